@@ -1,0 +1,15 @@
+"""Type aliases shared by the package."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+Seed: TypeAlias = int | np.random.RandomState | None
+Params: TypeAlias = dict[str, Any]
+
+#: Rows of features: an array, a list, a sparse matrix, or a pandas or polars frame.
+Table: TypeAlias = Any
