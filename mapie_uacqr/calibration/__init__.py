@@ -1,0 +1,1 @@
+"""From conformity scores to cutoffs: exact ranks, randomized, and per group."""
