@@ -1,0 +1,1 @@
+"""Fit models, and give their baseline quantiles and each member's quantiles."""

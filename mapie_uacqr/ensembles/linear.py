@@ -1,0 +1,152 @@
+"""The paper's parametric route: linear quantile regression with standard errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+from sklearn.linear_model import QuantileRegressor
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import check_random_state
+
+from .._data import dense_floats, without_weightless
+from .._estimates import Estimates, Request
+from .._members import RowMembers
+from .._memory import require_memory
+from .._settings import check_count
+from .._typing import Floats, Params, Seed, Table
+from .base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
+
+#: A residual this small, in standard deviations of y, belongs to a row on the fitted line.
+_ON_THE_LINE = 1e-7
+
+
+def _density_at_quantile(y: Floats, residuals: Floats, quantile: float, weights: Floats) -> float:
+    """Estimate the residuals' density at zero: Epanechnikov kernel, Hall-Sheather bandwidth."""
+    z = stats.norm.ppf(quantile)
+    shape = 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1)
+    reach = (stats.norm.ppf(0.975) ** 2 * shape / len(y)) ** (1 / 3)
+    reach = min(reach, 0.99 * quantile, 0.99 * (1 - quantile))  # Stay inside (0, 1) on few rows.
+    spread = min(y.std(), stats.iqr(residuals) / 1.34) or residuals.std()
+    if spread == 0:
+        return np.inf
+    bandwidth = spread * (stats.norm.ppf(quantile + reach) - stats.norm.ppf(quantile - reach))
+    kernel = 0.75 * np.maximum(1 - (residuals / bandwidth) ** 2, 0)
+    return float(np.average(kernel, weights=weights) / bandwidth) or 1 / spread
+
+
+def _covariance_root(
+    design: Floats, y: Floats, coefficients: Floats, quantile: float, weights: Floats
+) -> Floats:
+    """Return the symmetric square root of the coefficients' sandwich covariance."""
+    residuals = y - design @ coefficients
+    residuals[np.abs(residuals) < _ON_THE_LINE] = 0
+    # A row on the line is as much above it as below it.
+    above = (np.sign(residuals) + 1) / 2
+    gradient = np.sqrt(above * quantile**2 + (1 - above) * (1 - quantile) ** 2)
+    bread = np.linalg.pinv(design.T @ (design * weights[:, None]), 1e-12, hermitian=True)
+    influence = design * (weights * gradient)[:, None] @ bread
+    influence /= _density_at_quantile(y, residuals, quantile, weights)
+    _, singular, directions = np.linalg.svd(influence, full_matrices=False)
+    return directions.T * singular @ directions
+
+
+class ParametricLinearEnsemble(BaseEnsemble):
+    """Linear quantile regression, with the sampling law of its coefficients.
+
+    The baseline is the fitted line, and the point prediction is the median line.
+    UACQR-S scales by the line's standard error, and UACQR-P ranks draws from the
+    coefficients' normal law. The covariance is the kernel sandwich estimate that
+    statsmodels calls "robust".
+
+    Parameters
+    ----------
+    quantiles : sequence of float, default=(0.05, 0.95, 0.5)
+        The quantiles to fit. Set by the regressor. The median is always fitted.
+    n_members : int, default=100
+        The number of draws.
+    random_state : int or RandomState, default=None
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_quantiles, n_features)
+    intercept_ : ndarray of shape (n_quantiles,)
+        The lines, in the order of `quantiles_`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> ParametricLinearEnsemble().fit(X, y).predict_spread(X[:3], [0.05, 0.95]).shape
+    (3, 2)
+    """
+
+    def __init__(
+        self,
+        quantiles: Sequence[float] = DEFAULT_QUANTILES,
+        *,
+        n_members: int = 100,
+        random_state: Seed = None,
+    ) -> None:
+        self.quantiles = quantiles
+        self.n_members = n_members
+        self.random_state = random_state
+
+    def _input_support(self) -> dict[str, bool]:
+        return {"sparse": True}
+
+    @property
+    def _n_members(self) -> int:
+        return self._draws.shape[1]
+
+    def _design(self, X: Floats) -> Floats:
+        return np.column_stack([np.ones(len(X)), (X - self._x_mean) / self._x_scale])
+
+    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+        refuse_params(params, self)
+        n_members = check_count("n_members", self.n_members, 2)
+        X, y, weights, _ = without_weightless(dense_floats(X), y, weights, {})
+        weights = np.ones(len(y)) if weights is None else weights / weights.mean()
+        size = X.shape[1] + 1
+        require_memory(8.0 * size * n_members, f"{n_members} draws", "Lower n_members.")
+        if 0.5 not in self.quantiles_:
+            self.quantiles_ += (0.5,)
+
+        # The solver's tolerances are absolute, so it gets standardized data.
+        scaler = StandardScaler().fit(X)
+        self._x_mean, self._x_scale = scaler.mean_, scaler.scale_
+        y_mean, y_scale = y.mean(), y.std() or 1.0
+        design, target = self._design(X), (y - y_mean) / y_scale
+        lines, roots = [], []
+        for quantile in self.quantiles_:
+            model = QuantileRegressor(
+                quantile=quantile, alpha=0, fit_intercept=False, solver="highs-ipm"
+            )
+            lines.append(model.fit(design, target, sample_weight=weights).coef_)
+            roots.append(_covariance_root(design, target, lines[-1], quantile, weights))
+        self._lines, self._roots = y_scale * np.array(lines), y_scale * np.array(roots)
+        self._lines[:, 0] += y_mean
+        self._draws = check_random_state(self.random_state).standard_normal((size, n_members))
+        self.coef_ = self._lines[:, 1:] / self._x_scale
+        self.intercept_ = self._lines[:, 0] - self.coef_ @ self._x_mean
+
+    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
+        refuse_params(params, self)
+        design = self._design(dense_floats(X))
+        estimates = Estimates(
+            design @ self._lines[position_of(0.5, self.quantiles_)] if request.point else None
+        )
+        for quantile in request.quantiles:
+            position = position_of(quantile, self.quantiles_)
+            line = design @ self._lines[position]
+            if quantile in request.baseline:
+                estimates.baseline[quantile] = line
+            if quantile in request.spread:
+                estimates.spread[quantile] = np.linalg.norm(design @ self._roots[position], axis=1)
+            if quantile in request.members:
+                errors = design @ (self._roots[position] @ self._draws)
+                estimates.members[quantile] = RowMembers(line[:, None] + errors)
+        return estimates
+
+    def predict_spread(self, X: Table, quantiles: Sequence[float]) -> Floats:
+        """Return the standard errors of the fitted quantiles: shape (n_samples, n_quantiles)."""
+        return self._predict_spread(X, quantiles, {})

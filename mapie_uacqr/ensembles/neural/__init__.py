@@ -1,0 +1,1 @@
+"""Networks, on skorch. Nothing outside this package imports torch."""

@@ -1,0 +1,286 @@
+"""Members from the epochs of one training run."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.preprocessing import StandardScaler
+from skorch import NeuralNet
+
+from ..._columns import Columns
+from ..._data import dense_floats, without_weightless
+from ..._estimates import Estimates, Request
+from ..._members import RowMembers
+from ..._parallel import draw_seeds
+from ..._settings import as_quantiles, check_choice, check_count
+from ..._typing import Floats, Params, Seed, Table
+from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
+from . import training
+from .modules import PinballLoss, QuantileMLP
+from .snapshots import EpochSnapshots, cpu_state, find_snapshots
+
+_DEFAULTS = {"max_epochs": 100, "batch_size": 64, "lr": 0.003}
+_ROWS_PER_PASS = 2048
+
+
+def _scaling(values: Floats, kind: str | None) -> tuple[Any, Any]:
+    """Return the shift and the scale of each column."""
+    if kind is None:
+        return 0.0, 1.0
+    if kind == "standard":
+        scaler = StandardScaler().fit(values)
+        return scaler.mean_, scaler.scale_
+    span = np.ptp(values, axis=0)
+    return values.min(axis=0), np.where(span > 0, span, 1.0)
+
+
+def _tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
+    return torch.tensor(values, dtype=next(module.parameters()).dtype)
+
+
+class EpochEnsemble(BaseEnsemble):
+    """A network as an ensemble: each member is the network after one epoch.
+
+    The baseline is the final network. Its outputs are read in the order of `quantiles`,
+    which a regressor sets to (lower, upper, median). The median may be left out, and one
+    more output is a mean head. The point prediction is that head, or else the median, or
+    else the middle of the outer quantiles.
+
+    Parameters
+    ----------
+    estimator : torch module, module class or skorch net, default=None
+        The default is `QuantileMLP`. It is copied, never trained in place. A class gets
+        `n_features` and `n_quantiles` if it takes them. A net keeps its optimizer and
+        callbacks, and its criterion unless that is `MSELoss`.
+    quantiles : sequence of float, default=(0.05, 0.95, 0.5)
+        Set by the regressor.
+    module_params : dict, default=None
+        Arguments of the module class, such as `{"hidden_size": 200, "dropout": 0.2}`.
+    max_epochs, batch_size, lr : default=None
+        None is a skorch net's own setting, and otherwise 100, 64 and 0.003.
+    weight_decay, lr_decay : float, default=None
+        Adam's penalty (None is 0), and the factor on the learning rate every ten epochs
+        (None is 0.8). Not for a skorch net, which has its own optimizer.
+    scaling : {"standard", "minmax", None}, default="standard"
+        How X and y are scaled for the network. Predictions are in the units of y.
+    burn_in, stride, max_snapshots : default=0, 1, None
+        Which epochs become members: see `EpochSnapshots`. A net's own callback wins.
+    device : str, default=None
+        Where to train and predict. None is a skorch net's own device, and otherwise the CPU.
+    random_state : int or RandomState, default=None
+        Seeds the initial weights, the batches and dropout. Global generators are left alone.
+    verbose : int, default=0
+        Print skorch's log of each epoch.
+
+    Attributes
+    ----------
+    net_ : the trained skorch net.
+    epochs_ : list of int
+        The epoch of each member.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> ensemble = EpochEnsemble(max_epochs=10, random_state=0).fit(X, y)
+    >>> ensemble.predict_members(X[:3], [0.05, 0.95]).shape
+    (3, 2, 10)
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        quantiles: Sequence[float] = DEFAULT_QUANTILES,
+        *,
+        module_params: Params | None = None,
+        max_epochs: int | None = None,
+        batch_size: int | None = None,
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        lr_decay: float | None = None,
+        scaling: str | None = "standard",
+        burn_in: int = 0,
+        stride: int = 1,
+        max_snapshots: int | None = None,
+        device: str | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.quantiles = quantiles
+        self.module_params = module_params
+        self.max_epochs = max_epochs
+        self.batch_size = batch_size
+        self.lr = lr
+        self.weight_decay = weight_decay
+        self.lr_decay = lr_decay
+        self.scaling = scaling
+        self.burn_in = burn_in
+        self.stride = stride
+        self.max_snapshots = max_snapshots
+        self.device = device
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @classmethod
+    def from_fitted(
+        cls, net: NeuralNet, quantiles: Sequence[float] = DEFAULT_QUANTILES
+    ) -> "EpochEnsemble":
+        """Wrap a trained skorch net. Training it further does not change the ensemble.
+
+        Parameters
+        ----------
+        net : trained skorch net
+            It needs an `EpochSnapshots` callback for UACQR. It gets X unscaled.
+        quantiles : sequence of float, default=(0.05, 0.95, 0.5)
+            What its outputs predict, in order, unless its criterion has `quantiles`.
+        """
+        if not net.initialized_:
+            raise ValueError("The net is not fitted. Train it first, or use prefit=False.")
+        self = cls(net, quantiles, scaling=None)
+        self._describe(Columns(), None)
+        self._x_scaling = self._y_scaling = (0.0, 1.0)
+        self._adopt(net)
+        return self
+
+    def _input_support(self) -> dict[str, bool]:
+        return {"sparse": True}
+
+    @property
+    def _n_members(self) -> int:
+        return len(self._snapshots)
+
+    def _build_net(self, n_features: int) -> NeuralNet:
+        settings = {name: getattr(self, name) for name in (*_DEFAULTS, "device")}
+        settings = {name: value for name, value in settings.items() if value is not None}
+        if isinstance(self.estimator, NeuralNet):
+            if self.weight_decay is not None or self.lr_decay is not None:
+                raise ValueError("Set weight_decay and lr_decay on the skorch net's own optimizer.")
+            net = self.estimator
+        else:
+            module = QuantileMLP if self.estimator is None else self.estimator
+            if not issubclass(
+                module if isinstance(module, type) else type(module), torch.nn.Module
+            ):
+                raise ValueError(
+                    f"estimator must be a torch module or a skorch net, got {module!r}."
+                )
+            net = training.net_for_module(module, self.weight_decay or 0.0, self.lr_decay or 0.8)
+            settings = _DEFAULTS | settings
+        net = training.prepared_copy(net)
+
+        arguments = dict(self.module_params or {})
+        if isinstance(net.module, type):
+            takes = set(inspect.signature(net.module).parameters) - set(
+                net.get_params_for("module")
+            )
+            sizes = {"n_features": n_features, "n_quantiles": len(self.quantiles_)}
+            arguments = {name: size for name, size in sizes.items() if name in takes} | arguments
+        settings |= {f"module__{name}": value for name, value in arguments.items()}
+        if find_snapshots(net.callbacks) is None:
+            net.callbacks.append(EpochSnapshots(self.burn_in, self.stride, self.max_snapshots))
+        net.set_params(verbose=self.verbose, **settings)
+        check_count("max_epochs", net.max_epochs)
+        if net.batch_size != -1:
+            check_count("batch_size", net.batch_size)
+        return net
+
+    def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
+        """Train the module's outputs for our quantiles, unless the user has a loss of their own."""
+        if not isinstance(net.criterion_, torch.nn.MSELoss | PinballLoss):
+            if weighted:
+                raise ValueError("sample_weight needs the criterion PinballLoss, or none at all.")
+            return
+        with torch.no_grad():
+            n_outputs = net.module_.eval()(X[:2].to(net.device)).shape[-1]
+        net.criterion_ = PinballLoss(self._heads(n_outputs)).to(net.device)
+
+    def _heads(self, n_outputs: int) -> tuple[float, ...]:
+        """Return the quantiles that a module with this many outputs predicts."""
+        quantiles = self.quantiles_
+        if n_outputs == len(quantiles) - 1 and quantiles[-1] == 0.5:
+            return quantiles[:-1]
+        if n_outputs - len(quantiles) not in (0, 1):
+            raise ValueError(
+                f"The module has {n_outputs} output(s). It needs one for each of the quantiles "
+                f"{[round(q, 9) for q in quantiles]}. It may omit a final median, or add a mean."
+            )
+        return quantiles
+
+    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+        check_choice("scaling", self.scaling, ("standard", "minmax", None))
+        X, y, weights, params = without_weightless(dense_floats(X), y, weights, params)
+        if len(y) < 2:
+            raise ValueError("A network cannot be trained on 1 sample. Pass more rows.")
+        self._x_scaling = _scaling(X, self.scaling)
+        self._y_scaling = _scaling(y[:, None], self.scaling)
+        target = (y[:, None] - self._y_scaling[0]) / self._y_scaling[1]
+        if weights is not None:
+            target = np.column_stack([target, weights / weights.mean()])
+
+        # Without a seed, take fresh entropy: drawing from NumPy's generator would advance it.
+        source = np.random.RandomState() if self.random_state is None else self.random_state
+        net = self._build_net(X.shape[1])
+        with training.seeded(draw_seeds(source, 1)[0], net.device):
+            net.initialize()
+            order = torch.randperm(len(y))  # skorch validates on the first rows.
+            features = _tensor((X - self._x_scaling[0]) / self._x_scaling[1], net.module_)[order]
+            self._set_criterion(net, features, weights is not None)
+            training.train(net, features, _tensor(target, net.module_)[order], params)
+        self._adopt(net)
+
+    def _adopt(self, net: NeuralNet) -> None:
+        self.net_ = net
+        self.quantiles_ = as_quantiles(self._trained_quantiles(net))
+        self._module = deepcopy(net.module_).cpu().eval()
+        callback = find_snapshots(net.callbacks_)
+        self._snapshots = [] if callback is None else list(callback.snapshots_)
+        self.epochs_ = [] if callback is None else list(callback.epochs_)
+        if callback is not None and not self._snapshots:
+            warnings.warn(
+                "Training ended before the first snapshot was due, so the final network is the "
+                "only member. Lower burn_in or stride.",
+                stacklevel=2,
+            )
+            self._snapshots, self.epochs_ = [cpu_state(self._module)], [len(net.history)]
+
+    def _trained_quantiles(self, net: NeuralNet) -> Any:
+        declared = getattr(net.criterion_, "quantiles", None)
+        if declared is None:
+            return self.quantiles_
+        return declared.cpu().numpy().ravel() if torch.is_tensor(declared) else declared
+
+    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
+        # A private copy: the net never changes, and threads do not disturb each other.
+        module = deepcopy(self._module).to(self.net_.device)
+        if type(module) is QuantileMLP and torch.device(self.net_.device).type == "cpu":
+            module.double()  # In float32, a row's result would depend on its batch.
+        scaled = (dense_floats(X) - self._x_scaling[0]) / self._x_scaling[1]
+        batches = _tensor(scaled, module).to(self.net_.device).split(_ROWS_PER_PASS)
+
+        def outputs() -> Floats:
+            with torch.no_grad():
+                result = torch.cat([module(batch, **params) for batch in batches])
+            values = result.cpu().double().numpy().reshape(len(scaled), -1)
+            return values * self._y_scaling[1] + self._y_scaling[0]
+
+        final = outputs()
+        heads = self._heads(final.shape[1])
+        column = {q: position_of(q, heads) for q in request.quantiles}
+        estimates = Estimates(baseline={q: final[:, column[q]] for q in request.baseline})
+        if request.point and final.shape[1] > len(heads):
+            estimates.point = final[:, -1]
+        elif request.point:
+            estimates.point = final[:, [heads.index(q) for q in central(heads)]].mean(axis=1)
+        members = {q: np.empty((len(scaled), self._n_members)) for q in request.members}
+        for member, state in enumerate(self._snapshots if members else ()):
+            module.load_state_dict(state)
+            values = outputs()
+            for quantile, array in members.items():
+                array[:, member] = values[:, column[quantile]]
+        estimates.members = {q: RowMembers(array) for q, array in members.items()}
+        return estimates

@@ -1,0 +1,128 @@
+"""Build and train skorch nets: quickly, reproducibly, and without swallowing Ctrl-C."""
+
+import inspect
+import threading
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from sklearn.base import clone
+from skorch import NeuralNet
+from skorch.callbacks import EarlyStopping, LRScheduler
+from skorch.dataset import Dataset
+from torch import Tensor
+from torch.utils.data import DataLoader, Subset
+
+from ..._typing import Params
+
+#: torch has one generator per process, so seeded fits in threads take turns.
+_GENERATOR_LOCK = threading.RLock()
+_SKORCH_SPLIT = inspect.signature(NeuralNet.__init__).parameters["train_split"].default
+
+
+class Batches:
+    """Slice batches from whole tensors. A DataLoader would collate them row by row."""
+
+    def __init__(self, dataset: Any, batch_size: int, shuffle: bool = False) -> None:
+        if isinstance(dataset, Subset):
+            whole: Any = dataset.dataset
+            self.X, self.y = whole.X[dataset.indices], whole.y[dataset.indices]
+        else:
+            self.X, self.y = dataset.X, dataset.y
+        self.shuffle = shuffle
+        n_full, rest = divmod(len(self.y), batch_size)
+        self.sizes = [batch_size] * n_full + [rest] * (rest > 0)
+        if rest == 1 and n_full:  # Batch norm cannot train on a single row.
+            self.sizes[-2:] = [batch_size + 1]
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        order = torch.randperm(len(self.y)) if self.shuffle else slice(None)
+        return zip(self.X[order].split(self.sizes), self.y[order].split(self.sizes), strict=True)
+
+
+class LeanNet(NeuralNet):
+    """A net without per-batch callbacks and history, which cost as much as a small batch."""
+
+    def run_single_epoch(
+        self, iterator: Any, training: bool, prefix: str, step_fn: Any, **fit_params: Any
+    ) -> None:
+        if iterator is None:
+            return
+        module, criterion, optimizer = self.module_.train(), self.criterion_, self.optimizer_
+        losses = []
+        for X, y in iterator:
+            optimizer.zero_grad()
+            loss = criterion(module(X.to(self.device), **fit_params), y.to(self.device))
+            loss.backward()
+            optimizer.step()
+            losses.append(loss.detach())
+        self.history.new_batch()
+        self.history.record_batch("train_loss", torch.stack(losses).mean().item())
+        self.history.record_batch("train_batch_size", len(iterator.y))
+        self.history.record("train_batch_count", len(losses))
+
+
+def net_for_module(module: Any, weight_decay: float, lr_decay: float) -> NeuralNet:
+    """Return a net that trains as the paper does: Adam, with a step decay every ten epochs."""
+    return LeanNet(
+        module,
+        criterion=torch.nn.MSELoss,
+        optimizer=torch.optim.Adam,
+        optimizer__weight_decay=weight_decay,
+        optimizer__foreach=True,
+        train_split=None,
+        callbacks=[LRScheduler("StepLR", step_size=10, gamma=lr_decay)],
+    )
+
+
+def prepared_copy(net: NeuralNet) -> NeuralNet:
+    """Copy a net, and replace those of skorch's defaults that would harm the fit."""
+    net = clone(net)
+    net.callbacks = list(net.callbacks) if isinstance(net.callbacks, list | tuple) else []
+    callbacks = [item[1] if isinstance(item, tuple | list) else item for item in net.callbacks]
+    validates = any(
+        "valid" in str(getattr(callback, "monitor", "")) or not getattr(callback, "on_train", True)
+        for callback in callbacks
+    )
+    split = net.train_split
+    if type(split) is type(_SKORCH_SPLIT) and vars(split) == vars(_SKORCH_SPLIT) and not validates:
+        net.set_params(train_split=None)
+    for name in ("iterator_train", "iterator_valid"):
+        options = set(net.get_params_for(name))
+        if getattr(net, name) is not DataLoader or options & {"sampler", "batch_sampler"}:
+            continue
+        if net.dataset is Dataset and options <= {"shuffle", "batch_size"}:
+            net.set_params(**{name: Batches})
+        if name == "iterator_train" and "shuffle" not in options:
+            net.set_params(iterator_train__shuffle=True)
+    return net
+
+
+@contextmanager
+def seeded(seed: int, device: Any) -> Iterator[None]:
+    """Seed torch for the block, and put its global state back afterwards."""
+    device = torch.device(device)
+    on_cpu = device.type in ("cpu", "meta")
+    devices = [] if on_cpu else range(torch.get_device_module(device).device_count())
+    kind = "cuda" if on_cpu else device.type
+    with _GENERATOR_LOCK, torch.random.fork_rng(devices, device_type=kind):
+        (torch.default_generator if on_cpu else torch).manual_seed(seed)
+        yield
+
+
+def train(net: NeuralNet, X: Tensor, y: Tensor, params: Params) -> None:
+    """Train an initialized net. `net.fit` would take a Ctrl-C for early stopping."""
+    net.notify("on_train_begin", X=X, y=y)
+    try:
+        net.fit_loop(X, y, **params)
+    except KeyboardInterrupt as interrupt:
+        *_, (frame, _) = traceback.walk_tb(interrupt.__traceback__)
+        if not isinstance(frame.f_locals.get("self"), EarlyStopping):
+            raise
+    net.notify("on_train_end", X=X, y=y)
+    net.module_.zero_grad()

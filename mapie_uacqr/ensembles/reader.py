@@ -1,0 +1,129 @@
+"""Read estimates from any fitted ensemble: ours in one pass, a user's through the protocol."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._columns import Columns
+from .._data import as_floats, take_rows
+from .._estimates import Estimates, Request
+from .._members import RowMembers
+from .._parallel import count_threads, for_chunks
+from .._typing import Floats, Params, Table
+from .base import BaseEnsemble, cells_per_row
+
+_PROTOCOL = ("predict", "predict_quantiles", "predict_members", "predict_spread")
+
+
+def _is_ours(ensemble: Any) -> bool:
+    """A subclass that overrides a method of the protocol is read through the protocol."""
+    methods = (getattr(type(ensemble), name, None) for name in _PROTOCOL)
+    return isinstance(ensemble, BaseEnsemble) and all(
+        getattr(method, "__module__", __name__).partition(".")[0] == __name__.partition(".")[0]
+        for method in methods
+    )
+
+
+@dataclass
+class Reader:
+    """A fitted ensemble, with the parameters and threads to predict with."""
+
+    ensemble: Any
+    params: Params = field(default_factory=dict)
+    n_jobs: int | None = None
+    #: Sizes the chunks of a user's ensemble. A cautious guess until it has been read once.
+    _members_seen: int = 512
+
+    @property
+    def n_members(self) -> int:
+        """The number of members: zero if there are none."""
+        if isinstance(self.ensemble, BaseEnsemble):
+            return self.ensemble._n_members
+        return self._members_seen if hasattr(self.ensemble, "predict_members") else 0
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether the ensemble gives its own standard errors."""
+        return hasattr(self.ensemble, "predict_spread")
+
+    @property
+    def unit(self) -> float | None:
+        """The range of the training targets, if the ensemble knows it."""
+        return self.ensemble._unit if isinstance(self.ensemble, BaseEnsemble) else None
+
+    @property
+    def columns(self) -> Columns:
+        """The columns that the ensemble was fitted on, as far as it knows them."""
+        if isinstance(self.ensemble, BaseEnsemble):
+            return self.ensemble._columns
+        return Columns.seen_by(self.ensemble)
+
+    @property
+    def n_threads(self) -> int:
+        """The threads to read with. A user's ensemble may not be thread-safe, and gets one."""
+        if not _is_ours(self.ensemble):
+            return 1
+        return count_threads(self.ensemble._n_jobs if self.n_jobs is None else self.n_jobs)
+
+    def read(self, X: Table, request: Request) -> Estimates:
+        """Answer a request for one chunk of rows."""
+        if _is_ours(self.ensemble):
+            return self.ensemble._estimate(X, request, self.params).checked(self.ensemble)
+        estimates = Estimates()
+        if request.point:
+            estimates.point = self._call("predict", X)
+        if request.baseline:
+            estimates.baseline = self._by_quantile("predict_quantiles", X, request.baseline)
+        if request.spread:
+            estimates.spread = self._by_quantile("predict_spread", X, request.spread)
+        if request.members:
+            for quantile, values in self._by_quantile(
+                "predict_members", X, request.members
+            ).items():
+                estimates.members[quantile] = RowMembers(values)
+                self._members_seen = values.shape[1]
+        return estimates.checked(self.ensemble)
+
+    def for_each(self, X: Table, request: Request, job: Callable[[slice, Estimates], None]) -> None:
+        """Call `job` with the rows and estimates of each chunk of `X`."""
+        for_chunks(
+            lambda rows: job(rows, self.read(take_rows(X, rows), request)),
+            X.shape[0],
+            cells_per_row(X, request, self.n_members),
+            self.n_threads,
+        )
+
+    def _by_quantile(
+        self, method: str, X: Table, quantiles: tuple[float, ...]
+    ) -> dict[float, Floats]:
+        values = self._call(method, X, list(quantiles))
+        return {q: np.ascontiguousarray(values[:, j]) for j, q in enumerate(quantiles)}
+
+    def _call(self, method: str, X: Table, *quantiles: list[float]) -> Floats:
+        values = as_floats(getattr(self.ensemble, method)(X, *quantiles, **self.params))
+        expected: list[Any] = [X.shape[0], *map(len, quantiles)]
+        if method == "predict" and values.shape[1:] == (1,):
+            values = values[:, 0]
+        if method == "predict_members":
+            expected.append(values.shape[-1] if values.ndim == 3 and values.size else "n_members")
+        if values.shape != tuple(expected):
+            raise ValueError(
+                f"{type(self.ensemble).__name__}.{method} returned shape {values.shape}. The "
+                f"ensemble protocol requires ({', '.join(map(str, expected))})."
+            )
+        return values
+
+
+@dataclass(frozen=True)
+class QuantileView:
+    """One quantile of an ensemble's baseline, as a model with `predict`."""
+
+    ensemble: Any
+    quantile: float
+
+    def predict(self, X: Table, **predict_params: Any) -> Floats:
+        """Return the quantile for each row."""
+        values = self.ensemble.predict_quantiles(X, [self.quantile], **predict_params)
+        return as_floats(values)[:, 0]
