@@ -1,0 +1,1 @@
+"""Metrics, side-by-side comparison, and plots."""

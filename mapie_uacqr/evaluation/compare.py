@@ -1,0 +1,218 @@
+"""Compare conformal methods side by side, on the same splits and the same fitted ensemble."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.model_selection import ParameterGrid
+
+from .._compat import is_prefit
+from .._data import labelled
+from .._parallel import draw_seeds, run_jobs
+from .._settings import alphas_from_confidence, check_count
+from .._typing import Params, Seed, Table
+from ..calibration.groups import factorize
+from ..ensembles.forest import default_forest
+from ..ensembles.models import unfitted_copy
+from ..ensembles.wrapping import unfitted_ensemble
+from ..regressors.conformalized import ConformalizedQuantileRegressor
+from ..regressors.method import needs_of
+from ..scores.base import IntervalScore
+from ..scores.registry import as_score
+from . import contenders, splits
+from .contenders import Task
+from .metrics import measure
+from .results import Comparison
+
+
+def _label(method: Any) -> str:
+    if not contenders.is_regressor(method):
+        score = as_score(method)
+        return score._name if repr(score) == repr(type(score)()) else repr(score)
+    name = type(method).__name__
+    params = method.get_params(deep=False) if hasattr(method, "get_params") else {}
+    details = [params[key] for key in ("conformity_score", "method") if params.get(key)]
+    return f"{name}({', '.join(map(str, details))})" if details else name
+
+
+def _labelled_methods(methods: Any) -> dict[str, Any]:
+    if isinstance(methods, Mapping):
+        named = dict(methods)
+    else:
+        named = {}
+        for method in methods if isinstance(methods, list | tuple) else [methods]:
+            label = first = _label(method)
+            for copy in range(2, len(named) + 2):
+                label = f"{first} #{copy}" if label in named else label
+            named[label] = method
+    if not named:
+        raise ValueError("methods is empty. Name at least one, such as ['cqr', 'uacqr-p'].")
+    return {k: m if contenders.is_regressor(m) else as_score(m) for k, m in named.items()}
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    """Everything that the repeats have in common."""
+
+    estimator: Any
+    methods: dict[str, Any]
+    alpha: Fraction
+    candidates: list[Params]
+    randomized: bool
+
+    @property
+    def scores(self) -> dict[str, IntervalScore]:
+        return {label: m for label, m in self.methods.items() if isinstance(m, IntervalScore)}
+
+    def _fit(self, params: Params, task: Task, seed: int) -> Any:
+        estimator = unfitted_copy(self.estimator)
+        if params:
+            estimator.set_params(**params)
+        needs = needs_of(list(self.scores.values()), [self.alpha])
+        return unfitted_ensemble(estimator, needs, seed).fit(*task.part(task.train))
+
+    def _measure(self, regressor: Any, task: Task, per_group: bool = False) -> dict[str, float]:
+        intervals = contenders.run(regressor, task, self.alpha, per_group)
+        return measure(task.y[task.test], intervals, self.alpha, task.labels(task.test))
+
+    def _shared(
+        self, params: Params, labels: list[str], task: Task, seed: int
+    ) -> dict[str, dict[str, float]]:
+        """Fit one ensemble, and measure several methods on it."""
+        ensemble, level = self._fit(params, task, seed), float(1 - self.alpha)
+        return {
+            label: self._measure(
+                ConformalizedQuantileRegressor(
+                    ensemble, level, True, self.scores[label], self.randomized, random_state=seed
+                ),
+                task,
+                per_group=task.groups is not None,
+            )
+            for label in labels
+        }
+
+    def _choose(self, task: Task, seed: int) -> dict[str, int]:
+        """Let each method pick the candidate with its best score inside the training rows."""
+        if len(self.candidates) == 1 or not self.scores:
+            return dict.fromkeys(self.scores, 0)
+        train, calibration, test = splits.random_split(task.train, splits.SHARES, seed)
+        inner = replace(task, groups=None, train=train, calibration=calibration, test=test)
+        tried = [self._shared(params, list(self.scores), inner, seed) for params in self.candidates]
+        return {
+            label: int(np.argmin([result[label]["interval_score"] for result in tried]))
+            for label in self.scores
+        }
+
+    def repeat(self, number: int, task: Task, seed: int) -> list[Params]:
+        """Return a record for each method."""
+        choices, results = self._choose(task, seed), dict[str, Params]()
+        for choice in sorted(set(choices.values())):
+            params = self.candidates[choice]
+            labels = [label for label, chosen in choices.items() if chosen == choice]
+            for label, measures in self._shared(params, labels, task, seed).items():
+                results[label] = {**measures, "params": params}
+        for label, method in self.methods.items():
+            if label not in results:
+                regressor = contenders.at_level(method, self.alpha, seed)
+                results[label] = {**self._measure(regressor, task), "params": {}}
+        return [{"repeat": number, "method": label, **results[label]} for label in self.methods]
+
+
+def compare_methods(
+    X: Table,
+    y: ArrayLike,
+    estimator: Any = None,
+    methods: Sequence[Any] | Mapping[str, Any] = ("cqr", "cqr-r", "uacqr-s", "uacqr-p"),
+    confidence_level: float = 0.9,
+    n_repeats: int | None = None,
+    param_grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: int = 1,
+    *,
+    split: Any = splits.SHARES,
+    randomized: bool = False,
+    groups: ArrayLike | None = None,
+) -> Comparison:
+    """Measure conformal methods on the same splits. Each repeat fits one ensemble for all.
+
+    Parameters
+    ----------
+    X, y : all labelled rows.
+    estimator : regressor, Pipeline or ensemble, default=None
+        The default is `RandomForestRegressor(min_samples_leaf=5)`.
+    methods : list, or dict from label to method
+        Names and scores share the ensemble. A regressor, MAPIE's or ours, is fitted on its
+        own as another row. One that cross-validates gets the training and calibration rows.
+    confidence_level : float, default=0.9
+    n_repeats : int, default=None
+        None is 10 random splits, or one repeat for each split that you give.
+    param_grid : dict or list of dicts, default=None
+        Settings of `estimator`, as in `GridSearchCV`. In each repeat, each method takes those
+        with its best interval score on a 40/40/20 split of the training rows.
+    n_jobs : int, default=None
+        joblib workers for the repeats. It changes no result.
+    random_state : int or RandomState, default=None
+    verbose : int, default=1
+        Show a progress bar.
+    split : default=(0.4, 0.4, 0.2)
+        The shares of training, calibration and test rows. Or your own split: three arrays
+        of row positions, or a list of such triples.
+    randomized : bool, default=False
+        Use randomized cutoffs, so that no method over-covers because of ties.
+    groups : array-like of shape (n_samples,), default=None
+        Labels. Names and scores then calibrate each group alone, and every row of the table
+        reports the coverage of its worst group.
+
+    Returns
+    -------
+    Comparison
+        Prints as a table, and has the DataFrames `summary` and `runs`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> result = compare_methods(X, y, methods=["cqr", "uacqr-p"], n_repeats=2, verbose=0)
+    >>> list(result.summary.index)
+    ['cqr', 'uacqr-p']
+    """
+    X, y = labelled(X, y)
+    alpha, *others = alphas_from_confidence(confidence_level)
+    if others:
+        raise ValueError("compare_methods takes one confidence_level. Call it once for each.")
+    named = _labelled_methods(methods)
+    given = None if splits.is_shares(split) else splits.given_splits(split, len(y))
+    if given is None and any(map(is_prefit, named.values())):
+        raise ValueError(
+            "A prefit regressor may have seen the test rows of a random split. Build it with "
+            "prefit=False, or pass your own split."
+        )
+    count = check_count("n_repeats", len(given or range(10)) if n_repeats is None else n_repeats)
+    if given is not None and len(given) not in (1, count):
+        raise ValueError(f"n_repeats is {count}, but split has {len(given)}. Leave n_repeats out.")
+
+    experiment = _Experiment(
+        default_forest() if estimator is None else estimator,
+        named,
+        alpha,
+        list(ParameterGrid(param_grid or {})),
+        randomized,
+    )
+    labels = None
+    if groups is not None:
+        codes, distinct = factorize(groups, len(y))
+        labels = pd.Series(distinct, dtype=object).to_numpy()[codes]
+    jobs = []
+    for number, seed in enumerate(draw_seeds(random_state, count)):
+        if given is None:
+            parts = splits.random_split(np.arange(len(y)), split, seed)
+        else:
+            parts = given[number % len(given)]
+        jobs.append((number, Task(X, y, labels, *parts), seed))
+    records = run_jobs(experiment.repeat, jobs, n_jobs, verbose, "Repeats")
+    return Comparison(pd.DataFrame([row for rows in records for row in rows]), float(1 - alpha))

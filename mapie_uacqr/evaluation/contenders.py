@@ -1,0 +1,96 @@
+"""Fit and query any MAPIE regressor, or one of ours, whatever its call shape."""
+
+import inspect
+from copy import deepcopy
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._compat import fixed_alphas, is_prefit
+from .._data import take_rows
+from .._typing import Floats, Ints, Table
+
+
+@dataclass(frozen=True)
+class Task:
+    """Labelled rows, and which of them train, calibrate and test."""
+
+    X: Table
+    y: Floats
+    groups: Any
+    train: Ints
+    calibration: Ints
+    test: Ints
+
+    def part(self, rows: Ints) -> tuple[Table, Floats]:
+        """Return X and y of some rows."""
+        return take_rows(self.X, rows), self.y[rows]
+
+    def labels(self, rows: Ints) -> Any:
+        """Return the group labels of some rows, or None."""
+        return None if self.groups is None else self.groups[rows]
+
+
+def _takes(method: Any, name: str) -> bool:
+    return name in inspect.signature(method).parameters
+
+
+def is_regressor(value: Any) -> bool:
+    """Tell a conformal regressor from a method's name, a score, or a plain model."""
+    if isinstance(value, type):
+        return False
+    return hasattr(value, "predict_interval") or (
+        hasattr(value, "predict") and _takes(value.predict, "alpha")
+    )
+
+
+def at_level(regressor: Any, alpha: Fraction, seed: int) -> Any:
+    """Return a copy that is set to the comparison's level, and seeded if it was not."""
+    if not hasattr(regressor, "get_params"):
+        alphas = fixed_alphas(regressor)
+        if alphas is not None and not (len(alphas) == 1 and np.isclose(alphas[0], float(alpha))):
+            raise ValueError(
+                f"This {type(regressor).__name__} has another level than the comparison. Build "
+                f"it with confidence_level={float(1 - alpha):g}."
+            )
+        return deepcopy(regressor)
+    copy = deepcopy(regressor) if is_prefit(regressor) else clone(regressor)
+    own = copy.get_params(deep=False)
+    settings: dict[str, Any] = {"confidence_level": float(1 - alpha), "alpha": float(alpha)}
+    if own.get("random_state") is None:
+        settings["random_state"] = seed
+    return copy.set_params(**{name: value for name, value in settings.items() if name in own})
+
+
+def intervals_of(regressor: Any, X: Table, alpha: float, groups: Any = None) -> Floats:
+    """Return a calibrated regressor's intervals. It gets `groups` if it was calibrated on some."""
+    options = {"groups": groups} if getattr(regressor, "groups_", None) else {}
+    if hasattr(regressor, "predict_interval"):
+        return np.asarray(regressor.predict_interval(X, **options)[1])
+    if not hasattr(regressor, "alpha"):  # MAPIE 0.9's MapieRegressor takes its level here.
+        options["alpha"] = alpha
+    return np.asarray(regressor.predict(X, **options)[1])
+
+
+def run(regressor: Any, task: Task, alpha: Fraction, per_group: bool) -> Floats:
+    """Fit and calibrate a regressor in place, and return its intervals for the test rows."""
+    X_calib, y_calib = task.part(task.calibration)
+    both = np.concatenate([task.train, task.calibration])
+    if hasattr(regressor, "fit_conformalize"):
+        regressor.fit_conformalize(*task.part(both))
+    elif hasattr(regressor, "predict_interval"):
+        if not is_prefit(regressor):
+            regressor.fit(*task.part(task.train))
+        options = {"groups": task.labels(task.calibration)} if per_group else {}
+        regressor.conformalize(X_calib, y_calib, **options)
+    elif is_prefit(regressor):
+        regressor.fit(X_calib, y_calib)
+    elif _takes(regressor.fit, "X_calib"):
+        regressor.fit(*task.part(task.train), X_calib=X_calib, y_calib=y_calib)
+    else:
+        regressor.fit(*task.part(both))
+    X_test = take_rows(task.X, task.test)
+    return intervals_of(regressor, X_test, float(alpha), task.labels(task.test))

@@ -1,0 +1,112 @@
+"""The result of a comparison: its runs, their summary, and a readable table."""
+
+import html
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+#: Each measure's heading.
+HEADINGS = {
+    "coverage": "coverage",
+    "width": "width",
+    "interval_score": "interval score",
+    "correlation": "|corr|",
+    "worst_third": "worst third",
+    "worst_group": "worst group",
+}
+_SIGNIFICANCE = 0.05
+
+
+def _paired_p_value(differences: pd.Series) -> float:
+    """Return the two-sided p-value of a paired t-test."""
+    if len(differences) < 2 or not np.isfinite(differences).all():
+        return np.nan
+    if (error := differences.sem()) == 0:
+        return float(differences.mean() == 0)
+    return float(2 * stats.t.sf(abs(differences.mean() / error), len(differences) - 1))
+
+
+def _with_error(means: pd.Series, errors: pd.Series) -> list[str]:
+    """Format a column with about four digits, in whatever units it has."""
+    largest = means[np.isfinite(means)].abs().max()
+    digits = int(np.floor(np.log10(largest))) if largest > 0 else 0
+    style = f".{max(3 - digits, 0) if digits != -1 else 3}f" if -5 < digits < 9 else ".3g"
+    style = ".3f" if means.name not in ("width", "interval_score") else style
+    return [
+        f"{mean:{style}}" + (f" ({error:{style}})" if np.isfinite(error) else "")
+        for mean, error in zip(means, errors, strict=True)
+    ]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """What `compare_methods` measured. It prints as a table, in a terminal or a notebook.
+
+    Attributes
+    ----------
+    runs : DataFrame
+        A row for each repeat and method: `coverage`, `width`, `interval_score`, `correlation`
+        (absolute, of width and coverage), `worst_third` (the lowest coverage among the
+        narrow, middle and wide intervals), `worst_group` if there are groups, and the
+        `params` that the method chose.
+    confidence_level : float
+    """
+
+    runs: pd.DataFrame
+    confidence_level: float
+
+    @property
+    def best(self) -> str:
+        """The method with the lowest mean interval score."""
+        return self.runs.groupby("method", sort=False)["interval_score"].mean().idxmin()
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each method: the mean of each measure, and its standard error (`_se`).
+
+        `p_value` is that of a paired t-test of the interval score against the best method's,
+        and in the best method's row the largest of those. `significant` is `p_value < 0.05`.
+        """
+        by_method, summary = self.runs.groupby("method", sort=False), pd.DataFrame()
+        for name in (name for name in HEADINGS if name in self.runs):
+            summary[name], summary[f"{name}_se"] = by_method[name].mean(), by_method[name].sem()
+        scores = self.runs.pivot(index="repeat", columns="method", values="interval_score")
+        others = scores.drop(columns=self.best)
+        p_values = pd.Series(
+            {name: _paired_p_value(others[name] - scores[self.best]) for name in others},
+            dtype=float,
+        )
+        summary["p_value"] = p_values.reindex(summary.index)
+        summary.loc[self.best, "p_value"] = p_values.max(skipna=False)
+        summary["significant"] = summary["p_value"] < _SIGNIFICANCE
+        return summary
+
+    def _table(self) -> pd.DataFrame:
+        summary = self.summary
+        columns = {
+            heading: _with_error(summary[name], summary[f"{name}_se"])
+            for name, heading in HEADINGS.items()
+            if name in summary
+        }
+        return pd.DataFrame(columns, index=summary.index.rename(None))
+
+    def _title(self) -> str:
+        n_repeats = self.runs["repeat"].nunique()
+        runs = "one run" if n_repeats == 1 else f"mean (standard error) of {n_repeats} runs"
+        return f"{100 * self.confidence_level:g}% intervals: {runs}"
+
+    def _verdict(self) -> str:
+        row, verdict = self.summary.loc[self.best], f"Lowest interval score: {self.best}."
+        if np.isnan(row["p_value"]):
+            return verdict
+        word = "significant" if row["significant"] else "not significant"
+        return f"{verdict} Its lead is {word} (paired t-test, p = {row['p_value']:.2g})."
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self._table().to_string()}\n{self._verdict()}"
+
+    def _repr_html_(self) -> str:
+        title, verdict = html.escape(self._title()), html.escape(self._verdict())
+        return f"<p>{title}</p>{self._table().to_html()}<p>{verdict}</p>"

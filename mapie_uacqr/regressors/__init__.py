@@ -1,0 +1,1 @@
+"""MAPIE's call shapes, as thin shells over one shared core."""

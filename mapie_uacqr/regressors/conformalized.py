@@ -1,0 +1,171 @@
+"""The call shape of MAPIE 1.x."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._settings import alphas_from_confidence
+from .._typing import Floats, Params, Seed, Table
+from ..scores.base import IntervalScore
+from ..scores.registry import as_score
+from .base import warn_unused
+from .split_base import SplitRegressor
+
+
+class ConformalizedQuantileRegressor(SplitRegressor):
+    """MAPIE 1.x's `ConformalizedQuantileRegressor`, with a choice of method and any model.
+
+    Parameters
+    ----------
+    estimator : regressor, Pipeline, ensemble or list, default=None
+        A plain model is wrapped in the ensemble that suits it. The default is MAPIE's linear
+        model for "quantile", and otherwise a `QuantileForestEnsemble`. With `prefit`, it can
+        be a list of fitted models [lower, upper, median], or a list of such lists.
+    confidence_level : float or list of float, default=0.9
+    prefit : bool, default=False
+        Whether `estimator` is fitted already. If so, skip `fit`.
+    method : str or score, default="quantile"
+        "quantile" (MAPIE's CQR), "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s" or "uacqr-p".
+    randomized : bool, default=False
+        Draw each row's cutoff so that coverage is exactly the level, not at least the level.
+    n_jobs : int, default=None
+        Workers to fit with and threads to predict with. It changes no result.
+    random_state : int or RandomState, default=None
+        Seeds the randomized cutoffs, and the estimator unless it has its own seed.
+    verbose : int, default=0
+        Show the progress of long fits.
+
+    Attributes
+    ----------
+    ensemble_ : the fitted ensemble.
+    conformity_scores_, estimators_, single_estimator_, n_calib_samples : as in MAPIE.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = ConformalizedQuantileRegressor(method="uacqr-p", random_state=0)
+    >>> model = model.fit(X[:200], y[:200]).conformalize(X[200:400], y[200:400])
+    >>> y_pred, y_pis = model.predict_interval(X[400:])
+    >>> y_pred.shape, y_pis.shape
+    ((42,), (42, 2, 1))
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        confidence_level: float | Iterable[float] = 0.9,
+        prefit: bool = False,
+        method: str | IntervalScore = "quantile",
+        randomized: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.confidence_level = confidence_level
+        self.prefit = prefit
+        self.method = method
+        self.randomized = randomized
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _settings(self) -> tuple[IntervalScore, tuple[Fraction, ...]]:
+        return as_score(self.method), alphas_from_confidence(self.confidence_level)
+
+    def _calibrating_step(self) -> str:
+        return "conformalize"
+
+    @property
+    def _is_prefit(self) -> bool:
+        return self.prefit
+
+    def fit(
+        self, X_train: Table, y_train: ArrayLike, fit_params: Params | None = None
+    ) -> "ConformalizedQuantileRegressor":
+        """Fit the ensemble afresh, which discards any calibration.
+
+        `fit_params` go to the estimator's `fit`. Among them, `sample_weight` also reaches the
+        last step of a Pipeline.
+        """
+        if self.prefit:
+            raise ValueError(
+                "The fit method must be skipped when the prefit parameter is set to True. "
+                "Call conformalize directly."
+            )
+        self._state = self._fit_state(X_train, y_train, fit_params or {})
+        return self
+
+    def conformalize(
+        self,
+        X_conformalize: Table,
+        y_conformalize: ArrayLike,
+        predict_params: Params | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> "ConformalizedQuantileRegressor":
+        """Calibrate on rows that the estimator has not seen, replacing any earlier calibration.
+
+        Parameters
+        ----------
+        X_conformalize, y_conformalize : the calibration rows.
+        predict_params : dict, default=None
+            Passed to the estimator's `predict`, here and in every later prediction.
+        groups : array-like of shape (n_samples,), default=None
+            Labels. Each group is calibrated alone, and gets the guarantee for itself.
+        """
+        state, params = self._state_to_calibrate(), predict_params or {}
+        self._state = self._calibrate(state, X_conformalize, y_conformalize, groups, params)
+        return self
+
+    def predict_interval(
+        self,
+        X: Table,
+        minimize_interval_width: bool = False,
+        allow_infinite_bounds: bool = False,
+        symmetric_correction: bool | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+        minimize_interval_width : bool, default=False
+            Does nothing, as in MAPIE, and warns.
+        allow_infinite_bounds : bool, default=False
+            Return infinite bounds instead of raising when calibration rows are too few.
+        symmetric_correction : bool, default=None
+            True is one cutoff for both ends. False calibrates each end alone, for half the
+            misses. None is False for "quantile", as in MAPIE, and True for other methods.
+        groups : array-like of shape (n_samples,), default=None
+            Each row's label, if `conformalize` had groups.
+
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,)
+        y_pis : ndarray of shape (n_samples, 2, n_levels)
+        """
+        state = self._calibrated("predict_interval")
+        warn_unused(minimize_interval_width=minimize_interval_width)
+        if symmetric_correction is None:
+            symmetric_correction = not state.calibration.method.score._follows_mapie
+        intervals = partial(
+            state.calibration.intervals,
+            per_side=not symmetric_correction,
+            allow_infinite=allow_infinite_bounds,
+        )
+        return self._predict(state, intervals, X, groups)
+
+    def predict(self, X: Table) -> Floats:
+        """Return the point predictions, of shape (n_samples,)."""
+        state = self._calibrated("predict")
+        return self._predict(state, state.calibration.method.points, X, points=True)
+
+    def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
+        return self.predict_interval(X, groups=groups)

@@ -1,0 +1,196 @@
+"""The call shape of MAPIE 0.9."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.model_selection import train_test_split
+
+from .._data import as_weights, labelled, subset, take_rows
+from .._settings import alphas_from_alpha, check_choice
+from .._typing import Floats, Seed, Table
+from ..scores.base import IntervalScore
+from ..scores.registry import METHODS, as_score
+from .base import warn_unused
+from .split_base import SplitRegressor
+
+
+class MapieQuantileRegressor(SplitRegressor):
+    """MAPIE 0.9's `MapieQuantileRegressor`, with a choice of method and any model.
+
+    Parameters
+    ----------
+    estimator : regressor, Pipeline, ensemble or list, default=None
+        As in `ConformalizedQuantileRegressor`.
+    method : str or score, default="quantile"
+        "quantile" (MAPIE's CQR), "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s" or "uacqr-p".
+    cv : {None, "split", "prefit"}, default=None
+        With "prefit", the estimator is fitted already and `fit` only calibrates.
+    alpha : float or list of float, default=0.1
+        The share of rows that an interval may miss.
+    randomized, n_jobs, random_state, verbose
+        As in `ConformalizedQuantileRegressor`.
+
+    Attributes
+    ----------
+    ensemble_ : the fitted ensemble.
+    conformity_scores_, estimators_, single_estimator_, n_calib_samples : as in MAPIE.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = MapieQuantileRegressor(method="uacqr-p", random_state=0).fit(X[:400], y[:400])
+    >>> y_pred, y_pis = model.predict(X[400:])
+    >>> y_pred.shape, y_pis.shape
+    ((42,), (42, 2, 1))
+    """
+
+    valid_methods_: ClassVar[list[str]] = list(METHODS)
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        method: str | IntervalScore = "quantile",
+        cv: str | None = None,
+        alpha: float | Iterable[float] = 0.1,
+        randomized: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.method = method
+        self.cv = cv
+        self.alpha = alpha
+        self.randomized = randomized
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _settings(self) -> tuple[IntervalScore, tuple[Fraction, ...]]:
+        check_choice("cv", self.cv, (None, "split", "prefit"))
+        return as_score(self.method), alphas_from_alpha(self.alpha)
+
+    def _calibrating_step(self) -> str:
+        return "fit"
+
+    @property
+    def _is_prefit(self) -> bool:
+        return self.cv == "prefit"
+
+    def fit(
+        self,
+        X: Table,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        X_calib: Table = None,
+        y_calib: ArrayLike | None = None,
+        calib_size: float | None = 0.3,
+        random_state: Seed = None,
+        shuffle: bool | None = True,
+        stratify: ArrayLike | None = None,
+        **fit_params: Any,
+    ) -> "MapieQuantileRegressor":
+        """Fit the ensemble afresh and calibrate it. With `cv="prefit"`, calibrate on X and y.
+
+        Parameters
+        ----------
+        X, y : the labelled rows.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weighs the training rows. Calibration is unweighted.
+        groups : ignored, as in MAPIE. For coverage per group, see `conformalize`.
+        X_calib, y_calib : default=None
+            The calibration rows. Without them, X and y are split.
+        calib_size, random_state, shuffle, stratify
+            Passed to `train_test_split`. `random_state` defaults to the regressor's.
+        **fit_params
+            Passed to the estimator's `fit`.
+        """
+        self._settings()
+        if self._is_prefit:
+            warn_unused(**{"X_calib with cv='prefit'": X_calib is not None})
+            return self.conformalize(X, y)
+        if (X_calib is None) != (y_calib is None):
+            raise ValueError("Pass both X_calib and y_calib, or neither to have X and y split.")
+        if y_calib is None:
+            X, y = labelled(X, y)
+            train, calibration = train_test_split(
+                np.arange(len(y)),
+                test_size=calib_size,
+                random_state=self.random_state if random_state is None else random_state,
+                shuffle=shuffle,
+                stratify=stratify,
+            )
+            X_calib, y_calib = take_rows(X, calibration), y[calibration]
+            weights = as_weights(sample_weight, len(y))
+            X, y, sample_weight, fit_params = subset(X, y, weights, fit_params, train)
+        X_calib, y_calib = labelled(X_calib, y_calib)  # Fail before the fit, not after it.
+        state = self._fit_state(X, y, {**fit_params, "sample_weight": sample_weight})
+        self._state = self._calibrate(state, X_calib, y_calib, None, {})
+        return self
+
+    def conformalize(
+        self,
+        X: Table,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        **kwargs: Any,
+    ) -> "MapieQuantileRegressor":
+        """Replace the calibration. With `groups`, each group is calibrated alone.
+
+        `kwargs` go to the estimator's `predict`, here and in every later prediction.
+        """
+        warn_unused(sample_weight=sample_weight)
+        self._state = self._calibrate(self._state_to_calibrate(), X, y, groups, kwargs)
+        return self
+
+    def predict(
+        self,
+        X: Table,
+        ensemble: bool = False,
+        alpha: float | Iterable[float] | None = None,
+        optimize_beta: bool = False,
+        allow_infinite_bounds: bool = False,
+        symmetry: bool | None = True,
+        *,
+        groups: ArrayLike | None = None,
+        **predict_params: Any,
+    ) -> tuple[Floats, Floats]:
+        """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+        ensemble, alpha, optimize_beta
+            Do nothing, as in MAPIE, and warn. The level is the constructor's `alpha`.
+        allow_infinite_bounds : bool, default=False
+            Return infinite bounds instead of raising when calibration rows are too few.
+        symmetry : bool, default=True
+            One cutoff for both ends. False calibrates each end alone, for half the misses.
+        groups : array-like of shape (n_samples,), default=None
+            Each row's label, if `conformalize` had groups.
+        **predict_params
+            Passed to the estimator's `predict`.
+
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,)
+        y_pis : ndarray of shape (n_samples, 2, n_levels)
+        """
+        state = self._calibrated("predict")
+        warn_unused(ensemble=ensemble, optimize_beta=optimize_beta, **{"alpha in predict": alpha})
+        intervals = partial(
+            state.calibration.with_params(predict_params).intervals,
+            per_side=not symmetry,
+            allow_infinite=allow_infinite_bounds,
+        )
+        return self._predict(state, intervals, X, groups)
+
+    def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
+        return self.predict(X, groups=groups)
