@@ -1,0 +1,77 @@
+"""What the benchmarks share: their options, resumable runs, and Markdown tables."""
+
+import argparse
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from .datasets import DATASETS
+
+Record = dict[str, Any]
+
+
+def options(description: str | None, *, data: bool = True) -> argparse.ArgumentParser:
+    """Return a parser with the options that all benchmarks take."""
+    parser = argparse.ArgumentParser(description=description)
+    if data:
+        parser.add_argument("--data-dir", type=Path, help="default: download the files")
+    out = Path(__file__).parent / "runs"
+    parser.add_argument("--out", type=Path, default=out, help="where finished runs are kept")
+    parser.add_argument("--n-jobs", type=int, default=1)
+    return parser
+
+
+def table_options(
+    description: str | None, sets: Iterable[str], runs: int
+) -> argparse.ArgumentParser:
+    """Return a parser for a benchmark that repeats runs on the paper's data sets."""
+    parser = options(description)
+    parser.add_argument("--sets", nargs="+", choices=DATASETS, default=list(sets))
+    parser.add_argument("--runs", type=int, default=runs)
+    return parser
+
+
+def _run_once(job: Callable[..., list[Record]], path: Path, key: tuple[Any, ...]) -> None:
+    partial = path.with_suffix(".partial")
+    partial.write_text(json.dumps(job(*key)))
+    partial.replace(path)
+
+
+def resume(
+    job: Callable[..., list[Record]], keys: list[tuple[Any, ...]], folder: Path, n_jobs: int
+) -> pd.DataFrame:
+    """Call `job(*key)` for each key that has no file in `folder` yet. Return all records."""
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = {key: folder / f"{'-'.join(map(str, key))}.json" for key in keys}
+    calls = [delayed(_run_once)(job, path, key) for key, path in paths.items() if not path.exists()]
+    list(tqdm(Parallel(n_jobs, return_as="generator")(calls), total=len(calls), desc=folder.name))
+    return pd.DataFrame([row for path in paths.values() for row in json.loads(path.read_text())])
+
+
+def pivot(runs: pd.DataFrame, measure: str, statistic: str = "mean") -> pd.DataFrame:
+    """Summarize a measure, with a row for each set and a column for each method."""
+    return runs.pivot_table(measure, "set", "method", statistic, sort=False, dropna=False)
+
+
+def cells(runs: pd.DataFrame, measure: str, paper: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Format "mean ± standard error", followed by the paper's figure where there is one."""
+    text = pivot(runs, measure).map("{:.3f}".format)
+    text += pivot(runs, measure, "sem").map(" ± {:.3f}".format)
+    if paper is not None:
+        known = paper.reindex_like(text).map(" ({:.3f})".format, na_action="ignore")
+        text += known.astype(object).fillna("")
+    return text
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    """Print a table as Markdown."""
+    rows = [[table.index.name or "", *table.columns], ["---"] * (1 + table.shape[1])]
+    rows += [[label, *row] for label, row in table.iterrows()]
+    print(f"\n### {title}\n")
+    for row in rows:
+        print(f"| {' | '.join(f'{c:.3f}' if isinstance(c, float) else str(c) for c in row)} |")
