@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Bools, Floats, Ints
-from .pooling import SHARE_BITS, WHOLE, Entries, needed_mass, pooled_ranks
+from .pooling import SHARE_BITS, WHOLE, Entries, Index, needed_mass, pooled_ranks
 
 _CACHED_QUANTILES = 16
 
@@ -77,6 +77,7 @@ class LeafTable:
             packed[start:end] = tree.ranks.astype(np.int64) << SHARE_BITS | shares
             mass[start + 1 : end + 1] = mass[start] + np.cumsum(shares)
         self._entries = Entries(packed, mass, starts, len(values))
+        self._index = Index.of(self._entries)
         self._means: Floats | None = None
         self._cache: dict[float, Floats] = {}
 
@@ -112,7 +113,7 @@ class LeafTable:
 
         Every tree weighs the same. With `present`, a row mixes only the trees marked.
         """
-        return self.values[pooled_ranks(self._entries, leaves, quantiles, present)]
+        return self.values[pooled_ranks(self._entries, self._index, leaves, quantiles, present)]
 
     def pooled_by_subset(
         self, leaves: Ints, quantiles: Sequence[float], subsets: Floats, sizes: Ints

@@ -1,9 +1,11 @@
 """Weighted quantiles of a mixture of sorted leaves, at a cost that barely depends on their size.
 
 Each row has one window of entries in each tree. Small windows are merged by one
-integer sort. Large ones are first narrowed around the quantile by a bracketing search.
+integer sort. Large ones are first narrowed around the quantile: by an index of all
+leaves at evenly spaced ranks, and where that leaves too much, by a bracketing search.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +18,11 @@ WHOLE = 2**32
 SHARE_BITS = 33
 _SHARE = 2**SHARE_BITS - 1
 
-#: Entries per tree and quantile up to which merging is faster than searching.
-_MERGE_UP_TO = 20
+#: Entries per tree and quantile up to which merging beats the index. Without an index,
+#: it beats the search for three times as many.
+_MERGE_UP_TO = 8
 #: Entries per tree at which the search stops, and the rest is merged.
-_NARROW_TO = 4
+_NARROW_TO = 12
 #: Entries in one sort, and windows in one search: what fits in a core's cache.
 _MERGE_BLOCK = 2**16
 _SEARCH_BLOCK = 2**15
@@ -63,8 +66,48 @@ class Entries(NamedTuple):
         return ranks, np.cumsum(mass, axis=0)
 
 
+class Index(NamedTuple):
+    """Every leaf at evenly spaced ranks, in arrays of shape (n_leaves, n_steps + 1)."""
+
+    #: Where the leaf's entries reach that rank.
+    position: Ints
+    #: The leaf's mass below that rank.
+    mass: Ints
+
+    @classmethod
+    def of(cls, entries: Entries) -> "Index":
+        """Take about a step for every two entries of a leaf, so as to stay below their size."""
+        n_leaves = len(entries.starts) - 1
+        mean_size = len(entries.packed) // n_leaves
+        if mean_size < 2 * _MERGE_UP_TO:
+            return cls(np.empty((n_leaves, 0), np.int64), np.empty((n_leaves, 0), np.int64))
+        n_steps = 2 ** (mean_size.bit_length() - 1) // 2
+        position = np.repeat(entries.starts[:-1, None], n_steps + 1, axis=1)
+        block = max(_MERGE_BLOCK // mean_size, 1)
+        for first in range(0, n_leaves, block):
+            starts = entries.starts[first : first + block + 1]
+            ranks, sizes = entries.packed[starts[0] : starts[-1]] >> SHARE_BITS, np.diff(starts)
+            cells = np.repeat(np.arange(len(sizes)) * n_steps, sizes)
+            cells += ranks * n_steps // entries.n_ranks
+            counts = np.bincount(cells, minlength=len(sizes) * n_steps).reshape(-1, n_steps)
+            position[first : first + block, 1:] += np.cumsum(counts, axis=1)
+        return cls(position, entries.mass[position] - entries.mass[position[:, :1]])
+
+    def narrow(self, leaves: Ints, present: Any, needed: Ints) -> tuple[Ints, Ints, Ints]:
+        """Bisect for the step that holds the quantile. Return its windows, and the mass left."""
+        width = self.mass.shape[1]
+        cells, below = leaves * width, np.zeros_like(needed)
+        for power in reversed(range((width - 1).bit_length() - 1)):
+            mass = self.mass.ravel()[2**power :].take(cells).sum(axis=1, where=present)
+            short = mass < needed
+            cells += (short * 2**power)[:, None]
+            below = np.where(short, mass, below)
+        low, high = self.position.take(cells), self.position.take(cells + 1)
+        return low, np.where(present, high, low), needed - below
+
+
 def pooled_ranks(
-    entries: Entries, leaves: Ints, quantiles: Sequence[float], present: Bools | None
+    entries: Entries, index: Index, leaves: Ints, quantiles: Sequence[float], present: Bools | None
 ) -> Ints:
     """Return the rank of each quantile of each row's mixture of leaves."""
     n_rows, n_trees = leaves.shape
@@ -76,10 +119,16 @@ def pooled_ranks(
         if present is not None:
             high, counts = np.where(present[rows], high, low), present[rows].sum(axis=1)
         needed = np.column_stack([needed_mass(quantile, counts) for quantile in quantiles])
-        large = (high - low).sum(axis=1) > _MERGE_UP_TO * n_trees * len(quantiles)
+        most = _MERGE_UP_TO * n_trees * len(quantiles) * (1 if index.mass.size else 3)
+        large = (high - low).sum(axis=1) > most
         ranks[rows][~large] = _merge(entries, low[~large], high[~large], needed[~large])
         for j in range(len(quantiles) if large.any() else 0):
-            ranks[rows][large, j] = _search(entries, low[large], high[large], needed[large, j])
+            if index.mass.size:
+                seen = True if present is None else present[rows][large]
+                windows = index.narrow(leaves[rows][large], seen, needed[large, j])
+            else:
+                windows = low[large], high[large], needed[large, j]
+            ranks[rows][large, j] = _search(entries, *windows)
     return ranks
 
 
@@ -120,8 +169,14 @@ def _search(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
     pivot halves the bracket, which bounds the worst case.
     """
     enough = _NARROW_TO * low.shape[1]
-    first, last = np.zeros(len(low), np.int64), np.full(len(low), entries.n_ranks - 1)
-    for attempt in range(3 * 64):
+    if ((high - low).sum(axis=1) <= enough).all():
+        return _merge(entries, low, high, needed[:, None])[:, 0]
+    filled, outside = high > low, entries.n_ranks << SHARE_BITS
+    first = (
+        entries.packed.take(low, mode="clip").min(1, where=filled, initial=outside) >> SHARE_BITS
+    )
+    last = entries.packed.take(high - 1).max(1, where=filled, initial=0) >> SHARE_BITS
+    for attempt in itertools.count():
         sizes = (high - low).sum(axis=1)
         rows = np.flatnonzero(sizes > enough)
         if not len(rows):
