@@ -42,7 +42,7 @@ class _Date:
     def encode(self, column: pd.Series) -> Floats:
         when = pd.to_datetime(column, utc=True)
         seconds = (when - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-        parts = seconds, when.dt.dayofyear, when.dt.dayofweek, when.dt.hour
+        parts = seconds, when.dt.day_of_year, when.dt.day_of_week, when.dt.hour
         return np.column_stack([as_floats(part) for part in parts])
 
 

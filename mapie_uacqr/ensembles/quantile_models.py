@@ -15,13 +15,13 @@ class QuantileModel:
     name: str
     #: The parameter that holds the quantile, or None if the loss itself does.
     quantile_param: str | None
-    #: The parameter that holds the loss, and its aliases.
+    #: The parameter that holds the loss, after any aliases that override it.
     loss_params: tuple[str, ...] = ()
     loss: str = "quantile"
 
     def _loss_param(self, model: Any) -> str:
         given = (name for name in self.loss_params if model.get_params().get(name) is not None)
-        return next(given, self.loss_params[0])
+        return next(given, self.loss_params[-1])
 
     def has_quantile_loss(self, model: Any) -> bool:
         """Tell whether the user set the model up for quantiles."""
@@ -46,7 +46,7 @@ QUANTILE_MODELS = (
     QuantileModel("lightgbm", "LGBMRegressor", "alpha", ("objective",)),
     QuantileModel("xgboost", "XGBRegressor", "quantile_alpha", ("objective",), "reg:quantileerror"),
     QuantileModel(
-        "catboost", "CatBoostRegressor", None, ("loss_function", "objective"), "Quantile"
+        "catboost", "CatBoostRegressor", None, ("objective", "loss_function"), "Quantile"
     ),
 )
 
@@ -69,7 +69,7 @@ def cannot_give_quantiles(estimator: Any) -> str:
     if kind is not None:
         return (
             "You need to set the loss/objective argument of your base model to `quantile`: "
-            f"{name}({kind.loss_params[0]}={kind.loss!r})."
+            f"{name}({kind.loss_params[-1]}={kind.loss!r})."
         )
     return (
         f"The base model is not supported: {name} cannot give quantiles. Give a forest or one of "

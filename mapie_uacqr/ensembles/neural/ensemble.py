@@ -219,6 +219,8 @@ class EpochEnsemble(BaseEnsemble):
         self._x_scaling = _scaling(X, self.scaling)
         self._y_scaling = _scaling(y[:, None], self.scaling)
         target = (y[:, None] - self._y_scaling[0]) / self._y_scaling[1]
+        if np.ptp(y) == 0:  # A constant has no scale for the network's noise to take.
+            self._y_scaling = y[0], 0.0
         if weights is not None:
             target = np.column_stack([target, weights / weights.mean()])
 
