@@ -1,0 +1,36 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse, stats
+
+from mapie_uacqr.calibration.draws import uniform_draws
+from tests.helpers import DATA, calibrated, forest
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        np.arange(3000)[:, None],
+        np.zeros((3000, 2)),
+        pd.DataFrame({"word": ["a", "b", None] * 1000}),
+    ],
+    ids=["distinct", "copies", "text"],
+)
+def test_draws_are_uniform_and_depend_on_the_seed(X):
+    draws = uniform_draws(X, 0)
+    assert stats.kstest(draws, "uniform").pvalue > 0.001
+    assert abs(np.corrcoef(draws, uniform_draws(X, 1))[0, 1]) < 0.08
+
+
+def test_draws_ignore_the_container():
+    X = np.random.default_rng(0).integers(0, 3, (50, 6))
+    for same in (X.astype(np.float32), sparse.csr_matrix(X), pd.DataFrame(X, dtype="Int64")):
+        np.testing.assert_array_equal(uniform_draws(same, 0), uniform_draws(X, 0))
+
+
+def test_a_row_gets_the_same_interval_alone_as_in_a_batch():
+    model = calibrated(forest(), randomized=True)
+    batch = model.predict_interval(DATA.X_test)[1]
+    alone = np.vstack([model.predict_interval(row[None])[1] for row in DATA.X_test])
+    np.testing.assert_array_equal(alone, batch)
+    assert (batch != calibrated(forest()).predict_interval(DATA.X_test)[1]).any()

@@ -1,0 +1,9 @@
+import os
+from importlib.util import find_spec
+
+# The models are tiny, so native thread pools would only fight with the test workers.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+collect_ignore = [] if find_spec("skorch") else ["ensembles/neural"]

@@ -1,0 +1,114 @@
+"""What every ensemble promises."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+import sklearn
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from mapie_uacqr import DCPScore
+from tests.helpers import DATA, ENSEMBLES, SCORES, covers, intervals, make_data
+
+QUANTILES = [0.95, 0.05]
+
+
+@pytest.fixture(params=ENSEMBLES)
+def ensemble(request):
+    return ENSEMBLES[request.param]()
+
+
+def outputs(ensemble, X=DATA.X_test):
+    methods = ensemble.predict_quantiles, ensemble.predict_members
+    return ensemble.predict(X), *(method(X, QUANTILES) for method in methods)
+
+
+def assert_same(first, second):
+    for one, other in zip(outputs(first), outputs(second), strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize("n_rows", [0, 1, 7])
+def test_shapes_never_squeeze(ensemble, n_rows):
+    point, baseline, members = outputs(ensemble.fit(DATA.X, DATA.y), DATA.X_test[:n_rows])
+    assert (point.shape, baseline.shape, members.shape[:2]) == ((n_rows,), *[(n_rows, 2)] * 2)
+    assert members.shape[2] > 1
+    assert ensemble.predict_quantiles(DATA.X_test[:n_rows], [0.5]).shape == (n_rows, 1)
+
+
+def test_quantiles_come_in_the_order_asked_and_members_differ(ensemble):
+    _, baseline, members = outputs(ensemble.fit(DATA.X, DATA.y))
+    assert (baseline[:, 0] > baseline[:, 1]).mean() > 0.9
+    assert (members[:, 0] > members[:, 1]).mean() > 0.8
+    assert members.std(axis=2).mean() > 0
+
+
+def test_clones_refits_and_pickles_agree(ensemble):
+    ensemble.fit(DATA.X, DATA.y)
+    with pytest.raises(NotFittedError):
+        clone(ensemble).predict(DATA.X_test)
+    assert_same(
+        ensemble, clone(ensemble).fit(DATA.X_calib[:, :2], DATA.y_calib).fit(DATA.X, DATA.y)
+    )
+    assert_same(ensemble, pickle.loads(pickle.dumps(ensemble)))
+    other = clone(ensemble).set_params(random_state=1).fit(DATA.X, DATA.y)
+    assert not np.array_equal(outputs(other)[2], outputs(ensemble)[2])
+
+
+def test_n_jobs_changes_nothing(ensemble):
+    data = make_data(n_test=1500)
+    found = intervals(ensemble, "uacqr-s", data, n_jobs=2)
+    np.testing.assert_allclose(found, intervals(ensemble, "uacqr-s", data), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", SCORES, ids=str)
+def test_coverage(ensemble, method):
+    """With 2,000 rows to calibrate and to test, the standard error is 0.0095."""
+    data = make_data(n_calib=2000, n_test=2000)
+    method = DCPScore([0.02, 0.1, 0.5]) if method == "dcp" else method
+    y_pis = intervals(ensemble, method, data, randomized=True)
+    assert covers(y_pis, data.y_test).mean() == pytest.approx(0.9, abs=0.035)
+
+
+def test_weights_shift_the_fit_towards_their_rows(ensemble):
+    high = np.arange(len(DATA.y)) % 2 == 0
+    y = DATA.y + 10 * high
+    up, down = (clone(ensemble).fit(DATA.X, y, np.where(h, 1, 0.001)) for h in (high, ~high))
+    assert np.mean(up.predict(DATA.X_test) - down.predict(DATA.X_test)) > 3
+
+
+def test_as_the_last_step_of_a_pipeline(ensemble):
+    scaled = DATA.map(StandardScaler().fit(DATA.X).transform)
+    pipeline = make_pipeline(StandardScaler(), ensemble)
+    expected = intervals(ensemble, "uacqr-s", scaled)
+    np.testing.assert_allclose(intervals(pipeline, "uacqr-s"), expected)
+    np.testing.assert_allclose(
+        intervals(pipeline.fit(DATA.X, DATA.y), "uacqr-s", prefit=True), expected
+    )
+
+
+def test_a_failed_fit_leaves_the_earlier_one(ensemble):
+    before = pickle.loads(pickle.dumps(ensemble.fit(DATA.X, DATA.y)))
+    with pytest.raises(ValueError, match="inf"):
+        ensemble.fit(np.full((40, 5), np.inf), np.arange(40))
+    assert_same(ensemble, before)
+
+
+@pytest.mark.skipif(sklearn.__version__.startswith("1.5."), reason="the checks changed in 1.6")
+def test_scikit_learns_checks(ensemble):
+    reason = "as in scikit-learn's forests, resampling makes weights differ from repeated rows"
+    exempt = {
+        f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")
+    }
+    if "max_epochs" in ensemble.get_params():
+        ensemble.set_params(max_epochs=25)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = check_estimator(ensemble, expected_failed_checks=exempt, on_fail=None)
+    assert len(results) > 40
+    assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}

@@ -1,0 +1,202 @@
+import random
+import warnings
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+import pytest
+from quantile_forest import ExtraTreesQuantileRegressor, RandomForestQuantileRegressor
+from sklearn.base import clone
+from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler, TargetEncoder
+
+from mapie_uacqr import QuantileForestEnsemble
+from tests.helpers import DATA, calibrated, forest, intervals, make_data
+
+QUANTILES = [0.0, 0.05, 0.15, 0.5, 0.95, 1.0]
+KINDS = [
+    RandomForestRegressor,
+    ExtraTreesRegressor,
+    RandomForestQuantileRegressor,
+    ExtraTreesQuantileRegressor,
+]
+WEIGHTS = np.random.default_rng(0).integers(0, 4, len(DATA.y))
+
+
+def weighted_quantile(values, weights, quantile):
+    """The inverse of the weighted empirical distribution function, in exact arithmetic."""
+    needed, reached = Fraction(str(quantile)) * sum(weights), 0
+    for value, weight in sorted(zip(values, weights, strict=True)):
+        reached += weight
+        if weight and reached >= needed:
+            return value
+
+
+def leaf_weights(fitted, X, x, weights=None):
+    """For each tree, the weight of each training row in the leaf of x."""
+    for tree, drawn in zip(fitted.estimators_, fitted.estimators_samples_, strict=True):
+        in_bag = np.bincount(drawn, minlength=len(X))
+        if weights is not None and tree.tree_.weighted_n_node_samples[0] == in_bag @ weights:
+            in_bag = in_bag * weights
+        yield [int(w) for w in in_bag * (tree.apply(X) == tree.apply(x[None])[0])]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["unweighted", "weighted"])
+@pytest.mark.parametrize("settings", [{}, {"bootstrap": True, "max_samples": 0.6}], ids=str)
+def test_members_are_the_quantiles_of_each_trees_in_bag_rows(kind, weights, settings):
+    y = DATA.y.round()
+    model = kind(4, min_samples_leaf=6, random_state=0, **settings)
+    ensemble = QuantileForestEnsemble(model).fit(DATA.X, y, weights)
+    for x, found in zip(
+        DATA.X_test[:8], ensemble.predict_members(DATA.X_test[:8], QUANTILES), strict=True
+    ):
+        leaves = list(leaf_weights(ensemble.forest_, DATA.X, x, weights))
+        assert found.tolist() == [[weighted_quantile(y, w, q) for w in leaves] for q in QUANTILES]
+
+
+@pytest.mark.parametrize("leaf", [1, 5, 30, 300])
+@pytest.mark.parametrize(
+    "shape", [np.asarray, np.round, lambda y: np.maximum(y - 1.5, 0), lambda y: y**3]
+)
+def test_the_baseline_is_meinshausens_quantile_at_any_leaf_size(leaf, shape):
+    data = make_data(n_train=1200, n_test=5).map(target=shape)
+    ensemble = QuantileForestEnsemble(forest(n_estimators=4, min_samples_leaf=leaf)).fit(
+        data.X, data.y
+    )
+    for x in data.X_test:
+        leaves = np.array(list(leaf_weights(ensemble.forest_, data.X, x)))
+        rows, totals = np.flatnonzero(leaves.any(axis=0)), leaves.sum(axis=1).tolist()
+        mixture = [sum(map(Fraction, leaves[:, i].tolist(), totals)) for i in rows]
+        expected = [weighted_quantile(data.y[rows], mixture, q) for q in QUANTILES]
+        assert ensemble.predict_quantiles(x[None], QUANTILES)[0].tolist() == expected
+        assert [ensemble.predict_quantiles(x[None], [q])[0, 0] for q in QUANTILES] == expected
+
+
+def test_a_few_huge_leaves_among_small_ones():
+    """Too few large leaves for an index, so their rows take the bracketing search alone."""
+    rng = np.random.default_rng(0)
+    X = np.concatenate([np.zeros(600), rng.uniform(1, 2, 600)])[:, None]
+    y = rng.normal(size=1200)
+    ensemble = QuantileForestEnsemble(forest(min_samples_leaf=1, bootstrap=False)).fit(X, y)
+    for quantile in QUANTILES:
+        found = ensemble.predict_quantiles(X[[0, -1]], [quantile])[:, 0]
+        assert found.tolist() == [weighted_quantile(y[:600], [1] * 600, quantile), y[-1]]
+
+
+def test_the_baseline_agrees_with_quantile_forest_up_to_its_interpolation():
+    """With a single split at the same place in every tree, both weigh the rows alike."""
+    X = np.sign(DATA.X[:, :1])
+    for settings in ({"bootstrap": False}, {"n_estimators": 1}):
+        ours = QuantileForestEnsemble(forest(**settings)).fit(X, DATA.y)
+        theirs = RandomForestQuantileRegressor(
+            max_samples_leaf=None, **forest(**settings).get_params()
+        )
+        theirs.fit(X, DATA.y)
+        lower, upper = (
+            theirs.predict(X, QUANTILES, interpolation=i, weighted_quantile=False)
+            for i in ("lower", "higher")
+        )
+        found = ours.predict_quantiles(X, QUANTILES)
+        assert ((lower <= found) & (found <= upper)).all()
+
+
+def test_the_baseline_is_close_to_quantile_forests_on_a_real_forest():
+    data, settings = (
+        make_data(n_train=800),
+        {"n_estimators": 40, "min_samples_leaf": 15, "random_state": 0},
+    )
+    theirs = RandomForestQuantileRegressor(max_samples_leaf=None, **settings).fit(data.X, data.y)
+    ours = QuantileForestEnsemble(forest(**settings)).fit(data.X, data.y)
+    for quantile in (0.05, 0.5, 0.95):
+        lower, upper = theirs.predict(
+            data.X_test, [quantile - 0.025, quantile + 0.025], weighted_leaves=True
+        ).T
+        found = ours.predict_quantiles(data.X_test, [quantile])[:, 0]
+        assert ((lower <= found) & (found <= upper)).all()
+
+
+def test_points_and_baselines_are_the_models_own():
+    ensemble = QuantileForestEnsemble(forest()).fit(DATA.X, DATA.y)
+    np.testing.assert_allclose(
+        ensemble.predict(DATA.X_test), forest().fit(DATA.X, DATA.y).predict(DATA.X_test)
+    )
+    model = RandomForestQuantileRegressor(
+        10, min_samples_leaf=5, default_quantiles=[0.1, 0.2], random_state=0
+    )
+    ensemble, own = (
+        QuantileForestEnsemble(model).fit(DATA.X, DATA.y),
+        clone(model).fit(DATA.X, DATA.y),
+    )
+    np.testing.assert_array_equal(ensemble.predict(DATA.X_test), own.predict(DATA.X_test, 0.5))
+    found = ensemble.predict_quantiles(DATA.X_test, QUANTILES, interpolation="lower")
+    np.testing.assert_array_equal(found, own.predict(DATA.X_test, QUANTILES, interpolation="lower"))
+
+
+@pytest.mark.parametrize("weights", [None, 1 + WEIGHTS], ids=["unweighted", "weighted"])
+@pytest.mark.parametrize("kind", KINDS[2:])
+def test_a_prefit_quantile_forest_works_from_its_stored_targets(kind, weights):
+    """This pins the undocumented attributes of quantile-forest that are read."""
+    model = kind(10, min_samples_leaf=5, max_samples_leaf=None, random_state=0)
+    expected = QuantileForestEnsemble(model).fit(DATA.X, DATA.y, weights)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = calibrated(model.fit(DATA.X, DATA.y, weights), prefit=True).ensemble_
+    np.testing.assert_array_equal(
+        *(e.predict_members(DATA.X_test, QUANTILES) for e in (found, expected))
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"), [(KINDS[0], "only the mean"), (KINDS[2], "max_samples_leaf=None")]
+)
+def test_a_prefit_forest_that_lost_targets_warns_and_can_get_them_back(kind, message):
+    model = make_pipeline(StandardScaler(), kind(10, min_samples_leaf=5, random_state=0))
+    expected = intervals(model)
+    with pytest.warns(UserWarning, match=message):
+        assert np.isfinite(intervals(model.fit(DATA.X, DATA.y), prefit=True)).all()
+    restored = QuantileForestEnsemble.from_fitted(model, DATA.X, DATA.y)
+    np.testing.assert_array_equal(intervals(restored, prefit=True), expected)
+    with pytest.raises(ValueError, match="not the rows"):
+        QuantileForestEnsemble.from_fitted(model, DATA.X[::-1], DATA.y[::-1])
+
+
+def test_a_prefit_forest_with_pure_leaves_has_lost_nothing():
+    model = forest(min_samples_leaf=1)
+    expected = intervals(model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        np.testing.assert_allclose(intervals(model.fit(DATA.X, DATA.y), prefit=True), expected)
+
+
+@pytest.mark.parametrize("key", ["sample_weight", "randomforestregressor__sample_weight"])
+def test_weights_reach_a_forest_in_a_pipeline(key):
+    found = QuantileForestEnsemble(make_pipeline("passthrough", forest())).fit(
+        DATA.X, DATA.y, **{key: WEIGHTS}
+    )
+    expected = QuantileForestEnsemble(forest()).fit(DATA.X, DATA.y, WEIGHTS)
+    np.testing.assert_array_equal(
+        *(e.predict_members(DATA.X_test, [0.9]) for e in (found, expected))
+    )
+
+
+def test_a_transformer_that_cross_fits_gives_the_table_what_the_forest_saw():
+    X = pd.DataFrame({"kind": DATA.X[:, 0].round().astype(str)})
+    model = make_pipeline(TargetEncoder(), forest(min_samples_leaf=1))
+    ensemble = QuantileForestEnsemble(model).fit(X, DATA.y)
+    # The mean of a leaf's quantile function is the leaf's mean.
+    means = ensemble.predict_members(X[:20], np.linspace(0.0005, 0.9995, 1000)).mean(axis=(1, 2))
+    np.testing.assert_allclose(means, ensemble.predict(X[:20]), atol=0.01)
+
+
+def test_quantile_forest_does_not_reseed_python():
+    state = random.getstate()
+    QuantileForestEnsemble(RandomForestQuantileRegressor(3)).fit(DATA.X, DATA.y)
+    assert random.getstate() == state
+
+
+def test_another_model_is_refused():
+    with pytest.raises(ValueError, match="got Ridge. Use BootstrapEnsemble"):
+        QuantileForestEnsemble(Ridge()).fit(DATA.X, DATA.y)

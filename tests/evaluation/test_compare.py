@@ -1,0 +1,176 @@
+import mapie.regression
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import Ridge
+
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    CrossConformalizedQuantileRegressor,
+    MapieQuantileRegressor,
+    UACQRPScore,
+    UACQRSScore,
+    compare_methods,
+)
+from mapie_uacqr._compat import MAPIE_0
+from tests.helpers import DATA, boosting, calibrated, covers, forest
+
+X, y = np.vstack(DATA[::2]), np.concatenate(DATA[1::2])
+SPLIT = np.arange(150), np.arange(150, 270), np.arange(270, 330)
+
+
+def compare(estimator=None, *arguments, target=y, **options):
+    options = {"random_state": 0, "verbose": 0} | options
+    return compare_methods(
+        X, target, forest() if estimator is None else estimator, *arguments, **options
+    )
+
+
+def test_a_run_measures_what_the_regressor_predicts():
+    (run,) = compare(forest(), "uacqr-s", 0.8, split=SPLIT).runs.itertuples()
+    model = calibrated(forest(), "uacqr-s", confidence_level=0.8)
+    _, y_pis = model.predict_interval(DATA.X_test)
+    hit, width = covers(y_pis, DATA.y_test), np.ptp(y_pis, axis=1)[:, 0]
+    thirds = hit[np.argsort(width)].reshape(3, -1).mean(axis=1)
+    expected = (
+        hit.mean(),
+        width.mean(),
+        -model.score(DATA.X_test, DATA.y_test),
+        abs(stats.pearsonr(hit * 1.0, width)[0]),
+        thirds.min(),
+    )
+    assert (
+        run.coverage,
+        run.width,
+        run.interval_score,
+        run.correlation,
+        run.worst_third,
+    ) == pytest.approx(expected)
+
+
+def test_the_summary_and_its_paired_test():
+    result = compare(n_repeats=6)
+    summary, scores = (
+        result.summary,
+        result.runs.pivot(index="repeat", columns="method", values="interval_score"),
+    )
+    assert list(summary.index) == ["cqr", "cqr-r", "uacqr-s", "uacqr-p"]
+    assert result.best == scores.mean().idxmin()
+    p_values = {
+        name: stats.ttest_rel(scores[name], scores[result.best]).pvalue
+        for name in scores
+        if name != result.best
+    }
+    for name, row in summary.iterrows():
+        assert (row.interval_score, row.interval_score_se) == pytest.approx(
+            (scores[name].mean(), stats.sem(scores[name]))
+        )
+        assert row.p_value == pytest.approx(p_values.get(name, max(p_values.values())))
+        assert row.significant == (row.p_value < 0.05)
+    for text in (str(result), result._repr_html_()):
+        assert f"Lowest interval score: {result.best}" in text
+        assert (
+            f"{summary.interval_score['cqr']:.3f} ({summary.interval_score_se['cqr']:.3f})" in text
+        )
+
+
+def test_each_repeat_fits_one_ensemble_and_tunes_inside_the_training_rows(monkeypatch):
+    seen, fit = [], RandomForestRegressor.fit
+    monkeypatch.setattr(
+        RandomForestRegressor, "fit", lambda self, X, y, **k: seen.append(y) or fit(self, X, y, **k)
+    )
+    compare(n_repeats=3)
+    assert [len(rows) for rows in seen] == [132] * 3
+    seen.clear()
+    runs = compare(param_grid={"min_samples_leaf": [500, 8]}, split=SPLIT).runs
+    assert list(runs.params) == [{"min_samples_leaf": 8}] * 4
+    assert [len(rows) for rows in seen] == [60, 60, 150]
+    assert np.isin(np.concatenate(seen), DATA.y).all()
+
+
+def test_any_regressor_is_another_row():
+    if MAPIE_0:
+        theirs = [
+            mapie.regression.MapieQuantileRegressor(boosting()),
+            mapie.regression.MapieRegressor(Ridge()),
+        ]
+    else:
+        theirs = [
+            mapie.regression.ConformalizedQuantileRegressor(boosting()),
+            mapie.regression.SplitConformalRegressor(Ridge(), prefit=False),
+            mapie.regression.CrossConformalRegressor(Ridge()),
+        ]
+    ours = [
+        MapieQuantileRegressor(forest(), "uacqr-p"),
+        ConformalizedQuantileRegressor(forest(), method="uacqr-p"),
+        CrossConformalizedQuantileRegressor(Ridge(), 0.5, "uacqr-p", "base", "oob"),
+    ]
+    summary = compare(
+        forest(), ["uacqr-p", *ours, *theirs, UACQRSScore("iqr"), "uacqr-p"], n_repeats=3
+    ).summary
+    assert summary.coverage.between(0.82, 0.98).all()
+    assert summary.interval_score.iloc[[0, 1, 2, -1]].nunique() == 1
+    assert list(summary.index[-2:]) == ["UACQRSScore(spread='iqr')", "uacqr-p #2"]
+
+
+@pytest.mark.skipif(MAPIE_0, reason="MAPIE 0.9's regressors can be given another level")
+def test_a_mapie_regressor_at_another_level_or_prefit_is_refused():
+    """This pins the private attributes of MAPIE that are read."""
+    for kind in (
+        "ConformalizedQuantileRegressor",
+        "CrossConformalRegressor",
+        "CrossConformalizedQuantileRegressor",
+    ):
+        with pytest.raises(ValueError, match="confidence_level=0.8"):
+            compare(forest(), [getattr(mapie.regression, kind)()], 0.8)
+    with pytest.raises(ValueError, match="prefit=False"):
+        compare(forest(), [mapie.regression.SplitConformalRegressor()])
+
+
+def test_groups_are_calibrated_alone_and_reported():
+    groups = np.where(X[:, 1] > 0, "noisy", "calm")
+    run = compare(forest(), ["cqr"], split=SPLIT, groups=groups).runs.iloc[0]
+    model = calibrated(forest(), "cqr").conformalize(
+        DATA.X_calib, DATA.y_calib, groups=groups[SPLIT[1]]
+    )
+    hit = covers(model.predict_interval(DATA.X_test, groups=groups[SPLIT[2]])[1], DATA.y_test)
+    assert run.worst_group == min(
+        hit[groups[SPLIT[2]] == name].mean() for name in ("noisy", "calm")
+    )
+
+
+def test_workers_and_units_change_nothing_and_progress_is_shown(capsys):
+    expected = compare(n_repeats=2).runs
+    assert capsys.readouterr().err == ""
+    pd.testing.assert_frame_equal(compare(n_repeats=2, n_jobs=2, verbose=1).runs, expected)
+    assert "Repeats: 100%" in capsys.readouterr().err
+    tiny = compare(n_repeats=2, target=y / 2**20).runs
+    np.testing.assert_allclose(tiny.worst_third, expected.worst_third)
+
+
+def test_infinite_intervals_are_reported_as_such():
+    result = compare(
+        forest(n_estimators=2, min_samples_leaf=1), ["cqr", UACQRPScore("infinite")], n_repeats=2
+    )
+    assert result.summary.interval_score.iloc[1] == np.inf
+    assert "Lowest interval score: cqr" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"methods": []}, "empty"),
+        ({"methods": ["cqr", "best"]}, "Invalid method"),
+        ({"confidence_level": [0.8, 0.9]}, "one confidence_level"),
+        ({"n_repeats": 0}, "n_repeats"),
+        ({"split": (0.5, 0.5, 0.5)}, "add up to 1"),
+        ({"split": (SPLIT[0], SPLIT[0], SPLIT[2])}, "overlap"),
+        ({"split": (SPLIT[0], SPLIT[1], [999])}, "below 330"),
+        ({"split": [SPLIT, SPLIT], "n_repeats": 3}, "split has 2"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        compare(**options)

@@ -1,0 +1,83 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+from mapie_uacqr import (
+    compare_methods,
+    plot_bands,
+    plot_comparison,
+    plot_coverage,
+    plot_width_parts,
+)
+from tests.helpers import DATA, calibrated, covers, forest
+
+FRAMES = DATA.map(lambda X: pd.DataFrame(X, columns=["a", "b", "c"]))
+MODEL = calibrated(forest(), data=FRAMES, confidence_level=0.8)
+Y_PIS = MODEL.predict_interval(FRAMES.X_test)[1]
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    plt.close(figure)
+
+
+def legend(ax):
+    return {text.get_text() for text in ax.get_legend().get_texts()}
+
+
+def test_bands_of_one_feature_are_drawn_row_by_row(ax):
+    x = DATA.X_test[:, :1]
+    assert plot_bands({"ours": Y_PIS, "wider": 2 * Y_PIS}, x, DATA.y_test, ax=ax) is ax
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), Y_PIS[np.argsort(x[:, 0]), 1, 0])
+    assert legend(ax) == {"data", "ours", "wider"}
+    assert ax.lines[0].get_linestyle() != ax.lines[2].get_linestyle()
+
+
+def test_bands_of_several_features_are_binned(ax):
+    plot_bands(MODEL, FRAMES.X_test, feature="b", n_bins=3, ax=ax)
+    expected = Y_PIS[np.argsort(DATA.X_test[:, 1]), 0, 0].reshape(3, -1).mean(axis=1)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), expected)
+    assert ax.get_xlabel() == "b"
+
+
+@pytest.mark.parametrize(
+    "by",
+    [{"groups": DATA.X_test[:, 1] > np.median(DATA.X_test[:, 1])}, {"feature": 1, "n_bins": 2}],
+)
+def test_coverage_by_group_or_along_a_feature(by, ax):
+    assert plot_coverage(MODEL, FRAMES.X_test, DATA.y_test, ax=ax, **by) is ax
+    expected = covers(Y_PIS, DATA.y_test)[np.argsort(DATA.X_test[:, 1])].reshape(2, -1).mean(axis=1)
+    points, _, (bars,) = ax.containers[0]
+    np.testing.assert_allclose(np.float64(points.get_ydata()), expected)
+    assert all(
+        low < share <= high
+        for ((_, low), (_, high)), share in zip(bars.get_segments(), expected, strict=True)
+    )
+    assert legend(ax) == {"uacqr-p", "target (80%)"}
+
+
+def test_comparison(ax):
+    result = compare_methods(DATA.X, DATA.y, forest(), n_repeats=2, verbose=0)
+    assert plot_comparison(result, "width", ax=ax) is ax
+    np.testing.assert_allclose(np.float64(ax.containers[0][0].get_xdata()), result.summary.width)
+    with pytest.raises(ValueError, match="Invalid metric"):
+        plot_comparison(result, "accuracy", ax=ax)
+
+
+def test_width_parts_stack_up_to_the_width():
+    ax = plot_width_parts(MODEL, FRAMES.X_test, "b", n_bins=60)
+    assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        np.ptp(Y_PIS, axis=1).max()
+    )
+    assert legend(ax) == {"noise", "model uncertainty"}
+    plt.close(ax.figure)
+
+
+def test_bad_arguments(ax):
+    with pytest.raises(ValueError, match="no feature 'z'"):
+        plot_bands(MODEL, FRAMES.X_test, feature="z", ax=ax)
+    with pytest.raises(ValueError, match="one level at a time"):
+        plot_bands(np.dstack([Y_PIS, Y_PIS]), FRAMES.X_test, ax=ax)

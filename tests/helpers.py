@@ -1,0 +1,143 @@
+"""Data and small models that the tests share."""
+
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
+from sklearn.linear_model import Ridge
+
+import mapie_uacqr
+from mapie_uacqr import (
+    BootstrapEnsemble,
+    ConformalizedQuantileRegressor,
+    ParametricLinearEnsemble,
+    QuantileForestEnsemble,
+    ResidualEnsemble,
+    UACQRSScore,
+)
+
+ROOT = Path(__file__).parent.parent
+METHODS = ["quantile", "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s", "uacqr-p"]
+SCORES = [*METHODS, UACQRSScore(spread="iqr")]
+HAS_TORCH = find_spec("skorch") is not None
+needs_torch = pytest.mark.skipif(not HAS_TORCH, reason="needs the torch extra")
+
+
+class Data(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    X_calib: np.ndarray
+    y_calib: np.ndarray
+    X_test: np.ndarray
+    y_test: np.ndarray
+
+    def map(self, features=lambda X: X, target=lambda y: y):
+        return Data(*(f(part) for f, part in zip([features, target] * 3, self, strict=True)))
+
+
+def make_data(n_train=150, n_calib=120, n_test=60, seed=0):
+    """Three features. The noise grows with the second, and the third is irrelevant."""
+    rng, parts = np.random.default_rng(seed), []
+    for n in (n_train, n_calib, n_test):
+        X = rng.uniform(-2, 2, (n, 3))
+        parts += [X, 2 * X[:, 0] + (1.2 + 0.5 * X[:, 1]) * rng.normal(size=n)]
+    return Data(*parts)
+
+
+DATA = make_data()
+
+
+def forest(**settings):
+    return RandomForestRegressor(
+        **{"n_estimators": 15, "min_samples_leaf": 5, "random_state": 0} | settings
+    )
+
+
+def boosting(**settings):
+    return GradientBoostingRegressor(
+        **{"loss": "quantile", "n_estimators": 8, "learning_rate": 0.4, "random_state": 0}
+        | settings
+    )
+
+
+ENSEMBLES = {
+    "forest": lambda: QuantileForestEnsemble(forest(random_state=None), random_state=0),
+    "bootstrap": lambda: BootstrapEnsemble(boosting(), n_members=3, random_state=0),
+    "linear": lambda: ParametricLinearEnsemble(n_members=15, random_state=0),
+    "residual": lambda: ResidualEnsemble(Ridge(), n_estimators=15, random_state=0),
+    "default residual": lambda: ResidualEnsemble(n_folds=2, n_estimators=15, random_state=0),
+}
+if HAS_TORCH:
+    ENSEMBLES["epoch"] = lambda: mapie_uacqr.EpochEnsemble(max_epochs=15, random_state=0)
+
+
+def calibrated(estimator=None, method="uacqr-p", data=DATA, **settings):
+    model = ConformalizedQuantileRegressor(
+        estimator, method=method, **{"random_state": 0} | settings
+    )
+    if not model.prefit:
+        model.fit(data.X, data.y)
+    return model.conformalize(data.X_calib, data.y_calib)
+
+
+def intervals(estimator=None, method="uacqr-p", data=DATA, **settings):
+    return calibrated(estimator, method, data, **settings).predict_interval(data.X_test)[1]
+
+
+def covers(y_pis, y):
+    return (y_pis[:, 0, 0] <= y) & (y <= y_pis[:, 1, 0])
+
+
+class Tabulated:
+    """A user's own ensemble that looks its answers up. The only feature is the row's number.
+
+    A quantile q is `centre + z(q) * scale`, rounded to a multiple of `step` if there is one.
+    """
+
+    def __init__(self, centres, scales, step=None, transform=lambda values: values):
+        self.centres, self.scales, self.step, self.transform = centres, scales, step, transform
+
+    @classmethod
+    def awkward(cls, n_rows, seed, n_members=6, **options):
+        """With crossed members, members that all agree, and intervals of no width."""
+        rng = np.random.default_rng(seed)
+        centres = rng.normal(size=(n_rows, 1)) + 0.7 * rng.normal(size=(n_rows, n_members))
+        scales = rng.normal(0.8, 0.6, (n_rows, n_members))
+        agree, flat = rng.random((2, n_rows)) < 0.05
+        centres[agree], scales[agree] = centres[agree, :1], scales[agree, :1]
+        scales[flat] = 0
+        scales[rng.random(n_rows) < 0.05] *= -1
+        return cls(centres, scales, **options)
+
+    def _values(self, X, quantiles, pick):
+        rows, z = np.asarray(X)[:, 0].astype(int), stats.norm.ppf(quantiles)[:, None]
+        values = pick(self.centres[rows, None] + z * self.scales[rows, None])
+        return self.transform(np.round(values / self.step) * self.step if self.step else values)
+
+    def predict_members(self, X, quantiles):
+        return self._values(X, quantiles, lambda values: values)
+
+    def predict_quantiles(self, X, quantiles):
+        return self._values(X, quantiles, lambda values: values.mean(axis=2))
+
+    def predict(self, X):
+        return self.predict_quantiles(X, [0.5])[:, 0]
+
+
+def row_numbers(start, stop):
+    return np.arange(start, stop)[:, None]
+
+
+def run_python(*arguments, cwd=ROOT):
+    """Run a fresh interpreter, and return what it printed."""
+    result = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout

@@ -1,0 +1,76 @@
+"""On a real cluster of local processes, which listens on loopback only."""
+
+import os
+
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from dask.distributed import Client, LocalCluster
+
+from mapie_uacqr import BootstrapEnsemble, CrossConformalizedQuantileRegressor, compare_methods
+from tests.helpers import DATA, boosting, calibrated, forest, intervals
+
+FRAMES = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def test_member_fits_run_on_the_workers(client):
+    class Located(type(boosting())):
+        def fit(self, X, y):
+            self.process_ = os.getpid()
+            return super().fit(X, y)
+
+    ensemble = BootstrapEnsemble(Located(**boosting().get_params()), n_members=4, verbose=1)
+    with joblib.parallel_config(backend="dask"):
+        model = calibrated(ensemble, n_jobs=-1)
+    assert model.ensemble_.estimators_[-1][0].process_ in client.run(os.getpid).values()
+    np.testing.assert_array_equal(model.predict_interval(DATA.X_test)[1], intervals(ensemble))
+
+
+def test_repeats_run_on_the_workers(client):
+    def compare(n_jobs):
+        return compare_methods(
+            DATA.X, DATA.y, forest(), n_repeats=3, n_jobs=n_jobs, random_state=0
+        ).runs
+
+    with joblib.parallel_config(backend="dask"):
+        found = compare(-1)
+    pd.testing.assert_frame_equal(found, compare(None))
+
+
+def test_a_dask_frame_is_scored_by_partition(client):
+    model = calibrated(forest(), data=FRAMES, randomized=True)
+    model.conformalize(FRAMES.X_calib, FRAMES.y_calib, groups=FRAMES.X_calib.b > 0)
+    cross = CrossConformalizedQuantileRegressor(forest(), cv="oob").fit_conformalize(
+        FRAMES.X, FRAMES.y
+    )
+    frame = FRAMES.X_test.sort_values("a", ignore_index=True)
+    lazy = dd.from_pandas(frame, npartitions=4)
+    frame, lazy = frame[frame.a > 0], lazy[lazy.a > 0]  # This leaves a partition empty.
+    for found, expected in zip(
+        (
+            *model.predict_interval(lazy, groups=lazy.b > 0),
+            model.predict(lazy),
+            *cross.predict_interval(lazy),
+        ),
+        (
+            *model.predict_interval(frame, groups=frame.b > 0),
+            model.predict(frame),
+            *cross.predict_interval(frame),
+        ),
+        strict=True,
+    ):
+        assert found.npartitions == 4
+        np.testing.assert_array_equal(found.compute(), expected)
+    with pytest.raises(ValueError, match="compute"):
+        model.fit(lazy, DATA.y_test)

@@ -1,0 +1,35 @@
+"""The benchmarks' downloads and resuming, on local files."""
+
+import hashlib
+
+import pytest
+
+from benchmarks import common, datasets
+
+
+def test_a_download_is_checked_and_kept(tmp_path, monkeypatch):
+    (source := tmp_path / "small.csv").write_bytes(content := b"x,y\n1,2\n3,4\n")
+    small = datasets.DATASETS["concrete"]._replace(file=source.name, shape=(2, 1))
+    monkeypatch.setattr(datasets, "SOURCE", f"{tmp_path.as_uri()}/")
+    monkeypatch.setattr(datasets, "DOWNLOADS", tmp_path / "downloads")
+    monkeypatch.setitem(datasets.DATASETS, "small", small)
+    for folder in (None, tmp_path):
+        with pytest.raises(ValueError, match="checksum"):
+            datasets.load("small", folder)
+    assert not datasets.DOWNLOADS.exists()
+
+    datasets.DATASETS["small"] = small._replace(sha256=hashlib.sha256(content).hexdigest())
+    datasets.load("small", None)
+    source.unlink()
+    assert datasets.load("small", None)[1].tolist() == [2, 4]
+
+
+def test_finished_runs_are_not_repeated(tmp_path):
+    calls = []
+
+    def job(seed):
+        calls.append(seed)
+        return [{"seed": seed}]
+
+    common.resume(job, [(0,), (1,)], tmp_path, 1)
+    assert common.resume(job, [(0,), (1,), (2,)], tmp_path, 1).seed.tolist() == calls == [0, 1, 2]
