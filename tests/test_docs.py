@@ -4,18 +4,24 @@ import re
 
 import pytest
 
-from tests.helpers import HAS_TORCH, ROOT, run_python
+from mapie_uacqr._compat import MAPIE_0
+from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+#: A snippet with one of these words needs what this environment lacks. CI has one of each kind.
+UNAVAILABLE = ["SplitConformalRegressor" if MAPIE_0 else "MapieRegressor"]
+UNAVAILABLE += [] if HAS_TORCH else ["Epoch"]
 
 
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def snippets(page, language="python"):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(script, tmp_path):
-    if "import torch" in script.read_text() and not HAS_TORCH:
+    if "import torch" in script.read_text("utf-8") and not HAS_TORCH:
         pytest.skip("needs the torch extra")
     assert re.search(r"\d", run_python(script, cwd=tmp_path))
 
@@ -25,11 +31,27 @@ def test_example(script, tmp_path):
 )
 def test_snippets(page, tmp_path):
     """The snippets of a page run in order, as one program."""
-    code = "\n".join(s for s in snippets(page) if HAS_TORCH or "Epoch" not in s)
+    code = "\n".join(s for s in snippets(page) if not any(word in s for word in UNAVAILABLE))
     assert run_python("-c", f"{code}\nprint('finished')", cwd=tmp_path).endswith("finished\n")
 
 
+@pytest.mark.parametrize("side", ["+"] if MAPIE_0 else ["-", "+"])
+def test_both_sides_of_the_swap_in_the_readme(side):
+    (swap,) = snippets(ROOT / "README.md", "diff")
+    names = dict(zip(["X_train", "y_train", "X_calib", "y_calib", "X_test"], DATA, strict=False))
+    names["estimator"] = boosting()
+    exec("\n".join(line[1:] for line in swap.splitlines() if line[:1] in (" ", side)), names)
+    assert names["y_pis"].shape == (len(DATA.X_test), 2, 1)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)

@@ -39,7 +39,7 @@ def test_a_missing_extra_is_named():
 
 @pytest.mark.parametrize("name", [*mapie_uacqr.__all__, *mapie_uacqr._NEURAL])
 def test_every_public_name_is_in_the_api_page(name):
-    assert f"`{name}" in (ROOT / "docs" / "api.md").read_text()
+    assert f"`{name}" in (ROOT / "docs" / "api.md").read_text("utf-8")
 
 
 def test_the_examples_in_docstrings():

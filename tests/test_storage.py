@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from tests.ensembles.test_residual import messy
 from tests.helpers import (
     DATA,
     ENSEMBLES,
+    HAS_TORCH,
     METHODS,
     boosting,
     calibrated,
@@ -32,6 +34,7 @@ from tests.helpers import (
 )
 
 LAYOUT = Path(__file__).with_name(f"stored_format_{_storage.FORMAT_VERSION}.json")
+NOT_OURS = {"_sklearn_version", *(vars(import_module("torch").nn.Module()) if HAS_TORCH else ())}
 PREDICT = """
 import pickle, sys
 models = pickle.load(open(sys.argv[1], "rb"))
@@ -72,7 +75,7 @@ def test_a_newer_format_is_refused_before_its_parts_are_read(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(_storage, "FORMAT_VERSION", 99)
         stored = pickle.dumps(calibrated(forest())).replace(b"LeafTable", b"NewerKind")
-    with pytest.raises(ValueError, match="format version 99.*Upgrade mapie-uacqr"):
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade mapie-uacqr"):
         pickle.loads(stored)
 
 
@@ -91,7 +94,7 @@ def layout_of(value):
                 fields = layout.setdefault(f"{owner.__module__}.{owner.__qualname__}", set())
                 if owner is not part and not hasattr(part, "module_"):  # skorch's state is its own.
                     state = [*part.__reduce_ex__(4), None][2]
-                    fields |= set(getattr(part, "_fields", state or ())) - {"_sklearn_version"}
+                    fields |= set(getattr(part, "_fields", state or ())) - NOT_OURS
             return NotImplemented
 
     Recorder(io.BytesIO()).dump(value)

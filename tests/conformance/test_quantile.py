@@ -104,12 +104,13 @@ def test_prefit(symmetric):
 
 
 def test_uacqr_s_with_a_constant_spread_is_symmetric_cqr():
+    models = dict(zip([0.05, 0.95, 0.5], triple(), strict=True))
+
     class Constant:
-        models = dict(zip([0.05, 0.95, 0.5], triple(), strict=True))
         predict = models[0.5].predict
 
         def predict_quantiles(self, X, quantiles):
-            return np.column_stack([self.models[q].predict(X) for q in quantiles])
+            return np.column_stack([models[q].predict(X) for q in quantiles])
 
         def predict_members(self, X, quantiles):
             return self.predict_quantiles(X, quantiles)[..., None] + [-0.1, 0, 0.25]

@@ -129,7 +129,7 @@ def test_a_prefit_list_of_triples_is_an_ensemble_and_one_triple_is_not():
         *(intervals(e, prefit=True) for e in (ensemble, ensemble.estimators_))
     )
     for method in ("uacqr-p", "uacqr-s"):
-        with pytest.raises(ValueError, match="has none.*list of several"):
+        with pytest.raises(ValueError, match=r"has none.*list of several"):
             calibrated(ensemble.estimators_[0], method, prefit=True)
 
 

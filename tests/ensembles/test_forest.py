@@ -198,5 +198,5 @@ def test_quantile_forest_does_not_reseed_python():
 
 
 def test_another_model_is_refused():
-    with pytest.raises(ValueError, match="got Ridge. Use BootstrapEnsemble"):
+    with pytest.raises(ValueError, match=r"got Ridge. Use BootstrapEnsemble"):
         QuantileForestEnsemble(Ridge()).fit(DATA.X, DATA.y)

@@ -51,7 +51,7 @@ def test_a_list_is_blended_towards_the_better_model():
 def test_plain_models_are_wrapped_for_every_method_but_quantile(model):
     for method in ("cqr", "dcp", "uacqr-p"):
         assert isinstance(calibrated(model, method).ensemble_, ResidualEnsemble)
-    with pytest.raises(ValueError, match="(not supported|set the loss/objective).*'uacqr-p'"):
+    with pytest.raises(ValueError, match=r"(not supported|set the loss/objective).*'uacqr-p'"):
         calibrated(model, "quantile")
 
 

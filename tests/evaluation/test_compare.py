@@ -123,7 +123,7 @@ def test_a_mapie_regressor_at_another_level_or_prefit_is_refused():
         "CrossConformalRegressor",
         "CrossConformalizedQuantileRegressor",
     ):
-        with pytest.raises(ValueError, match="confidence_level=0.8"):
+        with pytest.raises(ValueError, match=r"confidence_level=0.8"):
             compare(forest(), [getattr(mapie.regression, kind)()], 0.8)
     with pytest.raises(ValueError, match="prefit=False"):
         compare(forest(), [mapie.regression.SplitConformalRegressor()])

@@ -55,7 +55,7 @@ def test_scores_and_intervals_follow_the_definition(name, step, noise, alpha):
 @pytest.mark.parametrize("step", [None, 0.1, 1.0])
 def test_a_target_is_inside_exactly_when_its_score_is_at_most_the_cutoff(name, step):
     """Probe each bound and the float just outside it."""
-    ensemble, y, model = calibrate(name, step, 1.0, 0.7)
+    *_, model = calibrate(name, step, 1.0, 0.7)
     X = row_numbers(0, N_CALIB)
     cutoff = reference.cutoff(model.conformity_scores_[2], 0.3)
     lower, upper = model.predict_interval(X, symmetric_correction=True)[1][..., 0].T

@@ -95,7 +95,7 @@ def test_global_random_state_is_left_alone(seed):
     def state():
         return (
             random.getstate(),
-            pickle.dumps(np.random.get_state()),
+            pickle.dumps(np.random.get_state()),  # noqa: NPY002
             torch.get_rng_state().tolist(),
         )
 
