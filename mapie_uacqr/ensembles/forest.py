@@ -164,7 +164,8 @@ class QuantileForestEnsemble(TreeEnsemble):
             X, y = labelled(X, y)  # type: ignore[arg-type]
             columns.check(X, type(self).__name__)
             weights = as_weights(sample_weight, len(y))
-            self._table = trees.table_from_rows(self.forest_, transform(estimator, X), y, weights)
+            X = transform(estimator, X)
+            self._table = trees.table_from_rows(self.forest_, X, y, weights, verify=True)
         elif isinstance(self.forest_, _QUANTILE_FORESTS):
             self._table = trees.table_from_stored(self.forest_)
         else:

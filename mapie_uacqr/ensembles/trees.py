@@ -46,23 +46,42 @@ def apply(forest: Any, X: Table) -> Ints:
     return nodes
 
 
-def _matching_weights(tree: Any, nodes: Ints, counts: Any, weights: Floats | None) -> Any:
-    """Return the weights that the tree gave to these rows, or None if they are not its rows.
+def _in_bag_weights(
+    tree: Any, nodes: Ints, counts: Any, weights: Floats | None
+) -> tuple[Any, float]:
+    """Return the weights that the tree gave to these rows, and the share of leaves that agree.
 
     Depending on its version, scikit-learn multiplies each draw by the row's sample
     weight, or draws by weight. The totals that the leaves recorded tell which.
     """
     is_leaf = tree.children_left < 0
     expected = tree.weighted_n_node_samples[is_leaf]
-    for in_bag in [counts] if weights is None else [counts * weights, counts]:
+
+    def agreement(in_bag: Any) -> float:
         totals = np.bincount(nodes, in_bag, tree.node_count)[is_leaf]
-        if totals.all() and np.allclose(totals, expected, 1e-6, 1e-12 * expected.sum()):
-            return in_bag
-    return None
+        close = np.abs(totals - expected) <= 1e-6 * expected + 1e-12 * expected.sum()
+        return float((close & (totals > 0)).mean())
+
+    candidates = [counts] if weights is None else [counts * weights, counts]
+    return max(((in_bag, agreement(in_bag)) for in_bag in candidates), key=lambda pair: pair[1])
 
 
-def table_from_rows(forest: Any, X: Table, y: Floats, weights: Floats | None) -> LeafTable:
-    """Fill the table with the in-bag targets of the rows that the forest was fitted on."""
+def _no_empty_leaves(tree: Any, nodes: Ints) -> tuple[Ints, Ints]:
+    """Lend each leaf without rows a row of the next leaf. Return all nodes, and their rows."""
+    empty = np.setdiff1d(np.flatnonzero(tree.children_left < 0), nodes)
+    order = np.argsort(nodes, kind="stable")
+    lent = order.take(np.searchsorted(nodes[order], empty), mode="clip")
+    return np.append(nodes, empty), np.append(np.arange(len(nodes)), lent)
+
+
+def table_from_rows(
+    forest: Any, X: Table, y: Floats, weights: Floats | None, *, verify: bool = False
+) -> LeafTable:
+    """Fill the table with the in-bag targets of the rows that the forest was fitted on.
+
+    With missing values, a tree of scikit-learn 1.5 sends some of its own rows to other
+    leaves than it did in training. They count where it sends them now, as new rows do.
+    """
     X = tree_input(forest, X)
     values, ranks = np.unique(y, return_inverse=True)
     wrong_rows = ValueError(
@@ -70,21 +89,25 @@ def table_from_rows(forest: Any, X: Table, y: Floats, weights: Floats | None) ->
         "sample_weight, in their original order."
     )
 
-    def targets(pair: tuple[Any, Ints]) -> TreeTargets:
+    def targets(pair: tuple[Any, Ints]) -> tuple[TreeTargets, float]:
         tree, counts = pair[0].tree_, np.bincount(pair[1], minlength=len(y))
         if len(counts) > len(y):
             raise wrong_rows
         rows = np.flatnonzero(counts if weights is None else counts * weights)
         nodes = tree.apply(X[rows] if sparse.issparse(X) else X.take(rows, axis=0))
-        in_bag = _matching_weights(
+        in_bag, agreement = _in_bag_weights(
             tree, nodes, counts[rows], None if weights is None else weights[rows]
         )
-        if in_bag is None:
-            raise wrong_rows
-        return TreeTargets.of(tree.node_count, nodes, ranks[rows], in_bag)
+        if agreement < 1:
+            nodes, kept = _no_empty_leaves(tree, nodes)
+            rows, in_bag = rows[kept], in_bag[kept]
+        return TreeTargets.of(tree.node_count, nodes, ranks[rows], in_bag), agreement
 
     pairs = zip(forest.estimators_, forest.estimators_samples_, strict=True)
-    return LeafTable(values, map_threads(targets, pairs, count_threads(forest.n_jobs)))
+    trees, agreements = zip(*map_threads(targets, pairs, count_threads(forest.n_jobs)), strict=True)
+    if verify and np.mean(agreements) < (1 if sparse.issparse(X) or not np.isnan(X).any() else 0.5):
+        raise wrong_rows
+    return LeafTable(values, trees)
 
 
 def table_from_stored(forest: Any) -> LeafTable:
@@ -106,9 +129,11 @@ def table_from_stored(forest: Any) -> LeafTable:
         if len(np.unique(nodes)) < tree.n_leaves:
             raise ValueError("The forest stored no target in some leaves. Use prefit=False.")
         counts = np.ones(len(rows))
-        in_bag = _matching_weights(tree, nodes, counts, None if weights is None else weights[rows])
-        complete &= in_bag is not None
-        kept = counts if in_bag is None else in_bag
+        in_bag, agreement = _in_bag_weights(
+            tree, nodes, counts, None if weights is None else weights[rows]
+        )
+        complete &= agreement == 1
+        kept = in_bag if agreement == 1 else counts
         trees.append(TreeTargets.of(tree.node_count, nodes, ranks[rows], kept))
     if not complete:
         warnings.warn(

@@ -57,6 +57,22 @@ def test_members_are_the_quantiles_of_each_trees_in_bag_rows(kind, weights, sett
         assert found.tolist() == [[weighted_quantile(y, w, q) for w in leaves] for q in QUANTILES]
 
 
+def test_with_missing_values_every_leaf_holds_training_targets():
+    """On scikit-learn 1.5, some of these leaves get none of their own rows back."""
+    X = np.where(np.random.default_rng(0).random(DATA.X.shape) < 0.2, np.nan, DATA.X)
+    ensemble = QuantileForestEnsemble(forest(min_samples_leaf=1)).fit(X, DATA.y)
+    members = ensemble.predict_members(X, QUANTILES)
+    assert np.isin(members, DATA.y).all()
+    for x, found in zip(X[:20], members, strict=False):
+        for tree, w in enumerate(leaf_weights(ensemble.forest_, X, x)):
+            expected = [weighted_quantile(DATA.y, w, q) for q in QUANTILES]
+            assert not any(w) or found[:, tree].tolist() == expected
+    restored = QuantileForestEnsemble.from_fitted(ensemble.forest_, X, DATA.y)
+    np.testing.assert_array_equal(restored.predict_members(X, QUANTILES), members)
+    with pytest.raises(ValueError, match="not the rows"):
+        QuantileForestEnsemble.from_fitted(ensemble.forest_, X[::-1], DATA.y[::-1])
+
+
 @pytest.mark.parametrize("leaf", [1, 5, 30, 300])
 @pytest.mark.parametrize(
     "shape", [np.asarray, np.round, lambda y: np.maximum(y - 1.5, 0), lambda y: y**3]
