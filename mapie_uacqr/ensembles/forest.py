@@ -195,6 +195,13 @@ class QuantileForestEnsemble(TreeEnsemble):
         state = random.getstate()  # quantile-forest reseeds Python's global generator.
         try:
             self.forest_.fit(X, y, sample_weight=weights, **params)
+        except ValueError as error:
+            if "could not convert string" not in str(error):
+                raise
+            raise ValueError(
+                f"A forest reads only numbers, and {error}. Encode text and categories in a "
+                "Pipeline, or use ResidualEnsemble(), which takes them."
+            ) from error
         finally:
             random.setstate(state)
         self._table = trees.table_from_rows(self.forest_, X, y, weights)

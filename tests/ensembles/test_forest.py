@@ -57,6 +57,12 @@ def test_members_are_the_quantiles_of_each_trees_in_bag_rows(kind, weights, sett
         assert found.tolist() == [[weighted_quantile(y, w, q) for w in leaves] for q in QUANTILES]
 
 
+def test_a_text_column_is_refused_with_the_remedy():
+    X = [[*row, "red"] for row in DATA.X]
+    with pytest.raises(ValueError, match=r"only numbers.*'red'.*ResidualEnsemble"):
+        QuantileForestEnsemble().fit(X, DATA.y)
+
+
 def test_with_missing_values_every_leaf_holds_training_targets():
     """On scikit-learn 1.5, some of these leaves get none of their own rows back."""
     X = np.where(np.random.default_rng(0).random(DATA.X.shape) < 0.2, np.nan, DATA.X)
