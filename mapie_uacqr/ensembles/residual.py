@@ -61,9 +61,10 @@ class ResidualEnsemble(TreeEnsemble):
         columns of categories, dates or text.
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
         Set by the regressor. Other quantiles can be asked for without a new fit.
-    n_folds : int, default=5
-    n_estimators : int, default=100
-        The number of trees, and so of members.
+    n_folds : int, default=7
+        More folds give each point model more rows, and take longer.
+    n_estimators : int, default=200
+        The number of trees, and so of members. With `cv="oob"` a row has a third of them.
     min_samples_leaf : int, default=15
         Larger leaves have steadier quantiles, and adapt less.
     max_features : default=1/3
@@ -89,7 +90,7 @@ class ResidualEnsemble(TreeEnsemble):
     >>> from sklearn.linear_model import Ridge
     >>> X, y = load_diabetes(return_X_y=True)
     >>> ResidualEnsemble(Ridge()).fit(X, y).predict_members(X[:3], [0.05, 0.95]).shape
-    (3, 2, 100)
+    (3, 2, 200)
     """
 
     def __init__(
@@ -97,8 +98,8 @@ class ResidualEnsemble(TreeEnsemble):
         estimator: Any = None,
         quantiles: Sequence[float] = DEFAULT_QUANTILES,
         *,
-        n_folds: int = 5,
-        n_estimators: int = 100,
+        n_folds: int = 7,
+        n_estimators: int = 200,
         min_samples_leaf: int = 15,
         max_features: Any = 1 / 3,
         n_jobs: int | None = None,
