@@ -158,7 +158,7 @@ def scaling(job: Job) -> Iterator[Row]:
         for n_rows in (len(job.y) // 10, len(job.y)):
             sized, forest = Job.of(X, target, n_rows, job.n_jobs), job.forest(**settings)
             calls = [partial(sized.ours, forest, method) for method in methods]
-            found.append(ratios(partial(sized.bare, forest), *calls))
+            found.append(ratios(partial(sized.bare, forest), *calls, repeats=5))
         for method, few, many in zip(methods, *found, strict=True):
             yield (
                 f"{method} / floor at 1× → 10× the rows, {name}",

@@ -76,12 +76,12 @@ class Index(NamedTuple):
 
     @classmethod
     def of(cls, entries: Entries) -> "Index":
-        """Take about a step for every two entries of a leaf, so as to stay below their size."""
+        """Take at most a step for each entry of a leaf, so as to stay about their size."""
         n_leaves = len(entries.starts) - 1
         mean_size = len(entries.packed) // n_leaves
         if mean_size < 2 * _MERGE_UP_TO:
             return cls(np.empty((n_leaves, 0), np.int64), np.empty((n_leaves, 0), np.int64))
-        n_steps = 2 ** (mean_size.bit_length() - 1) // 2
+        n_steps = 2 ** (mean_size.bit_length() - 1)
         position = np.repeat(entries.starts[:-1, None], n_steps + 1, axis=1)
         block = max(_MERGE_BLOCK // mean_size, 1)
         for first in range(0, n_leaves, block):
