@@ -16,7 +16,8 @@ from tests.helpers import DATA, ENSEMBLES, calibrated, covers, forest, intervals
 
 
 def test_a_member_is_one_folds_prediction_plus_an_out_of_fold_residual():
-    ensemble = ResidualEnsemble(DecisionTreeRegressor(), n_estimators=10).fit(DATA.X, DATA.y)
+    ensemble = ResidualEnsemble(DecisionTreeRegressor(), n_folds=5, n_estimators=10)
+    ensemble.fit(DATA.X, DATA.y)
     models = [fold[0] for fold in ensemble.estimators_]
     # A full tree has no error on the rows it saw, so exactly one fold errs on each row.
     errors = np.array([DATA.y - model.predict(DATA.X) for model in models])
