@@ -3,23 +3,25 @@
 The names here are the public interface. The modules below are not.
 """
 
+from functools import partial as _partial
 from typing import TYPE_CHECKING, Any
 
-from ._extras import import_extra as _import_extra
-from .ensembles.bootstrap import BootstrapEnsemble
-from .ensembles.forest import QuantileForestEnsemble
+from . import _storage  # noqa: F401 (cloudpickle names only functions of imported modules)
+from .ensembles.forests.ensemble import QuantileForestEnsemble
 from .ensembles.linear import ParametricLinearEnsemble
-from .ensembles.residual import ResidualEnsemble
+from .ensembles.refits.bootstrap import BootstrapEnsemble
+from .ensembles.residuals.ensemble import ResidualEnsemble
 from .evaluation.compare import compare_methods
 from .evaluation.plots import plot_bands, plot_comparison, plot_coverage, plot_width_parts
 from .evaluation.results import Comparison
+from .legacy.paths import install as _install_legacy
 from .plugin import register, unregister
 from .regressors.conformalized import ConformalizedQuantileRegressor
 from .regressors.cross import CrossConformalizedQuantileRegressor
 from .regressors.mapie_quantile import MapieQuantileRegressor
-from .scores.cqr import CQRmScore, CQRrScore, CQRScore
-from .scores.dcp import DCPScore
-from .scores.uacqr import UACQRPScore, UACQRSScore
+from .scores.methods import CQRmScore, CQRrScore, CQRScore, DCPScore, UACQRPScore, UACQRSScore
+from .storage.format import load_on_demand as _load_on_demand
+from .support.libraries import import_extra as _import_extra
 
 if TYPE_CHECKING:
     from .ensembles.neural.ensemble import EpochEnsemble as EpochEnsemble
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
     from .ensembles.neural.modules import QuantileMLP as QuantileMLP
     from .ensembles.neural.snapshots import EpochSnapshots as EpochSnapshots
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 #: These need torch. They are imported on first use, and `import *` leaves them out.
 _NEURAL = {
@@ -65,4 +67,13 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _NEURAL:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_extra(f"{__name__}.ensembles.neural.{_NEURAL[name]}", "torch"), name)
+    return getattr(_import_neural(_NEURAL[name]), name)
+
+
+def _import_neural(module: str) -> Any:
+    return _import_extra(f"{__name__}.ensembles.neural.{module}", "torch")
+
+
+for _name in (*_NEURAL, "Batches", "LeanNet"):
+    _load_on_demand(_name, _partial(_import_neural, "ensemble"))
+_install_legacy()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
@@ -141,3 +142,20 @@ def run_python(*arguments, cwd=ROOT):
     )
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def messy(X):
+    """The signal is spread over a category, a date and free text."""
+    rng = np.random.default_rng(len(X))
+    return pd.DataFrame(
+        {
+            "sign": np.where(X[:, 0] > 0, "up", "down"),
+            "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(np.abs(X[:, 0]) * 100, "D"),
+            "note": [
+                f"case {rng.integers(10**6)} is {'loud' if x > 0 else 'quiet'}" for x in X[:, 1]
+            ],
+            "gaps": pd.array(np.where(rng.random(len(X)) < 0.3, np.nan, X[:, 2]), "Float64"),
+            "empty": np.nan,
+            "size": pd.Categorical(rng.choice(["s", "m", f"only in {len(X)}", None], len(X))),
+        }
+    )

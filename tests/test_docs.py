@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from mapie_uacqr._compat import MAPIE_0
+from mapie_uacqr.support.compat import MAPIE_0
 from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

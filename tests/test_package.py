@@ -1,6 +1,7 @@
 import doctest
 import importlib
 import pkgutil
+from collections import Counter
 
 import pytest
 
@@ -49,3 +50,8 @@ def test_the_examples_in_docstrings():
     ]
     assert sum(result.failed for result in results) == 0
     assert sum(result.attempted for result in results) > 30
+
+
+def test_a_folder_has_at_most_nine_files():
+    files = (path for path in ROOT.glob("mapie_uacqr/**/*.py") if path.name != "__init__.py")
+    assert max(Counter(path.parent for path in files).values()) <= 9

@@ -6,7 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._typing import Floats, Ints
+from ..storage.format import Stored
+from ..support.aliases import Floats, Ints
 
 
 def conformal_rank(n_scores: int, alpha: Fraction) -> int:
@@ -60,7 +61,7 @@ def _choices(scores: Floats, alpha: Fraction) -> tuple[list[float], list[float]]
 
 
 @dataclass(frozen=True)
-class Cutoffs:
+class Cutoffs(Stored, stored_as="Cutoffs"):
     """The cutoff of each group of scores. The last of a group's values is the plain one."""
 
     #: Shape (n_groups, 4), ascending.

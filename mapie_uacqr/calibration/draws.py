@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._data import as_floats, iter_columns, row_width, take_rows
-from .._parallel import for_chunks
-from .._typing import Floats, Table
+from ..support.aliases import Floats, Table
+from ..support.jobs import for_chunks
+from ..tables.containers import as_floats, iter_columns, row_width, take_rows
 
 _Words = NDArray[np.uint64]
 

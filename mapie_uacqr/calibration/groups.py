@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data import check_length
-from .._typing import Ints
+from ..storage.format import Stored
+from ..support.aliases import Ints
+from ..tables.labelled import check_length
 from .cutoffs import require_rows
 
 
@@ -27,7 +28,7 @@ def factorize(groups: Any, n_rows: int) -> tuple[Ints, list[Any]]:
 
 
 @dataclass(frozen=True)
-class Groups:
+class Groups(Stored, stored_as="Groups"):
     """The groups of the calibration rows. Without labels, all rows are one group."""
 
     labels: tuple[Any, ...] | None

@@ -4,7 +4,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +12,16 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._columns import Columns
-from .._compat import InputTags
-from .._data import as_table, as_weights, labelled, row_width, take_rows
-from .._estimates import Estimates, Request, unit_of
-from .._memory import require_memory
-from .._parallel import count_threads, for_chunks
-from .._settings import as_quantiles
-from .._storage import Versioned
-from .._typing import Floats, Params, Table
+from ..estimates.requests import Estimates, Request, unit_of
+from ..storage.format import StoredEstimator
+from ..support.aliases import Floats, Params, Table
+from ..support.compat import InputTags
+from ..support.jobs import count_threads, for_chunks
+from ..support.memory import require_memory
+from ..support.settings import as_quantiles
+from ..tables.columns import Columns
+from ..tables.containers import as_table, row_width, take_rows
+from ..tables.labelled import as_weights, labelled
 
 #: The lower end, the upper end and the median of a 90% interval, in MAPIE's order.
 DEFAULT_QUANTILES = (0.05, 0.95, 0.5)
@@ -58,7 +59,21 @@ def refuse_params(params: Params, owner: object) -> None:
         )
 
 
-class BaseEnsemble(InputTags, RegressorMixin, Versioned, ABC):
+class Backend(NamedTuple):
+    """What the rest of the package may know of a fitted ensemble. It is made on demand."""
+
+    #: Answers a request for one chunk of validated rows.
+    estimate: Callable[[Table, Request, Params], Estimates]
+    n_members: int
+    #: The range of the training targets, or None if they are unknown.
+    unit: float | None
+    columns: Columns
+    n_jobs: int | None
+    #: The `Trees` of an ensemble whose members are a forest's trees.
+    trees: Any = None
+
+
+class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
     """An ensemble implements `_fit`, `_estimate` and `_n_members`, and gets the protocol."""
 
     quantiles: Any
@@ -85,6 +100,10 @@ class BaseEnsemble(InputTags, RegressorMixin, Versioned, ABC):
         """The threads to predict with."""
         return getattr(self, "n_jobs", None)
 
+    def backend(self) -> Backend:
+        """Return the interface through which this package reads the fit. It is not public."""
+        return Backend(self._estimate, self._n_members, self._unit, self._columns, self._n_jobs)
+
     def fit(
         self: _E, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None, **fit_params: Any
     ) -> _E:
@@ -105,10 +124,13 @@ class BaseEnsemble(InputTags, RegressorMixin, Versioned, ABC):
         weights = as_weights(sample_weight, len(target))
         fresh = object.__new__(type(self))
         fresh.__dict__ = {name: v for name, v in vars(self).items() if not name.endswith("_")}
-        fresh._describe(Columns.of(X), target if weights is None else target[weights > 0])
-        fresh._fit(X, target, weights, fit_params)
+        fresh._fit_in_place(X, target, weights, fit_params)
         self.__dict__ = fresh.__dict__
         return self
+
+    def _fit_in_place(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+        self._describe(Columns.of(X), y if weights is None else y[weights > 0])
+        self._fit(X, y, weights, params)
 
     def _describe(self, columns: Columns, y: Floats | None) -> None:
         """Record what is known about the training data."""

@@ -8,12 +8,13 @@ from sklearn.linear_model import QuantileRegressor
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import check_random_state
 
-from .._data import dense_floats, without_weightless
-from .._estimates import Estimates, Request
-from .._members import RowMembers
-from .._memory import require_memory
-from .._settings import check_count
-from .._typing import Floats, Params, Seed, Table
+from ..estimates.members import RowMembers
+from ..estimates.requests import Estimates, Request
+from ..support.aliases import Floats, Params, Seed, Table
+from ..support.memory import require_memory
+from ..support.settings import check_count
+from ..tables.containers import dense_floats
+from ..tables.labelled import without_weightless
 from .base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
 
 #: A residual this small, in standard deviations of y, belongs to a row on the fitted line.
@@ -50,7 +51,7 @@ def _covariance_root(
     return directions.T * singular @ directions
 
 
-class ParametricLinearEnsemble(BaseEnsemble):
+class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble"):
     """Linear quantile regression, with the sampling law of its coefficients.
 
     The baseline is the fitted line, and the point prediction is the median line.

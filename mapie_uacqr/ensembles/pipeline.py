@@ -5,16 +5,16 @@ from typing import Any
 
 from sklearn.utils.metaestimators import available_if
 
-from .._columns import Columns
-from .._data import as_floats, as_table
-from .._estimates import Estimates, Request
-from .._typing import Floats, Params, Table
+from ..estimates.requests import Estimates, Request
+from ..support.aliases import Floats, Params, Table
+from ..tables.columns import Columns
+from ..tables.containers import as_floats, as_table
 from .base import DEFAULT_QUANTILES, BaseEnsemble
-from .models import final_step, fit_front, fit_model, pop_weights, transform, unfitted_copy
+from .models.handling import final_step, fit_front, fit_model, pop_weights, transform, unfitted_copy
 from .reader import Reader
 
 
-class PipelineEnsemble(BaseEnsemble):
+class PipelineEnsemble(BaseEnsemble, stored_as="PipelineEnsemble"):
     """Fit the transformers once, and hand their output to the ensemble in the last step."""
 
     def __init__(self, estimator: Any, quantiles: Sequence[float] = DEFAULT_QUANTILES) -> None:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._columns import Columns
-from .._data import as_floats, take_rows
-from .._estimates import Estimates, Request
-from .._members import RowMembers
-from .._parallel import count_threads, for_chunks
-from .._typing import Floats, Params, Table
+from ..estimates.members import RowMembers
+from ..estimates.requests import Estimates, Request
+from ..storage.format import Stored
+from ..support.aliases import Floats, Params, Table
+from ..support.jobs import count_threads, for_chunks
+from ..tables.columns import Columns
+from ..tables.containers import as_floats, take_rows
 from .base import BaseEnsemble, cells_per_row
 
 _PROTOCOL = ("predict", "predict_quantiles", "predict_members", "predict_spread")
@@ -27,7 +28,7 @@ def _is_ours(ensemble: Any) -> bool:
 
 
 @dataclass
-class Reader:
+class Reader(Stored, stored_as="Reader"):
     """A fitted ensemble, with the parameters and threads to predict with."""
 
     ensemble: Any
@@ -40,7 +41,7 @@ class Reader:
     def n_members(self) -> int:
         """The number of members: zero if there are none."""
         if isinstance(self.ensemble, BaseEnsemble):
-            return self.ensemble._n_members
+            return self.ensemble.backend().n_members
         return self._members_seen if hasattr(self.ensemble, "predict_members") else 0
 
     @property
@@ -51,13 +52,13 @@ class Reader:
     @property
     def unit(self) -> float | None:
         """The range of the training targets, if the ensemble knows it."""
-        return self.ensemble._unit if isinstance(self.ensemble, BaseEnsemble) else None
+        return self.ensemble.backend().unit if isinstance(self.ensemble, BaseEnsemble) else None
 
     @property
     def columns(self) -> Columns:
         """The columns that the ensemble was fitted on, as far as it knows them."""
         if isinstance(self.ensemble, BaseEnsemble):
-            return self.ensemble._columns
+            return self.ensemble.backend().columns
         return Columns.seen_by(self.ensemble)
 
     @property
@@ -65,12 +66,12 @@ class Reader:
         """The threads to read with. A user's ensemble may not be thread-safe, and gets one."""
         if not _is_ours(self.ensemble):
             return 1
-        return count_threads(self.ensemble._n_jobs if self.n_jobs is None else self.n_jobs)
+        return count_threads(self.ensemble.backend().n_jobs if self.n_jobs is None else self.n_jobs)
 
     def read(self, X: Table, request: Request) -> Estimates:
         """Answer a request for one chunk of rows."""
         if _is_ours(self.ensemble):
-            return self.ensemble._estimate(X, request, self.params).checked(self.ensemble)
+            return self.ensemble.backend().estimate(X, request, self.params).checked(self.ensemble)
         estimates = Estimates()
         if request.point:
             estimates.point = self._call("predict", X)
@@ -117,7 +118,7 @@ class Reader:
 
 
 @dataclass(frozen=True)
-class QuantileView:
+class QuantileView(Stored, stored_as="QuantileView"):
     """One quantile of an ensemble's baseline, as a model with `predict`."""
 
     ensemble: Any

@@ -9,16 +9,15 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._data import comes_from
-from .._extras import import_extra
+from ..support.libraries import comes_from, import_extra
 from .base import BaseEnsemble
-from .bootstrap import BootstrapEnsemble
-from .forest import FORESTS, QuantileForestEnsemble
-from .models import final_step, set_seed, unfitted_copy
-from .per_quantile import PerQuantileModels
+from .forests.ensemble import FORESTS, QuantileForestEnsemble
+from .models.handling import final_step, set_seed, unfitted_copy
+from .models.quantiles import cannot_give_quantiles, is_quantile_model
 from .pipeline import PipelineEnsemble
-from .quantile_models import cannot_give_quantiles, is_quantile_model
-from .residual import ResidualEnsemble
+from .refits.bootstrap import BootstrapEnsemble
+from .refits.per_quantile import PerQuantileModels
+from .residuals.ensemble import ResidualEnsemble
 
 
 @dataclass(frozen=True)

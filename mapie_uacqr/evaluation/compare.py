@@ -10,19 +10,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.model_selection import ParameterGrid
 
-from .._compat import is_prefit
-from .._data import labelled
-from .._parallel import draw_seeds, run_jobs
-from .._settings import alphas_from_confidence, check_count
-from .._typing import Params, Seed, Table
 from ..calibration.groups import factorize
-from ..ensembles.forest import default_forest
-from ..ensembles.models import unfitted_copy
+from ..conformal.method import needs_of
+from ..ensembles.forests.ensemble import default_forest
+from ..ensembles.models.handling import unfitted_copy
 from ..ensembles.wrapping import unfitted_ensemble
 from ..regressors.conformalized import ConformalizedQuantileRegressor
-from ..regressors.method import needs_of
-from ..scores.base import IntervalScore
-from ..scores.registry import as_score
+from ..scores.methods import as_rule
+from ..support.aliases import Params, Seed, Table
+from ..support.compat import is_prefit
+from ..support.jobs import draw_seeds, run_jobs
+from ..support.settings import alphas_from_confidence, check_count
+from ..tables.labelled import labelled
 from . import contenders, splits
 from .contenders import Task
 from .metrics import measure
@@ -31,8 +30,8 @@ from .results import Comparison
 
 def _label(method: Any) -> str:
     if not contenders.is_regressor(method):
-        score = as_score(method)
-        return score._name if repr(score) == repr(type(score)()) else repr(score)
+        rule = as_rule(method)
+        return rule.name if repr(rule) == repr(type(rule)()) else repr(method)
     name = type(method).__name__
     params = method.get_params(deep=False) if hasattr(method, "get_params") else {}
     details = [params[key] for key in ("conformity_score", "method") if params.get(key)]
@@ -51,7 +50,10 @@ def _labelled_methods(methods: Any) -> dict[str, Any]:
             named[label] = method
     if not named:
         raise ValueError("methods is empty. Name at least one, such as ['cqr', 'uacqr-p'].")
-    return {k: m if contenders.is_regressor(m) else as_score(m) for k, m in named.items()}
+    for method in named.values():
+        if not contenders.is_regressor(method):
+            as_rule(method)
+    return named
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,14 @@ class _Experiment:
     randomized: bool
 
     @property
-    def scores(self) -> dict[str, IntervalScore]:
-        return {label: m for label, m in self.methods.items() if isinstance(m, IntervalScore)}
+    def scores(self) -> dict[str, Any]:
+        return {label: m for label, m in self.methods.items() if not contenders.is_regressor(m)}
 
     def _fit(self, params: Params, task: Task, seed: int) -> Any:
         estimator = unfitted_copy(self.estimator)
         if params:
             estimator.set_params(**params)
-        needs = needs_of(list(self.scores.values()), [self.alpha])
+        needs = needs_of([as_rule(score) for score in self.scores.values()], [self.alpha])
         return unfitted_ensemble(estimator, needs, seed).fit(*task.part(task.train))
 
     def _measure(self, regressor: Any, task: Task, per_group: bool = False) -> dict[str, float]:

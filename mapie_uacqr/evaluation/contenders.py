@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._compat import fixed_alphas, is_prefit
-from .._data import take_rows
-from .._typing import Floats, Ints, Table
+from ..support.aliases import Floats, Ints, Table
+from ..support.compat import fixed_alphas, is_prefit
+from ..tables.containers import take_rows
 
 
 @dataclass(frozen=True)

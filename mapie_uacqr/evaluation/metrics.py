@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _compat
-from .._typing import Bools, Floats
+from ..conformal.interval_score import interval_score
+from ..support import compat
+from ..support.aliases import Bools, Floats
 
 _WIDTH_BINS = 3
 
@@ -15,11 +16,6 @@ _WIDTH_BINS = 3
 def covered(y: Floats, intervals: Floats) -> Bools:
     """Tell for each row whether its interval, of shape (n, 2, 1), holds y."""
     return (intervals[:, 0, 0] <= y) & (y <= intervals[:, 1, 0])
-
-
-def interval_score(y: Floats, intervals: Floats, alpha: Fraction) -> float:
-    """Return the mean of the width plus 2 / alpha times the distance by which y is missed."""
-    return _compat.winkler_score(y, intervals, alpha) if np.isfinite(intervals).all() else np.inf
 
 
 def _conditional(y: Floats, intervals: Floats) -> tuple[float, float]:
@@ -33,7 +29,7 @@ def _conditional(y: Floats, intervals: Floats) -> tuple[float, float]:
     scale = 2.0 ** np.round(np.log2(1024 / np.ptp(width)))
     if len(np.unique((width * scale).round(5))) <= _WIDTH_BINS:
         return correlation, float(pd.Series(hit).groupby((width * scale).round(5)).mean().min())
-    return correlation, _compat.size_stratified_coverage(y * scale, intervals * scale, _WIDTH_BINS)
+    return correlation, compat.size_stratified_coverage(y * scale, intervals * scale, _WIDTH_BINS)
 
 
 def measure(y: Floats, intervals: Floats, alpha: Fraction, groups: Any = None) -> dict[str, float]:
@@ -42,8 +38,8 @@ def measure(y: Floats, intervals: Floats, alpha: Fraction, groups: Any = None) -
     correlation, worst_third = _conditional(y, intervals) if finite else (np.nan, np.nan)
     hit = covered(y, intervals)
     measures = {
-        "coverage": _compat.coverage(y, intervals) if finite else float(hit.mean()),
-        "width": _compat.mean_width(intervals) if finite else np.inf,
+        "coverage": compat.coverage(y, intervals) if finite else float(hit.mean()),
+        "width": compat.mean_width(intervals) if finite else np.inf,
         "interval_score": interval_score(y, intervals, alpha),
         "correlation": correlation,
         "worst_third": worst_third,

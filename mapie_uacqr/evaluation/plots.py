@@ -10,12 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse, stats
 
-from .._compat import fixed_alphas
-from .._data import as_floats, as_table, check_length, is_frame, iter_columns, labelled
-from .._extras import import_extra
-from .._settings import check_choice, check_count
-from .._typing import Floats, Ints, Params, Table
 from ..calibration.groups import factorize
+from ..support.aliases import Floats, Ints, Params, Table
+from ..support.compat import fixed_alphas
+from ..support.libraries import import_extra
+from ..support.settings import check_choice, check_count
+from ..tables.containers import as_floats, as_table, is_frame, iter_columns
+from ..tables.labelled import check_length, labelled
 from .contenders import intervals_of
 from .metrics import covered
 from .results import HEADINGS, Comparison

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..storage.format import Stored
+
 #: Each measure's heading.
 HEADINGS = {
     "coverage": "coverage",
@@ -41,7 +43,7 @@ def _with_error(means: pd.Series, errors: pd.Series) -> list[str]:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(Stored, stored_as="Comparison"):
     """What `compare_methods` measured. It prints as a table, in a terminal or a notebook.
 
     Attributes

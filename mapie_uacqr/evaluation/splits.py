@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Ints
+from ..support.aliases import Ints
 
 #: The paper's shares.
 SHARES = (0.4, 0.4, 0.2)

@@ -1,1 +1,1 @@
-"""MAPIE's call shapes, as thin shells over one shared core."""
+"""MAPIE's three call shapes, as thin shells over the engine."""

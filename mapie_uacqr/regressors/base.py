@@ -15,32 +15,38 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import QuantileRegressor
 
-from .._columns import Columns
-from .._data import as_table, comes_from, labelled
-from .._parallel import draw_seeds
-from .._storage import Versioned
-from .._typing import Floats, Seed, Table
-from ..ensembles.forest import QuantileForestEnsemble
-from ..ensembles.models import final_step
-from ..ensembles.quantile_models import kind_of
+from ..conformal.interval_score import interval_score
+from ..conformal.method import needs_of
+from ..ensembles.forests.ensemble import QuantileForestEnsemble
+from ..ensembles.models.handling import final_step
+from ..ensembles.models.quantiles import kind_of
 from ..ensembles.wrapping import unfitted_ensemble
-from ..evaluation.metrics import interval_score
-from ..scores.base import IntervalScore
-from .method import needs_of
+from ..families.base import Rule
+from ..storage.format import Named, Stored, StoredEstimator
+from ..support.aliases import Floats, Seed, Table
+from ..support.jobs import draw_seeds
+from ..support.libraries import comes_from
+from ..tables.columns import Columns
+from ..tables.containers import as_table
+from ..tables.labelled import labelled
 from .partitions import by_partition, stacked
 
 
-class WidthParts(NamedTuple):
-    """Two arrays of shape (n_samples, n_levels) that add up to the intervals' widths."""
-
+class _WidthParts(NamedTuple):
     #: What the typical member would give by itself: noise in y, which more data won't remove.
     noise: Floats
     #: The rest: what the members' disagreement and the calibration add.
     model: Floats
 
 
+class WidthParts(Named, _WidthParts, stored_as="WidthParts"):
+    """Two arrays of shape (n_samples, n_levels) that add up to the intervals' widths."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True)
-class State:
+class State(Stored, stored_as="State"):
     """Everything that was fitted. Assigning it is the last step of a fit, and cannot half fail."""
 
     ensemble: Any
@@ -74,7 +80,7 @@ def _checked_call(
     return predict(X, *groups)
 
 
-class BaseRegressor(RegressorMixin, Versioned, ABC):
+class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
     """A regressor reads its settings when it is fitted, and only its state when it predicts."""
 
     #: MAPIE's table of model classes. Add a class name and its `alpha_name` to use that class.
@@ -92,8 +98,8 @@ class BaseRegressor(RegressorMixin, Versioned, ABC):
     _state: State | None = None
 
     @abstractmethod
-    def _settings(self) -> tuple[IntervalScore, tuple[Fraction, ...]]:
-        """Validate the parameters, and return the score and the miscoverage rates."""
+    def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
+        """Validate the parameters, and return the rule and the miscoverage rates."""
 
     @abstractmethod
     def _calibrating_step(self) -> str:
@@ -104,15 +110,13 @@ class BaseRegressor(RegressorMixin, Versioned, ABC):
         """Predict with every option at its default."""
 
     def _new_ensemble(self, n_jobs: int | None, verbose: int) -> Any:
-        score, alphas = self._settings()
+        rule, alphas = self._settings()
         estimator = self.estimator
         if estimator is None:
             linear = QuantileRegressor(**self._mapie_default)
-            estimator = linear if score._follows_mapie else QuantileForestEnsemble()
+            estimator = linear if rule.follows_mapie else QuantileForestEnsemble()
         declared = self.quantile_estimator_params.get(type(final_step(estimator)).__name__, {})
-        needs = needs_of(
-            [score], alphas, None if kind_of(estimator) else declared.get("alpha_name")
-        )
+        needs = needs_of([rule], alphas, None if kind_of(estimator) else declared.get("alpha_name"))
         return unfitted_ensemble(estimator, needs, as_seed(self.random_state), n_jobs, verbose)
 
     def _fitted(self, step: str) -> State:

@@ -7,15 +7,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._settings import alphas_from_confidence
-from .._typing import Floats, Params, Seed, Table
+from ..families.base import Rule
 from ..scores.base import IntervalScore
-from ..scores.registry import as_score
+from ..scores.methods import as_rule
+from ..support.aliases import Floats, Params, Seed, Table
+from ..support.settings import alphas_from_confidence
 from .base import warn_unused
 from .split_base import SplitRegressor
 
 
-class ConformalizedQuantileRegressor(SplitRegressor):
+class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQuantileRegressor"):
     """MAPIE 1.x's `ConformalizedQuantileRegressor`, with a choice of method and any model.
 
     Parameters
@@ -74,8 +75,8 @@ class ConformalizedQuantileRegressor(SplitRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _settings(self) -> tuple[IntervalScore, tuple[Fraction, ...]]:
-        return as_score(self.method), alphas_from_confidence(self.confidence_level)
+    def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
+        return as_rule(self.method), alphas_from_confidence(self.confidence_level)
 
     def _calibrating_step(self) -> str:
         return "conformalize"
@@ -154,7 +155,7 @@ class ConformalizedQuantileRegressor(SplitRegressor):
         state = self._calibrated("predict_interval")
         warn_unused(minimize_interval_width=minimize_interval_width)
         if symmetric_correction is None:
-            symmetric_correction = not state.calibration.method.score._follows_mapie
+            symmetric_correction = not state.calibration.method.rule.follows_mapie
         intervals = partial(
             state.calibration.intervals,
             per_side=not symmetric_correction,

@@ -8,20 +8,20 @@ from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
-from .._columns import Columns
-from .._compat import mapie_cqr_is_per_side
-from .._data import as_weights, labelled
-from .._settings import alphas_from_confidence
-from .._typing import Floats, Params, Seed, Table
-from ..scores.base import IntervalScore
-from ..scores.registry import as_score
+from ..conformal.cross_fitting import CrossFit, make_folds
+from ..conformal.cross_points import Points
+from ..families.base import Rule
+from ..scores.methods import as_rule
+from ..support.aliases import Floats, Params, Seed, Table
+from ..support.compat import mapie_cqr_is_per_side
+from ..support.settings import alphas_from_confidence
+from ..tables.columns import Columns
+from ..tables.labelled import as_weights, labelled
 from .base import BaseRegressor, State, warn_unused
-from .cross_fitting import CrossFit, make_folds
-from .cross_points import Points
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrossState(State):
+class CrossState(State, stored_as="CrossState"):
     """A fitted cross-conformal regressor."""
 
     points: Points
@@ -36,7 +36,9 @@ class CrossState(State):
         return self.points.predict(X, aggregate), intervals
 
 
-class CrossConformalizedQuantileRegressor(BaseRegressor):
+class CrossConformalizedQuantileRegressor(
+    BaseRegressor, stored_as="CrossConformalizedQuantileRegressor"
+):
     """Fit and calibrate on the same rows, by cross-validation or out-of-bag trees.
 
     Only "plus" and "minmax" over folds have a proved guarantee, and it is weaker than a
@@ -111,15 +113,15 @@ class CrossConformalizedQuantileRegressor(BaseRegressor):
         self.central_estimator = central_estimator
         self.fit_central_estimator = fit_central_estimator
 
-    def _settings(self) -> tuple[IntervalScore, tuple[Fraction, ...]]:
+    def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
         if self.method not in ("plus", "minmax", "base"):
             raise ValueError(
                 f"Invalid method: {self.method!r}. Choose 'plus', 'minmax' or 'base'. In this "
                 "class, a method such as 'uacqr-p' goes in conformity_score."
             )
         from_mapie = mapie_cqr_is_per_side(self.conformity_score) is not None
-        score = as_score("quantile" if from_mapie else self.conformity_score)
-        return score, alphas_from_confidence(self.confidence_level)
+        rule = as_rule("quantile" if from_mapie else self.conformity_score)
+        return rule, alphas_from_confidence(self.confidence_level)
 
     def _calibrating_step(self) -> str:
         return "fit_conformalize"

@@ -9,16 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.model_selection import train_test_split
 
-from .._data import as_weights, labelled, subset, take_rows
-from .._settings import alphas_from_alpha, check_choice
-from .._typing import Floats, Seed, Table
+from ..families.base import Rule
+from ..families.registry import METHODS
 from ..scores.base import IntervalScore
-from ..scores.registry import METHODS, as_score
+from ..scores.methods import as_rule
+from ..support.aliases import Floats, Seed, Table
+from ..support.settings import alphas_from_alpha, check_choice
+from ..tables.containers import take_rows
+from ..tables.labelled import as_weights, labelled, subset
 from .base import warn_unused
 from .split_base import SplitRegressor
 
 
-class MapieQuantileRegressor(SplitRegressor):
+class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor"):
     """MAPIE 0.9's `MapieQuantileRegressor`, with a choice of method and any model.
 
     Parameters
@@ -71,9 +74,9 @@ class MapieQuantileRegressor(SplitRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _settings(self) -> tuple[IntervalScore, tuple[Fraction, ...]]:
+    def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
         check_choice("cv", self.cv, (None, "split", "prefit"))
-        return as_score(self.method), alphas_from_alpha(self.alpha)
+        return as_rule(self.method), alphas_from_alpha(self.alpha)
 
     def _calibrating_step(self) -> str:
         return "fit"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import comes_from
+from ..support.libraries import comes_from
 
 
 def _call(predict: Callable[..., Any], *partitions: Any) -> Any:

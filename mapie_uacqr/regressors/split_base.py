@@ -5,18 +5,18 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._columns import Columns
-from .._data import as_weights, labelled
-from .._parallel import draw_seeds
-from .._typing import Params, Table
+from ..conformal.method import Method, listed_quantiles
+from ..conformal.split import SplitCalibration
 from ..ensembles.base import position_of
-from ..ensembles.models import fit_model
-from ..ensembles.per_quantile import ModelGrid
+from ..ensembles.models.handling import fit_model
 from ..ensembles.reader import QuantileView, Reader
+from ..ensembles.refits.per_quantile import ModelGrid
 from ..ensembles.wrapping import fitted_ensemble
+from ..support.aliases import Params, Table
+from ..support.jobs import draw_seeds
+from ..tables.columns import Columns
+from ..tables.labelled import as_weights, labelled
 from .base import BaseRegressor, State
-from .method import Method, listed_quantiles
-from .split_core import SplitCalibration
 
 
 class SplitRegressor(BaseRegressor):
@@ -46,11 +46,11 @@ class SplitRegressor(BaseRegressor):
     def _calibrate(
         self, state: State, X: Table, y: ArrayLike, groups: Any, predict_params: Params
     ) -> State:
-        score, alphas = self._settings()
+        rule, alphas = self._settings()
         X, y = labelled(X, y)
         state.columns.check(X, type(self).__name__)
         method = Method.on(
-            Reader(state.ensemble, dict(predict_params), self.n_jobs), score, alphas, X
+            Reader(state.ensemble, dict(predict_params), self.n_jobs), rule, alphas, X
         )
         seed = draw_seeds(self.random_state, 1)[0] if self.randomized else None
         calibration = SplitCalibration.of(method, X, y, groups, seed)

@@ -1,1 +1,1 @@
-"""One nested family of intervals per method: from y to a score, and from a cutoff to bounds."""
+"""The public score classes, and their use inside MAPIE's own regressors."""

@@ -23,8 +23,8 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRPScore,
     UACQRSScore,
-    _memory,
 )
+from mapie_uacqr.support import memory
 from tests.helpers import DATA, ENSEMBLES, boosting, calibrated, forest, make_data
 
 X, y = DATA.X, DATA.y
@@ -174,7 +174,7 @@ def test_a_fit_that_cannot_fit_in_memory_is_refused(ensemble, setting):
 
 def test_sizes_are_checked_once_they_are_known(monkeypatch):
     model = calibrated(forest())
-    monkeypatch.setattr(_memory, "total_memory", lambda: 10**5)
+    monkeypatch.setattr(memory, "total_memory", lambda: 10**5)
     with pytest.raises(MemoryError, match="Lower n_members"):
         calibrated(BootstrapEnsemble(boosting(), n_members=20))
     with pytest.raises(MemoryError, match="fewer rows"):

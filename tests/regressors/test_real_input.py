@@ -12,7 +12,8 @@ from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from mapie_uacqr import CrossConformalizedQuantileRegressor, MapieQuantileRegressor, _parallel
+from mapie_uacqr import CrossConformalizedQuantileRegressor, MapieQuantileRegressor
+from mapie_uacqr.support import jobs
 from tests.helpers import DATA, ENSEMBLES, METHODS, calibrated, forest, intervals, make_data
 
 WHOLE = DATA.map(lambda X: np.round(20 * X), np.round)
@@ -138,7 +139,7 @@ def test_one_row_no_rows_and_small_chunks(name, monkeypatch):
     _, whole = model.predict_interval(DATA.X_test)
     assert model.predict_interval(DATA.X_test[:0])[1].shape == (0, 2, 1)
     np.testing.assert_allclose(model.predict_interval(DATA.X_test[:1])[1], whole[:1], rtol=1e-10)
-    monkeypatch.setattr(_parallel, "_MOST_ROWS", 17)
+    monkeypatch.setattr(jobs, "_MOST_ROWS", 17)
     model.conformalize(DATA.X_calib, DATA.y_calib)
     np.testing.assert_allclose(model.predict_interval(DATA.X_test)[1], whole, rtol=1e-10)
 

@@ -11,13 +11,14 @@ import torch
 from sklearn.preprocessing import StandardScaler
 from skorch import NeuralNet
 
-from ..._columns import Columns
-from ..._data import dense_floats, without_weightless
-from ..._estimates import Estimates, Request
-from ..._members import RowMembers
-from ..._parallel import draw_seeds
-from ..._settings import as_quantiles, check_choice, check_count
-from ..._typing import Floats, Params, Seed, Table
+from ...estimates.members import RowMembers
+from ...estimates.requests import Estimates, Request
+from ...support.aliases import Floats, Params, Seed, Table
+from ...support.jobs import draw_seeds
+from ...support.settings import as_quantiles, check_choice, check_count
+from ...tables.columns import Columns
+from ...tables.containers import dense_floats
+from ...tables.labelled import without_weightless
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
 from . import training
 from .modules import PinballLoss, QuantileMLP
@@ -42,7 +43,7 @@ def _tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
     return torch.tensor(values, dtype=next(module.parameters()).dtype)
 
 
-class EpochEnsemble(BaseEnsemble):
+class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     """A network as an ensemble: each member is the network after one epoch.
 
     The baseline is the final network. Its outputs are read in the order of `quantiles`,

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..._settings import as_quantiles
+from ...storage.format import Stored
+from ...support.settings import as_quantiles
 
 
-class QuantileMLP(nn.Module):
+class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
     """The paper's network: two hidden layers, a head for each quantile, and one for the mean.
 
     `EpochEnsemble` builds it, and scales X and y around it.
@@ -58,11 +59,12 @@ class QuantileMLP(nn.Module):
                 layer.eval()
         return self
 
-    def _end_epoch(self) -> None:
+    def end_epoch(self) -> None:
+        """Note that an epoch is over. `EpochSnapshots` calls it."""
         self._frozen = self.freeze_batch_norm
 
 
-class PinballLoss(nn.Module):
+class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
     """The pinball loss on one output per quantile, plus the squared error on a mean head.
 
     Parameters

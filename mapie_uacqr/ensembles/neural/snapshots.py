@@ -7,8 +7,9 @@ from typing import Any
 from skorch.callbacks import Callback, Checkpoint, EarlyStopping
 from torch import Tensor, nn
 
-from ..._memory import require_memory
-from ..._settings import check_count
+from ...storage.format import Stored
+from ...support.memory import require_memory
+from ...support.settings import check_count
 from .modules import QuantileMLP
 
 
@@ -32,7 +33,7 @@ def _restored_epoch(net: Any) -> int | None:
     return epoch
 
 
-class EpochSnapshots(Callback):
+class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
     """A skorch callback that keeps a copy of the weights after each epoch.
 
     Add it to a net that you train yourself, and pass the net with `prefit=True`. With
@@ -85,7 +86,7 @@ class EpochSnapshots(Callback):
     def on_epoch_end(self, net: Any, *args: Any, **kwargs: Any) -> None:
         """Take a snapshot, if one is due."""
         if isinstance(net.module_, QuantileMLP):
-            net.module_._end_epoch()
+            net.module_.end_epoch()
         self._take(net, len(net.history))
 
     def on_train_end(self, net: Any, X: Any = None, y: Any = None, **kwargs: Any) -> None:

@@ -15,14 +15,15 @@ from skorch.dataset import Dataset
 from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
-from ..._typing import Params
+from ...storage.format import Named, Stored
+from ...support.aliases import Params
 
 #: torch has one generator per process, so seeded fits in threads take turns.
 _GENERATOR_LOCK = threading.RLock()
 _SKORCH_SPLIT = inspect.signature(NeuralNet.__init__).parameters["train_split"].default
 
 
-class Batches:
+class Batches(Named, stored_as="Batches"):
     """Slice batches from whole tensors. A DataLoader would collate them row by row."""
 
     def __init__(self, dataset: Any, batch_size: int, shuffle: bool = False) -> None:
@@ -45,7 +46,7 @@ class Batches:
         return zip(self.X[order].split(self.sizes), self.y[order].split(self.sizes), strict=True)
 
 
-class LeanNet(NeuralNet):
+class LeanNet(Stored, NeuralNet, stored_as="LeanNet"):
     """A net without per-batch callbacks and history, which cost as much as a small batch."""
 
     def run_single_epoch(

@@ -1,0 +1,1 @@
+"""The engine: split and cross calibration, and the interval score."""

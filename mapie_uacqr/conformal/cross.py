@@ -1,0 +1,176 @@
+"""Calibration without held-out rows: by folds (CV+), or by out-of-bag trees.
+
+Each training row i has a model that never saw it, and a score r_i under that model. For a
+new row, that model's family at r_i gives one interval for each i. "plus" reports the
+conformal quantiles of those intervals' ends (Gupta, Kuchibhotla and Ramdas, 2022).
+"minmax" reports the widest of the models' intervals at the cutoff of all scores, and
+"base" the interval of one model of all rows at that cutoff.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..calibration.cutoffs import conformal_rank, kth_smallest, require_rows
+from ..ensembles.base import cells_per_row
+from ..ensembles.forests.out_of_bag import OutOfBag
+from ..families.search import last_admitted
+from ..families.sides import Family, Side, as_intervals
+from ..storage.format import Stored
+from ..support.aliases import Floats, Ints, Table
+from ..support.jobs import for_chunks
+from ..tables.containers import take_rows
+from .method import Method, sides
+
+
+@dataclass(frozen=True)
+class _End:
+    """One end of one level."""
+
+    level: int
+    #: Which row of the level's scores calibrates it.
+    scores: int
+    #: The conformal rank among those scores.
+    rank: int
+    cutoff: float
+    is_upper: bool
+
+    def side(self, families: Sequence[Family]) -> Side:
+        return families[self.level].upper if self.is_upper else families[self.level].lower
+
+
+@dataclass(frozen=True)
+class CrossCalibration(Stored, ABC):
+    """The scores of all training rows, each under a model that never saw it."""
+
+    mode: str
+    #: The method on the model of all rows, if there is one, and otherwise on the first fold's.
+    method: Method
+    #: Shape (n_levels, 3, n_rows).
+    scores: Floats
+
+    @property
+    @abstractmethod
+    def methods(self) -> Sequence[Method]:
+        """The models that a prediction reads."""
+
+    @abstractmethod
+    def _bounds(self, X: Table, ends: list[_End]) -> tuple[list[Floats], list[Family]]:
+        """Return each end's bounds for a chunk, the lower ones negated, and some families."""
+
+    def noise(self, X: Table) -> Floats:
+        """Return the width that the models themselves put down to noise."""
+        return reduce(np.add, (method.noise(X) for method in self.methods)) / len(self.methods)
+
+    def intervals(self, X: Table, per_side: bool, allow_infinite: bool) -> Floats:
+        """Return shape (n_rows, 2, n_levels)."""
+        method, n_scores = self.method, self.scores.shape[-1]
+        if not allow_infinite:
+            require_rows(n_scores, min(method.alphas), per_side)
+        ends = []
+        for level, alpha in enumerate(method.alphas):
+            *which, share = sides(alpha, per_side)
+            rank = conformal_rank(n_scores, share)
+            for is_upper, row in enumerate(which):
+                cutoff = kth_smallest(self.scores[level, row], rank)
+                ends.append(_End(level, row, rank, cutoff, bool(is_upper)))
+        intervals = method.empty_intervals(X.shape[0])
+
+        def fill(rows: slice) -> None:
+            bounds, families = self._bounds(take_rows(X, rows), ends)
+            for level, family in enumerate(families):
+                lower, upper = 0.0 - bounds[2 * level], bounds[2 * level + 1]
+                intervals[rows, :, level] = as_intervals(lower, upper, family.centre)
+
+        cells = len(self.methods) * cells_per_row(X, method.request, method.reader.n_members)
+        for_chunks(fill, X.shape[0], cells, method.reader.n_threads)
+        return intervals
+
+
+@dataclass(frozen=True)
+class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
+    """A model for each fold."""
+
+    folds: list[Method]
+    held_out: list[Ints]
+
+    @property
+    def methods(self) -> Sequence[Method]:
+        return [self.method] if self.mode == "base" else self.folds
+
+    @cached_property
+    def _sorted_scores(self) -> list[Floats]:
+        return [np.sort(self.scores[..., rows], axis=-1) for rows in self.held_out]
+
+    def _bounds(self, X: Table, ends: list[_End]) -> tuple[list[Floats], list[Family]]:
+        families = [m.families(m.reader.read(X, m.request)) for m in self.methods]
+        bounds = []
+        for end in ends:
+            fold_sides = [end.side(each) for each in families]
+            at_cutoff = np.array([s.bound(np.full(X.shape[0], end.cutoff)) for s in fold_sides])
+            widest = at_cutoff.max(axis=0)
+            if self.mode == "plus" and end.rank <= self.scores.shape[-1]:
+                widest = self._plus(fold_sides, end, at_cutoff.min(axis=0), widest)
+            bounds.append(widest)
+        return bounds, families[0]
+
+    def _plus(self, fold_sides: list[Side], end: _End, low: Floats, high: Floats) -> Floats:
+        """Find the k-th smallest of the n bounds, without computing them.
+
+        Row i's bound falls short of y exactly when its model scores y above r_i. So the k-th
+        smallest is the largest y that fewer than k rows fall short of.
+        """
+        scores = [fold[end.level, end.scores] for fold in self._sorted_scores]
+
+        def admits(y: Floats) -> np.ndarray:
+            pairs = zip(scores, fold_sides, strict=True)
+            return np.sum([r.searchsorted(side.score(y)) for r, side in pairs], axis=0) < end.rank
+
+        return last_admitted(admits, low, np.nextafter(high, np.inf))
+
+
+@dataclass(frozen=True)
+class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
+    """One bagged model. A training row's own model is the trees that did not draw it."""
+
+    bags: OutOfBag
+
+    @classmethod
+    def of(cls, mode: str, method: Method, X: Table, y: Floats) -> "OutOfBagCalibration":
+        """Score the rows that `method`'s ensemble was fitted on."""
+        reader = method.reader
+        bags = OutOfBag(reader.ensemble, len(y), reader.params)
+        scores = np.empty((len(method.alphas), 3, len(bags.rows)))
+
+        def fill(part: slice) -> None:
+            estimates = bags.own(X, part, method.request)
+            scores[..., part] = method.scores_of(estimates, y[bags.rows[part]])
+
+        cells = cells_per_row(X, method.request, reader.n_members)
+        for_chunks(fill, len(bags.rows), cells, reader.n_threads)
+        return cls(mode, method, scores, bags)
+
+    @property
+    def methods(self) -> Sequence[Method]:
+        return [self.method]
+
+    def _bounds(self, X: Table, ends: list[_End]) -> tuple[list[Floats], list[Family]]:
+        method, placement = self.method, self.bags.place(X)
+        whole = method.families(self.bags.whole(placement, method.request))
+        if self.mode == "base":
+            return [end.side(whole).bound(np.full(X.shape[0], end.cutoff)) for end in ends], whole
+
+        n_scores = self.scores.shape[-1]
+        bounds = np.empty((len(ends), X.shape[0]))
+        for row, estimates in enumerate(self.bags.each(placement, method.request)):
+            families = method.families(estimates)
+            for position, end in enumerate(ends):
+                if self.mode == "plus":
+                    t, rank = self.scores[end.level, end.scores], end.rank
+                else:
+                    t, rank = np.full(n_scores, end.cutoff), n_scores
+                bounds[position, row] = kth_smallest(end.side(families).bound(t), rank)
+        return list(bounds), whole

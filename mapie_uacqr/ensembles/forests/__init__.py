@@ -1,0 +1,1 @@
+"""Forests: a member for each tree, from the targets in its leaves."""

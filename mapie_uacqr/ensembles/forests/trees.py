@@ -1,0 +1,165 @@
+"""Walk the trees of a fitted forest, and fill a leaf table from them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...support.aliases import Floats, Ints, Table
+from ...support.jobs import count_threads, map_threads
+from ...tables.containers import as_floats
+from .leaves import LeafTable, TreeTargets
+
+_STILL_COVERS = "Coverage holds, but intervals may be wider."
+_PASS_ROWS = "pass its training rows: QuantileForestEnsemble.from_fitted(forest, X_train, y_train)."
+
+
+def tree_input(forest: Any, X: Table) -> Table:
+    """Validate rows once for all trees, and give them the layout that trees read."""
+    if len(X.shape) != 2 or X.shape[1] != forest.n_features_in_:
+        raise ValueError(
+            f"X has shape {X.shape}, but the forest is expecting {forest.n_features_in_} "
+            "features. Pass the columns that it was fitted on."
+        )
+    with np.errstate(over="ignore"):
+        if sparse.issparse(X):
+            indices = X.indices.astype(np.intc), X.indptr.astype(np.intc)
+            X = sparse.csr_matrix((X.data.astype(np.float32), *indices), X.shape)
+        else:
+            X = np.ascontiguousarray(as_floats(X), dtype=np.float32)
+    if not np.isfinite(X.data if sparse.issparse(X) else X).all():
+        forest.estimators_[0].apply(X)  # Raises, unless these are missing values that trees take.
+    return X
+
+
+def apply(forest: Any, X: Table) -> Ints:
+    """Return each row's node in each tree: shape (n_trees, n_rows).
+
+    The forest's own `apply` starts joblib and validates for every tree, which takes
+    longer than the walk when there are few rows.
+    """
+    X = tree_input(forest, X)
+    nodes = np.empty((len(forest.estimators_), X.shape[0]), dtype=np.intp)
+    for position, tree in enumerate(forest.estimators_):
+        nodes[position] = tree.tree_.apply(X)
+    return nodes
+
+
+def _in_bag_weights(
+    tree: Any, nodes: Ints, counts: Any, weights: Floats | None
+) -> tuple[Any, float]:
+    """Return the weights that the tree gave to these rows, and the share of leaves that agree.
+
+    Depending on its version, scikit-learn multiplies each draw by the row's sample
+    weight, or draws by weight. The totals that the leaves recorded tell which.
+    """
+    is_leaf = tree.children_left < 0
+    expected = tree.weighted_n_node_samples[is_leaf]
+
+    def agreement(in_bag: Any) -> float:
+        totals = np.bincount(nodes, in_bag, tree.node_count)[is_leaf]
+        close = np.abs(totals - expected) <= 1e-6 * expected + 1e-12 * expected.sum()
+        return float((close & (totals > 0)).mean())
+
+    candidates = [counts] if weights is None else [counts * weights, counts]
+    return max(((in_bag, agreement(in_bag)) for in_bag in candidates), key=lambda pair: pair[1])
+
+
+def _no_empty_leaves(tree: Any, nodes: Ints) -> tuple[Ints, Ints]:
+    """Lend each leaf without rows a row of the next leaf. Return all nodes, and their rows."""
+    empty = np.setdiff1d(np.flatnonzero(tree.children_left < 0), nodes)
+    order = np.argsort(nodes, kind="stable")
+    lent = order.take(np.searchsorted(nodes[order], empty), mode="clip")
+    return np.append(nodes, empty), np.append(np.arange(len(nodes)), lent)
+
+
+def table_from_rows(
+    forest: Any, X: Table, y: Floats, weights: Floats | None, *, verify: bool = False
+) -> LeafTable:
+    """Fill the table with the in-bag targets of the rows that the forest was fitted on.
+
+    With missing values, a tree of scikit-learn 1.5 sends some of its own rows to other
+    leaves than it did in training. They count where it sends them now, as new rows do.
+    """
+    X = tree_input(forest, X)
+    values, ranks = np.unique(y, return_inverse=True)
+    wrong_rows = ValueError(
+        "These are not the rows that the forest was fitted on. Pass its training X, y and "
+        "sample_weight, in their original order."
+    )
+
+    def targets(pair: tuple[Any, Ints]) -> tuple[TreeTargets, float]:
+        tree, counts = pair[0].tree_, np.bincount(pair[1], minlength=len(y))
+        if len(counts) > len(y):
+            raise wrong_rows
+        rows = np.flatnonzero(counts if weights is None else counts * weights)
+        nodes = tree.apply(X[rows] if sparse.issparse(X) else X.take(rows, axis=0))
+        in_bag, agreement = _in_bag_weights(
+            tree, nodes, counts[rows], None if weights is None else weights[rows]
+        )
+        if agreement < 1:
+            nodes, kept = _no_empty_leaves(tree, nodes)
+            rows, in_bag = rows[kept], in_bag[kept]
+        return TreeTargets.of(tree.node_count, nodes, ranks[rows], in_bag), agreement
+
+    pairs = zip(forest.estimators_, forest.estimators_samples_, strict=True)
+    trees, agreements = zip(*map_threads(targets, pairs, count_threads(forest.n_jobs)), strict=True)
+    if verify and np.mean(agreements) < (1 if sparse.issparse(X) or not np.isnan(X).any() else 0.5):
+        raise wrong_rows
+    return LeafTable(values, trees)
+
+
+def table_from_stored(forest: Any) -> LeafTable:
+    """Fill the table with the targets that a quantile-forest model stored.
+
+    This reads `forest_.y_train` and `forest_.y_train_leaves`, which quantile-forest does
+    not document: positions in the sorted targets, from one, padded with zeros.
+    """
+    values, ranks = np.unique(np.asarray(forest.forest_.y_train)[0], return_inverse=True)
+    stored = np.asarray(forest.forest_.y_train_leaves)[:, :, 0]
+    weights = getattr(forest, "sample_weight_", None)
+    if weights is not None:
+        weights = as_floats(weights)[np.ravel(forest.sorter_)]
+    trees, complete = [], True
+    for estimator, positions in zip(forest.estimators_, stored, strict=True):
+        tree = estimator.tree_
+        nodes, slots = np.nonzero(positions)
+        rows = positions[nodes, slots] - 1
+        if len(np.unique(nodes)) < tree.n_leaves:
+            raise ValueError("The forest stored no target in some leaves. Use prefit=False.")
+        counts = np.ones(len(rows))
+        in_bag, agreement = _in_bag_weights(
+            tree, nodes, counts, None if weights is None else weights[rows]
+        )
+        complete &= agreement == 1
+        kept = in_bag if agreement == 1 else counts
+        trees.append(TreeTargets.of(tree.node_count, nodes, ranks[rows], kept))
+    if not complete:
+        warnings.warn(
+            f"The forest dropped some of its leaves' targets (max_samples_leaf="
+            f"{forest.max_samples_leaf}), so its trees' quantiles are rough. {_STILL_COVERS} "
+            f"Fit it with max_samples_leaf=None, or {_PASS_ROWS}",
+            stacklevel=2,
+        )
+    return LeafTable(values, trees)
+
+
+def table_from_means(forest: Any) -> LeafTable:
+    """Fill the table with each leaf's mean, which is all that scikit-learn keeps."""
+    trees = [estimator.tree_ for estimator in forest.estimators_]
+    leaves = [np.flatnonzero(tree.children_left < 0) for tree in trees]
+    means = [tree.value[nodes, 0, 0] for tree, nodes in zip(trees, leaves, strict=True)]
+    values = np.unique(np.concatenate(means))
+    noise = 1e-12 * np.abs(values).max() ** 2
+    if any((t.impurity[nodes] > noise).any() for t, nodes in zip(trees, leaves, strict=True)):
+        warnings.warn(
+            "A fitted scikit-learn forest keeps only the mean of each leaf's targets, so its "
+            f"trees' quantiles are rough. {_STILL_COVERS} Use prefit=False, or {_PASS_ROWS}",
+            stacklevel=2,
+        )
+    targets = [
+        TreeTargets.of(tree.node_count, nodes, np.searchsorted(values, mean), None)
+        for tree, nodes, mean in zip(trees, leaves, means, strict=True)
+    ]
+    return LeafTable(values, targets)

@@ -1,0 +1,1 @@
+"""What we know about the user's models, and how we handle them."""

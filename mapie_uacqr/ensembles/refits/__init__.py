@@ -1,0 +1,1 @@
+"""A model for each quantile, fitted once or on many resamples."""

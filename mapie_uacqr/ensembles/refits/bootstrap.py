@@ -1,0 +1,150 @@
+"""Members from refitting any quantile regressor."""
+
+import pickle
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from ...support.aliases import Floats, Params, Seed, Table
+from ...support.compat import input_support
+from ...support.jobs import draw_seeds, run_jobs
+from ...support.memory import require_memory
+from ...support.settings import check_choice, check_count
+from ...tables.labelled import subset, without_weightless
+from ..base import DEFAULT_QUANTILES
+from ..models.handling import final_step, fit_model, set_seed
+from ..models.quantiles import model_for
+from .per_quantile import ModelGrid
+
+_SMALLEST_MODEL_BYTES = 1000
+
+
+def _fit_member(
+    model: Any, seed: int | None, X: Table, y: Floats, weights: Floats | None, params: Params
+) -> Any:
+    """Fit on the bootstrap sample of `seed`, or on all rows if it is None."""
+    if seed is None:
+        return fit_model(model, X, y, weights, params)
+    rows = np.sort(np.random.default_rng(seed).integers(len(y), size=len(y)))
+    return fit_model(model, *subset(X, y, weights, params, rows))
+
+
+def _size_of(model: Any) -> int:
+    try:
+        return len(pickle.dumps(model))
+    except (pickle.PicklingError, AttributeError, TypeError):  # It holds a lambda, for example.
+        return _SMALLEST_MODEL_BYTES
+
+
+class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
+    """Refit a quantile regressor on resamples of the rows, or with new seeds alone.
+
+    Each member is one model per quantile, so a fit costs `n_members` times as much as
+    MAPIE's. The point prediction is the baseline's median.
+
+    Parameters
+    ----------
+    estimator : regressor, or Pipeline that ends in one, default=None
+        `QuantileRegressor`, `GradientBoostingRegressor`, `HistGradientBoostingRegressor`
+        (the default), a LightGBM, XGBoost or CatBoost regressor, or a subclass. Its loss is
+        set to the quantile loss. For any other class, give `quantile_param`.
+    quantiles : sequence of float, default=(0.05, 0.95, 0.5)
+        The quantiles to fit. Set by the regressor.
+    n_members : int, default=20
+    resample : bool, default=True
+        If False, members see all rows and differ only in their seeds: a deep ensemble.
+    aggregate : {"mean", "median"}, default="mean"
+        How the members combine into the baseline.
+    quantile_param : str, default=None
+        The estimator's parameter that takes the quantile.
+    n_jobs : int, default=None
+        joblib workers to fit with, and threads to predict with. It changes no result.
+    random_state : int or RandomState, default=None
+        Draws each member's sample and seed. The estimator's own seed is replaced.
+    verbose : int, default=0
+        Show a progress bar.
+
+    Attributes
+    ----------
+    estimators_ : list of lists
+        For each member, its model for each of `quantiles_`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.linear_model import QuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> ensemble = BootstrapEnsemble(QuantileRegressor(alpha=0), n_members=5).fit(X, y)
+    >>> ensemble.predict_members(X[:3], [0.05, 0.95]).shape
+    (3, 2, 5)
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        quantiles: Sequence[float] = DEFAULT_QUANTILES,
+        *,
+        n_members: int = 20,
+        resample: bool = True,
+        aggregate: str = "mean",
+        quantile_param: str | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.quantiles = quantiles
+        self.n_members = n_members
+        self.resample = resample
+        self.aggregate = aggregate
+        self.quantile_param = quantile_param
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @property
+    def _template(self) -> Any:
+        if self.estimator is None:
+            return HistGradientBoostingRegressor(loss="quantile", quantile=0.5)
+        return self.estimator
+
+    def _input_support(self) -> dict[str, bool]:
+        return input_support(self._template)
+
+    def _aggregate(self, values: Floats) -> Floats:
+        return np.median(values, axis=1) if self._by_median else values.mean(axis=1)
+
+    def _require_memory(self, model_bytes: int) -> None:
+        require_memory(
+            float(self.n_members) * len(self.quantiles_) * model_bytes,
+            f"{self.n_members} members with {len(self.quantiles_)} quantiles each",
+            "Lower n_members, or ask for fewer levels (with DCP, a coarser grid).",
+        )
+
+    def _job(self, seed: int, quantile: float) -> tuple[Any, int | None]:
+        model = model_for(self._template, quantile, self.quantile_param)
+        if not set_seed(model, seed, replace=True) and not self.resample:
+            raise ValueError(
+                f"{type(final_step(model)).__name__} has no random_state, so with resample=False "
+                "all members would be the same. Use resample=True."
+            )
+        return model, seed if self.resample else None
+
+    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+        n_members = check_count("n_members", self.n_members, 2)
+        check_choice("aggregate", self.aggregate, ("mean", "median"))
+        self._by_median = self.aggregate == "median"
+        self._require_memory(_SMALLEST_MODEL_BYTES)
+        data = without_weightless(X, y, weights, params)
+        seeds = draw_seeds(self.random_state, n_members)
+
+        # One model first: its size tells whether the others can fit, and bad input fails at once.
+        model, sample = self._job(seeds[0], self.quantiles_[0])
+        first = _fit_member(model, sample, *data)
+        self._require_memory(_size_of(first))
+        jobs = [(*self._job(seed, q), *data) for seed in seeds for q in self.quantiles_][1:]
+        models = [first, *run_jobs(_fit_member, jobs, self.n_jobs, self.verbose, "Members")]
+        width = len(self.quantiles_)
+        self.estimators_ = [models[at : at + width] for at in range(0, len(models), width)]

@@ -1,0 +1,99 @@
+"""Ensembles that hold a separate model for each quantile."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...estimates.members import RowMembers
+from ...estimates.requests import Estimates, Request
+from ...support.aliases import Floats, Params, Seed, Table
+from ...support.jobs import run_jobs
+from ...support.libraries import comes_from
+from ...tables.columns import Columns
+from ...tables.labelled import without_weightless
+from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
+from ..models.handling import fit_model, predict_column, set_seed
+from ..models.quantiles import model_for
+
+
+class ModelGrid(BaseEnsemble):
+    """Rows of fitted models, each with one model per quantile. A single row has no members."""
+
+    estimators_: list[list[Any]]
+
+    @property
+    def _n_members(self) -> int:
+        return len(self.estimators_) if len(self.estimators_) > 1 else 0
+
+    def _aggregate(self, values: Floats) -> Floats:
+        return values.mean(axis=1)
+
+    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
+        centre = central(self.quantiles_) if request.point else ()
+        estimates, pooled = Estimates(), {}
+        for quantile in dict.fromkeys(request.quantiles + centre):
+            models = [row[position_of(quantile, self.quantiles_)] for row in self.estimators_]
+            values = np.column_stack([predict_column(model, X, params) for model in models])
+            pooled[quantile] = self._aggregate(values)
+            if quantile in request.members:
+                estimates.members[quantile] = RowMembers(values)
+        estimates.baseline = {quantile: pooled[quantile] for quantile in request.baseline}
+        if request.point:
+            estimates.point = np.mean([pooled[quantile] for quantile in centre], axis=0)
+        return estimates
+
+
+class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
+    """One model for each quantile, fitted on all rows, as in MAPIE's CQR."""
+
+    def __init__(
+        self,
+        estimator: Any,
+        quantiles: Sequence[float] = DEFAULT_QUANTILES,
+        *,
+        quantile_param: str | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.quantiles = quantiles
+        self.quantile_param = quantile_param
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @classmethod
+    def from_fitted(cls, models: Sequence[Any], quantiles: Sequence[float]) -> "PerQuantileModels":
+        """Wrap a list with a fitted model for each quantile, or a list of such lists."""
+        nested = len(models) > 0 and all(isinstance(row, list | tuple) for row in models)
+        rows = [list(row) for row in models] if nested else [list(models)]
+        if any(len(row) != len(quantiles) for row in rows):
+            raise ValueError(
+                f"You need to have provided {len(quantiles)} different estimators, fitted for the "
+                f"quantiles {[round(q, 9) for q in quantiles]} in that order: the lower and upper "
+                "quantile of each level, and then the median."
+            )
+        if not all(hasattr(model, "predict") for row in rows for model in row):
+            raise ValueError("Invalid estimator. Each model in a prefit list needs `predict`.")
+        self = cls(models, quantiles)
+        self._describe(_columns_of(rows[0][0]), None)
+        self.estimators_ = rows
+        return self
+
+    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+        data = without_weightless(X, y, weights, params)
+        models = [model_for(self.estimator, q, self.quantile_param) for q in self.quantiles_]
+        for model in models:
+            set_seed(model, self.random_state)
+        jobs = [(model, *data) for model in models]
+        self.estimators_ = [run_jobs(fit_model, jobs, self.n_jobs, self.verbose, "Quantiles")]
+
+
+def _columns_of(model: Any) -> Columns:
+    """LightGBM invents feature names, and turns spaces into underscores: trust only the others."""
+    columns = Columns.seen_by(model)
+    if comes_from(model, "lightgbm") and any("_" in str(name) for name in columns.labels or ()):
+        return Columns(columns.count)
+    return columns

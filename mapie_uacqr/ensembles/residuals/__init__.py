@@ -1,0 +1,1 @@
+"""Point models, and a forest on their residuals."""

@@ -1,0 +1,1 @@
+"""The arrays that ensembles hand to families."""

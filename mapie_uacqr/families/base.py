@@ -1,0 +1,51 @@
+"""What the engine needs from a method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import ClassVar
+
+import numpy as np
+
+from ..estimates.requests import Estimates, Request
+from ..storage.format import Stored
+from ..support.aliases import Floats
+from ..support.settings import tails
+from .sides import Family
+
+#: The smallest scale that a score divides by, as a share of the range of y.
+_FLOOR = 2.0**-20
+
+
+def uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Isotonize two estimates: where they cross, both become their average."""
+    crossed = lower > upper
+    if not crossed.any():
+        return lower, upper
+    middle = (lower + upper) / 2
+    return np.where(crossed, middle, lower), np.where(crossed, middle, upper)
+
+
+def scale_floor(unit: float) -> float:
+    """Return what stands in for a spread or width of zero."""
+    return _FLOOR * unit
+
+
+@dataclass(frozen=True)
+class Rule(Stored, ABC):
+    """A conformal method: the estimates that it needs, and the family that it builds from them."""
+
+    #: The method's name in settings, tables and plots.
+    name: ClassVar[str]
+    #: Whether the family divides by a scale that can be zero, and so needs the unit of y.
+    needs_unit: ClassVar[bool] = True
+    #: Whether the defaults are MAPIE's: a linear model, and one cutoff per side in MAPIE 1.x.
+    follows_mapie: ClassVar[bool] = False
+
+    def request(self, alpha: Fraction, has_spread: bool) -> Request:
+        """Return the estimates needed, from an ensemble with or without standard errors."""
+        return Request(baseline=tails(alpha))
+
+    @abstractmethod
+    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+        """Build the family. `unit` is a length in the units of y."""

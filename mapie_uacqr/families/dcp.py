@@ -1,0 +1,50 @@
+"""Distributional conformal prediction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ..estimates.members import RowMembers
+from ..estimates.requests import Estimates, Request
+from ..support.settings import as_quantiles
+from .base import Rule, scale_floor
+from .sides import Family, LadderSide
+
+# Dense in the tails, where cutoffs fall, and no denser: some models need a fit per quantile.
+_GRID = (
+    0.0025,
+    0.005,
+    *(percent / 100 for percent in (*range(1, 10), *range(10, 20, 2), *range(20, 51, 5))),
+)
+
+
+@dataclass(frozen=True)
+class DCP(Rule, stored_as="DCP"):
+    """DCP: calibrate which pair of quantiles to report."""
+
+    name = "dcp"
+
+    #: The lower quantiles. None is the default grid.
+    grid: Sequence[float] | None = None
+
+    def _lower_half(self) -> list[float]:
+        return sorted(set(as_quantiles(_GRID if self.grid is None else self.grid)))
+
+    def __post_init__(self) -> None:
+        if self._lower_half()[-1] > 0.5:
+            raise ValueError("grid lists the lower quantiles only: each must be in (0, 0.5].")
+
+    def request(self, alpha: Fraction, has_spread: bool) -> Request:
+        half = self._lower_half()
+        return Request(baseline=tuple(sorted({*half, *(1 - q for q in half)})))
+
+    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+        quantiles, n_pairs = self.request(alpha, False).baseline, len(self._lower_half())
+        grid = np.sort(np.column_stack([estimates.baseline[q] for q in quantiles]), axis=1)
+        return Family(
+            LadderSide(RowMembers(-grid[:, :n_pairs]), scale_floor(unit)),
+            LadderSide(RowMembers(grid[:, -n_pairs:]), scale_floor(unit)),
+            lambda: np.median(grid, axis=1),
+        )

@@ -1,0 +1,128 @@
+"""The two shapes that one end of a nested family of intervals can take.
+
+Everything here is written for the upper end. The lower end is the upper end of -y.
+
+Both shapes keep one contract to the last bit: y <= bound(t) exactly when
+score(y) <= t. Whole-number and zero-inflated targets put many rows right on a
+bound, where a rounding error would cost real coverage.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..estimates.members import Members
+from ..support.aliases import Floats, Ints
+from .search import last_admitted
+
+_EPSILON = np.finfo(np.float64).eps
+_TINY = np.finfo(np.float64).smallest_subnormal
+
+
+class Side(Protocol):
+    """An upper bound for each row that never falls as the index t grows."""
+
+    def score(self, y: Floats) -> Floats:
+        """Return the smallest t whose bound reaches `y`."""
+
+    def bound(self, t: Floats) -> Floats:
+        """Return the largest y whose score is at most `t`."""
+
+
+@dataclass(frozen=True)
+class ScaledSide:
+    """The bound base + (t - start) * scale, for a positive scale."""
+
+    base: Floats
+    scale: Floats | float
+    start: float = 0.0
+
+    def score(self, y: Floats) -> Floats:
+        excess = y - self.base
+        with np.errstate(over="ignore", under="ignore"):
+            steps = excess / self.scale
+        # The division can underflow to zero, which is the score of the base alone.
+        return self.start + np.where(steps == 0, np.sign(excess) * _TINY, steps)
+
+    def bound(self, t: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            guess = self.base + (t - self.start) * self.scale
+            slack = 2 * _EPSILON * (np.abs(self.base) + np.abs(t) * self.scale)
+            slack += 2 * _TINY * (1 + self.scale)
+            return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
+
+
+@dataclass(frozen=True)
+class LadderSide:
+    """The bound is the t-th smallest of B rungs.
+
+    Past the last rung it moves on by the rungs' standard deviation, at least `floor`,
+    for each unit of t. With `floor=None` it jumps to infinity at t = B + 1 instead.
+
+    A row that sees only m of the rungs puts its j-th at t = j (B + 1) / (m + 1), where
+    that rung is expected among all B. Such rows then share a cutoff.
+    """
+
+    rungs: Members
+    floor: float | None
+
+    def _index(self, rank: Ints) -> Floats:
+        return rank * (self.rungs.total + 1) / (self.rungs.size + 1)
+
+    def _tail(self, rows: Ints, floor: float) -> ScaledSide:
+        rungs = self.rungs.of_rows(rows)
+        return ScaledSide(rungs.smallest(rungs.size), np.maximum(rungs.std(), floor), rungs.total)
+
+    def score(self, y: Floats) -> Floats:
+        below = self.rungs.count_below(y)
+        scores = self._index(below + 1)
+        beyond = np.flatnonzero(below == self.rungs.size)
+        if self.floor is not None and len(beyond):
+            past_last = np.nextafter(float(self.rungs.total), np.inf)
+            scores[beyond] = np.maximum(self._tail(beyond, self.floor).score(y[beyond]), past_last)
+        return scores
+
+    def bound(self, t: Floats) -> Floats:
+        size, total = self.rungs.size, self.rungs.total
+        rank = np.rint(np.clip(t, 0, total + 1) * (size + 1) / (total + 1)).astype(np.intp)
+        rank -= self._index(rank) > t
+        bounds = np.where(rank < 1, -np.inf, self.rungs.smallest(np.clip(rank, 1, size)))
+        if self.floor is None:
+            return np.where(rank > size, np.inf, bounds)
+        beyond = np.flatnonzero(t > total)
+        if len(beyond):
+            bounds[beyond] = self._tail(beyond, self.floor).bound(t[beyond])
+        return bounds
+
+
+@dataclass(frozen=True)
+class Family:
+    """A nested family of intervals for each row."""
+
+    #: The lower end, as the upper end of -y.
+    lower: Side
+    upper: Side
+    #: Returns the point that an empty interval collapses towards. It is rarely needed.
+    centre: Callable[[], Floats]
+
+    def scores(self, y: Floats) -> Floats:
+        """Return the scores of the lower end, the upper end and both: shape (3, n_rows)."""
+        lower, upper = self.lower.score(-y), self.upper.score(y)
+        return np.stack([lower, upper, np.maximum(lower, upper)])
+
+    def ends(self, t_lower: Floats, t_upper: Floats) -> tuple[Floats, Floats]:
+        """Return the two ends at their cutoffs. They cross where the interval is empty."""
+        return 0.0 - self.lower.bound(t_lower), self.upper.bound(t_upper)
+
+
+def as_intervals(lower: Floats, upper: Floats, centre: Callable[[], Floats]) -> Floats:
+    """Return shape (n_rows, 2). An empty interval becomes a point between its crossed ends."""
+    intervals = np.column_stack([lower, upper])
+    empty = (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
+    if empty.any():
+        point = centre()[empty]
+        between = np.clip(point, upper[empty], lower[empty])
+        intervals[empty] = np.where(np.isfinite(between), between, point)[:, None]
+    return intervals

@@ -1,0 +1,73 @@
+"""Uncertainty-aware CQR (Rossellini, Barber and Willett, 2024)."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ..estimates.members import Members
+from ..estimates.requests import Estimates, Request
+from ..support.aliases import Floats
+from ..support.settings import check_choice, tails
+from .base import Rule, scale_floor, uncrossed
+from .cqr import baseline, scaled_family
+from .sides import Family, LadderSide
+
+
+def _members(estimates: Estimates, alpha: Fraction) -> tuple[Members, Members]:
+    """Return the members' lower and upper estimates, isotonized member by member."""
+    lower, upper = (estimates.members[q] for q in tails(alpha))
+    low, high = uncrossed(lower.values, upper.values)
+    return lower.with_values(low), upper.with_values(high)
+
+
+@dataclass(frozen=True)
+class UACQRS(Rule, stored_as="UACQRS"):
+    """UACQR-S: move each end in proportion to the members' disagreement about it."""
+
+    name = "uacqr-s"
+
+    spread: str = "std"
+
+    def __post_init__(self) -> None:
+        check_choice("spread", self.spread, ("std", "iqr"))
+
+    def request(self, alpha: Fraction, has_spread: bool) -> Request:
+        if has_spread and self.spread == "std":
+            return Request(baseline=tails(alpha), spread=tails(alpha))
+        return Request(baseline=tails(alpha), members=tails(alpha))
+
+    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+        if estimates.spread:
+            down, up = (estimates.spread[q] for q in tails(alpha))
+        else:
+            down, up = (
+                side.std() if self.spread == "std" else side.iqr()
+                for side in _members(estimates, alpha)
+            )
+        return scaled_family(*baseline(estimates, alpha), down, up, scale_floor(unit))
+
+
+@dataclass(frozen=True)
+class UACQRP(Rule, stored_as="UACQRP"):
+    """UACQR-P: report a calibrated percentile of the members' estimates of each end."""
+
+    name = "uacqr-p"
+
+    beyond: str = "extend"
+
+    def __post_init__(self) -> None:
+        check_choice("beyond", self.beyond, ("extend", "infinite"))
+
+    def request(self, alpha: Fraction, has_spread: bool) -> Request:
+        return Request(members=tails(alpha))
+
+    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+        lower, upper = _members(estimates, alpha)
+        floor = scale_floor(unit) if self.beyond == "extend" else None
+
+        def centre() -> Floats:
+            # An order statistic, unlike a midpoint, commutes with increasing transforms of y.
+            return np.sort(np.hstack([lower.values, upper.values]))[:, lower.total - 1]
+
+        return Family(LadderSide(lower.negated(), floor), LadderSide(upper, floor), centre)

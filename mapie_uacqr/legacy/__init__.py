@@ -1,0 +1,1 @@
+"""Load pickles of earlier formats. Nothing else in the package knows them."""

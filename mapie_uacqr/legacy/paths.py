@@ -1,0 +1,64 @@
+"""Answer to the import paths by which format 1 named its classes."""
+
+import sys
+from functools import partial
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+from ..storage.format import FORMAT_VERSION, add_migration, stored_class
+from . import format_1
+
+#: Each module of format 1, and the names that pickles look up in it. Unless `format_1` has a
+#: stand-in, a name is also the stable name of today's class.
+_PATHS = {
+    "_columns": "Columns",
+    "calibration.cutoffs": "Cutoffs",
+    "calibration.groups": "Groups",
+    "ensembles.bootstrap": "BootstrapEnsemble",
+    "ensembles.encoding": "TableEncoder _Category _Date _Number _Words",
+    "ensembles.forest": "QuantileForestEnsemble",
+    "ensembles.leaves": "LeafTable TreeTargets",
+    "ensembles.linear": "ParametricLinearEnsemble",
+    "ensembles.neural.ensemble": "EpochEnsemble",
+    "ensembles.neural.modules": "PinballLoss QuantileMLP",
+    "ensembles.neural.snapshots": "EpochSnapshots",
+    "ensembles.neural.training": "Batches LeanNet",
+    "ensembles.out_of_bag": "OutOfBag",
+    "ensembles.per_quantile": "PerQuantileModels",
+    "ensembles.pipeline": "PipelineEnsemble",
+    "ensembles.point_models": "PointModel",
+    "ensembles.reader": "QuantileView Reader",
+    "ensembles.residual": "ResidualEnsemble",
+    "evaluation.results": "Comparison",
+    "regressors.base": "State WidthParts",
+    "regressors.conformalized": "ConformalizedQuantileRegressor",
+    "regressors.cross": "CrossConformalizedQuantileRegressor CrossState",
+    "regressors.cross_core": "FoldCalibration OutOfBagCalibration",
+    "regressors.cross_fitting": "_central_points",
+    "regressors.cross_points": "Points",
+    "regressors.inside_mapie": "CalibrationRows ScoresWithRows _with_rows",
+    "regressors.mapie_quantile": "MapieQuantileRegressor",
+    "regressors.method": "Method",
+    "regressors.split_core": "SplitCalibration",
+    "scores.cqr": "CQRScore CQRmScore CQRrScore MapieCQRScore",
+    "scores.dcp": "DCPScore",
+    "scores.uacqr": "UACQRPScore UACQRSScore",
+}
+
+
+def _look_up(path: str, names: list[str], name: str) -> Any:
+    if name not in names:
+        raise AttributeError(f"module {path!r} has no attribute {name!r}")
+    return format_1.STAND_INS.get(name) or stored_class(FORMAT_VERSION, name)
+
+
+def install() -> None:
+    """Let plain `pickle.load` find every old path. A class is imported only when asked for."""
+    for module, names in _PATHS.items():
+        path = f"mapie_uacqr.{module}"
+        if path not in sys.modules and find_spec(path) is None:
+            sys.modules[path] = ModuleType(path, "A path that pickles of format 1 name.")
+        if path in sys.modules:
+            vars(sys.modules[path])["__getattr__"] = partial(_look_up, path, names.split())
+    add_migration(format_1.migrate)

@@ -1,0 +1,126 @@
+"""Make our scores work in MAPIE's own split regressors, through its score interface.
+
+MAPIE asks for the calibration scores before it says which level it wants, and our scores
+depend on the level. So the array that MAPIE stores also carries the calibration rows, and
+each level is calibrated when it is first asked for. The score object itself stays
+stateless, and can serve several regressors.
+"""
+
+from copy import deepcopy
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..conformal.method import Method, listed_quantiles
+from ..conformal.split import SplitCalibration
+from ..ensembles.base import DEFAULT_QUANTILES
+from ..ensembles.models.handling import final_step
+from ..ensembles.reader import Reader
+from ..ensembles.wrapping import fitted_ensemble
+from ..families.base import Rule
+from ..storage.format import Named, Stored
+from ..support.aliases import Floats, Table
+from ..support.settings import alphas_from_alpha
+from ..tables.containers import as_table
+from ..tables.labelled import labelled
+
+_REMEDY = (
+    "Use SplitConformalRegressor(ensemble, conformity_score=score, prefit=True), or "
+    "MapieRegressor(ensemble, cv='prefit') on MAPIE 0.9, with the fitted ensemble that the score "
+    "has. For cross-validation, use mapie_uacqr.CrossConformalizedQuantileRegressor."
+)
+
+
+class CalibrationRows(Stored, stored_as="CalibrationRows"):
+    """Calibration rows, and their calibration at the levels last asked for."""
+
+    def __init__(self, name: str, rule: Rule, ensemble: Any, X: Table, y: Floats) -> None:
+        self.name, self.rule, self.ensemble, self.X, self.y = name, rule, ensemble, deepcopy(X), y
+        fitted = getattr(final_step(ensemble), "quantiles_", DEFAULT_QUANTILES)
+        lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
+        self.latest = self._calibrate(alphas_from_alpha(2 * lowest))
+        #: What MAPIE stores: the scores at the widest level that the ensemble was fitted for.
+        self.scores = self.latest.scores[0, 2]
+
+    def _calibrate(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
+        reader = Reader(fitted_ensemble(self.ensemble, listed_quantiles(alphas)))
+        reader.columns.check(self.X, self.name)
+        return SplitCalibration.of(Method.on(reader, self.rule, alphas, self.X), self.X, self.y)
+
+    def at(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
+        """Return the calibration at these levels."""
+        calibration = self.latest
+        if calibration.method.alphas != alphas:
+            calibration = self.latest = self._calibrate(alphas)
+        return calibration
+
+
+class ScoresWithRows(Named, np.ndarray, stored_as="ScoresWithRows"):
+    """Conformity scores that remember their rows. Arrays derived from them do not."""
+
+    rows: CalibrationRows | None = None
+
+    def __new__(cls, scores: Floats, rows: CalibrationRows | None) -> "ScoresWithRows":
+        array = scores.view(cls)
+        array.rows = rows
+        return array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ScoresWithRows, (np.asarray(self), self.rows)
+
+    def __deepcopy__(self, memo: Any) -> "ScoresWithRows":
+        return ScoresWithRows(np.array(self), deepcopy(self.rows, memo))
+
+
+def score_rows(name: str, rule: Rule, ensemble: Any, X: Table, y: Floats, y_pred: Floats) -> Floats:
+    """Return the array of scores that MAPIE stores. `name` is the score's."""
+    if ensemble is None or X is None:
+        raise ValueError(f"Inside MAPIE, the score needs X and {name}(ensemble=...). {_REMEDY}")
+    X, y = labelled(X, y)
+    rows = CalibrationRows(name, rule, ensemble, X, y)
+    own, y_pred = rows.latest.method.points(X), np.ravel(y_pred)
+    tolerance = 1e-6 * np.abs(own).max()
+    if own.shape != y_pred.shape or not np.allclose(own, y_pred, 0, tolerance):
+        raise ValueError(
+            f"MAPIE's predictions are not those of the ensemble in {name}. It refits the model, or "
+            f"has another one, and the guarantee would not hold. {_REMEDY}"
+        )
+    return ScoresWithRows(rows.scores.copy(), rows)
+
+
+def predict_set(
+    name: str,
+    X: Table,
+    alpha_np: Floats,
+    *,
+    estimator: Any,
+    conformity_scores: Floats,
+    ensemble: bool = False,
+    method: str = "base",
+    optimize_beta: bool = False,
+    allow_infinite_bounds: bool = False,
+    **predict_params: Any,
+) -> tuple[Floats, Floats, Floats]:
+    """Return the points, and the lower and upper bounds of shape (n_rows, n_levels)."""
+    rows = getattr(conformity_scores, "rows", None)
+    prefit = isinstance(estimator.cv, str) and estimator.cv == "prefit"
+    untouched = rows is not None and np.array_equal(rows.scores, conformity_scores)
+    if not prefit or method != "base" or rows is None or not untouched:
+        raise ValueError(
+            f"{name} keeps its guarantee only for a prefit ensemble, calibrated once on rows that "
+            f"it has not seen. {_REMEDY}"
+        )
+    if optimize_beta:
+        raise ValueError(f"{name} has one cutoff for both ends: leave minimize_interval_width off.")
+    if predict_params:
+        raise ValueError(
+            "MAPIE does not hand predict_params to a score at calibration, so the guarantee would "
+            "not hold. Use mapie_uacqr.ConformalizedQuantileRegressor."
+        )
+    calibration = rows.at(alphas_from_alpha(alpha_np))
+    calibration.method.reader.columns.completed_by(rows.X).check(X := as_table(X), name)
+    points, intervals = calibration.intervals(
+        X, None, per_side=False, allow_infinite=allow_infinite_bounds
+    )
+    return points, intervals[:, 0], intervals[:, 1]

@@ -1,0 +1,129 @@
+"""The public score of each method, and the ways in which users name a method."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..families.base import Rule
+from ..families.cqr import CQR, CQRm, CQRr
+from ..families.dcp import DCP
+from ..families.registry import METHODS
+from ..families.uacqr import UACQRP, UACQRS
+from .base import IntervalScore
+
+
+class CQRScore(IntervalScore, stored_as="CQRScore"):
+    """CQR: move both ends of the baseline interval by the same amount in every row.
+
+    Parameters
+    ----------
+    ensemble : fitted ensemble, default=None
+        Needed only when the score is given to one of MAPIE's own regressors.
+    """
+
+    def rule(self) -> Rule:
+        return CQR()
+
+
+class CQRrScore(IntervalScore, stored_as="CQRrScore"):
+    """CQR-r: move both ends in proportion to the width of the baseline interval.
+
+    Parameters
+    ----------
+    ensemble : fitted ensemble, default=None
+        Needed only when the score is given to one of MAPIE's own regressors.
+    """
+
+    def rule(self) -> Rule:
+        return CQRr()
+
+
+class CQRmScore(IntervalScore, stored_as="CQRmScore"):
+    """CQR-m: move each end in proportion to its distance from the median.
+
+    Parameters
+    ----------
+    ensemble : fitted ensemble, default=None
+        Needed only when the score is given to one of MAPIE's own regressors.
+    """
+
+    def rule(self) -> Rule:
+        return CQRm()
+
+
+class DCPScore(IntervalScore, stored_as="DCPScore"):
+    """DCP: calibrate which pair of quantiles to report.
+
+    Index t = 1 is the innermost pair of the grid, and each whole step moves one pair
+    outwards. Past the outermost pair, each end moves on by the standard deviation of
+    its half of the grid's estimates.
+
+    Parameters
+    ----------
+    grid : sequence of float, default=None
+        The lower quantiles, each in (0, 0.5]. Quantile q is paired with 1 - q.
+        The default has 23, from 0.0025 to 0.5.
+    ensemble : fitted ensemble, default=None
+        Needed only when the score is given to one of MAPIE's own regressors.
+    """
+
+    def __init__(self, grid: Sequence[float] | None = None, *, ensemble: Any = None) -> None:
+        super().__init__(ensemble=ensemble)
+        self.grid = grid
+
+    def rule(self) -> Rule:
+        return DCP(self.grid)
+
+
+class UACQRSScore(IntervalScore, stored_as="UACQRSScore"):
+    """UACQR-S: move each end in proportion to the members' disagreement about it.
+
+    Parameters
+    ----------
+    spread : {"std", "iqr"}, default="std"
+        The members' standard deviation or interquartile range. With "std", an ensemble
+        that has `predict_spread` supplies its own standard errors instead.
+    ensemble : fitted ensemble, default=None
+        Needed only when the score is given to one of MAPIE's own regressors.
+    """
+
+    def __init__(self, spread: str = "std", *, ensemble: Any = None) -> None:
+        super().__init__(ensemble=ensemble)
+        self.spread = spread
+
+    def rule(self) -> Rule:
+        return UACQRS(self.spread)
+
+
+class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
+    """UACQR-P: report a calibrated percentile of the members' estimates of each end.
+
+    Parameters
+    ----------
+    beyond : {"extend", "infinite"}, default="extend"
+        What to do when the outermost members cover too few calibration rows. "extend"
+        widens past them in proportion to the members' standard deviation. "infinite"
+        is the paper's rule, and gives infinite bounds. Otherwise the two agree.
+    ensemble : fitted ensemble, default=None
+        Needed only when the score is given to one of MAPIE's own regressors.
+    """
+
+    def __init__(self, beyond: str = "extend", *, ensemble: Any = None) -> None:
+        super().__init__(ensemble=ensemble)
+        self.beyond = beyond
+
+    def rule(self) -> Rule:
+        return UACQRP(self.beyond)
+
+
+def as_rule(method: Any) -> Rule:
+    """Return the validated rule of a name, a score or a score class."""
+    if isinstance(method, str) and (name := method.lower().replace("_", "-")) in METHODS:
+        return METHODS[name]()
+    if isinstance(method, type) and issubclass(method, IntervalScore):
+        method = method()
+    if not isinstance(method, IntervalScore):
+        raise ValueError(
+            f"Invalid method: {method!r}. Choose one of {', '.join(map(repr, METHODS))}, "
+            "or pass a score such as UACQRSScore(spread='iqr')."
+        )
+    return method.rule()

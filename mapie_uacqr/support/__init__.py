@@ -1,0 +1,1 @@
+"""Settings, jobs, memory, and what differs between versions of the dependencies."""

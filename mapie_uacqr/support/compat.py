@@ -1,0 +1,96 @@
+"""Everything that differs between the supported versions of MAPIE and scikit-learn."""
+
+from fractions import Fraction
+from typing import Any
+
+import mapie
+import numpy as np
+import sklearn.utils
+from mapie import conformity_scores
+
+from .aliases import Floats
+
+MAPIE_0 = int(mapie.__version__.split(".")[0]) == 0
+
+if MAPIE_0:
+    from mapie import metrics
+else:
+    from mapie.metrics import regression as metrics
+
+
+def coverage(y: Floats, intervals: Floats) -> float:
+    """MAPIE's coverage, for finite intervals of shape (n, 2, 1)."""
+    score = metrics.regression_coverage_score_v2 if MAPIE_0 else metrics.regression_coverage_score
+    return float(score(y, intervals)[0])
+
+
+def mean_width(intervals: Floats) -> float:
+    """MAPIE's mean width."""
+    arguments = (intervals[:, 0, 0], intervals[:, 1, 0]) if MAPIE_0 else (intervals,)
+    return float(np.ravel(metrics.regression_mean_width_score(*arguments))[0])
+
+
+def winkler_score(y: Floats, intervals: Floats, alpha: Fraction) -> float:
+    """MAPIE's mean Winkler score, which the paper calls the interval score."""
+    return float(metrics.regression_mwi_score(y, intervals, float(alpha if MAPIE_0 else 1 - alpha)))
+
+
+def size_stratified_coverage(y: Floats, intervals: Floats, n_bins: int) -> float:
+    """MAPIE's lowest coverage among bins of rows sorted by width."""
+    return float(metrics.regression_ssc_score(y, intervals, num_bins=n_bins)[0])
+
+
+def fixed_alphas(regressor: Any) -> list[float] | None:
+    """Return the levels that a MAPIE 1.x regressor was built with. It has no public getter."""
+    for name in ("_alphas", "_alpha", "alpha"):
+        if hasattr(regressor, name):
+            return [float(alpha) for alpha in np.ravel(getattr(regressor, name))]
+    return None
+
+
+def is_prefit(regressor: Any) -> bool:
+    """Tell whether a MAPIE regressor, or one of ours, wraps a model that is fitted already."""
+    flags = (getattr(regressor, name, False) for name in ("prefit", "_prefit"))
+    return any(flags) or getattr(regressor, "cv", None) == "prefit"
+
+
+def mapie_cqr_is_per_side(score: Any) -> bool | None:
+    """Tell whether one of MAPIE 1.6's two CQR scores calibrates each side alone, else None."""
+    kind = score if isinstance(score, type) else type(score)
+    if kind is getattr(conformity_scores, "AbsoluteQuantileRegressionScore", None):
+        return False
+    if kind is getattr(conformity_scores, "QuantileRegressionScore", None):
+        return None if getattr(score, "sym", False) else True
+    return None
+
+
+def input_support(estimator: Any) -> dict[str, bool]:
+    """Return whether an estimator declares that it takes NaN and sparse matrices."""
+    if not hasattr(sklearn.utils, "get_tags"):  # Before scikit-learn 1.6.
+        # These versions have no public way to read tags.
+        tags = estimator._get_tags() if hasattr(estimator, "_get_tags") else {}  # noqa: SLF001
+        return {"allow_nan": tags.get("allow_nan", False)}
+    try:
+        tags = sklearn.utils.get_tags(estimator).input_tags
+    except AttributeError:
+        return {}
+    return {"allow_nan": tags.allow_nan, "sparse": tags.sparse}
+
+
+class InputTags:
+    """Declare, in both forms of scikit-learn's tags, the input that an estimator takes."""
+
+    def _input_support(self) -> dict[str, bool]:
+        """Return values for `allow_nan`, `sparse` and `string`. The default for each is False."""
+        return {}
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()  # type: ignore[misc]
+        for name, value in self._input_support().items():
+            setattr(tags.input_tags, name, value)
+        return tags
+
+    def _more_tags(self) -> dict[str, Any]:
+        support = self._input_support()
+        kinds = ["2darray", "string"] if support.get("string") else ["2darray"]
+        return {"allow_nan": support.get("allow_nan", False), "X_types": kinds}

@@ -1,0 +1,73 @@
+"""Spread work: fits over joblib workers, and chunks of rows over threads."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, cpu_count, delayed
+from sklearn.utils import check_random_state
+from tqdm import tqdm
+
+from .aliases import Seed
+
+T = TypeVar("T")
+
+#: Floats that all threads together hold per array. A chunk makes a handful of such arrays.
+_CELLS = 2**21
+_MOST_ROWS = 2**15
+_FEWEST_ROWS_PER_THREAD = 512
+
+
+def draw_seeds(random_state: Seed, count: int) -> list[int]:
+    """Draw all seeds up front, so that the order of the work cannot change its result."""
+    seeds = check_random_state(random_state).randint(np.iinfo(np.int32).max, size=count)
+    return [int(seed) for seed in seeds]
+
+
+def run_jobs(
+    job: Callable[..., T],
+    arguments: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    verbose: int,
+    title: str,
+) -> list[T]:
+    """Call `job` on each tuple through joblib, with a progress bar when `verbose`."""
+    calls = (delayed(job)(*each) for each in arguments)
+    if not verbose:
+        return list(Parallel(n_jobs=n_jobs)(calls))
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # This backend only returns everything at once.
+        parallel = Parallel(n_jobs=n_jobs)
+    return list(tqdm(parallel(calls), total=len(arguments), desc=title))
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """Return the local threads that `n_jobs` allows: -1 is one per core."""
+    if n_jobs == 0:
+        raise ValueError("n_jobs cannot be 0. Pass None, a number of workers, or -1 for all cores.")
+    if n_jobs is None:
+        return 1
+    return n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
+
+
+def map_threads(job: Callable[[Any], T], items: Iterable[Any], n_threads: int) -> list[T]:
+    """Map in order, on local threads. Unlike joblib's, this pool does not poll for results."""
+    if n_threads == 1:
+        return [job(item) for item in items]
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(job, items))
+
+
+def for_chunks(
+    job: Callable[[slice], None], n_rows: int, cells_per_row: int, n_threads: int = 1
+) -> None:
+    """Call `job` on consecutive slices of rows, small enough to bound the memory in use."""
+    if n_rows == 0:
+        return
+    n_threads = max(min(n_threads, n_rows // _FEWEST_ROWS_PER_THREAD), 1)
+    most = int(np.clip(_CELLS // (max(cells_per_row, 1) * n_threads), 1, _MOST_ROWS))
+    n_chunks = min(-(-n_rows // (most * n_threads)) * n_threads, n_rows)
+    edges = [n_rows * i // n_chunks for i in range(n_chunks + 1)]
+    map_threads(job, map(slice, edges, edges[1:]), n_threads)

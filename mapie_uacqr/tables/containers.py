@@ -1,0 +1,73 @@
+"""Accept the containers that data comes in, and select their rows."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array
+
+from ..support.aliases import Floats, Ints, Table
+from ..support.libraries import comes_from
+
+
+def is_frame(X: Any) -> bool:
+    """Tell whether `X` is a pandas or polars DataFrame."""
+    return isinstance(X, pd.DataFrame) or comes_from(X, "polars", "DataFrame")
+
+
+def as_table(X: Any) -> Table:
+    """Return `X` in a container whose rows can be selected. Frames stay as they are."""
+    if sparse.issparse(X):
+        return X.tocsr()
+    if is_frame(X) or isinstance(X, pd.Series):
+        return X
+    if comes_from(X, "dask"):
+        raise ValueError("X is a Dask collection, but this step needs it in memory: X.compute().")
+    array = np.asarray(X)
+    if array.ndim == 0:
+        raise ValueError(f"X must be a table with one row per sample, got {X!r}.")
+    # NumPy turns the numbers in a list of mixed rows into text.
+    return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
+
+
+def row_width(X: Table) -> int:
+    """Return the values to budget for in a row. Some models make sparse rows dense."""
+    return min(X.shape[1], 2**13) if sparse.issparse(X) else math.prod(X.shape[1:])
+
+
+def take_rows(X: Table, rows: slice | Ints) -> Table:
+    """Select rows by position."""
+    if isinstance(rows, slice) and rows == slice(0, X.shape[0]):
+        return X
+    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
+
+
+def iter_columns(X: Table) -> Iterator[pd.Series]:
+    """Yield the columns of a dense table as pandas Series."""
+    if isinstance(X, pd.DataFrame):
+        yield from (column for _, column in X.items())
+    elif is_frame(X):
+        yield from (pd.Series(column.to_numpy()) for column in X.get_columns())
+    else:
+        yield from map(pd.Series, np.asarray(X).reshape(X.shape[0], -1).T)
+
+
+def as_floats(values: Any) -> Floats:
+    """Convert to float64, with NaN for every kind of missing value."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        values = values.to_numpy()
+    array = np.asarray(values)
+    if array.dtype.kind == "c":
+        raise ValueError("Complex data not supported.")
+    if array.dtype == object:
+        array = np.where(pd.isna(array), np.nan, array)
+    return array.astype(np.float64)
+
+
+def dense_floats(X: Table) -> Floats:
+    """Return finite features as a dense float64 array."""
+    X = check_array(X, dtype=np.float64, order="C", accept_sparse="csr")
+    return X.toarray() if sparse.issparse(X) else X

@@ -1,0 +1,175 @@
+"""Store one model of every kind, or check the stored ones. It uses public names only.
+
+python stored_models.py store FOLDER    # with an earlier release on the path
+python stored_models.py check FOLDER    # with today's code
+"""
+
+import pickle
+import sys
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import joblib
+import mapie.regression
+import numpy as np
+import pandas as pd
+from lightgbm import LGBMRegressor
+from quantile_forest import RandomForestQuantileRegressor
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+METHODS = ["quantile", "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s", "uacqr-p"]
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(260, 3))
+Y = 2 * X[:, 0] + RNG.normal(size=260)
+GROUPS = X[:, 1] > 0
+TABLE = pd.DataFrame(
+    {
+        "number": np.where(X[:, 2] > 1, np.nan, X[:, 0]),
+        "label": RNG.choice(["a", "A", "7", None], 260),
+        "code": pd.Categorical(RNG.choice([1, "x", 2.5], 260)),
+        "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(X[:, 1] * 99, "D"),
+        "wait": pd.to_timedelta(RNG.integers(4, size=260), "D"),
+        "text": [f"case {i} is {'loud' if x > 0 else 'quiet'}" for i, x in enumerate(X[:, 0])],
+    }
+)
+TRAIN, CALIB, TEST = slice(120), slice(120, 240), slice(240, None)
+
+
+def split_models(mu):
+    forest = RandomForestRegressor(8, min_samples_leaf=5, random_state=0)
+    booster = LGBMRegressor(objective="quantile", n_estimators=3, n_jobs=1, verbose=-1)
+    linear = mu.ParametricLinearEnsemble(n_members=9)
+    trained = mu.BootstrapEnsemble(booster, n_members=2, random_state=0).fit(X[TRAIN], Y[TRAIN])
+    estimators = {
+        "quantile forest": RandomForestQuantileRegressor(5, max_samples_leaf=None),
+        "booster": booster,
+        "linear": linear,
+        "pipeline": make_pipeline(StandardScaler(), linear),
+        "residual": mu.ResidualEnsemble([Ridge(), forest], n_folds=2, n_estimators=9),
+        "prefit lists": trained.estimators_,
+        "prefit forest": mu.QuantileForestEnsemble.from_fitted(
+            forest.fit(X[TRAIN], Y[TRAIN]), X[TRAIN], Y[TRAIN]
+        ),
+    }
+    if find_spec("skorch"):
+        from skorch import NeuralNet
+
+        net = NeuralNet(
+            mu.QuantileMLP,
+            mu.PinballLoss,
+            module__n_features=3,
+            max_epochs=3,
+            verbose=0,
+            callbacks=[mu.EpochSnapshots()],
+        )
+        yield "net", net.fit(np.float32(X[TRAIN]), np.float32(Y[TRAIN])), np.float32(X)
+        estimators |= {"epochs": mu.EpochEnsemble(max_epochs=3), "prefit net": net}
+    default = mu.ResidualEnsemble(n_folds=2, n_estimators=9)
+    cases = [(name, estimator, "uacqr-p", X) for name, estimator in estimators.items()]
+    cases += [(method, forest, method, X) for method in METHODS]
+    cases += [
+        ("three models", booster, "quantile", X),
+        ("a score", forest, mu.UACQRSScore("iqr"), X),
+        ("a score class", forest, mu.DCPScore, X),
+        ("table", default, "uacqr-s", TABLE),
+    ]
+    for name, estimator, method, rows in cases:
+        prefit = name.startswith("prefit")
+        model = mu.ConformalizedQuantileRegressor(estimator, 0.9, prefit, method, True, None, 0)
+        if not prefit:
+            model.fit(rows[TRAIN], Y[TRAIN])
+        yield name, model.conformalize(rows[CALIB], Y[CALIB]), rows
+
+    older = mu.MapieQuantileRegressor(forest, "uacqr-p", alpha=[0.1, 0.4], random_state=0)
+    older.fit(X[TRAIN], Y[TRAIN]).conformalize(X[CALIB], Y[CALIB], groups=GROUPS[CALIB])
+    yield "groups and levels", older, X
+    inner = mu.MapieQuantileRegressor(forest, "cqr", random_state=0)
+    yield "in a pipeline", make_pipeline(StandardScaler(), inner).fit(X[TRAIN], Y[TRAIN]), X
+    yield "view", inner.estimators_[0], X
+    yield "ensemble", trained, X
+
+    ensemble = estimators["prefit forest"]
+    score = mu.UACQRPScore(ensemble=ensemble)
+    if hasattr(mapie.regression, "SplitConformalRegressor"):
+        theirs = mapie.regression.SplitConformalRegressor(ensemble, conformity_score=score)
+        yield "inside MAPIE", theirs.conformalize(X[CALIB], Y[CALIB]), X
+    else:
+        theirs = mapie.regression.MapieRegressor(ensemble, cv="prefit", conformity_score=score)
+        yield "inside MAPIE", theirs.fit(X[CALIB], Y[CALIB]), X
+
+
+def cross_models(mu):
+    forest = RandomForestRegressor(12, min_samples_leaf=5)
+    estimators = {
+        "plus": (mu.ResidualEnsemble(n_folds=2, n_estimators=12), "uacqr-p", None),
+        "minmax": (make_pipeline(StandardScaler(), forest), "cqr", Ridge()),
+        "base": (forest, "quantile", None),
+    }
+    for mode, (estimator, score, central) in estimators.items():
+        for cv in (2, "oob"):
+            model = mu.CrossConformalizedQuantileRegressor(
+                estimator, 0.9, score, mode, cv, random_state=0, central_estimator=central
+            )
+            yield f"{mode} {cv}", model.fit_conformalize(X[TRAIN], Y[TRAIN]), X
+
+
+def outputs(model, rows):
+    options = {"groups": GROUPS[TEST]} if getattr(model, "groups_", None) else {}
+    if type(model).__name__ == "MapieRegressor":
+        options["alpha"] = 0.1
+    found = getattr(model, "predict_interval", model.predict)(rows[TEST], **options)
+    found = list(found) if isinstance(found, tuple) else [found]
+    if hasattr(model, "decompose_width"):
+        found += [*model.decompose_width(rows[TEST], **options), model.conformity_scores_]
+    return found
+
+
+def recalibrated(model, rows):
+    """Return the outputs after calibrating a copy on other rows."""
+    if not hasattr(model, "conformalize") or not hasattr(model, "decompose_width"):
+        return []
+    return outputs(pickle.loads(pickle.dumps(model)).conformalize(rows[180:], Y[180:]), rows)
+
+
+def store(folder):
+    import mapie_uacqr as mu
+
+    assert Path(mu.__file__).is_relative_to(folder)
+    models = {name: pair for name, *pair in (*split_models(mu), *cross_models(mu))}
+    expected = {name: outputs(*pair) + recalibrated(*pair) for name, pair in models.items()}
+    comparison = mu.compare_methods(X, Y, RandomForestRegressor(5), n_repeats=3, verbose=0)
+    parts = models["cqr"][0].decompose_width(X)
+    unfitted = mu.ConformalizedQuantileRegressor(mu.ResidualEnsemble(Ridge(), n_estimators=5))
+    everything = models, expected, comparison, comparison.best, parts, unfitted
+    (folder / "models.pickle").write_bytes(pickle.dumps(everything))
+    joblib.dump(everything, folder / "models.joblib")
+    (folder / "forest.pickle").write_bytes(pickle.dumps(models["cqr"][0], protocol=0))
+
+
+def check(folder):
+    assert "mapie_uacqr" not in sys.modules
+    pickle.loads((folder / "forest.pickle").read_bytes()).predict_interval(X[TEST])
+    assert "torch" not in sys.modules
+    loaded = pickle.loads((folder / "models.pickle").read_bytes())
+    again = pickle.dumps(loaded)
+    assert again.count(b"mapie_uacqr.") == again.count(b"mapie_uacqr._storage")
+    for everything in (loaded, pickle.loads(again), joblib.load(folder / "models.joblib")):
+        models, expected, comparison, best, parts, unfitted = everything
+        for name, (model, rows) in models.items():
+            found = outputs(model, rows) + recalibrated(model, rows)
+            for one, other in zip(found, expected[name], strict=True):
+                np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-12, err_msg=name)
+            assert type(model).__name__ in repr(model)
+        assert f"Lowest interval score: {best}" in str(comparison)
+        assert parts.noise.shape == (len(X), 1)
+        unfitted.fit(X[TRAIN], Y[TRAIN]).conformalize(X[CALIB], Y[CALIB]).predict(X[TEST])
+    print(len(models))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    {"store": store, "check": check}[sys.argv[1]](Path(sys.argv[2]))

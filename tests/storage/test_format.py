@@ -1,0 +1,162 @@
+"""Pickles: they load in a fresh process, and their layout changes only with the format version."""
+
+import io
+import json
+import pickle
+import re
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import mapie_uacqr
+from mapie_uacqr import (
+    CrossConformalizedQuantileRegressor,
+    MapieQuantileRegressor,
+    QuantileForestEnsemble,
+    UACQRPScore,
+    compare_methods,
+)
+from mapie_uacqr.storage import format as storage
+from tests.helpers import (
+    DATA,
+    ENSEMBLES,
+    HAS_TORCH,
+    METHODS,
+    boosting,
+    calibrated,
+    forest,
+    make_data,
+    messy,
+    run_python,
+)
+from tests.scores.test_inside_mapie import FITTED, split
+
+LAYOUT = Path(__file__).with_name(f"format_{storage.FORMAT_VERSION}.json")
+NOT_OURS = {"_format_version", *(vars(import_module("torch").nn.Module()) if HAS_TORCH else ())}
+NEURAL = {*mapie_uacqr._NEURAL, "Batches", "LeanNet"}
+PREDICT = """
+import pickle, sys
+models = pickle.load(open(sys.argv[1], "rb"))
+results = [getattr(model, "predict_interval", model.predict)(X)[1] for model, X in models]
+pickle.dump(results, open(sys.argv[1], "wb"))
+"""
+
+
+@pytest.fixture(scope="module")
+def models():
+    """Every regressor and ensemble, each with rows to predict."""
+    found = [calibrated(make(), randomized=True) for make in ENSEMBLES.values()]
+    found += [MapieQuantileRegressor(forest(), method).fit(DATA.X, DATA.y) for method in METHODS]
+    found += [
+        calibrated(boosting(), "cqr"),
+        calibrated(make_pipeline(StandardScaler(), ENSEMBLES["linear"]())),
+    ]
+    for estimator, cv in [(forest(), 2), (forest(), "oob"), (ENSEMBLES["residual"](), "oob")]:
+        model = CrossConformalizedQuantileRegressor(
+            estimator, 0.9, "uacqr-p", cv=cv, central_estimator=Ridge()
+        )
+        found.append(model.fit_conformalize(DATA.X, DATA.y))
+    table = make_data().map(messy)
+    return [
+        *((model, DATA.X_test) for model in found),
+        (calibrated(ENSEMBLES["default residual"](), data=table), table.X_test),
+    ]
+
+
+def test_identical_intervals_in_a_fresh_process(models, tmp_path):
+    expected = [getattr(model, "predict_interval", model.predict)(X)[1] for model, X in models]
+    (path := tmp_path / "models").write_bytes(pickle.dumps(models))
+    run_python("-c", PREDICT, path)
+    np.testing.assert_array_equal(pickle.loads(path.read_bytes()), expected)
+
+
+def test_a_newer_format_is_refused_before_its_parts_are_read(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", 99)
+        stored = pickle.dumps(calibrated(forest())).replace(b"LeafTable", b"NewerKind")
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade mapie-uacqr"):
+        pickle.loads(stored)
+
+
+def layout_of(value):
+    """Return the stable name of each of our classes in a pickle, with the attributes stored."""
+    layout = {}
+
+    class Recorder(pickle.Pickler):
+        def reducer_override(self, part):
+            owner = part if isinstance(part, type) else type(part)
+            assert not isinstance(getattr(part, "__self__", None), storage.Named), part
+            if owner.__module__.startswith("mapie_uacqr"):
+                fields = layout.setdefault(storage._names[owner], set())
+                if isinstance(part, storage.Stored) and not hasattr(part, "module_"):
+                    fields |= set(part.__getstate__()) - NOT_OURS  # skorch's state is its own.
+            return NotImplemented
+
+    Recorder(io.BytesIO()).dump(value)
+    return {name: sorted(fields) for name, fields in sorted(layout.items())}
+
+
+def everything(models):
+    frames = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
+    estimators = [
+        *(make() for make in ENSEMBLES.values()),
+        make_pipeline(StandardScaler(), ENSEMBLES["linear"]()),
+    ]
+    named = [calibrated(estimator, data=frames) for estimator in estimators]
+    for model, X in models:
+        model.score(X, np.zeros(len(X)))
+    return (
+        models,
+        named[0].decompose_width(frames.X_test),
+        named[0].estimators_,
+        compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
+        [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],
+        named,
+        calibrated(boosting(), "cqr", frames),
+        split(FITTED, UACQRPScore(ensemble=FITTED)),
+    )
+
+
+def test_the_layout_is_that_of_the_format_version(models):
+    """If this fails, pickles that users hold may no longer load: see docs/extending.md."""
+    found, pinned = layout_of(everything(models)), json.loads(LAYOUT.read_text())
+    assert found == {name: pinned.get(name) for name in found}
+    assert set(pinned) - set(found) <= (set() if HAS_TORCH else NEURAL)
+
+
+def test_the_only_import_path_is_that_of_the_entry_points(models):
+    stored = pickle.dumps(everything(models))
+    assert set(re.findall(rb"mapie_uacqr[a-z_.]*", stored)) == {b"mapie_uacqr._storage"}
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_a_score_class_and_a_users_subclass_in_every_protocol(protocol):
+    model = calibrated(Subclass(forest()), UACQRPScore)
+    loaded = pickle.loads(pickle.dumps(model, protocol))
+    assert (loaded.method, type(loaded.ensemble_)) == (UACQRPScore, Subclass)
+    assert loaded.score(DATA.X_test, DATA.y_test) == model.score(DATA.X_test, DATA.y_test)
+
+
+class Subclass(QuantileForestEnsemble):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("good", "bad", "message"),
+    [
+        (b"Cutoffs", b"Cutxffs", "unknown class 'Cutxffs'"),
+        (b"steps", b"stxps", r"Cutoffs lacks \['steps'\]"),
+        (b"confidence_level", b"confidenxe_level", "lacks .*confidence_level"),
+        (b"K\x02\x8c", b"K\x00\x8c", "format version is 0"),
+    ],
+)
+def test_a_damaged_pickle_says_so(good, bad, message):
+    stored = pickle.dumps(calibrated(forest()))
+    with pytest.raises(ValueError, match=f"damaged.*{message}"):
+        pickle.loads(stored.replace(good, bad, 1))
