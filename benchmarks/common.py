@@ -2,12 +2,18 @@
 
 import argparse
 import json
-from collections.abc import Callable, Iterable
+import logging
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from lightgbm import LGBMRegressor
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .datasets import DATASETS
@@ -33,12 +39,48 @@ def table_options(
     parser = options(description)
     parser.add_argument("--sets", nargs="+", choices=DATASETS, default=list(sets))
     parser.add_argument("--runs", type=int, default=runs)
+    parser.add_argument("--first-seed", type=int, default=0, help="settings were chosen on 100 up")
     return parser
+
+
+def seeds(args: argparse.Namespace) -> range:
+    """Return the seed of each run."""
+    return range(args.first_seed, args.first_seed + args.runs)
+
+
+@contextmanager
+def quietly_on_one_thread() -> Iterator[None]:
+    """Limit native thread pools, and silence MAPIE's log and the notices of crossed quantiles."""
+    logging.disable(logging.INFO)
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The quantiles cross|X does not have valid feature")
+        yield
+
+
+def lightgbm(seed: int, **settings: Any) -> Any:
+    """Return LightGBM with its defaults, on one thread."""
+    return LGBMRegressor(n_jobs=1, verbose=-1, random_state=seed, **settings)
+
+
+def measures(y: np.ndarray, y_pis: np.ndarray) -> Record:
+    """Return the coverage and the interval score of 90% intervals."""
+    lower, upper = y_pis[:, :, 0].T
+    missed_by = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
+    return {
+        "coverage": np.mean(missed_by == 0),
+        "interval_score": np.mean(upper - lower + 20 * missed_by),
+    }
+
+
+def geometric_mean(values: Any) -> Any:
+    """Average each column's ratios."""
+    return np.exp(np.log(values).mean(axis=0))
 
 
 def _run_once(job: Callable[..., list[Record]], path: Path, key: tuple[Any, ...]) -> None:
     partial = path.with_suffix(".partial")
-    partial.write_text(json.dumps(job(*key)))
+    with quietly_on_one_thread():
+        partial.write_text(json.dumps(job(*key)))
     partial.replace(path)
 
 

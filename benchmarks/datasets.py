@@ -141,5 +141,19 @@ def draw(
     X, y = load(name, data_dir)
     n_rows = int(len(y) * DATASETS[name].share)
     rows = np.random.default_rng(seed).permutation(len(y))[:n_rows]
-    split = tuple(np.split(rows, [int(0.4 * n_rows), int(0.8 * n_rows)]))
+    split = tuple(rows[part] for part in paper_split(n_rows))
     return X, np.log1p(y) if log_target else y / np.abs(y[split[0]]).mean(), split
+
+
+def at_most(
+    name: str, data_dir: Path | None, seed: int, n_rows: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a shuffled sample of a data set."""
+    X, y = load(name, data_dir)
+    rows = np.random.default_rng(seed).permutation(len(y))[:n_rows]
+    return X[rows], y[rows]
+
+
+def paper_split(n_rows: int) -> list[np.ndarray]:
+    """Cut shuffled rows 40/40/20."""
+    return np.split(np.arange(n_rows), [int(0.4 * n_rows), int(0.8 * n_rows)])

@@ -9,7 +9,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from mapie_uacqr import compare_methods
 
 from . import paper
-from .common import Record, cells, pivot, resume, show, table_options
+from .common import Record, cells, pivot, resume, seeds, show, table_options
 from .datasets import DATASETS, draw
 
 VARIANTS = {
@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     args = parser.parse_args()
     for variant in args.variants:
-        keys = [(variant, name, seed) for seed in range(args.runs) for name in args.sets]
+        keys = [(variant, name, seed) for seed in seeds(args) for name in args.sets]
         runs = resume(partial(run, args.data_dir), keys, args.out / "forests", args.n_jobs)
         show(f"Interval score, {variant}", cells(runs, "interval_score", VARIANTS[variant]))
         gap = (pivot(runs, "interval_score") / VARIANTS[variant] - 1).stack().dropna()

@@ -1,6 +1,8 @@
-"""Measure the residual ensemble and cross-conformal calibration against the paper's best."""
+"""Measure the residual ensemble, with a split and across rows, against the paper's best.
 
-import time
+The split also gets two measures of conditional coverage, which need covmetrics.
+"""
+
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
@@ -8,6 +10,9 @@ from typing import Any, ClassVar
 import joblib
 import numpy as np
 import pandas as pd
+from mapie.metrics import conditional
+from sklearn.ensemble import ExtraTreesClassifier
+from sklearn.preprocessing import scale
 
 from mapie_uacqr import (
     ConformalizedQuantileRegressor,
@@ -17,13 +22,13 @@ from mapie_uacqr import (
 )
 
 from . import paper
-from .common import Record, pivot, resume, show, table_options
+from .common import Record, geometric_mean, pivot, resume, seeds, show, table_options
 from .datasets import DATASETS, draw
 
 #: Each setup's rows: a cross-conformal mode (None is a split) and a score.
 SETUPS = {
     "split": [(None, "uacqr-p"), (None, "uacqr-s"), (None, "cqr")],
-    "oob": [("plus", "uacqr-p"), ("base", "uacqr-p"), ("base", "uacqr-s"), ("base", "cqr")],
+    "oob": [("plus", "uacqr-p"), ("base", "uacqr-p"), ("base", "cqr")],
     "folds": [("plus", "uacqr-p"), ("plus", "cqr")],
 }
 
@@ -41,45 +46,60 @@ class FittedOnce(ResidualEnsemble):
         return self
 
 
+def worst_slab(x: np.ndarray, y: np.ndarray, y_intervals: np.ndarray) -> float:
+    """The lowest coverage among slabs of a fifth of the rows."""
+    return conditional.worst_slab_coverage(
+        scale(x), y, y_intervals=y_intervals, delta=0.2, n_directions=50
+    )
+
+
+def excess_risk(x: np.ndarray, y: np.ndarray, y_intervals: np.ndarray) -> float:
+    """How much better than the level a classifier foretells which rows are covered."""
+    settings = {"n_estimators": 20, "min_samples_leaf": 20, "random_state": 0}
+    return conditional.excess_risk_target_coverage(
+        x, y, 0.9, y_intervals=y_intervals, model_cls=ExtraTreesClassifier, model_kwargs=settings
+    )
+
+
 def run(data_dir: Path | None, setup: str, name: str, seed: int) -> list[Record]:
     X, y, split = draw(name, data_dir, seed)
     FittedOnce.fits.clear()
-    ensemble, seconds = FittedOnce(random_state=seed), np.nan
-    if setup == "split":
-        start = time.perf_counter()
-        ensemble.fit(X[split[0]], y[split[0]])
-        seconds = time.perf_counter() - start
+    ensemble, cv = FittedOnce(random_state=seed), "oob" if setup == "oob" else 5
     methods = {
         f"{setup} {mode or '40/40'}, {score}": (
-            CrossConformalizedQuantileRegressor(
-                ensemble, 0.9, score, mode, "oob" if setup == "oob" else 5
-            )
+            CrossConformalizedQuantileRegressor(ensemble, 0.9, score, mode, cv)
             if mode
-            else ConformalizedQuantileRegressor(ensemble, prefit=True, method=score)
+            else ConformalizedQuantileRegressor(ensemble, method=score)
         )
         for mode, score in SETUPS[setup]
     }
-    result = compare_methods(X, y, methods=methods, split=split, random_state=seed, verbose=0)
-    return result.runs.assign(set=name, fit_seconds=seconds).to_dict("records")
+    metrics = [worst_slab, excess_risk] if setup == "split" else []
+    result = compare_methods(
+        X, y, methods=methods, split=split, random_state=seed, verbose=0, metrics=metrics
+    )
+    return result.runs.assign(set=name).to_dict("records")
 
 
 def main() -> None:
     parser = table_options(__doc__, DATASETS, runs=20)
-    parser.add_argument("--setups", nargs="+", choices=SETUPS, default=["split", "oob"])
+    parser.add_argument("--setups", nargs="+", choices=SETUPS, default=list(SETUPS))
     args = parser.parse_args()
-    keys = [(s, name, seed) for seed in range(args.runs) for s in args.setups for name in args.sets]
+    keys = [(s, name, seed) for seed in seeds(args) for s in args.setups for name in args.sets]
     runs = resume(partial(run, args.data_dir), keys, args.out / "residual", args.n_jobs)
 
     ratios = pivot(runs, "interval_score").div(paper.INTERVAL_SCORE.min(axis=1)[args.sets], axis=0)
-    ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
+    ratios.loc["geometric mean"] = geometric_mean(ratios)
     show("Interval score over the paper's best", ratios.T)
     coverage = pivot(runs, "coverage")
-    means = {name: pivot(runs, name).mean() for name in ("coverage", "correlation", "worst_third")}
-    show(
-        "Means over the sets",
-        pd.DataFrame(means | {"lowest set": coverage.min(), "highest set": coverage.max()}),
-    )
-    show("Seconds to fit on 40% of the rows", runs.groupby("set")[["fit_seconds"]].median().T)
+    extremes = {"lowest set": coverage.min(), "highest set": coverage.max()}
+    show("Coverage", pd.DataFrame({"mean": coverage.mean(), **extremes}))
+    if "split" in args.setups:
+        names = ["worst_slab", "excess_risk", "worst_third"]
+        each = runs.dropna(subset="worst_slab").groupby("method", sort=False)[names]
+        show(
+            "Conditional coverage",
+            each.mean().map("{:.4f}".format) + each.sem().map(" ± {:.4f}".format),
+        )
 
 
 if __name__ == "__main__":

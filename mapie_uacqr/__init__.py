@@ -12,7 +12,13 @@ from .ensembles.linear import ParametricLinearEnsemble
 from .ensembles.refits.bootstrap import BootstrapEnsemble
 from .ensembles.residuals.ensemble import ResidualEnsemble
 from .evaluation.compare import compare_methods
-from .evaluation.plots import plot_bands, plot_comparison, plot_coverage, plot_width_parts
+from .evaluation.plots import (
+    plot_bands,
+    plot_comparison,
+    plot_coverage,
+    plot_rolling,
+    plot_width_parts,
+)
 from .evaluation.results import Comparison
 from .legacy.paths import install as _install_legacy
 from .plugin import register, unregister
@@ -22,6 +28,7 @@ from .regressors.mapie_quantile import MapieQuantileRegressor
 from .scores.methods import CQRmScore, CQRrScore, CQRScore, DCPScore, UACQRPScore, UACQRSScore
 from .storage.format import load_on_demand as _load_on_demand
 from .support.libraries import import_extra as _import_extra
+from .support.notices import UACQRWarning
 
 if TYPE_CHECKING:
     from .ensembles.neural.ensemble import EpochEnsemble as EpochEnsemble
@@ -54,10 +61,12 @@ __all__ = [
     "ResidualEnsemble",
     "UACQRPScore",
     "UACQRSScore",
+    "UACQRWarning",
     "compare_methods",
     "plot_bands",
     "plot_comparison",
     "plot_coverage",
+    "plot_rolling",
     "plot_width_parts",
     "register",
     "unregister",
@@ -74,6 +83,6 @@ def _import_neural(module: str) -> Any:
     return _import_extra(f"{__name__}.ensembles.neural.{module}", "torch")
 
 
-for _name in (*_NEURAL, "Batches", "LeanNet"):
-    _load_on_demand(_name, _partial(_import_neural, "ensemble"))
+for _name in (*_NEURAL, "Batches", "LeanNet", "PointLoss", "PointNet", "TrainedModule"):
+    _load_on_demand(_name, _partial(_import_neural, "point"))
 _install_legacy()

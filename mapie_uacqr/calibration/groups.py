@@ -1,7 +1,7 @@
 """Group labels, for calibrating each subpopulation alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from ..storage.format import Stored
 from ..support.aliases import Ints
 from ..tables.labelled import check_length
-from .cutoffs import require_rows
+from .cutoffs import UnboundedError
 
 
 def factorize(groups: Any, n_rows: int) -> tuple[Ints, list[Any]]:
@@ -35,37 +35,50 @@ class Groups(Stored, stored_as="Groups"):
     sizes: tuple[int, ...]
 
     @classmethod
-    def split(cls, groups: Any, n_rows: int) -> tuple["Groups", list[Ints]]:
-        """Return the groups, and the rows of each."""
+    def of(cls, groups: Any, n_rows: int) -> tuple["Groups", Ints]:
+        """Return the groups, and each row's."""
         if groups is None:
-            return cls(None, (n_rows,)), [np.arange(n_rows)]
+            return cls(None, (n_rows,)), np.zeros(n_rows, dtype=np.uint8)
         codes, labels = factorize(groups, n_rows)
-        sizes = np.bincount(codes)
-        rows: list[Ints] = list(np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1]))
-        return cls(tuple(labels), tuple(sizes.tolist())), rows
+        return cls(tuple(labels), tuple(np.bincount(codes).tolist())), codes
 
-    def locate(
-        self, groups: Any, n_rows: int, alpha: Fraction, per_side: bool, allow_infinite: bool
-    ) -> Ints:
-        """Return each new row's group, -1 if unseen. Raise where bounds would be infinite."""
+    def extended(self, groups: Any, n_rows: int) -> tuple["Groups", Ints]:
+        """Return these groups and then any new ones, without rows so far. And each row's."""
         if (groups is None) != (self.labels is None):
             raise ValueError(
                 "The model was conformalized per group: pass groups= here too."
                 if groups is None
-                else "The model was conformalized without groups: pass groups= to conformalize."
+                else "The model was conformalized without groups: leave groups out, or pass groups= to conformalize."
             )
         if self.labels is None:
-            if not allow_infinite:
-                require_rows(self.sizes[0], alpha, per_side)
-            return np.zeros(n_rows, dtype=np.intp)
-
+            return self, np.zeros(n_rows, dtype=np.uint8)
         codes, labels = factorize(groups, n_rows)
         known = {label: position for position, label in enumerate(self.labels)}
-        for label in () if allow_infinite else labels:
-            if label not in known:
-                raise ValueError(
-                    f"Group {label!r} was not seen by conformalize. Add calibration rows for it, "
-                    "or pass allow_infinite_bounds=True."
-                )
-            require_rows(self.sizes[known[label]], alpha, per_side, f" in group {label!r}")
-        return np.array([known.get(label, -1) for label in labels], dtype=np.intp)[codes]
+        positions = np.array([known.setdefault(label, len(known)) for label in labels], np.intp)
+        return Groups(tuple(known), self.sizes + (0,) * (len(known) - len(self.sizes))), positions[
+            codes
+        ]
+
+    def locate(self, groups: Any, n_rows: int, require: Callable[[int, str], None] | None) -> Ints:
+        """Return each new row's group, -1 if unseen.
+
+        `require` raises if a group's number of rows is too small. None allows any, and none.
+        """
+        extended, codes = self.extended(groups, n_rows)
+        if require is not None and extended.labels is None:
+            require(self.sizes[0], "")
+        elif require is not None and extended.labels is not None:
+            for code in np.unique(codes):
+                label = extended.labels[code]
+                if code >= len(self.sizes):
+                    raise UnboundedError(
+                        f"Group {label!r} was not seen by conformalize. Add calibration rows for it."
+                    )
+                require(self.sizes[code], f" in group {label!r}")
+        return np.where(codes < len(self.sizes), codes.astype(np.intp), -1)
+
+
+def rows_by_group(codes: Ints, n_groups: int) -> list[Ints]:
+    """Return the positions of each group's rows, in order."""
+    ends = np.cumsum(np.bincount(codes, minlength=n_groups))
+    return list(np.split(np.argsort(codes, kind="stable"), ends[:-1]))

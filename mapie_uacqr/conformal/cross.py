@@ -11,17 +11,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from ..calibration.cutoffs import conformal_rank, kth_smallest, require_rows
 from ..ensembles.base import cells_per_row
 from ..ensembles.forests.out_of_bag import OutOfBag
-from ..families.search import last_admitted
-from ..families.sides import Family, Side, as_intervals
+from ..estimates.requests import mean_of
+from ..families.kth_bound import KthBound
+from ..families.sides import Family, Side, are_crossed, as_intervals
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints, Table
 from ..support.jobs import for_chunks
+from ..support.search import last_admitted
 from ..tables.containers import take_rows
 from .method import Method, sides
 
@@ -69,7 +72,7 @@ class CrossCalibration(Stored, ABC):
         """Return shape (n_rows, 2, n_levels)."""
         method, n_scores = self.method, self.scores.shape[-1]
         if not allow_infinite:
-            require_rows(n_scores, min(method.alphas), per_side)
+            require_rows(min(method.alphas), per_side, n_scores)
         ends = []
         for level, alpha in enumerate(method.alphas):
             *which, share = sides(alpha, per_side)
@@ -77,17 +80,18 @@ class CrossCalibration(Stored, ABC):
             for is_upper, row in enumerate(which):
                 cutoff = kth_smallest(self.scores[level, row], rank)
                 ends.append(_End(level, row, rank, cutoff, bool(is_upper)))
-        intervals = method.empty_intervals(X.shape[0])
+        intervals, collapsed = method.empty_intervals(X.shape[0]), np.zeros(X.shape[0], dtype=bool)
 
         def fill(rows: slice) -> None:
             bounds, families = self._bounds(take_rows(X, rows), ends)
             for level, family in enumerate(families):
                 lower, upper = 0.0 - bounds[2 * level], bounds[2 * level + 1]
                 intervals[rows, :, level] = as_intervals(lower, upper, family.centre)
+                collapsed[rows] |= are_crossed(lower, upper)
 
         cells = len(self.methods) * cells_per_row(X, method.request, method.reader.n_members)
         for_chunks(fill, X.shape[0], cells, method.reader.n_threads)
-        return intervals
+        return method.finish(intervals, collapsed)
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,14 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
     """A model for each fold."""
 
     folds: list[Method]
+    #: The folds that hold out the same rows, and those rows. The mean of their estimates is the
+    #: rows' model. With a usual splitter, that is one fold each.
+    teams: list[tuple[int, ...]]
     held_out: list[Ints]
+    #: Each fold's pinball loss at each of `listed_quantiles`: NaN where it is not known.
+    losses: Floats
+    #: Each fold's separate model for the points, if the user gave one.
+    centrals: list[Any]
 
     @property
     def methods(self) -> Sequence[Method]:
@@ -106,7 +117,9 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
         return [np.sort(self.scores[..., rows], axis=-1) for rows in self.held_out]
 
     def _bounds(self, X: Table, ends: list[_End]) -> tuple[list[Floats], list[Family]]:
-        families = [m.families(m.reader.read(X, m.request)) for m in self.methods]
+        each = [m.reader.read(X, m.request) for m in self.methods]
+        teams = self.teams if self.mode == "plus" else [(fold,) for fold in range(len(each))]
+        families = [self.methods[t[0]].families(mean_of([each[fold] for fold in t])) for t in teams]
         bounds = []
         for end in ends:
             fold_sides = [end.side(each) for each in families]
@@ -142,35 +155,38 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
     def of(cls, mode: str, method: Method, X: Table, y: Floats) -> "OutOfBagCalibration":
         """Score the rows that `method`'s ensemble was fitted on."""
         reader = method.reader
-        bags = OutOfBag(reader.ensemble, len(y), reader.params)
+        bags = OutOfBag(reader.ensemble, len(y))
         scores = np.empty((len(method.alphas), 3, len(bags.rows)))
 
         def fill(part: slice) -> None:
-            estimates = bags.own(X, part, method.request)
+            estimates = bags.own(X, part, method.request, reader.params)
             scores[..., part] = method.scores_of(estimates, y[bags.rows[part]])
 
         cells = cells_per_row(X, method.request, reader.n_members)
         for_chunks(fill, len(bags.rows), cells, reader.n_threads)
-        return cls(mode, method, scores, bags)
+        return cls(mode, method.without_rows(len(y)), scores, bags)
 
     @property
     def methods(self) -> Sequence[Method]:
         return [self.method]
 
     def _bounds(self, X: Table, ends: list[_End]) -> tuple[list[Floats], list[Family]]:
-        method, placement = self.method, self.bags.place(X)
+        method, placement = self.method, self.bags.place(X, self.method.reader.params)
         whole = method.families(self.bags.whole(placement, method.request))
         if self.mode == "base":
             return [end.side(whole).bound(np.full(X.shape[0], end.cutoff)) for end in ends], whole
 
-        n_scores = self.scores.shape[-1]
-        bounds = np.empty((len(ends), X.shape[0]))
+        n_rows, n_scores = X.shape[0], self.scores.shape[-1]
+        finders = [
+            KthBound(self.scores[end.level, end.scores], end.rank, n_rows)
+            if self.mode == "plus"
+            else KthBound(np.full(n_scores, end.cutoff), n_scores, n_rows)
+            for end in ends
+        ]
+        bounds = np.empty((len(ends), n_rows))
         for row, estimates in enumerate(self.bags.each(placement, method.request)):
             families = method.families(estimates)
-            for position, end in enumerate(ends):
-                if self.mode == "plus":
-                    t, rank = self.scores[end.level, end.scores], end.rank
-                else:
-                    t, rank = np.full(n_scores, end.cutoff), n_scores
-                bounds[position, row] = kth_smallest(end.side(families).bound(t), rank)
+            bounds[:, row] = [
+                find(end.side(families)) for find, end in zip(finders, ends, strict=True)
+            ]
         return list(bounds), whole

@@ -1,99 +1,145 @@
 """Fit the models of a cross-conformal regressor, and score each row without its own target."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import KFold, LeaveOneOut, check_cv
 
-from ..ensembles.forests.out_of_bag import check_out_of_bag
-from ..ensembles.models.handling import fit_model, unfitted_copy
+from ..ensembles.base import cells_per_row
+from ..ensembles.models.copies import unfitted_copy
+from ..ensembles.models.handling import fit_model
+from ..ensembles.models.sampling import Data, fit_on_rows
 from ..ensembles.reader import Reader
-from ..estimates.requests import unit_of
+from ..ensembles.wrapping import Recipe
+from ..estimates.requests import Estimates, Request, mean_of
+from ..estimates.unit import unit_of
 from ..families.base import Rule
-from ..support.aliases import Floats, Ints, Params, Seed, Table
-from ..support.jobs import run_jobs
+from ..support.aliases import Floats, Ints, Params, Table
+from ..support.jobs import for_chunks, run_jobs
 from ..tables.containers import take_rows
-from ..tables.labelled import subset
+from ..tables.labelled import take_params
 from .cross import FoldCalibration, OutOfBagCalibration
 from .cross_points import CentralModel, Points, PointSource
-from .method import Method
+from .folds import Fold, teams_of
+from .method import Method, listed_quantiles
 
 
-def make_folds(cv: Any, X: Table, y: Floats, groups: Any, seed: Seed) -> list[tuple[Ints, Ints]]:
-    """Return MAPIE's folds, provided that they hold every row out exactly once."""
-    if isinstance(cv, str) or (isinstance(cv, Integral) and int(cv) < 2 and cv != -1):
-        raise ValueError(
-            f"Invalid cv: {cv!r}. Pass a number of folds (at least 2), -1 for leave-one-out, a "
-            "scikit-learn splitter, or 'oob'."
-        )
-    if cv is None or isinstance(cv, Integral):
-        cv = LeaveOneOut() if cv == -1 else KFold(cv or 5, shuffle=True, random_state=seed)
-    folds = [(np.asarray(a), np.asarray(b)) for a, b in check_cv(cv).split(X, y, groups)]
-    held_out = np.sort(np.concatenate([test for _, test in folds]))
-    overlap = any(np.isin(test, train).any() for train, test in folds)
-    if overlap or not np.array_equal(held_out, np.arange(len(y))):
-        raise ValueError(
-            "cv must hold every row out exactly once, or the guarantee does not apply. Use a "
-            "splitter such as KFold or GroupKFold."
-        )
-    return folds
+class _FittedFold(NamedTuple):
+    method: Method
+    central: PointSource
+    #: Of the held-out rows: shape (n_levels, 3, n_rows).
+    scores: Floats
+    #: The pinball loss at each of `listed_quantiles`.
+    losses: Floats
 
 
 @dataclass(frozen=True)
 class CrossFit:
     """The rows and settings of one `fit_conformalize`."""
 
-    X: Table
-    y: Floats
-    weights: Floats | None
-    fit_params: Params
+    data: Data
     predict_params: Params
-    ensemble: Any
+    recipe: Recipe
     rule: Rule
     alphas: tuple[Fraction, ...]
     central_estimator: Any
     fit_central: bool
     n_jobs: int | None
 
-    def _fit_on(self, rows: Ints) -> tuple[Method, PointSource]:
-        """Return the method and the point model of some rows."""
-        data = subset(self.X, self.y, self.weights, self.fit_params, rows)
-        ensemble = fit_model(unfitted_copy(self.ensemble), *data)
-        reader = Reader(ensemble, self.predict_params, self.n_jobs)
-        unit = reader.unit or unit_of(data[1].min(), data[1].max())
-        method = Method(self.rule, self.alphas, reader, unit).checked()
+    def _fit(
+        self, X: Table, y: Floats, weights: Floats | None, params: Params
+    ) -> tuple[Method, PointSource]:
+        """Return the method and the point model of some rows, as they are to be stored."""
+        reader = Reader(self.recipe.fit(X, y, weights, params), self.predict_params, self.n_jobs)
+        method = Method(self.rule, self.alphas, reader, reader.unit or unit_of(y.min(), y.max()))
+        method = method.checked().without_rows(len(self.data[1]))
         if (central := self.central_estimator) is None:
             return method, method
         if self.fit_central:
-            central = fit_model(unfitted_copy(central), *data)
-        return method, CentralModel(central, self.predict_params)
+            central = fit_model(unfitted_copy(central), X, y, weights, params)
+        return method, CentralModel(central, method.reader.params)
 
-    def _fit_fold(self, train: Ints, test: Ints) -> tuple[Method, Any, Floats, float]:
-        method, points = self._fit_on(train)
-        X, y = take_rows(self.X, test), self.y[test]
-        # MAPIE weighs the folds of a central estimator alike.
-        loss = np.abs(y - points.points(X)).mean() / 2 if self.central_estimator is None else 1.0
-        return method, points, method.score_rows(X, y), loss
+    def _read(self, method: Method, rows: Ints, request: Request) -> Estimates:
+        return method.with_params(self.predict_params).reader.read_rows(self.data[0], rows, request)
+
+    def _in_chunks(self, method: Method, n_rows: int, job: Callable[[slice], None]) -> None:
+        cells = cells_per_row(self.data[0], method.request, method.reader.n_members)
+        for_chunks(job, n_rows, cells, method.reader.n_threads)
+
+    def _points(self, fitted: tuple[Method, PointSource], rows: Ints) -> Floats:
+        method, central = fitted
+        if central is not method:
+            central.points(take_rows(self.data[0], rows))  # It must take these rows too.
+        params = take_params(self.predict_params, rows, len(self.data[1]))
+        return method.with_params(params).points(take_rows(self.data[0], rows))
+
+    def _fit_fold(self, train: Ints, test: Ints) -> _FittedFold:
+        (method, central), others = fit_on_rows(self._fit, self._points, self.data, train)
+        y, quantiles = self.data[1][test], listed_quantiles(self.alphas)
+        scores, estimated = (
+            np.empty((len(self.alphas), 3, len(y))),
+            np.full((len(y), len(quantiles)), np.nan),
+        )
+        estimated[:, -1] = others[
+            np.setdiff1d(np.arange(len(self.data[1])), train).searchsorted(test)
+        ]
+
+        def fill(part: slice) -> None:
+            estimates = self._read(method, test[part], method.request)
+            scores[..., part] = method.scores_of(estimates, y[part])
+            for column, quantile in enumerate(quantiles[:-1]):
+                if quantile in method.request.quantiles:
+                    estimated[part, column] = estimates.in_units_of_y(estimates.typical(quantile))
+
+        self._in_chunks(method, len(test), fill)
+        errors = y[:, None] - estimated
+        losses = (errors * (np.array(quantiles) - (errors < 0))).mean(axis=0)
+        return _FittedFold(method, central, scores, losses)
+
+    def _team_scores(self, methods: list[Method], rows: Ints) -> Floats:
+        """Score rows by the mean estimates of the models that held them out."""
+        scores = np.empty((len(self.alphas), 3, len(rows)))
+
+        def fill(part: slice) -> None:
+            estimates = mean_of([self._read(each, rows[part], each.request) for each in methods])
+            scores[..., part] = methods[0].scores_of(estimates, self.data[1][rows[part]])
+
+        self._in_chunks(methods[0], len(rows), fill)
+        return scores
 
     def by_folds(
-        self, mode: str, folds: list[tuple[Ints, Ints]], verbose: int
+        self, mode: str, folds: list[Fold], verbose: int
     ) -> tuple[FoldCalibration, Points]:
         """Fit a model for each fold, and for "base" one more on all rows."""
         fitted = run_jobs(self._fit_fold, folds, self.n_jobs, verbose, "Folds")
-        methods, models, fold_scores, losses = map(list, zip(*fitted, strict=True))
-        held_out = [test for _, test in folds]
-        scores = np.concatenate(fold_scores, axis=-1)[..., np.argsort(np.concatenate(held_out))]
-        if mode != "base":
-            calibration = FoldCalibration(mode, methods[0], scores, methods, held_out)
-            return calibration, Points(models, np.array(losses))
-        method, model = self._fit_on(np.arange(len(self.y)))
-        return FoldCalibration(mode, method, scores, methods, held_out), Points([model])
+        methods, teams = [fold.method for fold in fitted], teams_of(folds)
+        scores = np.empty((len(self.alphas), 3, len(self.data[1])))
+        for (_, test), fold in zip(folds, fitted, strict=True):
+            scores[..., test] = fold.scores
+        for team, rows in teams.items():
+            if len(team) > 1:
+                scores[..., rows] = self._team_scores([methods[fold] for fold in team], rows)
+        scored = np.sort(np.concatenate(list(teams.values())))
+        losses = np.array([fold.losses for fold in fitted])
+        if mode == "base":
+            method, central = self._fit(*self.data)
+            points = Points([central])
+        else:
+            # MAPIE weighs the folds of a central estimator alike.
+            weighing = losses[:, -1] if self.central_estimator is None else np.ones(len(folds))
+            method, points = methods[0], Points([fold.central for fold in fitted], weighing)
+        held_out: list[Ints] = [scored.searchsorted(rows) for rows in teams.values()]
+        centrals = [fold.central.model for fold in fitted if isinstance(fold.central, CentralModel)]
+        return FoldCalibration(
+            mode, method, scores[..., scored], methods, list(teams), held_out, losses, centrals
+        ), points
 
     def out_of_bag(self, mode: str) -> tuple[OutOfBagCalibration, Points]:
         """Fit one bagged model on all rows."""
-        check_out_of_bag(self.ensemble, self.X)
-        method, model = self._fit_on(np.arange(len(self.y)))
-        return OutOfBagCalibration.of(mode, method, self.X, self.y), Points([model])
+        method, central = self._fit(*self.data)
+        calibration = OutOfBagCalibration.of(
+            mode, method.with_params(self.predict_params), *self.data[:2]
+        )
+        return calibration, Points([central])

@@ -5,8 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..ensembles.models.handling import predict_column
-from ..estimates.requests import Estimates
+from ..ensembles.models.outputs import predict_column
 from ..storage.format import Stored
 from ..support.aliases import Floats, Params, Table
 from ..support.jobs import for_chunks
@@ -34,9 +33,7 @@ class CentralModel(Stored, stored_as="CentralModel"):
 
     def points(self, X: Table) -> Floats:
         """Return the point predictions."""
-        points = predict_column(self.model, X, self.params)
-        Estimates(points).checked(self.model)
-        return points
+        return predict_column(self.model, X, self.params)
 
 
 @dataclass(frozen=True)

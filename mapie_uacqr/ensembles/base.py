@@ -1,27 +1,35 @@
 """What all of our ensembles share: validation, all-or-nothing fits and chunked prediction."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn import exceptions
 from sklearn.base import RegressorMixin
-from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ..estimates.requests import Estimates, Request, unit_of
+from ..estimates.requests import Estimates, Request
+from ..estimates.unit import unit_of
 from ..storage.format import StoredEstimator
 from ..support.aliases import Floats, Params, Table
 from ..support.compat import InputTags
 from ..support.jobs import count_threads, for_chunks
 from ..support.memory import require_memory
+from ..support.notices import UACQRWarning, tell
 from ..support.settings import as_quantiles
 from ..tables.columns import Columns
 from ..tables.containers import as_table, row_width, take_rows
-from ..tables.labelled import as_weights, labelled
+from ..tables.fingerprints import SeenRows
+from ..tables.labelled import (
+    labelled,
+    take_params,
+    with_relative_weights,
+    without_weightless,
+)
+from .models.handling import split_weights
 
 #: The lower end, the upper end and the median of a 90% interval, in MAPIE's order.
 DEFAULT_QUANTILES = (0.05, 0.95, 0.5)
@@ -29,10 +37,22 @@ DEFAULT_QUANTILES = (0.05, 0.95, 0.5)
 _E = TypeVar("_E", bound="BaseEnsemble")
 
 
+class DataConversionWarning(UACQRWarning, exceptions.DataConversionWarning):
+    """scikit-learn's warning, in our category."""
+
+
+class OneOutputError(ValueError):
+    """A network turned out to predict a point, and no quantiles."""
+
+
 def cells_per_row(X: Table, request: Request, n_members: int) -> int:
     """Estimate the floats that answering `request` holds for each row."""
     # A baseline or a point can pass through all members too, one quantile at a time.
-    return row_width(X) + len(request.baseline) + n_members * max(len(request.members), 2)
+    return (
+        row_width(X)
+        + len(request.baseline + request.outline)
+        + n_members * max(len(request.members), 2)
+    )
 
 
 def position_of(quantile: float, fitted: tuple[float, ...]) -> int:
@@ -69,6 +89,9 @@ class Backend(NamedTuple):
     unit: float | None
     columns: Columns
     n_jobs: int | None
+    #: The quantiles that it has. None is all of them.
+    quantiles: tuple[float, ...] | None
+    seen: SeenRows | None
     #: The `Trees` of an ensemble whose members are a forest's trees.
     trees: Any = None
 
@@ -81,6 +104,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
     _columns: Columns
     #: The range of the training targets, or None if they are unknown.
     _unit: float | None
+    _seen: SeenRows | None
 
     @abstractmethod
     def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
@@ -100,9 +124,15 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
         """The threads to predict with."""
         return getattr(self, "n_jobs", None)
 
+    @property
+    def _takes_weights_as_given(self) -> bool:
+        """Whether the weights keep their scale. Otherwise they have a mean of one."""
+        return False
+
     def backend(self) -> Backend:
         """Return the interface through which this package reads the fit. It is not public."""
-        return Backend(self._estimate, self._n_members, self._unit, self._columns, self._n_jobs)
+        known = self._unit, self._columns, self._n_jobs, self.quantiles_, self._seen
+        return Backend(self._estimate, self._n_members, *known)
 
     def fit(
         self: _E, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None, **fit_params: Any
@@ -114,28 +144,32 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
         X : table of shape (n_samples, n_features)
         y : array-like of shape (n_samples,)
         sample_weight : array-like of shape (n_samples,), default=None
+            Only their ratios count, and rows of weight zero are left out.
         **fit_params
             Passed to the underlying model's `fit`.
         """
         X, target = labelled(X, y)
         if np.asarray(y).ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected."
-            warnings.warn(message, DataConversionWarning, stacklevel=2)
-        weights = as_weights(sample_weight, len(target))
+            tell(message, DataConversionWarning)
+        given = fit_params | {"sample_weight": sample_weight}
+        weights, params = split_weights(getattr(self, "estimator", None), given, len(target))
+        prepare = without_weightless if self._takes_weights_as_given else with_relative_weights
         fresh = object.__new__(type(self))
         fresh.__dict__ = {name: v for name, v in vars(self).items() if not name.endswith("_")}
-        fresh._fit_in_place(X, target, weights, fit_params)
+        fresh._fit_in_place(*prepare(X, target, weights, params))
         self.__dict__ = fresh.__dict__
         return self
 
     def _fit_in_place(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
-        self._describe(Columns.of(X), y if weights is None else y[weights > 0])
+        self._describe(Columns.of(X), y)
+        self._seen = SeenRows.of(X, y)
         self._fit(X, y, weights, params)
 
     def _describe(self, columns: Columns, y: Floats | None) -> None:
         """Record what is known about the training data."""
         self.quantiles_ = as_quantiles(self.quantiles)
-        self._columns = columns
+        self._columns, self._seen = columns, None
         self._unit = None if y is None else unit_of(y.min(), y.max())
         if columns.count is not None:
             self.n_features_in_ = columns.count
@@ -152,7 +186,9 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
         """Return the baseline quantiles, of shape (n_samples, n_quantiles)."""
         wanted = as_quantiles(quantiles, ends=True)
         request = Request(baseline=wanted)
-        return self._collect(X, request, predict_params, lambda e: [e.baseline[q] for q in wanted])
+        return self._collect(
+            X, request, predict_params, lambda e: [e.in_units_of_y(e.baseline[q]) for q in wanted]
+        )
 
     def predict_members(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any
@@ -163,7 +199,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
             X,
             Request(members=wanted),
             predict_params,
-            lambda e: [e.members[q].values for q in wanted],
+            lambda e: [e.in_units_of_y(e.members[q].values) for q in wanted],
         )
 
     def _predict_spread(self, X: Table, quantiles: Sequence[float], params: Params) -> Floats:
@@ -188,7 +224,8 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
         result = np.empty(shape)
 
         def fill(rows: slice) -> None:
-            estimates = self._estimate(take_rows(X, rows), request, params).checked(self)
+            own = take_params(params, rows, len(result))
+            estimates = self._estimate(take_rows(X, rows), request, own).checked(self)
             for position, values in enumerate(pick(estimates)):
                 result[rows, position] = values
 

@@ -14,7 +14,6 @@ from ..support.aliases import Floats, Params, Seed, Table
 from ..support.memory import require_memory
 from ..support.settings import check_count
 from ..tables.containers import dense_floats
-from ..tables.labelled import without_weightless
 from .base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
 
 #: A residual this small, in standard deviations of y, belongs to a row on the fitted line.
@@ -105,8 +104,8 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
     def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
         refuse_params(params, self)
         n_members = check_count("n_members", self.n_members, 2)
-        X, y, weights, _ = without_weightless(dense_floats(X), y, weights, {})
-        weights = np.ones(len(y)) if weights is None else weights / weights.mean()
+        X = dense_floats(X)
+        weights = np.ones(len(y)) if weights is None else weights
         size = X.shape[1] + 1
         require_memory(8.0 * size * n_members, f"{n_members} draws", "Lower n_members.")
         if 0.5 not in self.quantiles_:

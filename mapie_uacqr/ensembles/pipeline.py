@@ -1,16 +1,20 @@
 """A Pipeline that ends in an ensemble, as an ensemble."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from sklearn.utils.metaestimators import available_if
 
 from ..estimates.requests import Estimates, Request
 from ..support.aliases import Floats, Params, Table
-from ..tables.columns import Columns
 from ..tables.containers import as_floats, as_table
-from .base import DEFAULT_QUANTILES, BaseEnsemble
-from .models.handling import final_step, fit_front, fit_model, pop_weights, transform, unfitted_copy
+from .base import DEFAULT_QUANTILES, Backend, BaseEnsemble
+from .features.table import TableFeatures
+from .models.copies import unfitted_copy
+from .models.handling import fit_front, fit_model, transform
+from .models.outputs import columns_of
+from .models.wrappers import final_step
 from .reader import Reader
 
 
@@ -25,15 +29,16 @@ class PipelineEnsemble(BaseEnsemble, stored_as="PipelineEnsemble"):
     def from_fitted(cls, pipeline: Any, last: Any) -> "PipelineEnsemble":
         """Wrap a fitted Pipeline. `last` is its final step, as a fitted ensemble."""
         self = cls(pipeline, getattr(last, "quantiles_", DEFAULT_QUANTILES))
-        self._describe(Columns.seen_by(pipeline), None)
+        self._describe(columns_of(pipeline), None)
         self.estimator_, self._last = pipeline, Reader(last)
         self._unit = self._last.unit
         return self
 
     def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
         self.estimator_ = unfitted_copy(self.estimator)
-        X, params = fit_front(self.estimator_, X, y, params)
-        weights = pop_weights(weights, params, len(y))
+        X, params = fit_front(self.estimator_, X, y, params, weights)
+        if isinstance(first := self.estimator_[0], TableFeatures):
+            self._columns = self._columns.read_by(first.reader_)
         self._last = Reader(fit_model(final_step(self.estimator_), X, y, weights, params))
 
     @property
@@ -45,8 +50,13 @@ class PipelineEnsemble(BaseEnsemble, stored_as="PipelineEnsemble"):
         return self._last.n_threads
 
     def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        last = Reader(self._last.ensemble, params) if params else self._last
-        return last.read(transform(self.estimator_, X), request)
+        return self._last.read(transform(self.estimator_, X), request, params)
+
+    def backend(self) -> Backend:
+        """Return the interface through which this package reads the fit. It is not public."""
+        last, front = self._last.backend, partial(transform, self.estimator_)
+        trees = last and last.trees and last.trees.behind(front, None)
+        return super().backend()._replace(quantiles=last and last.quantiles, trees=trees)
 
     def predict_members(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any

@@ -1,23 +1,44 @@
-"""Put the estimator that a user passes into the right ensemble."""
+"""The table that says which ensemble an unfitted estimator gets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from sklearn.base import ClassifierMixin
-from sklearn.exceptions import NotFittedError
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
+from ..support.aliases import Floats, Params, Table
 from ..support.libraries import comes_from, import_extra
-from .base import BaseEnsemble
+from .base import BaseEnsemble, OneOutputError
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
-from .models.handling import final_step, set_seed, unfitted_copy
-from .models.quantiles import cannot_give_quantiles, is_quantile_model
+from .forests.out_of_bag import check_out_of_bag
+from .models.copies import set_seed, unfitted_copy
+from .models.handling import fit_model
+from .models.quantiles import cannot_give_quantiles, is_quantile_model, kind_of
+from .models.sampling import Data
+from .models.wrappers import (
+    core_of,
+    final_step,
+    is_frozen,
+    is_network,
+    is_search,
+    layers,
+    replace_final_step,
+    searched,
+    target_transforms,
+    without_target_transforms,
+)
 from .pipeline import PipelineEnsemble
+from .reader import is_ensemble
 from .refits.bootstrap import BootstrapEnsemble
 from .refits.per_quantile import PerQuantileModels
+from .residuals.boosters import BoosterEnsemble
 from .residuals.ensemble import ResidualEnsemble
+from .transformed import TransformedEnsemble
+
+
+class PointModelError(ValueError):
+    """MAPIE's CQR was asked of a model that has no quantiles."""
 
 
 @dataclass(frozen=True)
@@ -26,54 +47,56 @@ class Needs:
 
     quantiles: tuple[float, ...]
     members: bool
-    #: Whether a model that predicts no quantiles may be wrapped in a `ResidualEnsemble`.
-    residuals: bool
+    #: Whether the fits must be MAPIE's, so that a model without quantiles is refused.
+    as_in_mapie: bool
     #: The quantile parameter of a class that the user declared in MAPIE's way.
     quantile_param: str | None = None
+    #: Whether the members must be the trees of a forest, as out-of-bag calibration needs.
+    bagged: bool = False
 
 
-def _is_ensemble(model: Any) -> bool:
-    return hasattr(model, "predict_quantiles")
+def neural(module: str) -> Any:
+    """Import one of the modules that need torch."""
+    return import_extra(f"{__package__}.neural.{module}", "torch")
 
 
-def _is_network(model: Any) -> bool:
-    classes = model.__mro__ if isinstance(model, type) else type(model).__mro__
-    return any(cls.__module__.partition(".")[0] in ("torch", "skorch") for cls in classes)
+def _refits(estimator: Any, needs: Needs) -> BaseEnsemble:
+    if needs.members:
+        return BootstrapEnsemble(estimator, quantile_param=needs.quantile_param)
+    return PerQuantileModels(
+        estimator, quantile_param=needs.quantile_param, as_in_mapie=needs.as_in_mapie
+    )
 
 
-def _epoch_ensemble() -> Any:
-    return import_extra(f"{__package__}.neural.ensemble", "torch").EpochEnsemble
-
-
-def _per_quantile(estimator: Any, needs: Needs) -> BaseEnsemble:
-    kind = BootstrapEnsemble if needs.members else PerQuantileModels
-    return kind(estimator, quantile_param=needs.quantile_param)
+def _wants_residuals(estimator: Any, needs: Needs) -> bool:
+    kind = kind_of(estimator)
+    if kind is None or needs.as_in_mapie or not is_quantile_model(estimator):
+        return False
+    # Sixty refits of a search would cost too much.
+    resampled = kind.resampled and not any(map(is_search, layers(estimator)))
+    return not resampled and (needs.members or needs.bagged)
 
 
 def _residual(estimator: Any, needs: Needs) -> BaseEnsemble:
-    if not needs.residuals:
-        raise ValueError(
+    if needs.as_in_mapie:
+        raise PointModelError(
             f"{cannot_give_quantiles(estimator)} Or choose another method than 'quantile', such "
             "as 'uacqr-p': those take any regressor."
         )
     return ResidualEnsemble(estimator)
 
 
-#: The first row whose test accepts the (final) model builds its ensemble.
+#: The first row whose test accepts the estimator builds its ensemble.
 _WRAPPERS: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs], Any]]] = [
-    (lambda model, _: isinstance(model, FORESTS), lambda est, _: QuantileForestEnsemble(est)),
-    (lambda model, _: is_quantile_model(model), _per_quantile),
-    (lambda _, needs: needs.quantile_param is not None, _per_quantile),
-    (lambda model, _: hasattr(model, "fit") and hasattr(model, "predict"), _residual),
+    (
+        lambda est, _: isinstance(final_step(est), FORESTS),
+        lambda est, _: QuantileForestEnsemble(est),
+    ),
+    (_wants_residuals, lambda est, _: BoosterEnsemble(est)),
+    (lambda est, needs: is_quantile_model(est) or needs.quantile_param is not None, _refits),
+    (lambda est, _: is_network(final_step(est)), _residual),
+    (lambda est, _: all(hasattr(final_step(est), name) for name in ("fit", "predict")), _residual),
 ]
-
-
-def _replace_final_step(estimator: Any, model: Any) -> Any:
-    if not isinstance(estimator, Pipeline):
-        return model
-    name, last = estimator.steps[-1]
-    steps = [*estimator.steps[:-1], (name, _replace_final_step(last, model))]
-    return Pipeline(steps, memory=estimator.memory)
 
 
 def _configure(ensemble: Any, needs: Needs, seed: int | None, **defaults: Any) -> Any:
@@ -93,55 +116,69 @@ def _configure(ensemble: Any, needs: Needs, seed: int | None, **defaults: Any) -
     return ensemble
 
 
-def unfitted_ensemble(
-    estimator: Any, needs: Needs, seed: int | None, n_jobs: int | None = None, verbose: int = 0
-) -> Any:
-    """Return a new ensemble around a copy of `estimator`, ready to be fitted."""
-    model = final_step(estimator)
-    if isinstance(model, list | tuple):
-        raise ValueError("A list of models must be fitted already: use prefit=True (cv='prefit').")
-    if isinstance(model, ClassifierMixin):
+def check_is_regressor(estimator: Any) -> None:
+    """Refuse a classifier, and a class in place of an instance."""
+    model = core_of(estimator)
+    if isinstance(model, ClassifierMixin) or comes_from(model, "catboost", "CatBoostClassifier"):
         raise ValueError(f"{type(model).__name__} is a classifier. Pass a regressor.")
-    if isinstance(model, type) and not _is_network(model):
+    if isinstance(model, type) and not is_network(model):
         raise ValueError(f"Invalid estimator: pass an instance, {model.__name__}(), not the class.")
 
-    if _is_ensemble(model) or _is_network(model):
-        last = unfitted_copy(model) if _is_ensemble(model) else _epoch_ensemble()(model)
-        last = _configure(last, needs, seed, n_jobs=n_jobs, verbose=verbose)
-        if model is estimator:
-            return last
-        pipeline = unfitted_copy(_replace_final_step(estimator, "passthrough"))
-        set_seed(pipeline, seed)
-        return PipelineEnsemble(_replace_final_step(pipeline, last), needs.quantiles)
-    for accepts, wrap in _WRAPPERS:
-        if accepts(model, needs):
-            ensemble = wrap(unfitted_copy(estimator), needs)
-            return _configure(ensemble, needs, seed, n_jobs=n_jobs, verbose=verbose)
-    raise ValueError(
-        f"Invalid estimator: {model!r}. Please provide a regressor with fit and predict methods."
-    )
 
+@dataclass(frozen=True)
+class Recipe:
+    """Fits new ensembles around copies of an estimator."""
 
-def fitted_ensemble(estimator: Any, quantiles: Sequence[float]) -> Any:
-    """Return a fitted estimator as an ensemble. Lists and nets predict `quantiles`, in order."""
-    model = final_step(estimator)
-    if isinstance(estimator, list | tuple):
-        return PerQuantileModels.from_fitted(estimator, quantiles)
-    if isinstance(model, (BaseEnsemble, *FORESTS)):
+    estimator: Any
+    needs: Needs
+    seed: int | None
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    def _configured(self, ensemble: Any) -> Any:
+        return _configure(ensemble, self.needs, self.seed, n_jobs=self.n_jobs, verbose=self.verbose)
+
+    def _wrap(self, estimator: Any, net_has_quantiles: bool) -> Any:
+        model = final_step(estimator)
+        if is_ensemble(model) or (is_network(model) and net_has_quantiles):
+            last = model if is_ensemble(model) else neural("ensemble").EpochEnsemble(model)
+            if model is estimator:
+                return self._configured(last)
+            set_seed(pipeline := replace_final_step(estimator, "passthrough"), self.seed)
+            pipeline = replace_final_step(pipeline, self._configured(last))
+            return PipelineEnsemble(pipeline, self.needs.quantiles)
+        for accepts, wrap in _WRAPPERS:
+            if accepts(estimator, self.needs):
+                return self._configured(wrap(estimator, self.needs))
+        raise ValueError(
+            f"Invalid estimator: {model!r}. Please provide a regressor with fit and predict methods."
+        )
+
+    def _unfitted(self, net_has_quantiles: bool) -> Any:
+        if isinstance(final_step(self.estimator), list | tuple | np.ndarray):
+            raise ValueError(
+                "A list of models must be fitted already: use prefit=True (cv='prefit')."
+            )
+        check_is_regressor(self.estimator)
+        estimator = unfitted_copy(self.estimator)
+        transforms = unfitted_copy(target_transforms(estimator))
+        is_tuned = any(name in searched(estimator) for name in ("transformer", "func"))
+        if not transforms or is_tuned or any(map(is_frozen, layers(estimator))):
+            return self._wrap(estimator, net_has_quantiles)
+        inner = self._wrap(without_target_transforms(estimator), net_has_quantiles)
+        return TransformedEnsemble(inner, transforms, self.needs.quantiles)
+
+    def _fit(self, ensemble: Any, data: Data) -> Any:
+        if self.needs.bagged:
+            check_out_of_bag(ensemble, data[0])
+        return fit_model(ensemble, *data)
+
+    def fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> Any:
+        """Return a fitted ensemble."""
+        data = X, y, weights, params
         try:
-            check_is_fitted(model)
-        except NotFittedError as error:
-            raise NotFittedError(
-                f"{type(model).__name__} is not fitted. Fit it first, or let a regressor of "
-                "mapie_uacqr fit it (prefit=False)."
-            ) from error
-    if isinstance(model, FORESTS):
-        return QuantileForestEnsemble.from_fitted(estimator)
-    if _is_ensemble(model) or comes_from(model, "skorch"):
-        last = model if _is_ensemble(model) else _epoch_ensemble().from_fitted(model, quantiles)
-        return last if model is estimator else PipelineEnsemble.from_fitted(estimator, last)
-    raise ValueError(
-        f"A prefit {type(model).__name__} cannot give quantiles. A prefit estimator must be an "
-        "iterable of three fitted models (lower, upper, median), a list of such lists, a forest, a "
-        "skorch net, or an ensemble with predict_quantiles. Use prefit=False for any other model."
-    )
+            return self._fit(self._unfitted(net_has_quantiles=not self.needs.bagged), data)
+        except OneOutputError:  # Only its input and its callbacks tell how many outputs a net has.
+            if not is_network(core_of(self.estimator)):
+                raise
+        return self._fit(self._unfitted(net_has_quantiles=False), data)

@@ -112,15 +112,21 @@ class SharedMembers(Members):
     present: Bools
     #: The column sums of `present`.
     counts: Ints
-    #: Added to the values of each row.
-    offset: Floats
+    #: Each row's fold, and what each fold adds to the values.
+    folds: Ints
+    offsets: Floats
+
+    @property
+    def offset(self) -> Floats:
+        """What is added to the values of each row."""
+        return self.offsets[self.folds]
 
     @property
     def size(self) -> Ints:
         return self.counts
 
     def negated(self) -> "SharedMembers":
-        return replace(self, values=-self.values, offset=-self.offset)
+        return replace(self, values=-self.values, offsets=-self.offsets)
 
     def count_below(self, y: Floats) -> Ints:
         return (self.present & (self.values[:, None] + self.offset < y)).sum(axis=0)
@@ -143,5 +149,5 @@ class SharedMembers(Members):
 
     def of_rows(self, rows: Ints) -> "SharedMembers":
         return SharedMembers(
-            self.values, self.present[:, rows], self.counts[rows], self.offset[rows]
+            self.values, self.present[:, rows], self.counts[rows], self.folds[rows], self.offsets
         )

@@ -1,11 +1,12 @@
 """What scores ask of ensembles, and what ensembles hand back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..support.aliases import Floats
+from .link import Link
 from .members import Members
 
 
@@ -21,6 +22,10 @@ class Request:
     baseline: tuple[float, ...] = ()
     members: tuple[float, ...] = ()
     spread: tuple[float, ...] = ()
+    #: A smooth stand-in for the baseline, which an ensemble of trees gives cheaply.
+    outline: tuple[float, ...] = ()
+    #: Leave out the widening on rows that are far from the training rows.
+    noise_only: bool = False
 
     def __or__(self, other: "Request") -> "Request":
         return Request(
@@ -28,6 +33,8 @@ class Request:
             _union(self.baseline, other.baseline),
             _union(self.members, other.members),
             _union(self.spread, other.spread),
+            _union(self.outline, other.outline),
+            self.noise_only or other.noise_only,
         )
 
     @property
@@ -44,6 +51,23 @@ class Estimates:
     baseline: dict[float, Floats] = field(default_factory=dict)
     members: dict[float, Members] = field(default_factory=dict)
     spread: dict[float, Floats] = field(default_factory=dict)
+    outline: dict[float, Floats] = field(default_factory=dict)
+    #: If the model works on another scale, the map to it. All but the point are on that scale.
+    link: Link | None = None
+
+    def typical(self, quantile: float) -> Floats:
+        """Return the baseline, or if that was not asked for, the members' mean."""
+        if quantile in self.baseline:
+            return self.baseline[quantile]
+        return self.members[quantile].values.mean(axis=-1)
+
+    def in_units_of_y(self, values: Floats) -> Floats:
+        """Map quantile estimates back to the target's scale."""
+        return values if self.link is None else self.link.inverse(values)
+
+    def on_scale(self, y: Floats) -> Floats:
+        """Map targets to the scale of the quantile estimates."""
+        return y if self.link is None else self.link.forward(y)
 
     def quantile_arrays(self) -> Iterator[Floats]:
         """Yield every array of quantile estimates."""
@@ -64,6 +88,25 @@ class Estimates:
         return self
 
 
-def unit_of(lowest: float, highest: float) -> float:
-    """Return a positive length in the units of y, from the range of some values of y."""
-    return float(highest - lowest or abs(highest) or 1.0)
+def mean_of(each: Sequence[Estimates]) -> Estimates:
+    """Average several models' quantile estimates of the same rows, on the first one's scale."""
+    first = each[0]
+    if len(each) == 1:
+        return first
+
+    def mean(pick: Callable[[Estimates], Floats]) -> Floats:
+        if first.link is None:
+            return np.mean([pick(e) for e in each], axis=0)
+        return np.mean([first.on_scale(e.in_units_of_y(pick(e))) for e in each], axis=0)
+
+    result = Estimates(link=first.link)
+    n_members = min((m.total for e in each for m in e.members.values()), default=0)
+    for q in first.baseline:
+        result.baseline[q] = mean(lambda e, q=q: e.baseline[q])  # type: ignore[misc]
+    for q in first.spread:
+        result.spread[q] = np.mean([e.spread[q] for e in each], axis=0)
+    for q, members in first.members.items():
+        # Rank by rank: averaging unrelated members would cancel their disagreement.
+        ranked = mean(lambda e, q=q: np.sort(e.members[q].values[:, :n_members]))  # type: ignore[misc]
+        result.members[q] = members.with_values(ranked)
+    return result

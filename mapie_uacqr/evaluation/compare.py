@@ -1,8 +1,6 @@
 """Compare conformal methods side by side, on the same splits and the same fitted ensemble."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from fractions import Fraction
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,20 +9,16 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import ParameterGrid
 
 from ..calibration.groups import factorize
-from ..conformal.method import needs_of
-from ..ensembles.forests.ensemble import default_forest
-from ..ensembles.models.handling import unfitted_copy
-from ..ensembles.wrapping import unfitted_ensemble
-from ..regressors.conformalized import ConformalizedQuantileRegressor
 from ..scores.methods import as_rule
-from ..support.aliases import Params, Seed, Table
+from ..support.aliases import Seed, Table
 from ..support.compat import is_prefit
 from ..support.jobs import draw_seeds, run_jobs
 from ..support.settings import alphas_from_confidence, check_count
 from ..tables.labelled import labelled
 from . import contenders, splits
 from .contenders import Task
-from .metrics import measure
+from .experiment import Experiment
+from .metrics import named_measures
 from .results import Comparison
 
 
@@ -56,74 +50,6 @@ def _labelled_methods(methods: Any) -> dict[str, Any]:
     return named
 
 
-@dataclass(frozen=True)
-class _Experiment:
-    """Everything that the repeats have in common."""
-
-    estimator: Any
-    methods: dict[str, Any]
-    alpha: Fraction
-    candidates: list[Params]
-    randomized: bool
-
-    @property
-    def scores(self) -> dict[str, Any]:
-        return {label: m for label, m in self.methods.items() if not contenders.is_regressor(m)}
-
-    def _fit(self, params: Params, task: Task, seed: int) -> Any:
-        estimator = unfitted_copy(self.estimator)
-        if params:
-            estimator.set_params(**params)
-        needs = needs_of([as_rule(score) for score in self.scores.values()], [self.alpha])
-        return unfitted_ensemble(estimator, needs, seed).fit(*task.part(task.train))
-
-    def _measure(self, regressor: Any, task: Task, per_group: bool = False) -> dict[str, float]:
-        intervals = contenders.run(regressor, task, self.alpha, per_group)
-        return measure(task.y[task.test], intervals, self.alpha, task.labels(task.test))
-
-    def _shared(
-        self, params: Params, labels: list[str], task: Task, seed: int
-    ) -> dict[str, dict[str, float]]:
-        """Fit one ensemble, and measure several methods on it."""
-        ensemble, level = self._fit(params, task, seed), float(1 - self.alpha)
-        return {
-            label: self._measure(
-                ConformalizedQuantileRegressor(
-                    ensemble, level, True, self.scores[label], self.randomized, random_state=seed
-                ),
-                task,
-                per_group=task.groups is not None,
-            )
-            for label in labels
-        }
-
-    def _choose(self, task: Task, seed: int) -> dict[str, int]:
-        """Let each method pick the candidate with its best score inside the training rows."""
-        if len(self.candidates) == 1 or not self.scores:
-            return dict.fromkeys(self.scores, 0)
-        train, calibration, test = splits.random_split(task.train, splits.SHARES, seed)
-        inner = replace(task, groups=None, train=train, calibration=calibration, test=test)
-        tried = [self._shared(params, list(self.scores), inner, seed) for params in self.candidates]
-        return {
-            label: int(np.argmin([result[label]["interval_score"] for result in tried]))
-            for label in self.scores
-        }
-
-    def repeat(self, number: int, task: Task, seed: int) -> list[Params]:
-        """Return a record for each method."""
-        choices, results = self._choose(task, seed), dict[str, Params]()
-        for choice in sorted(set(choices.values())):
-            params = self.candidates[choice]
-            labels = [label for label, chosen in choices.items() if chosen == choice]
-            for label, measures in self._shared(params, labels, task, seed).items():
-                results[label] = {**measures, "params": params}
-        for label, method in self.methods.items():
-            if label not in results:
-                regressor = contenders.at_level(method, self.alpha, seed)
-                results[label] = {**self._measure(regressor, task), "params": {}}
-        return [{"repeat": number, "method": label, **results[label]} for label in self.methods]
-
-
 def compare_methods(
     X: Table,
     y: ArrayLike,
@@ -139,6 +65,7 @@ def compare_methods(
     split: Any = splits.SHARES,
     randomized: bool = False,
     groups: ArrayLike | None = None,
+    metrics: Sequence[Callable[..., Any]] | Mapping[str, Callable[..., Any]] | None = None,
 ) -> Comparison:
     """Measure conformal methods on the same splits. Each repeat fits one ensemble for all.
 
@@ -148,7 +75,8 @@ def compare_methods(
     estimator : regressor, Pipeline or ensemble, default=None
         The default is `RandomForestRegressor(min_samples_leaf=5)`.
     methods : list, or dict from label to method
-        Names and scores share the ensemble. A regressor, MAPIE's or ours, is fitted on its
+        Names and scores share the ensemble, except "quantile": that row is what MAPIE gives
+        for the estimator, fitted on its own. A regressor, MAPIE's or ours, is fitted on its
         own as another row. One that cross-validates gets the training and calibration rows.
     confidence_level : float, default=0.9
     n_repeats : int, default=None
@@ -169,6 +97,9 @@ def compare_methods(
     groups : array-like of shape (n_samples,), default=None
         Labels. Names and scores then calibrate each group alone, and every row of the table
         reports the coverage of its worst group.
+    metrics : list of functions, or dict from name to function, default=None
+        Further measures, such as MAPIE's. Each gets the test rows' `(y, y_pis)`, or what its
+        required parameters name among X, y, the intervals and `confidence_level`.
 
     Returns
     -------
@@ -198,12 +129,13 @@ def compare_methods(
     if given is not None and len(given) not in (1, count):
         raise ValueError(f"n_repeats is {count}, but split has {len(given)}. Leave n_repeats out.")
 
-    experiment = _Experiment(
-        default_forest() if estimator is None else estimator,
+    experiment = Experiment(
+        estimator,
         named,
         alpha,
         list(ParameterGrid(param_grid or {})),
         randomized,
+        named_measures(metrics),
     )
     labels = None
     if groups is not None:
@@ -217,4 +149,6 @@ def compare_methods(
             parts = given[number % len(given)]
         jobs.append((number, Task(X, y, labels, *parts), seed))
     records = run_jobs(experiment.repeat, jobs, n_jobs, verbose, "Repeats")
-    return Comparison(pd.DataFrame([row for rows in records for row in rows]), float(1 - alpha))
+    ratio = np.mean([len(t.test) / (len(t.train) + len(t.calibration)) for _, t, _ in jobs])
+    runs = pd.DataFrame([row for rows in records for row in rows])
+    return Comparison(runs, float(1 - alpha), float(ratio))

@@ -9,6 +9,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from ..conformal.method import Method
+from ..conformal.split import SplitCalibration
+from ..ensembles.reader import Reader
+from ..ensembles.residuals.trained import PointEnsemble
+from ..families.cqr import CQR
 from ..support.aliases import Floats, Ints, Table
 from ..support.compat import fixed_alphas, is_prefit
 from ..tables.containers import take_rows
@@ -94,3 +99,22 @@ def run(regressor: Any, task: Task, alpha: Fraction, per_group: bool) -> Floats:
         regressor.fit(*task.part(both))
     X_test = take_rows(task.X, task.test)
     return intervals_of(regressor, X_test, float(alpha), task.labels(task.test))
+
+
+@dataclass
+class ConstantWidth:
+    """What MAPIE's split regressor gives for a fitted point model: its absolute residuals' cutoff."""
+
+    ensemble: PointEnsemble
+    alpha: Fraction
+    prefit: bool = True
+
+    def conformalize(self, X: Table, y: Floats) -> None:
+        """Calibrate."""
+        self._calibration = SplitCalibration.of(
+            Method(CQR(), (self.alpha,), Reader(self.ensemble), 1.0), X, y
+        )
+
+    def predict_interval(self, X: Table) -> tuple[Floats, Floats]:
+        """Return the points and the intervals."""
+        return self._calibration.intervals(X, per_side=False, allow_infinite=False)

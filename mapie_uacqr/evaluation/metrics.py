@@ -1,5 +1,7 @@
 """Measures of intervals at one level: MAPIE's, extended to infinite and constant widths."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -8,7 +10,8 @@ import pandas as pd
 
 from ..conformal.interval_score import interval_score
 from ..support import compat
-from ..support.aliases import Bools, Floats
+from ..support.aliases import Bools, Floats, Table
+from .results import BOOKKEEPING, HEADINGS
 
 _WIDTH_BINS = 3
 
@@ -47,3 +50,41 @@ def measure(y: Floats, intervals: Floats, alpha: Fraction, groups: Any = None) -
     if groups is not None:
         measures["worst_group"] = pd.Series(hit).groupby(groups).mean().min()
     return measures
+
+
+def named_measures(metrics: Any) -> dict[str, Callable[..., Any]]:
+    """Validate the user's further measures, and name each."""
+    if not isinstance(metrics, Mapping):
+        listed = [metrics] if callable(metrics) else metrics or []
+        metrics = {getattr(getattr(f, "func", f), "__name__", repr(f)): f for f in listed}
+    for name, function in metrics.items():
+        if not callable(function) or name in (*HEADINGS, *BOOKKEEPING):
+            raise ValueError(
+                f"Invalid entry in metrics: {name!r}. Pass a function, under a name that the table "
+                "does not have already."
+            )
+    return dict(metrics)
+
+
+def user_measure(
+    function: Callable[..., Any], X: Table, y: Floats, intervals: Floats, alpha: Fraction
+) -> float:
+    """Call a measure with what its required parameters name, or else with y and the intervals."""
+    offered = {
+        **dict.fromkeys(("x", "X"), X),
+        **dict.fromkeys(("y", "y_true"), y),
+        **dict.fromkeys(("y_intervals", "y_pis", "intervals"), intervals),
+        "y_pred_low": intervals[:, 0, 0],
+        "y_pred_up": intervals[:, 1, 0],
+        "confidence_level": float(1 - alpha),
+        "alpha": float(alpha),
+    }
+    parameters = inspect.signature(function).parameters.values()
+    required = [p.name for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    if required and set(required) <= set(offered):
+        value = function(**{name: offered[name] for name in required})
+    else:
+        value = function(y, intervals)
+    if np.size(value) != 1:
+        raise ValueError(f"Each of metrics must return one number, got shape {np.shape(value)}.")
+    return float(np.ravel(value)[0])

@@ -1,8 +1,6 @@
-"""Plots of intervals. Each takes an optional `ax`, and returns the one it drew on."""
+"""Plots of intervals. Each takes optional axes, and returns those it drew on."""
 
-from collections.abc import Iterator, Mapping
-from itertools import cycle, islice
-from numbers import Integral
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,81 +10,36 @@ from scipy import sparse, stats
 
 from ..calibration.groups import factorize
 from ..support.aliases import Floats, Ints, Params, Table
-from ..support.compat import fixed_alphas
 from ..support.libraries import import_extra
+from ..support.notices import tell
 from ..support.settings import check_choice, check_count
-from ..tables.containers import as_floats, as_table, is_frame, iter_columns
-from ..tables.labelled import check_length, labelled
-from .contenders import intervals_of
+from ..tables.containers import as_table, iter_columns
+from ..tables.labelled import labelled
+from .drawing import COLOURS, bins_of, feature_of, intervals_by_label, level_of, new_axes, styles
 from .metrics import covered
-from .results import HEADINGS, Comparison
+from .results import HEADINGS, Comparison, measures_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's palette. Dashes and markers differ too, so that no plot relies on colour.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", "-.", ":")
-_MARKERS = "osD^vPX"
 
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is None:
-        pyplot = import_extra("matplotlib.pyplot", "plot")
-        _, ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _styles() -> Iterator[tuple[str, str, str]]:
-    return zip(cycle(_COLOURS), cycle(_DASHES), cycle(_MARKERS))
-
-
-def _feature(X: Table, feature: int | str) -> tuple[Floats, str]:
-    """Return a column, chosen by name or position, and its label."""
-    width = X.shape[1] if len(X.shape) > 1 else 1
-    names = list(X.columns) if is_frame(X) else [f"feature {j}" for j in range(width)]
-    position: Any = names.index(feature) if feature in names else feature
-    if not isinstance(position, Integral) or not -width <= int(position) < width:
-        raise ValueError(f"X has no feature {feature!r}. Pass a position or one of {names}.")
-    position = int(position) % width
-    if sparse.issparse(X):
-        return X[:, [position]].toarray().ravel(), str(names[position])
-    try:
-        return as_floats(next(islice(iter_columns(X), position, None))), str(names[position])
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"Feature {feature!r} is not numeric. For categories, use plot_coverage(groups=...)."
-        ) from error
-
-
-def _intervals(models: Any, X: Table, level: float, groups: Any) -> dict[str, Floats]:
-    """Return the intervals of each label, of shape (n, 2, 1)."""
-    if not isinstance(models, Mapping):
-        method = getattr(models, "conformity_score", getattr(models, "method", None))
-        models = {str(method or "interval"): models}
-    result = {}
-    for label, model in models.items():
-        given = not hasattr(model, "predict")
-        intervals = np.atleast_3d(model if given else intervals_of(model, X, 1 - level, groups))
-        if intervals.shape[1:] != (2, 1):
-            raise ValueError(
-                f"{label!r} has intervals of shape {intervals.shape}. Plot one level at a time: "
-                "pass y_pis[:, :, j]."
-            )
-        check_length(f"the intervals of {label!r}", len(intervals), X.shape[0])
-        result[str(label)] = intervals
-    return result
-
-
-def _bins(x: Floats, n_bins: int) -> tuple[list[Ints], Floats]:
-    """Cut rows into bins of about equal size that keep ties together. Return their centres too."""
-    known = np.flatnonzero(~np.isnan(x))
-    edges = np.quantile(x[known], np.linspace(0, 1, check_count("n_bins", n_bins) + 1)[1:-1])
-    few = len(np.unique(x[known])) <= n_bins
-    codes = x[known] if few else np.searchsorted(edges, x[known])
-    rows: list[Ints] = [known[codes == code] for code in np.unique(codes)]
-    return rows, np.array([np.median(x[each]) for each in rows])
+def _draw_rows(ax: "Axes", x: Floats, y: Floats, bands: dict[str, Floats]) -> None:
+    """Draw each row's own interval through its target, and mark the targets that it misses."""
+    values = np.unique(x[~np.isnan(x)])
+    if 1 < len(values) <= len(x) / 2:  # Rows that share a value stand side by side.
+        within = pd.Series(x).groupby(x).rank(method="first", pct=True).to_numpy()
+        share = within - pd.Series(within).groupby(x).transform("mean").to_numpy()
+        x = x + 0.7 * np.diff(values).min() * share
+    faint = float(np.clip(150 / len(x), 0.2, 0.6))
+    for order, ((label, band), (colour, _, marker)) in enumerate(
+        zip(bands.items(), styles(), strict=False)
+    ):
+        hit, thickness = covered(y, band), 1.0 + 1.2 * (len(bands) - 1 - order)
+        name = f"{label}: covers {hit.mean():.0%}"
+        ax.vlines(x, *band[:, :, 0].T, color=colour, alpha=faint, linewidth=thickness, label=name)
+        style: Params = {"marker": marker, "facecolors": "none", "edgecolors": colour, "zorder": 4}
+        ax.scatter(x[~hit], y[~hit], s=18 + 16 * order, label=f"missed by {label}", **style)
+    ax.scatter(x, y, s=5, color="0.15", linewidths=0, zorder=3, label="data")
 
 
 def plot_bands(
@@ -99,7 +52,10 @@ def plot_bands(
     groups: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw each method's band along one feature.
+    """Draw each method's intervals along one feature.
+
+    If no other feature varies, they form a band. Otherwise each target is drawn with its own
+    interval, and misses are marked: a band of averaged bounds would not hold the covered targets.
 
     Parameters
     ----------
@@ -109,27 +65,34 @@ def plot_bands(
         Targets to draw as points.
     feature : int or str, default=0
     n_bins : int, default=None
-        Average the bounds within this many bins. None draws every row if no other feature
-        varies, and otherwise uses 25 bins, because the band would zigzag.
+        Without `y`, average the bounds within this many bins: by default 25, if other features
+        vary. With `y`, nothing is averaged.
     groups : array-like, default=None
         Each row's label, for models that were calibrated per group.
     ax : matplotlib Axes, default=None
     """
     X = as_table(X)
-    x, name = _feature(X, feature)
-    bands = _intervals(models, X, 0.9, groups)
-    if n_bins is None:
-        alone = not sparse.issparse(X) and sum(c.nunique() > 1 for c in iter_columns(X)) <= 1
-        n_bins = len(x) if alone else 25
-    rows, centres = _bins(x, n_bins)
-    ax = _axes(ax)
-    if y is not None:
-        ax.scatter(x, labelled(X, y)[1], s=9, color="0.45", alpha=0.6, linewidths=0, label="data")
-    for (label, band), (colour, dash, _) in zip(bands.items(), _styles(), strict=False):
-        lower, upper = np.array([band[each, :, 0].mean(axis=0) for each in rows]).T
-        ax.fill_between(centres, lower, upper, color=colour, alpha=0.12, linewidth=0)
-        ax.plot(centres, lower, color=colour, linestyle=dash, label=label)
-        ax.plot(centres, upper, color=colour, linestyle=dash)
+    x, name = feature_of(X, feature)
+    bands = intervals_by_label(models, X, 0.9, groups)
+    alone = not sparse.issparse(X) and sum(c.nunique() > 1 for c in iter_columns(X)) <= 1
+    target = None if y is None else labelled(X, y)[1]
+    ax = new_axes(ax)
+    if target is not None and n_bins is not None:
+        tell(
+            "n_bins does nothing with y: averaged bounds would misplace the targets. Leave one out."
+        )
+        n_bins = None
+    if target is not None and not alone:
+        _draw_rows(ax, x, target, bands)
+    else:
+        rows, centres = bins_of(x, n_bins or (len(x) if alone else 25))
+        if target is not None:
+            ax.scatter(x, target, s=9, color="0.45", alpha=0.6, linewidths=0, label="data")
+        for (label, band), (colour, dash, _) in zip(bands.items(), styles(), strict=False):
+            lower, upper = np.array([band[each, :, 0].mean(axis=0) for each in rows]).T
+            ax.fill_between(centres, lower, upper, color=colour, alpha=0.12, linewidth=0)
+            ax.plot(centres, lower, color=colour, linestyle=dash, label=label)
+            ax.plot(centres, upper, color=colour, linestyle=dash)
     ax.set(xlabel=name, ylabel=str(getattr(y, "name", None) or "target"))
     ax.legend()
     return ax
@@ -163,11 +126,9 @@ def plot_coverage(
     """
     X, y = labelled(X, y)
     if confidence_level is None:
-        confidence_level = _level_of(
-            next(iter(models.values())) if isinstance(models, Mapping) else models
-        )
-    bands = _intervals(models, X, confidence_level, groups)
-    ax = _axes(ax)
+        confidence_level = level_of(models)
+    bands = intervals_by_label(models, X, confidence_level, groups)
+    ax = new_axes(ax)
     if feature is None and groups is not None:
         codes, labels = factorize(groups, len(y))
         order = pd.Series(labels).sort_values(
@@ -178,13 +139,13 @@ def plot_coverage(
         ax.set_xticks(centres, [f"{g}\nn = {len(r)}" for g, r in zip(order, rows, strict=True)])
         ax.set(xlabel=str(getattr(groups, "name", None) or "group"), xlim=(-0.5, len(rows) - 0.5))
     else:
-        x, name = _feature(X, feature or 0)
-        rows, centres = _bins(x, n_bins)
+        x, name = feature_of(X, feature or 0)
+        rows, centres = bins_of(x, n_bins)
         ax.set_xlabel(name)
     nudge = 0.02 * (np.ptp(centres) or 1.0) * (np.arange(len(bands)) - (len(bands) - 1) / 2)
     joined = feature is not None or groups is None
     for (label, band), shift, (colour, dash, marker) in zip(
-        bands.items(), nudge, _styles(), strict=False
+        bands.items(), nudge, styles(), strict=False
     ):
         hit = covered(y, band)
         tests = [stats.binomtest(int(hit[each].sum()), len(each)) for each in rows]
@@ -200,13 +161,6 @@ def plot_coverage(
     return ax
 
 
-def _level_of(model: Any) -> float:
-    level = getattr(model, "confidence_level", None)
-    if level is not None:
-        return float(np.ravel(level)[0])
-    return 1 - (fixed_alphas(model) or [0.1])[0]
-
-
 def plot_comparison(
     comparison: Comparison, metric: str = "interval_score", *, ax: "Axes | None" = None
 ) -> "Axes":
@@ -220,13 +174,13 @@ def plot_comparison(
     ax : matplotlib Axes, default=None
     """
     summary, runs = comparison.summary, comparison.runs
-    check_choice("metric", metric, [name for name in HEADINGS if name in runs])
-    ax = _axes(ax)
+    check_choice("metric", metric, measures_in(runs))
+    ax = new_axes(ax)
     positions = pd.Series(range(len(summary)), index=summary.index)
     ax.scatter(runs[metric], positions[runs["method"]], s=12, color="0.7", label="one run")
     errors, label = summary[f"{metric}_se"].fillna(0), "mean ± standard error"
     ax.errorbar(
-        summary[metric], positions, xerr=errors, fmt="D", color=_COLOURS[0], capsize=4, label=label
+        summary[metric], positions, xerr=errors, fmt="D", color=COLOURS[0], capsize=4, label=label
     )
     is_coverage = metric in ("coverage", "worst_third", "worst_group")
     if is_coverage:
@@ -234,7 +188,8 @@ def plot_comparison(
     ticks = [f"{name}\ncovers {100 * share:.1f}%" for name, share in summary["coverage"].items()]
     ax.set_yticks(positions, ticks)
     ax.set_ylim(len(summary) - 0.5, -1)
-    ax.set_xlabel(HEADINGS[metric] + ("" if is_coverage else " (lower is better)"))
+    hint = " (lower is better)" if metric in HEADINGS and not is_coverage else ""
+    ax.set_xlabel(HEADINGS.get(metric, metric) + hint)
     ax.legend(loc="upper center", ncols=3, frameon=False)
     return ax
 
@@ -262,12 +217,12 @@ def plot_width_parts(
     ax : matplotlib Axes, default=None
     """
     X = as_table(X)
-    x, name = _feature(X, feature)
-    rows, centres = _bins(x, n_bins)
+    x, name = feature_of(X, feature)
+    rows, centres = bins_of(x, n_bins)
     parts = [
         [part[each, 0].mean() for each in rows] for part in model.decompose_width(X, groups=groups)
     ]
-    ax = _axes(ax)
+    ax = new_axes(ax)
     labels = ["noise", "model uncertainty"]
     _, top = ax.stackplot(centres, parts, labels=labels, colors=["#56B4E9", "#E69F00"])
     top.set(hatch="//", edgecolor="white")
@@ -275,3 +230,53 @@ def plot_width_parts(
     ax.margins(x=0)
     ax.legend(loc="upper center", ncols=2, frameon=False)
     return ax
+
+
+def plot_rolling(
+    intervals: Any,
+    y: ArrayLike,
+    *,
+    window: int | None = None,
+    time: ArrayLike | None = None,
+    confidence_level: float = 0.9,
+    axes: "Sequence[Axes] | None" = None,
+) -> "tuple[Axes, Axes]":
+    """Draw the rolling coverage and width over a stream, one above the other.
+
+    Parameters
+    ----------
+    intervals : array of intervals, or a dict of them by label
+        Each row's interval as it was given, before its target was known.
+    y : the targets, in the order of time.
+    window : int, default=None
+        The rows that each point averages. None is a tenth of them, and at most 500.
+    time : array-like, default=None
+        Each row's time. None numbers the rows.
+    confidence_level : float, default=0.9
+        Where to draw the target line.
+    axes : two matplotlib Axes, default=None
+    """
+    named = intervals if isinstance(intervals, Mapping) else {"interval": intervals}
+    if any(hasattr(each, "predict") for each in named.values()):
+        raise ValueError("Pass the intervals as they were given: a model knows only today's.")
+    x = np.arange(len(np.asarray(y))) if time is None else np.asarray(time)
+    x, target = labelled(x, y)
+    bands = intervals_by_label(named, x, confidence_level, None)
+    window = min(max(len(x) // 10, 1), 500) if window is None else check_count("window", window)
+    if window > len(x):
+        raise ValueError(f"window is {window}, but there are {len(x)} rows. Pass a smaller one.")
+    if axes is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        axes = pyplot.subplots(2, sharex=True, figsize=(7, 5), layout="constrained")[1]
+    top, bottom = map(new_axes, axes)
+    for (label, band), (colour, dash, _) in zip(bands.items(), styles(), strict=False):
+        for ax, values in ((top, covered(target, band)), (bottom, band[:, 1, 0] - band[:, 0, 0])):
+            rolled = pd.Series(values, dtype=float).rolling(window).mean()
+            ax.plot(x, rolled, color=colour, linestyle=dash, label=label)
+    label = f"target ({100 * confidence_level:g}%)"
+    top.axhline(confidence_level, color="0.3", linewidth=1, linestyle=":", label=label)
+    top.set_ylabel(f"coverage of the last {window} rows")
+    bottom.set(ylabel="their mean width", xlabel=str(getattr(time, "name", None) or "row"))
+    bottom.set_ylim(bottom=0)
+    top.legend()
+    return top, bottom

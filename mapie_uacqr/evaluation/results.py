@@ -17,17 +17,29 @@ HEADINGS = {
     "correlation": "|corr|",
     "worst_third": "worst third",
     "worst_group": "worst group",
+    "seconds": "seconds",
 }
+#: The columns of the runs that are no measures.
+BOOKKEEPING = ("repeat", "method", "params")
 _SIGNIFICANCE = 0.05
 
 
-def _paired_p_value(differences: pd.Series) -> float:
-    """Return the two-sided p-value of a paired t-test."""
+def _corrected_p_value(differences: pd.Series, test_ratio: float) -> float:
+    """Return the two-sided p-value of the corrected resampled t-test (Nadeau and Bengio, 2003).
+
+    Repeats share rows, so the variance of their mean does not fall to zero as they grow many.
+    """
     if len(differences) < 2 or not np.isfinite(differences).all():
         return np.nan
-    if (error := differences.sem()) == 0:
+    error = differences.std() * np.sqrt(1 / len(differences) + test_ratio)
+    if error == 0:
         return float(differences.mean() == 0)
     return float(2 * stats.t.sf(abs(differences.mean() / error), len(differences) - 1))
+
+
+def measures_in(runs: pd.DataFrame) -> list[str]:
+    """Return the columns that hold measures."""
+    return [name for name in runs.select_dtypes("number") if name not in BOOKKEEPING]
 
 
 def _with_error(means: pd.Series, errors: pd.Series) -> list[str]:
@@ -35,7 +47,7 @@ def _with_error(means: pd.Series, errors: pd.Series) -> list[str]:
     largest = means[np.isfinite(means)].abs().max()
     digits = int(np.floor(np.log10(largest))) if largest > 0 else 0
     style = f".{max(3 - digits, 0) if digits != -1 else 3}f" if -5 < digits < 9 else ".3g"
-    style = ".3f" if means.name not in ("width", "interval_score") else style
+    style = ".3f" if means.name in HEADINGS.keys() - {"width", "interval_score"} else style
     return [
         f"{mean:{style}}" + (f" ({error:{style}})" if np.isfinite(error) else "")
         for mean, error in zip(means, errors, strict=True)
@@ -51,13 +63,16 @@ class Comparison(Stored, stored_as="Comparison"):
     runs : DataFrame
         A row for each repeat and method: `coverage`, `width`, `interval_score`, `correlation`
         (absolute, of width and coverage), `worst_third` (the lowest coverage among the
-        narrow, middle and wide intervals), `worst_group` if there are groups, and the
-        `params` that the method chose.
+        narrow, middle and wide intervals), `worst_group` if there are groups, the user's
+        `metrics`, the `seconds` to fit, calibrate and predict, and the `params` that it chose.
     confidence_level : float
+    test_ratio : float
+        The test rows over the other rows, by which the t-test is corrected.
     """
 
     runs: pd.DataFrame
     confidence_level: float
+    test_ratio: float = 0.25
 
     @property
     def best(self) -> str:
@@ -68,16 +83,19 @@ class Comparison(Stored, stored_as="Comparison"):
     def summary(self) -> pd.DataFrame:
         """A row for each method: the mean of each measure, and its standard error (`_se`).
 
-        `p_value` is that of a paired t-test of the interval score against the best method's,
+        `p_value` is that of a corrected resampled t-test of the score against the best method's,
         and in the best method's row the largest of those. `significant` is `p_value < 0.05`.
         """
         by_method, summary = self.runs.groupby("method", sort=False), pd.DataFrame()
-        for name in (name for name in HEADINGS if name in self.runs):
+        for name in measures_in(self.runs):
             summary[name], summary[f"{name}_se"] = by_method[name].mean(), by_method[name].sem()
         scores = self.runs.pivot(index="repeat", columns="method", values="interval_score")
         others = scores.drop(columns=self.best)
         p_values = pd.Series(
-            {name: _paired_p_value(others[name] - scores[self.best]) for name in others},
+            {
+                name: _corrected_p_value(others[name] - scores[self.best], self.test_ratio)
+                for name in others
+            },
             dtype=float,
         )
         summary["p_value"] = p_values.reindex(summary.index)
@@ -88,9 +106,8 @@ class Comparison(Stored, stored_as="Comparison"):
     def _table(self) -> pd.DataFrame:
         summary = self.summary
         columns = {
-            heading: _with_error(summary[name], summary[f"{name}_se"])
-            for name, heading in HEADINGS.items()
-            if name in summary
+            HEADINGS.get(name, name): _with_error(summary[name], summary[f"{name}_se"])
+            for name in measures_in(self.runs)
         }
         return pd.DataFrame(columns, index=summary.index.rename(None))
 
@@ -104,7 +121,7 @@ class Comparison(Stored, stored_as="Comparison"):
         if np.isnan(row["p_value"]):
             return verdict
         word = "significant" if row["significant"] else "not significant"
-        return f"{verdict} Its lead is {word} (paired t-test, p = {row['p_value']:.2g})."
+        return f"{verdict} Its lead is {word} (corrected t-test, p = {row['p_value']:.2g})."
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self._table().to_string()}\n{self._verdict()}"

@@ -33,6 +33,8 @@ class DCP(Rule, stored_as="DCP"):
         return sorted(set(as_quantiles(_GRID if self.grid is None else self.grid)))
 
     def __post_init__(self) -> None:
+        if self.grid is not None:  # A copy, which the caller cannot change.
+            object.__setattr__(self, "grid", as_quantiles(self.grid))
         if self._lower_half()[-1] > 0.5:
             raise ValueError("grid lists the lower quantiles only: each must be in (0, 0.5].")
 

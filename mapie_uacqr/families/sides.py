@@ -1,8 +1,8 @@
-"""The two shapes that one end of a nested family of intervals can take.
+"""The shapes that one end of a nested family of intervals can take.
 
 Everything here is written for the upper end. The lower end is the upper end of -y.
 
-Both shapes keep one contract to the last bit: y <= bound(t) exactly when
+All shapes keep one contract to the last bit: y <= bound(t) exactly when
 score(y) <= t. Whole-number and zero-inflated targets put many rows right on a
 bound, where a rounding error would cost real coverage.
 """
@@ -13,9 +13,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ..estimates.link import Link
 from ..estimates.members import Members
-from ..support.aliases import Floats, Ints
-from .search import last_admitted
+from ..support.aliases import Bools, Floats, Ints
+from ..support.search import last_admitted
 
 _EPSILON = np.finfo(np.float64).eps
 _TINY = np.finfo(np.float64).smallest_subnormal
@@ -84,10 +85,14 @@ class LadderSide:
             scores[beyond] = np.maximum(self._tail(beyond, self.floor).score(y[beyond]), past_last)
         return scores
 
-    def bound(self, t: Floats) -> Floats:
+    def rank_at(self, t: Floats) -> Ints:
+        """Return how many of each row's rungs stand at or below `t`."""
         size, total = self.rungs.size, self.rungs.total
         rank = np.rint(np.clip(t, 0, total + 1) * (size + 1) / (total + 1)).astype(np.intp)
-        rank -= self._index(rank) > t
+        return rank - (self._index(rank) > t)
+
+    def bound(self, t: Floats) -> Floats:
+        size, total, rank = self.rungs.size, self.rungs.total, self.rank_at(t)
         bounds = np.where(rank < 1, -np.inf, self.rungs.smallest(np.clip(rank, 1, size)))
         if self.floor is None:
             return np.where(rank > size, np.inf, bounds)
@@ -95,6 +100,25 @@ class LadderSide:
         if len(beyond):
             bounds[beyond] = self._tail(beyond, self.floor).bound(t[beyond])
         return bounds
+
+
+@dataclass(frozen=True)
+class LinkedSide:
+    """A side on the model's scale, as a side on the target's."""
+
+    side: Side
+    link: Link
+    #: -1 for a lower end, which is written for -y.
+    sign: float = 1.0
+
+    def score(self, y: Floats) -> Floats:
+        return self.side.score(self.sign * self.link.forward(self.sign * y))
+
+    def bound(self, t: Floats) -> Floats:
+        guess = self.sign * self.link.inverse(self.sign * self.side.bound(t))
+        with np.errstate(all="ignore"):
+            slack = 64 * _EPSILON * np.abs(guess) + _TINY
+            return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
 
 
 @dataclass(frozen=True)
@@ -106,6 +130,13 @@ class Family:
     upper: Side
     #: Returns the point that an empty interval collapses towards. It is rarely needed.
     centre: Callable[[], Floats]
+
+    def through(self, link: Link | None) -> "Family":
+        """Return this family of the model's scale as one of the target's."""
+        if link is None:
+            return self
+        sides = LinkedSide(self.lower, link, -1.0), LinkedSide(self.upper, link)
+        return Family(*sides, lambda: link.inverse(self.centre()))
 
     def scores(self, y: Floats) -> Floats:
         """Return the scores of the lower end, the upper end and both: shape (3, n_rows)."""
@@ -126,3 +157,9 @@ def as_intervals(lower: Floats, upper: Floats, centre: Callable[[], Floats]) -> 
         between = np.clip(point, upper[empty], lower[empty])
         intervals[empty] = np.where(np.isfinite(between), between, point)[:, None]
     return intervals
+
+
+def are_crossed(lower: Floats, upper: Floats) -> Bools:
+    """Tell where finite ends have passed each other, by more than the rounding of a cutoff."""
+    with np.errstate(invalid="ignore"):
+        return np.isfinite(lower - upper) & (lower - upper > 8 * np.abs(np.spacing(upper)))

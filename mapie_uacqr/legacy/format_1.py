@@ -1,19 +1,36 @@
 """Turn the objects of format 1 into today's. Each is migrated after its parts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from ..conformal.cross import FoldCalibration
 from ..conformal.cross_points import CentralModel, Points
 from ..conformal.method import Method
+from ..conformal.split import SplitCalibration
+from ..ensembles.base import BaseEnsemble
+from ..ensembles.forests.ensemble import QuantileForestEnsemble
 from ..ensembles.forests.leaves import TreeTargets
 from ..ensembles.forests.out_of_bag import OutOfBag
+from ..ensembles.pipeline import PipelineEnsemble
+from ..ensembles.refits.per_quantile import PerQuantileModels
+from ..ensembles.residuals.ensemble import ResidualEnsemble
+from ..ensembles.residuals.given import GivenModels
+from ..evaluation.results import Comparison
 from ..families.base import Rule
 from ..families.cqr import MapieCQR
+from ..regressors.base import BaseRegressor
+from ..regressors.state import State, snapshot
 from ..scores.base import IntervalScore
 from ..scores.inside_mapie import CalibrationRows, ScoresWithRows
-from ..tables.encoding import Category, Date, Number, Words
+from ..tables.columns import Columns
+from ..tables.target import Target
+from .draws import Format1Draws
+from .encoding import Category, Date, Number, TableEncoder, Words
+from .residuals import EncodedModels, PlainNoise, PointModel
 
 Attributes = dict[str, Any]
 
@@ -28,6 +45,8 @@ class _MapieCQRScore(IntervalScore):
 #: What takes the place of the names that no stable name matches.
 STAND_INS: dict[str, Any] = {
     "MapieCQRScore": _MapieCQRScore,
+    "PointModel": PointModel,
+    "TableEncoder": TableEncoder,
     "TreeTargets": TreeTargets,
     "_Category": Category,
     "_Date": Date,
@@ -47,12 +66,23 @@ def _points(state: Attributes) -> None:
     state["models"] = [m() if isinstance(m, partial) else m.__self__ for m in state["models"]]
 
 
+def _split(state: Attributes) -> None:
+    seed, groups = state.pop("seed"), state["groups"]
+    state["draws"] = None if seed is None else Format1Draws(seed)
+    state["codes"] = np.zeros(groups.sizes[0], np.uint8) if len(groups.sizes) == 1 else None
+    state.update(standings=None, ratios=None, shifts=None)
+
+
 def _folds(state: Attributes) -> None:
     state.pop("_sorted_scores", None)
+    n_folds, n_quantiles = len(state["folds"]), 2 * len(state["scores"]) + 1
+    state["teams"] = [(fold,) for fold in range(n_folds)]
+    state.update(losses=np.full((n_folds, n_quantiles), np.nan), centrals=[])
 
 
 def _out_of_bag(state: Attributes) -> None:
-    state["_ensemble"] = state.pop("_trees")
+    front, trees, _ = (state.pop(name) for name in ("_front", "_trees", "_params"))
+    state["_ensemble"] = trees if front is None else PipelineEnsemble.from_fitted(front, trees)
 
 
 def _calibration_rows(state: Attributes) -> None:
@@ -60,12 +90,53 @@ def _calibration_rows(state: Attributes) -> None:
     state.update(name=type(score).__name__, rule=score.rule(), ensemble=score.ensemble)
 
 
+def _fitted_state(state: Attributes) -> None:
+    state.update(target=Target(), settings={}, seen=None, fit_offsets=(), offsets=())
+    if "points" in state and isinstance(calibration := state["calibration"], FoldCalibration):
+        points = state["points"]
+        if points.losses is not None and isinstance(points.models[0], CentralModel):
+            calibration.centrals.extend(each.model for each in points.models)
+        elif points.losses is not None:
+            calibration.losses[:, -1] = points.losses
+
+
+def _regressor(state: Attributes) -> None:
+    state.setdefault("y_range", None)
+    if state.get("_state") is not None:
+        settings = {name: value for name, value in state.items() if name != "_state"}
+        state["_state"] = replace(state["_state"], settings=snapshot(settings))
+
+
+def _residual(state: Attributes) -> None:
+    if "estimators_" in state:
+        kind = EncodedModels if state.pop("_reads_encoded") else GivenModels
+        state["_models"] = [
+            kind(list(each)) for each in zip(*state.pop("estimators_"), strict=True)
+        ]
+        state["_features"] = state.pop("_encoder")
+        state["_noise"] = PlainNoise(state["forest_"], state["_table"], state.pop("_y_scaling"))
+
+
+def _gains(**attributes: Any) -> Callable[[Attributes], None]:
+    return lambda state: state.update(attributes)
+
+
+#: An object takes every step whose class it is an instance of.
 _STEPS: dict[type, Callable[[Attributes], None]] = {
+    BaseEnsemble: _gains(_seen=None),
+    BaseRegressor: _regressor,
     CalibrationRows: _calibration_rows,
+    Columns: _gains(types=None, reader=None),
+    Comparison: _gains(test_ratio=0.25),  # That of the default split.
     FoldCalibration: _folds,
     Method: _method,
     OutOfBag: _out_of_bag,
+    PerQuantileModels: _gains(as_in_mapie=True),
     Points: _points,
+    QuantileForestEnsemble: _gains(_features=None, _y_scaling=None),
+    ResidualEnsemble: _residual,
+    SplitCalibration: _split,
+    State: _fitted_state,
 }
 
 

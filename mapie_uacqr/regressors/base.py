@@ -1,13 +1,14 @@
 """What all regressors share: one fitted state, replaced whole or not at all."""
 
-import warnings
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from fractions import Fraction
-from functools import partial
+from functools import cache, partial
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,21 +16,32 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import QuantileRegressor
 
+from ..calibration.cutoffs import bounds_must_be_finite
 from ..conformal.interval_score import interval_score
-from ..conformal.method import needs_of
+from ..conformal.method import listed_quantiles, needs_of
+from ..ensembles.base import position_of
+from ..ensembles.features.table import reading_any_table
 from ..ensembles.forests.ensemble import QuantileForestEnsemble
-from ..ensembles.models.handling import final_step
 from ..ensembles.models.quantiles import kind_of
-from ..ensembles.wrapping import unfitted_ensemble
+from ..ensembles.models.sampling import offsets_among
+from ..ensembles.models.wrappers import core_of
+from ..ensembles.reader import QuantileView
+from ..ensembles.refits.per_quantile import ModelGrid, PerQuantileModels
+from ..ensembles.wrapping import Recipe
 from ..families.base import Rule
-from ..storage.format import Named, Stored, StoredEstimator
-from ..support.aliases import Floats, Seed, Table
+from ..storage.format import Named, StoredEstimator
+from ..support.aliases import Floats, Params, Seed, Table
 from ..support.jobs import draw_seeds
 from ..support.libraries import comes_from
-from ..tables.columns import Columns
+from ..support.notices import tell
 from ..tables.containers import as_table
-from ..tables.labelled import labelled
-from .partitions import by_partition, stacked
+from ..tables.labelled import labelled, per_row
+from .partitions import by_partition
+from .state import State
+
+_R = TypeVar("_R", bound="BaseRegressor")
+#: The parameters that can hold a score, whose own settings a `snapshot` sees.
+_SCORES = ("method", "conformity_score")
 
 
 class _WidthParts(NamedTuple):
@@ -45,22 +57,12 @@ class WidthParts(Named, _WidthParts, stored_as="WidthParts"):
     __slots__ = ()
 
 
-@dataclass(frozen=True)
-class State(Stored, stored_as="State"):
-    """Everything that was fitted. Assigning it is the last step of a fit, and cannot half fail."""
-
-    ensemble: Any
-    columns: Columns
-    calibration: Any = None
-
-
 def warn_unused(**flags: Any) -> None:
     """Warn about each of MAPIE's arguments that is set, but does nothing in its CQR."""
     for name, value in flags.items():
         if value is not None and value is not False:
-            warnings.warn(
-                f"{name} does nothing in conformalized quantile regression, here as in MAPIE.",
-                stacklevel=3,
+            tell(
+                f"{name} does nothing in conformalized quantile regression, here as in MAPIE. Leave it out."
             )
 
 
@@ -73,11 +75,14 @@ def as_seed(random_state: Seed) -> int | None:
     )
 
 
-def _checked_call(
-    name: str, columns: Columns, predict: Callable[..., Any], X: Table, *groups: Any
-) -> Any:
-    columns.check(X := as_table(X), name)
-    return predict(X, *groups)
+@cache
+def _parameter_names(cls: type) -> list[str]:
+    return list(inspect.signature(cls).parameters)
+
+
+def interval_shapes(state: State) -> list[tuple[int, ...]]:
+    """Return the shapes of one row's point and intervals."""
+    return [(), (2, len(state.calibration.scores))]
 
 
 class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
@@ -95,6 +100,7 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
 
     estimator: Any
     random_state: Seed
+    y_range: Any
     _state: State | None = None
 
     @abstractmethod
@@ -109,15 +115,42 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
     def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
         """Predict with every option at its default."""
 
-    def _new_ensemble(self, n_jobs: int | None, verbose: int) -> Any:
+    def _recipe(self, X: Table, n_jobs: int | None, verbose: int, bagged: bool = False) -> Recipe:
         rule, alphas = self._settings()
         estimator = self.estimator
-        if estimator is None:
-            linear = QuantileRegressor(**self._mapie_default)
-            estimator = linear if rule.follows_mapie else QuantileForestEnsemble()
-        declared = self.quantile_estimator_params.get(type(final_step(estimator)).__name__, {})
+        if estimator is None and rule.follows_mapie:
+            linear = PerQuantileModels(QuantileRegressor(**self._mapie_default), as_in_mapie=True)
+            estimator = reading_any_table(linear, X)
+        elif estimator is None:
+            estimator = QuantileForestEnsemble()
+        declared = self.quantile_estimator_params.get(type(core_of(estimator)).__name__, {})
         needs = needs_of([rule], alphas, None if kind_of(estimator) else declared.get("alpha_name"))
-        return unfitted_ensemble(estimator, needs, as_seed(self.random_state), n_jobs, verbose)
+        return Recipe(
+            estimator, replace(needs, bagged=bagged), as_seed(self.random_state), n_jobs, verbose
+        )
+
+    def _offsets(self, fit_params: Params, n_rows: int) -> Params:
+        """Return the per-row fit parameters that `predict` needs too. Warn of those it lacks."""
+        taken, lost = offsets_among(self.estimator, fit_params, n_rows)
+        if lost:
+            tell(
+                f"The model's predict takes no {' or '.join(lost)}, so its predictions lack that "
+                "offset. Subtract the offset from y instead, and add it to the intervals."
+            )
+        return taken
+
+    def _own_params(self) -> Params:
+        return {name: getattr(self, name, None) for name in _parameter_names(type(self))}
+
+    def set_params(self: _R, **params: Any) -> _R:
+        """Set parameters. A fitted model warns until it is fitted or calibrated with them."""
+        super().set_params(**params)
+        # A model that was changed inside is still the same object.
+        changed = {name.partition("__")[0] for name in params if "__" in name} - set(_SCORES)
+        if self._state is not None and changed:
+            settings = self._state.settings | dict.fromkeys(changed, "changed")
+            self._state = replace(self._state, settings=settings)
+        return self
 
     def _fitted(self, step: str) -> State:
         if self._state is None:
@@ -136,22 +169,23 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         self,
         state: State,
         predict: Callable[..., Any],
+        shapes: Any,
         X: Table,
-        *groups: Any,
-        points: bool = False,
+        *columns: Any,
+        params: Params | None = None,
     ) -> Any:
-        """Check the columns and call `predict`, lazily if `X` is a Dask DataFrame.
+        """Call `predict` through the state's checks, lazily if `X` is a Dask DataFrame.
 
-        `predict` returns the points alone, or else the points and the intervals.
+        `shapes` is that of one row of its result, or a list of them if it has several.
         """
-        checked = partial(_checked_call, type(self).__name__, state.columns, predict)
-        if not comes_from(X, "dask"):
-            return checked(X, *groups)
-        parts = by_partition(checked, X, *groups)
-        if points:
-            return stacked(parts, ())
-        shapes = (), (2, len(state.calibration.scores))
-        return tuple(stacked([part[j] for part in parts], shape) for j, shape in enumerate(shapes))
+        state.check_settings(self._own_params(), self._calibrating_step())
+        checked = partial(state.call, type(self).__name__, predict)
+        if comes_from(X, "dask"):
+            state.check_offsets(())
+            return by_partition(checked, shapes, X, *columns)
+        X = as_table(X)
+        state.check_offsets(per_row(params or {}, X.shape[0]))
+        return checked(X, *columns)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
@@ -195,9 +229,10 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
 
     def score(self, X: Table, y: ArrayLike, *, groups: Any = None) -> float:
         """Return minus the mean interval score, averaged over the levels. Higher is better."""
-        alphas = self._calibrated("score").calibration.method.alphas
-        X, y = labelled(X, y)
-        _, intervals = self._default_intervals(X, groups)
+        state = self._calibrated("score")
+        alphas, (X, y) = state.calibration.method.alphas, labelled(X, y, state.target.unit)
+        with bounds_must_be_finite():
+            _, intervals = self._default_intervals(X, groups)
         scores = [interval_score(y, intervals[..., [j]], alpha) for j, alpha in enumerate(alphas)]
         return -float(np.mean(scores))
 
@@ -205,8 +240,8 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         """Split each interval's width into noise and model uncertainty.
 
         The noise is the mean width of the members' own intervals (the baseline's, if there
-        are no members), at most the whole width. Model uncertainty is the rest. This
-        describes the model: it has no guarantee.
+        are no members), at most the whole width. Model uncertainty is the rest, with the
+        widening on rows far from the training rows. This describes the model: it has no guarantee.
 
         Returns
         -------
@@ -214,7 +249,17 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         """
         state = self._calibrated("decompose_width")
         X = as_table(X)
-        _, intervals = self._default_intervals(X, groups)
+        with bounds_must_be_finite():
+            _, intervals = self._default_intervals(X, groups)
         width = intervals[:, 1] - intervals[:, 0]
         noise = np.minimum(state.calibration.noise(X), width)
         return WidthParts(noise, width - noise)
+
+
+def quantile_models(ensemble: Any, alphas: Sequence[Fraction]) -> list[Any]:
+    """Return a model for each of `listed_quantiles`: the ensemble's own, or else views of it."""
+    quantiles = listed_quantiles(alphas)
+    if isinstance(ensemble, ModelGrid) and len(ensemble.estimators_) == 1:
+        with suppress(ValueError):  # A model of two outputs has no median.
+            return [ensemble.estimators_[0][position_of(q, ensemble.quantiles_)] for q in quantiles]
+    return [QuantileView(ensemble, quantile) for quantile in quantiles]

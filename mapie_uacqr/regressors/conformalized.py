@@ -12,7 +12,9 @@ from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
 from ..support.aliases import Floats, Params, Seed, Table
 from ..support.settings import alphas_from_confidence
-from .base import warn_unused
+from ..tables.labelled import time_unit
+from ..tables.target import Target
+from .base import interval_shapes, warn_unused
 from .split_base import SplitRegressor
 
 
@@ -24,10 +26,11 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
     estimator : regressor, Pipeline, ensemble or list, default=None
         A plain model is wrapped in the ensemble that suits it. The default is MAPIE's linear
         model for "quantile", and otherwise a `QuantileForestEnsemble`. With `prefit`, it can
-        be a list of fitted models [lower, upper, median], or a list of such lists.
+        be any object with `predict`, a list [lower, upper, median], or a list of such lists.
     confidence_level : float or list of float, default=0.9
     prefit : bool, default=False
-        Whether `estimator` is fitted already. If so, skip `fit`.
+        Whether `estimator` is fitted already. If so, skip `fit`. If it lacks what the method
+        needs, about half of the calibration rows teach that, and the others set the cutoff.
     method : str or score, default="quantile"
         "quantile" (MAPIE's CQR), "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s" or "uacqr-p".
     randomized : bool, default=False
@@ -35,9 +38,11 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
     n_jobs : int, default=None
         Workers to fit with and threads to predict with. It changes no result.
     random_state : int or RandomState, default=None
-        Seeds the randomized cutoffs, and the estimator unless it has its own seed.
+        Seeds the randomized cutoffs, the split for a prefit model, and the estimator unless it has its own seed.
     verbose : int, default=0
         Show the progress of long fits.
+    y_range : (lower, upper), default=None
+        The values that the target can take, with None for an open end. No prediction leaves them.
 
     Attributes
     ----------
@@ -65,6 +70,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.estimator = estimator
         self.confidence_level = confidence_level
@@ -74,6 +80,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.y_range = y_range
 
     def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
         return as_rule(self.method), alphas_from_confidence(self.confidence_level)
@@ -98,7 +105,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
                 "The fit method must be skipped when the prefit parameter is set to True. "
                 "Call conformalize directly."
             )
-        self._state = self._fit_state(X_train, y_train, fit_params or {})
+        target = Target.of(self.y_range, time_unit(y_train))
+        self._state = self._fit_state(*target.labelled(X_train, y_train), fit_params or {}, target)
         return self
 
     def conformalize(
@@ -108,6 +116,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         predict_params: Params | None = None,
         *,
         groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
     ) -> "ConformalizedQuantileRegressor":
         """Calibrate on rows that the estimator has not seen, replacing any earlier calibration.
 
@@ -118,9 +127,13 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             Passed to the estimator's `predict`, here and in every later prediction.
         groups : array-like of shape (n_samples,), default=None
             Labels. Each group is calibrated alone, and gets the guarantee for itself.
+        likelihood_ratio : array-like of shape (n_samples,), default=None
+            For a shifted population: its density of X over that of these rows, up to a factor.
         """
         state, params = self._state_to_calibrate(), predict_params or {}
-        self._state = self._calibrate(state, X_conformalize, y_conformalize, groups, params)
+        self._state = self._calibrate(
+            state, X_conformalize, y_conformalize, groups, likelihood_ratio, params
+        )
         return self
 
     def predict_interval(
@@ -131,6 +144,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         symmetric_correction: bool | None = None,
         *,
         groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
     ) -> tuple[Floats, Floats]:
         """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
 
@@ -146,6 +160,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             misses. None is False for "quantile", as in MAPIE, and True for other methods.
         groups : array-like of shape (n_samples,), default=None
             Each row's label, if `conformalize` had groups.
+        likelihood_ratio : array-like of shape (n_samples,), default=None
+            Each row's ratio, if `conformalize` had ratios.
 
         Returns
         -------
@@ -161,12 +177,12 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
-        return self._predict(state, intervals, X, groups)
+        return self._predict(state, intervals, interval_shapes(state), X, groups, likelihood_ratio)
 
     def predict(self, X: Table) -> Floats:
         """Return the point predictions, of shape (n_samples,)."""
         state = self._calibrated("predict")
-        return self._predict(state, state.calibration.method.points, X, points=True)
+        return self._predict(state, state.calibration.method.points, (), X)
 
     def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
         return self.predict_interval(X, groups=groups)

@@ -4,20 +4,29 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
+from numbers import Integral
 from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ..conformal.cross_fitting import CrossFit, make_folds
-from ..conformal.cross_points import Points
+from ..conformal.cross_fitting import CrossFit
+from ..conformal.cross_points import CentralModel, Points
+from ..conformal.folds import Fold, make_folds
+from ..ensembles.models.handling import split_weights
+from ..ensembles.models.sampling import Data
+from ..ensembles.models.wrappers import has_frozen_model
 from ..families.base import Rule
 from ..scores.methods import as_rule
 from ..support.aliases import Floats, Params, Seed, Table
 from ..support.compat import mapie_cqr_is_per_side
-from ..support.settings import alphas_from_confidence
+from ..support.notices import tell
+from ..support.settings import alphas_from_confidence, tails
 from ..tables.columns import Columns
-from ..tables.labelled import as_weights, labelled
-from .base import BaseRegressor, State, warn_unused
+from ..tables.labelled import per_row, subset, take_params, time_unit
+from ..tables.target import Target
+from .base import BaseRegressor, interval_shapes, quantile_models, warn_unused
+from .state import State, snapshot
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,8 +66,9 @@ class CrossConformalizedQuantileRegressor(
         "minmax" takes the widest of those models' intervals at one cutoff. "base" applies
         that cutoff to a model of all rows, and predicts fastest.
     cv : int, splitter or "oob", default=5
-        Shuffled folds, -1 for leave-one-out, or a splitter that holds each row out once.
-        "oob" fits a forest or a `ResidualEnsemble` once, and uses its out-of-bag trees.
+        Shuffled folds, -1 for leave-one-out, or a splitter. One that does not hold each row out
+        exactly once is outside the proof, and warns. "oob" fits a forest or a `ResidualEnsemble`
+        once, and uses its out-of-bag trees.
     n_jobs : int, default=None
         Workers to fit with and threads to predict with. It changes no result.
     verbose : int, default=0
@@ -69,6 +79,8 @@ class CrossConformalizedQuantileRegressor(
         A separate model for the point predictions.
     fit_central_estimator : bool, default=True
         If False, `central_estimator` is fitted already.
+    y_range : (lower, upper), default=None
+        The values that the target can take, with None for an open end. No prediction leaves them.
 
     Attributes
     ----------
@@ -76,6 +88,7 @@ class CrossConformalizedQuantileRegressor(
         The fitted ensemble of each fold, or the single one with `cv="oob"`.
     ensemble_ : the ensemble of all rows, with `method="base"` or `cv="oob"`.
     conformity_scores_ : ndarray of shape (3, n_samples)
+    estimators_, central_estimators_, alpha, quantiles, pinball_losses : as in MAPIE.
 
     Examples
     --------
@@ -101,6 +114,7 @@ class CrossConformalizedQuantileRegressor(
         random_state: Seed = None,
         central_estimator: Any = None,
         fit_central_estimator: bool | None = True,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.estimator = estimator
         self.confidence_level = confidence_level
@@ -112,6 +126,7 @@ class CrossConformalizedQuantileRegressor(
         self.random_state = random_state
         self.central_estimator = central_estimator
         self.fit_central_estimator = fit_central_estimator
+        self.y_range = y_range
 
     def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
         if self.method not in ("plus", "minmax", "base"):
@@ -134,7 +149,7 @@ class CrossConformalizedQuantileRegressor(
         fit_params: Params | None = None,
         predict_params: Params | None = None,
     ) -> "CrossConformalizedQuantileRegressor":
-        """Fit and calibrate afresh.
+        """Fit and calibrate afresh. As in MAPIE, a second call without `reset` warns.
 
         Parameters
         ----------
@@ -144,37 +159,92 @@ class CrossConformalizedQuantileRegressor(
         fit_params, predict_params : dict, default=None
             Passed to the estimator's `fit` and `predict`.
         """
-        out_of_bag = isinstance(self.cv, str) and self.cv == "oob"
-        if out_of_bag and groups is not None:
+        state = self._new_state(X, y, groups, fit_params or {}, predict_params or {})
+        if self._state is not None:
+            tell(
+                "fit_conformalize was already called; conformity scores from the previous fit will "
+                "be discarded. Call reset() first to say that you mean it."
+            )
+        self._state = state
+        return self
+
+    def _rows_and_folds(
+        self, data: Data, groups: Any, params: Params
+    ) -> tuple[Data, Params, list[Fold] | None]:
+        """Return the rows that count, their predict parameters, and folds unless out of bag."""
+        X, y, weights, _ = data
+        is_bagged = isinstance(self.cv, str) and self.cv == "oob"
+        if is_bagged and groups is not None:
             raise ValueError("cv='oob' cannot keep groups together. Use cv=GroupKFold().")
-        ensemble = self._new_ensemble(*((self.n_jobs, self.verbose) if out_of_bag else (None, 0)))
-        X, y = labelled(X, y)
-        params = dict(fit_params or {})
-        weights = as_weights(params.pop("sample_weight", None), len(y))
+        # MAPIE calibrates on the rows of weight zero too.
+        if (
+            weights is None
+            or weights.all()
+            or (self._settings()[0].follows_mapie and not is_bagged)
+        ):
+            return (
+                data,
+                params,
+                None if is_bagged else make_folds(self.cv, X, y, groups, self.random_state),
+            )
+        rows = np.flatnonzero(weights)
+        kept, params = subset(*data, rows), take_params(params, rows, len(y))
+        if self.cv is None or isinstance(self.cv, str | Integral):
+            return self._rows_and_folds(
+                kept, None if groups is None else np.asarray(groups)[rows], params
+            )
+        folds = make_folds(self.cv, X, y, groups, self.random_state)
+        renumbered = [
+            [rows.searchsorted(part[weights[part] > 0]) for part in fold] for fold in folds
+        ]
+        return kept, params, [(train, test) for train, test in renumbered if len(test)]
+
+    def _new_state(
+        self, X: Table, y: ArrayLike, groups: Any, fit_params: Params, params: Params
+    ) -> CrossState:
+        rule, alphas = self._settings()
+        target = Target.of(self.y_range, time_unit(y))
+        X, y = target.labelled(X, y)
+        if has_frozen_model(self.estimator):
+            tell(
+                "A frozen model is not refitted without each fold. If it was trained on these rows, "
+                "the intervals will be too narrow. Unwrap it from FrozenEstimator, or calibrate it "
+                "on new rows with ConformalizedQuantileRegressor(prefit=True)."
+            )
+        weights, fit_params = split_weights(self.estimator, fit_params, len(y))
+        params = self._offsets(fit_params, len(y)) | params
+        offsets = tuple(per_row(params, len(y)))
+        data, params, folds = self._rows_and_folds((X, y, weights, fit_params), groups, params)
+        workers = (self.n_jobs, self.verbose) if folds is None else (None, 0)
         fit = CrossFit(
-            *(X, y, weights, params, dict(predict_params or {}), ensemble, *self._settings()),
+            *(data, params, self._recipe(X, *workers, bagged=folds is None), rule, alphas),
             central_estimator=self.central_estimator,
             fit_central=bool(self.fit_central_estimator),
             n_jobs=self.n_jobs,
         )
-        calibration: Any
-        if out_of_bag:
-            calibration, points = fit.out_of_bag(self.method)
-        else:
-            folds = make_folds(self.cv, X, y, groups, self.random_state)
-            calibration, points = fit.by_folds(self.method, folds, self.verbose)
-        single = calibration.method.reader.ensemble if points.losses is None else None
-        symmetric = not mapie_cqr_is_per_side(self.conformity_score)
-        self._state = CrossState(
-            single, Columns.of(X), calibration, points=points, symmetric=symmetric
+        calibration, points = (
+            fit.out_of_bag(self.method)
+            if folds is None
+            else fit.by_folds(self.method, folds, self.verbose)
         )
-        return self
+        reader = calibration.method.reader
+        return CrossState(
+            reader.ensemble if points.losses is None else None,
+            Columns.of(X) if reader.backend is None else reader.columns,
+            target,
+            snapshot(self._own_params()),
+            calibration,
+            offsets=offsets,
+            points=points,
+            symmetric=not mapie_cqr_is_per_side(self.conformity_score),
+        )
 
     def fit(
         self, X: Table, y: ArrayLike, groups: ArrayLike | None = None, **fit_params: Any
     ) -> "CrossConformalizedQuantileRegressor":
-        """Call `fit_conformalize`, for tools such as `GridSearchCV` that call `fit`."""
-        return self.fit_conformalize(X, y, groups, fit_params)
+        """Do what `fit_conformalize` does, for tools such as `GridSearchCV` that call `fit`."""
+        self._state = self._new_state(X, y, groups, fit_params, {})
+        return self
 
     def predict_interval(
         self,
@@ -217,14 +287,14 @@ class CrossConformalizedQuantileRegressor(
             ),
             allow_infinite=allow_infinite_bounds,
         )
-        return self._predict(state, predict, X)
+        return self._predict(state, predict, interval_shapes(state), X)
 
     def predict(self, X: Table, aggregate_point_predictions: str | None = "auto") -> Floats:
         """Return the point predictions, of shape (n_samples,)."""
         state: Any = self._calibrated("predict")
         state.points.check(aggregate_point_predictions)
         predict = partial(state.points.predict, aggregate=aggregate_point_predictions)
-        return self._predict(state, predict, X, points=True)
+        return self._predict(state, predict, (), X)
 
     def reset(self) -> "CrossConformalizedQuantileRegressor":
         """Forget the fit."""
@@ -235,6 +305,55 @@ class CrossConformalizedQuantileRegressor(
     def is_fitted_and_conformalized(self) -> bool:
         """Whether `fit_conformalize` has been called, as in MAPIE."""
         return self._state is not None
+
+    is_fitted = is_conformalized = is_fitted_and_conformalized
+
+    def _levels(self) -> dict[str, Fraction]:
+        state = self._state
+        alphas = self._settings()[1] if state is None else state.calibration.method.alphas
+        return {str(float(alpha)): alpha for alpha in alphas}
+
+    @property
+    def alpha(self) -> list[float]:
+        """The share that each level may miss. As text, these are the keys of MAPIE's dicts."""
+        return [float(alpha) for alpha in self._levels().values()]
+
+    @property
+    def quantiles(self) -> dict[str, Floats]:
+        """Each level's lower and upper quantile, and the median unless it has its own estimator."""
+        median = [0.5] * (self.central_estimator is None)
+        return {key: np.array([*tails(alpha), *median]) for key, alpha in self._levels().items()}
+
+    @property
+    def estimators_(self) -> dict[str, dict[str, list[Any]]]:
+        """For each level, the folds' models of its "lower" and its "upper" quantile."""
+        by_level = {
+            key: [quantile_models(e, [a]) for e in self.ensembles_]
+            for key, a in self._levels().items()
+        }
+        return {
+            key: {end: [fold[j] for fold in folds] for j, end in enumerate(("lower", "upper"))}
+            for key, folds in by_level.items()
+        }
+
+    @property
+    def central_estimators_(self) -> list[Any]:
+        """Each fold's model of the median, or its `central_estimator`."""
+        state: Any = self._calibrated("central_estimators_")
+        own = [each.model for each in state.points.models if isinstance(each, CentralModel)]
+        alphas = state.calibration.method.alphas
+        return getattr(state.calibration, "centrals", own) or [
+            quantile_models(e, alphas)[-1] for e in self.ensembles_
+        ]
+
+    @property
+    def pinball_losses(self) -> dict[str, list[Floats]]:
+        """For each level, each fold's loss at its `quantiles`. Out of bag there are no folds."""
+        losses = getattr(self._calibrated("pinball_losses").calibration, "losses", [])
+        return {
+            key: [fold[[2 * level, 2 * level + 1, -1][: len(quantiles)]] for fold in losses]
+            for level, (key, quantiles) in enumerate(self.quantiles.items())
+        }
 
     @property
     def ensembles_(self) -> list[Any]:

@@ -9,15 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.model_selection import train_test_split
 
+from ..ensembles.models.handling import split_weights
+from ..ensembles.models.sampling import offsets_among
 from ..families.base import Rule
 from ..families.registry import METHODS
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
 from ..support.aliases import Floats, Seed, Table
+from ..support.notices import tell
 from ..support.settings import alphas_from_alpha, check_choice
-from ..tables.containers import take_rows
-from ..tables.labelled import as_weights, labelled, subset
-from .base import warn_unused
+from ..tables.labelled import subset, time_unit
+from ..tables.target import Target
+from .base import interval_shapes, warn_unused
 from .split_base import SplitRegressor
 
 
@@ -36,6 +39,8 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         The share of rows that an interval may miss.
     randomized, n_jobs, random_state, verbose
         As in `ConformalizedQuantileRegressor`.
+    y_range : (lower, upper), default=None
+        The values that the target can take, with None for an open end. No prediction leaves them.
 
     Attributes
     ----------
@@ -64,6 +69,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
+        y_range: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.estimator = estimator
         self.method = method
@@ -73,6 +79,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.y_range = y_range
 
     def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
         check_choice("cv", self.cv, (None, "split", "prefit"))
@@ -106,35 +113,50 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         X, y : the labelled rows.
         sample_weight : array-like of shape (n_samples,), default=None
             Weighs the training rows. Calibration is unweighted.
-        groups : ignored, as in MAPIE. For coverage per group, see `conformalize`.
+        groups : ignored, as in MAPIE, with a warning. For coverage per group, see `conformalize`.
         X_calib, y_calib : default=None
             The calibration rows. Without them, X and y are split.
         calib_size, random_state, shuffle, stratify
             Passed to `train_test_split`. `random_state` defaults to the regressor's.
         **fit_params
-            Passed to the estimator's `fit`.
+            Passed to the estimator's `fit`. An offset such as `base_margin` follows its rows.
         """
-        self._settings()
+        rule, _ = self._settings()
+        if groups is not None:
+            tell(
+                "fit ignores groups, as in MAPIE: its split does not keep them together. Split the "
+                "rows yourself and pass X_calib and y_calib. For coverage per group, pass groups "
+                "to conformalize."
+            )
         if self._is_prefit:
-            warn_unused(**{"X_calib with cv='prefit'": X_calib is not None})
+            unused = {"X_calib": X_calib, "sample_weight": sample_weight, **fit_params}
+            warn_unused(**{f"{name} with cv='prefit'": value for name, value in unused.items()})
             return self.conformalize(X, y)
         if (X_calib is None) != (y_calib is None):
             raise ValueError("Pass both X_calib and y_calib, or neither to have X and y split.")
+        target, offsets = Target.of(self.y_range, time_unit(y)), dict[str, Any]()
+        X, y = target.labelled(X, y)
+        weights, params = split_weights(
+            self.estimator, {**fit_params, "sample_weight": sample_weight}, len(y)
+        )
         if y_calib is None:
-            X, y = labelled(X, y)
+            rows = np.arange(len(y))
+            if weights is not None and not rule.follows_mapie:
+                rows = np.flatnonzero(weights)
+                stratify = None if stratify is None else np.asarray(stratify)[rows]
             train, calibration = train_test_split(
-                np.arange(len(y)),
+                rows,
                 test_size=calib_size,
                 random_state=self.random_state if random_state is None else random_state,
                 shuffle=shuffle,
                 stratify=stratify,
             )
-            X_calib, y_calib = take_rows(X, calibration), y[calibration]
-            weights = as_weights(sample_weight, len(y))
-            X, y, sample_weight, fit_params = subset(X, y, weights, fit_params, train)
-        X_calib, y_calib = labelled(X_calib, y_calib)  # Fail before the fit, not after it.
-        state = self._fit_state(X, y, {**fit_params, "sample_weight": sample_weight})
-        self._state = self._calibrate(state, X_calib, y_calib, None, {})
+            offsets = offsets_among(self.estimator, params, len(y))[0]
+            X_calib, y_calib, _, offsets = subset(X, y, None, offsets, calibration)
+            X, y, weights, params = subset(X, y, weights, params, train)
+        X_calib, y_calib = target.labelled(X_calib, y_calib)  # Fail before the fit, not after it.
+        state = self._fit_state(X, y, {**params, "sample_weight": weights}, target)
+        self._state = self._calibrate(state, X_calib, y_calib, None, None, offsets)
         return self
 
     def conformalize(
@@ -143,14 +165,19 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        *,
+        likelihood_ratio: ArrayLike | None = None,
         **kwargs: Any,
     ) -> "MapieQuantileRegressor":
         """Replace the calibration. With `groups`, each group is calibrated alone.
 
+        For a shifted population, `likelihood_ratio` is its density of X over that of these rows.
         `kwargs` go to the estimator's `predict`, here and in every later prediction.
         """
         warn_unused(sample_weight=sample_weight)
-        self._state = self._calibrate(self._state_to_calibrate(), X, y, groups, kwargs)
+        self._state = self._calibrate(
+            self._state_to_calibrate(), X, y, groups, likelihood_ratio, kwargs
+        )
         return self
 
     def predict(
@@ -163,6 +190,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         symmetry: bool | None = True,
         *,
         groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
         **predict_params: Any,
     ) -> tuple[Floats, Floats]:
         """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
@@ -178,6 +206,8 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             One cutoff for both ends. False calibrates each end alone, for half the misses.
         groups : array-like of shape (n_samples,), default=None
             Each row's label, if `conformalize` had groups.
+        likelihood_ratio : array-like of shape (n_samples,), default=None
+            Each row's ratio, if `conformalize` had ratios.
         **predict_params
             Passed to the estimator's `predict`.
 
@@ -189,11 +219,20 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         state = self._calibrated("predict")
         warn_unused(ensemble=ensemble, optimize_beta=optimize_beta, **{"alpha in predict": alpha})
         intervals = partial(
-            state.calibration.with_params(predict_params).intervals,
+            state.calibration.intervals,
             per_side=not symmetry,
             allow_infinite=allow_infinite_bounds,
+            params=predict_params,
         )
-        return self._predict(state, intervals, X, groups)
+        return self._predict(
+            state,
+            intervals,
+            interval_shapes(state),
+            X,
+            groups,
+            likelihood_ratio,
+            params=predict_params,
+        )
 
     def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
         return self.predict(X, groups=groups)

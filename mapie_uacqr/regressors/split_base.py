@@ -1,22 +1,47 @@
 """The steps that both split call shapes are made of."""
 
+import threading
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from ..calibration.draws import Draws
+from ..calibration.weighted import as_ratios
+from ..conformal.distribution import predict_cdf, predict_quantiles
 from ..conformal.method import Method, listed_quantiles
 from ..conformal.split import SplitCalibration
-from ..ensembles.base import position_of
-from ..ensembles.models.handling import fit_model
-from ..ensembles.reader import QuantileView, Reader
-from ..ensembles.refits.per_quantile import ModelGrid
-from ..ensembles.wrapping import fitted_ensemble
-from ..support.aliases import Params, Table
+from ..conformal.trained import prepare_trained
+from ..ensembles.base import BaseEnsemble
+from ..ensembles.models.handling import split_weights
+from ..ensembles.prefit import fitted_ensemble
+from ..ensembles.reader import Reader
+from ..support.aliases import Floats, Params, Table
 from ..support.jobs import draw_seeds
+from ..support.notices import tell
+from ..support.settings import exact_quantiles
 from ..tables.columns import Columns
-from ..tables.labelled import as_weights, labelled
-from .base import BaseRegressor, State
+from ..tables.fingerprints import SeenRows
+from ..tables.labelled import per_row, subset, time_unit
+from ..tables.target import Target
+from .base import BaseRegressor, quantile_models
+from .state import State, snapshot
+
+_S = TypeVar("_S", bound="SplitRegressor")
+#: Updates of one model take turns, so that none is lost. A lock cannot be stored with it.
+_UPDATE_LOCKS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+def _chances(state: State, X: Table, groups: Any, ratios: Any, y: Any) -> Floats:
+    target = state.target
+    y = target.thresholds(y, X.shape[0])
+    chances = predict_cdf(state.calibration, X, groups, ratios, y)
+    return np.where(y >= target.upper, 1.0, np.where(y < target.lower, 0.0, chances))
 
 
 class SplitRegressor(BaseRegressor):
@@ -30,31 +55,174 @@ class SplitRegressor(BaseRegressor):
     @abstractmethod
     def _is_prefit(self) -> bool: ...
 
-    def _fit_state(self, X: Table, y: ArrayLike, fit_params: Params) -> State:
-        ensemble = self._new_ensemble(self.n_jobs, self.verbose)
-        X, y = labelled(X, y)
-        params = dict(fit_params)
-        weights = as_weights(params.pop("sample_weight", None), len(y))
-        return State(fit_model(ensemble, X, y, weights, params), Columns.of(X))
-
-    def _state_to_calibrate(self) -> State:
-        if not self._is_prefit:
-            return self._fitted("conformalize")
-        ensemble = fitted_ensemble(self.estimator, listed_quantiles(self._settings()[1]))
-        return State(ensemble, Reader(ensemble).columns)
+    def _fit_state(self, X: Table, y: Floats, fit_params: Params, target: Target) -> State:
+        """Fit on validated rows."""
+        recipe = self._recipe(X, self.n_jobs, self.verbose)
+        weights, params = split_weights(self.estimator, fit_params, len(y))
+        offsets = tuple(self._offsets(params, len(y)))
+        ensemble = recipe.fit(X, y, weights, params)
+        is_ours = isinstance(ensemble, BaseEnsemble)
+        return State(
+            ensemble,
+            Reader(ensemble).columns if is_ours else Columns.of(X),
+            target,
+            snapshot(self._own_params()),
+            seen=None if is_ours else SeenRows.of(X, y),
+            fit_offsets=offsets,
+        )
 
     def _calibrate(
-        self, state: State, X: Table, y: ArrayLike, groups: Any, predict_params: Params
+        self,
+        state: State | None,
+        X: Table,
+        y: ArrayLike,
+        groups: Any,
+        likelihood_ratio: ArrayLike | None,
+        params: Params,
     ) -> State:
+        """Calibrate a fitted state, or if it is None the prefit estimator."""
         rule, alphas = self._settings()
-        X, y = labelled(X, y)
+        target = Target.of(self.y_range, time_unit(y) if state is None else state.target.unit)
+        X, y = target.labelled(X, y)
+        ratios = None if likelihood_ratio is None else as_ratios(likelihood_ratio, len(y))
+        settings, params, is_prefit = snapshot(self._own_params()), dict(params), state is None
+        if state is None:
+            trained = fitted_ensemble(
+                self.estimator,
+                listed_quantiles(alphas),
+                X,
+                params,
+                type(self).__name__,
+                as_in_mapie=rule.follows_mapie,
+            )
+            state = State(trained, Reader(trained).columns, target, settings)
+        settings["estimator"] = state.settings.get("estimator")  # Only a fit applies a new one.
         state.columns.check(X, type(self).__name__)
-        method = Method.on(
-            Reader(state.ensemble, dict(predict_params), self.n_jobs), rule, alphas, X
+        state.check_unseen(X, y)
+        offsets = tuple(per_row(params, len(y)))
+        if lacking := [name for name in state.fit_offsets if name not in offsets]:
+            tell(
+                f"The model was fitted with a {' and '.join(lacking)} for each row, and the "
+                "calibration rows have none. Pass theirs to conformalize, or subtract it from y."
+            )
+
+        ensemble, columns = state.ensemble, state.columns.completed_by(X)
+        if is_prefit:
+            reader = Reader(ensemble, params, self.n_jobs)
+            ensemble, rule, rows = prepare_trained(
+                reader, rule, alphas, X, y, groups, self.random_state
+            )
+            if rows is not None:
+                X, y, ratios, params = subset(X, y, ratios, params, rows)
+                groups = None if groups is None else np.asarray(groups, dtype=object)[rows]
+                columns = replace(columns, reader=Reader(ensemble).columns.reader)
+        method = Method.on(Reader(ensemble, params, self.n_jobs), rule, alphas, X)
+        draws = Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None
+        return replace(
+            state,
+            ensemble=ensemble,
+            columns=columns,
+            target=target,
+            settings=settings,
+            calibration=SplitCalibration.of(method, X, y, groups, draws, ratios),
+            offsets=offsets,
         )
-        seed = draw_seeds(self.random_state, 1)[0] if self.randomized else None
-        calibration = SplitCalibration.of(method, X, y, groups, seed)
-        return State(state.ensemble, state.columns.completed_by(X), calibration)
+
+    def _state_to_calibrate(self) -> State | None:
+        return None if self._is_prefit else self._fitted("conformalize")
+
+    def predict_quantiles(
+        self,
+        X: Table,
+        quantiles: float | Iterable[float],
+        *,
+        groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
+        allow_infinite_bounds: bool = False,
+    ) -> Floats:
+        """Return calibrated quantiles, which never cross: shape (n_samples, n_quantiles).
+
+        From 0.5 up, the target is at most its quantile q with a chance of at least q. Below 0.5,
+        it is at least its quantile with a chance of at least 1 - q.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+        quantiles : float or list of float
+            Any, between 0 and 1. They need not be those of the fit.
+        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
+            Each row's label and ratio, if `conformalize` had them.
+        allow_infinite_bounds : bool, default=False
+            Return infinite quantiles instead of raising when calibration rows are too few.
+        """
+        state, wanted = self._calibrated("predict_quantiles"), exact_quantiles(quantiles)
+        predict = partial(
+            predict_quantiles,
+            state.calibration,
+            quantiles=wanted,
+            allow_infinite=allow_infinite_bounds,
+        )
+        return self._predict(state, predict, (len(wanted),), X, groups, likelihood_ratio)
+
+    def predict_cdf(
+        self,
+        X: Table,
+        y: float | ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
+    ) -> Floats:
+        """Return the calibrated chance that the target is at most `y`: shape (n_samples,).
+
+        It is the inverse of `predict_quantiles`, in steps of one calibration row.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+        y : float, or array-like of shape (n_samples,)
+        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
+            Each row's label and ratio, if `conformalize` had them.
+        """
+        state = self._calibrated("predict_cdf")
+        unclipped = replace(state, target=Target())  # These are chances, not targets.
+        predict = partial(_chances, state)
+        return self._predict(unclipped, predict, (), X, groups, likelihood_ratio, y)
+
+    def update(
+        self: _S,
+        X: Table,
+        y: ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        window: int | None = None,
+        gamma: float | None = None,
+    ) -> _S:
+        """Follow a drift with new labelled rows, without a new fit.
+
+        Their scores join a sliding window, and the level moves by adaptive conformal inference:
+        up after a miss, and down a little after a hit. Pass the rows in the order of time, after
+        predicting them. Other threads may predict meanwhile.
+
+        Parameters
+        ----------
+        X, y : the new rows, one or many.
+        groups : array-like of shape (n_samples,), default=None
+            Each row's label, if `conformalize` had groups. Each has its own window and level.
+        window : int, default=None
+            How many of the latest scores to keep. None is 500, or 50 / alpha if that is more.
+        gamma : float, default=None
+            The step for each row. None is alpha / 20. With 0, only the window slides.
+        """
+        with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
+            state = self._calibrated("update")
+            state.check_settings(self._own_params(), "conformalize")
+            state.check_offsets(())
+            X, y = state.target.labelled(X, y)
+            state.columns.check(X, type(self).__name__)
+            self._state = replace(
+                state, calibration=state.calibration.updated(X, y, groups, window, gamma)
+            )
+        return self
 
     @property
     def estimators_(self) -> list[Any]:
@@ -65,10 +233,7 @@ class SplitRegressor(BaseRegressor):
         """
         state = self._fitted("estimators_")
         alphas = state.calibration.method.alphas if state.calibration else self._settings()[1]
-        ensemble, quantiles = state.ensemble, listed_quantiles(alphas)
-        if isinstance(ensemble, ModelGrid) and len(ensemble.estimators_) == 1:
-            return [ensemble.estimators_[0][position_of(q, ensemble.quantiles_)] for q in quantiles]
-        return [QuantileView(ensemble, quantile) for quantile in quantiles]
+        return quantile_models(state.ensemble, alphas)
 
     @property
     def single_estimator_(self) -> Any:

@@ -15,9 +15,9 @@ import numpy as np
 from ..conformal.method import Method, listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..ensembles.base import DEFAULT_QUANTILES
-from ..ensembles.models.handling import final_step
+from ..ensembles.models.wrappers import final_step
+from ..ensembles.prefit import fitted_ensemble
 from ..ensembles.reader import Reader
-from ..ensembles.wrapping import fitted_ensemble
 from ..families.base import Rule
 from ..storage.format import Named, Stored
 from ..support.aliases import Floats, Table
@@ -40,11 +40,16 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         fitted = getattr(final_step(ensemble), "quantiles_", DEFAULT_QUANTILES)
         lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
         self.latest = self._calibrate(alphas_from_alpha(2 * lowest))
+        backend = self.latest.method.reader.backend
+        if backend is not None and backend.seen is not None:
+            backend.seen.check(X, y)
         #: What MAPIE stores: the scores at the widest level that the ensemble was fitted for.
         self.scores = self.latest.scores[0, 2]
 
     def _calibrate(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
-        reader = Reader(fitted_ensemble(self.ensemble, listed_quantiles(alphas)))
+        reader = Reader(
+            fitted_ensemble(self.ensemble, listed_quantiles(alphas), self.X, {}, self.name)
+        )
         reader.columns.check(self.X, self.name)
         return SplitCalibration.of(Method.on(reader, self.rule, alphas, self.X), self.X, self.y)
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import sklearn
 from joblib import Parallel, cpu_count, delayed
 from sklearn.utils import check_random_state
 from tqdm import tqdm
 
-from .aliases import Seed
+from .aliases import Params, Seed
+from .notices import keeping_notices, tell
 
 T = TypeVar("T")
 
@@ -25,6 +28,19 @@ def draw_seeds(random_state: Seed, count: int) -> list[int]:
     return [int(seed) for seed in seeds]
 
 
+def _carry_out(job: Callable[..., T], config: Params, *arguments: Any) -> tuple[T, list[str]]:
+    """Run a job as its caller would: under that scikit-learn configuration, and with warnings."""
+    with sklearn.config_context(**config), keeping_notices() as notices:
+        return job(*arguments), notices
+
+
+def _results(outcomes: Iterable[tuple[T, list[str]]]) -> list[T]:
+    outcomes = list(outcomes)
+    for message in dict.fromkeys(message for _, notices in outcomes for message in notices):
+        tell(message)
+    return [result for result, _ in outcomes]
+
+
 def run_jobs(
     job: Callable[..., T],
     arguments: Sequence[tuple[Any, ...]],
@@ -33,14 +49,15 @@ def run_jobs(
     title: str,
 ) -> list[T]:
     """Call `job` on each tuple through joblib, with a progress bar when `verbose`."""
-    calls = (delayed(job)(*each) for each in arguments)
+    config = sklearn.get_config()
+    calls = (delayed(_carry_out)(job, config, *each) for each in arguments)
     if not verbose:
-        return list(Parallel(n_jobs=n_jobs)(calls))
+        return _results(Parallel(n_jobs=n_jobs)(calls))
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # This backend only returns everything at once.
         parallel = Parallel(n_jobs=n_jobs)
-    return list(tqdm(parallel(calls), total=len(arguments), desc=title))
+    return _results(tqdm(parallel(calls), total=len(arguments), desc=title))
 
 
 def count_threads(n_jobs: int | None) -> int:
@@ -57,7 +74,7 @@ def map_threads(job: Callable[[Any], T], items: Iterable[Any], n_threads: int) -
     if n_threads == 1:
         return [job(item) for item in items]
     with ThreadPoolExecutor(n_threads) as pool:
-        return list(pool.map(job, items))
+        return _results(pool.map(partial(_carry_out, job, sklearn.get_config()), items))
 
 
 def for_chunks(

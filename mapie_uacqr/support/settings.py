@@ -48,6 +48,11 @@ def as_quantiles(quantiles: Any, *, ends: bool = False) -> tuple[float, ...]:
     return tuple(map(float, _as_fractions(quantiles, "quantiles", ends=ends)))
 
 
+def exact_quantiles(quantiles: Any) -> tuple[Fraction, ...]:
+    """Return one quantile or several as the fractions that were meant."""
+    return _as_fractions(quantiles, "quantiles")
+
+
 def tails(alpha: Fraction) -> tuple[float, float]:
     """Return the quantiles of a central interval, rounded as MAPIE rounds them."""
     return float(alpha) / 2, 1 - float(alpha) / 2

@@ -1,15 +1,35 @@
-"""Remember the columns that a model was fitted on, and refuse any others."""
+"""Remember the columns that a model was fitted on: refuse others, and warn of changes."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ..storage.format import Stored
 from ..support.aliases import Table
-from .containers import is_frame
+from ..support.notices import tell
+from .containers import (
+    as_floats,
+    column_names,
+    holds_numbers,
+    is_frame,
+    iter_columns,
+    row_width,
+    take_rows,
+)
+from .reader import TableReader
+
+_ROWS_TO_LOOK_AT = 1000
+_TYPES = {
+    **dict.fromkeys(
+        ("integer", "floating", "mixed-integer-float", "boolean", "decimal"), "numbers"
+    ),
+    **dict.fromkeys(("date", "datetime"), "date objects"),
+    "string": "text",
+}
 
 
 @dataclass(frozen=True)
@@ -18,18 +38,20 @@ class Columns(Stored, stored_as="Columns"):
 
     count: int | None = None
     labels: tuple[Any, ...] | None = None
+    #: What each column held, where a model of the user's reads it.
+    types: tuple[str | None, ...] | None = None
+    #: Our own reading of the columns, where we read them.
+    reader: TableReader | None = None
 
     @classmethod
     def of(cls, X: Table) -> "Columns":
         """Describe a table."""
         count = X.shape[1] if len(X.shape) > 1 else None
-        return cls(count, tuple(X.columns) if is_frame(X) else None)
+        return cls(count, tuple(X.columns) if is_frame(X) else None, _types(X))
 
-    @classmethod
-    def seen_by(cls, model: Any) -> "Columns":
-        """Describe the table that a fitted scikit-learn model reports."""
-        names = getattr(model, "feature_names_in_", None)
-        return cls(getattr(model, "n_features_in_", None), None if names is None else tuple(names))
+    def read_by(self, reader: TableReader) -> "Columns":
+        """Return these columns, as a model that has a reader checks them."""
+        return replace(self, types=None if reader.strict else self.types, reader=reader)
 
     @property
     def names(self) -> NDArray[np.object_] | None:
@@ -41,10 +63,11 @@ class Columns(Stored, stored_as="Columns"):
     def completed_by(self, X: Table) -> "Columns":
         """Fill in what is unknown from a table that passed `check`."""
         seen = Columns.of(X)
-        return Columns(self.count or seen.count, self.labels or seen.labels)
+        types = self.types if self.types or self.reader else seen.types
+        return Columns(self.count or seen.count, self.labels or seen.labels, types, self.reader)
 
     def check(self, X: Table, name: str) -> None:
-        """Raise unless `X` has these columns, in this order. `name` is the model's."""
+        """Raise unless `X` has these columns, and warn of changes. `name` is the model's."""
         seen = Columns.of(X)
         if self.labels and seen.labels and self.labels != seen.labels:
             raise ValueError(_describe_mismatch(self.labels, seen.labels))
@@ -59,11 +82,39 @@ class Columns(Stored, stored_as="Columns"):
                 "as input. Pass the columns that it was fitted on."
             )
         if seen.labels is None and self.names is not None:
-            warnings.warn(
+            tell(
                 f"X does not have valid feature names, but {name} was fitted with feature "
-                "names. Its columns are read by position.",
-                stacklevel=3,
+                "names. Its columns are read by position."
             )
+        if self.types and seen.types and self.types != seen.types:
+            names = column_names(X, len(self.types))
+            for column, before, now in zip(names, self.types, seen.types, strict=False):
+                if before and now and before != now:
+                    tell(
+                        f"{column} held {before} at fit, and holds {now} now. The model gets it "
+                        "as it is, and may misread it. Convert it back."
+                    )
+        if self.reader is not None:
+            self.reader.review(X)
+
+
+def _type(column: pd.Series) -> str | None:
+    """Name what a column holds, as far as its values differ for it. None if it cannot be told."""
+    if column.dtype.kind in "biuf":
+        return "numbers" if column.notna().any() else None
+    if column.dtype.kind in "mM":
+        return str(column.dtype)
+    values = column.cat.categories if column.dtype == "category" else column.dropna()
+    return _TYPES.get(pd.api.types.infer_dtype(values)) if len(values) else None
+
+
+def _types(X: Table) -> tuple[str | None, ...] | None:
+    if sparse.issparse(X) or len(X.shape) > 2 or not X.shape[0]:
+        return None
+    if holds_numbers(X):
+        rows = as_floats(take_rows(X, slice(_ROWS_TO_LOOK_AT))).reshape(-1, max(row_width(X), 1))
+        return tuple("numbers" if n else None for n in np.sum(~np.isnan(rows), axis=0))
+    return tuple(map(_type, iter_columns(take_rows(X, slice(_ROWS_TO_LOOK_AT)))))
 
 
 def _describe_mismatch(fitted: tuple[Any, ...], given: tuple[Any, ...]) -> str:

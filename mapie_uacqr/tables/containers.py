@@ -45,14 +45,39 @@ def take_rows(X: Table, rows: slice | Ints) -> Table:
     return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
 
 
+def _from_polars(column: Any) -> pd.Series:
+    """Convert without pyarrow, and keep what NumPy lacks: time zones and categories."""
+    series = pd.Series(column.to_numpy())
+    if zone := getattr(column.dtype, "time_zone", None):
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+    is_category = type(column.dtype).__name__ in ("Categorical", "Enum")
+    return series.astype("category") if is_category else series
+
+
+def holds_numbers(X: Table) -> bool:
+    """Tell from the dtypes alone that every column is of numbers or booleans."""
+    if isinstance(X, pd.DataFrame):
+        return all(dtype.kind in "biufc" for dtype in X.dtypes)
+    if is_frame(X):
+        return all(dtype.is_numeric() or dtype.to_python() is bool for dtype in X.dtypes)
+    return X.dtype.kind in "biufc"
+
+
+def column_names(X: Table, count: int) -> list[str]:
+    """Return what to call each column in a message."""
+    return [f"Column {label!r}" for label in (X.columns if is_frame(X) else range(count))]
+
+
 def iter_columns(X: Table) -> Iterator[pd.Series]:
     """Yield the columns of a dense table as pandas Series."""
     if isinstance(X, pd.DataFrame):
         yield from (column for _, column in X.items())
     elif is_frame(X):
-        yield from (pd.Series(column.to_numpy()) for column in X.get_columns())
+        yield from map(_from_polars, X.get_columns())
+    elif isinstance(X, pd.Series):
+        yield X
     else:
-        yield from map(pd.Series, np.asarray(X).reshape(X.shape[0], -1).T)
+        yield from map(pd.Series, np.asarray(X).reshape(X.shape[0], row_width(X)).T)
 
 
 def as_floats(values: Any) -> Floats:
@@ -62,12 +87,16 @@ def as_floats(values: Any) -> Floats:
     array = np.asarray(values)
     if array.dtype.kind == "c":
         raise ValueError("Complex data not supported.")
+    if np.ma.is_masked(values):
+        return values.astype(np.float64).filled(np.nan)
+    if array.dtype.kind in "mM":
+        return np.where(np.isnat(array), np.nan, array.astype(np.float64))
     if array.dtype == object:
         array = np.where(pd.isna(array), np.nan, array)
     return array.astype(np.float64)
 
 
-def dense_floats(X: Table) -> Floats:
+def dense_floats(X: Table, *, allow_nd: bool = False) -> Floats:
     """Return finite features as a dense float64 array."""
-    X = check_array(X, dtype=np.float64, order="C", accept_sparse="csr")
+    X = check_array(X, dtype=np.float64, order="C", accept_sparse="csr", allow_nd=allow_nd)
     return X.toarray() if sparse.issparse(X) else X

@@ -9,18 +9,21 @@ from ..support.aliases import Floats, Ints, Params, Table
 from .containers import as_floats, as_table, take_rows
 
 
-def take_params(params: Params, rows: Ints, n_rows: int) -> Params:
-    """Select the same rows from each fit parameter that has one entry per row."""
+def per_row(params: Params, n_rows: int) -> Params:
+    """Return the parameters that have one entry for each row."""
 
-    def per_row(value: Any) -> bool:
+    def has_rows(value: Any) -> bool:
         if isinstance(value, list):
-            return len(value) == n_rows
+            return len(value) == n_rows and all(map(np.isscalar, value[:1]))
         return getattr(value, "shape", ())[:1] == (n_rows,)
 
-    return {
-        name: take_rows(as_table(value), rows) if per_row(value) else value
-        for name, value in params.items()
-    }
+    return {name: value for name, value in params.items() if has_rows(value)}
+
+
+def take_params(params: Params, rows: slice | Ints, n_rows: int) -> Params:
+    """Select the same rows from each parameter that has one entry per row."""
+    taken = {name: take_rows(as_table(v), rows) for name, v in per_row(params, n_rows).items()}
+    return params | taken
 
 
 def check_length(name: str, length: int, n_rows: int) -> None:
@@ -32,7 +35,8 @@ def check_length(name: str, length: int, n_rows: int) -> None:
         )
 
 
-def _as_column(values: Any, name: str, n_rows: int) -> Floats:
+def as_column(values: Any, name: str, n_rows: int, *, finite: bool = True) -> Floats:
+    """Validate one number for each row."""
     try:
         array = as_floats(values)
     except (TypeError, ValueError) as error:
@@ -43,19 +47,36 @@ def _as_column(values: Any, name: str, n_rows: int) -> Floats:
         hint = " Several targets are not supported: fit one model for each." if name == "y" else ""
         raise ValueError(f"{name} must be a single column, got shape {array.shape}.{hint}")
     check_length(name, len(array), n_rows)
-    if bad := np.count_nonzero(~np.isfinite(array)):
+    if bad := np.count_nonzero(~np.isfinite(array) if finite else np.isnan(array)):
         raise ValueError(f"{name} contains NaN or infinity in {bad} row(s). Drop those rows.")
     return array
 
 
-def labelled(X: Any, y: ArrayLike) -> tuple[Table, Floats]:
-    """Validate features and a single finite target. The target is a float64 copy."""
+def time_unit(y: ArrayLike) -> str | None:
+    """Return the dtype of a target of durations or dates, whose numbers count its unit."""
+    dtype = np.asarray(y).dtype
+    return dtype.name if dtype.kind in "mM" else None
+
+
+def ticks_per(unit: str | None, y: ArrayLike) -> float:
+    """Return the factor that turns the numbers of a target of durations into `unit`."""
+    if unit is None or (given := time_unit(y)) is None:
+        return 1.0
+    own, wanted = (np.ones(1, name.replace("datetime", "timedelta")) for name in (given, unit))
+    return float((own / wanted)[0])
+
+
+def labelled(X: Any, y: ArrayLike, unit: str | None = None) -> tuple[Table, Floats]:
+    """Validate features and a single finite target. The target is a float64 copy.
+
+    Durations are counted in `unit`, the `time_unit` of the training targets.
+    """
     if y is None:
         raise ValueError("This step requires y to be passed, but the target y is None.")
     X = as_table(X)
     if X.shape[0] == 0:
         raise ValueError(f"Found array with 0 sample(s) (shape={X.shape}). Pass at least one row.")
-    return X, _as_column(y, "y", X.shape[0])
+    return X, as_column(y, "y", X.shape[0]) * ticks_per(unit, y)
 
 
 def as_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats | None:
@@ -64,7 +85,7 @@ def as_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats | None:
         return None
     if np.isscalar(sample_weight):
         sample_weight = np.full(n_rows, sample_weight)
-    weights = _as_column(sample_weight, "sample_weight", n_rows)
+    weights = as_column(sample_weight, "sample_weight", n_rows)
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight must be non-negative, and the weights not all zero.")
     return weights
@@ -85,3 +106,16 @@ def without_weightless(
     if weights is None or weights.all():
         return X, y, weights, params
     return subset(X, y, weights, params, np.flatnonzero(weights))
+
+
+def with_relative_weights(
+    X: Table, y: Floats, weights: Floats | None, params: Params
+) -> tuple[Table, Floats, Floats | None, Params]:
+    """Drop the rows of weight zero, and give the others a mean of one. Equal weights are None."""
+    X, y, weights, params = without_weightless(X, y, weights, params)
+    if weights is None or np.ptp(weights) == 0:
+        return X, y, None, params
+    weights = weights / weights.max()
+    # Rounding keeps the last bit of the division, which depends on the scale, from a tree's ties.
+    rounded = np.maximum((weights / weights.mean()).astype(np.float32), np.finfo(np.float32).tiny)
+    return X, y, rounded.astype(np.float64), params

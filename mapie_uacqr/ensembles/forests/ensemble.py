@@ -2,23 +2,32 @@
 
 import random
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 from quantile_forest import ExtraTreesQuantileRegressor, RandomForestQuantileRegressor
+from scipy import sparse
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from ...estimates.requests import Estimates, Request
-from ...support.aliases import Floats, Params, Seed, Table
+from ...support.aliases import Floats, Ints, Params, Seed, Table
 from ...support.compat import input_support
-from ...tables.columns import Columns
+from ...support.notices import tell
 from ...tables.containers import as_floats
+from ...tables.fingerprints import SeenRows
 from ...tables.labelled import as_weights, labelled
 from ..base import DEFAULT_QUANTILES, refuse_params
-from ..models.handling import final_step, fit_front, pop_weights, set_seed, transform, unfitted_copy
+from ..features.table import TableFeatures
+from ..features.targets import awkward_scaling
+from ..models.copies import set_seed, unfitted_copy
+from ..models.handling import fit_front, transform
+from ..models.outputs import columns_of
+from ..models.wrappers import final_step
 from . import trees
-from .base import Placement, TreeEnsemble, require_forest_memory
+from .base import Placement, TreeEnsemble, read_trees, require_forest_memory
+from .leaves import LeafTable
 
 _QUANTILE_FORESTS = (RandomForestQuantileRegressor, ExtraTreesQuantileRegressor)
 FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
@@ -27,6 +36,27 @@ FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
 def default_forest() -> RandomForestRegressor:
     """Return scikit-learn's forest, with leaves large enough to have quantiles."""
     return RandomForestRegressor(min_samples_leaf=5)
+
+
+def _grow(forest: Any, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+    state = random.getstate()  # quantile-forest reseeds Python's global generator.
+    try:
+        forest.fit(X, y, sample_weight=weights, **params)
+    except ValueError as error:
+        if "could not convert string" not in str(error):
+            raise
+        raise ValueError(
+            f"A forest reads only numbers, and {error}. Encode text and categories in a "
+            "Pipeline, or use ResidualEnsemble(), which takes them."
+        ) from error
+    finally:
+        random.setstate(state)
+
+
+def _cross_fitting_steps(estimator: Any) -> list[str]:
+    """Name the transformers whose training output `transform` does not give again."""
+    parts = estimator.get_params().values()
+    return sorted({type(p).__name__ for p in parts if hasattr(p, "cv") and hasattr(p, "transform")})
 
 
 class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
@@ -40,7 +70,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     ----------
     estimator : forest, or Pipeline that ends in one, default=None
         A random forest or extra trees, from scikit-learn or quantile-forest. The default
-        is `RandomForestRegressor(min_samples_leaf=5)`.
+        is `RandomForestRegressor(min_samples_leaf=5)`, and takes categories, dates and text.
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
         Set by the regressor. Other quantiles can be asked for without a new fit.
     n_jobs : int, default=None
@@ -97,22 +127,36 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         check_is_fitted(self.forest_)
         if self.forest_.n_outputs_ != 1:
             raise ValueError("The forest has several targets. Fit one forest for each.")
-        columns = Columns.seen_by(estimator)
+        columns = columns_of(estimator)
+        seen = None
         if X is not None or y is not None:
             X, y = labelled(X, y)  # type: ignore[arg-type]
             columns.check(X, type(self).__name__)
             weights = as_weights(sample_weight, len(y))
-            X = transform(estimator, X)
-            self._table = trees.table_from_rows(self.forest_, X, y, weights, verify=True)
+            self._table, seen = self._rebuilt_table(X, y, weights), SeenRows.of(X, y)
         elif isinstance(self.forest_, _QUANTILE_FORESTS):
             self._table = trees.table_from_stored(self.forest_)
         else:
             self._table = trees.table_from_means(self.forest_)
         self._describe(columns, self._table.values)
+        self._seen = seen
         return self
+
+    def _rebuilt_table(self, X: Table, y: Floats, weights: Floats | None) -> LeafTable:
+        steps = " and ".join(_cross_fitting_steps(self.estimator_))
+        if steps:
+            tell(
+                f"The forest's training rows cannot be rebuilt: fit_transform of {steps} gave it "
+                "other values than transform does. Coverage holds, but intervals may be wider. Let "
+                "the regressor fit the Pipeline (prefit=False)."
+            )
+        return trees.table_from_rows(self.forest_, self._rows(X), y, weights, verify=not steps)
 
     def _adopt(self, estimator: Any) -> None:
         self.estimator_, self.forest_ = estimator, final_step(estimator)
+        self._features: TableFeatures | None = None
+        #: Set if the trees were grown on a standardized target.
+        self._y_scaling: tuple[float, float] | None = None
         if not isinstance(self.forest_, FORESTS):
             raise ValueError(
                 f"QuantileForestEnsemble needs one of {', '.join(f.__name__ for f in FORESTS)}, "
@@ -120,7 +164,9 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             )
 
     def _input_support(self) -> dict[str, bool]:
-        return input_support(default_forest() if self.estimator is None else self.estimator)
+        if self.estimator is None:
+            return {"allow_nan": True, "sparse": True, "string": True}
+        return input_support(self.estimator)
 
     def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
         self._adopt(default_forest() if self.estimator is None else unfitted_copy(self.estimator))
@@ -128,25 +174,32 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         set_seed(self.estimator_, self.random_state)
         if self.forest_.n_jobs is None:
             self.forest_.set_params(n_jobs=self.n_jobs)
-        X, params = fit_front(self.estimator_, X, y, params)
-        weights = pop_weights(weights, params, len(y))
-        state = random.getstate()  # quantile-forest reseeds Python's global generator.
-        try:
-            self.forest_.fit(X, y, sample_weight=weights, **params)
-        except ValueError as error:
-            if "could not convert string" not in str(error):
-                raise
-            raise ValueError(
-                f"A forest reads only numbers, and {error}. Encode text and categories in a "
-                "Pipeline, or use ResidualEnsemble(), which takes them."
-            ) from error
-        finally:
-            random.setstate(state)
+        if self.estimator is None and not sparse.issparse(X):
+            self._features = TableFeatures(complete=False)
+            X = self._features.learn(X, y, weights, None)
+            self._columns = self._columns.read_by(self._features.reader_)
+        X, params = fit_front(self.estimator_, X, y, params, weights)
+        self._y_scaling = None if self.forest_.criterion == "poisson" else awkward_scaling(y)
+        centre, spread = self._y_scaling or (0.0, 1.0)
+        _grow(self.forest_, X, (y - centre) / spread, weights, params)
+        for tree in self.forest_.estimators_ if self._y_scaling else ():
+            tree.tree_.value[:] = centre + spread * tree.tree_.value
         self._table = trees.table_from_rows(self.forest_, X, y, weights)
+
+    def _rows(self, X: Table) -> Table:
+        """Return what the forest gets to see of new rows."""
+        return (
+            transform(self.estimator_, X) if self._features is None else self._features.transform(X)
+        )
+
+    def _place_training(self, X: Table, rows: Ints, params: Params) -> Placement:
+        if self._features is None:
+            return self._place(X, params)
+        return self._walk(self._features.transform_training(X, rows))
 
     def _place(self, X: Table, params: Params) -> Placement:
         refuse_params(params, self)
-        return self._walk(transform(self.estimator_, X))
+        return self._walk(self._rows(X))
 
     def _walk(self, X: Table) -> Placement:
         return Placement(self._table.leaves(trees.apply(self.forest_, X)))
@@ -154,18 +207,20 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
         if not isinstance(self.forest_, _QUANTILE_FORESTS):
             placement = self._place(X, params)
-            estimates = self._read(placement, request, None)
+            estimates = read_trees(self._table, placement, request)
             if request.point:
                 estimates.point = self._table.means(placement.leaves, self.forest_).mean(axis=1)
             return estimates
 
         X, estimates = transform(self.estimator_, X), Estimates()
-        if request.members:
-            estimates = self._read(self._walk(X), Request(members=request.members), None)
+        if request.members or request.outline:
+            estimates = read_trees(self._table, self._walk(X), replace(request, baseline=()))
         if asked := [*request.baseline, *[0.5] * request.point]:
             # Its predict takes the length of X, which a sparse matrix does not have.
             own = self.forest_.predict(X.toarray() if hasattr(X, "toarray") else X, asked, **params)
             columns = as_floats(own).reshape(X.shape[0], len(asked)).T
+            if self._y_scaling is not None:
+                columns = self._y_scaling[0] + self._y_scaling[1] * columns
             estimates.baseline = dict(zip(request.baseline, columns, strict=False))
             estimates.point = columns[-1] if request.point else None
         return estimates

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...storage.format import Named
 from ...support.aliases import Bools, Floats, Ints
 from .pooling import SHARE_BITS, WHOLE, Entries, Index, needed_mass, pooled_ranks
 
 _CACHED_QUANTILES = 16
+_OUTLINE_TREES = 64
 
 
 class TreeTargets(NamedTuple):
@@ -106,6 +108,20 @@ class LeafTable(Named, stored_as="LeafTable"):
             kept = list(self._cache.items())[1 - _CACHED_QUANTILES :]
             self._cache = dict([*kept, (quantile, table)])
         return table.take(leaves)
+
+    def outline(self, leaves: Ints, quantiles: Sequence[float]) -> list[Floats]:
+        """Approximate `pooled` by the trees' mean quantiles, at a cost free of the leaves' size.
+
+        Those lack the trees' disagreement, which is added as an independent normal error.
+        """
+        leaves = leaves[:, :_OUTLINE_TREES]
+        medians = self.quantiles(leaves, 0.5)
+        centre, between = medians.mean(axis=1), medians.std(axis=1)
+        within = (self.quantiles(leaves, q).mean(axis=1) - centre for q in quantiles)
+        return [
+            centre + np.sign(z) * np.hypot(reach, z * between)
+            for reach, z in zip(within, special.ndtri(quantiles), strict=True)
+        ]
 
     def pooled(
         self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None

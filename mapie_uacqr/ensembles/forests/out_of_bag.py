@@ -10,19 +10,25 @@ from ...estimates.requests import Estimates, Request
 from ...storage.format import Stored
 from ...support.aliases import Bools, Ints, Params, Table
 from ...tables.containers import take_rows
-from ..models.handling import final_step, fit_front, transform, unfitted_copy
+from ...tables.labelled import take_params
+from ..models.copies import unfitted_copy
+from ..models.handling import fit_front
+from ..models.wrappers import final_step
 from ..pipeline import PipelineEnsemble
-from .base import Placement, TreeEnsemble, Trees
+from ..transformed import TransformedEnsemble
+from .base import Placement, TreeEnsemble, Trees, read_trees
 from .ensemble import QuantileForestEnsemble
 
 
 def check_out_of_bag(ensemble: Any, X: Table) -> None:
     """Raise, before the fit, if this ensemble cannot keep a row's target out of its members."""
+    if isinstance(ensemble, TransformedEnsemble):
+        ensemble = ensemble.estimator
     in_pipeline = isinstance(ensemble, PipelineEnsemble)
     last = final_step(ensemble.estimator) if in_pipeline else ensemble
     if not isinstance(last, TreeEnsemble):
         raise ValueError(
-            "cv='oob' needs a forest or a ResidualEnsemble: other models have no out-of-bag "
+            "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no out-of-bag "
             "members. Use folds instead, such as cv=5."
         )
     fitted_once = [ensemble.estimator] if in_pipeline else []
@@ -51,10 +57,8 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
         The training rows that have an out-of-bag tree: all, unless the trees are very few.
     """
 
-    def __init__(self, ensemble: Any, n_rows: int, params: Params) -> None:
-        self._front = ensemble.estimator_ if isinstance(ensemble, PipelineEnsemble) else None
-        self._ensemble = ensemble if self._front is None else final_step(self._front)
-        self._params = params
+    def __init__(self, ensemble: Any, n_rows: int) -> None:
+        self._ensemble = ensemble
         unseen = np.ones((len(self._trees.table.trees), n_rows), dtype=bool)
         for tree, drawn in enumerate(self._trees.forest.estimators_samples_):
             unseen[tree, drawn] = False
@@ -66,34 +70,39 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
     def _trees(self) -> Trees:
         return self._ensemble.backend().trees
 
-    def own(self, X_train: Table, part: slice, request: Request) -> Estimates:
+    def own(self, X_train: Table, part: slice, request: Request, params: Params) -> Estimates:
         """Estimate the training rows `rows[part]`, each by its own out-of-bag trees."""
         rows = self.rows[part]
-        X = transform(self._front, take_rows(X_train, rows))
-        placement = self._trees.place_training(X, rows, self._params)
+        params = take_params(params, rows, X_train.shape[0])
+        placement = self._trees.place_training(take_rows(X_train, rows), rows, params)
         present = np.ascontiguousarray(self._unseen[:, part].T)
-        return self._trees.read(placement, request, present).checked(self._ensemble)
+        return read_trees(self._trees.table, placement, request, present).checked(self._ensemble)
 
-    def place(self, X: Table) -> Placement:
+    def place(self, X: Table, params: Params) -> Placement:
         """Walk new rows through the forest."""
-        return self._trees.place(transform(self._front, X), self._params)
+        return self._trees.place(X, params)
 
     def whole(self, placement: Placement, request: Request) -> Estimates:
         """Estimate new rows by all trees."""
-        return self._trees.read(placement, request, None).checked(self._ensemble)
+        return read_trees(self._trees.table, placement, request).checked(self._ensemble)
 
     def each(self, placement: Placement, request: Request) -> Iterator[Estimates]:
         """For each new row, yield its estimates by the out-of-bag trees of every training row."""
-        leaves, offsets = placement
-        table, counts = self._trees.table, self._unseen.sum(axis=0)
+        table, counts, folds = self._trees.table, self._unseen.sum(axis=0), self._folds
         subsets = np.ascontiguousarray(self._unseen.T, dtype=float) if request.baseline else None
-        for row, row_leaves in enumerate(leaves):
-            offset = np.zeros(len(counts)) if offsets is None else offsets[row, self._folds]
-            estimates = Estimates()
+        members = {
+            q: placement.stretched(table.quantiles(placement.leaves, q), q, fanned=True)
+            for q in request.members
+        }
+        for row, leaves in enumerate(placement.leaves):
+            offsets = np.zeros(1) if placement.offsets is None else placement.offsets[row]
+            estimates = Estimates(link=placement.link)
             if subsets is not None:
-                pooled = table.pooled_by_subset(row_leaves, request.baseline, subsets, counts)
-                estimates.baseline = dict(zip(request.baseline, pooled.T + offset, strict=True))
-            for quantile in request.members:
-                values = table.quantiles(row_leaves, quantile)
-                estimates.members[quantile] = SharedMembers(values, self._unseen, counts, offset)
+                pooled = table.pooled_by_subset(leaves, request.baseline, subsets, counts)
+                for q, values in zip(request.baseline, pooled.T, strict=True):
+                    estimates.baseline[q] = placement.stretched(values, q, row) + offsets[folds]
+            for q, values in members.items():
+                estimates.members[q] = SharedMembers(
+                    values[row], self._unseen, counts, folds, offsets
+                )
             yield estimates

@@ -1,6 +1,5 @@
 """Walk the trees of a fitted forest, and fill a leaf table from them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import sparse
 
 from ...support.aliases import Floats, Ints, Table
 from ...support.jobs import count_threads, map_threads
+from ...support.notices import tell
 from ...tables.containers import as_floats
 from .leaves import LeafTable, TreeTargets
 
@@ -86,7 +86,8 @@ def table_from_rows(
     values, ranks = np.unique(y, return_inverse=True)
     wrong_rows = ValueError(
         "These are not the rows that the forest was fitted on. Pass its training X, y and "
-        "sample_weight, in their original order."
+        "sample_weight, in their original order. If a transformer gives other values in "
+        "fit_transform than in transform, they cannot be rebuilt: use prefit=False."
     )
 
     def targets(pair: tuple[Any, Ints]) -> tuple[TreeTargets, float]:
@@ -136,11 +137,10 @@ def table_from_stored(forest: Any) -> LeafTable:
         kept = in_bag if agreement == 1 else counts
         trees.append(TreeTargets.of(tree.node_count, nodes, ranks[rows], kept))
     if not complete:
-        warnings.warn(
+        tell(
             f"The forest dropped some of its leaves' targets (max_samples_leaf="
             f"{forest.max_samples_leaf}), so its trees' quantiles are rough. {_STILL_COVERS} "
             f"Fit it with max_samples_leaf=None, or {_PASS_ROWS}",
-            stacklevel=2,
         )
     return LeafTable(values, trees)
 
@@ -153,10 +153,9 @@ def table_from_means(forest: Any) -> LeafTable:
     values = np.unique(np.concatenate(means))
     noise = 1e-12 * np.abs(values).max() ** 2
     if any((t.impurity[nodes] > noise).any() for t, nodes in zip(trees, leaves, strict=True)):
-        warnings.warn(
+        tell(
             "A fitted scikit-learn forest keeps only the mean of each leaf's targets, so its "
             f"trees' quantiles are rough. {_STILL_COVERS} Use prefit=False, or {_PASS_ROWS}",
-            stacklevel=2,
         )
     targets = [
         TreeTargets.of(tree.node_count, nodes, np.searchsorted(values, mean), None)

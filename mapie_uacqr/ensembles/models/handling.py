@@ -1,80 +1,66 @@
-"""Copy, seed, fit and query the user's models, bare or at the end of a Pipeline."""
+"""Fit the user's models, and run the transformers in front of them."""
 
-from copy import deepcopy
+from contextlib import suppress
 from typing import Any
 
-from sklearn.base import clone
+import numpy as np
+import sklearn
+from scipy import sparse
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from ...support.aliases import Floats, Params, Table
 from ...support.libraries import comes_from
-from ...tables.containers import as_floats, as_table
+from ...tables.containers import as_table, holds_numbers, is_frame
 from ...tables.labelled import as_weights
-
-_CATBOOST_LOGGING = {"verbose", "silent", "logging_level", "verbose_eval"}
-
-
-def final_step(estimator: Any) -> Any:
-    """Return the model at the end of a Pipeline, or the estimator itself."""
-    while isinstance(estimator, Pipeline):
-        estimator = estimator.steps[-1][1]
-    return estimator
+from .wrappers import core_of, layers, weights_name
 
 
-def unfitted_copy(estimator: Any) -> Any:
-    """Clone an estimator, and keep the copy from logging unless the user asked for that."""
-    try:
-        copy = clone(estimator, safe=False)
-    except RuntimeError:  # A constructor that alters its arguments cannot be cloned.
-        copy = deepcopy(estimator)
-    model = final_step(copy)
-    if comes_from(model, "lightgbm") and not {"verbose", "verbosity"} & set(model.get_params()):
-        model.set_params(verbose=-1)
-    if comes_from(model, "catboost"):
-        if not _CATBOOST_LOGGING & set(model.get_params()):
-            model.set_params(verbose=False)
-        if not {"allow_writing_files", "train_dir"} & set(model.get_params()):
-            model.set_params(allow_writing_files=False)
-    return copy
+def _is_routing() -> bool:
+    return bool(sklearn.get_config()["enable_metadata_routing"])
 
 
-def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
-    """Set each `random_state` that is None, or all with `replace`. Tell whether any exists."""
-    params = estimator.get_params() if hasattr(estimator, "get_params") else {}
-    names = [name for name in params if name.rpartition("__")[2] == "random_state"]
-    unset = {name: seed for name in names if replace or params[name] is None}
-    if unset and seed is not None:
-        estimator.set_params(**unset)
-    model = final_step(estimator)
-    if comes_from(model, "catboost") and "random_state" not in model.get_params():
-        # CatBoost lists only the parameters that were set.
-        if isinstance(seed, int) and (replace or "random_seed" not in model.get_params()):
-            model.set_params(random_seed=seed)
-        return True
-    return bool(names)
+def _requested(estimator: Any, params: Params) -> Params:
+    names = get_routing_for_object(estimator).consumes("fit", list(params))
+    return {name: params[name] for name in names}
+
+
+def for_skorch(estimator: Any, values: Any) -> Any:
+    """Give a skorch net the float32 that it needs. Other models get their input as it is."""
+    if not comes_from(core_of(estimator), "skorch") or not holds_numbers(values):
+        return values
+    if any(isinstance(layer, Pipeline) for layer in layers(estimator)) and is_frame(values):
+        return values
+    array = values.toarray() if sparse.issparse(values) else np.asarray(values)
+    return array.astype(np.float32) if array.dtype == np.float64 or is_frame(values) else array
 
 
 def fit_model(estimator: Any, X: Table, y: Floats, weights: Floats | None, params: Params) -> Any:
-    """Fit in place. The weights go to the last step of a Pipeline."""
-    if weights is not None:
-        prefix, model = "", estimator
-        while isinstance(model, Pipeline):
-            name, model = model.steps[-1]
-            prefix += f"{name}__"
-        params = {**params, f"{prefix}sample_weight": weights}
-    estimator.fit(X, y, **params)
+    """Fit in place. The weights go where metadata routing sends them, or else to the model."""
+    if comes_from(core_of(estimator), "skorch"):
+        X, y = for_skorch(estimator, X), for_skorch(estimator, y[:, None])
+    if weights is None:
+        estimator.fit(X, y, **params)
+        return estimator
+    if _is_routing() and len(layers(estimator)) > 1:
+        if _requested(estimator, {"sample_weight": weights}):
+            with suppress(UnsetMetadataPassedError):
+                return estimator.fit(X, y, sample_weight=weights, **params)
+        prefix = weights_name(estimator).removesuffix("sample_weight")
+        params = {prefix + name: value for name, value in params.items()}
+    with sklearn.config_context(
+        enable_metadata_routing=_is_routing() and len(layers(estimator)) == 1
+    ):
+        estimator.fit(X, y, **params, **{weights_name(estimator): weights})
     return estimator
 
 
-def predict_column(model: Any, X: Table, params: Params) -> Floats:
-    """Return a model's one prediction for each row."""
-    values = as_floats(model.predict(X, **params))
-    if values.shape not in ((X.shape[0],), (X.shape[0], 1)):
-        raise ValueError(
-            f"{type(model).__name__}.predict returned shape {values.shape} for {X.shape[0]} rows. "
-            "Each model must predict one number per row."
-        )
-    return values.ravel()
+def split_weights(estimator: Any, params: Params, n_rows: int) -> tuple[Floats | None, Params]:
+    """Return the weights among fit parameters, under either of their names, and the others."""
+    rest = dict(params)
+    given = [rest.pop(name, None) for name in (weights_name(estimator), "sample_weight")]
+    return as_weights(given[1] if given[0] is None else given[0], n_rows), rest
 
 
 def transform(estimator: Any, X: Table) -> Table:
@@ -86,19 +72,21 @@ def transform(estimator: Any, X: Table) -> Table:
     return as_table(X)
 
 
-def fit_front(estimator: Any, X: Table, y: Floats | None, params: Params) -> tuple[Table, Params]:
+def fit_front(
+    estimator: Any, X: Table, y: Floats | None, params: Params, weights: Floats | None = None
+) -> tuple[Table, Params]:
     """Fit, in place, all but the final step. Return that step's rows and fit parameters."""
     while isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
-        own = {key: value for key, value in params.items() if key.startswith(f"{name}__")}
-        others = {key: value for key, value in params.items() if key not in own}
         front = Pipeline([*estimator.steps[:-1], (name, "passthrough")], memory=estimator.memory)
+        if _is_routing():
+            offered = params if weights is None else params | {"sample_weight": weights}
+            others = _requested(front, offered)
+            own = {k: v for k, v in params.items() if k not in others} | _requested(last, params)
+        else:
+            own = {k.partition("__")[2]: v for k, v in params.items() if k.startswith(f"{name}__")}
+            others = {k: v for k, v in params.items() if not k.startswith(f"{name}__")}
         X = front.fit_transform(X, y, **others)
         estimator.steps = [*front.steps[:-1], (name, last)]
-        estimator, params = last, {key.partition("__")[2]: value for key, value in own.items()}
+        estimator, params = last, own
     return as_table(X), params
-
-
-def pop_weights(weights: Floats | None, params: Params, n_rows: int) -> Floats | None:
-    """Return the weights, also when they came among the final step's fit parameters."""
-    return as_weights(params.pop("sample_weight"), n_rows) if "sample_weight" in params else weights

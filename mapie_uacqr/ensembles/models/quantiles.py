@@ -1,10 +1,18 @@
-"""The model classes that can be told which quantile to fit, and how to tell them."""
+"""The model classes that can be told which quantile to fit, under every spelling."""
 
+import json
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from sklearn.metrics import make_scorer, mean_pinball_loss
+
+from ...support.aliases import Params
 from ...support.libraries import comes_from
-from .handling import final_step, unfitted_copy
+from .copies import unfitted_copy
+from .wrappers import core_of, grids, is_frozen, is_search, layers, searched
 
 
 @dataclass(frozen=True)
@@ -13,59 +21,107 @@ class QuantileModel:
 
     library: str
     name: str
-    #: The parameter that holds the quantile, or None if the loss itself does.
-    quantile_param: str | None
+    #: The parameter that holds the quantile.
+    quantile_param: str
     #: The parameter that holds the loss, after any aliases that override it.
     loss_params: tuple[str, ...] = ()
     loss: str = "quantile"
+    #: The quantile if none is set.
+    default: float = 0.5
+    #: Whether refits on resamples make good members. Those of trees disagree in the wrong places.
+    resampled: bool = False
 
-    def _loss_param(self, model: Any) -> str:
-        given = (name for name in self.loss_params if model.get_params().get(name) is not None)
-        return next(given, self.loss_params[-1])
+    def _given(self, params: Params) -> list[str]:
+        given = [name for name in self.loss_params if params.get(name) is not None]
+        return given or list(self.loss_params[-1:])
 
-    def has_quantile_loss(self, model: Any) -> bool:
-        """Tell whether the user set the model up for quantiles."""
-        if not self.loss_params:
-            return True
-        return str(model.get_params().get(self._loss_param(model))).split(":alpha")[0] == self.loss
+    def is_quantile_loss(self, loss: Any) -> bool:
+        """Tell whether a value of the loss parameter is the quantile loss."""
+        return str(loss).strip().lower() == self.loss
+
+    def quantiles(self, params: Params) -> tuple[float, ...]:
+        """Return the quantiles that these parameters ask for: none with another loss."""
+        if self.loss_params and not self.is_quantile_loss(params.get(self._given(params)[0])):
+            return ()
+        value = params.get(self.quantile_param)
+        if isinstance(value, str):  # XGBoost's configuration is all text.
+            value = re.findall(r"[\d.]+(?:[eE]-?\d+)?", value) or None
+        return tuple(map(float, np.ravel(self.default if value is None else value)))
 
     def aim(self, model: Any, quantile: float) -> None:
-        """Set the model to fit a quantile."""
-        if self.quantile_param is None:
-            model.set_params(**{self._loss_param(model): f"{self.loss}:alpha={quantile!r}"})
-            return
-        model.set_params(**{self.quantile_param: quantile})
-        if self.loss_params:
-            model.set_params(**{self._loss_param(model): self.loss})
+        """Set the model to fit one quantile."""
+        losses = dict.fromkeys(self._given(model.get_params()), self.loss)
+        model.set_params(**losses, **{self.quantile_param: quantile})
 
 
+class OptionString(QuantileModel):
+    """CatBoost writes the quantile among the options of the loss: "Quantile:delta=0;alpha=0.9"."""
+
+    def _options(self, loss: Any) -> dict[str, str]:
+        pairs = (option.partition("=") for option in str(loss).partition(":")[2].split(";"))
+        return {name.strip(): value for name, _, value in pairs if value}
+
+    def is_quantile_loss(self, loss: Any) -> bool:
+        return str(loss).partition(":")[0] in ("Quantile", "MultiQuantile")
+
+    def quantiles(self, params: Params) -> tuple[float, ...]:
+        return super().quantiles(params | self._options(params.get(self._given(params)[0])))
+
+    def aim(self, model: Any, quantile: float) -> None:
+        params = model.get_params()
+        metric = ["eval_metric"] * self.is_quantile_loss(params.get("eval_metric"))
+        for name in (*self._given(params), *metric):
+            kept = self._options(params[name]) if self.is_quantile_loss(params.get(name)) else {}
+            options = ";".join(f"{k}={v}" for k, v in (kept | {"alpha": repr(quantile)}).items())
+            model.set_params(**{name: f"{self.loss}:{options}"})
+
+
+_LIGHTGBM_LOSS = ("objective_type", "app", "application", "loss", "objective")
 QUANTILE_MODELS = (
-    QuantileModel("sklearn", "QuantileRegressor", "quantile"),
+    QuantileModel("sklearn", "QuantileRegressor", "quantile", resampled=True),
     QuantileModel("sklearn", "GradientBoostingRegressor", "alpha", ("loss",)),
     QuantileModel("sklearn", "HistGradientBoostingRegressor", "quantile", ("loss",)),
-    QuantileModel("lightgbm", "LGBMRegressor", "alpha", ("objective",)),
-    QuantileModel("xgboost", "XGBRegressor", "quantile_alpha", ("objective",), "reg:quantileerror"),
-    QuantileModel(
-        "catboost", "CatBoostRegressor", None, ("objective", "loss_function"), "Quantile"
-    ),
+    QuantileModel("lightgbm", "LGBMModel", "alpha", _LIGHTGBM_LOSS, default=0.9),
+    QuantileModel("xgboost", "XGBModel", "quantile_alpha", ("objective",), "reg:quantileerror"),
+    OptionString("catboost", "CatBoost", "alpha", ("objective", "loss_function"), "Quantile"),
+    QuantileModel("quantile_forest", "BaseForestQuantileRegressor", "default_quantiles"),
 )
 
 
 def kind_of(estimator: Any) -> QuantileModel | None:
-    """Look up the class of a model, of its parents, or of the last step of a Pipeline."""
-    model = final_step(estimator)
+    """Look up the class of the model inside all wrappers, or of its parents."""
+    model = core_of(estimator)
     return next((k for k in QUANTILE_MODELS if comes_from(model, k.library, k.name)), None)
 
 
+def declared_quantiles(estimator: Any) -> tuple[float, ...]:
+    """Return the quantiles that a known model, or a library's native booster, is set to."""
+    model = core_of(estimator)
+    by_library = {kind.library: kind for kind in QUANTILE_MODELS}
+    if comes_from(model, "lightgbm", "Booster"):
+        return by_library["lightgbm"].quantiles(model.params)
+    if comes_from(model, "xgboost", "Booster"):
+        loss = json.loads(model.save_config())["learner"]["objective"]
+        params = {"objective": loss["name"], **loss.get("quantile_loss_param", {})}
+        return by_library["xgboost"].quantiles(params)
+    kind = kind_of(model)
+    return () if kind is None else kind.quantiles(model.get_params())
+
+
 def is_quantile_model(estimator: Any) -> bool:
-    """Tell whether this is a known class that the user set up for quantiles."""
+    """Tell whether this unfitted model of a known class is set up for quantiles, or searched so."""
     kind = kind_of(estimator)
-    return kind is not None and kind.has_quantile_loss(final_step(estimator))
+    if kind is None or any(map(is_frozen, layers(estimator))):
+        return False
+    losses = [loss for name in kind.loss_params for loss in searched(estimator).get(name, ())]
+    return (
+        any(map(kind.is_quantile_loss, losses)) if losses else bool(declared_quantiles(estimator))
+    )
 
 
 def cannot_give_quantiles(estimator: Any) -> str:
     """Say why an estimator gives no quantiles, and what to do about it."""
-    name, kind = type(final_step(estimator)).__name__, kind_of(estimator)
+    name, kind = type(core_of(estimator)).__name__, kind_of(estimator)
     if kind is not None:
         return (
             "You need to set the loss/objective argument of your base model to `quantile`: "
@@ -73,15 +129,32 @@ def cannot_give_quantiles(estimator: Any) -> str:
         )
     return (
         f"The base model is not supported: {name} cannot give quantiles. Give a forest or one of "
-        f"{', '.join(k.name for k in QUANTILE_MODELS)}, or name its quantile parameter with "
+        "QuantileRegressor, scikit-learn's boosters, LightGBM, XGBoost and CatBoost, or name its "
+        "quantile parameter with "
         "BootstrapEnsemble(estimator, quantile_param=...)."
     )
 
 
-def model_for(estimator: Any, quantile: float, quantile_param: str | None) -> Any:
+def _aim_searches(estimator: Any, fixed: Collection[str], quantile: float) -> None:
+    """Keep searches from changing the quantile again, and have them judge by its loss."""
+    model = core_of(estimator)
+    for search in filter(is_search, layers(estimator)):
+        parts = search.estimator.get_params()
+        for grid in grids(search):
+            for name in list(grid):
+                owner, _, last = name.rpartition("__")
+                if last in fixed and parts.get(owner, search.estimator) is model:
+                    del grid[name]
+        if search.scoring is None:
+            search.scoring = make_scorer(mean_pinball_loss, greater_is_better=False, alpha=quantile)
+
+
+def model_for(estimator: Any, quantile: float, quantile_param: str | None = None) -> Any:
     """Return an unfitted copy of the estimator that fits one quantile."""
     copy = unfitted_copy(estimator)
-    model, kind = final_step(copy), kind_of(copy)
+    model, kind = core_of(copy), kind_of(copy)
+    if any(map(is_frozen, layers(copy))):
+        raise ValueError("A frozen model cannot be fitted for other quantiles. Use prefit=True.")
     if quantile_param is not None:
         owners = [owner for owner in (model, copy) if quantile_param in owner.get_params()]
         if not owners:
@@ -90,8 +163,10 @@ def model_for(estimator: Any, quantile: float, quantile_param: str | None) -> An
                 f"parameter. Choose one of {sorted(model.get_params())}."
             )
         owners[0].set_params(**{quantile_param: quantile})
+        _aim_searches(copy, [quantile_param], quantile)
     elif kind is not None:
         kind.aim(model, quantile)
+        _aim_searches(copy, [kind.quantile_param, *kind.loss_params], quantile)
     else:
         raise ValueError(cannot_give_quantiles(estimator))
     return copy

@@ -1,10 +1,11 @@
 """Members from the epochs of one training run."""
 
 import inspect
-import warnings
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from copy import deepcopy
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -15,11 +16,11 @@ from ...estimates.members import RowMembers
 from ...estimates.requests import Estimates, Request
 from ...support.aliases import Floats, Params, Seed, Table
 from ...support.jobs import draw_seeds
+from ...support.notices import tell
 from ...support.settings import as_quantiles, check_choice, check_count
 from ...tables.columns import Columns
-from ...tables.containers import dense_floats
-from ...tables.labelled import without_weightless
-from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
+from ...tables.containers import as_floats, dense_floats
+from ..base import DEFAULT_QUANTILES, BaseEnsemble, OneOutputError, central, position_of
 from . import training
 from .modules import PinballLoss, QuantileMLP
 from .snapshots import EpochSnapshots, cpu_state, find_snapshots
@@ -32,6 +33,9 @@ def _scaling(values: Floats, kind: str | None) -> tuple[Any, Any]:
     """Return the shift and the scale of each column."""
     if kind is None:
         return 0.0, 1.0
+    if values.ndim > 2:
+        flat = _scaling(values.reshape(len(values), -1), kind)
+        return flat[0].reshape(values.shape[1:]), flat[1].reshape(values.shape[1:])
     if kind == "standard":
         scaler = StandardScaler().fit(values)
         return scaler.mean_, scaler.scale_
@@ -69,7 +73,9 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     scaling : {"standard", "minmax", None}, default="standard"
         How X and y are scaled for the network. Predictions are in the units of y.
     burn_in, stride, max_snapshots : default=0, 1, None
-        Which epochs become members: see `EpochSnapshots`. A net's own callback wins.
+        Which epochs become members: see `EpochSnapshots`. A net's own callback wins. With a
+        `predefined_split` and no `burn_in`, they start once the validation loss is within 10% of
+        its best.
     device : str, default=None
         Where to train and predict. None is a skorch net's own device, and otherwise the CPU.
     random_state : int or RandomState, default=None
@@ -91,6 +97,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     >>> ensemble.predict_members(X[:3], [0.05, 0.95]).shape
     (3, 2, 10)
     """
+
+    _has_members: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -155,7 +163,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     def _n_members(self) -> int:
         return len(self._snapshots)
 
-    def _build_net(self, n_features: int) -> NeuralNet:
+    def _build_net(self, shape: tuple[int, ...]) -> NeuralNet:
         settings = {name: getattr(self, name) for name in (*_DEFAULTS, "device")}
         settings = {name: value for name, value in settings.items() if value is not None}
         if isinstance(self.estimator, NeuralNet):
@@ -179,10 +187,11 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             takes = set(inspect.signature(net.module).parameters) - set(
                 net.get_params_for("module")
             )
+            n_features = math.prod(shape) if net.module is QuantileMLP else shape[0]
             sizes = {"n_features": n_features, "n_quantiles": len(self.quantiles_)}
             arguments = {name: size for name, size in sizes.items() if name in takes} | arguments
         settings |= {f"module__{name}": value for name, value in arguments.items()}
-        if find_snapshots(net.callbacks) is None:
+        if self._has_members and find_snapshots(net.callbacks) is None:
             net.callbacks.append(EpochSnapshots(self.burn_in, self.stride, self.max_snapshots))
         net.set_params(verbose=self.verbose, **settings)
         check_count("max_epochs", net.max_epochs)
@@ -192,13 +201,17 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
     def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
         """Train the module's outputs for our quantiles, unless the user has a loss of their own."""
-        if not isinstance(net.criterion_, torch.nn.MSELoss | PinballLoss):
-            if weighted:
-                raise ValueError("sample_weight needs the criterion PinballLoss, or none at all.")
-            return
-        with torch.no_grad():
-            n_outputs = net.module_.eval()(X[:2].to(net.device)).shape[-1]
-        net.criterion_ = PinballLoss(self._heads(n_outputs)).to(net.device)
+        n_outputs = training.count_outputs(net, X)
+        if n_outputs == 1 and len(self.quantiles_) > 1:
+            raise OneOutputError(
+                f"The module has 1 output(s). It needs one for each of the quantiles "
+                f"{[round(q, 9) for q in self.quantiles_]}. Or use it as the point model of a "
+                "ResidualEnsemble."
+            )
+        if isinstance(net.criterion_, torch.nn.MSELoss | PinballLoss):
+            net.criterion_ = PinballLoss(self._heads(n_outputs)).to(net.device)
+        elif weighted:
+            raise ValueError("sample_weight needs the criterion PinballLoss, or none at all.")
 
     def _heads(self, n_outputs: int) -> tuple[float, ...]:
         """Return the quantiles that a module with this many outputs predicts."""
@@ -214,27 +227,57 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
     def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
         check_choice("scaling", self.scaling, ("standard", "minmax", None))
-        X, y, weights, params = without_weightless(dense_floats(X), y, weights, params)
+        X = dense_floats(X, allow_nd=True)
         if len(y) < 2:
             raise ValueError("A network cannot be trained on 1 sample. Pass more rows.")
         self._x_scaling = _scaling(X, self.scaling)
-        self._y_scaling = _scaling(y[:, None], self.scaling)
-        target = (y[:, None] - self._y_scaling[0]) / self._y_scaling[1]
+        net = self._build_net(X.shape[1:])
+        self._y_scaling = y_shift, y_scale = self._target_scaling(net, y)
+        target = (y[:, None] - y_shift) / y_scale
         if np.ptp(y) == 0:  # A constant has no scale for the network's noise to take.
             self._y_scaling = y[0], 0.0
         if weights is not None:
-            target = np.column_stack([target, weights / weights.mean()])
+            target = np.column_stack([target, weights])
 
         # Without a seed, take fresh entropy: drawing from NumPy's generator would advance it.
         source = np.random.RandomState() if self.random_state is None else self.random_state
-        net = self._build_net(X.shape[1])
         with training.seeded(draw_seeds(source, 1)[0], net.device):
             net.initialize()
-            order = torch.randperm(len(y))  # skorch validates on the first rows.
-            features = _tensor((X - self._x_scaling[0]) / self._x_scaling[1], net.module_)[order]
-            self._set_criterion(net, features, weights is not None)
-            training.train(net, features, _tensor(target, net.module_)[order], params)
+            order = training.order_of_rows(net, len(y))
+            features, targets = self._inputs(X, net.module_), _tensor(target, net.module_)
+            training.convert_validation_set(
+                net,
+                lambda rows: self._inputs(rows, net.module_),
+                lambda values: _tensor(
+                    (as_floats(values).reshape(-1, 1) - y_shift) / y_scale, net.module_
+                ),
+            )
+            ready = partial(self._set_criterion, net, features[order], weights is not None)
+            training.train(net, features[order], targets[order], params, ready)
         self._adopt(net)
+        warm_up = 0 if self.burn_in else training.warm_up_epochs(net)
+        untrained = sum(epoch <= warm_up for epoch in self.epochs_[:-2])
+        del self._snapshots[:untrained], self.epochs_[:untrained]
+
+    def _target_scaling(self, net: NeuralNet, y: Floats) -> tuple[Any, Any]:
+        """Return the shift and the scale of the target that the net is trained on."""
+        if callable(net.predict_nonlinearity):
+            tell(
+                "The net is trained on y itself, so its predict_nonlinearity is not applied. For a "
+                "transformed target, wrap it in TransformedTargetRegressor, or pass it prefit."
+            )
+        if self.scaling is not None and training.is_never_negative(net.module):
+            return 0.0, np.abs(y).max() or 1.0
+        return _scaling(y[:, None], self.scaling)
+
+    def _inputs(self, X: Table, module: torch.nn.Module) -> torch.Tensor:
+        scaled = (dense_floats(X, allow_nd=True) - self._x_scaling[0]) / self._x_scaling[1]
+        return _tensor(scaled, module)
+
+    def _output_transform(self) -> Callable[[Any], Any] | None:
+        """Return what a net that came trained does to its module's output in `predict`."""
+        transform = self.net_.predict_nonlinearity
+        return transform if callable(transform) and self.estimator is self.net_ else None
 
     def _adopt(self, net: NeuralNet) -> None:
         self.net_ = net
@@ -244,10 +287,9 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         self._snapshots = [] if callback is None else list(callback.snapshots_)
         self.epochs_ = [] if callback is None else list(callback.epochs_)
         if callback is not None and not self._snapshots:
-            warnings.warn(
+            tell(
                 "Training ended before the first snapshot was due, so the final network is the "
                 "only member. Lower burn_in or stride.",
-                stacklevel=2,
             )
             self._snapshots, self.epochs_ = [cpu_state(self._module)], [len(net.history)]
 
@@ -262,13 +304,18 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         module = deepcopy(self._module).to(self.net_.device)
         if type(module) is QuantileMLP and torch.device(self.net_.device).type == "cpu":
             module.double()  # In float32, a row's result would depend on its batch.
-        scaled = (dense_floats(X) - self._x_scaling[0]) / self._x_scaling[1]
-        batches = _tensor(scaled, module).to(self.net_.device).split(_ROWS_PER_PASS)
+        batches = self._inputs(X, module).to(self.net_.device).split(_ROWS_PER_PASS)
+        transform = self._output_transform() or (lambda output: output)
 
         def outputs() -> Floats:
             with torch.no_grad():
-                result = torch.cat([module(batch, **params) for batch in batches])
-            values = result.cpu().double().numpy().reshape(len(scaled), -1)
+                result = torch.cat(
+                    [
+                        torch.as_tensor(transform(training.first(module(b, **params))))
+                        for b in batches
+                    ]
+                )
+            values = result.cpu().double().numpy().reshape(X.shape[0], -1)
             return values * self._y_scaling[1] + self._y_scaling[0]
 
         final = outputs()
@@ -279,7 +326,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             estimates.point = final[:, -1]
         elif request.point:
             estimates.point = final[:, [heads.index(q) for q in central(heads)]].mean(axis=1)
-        members = {q: np.empty((len(scaled), self._n_members)) for q in request.members}
+        members = {q: np.empty((X.shape[0], self._n_members)) for q in request.members}
         for member, state in enumerate(self._snapshots if members else ()):
             module.load_state_dict(state)
             values = outputs()

@@ -1,6 +1,7 @@
 """The paper's network and its loss."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -49,7 +50,7 @@ class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
 
     def forward(self, X: Tensor) -> Tensor:
         """Return shape (n_samples, n_quantiles + 1)."""
-        return self.layers(X)
+        return self.layers(X.flatten(1))
 
     def train(self, mode: bool = True) -> "QuantileMLP":
         """Set the mode. Frozen layers stay frozen: skorch calls this before every batch."""
@@ -96,3 +97,23 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
         if target.shape[1] == 2:
             losses = losses * target[:, 1:]
         return losses.sum() / len(losses)
+
+
+class PointLoss(Stored, nn.Module, stored_as="PointLoss"):
+    """A criterion on one output of any shape. A second column of `target` holds sample weights."""
+
+    def __init__(self, criterion: nn.Module) -> None:
+        super().__init__()
+        self.criterion = criterion
+
+    def forward(self, output: Any, target: Tensor) -> Tensor:
+        """Return the mean loss."""
+        y = target[:, :1]
+        if not torch.is_tensor(output) or output.numel() != y.numel():
+            return self.criterion(output, y)
+        if target.shape[1] == 1:
+            return self.criterion(output, y.reshape(output.shape))
+        self.criterion.reduction = "none"  # type: ignore[assignment]
+        losses = self.criterion(output.reshape(y.shape), y)
+        self.criterion.reduction = "mean"  # type: ignore[assignment]
+        return (losses * target[:, 1:]).mean()

@@ -3,20 +3,24 @@
 import inspect
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from sklearn.base import clone
 from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping, LRScheduler
 from skorch.dataset import Dataset
+from skorch.helper import predefined_split
 from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
 from ...storage.format import Named, Stored
 from ...support.aliases import Params
+from ..models.outputs import predicts_variance
 
 #: torch has one generator per process, so seeded fits in threads take turns.
 _GENERATOR_LOCK = threading.RLock()
@@ -116,9 +120,45 @@ def seeded(seed: int, device: Any) -> Iterator[None]:
         yield
 
 
-def train(net: NeuralNet, X: Tensor, y: Tensor, params: Params) -> None:
+def first(output: Any) -> Tensor:
+    """Return a module's output, or of several the first, as skorch does."""
+    return output[0] if isinstance(output, tuple | list) else output
+
+
+def count_outputs(net: NeuralNet, X: Tensor) -> int:
+    """Return the number of estimates that a net gives for a row. A variance is not one."""
+    with torch.no_grad():
+        output = first(net.module_.eval()(X[:2].to(net.device)))
+    return 1 if output.ndim < 2 or predicts_variance(net) else output.shape[-1]
+
+
+def is_never_negative(module: Any) -> bool:
+    """Tell whether a module ends in an activation that a centred target would be out of reach of."""
+    ends = torch.nn.ReLU | torch.nn.Softplus | torch.nn.Sigmoid
+    return isinstance(module, torch.nn.Sequential) and isinstance(module[-1], ends)
+
+
+def order_of_rows(net: NeuralNet, n_rows: int) -> Tensor:
+    """Shuffle, because skorch validates on the first rows. The user's own split gets them as is."""
+    is_own = net.train_split is not None and not isinstance(
+        getattr(net.train_split, "cv", None), Real
+    )
+    return torch.arange(n_rows) if is_own else torch.randperm(n_rows)
+
+
+def convert_validation_set(
+    net: NeuralNet, features: Callable[[Any], Tensor], targets: Callable[[Any], Tensor]
+) -> None:
+    """Put the rows of a `predefined_split` on the scale that the net is trained on."""
+    if (given := _validation_set(net)) is not None:
+        X, y = (np.stack(part) for part in zip(*(given[i] for i in range(len(given))), strict=True))
+        net.train_split = predefined_split(Dataset(features(X), targets(y)))
+
+
+def train(net: NeuralNet, X: Tensor, y: Tensor, params: Params, ready: Callable[[], None]) -> None:
     """Train an initialized net. `net.fit` would take a Ctrl-C for early stopping."""
     net.notify("on_train_begin", X=X, y=y)
+    ready()  # Only now: a callback may have rebuilt the module.
     try:
         net.fit_loop(X, y, **params)
     except KeyboardInterrupt as interrupt:
@@ -127,3 +167,18 @@ def train(net: NeuralNet, X: Tensor, y: Tensor, params: Params) -> None:
             raise
     net.notify("on_train_end", X=X, y=y)
     net.module_.zero_grad()
+
+
+def warm_up_epochs(net: NeuralNet) -> int:
+    """Count the first epochs, before the loss on the user's own validation set nears its best.
+
+    Such a set usually stops the training early, and most members would then be untrained nets.
+    """
+    if _validation_set(net) is None:
+        return 0
+    losses = np.array([epoch.get("valid_loss", np.inf) for epoch in net.history])
+    return int(np.argmax(losses <= losses.min() + 0.1 * abs(losses.min())))
+
+
+def _validation_set(net: NeuralNet) -> Any:
+    return getattr(net.train_split, "keywords", {}).get("valid_ds")

@@ -6,29 +6,47 @@ from typing import Any
 
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.utils.validation import has_fit_parameter
 
 from ...support.aliases import Floats, Params, Seed, Table
 from ...support.compat import input_support
 from ...support.jobs import draw_seeds, run_jobs
 from ...support.memory import require_memory
+from ...support.notices import tell
 from ...support.settings import check_choice, check_count
-from ...tables.labelled import subset, without_weightless
+from ...tables.containers import holds_numbers, take_rows
+from ...tables.labelled import subset
 from ..base import DEFAULT_QUANTILES
-from ..models.handling import final_step, fit_model, set_seed
+from ..models.copies import set_seed, unfitted_copy
+from ..models.handling import fit_model
+from ..models.outputs import predict_column
 from ..models.quantiles import model_for
+from ..models.sampling import fit_on_rows, holds_rows_out
+from ..models.wrappers import core_of, layers
 from .per_quantile import ModelGrid
 
 _SMALLEST_MODEL_BYTES = 1000
 
 
 def _fit_member(
-    model: Any, seed: int | None, X: Table, y: Floats, weights: Floats | None, params: Params
+    template: Any, seed: int | None, X: Table, y: Floats, weights: Floats | None, params: Params
 ) -> Any:
     """Fit on the bootstrap sample of `seed`, or on all rows if it is None."""
     if seed is None:
-        return fit_model(model, X, y, weights, params)
+        return fit_model(template, X, y, weights, params)
     rows = np.sort(np.random.default_rng(seed).integers(len(y), size=len(y)))
-    return fit_model(model, *subset(X, y, weights, params, rows))
+    if holds_rows_out(template, len(y)):  # Weights stand in for the copies.
+        counts, rows = np.bincount(rows, minlength=len(y)), np.unique(rows)
+        if has_fit_parameter(core_of(template), "sample_weight"):
+            weights = np.maximum(counts, 1) * (1.0 if weights is None else weights)
+    if len(layers(template)) == 1 and holds_numbers(X):  # Nothing here can meet a new category.
+        return fit_model(template, *subset(X, y, weights, params, rows))
+    return fit_on_rows(
+        lambda *sample: fit_model(unfitted_copy(template), *sample),
+        lambda model, others: predict_column(model, take_rows(X, others), {}),
+        (X, y, weights, params),
+        rows,
+    )[0]
 
 
 def _size_of(model: Any) -> int:
@@ -46,7 +64,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
 
     Parameters
     ----------
-    estimator : regressor, or Pipeline that ends in one, default=None
+    estimator : regressor, bare or in a Pipeline or a search, default=None
         `QuantileRegressor`, `GradientBoostingRegressor`, `HistGradientBoostingRegressor`
         (the default), a LightGBM, XGBoost or CatBoost regressor, or a subclass. Its loss is
         set to the quantile loss. For any other class, give `quantile_param`.
@@ -113,6 +131,10 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
     def _input_support(self) -> dict[str, bool]:
         return input_support(self._template)
 
+    @property
+    def _takes_weights_as_given(self) -> bool:
+        return self.quantile_param is not None  # We cannot know what they mean to that class.
+
     def _aggregate(self, values: Floats) -> Floats:
         return np.median(values, axis=1) if self._by_median else values.mean(axis=1)
 
@@ -127,7 +149,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
         model = model_for(self._template, quantile, self.quantile_param)
         if not set_seed(model, seed, replace=True) and not self.resample:
             raise ValueError(
-                f"{type(final_step(model)).__name__} has no random_state, so with resample=False "
+                f"{type(core_of(model)).__name__} has no random_state, so with resample=False "
                 "all members would be the same. Use resample=True."
             )
         return model, seed if self.resample else None
@@ -137,7 +159,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
         check_choice("aggregate", self.aggregate, ("mean", "median"))
         self._by_median = self.aggregate == "median"
         self._require_memory(_SMALLEST_MODEL_BYTES)
-        data = without_weightless(X, y, weights, params)
+        data = X, y, weights, params
         seeds = draw_seeds(self.random_state, n_members)
 
         # One model first: its size tells whether the others can fit, and bad input fails at once.
@@ -148,3 +170,11 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
         models = [first, *run_jobs(_fit_member, jobs, self.n_jobs, self.verbose, "Members")]
         width = len(self.quantiles_)
         self.estimators_ = [models[at : at + width] for at in range(0, len(models), width)]
+        if not self.resample:
+            rows = take_rows(X, slice(200))
+            first, second = (predict_column(row[0], rows, {}) for row in self.estimators_[:2])
+            if np.array_equal(first, second):
+                tell(
+                    "With resample=False the members are all the same: the estimator's fit does not "
+                    "depend on its seed. Use resample=True, or let it subsample rows or features."
+                )

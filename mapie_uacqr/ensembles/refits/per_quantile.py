@@ -9,11 +9,10 @@ from ...estimates.members import RowMembers
 from ...estimates.requests import Estimates, Request
 from ...support.aliases import Floats, Params, Seed, Table
 from ...support.jobs import run_jobs
-from ...support.libraries import comes_from
-from ...tables.columns import Columns
-from ...tables.labelled import without_weightless
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
-from ..models.handling import fit_model, predict_column, set_seed
+from ..models.copies import set_seed
+from ..models.handling import fit_model
+from ..models.outputs import Output, columns_of, predict_column
 from ..models.quantiles import model_for
 
 
@@ -45,7 +44,10 @@ class ModelGrid(BaseEnsemble):
 
 
 class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
-    """One model for each quantile, fitted on all rows, as in MAPIE's CQR."""
+    """One model for each quantile, fitted on all rows, as in MAPIE's CQR.
+
+    With `as_in_mapie`, the weights keep their scale, on which a penalty's strength can depend.
+    """
 
     def __init__(
         self,
@@ -53,6 +55,7 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
         quantiles: Sequence[float] = DEFAULT_QUANTILES,
         *,
         quantile_param: str | None = None,
+        as_in_mapie: bool = False,
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
@@ -60,14 +63,19 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
         self.estimator = estimator
         self.quantiles = quantiles
         self.quantile_param = quantile_param
+        self.as_in_mapie = as_in_mapie
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
 
     @classmethod
-    def from_fitted(cls, models: Sequence[Any], quantiles: Sequence[float]) -> "PerQuantileModels":
+    def from_fitted(
+        cls, models: Sequence[Any], quantiles: Sequence[float], X: Table
+    ) -> "PerQuantileModels":
         """Wrap a list with a fitted model for each quantile, or a list of such lists."""
-        nested = len(models) > 0 and all(isinstance(row, list | tuple) for row in models)
+        nested = len(models) > 0 and all(
+            isinstance(row, list | tuple | np.ndarray) for row in models
+        )
         rows = [list(row) for row in models] if nested else [list(models)]
         if any(len(row) != len(quantiles) for row in rows):
             raise ValueError(
@@ -78,22 +86,20 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
         if not all(hasattr(model, "predict") for row in rows for model in row):
             raise ValueError("Invalid estimator. Each model in a prefit list needs `predict`.")
         self = cls(models, quantiles)
-        self._describe(_columns_of(rows[0][0]), None)
+        self._describe(
+            columns_of(rows[0][0].model if isinstance(rows[0][0], Output) else rows[0][0], X), None
+        )
         self.estimators_ = rows
         return self
 
+    @property
+    def _takes_weights_as_given(self) -> bool:
+        return self.as_in_mapie or self.quantile_param is not None
+
     def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
-        data = without_weightless(X, y, weights, params)
+        data = X, y, weights, params
         models = [model_for(self.estimator, q, self.quantile_param) for q in self.quantiles_]
         for model in models:
             set_seed(model, self.random_state)
         jobs = [(model, *data) for model in models]
         self.estimators_ = [run_jobs(fit_model, jobs, self.n_jobs, self.verbose, "Quantiles")]
-
-
-def _columns_of(model: Any) -> Columns:
-    """LightGBM invents feature names, and turns spaces into underscores: trust only the others."""
-    columns = Columns.seen_by(model)
-    if comes_from(model, "lightgbm") and any("_" in str(name) for name in columns.labels or ()):
-        return Columns(columns.count)
-    return columns

@@ -1,6 +1,5 @@
-"""Turn any table into numbers, without looking at the target."""
+"""How a `ResidualEnsemble` of format 1 reads tables. Its trees were grown on these numbers."""
 
-from collections import Counter
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,15 +10,8 @@ from scipy import sparse
 from sklearn.feature_extraction.text import CountVectorizer
 
 from ..storage.format import Stored
-from ..support.aliases import Floats, Table
-from .containers import as_floats, iter_columns
-
-#: Histogram boosting takes at most 255 categories. Rarer ones share the last code.
-_MOST_CATEGORIES = 250
-_MOST_WORDS = 100
-_MOST_SPARSE_COLUMNS = 1000
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty", "complex"}
-_DATES = {"datetime64", "datetime", "date"}
+from ..support.aliases import Floats, Ints, Table
+from ..tables.containers import as_floats, iter_columns
 
 
 def _keys(column: pd.Series) -> tuple[Any, list[Any]]:
@@ -33,13 +25,13 @@ def _keys(column: pd.Series) -> tuple[Any, list[Any]]:
 
 
 @dataclass(frozen=True)
-class Number(Stored, stored_as="Number"):
+class Number(Stored, stored_as="Format1Number"):
     def encode(self, column: pd.Series) -> Floats:
         return as_floats(column)[:, None]
 
 
 @dataclass(frozen=True)
-class Date(Stored, stored_as="Date"):
+class Date(Stored, stored_as="Format1Date"):
     def encode(self, column: pd.Series) -> Floats:
         when = pd.to_datetime(column, utc=True)
         seconds = (when - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
@@ -48,7 +40,7 @@ class Date(Stored, stored_as="Date"):
 
 
 @dataclass(frozen=True)
-class Category(Stored, stored_as="Category"):
+class Category(Stored, stored_as="Format1Category"):
     """Codes in order of frequency. A value that is missing or was never seen is NaN."""
 
     codes: dict[Any, int]
@@ -59,7 +51,7 @@ class Category(Stored, stored_as="Category"):
 
 
 @dataclass(frozen=True)
-class Words(Stored, stored_as="Words"):
+class Words(Stored, stored_as="Format1Words"):
     """Whether free text holds each of its commonest words."""
 
     vocabulary: tuple[str, ...]
@@ -70,44 +62,12 @@ class Words(Stored, stored_as="Words"):
         return counter.transform([*map(str, keys), ""])[positions].toarray()
 
 
-def _encoder_for(column: pd.Series) -> Number | Date | Category | Words:
-    kind = pd.api.types.infer_dtype(column.dropna())
-    if kind in _NUMBERS:
-        return Number()
-    if kind in _DATES:
-        return Date()
-    positions, keys = _keys(column)
-    if len(keys) > min(_MOST_CATEGORIES, len(column) / 2):  # Too varied to be categories.
-        split = CountVectorizer().build_analyzer()
-        words = Counter(word for key in keys for word in sorted(set(split(str(key)))))
-        if common := tuple(word for word, n in words.most_common(_MOST_WORDS) if n >= 5):
-            return Words(common)
-    counts = np.bincount(positions[positions >= 0])
-    order = sorted(range(len(keys)), key=lambda i: (-counts[i], str(keys[i])))
-    return Category({keys[i]: min(code, _MOST_CATEGORIES) for code, i in enumerate(order)})
+class TableEncoder(Stored, stored_as="Format1TableEncoder"):
+    """Encode numbers, dates, categories and free text as floats, with NaN for missing values."""
 
-
-class TableEncoder(Stored, stored_as="TableEncoder"):
-    """Encode numbers, dates, categories and free text as floats, with NaN for missing values.
-
-    Attributes
-    ----------
-    categorical : list of int
-        The output columns that hold category codes.
-    """
-
-    def __init__(self, X: Table) -> None:
-        self._kept: Any = slice(None)
-        if sparse.issparse(X) and X.shape[1] > _MOST_SPARSE_COLUMNS:
-            filled = np.bincount(X.indices, minlength=X.shape[1])
-            self._kept = np.sort(np.argsort(-filled, kind="stable")[:_MOST_SPARSE_COLUMNS])
-        self._encoders: list[Any] = []
-        self.categorical: list[int] = []
-        self.width = 0
-        for column in iter_columns(self._dense(X)):
-            self._encoders.append(encoder := _encoder_for(column))
-            self.categorical += [self.width] * isinstance(encoder, Category)
-            self.width += encoder.encode(column.iloc[:1]).shape[1]
+    _kept: Any
+    _encoders: list[Any]
+    width: int
 
     def _dense(self, X: Table) -> Table:
         if sparse.issparse(X):
@@ -125,3 +85,7 @@ class TableEncoder(Stored, stored_as="TableEncoder"):
         if np.isinf(encoded).any():
             raise ValueError("X contains infinity. Replace it by a number, or by NaN if missing.")
         return np.ascontiguousarray(encoded)
+
+    def transform_training(self, X: Table, rows: Ints) -> Floats:
+        """Training rows are encoded like any others."""
+        return self.transform(X)

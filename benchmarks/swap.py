@@ -1,0 +1,135 @@
+"""What the swap gives on the user's own model: a quantile booster, or a trained point model.
+
+Each run takes at most 6,000 rows, split 40/40/20, on one thread. The peer is MAPIE's own regressor.
+"""
+
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import mapie.regression
+import pandas as pd
+from catboost import CatBoostRegressor
+from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
+from xgboost import XGBRegressor
+
+from mapie_uacqr import ConformalizedQuantileRegressor
+
+from .common import (
+    Record,
+    geometric_mean,
+    lightgbm,
+    measures,
+    pivot,
+    resume,
+    seeds,
+    show,
+    table_options,
+)
+from .datasets import DATASETS, at_most, paper_split
+
+QUANTILES = (0.05, 0.95, 0.5)
+BOOSTERS = {
+    "lightgbm": lambda q, seed: lightgbm(seed, objective="quantile", alpha=q),
+    "histogram": lambda q, seed: HistGradientBoostingRegressor(
+        loss="quantile", quantile=q, random_state=seed
+    ),
+    "gradient": lambda q, seed: GradientBoostingRegressor(
+        loss="quantile", alpha=q, random_state=seed
+    ),
+    "xgboost": lambda q, seed: XGBRegressor(
+        objective="reg:quantileerror", quantile_alpha=q, n_jobs=1, random_state=seed
+    ),
+    "catboost": lambda q, seed: CatBoostRegressor(
+        loss_function=f"Quantile:alpha={q}",
+        thread_count=1,
+        random_seed=seed,
+        verbose=False,
+        allow_writing_files=False,
+    ),
+}
+MODELS = [*BOOSTERS, "trained", "trained-three"]
+
+
+def run(data_dir: Path | None, model: str, name: str, seed: int) -> list[Record]:
+    X, y = at_most(name, data_dir, seed, 6000)
+    train, calibration, test = ((X[rows], y[rows]) for rows in paper_split(len(y)))
+    records = []
+
+    def measure(method: str, build: Any) -> Any:
+        start = time.perf_counter()
+        regressor = build()
+        _, y_pis = regressor.conformalize(*calibration).predict_interval(test[0])
+        seconds = time.perf_counter() - start
+        records.append(
+            {
+                "model": model,
+                "set": name,
+                "method": method,
+                "seconds": seconds,
+                **measures(test[1], y_pis),
+            }
+        )
+        return regressor
+
+    def three(booster: str) -> list[Any]:
+        return [BOOSTERS[booster](q, seed).fit(*train) for q in QUANTILES]
+
+    def theirs(models: list[Any]) -> Any:
+        # As a prefit list, because MAPIE fits neither XGBoost nor CatBoost. The fits are the same.
+        return mapie.regression.ConformalizedQuantileRegressor(models, prefit=True)
+
+    def ours(estimator: Any, method: str, prefit: bool = True) -> Any:
+        regressor = ConformalizedQuantileRegressor(
+            estimator, 0.9, prefit, method, random_state=seed
+        )
+        return regressor if prefit else regressor.fit(*train)
+
+    if model in BOOSTERS:
+        measure("MAPIE", lambda: theirs(three(model)))
+        shared = measure(
+            "uacqr-p", partial(ours, BOOSTERS[model](0.5, seed), "uacqr-p", False)
+        ).ensemble_
+        for method in ("uacqr-s", "cqr"):
+            measure(method, partial(ours, shared, method))
+        return records
+    if model == "trained":
+        trained = lightgbm(seed).fit(*train)
+        measure("MAPIE", partial(mapie.regression.SplitConformalRegressor, trained))
+    else:
+        trained = three("lightgbm")
+        measure("MAPIE", partial(theirs, trained))
+    for method in ("uacqr-p", "uacqr-s", "cqr"):
+        measure(method, partial(ours, trained, method))
+    return records
+
+
+def main() -> None:
+    parser = table_options(__doc__, DATASETS, runs=10)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    args = parser.parse_args()
+    keys = [
+        (model, name, seed) for seed in seeds(args) for model in args.models for name in args.sets
+    ]
+    runs = resume(partial(run, args.data_dir), keys, args.out / "swap", args.n_jobs)
+    summary, by_set = {}, {}
+    for model, own in runs.groupby("model", sort=False):
+        scores, times = (pivot(own, measure) for measure in ("interval_score", "seconds"))
+        scores, times = (table.div(table["MAPIE"], axis=0) for table in (scores, times))
+        by_set[model], coverage = scores["uacqr-p"], pivot(own, "coverage").mean()
+        summary[model] = {
+            **geometric_mean(scores.drop(columns="MAPIE")),
+            "uacqr-p, worst set": scores["uacqr-p"].max(),
+            "uacqr-s, worst set": scores["uacqr-s"].max(),
+            "coverage": coverage["uacqr-p"],
+            "MAPIE's coverage": coverage["MAPIE"],
+            "time": geometric_mean(times["uacqr-p"]),
+            "time, worst set": times["uacqr-p"].max(),
+        }
+    show("Interval score and time over MAPIE's", pd.DataFrame(summary).T)
+    show("UACQR-P's interval score over MAPIE's, by set", pd.DataFrame(by_set).T)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""Give a trained model what a method needs, from a part of the calibration rows."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..calibration.cutoffs import rows_needed
+from ..calibration.groups import Groups, rows_by_group
+from ..ensembles.reader import Reader
+from ..ensembles.residuals.trained import TrainedEnsemble
+from ..estimates.requests import Request
+from ..families.base import Rule
+from ..families.cqr import CQR
+from ..support.aliases import Bools, Floats, Ints, Seed, Table
+from ..support.jobs import draw_seeds
+from ..support.notices import tell
+from ..tables.labelled import subset
+from .method import listed_quantiles, request_of
+
+#: From fewer rows, a forest learns more noise than shape.
+_FEWEST_TO_LEARN = 50
+
+
+def _serves(reader: Reader, request: Request) -> bool:
+    """Tell whether an ensemble needs no learning. One with members speaks for itself."""
+    if reader.n_members:
+        return True
+    known = None if reader.backend is None else reader.backend.quantiles
+    lacking = known is not None and not all(
+        np.isclose(q, known, 1e-7, 0).any() for q in request.quantiles
+    )
+    return not request.members and not lacking
+
+
+def _rows_to_learn(groups: Any, n_rows: int, alpha: Fraction, seed: int) -> Bools:
+    """Draw half of each group, but leave it enough rows for a steady cutoff on each side."""
+    known, codes = Groups.of(groups, n_rows)
+    learns, rng = np.zeros(n_rows, dtype=bool), np.random.default_rng(seed)
+    for rows in rows_by_group(codes, len(known.sizes)):
+        count = max(min(len(rows) // 2, len(rows) - 2 * rows_needed(alpha / 2)), 0)
+        learns[rng.permutation(rows)[:count]] = True
+    return learns
+
+
+def prepare_trained(
+    reader: Reader,
+    rule: Rule,
+    alphas: tuple[Fraction, ...],
+    X: Table,
+    y: Floats,
+    groups: Any,
+    seed: Seed,
+) -> tuple[Any, Rule, Ints | None]:
+    """Return the ensemble, the rule to use on it, and the rows for the cutoff: None is all.
+
+    The two parts of the rows are disjoint, and drawn without looking at them. So the family is
+    fixed before the rows that set its cutoff are seen, and the guarantee is exact.
+    """
+    if _serves(reader, request_of([rule], alphas, reader.has_spread)):
+        return reader.ensemble, rule, None
+    if rule.follows_mapie:
+        if reader.backend is None or reader.backend.quantiles:
+            return reader.ensemble, rule, None  # Its own error names the missing quantile.
+        raise ValueError(
+            "A prefit point model cannot give quantiles. For method='quantile' it must be an "
+            "iterable of three fitted models (lower, upper, median). Or choose another method, "
+            "such as 'uacqr-p', or use prefit=False."
+        )
+    split_seed, forest_seed = draw_seeds(seed, 2)
+    learns = _rows_to_learn(groups, len(y), min(alphas), split_seed)
+    if learns.sum() < _FEWEST_TO_LEARN:
+        tell(
+            f"{len(y)} calibration rows are too few to learn where the trained model errs. All of "
+            f"them set a constant width, in place of {rule.name!r}. Pass more rows: at least "
+            f"{_FEWEST_TO_LEARN} must be left to learn from."
+        )
+        return reader.ensemble, CQR(), None
+    ensemble = TrainedEnsemble(
+        reader.ensemble, listed_quantiles(alphas), n_jobs=reader.n_jobs, random_state=forest_seed
+    )
+    rows, target, _, params = subset(X, y, None, reader.params, np.flatnonzero(learns))
+    return ensemble.fit(rows, target, **params), rule, np.flatnonzero(~learns)

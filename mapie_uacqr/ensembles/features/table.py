@@ -1,0 +1,150 @@
+"""Any table as a matrix of numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import TransformerMixin
+from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
+
+from ...storage.format import Stored, StoredEstimator
+from ...support.aliases import Floats, Ints, Seed, Table
+from ...tables.containers import as_floats, as_table, holds_numbers
+from ...tables.kinds.labels import Labels
+from ...tables.reader import TableReader
+from .effects import label_effects
+from .targets import rounded, scaling_of, tamed
+
+#: The commonest labels of a column get an indicator each, beside the effect that all get.
+_INDICATORS = 16
+_FAR_OUT = 1e6
+
+
+def random_folds(n_rows: int, n_folds: int, seed: Seed) -> Ints:
+    """Return each row's fold."""
+    folds = np.empty(n_rows, dtype=np.min_scalar_type(n_folds))
+    splits = KFold(n_folds, shuffle=True, random_state=seed).split(folds)
+    for fold, (_, held_out) in enumerate(splits):
+        folds[held_out] = fold
+    return folds
+
+
+@dataclass(frozen=True)
+class _Completion(Stored, stored_as="Completion"):
+    """Fill gaps with the median, mark them, and standardize."""
+
+    medians: Floats
+    gappy: Ints
+    centre: Floats | float = 0.0
+    scale: Floats | float = 1.0
+
+    @classmethod
+    def of(cls, numbers: Floats) -> "_Completion":
+        gaps = np.isnan(numbers)
+        gappy, medians = np.flatnonzero(gaps.any(axis=0)), np.median(numbers, axis=0)
+        for column in gappy:
+            known = numbers[~gaps[:, column], column]
+            medians[column] = np.median(known) if len(known) else 0.0
+        filled = cls(medians, gappy).apply(numbers, np.inf)
+        scale = np.where(np.ptp(filled, axis=0) > 0, filled.std(axis=0), np.inf)
+        return cls(medians, gappy, filled.mean(axis=0), scale)
+
+    def apply(self, numbers: Floats, limit: float = _FAR_OUT) -> Floats:
+        gaps = np.isnan(numbers)
+        filled = np.hstack([np.where(gaps, self.medians, numbers), gaps[:, self.gappy]])
+        return np.clip((filled - self.centre) / self.scale, -limit, limit)
+
+
+class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"):
+    """Numbers and dates, and for each label its effect on the target.
+
+    A training row's effects come from the other folds, so they do not hold its own target. If
+    there are labels, the last column is the spread of the effects of those that are unknown.
+
+    Parameters
+    ----------
+    complete : bool, default=True
+        Fill and mark the gaps, and standardize. Otherwise numbers stay as they are.
+    strict : bool, default=True
+        Whether no other model reads X: see `TableReader`.
+    """
+
+    def __init__(self, complete: bool = True, strict: bool = True) -> None:
+        self.complete = complete
+        self.strict = strict
+
+    def fit(self, X: Table, y: Floats) -> "TableFeatures":
+        """Learn the columns and the effects."""
+        self.learn(X, y, None, None)
+        return self
+
+    def fit_transform(self, X: Table, y: Floats) -> Floats:
+        """Fit, and return the training rows' features."""
+        return self.learn(X, y, None, None)
+
+    def learn(self, X: Table, y: Floats, weights: Floats | None, folds: Ints | None) -> Floats:
+        """Fit with these folds or else with five, and return the training rows' features."""
+        if self.strict and (len(X.shape) != 2 or X.shape[1] == 0):
+            raise ValueError(
+                f"Found array with 0 feature(s) (shape={X.shape}) while a minimum of 1 is "
+                "required. Reshape your data to one row per sample and one column per feature."
+            )
+        self.reader_ = TableReader.of(X, self.strict)
+        self.reader_.review(X)
+        numbers, labels = self.reader_.read(X)
+        self.completion_ = _Completion.of(numbers) if self.complete or labels else None
+        #: For each label column, shape (n_folds + 1, n_levels + 1, 2): see `_fit_effects`.
+        self.effects_: list[Floats] = []
+        self.folds_ = None
+        if self.completion_ is not None and labels:
+            self.folds_ = random_folds(len(y), min(5, len(y)), 0) if folds is None else folds
+            weights = np.ones(len(y)) if weights is None else weights
+            self._fit_effects(self.completion_.apply(numbers), labels, self.folds_, y, weights)
+        return self._assemble(numbers, labels, slice(None))
+
+    def _fit_effects(
+        self, numbers: Floats, labels: list[Ints], folds: Ints, y: Floats, weights: Floats
+    ) -> None:
+        """Tabulate each label's effect and doubt without each fold, and last for new rows."""
+        centre, spread = scaling_of(y)
+        target = rounded((tamed(y) - centre) / spread)
+        sizes = [len(kind.levels) + 1 for kind in self.reader_.kinds if isinstance(kind, Labels)]
+        labels = [codes % size for codes, size in zip(labels, sizes, strict=True)]
+        tables: list[list[Floats]] = [[] for _ in labels]
+        for rows in [*(folds != fold for fold in range(folds.max() + 1)), slice(None)]:
+            own = [codes[rows] for codes in labels]
+            effects = label_effects(numbers[rows], own, sizes, target[rows], weights[rows])
+            for table, effect, codes in zip(tables, effects, own, strict=True):
+                unknown = np.bincount(codes, minlength=len(effect)) == 0
+                table.append(np.column_stack([effect, unknown * effect[codes].var()]))
+        self.effects_ = [np.array(table) for table in tables]
+
+    def _assemble(self, numbers: Floats, labels: list[Ints], rows: slice | Ints | None) -> Floats:
+        parts = [self.completion_.apply(numbers) if self.complete and self.completion_ else numbers]
+        fold = -1 if rows is None or self.folds_ is None else self.folds_[rows]
+        doubt = np.zeros(len(numbers))
+        for codes, table in zip(labels, self.effects_, strict=True):
+            effect, variance = table[fold, codes].T
+            common = np.arange(min(table.shape[1] - 1, _INDICATORS))
+            parts += [codes[:, None] == common, 3 * effect[:, None]]
+            doubt += variance
+        parts += [np.sqrt(doubt)[:, None]] * bool(labels)
+        features = np.hstack(parts, dtype=np.float64)
+        return features if features.shape[1] else np.zeros((len(features), 1))
+
+    def transform(self, X: Table) -> Floats:
+        """Return the features of new rows."""
+        return self._assemble(*self.reader_.read(as_table(X)), None)
+
+    def transform_training(self, X: Table, rows: Ints) -> Floats:
+        """Return the features of the training rows at positions `rows`, as `learn` did."""
+        return self._assemble(*self.reader_.read(X), rows)
+
+
+def reading_any_table(model: Any, X: Table) -> Any:
+    """Put `TableFeatures` in front of one of our default models, if `X` needs that."""
+    if sparse.issparse(X) or (holds_numbers(X) and not np.isnan(as_floats(X)).any()):
+        return model
+    return make_pipeline(TableFeatures(), model)

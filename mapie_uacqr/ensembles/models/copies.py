@@ -1,0 +1,66 @@
+"""Copy and seed the user's models."""
+
+from copy import deepcopy
+from typing import Any
+
+from sklearn.base import clone
+
+from ...support.libraries import comes_from
+from .wrappers import core_of, is_frozen, layers
+
+_CATBOOST_LOGGING = {"verbose", "silent", "logging_level", "verbose_eval"}
+#: The names of a model's main seed. LightGBM has further ones, which end in "_seed".
+_SEEDS = ("random_state", "random_seed", "seed")
+
+
+def _clone(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_clone, value))
+    try:
+        return clone(value, safe=False)
+    except RuntimeError:  # A constructor alters its arguments.
+        if comes_from(value, "catboost"):  # A deep copy would stay fitted, and refuse settings.
+            return type(value)(**deepcopy(value.get_params()))
+        if len(layers(value)) == 1:
+            return deepcopy(value)
+        return type(value)(**{k: _clone(v) for k, v in value.get_params(deep=False).items()})
+
+
+def unfitted_copy(estimator: Any) -> Any:
+    """Clone an estimator, and keep the copy from logging unless the user asked for that."""
+    copy = _clone(estimator)
+    if any(map(is_frozen, layers(copy))):
+        return copy
+    model = core_of(copy)
+    if comes_from(model, "lightgbm") and not {"verbose", "verbosity"} & set(model.get_params()):
+        model.set_params(verbose=-1)
+    if comes_from(model, "catboost"):
+        if not _CATBOOST_LOGGING & set(model.get_params()):
+            model.set_params(verbose=False)
+        if not {"allow_writing_files", "train_dir"} & set(model.get_params()):
+            model.set_params(allow_writing_files=False)
+    return copy
+
+
+def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
+    """Seed each part that has no seed under any name, or with `replace` every part.
+
+    Tell whether there is a seed to set at all.
+    """
+    if any(map(is_frozen, layers(estimator))):
+        return False
+    params = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    parts: dict[str, list[str]] = {}
+    for name in params:
+        owner, _, last = name.rpartition("__")
+        if last in _SEEDS or (replace and last.endswith("_seed")):
+            parts.setdefault(owner, []).append(name)
+    for names in parts.values() if seed is not None else ():
+        if replace or all(params[name] is None for name in names):
+            estimator.set_params(**dict.fromkeys(names, seed))
+    model = core_of(estimator)
+    if comes_from(model, "catboost"):  # It lists only the parameters that were set.
+        if isinstance(seed, int) and not set(_SEEDS) & set(model.get_params()):
+            model.set_params(random_seed=seed)
+        return True
+    return bool(parts)

@@ -1,0 +1,78 @@
+"""Read what the user's fitted models predict, and what they report of their columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...estimates.requests import Estimates
+from ...storage.format import Stored
+from ...support.aliases import Floats, Params, Table
+from ...support.libraries import comes_from
+from ...tables.columns import Columns
+from ...tables.containers import as_floats, as_table
+from .handling import for_skorch
+from .wrappers import core_of, layers
+
+
+def predict_columns(model: Any, X: Table, params: Params) -> Floats:
+    """Return shape (n_rows, n_outputs). Of a tuple, such as a mean and a variance, the first."""
+    native = comes_from(model, "xgboost", "Booster")  # Its `predict` takes only a DMatrix.
+    values = (model.inplace_predict if native else model.predict)(for_skorch(model, X), **params)
+    values = as_floats(values[0] if isinstance(values, tuple) else values)
+    if values.shape[:1] != (X.shape[0],) or values.ndim > 2:
+        raise ValueError(
+            f"{type(model).__name__}.predict returned shape {values.shape} for {X.shape[0]} rows. "
+            "Each model must predict one number per row."
+        )
+    return values if values.ndim == 2 else values[:, None]
+
+
+def predict_column(model: Any, X: Table, params: Params) -> Floats:
+    """Return a model's one prediction for each row. A variance beside it is left out."""
+    values = predict_columns(model, X, params)
+    if values.shape[1] > 2:
+        raise ValueError(
+            f"{type(model).__name__}.predict returned shape {values.shape}. Each model must "
+            "predict one number per row."
+        )
+    Estimates(values[:, 0]).checked(model)
+    return values[:, 0]
+
+
+@dataclass(frozen=True)
+class Output(Stored, stored_as="Output"):
+    """One of a model's outputs, as a model."""
+
+    model: Any
+    column: int
+
+    def predict(self, X: Table, **predict_params: Any) -> Floats:
+        """Return this output for each row."""
+        return predict_columns(self.model, as_table(X), predict_params)[:, self.column]
+
+
+def columns_of(model: Any, X: Table = None) -> Columns:
+    """Describe the table that a fitted model reports, in the spelling of `X` if they match.
+
+    Boosting libraries invent names, turn labels into text, and turn spaces into underscores.
+    """
+    count = getattr(model, "n_features_in_", None) or None  # An unpickled CatBoost says 0.
+    names = getattr(model, "feature_names_in_", None)
+    if names is None or list(names) == [f"Column_{j}" for j in range(len(names))]:
+        return Columns(count)
+    if not any(
+        comes_from(layer, "lightgbm") or comes_from(layer, "xgboost") for layer in layers(model)
+    ):
+        return Columns(count, tuple(names))
+    spelled = {str(label).replace(" ", "_"): label for label in getattr(X, "columns", ())}
+    return Columns(count, tuple(spelled.get(str(name), str(name)) for name in names))
+
+
+def predicts_variance(estimator: Any) -> bool:
+    """Tell, from its loss, whether a model predicts a mean and then a variance."""
+    model = core_of(estimator)
+    if comes_from(model, "catboost"):
+        return "RMSEWithUncertainty" in map(str, model.get_params().values())
+    criterion: Any = getattr(model, "criterion_", None)
+    parts = criterion.modules() if comes_from(criterion, "torch", "Module") else ()
+    names = (cls.__name__.lower() for part in parts for cls in type(part).__mro__)
+    return any("gaussian" in name or "nll" in name for name in names)

@@ -1,0 +1,66 @@
+"""Networks as point models."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from skorch import NeuralNet
+
+from ...storage.format import Stored
+from ...support.aliases import Floats, Table
+from ...tables.containers import dense_floats
+from .ensemble import EpochEnsemble
+from .modules import PointLoss
+from .training import count_outputs, first
+
+#: Losses that depend on the error alone, so that the target can be standardized for them.
+_ON_ERRORS = (torch.nn.MSELoss, torch.nn.L1Loss, torch.nn.SmoothL1Loss, torch.nn.HuberLoss)
+
+
+class PointNet(EpochEnsemble, stored_as="PointNet"):
+    """Trains a net with one output, or with a mean and a variance, as `EpochEnsemble` would."""
+
+    _has_members = False
+
+    def _target_scaling(self, net: NeuralNet, y: Floats) -> tuple[Any, Any]:
+        kind = net.criterion if isinstance(net.criterion, type) else type(net.criterion)
+        return super()._target_scaling(net, y) if issubclass(kind, _ON_ERRORS) else (0.0, 1.0)
+
+    def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
+        if (n_outputs := count_outputs(net, X)) != 1:
+            raise ValueError(f"A point model needs one output, and the module has {n_outputs}.")
+        if weighted and not isinstance(net.criterion_, _ON_ERRORS):
+            raise ValueError("sample_weight needs the criterion MSELoss, L1Loss or HuberLoss.")
+        if type(net).get_loss is NeuralNet.get_loss or isinstance(net.criterion_, _ON_ERRORS):
+            net.criterion_ = PointLoss(net.criterion_)
+
+    def _output_transform(self) -> Callable[[Any], Any]:
+        criterion = getattr(self.net_.criterion_, "criterion", self.net_.criterion_)
+        transform = self.net_.predict_nonlinearity
+        if isinstance(criterion, _ON_ERRORS) or not callable(transform):
+            return lambda output: output.reshape(len(output), -1)[:, 0]
+        return lambda output: transform(output).reshape(len(output), -1)[:, 0]
+
+    def _heads(self, n_outputs: int) -> tuple[float, ...]:
+        return ()
+
+
+@dataclass(frozen=True)
+class TrainedModule(Stored, stored_as="TrainedModule"):
+    """A trained torch module, as a model with `predict`."""
+
+    module: torch.nn.Module
+
+    @classmethod
+    def of(cls, module: torch.nn.Module) -> "TrainedModule":
+        """Copy the module, so that the user's keeps its mode."""
+        return cls(deepcopy(module).eval())
+
+    def predict(self, X: Table, **predict_params: Any) -> Floats:
+        """Return the module's outputs."""
+        like = next(self.module.parameters())
+        rows = torch.tensor(dense_floats(X, allow_nd=True), dtype=like.dtype, device=like.device)
+        with torch.no_grad():
+            return first(self.module(rows, **predict_params)).cpu().double().numpy()

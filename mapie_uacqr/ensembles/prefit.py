@@ -1,0 +1,153 @@
+"""Say what a fitted estimator is, and present it as an ensemble. It is never changed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
+
+from ..estimates.requests import Request
+from ..support.aliases import Params, Table
+from ..support.libraries import comes_from
+from ..support.notices import keeping_notices, tell
+from ..tables.containers import take_rows
+from ..tables.labelled import take_params
+from .base import BaseEnsemble
+from .forests.ensemble import FORESTS, QuantileForestEnsemble
+from .models.handling import transform
+from .models.outputs import Output, columns_of, predict_column, predict_columns, predicts_variance
+from .models.quantiles import declared_quantiles
+from .models.wrappers import core_of, final_step, target_transforms
+from .pipeline import PipelineEnsemble
+from .reader import Reader, is_ensemble
+from .refits.per_quantile import PerQuantileModels
+from .residuals.trained import PointEnsemble
+from .transformed import TransformedEnsemble
+from .wrapping import check_is_regressor, neural
+
+#: The rows on which models are tried, to see what they predict.
+_PROBE = 500
+
+
+def _check_order(ensemble: PerQuantileModels, X: Table, params: Params) -> None:
+    """Try every model of a list, and warn if their predictions are not in the quantiles' order."""
+    order = np.argsort(ensemble.quantiles_)
+    for models in ensemble.estimators_:
+        values = np.column_stack([predict_column(model, X, params) for model in models])[:, order]
+        ends, middle = values[:, [0, -1]], values[:, 1:-1]
+        # Neighbouring quantiles may well cross. These do so only in a list that is mixed up.
+        wrong = (ends[:, :1] > ends[:, 1:]) | (middle < ends[:, :1]) | (middle > ends[:, 1:])
+        if wrong.any(axis=1).mean() > 0.5:
+            tell(
+                "The prefit models seem to be in the wrong order: their predictions cross on most "
+                "rows. Pass [lower, upper, median], with a pair for each level before the median."
+            )
+            return
+
+
+def _listed(models: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
+    ensemble = PerQuantileModels.from_fitted(models, quantiles, X)
+    _check_order(ensemble, X, params)
+    return ensemble
+
+
+def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
+    """Read one output as a point model, and several as a list of quantile models."""
+    values, declared = predict_columns(model, X, params), declared_quantiles(model)
+    n_outputs, name = values.shape[1], type(core_of(model)).__name__
+    if n_outputs == 1 or predicts_variance(model):
+        if declared not in ((), (0.5,)):
+            tell(
+                f"The trained {name} predicts the quantile {declared[0]:g}, and so will predict. "
+                "For central points, train it for 0.5, or pass [lower, upper, median]."
+            )
+        return PointEnsemble.from_fitted(model, columns_of(model, X))
+    if len(declared) != n_outputs:
+        is_ordered = np.mean(values[:, 0] <= values[:, 1]) > 0.99
+        if n_outputs == 2 and not is_ordered and (values[:, 1] >= 0).all():
+            tell(f"{name} has two outputs, which are read as a mean and its variance or spread.")
+            return PointEnsemble.from_fitted(model, columns_of(model, X))
+        ranks = np.argsort(values.mean(axis=0))
+        in_order = np.mean(np.diff(values[:, ranks]) >= 0) > 0.8
+        if len(quantiles) - n_outputs not in (0, 1) or not in_order:
+            raise ValueError(
+                f"The trained {name} has {n_outputs} outputs, which are not the quantiles "
+                f"{[round(q, 9) for q in quantiles]}. Several targets need a model each."
+            )
+        declared = tuple(np.sort(quantiles[:n_outputs])[np.argsort(ranks)])
+    wanted = quantiles if n_outputs > 2 else quantiles[:-1]
+    columns = [int(np.argmin(np.abs(np.subtract(declared, q)))) for q in wanted]
+    return PerQuantileModels.from_fitted([Output(model, column) for column in columns], wanted, X)
+
+
+def _check_is_fitted(model: Any) -> None:
+    try:
+        check_is_fitted(model)
+    except NotFittedError as error:
+        raise NotFittedError(
+            f"{type(model).__name__} is not fitted. Fit it first, or let a regressor of "
+            "mapie_uacqr fit it (prefit=False)."
+        ) from error
+
+
+def _is_quantile_net(estimator: Any, X: Table, params: Params) -> bool:
+    net = final_step(estimator)
+    if not comes_from(net, "skorch") or predicts_variance(net):
+        return False
+    if not net.initialized_:
+        return True  # `EpochEnsemble` says so.
+    rows = transform(estimator, X)
+    return (
+        neural("point").TrainedModule.of(net.module_).predict(rows, **params).size > rows.shape[0]
+    )
+
+
+def fitted_ensemble(
+    estimator: Any,
+    quantiles: Sequence[float],
+    X: Table,
+    params: Params,
+    name: str,
+    *,
+    as_in_mapie: bool = False,
+) -> Any:
+    """Return a fitted estimator as an ensemble. Lists and nets predict `quantiles`, in order.
+
+    Some rows of `X` show what it predicts, and `name` is for errors about their columns.
+    With `as_in_mapie`, a target transform is ignored.
+    """
+    X, params = take_rows(X, slice(_PROBE)), take_params(params, slice(_PROBE), X.shape[0])
+    model = final_step(estimator)
+    leading = estimator
+    while isinstance(leading, list | tuple | np.ndarray) and len(leading):
+        leading = leading[0]
+    with keeping_notices():  # The caller checks the whole table.
+        columns_of(leading, X).check(X, name)
+    if isinstance(estimator, list | tuple | np.ndarray):
+        ensemble = _listed(estimator, quantiles, X, params)
+    else:
+        check_is_regressor(estimator)
+        if isinstance(model, (BaseEnsemble, *FORESTS)):
+            _check_is_fitted(model)
+        if isinstance(model, FORESTS):
+            return QuantileForestEnsemble.from_fitted(estimator)
+        if is_ensemble(model) or _is_quantile_net(estimator, X, params):
+            last = (
+                model
+                if is_ensemble(model)
+                else neural("ensemble").EpochEnsemble.from_fitted(model, quantiles)
+            )
+            return last if model is estimator else PipelineEnsemble.from_fitted(estimator, last)
+        if comes_from(model, "torch", "Module"):
+            estimator = neural("point").TrainedModule.of(model)
+        if not hasattr(estimator, "predict"):
+            raise ValueError(
+                f"Invalid estimator: {model!r}. A prefit estimator needs `predict`, or must be an "
+                "iterable of three fitted models (lower, upper, median)."
+            )
+        ensemble = _by_outputs(estimator, quantiles, X, params)
+    if as_in_mapie or not (transforms := target_transforms(leading)):
+        return ensemble
+    points = np.asarray(Reader(ensemble).read(X, Request(point=True), params).point)
+    return TransformedEnsemble.from_fitted(ensemble, transforms, points)

@@ -1,0 +1,1 @@
+"""The point models that a `ResidualEnsemble` blends by default. They read `TableFeatures`."""

@@ -1,0 +1,167 @@
+"""The law of a point model's errors: their scale, their shape, and their growth off the data."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.ensemble import ExtraTreesRegressor
+
+from ...storage.format import Stored
+from ...support.aliases import Floats
+from ..features.targets import rounded, scaling_of, tamed
+from ..forests import trees
+from ..forests.base import Placement
+from ..forests.leaves import LeafTable
+from .novelty import Novelty, features_per_split
+
+#: Off the data, errors grow by this factor on the distance, in standard deviations. They
+#: level off, to a logarithm, near this share of the target's own standard deviation.
+_GROWTH = 1.8
+_LEVELS_OFF = 0.6
+#: The standard deviation of a normal law over its mean absolute value.
+_NORMAL = math.sqrt(math.pi / 2)
+
+
+class ForestSettings(NamedTuple):
+    """The arguments of the forest on the residuals."""
+
+    n_estimators: int
+    min_samples_leaf: Any = 10
+    max_features: Any = "auto"
+    n_jobs: int | None = None
+
+
+def _summaries(points: Floats, others: Floats, scaling: tuple[float, float]) -> Floats:
+    """Return the prediction, and if there are others their spread and each one's distance."""
+    centre, spread = scaling
+    columns = [(points - centre) / spread]
+    if others.shape[1] > 1:
+        apart = (others - points[:, None]) / spread
+        columns += [apart.std(axis=1), apart]
+    return rounded(np.clip(np.column_stack(columns), -1e6, 1e6))
+
+
+@dataclass(frozen=True)
+class _Scale(Stored, stored_as="Scale"):
+    """The errors' size along the prediction, or along the models' spread if that tells more."""
+
+    column: int
+    centres: Floats
+    factors: Floats
+
+    @classmethod
+    def of(cls, summaries: Floats, sizes: Floats) -> "_Scale":
+        n_bins = int(np.clip(len(sizes) // 60, 1, 12))
+        curves = []
+        for column, guide in enumerate(summaries.T[:2]):
+            bins = np.array_split(np.argsort(guide, kind="stable"), n_bins)
+            centres, means = (np.array([v[rows].mean() for rows in bins]) for v in (guide, sizes))
+            # As far as the bins differ by chance, they are pulled together.
+            chance = sizes.var() / len(bins[0])
+            means += (sizes.mean() - means) * chance / max(means.var(), chance, 1e-300)
+            # The square root takes out half of the trend. The forest learns the rest, by row.
+            curves.append(cls(column, centres, np.sqrt(0.05 + means / (sizes.mean() or 1.0))))
+        return max(curves, key=lambda curve: curve.factors.std())
+
+    def at(self, summaries: Floats) -> Floats:
+        return np.interp(summaries[:, self.column], self.centres, self.factors)
+
+
+def _quantiles(values: Floats, weights: Floats | None) -> Floats:
+    order = np.argsort(values)
+    mass = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
+    return values[order][mass.searchsorted(np.linspace(0, mass[-1], 1001))]
+
+
+def _trust(forest: Any, inputs: Floats, targets: Floats) -> float:
+    """Return how much of what the forest predicts holds up out of bag: little, if noise is even."""
+    rows, total, votes = inputs.astype(np.float32), np.zeros_like(targets), np.zeros(len(targets))
+    for tree, drawn in zip(forest.estimators_, forest.estimators_samples_, strict=True):
+        unseen = np.bincount(drawn, minlength=len(rows)) == 0
+        total[unseen] += tree.tree_.predict(rows[unseen]).reshape(-1, 2) - targets.mean(axis=0)
+        votes += unseen
+    predicted = total / np.maximum(votes, 1)[:, None]
+    slope = np.vdot(predicted, targets - targets.mean(axis=0)) / (
+        np.vdot(predicted, predicted) or 1
+    )
+
+    return float(np.clip(slope, 0.25, 1.0))
+
+
+@dataclass(frozen=True)
+class Noise(Stored, stored_as="Noise"):
+    """A forest whose leaves hold the residuals of rows that the point model did not see."""
+
+    forest: Any
+    table: LeafTable
+    scaling: tuple[float, float]
+    scale: _Scale
+    novelty: Novelty
+    #: The mean size of a residual, and of a scaled one, in standard deviations of y.
+    typical: tuple[float, float]
+    #: The weight of a leaf's quantile. The rest goes to the same quantile of all residuals.
+    trust: float
+    #: The scaled residuals' quantiles, evenly spaced from 0 to 1.
+    overall: Floats
+
+    @classmethod
+    def of(
+        cls,
+        features: Floats,
+        points: Floats,
+        others: Floats,
+        y: Floats,
+        weights: Floats | None,
+        settings: ForestSettings,
+        last_is_doubt: bool,
+        seed: int,
+    ) -> "Noise":
+        """Fit to held-out `points`. `others` are further predictions, such as a blend's parts."""
+        scaling = scaling_of(y)
+        summaries = _summaries(points, others, scaling)
+        errors = tamed(y - points) / scaling[1]
+        scale = _Scale.of(summaries, np.abs(rounded(errors)))
+        shapes = errors / scale.at(summaries)
+        typical = float(np.abs(errors).mean()), float(np.abs(shapes).mean())
+        shapes = rounded(shapes / (typical[1] or 1.0))
+        inputs = np.hstack([features, summaries])
+        if settings.max_features == "auto":
+            settings = settings._replace(max_features=features_per_split(inputs))
+        # Residuals average about zero everywhere, so splits on their mean alone would find
+        # little. Their size is the other target, and the leaves keep the signed residuals.
+        forest = ExtraTreesRegressor(**settings._asdict(), bootstrap=True, random_state=seed)
+        forest.fit(inputs, targets := np.column_stack([2 * np.abs(shapes), shapes]), weights)
+        residuals = (y - points) / scale.at(summaries)
+        table = trees.table_from_rows(forest, inputs, residuals, weights)
+        overall = _quantiles(residuals, weights)
+        novelty = Novelty.of(features, summaries[:, 0], last_is_doubt, seed)
+        return cls(
+            forest,
+            table,
+            scaling,
+            scale,
+            novelty,
+            typical,
+            _trust(forest, inputs, targets),
+            overall,
+        )
+
+    def _common(self, quantile: float) -> float:
+        """Return the share of a quantile that all rows have in common, before the trust."""
+        return (1 / self.trust - 1) * self.overall[round(quantile * (len(self.overall) - 1))]
+
+    def place(self, features: Floats, offsets: Floats, others: Floats, *, new: bool) -> Placement:
+        """Walk rows through the forest. Only `new` rows can be far from the training rows."""
+        summaries = _summaries(offsets.mean(axis=1), others, self.scaling)
+        leaves = self.table.leaves(trees.apply(self.forest, np.hstack([features, summaries])))
+        scale = self.scale.at(summaries)
+        placement = Placement(leaves, offsets, self.trust * scale[:, None], common=self._common)
+        if not new or not self.typical[0]:
+            return placement
+        size = self.table.means(leaves, self.forest).mean(axis=1) / 2 * self.typical[1] * scale
+        # Where the noise is large, so are the target's changes.
+        drift = _GROWTH * self.novelty.distance(features) * size / self.typical[0]
+        drift = _LEVELS_OFF * np.arcsinh(drift / _LEVELS_OFF)
+        widening = self.scaling[1] * (np.hypot(_NORMAL * size, drift) - _NORMAL * size)
+        return placement._replace(widening=widening[:, None])

@@ -1,0 +1,101 @@
+"""A model of a transformed target, as an ensemble on the transformed scale."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from sklearn.dummy import DummyRegressor
+
+from ..estimates.link import Link
+from ..estimates.requests import Estimates, Request
+from ..estimates.unit import unit_of
+from ..support.aliases import Floats, Params, Table
+from ..tables.containers import as_table
+from .base import DEFAULT_QUANTILES, Backend, BaseEnsemble
+from .models.copies import unfitted_copy
+from .models.handling import fit_model
+from .reader import Reader
+
+
+class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
+    """Intervals are built where the model works, and their bounds are mapped back.
+
+    Parameters
+    ----------
+    estimator : ensemble
+        It is fitted to the transformed target.
+    transforms : list of TransformedTargetRegressor
+        From the outside in. Only their transformers are used.
+
+    Attributes
+    ----------
+    ensemble_ : the fitted `estimator`.
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        transforms: Sequence[Any],
+        quantiles: Sequence[float] = DEFAULT_QUANTILES,
+    ) -> None:
+        self.estimator = estimator
+        self.transforms = transforms
+        self.quantiles = quantiles
+
+    @classmethod
+    def from_fitted(
+        cls, ensemble: Any, transforms: Sequence[Any], points: Floats
+    ) -> "TransformedEnsemble":
+        """Wrap an ensemble of fitted models that map their predictions, such as `points`, back."""
+        self = cls(ensemble, transforms, ensemble.quantiles_)
+        self._describe(ensemble.backend().columns, None)
+        self.ensemble_, self._maps_back = ensemble, True
+        self._link = Link.of([each.transformer_ for each in transforms], points)
+        return self
+
+    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+        transformers, z = [], y[:, None]
+        for wrapper in self.transforms:
+            settings = wrapper.get_params(deep=False) | {"regressor": DummyRegressor()}
+            with np.errstate(all="ignore"), suppress(ValueError):
+                transformers.append(type(wrapper)(**settings).fit(z, z).transformer_)
+                z = np.asarray(transformers[-1].transform(z))
+        if len(transformers) < len(self.transforms):
+            raise ValueError(
+                f"The transform of the target gives NaN or infinity for y, which runs from "
+                f"{y.min():g} to {y.max():g}. Choose one that takes those values, such as log1p."
+            )
+        self._link, self._maps_back = Link.of(transformers, y), False
+        target = self._link.forward(y)
+        self.ensemble_ = fit_model(unfitted_copy(self.estimator), X, target, weights, params)
+        self._unit = unit_of(target.min(), target.max())
+        if (inner := Reader(self.ensemble_).backend) is not None:
+            self._columns = inner.columns
+
+    @property
+    def _n_members(self) -> int:
+        return Reader(self.ensemble_).n_members
+
+    @property
+    def _n_jobs(self) -> int:
+        return Reader(self.ensemble_).n_threads
+
+    def backend(self) -> Backend:
+        """Return the interface through which this package reads the fit. It is not public."""
+        inner = Reader(self.ensemble_).backend
+        trees = inner and inner.trees and inner.trees.behind(as_table, self._link)
+        return super().backend()._replace(quantiles=inner and inner.quantiles, trees=trees)
+
+    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
+        estimates, link = Reader(self.ensemble_).read(X, request, params), self._link
+        if self._maps_back:
+            estimates.baseline = {q: link.forward(v) for q, v in estimates.baseline.items()}
+            estimates.members = {
+                q: members.with_values(link.forward(members.values))
+                for q, members in estimates.members.items()
+            }
+        elif estimates.point is not None:
+            estimates.point = link.inverse(estimates.point)
+        estimates.link = link
+        return estimates

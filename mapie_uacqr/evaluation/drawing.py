@@ -1,0 +1,98 @@
+"""What the plots share: their styles, and reading features and intervals."""
+
+from collections.abc import Iterator, Mapping
+from itertools import cycle, islice
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from ..calibration.cutoffs import bounds_must_be_finite
+from ..support.aliases import Floats, Ints, Table
+from ..support.compat import fixed_alphas
+from ..support.libraries import import_extra
+from ..support.settings import check_count
+from ..tables.containers import as_floats, is_frame, iter_columns
+from ..tables.labelled import check_length
+from .contenders import intervals_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette. Dashes and markers differ too, so that no plot relies on colour.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "osD^vPX"
+
+
+def new_axes(ax: "Axes | None") -> "Axes":
+    """Return the axes to draw on, without their top and right lines."""
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def styles() -> Iterator[tuple[str, str, str]]:
+    """Yield a colour, a dash and a marker for each method."""
+    return zip(cycle(COLOURS), cycle(_DASHES), cycle(_MARKERS))
+
+
+def feature_of(X: Table, feature: int | str) -> tuple[Floats, str]:
+    """Return a column, chosen by name or position, and its label."""
+    width = X.shape[1] if len(X.shape) > 1 else 1
+    names = list(X.columns) if is_frame(X) else [f"feature {j}" for j in range(width)]
+    position: Any = names.index(feature) if feature in names else feature
+    if not isinstance(position, Integral) or not -width <= int(position) < width:
+        raise ValueError(f"X has no feature {feature!r}. Pass a position or one of {names}.")
+    position = int(position) % width
+    if sparse.issparse(X):
+        return X[:, [position]].toarray().ravel(), str(names[position])
+    try:
+        return as_floats(next(islice(iter_columns(X), position, None))), str(names[position])
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Feature {feature!r} is not numeric. For categories, use plot_coverage(groups=...)."
+        ) from error
+
+
+def intervals_by_label(models: Any, X: Table, level: float, groups: Any) -> dict[str, Floats]:
+    """Return the intervals of each label, of shape (n, 2, 1)."""
+    if not isinstance(models, Mapping):
+        method = getattr(models, "conformity_score", getattr(models, "method", None))
+        models = {str(method or "interval"): models}
+    result = {}
+    for label, model in models.items():
+        given = not hasattr(model, "predict")
+        with bounds_must_be_finite():
+            intervals = np.atleast_3d(model if given else intervals_of(model, X, 1 - level, groups))
+        if intervals.shape[1:] != (2, 1):
+            raise ValueError(
+                f"{label!r} has intervals of shape {intervals.shape}. Plot one level at a time: "
+                "pass y_pis[:, :, j]."
+            )
+        check_length(f"the intervals of {label!r}", len(intervals), X.shape[0])
+        result[str(label)] = intervals
+    return result
+
+
+def bins_of(x: Floats, n_bins: int) -> tuple[list[Ints], Floats]:
+    """Cut rows into bins of about equal size that keep ties together. Return their centres too."""
+    known = np.flatnonzero(~np.isnan(x))
+    edges = np.quantile(x[known], np.linspace(0, 1, check_count("n_bins", n_bins) + 1)[1:-1])
+    few = len(np.unique(x[known])) <= n_bins
+    codes = x[known] if few else np.searchsorted(edges, x[known])
+    rows: list[Ints] = [known[codes == code] for code in np.unique(codes)]
+    return rows, np.array([np.median(x[each]) for each in rows])
+
+
+def level_of(model: Any) -> float:
+    """Return the level of a model, or of the first in a dict: 0.9 if it does not tell."""
+    if isinstance(model, Mapping):
+        model = next(iter(model.values()))
+    level = getattr(model, "confidence_level", None)
+    if level is not None:
+        return float(np.ravel(level)[0])
+    return 1 - (fixed_alphas(model) or [0.1])[0]

@@ -1,0 +1,151 @@
+"""One repeat of a comparison: fit, calibrate and measure every row of its table."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..calibration.cutoffs import bounds_must_be_finite
+from ..conformal.method import needs_of
+from ..ensembles.features.table import reading_any_table
+from ..ensembles.forests.ensemble import default_forest
+from ..ensembles.models.copies import set_seed, unfitted_copy
+from ..ensembles.models.wrappers import core_of, final_step, is_network, replace_final_step
+from ..ensembles.refits.bootstrap import BootstrapEnsemble
+from ..ensembles.refits.per_quantile import PerQuantileModels
+from ..ensembles.residuals.ensemble import ResidualEnsemble
+from ..ensembles.residuals.trained import PointEnsemble
+from ..ensembles.wrapping import PointModelError, Recipe
+from ..regressors.conformalized import ConformalizedQuantileRegressor
+from ..scores.methods import as_rule
+from ..support.aliases import Params
+from ..tables.containers import holds_numbers
+from . import contenders, splits
+from .contenders import Task
+from .metrics import measure, user_measure
+
+
+def _without_ensemble(estimator: Any) -> Any:
+    """Return the model that the user would give to MAPIE, if one of our ensembles wraps it."""
+    last = final_step(estimator)
+    inner = last.estimator if isinstance(last, BootstrapEnsemble | ResidualEnsemble) else None
+    if inner is None or isinstance(inner, list | tuple) or is_network(core_of(inner)):
+        return estimator
+    if isinstance(last, BootstrapEnsemble):
+        inner = PerQuantileModels(inner, quantile_param=last.quantile_param, as_in_mapie=True)
+    return replace_final_step(estimator, inner)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Everything that the repeats have in common."""
+
+    estimator: Any
+    methods: dict[str, Any]
+    alpha: Fraction
+    candidates: list[Params]
+    randomized: bool
+    metrics: dict[str, Callable[..., Any]]
+
+    @cached_property
+    def scores(self) -> dict[str, Any]:
+        """The rows that are not regressors, each as it was named."""
+        return {label: m for label, m in self.methods.items() if not contenders.is_regressor(m)}
+
+    def _is_baseline(self, label: str) -> bool:
+        return as_rule(self.scores[label]).follows_mapie
+
+    def _fit(self, params: Params, labels: list[str], task: Task, seed: int) -> Any:
+        """Return one ensemble that serves these rows."""
+        estimator = default_forest() if self.estimator is None else unfitted_copy(self.estimator)
+        if params:
+            estimator.set_params(**params)
+        if self.estimator is None and not holds_numbers(task.X):
+            estimator = reading_any_table(estimator, task.X)
+        needs = needs_of([as_rule(self.scores[label]) for label in labels], [self.alpha])
+        if needs.as_in_mapie:
+            estimator = _without_ensemble(estimator)
+        try:
+            return Recipe(estimator, needs, seed).fit(*task.part(task.train), None, {})
+        except PointModelError:  # For a point model, MAPIE gives a constant width.
+            set_seed(estimator, seed)
+            return PointEnsemble(estimator).fit(*task.part(task.train))
+
+    def _measure(self, regressor: Any, task: Task, per_group: bool, start: float) -> Params:
+        """Run a regressor, whose time counts from `start`."""
+        with bounds_must_be_finite():
+            intervals = contenders.run(regressor, task, self.alpha, per_group)
+        seconds, (X, y) = time.perf_counter() - start, task.part(task.test)
+        own = {
+            name: user_measure(f, X, y, intervals, self.alpha) for name, f in self.metrics.items()
+        }
+        return {
+            **measure(y, intervals, self.alpha, task.labels(task.test)),
+            **own,
+            "seconds": seconds,
+        }
+
+    def _together(
+        self, params: Params, labels: list[str], task: Task, seed: int
+    ) -> dict[str, Params]:
+        """Fit one ensemble for `labels`. Each of them is charged the whole time of that fit."""
+        start = time.perf_counter()
+        ensemble = self._fit(params, labels, task, seed)
+        fit_seconds, results = time.perf_counter() - start, {}
+        for label in labels:
+            ours = not self._is_baseline(label)
+            regressor: Any = ConformalizedQuantileRegressor(
+                ensemble,
+                float(1 - self.alpha),
+                True,
+                self.scores[label],
+                self.randomized and ours,
+                random_state=seed,
+            )
+            if isinstance(ensemble, PointEnsemble):
+                regressor = contenders.ConstantWidth(ensemble, self.alpha)
+            per_group = ours and task.groups is not None
+            results[label] = self._measure(
+                regressor, task, per_group, time.perf_counter() - fit_seconds
+            )
+        return results
+
+    def _named(self, params: Params, labels: list[str], task: Task, seed: int) -> dict[str, Params]:
+        """Measure the baseline on its own, and the other methods on one shared ensemble."""
+        baseline = [label for label in labels if self._is_baseline(label)]
+        parts = baseline, [label for label in labels if label not in baseline]
+        results = [self._together(params, part, task, seed) for part in parts if part]
+        return {label: record for each in results for label, record in each.items()}
+
+    def _choose(self, task: Task, seed: int) -> dict[str, int]:
+        """Let each method pick the candidate with its best score inside the training rows."""
+        if len(self.candidates) == 1 or not self.scores:
+            return dict.fromkeys(self.scores, 0)
+        train, calibration, test = splits.random_split(task.train, splits.SHARES, seed)
+        inner = replace(task, groups=None, train=train, calibration=calibration, test=test)
+        tried = [self._named(params, list(self.scores), inner, seed) for params in self.candidates]
+        return {
+            label: int(np.argmin([result[label]["interval_score"] for result in tried]))
+            for label in self.scores
+        }
+
+    def repeat(self, number: int, task: Task, seed: int) -> list[Params]:
+        """Return a record for each method."""
+        choices, results = self._choose(task, seed), dict[str, Params]()
+        for choice in sorted(set(choices.values())):
+            params = self.candidates[choice]
+            labels = [label for label, chosen in choices.items() if chosen == choice]
+            for label, measures in self._named(params, labels, task, seed).items():
+                results[label] = {**measures, "params": params}
+        for label, method in self.methods.items():
+            if label not in results:
+                regressor = contenders.at_level(method, self.alpha, seed)
+                results[label] = {
+                    **self._measure(regressor, task, False, time.perf_counter()),
+                    "params": {},
+                }
+        return [{"repeat": number, "method": label, **results[label]} for label in self.methods]

@@ -1,0 +1,99 @@
+"""The k-th smallest of the bounds that all training rows' out-of-bag models give one new row."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..estimates.members import SharedMembers
+from ..support.aliases import Bools, Floats, Ints
+from .sides import LadderSide, Side
+
+
+class _Fold:
+    """The training rows of one fold, and how many of their members each needs for its bound."""
+
+    def __init__(self, present: Bools, needed: Ints, beyond: Bools) -> None:
+        self.present = np.ascontiguousarray(present).view(np.uint8)
+        self.narrow = np.min_scalar_type(len(present) + 1)
+        self._totals = self.present.sum(axis=0, dtype=self.narrow)
+        self.needed = needed.astype(self.narrow)
+        #: The rows whose bound lies past their last member, and their numbers of members.
+        self.beyond = np.flatnonzero(beyond)
+        self.sizes = self.needed[self.beyond] - 1
+        reached = np.cumsum(self.present, axis=0, dtype=self.narrow) >= self.needed
+        #: The bounds that each further member completes, in one arbitrary order of the members.
+        self.gains = np.diff(reached.sum(axis=1), prepend=np.count_nonzero(needed == 0))
+
+    def seen(self, order: Ints, count: int) -> Any:
+        """Count, for each row, how many it has of the first `count` members in this order."""
+        if 2 * count > len(order):
+            return self._totals - self.seen(order[::-1], len(order) - count)
+        return np.add.reduce(self.present.take(order[:count], axis=0), axis=0, dtype=self.narrow)
+
+    def complete(self, seen: Any) -> int:
+        """Count the rows whose bound is among the members seen."""
+        return int(np.count_nonzero(seen >= self.needed))
+
+
+class KthBound:
+    """Call it with each new row's side. The training rows' indices `t` stay the same.
+
+    On a ladder, each bound is one member plus one fold's offset. So the answer is among those few
+    candidates, and only the number of bounds up to a candidate must be counted. That number hardly
+    depends on the members' order, so one arbitrary order tells where to start, and the answer is
+    a step or two away. Other sides compute every bound.
+    """
+
+    def __init__(self, t: Floats, k: int, n_calls: int) -> None:
+        self._t, self._k = t, k
+        self._worth_planning = n_calls >= 8 and k <= len(t)
+        self._folds: list[_Fold] = []
+
+    def __call__(self, side: Side) -> float:
+        if self._k > len(self._t):
+            return math.inf
+        is_shared = isinstance(side, LadderSide) and isinstance(side.rungs, SharedMembers)
+        found = self._walk(side) if is_shared and self._worth_planning else None
+        if found is None:
+            return float(np.partition(side.bound(self._t), self._k - 1)[self._k - 1])
+        return found
+
+    def _plan(self, side: Any) -> None:
+        rungs = side.rungs
+        beyond = (self._t > rungs.total) & (side.floor is not None)
+        needed = np.where(beyond, rungs.size + 1, side.rank_at(self._t))
+        rows = (rungs.folds == fold for fold in range(len(rungs.offsets)))
+        self._folds = [_Fold(rungs.present[:, r], needed[r], beyond[r]) for r in rows]
+        self._gains = np.concatenate([fold.gains for fold in self._folds])
+        self._wanted = self._k - np.count_nonzero(needed == 0)
+
+    def _walk(self, side: Any) -> float | None:
+        """Return the answer, or None if a bound past its row's last member could matter."""
+        if not self._folds:
+            self._plan(side)
+        if not 0 < self._wanted <= self._gains.sum():
+            return None
+        folds, order = self._folds, np.argsort(side.rungs.values)
+        candidates = (side.rungs.values[order] + side.rungs.offsets[:, None]).ravel()
+        steps = np.argsort(candidates, kind="stable")
+        fold_of, rank_of = np.divmod(steps, len(order))
+        at = int(np.searchsorted(np.cumsum(self._gains[steps]), self._wanted))
+        taken = np.bincount(fold_of[: at + 1], minlength=len(folds))
+        seen = [fold.seen(order, n) for fold, n in zip(folds, taken, strict=True)]
+        complete = [fold.complete(each) for fold, each in zip(folds, seen, strict=True)]
+
+        def move(step: int, change: Any) -> None:
+            f = fold_of[step]
+            change(seen[f], folds[f].present[order[rank_of[step]]], out=seen[f])
+            complete[f] = folds[f].complete(seen[f])
+
+        while sum(complete) >= self._k:
+            move(at, np.subtract)
+            at -= 1
+        while sum(complete) < self._k:
+            at += 1
+            move(at, np.add)
+        if any((each[f.beyond] == f.sizes).any() for f, each in zip(folds, seen, strict=True)):
+            return None
+        return float(candidates[steps[at]])

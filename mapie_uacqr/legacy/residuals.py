@@ -1,0 +1,65 @@
+"""The parts of a `ResidualEnsemble` of format 1, behind the interfaces of today's parts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..ensembles.base import refuse_params
+from ..ensembles.forests import trees
+from ..ensembles.forests.base import Placement
+from ..ensembles.forests.leaves import LeafTable
+from ..ensembles.residuals.given import GivenModels
+from ..storage.format import Stored, StoredEstimator
+from ..support.aliases import Bools, Floats, Params, Table
+from ..support.jobs import for_chunks
+
+
+class PointModel(StoredEstimator, stored_as="Format1PointModel"):
+    """One fold's default model. It reads what `TableEncoder` gives."""
+
+    model_: Any
+    scale_: float
+    ceiling_: float
+    empty_: Bools
+    row_cells_: int
+
+    def predict(self, X: Floats) -> Floats:
+        """Predict in the units of y."""
+        points = np.empty(len(X))
+
+        def fill(rows: slice) -> None:
+            points[rows] = self.model_.predict(np.where(self.empty_, 0.0, X[rows]))
+
+        for_chunks(fill, len(X), self.row_cells_)
+        return np.minimum(points * self.scale_, self.ceiling_)
+
+
+@dataclass(frozen=True)
+class EncodedModels(GivenModels, stored_as="Format1Models"):
+    """One of the default models, for all folds."""
+
+    def predict(self, X: Table, features: Floats, params: Params) -> Floats:
+        """Return shape (n_rows, n_folds)."""
+        refuse_params(params, self)
+        return super().predict(features, features, params)
+
+
+@dataclass(frozen=True)
+class PlainNoise(Stored, stored_as="Format1Noise"):
+    """A forest on the residuals, without a scale and without widening."""
+
+    forest: Any
+    table: LeafTable
+    scaling: tuple[float, float]
+
+    def place(self, features: Floats, offsets: Floats, others: Floats, *, new: bool) -> Placement:
+        """Walk rows through the forest."""
+        (centre, scale), points = self.scaling, offsets.mean(axis=1)
+        columns = [features, (points - centre) / scale]
+        if others.shape[1] > 1:
+            deviations = (others - points[:, None]) / scale
+            columns += [deviations, deviations.std(axis=1)]
+        return Placement(
+            self.table.leaves(trees.apply(self.forest, np.column_stack(columns))), offsets
+        )

@@ -1,0 +1,126 @@
+"""A hash of each row's values, the same in any batch and container. And what it recognizes."""
+
+from dataclasses import dataclass
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse, stats
+
+from ..storage.format import Stored
+from ..support.aliases import Floats, Table
+from ..support.jobs import for_chunks
+from ..support.notices import tell
+from .containers import as_floats, holds_numbers, iter_columns, row_width, take_rows
+from .kinds.base import Cells, is_marked
+from .kinds.labels import essence
+from .kinds.times import as_moment
+
+Words = NDArray[np.uint64]
+
+#: Of more training rows, those with the lowest hashes are remembered.
+_MOST_REMEMBERED = 2**16
+
+
+def scramble(words: Words) -> Words:
+    """Scramble 64-bit words. Zero stays zero."""
+    return pd.util.hash_array(words.ravel()).reshape(words.shape)
+
+
+def number_bits(values: Floats) -> Words:
+    """Give equal numbers equal bits, whatever their dtype was."""
+    with np.errstate(over="ignore"):
+        narrow = np.where(np.isnan(values), np.nan, values + 0.0).astype(np.float32)
+    return narrow.view(np.uint32).astype(np.uint64)
+
+
+def _cell_keys(bits: Words, columns: NDArray[np.integer]) -> Words:
+    """Hash cells with their column. Zeros add nothing, so sparse and dense rows agree."""
+    return scramble(bits * (scramble(columns.astype(np.uint64) + np.uint64(1)) | np.uint64(1)))
+
+
+def _cell_bits(cell: Any) -> int:
+    # As text, only a date that starts with its year has one meaning.
+    moment = None if isinstance(cell, str) and not cell[:4].isdigit() else as_moment(cell)[0]
+    text = essence(str(cell))
+    try:
+        number = (
+            np.nan if is_marked(cell) else float(text) if moment is None else moment.timestamp()
+        )
+    except ValueError:
+        return int.from_bytes(blake2b(text.encode(errors="replace"), digest_size=8).digest(), "big")
+    return int(number_bits(np.array([number]))[0])
+
+
+def _column_bits(column: pd.Series) -> Words:
+    if holds_numbers(column):
+        return number_bits(as_floats(column))
+    cells = Cells.of(column)
+    return np.array([*map(_cell_bits, [*cells.values, ""])], dtype=np.uint64)[cells.positions]
+
+
+def _sparse_keys(X: Table) -> Words:
+    cells = _cell_keys(number_bits(as_floats(X.data)), X.indices)
+    return np.diff(np.concatenate([np.zeros(1, np.uint64), np.cumsum(cells)])[X.indptr])
+
+
+def keys_of_bits(bits: Words) -> Words:
+    """Combine the bits of each row's cells."""
+    return _cell_keys(bits, np.arange(bits.shape[1])).sum(axis=1)
+
+
+def _chunk_keys(X: Table) -> Words:
+    if sparse.issparse(X):
+        return _sparse_keys(X)
+    if holds_numbers(X):
+        return keys_of_bits(number_bits(as_floats(X).reshape(X.shape[0], row_width(X))))
+    return keys_of_bits(np.column_stack([_column_bits(column) for column in iter_columns(X)]))
+
+
+def row_keys(X: Table) -> Words:
+    """Return a hash of each row."""
+    keys = np.empty(X.shape[0], dtype=np.uint64)
+
+    def fill(rows: slice) -> None:
+        keys[rows] = _chunk_keys(take_rows(X, rows))
+
+    for_chunks(fill, len(keys), 2 * row_width(X))
+    return keys
+
+
+def _labelled_keys(X: Table, y: Floats) -> Words:
+    return scramble(scramble(row_keys(X)) + number_bits(y))
+
+
+@dataclass(frozen=True)
+class SeenRows(Stored, stored_as="SeenRows"):
+    """Hashes of the training rows with their targets. The rows themselves are not kept."""
+
+    keys: Words
+    n_rows: int
+
+    @classmethod
+    def of(cls, X: Table, y: Floats) -> "SeenRows":
+        """Remember rows."""
+        return cls(np.sort(_labelled_keys(X, y))[:_MOST_REMEMBERED].copy(), len(y))
+
+    def check(self, X: Table, y: Floats) -> None:
+        """Warn if more of these rows were training rows than chance explains.
+
+        Look at the rows that occur exactly twice in both sets together. If the rows were dealt
+        out at random, a known share of those pairs has one row in each set.
+        """
+        keys = _labelled_keys(X, y)
+        keys = keys[keys <= self.keys[-1]]
+        distinct, counts = np.unique(np.concatenate([self.keys, keys]), return_counts=True)
+        pairs = distinct[counts == 2]
+        across = np.count_nonzero(np.isin(pairs, keys) & np.isin(pairs, self.keys))
+        chance = 2 * len(y) * self.n_rows / (len(y) + self.n_rows) ** 2
+        no_other_repeats = across >= 3 and across == np.count_nonzero(counts > 1)
+        if no_other_repeats or stats.binom.sf(across - 1, len(pairs), chance) < 1e-5:
+            tell(
+                f"About {np.isin(keys, self.keys).mean():.0%} of the calibration rows were training "
+                "rows, so the intervals will be too narrow. Calibrate on rows that fit has not seen."
+            )

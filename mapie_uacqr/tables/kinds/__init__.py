@@ -1,0 +1,1 @@
+"""The kinds of column. Each learns its spelling once, and then reads cell by cell."""
