@@ -6,10 +6,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from ..support.aliases import Bools
+from ..support.aliases import Bools, Floats
 from ..support.settings import check_count
-from .cutoffs import rows_needed
+from .cutoffs import conformal_rank, kth_smallest, rows_needed
 
 #: The rows of one batch were all predicted at one level. Together they move it at most as far as
 #: one row would with this `gamma`, or a large batch would overshoot.
@@ -43,3 +44,13 @@ def finite_share(alpha: Fraction, shift: float, n_scores: int) -> Fraction:
         return alpha
     least = Fraction(1, n_scores + 1)
     return min(max(alpha + Fraction(shift), least), 1 - least)
+
+
+def is_lopsided(lower: Floats, upper: Floats, alpha: Fraction) -> bool:
+    """Tell whether one cutoff for both ends would miss nearly always at the same end.
+
+    That is what a shift of the target does, and the other end would then be widened for nothing.
+    """
+    cutoff = kth_smallest(np.maximum(lower, upper), conformal_rank(len(lower), alpha))
+    few, many = sorted(np.count_nonzero(scores > cutoff) for scores in (lower, upper))
+    return 9 * few < many and special.bdtr(few, few + many, 0.5) < 1e-4

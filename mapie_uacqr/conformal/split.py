@@ -1,7 +1,6 @@
 """Split conformal prediction: the core under both of MAPIE's call shapes."""
 
-import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, partial
 from typing import Any
@@ -9,32 +8,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..calibration.cutoffs import Cutoffs, require_rows, rows_needed
+from ..calibration.cutoffs import Cutoffs, require_rows
 from ..calibration.draws import Draws
-from ..calibration.drift import check_gamma, finite_share, shifted, window_for
 from ..calibration.groups import Groups, rows_by_group
 from ..calibration.weighted import WeightedScores, as_ratios, check_effective_rows, require_weight
 from ..estimates.requests import Estimates, Request
 from ..families.sides import are_crossed, as_intervals
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints, Params, Table
-from .method import Method, sides
+from .method import Method
 
 
-def _shares(alpha: Fraction) -> tuple[Fraction, Fraction, Fraction]:
+def shares(alpha: Fraction) -> tuple[Fraction, Fraction, Fraction]:
     """Return what the lower end, the upper end and both at once may miss."""
     return alpha / 2, alpha / 2, alpha
 
 
 @dataclass(frozen=True)
 class SplitCalibration(Stored, stored_as="SplitCalibration"):
-    """A method, calibrated on held-out rows. It never changes: an update returns another."""
+    """A method, calibrated on held-out rows. It never changes: an update makes another."""
 
     method: Method
     #: Shape (n_levels, 3, n_rows).
     scores: Floats
     groups: Groups
     #: For each level: the cutoffs of the lower end, of the upper end, and of both at once.
+    #: After an update the last can differ by end, and a fourth is then that of the upper end.
     cutoffs: list[list[Cutoffs]]
     #: None is plain cutoffs.
     draws: Draws | None
@@ -67,7 +66,7 @@ class SplitCalibration(Stored, stored_as="SplitCalibration"):
         cutoffs = [
             [
                 Cutoffs.of([side[rows] for rows in group_rows], share)
-                for side, share in zip(level, _shares(alpha), strict=True)
+                for side, share in zip(level, shares(alpha), strict=True)
             ]
             for level, alpha in zip(scores, method.alphas, strict=True)
         ]
@@ -86,10 +85,11 @@ class SplitCalibration(Stored, stored_as="SplitCalibration"):
         )
 
     @cached_property
-    def _group_rows(self) -> list[Ints]:
+    def group_rows(self) -> list[Ints]:
+        """The positions of each group's calibration rows."""
         if self.codes is None:
             raise ValueError(
-                "This stored model lacks the groups of its calibration rows. Call conformalize again."
+                "This stored model lacks its calibration rows' groups. Call conformalize again."
             )
         return rows_by_group(self.codes, len(self.groups.sizes))
 
@@ -98,7 +98,7 @@ class SplitCalibration(Stored, stored_as="SplitCalibration"):
         ratios = self.ratios
         return [
             WeightedScores.of(scores[r], None if ratios is None else ratios[r])
-            for r in self._group_rows
+            for r in self.group_rows
         ]
 
     @cached_property
@@ -126,11 +126,11 @@ class SplitCalibration(Stored, stored_as="SplitCalibration"):
         allow_infinite: bool,
     ) -> Floats:
         """Return each new row's cutoff."""
-        share = _shares(self.method.alphas[level])[side]
+        share = shares(self.method.alphas[level])[min(side, 2)]
         if self.ratios is None:
             cutoffs = self.cutoffs[level][side].for_rows(group, draws)
             if allow_infinite and self.shifts is not None:
-                moved = float(share) + self.shifts[level, side]
+                moved = float(share) + self.shifts[level, min(side, 2)]
                 cutoffs[(moved * np.add(self.groups.sizes, 1) < 1 - 1e-9)[group]] = np.inf
             return cutoffs
         cutoffs = np.full(len(group), np.inf)
@@ -168,7 +168,7 @@ class SplitCalibration(Stored, stored_as="SplitCalibration"):
             points[rows] = estimates.point
             own = group[rows], weights[rows], None if draws is None else draws[rows]
             for level, family in enumerate(method.families(estimates)):
-                which = sides(method.alphas[level], per_side)[:2]
+                which = (0, 1) if per_side else (2, len(self.cutoffs[level]) - 1)
                 t = {side: self._cutoffs(level, side, *own, allow_infinite) for side in set(which)}
                 ends = family.ends(t[which[0]], t[which[1]])
                 intervals[rows, :, level] = as_intervals(*ends, family.centre)
@@ -176,61 +176,3 @@ class SplitCalibration(Stored, stored_as="SplitCalibration"):
 
         method.reader.for_each(X, method.request | Request(point=True), fill)
         return points, method.finish(intervals, collapsed)
-
-    def updated(
-        self, X: Table, y: Floats, groups: Any, window: int | None, gamma: float | None
-    ) -> "SplitCalibration":
-        """Judge new rows by today's cutoffs, move the levels, and slide each group's window."""
-        if self.ratios is not None:
-            raise ValueError(
-                "update cannot be combined with a likelihood_ratio: the ratios describe one fixed "
-                "shift, and update follows a changing one. Call conformalize without them."
-            )
-        window = window_for(window, min(self.method.alphas))
-        check_gamma(gamma)
-        known, codes = self.groups.extended(groups, len(y))
-        scores, standings = self.method.score_rows(X, y)
-        draws = None if self.draws is None else self.draws.uniform(X)
-
-        n_new = len(known.sizes) - len(self.groups.sizes)
-        shifts = np.zeros((*scores.shape[:2], len(known.sizes)))
-        shifts[..., : len(self.groups.sizes)] = 0 if self.shifts is None else self.shifts
-        before, n_before = [*self._group_rows, *[np.arange(0)] * n_new], self.scores.shape[-1]
-        arrived = rows_by_group(codes, len(known.sizes))
-        kept = [
-            np.concatenate([old, n_before + new])[-window:] if len(new) else old
-            for old, new in zip(before, arrived, strict=True)
-        ]
-        every_score, cutoffs = (
-            np.concatenate([self.scores, scores], axis=-1),
-            [list(c) for c in self.cutoffs],
-        )
-        for code, level, side in itertools.product(np.unique(codes), range(len(scores)), range(3)):
-            share, rows, cell = (
-                _shares(self.method.alphas[level])[side],
-                arrived[code],
-                (level, side, code),
-            )
-            if known.sizes[code] >= max(rows_needed(share), 1):
-                issued = self.cutoffs[level][side].for_rows(
-                    codes[rows], None if draws is None else draws[rows]
-                )
-                shifts[cell] = shifted(
-                    shifts[cell], share, scores[level, side, rows] > issued, gamma
-                )
-            recent = every_score[level, side, kept[code]]
-            share = finite_share(share, shifts[cell], len(recent))
-            cutoffs[level][side] = cutoffs[level][side].with_group(code, recent, share)
-
-        rows = np.sort(np.concatenate(kept))
-        return replace(
-            self,
-            scores=every_score[..., rows],
-            groups=Groups(known.labels, tuple(map(len, kept))),
-            cutoffs=cutoffs,
-            codes=np.append(np.asarray(self.codes), codes)[rows],
-            standings=None
-            if self.standings is None
-            else np.append(self.standings, standings)[rows],
-            shifts=shifts,
-        )

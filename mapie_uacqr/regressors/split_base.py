@@ -17,6 +17,7 @@ from ..conformal.distribution import predict_cdf, predict_quantiles
 from ..conformal.method import Method, listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..conformal.trained import prepare_trained
+from ..conformal.updating import updated
 from ..ensembles.base import BaseEnsemble
 from ..ensembles.models.handling import split_weights
 from ..ensembles.prefit import fitted_ensemble
@@ -200,7 +201,8 @@ class SplitRegressor(BaseRegressor):
         """Follow a drift with new labelled rows, without a new fit.
 
         Their scores join a sliding window, and the level moves by adaptive conformal inference:
-        up after a miss, and down a little after a hit. Pass the rows in the order of time, after
+        up after a miss, and down a little after a hit. When nearly all misses are at one end, the
+        two ends get a cutoff each, under that one level. Pass the rows in the order of time, after
         predicting them. Other threads may predict meanwhile.
 
         Parameters
@@ -220,7 +222,7 @@ class SplitRegressor(BaseRegressor):
             X, y = state.target.labelled(X, y)
             state.columns.check(X, type(self).__name__)
             self._state = replace(
-                state, calibration=state.calibration.updated(X, y, groups, window, gamma)
+                state, calibration=updated(state.calibration, X, y, groups, window, gamma)
             )
         return self
 

@@ -3,18 +3,21 @@ import pandas as pd
 import pytest
 from scipy import sparse, stats
 
-from mapie_uacqr.calibration.draws import uniform_draws
+from mapie_uacqr.calibration.draws import Draws
 from tests.helpers import DATA, calibrated, forest
+
+
+def uniform_draws(X, seed):
+    return Draws(seed).uniform(X)
 
 
 @pytest.mark.parametrize(
     "X",
     [
         np.arange(3000)[:, None],
-        np.zeros((3000, 2)),
-        pd.DataFrame({"word": ["a", "b", None] * 1000}),
+        pd.DataFrame({"word": [f"w{i}" for i in range(3000)]}),
     ],
-    ids=["distinct", "copies", "text"],
+    ids=["distinct", "text"],
 )
 def test_draws_are_uniform_and_depend_on_the_seed(X):
     draws = uniform_draws(X, 0)
@@ -34,3 +37,11 @@ def test_a_row_gets_the_same_interval_alone_as_in_a_batch():
     alone = np.vstack([model.predict_interval(row[None])[1] for row in DATA.X_test])
     np.testing.assert_array_equal(alone, batch)
     assert (batch != calibrated(forest()).predict_interval(DATA.X_test)[1]).any()
+
+
+def test_a_draw_does_not_depend_on_the_batch_or_on_a_cells_spelling():
+    table = pd.DataFrame({"c": ["1", "x", None, "1", "x"], "day": pd.to_datetime(["2024-02-13"] * 5)})
+    batch = uniform_draws(table, 0)
+    np.testing.assert_array_equal([uniform_draws(table[i : i + 1], 0)[0] for i in range(5)], batch)
+    assert batch[0] == batch[3] != batch[1]
+    assert uniform_draws(pd.DataFrame({"c": [1], "day": ["2024-02-13"]}), 0)[0] == batch[0]
