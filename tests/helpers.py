@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import warnings
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
+from catboost import CatBoostRegressor
+from lightgbm import LGBMRegressor
 from scipy import stats
 from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import Ridge
@@ -159,3 +163,35 @@ def messy(X):
             "size": pd.Categorical(rng.choice(["s", "m", f"only in {len(X)}", None], len(X))),
         }
     )
+
+
+@contextmanager
+def no_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mapie_uacqr.UACQRWarning)
+        yield
+
+
+def lightgbm(**settings):
+    return LGBMRegressor(
+        **{"n_estimators": 30, "learning_rate": 0.2, "num_leaves": 6, "n_jobs": 1, "verbose": -1}
+        | settings
+    )
+
+
+def catboost(**settings):
+    return CatBoostRegressor(
+        **{
+            "iterations": 30,
+            "learning_rate": 0.3,
+            "depth": 2,
+            "verbose": False,
+            "allow_writing_files": False,
+            "thread_count": 1,
+        }
+        | settings
+    )
+
+
+def widths(y_pis):
+    return y_pis[:, 1, 0] - y_pis[:, 0, 0]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..conformal.cross import FoldCalibration
-from ..conformal.cross_points import CentralModel, Points
+from ..conformal.cross.calibration import FoldCalibration
+from ..conformal.cross.points import CentralModel, Points
 from ..conformal.method import Method
 from ..conformal.split import SplitCalibration
 from ..ensembles.base import BaseEnsemble

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..conformal.cross_fitting import CrossFit
-from ..conformal.cross_points import CentralModel, Points
-from ..conformal.folds import Fold, make_folds
+from ..conformal.cross.fitting import CrossFit
+from ..conformal.cross.folds import Fold, make_folds
+from ..conformal.cross.points import CentralModel, Points
 from ..ensembles.models.handling import split_weights
 from ..ensembles.models.sampling import Data
 from ..ensembles.models.wrappers import has_frozen_model

@@ -87,7 +87,7 @@ def as_floats(values: Any) -> Floats:
     array = np.asarray(values)
     if array.dtype.kind == "c":
         raise ValueError("Complex data not supported.")
-    if np.ma.is_masked(values):
+    if isinstance(values, np.ma.MaskedArray):
         return values.astype(np.float64).filled(np.nan)
     if array.dtype.kind in "mM":
         return np.where(np.isnat(array), np.nan, array.astype(np.float64))

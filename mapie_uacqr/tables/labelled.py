@@ -115,7 +115,12 @@ def with_relative_weights(
     X, y, weights, params = without_weightless(X, y, weights, params)
     if weights is None or np.ptp(weights) == 0:
         return X, y, None, params
-    weights = weights / weights.max()
-    # Rounding keeps the last bit of the division, which depends on the scale, from a tree's ties.
-    rounded = np.maximum((weights / weights.mean()).astype(np.float32), np.finfo(np.float32).tiny)
-    return X, y, rounded.astype(np.float64), params
+    # The last bits of a division depend on the scale, and would decide a tree's ties. Rounding
+    # the two factors apart keeps whole ratios exact.
+    ratios = _leading_bits(weights / max(weights.min(), 1e-100 * weights.max()), 30)
+    return X, y, ratios * _leading_bits(1 / ratios.mean(), 16), params
+
+
+def _leading_bits(values: Any, count: int) -> Floats:
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(np.ldexp(mantissa, count)), exponent - count)

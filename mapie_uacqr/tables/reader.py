@@ -65,7 +65,7 @@ class TableReader(Stored, stored_as="TableReader"):
     def read(self, X: Table) -> tuple[Floats, list[Ints]]:
         """Return the numbers, with NaN for missing values, and the codes of each label column."""
         found = self._readings(X)
-        numbers = np.hstack([reading.numbers for reading in found])
+        numbers = np.ascontiguousarray(np.hstack([reading.numbers for reading in found]))
         if (infinite := np.isinf(numbers)).any():
             if self.strict:
                 widths = [reading.numbers.shape[1] for reading in found]

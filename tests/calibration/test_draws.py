@@ -40,7 +40,9 @@ def test_a_row_gets_the_same_interval_alone_as_in_a_batch():
 
 
 def test_a_draw_does_not_depend_on_the_batch_or_on_a_cells_spelling():
-    table = pd.DataFrame({"c": ["1", "x", None, "1", "x"], "day": pd.to_datetime(["2024-02-13"] * 5)})
+    table = pd.DataFrame(
+        {"c": ["1", "x", None, "1", "x"], "day": pd.to_datetime(["2024-02-13"] * 5)}
+    )
     batch = uniform_draws(table, 0)
     np.testing.assert_array_equal([uniform_draws(table[i : i + 1], 0)[0] for i in range(5)], batch)
     assert batch[0] == batch[3] != batch[1]

@@ -7,6 +7,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import (
+    BootstrapEnsemble,
     ConformalizedQuantileRegressor,
     CrossConformalizedQuantileRegressor,
     MapieQuantileRegressor,
@@ -14,7 +15,7 @@ from mapie_uacqr import (
     UACQRSScore,
     compare_methods,
 )
-from mapie_uacqr.support.compat import MAPIE_0
+from mapie_uacqr.support.compat import MAPIE_0, metrics
 from tests.helpers import DATA, boosting, calibrated, covers, forest
 
 X, y = np.vstack(DATA[::2]), np.concatenate(DATA[1::2])
@@ -50,7 +51,7 @@ def test_a_run_measures_what_the_regressor_predicts():
     ) == pytest.approx(expected)
 
 
-def test_the_summary_and_its_paired_test():
+def test_the_summary_and_its_corrected_test():
     result = compare(n_repeats=6)
     summary, scores = (
         result.summary,
@@ -59,7 +60,13 @@ def test_the_summary_and_its_paired_test():
     assert list(summary.index) == ["cqr", "cqr-r", "uacqr-s", "uacqr-p"]
     assert result.best == scores.mean().idxmin()
     p_values = {
-        name: stats.ttest_rel(scores[name], scores[result.best]).pvalue
+        # Nadeau and Bengio: the variance of the mean is 1/6 + test/train of one run's, not 1/6.
+        name: 2
+        * stats.t.sf(
+            stats.ttest_rel(scores[name], scores[result.best]).statistic
+            / np.sqrt(1 + 6 * 66 / 264),
+            5,
+        )
         for name in scores
         if name != result.best
     }
@@ -142,9 +149,11 @@ def test_groups_are_calibrated_alone_and_reported():
 
 
 def test_workers_and_units_change_nothing_and_progress_is_shown(capsys):
-    expected = compare(n_repeats=2).runs
+    expected = compare(n_repeats=2).runs.drop(columns="seconds")
     assert capsys.readouterr().err == ""
-    pd.testing.assert_frame_equal(compare(n_repeats=2, n_jobs=2, verbose=1).runs, expected)
+    pd.testing.assert_frame_equal(
+        compare(n_repeats=2, n_jobs=2, verbose=1).runs.drop(columns="seconds"), expected
+    )
     assert "Repeats: 100%" in capsys.readouterr().err
     tiny = compare(n_repeats=2, target=y / 2**20).runs
     np.testing.assert_allclose(tiny.worst_third, expected.worst_third)
@@ -174,3 +183,38 @@ def test_infinite_intervals_are_reported_as_such():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         compare(**options)
+
+
+@pytest.mark.skipif(MAPIE_0, reason="needs MAPIE 1.x's classes")
+def test_the_quantile_row_is_what_mapie_gives_on_its_own():
+    booster, point = (
+        mapie.regression.ConformalizedQuantileRegressor(boosting()),
+        mapie.regression.SplitConformalRegressor(Ridge(), prefit=False),
+    )
+    for estimator, theirs in [
+        (boosting(), booster),
+        (BootstrapEnsemble(boosting(), n_members=2), booster),
+        (Ridge(), point),
+    ]:
+        runs = compare(estimator, ["quantile", theirs, "uacqr-p"], split=SPLIT).runs
+        assert runs.interval_score[0] == pytest.approx(runs.interval_score[1], rel=1e-12)
+
+
+def test_the_time_and_further_measures():
+    def slope(x, y_intervals):
+        return np.corrcoef(x[:, 1], np.ptp(y_intervals, axis=1)[:, 0])[0, 1]
+
+    further = {
+        "winkler": metrics.regression_mwi_score,
+        "top": lambda truth, bounds: bounds[:, 1].mean(),
+        "slope": slope,
+    }
+    result = compare(methods=["uacqr-p"], split=SPLIT, metrics=further)
+    (run,), y_pis = result.runs.itertuples(), calibrated(forest()).predict_interval(DATA.X_test)[1]
+    assert (run.winkler, run.top, run.slope) == pytest.approx(
+        (run.interval_score, y_pis[:, 1].mean(), slope(DATA.X_test, y_pis))
+    )
+    assert run.seconds > 0
+    assert all(name in str(result) for name in (*further, "seconds"))
+    with pytest.raises(ValueError, match="metrics: 'width'"):
+        compare(metrics={"width": slope})

@@ -8,6 +8,7 @@ from mapie_uacqr import (
     plot_bands,
     plot_comparison,
     plot_coverage,
+    plot_rolling,
     plot_width_parts,
 )
 from tests.helpers import DATA, calibrated, covers, forest
@@ -81,3 +82,22 @@ def test_bad_arguments(ax):
         plot_bands(MODEL, FRAMES.X_test, feature="z", ax=ax)
     with pytest.raises(ValueError, match="one level at a time"):
         plot_bands(np.dstack([Y_PIS, Y_PIS]), FRAMES.X_test, ax=ax)
+
+
+def test_with_several_features_what_is_shown_inside_is_what_is_covered(ax):
+    plot_bands({"ours": Y_PIS}, FRAMES.X_test, DATA.y_test, "b", ax=ax)
+    bars, misses, points = ax.collections
+    ends, (x, y) = np.array(bars.get_segments()), points.get_offsets().T
+    np.testing.assert_array_equal(ends[:, 0, 0], x)
+    hit = covers(Y_PIS, DATA.y_test)
+    np.testing.assert_array_equal((ends[:, 0, 1] <= y) & (y <= ends[:, 1, 1]), hit)
+    np.testing.assert_array_equal(misses.get_offsets()[:, 1], DATA.y_test[~hit])
+
+
+def test_rolling_coverage_and_width():
+    top, bottom = plot_rolling({"ours": Y_PIS}, DATA.y_test, window=20)
+    assert top.lines[0].get_ydata()[-1] == pytest.approx(covers(Y_PIS, DATA.y_test)[-20:].mean())
+    assert bottom.lines[0].get_ydata()[19] == pytest.approx(np.ptp(Y_PIS[:20], axis=1).mean())
+    plt.close(top.figure)
+    with pytest.raises(ValueError, match="as they were given"):
+        plot_rolling(MODEL, DATA.y_test)

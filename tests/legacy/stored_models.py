@@ -7,6 +7,7 @@ python stored_models.py check FOLDER    # with today's code
 import pickle
 import sys
 import warnings
+from copy import deepcopy
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import joblib
 import mapie.regression
 import numpy as np
 import pandas as pd
+import pytest
 from lightgbm import LGBMRegressor
 from quantile_forest import RandomForestQuantileRegressor
 from sklearn.ensemble import RandomForestRegressor
@@ -132,7 +134,9 @@ def recalibrated(model, rows):
     """Return the outputs after calibrating a copy on other rows."""
     if not hasattr(model, "conformalize") or not hasattr(model, "decompose_width"):
         return []
-    return outputs(pickle.loads(pickle.dumps(model)).conformalize(rows[180:], Y[180:]), rows)
+    copy = pickle.loads(pickle.dumps(model))
+    copy.randomized &= not isinstance(rows, pd.DataFrame)  # Text is hashed anew.
+    return outputs(copy.conformalize(rows[180:], Y[180:]), rows)
 
 
 def store(folder):
@@ -150,6 +154,21 @@ def store(folder):
     (folder / "forest.pickle").write_bytes(pickle.dumps(models["cqr"][0], protocol=0))
 
 
+def in_service(models):
+    """What a stored model lacks for the newer calls, it asks for."""
+    plain, grouped = (deepcopy(models[name][0]) for name in ("uacqr-p", "groups and levels"))
+    with pytest.raises(ValueError, match="conformalize again"):
+        plain.predict_quantiles(X[TEST], [0.5])
+    with pytest.raises(ValueError, match="conformalize again"):
+        grouped.update(X[TEST], Y[TEST], groups=GROUPS[TEST])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert plain.update(X[TEST], Y[TEST]).n_calib_samples == 140
+        assert plain.conformalize(X[CALIB], Y[CALIB]).predict_cdf(X[TEST], 0).shape == (20,)
+    assert len(models["minmax 2"][0].central_estimators_) == 2
+    assert models["plus 2"][0].pinball_losses["0.1"][0][2] > 0
+
+
 def check(folder):
     assert "mapie_uacqr" not in sys.modules
     pickle.loads((folder / "forest.pickle").read_bytes()).predict_interval(X[TEST])
@@ -165,6 +184,7 @@ def check(folder):
                 np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-12, err_msg=name)
             assert type(model).__name__ in repr(model)
         assert f"Lowest interval score: {best}" in str(comparison)
+        in_service(models)
         assert parts.noise.shape == (len(X), 1)
         unfitted.fit(X[TRAIN], Y[TRAIN]).conformalize(X[CALIB], Y[CALIB]).predict(X[TEST])
     print(len(models))

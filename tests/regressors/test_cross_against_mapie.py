@@ -5,9 +5,15 @@ import mapie.regression
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import (
+    GroupKFold,
+    LeavePGroupsOut,
+    PredefinedSplit,
+    ShuffleSplit,
+    TimeSeriesSplit,
+)
 
-from mapie_uacqr import CrossConformalizedQuantileRegressor
+from mapie_uacqr import CrossConformalizedQuantileRegressor, UACQRWarning
 from tests.helpers import DATA, boosting
 
 THEIRS = getattr(mapie.regression, "CrossConformalizedQuantileRegressor", None)
@@ -76,3 +82,50 @@ def test_a_central_estimator(method, refit):
             "fit_central_estimator": refit,
         }
     )
+
+
+@pytest.mark.parametrize("method", ["plus", "minmax", "base"])
+@pytest.mark.parametrize(
+    "cv",
+    [
+        TimeSeriesSplit(3),
+        ShuffleSplit(4, test_size=0.4, random_state=0),
+        PredefinedSplit(np.arange(150) % 3 - 1),
+        LeavePGroupsOut(2),
+    ],
+    ids=lambda cv: type(cv).__name__,
+)
+def test_splitters_that_do_not_hold_each_row_out_once(cv, method):
+    fit = {"groups": np.arange(150) % 4} if isinstance(cv, LeavePGroupsOut) else {}
+    with pytest.warns(UACQRWarning, match="exactly once"):
+        assert_conforms({"estimator": boosting(), "cv": cv, "method": method}, fit)
+
+
+@pytest.mark.parametrize("central", [None, Ridge()])
+def test_the_fitted_attributes(central):
+    ours, theirs = (
+        cls(boosting(), [0.9, 0.8], cv=3, random_state=0, central_estimator=central)
+        for cls in (CrossConformalizedQuantileRegressor, THEIRS)
+    )
+
+    def attributes(model):
+        return model.alpha, model.quantiles, model.is_fitted, model.is_conformalized
+
+    np.testing.assert_equal(attributes(ours), attributes(theirs))
+    for model in (ours, theirs):
+        model.fit_conformalize(DATA.X, DATA.y)
+    np.testing.assert_equal(attributes(ours), attributes(theirs))
+    for key in theirs.quantiles:
+        np.testing.assert_allclose(ours.pinball_losses[key], theirs.pinball_losses[key])
+        found, expected = (
+            [
+                each.predict(DATA.X_test)
+                for each in (
+                    *m.estimators_[key]["lower"],
+                    *m.estimators_[key]["upper"],
+                    *m.central_estimators_,
+                )
+            ]
+            for m in (ours, theirs)
+        )
+        np.testing.assert_allclose(found, expected)

@@ -41,7 +41,7 @@ def test_repeats_run_on_the_workers(client):
     def compare(n_jobs):
         return compare_methods(
             DATA.X, DATA.y, forest(), n_repeats=3, n_jobs=n_jobs, random_state=0
-        ).runs
+        ).runs.drop(columns="seconds")
 
     with joblib.parallel_config(backend="dask"):
         found = compare(-1)
@@ -74,3 +74,16 @@ def test_a_dask_frame_is_scored_by_partition(client):
         np.testing.assert_array_equal(found.compute(), expected)
     with pytest.raises(ValueError, match="compute"):
         model.fit(lazy, DATA.y_test)
+
+
+def test_quantiles_chances_and_ratios_by_partition():
+    data = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
+    model = calibrated(forest(), data=data, y_range=(-20, 20))
+    model.conformalize(data.X_calib, data.y_calib, likelihood_ratio=data.X_calib.a + 3)
+    lazy = dd.from_pandas(data.X_test, npartitions=3)
+    for call in (
+        lambda X: model.predict_quantiles(X, [0.2, 0.8], likelihood_ratio=X.a + 3),
+        lambda X: model.predict_cdf(X, 0.5, likelihood_ratio=X.a + 3),
+        lambda X: model.predict_cdf(X, X.b, likelihood_ratio=X.a + 3),
+    ):
+        np.testing.assert_array_equal(call(lazy).compute(scheduler="sync"), call(data.X_test))

@@ -54,7 +54,10 @@ X, y = DATA.X, DATA.y
         ({"estimator": [boosting()] * 2, "prefit": True}, "3 different estimators"),
         ({"estimator": [boosting()] * 3, "prefit": True, "method": "cqr"}, "not fitted"),
         ({"estimator": forest(), "prefit": True}, "not fitted"),
-        ({"estimator": LinearRegression().fit(X, y), "prefit": True}, "prefit=False"),
+        (
+            {"estimator": LinearRegression().fit(X, y), "prefit": True, "method": "quantile"},
+            "prefit=False",
+        ),
         ({"estimator": forest().fit(X, X), "prefit": True}, "several targets"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -17,8 +17,9 @@ from ...tables.reader import TableReader
 from .effects import label_effects
 from .targets import rounded, scaling_of, tamed
 
-#: The commonest labels of a column get an indicator each, beside the effect that all get.
+#: This many labels of a column get an indicator, if they have this many rows. All get an effect.
 _INDICATORS = 16
+_COMMON = 20
 _FAR_OUT = 1e6
 
 
@@ -60,8 +61,8 @@ class _Completion(Stored, stored_as="Completion"):
 class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"):
     """Numbers and dates, and for each label its effect on the target.
 
-    A training row's effects come from the other folds, so they do not hold its own target. If
-    there are labels, the last column is the spread of the effects of those that are unknown.
+    A rare label's effect in a training row comes from the other folds, so it does not hold that
+    row's own target. With labels, the last column is the spread of the effects of unknown ones.
 
     Parameters
     ----------
@@ -69,11 +70,14 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         Fill and mark the gaps, and standardize. Otherwise numbers stay as they are.
     strict : bool, default=True
         Whether no other model reads X: see `TableReader`.
+    indicators : bool, default=True
+        If False, labels have only their effects, which suits a line without a penalty.
     """
 
-    def __init__(self, complete: bool = True, strict: bool = True) -> None:
+    def __init__(self, complete: bool = True, strict: bool = True, indicators: bool = True) -> None:
         self.complete = complete
         self.strict = strict
+        self.indicators = indicators
 
     def fit(self, X: Table, y: Floats) -> "TableFeatures":
         """Learn the columns and the effects."""
@@ -97,6 +101,8 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self.completion_ = _Completion.of(numbers) if self.complete or labels else None
         #: For each label column, shape (n_folds + 1, n_levels + 1, 2): see `_fit_effects`.
         self.effects_: list[Floats] = []
+        #: For each label column, the labels that have an indicator.
+        self.common_: list[Ints] = []
         self.folds_ = None
         if self.completion_ is not None and labels:
             self.folds_ = random_folds(len(y), min(5, len(y)), 0) if folds is None else folds
@@ -120,17 +126,21 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
                 unknown = np.bincount(codes, minlength=len(effect)) == 0
                 table.append(np.column_stack([effect, unknown * effect[codes].var()]))
         self.effects_ = [np.array(table) for table in tables]
+        for table, codes in zip(self.effects_, labels, strict=True):
+            counts = np.bincount(codes, minlength=table.shape[1])[:-1][:_INDICATORS]
+            self.common_.append(common := np.flatnonzero((counts >= _COMMON) & self.indicators))
+            # Beside an indicator, an effect that varied by fold would give that fold's mean away.
+            table[:, common] = table[-1, common]
 
     def _assemble(self, numbers: Floats, labels: list[Ints], rows: slice | Ints | None) -> Floats:
         parts = [self.completion_.apply(numbers) if self.complete and self.completion_ else numbers]
         fold = -1 if rows is None or self.folds_ is None else self.folds_[rows]
         doubt = np.zeros(len(numbers))
-        for codes, table in zip(labels, self.effects_, strict=True):
+        for codes, table, common in zip(labels, self.effects_, self.common_, strict=True):
             effect, variance = table[fold, codes].T
-            common = np.arange(min(table.shape[1] - 1, _INDICATORS))
             parts += [codes[:, None] == common, 3 * effect[:, None]]
             doubt += variance
-        parts += [np.sqrt(doubt)[:, None]] * bool(labels)
+        parts += [np.sqrt(doubt)[:, None]] * bool(labels and self.indicators)
         features = np.hstack(parts, dtype=np.float64)
         return features if features.shape[1] else np.zeros((len(features), 1))
 
@@ -147,4 +157,4 @@ def reading_any_table(model: Any, X: Table) -> Any:
     """Put `TableFeatures` in front of one of our default models, if `X` needs that."""
     if sparse.issparse(X) or (holds_numbers(X) and not np.isnan(as_floats(X)).any()):
         return model
-    return make_pipeline(TableFeatures(), model)
+    return make_pipeline(TableFeatures(indicators=False), model)

@@ -15,10 +15,8 @@ from ..forests.base import Placement
 from ..forests.leaves import LeafTable
 from .novelty import Novelty, features_per_split
 
-#: Off the data, errors grow by this factor on the distance, in standard deviations. They
-#: level off at this multiple of the target's own standard deviation.
+#: Off the data, the errors' standard deviation grows by this factor on the distance.
 _GROWTH = 1.3
-_LEVELS_OFF = 1.3
 #: The standard deviation of a normal law over its mean absolute value.
 _NORMAL = math.sqrt(math.pi / 2)
 
@@ -162,6 +160,8 @@ class Noise(Stored, stored_as="Noise"):
         size = self.table.means(leaves, self.forest).mean(axis=1) / 2 * self.typical[1] * scale
         # Where the noise is large, so are the target's changes.
         drift = _GROWTH * self.novelty.distance(features) * size / self.typical[0]
-        drift = _LEVELS_OFF * np.tanh(drift / _LEVELS_OFF)
+        # Knowing nothing, the error is the prediction's distance from a random training target.
+        limit = np.hypot(1, summaries[:, 0])
+        drift = limit * np.tanh(drift / limit)
         widening = self.scaling[1] * (np.hypot(_NORMAL * size, drift) - _NORMAL * size)
         return placement._replace(widening=widening[:, None])

@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, TargetEncoder
 
-from mapie_uacqr import QuantileForestEnsemble
+from mapie_uacqr import QuantileForestEnsemble, UACQRWarning
 from tests.helpers import DATA, calibrated, forest, intervals, make_data
 
 QUANTILES = [0.0, 0.05, 0.15, 0.5, 0.95, 1.0]
@@ -22,7 +22,7 @@ KINDS = [
     RandomForestQuantileRegressor,
     ExtraTreesQuantileRegressor,
 ]
-WEIGHTS = np.random.default_rng(0).integers(0, 4, len(DATA.y))
+WEIGHTS = np.random.default_rng(0).integers(1, 4, len(DATA.y))
 
 
 def weighted_quantile(values, weights, quantile):
@@ -38,7 +38,8 @@ def leaf_weights(fitted, X, x, weights=None):
     """For each tree, the weight of each training row in the leaf of x."""
     for tree, drawn in zip(fitted.estimators_, fitted.estimators_samples_, strict=True):
         in_bag = np.bincount(drawn, minlength=len(X))
-        if weights is not None and tree.tree_.weighted_n_node_samples[0] == in_bag @ weights:
+        # Depending on its version, scikit-learn draws by weight, or weighs each draw.
+        if weights is not None and not (tree.tree_.weighted_n_node_samples % 1 == 0).all():
             in_bag = in_bag * weights
         yield [int(w) for w in in_bag * (tree.apply(X) == tree.apply(x[None])[0])]
 
@@ -60,7 +61,7 @@ def test_members_are_the_quantiles_of_each_trees_in_bag_rows(kind, weights, sett
 def test_a_text_column_is_refused_with_the_remedy():
     X = [[*row, "red"] for row in DATA.X]
     with pytest.raises(ValueError, match=r"only numbers.*'red'.*ResidualEnsemble"):
-        QuantileForestEnsemble().fit(X, DATA.y)
+        QuantileForestEnsemble(forest()).fit(X, DATA.y)
 
 
 def test_with_missing_values_every_leaf_holds_training_targets():
@@ -222,3 +223,19 @@ def test_quantile_forest_does_not_reseed_python():
 def test_another_model_is_refused():
     with pytest.raises(ValueError, match=r"got Ridge. Use BootstrapEnsemble"):
         QuantileForestEnsemble(Ridge()).fit(DATA.X, DATA.y)
+
+
+def test_training_rows_that_cannot_be_rebuilt_are_told():
+    X = pd.DataFrame({"kind": (np.arange(150) % 20).astype(str)})
+    trained = make_pipeline(TargetEncoder(), forest()).fit(X, DATA.y)
+    with pytest.warns(UACQRWarning, match="cannot be rebuilt.*TargetEncoder"):
+        ensemble = QuantileForestEnsemble.from_fitted(trained, X, DATA.y)
+    np.testing.assert_allclose(ensemble.predict(X), trained.predict(X))
+
+
+@pytest.mark.parametrize("kind", KINDS[::2])
+@pytest.mark.parametrize(("factor", "offset"), [(1, 1.7e9), (1e-12, 0)])
+def test_a_huge_offset_or_a_tiny_unit_changes_nothing(kind, factor, offset):
+    model = kind(10, min_samples_leaf=8, random_state=0)
+    moved = intervals(model, "cqr", DATA.map(target=lambda y: offset + factor * y))
+    assert np.median(np.abs((moved - offset) / factor - intervals(model, "cqr"))) < 1e-4

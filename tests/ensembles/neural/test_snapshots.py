@@ -97,9 +97,8 @@ def test_a_prefit_net_survives_pickling_and_further_training():
 def test_a_prefit_net_is_held_to_what_it_has():
     net = train()
     assert np.isfinite(calibrated(net, "cqr", prefit=True).predict_interval(DATA.X_test)[1]).all()
-    with pytest.raises(ValueError, match="EpochSnapshots"):
-        calibrated(net, prefit=True)
+    assert calibrated(net, prefit=True).n_calib_samples == 60  # The others gave it members.
     with pytest.raises(ValueError, match=r"has the quantiles \[0.05, 0.95\], but 0.1"):
-        calibrated(net, "cqr", prefit=True, confidence_level=0.8)
+        calibrated(net, "quantile", prefit=True, confidence_level=0.8)
     with pytest.warns(UserWarning, match="burn_in"):
         EpochEnsemble.from_fitted(train(EpochSnapshots(burn_in=50)))

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from xgboost import XGBRegressor
 
-from mapie_uacqr import BootstrapEnsemble, MapieQuantileRegressor, ResidualEnsemble
+from mapie_uacqr import BootstrapEnsemble, MapieQuantileRegressor, ResidualEnsemble, UACQRWarning
 from tests.helpers import DATA, boosting, calibrated, covers, intervals, make_data
 
 
@@ -128,9 +128,9 @@ def test_a_prefit_list_of_triples_is_an_ensemble_and_one_triple_is_not():
     np.testing.assert_allclose(
         *(intervals(e, prefit=True) for e in (ensemble, ensemble.estimators_))
     )
-    for method in ("uacqr-p", "uacqr-s"):
-        with pytest.raises(ValueError, match=r"has none.*list of several"):
-            calibrated(ensemble.estimators_[0], method, prefit=True)
+    assert calibrated(ensemble.estimators_[0], prefit=True).n_calib_samples == 60
+    with pytest.raises(ValueError, match=r"has none.*Fit again"):
+        calibrated(boosting(), "cqr").set_params(method="uacqr-p").conformalize(*DATA[2:4])
 
 
 def test_a_progress_bar_when_verbose(capsys):
@@ -151,3 +151,26 @@ def test_a_progress_bar_when_verbose(capsys):
 def test_bad_settings(settings, message):
     with pytest.raises(ValueError, match=message):
         BootstrapEnsemble(**settings).fit(DATA.X, DATA.y)
+
+
+def test_early_stopping_does_not_validate_on_copies_of_its_training_rows():
+    noise = np.random.default_rng(0).normal(size=(400, 4))
+    model = HistGradientBoostingRegressor(loss="quantile", early_stopping=True, min_samples_leaf=2)
+    ensemble = BootstrapEnsemble(model, [0.5], n_members=3, random_state=0).fit(
+        noise[:, 1:], noise[:, 0]
+    )
+    assert max(member.n_iter_ for (member,) in ensemble.estimators_) < 40
+
+
+@pytest.mark.parametrize("name", ["seed", "random_seed", "bagging_seed"])
+def test_a_seed_under_another_name_is_replaced(name):
+    model = LGBMRegressor(
+        objective="quantile", subsample=0.5, subsample_freq=1, **FAST, **{name: 1}
+    )
+    ensemble = BootstrapEnsemble(model, [0.5], n_members=2, resample=False).fit(DATA.X, DATA.y)
+    assert ensemble.predict_members(DATA.X_test, [0.5]).std(axis=2).mean() > 0.01
+
+
+def test_members_that_ignore_their_seed_are_told():
+    with pytest.warns(UACQRWarning, match="resample=True"):
+        BootstrapEnsemble(MODELS[3], [0.5], n_members=2, resample=False).fit(DATA.X, DATA.y)

@@ -12,22 +12,33 @@ from sklearn.tree import DecisionTreeRegressor
 from xgboost import XGBRegressor
 
 from mapie_uacqr import ResidualEnsemble
-from tests.helpers import DATA, ENSEMBLES, calibrated, covers, forest, intervals, make_data, messy
+from tests.helpers import (
+    DATA,
+    ENSEMBLES,
+    Data,
+    calibrated,
+    covers,
+    forest,
+    intervals,
+    make_data,
+    messy,
+    widths,
+)
 
 
-def test_a_member_is_one_folds_prediction_plus_an_out_of_fold_residual():
-    ensemble = ResidualEnsemble(DecisionTreeRegressor(), n_folds=5, n_estimators=10)
+def test_members_are_the_folds_predictions_plus_quantiles_of_unseen_residuals():
+    """A full tree has no error on the rows it saw, so its own residuals would give no width."""
+    ensemble = ResidualEnsemble(DecisionTreeRegressor(), n_folds=5, n_estimators=40, random_state=0)
     ensemble.fit(DATA.X, DATA.y)
     models = [fold[0] for fold in ensemble.estimators_]
-    # A full tree has no error on the rows it saw, so exactly one fold errs on each row.
     errors = np.array([DATA.y - model.predict(DATA.X) for model in models])
     assert (np.count_nonzero(errors, axis=0) == 1).all()
     points = np.column_stack([model.predict(DATA.X_test) for model in models])
-    found = ensemble.predict_members(DATA.X_test, [0.95])[:, 0] - np.tile(points, 2)
-    pooled = ensemble.predict_quantiles(DATA.X_test, [0.95])[:, 0] - points.mean(axis=1)
-    for residuals in (found, pooled):
-        assert np.abs(residuals[..., None] - errors.sum(axis=0)).min(axis=-1).max() < 1e-9
     np.testing.assert_allclose(ensemble.predict(DATA.X_test), points.mean(axis=1))
+    members = ensemble.predict_members(DATA.X_test, [0.1, 0.9]) - np.tile(points, 8)[:, None]
+    pooled = ensemble.predict_quantiles(DATA.X_test, [0.1, 0.9]) - points.mean(axis=1)[:, None]
+    for found in (members.mean(axis=(0, 2)), pooled.mean(axis=0)):
+        np.testing.assert_allclose(found, np.quantile(errors.sum(axis=0), [0.1, 0.9]), rtol=0.25)
 
 
 def test_widths_follow_the_noise_and_beat_a_plain_forests():
@@ -87,3 +98,42 @@ def test_a_text_pipeline_as_the_point_model():
     data = DATA.map(lambda X: [f"about n{round(x) + 2}" for x in X[:, 0]])
     points = calibrated(make_pipeline(TfidfVectorizer(), Ridge()), data=data).predict(data.X_test)
     assert np.corrcoef(points, DATA.X_test[:, 0])[0, 1] > 0.9
+
+
+def test_the_documented_attributes_of_the_default():
+    ensemble = ENSEMBLES["default residual"]().fit(DATA.X, DATA.y)
+    each = np.array(
+        [[model.predict(DATA.X_test) for model in fold] for fold in ensemble.estimators_]
+    )
+    blended = ensemble.blend_[:, :1] + np.einsum("fm,fmr->fr", ensemble.blend_[:, 1:], each)
+    np.testing.assert_allclose(ensemble.predict(DATA.X_test), blended.mean(axis=0))
+    assert each.shape[1] < 4  # A line needs no trees.
+    assert len(ensemble.forest_.estimators_) == 15
+
+
+@pytest.mark.parametrize("wild", [99_999, -1e12])
+def test_a_few_wild_targets_do_not_flatten_the_points(wild):
+    data = make_data(300)
+    ensemble = ENSEMBLES["default residual"]().fit(
+        data.X, np.where(np.arange(300) < 3, wild, data.y)
+    )
+    assert np.abs(ensemble.predict(data.X_test) - 2 * data.X_test[:, 0]).mean() < 0.4
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(1, 1.7e9), (1e-12, 0), (3, -50)])
+def test_the_default_follows_the_units_of_a_skewed_target(factor, offset):
+    data, ensemble = DATA.map(target=lambda y: np.exp(y / 3)), ENSEMBLES["default residual"]()
+    moved = intervals(ensemble, data=data.map(target=lambda y: offset + factor * y))
+    assert np.median(np.abs((moved - offset) / factor - intervals(ensemble, data=data))) < 1e-3
+
+
+@pytest.mark.parametrize("n_levels", [10, 200])
+@pytest.mark.parametrize(
+    "estimator", [ENSEMBLES["default residual"](), None], ids=["residual", "default"]
+)
+def test_a_column_of_many_labels_is_learned(n_levels, estimator):
+    rng, store = np.random.default_rng(0), np.arange(2000) % n_levels
+    X = pd.DataFrame({"store": store.astype(str), "x": rng.normal(size=2000)})
+    y = 10 * rng.normal(size=n_levels)[store] + rng.normal(size=2000)
+    data = Data(X[:1400], y[:1400], X[1400:], y[1400:], X[:300], y[:300])
+    assert widths(intervals(estimator, data=data)).mean() < 5.5  # The noise alone needs 3.3.

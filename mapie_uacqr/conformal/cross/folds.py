@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold, LeaveOneOut, check_cv
 
-from ..calibration.groups import factorize
-from ..support.aliases import Floats, Ints, Seed, Table
-from ..support.notices import tell
+from ...calibration.groups import factorize
+from ...support.aliases import Floats, Ints, Seed, Table
+from ...support.notices import tell
 
 Fold = tuple[Ints, Ints]
 

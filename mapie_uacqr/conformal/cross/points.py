@@ -5,12 +5,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..ensembles.models.outputs import predict_column
-from ..storage.format import Stored
-from ..support.aliases import Floats, Params, Table
-from ..support.jobs import for_chunks
-from ..support.settings import check_choice
-from ..tables.containers import row_width, take_rows
+from ...ensembles.models.outputs import predict_column
+from ...storage.format import Stored
+from ...support.aliases import Floats, Params, Table
+from ...support.jobs import for_chunks
+from ...support.settings import check_choice
+from ...tables.containers import row_width, take_rows
 
 _AGGREGATES = ("mean", "median", "pinball_weighted_mean")
 #: MAPIE's guard against a fold whose loss is zero.

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ensembles.base import cells_per_row
-from ..ensembles.models.copies import unfitted_copy
-from ..ensembles.models.handling import fit_model
-from ..ensembles.models.sampling import Data, fit_on_rows
-from ..ensembles.reader import Reader
-from ..ensembles.wrapping import Recipe
-from ..estimates.requests import Estimates, Request, mean_of
-from ..estimates.unit import unit_of
-from ..families.base import Rule
-from ..support.aliases import Floats, Ints, Params, Table
-from ..support.jobs import for_chunks, run_jobs
-from ..tables.containers import take_rows
-from ..tables.labelled import take_params
-from .cross import FoldCalibration, OutOfBagCalibration
-from .cross_points import CentralModel, Points, PointSource
+from ...ensembles.base import cells_per_row
+from ...ensembles.models.copies import unfitted_copy
+from ...ensembles.models.handling import fit_model
+from ...ensembles.models.sampling import Data, fit_on_rows
+from ...ensembles.reader import Reader
+from ...ensembles.wrapping import Recipe
+from ...estimates.requests import Estimates, Request, mean_of
+from ...estimates.unit import unit_of
+from ...families.base import Rule
+from ...support.aliases import Floats, Ints, Params, Table
+from ...support.jobs import for_chunks, run_jobs
+from ...tables.containers import take_rows
+from ...tables.labelled import take_params
+from ..method import Method, listed_quantiles
+from .calibration import FoldCalibration, OutOfBagCalibration
 from .folds import Fold, teams_of
-from .method import Method, listed_quantiles
+from .points import CentralModel, Points, PointSource
 
 
 class _FittedFold(NamedTuple):

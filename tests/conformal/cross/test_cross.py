@@ -5,14 +5,21 @@ import pytest
 from scipy import stats
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.feature_selection import SelectKBest, f_regression
-from sklearn.model_selection import KFold, ShuffleSplit
+from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from mapie_uacqr import CrossConformalizedQuantileRegressor, DCPScore, ResidualEnsemble, UACQRSScore
+from mapie_uacqr import (
+    CrossConformalizedQuantileRegressor,
+    DCPScore,
+    ParametricLinearEnsemble,
+    ResidualEnsemble,
+    UACQRSScore,
+    UACQRWarning,
+)
 from tests import reference
-from tests.helpers import DATA, boosting, forest, make_data
+from tests.helpers import DATA, boosting, covers, forest, make_data, no_warnings
 
 SMALL = make_data(n_train=40, n_test=5)
 SCORES = {
@@ -181,14 +188,68 @@ def test_out_of_bag_pipelines_may_not_look_at_the_target(last):
 @pytest.mark.parametrize(
     ("estimator", "settings", "message"),
     [
-        (boosting(), {"cv": "oob"}, "needs a forest"),
+        (ParametricLinearEnsemble(), {"cv": "oob"}, "needs a forest"),
         (ExtraTreesRegressor(), {"cv": "oob"}, "bootstrap=True"),
         (forest(), {"cv": "split"}, "Invalid cv"),
         (forest(), {"cv": 1}, "Invalid cv"),
-        (forest(), {"cv": ShuffleSplit(3)}, "exactly once"),
+        (forest(), {"cv": [(np.arange(99), np.arange(90, 150))]}, "hold rows out"),
         (forest(), {"method": "uacqr-p"}, "goes in conformity_score"),
     ],
 )
 def test_bad_settings(estimator, settings, message):
     with pytest.raises(ValueError, match=message):
         fitted(estimator, **settings)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [forest(n_estimators=30), ResidualEnsemble(KNeighborsRegressor(), n_folds=3, n_estimators=30)],
+    ids=["forest", "residual"],
+)
+@pytest.mark.parametrize("method", ["plus", "minmax"])
+@pytest.mark.parametrize("level", [0.3, 0.9, 0.99])
+def test_out_of_bag_a_batch_is_searched_to_the_bounds_that_single_rows_compute(
+    estimator, method, level
+):
+    """Few rows compute every training row's bound, which the test of the definitions checks."""
+    model = fitted(estimator, data=make_data(300), level=level, cv="oob", method=method)
+    rows = 1.5 * DATA.X_test[:30]
+    alone = np.vstack([model.predict_interval(row[None])[1] for row in rows])
+    np.testing.assert_allclose(model.predict_interval(rows)[1], alone, rtol=1e-12)
+
+
+def test_a_row_is_scored_only_by_models_that_held_it_out():
+    """One nearest neighbour has no error on its own rows, and the target is noise."""
+    data = DATA._replace(y=np.random.default_rng(0).normal(size=150))
+    splitter = ShuffleSplit(4, test_size=0.3, random_state=0)
+    with pytest.warns(UACQRWarning, match="proof of coverage does not cover"):
+        model = fitted(forest(min_samples_leaf=1, bootstrap=False), "cqr", data, cv=splitter)
+    held_out = {row for _, test in splitter.split(data.X) for row in test}
+    assert model.n_calib_samples == len(held_out) < 150
+    assert (model.conformity_scores_[2] != 0).all()
+
+
+def test_groups_that_the_splitter_ignores_and_a_second_fit_are_told():
+    model, groups = CrossConformalizedQuantileRegressor(forest(), cv=2), np.arange(150) // 10
+    with pytest.warns(UACQRWarning, match="ignores groups.*GroupKFold"):
+        model.fit_conformalize(DATA.X, DATA.y, groups)
+    with pytest.warns(UACQRWarning, match="already called"):
+        model.set_params(cv=GroupKFold(2)).fit_conformalize(DATA.X, DATA.y, groups)
+    with no_warnings():
+        model.reset().fit_conformalize(DATA.X, DATA.y, groups)
+
+
+def test_a_frozen_model_is_told():
+    frozen = pytest.importorskip("sklearn.frozen").FrozenEstimator(forest().fit(DATA.X, DATA.y))
+    for estimator in (
+        frozen,
+        make_pipeline(StandardScaler(), frozen),
+        ResidualEnsemble([frozen], n_estimators=5),
+    ):
+        with pytest.warns(UACQRWarning, match="frozen"):
+            fitted(estimator, cv=2)
+
+
+def test_a_booster_calibrates_out_of_bag():
+    model = fitted(boosting(), "cqr", cv="oob")
+    assert 0.8 < covers(model.predict_interval(DATA.X_calib)[1], DATA.y_calib).mean() < 0.99

@@ -15,18 +15,18 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.cutoffs import conformal_rank, kth_smallest, require_rows
-from ..ensembles.base import cells_per_row
-from ..ensembles.forests.out_of_bag import OutOfBag
-from ..estimates.requests import mean_of
-from ..families.kth_bound import KthBound
-from ..families.sides import Family, Side, are_crossed, as_intervals
-from ..storage.format import Stored
-from ..support.aliases import Floats, Ints, Table
-from ..support.jobs import for_chunks
-from ..support.search import last_admitted
-from ..tables.containers import take_rows
-from .method import Method, sides
+from ...calibration.cutoffs import conformal_rank, kth_smallest, require_rows
+from ...ensembles.base import cells_per_row
+from ...ensembles.forests.out_of_bag import OutOfBag
+from ...estimates.requests import mean_of
+from ...families.kth_bound import KthBound
+from ...families.sides import Family, Side, are_crossed, as_intervals
+from ...storage.format import Stored
+from ...support.aliases import Floats, Ints, Table
+from ...support.jobs import for_chunks
+from ...support.search import last_admitted
+from ...tables.containers import take_rows
+from ..method import Method, sides
 
 
 @dataclass(frozen=True)

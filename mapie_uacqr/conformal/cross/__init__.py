@@ -1,0 +1,1 @@
+"""Calibration without held-out rows: by folds, or by out-of-bag trees."""

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import PoissonRegressor
+
+from mapie_uacqr import CrossConformalizedQuantileRegressor, MapieQuantileRegressor
+from tests.helpers import DATA, calibrated, covers, forest
+
+COUNTS = DATA.map(target=lambda y: np.clip(np.round(y), 0, 4))
+
+
+def test_nothing_leaves_the_range_and_coverage_is_unchanged():
+    free, held = (
+        calibrated(PoissonRegressor(), "uacqr-s", COUNTS, y_range=r) for r in (None, (0, 4))
+    )
+    X, y = 1.5 * COUNTS.X_test, COUNTS.y_test
+    for call in (
+        lambda m: m.predict_interval(X)[1],
+        lambda m: m.predict_quantiles(X, [0.05, 0.95]),
+        lambda m: m.predict(X),
+    ):
+        assert call(free).max() > 4
+        np.testing.assert_array_equal(call(held), call(free).clip(0, 4))
+    before, after = (m.predict_interval(COUNTS.X_test)[1] for m in (free, held))
+    meets = (before[:, 0, 0] <= 4) & (
+        before[:, 1, 0] >= 0
+    )  # The others become an end of the range.
+    np.testing.assert_array_equal(covers(after, y)[meets], covers(before, y)[meets])
+    assert (held.predict_cdf(X, -0.01) == 0).all()
+    assert (held.predict_cdf(X, 4) == 1).all()
+
+
+@pytest.mark.parametrize("kind", [MapieQuantileRegressor, CrossConformalizedQuantileRegressor])
+def test_the_other_shapes_and_a_target_outside(kind):
+    model = kind(y_range=(0, None)).fit(COUNTS.X, COUNTS.y)
+    assert getattr(model, "predict_interval", model.predict)(3 * COUNTS.X_test)[1].min() == 0
+    with pytest.raises(ValueError, match=r"outside y_range=\(0, inf\).*-2.5 in row 3"):
+        model.fit(COUNTS.X, np.where(np.arange(150) == 3, -2.5, COUNTS.y))
+
+
+@pytest.mark.parametrize("step", ["fit", "conformalize", "update"])
+def test_every_step_checks_its_targets(step):
+    with pytest.raises(ValueError, match="outside y_range"):
+        getattr(calibrated(forest(), data=COUNTS, y_range=(0, 4)), step)(*DATA[4:])
+
+
+@pytest.mark.parametrize("bad", [0, (1, 0), (0, 0), (0,), ("0", None), (np.nan, 1)], ids=str)
+def test_a_bad_range(bad):
+    with pytest.raises(ValueError, match="Invalid y_range"):
+        calibrated(forest(), y_range=bad)
