@@ -37,7 +37,7 @@ def table_options(
 ) -> argparse.ArgumentParser:
     """Return a parser for a benchmark that repeats runs on the paper's data sets."""
     parser = options(description)
-    parser.add_argument("--sets", nargs="+", choices=DATASETS, default=list(sets))
+    parser.add_argument("--sets", nargs="+", choices=[*DATASETS, "cbc"], default=list(sets))
     parser.add_argument("--runs", type=int, default=runs)
     parser.add_argument("--first-seed", type=int, default=0, help="settings were chosen on 100 up")
     return parser

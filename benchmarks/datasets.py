@@ -1,4 +1,4 @@
-"""The paper's six tabular data sets, and its way of splitting them."""
+"""The paper's six tables and its image set "cbc", and its way of splitting them."""
 
 import hashlib
 import urllib.request
@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .images import DOWNLOADS, cached_features
+
 SOURCE = (
     "https://raw.githubusercontent.com/msesia/cqr-comparison/"
     "0a3fa763e6b35e01290f10c53797367112731a75/datasets/"
 )
-DOWNLOADS = Path(__file__).parent / "data"
 
 Frame = tuple[pd.DataFrame, pd.Series]
 
@@ -119,6 +120,9 @@ def _verify(content: bytes, dataset: Dataset, origin: object) -> None:
 
 def load(name: str, data_dir: Path | None) -> tuple[np.ndarray, np.ndarray]:
     """Read a data set from `data_dir`, or download it once if that is None."""
+    if name == "cbc":
+        features = cached_features(data_dir)
+        return features["X"].astype(float), features["y"]
     dataset = DATASETS[name]
     path = (data_dir or DOWNLOADS) / dataset.file
     if data_dir is None and not path.exists():
@@ -139,7 +143,7 @@ def draw(
 ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
     """Return X, the rescaled y, and one run's training, calibration and test rows."""
     X, y = load(name, data_dir)
-    n_rows = int(len(y) * DATASETS[name].share)
+    n_rows = int(len(y) * DATASETS[name].share) if name in DATASETS else len(y)
     rows = np.random.default_rng(seed).permutation(len(y))[:n_rows]
     split = tuple(rows[part] for part in paper_split(n_rows))
     return X, np.log1p(y) if log_target else y / np.abs(y[split[0]]).mean(), split

@@ -1,4 +1,4 @@
-"""The figures that Rossellini, Barber and Willett (2024) report for the six tabular sets."""
+"""The figures that Rossellini, Barber and Willett (2024) report."""
 
 import pandas as pd
 
@@ -19,6 +19,7 @@ INTERVAL_SCORE = _table(
     (0.878, 0.916, 0.930, 0.911),
     (0.214, 0.213, 0.213, 0.213),
 )
+INTERVAL_SCORE.loc["cbc"] = 1.294, 1.276, 1.274, 1.275
 
 COVERAGE = _table(
     (0.904, 0.900, 0.900, 0.900),

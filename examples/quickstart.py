@@ -1,19 +1,21 @@
-"""CQR and UACQR side by side, on scikit-learn's diabetes data with a quantile forest."""
+"""The swap, before and after, on a quantile booster and scikit-learn's breast-cancer data."""
 
-from quantile_forest import RandomForestQuantileRegressor
-from sklearn.datasets import load_diabetes
+from sklearn.datasets import load_breast_cancer
+from sklearn.ensemble import HistGradientBoostingRegressor
 
-from mapie_uacqr import MapieQuantileRegressor, compare_methods
+from mapie_uacqr import ConformalizedQuantileRegressor, compare_methods
 
-X, y = load_diabetes(return_X_y=True)
-forest = RandomForestQuantileRegressor(min_samples_leaf=5, max_samples_leaf=None)
+table = load_breast_cancer(as_frame=True).data
+X, y = table.filter(regex="^mean"), table["worst area"]
+booster = HistGradientBoostingRegressor(loss="quantile", quantile=0.5)
 
-print("90% intervals for three patients' disease progression")
-for method in ("quantile", "uacqr-p"):
-    model = MapieQuantileRegressor(forest, method=method, random_state=0).fit(X[3:], y[3:])
-    y_pred, y_pis = model.predict(X[:3])
-    print(f"{method:>9}:", *(f"[{low:3.0f}, {high:3.0f}]" for low, high in y_pis[:, :, 0]))
-print("    truth:", *(f"{value:^10.0f}" for value in y[:3]), end="\n\n")
+print("90% intervals for the worst area of three tumours")
+for when, method in {"before": "quantile", "after": "uacqr-p"}.items():  # "quantile" is MAPIE's.
+    model = ConformalizedQuantileRegressor(booster, 0.9, method=method, random_state=0)
+    model.fit(X[3::2], y[3::2]).conformalize(X[4::2], y[4::2])
+    y_pred, y_pis = model.predict_interval(X[:3])
+    print(f"{when:>6}:", *(f"[{low:4.0f}, {high:4.0f}]" for low, high in y_pis[:, :, 0]))
+print(" truth:", *(f"{value:^12.0f}" for value in y[:3]), end="\n\n")
 
-methods = ["cqr", "uacqr-s", "uacqr-p"]
-print(compare_methods(X, y, forest, methods, random_state=0, verbose=0))
+methods = ["quantile", "uacqr-p"]
+print(compare_methods(X, y, booster, methods, n_repeats=5, random_state=0, verbose=0))

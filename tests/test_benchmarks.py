@@ -1,10 +1,11 @@
 """The benchmarks' downloads and resuming, on local files."""
 
 import hashlib
+import tarfile
 
 import pytest
 
-from benchmarks import common, datasets
+from benchmarks import common, datasets, images
 
 
 def test_a_download_is_checked_and_kept(tmp_path, monkeypatch):
@@ -33,3 +34,18 @@ def test_finished_runs_are_not_repeated(tmp_path):
 
     common.resume(job, [(0,), (1,)], tmp_path, 1)
     assert common.resume(job, [(0,), (1,), (2,)], tmp_path, 1).seed.tolist() == calls == [0, 1, 2]
+
+
+def test_the_image_archive_is_read_with_or_without_a_top_folder(tmp_path):
+    files = {
+        "top/Testing/Images/a.jpg": b"first",
+        "top/Testing/Annotations/a.xml": b"<annotation><object/></annotation>",
+        "top/Validation/Images/a.jpg": b"left out",
+        "Training/Images/b.jpg": b"second",
+        "Training/Annotations/b.xml": b"<annotation><size/><object/><object/></annotation>",
+    }
+    with tarfile.open(tmp_path / "cbc.tar.gz", "w:gz") as archive:
+        for name, content in files.items():
+            (tmp_path / "file").write_bytes(content)
+            archive.add(tmp_path / "file", name)
+    assert images.read_archive(tmp_path / "cbc.tar.gz") == [(b"first", 1), (b"second", 2)]

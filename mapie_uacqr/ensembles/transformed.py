@@ -73,6 +73,13 @@ class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
         if (inner := Reader(self.ensemble_).backend) is not None:
             self._columns = inner.columns
 
+    def __getattr__(self, name: str) -> Any:
+        """Show the inner ensemble's fitted attributes, which are on the transformed scale."""
+        is_fitted_attribute = name == "n_members" or (name.endswith("_") and name[0] != "_")
+        if is_fitted_attribute and "ensemble_" in vars(self):
+            return getattr(self.ensemble_, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
     @property
     def _n_members(self) -> int:
         return Reader(self.ensemble_).n_members

@@ -14,6 +14,7 @@ from .unit import unit_of
 
 #: A transformer is trusted up to this many ranges of the target away from its values.
 _REACH = 1000.0
+_REACH_IF_BOUNDED = 1.0
 
 
 def _transform(transformers: Sequence[Any], values: Floats, inverse: bool = False) -> Floats:
@@ -43,6 +44,9 @@ def _edge(
 
     if not defined(far)[0]:
         return way * last_admitted(lambda v: defined(way * v), way * origin, way * far)[0], False
+    further = _transform(transformers, 2 * _transform(transformers, far) - first, inverse=True)
+    if not way * (further - far)[0] > 0:  # It nears a limit, where bounds would explode.
+        far = origin + _REACH_IF_BOUNDED * step
     back = _transform(transformers, _transform(transformers, far), inverse=True)
     return (back if defined(back)[0] else far)[0], True
 

@@ -100,7 +100,7 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
 
     estimator: Any
     random_state: Seed
-    y_range: Any
+    y_range: Any = None
     _state: State | None = None
 
     @abstractmethod

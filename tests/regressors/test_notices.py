@@ -26,6 +26,7 @@ from tests.helpers import (
     covers,
     forest,
     intervals,
+    lightgbm,
     make_data,
     messy,
     no_warnings,
@@ -159,3 +160,12 @@ def test_an_error_names_only_remedies_that_the_function_takes():
         with pytest.raises(ValueError, match="calibration rows") as error:
             call()
         assert "allow_infinite_bounds" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "factor", "offset"),
+    [(None, 1e-12, 0), (lightgbm(objective="quantile"), 1, 1.7e9)],
+)
+def test_a_target_that_the_users_model_cannot_resolve(estimator, factor, offset):
+    with pytest.warns(UACQRWarning, match="Standardize"):
+        calibrated(estimator, "quantile", DATA.map(target=lambda y: offset + factor * y))

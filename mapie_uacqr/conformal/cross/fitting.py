@@ -70,7 +70,7 @@ class CrossFit:
 
     def _points(self, fitted: tuple[Method, PointSource], rows: Ints) -> Floats:
         method, central = fitted
-        if central is not method:
+        if central is not method and self.fit_central:
             central.points(take_rows(self.data[0], rows))  # It must take these rows too.
         params = take_params(self.predict_params, rows, len(self.data[1]))
         return method.with_params(params).points(take_rows(self.data[0], rows))

@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from ...support.aliases import Floats, Params, Table
 from ...support.libraries import comes_from
+from ...support.notices import tell
 from ...tables.containers import as_table, holds_numbers, is_frame
 from ...tables.labelled import as_weights
 from .wrappers import core_of, layers, weights_name
@@ -36,8 +37,21 @@ def for_skorch(estimator: Any, values: Any) -> Any:
     return array.astype(np.float32) if array.dtype == np.float64 or is_frame(values) else array
 
 
+def _check_precision(model: Any, y: Floats) -> None:
+    """Warn of a target that float32, or a solver's absolute tolerance, cannot resolve."""
+    in_float32 = any(comes_from(model, name) for name in ("lightgbm", "xgboost", "catboost"))
+    if not (in_float32 or comes_from(model, "sklearn", "QuantileRegressor")) or not np.ptp(y):
+        return
+    if y.std() < 1e-7 or (in_float32 and abs(y.mean()) > 1e6 * y.std()):
+        tell(
+            f"y has an offset too large, or a unit too small, for {type(model).__name__} to resolve. "
+            "Standardize it, as TransformedTargetRegressor(transformer=StandardScaler()) does."
+        )
+
+
 def fit_model(estimator: Any, X: Table, y: Floats, weights: Floats | None, params: Params) -> Any:
     """Fit in place. The weights go where metadata routing sends them, or else to the model."""
+    _check_precision(core_of(estimator), y)
     if comes_from(core_of(estimator), "skorch"):
         X, y = for_skorch(estimator, X), for_skorch(estimator, y[:, None])
     if weights is None:

@@ -119,3 +119,11 @@ def test_a_log_target_has_positive_bounds_when_trained_or_cross_validated():
 def test_a_target_that_the_transform_cannot_take():
     with pytest.raises(ValueError, match="transform of the target"):
         intervals(logged(Ridge()))
+
+
+def test_a_transform_that_nears_a_limit_does_not_explode_the_bounds():
+    model = calibrated(
+        TransformedTargetRegressor(Ridge(), transformer=PowerTransformer()), data=POSITIVE
+    )
+    assert model.predict_interval(POSITIVE.X_test)[1].max() < 5 * POSITIVE.y.max()
+    assert model.ensemble_.blend_.shape == (5, 2)
