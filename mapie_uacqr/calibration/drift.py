@@ -53,4 +53,4 @@ def is_lopsided(lower: Floats, upper: Floats, alpha: Fraction) -> bool:
     """
     cutoff = kth_smallest(np.maximum(lower, upper), conformal_rank(len(lower), alpha))
     few, many = sorted(np.count_nonzero(scores > cutoff) for scores in (lower, upper))
-    return 9 * few < many and special.bdtr(few, few + many, 0.5) < 1e-4
+    return bool(9 * few < many and special.bdtr(few, few + many, 0.5) < 1e-4)

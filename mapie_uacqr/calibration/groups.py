@@ -48,7 +48,7 @@ class Groups(Stored, stored_as="Groups"):
             raise ValueError(
                 "The model was conformalized per group: pass groups= here too."
                 if groups is None
-                else "The model was conformalized without groups: leave groups out, or pass groups= to conformalize."
+                else "The model was conformalized without groups: pass groups= to conformalize."
             )
         if self.labels is None:
             return self, np.zeros(n_rows, dtype=np.uint8)
@@ -72,7 +72,8 @@ class Groups(Stored, stored_as="Groups"):
                 label = extended.labels[code]
                 if code >= len(self.sizes):
                     raise UnboundedError(
-                        f"Group {label!r} was not seen by conformalize. Add calibration rows for it."
+                        f"Group {label!r} was not seen by conformalize. "
+                        "Add calibration rows for it."
                     )
                 require(self.sizes[code], f" in group {label!r}")
         return np.where(codes < len(self.sizes), codes.astype(np.intp), -1)

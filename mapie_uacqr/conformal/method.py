@@ -135,7 +135,7 @@ class Method(Stored, stored_as="Method"):
         )
 
     def finish(self, intervals: Floats, collapsed: Bools) -> Floats:
-        """Widen each level to hold the lower ones, in place. Warn of the rows marked `collapsed`."""
+        """Widen each level to hold the lower ones, in place. Warn of the `collapsed` rows."""
         if collapsed.any():
             tell(
                 f"The quantiles cross in {collapsed.sum()} of {len(collapsed)} rows, first in row "

@@ -94,7 +94,7 @@ _WRAPPERS: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs], Any]]
     ),
     (_wants_residuals, lambda est, _: BoosterEnsemble(est)),
     (lambda est, needs: is_quantile_model(est) or needs.quantile_param is not None, _refits),
-    (lambda est, _: is_network(final_step(est)), _residual),
+    (lambda est, _: is_network(final_step(est)), _residual),  # It has one output.
     (lambda est, _: all(hasattr(final_step(est), name) for name in ("fit", "predict")), _residual),
 ]
 
@@ -151,7 +151,8 @@ class Recipe:
             if accepts(estimator, self.needs):
                 return self._configured(wrap(estimator, self.needs))
         raise ValueError(
-            f"Invalid estimator: {model!r}. Please provide a regressor with fit and predict methods."
+            f"Invalid estimator: {model!r}. Please provide a regressor with fit and predict "
+            "methods."
         )
 
     def _unfitted(self, net_has_quantiles: bool) -> Any:

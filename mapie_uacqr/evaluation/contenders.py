@@ -103,7 +103,7 @@ def run(regressor: Any, task: Task, alpha: Fraction, per_group: bool) -> Floats:
 
 @dataclass
 class ConstantWidth:
-    """What MAPIE's split regressor gives for a fitted point model: its absolute residuals' cutoff."""
+    """What MAPIE's split regressor gives for a point model: its absolute residuals' cutoff."""
 
     ensemble: PointEnsemble
     alpha: Fraction

@@ -62,7 +62,8 @@ def warn_unused(**flags: Any) -> None:
     for name, value in flags.items():
         if value is not None and value is not False:
             tell(
-                f"{name} does nothing in conformalized quantile regression, here as in MAPIE. Leave it out."
+                f"{name} does nothing in conformalized quantile regression, here as in MAPIE. "
+                "Leave it out."
             )
 
 

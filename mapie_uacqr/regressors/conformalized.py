@@ -38,7 +38,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
     n_jobs : int, default=None
         Workers to fit with and threads to predict with. It changes no result.
     random_state : int or RandomState, default=None
-        Seeds the randomized cutoffs, the split for a prefit model, and the estimator unless it has its own seed.
+        Seeds the randomized cutoffs, the split for a prefit model, and the estimator unless it
+        has its own seed.
     verbose : int, default=0
         Show the progress of long fits.
     y_range : (lower, upper), default=None

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..conformal.cross.fitting import CrossFit
 from ..conformal.cross.folds import Fold, make_folds
-from ..conformal.cross.points import CentralModel, Points
+from ..conformal.cross.points import Points
 from ..ensembles.models.handling import split_weights
 from ..ensembles.models.sampling import Data
 from ..ensembles.models.wrappers import has_frozen_model
@@ -21,11 +21,12 @@ from ..scores.methods import as_rule
 from ..support.aliases import Floats, Params, Seed, Table
 from ..support.compat import mapie_cqr_is_per_side
 from ..support.notices import tell
-from ..support.settings import alphas_from_confidence, tails
+from ..support.settings import alphas_from_confidence
 from ..tables.columns import Columns
 from ..tables.labelled import per_row, subset, take_params, time_unit
 from ..tables.target import Target
-from .base import BaseRegressor, interval_shapes, quantile_models, warn_unused
+from .base import interval_shapes, warn_unused
+from .cross_base import CrossRegressor
 from .state import State, snapshot
 
 
@@ -46,7 +47,7 @@ class CrossState(State, stored_as="CrossState"):
 
 
 class CrossConformalizedQuantileRegressor(
-    BaseRegressor, stored_as="CrossConformalizedQuantileRegressor"
+    CrossRegressor, stored_as="CrossConformalizedQuantileRegressor"
 ):
     """Fit and calibrate on the same rows, by cross-validation or out-of-bag trees.
 
@@ -207,7 +208,7 @@ class CrossConformalizedQuantileRegressor(
         X, y = target.labelled(X, y)
         if has_frozen_model(self.estimator):
             tell(
-                "A frozen model is not refitted without each fold. If it was trained on these rows, "
+                "A frozen model is not refitted without each fold. If it has seen these rows, "
                 "the intervals will be too narrow. Unwrap it from FrozenEstimator, or calibrate it "
                 "on new rows with ConformalizedQuantileRegressor(prefit=True)."
             )
@@ -300,66 +301,6 @@ class CrossConformalizedQuantileRegressor(
         """Forget the fit."""
         self._state = None
         return self
-
-    @property
-    def is_fitted_and_conformalized(self) -> bool:
-        """Whether `fit_conformalize` has been called, as in MAPIE."""
-        return self._state is not None
-
-    is_fitted = is_conformalized = is_fitted_and_conformalized
-
-    def _levels(self) -> dict[str, Fraction]:
-        state = self._state
-        alphas = self._settings()[1] if state is None else state.calibration.method.alphas
-        return {str(float(alpha)): alpha for alpha in alphas}
-
-    @property
-    def alpha(self) -> list[float]:
-        """The share that each level may miss. As text, these are the keys of MAPIE's dicts."""
-        return [float(alpha) for alpha in self._levels().values()]
-
-    @property
-    def quantiles(self) -> dict[str, Floats]:
-        """Each level's lower and upper quantile, and the median unless it has its own estimator."""
-        median = [0.5] * (self.central_estimator is None)
-        return {key: np.array([*tails(alpha), *median]) for key, alpha in self._levels().items()}
-
-    @property
-    def estimators_(self) -> dict[str, dict[str, list[Any]]]:
-        """For each level, the folds' models of its "lower" and its "upper" quantile."""
-        by_level = {
-            key: [quantile_models(e, [a]) for e in self.ensembles_]
-            for key, a in self._levels().items()
-        }
-        return {
-            key: {end: [fold[j] for fold in folds] for j, end in enumerate(("lower", "upper"))}
-            for key, folds in by_level.items()
-        }
-
-    @property
-    def central_estimators_(self) -> list[Any]:
-        """Each fold's model of the median, or its `central_estimator`."""
-        state: Any = self._calibrated("central_estimators_")
-        own = [each.model for each in state.points.models if isinstance(each, CentralModel)]
-        alphas = state.calibration.method.alphas
-        return getattr(state.calibration, "centrals", own) or [
-            quantile_models(e, alphas)[-1] for e in self.ensembles_
-        ]
-
-    @property
-    def pinball_losses(self) -> dict[str, list[Floats]]:
-        """For each level, each fold's loss at its `quantiles`. Out of bag there are no folds."""
-        losses = getattr(self._calibrated("pinball_losses").calibration, "losses", [])
-        return {
-            key: [fold[[2 * level, 2 * level + 1, -1][: len(quantiles)]] for fold in losses]
-            for level, (key, quantiles) in enumerate(self.quantiles.items())
-        }
-
-    @property
-    def ensembles_(self) -> list[Any]:
-        """The fitted ensemble of each fold, or the single one with `cv="oob"`."""
-        calibration = self._calibrated("ensembles_").calibration
-        return [m.reader.ensemble for m in getattr(calibration, "folds", [calibration.method])]
 
     def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
         if groups is not None:

@@ -68,8 +68,8 @@ class State(Stored, stored_as="State"):
         changed = [k for k, v in snapshot(settings).items() if not _same(v, self.settings.get(k))]
         if changed:
             tell(
-                f"{' and '.join(changed)} changed after the model was fitted or calibrated, and the "
-                f"change has no effect yet. Call {remedy} again."
+                f"{' and '.join(changed)} changed after the model was fitted or calibrated, and "
+                f"the change has no effect yet. Call {remedy} again."
             )
 
     def check_offsets(self, given: Collection[str]) -> None:

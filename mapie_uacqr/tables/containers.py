@@ -88,7 +88,7 @@ def as_floats(values: Any) -> Floats:
     if array.dtype.kind == "c":
         raise ValueError("Complex data not supported.")
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.float64).filled(np.nan)
+        return np.where(np.ma.getmaskarray(values), np.nan, array).astype(np.float64)
     if array.dtype.kind in "mM":
         return np.where(np.isnat(array), np.nan, array.astype(np.float64))
     if array.dtype == object:

@@ -16,7 +16,7 @@ from ..support.notices import tell
 from .containers import as_floats, holds_numbers, iter_columns, row_width, take_rows
 from .kinds.base import Cells, is_marked
 from .kinds.labels import essence
-from .kinds.times import as_moment
+from .kinds.times import as_moment, in_seconds
 
 Words = NDArray[np.uint64]
 
@@ -57,6 +57,8 @@ def _cell_bits(cell: Any) -> int:
 def _column_bits(column: pd.Series) -> Words:
     if holds_numbers(column):
         return number_bits(as_floats(column))
+    if column.dtype.kind == "M":
+        return number_bits(in_seconds(column))
     cells = Cells.of(column)
     return np.array([*map(_cell_bits, [*cells.values, ""])], dtype=np.uint64)[cells.positions]
 
@@ -121,6 +123,7 @@ class SeenRows(Stored, stored_as="SeenRows"):
         no_other_repeats = across >= 3 and across == np.count_nonzero(counts > 1)
         if no_other_repeats or stats.binom.sf(across - 1, len(pairs), chance) < 1e-5:
             tell(
-                f"About {np.isin(keys, self.keys).mean():.0%} of the calibration rows were training "
-                "rows, so the intervals will be too narrow. Calibrate on rows that fit has not seen."
+                f"About {np.isin(keys, self.keys).mean():.0%} of the calibration rows were "
+                "training rows, so the intervals will be too narrow. Calibrate on rows that fit "
+                "has not seen."
             )

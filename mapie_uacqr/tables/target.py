@@ -34,8 +34,8 @@ class Target(Stored, stored_as="Target"):
             if isinstance(lower, Real) and isinstance(upper, Real) and lower < upper:
                 return cls(float(lower), float(upper), unit)
         raise ValueError(
-            f"Invalid y_range: {y_range!r}. Pass (lower, upper) with lower < upper, and None for an "
-            "open end, as in (0, None)."
+            f"Invalid y_range: {y_range!r}. Pass (lower, upper) with lower < upper, and None for "
+            "an open end, as in (0, None)."
         )
 
     def labelled(self, X: Any, y: ArrayLike) -> tuple[Table, Floats]:
@@ -44,7 +44,8 @@ class Target(Stored, stored_as="Target"):
         if len(outside := np.flatnonzero((y < self.lower) | (y > self.upper))):
             raise ValueError(
                 f"y is outside y_range=({self.lower:g}, {self.upper:g}) in {len(outside)} row(s), "
-                f"first with {y[outside[0]]:.15g} in row {outside[0]}. Correct them, or widen y_range."
+                f"first with {y[outside[0]]:.15g} in row {outside[0]}. Correct them, or widen "
+                "y_range."
             )
         return X, y
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -19,9 +21,12 @@ from mapie_uacqr import (
     CrossConformalizedQuantileRegressor,
     MapieQuantileRegressor,
     QuantileForestEnsemble,
+    ResidualEnsemble,
     UACQRPScore,
     compare_methods,
 )
+from mapie_uacqr.ensembles.residuals.defaults.models import Lines
+from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
 from mapie_uacqr.storage import format as storage
 from tests.helpers import (
     DATA,
@@ -30,6 +35,7 @@ from tests.helpers import (
     METHODS,
     boosting,
     calibrated,
+    catboost,
     forest,
     make_data,
     messy,
@@ -39,7 +45,7 @@ from tests.scores.test_inside_mapie import FITTED, split
 
 LAYOUT = Path(__file__).with_name(f"format_{storage.FORMAT_VERSION}.json")
 NOT_OURS = {"_format_version", *(vars(import_module("torch").nn.Module()) if HAS_TORCH else ())}
-NEURAL = {*mapie_uacqr._NEURAL, "Batches", "LeanNet"}
+NEURAL = {*mapie_uacqr._NEURAL, "Batches", "LeanNet", "PointLoss", "PointNet", "TrainedModule"}
 PREDICT = """
 import pickle, sys
 models = pickle.load(open(sys.argv[1], "rb"))
@@ -62,7 +68,23 @@ def models():
             estimator, 0.9, "uacqr-p", cv=cv, central_estimator=Ridge()
         )
         found.append(model.fit_conformalize(DATA.X, DATA.y))
-    table = make_data().map(messy)
+    logged = TransformedTargetRegressor(Ridge(), func=np.arcsinh, inverse_func=np.sinh)
+    both = [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (0.05, 0.95, 0.5)]
+    trained = [
+        clone(logged).fit(DATA.X, DATA.y),
+        both,
+        catboost(loss_function="MultiQuantile:alpha=0.1,0.9").fit(DATA.X, DATA.y),
+    ]
+    found += [calibrated(boosting()).update(*DATA[4:]), calibrated(logged, y_range=(-20, 20))]
+    found += [calibrated(model, prefit=True) for model in trained]
+    if HAS_TORCH:
+        line = import_module("torch").nn.Linear(3, 1)
+        net = import_module("skorch").NeuralNetRegressor(line, max_epochs=1)
+        found += [
+            calibrated(ResidualEnsemble(net, n_folds=2, n_estimators=5)),
+            calibrated(line, prefit=True),
+        ]
+    table = make_data().map(lambda X: messy(X).assign(wait=pd.to_timedelta(X[:, 1], "h")))
     return [
         *((model, DATA.X_test) for model in found),
         (calibrated(ENSEMBLES["default residual"](), data=table), table.X_test),
@@ -102,6 +124,15 @@ def layout_of(value):
     return {name: sorted(fields) for name, fields in sorted(layout.items())}
 
 
+def losses():
+    """skorch pickles a net's criterion apart, out of sight of `layout_of`."""
+    if not HAS_TORCH:
+        return None
+    return import_module("mapie_uacqr.ensembles.neural.modules").PointLoss(
+        mapie_uacqr.PinballLoss()
+    )
+
+
 def everything(models):
     frames = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
     estimators = [
@@ -115,6 +146,11 @@ def everything(models):
         models,
         named[0].decompose_width(frames.X_test),
         named[0].estimators_,
+        calibrated(boosting()).ensemble_.estimators_[0],
+        ENSEMBLES["default residual"]().fit(DATA.X, DATA.y).estimators_,
+        Lines(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
+        PackedTrees(*np.zeros((5, 1))),
+        losses(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],
         named,
@@ -127,6 +163,8 @@ def test_the_layout_is_that_of_the_format_version(models):
     """If this fails, pickles that users hold may no longer load: see docs/extending.md."""
     found, pinned = layout_of(everything(models)), json.loads(LAYOUT.read_text())
     assert found == {name: pinned.get(name) for name in found}
+    unpinned = {name for name in storage._classes if not name.startswith("Format1")} - set(pinned)
+    assert not unpinned
     assert set(pinned) - set(found) <= (set() if HAS_TORCH else NEURAL)
 
 

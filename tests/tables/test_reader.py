@@ -169,3 +169,9 @@ def test_infinity_is_an_error_only_where_no_other_model_reads_the_table():
     with pytest.raises(ValueError, match="'area' of X contains infinity"):
         read(endless)
     assert np.isnan(TableReader.of(TABLE, strict=False).read(endless)[0]).any()
+
+
+@pytest.mark.parametrize("label", ["Orleans", "Orl\ufffdans", "Lyon."])
+def test_one_damaged_label_among_good_ones_is_told(label):
+    with pytest.warns(UACQRWarning, match="'city'.*misspelled or wrongly decoded"):
+        read(TABLE.assign(city=[label, *TABLE.city[1:]]))

@@ -126,11 +126,11 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
                 unknown = np.bincount(codes, minlength=len(effect)) == 0
                 table.append(np.column_stack([effect, unknown * effect[codes].var()]))
         self.effects_ = [np.array(table) for table in tables]
-        for table, codes in zip(self.effects_, labels, strict=True):
-            counts = np.bincount(codes, minlength=table.shape[1])[:-1][:_INDICATORS]
+        for by_fold, codes in zip(self.effects_, labels, strict=True):
+            counts = np.bincount(codes, minlength=by_fold.shape[1])[:-1][:_INDICATORS]
             self.common_.append(common := np.flatnonzero((counts >= _COMMON) & self.indicators))
             # Beside an indicator, an effect that varied by fold would give that fold's mean away.
-            table[:, common] = table[-1, common]
+            by_fold[:, common] = by_fold[-1, common]
 
     def _assemble(self, numbers: Floats, labels: list[Ints], rows: slice | Ints | None) -> Floats:
         parts = [self.completion_.apply(numbers) if self.complete and self.completion_ else numbers]

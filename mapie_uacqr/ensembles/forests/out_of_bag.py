@@ -28,8 +28,8 @@ def check_out_of_bag(ensemble: Any, X: Table) -> None:
     last = final_step(ensemble.estimator) if in_pipeline else ensemble
     if not isinstance(last, TreeEnsemble):
         raise ValueError(
-            "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no out-of-bag "
-            "members. Use folds instead, such as cv=5."
+            "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no "
+            "out-of-bag members. Use folds instead, such as cv=5."
         )
     fitted_once = [ensemble.estimator] if in_pipeline else []
     if isinstance(last, QuantileForestEnsemble):

@@ -44,7 +44,7 @@ def _check_precision(model: Any, y: Floats) -> None:
         return
     if y.std() < 1e-7 or (in_float32 and abs(y.mean()) > 1e6 * y.std()):
         tell(
-            f"y has an offset too large, or a unit too small, for {type(model).__name__} to resolve. "
+            f"y has an offset too large, or a unit too small, for {type(model).__name__}. "
             "Standardize it, as TransformedTargetRegressor(transformer=StandardScaler()) does."
         )
 

@@ -101,7 +101,7 @@ def is_network(model: Any) -> bool:
 
 
 def has_frozen_model(estimator: Any) -> bool:
-    """Tell whether a frozen model is any part of this estimator. Frozen transformers don't count."""
+    """Tell whether any part of this estimator is a frozen model. Transformers don't count."""
     if isinstance(estimator, list | tuple):
         return any(map(has_frozen_model, estimator))
     if is_frozen(estimator):

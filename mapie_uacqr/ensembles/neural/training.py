@@ -133,7 +133,7 @@ def count_outputs(net: NeuralNet, X: Tensor) -> int:
 
 
 def is_never_negative(module: Any) -> bool:
-    """Tell whether a module ends in an activation that a centred target would be out of reach of."""
+    """Tell whether a module ends in an activation that cannot reach a centred target."""
     ends = torch.nn.ReLU | torch.nn.Softplus | torch.nn.Sigmoid
     return isinstance(module, torch.nn.Sequential) and isinstance(module[-1], ends)
 

@@ -175,6 +175,6 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
             first, second = (predict_column(row[0], rows, {}) for row in self.estimators_[:2])
             if np.array_equal(first, second):
                 tell(
-                    "With resample=False the members are all the same: the estimator's fit does not "
-                    "depend on its seed. Use resample=True, or let it subsample rows or features."
+                    "With resample=False the members are all the same: the estimator's fit "
+                    "ignores its seed. Use resample=True, or let it subsample rows or features."
                 )

@@ -84,7 +84,7 @@ class Novelty(Stored, stored_as="Novelty"):
         return KDTree(self.rows)
 
     def distance(self, X: Floats) -> Floats:
-        """Return each row's distance, in standard deviations of y. It is about zero within the data."""
+        """Return each row's distance, in standard deviations of y: about zero within the data."""
         scaled = (X[:, self.features] * self.slopes).astype(np.float32)
         squared = np.zeros(len(X))
         for column, values in zip(scaled.T, self.values, strict=True):

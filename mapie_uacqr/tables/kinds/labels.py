@@ -1,11 +1,13 @@
 """Categories and free text."""
 
 import re
+import unicodedata
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,12 @@ def essence(label: str) -> str:
     label = label.casefold()
     label = {"true": "1", "false": "0"}.get(label, label).removesuffix(" 00:00:00")
     return f"{Decimal(label).normalize():f}" if _PLAIN_NUMBER.fullmatch(label) else label
+
+
+def _letters(label: str) -> str:
+    """Return a label without its accents and punctuation, if that leaves a word."""
+    letters = "".join(filter(str.isalnum, unicodedata.normalize("NFKD", label.casefold())))
+    return letters if len(letters) > 2 and letters.isalpha() else label
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,10 @@ class Labels(Kind, stored_as="LabelColumn"):
                 alike.setdefault(essence(label), []).append(code)
         return alike
 
+    @cached_property
+    def _by_letters(self) -> dict[str, str]:
+        return {_letters(label): label for label in self.levels if label is not None}
+
     def _match(self, label: str | None) -> list[int]:
         if label in self._codes or label is None:
             return [self._codes.get(label, -1)]
@@ -88,6 +100,13 @@ class Labels(Kind, stored_as="LabelColumn"):
         unknown = [
             is_label and codes == [-1] for is_label, codes in zip(filled, found, strict=True)
         ]
+        for label in map(str, compress(labels, unknown)) if self.novel < 0.25 else ():
+            if "\ufffd" in label or _letters(label) in self._by_letters:
+                doubts.append(
+                    f"has the label {label!r}, which counts as new but looks misspelled or wrongly "
+                    "decoded. Spell it as at fit."
+                )
+                break
         n_filled, n_unknown = (cells.by_row(flags, False).sum() for flags in (filled, unknown))
         mostly = n_unknown > n_filled / 2 and self.novel < 0.25
         if mostly and stats.binom.sf(n_unknown - 1, n_filled, self.novel) < 0.01:

@@ -70,7 +70,7 @@ def as_moment(cell: Any, day_first: bool | None = None) -> tuple[Any, str | None
     return (moment, doubt) if moment.year > 1000 else (None, _UNREADABLE)
 
 
-def _seconds(column: pd.Series) -> Floats:
+def in_seconds(column: pd.Series) -> Floats:
     """Count a typed column in seconds, to the microsecond whatever its unit."""
     if column.dtype.kind == "M" and column.dt.tz is not None:
         column = column.dt.tz_convert("UTC").dt.tz_localize(None)
@@ -124,7 +124,7 @@ class Date(Kind, stored_as="DateColumn"):
 
     def read(self, column: pd.Series) -> Reading:
         if column.dtype.kind == "M" and (column.dt.tz is None) == (self.zone is None):
-            seconds, doubts = _seconds(column), list[str]()
+            seconds, doubts = in_seconds(column), list[str]()
         else:
             seconds, doubts = Cells.of(column).read(self._parse)
         seconds = np.round(seconds, 3)  # JSON keeps no more.
@@ -157,6 +157,6 @@ class Duration(Kind, stored_as="DurationColumn"):
 
     def read(self, column: pd.Series) -> Reading:
         if column.dtype.kind == "m":
-            return Reading(_seconds(column)[:, None])
+            return Reading(in_seconds(column)[:, None])
         seconds, doubts = Cells.of(column).read(self._parse)
         return Reading(seconds[:, None], doubts)

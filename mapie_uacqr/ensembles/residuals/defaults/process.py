@@ -74,7 +74,7 @@ def _tuned(X: Floats, y: Floats) -> tuple[Floats, float]:
 
 @dataclass(frozen=True)
 class Process(Stored, stored_as="Process"):
-    """The posterior mean without each fold, on basis functions at some rows that all folds share."""
+    """The posterior mean without each fold, on basis functions that all folds share."""
 
     inverse_lengths: Floats
     centres: Floats

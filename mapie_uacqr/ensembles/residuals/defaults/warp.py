@@ -20,7 +20,7 @@ def _skew(values: Floats) -> float:
 
 @dataclass(frozen=True)
 class Warp(Stored, stored_as="Warp"):
-    """A standardized, shifted logarithm, or no logarithm. It follows any change of the units of y."""
+    """A standardized, shifted logarithm, or none. It follows any change of the units of y."""
 
     origin: float
     #: Negative if the long tail is the lower one.
