@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import ParameterGrid
 
 from ..calibration.groups import factorize
+from ..ensembles.models.wrappers import has_frozen_model
 from ..scores.methods import as_rule
 from ..support.aliases import Seed, Table
 from ..support.compat import is_prefit
 from ..support.jobs import draw_seeds, run_jobs
+from ..support.notices import tell
 from ..support.settings import alphas_from_confidence, check_count
 from ..tables.labelled import labelled
 from . import contenders, splits
@@ -124,6 +126,11 @@ def compare_methods(
         raise ValueError(
             "A prefit regressor may have seen the test rows of a random split. Build it with "
             "prefit=False, or pass your own split."
+        )
+    if given is None and has_frozen_model(estimator):
+        tell(
+            "A frozen model may have seen the calibration and test rows of a random split. Unwrap "
+            "it from FrozenEstimator, or pass your own split."
         )
     count = check_count("n_repeats", len(given or range(10)) if n_repeats is None else n_repeats)
     if given is not None and len(given) not in (1, count):

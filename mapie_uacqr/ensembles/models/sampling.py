@@ -60,6 +60,8 @@ def holds_rows_out(estimator: Any, n_rows: int) -> bool:
         return True
     model = core_of(estimator)
     params = model.get_params() if hasattr(model, "get_params") else {}
+    if params.get("eval_fraction"):  # CatBoost's.
+        return True
     stops = params.get("early_stopping", params.get("n_iter_no_change"))
     return n_rows > 10_000 if stops == "auto" else bool(stops and "validation_fraction" in params)
 

@@ -16,6 +16,9 @@ _MOST_FEATURES = 16
 _MOST_ROWS = 4096
 #: The step over which a slope is measured, in standard deviations of the feature.
 _STEP = 0.3
+#: A slope is trusted this many standard deviations past the training values. So a feature that
+#: hardly matters, such as a running number, widens little however far it goes.
+_REACH = 3.0
 #: Held-out rows have a neighbour this near, all but this share of them.
 _USUAL = 0.99
 #: A row is seldom near another in all features at once, so that distance counts for less.
@@ -83,9 +86,14 @@ class Novelty(Stored, stored_as="Novelty"):
     def _tree(self) -> KDTree:
         return KDTree(self.rows)
 
+    @cached_property
+    def _limits(self) -> tuple[Floats, Floats]:
+        lowest, highest = np.array([each[[0, -1]] for each in self.values]).T
+        return lowest - _REACH * self.slopes, highest + _REACH * self.slopes
+
     def distance(self, X: Floats) -> Floats:
         """Return each row's distance, in standard deviations of y: about zero within the data."""
-        scaled = (X[:, self.features] * self.slopes).astype(np.float32)
+        scaled = np.clip(X[:, self.features] * self.slopes, *self._limits).astype(np.float32)
         squared = np.zeros(len(X))
         for column, values in zip(scaled.T, self.values, strict=True):
             after = values.searchsorted(column)

@@ -17,6 +17,7 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRSScore,
     UACQRWarning,
+    compare_methods,
 )
 from tests import reference
 from tests.helpers import DATA, boosting, covers, forest, make_data, no_warnings
@@ -248,6 +249,8 @@ def test_a_frozen_model_is_told():
     ):
         with pytest.warns(UACQRWarning, match="frozen"):
             fitted(estimator, cv=2)
+    with pytest.warns(UACQRWarning, match="frozen"):
+        compare_methods(DATA.X, DATA.y, frozen, "cqr", n_repeats=1, verbose=0)
 
 
 def test_a_booster_calibrates_out_of_bag():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mapie_uacqr import ResidualEnsemble
-from tests.helpers import Data, calibrated, covers, lightgbm, widths
+from tests.helpers import Data, calibrated, covers, lightgbm, make_data, widths
 
 
 def wave(x, seed):
@@ -34,7 +34,7 @@ def test_a_gap_and_a_tail_are_covered_and_count_as_model_uncertainty(name, metho
     model = MODELS[name](method)
     usual = widths(model.predict_interval(GAP.X_test)[1]).mean()
     assert usual < 0.9  # The noise alone needs 0.5.
-    for x in (np.linspace(-0.6, 0.6, 200), np.linspace(4.5, 6, 200)):
+    for x in (np.linspace(-0.6, 0.6, 200), np.linspace(4.5, 4.5 + np.pi, 200)):
         X, y = wave(x, 9)
         y_pis, (noise, rest) = model.predict_interval(X)[1], model.decompose_width(X)
         assert widths(y_pis).mean() > 2 * usual
@@ -53,3 +53,12 @@ def test_usual_values_in_an_unusual_combination_and_an_unknown_label():
     rows = pd.DataFrame({"a": 1.5, "b": [1.5, -1.5, 1.5], "kind": ["u", "u", "new"]})
     usual, *others = widths(model.predict_interval(rows)[1])
     assert min(others) > 1.8 * usual
+
+
+def test_a_feature_that_does_not_matter_widens_little_however_far_it_goes():
+    model = calibrated(lightgbm(objective="quantile"), data=(data := make_data(400)))
+    usual, idle, main = (
+        widths(model.predict_interval(data.X_test + np.array(shift))[1]).mean()
+        for shift in (0, [0, 0, 1000], [9, 0, 0])
+    )
+    assert idle < 1.3 * usual < main / 2
