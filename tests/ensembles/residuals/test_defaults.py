@@ -55,3 +55,11 @@ def test_without_a_fold_the_process_is_scikit_learns_on_the_other_rows():
     np.testing.assert_allclose(
         fitted.predict(DATA.X_test)[:, 1], theirs.predict(DATA.X_test), atol=0.01
     )
+
+
+def test_a_wide_table_does_not_stall_the_search():
+    """The target has no noise, and the search starts at a noise of 8% of the signal."""
+    rng = np.random.default_rng(0)
+    hidden = rng.normal(size=(150, 2))
+    X, y = hidden @ rng.normal(size=(2, 300)), np.sin(hidden[:, 0])
+    assert process._tuned(X / X.std(axis=0), y / y.std())[1] < 0.005

@@ -1,5 +1,6 @@
 """A Gaussian process with a Matérn 3/2 kernel and a length scale for each feature."""
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 
@@ -14,6 +15,7 @@ _TUNING_ROWS = 700
 _CENTRES = 1800
 _MOST_ROWS = 20_000
 _EVALUATIONS = 25
+_STIFFNESS = 64
 _ROWS_PER_BLOCK = 128
 
 
@@ -60,15 +62,26 @@ def _tuned(X: Floats, y: Floats) -> tuple[Floats, float]:
     start = np.array([0.5, -2.0, *[-0.5 - np.log(n_features) / 2] * n_features])
     # All folds share the lengths. With few rows for each, free ones would flatter the folds.
     pull = max(1.0, 50 * n_features / n_rows) ** 2
-    logs = optimize.minimize(
-        surprise,
+    # A prior far stiffer than the likelihood would stall the search. So the search sees the
+    # lengths' differences magnified, until the two are alike.
+    shrink = 1 - min(1.0, math.sqrt(_STIFFNESS / pull))
+
+    def drawn_together(values: Floats) -> Floats:
+        return values - np.append([0, 0], shrink * (values[2:] - values[2:].mean()))
+
+    def objective(searched: Floats) -> tuple[float, Floats]:
+        value, gradient = surprise(drawn_together(searched), X, y, pull)
+        return value, drawn_together(gradient)
+
+    found = optimize.minimize(
+        objective,
         start,
-        (X, y, pull),
-        "L-BFGS-B",
+        method="L-BFGS-B",
         jac=True,
         bounds=[(-4, 5), (-8, 1), *[(-8, 3)] * n_features],
         options={"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS, "ftol": 1e-4},
-    ).x
+    )
+    logs = drawn_together(found.x)
     return np.exp(logs[2:]), float(np.exp(logs[1] - logs[0]))
 
 
