@@ -120,7 +120,10 @@ class SeenRows(Stored, stored_as="SeenRows"):
         pairs = distinct[counts == 2]
         across = np.count_nonzero(np.isin(pairs, keys) & np.isin(pairs, self.keys))
         chance = 2 * len(y) * self.n_rows / (len(y) + self.n_rows) ** 2
-        no_other_repeats = across >= 3 and across == np.count_nonzero(counts > 1)
+        # A few pairs prove nothing, as any table may repeat a record. Nor would they matter.
+        no_other_repeats = across >= max(3, 0.01 * len(keys)) and across == np.count_nonzero(
+            counts > 1
+        )
         if no_other_repeats or stats.binom.sf(across - 1, len(pairs), chance) < 1e-5:
             tell(
                 f"About {np.isin(keys, self.keys).mean():.0%} of the calibration rows were "

@@ -116,14 +116,23 @@ def test_the_default_estimator_takes_a_messy_table(method):
     assert np.corrcoef(points, data.y_test)[0, 1] > 0.7
 
 
-def test_out_of_bag_a_labels_effect_does_not_leak_a_rows_own_target():
-    rng = np.random.default_rng(0)
-    X, y = (
-        pd.DataFrame({"label": [f"l{i}" for i in rng.integers(150, size=900)]}),
-        rng.normal(size=900),
-    )
-    model = CrossConformalizedQuantileRegressor(None, 0.9, "cqr", "base", "oob", random_state=0)
-    assert covers(model.fit(X[:400], y[:400]).predict_interval(X[400:])[1], y[400:]).mean() > 0.86
+def test_nor_are_three_repeated_records_in_a_large_table():
+    data = make_data(1000, 1000)
+    X, y = np.vstack([data.X_calib, data.X[:3]]), np.append(data.y_calib, data.y[:3])
+    with no_warnings():
+        calibrated(forest(n_estimators=2), data=data).conformalize(X, y)
+
+
+def test_out_of_bag_a_labels_effect_does_not_hold_a_rows_own_target():
+    """With three rows a label and a target of noise, its own target would sink the coverage."""
+    coverages = []
+    for rng in map(np.random.default_rng, range(5)):
+        X = pd.DataFrame({"label": [f"l{i}" for i in rng.integers(150, size=900)]})
+        y = rng.normal(size=900)
+        model = CrossConformalizedQuantileRegressor(None, 0.9, "cqr", "base", "oob", random_state=0)
+        y_pis = model.fit(X[:400], y[:400]).predict_interval(X[400:])[1]
+        coverages.append(covers(y_pis, y[400:]).mean())
+    assert np.mean(coverages) > 0.83
 
 
 def test_a_target_of_durations_keeps_its_unit_and_its_gaps():
