@@ -1,4 +1,7 @@
-"""The conformal cutoff of a set of scores, plain or randomized."""
+"""The one way from scores to a cutoff: their weighted conformal quantile, plain or randomized.
+
+It is that of Tibshirani, Barber, Candès and Ramdas (2019). Equal weights give the usual rank.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..storage.format import Stored
-from ..support.aliases import Floats, Ints
+from ..support.aliases import Floats
 
 
 class UnboundedError(ValueError):
@@ -44,11 +46,6 @@ def rows_needed(alpha: Fraction) -> int:
     return math.ceil(1 / alpha) - 1
 
 
-def kth_smallest(values: Floats, k: int) -> float:
-    """Return an order statistic, which is infinite past the last value."""
-    return math.inf if k > len(values) else float(np.partition(values, k - 1)[k - 1])
-
-
 def require_rows(alpha: Fraction, per_side: bool, n_rows: int, whose: str = "") -> None:
     """Raise if the cutoff of `n_rows` scores would be infinite."""
     needed = rows_needed(alpha / 2 if per_side else alpha)
@@ -65,47 +62,55 @@ def just_below(score: Any) -> Any:
     return np.where(np.isinf(score), score, np.nextafter(score, -np.inf))
 
 
-def _choices(scores: Floats, alpha: Fraction) -> tuple[list[float], list[float]]:
-    """Return the paper's four randomized cutoffs, and the draws at which they change.
-
-    Its open interval at t is "score strictly below t": the cutoff one float below t.
-    """
-    k = conformal_rank(len(scores), alpha)
-    delta = float(k - (1 - alpha) * (len(scores) + 1))
-    ordered = np.sort(scores)
-    low = ordered[k - 2] if k > 1 else -math.inf
-    high = ordered[k - 1] if k <= len(scores) else math.inf
-    ties_low = np.count_nonzero(ordered[: k - 1] == low)
-    ties_high = np.count_nonzero(ordered[k - 1 :] == high)
-    if low < high:
-        steps = [delta / (ties_low + 1), delta, (ties_high + delta) / (ties_high + 1)]
-    else:
-        steps = [(ties_high + delta) / (ties_low + ties_high + 1)] * 3
-    return [just_below(low), low, just_below(high), high], steps
-
-
 @dataclass(frozen=True)
-class Cutoffs(Stored, stored_as="Cutoffs"):
-    """The cutoff of each group of scores. The last of a group's values is the plain one."""
+class SortedScores:
+    """Weighted scores, sorted once. A new row's own weight is a mass at infinity."""
 
-    #: Shape (n_groups, 4), ascending.
+    #: The distinct scores, ascending, and then infinity.
     values: Floats
-    #: Shape (n_groups, 3): a uniform draw at or above step j moves on to value j + 1.
-    steps: Floats
+    #: The weight below each of `values`, and then of all scores once more.
+    below: Floats
+    #: The weight that counts as one, so that sums of equal weights are exact.
+    heaviest: float
 
     @classmethod
-    def of(cls, groups: list[Floats], alpha: Fraction) -> "Cutoffs":
-        """Calibrate each array of scores alone, to miss a share `alpha`."""
-        values, steps = zip(*(_choices(scores, alpha) for scores in groups), strict=True)
-        return cls(np.array(values), np.array(steps))
+    def of(cls, scores: Floats, weights: Floats | None = None) -> "SortedScores":
+        """Sort scores. None weighs each by one."""
+        if weights is None:
+            heaviest = 1.0
+            values, mass = np.unique(scores, return_counts=True)
+        else:
+            heaviest = weights.max()
+            values, positions = np.unique(scores, return_inverse=True)
+            mass = np.bincount(positions, weights / heaviest)
+        up_to = np.cumsum(mass)
+        return cls(np.append(values, np.inf), np.concatenate([[0.0], up_to, up_to[-1:]]), heaviest)
 
-    def with_group(self, group: int, scores: Floats, alpha: Fraction) -> "Cutoffs":
-        """Calibrate one group anew. It may be the next after those that there are."""
-        new, old = Cutoffs.of([scores], alpha), (self.values, self.steps)
-        pairs = zip(old, (new.values, new.steps), strict=True)
-        return Cutoffs(*(np.vstack([rows[:group], row, rows[group + 1 :]]) for rows, row in pairs))
+    @property
+    def total(self) -> float:
+        """The weight of all scores, in multiples of the heaviest."""
+        return self.below[-1]
 
-    def for_rows(self, groups: Ints, draws: Floats | None) -> Floats:
-        """Return each row's cutoff. Group -1 has no scores, so its cutoff is infinite."""
-        choice = -1 if draws is None else (draws[:, None] >= self.steps[groups]).sum(axis=1)
-        return np.where(groups < 0, np.inf, self.values[groups, choice])
+    def cutoff(
+        self, alpha: Fraction, weights: Floats | float = 1.0, draws: Floats | None = None
+    ) -> Floats:
+        """Return the largest score whose p-value exceeds `alpha`, for new rows of these weights.
+
+        A draw is the share of the ties, and of the row's own weight, that the p-value counts.
+        One weight without draws gives one cutoff, which serves any number of rows.
+        """
+        level, own = 1 - alpha, weights / self.heaviest
+        left_out = 0.0 if draws is None else 1 - draws
+        # In multiples of the denominator, whole weights compare exactly.
+        denominator = float(level.denominator)
+        below = self.below * denominator
+        needed = float(level.numerator) * (self.total + own) - left_out * own * denominator
+        at = np.searchsorted(below[1:-1], needed)
+        admitted = below[at] + left_out * (below[at + 1] - below[at]) < needed
+        cutoffs = np.where(admitted, self.values[at], just_below(self.values[at]))
+        return np.where(needed > 0, cutoffs, -np.inf)
+
+    def share_up_to(self, scores: Floats, weights: Floats | float = 1.0) -> Floats:
+        """Return, for each new row, the share of the weight at or below its score."""
+        mass = self.below[np.searchsorted(self.values[:-1], scores, side="right")]
+        return mass / (self.total + weights / self.heaviest)

@@ -1,6 +1,7 @@
 """Adaptive conformal inference (Gibbs and Candès, 2021): move the level by the recent misses."""
 
 import math
+from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Real
 from typing import Any
@@ -8,13 +9,26 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..estimates.ends import Ends
+from ..storage.format import Stored
 from ..support.aliases import Bools, Floats
 from ..support.settings import check_count
-from .cutoffs import conformal_rank, kth_smallest, rows_needed
+from .cutoffs import rows_needed
 
 #: The rows of one batch were all predicted at one level. Together they move it at most as far as
 #: one row would with this `gamma`, or a large batch would overshoot.
 _LARGEST_STEP = 0.3
+#: A shifted share is kept to this many parts of a rank, so that floats hold it exactly.
+_PARTS_OF_A_RANK = 2**26
+
+
+@dataclass(frozen=True)
+class Shift(Stored, stored_as="Shift"):
+    """What updates have added to the share that may be missed: at each end alone, and at both."""
+
+    lower: float = 0.0
+    upper: float = 0.0
+    both: float = 0.0
 
 
 def window_for(window: int | None, alpha: Fraction) -> int:
@@ -31,8 +45,12 @@ def check_gamma(gamma: Any) -> None:
         raise ValueError(f"gamma must be a number from 0 to 1, such as 0.005, got {gamma!r}.")
 
 
-def shifted(shift: float, alpha: Fraction, missed: Bools, gamma: float | None) -> float:
-    """Return what to add to the share `alpha` that may be missed, after these rows."""
+def shifted(
+    shift: float, alpha: Fraction, missed: Bools, gamma: float | None, n_scores: int
+) -> float:
+    """Return what to add to the share `alpha`, after rows were judged by `n_scores` scores."""
+    if n_scores < rows_needed(alpha):  # There was no finite bound to miss.
+        return shift
     gamma = 0.05 * alpha if gamma is None else gamma
     step = min(gamma * len(missed), max(gamma, _LARGEST_STEP))
     return float(np.clip(shift + step * (float(alpha) - missed.mean()), -1, 1))
@@ -40,17 +58,22 @@ def shifted(shift: float, alpha: Fraction, missed: Bools, gamma: float | None) -
 
 def finite_share(alpha: Fraction, shift: float, n_scores: int) -> Fraction:
     """Return the shifted share, kept where the cutoff is one of the scores."""
-    if n_scores < rows_needed(alpha):
+    if not shift or n_scores < rows_needed(alpha):
         return alpha
-    least = Fraction(1, n_scores + 1)
-    return min(max(alpha + Fraction(shift), least), 1 - least)
+    n_parts = (n_scores + 1) * _PARTS_OF_A_RANK
+    parts = math.floor((alpha + Fraction(shift)) * n_parts)
+    return Fraction(min(max(parts, _PARTS_OF_A_RANK), n_parts - _PARTS_OF_A_RANK), n_parts)
 
 
-def is_lopsided(lower: Floats, upper: Floats, alpha: Fraction) -> bool:
+def is_outrun(alpha: Fraction, shift: float, n_scores: int) -> bool:
+    """Tell whether the shifted share is so small that its cutoff lies past all scores."""
+    return (float(alpha) + shift) * (n_scores + 1) < 1 - 1e-9
+
+
+def is_lopsided(scores: Ends[Floats], cutoff: Floats) -> bool:
     """Tell whether one cutoff for both ends would miss nearly always at the same end.
 
     That is what a shift of the target does, and the other end would then be widened for nothing.
     """
-    cutoff = kth_smallest(np.maximum(lower, upper), conformal_rank(len(lower), alpha))
-    few, many = sorted(np.count_nonzero(scores > cutoff) for scores in (lower, upper))
+    few, many = sorted(np.count_nonzero(each > cutoff) for each in (scores.lower, scores.upper))
     return bool(9 * few < many and special.bdtr(few, few + many, 0.5) < 1e-4)

@@ -1,6 +1,5 @@
 """Group labels, for calibrating each subpopulation alone."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,42 +43,43 @@ class Groups(Stored, stored_as="Groups"):
 
     def extended(self, groups: Any, n_rows: int) -> tuple["Groups", Ints]:
         """Return these groups and then any new ones, without rows so far. And each row's."""
-        if (groups is None) != (self.labels is None):
+        if groups is None and self.labels is not None:
+            raise ValueError("The model was conformalized per group: pass groups= here too.")
+        if groups is not None and self.labels is None:
             raise ValueError(
-                "The model was conformalized per group: pass groups= here too."
-                if groups is None
-                else "The model was conformalized without groups: pass groups= to conformalize."
+                "The model was conformalized without groups: pass groups= to conformalize."
             )
         if self.labels is None:
             return self, np.zeros(n_rows, dtype=np.uint8)
         codes, labels = factorize(groups, n_rows)
         known = {label: position for position, label in enumerate(self.labels)}
         positions = np.array([known.setdefault(label, len(known)) for label in labels], np.intp)
-        return Groups(tuple(known), self.sizes + (0,) * (len(known) - len(self.sizes))), positions[
-            codes
-        ]
+        sizes = self.sizes + (0,) * (len(known) - len(self.sizes))
+        return Groups(tuple(known), sizes), positions[codes]
 
-    def locate(self, groups: Any, n_rows: int, require: Callable[[int, str], None] | None) -> Ints:
-        """Return each new row's group, -1 if unseen.
-
-        `require` raises if a group's number of rows is too small. None allows any, and none.
-        """
+    def locate(self, groups: Any, n_rows: int, *, allow_unseen: bool) -> dict[int, Ints | slice]:
+        """Return the new rows of each known group that has some."""
         extended, codes = self.extended(groups, n_rows)
-        if require is not None and extended.labels is None:
-            require(self.sizes[0], "")
-        elif require is not None and extended.labels is not None:
-            for code in np.unique(codes):
-                label = extended.labels[code]
-                if code >= len(self.sizes):
-                    raise UnboundedError(
-                        f"Group {label!r} was not seen by conformalize. "
-                        "Add calibration rows for it."
-                    )
-                require(self.sizes[code], f" in group {label!r}")
-        return np.where(codes < len(self.sizes), codes.astype(np.intp), -1)
+        if extended.labels is None:
+            return {0: slice(None)}
+        n_known = len(self.sizes)
+        if len(extended.labels) > n_known and not allow_unseen:
+            raise UnboundedError(
+                f"Group {extended.labels[n_known]!r} was not seen by conformalize. "
+                "Add calibration rows for it."
+            )
+        return {group: rows for group, rows in rows_by_group(codes).items() if group < n_known}
+
+    def whose(self, group: int) -> str:
+        """Return the words that follow "calibration rows" in a message about one group."""
+        return "" if self.labels is None else f" in group {self.labels[group]!r}"
 
 
-def rows_by_group(codes: Ints, n_groups: int) -> list[Ints]:
-    """Return the positions of each group's rows, in order."""
-    ends = np.cumsum(np.bincount(codes, minlength=n_groups))
-    return list(np.split(np.argsort(codes, kind="stable"), ends[:-1]))
+def rows_by_group(codes: Ints) -> dict[int, Ints]:
+    """Return the positions of the rows of each group that has some, in order."""
+    counts, order = np.bincount(codes), np.argsort(codes, kind="stable")
+    stops = np.cumsum(counts)
+    return {
+        group: order[stops[group] - counts[group] : stops[group]]
+        for group in np.flatnonzero(counts).tolist()
+    }

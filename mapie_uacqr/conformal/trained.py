@@ -35,9 +35,9 @@ def _serves(reader: Reader, request: Request) -> bool:
 
 def _rows_to_learn(groups: Any, n_rows: int, alpha: Fraction, seed: int) -> Bools:
     """Draw half of each group, but leave it enough rows for a steady cutoff on each side."""
-    known, codes = Groups.of(groups, n_rows)
+    _, codes = Groups.of(groups, n_rows)
     learns, rng = np.zeros(n_rows, dtype=bool), np.random.default_rng(seed)
-    for rows in rows_by_group(codes, len(known.sizes)):
+    for rows in rows_by_group(codes).values():
         count = max(min(len(rows) // 2, len(rows) - 2 * rows_needed(alpha / 2)), 0)
         learns[rng.permutation(rows)[:count]] = True
     return learns

@@ -1,4 +1,4 @@
-"""Turn the objects of format 1 into today's. Each is migrated after its parts."""
+"""Turn the objects of format 1 into those of format 2. Each is migrated after its parts."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -83,7 +83,7 @@ def _parameter_names(cls: type) -> list[str]:
 
 def interval_shapes(state: State) -> list[tuple[int, ...]]:
     """Return the shapes of one row's point and intervals."""
-    return [(), (2, len(state.calibration.scores))]
+    return [(), (2, len(state.calibration.method.alphas))]
 
 
 class BaseRegressor(RegressorMixin, StoredEstimator, ABC):

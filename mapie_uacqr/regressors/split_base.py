@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..calibration.draws import Draws
-from ..calibration.weighted import as_ratios
+from ..calibration.ratios import as_ratios
 from ..conformal.distribution import predict_cdf, predict_quantiles
 from ..conformal.method import Method, listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..conformal.trained import prepare_trained
-from ..conformal.updating import updated
 from ..ensembles.base import BaseEnsemble
 from ..ensembles.models.handling import split_weights
 from ..ensembles.prefit import fitted_ensemble
@@ -222,7 +221,8 @@ class SplitRegressor(BaseRegressor):
             X, y = state.target.labelled(X, y)
             state.columns.check(X, type(self).__name__)
             self._state = replace(
-                state, calibration=updated(state.calibration, X, y, groups, window, gamma)
+                state,
+                calibration=state.calibration.updated(X, y, groups, window=window, gamma=gamma),
             )
         return self
 
@@ -245,4 +245,4 @@ class SplitRegressor(BaseRegressor):
     @property
     def groups_(self) -> tuple[Any, ...] | None:
         """The labels of the groups that were calibrated alone, or None."""
-        return self._calibrated("groups_").calibration.groups.labels
+        return self._calibrated("groups_").calibration.scored.groups.labels

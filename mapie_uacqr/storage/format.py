@@ -1,6 +1,6 @@
 """Pickle our classes under stable names, with a format version.
 
-A class declares its name once, as in `class Cutoffs(Stored, stored_as="Cutoffs")`. That name and
+A class declares its name once, as in `class Groups(Stored, stored_as="Groups")`. That name and
 the attributes of its instances are the format. Its import path is not, so files can move.
 """
 
@@ -15,7 +15,7 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY = "_format_version"
 #: The one import path that pickles name.
 _ENTRY_POINTS = "mapie_uacqr._storage"

@@ -1,10 +1,12 @@
+import math
 from fractions import Fraction
 
 import numpy as np
 import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor
-from mapie_uacqr.calibration.cutoffs import Cutoffs
+from mapie_uacqr.calibration.cutoffs import SortedScores
+from mapie_uacqr.calibration.drift import finite_share
 from tests import reference
 from tests.helpers import Tabulated, row_numbers
 
@@ -34,6 +36,21 @@ def test_the_rank_is_exact(level, alpha):
         assert half_width(level, n_rows) == reference.cutoff(range(1, n_rows + 1), alpha)
 
 
+@pytest.mark.parametrize("weight", [1.0, 0.1, 7.0])
+def test_equal_weights_give_the_exact_rank_also_at_a_shifted_level(weight):
+    rng = np.random.default_rng(0)
+    for n_scores in (*range(1, 60), 99, 199, 499, 9999):
+        scores = rng.permutation(n_scores) + 1.0
+        found = SortedScores.of(scores, np.full(n_scores, weight))
+        for alpha in (Fraction(1, 10), Fraction(1, 3), Fraction(1, 20), Fraction(7, 1000)):
+            rank = math.ceil((1 - alpha) * (n_scores + 1))
+            assert found.cutoff(alpha, weight) == (rank if rank <= n_scores else np.inf)
+            for shift in (1e-19, -1e-19, 0.05, rng.normal(0, 0.1)) if rank <= n_scores else ():
+                exact = math.ceil((1 - alpha - Fraction(shift)) * (n_scores + 1))
+                share = finite_share(alpha, shift, n_scores)
+                assert found.cutoff(share, weight) == np.clip(exact, 1, n_scores)
+
+
 @pytest.mark.parametrize(("symmetric", "needed"), [(True, 9), (False, 19)])
 def test_too_few_rows(symmetric, needed):
     assert half_width(0.9, needed, symmetric_correction=symmetric) == needed
@@ -48,7 +65,7 @@ def test_randomized_cutoffs_are_the_smoothed_conformal_p_value(seed):
     rng = np.random.default_rng(seed)
     scores = rng.integers(1, 8, rng.integers(3, 30)).astype(float)
     alpha, draws = Fraction(int(rng.integers(1, 20)), 20), rng.random(200)
-    cutoffs = Cutoffs.of([scores], alpha).for_rows(np.zeros(200, dtype=int), draws)
+    cutoffs = SortedScores.of(scores).cutoff(alpha, draws=draws)
     for score in np.arange(0.5, 9, 0.5):
         p_value = ((scores > score).sum() + draws * ((scores == score).sum() + 1)) / (
             len(scores) + 1

@@ -18,8 +18,10 @@ import pandas as pd
 import pytest
 from lightgbm import LGBMRegressor
 from quantile_forest import RandomForestQuantileRegressor
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -28,6 +30,7 @@ RNG = np.random.default_rng(0)
 X = RNG.normal(size=(260, 3))
 Y = 2 * X[:, 0] + RNG.normal(size=260)
 GROUPS = X[:, 1] > 0
+RATIOS = np.exp(0.3 * X[:, 2])
 TABLE = pd.DataFrame(
     {
         "number": np.where(X[:, 2] > 1, np.nan, X[:, 0]),
@@ -119,14 +122,92 @@ def cross_models(mu):
             yield f"{mode} {cv}", model.fit_conformalize(X[TRAIN], Y[TRAIN]), X
 
 
-def outputs(model, rows):
+class Own:
+    """A user's own ensemble."""
+
+    def fit(self, X, y):
+        self.lines = [Ridge().fit(X[start::3], y[start::3]) for start in range(3)]
+        return self
+
+    def predict(self, X):
+        return self.lines[0].predict(X)
+
+    def predict_members(self, X, quantiles):
+        points = np.column_stack([line.predict(X) for line in self.lines])
+        return points[:, None] + 4 * (np.array(quantiles)[:, None] - 0.5)
+
+    def predict_quantiles(self, X, quantiles):
+        return self.predict_members(X, quantiles).mean(axis=2)
+
+
+class Shifted(Ridge):
+    def predict(self, X, shift=0):
+        return super().predict(X) + shift
+
+
+def models_of_format_2(mu):
+    def calibrated(estimator, prefit=False, params=None, groups=None, **settings):
+        model = mu.ConformalizedQuantileRegressor(
+            estimator, [0.9, 0.7], prefit, "uacqr-p", random_state=0, **settings
+        )
+        if not prefit:
+            model.fit(X[TRAIN], Y[TRAIN])
+        return model.conformalize(X[CALIB], Y[CALIB], params, groups=groups)
+
+    forest = RandomForestRegressor(8, min_samples_leaf=5, random_state=0)
+    warped = TransformedTargetRegressor(Ridge(), func=np.arcsinh, inverse_func=np.sinh)
+    three = [
+        LGBMRegressor(objective="quantile", alpha=q, n_estimators=3, n_jobs=1, verbose=-1)
+        for q in (0.05, 0.95, 0.15, 0.85, 0.5)
+    ]
+    yield "own", calibrated(Own()), X
+    yield "own in a pipeline", calibrated(make_pipeline(StandardScaler(), Own())), X
+    yield "transformed", calibrated(warped, y_range=(-9, 9)), X
+    yield "trained transformed", calibrated(warped.fit(X[TRAIN], Y[TRAIN]), True), X
+    yield "trained", calibrated(Shifted().fit(X[TRAIN], Y[TRAIN]), True, {"shift": 3}), X
+    yield "trained list", calibrated([m.fit(X[TRAIN], Y[TRAIN]) for m in three], True), X
+    for randomized in (False, True):
+        model = calibrated(forest, groups=GROUPS[CALIB], randomized=randomized)
+        yield (
+            f"updated {randomized}",
+            model.update(X[:60] + 1e-3, Y[:60] + 2, groups=GROUPS[:60]),
+            X,
+        )
+    yield "lopsided", calibrated(forest).update(X + 1e-3, Y + 3), X
+    weighted = calibrated(forest, randomized=True)
+    yield "ratios", weighted.conformalize(X[CALIB], Y[CALIB], likelihood_ratio=RATIOS[CALIB]), X
+    tiny = mu.MapieQuantileRegressor(forest, "cqr", random_state=0)
+    yield "tiny targets", tiny.fit(X[:240], 1e-9 * Y[:240]), X
+    default = mu.MapieQuantileRegressor(None, "uacqr-s", random_state=0)
+    yield "default on a table", default.fit(TABLE[:240], Y[:240]), TABLE
+    for mode, cv in [("plus", ShuffleSplit(3, random_state=0)), ("base", 2), ("minmax", "oob")]:
+        model = mu.CrossConformalizedQuantileRegressor(
+            mu.ResidualEnsemble(Shifted(), n_folds=2, n_estimators=9), 0.8, "uacqr-s", mode, cv
+        )
+        params = None if cv == "oob" else {"shift": 1}
+        yield f"cross {mode}", model.fit_conformalize(X[TRAIN], Y[TRAIN], predict_params=params), X
+    central = mu.CrossConformalizedQuantileRegressor(forest, 0.9, "cqr", "base", 2)
+    yield "cross central", central.set_params(central_estimator=Ridge()).fit(X, Y), X
+
+
+def outputs(model, rows, name="", version="0.1.0"):
     options = {"groups": GROUPS[TEST]} if getattr(model, "groups_", None) else {}
+    if name == "ratios":
+        options["likelihood_ratio"] = RATIOS[TEST]
     if type(model).__name__ == "MapieRegressor":
         options["alpha"] = 0.1
     found = getattr(model, "predict_interval", model.predict)(rows[TEST], **options)
     found = list(found) if isinstance(found, tuple) else [found]
-    if hasattr(model, "decompose_width"):
+    if hasattr(model, "decompose_width") and name != "ratios":
         found += [*model.decompose_width(rows[TEST], **options), model.conformity_scores_]
+    if hasattr(model, "predict_cdf") and version != "0.1.0":
+        found += [model.predict_quantiles(rows[TEST], [0.2, 0.8], **options)]
+        found += [model.predict_cdf(rows[TEST], Y[TEST], **options)]
+    if hasattr(model, "pinball_losses") and version != "0.1.0":
+        found += [*model.pinball_losses.values(), model.central_estimators_[0].predict(rows[TEST])]
+    if name.startswith(("updated", "lopsided")):
+        later = deepcopy(model).update(X[TEST], Y[TEST], **options)
+        found += later.predict_interval(X[TEST], symmetric_correction=False, **options)
     return found
 
 
@@ -144,14 +225,33 @@ def store(folder):
 
     assert Path(mu.__file__).is_relative_to(folder)
     models = {name: pair for name, *pair in (*split_models(mu), *cross_models(mu))}
-    expected = {name: outputs(*pair) + recalibrated(*pair) for name, pair in models.items()}
+    if (version := mu.__version__) != "0.1.0":
+        models |= {name: pair for name, *pair in models_of_format_2(mu)}
+    expected = {
+        name: outputs(model, rows, name, version) + recalibrated(model, rows)
+        for name, (model, rows) in models.items()
+    }
     comparison = mu.compare_methods(X, Y, RandomForestRegressor(5), n_repeats=3, verbose=0)
     parts = models["cqr"][0].decompose_width(X)
     unfitted = mu.ConformalizedQuantileRegressor(mu.ResidualEnsemble(Ridge(), n_estimators=5))
-    everything = models, expected, comparison, comparison.best, parts, unfitted
+    only_fitted = mu.ConformalizedQuantileRegressor(Own(), method="cqr").fit(X[TRAIN], Y[TRAIN])
+    everything = (
+        version,
+        models,
+        expected,
+        comparison,
+        comparison.best,
+        parts,
+        unfitted,
+        only_fitted,
+    )
     (folder / "models.pickle").write_bytes(pickle.dumps(everything))
     joblib.dump(everything, folder / "models.joblib")
     (folder / "forest.pickle").write_bytes(pickle.dumps(models["cqr"][0], protocol=0))
+    try:
+        pickle.loads((folder / "newer.pickle").read_bytes())
+    except ValueError as error:
+        print(error)
 
 
 def in_service(models):
@@ -177,14 +277,19 @@ def check(folder):
     again = pickle.dumps(loaded)
     assert again.count(b"mapie_uacqr.") == again.count(b"mapie_uacqr._storage")
     for everything in (loaded, pickle.loads(again), joblib.load(folder / "models.joblib")):
-        models, expected, comparison, best, parts, unfitted = everything
+        version, models, expected, comparison, best, parts, unfitted, only_fitted = everything
         for name, (model, rows) in models.items():
-            found = outputs(model, rows) + recalibrated(model, rows)
+            found = outputs(model, rows, name, version) + recalibrated(model, rows)
             for one, other in zip(found, expected[name], strict=True):
                 np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-12, err_msg=name)
             assert type(model).__name__ in repr(model)
         assert f"Lowest interval score: {best}" in str(comparison)
-        in_service(models)
+        if version == "0.1.0":
+            in_service(models)
+        else:
+            with pytest.warns(UserWarning, match="were training rows"):
+                only_fitted.conformalize(X[TRAIN], Y[TRAIN])
+        assert only_fitted.conformalize(X[CALIB], Y[CALIB]).ensemble_.lines
         assert parts.noise.shape == (len(X), 1)
         unfitted.fit(X[TRAIN], Y[TRAIN]).conformalize(X[CALIB], Y[CALIB]).predict(X[TEST])
     print(len(models))

@@ -163,8 +163,8 @@ def test_the_layout_is_that_of_the_format_version(models):
     """If this fails, pickles that users hold may no longer load: see docs/extending.md."""
     found, pinned = layout_of(everything(models)), json.loads(LAYOUT.read_text())
     assert found == {name: pinned.get(name) for name in found}
-    unpinned = {name for name in storage._classes if not name.startswith("Format1")} - set(pinned)
-    assert not unpinned
+    current = {name for name, cls in storage._classes.items() if ".legacy." not in cls.__module__}
+    assert not current - set(pinned)
     assert set(pinned) - set(found) <= (set() if HAS_TORCH else NEURAL)
 
 
@@ -188,10 +188,10 @@ class Subclass(QuantileForestEnsemble):
 @pytest.mark.parametrize(
     ("good", "bad", "message"),
     [
-        (b"Cutoffs", b"Cutxffs", "unknown class 'Cutxffs'"),
-        (b"steps", b"stxps", r"Cutoffs lacks \['steps'\]"),
+        (b"Groups", b"Grxups", "unknown class 'Grxups'"),
+        (b"sizes", b"sxzes", r"Groups lacks \['sizes'\]"),
         (b"confidence_level", b"confidenxe_level", "lacks .*confidence_level"),
-        (b"K\x02\x8c", b"K\x00\x8c", "format version is 0"),
+        (b"K\x03\x8c", b"K\x00\x8c", "format version is 0"),
     ],
 )
 def test_a_damaged_pickle_says_so(good, bad, message):

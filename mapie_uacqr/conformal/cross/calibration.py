@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ...calibration.cutoffs import conformal_rank, kth_smallest, require_rows
+from ...calibration.cutoffs import SortedScores, conformal_rank, require_rows
 from ...ensembles.base import cells_per_row
 from ...ensembles.forests.out_of_bag import OutOfBag
 from ...estimates.requests import mean_of
@@ -78,7 +78,7 @@ class CrossCalibration(Stored, ABC):
             *which, share = sides(alpha, per_side)
             rank = conformal_rank(n_scores, share)
             for is_upper, row in enumerate(which):
-                cutoff = kth_smallest(self.scores[level, row], rank)
+                cutoff = float(SortedScores.of(self.scores[level, row]).cutoff(share))
                 ends.append(_End(level, row, rank, cutoff, bool(is_upper)))
         intervals, collapsed = method.empty_intervals(X.shape[0]), np.zeros(X.shape[0], dtype=bool)
 

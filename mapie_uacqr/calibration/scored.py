@@ -1,0 +1,142 @@
+"""The calibration rows' scores, by group and with their weights, and new rows' cutoffs."""
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..estimates.ends import Ends
+from ..storage.format import Stored
+from ..support.aliases import Floats, Ints
+from .cutoffs import SortedScores, require_rows
+from .drift import Shift
+from .groups import Groups, rows_by_group
+from .level import Level
+from .ratios import as_ratios
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """All that a cutoff may know of the rows that it is for."""
+
+    n_rows: int
+    #: The rows of each group. Those of a group that has no scores are left out.
+    by_group: dict[int, Ints | slice]
+    ratios: Floats | None
+    draws: Floats | None
+
+    def ratios_of(self, rows: Ints | slice) -> Floats | None:
+        """Return the likelihood ratios of some rows."""
+        return None if self.ratios is None else self.ratios[rows]
+
+    def draws_of(self, rows: Ints | slice) -> Floats | None:
+        """Return the draws of some rows."""
+        return None if self.draws is None else self.draws[rows]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoredRows(Stored, stored_as="ScoredRows"):
+    """What is kept of the calibration rows. Every cutoff is derived from it, when first needed."""
+
+    alphas: tuple[Fraction, ...]
+    #: Each of shape (n_rows, n_levels).
+    scores: Ends[Floats]
+    #: Each row's score in its own distribution. None in a model from release 0.1.0.
+    standings: Floats | None
+    groups: Groups
+    #: Each row's group.
+    codes: Ints
+    #: Each row's likelihood ratio.
+    ratios: Floats | None = None
+    #: For each group that has had an update, its shift at each level.
+    shifts: dict[int, list[Shift]] = field(default_factory=dict)
+
+    @cached_property
+    def group_rows(self) -> dict[int, Ints]:
+        """The positions of each group's rows."""
+        return rows_by_group(self.codes)
+
+    @cached_property
+    def _levels(self) -> dict[int, list[Level]]:
+        return {}
+
+    @cached_property
+    def _standings(self) -> dict[int, Ends[SortedScores]]:
+        return {}
+
+    def _weights(self, rows: Ints) -> Floats | None:
+        return None if self.ratios is None else self.ratios[rows]
+
+    def levels(self, group: int) -> list[Level]:
+        """Return a group's scores at each level."""
+        if group not in self._levels:
+            rows, shifts = self.group_rows[group], self.shifts.get(group)
+            self._levels[group] = [
+                Level(
+                    alpha,
+                    Ends(self.scores.lower[rows, level], self.scores.upper[rows, level]),
+                    weights=self._weights(rows),
+                    shift=None if shifts is None else shifts[level],
+                )
+                for level, alpha in enumerate(self.alphas)
+            ]
+        return self._levels[group]
+
+    def sorted_standings(self, group: int) -> Ends[SortedScores]:
+        """Return a group's standings. A lower bound is an upper bound of the mirrored ones."""
+        if self.standings is None:
+            raise ValueError(
+                "This stored model was calibrated for intervals only. Call conformalize again, "
+                "which needs no new fit, to get quantiles and the distribution function."
+            )
+        if group not in self._standings:
+            rows = self.group_rows[group]
+            self._standings[group] = Ends(
+                lower=SortedScores.of(-self.standings[rows], self._weights(rows)),
+                upper=SortedScores.of(self.standings[rows], self._weights(rows)),
+            )
+        return self._standings[group]
+
+    def new_rows(
+        self,
+        n_rows: int,
+        groups: Any,
+        ratios: ArrayLike | None,
+        *,
+        allow_unseen: bool,
+        draws: Floats | None = None,
+    ) -> NewRows:
+        """Validate the groups and the likelihood ratios of new rows against these rows'."""
+        by_group = self.groups.locate(groups, n_rows, allow_unseen=allow_unseen)
+        if ratios is None and self.ratios is not None:
+            raise ValueError(
+                "The model was conformalized with a likelihood_ratio: pass the new rows' to "
+                "predict_interval (predict in the 0.9 shape), predict_quantiles or predict_cdf."
+            )
+        if ratios is not None and self.ratios is None:
+            raise ValueError(
+                "The model was conformalized without a likelihood_ratio: pass one there too."
+            )
+        checked = None if ratios is None else as_ratios(ratios, n_rows)
+        return NewRows(n_rows, by_group, checked, draws)
+
+    def cutoffs(self, new: NewRows, *, per_side: bool, allow_infinite: bool) -> Ends[Floats]:
+        """Return each new row's cutoffs, of shape (n_rows, n_levels): infinite without scores."""
+        shape = new.n_rows, len(self.alphas)
+        lower, upper = np.full(shape, np.inf), np.full(shape, np.inf)
+        for group, rows in new.by_group.items():
+            if not allow_infinite:
+                n_scores, whose = self.groups.sizes[group], self.groups.whose(group)
+                require_rows(min(self.alphas), per_side, n_scores, whose)
+            ratios, draws = new.ratios_of(rows), new.draws_of(rows)
+            for column, level in enumerate(self.levels(group)):
+                ends = level.per_side if per_side else level.joint
+                lower[rows, column] = ends.lower.for_rows(ratios, draws, allow_infinite)
+                if ends.upper is ends.lower:
+                    upper[rows, column] = lower[rows, column]
+                else:
+                    upper[rows, column] = ends.upper.for_rows(ratios, draws, allow_infinite)
+        return Ends(lower, upper)

@@ -1,0 +1,80 @@
+"""Follow a drift: slide a window over the latest scores, and move the level by the misses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimates.ends import Ends
+from ..support.aliases import Bools, Floats
+from .drift import Shift, check_gamma, shifted, window_for
+from .groups import Groups
+from .level import Cutoff, Level
+from .scored import ScoredRows
+
+
+def _missed(cutoffs: Ends[Cutoff], scores: Ends[Floats], draws: Floats | None) -> Ends[Bools]:
+    return Ends(
+        lower=scores.lower > cutoffs.lower.for_rows(None, draws, allow_infinite=False),
+        upper=scores.upper > cutoffs.upper.for_rows(None, draws, allow_infinite=False),
+    )
+
+
+def _next_shift(
+    level: Level, scores: Ends[Floats], draws: Floats | None, gamma: float | None
+) -> Shift:
+    """Judge new rows' scores by today's cutoffs, and move each share by its own misses."""
+    alone, joint = _missed(level.per_side, scores, draws), _missed(level.joint, scores, draws)
+    shift, n_scores = level.shift or Shift(), len(level.scores.lower)
+    return Shift(
+        lower=shifted(shift.lower, level.alpha / 2, alone.lower, gamma, n_scores),
+        upper=shifted(shift.upper, level.alpha / 2, alone.upper, gamma, n_scores),
+        both=shifted(shift.both, level.alpha, joint.lower | joint.upper, gamma, n_scores),
+    )
+
+
+def updated(
+    old: ScoredRows,
+    new: ScoredRows,
+    draws: Floats | None,
+    *,
+    window: int | None,
+    gamma: float | None,
+) -> ScoredRows:
+    """Move the levels by the `new` rows, whose groups extend the `old`, and slide each window."""
+    if old.ratios is not None:
+        raise ValueError(
+            "update cannot be combined with a likelihood_ratio: the ratios describe one fixed "
+            "shift, and update follows a changing one. Call conformalize without them."
+        )
+    window = window_for(window, min(old.alphas))
+    check_gamma(gamma)
+
+    shifts, kept = dict(old.shifts), dict(old.group_rows)
+    for group, rows in new.group_rows.items():
+        recent = len(old.codes) + rows
+        if group in old.group_rows:
+            own_draws = None if draws is None else draws[rows]
+            shifts[group] = [
+                _next_shift(level, arrived.scores, own_draws, gamma)
+                for level, arrived in zip(old.levels(group), new.levels(group), strict=True)
+            ]
+            recent = np.concatenate([kept[group], recent])
+        else:
+            shifts[group] = [Shift() for _ in old.alphas]
+        kept[group] = recent[-window:]
+
+    rows = np.sort(np.concatenate(list(kept.values())))
+    standings = None
+    if old.standings is not None and new.standings is not None:
+        standings = np.concatenate([old.standings, new.standings])[rows]
+    return replace(
+        old,
+        scores=Ends(
+            lower=np.concatenate([old.scores.lower, new.scores.lower])[rows],
+            upper=np.concatenate([old.scores.upper, new.scores.upper])[rows],
+        ),
+        standings=standings,
+        groups=Groups(new.groups.labels, tuple(map(len, kept.values()))),
+        codes=np.concatenate([old.codes, new.codes])[rows],
+        shifts=shifts,
+    )

@@ -1,0 +1,38 @@
+"""Real pickles, written by the code of each earlier release."""
+
+import os
+import pickle
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT, calibrated, forest, run_python
+
+#: Each release's commit, and the fewest models that it stores.
+RELEASES = {"1e4caf7": 29, "fa5251e": 45}
+SCRIPT = Path(__file__).with_name("stored_models.py")
+
+
+@pytest.fixture(params=RELEASES)
+def commit(request):
+    return request.param
+
+
+@pytest.fixture
+def release(commit, tmp_path):
+    """A folder with the released package. A script in it imports that one."""
+    command = ["git", "archive", "-o", tmp_path / "old.zip", commit, "mapie_uacqr"]
+    if not shutil.which("git") or subprocess.run(command, cwd=ROOT).returncode:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the commit {commit}")
+    shutil.unpack_archive(tmp_path / "old.zip", tmp_path)
+    return tmp_path
+
+
+def test_models_load_whole_in_a_fresh_process_and_newer_ones_ask_for_an_upgrade(commit, release):
+    (release / "newer.pickle").write_bytes(pickle.dumps(calibrated(forest())))
+    assert "Upgrade mapie-uacqr" in run_python(
+        shutil.copy(SCRIPT, release), "store", release, cwd=release
+    )
+    assert int(run_python(SCRIPT, "check", release)) >= RELEASES[commit]
