@@ -15,7 +15,7 @@ from ..families.cqr import CQR
 from ..support.aliases import Bools, Floats, Ints, Seed, Table
 from ..support.jobs import draw_seeds
 from ..support.notices import tell
-from ..tables.labelled import subset
+from ..tables.sample import Sample
 from .method import listed_quantiles, request_of
 
 #: From fewer rows, a forest learns more noise than shape.
@@ -79,5 +79,5 @@ def prepare_trained(
     ensemble = TrainedEnsemble(
         reader.ensemble, listed_quantiles(alphas), n_jobs=reader.n_jobs, random_state=forest_seed
     )
-    rows, target, _, params = subset(X, y, None, reader.params, np.flatnonzero(learns))
-    return ensemble.fit(rows, target, **params), rule, np.flatnonzero(~learns)
+    part = Sample(X, y, params=reader.params).take(np.flatnonzero(learns))
+    return ensemble.fit(part.X, part.y, **part.params), rule, np.flatnonzero(~learns)

@@ -26,10 +26,9 @@ from ..tables.fingerprints import SeenRows
 from ..tables.labelled import (
     labelled,
     take_params,
-    with_relative_weights,
-    without_weightless,
 )
-from .models.handling import split_weights
+from ..tables.sample import Sample
+from .models.handling import weighted_sample
 
 #: The lower end, the upper end and the median of a 90% interval, in MAPIE's order.
 DEFAULT_QUANTILES = (0.05, 0.95, 0.5)
@@ -107,7 +106,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
     _seen: SeenRows | None
 
     @abstractmethod
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+    def _fit(self, sample: Sample) -> None:
         """Set the fitted attributes, from validated input."""
 
     @abstractmethod
@@ -153,18 +152,21 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
             message = "A column-vector y was passed when a 1d array was expected."
             tell(message, DataConversionWarning)
         given = fit_params | {"sample_weight": sample_weight}
-        weights, params = split_weights(getattr(self, "estimator", None), given, len(target))
-        prepare = without_weightless if self._takes_weights_as_given else with_relative_weights
+        sample = weighted_sample(getattr(self, "estimator", None), X, target, given)
+        if self._takes_weights_as_given:
+            sample = sample.without_weightless()
+        else:
+            sample = sample.with_relative_weights()
         fresh = object.__new__(type(self))
         fresh.__dict__ = {name: v for name, v in vars(self).items() if not name.endswith("_")}
-        fresh._fit_in_place(*prepare(X, target, weights, params))
+        fresh._fit_in_place(sample)
         self.__dict__ = fresh.__dict__
         return self
 
-    def _fit_in_place(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
-        self._describe(Columns.of(X), y)
-        self._seen = SeenRows.of(X, y)
-        self._fit(X, y, weights, params)
+    def _fit_in_place(self, sample: Sample) -> None:
+        self._describe(Columns.of(sample.X), sample.y)
+        self._seen = SeenRows.of(sample.X, sample.y)
+        self._fit(sample)
 
     def _describe(self, columns: Columns, y: Floats | None) -> None:
         """Record what is known about the training data."""

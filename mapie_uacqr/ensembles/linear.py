@@ -14,6 +14,7 @@ from ..support.aliases import Floats, Params, Seed, Table
 from ..support.memory import require_memory
 from ..support.settings import check_count
 from ..tables.containers import dense_floats
+from ..tables.sample import Sample
 from .base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
 
 #: A residual this small, in standard deviations of y, belongs to a row on the fitted line.
@@ -101,11 +102,11 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
     def _design(self, X: Floats) -> Floats:
         return np.column_stack([np.ones(len(X)), (X - self._x_mean) / self._x_scale])
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
-        refuse_params(params, self)
+    def _fit(self, sample: Sample) -> None:
+        refuse_params(sample.params, self)
         n_members = check_count("n_members", self.n_members, 2)
-        X = dense_floats(X)
-        weights = np.ones(len(y)) if weights is None else weights
+        X, y = dense_floats(sample.X), sample.y
+        weights = np.ones(len(y)) if sample.weights is None else sample.weights
         size = X.shape[1] + 1
         require_memory(8.0 * size * n_members, f"{n_members} draws", "Lower n_members.")
         if 0.5 not in self.quantiles_:

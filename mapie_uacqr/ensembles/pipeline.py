@@ -9,6 +9,7 @@ from sklearn.utils.metaestimators import available_if
 from ..estimates.requests import Estimates, Request
 from ..support.aliases import Floats, Params, Table
 from ..tables.containers import as_floats, as_table
+from ..tables.sample import Sample
 from .base import DEFAULT_QUANTILES, Backend, BaseEnsemble
 from .features.table import TableFeatures
 from .models.copies import unfitted_copy
@@ -34,12 +35,12 @@ class PipelineEnsemble(BaseEnsemble, stored_as="PipelineEnsemble"):
         self._unit = self._last.unit
         return self
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+    def _fit(self, sample: Sample) -> None:
         self.estimator_ = unfitted_copy(self.estimator)
-        X, params = fit_front(self.estimator_, X, y, params, weights)
+        sample = fit_front(self.estimator_, sample)
         if isinstance(first := self.estimator_[0], TableFeatures):
             self._columns = self._columns.read_by(first.reader_)
-        self._last = Reader(fit_model(final_step(self.estimator_), X, y, weights, params))
+        self._last = Reader(fit_model(final_step(self.estimator_), sample))
 
     @property
     def _n_members(self) -> int:

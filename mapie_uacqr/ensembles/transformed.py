@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..estimates.requests import Estimates, Request
 from ..estimates.unit import unit_of
 from ..support.aliases import Floats, Params, Table
 from ..tables.containers import as_table
+from ..tables.sample import Sample
 from .base import DEFAULT_QUANTILES, Backend, BaseEnsemble
 from .models.copies import unfitted_copy
 from .models.handling import fit_model
@@ -54,7 +56,8 @@ class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
         self._link = Link.of([each.transformer_ for each in transforms], points)
         return self
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+    def _fit(self, sample: Sample) -> None:
+        y = sample.y
         transformers, z = [], y[:, None]
         for wrapper in self.transforms:
             settings = wrapper.get_params(deep=False) | {"regressor": DummyRegressor()}
@@ -68,7 +71,7 @@ class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
             )
         self._link, self._maps_back = Link.of(transformers, y), False
         target = self._link.forward(y)
-        self.ensemble_ = fit_model(unfitted_copy(self.estimator), X, target, weights, params)
+        self.ensemble_ = fit_model(unfitted_copy(self.estimator), replace(sample, y=target))
         self._unit = unit_of(target.min(), target.max())
         if (inner := Reader(self.ensemble_).backend) is not None:
             self._columns = inner.columns

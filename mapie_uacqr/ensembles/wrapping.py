@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from ..support.aliases import Floats, Params, Table
 from ..support.libraries import comes_from, import_extra
+from ..tables.sample import Sample
 from .base import BaseEnsemble, OneOutputError
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
 from .forests.out_of_bag import check_out_of_bag
 from .models.copies import set_seed, unfitted_copy
 from .models.handling import fit_model
 from .models.quantiles import cannot_give_quantiles, is_quantile_model, kind_of
-from .models.sampling import Data
 from .models.wrappers import (
     core_of,
     final_step,
@@ -169,17 +168,16 @@ class Recipe:
         inner = self._wrap(without_target_transforms(estimator), net_has_quantiles)
         return TransformedEnsemble(inner, transforms, self.needs.quantiles)
 
-    def _fit(self, ensemble: Any, data: Data) -> Any:
+    def _fit(self, ensemble: Any, sample: Sample) -> Any:
         if self.needs.bagged:
-            check_out_of_bag(ensemble, data[0])
-        return fit_model(ensemble, *data)
+            check_out_of_bag(ensemble, sample)
+        return fit_model(ensemble, sample)
 
-    def fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> Any:
+    def fit(self, sample: Sample) -> Any:
         """Return a fitted ensemble."""
-        data = X, y, weights, params
         try:
-            return self._fit(self._unfitted(net_has_quantiles=not self.needs.bagged), data)
+            return self._fit(self._unfitted(net_has_quantiles=not self.needs.bagged), sample)
         except OneOutputError:  # Only its input and its callbacks tell how many outputs a net has.
             if not is_network(core_of(self.estimator)):
                 raise
-        return self._fit(self._unfitted(net_has_quantiles=False), data)
+        return self._fit(self._unfitted(net_has_quantiles=False), sample)

@@ -24,6 +24,7 @@ from ..regressors.conformalized import ConformalizedQuantileRegressor
 from ..scores.methods import as_rule
 from ..support.aliases import Params
 from ..tables.containers import holds_numbers
+from ..tables.sample import Sample
 from . import contenders, splits
 from .contenders import Task
 from .metrics import measure, user_measure
@@ -70,7 +71,7 @@ class Experiment:
         if needs.as_in_mapie:
             estimator = _without_ensemble(estimator)
         try:
-            return Recipe(estimator, needs, seed).fit(*task.part(task.train), None, {})
+            return Recipe(estimator, needs, seed).fit(Sample(*task.part(task.train)))
         except PointModelError:  # For a point model, MAPIE gives a constant width.
             set_seed(estimator, seed)
             return PointEnsemble(estimator).fit(*task.part(task.train))

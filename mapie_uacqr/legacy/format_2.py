@@ -6,6 +6,10 @@ from typing import Any
 from ..calibration.drift import Shift
 from ..calibration.scored import ScoredRows
 from ..conformal.split import SplitCalibration
+from ..ensembles.base import BaseEnsemble
+from ..ensembles.features.targets import Scaling
+from ..ensembles.residuals.given import GivenModels
+from ..ensembles.residuals.noise import Noise
 from ..estimates.ends import Ends
 from ..support.aliases import Floats
 from .cutoffs import UngroupedRows
@@ -40,8 +44,28 @@ def _split(state: Attributes) -> None:
         state["scored"] = ScoredRows(**rows)
 
 
+def _ensemble(state: Attributes) -> None:
+    """Forests and nets kept their scalings as pairs, and a forest None for no scaling."""
+    for name in {"_x_scaling", "_y_scaling"} & set(state):
+        centre, spread = state[name] or (0.0, 1.0)
+        state[name] = Scaling(centre, spread)
+
+
+def _scaled(state: Attributes) -> None:
+    centre, spread = state["scaling"]
+    state["scaling"] = Scaling(centre, spread)
+
+
+def _noise(state: Attributes) -> None:
+    _scaled(state)
+    state["mean_error"], state["mean_shape"] = state.pop("typical")
+
+
 #: An object takes every step whose class it is an instance of.
 _STEPS: dict[type, Callable[[Attributes], None]] = {
+    BaseEnsemble: _ensemble,
+    GivenModels: _scaled,
+    Noise: _noise,
     SplitCalibration: _split,
 }
 

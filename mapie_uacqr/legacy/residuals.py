@@ -10,6 +10,7 @@ from ..ensembles.forests import trees
 from ..ensembles.forests.base import Placement
 from ..ensembles.forests.leaves import LeafTable
 from ..ensembles.residuals.given import GivenModels
+from ..ensembles.residuals.noise import Predictions
 from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Bools, Floats, Params, Table
 from ..support.jobs import for_chunks
@@ -53,8 +54,9 @@ class PlainNoise(Stored, stored_as="Format1Noise"):
     table: LeafTable
     scaling: tuple[float, float]
 
-    def place(self, features: Floats, offsets: Floats, others: Floats, *, new: bool) -> Placement:
+    def place(self, features: Floats, predictions: Predictions, *, new: bool) -> Placement:
         """Walk rows through the forest."""
+        offsets, others = predictions.folds, predictions.others
         (centre, scale), points = self.scaling, offsets.mean(axis=1)
         columns = [features, (points - centre) / scale]
         if others.shape[1] > 1:

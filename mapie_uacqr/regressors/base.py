@@ -36,6 +36,7 @@ from ..support.libraries import comes_from
 from ..support.notices import tell
 from ..tables.containers import as_table
 from ..tables.labelled import labelled, per_row
+from ..tables.sample import Sample
 from .partitions import by_partition
 from .state import State
 
@@ -130,9 +131,9 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
             estimator, replace(needs, bagged=bagged), as_seed(self.random_state), n_jobs, verbose
         )
 
-    def _offsets(self, fit_params: Params, n_rows: int) -> Params:
+    def _offsets(self, sample: Sample) -> Params:
         """Return the per-row fit parameters that `predict` needs too. Warn of those it lacks."""
-        taken, lost = offsets_among(self.estimator, fit_params, n_rows)
+        taken, lost = offsets_among(self.estimator, sample)
         if lost:
             tell(
                 f"The model's predict takes no {' or '.join(lost)}, so its predictions lack that "

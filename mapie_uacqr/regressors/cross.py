@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from ..conformal.cross.fitting import CrossFit
 from ..conformal.cross.folds import Fold, make_folds
 from ..conformal.cross.points import Points
-from ..ensembles.models.handling import split_weights
-from ..ensembles.models.sampling import Data
+from ..ensembles.models.handling import weighted_sample
 from ..ensembles.models.wrappers import has_frozen_model
 from ..families.base import Rule
 from ..scores.methods import as_rule
@@ -23,7 +22,8 @@ from ..support.compat import mapie_cqr_is_per_side
 from ..support.notices import tell
 from ..support.settings import alphas_from_confidence
 from ..tables.columns import Columns
-from ..tables.labelled import per_row, subset, take_params, time_unit
+from ..tables.labelled import per_row, take_params, time_unit
+from ..tables.sample import Sample
 from ..tables.target import Target
 from .base import interval_shapes, warn_unused
 from .cross_base import CrossRegressor
@@ -170,10 +170,10 @@ class CrossConformalizedQuantileRegressor(
         return self
 
     def _rows_and_folds(
-        self, data: Data, groups: Any, params: Params
-    ) -> tuple[Data, Params, list[Fold] | None]:
+        self, data: Sample, groups: Any, params: Params
+    ) -> tuple[Sample, Params, list[Fold] | None]:
         """Return the rows that count, their predict parameters, and folds unless out of bag."""
-        X, y, weights, _ = data
+        X, y, weights = data.X, data.y, data.weights
         is_bagged = isinstance(self.cv, str) and self.cv == "oob"
         if is_bagged and groups is not None:
             raise ValueError("cv='oob' cannot keep groups together. Use cv=GroupKFold().")
@@ -189,7 +189,7 @@ class CrossConformalizedQuantileRegressor(
                 None if is_bagged else make_folds(self.cv, X, y, groups, self.random_state),
             )
         rows = np.flatnonzero(weights)
-        kept, params = subset(*data, rows), take_params(params, rows, len(y))
+        kept, params = data.take(rows), take_params(params, rows, len(y))
         if self.cv is None or isinstance(self.cv, str | Integral):
             return self._rows_and_folds(
                 kept, None if groups is None else np.asarray(groups)[rows], params
@@ -212,10 +212,10 @@ class CrossConformalizedQuantileRegressor(
                 "the intervals will be too narrow. Unwrap it from FrozenEstimator, or calibrate it "
                 "on new rows with ConformalizedQuantileRegressor(prefit=True)."
             )
-        weights, fit_params = split_weights(self.estimator, fit_params, len(y))
-        params = self._offsets(fit_params, len(y)) | params
+        sample = weighted_sample(self.estimator, X, y, fit_params)
+        params = self._offsets(sample) | params
         offsets = tuple(per_row(params, len(y)))
-        data, params, folds = self._rows_and_folds((X, y, weights, fit_params), groups, params)
+        data, params, folds = self._rows_and_folds(sample, groups, params)
         workers = (self.n_jobs, self.verbose) if folds is None else (None, 0)
         fit = CrossFit(
             *(data, params, self._recipe(X, *workers, bagged=folds is None), rule, alphas),

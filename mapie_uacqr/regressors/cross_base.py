@@ -36,7 +36,7 @@ class CrossRegressor(BaseRegressor):
     @property
     def quantiles(self) -> dict[str, Floats]:
         """Each level's lower and upper quantile, and the median unless it has its own estimator."""
-        median = [0.5] * (self.central_estimator is None)
+        median = [0.5] if self.central_estimator is None else []
         return {key: np.array([*tails(alpha), *median]) for key, alpha in self._levels().items()}
 
     @property

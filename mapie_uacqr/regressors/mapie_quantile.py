@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.model_selection import train_test_split
 
-from ..ensembles.models.handling import split_weights
+from ..ensembles.models.handling import weighted_sample
 from ..ensembles.models.sampling import offsets_among
 from ..families.base import Rule
 from ..families.registry import METHODS
@@ -18,7 +18,8 @@ from ..scores.methods import as_rule
 from ..support.aliases import Floats, Seed, Table
 from ..support.notices import tell
 from ..support.settings import alphas_from_alpha, check_choice
-from ..tables.labelled import subset, time_unit
+from ..tables.labelled import time_unit
+from ..tables.sample import Sample
 from ..tables.target import Target
 from .base import interval_shapes, warn_unused
 from .split_base import SplitRegressor
@@ -136,9 +137,10 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             raise ValueError("Pass both X_calib and y_calib, or neither to have X and y split.")
         target, offsets = Target.of(self.y_range, time_unit(y)), dict[str, Any]()
         X, y = target.labelled(X, y)
-        weights, params = split_weights(
-            self.estimator, {**fit_params, "sample_weight": sample_weight}, len(y)
+        sample = weighted_sample(
+            self.estimator, X, y, fit_params | {"sample_weight": sample_weight}
         )
+        weights = sample.weights
         if y_calib is None:
             rows = np.arange(len(y))
             if weights is not None and not rule.follows_mapie:
@@ -151,11 +153,14 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
                 shuffle=shuffle,
                 stratify=stratify,
             )
-            offsets = offsets_among(self.estimator, params, len(y))[0]
-            X_calib, y_calib, _, offsets = subset(X, y, None, offsets, calibration)
-            X, y, weights, params = subset(X, y, weights, params, train)
+            held = Sample(X, y, params=offsets_among(self.estimator, sample).taken).take(
+                calibration
+            )
+            X_calib, y_calib, offsets, sample = held.X, held.y, held.params, sample.take(train)
         X_calib, y_calib = target.labelled(X_calib, y_calib)  # Fail before the fit, not after it.
-        state = self._fit_state(X, y, {**params, "sample_weight": weights}, target)
+        state = self._fit_state(
+            sample.X, sample.y, sample.params | {"sample_weight": sample.weights}, target
+        )
         self._state = self._calibrate(state, X_calib, y_calib, None, None, offsets)
         return self
 

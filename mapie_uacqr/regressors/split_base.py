@@ -18,7 +18,7 @@ from ..conformal.method import Method, listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..conformal.trained import prepare_trained
 from ..ensembles.base import BaseEnsemble
-from ..ensembles.models.handling import split_weights
+from ..ensembles.models.handling import weighted_sample
 from ..ensembles.prefit import fitted_ensemble
 from ..ensembles.reader import Reader
 from ..support.aliases import Floats, Params, Table
@@ -27,7 +27,8 @@ from ..support.notices import tell
 from ..support.settings import exact_quantiles
 from ..tables.columns import Columns
 from ..tables.fingerprints import SeenRows
-from ..tables.labelled import per_row, subset, time_unit
+from ..tables.labelled import per_row, time_unit
+from ..tables.sample import Sample
 from ..tables.target import Target
 from .base import BaseRegressor, quantile_models
 from .state import State, snapshot
@@ -58,9 +59,9 @@ class SplitRegressor(BaseRegressor):
     def _fit_state(self, X: Table, y: Floats, fit_params: Params, target: Target) -> State:
         """Fit on validated rows."""
         recipe = self._recipe(X, self.n_jobs, self.verbose)
-        weights, params = split_weights(self.estimator, fit_params, len(y))
-        offsets = tuple(self._offsets(params, len(y)))
-        ensemble = recipe.fit(X, y, weights, params)
+        sample = weighted_sample(self.estimator, X, y, fit_params)
+        offsets = tuple(self._offsets(sample))
+        ensemble = recipe.fit(sample)
         is_ours = isinstance(ensemble, BaseEnsemble)
         return State(
             ensemble,
@@ -113,7 +114,8 @@ class SplitRegressor(BaseRegressor):
                 reader, rule, alphas, X, y, groups, self.random_state
             )
             if rows is not None:
-                X, y, ratios, params = subset(X, y, ratios, params, rows)
+                part = Sample(X, y, ratios, params).take(rows)
+                X, y, ratios, params = part.X, part.y, part.weights, part.params
                 groups = None if groups is None else np.asarray(groups, dtype=object)[rows]
                 columns = replace(columns, reader=Reader(ensemble).columns.reader)
         method = Method.on(Reader(ensemble, params, self.n_jobs), rule, alphas, X)

@@ -43,7 +43,9 @@ def _cell_keys(bits: Words, columns: NDArray[np.integer]) -> Words:
 
 def _cell_bits(cell: Any) -> int:
     # As text, only a date that starts with its year has one meaning.
-    moment = None if isinstance(cell, str) and not cell[:4].isdigit() else as_moment(cell)[0]
+    moment = None
+    if not isinstance(cell, str) or cell[:4].isdigit():
+        moment, _ = as_moment(cell)
     text = essence(str(cell))
     try:
         number = (

@@ -89,38 +89,3 @@ def as_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats | None:
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight must be non-negative, and the weights not all zero.")
     return weights
-
-
-def subset(
-    X: Table, y: Floats, weights: Floats | None, params: Params, rows: Ints
-) -> tuple[Table, Floats, Floats | None, Params]:
-    """Select the same rows from everything that a `fit` takes."""
-    kept = None if weights is None else weights[rows]
-    return take_rows(X, rows), y[rows], kept, take_params(params, rows, len(y))
-
-
-def without_weightless(
-    X: Table, y: Floats, weights: Floats | None, params: Params
-) -> tuple[Table, Floats, Floats | None, Params]:
-    """Drop the rows of weight zero, as MAPIE does before it fits."""
-    if weights is None or weights.all():
-        return X, y, weights, params
-    return subset(X, y, weights, params, np.flatnonzero(weights))
-
-
-def with_relative_weights(
-    X: Table, y: Floats, weights: Floats | None, params: Params
-) -> tuple[Table, Floats, Floats | None, Params]:
-    """Drop the rows of weight zero, and give the others a mean of one. Equal weights are None."""
-    X, y, weights, params = without_weightless(X, y, weights, params)
-    if weights is None or np.ptp(weights) == 0:
-        return X, y, None, params
-    # The last bits of a division depend on the scale, and would decide a tree's ties. Rounding
-    # the two factors apart keeps whole ratios exact.
-    ratios = _leading_bits(weights / max(weights.min(), 1e-100 * weights.max()), 30)
-    return X, y, ratios * _leading_bits(1 / ratios.mean(), 16), params
-
-
-def _leading_bits(values: Any, count: int) -> Floats:
-    mantissa, exponent = np.frexp(values)
-    return np.ldexp(np.round(np.ldexp(mantissa, count)), exponent - count)

@@ -10,16 +10,17 @@ import numpy as np
 from ...ensembles.base import cells_per_row
 from ...ensembles.models.copies import unfitted_copy
 from ...ensembles.models.handling import fit_model
-from ...ensembles.models.sampling import Data, fit_on_rows
+from ...ensembles.models.sampling import fit_on_rows
 from ...ensembles.reader import Reader
 from ...ensembles.wrapping import Recipe
 from ...estimates.requests import Estimates, Request, mean_of
 from ...estimates.unit import unit_of
 from ...families.base import Rule
-from ...support.aliases import Floats, Ints, Params, Table
+from ...support.aliases import Floats, Ints, Params
 from ...support.jobs import for_chunks, run_jobs
 from ...tables.containers import take_rows
 from ...tables.labelled import take_params
+from ...tables.sample import Sample
 from ..method import Method, listed_quantiles
 from .calibration import FoldCalibration, OutOfBagCalibration
 from .folds import Fold, teams_of
@@ -39,7 +40,7 @@ class _FittedFold(NamedTuple):
 class CrossFit:
     """The rows and settings of one `fit_conformalize`."""
 
-    data: Data
+    data: Sample
     predict_params: Params
     recipe: Recipe
     rule: Rule
@@ -48,42 +49,42 @@ class CrossFit:
     fit_central: bool
     n_jobs: int | None
 
-    def _fit(
-        self, X: Table, y: Floats, weights: Floats | None, params: Params
-    ) -> tuple[Method, PointSource]:
+    def _fit(self, sample: Sample) -> tuple[Method, PointSource]:
         """Return the method and the point model of some rows, as they are to be stored."""
-        reader = Reader(self.recipe.fit(X, y, weights, params), self.predict_params, self.n_jobs)
-        method = Method(self.rule, self.alphas, reader, reader.unit or unit_of(y.min(), y.max()))
-        method = method.checked().without_rows(len(self.data[1]))
+        reader = Reader(self.recipe.fit(sample), self.predict_params, self.n_jobs)
+        method = Method(
+            self.rule, self.alphas, reader, reader.unit or unit_of(sample.y.min(), sample.y.max())
+        )
+        method = method.checked().without_rows(len(self.data.y))
         if (central := self.central_estimator) is None:
             return method, method
         if self.fit_central:
-            central = fit_model(unfitted_copy(central), X, y, weights, params)
+            central = fit_model(unfitted_copy(central), sample)
         return method, CentralModel(central, method.reader.params)
 
     def _read(self, method: Method, rows: Ints, request: Request) -> Estimates:
-        return method.with_params(self.predict_params).reader.read_rows(self.data[0], rows, request)
+        return method.with_params(self.predict_params).reader.read_rows(self.data.X, rows, request)
 
     def _in_chunks(self, method: Method, n_rows: int, job: Callable[[slice], None]) -> None:
-        cells = cells_per_row(self.data[0], method.request, method.reader.n_members)
+        cells = cells_per_row(self.data.X, method.request, method.reader.n_members)
         for_chunks(job, n_rows, cells, method.reader.n_threads)
 
     def _points(self, fitted: tuple[Method, PointSource], rows: Ints) -> Floats:
         method, central = fitted
         if central is not method and self.fit_central:
-            central.points(take_rows(self.data[0], rows))  # It must take these rows too.
-        params = take_params(self.predict_params, rows, len(self.data[1]))
-        return method.with_params(params).points(take_rows(self.data[0], rows))
+            central.points(take_rows(self.data.X, rows))  # It must take these rows too.
+        params = take_params(self.predict_params, rows, len(self.data.y))
+        return method.with_params(params).points(take_rows(self.data.X, rows))
 
     def _fit_fold(self, train: Ints, test: Ints) -> _FittedFold:
         (method, central), others = fit_on_rows(self._fit, self._points, self.data, train)
-        y, quantiles = self.data[1][test], listed_quantiles(self.alphas)
+        y, quantiles = self.data.y[test], listed_quantiles(self.alphas)
         scores, estimated = (
             np.empty((len(self.alphas), 3, len(y))),
             np.full((len(y), len(quantiles)), np.nan),
         )
         estimated[:, -1] = others[
-            np.setdiff1d(np.arange(len(self.data[1])), train).searchsorted(test)
+            np.setdiff1d(np.arange(len(self.data.y)), train).searchsorted(test)
         ]
 
         def fill(part: slice) -> None:
@@ -104,7 +105,7 @@ class CrossFit:
 
         def fill(part: slice) -> None:
             estimates = mean_of([self._read(each, rows[part], each.request) for each in methods])
-            scores[..., part] = methods[0].scores_of(estimates, self.data[1][rows[part]])
+            scores[..., part] = methods[0].scores_of(estimates, self.data.y[rows[part]])
 
         self._in_chunks(methods[0], len(rows), fill)
         return scores
@@ -115,7 +116,7 @@ class CrossFit:
         """Fit a model for each fold, and for "base" one more on all rows."""
         fitted = run_jobs(self._fit_fold, folds, self.n_jobs, verbose, "Folds")
         methods, teams = [fold.method for fold in fitted], teams_of(folds)
-        scores = np.empty((len(self.alphas), 3, len(self.data[1])))
+        scores = np.empty((len(self.alphas), 3, len(self.data.y)))
         for (_, test), fold in zip(folds, fitted, strict=True):
             scores[..., test] = fold.scores
         for team, rows in teams.items():
@@ -124,7 +125,7 @@ class CrossFit:
         scored = np.sort(np.concatenate(list(teams.values())))
         losses = np.array([fold.losses for fold in fitted])
         if mode == "base":
-            method, central = self._fit(*self.data)
+            method, central = self._fit(self.data)
             points = Points([central])
         else:
             # MAPIE weighs the folds of a central estimator alike.
@@ -138,8 +139,8 @@ class CrossFit:
 
     def out_of_bag(self, mode: str) -> tuple[OutOfBagCalibration, Points]:
         """Fit one bagged model on all rows."""
-        method, central = self._fit(*self.data)
+        method, central = self._fit(self.data)
         calibration = OutOfBagCalibration.of(
-            mode, method.with_params(self.predict_params), *self.data[:2]
+            mode, method.with_params(self.predict_params), self.data.X, self.data.y
         )
         return calibration, Points([central])

@@ -14,6 +14,7 @@ from ...support.aliases import Floats, Ints, Seed, Table
 from ...tables.containers import as_floats, as_table, holds_numbers
 from ...tables.kinds.labels import Labels
 from ...tables.reader import TableReader
+from ...tables.sample import Sample
 from .effects import label_effects
 from .targets import rounded, scaling_of, tamed
 
@@ -81,15 +82,16 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
 
     def fit(self, X: Table, y: Floats) -> "TableFeatures":
         """Learn the columns and the effects."""
-        self.learn(X, y, None, None)
+        self.learn(Sample(X, y))
         return self
 
     def fit_transform(self, X: Table, y: Floats) -> Floats:
         """Fit, and return the training rows' features."""
-        return self.learn(X, y, None, None)
+        return self.learn(Sample(X, y))
 
-    def learn(self, X: Table, y: Floats, weights: Floats | None, folds: Ints | None) -> Floats:
+    def learn(self, sample: Sample, folds: Ints | None = None) -> Floats:
         """Fit with these folds or else with five, and return the training rows' features."""
+        X, y = sample.X, sample.y
         if self.strict and (len(X.shape) != 2 or X.shape[1] == 0):
             raise ValueError(
                 f"Found array with 0 feature(s) (shape={X.shape}) while a minimum of 1 is "
@@ -106,7 +108,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self.folds_ = None
         if self.completion_ is not None and labels:
             self.folds_ = random_folds(len(y), min(5, len(y)), 0) if folds is None else folds
-            weights = np.ones(len(y)) if weights is None else weights
+            weights = np.ones(len(y)) if sample.weights is None else sample.weights
             self._fit_effects(self.completion_.apply(numbers), labels, self.folds_, y, weights)
         return self._assemble(numbers, labels, slice(None))
 
@@ -114,8 +116,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self, numbers: Floats, labels: list[Ints], folds: Ints, y: Floats, weights: Floats
     ) -> None:
         """Tabulate each label's effect and doubt without each fold, and last for new rows."""
-        centre, spread = scaling_of(y)
-        target = rounded((tamed(y) - centre) / spread)
+        target = rounded(scaling_of(y).forward(tamed(y)))
         sizes = [len(kind.levels) + 1 for kind in self.reader_.kinds if isinstance(kind, Labels)]
         labels = [codes % size for codes, size in zip(labels, sizes, strict=True)]
         tables: list[list[Floats]] = [[] for _ in labels]
@@ -140,7 +141,8 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
             effect, variance = table[fold, codes].T
             parts += [codes[:, None] == common, 3 * effect[:, None]]
             doubt += variance
-        parts += [np.sqrt(doubt)[:, None]] * bool(labels and self.indicators)
+        if labels and self.indicators:
+            parts.append(np.sqrt(doubt)[:, None])
         features = np.hstack(parts, dtype=np.float64)
         return features if features.shape[1] else np.zeros((len(features), 1))
 

@@ -18,9 +18,10 @@ from ...support.notices import tell
 from ...tables.containers import as_floats
 from ...tables.fingerprints import SeenRows
 from ...tables.labelled import as_weights, labelled
+from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..features.table import TableFeatures
-from ..features.targets import awkward_scaling
+from ..features.targets import Scaling, scaling_for_trees
 from ..models.copies import set_seed, unfitted_copy
 from ..models.handling import fit_front, transform
 from ..models.outputs import columns_of
@@ -38,10 +39,10 @@ def default_forest() -> RandomForestRegressor:
     return RandomForestRegressor(min_samples_leaf=5)
 
 
-def _grow(forest: Any, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+def _grow(forest: Any, sample: Sample) -> None:
     state = random.getstate()  # quantile-forest reseeds Python's global generator.
     try:
-        forest.fit(X, y, sample_weight=weights, **params)
+        forest.fit(sample.X, sample.y, sample_weight=sample.weights, **sample.params)
     except ValueError as error:
         if "could not convert string" not in str(error):
             raise
@@ -150,13 +151,15 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
                 "other values than transform does. Coverage holds, but intervals may be wider. Let "
                 "the regressor fit the Pipeline (prefit=False)."
             )
-        return trees.table_from_rows(self.forest_, self._rows(X), y, weights, verify=not steps)
+        return trees.table_from_rows(
+            self.forest_, Sample(self._rows(X), y, weights), verify=not steps
+        )
 
     def _adopt(self, estimator: Any) -> None:
         self.estimator_, self.forest_ = estimator, final_step(estimator)
         self._features: TableFeatures | None = None
-        #: Set if the trees were grown on a standardized target.
-        self._y_scaling: tuple[float, float] | None = None
+        #: Of the target that the trees were grown on.
+        self._y_scaling = Scaling()
         if not isinstance(self.forest_, FORESTS):
             raise ValueError(
                 f"QuantileForestEnsemble needs one of {', '.join(f.__name__ for f in FORESTS)}, "
@@ -168,23 +171,24 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             return {"allow_nan": True, "sparse": True, "string": True}
         return input_support(self.estimator)
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+    def _fit(self, sample: Sample) -> None:
         self._adopt(default_forest() if self.estimator is None else unfitted_copy(self.estimator))
-        require_forest_memory(self.forest_.n_estimators, len(y))
+        require_forest_memory(self.forest_.n_estimators, sample.n_rows)
         set_seed(self.estimator_, self.random_state)
         if self.forest_.n_jobs is None:
             self.forest_.set_params(n_jobs=self.n_jobs)
-        if self.estimator is None and not sparse.issparse(X):
+        if self.estimator is None and not sparse.issparse(sample.X):
             self._features = TableFeatures(complete=False)
-            X = self._features.learn(X, y, weights, None)
+            sample = replace(sample, X=self._features.learn(sample))
             self._columns = self._columns.read_by(self._features.reader_)
-        X, params = fit_front(self.estimator_, X, y, params, weights)
-        self._y_scaling = None if self.forest_.criterion == "poisson" else awkward_scaling(y)
-        centre, spread = self._y_scaling or (0.0, 1.0)
-        _grow(self.forest_, X, (y - centre) / spread, weights, params)
-        for tree in self.forest_.estimators_ if self._y_scaling else ():
-            tree.tree_.value[:] = centre + spread * tree.tree_.value
-        self._table = trees.table_from_rows(self.forest_, X, y, weights)
+        sample = fit_front(self.estimator_, sample)
+        if self.forest_.criterion != "poisson":
+            self._y_scaling = scaling_for_trees(sample.y)
+        _grow(self.forest_, replace(sample, y=self._y_scaling.forward(sample.y)))
+        if self._y_scaling != Scaling():
+            for tree in self.forest_.estimators_:
+                tree.tree_.value[:] = self._y_scaling.inverse(tree.tree_.value)
+        self._table = trees.table_from_rows(self.forest_, sample)
 
     def _rows(self, X: Table) -> Table:
         """Return what the forest gets to see of new rows."""
@@ -215,12 +219,13 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         X, estimates = transform(self.estimator_, X), Estimates()
         if request.members or request.outline:
             estimates = read_trees(self._table, self._walk(X), replace(request, baseline=()))
-        if asked := [*request.baseline, *[0.5] * request.point]:
+        asked = list(request.baseline)
+        if request.point:
+            asked.append(0.5)
+        if asked:
             # Its predict takes the length of X, which a sparse matrix does not have.
             own = self.forest_.predict(X.toarray() if hasattr(X, "toarray") else X, asked, **params)
-            columns = as_floats(own).reshape(X.shape[0], len(asked)).T
-            if self._y_scaling is not None:
-                columns = self._y_scaling[0] + self._y_scaling[1] * columns
+            columns = self._y_scaling.inverse(as_floats(own).reshape(X.shape[0], len(asked)).T)
             estimates.baseline = dict(zip(request.baseline, columns, strict=False))
             estimates.point = columns[-1] if request.point else None
         return estimates

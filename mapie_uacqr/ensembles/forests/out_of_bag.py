@@ -11,6 +11,7 @@ from ...storage.format import Stored
 from ...support.aliases import Bools, Ints, Params, Table
 from ...tables.containers import take_rows
 from ...tables.labelled import take_params
+from ...tables.sample import Sample
 from ..models.copies import unfitted_copy
 from ..models.handling import fit_front
 from ..models.wrappers import final_step
@@ -20,7 +21,7 @@ from .base import Placement, TreeEnsemble, Trees, read_trees
 from .ensemble import QuantileForestEnsemble
 
 
-def check_out_of_bag(ensemble: Any, X: Table) -> None:
+def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
     """Raise, before the fit, if this ensemble cannot keep a row's target out of its members."""
     if isinstance(ensemble, TransformedEnsemble):
         ensemble = ensemble.estimator
@@ -36,9 +37,10 @@ def check_out_of_bag(ensemble: Any, X: Table) -> None:
         if not getattr(final_step(last.estimator), "bootstrap", True):
             raise ValueError("cv='oob' needs out-of-bag rows. Set bootstrap=True in the forest.")
         fitted_once.append(last.estimator)
+    sample = Sample(sample.X, sample.y)
     for estimator in fitted_once:
         try:
-            X, _ = fit_front(unfitted_copy(estimator), X, None, {})
+            sample = fit_front(unfitted_copy(estimator), sample, with_target=False)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 "With cv='oob', the Pipeline's transformers must fit without y, or each row's own "

@@ -1,6 +1,6 @@
 """Walk the trees of a fitted forest, and fill a leaf table from them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +9,7 @@ from ...support.aliases import Floats, Ints, Table
 from ...support.jobs import count_threads, map_threads
 from ...support.notices import tell
 from ...tables.containers import as_floats
+from ...tables.sample import Sample
 from .leaves import LeafTable, TreeTargets
 
 _STILL_COVERS = "Coverage holds, but intervals may be wider."
@@ -24,8 +25,8 @@ def tree_input(forest: Any, X: Table) -> Table:
         )
     with np.errstate(over="ignore"):
         if sparse.issparse(X):
-            indices = X.indices.astype(np.intc), X.indptr.astype(np.intc)
-            X = sparse.csr_matrix((X.data.astype(np.float32), *indices), X.shape)
+            indices, pointers = X.indices.astype(np.intc), X.indptr.astype(np.intc)
+            X = sparse.csr_matrix((X.data.astype(np.float32), indices, pointers), X.shape)
         else:
             X = np.ascontiguousarray(as_floats(X), dtype=np.float32)
     if not np.isfinite(X.data if sparse.issparse(X) else X).all():
@@ -46,10 +47,14 @@ def apply(forest: Any, X: Table) -> Ints:
     return nodes
 
 
-def _in_bag_weights(
-    tree: Any, nodes: Ints, counts: Any, weights: Floats | None
-) -> tuple[Any, float]:
-    """Return the weights that the tree gave to these rows, and the share of leaves that agree.
+class _InBag(NamedTuple):
+    weights: Any
+    #: The share of the leaves whose recorded totals these weights give.
+    agreement: float
+
+
+def _in_bag(tree: Any, nodes: Ints, counts: Any, weights: Floats | None) -> _InBag:
+    """Return the weights that the tree gave to these rows.
 
     Depending on its version, scikit-learn multiplies each draw by the row's sample
     weight, or draws by weight. The totals that the leaves recorded tell which.
@@ -63,7 +68,9 @@ def _in_bag_weights(
         return float((close & (totals > 0)).mean())
 
     candidates = [counts] if weights is None else [counts * weights, counts]
-    return max(((in_bag, agreement(in_bag)) for in_bag in candidates), key=lambda pair: pair[1])
+    return max(
+        (_InBag(each, agreement(each)) for each in candidates), key=lambda bag: bag.agreement
+    )
 
 
 def _no_empty_leaves(tree: Any, nodes: Ints) -> tuple[Ints, Ints]:
@@ -74,15 +81,13 @@ def _no_empty_leaves(tree: Any, nodes: Ints) -> tuple[Ints, Ints]:
     return np.append(nodes, empty), np.append(np.arange(len(nodes)), lent)
 
 
-def table_from_rows(
-    forest: Any, X: Table, y: Floats, weights: Floats | None, *, verify: bool = False
-) -> LeafTable:
+def table_from_rows(forest: Any, sample: Sample, *, verify: bool = False) -> LeafTable:
     """Fill the table with the in-bag targets of the rows that the forest was fitted on.
 
     With missing values, a tree of scikit-learn 1.5 sends some of its own rows to other
     leaves than it did in training. They count where it sends them now, as new rows do.
     """
-    X = tree_input(forest, X)
+    X, y, weights = tree_input(forest, sample.X), sample.y, sample.weights
     values, ranks = np.unique(y, return_inverse=True)
     wrong_rows = ValueError(
         "These are not the rows that the forest was fitted on. Pass its training X, y and "
@@ -90,13 +95,16 @@ def table_from_rows(
         "fit_transform than in transform, they cannot be rebuilt: use prefit=False."
     )
 
-    def targets(pair: tuple[Any, Ints]) -> tuple[TreeTargets, float]:
-        tree, counts = pair[0].tree_, np.bincount(pair[1], minlength=len(y))
+    drawn = forest.estimators_samples_
+
+    def targets(position: int) -> tuple[TreeTargets, float]:
+        tree = forest.estimators_[position].tree_
+        counts = np.bincount(drawn[position], minlength=len(y))
         if len(counts) > len(y):
             raise wrong_rows
         rows = np.flatnonzero(counts if weights is None else counts * weights)
         nodes = tree.apply(X[rows] if sparse.issparse(X) else X.take(rows, axis=0))
-        in_bag, agreement = _in_bag_weights(
+        in_bag, agreement = _in_bag(
             tree, nodes, counts[rows], None if weights is None else weights[rows]
         )
         if agreement < 1:
@@ -104,8 +112,8 @@ def table_from_rows(
             rows, in_bag = rows[kept], in_bag[kept]
         return TreeTargets.of(tree.node_count, nodes, ranks[rows], in_bag), agreement
 
-    pairs = zip(forest.estimators_, forest.estimators_samples_, strict=True)
-    trees, agreements = zip(*map_threads(targets, pairs, count_threads(forest.n_jobs)), strict=True)
+    filled = map_threads(targets, range(len(drawn)), count_threads(forest.n_jobs))
+    trees, agreements = zip(*filled, strict=True)
     if verify and np.mean(agreements) < (1 if sparse.issparse(X) or not np.isnan(X).any() else 0.5):
         raise wrong_rows
     return LeafTable(values, trees)
@@ -130,9 +138,7 @@ def table_from_stored(forest: Any) -> LeafTable:
         if len(np.unique(nodes)) < tree.n_leaves:
             raise ValueError("The forest stored no target in some leaves. Use prefit=False.")
         counts = np.ones(len(rows))
-        in_bag, agreement = _in_bag_weights(
-            tree, nodes, counts, None if weights is None else weights[rows]
-        )
+        in_bag, agreement = _in_bag(tree, nodes, counts, None if weights is None else weights[rows])
         complete &= agreement == 1
         kept = in_bag if agreement == 1 else counts
         trees.append(TreeTargets.of(tree.node_count, nodes, ranks[rows], kept))

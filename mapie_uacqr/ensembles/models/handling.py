@@ -1,6 +1,7 @@
 """Fit the user's models, and run the transformers in front of them."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...support.libraries import comes_from
 from ...support.notices import tell
 from ...tables.containers import as_table, holds_numbers, is_frame
 from ...tables.labelled import as_weights
+from ...tables.sample import Sample
 from .wrappers import core_of, layers, weights_name
 
 
@@ -49,8 +51,9 @@ def _check_precision(model: Any, y: Floats) -> None:
         )
 
 
-def fit_model(estimator: Any, X: Table, y: Floats, weights: Floats | None, params: Params) -> Any:
+def fit_model(estimator: Any, sample: Sample) -> Any:
     """Fit in place. The weights go where metadata routing sends them, or else to the model."""
+    X, y, weights, params = sample.X, sample.y, sample.weights, sample.params
     _check_precision(core_of(estimator), y)
     if comes_from(core_of(estimator), "skorch"):
         X, y = for_skorch(estimator, X), for_skorch(estimator, y[:, None])
@@ -70,11 +73,13 @@ def fit_model(estimator: Any, X: Table, y: Floats, weights: Floats | None, param
     return estimator
 
 
-def split_weights(estimator: Any, params: Params, n_rows: int) -> tuple[Floats | None, Params]:
-    """Return the weights among fit parameters, under either of their names, and the others."""
-    rest = dict(params)
-    given = [rest.pop(name, None) for name in (weights_name(estimator), "sample_weight")]
-    return as_weights(given[1] if given[0] is None else given[0], n_rows), rest
+def weighted_sample(estimator: Any, X: Table, y: Floats, fit_params: Params) -> Sample:
+    """Take the weights out of the fit parameters, under either of their names."""
+    params = dict(fit_params)
+    for_the_model = params.pop(weights_name(estimator), None)
+    plain = params.pop("sample_weight", None)
+    weights = as_weights(plain if for_the_model is None else for_the_model, len(y))
+    return Sample(X, y, weights=weights, params=params)
 
 
 def transform(estimator: Any, X: Table) -> Table:
@@ -86,10 +91,9 @@ def transform(estimator: Any, X: Table) -> Table:
     return as_table(X)
 
 
-def fit_front(
-    estimator: Any, X: Table, y: Floats | None, params: Params, weights: Floats | None = None
-) -> tuple[Table, Params]:
+def fit_front(estimator: Any, sample: Sample, *, with_target: bool = True) -> Sample:
     """Fit, in place, all but the final step. Return that step's rows and fit parameters."""
+    X, weights, params = sample.X, sample.weights, sample.params
     while isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
         front = Pipeline([*estimator.steps[:-1], (name, "passthrough")], memory=estimator.memory)
@@ -100,7 +104,7 @@ def fit_front(
         else:
             own = {k.partition("__")[2]: v for k, v in params.items() if k.startswith(f"{name}__")}
             others = {k: v for k, v in params.items() if not k.startswith(f"{name}__")}
-        X = front.fit_transform(X, y, **others)
+        X = front.fit_transform(X, sample.y if with_target else None, **others)
         estimator.steps = [*front.steps[:-1], (name, last)]
         estimator, params = last, own
-    return as_table(X), params
+    return replace(sample, X=as_table(X), params=params)

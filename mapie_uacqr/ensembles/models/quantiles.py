@@ -69,8 +69,10 @@ class OptionString(QuantileModel):
 
     def aim(self, model: Any, quantile: float) -> None:
         params = model.get_params()
-        metric = ["eval_metric"] * self.is_quantile_loss(params.get("eval_metric"))
-        for name in (*self._given(params), *metric):
+        names = self._given(params)
+        if self.is_quantile_loss(params.get("eval_metric")):
+            names.append("eval_metric")
+        for name in names:
             kept = self._options(params[name]) if self.is_quantile_loss(params.get(name)) else {}
             options = ";".join(f"{k}={v}" for k, v in (kept | {"alpha": repr(quantile)}).items())
             model.set_params(**{name: f"{self.loss}:{options}"})

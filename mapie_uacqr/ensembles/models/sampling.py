@@ -3,55 +3,60 @@
 import inspect
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...support.aliases import Floats, Ints, Params, Table
-from ...tables.labelled import per_row, subset
+from ...support.aliases import Floats, Ints, Params
+from ...tables.labelled import per_row
+from ...tables.sample import Sample
 from .wrappers import core_of, is_search, layers
-
-#: A table with its targets, its weights and its fit parameters.
-Data = tuple[Table, Floats, Floats | None, Params]
 
 _REFUSALS = (ValueError, KeyError, TypeError, IndexError)
 #: Fit parameters that are part of each row's prediction.
 _OFFSETS = {"base_margin", "init_score", "baseline", "offset", "exposure"}
 
 
-def _refused(predict: Callable[[Ints], Any], rows: Ints) -> list[int]:
+class HeldOutFit(NamedTuple):
+    """A model of some rows."""
+
+    model: Any
+    #: Its predictions for all other rows, in their order.
+    held_out: Floats
+
+
+def _refused(predict: Callable[[Any, Ints], Floats], model: Any, rows: Ints) -> list[int]:
     """Find, by halving, the rows on which `predict` raises."""
     try:
-        predict(rows)
+        predict(model, rows)
     except _REFUSALS:
         if len(rows) == 1:
             return [rows[0]]
-        return [row for half in np.array_split(rows, 2) for row in _refused(predict, half)]
+        return [row for half in np.array_split(rows, 2) for row in _refused(predict, model, half)]
     return []
 
 
 def fit_on_rows(
-    fit: Callable[..., Any], predict: Callable[[Any, Ints], Floats], data: Data, rows: Ints
-) -> tuple[Any, Floats]:
-    """Fit on some rows. Return the model, and `predict(model, others)` for all other rows.
+    fit: Callable[[Sample], Any], predict: Callable[[Any, Ints], Floats], sample: Sample, rows: Ints
+) -> HeldOutFit:
+    """Fit on some rows, and call `predict(model, others)` for all other rows.
 
     An encoder may refuse a category that only the others have. The rows that the model refuses
-    then join its sample, with the sample's median for a target: theirs stay unseen.
+    then join its own, with their median for a target: theirs stay unseen.
     """
-    X, y, weights, params = data
-    others = np.setdiff1d(np.arange(len(y)), rows)
-    model = fit(*subset(*data, rows))
+    others = np.setdiff1d(np.arange(sample.n_rows), rows)
+    model = fit(sample.take(rows))
     try:
-        return model, predict(model, others) if len(others) else np.empty(0)
+        return HeldOutFit(model, predict(model, others) if len(others) else np.empty(0))
     except _REFUSALS:
-        if _refused(partial(predict, model), rows[:1]):
+        if _refused(predict, model, rows[:1]):
             raise
-    lent = np.array(_refused(partial(predict, model), others), dtype=np.intp)
-    y = y.copy()
+    lent = np.array(_refused(predict, model, others), dtype=np.intp)
+    y = sample.y.copy()
     y[lent] = np.median(y[rows])
-    model = fit(*subset(X, y, weights, params, np.sort(np.concatenate([rows, lent]))))
-    return model, predict(model, others)
+    model = fit(replace(sample, y=y).take(np.sort(np.concatenate([rows, lent]))))
+    return HeldOutFit(model, predict(model, others))
 
 
 def holds_rows_out(estimator: Any, n_rows: int) -> bool:
@@ -66,12 +71,20 @@ def holds_rows_out(estimator: Any, n_rows: int) -> bool:
     return n_rows > 10_000 if stops == "auto" else bool(stops and "validation_fraction" in params)
 
 
-def offsets_among(estimator: Any, fit_params: Params, n_rows: int) -> tuple[Params, list[str]]:
-    """Return the per-row fit parameters that `predict` takes too, and the offsets that it lacks.
+class Offsets(NamedTuple):
+    """The fit parameters with a value for each row, by the model's own names."""
 
-    Both are by the model's own names.
-    """
-    given = {name.rpartition("__")[2]: v for name, v in per_row(fit_params, n_rows).items()}
+    #: Those that its `predict` takes too.
+    taken: Params
+    #: The offsets that its `predict` lacks.
+    lost: list[str]
+
+
+def offsets_among(estimator: Any, sample: Sample) -> Offsets:
+    """Sort out the parameters of a fit that belong to each row's prediction."""
+    given = {
+        name.rpartition("__")[2]: v for name, v in per_row(sample.params, sample.n_rows).items()
+    }
     while (
         hasattr(inner := core_of(estimator), "backend")
         and getattr(inner, "estimator", None) is not None
@@ -82,4 +95,4 @@ def offsets_among(estimator: Any, fit_params: Params, n_rows: int) -> tuple[Para
         with suppress(AttributeError, TypeError, ValueError):
             takes = inspect.signature(core_of(estimator).predict).parameters
     taken = {name: value for name, value in given.items() if name in takes}
-    return taken, sorted(_OFFSETS & set(given) - set(taken))
+    return Offsets(taken, lost=sorted(_OFFSETS & set(given) - set(taken)))

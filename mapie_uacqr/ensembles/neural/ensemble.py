@@ -20,7 +20,9 @@ from ...support.notices import tell
 from ...support.settings import as_quantiles, check_choice, check_count
 from ...tables.columns import Columns
 from ...tables.containers import as_floats, dense_floats
+from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, OneOutputError, central, position_of
+from ..features.targets import Scaling
 from . import training
 from .modules import PinballLoss, QuantileMLP
 from .snapshots import EpochSnapshots, cpu_state, find_snapshots
@@ -29,18 +31,18 @@ _DEFAULTS = {"max_epochs": 100, "batch_size": 64, "lr": 0.003}
 _ROWS_PER_PASS = 2048
 
 
-def _scaling(values: Floats, kind: str | None) -> tuple[Any, Any]:
+def _scaling(values: Floats, kind: str | None) -> Scaling:
     """Return the shift and the scale of each column."""
     if kind is None:
-        return 0.0, 1.0
+        return Scaling()
     if values.ndim > 2:
-        flat = _scaling(values.reshape(len(values), -1), kind)
-        return flat[0].reshape(values.shape[1:]), flat[1].reshape(values.shape[1:])
+        flat, shape = _scaling(values.reshape(len(values), -1), kind), values.shape[1:]
+        return Scaling(flat.centre.reshape(shape), flat.spread.reshape(shape))
     if kind == "standard":
         scaler = StandardScaler().fit(values)
-        return scaler.mean_, scaler.scale_
+        return Scaling(scaler.mean_, scaler.scale_)
     span = np.ptp(values, axis=0)
-    return values.min(axis=0), np.where(span > 0, span, 1.0)
+    return Scaling(values.min(axis=0), np.where(span > 0, span, 1.0))
 
 
 def _tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
@@ -152,7 +154,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             raise ValueError("The net is not fitted. Train it first, or use prefit=False.")
         self = cls(net, quantiles, scaling=None)
         self._describe(Columns(), None)
-        self._x_scaling = self._y_scaling = (0.0, 1.0)
+        self._x_scaling = self._y_scaling = Scaling()
         self._adopt(net)
         return self
 
@@ -225,17 +227,17 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             )
         return quantiles
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+    def _fit(self, sample: Sample) -> None:
         check_choice("scaling", self.scaling, ("standard", "minmax", None))
-        X = dense_floats(X, allow_nd=True)
+        X, y, weights = dense_floats(sample.X, allow_nd=True), sample.y, sample.weights
         if len(y) < 2:
             raise ValueError("A network cannot be trained on 1 sample. Pass more rows.")
         self._x_scaling = _scaling(X, self.scaling)
         net = self._build_net(X.shape[1:])
-        self._y_scaling = y_shift, y_scale = self._target_scaling(net, y)
-        target = (y[:, None] - y_shift) / y_scale
+        self._y_scaling = scaling = self._target_scaling(net, y)
+        target = scaling.forward(y[:, None])
         if np.ptp(y) == 0:  # A constant has no scale for the network's noise to take.
-            self._y_scaling = y[0], 0.0
+            self._y_scaling = Scaling(centre=y[0], spread=0.0)
         if weights is not None:
             target = np.column_stack([target, weights])
 
@@ -249,17 +251,17 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
                 net,
                 lambda rows: self._inputs(rows, net.module_),
                 lambda values: _tensor(
-                    (as_floats(values).reshape(-1, 1) - y_shift) / y_scale, net.module_
+                    scaling.forward(as_floats(values).reshape(-1, 1)), net.module_
                 ),
             )
             ready = partial(self._set_criterion, net, features[order], weights is not None)
-            training.train(net, features[order], targets[order], params, ready)
+            training.train(net, features[order], targets[order], sample.params, ready)
         self._adopt(net)
         warm_up = 0 if self.burn_in else training.warm_up_epochs(net)
         untrained = sum(epoch <= warm_up for epoch in self.epochs_[:-2])
         del self._snapshots[:untrained], self.epochs_[:untrained]
 
-    def _target_scaling(self, net: NeuralNet, y: Floats) -> tuple[Any, Any]:
+    def _target_scaling(self, net: NeuralNet, y: Floats) -> Scaling:
         """Return the shift and the scale of the target that the net is trained on."""
         if callable(net.predict_nonlinearity):
             tell(
@@ -267,12 +269,11 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
                 "transformed target, wrap it in TransformedTargetRegressor, or pass it prefit."
             )
         if self.scaling is not None and training.is_never_negative(net.module):
-            return 0.0, np.abs(y).max() or 1.0
+            return Scaling(spread=np.abs(y).max() or 1.0)
         return _scaling(y[:, None], self.scaling)
 
     def _inputs(self, X: Table, module: torch.nn.Module) -> torch.Tensor:
-        scaled = (dense_floats(X, allow_nd=True) - self._x_scaling[0]) / self._x_scaling[1]
-        return _tensor(scaled, module)
+        return _tensor(self._x_scaling.forward(dense_floats(X, allow_nd=True)), module)
 
     def _output_transform(self) -> Callable[[Any], Any] | None:
         """Return what a net that came trained does to its module's output in `predict`."""
@@ -316,7 +317,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
                     ]
                 )
             values = result.cpu().double().numpy().reshape(X.shape[0], -1)
-            return values * self._y_scaling[1] + self._y_scaling[0]
+            return self._y_scaling.inverse(values)
 
         final = outputs()
         heads = self._heads(final.shape[1])

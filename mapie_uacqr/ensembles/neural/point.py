@@ -11,6 +11,7 @@ from skorch import NeuralNet
 from ...storage.format import Stored
 from ...support.aliases import Floats, Table
 from ...tables.containers import dense_floats
+from ..features.targets import Scaling
 from .ensemble import EpochEnsemble
 from .modules import PointLoss
 from .training import count_outputs, first
@@ -24,9 +25,9 @@ class PointNet(EpochEnsemble, stored_as="PointNet"):
 
     _has_members = False
 
-    def _target_scaling(self, net: NeuralNet, y: Floats) -> tuple[Any, Any]:
+    def _target_scaling(self, net: NeuralNet, y: Floats) -> Scaling:
         kind = net.criterion if isinstance(net.criterion, type) else type(net.criterion)
-        return super()._target_scaling(net, y) if issubclass(kind, _ON_ERRORS) else (0.0, 1.0)
+        return super()._target_scaling(net, y) if issubclass(kind, _ON_ERRORS) else Scaling()
 
     def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
         if (n_outputs := count_outputs(net, X)) != 1:

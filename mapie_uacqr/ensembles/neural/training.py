@@ -38,9 +38,11 @@ class Batches(Named, stored_as="Batches"):
             self.X, self.y = dataset.X, dataset.y
         self.shuffle = shuffle
         n_full, rest = divmod(len(self.y), batch_size)
-        self.sizes = [batch_size] * n_full + [rest] * (rest > 0)
+        self.sizes = [batch_size] * n_full
         if rest == 1 and n_full:  # Batch norm cannot train on a single row.
-            self.sizes[-2:] = [batch_size + 1]
+            self.sizes[-1] += 1
+        elif rest:
+            self.sizes.append(rest)
 
     def __len__(self) -> int:
         return len(self.sizes)

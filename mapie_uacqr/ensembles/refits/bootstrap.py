@@ -2,20 +2,21 @@
 
 import pickle
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils.validation import has_fit_parameter
 
-from ...support.aliases import Floats, Params, Seed, Table
+from ...support.aliases import Floats, Ints, Seed
 from ...support.compat import input_support
 from ...support.jobs import draw_seeds, run_jobs
 from ...support.memory import require_memory
 from ...support.notices import tell
 from ...support.settings import check_choice, check_count
 from ...tables.containers import holds_numbers, take_rows
-from ...tables.labelled import subset
+from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES
 from ..models.copies import set_seed, unfitted_copy
 from ..models.handling import fit_model
@@ -28,25 +29,27 @@ from .per_quantile import ModelGrid
 _SMALLEST_MODEL_BYTES = 1000
 
 
-def _fit_member(
-    template: Any, seed: int | None, X: Table, y: Floats, weights: Floats | None, params: Params
-) -> Any:
+def _fit_member(template: Any, seed: int | None, sample: Sample) -> Any:
     """Fit on the bootstrap sample of `seed`, or on all rows if it is None."""
     if seed is None:
-        return fit_model(template, X, y, weights, params)
-    rows = np.sort(np.random.default_rng(seed).integers(len(y), size=len(y)))
-    if holds_rows_out(template, len(y)):  # Weights stand in for the copies.
-        counts, rows = np.bincount(rows, minlength=len(y)), np.unique(rows)
+        return fit_model(template, sample)
+    n_rows = sample.n_rows
+    rows = np.sort(np.random.default_rng(seed).integers(n_rows, size=n_rows))
+    if holds_rows_out(template, n_rows):  # Weights stand in for the copies.
+        counts, rows = np.bincount(rows, minlength=n_rows), np.unique(rows)
         if has_fit_parameter(core_of(template), "sample_weight"):
-            weights = np.maximum(counts, 1) * (1.0 if weights is None else weights)
-    if len(layers(template)) == 1 and holds_numbers(X):  # Nothing here can meet a new category.
-        return fit_model(template, *subset(X, y, weights, params, rows))
-    return fit_on_rows(
-        lambda *sample: fit_model(unfitted_copy(template), *sample),
-        lambda model, others: predict_column(model, take_rows(X, others), {}),
-        (X, y, weights, params),
-        rows,
-    )[0]
+            given = 1.0 if sample.weights is None else sample.weights
+            sample = replace(sample, weights=np.maximum(counts, 1) * given)
+    if len(layers(template)) == 1 and holds_numbers(sample.X):  # It cannot meet a new category.
+        return fit_model(template, sample.take(rows))
+
+    def fit(part: Sample) -> Any:
+        return fit_model(unfitted_copy(template), part)
+
+    def predict(model: Any, others: Ints) -> Floats:
+        return predict_column(model, take_rows(sample.X, others), {})
+
+    return fit_on_rows(fit, predict, sample, rows).model
 
 
 def _size_of(model: Any) -> int:
@@ -145,33 +148,35 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
             "Lower n_members, or ask for fewer levels (with DCP, a coarser grid).",
         )
 
-    def _job(self, seed: int, quantile: float) -> tuple[Any, int | None]:
+    def _model(self, seed: int, quantile: float) -> Any:
         model = model_for(self._template, quantile, self.quantile_param)
         if not set_seed(model, seed, replace=True) and not self.resample:
             raise ValueError(
                 f"{type(core_of(model)).__name__} has no random_state, so with resample=False "
                 "all members would be the same. Use resample=True."
             )
-        return model, seed if self.resample else None
+        return model
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
+    def _fit(self, sample: Sample) -> None:
         n_members = check_count("n_members", self.n_members, 2)
         check_choice("aggregate", self.aggregate, ("mean", "median"))
         self._by_median = self.aggregate == "median"
         self._require_memory(_SMALLEST_MODEL_BYTES)
-        data = X, y, weights, params
-        seeds = draw_seeds(self.random_state, n_members)
+        jobs = (
+            (self._model(seed, quantile), seed if self.resample else None, sample)
+            for seed in draw_seeds(self.random_state, n_members)
+            for quantile in self.quantiles_
+        )
 
         # One model first: its size tells whether the others can fit, and bad input fails at once.
-        model, sample = self._job(seeds[0], self.quantiles_[0])
-        first = _fit_member(model, sample, *data)
+        template, seed, _ = next(jobs)
+        first = _fit_member(template, seed, sample)
         self._require_memory(_size_of(first))
-        jobs = [(*self._job(seed, q), *data) for seed in seeds for q in self.quantiles_][1:]
-        models = [first, *run_jobs(_fit_member, jobs, self.n_jobs, self.verbose, "Members")]
+        models = [first, *run_jobs(_fit_member, list(jobs), self.n_jobs, self.verbose, "Members")]
         width = len(self.quantiles_)
         self.estimators_ = [models[at : at + width] for at in range(0, len(models), width)]
         if not self.resample:
-            rows = take_rows(X, slice(200))
+            rows = take_rows(sample.X, slice(200))
             first, second = (predict_column(row[0], rows, {}) for row in self.estimators_[:2])
             if np.array_equal(first, second):
                 tell(

@@ -9,6 +9,7 @@ from ...estimates.members import RowMembers
 from ...estimates.requests import Estimates, Request
 from ...support.aliases import Floats, Params, Seed, Table
 from ...support.jobs import run_jobs
+from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
 from ..models.copies import set_seed
 from ..models.handling import fit_model
@@ -96,10 +97,9 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
     def _takes_weights_as_given(self) -> bool:
         return self.as_in_mapie or self.quantile_param is not None
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
-        data = X, y, weights, params
+    def _fit(self, sample: Sample) -> None:
         models = [model_for(self.estimator, q, self.quantile_param) for q in self.quantiles_]
         for model in models:
             set_seed(model, self.random_state)
-        jobs = [(model, *data) for model in models]
+        jobs = [(model, sample) for model in models]
         self.estimators_ = [run_jobs(fit_model, jobs, self.n_jobs, self.verbose, "Quantiles")]

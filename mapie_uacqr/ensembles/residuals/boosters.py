@@ -1,17 +1,22 @@
 """Members for a quantile booster, from the residuals of its median."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from ...storage.format import Stored
 from ...support.aliases import Floats, Seed, Table
+from ...support.compat import input_support
+from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES
-from ..features.targets import awkward_scaling
+from ..features.targets import Scaling, scaling_for_trees
 from ..models.quantiles import model_for
-from ..models.sampling import Data
-from .ensemble import ResidualEnsemble
+from .folds import CrossFitted, FoldEnsemble, FoldPlan
 from .given import fit_given
+from .noise import ForestSettings
+
+#: Four folds cost little more than MAPIE's three models.
+_N_FOLDS = 4
 
 
 @dataclass(frozen=True)
@@ -28,11 +33,11 @@ class MemberView(Stored, stored_as="MemberView"):
         return members[:, 0, self.member]
 
 
-class BoosterEnsemble(ResidualEnsemble, stored_as="BoosterEnsemble"):
-    """The user's quantile model, set to the median, as the point model of a `ResidualEnsemble`.
+class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
+    """The user's quantile model, set to the median, with a forest on its out-of-fold residuals.
 
     A booster learns a median far better than a tail, and its refits on resamples disagree where
-    it is noisy, not where it is wrong. Four folds cost little more than MAPIE's three models.
+    it is noisy, not where it is wrong.
 
     Attributes
     ----------
@@ -41,8 +46,6 @@ class BoosterEnsemble(ResidualEnsemble, stored_as="BoosterEnsemble"):
     boosters_ : list
         Each fold's fitted copy of `estimator`.
     """
-
-    n_folds, min_samples_leaf, max_features = 4, 10, "auto"
 
     def __init__(
         self,
@@ -61,27 +64,22 @@ class BoosterEnsemble(ResidualEnsemble, stored_as="BoosterEnsemble"):
         self.random_state = random_state
         self.verbose = verbose
 
-    @property
-    def n_estimators(self) -> int:  # type: ignore[override]
-        """The number of trees in the forest on the residuals."""
-        return self.n_members
+    def _input_support(self) -> dict[str, bool]:
+        return input_support(self.estimator)
 
-    def _fit_models(
-        self, features: Floats, data: Data, seeds: list[int], run: Callable[..., list[Any]]
-    ) -> tuple[list[Any], Floats]:
-        X, y, weights, params = data
+    def _fit(self, sample: Sample) -> None:
+        self._fit_folds(sample, _N_FOLDS, ForestSettings(self.n_members, n_jobs=self.n_jobs))
+
+    def _fit_models(self, sample: Sample, features: Floats, plan: FoldPlan) -> CrossFitted:
         # Boosters keep targets in float32. Fit parameters may hold targets too, as `eval_set` does.
-        centre, spread = (None if params else awkward_scaling(y)) or (0.0, 1.0)
-        data = X, (y - centre) / spread, weights, params
-        (models,), found = fit_given(
-            [model_for(self.estimator, 0.5)], data, self._folds, seeds, run
-        )
-        return [replace(models, scaling=(centre, spread))], centre + spread * found
+        scaling = Scaling() if sample.params else scaling_for_trees(sample.y)
+        return fit_given([model_for(self.estimator, 0.5)], sample, plan, scaling)
 
     @property
     def boosters_(self) -> list[Any]:
         """Each fold's fitted copy of `estimator`."""
-        return [model for (model,) in super().estimators_]
+        (boosters,) = self._models
+        return [boosters.of_fold(fold) for fold in range(_N_FOLDS)]
 
     @property
     def estimators_(self) -> list[list[Any]]:

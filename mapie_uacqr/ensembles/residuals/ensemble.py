@@ -1,46 +1,24 @@
 """Cross-fitted point models, plus a forest's quantiles of their residuals."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
-from ...estimates.requests import Estimates, Request
-from ...support.aliases import Floats, Ints, Params, Seed, Table
+from ...support.aliases import Floats, Seed
 from ...support.compat import input_support
-from ...support.jobs import draw_seeds, run_jobs
-from ...support.settings import check_count
-from ...tables.labelled import per_row, subset
+from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, refuse_params
-from ..features.table import TableFeatures, random_folds
-from ..features.targets import scaling_of, tamed
-from ..forests.base import Placement, TreeEnsemble, read_trees, require_forest_memory
-from ..models.sampling import Data
 from .defaults.models import fit_defaults
+from .folds import CrossFitted, FoldEnsemble, FoldPlan, blend
 from .given import fit_given
-from .noise import ForestSettings, Noise
+from .noise import ForestSettings
 
 #: A default model with less weight than this is dropped.
 _LEAST_SHARE = 0.03
 
 
-def _blend(predictions: Floats, y: Floats, weights: Floats | None) -> Floats:
-    """Return an intercept and each model's non-negative weight."""
-    n_models = predictions.shape[1]
-    if n_models == 1:
-        return np.array([0.0, 1.0])
-    y, weights = tamed(y), np.ones(len(y)) if weights is None else weights
-    centre, scale = np.average(y, weights=weights), scaling_of(y)[1]
-    root = np.sqrt(weights / weights.mean()) / scale
-    # A faint pull towards equal shares settles ties between models that agree.
-    design = np.vstack([(predictions - centre) * root[:, None], 0.1 * np.eye(n_models)])
-    shares = nnls(design, np.append((y - centre) * root, np.full(n_models, 0.1 / n_models)))[0]
-    return np.append(centre * (1 - shares.sum()), shares)
-
-
-class ResidualEnsemble(TreeEnsemble, stored_as="ResidualEnsemble"):
+class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     """Give any regressor quantiles and members, from a forest on its out-of-fold residuals.
 
     The point model is fitted once for each fold. A forest then learns where its
@@ -126,82 +104,27 @@ class ResidualEnsemble(TreeEnsemble, stored_as="ResidualEnsemble"):
         each = [input_support(model) for model in self._given_models()]
         return {name: all(tags.get(name) for tags in each) for name in ("allow_nan", "sparse")}
 
-    def _fit_models(
-        self, features: Floats, data: Data, seeds: list[int], run: Callable[..., list[Any]]
-    ) -> tuple[list[Any], Floats]:
-        """Return the point models, and their out-of-fold predictions."""
+    def _fit(self, sample: Sample) -> None:
+        settings = ForestSettings(
+            n_estimators=self.n_estimators,
+            min_samples_leaf=self.min_samples_leaf,
+            max_features=self.max_features,
+            n_jobs=self.n_jobs,
+        )
+        self._fit_folds(sample, self.n_folds, settings)
+
+    def _fit_models(self, sample: Sample, features: Floats, plan: FoldPlan) -> CrossFitted:
         if self.estimator is not None:
-            return fit_given(self._given_models(), data, self._folds, seeds, run)
-        _, y, weights, params = data
-        refuse_params(params, self)
-        models, found = fit_defaults(self._features, features, y, weights, self._folds, seeds, run)
-        shares = _blend(found, y, weights)[1:]
+            return fit_given(self._given_models(), sample, plan)
+        refuse_params(sample.params, self)
+        fitted = fit_defaults(self._features, Sample(features, sample.y, sample.weights), plan)
+        shares = blend(Sample(fitted.out_of_fold, sample.y, sample.weights))[1:]
         kept = np.flatnonzero(shares >= min(_LEAST_SHARE, shares.max()))
-        return [models[column] for column in kept], found[:, kept]
-
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
-        n_folds = check_count("n_folds", self.n_folds, 2)
-        require_forest_memory(check_count("n_estimators", self.n_estimators), len(y))
-        fold_seed, forest_seed, *model_seeds = draw_seeds(self.random_state, 2 + n_folds)
-        self._folds = random_folds(len(y), n_folds, fold_seed)
-        self._features = TableFeatures(strict=self.estimator is None)
-        features = self._features.learn(X, y, weights, self._folds)
-        self._columns = self._columns.read_by(self._features.reader_)
-        run = partial(run_jobs, n_jobs=self.n_jobs, verbose=self.verbose, title="Point models")
-        data = X, y, weights, params
-        self._models, self._out_of_fold = self._fit_models(features, data, model_seeds, run)
-
-        # A fold's blend comes from the other folds, so that no row's target weighs its own models.
-        others = (np.flatnonzero(self._folds != fold) for fold in range(n_folds))
-        self.blend_ = np.array(
-            [_blend(*subset(self._out_of_fold, y, weights, {}, rows)[:3]) for rows in others]
+        return CrossFitted(
+            [fitted.models[kind] for kind in kept.tolist()], fitted.out_of_fold[:, kept]
         )
-        self._noise = Noise.of(
-            *(features, self._own_points(np.arange(len(y))), self._out_of_fold, y, weights),
-            ForestSettings(
-                self.n_estimators, self.min_samples_leaf, self.max_features, self.n_jobs
-            ),
-            bool(self._features.effects_),
-            forest_seed,
-        )
-        self.forest_, self._table = self._noise.forest, self._noise.table
 
     @property
     def estimators_(self) -> list[list[Any]]:
         """Each fold's point models."""
         return [[each.of_fold(fold) for each in self._models] for fold in range(len(self.blend_))]
-
-    def _predict_folds(self, X: Table, features: Floats, params: Params) -> tuple[Floats, Floats]:
-        """Return each fold's blended prediction, and each model's mean over the folds."""
-        each = np.stack([models.predict(X, features, params) for models in self._models], axis=2)
-        return self.blend_[:, 0] + (self.blend_[:, 1:] * each).sum(axis=2), each.mean(axis=1)
-
-    def _place(self, X: Table, params: Params) -> Placement:
-        features = self._features.transform(X)
-        return self._noise.place(features, *self._predict_folds(X, features, params), new=True)
-
-    def _place_training(self, X: Table, rows: Ints, params: Params) -> Placement:
-        if set(params) - set(per_row(params, len(rows))):
-            raise ValueError(
-                "cv='oob' on a ResidualEnsemble cannot take predict_params. Use folds."
-            )
-        features, points = self._features.transform_training(X, rows), self._own_points(rows)
-        return self._noise.place(features, points[:, None], self._out_of_fold[rows], new=False)
-
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        if request == Request(point=True):
-            offsets, _ = self._predict_folds(X, self._features.transform(X), params)
-            return Estimates(offsets.mean(axis=1))
-        placement = self._place(X, params)
-        estimates = read_trees(self._table, placement, request)
-        if request.point and placement.offsets is not None:
-            estimates.point = placement.offsets.mean(axis=1)
-        return estimates
-
-    def _own_points(self, rows: Ints) -> Floats:
-        """Return the out-of-fold prediction of training rows."""
-        blend = self.blend_[self._folds[rows]]
-        return blend[:, 0] + (blend[:, 1:] * self._out_of_fold[rows]).sum(axis=1)
-
-    def _training_folds(self, n_rows: int) -> Ints:
-        return self._folds

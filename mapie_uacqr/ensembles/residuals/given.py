@@ -1,8 +1,7 @@
 """The user's point models, fitted without each fold."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,22 +11,17 @@ from ...support.libraries import import_extra
 from ...support.notices import tell
 from ...tables.containers import take_rows
 from ...tables.labelled import take_params
+from ...tables.sample import Sample
+from ..features.targets import Scaling
 from ..models.copies import set_seed, unfitted_copy
 from ..models.handling import fit_model
 from ..models.outputs import predict_column
 from ..models.quantiles import declared_quantiles
-from ..models.sampling import Data, fit_on_rows, offsets_among
+from ..models.sampling import HeldOutFit, fit_on_rows, offsets_among
 from ..models.wrappers import final_step, is_network, replace_final_step
+from .folds import CrossFitted, FoldPlan
 
-
-class FoldModels(Protocol):
-    """One kind of point model, with a fit for each fold."""
-
-    def predict(self, X: Table, features: Floats, params: Params) -> Floats:
-        """Return shape (n_rows, n_folds), from the table or from its `TableFeatures`."""
-
-    def of_fold(self, fold: int) -> Any:
-        """Return the model that did not see a fold."""
+_AS_GIVEN = Scaling()
 
 
 @dataclass(frozen=True)
@@ -35,31 +29,32 @@ class GivenModels(Stored, stored_as="GivenModels"):
     """Copies of one of the user's models. They get X as it was given."""
 
     models: list[Any]
-    #: The centre and the spread by which their target was standardized.
-    scaling: tuple[float, float] = (0.0, 1.0)
+    #: Of the target that they were fitted to.
+    scaling: Scaling = _AS_GIVEN
 
     def predict(self, X: Table, features: Floats, params: Params) -> Floats:
         """Return shape (n_rows, n_folds)."""
         values = np.column_stack([predict_column(model, X, params) for model in self.models])
-        return self.scaling[0] + self.scaling[1] * values
+        return self.scaling.inverse(values)
 
     def of_fold(self, fold: int) -> Any:
         """Return the model that did not see a fold."""
         return self.models[fold]
 
 
-def _fit_fold(template: Any, seed: int, data: Data, rows: Ints) -> tuple[Any, Floats]:
-    X, y, _, params = data
-    offsets = offsets_among(template, params, len(y))[0]
+def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFit:
+    offsets = offsets_among(template, sample).taken
 
-    def fit(*sample: Any) -> Any:
-        set_seed(model := unfitted_copy(template), seed)
-        return fit_model(model, *sample)
+    def fit(part: Sample) -> Any:
+        model = unfitted_copy(template)
+        set_seed(model, seed)
+        return fit_model(model, part)
 
-    def predict(model: Any, rows: Ints) -> Floats:
-        return predict_column(model, take_rows(X, rows), take_params(offsets, rows, len(y)))
+    def predict(model: Any, others: Ints) -> Floats:
+        params = take_params(offsets, others, sample.n_rows)
+        return predict_column(model, take_rows(sample.X, others), params)
 
-    return fit_on_rows(fit, predict, data, rows)
+    return fit_on_rows(fit, predict, sample, rows)
 
 
 def _as_point_model(model: Any) -> Any:
@@ -77,23 +72,22 @@ def _as_point_model(model: Any) -> Any:
 
 
 def fit_given(
-    templates: list[Any], data: Data, folds: Ints, seeds: list[int], run: Callable[..., list[Any]]
-) -> tuple[list[GivenModels], Floats]:
-    """Return the models, and their out-of-fold predictions. `run` is `run_jobs`, set up."""
+    templates: list[Any], sample: Sample, plan: FoldPlan, scaling: Scaling = _AS_GIVEN
+) -> CrossFitted:
+    """Fit copies of each template without each fold, to the target under this scaling."""
     if not templates:
         raise ValueError("estimator must have fit and predict methods, got an empty list.")
+    sample = replace(sample, y=scaling.forward(sample.y))
     jobs = [
-        (template, seed, data, np.flatnonzero(folds != fold))
+        (template, seed, sample, plan.training_rows(fold))
         for template in map(_as_point_model, templates)
-        for fold, seed in enumerate(seeds)
+        for fold, seed in enumerate(plan.seeds)
     ]
-    fitted = iter(run(_fit_fold, jobs))
-    models, out_of_fold = (
-        [GivenModels([]) for _ in templates],
-        np.empty((len(folds), len(templates))),
-    )
-    for column, each in enumerate(models):
-        for fold in range(len(seeds)):
-            model, out_of_fold[folds == fold, column] = next(fitted)
-            each.models.append(model)
-    return models, out_of_fold
+    results = iter(plan.run(_fit_fold, jobs))
+    models, out_of_fold = [], np.empty((sample.n_rows, len(templates)))
+    for column in range(len(templates)):
+        fits = [next(results) for _ in plan.seeds]
+        models.append(GivenModels([fit.model for fit in fits], scaling))
+        for fold, fit in enumerate(fits):
+            out_of_fold[plan.folds == fold, column] = scaling.inverse(fit.held_out)
+    return CrossFitted(models, out_of_fold)

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
 
+from ...estimates.link import Link
 from ...storage.format import Stored
 from ...support.aliases import Floats
-from ..features.targets import rounded, scaling_of, tamed
+from ...tables.sample import Sample
+from ..features.targets import Scaling, rounded, scaling_of, tamed
 from ..forests import trees
 from ..forests.base import Placement
 from ..forests.leaves import LeafTable
@@ -30,12 +32,25 @@ class ForestSettings(NamedTuple):
     n_jobs: int | None = None
 
 
-def _summaries(points: Floats, others: Floats, scaling: tuple[float, float]) -> Floats:
+class Predictions(NamedTuple):
+    """What point models say of some rows."""
+
+    #: The point predictions, in the units of y.
+    point: Floats
+    #: Shape (n_rows, n_folds): each fold's prediction, on the scale that the models work on.
+    folds: Floats
+    #: Shape (n_rows, n_others): further predictions on that scale, such as a blend's parts.
+    others: Floats
+    #: The map to that scale, unless it is that of y.
+    link: Link | None = None
+
+
+def _summaries(predictions: Predictions, scaling: Scaling) -> Floats:
     """Return the prediction, and if there are others their spread and each one's distance."""
-    centre, spread = scaling
-    columns = [(points - centre) / spread]
-    if others.shape[1] > 1:
-        apart = (others - points[:, None]) / spread
+    centres = predictions.folds.mean(axis=1)
+    columns = [scaling.forward(centres)]
+    if predictions.others.shape[1] > 1:
+        apart = (predictions.others - centres[:, None]) / scaling.spread
         columns += [apart.std(axis=1), apart]
     return rounded(np.clip(np.column_stack(columns), -1e6, 1e6))
 
@@ -93,11 +108,12 @@ class Noise(Stored, stored_as="Noise"):
 
     forest: Any
     table: LeafTable
-    scaling: tuple[float, float]
+    scaling: Scaling
     scale: _Scale
     novelty: Novelty
     #: The mean size of a residual, and of a scaled one, in standard deviations of y.
-    typical: tuple[float, float]
+    mean_error: float
+    mean_shape: float
     #: The weight of a leaf's quantile. The rest goes to the same quantile of all residuals.
     trust: float
     #: The scaled residuals' quantiles, evenly spaced from 0 to 1.
@@ -106,62 +122,66 @@ class Noise(Stored, stored_as="Noise"):
     @classmethod
     def of(
         cls,
-        features: Floats,
-        points: Floats,
-        others: Floats,
-        y: Floats,
-        weights: Floats | None,
+        features: Sample,
+        held_out: Predictions,
         settings: ForestSettings,
+        *,
         last_is_doubt: bool,
         seed: int,
     ) -> "Noise":
-        """Fit to held-out `points`. `others` are further predictions, such as a blend's parts."""
-        scaling = scaling_of(y)
-        summaries = _summaries(points, others, scaling)
-        errors = tamed(y - points) / scaling[1]
+        """Fit to the errors of predictions by models that did not see these rows."""
+        scaling, weights = scaling_of(features.y), features.weights
+        summaries = _summaries(held_out, scaling)
+        residuals = features.y - held_out.folds.mean(axis=1)
+        errors = tamed(residuals) / scaling.spread
         scale = _Scale.of(summaries, np.abs(rounded(errors)))
         shapes = errors / scale.at(summaries)
-        typical = float(np.abs(errors).mean()), float(np.abs(shapes).mean())
-        shapes = rounded(shapes / (typical[1] or 1.0))
-        inputs = np.hstack([features, summaries])
+        mean_shape = float(np.abs(shapes).mean())
+        shapes = rounded(shapes / (mean_shape or 1.0))
+        inputs = np.hstack([features.X, summaries])
         if settings.max_features == "auto":
             settings = settings._replace(max_features=features_per_split(inputs))
         # Residuals average about zero everywhere, so splits on their mean alone would find
         # little. Their size is the other target, and the leaves keep the signed residuals.
+        targets = np.column_stack([2 * np.abs(shapes), shapes])
         forest = ExtraTreesRegressor(**settings._asdict(), bootstrap=True, random_state=seed)
-        forest.fit(inputs, targets := np.column_stack([2 * np.abs(shapes), shapes]), weights)
-        residuals = (y - points) / scale.at(summaries)
-        table = trees.table_from_rows(forest, inputs, residuals, weights)
-        overall = _quantiles(residuals, weights)
-        novelty = Novelty.of(features, summaries[:, 0], last_is_doubt, seed)
+        forest.fit(inputs, targets, weights)
+        residuals = residuals / scale.at(summaries)
         return cls(
-            forest,
-            table,
-            scaling,
-            scale,
-            novelty,
-            typical,
-            _trust(forest, inputs, targets),
-            overall,
+            forest=forest,
+            table=trees.table_from_rows(forest, Sample(inputs, residuals, weights)),
+            scaling=scaling,
+            scale=scale,
+            novelty=Novelty.of(features.X, summaries[:, 0], last_is_doubt, seed),
+            mean_error=float(np.abs(errors).mean()),
+            mean_shape=mean_shape,
+            trust=_trust(forest, inputs, targets),
+            overall=_quantiles(residuals, weights),
         )
 
     def _common(self, quantile: float) -> float:
         """Return the share of a quantile that all rows have in common, before the trust."""
         return (1 / self.trust - 1) * self.overall[round(quantile * (len(self.overall) - 1))]
 
-    def place(self, features: Floats, offsets: Floats, others: Floats, *, new: bool) -> Placement:
+    def place(self, features: Floats, predictions: Predictions, *, new: bool) -> Placement:
         """Walk rows through the forest. Only `new` rows can be far from the training rows."""
-        summaries = _summaries(offsets.mean(axis=1), others, self.scaling)
+        summaries = _summaries(predictions, self.scaling)
         leaves = self.table.leaves(trees.apply(self.forest, np.hstack([features, summaries])))
         scale = self.scale.at(summaries)
-        placement = Placement(leaves, offsets, self.trust * scale[:, None], common=self._common)
-        if not new or not self.typical[0]:
+        placement = Placement(
+            leaves,
+            offsets=predictions.folds,
+            scale=self.trust * scale[:, None],
+            link=predictions.link,
+            common=self._common,
+        )
+        if not new or not self.mean_error:
             return placement
-        size = self.table.means(leaves, self.forest).mean(axis=1) / 2 * self.typical[1] * scale
+        size = self.table.means(leaves, self.forest).mean(axis=1) / 2 * self.mean_shape * scale
         # Where the noise is large, so are the target's changes.
-        drift = _GROWTH * self.novelty.distance(features) * size / self.typical[0]
+        drift = _GROWTH * self.novelty.distance(features) * size / self.mean_error
         # Knowing nothing, the error is the prediction's distance from a random training target.
         limit = np.hypot(1, summaries[:, 0])
         drift = limit * np.tanh(drift / limit)
-        widening = self.scaling[1] * (np.hypot(_NORMAL * size, drift) - _NORMAL * size)
+        widening = self.scaling.spread * (np.hypot(_NORMAL * size, drift) - _NORMAL * size)
         return placement._replace(widening=widening[:, None])

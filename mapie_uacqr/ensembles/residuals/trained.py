@@ -10,15 +10,14 @@ from ...estimates.unit import unit_of
 from ...support.aliases import Floats, Params, Seed, Table
 from ...support.jobs import draw_seeds
 from ...tables.columns import Columns
-from ...tables.labelled import subset
+from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, Backend, BaseEnsemble
-from ..features.table import TableFeatures
-from ..forests.base import Placement, TreeEnsemble, read_trees
 from ..models.copies import unfitted_copy
 from ..models.handling import fit_model
 from ..models.outputs import predict_column
 from ..reader import Reader
-from .noise import ForestSettings, Noise
+from .base import NoiseEnsemble
+from .noise import ForestSettings, Predictions
 
 
 class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
@@ -36,8 +35,8 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
         self.estimator_ = model
         return self
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
-        self.estimator_ = fit_model(unfitted_copy(self.estimator), X, y, weights, params)
+    def _fit(self, sample: Sample) -> None:
+        self.estimator_ = fit_model(unfitted_copy(self.estimator), sample)
 
     @property
     def _n_members(self) -> int:
@@ -52,7 +51,7 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
         return Estimates(points if request.point else None, dict.fromkeys(request.baseline, points))
 
 
-class TrainedEnsemble(TreeEnsemble, stored_as="TrainedEnsemble"):
+class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
     """A forest on the residuals of a fitted ensemble without members, which stays as it is.
 
     The points are that model's own. Its quantiles, if it has some, guide the forest. The
@@ -79,46 +78,27 @@ class TrainedEnsemble(TreeEnsemble, stored_as="TrainedEnsemble"):
         )
         return Request(point=True, baseline=(min(known), max(known)) if known else ())
 
-    def _fit(self, X: Table, y: Floats, weights: Floats | None, params: Params) -> None:
-        request = self._request()
+    def _fit(self, sample: Sample) -> None:
+        request, y = self._request(), sample.y
         predictions, target = np.empty((len(y), 1 + len(request.baseline))), np.empty(len(y))
 
         def fill(rows: slice, estimates: Estimates) -> None:
             predictions[rows], target[rows] = _on_scale(estimates), estimates.on_scale(y[rows])
 
-        Reader(self.estimator, params, 1).for_each(X, request, fill)
+        Reader(self.estimator, sample.params, 1).for_each(sample.X, request, fill)
         # A target outside the domain of the model's transform has no residual.
-        X, y, weights, _ = subset(
-            X, target, weights, {}, rows := np.flatnonzero(np.isfinite(target))
-        )
-        self._unit = unit_of(y.min(), y.max())
-        self._features = TableFeatures(strict=False)
-        features, predictions = self._features.learn(X, y, weights, None), predictions[rows]
-        self._columns = self._columns.read_by(self._features.reader_)
-        self._noise = Noise.of(
-            *(features, predictions[:, 0], predictions[:, 1:], y, weights),
-            ForestSettings(100, n_jobs=self.n_jobs),
-            bool(self._features.effects_),
-            draw_seeds(self.random_state, 1)[0],
-        )
-        self.forest_, self._table = self._noise.forest, self._noise.table
+        rows = np.flatnonzero(np.isfinite(target))
+        sample, predictions = Sample(sample.X, target, sample.weights).take(rows), predictions[rows]
+        self._unit = unit_of(sample.y.min(), sample.y.max())
+        features = Sample(self._fit_features(sample, strict=False), sample.y, sample.weights)
+        held_out = Predictions(predictions[:, 0], predictions[:, :1], predictions[:, 1:])
+        settings = ForestSettings(100, n_jobs=self.n_jobs)
+        self._fit_noise(features, held_out, settings, draw_seeds(self.random_state, 1)[0])
 
-    def _placed(self, X: Table, own: Estimates) -> Placement:
-        predictions = _on_scale(own)
-        features = self._features.transform(X)
-        placement = self._noise.place(features, predictions[:, :1], predictions[:, 1:], new=True)
-        return placement._replace(link=own.link)
-
-    def _place(self, X: Table, params: Params) -> Placement:
-        return self._placed(X, Reader(self.estimator).read(X, self._request(), params))
-
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        if request == Request(point=True):
-            return Reader(self.estimator).read(X, request, params)
+    def _predict(self, X: Table, features: Floats, params: Params) -> Predictions:
         own = Reader(self.estimator).read(X, self._request(), params)
-        estimates = read_trees(self._table, self._placed(X, own), request)
-        estimates.point = own.point if request.point else None
-        return estimates
+        columns = _on_scale(own)
+        return Predictions(np.asarray(own.point), columns[:, :1], columns[:, 1:], own.link)
 
 
 def _on_scale(estimates: Estimates) -> Floats:

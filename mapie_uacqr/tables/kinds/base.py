@@ -49,7 +49,8 @@ class Empty(Kind, stored_as="EmptyColumn"):
     def read(self, column: pd.Series) -> Reading:
         filled = Cells.of(column)
         doubt = "was empty at fit, so its values are ignored. Fit again on rows that have some."
-        return Reading(np.empty((len(column), 0)), [doubt] * (filled.share(filled.present) > 0.5))
+        doubts = [doubt] if filled.share(filled.present) > 0.5 else []
+        return Reading(np.empty((len(column), 0)), doubts)
 
 
 def tidy(text: str) -> str:

@@ -93,7 +93,8 @@ class Date(Kind, stored_as="DateColumn"):
         signs = Counter(sign for sign in map(_day_comes_first, cells) if sign is not None)
         day_first = signs.most_common(1)[0][0] if signs else None
         sample = cells[:: max(len(cells) // 500, 1)]
-        moments = [m for cell in sample if (m := as_moment(cell, day_first)[0]) is not None]
+        parsed = (as_moment(cell, day_first) for cell in sample)
+        moments = [moment for moment, _ in parsed if moment is not None]
         if len(moments) < 0.9 * len(sample):
             return None
         seconds = [moment.timestamp() for moment in moments]
@@ -147,7 +148,9 @@ class Duration(Kind, stored_as="DurationColumn"):
 
     def _parse(self, cell: Any) -> tuple[float, str | None]:
         if looks_like_duration(cell):
-            text = str(cell) + ":00" * (str(cell).count(":") == 1)
+            text = str(cell)
+            if text.count(":") == 1:
+                text += ":00"
             with suppress(ValueError):
                 return pd.Timedelta(text).total_seconds(), None
         return np.nan, (

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,47 +9,47 @@ from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
 
 from ....storage.format import Stored
-from ....support.aliases import Floats, Ints, Params, Table
-from ....tables.labelled import subset
+from ....support.aliases import Floats, Params, Table
+from ....tables.sample import Sample
 from ...base import refuse_params
 from ...features.table import TableFeatures
 from ...features.targets import tamed
+from ..folds import CrossFitted, FoldPlan
 from ..novelty import features_per_split
 from .packed import Nodes, PackedTrees, boosting_nodes, forest_nodes
 from .process import Process
 from .warp import Warp
 
 
-def _boosting(X: Floats, y: Floats, weights: Floats | None, seed: int) -> list[Nodes]:
+def _boosting(sample: Sample, seed: int) -> list[Nodes]:
     booster = HistGradientBoostingRegressor(
         learning_rate=0.13,
         max_iter=130,
-        max_leaf_nodes=int(np.clip(len(y) // 80, 6, 24)),
+        max_leaf_nodes=int(np.clip(sample.n_rows // 80, 6, 24)),
         min_samples_leaf=10,
         max_features=0.5,
         max_bins=127,
         early_stopping=False,
         random_state=seed,
     )
-    return boosting_nodes(booster.fit(X.astype(np.float32), y, sample_weight=weights))
+    booster.fit(sample.X.astype(np.float32), sample.y, sample_weight=sample.weights)
+    return boosting_nodes(booster)
 
 
-def _extra_trees(
-    X: Floats, y: Floats, weights: Floats | None, seed: int, n_trees: int
-) -> list[Nodes]:
+def _extra_trees(sample: Sample, seed: int, n_trees: int) -> list[Nodes]:
     trees = ExtraTreesRegressor(
         n_trees,
-        min_samples_leaf=max(2, len(y) // 3000),  # Keeps the model's size bounded.
-        max_features=max(round(0.6 * features_per_split(X)), 1),
+        min_samples_leaf=max(2, sample.n_rows // 3000),  # Keeps the model's size bounded.
+        max_features=max(round(0.6 * features_per_split(sample.X)), 1),
         random_state=seed,
     )
-    return forest_nodes(trees.fit(X, y, sample_weight=weights))
+    return forest_nodes(trees.fit(sample.X, sample.y, sample_weight=sample.weights))
 
 
-def _line(X: Floats, y: Floats, weights: Floats | None, seed: int) -> Floats:
-    if len(y) < 2:
-        return np.append(y, np.zeros(X.shape[1]))
-    ridge = RidgeCV(np.logspace(-3, 4, 15)).fit(X, y, sample_weight=weights)
+def _line(sample: Sample) -> Floats:
+    if sample.n_rows < 2:
+        return np.append(sample.y, np.zeros(sample.X.shape[1]))
+    ridge = RidgeCV(np.logspace(-3, 4, 15)).fit(sample.X, sample.y, sample_weight=sample.weights)
     return np.append(ridge.intercept_, ridge.coef_)
 
 
@@ -95,6 +94,14 @@ class DefaultModels(Stored, stored_as="DefaultModels"):
         refuse_params(params, self)
         return self.warp.inverse(self.core.predict(features))
 
+    def predict_fold(self, features: Floats, fold: int) -> Floats:
+        """Return the predictions of the model that did not see a fold."""
+        if isinstance(self.core, PackedTrees):  # The other folds' trees need no walk.
+            values = replace(self.core, roots=self.core.roots[[fold]]).predict(features)[:, 0]
+        else:
+            values = self.core.predict(features)[:, fold]
+        return self.warp.inverse(values)
+
     def of_fold(self, fold: int) -> FoldView:
         """Return the model that did not see a fold."""
         return FoldView(self, fold)
@@ -104,46 +111,32 @@ def _run(fit: Callable[..., Any], *arguments: Any) -> Any:
     return fit(*arguments)
 
 
-def fit_defaults(
-    reader: TableFeatures,
-    features: Floats,
-    y: Floats,
-    weights: Floats | None,
-    folds: Ints,
-    seeds: list[int],
-    run: Callable[..., list[Any]],
-) -> tuple[list[Any], Floats]:
-    """Return the models, and their out-of-fold predictions. `run` is `run_jobs`, set up."""
-    y = tamed(y)
+def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> CrossFitted:
+    """Fit the four models to the features that `table` gave for the training rows."""
+    y, n_folds = tamed(features.y), len(plan.seeds)
     warp, linear = Warp.symmetric(y), Warp.linear(y)
-    importance = np.ones(len(y)) if weights is None else weights
-    jobs: list[tuple[Any, ...]] = [
-        (Process.of, features, warp.forward(y), importance, folds, seeds[0])
-    ]
+    warped, plain = replace(features, y=warp.forward(y)), replace(features, y=linear.forward(y))
+    weights = np.ones(len(y)) if features.weights is None else features.weights
     n_trees = int(np.clip(170_000 // len(y), 20, 40))
-    for fit, scale in (
-        (_boosting, warp),
-        (partial(_extra_trees, n_trees=n_trees), linear),
-        (_line, linear),
-    ):
-        for fold, seed in enumerate(seeds):
-            rows = np.flatnonzero(folds != fold)
-            jobs.append((fit, *subset(features, scale.forward(y), weights, {}, rows)[:3], seed))
-    (process, *fitted), n = run(_run, jobs), len(seeds)
+    jobs: list[tuple[Any, ...]] = [
+        (Process.of, warped.X, warped.y, weights, plan.folds, plan.seeds[0])
+    ]
+    for fold, seed in enumerate(plan.seeds):
+        rows = plan.training_rows(fold)
+        jobs.append((_boosting, warped.take(rows), seed))
+        jobs.append((_extra_trees, plain.take(rows), seed, n_trees))
+        jobs.append((_line, plain.take(rows)))
+    process, *by_fold = plan.run(_run, jobs)
+    boosters, forests, lines = by_fold[0::3], by_fold[1::3], by_fold[2::3]
     models = [
-        DefaultModels("boosting", PackedTrees.of(fitted[:n]), warp, reader),
-        DefaultModels("extra trees", PackedTrees.of(fitted[n : 2 * n]), linear, reader),
-        DefaultModels("ridge", Lines(np.array(fitted[2 * n :])), linear, reader),
-        DefaultModels("Gaussian process", process, warp, reader),
+        DefaultModels("boosting", PackedTrees.of(boosters), warp, table),
+        DefaultModels("extra trees", PackedTrees.of(forests), linear, table),
+        DefaultModels("ridge", Lines(np.array(lines)), linear, table),
+        DefaultModels("Gaussian process", process, warp, table),
     ]
     out_of_fold = np.empty((len(y), len(models)))
-    for fold in range(n):
+    for fold in range(n_folds):
+        held_out = plan.folds == fold
         for column, model in enumerate(models):
-            core = model.core
-            if isinstance(core, PackedTrees):  # The other folds' trees need no walk.
-                core = replace(core, roots=core.roots[[fold]])
-            values = core.predict(features[folds == fold])
-            out_of_fold[folds == fold, column] = model.warp.inverse(
-                values[:, min(fold, values.shape[1] - 1)]
-            )
-    return models, out_of_fold
+            out_of_fold[held_out, column] = model.predict_fold(features.X[held_out], fold)
+    return CrossFitted(models, out_of_fold)

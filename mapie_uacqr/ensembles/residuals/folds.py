@@ -1,0 +1,126 @@
+"""Held-out points from models that are fitted without each fold, and blended."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ...support.aliases import Floats, Ints, Params, Seed, Table
+from ...support.jobs import draw_seeds, run_jobs
+from ...support.settings import check_count
+from ...tables.labelled import per_row
+from ...tables.sample import Sample
+from ..features.table import random_folds
+from ..features.targets import scaling_of, tamed
+from ..forests.base import Placement, require_forest_memory
+from .base import NoiseEnsemble
+from .noise import ForestSettings, Predictions
+
+T = TypeVar("T")
+
+
+class FoldModels(Protocol):
+    """One kind of point model, with a fit for each fold."""
+
+    def predict(self, X: Table, features: Floats, params: Params) -> Floats:
+        """Return shape (n_rows, n_folds), from the table or from its `TableFeatures`."""
+
+    def of_fold(self, fold: int) -> Any:
+        """Return the model that did not see a fold."""
+
+
+class CrossFitted(NamedTuple):
+    """Point models of one or several kinds."""
+
+    models: Sequence[FoldModels]
+    #: Shape (n_rows, n_kinds): each training row's prediction by the models that did not see it.
+    out_of_fold: Floats
+
+
+@dataclass(frozen=True)
+class FoldPlan:
+    """Each row's fold, each fold's seed, and the workers that fit them."""
+
+    folds: Ints
+    seeds: list[int]
+    n_jobs: int | None
+    verbose: int
+
+    def training_rows(self, fold: int) -> Ints:
+        """Return the rows of all other folds."""
+        return np.flatnonzero(self.folds != fold)
+
+    def run(self, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
+        """Call `job` on each tuple."""
+        return run_jobs(job, arguments, self.n_jobs, self.verbose, "Point models")
+
+
+def blend(predictions: Sample) -> Floats:
+    """Return an intercept and each model's non-negative weight. X has a column for each model."""
+    n_rows, n_models = predictions.X.shape
+    if n_models == 1:
+        return np.array([0.0, 1.0])
+    y = tamed(predictions.y)
+    weights = np.ones(n_rows) if predictions.weights is None else predictions.weights
+    centre = np.average(y, weights=weights)
+    root = np.sqrt(weights / weights.mean()) / scaling_of(y).spread
+    # A faint pull towards equal shares settles ties between models that agree.
+    design = np.vstack([(predictions.X - centre) * root[:, None], 0.1 * np.eye(n_models)])
+    shares, _ = nnls(design, np.append((y - centre) * root, np.full(n_models, 0.1 / n_models)))
+    return np.append(centre * (1 - shares.sum()), shares)
+
+
+class FoldEnsemble(NoiseEnsemble):
+    """A subclass fits the point models. Their folds, and their blend in each, are kept here."""
+
+    estimator: Any
+    n_jobs: int | None
+    random_state: Seed
+    verbose: int
+
+    @abstractmethod
+    def _fit_models(self, sample: Sample, features: Floats, plan: FoldPlan) -> CrossFitted:
+        """Fit each point model without each fold."""
+
+    def _fit_folds(self, sample: Sample, n_folds: int, settings: ForestSettings) -> None:
+        check_count("n_folds", n_folds, 2)
+        require_forest_memory(check_count("n_estimators", settings.n_estimators), sample.n_rows)
+        fold_seed, forest_seed, *model_seeds = draw_seeds(self.random_state, 2 + n_folds)
+        self._folds = random_folds(sample.n_rows, n_folds, fold_seed)
+        features = self._fit_features(sample, strict=self.estimator is None, folds=self._folds)
+        plan = FoldPlan(self._folds, model_seeds, n_jobs=self.n_jobs, verbose=self.verbose)
+        fitted = self._fit_models(sample, features, plan)
+        self._models, self._out_of_fold = fitted.models, fitted.out_of_fold
+
+        # A fold's blend comes from the other folds, so that no row's target weighs its own models.
+        predictions = Sample(self._out_of_fold, sample.y, sample.weights)
+        self.blend_ = np.array(
+            [blend(predictions.take(plan.training_rows(fold))) for fold in range(n_folds)]
+        )
+        held_out = self._held_out(np.arange(sample.n_rows))
+        self._fit_noise(Sample(features, sample.y, sample.weights), held_out, settings, forest_seed)
+
+    def _predict(self, X: Table, features: Floats, params: Params) -> Predictions:
+        each = np.stack([models.predict(X, features, params) for models in self._models], axis=2)
+        folds = self.blend_[:, 0] + (self.blend_[:, 1:] * each).sum(axis=2)
+        return Predictions(folds.mean(axis=1), folds=folds, others=each.mean(axis=1))
+
+    def _held_out(self, rows: Ints) -> Predictions:
+        """Return the predictions for training rows, each by its own fold."""
+        shares, each = self.blend_[self._folds[rows]], self._out_of_fold[rows]
+        points = shares[:, 0] + (shares[:, 1:] * each).sum(axis=1)
+        return Predictions(points, folds=points[:, None], others=each)
+
+    def _place_training(self, X: Table, rows: Ints, params: Params) -> Placement:
+        if set(params) - set(per_row(params, len(rows))):
+            raise ValueError(
+                "cv='oob' on a ResidualEnsemble cannot take predict_params. Use folds."
+            )
+        features = self._features.transform_training(X, rows)
+        return self._noise.place(features, self._held_out(rows), new=False)
+
+    def _training_folds(self, n_rows: int) -> Ints:
+        return self._folds
