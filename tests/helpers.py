@@ -4,6 +4,7 @@ import subprocess
 import sys
 import warnings
 from contextlib import contextmanager
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -66,7 +67,13 @@ def forest(**settings):
 
 def boosting(**settings):
     return GradientBoostingRegressor(
-        **{"loss": "quantile", "n_estimators": 8, "learning_rate": 0.4, "random_state": 0}
+        **{
+            "loss": "quantile",
+            "n_estimators": 6,
+            "max_depth": 2,
+            "learning_rate": 0.6,
+            "random_state": 0,
+        }
         | settings
     )
 
@@ -91,8 +98,18 @@ def calibrated(estimator=None, method="uacqr-p", data=DATA, **settings):
     return model.conformalize(data.X_calib, data.y_calib)
 
 
+@cache
+def fitted_once(name):
+    """One of `ENSEMBLES` on `DATA`, for the tests that only read it."""
+    return ENSEMBLES[name]().fit(DATA.X, DATA.y)
+
+
 def intervals(estimator=None, method="uacqr-p", data=DATA, **settings):
     return calibrated(estimator, method, data, **settings).predict_interval(data.X_test)[1]
+
+
+#: For tests whose rows or members are awkward on purpose.
+ignore_crossing = pytest.mark.filterwarnings("ignore:The quantiles cross")
 
 
 def covers(y_pis, y):

@@ -48,6 +48,11 @@ class Level:
         outrun = self.shift is not None and is_outrun(share, shift, n_scores)
         return Cutoff(scores, finite_share(share, shift, n_scores), outrun)
 
+    @property
+    def larger(self) -> Floats:
+        """Each row's score for both ends at once."""
+        return np.maximum(self.scores.lower, self.scores.upper)
+
     @cached_property
     def per_side(self) -> Ends[Cutoff]:
         """Each end is calibrated alone, for half the misses."""
@@ -63,7 +68,7 @@ class Level:
     def joint(self) -> Ends[Cutoff]:
         """Both ends share a cutoff, unless updates have met misses at one end only."""
         shift = self.shift or Shift()
-        larger = SortedScores.of(np.maximum(self.scores.lower, self.scores.upper), self.weights)
+        larger = SortedScores.of(self.larger, self.weights)
         both = self._shifted(larger, self.alpha, shift.both)
         if not shift.both or not is_lopsided(self.scores, larger.cutoff(self.alpha)):
             return Ends(lower=both, upper=both)

@@ -44,7 +44,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     alphas: tuple[Fraction, ...]
     #: Each of shape (n_rows, n_levels).
     scores: Ends[Floats]
-    #: Each row's score in its own distribution. None in a model from release 0.1.0.
+    #: Each row's score in its own distribution. None across folds, and from release 0.1.0.
     standings: Floats | None
     groups: Groups
     #: Each row's group.

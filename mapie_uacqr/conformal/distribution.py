@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from ..calibration.cutoffs import UnboundedError, bounds_must_be_finite, rows_needed
 from ..calibration.level import Cutoff
 from ..calibration.scored import NewRows, ScoredRows
-from ..estimates.requests import Estimates
 from ..families.outline import outline_side, quantile_at
-from ..support.aliases import Floats, Table
+from ..support.aliases import Floats
+from ..support.jobs import map_chunks
 from ..support.memory import require_memory
+from ..tables.batch import Batch
 from .split import SplitCalibration
 
 
@@ -57,44 +58,43 @@ def _standings_at(
 
 def predict_quantiles(
     calibration: SplitCalibration,
-    X: Table,
+    batch: Batch,
+    quantiles: Sequence[Fraction],
+    *,
     groups: Any,
     ratios: ArrayLike | None,
-    *,
-    quantiles: Sequence[Fraction],
     allow_infinite: bool,
 ) -> Floats:
     """Return shape (n_rows, n_quantiles)."""
-    method, n_rows = calibration.method, X.shape[0]
-    new = calibration.scored.new_rows(n_rows, groups, ratios, allow_unseen=allow_infinite)
+    fitted, request = calibration.fitted, calibration.fitted.outline_request
+    new = calibration.scored.new_rows(batch.n_rows, groups, ratios, allow_unseen=allow_infinite)
     require_memory(
-        8.0 * n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
+        16.0 * batch.n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
     )
     standings = _standings_at(calibration.scored, new, quantiles, allow_infinite)
-    result = np.empty((n_rows, len(quantiles)))
 
-    def fill(rows: slice, estimates: Estimates) -> None:
-        side = outline_side(estimates, method.unit)
-        for column, quantile in enumerate(quantiles):
-            result[rows, column] = quantile_at(side, standings[rows, column], _is_upper(quantile))
+    def quantiles_of(rows: slice) -> Floats:
+        side = outline_side(fitted.ensemble.estimate(batch.take(rows), request), fitted.unit)
+        columns = zip(standings[rows].T, quantiles, strict=True)
+        return np.column_stack([quantile_at(side, t, _is_upper(q)) for t, q in columns])
 
-    method.reader.for_each(X, method.outline_request, fill)
-    return result
+    return map_chunks(quantiles_of, fitted.chunks(batch, request), out=np.empty_like(standings))
 
 
 def predict_cdf(
-    calibration: SplitCalibration, X: Table, groups: Any, ratios: ArrayLike | None, y: Floats
+    calibration: SplitCalibration, batch: Batch, y: Floats, *, groups: Any, ratios: ArrayLike | None
 ) -> Floats:
     """Return the share of the calibration rows, and of the new one, that stand at or below `y`."""
-    method, scored = calibration.method, calibration.scored
+    fitted, scored = calibration.fitted, calibration.scored
+    request = fitted.outline_request
     with bounds_must_be_finite():
         new = scored.new_rows(len(y), groups, ratios, allow_unseen=False)
-    standings = np.empty(len(y))
 
-    def fill(rows: slice, estimates: Estimates) -> None:
-        standings[rows] = outline_side(estimates, method.unit).score(y[rows])
+    def standings_of(rows: slice) -> Floats:
+        estimates = fitted.ensemble.estimate(batch.take(rows), request)
+        return outline_side(estimates, fitted.unit).score(y[rows])
 
-    method.reader.for_each(X, method.outline_request, fill)
+    standings = map_chunks(standings_of, fitted.chunks(batch, request), out=np.empty(len(y)))
     chances = np.empty(len(y))
     for group, rows in new.by_group.items():
         weights = 1.0 if new.ratios is None else new.ratios[rows]

@@ -12,99 +12,109 @@ from ..calibration.ratios import check_effective_rows
 from ..calibration.scored import ScoredRows
 from ..calibration.updating import updated
 from ..estimates.ends import Ends
-from ..estimates.requests import Estimates, Request
-from ..families.sides import are_crossed, as_intervals
-from ..storage.format import Stored
-from ..support.aliases import Floats, Ints, Params, Table
-from .method import Method
-
-
-def _scored(
-    method: Method, X: Table, y: Floats, groups: Groups, codes: Ints, ratios: Floats | None
-) -> ScoredRows:
-    scores, standings = method.score_rows(X, y)
-    return ScoredRows(
-        alphas=method.alphas,
-        scores=Ends(scores[:, 0].T, scores[:, 1].T),
-        standings=standings,
-        groups=groups,
-        codes=codes,
-        ratios=ratios,
-    )
+from ..estimates.requests import POINTS
+from ..families.outline import outline_side
+from ..support.aliases import Floats, Ints
+from ..support.jobs import map_chunks
+from ..tables.batch import Batch
+from ..tables.labelled import for_all_rows
+from .base import Calibration, Prediction
+from .fitted_rule import FittedRule
 
 
 @dataclass(frozen=True)
-class SplitCalibration(Stored, stored_as="SplitCalibration"):
-    """A method, calibrated on held-out rows. It never changes: an update makes another."""
+class _Scores:
+    lower: Floats
+    upper: Floats
+    standings: Floats
 
-    method: Method
-    scored: ScoredRows
+
+def _scored(fitted: FittedRule, batch: Batch, y: Floats, groups: Groups, codes: Ints) -> ScoredRows:
+    """Score labelled rows at each end and in their own distribution, in one pass."""
+    request = fitted.request | fitted.outline_request
+
+    def scores_of(rows: slice) -> _Scores:
+        estimates = fitted.ensemble.estimate(batch.take(rows), request)
+        ends = fitted.scores_of(estimates, y[rows])
+        standings = outline_side(estimates, fitted.unit).score(y[rows])
+        return _Scores(ends.lower, ends.upper, standings)
+
+    shape = len(y), len(fitted.alphas)
+    empty = _Scores(np.empty(shape), np.empty(shape), np.empty(len(y)))
+    found = map_chunks(scores_of, fitted.chunks(batch, request), out=empty)
+    return ScoredRows(
+        alphas=fitted.alphas,
+        scores=Ends(found.lower, found.upper),
+        standings=found.standings,
+        groups=groups,
+        codes=codes,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitCalibration(Calibration, stored_as="SplitCalibration"):
+    """Calibration on held-out rows. An update makes another."""
+
     #: None is plain cutoffs.
     draws: Draws | None
 
     @classmethod
     def of(
         cls,
-        method: Method,
-        X: Table,
+        fitted: FittedRule,
+        batch: Batch,
         y: Floats,
+        *,
         groups: Any = None,
-        draws: Draws | None = None,
         ratios: Floats | None = None,
+        draws: Draws | None = None,
     ) -> "SplitCalibration":
         """Calibrate, each group alone if there are groups."""
         known, codes = Groups.of(groups, len(y))
         if ratios is not None:
             for group, rows in rows_by_group(codes).items():
-                check_effective_rows(ratios[rows], min(method.alphas), known.whose(group))
-        return cls(method.without_rows(len(y)), _scored(method, X, y, known, codes, ratios), draws)
+                check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
+        return cls(
+            fitted=fitted,
+            scored=replace(_scored(fitted, batch, y, known, codes), ratios=ratios),
+            params=for_all_rows(batch.params, len(y)),
+            draws=draws,
+        )
 
     def updated(
-        self, X: Table, y: Floats, groups: Any, *, window: int | None, gamma: float | None
+        self, batch: Batch, y: Floats, groups: Any, *, window: int | None, gamma: float | None
     ) -> "SplitCalibration":
         """Return this calibration after further labelled rows."""
         known, codes = self.scored.groups.extended(groups, len(y))
-        new = _scored(self.method, X, y, known, codes, None)
-        draws = None if self.draws is None else self.draws.uniform(X)
+        new = _scored(self.fitted, batch, y, known, codes)
+        draws = None if self.draws is None else self.draws.uniform(batch.X)
         return replace(self, scored=updated(self.scored, new, draws, window=window, gamma=gamma))
 
-    @property
-    def scores(self) -> Floats:
-        """Shape (n_levels, 3, n_rows)."""
-        lower, upper = self.scored.scores.lower.T, self.scored.scores.upper.T
-        return np.stack([lower, upper, np.maximum(lower, upper)], axis=1)
-
-    def noise(self, X: Table) -> Floats:
-        """Return the width that the model itself puts down to noise: (n_rows, n_levels)."""
-        return self.method.noise(X)
-
-    def intervals(
+    def predict(
         self,
-        X: Table,
+        batch: Batch,
+        *,
         groups: Any = None,
         ratios: ArrayLike | None = None,
-        *,
-        per_side: bool,
-        allow_infinite: bool,
-        params: Params | None = None,
-    ) -> tuple[Floats, Floats]:
+        per_side: bool = False,
+        allow_infinite: bool = False,
+    ) -> Prediction:
         """Return the points and the intervals, from one pass over the ensemble."""
-        method, n_rows = (
-            self.method.with_params(self.method.reader.params | (params or {})),
-            X.shape[0],
+        fitted, request = self.fitted, self.fitted.request | POINTS
+        empty = Prediction.empty(batch.n_rows, len(fitted.alphas))
+        draws = None if self.draws is None else self.draws.uniform(batch.X)
+        new = self.scored.new_rows(
+            batch.n_rows, groups, ratios, allow_unseen=allow_infinite, draws=draws
         )
-        points, intervals = np.empty(n_rows), method.empty_intervals(n_rows)
-        draws = None if self.draws is None else self.draws.uniform(X)
-        new = self.scored.new_rows(n_rows, groups, ratios, allow_unseen=allow_infinite, draws=draws)
         cutoffs = self.scored.cutoffs(new, per_side=per_side, allow_infinite=allow_infinite)
-        collapsed = np.zeros(n_rows, dtype=bool)
 
-        def fill(rows: slice, estimates: Estimates) -> None:
-            points[rows] = estimates.point
-            for level, family in enumerate(method.families(estimates)):
-                ends = family.ends(cutoffs.lower[rows, level], cutoffs.upper[rows, level])
-                intervals[rows, :, level] = as_intervals(*ends, family.centre)
-                collapsed[rows] |= are_crossed(*ends)
+        def prediction_of(rows: slice) -> Prediction:
+            estimates = fitted.ensemble.estimate(batch.take(rows), request)
+            families = fitted.families(estimates)
+            bounds = [
+                family.bounds(cutoffs.lower[rows, level], cutoffs.upper[rows, level])
+                for level, family in enumerate(families)
+            ]
+            return Prediction.of(estimates.points, bounds, families)
 
-        method.reader.for_each(X, method.request | Request(point=True), fill)
-        return points, method.finish(intervals, collapsed)
+        return self._finished(map_chunks(prediction_of, fitted.chunks(batch, request), out=empty))

@@ -1,32 +1,41 @@
 """Give a trained model what a method needs, from a part of the calibration rows."""
 
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..calibration.cutoffs import rows_needed
 from ..calibration.groups import Groups, rows_by_group
-from ..ensembles.reader import Reader
+from ..ensembles.interface import Ensemble
 from ..ensembles.residuals.trained import TrainedEnsemble
 from ..estimates.requests import Request
 from ..families.base import Rule
 from ..families.cqr import CQR
-from ..support.aliases import Bools, Floats, Ints, Seed, Table
+from ..support.aliases import Bools, Floats, Ints, Seed
 from ..support.jobs import draw_seeds
 from ..support.notices import tell
-from ..tables.sample import Sample
-from .method import listed_quantiles, request_of
+from ..tables.batch import Batch
+from .needs import listed_quantiles, request_of
 
 #: From fewer rows, a forest learns more noise than shape.
 _FEWEST_TO_LEARN = 50
 
 
-def _serves(reader: Reader, request: Request) -> bool:
+class Prepared(NamedTuple):
+    """What to calibrate in place of a trained model and the rule that was asked for."""
+
+    ensemble: Ensemble
+    rule: Rule
+    #: The rows that are left for the cutoff. None is all of them.
+    rows: Ints | None = None
+
+
+def _serves(trained: Ensemble, request: Request) -> bool:
     """Tell whether an ensemble needs no learning. One with members speaks for itself."""
-    if reader.n_members:
+    if trained.member_count:
         return True
-    known = None if reader.backend is None else reader.backend.quantiles
+    known = trained.fitted_quantiles
     lacking = known is not None and not all(
         np.isclose(q, known, 1e-7, 0).any() for q in request.quantiles
     )
@@ -44,24 +53,26 @@ def _rows_to_learn(groups: Any, n_rows: int, alpha: Fraction, seed: int) -> Bool
 
 
 def prepare_trained(
-    reader: Reader,
+    trained: Ensemble,
     rule: Rule,
     alphas: tuple[Fraction, ...],
-    X: Table,
+    batch: Batch,
     y: Floats,
+    *,
     groups: Any,
     seed: Seed,
-) -> tuple[Any, Rule, Ints | None]:
-    """Return the ensemble, the rule to use on it, and the rows for the cutoff: None is all.
+    n_jobs: int | None,
+) -> Prepared:
+    """Learn what the rule needs and the model lacks, from some of the rows.
 
     The two parts of the rows are disjoint, and drawn without looking at them. So the family is
     fixed before the rows that set its cutoff are seen, and the guarantee is exact.
     """
-    if _serves(reader, request_of([rule], alphas, reader.has_spread)):
-        return reader.ensemble, rule, None
+    if _serves(trained, request_of([rule], alphas, trained.has_spread)):
+        return Prepared(trained, rule)
     if rule.follows_mapie:
-        if reader.backend is None or reader.backend.quantiles:
-            return reader.ensemble, rule, None  # Its own error names the missing quantile.
+        if trained.fitted_quantiles != ():
+            return Prepared(trained, rule)  # Its own error names the missing quantile.
         raise ValueError(
             "A prefit point model cannot give quantiles. For method='quantile' it must be an "
             "iterable of three fitted models (lower, upper, median). Or choose another method, "
@@ -75,9 +86,9 @@ def prepare_trained(
             f"them set a constant width, in place of {rule.name!r}. Pass more rows: at least "
             f"{_FEWEST_TO_LEARN} must be left to learn from."
         )
-        return reader.ensemble, CQR(), None
+        return Prepared(trained, CQR())
     ensemble = TrainedEnsemble(
-        reader.ensemble, listed_quantiles(alphas), n_jobs=reader.n_jobs, random_state=forest_seed
+        trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed
     )
-    part = Sample(X, y, params=reader.params).take(np.flatnonzero(learns))
-    return ensemble.fit(part.X, part.y, **part.params), rule, np.flatnonzero(~learns)
+    ensemble.learn(batch.take(np.flatnonzero(learns)), y[learns])
+    return Prepared(ensemble, rule, rows=np.flatnonzero(~learns))

@@ -1,9 +1,10 @@
 """What all of our ensembles share: validation, all-or-nothing fits and chunked prediction."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,23 +12,23 @@ from sklearn import exceptions
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..estimates.requests import Estimates, Request
+from ..estimates.requests import POINTS, Request
 from ..estimates.unit import unit_of
-from ..storage.format import StoredEstimator
+from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Floats, Params, Table
 from ..support.compat import InputTags
-from ..support.jobs import count_threads, for_chunks
+from ..support.jobs import count_threads, map_chunks
 from ..support.memory import require_memory
 from ..support.notices import UACQRWarning, tell
 from ..support.settings import as_quantiles
 from ..tables.columns import Columns
-from ..tables.containers import as_table, row_width, take_rows
+from ..tables.containers import as_floats
 from ..tables.fingerprints import SeenRows
 from ..tables.labelled import (
     labelled,
-    take_params,
 )
 from ..tables.sample import Sample
+from .interface import Ensemble
 from .models.handling import weighted_sample
 
 #: The lower end, the upper end and the median of a 90% interval, in MAPIE's order.
@@ -42,16 +43,6 @@ class DataConversionWarning(UACQRWarning, exceptions.DataConversionWarning):
 
 class OneOutputError(ValueError):
     """A network turned out to predict a point, and no quantiles."""
-
-
-def cells_per_row(X: Table, request: Request, n_members: int) -> int:
-    """Estimate the floats that answering `request` holds for each row."""
-    # A baseline or a point can pass through all members too, one quantile at a time.
-    return (
-        row_width(X)
-        + len(request.baseline + request.outline)
-        + n_members * max(len(request.members), 2)
-    )
 
 
 def position_of(quantile: float, fitted: tuple[float, ...]) -> int:
@@ -78,30 +69,13 @@ def refuse_params(params: Params, owner: object) -> None:
         )
 
 
-class Backend(NamedTuple):
-    """What the rest of the package may know of a fitted ensemble. It is made on demand."""
-
-    #: Answers a request for one chunk of validated rows.
-    estimate: Callable[[Table, Request, Params], Estimates]
-    n_members: int
-    #: The range of the training targets, or None if they are unknown.
-    unit: float | None
-    columns: Columns
-    n_jobs: int | None
-    #: The quantiles that it has. None is all of them.
-    quantiles: tuple[float, ...] | None
-    seen: SeenRows | None
-    #: The `Trees` of an ensemble whose members are a forest's trees.
-    trees: Any = None
-
-
-class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
-    """An ensemble implements `_fit`, `_estimate` and `_n_members`, and gets the protocol."""
+class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
+    """An ensemble implements `_fit`, `estimate` and `member_count`, and gets the protocol."""
 
     quantiles: Any
+    n_jobs: int | None = None
     quantiles_: tuple[float, ...]
     _columns: Columns
-    #: The range of the training targets, or None if they are unknown.
     _unit: float | None
     _seen: SeenRows | None
 
@@ -109,29 +83,29 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
     def _fit(self, sample: Sample) -> None:
         """Set the fitted attributes, from validated input."""
 
-    @abstractmethod
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        """Answer a request for one chunk of validated rows, in one pass over the model."""
-
-    @property
-    @abstractmethod
-    def _n_members(self) -> int:
-        """The number of members: zero if there is only a baseline."""
-
-    @property
-    def _n_jobs(self) -> int | None:
-        """The threads to predict with."""
-        return getattr(self, "n_jobs", None)
-
     @property
     def _takes_weights_as_given(self) -> bool:
         """Whether the weights keep their scale. Otherwise they have a mean of one."""
         return False
 
-    def backend(self) -> Backend:
-        """Return the interface through which this package reads the fit. It is not public."""
-        known = self._unit, self._columns, self._n_jobs, self.quantiles_, self._seen
-        return Backend(self._estimate, self._n_members, *known)
+    @property
+    def fitted_columns(self) -> Columns:
+        return self._columns
+
+    @property
+    def fitted_quantiles(self) -> tuple[float, ...] | None:
+        return self.quantiles_
+
+    @property
+    def y_unit(self) -> float | None:
+        return self._unit
+
+    @property
+    def seen_rows(self) -> SeenRows | None:
+        return self._seen
+
+    def thread_count(self, n_jobs: int | None) -> int:
+        return count_threads(self.n_jobs if n_jobs is None else n_jobs)
 
     def fit(
         self: _E, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None, **fit_params: Any
@@ -146,13 +120,17 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
             Only their ratios count, and rows of weight zero are left out.
         **fit_params
             Passed to the underlying model's `fit`.
+
+        Returns
+        -------
+        self
         """
         X, target = labelled(X, y)
         if np.asarray(y).ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected."
             tell(message, DataConversionWarning)
         given = fit_params | {"sample_weight": sample_weight}
-        sample = weighted_sample(getattr(self, "estimator", None), X, target, given)
+        sample = weighted_sample(self.estimator, X, target, given)
         if self._takes_weights_as_given:
             sample = sample.without_weightless()
         else:
@@ -179,58 +157,73 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, ABC):
             self.feature_names_in_ = columns.names
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Return the point predictions, of shape (n_samples,)."""
-        return self._collect(X, Request(point=True), predict_params, lambda e: [e.point])[:, 0]
+        """Predict points. `predict_params` go to the underlying model's `predict`.
+
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,)
+        """
+        return self._collect(X, POINTS, predict_params)[:, 0]
 
     def predict_quantiles(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any
     ) -> Floats:
-        """Return the baseline quantiles, of shape (n_samples, n_quantiles)."""
-        wanted = as_quantiles(quantiles, ends=True)
-        request = Request(baseline=wanted)
-        return self._collect(
-            X, request, predict_params, lambda e: [e.in_units_of_y(e.baseline[q]) for q in wanted]
-        )
+        """Predict the baseline: the whole ensemble's quantiles, before any calibration.
+
+        Returns
+        -------
+        baseline : ndarray of shape (n_samples, n_quantiles)
+        """
+        request = Request(baseline=as_quantiles(quantiles, ends=True))
+        return self._collect(X, request, predict_params)
 
     def predict_members(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any
     ) -> Floats:
-        """Return each member's quantiles, of shape (n_samples, n_quantiles, n_members)."""
-        wanted = as_quantiles(quantiles, ends=True)
-        return self._collect(
-            X,
-            Request(members=wanted),
-            predict_params,
-            lambda e: [e.in_units_of_y(e.members[q].values) for q in wanted],
-        )
+        """Predict each member's quantiles.
 
-    def _predict_spread(self, X: Table, quantiles: Sequence[float], params: Params) -> Floats:
-        wanted = as_quantiles(quantiles)
-        request = Request(spread=wanted)
-        return self._collect(X, request, params, lambda e: [e.spread[q] for q in wanted])
+        Returns
+        -------
+        members : ndarray of shape (n_samples, n_quantiles, n_members)
+        """
+        request = Request(members=as_quantiles(quantiles, ends=True))
+        return self._collect(X, request, predict_params)
 
-    def _collect(
-        self, X: Table, request: Request, params: Params, pick: Callable[[Estimates], list[Any]]
-    ) -> Floats:
-        """Answer a request for one kind of estimate, a chunk of rows at a time."""
+    def _collect(self, X: Table, request: Request, params: Params) -> Floats:
+        """Answer a request for one kind of estimate, with a column for each of its quantiles."""
         check_is_fitted(self)
-        X = as_table(X)
-        self._columns.check(X, type(self).__name__)
-        if request.members and not self._n_members:
-            raise ValueError("This model has no members. Use BootstrapEnsemble to get some.")
-        n_quantiles = max(len(request.baseline + request.members + request.spread), 1)
-        shape = (X.shape[0], n_quantiles, *([self._n_members] if request.members else []))
+        batch = self._columns.checked(X, type(self).__name__, params)
+        shape: tuple[int, ...] = (
+            batch.n_rows,
+            max(len(request.baseline + request.members + request.spread), 1),
+        )
+        if request.members:
+            if not self.member_count:
+                raise ValueError("This model has no members. Use BootstrapEnsemble to get some.")
+            shape += (self.member_count,)
         require_memory(
             8 * math.prod(shape), f"A result of shape {shape}", "Ask for fewer rows or quantiles."
         )
-        result = np.empty(shape)
 
-        def fill(rows: slice) -> None:
-            own = take_params(params, rows, len(result))
-            estimates = self._estimate(take_rows(X, rows), request, own).checked(self)
-            for position, values in enumerate(pick(estimates)):
-                result[rows, position] = values
+        def columns_of(rows: slice) -> Floats:
+            found = self.estimate(batch.take(rows), request)
+            columns = [found.points] if request.point else []
+            columns += [found.in_units_of_y(found.baseline[q]) for q in request.baseline]
+            columns += [found.in_units_of_y(found.members[q].values) for q in request.members]
+            columns += [found.spread[q] for q in request.spread]
+            return np.stack(columns, axis=1)
 
-        cells = cells_per_row(X, request, self._n_members)
-        for_chunks(fill, len(result), cells, count_threads(self._n_jobs))
-        return result
+        return map_chunks(columns_of, self.chunks(batch, request), out=np.empty(shape))
+
+
+@dataclass(frozen=True)
+class QuantileView(Stored, stored_as="QuantileView"):
+    """One quantile of an ensemble's baseline, as a model with `predict`."""
+
+    ensemble: Any
+    quantile: float
+
+    def predict(self, X: Table, **predict_params: Any) -> Floats:
+        """Return the quantile for each row: shape (n_samples,)."""
+        values = self.ensemble.predict_quantiles(X, [self.quantile], **predict_params)
+        return as_floats(values)[:, 0]

@@ -10,9 +10,10 @@ from sklearn.utils import check_random_state
 
 from ..estimates.members import RowMembers
 from ..estimates.requests import Estimates, Request
-from ..support.aliases import Floats, Params, Seed, Table
+from ..support.aliases import Floats, Seed, Table
 from ..support.memory import require_memory
-from ..support.settings import check_count
+from ..support.settings import as_quantiles, check_count
+from ..tables.batch import Batch
 from ..tables.containers import dense_floats
 from ..tables.sample import Sample
 from .base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
@@ -96,8 +97,12 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
         return {"sparse": True}
 
     @property
-    def _n_members(self) -> int:
+    def member_count(self) -> int:
         return self._draws.shape[1]
+
+    @property
+    def has_spread(self) -> bool:
+        return True
 
     def _design(self, X: Floats) -> Floats:
         return np.column_stack([np.ones(len(X)), (X - self._x_mean) / self._x_scale])
@@ -130,9 +135,9 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
         self.coef_ = self._lines[:, 1:] / self._x_scale
         self.intercept_ = self._lines[:, 0] - self.coef_ @ self._x_mean
 
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        refuse_params(params, self)
-        design = self._design(dense_floats(X))
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        refuse_params(batch.params, self)
+        design = self._design(dense_floats(batch.X))
         estimates = Estimates(
             design @ self._lines[position_of(0.5, self.quantiles_)] if request.point else None
         )
@@ -146,8 +151,13 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
             if quantile in request.members:
                 errors = design @ (self._roots[position] @ self._draws)
                 estimates.members[quantile] = RowMembers(line[:, None] + errors)
-        return estimates
+        return estimates.checked(self)
 
     def predict_spread(self, X: Table, quantiles: Sequence[float]) -> Floats:
-        """Return the standard errors of the fitted quantiles: shape (n_samples, n_quantiles)."""
-        return self._predict_spread(X, quantiles, {})
+        """Predict the standard errors of the fitted quantiles.
+
+        Returns
+        -------
+        spread : ndarray of shape (n_samples, n_quantiles)
+        """
+        return self._collect(X, Request(spread=as_quantiles(quantiles)), {})

@@ -1,25 +1,27 @@
 """A Pipeline that ends in an ensemble, as an ensemble."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from sklearn.utils.metaestimators import available_if
 
 from ..estimates.requests import Estimates, Request
-from ..support.aliases import Floats, Params, Table
-from ..tables.containers import as_floats, as_table
+from ..support.aliases import Floats, Table
+from ..support.settings import as_quantiles
+from ..tables.batch import Batch
+from ..tables.containers import as_floats
 from ..tables.sample import Sample
-from .base import DEFAULT_QUANTILES, Backend, BaseEnsemble
+from .adapters import adapted
+from .base import DEFAULT_QUANTILES
 from .features.table import TableFeatures
+from .forwarding import ForwardingEnsemble
 from .models.copies import unfitted_copy
 from .models.handling import fit_front, fit_model, transform
 from .models.outputs import columns_of
 from .models.wrappers import final_step
-from .reader import Reader
 
 
-class PipelineEnsemble(BaseEnsemble, stored_as="PipelineEnsemble"):
+class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
     """Fit the transformers once, and hand their output to the ensemble in the last step."""
 
     def __init__(self, estimator: Any, quantiles: Sequence[float] = DEFAULT_QUANTILES) -> None:
@@ -31,8 +33,8 @@ class PipelineEnsemble(BaseEnsemble, stored_as="PipelineEnsemble"):
         """Wrap a fitted Pipeline. `last` is its final step, as a fitted ensemble."""
         self = cls(pipeline, getattr(last, "quantiles_", DEFAULT_QUANTILES))
         self._describe(columns_of(pipeline), None)
-        self.estimator_, self._last = pipeline, Reader(last)
-        self._unit = self._last.unit
+        self.estimator_, self._inner = pipeline, adapted(last)
+        self._unit = self._inner.y_unit
         return self
 
     def _fit(self, sample: Sample) -> None:
@@ -40,34 +42,39 @@ class PipelineEnsemble(BaseEnsemble, stored_as="PipelineEnsemble"):
         sample = fit_front(self.estimator_, sample)
         if isinstance(first := self.estimator_[0], TableFeatures):
             self._columns = self._columns.read_by(first.reader_)
-        self._last = Reader(fit_model(final_step(self.estimator_), sample))
+        self._inner = adapted(fit_model(final_step(self.estimator_), sample))
 
     @property
-    def _n_members(self) -> int:
-        return self._last.n_members
+    def has_spread(self) -> bool:
+        return self._inner.has_spread
 
-    @property
-    def _n_jobs(self) -> int:
-        return self._last.n_threads
+    def _inwards(self, batch: Batch) -> Batch:
+        pipeline, X = self.estimator_, batch.X
+        if isinstance(pipeline[0], TableFeatures):  # It takes what the checks have parsed.
+            pipeline, X = pipeline[1:], pipeline[0].of_batch(batch)
+        return Batch(transform(pipeline, X), batch.params)
 
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        return self._last.read(transform(self.estimator_, X), request, params)
-
-    def backend(self) -> Backend:
-        """Return the interface through which this package reads the fit. It is not public."""
-        last, front = self._last.backend, partial(transform, self.estimator_)
-        trees = last and last.trees and last.trees.behind(front, None)
-        return super().backend()._replace(quantiles=last and last.quantiles, trees=trees)
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        return self._inner.estimate(self._inwards(batch), request)
 
     def predict_members(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any
     ) -> Floats:
-        """Return the last step's members. A user's ensemble does not say how many it has."""
-        self._columns.check(X := as_table(X), type(self).__name__)
-        rows = transform(self.estimator_, X)
-        return as_floats(self._last.ensemble.predict_members(rows, quantiles, **predict_params))
+        """Predict the last step's members. A user's ensemble does not say how many it has.
+
+        Returns
+        -------
+        members : ndarray of shape (n_samples, n_quantiles, n_members)
+        """
+        rows = self._inwards(self._columns.checked(X, type(self).__name__)).X
+        return as_floats(self._inner.as_given.predict_members(rows, quantiles, **predict_params))
 
     @available_if(lambda self: hasattr(final_step(self.estimator), "predict_spread"))
     def predict_spread(self, X: Table, quantiles: Sequence[float], **predict_params: Any) -> Floats:
-        """Return the last step's standard errors, of shape (n_samples, n_quantiles)."""
-        return self._predict_spread(X, quantiles, predict_params)
+        """Predict the last step's standard errors.
+
+        Returns
+        -------
+        spread : ndarray of shape (n_samples, n_quantiles)
+        """
+        return self._collect(X, Request(spread=as_quantiles(quantiles)), predict_params)

@@ -7,20 +7,22 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from ..estimates.requests import Request
+from ..estimates.requests import POINTS
 from ..support.aliases import Params, Table
 from ..support.libraries import comes_from
 from ..support.notices import keeping_notices, tell
+from ..tables.batch import Batch
 from ..tables.containers import take_rows
 from ..tables.labelled import take_params
+from .adapters import adapted, follows_protocol
 from .base import BaseEnsemble
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
+from .interface import Ensemble
 from .models.handling import transform
 from .models.outputs import Output, columns_of, predict_column, predict_columns, predicts_variance
 from .models.quantiles import declared_quantiles
 from .models.wrappers import core_of, final_step, target_transforms
 from .pipeline import PipelineEnsemble
-from .reader import Reader, is_ensemble
 from .refits.per_quantile import PerQuantileModels
 from .residuals.trained import PointEnsemble
 from .transformed import TransformedEnsemble
@@ -111,7 +113,7 @@ def fitted_ensemble(
     name: str,
     *,
     as_in_mapie: bool = False,
-) -> Any:
+) -> Ensemble:
     """Return a fitted estimator as an ensemble. Lists and nets predict `quantiles`, in order.
 
     Some rows of `X` show what it predicts, and `name` is for errors about their columns.
@@ -123,7 +125,7 @@ def fitted_ensemble(
     while isinstance(leading, list | tuple | np.ndarray) and len(leading):
         leading = leading[0]
     with keeping_notices():  # The caller checks the whole table.
-        columns_of(leading, X).check(X, name)
+        columns_of(leading, X).checked(X, name)
     if isinstance(estimator, list | tuple | np.ndarray):
         ensemble = _listed(estimator, quantiles, X, params)
     else:
@@ -132,13 +134,13 @@ def fitted_ensemble(
             _check_is_fitted(model)
         if isinstance(model, FORESTS):
             return QuantileForestEnsemble.from_fitted(estimator)
-        if is_ensemble(model) or _is_quantile_net(estimator, X, params):
-            last = (
-                model
-                if is_ensemble(model)
-                else neural("ensemble").EpochEnsemble.from_fitted(model, quantiles)
-            )
-            return last if model is estimator else PipelineEnsemble.from_fitted(estimator, last)
+        if follows_protocol(model) or _is_quantile_net(estimator, X, params):
+            last = model
+            if not follows_protocol(model):
+                last = neural("ensemble").EpochEnsemble.from_fitted(model, quantiles)
+            if model is estimator:
+                return adapted(last)
+            return PipelineEnsemble.from_fitted(estimator, last)
         if comes_from(model, "torch", "Module"):
             estimator = neural("point").TrainedModule.of(model)
         if not hasattr(estimator, "predict"):
@@ -149,5 +151,5 @@ def fitted_ensemble(
         ensemble = _by_outputs(estimator, quantiles, X, params)
     if as_in_mapie or not (transforms := target_transforms(leading)):
         return ensemble
-    points = np.asarray(Reader(ensemble).read(X, Request(point=True), params).point)
+    points = ensemble.estimate(Batch(X, params), POINTS).points
     return TransformedEnsemble.from_fitted(ensemble, transforms, points)

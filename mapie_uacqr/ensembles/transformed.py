@@ -11,16 +11,18 @@ from sklearn.dummy import DummyRegressor
 from ..estimates.link import Link
 from ..estimates.requests import Estimates, Request
 from ..estimates.unit import unit_of
-from ..support.aliases import Floats, Params, Table
-from ..tables.containers import as_table
+from ..support.aliases import Floats
+from ..tables.batch import Batch
 from ..tables.sample import Sample
-from .base import DEFAULT_QUANTILES, Backend, BaseEnsemble
+from .adapters import adapted
+from .base import DEFAULT_QUANTILES, BaseEnsemble
+from .forwarding import ForwardingEnsemble
+from .lookup.placement import Placement
 from .models.copies import unfitted_copy
 from .models.handling import fit_model
-from .reader import Reader
 
 
-class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
+class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
     """Intervals are built where the model works, and their bounds are mapped back.
 
     Parameters
@@ -47,12 +49,13 @@ class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
 
     @classmethod
     def from_fitted(
-        cls, ensemble: Any, transforms: Sequence[Any], points: Floats
+        cls, ensemble: BaseEnsemble, transforms: Sequence[Any], points: Floats
     ) -> "TransformedEnsemble":
         """Wrap an ensemble of fitted models that map their predictions, such as `points`, back."""
         self = cls(ensemble, transforms, ensemble.quantiles_)
-        self._describe(ensemble.backend().columns, None)
-        self.ensemble_, self._maps_back = ensemble, True
+        self._describe(ensemble.fitted_columns, None)
+        self.ensemble_ = self._inner = ensemble
+        self._maps_back = True
         self._link = Link.of([each.transformer_ for each in transforms], points)
         return self
 
@@ -73,8 +76,8 @@ class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
         target = self._link.forward(y)
         self.ensemble_ = fit_model(unfitted_copy(self.estimator), replace(sample, y=target))
         self._unit = unit_of(target.min(), target.max())
-        if (inner := Reader(self.ensemble_).backend) is not None:
-            self._columns = inner.columns
+        self._inner = adapted(self.ensemble_, sample)
+        self._columns = self._inner.fitted_columns
 
     def __getattr__(self, name: str) -> Any:
         """Show the inner ensemble's fitted attributes, which are on the transformed scale."""
@@ -83,22 +86,12 @@ class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
             return getattr(self.ensemble_, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    @property
-    def _n_members(self) -> int:
-        return Reader(self.ensemble_).n_members
+    def _outwards(self, placement: Placement) -> Placement:
+        point = None if placement.point is None else self._link.inverse(placement.point)
+        return placement._replace(point=point, link=self._link)
 
-    @property
-    def _n_jobs(self) -> int:
-        return Reader(self.ensemble_).n_threads
-
-    def backend(self) -> Backend:
-        """Return the interface through which this package reads the fit. It is not public."""
-        inner = Reader(self.ensemble_).backend
-        trees = inner and inner.trees and inner.trees.behind(as_table, self._link)
-        return super().backend()._replace(quantiles=inner and inner.quantiles, trees=trees)
-
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        estimates, link = Reader(self.ensemble_).read(X, request, params), self._link
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        estimates, link = self._inner.estimate(batch, request), self._link
         if self._maps_back:
             estimates.baseline = {q: link.forward(v) for q, v in estimates.baseline.items()}
             estimates.members = {
@@ -108,4 +101,4 @@ class TransformedEnsemble(BaseEnsemble, stored_as="TransformedEnsemble"):
         elif estimates.point is not None:
             estimates.point = link.inverse(estimates.point)
         estimates.link = link
-        return estimates
+        return estimates.checked(self)

@@ -9,9 +9,11 @@ from sklearn.base import ClassifierMixin
 
 from ..support.libraries import comes_from, import_extra
 from ..tables.sample import Sample
+from .adapters import adapted, follows_protocol
 from .base import BaseEnsemble, OneOutputError
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
 from .forests.out_of_bag import check_out_of_bag
+from .interface import Ensemble
 from .models.copies import set_seed, unfitted_copy
 from .models.handling import fit_model
 from .models.quantiles import cannot_give_quantiles, is_quantile_model, kind_of
@@ -28,7 +30,6 @@ from .models.wrappers import (
     without_target_transforms,
 )
 from .pipeline import PipelineEnsemble
-from .reader import is_ensemble
 from .refits.bootstrap import BootstrapEnsemble
 from .refits.per_quantile import PerQuantileModels
 from .residuals.boosters import BoosterEnsemble
@@ -139,8 +140,8 @@ class Recipe:
 
     def _wrap(self, estimator: Any, net_has_quantiles: bool) -> Any:
         model = final_step(estimator)
-        if is_ensemble(model) or (is_network(model) and net_has_quantiles):
-            last = model if is_ensemble(model) else neural("ensemble").EpochEnsemble(model)
+        if follows_protocol(model) or (is_network(model) and net_has_quantiles):
+            last = model if follows_protocol(model) else neural("ensemble").EpochEnsemble(model)
             if model is estimator:
                 return self._configured(last)
             set_seed(pipeline := replace_final_step(estimator, "passthrough"), self.seed)
@@ -168,12 +169,12 @@ class Recipe:
         inner = self._wrap(without_target_transforms(estimator), net_has_quantiles)
         return TransformedEnsemble(inner, transforms, self.needs.quantiles)
 
-    def _fit(self, ensemble: Any, sample: Sample) -> Any:
+    def _fit(self, ensemble: Any, sample: Sample) -> Ensemble:
         if self.needs.bagged:
             check_out_of_bag(ensemble, sample)
-        return fit_model(ensemble, sample)
+        return adapted(fit_model(ensemble, sample), fitted_on=sample)
 
-    def fit(self, sample: Sample) -> Any:
+    def fit(self, sample: Sample) -> Ensemble:
         """Return a fitted ensemble."""
         try:
             return self._fit(self._unfitted(net_has_quantiles=not self.needs.bagged), sample)

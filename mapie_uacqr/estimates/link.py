@@ -1,5 +1,6 @@
 """An increasing map from the target to the scale on which a model works."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -71,7 +72,8 @@ class Link(Stored, stored_as="Link"):
     @classmethod
     def of(cls, transformers: Sequence[Any], y: Floats) -> "Link":
         """Explore the transformers around some values that they accept."""
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They are tried past their limits on purpose.
             z = _transform(transformers, np.unique(y))
             sign = -1.0 if z[-1] < z[0] else 1.0
             if not np.isfinite(z).all() or (sign * np.diff(z) < -1e-6 * np.ptp(z)).any():

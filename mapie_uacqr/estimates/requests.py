@@ -29,18 +29,22 @@ class Request:
 
     def __or__(self, other: "Request") -> "Request":
         return Request(
-            self.point or other.point,
-            _union(self.baseline, other.baseline),
-            _union(self.members, other.members),
-            _union(self.spread, other.spread),
-            _union(self.outline, other.outline),
-            self.noise_only or other.noise_only,
+            point=self.point or other.point,
+            baseline=_union(self.baseline, other.baseline),
+            members=_union(self.members, other.members),
+            spread=_union(self.spread, other.spread),
+            outline=_union(self.outline, other.outline),
+            noise_only=self.noise_only or other.noise_only,
         )
 
     @property
     def quantiles(self) -> tuple[float, ...]:
         """All quantiles named, each once."""
         return _union(self.baseline, self.members, self.spread)
+
+
+#: The request for the points alone.
+POINTS = Request(point=True)
 
 
 @dataclass
@@ -54,6 +58,12 @@ class Estimates:
     outline: dict[float, Floats] = field(default_factory=dict)
     #: If the model works on another scale, the map to it. All but the point are on that scale.
     link: Link | None = None
+
+    @property
+    def points(self) -> Floats:
+        """The point predictions, of a request that asked for them."""
+        assert self.point is not None
+        return self.point
 
     def typical(self, quantile: float) -> Floats:
         """Return the baseline, or if that was not asked for, the members' mean."""

@@ -151,10 +151,11 @@ def compare_methods(
     jobs = []
     for number, seed in enumerate(draw_seeds(random_state, count)):
         if given is None:
-            parts = splits.random_split(np.arange(len(y)), split, seed)
+            train, calibration, test = splits.random_split(np.arange(len(y)), split, seed)
         else:
-            parts = given[number % len(given)]
-        jobs.append((number, Task(X, y, labels, *parts), seed))
+            train, calibration, test = given[number % len(given)]
+        task = Task(X, y, groups=labels, train=train, calibration=calibration, test=test)
+        jobs.append((number, task, seed))
     records = run_jobs(experiment.repeat, jobs, n_jobs, verbose, "Repeats")
     ratio = np.mean([len(t.test) / (len(t.train) + len(t.calibration)) for _, t, _ in jobs])
     runs = pd.DataFrame([row for rows in records for row in rows])

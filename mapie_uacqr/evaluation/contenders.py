@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ..conformal.method import Method
+from ..conformal.fitted_rule import FittedRule
 from ..conformal.split import SplitCalibration
-from ..ensembles.reader import Reader
 from ..ensembles.residuals.trained import PointEnsemble
 from ..families.cqr import CQR
 from ..support.aliases import Floats, Ints, Table
 from ..support.compat import fixed_alphas, is_prefit
+from ..tables.batch import Batch
 from ..tables.containers import take_rows
+from ..tables.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,9 @@ class Task:
     calibration: Ints
     test: Ints
 
-    def part(self, rows: Ints) -> tuple[Table, Floats]:
+    def part(self, rows: Ints) -> Sample:
         """Return X and y of some rows."""
-        return take_rows(self.X, rows), self.y[rows]
+        return Sample(self.X, self.y).take(rows)
 
     def labels(self, rows: Ints) -> Any:
         """Return the group labels of some rows, or None."""
@@ -74,29 +75,31 @@ def intervals_of(regressor: Any, X: Table, alpha: float, groups: Any = None) -> 
     """Return a calibrated regressor's intervals. It gets `groups` if it was calibrated on some."""
     options = {"groups": groups} if getattr(regressor, "groups_", None) else {}
     if hasattr(regressor, "predict_interval"):
-        return np.asarray(regressor.predict_interval(X, **options)[1])
+        _, intervals = regressor.predict_interval(X, **options)
+        return np.asarray(intervals)
     if not hasattr(regressor, "alpha"):  # MAPIE 0.9's MapieRegressor takes its level here.
         options["alpha"] = alpha
-    return np.asarray(regressor.predict(X, **options)[1])
+    _, intervals = regressor.predict(X, **options)
+    return np.asarray(intervals)
 
 
 def run(regressor: Any, task: Task, alpha: Fraction, per_group: bool) -> Floats:
     """Fit and calibrate a regressor in place, and return its intervals for the test rows."""
-    X_calib, y_calib = task.part(task.calibration)
-    both = np.concatenate([task.train, task.calibration])
+    train, calibration = task.part(task.train), task.part(task.calibration)
+    both = task.part(np.concatenate([task.train, task.calibration]))
     if hasattr(regressor, "fit_conformalize"):
-        regressor.fit_conformalize(*task.part(both))
+        regressor.fit_conformalize(both.X, both.y)
     elif hasattr(regressor, "predict_interval"):
         if not is_prefit(regressor):
-            regressor.fit(*task.part(task.train))
+            regressor.fit(train.X, train.y)
         options = {"groups": task.labels(task.calibration)} if per_group else {}
-        regressor.conformalize(X_calib, y_calib, **options)
+        regressor.conformalize(calibration.X, calibration.y, **options)
     elif is_prefit(regressor):
-        regressor.fit(X_calib, y_calib)
+        regressor.fit(calibration.X, calibration.y)
     elif _takes(regressor.fit, "X_calib"):
-        regressor.fit(*task.part(task.train), X_calib=X_calib, y_calib=y_calib)
+        regressor.fit(train.X, train.y, X_calib=calibration.X, y_calib=calibration.y)
     else:
-        regressor.fit(*task.part(both))
+        regressor.fit(both.X, both.y)
     X_test = take_rows(task.X, task.test)
     return intervals_of(regressor, X_test, float(alpha), task.labels(task.test))
 
@@ -111,10 +114,10 @@ class ConstantWidth:
 
     def conformalize(self, X: Table, y: Floats) -> None:
         """Calibrate."""
-        self._calibration = SplitCalibration.of(
-            Method(CQR(), (self.alpha,), Reader(self.ensemble), 1.0), X, y
-        )
+        fitted = FittedRule(rule=CQR(), alphas=(self.alpha,), ensemble=self.ensemble, unit=1.0)
+        self._calibration = SplitCalibration.of(fitted, Batch(X), y)
 
     def predict_interval(self, X: Table) -> tuple[Floats, Floats]:
         """Return the points and the intervals."""
-        return self._calibration.intervals(X, per_side=False, allow_infinite=False)
+        found = self._calibration.predict(Batch(X))
+        return found.points, found.intervals

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration.cutoffs import bounds_must_be_finite
-from ..conformal.method import needs_of
+from ..conformal.needs import needs_of
 from ..ensembles.features.table import reading_any_table
 from ..ensembles.forests.ensemble import default_forest
 from ..ensembles.models.copies import set_seed, unfitted_copy
@@ -24,7 +24,6 @@ from ..regressors.conformalized import ConformalizedQuantileRegressor
 from ..scores.methods import as_rule
 from ..support.aliases import Params
 from ..tables.containers import holds_numbers
-from ..tables.sample import Sample
 from . import contenders, splits
 from .contenders import Task
 from .metrics import measure, user_measure
@@ -70,22 +69,24 @@ class Experiment:
         needs = needs_of([as_rule(self.scores[label]) for label in labels], [self.alpha])
         if needs.as_in_mapie:
             estimator = _without_ensemble(estimator)
+        train = task.part(task.train)
         try:
-            return Recipe(estimator, needs, seed).fit(Sample(*task.part(task.train)))
+            return Recipe(estimator, needs, seed).fit(train).as_given
         except PointModelError:  # For a point model, MAPIE gives a constant width.
             set_seed(estimator, seed)
-            return PointEnsemble(estimator).fit(*task.part(task.train))
+            return PointEnsemble(estimator).fit(train.X, train.y)
 
     def _measure(self, regressor: Any, task: Task, per_group: bool, start: float) -> Params:
         """Run a regressor, whose time counts from `start`."""
         with bounds_must_be_finite():
             intervals = contenders.run(regressor, task, self.alpha, per_group)
-        seconds, (X, y) = time.perf_counter() - start, task.part(task.test)
+        seconds, test = time.perf_counter() - start, task.part(task.test)
         own = {
-            name: user_measure(f, X, y, intervals, self.alpha) for name, f in self.metrics.items()
+            name: user_measure(f, test.X, test.y, intervals, self.alpha)
+            for name, f in self.metrics.items()
         }
         return {
-            **measure(y, intervals, self.alpha, task.labels(task.test)),
+            **measure(test.y, intervals, self.alpha, task.labels(task.test)),
             **own,
             "seconds": seconds,
         }
@@ -101,10 +102,10 @@ class Experiment:
             ours = not self._is_baseline(label)
             regressor: Any = ConformalizedQuantileRegressor(
                 ensemble,
-                float(1 - self.alpha),
-                True,
-                self.scores[label],
-                self.randomized and ours,
+                confidence_level=float(1 - self.alpha),
+                prefit=True,
+                method=self.scores[label],
+                randomized=self.randomized and ours,
                 random_state=seed,
             )
             if isinstance(ensemble, PointEnsemble):

@@ -70,12 +70,18 @@ def plot_bands(
     groups : array-like, default=None
         Each row's label, for models that were calibrated per group.
     ax : matplotlib Axes, default=None
+
+    Returns
+    -------
+    ax : matplotlib Axes
     """
     X = as_table(X)
     x, name = feature_of(X, feature)
     bands = intervals_by_label(models, X, 0.9, groups)
     alone = not sparse.issparse(X) and sum(c.nunique() > 1 for c in iter_columns(X)) <= 1
-    target = None if y is None else labelled(X, y)[1]
+    target = None
+    if y is not None:
+        _, target = labelled(X, y)
     ax = new_axes(ax)
     if target is not None and n_bins is not None:
         tell(
@@ -123,6 +129,10 @@ def plot_coverage(
     confidence_level : float, default=None
         Where to draw the target line. None is the first model's level if it tells, or else 0.9.
     ax : matplotlib Axes, default=None
+
+    Returns
+    -------
+    ax : matplotlib Axes
     """
     X, y = labelled(X, y)
     if confidence_level is None:
@@ -172,6 +182,10 @@ def plot_comparison(
     metric : str, default="interval_score"
         A measure among the columns of `comparison.runs`.
     ax : matplotlib Axes, default=None
+
+    Returns
+    -------
+    ax : matplotlib Axes
     """
     summary, runs = comparison.summary, comparison.runs
     check_choice("metric", metric, measures_in(runs))
@@ -215,6 +229,10 @@ def plot_width_parts(
     groups : array-like, default=None
         Each row's label, if the model was calibrated per group.
     ax : matplotlib Axes, default=None
+
+    Returns
+    -------
+    ax : matplotlib Axes
     """
     X = as_table(X)
     x, name = feature_of(X, feature)
@@ -255,6 +273,11 @@ def plot_rolling(
     confidence_level : float, default=0.9
         Where to draw the target line.
     axes : two matplotlib Axes, default=None
+
+    Returns
+    -------
+    top, bottom : matplotlib Axes
+        Those of the coverage and of the width.
     """
     named = intervals if isinstance(intervals, Mapping) else {"interval": intervals}
     if any(hasattr(each, "predict") for each in named.values()):
@@ -267,7 +290,7 @@ def plot_rolling(
         raise ValueError(f"window is {window}, but there are {len(x)} rows. Pass a smaller one.")
     if axes is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
-        axes = pyplot.subplots(2, sharex=True, figsize=(7, 5), layout="constrained")[1]
+        _, axes = pyplot.subplots(2, sharex=True, figsize=(7, 5), layout="constrained")
     top, bottom = map(new_axes, axes)
     for (label, band), (colour, dash, _) in zip(bands.items(), styles(), strict=False):
         for ax, values in ((top, covered(target, band)), (bottom, band[:, 1, 0] - band[:, 0, 0])):

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..estimates.ends import Ends
 from ..estimates.requests import Estimates, Request
 from ..storage.format import Stored
 from ..support.aliases import Floats
@@ -17,13 +18,13 @@ from .sides import Family
 _FLOOR = 2.0**-20
 
 
-def uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def uncrossed(lower: Floats, upper: Floats) -> Ends[Floats]:
     """Isotonize two estimates: where they cross, both become their average."""
     crossed = lower > upper
     if not crossed.any():
-        return lower, upper
+        return Ends(lower, upper)
     middle = (lower + upper) / 2
-    return np.where(crossed, middle, lower), np.where(crossed, middle, upper)
+    return Ends(np.where(crossed, middle, lower), np.where(crossed, middle, upper))
 
 
 def scale_floor(unit: float) -> float:

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from ..estimates.ends import Ends
 from ..estimates.requests import Estimates, Request
 from ..support.aliases import Floats
 from ..support.settings import tails
@@ -11,20 +12,20 @@ from .base import Rule, scale_floor, uncrossed
 from .sides import Family, ScaledSide
 
 
-def baseline(estimates: Estimates, alpha: Fraction) -> tuple[Floats, Floats]:
+def baseline(estimates: Estimates, alpha: Fraction) -> Ends[Floats]:
     """Return the isotonized baseline interval."""
     low, high = tails(alpha)
     return uncrossed(estimates.baseline[low], estimates.baseline[high])
 
 
 def scaled_family(
-    lower: Floats, upper: Floats, down: Floats | float, up: Floats | float, floor: float = 0.0
+    start: Ends[Floats], *, down: Floats | float = 1.0, up: Floats | float = 1.0, floor: float = 0.0
 ) -> Family:
     """Return the family [lower - t * down, upper + t * up]."""
     return Family(
-        ScaledSide(-lower, np.maximum(down, floor)),
-        ScaledSide(upper, np.maximum(up, floor)),
-        lambda: (lower + upper) / 2,
+        lower=ScaledSide(-start.lower, np.maximum(down, floor)),
+        upper=ScaledSide(start.upper, np.maximum(up, floor)),
+        centre=lambda: (start.lower + start.upper) / 2,
     )
 
 
@@ -35,7 +36,7 @@ class CQR(Rule, stored_as="CQR"):
     needs_unit = False
 
     def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
-        return scaled_family(*baseline(estimates, alpha), 1.0, 1.0)
+        return scaled_family(baseline(estimates, alpha))
 
 
 class MapieCQR(CQR, stored_as="MapieCQR"):
@@ -46,7 +47,7 @@ class MapieCQR(CQR, stored_as="MapieCQR"):
 
     def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
         low, high = tails(alpha)
-        return scaled_family(estimates.baseline[low], estimates.baseline[high], 1.0, 1.0)
+        return scaled_family(Ends(estimates.baseline[low], estimates.baseline[high]))
 
 
 class CQRr(Rule, stored_as="CQRr"):
@@ -55,8 +56,9 @@ class CQRr(Rule, stored_as="CQRr"):
     name = "cqr-r"
 
     def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
-        lower, upper = baseline(estimates, alpha)
-        return scaled_family(lower, upper, upper - lower, upper - lower, scale_floor(unit))
+        start = baseline(estimates, alpha)
+        width = start.upper - start.lower
+        return scaled_family(start, down=width, up=width, floor=scale_floor(unit))
 
 
 class CQRm(Rule, stored_as="CQRm"):
@@ -68,6 +70,7 @@ class CQRm(Rule, stored_as="CQRm"):
         return Request(baseline=(*tails(alpha), 0.5))
 
     def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
-        lower, upper = baseline(estimates, alpha)
-        median = np.clip(estimates.baseline[0.5], lower, upper)
-        return scaled_family(lower, upper, median - lower, upper - median, scale_floor(unit))
+        start = baseline(estimates, alpha)
+        median = np.clip(estimates.baseline[0.5], start.lower, start.upper)
+        down, up = median - start.lower, start.upper - median
+        return scaled_family(start, down=down, up=up, floor=scale_floor(unit))

@@ -13,6 +13,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..estimates.ends import Ends
 from ..estimates.link import Link
 from ..estimates.members import Members
 from ..support.aliases import Bools, Floats, Ints
@@ -135,21 +136,24 @@ class Family:
         """Return this family of the model's scale as one of the target's."""
         if link is None:
             return self
-        sides = LinkedSide(self.lower, link, -1.0), LinkedSide(self.upper, link)
-        return Family(*sides, lambda: link.inverse(self.centre()))
+        return Family(
+            lower=LinkedSide(self.lower, link, sign=-1.0),
+            upper=LinkedSide(self.upper, link),
+            centre=lambda: link.inverse(self.centre()),
+        )
 
-    def scores(self, y: Floats) -> Floats:
-        """Return the scores of the lower end, the upper end and both: shape (3, n_rows)."""
-        lower, upper = self.lower.score(-y), self.upper.score(y)
-        return np.stack([lower, upper, np.maximum(lower, upper)])
+    def scores(self, y: Floats) -> Ends[Floats]:
+        """Return each row's score at each end."""
+        return Ends(lower=self.lower.score(-y), upper=self.upper.score(y))
 
-    def ends(self, t_lower: Floats, t_upper: Floats) -> tuple[Floats, Floats]:
+    def bounds(self, t_lower: Floats, t_upper: Floats) -> Ends[Floats]:
         """Return the two ends at their cutoffs. They cross where the interval is empty."""
-        return 0.0 - self.lower.bound(t_lower), self.upper.bound(t_upper)
+        return Ends(lower=0.0 - self.lower.bound(t_lower), upper=self.upper.bound(t_upper))
 
 
-def as_intervals(lower: Floats, upper: Floats, centre: Callable[[], Floats]) -> Floats:
+def as_intervals(bounds: Ends[Floats], centre: Callable[[], Floats]) -> Floats:
     """Return shape (n_rows, 2). An empty interval becomes a point between its crossed ends."""
+    lower, upper = bounds.lower, bounds.upper
     intervals = np.column_stack([lower, upper])
     empty = (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
     if empty.any():
@@ -159,7 +163,8 @@ def as_intervals(lower: Floats, upper: Floats, centre: Callable[[], Floats]) -> 
     return intervals
 
 
-def are_crossed(lower: Floats, upper: Floats) -> Bools:
+def are_crossed(bounds: Ends[Floats]) -> Bools:
     """Tell where finite ends have passed each other, by more than the rounding of a cutoff."""
     with np.errstate(invalid="ignore"):
-        return np.isfinite(lower - upper) & (lower - upper > 8 * np.abs(np.spacing(upper)))
+        overlap = bounds.lower - bounds.upper
+        return np.isfinite(overlap) & (overlap > 8 * np.abs(np.spacing(bounds.upper)))

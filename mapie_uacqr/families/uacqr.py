@@ -17,8 +17,8 @@ from .sides import Family, LadderSide
 def _members(estimates: Estimates, alpha: Fraction) -> tuple[Members, Members]:
     """Return the members' lower and upper estimates, isotonized member by member."""
     lower, upper = (estimates.members[q] for q in tails(alpha))
-    low, high = uncrossed(lower.values, upper.values)
-    return lower.with_values(low), upper.with_values(high)
+    values = uncrossed(lower.values, upper.values)
+    return lower.with_values(values.lower), upper.with_values(values.upper)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class UACQRS(Rule, stored_as="UACQRS"):
                 side.std() if self.spread == "std" else side.iqr()
                 for side in _members(estimates, alpha)
             )
-        return scaled_family(*baseline(estimates, alpha), down, up, scale_floor(unit))
+        return scaled_family(baseline(estimates, alpha), down=down, up=up, floor=scale_floor(unit))
 
 
 @dataclass(frozen=True)

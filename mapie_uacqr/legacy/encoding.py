@@ -11,6 +11,7 @@ from sklearn.feature_extraction.text import CountVectorizer
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints, Table
+from ..tables.batch import Batch
 from ..tables.containers import as_floats, iter_columns
 
 
@@ -86,6 +87,6 @@ class TableEncoder(Stored, stored_as="Format1TableEncoder"):
             raise ValueError("X contains infinity. Replace it by a number, or by NaN if missing.")
         return np.ascontiguousarray(encoded)
 
-    def transform_training(self, X: Table, rows: Ints) -> Floats:
+    def of_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
         """Training rows are encoded like any others."""
-        return self.transform(X)
+        return self.transform(batch.X)

@@ -1,21 +1,17 @@
 """Turn the objects of format 1 into those of format 2. Each is migrated after its parts."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..conformal.cross.calibration import FoldCalibration
-from ..conformal.cross.points import CentralModel, Points
-from ..conformal.method import Method
 from ..conformal.split import SplitCalibration
 from ..ensembles.base import BaseEnsemble
 from ..ensembles.forests.ensemble import QuantileForestEnsemble
-from ..ensembles.forests.leaves import TreeTargets
 from ..ensembles.forests.out_of_bag import OutOfBag
-from ..ensembles.pipeline import PipelineEnsemble
+from ..ensembles.lookup.leaves import TreeTargets
 from ..ensembles.refits.per_quantile import PerQuantileModels
 from ..ensembles.residuals.ensemble import ResidualEnsemble
 from ..ensembles.residuals.given import GivenModels
@@ -23,13 +19,15 @@ from ..evaluation.results import Comparison
 from ..families.base import Rule
 from ..families.cqr import MapieCQR
 from ..regressors.base import BaseRegressor
-from ..regressors.state import State, snapshot
+from ..regressors.checks import snapshot
+from ..regressors.state import CrossState
 from ..scores.base import IntervalScore
 from ..scores.inside_mapie import CalibrationRows, ScoresWithRows
 from ..tables.columns import Columns
 from ..tables.target import Target
 from .draws import Format1Draws
 from .encoding import Category, Date, Number, TableEncoder, Words
+from .records import CentralModel, Method, Points, State
 from .residuals import EncodedModels, PlainNoise, PointModel
 
 Attributes = dict[str, Any]
@@ -81,8 +79,9 @@ def _folds(state: Attributes) -> None:
 
 
 def _out_of_bag(state: Attributes) -> None:
-    front, trees, _ = (state.pop(name) for name in ("_front", "_trees", "_params"))
-    state["_ensemble"] = trees if front is None else PipelineEnsemble.from_fitted(front, trees)
+    for name in ("_front", "_trees", "_params"):
+        del state[name]
+    state["_ensemble"] = None  # Later formats read the calibration's own.
 
 
 def _calibration_rows(state: Attributes) -> None:
@@ -104,7 +103,7 @@ def _regressor(state: Attributes) -> None:
     state.setdefault("y_range", None)
     if state.get("_state") is not None:
         settings = {name: value for name, value in state.items() if name != "_state"}
-        state["_state"] = replace(state["_state"], settings=snapshot(settings))
+        state["_state"].settings.update(snapshot(settings))
 
 
 def _residual(state: Attributes) -> None:
@@ -137,6 +136,7 @@ _STEPS: dict[type, Callable[[Attributes], None]] = {
     ResidualEnsemble: _residual,
     SplitCalibration: _split,
     State: _fitted_state,
+    CrossState: _fitted_state,
 }
 
 

@@ -1,17 +1,33 @@
 """Turn the objects of format 2 into today's. Each is migrated after its parts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..calibration.drift import Shift
+from ..calibration.groups import Groups
 from ..calibration.scored import ScoredRows
+from ..conformal.cross.calibration import FoldCalibration, OutOfBagCalibration
+from ..conformal.cross.points import Points
+from ..conformal.fitted_rule import FittedRule
 from ..conformal.split import SplitCalibration
+from ..ensembles.adapters import UserEnsemble, adapted
 from ..ensembles.base import BaseEnsemble
 from ..ensembles.features.targets import Scaling
+from ..ensembles.forests.out_of_bag import OutOfBag
+from ..ensembles.pipeline import PipelineEnsemble
 from ..ensembles.residuals.given import GivenModels
 from ..ensembles.residuals.noise import Noise
+from ..ensembles.residuals.trained import TrainedEnsemble
+from ..ensembles.transformed import TransformedEnsemble
 from ..estimates.ends import Ends
+from ..regressors.split_base import SplitRegressor
+from ..regressors.state import CrossState, FitState, SplitState
 from ..support.aliases import Floats
+from ..tables.target import Target
+from . import records
 from .cutoffs import UngroupedRows
 
 Attributes = dict[str, Any]
@@ -32,9 +48,25 @@ def _shifts_by_group(shifts: Floats | None) -> dict[int, list[Shift]]:
     }
 
 
+def _fitted_rule(method: records.Method) -> FittedRule:
+    return FittedRule(
+        rule=method.rule,
+        alphas=method.alphas,
+        ensemble=adapted(method.reader.ensemble),
+        unit=method.unit,
+        n_jobs=method.reader.n_jobs,
+    )
+
+
+def _calibration(state: Attributes) -> None:
+    method = state.pop("method")
+    state.update(fitted=_fitted_rule(method), params=method.reader.params)
+
+
 def _split(state: Attributes) -> None:
+    _calibration(state)
     rows = {name: state.pop(name) for name in ("standings", "groups", "codes", "ratios")}
-    rows["alphas"] = state["method"].alphas
+    rows["alphas"] = state["fitted"].alphas
     rows["scores"] = _scores_by_end(state.pop("scores"))
     rows["shifts"] = _shifts_by_group(state.pop("shifts"))
     cutoffs = state.pop("cutoffs")
@@ -42,6 +74,79 @@ def _split(state: Attributes) -> None:
         state["scored"] = UngroupedRows(stored=cutoffs, **rows)
     else:
         state["scored"] = ScoredRows(**rows)
+
+
+def _cross(state: Attributes) -> None:
+    _calibration(state)
+    scores = _scores_by_end(state.pop("scores"))
+    groups, codes = Groups.of(None, len(scores.lower))
+    state["scored"] = ScoredRows(
+        alphas=state["fitted"].alphas, scores=scores, standings=None, groups=groups, codes=codes
+    )
+    state["points"] = None  # The regressor's state had them: see `_cross_state`.
+
+
+def _folds(state: Attributes) -> None:
+    _cross(state)
+    state["folds"] = [_fitted_rule(method) for method in state["folds"]]
+
+
+def _out_of_bag(state: Attributes) -> None:
+    _cross(state)
+    state.update(folds=[state["fitted"]], centrals=[], losses=np.empty(0))
+
+
+def _bags(state: Attributes) -> None:
+    del state["_ensemble"]
+    state.update(unseen=state.pop("_unseen"), folds=state.pop("_folds"))
+
+
+def _cross_state(state: Attributes) -> None:
+    old, calibration = state.pop("points"), state["calibration"]
+    centrals = [each.model for each in old.models if isinstance(each, records.CentralModel)]
+    state["calibration"] = replace(
+        calibration, points=Points(centrals, old.losses), centrals=calibration.centrals or centrals
+    )
+    for name in ("ensemble", "seen", "fit_offsets"):
+        del state[name]
+
+
+def _split_regressor(state: Attributes) -> None:
+    """One class held the state both before and after calibration."""
+    if (old := state.get("_state")) is None:
+        return
+    ensemble = adapted(old.ensemble)
+    if old.seen is not None:
+        ensemble = UserEnsemble(old.ensemble, old.columns, old.seen)
+    fit = FitState(
+        columns=old.columns,
+        target=old.target,
+        settings=old.settings,
+        ensemble=ensemble,
+        fit_offsets=old.fit_offsets,
+    )
+    if old.calibration is None:
+        state["_state"] = fit
+    else:
+        state["_state"] = SplitState(**vars(fit), calibration=old.calibration, offsets=old.offsets)
+
+
+def _target(state: Attributes) -> None:
+    state["time_unit"] = state.pop("unit")
+
+
+def _pipeline(state: Attributes) -> None:
+    if "_last" in state:
+        state["_inner"] = adapted(state.pop("_last").ensemble)
+
+
+def _transformed(state: Attributes) -> None:
+    if "ensemble_" in state:
+        state["_inner"] = adapted(state["ensemble_"])
+
+
+def _trained(state: Attributes) -> None:
+    state["estimator"] = adapted(state["estimator"])
 
 
 def _ensemble(state: Attributes) -> None:
@@ -65,7 +170,16 @@ def _noise(state: Attributes) -> None:
 _STEPS: dict[type, Callable[[Attributes], None]] = {
     BaseEnsemble: _ensemble,
     GivenModels: _scaled,
+    CrossState: _cross_state,
+    FoldCalibration: _folds,
     Noise: _noise,
+    OutOfBag: _bags,
+    OutOfBagCalibration: _out_of_bag,
+    PipelineEnsemble: _pipeline,
+    SplitRegressor: _split_regressor,
+    Target: _target,
+    TrainedEnsemble: _trained,
+    TransformedEnsemble: _transformed,
     SplitCalibration: _split,
 }
 

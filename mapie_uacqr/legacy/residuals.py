@@ -7,13 +7,13 @@ import numpy as np
 
 from ..ensembles.base import refuse_params
 from ..ensembles.forests import trees
-from ..ensembles.forests.base import Placement
-from ..ensembles.forests.leaves import LeafTable
+from ..ensembles.lookup.leaves import LeafTable
+from ..ensembles.lookup.placement import Placement
 from ..ensembles.residuals.given import GivenModels
 from ..ensembles.residuals.noise import Predictions
 from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Bools, Floats, Params, Table
-from ..support.jobs import for_chunks
+from ..support.jobs import Chunks, map_chunks
 
 
 class PointModel(StoredEstimator, stored_as="Format1PointModel"):
@@ -27,12 +27,11 @@ class PointModel(StoredEstimator, stored_as="Format1PointModel"):
 
     def predict(self, X: Floats) -> Floats:
         """Predict in the units of y."""
-        points = np.empty(len(X))
 
-        def fill(rows: slice) -> None:
-            points[rows] = self.model_.predict(np.where(self.empty_, 0.0, X[rows]))
+        def points_of(rows: slice) -> Floats:
+            return self.model_.predict(np.where(self.empty_, 0.0, X[rows]))
 
-        for_chunks(fill, len(X), self.row_cells_)
+        points = map_chunks(points_of, Chunks(len(X), self.row_cells_), out=np.empty(len(X)))
         return np.minimum(points * self.scale_, self.ceiling_)
 
 
@@ -62,6 +61,5 @@ class PlainNoise(Stored, stored_as="Format1Noise"):
         if others.shape[1] > 1:
             deviations = (others - points[:, None]) / scale
             columns += [deviations, deviations.std(axis=1)]
-        return Placement(
-            self.table.leaves(trees.apply(self.forest, np.column_stack(columns))), offsets
-        )
+        leaves = self.table.leaves(trees.apply(self.forest, np.column_stack(columns)))
+        return Placement(self.table, leaves, point=predictions.point, offsets=offsets)

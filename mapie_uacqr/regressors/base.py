@@ -2,11 +2,11 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
-from functools import cache, partial
+from functools import cache
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -18,27 +18,27 @@ from sklearn.linear_model import QuantileRegressor
 
 from ..calibration.cutoffs import bounds_must_be_finite
 from ..conformal.interval_score import interval_score
-from ..conformal.method import listed_quantiles, needs_of
-from ..ensembles.base import position_of
+from ..conformal.needs import listed_quantiles, needs_of
+from ..ensembles.base import QuantileView, position_of
 from ..ensembles.features.table import reading_any_table
 from ..ensembles.forests.ensemble import QuantileForestEnsemble
+from ..ensembles.interface import Ensemble
 from ..ensembles.models.quantiles import kind_of
 from ..ensembles.models.sampling import offsets_among
 from ..ensembles.models.wrappers import core_of
-from ..ensembles.reader import QuantileView
 from ..ensembles.refits.per_quantile import ModelGrid, PerQuantileModels
 from ..ensembles.wrapping import Recipe
 from ..families.base import Rule
 from ..storage.format import Named, StoredEstimator
 from ..support.aliases import Floats, Params, Seed, Table
 from ..support.jobs import draw_seeds
-from ..support.libraries import comes_from
 from ..support.notices import tell
+from ..tables.batch import Batch
 from ..tables.containers import as_table
-from ..tables.labelled import labelled, per_row
+from ..tables.labelled import labelled
 from ..tables.sample import Sample
-from .partitions import by_partition
-from .state import State
+from .checks import Caller
+from .state import BaseState, CrossState, SplitState
 
 _R = TypeVar("_R", bound="BaseRegressor")
 #: The parameters that can hold a score, whose own settings a `snapshot` sees.
@@ -77,14 +77,14 @@ def as_seed(random_state: Seed) -> int | None:
     )
 
 
+def not_fitted(step: str) -> NotFittedError:
+    """Return the error for a step that comes before `fit`."""
+    return NotFittedError(f"Incorrect method order: call fit before calling {step}.")
+
+
 @cache
 def _parameter_names(cls: type) -> list[str]:
     return list(inspect.signature(cls).parameters)
-
-
-def interval_shapes(state: State) -> list[tuple[int, ...]]:
-    """Return the shapes of one row's point and intervals."""
-    return [(), (2, len(state.calibration.method.alphas))]
 
 
 class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
@@ -103,7 +103,7 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
     estimator: Any
     random_state: Seed
     y_range: Any = None
-    _state: State | None = None
+    _state: BaseState | None = None
 
     @abstractmethod
     def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
@@ -114,10 +114,16 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         """Name the method that calibrates, for the error on calls out of order."""
 
     @abstractmethod
-    def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
-        """Predict with every option at its default."""
+    def _calibrated(self, step: str) -> SplitState | CrossState:
+        """Return the state, or raise `_out_of_order` unless the regressor is calibrated."""
 
-    def _recipe(self, X: Table, n_jobs: int | None, verbose: int, bagged: bool = False) -> Recipe:
+    @abstractmethod
+    def _default_intervals(self, X: Table, groups: Any) -> Floats:
+        """Predict intervals with every option at its default."""
+
+    def _recipe(
+        self, X: Table, n_jobs: int | None, verbose: int, *, bagged: bool = False
+    ) -> Recipe:
         rule, alphas = self._settings()
         estimator = self.estimator
         if estimator is None and rule.follows_mapie:
@@ -128,24 +134,36 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         declared = self.quantile_estimator_params.get(type(core_of(estimator)).__name__, {})
         needs = needs_of([rule], alphas, None if kind_of(estimator) else declared.get("alpha_name"))
         return Recipe(
-            estimator, replace(needs, bagged=bagged), as_seed(self.random_state), n_jobs, verbose
+            estimator,
+            replace(needs, bagged=bagged),
+            seed=as_seed(self.random_state),
+            n_jobs=n_jobs,
+            verbose=verbose,
         )
 
     def _offsets(self, sample: Sample) -> Params:
         """Return the per-row fit parameters that `predict` needs too. Warn of those it lacks."""
-        taken, lost = offsets_among(self.estimator, sample)
-        if lost:
+        offsets = offsets_among(self.estimator, sample)
+        if offsets.lost:
             tell(
-                f"The model's predict takes no {' or '.join(lost)}, so its predictions lack that "
-                "offset. Subtract the offset from y instead, and add it to the intervals."
+                f"The model's predict takes no {' or '.join(offsets.lost)}, so its predictions "
+                "lack that offset. Subtract the offset from y instead, and add it to the intervals."
             )
-        return taken
+        return offsets.taken
 
-    def _own_params(self) -> Params:
-        return {name: getattr(self, name, None) for name in _parameter_names(type(self))}
+    def _caller(self) -> Caller:
+        """Describe this regressor to the checks."""
+        attributes = vars(self)
+        settings = {name: attributes.get(name) for name in _parameter_names(type(self))}
+        return Caller(type(self).__name__, settings, self._calibrating_step())
 
     def set_params(self: _R, **params: Any) -> _R:
-        """Set parameters. A fitted model warns until it is fitted or calibrated with them."""
+        """Set parameters. A fitted model warns until it is fitted or calibrated with them.
+
+        Returns
+        -------
+        self
+        """
         super().set_params(**params)
         # A model that was changed inside is still the same object.
         changed = {name.partition("__")[0] for name in params if "__" in name} - set(_SCORES)
@@ -154,50 +172,18 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
             self._state = replace(self._state, settings=settings)
         return self
 
-    def _fitted(self, step: str) -> State:
+    def _fitted(self, step: str) -> BaseState:
         if self._state is None:
-            raise NotFittedError(f"Incorrect method order: call fit before calling {step}.")
+            raise not_fitted(step)
         return self._state
 
-    def _calibrated(self, step: str) -> State:
-        state = self._state
-        if state is None or state.calibration is None:
-            raise NotFittedError(
-                f"Incorrect method order: call {self._calibrating_step()} before calling {step}."
-            )
-        return state
-
-    def _predict(
-        self,
-        state: State,
-        predict: Callable[..., Any],
-        shapes: Any,
-        X: Table,
-        *columns: Any,
-        params: Params | None = None,
-    ) -> Any:
-        """Call `predict` through the state's checks, lazily if `X` is a Dask DataFrame.
-
-        `shapes` is that of one row of its result, or a list of them if it has several.
-        """
-        state.check_settings(self._own_params(), self._calibrating_step())
-        checked = partial(state.call, type(self).__name__, predict)
-        if comes_from(X, "dask"):
-            state.check_offsets(())
-            return by_partition(checked, shapes, X, *columns)
-        X = as_table(X)
-        state.check_offsets(per_row(params or {}, X.shape[0]))
-        return checked(X, *columns)
+    def _out_of_order(self, step: str) -> NotFittedError:
+        return NotFittedError(
+            f"Incorrect method order: call {self._calibrating_step()} before calling {step}."
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
-
-    @property
-    def ensemble_(self) -> Any:
-        """The fitted ensemble."""
-        if (ensemble := self._fitted("ensemble_").ensemble) is None:
-            raise AttributeError("This model has no single ensemble: see ensembles_.")
-        return ensemble
 
     @property
     def n_features_in_(self) -> int:
@@ -219,22 +205,30 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
 
         The shape is (3, n_samples), as in MAPIE, or (3, n_samples, n_levels) for several levels.
         """
-        scores = self._calibrated("conformity_scores_").calibration.scores
-        return (scores[0] if len(scores) == 1 else np.moveaxis(scores, 0, -1)).copy()
+        ends = self._calibrated("conformity_scores_").calibration.scored.scores
+        scores = np.stack([ends.lower, ends.upper, np.maximum(ends.lower, ends.upper)])
+        return scores[..., 0] if scores.shape[-1] == 1 else scores
 
     conformity_scores = conformity_scores_
 
     @property
     def n_calib_samples(self) -> int:
         """The number of calibration rows."""
-        return int(self._calibrated("n_calib_samples").calibration.scores.shape[-1])
+        return sum(self._calibrated("n_calib_samples").calibration.scored.groups.sizes)
 
     def score(self, X: Table, y: ArrayLike, *, groups: Any = None) -> float:
-        """Return minus the mean interval score, averaged over the levels. Higher is better."""
+        """Measure the intervals on labelled rows, for searches such as `GridSearchCV`.
+
+        Returns
+        -------
+        score : float
+            Minus the mean interval score, averaged over the levels. Higher is better.
+        """
         state = self._calibrated("score")
-        alphas, (X, y) = state.calibration.method.alphas, labelled(X, y, state.target.unit)
+        alphas = state.calibration.fitted.alphas
+        X, y = labelled(X, y, state.target.time_unit)
         with bounds_must_be_finite():
-            _, intervals = self._default_intervals(X, groups)
+            intervals = self._default_intervals(X, groups)
         scores = [interval_score(y, intervals[..., [j]], alpha) for j, alpha in enumerate(alphas)]
         return -float(np.mean(scores))
 
@@ -252,15 +246,15 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         state = self._calibrated("decompose_width")
         X = as_table(X)
         with bounds_must_be_finite():
-            _, intervals = self._default_intervals(X, groups)
+            intervals = self._default_intervals(X, groups)
         width = intervals[:, 1] - intervals[:, 0]
-        noise = np.minimum(state.calibration.noise(X), width)
+        noise = np.minimum(state.calibration.noise(Batch(X, state.calibration.params)), width)
         return WidthParts(noise, width - noise)
 
 
-def quantile_models(ensemble: Any, alphas: Sequence[Fraction]) -> list[Any]:
+def quantile_models(fitted: Ensemble, alphas: Sequence[Fraction]) -> list[Any]:
     """Return a model for each of `listed_quantiles`: the ensemble's own, or else views of it."""
-    quantiles = listed_quantiles(alphas)
+    ensemble, quantiles = fitted.as_given, listed_quantiles(alphas)
     if isinstance(ensemble, ModelGrid) and len(ensemble.estimators_) == 1:
         with suppress(ValueError):  # A model of two outputs has no median.
             return [ensemble.estimators_[0][position_of(q, ensemble.quantiles_)] for q in quantiles]

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ..ensembles.models.handling import weighted_sample
 from ..families.base import Rule
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
 from ..support.aliases import Floats, Params, Seed, Table
 from ..support.settings import alphas_from_confidence
-from ..tables.labelled import time_unit
+from ..tables.labelled import time_unit_of
 from ..tables.target import Target
-from .base import interval_shapes, warn_unused
+from .base import warn_unused
+from .checks import rows_to_predict
+from .partitions import by_partition, is_lazy
 from .split_base import SplitRegressor
 
 
@@ -100,14 +102,20 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
 
         `fit_params` go to the estimator's `fit`. Among them, `sample_weight` also reaches the
         last step of a Pipeline.
+
+        Returns
+        -------
+        self
         """
         if self.prefit:
             raise ValueError(
                 "The fit method must be skipped when the prefit parameter is set to True. "
                 "Call conformalize directly."
             )
-        target = Target.of(self.y_range, time_unit(y_train))
-        self._state = self._fit_state(*target.labelled(X_train, y_train), fit_params or {}, target)
+        target = Target.of(self.y_range, time_unit_of(y_train))
+        X, y = target.labelled(X_train, y_train)
+        sample = weighted_sample(self.estimator, X, y, fit_params or {})
+        self._state = self._fit_state(sample, target)
         return self
 
     def conformalize(
@@ -130,10 +138,18 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             Labels. Each group is calibrated alone, and gets the guarantee for itself.
         likelihood_ratio : array-like of shape (n_samples,), default=None
             For a shifted population: its density of X over that of these rows, up to a factor.
+
+        Returns
+        -------
+        self
         """
-        state, params = self._state_to_calibrate(), predict_params or {}
         self._state = self._calibrate(
-            state, X_conformalize, y_conformalize, groups, likelihood_ratio, params
+            self._fit_to_calibrate(),
+            X_conformalize,
+            y_conformalize,
+            predict_params or {},
+            groups=groups,
+            likelihood_ratio=likelihood_ratio,
         )
         return self
 
@@ -169,21 +185,40 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         y_pred : ndarray of shape (n_samples,)
         y_pis : ndarray of shape (n_samples, 2, n_levels)
         """
-        state = self._calibrated("predict_interval")
         warn_unused(minimize_interval_width=minimize_interval_width)
+        if is_lazy(X):
+            columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
+            options = {
+                "allow_infinite_bounds": allow_infinite_bounds,
+                "symmetric_correction": symmetric_correction,
+            }
+            method = ConformalizedQuantileRegressor.predict_interval
+            return by_partition(method, self, X, columns, options)
+        state = self._calibrated("predict_interval")
         if symmetric_correction is None:
-            symmetric_correction = not state.calibration.method.rule.follows_mapie
-        intervals = partial(
-            state.calibration.intervals,
+            symmetric_correction = not state.calibration.fitted.rule.follows_mapie
+        found = state.calibration.predict(
+            rows_to_predict(state, self._caller(), X),
+            groups=groups,
+            ratios=likelihood_ratio,
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
-        return self._predict(state, intervals, interval_shapes(state), X, groups, likelihood_ratio)
+        return state.target.clipped(found.points), state.target.clipped(found.intervals)
 
     def predict(self, X: Table) -> Floats:
-        """Return the point predictions, of shape (n_samples,)."""
-        state = self._calibrated("predict")
-        return self._predict(state, state.calibration.method.points, (), X)
+        """Predict points. For a Dask DataFrame, they are a lazy Dask array.
 
-    def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
-        return self.predict_interval(X, groups=groups)
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,)
+        """
+        if is_lazy(X):
+            return by_partition(ConformalizedQuantileRegressor.predict, self, X, {}, options={})
+        state = self._calibrated("predict")
+        batch = rows_to_predict(state, self._caller(), X)
+        return state.target.clipped(state.calibration.fitted.points(batch))
+
+    def _default_intervals(self, X: Table, groups: Any) -> Floats:
+        _, intervals = self.predict_interval(X, groups=groups)
+        return intervals

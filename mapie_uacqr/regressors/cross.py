@@ -1,49 +1,32 @@
 """The call shape of MAPIE 1.6's cross-conformal CQR."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..conformal.cross.calibration import CrossCalibration
 from ..conformal.cross.fitting import CrossFit
-from ..conformal.cross.folds import Fold, make_folds
-from ..conformal.cross.points import Points
+from ..conformal.cross.folds import Fold, among, make_folds
 from ..ensembles.models.handling import weighted_sample
 from ..ensembles.models.wrappers import has_frozen_model
 from ..families.base import Rule
 from ..scores.methods import as_rule
-from ..support.aliases import Floats, Params, Seed, Table
+from ..support.aliases import Floats, Ints, Params, Seed, Table
 from ..support.compat import mapie_cqr_is_per_side
 from ..support.notices import tell
 from ..support.settings import alphas_from_confidence
-from ..tables.columns import Columns
-from ..tables.labelled import per_row, take_params, time_unit
+from ..tables.labelled import per_row, take_params, time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
-from .base import interval_shapes, warn_unused
+from .base import warn_unused
+from .checks import rows_to_predict, snapshot
 from .cross_base import CrossRegressor
-from .state import State, snapshot
-
-
-@dataclass(frozen=True, kw_only=True)
-class CrossState(State, stored_as="CrossState"):
-    """A fitted cross-conformal regressor."""
-
-    points: Points
-    #: What `symmetric_correction=None` means.
-    symmetric: bool
-
-    def predict(
-        self, X: Table, *, aggregate: str | None, per_side: bool, allow_infinite: bool
-    ) -> tuple[Floats, Floats]:
-        """Return the points and the intervals."""
-        intervals = self.calibration.intervals(X, per_side, allow_infinite)
-        return self.points.predict(X, aggregate), intervals
+from .partitions import by_partition, is_lazy
+from .state import CrossState
 
 
 class CrossConformalizedQuantileRegressor(
@@ -159,6 +142,10 @@ class CrossConformalizedQuantileRegressor(
             Passed to the splitter, such as `GroupKFold`, as in MAPIE.
         fit_params, predict_params : dict, default=None
             Passed to the estimator's `fit` and `predict`.
+
+        Returns
+        -------
+        self
         """
         state = self._new_state(X, y, groups, fit_params or {}, predict_params or {})
         if self._state is not None:
@@ -169,42 +156,21 @@ class CrossConformalizedQuantileRegressor(
         self._state = state
         return self
 
-    def _rows_and_folds(
-        self, data: Sample, groups: Any, params: Params
-    ) -> tuple[Sample, Params, list[Fold] | None]:
-        """Return the rows that count, their predict parameters, and folds unless out of bag."""
-        X, y, weights = data.X, data.y, data.weights
-        is_bagged = isinstance(self.cv, str) and self.cv == "oob"
-        if is_bagged and groups is not None:
-            raise ValueError("cv='oob' cannot keep groups together. Use cv=GroupKFold().")
-        # MAPIE calibrates on the rows of weight zero too.
-        if (
-            weights is None
-            or weights.all()
-            or (self._settings()[0].follows_mapie and not is_bagged)
-        ):
-            return (
-                data,
-                params,
-                None if is_bagged else make_folds(self.cv, X, y, groups, self.random_state),
-            )
-        rows = np.flatnonzero(weights)
-        kept, params = data.take(rows), take_params(params, rows, len(y))
+    def _folds(self, sample: Sample, groups: Any, rows: Ints) -> list[Fold]:
+        """Return folds of the `rows` that count, by their positions among those."""
+        if len(rows) == sample.n_rows:
+            return make_folds(self.cv, sample.X, sample.y, groups, self.random_state)
         if self.cv is None or isinstance(self.cv, str | Integral):
-            return self._rows_and_folds(
-                kept, None if groups is None else np.asarray(groups)[rows], params
-            )
-        folds = make_folds(self.cv, X, y, groups, self.random_state)
-        renumbered = [
-            [rows.searchsorted(part[weights[part] > 0]) for part in fold] for fold in folds
-        ]
-        return kept, params, [(train, test) for train, test in renumbered if len(test)]
+            kept, labels = sample.take(rows), None if groups is None else np.asarray(groups)[rows]
+            return make_folds(self.cv, kept.X, kept.y, labels, self.random_state)
+        # A splitter of the user's may name rows by their positions in the whole table.
+        return among(make_folds(self.cv, sample.X, sample.y, groups, self.random_state), rows)
 
     def _new_state(
         self, X: Table, y: ArrayLike, groups: Any, fit_params: Params, params: Params
     ) -> CrossState:
         rule, alphas = self._settings()
-        target = Target.of(self.y_range, time_unit(y))
+        target = Target.of(self.y_range, time_unit_of(y))
         X, y = target.labelled(X, y)
         if has_frozen_model(self.estimator):
             tell(
@@ -214,36 +180,52 @@ class CrossConformalizedQuantileRegressor(
             )
         sample = weighted_sample(self.estimator, X, y, fit_params)
         params = self._offsets(sample) | params
-        offsets = tuple(per_row(params, len(y)))
-        data, params, folds = self._rows_and_folds(sample, groups, params)
-        workers = (self.n_jobs, self.verbose) if folds is None else (None, 0)
+        is_bagged = isinstance(self.cv, str) and self.cv == "oob"
+        if is_bagged and groups is not None:
+            raise ValueError("cv='oob' cannot keep groups together. Use cv=GroupKFold().")
+
+        rows = np.arange(len(y))
+        # Over folds, MAPIE calibrates on the rows of weight zero too.
+        if sample.weights is not None and (is_bagged or not rule.follows_mapie):
+            rows = np.flatnonzero(sample.weights)
+        if is_bagged:
+            recipe = self._recipe(X, self.n_jobs, self.verbose, bagged=True)
+        else:
+            recipe = self._recipe(X, n_jobs=None, verbose=0)  # The folds have the workers.
         fit = CrossFit(
-            *(data, params, self._recipe(X, *workers, bagged=folds is None), rule, alphas),
+            sample=sample if len(rows) == len(y) else sample.take(rows),
+            predict_params=take_params(params, rows, len(y)),
+            recipe=recipe,
+            rule=rule,
+            alphas=alphas,
+            mode=self.method,
             central_estimator=self.central_estimator,
             fit_central=bool(self.fit_central_estimator),
             n_jobs=self.n_jobs,
         )
-        calibration, points = (
-            fit.out_of_bag(self.method)
-            if folds is None
-            else fit.by_folds(self.method, folds, self.verbose)
-        )
-        reader = calibration.method.reader
+        calibration: CrossCalibration
+        if is_bagged:
+            calibration = fit.out_of_bag()
+        else:
+            calibration = fit.by_folds(self._folds(sample, groups, rows), self.verbose)
         return CrossState(
-            reader.ensemble if points.losses is None else None,
-            Columns.of(X) if reader.backend is None else reader.columns,
-            target,
-            snapshot(self._own_params()),
-            calibration,
-            offsets=offsets,
-            points=points,
+            columns=calibration.fitted.ensemble.fitted_columns,
+            target=target,
+            settings=snapshot(self._caller().settings),
+            calibration=calibration,
+            offsets=tuple(per_row(params, len(y))),
             symmetric=not mapie_cqr_is_per_side(self.conformity_score),
         )
 
     def fit(
         self, X: Table, y: ArrayLike, groups: ArrayLike | None = None, **fit_params: Any
     ) -> "CrossConformalizedQuantileRegressor":
-        """Do what `fit_conformalize` does, for tools such as `GridSearchCV` that call `fit`."""
+        """Do what `fit_conformalize` does, for tools such as `GridSearchCV` that call `fit`.
+
+        Returns
+        -------
+        self
+        """
         self._state = self._new_state(X, y, groups, fit_params, {})
         return self
 
@@ -277,32 +259,53 @@ class CrossConformalizedQuantileRegressor(
         y_pred : ndarray of shape (n_samples,)
         y_pis : ndarray of shape (n_samples, 2, n_levels)
         """
-        state: Any = self._calibrated("predict_interval")
         warn_unused(minimize_interval_width=minimize_interval_width)
-        state.points.check(aggregate_point_predictions)
-        predict = partial(
-            state.predict,
-            aggregate=aggregate_point_predictions,
-            per_side=not (
-                state.symmetric if symmetric_correction is None else symmetric_correction
-            ),
+        if is_lazy(X):
+            options = {
+                "aggregate_point_predictions": aggregate_point_predictions,
+                "allow_infinite_bounds": allow_infinite_bounds,
+                "symmetric_correction": symmetric_correction,
+            }
+            method = CrossConformalizedQuantileRegressor.predict_interval
+            return by_partition(method, self, X, {}, options)
+        state = self._calibrated("predict_interval")
+        if symmetric_correction is None:
+            symmetric_correction = state.symmetric
+        found = state.calibration.predict(
+            rows_to_predict(state, self._caller(), X),
+            aggregate_point_predictions,
+            per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
-        return self._predict(state, predict, interval_shapes(state), X)
+        return state.target.clipped(found.points), state.target.clipped(found.intervals)
 
     def predict(self, X: Table, aggregate_point_predictions: str | None = "auto") -> Floats:
-        """Return the point predictions, of shape (n_samples,)."""
-        state: Any = self._calibrated("predict")
-        state.points.check(aggregate_point_predictions)
-        predict = partial(state.points.predict, aggregate=aggregate_point_predictions)
-        return self._predict(state, predict, (), X)
+        """Predict points, combined as in `predict_interval`.
+
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,)
+        """
+        if is_lazy(X):
+            options = {"aggregate_point_predictions": aggregate_point_predictions}
+            return by_partition(CrossConformalizedQuantileRegressor.predict, self, X, {}, options)
+        state = self._calibrated("predict")
+        batch = rows_to_predict(state, self._caller(), X)
+        points = state.calibration.predict_points(batch, aggregate_point_predictions)
+        return state.target.clipped(points)
 
     def reset(self) -> "CrossConformalizedQuantileRegressor":
-        """Forget the fit."""
+        """Forget the fit.
+
+        Returns
+        -------
+        self
+        """
         self._state = None
         return self
 
-    def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
+    def _default_intervals(self, X: Table, groups: Any) -> Floats:
         if groups is not None:
             raise ValueError("Coverage per group needs ConformalizedQuantileRegressor.")
-        return self.predict_interval(X)
+        _, intervals = self.predict_interval(X)
+        return intervals

@@ -5,16 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from ..conformal.cross.points import CentralModel
 from ..support.aliases import Floats
 from ..support.settings import tails
 from .base import BaseRegressor, quantile_models
+from .state import CrossState
 
 
 class CrossRegressor(BaseRegressor):
     """Each attribute is read from the state, so none can go stale."""
 
     central_estimator: Any
+    _state: CrossState | None = None
+
+    def _calibrated(self, step: str) -> CrossState:
+        if self._state is None:
+            raise self._out_of_order(step)
+        return self._state
 
     @property
     def is_fitted_and_conformalized(self) -> bool:
@@ -24,8 +30,10 @@ class CrossRegressor(BaseRegressor):
     is_fitted = is_conformalized = is_fitted_and_conformalized
 
     def _levels(self) -> dict[str, Fraction]:
-        state = self._state
-        alphas = self._settings()[1] if state is None else state.calibration.method.alphas
+        if self._state is None:
+            _, alphas = self._settings()
+        else:
+            alphas = self._state.calibration.fitted.alphas
         return {str(float(alpha)): alpha for alpha in alphas}
 
     @property
@@ -42,36 +50,42 @@ class CrossRegressor(BaseRegressor):
     @property
     def estimators_(self) -> dict[str, dict[str, list[Any]]]:
         """For each level, the folds' models of its "lower" and its "upper" quantile."""
-        by_level = {
-            key: [quantile_models(e, [a]) for e in self.ensembles_]
-            for key, a in self._levels().items()
-        }
-        return {
-            key: {end: [fold[j] for fold in folds] for j, end in enumerate(("lower", "upper"))}
-            for key, folds in by_level.items()
-        }
+        folds, by_level = self._calibrated("estimators_").calibration.folds, {}
+        for key, alpha in self._levels().items():
+            models: dict[str, list[Any]] = {"lower": [], "upper": []}
+            for fold in folds:
+                lower, upper, _ = quantile_models(fold.ensemble, [alpha])
+                models["lower"].append(lower)
+                models["upper"].append(upper)
+            by_level[key] = models
+        return by_level
 
     @property
     def central_estimators_(self) -> list[Any]:
         """Each fold's model of the median, or its `central_estimator`."""
-        state: Any = self._calibrated("central_estimators_")
-        own = [each.model for each in state.points.models if isinstance(each, CentralModel)]
-        alphas = state.calibration.method.alphas
-        return getattr(state.calibration, "centrals", own) or [
-            quantile_models(e, alphas)[-1] for e in self.ensembles_
-        ]
+        calibration = self._calibrated("central_estimators_").calibration
+        if calibration.centrals:
+            return list(calibration.centrals)
+        return [quantile_models(fold.ensemble, fold.alphas)[-1] for fold in calibration.folds]
 
     @property
     def pinball_losses(self) -> dict[str, list[Floats]]:
         """For each level, each fold's loss at its `quantiles`. Out of bag there are no folds."""
-        losses = getattr(self._calibrated("pinball_losses").calibration, "losses", [])
+        losses = self._calibrated("pinball_losses").calibration.losses
         return {
             key: [fold[[2 * level, 2 * level + 1, -1][: len(quantiles)]] for fold in losses]
             for level, (key, quantiles) in enumerate(self.quantiles.items())
         }
 
     @property
+    def ensemble_(self) -> Any:
+        """The fitted ensemble of all rows, with `method="base"` or `cv="oob"`."""
+        calibration = self._calibrated("ensemble_").calibration
+        if calibration.points.losses is not None:
+            raise AttributeError("This model has no single ensemble: see ensembles_.")
+        return calibration.fitted.ensemble.as_given
+
+    @property
     def ensembles_(self) -> list[Any]:
         """The fitted ensemble of each fold, or the single one with `cv="oob"`."""
-        calibration = self._calibrated("ensembles_").calibration
-        return [m.reader.ensemble for m in getattr(calibration, "folds", [calibration.method])]
+        return [fold.ensemble.as_given for fold in self._calibrated("ensembles_").calibration.folds]

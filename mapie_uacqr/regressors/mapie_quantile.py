@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from fractions import Fraction
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,10 +17,12 @@ from ..scores.methods import as_rule
 from ..support.aliases import Floats, Seed, Table
 from ..support.notices import tell
 from ..support.settings import alphas_from_alpha, check_choice
-from ..tables.labelled import time_unit
+from ..tables.labelled import time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
-from .base import interval_shapes, warn_unused
+from .base import warn_unused
+from .checks import rows_to_predict
+from .partitions import by_partition, is_lazy
 from .split_base import SplitRegressor
 
 
@@ -121,6 +122,10 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             Passed to `train_test_split`. `random_state` defaults to the regressor's.
         **fit_params
             Passed to the estimator's `fit`. An offset such as `base_margin` follows its rows.
+
+        Returns
+        -------
+        self
         """
         rule, _ = self._settings()
         if groups is not None:
@@ -135,16 +140,15 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             return self.conformalize(X, y)
         if (X_calib is None) != (y_calib is None):
             raise ValueError("Pass both X_calib and y_calib, or neither to have X and y split.")
-        target, offsets = Target.of(self.y_range, time_unit(y)), dict[str, Any]()
+        target = Target.of(self.y_range, time_unit_of(y))
         X, y = target.labelled(X, y)
         sample = weighted_sample(
             self.estimator, X, y, fit_params | {"sample_weight": sample_weight}
         )
-        weights = sample.weights
         if y_calib is None:
             rows = np.arange(len(y))
-            if weights is not None and not rule.follows_mapie:
-                rows = np.flatnonzero(weights)
+            if sample.weights is not None and not rule.follows_mapie:
+                rows = np.flatnonzero(sample.weights)
                 stratify = None if stratify is None else np.asarray(stratify)[rows]
             train, calibration = train_test_split(
                 rows,
@@ -153,15 +157,13 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
                 shuffle=shuffle,
                 stratify=stratify,
             )
-            held = Sample(X, y, params=offsets_among(self.estimator, sample).taken).take(
-                calibration
-            )
-            X_calib, y_calib, offsets, sample = held.X, held.y, held.params, sample.take(train)
-        X_calib, y_calib = target.labelled(X_calib, y_calib)  # Fail before the fit, not after it.
-        state = self._fit_state(
-            sample.X, sample.y, sample.params | {"sample_weight": sample.weights}, target
-        )
-        self._state = self._calibrate(state, X_calib, y_calib, None, None, offsets)
+            offsets = offsets_among(self.estimator, sample).taken
+            held_out, sample = Sample(X, y, params=offsets).take(calibration), sample.take(train)
+        else:
+            X_calib, y_calib = target.labelled(X_calib, y_calib)  # Fail before the fit.
+            held_out = Sample(X_calib, y_calib)
+        fit = self._fit_state(sample, target)
+        self._state = self._calibrate(fit, held_out.X, held_out.y, held_out.params)
         return self
 
     def conformalize(
@@ -178,10 +180,14 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
 
         For a shifted population, `likelihood_ratio` is its density of X over that of these rows.
         `kwargs` go to the estimator's `predict`, here and in every later prediction.
+
+        Returns
+        -------
+        self
         """
         warn_unused(sample_weight=sample_weight)
         self._state = self._calibrate(
-            self._state_to_calibrate(), X, y, groups, likelihood_ratio, kwargs
+            self._fit_to_calibrate(), X, y, kwargs, groups=groups, likelihood_ratio=likelihood_ratio
         )
         return self
 
@@ -221,23 +227,22 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         y_pred : ndarray of shape (n_samples,)
         y_pis : ndarray of shape (n_samples, 2, n_levels)
         """
-        state = self._calibrated("predict")
         warn_unused(ensemble=ensemble, optimize_beta=optimize_beta, **{"alpha in predict": alpha})
-        intervals = partial(
-            state.calibration.intervals,
+        if is_lazy(X):
+            columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
+            options = {"allow_infinite_bounds": allow_infinite_bounds, "symmetry": symmetry}
+            method = MapieQuantileRegressor.predict
+            return by_partition(method, self, X, columns, options | predict_params)
+        state = self._calibrated("predict")
+        found = state.calibration.predict(
+            rows_to_predict(state, self._caller(), X, predict_params),
+            groups=groups,
+            ratios=likelihood_ratio,
             per_side=not symmetry,
             allow_infinite=allow_infinite_bounds,
-            params=predict_params,
         )
-        return self._predict(
-            state,
-            intervals,
-            interval_shapes(state),
-            X,
-            groups,
-            likelihood_ratio,
-            params=predict_params,
-        )
+        return state.target.clipped(found.points), state.target.clipped(found.intervals)
 
-    def _default_intervals(self, X: Table, groups: Any) -> tuple[Floats, Floats]:
-        return self.predict(X, groups=groups)
+    def _default_intervals(self, X: Table, groups: Any) -> Floats:
+        _, intervals = self.predict(X, groups=groups)
+        return intervals

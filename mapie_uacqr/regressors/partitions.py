@@ -1,42 +1,56 @@
 """Score a Dask DataFrame lazily, one partition at a time."""
 
 from collections.abc import Callable
+from copy import copy
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from ..support.aliases import Params
 from ..support.libraries import comes_from
 
 
-def _call(predict: Callable[..., Any], *partitions: Any) -> Any:
-    return predict(*partitions)
+def is_lazy(X: Any) -> bool:
+    """Tell whether `X` is a Dask collection."""
+    return comes_from(X, "dask")
 
 
-def by_partition(predict: Callable[..., Any], shapes: Any, X: Any, *columns: Any) -> Any:
-    """Call `predict` on each partition of `X`, and of further `columns` such as the groups.
+def _call(method: Callable[..., Any], regressor: Any, X: Any, own: Params, options: Params) -> Any:
+    return method(regressor, X, **own, **options)
 
-    `shapes` is that of one row of its result, or a list of them if it has several.
+
+def by_partition(
+    method: Callable[..., Any], regressor: Any, X: Any, per_row: Params, options: Params
+) -> Any:
+    """Have a regressor's public `method` predict each partition of `X`, as it is fitted now.
+
+    `per_row` are its arguments with a value for each row, and `options` all others.
     """
     if not hasattr(X, "columns"):
         raise ValueError("Of Dask's collections, X can only be a DataFrame. Convert it to one.")
-    arguments = [X.to_delayed()]
-    for labels in columns:
-        if labels is None or np.isscalar(labels):
-            arguments.append([labels] * X.npartitions)
-        elif comes_from(labels, "dask") and labels.npartitions == X.npartitions:
-            arguments.append(labels.to_delayed())
-        else:
-            raise ValueError(
-                "With a Dask DataFrame, groups must be a Series partitioned like X, and so must "
-                "any other value per row."
-            )
+    lazy = {name: v for name, v in per_row.items() if v is not None and not np.isscalar(v)}
+    if not all(is_lazy(v) and v.npartitions == X.npartitions for v in lazy.values()):
+        raise ValueError(
+            "With a Dask DataFrame, groups must be a Series partitioned like X, and so must "
+            "any other value per row."
+        )
+    options = options | {name: v for name, v in per_row.items() if name not in lazy}
+
+    # A call without rows runs the checks at once, and shows the shapes of the results.
+    no_rows = import_module("dask.dataframe.utils").make_meta
+    empty = _call(method, regressor, no_rows(X), {n: no_rows(v) for n, v in lazy.items()}, options)
+
     delayed = import_module("dask").delayed
-    model = delayed([predict], traverse=False)[0]  # One node, however many partitions use it.
-    parts = [delayed(_call)(model, *each) for each in zip(*arguments, strict=True)]
-    if not isinstance(shapes, list):
-        return _stacked(parts, shapes)
-    return tuple(_stacked([part[j] for part in parts], shape) for j, shape in enumerate(shapes))
+    fitted, shared = delayed([copy(regressor), options], traverse=False, nout=2)  # One node.
+    columns = {name: values.to_delayed() for name, values in lazy.items()}
+    parts = [
+        delayed(_call)(method, fitted, rows, {n: v[at] for n, v in columns.items()}, shared)
+        for at, rows in enumerate(X.to_delayed())
+    ]
+    if isinstance(empty, np.ndarray):
+        return _stacked(parts, empty.shape[1:])
+    return tuple(_stacked([p[j] for p in parts], each.shape[1:]) for j, each in enumerate(empty))
 
 
 def _stacked(parts: list[Any], row_shape: tuple[int, ...]) -> Any:

@@ -4,7 +4,6 @@ import threading
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -14,35 +13,25 @@ from numpy.typing import ArrayLike
 from ..calibration.draws import Draws
 from ..calibration.ratios import as_ratios
 from ..conformal.distribution import predict_cdf, predict_quantiles
-from ..conformal.method import Method, listed_quantiles
+from ..conformal.fitted_rule import FittedRule
+from ..conformal.needs import listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..conformal.trained import prepare_trained
-from ..ensembles.base import BaseEnsemble
-from ..ensembles.models.handling import weighted_sample
 from ..ensembles.prefit import fitted_ensemble
-from ..ensembles.reader import Reader
 from ..support.aliases import Floats, Params, Table
 from ..support.jobs import draw_seeds
-from ..support.notices import tell
 from ..support.settings import exact_quantiles
-from ..tables.columns import Columns
-from ..tables.fingerprints import SeenRows
-from ..tables.labelled import per_row, time_unit
+from ..tables.labelled import per_row, time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
-from .base import BaseRegressor, quantile_models
-from .state import State, snapshot
+from .base import BaseRegressor, not_fitted, quantile_models
+from .checks import rows_to_calibrate, rows_to_predict, rows_to_update, snapshot
+from .partitions import by_partition, is_lazy
+from .state import FitState, SplitState
 
 _S = TypeVar("_S", bound="SplitRegressor")
 #: Updates of one model take turns, so that none is lost. A lock cannot be stored with it.
 _UPDATE_LOCKS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-
-
-def _chances(state: State, X: Table, groups: Any, ratios: Any, y: Any) -> Floats:
-    target = state.target
-    y = target.thresholds(y, X.shape[0])
-    chances = predict_cdf(state.calibration, X, groups, ratios, y)
-    return np.where(y >= target.upper, 1.0, np.where(y < target.lower, 0.0, chances))
 
 
 class SplitRegressor(BaseRegressor):
@@ -51,86 +40,102 @@ class SplitRegressor(BaseRegressor):
     randomized: bool
     n_jobs: int | None
     verbose: int
+    _state: FitState | None = None
 
     @property
     @abstractmethod
     def _is_prefit(self) -> bool: ...
 
-    def _fit_state(self, X: Table, y: Floats, fit_params: Params, target: Target) -> State:
+    def _fitted(self, step: str) -> FitState:
+        if self._state is None:
+            raise not_fitted(step)
+        return self._state
+
+    def _calibrated(self, step: str) -> SplitState:
+        if not isinstance(state := self._state, SplitState):
+            raise self._out_of_order(step)
+        return state
+
+    def _fit_state(self, sample: Sample, target: Target) -> FitState:
         """Fit on validated rows."""
-        recipe = self._recipe(X, self.n_jobs, self.verbose)
-        sample = weighted_sample(self.estimator, X, y, fit_params)
+        recipe = self._recipe(sample.X, self.n_jobs, self.verbose)
         offsets = tuple(self._offsets(sample))
         ensemble = recipe.fit(sample)
-        is_ours = isinstance(ensemble, BaseEnsemble)
-        return State(
-            ensemble,
-            Reader(ensemble).columns if is_ours else Columns.of(X),
-            target,
-            snapshot(self._own_params()),
-            seen=None if is_ours else SeenRows.of(X, y),
+        return FitState(
+            columns=ensemble.fitted_columns,
+            target=target,
+            settings=snapshot(self._caller().settings),
+            ensemble=ensemble,
             fit_offsets=offsets,
+        )
+
+    def _prefit_state(self, X: Table, params: Params, target: Target) -> FitState:
+        """Take the estimator as it is. Some rows of `X` show what it predicts."""
+        rule, alphas = self._settings()
+        caller, quantiles = self._caller(), listed_quantiles(alphas)
+        trained = fitted_ensemble(
+            self.estimator, quantiles, X, params, caller.name, as_in_mapie=rule.follows_mapie
+        )
+        return FitState(
+            columns=trained.fitted_columns,
+            target=target,
+            settings=snapshot(caller.settings),
+            ensemble=trained,
         )
 
     def _calibrate(
         self,
-        state: State | None,
+        fit: FitState | None,
         X: Table,
         y: ArrayLike,
-        groups: Any,
-        likelihood_ratio: ArrayLike | None,
         params: Params,
-    ) -> State:
-        """Calibrate a fitted state, or if it is None the prefit estimator."""
+        *,
+        groups: Any = None,
+        likelihood_ratio: ArrayLike | None = None,
+    ) -> SplitState:
+        """Calibrate a fit, or if it is None the prefit estimator."""
         rule, alphas = self._settings()
-        target = Target.of(self.y_range, time_unit(y) if state is None else state.target.unit)
+        target = Target.of(self.y_range, time_unit_of(y) if fit is None else fit.target.time_unit)
         X, y = target.labelled(X, y)
         ratios = None if likelihood_ratio is None else as_ratios(likelihood_ratio, len(y))
-        settings, params, is_prefit = snapshot(self._own_params()), dict(params), state is None
-        if state is None:
-            trained = fitted_ensemble(
-                self.estimator,
-                listed_quantiles(alphas),
-                X,
-                params,
-                type(self).__name__,
-                as_in_mapie=rule.follows_mapie,
-            )
-            state = State(trained, Reader(trained).columns, target, settings)
-        settings["estimator"] = state.settings.get("estimator")  # Only a fit applies a new one.
-        state.columns.check(X, type(self).__name__)
-        state.check_unseen(X, y)
+        state, caller = fit or self._prefit_state(X, params, target), self._caller()
+        batch = rows_to_calibrate(state, caller, X, y, params)
         offsets = tuple(per_row(params, len(y)))
-        if lacking := [name for name in state.fit_offsets if name not in offsets]:
-            tell(
-                f"The model was fitted with a {' and '.join(lacking)} for each row, and the "
-                "calibration rows have none. Pass theirs to conformalize, or subtract it from y."
-            )
 
         ensemble, columns = state.ensemble, state.columns.completed_by(X)
-        if is_prefit:
-            reader = Reader(ensemble, params, self.n_jobs)
-            ensemble, rule, rows = prepare_trained(
-                reader, rule, alphas, X, y, groups, self.random_state
+        if fit is None:
+            prepared = prepare_trained(
+                ensemble,
+                rule,
+                alphas,
+                batch,
+                y,
+                groups=groups,
+                seed=self.random_state,
+                n_jobs=self.n_jobs,
             )
-            if rows is not None:
-                part = Sample(X, y, ratios, params).take(rows)
-                X, y, ratios, params = part.X, part.y, part.weights, part.params
+            ensemble, rule = prepared.ensemble, prepared.rule
+            if (rows := prepared.rows) is not None:
+                batch, y = batch.take(rows), y[rows]
+                ratios = None if ratios is None else ratios[rows]
                 groups = None if groups is None else np.asarray(groups, dtype=object)[rows]
-                columns = replace(columns, reader=Reader(ensemble).columns.reader)
-        method = Method.on(Reader(ensemble, params, self.n_jobs), rule, alphas, X)
+                columns = replace(columns, reader=ensemble.fitted_columns.reader)
+        fitted = FittedRule.on(ensemble, rule, alphas, batch, self.n_jobs)
         draws = Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None
-        return replace(
-            state,
-            ensemble=ensemble,
+        return SplitState(
             columns=columns,
             target=target,
-            settings=settings,
-            calibration=SplitCalibration.of(method, X, y, groups, draws, ratios),
+            # Only a fit applies a new estimator.
+            settings=snapshot(caller.settings) | {"estimator": state.settings.get("estimator")},
+            ensemble=ensemble,
+            fit_offsets=state.fit_offsets,
+            calibration=SplitCalibration.of(
+                fitted, batch, y, groups=groups, ratios=ratios, draws=draws
+            ),
             offsets=offsets,
         )
 
-    def _state_to_calibrate(self) -> State | None:
+    def _fit_to_calibrate(self) -> FitState | None:
         return None if self._is_prefit else self._fitted("conformalize")
 
     def predict_quantiles(
@@ -142,7 +147,7 @@ class SplitRegressor(BaseRegressor):
         likelihood_ratio: ArrayLike | None = None,
         allow_infinite_bounds: bool = False,
     ) -> Floats:
-        """Return calibrated quantiles, which never cross: shape (n_samples, n_quantiles).
+        """Predict calibrated quantiles, which never cross.
 
         From 0.5 up, the target is at most its quantile q with a chance of at least q. Below 0.5,
         it is at least its quantile with a chance of at least 1 - q.
@@ -156,15 +161,26 @@ class SplitRegressor(BaseRegressor):
             Each row's label and ratio, if `conformalize` had them.
         allow_infinite_bounds : bool, default=False
             Return infinite quantiles instead of raising when calibration rows are too few.
+
+        Returns
+        -------
+        y_quantiles : ndarray of shape (n_samples, n_quantiles)
         """
-        state, wanted = self._calibrated("predict_quantiles"), exact_quantiles(quantiles)
-        predict = partial(
-            predict_quantiles,
+        wanted = exact_quantiles(quantiles)
+        if is_lazy(X):
+            columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
+            options = {"quantiles": wanted, "allow_infinite_bounds": allow_infinite_bounds}
+            return by_partition(SplitRegressor.predict_quantiles, self, X, columns, options)
+        state = self._calibrated("predict_quantiles")
+        found = predict_quantiles(
             state.calibration,
-            quantiles=wanted,
+            rows_to_predict(state, self._caller(), X),
+            wanted,
+            groups=groups,
+            ratios=likelihood_ratio,
             allow_infinite=allow_infinite_bounds,
         )
-        return self._predict(state, predict, (len(wanted),), X, groups, likelihood_ratio)
+        return state.target.clipped(found)
 
     def predict_cdf(
         self,
@@ -174,7 +190,7 @@ class SplitRegressor(BaseRegressor):
         groups: ArrayLike | None = None,
         likelihood_ratio: ArrayLike | None = None,
     ) -> Floats:
-        """Return the calibrated chance that the target is at most `y`: shape (n_samples,).
+        """Predict the calibrated chance that the target is at most `y`.
 
         It is the inverse of `predict_quantiles`, in steps of one calibration row.
 
@@ -184,11 +200,19 @@ class SplitRegressor(BaseRegressor):
         y : float, or array-like of shape (n_samples,)
         groups, likelihood_ratio : array-like of shape (n_samples,), default=None
             Each row's label and ratio, if `conformalize` had them.
+
+        Returns
+        -------
+        chances : ndarray of shape (n_samples,)
         """
+        if is_lazy(X):
+            columns = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
+            return by_partition(SplitRegressor.predict_cdf, self, X, columns, options={})
         state = self._calibrated("predict_cdf")
-        unclipped = replace(state, target=Target())  # These are chances, not targets.
-        predict = partial(_chances, state)
-        return self._predict(unclipped, predict, (), X, groups, likelihood_ratio, y)
+        batch, target = rows_to_predict(state, self._caller(), X), state.target
+        y = target.thresholds(y, batch.n_rows)
+        chances = predict_cdf(state.calibration, batch, y, groups=groups, ratios=likelihood_ratio)
+        return np.where(y >= target.upper, 1.0, np.where(y < target.lower, 0.0, chances))
 
     def update(
         self: _S,
@@ -215,18 +239,23 @@ class SplitRegressor(BaseRegressor):
             How many of the latest scores to keep. None is 500, or 50 / alpha if that is more.
         gamma : float, default=None
             The step for each row. None is alpha / 20. With 0, only the window slides.
+
+        Returns
+        -------
+        self
         """
         with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
             state = self._calibrated("update")
-            state.check_settings(self._own_params(), "conformalize")
-            state.check_offsets(())
             X, y = state.target.labelled(X, y)
-            state.columns.check(X, type(self).__name__)
-            self._state = replace(
-                state,
-                calibration=state.calibration.updated(X, y, groups, window=window, gamma=gamma),
-            )
+            batch = rows_to_update(state, self._caller(), X, y)
+            calibration = state.calibration.updated(batch, y, groups, window=window, gamma=gamma)
+            self._state = replace(state, calibration=calibration)
         return self
+
+    @property
+    def ensemble_(self) -> Any:
+        """The fitted ensemble."""
+        return self._fitted("ensemble_").ensemble.as_given
 
     @property
     def estimators_(self) -> list[Any]:
@@ -236,7 +265,9 @@ class SplitRegressor(BaseRegressor):
         such separate models, these are views of its baseline that have `predict`.
         """
         state = self._fitted("estimators_")
-        alphas = state.calibration.method.alphas if state.calibration else self._settings()[1]
+        if isinstance(state, SplitState):
+            return quantile_models(state.ensemble, state.calibration.fitted.alphas)
+        _, alphas = self._settings()
         return quantile_models(state.ensemble, alphas)
 
     @property

@@ -23,7 +23,12 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
         """Return this method with today's settings, validated, as the engine reads it."""
 
     def get_conformity_scores(self, y: Floats, y_pred: Floats, **kwargs: Any) -> Floats:
-        """Score calibration rows for MAPIE, which passes their features as `X`."""
+        """Score calibration rows for MAPIE, which passes their features as `X`.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples,)
+        """
         return score_rows(
             type(self).__name__, self.rule(), self.ensemble, kwargs.get("X"), y, y_pred
         )
@@ -31,13 +36,24 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
     def predict_set(
         self, X: Table, alpha_np: Floats, **kwargs: Any
     ) -> tuple[Floats, Floats, Floats]:
-        """Return points, lower bounds and upper bounds to MAPIE."""
+        """Predict for MAPIE.
+
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,)
+        lower, upper : ndarrays of shape (n_samples, n_levels)
+        """
         return predict_set(type(self).__name__, X, alpha_np, **kwargs)
 
     get_bounds = predict_set
 
     def get_signed_conformity_scores(self, y: Floats, y_pred: Floats, **kwargs: Any) -> Floats:
-        """Return the scores as they are: a negative one lies inside the baseline interval."""
+        """Score calibration rows. A negative score lies inside the baseline interval.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples,)
+        """
         return self.get_conformity_scores(y, y_pred, **kwargs)
 
     def get_estimation_distribution(

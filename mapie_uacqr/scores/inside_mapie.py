@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from ..conformal.method import Method, listed_quantiles
+from ..conformal.fitted_rule import FittedRule
+from ..conformal.needs import listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..ensembles.base import DEFAULT_QUANTILES
 from ..ensembles.models.wrappers import final_step
 from ..ensembles.prefit import fitted_ensemble
-from ..ensembles.reader import Reader
 from ..families.base import Rule
 from ..storage.format import Named, Stored
 from ..support.aliases import Floats, Table
 from ..support.settings import alphas_from_alpha
-from ..tables.containers import as_table
+from ..tables.batch import Batch
 from ..tables.labelled import labelled
 
 _REMEDY = (
@@ -40,23 +40,21 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         fitted = getattr(final_step(ensemble), "quantiles_", DEFAULT_QUANTILES)
         lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
         self.latest = self._calibrate(alphas_from_alpha(2 * lowest))
-        backend = self.latest.method.reader.backend
-        if backend is not None and backend.seen is not None:
-            backend.seen.check(X, y)
+        if (seen := self.latest.fitted.ensemble.seen_rows) is not None:
+            seen.check(X, y)
+        scores = self.latest.scored.scores
         #: What MAPIE stores: the scores at the widest level that the ensemble was fitted for.
-        self.scores = self.latest.scores[0, 2]
+        self.scores = np.maximum(scores.lower, scores.upper)[:, 0]
 
     def _calibrate(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
-        reader = Reader(
-            fitted_ensemble(self.ensemble, listed_quantiles(alphas), self.X, {}, self.name)
-        )
-        reader.columns.check(self.X, self.name)
-        return SplitCalibration.of(Method.on(reader, self.rule, alphas, self.X), self.X, self.y)
+        ensemble = fitted_ensemble(self.ensemble, listed_quantiles(alphas), self.X, {}, self.name)
+        batch = ensemble.fitted_columns.checked(self.X, self.name)
+        return SplitCalibration.of(FittedRule.on(ensemble, self.rule, alphas, batch), batch, self.y)
 
     def at(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
         """Return the calibration at these levels."""
         calibration = self.latest
-        if calibration.method.alphas != alphas:
+        if calibration.fitted.alphas != alphas:
             calibration = self.latest = self._calibrate(alphas)
         return calibration
 
@@ -84,7 +82,7 @@ def score_rows(name: str, rule: Rule, ensemble: Any, X: Table, y: Floats, y_pred
         raise ValueError(f"Inside MAPIE, the score needs X and {name}(ensemble=...). {_REMEDY}")
     X, y = labelled(X, y)
     rows = CalibrationRows(name, rule, ensemble, X, y)
-    own, y_pred = rows.latest.method.points(X), np.ravel(y_pred)
+    own, y_pred = rows.latest.fitted.points(Batch(X)), np.ravel(y_pred)
     tolerance = 1e-6 * np.abs(own).max()
     if own.shape != y_pred.shape or not np.allclose(own, y_pred, 0, tolerance):
         raise ValueError(
@@ -108,7 +106,7 @@ def predict_set(
     **predict_params: Any,
 ) -> tuple[Floats, Floats, Floats]:
     """Return the points, and the lower and upper bounds of shape (n_rows, n_levels)."""
-    rows = getattr(conformity_scores, "rows", None)
+    rows = conformity_scores.rows if isinstance(conformity_scores, ScoresWithRows) else None
     prefit = isinstance(estimator.cv, str) and estimator.cv == "prefit"
     untouched = rows is not None and np.array_equal(rows.scores, conformity_scores)
     if not prefit or method != "base" or rows is None or not untouched:
@@ -124,8 +122,6 @@ def predict_set(
             "not hold. Use mapie_uacqr.ConformalizedQuantileRegressor."
         )
     calibration = rows.at(alphas_from_alpha(alpha_np))
-    calibration.method.reader.columns.completed_by(rows.X).check(X := as_table(X), name)
-    points, intervals = calibration.intervals(
-        X, None, per_side=False, allow_infinite=allow_infinite_bounds
-    )
-    return points, intervals[:, 0], intervals[:, 1]
+    batch = calibration.fitted.ensemble.fitted_columns.completed_by(rows.X).checked(X, name)
+    found = calibration.predict(batch, allow_infinite=allow_infinite_bounds)
+    return found.points, found.intervals[:, 0], found.intervals[:, 1]

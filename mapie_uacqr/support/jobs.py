@@ -1,9 +1,10 @@
 """Spread work: fits over joblib workers, and chunks of rows over threads."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import sklearn
@@ -77,14 +78,37 @@ def map_threads(job: Callable[[Any], T], items: Iterable[Any], n_threads: int) -
         return _results(pool.map(partial(_carry_out, job, sklearn.get_config()), items))
 
 
-def for_chunks(
-    job: Callable[[slice], None], n_rows: int, cells_per_row: int, n_threads: int = 1
-) -> None:
-    """Call `job` on consecutive slices of rows, small enough to bound the memory in use."""
+class Chunks(NamedTuple):
+    """How to cut rows into consecutive slices that are small enough to bound the memory in use."""
+
+    n_rows: int
+    cells_per_row: int
+    n_threads: int = 1
+
+
+def _put(result: Any, out: Any, rows: slice) -> None:
+    if isinstance(out, np.ndarray):
+        out[rows] = result
+    else:
+        for name, array in vars(out).items():
+            array[rows] = vars(result)[name]
+
+
+def map_chunks(job: Callable[[slice], T], chunks: Chunks, *, out: T) -> T:
+    """Gather what `job` returns for each slice of the rows in `out`, and return that.
+
+    `out` is an array, or a dataclass of arrays, whose first axis runs over the rows.
+    """
+    n_rows = chunks.n_rows
     if n_rows == 0:
-        return
-    n_threads = max(min(n_threads, n_rows // _FEWEST_ROWS_PER_THREAD), 1)
-    most = int(np.clip(_CELLS // (max(cells_per_row, 1) * n_threads), 1, _MOST_ROWS))
-    n_chunks = min(-(-n_rows // (most * n_threads)) * n_threads, n_rows)
-    edges = [n_rows * i // n_chunks for i in range(n_chunks + 1)]
-    map_threads(job, map(slice, edges, edges[1:]), n_threads)
+        return out
+    n_threads = max(min(chunks.n_threads, n_rows // _FEWEST_ROWS_PER_THREAD), 1)
+    most = min(max(_CELLS // (max(chunks.cells_per_row, 1) * n_threads), 1), _MOST_ROWS)
+    n_chunks = min(math.ceil(n_rows / (most * n_threads)) * n_threads, n_rows)
+    slices = [slice(n_rows * i // n_chunks, n_rows * (i + 1) // n_chunks) for i in range(n_chunks)]
+    if n_threads == 1:
+        for rows in slices:
+            _put(job(rows), out, rows)
+    else:
+        map_threads(lambda rows: _put(job(rows), out, rows), slices, n_threads)
+    return out

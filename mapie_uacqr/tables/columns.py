@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..storage.format import Stored
-from ..support.aliases import Table
+from ..support.aliases import Params, Table
 from ..support.notices import tell
+from .batch import Batch
 from .containers import (
     as_floats,
+    as_table,
     column_names,
     holds_numbers,
     is_frame,
@@ -61,13 +63,14 @@ class Columns(Stored, stored_as="Columns"):
         return np.array(self.labels, dtype=object)
 
     def completed_by(self, X: Table) -> "Columns":
-        """Fill in what is unknown from a table that passed `check`."""
+        """Fill in what is unknown from a table that has been `checked`."""
         seen = Columns.of(X)
         types = self.types if self.types or self.reader else seen.types
         return Columns(self.count or seen.count, self.labels or seen.labels, types, self.reader)
 
-    def check(self, X: Table, name: str) -> None:
+    def checked(self, X: Table, name: str, params: Params | None = None) -> Batch:
         """Raise unless `X` has these columns, and warn of changes. `name` is the model's."""
+        X = as_table(X)
         seen = Columns.of(X)
         if self.labels and seen.labels and self.labels != seen.labels:
             raise ValueError(_describe_mismatch(self.labels, seen.labels))
@@ -94,8 +97,8 @@ class Columns(Stored, stored_as="Columns"):
                         f"{column} held {before} at fit, and holds {now} now. The model gets it "
                         "as it is, and may misread it. Convert it back."
                     )
-        if self.reader is not None:
-            self.reader.review(X)
+        parsed = None if self.reader is None else self.reader.review(X)
+        return Batch(X, params or {}, parsed)
 
 
 def _type(column: pd.Series) -> str | None:

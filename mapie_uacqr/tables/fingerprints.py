@@ -11,7 +11,7 @@ from scipy import sparse, stats
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Table
-from ..support.jobs import for_chunks
+from ..support.jobs import Chunks, map_chunks
 from ..support.notices import tell
 from .containers import as_floats, holds_numbers, iter_columns, row_width, take_rows
 from .kinds.base import Cells, is_marked
@@ -85,13 +85,12 @@ def _chunk_keys(X: Table) -> Words:
 
 def row_keys(X: Table) -> Words:
     """Return a hash of each row."""
-    keys = np.empty(X.shape[0], dtype=np.uint64)
 
-    def fill(rows: slice) -> None:
-        keys[rows] = _chunk_keys(take_rows(X, rows))
+    def keys_of(rows: slice) -> Words:
+        return _chunk_keys(take_rows(X, rows))
 
-    for_chunks(fill, len(keys), 2 * row_width(X))
-    return keys
+    chunks = Chunks(X.shape[0], cells_per_row=2 * row_width(X))
+    return map_chunks(keys_of, chunks, out=np.empty(X.shape[0], dtype=np.uint64))
 
 
 def _labelled_keys(X: Table, y: Floats) -> Words:
@@ -118,6 +117,9 @@ class SeenRows(Stored, stored_as="SeenRows"):
         """
         keys = _labelled_keys(X, y)
         keys = keys[keys <= self.keys[-1]]
+        matches = self.keys[self.keys.searchsorted(keys)] == keys
+        if not matches.any():
+            return
         distinct, counts = np.unique(np.concatenate([self.keys, keys]), return_counts=True)
         pairs = distinct[counts == 2]
         across = np.count_nonzero(np.isin(pairs, keys) & np.isin(pairs, self.keys))
@@ -128,7 +130,7 @@ class SeenRows(Stored, stored_as="SeenRows"):
         )
         if no_other_repeats or stats.binom.sf(across - 1, len(pairs), chance) < 1e-5:
             tell(
-                f"About {np.isin(keys, self.keys).mean():.0%} of the calibration rows were "
+                f"About {matches.mean():.0%} of the calibration rows were "
                 "training rows, so the intervals will be too narrow. Calibrate on rows that fit "
                 "has not seen."
             )

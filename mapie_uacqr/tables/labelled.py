@@ -20,6 +20,12 @@ def per_row(params: Params, n_rows: int) -> Params:
     return {name: value for name, value in params.items() if has_rows(value)}
 
 
+def for_all_rows(params: Params, n_rows: int) -> Params:
+    """Return the parameters that do not belong to these rows, and so hold for later ones too."""
+    own = per_row(params, n_rows)
+    return {name: value for name, value in params.items() if name not in own}
+
+
 def take_params(params: Params, rows: slice | Ints, n_rows: int) -> Params:
     """Select the same rows from each parameter that has one entry per row."""
     taken = {name: take_rows(as_table(v), rows) for name, v in per_row(params, n_rows).items()}
@@ -52,31 +58,31 @@ def as_column(values: Any, name: str, n_rows: int, *, finite: bool = True) -> Fl
     return array
 
 
-def time_unit(y: ArrayLike) -> str | None:
+def time_unit_of(y: ArrayLike) -> str | None:
     """Return the dtype of a target of durations or dates, whose numbers count its unit."""
     dtype = np.asarray(y).dtype
     return dtype.name if dtype.kind in "mM" else None
 
 
-def ticks_per(unit: str | None, y: ArrayLike) -> float:
-    """Return the factor that turns the numbers of a target of durations into `unit`."""
-    if unit is None or (given := time_unit(y)) is None:
+def ticks_per(time_unit: str | None, y: ArrayLike) -> float:
+    """Return the factor that turns the numbers of a target of durations into `time_unit`."""
+    if time_unit is None or (given := time_unit_of(y)) is None:
         return 1.0
-    own, wanted = (np.ones(1, name.replace("datetime", "timedelta")) for name in (given, unit))
+    own, wanted = (np.ones(1, name.replace("datetime", "timedelta")) for name in (given, time_unit))
     return float((own / wanted)[0])
 
 
-def labelled(X: Any, y: ArrayLike, unit: str | None = None) -> tuple[Table, Floats]:
+def labelled(X: Any, y: ArrayLike, time_unit: str | None = None) -> tuple[Table, Floats]:
     """Validate features and a single finite target. The target is a float64 copy.
 
-    Durations are counted in `unit`, the `time_unit` of the training targets.
+    Durations are counted in `time_unit`, that of the training targets.
     """
     if y is None:
         raise ValueError("This step requires y to be passed, but the target y is None.")
     X = as_table(X)
     if X.shape[0] == 0:
         raise ValueError(f"Found array with 0 sample(s) (shape={X.shape}). Pass at least one row.")
-    return X, as_column(y, "y", X.shape[0]) * ticks_per(unit, y)
+    return X, as_column(y, "y", X.shape[0]) * ticks_per(time_unit, y)
 
 
 def as_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats | None:

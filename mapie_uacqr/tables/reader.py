@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -46,26 +46,33 @@ class TableReader(Stored, stored_as="TableReader"):
         """Whether every column was of numbers."""
         return all(isinstance(kind, Number) for kind in self.kinds)
 
-    def _readings(self, X: Table) -> list[Reading]:
+    def review(self, X: Table) -> "Parsed | None":
+        """Tell the user what is in doubt in a whole batch, and keep what that had to parse."""
+        if sparse.issparse(X) or (self.only_numbers and holds_numbers(X)):
+            return None
+        names, readings = column_names(X, len(self.kinds)), {}
+        for position, (kind, column) in enumerate(zip(self.kinds, iter_columns(X), strict=False)):
+            is_plain = isinstance(kind, Number) and holds_numbers(column)
+            if isinstance(kind, Labels) or (self.strict and not is_plain):
+                readings[position] = kind.read(column)
+                for doubt in readings[position].doubts:
+                    tell(f"{names[position]} {doubt}")
+        return Parsed(self, readings)
+
+    def _readings(self, X: Table, parsed: "Parsed | None") -> list[Reading]:
         X = _dense(X, self.kept)
         if self.only_numbers and holds_numbers(X):
             return [Reading(_numbers(X))]
-        return [kind.read(column) for kind, column in zip(self.kinds, iter_columns(X), strict=True)]
+        known = parsed.readings if parsed is not None and parsed.reader is self else {}
+        return [
+            known[position] if position in known else kind.read(column)
+            for position, (kind, column) in enumerate(zip(self.kinds, iter_columns(X), strict=True))
+        ]
 
-    def review(self, X: Table) -> None:
-        """Tell the user what is in doubt in a whole batch. `read` is silent: it gets chunks."""
-        if sparse.issparse(X) or (self.only_numbers and holds_numbers(X)):
-            return
-        names = column_names(X, len(self.kinds))
-        for name, kind, column in zip(names, self.kinds, iter_columns(X), strict=False):
-            if self.strict or isinstance(kind, Labels):
-                for doubt in kind.read(column).doubts:
-                    tell(f"{name} {doubt}")
-
-    def read(self, X: Table) -> tuple[Floats, list[Ints]]:
-        """Return the numbers, with NaN for missing values, and the codes of each label column."""
-        found = self._readings(X)
-        numbers = np.ascontiguousarray(np.hstack([reading.numbers for reading in found]))
+    def read(self, X: Table, parsed: "Parsed | None" = None) -> "Content":
+        """Read rows in silence, as they may be a chunk. What is `parsed` is not parsed again."""
+        found = self._readings(X, parsed)
+        numbers = np.ascontiguousarray(np.hstack([each.numbers for each in found], dtype=float))
         if (infinite := np.isinf(numbers)).any():
             if self.strict:
                 widths = [reading.numbers.shape[1] for reading in found]
@@ -77,7 +84,28 @@ class TableReader(Stored, stored_as="TableReader"):
                     f"{name} of X contains infinity. Replace it by a number, or by NaN if missing."
                 )
             numbers[infinite] = np.nan
-        return numbers, [reading.codes for reading in found if reading.codes is not None]
+        return Content(numbers, [each.codes for each in found if each.codes is not None])
+
+
+class Content(NamedTuple):
+    """What a table holds."""
+
+    #: Shape (n_rows, n_numbers), with NaN for missing values.
+    numbers: Floats
+    #: The codes of each column of labels.
+    labels: list[Ints]
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """Some columns of a batch, by position, as one reader has read them."""
+
+    reader: TableReader
+    readings: dict[int, Reading]
+
+    def take(self, rows: slice | Ints) -> "Parsed":
+        """Select rows."""
+        return Parsed(self.reader, {at: each.take(rows) for at, each in self.readings.items()})
 
 
 def _dense(X: Table, kept: Ints | None) -> Table:

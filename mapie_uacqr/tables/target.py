@@ -19,11 +19,11 @@ class Target(Stored, stored_as="Target"):
 
     lower: float = -math.inf
     upper: float = math.inf
-    #: The `time_unit` of the training targets.
-    unit: str | None = None
+    #: That of the training targets, if they are durations or dates.
+    time_unit: str | None = None
 
     @classmethod
-    def of(cls, y_range: Any, unit: str | None) -> "Target":
+    def of(cls, y_range: Any, time_unit: str | None) -> "Target":
         """Validate the setting `y_range`."""
         ends = (None, None) if y_range is None else y_range
         if isinstance(ends, list | tuple | np.ndarray) and np.shape(ends) == (2,):
@@ -32,7 +32,7 @@ class Target(Stored, stored_as="Target"):
                 for sign, end in zip((-1, 1), ends, strict=True)
             )
             if isinstance(lower, Real) and isinstance(upper, Real) and lower < upper:
-                return cls(float(lower), float(upper), unit)
+                return cls(float(lower), float(upper), time_unit)
         raise ValueError(
             f"Invalid y_range: {y_range!r}. Pass (lower, upper) with lower < upper, and None for "
             "an open end, as in (0, None)."
@@ -40,7 +40,7 @@ class Target(Stored, stored_as="Target"):
 
     def labelled(self, X: Any, y: ArrayLike) -> tuple[Table, Floats]:
         """Validate features and a target, which must lie in the range."""
-        X, y = labelled(X, y, self.unit)
+        X, y = labelled(X, y, self.time_unit)
         if len(outside := np.flatnonzero((y < self.lower) | (y > self.upper))):
             raise ValueError(
                 f"y is outside y_range=({self.lower:g}, {self.upper:g}) in {len(outside)} row(s), "
@@ -52,7 +52,7 @@ class Target(Stored, stored_as="Target"):
     def thresholds(self, y: ArrayLike, n_rows: int) -> Floats:
         """Validate one value of the target, or one for each row. Infinity will do too."""
         values = np.full(n_rows, y) if np.ndim(y) == 0 else y
-        return as_column(values, "y", n_rows, finite=False) * ticks_per(self.unit, values)
+        return as_column(values, "y", n_rows, finite=False) * ticks_per(self.time_unit, values)
 
     def clipped(self, values: Floats) -> Floats:
         """Move predictions into the range, in place."""

@@ -18,6 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 import mapie_uacqr
 from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
     CrossConformalizedQuantileRegressor,
     MapieQuantileRegressor,
     QuantileForestEnsemble,
@@ -28,6 +29,7 @@ from mapie_uacqr import (
 from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
 from mapie_uacqr.storage import format as storage
+from tests.ensembles.test_protocol import Own
 from tests.helpers import (
     DATA,
     ENSEMBLES,
@@ -133,6 +135,7 @@ def losses():
     )
 
 
+@pytest.fixture(scope="module")
 def everything(models):
     frames = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
     estimators = [
@@ -154,22 +157,24 @@ def everything(models):
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],
         named,
+        calibrated(Own()),
+        ConformalizedQuantileRegressor(Overriding(forest())).fit(DATA.X, DATA.y),
         calibrated(boosting(), "cqr", frames),
         split(FITTED, UACQRPScore(ensemble=FITTED)),
     )
 
 
-def test_the_layout_is_that_of_the_format_version(models):
+def test_the_layout_is_that_of_the_format_version(everything):
     """If this fails, pickles that users hold may no longer load: see docs/extending.md."""
-    found, pinned = layout_of(everything(models)), json.loads(LAYOUT.read_text())
+    found, pinned = layout_of(everything), json.loads(LAYOUT.read_text())
     assert found == {name: pinned.get(name) for name in found}
     current = {name for name, cls in storage._classes.items() if ".legacy." not in cls.__module__}
     assert not current - set(pinned)
     assert set(pinned) - set(found) <= (set() if HAS_TORCH else NEURAL)
 
 
-def test_the_only_import_path_is_that_of_the_entry_points(models):
-    stored = pickle.dumps(everything(models))
+def test_the_only_import_path_is_that_of_the_entry_points(everything):
+    stored = pickle.dumps(everything)
     assert set(re.findall(rb"mapie_uacqr[a-z_.]*", stored)) == {b"mapie_uacqr._storage"}
 
 
@@ -183,6 +188,11 @@ def test_a_score_class_and_a_users_subclass_in_every_protocol(protocol):
 
 class Subclass(QuantileForestEnsemble):
     pass
+
+
+class Overriding(QuantileForestEnsemble):
+    def predict(self, X):
+        return super().predict(X) + 1
 
 
 @pytest.mark.parametrize(

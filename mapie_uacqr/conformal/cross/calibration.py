@@ -11,182 +11,215 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...calibration.cutoffs import SortedScores, conformal_rank, require_rows
-from ...ensembles.base import cells_per_row
+from ...calibration.cutoffs import conformal_rank, require_rows
+from ...calibration.level import Cutoff
 from ...ensembles.forests.out_of_bag import OutOfBag
-from ...estimates.requests import mean_of
+from ...estimates.ends import Ends
+from ...estimates.requests import POINTS, Request, mean_of
 from ...families.kth_bound import KthBound
-from ...families.sides import Family, Side, are_crossed, as_intervals
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints, Table
-from ...support.jobs import for_chunks
+from ...families.sides import Family, Side
+from ...support.aliases import Bools, Floats, Ints
+from ...support.jobs import Chunks, map_chunks
 from ...support.search import last_admitted
-from ...tables.containers import take_rows
-from ..method import Method, sides
+from ...tables.batch import Batch
+from ..base import Calibration, Prediction
+from ..fitted_rule import FittedRule
+from .points import Points
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _End:
     """One end of one level."""
 
     level: int
-    #: Which row of the level's scores calibrates it.
-    scores: int
-    #: The conformal rank among those scores.
+    is_upper: bool
+    #: The training rows' scores that calibrate it, the conformal rank among them, and that score.
+    scores: Floats
     rank: int
     cutoff: float
-    is_upper: bool
+
+    @classmethod
+    def of(cls, level: int, scores: Floats, cutoff: Cutoff, *, is_upper: bool) -> "_End":
+        rank = conformal_rank(len(scores), cutoff.share)
+        return cls(level, is_upper, scores, rank, float(cutoff.scores.cutoff(cutoff.share)))
 
     def side(self, families: Sequence[Family]) -> Side:
         return families[self.level].upper if self.is_upper else families[self.level].lower
 
 
-@dataclass(frozen=True)
-class CrossCalibration(Stored, ABC):
-    """The scores of all training rows, each under a model that never saw it."""
+class _Bounds(NamedTuple):
+    """What the models give for one chunk."""
 
+    #: Each end's bounds, the lower ones negated.
+    by_end: dict[_End, Floats]
+    #: The families of any one model, and the points of each if they were asked for.
+    families: list[Family]
+    points: list[Floats]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossCalibration(Calibration, ABC):
+    """The scores of all training rows, each under a model that never saw it.
+
+    `fitted` is on the model of all rows, if there is one, and otherwise on the first fold's.
+    """
+
+    #: "plus", "minmax" or "base": what MAPIE's class calls its method.
     mode: str
-    #: The method on the model of all rows, if there is one, and otherwise on the first fold's.
-    method: Method
-    #: Shape (n_levels, 3, n_rows).
-    scores: Floats
+    points: Points
+    #: The rule on each fold's model. Out of bag, the one model stands for them.
+    folds: list[FittedRule]
+    #: Each fold's separate model for the points, if the user gave one.
+    centrals: list[Any]
+    #: Each fold's pinball loss at each of `listed_quantiles`: NaN where it is not known.
+    losses: Floats
 
     @property
-    @abstractmethod
-    def methods(self) -> Sequence[Method]:
-        """The models that a prediction reads."""
+    def _models(self) -> list[FittedRule]:
+        """Those that a prediction reads."""
+        return [self.fitted] if self.mode == "base" else self.folds
 
     @abstractmethod
-    def _bounds(self, X: Table, ends: list[_End]) -> tuple[list[Floats], list[Family]]:
-        """Return each end's bounds for a chunk, the lower ones negated, and some families."""
+    def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
+        """Run the models on one chunk."""
 
-    def noise(self, X: Table) -> Floats:
+    @cached_property
+    def _per_side(self) -> list[Ends[_End]]:
+        return [
+            Ends(
+                lower=_End.of(at, level.scores.lower, level.per_side.lower, is_upper=False),
+                upper=_End.of(at, level.scores.upper, level.per_side.upper, is_upper=True),
+            )
+            for at, level in enumerate(self.scored.levels(0))
+        ]
+
+    @cached_property
+    def _joint(self) -> list[Ends[_End]]:
+        return [
+            Ends(
+                lower=_End.of(at, level.larger, level.joint.lower, is_upper=False),
+                upper=_End.of(at, level.larger, level.joint.upper, is_upper=True),
+            )
+            for at, level in enumerate(self.scored.levels(0))
+        ]
+
+    def _chunks(self, batch: Batch, request: Request) -> Chunks:
+        one = self.fitted.chunks(batch, request)
+        return one._replace(cells_per_row=len(self._models) * one.cells_per_row)
+
+    def noise(self, batch: Batch) -> Floats:
         """Return the width that the models themselves put down to noise."""
-        return reduce(np.add, (method.noise(X) for method in self.methods)) / len(self.methods)
+        return reduce(np.add, (model.noise(batch) for model in self._models)) / len(self._models)
 
-    def intervals(self, X: Table, per_side: bool, allow_infinite: bool) -> Floats:
-        """Return shape (n_rows, 2, n_levels)."""
-        method, n_scores = self.method, self.scores.shape[-1]
+    def predict_points(self, batch: Batch, aggregate: str | None) -> Floats:
+        """Return the models' combined points."""
+        self.points.check(aggregate)
+
+        def points_of(rows: slice) -> Floats:
+            part = batch.take(rows)
+            by_model = self.points.of_centrals(part)
+            if not by_model:
+                by_model = [each.ensemble.estimate(part, POINTS).points for each in self._models]
+            return self.points.combined(by_model, aggregate)
+
+        return map_chunks(points_of, self._chunks(batch, POINTS), out=np.empty(batch.n_rows))
+
+    def predict(
+        self, batch: Batch, aggregate: str | None, *, per_side: bool, allow_infinite: bool
+    ) -> Prediction:
+        """Return the points and the intervals, from one pass over each model."""
+        self.points.check(aggregate)
         if not allow_infinite:
-            require_rows(min(method.alphas), per_side, n_scores)
-        ends = []
-        for level, alpha in enumerate(method.alphas):
-            *which, share = sides(alpha, per_side)
-            rank = conformal_rank(n_scores, share)
-            for is_upper, row in enumerate(which):
-                cutoff = float(SortedScores.of(self.scores[level, row]).cutoff(share))
-                ends.append(_End(level, row, rank, cutoff, bool(is_upper)))
-        intervals, collapsed = method.empty_intervals(X.shape[0]), np.zeros(X.shape[0], dtype=bool)
+            require_rows(min(self.fitted.alphas), per_side, len(self.scored.codes))
+        levels = self._per_side if per_side else self._joint
+        ends = [end for level in levels for end in (level.lower, level.upper)]
+        request = self.fitted.request if self.points.centrals else self.fitted.request | POINTS
 
-        def fill(rows: slice) -> None:
-            bounds, families = self._bounds(take_rows(X, rows), ends)
-            for level, family in enumerate(families):
-                lower, upper = 0.0 - bounds[2 * level], bounds[2 * level + 1]
-                intervals[rows, :, level] = as_intervals(lower, upper, family.centre)
-                collapsed[rows] |= are_crossed(lower, upper)
+        def prediction_of(rows: slice) -> Prediction:
+            part = batch.take(rows)
+            found = self._bounds(part, ends, request)
+            bounds = [
+                Ends(0.0 - found.by_end[level.lower], found.by_end[level.upper]) for level in levels
+            ]
+            points = self.points.combined(found.points or self.points.of_centrals(part), aggregate)
+            return Prediction.of(points, bounds, found.families)
 
-        cells = len(self.methods) * cells_per_row(X, method.request, method.reader.n_members)
-        for_chunks(fill, X.shape[0], cells, method.reader.n_threads)
-        return method.finish(intervals, collapsed)
+        empty = Prediction.empty(batch.n_rows, len(levels))
+        return self._finished(map_chunks(prediction_of, self._chunks(batch, request), out=empty))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
     """A model for each fold."""
 
-    folds: list[Method]
     #: The folds that hold out the same rows, and those rows. The mean of their estimates is the
     #: rows' model. With a usual splitter, that is one fold each.
     teams: list[tuple[int, ...]]
     held_out: list[Ints]
-    #: Each fold's pinball loss at each of `listed_quantiles`: NaN where it is not known.
-    losses: Floats
-    #: Each fold's separate model for the points, if the user gave one.
-    centrals: list[Any]
-
-    @property
-    def methods(self) -> Sequence[Method]:
-        return [self.method] if self.mode == "base" else self.folds
 
     @cached_property
-    def _sorted_scores(self) -> list[Floats]:
-        return [np.sort(self.scores[..., rows], axis=-1) for rows in self.held_out]
+    def _sorted_by_team(self) -> dict[_End, list[Floats]]:
+        return {}
 
-    def _bounds(self, X: Table, ends: list[_End]) -> tuple[list[Floats], list[Family]]:
-        each = [m.reader.read(X, m.request) for m in self.methods]
+    def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
+        models = self._models
+        each = [model.ensemble.estimate(batch, request) for model in models]
         teams = self.teams if self.mode == "plus" else [(fold,) for fold in range(len(each))]
-        families = [self.methods[t[0]].families(mean_of([each[fold] for fold in t])) for t in teams]
-        bounds = []
+        families = [models[min(team)].families(mean_of([each[f] for f in team])) for team in teams]
+        bounds = {}
         for end in ends:
-            fold_sides = [end.side(each) for each in families]
-            at_cutoff = np.array([s.bound(np.full(X.shape[0], end.cutoff)) for s in fold_sides])
-            widest = at_cutoff.max(axis=0)
-            if self.mode == "plus" and end.rank <= self.scores.shape[-1]:
-                widest = self._plus(fold_sides, end, at_cutoff.min(axis=0), widest)
-            bounds.append(widest)
-        return bounds, families[0]
+            sides = [end.side(of_team) for of_team in families]
+            at_cutoff = np.array([side.bound(np.full(batch.n_rows, end.cutoff)) for side in sides])
+            bounds[end] = at_cutoff.max(axis=0)
+            if self.mode == "plus" and end.rank <= len(end.scores):
+                bounds[end] = self._plus(sides, end, low=at_cutoff.min(axis=0), high=bounds[end])
+        points = [estimates.points for estimates in each] if request.point else []
+        return _Bounds(bounds, families[0], points)
 
-    def _plus(self, fold_sides: list[Side], end: _End, low: Floats, high: Floats) -> Floats:
+    def _plus(self, sides: list[Side], end: _End, *, low: Floats, high: Floats) -> Floats:
         """Find the k-th smallest of the n bounds, without computing them.
 
         Row i's bound falls short of y exactly when its model scores y above r_i. So the k-th
         smallest is the largest y that fewer than k rows fall short of.
         """
-        scores = [fold[end.level, end.scores] for fold in self._sorted_scores]
+        if end not in self._sorted_by_team:
+            self._sorted_by_team[end] = [np.sort(end.scores[rows]) for rows in self.held_out]
 
-        def admits(y: Floats) -> np.ndarray:
-            pairs = zip(scores, fold_sides, strict=True)
+        def admits(y: Floats) -> Bools:
+            pairs = zip(self._sorted_by_team[end], sides, strict=True)
             return np.sum([r.searchsorted(side.score(y)) for r, side in pairs], axis=0) < end.rank
 
         return last_admitted(admits, low, np.nextafter(high, np.inf))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
     """One bagged model. A training row's own model is the trees that did not draw it."""
 
     bags: OutOfBag
 
-    @classmethod
-    def of(cls, mode: str, method: Method, X: Table, y: Floats) -> "OutOfBagCalibration":
-        """Score the rows that `method`'s ensemble was fitted on."""
-        reader = method.reader
-        bags = OutOfBag(reader.ensemble, len(y))
-        scores = np.empty((len(method.alphas), 3, len(bags.rows)))
+    def _finder(self, end: _End, n_rows: int) -> KthBound:
+        if self.mode == "plus":
+            return KthBound(end.scores, end.rank, n_calls=n_rows)
+        return KthBound(np.full(len(end.scores), end.cutoff), len(end.scores), n_calls=n_rows)
 
-        def fill(part: slice) -> None:
-            estimates = bags.own(X, part, method.request, reader.params)
-            scores[..., part] = method.scores_of(estimates, y[bags.rows[part]])
-
-        cells = cells_per_row(X, method.request, reader.n_members)
-        for_chunks(fill, len(bags.rows), cells, reader.n_threads)
-        return cls(mode, method.without_rows(len(y)), scores, bags)
-
-    @property
-    def methods(self) -> Sequence[Method]:
-        return [self.method]
-
-    def _bounds(self, X: Table, ends: list[_End]) -> tuple[list[Floats], list[Family]]:
-        method, placement = self.method, self.bags.place(X, self.method.reader.params)
-        whole = method.families(self.bags.whole(placement, method.request))
+    def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
+        fitted = self.fitted
+        placement = fitted.ensemble.place(batch, with_point=request.point)
+        estimates = placement.estimates(request).checked(fitted.ensemble.as_given)
+        whole, points = fitted.families(estimates), [estimates.points] if request.point else []
         if self.mode == "base":
-            return [end.side(whole).bound(np.full(X.shape[0], end.cutoff)) for end in ends], whole
+            bounds = {end: end.side(whole).bound(np.full(batch.n_rows, end.cutoff)) for end in ends}
+            return _Bounds(bounds, whole, points)
 
-        n_rows, n_scores = X.shape[0], self.scores.shape[-1]
-        finders = [
-            KthBound(self.scores[end.level, end.scores], end.rank, n_rows)
-            if self.mode == "plus"
-            else KthBound(np.full(n_scores, end.cutoff), n_scores, n_rows)
-            for end in ends
-        ]
-        bounds = np.empty((len(ends), n_rows))
-        for row, estimates in enumerate(self.bags.each(placement, method.request)):
-            families = method.families(estimates)
-            bounds[:, row] = [
-                find(end.side(families)) for find, end in zip(finders, ends, strict=True)
-            ]
-        return list(bounds), whole
+        finders = {end: self._finder(end, batch.n_rows) for end in ends}
+        bounds = {end: np.empty(batch.n_rows) for end in ends}
+        for row, by_training_row in enumerate(self.bags.each(placement, request)):
+            families = fitted.families(by_training_row)
+            for end, find in finders.items():
+                bounds[end][row] = find(end.side(families))
+        return _Bounds(bounds, whole, points)

@@ -1,146 +1,194 @@
 """Fit the models of a cross-conformal regressor, and score each row without its own target."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...ensembles.base import cells_per_row
+from ...calibration.groups import Groups
+from ...calibration.scored import ScoredRows
+from ...ensembles.forests.out_of_bag import OutOfBag
 from ...ensembles.models.copies import unfitted_copy
 from ...ensembles.models.handling import fit_model
+from ...ensembles.models.outputs import predict_column
 from ...ensembles.models.sampling import fit_on_rows
-from ...ensembles.reader import Reader
 from ...ensembles.wrapping import Recipe
-from ...estimates.requests import Estimates, Request, mean_of
+from ...estimates.ends import Ends
+from ...estimates.requests import mean_of
 from ...estimates.unit import unit_of
 from ...families.base import Rule
 from ...support.aliases import Floats, Ints, Params
-from ...support.jobs import for_chunks, run_jobs
+from ...support.jobs import map_chunks, run_jobs
+from ...tables.batch import Batch
 from ...tables.containers import take_rows
-from ...tables.labelled import take_params
+from ...tables.labelled import for_all_rows
 from ...tables.sample import Sample
-from ..method import Method, listed_quantiles
+from ..fitted_rule import FittedRule
+from ..needs import listed_quantiles
 from .calibration import FoldCalibration, OutOfBagCalibration
 from .folds import Fold, teams_of
-from .points import CentralModel, Points, PointSource
+from .points import Points
+
+
+class _Models(NamedTuple):
+    fitted: FittedRule
+    #: The user's separate model for the points, in a list that may be empty.
+    centrals: list[Any]
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    """Rows under a model that has not seen them."""
+
+    lower_scores: Floats
+    upper_scores: Floats
+    #: The estimates of `listed_quantiles` but the median: NaN for those that the rule lacks.
+    quantiles: Floats
 
 
 class _FittedFold(NamedTuple):
-    method: Method
-    central: PointSource
-    #: Of the held-out rows: shape (n_levels, 3, n_rows).
-    scores: Floats
+    models: _Models
+    held_out: _HeldOut
     #: The pinball loss at each of `listed_quantiles`.
     losses: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CrossFit:
     """The rows and settings of one `fit_conformalize`."""
 
-    data: Sample
+    sample: Sample
     predict_params: Params
     recipe: Recipe
     rule: Rule
     alphas: tuple[Fraction, ...]
+    mode: str
     central_estimator: Any
     fit_central: bool
     n_jobs: int | None
 
-    def _fit(self, sample: Sample) -> tuple[Method, PointSource]:
-        """Return the method and the point model of some rows, as they are to be stored."""
-        reader = Reader(self.recipe.fit(sample), self.predict_params, self.n_jobs)
-        method = Method(
-            self.rule, self.alphas, reader, reader.unit or unit_of(sample.y.min(), sample.y.max())
+    @property
+    def _batch(self) -> Batch:
+        return Batch(self.sample.X, self.predict_params)
+
+    @property
+    def _later_params(self) -> Params:
+        return for_all_rows(self.predict_params, self.sample.n_rows)
+
+    def _fit(self, sample: Sample) -> _Models:
+        ensemble = self.recipe.fit(sample)
+        fitted = FittedRule(
+            rule=self.rule,
+            alphas=self.alphas,
+            ensemble=ensemble,
+            unit=ensemble.y_unit or unit_of(sample.y.min(), sample.y.max()),
+            n_jobs=self.n_jobs,
         )
-        method = method.checked().without_rows(len(self.data.y))
-        if (central := self.central_estimator) is None:
-            return method, method
+        if self.central_estimator is None:
+            return _Models(fitted, [])
+        if not self.fit_central:
+            return _Models(fitted, [self.central_estimator])
+        return _Models(fitted, [fit_model(unfitted_copy(self.central_estimator), sample)])
+
+    def _points(self, models: _Models, rows: Ints) -> Floats:
         if self.fit_central:
-            central = fit_model(unfitted_copy(central), sample)
-        return method, CentralModel(central, method.reader.params)
+            for central in models.centrals:  # It must take these rows too.
+                predict_column(central, take_rows(self.sample.X, rows), self._later_params)
+        return models.fitted.points(self._batch.take(rows))
 
-    def _read(self, method: Method, rows: Ints, request: Request) -> Estimates:
-        return method.with_params(self.predict_params).reader.read_rows(self.data.X, rows, request)
-
-    def _in_chunks(self, method: Method, n_rows: int, job: Callable[[slice], None]) -> None:
-        cells = cells_per_row(self.data.X, method.request, method.reader.n_members)
-        for_chunks(job, n_rows, cells, method.reader.n_threads)
-
-    def _points(self, fitted: tuple[Method, PointSource], rows: Ints) -> Floats:
-        method, central = fitted
-        if central is not method and self.fit_central:
-            central.points(take_rows(self.data.X, rows))  # It must take these rows too.
-        params = take_params(self.predict_params, rows, len(self.data.y))
-        return method.with_params(params).points(take_rows(self.data.X, rows))
-
-    def _fit_fold(self, train: Ints, test: Ints) -> _FittedFold:
-        (method, central), others = fit_on_rows(self._fit, self._points, self.data, train)
-        y, quantiles = self.data.y[test], listed_quantiles(self.alphas)
-        scores, estimated = (
-            np.empty((len(self.alphas), 3, len(y))),
-            np.full((len(y), len(quantiles)), np.nan),
-        )
-        estimated[:, -1] = others[
-            np.setdiff1d(np.arange(len(self.data.y)), train).searchsorted(test)
-        ]
-
-        def fill(part: slice) -> None:
-            estimates = self._read(method, test[part], method.request)
-            scores[..., part] = method.scores_of(estimates, y[part])
-            for column, quantile in enumerate(quantiles[:-1]):
-                if quantile in method.request.quantiles:
-                    estimated[part, column] = estimates.in_units_of_y(estimates.typical(quantile))
-
-        self._in_chunks(method, len(test), fill)
-        errors = y[:, None] - estimated
-        losses = (errors * (np.array(quantiles) - (errors < 0))).mean(axis=0)
-        return _FittedFold(method, central, scores, losses)
-
-    def _team_scores(self, methods: list[Method], rows: Ints) -> Floats:
+    def _held_out(self, team: list[FittedRule], rows: Ints) -> _HeldOut:
         """Score rows by the mean estimates of the models that held them out."""
-        scores = np.empty((len(self.alphas), 3, len(rows)))
+        first, batch, y = team[0], self._batch.take(rows), self.sample.y[rows]
+        quantiles = listed_quantiles(self.alphas)[:-1]
 
-        def fill(part: slice) -> None:
-            estimates = mean_of([self._read(each, rows[part], each.request) for each in methods])
-            scores[..., part] = methods[0].scores_of(estimates, self.data.y[rows[part]])
+        def held_out_of(part: slice) -> _HeldOut:
+            chunk = batch.take(part)
+            estimates = mean_of([each.ensemble.estimate(chunk, each.request) for each in team])
+            scores = first.scores_of(estimates, y[part])
+            estimated = np.full((chunk.n_rows, len(quantiles)), np.nan)
+            for column, quantile in enumerate(quantiles):
+                if quantile in first.request.quantiles:
+                    estimated[:, column] = estimates.in_units_of_y(estimates.typical(quantile))
+            return _HeldOut(scores.lower, scores.upper, estimated)
 
-        self._in_chunks(methods[0], len(rows), fill)
-        return scores
+        scores = first.empty_scores(len(rows))
+        empty = _HeldOut(scores.lower, scores.upper, np.empty((len(rows), len(quantiles))))
+        return map_chunks(held_out_of, first.chunks(batch, first.request), out=empty)
 
-    def by_folds(
-        self, mode: str, folds: list[Fold], verbose: int
-    ) -> tuple[FoldCalibration, Points]:
+    def _fit_fold(self, fold: Fold) -> _FittedFold:
+        fit = fit_on_rows(self._fit, self._points, self.sample, fold.train)
+        others = np.setdiff1d(np.arange(self.sample.n_rows), fold.train)
+        points = fit.held_out[others.searchsorted(fold.test)]
+        held_out = self._held_out([fit.model.fitted], fold.test)
+        errors = self.sample.y[fold.test, None] - np.column_stack([held_out.quantiles, points])
+        losses = errors * (np.array(listed_quantiles(self.alphas)) - (errors < 0))
+        return _FittedFold(fit.model, held_out, losses.mean(axis=0))
+
+    def _scored(self, scores: Ends[Floats]) -> ScoredRows:
+        groups, codes = Groups.of(None, len(scores.lower))
+        return ScoredRows(
+            alphas=self.alphas, scores=scores, standings=None, groups=groups, codes=codes
+        )
+
+    def by_folds(self, folds: list[Fold], verbose: int) -> FoldCalibration:
         """Fit a model for each fold, and for "base" one more on all rows."""
-        fitted = run_jobs(self._fit_fold, folds, self.n_jobs, verbose, "Folds")
-        methods, teams = [fold.method for fold in fitted], teams_of(folds)
-        scores = np.empty((len(self.alphas), 3, len(self.data.y)))
-        for (_, test), fold in zip(folds, fitted, strict=True):
-            scores[..., test] = fold.scores
+        jobs = [(fold,) for fold in folds]
+        results = run_jobs(self._fit_fold, jobs, self.n_jobs, verbose, "Folds")
+        by_fold = [result.models.fitted for result in results]
+        centrals = [central for result in results for central in result.models.centrals]
+        losses = np.array([result.losses for result in results])
+
+        teams = teams_of(folds)
+        parts = [(fold.test, result.held_out) for fold, result in zip(folds, results, strict=True)]
         for team, rows in teams.items():
             if len(team) > 1:
-                scores[..., rows] = self._team_scores([methods[fold] for fold in team], rows)
+                parts.append((rows, self._held_out([by_fold[fold] for fold in team], rows)))
+        scores = by_fold[0].empty_scores(self.sample.n_rows)
+        for rows, held_out in parts:
+            scores.lower[rows], scores.upper[rows] = held_out.lower_scores, held_out.upper_scores
         scored = np.sort(np.concatenate(list(teams.values())))
-        losses = np.array([fold.losses for fold in fitted])
-        if mode == "base":
-            method, central = self._fit(self.data)
-            points = Points([central])
+
+        if self.mode == "base":
+            whole = self._fit(self.sample)
+            fitted, points = whole.fitted, Points(whole.centrals)
         else:
             # MAPIE weighs the folds of a central estimator alike.
-            weighing = losses[:, -1] if self.central_estimator is None else np.ones(len(folds))
-            method, points = methods[0], Points([fold.central for fold in fitted], weighing)
-        held_out: list[Ints] = [scored.searchsorted(rows) for rows in teams.values()]
-        centrals = [fold.central.model for fold in fitted if isinstance(fold.central, CentralModel)]
+            fitted = by_fold[0]
+            points = Points(centrals, np.ones(len(folds)) if centrals else losses[:, -1])
         return FoldCalibration(
-            mode, method, scores[..., scored], methods, list(teams), held_out, losses, centrals
-        ), points
-
-    def out_of_bag(self, mode: str) -> tuple[OutOfBagCalibration, Points]:
-        """Fit one bagged model on all rows."""
-        method, central = self._fit(self.data)
-        calibration = OutOfBagCalibration.of(
-            mode, method.with_params(self.predict_params), self.data.X, self.data.y
+            fitted=fitted,
+            scored=self._scored(Ends(scores.lower[scored], scores.upper[scored])),
+            params=self._later_params,
+            mode=self.mode,
+            points=points,
+            folds=by_fold,
+            centrals=centrals,
+            losses=losses,
+            teams=list(teams),
+            held_out=[scored.searchsorted(rows) for rows in teams.values()],
         )
-        return calibration, Points([central])
+
+    def out_of_bag(self) -> OutOfBagCalibration:
+        """Fit one bagged model on all rows, and score each by the trees that did not draw it."""
+        whole, batch = self._fit(self.sample), self._batch
+        fitted = whole.fitted
+        bags = OutOfBag.of(fitted.ensemble, batch.n_rows)
+
+        def scores_of(part: slice) -> Ends[Floats]:
+            estimates = bags.own(fitted.ensemble, batch, part, fitted.request)
+            return fitted.scores_of(estimates, self.sample.y[bags.rows[part]])
+
+        chunks = fitted.chunks(batch, fitted.request)._replace(n_rows=len(bags.rows))
+        scores = map_chunks(scores_of, chunks, out=fitted.empty_scores(len(bags.rows)))
+        return OutOfBagCalibration(
+            fitted=fitted,
+            scored=self._scored(scores),
+            params=self._later_params,
+            mode=self.mode,
+            points=Points(whole.centrals),
+            folds=[fitted],
+            centrals=whole.centrals,
+            losses=np.empty(0),
+            bags=bags,
+        )

@@ -1,46 +1,27 @@
 """Point predictions of the cross-conformal regressor, combined as MAPIE combines them."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from ...ensembles.models.outputs import predict_column
 from ...storage.format import Stored
-from ...support.aliases import Floats, Params, Table
-from ...support.jobs import for_chunks
+from ...support.aliases import Floats
 from ...support.settings import check_choice
-from ...tables.containers import row_width, take_rows
+from ...tables.batch import Batch
 
 _AGGREGATES = ("mean", "median", "pinball_weighted_mean")
 #: MAPIE's guard against a fold whose loss is zero.
 _MAPIE_EPSILON = 1e-8
 
 
-class PointSource(Protocol):
-    """A `Method`, or a `CentralModel`."""
-
-    def points(self, X: Table) -> Floats:
-        """Return the point predictions."""
-
-
 @dataclass(frozen=True)
-class CentralModel(Stored, stored_as="CentralModel"):
-    """The user's separate model for the points."""
+class Points(Stored, stored_as="CrossPoints"):
+    """How the points come about: from one model of all rows, or else from one of each fold."""
 
-    model: Any
-    params: Params
-
-    def points(self, X: Table) -> Floats:
-        """Return the point predictions."""
-        return predict_column(self.model, X, self.params)
-
-
-@dataclass(frozen=True)
-class Points(Stored, stored_as="Points"):
-    """The point model of all rows, or else of each fold."""
-
-    models: list[PointSource]
+    #: The user's separate models for the points. Without any, the ensembles give them.
+    centrals: list[Any]
     #: Each fold's pinball loss at the median. None for the model of all rows.
     losses: Floats | None = None
 
@@ -50,19 +31,15 @@ class Points(Stored, stored_as="Points"):
         name = "aggregate_point_predictions for this method and cv"
         check_choice(name, aggregate, ("auto", *choices))
 
-    def predict(self, X: Table, aggregate: str | None) -> Floats:
-        """Return the combined prediction."""
-        points = np.empty(X.shape[0])
-        weights = None
-        if self.losses is not None and aggregate != "mean":
-            weights = 1 / (self.losses + _MAPIE_EPSILON)
+    def of_centrals(self, batch: Batch) -> list[Floats]:
+        """Return the points of each separate model."""
+        return [predict_column(model, batch.X, batch.params) for model in self.centrals]
 
-        def fill(rows: slice) -> None:
-            each = np.column_stack([model.points(take_rows(X, rows)) for model in self.models])
-            if aggregate == "median":
-                points[rows] = np.median(each, axis=1)
-            else:
-                points[rows] = np.average(each, axis=1, weights=weights)
-
-        for_chunks(fill, len(points), len(self.models) + row_width(X))
-        return points
+    def combined(self, by_model: list[Floats], aggregate: str | None) -> Floats:
+        """Return one point for each row."""
+        each = np.column_stack(by_model)
+        if aggregate == "median":
+            return np.median(each, axis=1)
+        if self.losses is None or aggregate == "mean":
+            return each.mean(axis=1)
+        return np.average(each, axis=1, weights=1 / (self.losses + _MAPIE_EPSILON))

@@ -11,9 +11,10 @@ from sklearn.pipeline import make_pipeline
 
 from ...storage.format import Stored, StoredEstimator
 from ...support.aliases import Floats, Ints, Seed, Table
+from ...tables.batch import Batch
 from ...tables.containers import as_floats, as_table, holds_numbers
 from ...tables.kinds.labels import Labels
-from ...tables.reader import TableReader
+from ...tables.reader import Content, TableReader
 from ...tables.sample import Sample
 from .effects import label_effects
 from .targets import rounded, scaling_of, tamed
@@ -98,8 +99,8 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
                 "required. Reshape your data to one row per sample and one column per feature."
             )
         self.reader_ = TableReader.of(X, self.strict)
-        self.reader_.review(X)
-        numbers, labels = self.reader_.read(X)
+        content = self.reader_.read(X, self.reader_.review(X))
+        numbers, labels = content.numbers, content.labels
         self.completion_ = _Completion.of(numbers) if self.complete or labels else None
         #: For each label column, shape (n_folds + 1, n_levels + 1, 2): see `_fit_effects`.
         self.effects_: list[Floats] = []
@@ -110,7 +111,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
             self.folds_ = random_folds(len(y), min(5, len(y)), 0) if folds is None else folds
             weights = np.ones(len(y)) if sample.weights is None else sample.weights
             self._fit_effects(self.completion_.apply(numbers), labels, self.folds_, y, weights)
-        return self._assemble(numbers, labels, slice(None))
+        return self._assemble(content, slice(None))
 
     def _fit_effects(
         self, numbers: Floats, labels: list[Ints], folds: Ints, y: Floats, weights: Floats
@@ -133,7 +134,8 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
             # Beside an indicator, an effect that varied by fold would give that fold's mean away.
             by_fold[:, common] = by_fold[-1, common]
 
-    def _assemble(self, numbers: Floats, labels: list[Ints], rows: slice | Ints | None) -> Floats:
+    def _assemble(self, content: Content, rows: slice | Ints | None) -> Floats:
+        numbers, labels = content.numbers, content.labels
         parts = [self.completion_.apply(numbers) if self.complete and self.completion_ else numbers]
         fold = -1 if rows is None or self.folds_ is None else self.folds_[rows]
         doubt = np.zeros(len(numbers))
@@ -148,11 +150,11 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
 
     def transform(self, X: Table) -> Floats:
         """Return the features of new rows."""
-        return self._assemble(*self.reader_.read(as_table(X)), None)
+        return self.of_batch(Batch(as_table(X)))
 
-    def transform_training(self, X: Table, rows: Ints) -> Floats:
-        """Return the features of the training rows at positions `rows`, as `learn` did."""
-        return self._assemble(*self.reader_.read(X), rows)
+    def of_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
+        """Return the features of new rows, or of the training rows at these positions."""
+        return self._assemble(self.reader_.read(batch.X, batch.parsed), training_rows)
 
 
 def reading_any_table(model: Any, X: Table) -> Any:

@@ -15,6 +15,7 @@ from ...estimates.requests import Estimates, Request
 from ...support.aliases import Floats, Ints, Params, Seed, Table
 from ...support.compat import input_support
 from ...support.notices import tell
+from ...tables.batch import Batch
 from ...tables.containers import as_floats
 from ...tables.fingerprints import SeenRows
 from ...tables.labelled import as_weights, labelled
@@ -22,13 +23,14 @@ from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..features.table import TableFeatures
 from ..features.targets import Scaling, scaling_for_trees
+from ..lookup.leaves import LeafTable
+from ..lookup.placement import Placement
 from ..models.copies import set_seed, unfitted_copy
 from ..models.handling import fit_front, transform
 from ..models.outputs import columns_of
 from ..models.wrappers import final_step
 from . import trees
-from .base import Placement, TreeEnsemble, read_trees, require_forest_memory
-from .leaves import LeafTable
+from .base import TreeEnsemble, require_forest_memory
 
 _QUANTILE_FORESTS = (RandomForestQuantileRegressor, ExtraTreesQuantileRegressor)
 FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
@@ -122,6 +124,11 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         X, y, sample_weight : default=None
             What it was fitted on, which gives every leaf its full set of targets. Without
             them, the targets that the forest stored are used, with a warning if it lost some.
+
+        Returns
+        -------
+        QuantileForestEnsemble
+            Fitted, for use with `prefit=True`.
         """
         self = cls(estimator)
         self._adopt(estimator)
@@ -132,7 +139,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         seen = None
         if X is not None or y is not None:
             X, y = labelled(X, y)  # type: ignore[arg-type]
-            columns.check(X, type(self).__name__)
+            columns.checked(X, type(self).__name__)
             weights = as_weights(sample_weight, len(y))
             self._table, seen = self._rebuilt_table(X, y, weights), SeenRows.of(X, y)
         elif isinstance(self.forest_, _QUANTILE_FORESTS):
@@ -152,7 +159,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
                 "the regressor fit the Pipeline (prefit=False)."
             )
         return trees.table_from_rows(
-            self.forest_, Sample(self._rows(X), y, weights), verify=not steps
+            self.forest_, Sample(self._inputs(Batch(X)), y, weights), verify=not steps
         )
 
     def _adopt(self, estimator: Any) -> None:
@@ -190,42 +197,49 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
                 tree.tree_.value[:] = self._y_scaling.inverse(tree.tree_.value)
         self._table = trees.table_from_rows(self.forest_, sample)
 
-    def _rows(self, X: Table) -> Table:
-        """Return what the forest gets to see of new rows."""
-        return (
-            transform(self.estimator_, X) if self._features is None else self._features.transform(X)
-        )
-
-    def _place_training(self, X: Table, rows: Ints, params: Params) -> Placement:
+    def _inputs(self, batch: Batch, training_rows: Ints | None = None) -> Table:
+        """Return what the forest gets to see of rows."""
         if self._features is None:
-            return self._place(X, params)
-        return self._walk(self._features.transform_training(X, rows))
-
-    def _place(self, X: Table, params: Params) -> Placement:
-        refuse_params(params, self)
-        return self._walk(self._rows(X))
+            return transform(self.estimator_, batch.X)
+        return self._features.of_batch(batch, training_rows)
 
     def _walk(self, X: Table) -> Placement:
-        return Placement(self._table.leaves(trees.apply(self.forest_, X)))
+        return Placement(self._table, self._table.leaves(trees.apply(self.forest_, X)))
 
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
+    def _own_quantiles(self, X: Table, quantiles: list[float], params: Params) -> Floats:
+        """Return what a quantile-forest model predicts: shape (n_quantiles, n_rows)."""
+        # Its predict takes the length of X, which a sparse matrix does not have.
+        own = self.forest_.predict(X.toarray() if sparse.issparse(X) else X, quantiles, **params)
+        return self._y_scaling.inverse(as_floats(own).reshape(X.shape[0], len(quantiles)).T)
+
+    def place_training(self, batch: Batch, rows: Ints) -> Placement:
+        refuse_params(batch.params, self)
+        return self._walk(self._inputs(batch, rows))
+
+    def place(self, batch: Batch, *, with_point: bool) -> Placement:
+        refuse_params(batch.params, self)
+        X = self._inputs(batch)
+        placement = self._walk(X)
+        if not with_point:
+            return placement
+        if isinstance(self.forest_, _QUANTILE_FORESTS):
+            (point,) = self._own_quantiles(X, [0.5], {})
+        else:
+            point = self._table.means(placement.leaves, self.forest_).mean(axis=1)
+        return placement._replace(point=point)
+
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
         if not isinstance(self.forest_, _QUANTILE_FORESTS):
-            placement = self._place(X, params)
-            estimates = read_trees(self._table, placement, request)
-            if request.point:
-                estimates.point = self._table.means(placement.leaves, self.forest_).mean(axis=1)
-            return estimates
+            return self.place(batch, with_point=request.point).estimates(request).checked(self)
 
-        X, estimates = transform(self.estimator_, X), Estimates()
+        X, estimates = self._inputs(batch), Estimates()
         if request.members or request.outline:
-            estimates = read_trees(self._table, self._walk(X), replace(request, baseline=()))
+            estimates = self._walk(X).estimates(replace(request, baseline=()))
         asked = list(request.baseline)
         if request.point:
             asked.append(0.5)
         if asked:
-            # Its predict takes the length of X, which a sparse matrix does not have.
-            own = self.forest_.predict(X.toarray() if hasattr(X, "toarray") else X, asked, **params)
-            columns = self._y_scaling.inverse(as_floats(own).reshape(X.shape[0], len(asked)).T)
+            columns = self._own_quantiles(X, asked, batch.params)
             estimates.baseline = dict(zip(request.baseline, columns, strict=False))
             estimates.point = columns[-1] if request.point else None
-        return estimates
+        return estimates.checked(self)

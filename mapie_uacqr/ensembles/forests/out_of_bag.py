@@ -1,6 +1,7 @@
 """Read a bagged ensemble through the trees that never drew a given training row."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,17 @@ import numpy as np
 from ...estimates.members import SharedMembers
 from ...estimates.requests import Estimates, Request
 from ...storage.format import Stored
-from ...support.aliases import Bools, Ints, Params, Table
-from ...tables.containers import take_rows
-from ...tables.labelled import take_params
+from ...support.aliases import Bools, Ints
+from ...tables.batch import Batch
 from ...tables.sample import Sample
+from ..interface import NO_BAGS, Ensemble
+from ..lookup.placement import Placement
 from ..models.copies import unfitted_copy
 from ..models.handling import fit_front
 from ..models.wrappers import final_step
 from ..pipeline import PipelineEnsemble
 from ..transformed import TransformedEnsemble
-from .base import Placement, TreeEnsemble, Trees, read_trees
+from .base import TreeEnsemble
 from .ensemble import QuantileForestEnsemble
 
 
@@ -28,10 +30,7 @@ def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
     in_pipeline = isinstance(ensemble, PipelineEnsemble)
     last = final_step(ensemble.estimator) if in_pipeline else ensemble
     if not isinstance(last, TreeEnsemble):
-        raise ValueError(
-            "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no "
-            "out-of-bag members. Use folds instead, such as cv=5."
-        )
+        raise ValueError(NO_BAGS)
     fitted_once = [ensemble.estimator] if in_pipeline else []
     if isinstance(last, QuantileForestEnsemble):
         if not getattr(final_step(last.estimator), "bootstrap", True):
@@ -48,50 +47,38 @@ def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
             ) from error
 
 
+@dataclass(frozen=True)
 class OutOfBag(Stored, stored_as="OutOfBag"):
-    """A fitted tree ensemble, and which of its trees each training row stayed out of.
+    """Which trees of an ensemble each training row stayed out of.
 
     Baselines here always come from the leaf table, also for a quantile-forest model.
-
-    Attributes
-    ----------
-    rows : ndarray
-        The training rows that have an out-of-bag tree: all, unless the trees are very few.
     """
 
-    def __init__(self, ensemble: Any, n_rows: int) -> None:
-        self._ensemble = ensemble
-        unseen = np.ones((len(self._trees.table.trees), n_rows), dtype=bool)
-        for tree, drawn in enumerate(self._trees.forest.estimators_samples_):
-            unseen[tree, drawn] = False
-        self.rows: Ints = np.flatnonzero(unseen.any(axis=0))
-        self._unseen: Bools = np.ascontiguousarray(unseen[:, self.rows])
-        self._folds = self._trees.training_folds(n_rows)[self.rows]
+    #: The training rows that have an out-of-bag tree: all, unless the trees are very few.
+    rows: Ints
+    #: Shape (n_trees, len(rows)).
+    unseen: Bools
+    #: The fold of each of `rows`.
+    folds: Ints
 
-    @property
-    def _trees(self) -> Trees:
-        return self._ensemble.backend().trees
+    @classmethod
+    def of(cls, ensemble: Ensemble, n_rows: int) -> "OutOfBag":
+        """Look at the bags of a fitted ensemble."""
+        bags = ensemble.bags(n_rows)
+        rows = np.flatnonzero(bags.unseen.any(axis=0))
+        return cls(rows, np.ascontiguousarray(bags.unseen[:, rows]), bags.folds[rows])
 
-    def own(self, X_train: Table, part: slice, request: Request, params: Params) -> Estimates:
+    def own(self, ensemble: Ensemble, training: Batch, part: slice, request: Request) -> Estimates:
         """Estimate the training rows `rows[part]`, each by its own out-of-bag trees."""
         rows = self.rows[part]
-        params = take_params(params, rows, X_train.shape[0])
-        placement = self._trees.place_training(take_rows(X_train, rows), rows, params)
-        present = np.ascontiguousarray(self._unseen[:, part].T)
-        return read_trees(self._trees.table, placement, request, present).checked(self._ensemble)
-
-    def place(self, X: Table, params: Params) -> Placement:
-        """Walk new rows through the forest."""
-        return self._trees.place(X, params)
-
-    def whole(self, placement: Placement, request: Request) -> Estimates:
-        """Estimate new rows by all trees."""
-        return read_trees(self._trees.table, placement, request).checked(self._ensemble)
+        placement = ensemble.place_training(training.take(rows), rows)
+        present = np.ascontiguousarray(self.unseen[:, part].T)
+        return placement.estimates(request, present).checked(ensemble.as_given)
 
     def each(self, placement: Placement, request: Request) -> Iterator[Estimates]:
         """For each new row, yield its estimates by the out-of-bag trees of every training row."""
-        table, counts, folds = self._trees.table, self._unseen.sum(axis=0), self._folds
-        subsets = np.ascontiguousarray(self._unseen.T, dtype=float) if request.baseline else None
+        table, counts, folds = placement.table, self.unseen.sum(axis=0), self.folds
+        subsets = np.ascontiguousarray(self.unseen.T, dtype=float) if request.baseline else None
         members = {
             q: placement.stretched(table.quantiles(placement.leaves, q), q, fanned=True)
             for q in request.members
@@ -105,6 +92,6 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
                     estimates.baseline[q] = placement.stretched(values, q, row) + offsets[folds]
             for q, values in members.items():
                 estimates.members[q] = SharedMembers(
-                    values[row], self._unseen, counts, folds, offsets
+                    values[row], present=self.unseen, counts=counts, folds=folds, offsets=offsets
                 )
             yield estimates

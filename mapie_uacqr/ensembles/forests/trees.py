@@ -10,7 +10,7 @@ from ...support.jobs import count_threads, map_threads
 from ...support.notices import tell
 from ...tables.containers import as_floats
 from ...tables.sample import Sample
-from .leaves import LeafTable, TreeTargets
+from ..lookup.leaves import LeafTable, TreeTargets
 
 _STILL_COVERS = "Coverage holds, but intervals may be wider."
 _PASS_ROWS = "pass its training rows: QuantileForestEnsemble.from_fitted(forest, X_train, y_train)."

@@ -11,6 +11,7 @@ import numpy as np
 from ...support.aliases import Floats, Ints, Params
 from ...tables.labelled import per_row
 from ...tables.sample import Sample
+from ..interface import Ensemble
 from .wrappers import core_of, is_search, layers
 
 _REFUSALS = (ValueError, KeyError, TypeError, IndexError)
@@ -85,10 +86,7 @@ def offsets_among(estimator: Any, sample: Sample) -> Offsets:
     given = {
         name.rpartition("__")[2]: v for name, v in per_row(sample.params, sample.n_rows).items()
     }
-    while (
-        hasattr(inner := core_of(estimator), "backend")
-        and getattr(inner, "estimator", None) is not None
-    ):
+    while isinstance(inner := core_of(estimator), Ensemble) and inner.estimator is not None:
         estimator = inner.estimator  # One of our ensembles hands its parameters on.
     takes: Collection[str] = ()
     if given and not any(map(is_search, layers(estimator))):

@@ -18,6 +18,7 @@ from ...support.aliases import Floats, Params, Seed, Table
 from ...support.jobs import draw_seeds
 from ...support.notices import tell
 from ...support.settings import as_quantiles, check_choice, check_count
+from ...tables.batch import Batch
 from ...tables.columns import Columns
 from ...tables.containers import as_floats, dense_floats
 from ...tables.sample import Sample
@@ -149,6 +150,11 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             It needs an `EpochSnapshots` callback for UACQR. It gets X unscaled.
         quantiles : sequence of float, default=(0.05, 0.95, 0.5)
             What its outputs predict, in order, unless its criterion has `quantiles`.
+
+        Returns
+        -------
+        EpochEnsemble
+            Fitted, for use with `prefit=True`.
         """
         if not net.initialized_:
             raise ValueError("The net is not fitted. Train it first, or use prefit=False.")
@@ -162,7 +168,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         return {"sparse": True}
 
     @property
-    def _n_members(self) -> int:
+    def member_count(self) -> int:
         return len(self._snapshots)
 
     def _build_net(self, shape: tuple[int, ...]) -> NeuralNet:
@@ -300,7 +306,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             return self.quantiles_
         return declared.cpu().numpy().ravel() if torch.is_tensor(declared) else declared
 
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        X, params = batch.X, batch.params
         # A private copy: the net never changes, and threads do not disturb each other.
         module = deepcopy(self._module).to(self.net_.device)
         if type(module) is QuantileMLP and torch.device(self.net_.device).type == "cpu":
@@ -327,11 +334,11 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             estimates.point = final[:, -1]
         elif request.point:
             estimates.point = final[:, [heads.index(q) for q in central(heads)]].mean(axis=1)
-        members = {q: np.empty((X.shape[0], self._n_members)) for q in request.members}
+        members = {q: np.empty((X.shape[0], self.member_count)) for q in request.members}
         for member, state in enumerate(self._snapshots if members else ()):
             module.load_state_dict(state)
             values = outputs()
             for quantile, array in members.items():
                 array[:, member] = values[:, column[quantile]]
         estimates.members = {q: RowMembers(array) for q, array in members.items()}
-        return estimates
+        return estimates.checked(self)

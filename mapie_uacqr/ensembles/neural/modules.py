@@ -49,7 +49,12 @@ class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
         self.layers = nn.Sequential(*layers, nn.Linear(hidden_size, n_quantiles + 1))
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return shape (n_samples, n_quantiles + 1)."""
+        """Predict each quantile, and then the mean.
+
+        Returns
+        -------
+        output : Tensor of shape (n_samples, n_quantiles + 1)
+        """
         return self.layers(X.flatten(1))
 
     def train(self, mode: bool = True) -> "QuantileMLP":
@@ -82,7 +87,12 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
         self.register_buffer("_levels", torch.tensor(self.quantiles), persistent=False)
 
     def forward(self, output: Tensor, target: Tensor) -> Tensor:
-        """Return the mean loss. A second column of `target` holds sample weights."""
+        """Compute the mean loss. A second column of `target` holds sample weights.
+
+        Returns
+        -------
+        loss : Tensor of shape ()
+        """
         target = target.reshape(len(target), -1)
         n_quantiles = len(self.quantiles)
         if output.ndim != 2 or output.shape[1] not in (n_quantiles, n_quantiles + 1):

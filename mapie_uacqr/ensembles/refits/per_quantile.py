@@ -7,8 +7,9 @@ import numpy as np
 
 from ...estimates.members import RowMembers
 from ...estimates.requests import Estimates, Request
-from ...support.aliases import Floats, Params, Seed, Table
+from ...support.aliases import Floats, Seed, Table
 from ...support.jobs import run_jobs
+from ...tables.batch import Batch
 from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
 from ..models.copies import set_seed
@@ -23,18 +24,20 @@ class ModelGrid(BaseEnsemble):
     estimators_: list[list[Any]]
 
     @property
-    def _n_members(self) -> int:
+    def member_count(self) -> int:
         return len(self.estimators_) if len(self.estimators_) > 1 else 0
 
     def _aggregate(self, values: Floats) -> Floats:
         return values.mean(axis=1)
 
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
         centre = central(self.quantiles_) if request.point else ()
         estimates, pooled = Estimates(), {}
         for quantile in dict.fromkeys(request.quantiles + centre):
             models = [row[position_of(quantile, self.quantiles_)] for row in self.estimators_]
-            values = np.column_stack([predict_column(model, X, params) for model in models])
+            values = np.column_stack(
+                [predict_column(model, batch.X, batch.params) for model in models]
+            )
             pooled[quantile] = self._aggregate(values)
             if quantile in request.members:
                 estimates.members[quantile] = RowMembers(values)

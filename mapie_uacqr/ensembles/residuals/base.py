@@ -2,11 +2,13 @@
 
 from abc import abstractmethod
 
-from ...estimates.requests import Estimates, Request
-from ...support.aliases import Floats, Ints, Params, Table
+from ...estimates.requests import POINTS, Estimates, Request
+from ...support.aliases import Floats, Ints
+from ...tables.batch import Batch
 from ...tables.sample import Sample
 from ..features.table import TableFeatures
-from ..forests.base import Placement, TreeEnsemble, read_trees
+from ..forests.base import TreeEnsemble
+from ..lookup.placement import Placement
 from .noise import ForestSettings, Noise, Predictions
 
 
@@ -17,8 +19,11 @@ class NoiseEnsemble(TreeEnsemble):
     _noise: Noise
 
     @abstractmethod
-    def _predict(self, X: Table, features: Floats, params: Params) -> Predictions:
+    def _predict(self, batch: Batch, features: Floats) -> Predictions:
         """Run the point models on new rows."""
+
+    def _points(self, batch: Batch) -> Floats:
+        return self._predict(batch, self._features.of_batch(batch)).point
 
     def _fit_features(self, sample: Sample, *, strict: bool, folds: Ints | None = None) -> Floats:
         """Learn to read the table, and return the training rows' features."""
@@ -36,17 +41,13 @@ class NoiseEnsemble(TreeEnsemble):
         )
         self.forest_, self._table = self._noise.forest, self._noise.table
 
-    def _place(self, X: Table, params: Params) -> Placement:
-        features = self._features.transform(X)
-        return self._noise.place(features, self._predict(X, features, params), new=True)
+    def place(self, batch: Batch, *, with_point: bool) -> Placement:
+        features = self._features.of_batch(batch)
+        return self._noise.place(features, self._predict(batch, features), new=True)
 
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        features = self._features.transform(X)
-        predictions = self._predict(X, features, params)
-        estimates = Estimates()
-        if request != Request(point=True):
-            placement = self._noise.place(features, predictions, new=True)
-            estimates = read_trees(self._table, placement, request)
-        if request.point:
-            estimates.point = predictions.point
-        return estimates
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        if request == POINTS:
+            return Estimates(self._points(batch)).checked(self)
+        features = self._features.of_batch(batch)
+        predictions = self._predict(batch, features)
+        return self._noise.place(features, predictions, new=True).estimates(request).checked(self)

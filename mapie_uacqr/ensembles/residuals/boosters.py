@@ -84,4 +84,4 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
     @property
     def estimators_(self) -> list[list[Any]]:
         """For each member, its model for each of `quantiles_`."""
-        return [[MemberView(self, m, q) for q in self.quantiles_] for m in range(self._n_members)]
+        return [[MemberView(self, m, q) for q in self.quantiles_] for m in range(self.member_count)]

@@ -11,11 +11,13 @@ from scipy.optimize import nnls
 from ...support.aliases import Floats, Ints, Params, Seed, Table
 from ...support.jobs import draw_seeds, run_jobs
 from ...support.settings import check_count
+from ...tables.batch import Batch
 from ...tables.labelled import per_row
 from ...tables.sample import Sample
 from ..features.table import random_folds
 from ..features.targets import scaling_of, tamed
-from ..forests.base import Placement, require_forest_memory
+from ..forests.base import require_forest_memory
+from ..lookup.placement import Placement
 from .base import NoiseEnsemble
 from .noise import ForestSettings, Predictions
 
@@ -103,8 +105,9 @@ class FoldEnsemble(NoiseEnsemble):
         held_out = self._held_out(np.arange(sample.n_rows))
         self._fit_noise(Sample(features, sample.y, sample.weights), held_out, settings, forest_seed)
 
-    def _predict(self, X: Table, features: Floats, params: Params) -> Predictions:
-        each = np.stack([models.predict(X, features, params) for models in self._models], axis=2)
+    def _predict(self, batch: Batch, features: Floats) -> Predictions:
+        by_kind = [models.predict(batch.X, features, batch.params) for models in self._models]
+        each = np.stack(by_kind, axis=2)
         folds = self.blend_[:, 0] + (self.blend_[:, 1:] * each).sum(axis=2)
         return Predictions(folds.mean(axis=1), folds=folds, others=each.mean(axis=1))
 
@@ -114,12 +117,12 @@ class FoldEnsemble(NoiseEnsemble):
         points = shares[:, 0] + (shares[:, 1:] * each).sum(axis=1)
         return Predictions(points, folds=points[:, None], others=each)
 
-    def _place_training(self, X: Table, rows: Ints, params: Params) -> Placement:
-        if set(params) - set(per_row(params, len(rows))):
+    def place_training(self, batch: Batch, rows: Ints) -> Placement:
+        if set(batch.params) - set(per_row(batch.params, len(rows))):
             raise ValueError(
                 "cv='oob' on a ResidualEnsemble cannot take predict_params. Use folds."
             )
-        features = self._features.transform_training(X, rows)
+        features = self._features.of_batch(batch, rows)
         return self._noise.place(features, self._held_out(rows), new=False)
 
     def _training_folds(self, n_rows: int) -> Ints:

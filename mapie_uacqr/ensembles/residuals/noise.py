@@ -13,8 +13,8 @@ from ...support.aliases import Floats
 from ...tables.sample import Sample
 from ..features.targets import Scaling, rounded, scaling_of, tamed
 from ..forests import trees
-from ..forests.base import Placement
-from ..forests.leaves import LeafTable
+from ..lookup.leaves import LeafTable
+from ..lookup.placement import Placement
 from .novelty import Novelty, features_per_split
 
 #: Off the data, the errors' standard deviation grows by this factor on the distance.
@@ -169,7 +169,9 @@ class Noise(Stored, stored_as="Noise"):
         leaves = self.table.leaves(trees.apply(self.forest, np.hstack([features, summaries])))
         scale = self.scale.at(summaries)
         placement = Placement(
+            self.table,
             leaves,
+            point=predictions.point,
             offsets=predictions.folds,
             scale=self.trust * scale[:, None],
             link=predictions.link,

@@ -1,23 +1,28 @@
 """Quantiles and members for a model that is trained already, from rows that it has not seen."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...estimates.requests import Estimates, Request
+from ...estimates.requests import POINTS, Estimates, Request
 from ...estimates.unit import unit_of
-from ...support.aliases import Floats, Params, Seed, Table
-from ...support.jobs import draw_seeds
+from ...support.aliases import Floats, Seed
+from ...support.jobs import draw_seeds, map_chunks
+from ...tables.batch import Batch
 from ...tables.columns import Columns
+from ...tables.fingerprints import SeenRows
 from ...tables.sample import Sample
-from ..base import DEFAULT_QUANTILES, Backend, BaseEnsemble
+from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
+from ..interface import Ensemble
 from ..models.copies import unfitted_copy
 from ..models.handling import fit_model
-from ..models.outputs import predict_column
-from ..reader import Reader
+from ..models.outputs import predict_columns
 from .base import NoiseEnsemble
 from .noise import ForestSettings, Predictions
+
+_N_TREES = 100
 
 
 class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
@@ -29,7 +34,7 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
 
     @classmethod
     def from_fitted(cls, model: Any, columns: Columns) -> "PointEnsemble":
-        """Wrap any object with `predict`."""
+        """Wrap any object with `predict`. Of a mean and a variance, the mean is read."""
         self = cls(model)
         self._describe(columns, None)
         self.estimator_ = model
@@ -39,28 +44,43 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
         self.estimator_ = fit_model(unfitted_copy(self.estimator), sample)
 
     @property
-    def _n_members(self) -> int:
+    def member_count(self) -> int:
         return 0
 
-    def backend(self) -> Backend:
-        """Return the interface through which this package reads the fit. It is not public."""
-        return super().backend()._replace(quantiles=())
+    @property
+    def fitted_quantiles(self) -> tuple[float, ...]:
+        return ()
 
-    def _estimate(self, X: Table, request: Request, params: Params) -> Estimates:
-        points = predict_column(self.estimator_, X, params)
-        return Estimates(points if request.point else None, dict.fromkeys(request.baseline, points))
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        points = predict_columns(self.estimator_, batch.X, batch.params)[:, 0]
+        baseline = dict.fromkeys(request.baseline, points)
+        return Estimates(points if request.point else None, baseline).checked(self.estimator_)
+
+
+@dataclass(frozen=True)
+class _OnScale:
+    """Labelled rows, on the scale that the trained model works on."""
+
+    y: Floats
+    #: The point, and then the quantiles.
+    predictions: Floats
+
+
+def _on_scale(estimates: Estimates) -> Floats:
+    return np.column_stack([estimates.on_scale(estimates.points), *estimates.baseline.values()])
 
 
 class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
     """A forest on the residuals of a fitted ensemble without members, which stays as it is.
 
-    The points are that model's own. Its quantiles, if it has some, guide the forest. The
-    parameters of `fit` go to its `predict`.
+    The points are that model's own. Its quantiles, if it has some, guide the forest.
     """
+
+    estimator: Ensemble
 
     def __init__(
         self,
-        estimator: Any,
+        estimator: Ensemble,
         quantiles: Sequence[float] = DEFAULT_QUANTILES,
         *,
         n_jobs: int | None = None,
@@ -71,38 +91,45 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _request(self) -> Request:
-        backend = Reader(self.estimator).backend
-        known = (
-            self.quantiles_ if backend is None or backend.quantiles is None else backend.quantiles
-        )
-        return Request(point=True, baseline=(min(known), max(known)) if known else ())
+    def learn(self, batch: Batch, y: Floats) -> "TrainedEnsemble":
+        """Fit in place, on rows that come with the parameters of the model's `predict`."""
+        self._describe(Columns.of(batch.X), y)
+        self._seen = SeenRows.of(batch.X, y)
+        self._fit_errors(batch, y, weights=None)
+        return self
 
     def _fit(self, sample: Sample) -> None:
-        request, y = self._request(), sample.y
-        predictions, target = np.empty((len(y), 1 + len(request.baseline))), np.empty(len(y))
+        refuse_params(sample.params, self)
+        self._fit_errors(Batch(sample.X), sample.y, sample.weights)
 
-        def fill(rows: slice, estimates: Estimates) -> None:
-            predictions[rows], target[rows] = _on_scale(estimates), estimates.on_scale(y[rows])
+    def _request(self) -> Request:
+        known = self.estimator.fitted_quantiles
+        if known is None:
+            known = self.quantiles_
+        return Request(point=True, baseline=(min(known), max(known)) if known else ())
 
-        Reader(self.estimator, sample.params, 1).for_each(sample.X, request, fill)
+    def _fit_errors(self, batch: Batch, y: Floats, weights: Floats | None) -> None:
+        request = self._request()
+
+        def predict(rows: slice) -> _OnScale:
+            estimates = self.estimator.estimate(batch.take(rows), request)
+            return _OnScale(estimates.on_scale(y[rows]), _on_scale(estimates))
+
+        empty = _OnScale(np.empty(len(y)), np.empty((len(y), 1 + len(request.baseline))))
+        found = map_chunks(predict, self.estimator.chunks(batch, request, n_jobs=1), out=empty)
         # A target outside the domain of the model's transform has no residual.
-        rows = np.flatnonzero(np.isfinite(target))
-        sample, predictions = Sample(sample.X, target, sample.weights).take(rows), predictions[rows]
+        rows = np.flatnonzero(np.isfinite(found.y))
+        sample, columns = Sample(batch.X, found.y, weights).take(rows), found.predictions[rows]
         self._unit = unit_of(sample.y.min(), sample.y.max())
         features = Sample(self._fit_features(sample, strict=False), sample.y, sample.weights)
-        held_out = Predictions(predictions[:, 0], predictions[:, :1], predictions[:, 1:])
-        settings = ForestSettings(100, n_jobs=self.n_jobs)
-        self._fit_noise(features, held_out, settings, draw_seeds(self.random_state, 1)[0])
+        held_out = Predictions(columns[:, 0], folds=columns[:, :1], others=columns[:, 1:])
+        (seed,) = draw_seeds(self.random_state, 1)
+        self._fit_noise(features, held_out, ForestSettings(_N_TREES, n_jobs=self.n_jobs), seed)
 
-    def _predict(self, X: Table, features: Floats, params: Params) -> Predictions:
-        own = Reader(self.estimator).read(X, self._request(), params)
+    def _points(self, batch: Batch) -> Floats:
+        return self.estimator.estimate(batch, POINTS).points
+
+    def _predict(self, batch: Batch, features: Floats) -> Predictions:
+        own = self.estimator.estimate(batch, self._request())
         columns = _on_scale(own)
-        return Predictions(np.asarray(own.point), columns[:, :1], columns[:, 1:], own.link)
-
-
-def _on_scale(estimates: Estimates) -> Floats:
-    """Return the point and then the quantiles as columns, on the scale that the model works on."""
-    return np.column_stack(
-        [estimates.on_scale(np.asarray(estimates.point)), *estimates.baseline.values()]
-    )
+        return Predictions(own.points, folds=columns[:, :1], others=columns[:, 1:], link=own.link)

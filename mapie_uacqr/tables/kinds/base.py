@@ -33,6 +33,10 @@ class Reading(NamedTuple):
     #: Each row's label, by descending frequency in training. -1 is a label that was not seen.
     codes: Ints | None = None
 
+    def take(self, rows: slice | Ints) -> "Reading":
+        """Select rows. The doubts stay with the whole batch."""
+        return Reading(self.numbers[rows], codes=None if self.codes is None else self.codes[rows])
+
 
 class Kind(Stored, ABC):
     """How one column is read. A cell's value never depends on the rest of its batch."""

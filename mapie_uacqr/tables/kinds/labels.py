@@ -120,7 +120,8 @@ class Labels(Kind, stored_as="LabelColumn"):
         cells = Cells.of(column)
         labels = [_exact(cell) for cell in cells.values]
         found = [self._match(label) for label in labels]
-        numbers = np.zeros((len(labels) + 1, self.digits + len(self.words)))
+        dtype = float if self.digits else bool  # A whole batch's words are held at once.
+        numbers = np.zeros((len(labels) + 1, self.digits + len(self.words)), dtype)
         texts = [essence(label or "") for label in (*labels, None)] if numbers.size else []
         for row, text in enumerate(texts):
             if self.digits:

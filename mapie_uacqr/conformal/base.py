@@ -1,0 +1,83 @@
+"""What split and cross calibration share: what they keep, and what they predict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..calibration.scored import ScoredRows
+from ..estimates.ends import Ends
+from ..families.sides import Family, are_crossed, as_intervals
+from ..storage.format import Stored
+from ..support.aliases import Bools, Floats, Params
+from ..support.memory import require_memory
+from ..support.notices import tell
+from ..tables.batch import Batch
+from .fitted_rule import FittedRule
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Points and intervals."""
+
+    points: Floats
+    #: Shape (n_rows, 2, n_levels).
+    intervals: Floats
+    #: Whether a row's ends have crossed at some level, so that its interval is a point.
+    collapsed: Bools
+
+    @classmethod
+    def empty(cls, n_rows: int, n_levels: int) -> "Prediction":
+        """Allocate a prediction, if it can fit."""
+        shape = (n_rows, 2, n_levels)
+        require_memory(
+            16.0 * n_rows * n_levels,
+            f"Intervals of shape {shape}",
+            "Predict fewer rows at a time, or ask for fewer levels (confidence_level or alpha).",
+        )
+        return cls(np.empty(n_rows), np.empty(shape), np.empty(n_rows, dtype=bool))
+
+    @classmethod
+    def of(
+        cls, points: Floats, bounds: Sequence[Ends[Floats]], families: Sequence[Family]
+    ) -> "Prediction":
+        """Put the bounds of all levels together."""
+        intervals = [
+            as_intervals(ends, family.centre) for ends, family in zip(bounds, families, strict=True)
+        ]
+        collapsed = np.logical_or.reduce([are_crossed(ends) for ends in bounds])
+        return cls(points, np.stack(intervals, axis=2), collapsed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration(Stored):
+    """A fitted rule and the scores that set its cutoffs. It never changes."""
+
+    fitted: FittedRule
+    scored: ScoredRows
+    #: The parameters of `predict` that hold for every later row too.
+    params: Params
+
+    def noise(self, batch: Batch) -> Floats:
+        """Return the width that the model itself puts down to noise: (n_rows, n_levels)."""
+        return self.fitted.noise(batch)
+
+    def _finished(self, prediction: Prediction) -> Prediction:
+        """Widen each level to hold the lower ones, in place. Warn of the collapsed rows."""
+        collapsed, intervals, alphas = (
+            prediction.collapsed,
+            prediction.intervals,
+            self.fitted.alphas,
+        )
+        if collapsed.any():
+            tell(
+                f"The quantiles cross in {collapsed.sum()} of {len(collapsed)} rows, first in row "
+                f"{collapsed.argmax()}, so their interval is a single point and will miss. Do not "
+                "trust the model there, or use one whose quantiles cannot cross, such as "
+                "ResidualEnsemble() with 'uacqr-p'."
+            )
+        if len(alphas) > 1 and not self.fitted.rule.follows_mapie:
+            rising = sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True)
+            intervals[:, 0, rising] = np.minimum.accumulate(intervals[:, 0, rising], axis=1)
+            intervals[:, 1, rising] = np.maximum.accumulate(intervals[:, 1, rising], axis=1)
+        return prediction

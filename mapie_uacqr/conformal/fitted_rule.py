@@ -1,0 +1,138 @@
+"""A rule at the requested levels, with the fitted ensemble that feeds it: all but the cutoff."""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from ..ensembles.interface import Ensemble
+from ..estimates.ends import Ends
+from ..estimates.requests import POINTS, Estimates, Request
+from ..estimates.unit import unit_of
+from ..families.base import Rule
+from ..families.outline import OUTLINE
+from ..families.sides import Family
+from ..storage.format import Stored
+from ..support.aliases import Floats
+from ..support.jobs import Chunks, map_chunks
+from ..support.settings import tails
+from ..tables.batch import Batch
+from .needs import listed_quantiles, request_of
+
+#: Where only the outline's tails use the unit, this many rows are enough to stand in for it.
+_ROWS_FOR_A_ROUGH_UNIT = 200
+
+
+def _unit_of_estimates(
+    ensemble: Ensemble, batch: Batch, request: Request, n_jobs: int | None
+) -> float:
+    """Stand in for the range of unknown training targets, without any target."""
+
+    def extremes_of(rows: slice) -> Ends[Floats]:
+        estimates = ensemble.estimate(batch.take(rows), request)
+        values = np.column_stack(list(estimates.quantile_arrays()))
+        return Ends(values.min(axis=1), values.max(axis=1))
+
+    empty = Ends(np.empty(batch.n_rows), np.empty(batch.n_rows))
+    extremes = map_chunks(extremes_of, ensemble.chunks(batch, request, n_jobs), out=empty)
+    return unit_of(extremes.lower.min(), extremes.upper.max())
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedRule(Stored, stored_as="FittedRule"):
+    """It gives any row its nested family of intervals at each level."""
+
+    rule: Rule
+    alphas: tuple[Fraction, ...]
+    ensemble: Ensemble
+    #: A length in the units of y, which sets the floor of a zero scale.
+    unit: float
+    #: The regressor's threads to predict with. None leaves them to the ensemble.
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.request.members and not self.ensemble.member_count:
+            raise ValueError(
+                f"{self.rule.name!r} needs an ensemble's members, and this model has none. Fit "
+                "again after changing the method. Or give a regressor of mapie_uacqr the trained "
+                "model as prefit, and it learns members from the calibration rows."
+            )
+
+    @classmethod
+    def on(
+        cls,
+        ensemble: Ensemble,
+        rule: Rule,
+        alphas: tuple[Fraction, ...],
+        batch: Batch,
+        n_jobs: int | None = None,
+    ) -> "FittedRule":
+        """Take the unit from the ensemble, or else from its estimates for the calibration rows."""
+        unit = ensemble.y_unit
+        fitted = cls(rule=rule, alphas=alphas, ensemble=ensemble, unit=unit or 1.0, n_jobs=n_jobs)
+        if unit is not None:
+            return fitted
+        if not rule.needs_unit:
+            batch = batch.take(slice(_ROWS_FOR_A_ROUGH_UNIT))
+        return replace(fitted, unit=_unit_of_estimates(ensemble, batch, fitted.request, n_jobs))
+
+    @cached_property
+    def request(self) -> Request:
+        """The estimates that all levels need."""
+        return request_of([self.rule], self.alphas, self.ensemble.has_spread)
+
+    @property
+    def outline_request(self) -> Request:
+        """The estimates that give a row's whole distribution, at little cost beside `request`."""
+        return Request(outline=OUTLINE) if self.ensemble.has_outline else self.request | POINTS
+
+    def chunks(self, batch: Batch, request: Request) -> Chunks:
+        """Plan the chunks in which the ensemble answers a request."""
+        return self.ensemble.chunks(batch, request, self.n_jobs)
+
+    def families(self, estimates: Estimates) -> list[Family]:
+        """Return the nested family of each level."""
+        return [
+            self.rule.family(estimates, alpha, self.unit).through(estimates.link)
+            for alpha in self.alphas
+        ]
+
+    def scores_of(self, estimates: Estimates, y: Floats) -> Ends[Floats]:
+        """Return each end's scores, of shape (n_rows, n_levels)."""
+        by_level = [family.scores(y) for family in self.families(estimates)]
+        return Ends(
+            lower=np.column_stack([scores.lower for scores in by_level]),
+            upper=np.column_stack([scores.upper for scores in by_level]),
+        )
+
+    def empty_scores(self, n_rows: int) -> Ends[Floats]:
+        """Allocate the scores of some rows."""
+        return Ends(np.empty((n_rows, len(self.alphas))), np.empty((n_rows, len(self.alphas))))
+
+    def points(self, batch: Batch) -> Floats:
+        """Return the point predictions."""
+
+        def points_of(rows: slice) -> Floats:
+            return self.ensemble.estimate(batch.take(rows), POINTS).points
+
+        return map_chunks(points_of, self.chunks(batch, POINTS), out=np.empty(batch.n_rows))
+
+    def noise(self, batch: Batch) -> Floats:
+        """Return the width that a typical member (or else the baseline) gives by itself."""
+        ends = listed_quantiles(self.alphas)[:-1]
+        if self.ensemble.member_count:
+            request = Request(members=ends, noise_only=True)
+        else:
+            request = Request(baseline=ends, noise_only=True)
+
+        def widths_of(rows: slice) -> Floats:
+            estimates = self.ensemble.estimate(batch.take(rows), request)
+            arrays = {q: values[:, None] for q, values in estimates.baseline.items()}
+            arrays |= {q: members.values for q, members in estimates.members.items()}
+            arrays = {q: estimates.in_units_of_y(values) for q, values in arrays.items()}
+            widths = (arrays[high] - arrays[low] for low, high in map(tails, self.alphas))
+            return np.column_stack([np.maximum(each, 0).mean(axis=1) for each in widths])
+
+        empty = np.empty((batch.n_rows, len(self.alphas)))
+        return map_chunks(widths_of, self.chunks(batch, request), out=empty)

@@ -1,0 +1,45 @@
+"""What ensembles share that transform X or y for another one."""
+
+from ..support.aliases import Ints
+from ..tables.batch import Batch
+from .base import BaseEnsemble
+from .interface import Ensemble
+from .lookup.placement import Bags, Placement
+
+
+class ForwardingEnsemble(BaseEnsemble):
+    """The members, quantiles, threads and trees are those of the inner ensemble."""
+
+    _inner: Ensemble
+
+    def _inwards(self, batch: Batch) -> Batch:
+        """Return rows as the inner ensemble gets them."""
+        return batch
+
+    def _outwards(self, placement: Placement) -> Placement:
+        """Return the inner ensemble's placement as this one's."""
+        return placement
+
+    @property
+    def member_count(self) -> int:
+        return self._inner.member_count
+
+    @property
+    def fitted_quantiles(self) -> tuple[float, ...] | None:
+        return self._inner.fitted_quantiles
+
+    @property
+    def has_outline(self) -> bool:
+        return self._inner.has_outline
+
+    def thread_count(self, n_jobs: int | None) -> int:
+        return self._inner.thread_count(n_jobs)
+
+    def place(self, batch: Batch, *, with_point: bool) -> Placement:
+        return self._outwards(self._inner.place(self._inwards(batch), with_point=with_point))
+
+    def place_training(self, batch: Batch, rows: Ints) -> Placement:
+        return self._outwards(self._inner.place_training(self._inwards(batch), rows))
+
+    def bags(self, n_rows: int) -> Bags:
+        return self._inner.bags(n_rows)

@@ -1,0 +1,1 @@
+"""Look quantiles up in the leaves of a forest."""

@@ -1,0 +1,103 @@
+"""The checks that the rows of every public call pass, before anything is computed from them."""
+
+from contextlib import suppress
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..families.base import Rule
+from ..scores.base import IntervalScore
+from ..support.aliases import Floats, Params, Table
+from ..support.notices import tell
+from ..tables.batch import Batch
+from ..tables.labelled import per_row
+from .state import CrossState, FitState, SplitState
+
+#: Settings that change no result.
+_HARMLESS = ("n_jobs", "verbose")
+
+
+class Caller(NamedTuple):
+    """The regressor whose call is checked."""
+
+    name: str
+    #: Its parameters as they are now.
+    settings: Params
+    #: The name of its method that calibrates.
+    calibrating_step: str
+
+
+def _comparable(value: Any) -> Any:
+    if isinstance(value, IntervalScore):
+        with suppress(ValueError):
+            return value.rule()
+    if isinstance(value, list | tuple | pd.Series) or (
+        isinstance(value, np.ndarray) and value.ndim
+    ):
+        return tuple(map(_comparable, value))
+    return value
+
+
+def snapshot(settings: Params) -> Params:
+    """Return settings in a form that later changes do not reach. Models count by identity."""
+    return {name: _comparable(v) for name, v in settings.items() if name not in _HARMLESS}
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) == len(other) and all(map(_same, one, other))
+    simple = str | Real | Rule | np.generic
+    return one is other or (isinstance(one, simple) and isinstance(other, simple) and one == other)
+
+
+def _check_settings(followed: Params, caller: Caller) -> None:
+    now = snapshot(caller.settings)
+    if changed := [name for name, value in now.items() if not _same(value, followed.get(name))]:
+        tell(
+            f"{' and '.join(changed)} changed after the model was fitted or calibrated, and "
+            f"the change has no effect yet. Call {caller.calibrating_step} again."
+        )
+
+
+def _check_unseen(state: FitState, batch: Batch, y: Floats) -> None:
+    if state.ensemble.seen_rows is not None:
+        state.ensemble.seen_rows.check(batch.X, y)
+
+
+def rows_to_predict(
+    state: SplitState | CrossState, caller: Caller, X: Table, params: Params | None = None
+) -> Batch:
+    """Check the settings, the columns and the per-row parameters against the calibration's."""
+    _check_settings(state.settings, caller)
+    batch = state.columns.checked(X, caller.name, state.calibration.params | (params or {}))
+    if names := sorted(set(per_row(params or {}, batch.n_rows)) ^ set(state.offsets)):
+        tell(
+            f"Only one of calibration and this prediction has a {' and '.join(names)} for each "
+            "row, so coverage is void. Pass it to both, as MapieQuantileRegressor's fit and "
+            "predict allow, or subtract it from y."
+        )
+    return batch
+
+
+def rows_to_update(state: SplitState, caller: Caller, X: Table, y: Floats) -> Batch:
+    """Check rows that are predicted first, and then join the calibration rows."""
+    batch = rows_to_predict(state, caller, X)
+    _check_unseen(state, batch, y)
+    return batch
+
+
+def rows_to_calibrate(
+    state: FitState, caller: Caller, X: Table, y: Floats, params: Params
+) -> Batch:
+    """Check the columns, the rows themselves and the per-row parameters against the fit's."""
+    batch = state.columns.checked(X, caller.name, dict(params))
+    _check_unseen(state, batch, y)
+    given = per_row(params, batch.n_rows)
+    if lacking := [name for name in state.fit_offsets if name not in given]:
+        tell(
+            f"The model was fitted with a {' and '.join(lacking)} for each row, and the "
+            "calibration rows have none. Pass theirs to conformalize, or subtract it from y."
+        )
+    return batch
