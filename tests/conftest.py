@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.util import find_spec
 
@@ -5,5 +6,8 @@ from importlib.util import find_spec
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ["MPLBACKEND"] = "Agg"
+
+# The imported libraries hold a million objects, which each collection of garbage would walk.
+gc.set_threshold(100_000)
 
 collect_ignore = [] if find_spec("skorch") else ["ensembles/neural"]

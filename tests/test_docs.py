@@ -1,8 +1,11 @@
 """Run the examples, and every Python snippet in the README and the docs."""
 
 import re
+import runpy
+import warnings
 
 import pytest
+from matplotlib import pyplot
 
 from mapie_uacqr.support.compat import MAPIE_0
 from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, run_python
@@ -20,19 +23,29 @@ def snippets(page, language="python"):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_example(script, tmp_path):
+def test_example(script, tmp_path, capsys, monkeypatch):
     if "import torch" in script.read_text("utf-8") and not HAS_TORCH:
         pytest.skip("needs the torch extra")
-    assert re.search(r"\d", run_python(script, cwd=tmp_path))
+    if "LocalCluster" in script.read_text("utf-8"):  # Its workers import the main module.
+        printed = run_python(script, cwd=tmp_path)
+    else:
+        monkeypatch.chdir(tmp_path)
+        runpy.run_path(script, run_name="__main__")
+        printed = capsys.readouterr().out
+    assert re.search(r"\d", printed)
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if snippets(page)], ids=lambda path: path.name
 )
-def test_snippets(page, tmp_path):
+def test_snippets(page, tmp_path, capsys, monkeypatch):
     """The snippets of a page run in order, as one program."""
     code = "\n".join(s for s in snippets(page) if not any(word in s for word in UNAVAILABLE))
-    assert run_python("-c", f"{code}\nprint('finished')", cwd=tmp_path).endswith("finished\n")
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():  # A snippet may change the filters.
+        exec(f"{code}\nprint('finished')", {"__name__": "__main__"})
+    pyplot.close("all")
+    assert capsys.readouterr().out.endswith("finished\n")
 
 
 @pytest.mark.parametrize("side", ["+"] if MAPIE_0 else ["-", "+"])

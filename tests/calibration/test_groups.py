@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mapie_uacqr import MapieQuantileRegressor
+from mapie_uacqr import MapieQuantileRegressor, UACQRWarning
 from tests.helpers import DATA, METHODS, calibrated, forest
 
 
@@ -62,7 +62,8 @@ def test_bad_groups():
 
 def test_the_older_shape_ignores_groups_in_fit_and_uses_them_in_conformalize():
     model = MapieQuantileRegressor(forest(), "uacqr-p")
-    model.fit(DATA.X, DATA.y, groups=label(DATA.X), X_calib=DATA.X_calib, y_calib=DATA.y_calib)
+    with pytest.warns(UACQRWarning, match="ignores groups"):
+        model.fit(DATA.X, DATA.y, groups=label(DATA.X), X_calib=DATA.X_calib, y_calib=DATA.y_calib)
     assert model.groups_ is None
     model.conformalize(DATA.X_calib, DATA.y_calib, groups=label(DATA.X_calib))
     expected = grouped(label(DATA.X_calib)).predict_interval(DATA.X_test, groups=label(DATA.X_test))

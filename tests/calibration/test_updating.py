@@ -8,7 +8,16 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from tests import reference
-from tests.helpers import DATA, METHODS, calibrated, covers, forest, make_data, widths
+from tests.helpers import (
+    DATA,
+    METHODS,
+    calibrated,
+    covers,
+    forest,
+    ignore_crossing,
+    make_data,
+    widths,
+)
 
 STREAM = make_data(n_test=2400, seed=1)[4:]
 TIME = np.linspace(0, 1, 2400)
@@ -43,6 +52,7 @@ def test_without_gamma_it_is_a_calibration_on_the_window(method):
     np.testing.assert_array_equal(found[1], model.predict_quantiles(DATA.X_test, [0.3, 0.9]))
 
 
+@ignore_crossing
 @pytest.mark.parametrize("batch", [12, 100])
 @pytest.mark.parametrize("shift", [6 * (TIME > 0.2), 6 * TIME], ids=["abrupt", "slow"])
 def test_the_defaults_follow_a_drift_and_widen_only_the_end_that_misses(batch, shift):
@@ -52,6 +62,7 @@ def test_the_defaults_follow_a_drift_and_widen_only_the_end_that_misses(batch, s
     assert covers(before, y).mean() < 0.6
     assert covers(y_pis, y).mean() == pytest.approx(0.9, abs=0.025)
     assert np.isfinite(y_pis).all()
+    assert widths(y_pis).mean() < widths(before).mean() + 2 * shift.max()
     assert y_pis[-500:, 0].mean() > before[-500:, 0].mean()
     assert model.n_calib_samples == 500
 

@@ -62,6 +62,7 @@ def test_coverage_under_a_shift_that_breaks_plain_calibration():
             return np.zeros((len(X), len(quantiles)))
 
     model, found = MapieQuantileRegressor(Unaware(), "cqr", "prefit"), []
+    median_widths = []
     for rng in map(np.random.default_rng, range(60)):
         x, later = rng.normal(size=(600, 1)), rng.normal(0.8, size=(200, 1))
         y, law = np.exp(x[:, 0] / 2) * rng.normal(size=600), stats.norm(0, np.exp(later / 2))
@@ -71,9 +72,11 @@ def test_coverage_under_a_shift_that_breaks_plain_calibration():
             later, allow_infinite_bounds=True, likelihood_ratio=np.exp(0.8 * later)
         )[1]
         found.append([np.diff(law.cdf(y_pis[..., 0])).mean() for y_pis in (plain, weighted)])
+        median_widths.append(np.median(np.ptp(weighted, axis=1)))
     plain, weighted = np.mean(found, axis=0)
     assert plain < 0.82
     assert 0.89 < weighted < 0.92
+    assert np.mean(median_widths) < 7  # A constant width needs 5.9 there.
 
 
 def test_ratios_follow_their_rows_through_the_split_for_a_trained_model():

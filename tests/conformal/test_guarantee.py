@@ -3,11 +3,15 @@
 Each trial is a group, so one call calibrates and tests all 1,500 of them.
 """
 
+from functools import cache
+
 import numpy as np
 import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor
-from tests.helpers import SCORES, Tabulated, covers, row_numbers
+from tests.helpers import SCORES, Tabulated, covers, ignore_crossing, row_numbers, widths
+
+pytestmark = ignore_crossing
 
 N_TRIALS, N_TEST, POOL = 1500, 8, 2000
 TARGETS = {
@@ -17,8 +21,9 @@ TARGETS = {
 }
 
 
-def simulate(method, target, n_calib, randomized, symmetric):
-    """Return the mean coverage, and its tolerance."""
+@cache
+def trials(method, target, n_calib, randomized):
+    """Return a calibrated model, test rows, and the trials that have a spread in every row."""
     step, shape = TARGETS[target]
     ensemble, rng = Tabulated.awkward(POOL, 0, step=step, transform=shape), np.random.default_rng(1)
 
@@ -27,12 +32,22 @@ def simulate(method, target, n_calib, randomized, symmetric):
         y = shape(ensemble.centres[X[:, 0]].mean(axis=1) + 1.5 * rng.normal(size=len(X)))
         return X, y, np.repeat(np.arange(N_TRIALS), n_rows)
 
-    (X, y, trial), (X_test, y_test, test_trial) = draw(n_calib), draw(N_TEST)
+    (X, y, trial), test = draw(n_calib), draw(N_TEST)
     model = ConformalizedQuantileRegressor(ensemble, 0.9, True, method, randomized, random_state=0)
-    model.conformalize(X, y, groups=trial)
-    _, y_pis = model.predict_interval(X_test, symmetric_correction=symmetric, groups=test_trial)
+    has_spread = (ensemble.scales.mean(axis=1) > 0) & (np.ptp(ensemble.centres, axis=1) > 0)
+    are_sound = has_spread[X[:, 0]].reshape(N_TRIALS, n_calib).all(axis=1)
+    return model.conformalize(X, y, groups=trial), test, are_sound
+
+
+@cache
+def simulate(method, target, n_calib, randomized, symmetric):
+    """Return the mean coverage, and its tolerance."""
+    model, (X, y, trial), are_sound = trials(method, target, n_calib, randomized)
+    _, y_pis = model.predict_interval(X, symmetric_correction=symmetric, groups=trial)
     assert (y_pis[:, 0] <= y_pis[:, 1]).all()
-    per_trial = covers(y_pis, y_test).reshape(N_TRIALS, N_TEST).mean(axis=1)
+    # The noise alone needs 4.9. A calibration row without a spread can ask for any multiple of one.
+    assert np.median(widths(y_pis)[are_sound[trial]]) < 12
+    per_trial = covers(y_pis, y).reshape(N_TRIALS, N_TEST).mean(axis=1)
     return per_trial.mean(), 4 * per_trial.std() / np.sqrt(N_TRIALS)
 
 

@@ -60,21 +60,23 @@ def test_it_stays_as_it_is_and_its_intervals_follow_the_noise(name):
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_every_method_but_quantile_in_the_older_shape(method):
     model = MapieQuantileRegressor(Formula(), method, "prefit", random_state=0).fit(*LARGE[2:4])
-    assert covers(model.predict(LARGE.X_test)[1], LARGE.y_test).mean() == pytest.approx(
-        0.9, abs=0.05
-    )
+    y_pis = model.predict(LARGE.X_test)[1]
+    assert covers(y_pis, LARGE.y_test).mean() == pytest.approx(0.9, abs=0.05)
+    assert widths(y_pis).mean() < 5
 
 
 def test_coverage_with_a_model_that_memorized_its_rows():
     """The target is noise, so a leak from the learning rows to the cutoff would sink it."""
-    coverages = []
+    coverages, mean_widths = [], []
     for seed in range(40):
         noise = np.random.default_rng(seed + 99).normal(size=160)
         data = make_data(50, 110, 100, seed)._replace(y=noise[:50], y_calib=noise[50:])
         trained = KNeighborsRegressor(1).fit(data.X, data.y)
         y_pis = intervals(trained, "uacqr-s", data, prefit=True, random_state=seed)
         coverages.append(np.ptp(stats.norm.cdf(y_pis), axis=1).mean())
+        mean_widths.append(widths(y_pis).mean())
     assert np.mean(coverages) == pytest.approx(51 / 56, abs=0.02)  # Three standard errors.
+    assert np.mean(mean_widths) < 6  # A neighbour's error alone needs 4.7.
 
 
 def test_the_split_follows_the_seed_and_leaves_each_group_enough_rows():

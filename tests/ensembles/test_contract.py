@@ -12,15 +12,31 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from mapie_uacqr import DCPScore
-from tests.helpers import DATA, ENSEMBLES, SCORES, covers, intervals, make_data
+from mapie_uacqr import BootstrapEnsemble, DCPScore
+from mapie_uacqr.ensembles.residuals.defaults import models as default_models
+from tests.helpers import (
+    DATA,
+    ENSEMBLES,
+    SCORES,
+    covers,
+    fitted_once,
+    ignore_crossing,
+    intervals,
+    make_data,
+    widths,
+)
 
 QUANTILES = [0.95, 0.05]
 
 
 @pytest.fixture(params=ENSEMBLES)
-def ensemble(request):
-    return ENSEMBLES[request.param]()
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def ensemble(name):
+    return ENSEMBLES[name]()
 
 
 def outputs(ensemble, X=DATA.X_test):
@@ -34,15 +50,16 @@ def assert_same(first, second):
 
 
 @pytest.mark.parametrize("n_rows", [0, 1, 7])
-def test_shapes_never_squeeze(ensemble, n_rows):
-    point, baseline, members = outputs(ensemble.fit(DATA.X, DATA.y), DATA.X_test[:n_rows])
+def test_shapes_never_squeeze(name, n_rows):
+    ensemble = fitted_once(name)
+    point, baseline, members = outputs(ensemble, DATA.X_test[:n_rows])
     assert (point.shape, baseline.shape, members.shape[:2]) == ((n_rows,), *[(n_rows, 2)] * 2)
     assert members.shape[2] > 1
     assert ensemble.predict_quantiles(DATA.X_test[:n_rows], [0.5]).shape == (n_rows, 1)
 
 
-def test_quantiles_come_in_the_order_asked_and_members_differ(ensemble):
-    _, baseline, members = outputs(ensemble.fit(DATA.X, DATA.y))
+def test_quantiles_come_in_the_order_asked_and_members_differ(name):
+    _, baseline, members = outputs(fitted_once(name))
     assert (baseline[:, 0] > baseline[:, 1]).mean() > 0.9
     assert (members[:, 0] > members[:, 1]).mean() > 0.8
     assert members.std(axis=2).mean() > 0
@@ -66,13 +83,17 @@ def test_n_jobs_changes_nothing(ensemble):
     np.testing.assert_allclose(found, intervals(ensemble, "uacqr-s", data), rtol=1e-12, atol=1e-12)
 
 
+@ignore_crossing
 @pytest.mark.parametrize("method", SCORES, ids=str)
-def test_coverage(ensemble, method):
+def test_coverage(name, method):
     """With 2,000 rows to calibrate and to test, the standard error is 0.0095."""
     data = make_data(n_calib=2000, n_test=2000)
-    method = DCPScore([0.02, 0.1, 0.5]) if method == "dcp" else method
-    y_pis = intervals(ensemble, method, data, randomized=True)
+    if method == "dcp":  # It needs a fit for its own quantiles.
+        y_pis = intervals(ENSEMBLES[name](), DCPScore([0.02, 0.1, 0.5]), data, randomized=True)
+    else:
+        y_pis = intervals(fitted_once(name), method, data, prefit=True, randomized=True)
     assert covers(y_pis, data.y_test).mean() == pytest.approx(0.9, abs=0.035)
+    assert widths(y_pis).mean() < 8  # The noise alone needs 3.9.
 
 
 def test_weights_shift_the_fit_towards_their_rows(ensemble):
@@ -100,13 +121,16 @@ def test_a_failed_fit_leaves_the_earlier_one(ensemble):
 
 
 @pytest.mark.skipif(sklearn.__version__.startswith("1.5."), reason="the checks changed in 1.6")
-def test_scikit_learns_checks(ensemble):
+def test_scikit_learns_checks(ensemble, monkeypatch):
+    monkeypatch.setattr(default_models, "_BOOSTING_ROUNDS", 10)  # The checks make many fits.
     reason = "as in scikit-learn's forests, resampling makes weights differ from repeated rows"
     exempt = {
         f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")
     }
     if "max_epochs" in ensemble.get_params():
         ensemble.set_params(max_epochs=25)
+    if isinstance(ensemble, BootstrapEnsemble):
+        ensemble.set_params(n_members=2, quantiles=[0.5])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         results = check_estimator(ensemble, expected_failed_checks=exempt, on_fail=None)

@@ -118,6 +118,7 @@ def test_any_regressor_is_another_row():
         forest(), ["uacqr-p", *ours, *theirs, UACQRSScore("iqr"), "uacqr-p"], n_repeats=3
     ).summary
     assert summary.coverage.between(0.82, 0.98).all()
+    assert (summary.width < 9).all()
     assert summary.interval_score.iloc[[0, 1, 2, -1]].nunique() == 1
     assert list(summary.index[-2:]) == ["UACQRSScore(spread='iqr')", "uacqr-p #2"]
 

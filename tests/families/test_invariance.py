@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor, UACQRPScore
-from tests.helpers import DATA, ENSEMBLES, SCORES, Tabulated, intervals, row_numbers
+from tests.helpers import (
+    DATA,
+    ENSEMBLES,
+    SCORES,
+    Tabulated,
+    ignore_crossing,
+    intervals,
+    row_numbers,
+)
 
 
 def predict(ensemble, y, method, randomized=False, level=0.8):
@@ -12,6 +20,7 @@ def predict(ensemble, y, method, randomized=False, level=0.8):
     return model.conformalize(row_numbers(0, 80), y).predict_interval(row_numbers(80, 140))[1]
 
 
+@ignore_crossing
 @pytest.mark.parametrize("transform", [np.exp, np.arctan, lambda values: values**3])
 @pytest.mark.parametrize("randomized", [False, True])
 @pytest.mark.parametrize("level", [0.8, 0.1])

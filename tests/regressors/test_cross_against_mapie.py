@@ -84,6 +84,10 @@ def test_a_central_estimator(method, refit):
     )
 
 
+# MAPIE warns of the rows that no fold holds out.
+@pytest.mark.filterwarnings("ignore:WARNING. at least one point:UserWarning")
+@pytest.mark.filterwarnings("ignore:Mean of empty slice:RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:invalid value encountered in divide:RuntimeWarning")
 @pytest.mark.parametrize("method", ["plus", "minmax", "base"])
 @pytest.mark.parametrize(
     "cv",

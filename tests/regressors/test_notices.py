@@ -30,6 +30,7 @@ from tests.helpers import (
     make_data,
     messy,
     no_warnings,
+    widths,
 )
 
 
@@ -125,14 +126,16 @@ def test_nor_are_three_repeated_records_in_a_large_table():
 
 def test_out_of_bag_a_labels_effect_does_not_hold_a_rows_own_target():
     """With three rows a label and a target of noise, its own target would sink the coverage."""
-    coverages = []
+    coverages, mean_widths = [], []
     for rng in map(np.random.default_rng, range(5)):
         X = pd.DataFrame({"label": [f"l{i}" for i in rng.integers(150, size=900)]})
         y = rng.normal(size=900)
         model = CrossConformalizedQuantileRegressor(None, 0.9, "cqr", "base", "oob", random_state=0)
         y_pis = model.fit(X[:400], y[:400]).predict_interval(X[400:])[1]
         coverages.append(covers(y_pis, y[400:]).mean())
+        mean_widths.append(widths(y_pis).mean())
     assert np.mean(coverages) > 0.83
+    assert np.mean(mean_widths) < 4.5  # The noise alone needs 3.3.
 
 
 def test_a_target_of_durations_keeps_its_unit_and_its_gaps():

@@ -3,7 +3,7 @@ import pytest
 from sklearn.linear_model import PoissonRegressor
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, MapieQuantileRegressor
-from tests.helpers import DATA, calibrated, covers, forest
+from tests.helpers import DATA, calibrated, covers, forest, ignore_crossing
 
 COUNTS = DATA.map(target=lambda y: np.clip(np.round(y), 0, 4))
 
@@ -29,6 +29,7 @@ def test_nothing_leaves_the_range_and_coverage_is_unchanged():
     assert (held.predict_cdf(X, 4) == 1).all()
 
 
+@ignore_crossing
 @pytest.mark.parametrize("kind", [MapieQuantileRegressor, CrossConformalizedQuantileRegressor])
 def test_the_other_shapes_and_a_target_outside(kind):
     model = kind(y_range=(0, None)).fit(COUNTS.X, COUNTS.y)

@@ -21,6 +21,7 @@ from tests.helpers import (
     calibrated,
     covers,
     forest,
+    ignore_crossing,
     make_data,
     row_numbers,
 )
@@ -80,6 +81,7 @@ def assert_conforms(*arguments, **options):
         np.testing.assert_allclose(ours.conformity_scores, scores, rtol=0, atol=1e-9)
 
 
+@ignore_crossing
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("alpha", [0.1, 0.2, 0.05])
 @pytest.mark.parametrize("symmetric", [True, False])

@@ -88,6 +88,7 @@ def cross(method):
     return predict(model.fit_conformalize(DATA.X, DATA.y))
 
 
+@pytest.mark.filterwarnings("ignore:.*were training rows")
 @pytest.mark.parametrize("method", ["plus", "minmax", "base", "naive"])
 def test_refitting_in_mapie_is_refused(method):
     with pytest.raises(ValueError, match="guarantee"):

@@ -1,4 +1,5 @@
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ from mapie_uacqr import (
     compare_methods,
 )
 from tests import reference
-from tests.helpers import DATA, boosting, covers, forest, make_data, no_warnings
+from tests.helpers import DATA, boosting, covers, forest, make_data, no_warnings, widths
 
 SMALL = make_data(n_train=40, n_test=5)
 SCORES = {
@@ -37,12 +38,17 @@ def fitted(estimator, score="uacqr-p", data=DATA, level=0.9, **settings):
     return model.fit_conformalize(data.X, data.y)
 
 
+@cache
+def bags_of(fitted_forest):
+    trees = [estimator.tree_ for estimator in fitted_forest.estimators_]
+    return list(zip(trees, fitted_forest.estimators_samples_, strict=True))
+
+
 class SomeTrees:
     """The trees that did not draw one training row, read from their in-bag rows."""
 
     def __init__(self, fitted_forest, row):
-        pairs = zip(fitted_forest.estimators_, fitted_forest.estimators_samples_, strict=True)
-        self.trees = [(tree.tree_, drawn) for tree, drawn in pairs if row not in drawn]
+        self.trees = [(tree, drawn) for tree, drawn in bags_of(fitted_forest) if row not in drawn]
 
     def _leaves(self, X):
         rows = np.float32(np.vstack([X, SMALL.X]))
@@ -93,9 +99,14 @@ def test_plus_and_minmax_follow_their_definitions(name, cv):
     )
 
     def sets(row, x):
+        # The rows of a fold share its model.
+        return sets_of(row if cv == "oob" else row // 10 * 10, tuple(x))
+
+    @cache
+    def sets_of(row, x):
         trained = SMALL.y if cv == "oob" else np.delete(SMALL.y, np.arange(10) + row // 10 * 10)
         own = SomeTrees(plus.ensemble_.forest_, row) if cv == "oob" else plus.ensembles_[row // 10]
-        found = reference.nested_sets(name, own, x, 0.2, 2.0**-20 * np.ptp(trained))
+        found = reference.nested_sets(name, own, np.array(x), 0.2, 2.0**-20 * np.ptp(trained))
         return rescaled(found, len(own.trees), 30) if (cv, name) == ("oob", "uacqr-p") else found
 
     scores = plus.conformity_scores_[2]
@@ -139,7 +150,7 @@ def test_base_applies_the_cutoff_to_a_model_of_all_rows(cv):
 )
 def test_coverage_on_pure_noise(estimator, cv, method, score):
     """Both models memorize, so a row's own target in its score would sink the coverage."""
-    coverages = []
+    coverages, mean_widths = [], []
     for seed in range(10):
         data = make_data(n_train=100, n_test=30, seed=seed)
         data = data._replace(y=np.random.default_rng(100 + seed).normal(size=100))
@@ -147,7 +158,9 @@ def test_coverage_on_pure_noise(estimator, cv, method, score):
             data.X_test
         )
         coverages.append(np.ptp(stats.norm.cdf(y_pis), axis=1).mean())
+        mean_widths.append(widths(y_pis).mean())
     assert np.mean(coverages) > 0.9 - 0.03  # Three standard errors.
+    assert np.mean(mean_widths) < 8  # The noise alone needs 3.3, and a neighbour's doubles it.
 
 
 @pytest.mark.parametrize("cv", [3, "oob"])
@@ -255,4 +268,6 @@ def test_a_frozen_model_is_told():
 
 def test_a_booster_calibrates_out_of_bag():
     model = fitted(boosting(), "cqr", cv="oob")
-    assert 0.8 < covers(model.predict_interval(DATA.X_calib)[1], DATA.y_calib).mean() < 0.99
+    y_pis = model.predict_interval(DATA.X_calib)[1]
+    assert 0.8 < covers(y_pis, DATA.y_calib).mean() < 0.99
+    assert widths(y_pis).mean() < 6

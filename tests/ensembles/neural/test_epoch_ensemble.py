@@ -13,7 +13,7 @@ from skorch.callbacks import Callback, EarlyStopping
 from torch import nn
 
 from mapie_uacqr import EpochEnsemble, PinballLoss, QuantileMLP
-from tests.helpers import DATA, calibrated, covers, intervals, make_data
+from tests.helpers import DATA, calibrated, covers, intervals, make_data, widths
 
 ENDS = [0.05, 0.95]
 
@@ -63,6 +63,7 @@ def test_own_modules_and_nets_are_wrapped_and_left_untouched(estimator, capsys):
     assert isinstance(model.ensemble_, EpochEnsemble)
     assert np.corrcoef(points, DATA.y_test)[0, 1] > 0.7
     assert covers(y_pis, DATA.y_test).mean() > 0.75
+    assert widths(y_pis).mean() < 8
     assert all(torch.equal(value, own.state_dict()[name]) for name, value in before.items())
     assert capsys.readouterr().out == ""
 

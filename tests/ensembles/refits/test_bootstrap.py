@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from xgboost import XGBRegressor
 
 from mapie_uacqr import BootstrapEnsemble, MapieQuantileRegressor, ResidualEnsemble, UACQRWarning
-from tests.helpers import DATA, boosting, calibrated, covers, intervals, make_data
+from tests.helpers import DATA, boosting, calibrated, covers, intervals, make_data, widths
 
 
 class Subclass(LGBMRegressor):
@@ -56,7 +56,9 @@ def test_every_library_fits_the_right_quantiles_in_silence(model, capfd, tmp_pat
     np.testing.assert_allclose(below, [0.2, 0.8], atol=0.13)
     plain = calibrated(model, "cqr")
     assert not isinstance(plain.ensemble_, BootstrapEnsemble | ResidualEnsemble)
-    assert covers(plain.predict_interval(data.X_test)[1], data.y_test).mean() > 0.8
+    y_pis = plain.predict_interval(data.X_test)[1]
+    assert covers(y_pis, data.y_test).mean() > 0.8
+    assert widths(y_pis).mean() < 8
     assert capfd.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())
 

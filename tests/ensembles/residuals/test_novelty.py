@@ -37,7 +37,7 @@ def test_a_gap_and_a_tail_are_covered_and_count_as_model_uncertainty(name, metho
     for x in (np.linspace(-0.6, 0.6, 200), np.linspace(4.5, 4.5 + np.pi, 200)):
         X, y = wave(x, 9)
         y_pis, (noise, rest) = model.predict_interval(X)[1], model.decompose_width(X)
-        assert widths(y_pis).mean() > 2 * usual
+        assert 2 * usual < widths(y_pis).mean() < 6  # The wave itself spans 2.
         assert covers(y_pis, y).mean() > 0.6
         assert noise.mean() < 2 * usual
         assert rest.mean() > noise.mean()

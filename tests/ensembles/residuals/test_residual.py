@@ -78,6 +78,7 @@ def test_the_default_reads_a_messy_table_without_a_warning():
     assert np.corrcoef(points, clean.X_test[:, 0])[0, 1] > 0.93
     assert np.corrcoef(np.ptp(y_pis, axis=1)[:, 0], clean.X_test[:, 1])[0, 1] > 0.5
     assert covers(y_pis, data.y_test).mean() > 0.85
+    assert widths(y_pis).mean() < 6
 
 
 def test_text_columns_are_read_alike_from_any_container():

@@ -20,11 +20,13 @@ from .packed import Nodes, PackedTrees, boosting_nodes, forest_nodes
 from .process import Process
 from .warp import Warp
 
+_BOOSTING_ROUNDS = 130
+
 
 def _boosting(sample: Sample, seed: int) -> list[Nodes]:
     booster = HistGradientBoostingRegressor(
         learning_rate=0.13,
-        max_iter=130,
+        max_iter=_BOOSTING_ROUNDS,
         max_leaf_nodes=int(np.clip(sample.n_rows // 80, 6, 24)),
         min_samples_leaf=10,
         max_features=0.5,
