@@ -82,11 +82,9 @@ class Link(Stored, stored_as="Link"):
                     "the targets. Check func or transformer in TransformedTargetRegressor."
                 )
             span = unit_of(y.min(), y.max())
-            ends = (
-                _edge(transformers, y.min(), -span, -sign),
-                _edge(transformers, y.max(), span, sign),
-            )
-            edges, goes_on = map(np.array, zip(*ends, strict=True))
+            lowest, goes_down = _edge(transformers, y.min(), step=-span, rise=-sign)
+            highest, goes_up = _edge(transformers, y.max(), step=span, rise=sign)
+            edges, goes_on = np.array([lowest, highest]), [goes_down, goes_up]
             slopes = np.where(goes_on, unit_of(z.min(), z.max()) / span, np.inf)
             return cls(
                 tuple(transformers), sign, edges, sign * _transform(transformers, edges), slopes

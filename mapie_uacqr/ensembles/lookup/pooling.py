@@ -125,10 +125,10 @@ def pooled_ranks(
         for j in range(len(quantiles) if large.any() else 0):
             if index.mass.size:
                 seen = True if present is None else present[rows][large]
-                windows = index.narrow(leaves[rows][large], seen, needed[large, j])
+                start, stop, left = index.narrow(leaves[rows][large], seen, needed[large, j])
             else:
-                windows = low[large], high[large], needed[large, j]
-            ranks[rows][large, j] = _search(entries, *windows)
+                start, stop, left = low[large], high[large], needed[large, j]
+            ranks[rows][large, j] = _search(entries, low=start, high=stop, needed=left)
     return ranks
 
 

@@ -79,7 +79,7 @@ class Novelty(Stored, stored_as="Novelty"):
         rows = scaled[rng.permutation(len(X))[:_MOST_ROWS]]
         values = [np.unique(column) for column in scaled.T]
         values = [np.append(each[:: 1 + len(each) // 16_384], each[-1]) for each in values]
-        nearest = KDTree(rows).query(rows[:1000], k=[min(2, len(rows))])[0]
+        nearest, _ = KDTree(rows).query(rows[:1000], k=[min(2, len(rows))])
         return cls(features, slopes[features], values, rows, float(np.quantile(nearest, _USUAL)))
 
     @cached_property
@@ -100,7 +100,7 @@ class Novelty(Stored, stored_as="Novelty"):
             below, above = values.take(after - 1, mode="clip"), values.take(after, mode="clip")
             squared += np.minimum(np.abs(column - below), np.abs(column - above)).astype(float) ** 2
         # Most rows have some neighbour within the usual distance, and a rough search shows that.
-        joint = self._tree.query(scaled, eps=3)[0]
+        joint, _ = self._tree.query(scaled, eps=3)
         if (far := joint > self.usual).any():
-            joint[far] = self._tree.query(scaled[far])[0]
+            joint[far], _ = self._tree.query(scaled[far])
         return np.sqrt(np.maximum(squared, _JOINT**2 * (joint**2 - self.usual**2)))

@@ -45,7 +45,7 @@ def surprise(logs: Floats, X: Floats, y: Floats, pull: float) -> tuple[float, Fl
     decay = signal * np.exp(-distance)
     kernel = (1 + distance) * decay
     root = linalg.cholesky(kernel + noise * np.eye(len(y)), lower=True, check_finite=False)
-    inverse = linalg.lapack.dpotri(root, lower=True)[0]
+    inverse, _ = linalg.lapack.dpotri(root, lower=True)
     inverse = inverse + np.tril(inverse, -1).T
     fitted, apart = inverse @ y, logs[2:] - logs[2:].mean()
     excess = inverse - np.outer(fitted, fitted)
@@ -113,7 +113,10 @@ class Process(Stored, stored_as="Process"):
         gram = gram + noise * _kernel(centres, centres)
         gram.flat[:: len(gram) + 1] += 1e-10 * np.trace(gram) / len(gram)
         solved = [
-            linalg.cho_solve(linalg.cho_factor((gram - g).T, True, True, False), moment - m)
+            linalg.cho_solve(
+                linalg.cho_factor((gram - g).T, lower=True, overwrite_a=True, check_finite=False),
+                moment - m,
+            )
             for g, m in each
         ]
         return cls(inverse_lengths, centres, np.column_stack(solved))
