@@ -110,6 +110,7 @@ def intervals(estimator=None, method="uacqr-p", data=DATA, **settings):
 
 #: For tests whose rows or members are awkward on purpose.
 ignore_crossing = pytest.mark.filterwarnings("ignore:The quantiles cross")
+ignore_floors = pytest.mark.filterwarnings("ignore:Intervals are up to")
 
 
 def covers(y_pis, y):

@@ -20,6 +20,9 @@ from .cutoffs import rows_needed
 _LARGEST_STEP = 0.3
 #: A shifted share is kept to this many parts of a rank, so that floats hold it exactly.
 _PARTS_OF_A_RANK = 2**26
+#: Misses are lopsided if one end has this many times the other's, which is this rare by chance.
+_LOPSIDED = 9
+_BY_CHANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -76,4 +79,4 @@ def is_lopsided(scores: Ends[Floats], cutoff: Floats) -> bool:
     That is what a shift of the target does, and the other end would then be widened for nothing.
     """
     few, many = sorted(np.count_nonzero(each > cutoff) for each in (scores.lower, scores.upper))
-    return bool(9 * few < many and special.bdtr(few, few + many, 0.5) < 1e-4)
+    return bool(_LOPSIDED * few < many and special.bdtr(few, few + many, 0.5) < _BY_CHANCE)

@@ -13,6 +13,7 @@ from ..support.aliases import Bools, Floats, Params
 from ..support.memory import require_memory
 from ..support.notices import tell
 from ..tables.batch import Batch
+from ..targets.scale import FLOORED_CUTOFF
 from .fitted_rule import FittedRule
 
 
@@ -62,8 +63,24 @@ class Calibration(Stored):
         """Return the width that the model itself puts down to noise: (n_rows, n_levels)."""
         return self.fitted.noise(batch)
 
-    def _finished(self, prediction: Prediction) -> Prediction:
-        """Widen each level to hold the lower ones, in place. Warn of the collapsed rows."""
+    def _check_floor(self, intervals: Floats, largest_cutoff: float) -> None:
+        """Warn if rows without a spread have set a cutoff that blows other rows' intervals up."""
+        fitted = self.fitted
+        in_spreads = largest_cutoff - fitted.ensemble.member_count  # A ladder's rungs come first.
+        if not fitted.rule.needs_unit or in_spreads < FLOORED_CUTOFF:
+            return
+        widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)
+        if (widest := widths.max(initial=0.0)) > 2 * fitted.unit:
+            tell(
+                f"Intervals are up to {widest:.3g} wide, because {fitted.rule.name!r} divides by a "
+                "spread that is zero, or nearly, in the calibration rows that set its cutoff. That "
+                "happens where y was constant in training and varies now. Use the method 'cqr', "
+                "or fit again on rows like these."
+            )
+
+    def _finished(self, prediction: Prediction, largest_cutoff: float) -> Prediction:
+        """Widen each level to hold the lower ones, in place. Warn of intervals that are amiss."""
+        self._check_floor(prediction.intervals, largest_cutoff)
         collapsed, intervals, alphas = (
             prediction.collapsed,
             prediction.intervals,

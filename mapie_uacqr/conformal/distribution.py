@@ -19,6 +19,7 @@ from ..support.aliases import Floats
 from ..support.jobs import map_chunks
 from ..support.memory import require_memory
 from ..tables.batch import Batch
+from ..targets.scale import least_slope
 from .split import SplitCalibration
 
 
@@ -74,7 +75,9 @@ def predict_quantiles(
     standings = _standings_at(calibration.scored, new, quantiles, allow_infinite)
 
     def quantiles_of(rows: slice) -> Floats:
-        side = outline_side(fitted.ensemble.estimate(batch.take(rows), request), fitted.unit)
+        side = outline_side(
+            fitted.ensemble.estimate(batch.take(rows), request), least_slope(fitted.unit, 0.0)
+        )
         columns = zip(standings[rows].T, quantiles, strict=True)
         return np.column_stack([quantile_at(side, t, _is_upper(q)) for t, q in columns])
 
@@ -92,7 +95,7 @@ def predict_cdf(
 
     def standings_of(rows: slice) -> Floats:
         estimates = fitted.ensemble.estimate(batch.take(rows), request)
-        return outline_side(estimates, fitted.unit).score(y[rows])
+        return outline_side(estimates, least_slope(fitted.unit, 0.0)).score(y[rows])
 
     standings = map_chunks(standings_of, fitted.chunks(batch, request), out=np.empty(len(y)))
     chances = np.empty(len(y))

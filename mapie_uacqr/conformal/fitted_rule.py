@@ -9,7 +9,6 @@ import numpy as np
 from ..ensembles.interface import Ensemble
 from ..estimates.ends import Ends
 from ..estimates.requests import POINTS, Estimates, Request
-from ..estimates.unit import unit_of
 from ..families.base import Rule
 from ..families.outline import OUTLINE
 from ..families.sides import Family
@@ -18,6 +17,7 @@ from ..support.aliases import Floats
 from ..support.jobs import Chunks, map_chunks
 from ..support.settings import tails
 from ..tables.batch import Batch
+from ..targets.scale import least_spread, unit_of
 from .needs import listed_quantiles, request_of
 
 #: Where only the outline's tails use the unit, this many rows are enough to stand in for it.
@@ -36,7 +36,7 @@ def _unit_of_estimates(
 
     empty = Ends(np.empty(batch.n_rows), np.empty(batch.n_rows))
     extremes = map_chunks(extremes_of, ensemble.chunks(batch, request, n_jobs), out=empty)
-    return unit_of(extremes.lower.min(), extremes.upper.max())
+    return unit_of(np.concatenate([extremes.lower, extremes.upper]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,8 +93,9 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the nested family of each level."""
+        floor = least_spread(self.unit, tie_chance=0.0)
         return [
-            self.rule.family(estimates, alpha, self.unit).through(estimates.link)
+            self.rule.family(estimates, alpha, floor).through(estimates.link)
             for alpha in self.alphas
         ]
 

@@ -18,6 +18,7 @@ from ..support.aliases import Floats, Ints
 from ..support.jobs import map_chunks
 from ..tables.batch import Batch
 from ..tables.labelled import for_all_rows
+from ..targets.scale import least_slope
 from .base import Calibration, Prediction
 from .fitted_rule import FittedRule
 
@@ -36,7 +37,7 @@ def _scored(fitted: FittedRule, batch: Batch, y: Floats, groups: Groups, codes: 
     def scores_of(rows: slice) -> _Scores:
         estimates = fitted.ensemble.estimate(batch.take(rows), request)
         ends = fitted.scores_of(estimates, y[rows])
-        standings = outline_side(estimates, fitted.unit).score(y[rows])
+        standings = outline_side(estimates, least_slope(fitted.unit, 0.0)).score(y[rows])
         return _Scores(ends.lower, ends.upper, standings)
 
     shape = len(y), len(fitted.alphas)
@@ -117,4 +118,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             ]
             return Prediction.of(estimates.points, bounds, families)
 
-        return self._finished(map_chunks(prediction_of, fitted.chunks(batch, request), out=empty))
+        found = map_chunks(prediction_of, fitted.chunks(batch, request), out=empty)
+        largest = max(
+            t.max(initial=0.0, where=np.isfinite(t)) for t in (cutoffs.lower, cutoffs.upper)
+        )
+        return self._finished(found, largest)

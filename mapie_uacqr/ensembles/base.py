@@ -13,7 +13,6 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..estimates.requests import POINTS, Request
-from ..estimates.unit import unit_of
 from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Floats, Params, Table
 from ..support.compat import InputTags
@@ -28,6 +27,7 @@ from ..tables.labelled import (
     labelled,
 )
 from ..tables.sample import Sample
+from ..targets.scale import unit_of
 from .interface import Ensemble
 from .models.handling import weighted_sample
 
@@ -150,7 +150,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         """Record what is known about the training data."""
         self.quantiles_ = as_quantiles(self.quantiles)
         self._columns, self._seen = columns, None
-        self._unit = None if y is None else unit_of(y.min(), y.max())
+        self._unit = None if y is None else unit_of(y)
         if columns.count is not None:
             self.n_features_in_ = columns.count
         if columns.names is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from ..storage.format import Stored
 from ..support.aliases import Bools, Floats
 from ..support.search import last_admitted
-from .unit import unit_of
+from ..targets.scale import unit_of
 
 #: A transformer is trusted up to this many ranges of the target away from its values.
 _REACH = 1000.0
@@ -81,11 +81,11 @@ class Link(Stored, stored_as="Link"):
                     "The transform of the target must be finite, and keep or reverse the order of "
                     "the targets. Check func or transformer in TransformedTargetRegressor."
                 )
-            span = unit_of(y.min(), y.max())
+            span = unit_of(y)
             lowest, goes_down = _edge(transformers, y.min(), step=-span, rise=-sign)
             highest, goes_up = _edge(transformers, y.max(), step=span, rise=sign)
             edges, goes_on = np.array([lowest, highest]), [goes_down, goes_up]
-            slopes = np.where(goes_on, unit_of(z.min(), z.max()) / span, np.inf)
+            slopes = np.where(goes_on, unit_of(_transform(transformers, y)) / span, np.inf)
             return cls(
                 tuple(transformers), sign, edges, sign * _transform(transformers, edges), slopes
             )

@@ -14,9 +14,6 @@ from ..support.aliases import Floats
 from ..support.settings import tails
 from .sides import Family
 
-#: The smallest scale that a score divides by, as a share of the range of y.
-_FLOOR = 2.0**-20
-
 
 def uncrossed(lower: Floats, upper: Floats) -> Ends[Floats]:
     """Isotonize two estimates: where they cross, both become their average."""
@@ -25,11 +22,6 @@ def uncrossed(lower: Floats, upper: Floats) -> Ends[Floats]:
         return Ends(lower, upper)
     middle = (lower + upper) / 2
     return Ends(np.where(crossed, middle, lower), np.where(crossed, middle, upper))
-
-
-def scale_floor(unit: float) -> float:
-    """Return what stands in for a spread or width of zero."""
-    return _FLOOR * unit
 
 
 @dataclass(frozen=True)
@@ -48,5 +40,5 @@ class Rule(Stored, ABC):
         return Request(baseline=tails(alpha))
 
     @abstractmethod
-    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
-        """Build the family. `unit` is a length in the units of y."""
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
+        """Build the family. `floor` stands in for a spread or a width of zero."""

@@ -8,7 +8,7 @@ from ..estimates.ends import Ends
 from ..estimates.requests import Estimates, Request
 from ..support.aliases import Floats
 from ..support.settings import tails
-from .base import Rule, scale_floor, uncrossed
+from .base import Rule, uncrossed
 from .sides import Family, ScaledSide
 
 
@@ -35,7 +35,7 @@ class CQR(Rule, stored_as="CQR"):
     name = "cqr"
     needs_unit = False
 
-    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         return scaled_family(baseline(estimates, alpha))
 
 
@@ -45,7 +45,7 @@ class MapieCQR(CQR, stored_as="MapieCQR"):
     name = "quantile"
     follows_mapie = True
 
-    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         low, high = tails(alpha)
         return scaled_family(Ends(estimates.baseline[low], estimates.baseline[high]))
 
@@ -55,10 +55,10 @@ class CQRr(Rule, stored_as="CQRr"):
 
     name = "cqr-r"
 
-    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         start = baseline(estimates, alpha)
         width = start.upper - start.lower
-        return scaled_family(start, down=width, up=width, floor=scale_floor(unit))
+        return scaled_family(start, down=width, up=width, floor=floor)
 
 
 class CQRm(Rule, stored_as="CQRm"):
@@ -69,8 +69,8 @@ class CQRm(Rule, stored_as="CQRm"):
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
         return Request(baseline=(*tails(alpha), 0.5))
 
-    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         start = baseline(estimates, alpha)
         median = np.clip(estimates.baseline[0.5], start.lower, start.upper)
         down, up = median - start.lower, start.upper - median
-        return scaled_family(start, down=down, up=up, floor=scale_floor(unit))
+        return scaled_family(start, down=down, up=up, floor=floor)

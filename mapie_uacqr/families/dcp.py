@@ -9,7 +9,7 @@ import numpy as np
 from ..estimates.members import RowMembers
 from ..estimates.requests import Estimates, Request
 from ..support.settings import as_quantiles
-from .base import Rule, scale_floor
+from .base import Rule
 from .sides import Family, LadderSide
 
 # Dense in the tails, where cutoffs fall, and no denser: some models need a fit per quantile.
@@ -42,11 +42,11 @@ class DCP(Rule, stored_as="DCP"):
         half = self._lower_half()
         return Request(baseline=tuple(sorted({*half, *(1 - q for q in half)})))
 
-    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         quantiles, n_pairs = self.request(alpha, False).baseline, len(self._lower_half())
         grid = np.sort(np.column_stack([estimates.baseline[q] for q in quantiles]), axis=1)
         return Family(
-            LadderSide(RowMembers(-grid[:, :n_pairs]), scale_floor(unit)),
-            LadderSide(RowMembers(grid[:, -n_pairs:]), scale_floor(unit)),
+            LadderSide(RowMembers(-grid[:, :n_pairs]), floor),
+            LadderSide(RowMembers(grid[:, -n_pairs:]), floor),
             lambda: np.median(grid, axis=1),
         )

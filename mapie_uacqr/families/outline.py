@@ -12,9 +12,6 @@ from .sides import LinkedSide, Side
 
 #: What an ensemble that has every quantile is asked for.
 OUTLINE = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
-#: The least slope of the tails, as a share of the range of y. A row whose quantiles all agree
-#: would otherwise score so high that the extreme quantiles of all other rows explode.
-_LEAST_SLOPE = 2.0**-9
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ class OutlineSide:
             return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
 
 
-def outline_side(estimates: Estimates, unit: float) -> Side:
+def outline_side(estimates: Estimates, least_slope: float) -> Side:
     """Build the score from the outline, or else from the quantiles at hand and the point."""
     known = dict(estimates.outline)
     if not known:
@@ -59,7 +56,7 @@ def outline_side(estimates: Estimates, unit: float) -> Side:
     marks = special.ndtri(sorted(known))
     knots = np.sort(np.column_stack(list(known.values())), axis=1)
     slope = np.ptp(knots, axis=1) / (np.ptp(marks) or 1.0)
-    side = OutlineSide(knots, marks, np.maximum(slope, _LEAST_SLOPE * unit))
+    side = OutlineSide(knots, marks, np.maximum(slope, least_slope))
     return side if estimates.link is None else LinkedSide(side, estimates.link)
 
 

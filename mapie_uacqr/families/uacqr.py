@@ -9,7 +9,7 @@ from ..estimates.members import Members
 from ..estimates.requests import Estimates, Request
 from ..support.aliases import Floats
 from ..support.settings import check_choice, tails
-from .base import Rule, scale_floor, uncrossed
+from .base import Rule, uncrossed
 from .cqr import baseline, scaled_family
 from .sides import Family, LadderSide
 
@@ -37,7 +37,7 @@ class UACQRS(Rule, stored_as="UACQRS"):
             return Request(baseline=tails(alpha), spread=tails(alpha))
         return Request(baseline=tails(alpha), members=tails(alpha))
 
-    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         if estimates.spread:
             down, up = (estimates.spread[q] for q in tails(alpha))
         else:
@@ -45,7 +45,7 @@ class UACQRS(Rule, stored_as="UACQRS"):
                 side.std() if self.spread == "std" else side.iqr()
                 for side in _members(estimates, alpha)
             )
-        return scaled_family(baseline(estimates, alpha), down=down, up=up, floor=scale_floor(unit))
+        return scaled_family(baseline(estimates, alpha), down=down, up=up, floor=floor)
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,12 @@ class UACQRP(Rule, stored_as="UACQRP"):
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
         return Request(members=tails(alpha))
 
-    def family(self, estimates: Estimates, alpha: Fraction, unit: float) -> Family:
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         lower, upper = _members(estimates, alpha)
-        floor = scale_floor(unit) if self.beyond == "extend" else None
+        least = floor if self.beyond == "extend" else None
 
         def centre() -> Floats:
             # An order statistic, unlike a midpoint, commutes with increasing transforms of y.
             return np.sort(np.hstack([lower.values, upper.values]))[:, lower.total - 1]
 
-        return Family(LadderSide(lower.negated(), floor), LadderSide(upper, floor), centre)
+        return Family(LadderSide(lower.negated(), least), LadderSide(upper, least), centre)

@@ -9,9 +9,17 @@ import numpy as np
 import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor
-from tests.helpers import SCORES, Tabulated, covers, ignore_crossing, row_numbers, widths
+from tests.helpers import (
+    SCORES,
+    Tabulated,
+    covers,
+    ignore_crossing,
+    ignore_floors,
+    row_numbers,
+    widths,
+)
 
-pytestmark = ignore_crossing
+pytestmark = [ignore_crossing, ignore_floors]
 
 N_TRIALS, N_TEST, POOL = 1500, 8, 2000
 TARGETS = {

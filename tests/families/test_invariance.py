@@ -8,6 +8,7 @@ from tests.helpers import (
     SCORES,
     Tabulated,
     ignore_crossing,
+    ignore_floors,
     intervals,
     row_numbers,
 )
@@ -35,6 +36,7 @@ def test_uacqr_p_commutes_with_increasing_transforms(transform, randomized, leve
     np.testing.assert_allclose(moved, transform(plain), rtol=1e-14)
 
 
+@ignore_floors
 @pytest.mark.parametrize("method", SCORES, ids=str)
 @pytest.mark.parametrize("factor", [2.0**-20, 2.0**30, 1000.0])
 def test_every_method_commutes_with_a_change_of_units(method, factor):

@@ -3,9 +3,9 @@ import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor, DCPScore, UACQRPScore, UACQRSScore
 from tests import reference
-from tests.helpers import Tabulated, ignore_crossing, row_numbers
+from tests.helpers import Tabulated, ignore_crossing, ignore_floors, row_numbers
 
-pytestmark = ignore_crossing
+pytestmark = [ignore_crossing, ignore_floors]
 
 CASES = {
     **{name: name for name in ("quantile", "cqr", "cqr-r", "cqr-m", "uacqr-s", "uacqr-p")},

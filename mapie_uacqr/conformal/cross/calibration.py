@@ -149,7 +149,9 @@ class CrossCalibration(Calibration, ABC):
             return Prediction.of(points, bounds, found.families)
 
         empty = Prediction.empty(batch.n_rows, len(levels))
-        return self._finished(map_chunks(prediction_of, self._chunks(batch, request), out=empty))
+        found = map_chunks(prediction_of, self._chunks(batch, request), out=empty)
+        finite = [end.cutoff for end in ends if np.isfinite(end.cutoff)]
+        return self._finished(found, largest_cutoff=max(finite, default=0.0))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,6 @@ from ...ensembles.models.sampling import fit_on_rows
 from ...ensembles.wrapping import Recipe
 from ...estimates.ends import Ends
 from ...estimates.requests import mean_of
-from ...estimates.unit import unit_of
 from ...families.base import Rule
 from ...support.aliases import Floats, Ints, Params
 from ...support.jobs import map_chunks, run_jobs
@@ -24,6 +23,7 @@ from ...tables.batch import Batch
 from ...tables.containers import take_rows
 from ...tables.labelled import for_all_rows
 from ...tables.sample import Sample
+from ...targets.scale import unit_of
 from ..fitted_rule import FittedRule
 from ..needs import listed_quantiles
 from .calibration import FoldCalibration, OutOfBagCalibration
@@ -82,7 +82,7 @@ class CrossFit:
             rule=self.rule,
             alphas=self.alphas,
             ensemble=ensemble,
-            unit=ensemble.y_unit or unit_of(sample.y.min(), sample.y.max()),
+            unit=ensemble.y_unit or unit_of(sample.y),
             n_jobs=self.n_jobs,
         )
         if self.central_estimator is None:

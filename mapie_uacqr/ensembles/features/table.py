@@ -16,13 +16,16 @@ from ...tables.containers import as_floats, as_table, holds_numbers
 from ...tables.kinds.labels import Labels
 from ...tables.reader import Content, TableReader
 from ...tables.sample import Sample
+from ...targets.scale import tamed
 from .effects import label_effects
-from .targets import rounded, scaling_of, tamed
+from .targets import rounded, scaling_of
 
 #: This many labels of a column get an indicator, if they have this many rows. All get an effect.
 _INDICATORS = 16
 _COMMON = 20
 _FAR_OUT = 1e6
+#: An effect is in standard deviations of y. This factor gives it the spread of a number's column.
+_EFFECT_WEIGHT = 3
 
 
 def random_folds(n_rows: int, n_folds: int, seed: Seed) -> Ints:
@@ -141,7 +144,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         doubt = np.zeros(len(numbers))
         for codes, table, common in zip(labels, self.effects_, self.common_, strict=True):
             effect, variance = table[fold, codes].T
-            parts += [codes[:, None] == common, 3 * effect[:, None]]
+            parts += [codes[:, None] == common, _EFFECT_WEIGHT * effect[:, None]]
             doubt += variance
         if labels and self.indicators:
             parts.append(np.sqrt(doubt)[:, None])

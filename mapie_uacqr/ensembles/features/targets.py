@@ -1,6 +1,5 @@
 """Keep the units of y, and a few wild values in it, from mattering to a fit."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,21 +7,7 @@ import numpy as np
 
 from ...storage.format import Stored
 from ...support.aliases import Floats
-
-#: The share of the rows, at each end, that may be wild.
-_FEW = 0.015
-
-
-def tamed(y: Floats) -> Floats:
-    """Clip a few values that lie far beyond all others. Those that are wild become the median."""
-    few = max(math.ceil(_FEW * len(y)), 3)
-    if len(y) < 10 * few:
-        return y
-    low, high = np.sort(y)[[few, -few - 1]]
-    if (span := high - low) == 0:
-        return y
-    wild = (y < low - 10 * span) | (y > high + 10 * span)
-    return np.where(wild, np.median(y), np.clip(y, low - 1.5 * span, high + 1.5 * span))
+from ...targets.scale import tamed
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from ...tables.containers import as_floats
 from ...tables.fingerprints import SeenRows
 from ...tables.labelled import as_weights, labelled
 from ...tables.sample import Sample
+from ...targets.scale import without_strays
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..features.table import TableFeatures
 from ..features.targets import Scaling, scaling_for_trees
@@ -184,6 +185,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         set_seed(self.estimator_, self.random_state)
         if self.forest_.n_jobs is None:
             self.forest_.set_params(n_jobs=self.n_jobs)
+        if self.estimator is None:
+            sample = replace(sample, y=without_strays(sample.y))
         if self.estimator is None and not sparse.issparse(sample.X):
             self._features = TableFeatures(complete=False)
             sample = replace(sample, X=self._features.learn(sample))

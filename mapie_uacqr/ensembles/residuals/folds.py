@@ -14,8 +14,9 @@ from ...support.settings import check_count
 from ...tables.batch import Batch
 from ...tables.labelled import per_row
 from ...tables.sample import Sample
+from ...targets.scale import tamed
 from ..features.table import random_folds
-from ..features.targets import scaling_of, tamed
+from ..features.targets import scaling_of
 from ..forests.base import require_forest_memory
 from ..lookup.placement import Placement
 from .base import NoiseEnsemble

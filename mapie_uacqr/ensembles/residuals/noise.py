@@ -11,7 +11,8 @@ from ...estimates.link import Link
 from ...storage.format import Stored
 from ...support.aliases import Floats
 from ...tables.sample import Sample
-from ..features.targets import Scaling, rounded, scaling_of, tamed
+from ...targets.scale import LEAST_ERROR, tamed, without_strays
+from ..features.targets import Scaling, rounded, scaling_of
 from ..forests import trees
 from ..lookup.leaves import LeafTable
 from ..lookup.placement import Placement
@@ -21,6 +22,13 @@ from .novelty import Novelty, features_per_split
 _GROWTH = 1.3
 #: The standard deviation of a normal law over its mean absolute value.
 _NORMAL = math.sqrt(math.pi / 2)
+#: The curve of the errors' size has a point for each bin of rows.
+_ROWS_PER_BIN = 60
+_MOST_BINS = 12
+#: The leaves keep this much weight however even the noise is, so that the members still differ.
+_LEAST_TRUST = 0.25
+#: The forest splits on an error's size, which counts this many times, and on the error itself.
+_SIZE_WEIGHT = 2
 
 
 class ForestSettings(NamedTuple):
@@ -65,7 +73,7 @@ class _Scale(Stored, stored_as="Scale"):
 
     @classmethod
     def of(cls, summaries: Floats, sizes: Floats) -> "_Scale":
-        n_bins = int(np.clip(len(sizes) // 60, 1, 12))
+        n_bins = int(np.clip(len(sizes) // _ROWS_PER_BIN, 1, _MOST_BINS))
         curves = []
         for column, guide in enumerate(summaries.T[:2]):
             bins = np.array_split(np.argsort(guide, kind="stable"), n_bins)
@@ -74,7 +82,9 @@ class _Scale(Stored, stored_as="Scale"):
             chance = sizes.var() / len(bins[0])
             means += (sizes.mean() - means) * chance / max(means.var(), chance, 1e-300)
             # The square root takes out half of the trend. The forest learns the rest, by row.
-            curves.append(cls(column, centres, np.sqrt(0.05 + means / (sizes.mean() or 1.0))))
+            curves.append(
+                cls(column, centres, np.sqrt(LEAST_ERROR + means / (sizes.mean() or 1.0)))
+            )
         return max(curves, key=lambda curve: curve.factors.std())
 
     def at(self, summaries: Floats) -> Floats:
@@ -99,7 +109,7 @@ def _trust(forest: Any, inputs: Floats, targets: Floats) -> float:
         np.vdot(predicted, predicted) or 1
     )
 
-    return float(np.clip(slope, 0.25, 1.0))
+    return float(np.clip(slope, _LEAST_TRUST, 1.0))
 
 
 @dataclass(frozen=True)
@@ -143,10 +153,10 @@ class Noise(Stored, stored_as="Noise"):
             settings = settings._replace(max_features=features_per_split(inputs))
         # Residuals average about zero everywhere, so splits on their mean alone would find
         # little. Their size is the other target, and the leaves keep the signed residuals.
-        targets = np.column_stack([2 * np.abs(shapes), shapes])
+        targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
         forest = ExtraTreesRegressor(**settings._asdict(), bootstrap=True, random_state=seed)
         forest.fit(inputs, targets, weights)
-        residuals = residuals / scale.at(summaries)
+        residuals = without_strays(residuals) / scale.at(summaries)
         return cls(
             forest=forest,
             table=trees.table_from_rows(forest, Sample(inputs, residuals, weights)),
@@ -179,7 +189,12 @@ class Noise(Stored, stored_as="Noise"):
         )
         if not new or not self.mean_error:
             return placement
-        size = self.table.means(leaves, self.forest).mean(axis=1) / 2 * self.mean_shape * scale
+        size = (
+            self.table.means(leaves, self.forest).mean(axis=1)
+            / _SIZE_WEIGHT
+            * self.mean_shape
+            * scale
+        )
         # Where the noise is large, so are the target's changes.
         drift = _GROWTH * self.novelty.distance(features) * size / self.mean_error
         # Knowing nothing, the error is the prediction's distance from a random training target.

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ...estimates.requests import POINTS, Estimates, Request
-from ...estimates.unit import unit_of
 from ...support.aliases import Floats, Seed
 from ...support.jobs import draw_seeds, map_chunks
 from ...tables.batch import Batch
 from ...tables.columns import Columns
 from ...tables.fingerprints import SeenRows
 from ...tables.sample import Sample
+from ...targets.scale import unit_of
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
 from ..interface import Ensemble
 from ..models.copies import unfitted_copy
@@ -120,7 +120,7 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         # A target outside the domain of the model's transform has no residual.
         rows = np.flatnonzero(np.isfinite(found.y))
         sample, columns = Sample(batch.X, found.y, weights).take(rows), found.predictions[rows]
-        self._unit = unit_of(sample.y.min(), sample.y.max())
+        self._unit = unit_of(sample.y)
         features = Sample(self._fit_features(sample, strict=False), sample.y, sample.weights)
         held_out = Predictions(columns[:, 0], folds=columns[:, :1], others=columns[:, 1:])
         (seed,) = draw_seeds(self.random_state, 1)

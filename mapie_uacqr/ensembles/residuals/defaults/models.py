@@ -11,9 +11,9 @@ from sklearn.linear_model import RidgeCV
 from ....storage.format import Stored
 from ....support.aliases import Floats, Params, Table
 from ....tables.sample import Sample
+from ....targets.scale import tamed
 from ...base import refuse_params
 from ...features.table import TableFeatures
-from ...features.targets import tamed
 from ..folds import CrossFitted, FoldPlan
 from ..novelty import features_per_split
 from .packed import Nodes, PackedTrees, boosting_nodes, forest_nodes

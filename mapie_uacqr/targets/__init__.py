@@ -1,0 +1,1 @@
+"""What the targets show of themselves: their scale, their piles and their limits."""
