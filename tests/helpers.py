@@ -59,6 +59,23 @@ def make_data(n_train=150, n_calib=120, n_test=60, seed=0):
 DATA = make_data()
 
 
+def awkward(target, seed=0):
+    """Four features, and a target that is drawn from their signal."""
+    rng, parts = np.random.default_rng(seed), []
+    for n in (800, 800, 2000):
+        X = rng.normal(size=(n, 4))
+        parts += [X, np.float64(target(X[:, 0] + 0.5 * X[:, 1], rng))]
+    return Data(*parts)
+
+
+AWKWARD = {
+    "counts": awkward(lambda s, rng: rng.negative_binomial(2, 2 / (2 + np.exp(0.6 * s)))),
+    "claims": awkward(lambda s, rng: (rng.logistic(2 - s / 2) < 0) * rng.lognormal(1, 0.7, len(s))),
+    "ratings": awkward(lambda s, rng: np.clip(np.round(rng.normal(3.8 + 0.7 * s)), 1, 5)),
+    "shares": awkward(lambda s, rng: np.clip(rng.normal(0.6 + 0.25 * s, 0.2), 0, 1)),
+}
+
+
 def forest(**settings):
     return RandomForestRegressor(
         **{"n_estimators": 15, "min_samples_leaf": 5, "random_state": 0} | settings

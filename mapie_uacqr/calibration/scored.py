@@ -16,6 +16,7 @@ from .drift import Shift
 from .groups import Groups, rows_by_group
 from .level import Level
 from .ratios import as_ratios
+from .ties import untied
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,9 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     alphas: tuple[Fraction, ...]
     #: Each of shape (n_rows, n_levels).
     scores: Ends[Floats]
-    #: Each row's score in its own distribution. None across folds, and from release 0.1.0.
-    standings: Floats | None
+    #: Where each row's target stands in its own distribution: a span, if other targets tie with
+    #: it. None across folds, and from release 0.1.0.
+    standings: Ends[Floats] | None
     groups: Groups
     #: Each row's group.
     codes: Ints
@@ -94,9 +96,12 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             )
         if group not in self._standings:
             rows = self.group_rows[group]
+            spans = Ends(self.standings.lower[rows], self.standings.upper[rows])
+            weights = self._weights(rows)
+            standings = untied(spans, weights)
             self._standings[group] = Ends(
-                lower=SortedScores.of(-self.standings[rows], self._weights(rows)),
-                upper=SortedScores.of(self.standings[rows], self._weights(rows)),
+                lower=SortedScores.of(-standings, weights),
+                upper=SortedScores.of(standings, weights),
             )
         return self._standings[group]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimates.ends import Ends
-from ..support.aliases import Bools, Floats
+from ..support.aliases import Bools, Floats, Ints
 from .drift import Shift, check_gamma, shifted, window_for
 from .groups import Groups
 from .level import Cutoff, Level
@@ -29,6 +29,13 @@ def _next_shift(
         lower=shifted(shift.lower, level.alpha / 2, alone.lower, gamma, n_scores),
         upper=shifted(shift.upper, level.alpha / 2, alone.upper, gamma, n_scores),
         both=shifted(shift.both, level.alpha, joint.lower | joint.upper, gamma, n_scores),
+    )
+
+
+def _joined(old: Ends[Floats], new: Ends[Floats], rows: Ints) -> Ends[Floats]:
+    return Ends(
+        lower=np.concatenate([old.lower, new.lower])[rows],
+        upper=np.concatenate([old.upper, new.upper])[rows],
     )
 
 
@@ -66,13 +73,10 @@ def updated(
     rows = np.sort(np.concatenate(list(kept.values())))
     standings = None
     if old.standings is not None and new.standings is not None:
-        standings = np.concatenate([old.standings, new.standings])[rows]
+        standings = _joined(old.standings, new.standings, rows)
     return replace(
         old,
-        scores=Ends(
-            lower=np.concatenate([old.scores.lower, new.scores.lower])[rows],
-            upper=np.concatenate([old.scores.upper, new.scores.upper])[rows],
-        ),
+        scores=_joined(old.scores, new.scores, rows),
         standings=standings,
         groups=Groups(new.groups.labels, tuple(map(len, kept.values()))),
         codes=np.concatenate([old.codes, new.codes])[rows],

@@ -59,9 +59,23 @@ class Calibration(Stored):
     #: The parameters of `predict` that hold for every later row too.
     params: Params
 
+    @property
+    def least_cutoffs(self) -> Floats:
+        """For each level, the least that a cutoff or a score counts for."""
+        return self.fitted.least_cutoffs
+
     def noise(self, batch: Batch) -> Floats:
         """Return the width that the model itself puts down to noise: (n_rows, n_levels)."""
         return self.fitted.noise(batch)
+
+    def nested(self, intervals: Floats) -> Floats:
+        """Widen each level to hold the lower ones, in place. MAPIE's own method does not."""
+        alphas = self.fitted.alphas
+        if len(alphas) > 1 and not self.fitted.rule.follows_mapie:
+            rising = sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True)
+            intervals[:, 0, rising] = np.minimum.accumulate(intervals[:, 0, rising], axis=1)
+            intervals[:, 1, rising] = np.maximum.accumulate(intervals[:, 1, rising], axis=1)
+        return intervals
 
     def _check_floor(self, intervals: Floats, largest_cutoff: float) -> None:
         """Warn if rows without a spread have set a cutoff that blows other rows' intervals up."""
@@ -78,23 +92,14 @@ class Calibration(Stored):
                 "or fit again on rows like these."
             )
 
-    def _finished(self, prediction: Prediction, largest_cutoff: float) -> Prediction:
-        """Widen each level to hold the lower ones, in place. Warn of intervals that are amiss."""
+    def _checked(self, prediction: Prediction, largest_cutoff: float) -> Prediction:
+        """Return a prediction, and warn of its intervals that are amiss."""
         self._check_floor(prediction.intervals, largest_cutoff)
-        collapsed, intervals, alphas = (
-            prediction.collapsed,
-            prediction.intervals,
-            self.fitted.alphas,
-        )
-        if collapsed.any():
+        if (collapsed := prediction.collapsed).any():
             tell(
                 f"The quantiles cross in {collapsed.sum()} of {len(collapsed)} rows, first in row "
                 f"{collapsed.argmax()}, so their interval is a single point and will miss. Do not "
                 "trust the model there, or use one whose quantiles cannot cross, such as "
                 "ResidualEnsemble() with 'uacqr-p'."
             )
-        if len(alphas) > 1 and not self.fitted.rule.follows_mapie:
-            rising = sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True)
-            intervals[:, 0, rising] = np.minimum.accumulate(intervals[:, 0, rising], axis=1)
-            intervals[:, 1, rising] = np.maximum.accumulate(intervals[:, 1, rising], axis=1)
         return prediction

@@ -14,12 +14,11 @@ from numpy.typing import ArrayLike
 from ..calibration.cutoffs import UnboundedError, bounds_must_be_finite, rows_needed
 from ..calibration.level import Cutoff
 from ..calibration.scored import NewRows, ScoredRows
-from ..families.outline import outline_side, quantile_at
+from ..families.outline import quantile_at
 from ..support.aliases import Floats
 from ..support.jobs import map_chunks
 from ..support.memory import require_memory
 from ..tables.batch import Batch
-from ..targets.scale import least_slope
 from .split import SplitCalibration
 
 
@@ -67,7 +66,8 @@ def predict_quantiles(
     allow_infinite: bool,
 ) -> Floats:
     """Return shape (n_rows, n_quantiles)."""
-    fitted, request = calibration.fitted, calibration.fitted.outline_request
+    fitted, steps = calibration.fitted, calibration.steps
+    request = fitted.outline_request
     new = calibration.scored.new_rows(batch.n_rows, groups, ratios, allow_unseen=allow_infinite)
     require_memory(
         16.0 * batch.n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
@@ -75,11 +75,10 @@ def predict_quantiles(
     standings = _standings_at(calibration.scored, new, quantiles, allow_infinite)
 
     def quantiles_of(rows: slice) -> Floats:
-        side = outline_side(
-            fitted.ensemble.estimate(batch.take(rows), request), least_slope(fitted.unit, 0.0)
-        )
+        side = fitted.outline(fitted.ensemble.estimate(batch.take(rows), request), steps)
         columns = zip(standings[rows].T, quantiles, strict=True)
-        return np.column_stack([quantile_at(side, t, _is_upper(q)) for t, q in columns])
+        places = [quantile_at(side, t, _is_upper(quantile)) for t, quantile in columns]
+        return steps.value_at(np.column_stack(places))
 
     return map_chunks(quantiles_of, fitted.chunks(batch, request), out=np.empty_like(standings))
 
@@ -88,18 +87,18 @@ def predict_cdf(
     calibration: SplitCalibration, batch: Batch, y: Floats, *, groups: Any, ratios: ArrayLike | None
 ) -> Floats:
     """Return the share of the calibration rows, and of the new one, that stand at or below `y`."""
-    fitted, scored = calibration.fitted, calibration.scored
+    fitted, scored, steps = calibration.fitted, calibration.scored, calibration.steps
     request = fitted.outline_request
     with bounds_must_be_finite():
         new = scored.new_rows(len(y), groups, ratios, allow_unseen=False)
 
     def standings_of(rows: slice) -> Floats:
         estimates = fitted.ensemble.estimate(batch.take(rows), request)
-        return outline_side(estimates, least_slope(fitted.unit, 0.0)).score(y[rows])
+        return fitted.outline(estimates, steps).score(steps.stop_of(y[rows]))
 
     standings = map_chunks(standings_of, fitted.chunks(batch, request), out=np.empty(len(y)))
     chances = np.empty(len(y))
     for group, rows in new.by_group.items():
         weights = 1.0 if new.ratios is None else new.ratios[rows]
         chances[rows] = scored.sorted_standings(group).upper.share_up_to(standings[rows], weights)
-    return chances
+    return np.where(y >= steps.highest, 1.0, chances)

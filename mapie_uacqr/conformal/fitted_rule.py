@@ -10,14 +10,15 @@ from ..ensembles.interface import Ensemble
 from ..estimates.ends import Ends
 from ..estimates.requests import POINTS, Estimates, Request
 from ..families.base import Rule
-from ..families.outline import OUTLINE
-from ..families.sides import Family
+from ..families.outline import OUTLINE, outline_side
+from ..families.sides import Family, Side
 from ..storage.format import Stored
 from ..support.aliases import Floats
 from ..support.jobs import Chunks, map_chunks
 from ..support.settings import tails
 from ..tables.batch import Batch
-from ..targets.scale import least_spread, unit_of
+from ..targets.scale import least_slope, least_spread, unit_of
+from ..targets.steps import Steps
 from .needs import listed_quantiles, request_of
 
 #: Where only the outline's tails use the unit, this many rows are enough to stand in for it.
@@ -87,17 +88,34 @@ class FittedRule(Stored, stored_as="FittedRule"):
         """The estimates that give a row's whole distribution, at little cost beside `request`."""
         return Request(outline=OUTLINE) if self.ensemble.has_outline else self.request | POINTS
 
+    @cached_property
+    def least_cutoffs(self) -> Floats:
+        """For each level, the index below which the family stays as it is.
+
+        An end that rests on a pile of targets never misses. A cutoff would hand its share of the
+        misses to the other end, or step off the pile, and either makes the interval worse. So with
+        piles, calibration can only widen the ensemble's own interval.
+        """
+        if not self.ensemble.tie_chance:
+            return np.full(len(self.alphas), -np.inf)
+        n_members = self.ensemble.member_count
+        return np.array([self.rule.neutral_index(each, n_members) for each in self.alphas], float)
+
     def chunks(self, batch: Batch, request: Request) -> Chunks:
         """Plan the chunks in which the ensemble answers a request."""
         return self.ensemble.chunks(batch, request, self.n_jobs)
 
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the nested family of each level."""
-        floor = least_spread(self.unit, tie_chance=0.0)
+        floor = least_spread(self.unit, self.ensemble.tie_chance)
         return [
             self.rule.family(estimates, alpha, floor).through(estimates.link)
             for alpha in self.alphas
         ]
+
+    def outline(self, estimates: Estimates, steps: Steps) -> Side:
+        """Return the score of a place in each row's whole distribution."""
+        return outline_side(estimates, least_slope(self.unit, steps.tie_chance))
 
     def scores_of(self, estimates: Estimates, y: Floats) -> Ends[Floats]:
         """Return each end's scores, of shape (n_rows, n_levels)."""

@@ -13,12 +13,11 @@ from ..calibration.scored import ScoredRows
 from ..calibration.updating import updated
 from ..estimates.ends import Ends
 from ..estimates.requests import POINTS
-from ..families.outline import outline_side
 from ..support.aliases import Floats, Ints
 from ..support.jobs import map_chunks
 from ..tables.batch import Batch
 from ..tables.labelled import for_all_rows
-from ..targets.scale import least_slope
+from ..targets.steps import Steps
 from .base import Calibration, Prediction
 from .fitted_rule import FittedRule
 
@@ -27,26 +26,33 @@ from .fitted_rule import FittedRule
 class _Scores:
     lower: Floats
     upper: Floats
-    standings: Floats
+    first_standing: Floats
+    last_standing: Floats
 
 
-def _scored(fitted: FittedRule, batch: Batch, y: Floats, groups: Groups, codes: Ints) -> ScoredRows:
+def _scored(
+    fitted: FittedRule, batch: Batch, y: Floats, *, steps: Steps, groups: Groups, codes: Ints
+) -> ScoredRows:
     """Score labelled rows at each end and in their own distribution, in one pass."""
     request = fitted.request | fitted.outline_request
 
     def scores_of(rows: slice) -> _Scores:
         estimates = fitted.ensemble.estimate(batch.take(rows), request)
-        ends = fitted.scores_of(estimates, y[rows])
-        standings = outline_side(estimates, least_slope(fitted.unit, 0.0)).score(y[rows])
-        return _Scores(ends.lower, ends.upper, standings)
+        ends, outline = fitted.scores_of(estimates, y[rows]), fitted.outline(estimates, steps)
+        if steps.is_continuous:
+            first = last = outline.score(y[rows])
+        else:
+            first = outline.score(steps.start_of(y[rows]))
+            last = outline.score(steps.stop_of(y[rows]))
+        return _Scores(ends.lower, ends.upper, first_standing=first, last_standing=last)
 
-    shape = len(y), len(fitted.alphas)
-    empty = _Scores(np.empty(shape), np.empty(shape), np.empty(len(y)))
+    scores = fitted.empty_scores(len(y))
+    empty = _Scores(scores.lower, scores.upper, np.empty(len(y)), np.empty(len(y)))
     found = map_chunks(scores_of, fitted.chunks(batch, request), out=empty)
     return ScoredRows(
         alphas=fitted.alphas,
         scores=Ends(found.lower, found.upper),
-        standings=found.standings,
+        standings=Ends(found.first_standing, found.last_standing),
         groups=groups,
         codes=codes,
     )
@@ -58,6 +64,15 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
 
     #: None is plain cutoffs.
     draws: Draws | None
+    #: How targets that tie stand in a row's distribution.
+    steps: Steps
+
+    @property
+    def least_cutoffs(self) -> Floats:
+        """Randomized cutoffs have none: they are to cover no more than the level."""
+        if self.draws is None:
+            return self.fitted.least_cutoffs
+        return np.full(len(self.fitted.alphas), -np.inf)
 
     @classmethod
     def of(
@@ -66,6 +81,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         batch: Batch,
         y: Floats,
         *,
+        steps: Steps | None = None,
         groups: Any = None,
         ratios: Floats | None = None,
         draws: Draws | None = None,
@@ -75,21 +91,32 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         if ratios is not None:
             for group, rows in rows_by_group(codes).items():
                 check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
+        steps = steps or Steps()
+        scored = _scored(fitted, batch, y, steps=steps, groups=known, codes=codes)
         return cls(
             fitted=fitted,
-            scored=replace(_scored(fitted, batch, y, known, codes), ratios=ratios),
+            scored=replace(scored, ratios=ratios),
             params=for_all_rows(batch.params, len(y)),
             draws=draws,
+            steps=steps,
         )
 
     def updated(
-        self, batch: Batch, y: Floats, groups: Any, *, window: int | None, gamma: float | None
+        self,
+        batch: Batch,
+        y: Floats,
+        *,
+        steps: Steps,
+        groups: Any,
+        window: int | None,
+        gamma: float | None,
     ) -> "SplitCalibration":
         """Return this calibration after further labelled rows."""
         known, codes = self.scored.groups.extended(groups, len(y))
-        new = _scored(self.fitted, batch, y, known, codes)
+        new = _scored(self.fitted, batch, y, steps=steps, groups=known, codes=codes)
         draws = None if self.draws is None else self.draws.uniform(batch.X)
-        return replace(self, scored=updated(self.scored, new, draws, window=window, gamma=gamma))
+        scored = updated(self.scored, new, draws, window=window, gamma=gamma)
+        return replace(self, scored=scored, steps=steps)
 
     def predict(
         self,
@@ -108,6 +135,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             batch.n_rows, groups, ratios, allow_unseen=allow_infinite, draws=draws
         )
         cutoffs = self.scored.cutoffs(new, per_side=per_side, allow_infinite=allow_infinite)
+        for each in (cutoffs.lower, cutoffs.upper):
+            np.maximum(each, self.least_cutoffs, out=each)
 
         def prediction_of(rows: slice) -> Prediction:
             estimates = fitted.ensemble.estimate(batch.take(rows), request)
@@ -122,4 +151,4 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         largest = max(
             t.max(initial=0.0, where=np.isfinite(t)) for t in (cutoffs.lower, cutoffs.upper)
         )
-        return self._finished(found, largest)
+        return self._checked(found, largest)

@@ -13,6 +13,7 @@ from ..tables.columns import Columns
 from ..tables.containers import as_floats
 from ..tables.fingerprints import SeenRows
 from ..tables.sample import Sample
+from ..targets.seen import SeenTargets
 from .base import BaseEnsemble
 from .interface import Ensemble
 from .lookup.placement import Bags, Placement
@@ -32,8 +33,14 @@ def follows_protocol(model: Any) -> bool:
 class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
     """Any object with the methods of the protocol."""
 
-    def __init__(self, estimator: Any, columns: Columns, seen: SeenRows | None) -> None:
-        self.estimator, self._columns, self._seen = estimator, columns, seen
+    def __init__(
+        self,
+        estimator: Any,
+        columns: Columns,
+        seen: SeenRows | None = None,
+        targets: SeenTargets | None = None,
+    ) -> None:
+        self.estimator, self._columns, self._seen, self._targets = estimator, columns, seen, targets
         self._member_count = _GUESSED_MEMBERS if hasattr(estimator, "predict_members") else 0
 
     @property
@@ -55,6 +62,10 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
     @property
     def seen_rows(self) -> SeenRows | None:
         return self._seen
+
+    @property
+    def seen_targets(self) -> SeenTargets | None:
+        return self._targets
 
     @property
     def has_spread(self) -> bool:
@@ -110,12 +121,22 @@ class UserSubclass(UserEnsemble, stored_as="UserSubclass"):
     estimator: BaseEnsemble
 
     def __init__(self, estimator: BaseEnsemble) -> None:
-        super().__init__(estimator, estimator.fitted_columns, estimator.seen_rows)
+        super().__init__(
+            estimator, estimator.fitted_columns, estimator.seen_rows, estimator.seen_targets
+        )
         self._member_count = estimator.member_count
 
     @property
     def y_unit(self) -> float | None:
         return self.estimator.y_unit
+
+    @property
+    def learns_range(self) -> bool:
+        return self.estimator.learns_range
+
+    @property
+    def tie_chance(self) -> float:
+        return self.estimator.tie_chance
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         point = self.estimate(batch, POINTS).point if with_point else None
@@ -141,5 +162,6 @@ def adapted(model: Any, fitted_on: Sample | None = None) -> Ensemble:
     if isinstance(model, BaseEnsemble):
         return UserSubclass(model) if _overrides_protocol(model) else model
     if fitted_on is None:
-        return UserEnsemble(model, columns_of(model), seen=None)
-    return UserEnsemble(model, Columns.of(fitted_on.X), SeenRows.of(fitted_on.X, fitted_on.y))
+        return UserEnsemble(model, columns_of(model))
+    X, y = fitted_on.X, fitted_on.y
+    return UserEnsemble(model, Columns.of(X), seen=SeenRows.of(X, y), targets=SeenTargets.of(y))

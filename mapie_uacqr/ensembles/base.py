@@ -28,6 +28,7 @@ from ..tables.labelled import (
 )
 from ..tables.sample import Sample
 from ..targets.scale import unit_of
+from ..targets.seen import SeenTargets
 from .interface import Ensemble
 from .models.handling import weighted_sample
 
@@ -78,6 +79,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
     _columns: Columns
     _unit: float | None
     _seen: SeenRows | None
+    _targets: SeenTargets | None
 
     @abstractmethod
     def _fit(self, sample: Sample) -> None:
@@ -103,6 +105,10 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
     @property
     def seen_rows(self) -> SeenRows | None:
         return self._seen
+
+    @property
+    def seen_targets(self) -> SeenTargets | None:
+        return self._targets
 
     def thread_count(self, n_jobs: int | None) -> int:
         return count_threads(self.n_jobs if n_jobs is None else n_jobs)
@@ -142,15 +148,19 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         return self
 
     def _fit_in_place(self, sample: Sample) -> None:
-        self._describe(Columns.of(sample.X), sample.y)
-        self._seen = SeenRows.of(sample.X, sample.y)
+        self._describe(Columns.of(sample.X))
+        self._remember(sample.X, sample.y)
         self._fit(sample)
 
-    def _describe(self, columns: Columns, y: Floats | None) -> None:
-        """Record what is known about the training data."""
+    def _remember(self, X: Table, y: Floats) -> None:
+        """Record what later calls need to know of the training rows."""
+        self._seen, self._targets, self._unit = SeenRows.of(X, y), SeenTargets.of(y), unit_of(y)
+
+    def _describe(self, columns: Columns) -> None:
+        """Record the quantiles and the columns. The training rows are unknown so far."""
         self.quantiles_ = as_quantiles(self.quantiles)
-        self._columns, self._seen = columns, None
-        self._unit = None if y is None else unit_of(y)
+        self._columns = columns
+        self._seen = self._targets = self._unit = None
         if columns.count is not None:
             self.n_features_in_ = columns.count
         if columns.names is not None:

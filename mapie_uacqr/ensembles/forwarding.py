@@ -32,6 +32,18 @@ class ForwardingEnsemble(BaseEnsemble):
     def has_outline(self) -> bool:
         return self._inner.has_outline
 
+    @property
+    def learns_range(self) -> bool:
+        return self._inner.learns_range
+
+    @property
+    def keeps_points(self) -> bool:
+        return self._inner.keeps_points
+
+    @property
+    def tie_chance(self) -> float:
+        return self._inner.tie_chance
+
     def thread_count(self, n_jobs: int | None) -> int:
         return self._inner.thread_count(n_jobs)
 

@@ -10,6 +10,7 @@ from ..tables.batch import Batch
 from ..tables.columns import Columns
 from ..tables.containers import row_width
 from ..tables.fingerprints import SeenRows
+from ..targets.seen import SeenTargets
 from .lookup.placement import Bags, Placement
 
 NO_BAGS = (
@@ -53,6 +54,11 @@ class Ensemble(ABC):
     def seen_rows(self) -> SeenRows | None:
         """The training rows, or None if they are unknown."""
 
+    @property
+    @abstractmethod
+    def seen_targets(self) -> SeenTargets | None:
+        """What the training targets showed, or None if they are unknown."""
+
     @abstractmethod
     def thread_count(self, n_jobs: int | None) -> int:
         """Return the threads to predict with. With None, its own setting counts."""
@@ -66,6 +72,21 @@ class Ensemble(ABC):
     def has_outline(self) -> bool:
         """Whether it answers a request for an outline."""
         return False
+
+    @property
+    def learns_range(self) -> bool:
+        """Whether a regressor keeps its predictions to possible values without being asked to."""
+        return False
+
+    @property
+    def keeps_points(self) -> bool:
+        """Whether its points are those of a model that the user has trained."""
+        return False
+
+    @property
+    def tie_chance(self) -> float:
+        """The chance that two targets tie, if it moves estimates onto their piles. Else zero."""
+        return 0.0
 
     @property
     def as_given(self) -> Any:

@@ -32,9 +32,9 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
     def from_fitted(cls, pipeline: Any, last: Any) -> "PipelineEnsemble":
         """Wrap a fitted Pipeline. `last` is its final step, as a fitted ensemble."""
         self = cls(pipeline, getattr(last, "quantiles_", DEFAULT_QUANTILES))
-        self._describe(columns_of(pipeline), None)
+        self._describe(columns_of(pipeline))
         self.estimator_, self._inner = pipeline, adapted(last)
-        self._unit = self._inner.y_unit
+        self._unit, self._targets = self._inner.y_unit, self._inner.seen_targets
         return self
 
     def _fit(self, sample: Sample) -> None:

@@ -53,7 +53,7 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
     ) -> "TransformedEnsemble":
         """Wrap an ensemble of fitted models that map their predictions, such as `points`, back."""
         self = cls(ensemble, transforms, ensemble.quantiles_)
-        self._describe(ensemble.fitted_columns, None)
+        self._describe(ensemble.fitted_columns)
         self.ensemble_ = self._inner = ensemble
         self._maps_back = True
         self._link = Link.of([each.transformer_ for each in transforms], points)

@@ -39,6 +39,10 @@ class Rule(Stored, ABC):
         """Return the estimates needed, from an ensemble with or without standard errors."""
         return Request(baseline=tails(alpha))
 
+    def neutral_index(self, alpha: Fraction, n_members: int) -> float:
+        """Return the index t at which the family is the ensemble's own interval at this level."""
+        return 0.0
+
     @abstractmethod
     def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         """Build the family. `floor` stands in for a spread or a width of zero."""

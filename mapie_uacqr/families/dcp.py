@@ -42,6 +42,9 @@ class DCP(Rule, stored_as="DCP"):
         half = self._lower_half()
         return Request(baseline=tuple(sorted({*half, *(1 - q for q in half)})))
 
+    def neutral_index(self, alpha: Fraction, n_members: int) -> float:
+        return sum(quantile >= float(alpha / 2) for quantile in self._lower_half())
+
     def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         quantiles, n_pairs = self.request(alpha, False).baseline, len(self._lower_half())
         grid = np.sort(np.column_stack([estimates.baseline[q] for q in quantiles]), axis=1)

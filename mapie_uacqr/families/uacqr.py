@@ -62,6 +62,9 @@ class UACQRP(Rule, stored_as="UACQRP"):
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
         return Request(members=tails(alpha))
 
+    def neutral_index(self, alpha: Fraction, n_members: int) -> float:
+        return (n_members + 1) // 2
+
     def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         lower, upper = _members(estimates, alpha)
         least = floor if self.beyond == "extend" else None

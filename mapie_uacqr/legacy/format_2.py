@@ -27,6 +27,7 @@ from ..regressors.split_base import SplitRegressor
 from ..regressors.state import CrossState, FitState, SplitState
 from ..support.aliases import Floats
 from ..tables.target import Target
+from ..targets.steps import Steps
 from . import records
 from .cutoffs import UngroupedRows
 
@@ -66,6 +67,9 @@ def _calibration(state: Attributes) -> None:
 def _split(state: Attributes) -> None:
     _calibration(state)
     rows = {name: state.pop(name) for name in ("standings", "groups", "codes", "ratios")}
+    if rows["standings"] is not None:
+        rows["standings"] = Ends(rows["standings"], rows["standings"])
+    state["steps"] = Steps()
     rows["alphas"] = state["fitted"].alphas
     rows["scores"] = _scores_by_end(state.pop("scores"))
     rows["shifts"] = _shifts_by_group(state.pop("shifts"))
@@ -132,7 +136,8 @@ def _split_regressor(state: Attributes) -> None:
 
 
 def _target(state: Attributes) -> None:
-    state["time_unit"] = state.pop("unit")
+    state.update(time_unit=state.pop("unit"), seen=None)
+    state.update(learns_range=False, learns_whole=False, keeps_points=False)
 
 
 def _pipeline(state: Attributes) -> None:
@@ -151,6 +156,8 @@ def _trained(state: Attributes) -> None:
 
 def _ensemble(state: Attributes) -> None:
     """Forests and nets kept their scalings as pairs, and a forest None for no scaling."""
+    if "_seen" in state:
+        state["_targets"] = None
     for name in {"_x_scaling", "_y_scaling"} & set(state):
         centre, spread = state[name] or (0.0, 1.0)
         state[name] = Scaling(centre, spread)
@@ -164,6 +171,7 @@ def _scaled(state: Attributes) -> None:
 def _noise(state: Attributes) -> None:
     _scaled(state)
     state["mean_error"], state["mean_shape"] = state.pop("typical")
+    state.update(direct=None, direct_weight=0.0, piles=None)
 
 
 #: An object takes every step whose class it is an instance of.

@@ -1,7 +1,7 @@
 """The parts of a `ResidualEnsemble` of format 1, behind the interfaces of today's parts."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..ensembles.lookup.placement import Placement
 from ..ensembles.residuals.given import GivenModels
 from ..ensembles.residuals.noise import Predictions
 from ..storage.format import Stored, StoredEstimator
-from ..support.aliases import Bools, Floats, Params, Table
+from ..support.aliases import Bools, Floats, Ints, Params, Table
 from ..support.jobs import Chunks, map_chunks
 
 
@@ -52,8 +52,11 @@ class PlainNoise(Stored, stored_as="Format1Noise"):
     forest: Any
     table: LeafTable
     scaling: tuple[float, float]
+    piles: ClassVar[None] = None
 
-    def place(self, features: Floats, predictions: Predictions, *, new: bool) -> Placement:
+    def place(
+        self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
+    ) -> Placement:
         """Walk rows through the forest."""
         offsets, others = predictions.folds, predictions.others
         (centre, scale), points = self.scaling, offsets.mean(axis=1)

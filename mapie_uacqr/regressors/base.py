@@ -17,6 +17,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import QuantileRegressor
 
 from ..calibration.cutoffs import bounds_must_be_finite
+from ..conformal.base import Prediction
 from ..conformal.interval_score import interval_score
 from ..conformal.needs import listed_quantiles, needs_of
 from ..ensembles.base import QuantileView, position_of
@@ -75,6 +76,12 @@ def as_seed(random_state: Seed) -> int | None:
     return (
         int(random_state) if isinstance(random_state, Integral) else draw_seeds(random_state, 1)[0]
     )
+
+
+def delivered(state: SplitState | CrossState, found: Prediction) -> tuple[Floats, Floats]:
+    """Return points and intervals as the caller gets them: possible values, and nested levels."""
+    intervals = state.calibration.nested(state.target.possible_intervals(found.intervals))
+    return state.target.possible_points(found.points), intervals
 
 
 def not_fitted(step: str) -> NotFittedError:
@@ -200,13 +207,27 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         return names
 
     @property
+    def y_range_(self) -> tuple[float | None, float | None]:
+        """The lowest and the highest possible value, given or learned. None is an open end."""
+        target = self._calibrated("y_range_").target
+        lowest = target.lowest if np.isfinite(target.lowest) else None
+        return lowest, target.highest if np.isfinite(target.highest) else None
+
+    @property
+    def whole_numbers_(self) -> bool:
+        """Whether bounds and quantiles are whole numbers, because all targets so far were."""
+        return self._calibrated("whole_numbers_").target.is_whole
+
+    @property
     def conformity_scores_(self) -> Floats:
         """The calibration rows' scores: of the lower end, of the upper end, and their maximum.
 
         The shape is (3, n_samples), as in MAPIE, or (3, n_samples, n_levels) for several levels.
         """
-        ends = self._calibrated("conformity_scores_").calibration.scored.scores
+        calibration = self._calibrated("conformity_scores_").calibration
+        ends = calibration.scored.scores
         scores = np.stack([ends.lower, ends.upper, np.maximum(ends.lower, ends.upper)])
+        scores = np.maximum(scores, calibration.least_cutoffs)
         return scores[..., 0] if scores.shape[-1] == 1 else scores
 
     conformity_scores = conformity_scores_

@@ -10,11 +10,11 @@ from ..ensembles.models.handling import weighted_sample
 from ..families.base import Rule
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
-from ..support.aliases import Floats, Params, Seed, Table
+from ..support.aliases import Floats, Params, Seed, Table, YRange
 from ..support.settings import alphas_from_confidence
 from ..tables.labelled import time_unit_of
 from ..tables.target import Target
-from .base import warn_unused
+from .base import delivered, warn_unused
 from .checks import rows_to_predict
 from .partitions import by_partition, is_lazy
 from .split_base import SplitRegressor
@@ -44,11 +44,18 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         has its own seed.
     verbose : int, default=0
         Show the progress of long fits.
-    y_range : (lower, upper), default=None
+    y_range : (lower, upper) or "auto", default=None
         The values that the target can take, with None for an open end. No prediction leaves them.
+        "auto" learns them: a floor at zero, an end on which targets pile up, and whole numbers.
+        None is "auto" for a `ResidualEnsemble`, and so for boosters, point models and trained
+        models. (None, None) learns nothing.
 
     Attributes
     ----------
+    y_range_ : (lower, upper)
+        The range that predictions keep to, given or learned. None is an open end.
+    whole_numbers_ : bool
+        Whether bounds and quantiles are whole numbers.
     ensemble_ : the fitted ensemble.
     conformity_scores_, estimators_, single_estimator_, n_calib_samples : as in MAPIE.
 
@@ -73,7 +80,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
-        y_range: tuple[float | None, float | None] | None = None,
+        y_range: YRange = None,
     ) -> None:
         self.estimator = estimator
         self.confidence_level = confidence_level
@@ -204,7 +211,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
-        return state.target.clipped(found.points), state.target.clipped(found.intervals)
+        return delivered(state, found)
 
     def predict(self, X: Table) -> Floats:
         """Predict points. For a Dask DataFrame, they are a lazy Dask array.
@@ -217,7 +224,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             return by_partition(ConformalizedQuantileRegressor.predict, self, X, {}, options={})
         state = self._calibrated("predict")
         batch = rows_to_predict(state, self._caller(), X)
-        return state.target.clipped(state.calibration.fitted.points(batch))
+        return state.target.possible_points(state.calibration.fitted.points(batch))
 
     def _default_intervals(self, X: Table, groups: Any) -> Floats:
         _, intervals = self.predict_interval(X, groups=groups)

@@ -15,14 +15,15 @@ from ..ensembles.models.handling import weighted_sample
 from ..ensembles.models.wrappers import has_frozen_model
 from ..families.base import Rule
 from ..scores.methods import as_rule
-from ..support.aliases import Floats, Ints, Params, Seed, Table
+from ..support.aliases import Floats, Ints, Params, Seed, Table, YRange
 from ..support.compat import mapie_cqr_is_per_side
 from ..support.notices import tell
 from ..support.settings import alphas_from_confidence
 from ..tables.labelled import per_row, take_params, time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
-from .base import warn_unused
+from ..targets.seen import SeenTargets
+from .base import delivered, warn_unused
 from .checks import rows_to_predict, snapshot
 from .cross_base import CrossRegressor
 from .partitions import by_partition, is_lazy
@@ -63,11 +64,15 @@ class CrossConformalizedQuantileRegressor(
         A separate model for the point predictions.
     fit_central_estimator : bool, default=True
         If False, `central_estimator` is fitted already.
-    y_range : (lower, upper), default=None
-        The values that the target can take, with None for an open end. No prediction leaves them.
+    y_range : (lower, upper) or "auto", default=None
+        The values that the target can take: see `ConformalizedQuantileRegressor`.
 
     Attributes
     ----------
+    y_range_ : (lower, upper)
+        The range that predictions keep to, given or learned. None is an open end.
+    whole_numbers_ : bool
+        Whether bounds and quantiles are whole numbers.
     ensembles_ : list
         The fitted ensemble of each fold, or the single one with `cv="oob"`.
     ensemble_ : the ensemble of all rows, with `method="base"` or `cv="oob"`.
@@ -98,7 +103,7 @@ class CrossConformalizedQuantileRegressor(
         random_state: Seed = None,
         central_estimator: Any = None,
         fit_central_estimator: bool | None = True,
-        y_range: tuple[float | None, float | None] | None = None,
+        y_range: YRange = None,
     ) -> None:
         self.estimator = estimator
         self.confidence_level = confidence_level
@@ -208,9 +213,10 @@ class CrossConformalizedQuantileRegressor(
             calibration = fit.out_of_bag()
         else:
             calibration = fit.by_folds(self._folds(sample, groups, rows), self.verbose)
+        ensemble, seen = calibration.fitted.ensemble, SeenTargets.of(fit.sample.y)
         return CrossState(
-            columns=calibration.fitted.ensemble.fitted_columns,
-            target=target,
+            columns=ensemble.fitted_columns,
+            target=target.learning(seen, self.y_range, by_default=ensemble.learns_range),
             settings=snapshot(self._caller().settings),
             calibration=calibration,
             offsets=tuple(per_row(params, len(y))),
@@ -277,7 +283,7 @@ class CrossConformalizedQuantileRegressor(
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
-        return state.target.clipped(found.points), state.target.clipped(found.intervals)
+        return delivered(state, found)
 
     def predict(self, X: Table, aggregate_point_predictions: str | None = "auto") -> Floats:
         """Predict points, combined as in `predict_interval`.
@@ -292,7 +298,7 @@ class CrossConformalizedQuantileRegressor(
         state = self._calibrated("predict")
         batch = rows_to_predict(state, self._caller(), X)
         points = state.calibration.predict_points(batch, aggregate_point_predictions)
-        return state.target.clipped(points)
+        return state.target.possible_points(points)
 
     def reset(self) -> "CrossConformalizedQuantileRegressor":
         """Forget the fit.

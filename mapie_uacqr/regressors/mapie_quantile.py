@@ -14,13 +14,13 @@ from ..families.base import Rule
 from ..families.registry import METHODS
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
-from ..support.aliases import Floats, Seed, Table
+from ..support.aliases import Floats, Seed, Table, YRange
 from ..support.notices import tell
 from ..support.settings import alphas_from_alpha, check_choice
 from ..tables.labelled import time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
-from .base import warn_unused
+from .base import delivered, warn_unused
 from .checks import rows_to_predict
 from .partitions import by_partition, is_lazy
 from .split_base import SplitRegressor
@@ -41,11 +41,15 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         The share of rows that an interval may miss.
     randomized, n_jobs, random_state, verbose
         As in `ConformalizedQuantileRegressor`.
-    y_range : (lower, upper), default=None
-        The values that the target can take, with None for an open end. No prediction leaves them.
+    y_range : (lower, upper) or "auto", default=None
+        The values that the target can take: see `ConformalizedQuantileRegressor`.
 
     Attributes
     ----------
+    y_range_ : (lower, upper)
+        The range that predictions keep to, given or learned. None is an open end.
+    whole_numbers_ : bool
+        Whether bounds and quantiles are whole numbers.
     ensemble_ : the fitted ensemble.
     conformity_scores_, estimators_, single_estimator_, n_calib_samples : as in MAPIE.
 
@@ -71,7 +75,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
-        y_range: tuple[float | None, float | None] | None = None,
+        y_range: YRange = None,
     ) -> None:
         self.estimator = estimator
         self.method = method
@@ -241,7 +245,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             per_side=not symmetry,
             allow_infinite=allow_infinite_bounds,
         )
-        return state.target.clipped(found.points), state.target.clipped(found.intervals)
+        return delivered(state, found)
 
     def _default_intervals(self, X: Table, groups: Any) -> Floats:
         _, intervals = self.predict(X, groups=groups)

@@ -17,6 +17,7 @@ from ..conformal.fitted_rule import FittedRule
 from ..conformal.needs import listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..conformal.trained import prepare_trained
+from ..ensembles.interface import Ensemble
 from ..ensembles.prefit import fitted_ensemble
 from ..support.aliases import Floats, Params, Table
 from ..support.jobs import draw_seeds
@@ -24,6 +25,7 @@ from ..support.settings import exact_quantiles
 from ..tables.labelled import per_row, time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
+from ..targets.seen import SeenTargets
 from .base import BaseRegressor, not_fitted, quantile_models
 from .checks import rows_to_calibrate, rows_to_predict, rows_to_update, snapshot
 from .partitions import by_partition, is_lazy
@@ -122,6 +124,7 @@ class SplitRegressor(BaseRegressor):
                 columns = replace(columns, reader=ensemble.fitted_columns.reader)
         fitted = FittedRule.on(ensemble, rule, alphas, batch, self.n_jobs)
         draws = Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None
+        target = self._learned(target, ensemble, y)
         return SplitState(
             columns=columns,
             target=target,
@@ -130,9 +133,19 @@ class SplitRegressor(BaseRegressor):
             ensemble=ensemble,
             fit_offsets=state.fit_offsets,
             calibration=SplitCalibration.of(
-                fitted, batch, y, groups=groups, ratios=ratios, draws=draws
+                fitted, batch, y, steps=target.steps, groups=groups, ratios=ratios, draws=draws
             ),
             offsets=offsets,
+        )
+
+    def _learned(self, target: Target, ensemble: Ensemble, y: Floats) -> Target:
+        """Learn the possible values from the training targets, and the calibration targets `y`."""
+        seen = ensemble.seen_targets
+        return target.learning(
+            SeenTargets.of(y) if seen is None else seen.after(y),
+            self.y_range,
+            by_default=ensemble.learns_range,
+            keeps_points=ensemble.keeps_points or (self._is_prefit and not ensemble.learns_range),
         )
 
     def _fit_to_calibrate(self) -> FitState | None:
@@ -212,7 +225,7 @@ class SplitRegressor(BaseRegressor):
         batch, target = rows_to_predict(state, self._caller(), X), state.target
         y = target.thresholds(y, batch.n_rows)
         chances = predict_cdf(state.calibration, batch, y, groups=groups, ratios=likelihood_ratio)
-        return np.where(y >= target.upper, 1.0, np.where(y < target.lower, 0.0, chances))
+        return np.where(y >= target.highest, 1.0, np.where(y < target.lowest, 0.0, chances))
 
     def update(
         self: _S,
@@ -248,8 +261,11 @@ class SplitRegressor(BaseRegressor):
             state = self._calibrated("update")
             X, y = state.target.labelled(X, y)
             batch = rows_to_update(state, self._caller(), X, y)
-            calibration = state.calibration.updated(batch, y, groups, window=window, gamma=gamma)
-            self._state = replace(state, calibration=calibration)
+            target = state.target.after(y)
+            calibration = state.calibration.updated(
+                batch, y, steps=target.steps, groups=groups, window=window, gamma=gamma
+            )
+            self._state = replace(state, target=target, calibration=calibration)
         return self
 
     @property

@@ -124,4 +124,5 @@ def predict_set(
     calibration = rows.at(alphas_from_alpha(alpha_np))
     batch = calibration.fitted.ensemble.fitted_columns.completed_by(rows.X).checked(X, name)
     found = calibration.predict(batch, allow_infinite=allow_infinite_bounds)
-    return found.points, found.intervals[:, 0], found.intervals[:, 1]
+    intervals = calibration.nested(found.intervals)
+    return found.points, intervals[:, 0], intervals[:, 1]

@@ -10,6 +10,7 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.RandomState | None
 Params: TypeAlias = dict[str, Any]
+YRange: TypeAlias = tuple[float | None, float | None] | str | None
 
 #: Rows of features: an array, a list, a sparse matrix, or a pandas or polars frame.
 Table: TypeAlias = Any

@@ -24,7 +24,7 @@ _LEAST_SLOPE = 2.0**-9
 #: Estimates that agree on a pile of targets say nothing of how far away the other values lie. So
 #: the two floors rise, by these many units, with the chance that two targets tie.
 _SPREAD_PER_TIE = 1 / 32
-_SLOPE_PER_TIE = 1 / 8
+_SLOPE_PER_TIE = 1 / 2
 #: The least expected size of an error, as a share of their mean size. Where a model has been
 #: exact so far, its first error would otherwise be scaled up without limit.
 LEAST_ERROR = 0.05

@@ -10,16 +10,17 @@ COUNTS = DATA.map(target=lambda y: np.clip(np.round(y), 0, 4))
 
 def test_nothing_leaves_the_range_and_coverage_is_unchanged():
     free, held = (
-        calibrated(PoissonRegressor(), "uacqr-s", COUNTS, y_range=r) for r in (None, (0, 4))
+        calibrated(PoissonRegressor(), "uacqr-s", COUNTS, y_range=r) for r in ((None, None), (0, 4))
     )
     X, y = 1.5 * COUNTS.X_test, COUNTS.y_test
-    for call in (
-        lambda m: m.predict_interval(X)[1],
-        lambda m: m.predict_quantiles(X, [0.05, 0.95]),
-        lambda m: m.predict(X),
-    ):
+    for call in (lambda m: m.predict_interval(X)[1], lambda m: m.predict(X)):
         assert call(free).max() > 4
-        np.testing.assert_array_equal(call(held), call(free).clip(0, 4))
+    np.testing.assert_array_equal(held.predict(X), free.predict(X).clip(0, 4))
+    lower, upper = free.predict_interval(X)[1].clip(0, 4).transpose(1, 0, 2)
+    np.testing.assert_array_equal(
+        held.predict_interval(X)[1], np.stack([np.ceil(lower), np.floor(upper)], axis=1)
+    )
+    assert set(held.predict_quantiles(X, [0.05, 0.95]).ravel()) <= {0, 1, 2, 3, 4}
     before, after = (m.predict_interval(COUNTS.X_test)[1] for m in (free, held))
     meets = (before[:, 0, 0] <= 4) & (
         before[:, 1, 0] >= 0
@@ -44,7 +45,21 @@ def test_every_step_checks_its_targets(step):
         getattr(calibrated(forest(), data=COUNTS, y_range=(0, 4)), step)(*DATA[4:])
 
 
-@pytest.mark.parametrize("bad", [0, (1, 0), (0, 0), (0,), ("0", None), (np.nan, 1)], ids=str)
+def test_a_given_range_clips_any_ensemble_and_rounds_nothing_there():
+    free, held = (
+        calibrated(forest(), "cqr", y_range=r, confidence_level=0.98) for r in (None, (-7, 8.5))
+    )
+    for call in (
+        lambda m: m.predict_interval(DATA.X_test, symmetric_correction=False)[1],
+        lambda m: m.predict_quantiles(DATA.X_test, [0.01, 0.99]),
+    ):
+        assert (call(free) != call(held)).any()
+        np.testing.assert_array_equal(call(held), call(free).clip(-7, 8.5))
+
+
+@pytest.mark.parametrize(
+    "bad", [0, "automatic", (1, 0), (0, 0), (0,), ("0", None), (np.nan, 1)], ids=str
+)
 def test_a_bad_range(bad):
     with pytest.raises(ValueError, match="Invalid y_range"):
         calibrated(forest(), y_range=bad)

@@ -31,6 +31,7 @@ from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
 from mapie_uacqr.storage import format as storage
 from tests.ensembles.test_protocol import Own
 from tests.helpers import (
+    AWKWARD,
     DATA,
     ENSEMBLES,
     HAS_TORCH,
@@ -90,6 +91,7 @@ def models():
     return [
         *((model, DATA.X_test) for model in found),
         (calibrated(ENSEMBLES["default residual"](), data=table), table.X_test),
+        (calibrated(boosting(), data=AWKWARD["ratings"]), AWKWARD["ratings"].X_test[:60]),
     ]
 
 

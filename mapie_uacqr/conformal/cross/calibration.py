@@ -42,11 +42,6 @@ class _End:
     rank: int
     cutoff: float
 
-    @classmethod
-    def of(cls, level: int, scores: Floats, cutoff: Cutoff, *, is_upper: bool) -> "_End":
-        rank = conformal_rank(len(scores), cutoff.share)
-        return cls(level, is_upper, scores, rank, float(cutoff.scores.cutoff(cutoff.share)))
-
     def side(self, families: Sequence[Family]) -> Side:
         return families[self.level].upper if self.is_upper else families[self.level].lower
 
@@ -87,12 +82,22 @@ class CrossCalibration(Calibration, ABC):
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
         """Run the models on one chunk."""
 
+    def _end(self, level: int, scores: Floats, cutoff: Cutoff, *, is_upper: bool) -> _End:
+        least = self.least_cutoffs[level]
+        return _End(
+            level,
+            is_upper,
+            scores=np.maximum(scores, least),
+            rank=conformal_rank(len(scores), cutoff.share),
+            cutoff=max(float(cutoff.scores.cutoff(cutoff.share)), least),
+        )
+
     @cached_property
     def _per_side(self) -> list[Ends[_End]]:
         return [
             Ends(
-                lower=_End.of(at, level.scores.lower, level.per_side.lower, is_upper=False),
-                upper=_End.of(at, level.scores.upper, level.per_side.upper, is_upper=True),
+                lower=self._end(at, level.scores.lower, level.per_side.lower, is_upper=False),
+                upper=self._end(at, level.scores.upper, level.per_side.upper, is_upper=True),
             )
             for at, level in enumerate(self.scored.levels(0))
         ]
@@ -101,8 +106,8 @@ class CrossCalibration(Calibration, ABC):
     def _joint(self) -> list[Ends[_End]]:
         return [
             Ends(
-                lower=_End.of(at, level.larger, level.joint.lower, is_upper=False),
-                upper=_End.of(at, level.larger, level.joint.upper, is_upper=True),
+                lower=self._end(at, level.larger, level.joint.lower, is_upper=False),
+                upper=self._end(at, level.larger, level.joint.upper, is_upper=True),
             )
             for at, level in enumerate(self.scored.levels(0))
         ]
@@ -151,7 +156,7 @@ class CrossCalibration(Calibration, ABC):
         empty = Prediction.empty(batch.n_rows, len(levels))
         found = map_chunks(prediction_of, self._chunks(batch, request), out=empty)
         finite = [end.cutoff for end in ends if np.isfinite(end.cutoff)]
-        return self._finished(found, largest_cutoff=max(finite, default=0.0))
+        return self._checked(found, largest_cutoff=max(finite, default=0.0))
 
 
 @dataclass(frozen=True, kw_only=True)

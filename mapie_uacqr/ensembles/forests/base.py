@@ -10,6 +10,7 @@ from ...support.memory import require_memory
 from ..base import BaseEnsemble
 from ..lookup.leaves import LeafTable
 from ..lookup.placement import Bags
+from .trees import unseen_rows
 
 
 def require_forest_memory(n_trees: Any, n_rows: int) -> None:
@@ -45,7 +46,5 @@ class TreeEnsemble(BaseEnsemble):
         return np.zeros(n_rows, dtype=np.intp)
 
     def bags(self, n_rows: int) -> Bags:
-        unseen = np.ones((self.member_count, n_rows), dtype=bool)
-        for tree, drawn in enumerate(self.forest_.estimators_samples_):
-            unseen[tree, drawn] = False
+        unseen = unseen_rows(self.forest_.estimators_samples_, n_rows)
         return Bags(unseen, self._training_folds(n_rows))

@@ -17,10 +17,9 @@ from ...support.compat import input_support
 from ...support.notices import tell
 from ...tables.batch import Batch
 from ...tables.containers import as_floats
-from ...tables.fingerprints import SeenRows
 from ...tables.labelled import as_weights, labelled
 from ...tables.sample import Sample
-from ...targets.scale import without_strays
+from ...targets.scale import unit_of, without_strays
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..features.table import TableFeatures
 from ..features.targets import Scaling, scaling_for_trees
@@ -137,18 +136,18 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         if self.forest_.n_outputs_ != 1:
             raise ValueError("The forest has several targets. Fit one forest for each.")
         columns = columns_of(estimator)
-        seen = None
+        self._describe(columns)
         if X is not None or y is not None:
             X, y = labelled(X, y)  # type: ignore[arg-type]
             columns.checked(X, type(self).__name__)
-            weights = as_weights(sample_weight, len(y))
-            self._table, seen = self._rebuilt_table(X, y, weights), SeenRows.of(X, y)
-        elif isinstance(self.forest_, _QUANTILE_FORESTS):
+            self._table = self._rebuilt_table(X, y, as_weights(sample_weight, len(y)))
+            self._remember(X, y)
+            return self
+        if isinstance(self.forest_, _QUANTILE_FORESTS):
             self._table = trees.table_from_stored(self.forest_)
         else:
             self._table = trees.table_from_means(self.forest_)
-        self._describe(columns, self._table.values)
-        self._seen = seen
+        self._unit = unit_of(self._table.values)
         return self
 
     def _rebuilt_table(self, X: Table, y: Floats, weights: Floats | None) -> LeafTable:

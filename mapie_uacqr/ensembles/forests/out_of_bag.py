@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ...estimates.members import SharedMembers
 from ...estimates.requests import Estimates, Request
 from ...storage.format import Stored
 from ...support.aliases import Bools, Ints
 from ...tables.batch import Batch
 from ...tables.sample import Sample
 from ..interface import NO_BAGS, Ensemble
-from ..lookup.placement import Placement
+from ..lookup.placement import Bags, Placement
 from ..models.copies import unfitted_copy
 from ..models.handling import fit_front
 from ..models.wrappers import final_step
@@ -77,21 +76,4 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
 
     def each(self, placement: Placement, request: Request) -> Iterator[Estimates]:
         """For each new row, yield its estimates by the out-of-bag trees of every training row."""
-        table, counts, folds = placement.table, self.unseen.sum(axis=0), self.folds
-        subsets = np.ascontiguousarray(self.unseen.T, dtype=float) if request.baseline else None
-        members = {
-            q: placement.stretched(table.quantiles(placement.leaves, q), q, fanned=True)
-            for q in request.members
-        }
-        for row, leaves in enumerate(placement.leaves):
-            offsets = np.zeros(1) if placement.offsets is None else placement.offsets[row]
-            estimates = Estimates(link=placement.link)
-            if subsets is not None:
-                pooled = table.pooled_by_subset(leaves, request.baseline, subsets, counts)
-                for q, values in zip(request.baseline, pooled.T, strict=True):
-                    estimates.baseline[q] = placement.stretched(values, q, row) + offsets[folds]
-            for q, values in members.items():
-                estimates.members[q] = SharedMembers(
-                    values[row], present=self.unseen, counts=counts, folds=folds, offsets=offsets
-                )
-            yield estimates
+        return placement.by_training_row(Bags(self.unseen, self.folds), request)

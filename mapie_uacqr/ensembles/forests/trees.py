@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...support.aliases import Floats, Ints, Table
+from ...support.aliases import Bools, Floats, Ints, Table
 from ...support.jobs import count_threads, map_threads
 from ...support.notices import tell
 from ...tables.containers import as_floats
@@ -47,6 +47,14 @@ def apply(forest: Any, X: Table) -> Ints:
     return nodes
 
 
+def unseen_rows(drawn: list[Ints], n_rows: int) -> Bools:
+    """Mark the rows that each tree has not drawn: shape (n_trees, n_rows)."""
+    unseen = np.ones((len(drawn), n_rows), dtype=bool)
+    for tree, rows in enumerate(drawn):
+        unseen[tree, rows] = False
+    return unseen
+
+
 class _InBag(NamedTuple):
     weights: Any
     #: The share of the leaves whose recorded totals these weights give.
@@ -81,7 +89,9 @@ def _no_empty_leaves(tree: Any, nodes: Ints) -> tuple[Ints, Ints]:
     return np.append(nodes, empty), np.append(np.arange(len(nodes)), lent)
 
 
-def table_from_rows(forest: Any, sample: Sample, *, verify: bool = False) -> LeafTable:
+def table_from_rows(
+    forest: Any, sample: Sample, *, drawn: list[Ints] | None = None, verify: bool = False
+) -> LeafTable:
     """Fill the table with the in-bag targets of the rows that the forest was fitted on.
 
     With missing values, a tree of scikit-learn 1.5 sends some of its own rows to other
@@ -95,7 +105,7 @@ def table_from_rows(forest: Any, sample: Sample, *, verify: bool = False) -> Lea
         "fit_transform than in transform, they cannot be rebuilt: use prefit=False."
     )
 
-    drawn = forest.estimators_samples_
+    drawn = drawn or forest.estimators_samples_  # Which draws them anew each time.
 
     def targets(position: int) -> tuple[TreeTargets, float]:
         tree = forest.estimators_[position].tree_

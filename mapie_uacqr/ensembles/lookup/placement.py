@@ -1,7 +1,7 @@
 """Where rows land in a forest, and how the targets in those leaves become estimates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -9,12 +9,14 @@ import numpy as np
 from scipy import special
 
 from ...estimates.link import Link
-from ...estimates.members import RowMembers
+from ...estimates.members import RowMembers, SharedMembers
 from ...estimates.requests import Estimates, Request
 from ...support.aliases import Bools, Floats, Ints
+from ...targets.piles import Piles
 from .leaves import LeafTable
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_ALL = slice(None)
 
 
 @cache
@@ -30,6 +32,14 @@ class Bags(NamedTuple):
     unseen: Bools
     #: Each row's column of a placement's `offsets`.
     folds: Ints
+
+
+class Mixed(NamedTuple):
+    """The same rows in a second forest, whose quantiles are added with a weight."""
+
+    table: LeafTable
+    leaves: Ints
+    weight: float
 
 
 class Placement(NamedTuple):
@@ -49,41 +59,105 @@ class Placement(NamedTuple):
     link: Link | None = None
     #: Gives what to add to a quantile of the leaves' targets, before the scale.
     common: Callable[[float], float] | None = None
+    mixed: Mixed | None = None
+    #: The piles onto which every estimate near one is moved, last of all.
+    piles: Piles | None = None
 
-    def stretched(
-        self, values: Floats, quantile: float, rows: Any = slice(None), *, fanned: bool = False
-    ) -> Floats:
-        """Scale and widen a quantile of the leaves' targets. `fanned` values are members."""
-        if self.common is not None:
-            values = values + self.common(quantile)
-        if self.scale is not None:
-            values = values * self.scale[rows]
-        if self.widening is not None:
-            z = special.ndtri(min(max(quantile, 1e-6), 1 - 1e-6))
-            values = values + z * self.widening[rows] * (_fan(values.shape[-1]) if fanned else 1)
-        return values
+    def _quantiles(
+        self,
+        look_up: Callable[[LeafTable, Ints], Sequence[Floats]],
+        quantiles: Sequence[float],
+        rows: Any = _ALL,
+        *,
+        fanned: bool = False,
+    ) -> dict[float, Floats]:
+        """Scale, mix and widen what `look_up` finds for each quantile. `fanned` are members."""
+        found = look_up(self.table, self.leaves[rows])
+        if self.mixed is not None:
+            second = look_up(self.mixed.table, self.mixed.leaves[rows])
+        results = {}
+        for position, quantile in enumerate(quantiles):
+            values = found[position]
+            if self.common is not None:
+                values = values + self.common(quantile)
+            if self.scale is not None:
+                values = values * self.scale[rows]
+            if self.mixed is not None:
+                values = values + self.mixed.weight * second[position]
+            if self.widening is not None:
+                z = special.ndtri(min(max(quantile, 1e-6), 1 - 1e-6))
+                fan = _fan(values.shape[-1]) if fanned else 1
+                values = values + z * self.widening[rows] * fan
+            results[quantile] = values
+        return results
 
-    def _shifted(self, values: Floats, quantile: float) -> Floats:
-        values = self.stretched(values[:, None], quantile)[:, 0]
-        return values if self.offsets is None else values + self.offsets.mean(axis=1)
+    def _members(self, quantiles: Sequence[float]) -> dict[float, Floats]:
+        """Return each tree's estimates, without the offsets: shape (n_rows, n_trees)."""
+
+        def look_up(table: LeafTable, leaves: Ints) -> list[Floats]:
+            return [table.quantiles(leaves, quantile) for quantile in quantiles]
+
+        return self._quantiles(look_up, quantiles, fanned=True)
+
+    def _snapped(self, values: Floats) -> Floats:
+        return values if self.piles is None else self.piles.snapped(values)
+
+    def _of_all_folds(self, column: Floats) -> Floats:
+        if self.offsets is None:
+            return column[:, 0]
+        return self._snapped(column[:, 0] + self.offsets.mean(axis=1))
 
     def estimates(self, request: Request, present: Bools | None = None) -> Estimates:
         """Look up the members and the pooled baseline, in the trees `present` for each row."""
         if request.noise_only and self.widening is not None:
             return self._replace(widening=None).estimates(request, present)
-        table, leaves, offsets = self.table, self.leaves, self.offsets
+
+        def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
+            return list(table.pooled(leaves, request.baseline, present).T[..., None])
+
+        def outline(table: LeafTable, leaves: Ints) -> list[Floats]:
+            return [values[:, None] for values in table.outline(leaves, request.outline)]
+
         estimates = Estimates(self.point if request.point else None, link=self.link)
         if request.baseline:
-            pooled = table.pooled(leaves, request.baseline, present).T
-            for quantile, values in zip(request.baseline, pooled, strict=True):
-                estimates.baseline[quantile] = self._shifted(values, quantile)
+            for quantile, column in self._quantiles(pooled, request.baseline).items():
+                estimates.baseline[quantile] = self._of_all_folds(column)
         if request.outline:
-            outline = table.outline(leaves, request.outline)
-            for quantile, values in zip(request.outline, outline, strict=True):
-                estimates.outline[quantile] = self._shifted(values, quantile)
-        for quantile in request.members:
-            values = self.stretched(table.quantiles(leaves, quantile), quantile, fanned=True)
-            if offsets is not None:
-                values += offsets.take(np.arange(leaves.shape[1]) % offsets.shape[1], axis=1)
-            estimates.members[quantile] = RowMembers(values, present)
+            for quantile, column in self._quantiles(outline, request.outline).items():
+                estimates.outline[quantile] = self._of_all_folds(column)
+        for quantile, values in self._members(request.members).items():
+            if self.offsets is not None:
+                folds = np.arange(values.shape[1]) % self.offsets.shape[1]
+                values += self.offsets.take(folds, axis=1)
+            estimates.members[quantile] = RowMembers(self._snapped(values), present)
         return estimates
+
+    def by_training_row(self, bags: Bags, request: Request) -> Iterator[Estimates]:
+        """For each row, yield its estimates by the out-of-bag trees of every training row."""
+        counts, members = bags.unseen.sum(axis=0), self._members(request.members)
+        subsets = np.ascontiguousarray(bags.unseen.T, dtype=float) if request.baseline else None
+        offsets = np.zeros((len(self.leaves), 1)) if self.offsets is None else self.offsets
+        member_offsets = offsets
+        if self.piles is not None:  # All folds share a member, so it is snapped at their mean.
+            mean = offsets.mean(axis=1, keepdims=True)
+            members = {q: self._snapped(values + mean) for q, values in members.items()}
+            member_offsets = np.zeros_like(offsets)
+
+        def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
+            assert subsets is not None
+            return list(table.pooled_by_subset(leaves, request.baseline, subsets, counts).T)
+
+        for row in range(len(self.leaves)):
+            estimates = Estimates(link=self.link)
+            if request.baseline:
+                for quantile, values in self._quantiles(pooled, request.baseline, row).items():
+                    estimates.baseline[quantile] = self._snapped(values + offsets[row][bags.folds])
+            for quantile, values in members.items():
+                estimates.members[quantile] = SharedMembers(
+                    values[row],
+                    present=bags.unseen,
+                    counts=counts,
+                    folds=bags.folds,
+                    offsets=member_offsets[row],
+                )
+            yield estimates

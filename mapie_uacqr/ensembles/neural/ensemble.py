@@ -159,7 +159,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         if not net.initialized_:
             raise ValueError("The net is not fitted. Train it first, or use prefit=False.")
         self = cls(net, quantiles, scaling=None)
-        self._describe(Columns(), None)
+        self._describe(Columns())
         self._x_scaling = self._y_scaling = Scaling()
         self._adopt(net)
         return self

@@ -90,9 +90,8 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
         if not all(hasattr(model, "predict") for row in rows for model in row):
             raise ValueError("Invalid estimator. Each model in a prefit list needs `predict`.")
         self = cls(models, quantiles)
-        self._describe(
-            columns_of(rows[0][0].model if isinstance(rows[0][0], Output) else rows[0][0], X), None
-        )
+        first = rows[0][0]
+        self._describe(columns_of(first.model if isinstance(first, Output) else first, X))
         self.estimators_ = rows
         return self
 

@@ -22,6 +22,14 @@ class NoiseEnsemble(TreeEnsemble):
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
         """Run the point models on new rows."""
 
+    @property
+    def learns_range(self) -> bool:
+        return True
+
+    @property
+    def tie_chance(self) -> float:
+        return 0.0 if self._noise.piles is None else self._noise.piles.tie_chance
+
     def _points(self, batch: Batch) -> Floats:
         return self._predict(batch, self._features.of_batch(batch)).point
 
@@ -43,11 +51,11 @@ class NoiseEnsemble(TreeEnsemble):
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         features = self._features.of_batch(batch)
-        return self._noise.place(features, self._predict(batch, features), new=True)
+        return self._noise.place(features, self._predict(batch, features))
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         if request == POINTS:
             return Estimates(self._points(batch)).checked(self)
         features = self._features.of_batch(batch)
         predictions = self._predict(batch, features)
-        return self._noise.place(features, predictions, new=True).estimates(request).checked(self)
+        return self._noise.place(features, predictions).estimates(request).checked(self)

@@ -124,7 +124,7 @@ class FoldEnsemble(NoiseEnsemble):
                 "cv='oob' on a ResidualEnsemble cannot take predict_params. Use folds."
             )
         features = self._features.of_batch(batch, rows)
-        return self._noise.place(features, self._held_out(rows), new=False)
+        return self._noise.place(features, self._held_out(rows), training_rows=rows)
 
     def _training_folds(self, n_rows: int) -> Ints:
         return self._folds

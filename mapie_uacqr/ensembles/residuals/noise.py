@@ -1,21 +1,24 @@
 """The law of a point model's errors: their scale, their shape, and their growth off the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.ensemble import ExtraTreesRegressor
 
 from ...estimates.link import Link
+from ...estimates.requests import Request
 from ...storage.format import Stored
-from ...support.aliases import Floats
+from ...support.aliases import Bools, Floats, Ints
 from ...tables.sample import Sample
+from ...targets.piles import Piles
 from ...targets.scale import LEAST_ERROR, tamed, without_strays
 from ..features.targets import Scaling, rounded, scaling_of
 from ..forests import trees
+from ..forests.bagged import BaggedTrees
 from ..lookup.leaves import LeafTable
-from ..lookup.placement import Placement
+from ..lookup.placement import Mixed, Placement
+from .direct import DirectForest
 from .novelty import Novelty, features_per_split
 
 #: Off the data, the errors' standard deviation grows by this factor on the distance.
@@ -29,6 +32,14 @@ _MOST_BINS = 12
 _LEAST_TRUST = 0.25
 #: The forest splits on an error's size, which counts this many times, and on the error itself.
 _SIZE_WEIGHT = 2
+#: The weights to try for the forest on y. The residuals keep some, and with it the folds'
+#: disagreement and a point that moves on past the training targets.
+_DIRECT_WEIGHTS = np.arange(10) / 10
+#: That weight has the least pinball loss at these quantiles, on up to this many out-of-bag rows.
+_JUDGED_QUANTILES = (0.05, 0.95)
+_MOST_JUDGED_ROWS = 4000
+#: From a pile of this share on, an end of an interval often rests on it and cannot miss.
+_LARGE_PILE = 0.1
 
 
 class ForestSettings(NamedTuple):
@@ -51,6 +62,10 @@ class Predictions(NamedTuple):
     others: Floats
     #: The map to that scale, unless it is that of y.
     link: Link | None = None
+
+    def take(self, rows: Ints) -> "Predictions":
+        """Select rows."""
+        return Predictions(self.point[rows], self.folds[rows], self.others[rows], self.link)
 
 
 def _summaries(predictions: Predictions, scaling: Scaling) -> Floats:
@@ -97,11 +112,10 @@ def _quantiles(values: Floats, weights: Floats | None) -> Floats:
     return values[order][mass.searchsorted(np.linspace(0, mass[-1], 1001))]
 
 
-def _trust(forest: Any, inputs: Floats, targets: Floats) -> float:
+def _trust(forest: Any, unseen_by_tree: Bools, inputs: Floats, targets: Floats) -> float:
     """Return how much of what the forest predicts holds up out of bag: little, if noise is even."""
     rows, total, votes = inputs.astype(np.float32), np.zeros_like(targets), np.zeros(len(targets))
-    for tree, drawn in zip(forest.estimators_, forest.estimators_samples_, strict=True):
-        unseen = np.bincount(drawn, minlength=len(rows)) == 0
+    for tree, unseen in zip(forest.estimators_, unseen_by_tree, strict=True):
         total[unseen] += tree.tree_.predict(rows[unseen]).reshape(-1, 2) - targets.mean(axis=0)
         votes += unseen
     predicted = total / np.maximum(votes, 1)[:, None]
@@ -128,6 +142,11 @@ class Noise(Stored, stored_as="Noise"):
     trust: float
     #: The scaled residuals' quantiles, evenly spaced from 0 to 1.
     overall: Floats
+    #: The forest on y itself and its weight in each quantile, unless that is zero.
+    direct: DirectForest | None = None
+    direct_weight: float = 0.0
+    #: The targets' piles, if one of them is large.
+    piles: Piles | None = None
 
     @classmethod
     def of(
@@ -154,47 +173,81 @@ class Noise(Stored, stored_as="Noise"):
         # Residuals average about zero everywhere, so splits on their mean alone would find
         # little. Their size is the other target, and the leaves keep the signed residuals.
         targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
-        forest = ExtraTreesRegressor(**settings._asdict(), bootstrap=True, random_state=seed)
-        forest.fit(inputs, targets, weights)
+        forest = BaggedTrees(**settings._asdict(), bootstrap=True, random_state=seed)
+        forest.grow(Sample(inputs, targets, weights))
         residuals = without_strays(residuals) / scale.at(summaries)
-        return cls(
+        drawn = forest.estimators_samples_
+        unseen, piles = trees.unseen_rows(drawn, len(inputs)), Piles.of(features.y)
+        noise = cls(
             forest=forest,
-            table=trees.table_from_rows(forest, Sample(inputs, residuals, weights)),
+            table=trees.table_from_rows(forest, Sample(inputs, residuals, weights), drawn=drawn),
             scaling=scaling,
             scale=scale,
             novelty=Novelty.of(features.X, summaries[:, 0], last_is_doubt, seed),
             mean_error=float(np.abs(errors).mean()),
             mean_shape=mean_shape,
-            trust=_trust(forest, inputs, targets),
+            trust=_trust(forest, unseen, inputs, targets),
             overall=_quantiles(residuals, weights),
         )
+        direct = DirectForest.beside(forest, drawn, replace(features, X=inputs))
+        weight = noise._weight_of(direct, features, held_out, unseen)
+        return replace(
+            noise,
+            direct=direct if weight else None,
+            direct_weight=weight,
+            piles=piles if piles.shares.max(initial=0.0) >= _LARGE_PILE else None,
+        )
+
+    def _weight_of(
+        self, direct: DirectForest, features: Sample, held_out: Predictions, unseen: Bools
+    ) -> float:
+        """Return the weight of the forest on y that gives the best quantiles out of bag."""
+        rows = np.flatnonzero(unseen.any(axis=0))
+        if not len(rows):
+            return 0.0
+        rows = rows[:: math.ceil(len(rows) / _MOST_JUDGED_ROWS)]
+        judged, present = features.take(rows), np.ascontiguousarray(unseen[:, rows].T)
+        both = replace(self, direct=direct).place(judged.X, held_out.take(rows), training_rows=rows)
+        assert both.mixed is not None
+        own = both._replace(mixed=None).estimates(Request(baseline=_JUDGED_QUANTILES), present)
+        pooled = direct.table.pooled(both.mixed.leaves, _JUDGED_QUANTILES, present)
+
+        weights, losses = _DIRECT_WEIGHTS[:, None], np.zeros(len(_DIRECT_WEIGHTS))
+        for quantile, of_y in zip(_JUDGED_QUANTILES, pooled.T, strict=True):
+            mixed = (1 - weights) * own.baseline[quantile] + weights * of_y
+            errors = judged.y - np.clip(mixed, features.y.min(), features.y.max())
+            losses += np.average(errors * (quantile - (errors < 0)), axis=1, weights=judged.weights)
+        return float(_DIRECT_WEIGHTS[rounded(losses / self.scaling.spread).argmin()])
 
     def _common(self, quantile: float) -> float:
         """Return the share of a quantile that all rows have in common, before the trust."""
         return (1 / self.trust - 1) * self.overall[round(quantile * (len(self.overall) - 1))]
 
-    def place(self, features: Floats, predictions: Predictions, *, new: bool) -> Placement:
-        """Walk rows through the forest. Only `new` rows can be far from the training rows."""
+    def place(
+        self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
+    ) -> Placement:
+        """Walk new rows through the forests, or the training rows at these positions."""
         summaries = _summaries(predictions, self.scaling)
-        leaves = self.table.leaves(trees.apply(self.forest, np.hstack([features, summaries])))
-        scale = self.scale.at(summaries)
+        inputs, scale = np.hstack([features, summaries]), self.scale.at(summaries)
+        leaves, mixed = self.table.leaves(trees.apply(self.forest, inputs)), None
+        if self.direct is not None:
+            of_y = self.direct.leaves(inputs, training_rows)
+            mixed = Mixed(self.direct.table, of_y, self.direct_weight)
         placement = Placement(
             self.table,
             leaves,
             point=predictions.point,
-            offsets=predictions.folds,
-            scale=self.trust * scale[:, None],
+            offsets=(1 - self.direct_weight) * predictions.folds,
+            scale=(1 - self.direct_weight) * self.trust * scale[:, None],
             link=predictions.link,
             common=self._common,
+            mixed=mixed,
+            piles=self.piles,
         )
-        if not new or not self.mean_error:
+        if training_rows is not None or not self.mean_error:  # Only new rows can be far away.
             return placement
-        size = (
-            self.table.means(leaves, self.forest).mean(axis=1)
-            / _SIZE_WEIGHT
-            * self.mean_shape
-            * scale
-        )
+        shape = self.table.means(leaves, self.forest).mean(axis=1) / _SIZE_WEIGHT
+        size = shape * self.mean_shape * scale
         # Where the noise is large, so are the target's changes.
         drift = _GROWTH * self.novelty.distance(features) * size / self.mean_error
         # Knowing nothing, the error is the prediction's distance from a random training target.

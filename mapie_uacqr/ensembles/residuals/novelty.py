@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
-from sklearn.ensemble import ExtraTreesRegressor
 
 from ...storage.format import Stored
 from ...support.aliases import Floats, Ints
+from ...tables.sample import Sample
+from ..forests.bagged import BaggedTrees
 
 _MOST_FEATURES = 16
 _MOST_ROWS = 4096
@@ -34,10 +35,10 @@ def _slopes(X: Floats, points: Floats, rng: np.random.Generator) -> Floats:
     """Return the root mean square slope of the predictions along the features that matter most."""
     rows = rng.permutation(len(X))[:2000]
     X, seed = X[rows].astype(np.float32), int(rng.integers(2**31))
-    mimic = ExtraTreesRegressor(
+    mimic = BaggedTrees(
         10, min_samples_leaf=5, max_features=features_per_split(X), random_state=seed
     )
-    trees = [estimator.tree_ for estimator in mimic.fit(X, points[rows]).estimators_]
+    trees = [estimator.tree_ for estimator in mimic.grow(Sample(X, points[rows])).estimators_]
     important = np.argsort(
         -sum(tree.compute_feature_importances(False) for tree in trees), kind="stable"
     )[:_MOST_FEATURES]

@@ -11,7 +11,6 @@ from ...support.aliases import Floats, Seed
 from ...support.jobs import draw_seeds, map_chunks
 from ...tables.batch import Batch
 from ...tables.columns import Columns
-from ...tables.fingerprints import SeenRows
 from ...tables.sample import Sample
 from ...targets.scale import unit_of
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
@@ -36,7 +35,7 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
     def from_fitted(cls, model: Any, columns: Columns) -> "PointEnsemble":
         """Wrap any object with `predict`. Of a mean and a variance, the mean is read."""
         self = cls(model)
-        self._describe(columns, None)
+        self._describe(columns)
         self.estimator_ = model
         return self
 
@@ -50,6 +49,14 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
     @property
     def fitted_quantiles(self) -> tuple[float, ...]:
         return ()
+
+    @property
+    def learns_range(self) -> bool:
+        return True
+
+    @property
+    def keeps_points(self) -> bool:
+        return True
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         points = predict_columns(self.estimator_, batch.X, batch.params)[:, 0]
@@ -93,14 +100,18 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
 
     def learn(self, batch: Batch, y: Floats) -> "TrainedEnsemble":
         """Fit in place, on rows that come with the parameters of the model's `predict`."""
-        self._describe(Columns.of(batch.X), y)
-        self._seen = SeenRows.of(batch.X, y)
+        self._describe(Columns.of(batch.X))
+        self._remember(batch.X, y)
         self._fit_errors(batch, y, weights=None)
         return self
 
     def _fit(self, sample: Sample) -> None:
         refuse_params(sample.params, self)
         self._fit_errors(Batch(sample.X), sample.y, sample.weights)
+
+    @property
+    def keeps_points(self) -> bool:
+        return True
 
     def _request(self) -> Request:
         known = self.estimator.fitted_quantiles

@@ -1,0 +1,95 @@
+"""A forest on y itself, for targets that are not a point plus a residual.
+
+A mass at zero, a top mark or a second mode stays where it is when the point moves. Residuals blur
+them, and the targets of similar rows do not.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, stats
+from sklearn.base import clone
+
+from ...storage.format import Stored
+from ...support.aliases import Floats, Ints
+from ...tables.sample import Sample
+from ...targets.scale import tamed, without_strays
+from ..features.targets import Scaling, rounded, scaling_of
+from ..forests import trees
+from ..lookup.leaves import LeafTable
+
+#: A leaf has this many rows, or the root of their number if that is more. Its tails are the
+#: estimates, so it needs more rows than one whose residuals are pulled together.
+_FEWEST_IN_A_LEAF = 40
+#: The lines read each input up to this many standard deviations, under this penalty for each.
+_LINE_REACH = 4.0
+_PENALTY_PER_INPUT = 3.0
+
+
+def _split_targets(y: Floats) -> Floats:
+    """Return y and its rank, standardized. The rank tells zero from a little, and y the tail."""
+    ranks = stats.rankdata(y)
+    return rounded(np.column_stack([scaling_of(v).forward(tamed(v)) for v in (y, ranks)]))
+
+
+@dataclass(frozen=True)
+class Guide(Stored, stored_as="Guide"):
+    """Ridge lines for the split targets. Few, large leaves cannot add many weak effects up."""
+
+    scaling: Scaling
+    coefficients: Floats
+    #: For each training row, the lines of all other rows.
+    held_out: NDArray[np.float32]
+
+    @classmethod
+    def of(cls, inputs: Floats, targets: Floats) -> "Guide":
+        """Fit centred targets."""
+        spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
+        scaling = Scaling(inputs.mean(axis=0), spread)
+        design = np.clip(scaling.forward(inputs), -_LINE_REACH, _LINE_REACH)
+        penalty = _PENALTY_PER_INPUT * design.shape[1] * np.eye(design.shape[1])
+        inverse = linalg.inv(design.T @ design + penalty)
+        coefficients = inverse @ (design.T @ targets)
+        leverage = np.einsum("ij,ij->i", design @ inverse, design)[:, None]
+        held_out = (design @ coefficients - leverage * targets) / (1 - leverage)
+        return cls(scaling, coefficients, rounded(held_out).astype(np.float32))
+
+    def predict(self, inputs: Floats) -> Floats:
+        """Return the lines for new rows."""
+        design = np.clip(self.scaling.forward(inputs), -_LINE_REACH, _LINE_REACH)
+        return rounded(design @ self.coefficients)
+
+
+@dataclass(frozen=True)
+class DirectForest(Stored, stored_as="DirectForest"):
+    """Its leaves hold targets."""
+
+    forest: Any
+    table: LeafTable
+    guide: Guide
+
+    @classmethod
+    def beside(cls, other: Any, drawn: list[Ints], inputs: Sample) -> "DirectForest":
+        """Grow as many trees as the `other` forest has, on the rows that its own have `drawn`.
+
+        The same seed draws the same rows, so a row is out of bag for both halves of a member.
+        """
+        targets = _split_targets(inputs.y)
+        guide = Guide.of(inputs.X, targets)
+        guided = np.hstack([inputs.X, guide.held_out])
+        leaf = max(_FEWEST_IN_A_LEAF, math.isqrt(inputs.n_rows))
+        forest = clone(other).set_params(min_samples_leaf=leaf)
+        forest.grow(Sample(guided, targets, inputs.weights))
+        sample = Sample(guided, without_strays(inputs.y), inputs.weights)
+        return cls(forest, trees.table_from_rows(forest, sample, drawn=drawn), guide)
+
+    def leaves(self, inputs: Floats, training_rows: Ints | None) -> Ints:
+        """Walk new rows, or the training rows at these positions: shape (n_rows, n_trees)."""
+        if training_rows is None:
+            guided = np.hstack([inputs, self.guide.predict(inputs)])
+        else:
+            guided = np.hstack([inputs, self.guide.held_out[training_rows]])
+        return self.table.leaves(trees.apply(self.forest, guided))

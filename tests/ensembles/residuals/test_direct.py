@@ -1,0 +1,91 @@
+"""Targets that are not a point plus a residual: a second forest, and estimates on the piles."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import Ridge
+
+from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
+from mapie_uacqr.ensembles.residuals.direct import Guide
+from mapie_uacqr.targets.piles import Piles
+from tests import reference
+from tests.helpers import AWKWARD, calibrated, covers, lightgbm, make_data, widths
+
+
+def small():
+    return ResidualEnsemble(Ridge(), n_folds=2, n_estimators=30, random_state=0)
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_the_swap_beats_mapies_cqr(name):
+    data, booster = AWKWARD[name], lightgbm(objective="quantile")
+    ours, theirs = (calibrated(booster, method, data) for method in ("uacqr-p", "quantile"))
+    assert -ours.score(*data[4:]) < -theirs.score(*data[4:])
+    assert covers(ours.predict_interval(data.X_test)[1], data.y_test).mean() > 0.88
+
+
+def test_the_forest_on_y_has_weight_only_where_residuals_blur_the_target():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 3))
+    line = X @ [5, 3, 1] + 0.1 * rng.normal(size=600)
+    two_modes = 10 * (X[:, 0] + rng.logistic(size=600) > 0) + 0.3 * rng.normal(size=600)
+    assert small().fit(X, line)._noise.direct is None
+    ensemble = small().fit(X, two_modes)
+    assert ensemble._noise.direct_weight > 0.6
+    middle = X[np.abs(X[:, 0]) < 1]
+    ends = ensemble.predict_members(middle, [0.05, 0.95]).mean(axis=2)
+    assert np.abs(ends - [-0.4, 10.4]).mean() < 0.5
+
+
+@pytest.mark.parametrize("weights", [None, 1 + np.arange(800) % 3], ids=["equal", "weighted"])
+def test_both_forests_draw_the_same_rows(weights):
+    noise = small().fit(*AWKWARD["ratings"][:2], weights)._noise
+    np.testing.assert_array_equal(
+        noise.forest.estimators_samples_, noise.direct.forest.estimators_samples_
+    )
+
+
+def test_a_training_rows_guide_is_the_line_of_all_other_rows():
+    data = make_data(40)
+    guide = Guide.of(data.X, data.y[:, None])
+    design = (data.X - data.X.mean(axis=0)) / data.X.std(axis=0)
+    for row in range(40):
+        line = Ridge(9, fit_intercept=False).fit(np.delete(design, row, 0), np.delete(data.y, row))
+        assert guide.held_out[row, 0] == pytest.approx(line.predict(design[[row]])[0], abs=1e-4)
+
+
+def test_an_estimate_moves_onto_a_pile_only_if_that_is_its_nearest_target():
+    piles = Piles.of(np.array([0.0] * 20 + [2.0] * 20 + [3.0, 3.5, 9.0]))
+    estimates = np.array([-0.1, 0.9, 1.1, 2.4, 2.6, 8.0, 20.0])
+    assert piles.snapped(estimates).tolist() == [-0.1, 0, 2, 2, 2.6, 8, 20]
+
+
+@pytest.mark.parametrize("method", ["uacqr-p", "uacqr-s", "cqr", "cqr-r", "dcp"])
+@pytest.mark.parametrize("name", ["ratings", "counts", "claims"])
+def test_a_target_is_inside_exactly_when_its_score_allows(name, method):
+    data = AWKWARD[name]
+    model = calibrated(small(), method, data)
+    y_pis, scores = model.predict_interval(data.X_calib)[1], model.conformity_scores_[2]
+    is_point = widths(y_pis) == 0  # An empty interval is reported as a point, which can hit.
+    is_allowed = scores <= reference.cutoff(scores, 0.1)
+    np.testing.assert_array_equal(covers(y_pis, data.y_calib)[~is_point], is_allowed[~is_point])
+    assert covers(y_pis, data.y_calib)[is_allowed].all()
+    assert is_point.mean() < 0.5
+
+
+def test_an_end_that_cannot_miss_does_not_hand_its_misses_to_the_other():
+    """The lower end rests on zero. Unless it is randomized, the upper stays near its quantile."""
+    data = AWKWARD["claims"]
+    plain, exact = (calibrated(small(), data=data, randomized=r) for r in (False, True))
+    assert 0.92 < covers(plain.predict_interval(data.X_test)[1], data.y_test).mean() < 0.97
+    assert plain.score(*data[4:]) > exact.score(*data[4:])
+
+
+@pytest.mark.parametrize(("mode", "cv"), [("plus", "oob"), ("base", "oob"), ("plus", 2)])
+@pytest.mark.parametrize("method", ["uacqr-p", "cqr"])
+def test_across_rows_it_does_as_well_as_a_split(mode, cv, method):
+    data = AWKWARD["ratings"]
+    model = CrossConformalizedQuantileRegressor(small(), 0.9, method, mode, cv, random_state=0)
+    X, y = data.X_test[:300], data.y_test[:300]
+    model.fit(data.X, data.y)
+    assert covers(model.predict_interval(X)[1], y).mean() > 0.88
+    assert -model.score(X, y) < -1.08 * calibrated(small(), method, data).score(X, y)
