@@ -33,11 +33,14 @@ def options(description: str | None, *, data: bool = True) -> argparse.ArgumentP
 
 
 def table_options(
-    description: str | None, sets: Iterable[str], runs: int
+    description: str | None,
+    sets: Iterable[str],
+    runs: int,
+    others: Iterable[str] = (*DATASETS, "cbc"),
 ) -> argparse.ArgumentParser:
-    """Return a parser for a benchmark that repeats runs on the paper's data sets."""
+    """Return a parser for a benchmark that repeats runs on `sets`, or else on `others`."""
     parser = options(description)
-    parser.add_argument("--sets", nargs="+", choices=[*DATASETS, "cbc"], default=list(sets))
+    parser.add_argument("--sets", nargs="+", choices=list(others), default=list(sets))
     parser.add_argument("--runs", type=int, default=runs)
     parser.add_argument("--first-seed", type=int, default=0, help="settings were chosen on 100 up")
     return parser

@@ -113,9 +113,21 @@ DATASETS = {
 }
 
 
-def _verify(content: bytes, dataset: Dataset, origin: object) -> None:
-    if hashlib.sha256(content).hexdigest() != dataset.sha256:
-        raise ValueError(f"{origin} does not have the checksum of the paper's {dataset.file}.")
+def fetch(url: str, sha256: str, data_dir: Path | None) -> Path:
+    """Return a checked file in `data_dir`, or download it once if that is None."""
+    path = (data_dir or DOWNLOADS) / url.rpartition("/")[2]
+    must_download = data_dir is None and not path.exists()
+    if must_download:
+        with urllib.request.urlopen(url, timeout=60) as response:
+            content = response.read()
+    else:
+        content = path.read_bytes()
+    if hashlib.sha256(content).hexdigest() != sha256:
+        raise ValueError(f"{url if must_download else path} does not have the expected checksum.")
+    if must_download:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+    return path
 
 
 def load(name: str, data_dir: Path | None) -> tuple[np.ndarray, np.ndarray]:
@@ -124,15 +136,7 @@ def load(name: str, data_dir: Path | None) -> tuple[np.ndarray, np.ndarray]:
         features = cached_features(data_dir)
         return features["X"].astype(float), features["y"]
     dataset = DATASETS[name]
-    path = (data_dir or DOWNLOADS) / dataset.file
-    if data_dir is None and not path.exists():
-        with urllib.request.urlopen(SOURCE + dataset.file, timeout=60) as response:
-            content = response.read()
-        _verify(content, dataset, SOURCE + dataset.file)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
-    _verify(path.read_bytes(), dataset, path)
-    X, y = dataset.read(path)
+    X, y = dataset.read(fetch(SOURCE + dataset.file, dataset.sha256, data_dir))
     if X.shape != dataset.shape:
         raise ValueError(f"{name} was read with shape {X.shape}, not {dataset.shape}.")
     return X.to_numpy(dtype=float), y.to_numpy(dtype=float)

@@ -2,10 +2,14 @@
 
 import hashlib
 import tarfile
+from dataclasses import replace
 
+import pandas as pd
 import pytest
 
-from benchmarks import common, datasets, images
+from benchmarks import common, datasets, field, field_tables, images
+from mapie_uacqr.support.compat import MAPIE_0
+from tests.helpers import AWKWARD, ENSEMBLES
 
 
 def test_a_download_is_checked_and_kept(tmp_path, monkeypatch):
@@ -49,3 +53,20 @@ def test_the_image_archive_is_read_with_or_without_a_top_folder(tmp_path):
             (tmp_path / "file").write_bytes(content)
             archive.add(tmp_path / "file", name)
     assert images.read_archive(tmp_path / "cbc.tar.gz") == [(b"first", 1), (b"second", 2)]
+
+
+@pytest.mark.skipif(MAPIE_0, reason="the benchmarks need MAPIE 1.x")
+def test_the_field_benchmark_on_a_small_table(tmp_path, monkeypatch):
+    data = AWKWARD["counts"]
+    frame = pd.DataFrame(data.X[:400], columns=list("abcd")).assign(docvis=data.y[:400])
+    frame.assign(rownames=0, hospvis=0, id=0).to_csv(path := tmp_path / "rwm5yr.csv", index=False)
+    checksum = hashlib.sha256(path.read_bytes()).hexdigest()
+    source = replace(field_tables.SOURCES["visits"], sha256=checksum)
+    monkeypatch.setitem(field_tables.SOURCES, "visits", source)
+    monkeypatch.setattr(field, "ResidualEnsemble", ENSEMBLES["residual"])
+    assert list(field_tables.load("visits", tmp_path).X) == list("abcd")
+    with common.quietly_on_one_thread():
+        runs = pd.DataFrame(field.run(tmp_path, "visits", 0))
+    assert len(runs) == 7
+    assert runs[runs.method != "MAPIE"].impossible.max() == 0
+    assert field.over_mapie(runs, "interval_score").max(axis=None) < 1.2

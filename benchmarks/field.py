@@ -1,0 +1,89 @@
+"""What the swap gives on counts, zeros, marks and shares, beside MAPIE's CQR on LightGBM.
+
+Each run takes at most 8,000 rows, split 40/40/20, on one thread.
+"""
+
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import mapie.regression
+import numpy as np
+import pandas as pd
+
+from mapie_uacqr import ConformalizedQuantileRegressor, ResidualEnsemble
+
+from .common import (
+    Record,
+    geometric_mean,
+    lightgbm,
+    measures,
+    pivot,
+    resume,
+    seeds,
+    show,
+    table_options,
+)
+from .field_tables import SOURCES, load, split_rows
+
+PILED = ["visits", "claims", "exams", "tobacco", "spending"]
+MODELS = ["the swap", "ResidualEnsemble()", "a trained LightGBM"]
+
+
+def run(data_dir: Path | None, name: str, seed: int) -> list[Record]:
+    train, calibration, test = split_rows(load(name, data_dir), seed)
+    records = []
+
+    def measure(method: str, regressor: Any, *, must_fit: bool) -> Any:
+        start = time.perf_counter()
+        if must_fit:
+            regressor.fit(train.X, train.y)
+        _, y_pis = regressor.conformalize(calibration.X, calibration.y).predict_interval(test.X)
+        seconds = time.perf_counter() - start
+        is_impossible = ((y_pis < 0) | (y_pis > SOURCES[name].highest)).any(axis=(1, 2))
+        found = {"seconds": seconds, "impossible": np.mean(is_impossible)}
+        records.append({"set": name, "method": method, **found, **measures(test.y, y_pis)})
+        return regressor
+
+    def ours(estimator: Any, method: str, *, prefit: bool) -> Any:
+        return ConformalizedQuantileRegressor(estimator, 0.9, prefit, method, random_state=seed)
+
+    booster = lightgbm(seed, objective="quantile", alpha=0.5)
+    measure("MAPIE", mapie.regression.ConformalizedQuantileRegressor(booster), must_fit=True)
+    estimators = [booster, ResidualEnsemble(), lightgbm(seed).fit(train.X, train.y)]
+    for model, estimator in zip(MODELS, estimators, strict=True):
+        is_trained = model == "a trained LightGBM"
+        fitted = measure(
+            model, ours(estimator, "uacqr-p", prefit=is_trained), must_fit=not is_trained
+        )
+        # With the same seed, a trained model learns the same ensemble from the same half.
+        same = estimator if is_trained else fitted.ensemble_
+        measure(f"{model}, CQR", ours(same, "cqr", prefit=True), must_fit=False)
+    return records
+
+
+def over_mapie(runs: pd.DataFrame, measure: str) -> pd.DataFrame:
+    """Return each table's mean over MAPIE's, and a summary of the tables with piles."""
+    means = pivot(runs, measure)
+    ratios = means.div(means.pop("MAPIE"), axis=0)
+    piled = ratios[ratios.index.isin(PILED)]
+    ratios.loc["geometric mean, with piles"] = geometric_mean(piled)
+    ratios.loc["worst, with piles"] = piled.max()
+    return ratios
+
+
+def main() -> None:
+    args = table_options(
+        __doc__, [*PILED, "beer", "salaries"], runs=10, others=SOURCES
+    ).parse_args()
+    keys = [(name, seed) for seed in seeds(args) for name in args.sets]
+    runs = resume(partial(run, args.data_dir), keys, args.out / "field", args.n_jobs)
+    show("Interval score over MAPIE's", over_mapie(runs, "interval_score"))
+    show("Coverage", pivot(runs, "coverage")[["MAPIE", *MODELS]])
+    show("Intervals that leave the possible range", pivot(runs, "impossible")[["MAPIE", *MODELS]])
+    show("Time over MAPIE's", over_mapie(runs, "seconds")[MODELS])
+
+
+if __name__ == "__main__":
+    main()
