@@ -230,3 +230,18 @@ def catboost(**settings):
 
 def widths(y_pis):
     return y_pis[:, 1, 0] - y_pis[:, 0, 0]
+
+
+class Visits(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    clusters: np.ndarray
+
+
+def patients(n_patients, n_visits, seed, jitter=0.02):
+    """A patient's visits share their features, nearly, and most of their noise."""
+    rng = np.random.default_rng(seed)
+    who = np.repeat(np.arange(n_patients), n_visits)
+    X = rng.normal(size=(n_patients, 4))[who] + jitter * rng.normal(size=(len(who), 4))
+    y = 2 * X[:, 0] + rng.normal(size=n_patients)[who] + 0.2 * rng.normal(size=len(who))
+    return Visits(X, y, who + 10_000 * seed)

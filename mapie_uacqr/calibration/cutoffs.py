@@ -1,6 +1,7 @@
 """The one way from scores to a cutoff: their weighted conformal quantile, plain or randomized.
 
-It is that of Tibshirani, Barber, Candès and Ramdas (2019). Equal weights give the usual rank.
+It is that of Tibshirani, Barber, Candès and Ramdas (2019). Equal weights give the usual rank, and
+those of clusters give hierarchical conformal prediction (Lee, Barber and Willett, 2023).
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.aliases import Floats
+from ..support.aliases import Floats, Ints
 
 
 class UnboundedError(ValueError):
@@ -46,20 +47,43 @@ def rows_needed(alpha: Fraction) -> int:
     return math.ceil(1 / alpha) - 1
 
 
-def require_rows(alpha: Fraction, per_side: bool, n_rows: int, whose: str = "") -> None:
-    """Raise if the cutoff of `n_rows` scores would be infinite."""
+def require_rows(
+    alpha: Fraction, per_side: bool, count: int, noun: str = "rows", whose: str = ""
+) -> None:
+    """Raise if the cutoff of `count` rows or clusters would be infinite."""
     needed = rows_needed(alpha / 2 if per_side else alpha)
-    if n_rows < needed:
+    if count < needed:
         raise UnboundedError(
-            f"Too few calibration rows{whose}: a confidence level of {float(1 - alpha):g}"
+            f"Too few calibration {noun}{whose}: a confidence level of {float(1 - alpha):g}"
             f"{' with one cutoff per side' if per_side else ''} needs at least {needed}, and "
-            f"there are {n_rows}. Add calibration rows, or lower the level."
+            f"there are {count}. Add calibration {noun}, or lower the level."
         )
 
 
 def just_below(score: Any) -> Any:
     """Return the cutoff that admits what is strictly below a finite score."""
     return np.where(np.isinf(score), score, np.nextafter(score, -np.inf))
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The weight of each score."""
+
+    values: Floats
+    #: The weight that counts as one, so that sums of equal weights are exact.
+    unit: float
+    #: What rounding may take from a sum of weights, in units.
+    slack: float = 0.0
+
+    @classmethod
+    def of_ratios(cls, ratios: Floats) -> "Weights":
+        """Weigh rows by their likelihood ratios."""
+        return cls(ratios, unit=ratios.max())
+
+    @classmethod
+    def of_clusters(cls, clusters: Ints) -> "Weights":
+        """Share a weight of one among the rows of each cluster."""
+        return cls(1 / np.bincount(clusters)[clusters], unit=1.0, slack=1e-12 * len(clusters))
 
 
 @dataclass(frozen=True)
@@ -70,26 +94,34 @@ class SortedScores:
     values: Floats
     #: The weight below each of `values`, and then of all scores once more.
     below: Floats
-    #: The weight that counts as one, so that sums of equal weights are exact.
-    heaviest: float
+    #: Those of `Weights`.
+    unit: float = 1.0
+    slack: float = 0.0
 
     @classmethod
-    def of(cls, scores: Floats, weights: Floats | None = None) -> "SortedScores":
+    def of(cls, scores: Floats, weights: Weights | None = None) -> "SortedScores":
         """Sort scores. None weighs each by one."""
         if weights is None:
-            heaviest = 1.0
+            unit, slack = 1.0, 0.0
             values, mass = np.unique(scores, return_counts=True)
         else:
-            heaviest = weights.max()
+            unit, slack = weights.unit, weights.slack
             values, positions = np.unique(scores, return_inverse=True)
-            mass = np.bincount(positions, weights / heaviest)
+            mass = np.bincount(positions, weights.values / unit)
         up_to = np.cumsum(mass)
-        return cls(np.append(values, np.inf), np.concatenate([[0.0], up_to, up_to[-1:]]), heaviest)
+        below = np.concatenate([[0.0], up_to, up_to[-1:]])
+        return cls(np.append(values, np.inf), below, unit, slack)
 
     @property
     def total(self) -> float:
-        """The weight of all scores, in multiples of the heaviest."""
+        """The weight of all scores, in units."""
         return self.below[-1]
+
+    def rank(self, alpha: Fraction) -> float:
+        """Return the weight that must lie at or below the plain cutoff, of rows or of clusters."""
+        if not self.slack:
+            return conformal_rank(round(self.total), alpha)
+        return float(1 - alpha) * (self.total + 1) - self.slack
 
     def cutoff(
         self, alpha: Fraction, weights: Floats | float = 1.0, draws: Floats | None = None
@@ -99,18 +131,23 @@ class SortedScores:
         A draw is the share of the ties, and of the row's own weight, that the p-value counts.
         One weight without draws gives one cutoff, which serves any number of rows.
         """
-        level, own = 1 - alpha, weights / self.heaviest
+        level, own = 1 - alpha, weights / self.unit
         left_out = 0.0 if draws is None else 1 - draws
         # In multiples of the denominator, whole weights compare exactly.
         denominator = float(level.denominator)
         below = self.below * denominator
         needed = float(level.numerator) * (self.total + own) - left_out * own * denominator
+        needed = needed - self.slack * denominator
         at = np.searchsorted(below[1:-1], needed)
         admitted = below[at] + left_out * (below[at + 1] - below[at]) < needed
         cutoffs = np.where(admitted, self.values[at], just_below(self.values[at]))
         return np.where(needed > 0, cutoffs, -np.inf)
 
+    def weight_below(self, scores: Floats) -> Floats:
+        """Return the weight that lies strictly below each of these scores."""
+        return self.below[np.searchsorted(self.values[:-1], scores)]
+
     def share_up_to(self, scores: Floats, weights: Floats | float = 1.0) -> Floats:
         """Return, for each new row, the share of the weight at or below its score."""
         mass = self.below[np.searchsorted(self.values[:-1], scores, side="right")]
-        return mass / (self.total + weights / self.heaviest)
+        return mass / (self.total + weights / self.unit)

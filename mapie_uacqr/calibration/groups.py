@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..rows.splitter import positions_by_code
 from ..storage.format import Stored
 from ..support.aliases import Ints
 from ..tables.labelled import check_length
@@ -68,18 +69,8 @@ class Groups(Stored, stored_as="Groups"):
                 f"Group {extended.labels[n_known]!r} was not seen by conformalize. "
                 "Add calibration rows for it."
             )
-        return {group: rows for group, rows in rows_by_group(codes).items() if group < n_known}
+        return {group: rows for group, rows in positions_by_code(codes).items() if group < n_known}
 
     def whose(self, group: int) -> str:
         """Return the words that follow "calibration rows" in a message about one group."""
         return "" if self.labels is None else f" in group {self.labels[group]!r}"
-
-
-def rows_by_group(codes: Ints) -> dict[int, Ints]:
-    """Return the positions of the rows of each group that has some, in order."""
-    counts, order = np.bincount(codes), np.argsort(codes, kind="stable")
-    stops = np.cumsum(counts)
-    return {
-        group: order[stops[group] - counts[group] : stops[group]]
-        for group in np.flatnonzero(counts).tolist()
-    }

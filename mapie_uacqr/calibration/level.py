@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimates.ends import Ends
 from ..support.aliases import Floats
-from .cutoffs import SortedScores
+from .cutoffs import SortedScores, Weights
 from .drift import Shift, finite_share, is_lopsided, is_outrun
 from .ratios import require_weight
 
@@ -39,7 +39,7 @@ class Level:
 
     alpha: Fraction
     scores: Ends[Floats]
-    weights: Floats | None = None
+    weights: Weights | None = None
     #: None until the group has had an update.
     shift: Shift | None = None
 

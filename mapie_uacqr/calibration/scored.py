@@ -1,5 +1,6 @@
 """The calibration rows' scores, by group and with their weights, and new rows' cutoffs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -9,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..estimates.ends import Ends
+from ..rows.splitter import positions_by_code
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints
-from .cutoffs import SortedScores, require_rows
+from .cutoffs import SortedScores, Weights, require_rows
 from .drift import Shift
-from .groups import Groups, rows_by_group
+from .groups import Groups
 from .level import Level
 from .ratios import as_ratios
 from .ties import untied
@@ -53,13 +55,15 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     codes: Ints
     #: Each row's likelihood ratio.
     ratios: Floats | None = None
+    #: Each row's cluster, numbered from zero. None if each row is its own.
+    clusters: Ints | None = None
     #: For each group that has had an update, its shift at each level.
     shifts: dict[int, list[Shift]] = field(default_factory=dict)
 
     @cached_property
     def group_rows(self) -> dict[int, Ints]:
         """The positions of each group's rows."""
-        return rows_by_group(self.codes)
+        return positions_by_code(self.codes)
 
     @cached_property
     def _levels(self) -> dict[int, list[Level]]:
@@ -69,8 +73,26 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     def _standings(self) -> dict[int, Ends[SortedScores]]:
         return {}
 
-    def _weights(self, rows: Ints) -> Floats | None:
-        return None if self.ratios is None else self.ratios[rows]
+    @cached_property
+    def unit_counts(self) -> Sequence[int]:
+        """The number of each group's rows, or of the clusters that it has rows of."""
+        if self.clusters is None:
+            return self.groups.sizes
+        return [len(np.unique(self.clusters[rows])) for rows in self.group_rows.values()]
+
+    @property
+    def noun(self) -> str:
+        """What `unit_counts` counts."""
+        return "rows" if self.clusters is None else "clusters"
+
+    def require_units(self, group: int, alpha: Fraction, *, per_side: bool) -> None:
+        """Raise if a group has too few rows or clusters for a finite cutoff."""
+        require_rows(alpha, per_side, self.unit_counts[group], self.noun, self.groups.whose(group))
+
+    def _weights(self, rows: Ints) -> Weights | None:
+        if self.clusters is not None:
+            return Weights.of_clusters(self.clusters[rows])
+        return None if self.ratios is None else Weights.of_ratios(self.ratios[rows])
 
     def levels(self, group: int) -> list[Level]:
         """Return a group's scores at each level."""
@@ -98,7 +120,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             rows = self.group_rows[group]
             spans = Ends(self.standings.lower[rows], self.standings.upper[rows])
             weights = self._weights(rows)
-            standings = untied(spans, weights)
+            standings = untied(spans, None if weights is None else weights.values)
             self._standings[group] = Ends(
                 lower=SortedScores.of(-standings, weights),
                 upper=SortedScores.of(standings, weights),
@@ -134,8 +156,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         lower, upper = np.full(shape, np.inf), np.full(shape, np.inf)
         for group, rows in new.by_group.items():
             if not allow_infinite:
-                n_scores, whose = self.groups.sizes[group], self.groups.whose(group)
-                require_rows(min(self.alphas), per_side, n_scores, whose)
+                self.require_units(group, min(self.alphas), per_side=per_side)
             ratios, draws = new.ratios_of(rows), new.draws_of(rows)
             for column, level in enumerate(self.levels(group)):
                 ends = level.per_side if per_side else level.joint

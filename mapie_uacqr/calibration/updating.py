@@ -53,6 +53,12 @@ def updated(
             "update cannot be combined with a likelihood_ratio: the ratios describe one fixed "
             "shift, and update follows a changing one. Call conformalize without them."
         )
+    if old.clusters is not None:
+        raise ValueError(
+            "update cannot be combined with clusters: its window and its level count rows, so one "
+            "large cluster would outweigh the others. Call conformalize again, on the recent "
+            "clusters."
+        )
     window = window_for(window, min(old.alphas))
     check_gamma(gamma)
 

@@ -27,12 +27,13 @@ def _is_upper(quantile: Fraction) -> bool:
     return 2 * quantile >= 1
 
 
-def _require_rows(quantiles: Sequence[Fraction], n_rows: int, whose: str) -> None:
-    quantile = min(quantiles, key=lambda q: min(q, 1 - q))
-    if n_rows < (needed := rows_needed(min(quantile, 1 - quantile))):
+def _require_units(scored: ScoredRows, group: int, quantiles: Sequence[Fraction]) -> None:
+    quantile, count = min(quantiles, key=lambda q: min(q, 1 - q)), scored.unit_counts[group]
+    if count < (needed := rows_needed(min(quantile, 1 - quantile))):
         raise UnboundedError(
-            f"Too few calibration rows{whose}: the quantile {float(quantile):g} needs at least "
-            f"{needed}, and there are {n_rows}. Add calibration rows, or ask for a milder quantile."
+            f"Too few calibration {scored.noun}{scored.groups.whose(group)}: the quantile "
+            f"{float(quantile):g} needs at least {needed}, and there are {count}. Add calibration "
+            f"{scored.noun}, or ask for a milder quantile."
         )
 
 
@@ -45,7 +46,7 @@ def _standings_at(
     for group, rows in new.by_group.items():
         known, ratios = scored.sorted_standings(group), new.ratios_of(rows)
         if not allow_infinite:
-            _require_rows(quantiles, scored.groups.sizes[group], scored.groups.whose(group))
+            _require_units(scored, group, quantiles)
         for column, quantile in enumerate(quantiles):
             if _is_upper(quantile):
                 cutoff = Cutoff(known.upper, share=1 - quantile)

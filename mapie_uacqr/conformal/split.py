@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..calibration.draws import Draws
-from ..calibration.groups import Groups, rows_by_group
+from ..calibration.groups import Groups
 from ..calibration.ratios import check_effective_rows
 from ..calibration.scored import ScoredRows
 from ..calibration.updating import updated
 from ..estimates.ends import Ends
 from ..estimates.requests import POINTS
-from ..support.aliases import Floats, Ints
+from ..rows.splitter import Splitter, positions_by_code
+from ..support.aliases import Floats, Ints, Labels
 from ..support.jobs import map_chunks
 from ..tables.batch import Batch
 from ..tables.labelled import for_all_rows
@@ -84,18 +85,24 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         steps: Steps | None = None,
         groups: Any = None,
         ratios: Floats | None = None,
+        clusters: Labels | None = None,
         draws: Draws | None = None,
     ) -> "SplitCalibration":
         """Calibrate, each group alone if there are groups."""
         known, codes = Groups.of(groups, len(y))
+        if ratios is not None and clusters is not None:
+            raise ValueError(
+                "likelihood_ratio cannot be combined with clusters: a ratio weighs a row, and the "
+                "guarantee over clusters needs each cluster to weigh the same. Pass one of them."
+            )
         if ratios is not None:
-            for group, rows in rows_by_group(codes).items():
+            for group, rows in positions_by_code(codes).items():
                 check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
         steps = steps or Steps()
         scored = _scored(fitted, batch, y, steps=steps, groups=known, codes=codes)
         return cls(
             fitted=fitted,
-            scored=replace(scored, ratios=ratios),
+            scored=replace(scored, ratios=ratios, clusters=Splitter.of(len(y), clusters).units),
             params=for_all_rows(batch.params, len(y)),
             draws=draws,
             steps=steps,

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..calibration.cutoffs import rows_needed
-from ..calibration.groups import Groups, rows_by_group
+from ..calibration.groups import Groups
 from ..ensembles.interface import Ensemble
 from ..ensembles.residuals.trained import TrainedEnsemble
 from ..estimates.requests import Request
 from ..families.base import Rule
 from ..families.cqr import CQR
-from ..support.aliases import Bools, Floats, Ints, Seed
+from ..rows.splitter import Splitter
+from ..support.aliases import Bools, Ints, Seed
 from ..support.jobs import draw_seeds
 from ..support.notices import tell
-from ..tables.batch import Batch
+from ..tables.sample import Sample
 from .needs import listed_quantiles, request_of
 
 #: From fewer rows, a forest learns more noise than shape.
@@ -42,22 +43,22 @@ def _serves(trained: Ensemble, request: Request) -> bool:
     return not request.members and not lacking
 
 
-def _rows_to_learn(groups: Any, n_rows: int, alpha: Fraction, seed: int) -> Bools:
-    """Draw half of each group, but leave it enough rows for a steady cutoff on each side."""
-    _, codes = Groups.of(groups, n_rows)
-    learns, rng = np.zeros(n_rows, dtype=bool), np.random.default_rng(seed)
-    for rows in rows_by_group(codes).values():
-        count = max(min(len(rows) // 2, len(rows) - 2 * rows_needed(alpha / 2)), 0)
-        learns[rng.permutation(rows)[:count]] = True
-    return learns
+def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
+    """Draw half of each group, but leave it enough for a cutoff on each side."""
+    _, codes = Groups.of(groups, splitter.n_rows)
+    reserve = rows_needed(alpha / 2)
+    if splitter.units is None:  # Rows are seldom scarce, and more make a cutoff steadier.
+        return splitter.spare_half(codes, 2 * reserve, seed)
+    if splitter.n_units < 2 * reserve:
+        return np.zeros(splitter.n_rows, dtype=bool)
+    return splitter.spare_half(codes, reserve, seed)
 
 
 def prepare_trained(
     trained: Ensemble,
     rule: Rule,
     alphas: tuple[Fraction, ...],
-    batch: Batch,
-    y: Floats,
+    sample: Sample,
     *,
     groups: Any,
     seed: Seed,
@@ -79,16 +80,18 @@ def prepare_trained(
             "such as 'uacqr-p', or use prefit=False."
         )
     split_seed, forest_seed = draw_seeds(seed, 2)
-    learns = _rows_to_learn(groups, len(y), min(alphas), split_seed)
+    splitter = Splitter.of(sample.n_rows, sample.clusters)
+    learns = _rows_to_learn(splitter, groups, min(alphas), split_seed)
     if learns.sum() < _FEWEST_TO_LEARN:
         tell(
-            f"{len(y)} calibration rows are too few to learn where the trained model errs. All of "
-            f"them set a constant width, in place of {rule.name!r}. Pass more rows: at least "
-            f"{_FEWEST_TO_LEARN} must be left to learn from."
+            f"{splitter.n_units} calibration {splitter.noun} are too few to learn where the "
+            f"trained model errs. All of them set a constant width, in place of {rule.name!r}. "
+            f"Pass more {splitter.noun}: half of them must set the cutoff, and leave at least "
+            f"{_FEWEST_TO_LEARN} rows to learn from."
         )
         return Prepared(trained, CQR())
     ensemble = TrainedEnsemble(
         trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed
     )
-    ensemble.learn(batch.take(np.flatnonzero(learns)), y[learns])
+    ensemble.learn(sample.take(np.flatnonzero(learns)))
     return Prepared(ensemble, rule, rows=np.flatnonzero(~learns))

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..estimates.members import RowMembers
 from ..estimates.requests import POINTS, Estimates, Request
+from ..rows.seen import SeenRows
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints
 from ..tables.batch import Batch
 from ..tables.columns import Columns
 from ..tables.containers import as_floats
-from ..tables.fingerprints import SeenRows
 from ..tables.sample import Sample
 from ..targets.seen import SeenTargets
 from .base import BaseEnsemble
@@ -163,5 +163,5 @@ def adapted(model: Any, fitted_on: Sample | None = None) -> Ensemble:
         return UserSubclass(model) if _overrides_protocol(model) else model
     if fitted_on is None:
         return UserEnsemble(model, columns_of(model))
-    X, y = fitted_on.X, fitted_on.y
-    return UserEnsemble(model, Columns.of(X), seen=SeenRows.of(X, y), targets=SeenTargets.of(y))
+    seen, targets = SeenRows.of(fitted_on), SeenTargets.of(fitted_on.y)
+    return UserEnsemble(model, Columns.of(fitted_on.X), seen=seen, targets=targets)

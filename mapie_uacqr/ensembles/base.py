@@ -13,6 +13,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..estimates.requests import POINTS, Request
+from ..rows.seen import SeenRows
 from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Floats, Params, Table
 from ..support.compat import InputTags
@@ -22,10 +23,7 @@ from ..support.notices import UACQRWarning, tell
 from ..support.settings import as_quantiles
 from ..tables.columns import Columns
 from ..tables.containers import as_floats
-from ..tables.fingerprints import SeenRows
-from ..tables.labelled import (
-    labelled,
-)
+from ..tables.labelled import labelled
 from ..tables.sample import Sample
 from ..targets.scale import unit_of
 from ..targets.seen import SeenTargets
@@ -114,7 +112,13 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         return count_threads(self.n_jobs if n_jobs is None else n_jobs)
 
     def fit(
-        self: _E, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None, **fit_params: Any
+        self: _E,
+        X: Table,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
+        **fit_params: Any,
     ) -> _E:
         """Fit afresh. If the fit fails or is interrupted, the earlier one stays in place.
 
@@ -124,6 +128,8 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         y : array-like of shape (n_samples,)
         sample_weight : array-like of shape (n_samples,), default=None
             Only their ratios count, and rows of weight zero are left out.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of rows that belong together. The ensemble's folds and bags keep them whole.
         **fit_params
             Passed to the underlying model's `fit`.
 
@@ -136,7 +142,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
             message = "A column-vector y was passed when a 1d array was expected."
             tell(message, DataConversionWarning)
         given = fit_params | {"sample_weight": sample_weight}
-        sample = weighted_sample(self.estimator, X, target, given)
+        sample = weighted_sample(self.estimator, X, target, given, clusters)
         if self._takes_weights_as_given:
             sample = sample.without_weightless()
         else:
@@ -149,12 +155,13 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
 
     def _fit_in_place(self, sample: Sample) -> None:
         self._describe(Columns.of(sample.X))
-        self._remember(sample.X, sample.y)
+        self._remember(sample)
         self._fit(sample)
 
-    def _remember(self, X: Table, y: Floats) -> None:
+    def _remember(self, sample: Sample) -> None:
         """Record what later calls need to know of the training rows."""
-        self._seen, self._targets, self._unit = SeenRows.of(X, y), SeenTargets.of(y), unit_of(y)
+        self._seen, self._targets = SeenRows.of(sample), SeenTargets.of(sample.y)
+        self._unit = unit_of(sample.y)
 
     def _describe(self, columns: Columns) -> None:
         """Record the quantiles and the columns. The training rows are unknown so far."""

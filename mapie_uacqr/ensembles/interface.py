@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from ..estimates.requests import Estimates, Request
+from ..rows.seen import SeenRows
 from ..support.aliases import Ints
 from ..support.jobs import Chunks
 from ..tables.batch import Batch
 from ..tables.columns import Columns
 from ..tables.containers import row_width
-from ..tables.fingerprints import SeenRows
 from ..targets.seen import SeenTargets
 from .lookup.placement import Bags, Placement
 

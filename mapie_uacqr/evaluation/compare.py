@@ -16,7 +16,7 @@ from ..support.compat import is_prefit
 from ..support.jobs import draw_seeds, run_jobs
 from ..support.notices import tell
 from ..support.settings import alphas_from_confidence, check_count
-from ..tables.labelled import labelled
+from ..tables.labelled import as_clusters, labelled
 from . import contenders, splits
 from .contenders import Task
 from .experiment import Experiment
@@ -68,6 +68,7 @@ def compare_methods(
     randomized: bool = False,
     groups: ArrayLike | None = None,
     metrics: Sequence[Callable[..., Any]] | Mapping[str, Callable[..., Any]] | None = None,
+    clusters: ArrayLike | None = None,
 ) -> Comparison:
     """Measure conformal methods on the same splits. Each repeat fits one ensemble for all.
 
@@ -102,6 +103,9 @@ def compare_methods(
     metrics : list of functions, or dict from name to function, default=None
         Further measures, such as MAPIE's. Each gets the test rows' `(y, y_pis)`, or what its
         required parameters name among X, y, the intervals and `confidence_level`.
+    clusters : array-like of shape (n_samples,), default=None
+        Labels of rows that belong together. Splits keep them whole, our methods calibrate on
+        them, and each test cluster counts once in coverage, width and interval score.
 
     Returns
     -------
@@ -120,7 +124,7 @@ def compare_methods(
     alpha, *others = alphas_from_confidence(confidence_level)
     if others:
         raise ValueError("compare_methods takes one confidence_level. Call it once for each.")
-    named = _labelled_methods(methods)
+    named, clusters = _labelled_methods(methods), as_clusters(clusters, len(y))
     given = None if splits.is_shares(split) else splits.given_splits(split, len(y))
     if given is None and any(map(is_prefit, named.values())):
         raise ValueError(
@@ -151,10 +155,12 @@ def compare_methods(
     jobs = []
     for number, seed in enumerate(draw_seeds(random_state, count)):
         if given is None:
-            train, calibration, test = splits.random_split(np.arange(len(y)), split, seed)
+            train, calibration, test = splits.random_split(np.arange(len(y)), split, seed, clusters)
         else:
             train, calibration, test = given[number % len(given)]
-        task = Task(X, y, groups=labels, train=train, calibration=calibration, test=test)
+        task = Task(
+            X, y, groups=labels, train=train, calibration=calibration, test=test, clusters=clusters
+        )
         jobs.append((number, task, seed))
     records = run_jobs(experiment.repeat, jobs, n_jobs, verbose, "Repeats")
     ratio = np.mean([len(t.test) / (len(t.train) + len(t.calibration)) for _, t, _ in jobs])

@@ -13,7 +13,7 @@ from ..conformal.fitted_rule import FittedRule
 from ..conformal.split import SplitCalibration
 from ..ensembles.residuals.trained import PointEnsemble
 from ..families.cqr import CQR
-from ..support.aliases import Floats, Ints, Table
+from ..support.aliases import Floats, Ints, Labels, Table
 from ..support.compat import fixed_alphas, is_prefit
 from ..tables.batch import Batch
 from ..tables.containers import take_rows
@@ -30,10 +30,11 @@ class Task:
     train: Ints
     calibration: Ints
     test: Ints
+    clusters: Labels | None = None
 
     def part(self, rows: Ints) -> Sample:
-        """Return X and y of some rows."""
-        return Sample(self.X, self.y).take(rows)
+        """Return X, y and the clusters of some rows."""
+        return Sample(self.X, self.y, clusters=self.clusters).take(rows)
 
     def labels(self, rows: Ints) -> Any:
         """Return the group labels of some rows, or None."""
@@ -83,23 +84,32 @@ def intervals_of(regressor: Any, X: Table, alpha: float, groups: Any = None) -> 
     return np.asarray(intervals)
 
 
+def _call(method: Any, rows: Sample, **options: Any) -> None:
+    """Hand over labelled rows, with their clusters if the method takes them."""
+    if rows.clusters is not None and _takes(method, "clusters"):
+        options["clusters"] = rows.clusters
+    method(rows.X, rows.y, **options)
+
+
 def run(regressor: Any, task: Task, alpha: Fraction, per_group: bool) -> Floats:
     """Fit and calibrate a regressor in place, and return its intervals for the test rows."""
     train, calibration = task.part(task.train), task.part(task.calibration)
     both = task.part(np.concatenate([task.train, task.calibration]))
     if hasattr(regressor, "fit_conformalize"):
-        regressor.fit_conformalize(both.X, both.y)
+        _call(regressor.fit_conformalize, both)
     elif hasattr(regressor, "predict_interval"):
         if not is_prefit(regressor):
-            regressor.fit(train.X, train.y)
+            _call(regressor.fit, train)
         options = {"groups": task.labels(task.calibration)} if per_group else {}
-        regressor.conformalize(calibration.X, calibration.y, **options)
+        _call(regressor.conformalize, calibration, **options)
     elif is_prefit(regressor):
-        regressor.fit(calibration.X, calibration.y)
-    elif _takes(regressor.fit, "X_calib"):
+        _call(regressor.fit, calibration)
+    elif _takes(regressor.fit, "X_calib") and not (
+        task.clusters is not None and _takes(regressor.fit, "clusters")
+    ):
         regressor.fit(train.X, train.y, X_calib=calibration.X, y_calib=calibration.y)
     else:
-        regressor.fit(both.X, both.y)
+        _call(regressor.fit, both)
     X_test = take_rows(task.X, task.test)
     return intervals_of(regressor, X_test, float(alpha), task.labels(task.test))
 

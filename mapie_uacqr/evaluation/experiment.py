@@ -67,26 +67,29 @@ class Experiment:
         if self.estimator is None and not holds_numbers(task.X):
             estimator = reading_any_table(estimator, task.X)
         needs = needs_of([as_rule(self.scores[label]) for label in labels], [self.alpha])
-        if needs.as_in_mapie:
-            estimator = _without_ensemble(estimator)
         train = task.part(task.train)
+        if needs.as_in_mapie:
+            estimator, train = _without_ensemble(estimator), replace(train, clusters=None)
         try:
             return Recipe(estimator, needs, seed).fit(train).as_given
         except PointModelError:  # For a point model, MAPIE gives a constant width.
             set_seed(estimator, seed)
             return PointEnsemble(estimator).fit(train.X, train.y)
 
-    def _measure(self, regressor: Any, task: Task, per_group: bool, start: float) -> Params:
+    def _measure(
+        self, regressor: Any, task: Task, start: float, *, per_group: bool, per_cluster: bool
+    ) -> Params:
         """Run a regressor, whose time counts from `start`."""
         with bounds_must_be_finite():
-            intervals = contenders.run(regressor, task, self.alpha, per_group)
+            known = task if per_cluster else replace(task, clusters=None)
+            intervals = contenders.run(regressor, known, self.alpha, per_group)
         seconds, test = time.perf_counter() - start, task.part(task.test)
         own = {
             name: user_measure(f, test.X, test.y, intervals, self.alpha)
             for name, f in self.metrics.items()
         }
         return {
-            **measure(test.y, intervals, self.alpha, task.labels(task.test)),
+            **measure(test.y, intervals, self.alpha, task.labels(task.test), test.clusters),
             **own,
             "seconds": seconds,
         }
@@ -110,9 +113,9 @@ class Experiment:
             )
             if isinstance(ensemble, PointEnsemble):
                 regressor = contenders.ConstantWidth(ensemble, self.alpha)
-            per_group = ours and task.groups is not None
+            start = time.perf_counter() - fit_seconds
             results[label] = self._measure(
-                regressor, task, per_group, time.perf_counter() - fit_seconds
+                regressor, task, start, per_group=ours and task.groups is not None, per_cluster=ours
             )
         return results
 
@@ -127,7 +130,9 @@ class Experiment:
         """Let each method pick the candidate with its best score inside the training rows."""
         if len(self.candidates) == 1 or not self.scores:
             return dict.fromkeys(self.scores, 0)
-        train, calibration, test = splits.random_split(task.train, splits.SHARES, seed)
+        train, calibration, test = splits.random_split(
+            task.train, splits.SHARES, seed, task.clusters
+        )
         inner = replace(task, groups=None, train=train, calibration=calibration, test=test)
         tried = [self._named(params, list(self.scores), inner, seed) for params in self.candidates]
         return {
@@ -147,7 +152,9 @@ class Experiment:
             if label not in results:
                 regressor = contenders.at_level(method, self.alpha, seed)
                 results[label] = {
-                    **self._measure(regressor, task, False, time.perf_counter()),
+                    **self._measure(
+                        regressor, task, time.perf_counter(), per_group=False, per_cluster=True
+                    ),
                     "params": {},
                 }
         return [{"repeat": number, "method": label, **results[label]} for label in self.methods]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..conformal.interval_score import interval_score
 from ..support import compat
-from ..support.aliases import Bools, Floats, Table
+from ..support.aliases import Bools, Floats, Labels, Table
 from .results import BOOKKEEPING, HEADINGS
 
 _WIDTH_BINS = 3
@@ -35,7 +35,13 @@ def _conditional(y: Floats, intervals: Floats) -> tuple[float, float]:
     return correlation, compat.size_stratified_coverage(y * scale, intervals * scale, _WIDTH_BINS)
 
 
-def measure(y: Floats, intervals: Floats, alpha: Fraction, groups: Any = None) -> dict[str, float]:
+def measure(
+    y: Floats,
+    intervals: Floats,
+    alpha: Fraction,
+    groups: Any = None,
+    clusters: Labels | None = None,
+) -> dict[str, float]:
     """Return the measures of a comparison, by name."""
     finite = np.isfinite(intervals).all()
     correlation, worst_third = _conditional(y, intervals) if finite else (np.nan, np.nan)
@@ -47,6 +53,19 @@ def measure(y: Floats, intervals: Floats, alpha: Fraction, groups: Any = None) -
         "correlation": correlation,
         "worst_third": worst_third,
     }
+    if clusters is not None:
+        lower, upper = intervals[:, :, 0].T
+        missed_by = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
+        by_row = {
+            "coverage": hit,
+            "width": upper - lower,
+            "interval_score": upper - lower + 2 / float(alpha) * missed_by,
+        }
+        codes, _ = pd.factorize(clusters)
+        sizes = np.bincount(codes)
+        measures |= {
+            name: float(np.mean(np.bincount(codes, each) / sizes)) for name, each in by_row.items()
+        }
     if groups is not None:
         measures["worst_group"] = pd.Series(hit).groupby(groups).mean().min()
     return measures

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.aliases import Ints
+from ..rows.splitter import Splitter
+from ..support.aliases import Ints, Labels
 
 #: The paper's shares.
 SHARES = (0.4, 0.4, 0.2)
@@ -19,14 +20,16 @@ def is_shares(split: Any) -> bool:
     return all(isinstance(part, Real) for part in split)
 
 
-def random_split(rows: Ints, shares: Sequence[float], seed: int) -> Split:
-    """Shuffle rows and cut them into three parts."""
+def random_split(rows: Ints, shares: Sequence[float], seed: int, clusters: Labels | None) -> Split:
+    """Shuffle some rows, or their clusters, and cut them into three parts."""
     if len(shares) != 3 or min(shares) <= 0 or not np.isclose(sum(shares), 1):
         raise ValueError(f"split must be three positive shares that add up to 1, got {shares}.")
-    cuts = np.round(np.cumsum(shares[:2]) * len(rows)).astype(int)
-    train, calibration, test = np.split(np.random.default_rng(seed).permutation(rows), cuts)
+    splitter = Splitter.of(len(rows), None if clusters is None else clusters[rows])
+    train, calibration, test = (rows[part] for part in splitter.parts(shares, seed))
     if not (len(train) and len(calibration) and len(test)):
-        raise ValueError(f"{len(rows)} rows are too few to split into {shares}. Pass more rows.")
+        raise ValueError(
+            f"{splitter.n_units} {splitter.noun} are too few to split into {shares}. Pass more."
+        )
     return train, calibration, test
 
 

@@ -10,10 +10,15 @@ from ..support.aliases import Bools, Floats, Ints
 from .sides import LadderSide, Side
 
 
+def _weight(rows: Bools, weights: Floats | None) -> float:
+    return float(np.count_nonzero(rows) if weights is None else weights @ rows)
+
+
 class _Fold:
     """The training rows of one fold, and how many of their members each needs for its bound."""
 
-    def __init__(self, present: Bools, needed: Ints, beyond: Bools) -> None:
+    def __init__(self, present: Bools, needed: Ints, beyond: Bools, weights: Floats | None) -> None:
+        self.weights = weights
         self.present = np.ascontiguousarray(present).view(np.uint8)
         self.narrow = np.min_scalar_type(len(present) + 1)
         self._totals = self.present.sum(axis=0, dtype=self.narrow)
@@ -23,7 +28,7 @@ class _Fold:
         self.sizes = self.needed[self.beyond] - 1
         reached = np.cumsum(self.present, axis=0, dtype=self.narrow) >= self.needed
         #: The bounds that each further member completes, in one arbitrary order of the members.
-        self.gains = np.diff(reached.sum(axis=1), prepend=np.count_nonzero(needed == 0))
+        self.gains = np.diff([_weight(rows, weights) for rows in (needed == 0, *reached)])
 
     def seen(self, order: Ints, count: int) -> Any:
         """Count, for each row, how many it has of the first `count` members in this order."""
@@ -31,9 +36,9 @@ class _Fold:
             return self._totals - self.seen(order[::-1], len(order) - count)
         return np.add.reduce(self.present.take(order[:count], axis=0), axis=0, dtype=self.narrow)
 
-    def complete(self, seen: Any) -> int:
+    def complete(self, seen: Any) -> float:
         """Count the rows whose bound is among the members seen."""
-        return int(np.count_nonzero(seen >= self.needed))
+        return _weight(seen >= self.needed, self.weights)
 
 
 class KthBound:
@@ -42,31 +47,38 @@ class KthBound:
     On a ladder, each bound is one member plus one fold's offset. So the answer is among those few
     candidates, and only the number of bounds up to a candidate must be counted. That number hardly
     depends on the members' order, so one arbitrary order tells where to start, and the answer is
-    a step or two away. Other sides compute every bound.
+    a step or two away. Other sides compute every bound. With weights, a row counts by its own.
     """
 
-    def __init__(self, t: Floats, k: int, n_calls: int) -> None:
-        self._t, self._k = t, k
-        self._worth_planning = n_calls >= 8 and k <= len(t)
+    def __init__(self, t: Floats, k: float, n_calls: int, weights: Floats | None = None) -> None:
+        self._t, self._k, self._weights = t, k, weights
+        self._is_bounded = k <= (len(t) if weights is None else weights.sum())
+        self._worth_planning = n_calls >= 8
         self._folds: list[_Fold] = []
 
     def __call__(self, side: Side) -> float:
-        if self._k > len(self._t):
+        if not self._is_bounded:
             return math.inf
         is_shared = isinstance(side, LadderSide) and isinstance(side.rungs, SharedMembers)
         found = self._walk(side) if is_shared and self._worth_planning else None
-        if found is None:
-            return float(np.partition(side.bound(self._t), self._k - 1)[self._k - 1])
-        return found
+        return self._kth_of(side.bound(self._t)) if found is None else found
+
+    def _kth_of(self, bounds: Floats) -> float:
+        if self._weights is None:
+            return float(np.partition(bounds, int(self._k) - 1)[int(self._k) - 1])
+        order = np.argsort(bounds)
+        return float(bounds[order[np.cumsum(self._weights[order]).searchsorted(self._k)]])
 
     def _plan(self, side: Any) -> None:
         rungs = side.rungs
         beyond = (self._t > rungs.total) & (side.floor is not None)
         needed = np.where(beyond, rungs.size + 1, side.rank_at(self._t))
         rows = (rungs.folds == fold for fold in range(len(rungs.offsets)))
-        self._folds = [_Fold(rungs.present[:, r], needed[r], beyond[r]) for r in rows]
+        for own in rows:
+            weights = None if self._weights is None else self._weights[own]
+            self._folds.append(_Fold(rungs.present[:, own], needed[own], beyond[own], weights))
         self._gains = np.concatenate([fold.gains for fold in self._folds])
-        self._wanted = self._k - np.count_nonzero(needed == 0)
+        self._wanted = self._k - _weight(needed == 0, self._weights)
 
     def _walk(self, side: Any) -> float | None:
         """Return the answer, or None if a bound past its row's last member could matter."""

@@ -25,6 +25,7 @@ from ..ensembles.transformed import TransformedEnsemble
 from ..estimates.ends import Ends
 from ..regressors.split_base import SplitRegressor
 from ..regressors.state import CrossState, FitState, SplitState
+from ..rows.seen import SeenRows
 from ..support.aliases import Floats
 from ..tables.target import Target
 from ..targets.steps import Steps
@@ -140,6 +141,10 @@ def _target(state: Attributes) -> None:
     state.update(learns_range=False, learns_whole=False, keeps_points=False)
 
 
+def _seen(state: Attributes) -> None:
+    state["clusters"] = None
+
+
 def _pipeline(state: Attributes) -> None:
     if "_last" in state:
         state["_inner"] = adapted(state.pop("_last").ensemble)
@@ -184,6 +189,7 @@ _STEPS: dict[type, Callable[[Attributes], None]] = {
     OutOfBag: _bags,
     OutOfBagCalibration: _out_of_bag,
     PipelineEnsemble: _pipeline,
+    SeenRows: _seen,
     SplitRegressor: _split_regressor,
     Target: _target,
     TrainedEnsemble: _trained,

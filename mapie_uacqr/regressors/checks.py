@@ -13,6 +13,7 @@ from ..support.aliases import Floats, Params, Table
 from ..support.notices import tell
 from ..tables.batch import Batch
 from ..tables.labelled import per_row
+from ..tables.sample import Sample
 from .state import CrossState, FitState, SplitState
 
 #: Settings that change no result.
@@ -61,9 +62,9 @@ def _check_settings(followed: Params, caller: Caller) -> None:
         )
 
 
-def _check_unseen(state: FitState, batch: Batch, y: Floats) -> None:
+def _check_unseen(state: FitState, sample: Sample) -> None:
     if state.ensemble.seen_rows is not None:
-        state.ensemble.seen_rows.check(batch.X, y)
+        state.ensemble.seen_rows.check(sample)
 
 
 def rows_to_predict(
@@ -84,17 +85,21 @@ def rows_to_predict(
 def rows_to_update(state: SplitState, caller: Caller, X: Table, y: Floats) -> Batch:
     """Check rows that are predicted first, and then join the calibration rows."""
     batch = rows_to_predict(state, caller, X)
-    _check_unseen(state, batch, y)
+    _check_unseen(state, Sample(X, y))
     return batch
 
 
-def rows_to_calibrate(
-    state: FitState, caller: Caller, X: Table, y: Floats, params: Params
-) -> Batch:
+def rows_to_calibrate(state: FitState, caller: Caller, sample: Sample) -> Batch:
     """Check the columns, the rows themselves and the per-row parameters against the fit's."""
-    batch = state.columns.checked(X, caller.name, dict(params))
-    _check_unseen(state, batch, y)
-    given = per_row(params, batch.n_rows)
+    batch = state.columns.checked(sample.X, caller.name, dict(sample.params))
+    _check_unseen(state, sample)
+    seen = state.ensemble.seen_rows
+    if seen is not None and seen.clusters is not None and sample.clusters is None:
+        tell(
+            "The model was fitted with clusters, and the calibration rows have none, so each row "
+            "counts as new. Call conformalize with these rows and their clusters."
+        )
+    given = per_row(sample.params, batch.n_rows)
     if lacking := [name for name in state.fit_offsets if name not in given]:
         tell(
             f"The model was fitted with a {' and '.join(lacking)} for each row, and the "

@@ -103,12 +103,23 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         return self.prefit
 
     def fit(
-        self, X_train: Table, y_train: ArrayLike, fit_params: Params | None = None
+        self,
+        X_train: Table,
+        y_train: ArrayLike,
+        fit_params: Params | None = None,
+        *,
+        clusters: ArrayLike | None = None,
     ) -> "ConformalizedQuantileRegressor":
         """Fit the ensemble afresh, which discards any calibration.
 
-        `fit_params` go to the estimator's `fit`. Among them, `sample_weight` also reaches the
-        last step of a Pipeline.
+        Parameters
+        ----------
+        X_train, y_train : the training rows.
+        fit_params : dict, default=None
+            Passed to the estimator's `fit`. `sample_weight` also reaches a Pipeline's last step.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of rows that belong together, such as a patient's visits. Our folds and bags keep
+            them whole.
 
         Returns
         -------
@@ -121,7 +132,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             )
         target = Target.of(self.y_range, time_unit_of(y_train))
         X, y = target.labelled(X_train, y_train)
-        sample = weighted_sample(self.estimator, X, y, fit_params or {})
+        sample = weighted_sample(self.estimator, X, y, fit_params or {}, clusters)
         self._state = self._fit_state(sample, target)
         return self
 
@@ -133,6 +144,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         *,
         groups: ArrayLike | None = None,
         likelihood_ratio: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ) -> "ConformalizedQuantileRegressor":
         """Calibrate on rows that the estimator has not seen, replacing any earlier calibration.
 
@@ -145,6 +157,9 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             Labels. Each group is calibrated alone, and gets the guarantee for itself.
         likelihood_ratio : array-like of shape (n_samples,), default=None
             For a shifted population: its density of X over that of these rows, up to a factor.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of rows that belong together, such as a patient's visits. Each cluster counts
+            once, and the guarantee is for a row of a new cluster.
 
         Returns
         -------
@@ -157,6 +172,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             predict_params or {},
             groups=groups,
             likelihood_ratio=likelihood_ratio,
+            clusters=clusters,
         )
         return self
 

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from ..conformal.cross.calibration import CrossCalibration
 from ..conformal.cross.fitting import CrossFit
-from ..conformal.cross.folds import Fold, among, make_folds
+from ..conformal.cross.folds import among, make_folds
 from ..ensembles.models.handling import weighted_sample
 from ..ensembles.models.wrappers import has_frozen_model
 from ..families.base import Rule
+from ..rows.splitter import Fold
 from ..scores.methods import as_rule
 from ..support.aliases import Floats, Ints, Params, Seed, Table, YRange
 from ..support.compat import mapie_cqr_is_per_side
@@ -137,6 +138,8 @@ class CrossConformalizedQuantileRegressor(
         groups: ArrayLike | None = None,
         fit_params: Params | None = None,
         predict_params: Params | None = None,
+        *,
+        clusters: ArrayLike | None = None,
     ) -> "CrossConformalizedQuantileRegressor":
         """Fit and calibrate afresh. As in MAPIE, a second call without `reset` warns.
 
@@ -147,12 +150,15 @@ class CrossConformalizedQuantileRegressor(
             Passed to the splitter, such as `GroupKFold`, as in MAPIE.
         fit_params, predict_params : dict, default=None
             Passed to the estimator's `fit` and `predict`.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of rows that belong together, such as a patient's visits. Folds and bags keep
+            them whole, and each counts once, so that the coverage is that of a new cluster.
 
         Returns
         -------
         self
         """
-        state = self._new_state(X, y, groups, fit_params or {}, predict_params or {})
+        state = self._new_state(X, y, groups, fit_params or {}, predict_params or {}, clusters)
         if self._state is not None:
             tell(
                 "fit_conformalize was already called; conformity scores from the previous fit will "
@@ -164,15 +170,15 @@ class CrossConformalizedQuantileRegressor(
     def _folds(self, sample: Sample, groups: Any, rows: Ints) -> list[Fold]:
         """Return folds of the `rows` that count, by their positions among those."""
         if len(rows) == sample.n_rows:
-            return make_folds(self.cv, sample.X, sample.y, groups, self.random_state)
+            return make_folds(self.cv, sample, groups, self.random_state)
         if self.cv is None or isinstance(self.cv, str | Integral):
             kept, labels = sample.take(rows), None if groups is None else np.asarray(groups)[rows]
-            return make_folds(self.cv, kept.X, kept.y, labels, self.random_state)
+            return make_folds(self.cv, kept, labels, self.random_state)
         # A splitter of the user's may name rows by their positions in the whole table.
-        return among(make_folds(self.cv, sample.X, sample.y, groups, self.random_state), rows)
+        return among(make_folds(self.cv, sample, groups, self.random_state), rows)
 
     def _new_state(
-        self, X: Table, y: ArrayLike, groups: Any, fit_params: Params, params: Params
+        self, X: Table, y: ArrayLike, groups: Any, fit_params: Params, params: Params, clusters: Any
     ) -> CrossState:
         rule, alphas = self._settings()
         target = Target.of(self.y_range, time_unit_of(y))
@@ -183,11 +189,11 @@ class CrossConformalizedQuantileRegressor(
                 "the intervals will be too narrow. Unwrap it from FrozenEstimator, or calibrate it "
                 "on new rows with ConformalizedQuantileRegressor(prefit=True)."
             )
-        sample = weighted_sample(self.estimator, X, y, fit_params)
+        sample = weighted_sample(self.estimator, X, y, fit_params, clusters)
         params = self._offsets(sample) | params
         is_bagged = isinstance(self.cv, str) and self.cv == "oob"
         if is_bagged and groups is not None:
-            raise ValueError("cv='oob' cannot keep groups together. Use cv=GroupKFold().")
+            raise ValueError("cv='oob' cannot keep groups together. Pass them as clusters.")
 
         rows = np.arange(len(y))
         # Over folds, MAPIE calibrates on the rows of weight zero too.
@@ -224,7 +230,13 @@ class CrossConformalizedQuantileRegressor(
         )
 
     def fit(
-        self, X: Table, y: ArrayLike, groups: ArrayLike | None = None, **fit_params: Any
+        self,
+        X: Table,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
+        **fit_params: Any,
     ) -> "CrossConformalizedQuantileRegressor":
         """Do what `fit_conformalize` does, for tools such as `GridSearchCV` that call `fit`.
 
@@ -232,7 +244,7 @@ class CrossConformalizedQuantileRegressor(
         -------
         self
         """
-        self._state = self._new_state(X, y, groups, fit_params, {})
+        self._state = self._new_state(X, y, groups, fit_params, {}, clusters)
         return self
 
     def predict_interval(

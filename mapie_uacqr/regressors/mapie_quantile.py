@@ -1,17 +1,18 @@
 """The call shape of MAPIE 0.9."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.model_selection import train_test_split
 
 from ..ensembles.models.handling import weighted_sample
 from ..ensembles.models.sampling import offsets_among
 from ..families.base import Rule
 from ..families.registry import METHODS
+from ..rows.splitter import Splitter
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
 from ..support.aliases import Floats, Seed, Table, YRange
@@ -110,6 +111,8 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         random_state: Seed = None,
         shuffle: bool | None = True,
         stratify: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
         **fit_params: Any,
     ) -> "MapieQuantileRegressor":
         """Fit the ensemble afresh and calibrate it. With `cv="prefit"`, calibrate on X and y.
@@ -124,6 +127,9 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             The calibration rows. Without them, X and y are split.
         calib_size, random_state, shuffle, stratify
             Passed to `train_test_split`. `random_state` defaults to the regressor's.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of rows that belong together, such as a patient's visits. The split, our folds
+            and our bags keep them whole, and the guarantee is for a row of a new cluster.
         **fit_params
             Passed to the estimator's `fit`. An offset such as `base_margin` follows its rows.
 
@@ -134,40 +140,40 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         rule, _ = self._settings()
         if groups is not None:
             tell(
-                "fit ignores groups, as in MAPIE: its split does not keep them together. Split the "
-                "rows yourself and pass X_calib and y_calib. For coverage per group, pass groups "
-                "to conformalize."
+                "fit ignores groups, as in MAPIE: its split does not keep them together. For that, "
+                "pass them as clusters. For coverage per group, pass groups to conformalize."
             )
         if self._is_prefit:
             unused = {"X_calib": X_calib, "sample_weight": sample_weight, **fit_params}
             warn_unused(**{f"{name} with cv='prefit'": value for name, value in unused.items()})
-            return self.conformalize(X, y)
+            return self.conformalize(X, y, clusters=clusters)
         if (X_calib is None) != (y_calib is None):
             raise ValueError("Pass both X_calib and y_calib, or neither to have X and y split.")
         target = Target.of(self.y_range, time_unit_of(y))
         X, y = target.labelled(X, y)
         sample = weighted_sample(
-            self.estimator, X, y, fit_params | {"sample_weight": sample_weight}
+            self.estimator, X, y, fit_params | {"sample_weight": sample_weight}, clusters
         )
         if y_calib is None:
             rows = np.arange(len(y))
             if sample.weights is not None and not rule.follows_mapie:
                 rows = np.flatnonzero(sample.weights)
                 stratify = None if stratify is None else np.asarray(stratify)[rows]
-            train, calibration = train_test_split(
-                rows,
-                test_size=calib_size,
-                random_state=self.random_state if random_state is None else random_state,
-                shuffle=shuffle,
-                stratify=stratify,
+            splitter = Splitter.of(
+                len(rows), None if sample.clusters is None else sample.clusters[rows]
             )
+            seed = self.random_state if random_state is None else random_state
+            split = splitter.held_out(calib_size, seed, shuffle=shuffle, stratify=stratify)
             offsets = offsets_among(self.estimator, sample).taken
-            held_out, sample = Sample(X, y, params=offsets).take(calibration), sample.take(train)
+            held_out = replace(sample, weights=None, params=offsets).take(rows[split.test])
+            sample = sample.take(rows[split.train])
         else:
             X_calib, y_calib = target.labelled(X_calib, y_calib)  # Fail before the fit.
             held_out = Sample(X_calib, y_calib)
         fit = self._fit_state(sample, target)
-        self._state = self._calibrate(fit, held_out.X, held_out.y, held_out.params)
+        self._state = self._calibrate(
+            fit, held_out.X, held_out.y, held_out.params, clusters=held_out.clusters
+        )
         return self
 
     def conformalize(
@@ -178,11 +184,13 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         groups: ArrayLike | None = None,
         *,
         likelihood_ratio: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
         **kwargs: Any,
     ) -> "MapieQuantileRegressor":
         """Replace the calibration. With `groups`, each group is calibrated alone.
 
         For a shifted population, `likelihood_ratio` is its density of X over that of these rows.
+        With `clusters`, each cluster counts once, and the guarantee is for a row of a new one.
         `kwargs` go to the estimator's `predict`, here and in every later prediction.
 
         Returns
@@ -191,7 +199,13 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         """
         warn_unused(sample_weight=sample_weight)
         self._state = self._calibrate(
-            self._fit_to_calibrate(), X, y, kwargs, groups=groups, likelihood_ratio=likelihood_ratio
+            self._fit_to_calibrate(),
+            X,
+            y,
+            kwargs,
+            groups=groups,
+            likelihood_ratio=likelihood_ratio,
+            clusters=clusters,
         )
         return self
 

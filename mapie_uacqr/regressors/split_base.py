@@ -22,7 +22,7 @@ from ..ensembles.prefit import fitted_ensemble
 from ..support.aliases import Floats, Params, Table
 from ..support.jobs import draw_seeds
 from ..support.settings import exact_quantiles
-from ..tables.labelled import per_row, time_unit_of
+from ..tables.labelled import as_clusters, per_row, time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
 from ..targets.seen import SeenTargets
@@ -94,6 +94,7 @@ class SplitRegressor(BaseRegressor):
         *,
         groups: Any = None,
         likelihood_ratio: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ) -> SplitState:
         """Calibrate a fit, or if it is None the prefit estimator."""
         rule, alphas = self._settings()
@@ -101,7 +102,8 @@ class SplitRegressor(BaseRegressor):
         X, y = target.labelled(X, y)
         ratios = None if likelihood_ratio is None else as_ratios(likelihood_ratio, len(y))
         state, caller = fit or self._prefit_state(X, params, target), self._caller()
-        batch = rows_to_calibrate(state, caller, X, y, params)
+        sample = Sample(X, y, params=params, clusters=as_clusters(clusters, len(y)))
+        batch = rows_to_calibrate(state, caller, sample)
         offsets = tuple(per_row(params, len(y)))
 
         ensemble, columns = state.ensemble, state.columns.completed_by(X)
@@ -110,21 +112,20 @@ class SplitRegressor(BaseRegressor):
                 ensemble,
                 rule,
                 alphas,
-                batch,
-                y,
+                sample,
                 groups=groups,
                 seed=self.random_state,
                 n_jobs=self.n_jobs,
             )
             ensemble, rule = prepared.ensemble, prepared.rule
             if (rows := prepared.rows) is not None:
-                batch, y = batch.take(rows), y[rows]
+                batch, sample = batch.take(rows), sample.take(rows)
                 ratios = None if ratios is None else ratios[rows]
                 groups = None if groups is None else np.asarray(groups, dtype=object)[rows]
                 columns = replace(columns, reader=ensemble.fitted_columns.reader)
         fitted = FittedRule.on(ensemble, rule, alphas, batch, self.n_jobs)
         draws = Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None
-        target = self._learned(target, ensemble, y)
+        target = self._learned(target, ensemble, sample.y)
         return SplitState(
             columns=columns,
             target=target,
@@ -133,7 +134,14 @@ class SplitRegressor(BaseRegressor):
             ensemble=ensemble,
             fit_offsets=state.fit_offsets,
             calibration=SplitCalibration.of(
-                fitted, batch, y, steps=target.steps, groups=groups, ratios=ratios, draws=draws
+                fitted,
+                batch,
+                sample.y,
+                steps=target.steps,
+                groups=groups,
+                ratios=ratios,
+                clusters=sample.clusters,
+                draws=draws,
             ),
             offsets=offsets,
         )

@@ -24,6 +24,7 @@ from ..support.aliases import Floats, Table
 from ..support.settings import alphas_from_alpha
 from ..tables.batch import Batch
 from ..tables.labelled import labelled
+from ..tables.sample import Sample
 
 _REMEDY = (
     "Use SplitConformalRegressor(ensemble, conformity_score=score, prefit=True), or "
@@ -41,7 +42,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
         self.latest = self._calibrate(alphas_from_alpha(2 * lowest))
         if (seen := self.latest.fitted.ensemble.seen_rows) is not None:
-            seen.check(X, y)
+            seen.check(Sample(X, y))
         scores = self.latest.scored.scores
         #: What MAPIE stores: the scores at the widest level that the ensemble was fitted for.
         self.scores = np.maximum(scores.lower, scores.upper)[:, 0]

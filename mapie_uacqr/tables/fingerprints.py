@@ -1,27 +1,21 @@
-"""A hash of each row's values, the same in any batch and container. And what it recognizes."""
+"""A hash of each row's values, the same in any batch and container."""
 
-from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse, stats
+from scipy import sparse
 
-from ..storage.format import Stored
 from ..support.aliases import Floats, Table
 from ..support.jobs import Chunks, map_chunks
-from ..support.notices import tell
 from .containers import as_floats, holds_numbers, iter_columns, row_width, take_rows
 from .kinds.base import Cells, is_marked
 from .kinds.labels import essence
 from .kinds.times import as_moment, in_seconds
 
 Words = NDArray[np.uint64]
-
-#: Of more training rows, those with the lowest hashes are remembered.
-_MOST_REMEMBERED = 2**16
 
 
 def scramble(words: Words) -> Words:
@@ -91,46 +85,3 @@ def row_keys(X: Table) -> Words:
 
     chunks = Chunks(X.shape[0], cells_per_row=2 * row_width(X))
     return map_chunks(keys_of, chunks, out=np.empty(X.shape[0], dtype=np.uint64))
-
-
-def _labelled_keys(X: Table, y: Floats) -> Words:
-    return scramble(scramble(row_keys(X)) + number_bits(y))
-
-
-@dataclass(frozen=True)
-class SeenRows(Stored, stored_as="SeenRows"):
-    """Hashes of the training rows with their targets. The rows themselves are not kept."""
-
-    keys: Words
-    n_rows: int
-
-    @classmethod
-    def of(cls, X: Table, y: Floats) -> "SeenRows":
-        """Remember rows."""
-        return cls(np.sort(_labelled_keys(X, y))[:_MOST_REMEMBERED].copy(), len(y))
-
-    def check(self, X: Table, y: Floats) -> None:
-        """Warn if more of these rows were training rows than chance explains.
-
-        Look at the rows that occur exactly twice in both sets together. If the rows were dealt
-        out at random, a known share of those pairs has one row in each set.
-        """
-        keys = _labelled_keys(X, y)
-        keys = keys[keys <= self.keys[-1]]
-        matches = self.keys[self.keys.searchsorted(keys)] == keys
-        if not matches.any():
-            return
-        distinct, counts = np.unique(np.concatenate([self.keys, keys]), return_counts=True)
-        pairs = distinct[counts == 2]
-        across = np.count_nonzero(np.isin(pairs, keys) & np.isin(pairs, self.keys))
-        chance = 2 * len(y) * self.n_rows / (len(y) + self.n_rows) ** 2
-        # A few pairs prove nothing, as any table may repeat a record. Nor would they matter.
-        no_other_repeats = across >= max(3, 0.01 * len(keys)) and across == np.count_nonzero(
-            counts > 1
-        )
-        if no_other_repeats or stats.binom.sf(across - 1, len(pairs), chance) < 1e-5:
-            tell(
-                f"About {matches.mean():.0%} of the calibration rows were "
-                "training rows, so the intervals will be too narrow. Calibrate on rows that fit "
-                "has not seen."
-            )

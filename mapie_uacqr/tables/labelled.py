@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..support.aliases import Floats, Ints, Params, Table
-from .containers import as_floats, as_table, take_rows
+from ..support.aliases import Floats, Ints, Labels, Params, Table
+from .containers import as_floats, as_table, is_frame, iter_columns, take_rows
 
 
 def per_row(params: Params, n_rows: int) -> Params:
@@ -95,3 +96,26 @@ def as_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats | None:
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight must be non-negative, and the weights not all zero.")
     return weights
+
+
+def as_clusters(clusters: Any, n_rows: int) -> Labels | None:
+    """Validate each row's cluster. Several columns make one label, a tuple."""
+    if clusters is None:
+        return None
+    if is_frame(clusters):
+        clusters = list(zip(*iter_columns(clusters), strict=True))
+    elif not isinstance(clusters, list | tuple):  # NumPy would turn a mixed list into text.
+        clusters = np.asarray(clusters)
+        if clusters.ndim == 0:
+            raise ValueError(
+                f"clusters must hold one label for each row, such as X['patient'], got {clusters}."
+            )
+        if clusters.ndim > 1:
+            clusters = clusters.tolist()
+    labels = pd.Series(clusters).to_numpy()
+    if len(labels) and isinstance(labels[0], tuple | list):
+        labels = pd.Series([row[0] if len(row) == 1 else tuple(row) for row in labels]).to_numpy()
+    check_length("clusters", len(labels), n_rows)
+    if pd.isna(labels).any():
+        raise ValueError("clusters has missing labels. Give each of those rows a label of its own.")
+    return labels

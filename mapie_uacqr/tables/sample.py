@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.aliases import Floats, Ints, Params, Table
+from ..support.aliases import Floats, Ints, Labels, Params, Table
 from .containers import take_rows
 from .labelled import take_params
 
@@ -17,12 +17,13 @@ def _leading_bits(values: Any, count: int) -> Floats:
 
 @dataclass(frozen=True)
 class Sample:
-    """A validated table, with its targets, its weights and its fit parameters."""
+    """A validated table, with its targets, its weights, its fit parameters and its clusters."""
 
     X: Table
     y: Floats
     weights: Floats | None = None
     params: Params = field(default_factory=dict)
+    clusters: Labels | None = None
 
     @property
     def n_rows(self) -> int:
@@ -36,6 +37,7 @@ class Sample:
             y=self.y[rows],
             weights=None if self.weights is None else self.weights[rows],
             params=take_params(self.params, rows, self.n_rows),
+            clusters=None if self.clusters is None else self.clusters[rows],
         )
 
     def without_weightless(self) -> "Sample":

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor
-from mapie_uacqr.calibration.cutoffs import SortedScores
+from mapie_uacqr.calibration.cutoffs import SortedScores, Weights
 from mapie_uacqr.calibration.drift import finite_share
 from tests import reference
 from tests.helpers import Tabulated, row_numbers
@@ -41,7 +41,7 @@ def test_equal_weights_give_the_exact_rank_also_at_a_shifted_level(weight):
     rng = np.random.default_rng(0)
     for n_scores in (*range(1, 60), 99, 199, 499, 9999):
         scores = rng.permutation(n_scores) + 1.0
-        found = SortedScores.of(scores, np.full(n_scores, weight))
+        found = SortedScores.of(scores, Weights.of_ratios(np.full(n_scores, weight)))
         for alpha in (Fraction(1, 10), Fraction(1, 3), Fraction(1, 20), Fraction(7, 1000)):
             rank = math.ceil((1 - alpha) * (n_scores + 1))
             assert found.cutoff(alpha, weight) == (rank if rank <= n_scores else np.inf)

@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import MapieQuantileRegressor, UACQRWarning
-from mapie_uacqr.calibration.cutoffs import SortedScores
+from mapie_uacqr.calibration.cutoffs import SortedScores, Weights
 from tests.helpers import DATA, METHODS, Data, calibrated, forest, make_data
 
 
@@ -21,7 +21,9 @@ def test_a_cutoff_admits_the_scores_whose_weighted_p_value_exceeds_alpha(seed):
         3 * rng.exponential(size=40),
     )
     for draws in (None, rng.random(40)):
-        cutoffs = SortedScores.of(scores, weights).cutoff(Fraction(1, 5), own, draws)
+        cutoffs = SortedScores.of(scores, Weights.of_ratios(weights)).cutoff(
+            Fraction(1, 5), own, draws
+        )
         for score in np.arange(-1, 9, 0.5):
             ties = (weights[scores == score].sum() + own) * (1 if draws is None else draws)
             p_values = (weights[scores > score].sum() + ties) / (weights.sum() + own)

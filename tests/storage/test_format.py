@@ -42,6 +42,7 @@ from tests.helpers import (
     forest,
     make_data,
     messy,
+    patients,
     run_python,
 )
 from tests.scores.test_inside_mapie import FITTED, split
@@ -71,6 +72,12 @@ def models():
             estimator, 0.9, "uacqr-p", cv=cv, central_estimator=Ridge()
         )
         found.append(model.fit_conformalize(DATA.X, DATA.y))
+    visits = patients(40, 3, 0)
+    found.append(
+        MapieQuantileRegressor(forest(), "cqr").fit(
+            visits.X[:, :3], visits.y, clusters=visits.clusters
+        )
+    )
     logged = TransformedTargetRegressor(Ridge(), func=np.arcsinh, inverse_func=np.sinh)
     both = [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (0.05, 0.95, 0.5)]
     trained = [

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...calibration.cutoffs import conformal_rank, require_rows
+from ...calibration.cutoffs import SortedScores, Weights
 from ...calibration.level import Cutoff
 from ...ensembles.forests.out_of_bag import OutOfBag
 from ...estimates.ends import Ends
@@ -37,10 +37,17 @@ class _End:
 
     level: int
     is_upper: bool
-    #: The training rows' scores that calibrate it, the conformal rank among them, and that score.
+    #: The training rows' scores that calibrate it, and their weights: None is one each.
     scores: Floats
-    rank: int
+    weights: Floats | None
+    #: The weight that must lie at or below the cutoff, and whether the scores have as much.
+    rank: float
+    is_bounded: bool
     cutoff: float
+
+    def sorted(self, rows: Ints) -> SortedScores:
+        weights = None if self.weights is None else Weights(self.weights[rows], unit=1.0)
+        return SortedScores.of(self.scores[rows], weights)
 
     def side(self, families: Sequence[Family]) -> Side:
         return families[self.level].upper if self.is_upper else families[self.level].lower
@@ -83,12 +90,15 @@ class CrossCalibration(Calibration, ABC):
         """Run the models on one chunk."""
 
     def _end(self, level: int, scores: Floats, cutoff: Cutoff, *, is_upper: bool) -> _End:
-        least = self.least_cutoffs[level]
+        least, weights = self.least_cutoffs[level], self.scored.levels(0)[level].weights
+        rank = cutoff.scores.rank(cutoff.share)
         return _End(
             level,
             is_upper,
             scores=np.maximum(scores, least),
-            rank=conformal_rank(len(scores), cutoff.share),
+            weights=None if weights is None else weights.values,
+            rank=rank,
+            is_bounded=rank <= cutoff.scores.total,
             cutoff=max(float(cutoff.scores.cutoff(cutoff.share)), least),
         )
 
@@ -139,7 +149,7 @@ class CrossCalibration(Calibration, ABC):
         """Return the points and the intervals, from one pass over each model."""
         self.points.check(aggregate)
         if not allow_infinite:
-            require_rows(min(self.fitted.alphas), per_side, len(self.scored.codes))
+            self.scored.require_units(0, min(self.fitted.alphas), per_side=per_side)
         levels = self._per_side if per_side else self._joint
         ends = [end for level in levels for end in (level.lower, level.upper)]
         request = self.fitted.request if self.points.centrals else self.fitted.request | POINTS
@@ -169,7 +179,7 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
     held_out: list[Ints]
 
     @cached_property
-    def _sorted_by_team(self) -> dict[_End, list[Floats]]:
+    def _sorted_by_team(self) -> dict[_End, list[SortedScores]]:
         return {}
 
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
@@ -182,7 +192,7 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
             sides = [end.side(of_team) for of_team in families]
             at_cutoff = np.array([side.bound(np.full(batch.n_rows, end.cutoff)) for side in sides])
             bounds[end] = at_cutoff.max(axis=0)
-            if self.mode == "plus" and end.rank <= len(end.scores):
+            if self.mode == "plus" and end.is_bounded:
                 bounds[end] = self._plus(sides, end, low=at_cutoff.min(axis=0), high=bounds[end])
         points = [estimates.points for estimates in each] if request.point else []
         return _Bounds(bounds, families[0], points)
@@ -194,11 +204,11 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
         smallest is the largest y that fewer than k rows fall short of.
         """
         if end not in self._sorted_by_team:
-            self._sorted_by_team[end] = [np.sort(end.scores[rows]) for rows in self.held_out]
+            self._sorted_by_team[end] = [end.sorted(rows) for rows in self.held_out]
 
         def admits(y: Floats) -> Bools:
             pairs = zip(self._sorted_by_team[end], sides, strict=True)
-            return np.sum([r.searchsorted(side.score(y)) for r, side in pairs], axis=0) < end.rank
+            return np.sum([r.weight_below(side.score(y)) for r, side in pairs], axis=0) < end.rank
 
         return last_admitted(admits, low, np.nextafter(high, np.inf))
 
@@ -211,7 +221,7 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
 
     def _finder(self, end: _End, n_rows: int) -> KthBound:
         if self.mode == "plus":
-            return KthBound(end.scores, end.rank, n_calls=n_rows)
+            return KthBound(end.scores, end.rank, n_calls=n_rows, weights=end.weights)
         return KthBound(np.full(len(end.scores), end.cutoff), len(end.scores), n_calls=n_rows)
 
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:

@@ -17,6 +17,7 @@ from ...ensembles.wrapping import Recipe
 from ...estimates.ends import Ends
 from ...estimates.requests import mean_of
 from ...families.base import Rule
+from ...rows.splitter import Fold, Splitter
 from ...support.aliases import Floats, Ints, Params
 from ...support.jobs import map_chunks, run_jobs
 from ...tables.batch import Batch
@@ -27,7 +28,7 @@ from ...targets.scale import unit_of
 from ..fitted_rule import FittedRule
 from ..needs import listed_quantiles
 from .calibration import FoldCalibration, OutOfBagCalibration
-from .folds import Fold, teams_of
+from .folds import teams_of
 from .points import Points
 
 
@@ -125,10 +126,16 @@ class CrossFit:
         losses = errors * (np.array(listed_quantiles(self.alphas)) - (errors < 0))
         return _FittedFold(fit.model, held_out, losses.mean(axis=0))
 
-    def _scored(self, scores: Ends[Floats]) -> ScoredRows:
-        groups, codes = Groups.of(None, len(scores.lower))
+    def _scored(self, scores: Ends[Floats], rows: Ints) -> ScoredRows:
+        groups, codes = Groups.of(None, len(rows))
+        clusters = None if self.sample.clusters is None else self.sample.clusters[rows]
         return ScoredRows(
-            alphas=self.alphas, scores=scores, standings=None, groups=groups, codes=codes
+            alphas=self.alphas,
+            scores=scores,
+            standings=None,
+            groups=groups,
+            codes=codes,
+            clusters=Splitter.of(len(rows), clusters).units,
         )
 
     def by_folds(self, folds: list[Fold], verbose: int) -> FoldCalibration:
@@ -158,7 +165,7 @@ class CrossFit:
             points = Points(centrals, np.ones(len(folds)) if centrals else losses[:, -1])
         return FoldCalibration(
             fitted=fitted,
-            scored=self._scored(Ends(scores.lower[scored], scores.upper[scored])),
+            scored=self._scored(Ends(scores.lower[scored], scores.upper[scored]), scored),
             params=self._later_params,
             mode=self.mode,
             points=points,
@@ -183,7 +190,7 @@ class CrossFit:
         scores = map_chunks(scores_of, chunks, out=fitted.empty_scores(len(bags.rows)))
         return OutOfBagCalibration(
             fitted=fitted,
-            scored=self._scored(scores),
+            scored=self._scored(scores, bags.rows),
             params=self._later_params,
             mode=self.mode,
             points=Points(whole.centrals),

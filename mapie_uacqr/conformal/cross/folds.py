@@ -2,53 +2,62 @@
 
 import warnings
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import KFold, LeaveOneOut, check_cv
+from sklearn.model_selection import check_cv
 
 from ...calibration.groups import factorize
-from ...support.aliases import Floats, Ints, Seed, Table
+from ...rows.splitter import Fold, Splitter
+from ...support.aliases import Ints, Seed
 from ...support.notices import tell
+from ...tables.sample import Sample
 
 
-class Fold(NamedTuple):
-    """The rows that a model trains on, and those that it scores."""
-
-    train: Ints
-    test: Ints
-
-
-def make_folds(cv: Any, X: Table, y: Floats, groups: Any, seed: Seed) -> list[Fold]:
-    """Return MAPIE's folds. Warn of those that the proof does not cover."""
+def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
+    """Return MAPIE's folds, of whole clusters. Warn of those that the proof does not cover."""
     if isinstance(cv, str) or (isinstance(cv, Integral) and int(cv) < 2 and cv != -1):
         raise ValueError(
             f"Invalid cv: {cv!r}. Pass a number of folds (at least 2), -1 for leave-one-out, a "
             "scikit-learn splitter, or 'oob'."
         )
+    splitter, positions = Splitter.of(sample.n_rows, sample.clusters), np.arange(sample.n_rows)
     if cv is None or isinstance(cv, Integral):
-        cv = LeaveOneOut() if cv == -1 else KFold(cv or 5, shuffle=True, random_state=seed)
-    positions = np.arange(len(y))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The groups parameter is ignored")  # We say it below.
-        folds = [Fold(positions[a], positions[b]) for a, b in check_cv(cv).split(X, y, groups)]
+        numbers = splitter.one_by_one() if cv == -1 else splitter.folds(int(cv or 5), seed)
+        splits = [(numbers != fold, numbers == fold) for fold in range(numbers.max() + 1)]
+        name = str(cv)
+    else:
+        has_only_clusters = groups is None and sample.clusters is not None
+        labels = splitter.one_by_one() if has_only_clusters else groups
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")  # We say it below.
+            splits = list(check_cv(cv).split(sample.X, sample.y, labels))
+        name = type(cv).__name__
+    folds = [Fold(train=positions[train], test=positions[test]) for train, test in splits]
     if not folds or any(np.isin(fold.test, fold.train).any() for fold in folds):
         raise ValueError(
             "cv must hold rows out, and train on others. Use a splitter such as KFold."
         )
-    if (np.bincount(np.concatenate([fold.test for fold in folds]), minlength=len(y)) != 1).any():
+    held_out = np.concatenate([fold.test for fold in folds])
+    if (np.bincount(held_out, minlength=sample.n_rows) != 1).any():
         tell(
-            f"cv={type(cv).__name__} does not hold every row out exactly once. Each row is scored "
+            f"cv={name} does not hold every row out exactly once. Each row is scored "
             "only by the models that held it out, but the proof of coverage does not cover such "
             "splits. For that, use KFold or GroupKFold."
         )
+    if any(map(splitter.cuts_through, folds)):
+        tell(
+            f"cv={name} puts rows of one of the clusters on both sides of a split, so the "
+            "intervals will be too narrow for new clusters. Pass a number of folds, such as cv=5."
+        )
     if groups is not None:
-        codes, _ = factorize(np.where(pd.isna(groups), "", np.asarray(groups, object)), len(y))
-        if any(np.isin(codes[fold.test], codes[fold.train]).any() for fold in folds):
+        labels = np.where(pd.isna(groups), "", np.asarray(groups, object))
+        codes, _ = factorize(labels, sample.n_rows)
+        if any(map(Splitter.of(sample.n_rows, codes).cuts_through, folds)):
             tell(
-                f"cv={type(cv).__name__} ignores groups, and puts rows of one group on both sides "
-                "of a split. Use cv=GroupKFold()."
+                f"cv={name} ignores groups, and puts rows of one group on both sides of a split. "
+                "Use cv=GroupKFold(), or pass them as clusters."
             )
     return folds
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.base import TransformerMixin
-from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 
+from ...rows.splitter import Splitter
 from ...storage.format import Stored, StoredEstimator
-from ...support.aliases import Floats, Ints, Seed, Table
+from ...support.aliases import Floats, Ints, Table
 from ...tables.batch import Batch
 from ...tables.containers import as_floats, as_table, holds_numbers
 from ...tables.kinds.labels import Labels
@@ -20,21 +20,12 @@ from ...targets.scale import tamed
 from .effects import label_effects
 from .targets import rounded, scaling_of
 
-#: This many labels of a column get an indicator, if they have this many rows. All get an effect.
+#: This many labels of a column get an indicator, if this many rows or clusters have them.
 _INDICATORS = 16
 _COMMON = 20
 _FAR_OUT = 1e6
 #: An effect is in standard deviations of y. This factor gives it the spread of a number's column.
 _EFFECT_WEIGHT = 3
-
-
-def random_folds(n_rows: int, n_folds: int, seed: Seed) -> Ints:
-    """Return each row's fold."""
-    folds = np.empty(n_rows, dtype=np.min_scalar_type(n_folds))
-    splits = KFold(n_folds, shuffle=True, random_state=seed).split(folds)
-    for fold, (_, held_out) in enumerate(splits):
-        folds[held_out] = fold
-    return folds
 
 
 @dataclass(frozen=True)
@@ -95,7 +86,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
 
     def learn(self, sample: Sample, folds: Ints | None = None) -> Floats:
         """Fit with these folds or else with five, and return the training rows' features."""
-        X, y = sample.X, sample.y
+        X = sample.X
         if self.strict and (len(X.shape) != 2 or X.shape[1] == 0):
             raise ValueError(
                 f"Found array with 0 feature(s) (shape={X.shape}) while a minimum of 1 is "
@@ -111,28 +102,34 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self.common_: list[Ints] = []
         self.folds_ = None
         if self.completion_ is not None and labels:
-            self.folds_ = random_folds(len(y), min(5, len(y)), 0) if folds is None else folds
-            weights = np.ones(len(y)) if sample.weights is None else sample.weights
-            self._fit_effects(self.completion_.apply(numbers), labels, self.folds_, y, weights)
+            splitter = Splitter.of(sample.n_rows, sample.clusters)
+            self.folds_ = splitter.folds(min(5, splitter.n_units), 0) if folds is None else folds
+            self._fit_effects(
+                Sample(self.completion_.apply(numbers), sample.y, sample.weights),
+                labels,
+                self.folds_,
+                splitter,
+            )
         return self._assemble(content, slice(None))
 
     def _fit_effects(
-        self, numbers: Floats, labels: list[Ints], folds: Ints, y: Floats, weights: Floats
+        self, numbers: Sample, labels: list[Ints], folds: Ints, splitter: Splitter
     ) -> None:
         """Tabulate each label's effect and doubt without each fold, and last for new rows."""
-        target = rounded(scaling_of(y).forward(tamed(y)))
+        target = rounded(scaling_of(numbers.y).forward(tamed(numbers.y)))
+        weights = np.ones(len(target)) if numbers.weights is None else numbers.weights
         sizes = [len(kind.levels) + 1 for kind in self.reader_.kinds if isinstance(kind, Labels)]
         labels = [codes % size for codes, size in zip(labels, sizes, strict=True)]
         tables: list[list[Floats]] = [[] for _ in labels]
         for rows in [*(folds != fold for fold in range(folds.max() + 1)), slice(None)]:
             own = [codes[rows] for codes in labels]
-            effects = label_effects(numbers[rows], own, sizes, target[rows], weights[rows])
+            effects = label_effects(numbers.X[rows], own, sizes, target[rows], weights[rows])
             for table, effect, codes in zip(tables, effects, own, strict=True):
                 unknown = np.bincount(codes, minlength=len(effect)) == 0
                 table.append(np.column_stack([effect, unknown * effect[codes].var()]))
         self.effects_ = [np.array(table) for table in tables]
         for by_fold, codes in zip(self.effects_, labels, strict=True):
-            counts = np.bincount(codes, minlength=by_fold.shape[1])[:-1][:_INDICATORS]
+            counts = splitter.units_with(codes, by_fold.shape[1])[:-1][:_INDICATORS]
             self.common_.append(common := np.flatnonzero((counts >= _COMMON) & self.indicators))
             # Beside an indicator, an effect that varied by fold would give that fold's mean away.
             by_fold[:, common] = by_fold[-1, common]

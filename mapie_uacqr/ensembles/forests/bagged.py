@@ -5,6 +5,7 @@ import sklearn
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.tree import ExtraTreeRegressor
 
+from ...rows.splitter import Splitter
 from ...storage.format import Stored
 from ...support.aliases import Ints
 from ...support.jobs import count_threads, draw_seeds, map_threads
@@ -17,7 +18,8 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
     def grow(self, sample: Sample) -> "BaggedTrees":
         """Fit to finite features, and to one or several columns of targets."""
         X = np.ascontiguousarray(sample.X, dtype=np.float32)
-        self.n_rows_, self.n_features_in_ = X.shape
+        self.n_features_in_ = X.shape[1]
+        self.splitter_ = Splitter.of(sample.n_rows, sample.clusters)
         self.n_outputs_ = 1 if sample.y.ndim == 1 else sample.y.shape[1]
         self.seeds_ = draw_seeds(self.random_state, self.n_estimators)
         weights = 1.0 if sample.weights is None else sample.weights
@@ -37,8 +39,8 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
 
     def _bag(self, seed: int) -> Ints:
         if not self.bootstrap:
-            return np.arange(self.n_rows_)
-        return np.random.default_rng(seed).integers(0, self.n_rows_, size=(self.n_rows_,))
+            return np.arange(self.splitter_.n_rows)
+        return self.splitter_.bag(seed)
 
     @property
     def estimators_samples_(self) -> list[Ints]:

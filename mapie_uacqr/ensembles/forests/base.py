@@ -45,6 +45,10 @@ class TreeEnsemble(BaseEnsemble):
         """Return, for each training row, the column of a placement's offsets that never saw it."""
         return np.zeros(n_rows, dtype=np.intp)
 
+    def _drawn(self) -> list[Ints]:
+        """Return the training rows that each tree has drawn."""
+        return self.forest_.estimators_samples_
+
     def bags(self, n_rows: int) -> Bags:
-        unseen = unseen_rows(self.forest_.estimators_samples_, n_rows)
+        unseen = unseen_rows(self._drawn(), n_rows)
         return Bags(unseen, self._training_folds(n_rows))

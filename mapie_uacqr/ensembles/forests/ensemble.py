@@ -1,6 +1,5 @@
 """Per-tree quantiles from a single fit of a forest."""
 
-import random
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -31,6 +30,7 @@ from ..models.outputs import columns_of
 from ..models.wrappers import final_step
 from . import trees
 from .base import TreeEnsemble, require_forest_memory
+from .growing import ClusterBags, grow
 
 _QUANTILE_FORESTS = (RandomForestQuantileRegressor, ExtraTreesQuantileRegressor)
 FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
@@ -39,21 +39,6 @@ FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
 def default_forest() -> RandomForestRegressor:
     """Return scikit-learn's forest, with leaves large enough to have quantiles."""
     return RandomForestRegressor(min_samples_leaf=5)
-
-
-def _grow(forest: Any, sample: Sample) -> None:
-    state = random.getstate()  # quantile-forest reseeds Python's global generator.
-    try:
-        forest.fit(sample.X, sample.y, sample_weight=sample.weights, **sample.params)
-    except ValueError as error:
-        if "could not convert string" not in str(error):
-            raise
-        raise ValueError(
-            f"A forest reads only numbers, and {error}. Encode text and categories in a "
-            "Pipeline, or use ResidualEnsemble(), which takes them."
-        ) from error
-    finally:
-        random.setstate(state)
 
 
 def _cross_fitting_steps(estimator: Any) -> list[str]:
@@ -94,6 +79,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     >>> ensemble.predict_members(X[:3], [0.05, 0.95]).shape
     (3, 2, 100)
     """
+
+    _bags: ClusterBags | None = None
 
     def __init__(
         self,
@@ -141,7 +128,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             X, y = labelled(X, y)  # type: ignore[arg-type]
             columns.checked(X, type(self).__name__)
             self._table = self._rebuilt_table(X, y, as_weights(sample_weight, len(y)))
-            self._remember(X, y)
+            self._remember(Sample(X, y))
             return self
         if isinstance(self.forest_, _QUANTILE_FORESTS):
             self._table = trees.table_from_stored(self.forest_)
@@ -193,11 +180,14 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         sample = fit_front(self.estimator_, sample)
         if self.forest_.criterion != "poisson":
             self._y_scaling = scaling_for_trees(sample.y)
-        _grow(self.forest_, replace(sample, y=self._y_scaling.forward(sample.y)))
+        self._bags = grow(self.forest_, replace(sample, y=self._y_scaling.forward(sample.y)))
         if self._y_scaling != Scaling():
             for tree in self.forest_.estimators_:
                 tree.tree_.value[:] = self._y_scaling.inverse(tree.tree_.value)
-        self._table = trees.table_from_rows(self.forest_, sample)
+        self._table = trees.table_from_rows(self.forest_, sample, drawn=self._drawn())
+
+    def _drawn(self) -> list[Ints]:
+        return super()._drawn() if self._bags is None else self._bags.drawn
 
     def _inputs(self, batch: Batch, training_rows: Ints | None = None) -> Table:
         """Return what the forest gets to see of rows."""

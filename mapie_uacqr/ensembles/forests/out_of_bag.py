@@ -20,6 +20,7 @@ from ..pipeline import PipelineEnsemble
 from ..transformed import TransformedEnsemble
 from .base import TreeEnsemble
 from .ensemble import QuantileForestEnsemble
+from .growing import takes_our_bags
 
 
 def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
@@ -34,6 +35,13 @@ def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
     if isinstance(last, QuantileForestEnsemble):
         if not getattr(final_step(last.estimator), "bootstrap", True):
             raise ValueError("cv='oob' needs out-of-bag rows. Set bootstrap=True in the forest.")
+        if sample.clusters is not None and not (
+            last.estimator is None or takes_our_bags(final_step(last.estimator))
+        ):
+            raise ValueError(
+                "This forest draws its own bags, which do not keep clusters whole. Use folds, such "
+                "as cv=5, or a forest of scikit-learn without max_samples and oob_score."
+            )
         fitted_once.append(last.estimator)
     sample = Sample(sample.X, sample.y)
     for estimator in fitted_once:

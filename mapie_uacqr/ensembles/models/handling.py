@@ -10,12 +10,13 @@ from scipy import sparse
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.validation import has_fit_parameter
 
 from ...support.aliases import Floats, Params, Table
 from ...support.libraries import comes_from
 from ...support.notices import tell
 from ...tables.containers import as_table, holds_numbers, is_frame
-from ...tables.labelled import as_weights
+from ...tables.labelled import as_clusters, as_weights
 from ...tables.sample import Sample
 from .wrappers import core_of, layers, weights_name
 
@@ -54,6 +55,8 @@ def _check_precision(model: Any, y: Floats) -> None:
 def fit_model(estimator: Any, sample: Sample) -> Any:
     """Fit in place. The weights go where metadata routing sends them, or else to the model."""
     X, y, weights, params = sample.X, sample.y, sample.weights, sample.params
+    if sample.clusters is not None and has_fit_parameter(estimator, "clusters"):
+        params = params | {"clusters": sample.clusters}
     _check_precision(core_of(estimator), y)
     if comes_from(core_of(estimator), "skorch"):
         X, y = for_skorch(estimator, X), for_skorch(estimator, y[:, None])
@@ -73,13 +76,15 @@ def fit_model(estimator: Any, sample: Sample) -> Any:
     return estimator
 
 
-def weighted_sample(estimator: Any, X: Table, y: Floats, fit_params: Params) -> Sample:
+def weighted_sample(
+    estimator: Any, X: Table, y: Floats, fit_params: Params, clusters: Any = None
+) -> Sample:
     """Take the weights out of the fit parameters, under either of their names."""
     params = dict(fit_params)
     for_the_model = params.pop(weights_name(estimator), None)
     plain = params.pop("sample_weight", None)
     weights = as_weights(plain if for_the_model is None else for_the_model, len(y))
-    return Sample(X, y, weights=weights, params=params)
+    return Sample(X, y, weights=weights, params=params, clusters=as_clusters(clusters, len(y)))
 
 
 def transform(estimator: Any, X: Table) -> Table:

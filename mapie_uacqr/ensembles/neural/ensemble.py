@@ -14,6 +14,7 @@ from skorch import NeuralNet
 
 from ...estimates.members import RowMembers
 from ...estimates.requests import Estimates, Request
+from ...rows.splitter import Splitter
 from ...support.aliases import Floats, Params, Seed, Table
 from ...support.jobs import draw_seeds
 from ...support.notices import tell
@@ -249,7 +250,9 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
         # Without a seed, take fresh entropy: drawing from NumPy's generator would advance it.
         source = np.random.RandomState() if self.random_state is None else self.random_state
-        with training.seeded(draw_seeds(source, 1)[0], net.device):
+        (seed,) = draw_seeds(source, 1)
+        training.validate_on_whole_clusters(net, Splitter.of(len(y), sample.clusters), seed)
+        with training.seeded(seed, net.device):
             net.initialize()
             order = training.order_of_rows(net, len(y))
             features, targets = self._inputs(X, net.module_), _tensor(target, net.module_)

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import clone
+from sklearn.model_selection import PredefinedSplit
 from skorch import NeuralNet
 from skorch.callbacks import EarlyStopping, LRScheduler
-from skorch.dataset import Dataset
+from skorch.dataset import Dataset, ValidSplit
 from skorch.helper import predefined_split
 from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
+from ...rows.splitter import Splitter
 from ...storage.format import Named, Stored
 from ...support.aliases import Params
 from ..models.outputs import predicts_variance
@@ -138,6 +140,18 @@ def is_never_negative(module: Any) -> bool:
     """Tell whether a module ends in an activation that cannot reach a centred target."""
     ends = torch.nn.ReLU | torch.nn.Softplus | torch.nn.Sigmoid
     return isinstance(module, torch.nn.Sequential) and isinstance(module[-1], ends)
+
+
+def validate_on_whole_clusters(net: NeuralNet, splitter: Splitter, seed: int) -> None:
+    """Replace a split by a share or by folds with one of whole clusters."""
+    cv = getattr(net.train_split, "cv", None)
+    if splitter.units is None or not isinstance(cv, int | float):
+        return
+    share = 1 / cv if cv > 1 else cv
+    split = splitter.held_out(share, seed, shuffle=True, stratify=None)
+    folds = np.full(splitter.n_rows, -1)
+    folds[split.test] = 0
+    net.train_split = ValidSplit(PredefinedSplit(folds))
 
 
 def order_of_rows(net: NeuralNet, n_rows: int) -> Tensor:

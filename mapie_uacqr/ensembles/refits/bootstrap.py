@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils.validation import has_fit_parameter
 
+from ...rows.splitter import Splitter
 from ...support.aliases import Floats, Ints, Seed
 from ...support.compat import input_support
 from ...support.jobs import draw_seeds, run_jobs
@@ -34,7 +35,7 @@ def _fit_member(template: Any, seed: int | None, sample: Sample) -> Any:
     if seed is None:
         return fit_model(template, sample)
     n_rows = sample.n_rows
-    rows = np.sort(np.random.default_rng(seed).integers(n_rows, size=n_rows))
+    rows = np.sort(Splitter.of(n_rows, sample.clusters).bag(seed))
     if holds_rows_out(template, n_rows):  # Weights stand in for the copies.
         counts, rows = np.bincount(rows, minlength=n_rows), np.unique(rows)
         if has_fit_parameter(core_of(template), "sample_weight"):

@@ -5,7 +5,7 @@ them, and the targets of similar rows do not.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg, stats
 from sklearn.base import clone
 
+from ...rows.splitter import Splitter, positions_by_code
 from ...storage.format import Stored
 from ...support.aliases import Floats, Ints
 from ...tables.sample import Sample
@@ -41,11 +42,11 @@ class Guide(Stored, stored_as="Guide"):
 
     scaling: Scaling
     coefficients: Floats
-    #: For each training row, the lines of all other rows.
+    #: For each training row, the lines of all other rows, or of the other folds of clusters.
     held_out: NDArray[np.float32]
 
     @classmethod
-    def of(cls, inputs: Floats, targets: Floats) -> "Guide":
+    def of(cls, inputs: Floats, targets: Floats, splitter: Splitter) -> "Guide":
         """Fit centred targets."""
         spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
         scaling = Scaling(inputs.mean(axis=0), spread)
@@ -53,8 +54,15 @@ class Guide(Stored, stored_as="Guide"):
         penalty = _PENALTY_PER_INPUT * design.shape[1] * np.eye(design.shape[1])
         inverse = linalg.inv(design.T @ design + penalty)
         coefficients = inverse @ (design.T @ targets)
-        leverage = np.einsum("ij,ij->i", design @ inverse, design)[:, None]
-        held_out = (design @ coefficients - leverage * targets) / (1 - leverage)
+        if splitter.units is None:
+            leverage = np.einsum("ij,ij->i", design @ inverse, design)[:, None]
+            held_out = (design @ coefficients - leverage * targets) / (1 - leverage)
+        else:
+            held_out, folds = np.empty_like(targets), splitter.folds(min(10, splitter.n_units), 0)
+            for rows in positions_by_code(folds).values():
+                others, their_targets = np.delete(design, rows, 0), np.delete(targets, rows, 0)
+                line = linalg.solve(others.T @ others + penalty, others.T @ their_targets)
+                held_out[rows] = design[rows] @ line
         return cls(scaling, coefficients, rounded(held_out).astype(np.float32))
 
     def predict(self, inputs: Floats) -> Floats:
@@ -78,11 +86,11 @@ class DirectForest(Stored, stored_as="DirectForest"):
         The same seed draws the same rows, so a row is out of bag for both halves of a member.
         """
         targets = _split_targets(inputs.y)
-        guide = Guide.of(inputs.X, targets)
+        guide = Guide.of(inputs.X, targets, Splitter.of(inputs.n_rows, inputs.clusters))
         guided = np.hstack([inputs.X, guide.held_out])
         leaf = max(_FEWEST_IN_A_LEAF, math.isqrt(inputs.n_rows))
         forest = clone(other).set_params(min_samples_leaf=leaf)
-        forest.grow(Sample(guided, targets, inputs.weights))
+        forest.grow(replace(inputs, X=guided, y=targets))
         sample = Sample(guided, without_strays(inputs.y), inputs.weights)
         return cls(forest, trees.table_from_rows(forest, sample, drawn=drawn), guide)
 

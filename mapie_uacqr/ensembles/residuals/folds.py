@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.optimize import nnls
 
+from ...rows.splitter import Splitter
 from ...support.aliases import Floats, Ints, Params, Seed, Table
 from ...support.jobs import draw_seeds, run_jobs
 from ...support.settings import check_count
@@ -15,7 +16,6 @@ from ...tables.batch import Batch
 from ...tables.labelled import per_row
 from ...tables.sample import Sample
 from ...targets.scale import tamed
-from ..features.table import random_folds
 from ..features.targets import scaling_of
 from ..forests.base import require_forest_memory
 from ..lookup.placement import Placement
@@ -92,7 +92,7 @@ class FoldEnsemble(NoiseEnsemble):
         check_count("n_folds", n_folds, 2)
         require_forest_memory(check_count("n_estimators", settings.n_estimators), sample.n_rows)
         fold_seed, forest_seed, *model_seeds = draw_seeds(self.random_state, 2 + n_folds)
-        self._folds = random_folds(sample.n_rows, n_folds, fold_seed)
+        self._folds = Splitter.of(sample.n_rows, sample.clusters).folds(n_folds, fold_seed)
         features = self._fit_features(sample, strict=self.estimator is None, folds=self._folds)
         plan = FoldPlan(self._folds, model_seeds, n_jobs=self.n_jobs, verbose=self.verbose)
         fitted = self._fit_models(sample, features, plan)
@@ -104,7 +104,7 @@ class FoldEnsemble(NoiseEnsemble):
             [blend(predictions.take(plan.training_rows(fold))) for fold in range(n_folds)]
         )
         held_out = self._held_out(np.arange(sample.n_rows))
-        self._fit_noise(Sample(features, sample.y, sample.weights), held_out, settings, forest_seed)
+        self._fit_noise(replace(sample, X=features, params={}), held_out, settings, forest_seed)
 
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
         by_kind = [models.predict(batch.X, features, batch.params) for models in self._models]

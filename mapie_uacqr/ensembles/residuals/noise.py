@@ -174,7 +174,7 @@ class Noise(Stored, stored_as="Noise"):
         # little. Their size is the other target, and the leaves keep the signed residuals.
         targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
         forest = BaggedTrees(**settings._asdict(), bootstrap=True, random_state=seed)
-        forest.grow(Sample(inputs, targets, weights))
+        forest.grow(replace(features, X=inputs, y=targets))
         residuals = without_strays(residuals) / scale.at(summaries)
         drawn = forest.estimators_samples_
         unseen, piles = trees.unseen_rows(drawn, len(inputs)), Piles.of(features.y)
@@ -183,7 +183,7 @@ class Noise(Stored, stored_as="Noise"):
             table=trees.table_from_rows(forest, Sample(inputs, residuals, weights), drawn=drawn),
             scaling=scaling,
             scale=scale,
-            novelty=Novelty.of(features.X, summaries[:, 0], last_is_doubt, seed),
+            novelty=Novelty.of(features.X, summaries[:, 0], last_is_doubt, seed, features.clusters),
             mean_error=float(np.abs(errors).mean()),
             mean_shape=mean_shape,
             trust=_trust(forest, unseen, inputs, targets),

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from ...rows.splitter import Splitter
 from ...storage.format import Stored
-from ...support.aliases import Floats, Ints
+from ...support.aliases import Floats, Ints, Labels
 from ...tables.sample import Sample
 from ..forests.bagged import BaggedTrees
 
@@ -52,6 +53,18 @@ def _slopes(X: Floats, points: Floats, rng: np.random.Generator) -> Floats:
     return slopes
 
 
+def _to_other_units(rows: NDArray[np.float32], splitter: Splitter) -> Floats:
+    """Return the distance of some of these shuffled rows to the nearest in another cluster."""
+    if splitter.units is None or splitter.n_units == 1:
+        distances, _ = KDTree(rows).query(rows[:1000], k=[min(2, len(rows))])
+        return distances
+    folds, by_fold = splitter.folds(min(10, splitter.n_units), 0), []
+    for fold in range(folds.max() + 1):
+        distances, _ = KDTree(rows[folds != fold]).query(rows[folds == fold][:100])
+        by_fold.append(distances)
+    return np.concatenate(by_fold)
+
+
 @dataclass(frozen=True)
 class Novelty(Stored, stored_as="Novelty"):
     """A distance in which each feature counts by the slope of the predictions along it.
@@ -69,7 +82,14 @@ class Novelty(Stored, stored_as="Novelty"):
     usual: float
 
     @classmethod
-    def of(cls, X: Floats, points: Floats, last_is_doubt: bool, seed: int) -> "Novelty":
+    def of(
+        cls,
+        X: Floats,
+        points: Floats,
+        last_is_doubt: bool,
+        seed: int,
+        clusters: Labels | None = None,
+    ) -> "Novelty":
         """Learn from standardized features and predictions: see `TableFeatures` for the doubt."""
         rng = np.random.default_rng(seed)
         slopes = _slopes(X, points, rng)
@@ -77,10 +97,13 @@ class Novelty(Stored, stored_as="Novelty"):
             slopes[-1] = 1.0
         features = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, dtype=np.intp)
         scaled = (X[:, features] * slopes[features]).astype(np.float32)
-        rows = scaled[rng.permutation(len(X))[:_MOST_ROWS]]
+        kept = rng.permutation(len(X))[:_MOST_ROWS]
+        rows = scaled[kept]
         values = [np.unique(column) for column in scaled.T]
         values = [np.append(each[:: 1 + len(each) // 16_384], each[-1]) for each in values]
-        nearest, _ = KDTree(rows).query(rows[:1000], k=[min(2, len(rows))])
+        nearest = _to_other_units(
+            rows, Splitter.of(len(rows), None if clusters is None else clusters[kept])
+        )
         return cls(features, slopes[features], values, rows, float(np.quantile(nearest, _USUAL)))
 
     @cached_property

@@ -1,7 +1,7 @@
 """Quantiles and members for a model that is trained already, from rows that it has not seen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -98,16 +98,16 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def learn(self, batch: Batch, y: Floats) -> "TrainedEnsemble":
-        """Fit in place, on rows that come with the parameters of the model's `predict`."""
-        self._describe(Columns.of(batch.X))
-        self._remember(batch.X, y)
-        self._fit_errors(batch, y, weights=None)
+    def learn(self, sample: Sample) -> "TrainedEnsemble":
+        """Fit in place, on rows whose parameters are those of the model's `predict`."""
+        self._describe(Columns.of(sample.X))
+        self._remember(sample)
+        self._fit_errors(sample)
         return self
 
     def _fit(self, sample: Sample) -> None:
         refuse_params(sample.params, self)
-        self._fit_errors(Batch(sample.X), sample.y, sample.weights)
+        self._fit_errors(sample)
 
     @property
     def keeps_points(self) -> bool:
@@ -119,8 +119,8 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
             known = self.quantiles_
         return Request(point=True, baseline=(min(known), max(known)) if known else ())
 
-    def _fit_errors(self, batch: Batch, y: Floats, weights: Floats | None) -> None:
-        request = self._request()
+    def _fit_errors(self, sample: Sample) -> None:
+        request, batch, y = self._request(), Batch(sample.X, sample.params), sample.y
 
         def predict(rows: slice) -> _OnScale:
             estimates = self.estimator.estimate(batch.take(rows), request)
@@ -130,9 +130,9 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         found = map_chunks(predict, self.estimator.chunks(batch, request, n_jobs=1), out=empty)
         # A target outside the domain of the model's transform has no residual.
         rows = np.flatnonzero(np.isfinite(found.y))
-        sample, columns = Sample(batch.X, found.y, weights).take(rows), found.predictions[rows]
+        sample, columns = replace(sample, y=found.y, params={}).take(rows), found.predictions[rows]
         self._unit = unit_of(sample.y)
-        features = Sample(self._fit_features(sample, strict=False), sample.y, sample.weights)
+        features = replace(sample, X=self._fit_features(sample, strict=False))
         held_out = Predictions(columns[:, 0], folds=columns[:, :1], others=columns[:, 1:])
         (seed,) = draw_seeds(self.random_state, 1)
         self._fit_noise(features, held_out, ForestSettings(_N_TREES, n_jobs=self.n_jobs), seed)

@@ -7,12 +7,12 @@ import pytest
 import torch
 from skorch import NeuralNet, NeuralNetRegressor
 from skorch.callbacks import EarlyStopping, InputShapeSetter
-from skorch.dataset import Dataset
+from skorch.dataset import Dataset, ValidSplit
 from skorch.helper import predefined_split
 from torch import nn
 
-from mapie_uacqr import EpochEnsemble, PinballLoss, ResidualEnsemble
-from tests.helpers import DATA, calibrated, intervals, widths
+from mapie_uacqr import EpochEnsemble, PinballLoss, QuantileMLP, ResidualEnsemble
+from tests.helpers import DATA, calibrated, intervals, patients, widths
 
 FAST = {"max_epochs": 25, "lr": 0.05, "batch_size": 32, "optimizer": torch.optim.Adam, "verbose": 0}
 NARROW = DATA.map(np.float32)
@@ -108,3 +108,12 @@ def test_sizing_by_a_callback_and_input_of_more_dimensions():
         ).mean()
         < 7
     )
+
+
+def test_a_net_validates_on_whole_clusters():
+    rows = patients(30, 5, 0)
+    net = NeuralNetRegressor(QuantileMLP, max_epochs=2, train_split=ValidSplit(0.2))
+    fitted = EpochEnsemble(net, random_state=0).fit(rows.X, rows.y, clusters=rows.clusters).net_
+    train, validation = fitted.train_split(Dataset(rows.X, rows.y))
+    assert len(validation) == 30
+    assert not set(rows.clusters[train.indices]) & set(rows.clusters[validation.indices])

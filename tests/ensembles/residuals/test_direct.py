@@ -6,6 +6,7 @@ from sklearn.linear_model import Ridge
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.direct import Guide
+from mapie_uacqr.rows.splitter import Splitter
 from mapie_uacqr.targets.piles import Piles
 from tests import reference
 from tests.helpers import AWKWARD, calibrated, covers, lightgbm, make_data, widths
@@ -46,7 +47,7 @@ def test_both_forests_draw_the_same_rows(weights):
 
 def test_a_training_rows_guide_is_the_line_of_all_other_rows():
     data = make_data(40)
-    guide = Guide.of(data.X, data.y[:, None])
+    guide = Guide.of(data.X, data.y[:, None], Splitter.of(len(data.y), None))
     design = (data.X - data.X.mean(axis=0)) / data.X.std(axis=0)
     for row in range(40):
         line = Ridge(9, fit_intercept=False).fit(np.delete(design, row, 0), np.delete(data.y, row))

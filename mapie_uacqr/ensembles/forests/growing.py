@@ -1,0 +1,81 @@
+"""Fit the user's forest: on its own bags, or on bags of whole clusters."""
+
+import random
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
+
+from ...rows.splitter import Splitter
+from ...storage.format import Stored
+from ...support.aliases import Ints
+from ...support.jobs import count_threads, draw_seeds, map_threads
+from ...tables.sample import Sample
+
+
+@dataclass(frozen=True)
+class ClusterBags(Stored, stored_as="ClusterBags"):
+    """The bags that we drew for a forest, which does not know them itself."""
+
+    splitter: Splitter
+    seeds: list[int]
+
+    @property
+    def drawn(self) -> list[Ints]:
+        """The rows of each tree."""
+        return [self.splitter.bag(seed) for seed in self.seeds]
+
+
+def takes_our_bags(forest: Any) -> bool:
+    """Tell whether weights can stand in for this forest's own bootstrap."""
+    if not isinstance(forest, RandomForestRegressor | ExtraTreesRegressor):
+        return False
+    return bool(forest.bootstrap and forest.max_samples is None and not forest.oob_score)
+
+
+def _fit(forest: Any, sample: Sample) -> Any:
+    try:
+        return forest.fit(sample.X, sample.y, sample_weight=sample.weights, **sample.params)
+    except ValueError as error:
+        if "could not convert string" not in str(error):
+            raise
+        raise ValueError(
+            f"A forest reads only numbers, and {error}. Encode text and categories in a "
+            "Pipeline, or use ResidualEnsemble(), which takes them."
+        ) from error
+
+
+def _fit_on_bags(forest: Any, sample: Sample, bags: ClusterBags) -> None:
+    """Fit a forest of one tree on each bag, and gather the trees in `forest`."""
+    weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+    own = forest.get_params(deep=False)
+    template = clone(forest)
+
+    def one_tree(model: Any, seed: int) -> Any:
+        model.set_params(n_estimators=1, bootstrap=False, random_state=seed, n_jobs=None)
+        counts = np.bincount(bags.splitter.bag(seed), minlength=sample.n_rows)
+        return _fit(model, replace(sample, weights=counts * weights)).estimators_[0]
+
+    def further_tree(seed: int) -> Any:
+        return one_tree(clone(template), seed)
+
+    first = one_tree(forest, bags.seeds[0])
+    others = map_threads(further_tree, bags.seeds[1:], count_threads(own["n_jobs"]))
+    forest.set_params(**own).estimators_ = [first, *others]
+
+
+def grow(forest: Any, sample: Sample) -> ClusterBags | None:
+    """Fit in place. Return the bags, unless the forest drew its own."""
+    splitter = Splitter.of(sample.n_rows, sample.clusters)
+    if splitter.units is not None and takes_our_bags(forest):
+        bags = ClusterBags(splitter, draw_seeds(forest.random_state, forest.n_estimators))
+        _fit_on_bags(forest, sample, bags)
+        return bags
+    state = random.getstate()  # quantile-forest reseeds Python's global generator.
+    try:
+        _fit(forest, sample)
+    finally:
+        random.setstate(state)
+    return None

@@ -1,0 +1,246 @@
+"""Calibration that counts clusters, in every call shape."""
+
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+import pytest
+from quantile_forest import RandomForestQuantileRegressor
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GroupKFold, KFold
+from sklearn.neighbors import KNeighborsRegressor
+
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    CrossConformalizedQuantileRegressor,
+    MapieQuantileRegressor,
+    ResidualEnsemble,
+    UACQRWarning,
+    compare_methods,
+)
+from mapie_uacqr.calibration.cutoffs import SortedScores, Weights
+from mapie_uacqr.families.kth_bound import KthBound
+from tests.helpers import DATA, ENSEMBLES, covers, forest, intervals, lightgbm, patients, widths
+
+TRAIN, CALIB, NEW = patients(100, 6, 1), patients(400, 3, 2), patients(1000, 1, 3)
+BOTH = patients(150, 6, 4)
+
+
+def memorizing():
+    return ResidualEnsemble(KNeighborsRegressor(3), n_folds=3, n_estimators=24)
+
+
+def split(estimator, method="uacqr-p", train=TRAIN, calib=CALIB, **options):
+    model = ConformalizedQuantileRegressor(estimator, method=method, random_state=0)
+    model.fit(train.X, train.y, clusters=train.clusters)
+    return model.conformalize(calib.X, calib.y, clusters=calib.clusters, **options)
+
+
+def cross(estimator, cv, mode="plus", score="uacqr-p", rows=BOTH):
+    model = CrossConformalizedQuantileRegressor(estimator, 0.9, score, mode, cv, random_state=0)
+    return model.fit_conformalize(rows.X, rows.y, clusters=rows.clusters)
+
+
+def exact_cutoff(scores, clusters, alpha):
+    """The weighted quantile of Lee, Barber and Willett, in fractions."""
+    sizes, mass = np.bincount(clusters), 0
+    for score, cluster in sorted(zip(scores, clusters, strict=True)):
+        mass += Fraction(1, (len(sizes) + 1) * int(sizes[cluster]))
+        if mass >= 1 - alpha:
+            return score
+    return np.inf
+
+
+@pytest.mark.parametrize("n_clusters", [8, 9, 19, 20, 57])
+def test_the_cutoff_against_exact_arithmetic(n_clusters):
+    rng = np.random.default_rng(n_clusters)
+    for sizes in (10, 49, *rng.integers(1, 30, (10, n_clusters))):
+        clusters = np.repeat(np.arange(n_clusters), sizes)
+        for scores in (rng.normal(size=len(clusters)), clusters + rng.random(len(clusters))):
+            found = SortedScores.of(scores, Weights.of_clusters(clusters)).cutoff(Fraction(1, 10))
+            assert found == exact_cutoff(scores, clusters, Fraction(1, 10))
+
+
+def test_a_new_cluster_is_covered_when_noisy_clusters_are_small():
+    rng = np.random.default_rng(0)
+
+    def draw(n_clusters):
+        is_noisy = rng.random(n_clusters) < 0.3
+        who = np.repeat(np.arange(n_clusters), np.where(is_noisy, 2, 20))
+        noise = rng.normal(size=n_clusters)[who] + rng.normal(size=len(who))
+        return np.zeros((len(who), 1)), np.where(is_noisy[who], 4, 1) * noise, who
+
+    X, y, who = draw(3000)
+    three = [Ridge().fit(X[:2], [value] * 2) for value in (-1, 1, 0)]
+    model = ConformalizedQuantileRegressor(three, prefit=True, method="cqr")
+    by_cluster, by_row = [], []
+    for _ in range(150):
+        *rows, clusters = draw(30)
+        for found, labels in [(by_cluster, clusters), (by_row, None)]:
+            _, y_pis = model.conformalize(*rows, clusters=labels).predict_interval(X[:1])
+            found.append(np.mean(np.bincount(who, covers(y_pis, y)) / np.bincount(who)))
+    assert 0.89 < np.mean(by_cluster) < 0.9 + 2 / 31 + 0.01  # Their theorem's two bounds.
+    assert np.mean(by_row) < 0.82
+
+
+def trained(rows=BOTH):
+    model = ConformalizedQuantileRegressor(Ridge().fit(*TRAIN[:2]), 0.9, True, "uacqr-p")
+    return model.set_params(random_state=0).conformalize(rows.X, rows.y, clusters=rows.clusters)
+
+
+SHAPES = {
+    "split": lambda: split(memorizing()),
+    "booster": lambda: split(lightgbm(objective="quantile")),
+    "trained": trained,
+    "0.9": lambda: MapieQuantileRegressor(forest(), "uacqr-s", random_state=0).fit(
+        BOTH.X, BOTH.y, calib_size=0.5, clusters=BOTH.clusters
+    ),
+    "folds": lambda: cross(forest(), 3),
+    "GroupKFold": lambda: cross(forest(), GroupKFold(3), "base"),
+    "bags of a forest": lambda: cross(forest(n_estimators=40), "oob"),
+    "bags of residuals": lambda: cross(memorizing(), "oob", "base"),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_every_shape_covers_new_patients(shape):
+    model = SHAPES[shape]()
+    _, y_pis = getattr(model, "predict_interval", model.predict)(NEW.X)
+    assert covers(y_pis, NEW.y).mean() > 0.85
+    assert widths(y_pis).mean() < 6  # The noise alone needs 3.4.
+
+
+@pytest.mark.parametrize("name", ENSEMBLES)
+def test_clusters_of_one_row_change_nothing(name):
+    model = ConformalizedQuantileRegressor(ENSEMBLES[name](), method="uacqr-p", random_state=0)
+    model.fit(DATA.X, DATA.y, clusters=np.arange(150))
+    model.conformalize(DATA.X_calib, DATA.y_calib, clusters=np.arange(150, 270))
+    np.testing.assert_array_equal(
+        model.predict_interval(DATA.X_test)[1], intervals(ENSEMBLES[name]())
+    )
+
+
+def test_no_fold_or_bag_cuts_through_a_cluster():
+    def is_whole(values):
+        return (pd.DataFrame(values).groupby(TRAIN.clusters).nunique() == 1).all(axis=None)
+
+    for ensemble in (split(forest()).ensemble_, split(memorizing()).ensemble_):
+        bags = ensemble.bags(600)
+        assert is_whole(bags.unseen.T)
+        assert is_whole(bags.folds)
+        for tree, unseen in zip(ensemble.forest_.estimators_, bags.unseen, strict=True):
+            assert tree.tree_.n_node_samples[0] == np.count_nonzero(~unseen) < 500
+
+
+def test_a_clusters_own_label_does_not_give_its_targets_away():
+    def with_label(rows):
+        return rows._replace(X=pd.DataFrame(rows.X).assign(who=[f"p{c}" for c in rows.clusters]))
+
+    model = cross(
+        memorizing().set_params(estimator=None), "oob", "base", rows=with_label(patients(40, 25, 5))
+    )
+    with pytest.warns(UACQRWarning, match="who"):  # All of its labels are new.
+        _, y_pis = model.predict_interval(with_label(NEW).X)
+    assert covers(y_pis, NEW.y).mean() > 0.85
+    assert widths(y_pis).mean() < 9
+
+
+@pytest.mark.parametrize("score", ["cqr", "uacqr-p"])
+def test_plus_weighs_each_rows_bound_by_its_cluster(score, monkeypatch):
+    rows = patients(30, np.arange(30) % 5 + 1, 6)
+    bagged = cross(forest(n_estimators=30), "oob", score=score, rows=rows)
+    found = bagged.predict_interval(NEW.X[:12])[1]
+
+    def by_definition(self, side):
+        return exact_cutoff(side.bound(self._t), rows.clusters % 10_000, Fraction(1, 10))
+
+    monkeypatch.setattr(KthBound, "__call__", by_definition)
+    np.testing.assert_array_equal(found, bagged.predict_interval(NEW.X[:12])[1])
+
+
+def test_plus_over_folds_against_its_definition():
+    rows = patients(30, np.arange(30) % 5 + 1, 6)
+    model = cross(forest(), GroupKFold(3), score="cqr", rows=rows)
+    bounds = np.empty((len(rows.y), 5))
+    for ensemble, (_, test) in zip(model.ensembles_, GroupKFold(3).split(*rows), strict=True):
+        upper = ensemble.predict_quantiles(NEW.X[:5], [0.95])[:, 0]
+        bounds[test] = upper + model.conformity_scores_[2, test, None]
+    expected = [exact_cutoff(each, rows.clusters % 10_000, Fraction(1, 10)) for each in bounds.T]
+    np.testing.assert_allclose(model.predict_interval(NEW.X[:5])[1][:, 1, 0], expected)
+
+
+def test_copies_within_a_cluster_change_no_cutoff_quantile_or_chance():
+    model, once = split(forest()), patients(120, 1, 7)
+    X, groups = NEW.X[:20], NEW.X[:20, 1] > 0
+    results = []
+    for rows in (np.arange(120), np.repeat(np.arange(120), np.arange(120) % 7 + 1)):
+        model.conformalize(
+            once.X[rows], once.y[rows], groups=once.X[rows, 1] > 0, clusters=once.clusters[rows]
+        )
+        results.append(
+            np.column_stack(
+                [
+                    model.predict_interval(X, groups=groups)[1][:, :, 0],
+                    model.predict_quantiles(X, [0.1, 0.5, 0.8], groups=groups),
+                    model.predict_cdf(X, 0.5, groups=groups),
+                ]
+            )
+        )
+    np.testing.assert_allclose(*results)
+
+
+def test_too_few_clusters_are_counted_as_clusters():
+    few = patients(8, 30, 8)
+    model = split(forest(), calib=few)
+    for too_few in (model, cross(forest(), 2, rows=few)):
+        with pytest.raises(ValueError, match=r"calibration clusters.*at least 9, and there are 8"):
+            too_few.predict_interval(NEW.X)
+        assert np.isinf(too_few.predict_interval(NEW.X[:3], allow_infinite_bounds=True)[1]).all()
+    with pytest.raises(ValueError, match="Too few calibration clusters: the quantile"):
+        model.predict_quantiles(NEW.X, 0.9)
+    with pytest.warns(UACQRWarning, match="16 calibration clusters are too few.*constant width"):
+        constant = trained(patients(16, 30, 8))
+    assert np.ptp(widths(constant.predict_interval(NEW.X)[1])) < 1e-9
+
+
+def test_what_is_told_or_refused():
+    with pytest.warns(UACQRWarning, match="10 of the 400 calibration clusters had training rows"):
+        model = split(forest(), calib=CALIB._replace(clusters=CALIB.clusters - 9910.0))
+    with pytest.raises(ValueError, match="update cannot be combined with clusters"):
+        model.update(NEW.X, NEW.y)
+    with pytest.raises(ValueError, match="likelihood_ratio cannot be combined with clusters"):
+        model.conformalize(*CALIB[:2], clusters=CALIB.clusters, likelihood_ratio=np.ones(1200))
+    with pytest.warns(
+        UACQRWarning, match="fitted with clusters, and the calibration rows have none"
+    ):
+        model.conformalize(*CALIB[:2])
+    with pytest.warns(UACQRWarning, match="KFold puts rows of one of the clusters on both sides"):
+        cross(forest(), KFold(4))
+    with pytest.raises(ValueError, match=r"draws its own bags.*cv=5"):
+        cross(RandomForestQuantileRegressor(5), "oob")
+
+
+def test_a_comparison_splits_by_cluster_and_counts_each_once():
+    rows = patients(200, np.where(np.arange(200) % 10, 1, 30), 9)
+    methods = ["quantile", "uacqr-p", MapieQuantileRegressor(forest(), "cqr")]
+    result = compare_methods(
+        *rows[:2], forest(), methods, n_repeats=6, random_state=0, verbose=0, clusters=rows.clusters
+    )
+    own = result.runs[result.runs["method"] == "uacqr-p"]
+    assert own["coverage"].mean() > 0.86
+    assert own["width"].mean() < 7
+
+    position = rows.clusters % 10_000
+    parts = [np.flatnonzero(position // 70 == part) for part in range(3)]
+    found = {}
+    result = compare_methods(
+        *rows[:2],
+        forest(),
+        ["cqr"],
+        verbose=0,
+        split=parts,
+        clusters=rows.clusters,
+        metrics={"kept": lambda y, y_pis: found.update(hits=covers(y_pis, y)) or 0},
+    )
+    expected = pd.Series(found["hits"]).groupby(position[parts[2]]).mean().mean()
+    assert result.runs["coverage"][0] == pytest.approx(expected)
