@@ -85,6 +85,12 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         """What `unit_counts` counts."""
         return "rows" if self.clusters is None else "clusters"
 
+    @property
+    def errors(self) -> Floats:
+        """How far each row's target lies above its own median, in normal deviations."""
+        assert self.standings is not None
+        return (np.clip(self.standings.lower, -3, 3) + np.clip(self.standings.upper, -3, 3)) / 2
+
     def require_units(self, group: int, alpha: Fraction, *, per_side: bool) -> None:
         """Raise if a group has too few rows or clusters for a finite cutoff."""
         require_rows(alpha, per_side, self.unit_counts[group], self.noun, self.groups.whose(group))

@@ -9,18 +9,23 @@ from ..calibration.cutoffs import rows_needed
 from ..calibration.groups import Groups
 from ..ensembles.interface import Ensemble
 from ..ensembles.residuals.trained import TrainedEnsemble
-from ..estimates.requests import Request
+from ..estimates.requests import POINTS, Request
 from ..families.base import Rule
 from ..families.cqr import CQR
-from ..rows.splitter import Splitter
+from ..rows.copies import check_copies
+from ..rows.neighbours import check_neighbours
+from ..rows.splitter import Fold, Splitter
 from ..support.aliases import Bools, Ints, Seed
 from ..support.jobs import draw_seeds
 from ..support.notices import tell
+from ..tables.batch import Batch
 from ..tables.sample import Sample
 from .needs import listed_quantiles, request_of
 
 #: From fewer rows, a forest learns more noise than shape.
 _FEWEST_TO_LEARN = 50
+#: The model predicts this many rows once more, to show whether neighbours' errors go together.
+_ROWS_IN_ORDER = 600
 
 
 class Prepared(NamedTuple):
@@ -52,6 +57,14 @@ def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) 
     if splitter.n_units < 2 * reserve:
         return np.zeros(splitter.n_rows, dtype=bool)
     return splitter.spare_half(codes, reserve, seed)
+
+
+def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None:
+    if sample.clusters is None:
+        rows = np.arange(min(sample.n_rows, _ROWS_IN_ORDER))
+        points = trained.estimate(Batch(sample.X, sample.params).take(rows), POINTS).points
+        check_neighbours(sample, rows, errors=sample.y[rows] - points)
+    check_copies(sample, halves)
 
 
 def prepare_trained(
@@ -93,5 +106,7 @@ def prepare_trained(
     ensemble = TrainedEnsemble(
         trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed
     )
-    ensemble.learn(sample.take(np.flatnonzero(learns)))
-    return Prepared(ensemble, rule, rows=np.flatnonzero(~learns))
+    halves = Fold(train=np.flatnonzero(learns), test=np.flatnonzero(~learns))
+    ensemble.learn(sample.take(halves.train))
+    _check_independence(trained, sample, halves)
+    return Prepared(ensemble, rule, rows=halves.test)

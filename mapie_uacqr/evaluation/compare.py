@@ -159,7 +159,14 @@ def compare_methods(
         else:
             train, calibration, test = given[number % len(given)]
         task = Task(
-            X, y, groups=labels, train=train, calibration=calibration, test=test, clusters=clusters
+            X,
+            y,
+            groups=labels,
+            train=train,
+            calibration=calibration,
+            test=test,
+            clusters=clusters,
+            is_shuffled=given is None,
         )
         jobs.append((number, task, seed))
     records = run_jobs(experiment.repeat, jobs, n_jobs, verbose, "Repeats")

@@ -31,6 +31,8 @@ class Task:
     calibration: Ints
     test: Ints
     clusters: Labels | None = None
+    #: Whether we drew the split.
+    is_shuffled: bool = False
 
     def part(self, rows: Ints) -> Sample:
         """Return X, y and the clusters of some rows."""

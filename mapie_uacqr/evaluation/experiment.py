@@ -21,9 +21,11 @@ from ..ensembles.residuals.ensemble import ResidualEnsemble
 from ..ensembles.residuals.trained import PointEnsemble
 from ..ensembles.wrapping import PointModelError, Recipe
 from ..regressors.conformalized import ConformalizedQuantileRegressor
+from ..rows.neighbours import check_neighbours
 from ..scores.methods import as_rule
 from ..support.aliases import Params
 from ..tables.containers import holds_numbers
+from ..tables.sample import Sample
 from . import contenders, splits
 from .contenders import Task
 from .metrics import measure, user_measure
@@ -84,6 +86,9 @@ class Experiment:
             known = task if per_cluster else replace(task, clusters=None)
             intervals = contenders.run(regressor, known, self.alpha, per_group)
         seconds, test = time.perf_counter() - start, task.part(task.test)
+        if task.is_shuffled:
+            errors = test.y - intervals[:, :, 0].mean(axis=1)
+            check_neighbours(Sample(task.X, task.y, clusters=task.clusters), task.test, errors)
         own = {
             name: user_measure(f, test.X, test.y, intervals, self.alpha)
             for name, f in self.metrics.items()

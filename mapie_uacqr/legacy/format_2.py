@@ -142,7 +142,7 @@ def _target(state: Attributes) -> None:
 
 
 def _seen(state: Attributes) -> None:
-    state["clusters"] = None
+    state.update(clusters=None, probes=None)
 
 
 def _pipeline(state: Attributes) -> None:

@@ -12,6 +12,7 @@ from ..ensembles.models.handling import weighted_sample
 from ..ensembles.models.sampling import offsets_among
 from ..families.base import Rule
 from ..families.registry import METHODS
+from ..rows.neighbours import check_neighbours
 from ..rows.splitter import Splitter
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
@@ -19,7 +20,6 @@ from ..support.aliases import Floats, Seed, Table, YRange
 from ..support.notices import tell
 from ..support.settings import alphas_from_alpha, check_choice
 from ..tables.labelled import time_unit_of
-from ..tables.sample import Sample
 from ..tables.target import Target
 from .base import delivered, warn_unused
 from .checks import rows_to_predict
@@ -154,26 +154,29 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         sample = weighted_sample(
             self.estimator, X, y, fit_params | {"sample_weight": sample_weight}, clusters
         )
-        if y_calib is None:
-            rows = np.arange(len(y))
-            if sample.weights is not None and not rule.follows_mapie:
-                rows = np.flatnonzero(sample.weights)
-                stratify = None if stratify is None else np.asarray(stratify)[rows]
-            splitter = Splitter.of(
-                len(rows), None if sample.clusters is None else sample.clusters[rows]
-            )
-            seed = self.random_state if random_state is None else random_state
-            split = splitter.held_out(calib_size, seed, shuffle=shuffle, stratify=stratify)
-            offsets = offsets_among(self.estimator, sample).taken
-            held_out = replace(sample, weights=None, params=offsets).take(rows[split.test])
-            sample = sample.take(rows[split.train])
-        else:
+        if y_calib is not None:
             X_calib, y_calib = target.labelled(X_calib, y_calib)  # Fail before the fit.
-            held_out = Sample(X_calib, y_calib)
-        fit = self._fit_state(sample, target)
-        self._state = self._calibrate(
+            self._state = self._calibrate(self._fit_state(sample, target), X_calib, y_calib, {})
+            return self
+
+        rows = np.arange(len(y))
+        if sample.weights is not None and not rule.follows_mapie:
+            rows = np.flatnonzero(sample.weights)
+            stratify = None if stratify is None else np.asarray(stratify)[rows]
+        splitter = Splitter.of(
+            len(rows), None if sample.clusters is None else sample.clusters[rows]
+        )
+        seed = self.random_state if random_state is None else random_state
+        split = splitter.held_out(calib_size, seed, shuffle=shuffle, stratify=stratify)
+        offsets = offsets_among(self.estimator, sample).taken
+        held_out = replace(sample, weights=None, params=offsets).take(rows[split.test])
+        fit = self._fit_state(sample.take(rows[split.train]), target)
+        state = self._calibrate(
             fit, held_out.X, held_out.y, held_out.params, clusters=held_out.clusters
         )
+        if shuffle:
+            check_neighbours(sample, rows[split.test], errors=state.calibration.scored.errors)
+        self._state = state
         return self
 
     def conformalize(

@@ -13,6 +13,7 @@ from ..support.aliases import Labels
 from ..support.notices import tell
 from ..tables.fingerprints import Words, number_bits, row_keys, scramble
 from ..tables.sample import Sample
+from .copies import Probes
 
 #: Of more training rows or clusters, those with the lowest hashes are remembered.
 _MOST_REMEMBERED = 2**16
@@ -42,17 +43,18 @@ def _remembered(keys: Words) -> Words:
 
 @dataclass(frozen=True)
 class SeenRows(Stored, stored_as="SeenRows"):
-    """Hashes of the training rows with their targets, and of their clusters."""
+    """Hashes of the training rows with their targets, and of their clusters. And a few rows."""
 
     keys: Words
     n_rows: int
     clusters: Words | None = None
+    probes: Probes | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> "SeenRows":
         """Remember rows."""
         clusters = None if sample.clusters is None else _remembered(_cluster_keys(sample.clusters))
-        return cls(_remembered(_labelled_keys(sample)), sample.n_rows, clusters)
+        return cls(_remembered(_labelled_keys(sample)), sample.n_rows, clusters, Probes.of(sample))
 
     def check(self, sample: Sample) -> None:
         """Warn, in one message at most, if these rows are not new."""
@@ -61,14 +63,19 @@ class SeenRows(Stored, stored_as="SeenRows"):
                 f"About {share:.0%} of the calibration rows were training rows, so the intervals "
                 "will be too narrow. Calibrate on rows that fit has not seen."
             )
-        elif self.clusters is not None and sample.clusters is not None:
-            keys = _cluster_keys(sample.clusters)
-            if shared := np.count_nonzero(np.isin(keys, self.clusters)):
-                tell(
-                    f"{shared} of the {len(keys)} calibration clusters had training rows too, so "
-                    "the intervals will be too narrow for new clusters. Split by cluster, as "
-                    "GroupShuffleSplit does, and give different clusters different labels."
-                )
+        elif share := self._share_of_known_clusters(sample):
+            tell(
+                f"About {share:.1%} of the calibration clusters had training rows too, so the "
+                "intervals will be too narrow for new clusters. Split by cluster, as "
+                "GroupShuffleSplit does, and give different clusters different labels."
+            )
+        elif self.probes is not None:
+            self.probes.check(sample)
+
+    def _share_of_known_clusters(self, sample: Sample) -> float:
+        if self.clusters is None or sample.clusters is None:
+            return 0.0
+        return float(np.isin(_cluster_keys(sample.clusters), self.clusters).mean())
 
     def _share_repeated(self, sample: Sample) -> float:
         """Return the share of these rows that were training rows, or zero if chance explains it.

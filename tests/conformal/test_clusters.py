@@ -204,7 +204,7 @@ def test_too_few_clusters_are_counted_as_clusters():
 
 
 def test_what_is_told_or_refused():
-    with pytest.warns(UACQRWarning, match="10 of the 400 calibration clusters had training rows"):
+    with pytest.warns(UACQRWarning, match="2.5% of the calibration clusters had training rows"):
         model = split(forest(), calib=CALIB._replace(clusters=CALIB.clusters - 9910.0))
     with pytest.raises(ValueError, match="update cannot be combined with clusters"):
         model.update(NEW.X, NEW.y)

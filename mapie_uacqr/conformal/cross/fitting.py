@@ -15,8 +15,10 @@ from ...ensembles.models.outputs import predict_column
 from ...ensembles.models.sampling import fit_on_rows
 from ...ensembles.wrapping import Recipe
 from ...estimates.ends import Ends
-from ...estimates.requests import mean_of
+from ...estimates.requests import Estimates, mean_of
 from ...families.base import Rule
+from ...rows.copies import check_copies
+from ...rows.neighbours import check_neighbours
 from ...rows.splitter import Fold, Splitter
 from ...support.aliases import Floats, Ints, Params
 from ...support.jobs import map_chunks, run_jobs
@@ -30,6 +32,9 @@ from ..needs import listed_quantiles
 from .calibration import FoldCalibration, OutOfBagCalibration
 from .folds import teams_of
 from .points import Points
+
+#: Folds count as shuffled if they part this share of the neighbouring rows.
+_SHUFFLED = 0.4
 
 
 class _Models(NamedTuple):
@@ -48,11 +53,26 @@ class _HeldOut:
     quantiles: Floats
 
 
+@dataclass(frozen=True)
+class _OutOfBagRows:
+    lower_scores: Floats
+    upper_scores: Floats
+    errors: Floats
+
+
+def _middle(estimates: Estimates) -> Floats:
+    """Return the mean of the estimated quantiles, each by the baseline or the median member."""
+    medians = [members.smallest(1 + members.size // 2) for members in estimates.members.values()]
+    return np.mean([*estimates.baseline.values(), *medians], axis=0)
+
+
 class _FittedFold(NamedTuple):
     models: _Models
     held_out: _HeldOut
     #: The pinball loss at each of `listed_quantiles`.
     losses: Floats
+    #: The held-out rows' targets, less their points.
+    errors: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +144,7 @@ class CrossFit:
         held_out = self._held_out([fit.model.fitted], fold.test)
         errors = self.sample.y[fold.test, None] - np.column_stack([held_out.quantiles, points])
         losses = errors * (np.array(listed_quantiles(self.alphas)) - (errors < 0))
-        return _FittedFold(fit.model, held_out, losses.mean(axis=0))
+        return _FittedFold(fit.model, held_out, losses.mean(axis=0), errors[:, -1])
 
     def _scored(self, scores: Ends[Floats], rows: Ints) -> ScoredRows:
         groups, codes = Groups.of(None, len(rows))
@@ -138,10 +158,25 @@ class CrossFit:
             clusters=Splitter.of(len(rows), clusters).units,
         )
 
+    def _check_independence(self, folds: list[Fold], results: list[_FittedFold]) -> None:
+        numbers, errors = np.full(self.sample.n_rows, -1), np.zeros(self.sample.n_rows)
+        for number, (fold, result) in enumerate(zip(folds, results, strict=True)):
+            numbers[fold.test], errors[fold.test] = number, result.errors
+        rows = np.flatnonzero(numbers >= 0)
+        if np.count_nonzero(np.diff(numbers[rows])) > _SHUFFLED * len(rows):
+            check_neighbours(self.sample, rows, errors[rows])
+        check_copies(self.sample, folds[0] if len(folds[0].test) > 1 else self._any_fold())
+
+    def _any_fold(self) -> Fold:
+        splitter = Splitter.of(self.sample.n_rows, self.sample.clusters)
+        train, test = splitter.parts([0.75, 0.25], seed=0)
+        return Fold(train, test)
+
     def by_folds(self, folds: list[Fold], verbose: int) -> FoldCalibration:
         """Fit a model for each fold, and for "base" one more on all rows."""
         jobs = [(fold,) for fold in folds]
         results = run_jobs(self._fit_fold, jobs, self.n_jobs, verbose, "Folds")
+        self._check_independence(folds, results)
         by_fold = [result.models.fitted for result in results]
         centrals = [central for result in results for central in result.models.centrals]
         losses = np.array([result.losses for result in results])
@@ -182,15 +217,24 @@ class CrossFit:
         fitted = whole.fitted
         bags = OutOfBag.of(fitted.ensemble, batch.n_rows)
 
-        def scores_of(part: slice) -> Ends[Floats]:
+        def scores_of(part: slice) -> _OutOfBagRows:
             estimates = bags.own(fitted.ensemble, batch, part, fitted.request)
-            return fitted.scores_of(estimates, self.sample.y[bags.rows[part]])
+            y = self.sample.y[bags.rows[part]]
+            scores, errors = (
+                fitted.scores_of(estimates, y),
+                estimates.on_scale(y) - _middle(estimates),
+            )
+            return _OutOfBagRows(scores.lower, scores.upper, errors)
 
+        scores = fitted.empty_scores(len(bags.rows))
+        empty = _OutOfBagRows(scores.lower, scores.upper, np.empty(len(bags.rows)))
         chunks = fitted.chunks(batch, fitted.request)._replace(n_rows=len(bags.rows))
-        scores = map_chunks(scores_of, chunks, out=fitted.empty_scores(len(bags.rows)))
+        found = map_chunks(scores_of, chunks, out=empty)
+        check_neighbours(self.sample, bags.rows, found.errors)
+        check_copies(self.sample, self._any_fold())
         return OutOfBagCalibration(
             fitted=fitted,
-            scored=self._scored(scores, bags.rows),
+            scored=self._scored(Ends(found.lower_scores, found.upper_scores), bags.rows),
             params=self._later_params,
             mode=self.mode,
             points=Points(whole.centrals),
