@@ -24,8 +24,8 @@ from ..ensembles.base import QuantileView, position_of
 from ..ensembles.features.table import reading_any_table
 from ..ensembles.forests.ensemble import QuantileForestEnsemble
 from ..ensembles.interface import Ensemble
+from ..ensembles.models.offsets import offsets_among
 from ..ensembles.models.quantiles import kind_of
-from ..ensembles.models.sampling import offsets_among
 from ..ensembles.models.wrappers import core_of
 from ..ensembles.refits.per_quantile import ModelGrid, PerQuantileModels
 from ..ensembles.wrapping import Recipe
@@ -33,12 +33,11 @@ from ..families.base import Rule
 from ..storage.format import Named, StoredEstimator
 from ..support.aliases import Floats, Params, Seed, Table
 from ..support.jobs import draw_seeds
-from ..support.notices import tell
-from ..tables.batch import Batch
+from ..support.notices import keeping_notices, tell
 from ..tables.containers import as_table
 from ..tables.labelled import labelled
 from ..tables.sample import Sample
-from .checks import Caller
+from .checks import Caller, rows_to_predict
 from .state import BaseState, CrossState, SplitState
 
 _R = TypeVar("_R", bound="BaseRegressor")
@@ -125,8 +124,8 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         """Return the state, or raise `_out_of_order` unless the regressor is calibrated."""
 
     @abstractmethod
-    def _default_intervals(self, X: Table, groups: Any) -> Floats:
-        """Predict intervals with every option at its default."""
+    def _default_intervals(self, X: Table, **options: Any) -> Floats:
+        """Predict intervals, with what belongs to the rows and otherwise the defaults."""
 
     def _recipe(
         self, X: Table, n_jobs: int | None, verbose: int, *, bagged: bool = False
@@ -154,7 +153,8 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         if offsets.lost:
             tell(
                 f"The model's predict takes no {' or '.join(offsets.lost)}, so its predictions "
-                "lack that offset. Subtract the offset from y instead, and add it to the intervals."
+                "lack that offset. Take it out of y instead, and put it back into the intervals: "
+                "divide by an exposure or under a log link, and otherwise subtract."
             )
         return offsets.taken
 
@@ -237,7 +237,9 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         """The number of calibration rows."""
         return sum(self._calibrated("n_calib_samples").calibration.scored.groups.sizes)
 
-    def score(self, X: Table, y: ArrayLike, *, groups: Any = None) -> float:
+    def score(
+        self, X: Table, y: ArrayLike, *, groups: Any = None, predict_params: Params | None = None
+    ) -> float:
         """Measure the intervals on labelled rows, for searches such as `GridSearchCV`.
 
         Returns
@@ -249,11 +251,13 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         alphas = state.calibration.fitted.alphas
         X, y = labelled(X, y, state.target.time_unit)
         with bounds_must_be_finite():
-            intervals = self._default_intervals(X, groups)
+            intervals = self._default_intervals(X, groups=groups, predict_params=predict_params)
         scores = [interval_score(y, intervals[..., [j]], alpha) for j, alpha in enumerate(alphas)]
         return -float(np.mean(scores))
 
-    def decompose_width(self, X: Table, *, groups: Any = None) -> WidthParts:
+    def decompose_width(
+        self, X: Table, *, groups: Any = None, predict_params: Params | None = None
+    ) -> WidthParts:
         """Split each interval's width into noise and model uncertainty.
 
         The noise is the mean width of the members' own intervals (the baseline's, if there
@@ -267,9 +271,11 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         state = self._calibrated("decompose_width")
         X = as_table(X)
         with bounds_must_be_finite():
-            intervals = self._default_intervals(X, groups)
+            intervals = self._default_intervals(X, groups=groups, predict_params=predict_params)
         width = intervals[:, 1] - intervals[:, 0]
-        noise = np.minimum(state.calibration.noise(Batch(X, state.calibration.params)), width)
+        with keeping_notices():  # The intervals have told them.
+            batch = rows_to_predict(state, self._caller(), X, predict_params)
+        noise = np.minimum(state.calibration.noise(batch), width)
         return WidthParts(noise, width - noise)
 
 

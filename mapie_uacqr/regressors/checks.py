@@ -1,6 +1,7 @@
 """The checks that the rows of every public call pass, before anything is computed from them."""
 
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from ..scores.base import IntervalScore
 from ..support.aliases import Floats, Params, Table
 from ..support.notices import tell
 from ..tables.batch import Batch
-from ..tables.labelled import per_row
+from ..tables.labelled import check_length, per_row
 from ..tables.sample import Sample
 from .state import CrossState, FitState, SplitState
 
@@ -67,24 +68,37 @@ def _check_unseen(state: FitState, sample: Sample) -> None:
         state.ensemble.seen_rows.check(sample)
 
 
+def _with_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) -> Params:
+    """Give each parameter that had a value for each calibration row one for each of these."""
+    params = dict(params)
+    for name in offsets:
+        if np.isscalar(value := params.get(name)):
+            params[name] = np.full(n_rows, value)
+        elif value is not None:
+            check_length(name, np.shape(value)[0], n_rows)
+    if names := sorted(set(per_row(params, n_rows)) ^ set(offsets)):
+        tell(
+            f"Only one of calibration and this prediction has a {' and '.join(names)} for each "
+            "row, so coverage is void. Pass it to both, in predict_params."
+        )
+    return params
+
+
 def rows_to_predict(
-    state: SplitState | CrossState, caller: Caller, X: Table, params: Params | None = None
+    state: SplitState | CrossState, caller: Caller, X: Table, params: Params | None
 ) -> Batch:
     """Check the settings, the columns and the per-row parameters against the calibration's."""
     _check_settings(state.settings, caller)
-    batch = state.columns.checked(X, caller.name, state.calibration.params | (params or {}))
-    if names := sorted(set(per_row(params or {}, batch.n_rows)) ^ set(state.offsets)):
-        tell(
-            f"Only one of calibration and this prediction has a {' and '.join(names)} for each "
-            "row, so coverage is void. Pass it to both, as MapieQuantileRegressor's fit and "
-            "predict allow, or subtract it from y."
-        )
-    return batch
+    batch = state.columns.checked(X, caller.name)
+    own = _with_offsets(params or {}, state.offsets, batch.n_rows)
+    return replace(batch, params=state.calibration.params | own)
 
 
-def rows_to_update(state: SplitState, caller: Caller, X: Table, y: Floats) -> Batch:
+def rows_to_update(
+    state: SplitState, caller: Caller, X: Table, y: Floats, params: Params | None
+) -> Batch:
     """Check rows that are predicted first, and then join the calibration rows."""
-    batch = rows_to_predict(state, caller, X)
+    batch = rows_to_predict(state, caller, X, params)
     _check_unseen(state, Sample(X, y))
     return batch
 
@@ -103,6 +117,6 @@ def rows_to_calibrate(state: FitState, caller: Caller, sample: Sample) -> Batch:
     if lacking := [name for name in state.fit_offsets if name not in given]:
         tell(
             f"The model was fitted with a {' and '.join(lacking)} for each row, and the "
-            "calibration rows have none. Pass theirs to conformalize, or subtract it from y."
+            "calibration rows have none. Pass theirs to conformalize, in predict_params."
         )
     return batch

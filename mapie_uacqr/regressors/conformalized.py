@@ -152,7 +152,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         ----------
         X_conformalize, y_conformalize : the calibration rows.
         predict_params : dict, default=None
-            Passed to the estimator's `predict`, here and in every later prediction.
+            Passed to the estimator's `predict`, here and in every later prediction. One with a
+            value for each row, such as an exposure, is for these rows: pass the new rows' later.
         groups : array-like of shape (n_samples,), default=None
             Labels. Each group is calibrated alone, and gets the guarantee for itself.
         likelihood_ratio : array-like of shape (n_samples,), default=None
@@ -185,6 +186,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         *,
         groups: ArrayLike | None = None,
         likelihood_ratio: ArrayLike | None = None,
+        predict_params: Params | None = None,
     ) -> tuple[Floats, Floats]:
         """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
 
@@ -202,6 +204,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             Each row's label, if `conformalize` had groups.
         likelihood_ratio : array-like of shape (n_samples,), default=None
             Each row's ratio, if `conformalize` had ratios.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
@@ -216,12 +220,12 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
                 "symmetric_correction": symmetric_correction,
             }
             method = ConformalizedQuantileRegressor.predict_interval
-            return by_partition(method, self, X, columns, options)
+            return by_partition(method, self, X, columns, options, predict_params)
         state = self._calibrated("predict_interval")
         if symmetric_correction is None:
             symmetric_correction = not state.calibration.fitted.rule.follows_mapie
         found = state.calibration.predict(
-            rows_to_predict(state, self._caller(), X),
+            rows_to_predict(state, self._caller(), X, predict_params),
             groups=groups,
             ratios=likelihood_ratio,
             per_side=not symmetric_correction,
@@ -229,19 +233,23 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         )
         return delivered(state, found)
 
-    def predict(self, X: Table) -> Floats:
+    def predict(self, X: Table, *, predict_params: Params | None = None) -> Floats:
         """Predict points. For a Dask DataFrame, they are a lazy Dask array.
+
+        `predict_params` are as in `predict_interval`.
 
         Returns
         -------
         y_pred : ndarray of shape (n_samples,)
         """
         if is_lazy(X):
-            return by_partition(ConformalizedQuantileRegressor.predict, self, X, {}, options={})
+            return by_partition(
+                ConformalizedQuantileRegressor.predict, self, X, {}, {}, predict_params
+            )
         state = self._calibrated("predict")
-        batch = rows_to_predict(state, self._caller(), X)
+        batch = rows_to_predict(state, self._caller(), X, predict_params)
         return state.target.possible_points(state.calibration.fitted.points(batch))
 
-    def _default_intervals(self, X: Table, groups: Any) -> Floats:
-        _, intervals = self.predict_interval(X, groups=groups)
+    def _default_intervals(self, X: Table, **options: Any) -> Floats:
+        _, intervals = self.predict_interval(X, **options)
         return intervals

@@ -255,6 +255,7 @@ class CrossConformalizedQuantileRegressor(
         allow_infinite_bounds: bool = False,
         *,
         symmetric_correction: bool | None = None,
+        predict_params: Params | None = None,
     ) -> tuple[Floats, Floats]:
         """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
 
@@ -271,6 +272,8 @@ class CrossConformalizedQuantileRegressor(
         symmetric_correction : bool, default=None
             False calibrates each end alone, for half the misses. None is True, unless the
             score is MAPIE's `QuantileRegressionScore`.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
@@ -285,20 +288,26 @@ class CrossConformalizedQuantileRegressor(
                 "symmetric_correction": symmetric_correction,
             }
             method = CrossConformalizedQuantileRegressor.predict_interval
-            return by_partition(method, self, X, {}, options)
+            return by_partition(method, self, X, {}, options, predict_params)
         state = self._calibrated("predict_interval")
         if symmetric_correction is None:
             symmetric_correction = state.symmetric
         found = state.calibration.predict(
-            rows_to_predict(state, self._caller(), X),
+            rows_to_predict(state, self._caller(), X, predict_params),
             aggregate_point_predictions,
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
         return delivered(state, found)
 
-    def predict(self, X: Table, aggregate_point_predictions: str | None = "auto") -> Floats:
-        """Predict points, combined as in `predict_interval`.
+    def predict(
+        self,
+        X: Table,
+        aggregate_point_predictions: str | None = "auto",
+        *,
+        predict_params: Params | None = None,
+    ) -> Floats:
+        """Predict points, with the arguments of `predict_interval`.
 
         Returns
         -------
@@ -306,9 +315,11 @@ class CrossConformalizedQuantileRegressor(
         """
         if is_lazy(X):
             options = {"aggregate_point_predictions": aggregate_point_predictions}
-            return by_partition(CrossConformalizedQuantileRegressor.predict, self, X, {}, options)
+            return by_partition(
+                CrossConformalizedQuantileRegressor.predict, self, X, {}, options, predict_params
+            )
         state = self._calibrated("predict")
-        batch = rows_to_predict(state, self._caller(), X)
+        batch = rows_to_predict(state, self._caller(), X, predict_params)
         points = state.calibration.predict_points(batch, aggregate_point_predictions)
         return state.target.possible_points(points)
 
@@ -322,8 +333,8 @@ class CrossConformalizedQuantileRegressor(
         self._state = None
         return self
 
-    def _default_intervals(self, X: Table, groups: Any) -> Floats:
-        if groups is not None:
+    def _default_intervals(self, X: Table, **options: Any) -> Floats:
+        if options.pop("groups") is not None:
             raise ValueError("Coverage per group needs ConformalizedQuantileRegressor.")
-        _, intervals = self.predict_interval(X)
+        _, intervals = self.predict_interval(X, **options)
         return intervals

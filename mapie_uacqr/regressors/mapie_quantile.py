@@ -9,22 +9,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..ensembles.models.handling import weighted_sample
-from ..ensembles.models.sampling import offsets_among
+from ..ensembles.models.offsets import offsets_among
 from ..families.base import Rule
 from ..families.registry import METHODS
 from ..rows.neighbours import check_neighbours
 from ..rows.splitter import Splitter
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
-from ..support.aliases import Floats, Seed, Table, YRange
+from ..support.aliases import Floats, Params, Seed, Table, YRange
 from ..support.notices import tell
 from ..support.settings import alphas_from_alpha, check_choice
-from ..tables.labelled import time_unit_of
+from ..tables.containers import as_table
+from ..tables.labelled import for_all_rows, per_row, time_unit_of
 from ..tables.target import Target
 from .base import delivered, warn_unused
 from .checks import rows_to_predict
 from .partitions import by_partition, is_lazy
 from .split_base import SplitRegressor
+
+
+def _unpacked(keywords: Params) -> Params:
+    """Take the parameters of `predict` as keywords, or in one dict as the other calls do."""
+    keywords = dict(keywords)
+    return (keywords.pop("predict_params", None) or {}) | keywords
 
 
 class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor"):
@@ -132,6 +139,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             and our bags keep them whole, and the guarantee is for a row of a new cluster.
         **fit_params
             Passed to the estimator's `fit`. An offset such as `base_margin` follows its rows.
+            With `cv="prefit"`, those with a value for each row go to its `predict`.
 
         Returns
         -------
@@ -144,9 +152,11 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
                 "pass them as clusters. For coverage per group, pass groups to conformalize."
             )
         if self._is_prefit:
-            unused = {"X_calib": X_calib, "sample_weight": sample_weight, **fit_params}
+            params, n_rows = _unpacked(fit_params), as_table(X).shape[0]
+            unused = {"X_calib": X_calib, "sample_weight": sample_weight}
+            unused |= for_all_rows(params, n_rows)
             warn_unused(**{f"{name} with cv='prefit'": value for name, value in unused.items()})
-            return self.conformalize(X, y, clusters=clusters)
+            return self.conformalize(X, y, clusters=clusters, **per_row(params, n_rows))
         if (X_calib is None) != (y_calib is None):
             raise ValueError("Pass both X_calib and y_calib, or neither to have X and y split.")
         target = Target.of(self.y_range, time_unit_of(y))
@@ -205,7 +215,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             self._fit_to_calibrate(),
             X,
             y,
-            kwargs,
+            _unpacked(kwargs),
             groups=groups,
             likelihood_ratio=likelihood_ratio,
             clusters=clusters,
@@ -249,11 +259,12 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         y_pis : ndarray of shape (n_samples, 2, n_levels)
         """
         warn_unused(ensemble=ensemble, optimize_beta=optimize_beta, **{"alpha in predict": alpha})
+        predict_params = _unpacked(predict_params)
         if is_lazy(X):
             columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
             options = {"allow_infinite_bounds": allow_infinite_bounds, "symmetry": symmetry}
             method = MapieQuantileRegressor.predict
-            return by_partition(method, self, X, columns, options | predict_params)
+            return by_partition(method, self, X, columns, options, predict_params)
         state = self._calibrated("predict")
         found = state.calibration.predict(
             rows_to_predict(state, self._caller(), X, predict_params),
@@ -264,6 +275,6 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         )
         return delivered(state, found)
 
-    def _default_intervals(self, X: Table, groups: Any) -> Floats:
-        _, intervals = self.predict(X, groups=groups)
+    def _default_intervals(self, X: Table, **options: Any) -> Floats:
+        _, intervals = self.predict(X, **options)
         return intervals

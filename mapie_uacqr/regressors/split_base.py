@@ -167,6 +167,7 @@ class SplitRegressor(BaseRegressor):
         groups: ArrayLike | None = None,
         likelihood_ratio: ArrayLike | None = None,
         allow_infinite_bounds: bool = False,
+        predict_params: Params | None = None,
     ) -> Floats:
         """Predict calibrated quantiles, which never cross.
 
@@ -182,6 +183,8 @@ class SplitRegressor(BaseRegressor):
             Each row's label and ratio, if `conformalize` had them.
         allow_infinite_bounds : bool, default=False
             Return infinite quantiles instead of raising when calibration rows are too few.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
@@ -191,11 +194,13 @@ class SplitRegressor(BaseRegressor):
         if is_lazy(X):
             columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
             options = {"quantiles": wanted, "allow_infinite_bounds": allow_infinite_bounds}
-            return by_partition(SplitRegressor.predict_quantiles, self, X, columns, options)
+            return by_partition(
+                SplitRegressor.predict_quantiles, self, X, columns, options, predict_params
+            )
         state = self._calibrated("predict_quantiles")
         found = predict_quantiles(
             state.calibration,
-            rows_to_predict(state, self._caller(), X),
+            rows_to_predict(state, self._caller(), X, predict_params),
             wanted,
             groups=groups,
             ratios=likelihood_ratio,
@@ -210,6 +215,7 @@ class SplitRegressor(BaseRegressor):
         *,
         groups: ArrayLike | None = None,
         likelihood_ratio: ArrayLike | None = None,
+        predict_params: Params | None = None,
     ) -> Floats:
         """Predict the calibrated chance that the target is at most `y`.
 
@@ -221,6 +227,8 @@ class SplitRegressor(BaseRegressor):
         y : float, or array-like of shape (n_samples,)
         groups, likelihood_ratio : array-like of shape (n_samples,), default=None
             Each row's label and ratio, if `conformalize` had them.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
@@ -228,9 +236,9 @@ class SplitRegressor(BaseRegressor):
         """
         if is_lazy(X):
             columns = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
-            return by_partition(SplitRegressor.predict_cdf, self, X, columns, options={})
+            return by_partition(SplitRegressor.predict_cdf, self, X, columns, {}, predict_params)
         state = self._calibrated("predict_cdf")
-        batch, target = rows_to_predict(state, self._caller(), X), state.target
+        batch, target = rows_to_predict(state, self._caller(), X, predict_params), state.target
         y = target.thresholds(y, batch.n_rows)
         chances = predict_cdf(state.calibration, batch, y, groups=groups, ratios=likelihood_ratio)
         return np.where(y >= target.highest, 1.0, np.where(y < target.lowest, 0.0, chances))
@@ -243,6 +251,7 @@ class SplitRegressor(BaseRegressor):
         groups: ArrayLike | None = None,
         window: int | None = None,
         gamma: float | None = None,
+        predict_params: Params | None = None,
     ) -> _S:
         """Follow a drift with new labelled rows, without a new fit.
 
@@ -260,6 +269,8 @@ class SplitRegressor(BaseRegressor):
             How many of the latest scores to keep. None is 500, or 50 / alpha if that is more.
         gamma : float, default=None
             The step for each row. None is alpha / 20. With 0, only the window slides.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
@@ -268,7 +279,7 @@ class SplitRegressor(BaseRegressor):
         with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
             state = self._calibrated("update")
             X, y = state.target.labelled(X, y)
-            batch = rows_to_update(state, self._caller(), X, y)
+            batch = rows_to_update(state, self._caller(), X, y, predict_params)
             target = state.target.after(y)
             calibration = state.calibration.updated(
                 batch, y, steps=target.steps, groups=groups, window=window, gamma=gamma

@@ -10,13 +10,18 @@ from ...support.libraries import comes_from
 from ...tables.columns import Columns
 from ...tables.containers import as_floats, as_table
 from .handling import for_skorch
+from .offsets import predict_with_raw_offset, raw_offset_of
 from .wrappers import core_of, layers
 
 
 def predict_columns(model: Any, X: Table, params: Params) -> Floats:
     """Return shape (n_rows, n_outputs). Of a tuple, such as a mean and a variance, the first."""
-    native = comes_from(model, "xgboost", "Booster")  # Its `predict` takes only a DMatrix.
-    values = (model.inplace_predict if native else model.predict)(for_skorch(model, X), **params)
+    if params and (offset := raw_offset_of(model)) and offset.name in params:
+        values = predict_with_raw_offset(model, X, params, offset)
+    elif comes_from(model, "xgboost", "Booster"):  # Its `predict` takes only a DMatrix.
+        values = model.inplace_predict(X, **params)
+    else:
+        values = model.predict(for_skorch(model, X), **params)
     values = as_floats(values[0] if isinstance(values, tuple) else values)
     if values.shape[:1] != (X.shape[0],) or values.ndim > 2:
         raise ValueError(

@@ -1,22 +1,16 @@
 """Fit on a fold or a resample, without breaking a model that fits on the whole table."""
 
-import inspect
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...support.aliases import Floats, Ints, Params
-from ...tables.labelled import per_row
+from ...support.aliases import Floats, Ints
 from ...tables.sample import Sample
-from ..interface import Ensemble
 from .wrappers import core_of, is_search, layers
 
 _REFUSALS = (ValueError, KeyError, TypeError, IndexError)
-#: Fit parameters that are part of each row's prediction.
-_OFFSETS = {"base_margin", "init_score", "baseline", "offset", "exposure"}
 
 
 class HeldOutFit(NamedTuple):
@@ -70,27 +64,3 @@ def holds_rows_out(estimator: Any, n_rows: int) -> bool:
         return True
     stops = params.get("early_stopping", params.get("n_iter_no_change"))
     return n_rows > 10_000 if stops == "auto" else bool(stops and "validation_fraction" in params)
-
-
-class Offsets(NamedTuple):
-    """The fit parameters with a value for each row, by the model's own names."""
-
-    #: Those that its `predict` takes too.
-    taken: Params
-    #: The offsets that its `predict` lacks.
-    lost: list[str]
-
-
-def offsets_among(estimator: Any, sample: Sample) -> Offsets:
-    """Sort out the parameters of a fit that belong to each row's prediction."""
-    given = {
-        name.rpartition("__")[2]: v for name, v in per_row(sample.params, sample.n_rows).items()
-    }
-    while isinstance(inner := core_of(estimator), Ensemble) and inner.estimator is not None:
-        estimator = inner.estimator  # One of our ensembles hands its parameters on.
-    takes: Collection[str] = ()
-    if given and not any(map(is_search, layers(estimator))):
-        with suppress(AttributeError, TypeError, ValueError):
-            takes = inspect.signature(core_of(estimator).predict).parameters
-    taken = {name: value for name, value in given.items() if name in takes}
-    return Offsets(taken, lost=sorted(_OFFSETS & set(given) - set(taken)))

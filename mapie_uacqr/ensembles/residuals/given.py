@@ -15,9 +15,10 @@ from ...tables.sample import Sample
 from ..features.targets import Scaling
 from ..models.copies import set_seed, unfitted_copy
 from ..models.handling import fit_model
+from ..models.offsets import offsets_among
 from ..models.outputs import predict_column
 from ..models.quantiles import declared_quantiles
-from ..models.sampling import HeldOutFit, fit_on_rows, offsets_among
+from ..models.sampling import HeldOutFit, fit_on_rows
 from ..models.wrappers import final_step, is_network, replace_final_step
 from .folds import CrossFitted, FoldPlan
 

@@ -8,6 +8,7 @@ import pytest
 import sklearn
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, StandardScaler
 from xgboost import XGBRegressor
@@ -151,10 +152,9 @@ def test_an_offset_follows_its_rows_through_splits_folds_and_chunks(method, monk
 
 
 def test_an_offset_that_prediction_cannot_honour_is_told():
-    with pytest.warns(UACQRWarning, match="takes no init_score"):
-        MapieQuantileRegressor(lightgbm(objective="quantile")).fit(
-            DATA.X, DATA.y, init_score=DATA.X[:, 0]
-        )
+    search = GridSearchCV(lightgbm(objective="quantile"), {"num_leaves": [2]}, cv=2)
+    with pytest.warns(UACQRWarning, match="takes no init_score.*divide.*otherwise subtract"):
+        MapieQuantileRegressor(search).fit(DATA.X, DATA.y, init_score=DATA.X[:, 0])
     model = ConformalizedQuantileRegressor(XGBRegressor(n_estimators=3), method="cqr")
     with pytest.warns(UACQRWarning, match="base_margin.*calibration rows have none"):
         model.fit(DATA.X, DATA.y, {"base_margin": DATA.X[:, 0]}).conformalize(*DATA[2:4])
