@@ -136,3 +136,12 @@ def split_rows(table: Rows, seed: int, most_rows: int = MOST_ROWS) -> list[Rows]
     """Draw rows, and cut them 40/40/20 for training, calibration and test."""
     rows = np.random.default_rng(seed).permutation(len(table.y))[:most_rows]
     return [table.take(rows[part]) for part in paper_split(len(rows))]
+
+
+def split_clusters(table: Rows, seed: int, most_rows: int = MOST_ROWS) -> list[Rows]:
+    """Draw rows, and cut them about 40/40/20 into whole clusters."""
+    rng = np.random.default_rng(seed)
+    rows = rng.permutation(len(table.y))[:most_rows]
+    places = rng.permutation(table.clusters.max() + 1)[table.clusters[rows]]
+    parts = np.digitize(places, np.quantile(places, [0.4, 0.8], method="lower"))
+    return [table.take(np.sort(rows[parts == part])) for part in range(3)]

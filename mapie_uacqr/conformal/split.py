@@ -21,6 +21,8 @@ from ..tables.labelled import for_all_rows
 from ..targets.steps import Steps
 from .base import Calibration, Prediction
 from .fitted_rule import FittedRule
+from .totals.calibration import TotalsCalibration
+from .totals.shapes import ErrorPattern
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     draws: Draws | None
     #: How targets that tie stand in a row's distribution.
     steps: Steps
+    #: None without clusters.
+    totals: TotalsCalibration | None = None
 
     @property
     def least_cutoffs(self) -> Floats:
@@ -86,6 +90,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         groups: Any = None,
         ratios: Floats | None = None,
         clusters: Labels | None = None,
+        pattern: ErrorPattern | None = None,
         draws: Draws | None = None,
     ) -> "SplitCalibration":
         """Calibrate, each group alone if there are groups."""
@@ -100,12 +105,16 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
                 check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
         steps = steps or Steps()
         scored = _scored(fitted, batch, y, steps=steps, groups=known, codes=codes)
+        splitter, totals = Splitter.of(len(y), clusters), None
+        if clusters is not None:
+            totals = TotalsCalibration.of(fitted, batch, y, splitter, pattern)
         return cls(
             fitted=fitted,
-            scored=replace(scored, ratios=ratios, clusters=Splitter.of(len(y), clusters).units),
+            scored=replace(scored, ratios=ratios, clusters=splitter.units),
             params=for_all_rows(batch.params, len(y)),
             draws=draws,
             steps=steps,
+            totals=totals,
         )
 
     def updated(

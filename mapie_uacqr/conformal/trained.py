@@ -21,6 +21,7 @@ from ..support.notices import tell
 from ..tables.batch import Batch
 from ..tables.sample import Sample
 from .needs import listed_quantiles, request_of
+from .totals.shapes import ErrorPattern
 
 #: From fewer rows, a forest learns more noise than shape.
 _FEWEST_TO_LEARN = 50
@@ -35,6 +36,7 @@ class Prepared(NamedTuple):
     rule: Rule
     #: The rows that are left for the cutoff. None is all of them.
     rows: Ints | None = None
+    pattern: ErrorPattern | None = None
 
 
 def _serves(trained: Ensemble, request: Request) -> bool:
@@ -107,6 +109,8 @@ def prepare_trained(
         trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed
     )
     halves = Fold(train=np.flatnonzero(learns), test=np.flatnonzero(~learns))
-    ensemble.learn(sample.take(halves.train))
+    learned = ensemble.learn(sample.take(halves.train))
     _check_independence(trained, sample, halves)
-    return Prepared(ensemble, rule, rows=halves.test)
+    return Prepared(
+        ensemble, rule, rows=halves.test, pattern=ErrorPattern.out_of_bag(ensemble, learned)
+    )

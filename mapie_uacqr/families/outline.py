@@ -1,6 +1,7 @@
 """One score for a row's whole distribution: where y stands among its estimated quantiles."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -46,17 +47,39 @@ class OutlineSide:
             return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
 
 
-def outline_side(estimates: Estimates, least_slope: float) -> Side:
-    """Build the score from the outline, or else from the quantiles at hand and the point."""
+class Outline(NamedTuple):
+    """Some quantiles of each row, on the model's scale."""
+
+    #: Shape (n_rows, n_knots), ascending.
+    knots: Floats
+    #: Each knot's quantile, as a normal deviation.
+    marks: Floats
+
+    def at(self, deviations: Floats) -> Floats:
+        """Run straight between the knots, and on past them: shape (n_rows, n_deviations)."""
+        if len(self.marks) == 1:
+            return np.repeat(self.knots, len(deviations), axis=1)
+        right = np.clip(self.marks.searchsorted(deviations), 1, len(self.marks) - 1)
+        shares = (deviations - self.marks[right - 1]) / np.diff(self.marks)[right - 1]
+        return (1 - shares) * self.knots[:, right - 1] + shares * self.knots[:, right]
+
+
+def outline_of(estimates: Estimates) -> Outline:
+    """Take the outline, or else the quantiles at hand and the point."""
     known = dict(estimates.outline)
     if not known:
         known = {q: estimates.typical(q) for q in (*estimates.baseline, *estimates.members)}
         if estimates.point is not None:
             known.setdefault(0.5, estimates.on_scale(estimates.point))
-    marks = special.ndtri(sorted(known))
     knots = np.sort(np.column_stack(list(known.values())), axis=1)
-    slope = np.ptp(knots, axis=1) / (np.ptp(marks) or 1.0)
-    side = OutlineSide(knots, marks, np.maximum(slope, least_slope))
+    return Outline(knots, marks=special.ndtri(sorted(known)))
+
+
+def outline_side(estimates: Estimates, least_slope: float) -> Side:
+    """Build the score of a place in each row's outline."""
+    outline = outline_of(estimates)
+    slope = np.ptp(outline.knots, axis=1) / (np.ptp(outline.marks) or 1.0)
+    side = OutlineSide(outline.knots, outline.marks, np.maximum(slope, least_slope))
     return side if estimates.link is None else LinkedSide(side, estimates.link)
 
 

@@ -23,7 +23,7 @@ from ..ensembles.residuals.noise import Noise
 from ..ensembles.residuals.trained import TrainedEnsemble
 from ..ensembles.transformed import TransformedEnsemble
 from ..estimates.ends import Ends
-from ..regressors.split_base import SplitRegressor
+from ..regressors.split_service import SplitRegressor
 from ..regressors.state import CrossState, FitState, SplitState
 from ..rows.seen import SeenRows
 from ..support.aliases import Floats
@@ -70,7 +70,7 @@ def _split(state: Attributes) -> None:
     rows = {name: state.pop(name) for name in ("standings", "groups", "codes", "ratios")}
     if rows["standings"] is not None:
         rows["standings"] = Ends(rows["standings"], rows["standings"])
-    state["steps"] = Steps()
+    state.update(steps=Steps(), totals=None)
     rows["alphas"] = state["fitted"].alphas
     rows["scores"] = _scores_by_end(state.pop("scores"))
     rows["shifts"] = _shifts_by_group(state.pop("shifts"))

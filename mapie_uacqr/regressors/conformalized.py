@@ -16,8 +16,8 @@ from ..tables.labelled import time_unit_of
 from ..tables.target import Target
 from .base import delivered, warn_unused
 from .checks import rows_to_predict
-from .partitions import by_partition, is_lazy
-from .split_base import SplitRegressor
+from .delivery.partitions import by_partition, is_lazy
+from .split_service import SplitRegressor
 
 
 class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQuantileRegressor"):

@@ -27,7 +27,7 @@ from ..targets.seen import SeenTargets
 from .base import delivered, warn_unused
 from .checks import rows_to_predict, snapshot
 from .cross_base import CrossRegressor
-from .partitions import by_partition, is_lazy
+from .delivery.partitions import by_partition, is_lazy
 from .state import CrossState
 
 

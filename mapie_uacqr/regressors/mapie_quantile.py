@@ -24,8 +24,8 @@ from ..tables.labelled import for_all_rows, per_row, time_unit_of
 from ..tables.target import Target
 from .base import delivered, warn_unused
 from .checks import rows_to_predict
-from .partitions import by_partition, is_lazy
-from .split_base import SplitRegressor
+from .delivery.partitions import by_partition, is_lazy
+from .split_service import SplitRegressor
 
 
 def _unpacked(keywords: Params) -> Params:

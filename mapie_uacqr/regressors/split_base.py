@@ -1,42 +1,33 @@
 """The steps that both split call shapes are made of."""
 
-import threading
 from abc import abstractmethod
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..calibration.draws import Draws
 from ..calibration.ratios import as_ratios
-from ..conformal.distribution import predict_cdf, predict_quantiles
 from ..conformal.fitted_rule import FittedRule
 from ..conformal.needs import listed_quantiles
 from ..conformal.split import SplitCalibration
+from ..conformal.totals.shapes import ErrorPattern
 from ..conformal.trained import prepare_trained
 from ..ensembles.interface import Ensemble
 from ..ensembles.prefit import fitted_ensemble
 from ..support.aliases import Floats, Params, Table
 from ..support.jobs import draw_seeds
-from ..support.settings import exact_quantiles
 from ..tables.labelled import as_clusters, per_row, time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
 from ..targets.seen import SeenTargets
 from .base import BaseRegressor, not_fitted, quantile_models
-from .checks import rows_to_calibrate, rows_to_predict, rows_to_update, snapshot
-from .partitions import by_partition, is_lazy
+from .checks import rows_to_calibrate, snapshot
 from .state import FitState, SplitState
 
-_S = TypeVar("_S", bound="SplitRegressor")
-#: Updates of one model take turns, so that none is lost. A lock cannot be stored with it.
-_UPDATE_LOCKS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
-
-class SplitRegressor(BaseRegressor):
+class SplitFitting(BaseRegressor):
     """Fit on some rows and calibrate on others. Each step returns a state, and changes nothing."""
 
     randomized: bool
@@ -61,14 +52,16 @@ class SplitRegressor(BaseRegressor):
     def _fit_state(self, sample: Sample, target: Target) -> FitState:
         """Fit on validated rows."""
         recipe = self._recipe(sample.X, self.n_jobs, self.verbose)
-        offsets = tuple(self._offsets(sample))
+        offsets = self._offsets(sample)
         ensemble = recipe.fit(sample)
+        training = replace(sample, params=offsets).without_weightless()
         return FitState(
             columns=ensemble.fitted_columns,
             target=target,
             settings=snapshot(self._caller().settings),
             ensemble=ensemble,
-            fit_offsets=offsets,
+            fit_offsets=tuple(offsets),
+            pattern=ErrorPattern.out_of_bag(ensemble, training),
         )
 
     def _prefit_state(self, X: Table, params: Params, target: Target) -> FitState:
@@ -106,7 +99,7 @@ class SplitRegressor(BaseRegressor):
         batch = rows_to_calibrate(state, caller, sample)
         offsets = tuple(per_row(params, len(y)))
 
-        ensemble, columns = state.ensemble, state.columns.completed_by(X)
+        ensemble, columns, pattern = state.ensemble, state.columns.completed_by(X), state.pattern
         if fit is None:
             prepared = prepare_trained(
                 ensemble,
@@ -117,7 +110,7 @@ class SplitRegressor(BaseRegressor):
                 seed=self.random_state,
                 n_jobs=self.n_jobs,
             )
-            ensemble, rule = prepared.ensemble, prepared.rule
+            ensemble, rule, pattern = prepared.ensemble, prepared.rule, prepared.pattern
             if (rows := prepared.rows) is not None:
                 batch, sample = batch.take(rows), sample.take(rows)
                 ratios = None if ratios is None else ratios[rows]
@@ -133,6 +126,7 @@ class SplitRegressor(BaseRegressor):
             settings=snapshot(caller.settings) | {"estimator": state.settings.get("estimator")},
             ensemble=ensemble,
             fit_offsets=state.fit_offsets,
+            pattern=pattern,
             calibration=SplitCalibration.of(
                 fitted,
                 batch,
@@ -141,6 +135,7 @@ class SplitRegressor(BaseRegressor):
                 groups=groups,
                 ratios=ratios,
                 clusters=sample.clusters,
+                pattern=pattern,
                 draws=draws,
             ),
             offsets=offsets,
@@ -158,134 +153,6 @@ class SplitRegressor(BaseRegressor):
 
     def _fit_to_calibrate(self) -> FitState | None:
         return None if self._is_prefit else self._fitted("conformalize")
-
-    def predict_quantiles(
-        self,
-        X: Table,
-        quantiles: float | Iterable[float],
-        *,
-        groups: ArrayLike | None = None,
-        likelihood_ratio: ArrayLike | None = None,
-        allow_infinite_bounds: bool = False,
-        predict_params: Params | None = None,
-    ) -> Floats:
-        """Predict calibrated quantiles, which never cross.
-
-        From 0.5 up, the target is at most its quantile q with a chance of at least q. Below 0.5,
-        it is at least its quantile with a chance of at least 1 - q.
-
-        Parameters
-        ----------
-        X : table of shape (n_samples, n_features)
-        quantiles : float or list of float
-            Any, between 0 and 1. They need not be those of the fit.
-        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
-            Each row's label and ratio, if `conformalize` had them.
-        allow_infinite_bounds : bool, default=False
-            Return infinite quantiles instead of raising when calibration rows are too few.
-        predict_params : dict, default=None
-            For the estimator's `predict`, such as these rows' exposures or offsets.
-
-        Returns
-        -------
-        y_quantiles : ndarray of shape (n_samples, n_quantiles)
-        """
-        wanted = exact_quantiles(quantiles)
-        if is_lazy(X):
-            columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
-            options = {"quantiles": wanted, "allow_infinite_bounds": allow_infinite_bounds}
-            return by_partition(
-                SplitRegressor.predict_quantiles, self, X, columns, options, predict_params
-            )
-        state = self._calibrated("predict_quantiles")
-        found = predict_quantiles(
-            state.calibration,
-            rows_to_predict(state, self._caller(), X, predict_params),
-            wanted,
-            groups=groups,
-            ratios=likelihood_ratio,
-            allow_infinite=allow_infinite_bounds,
-        )
-        return state.target.clipped(found)
-
-    def predict_cdf(
-        self,
-        X: Table,
-        y: float | ArrayLike,
-        *,
-        groups: ArrayLike | None = None,
-        likelihood_ratio: ArrayLike | None = None,
-        predict_params: Params | None = None,
-    ) -> Floats:
-        """Predict the calibrated chance that the target is at most `y`.
-
-        It is the inverse of `predict_quantiles`, in steps of one calibration row.
-
-        Parameters
-        ----------
-        X : table of shape (n_samples, n_features)
-        y : float, or array-like of shape (n_samples,)
-        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
-            Each row's label and ratio, if `conformalize` had them.
-        predict_params : dict, default=None
-            For the estimator's `predict`, such as these rows' exposures or offsets.
-
-        Returns
-        -------
-        chances : ndarray of shape (n_samples,)
-        """
-        if is_lazy(X):
-            columns = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
-            return by_partition(SplitRegressor.predict_cdf, self, X, columns, {}, predict_params)
-        state = self._calibrated("predict_cdf")
-        batch, target = rows_to_predict(state, self._caller(), X, predict_params), state.target
-        y = target.thresholds(y, batch.n_rows)
-        chances = predict_cdf(state.calibration, batch, y, groups=groups, ratios=likelihood_ratio)
-        return np.where(y >= target.highest, 1.0, np.where(y < target.lowest, 0.0, chances))
-
-    def update(
-        self: _S,
-        X: Table,
-        y: ArrayLike,
-        *,
-        groups: ArrayLike | None = None,
-        window: int | None = None,
-        gamma: float | None = None,
-        predict_params: Params | None = None,
-    ) -> _S:
-        """Follow a drift with new labelled rows, without a new fit.
-
-        Their scores join a sliding window, and the level moves by adaptive conformal inference:
-        up after a miss, and down a little after a hit. When nearly all misses are at one end, the
-        two ends get a cutoff each, under that one level. Pass the rows in the order of time, after
-        predicting them. Other threads may predict meanwhile.
-
-        Parameters
-        ----------
-        X, y : the new rows, one or many.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's label, if `conformalize` had groups. Each has its own window and level.
-        window : int, default=None
-            How many of the latest scores to keep. None is 500, or 50 / alpha if that is more.
-        gamma : float, default=None
-            The step for each row. None is alpha / 20. With 0, only the window slides.
-        predict_params : dict, default=None
-            For the estimator's `predict`, such as these rows' exposures or offsets.
-
-        Returns
-        -------
-        self
-        """
-        with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
-            state = self._calibrated("update")
-            X, y = state.target.labelled(X, y)
-            batch = rows_to_update(state, self._caller(), X, y, predict_params)
-            target = state.target.after(y)
-            calibration = state.calibration.updated(
-                batch, y, steps=target.steps, groups=groups, window=window, gamma=gamma
-            )
-            self._state = replace(state, target=target, calibration=calibration)
-        return self
 
     @property
     def ensemble_(self) -> Any:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ..conformal.cross.calibration import CrossCalibration
 from ..conformal.split import SplitCalibration
+from ..conformal.totals.shapes import ErrorPattern
 from ..ensembles.interface import Ensemble
 from ..storage.format import Stored
 from ..support.aliases import Params
@@ -28,6 +29,8 @@ class FitState(BaseState, stored_as="FitState"):
     ensemble: Ensemble
     #: The names of the fit parameters that had a value per row, and that `predict` takes too.
     fit_offsets: tuple[str, ...] = ()
+    #: What the training rows' errors showed of their clusters, for totals.
+    pattern: ErrorPattern | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

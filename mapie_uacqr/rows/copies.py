@@ -95,7 +95,9 @@ class Probes(Stored, stored_as="Probes"):
         to_next = np.abs(self.y[copied] - others.y[beyond])
         if len(self.columns) == 1:  # It may be a list of settings, each measured many times.
             return bool(np.mean(to_copy == 0) - np.mean(to_next == 0) > 0.5)
-        return bool(to_copy.mean() < 0.5 * to_next.mean())
+        nearer, further = np.sum(to_copy < to_next), np.sum(to_copy > to_next)
+        is_clear = special.bdtr(further, nearer + further, 0.5) < 0.002
+        return bool(is_clear and to_copy.mean() < 0.5 * to_next.mean())
 
     def check(self, others: Sample) -> None:
         """Warn if the rows of the other side repeat these."""

@@ -136,7 +136,10 @@ class Target(Stored, stored_as="Target"):
 
     def possible_intervals(self, intervals: Floats) -> Floats:
         """Shrink intervals to the possible values in them, in place. None becomes empty."""
-        intervals = self.clipped(intervals)
+        return self.whole_intervals(self.clipped(intervals))
+
+    def whole_intervals(self, intervals: Floats) -> Floats:
+        """Shrink intervals to the whole numbers in them, in place, if only those are possible."""
         if self.is_whole:
             lower, upper = np.ceil(intervals[:, 0]), np.floor(intervals[:, 1])
             empty = lower > upper

@@ -75,6 +75,10 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
         rows = np.flatnonzero(bags.unseen.any(axis=0))
         return cls(rows, np.ascontiguousarray(bags.unseen[:, rows]), bags.folds[rows])
 
+    def of_rows(self, positions: Ints) -> "OutOfBag":
+        """Keep some of `rows`, by their positions in it."""
+        return OutOfBag(self.rows[positions], self.unseen[:, positions], self.folds[positions])
+
     def own(self, ensemble: Ensemble, training: Batch, part: slice, request: Request) -> Estimates:
         """Estimate the training rows `rows[part]`, each by its own out-of-bag trees."""
         rows = self.rows[part]

@@ -109,15 +109,19 @@ class LeafTable(Named, stored_as="LeafTable"):
             self._cache = dict([*kept, (quantile, table)])
         return table.take(leaves)
 
-    def outline(self, leaves: Ints, quantiles: Sequence[float]) -> list[Floats]:
+    def outline(
+        self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None
+    ) -> list[Floats]:
         """Approximate `pooled` by the trees' mean quantiles, at a cost free of the leaves' size.
 
         Those lack the trees' disagreement, which is added as an independent normal error.
         """
-        leaves = leaves[:, :_OUTLINE_TREES]
+        counted: Any = present
+        if present is None:
+            leaves, counted = leaves[:, :_OUTLINE_TREES], True
         medians = self.quantiles(leaves, 0.5)
-        centre, between = medians.mean(axis=1), medians.std(axis=1)
-        within = (self.quantiles(leaves, q).mean(axis=1) - centre for q in quantiles)
+        centre, between = medians.mean(axis=1, where=counted), medians.std(axis=1, where=counted)
+        within = (self.quantiles(leaves, q).mean(axis=1, where=counted) - centre for q in quantiles)
         return [
             centre + np.sign(z) * np.hypot(reach, z * between)
             for reach, z in zip(within, special.ndtri(quantiles), strict=True)

@@ -116,7 +116,7 @@ class Placement(NamedTuple):
             return list(table.pooled(leaves, request.baseline, present).T[..., None])
 
         def outline(table: LeafTable, leaves: Ints) -> list[Floats]:
-            return [values[:, None] for values in table.outline(leaves, request.outline)]
+            return [values[:, None] for values in table.outline(leaves, request.outline, present)]
 
         estimates = Estimates(self.point if request.point else None, link=self.link)
         if request.baseline:

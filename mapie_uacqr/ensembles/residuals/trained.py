@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...estimates.requests import POINTS, Estimates, Request
-from ...support.aliases import Floats, Seed
+from ...support.aliases import Floats, Ints, Seed
 from ...support.jobs import draw_seeds, map_chunks
 from ...tables.batch import Batch
 from ...tables.columns import Columns
@@ -15,6 +15,7 @@ from ...tables.sample import Sample
 from ...targets.scale import unit_of
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
 from ..interface import Ensemble
+from ..lookup.placement import Placement
 from ..models.copies import unfitted_copy
 from ..models.handling import fit_model
 from ..models.outputs import predict_columns
@@ -98,12 +99,11 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def learn(self, sample: Sample) -> "TrainedEnsemble":
-        """Fit in place, on rows whose parameters are those of the model's `predict`."""
+    def learn(self, sample: Sample) -> Sample:
+        """Fit in place, on rows with the parameters of the model's `predict`. Return those used."""
         self._describe(Columns.of(sample.X))
         self._remember(sample)
-        self._fit_errors(sample)
-        return self
+        return sample.take(self._fit_errors(sample))
 
     def _fit(self, sample: Sample) -> None:
         refuse_params(sample.params, self)
@@ -119,7 +119,7 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
             known = self.quantiles_
         return Request(point=True, baseline=(min(known), max(known)) if known else ())
 
-    def _fit_errors(self, sample: Sample) -> None:
+    def _fit_errors(self, sample: Sample) -> Ints:
         request, batch, y = self._request(), Batch(sample.X, sample.params), sample.y
 
         def predict(rows: slice) -> _OnScale:
@@ -136,6 +136,11 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         held_out = Predictions(columns[:, 0], folds=columns[:, :1], others=columns[:, 1:])
         (seed,) = draw_seeds(self.random_state, 1)
         self._fit_noise(features, held_out, ForestSettings(_N_TREES, n_jobs=self.n_jobs), seed)
+        return rows
+
+    def place_training(self, batch: Batch, rows: Ints) -> Placement:
+        features = self._features.of_batch(batch, rows)
+        return self._noise.place(features, self._predict(batch, features), training_rows=rows)
 
     def _points(self, batch: Batch) -> Floats:
         return self.estimator.estimate(batch, POINTS).points

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.aliases import Params
-from ..support.libraries import comes_from
+from ...support.aliases import Params
+from ...support.libraries import comes_from
 
 _PARAMS = "predict_params"
 

@@ -1,0 +1,1 @@
+"""Intervals for the sum of y over each cluster."""

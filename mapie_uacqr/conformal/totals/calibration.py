@@ -1,0 +1,88 @@
+"""Split conformal prediction over clusters: each calibration cluster's sum gives one score."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ...calibration.cutoffs import SortedScores, require_rows, rows_needed
+from ...rows.splitter import Splitter
+from ...storage.format import Stored
+from ...support.aliases import Floats, Ints
+from ...tables.batch import Batch
+from ...tables.target import Target
+from ..fitted_rule import FittedRule
+from .shapes import ErrorPattern, Shapes
+
+#: Without training errors, a third of the clusters teach the pattern, if the others are this many
+#: times as many as a cutoff needs.
+_AMPLE = 4
+#: Keeps a sum that ties with the cutoff's inside its interval, whatever the rounding.
+_ROUNDING = 1e-9
+
+
+class Totals(NamedTuple):
+    """A result for each cluster."""
+
+    sizes: Ints
+    points: Floats
+    #: Shape (n_clusters, 2, n_levels).
+    intervals: Floats
+
+    def possible(self, target: Target) -> "Totals":
+        """Keep to what that many possible values can add up to."""
+        lowest, highest = self.sizes * target.lowest, self.sizes * target.highest
+        intervals = np.clip(self.intervals, lowest[:, None, None], highest[:, None, None])
+        points = np.clip(self.points, lowest, highest)
+        return Totals(self.sizes, points, target.whole_intervals(intervals))
+
+
+@dataclass(frozen=True)
+class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
+    """A score is a sum's error, in the reach that it has on that side."""
+
+    pattern: ErrorPattern
+    scores: Floats
+
+    @classmethod
+    def of(
+        cls,
+        fitted: FittedRule,
+        batch: Batch,
+        y: Floats,
+        splitter: Splitter,
+        pattern: ErrorPattern | None,
+    ) -> "TotalsCalibration":
+        """Score the clusters. The pattern is fixed before the sums that set the cutoff are seen."""
+        shapes, units = Shapes.of_new_rows(fitted, batch), splitter.one_by_one()
+        scored = np.arange(splitter.n_units)
+        if pattern is None and 2 / 3 * splitter.n_units >= _AMPLE * rows_needed(min(fitted.alphas)):
+            learns, others = splitter.parts([1 / 3, 2 / 3], seed=0)
+            pattern = ErrorPattern.of(shapes.take(learns), y[learns], units[learns], fitted.unit)
+            scored = np.unique(units[others])
+        pattern = pattern or ErrorPattern.guessed(shapes, fitted.unit)
+        sums = pattern.sums(shapes, units)
+        errors = np.bincount(units, y) - sums.means
+        scores = np.abs(errors) / (sums.reaches + np.sign(errors) * sums.leans)
+        return cls(pattern, scores[scored])
+
+    def cutoffs(self, alphas: Sequence[Fraction], allow_infinite: bool) -> Floats:
+        """Return each level's cutoff."""
+        if not allow_infinite:
+            require_rows(min(alphas), False, len(self.scores), "clusters")
+        scores = SortedScores.of(self.scores)
+        return np.array([scores.cutoff(alpha) for alpha in alphas]) * (1 + _ROUNDING)
+
+    def predict(
+        self, fitted: FittedRule, batch: Batch, units: Ints, *, allow_infinite: bool
+    ) -> Totals:
+        """Predict the sums of new rows, whose clusters are numbered from zero."""
+        cutoffs = self.cutoffs(fitted.alphas, allow_infinite)
+        if fitted.ensemble.tie_chance:  # As for rows: see `FittedRule.least_cutoffs`.
+            cutoffs = np.maximum(cutoffs, 1.0)
+        sums = self.pattern.sums(Shapes.of_new_rows(fitted, batch), units)
+        lower = sums.means[:, None] - np.outer(sums.reaches - sums.leans, cutoffs)
+        upper = sums.means[:, None] + np.outer(sums.reaches + sums.leans, cutoffs)
+        return Totals(np.bincount(units), sums.means, np.stack([lower, upper], axis=1))

@@ -1,0 +1,1 @@
+"""How results reach the caller: as named columns, or lazily for Dask."""

@@ -1,0 +1,198 @@
+"""What both split call shapes offer beyond intervals: quantiles, chances, totals and updates."""
+
+import threading
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..conformal.distribution import predict_cdf, predict_quantiles
+from ..support.aliases import Floats, Params, Table
+from ..support.settings import exact_quantiles
+from ..tables.labelled import as_clusters
+from .checks import rows_to_predict, rows_to_update
+from .delivery.frames import totals_frame
+from .delivery.partitions import by_partition, is_lazy
+from .split_base import SplitFitting
+
+_S = TypeVar("_S", bound="SplitRegressor")
+#: Updates of one model take turns, so that none is lost. A lock cannot be stored with it.
+_UPDATE_LOCKS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+class SplitRegressor(SplitFitting):
+    """Each call reads the calibrated state. Only `update` replaces it."""
+
+    def predict_quantiles(
+        self,
+        X: Table,
+        quantiles: float | Iterable[float],
+        *,
+        groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
+        allow_infinite_bounds: bool = False,
+        predict_params: Params | None = None,
+    ) -> Floats:
+        """Predict calibrated quantiles, which never cross.
+
+        From 0.5 up, the target is at most its quantile q with a chance of at least q. Below 0.5,
+        it is at least its quantile with a chance of at least 1 - q.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+        quantiles : float or list of float
+            Any, between 0 and 1. They need not be those of the fit.
+        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
+            Each row's label and ratio, if `conformalize` had them.
+        allow_infinite_bounds : bool, default=False
+            Return infinite quantiles instead of raising when calibration rows are too few.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
+
+        Returns
+        -------
+        y_quantiles : ndarray of shape (n_samples, n_quantiles)
+        """
+        wanted = exact_quantiles(quantiles)
+        if is_lazy(X):
+            columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
+            options = {"quantiles": wanted, "allow_infinite_bounds": allow_infinite_bounds}
+            return by_partition(
+                SplitRegressor.predict_quantiles, self, X, columns, options, predict_params
+            )
+        state = self._calibrated("predict_quantiles")
+        found = predict_quantiles(
+            state.calibration,
+            rows_to_predict(state, self._caller(), X, predict_params),
+            wanted,
+            groups=groups,
+            ratios=likelihood_ratio,
+            allow_infinite=allow_infinite_bounds,
+        )
+        return state.target.clipped(found)
+
+    def predict_cdf(
+        self,
+        X: Table,
+        y: float | ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
+        predict_params: Params | None = None,
+    ) -> Floats:
+        """Predict the calibrated chance that the target is at most `y`.
+
+        It is the inverse of `predict_quantiles`, in steps of one calibration row.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+        y : float, or array-like of shape (n_samples,)
+        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
+            Each row's label and ratio, if `conformalize` had them.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
+
+        Returns
+        -------
+        chances : ndarray of shape (n_samples,)
+        """
+        if is_lazy(X):
+            columns = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
+            return by_partition(SplitRegressor.predict_cdf, self, X, columns, {}, predict_params)
+        state = self._calibrated("predict_cdf")
+        batch, target = rows_to_predict(state, self._caller(), X, predict_params), state.target
+        y = target.thresholds(y, batch.n_rows)
+        chances = predict_cdf(state.calibration, batch, y, groups=groups, ratios=likelihood_ratio)
+        return np.where(y >= target.highest, 1.0, np.where(y < target.lowest, 0.0, chances))
+
+    def predict_totals(
+        self,
+        X: Table,
+        clusters: ArrayLike,
+        *,
+        allow_infinite_bounds: bool = False,
+        predict_params: Params | None = None,
+    ) -> pd.DataFrame:
+        """Predict the sum of y over each new cluster. `conformalize` must have had clusters.
+
+        The guarantee is over clusters like those, of like sizes, whatever their groups.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+        clusters : array-like of shape (n_samples,)
+            Each row's label.
+        allow_infinite_bounds : bool, default=False
+            Return infinite bounds instead of raising when calibration clusters are too few.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
+
+        Returns
+        -------
+        totals : DataFrame of shape (n_clusters, 2 + 2 * n_levels), indexed by cluster
+            `n_rows`, the expected sum as `prediction`, and `lower_0.9` and `upper_0.9` for each
+            confidence level.
+        """
+        state = self._calibrated("predict_totals")
+        batch = rows_to_predict(state, self._caller(), X, predict_params)
+        calibration, labels = state.calibration, as_clusters(clusters, batch.n_rows)
+        if calibration.totals is None or labels is None:
+            raise ValueError("Totals need clusters: pass them to conformalize, and here too.")
+        units, distinct = pd.factorize(labels)
+        found = calibration.totals.predict(
+            calibration.fitted, batch, units, allow_infinite=allow_infinite_bounds
+        )
+        index = pd.Index(list(distinct))
+        if index.nlevels == 1:
+            index.name = getattr(clusters, "name", None)
+        return totals_frame(found.possible(state.target), index, calibration.fitted.alphas)
+
+    def update(
+        self: _S,
+        X: Table,
+        y: ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        window: int | None = None,
+        gamma: float | None = None,
+        predict_params: Params | None = None,
+    ) -> _S:
+        """Follow a drift with new labelled rows, without a new fit.
+
+        Their scores join a sliding window, and the level moves by adaptive conformal inference:
+        up after a miss, and down a little after a hit. When nearly all misses are at one end, the
+        two ends get a cutoff each, under that one level. Pass the rows in the order of time, after
+        predicting them. Other threads may predict meanwhile.
+
+        Parameters
+        ----------
+        X, y : the new rows, one or many.
+        groups : array-like of shape (n_samples,), default=None
+            Each row's label, if `conformalize` had groups. Each has its own window and level.
+        window : int, default=None
+            How many of the latest scores to keep. None is 500, or 50 / alpha if that is more.
+        gamma : float, default=None
+            The step for each row. None is alpha / 20. With 0, only the window slides.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
+
+        Returns
+        -------
+        self
+        """
+        with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
+            state = self._calibrated("update")
+            X, y = state.target.labelled(X, y)
+            batch = rows_to_update(state, self._caller(), X, y, predict_params)
+            target = state.target.after(y)
+            calibration = state.calibration.updated(
+                batch, y, steps=target.steps, groups=groups, window=window, gamma=gamma
+            )
+            self._state = replace(state, target=target, calibration=calibration)
+        return self

@@ -1,0 +1,123 @@
+"""Intervals for the sum of y over a cluster."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.linear_model import Ridge
+
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    MapieQuantileRegressor,
+    ParametricLinearEnsemble,
+    ResidualEnsemble,
+)
+from tests.helpers import Visits, forest
+
+
+def draw(sizes, seed, shared=0.0, skewed=False):
+    """The noise has a variance of one, of which a cluster's rows share a part."""
+    rng = np.random.default_rng(seed)
+    who = np.repeat(np.arange(len(sizes)), sizes)
+    X = rng.normal(size=(len(who), 2))
+    own = rng.exponential(size=len(who)) - 1 if skewed else rng.normal(size=len(who))
+    noise = np.sqrt(shared) * rng.normal(size=len(sizes))[who] + np.sqrt(1 - shared) * own
+    return Visits(X, X[:, 0] + noise, who + 10_000 * seed)
+
+
+def residual():
+    return ResidualEnsemble(Ridge(), n_folds=2, n_estimators=24)
+
+
+def calibrated(estimator, train, calib, **settings):
+    model = ConformalizedQuantileRegressor(estimator, method="uacqr-p", random_state=0, **settings)
+    if not model.prefit:
+        model.fit(train.X, train.y, clusters=train.clusters)
+    return model.conformalize(calib.X, calib.y, clusters=calib.clusters)
+
+
+def totals_of(model, rows):
+    totals = model.predict_totals(rows.X, clusters=rows.clusters)
+    totals["truth"] = pd.Series(rows.y).groupby(rows.clusters).sum()
+    return totals.assign(
+        hit=totals["truth"].between(totals["lower_0.9"], totals["upper_0.9"]),
+        width=totals["upper_0.9"] - totals["lower_0.9"],
+    )
+
+
+@pytest.mark.parametrize(("size", "skewed"), [(10, False), (100, True)])
+def test_independent_rows_get_the_true_width_and_mean(size, skewed):
+    train, calib, new = (draw([size] * n, n, skewed=skewed) for n in (4000 // size, 300, 200))
+    totals = totals_of(calibrated(residual(), train, calib), new)
+    assert totals["width"].mean() == pytest.approx(2 * 1.645 * np.sqrt(size), rel=0.15)
+    assert abs(np.mean(totals["truth"] - totals["prediction"])) < 0.1 * size  # Medians miss by 0.3.
+    assert totals["hit"].mean() > 0.84
+
+
+MODELS = {
+    "residual": lambda train: (residual(), {}),
+    "forest": lambda train: (forest(n_estimators=30), {}),
+    "trained": lambda train: (Ridge().fit(train.X, train.y), {"prefit": True}),
+    "without trees": lambda train: (ParametricLinearEnsemble(n_members=9), {}),
+    "transformed": lambda train: (
+        TransformedTargetRegressor(residual(), func=np.arcsinh, inverse_func=np.sinh),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.5])
+@pytest.mark.parametrize("name", MODELS)
+def test_small_and_large_clusters_are_each_covered(name, shared):
+    train, calib, new = (draw([2, 16] * n, n, shared) for n in (70, 200, 300))
+    estimator, settings = MODELS[name](train)
+    by_size = (
+        totals_of(calibrated(estimator, train, calib, **settings), new).groupby("n_rows").mean()
+    )
+    true_widths = 2 * 1.645 * np.sqrt(by_size.index * (1 + shared * (by_size.index - 1)))
+    assert (by_size["hit"] > 0.82).all()
+    assert (by_size["width"] < 1.4 * true_widths).all()
+
+
+def test_each_calibration_cluster_gives_one_score():
+    train, calib = draw([5] * 60, 1), draw(np.arange(39) % 7 + 1, 2)
+    model = calibrated(residual(), train, calib)
+    assert totals_of(model, calib)["hit"].sum() == 36
+    few = draw([30] * 8, 3)
+    model.conformalize(few.X, few.y, clusters=few.clusters)
+    with pytest.raises(ValueError, match=r"calibration clusters.*at least 9, and there are 8"):
+        model.predict_totals(calib.X, calib.clusters)
+    unbounded = model.predict_totals(calib.X, calib.clusters, allow_infinite_bounds=True)
+    assert np.isinf(unbounded["upper_0.9"]).all()
+
+
+def test_the_frame_and_possible_sums():
+    rows = draw([3] * 150, 1)
+    marks = np.clip(np.round(rows.y + 1), 0, 2)
+    model = MapieQuantileRegressor(residual(), "uacqr-p", alpha=[0.2, 0.05], random_state=0)
+    model.fit(rows.X, marks, clusters=rows.clusters)
+    X, schools = (
+        np.array([[9.0, 0], [0, 0], [9, 0], [-9, 0]]),
+        pd.Series(list("cbca"), name="school"),
+    )
+    totals = pickle.loads(pickle.dumps(model)).predict_totals(X, clusters=schools)
+    assert list(totals) == [
+        "n_rows",
+        "prediction",
+        "lower_0.8",
+        "upper_0.8",
+        "lower_0.95",
+        "upper_0.95",
+    ]
+    pd.testing.assert_series_equal(
+        totals["n_rows"], schools.groupby(schools).size(), check_names=False
+    )
+    assert totals.index.name == "school"
+    assert (totals.loc["a", "lower_0.95"], totals.loc["c", "upper_0.95"]) == (0, 4)
+    assert (totals.iloc[:, 2:] % 1 == 0).all(axis=None)
+    pd.testing.assert_frame_equal(model.predict_totals(X[1:2], schools[1:2]), totals[1:2])
+    assert model.predict_totals(X[:0], []).shape == (0, 6)
+    with pytest.raises(ValueError, match="Totals need clusters"):
+        model.fit(rows.X, marks).predict_totals(X, schools)
