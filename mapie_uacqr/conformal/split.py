@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..calibration.draws import Draws
 from ..calibration.groups import Groups
 from ..calibration.ratios import check_effective_rows
-from ..calibration.scored import ScoredRows
+from ..calibration.scored import MANY_ROWS, ScoredRows
 from ..calibration.updating import updated
 from ..estimates.ends import Ends
 from ..estimates.requests import POINTS
@@ -105,6 +105,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
                 check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
         steps = steps or Steps()
         scored = _scored(fitted, batch, y, steps=steps, groups=known, codes=codes)
+        if len(y) > MANY_ROWS and not fitted.rule.follows_mapie:
+            scored = scored.coarsened()
         splitter, totals = Splitter.of(len(y), clusters), None
         if clusters is not None:
             totals = TotalsCalibration.of(fitted, batch, y, splitter, pattern)

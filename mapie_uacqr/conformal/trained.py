@@ -7,6 +7,7 @@ import numpy as np
 
 from ..calibration.cutoffs import rows_needed
 from ..calibration.groups import Groups
+from ..ensembles.forests.bagged import MAX_SAMPLES, rows_to_draw_from
 from ..ensembles.interface import Ensemble
 from ..ensembles.residuals.trained import TrainedEnsemble
 from ..estimates.requests import POINTS, Request
@@ -51,14 +52,17 @@ def _serves(trained: Ensemble, request: Request) -> bool:
 
 
 def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
-    """Draw half of each group, but leave it enough for a cutoff on each side."""
+    """Draw half of each group, or as much as a forest needs. Leave enough for a cutoff per side."""
     _, codes = Groups.of(groups, splitter.n_rows)
-    reserve = rows_needed(alpha / 2)
+    reserve, share = (
+        rows_needed(alpha / 2),
+        min(0.5, rows_to_draw_from(MAX_SAMPLES) / splitter.n_rows),
+    )
     if splitter.units is None:  # Rows are seldom scarce, and more make a cutoff steadier.
-        return splitter.spare_half(codes, 2 * reserve, seed)
+        return splitter.spare(share, codes, 2 * reserve, seed)
     if splitter.n_units < 2 * reserve:
         return np.zeros(splitter.n_rows, dtype=bool)
-    return splitter.spare_half(codes, reserve, seed)
+    return splitter.spare(share, codes, reserve, seed)
 
 
 def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None:
@@ -78,6 +82,7 @@ def prepare_trained(
     groups: Any,
     seed: Seed,
     n_jobs: int | None,
+    verbose: int,
 ) -> Prepared:
     """Learn what the rule needs and the model lacks, from some of the rows.
 
@@ -106,7 +111,7 @@ def prepare_trained(
         )
         return Prepared(trained, CQR())
     ensemble = TrainedEnsemble(
-        trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed
+        trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed, verbose=verbose
     )
     halves = Fold(train=np.flatnonzero(learns), test=np.flatnonzero(~learns))
     learned = ensemble.learn(sample.take(halves.train))

@@ -101,7 +101,7 @@ class Ensemble(ABC):
             + len(request.baseline + request.outline)
             + self.member_count * max(len(request.members), 2)
         )
-        return Chunks(batch.n_rows, cells, self.thread_count(n_jobs))
+        return Chunks(batch.n_rows, cells, self.thread_count(n_jobs), batch.title)
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         """Walk new rows through the forest, if the members are its trees."""

@@ -16,10 +16,13 @@ from ..conformal.split import SplitCalibration
 from ..ensembles.adapters import UserEnsemble, adapted
 from ..ensembles.base import BaseEnsemble
 from ..ensembles.features.targets import Scaling
+from ..ensembles.forests.bagged import MAX_SAMPLES
+from ..ensembles.forests.ensemble import QuantileForestEnsemble
 from ..ensembles.forests.out_of_bag import OutOfBag
 from ..ensembles.pipeline import PipelineEnsemble
+from ..ensembles.residuals.ensemble import ResidualEnsemble
+from ..ensembles.residuals.errors.noise import Noise
 from ..ensembles.residuals.given import GivenModels
-from ..ensembles.residuals.noise import Noise
 from ..ensembles.residuals.trained import TrainedEnsemble
 from ..ensembles.transformed import TransformedEnsemble
 from ..estimates.ends import Ends
@@ -141,6 +144,14 @@ def _target(state: Attributes) -> None:
     state.update(learns_range=False, learns_whole=False, keeps_points=False)
 
 
+def _verbose(state: Attributes) -> None:
+    state["verbose"] = 0
+
+
+def _residual(state: Attributes) -> None:
+    state["max_samples"] = MAX_SAMPLES
+
+
 def _seen(state: Attributes) -> None:
     state.update(clusters=None, probes=None)
 
@@ -157,6 +168,7 @@ def _transformed(state: Attributes) -> None:
 
 def _trained(state: Attributes) -> None:
     state["estimator"] = adapted(state["estimator"])
+    _verbose(state)
 
 
 def _ensemble(state: Attributes) -> None:
@@ -189,6 +201,8 @@ _STEPS: dict[type, Callable[[Attributes], None]] = {
     OutOfBag: _bags,
     OutOfBagCalibration: _out_of_bag,
     PipelineEnsemble: _pipeline,
+    QuantileForestEnsemble: _verbose,
+    ResidualEnsemble: _residual,
     SeenRows: _seen,
     SplitRegressor: _split_regressor,
     Target: _target,

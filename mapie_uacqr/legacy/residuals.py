@@ -9,8 +9,8 @@ from ..ensembles.base import refuse_params
 from ..ensembles.forests import trees
 from ..ensembles.lookup.leaves import LeafTable
 from ..ensembles.lookup.placement import Placement
+from ..ensembles.residuals.errors.noise import Predictions
 from ..ensembles.residuals.given import GivenModels
-from ..ensembles.residuals.noise import Predictions
 from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Bools, Floats, Ints, Params, Table
 from ..support.jobs import Chunks, map_chunks

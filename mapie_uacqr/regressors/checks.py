@@ -30,6 +30,10 @@ class Caller(NamedTuple):
     #: The name of its method that calibrates.
     calibrating_step: str
 
+    def title(self, phase: str) -> str | None:
+        """Return the title of a phase's progress bar, or None unless the regressor is verbose."""
+        return phase if self.settings.get("verbose") else None
+
 
 def _comparable(value: Any) -> Any:
     if isinstance(value, IntervalScore):
@@ -91,7 +95,7 @@ def rows_to_predict(
     _check_settings(state.settings, caller)
     batch = state.columns.checked(X, caller.name)
     own = _with_offsets(params or {}, state.offsets, batch.n_rows)
-    return replace(batch, params=state.calibration.params | own)
+    return replace(batch, params=state.calibration.params | own, title=caller.title("Prediction"))
 
 
 def rows_to_update(

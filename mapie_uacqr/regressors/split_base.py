@@ -109,6 +109,7 @@ class SplitFitting(BaseRegressor):
                 groups=groups,
                 seed=self.random_state,
                 n_jobs=self.n_jobs,
+                verbose=self.verbose,
             )
             ensemble, rule, pattern = prepared.ensemble, prepared.rule, prepared.pattern
             if (rows := prepared.rows) is not None:
@@ -116,6 +117,7 @@ class SplitFitting(BaseRegressor):
                 ratios = None if ratios is None else ratios[rows]
                 groups = None if groups is None else np.asarray(groups, dtype=object)[rows]
                 columns = replace(columns, reader=ensemble.fitted_columns.reader)
+        batch = replace(batch, title=caller.title("Calibration"))
         fitted = FittedRule.on(ensemble, rule, alphas, batch, self.n_jobs)
         draws = Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None
         target = self._learned(target, ensemble, sample.y)

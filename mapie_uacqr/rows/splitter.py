@@ -11,6 +11,8 @@ from sklearn.model_selection import KFold, train_test_split
 from ..storage.format import Stored
 from ..support.aliases import Bools, Ints, Labels, Seed
 
+_MANY_UNITS = 1000
+
 
 class Fold(NamedTuple):
     """The rows that a model trains on, and those that it scores."""
@@ -108,8 +110,8 @@ class Splitter(Stored, stored_as="Splitter"):
         )
         return Fold(train=self._rows_of(train), test=self._rows_of(test))
 
-    def spare_half(self, groups: Ints, reserve: int, seed: int) -> Bools:
-        """Mark the rows of half of each group's units, or of fewer, to leave it `reserve` others.
+    def spare(self, share: float, groups: Ints, reserve: int, seed: int) -> Bools:
+        """Mark the rows of a share of each group's units, or of fewer, to leave it `reserve`.
 
         A cluster that lies in several groups counts in the smallest of them.
         """
@@ -119,9 +121,17 @@ class Splitter(Stored, stored_as="Splitter"):
             groups = their_groups[np.unique(units, return_index=True)[1]]
         is_spare, rng = np.zeros(self.n_units, dtype=bool), np.random.default_rng(seed)
         for units in positions_by_code(groups).values():
-            count = max(min(len(units) // 2, len(units) - reserve), 0)
+            count = max(min(int(share * len(units)), len(units) - reserve), 0)
             is_spare[rng.permutation(units)[:count]] = True
         return self._for_rows(is_spare)
+
+    def at_most(self, n_rows: float, seed: int) -> Ints:
+        """Return about this many rows, in order: whole clusters, unless that would leave few."""
+        if self.n_rows <= n_rows:
+            return np.arange(self.n_rows)
+        share = n_rows / self.n_rows
+        splitter = self if share * self.n_units >= _MANY_UNITS else Splitter.of(self.n_rows, None)
+        return np.sort(splitter.parts([share, 1 - share], seed)[0])
 
     def cuts_through(self, fold: Fold) -> bool:
         """Tell whether a split that someone else drew has a cluster on both sides."""

@@ -11,7 +11,7 @@ from abc import ABCMeta
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 
@@ -105,11 +105,15 @@ class Named(metaclass=_NamedClass):
 class Stored(Named):
     """A class whose instances are pickled by their attributes, cached properties aside."""
 
+    #: Attributes with a value for each training row, which only the call that fits reads.
+    _for_the_fit_alone: ClassVar[tuple[str, ...]] = ()
+
     def __getstate__(self) -> dict[str, Any]:
         inherited = getattr(super(), "__getstate__", lambda: vars(self))() or {}
         cls = type(self)
         kept = (n for n in inherited if not isinstance(getattr(cls, n, None), cached_property))
-        return {**{name: inherited[name] for name in kept}, _KEY: FORMAT_VERSION}
+        state = {name: inherited[name] for name in kept if name not in cls._for_the_fit_alone}
+        return state | {_KEY: FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if not isinstance(state, dict):

@@ -21,6 +21,7 @@ T = TypeVar("T")
 _CELLS = 2**21
 _MOST_ROWS = 2**15
 _FEWEST_ROWS_PER_THREAD = 512
+_SECONDS_UNSEEN = 1.0
 
 
 def draw_seeds(random_state: Seed, count: int) -> list[int]:
@@ -70,12 +71,20 @@ def count_threads(n_jobs: int | None) -> int:
     return n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
 
 
-def map_threads(job: Callable[[Any], T], items: Iterable[Any], n_threads: int) -> list[T]:
+def with_progress(items: Iterable[T], title: str | None, total: int) -> Iterable[T]:
+    """Show a bar under this title, if there is one, once the items have taken a second."""
+    return items if title is None else tqdm(items, desc=title, total=total, delay=_SECONDS_UNSEEN)
+
+
+def map_threads(
+    job: Callable[[Any], T], items: Sequence[Any], n_threads: int, title: str | None = None
+) -> list[T]:
     """Map in order, on local threads. Unlike joblib's, this pool does not poll for results."""
     if n_threads == 1:
-        return [job(item) for item in items]
+        return [job(item) for item in with_progress(items, title, len(items))]
     with ThreadPoolExecutor(n_threads) as pool:
-        return _results(pool.map(partial(_carry_out, job, sklearn.get_config()), items))
+        outcomes = pool.map(partial(_carry_out, job, sklearn.get_config()), items)
+        return _results(with_progress(outcomes, title, len(items)))
 
 
 class Chunks(NamedTuple):
@@ -84,6 +93,8 @@ class Chunks(NamedTuple):
     n_rows: int
     cells_per_row: int
     n_threads: int = 1
+    #: That of a progress bar, if one is wanted.
+    title: str | None = None
 
 
 def _put(result: Any, out: Any, rows: slice) -> None:
@@ -107,8 +118,8 @@ def map_chunks(job: Callable[[slice], T], chunks: Chunks, *, out: T) -> T:
     n_chunks = min(math.ceil(n_rows / (most * n_threads)) * n_threads, n_rows)
     slices = [slice(n_rows * i // n_chunks, n_rows * (i + 1) // n_chunks) for i in range(n_chunks)]
     if n_threads == 1:
-        for rows in slices:
+        for rows in with_progress(slices, chunks.title, n_chunks):
             _put(job(rows), out, rows)
     else:
-        map_threads(lambda rows: _put(job(rows), out, rows), slices, n_threads)
+        map_threads(lambda rows: _put(job(rows), out, rows), slices, n_threads, chunks.title)
     return out

@@ -16,6 +16,8 @@ class Batch:
     params: Params = field(default_factory=dict)
     #: The columns that the checks have parsed already.
     parsed: Parsed | None = None
+    #: That of a progress bar over these rows. A part of them has none.
+    title: str | None = None
 
     @property
     def n_rows(self) -> int:

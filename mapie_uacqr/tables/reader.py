@@ -72,7 +72,9 @@ class TableReader(Stored, stored_as="TableReader"):
     def read(self, X: Table, parsed: "Parsed | None" = None) -> "Content":
         """Read rows in silence, as they may be a chunk. What is `parsed` is not parsed again."""
         found = self._readings(X, parsed)
-        numbers = np.ascontiguousarray(np.hstack([each.numbers for each in found], dtype=float))
+        parts = [each.numbers for each in found]
+        is_own_copy = self.only_numbers and holds_numbers(X)
+        numbers = np.ascontiguousarray(parts[0] if is_own_copy else np.hstack(parts, dtype=float))
         if (infinite := np.isinf(numbers)).any():
             if self.strict:
                 widths = [reading.numbers.shape[1] for reading in found]

@@ -22,7 +22,7 @@ def test_every_draw_keeps_clusters_whole():
         assert is_constant_in_clusters(np.bincount(rows, minlength=300))
     assert np.bincount(np.unique(CLUSTERS[split.test]) % 2).tolist() == [6, 6]
     assert is_constant_in_clusters(SPLITTER.folds(5, 0))
-    assert is_constant_in_clusters(SPLITTER.spare_half(np.arange(300) % 3, 5, 0))
+    assert is_constant_in_clusters(SPLITTER.spare(0.5, np.arange(300) % 3, 5, 0))
     assert not SPLITTER.cuts_through(split)
 
 

@@ -29,6 +29,7 @@ from mapie_uacqr import (
 from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
 from mapie_uacqr.storage import format as storage
+from mapie_uacqr.storage.packing import Packed
 from tests.ensembles.test_protocol import Own
 from tests.helpers import (
     AWKWARD,
@@ -162,6 +163,7 @@ def everything(models):
         ENSEMBLES["default residual"]().fit(DATA.X, DATA.y).estimators_,
         Lines(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
         PackedTrees(*np.zeros((5, 1))),
+        Packed.of(DATA.y),
         losses(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],

@@ -22,6 +22,7 @@ from ...rows.neighbours import check_neighbours
 from ...rows.splitter import Fold, Splitter
 from ...support.aliases import Floats, Ints, Params
 from ...support.jobs import map_chunks, run_jobs
+from ...support.notices import tell
 from ...tables.batch import Batch
 from ...tables.containers import take_rows
 from ...tables.labelled import for_all_rows
@@ -35,6 +36,8 @@ from .points import Points
 
 #: Folds count as shuffled if they part this share of the neighbouring rows.
 _SHUFFLED = 0.4
+#: Up to this many rows, "plus" and "minmax" with UACQR-P take about ten times as long as "base".
+_MOST_ROWS_TO_VISIT = 20_000
 
 
 class _Models(NamedTuple):
@@ -216,6 +219,12 @@ class CrossFit:
         whole, batch = self._fit(self.sample), self._batch
         fitted = whole.fitted
         bags = OutOfBag.of(fitted.ensemble, batch.n_rows)
+        if self.mode != "base" and len(bags.rows) > _MOST_ROWS_TO_VISIT:
+            tell(
+                f"With cv='oob', method={self.mode!r} looks at all {len(bags.rows):,} scored rows "
+                "for each new row, so predictions will be slow. On this many rows, method='base' "
+                "gives nearly the same intervals, as fast as a split."
+            )
 
         def scores_of(part: slice) -> _OutOfBagRows:
             estimates = bags.own(fitted.ensemble, batch, part, fitted.request)
@@ -228,7 +237,8 @@ class CrossFit:
 
         scores = fitted.empty_scores(len(bags.rows))
         empty = _OutOfBagRows(scores.lower, scores.upper, np.empty(len(bags.rows)))
-        chunks = fitted.chunks(batch, fitted.request)._replace(n_rows=len(bags.rows))
+        title = "Calibration" if self.recipe.verbose else None
+        chunks = fitted.chunks(batch, fitted.request)._replace(n_rows=len(bags.rows), title=title)
         found = map_chunks(scores_of, chunks, out=empty)
         check_neighbours(self.sample, bags.rows, found.errors)
         check_copies(self.sample, self._any_fold())

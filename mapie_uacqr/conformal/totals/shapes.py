@@ -113,10 +113,9 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
             return None
         splitter = Splitter.of(training.n_rows, training.clusters)
         bags = OutOfBag.of(ensemble, training.n_rows)
-        units = splitter.one_by_one()[bags.rows]
-        # Clusters are numbered in the order of their first rows, so this keeps them whole.
-        share = _MOST_ROWS_TO_LEARN / max(len(units), 1)
-        bags = bags.of_rows(np.flatnonzero(units < share * splitter.n_units))
+        bags = bags.of_rows(
+            np.flatnonzero(np.isin(bags.rows, splitter.at_most(_MOST_ROWS_TO_LEARN, 0)))
+        )
         if not len(bags.rows):
             return None
         batch, request = Batch(training.X, training.params), Request(outline=OUTLINE)

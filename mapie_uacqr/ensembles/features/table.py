@@ -11,8 +11,9 @@ from sklearn.pipeline import make_pipeline
 from ...rows.splitter import Splitter
 from ...storage.format import Stored, StoredEstimator
 from ...support.aliases import Floats, Ints, Table
+from ...support.jobs import Chunks, map_chunks
 from ...tables.batch import Batch
-from ...tables.containers import as_floats, as_table, holds_numbers
+from ...tables.containers import as_floats, as_table, holds_numbers, take_rows
 from ...tables.kinds.labels import Labels
 from ...tables.reader import Content, TableReader
 from ...tables.sample import Sample
@@ -28,6 +29,11 @@ _FAR_OUT = 1e6
 _EFFECT_WEIGHT = 3
 
 
+def _scale_of(columns: Any) -> Floats:
+    """Return each standard deviation. That of a constant is infinite, so that it reads as zero."""
+    return np.where((columns != columns[0]).any(axis=0), columns.std(axis=0), np.inf)
+
+
 @dataclass(frozen=True)
 class _Completion(Stored, stored_as="Completion"):
     """Fill gaps with the median, mark them, and standardize."""
@@ -39,19 +45,29 @@ class _Completion(Stored, stored_as="Completion"):
 
     @classmethod
     def of(cls, numbers: Floats) -> "_Completion":
-        gaps = np.isnan(numbers)
-        gappy, medians = np.flatnonzero(gaps.any(axis=0)), np.median(numbers, axis=0)
-        for column in gappy:
-            known = numbers[~gaps[:, column], column]
-            medians[column] = np.median(known) if len(known) else 0.0
-        filled = cls(medians, gappy).apply(numbers, np.inf)
-        scale = np.where(np.ptp(filled, axis=0) > 0, filled.std(axis=0), np.inf)
-        return cls(medians, gappy, filled.mean(axis=0), scale)
+        """Work on a few columns at a time, which bounds the copies of a long table."""
+        gappy, n_blocks = np.flatnonzero(np.isnan(numbers).any(axis=0)), 1 + numbers.size // 2**21
+        medians, centres, scales = [], [], []
+        for block in np.array_split(numbers, n_blocks, axis=1):
+            gaps, own = np.isnan(block), np.median(block, axis=0)
+            for column in np.flatnonzero(gaps.any(axis=0)):
+                known = block[~gaps[:, column], column]
+                own[column] = np.median(known) if len(known) else 0.0
+            filled = np.where(gaps, own, block)
+            medians.append(own)
+            centres.append(filled.mean(axis=0))
+            scales.append(_scale_of(filled))
+        marks = np.isnan(numbers[:, gappy])
+        centre, scale = (
+            np.concatenate([*centres, marks.mean(axis=0)]),
+            np.concatenate([*scales, _scale_of(marks)]),
+        )
+        return cls(np.concatenate(medians), gappy, centre, scale)
 
-    def apply(self, numbers: Floats, limit: float = _FAR_OUT) -> Floats:
+    def apply(self, numbers: Floats) -> Floats:
         gaps = np.isnan(numbers)
         filled = np.hstack([np.where(gaps, self.medians, numbers), gaps[:, self.gappy]])
-        return np.clip((filled - self.centre) / self.scale, -limit, limit)
+        return np.clip((filled - self.centre) / self.scale, -_FAR_OUT, _FAR_OUT)
 
 
 class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"):
@@ -77,15 +93,14 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
 
     def fit(self, X: Table, y: Floats) -> "TableFeatures":
         """Learn the columns and the effects."""
-        self.learn(Sample(X, y))
-        return self
+        return self.learn(Sample(X, y))
 
     def fit_transform(self, X: Table, y: Floats) -> Floats:
         """Fit, and return the training rows' features."""
-        return self.learn(Sample(X, y))
+        return self.fit(X, y).of_training(X, np.arange(len(y)))
 
-    def learn(self, sample: Sample, folds: Ints | None = None) -> Floats:
-        """Fit with these folds or else with five, and return the training rows' features."""
+    def learn(self, sample: Sample, folds: Ints | None = None) -> "TableFeatures":
+        """Fit with these folds, or else with five."""
         X = sample.X
         if self.strict and (len(X.shape) != 2 or X.shape[1] == 0):
             raise ValueError(
@@ -110,7 +125,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
                 self.folds_,
                 splitter,
             )
-        return self._assemble(content, slice(None))
+        return self
 
     def _fit_effects(
         self, numbers: Sample, labels: list[Ints], folds: Ints, splitter: Splitter
@@ -134,7 +149,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
             # Beside an indicator, an effect that varied by fold would give that fold's mean away.
             by_fold[:, common] = by_fold[-1, common]
 
-    def _assemble(self, content: Content, rows: slice | Ints | None) -> Floats:
+    def _assemble(self, content: Content, rows: Ints | None) -> Floats:
         numbers, labels = content.numbers, content.labels
         parts = [self.completion_.apply(numbers) if self.complete and self.completion_ else numbers]
         fold = -1 if rows is None or self.folds_ is None else self.folds_[rows]
@@ -151,6 +166,15 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
     def transform(self, X: Table) -> Floats:
         """Return the features of new rows."""
         return self.of_batch(Batch(as_table(X)))
+
+    def of_training(self, X: Table, rows: Ints) -> Floats:
+        """Return the features of the training rows at these positions, which `X` holds."""
+
+        def features_of(part: slice) -> Floats:
+            return self.of_batch(Batch(take_rows(X, part)), rows[part])
+
+        width = features_of(slice(1)).shape[1]
+        return map_chunks(features_of, Chunks(len(rows), width), out=np.empty((len(rows), width)))
 
     def of_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
         """Return the features of new rows, or of the training rows at these positions."""

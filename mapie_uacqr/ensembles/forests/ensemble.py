@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from quantile_forest import ExtraTreesQuantileRegressor, RandomForestQuantileRegressor
 from scipy import sparse
@@ -65,6 +66,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         Threads to fit and predict with, unless the forest sets its own.
     random_state : int or RandomState, default=None
         Seeds the forest, unless it sets its own.
+    verbose : int, default=0
+        Show progress bars.
 
     Attributes
     ----------
@@ -89,11 +92,13 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         *,
         n_jobs: int | None = None,
         random_state: Seed = None,
+        verbose: int = 0,
     ) -> None:
         self.estimator = estimator
         self.quantiles = quantiles
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.verbose = verbose
 
     @classmethod
     def from_fitted(
@@ -174,17 +179,23 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         if self.estimator is None:
             sample = replace(sample, y=without_strays(sample.y))
         if self.estimator is None and not sparse.issparse(sample.X):
-            self._features = TableFeatures(complete=False)
-            sample = replace(sample, X=self._features.learn(sample))
+            self._features = TableFeatures(complete=False).learn(sample)
+            sample = replace(
+                sample, X=self._features.of_training(sample.X, np.arange(sample.n_rows))
+            )
             self._columns = self._columns.read_by(self._features.reader_)
         sample = fit_front(self.estimator_, sample)
         if self.forest_.criterion != "poisson":
             self._y_scaling = scaling_for_trees(sample.y)
-        self._bags = grow(self.forest_, replace(sample, y=self._y_scaling.forward(sample.y)))
+        self._bags = grow(
+            self.forest_, replace(sample, y=self._y_scaling.forward(sample.y)), self.verbose
+        )
         if self._y_scaling != Scaling():
             for tree in self.forest_.estimators_:
                 tree.tree_.value[:] = self._y_scaling.inverse(tree.tree_.value)
-        self._table = trees.table_from_rows(self.forest_, sample, drawn=self._drawn())
+        self._table = trees.table_from_rows(
+            self.forest_, sample, drawn=self._drawn(), verbose=self.verbose
+        )
 
     def _drawn(self) -> list[Ints]:
         return super()._drawn() if self._bags is None else self._bags.drawn

@@ -11,7 +11,7 @@ from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 from ...rows.splitter import Splitter
 from ...storage.format import Stored
 from ...support.aliases import Ints
-from ...support.jobs import count_threads, draw_seeds, map_threads
+from ...support.jobs import count_threads, draw_seeds, map_threads, with_progress
 from ...tables.sample import Sample
 
 
@@ -28,11 +28,14 @@ class ClusterBags(Stored, stored_as="ClusterBags"):
         return [self.splitter.bag(seed) for seed in self.seeds]
 
 
+def _is_plain(forest: Any) -> bool:
+    """Tell whether a fit does nothing but grow trees."""
+    return isinstance(forest, RandomForestRegressor | ExtraTreesRegressor) and not forest.oob_score
+
+
 def takes_our_bags(forest: Any) -> bool:
     """Tell whether weights can stand in for this forest's own bootstrap."""
-    if not isinstance(forest, RandomForestRegressor | ExtraTreesRegressor):
-        return False
-    return bool(forest.bootstrap and forest.max_samples is None and not forest.oob_score)
+    return _is_plain(forest) and forest.bootstrap and forest.max_samples is None
 
 
 def _fit(forest: Any, sample: Sample) -> Any:
@@ -47,7 +50,7 @@ def _fit(forest: Any, sample: Sample) -> Any:
         ) from error
 
 
-def _fit_on_bags(forest: Any, sample: Sample, bags: ClusterBags) -> None:
+def _fit_on_bags(forest: Any, sample: Sample, bags: ClusterBags, title: str | None) -> None:
     """Fit a forest of one tree on each bag, and gather the trees in `forest`."""
     weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
     own = forest.get_params(deep=False)
@@ -62,17 +65,30 @@ def _fit_on_bags(forest: Any, sample: Sample, bags: ClusterBags) -> None:
         return one_tree(clone(template), seed)
 
     first = one_tree(forest, bags.seeds[0])
-    others = map_threads(further_tree, bags.seeds[1:], count_threads(own["n_jobs"]))
+    others = map_threads(further_tree, bags.seeds[1:], count_threads(own["n_jobs"]), title)
     forest.set_params(**own).estimators_ = [first, *others]
 
 
-def grow(forest: Any, sample: Sample) -> ClusterBags | None:
+def _fit_in_steps(forest: Any, sample: Sample, title: str) -> None:
+    """Add a few trees at a time. A warm start draws the seeds of a single fit."""
+    own = forest.get_params(deep=False)
+    step = 2 * count_threads(forest.n_jobs)
+    totals = [*range(step, forest.n_estimators, step), forest.n_estimators]
+    for total in with_progress(totals, title, len(totals)):
+        _fit(forest.set_params(n_estimators=total, warm_start=True), sample)
+    forest.set_params(**own)
+
+
+def grow(forest: Any, sample: Sample, verbose: int) -> ClusterBags | None:
     """Fit in place. Return the bags, unless the forest drew its own."""
-    splitter = Splitter.of(sample.n_rows, sample.clusters)
+    splitter, title = Splitter.of(sample.n_rows, sample.clusters), "Trees" if verbose else None
     if splitter.units is not None and takes_our_bags(forest):
         bags = ClusterBags(splitter, draw_seeds(forest.random_state, forest.n_estimators))
-        _fit_on_bags(forest, sample, bags)
+        _fit_on_bags(forest, sample, bags, title)
         return bags
+    if title and _is_plain(forest) and isinstance(forest.random_state, int | None):
+        _fit_in_steps(forest, sample, title)
+        return None
     state = random.getstate()  # quantile-forest reseeds Python's global generator.
     try:
         _fit(forest, sample)

@@ -61,7 +61,7 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
     Baselines here always come from the leaf table, also for a quantile-forest model.
     """
 
-    #: The training rows that have an out-of-bag tree: all, unless the trees are very few.
+    #: The training rows that have an out-of-bag tree: all, unless trees are few or rows many.
     rows: Ints
     #: Shape (n_trees, len(rows)).
     unseen: Bools
@@ -72,12 +72,13 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
     def of(cls, ensemble: Ensemble, n_rows: int) -> "OutOfBag":
         """Look at the bags of a fitted ensemble."""
         bags = ensemble.bags(n_rows)
-        rows = np.flatnonzero(bags.unseen.any(axis=0))
-        return cls(rows, np.ascontiguousarray(bags.unseen[:, rows]), bags.folds[rows])
+        rows = np.arange(n_rows) if bags.rows is None else bags.rows
+        return cls(rows, bags.unseen, bags.folds).of_rows(np.flatnonzero(bags.unseen.any(axis=0)))
 
     def of_rows(self, positions: Ints) -> "OutOfBag":
         """Keep some of `rows`, by their positions in it."""
-        return OutOfBag(self.rows[positions], self.unseen[:, positions], self.folds[positions])
+        unseen = np.ascontiguousarray(self.unseen[:, positions])
+        return OutOfBag(self.rows[positions], unseen, self.folds[positions])
 
     def own(self, ensemble: Ensemble, training: Batch, part: slice, request: Request) -> Estimates:
         """Estimate the training rows `rows[part]`, each by its own out-of-bag trees."""

@@ -90,7 +90,12 @@ def _no_empty_leaves(tree: Any, nodes: Ints) -> tuple[Ints, Ints]:
 
 
 def table_from_rows(
-    forest: Any, sample: Sample, *, drawn: list[Ints] | None = None, verify: bool = False
+    forest: Any,
+    sample: Sample,
+    *,
+    drawn: list[Ints] | None = None,
+    verify: bool = False,
+    verbose: int = 0,
 ) -> LeafTable:
     """Fill the table with the in-bag targets of the rows that the forest was fitted on.
 
@@ -122,7 +127,9 @@ def table_from_rows(
             rows, in_bag = rows[kept], in_bag[kept]
         return TreeTargets.of(tree.node_count, nodes, ranks[rows], in_bag), agreement
 
-    filled = map_threads(targets, range(len(drawn)), count_threads(forest.n_jobs))
+    filled = map_threads(
+        targets, range(len(drawn)), count_threads(forest.n_jobs), "Leaves" if verbose else None
+    )
     trees, agreements = zip(*filled, strict=True)
     if verify and np.mean(agreements) < (1 if sparse.issparse(X) or not np.isnan(X).any() else 0.5):
         raise wrong_rows

@@ -32,6 +32,8 @@ class Bags(NamedTuple):
     unseen: Bools
     #: Each row's column of a placement's `offsets`.
     folds: Ints
+    #: The training rows that these are. None is all of them.
+    rows: Ints | None = None
 
 
 class Mixed(NamedTuple):

@@ -40,7 +40,7 @@ def fit_on_rows(
     An encoder may refuse a category that only the others have. The rows that the model refuses
     then join its own, with their median for a target: theirs stay unseen.
     """
-    others = np.setdiff1d(np.arange(sample.n_rows), rows)
+    others = np.flatnonzero(np.bincount(rows, minlength=sample.n_rows) == 0)
     model = fit(sample.take(rows))
     try:
         return HeldOutFit(model, predict(model, others) if len(others) else np.empty(0))

@@ -1,15 +1,21 @@
 """What every ensemble of held-out points and a forest on their residuals shares."""
 
 from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
 
 from ...estimates.requests import POINTS, Estimates, Request
+from ...rows.splitter import Splitter
 from ...support.aliases import Floats, Ints
 from ...tables.batch import Batch
 from ...tables.sample import Sample
 from ..features.table import TableFeatures
+from ..forests.bagged import rows_to_draw_from
 from ..forests.base import TreeEnsemble
-from ..lookup.placement import Placement
-from .noise import ForestSettings, Noise, Predictions
+from ..lookup.placement import Bags, Placement
+from .errors.noise import ForestSettings, Noise, Predictions
 
 
 class NoiseEnsemble(TreeEnsemble):
@@ -17,6 +23,9 @@ class NoiseEnsemble(TreeEnsemble):
 
     _features: TableFeatures
     _noise: Noise
+    #: The training rows that the forests draw from. None is all of them.
+    _forest_rows: Ints | None = None
+    _for_the_fit_alone: ClassVar[tuple[str, ...]] = ("_forest_rows",)
 
     @abstractmethod
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
@@ -33,21 +42,35 @@ class NoiseEnsemble(TreeEnsemble):
     def _points(self, batch: Batch) -> Floats:
         return self._predict(batch, self._features.of_batch(batch)).point
 
-    def _fit_features(self, sample: Sample, *, strict: bool, folds: Ints | None = None) -> Floats:
-        """Learn to read the table, and return the training rows' features."""
-        self._features = TableFeatures(strict=strict)
-        features = self._features.learn(sample, folds)
+    def _learn_table(self, sample: Sample, *, strict: bool, folds: Ints | None = None) -> None:
+        self._features = TableFeatures(strict=strict).learn(sample, folds)
         self._columns = self._columns.read_by(self._features.reader_)
-        return features
 
     def _fit_noise(
-        self, features: Sample, held_out: Predictions, settings: ForestSettings, seed: int
+        self, sample: Sample, held_out: Predictions, settings: ForestSettings, seed: int
     ) -> None:
         """Learn from predictions by models that did not see these rows."""
+        splitter = Splitter.of(sample.n_rows, sample.clusters)
+        rows = splitter.at_most(rows_to_draw_from(settings.max_samples), seed)
+        if len(rows) < sample.n_rows:
+            self._forest_rows, sample, held_out = rows, sample.take(rows), held_out.take(rows)
+        else:
+            self._forest_rows = None
+        features = replace(sample, X=self._features.of_training(sample.X, rows), params={})
         self._noise = Noise.of(
             features, held_out, settings, last_is_doubt=bool(self._features.effects_), seed=seed
         )
         self.forest_, self._table = self._noise.forest, self._noise.table
+
+    def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:
+        """Walk the training rows at these positions, which are among those of `bags`."""
+        if self._forest_rows is not None:
+            rows = self._forest_rows.searchsorted(rows)
+        return self._noise.place(features, held_out, training_rows=rows)
+
+    def bags(self, n_rows: int) -> Bags:
+        rows = np.arange(n_rows) if self._forest_rows is None else self._forest_rows
+        return Bags(self.forest_.unseen(), self._training_folds(n_rows)[rows], self._forest_rows)
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         features = self._features.of_batch(batch)

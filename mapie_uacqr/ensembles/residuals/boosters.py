@@ -11,9 +11,9 @@ from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES
 from ..features.targets import Scaling, scaling_for_trees
 from ..models.quantiles import model_for
+from .errors.noise import ForestSettings
 from .folds import CrossFitted, FoldEnsemble, FoldPlan
 from .given import fit_given
-from .noise import ForestSettings
 
 #: Four folds cost little more than MAPIE's three models.
 _N_FOLDS = 4
@@ -68,9 +68,13 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         return input_support(self.estimator)
 
     def _fit(self, sample: Sample) -> None:
-        self._fit_folds(sample, _N_FOLDS, ForestSettings(self.n_members, n_jobs=self.n_jobs))
+        self._fit_folds(
+            sample,
+            _N_FOLDS,
+            ForestSettings(self.n_members, n_jobs=self.n_jobs, verbose=self.verbose),
+        )
 
-    def _fit_models(self, sample: Sample, features: Floats, plan: FoldPlan) -> CrossFitted:
+    def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
         # Boosters keep targets in float32. Fit parameters may hold targets too, as `eval_set` does.
         scaling = Scaling() if sample.params else scaling_for_trees(sample.y)
         return fit_given([model_for(self.estimator, 0.5)], sample, plan, scaling)

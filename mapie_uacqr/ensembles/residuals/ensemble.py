@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ...support.aliases import Floats, Seed
+from ...support.aliases import Seed
 from ...support.compat import input_support
 from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, refuse_params
+from ..forests.bagged import MAX_SAMPLES
 from .defaults.models import fit_defaults
+from .errors.noise import ForestSettings
 from .folds import CrossFitted, FoldEnsemble, FoldPlan, blend
 from .given import fit_given
-from .noise import ForestSettings
 
 #: A default model with less weight than this is dropped.
 _LEAST_SHARE = 0.03
@@ -45,13 +46,16 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         Larger leaves have steadier quantiles, and adapt less.
     max_features : default="auto"
         The features that each split chooses from, as in `ExtraTreesRegressor`. "auto" is all
-        of them, or about 32 in a wide table.
+        of up to ten, and otherwise 60% of them, or about 20 in a wide table.
     n_jobs : int, default=None
         joblib workers for the folds, and threads for the forest. It changes no result.
     random_state : int or RandomState, default=None
         Seeds the folds and the forest, and the point model unless it has its own seed.
     verbose : int, default=0
-        Show a progress bar.
+        Show progress bars.
+    max_samples : int or None, default=20_000
+        The most rows that one tree draws. The forest draws from ten times as many, and the point
+        models learn from all. None is no limit: time and size then grow with the table.
 
     Attributes
     ----------
@@ -82,6 +86,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
+        max_samples: int | None = MAX_SAMPLES,
     ) -> None:
         self.estimator = estimator
         self.quantiles = quantiles
@@ -92,6 +97,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.max_samples = max_samples
 
     def _given_models(self) -> list[Any]:
         return (
@@ -109,14 +115,17 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
             n_estimators=self.n_estimators,
             min_samples_leaf=self.min_samples_leaf,
             max_features=self.max_features,
+            max_samples=self.max_samples,
             n_jobs=self.n_jobs,
+            verbose=self.verbose,
         )
         self._fit_folds(sample, self.n_folds, settings)
 
-    def _fit_models(self, sample: Sample, features: Floats, plan: FoldPlan) -> CrossFitted:
+    def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
         if self.estimator is not None:
             return fit_given(self._given_models(), sample, plan)
         refuse_params(sample.params, self)
+        features = self._features.of_training(sample.X, np.arange(sample.n_rows))
         fitted = fit_defaults(self._features, Sample(features, sample.y, sample.weights), plan)
         shares = blend(Sample(fitted.out_of_fold, sample.y, sample.weights))[1:]
         kept = np.flatnonzero(shares >= min(_LEAST_SHARE, shares.max()))

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..features.targets import scaling_of
 from ..forests.base import require_forest_memory
 from ..lookup.placement import Placement
 from .base import NoiseEnsemble
-from .noise import ForestSettings, Predictions
+from .errors.noise import ForestSettings, Predictions
 
 T = TypeVar("T")
 
@@ -83,19 +83,23 @@ class FoldEnsemble(NoiseEnsemble):
     n_jobs: int | None
     random_state: Seed
     verbose: int
+    _for_the_fit_alone = ("_forest_rows", "_folds", "_out_of_fold")
 
     @abstractmethod
-    def _fit_models(self, sample: Sample, features: Floats, plan: FoldPlan) -> CrossFitted:
+    def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
         """Fit each point model without each fold."""
 
     def _fit_folds(self, sample: Sample, n_folds: int, settings: ForestSettings) -> None:
         check_count("n_folds", n_folds, 2)
-        require_forest_memory(check_count("n_estimators", settings.n_estimators), sample.n_rows)
+        n_rows = sample.n_rows
+        if settings.max_samples is not None:
+            n_rows = min(n_rows, check_count("max_samples", settings.max_samples, 10))
+        require_forest_memory(check_count("n_estimators", settings.n_estimators), n_rows)
         fold_seed, forest_seed, *model_seeds = draw_seeds(self.random_state, 2 + n_folds)
         self._folds = Splitter.of(sample.n_rows, sample.clusters).folds(n_folds, fold_seed)
-        features = self._fit_features(sample, strict=self.estimator is None, folds=self._folds)
+        self._learn_table(sample, strict=self.estimator is None, folds=self._folds)
         plan = FoldPlan(self._folds, model_seeds, n_jobs=self.n_jobs, verbose=self.verbose)
-        fitted = self._fit_models(sample, features, plan)
+        fitted = self._fit_models(sample, plan)
         self._models, self._out_of_fold = fitted.models, fitted.out_of_fold
 
         # A fold's blend comes from the other folds, so that no row's target weighs its own models.
@@ -104,7 +108,7 @@ class FoldEnsemble(NoiseEnsemble):
             [blend(predictions.take(plan.training_rows(fold))) for fold in range(n_folds)]
         )
         held_out = self._held_out(np.arange(sample.n_rows))
-        self._fit_noise(replace(sample, X=features, params={}), held_out, settings, forest_seed)
+        self._fit_noise(sample, held_out, settings, forest_seed)
 
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
         by_kind = [models.predict(batch.X, features, batch.params) for models in self._models]
@@ -124,7 +128,7 @@ class FoldEnsemble(NoiseEnsemble):
                 "cv='oob' on a ResidualEnsemble cannot take predict_params. Use folds."
             )
         features = self._features.of_batch(batch, rows)
-        return self._noise.place(features, self._held_out(rows), training_rows=rows)
+        return self._place_held_out(features, self._held_out(rows), rows)
 
     def _training_folds(self, n_rows: int) -> Ints:
         return self._folds

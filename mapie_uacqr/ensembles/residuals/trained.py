@@ -14,15 +14,18 @@ from ...tables.columns import Columns
 from ...tables.sample import Sample
 from ...targets.scale import unit_of
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
+from ..forests.bagged import MAX_SAMPLES
 from ..interface import Ensemble
 from ..lookup.placement import Placement
 from ..models.copies import unfitted_copy
 from ..models.handling import fit_model
 from ..models.outputs import predict_columns
 from .base import NoiseEnsemble
-from .noise import ForestSettings, Predictions
+from .errors.noise import ForestSettings, Predictions
 
 _N_TREES = 100
+#: Trees of many rows are steadier, and larger.
+_N_LARGE_TREES = 48
 
 
 class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
@@ -93,11 +96,13 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         *,
         n_jobs: int | None = None,
         random_state: Seed = None,
+        verbose: int = 0,
     ) -> None:
         self.estimator = estimator
         self.quantiles = quantiles
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.verbose = verbose
 
     def learn(self, sample: Sample) -> Sample:
         """Fit in place, on rows with the parameters of the model's `predict`. Return those used."""
@@ -132,15 +137,17 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         rows = np.flatnonzero(np.isfinite(found.y))
         sample, columns = replace(sample, y=found.y, params={}).take(rows), found.predictions[rows]
         self._unit = unit_of(sample.y)
-        features = replace(sample, X=self._fit_features(sample, strict=False))
+        self._learn_table(sample, strict=False)
         held_out = Predictions(columns[:, 0], folds=columns[:, :1], others=columns[:, 1:])
         (seed,) = draw_seeds(self.random_state, 1)
-        self._fit_noise(features, held_out, ForestSettings(_N_TREES, n_jobs=self.n_jobs), seed)
+        n_trees = _N_TREES if sample.n_rows <= MAX_SAMPLES / 2 else _N_LARGE_TREES
+        settings = ForestSettings(n_trees, n_jobs=self.n_jobs, verbose=self.verbose)
+        self._fit_noise(sample, held_out, settings, seed)
         return rows
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         features = self._features.of_batch(batch, rows)
-        return self._noise.place(features, self._predict(batch, features), training_rows=rows)
+        return self._place_held_out(features, self._predict(batch, features), rows)
 
     def _points(self, batch: Batch) -> Floats:
         return self.estimator.estimate(batch, POINTS).points

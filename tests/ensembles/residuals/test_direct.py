@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
-from mapie_uacqr.ensembles.residuals.direct import Guide
+from mapie_uacqr.ensembles.residuals.errors.direct import Guide
 from mapie_uacqr.rows.splitter import Splitter
 from mapie_uacqr.targets.piles import Piles
 from tests import reference

@@ -5,27 +5,34 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
 
+from ....rows.splitter import Splitter, positions_by_code
 from ....storage.format import Stored
-from ....support.aliases import Floats, Params, Table
+from ....support.aliases import Floats, Ints, Params, Table
+from ....support.jobs import count_threads, map_threads
 from ....tables.sample import Sample
 from ....targets.scale import tamed
 from ...base import refuse_params
 from ...features.table import TableFeatures
+from ...forests.bagged import BaggedTrees
+from ..errors.novelty import features_per_split
 from ..folds import CrossFitted, FoldPlan
-from ..novelty import features_per_split
 from .packed import Nodes, PackedTrees, boosting_nodes, forest_nodes
 from .process import Process
 from .warp import Warp
 
-_BOOSTING_ROUNDS = 130
+_BOOSTING_ROUNDS = 90
+#: Of a large table, boosting learns from all rows, and the other models from samples.
+_ROWS_PER_TREE = 30_000
+_MOST_ROWS = 300_000
+_BLOCK = 2**15
 
 
 def _boosting(sample: Sample, seed: int) -> list[Nodes]:
     booster = HistGradientBoostingRegressor(
-        learning_rate=0.13,
+        learning_rate=0.18,
         max_iter=_BOOSTING_ROUNDS,
         max_leaf_nodes=int(np.clip(sample.n_rows // 80, 6, 24)),
         min_samples_leaf=10,
@@ -39,13 +46,14 @@ def _boosting(sample: Sample, seed: int) -> list[Nodes]:
 
 
 def _extra_trees(sample: Sample, seed: int, n_trees: int) -> list[Nodes]:
-    trees = ExtraTreesRegressor(
+    trees = BaggedTrees(
         n_trees,
-        min_samples_leaf=max(2, sample.n_rows // 3000),  # Keeps the model's size bounded.
+        min_samples_leaf=max(2, min(sample.n_rows, _ROWS_PER_TREE) // 3000),  # Bounds the size.
         max_features=max(round(0.6 * features_per_split(sample.X)), 1),
+        max_samples=_ROWS_PER_TREE,
         random_state=seed,
     )
-    return forest_nodes(trees.fit(sample.X, sample.y, sample_weight=sample.weights))
+    return forest_nodes(trees.grow(sample))
 
 
 def _line(sample: Sample) -> Floats:
@@ -109,25 +117,29 @@ class DefaultModels(Stored, stored_as="DefaultModels"):
         return FoldView(self, fold)
 
 
-def _run(fit: Callable[..., Any], *arguments: Any) -> Any:
-    return fit(*arguments)
+def _run(fit: Callable[..., Any], sample: Sample, rows: Ints | None, *arguments: Any) -> Any:
+    """Select the rows only now, so that the jobs that wait hold no copies of them."""
+    return fit(sample if rows is None else sample.take(rows), *arguments)
+
+
+def _process(sample: Sample, folds: Ints, seed: int) -> Process:
+    weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+    return Process.of(sample.X, sample.y, weights, folds, seed)
 
 
 def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> CrossFitted:
     """Fit the four models to the features that `table` gave for the training rows."""
-    y, n_folds = tamed(features.y), len(plan.seeds)
+    y = tamed(features.y)
     warp, linear = Warp.symmetric(y), Warp.linear(y)
     warped, plain = replace(features, y=warp.forward(y)), replace(features, y=linear.forward(y))
-    weights = np.ones(len(y)) if features.weights is None else features.weights
-    n_trees = int(np.clip(170_000 // len(y), 20, 40))
-    jobs: list[tuple[Any, ...]] = [
-        (Process.of, warped.X, warped.y, weights, plan.folds, plan.seeds[0])
-    ]
+    n_trees = int(np.clip(110_000 // len(y), 14, 40))
+    jobs: list[tuple[Any, ...]] = [(_process, warped, None, plan.folds, plan.seeds[0])]
     for fold, seed in enumerate(plan.seeds):
         rows = plan.training_rows(fold)
-        jobs.append((_boosting, warped.take(rows), seed))
-        jobs.append((_extra_trees, plain.take(rows), seed, n_trees))
-        jobs.append((_line, plain.take(rows)))
+        some = rows[Splitter.of(len(rows), None).at_most(_MOST_ROWS, seed)]
+        jobs.append((_boosting, warped, rows, seed))
+        jobs.append((_extra_trees, plain, some, seed, n_trees))
+        jobs.append((_line, plain, some))
     process, *by_fold = plan.run(_run, jobs)
     boosters, forests, lines = by_fold[0::3], by_fold[1::3], by_fold[2::3]
     models = [
@@ -136,9 +148,16 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
         DefaultModels("ridge", Lines(np.array(lines)), linear, table),
         DefaultModels("Gaussian process", process, warp, table),
     ]
-    out_of_fold = np.empty((len(y), len(models)))
-    for fold in range(n_folds):
-        held_out = plan.folds == fold
-        for column, model in enumerate(models):
-            out_of_fold[held_out, column] = model.predict_fold(features.X[held_out], fold)
-    return CrossFitted(models, out_of_fold)
+
+    def held_out_of(rows: slice) -> Floats:
+        X, folds = features.X[rows], plan.folds[rows]
+        found = np.empty((len(folds), len(models)))
+        for fold, own in positions_by_code(folds).items():
+            found[own] = np.column_stack([model.predict_fold(X[own], fold) for model in models])
+        return found
+
+    title = "Held-out points" if plan.verbose else None
+    # These blocks do not depend on the threads, so neither do the last bits of the results.
+    blocks = [slice(start, start + _BLOCK) for start in range(0, len(y), _BLOCK)]
+    out_of_fold = map_threads(held_out_of, blocks, count_threads(plan.n_jobs), title)
+    return CrossFitted(models, np.vstack(out_of_fold))

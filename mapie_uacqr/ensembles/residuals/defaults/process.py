@@ -11,8 +11,8 @@ from ....storage.format import Stored
 from ....support.aliases import Floats, Ints
 
 #: Rows that choose the length scales, that carry the basis functions, and that weigh them.
-_TUNING_ROWS = 700
-_CENTRES = 1800
+_TUNING_ROWS = 600
+_CENTRES = 1200
 _MOST_ROWS = 20_000
 _EVALUATIONS = 25
 _STIFFNESS = 64

@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 from scipy import linalg, stats
 from sklearn.base import clone
 
-from ...rows.splitter import Splitter, positions_by_code
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints
-from ...tables.sample import Sample
-from ...targets.scale import tamed, without_strays
-from ..features.targets import Scaling, rounded, scaling_of
-from ..forests import trees
-from ..lookup.leaves import LeafTable
+from ....rows.splitter import Splitter, positions_by_code
+from ....storage.format import Stored
+from ....support.aliases import Floats, Ints
+from ....tables.sample import Sample
+from ....targets.scale import tamed, without_strays
+from ...features.targets import Scaling, rounded, scaling_of
+from ...forests import trees
+from ...forests.bagged import BaggedTrees
+from ...lookup.leaves import LeafTable
 
 #: A leaf has this many rows, or the root of their number if that is more. Its tails are the
 #: estimates, so it needs more rows than one whose residuals are pulled together.
@@ -80,19 +81,21 @@ class DirectForest(Stored, stored_as="DirectForest"):
     guide: Guide
 
     @classmethod
-    def beside(cls, other: Any, drawn: list[Ints], inputs: Sample) -> "DirectForest":
-        """Grow as many trees as the `other` forest has, on the rows that its own have `drawn`.
+    def beside(cls, other: BaggedTrees, inputs: Sample, error_sizes: Floats) -> "DirectForest":
+        """Grow as many trees as the `other` forest has, on the same rows.
 
         The same seed draws the same rows, so a row is out of bag for both halves of a member.
         """
         targets = _split_targets(inputs.y)
         guide = Guide.of(inputs.X, targets, Splitter.of(inputs.n_rows, inputs.clusters))
         guided = np.hstack([inputs.X, guide.held_out])
-        leaf = max(_FEWEST_IN_A_LEAF, math.isqrt(inputs.n_rows))
+        leaf = max(
+            _FEWEST_IN_A_LEAF, math.isqrt(min(inputs.n_rows, other.max_samples or inputs.n_rows))
+        )
         forest = clone(other).set_params(min_samples_leaf=leaf)
-        forest.grow(replace(inputs, X=guided, y=targets))
+        forest.grow(replace(inputs, X=guided, y=targets), error_sizes)
         sample = Sample(guided, without_strays(inputs.y), inputs.weights)
-        return cls(forest, trees.table_from_rows(forest, sample, drawn=drawn), guide)
+        return cls(forest, forest.leaf_table(sample), guide)
 
     def leaves(self, inputs: Floats, training_rows: Ints | None) -> Ints:
         """Walk new rows, or the training rows at these positions: shape (n_rows, n_trees)."""

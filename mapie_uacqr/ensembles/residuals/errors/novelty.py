@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ...rows.splitter import Splitter
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints, Labels
-from ...tables.sample import Sample
-from ..forests.bagged import BaggedTrees
+from ....rows.splitter import Splitter
+from ....storage.format import Stored
+from ....support.aliases import Floats, Ints, Labels
+from ....tables.sample import Sample
+from ...forests.bagged import BaggedTrees
 
 _MOST_FEATURES = 16
 _MOST_ROWS = 4096

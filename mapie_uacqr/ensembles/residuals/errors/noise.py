@@ -6,30 +6,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...estimates.link import Link
-from ...estimates.requests import Request
-from ...storage.format import Stored
-from ...support.aliases import Bools, Floats, Ints
-from ...tables.sample import Sample
-from ...targets.piles import Piles
-from ...targets.scale import LEAST_ERROR, tamed, without_strays
-from ..features.targets import Scaling, rounded, scaling_of
-from ..forests import trees
-from ..forests.bagged import BaggedTrees
-from ..lookup.leaves import LeafTable
-from ..lookup.placement import Mixed, Placement
+from ....estimates.link import Link
+from ....estimates.requests import Request
+from ....storage.format import Stored
+from ....support.aliases import Bools, Floats, Ints
+from ....tables.sample import Sample
+from ....targets.piles import Piles
+from ....targets.scale import tamed, without_strays
+from ...features.targets import Scaling, rounded, scaling_of
+from ...forests import trees
+from ...forests.bagged import MAX_SAMPLES, BaggedTrees
+from ...lookup.leaves import LeafTable
+from ...lookup.placement import Mixed, Placement
 from .direct import DirectForest
 from .novelty import Novelty, features_per_split
+from .sizes import SizeCurve
 
 #: Off the data, the errors' standard deviation grows by this factor on the distance.
 _GROWTH = 1.3
 #: The standard deviation of a normal law over its mean absolute value.
 _NORMAL = math.sqrt(math.pi / 2)
-#: The curve of the errors' size has a point for each bin of rows.
-_ROWS_PER_BIN = 60
-_MOST_BINS = 12
 #: The leaves keep this much weight however even the noise is, so that the members still differ.
 _LEAST_TRUST = 0.25
+_MOST_ROWS_FOR_TRUST = 20_000
 #: The forest splits on an error's size, which counts this many times, and on the error itself.
 _SIZE_WEIGHT = 2
 #: The weights to try for the forest on y. The residuals keep some, and with it the folds'
@@ -48,7 +47,9 @@ class ForestSettings(NamedTuple):
     n_estimators: int
     min_samples_leaf: Any = 10
     max_features: Any = "auto"
+    max_samples: int | None = MAX_SAMPLES
     n_jobs: int | None = None
+    verbose: int = 0
 
 
 class Predictions(NamedTuple):
@@ -78,32 +79,9 @@ def _summaries(predictions: Predictions, scaling: Scaling) -> Floats:
     return rounded(np.clip(np.column_stack(columns), -1e6, 1e6))
 
 
-@dataclass(frozen=True)
-class _Scale(Stored, stored_as="Scale"):
-    """The errors' size along the prediction, or along the models' spread if that tells more."""
-
-    column: int
-    centres: Floats
-    factors: Floats
-
-    @classmethod
-    def of(cls, summaries: Floats, sizes: Floats) -> "_Scale":
-        n_bins = int(np.clip(len(sizes) // _ROWS_PER_BIN, 1, _MOST_BINS))
-        curves = []
-        for column, guide in enumerate(summaries.T[:2]):
-            bins = np.array_split(np.argsort(guide, kind="stable"), n_bins)
-            centres, means = (np.array([v[rows].mean() for rows in bins]) for v in (guide, sizes))
-            # As far as the bins differ by chance, they are pulled together.
-            chance = sizes.var() / len(bins[0])
-            means += (sizes.mean() - means) * chance / max(means.var(), chance, 1e-300)
-            # The square root takes out half of the trend. The forest learns the rest, by row.
-            curves.append(
-                cls(column, centres, np.sqrt(LEAST_ERROR + means / (sizes.mean() or 1.0)))
-            )
-        return max(curves, key=lambda curve: curve.factors.std())
-
-    def at(self, summaries: Floats) -> Floats:
-        return np.interp(summaries[:, self.column], self.centres, self.factors)
+def _features_to_try(inputs: Floats) -> int:
+    """Return all of a few features. Of many, a part finds nearly as good a split in less time."""
+    return max(min(inputs.shape[1], 10), round(0.6 * features_per_split(inputs)))
 
 
 def _quantiles(values: Floats, weights: Floats | None) -> Floats:
@@ -133,7 +111,7 @@ class Noise(Stored, stored_as="Noise"):
     forest: Any
     table: LeafTable
     scaling: Scaling
-    scale: _Scale
+    scale: SizeCurve
     novelty: Novelty
     #: The mean size of a residual, and of a scaled one, in standard deviations of y.
     mean_error: float
@@ -163,33 +141,33 @@ class Noise(Stored, stored_as="Noise"):
         summaries = _summaries(held_out, scaling)
         residuals = features.y - held_out.folds.mean(axis=1)
         errors = tamed(residuals) / scaling.spread
-        scale = _Scale.of(summaries, np.abs(rounded(errors)))
-        shapes = errors / scale.at(summaries)
+        scale = SizeCurve.of(summaries, np.abs(rounded(errors)))
+        inputs, factors = np.hstack([features.X, summaries]), scale.at(summaries)
+        shapes = errors / factors
         mean_shape = float(np.abs(shapes).mean())
         shapes = rounded(shapes / (mean_shape or 1.0))
-        inputs = np.hstack([features.X, summaries])
         if settings.max_features == "auto":
-            settings = settings._replace(max_features=features_per_split(inputs))
+            settings = settings._replace(max_features=_features_to_try(inputs))
         # Residuals average about zero everywhere, so splits on their mean alone would find
         # little. Their size is the other target, and the leaves keep the signed residuals.
         targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
         forest = BaggedTrees(**settings._asdict(), bootstrap=True, random_state=seed)
-        forest.grow(replace(features, X=inputs, y=targets))
-        residuals = without_strays(residuals) / scale.at(summaries)
-        drawn = forest.estimators_samples_
-        unseen, piles = trees.unseen_rows(drawn, len(inputs)), Piles.of(features.y)
+        forest.grow(replace(features, X=inputs, y=targets), error_sizes=np.abs(shapes))
+        residuals = without_strays(residuals) / factors
+        unseen, piles = forest.unseen(), Piles.of(features.y)
+        judged = slice(None, None, math.ceil(len(inputs) / _MOST_ROWS_FOR_TRUST))
         noise = cls(
             forest=forest,
-            table=trees.table_from_rows(forest, Sample(inputs, residuals, weights), drawn=drawn),
+            table=forest.leaf_table(Sample(inputs, residuals, weights)),
             scaling=scaling,
             scale=scale,
             novelty=Novelty.of(features.X, summaries[:, 0], last_is_doubt, seed, features.clusters),
             mean_error=float(np.abs(errors).mean()),
             mean_shape=mean_shape,
-            trust=_trust(forest, unseen, inputs, targets),
+            trust=_trust(forest, unseen[:, judged], inputs[judged], targets[judged]),
             overall=_quantiles(residuals, weights),
         )
-        direct = DirectForest.beside(forest, drawn, replace(features, X=inputs))
+        direct = DirectForest.beside(forest, replace(features, X=inputs), np.abs(shapes))
         weight = noise._weight_of(direct, features, held_out, unseen)
         return replace(
             noise,

@@ -1,0 +1,1 @@
+"""The law of a point model's errors, learned from held-out predictions."""

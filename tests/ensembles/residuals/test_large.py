@@ -1,0 +1,110 @@
+"""What a large table gets, shown on a small one under a low limit."""
+
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.linear_model import Ridge
+
+from mapie_uacqr import (
+    CrossConformalizedQuantileRegressor,
+    ResidualEnsemble,
+    UACQRWarning,
+)
+from mapie_uacqr.calibration import scored
+from mapie_uacqr.conformal import split, trained
+from mapie_uacqr.conformal.cross import fitting
+from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
+from mapie_uacqr.support import jobs
+from mapie_uacqr.tables.sample import Sample
+from tests.helpers import DATA, calibrated, covers, forest, intervals, make_data, widths
+
+LARGE = make_data(12_000, 3000, 3000)
+
+
+def limited(max_samples=500):
+    return ResidualEnsemble(
+        Ridge(), n_folds=2, n_estimators=20, max_samples=max_samples, random_state=0
+    )
+
+
+def test_the_size_stops_growing_and_the_limit_can_be_lifted():
+    def size(n_rows, max_samples):
+        fitted = limited(max_samples).fit(LARGE.X[:n_rows], LARGE.y[:n_rows])
+        return len(pickle.dumps(fitted)) - fitted.seen_rows.keys.nbytes
+
+    assert size(12_000, 500) < 1.1 * size(6000, 500) < 0.3 * size(12_000, None)
+    with pytest.raises(ValueError, match="max_samples"):
+        limited(0.5).fit(DATA.X, DATA.y)
+
+
+def test_a_sample_favours_large_errors_and_its_weights_undo_that():
+    sizes = np.random.default_rng(0).exponential(size=12_000)
+    trees = BaggedTrees(60, min_samples_leaf=200, bootstrap=True, max_samples=1200, random_state=0)
+    trees.grow(Sample(LARGE.X, sizes), error_sizes=sizes)
+    counts = np.array([trees.counts(position) for position in range(60)])
+    is_large = sizes > np.quantile(sizes, 0.98)
+    assert (counts[:, is_large] > 0).mean() > 8 * (counts[:, ~is_large] > 0).mean()
+    assert counts[:, is_large].mean() == pytest.approx(counts[:, ~is_large].mean(), rel=0.06)
+    assert not counts[trees.unseen()].any()
+
+
+def test_split_and_out_of_bag_follow_the_noise():
+    cross = CrossConformalizedQuantileRegressor(limited(), 0.9, "uacqr-p", "base", "oob")
+    assert cross.fit(LARGE.X, LARGE.y).n_calib_samples == pytest.approx(5000, abs=5)
+    for model in (cross, calibrated(limited(), data=LARGE)):
+        _, y_pis = pickle.loads(pickle.dumps(model)).predict_interval(LARGE.X_test)
+        assert covers(y_pis, LARGE.y_test).mean() > 0.88
+        assert np.abs(widths(y_pis) / (3.29 * (1.2 + 0.5 * LARGE.X_test[:, 1])) - 1).mean() < 0.25
+
+
+def test_rows_that_a_trained_models_forest_does_not_need_set_the_cutoff(monkeypatch):
+    monkeypatch.setattr(trained, "MAX_SAMPLES", 30)
+    assert calibrated(Ridge().fit(*DATA[:2]), data=LARGE, prefit=True).n_calib_samples == 2700
+
+
+@pytest.mark.parametrize("method", ["uacqr-p", "cqr"])
+def test_many_scores_are_stored_compactly_and_only_widen(method, monkeypatch):
+    model = calibrated(forest(), method, DATA._replace(X_calib=LARGE.X, y_calib=LARGE.y))
+    exact, size = (
+        model.predict_interval(DATA.X_test)[1],
+        len(pickle.dumps(model._state.calibration.scored)),
+    )
+    quantiles = model.predict_quantiles(DATA.X_test, [0.1, 0.9])
+    for module in (split, scored):
+        monkeypatch.setattr(module, "MANY_ROWS", 1000)
+    model.conformalize(LARGE.X, LARGE.y)
+    assert len(pickle.dumps(model._state.calibration.scored)) < 0.4 * size
+    loaded = pickle.loads(pickle.dumps(model))
+    np.testing.assert_array_equal(loaded.conformity_scores_, model.conformity_scores_)
+    wider = (loaded.predict_interval(DATA.X_test)[1] - exact)[:, :, 0] * [-1, 1]
+    assert 0 <= wider.min() <= wider.max() < 1e-6
+    np.testing.assert_allclose(
+        loaded.predict_quantiles(DATA.X_test, [0.1, 0.9]), quantiles, atol=1e-5
+    )
+
+
+def test_plus_on_many_rows_is_told_at_the_fit(monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_ROWS_TO_VISIT", 100)
+    model = CrossConformalizedQuantileRegressor(forest(), conformity_score="uacqr-p", cv="oob")
+    with pytest.warns(UACQRWarning, match="will be slow.*method='base'"):
+        model.fit(DATA.X, DATA.y)
+    model.set_params(method="base").fit(DATA.X, DATA.y)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "first"),
+    [(forest(), "Trees"), (ResidualEnsemble(n_folds=2, n_estimators=5), "Held-out points")],
+    ids=["forest", "residual"],
+)
+def test_every_long_phase_shows_progress_and_no_result_changes(
+    estimator, first, monkeypatch, capsys
+):
+    monkeypatch.setattr(jobs, "_SECONDS_UNSEEN", 0)
+    quiet = intervals(estimator)
+    assert not capsys.readouterr().err
+    np.testing.assert_array_equal(intervals(estimator, verbose=1), quiet)
+    shown = capsys.readouterr().err
+    assert [
+        t for t in (first, "Trees", "Leaves", "Calibration", "Prediction") if t not in shown
+    ] == []
