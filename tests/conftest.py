@@ -6,6 +6,7 @@ from importlib.util import find_spec
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 
 # The imported libraries hold a million objects, which each collection of garbage would walk.
 gc.set_threshold(100_000)

@@ -22,7 +22,27 @@ def snippets(page, language="python"):
     )
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+MLFLOW_EXAMPLE = ROOT / "examples" / "mlflow_model.py"
+SERVE = """
+import pickle, mlflow.pyfunc, pandas as pd
+from sklearn.datasets import load_diabetes
+X, served = load_diabetes(as_frame=True).data, mlflow.pyfunc.load_model("intervals")
+expected = pickle.load(open("model.pickle", "rb")).predict_frame(X)
+pd.testing.assert_frame_equal(served.predict(X[X.columns[::-1]]), expected)
+print(*served.metadata.get_output_schema().input_names())
+"""
+
+
+@pytest.mark.filterwarnings("ignore:::mlflow")
+def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(MLFLOW_EXAMPLE, run_name="__main__")
+    assert run_python("-c", SERVE, cwd=tmp_path).split() == ["prediction", "lower_0.9", "upper_0.9"]
+
+
+@pytest.mark.parametrize(
+    "script", sorted({*ROOT.glob("examples/*.py")} - {MLFLOW_EXAMPLE}), ids=lambda path: path.name
+)
 def test_example(script, tmp_path, capsys, monkeypatch):
     if "import torch" in script.read_text("utf-8") and not HAS_TORCH:
         pytest.skip("needs the torch extra")

@@ -38,11 +38,15 @@ from ..tables.containers import as_table
 from ..tables.labelled import labelled
 from ..tables.sample import Sample
 from .checks import Caller, rows_to_predict
+from .delivery.frames import frame_like, named_columns
+from .delivery.partitions import by_partition, is_lazy
 from .state import BaseState, CrossState, SplitState
 
 _R = TypeVar("_R", bound="BaseRegressor")
 #: The parameters that can hold a score, whose own settings a `snapshot` sees.
 _SCORES = ("method", "conformity_score")
+#: The arguments of a predicting call that have a value for each row.
+_PER_ROW = ("groups", "likelihood_ratio")
 
 
 class _WidthParts(NamedTuple):
@@ -124,8 +128,18 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         """Return the state, or raise `_out_of_order` unless the regressor is calibrated."""
 
     @abstractmethod
-    def _default_intervals(self, X: Table, **options: Any) -> Floats:
-        """Predict intervals, with what belongs to the rows and otherwise the defaults."""
+    def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
+        """Make the public call that returns points and intervals."""
+
+    def _frame(self, X: Table, **options: Any) -> Any:
+        """Name the columns of `_predict_both`."""
+        if is_lazy(X):
+            params = options.pop("predict_params")
+            columns = {name: options.pop(name) for name in _PER_ROW if name in options}
+            return by_partition(BaseRegressor._frame, self, X, columns, options, params)
+        alphas = self._calibrated("predict_frame").calibration.fitted.alphas
+        points, intervals = self._predict_both(X, **options)
+        return frame_like(X, named_columns(points, intervals, alphas))
 
     def _recipe(
         self, X: Table, n_jobs: int | None, verbose: int, *, bagged: bool = False
@@ -251,7 +265,7 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         alphas = state.calibration.fitted.alphas
         X, y = labelled(X, y, state.target.time_unit)
         with bounds_must_be_finite():
-            intervals = self._default_intervals(X, groups=groups, predict_params=predict_params)
+            _, intervals = self._predict_both(X, groups=groups, predict_params=predict_params)
         scores = [interval_score(y, intervals[..., [j]], alpha) for j, alpha in enumerate(alphas)]
         return -float(np.mean(scores))
 
@@ -271,7 +285,7 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         state = self._calibrated("decompose_width")
         X = as_table(X)
         with bounds_must_be_finite():
-            intervals = self._default_intervals(X, groups=groups, predict_params=predict_params)
+            _, intervals = self._predict_both(X, groups=groups, predict_params=predict_params)
         width = intervals[:, 1] - intervals[:, 0]
         with keeping_notices():  # The intervals have told them.
             batch = rows_to_predict(state, self._caller(), X, predict_params)

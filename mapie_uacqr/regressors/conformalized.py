@@ -250,6 +250,34 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         batch = rows_to_predict(state, self._caller(), X, predict_params)
         return state.target.possible_points(state.calibration.fitted.points(batch))
 
-    def _default_intervals(self, X: Table, **options: Any) -> Floats:
-        _, intervals = self.predict_interval(X, **options)
-        return intervals
+    def predict_frame(
+        self,
+        X: Table,
+        minimize_interval_width: bool = False,
+        allow_infinite_bounds: bool = False,
+        symmetric_correction: bool | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
+        predict_params: Params | None = None,
+    ) -> Any:
+        """Predict points and intervals as named columns, with the arguments of `predict_interval`.
+
+        Returns
+        -------
+        frame : DataFrame of shape (n_samples, 1 + 2 * n_levels)
+            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. It is of the
+            kind of X if that is polars or Dask, and otherwise pandas, on the index that X has.
+        """
+        return self._frame(
+            X,
+            minimize_interval_width=minimize_interval_width,
+            allow_infinite_bounds=allow_infinite_bounds,
+            symmetric_correction=symmetric_correction,
+            groups=groups,
+            likelihood_ratio=likelihood_ratio,
+            predict_params=predict_params,
+        )
+
+    def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
+        return self.predict_interval(X, **options)

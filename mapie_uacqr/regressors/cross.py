@@ -323,6 +323,33 @@ class CrossConformalizedQuantileRegressor(
         points = state.calibration.predict_points(batch, aggregate_point_predictions)
         return state.target.possible_points(points)
 
+    def predict_frame(
+        self,
+        X: Table,
+        aggregate_point_predictions: str | None = "auto",
+        minimize_interval_width: bool = False,
+        allow_infinite_bounds: bool = False,
+        *,
+        symmetric_correction: bool | None = None,
+        predict_params: Params | None = None,
+    ) -> Any:
+        """Predict points and intervals as named columns, with the arguments of `predict_interval`.
+
+        Returns
+        -------
+        frame : DataFrame of shape (n_samples, 1 + 2 * n_levels)
+            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. It is of the
+            kind of X if that is polars or Dask, and otherwise pandas, on the index that X has.
+        """
+        return self._frame(
+            X,
+            aggregate_point_predictions=aggregate_point_predictions,
+            minimize_interval_width=minimize_interval_width,
+            allow_infinite_bounds=allow_infinite_bounds,
+            symmetric_correction=symmetric_correction,
+            predict_params=predict_params,
+        )
+
     def reset(self) -> "CrossConformalizedQuantileRegressor":
         """Forget the fit.
 
@@ -333,8 +360,7 @@ class CrossConformalizedQuantileRegressor(
         self._state = None
         return self
 
-    def _default_intervals(self, X: Table, **options: Any) -> Floats:
-        if options.pop("groups") is not None:
+    def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
+        if options.pop("groups", None) is not None:
             raise ValueError("Coverage per group needs ConformalizedQuantileRegressor.")
-        _, intervals = self.predict_interval(X, **options)
-        return intervals
+        return self.predict_interval(X, **options)

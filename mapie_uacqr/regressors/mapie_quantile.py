@@ -275,6 +275,38 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         )
         return delivered(state, found)
 
-    def _default_intervals(self, X: Table, **options: Any) -> Floats:
-        _, intervals = self.predict(X, **options)
-        return intervals
+    def predict_frame(
+        self,
+        X: Table,
+        ensemble: bool = False,
+        alpha: float | Iterable[float] | None = None,
+        optimize_beta: bool = False,
+        allow_infinite_bounds: bool = False,
+        symmetry: bool | None = True,
+        *,
+        groups: ArrayLike | None = None,
+        likelihood_ratio: ArrayLike | None = None,
+        **predict_params: Any,
+    ) -> Any:
+        """Predict points and intervals as named columns. The arguments are those of `predict`.
+
+        Returns
+        -------
+        frame : DataFrame of shape (n_samples, 1 + 2 * n_levels)
+            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. It is of the
+            kind of X if that is polars or Dask, and otherwise pandas, on the index that X has.
+        """
+        return self._frame(
+            X,
+            ensemble=ensemble,
+            alpha=alpha,
+            optimize_beta=optimize_beta,
+            allow_infinite_bounds=allow_infinite_bounds,
+            symmetry=symmetry,
+            groups=groups,
+            likelihood_ratio=likelihood_ratio,
+            predict_params=_unpacked(predict_params),
+        )
+
+    def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
+        return self.predict(X, **options)

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from importlib import import_module
+from typing import Any
 
 import pandas as pd
 
 from ...conformal.totals.calibration import Totals
 from ...support.aliases import Floats
+from ...support.libraries import comes_from
 
 
 def named_columns(
@@ -19,6 +22,13 @@ def named_columns(
         columns[f"lower_{level}"] = intervals[:, 0, position]
         columns[f"upper_{level}"] = intervals[:, 1, position]
     return columns
+
+
+def frame_like(X: Any, columns: dict[str, Floats]) -> Any:
+    """Return polars for polars, and otherwise pandas: on the index of `X`, if it has one."""
+    if comes_from(X, "polars"):
+        return import_module("polars").DataFrame(columns)
+    return pd.DataFrame(columns, index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None)
 
 
 def totals_frame(totals: Totals, clusters: pd.Index, alphas: Sequence[Fraction]) -> pd.DataFrame:

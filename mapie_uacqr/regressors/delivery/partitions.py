@@ -7,6 +7,7 @@ from operator import itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...support.aliases import Params
 from ...support.libraries import comes_from
@@ -67,6 +68,9 @@ def by_partition(
         delayed(_call)(method, fitted, rows, _each(itemgetter(at), columns), shared)
         for at, rows in enumerate(X.to_delayed())
     ]
+    if isinstance(empty, pd.DataFrame):
+        frames = import_module("dask.dataframe")
+        return frames.from_delayed(parts, meta=empty, divisions=X.divisions)
     if isinstance(empty, np.ndarray):
         return _stacked(parts, empty.shape[1:])
     return tuple(_stacked([p[j] for p in parts], each.shape[1:]) for j, each in enumerate(empty))
