@@ -60,6 +60,16 @@ def require_rows(
         )
 
 
+def require_finite(bounds: Floats) -> None:
+    """Raise for infinite bounds that enough calibration rows have given."""
+    if np.isinf(bounds).any():
+        raise UnboundedError(
+            "A bound is infinite, because too many calibration targets lie outside the domain of "
+            "the target's transform, as zero does under a logarithm. Choose a transform that takes "
+            "them, such as log1p."
+        )
+
+
 def just_below(score: Any) -> Any:
     """Return the cutoff that admits what is strictly below a finite score."""
     return np.where(np.isinf(score), score, np.nextafter(score, -np.inf))

@@ -116,6 +116,11 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return [len(np.unique(self.clusters[rows])) for rows in self.group_rows.values()]
 
     @property
+    def is_plain(self) -> bool:
+        """Whether new rows need neither a group nor a ratio."""
+        return self.groups.labels is None and self.ratios is None
+
+    @property
     def noun(self) -> str:
         """What `unit_counts` counts."""
         return "rows" if self.clusters is None else "clusters"
@@ -193,8 +198,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         by_group = self.groups.locate(groups, n_rows, allow_unseen=allow_unseen)
         if ratios is None and self.ratios is not None:
             raise ValueError(
-                "The model was conformalized with a likelihood_ratio: pass the new rows' to "
-                "predict_interval (predict in the 0.9 shape), predict_quantiles or predict_cdf."
+                "The model was conformalized with a likelihood_ratio: pass the new rows' too."
             )
         if ratios is not None and self.ratios is None:
             raise ValueError(

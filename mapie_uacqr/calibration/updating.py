@@ -59,7 +59,7 @@ def updated(
             "large cluster would outweigh the others. Call conformalize again, on the recent "
             "clusters."
         )
-    window = window_for(window, min(old.alphas))
+    is_default, window = window is None, window_for(window, min(old.alphas))
     check_gamma(gamma)
 
     shifts, kept = dict(old.shifts), dict(old.group_rows)
@@ -74,7 +74,9 @@ def updated(
             recent = np.concatenate([kept[group], recent])
         else:
             shifts[group] = [Shift() for _ in old.alphas]
-        kept[group] = recent[-window:]
+        # Calibration rows need not be in the order of time, so by default they leave gradually.
+        size = max(window, len(recent) - 2 * len(rows)) if is_default else window
+        kept[group] = recent[-size:]
 
     rows = np.sort(np.concatenate(list(kept.values())))
     standings = None

@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 
 from ..calibration.cutoffs import UnboundedError, bounds_must_be_finite, rows_needed
 from ..calibration.level import Cutoff
+from ..calibration.ratios import require_weight
 from ..calibration.scored import NewRows, ScoredRows
 from ..families.outline import quantile_at
 from ..support.aliases import Floats
 from ..support.jobs import map_chunks
 from ..support.memory import require_memory
+from ..support.notices import tell
 from ..tables.batch import Batch
 from .split import SplitCalibration
 
@@ -101,5 +103,12 @@ def predict_cdf(
     chances = np.empty(len(y))
     for group, rows in new.by_group.items():
         weights = 1.0 if new.ratios is None else new.ratios[rows]
-        chances[rows] = scored.sorted_standings(group).upper.share_up_to(standings[rows], weights)
+        known = scored.sorted_standings(group).upper
+        try:
+            scored.require_units(group, min(fitted.alphas), per_side=False)
+            if new.ratios is not None:
+                require_weight(known, min(fitted.alphas), weights)
+        except UnboundedError as error:
+            tell(f"The chances stay well below 1, however large y is. {error.cause}")
+        chances[rows] = known.share_up_to(standings[rows], weights)
     return np.where(y >= steps.highest, 1.0, chances)

@@ -1,5 +1,6 @@
 """Split conformal prediction: the core under both of MAPIE's call shapes."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,13 +17,19 @@ from ..estimates.requests import POINTS
 from ..rows.splitter import Splitter, positions_by_code
 from ..support.aliases import Floats, Ints, Labels
 from ..support.jobs import map_chunks
+from ..support.notices import keeping_notices
+from ..support.settings import tails
 from ..tables.batch import Batch
 from ..tables.labelled import for_all_rows
 from ..targets.steps import Steps
 from .base import Calibration, Prediction
 from .fitted_rule import FittedRule
+from .plausibility import check_ends, check_points, check_points_on_a_pile
 from .totals.calibration import TotalsCalibration
 from .totals.shapes import ErrorPattern
+
+#: The rows on which the outputs are held against the targets.
+_ROWS_TO_TRY = 500
 
 
 @dataclass(frozen=True)
@@ -118,6 +125,31 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             steps=steps,
             totals=totals,
         )
+
+    def check_outputs(self, batch: Batch, y: Floats, *, is_prefit: bool) -> None:
+        """Warn if some of the calibration rows show that the model does not fit the job."""
+        fitted, ensemble = self.fitted, self.fitted.ensemble
+        rows = slice(None, None, math.ceil(len(y) / _ROWS_TO_TRY))
+        batch, y = batch.take(rows), y[rows]
+        is_default_forest = ensemble.estimator is None and not ensemble.learns_range
+        if ensemble.fitted_quantiles is not None:  # Its outputs are read by their position.
+            alpha, estimates = min(fitted.alphas), ensemble.estimate(batch, fitted.request | POINTS)
+            has_quantiles = ensemble.fitted_quantiles != ()
+            is_central = check_points(y, estimates.points, is_median=has_quantiles)
+            if (
+                is_central
+                and has_quantiles
+                and is_prefit
+                and set(tails(alpha)) <= set(fitted.request.quantiles)
+            ):
+                lower, upper = (estimates.in_units_of_y(estimates.typical(q)) for q in tails(alpha))
+                check_ends(y, Ends(lower, upper), float(alpha))
+        elif ensemble.keeps_points:
+            check_points(y, fitted.points(batch), is_median=False)
+        elif is_default_forest and self.steps.tie_chance > 0.25 and self.scored.is_plain:
+            with keeping_notices():
+                found = self.predict(batch, allow_infinite=True)
+            check_points_on_a_pile(found.points, found.intervals, fitted.unit)
 
     def updated(
         self,

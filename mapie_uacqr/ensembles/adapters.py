@@ -145,6 +145,9 @@ class UserSubclass(UserEnsemble, stored_as="UserSubclass"):
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         return self.estimator.place_training(batch, rows)
 
+    def read_as_held_out(self) -> None:
+        self.estimator.read_as_held_out()
+
     def bags(self, n_rows: int) -> Bags:
         return self.estimator.bags(n_rows)
 

@@ -55,3 +55,6 @@ class ForwardingEnsemble(BaseEnsemble):
 
     def bags(self, n_rows: int) -> Bags:
         return self._inner.bags(n_rows)
+
+    def read_as_held_out(self) -> None:
+        self._inner.read_as_held_out()

@@ -111,6 +111,10 @@ class Ensemble(ABC):
         """Walk the training rows at positions `rows`, each with the offset of its own fold."""
         raise ValueError(NO_BAGS)
 
+    def read_as_held_out(self) -> None:
+        """From now on, give new rows the label effects of a fold, as the training rows had."""
+        raise ValueError(NO_BAGS)
+
     def bags(self, n_rows: int) -> Bags:
         """Tell which trees never saw each of the training rows."""
         raise ValueError(NO_BAGS)

@@ -8,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from ..estimates.requests import POINTS
-from ..support.aliases import Params, Table
+from ..support.aliases import Floats, Params, Table
 from ..support.libraries import comes_from
 from ..support.notices import keeping_notices, tell
 from ..tables.batch import Batch
@@ -54,9 +54,23 @@ def _listed(models: Any, quantiles: Sequence[float], X: Table, params: Params) -
     return ensemble
 
 
+def _tried(model: Any, X: Table, params: Params) -> Floats:
+    """Predict, and name the model if it cannot."""
+    try:
+        return predict_columns(model, X, params)
+    except NotFittedError:
+        raise
+    except (ValueError, TypeError, KeyError, IndexError) as error:
+        raise ValueError(
+            f"The trained {type(model).__name__} could not predict these rows: {error}\nIts "
+            "predict must take X, and return a number for each row. Wrap a model that works "
+            "otherwise, such as a forecaster, in a class whose predict does that."
+        ) from error
+
+
 def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
     """Read one output as a point model, and several as a list of quantile models."""
-    values, declared = predict_columns(model, X, params), declared_quantiles(model)
+    values, declared = _tried(model, X, params), declared_quantiles(model)
     n_outputs, name = values.shape[1], type(core_of(model)).__name__
     if n_outputs == 1 or predicts_variance(model):
         if declared not in ((), (0.5,)):

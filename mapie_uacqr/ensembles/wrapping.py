@@ -22,6 +22,7 @@ from .models.wrappers import (
     final_step,
     is_frozen,
     is_network,
+    is_regressor_like,
     is_search,
     layers,
     replace_final_step,
@@ -95,7 +96,7 @@ _WRAPPERS: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs], Any]]
     (_wants_residuals, lambda est, _: BoosterEnsemble(est)),
     (lambda est, needs: is_quantile_model(est) or needs.quantile_param is not None, _refits),
     (lambda est, _: is_network(final_step(est)), _residual),  # It has one output.
-    (lambda est, _: all(hasattr(final_step(est), name) for name in ("fit", "predict")), _residual),
+    (lambda est, _: is_regressor_like(final_step(est)), _residual),
 ]
 
 

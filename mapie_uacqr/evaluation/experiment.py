@@ -86,7 +86,7 @@ class Experiment:
             known = task if per_cluster else replace(task, clusters=None)
             intervals = contenders.run(regressor, known, self.alpha, per_group)
         seconds, test = time.perf_counter() - start, task.part(task.test)
-        if task.is_shuffled:
+        if task.is_shuffled and np.isfinite(intervals).all():
             errors = test.y - intervals[:, :, 0].mean(axis=1)
             check_neighbours(Sample(task.X, task.y, clusters=task.clusters), task.test, errors)
         own = {

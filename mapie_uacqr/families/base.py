@@ -35,6 +35,11 @@ class Rule(Stored, ABC):
     #: Whether the defaults are MAPIE's: a linear model, and one cutoff per side in MAPIE 1.x.
     follows_mapie: ClassVar[bool] = False
 
+    @property
+    def may_be_infinite(self) -> bool:
+        """Whether its settings ask for infinite bounds where the estimates give none."""
+        return False
+
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
         """Return the estimates needed, from an ensemble with or without standard errors."""
         return Request(baseline=tails(alpha))

@@ -59,6 +59,10 @@ class UACQRP(Rule, stored_as="UACQRP"):
     def __post_init__(self) -> None:
         check_choice("beyond", self.beyond, ("extend", "infinite"))
 
+    @property
+    def may_be_infinite(self) -> bool:
+        return self.beyond == "infinite"
+
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
         return Request(members=tails(alpha))
 

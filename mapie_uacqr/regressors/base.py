@@ -16,7 +16,7 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import QuantileRegressor
 
-from ..calibration.cutoffs import bounds_must_be_finite
+from ..calibration.cutoffs import bounds_must_be_finite, require_finite
 from ..conformal.base import Prediction
 from ..conformal.interval_score import interval_score
 from ..conformal.needs import listed_quantiles, needs_of
@@ -81,9 +81,13 @@ def as_seed(random_state: Seed) -> int | None:
     )
 
 
-def delivered(state: SplitState | CrossState, found: Prediction) -> tuple[Floats, Floats]:
+def delivered(
+    state: SplitState | CrossState, found: Prediction, *, allow_infinite: bool
+) -> tuple[Floats, Floats]:
     """Return points and intervals as the caller gets them: possible values, and nested levels."""
     intervals = state.calibration.nested(state.target.possible_intervals(found.intervals))
+    if not allow_infinite and not state.calibration.fitted.rule.may_be_infinite:
+        require_finite(intervals)
     return state.target.possible_points(found.points), intervals
 
 
@@ -252,9 +256,17 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         return sum(self._calibrated("n_calib_samples").calibration.scored.groups.sizes)
 
     def score(
-        self, X: Table, y: ArrayLike, *, groups: Any = None, predict_params: Params | None = None
+        self,
+        X: Table,
+        y: ArrayLike,
+        *,
+        groups: Any = None,
+        likelihood_ratio: Any = None,
+        predict_params: Params | None = None,
     ) -> float:
         """Measure the intervals on labelled rows, for searches such as `GridSearchCV`.
+
+        `groups`, `likelihood_ratio` and `predict_params` are those of the predicting call.
 
         Returns
         -------
@@ -265,12 +277,19 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         alphas = state.calibration.fitted.alphas
         X, y = labelled(X, y, state.target.time_unit)
         with bounds_must_be_finite():
-            _, intervals = self._predict_both(X, groups=groups, predict_params=predict_params)
+            _, intervals = self._predict_both(
+                X, groups=groups, likelihood_ratio=likelihood_ratio, predict_params=predict_params
+            )
         scores = [interval_score(y, intervals[..., [j]], alpha) for j, alpha in enumerate(alphas)]
         return -float(np.mean(scores))
 
     def decompose_width(
-        self, X: Table, *, groups: Any = None, predict_params: Params | None = None
+        self,
+        X: Table,
+        *,
+        groups: Any = None,
+        likelihood_ratio: Any = None,
+        predict_params: Params | None = None,
     ) -> WidthParts:
         """Split each interval's width into noise and model uncertainty.
 
@@ -285,7 +304,9 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         state = self._calibrated("decompose_width")
         X = as_table(X)
         with bounds_must_be_finite():
-            _, intervals = self._predict_both(X, groups=groups, predict_params=predict_params)
+            _, intervals = self._predict_both(
+                X, groups=groups, likelihood_ratio=likelihood_ratio, predict_params=predict_params
+            )
         width = intervals[:, 1] - intervals[:, 0]
         with keeping_notices():  # The intervals have told them.
             batch = rows_to_predict(state, self._caller(), X, predict_params)

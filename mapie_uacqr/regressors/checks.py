@@ -13,7 +13,7 @@ from ..scores.base import IntervalScore
 from ..support.aliases import Floats, Params, Table
 from ..support.notices import tell
 from ..tables.batch import Batch
-from ..tables.labelled import check_length, per_row
+from ..tables.labelled import check_length, check_order, per_row
 from ..tables.sample import Sample
 from .state import CrossState, FitState, SplitState
 
@@ -58,12 +58,24 @@ def _same(one: Any, other: Any) -> bool:
     return one is other or (isinstance(one, simple) and isinstance(other, simple) and one == other)
 
 
-def _check_settings(followed: Params, caller: Caller) -> None:
+def _needs_a_fit(state: SplitState | CrossState, changed: list[str], caller: Caller) -> bool:
+    """Tell whether `conformalize` alone would not apply these settings."""
+    if caller.calibrating_step != "conformalize" or caller.settings.get("prefit"):
+        return False
+    if {"estimator", "random_state", "prefit"} & set(changed):
+        return True
+    serves_any_method = state.calibration.fitted.ensemble.has_outline
+    return not serves_any_method and bool({"method", "confidence_level"} & set(changed))
+
+
+def _check_settings(state: SplitState | CrossState, caller: Caller) -> None:
     now = snapshot(caller.settings)
-    if changed := [name for name, value in now.items() if not _same(value, followed.get(name))]:
+    changed = [name for name, value in now.items() if not _same(value, state.settings.get(name))]
+    if changed:
+        first = "fit and " if _needs_a_fit(state, changed, caller) else ""
         tell(
             f"{' and '.join(changed)} changed after the model was fitted or calibrated, and "
-            f"the change has no effect yet. Call {caller.calibrating_step} again."
+            f"the change has no effect yet. Call {first}{caller.calibrating_step} again."
         )
 
 
@@ -89,20 +101,21 @@ def _with_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) -> Para
 
 
 def rows_to_predict(
-    state: SplitState | CrossState, caller: Caller, X: Table, params: Params | None
+    state: SplitState | CrossState, caller: Caller, X: Table, params: Params | None, **by_row: Any
 ) -> Batch:
-    """Check the settings, the columns and the per-row parameters against the calibration's."""
-    _check_settings(state.settings, caller)
+    """Check the settings, the columns and what comes with each row against the calibration's."""
+    _check_settings(state, caller)
+    check_order(X, by_row | (params or {}))
     batch = state.columns.checked(X, caller.name)
     own = _with_offsets(params or {}, state.offsets, batch.n_rows)
     return replace(batch, params=state.calibration.params | own, title=caller.title("Prediction"))
 
 
 def rows_to_update(
-    state: SplitState, caller: Caller, X: Table, y: Floats, params: Params | None
+    state: SplitState, caller: Caller, X: Table, y: Floats, params: Params | None, **by_row: Any
 ) -> Batch:
     """Check rows that are predicted first, and then join the calibration rows."""
-    batch = rows_to_predict(state, caller, X, params)
+    batch = rows_to_predict(state, caller, X, params, **by_row)
     _check_unseen(state, Sample(X, y))
     return batch
 

@@ -225,13 +225,20 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         if symmetric_correction is None:
             symmetric_correction = not state.calibration.fitted.rule.follows_mapie
         found = state.calibration.predict(
-            rows_to_predict(state, self._caller(), X, predict_params),
+            rows_to_predict(
+                state,
+                self._caller(),
+                X,
+                predict_params,
+                groups=groups,
+                likelihood_ratio=likelihood_ratio,
+            ),
             groups=groups,
             ratios=likelihood_ratio,
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
-        return delivered(state, found)
+        return delivered(state, found, allow_infinite=allow_infinite_bounds)
 
     def predict(self, X: Table, *, predict_params: Params | None = None) -> Floats:
         """Predict points. For a Dask DataFrame, they are a lazy Dask array.

@@ -20,7 +20,7 @@ from ..support.aliases import Floats, Ints, Params, Seed, Table, YRange
 from ..support.compat import mapie_cqr_is_per_side
 from ..support.notices import tell
 from ..support.settings import alphas_from_confidence
-from ..tables.labelled import per_row, take_params, time_unit_of
+from ..tables.labelled import check_order, per_row, take_params, time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
 from ..targets.seen import SeenTargets
@@ -189,6 +189,7 @@ class CrossConformalizedQuantileRegressor(
                 "the intervals will be too narrow. Unwrap it from FrozenEstimator, or calibrate it "
                 "on new rows with ConformalizedQuantileRegressor(prefit=True)."
             )
+        check_order(X, {"groups": groups} | params)
         sample = weighted_sample(self.estimator, X, y, fit_params, clusters)
         params = self._offsets(sample) | params
         is_bagged = isinstance(self.cv, str) and self.cv == "oob"
@@ -298,7 +299,7 @@ class CrossConformalizedQuantileRegressor(
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
-        return delivered(state, found)
+        return delivered(state, found, allow_infinite=allow_infinite_bounds)
 
     def predict(
         self,
@@ -361,6 +362,7 @@ class CrossConformalizedQuantileRegressor(
         return self
 
     def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
-        if options.pop("groups", None) is not None:
-            raise ValueError("Coverage per group needs ConformalizedQuantileRegressor.")
+        for name in ("groups", "likelihood_ratio"):
+            if options.pop(name, None) is not None:
+                raise ValueError(f"Calibration by {name} needs ConformalizedQuantileRegressor.")
         return self.predict_interval(X, **options)

@@ -267,13 +267,20 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             return by_partition(method, self, X, columns, options, predict_params)
         state = self._calibrated("predict")
         found = state.calibration.predict(
-            rows_to_predict(state, self._caller(), X, predict_params),
+            rows_to_predict(
+                state,
+                self._caller(),
+                X,
+                predict_params,
+                groups=groups,
+                likelihood_ratio=likelihood_ratio,
+            ),
             groups=groups,
             ratios=likelihood_ratio,
             per_side=not symmetry,
             allow_infinite=allow_infinite_bounds,
         )
-        return delivered(state, found)
+        return delivered(state, found, allow_infinite=allow_infinite_bounds)
 
     def predict_frame(
         self,

@@ -18,7 +18,7 @@ from ..ensembles.interface import Ensemble
 from ..ensembles.prefit import fitted_ensemble
 from ..support.aliases import Floats, Params, Table
 from ..support.jobs import draw_seeds
-from ..tables.labelled import as_clusters, per_row, time_unit_of
+from ..tables.labelled import as_clusters, check_order, per_row, time_unit_of
 from ..tables.sample import Sample
 from ..tables.target import Target
 from ..targets.seen import SeenTargets
@@ -93,6 +93,10 @@ class SplitFitting(BaseRegressor):
         rule, alphas = self._settings()
         target = Target.of(self.y_range, time_unit_of(y) if fit is None else fit.target.time_unit)
         X, y = target.labelled(X, y)
+        check_order(
+            X,
+            {"groups": groups, "likelihood_ratio": likelihood_ratio, "clusters": clusters} | params,
+        )
         ratios = None if likelihood_ratio is None else as_ratios(likelihood_ratio, len(y))
         state, caller = fit or self._prefit_state(X, params, target), self._caller()
         sample = Sample(X, y, params=params, clusters=as_clusters(clusters, len(y)))
@@ -121,7 +125,7 @@ class SplitFitting(BaseRegressor):
         fitted = FittedRule.on(ensemble, rule, alphas, batch, self.n_jobs)
         draws = Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None
         target = self._learned(target, ensemble, sample.y)
-        return SplitState(
+        calibrated = SplitState(
             columns=columns,
             target=target,
             # Only a fit applies a new estimator.
@@ -142,6 +146,8 @@ class SplitFitting(BaseRegressor):
             ),
             offsets=offsets,
         )
+        calibrated.calibration.check_outputs(batch, sample.y, is_prefit=fit is None)
+        return calibrated
 
     def _learned(self, target: Target, ensemble: Ensemble, y: Floats) -> Target:
         """Learn the possible values from the training targets, and the calibration targets `y`."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..calibration.cutoffs import require_finite
 from ..conformal.distribution import predict_cdf, predict_quantiles
 from ..support.aliases import Floats, Params, Table
 from ..support.settings import exact_quantiles
@@ -68,13 +69,23 @@ class SplitRegressor(SplitFitting):
         state = self._calibrated("predict_quantiles")
         found = predict_quantiles(
             state.calibration,
-            rows_to_predict(state, self._caller(), X, predict_params),
+            rows_to_predict(
+                state,
+                self._caller(),
+                X,
+                predict_params,
+                groups=groups,
+                likelihood_ratio=likelihood_ratio,
+            ),
             wanted,
             groups=groups,
             ratios=likelihood_ratio,
             allow_infinite=allow_infinite_bounds,
         )
-        return state.target.clipped(found)
+        found = state.target.clipped(found)
+        if not allow_infinite_bounds:
+            require_finite(found)
+        return found
 
     def predict_cdf(
         self,
@@ -106,7 +117,16 @@ class SplitRegressor(SplitFitting):
             columns = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
             return by_partition(SplitRegressor.predict_cdf, self, X, columns, {}, predict_params)
         state = self._calibrated("predict_cdf")
-        batch, target = rows_to_predict(state, self._caller(), X, predict_params), state.target
+        batch = rows_to_predict(
+            state,
+            self._caller(),
+            X,
+            predict_params,
+            y=y,
+            groups=groups,
+            likelihood_ratio=likelihood_ratio,
+        )
+        target = state.target
         y = target.thresholds(y, batch.n_rows)
         chances = predict_cdf(state.calibration, batch, y, groups=groups, ratios=likelihood_ratio)
         return np.where(y >= target.highest, 1.0, np.where(y < target.lowest, 0.0, chances))
@@ -140,7 +160,7 @@ class SplitRegressor(SplitFitting):
             confidence level.
         """
         state = self._calibrated("predict_totals")
-        batch = rows_to_predict(state, self._caller(), X, predict_params)
+        batch = rows_to_predict(state, self._caller(), X, predict_params, clusters=clusters)
         calibration, labels = state.calibration, as_clusters(clusters, batch.n_rows)
         if calibration.totals is None or labels is None:
             raise ValueError("Totals need clusters: pass them to conformalize, and here too.")
@@ -177,6 +197,7 @@ class SplitRegressor(SplitFitting):
             Each row's label, if `conformalize` had groups. Each has its own window and level.
         window : int, default=None
             How many of the latest scores to keep. None is 500, or 50 / alpha if that is more.
+            More calibration rows than that then leave gradually: two for each new row.
         gamma : float, default=None
             The step for each row. None is alpha / 20. With 0, only the window slides.
         predict_params : dict, default=None
@@ -189,7 +210,7 @@ class SplitRegressor(SplitFitting):
         with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
             state = self._calibrated("update")
             X, y = state.target.labelled(X, y)
-            batch = rows_to_update(state, self._caller(), X, y, predict_params)
+            batch = rows_to_update(state, self._caller(), X, y, predict_params, groups=groups)
             target = state.target.after(y)
             calibration = state.calibration.updated(
                 batch, y, steps=target.steps, groups=groups, window=window, gamma=gamma

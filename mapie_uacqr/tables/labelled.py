@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..support.aliases import Floats, Ints, Labels, Params, Table
+from ..support.notices import tell
 from .containers import as_floats, as_table, is_frame, iter_columns, take_rows
 
 
@@ -40,6 +41,27 @@ def check_length(name: str, length: int, n_rows: int) -> None:
             f"X and {name} have inconsistent numbers of samples: X has {n_rows} rows and "
             f"{name} has {length}. Pass one entry of {name} for each row."
         )
+
+
+def check_order(X: Table, by_row: Params) -> None:
+    """Warn of a pandas column that has the index of `X` in another order."""
+    if not isinstance(X, pd.DataFrame | pd.Series):
+        return
+    for name, values in by_row.items():
+        if not isinstance(values, pd.DataFrame | pd.Series) or len(values) != len(X):
+            continue
+        own = values.index
+        if (
+            not own.equals(X.index)
+            and X.index.is_unique
+            and own.nlevels == X.index.nlevels
+            and X.index.isin(own).all()
+        ):
+            tell(
+                f"X and {name} have the same index in different orders, and are paired by "
+                f"position. To pair them by index, pass {name}.loc[X.index]. If the positions are "
+                f"right, pass {name}.to_numpy()."
+            )
 
 
 def as_column(values: Any, name: str, n_rows: int, *, finite: bool = True) -> Floats:
@@ -83,6 +105,7 @@ def labelled(X: Any, y: ArrayLike, time_unit: str | None = None) -> tuple[Table,
     X = as_table(X)
     if X.shape[0] == 0:
         raise ValueError(f"Found array with 0 sample(s) (shape={X.shape}). Pass at least one row.")
+    check_order(X, {"y": y})
     return X, as_column(y, "y", X.shape[0]) * ticks_per(time_unit, y)
 
 

@@ -123,3 +123,12 @@ def test_threads_may_predict_and_update_at_once():
     with ThreadPoolExecutor(6) as pool:
         assert np.isfinite(list(pool.map(work, range(60)))).all()
     assert model.n_calib_samples == 180
+
+
+def test_many_calibration_rows_leave_gradually_unless_a_window_is_given():
+    data = make_data(n_calib=900, n_test=400)
+    model = calibrated(forest(), data=data)
+    assert model.update(data.X_test[:1], data.y_test[:1]).n_calib_samples == 899
+    assert model.update(data.X_test[1:], data.y_test[1:]).n_calib_samples == 500
+    model.conformalize(data.X_calib, data.y_calib)
+    assert model.update(data.X_test[:1], data.y_test[:1], window=100).n_calib_samples == 100

@@ -78,6 +78,7 @@ def test_the_chance_of_zero_follows_each_rows_own():
 
 
 @pytest.mark.parametrize("estimator", [None, Ridge()], ids=["forest", "residual"])
+@pytest.mark.filterwarnings("ignore:Most targets are one value")  # The forest's points are means.
 def test_a_high_quantile_of_a_target_that_is_mostly_zero(estimator):
     def claims(signal, rng):
         chance = np.where(signal > 0.5, 0.7, 0.04)

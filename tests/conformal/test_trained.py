@@ -138,6 +138,7 @@ def test_a_mean_and_a_variance_are_a_point_model():
     np.testing.assert_array_equal(points, model.predict(DATA.X_test)[:, 0])
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # They show it too.
 def test_what_is_wrong_with_trained_models_is_told():
     models = [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (0.05, 0.5, 0.95)]
     with pytest.warns(UACQRWarning, match="wrong order"):

@@ -79,7 +79,7 @@ def test_bad_settings(settings, message):
         (X, ["a"] * 150, "y must hold real numbers"),
         (X, None, "y is None"),
         (X[:0], y[:0], "0 sample"),
-        (np.where(X > 1.9, np.inf, X), y + 1, "infinity"),
+        (np.where(X > 1.9, np.inf, X), y[::-1], "infinity"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

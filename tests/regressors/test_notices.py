@@ -134,7 +134,8 @@ def test_out_of_bag_a_labels_effect_does_not_hold_a_rows_own_target():
         y_pis = model.fit(X[:400], y[:400]).predict_interval(X[400:])[1]
         coverages.append(covers(y_pis, y[400:]).mean())
         mean_widths.append(widths(y_pis).mean())
-    assert np.mean(coverages) > 0.83
+    assert np.mean(coverages) > 0.86
+    assert np.abs(np.subtract(coverages, 0.9)).max() < 0.06
     assert np.mean(mean_widths) < 4.5  # The noise alone needs 3.3.
 
 

@@ -60,6 +60,7 @@ def test_cqr_on_boosting_fits_three_models(monkeypatch):
     assert [model.alpha for model in fits] == [0.05, 0.95, 0.5]
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # The shift is made up.
 def test_fit_params_and_predict_params_reach_the_model():
     seen = []
 

@@ -205,6 +205,7 @@ def test_the_split_and_the_fitted_attributes(options):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # The models are constants.
 def test_the_rank_against_mapies():
     """MAPIE 1.x agrees. MAPIE 0.9 takes the next score up for about one size in ten."""
     zero = [clone(QuantileRegressor()).fit([[0], [1]], [0, 0])] * 3

@@ -12,7 +12,7 @@ from ...ensembles.forests.out_of_bag import OutOfBag
 from ...ensembles.models.copies import unfitted_copy
 from ...ensembles.models.handling import fit_model
 from ...ensembles.models.outputs import predict_column
-from ...ensembles.models.sampling import fit_on_rows
+from ...ensembles.models.sampling import fit_on_rows, inside_a_fold
 from ...ensembles.wrapping import Recipe
 from ...estimates.ends import Ends
 from ...estimates.requests import Estimates, mean_of
@@ -30,6 +30,7 @@ from ...tables.sample import Sample
 from ...targets.scale import unit_of
 from ..fitted_rule import FittedRule
 from ..needs import listed_quantiles
+from ..plausibility import check_points
 from .calibration import FoldCalibration, OutOfBagCalibration
 from .folds import teams_of
 from .points import Points
@@ -141,7 +142,8 @@ class CrossFit:
         return map_chunks(held_out_of, first.chunks(batch, first.request), out=empty)
 
     def _fit_fold(self, fold: Fold) -> _FittedFold:
-        fit = fit_on_rows(self._fit, self._points, self.sample, fold.train)
+        with inside_a_fold():
+            fit = fit_on_rows(self._fit, self._points, self.sample, fold.train)
         others = np.setdiff1d(np.arange(self.sample.n_rows), fold.train)
         points = fit.held_out[others.searchsorted(fold.test)]
         held_out = self._held_out([fit.model.fitted], fold.test)
@@ -161,13 +163,14 @@ class CrossFit:
             clusters=Splitter.of(len(rows), clusters).units,
         )
 
-    def _check_independence(self, folds: list[Fold], results: list[_FittedFold]) -> None:
+    def _check_held_out(self, folds: list[Fold], results: list[_FittedFold]) -> None:
         numbers, errors = np.full(self.sample.n_rows, -1), np.zeros(self.sample.n_rows)
         for number, (fold, result) in enumerate(zip(folds, results, strict=True)):
             numbers[fold.test], errors[fold.test] = number, result.errors
         rows = np.flatnonzero(numbers >= 0)
         if np.count_nonzero(np.diff(numbers[rows])) > _SHUFFLED * len(rows):
             check_neighbours(self.sample, rows, errors[rows])
+        check_points(self.sample.y[rows], self.sample.y[rows] - errors[rows], is_median=False)
         check_copies(self.sample, folds[0] if len(folds[0].test) > 1 else self._any_fold())
 
     def _any_fold(self) -> Fold:
@@ -179,7 +182,7 @@ class CrossFit:
         """Fit a model for each fold, and for "base" one more on all rows."""
         jobs = [(fold,) for fold in folds]
         results = run_jobs(self._fit_fold, jobs, self.n_jobs, verbose, "Folds")
-        self._check_independence(folds, results)
+        self._check_held_out(folds, results)
         by_fold = [result.models.fitted for result in results]
         centrals = [central for result in results for central in result.models.centrals]
         losses = np.array([result.losses for result in results])
@@ -218,7 +221,8 @@ class CrossFit:
         """Fit one bagged model on all rows, and score each by the trees that did not draw it."""
         whole, batch = self._fit(self.sample), self._batch
         fitted = whole.fitted
-        bags = OutOfBag.of(fitted.ensemble, batch.n_rows)
+        bags = OutOfBag.of(fitted.ensemble, batch.n_rows, for_scores=True)
+        fitted.ensemble.read_as_held_out()
         if self.mode != "base" and len(bags.rows) > _MOST_ROWS_TO_VISIT:
             tell(
                 f"With cv='oob', method={self.mode!r} looks at all {len(bags.rows):,} scored rows "

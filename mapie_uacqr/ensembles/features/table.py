@@ -86,6 +86,9 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         If False, labels have only their effects, which suits a line without a penalty.
     """
 
+    #: Whether new rows get the effects of a fold too, and not those of all rows.
+    by_fold_ = False
+
     def __init__(self, complete: bool = True, strict: bool = True, indicators: bool = True) -> None:
         self.complete = complete
         self.strict = strict
@@ -152,7 +155,11 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
     def _assemble(self, content: Content, rows: Ints | None) -> Floats:
         numbers, labels = content.numbers, content.labels
         parts = [self.completion_.apply(numbers) if self.complete and self.completion_ else numbers]
-        fold = -1 if rows is None or self.folds_ is None else self.folds_[rows]
+        fold: Any = -1
+        if labels and self.folds_ is not None and rows is not None:
+            fold = self.folds_[rows]
+        elif labels and self.by_fold_:  # Any fold will do, if it depends on the row alone.
+            fold = np.sum(labels, axis=0) % (len(self.effects_[0]) - 1)
         doubt = np.zeros(len(numbers))
         for codes, table, common in zip(labels, self.effects_, self.common_, strict=True):
             effect, variance = table[fold, codes].T

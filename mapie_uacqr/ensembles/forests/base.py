@@ -8,6 +8,7 @@ from ...support.aliases import Ints
 from ...support.jobs import count_threads
 from ...support.memory import require_memory
 from ..base import BaseEnsemble
+from ..features.table import TableFeatures
 from ..lookup.leaves import LeafTable
 from ..lookup.placement import Bags
 from .trees import unseen_rows
@@ -25,6 +26,7 @@ class TreeEnsemble(BaseEnsemble):
 
     forest_: Any
     _table: LeafTable
+    _features: TableFeatures | None
 
     @property
     def member_count(self) -> int:
@@ -44,6 +46,10 @@ class TreeEnsemble(BaseEnsemble):
     def _training_folds(self, n_rows: int) -> Ints:
         """Return, for each training row, the column of a placement's offsets that never saw it."""
         return np.zeros(n_rows, dtype=np.intp)
+
+    def read_as_held_out(self) -> None:
+        if self._features is not None:
+            self._features.by_fold_ = True
 
     def _drawn(self) -> list[Ints]:
         """Return the training rows that each tree has drawn."""

@@ -22,7 +22,7 @@ from ...tables.sample import Sample
 from ...targets.scale import unit_of, without_strays
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..features.table import TableFeatures
-from ..features.targets import Scaling, scaling_for_trees
+from ..features.targets import Scaling, rounded, scaling_for_trees, scaling_of
 from ..lookup.leaves import LeafTable
 from ..lookup.placement import Placement
 from ..models.copies import set_seed, unfitted_copy
@@ -185,11 +185,14 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             )
             self._columns = self._columns.read_by(self._features.reader_)
         sample = fit_front(self.estimator_, sample)
-        if self.forest_.criterion != "poisson":
-            self._y_scaling = scaling_for_trees(sample.y)
-        self._bags = grow(
-            self.forest_, replace(sample, y=self._y_scaling.forward(sample.y)), self.verbose
-        )
+        if self.estimator is None:  # The last bits of y depend on its unit, and decide ties.
+            self._y_scaling = scaling_of(sample.y)
+            target = rounded(self._y_scaling.forward(sample.y))
+        else:
+            if self.forest_.criterion != "poisson":
+                self._y_scaling = scaling_for_trees(sample.y)
+            target = self._y_scaling.forward(sample.y)
+        self._bags = grow(self.forest_, replace(sample, y=target), self.verbose)
         if self._y_scaling != Scaling():
             for tree in self.forest_.estimators_:
                 tree.tree_.value[:] = self._y_scaling.inverse(tree.tree_.value)

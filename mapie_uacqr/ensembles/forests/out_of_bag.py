@@ -9,6 +9,7 @@ import numpy as np
 from ...estimates.requests import Estimates, Request
 from ...storage.format import Stored
 from ...support.aliases import Bools, Ints
+from ...support.notices import tell
 from ...tables.batch import Batch
 from ...tables.sample import Sample
 from ..interface import NO_BAGS, Ensemble
@@ -21,6 +22,9 @@ from ..transformed import TransformedEnsemble
 from .base import TreeEnsemble
 from .ensemble import QuantileForestEnsemble
 from .growing import takes_our_bags
+
+#: Ten trees leave 1% of the rows in every bag by chance, which does no harm.
+_MOST_UNSCORED = 0.03
 
 
 def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
@@ -69,9 +73,15 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
     folds: Ints
 
     @classmethod
-    def of(cls, ensemble: Ensemble, n_rows: int) -> "OutOfBag":
-        """Look at the bags of a fitted ensemble."""
+    def of(cls, ensemble: Ensemble, n_rows: int, *, for_scores: bool = False) -> "OutOfBag":
+        """Look at the bags of a fitted ensemble. `for_scores` warns of rows that get none."""
         bags = ensemble.bags(n_rows)
+        if for_scores and (share := np.mean(~bags.unseen.any(axis=0))) > _MOST_UNSCORED:
+            tell(
+                f"{share:.0%} of the rows are in every tree's bag and have no score, so coverage "
+                "is void for rows like them. That happens with few trees, and to rows of heavy "
+                "sample_weight. Use folds, such as cv=5, or more trees and more even weights."
+            )
         rows = np.arange(n_rows) if bags.rows is None else bags.rows
         return cls(rows, bags.unseen, bags.folds).of_rows(np.flatnonzero(bags.unseen.any(axis=0)))
 

@@ -16,7 +16,7 @@ from ...support.aliases import Floats, Params, Table
 from ...support.libraries import comes_from
 from ...support.notices import tell
 from ...tables.containers import as_table, holds_numbers, is_frame
-from ...tables.labelled import as_clusters, as_weights
+from ...tables.labelled import as_clusters, as_weights, check_order
 from ...tables.sample import Sample
 from .wrappers import core_of, layers, weights_name
 
@@ -81,6 +81,7 @@ def weighted_sample(
 ) -> Sample:
     """Take the weights out of the fit parameters, under either of their names."""
     params = dict(fit_params)
+    check_order(X, params | {"clusters": clusters})
     for_the_model = params.pop(weights_name(estimator), None)
     plain = params.pop("sample_weight", None)
     weights = as_weights(plain if for_the_model is None else for_the_model, len(y))

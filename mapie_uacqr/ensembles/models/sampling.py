@@ -1,6 +1,7 @@
 """Fit on a fold or a resample, without breaking a model that fits on the whole table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,11 @@ from ...tables.sample import Sample
 from .wrappers import core_of, is_search, layers
 
 _REFUSALS = (ValueError, KeyError, TypeError, IndexError)
+_IN_A_FOLD = (
+    "\nThis came from a fold or a resample, in which the model gets a part of the rows. If it "
+    "needs all of them, as with a precomputed kernel, a setting for each row or a fixed split, "
+    "fit it yourself and pass it to ConformalizedQuantileRegressor with prefit=True."
+)
 
 
 class HeldOutFit(NamedTuple):
@@ -52,6 +58,23 @@ def fit_on_rows(
     y[lent] = np.median(y[rows])
     model = fit(replace(sample, y=y).take(np.sort(np.concatenate([rows, lent]))))
     return HeldOutFit(model, predict(model, others))
+
+
+@contextmanager
+def inside_a_fold() -> Iterator[None]:
+    """Add to any error that it came from a fold. Its type stays, unless it is about positions."""
+    try:
+        yield
+    except Warning:
+        raise
+    except Exception as error:
+        if _IN_A_FOLD in str(error):
+            raise
+        if isinstance(error, IndexError | KeyError):
+            raise ValueError(f"{type(error).__name__}: {error}{_IN_A_FOLD}") from error
+        if (error.args and isinstance(error.args[0], str)) or not error.args:
+            error.args = (f"{''.join(error.args[:1])}{_IN_A_FOLD}", *error.args[1:])
+        raise
 
 
 def holds_rows_out(estimator: Any, n_rows: int) -> bool:

@@ -108,3 +108,8 @@ def has_frozen_model(estimator: Any) -> bool:
         return hasattr(estimator, "predict") and not hasattr(estimator, "transform")
     has_parts = hasattr(estimator, "get_params") and not isinstance(estimator, type)
     return has_parts and has_frozen_model(list(estimator.get_params(deep=False).values()))
+
+
+def is_regressor_like(model: Any) -> bool:
+    """Tell whether a model has `fit` and `predict`, if only once it is fitted, as a stack has."""
+    return hasattr(model, "fit") and (hasattr(model, "predict") or hasattr(type(model), "predict"))

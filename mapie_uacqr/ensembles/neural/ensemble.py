@@ -48,7 +48,7 @@ def _scaling(values: Floats, kind: str | None) -> Scaling:
 
 
 def _tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
-    return torch.tensor(values, dtype=next(module.parameters()).dtype)
+    return torch.tensor(values, dtype=training.input_like(module).dtype)
 
 
 class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):

@@ -124,6 +124,14 @@ def seeded(seed: int, device: Any) -> Iterator[None]:
         yield
 
 
+def input_like(module: torch.nn.Module) -> Tensor:
+    """Return a tensor of the dtype and the device that a module's input should have."""
+    weights = (
+        each for each in (*module.parameters(), *module.buffers()) if each.is_floating_point()
+    )
+    return next(weights, torch.zeros(0))
+
+
 def first(output: Any) -> Tensor:
     """Return a module's output, or of several the first, as skorch does."""
     return output[0] if isinstance(output, tuple | list) else output

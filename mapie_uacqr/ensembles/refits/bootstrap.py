@@ -23,7 +23,7 @@ from ..models.copies import set_seed, unfitted_copy
 from ..models.handling import fit_model
 from ..models.outputs import predict_column
 from ..models.quantiles import model_for
-from ..models.sampling import fit_on_rows, holds_rows_out
+from ..models.sampling import fit_on_rows, holds_rows_out, inside_a_fold
 from ..models.wrappers import core_of, layers
 from .per_quantile import ModelGrid
 
@@ -34,6 +34,11 @@ def _fit_member(template: Any, seed: int | None, sample: Sample) -> Any:
     """Fit on the bootstrap sample of `seed`, or on all rows if it is None."""
     if seed is None:
         return fit_model(template, sample)
+    with inside_a_fold():
+        return _fit_resample(template, seed, sample)
+
+
+def _fit_resample(template: Any, seed: int, sample: Sample) -> Any:
     n_rows = sample.n_rows
     rows = np.sort(Splitter.of(n_rows, sample.clusters).bag(seed))
     if holds_rows_out(template, n_rows):  # Weights stand in for the copies.

@@ -18,8 +18,8 @@ from ..models.handling import fit_model
 from ..models.offsets import offsets_among
 from ..models.outputs import predict_column
 from ..models.quantiles import declared_quantiles
-from ..models.sampling import HeldOutFit, fit_on_rows
-from ..models.wrappers import final_step, is_network, replace_final_step
+from ..models.sampling import HeldOutFit, fit_on_rows, inside_a_fold
+from ..models.wrappers import final_step, is_network, is_regressor_like, replace_final_step
 from .folds import CrossFitted, FoldPlan
 
 _AS_GIVEN = Scaling()
@@ -55,12 +55,13 @@ def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFi
         params = take_params(offsets, others, sample.n_rows)
         return predict_column(model, take_rows(sample.X, others), params)
 
-    return fit_on_rows(fit, predict, sample, rows)
+    with inside_a_fold():
+        return fit_on_rows(fit, predict, sample, rows)
 
 
 def _as_point_model(model: Any) -> Any:
     if not is_network(final_step(model)):
-        if not (hasattr(model, "fit") and hasattr(model, "predict")):
+        if not is_regressor_like(final_step(model)):
             raise ValueError(f"estimator must have fit and predict methods, got {model!r}.")
         if (quantiles := declared_quantiles(model)) not in ((), (0.5,)):
             tell(

@@ -239,3 +239,9 @@ def test_a_huge_offset_or_a_tiny_unit_changes_nothing(kind, factor, offset):
     model = kind(10, min_samples_leaf=8, random_state=0)
     moved = intervals(model, "cqr", DATA.map(target=lambda y: offset + factor * y))
     assert np.median(np.abs((moved - offset) / factor - intervals(model, "cqr"))) < 1e-4
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e-9, 0), (1e9, 0), (3, -50)])
+def test_the_default_follows_the_units_of_y(factor, shift):
+    found = intervals(data=DATA.map(target=lambda y: factor * y + shift))
+    np.testing.assert_allclose((found - shift) / factor, intervals(), atol=1e-9)

@@ -80,6 +80,7 @@ def test_snapshots_fall_at_the_ends_of_cycles():
     assert [rates[epoch - 1] for epoch in snapshots.epochs_] == [min(rates)] * 2
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # It is hardly trained.
 def test_a_prefit_net_survives_pickling_and_further_training():
     snapshots = EpochSnapshots()
     net = train(snapshots)
@@ -94,6 +95,7 @@ def test_a_prefit_net_survives_pickling_and_further_training():
         np.testing.assert_array_equal(same.predict_interval(DATA.X_test)[1], expected)
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # It is hardly trained.
 def test_a_prefit_net_is_held_to_what_it_has():
     net = train()
     assert np.isfinite(calibrated(net, "cqr", prefit=True).predict_interval(DATA.X_test)[1]).all()

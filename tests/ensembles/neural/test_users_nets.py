@@ -117,3 +117,17 @@ def test_a_net_validates_on_whole_clusters():
     train, validation = fitted.train_split(Dataset(rows.X, rows.y))
     assert len(validation) == 30
     assert not set(rows.clusters[train.indices]) & set(rows.clusters[validation.indices])
+
+
+def test_an_integer_parameter_does_not_set_the_inputs_dtype():
+    class Counting(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.calls = torch.nn.Parameter(torch.tensor(0), requires_grad=False)
+            self.slopes = torch.nn.Parameter(torch.tensor([[2.0], [0], [0]]))
+
+        def forward(self, rows):
+            return rows.float() @ self.slopes
+
+    points = calibrated(Counting(), "cqr", prefit=True).predict(DATA.X_test)
+    np.testing.assert_allclose(points, 2 * DATA.X_test[:, 0], atol=1e-6)

@@ -1,0 +1,83 @@
+"""Hold a model's outputs against targets that it has not seen, whatever its library.
+
+These rows may set a cutoff, so they only warn. They never change how an output is read.
+"""
+
+import math
+
+import numpy as np
+
+from ..estimates.ends import Ends
+from ..support.aliases import Floats
+from ..support.notices import tell
+from ..targets.piles import Piles
+from ..targets.scale import tamed
+
+_FEWEST_ROWS = 30
+#: Points are off if this share of the targets lies on one side, and this share of the errors' total
+#: size. A skewed target's mean passes the second test, and its median the first.
+_OF_POINTS = (0.85, 0.9)
+_OF_A_MEDIAN = (0.7, 0.78)
+#: An end is no outer quantile if this share of the targets lies beyond it.
+_BEYOND_AN_END = 0.42
+#: A target on a pile counts as equal to an output within this many standard deviations of y.
+_NEAR_A_PILE = 0.5
+
+
+def _shows_little(y: Floats) -> bool:
+    return len(y) < _FEWEST_ROWS or np.count_nonzero(y != np.median(y)) < _FEWEST_ROWS / 2
+
+
+def _errors(y: Floats, outputs: Floats) -> Floats:
+    is_on_pile = np.isin(y, Piles.of(y).values) & (np.abs(y - outputs) < _NEAR_A_PILE * y.std())
+    return np.where(is_on_pile, 0.0, y - outputs)
+
+
+def check_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
+    """Warn, and return False, if the points are neither about the mean nor about the median."""
+    if _shows_little(y):
+        return True
+    share, size = _OF_A_MEDIAN if is_median else _OF_POINTS
+    errors = tamed(_errors(y, points))
+    for side, own in {"above": errors, "below": -errors}.items():
+        is_lopsided = np.mean(own > 0) > max(share, 0.5 + 2 / math.sqrt(len(y)))
+        if is_lopsided and own[own > 0].sum() > size * np.abs(own).sum():
+            tell(
+                f"{np.mean(own > 0):.0%} of the held-out targets lie {side} the model's points, so "
+                "those are no mean or median of y, and may lie outside their intervals. Check that "
+                "the model was trained on this target and scale (for log y, use "
+                "TransformedTargetRegressor), and that several outputs are quantiles in the order "
+                "lower, upper, median."
+            )
+            return False
+    return True
+
+
+def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
+    """Warn if a supposed outer quantile lies in the middle of the targets, or past it."""
+    if _shows_little(y):
+        return
+    beyond = {
+        "below the lower": np.mean(_errors(y, ends.lower) < 0),
+        "above the upper": np.mean(_errors(y, ends.upper) > 0),
+    }
+    for side, share in beyond.items():
+        if share > max(_BEYOND_AN_END, alpha / 2 + 0.3):
+            tell(
+                f"{share:.0%} of the held-out targets lie {side} output, which is read as a "
+                "quantile. Coverage holds, but the intervals may be wide. If the outputs are "
+                "several steps or targets, pass a model of one of them. If they are quantiles, "
+                "check their order, and that the model does not overfit."
+            )
+            return
+
+
+def check_points_on_a_pile(points: Floats, intervals: Floats, unit: float) -> None:
+    """Warn if many intervals are one value, and a mean lies beside it."""
+    lower, upper = intervals[:, :, 0].T
+    if (share := np.mean(np.maximum(lower - points, points - upper) > 1e-3 * unit)) > 0.1:
+        tell(
+            f"Most targets are one value, such as zeros, and {share:.0%} of the points lie outside "
+            "their intervals. Both can be right, because the points are means. For medians, which "
+            "lie inside, use a booster with a quantile loss."
+        )

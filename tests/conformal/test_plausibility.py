@@ -1,0 +1,71 @@
+"""A model that does not fit the job is told, and an awkward target is no cause for alarm."""
+
+import numpy as np
+import pytest
+from sklearn.ensemble import StackingRegressor
+from sklearn.linear_model import Ridge
+from sklearn.neighbors import KNeighborsRegressor
+from statsmodels.tsa.arima.model import ARIMA
+
+from mapie_uacqr import ResidualEnsemble, UACQRWarning
+from mapie_uacqr.conformal.plausibility import check_ends, check_points
+from mapie_uacqr.estimates.ends import Ends
+from tests.helpers import DATA, awkward, calibrated, forest, intervals, lightgbm, widths
+
+TARGETS = {
+    "skewed": lambda rng: rng.lognormal(0, 2.5, 300),
+    "zeros": lambda rng: (rng.random(300) < 0.1) * rng.lognormal(0, 1, 300),
+    "nearly all zeros": lambda rng: (rng.random(300) < 0.01) * rng.lognormal(0, 1, 300),
+    "counts": lambda rng: rng.poisson(0.3, 300).astype(float),
+    "top marks": lambda rng: np.minimum(rng.normal(2, size=300), 1),
+    "few rows": lambda rng: rng.exponential(size=35),
+}
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_true_mean_median_or_quantile_is_silent(target):
+    rng = np.random.default_rng(0)
+    population = np.concatenate([TARGETS[target](rng) for _ in range(100)])
+    lower, median, upper = np.quantile(population, [0.05, 0.5, 0.95]) + 1e-6
+    for _ in range(50):
+        y = TARGETS[target](rng)
+        assert check_points(y, np.full(len(y), population.mean()), is_median=False)
+        assert check_points(y, np.full(len(y), median), is_median=True)
+        check_ends(y, Ends(np.full(len(y), lower), np.full(len(y), upper)), 0.1)
+
+
+@pytest.mark.parametrize("method", ["cqr", "uacqr-p"])
+@pytest.mark.parametrize(
+    "trained_on",
+    [lambda y: y / 8 - 9, lambda y: y[:, None] + [0, 5], lambda y: y[:, None] + [0, 5, 10]],
+    ids=["another scale", "two steps", "three steps"],
+)
+def test_a_trained_model_of_something_else(trained_on, method):
+    with pytest.warns(UACQRWarning, match="targets lie .* the model's points.*scale.*outputs"):
+        calibrated(Ridge().fit(DATA.X, trained_on(DATA.y)), method, prefit=True)
+
+
+def test_steps_that_lie_close_together_are_no_quantiles_either():
+    with pytest.warns(UACQRWarning, match="output, which is read as a quantile"):
+        calibrated(Ridge().fit(DATA.X, DATA.y[:, None] + [0, 0.1]), "cqr", prefit=True)
+
+
+def test_means_beside_intervals_of_zero_and_the_remedy():
+    data = awkward(lambda s, rng: (rng.logistic(3 - 2 * s) < 0) * rng.uniform(2, 5, len(s)))
+    with pytest.warns(UACQRWarning, match="points lie outside their intervals.*quantile loss"):
+        calibrated(forest(n_estimators=40), data=data)
+    points, y_pis = calibrated(lightgbm(objective="quantile"), data=data).predict_interval(
+        data.X_test
+    )
+    assert np.mean((y_pis[:, 0, 0] <= points) & (points <= y_pis[:, 1, 0])) > 0.9
+
+
+def test_a_forecaster_is_named():
+    with pytest.raises(ValueError, match=r"(?s)trained ARIMA.*such as a forecaster"):
+        calibrated(ARIMA(DATA.y, exog=DATA.X).fit(), prefit=True)
+
+
+def test_a_stack_has_predict_only_once_it_is_fitted():
+    stack = StackingRegressor([("line", Ridge()), ("near", KNeighborsRegressor())], cv=2)
+    for estimator in (stack, ResidualEnsemble(stack, n_folds=2, n_estimators=9)):
+        assert widths(intervals(estimator)).mean() < 6
