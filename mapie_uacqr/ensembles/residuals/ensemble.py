@@ -46,7 +46,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         Larger leaves have steadier quantiles, and adapt less.
     max_features : default="auto"
         The features that each split chooses from, as in `ExtraTreesRegressor`. "auto" is all
-        of up to ten, and otherwise 60% of them, or about 20 in a wide table.
+        of up to ten, and otherwise 60% of them, or about 20 in a wide table. With over 20,000
+        rows it is all of them, or about 32.
     n_jobs : int, default=None
         joblib workers for the folds, and threads for the forest. It changes no result.
     random_state : int or RandomState, default=None

@@ -81,6 +81,8 @@ def _summaries(predictions: Predictions, scaling: Scaling) -> Floats:
 
 def _features_to_try(inputs: Floats) -> int:
     """Return all of a few features. Of many, a part finds nearly as good a split in less time."""
+    if len(inputs) > MAX_SAMPLES:  # The trees are then the smaller part of the time.
+        return features_per_split(inputs)
     return max(min(inputs.shape[1], 10), round(0.6 * features_per_split(inputs)))
 
 
