@@ -25,7 +25,7 @@ _NEAR_A_PILE = 0.5
 
 
 def _shows_little(y: Floats) -> bool:
-    return len(y) < _FEWEST_ROWS or np.count_nonzero(y != np.median(y)) < _FEWEST_ROWS / 2
+    return len(y) < _FEWEST_ROWS or int(np.sum(y != np.median(y))) < _FEWEST_ROWS / 2
 
 
 def _errors(y: Floats, outputs: Floats) -> Floats:

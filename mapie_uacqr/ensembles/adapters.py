@@ -167,4 +167,4 @@ def adapted(model: Any, fitted_on: Sample | None = None) -> Ensemble:
     if fitted_on is None:
         return UserEnsemble(model, columns_of(model))
     seen, targets = SeenRows.of(fitted_on), SeenTargets.of(fitted_on.y)
-    return UserEnsemble(model, Columns.of(fitted_on.X), seen=seen, targets=targets)
+    return UserEnsemble(model, Columns.of_training(fitted_on.X), seen=seen, targets=targets)

@@ -154,7 +154,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         return self
 
     def _fit_in_place(self, sample: Sample) -> None:
-        self._describe(Columns.of(sample.X))
+        self._describe(Columns.of_training(sample.X))
         self._remember(sample)
         self._fit(sample)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,7 +20,14 @@ from .base import BaseEnsemble
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
 from .interface import Ensemble
 from .models.handling import transform
-from .models.outputs import Output, columns_of, predict_column, predict_columns, predicts_variance
+from .models.outputs import (
+    Between,
+    Output,
+    columns_of,
+    predict_column,
+    predict_columns,
+    predicts_variance,
+)
 from .models.quantiles import declared_quantiles
 from .models.wrappers import core_of, final_step, target_transforms
 from .pipeline import PipelineEnsemble
@@ -68,6 +76,17 @@ def _tried(model: Any, X: Table, params: Params) -> Floats:
         ) from error
 
 
+def _output(model: Any, declared: Sequence[float], quantile: float) -> Output | Between:
+    """Return the nearest output, which calibration corrects. Nothing would correct a median."""
+    order = np.argsort(declared)
+    marks = special.ndtri(np.take(declared, order))
+    if quantile == 0.5 and marks[0] < 0 < marks[-1] and np.abs(marks).min() > 1e-6:
+        above = int(marks.searchsorted(0))
+        weight = -marks[above - 1] / (marks[above] - marks[above - 1])
+        return Between(model, order[above - 1 : above + 1].tolist(), float(weight))
+    return Output(model, int(np.argmin(np.abs(np.subtract(declared, quantile)))))
+
+
 def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
     """Read one output as a point model, and several as a list of quantile models."""
     values, declared = _tried(model, X, params), declared_quantiles(model)
@@ -93,8 +112,7 @@ def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params
             )
         declared = tuple(np.sort(quantiles[:n_outputs])[np.argsort(ranks)])
     wanted = quantiles if n_outputs > 2 else quantiles[:-1]
-    columns = [int(np.argmin(np.abs(np.subtract(declared, q)))) for q in wanted]
-    return PerQuantileModels.from_fitted([Output(model, column) for column in columns], wanted, X)
+    return PerQuantileModels.from_fitted([_output(model, declared, q) for q in wanted], wanted, X)
 
 
 def _check_is_fitted(model: Any) -> None:

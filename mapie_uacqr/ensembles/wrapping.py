@@ -167,6 +167,8 @@ class Recipe:
         is_tuned = any(name in searched(estimator) for name in ("transformer", "func"))
         if not transforms or is_tuned or any(map(is_frozen, layers(estimator))):
             return self._wrap(estimator, net_has_quantiles)
+        for wrapper in transforms:
+            set_seed(wrapper.transformer, self.seed)
         inner = self._wrap(without_target_transforms(estimator), net_has_quantiles)
         return TransformedEnsemble(inner, transforms, self.needs.quantiles)
 

@@ -54,18 +54,13 @@ def measure(
         "worst_third": worst_third,
     }
     if clusters is not None:
-        lower, upper = intervals[:, :, 0].T
-        missed_by = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
-        by_row = {
-            "coverage": hit,
-            "width": upper - lower,
-            "interval_score": upper - lower + 2 / float(alpha) * missed_by,
-        }
         codes, _ = pd.factorize(clusters)
-        sizes = np.bincount(codes)
-        measures |= {
-            name: float(np.mean(np.bincount(codes, each) / sizes)) for name, each in by_row.items()
-        }
+        weights = 1 / np.bincount(codes)[codes]
+        measures["coverage"] = float(np.average(hit, weights=weights))
+        measures["width"] = float(
+            np.average(intervals[:, 1, 0] - intervals[:, 0, 0], weights=weights)
+        )
+        measures["interval_score"] = interval_score(y, intervals, alpha, weights)
     if groups is not None:
         measures["worst_group"] = pd.Series(hit).groupby(groups).mean().min()
     return measures

@@ -30,6 +30,7 @@ from ..regressors.split_service import SplitRegressor
 from ..regressors.state import CrossState, FitState, SplitState
 from ..rows.seen import SeenRows
 from ..support.aliases import Floats
+from ..tables.columns import Columns
 from ..tables.target import Target
 from ..targets.steps import Steps
 from . import records
@@ -144,6 +145,10 @@ def _target(state: Attributes) -> None:
     state.update(learns_range=False, learns_whole=False, keeps_points=False)
 
 
+def _columns(state: Attributes) -> None:
+    state["full"] = None
+
+
 def _verbose(state: Attributes) -> None:
     state["verbose"] = 0
 
@@ -195,6 +200,7 @@ def _noise(state: Attributes) -> None:
 _STEPS: dict[type, Callable[[Attributes], None]] = {
     BaseEnsemble: _ensemble,
     GivenModels: _scaled,
+    Columns: _columns,
     CrossState: _cross_state,
     FoldCalibration: _folds,
     Noise: _noise,

@@ -32,10 +32,11 @@ from ..ensembles.wrapping import Recipe
 from ..families.base import Rule
 from ..storage.format import Named, StoredEstimator
 from ..support.aliases import Floats, Params, Seed, Table
+from ..support.compat import InputTags, input_support
 from ..support.jobs import draw_seeds
 from ..support.notices import keeping_notices, tell
 from ..tables.containers import as_table
-from ..tables.labelled import labelled
+from ..tables.labelled import as_weights, check_order, labelled
 from ..tables.sample import Sample
 from .checks import Caller, rows_to_predict
 from .delivery.frames import frame_like, named_columns
@@ -101,7 +102,7 @@ def _parameter_names(cls: type) -> list[str]:
     return list(inspect.signature(cls).parameters)
 
 
-class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
+class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
     """A regressor reads its settings when it is fitted, and only its state when it predicts."""
 
     #: MAPIE's table of model classes. Add a class name and its `alpha_name` to use that class.
@@ -144,6 +145,15 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         alphas = self._calibrated("predict_frame").calibration.fitted.alphas
         points, intervals = self._predict_both(X, **options)
         return frame_like(X, named_columns(points, intervals, alphas))
+
+    def _input_support(self) -> dict[str, bool]:
+        """Follow the wrapped model. Our default estimators read any table."""
+        model = self.estimator
+        while isinstance(model, list | tuple | np.ndarray) and len(model):
+            model = model[0]
+        if model is None:
+            return {"allow_nan": True, "sparse": True, "string": True}
+        return input_support(model)
 
     def _recipe(
         self, X: Table, n_jobs: int | None, verbose: int, *, bagged: bool = False
@@ -259,6 +269,7 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         self,
         X: Table,
         y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
         *,
         groups: Any = None,
         likelihood_ratio: Any = None,
@@ -267,6 +278,7 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         """Measure the intervals on labelled rows, for searches such as `GridSearchCV`.
 
         `groups`, `likelihood_ratio` and `predict_params` are those of the predicting call.
+        `sample_weight` weighs the rows in the mean.
 
         Returns
         -------
@@ -276,11 +288,15 @@ class BaseRegressor(RegressorMixin, StoredEstimator, ABC):
         state = self._calibrated("score")
         alphas = state.calibration.fitted.alphas
         X, y = labelled(X, y, state.target.time_unit)
+        check_order(X, {"sample_weight": sample_weight})
+        weights = as_weights(sample_weight, len(y))
         with bounds_must_be_finite():
             _, intervals = self._predict_both(
                 X, groups=groups, likelihood_ratio=likelihood_ratio, predict_params=predict_params
             )
-        scores = [interval_score(y, intervals[..., [j]], alpha) for j, alpha in enumerate(alphas)]
+        scores = [
+            interval_score(y, intervals[..., [j]], alpha, weights) for j, alpha in enumerate(alphas)
+        ]
         return -float(np.mean(scores))
 
     def decompose_width(

@@ -7,6 +7,8 @@ import mapie
 import numpy as np
 import sklearn.utils
 from mapie import conformity_scores
+from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import Pipeline
 
 from .aliases import Floats
 
@@ -64,15 +66,28 @@ def mapie_cqr_is_per_side(score: Any) -> bool | None:
     return None
 
 
+def _may_fill_gaps(step: Any) -> bool:
+    return isinstance(step, ColumnTransformer) or type(step).__name__.endswith("Imputer")
+
+
 def input_support(estimator: Any) -> dict[str, bool]:
     """Return whether an estimator declares that it takes NaN and sparse matrices."""
+    if isinstance(estimator, Pipeline):  # Its own tags deny gaps, whatever its steps take.
+        steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+        each = [input_support(step) for step in steps]
+        # An imputer takes gaps for the steps after it, and a ColumnTransformer may hold one.
+        may_fill = any(_may_fill_gaps(step) for step in steps)
+        return {
+            "allow_nan": may_fill or all(tags.get("allow_nan") for tags in each),
+            "sparse": all(tags.get("sparse") for tags in each),
+        }
     if not hasattr(sklearn.utils, "get_tags"):  # Before scikit-learn 1.6.
         # These versions have no public way to read tags.
         tags = estimator._get_tags() if hasattr(estimator, "_get_tags") else {}  # noqa: SLF001
         return {"allow_nan": tags.get("allow_nan", False)}
     try:
         tags = sklearn.utils.get_tags(estimator).input_tags
-    except AttributeError:
+    except (AttributeError, TypeError):
         return {}
     return {"allow_nan": tags.allow_nan, "sparse": tags.sparse}
 

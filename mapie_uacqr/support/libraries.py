@@ -1,10 +1,15 @@
 """Optional libraries: recognize their objects, and import them or say which extra is missing."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 _PACKAGES = {"torch": ("torch", "skorch"), "plot": ("matplotlib",)}
+#: torch has one generator per process, so seeded fits in threads take turns.
+_GENERATOR_LOCK = threading.RLock()
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -27,3 +32,16 @@ def comes_from(value: Any, library: str, name: str | None = None) -> bool:
         cls.__module__.partition(".")[0] == library and name in (None, cls.__name__)
         for cls in type(value).__mro__
     )
+
+
+@contextmanager
+def seeded_torch(seed: int, device: Any) -> Iterator[None]:
+    """Seed torch for the block, and put its global state back afterwards."""
+    torch = import_module("torch")
+    device = torch.device(device)
+    on_cpu = device.type in ("cpu", "meta")
+    devices = [] if on_cpu else range(torch.get_device_module(device).device_count())
+    kind = "cuda" if on_cpu else device.type
+    with _GENERATOR_LOCK, torch.random.fork_rng(devices, device_type=kind):
+        (torch.default_generator if on_cpu else torch).manual_seed(seed)
+        yield

@@ -22,6 +22,7 @@ from .containers import (
     row_width,
     take_rows,
 )
+from .kinds.base import Cells, is_marked
 from .reader import TableReader
 
 _ROWS_TO_LOOK_AT = 1000
@@ -44,12 +45,19 @@ class Columns(Stored, stored_as="Columns"):
     types: tuple[str | None, ...] | None = None
     #: Our own reading of the columns, where we read them.
     reader: TableReader | None = None
+    #: The positions of the columns that had no gap, if that is known.
+    full: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, X: Table) -> "Columns":
         """Describe a table."""
         count = X.shape[1] if len(X.shape) > 1 else None
         return cls(count, tuple(X.columns) if is_frame(X) else None, _types(X))
+
+    @classmethod
+    def of_training(cls, X: Table) -> "Columns":
+        """Describe a table by all of its rows."""
+        return replace(cls.of(X), full=_full_columns(X))
 
     def read_by(self, reader: TableReader) -> "Columns":
         """Return these columns, as a model that has a reader checks them."""
@@ -66,7 +74,10 @@ class Columns(Stored, stored_as="Columns"):
         """Fill in what is unknown from a table that has been `checked`."""
         seen = Columns.of(X)
         types = self.types if self.types or self.reader else seen.types
-        return Columns(self.count or seen.count, self.labels or seen.labels, types, self.reader)
+        full = _full_columns(X) if self.full is None else self.full
+        return Columns(
+            self.count or seen.count, self.labels or seen.labels, types, self.reader, full
+        )
 
     def checked(self, X: Table, name: str, params: Params | None = None) -> Batch:
         """Raise unless `X` has these columns, and warn of changes. `name` is the model's."""
@@ -97,8 +108,36 @@ class Columns(Stored, stored_as="Columns"):
                         f"{column} held {before} at fit, and holds {now} now. The model gets it "
                         "as it is, and may misread it. Convert it back."
                     )
+        self._check_empty(X, seen)
         parsed = None if self.reader is None else self.reader.review(X)
         return Batch(X, params or {}, parsed)
+
+    def _check_empty(self, X: Table, seen: "Columns") -> None:
+        if not self.full or seen.types is None or set(seen.types) == {"numbers"}:
+            return
+        names = column_names(X, len(seen.types))
+        for position, column in enumerate(iter_columns(X)):
+            if seen.types[position] != "numbers" and position in self.full and _is_empty(column):
+                tell(
+                    f"{names[position]} had no gap at fit, and is empty now. The model has not "
+                    "learned what to do without it, so coverage is void. Restore its values."
+                )
+
+
+def _is_empty(column: pd.Series) -> bool:
+    return all(cell is None or cell is pd.NA or cell != cell or is_marked(cell) for cell in column)
+
+
+def _full_columns(X: Table) -> tuple[int, ...]:
+    if sparse.issparse(X) or len(X.shape) != 2:
+        return ()
+    if isinstance(X, np.ndarray) and holds_numbers(X):
+        return tuple(np.flatnonzero(~np.isnan(X).any(axis=0)).tolist())
+
+    def is_full(column: pd.Series) -> bool:
+        return bool(column.notna().all() if holds_numbers(column) else Cells.of(column).is_full)
+
+    return tuple(position for position, column in enumerate(iter_columns(X)) if is_full(column))
 
 
 def _type(column: pd.Series) -> str | None:

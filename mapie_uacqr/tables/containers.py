@@ -19,11 +19,16 @@ def is_frame(X: Any) -> bool:
 
 
 def as_table(X: Any) -> Table:
-    """Return `X` in a container whose rows can be selected. Frames stay as they are."""
+    """Return `X` in a container whose rows can be selected. Frames stay as they are.
+
+    A pyarrow table becomes pandas, which keeps its names.
+    """
     if sparse.issparse(X):
         return X.tocsr()
     if is_frame(X) or isinstance(X, pd.Series):
         return X
+    if comes_from(X, "pyarrow") and hasattr(X, "column_names"):
+        return X.to_pandas(date_as_object=False)
     if comes_from(X, "dask"):
         raise ValueError("X is a Dask collection, but this step needs it in memory: X.compute().")
     array = np.asarray(X)
@@ -54,6 +59,12 @@ def _from_polars(column: Any) -> pd.Series:
     return series.astype("category") if is_category else series
 
 
+def _without_arrow_days(column: pd.Series) -> pd.Series:
+    """pandas lacks most of its methods for dates on pyarrow's days."""
+    is_days = isinstance(column.dtype, pd.ArrowDtype) and column.dtype.name.startswith("date")
+    return column.astype("timestamp[s][pyarrow]").astype("datetime64[s]") if is_days else column
+
+
 def holds_numbers(X: Table) -> bool:
     """Tell from the dtypes alone that every column is of numbers or booleans."""
     if isinstance(X, pd.DataFrame):
@@ -71,7 +82,7 @@ def column_names(X: Table, count: int) -> list[str]:
 def iter_columns(X: Table) -> Iterator[pd.Series]:
     """Yield the columns of a dense table as pandas Series."""
     if isinstance(X, pd.DataFrame):
-        yield from (column for _, column in X.items())
+        yield from (_without_arrow_days(column) for _, column in X.items())
     elif is_frame(X):
         yield from map(_from_polars, X.get_columns())
     elif isinstance(X, pd.Series):

@@ -10,7 +10,7 @@ from statsmodels.tsa.arima.model import ARIMA
 from mapie_uacqr import ResidualEnsemble, UACQRWarning
 from mapie_uacqr.conformal.plausibility import check_ends, check_points
 from mapie_uacqr.estimates.ends import Ends
-from tests.helpers import DATA, awkward, calibrated, forest, intervals, lightgbm, widths
+from tests.helpers import DATA, awkward, calibrated, intervals, lightgbm, widths
 
 TARGETS = {
     "skewed": lambda rng: rng.lognormal(0, 2.5, 300),
@@ -53,7 +53,7 @@ def test_steps_that_lie_close_together_are_no_quantiles_either():
 def test_means_beside_intervals_of_zero_and_the_remedy():
     data = awkward(lambda s, rng: (rng.logistic(3 - 2 * s) < 0) * rng.uniform(2, 5, len(s)))
     with pytest.warns(UACQRWarning, match="points lie outside their intervals.*quantile loss"):
-        calibrated(forest(n_estimators=40), data=data)
+        calibrated(data=data)
     points, y_pis = calibrated(lightgbm(objective="quantile"), data=data).predict_interval(
         data.X_test
     )

@@ -26,6 +26,7 @@ from mapie_uacqr import (
     UACQRPScore,
     compare_methods,
 )
+from mapie_uacqr.ensembles.models.outputs import Between
 from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
 from mapie_uacqr.storage import format as storage
@@ -50,7 +51,15 @@ from tests.scores.test_inside_mapie import FITTED, split
 
 LAYOUT = Path(__file__).with_name(f"format_{storage.FORMAT_VERSION}.json")
 NOT_OURS = {"_format_version", *(vars(import_module("torch").nn.Module()) if HAS_TORCH else ())}
-NEURAL = {*mapie_uacqr._NEURAL, "Batches", "LeanNet", "PointLoss", "PointNet", "TrainedModule"}
+NEURAL = {
+    *mapie_uacqr._NEURAL,
+    "Batches",
+    "LeanNet",
+    "PointLoss",
+    "PointNet",
+    "TrainedModule",
+    "WithoutWeights",
+}
 PREDICT = """
 import pickle, sys
 models = pickle.load(open(sys.argv[1], "rb"))
@@ -137,12 +146,13 @@ def layout_of(value):
 
 
 def losses():
-    """skorch pickles a net's criterion apart, out of sight of `layout_of`."""
+    """skorch pickles a net's criterion and callbacks apart, out of sight of `layout_of`."""
     if not HAS_TORCH:
         return None
-    return import_module("mapie_uacqr.ensembles.neural.modules").PointLoss(
-        mapie_uacqr.PinballLoss()
+    modules, training = (
+        import_module(f"mapie_uacqr.ensembles.neural.{name}") for name in ("modules", "training")
     )
+    return modules.PointLoss(mapie_uacqr.PinballLoss()), training._WithoutWeights(None)
 
 
 @pytest.fixture(scope="module")
@@ -164,6 +174,7 @@ def everything(models):
         Lines(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
         PackedTrees(*np.zeros((5, 1))),
         Packed.of(DATA.y),
+        Between(None, [0, 1], 0.5),
         losses(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],

@@ -9,8 +9,7 @@ import numpy as np
 from ...calibration.groups import Groups
 from ...calibration.scored import ScoredRows
 from ...ensembles.forests.out_of_bag import OutOfBag
-from ...ensembles.models.copies import unfitted_copy
-from ...ensembles.models.handling import fit_model
+from ...ensembles.models.handling import fit_seeded_copy
 from ...ensembles.models.outputs import predict_column
 from ...ensembles.models.sampling import fit_on_rows, inside_a_fold
 from ...ensembles.wrapping import Recipe
@@ -114,7 +113,7 @@ class CrossFit:
             return _Models(fitted, [])
         if not self.fit_central:
             return _Models(fitted, [self.central_estimator])
-        return _Models(fitted, [fit_model(unfitted_copy(self.central_estimator), sample)])
+        return _Models(fitted, [fit_seeded_copy(self.central_estimator, sample, self.recipe.seed)])
 
     def _points(self, models: _Models, rows: Ints) -> Floats:
         if self.fit_central:

@@ -42,6 +42,15 @@ def default_forest() -> RandomForestRegressor:
     return RandomForestRegressor(min_samples_leaf=5)
 
 
+def _safe_scaling(forest: Any, y: Floats) -> Scaling:
+    """Return as much of `scaling_for_trees` as leaves the forest's settings their meaning."""
+    if forest.criterion == "poisson":
+        return Scaling()
+    scaling = scaling_for_trees(y)
+    has_units = forest.ccp_alpha or forest.min_impurity_decrease
+    return Scaling(centre=scaling.centre) if has_units else scaling
+
+
 def _cross_fitting_steps(estimator: Any) -> list[str]:
     """Name the transformers whose training output `transform` does not give again."""
     parts = estimator.get_params().values()
@@ -189,8 +198,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             self._y_scaling = scaling_of(sample.y)
             target = rounded(self._y_scaling.forward(sample.y))
         else:
-            if self.forest_.criterion != "poisson":
-                self._y_scaling = scaling_for_trees(sample.y)
+            self._y_scaling = _safe_scaling(self.forest_, sample.y)
             target = self._y_scaling.forward(sample.y)
         self._bags = grow(self.forest_, replace(sample, y=target), self.verbose)
         if self._y_scaling != Scaling():

@@ -1,12 +1,14 @@
 """Copy and seed the user's models."""
 
+import inspect
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from typing import Any
 
 from sklearn.base import clone
 
-from ...support.libraries import comes_from
-from .wrappers import core_of, is_frozen, layers
+from ...support.libraries import comes_from, seeded_torch
+from .wrappers import core_of, is_frozen, layers, parts_of
 
 _CATBOOST_LOGGING = {"verbose", "silent", "logging_level", "verbose_eval"}
 #: The names of a model's main seed. LightGBM has further ones, which end in "_seed".
@@ -16,11 +18,13 @@ _SEEDS = ("random_state", "random_seed", "seed")
 def _clone(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_clone, value))
+    if comes_from(value, "catboost", "CatBoost"):  # A deep copy would stay fitted.
+        params = deepcopy(value.get_params())
+        takes_a_dict = "params" in inspect.signature(type(value)).parameters
+        return type(value)(params) if takes_a_dict else type(value)(**params)
     try:
         return clone(value, safe=False)
-    except RuntimeError:  # A constructor alters its arguments.
-        if comes_from(value, "catboost"):  # A deep copy would stay fitted, and refuse settings.
-            return type(value)(**deepcopy(value.get_params()))
+    except (RuntimeError, TypeError):  # A constructor alters its arguments, or takes others.
         if len(layers(value)) == 1:
             return deepcopy(value)
         return type(value)(**{k: _clone(v) for k, v in value.get_params(deep=False).items()})
@@ -42,6 +46,14 @@ def unfitted_copy(estimator: Any) -> Any:
     return copy
 
 
+def seeded_networks(estimator: Any, seed: int | None) -> AbstractContextManager[None]:
+    """Seed torch for a block, if a net sits anywhere in the estimator. Nets have no seed to set."""
+    nets = [part for part in parts_of(estimator) if comes_from(part, "skorch", "NeuralNet")]
+    if seed is None or not nets:
+        return nullcontext()
+    return seeded_torch(seed, nets[0].device)
+
+
 def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
     """Seed each part that has no seed under any name, or with `replace` every part.
 
@@ -58,6 +70,9 @@ def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
     for names in parts.values() if seed is not None else ():
         if replace or all(params[name] is None for name in names):
             estimator.set_params(**dict.fromkeys(names, seed))
+    for splitter in params.values():
+        if hasattr(splitter, "get_n_splits") and getattr(splitter, "random_state", 0) is None:
+            splitter.random_state = seed
     model = core_of(estimator)
     if comes_from(model, "catboost"):  # It lists only the parameters that were set.
         if isinstance(seed, int) and not set(_SEEDS) & set(model.get_params()):

@@ -18,7 +18,8 @@ from ...support.notices import tell
 from ...tables.containers import as_table, holds_numbers, is_frame
 from ...tables.labelled import as_clusters, as_weights, check_order
 from ...tables.sample import Sample
-from .wrappers import core_of, layers, weights_name
+from .copies import seeded_networks, set_seed, unfitted_copy
+from .wrappers import core_of, final_step, layers, weights_name, with_last_step
 
 
 def _is_routing() -> bool:
@@ -67,6 +68,9 @@ def fit_model(estimator: Any, sample: Sample) -> Any:
         if _requested(estimator, {"sample_weight": weights}):
             with suppress(UnsetMetadataPassedError):
                 return estimator.fit(X, y, sample_weight=weights, **params)
+        if isinstance(estimator, Pipeline):
+            fit_model(final_step(estimator), fit_front(estimator, sample))
+            return estimator
         prefix = weights_name(estimator).removesuffix("sample_weight")
         params = {prefix + name: value for name, value in params.items()}
     with sklearn.config_context(
@@ -102,7 +106,7 @@ def fit_front(estimator: Any, sample: Sample, *, with_target: bool = True) -> Sa
     X, weights, params = sample.X, sample.weights, sample.params
     while isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
-        front = Pipeline([*estimator.steps[:-1], (name, "passthrough")], memory=estimator.memory)
+        front = with_last_step(estimator, (name, "passthrough"))
         if _is_routing():
             offered = params if weights is None else params | {"sample_weight": weights}
             others = _requested(front, offered)
@@ -112,5 +116,17 @@ def fit_front(estimator: Any, sample: Sample, *, with_target: bool = True) -> Sa
             others = {k: v for k, v in params.items() if not k.startswith(f"{name}__")}
         X = front.fit_transform(X, sample.y if with_target else None, **others)
         estimator.steps = [*front.steps[:-1], (name, last)]
+        for given in set(getattr(estimator, "transform_input", None) or ()) & set(own):
+            rows = own[given]
+            is_several = isinstance(rows, tuple)
+            own[given] = tuple(map(front.transform, rows)) if is_several else front.transform(rows)
         estimator, params = last, own
     return replace(sample, X=as_table(X), params=params)
+
+
+def fit_seeded_copy(estimator: Any, sample: Sample, seed: int | None) -> Any:
+    """Fit a copy, in which `seed` reaches every random step that has no seed of its own."""
+    model = unfitted_copy(estimator)
+    set_seed(model, seed)
+    with seeded_networks(model, seed):
+        return fit_model(model, sample)

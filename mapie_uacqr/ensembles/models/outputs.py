@@ -1,6 +1,7 @@
 """Read what the user's fitted models predict, and what they report of their columns."""
 
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from ...estimates.requests import Estimates
@@ -14,12 +15,24 @@ from .offsets import predict_with_raw_offset, raw_offset_of
 from .wrappers import core_of, layers
 
 
+def _predict_native(booster: Any, X: Table, params: Params) -> Any:
+    """XGBoost's own `predict` takes a DMatrix. Only its trees can do without one."""
+    try:
+        return booster.inplace_predict(X, **params)
+    except ValueError:
+        if '"name":"gblinear"' not in booster.save_config():
+            raise
+    params = dict(params)
+    rows = import_module("xgboost").DMatrix(X, base_margin=params.pop("base_margin", None))
+    return booster.predict(rows, **params)
+
+
 def predict_columns(model: Any, X: Table, params: Params) -> Floats:
     """Return shape (n_rows, n_outputs). Of a tuple, such as a mean and a variance, the first."""
     if params and (offset := raw_offset_of(model)) and offset.name in params:
         values = predict_with_raw_offset(model, X, params, offset)
-    elif comes_from(model, "xgboost", "Booster"):  # Its `predict` takes only a DMatrix.
-        values = model.inplace_predict(X, **params)
+    elif comes_from(model, "xgboost", "Booster"):
+        values = _predict_native(model, X, params)
     else:
         values = model.predict(for_skorch(model, X), **params)
     values = as_floats(values[0] if isinstance(values, tuple) else values)
@@ -55,6 +68,21 @@ class Output(Stored, stored_as="Output"):
         return predict_columns(self.model, as_table(X), predict_params)[:, self.column]
 
 
+@dataclass(frozen=True)
+class Between(Stored, stored_as="Between"):
+    """A quantile between two of a model's outputs, as a model."""
+
+    model: Any
+    columns: list[int]
+    #: The weight of the second column.
+    weight: float
+
+    def predict(self, X: Table, **predict_params: Any) -> Floats:
+        """Return the quantile for each row."""
+        values = predict_columns(self.model, as_table(X), predict_params)[:, self.columns]
+        return values @ [1 - self.weight, self.weight]
+
+
 def columns_of(model: Any, X: Table = None) -> Columns:
     """Describe the table that a fitted model reports, in the spelling of `X` if they match.
 
@@ -62,6 +90,10 @@ def columns_of(model: Any, X: Table = None) -> Columns:
     """
     count = getattr(model, "n_features_in_", None) or None  # An unpickled CatBoost says 0.
     names = getattr(model, "feature_names_in_", None)
+    if names is None and comes_from(model, "lightgbm"):  # It reads columns by their position.
+        is_native = comes_from(model, "lightgbm", "Booster")
+        names = model.feature_name() if is_native else getattr(model, "feature_name_", None)
+        count = count or (None if names is None else len(names))
     if names is None or list(names) == [f"Column_{j}" for j in range(len(names))]:
         return Columns(count)
     if not any(

@@ -12,7 +12,7 @@ from sklearn.metrics import make_scorer, mean_pinball_loss
 from ...support.aliases import Params
 from ...support.libraries import comes_from
 from .copies import unfitted_copy
-from .wrappers import core_of, grids, is_frozen, is_search, layers, searched
+from .wrappers import core_of, grids, is_frozen, is_search, layers, searched, swapped_in
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,8 @@ def declared_quantiles(estimator: Any) -> tuple[float, ...]:
     by_library = {kind.library: kind for kind in QUANTILE_MODELS}
     if comes_from(model, "lightgbm", "Booster"):
         return by_library["lightgbm"].quantiles(model.params)
+    if comes_from(model, "xgboost", "XGBModel") and model.__sklearn_is_fitted__():
+        model = model.get_booster()  # After `load_model`, it alone knows them.
     if comes_from(model, "xgboost", "Booster"):
         loss = json.loads(model.save_config())["learner"]["objective"]
         params = {"objective": loss["name"], **loss.get("quantile_loss_param", {})}
@@ -116,9 +118,9 @@ def is_quantile_model(estimator: Any) -> bool:
     if kind is None or any(map(is_frozen, layers(estimator))):
         return False
     losses = [loss for name in kind.loss_params for loss in searched(estimator).get(name, ())]
-    return (
-        any(map(kind.is_quantile_loss, losses)) if losses else bool(declared_quantiles(estimator))
-    )
+    if losses:
+        return any(map(kind.is_quantile_loss, losses))
+    return any(map(declared_quantiles, [estimator, *swapped_in(estimator)]))
 
 
 def cannot_give_quantiles(estimator: Any) -> str:
@@ -137,7 +139,18 @@ def cannot_give_quantiles(estimator: Any) -> str:
     )
 
 
-def _aim_searches(estimator: Any, fixed: Collection[str], quantile: float) -> None:
+def _candidate_for(candidate: Any, quantile: float, quantile_param: str | None) -> Any:
+    try:
+        return model_for(candidate, quantile, quantile_param)
+    except ValueError as error:
+        raise ValueError(
+            f"A candidate of the search cannot be set to a quantile. {error}"
+        ) from error
+
+
+def _aim_searches(
+    estimator: Any, fixed: Collection[str], quantile: float, quantile_param: str | None = None
+) -> None:
     """Keep searches from changing the quantile again, and have them judge by its loss."""
     model = core_of(estimator)
     for search in filter(is_search, layers(estimator)):
@@ -147,6 +160,10 @@ def _aim_searches(estimator: Any, fixed: Collection[str], quantile: float) -> No
                 owner, _, last = name.rpartition("__")
                 if last in fixed and parts.get(owner, search.estimator) is model:
                     del grid[name]
+                elif any(parts.get(name) is layer for layer in layers(search.estimator)):
+                    grid[name] = [
+                        _candidate_for(each, quantile, quantile_param) for each in grid[name]
+                    ]
         if search.scoring is None:
             search.scoring = make_scorer(mean_pinball_loss, greater_is_better=False, alpha=quantile)
 
@@ -165,7 +182,7 @@ def model_for(estimator: Any, quantile: float, quantile_param: str | None = None
                 f"parameter. Choose one of {sorted(model.get_params())}."
             )
         owners[0].set_params(**{quantile_param: quantile})
-        _aim_searches(copy, [quantile_param], quantile)
+        _aim_searches(copy, [quantile_param], quantile, quantile_param)
     elif kind is not None:
         kind.aim(model, quantile)
         _aim_searches(copy, [kind.quantile_param, *kind.loss_params], quantile)

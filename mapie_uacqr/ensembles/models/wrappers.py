@@ -1,5 +1,6 @@
 """Look through Pipelines, searches and target transforms, nested in any way, at the model."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -47,13 +48,17 @@ def core_of(estimator: Any) -> Any:
     return layers(estimator)[-1]
 
 
+def with_last_step(pipeline: Pipeline, step: tuple[str, Any]) -> Pipeline:
+    """Return a Pipeline of the same class, settings and transformers, with another last step."""
+    return copy(pipeline).set_params(steps=[*pipeline.steps[:-1], step])
+
+
 def replace_final_step(estimator: Any, model: Any) -> Any:
     """Return new Pipelines of the same transformers, around another model."""
     if not isinstance(estimator, Pipeline):
         return model
     name, last = estimator.steps[-1]
-    steps = [*estimator.steps[:-1], (name, replace_final_step(last, model))]
-    return Pipeline(steps, memory=estimator.memory)
+    return with_last_step(estimator, (name, replace_final_step(last, model)))
 
 
 def grids(search: Any) -> list[Params]:
@@ -70,6 +75,24 @@ def searched(estimator: Any) -> dict[str, list[Any]]:
             listed = list(values) if isinstance(values, list | tuple | np.ndarray) else []
             tried.setdefault(name.rpartition("__")[2], []).extend(listed)
     return tried
+
+
+def swapped_in(estimator: Any) -> list[Any]:
+    """Return the candidates that the searches around a model try in its place."""
+    found = []
+    for search in filter(is_search, layers(estimator)):
+        parts, inner = search.estimator.get_params(), layers(search.estimator)
+        for grid in grids(search):
+            for name, candidates in grid.items():
+                if any(parts.get(name) is layer for layer in inner):
+                    found += list(candidates)
+    return found
+
+
+def parts_of(estimator: Any) -> list[Any]:
+    """Return an estimator and all of its settings, however deeply they are nested."""
+    has_parts = hasattr(estimator, "get_params") and not isinstance(estimator, type)
+    return [estimator, *(estimator.get_params().values() if has_parts else ())]
 
 
 def target_transforms(estimator: Any) -> list[TransformedTargetRegressor]:

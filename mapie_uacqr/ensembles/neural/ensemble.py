@@ -3,20 +3,22 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from copy import deepcopy
+from contextlib import suppress
+from copy import copy, deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from sklearn.preprocessing import StandardScaler
 from skorch import NeuralNet
 
 from ...estimates.members import RowMembers
-from ...estimates.requests import Estimates, Request
+from ...estimates.requests import POINTS, Estimates, Request
 from ...rows.splitter import Splitter
 from ...support.aliases import Floats, Params, Seed, Table
 from ...support.jobs import draw_seeds
+from ...support.libraries import seeded_torch
 from ...support.notices import tell
 from ...support.settings import as_quantiles, check_choice, check_count
 from ...tables.batch import Batch
@@ -27,24 +29,11 @@ from ..base import DEFAULT_QUANTILES, BaseEnsemble, OneOutputError, central, pos
 from ..features.targets import Scaling
 from . import training
 from .modules import PinballLoss, QuantileMLP
+from .scaling import Trial, scaled_or_not, scaling_by
 from .snapshots import EpochSnapshots, cpu_state, find_snapshots
 
 _DEFAULTS = {"max_epochs": 100, "batch_size": 64, "lr": 0.003}
 _ROWS_PER_PASS = 2048
-
-
-def _scaling(values: Floats, kind: str | None) -> Scaling:
-    """Return the shift and the scale of each column."""
-    if kind is None:
-        return Scaling()
-    if values.ndim > 2:
-        flat, shape = _scaling(values.reshape(len(values), -1), kind), values.shape[1:]
-        return Scaling(flat.centre.reshape(shape), flat.spread.reshape(shape))
-    if kind == "standard":
-        scaler = StandardScaler().fit(values)
-        return Scaling(scaler.mean_, scaler.scale_)
-    span = np.ptp(values, axis=0)
-    return Scaling(values.min(axis=0), np.where(span > 0, span, 1.0))
 
 
 def _tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
@@ -75,7 +64,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         Adam's penalty (None is 0), and the factor on the learning rate every ten epochs
         (None is 0.8). Not for a skorch net, which has its own optimizer.
     scaling : {"standard", "minmax", None}, default="standard"
-        How X and y are scaled for the network. Predictions are in the units of y.
+        How X and y are scaled for the network. Predictions are in the units of y. If your own
+        module fails or fits poorly so, it is trained without scaling too, and the better is kept.
     burn_in, stride, max_snapshots : default=0, 1, None
         Which epochs become members: see `EpochSnapshots`. A net's own callback wins. With a
         `predefined_split` and no `burn_in`, they start once the validation loss is within 10% of
@@ -236,12 +226,36 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
     def _fit(self, sample: Sample) -> None:
         check_choice("scaling", self.scaling, ("standard", "minmax", None))
-        X, y, weights = dense_floats(sample.X, allow_nd=True), sample.y, sample.weights
-        if len(y) < 2:
+        sample = replace(sample, X=dense_floats(sample.X, allow_nd=True))
+        if sample.n_rows < 2:
             raise ValueError("A network cannot be trained on 1 sample. Pass more rows.")
-        self._x_scaling = _scaling(X, self.scaling)
+        if self.scaling is None or self.estimator is None or self.estimator is QuantileMLP:
+            self._train(sample, self.scaling)
+        else:
+            self.__dict__ = vars(scaled_or_not(self._trained_copy, sample, self.scaling))
+        self._order_outputs(sample)
+
+    def _trained_copy(self, sample: Sample, scaling: str | None) -> Trial:
+        trained = copy(self)
+        trained._train(sample, scaling)  # noqa: SLF001
+        points = trained.estimate(Batch(sample.X, sample.params), POINTS).points
+        return Trial(trained, points, trained.net_.module_)
+
+    def _order_outputs(self, sample: Sample) -> None:
+        """Under a loss that does not name its quantiles, the training rows show their order."""
+        if hasattr(self.net_.criterion_, "quantiles") or not self._has_members:
+            return
+        batch = Batch(sample.X, sample.params).take(slice(_ROWS_PER_PASS))
+        with suppress(ValueError):  # It has no output for some of the quantiles.
+            outputs = self.estimate(batch, Request(baseline=self.quantiles_)).baseline
+            ranks = np.argsort(np.argsort([values.mean() for values in outputs.values()]))
+            self.quantiles_ = tuple(np.sort(self.quantiles_)[ranks].tolist())
+
+    def _train(self, sample: Sample, kind: str | None) -> None:
+        X, y, weights = sample.X, sample.y, sample.weights
+        self._x_scaling = scaling_by(X, kind)
         net = self._build_net(X.shape[1:])
-        self._y_scaling = scaling = self._target_scaling(net, y)
+        self._y_scaling = scaling = self._target_scaling(net, y, kind)
         target = scaling.forward(y[:, None])
         if np.ptp(y) == 0:  # A constant has no scale for the network's noise to take.
             self._y_scaling = Scaling(centre=y[0], spread=0.0)
@@ -252,8 +266,10 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         source = np.random.RandomState() if self.random_state is None else self.random_state
         (seed,) = draw_seeds(source, 1)
         training.validate_on_whole_clusters(net, Splitter.of(len(y), sample.clusters), seed)
-        with training.seeded(seed, net.device):
+        with seeded_torch(seed, net.device):
             net.initialize()
+            if weights is not None:
+                training.hide_weights_from_scoring(net)
             order = training.order_of_rows(net, len(y))
             features, targets = self._inputs(X, net.module_), _tensor(target, net.module_)
             training.convert_validation_set(
@@ -270,16 +286,16 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         untrained = sum(epoch <= warm_up for epoch in self.epochs_[:-2])
         del self._snapshots[:untrained], self.epochs_[:untrained]
 
-    def _target_scaling(self, net: NeuralNet, y: Floats) -> Scaling:
+    def _target_scaling(self, net: NeuralNet, y: Floats, kind: str | None) -> Scaling:
         """Return the shift and the scale of the target that the net is trained on."""
         if callable(net.predict_nonlinearity):
             tell(
                 "The net is trained on y itself, so its predict_nonlinearity is not applied. For a "
                 "transformed target, wrap it in TransformedTargetRegressor, or pass it prefit."
             )
-        if self.scaling is not None and training.is_never_negative(net.module):
+        if kind is not None and training.is_never_negative(net.module):
             return Scaling(spread=np.abs(y).max() or 1.0)
-        return _scaling(y[:, None], self.scaling)
+        return scaling_by(y[:, None], kind)
 
     def _inputs(self, X: Table, module: torch.nn.Module) -> torch.Tensor:
         return _tensor(self._x_scaling.forward(dense_floats(X, allow_nd=True)), module)

@@ -25,9 +25,9 @@ class PointNet(EpochEnsemble, stored_as="PointNet"):
 
     _has_members = False
 
-    def _target_scaling(self, net: NeuralNet, y: Floats) -> Scaling:
-        kind = net.criterion if isinstance(net.criterion, type) else type(net.criterion)
-        return super()._target_scaling(net, y) if issubclass(kind, _ON_ERRORS) else Scaling()
+    def _target_scaling(self, net: NeuralNet, y: Floats, kind: str | None) -> Scaling:
+        loss = net.criterion if isinstance(net.criterion, type) else type(net.criterion)
+        return super()._target_scaling(net, y, kind) if issubclass(loss, _ON_ERRORS) else Scaling()
 
     def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
         if (n_outputs := count_outputs(net, X)) != 1:

@@ -1,10 +1,9 @@
 """Build and train skorch nets: quickly, reproducibly, and without swallowing Ctrl-C."""
 
 import inspect
-import threading
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -13,7 +12,7 @@ import torch
 from sklearn.base import clone
 from sklearn.model_selection import PredefinedSplit
 from skorch import NeuralNet
-from skorch.callbacks import EarlyStopping, LRScheduler
+from skorch.callbacks import BatchScoring, EarlyStopping, EpochScoring, LRScheduler
 from skorch.dataset import Dataset, ValidSplit
 from skorch.helper import predefined_split
 from torch import Tensor
@@ -24,8 +23,6 @@ from ...storage.format import Named, Stored
 from ...support.aliases import Params
 from ..models.outputs import predicts_variance
 
-#: torch has one generator per process, so seeded fits in threads take turns.
-_GENERATOR_LOCK = threading.RLock()
 _SKORCH_SPLIT = inspect.signature(NeuralNet.__init__).parameters["train_split"].default
 
 
@@ -98,8 +95,13 @@ def prepared_copy(net: NeuralNet) -> NeuralNet:
         "valid" in str(getattr(callback, "monitor", "")) or not getattr(callback, "on_train", True)
         for callback in callbacks
     )
+    counts_batches = any(getattr(each, "step_every", None) == "batch" for each in callbacks)
     split = net.train_split
-    if type(split) is type(_SKORCH_SPLIT) and vars(split) == vars(_SKORCH_SPLIT) and not validates:
+    if (
+        type(split) is type(_SKORCH_SPLIT)
+        and vars(split) == vars(_SKORCH_SPLIT)
+        and not (validates or counts_batches)
+    ):
         net.set_params(train_split=None)
     for name in ("iterator_train", "iterator_valid"):
         options = set(net.get_params_for(name))
@@ -110,18 +112,6 @@ def prepared_copy(net: NeuralNet) -> NeuralNet:
         if name == "iterator_train" and "shuffle" not in options:
             net.set_params(iterator_train__shuffle=True)
     return net
-
-
-@contextmanager
-def seeded(seed: int, device: Any) -> Iterator[None]:
-    """Seed torch for the block, and put its global state back afterwards."""
-    device = torch.device(device)
-    on_cpu = device.type in ("cpu", "meta")
-    devices = [] if on_cpu else range(torch.get_device_module(device).device_count())
-    kind = "cuda" if on_cpu else device.type
-    with _GENERATOR_LOCK, torch.random.fork_rng(devices, device_type=kind):
-        (torch.default_generator if on_cpu else torch).manual_seed(seed)
-        yield
 
 
 def input_like(module: torch.nn.Module) -> Tensor:
@@ -148,6 +138,23 @@ def is_never_negative(module: Any) -> bool:
     """Tell whether a module ends in an activation that cannot reach a centred target."""
     ends = torch.nn.ReLU | torch.nn.Softplus | torch.nn.Sigmoid
     return isinstance(module, torch.nn.Sequential) and isinstance(module[-1], ends)
+
+
+@dataclass(frozen=True)
+class _WithoutWeights(Stored, stored_as="WithoutWeights"):
+    """What a scoring callback gets of a target whose last column holds the weights."""
+
+    extractor: Any
+
+    def __call__(self, y: Any) -> Any:
+        return self.extractor(y[:, :1])
+
+
+def hide_weights_from_scoring(net: NeuralNet) -> None:
+    """Keep the scoring callbacks of an initialized net from reading the weights as a target."""
+    for _, callback in net.callbacks_:
+        if isinstance(callback, EpochScoring | BatchScoring):
+            callback.target_extractor = _WithoutWeights(callback.target_extractor)
 
 
 def validate_on_whole_clusters(net: NeuralNet, splitter: Splitter, seed: int) -> None:

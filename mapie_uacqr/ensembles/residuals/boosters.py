@@ -13,7 +13,7 @@ from ..features.targets import Scaling, scaling_for_trees
 from ..models.quantiles import model_for
 from .errors.noise import ForestSettings
 from .folds import CrossFitted, FoldEnsemble, FoldPlan
-from .given import fit_given
+from .given import fit_given, suits
 
 #: Four folds cost little more than MAPIE's three models.
 _N_FOLDS = 4
@@ -77,7 +77,10 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
         # Boosters keep targets in float32. Fit parameters may hold targets too, as `eval_set` does.
         scaling = Scaling() if sample.params else scaling_for_trees(sample.y)
-        return fit_given([model_for(self.estimator, 0.5)], sample, plan, scaling)
+        median = model_for(self.estimator, 0.5)
+        if scaling != Scaling() and not suits(scaling, median, sample, plan):
+            scaling = Scaling()
+        return fit_given([median], sample, plan, scaling)
 
     @property
     def boosters_(self) -> list[Any]:

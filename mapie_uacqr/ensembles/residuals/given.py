@@ -8,13 +8,12 @@ import numpy as np
 from ...storage.format import Stored
 from ...support.aliases import Floats, Ints, Params, Table
 from ...support.libraries import import_extra
-from ...support.notices import tell
+from ...support.notices import keeping_notices, tell
 from ...tables.containers import take_rows
 from ...tables.labelled import take_params
 from ...tables.sample import Sample
 from ..features.targets import Scaling
-from ..models.copies import set_seed, unfitted_copy
-from ..models.handling import fit_model
+from ..models.handling import fit_seeded_copy
 from ..models.offsets import offsets_among
 from ..models.outputs import predict_column
 from ..models.quantiles import declared_quantiles
@@ -23,6 +22,8 @@ from ..models.wrappers import final_step, is_network, is_regressor_like, replace
 from .folds import CrossFitted, FoldPlan
 
 _AS_GIVEN = Scaling()
+#: Two fits of one model can differ by this factor in their error.
+_BY_CHANCE = 1.05
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,7 @@ def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFi
     offsets = offsets_among(template, sample).taken
 
     def fit(part: Sample) -> Any:
-        model = unfitted_copy(template)
-        set_seed(model, seed)
-        return fit_model(model, part)
+        return fit_seeded_copy(template, part, seed)
 
     def predict(model: Any, others: Ints) -> Floats:
         params = take_params(offsets, others, sample.n_rows)
@@ -71,6 +70,25 @@ def _as_point_model(model: Any) -> Any:
         return model
     point_net = import_extra(f"{__package__.rpartition('.')[0]}.neural.point", "torch").PointNet
     return replace_final_step(model, point_net(final_step(model)))
+
+
+def suits(scaling: Scaling, template: Any, sample: Sample, plan: FoldPlan) -> bool:
+    """Tell whether a model predicts one fold at least as well with the target rescaled.
+
+    Any of its settings may be in the units of y, so only a trial can tell.
+    """
+    rows, y = plan.training_rows(0), sample.y[plan.folds == 0]
+
+    def error(each: Scaling) -> float:
+        fit = _fit_fold(template, plan.seeds[0], replace(sample, y=each.forward(sample.y)), rows)
+        return float(np.abs(y - each.inverse(fit.held_out)).mean())
+
+    with keeping_notices():
+        try:
+            as_given = error(_AS_GIVEN)
+        except Exception:  # Libraries have their own errors for a target that they cannot hold.
+            return True
+        return error(scaling) <= _BY_CHANCE * as_given
 
 
 def fit_given(

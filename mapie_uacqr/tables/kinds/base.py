@@ -91,6 +91,11 @@ class Cells(NamedTuple):
         """Whether each value is more than a missing mark."""
         return [not is_marked(value) for value in self.values]
 
+    @property
+    def is_full(self) -> bool:
+        """Whether every row has a value."""
+        return bool((self.positions >= 0).all()) and all(self.present)
+
     def by_row(self, results: Sequence[Any], missing: Any = np.nan) -> Any:
         """Hand each row the result of its value."""
         return np.array([*results, missing])[self.positions]
