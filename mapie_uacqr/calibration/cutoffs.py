@@ -112,15 +112,15 @@ class SortedScores:
     def of(cls, scores: Floats, weights: Weights | None = None) -> "SortedScores":
         """Sort scores. None weighs each by one."""
         if weights is None:
-            unit, slack = 1.0, 0.0
-            values, mass = np.unique(scores, return_counts=True)
-        else:
-            unit, slack = weights.unit, weights.slack
-            values, positions = np.unique(scores, return_inverse=True)
-            mass = np.bincount(positions, weights.values / unit)
-        up_to = np.cumsum(mass)
+            ordered = np.concatenate([np.sort(scores), [np.inf]])
+            is_first = np.ones(len(ordered), dtype=bool)
+            is_first[1:-1] = ordered[1:-1] != ordered[:-2]
+            below = np.concatenate([is_first.nonzero()[0], [len(scores)]], dtype=float)
+            return cls(ordered[is_first], below)
+        values, positions = np.unique(scores, return_inverse=True)
+        up_to = np.cumsum(np.bincount(positions, weights.values / weights.unit))
         below = np.concatenate([[0.0], up_to, up_to[-1:]])
-        return cls(np.append(values, np.inf), below, unit, slack)
+        return cls(np.append(values, np.inf), below, weights.unit, weights.slack)
 
     @property
     def total(self) -> float:
@@ -149,6 +149,8 @@ class SortedScores:
         needed = float(level.numerator) * (self.total + own) - left_out * own * denominator
         needed = needed - self.slack * denominator
         at = np.searchsorted(below[1:-1], needed)
+        if draws is None:
+            return self.values[at]
         admitted = below[at] + left_out * (below[at + 1] - below[at]) < needed
         cutoffs = np.where(admitted, self.values[at], just_below(self.values[at]))
         return np.where(needed > 0, cutoffs, -np.inf)
