@@ -125,7 +125,7 @@ class Columns(Stored, stored_as="Columns"):
 
 
 def _is_empty(column: pd.Series) -> bool:
-    return all(cell is None or cell is pd.NA or cell != cell or is_marked(cell) for cell in column)
+    return all(pd.isna(cell) is True or is_marked(cell) for cell in column)
 
 
 def _full_columns(X: Table) -> tuple[int, ...]:
