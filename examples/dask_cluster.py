@@ -15,7 +15,9 @@ def main() -> None:
     boosting = GradientBoostingRegressor(loss="quantile", n_estimators=20)
     model = ConformalizedQuantileRegressor(boosting, method="uacqr-p", n_jobs=-1, random_state=0)
 
-    cluster = LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    )
     with cluster, Client(cluster):
         with joblib.parallel_config(backend="dask"):
             model.fit(X[:200], y[:200])

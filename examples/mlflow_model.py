@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 
 import mlflow.pyfunc
+import pandas as pd
 from mlflow.models import infer_signature
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Ridge
@@ -15,7 +16,7 @@ class Intervals(mlflow.pyfunc.PythonModel):
     def load_context(self, context):
         self.model = pickle.loads(Path(context.artifacts["model"]).read_bytes())
 
-    def predict(self, context, model_input, params=None):
+    def predict(self, context, model_input: pd.DataFrame, params=None) -> pd.DataFrame:
         return self.model.predict_frame(model_input)
 
 

@@ -46,13 +46,9 @@ def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
 def test_example(script, tmp_path, capsys, monkeypatch):
     if "import torch" in script.read_text("utf-8") and not HAS_TORCH:
         pytest.skip("needs the torch extra")
-    if "LocalCluster" in script.read_text("utf-8"):  # Its workers import the main module.
-        printed = run_python(script, cwd=tmp_path)
-    else:
-        monkeypatch.chdir(tmp_path)
-        runpy.run_path(script, run_name="__main__")
-        printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(script, run_name="__main__")
+    assert re.search(r"\d", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

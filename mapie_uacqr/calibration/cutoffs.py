@@ -141,12 +141,12 @@ class SortedScores:
         A draw is the share of the ties, and of the row's own weight, that the p-value counts.
         One weight without draws gives one cutoff, which serves any number of rows.
         """
-        level, own = 1 - alpha, weights / self.unit
+        own = weights / self.unit
         left_out = 0.0 if draws is None else 1 - draws
         # In multiples of the denominator, whole weights compare exactly.
-        denominator = float(level.denominator)
-        below = self.below * denominator
-        needed = float(level.numerator) * (self.total + own) - left_out * own * denominator
+        denominator = float(alpha.denominator)
+        level, below = float(alpha.denominator - alpha.numerator), self.below * denominator
+        needed = level * (self.total + own) - left_out * own * denominator
         needed = needed - self.slack * denominator
         at = np.searchsorted(below[1:-1], needed)
         if draws is None:

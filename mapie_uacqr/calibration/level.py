@@ -44,9 +44,12 @@ class Level:
     shift: Shift | None = None
 
     def _shifted(self, scores: SortedScores, share: Fraction, shift: float) -> Cutoff:
+        if self.shift is None:
+            return Cutoff(scores, share)
         n_scores = len(self.scores.lower)
-        outrun = self.shift is not None and is_outrun(share, shift, n_scores)
-        return Cutoff(scores, finite_share(share, shift, n_scores), outrun)
+        return Cutoff(
+            scores, finite_share(share, shift, n_scores), is_outrun(share, shift, n_scores)
+        )
 
     @property
     def larger(self) -> Floats:

@@ -211,9 +211,10 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         """Return each new row's cutoffs, of shape (n_rows, n_levels): infinite without scores."""
         shape = new.n_rows, len(self.alphas)
         lower, upper = np.full(shape, np.inf), np.full(shape, np.inf)
+        if new.by_group and not allow_infinite:
+            smallest = min(new.by_group, key=self.unit_counts.__getitem__)
+            self.require_units(smallest, min(self.alphas), per_side=per_side)
         for group, rows in new.by_group.items():
-            if not allow_infinite:
-                self.require_units(group, min(self.alphas), per_side=per_side)
             ratios, draws = new.ratios_of(rows), new.draws_of(rows)
             for column, level in enumerate(self.levels(group)):
                 ends = level.per_side if per_side else level.joint

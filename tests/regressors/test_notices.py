@@ -73,7 +73,9 @@ def test_a_setting_that_was_changed_after_calibration(change):
     with pytest.warns(UACQRWarning, match=f"{name} changed"):
         model.set_params(**change).predict_interval(DATA.X_test)
     with no_warnings():
-        model.fit(DATA.X, DATA.y).conformalize(*DATA[2:4]).predict_interval(DATA.X_test)
+        model.set_params(n_jobs=None).fit(DATA.X, DATA.y).conformalize(*DATA[2:4]).predict_interval(
+            DATA.X_test
+        )
 
 
 def test_groups_that_the_split_ignores():

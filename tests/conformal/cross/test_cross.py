@@ -1,6 +1,7 @@
 import math
 from functools import cache
 
+import joblib
 import numpy as np
 import pytest
 from scipy import stats
@@ -166,7 +167,8 @@ def test_coverage_on_pure_noise(estimator, cv, method, score):
 @pytest.mark.parametrize("cv", [3, "oob"])
 @pytest.mark.parametrize("method", ["plus", "minmax", "base"])
 def test_levels_sides_threads_and_too_few_rows(cv, method):
-    model = fitted(forest(), level=[0.9, 0.999], cv=cv, method=method, n_jobs=2)
+    with joblib.parallel_config(backend="threading"):
+        model = fitted(forest(), level=[0.9, 0.999], cv=cv, method=method, n_jobs=2)
     with pytest.raises(ValueError, match="at least 999"):
         model.predict_interval(DATA.X_test)
     alone = fitted(forest(), cv=cv, method=method)
