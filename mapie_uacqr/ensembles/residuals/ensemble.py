@@ -7,6 +7,7 @@ import numpy as np
 
 from ...support.aliases import Seed
 from ...support.compat import input_support
+from ...tables.containers import holds_numbers
 from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..forests.bagged import MAX_SAMPLES
@@ -46,8 +47,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         Larger leaves have steadier quantiles, and adapt less.
     max_features : default="auto"
         The features that each split chooses from, as in `ExtraTreesRegressor`. "auto" is all
-        of up to ten, and otherwise 60% of them, or about 20 in a wide table. With over 20,000
-        rows it is all of them, or about 32.
+        of them, or about 32 in a wide table. With the default point models on a small table of
+        numbers, it is 60% of that.
     n_jobs : int, default=None
         joblib workers for the folds, and threads for the forest. It changes no result.
     random_state : int or RandomState, default=None
@@ -112,10 +113,15 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         return {name: all(tags.get(name) for tags in each) for name in ("allow_nan", "sparse")}
 
     def _fit(self, sample: Sample) -> None:
+        # Our own models leave little for a split to find, unless one column holds labels' effects.
+        is_easy = (
+            self.estimator is None and holds_numbers(sample.X) and sample.n_rows <= MAX_SAMPLES
+        )
         settings = ForestSettings(
             n_estimators=self.n_estimators,
             min_samples_leaf=self.min_samples_leaf,
             max_features=self.max_features,
+            feature_share=0.6 if is_easy else 1.0,
             max_samples=self.max_samples,
             n_jobs=self.n_jobs,
             verbose=self.verbose,

@@ -47,6 +47,8 @@ class ForestSettings(NamedTuple):
     n_estimators: int
     min_samples_leaf: Any = 10
     max_features: Any = "auto"
+    #: The share of the features that "auto" tries, where there are more than ten.
+    feature_share: float = 1.0
     max_samples: int | None = MAX_SAMPLES
     n_jobs: int | None = None
     verbose: int = 0
@@ -79,11 +81,21 @@ def _summaries(predictions: Predictions, scaling: Scaling) -> Floats:
     return rounded(np.clip(np.column_stack(columns), -1e6, 1e6))
 
 
-def _features_to_try(inputs: Floats) -> int:
-    """Return all of a few features. Of many, a part finds nearly as good a split in less time."""
-    if len(inputs) > MAX_SAMPLES:  # The trees are then the smaller part of the time.
-        return features_per_split(inputs)
-    return max(min(inputs.shape[1], 10), round(0.6 * features_per_split(inputs)))
+def _forest(settings: ForestSettings, inputs: Floats, seed: int) -> BaggedTrees:
+    max_features = settings.max_features
+    if max_features == "auto":
+        some = round(settings.feature_share * features_per_split(inputs))
+        max_features = max(min(inputs.shape[1], 10), some)
+    return BaggedTrees(
+        settings.n_estimators,
+        min_samples_leaf=settings.min_samples_leaf,
+        max_features=max_features,
+        max_samples=settings.max_samples,
+        bootstrap=True,
+        n_jobs=settings.n_jobs,
+        random_state=seed,
+        verbose=settings.verbose,
+    )
 
 
 def _quantiles(values: Floats, weights: Floats | None) -> Floats:
@@ -148,12 +160,10 @@ class Noise(Stored, stored_as="Noise"):
         shapes = errors / factors
         mean_shape = float(np.abs(shapes).mean())
         shapes = rounded(shapes / (mean_shape or 1.0))
-        if settings.max_features == "auto":
-            settings = settings._replace(max_features=_features_to_try(inputs))
         # Residuals average about zero everywhere, so splits on their mean alone would find
         # little. Their size is the other target, and the leaves keep the signed residuals.
         targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
-        forest = BaggedTrees(**settings._asdict(), bootstrap=True, random_state=seed)
+        forest = _forest(settings, inputs, seed)
         forest.grow(replace(features, X=inputs, y=targets), error_sizes=np.abs(shapes))
         residuals = without_strays(residuals) / factors
         unseen, piles = forest.unseen(), Piles.of(features.y)
