@@ -68,7 +68,7 @@ def _tried(model: Any, X: Table, params: Params) -> Floats:
         return predict_columns(model, X, params)
     except NotFittedError:
         raise
-    except (ValueError, TypeError, KeyError, IndexError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise ValueError(
             f"The trained {type(model).__name__} could not predict these rows: {error}\nIts "
             "predict must take X, and return a number for each row. Wrap a model that works "
