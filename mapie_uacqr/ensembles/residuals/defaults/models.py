@@ -41,7 +41,9 @@ def _boosting(sample: Sample, seed: int) -> list[Nodes]:
         early_stopping=False,
         random_state=seed,
     )
-    booster.fit(sample.X.astype(np.float32), sample.y, sample_weight=sample.weights)
+    # These rows are a copy. Rounding them in place spares another, which `fit` would make.
+    sample.X[:] = sample.X.astype(np.float32)
+    booster.fit(sample.X, sample.y, sample_weight=sample.weights)
     return boosting_nodes(booster)
 
 
