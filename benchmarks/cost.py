@@ -50,7 +50,7 @@ def main() -> None:
     ]
     (plus,) = ratios(*(partial(model.predict_interval, X[test[:2000]]) for model in bagged))
     rows = {
-        "time of the whole job / the peer's": (whole, "12"),
+        "time of the whole job / the peer's": (whole, "10"),
         "time for one row's interval / the peer's": (one_row, "6"),
         "size of the pickle / the peer's": (size / peer_size, "35"),
         'out of bag, 2,000 new rows: time of "plus" / "base"': (plus, "5"),

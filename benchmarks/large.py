@@ -16,6 +16,7 @@ from typing import Any
 import mapie.regression
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 
 from mapie_uacqr import ConformalizedQuantileRegressor, ResidualEnsemble
 
@@ -84,6 +85,7 @@ def job(data_dir: Path | None, table: str, n_rows: int, model: str, seed: int) -
         "MB": len(pickle.dumps(fitted)) / 1e6,
         **measures(test.y, y_pis),
     }
+    get_reusable_executor().shutdown()  # Idle workers would keep this process for minutes.
     if table in RARE:
         of_rare = measures(test.y[test.clusters], y_pis[test.clusters])
         record |= {f"{name}, rare rows": value for name, value in of_rare.items()}
