@@ -15,8 +15,9 @@ from ...tables.sample import Sample
 from ..base import OneOutputError
 from ..features.targets import Scaling
 
-#: One error is clearly larger than another from this factor on.
-_CLEARLY = 1.2
+#: One error is clearly larger than another from this factor on. Two short trainings of a sound
+#: net can differ by a quarter.
+_CLEARLY = 1.3
 _MOST_ROWS = 5000
 _FAILURES = (IndexError, RuntimeError, ValueError)
 
@@ -56,12 +57,11 @@ def _error_of_a_line(sample: Sample) -> float:
     return float(np.abs(y - design @ np.linalg.lstsq(design, y, rcond=None)[0]).mean())
 
 
-def _is_in_doubt(trial: Trial, sample: Sample) -> bool:
+def _shows_harm(trial: Trial, y: Floats) -> bool:
     embeddings = torch.nn.Embedding | torch.nn.EmbeddingBag
     reads_codes = any(isinstance(part, embeddings) for part in trial.module.modules())
-    stays_above_the_centre = trial.points.min() >= sample.y.mean() - 1e-3 * sample.y.std()
-    is_poor = trial.error(sample.y) > _CLEARLY * _error_of_a_line(sample)
-    return reads_codes or stays_above_the_centre or is_poor
+    stays_above_the_centre = trial.points.min() >= y.mean() - 1e-3 * y.std()
+    return reads_codes or stays_above_the_centre
 
 
 def scaled_or_not(train: Callable[[Sample, str | None], Trial], sample: Sample, kind: str) -> Any:
@@ -72,11 +72,14 @@ def scaled_or_not(train: Callable[[Sample, str | None], Trial], sample: Sample, 
         raise
     except _FAILURES:
         return train(sample, None).ensemble
-    if not _is_in_doubt(scaled, sample):
+    is_harmed, poor = _shows_harm(scaled, sample.y), _CLEARLY * _error_of_a_line(sample)
+    if not is_harmed and scaled.error(sample.y) <= poor:
         return scaled.ensemble
     try:
         as_given = train(sample, None)
     except _FAILURES:
         return scaled.ensemble
+    if as_given.error(sample.y) > _CLEARLY * poor:
+        return scaled.ensemble  # Both fit poorly, so the cause is another, such as too few epochs.
     is_clearly_better = _CLEARLY * as_given.error(sample.y) < scaled.error(sample.y)
     return as_given.ensemble if is_clearly_better else scaled.ensemble
