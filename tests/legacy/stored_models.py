@@ -263,6 +263,8 @@ def in_service(models):
         grouped.update(X[TEST], Y[TEST], groups=GROUPS[TEST])
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        grouped.conformalize(X[CALIB], Y[CALIB], groups=GROUPS[CALIB])
+        assert grouped.update(X[TEST], Y[TEST], groups=GROUPS[TEST]).n_calib_samples == 140
         assert plain.update(X[TEST], Y[TEST]).n_calib_samples == 140
         assert plain.conformalize(X[CALIB], Y[CALIB]).predict_cdf(X[TEST], 0).shape == (20,)
     assert len(models["minmax 2"][0].central_estimators_) == 2

@@ -1,0 +1,257 @@
+"""Remedies for settings, the order of calls, and the calibration rows."""
+
+import numpy as np
+from sklearn.linear_model import QuantileRegressor, Ridge
+from sklearn.model_selection import GroupShuffleSplit
+
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    CrossConformalizedQuantileRegressor,
+    MapieQuantileRegressor,
+    ResidualEnsemble,
+    UACQRSScore,
+)
+from tests.advice.calls import GROUPS, X, Y, older, small
+from tests.helpers import DATA, boosting, calibrated, forest, intervals, make_data, patients
+
+CALIBRATION = DATA[2:4]
+FEW = make_data(n_calib=5)
+SHIFTED, EVEN = np.exp(4 * DATA.X_calib[:, 2]), np.ones(120)
+HALVES, PAIRS = np.arange(120) % 2, np.arange(120) // 2
+VISITS = patients(90, 3, 0, jitter=1)
+FAR_OUT = DATA._replace(X_test=np.array([[0, -30.0, 0]]))
+CONSTANT_LEFT = DATA._replace(y=Y * (X[:, 0] > 0))
+
+
+def changed(first, steps, **settings):
+    model = calibrated(first, "cqr").set_params(**settings)
+    if "fit" in steps:
+        model.fit(X, Y)
+    if "conformalize" in steps:
+        model.conformalize(*CALIBRATION)
+    return model.predict_interval(DATA.X_test)[1]
+
+
+def in_steps(*steps):
+    model = ConformalizedQuantileRegressor(forest())
+    for step in steps:
+        getattr(model, step)(*(DATA[:2] if step == "fit" else CALIBRATION))
+    return model.predict_interval(X)[1]
+
+
+def recalibrated(level=0.9, rows=CALIBRATION, **options):
+    model = ConformalizedQuantileRegressor(forest(), level, method="cqr").fit(X, Y)
+    return model.conformalize(*rows, **options)
+
+
+def one_row(model, **options):
+    return model.predict_interval(DATA.X_test[:1], **options)[1]
+
+
+def updated(model, **options):
+    return one_row(model.update(*DATA[4:], **options))
+
+
+def with_ratios(ratios, new=1.0, **settings):
+    return one_row(recalibrated(likelihood_ratio=ratios, **settings), likelihood_ratio=[new])
+
+
+def with_rows_like_it(ratio):
+    rows = make_data(n_calib=240)[2:4]
+    return with_ratios(np.repeat([1, ratio], 120), ratio, rows=rows)
+
+
+def by_cluster(train, calibration, clusters=VISITS.clusters, calibration_has_them=True):
+    model = ConformalizedQuantileRegressor(forest(), method="cqr")
+    model.fit(VISITS.X[train], VISITS.y[train], clusters=clusters[train])
+    labels = clusters[calibration] if calibration_has_them else None
+    model.conformalize(VISITS.X[calibration], VISITS.y[calibration], clusters=labels)
+    return model.predict_interval(VISITS.X)[1]
+
+
+def totals(model):
+    return model.predict_totals(DATA.X_test, clusters=np.arange(60) // 2)
+
+
+def crossed():
+    return CrossConformalizedQuantileRegressor(forest(), cv=2).fit_conformalize(X, Y)
+
+
+WHOLE_CLUSTERS = next(GroupShuffleSplit(1, test_size=0.5, random_state=0).split(*VISITS))
+BOTH = ["fit", "conformalize"]
+ADVICE = {
+    "changed after the model was fitted or calibrated.*Call .* again": (
+        lambda: changed(forest(), [], method="uacqr-p"),
+        lambda: changed(forest(), ["conformalize"], method="uacqr-p"),
+    ),
+    "estimator changed.*Call fit and conformalize": (
+        lambda: changed(forest(), ["conformalize"], estimator=small(Ridge())),
+        lambda: changed(forest(), BOTH, estimator=small(Ridge())),
+    ),
+    "confidence_level changed.*Call fit and conformalize": (
+        lambda: changed(boosting(), [], confidence_level=0.8),
+        lambda: changed(boosting(), BOTH, confidence_level=0.8),
+    ),
+    "Fit again after changing the method.*trained model as prefit": (
+        lambda: changed(boosting(), ["conformalize"], method="uacqr-p"),
+        lambda: changed(boosting(), BOTH, method="uacqr-p"),
+        lambda: intervals(calibrated(boosting(), "cqr").estimators_, prefit=True),
+    ),
+    "call fit before": (lambda: in_steps("conformalize"), lambda: in_steps(*BOTH)),
+    "call .* before calling": (lambda: in_steps("fit"), lambda: in_steps(*BOTH)),
+    "Choose one of .*or pass a score": (
+        lambda: intervals(forest(), "uacqr"),
+        lambda: intervals(forest(), "uacqr-s"),
+        lambda: intervals(forest(), UACQRSScore(spread="iqr")),
+    ),
+    r"Invalid .*Choose one of [^.]*\.$": (
+        lambda: intervals(forest(), UACQRSScore(spread="range")),
+        lambda: intervals(forest(), UACQRSScore(spread="std")),
+    ),
+    "Pass a number between 0 and 1": (
+        lambda: intervals(forest(), confidence_level=90),
+        lambda: intervals(forest(), confidence_level=0.9),
+        lambda: intervals(forest(), confidence_level=[0.8, 0.9]),
+    ),
+    "Pass at least one number": (
+        lambda: intervals(forest(), confidence_level=[]),
+        lambda: intervals(forest(), confidence_level=[0.9]),
+    ),
+    "Pass None, a number of workers, or -1": (
+        lambda: intervals(forest(), n_jobs=0),
+        *(lambda n=n: intervals(forest(), n_jobs=n) for n in (None, 2, -1)),
+    ),
+    "Invalid y_range.*Pass 'auto'": (
+        lambda: intervals(forest(), y_range=0),
+        lambda: intervals(forest(), y_range="auto"),
+        lambda: intervals(forest(), y_range=(-20, None)),
+    ),
+    "Correct them, or widen y_range": (
+        lambda: intervals(forest(), y_range=(0, None)),
+        lambda: intervals(forest(), data=DATA.map(target=np.abs), y_range=(0, None)),
+        lambda: intervals(forest(), y_range=(-20, None)),
+    ),
+    "does nothing in conformalized.*Leave it out": (
+        lambda: one_row(recalibrated(), minimize_interval_width=True),
+        lambda: one_row(recalibrated()),
+    ),
+    "Pass both X_calib and y_calib, or neither": (
+        lambda: older(forest(), X_calib=DATA.X_calib),
+        lambda: older(forest(), X_calib=DATA.X_calib, y_calib=DATA.y_calib),
+        lambda: older(forest()),
+    ),
+    "Add calibration .*or lower the level": (
+        lambda: intervals(forest(), data=FEW),
+        lambda: intervals(forest(), data=make_data(n_calib=9)),
+        lambda: intervals(forest(), data=FEW, confidence_level=0.8),
+    ),
+    "Add calibration .*or ask for a milder quantile": (
+        lambda: calibrated(forest(), data=FEW).predict_quantiles(X, 0.9),
+        lambda: calibrated(forest(), data=make_data(n_calib=9)).predict_quantiles(X, 0.9),
+        lambda: calibrated(forest(), data=FEW).predict_quantiles(X, 0.8),
+    ),
+    "Calibrate on rows that fit has not seen": (
+        lambda: one_row(recalibrated(rows=(X, Y))),
+        lambda: one_row(recalibrated()),
+    ),
+    "Use the method 'cqr', or fit again on rows like these": (
+        lambda: intervals(forest(), "uacqr-s", CONSTANT_LEFT),
+        lambda: intervals(forest(), "cqr", CONSTANT_LEFT),
+        lambda: intervals(forest(), "uacqr-s"),
+    ),
+    r"quantiles cannot cross, such as ResidualEnsemble\(\)": (
+        lambda: intervals(QuantileRegressor(alpha=0), "quantile", FAR_OUT),
+        lambda: intervals(ResidualEnsemble(n_folds=2, n_estimators=15), "uacqr-p", FAR_OUT),
+    ),
+    "groups has missing labels.*label of their own": (
+        lambda: recalibrated(groups=np.where(HALVES, "a", None)),
+        lambda: one_row(recalibrated(groups=np.where(HALVES, "a", "unknown")), groups=["a"]),
+    ),
+    "pass groups= here too": (
+        lambda: one_row(recalibrated(groups=HALVES)),
+        lambda: one_row(recalibrated(groups=HALVES), groups=[1]),
+    ),
+    "pass groups= to conformalize": (
+        lambda: one_row(recalibrated(), groups=[1]),
+        lambda: one_row(recalibrated(groups=HALVES), groups=[1]),
+    ),
+    "Add calibration rows for it": (
+        lambda: one_row(recalibrated(groups=HALVES), groups=[2]),
+        lambda: one_row(recalibrated(groups=np.arange(120) % 3), groups=[2]),
+    ),
+    "fit ignores groups.*as clusters.*pass groups to conformalize": (
+        lambda: older(forest(), groups=GROUPS),
+        lambda: older(forest(), clusters=GROUPS),
+        lambda: (
+            MapieQuantileRegressor(forest(), "cqr")
+            .fit(X, Y)
+            .conformalize(*CALIBRATION, groups=HALVES)
+            .predict(X[:1], groups=[1])[1]
+        ),
+    ),
+    "needs ConformalizedQuantileRegressor": (
+        lambda: crossed().decompose_width(X[:1], groups=[1]),
+        lambda: recalibrated(groups=HALVES).decompose_width(X[:1], groups=[1]),
+    ),
+    "Add rows like the new population, or clip the ratios": (
+        lambda: with_ratios(SHIFTED),
+        lambda: with_rows_like_it(SHIFTED.max()),
+        lambda: with_ratios(SHIFTED.clip(0.5, 2)),
+    ),
+    "Add calibration rows like it, clip the ratios, or ask for a lower level": (
+        lambda: with_ratios(EVEN, 20),
+        lambda: with_rows_like_it(20),
+        lambda: with_ratios(EVEN, 2),
+        lambda: with_ratios(EVEN, 20, level=0.8),
+    ),
+    "pass the new rows' too": (
+        lambda: one_row(recalibrated(likelihood_ratio=EVEN)),
+        lambda: with_ratios(EVEN),
+    ),
+    "pass one there too": (
+        lambda: one_row(recalibrated(), likelihood_ratio=[1]),
+        lambda: with_ratios(EVEN),
+    ),
+    "Call conformalize without them": (
+        lambda: updated(recalibrated(likelihood_ratio=EVEN)),
+        lambda: updated(recalibrated(likelihood_ratio=EVEN).conformalize(*CALIBRATION)),
+    ),
+    "gamma must be a number from 0 to 1, such as 0.005": (
+        lambda: updated(recalibrated(), gamma=5),
+        lambda: updated(recalibrated(), gamma=0.005),
+    ),
+    "Call conformalize again, on the recent clusters": (
+        lambda: updated(recalibrated(clusters=PAIRS)),
+        lambda: one_row(recalibrated(clusters=PAIRS).conformalize(*DATA[4:], clusters=PAIRS[:60])),
+    ),
+    "Pass one of them": (
+        lambda: recalibrated(clusters=PAIRS, likelihood_ratio=EVEN),
+        lambda: one_row(recalibrated(clusters=PAIRS)),
+        lambda: with_ratios(EVEN),
+    ),
+    "clusters must hold one label for each row": (
+        lambda: recalibrated(clusters="patient"),
+        lambda: one_row(recalibrated(clusters=PAIRS)),
+    ),
+    "clusters has missing labels.*label of its own": (
+        lambda: recalibrated(clusters=np.where(PAIRS < 50, PAIRS, np.nan)),
+        lambda: one_row(recalibrated(clusters=np.where(PAIRS < 50, PAIRS, np.arange(120)))),
+    ),
+    "Split by cluster.*different labels": (
+        lambda: by_cluster(slice(0, None, 2), slice(1, None, 2)),
+        lambda: by_cluster(*WHOLE_CLUSTERS),
+    ),
+    "Call conformalize with these rows and their clusters": (
+        lambda: by_cluster(*WHOLE_CLUSTERS, calibration_has_them=False),
+        lambda: by_cluster(*WHOLE_CLUSTERS),
+    ),
+    "Give all rows of a cluster the same value, or leave stratify out": (
+        lambda: older(forest(), clusters=GROUPS, stratify=np.arange(150) % 2),
+        lambda: older(forest(), clusters=GROUPS, stratify=GROUPS % 2),
+        lambda: older(forest(), clusters=GROUPS),
+    ),
+    "Totals need clusters": (
+        lambda: totals(recalibrated()),
+        lambda: totals(recalibrated(clusters=PAIRS)),
+    ),
+}

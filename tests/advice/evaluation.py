@@ -1,0 +1,115 @@
+"""Remedies for comparisons and plots."""
+
+import mapie.regression
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import Ridge
+
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    compare_methods,
+    plot_bands,
+    plot_coverage,
+    plot_rolling,
+)
+from mapie_uacqr.support.compat import MAPIE_0
+from tests.advice.calls import X, Y
+from tests.helpers import DATA, boosting, calibrated, forest
+
+THIRDS = np.split(np.arange(150), 3)
+TABLE = pd.DataFrame({"x": X[:, 0], "sign": np.where(X[:, 1] > 0, "up", "down")})
+ONE_LEVEL = np.column_stack([Y - 1, Y + 1])
+TWO_LEVELS = np.stack([ONE_LEVEL, ONE_LEVEL], axis=2)
+
+
+def compared(methods=("cqr",), n_rows=150, n_repeats=1, **settings):
+    rows = X[:n_rows], Y[:n_rows]
+    result = compare_methods(
+        *rows, forest(), methods, n_repeats=n_repeats, random_state=0, verbose=0, **settings
+    )
+    return result.runs["interval_score"]
+
+
+def regressor(prefit):
+    three = [boosting(alpha=q).fit(*DATA[2:4]) for q in (0.05, 0.95, 0.5)] if prefit else forest()
+    return [ConformalizedQuantileRegressor(three, prefit=prefit)]
+
+
+def without_parameters(level):
+    """As MAPIE 1.x's regressors, which have no `get_params`."""
+    return [mapie.regression.SplitConformalRegressor(Ridge(), level, prefit=False)]
+
+
+def mean_width(y, y_pis):
+    return np.ptp(y_pis, axis=1).mean()
+
+
+def drawn(axes):
+    return np.ravel(axes)[0].get_ylim()
+
+
+ADVICE = {
+    "Name at least one": (lambda: compared([]), lambda: compared(["cqr", "uacqr-p"])),
+    "Call it once for each": (
+        lambda: compared(confidence_level=[0.8, 0.9]),
+        lambda: [compared(confidence_level=level) for level in (0.8, 0.9)],
+    ),
+    "split must be three positive shares": (
+        lambda: compared(split=(0.5, 0.5, 0.5)),
+        lambda: compared(split=(0.5, 0.3, 0.2)),
+    ),
+    "split must be three shares, or the positions": (
+        lambda: compared(split=THIRDS[:2]),
+        lambda: compared(split=THIRDS),
+    ),
+    "Build it with prefit=False, or pass your own split": (
+        lambda: compared(regressor(prefit=True)),
+        lambda: compared(regressor(prefit=False)),
+        lambda: compared(regressor(prefit=True), split=THIRDS),
+    ),
+    "Leave n_repeats out": (
+        lambda: compared(n_repeats=3, split=[THIRDS, THIRDS[::-1]]),
+        lambda: compared(n_repeats=None, split=[THIRDS, THIRDS[::-1]]),
+    ),
+    "Give each row to one part at most": (
+        lambda: compared(split=[THIRDS[0], *THIRDS[:2]]),
+        lambda: compared(split=THIRDS),
+    ),
+    "too few to split into.*Pass more": (lambda: compared(n_rows=2), compared),
+    "Pass a function, under a name that the table does not have": (
+        lambda: compared(metrics={"width": mean_width}),
+        lambda: compared(metrics={"my width": mean_width}),
+    ),
+    "Pass a position or one of": (
+        lambda: plot_bands(ONE_LEVEL, TABLE, feature="z"),
+        lambda: drawn(plot_bands(ONE_LEVEL, TABLE, feature=0)),
+        lambda: drawn(plot_bands(ONE_LEVEL, TABLE, feature="x")),
+    ),
+    "For categories, use plot_coverage": (
+        lambda: plot_bands(ONE_LEVEL, TABLE, feature="sign"),
+        lambda: drawn(plot_coverage(ONE_LEVEL, TABLE, Y, groups=TABLE["sign"])),
+    ),
+    "Plot one level at a time": (
+        lambda: plot_bands(TWO_LEVELS, X),
+        lambda: drawn(plot_bands(TWO_LEVELS[:, :, 1], X)),
+    ),
+    "n_bins does nothing with y.*Leave one out": (
+        lambda: plot_bands(ONE_LEVEL, X, Y, n_bins=5),
+        lambda: drawn(plot_bands(ONE_LEVEL, X, Y)),
+        lambda: drawn(plot_bands(ONE_LEVEL, X, n_bins=5)),
+    ),
+    "Pass the intervals as they were given": (
+        lambda: plot_rolling(calibrated(forest()), Y),
+        lambda: drawn(plot_rolling(ONE_LEVEL, Y)),
+    ),
+    "Pass a smaller one": (
+        lambda: plot_rolling(ONE_LEVEL, Y, window=151),
+        lambda: drawn(plot_rolling(ONE_LEVEL, Y, window=150)),
+    ),
+}
+
+if not MAPIE_0:
+    ADVICE["Build it with confidence_level="] = (
+        lambda: compared(without_parameters(0.8)),
+        lambda: compared(without_parameters(0.9)),
+    )

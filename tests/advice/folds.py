@@ -1,0 +1,141 @@
+"""Remedies for folds, bags, and rows that belong together."""
+
+from unittest.mock import patch
+
+import numpy as np
+from scipy import signal
+from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, PredefinedSplit, ShuffleSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import TargetEncoder
+
+from mapie_uacqr import BootstrapEnsemble, CrossConformalizedQuantileRegressor, ResidualEnsemble
+from mapie_uacqr.conformal.cross import fitting
+from tests.advice.calls import GROUPS, TEXT, X, Y, cross, trained
+from tests.helpers import DATA, boosting, forest, intervals, lightgbm, make_data, patients
+
+ORDER = np.random.default_rng(0).permutation(300)
+COPIES = [column[ORDER] for column in patients(100, 3, 0, jitter=0)]
+KERNEL = DATA.map(lambda rows: rows @ X.T)
+HEAVY = np.where(X[:, 2] > 1.4, 300.0, 1.0)
+FIXED = GridSearchCV(Ridge(), {"alpha": [1]}, cv=PredefinedSplit(np.repeat([-1, 0], [100, 50])))
+OVERSAMPLED = DATA._replace(X=np.repeat(X, 2, axis=0), y=np.repeat(Y, 2))
+
+
+def series(order=slice(None)):
+    rows = make_data(300)
+    return rows.X[order], (rows.X[:, 0] + signal.lfilter([1], [1, -0.9], rows.y))[order]
+
+
+def fitted_twice(between):
+    model = CrossConformalizedQuantileRegressor(forest(), cv=2).fit_conformalize(X, Y)
+    return between(model).fit_conformalize(X, Y).predict_interval(X[:5])[1]
+
+
+def with_predict_params(cv):
+    ensemble = ResidualEnsemble(lightgbm(), n_folds=2, n_estimators=20)
+    model = CrossConformalizedQuantileRegressor(ensemble, 0.9, "cqr", "base", cv, random_state=0)
+    model.fit_conformalize(X, Y, predict_params={"num_iteration": 20})
+    return model.predict_interval(X[:5])[1]
+
+
+def on_many_rows(method):
+    with patch.object(fitting, "_MOST_ROWS_TO_VISIT", 100):
+        return cross(method=method)
+
+
+ADVICE = {
+    "Pass a number of folds.*-1 for leave-one-out, a scikit-learn splitter, or 'oob'": (
+        lambda: cross(cv=1),
+        lambda: cross(cv=2),
+        lambda: cross(forest(n_estimators=1), -1, make_data(12)),
+        lambda: cross(cv=KFold(2)),
+        lambda: cross(cv="oob"),
+    ),
+    "Choose 'plus', 'minmax' or 'base'.*goes in conformity_score": (
+        lambda: cross(method="uacqr-p"),
+        *(lambda m=m: cross(score="uacqr-p", method=m) for m in ("plus", "minmax", "base")),
+    ),
+    r"Call reset\(\) first": (
+        lambda: fitted_twice(lambda model: model),
+        lambda: fitted_twice(lambda model: model.reset()),
+    ),
+    "method='base' gives nearly the same": (
+        lambda: on_many_rows("plus"),
+        lambda: on_many_rows("base"),
+    ),
+    "must hold rows out.*such as KFold": (
+        lambda: cross(cv=PredefinedSplit(np.full(150, -1))),
+        lambda: cross(cv=KFold(2)),
+    ),
+    "exactly once.*use KFold or GroupKFold": (
+        lambda: cross(cv=ShuffleSplit(2)),
+        lambda: cross(cv=KFold(2)),
+        lambda: cross(cv=GroupKFold(2), groups=GROUPS),
+    ),
+    "from a fold.*a precomputed kernel.*prefit=True": (
+        lambda: intervals(KernelRidge(kernel="precomputed"), data=KERNEL),
+        lambda: trained(KernelRidge(kernel="precomputed"), KERNEL),
+    ),
+    "from a fold.*a setting for each row": (
+        lambda: cross(GaussianProcessRegressor(alpha=np.ones(150)), cv=2),
+        lambda: trained(GaussianProcessRegressor(alpha=np.ones(150))),
+    ),
+    "from a fold.*a fixed split": (lambda: intervals(FIXED), lambda: trained(FIXED)),
+    "Set bootstrap=True": (
+        lambda: cross(ExtraTreesRegressor(15)),
+        lambda: cross(ExtraTreesRegressor(15, bootstrap=True, min_samples_leaf=3)),
+    ),
+    "no out-of-bag members. Use folds": (
+        lambda: cross(BootstrapEnsemble(boosting(), n_members=2)),
+        lambda: cross(BootstrapEnsemble(boosting(), n_members=2), cv=2),
+    ),
+    "must fit without y.*Use folds": (
+        lambda: cross(make_pipeline(TargetEncoder(), forest()), rows=TEXT),
+        lambda: cross(make_pipeline(TargetEncoder(), forest()), 2, TEXT),
+    ),
+    "cannot take predict_params. Use folds": (
+        lambda: with_predict_params("oob"),
+        lambda: with_predict_params(2),
+    ),
+    "every tree's bag.*Use folds.*or more trees and more even weights": (
+        lambda: cross(forest(n_estimators=3), sample_weight=HEAVY),
+        lambda: cross(forest(n_estimators=3), 2, sample_weight=HEAVY),
+        lambda: cross(forest(n_estimators=30), sample_weight=HEAVY.clip(1, 2)),
+    ),
+    "its own bags.*Use folds.*without max_samples": (
+        lambda: cross(forest(max_samples=0.5), clusters=GROUPS),
+        lambda: cross(forest(max_samples=0.5), 2, clusters=GROUPS),
+        lambda: cross(forest(), clusters=GROUPS),
+    ),
+    "ignores groups.*GroupKFold.*as clusters": (
+        lambda: cross(cv=2, groups=GROUPS),
+        lambda: cross(cv=GroupKFold(2), groups=GROUPS),
+        lambda: cross(cv=2, clusters=GROUPS),
+    ),
+    "cannot keep groups together. Pass them as clusters": (
+        lambda: cross(groups=GROUPS),
+        lambda: cross(clusters=GROUPS),
+    ),
+    "too narrow for new clusters. Pass a number of folds": (
+        lambda: cross(cv=KFold(2, shuffle=True, random_state=0), clusters=GROUPS),
+        lambda: cross(cv=2, clusters=GROUPS),
+    ),
+    "Pass more clusters, or smaller ones": (
+        lambda: cross(cv=3, clusters=GROUPS // 15),
+        lambda: cross(cv=3, clusters=GROUPS),
+    ),
+    "near copies.*Pass clusters.*Oversample only the training rows": (
+        lambda: cross(rows=COPIES),
+        lambda: cross(rows=COPIES, clusters=COPIES[2]),
+        lambda: intervals(forest(), data=OVERSAMPLED),
+    ),
+    "neighbouring rows.*Pass clusters.*shuffle the table first": (
+        lambda: cross(rows=series()),
+        lambda: cross(rows=series(), clusters=np.arange(300) // 20),
+        lambda: cross(rows=series(ORDER)),
+    ),
+}

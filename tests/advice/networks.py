@@ -1,0 +1,98 @@
+"""Remedies for networks."""
+
+import numpy as np
+import torch
+from sklearn.compose import TransformedTargetRegressor
+from skorch import NeuralNetRegressor
+from torch import nn
+
+from mapie_uacqr import EpochEnsemble, EpochSnapshots, PinballLoss
+from tests.advice.calls import POSITIVE, X, Y, older, small
+from tests.advice.machine import small_machine
+from tests.helpers import intervals
+
+QUANTILES = [0.05, 0.95, 0.5]
+
+
+def module(n_outputs=3, width=16):
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Linear(3, width), nn.ReLU(), nn.Linear(width, n_outputs))
+
+
+def net(n_outputs=3, **settings):
+    defaults = {"optimizer": torch.optim.Adam, "lr": 0.1, "max_epochs": 15, "train_split": None}
+    return NeuralNetRegressor(module(n_outputs), verbose=0, **defaults | settings)
+
+
+def trained_net(y=Y, **settings):
+    model = net(criterion=PinballLoss(QUANTILES), callbacks=[EpochSnapshots()], **settings)
+    return model.fit(np.float32(X), np.float32(y)[:, None])
+
+
+def members(estimator=None, n_rows=150, **settings):
+    ensemble = EpochEnsemble(estimator, **{"max_epochs": 4, "random_state": 0} | settings)
+    return ensemble.fit(X[:n_rows], Y[:n_rows]).predict_members(X, QUANTILES[:2])
+
+
+@small_machine()
+def of_a_wide_net(**settings):
+    return members(module(width=1500), **settings)
+
+
+def weighted(estimator):
+    return older(estimator, sample_weight=np.arange(150) % 2 + 1)
+
+
+ADVICE = {
+    "Train it first, or use prefit=False": (
+        lambda: intervals(net(), prefit=True),
+        lambda: intervals(trained_net(), prefit=True),
+        lambda: intervals(net()),
+    ),
+    "Pass more rows": (lambda: members(n_rows=1), lambda: members(n_rows=2)),
+    "Or use it as the point model of a ResidualEnsemble": (
+        lambda: members(module(1)),
+        lambda: members(module(3)),
+        lambda: intervals(small(net(1))),
+    ),
+    "It may omit a final median, or add a mean": (
+        lambda: members(module(5)),
+        *(lambda n=n: members(module(n)) for n in (2, 3, 4)),
+    ),
+    "Set weight_decay and lr_decay on the skorch net's own optimizer": (
+        lambda: members(net(), weight_decay=0.1),
+        lambda: members(net(optimizer__weight_decay=0.1)),
+    ),
+    "Lower burn_in or stride": (
+        lambda: members(burn_in=3, stride=3),
+        lambda: members(burn_in=0, stride=3),
+        lambda: members(burn_in=3, stride=1),
+    ),
+    "Set max_snapshots, or raise stride or burn_in": (
+        of_a_wide_net,
+        lambda: of_a_wide_net(max_snapshots=2),
+        lambda: of_a_wide_net(stride=2),
+        lambda: of_a_wide_net(burn_in=2),
+    ),
+    "wrap it in TransformedTargetRegressor, or pass it prefit": (
+        lambda: intervals(net(predict_nonlinearity=torch.exp), data=POSITIVE),
+        lambda: intervals(
+            TransformedTargetRegressor(net(), func=np.log, inverse_func=np.exp), data=POSITIVE
+        ),
+        lambda: intervals(
+            trained_net(np.log(POSITIVE.y), predict_nonlinearity=torch.exp),
+            data=POSITIVE,
+            prefit=True,
+        ),
+    ),
+    "sample_weight needs the criterion PinballLoss, or none": (
+        lambda: weighted(net(criterion=nn.L1Loss)),
+        lambda: weighted(net(criterion=PinballLoss)),
+        lambda: weighted(net()),
+    ),
+    "sample_weight needs the criterion MSELoss": (
+        lambda: weighted(small(net(1, criterion=nn.PoissonNLLLoss))),
+        lambda: weighted(small(net(1, criterion=nn.HuberLoss))),
+    ),
+}

@@ -1,0 +1,147 @@
+"""Remedies for the cells and the shapes of X and y."""
+
+import io
+
+import dask.array
+import dask.dataframe
+import numpy as np
+import pandas as pd
+
+from mapie_uacqr import QuantileForestEnsemble
+from tests.advice.calls import X, Y, older, small
+from tests.helpers import DATA, calibrated, forest, intervals
+
+DAYS = pd.Series(pd.Timestamp("2023-01-01") + pd.to_timedelta(np.arange(150), "D"))
+CITIES = np.resize(["Lyon", "Orléans"], 150)
+SIZES = np.resize(["Big", "big"], 150)
+FRAMES = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
+GAPS = np.where(np.arange(150) < 3, np.nan, Y)
+
+
+def read(at_fit, later):
+    """Fit the default forest on a column, and predict for other cells of it."""
+    model = QuantileForestEnsemble(random_state=0).fit(
+        pd.DataFrame({"x": X[:, 0], "column": at_fit}), Y
+    )
+    return model.predict(pd.DataFrame({"x": 0.0, "column": later}))
+
+
+def points(rows, data=DATA):
+    return calibrated(forest(), data=data).predict_interval(rows)[1]
+
+
+def in_another_order(fix):
+    frame = pd.DataFrame(X).sort_values(2)
+    return older(forest(), frame, fix(pd.Series(Y), frame))
+
+
+def lazy(rows):
+    return dask.dataframe.from_pandas(rows, npartitions=2)
+
+
+def lazily_by_group(container):
+    model = calibrated(forest(), data=FRAMES)
+    model.conformalize(*FRAMES[2:4], groups=np.arange(120) % 2)
+    groups = container(pd.Series(np.arange(60) % 2))
+    return model.predict_interval(lazy(FRAMES.X_test), groups=groups)[1].compute()
+
+
+ADVICE = {
+    "Pass one entry of .* for each row": (
+        lambda: older(forest(), X, Y[:-1]),
+        lambda: older(forest(), X, Y),
+    ),
+    "Pass at least one row": (
+        lambda: calibrated(forest()).fit(X[:0], Y[:0]),
+        lambda: calibrated(forest()).fit(X[:1], Y[:1]).ensemble_.predict(X),
+    ),
+    "Drop those rows": (
+        lambda: older(forest(), X, GAPS),
+        lambda: older(forest(), X[3:], GAPS[3:]),
+    ),
+    "Several targets are not supported: fit one model for each": (
+        lambda: older(forest(), X, X),
+        lambda: [older(forest(), X, target) for target in X.T],
+    ),
+    r"pass .*loc\[X.index\].*to_numpy": (
+        lambda: in_another_order(lambda y, X: y),
+        lambda: in_another_order(lambda y, X: y.loc[X.index]),
+        lambda: in_another_order(lambda y, X: y.to_numpy()),
+    ),
+    "Reshape your data to one row per sample": (
+        lambda: intervals(small(), data=DATA.map(lambda X: X[:, :0])),
+        lambda: intervals(small(), data=DATA.map(lambda X: X[:, :1])),
+    ),
+    "Reshape your data: .*for one row": (
+        lambda: points(X[0]),
+        lambda: points(X[0].reshape(1, -1)),
+    ),
+    "features as input. Pass the columns that it was fitted on": (
+        lambda: points(X[:, :2]),
+        lambda: points(X),
+    ),
+    "Pass the training columns, with the same names and in the same order": (
+        lambda: points(FRAMES.X_test[list("cba")], FRAMES),
+        lambda: points(FRAMES.X_test[list("abc")], FRAMES),
+    ),
+    "Restore its values": (
+        lambda: points(FRAMES.X_test.assign(a=np.nan), FRAMES),
+        lambda: points(FRAMES.X_test, FRAMES),
+    ),
+    "Convert it back": (
+        lambda: points(FRAMES.X_test.astype(str), FRAMES),
+        lambda: points(FRAMES.X_test.astype(str).astype(float), FRAMES),
+    ),
+    r"needs it in memory: X.compute\(\)": (
+        lambda: older(forest(), lazy(FRAMES.X)),
+        lambda: older(forest(), lazy(FRAMES.X).compute()),
+    ),
+    "X can only be a DataFrame. Convert it": (
+        lambda: points(dask.array.from_array(X)),
+        lambda: points(dask.array.from_array(X).to_dask_dataframe()).compute(),
+    ),
+    "must be a Series partitioned like X": (
+        lambda: lazily_by_group(np.array),
+        lambda: lazily_by_group(lazy),
+    ),
+    "contains infinity. Replace it by a number, or by NaN": (
+        lambda: read(Y, [np.inf]),
+        lambda: read(Y, [1e9, 0]),
+        lambda: read(GAPS, [np.nan]),
+    ),
+    "Correct it, or pass NaN": (lambda: read(Y, ["one", 2]), lambda: read(Y, [1, np.nan])),
+    r"as with read_csv\(decimal=": (
+        lambda: read(Y, ["1,234"]),
+        lambda: read(Y, pd.read_csv(io.StringIO("a\n1,234"), sep=";", decimal=",")["a"]),
+    ),
+    "is none, so it counts as missing. Use pandas.to_datetime": (
+        lambda: read(DAYS, ["2023 day 45"]),
+        lambda: read(DAYS, pd.to_datetime(["2023 day 45"], format="%Y day %j")),
+    ),
+    r"Convert the column with pandas.to_datetime\(format=": (
+        lambda: read(DAYS, ["03/02/2023"]),
+        lambda: read(DAYS, pd.to_datetime(["03/02/2023"], format="%d/%m/%Y")),
+    ),
+    "Use tz_localize": (
+        lambda: read(DAYS.dt.tz_localize("Asia/Tokyo"), DAYS),
+        lambda: read(DAYS.dt.tz_localize("Asia/Tokyo"), DAYS.dt.tz_localize("Asia/Tokyo")),
+    ),
+    r"pandas.to_timedelta\(unit=": (
+        lambda: read(DAYS - DAYS[0], [3]),
+        lambda: read(DAYS - DAYS[0], pd.to_timedelta([3], unit="D")),
+    ),
+    "could be any of.*Spell it as at fit": (
+        lambda: read(SIZES, ["BIG"]),
+        lambda: read(SIZES, ["Big"]),
+    ),
+    "looks misspelled.*Spell it as at fit": (
+        lambda: read(CITIES, ["Lyon", "Lyon", "Orleans"]),
+        lambda: read(CITIES, ["Lyon", "Lyon", "Orléans"]),
+    ),
+    "Spell them as at fit, or fit again with them": (
+        lambda: read(CITIES, ["69", "45"] * 5),
+        lambda: read(CITIES, CITIES),
+        lambda: read(np.resize(["Lyon", "69", "45"], 150), ["69", "45"] * 5),
+    ),
+    "Fit again on rows that have some": (lambda: read(np.nan, Y), lambda: read(GAPS, Y)),
+}

@@ -1,0 +1,277 @@
+"""Remedies for a model that comes trained, in our regressors and in MAPIE's."""
+
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+import mapie.regression
+import numpy as np
+import pandas as pd
+from quantile_forest import RandomForestQuantileRegressor
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import TargetEncoder
+from statsmodels.tsa.ar_model import AutoReg
+
+from mapie_uacqr import (
+    BootstrapEnsemble,
+    ConformalizedQuantileRegressor,
+    CQRScore,
+    QuantileForestEnsemble,
+    compare_methods,
+)
+from mapie_uacqr.support.compat import MAPIE_0
+from tests.advice.calls import POSITIVE, X, Y, cross, trained
+from tests.helpers import DATA, boosting, calibrated, forest, intervals, lightgbm, make_data
+
+LINE = Ridge().fit(X, Y)
+TREES = forest().fit(X, Y)
+ENSEMBLE = QuantileForestEnsemble(forest()).fit(X, Y)
+LABELS = DATA.map(lambda X: pd.DataFrame({"kind": (np.arange(len(X)) % 20).astype(str)}))
+OFFSET = {"init_score": np.ones(120)}
+
+
+def prefit(model, method="cqr", **settings):
+    return intervals(model, method, prefit=True, **settings)
+
+
+def three(*quantiles):
+    return [boosting(alpha=q).fit(X, Y) for q in quantiles]
+
+
+def steps_ahead(*shifts):
+    return Ridge().fit(X, Y[:, None] + shifts)
+
+
+def rebuilt(model, X, y):
+    return QuantileForestEnsemble.from_fitted(model, X, y).predict_quantiles(X, [0.9])
+
+
+def quantile_forest(kept):
+    return RandomForestQuantileRegressor(
+        5, min_samples_leaf=5, max_samples_leaf=kept, random_state=0
+    )
+
+
+def emptied(model):
+    """A quantile forest whose leaves have lost their targets."""
+    stored = model.fit(X, Y).forest_
+    leaves = 0 * np.asarray(stored.y_train_leaves)
+    model.forest_ = SimpleNamespace(y_train=stored.y_train, y_train_leaves=leaves)
+    return model
+
+
+def forecaster():
+    return AutoReg(Y, 1, exog=X).fit()
+
+
+def by_rows(model):
+    return SimpleNamespace(predict=lambda X: model.forecast(len(X), exog=X))
+
+
+def search():
+    return GridSearchCV(lightgbm(n_estimators=5), {"num_leaves": [3]}, cv=2).fit(X, Y)
+
+
+def adding_the_offset(model):
+    return SimpleNamespace(predict=lambda X, init_score: model.predict(X) + init_score)
+
+
+def with_offset(model):
+    regressor = ConformalizedQuantileRegressor(model, prefit=True, method="cqr", random_state=0)
+    regressor.conformalize(*DATA[2:4], predict_params=OFFSET)
+    return regressor.predict_interval(DATA.X_calib, predict_params=OFFSET)[1]
+
+
+def own_ensemble(spread=1.0):
+    return SimpleNamespace(
+        predict=ENSEMBLE.predict,
+        predict_quantiles=ENSEMBLE.predict_quantiles,
+        predict_spread=lambda X, quantiles: np.full((len(X), len(quantiles)), spread),
+    )
+
+
+def failing_on_gaps():
+    return SimpleNamespace(predict=lambda X: X @ LINE.coef_)
+
+
+def in_mapie(model=ENSEMBLE, known=ENSEMBLE, params=None, narrowest=False, edit=False):
+    score = CQRScore(ensemble=known)
+    if MAPIE_0:
+        regressor = mapie.regression.MapieRegressor(model, cv="prefit", conformity_score=score)
+        regressor.fit(*DATA[2:4]).conformity_scores_ += edit
+        return regressor.predict(X, alpha=0.1, optimize_beta=narrowest)[1]
+    regressor = mapie.regression.SplitConformalRegressor(model, 0.9, score, prefit=True)
+    regressor.conformalize(*DATA[2:4], params)._mapie_regressor.conformity_scores_ += edit
+    return regressor.predict_interval(X, minimize_interval_width=narrowest)[1]
+
+
+class Tolerant(QuantileForestEnsemble):
+    def predict(self, X, **predict_params):
+        return super().predict(X)
+
+
+def with_params_in_mapie():
+    ensemble = Tolerant(forest()).fit(X, Y)
+    return in_mapie(ensemble, ensemble, {"depth": 1})
+
+
+def compared(model, **settings):
+    result = compare_methods(
+        *DATA[2:4], model, ["cqr"], n_repeats=1, random_state=0, verbose=0, **settings
+    )
+    return result.runs["interval_score"]
+
+
+ADVICE = {
+    "Call conformalize directly": (
+        lambda: ConformalizedQuantileRegressor(LINE, prefit=True).fit(X, Y),
+        lambda: prefit(LINE),
+    ),
+    "Fit it first, or let a regressor": (
+        lambda: prefit(forest()),
+        lambda: prefit(QuantileForestEnsemble(forest()).fit(X, Y)),
+        lambda: intervals(forest()),
+    ),
+    "has no fit method. Pass it fitted": (
+        lambda: intervals(own_ensemble(), "uacqr-s"),
+        lambda: prefit(own_ensemble(), "uacqr-s"),
+    ),
+    "Return standard errors": (
+        lambda: prefit(own_ensemble(spread=-1.0), "uacqr-s"),
+        lambda: prefit(own_ensemble(), "uacqr-s"),
+    ),
+    "Check X for values that it cannot handle": (
+        lambda: prefit(
+            failing_on_gaps(), data=DATA._replace(X_test=np.array([[0, 0, np.nan], [0, 0, 0]]))
+        ),
+        lambda: prefit(failing_on_gaps()),
+    ),
+    "must be fitted already: use prefit=True": (
+        lambda: intervals(three(0.05, 0.95, 0.5)),
+        lambda: prefit(three(0.05, 0.95, 0.5)),
+    ),
+    "three fitted models.*choose another method.*prefit=False": (
+        lambda: prefit(boosting(alpha=0.5).fit(X, Y), "quantile"),
+        lambda: prefit(three(0.05, 0.95, 0.5), "quantile"),
+        lambda: prefit(boosting(alpha=0.5).fit(X, Y), "uacqr-p"),
+        lambda: intervals(boosting(alpha=0.5), "quantile"),
+    ),
+    r"Pass \[lower, upper, median\], with a pair for each level": (
+        lambda: prefit(three(0.95, 0.05, 0.5)),
+        lambda: prefit(three(0.05, 0.95, 0.5)),
+        lambda: prefit(three(0.05, 0.95, 0.1, 0.9, 0.5), confidence_level=[0.9, 0.8]),
+    ),
+    r"train it for 0.5, or pass \[lower": (
+        lambda: trained(boosting(alpha=0.6)),
+        lambda: trained(boosting(alpha=0.5)),
+        lambda: prefit(three(0.05, 0.95, 0.5)),
+    ),
+    "Fit it for this level and method": (
+        lambda: calibrated(boosting(), "cqr").ensemble_.predict_quantiles(X, [0.1]),
+        lambda: calibrated(boosting(), "cqr", confidence_level=0.8).ensemble_.predict_quantiles(
+            X, [0.1]
+        ),
+    ),
+    "too few to learn where the trained model errs.*Pass more": (
+        lambda: prefit(LINE, "uacqr-p", data=make_data(n_calib=99)),
+        lambda: prefit(LINE, "uacqr-p", data=make_data(n_calib=100)),
+    ),
+    "for log y, use TransformedTargetRegressor": (
+        lambda: prefit(Ridge().fit(X, np.log(POSITIVE.y)), data=POSITIVE),
+        lambda: trained(
+            TransformedTargetRegressor(Ridge(), func=np.log, inverse_func=np.exp), POSITIVE
+        ),
+    ),
+    "several steps or targets, pass a model of one of them": (
+        lambda: prefit(steps_ahead(0, 0.1)),
+        lambda: prefit(steps_ahead(0)),
+    ),
+    "Several targets need a model each": (
+        lambda: prefit(steps_ahead(*range(6))),
+        lambda: prefit(steps_ahead(0)),
+    ),
+    "such as a forecaster, in a class whose predict does that": (
+        lambda: prefit(forecaster()),
+        lambda: prefit(by_rows(forecaster())),
+    ),
+    "Of a search, pass best_estimator_. Otherwise wrap the model": (
+        lambda: with_offset(search()),
+        lambda: with_offset(search().best_estimator_),
+        lambda: with_offset(adding_the_offset(search())),
+    ),
+    "only the mean of each leaf.*Use prefit=False": (
+        lambda: prefit(TREES),
+        lambda: intervals(forest()),
+    ),
+    "pass its training rows": (
+        lambda: prefit(TREES),
+        lambda: prefit(QuantileForestEnsemble.from_fitted(TREES, X, Y)),
+    ),
+    "Fit it with max_samples_leaf=None, or": (
+        lambda: trained(quantile_forest(1)),
+        lambda: trained(quantile_forest(None)),
+        lambda: prefit(QuantileForestEnsemble.from_fitted(quantile_forest(1).fit(X, Y), X, Y)),
+    ),
+    "stored no target in some leaves. Use prefit=False": (
+        lambda: prefit(emptied(quantile_forest(1))),
+        lambda: intervals(emptied(quantile_forest(1))),
+    ),
+    "The forest has several targets. Fit one forest for each": (
+        lambda: prefit(forest().fit(X, X)),
+        lambda: rebuilt(TREES, X, Y),
+    ),
+    "Pass its training X, y and sample_weight, in their original order": (
+        lambda: rebuilt(TREES, X[::-1], Y[::-1]),
+        lambda: rebuilt(TREES, X, Y),
+    ),
+    "the forest is expecting.*Pass the columns": (
+        lambda: rebuilt(TREES, X[:, :, None], Y),
+        lambda: rebuilt(TREES, X, Y),
+    ),
+    "Let the regressor fit the Pipeline": (
+        lambda: rebuilt(make_pipeline(TargetEncoder(), forest()).fit(*LABELS[:2]), *LABELS[:2]),
+        lambda: intervals(make_pipeline(TargetEncoder(), forest()), data=LABELS),
+    ),
+    "the score needs X and": (lambda: in_mapie(known=None), in_mapie),
+    "with the fitted ensemble that the score has. For cross-validation, use": (
+        lambda: in_mapie(LINE),
+        in_mapie,
+        lambda: cross(cv=2, score=CQRScore()),
+    ),
+    "calibrated once on rows": (lambda: in_mapie(edit=True), in_mapie),
+    "leave minimize_interval_width off": (lambda: in_mapie(narrowest=True), in_mapie),
+    "cannot turn point predictions into bounds. Use it in": (
+        lambda: CQRScore().get_estimation_distribution(Y, Y),
+        in_mapie,
+        lambda: prefit(ENSEMBLE, CQRScore()),
+    ),
+}
+
+if not MAPIE_0:
+    ADVICE["MAPIE does not hand predict_params.*Use mapie_uacqr.Conformalized"] = (
+        with_params_in_mapie,
+        lambda: with_offset(lightgbm().fit(X, Y)),
+    )
+
+if find_spec("sklearn.frozen"):
+    from sklearn.frozen import FrozenEstimator
+
+    FROZEN = FrozenEstimator(LINE)
+    ADVICE |= {
+        "A frozen model cannot be fitted for other quantiles. Use prefit=True": (
+            lambda: intervals(BootstrapEnsemble(FrozenEstimator(*three(0.5)))),
+            lambda: prefit(FrozenEstimator(*three(0.5)), "uacqr-p"),
+        ),
+        "not refitted without each fold.*Unwrap it.*or calibrate it on new rows": (
+            lambda: cross(FROZEN, 2),
+            lambda: cross(FROZEN.estimator, 2),
+            lambda: prefit(FROZEN),
+        ),
+        "Unwrap it from FrozenEstimator, or pass your own split": (
+            lambda: compared(FROZEN),
+            lambda: compared(FROZEN.estimator),
+            lambda: compared(FROZEN, split=np.split(np.arange(120), 3)),
+        ),
+    }
