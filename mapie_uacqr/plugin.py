@@ -24,6 +24,14 @@ def register() -> None:
     Call it before `from mapie.regression import ...`. Calling it again does nothing. The
     classes stay ours, so their pickles load without it. MAPIE's own classes stay in the
     module that defines them, so their pickles load too.
+
+    Examples
+    --------
+    >>> import mapie.regression, mapie_uacqr
+    >>> mapie_uacqr.register()
+    >>> mapie.regression.MapieQuantileRegressor(method="uacqr-p")
+    MapieQuantileRegressor(method='uacqr-p')
+    >>> mapie_uacqr.unregister()
     """
     for regressor in _REGRESSORS:
         name = regressor.__name__
@@ -32,7 +40,16 @@ def register() -> None:
 
 
 def unregister() -> None:
-    """Undo `register`. It does nothing if nothing is registered."""
+    """Undo `register`. It does nothing if nothing is registered.
+
+    Examples
+    --------
+    >>> import mapie.regression, mapie_uacqr
+    >>> mapie_uacqr.register()
+    >>> mapie_uacqr.unregister()
+    >>> mapie_uacqr.MapieQuantileRegressor in vars(mapie.regression).values()
+    False
+    """
     while _replaced:
         name, original = _replaced.popitem()
         if original is None:

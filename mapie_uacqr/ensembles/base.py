@@ -125,17 +125,20 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
+            The features of the training rows.
         y : array-like of shape (n_samples,)
+            Their targets.
         sample_weight : array-like of shape (n_samples,), default=None
             Only their ratios count, and rows of weight zero are left out.
         clusters : array-like of shape (n_samples,), default=None
             Labels of rows that belong together. The ensemble's folds and bags keep them whole.
-        **fit_params
+        **fit_params : dict
             Passed to the underlying model's `fit`.
 
         Returns
         -------
-        self
+        self : object
+            The fitted ensemble.
         """
         X, target = labelled(X, y)
         if np.asarray(y).ndim == 2:
@@ -174,11 +177,19 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
             self.feature_names_in_ = columns.names
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Predict points. `predict_params` go to the underlying model's `predict`.
+        """Predict points.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        **predict_params : dict
+            Passed to the underlying model's `predict`.
 
         Returns
         -------
         y_pred : ndarray of shape (n_samples,)
+            The point predictions.
         """
         return self._collect(X, POINTS, predict_params)[:, 0]
 
@@ -187,9 +198,19 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
     ) -> Floats:
         """Predict the baseline: the whole ensemble's quantiles, before any calibration.
 
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        quantiles : sequence of float
+            The quantiles to predict. All but forests and `ResidualEnsemble` have only `quantiles_`.
+        **predict_params : dict
+            Passed to the underlying model's `predict`.
+
         Returns
         -------
         baseline : ndarray of shape (n_samples, n_quantiles)
+            A column for each quantile, in the order given.
         """
         request = Request(baseline=as_quantiles(quantiles, ends=True))
         return self._collect(X, request, predict_params)
@@ -199,9 +220,19 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
     ) -> Floats:
         """Predict each member's quantiles.
 
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        quantiles : sequence of float
+            The quantiles to predict. All but forests and `ResidualEnsemble` have only `quantiles_`.
+        **predict_params : dict
+            Passed to the underlying model's `predict`.
+
         Returns
         -------
         members : ndarray of shape (n_samples, n_quantiles, n_members)
+            The members' estimates, before any calibration.
         """
         request = Request(members=as_quantiles(quantiles, ends=True))
         return self._collect(X, request, predict_params)

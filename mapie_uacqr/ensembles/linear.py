@@ -67,12 +67,20 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
     n_members : int, default=100
         The number of draws.
     random_state : int or RandomState, default=None
+        Seeds the draws.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_quantiles, n_features)
+        The slopes, in the order of `quantiles_`.
     intercept_ : ndarray of shape (n_quantiles,)
-        The lines, in the order of `quantiles_`.
+        The intercepts, in the same order.
+    quantiles_ : tuple of float
+        The quantiles that it was fitted for.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
 
     Examples
     --------
@@ -156,8 +164,16 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
     def predict_spread(self, X: Table, quantiles: Sequence[float]) -> Floats:
         """Predict the standard errors of the fitted quantiles.
 
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        quantiles : sequence of float
+            Some of `quantiles_`.
+
         Returns
         -------
         spread : ndarray of shape (n_samples, n_quantiles)
+            The standard errors, in the units of y.
         """
         return self._collect(X, Request(spread=as_quantiles(quantiles)), {})

@@ -74,14 +74,18 @@ def compare_methods(
 
     Parameters
     ----------
-    X, y : all labelled rows.
+    X : table of shape (n_samples, n_features)
+        The features of the labelled rows.
+    y : array-like of shape (n_samples,)
+        Their targets.
     estimator : regressor, Pipeline or ensemble, default=None
-        The default is `RandomForestRegressor(min_samples_leaf=5)`.
-    methods : list, or dict from label to method
+        The model that the named methods share. The default is a `QuantileForestEnsemble`.
+    methods : list, or dict from label to method, default=("cqr", "cqr-r", "uacqr-s", "uacqr-p")
         Names and scores share the ensemble, except "quantile": that row is what MAPIE gives
         for the estimator, fitted on its own. A regressor, MAPIE's or ours, is fitted on its
         own as another row. One that cross-validates gets the training and calibration rows.
     confidence_level : float, default=0.9
+        The one level of all intervals.
     n_repeats : int, default=None
         None is 10 random splits, or one repeat for each split that you give.
     param_grid : dict or list of dicts, default=None
@@ -90,9 +94,10 @@ def compare_methods(
     n_jobs : int, default=None
         joblib workers for the repeats. It changes no result.
     random_state : int or RandomState, default=None
+        Seeds the splits, and each model that has no seed of its own.
     verbose : int, default=1
         Show a progress bar.
-    split : default=(0.4, 0.4, 0.2)
+    split : tuple or list, default=(0.4, 0.4, 0.2)
         The shares of training, calibration and test rows. Or your own split: three arrays
         of row positions, or a list of such triples.
     randomized : bool, default=False
@@ -109,7 +114,7 @@ def compare_methods(
 
     Returns
     -------
-    Comparison
+    result : Comparison
         Prints as a table, and has the DataFrames `summary` and `runs`.
 
     Examples

@@ -59,21 +59,34 @@ def plot_bands(
 
     Parameters
     ----------
-    models : calibrated regressor or array of intervals, or a dict of them by label
-    X : the rows to draw.
+    models : regressor, array or dict
+        A calibrated regressor or its intervals, or a dict of those by label.
+    X : table of shape (n_samples, n_features)
+        The rows to draw.
     y : array-like, default=None
         Targets to draw as points.
     feature : int or str, default=0
+        The position or the name of the feature on the horizontal axis.
     n_bins : int, default=None
         Without `y`, average the bounds within this many bins: by default 25, if other features
         vary. With `y`, nothing is averaged.
     groups : array-like, default=None
         Each row's label, for models that were calibrated per group.
     ax : matplotlib Axes, default=None
+        Where to draw. None makes a new figure.
 
     Returns
     -------
     ax : matplotlib Axes
+        The axes that it drew on.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
+    >>> ax = plot_bands(model, X[150:250], y[150:250], feature="bmi")
     """
     X = as_table(X)
     x, name = feature_of(X, feature)
@@ -119,20 +132,35 @@ def plot_coverage(
 
     Parameters
     ----------
-    models : calibrated regressor or array of intervals, or a dict of them by label
-    X, y : test rows.
+    models : regressor, array or dict
+        A calibrated regressor or its intervals, or a dict of those by label.
+    X : table of shape (n_samples, n_features)
+        The features of the test rows.
+    y : array-like of shape (n_samples,)
+        Their targets.
     feature : int or str, default=None
         The feature to bin. None is by group if there are `groups`, and else the first feature.
     groups : array-like, default=None
         Each row's label. Models that were calibrated per group get them too.
     n_bins : int, default=6
+        The number of bins along the feature.
     confidence_level : float, default=None
         Where to draw the target line. None is the first model's level if it tells, or else 0.9.
     ax : matplotlib Axes, default=None
+        Where to draw. None makes a new figure.
 
     Returns
     -------
     ax : matplotlib Axes
+        The axes that it drew on.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
+    >>> ax = plot_coverage(model, X[150:], y[150:], feature="bmi")
     """
     X, y = labelled(X, y)
     if confidence_level is None:
@@ -178,14 +206,25 @@ def plot_comparison(
 
     Parameters
     ----------
-    comparison : the result of `compare_methods`.
+    comparison : Comparison
+        The result of `compare_methods`.
     metric : str, default="interval_score"
         A measure among the columns of `comparison.runs`.
     ax : matplotlib Axes, default=None
+        Where to draw. None makes a new figure.
 
     Returns
     -------
     ax : matplotlib Axes
+        The axes that it drew on.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import compare_methods
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> result = compare_methods(X[:100], y[:100], n_repeats=2, verbose=0)
+    >>> ax = plot_comparison(result, "width")
     """
     summary, runs = comparison.summary, comparison.runs
     check_choice("metric", metric, measures_in(runs))
@@ -221,18 +260,31 @@ def plot_width_parts(
 
     Parameters
     ----------
-    model : calibrated regressor of this package. Its first level is drawn.
-    X : the rows to draw.
+    model : regressor
+        A calibrated regressor of this package. Its first level is drawn.
+    X : table of shape (n_samples, n_features)
+        The rows to draw.
     feature : int or str, default=0
+        The position or the name of the feature on the horizontal axis.
     n_bins : int, default=25
         The parts are averaged within this many bins.
     groups : array-like, default=None
         Each row's label, if the model was calibrated per group.
     ax : matplotlib Axes, default=None
+        Where to draw. None makes a new figure.
 
     Returns
     -------
     ax : matplotlib Axes
+        The axes that it drew on.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
+    >>> ax = plot_width_parts(model, X[150:], feature="bmi")
     """
     X = as_table(X)
     x, name = feature_of(X, feature)
@@ -265,7 +317,8 @@ def plot_rolling(
     ----------
     intervals : array of intervals, or a dict of them by label
         Each row's interval as it was given, before its target was known.
-    y : the targets, in the order of time.
+    y : array-like of shape (n_samples,)
+        The targets, in the order of time.
     window : int, default=None
         The rows that each point averages. None is a tenth of them, and at most 500.
     time : array-like, default=None
@@ -273,11 +326,20 @@ def plot_rolling(
     confidence_level : float, default=0.9
         Where to draw the target line.
     axes : two matplotlib Axes, default=None
+        Where to draw. None makes a new figure.
 
     Returns
     -------
-    top, bottom : matplotlib Axes
-        Those of the coverage and of the width.
+    top : matplotlib Axes
+        The axes of the coverage.
+    bottom : matplotlib Axes
+        The axes of the width.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> y = np.random.default_rng(0).normal(size=500) + np.linspace(0, 2, 500)
+    >>> top, bottom = plot_rolling(np.tile([-1.64, 1.64], (500, 1)), y, window=100)
     """
     named = intervals if isinstance(intervals, Mapping) else {"interval": intervals}
     if any(hasattr(each, "predict") for each in named.values()):

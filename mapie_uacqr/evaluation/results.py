@@ -66,8 +66,18 @@ class Comparison(Stored, stored_as="Comparison"):
         narrow, middle and wide intervals), `worst_group` if there are groups, the user's
         `metrics`, the `seconds` to fit, calibrate and predict, and the `params` that it chose.
     confidence_level : float
+        The level of the intervals.
     test_ratio : float
         The test rows over the other rows, by which the t-test is corrected.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import compare_methods
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> result = compare_methods(X[:100], y[:100], n_repeats=2, verbose=0)
+    >>> result.best == result.summary["interval_score"].idxmin()
+    True
     """
 
     runs: pd.DataFrame

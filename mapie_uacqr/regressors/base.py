@@ -195,9 +195,15 @@ class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
     def set_params(self: _R, **params: Any) -> _R:
         """Set parameters. A fitted model warns until it is fitted or calibrated with them.
 
+        Parameters
+        ----------
+        **params : dict
+            Parameters of the regressor, or of its parts, such as `estimator__max_depth`.
+
         Returns
         -------
-        self
+        self : object
+            The regressor.
         """
         super().set_params(**params)
         # A model that was changed inside is still the same object.
@@ -277,8 +283,18 @@ class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
     ) -> float:
         """Measure the intervals on labelled rows, for searches such as `GridSearchCV`.
 
-        `groups`, `likelihood_ratio` and `predict_params` are those of the predicting call.
-        `sample_weight` weighs the rows in the mean.
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The features of the test rows.
+        y : array-like of shape (n_samples,)
+            Their targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weighs the rows in the mean.
+        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
+            Each row's label and ratio, if `conformalize` had them.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
@@ -309,13 +325,24 @@ class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
     ) -> WidthParts:
         """Split each interval's width into noise and model uncertainty.
 
-        The noise is the mean width of the members' own intervals (the baseline's, if there
-        are no members), at most the whole width. Model uncertainty is the rest, with the
-        widening on rows far from the training rows. This describes the model: it has no guarantee.
+        This describes the model, and has no guarantee.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
+            Each row's label and ratio, if `conformalize` had them.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
-        noise, model : ndarrays of shape (n_samples, n_levels)
+        noise : ndarray of shape (n_samples, n_levels)
+            The aleatoric part: the mean width of the members' own intervals (the baseline's, if
+            there are no members), at most the whole width.
+        model : ndarray of shape (n_samples, n_levels)
+            The epistemic part: the rest, with the widening where the model extrapolates.
         """
         state = self._calibrated("decompose_width")
         X = as_table(X)

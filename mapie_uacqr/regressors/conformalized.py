@@ -30,9 +30,10 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         model for "quantile", and otherwise a `QuantileForestEnsemble`. With `prefit`, it can
         be any object with `predict`, a list [lower, upper, median], or a list of such lists.
     confidence_level : float or list of float, default=0.9
+        The share of new targets that the intervals should hold. A list gives several intervals.
     prefit : bool, default=False
         Whether `estimator` is fitted already. If so, skip `fit`. If it lacks what the method
-        needs, about half of the calibration rows teach that, and the others set the cutoff.
+        needs, a forest learns that from half of the calibration rows, and the others calibrate.
     method : str or score, default="quantile"
         "quantile" (MAPIE's CQR), "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s" or "uacqr-p".
     randomized : bool, default=False
@@ -56,8 +57,24 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         The range that predictions keep to, given or learned. None is an open end.
     whole_numbers_ : bool
         Whether bounds and quantiles are whole numbers.
-    ensemble_ : the fitted ensemble.
-    conformity_scores_, estimators_, single_estimator_, n_calib_samples : as in MAPIE.
+    ensemble_ : ensemble
+        The fitted ensemble. For a quantile booster under UACQR, it has `n_members`, `quantiles_`,
+        `estimators_[member][quantile]`, and the booster's fitted copies in `boosters_`.
+    estimators_ : list
+        The models of the lower quantile, the upper quantile and the median, as in MAPIE.
+    single_estimator_ : regressor
+        The model of the median.
+    groups_ : tuple or None
+        The labels of the groups that were calibrated alone.
+    conformity_scores_, conformity_scores : ndarray of shape (3, n_samples)
+        The scores of the lower end, of the upper end, and their maximum. With several levels,
+        the shape is (3, n_samples, n_levels).
+    n_calib_samples : int
+        The number of calibration rows.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
 
     Examples
     --------
@@ -68,6 +85,10 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
     >>> y_pred, y_pis = model.predict_interval(X[400:])
     >>> y_pred.shape, y_pis.shape
     ((42,), (42, 2, 1))
+    >>> list(model.predict_frame(X[400:]).columns)
+    ['prediction', 'lower_0.9', 'upper_0.9']
+    >>> model.predict_quantiles(X[400:], [0.25, 0.5, 0.75]).shape
+    (42, 3)
     """
 
     def __init__(
@@ -114,7 +135,10 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
 
         Parameters
         ----------
-        X_train, y_train : the training rows.
+        X_train : table of shape (n_samples, n_features)
+            The features of the training rows.
+        y_train : array-like of shape (n_samples,)
+            Their targets.
         fit_params : dict, default=None
             Passed to the estimator's `fit`. `sample_weight` also reaches a Pipeline's last step.
         clusters : array-like of shape (n_samples,), default=None
@@ -123,7 +147,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
 
         Returns
         -------
-        self
+        self : object
+            The fitted regressor.
         """
         if self.prefit:
             raise ValueError(
@@ -150,7 +175,10 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
 
         Parameters
         ----------
-        X_conformalize, y_conformalize : the calibration rows.
+        X_conformalize : table of shape (n_samples, n_features)
+            The features of the calibration rows.
+        y_conformalize : array-like of shape (n_samples,)
+            Their targets.
         predict_params : dict, default=None
             Passed to the estimator's `predict`, here and in every later prediction. One with a
             value for each row, such as an exposure, is for these rows: pass the new rows' later.
@@ -164,7 +192,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
 
         Returns
         -------
-        self
+        self : object
+            The calibrated regressor.
         """
         self._state = self._calibrate(
             self._fit_to_calibrate(),
@@ -193,6 +222,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
+            The new rows.
         minimize_interval_width : bool, default=False
             Does nothing, as in MAPIE, and warns.
         allow_infinite_bounds : bool, default=False
@@ -210,7 +240,9 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         Returns
         -------
         y_pred : ndarray of shape (n_samples,)
+            The point predictions.
         y_pis : ndarray of shape (n_samples, 2, n_levels)
+            The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
         warn_unused(minimize_interval_width=minimize_interval_width)
         if is_lazy(X):
@@ -243,11 +275,17 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
     def predict(self, X: Table, *, predict_params: Params | None = None) -> Floats:
         """Predict points. For a Dask DataFrame, they are a lazy Dask array.
 
-        `predict_params` are as in `predict_interval`.
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
         y_pred : ndarray of shape (n_samples,)
+            The point predictions.
         """
         if is_lazy(X):
             return by_partition(
@@ -268,7 +306,20 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         likelihood_ratio: ArrayLike | None = None,
         predict_params: Params | None = None,
     ) -> Any:
-        """Predict points and intervals as named columns, with the arguments of `predict_interval`.
+        """Predict points and intervals as named columns.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        minimize_interval_width, allow_infinite_bounds : bool, default=False
+            As in `predict_interval`.
+        symmetric_correction : bool, default=None
+            As in `predict_interval`.
+        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
+            As in `predict_interval`.
+        predict_params : dict, default=None
+            As in `predict_interval`.
 
         Returns
         -------

@@ -45,6 +45,7 @@ class CrossConformalizedQuantileRegressor(
         A plain model is wrapped in the ensemble that suits it. The default is MAPIE's
         `QuantileRegressor()` for "quantile", and otherwise a `QuantileForestEnsemble`.
     confidence_level : float or list of float, default=0.9
+        The share of new targets that the intervals should hold. A list gives several intervals.
     conformity_score : str or score, default="quantile"
         Any method of `ConformalizedQuantileRegressor`, or one of MAPIE's two CQR scores.
     method : {"plus", "minmax", "base"}, default="plus"
@@ -76,9 +77,27 @@ class CrossConformalizedQuantileRegressor(
         Whether bounds and quantiles are whole numbers.
     ensembles_ : list
         The fitted ensemble of each fold, or the single one with `cv="oob"`.
-    ensemble_ : the ensemble of all rows, with `method="base"` or `cv="oob"`.
-    conformity_scores_ : ndarray of shape (3, n_samples)
-    estimators_, central_estimators_, alpha, quantiles, pinball_losses : as in MAPIE.
+    ensemble_ : ensemble
+        The ensemble of all rows, with `method="base"` or `cv="oob"`.
+    estimators_ : dict
+        For each level, the folds' models of its "lower" and its "upper" quantile.
+    central_estimators_ : list
+        Each fold's model of the median, or its `central_estimator`.
+    alpha : list of float
+        The share that each level may miss. As text, these are the keys of the dicts.
+    quantiles, pinball_losses : dict
+        Each level's quantiles, and each fold's pinball loss at them.
+    is_fitted, is_conformalized, is_fitted_and_conformalized : bool
+        Whether `fit_conformalize` has been called.
+    conformity_scores_, conformity_scores : ndarray of shape (3, n_samples)
+        The scores of the lower end, of the upper end, and their maximum. With several levels,
+        the shape is (3, n_samples, n_levels).
+    n_calib_samples : int
+        The number of calibration rows.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
 
     Examples
     --------
@@ -145,7 +164,10 @@ class CrossConformalizedQuantileRegressor(
 
         Parameters
         ----------
-        X, y : all labelled rows.
+        X : table of shape (n_samples, n_features)
+            The features of the labelled rows.
+        y : array-like of shape (n_samples,)
+            Their targets.
         groups : array-like of shape (n_samples,), default=None
             Passed to the splitter, such as `GroupKFold`, as in MAPIE.
         fit_params, predict_params : dict, default=None
@@ -156,7 +178,8 @@ class CrossConformalizedQuantileRegressor(
 
         Returns
         -------
-        self
+        self : object
+            The fitted and calibrated regressor.
         """
         state = self._new_state(X, y, groups, fit_params or {}, predict_params or {}, clusters)
         if self._state is not None:
@@ -241,9 +264,21 @@ class CrossConformalizedQuantileRegressor(
     ) -> "CrossConformalizedQuantileRegressor":
         """Do what `fit_conformalize` does, for tools such as `GridSearchCV` that call `fit`.
 
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The features of the labelled rows.
+        y : array-like of shape (n_samples,)
+            Their targets.
+        groups, clusters : array-like of shape (n_samples,), default=None
+            As in `fit_conformalize`.
+        **fit_params : dict
+            Passed to the estimator's `fit`.
+
         Returns
         -------
-        self
+        self : object
+            The fitted and calibrated regressor.
         """
         self._state = self._new_state(X, y, groups, fit_params, {}, clusters)
         return self
@@ -263,6 +298,7 @@ class CrossConformalizedQuantileRegressor(
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
+            The new rows.
         aggregate_point_predictions : str or None, default="auto"
             How the folds' points combine: "mean", "median" or "pinball_weighted_mean", which
             "auto" means. With "base" or "oob" there is one model: "auto" or None.
@@ -279,7 +315,9 @@ class CrossConformalizedQuantileRegressor(
         Returns
         -------
         y_pred : ndarray of shape (n_samples,)
+            The point predictions.
         y_pis : ndarray of shape (n_samples, 2, n_levels)
+            The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
         warn_unused(minimize_interval_width=minimize_interval_width)
         if is_lazy(X):
@@ -308,11 +346,21 @@ class CrossConformalizedQuantileRegressor(
         *,
         predict_params: Params | None = None,
     ) -> Floats:
-        """Predict points, with the arguments of `predict_interval`.
+        """Predict points. For a Dask DataFrame, they are a lazy Dask array.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        aggregate_point_predictions : str or None, default="auto"
+            As in `predict_interval`.
+        predict_params : dict, default=None
+            For the estimator's `predict`, such as these rows' exposures or offsets.
 
         Returns
         -------
         y_pred : ndarray of shape (n_samples,)
+            The point predictions.
         """
         if is_lazy(X):
             options = {"aggregate_point_predictions": aggregate_point_predictions}
@@ -334,7 +382,20 @@ class CrossConformalizedQuantileRegressor(
         symmetric_correction: bool | None = None,
         predict_params: Params | None = None,
     ) -> Any:
-        """Predict points and intervals as named columns, with the arguments of `predict_interval`.
+        """Predict points and intervals as named columns.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        aggregate_point_predictions : str or None, default="auto"
+            As in `predict_interval`.
+        minimize_interval_width, allow_infinite_bounds : bool, default=False
+            As in `predict_interval`.
+        symmetric_correction : bool, default=None
+            As in `predict_interval`.
+        predict_params : dict, default=None
+            As in `predict_interval`.
 
         Returns
         -------
@@ -356,7 +417,8 @@ class CrossConformalizedQuantileRegressor(
 
         Returns
         -------
-        self
+        self : object
+            The unfitted regressor.
         """
         self._state = None
         return self

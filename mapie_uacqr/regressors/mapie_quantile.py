@@ -47,8 +47,14 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         With "prefit", the estimator is fitted already and `fit` only calibrates.
     alpha : float or list of float, default=0.1
         The share of rows that an interval may miss.
-    randomized, n_jobs, random_state, verbose
-        As in `ConformalizedQuantileRegressor`.
+    randomized : bool, default=False
+        Draw each row's cutoff so that coverage is exactly the level, not at least the level.
+    n_jobs : int, default=None
+        Workers to fit with and threads to predict with. It changes no result.
+    random_state : int or RandomState, default=None
+        Seeds the splits, the randomized cutoffs, and the estimator unless it has its own seed.
+    verbose : int, default=0
+        Show the progress of long fits.
     y_range : (lower, upper) or "auto", default=None
         The values that the target can take: see `ConformalizedQuantileRegressor`.
 
@@ -58,8 +64,24 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         The range that predictions keep to, given or learned. None is an open end.
     whole_numbers_ : bool
         Whether bounds and quantiles are whole numbers.
-    ensemble_ : the fitted ensemble.
-    conformity_scores_, estimators_, single_estimator_, n_calib_samples : as in MAPIE.
+    ensemble_ : ensemble
+        The fitted ensemble. For a quantile booster under UACQR, it has `n_members`, `quantiles_`,
+        `estimators_[member][quantile]`, and the booster's fitted copies in `boosters_`.
+    estimators_ : list
+        The models of the lower quantile, the upper quantile and the median, as in MAPIE.
+    single_estimator_ : regressor
+        The model of the median.
+    groups_ : tuple or None
+        The labels of the groups that were calibrated alone.
+    conformity_scores_, conformity_scores : ndarray of shape (3, n_samples)
+        The scores of the lower end, of the upper end, and their maximum. With several levels,
+        the shape is (3, n_samples, n_levels).
+    n_calib_samples : int
+        The number of calibration rows.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
 
     Examples
     --------
@@ -126,24 +148,35 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
 
         Parameters
         ----------
-        X, y : the labelled rows.
+        X : table of shape (n_samples, n_features)
+            The features of the labelled rows.
+        y : array-like of shape (n_samples,)
+            Their targets.
         sample_weight : array-like of shape (n_samples,), default=None
             Weighs the training rows. Calibration is unweighted.
-        groups : ignored, as in MAPIE, with a warning. For coverage per group, see `conformalize`.
-        X_calib, y_calib : default=None
+        groups : array-like of shape (n_samples,), default=None
+            Ignored, as in MAPIE, with a warning. For coverage per group, see `conformalize`.
+        X_calib, y_calib : table and array-like, default=None
             The calibration rows. Without them, X and y are split.
-        calib_size, random_state, shuffle, stratify
-            Passed to `train_test_split`. `random_state` defaults to the regressor's.
+        calib_size : float, default=0.3
+            The share of the rows that the split sets aside for calibration.
+        random_state : int or RandomState, default=None
+            Seeds the split. None is the regressor's `random_state`.
+        shuffle : bool, default=True
+            If False, the last rows calibrate.
+        stratify : array-like of shape (n_samples,), default=None
+            Labels whose shares the split keeps, as in `train_test_split`.
         clusters : array-like of shape (n_samples,), default=None
             Labels of rows that belong together, such as a patient's visits. The split, our folds
             and our bags keep them whole, and the guarantee is for a row of a new cluster.
-        **fit_params
+        **fit_params : dict
             Passed to the estimator's `fit`. An offset such as `base_margin` follows its rows.
             With `cv="prefit"`, those with a value for each row go to its `predict`.
 
         Returns
         -------
-        self
+        self : object
+            The fitted and calibrated regressor.
         """
         rule, _ = self._settings()
         if groups is not None:
@@ -200,15 +233,29 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         clusters: ArrayLike | None = None,
         **kwargs: Any,
     ) -> "MapieQuantileRegressor":
-        """Replace the calibration. With `groups`, each group is calibrated alone.
+        """Calibrate on rows that the estimator has not seen, replacing the earlier calibration.
 
-        For a shifted population, `likelihood_ratio` is its density of X over that of these rows.
-        With `clusters`, each cluster counts once, and the guarantee is for a row of a new one.
-        `kwargs` go to the estimator's `predict`, here and in every later prediction.
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The features of the calibration rows.
+        y : array-like of shape (n_samples,)
+            Their targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Does nothing, as in MAPIE, and warns: calibration is unweighted.
+        groups : array-like of shape (n_samples,), default=None
+            Labels. Each group is calibrated alone, and gets the guarantee for itself.
+        likelihood_ratio : array-like of shape (n_samples,), default=None
+            For a shifted population: its density of X over that of these rows, up to a factor.
+        clusters : array-like of shape (n_samples,), default=None
+            Labels of rows that belong together. The guarantee is for a row of a new cluster.
+        **kwargs : dict
+            Passed to the estimator's `predict`, here and in every later prediction.
 
         Returns
         -------
-        self
+        self : object
+            The calibrated regressor.
         """
         warn_unused(sample_weight=sample_weight)
         self._state = self._calibrate(
@@ -240,8 +287,11 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
-        ensemble, alpha, optimize_beta
-            Do nothing, as in MAPIE, and warn. The level is the constructor's `alpha`.
+            The new rows.
+        ensemble, optimize_beta : bool, default=False
+            Do nothing, as in MAPIE, and warn.
+        alpha : float, default=None
+            Does nothing, as in MAPIE, and warns. The level is the constructor's `alpha`.
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration rows are too few.
         symmetry : bool, default=True
@@ -250,13 +300,15 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             Each row's label, if `conformalize` had groups.
         likelihood_ratio : array-like of shape (n_samples,), default=None
             Each row's ratio, if `conformalize` had ratios.
-        **predict_params
+        **predict_params : dict
             Passed to the estimator's `predict`.
 
         Returns
         -------
         y_pred : ndarray of shape (n_samples,)
+            The point predictions.
         y_pis : ndarray of shape (n_samples, 2, n_levels)
+            The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
         warn_unused(ensemble=ensemble, optimize_beta=optimize_beta, **{"alpha in predict": alpha})
         predict_params = _unpacked(predict_params)
@@ -295,7 +347,22 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         likelihood_ratio: ArrayLike | None = None,
         **predict_params: Any,
     ) -> Any:
-        """Predict points and intervals as named columns. The arguments are those of `predict`.
+        """Predict points and intervals as named columns.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The new rows.
+        ensemble, optimize_beta, allow_infinite_bounds : bool, default=False
+            As in `predict`.
+        alpha : float, default=None
+            As in `predict`.
+        symmetry : bool, default=True
+            As in `predict`.
+        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
+            As in `predict`.
+        **predict_params : dict
+            As in `predict`.
 
         Returns
         -------

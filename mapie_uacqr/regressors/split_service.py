@@ -46,6 +46,7 @@ class SplitRegressor(SplitFitting):
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
+            The new rows.
         quantiles : float or list of float
             Any, between 0 and 1. They need not be those of the fit.
         groups, likelihood_ratio : array-like of shape (n_samples,), default=None
@@ -58,6 +59,7 @@ class SplitRegressor(SplitFitting):
         Returns
         -------
         y_quantiles : ndarray of shape (n_samples, n_quantiles)
+            A column for each quantile, in the order given.
         """
         wanted = exact_quantiles(quantiles)
         if is_lazy(X):
@@ -103,7 +105,9 @@ class SplitRegressor(SplitFitting):
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
+            The new rows.
         y : float, or array-like of shape (n_samples,)
+            The value to ask about: one for all rows, or one for each.
         groups, likelihood_ratio : array-like of shape (n_samples,), default=None
             Each row's label and ratio, if `conformalize` had them.
         predict_params : dict, default=None
@@ -112,6 +116,7 @@ class SplitRegressor(SplitFitting):
         Returns
         -------
         chances : ndarray of shape (n_samples,)
+            Numbers from 0 to 1.
         """
         if is_lazy(X):
             columns = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
@@ -146,6 +151,7 @@ class SplitRegressor(SplitFitting):
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
+            The new rows.
         clusters : array-like of shape (n_samples,)
             Each row's label.
         allow_infinite_bounds : bool, default=False
@@ -192,7 +198,10 @@ class SplitRegressor(SplitFitting):
 
         Parameters
         ----------
-        X, y : the new rows, one or many.
+        X : table of shape (n_samples, n_features)
+            The features of the new rows, one or many.
+        y : array-like of shape (n_samples,)
+            Their targets.
         groups : array-like of shape (n_samples,), default=None
             Each row's label, if `conformalize` had groups. Each has its own window and level.
         window : int, default=None
@@ -205,7 +214,8 @@ class SplitRegressor(SplitFitting):
 
         Returns
         -------
-        self
+        self : object
+            The updated regressor.
         """
         with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
             state = self._calibrated("update")

@@ -18,6 +18,16 @@ class CQRScore(IntervalScore, stored_as="CQRScore"):
     ----------
     ensemble : fitted ensemble, default=None
         Needed only when the score is given to one of MAPIE's own regressors.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = MapieQuantileRegressor(method=CQRScore())
+    >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
+    >>> y_pis.shape
+    (10, 2, 1)
     """
 
     def rule(self) -> Rule:
@@ -31,6 +41,16 @@ class CQRrScore(IntervalScore, stored_as="CQRrScore"):
     ----------
     ensemble : fitted ensemble, default=None
         Needed only when the score is given to one of MAPIE's own regressors.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = MapieQuantileRegressor(method=CQRrScore())
+    >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
+    >>> y_pis.shape
+    (10, 2, 1)
     """
 
     def rule(self) -> Rule:
@@ -44,6 +64,16 @@ class CQRmScore(IntervalScore, stored_as="CQRmScore"):
     ----------
     ensemble : fitted ensemble, default=None
         Needed only when the score is given to one of MAPIE's own regressors.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = MapieQuantileRegressor(method=CQRmScore())
+    >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
+    >>> y_pis.shape
+    (10, 2, 1)
     """
 
     def rule(self) -> Rule:
@@ -64,6 +94,16 @@ class DCPScore(IntervalScore, stored_as="DCPScore"):
         The default has 23, from 0.0025 to 0.5.
     ensemble : fitted ensemble, default=None
         Needed only when the score is given to one of MAPIE's own regressors.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = MapieQuantileRegressor(method=DCPScore(grid=[0.01, 0.05, 0.1, 0.25]))
+    >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
+    >>> y_pis.shape
+    (10, 2, 1)
     """
 
     def __init__(self, grid: Sequence[float] | None = None, *, ensemble: Any = None) -> None:
@@ -84,6 +124,16 @@ class UACQRSScore(IntervalScore, stored_as="UACQRSScore"):
         that has `predict_spread` supplies its own standard errors instead.
     ensemble : fitted ensemble, default=None
         Needed only when the score is given to one of MAPIE's own regressors.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = MapieQuantileRegressor(method=UACQRSScore(spread="iqr"))
+    >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
+    >>> y_pis.shape
+    (10, 2, 1)
     """
 
     def __init__(self, spread: str = "std", *, ensemble: Any = None) -> None:
@@ -105,6 +155,16 @@ class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
         is the paper's rule, and gives infinite bounds. Otherwise the two agree.
     ensemble : fitted ensemble, default=None
         Needed only when the score is given to one of MAPIE's own regressors.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = MapieQuantileRegressor(method=UACQRPScore())
+    >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
+    >>> y_pis.shape
+    (10, 2, 1)
     """
 
     def __init__(self, beyond: str = "extend", *, ensemble: Any = None) -> None:

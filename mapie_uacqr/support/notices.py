@@ -12,7 +12,14 @@ _kept: ContextVar[list[str] | None] = ContextVar("kept", default=None)
 
 
 class UACQRWarning(UserWarning):
-    """The call ran, but its result may not be what you meant. The message names a remedy."""
+    """The call ran, but its result may not be what you meant. The message names a remedy.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", UACQRWarning)  # In this block, each is an error.
+    """
 
 
 def tell(message: str, category: type[UACQRWarning] = UACQRWarning) -> None:

@@ -80,8 +80,16 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
 
     Attributes
     ----------
-    estimator_ : the fitted forest or Pipeline.
-    forest_ : the fitted forest.
+    estimator_ : forest or Pipeline
+        The fitted copy of `estimator`.
+    forest_ : forest
+        The fitted forest itself.
+    quantiles_ : tuple of float
+        The quantiles that it was fitted for.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
 
     Examples
     --------
@@ -121,14 +129,15 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
 
         Parameters
         ----------
-        estimator : fitted forest or Pipeline
-        X, y, sample_weight : default=None
+        estimator : forest or Pipeline
+            The fitted model.
+        X, y, sample_weight : array-like, default=None
             What it was fitted on, which gives every leaf its full set of targets. Without
             them, the targets that the forest stored are used, with a warning if it lost some.
 
         Returns
         -------
-        QuantileForestEnsemble
+        ensemble : QuantileForestEnsemble
             Fitted, for use with `prefit=True`.
         """
         self = cls(estimator)

@@ -58,18 +58,23 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         Set by the regressor.
     module_params : dict, default=None
         Arguments of the module class, such as `{"hidden_size": 200, "dropout": 0.2}`.
-    max_epochs, batch_size, lr : default=None
-        None is a skorch net's own setting, and otherwise 100, 64 and 0.003.
+    max_epochs, batch_size : int, default=None
+        None is a skorch net's own setting, and otherwise 100 epochs and batches of 64.
+    lr : float, default=None
+        The learning rate. None is a skorch net's own, and otherwise 0.003.
     weight_decay, lr_decay : float, default=None
         Adam's penalty (None is 0), and the factor on the learning rate every ten epochs
         (None is 0.8). Not for a skorch net, which has its own optimizer.
     scaling : {"standard", "minmax", None}, default="standard"
         How X and y are scaled for the network. Predictions are in the units of y. If your own
         module fails or fits poorly so, it is trained without scaling too, and the better is kept.
-    burn_in, stride, max_snapshots : default=0, 1, None
-        Which epochs become members: see `EpochSnapshots`. A net's own callback wins. With a
-        `predefined_split` and no `burn_in`, they start once the validation loss is within 10% of
-        its best.
+    burn_in : int, default=0
+        The first epochs, which do not become members. With a `predefined_split`, 0 means that
+        members start once the validation loss is within 10% of its best.
+    stride : int, default=1
+        Keep every `stride`-th epoch. A net's own `EpochSnapshots` wins over these settings.
+    max_snapshots : int, default=None
+        The most members to keep, evenly spread over the training.
     device : str, default=None
         Where to train and predict. None is a skorch net's own device, and otherwise the CPU.
     random_state : int or RandomState, default=None
@@ -79,9 +84,16 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
     Attributes
     ----------
-    net_ : the trained skorch net.
+    net_ : skorch net
+        The trained net.
     epochs_ : list of int
         The epoch of each member.
+    quantiles_ : tuple of float
+        The quantiles that it was fitted for.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
 
     Examples
     --------
@@ -144,7 +156,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
         Returns
         -------
-        EpochEnsemble
+        ensemble : EpochEnsemble
             Fitted, for use with `prefit=True`.
         """
         if not net.initialized_:

@@ -18,14 +18,24 @@ class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
     Parameters
     ----------
     n_features : int
+        The number of inputs.
     n_quantiles : int, default=2
         The output has one more column: the last is the mean.
     hidden_size : int, default=100
+        The units of each hidden layer.
     dropout : float, default=0.1
+        The share of units that are dropped in training.
     batch_norm : bool, default=True
+        Whether to use batch normalization.
     freeze_batch_norm : bool, default=False
         Keep the statistics of the first epoch, which steadies very small batches.
         `EpochSnapshots` tells the network when that epoch is over.
+
+    Examples
+    --------
+    >>> import torch
+    >>> QuantileMLP(n_features=4, n_quantiles=2)(torch.rand(10, 4)).shape
+    torch.Size([10, 3])
     """
 
     def __init__(
@@ -51,9 +61,15 @@ class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
     def forward(self, X: Tensor) -> Tensor:
         """Predict each quantile, and then the mean.
 
+        Parameters
+        ----------
+        X : Tensor of shape (n_samples, n_features)
+            A batch of rows.
+
         Returns
         -------
         output : Tensor of shape (n_samples, n_quantiles + 1)
+            A column for each quantile, and a last one for the mean.
         """
         return self.layers(X.flatten(1))
 
@@ -77,6 +93,13 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
     ----------
     quantiles : sequence of float, default=(0.05, 0.95)
         What the first outputs predict. One further output, if there is one, is the mean.
+
+    Examples
+    --------
+    >>> import torch
+    >>> loss = PinballLoss(quantiles=[0.75])
+    >>> float(loss(torch.tensor([[1.0]]), torch.tensor([[3.0]])))
+    1.5
     """
 
     _levels: Tensor
@@ -87,11 +110,19 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
         self.register_buffer("_levels", torch.tensor(self.quantiles), persistent=False)
 
     def forward(self, output: Tensor, target: Tensor) -> Tensor:
-        """Compute the mean loss. A second column of `target` holds sample weights.
+        """Compute the mean loss.
+
+        Parameters
+        ----------
+        output : Tensor of shape (n_samples, n_outputs)
+            What the module predicted.
+        target : Tensor of shape (n_samples, 1)
+            The targets. A second column holds sample weights.
 
         Returns
         -------
         loss : Tensor of shape ()
+            The mean over the rows.
         """
         target = target.reshape(len(target), -1)
         n_quantiles = len(self.quantiles)

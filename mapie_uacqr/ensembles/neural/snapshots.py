@@ -57,6 +57,17 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
         The state dicts, on the CPU.
     epochs_ : list of int
         The epoch of each, counted from one.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from skorch import NeuralNetRegressor
+    >>> module = torch.nn.Linear(3, 1)
+    >>> snapshots = EpochSnapshots(burn_in=2, stride=2)
+    >>> net = NeuralNetRegressor(module, max_epochs=6, callbacks=[snapshots], verbose=0)
+    >>> net = net.fit(torch.rand(50, 3), torch.rand(50, 1))
+    >>> snapshots.epochs_
+    [4, 6]
     """
 
     def __init__(self, burn_in: int = 0, stride: int = 1, max_snapshots: int | None = None) -> None:

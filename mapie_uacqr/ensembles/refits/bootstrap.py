@@ -80,6 +80,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
         The quantiles to fit. Set by the regressor.
     n_members : int, default=20
+        The number of refits for each quantile.
     resample : bool, default=True
         If False, members see all rows and differ only in their seeds: a deep ensemble.
     aggregate : {"mean", "median"}, default="mean"
@@ -97,6 +98,12 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
     ----------
     estimators_ : list of lists
         For each member, its model for each of `quantiles_`.
+    quantiles_ : tuple of float
+        The quantiles that it was fitted for.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
 
     Examples
     --------

@@ -27,6 +27,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     out-of-fold residuals are large, from X and the predictions. Member b is the prediction of
     fold `b % n_folds` plus tree b's quantile of the residuals. The baseline is the folds' mean
     prediction, which is also the point, plus the whole forest's quantile.
+    A second forest learns y itself, and is mixed in where that lowers the pinball loss.
 
     On rows far from the training rows, the quantiles move outwards and the members fan out.
     That is observed to keep coverage up there, and is no guarantee.
@@ -45,7 +46,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         The number of trees, and so of members. With `cv="oob"` a row has a third of them.
     min_samples_leaf : int, default=8
         Larger leaves have steadier quantiles, and adapt less.
-    max_features : default="auto"
+    max_features : int, float or str, default="auto"
         The features that each split chooses from, as in `ExtraTreesRegressor`. "auto" is all
         of them, or about 32 in a wide table. With the default point models on a small table of
         numbers, it is 60% of that.
@@ -65,7 +66,14 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         Each fold's point models.
     blend_ : ndarray of shape (n_folds, 1 + n_models)
         Each fold's intercept and weights.
-    forest_ : the forest on the residuals.
+    forest_ : forest
+        The forest on the residuals.
+    quantiles_ : tuple of float
+        The quantiles that it was fitted for.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had names.
 
     Examples
     --------
