@@ -10,7 +10,9 @@ from matplotlib import pyplot
 from mapie_uacqr.support.compat import MAPIE_0
 from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, run_python
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+#: docs/scripts/redraw.py runs this page, in CI too. Its table comes with the docs extra.
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 #: A snippet with one of these words needs what this environment lacks. CI has one of each kind.
 UNAVAILABLE = ["SplitConformalRegressor" if MAPIE_0 else "MapieRegressor"]
 UNAVAILABLE += [] if HAS_TORCH else ["Epoch"]
@@ -52,7 +54,9 @@ def test_example(script, tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if snippets(page)], ids=lambda path: path.name
+    "page",
+    [page for page in PAGES if snippets(page) and page != TUTORIAL],
+    ids=lambda path: path.name,
 )
 def test_snippets(page, tmp_path, capsys, monkeypatch):
     """The snippets of a page run in order, as one program."""

@@ -1,0 +1,159 @@
+"""The pictures of "How it works": one simulated feature, whose rows thin out to the right."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+from sklearn.linear_model import QuantileRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer
+
+from mapie_uacqr import BootstrapEnsemble, ConformalizedQuantileRegressor
+
+DPI = 110
+METHODS = {"CQR": "cqr", "UACQR-S": "uacqr-s", "UACQR-P": "uacqr-p"}
+COLOURS = {"CQR": "#D55E00", "UACQR-S": "#009E73", "UACQR-P": "#0072B2"}
+ENDS = [0.05, 0.95]
+GRID = np.linspace(0, 10, 201)[:, None]
+#: Beyond this x lies this share of the rows.
+SCARCE_FROM, SCARCE_SHARE = 5.0, 0.15
+N_TRAINING, N_CALIBRATION, N_MEMBERS, N_TRIALS = 80, 199, 20, 30
+
+
+class Trial(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    ensemble: BootstrapEnsemble
+    models: dict[str, ConformalizedQuantileRegressor]
+
+
+def law_of_y(X: np.ndarray) -> Any:
+    return stats.norm(np.sin(X[:, 0]), 0.4)
+
+
+def draw_rows(n_rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    is_scarce = rng.random((n_rows, 1)) < SCARCE_SHARE
+    X = rng.uniform(0, SCARCE_FROM, (n_rows, 1)) + SCARCE_FROM * is_scarce
+    return X, law_of_y(X).rvs(random_state=rng)
+
+
+def run_trial(seed: int) -> Trial:
+    """Fit quantile splines on resamples, and calibrate each method on that one ensemble."""
+    rng = np.random.default_rng(seed)
+    (X, y), calibration = draw_rows(N_TRAINING, rng), draw_rows(N_CALIBRATION, rng)
+    splines = SplineTransformer(knots=np.linspace(0, 10, 12)[:, None])
+    curve = make_pipeline(splines, QuantileRegressor(alpha=0.0001))
+    ensemble = BootstrapEnsemble(curve, n_members=N_MEMBERS, random_state=seed).fit(X, y)
+    models = {
+        label: ConformalizedQuantileRegressor(ensemble, prefit=True, method=method).conformalize(
+            *calibration
+        )
+        for label, method in METHODS.items()
+    }
+    return Trial(X, y, ensemble, models)
+
+
+def band(trial: Trial, label: str) -> np.ndarray:
+    return trial.models[label].predict_interval(GRID)[1][:, :, 0]
+
+
+def panels(count: int, height: float = 3.4) -> tuple[Any, list[Axes]]:
+    figure, axes = plt.subplots(
+        1, count, figsize=(9, height), sharey=True, layout="constrained", squeeze=False
+    )
+    for ax in axes[0]:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, list(axes[0])
+
+
+def draw_stage(ax: Axes, trial: Trial) -> None:
+    """Draw the training rows and the baseline."""
+    ax.scatter(trial.X, trial.y, s=7, color="black", label="training rows", zorder=3)
+    lines = ax.plot(GRID, trial.ensemble.predict_quantiles(GRID, ENDS), "k--", linewidth=1.2)
+    lines[0].set_label("baseline")
+    ax.set(xlabel="x", ylabel="y", xlim=(0, 10), ylim=(-3.6, 3.2))
+    ax.label_outer()
+
+
+def draw_members(trial: Trial, path: Path) -> None:
+    figure, (ax,) = panels(1, height=4)
+    members = trial.ensemble.predict_members(GRID, ENDS)
+    for end, (name, colour) in enumerate({"lower": "#CC79A7", "upper": "#56B4E9"}.items()):
+        lines = ax.plot(GRID, members[:, end], color=colour, linewidth=0.8, alpha=0.7)
+        lines[0].set_label(f"members, {name} end")
+    draw_stage(ax, trial)
+    ax.text(2.5, 2.9, "many rows: the members agree", ha="center")
+    ax.text(7.5, 2.9, "few rows: they fan out", ha="center")
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(path, dpi=DPI)
+
+
+def draw_families(trial: Trial, path: Path) -> None:
+    """Draw three steps of each method, from the definitions."""
+    baseline = trial.ensemble.predict_quantiles(GRID, ENDS)
+    members, outwards = trial.ensemble.predict_members(GRID, ENDS), np.array([-1, 1])
+    ranked = outwards[:, None] * np.sort(outwards[:, None] * members, axis=2)
+    steps = {
+        "CQR": {t: baseline + outwards * t for t in (0.2, 0.4, 0.6)},
+        "UACQR-S": {t: baseline + outwards * t * members.std(axis=2) for t in (1, 2, 3)},
+        "UACQR-P": {t: ranked[:, :, t - 1] for t in (12, 17, 20)},
+    }
+    figure, axes = panels(3)
+    for ax, (label, bands) in zip(axes, steps.items(), strict=True):
+        for ends in bands.values():
+            ax.fill_between(GRID[:, 0], *ends.T, color=COLOURS[label], alpha=0.22, linewidth=0)
+        draw_stage(ax, trial)
+        ax.set_title(f"{label} at t = {', '.join(map(str, bands))}")
+    figure.savefig(path, dpi=DPI)
+
+
+def draw_calibration(trial: Trial, path: Path) -> None:
+    figure, (ax,) = panels(1, height=3.2)
+    scores = np.sort(trial.models["UACQR-S"].conformity_scores_[2])
+    rank = round(0.9 * (N_CALIBRATION + 1))
+    ranks, cutoff = np.arange(1, N_CALIBRATION + 1), scores[rank - 1]
+    ax.bar(ranks[:rank], scores[:rank], 1, color=COLOURS["UACQR-S"], label="inside at the cutoff")
+    ax.bar(ranks[rank:], scores[rank:], 1, color="0.6", label="outside")
+    ax.axhline(cutoff, color="black", linestyle="--", linewidth=1)
+    ax.annotate(
+        f"the cutoff is the {rank}th smallest score: t = {cutoff:.2f}",
+        (2, cutoff),
+        xytext=(0, 5),
+        textcoords="offset points",
+    )
+    ax.set(xlabel="calibration rows, sorted by score", ylabel="score of UACQR-S")
+    ax.legend(loc="lower right", frameon=False)
+    figure.savefig(path, dpi=DPI)
+
+
+def coverages(trials: list[Trial], label: str) -> tuple[float, float]:
+    """Return the exact coverage where rows are many and where they are few, over the trials."""
+    law, is_scarce = law_of_y(GRID), GRID[:, 0] > SCARCE_FROM
+    bands = [band(trial, label) for trial in trials]
+    along_x = np.mean([law.cdf(ends[:, 1]) - law.cdf(ends[:, 0]) for ends in bands], axis=0)
+    return along_x[~is_scarce].mean(), along_x[is_scarce].mean()
+
+
+def draw_results(trials: list[Trial], path: Path) -> None:
+    figure, axes = panels(3, height=3.6)
+    for ax, label in zip(axes, METHODS, strict=True):
+        ends = band(trials[0], label).T
+        ax.fill_between(GRID[:, 0], *ends, color=COLOURS[label], alpha=0.35, linewidth=0)
+        draw_stage(ax, trials[0])
+        ax.set_title(label)
+        ax.axvline(SCARCE_FROM, color="0.7", linewidth=0.8)
+        many, few = coverages(trials, label)
+        ax.text(2.5, -3.45, f"many rows:\ncovers {many:.0%}", ha="center")
+        ax.text(7.5, -3.45, f"few rows:\ncovers {few:.0%}", ha="center", weight="bold")
+    figure.savefig(path, dpi=DPI)
+
+
+def draw_all(folder: Path) -> None:
+    trials = [run_trial(seed) for seed in range(N_TRIALS)]
+    draw_members(trials[0], folder / "how-members.png")
+    draw_families(trials[0], folder / "how-families.png")
+    draw_calibration(trials[0], folder / "how-calibration.png")
+    draw_results(trials, folder / "how-results.png")
