@@ -86,8 +86,8 @@ class Calibration(Stored):
         widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)
         if (widest := widths.max(initial=0.0)) > 2 * fitted.unit:
             tell(
-                f"Intervals are up to {widest:.3g} wide, because {fitted.rule.name!r} divides by a "
-                "spread that is zero, or nearly, in the calibration rows that set its cutoff. That "
+                f"Intervals are up to {widest:.3g} wide, because {fitted.rule.name!r} scales by a "
+                "width or a disagreement that is nearly zero in too many calibration rows. That "
                 "happens where y was constant in training and varies now. Use the method 'cqr', "
                 "or fit again on rows like these."
             )

@@ -109,6 +109,8 @@ def predict_cdf(
             if new.ratios is not None:
                 require_weight(known, min(fitted.alphas), weights)
         except UnboundedError as error:
-            tell(f"The chances stay well below 1, however large y is. {error.cause}")
+            tell(
+                f"The chances from predict_cdf stay well below 1, however large y is. {error.cause}"
+            )
         chances[rows] = known.share_up_to(standings[rows], weights)
     return np.where(y >= steps.highest, 1.0, chances)

@@ -55,9 +55,10 @@ class FittedRule(Stored, stored_as="FittedRule"):
     def __post_init__(self) -> None:
         if self.request.members and not self.ensemble.member_count:
             raise ValueError(
-                f"{self.rule.name!r} needs an ensemble's members, and this model has none. Fit "
-                "again after changing the method. Or give a regressor of mapie_uacqr the trained "
-                "model as prefit, and it learns members from the calibration rows."
+                f"{self.rule.name!r} needs several estimates of each bound (an ensemble's "
+                "members), and this model has only one. Fit again after changing the method. Or "
+                "give a regressor of mapie_uacqr the trained model as prefit, and it learns "
+                "members from the calibration rows."
             )
 
     @classmethod

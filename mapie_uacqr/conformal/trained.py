@@ -105,8 +105,8 @@ def prepare_trained(
     if learns.sum() < _FEWEST_TO_LEARN:
         tell(
             f"{splitter.n_units} calibration {splitter.noun} are too few to learn where the "
-            f"trained model errs. All of them set a constant width, in place of {rule.name!r}. "
-            f"Pass more {splitter.noun}: half of them must set the cutoff, and leave at least "
+            f"trained model errs. All intervals get a constant width, in place of {rule.name!r}. "
+            f"Pass more {splitter.noun}: half of them must calibrate, and leave at least "
             f"{_FEWEST_TO_LEARN} rows to learn from."
         )
         return Prepared(trained, CQR())

@@ -247,7 +247,9 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         )
         if request.members:
             if not self.member_count:
-                raise ValueError("This model has no members. Use BootstrapEnsemble to get some.")
+                raise ValueError(
+                    "This is a single model, with no members. Use BootstrapEnsemble to get some."
+                )
             shape += (self.member_count,)
         require_memory(
             8 * math.prod(shape), f"A result of shape {shape}", "Ask for fewer rows or quantiles."

@@ -95,7 +95,7 @@ def _with_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) -> Para
     if names := sorted(set(per_row(params, n_rows)) ^ set(offsets)):
         tell(
             f"Only one of calibration and this prediction has a {' and '.join(names)} for each "
-            "row, so coverage is void. Pass it to both, in predict_params."
+            "row, so coverage is not guaranteed. Pass it to both, in predict_params."
         )
     return params
 

@@ -119,8 +119,9 @@ class Columns(Stored, stored_as="Columns"):
         for position, column in enumerate(iter_columns(X)):
             if seen.types[position] != "numbers" and position in self.full and _is_empty(column):
                 tell(
-                    f"{names[position]} had no gap at fit, and is empty now. The model has not "
-                    "learned what to do without it, so coverage is void. Restore its values."
+                    f"{names[position]} had no missing values at fit, and is empty now. The model "
+                    "has not learned what to do without it, so coverage is not guaranteed. "
+                    "Restore its values."
                 )
 
 

@@ -114,7 +114,7 @@ ADVICE = {
         lambda: read(Y, ["1,234"]),
         lambda: read(Y, pd.read_csv(io.StringIO("a\n1,234"), sep=";", decimal=",")["a"]),
     ),
-    "is none, so it counts as missing. Use pandas.to_datetime": (
+    "is not one, so it counts as missing. Use pandas.to_datetime": (
         lambda: read(DAYS, ["2023 day 45"]),
         lambda: read(DAYS, pd.to_datetime(["2023 day 45"], format="%Y day %j")),
     ),

@@ -79,8 +79,8 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
         if for_scores and (share := np.mean(~bags.unseen.any(axis=0))) > _MOST_UNSCORED:
             tell(
                 f"{share:.0%} of the rows are in every tree's bag and have no score, so coverage "
-                "is void for rows like them. That happens with few trees, and to rows of heavy "
-                "sample_weight. Use folds, such as cv=5, or more trees and more even weights."
+                "may be too low for rows like them. That happens with few trees, and to rows of "
+                "heavy sample_weight. Use folds, such as cv=5, or more trees and more even weights."
             )
         rows = np.arange(n_rows) if bags.rows is None else bags.rows
         return cls(rows, bags.unseen, bags.folds).of_rows(np.flatnonzero(bags.unseen.any(axis=0)))

@@ -29,7 +29,7 @@ _DIGITS = {
     )
     for mark, other in (".,", ",.")
 }
-_UNREADABLE = "holds numbers, and {} is none, so it counts as missing. Correct it, or pass NaN."
+_UNREADABLE = "holds numbers, but {} is not one, so it counts as missing. Correct it, or pass NaN."
 _AMBIGUOUS = (
     "has numbers such as {}, whose separator may mark decimals or thousands. Convert the column, "
     "as with read_csv(decimal=..., thousands=...)."

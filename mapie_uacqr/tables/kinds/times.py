@@ -25,7 +25,7 @@ _DAY, _YEAR = 86_400.0, 365.25 * 86_400
 #: Ticks per second, and the time of tick zero: Unix time, its days, and a spreadsheet's days.
 _CLOCKS = ((1, 0), (1e3, 0), (1e6, 0), (1e9, 0), (1 / _DAY, 0), (1 / _DAY, -25_569 * _DAY))
 
-_UNREADABLE = "holds dates, and {} is none, so it counts as missing. Use pandas.to_datetime."
+_UNREADABLE = "holds dates, but {} is not one, so it counts as missing. Use pandas.to_datetime."
 _DAY_OR_MONTH = (
     "has dates such as {}, and the training rows do not settle whether the day or the month "
     "comes first there. Convert the column with pandas.to_datetime(format=...)."
@@ -154,7 +154,7 @@ class Duration(Kind, stored_as="DurationColumn"):
             with suppress(ValueError):
                 return pd.Timedelta(text).total_seconds(), None
         return np.nan, (
-            "holds durations, and {} is none or has no unit, so it counts as missing. Convert "
+            "holds durations, but {} is not one or has no unit, so it counts as missing. Convert "
             "the column with pandas.to_timedelta(unit=...)."
         )
 

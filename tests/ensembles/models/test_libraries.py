@@ -171,5 +171,7 @@ def test_a_column_that_had_no_gap_and_arrives_empty(estimator, empty):
     data = NAMED.map(lambda X: X.assign(d=X["d"].where(X["d"] > 0)))
     model = calibrated(estimator, data=data)
     model.predict(data.X_test.assign(d=empty))
-    with pytest.warns(UACQRWarning, match="Column 'c' had no gap at fit, and is empty now"):
+    with pytest.warns(
+        UACQRWarning, match="Column 'c' had no missing values at fit, and is empty now"
+    ):
         model.predict(data.X_test.assign(c=empty))
