@@ -1,9 +1,7 @@
 """The reference is built from docstrings, so each must be whole, and its example must run."""
 
 import doctest
-import importlib
 import inspect
-import pkgutil
 import re
 
 import pytest
@@ -48,7 +46,6 @@ def test_each_public_name_has_one_entry():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_parameter_and_result_is_described(name):
     value = PUBLIC[name]
-    assert ">>> " in inspect.getdoc(value)
     if name not in ("Comparison", "UACQRWarning"):  # No user builds these.
         assert described(value, "Parameters") == set(inspect.signature(value).parameters)
     for call in methods(value) if inspect.isclass(value) else [value]:
@@ -71,11 +68,10 @@ def test_each_attribute_of_an_ensemble_is_described(name):
     assert described(type(ensemble), "Attributes") == fitted | {"feature_names_in_"}
 
 
-def test_the_examples_in_docstrings():
-    names = [module.name for module in pkgutil.walk_packages(mapie_uacqr.__path__, "mapie_uacqr.")]
-    results = [
-        doctest.testmod(importlib.import_module(n)) for n in names if HAS_TORCH or "neural" not in n
-    ]
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_example_runs_as_it_stands(name):
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
+    result = doctest.DocTestRunner().run(example)
     pyplot.close("all")
-    assert sum(result.failed for result in results) == 0
-    assert sum(result.attempted for result in results) > 100
+    assert result.attempted > 0
+    assert result.failed == 0

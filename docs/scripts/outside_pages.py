@@ -11,6 +11,7 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
 PAGES = {"index.md": "README.md", "changelog.md": "CHANGELOG.md"}
+NOT_IN_SEARCH = "---\nsearch:\n  exclude: true\n---\n\n"
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -19,7 +20,8 @@ def on_files(files: Files, config: Any) -> Files:
         text = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
         files.append(File.generated(config, page, content=text))
     for script in sorted(ROOT.glob("examples/*.py")):
-        text = f"# examples/{script.name}\n\n```python\n{script.read_text('utf-8')}```\n"
+        code = script.read_text("utf-8")
+        text = f"{NOT_IN_SEARCH}# examples/{script.name}\n\n```python\n{code}```\n"
         files.append(File.generated(config, f"examples/{script.stem}.md", content=text))
     return files
 

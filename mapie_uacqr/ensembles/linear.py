@@ -85,6 +85,7 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import ParametricLinearEnsemble
     >>> X, y = load_diabetes(return_X_y=True)
     >>> ParametricLinearEnsemble().fit(X, y).predict_spread(X[:3], [0.05, 0.95]).shape
     (3, 2)

@@ -120,6 +120,7 @@ def compare_methods(
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import compare_methods
     >>> X, y = load_diabetes(return_X_y=True)
     >>> result = compare_methods(X, y, methods=["cqr", "uacqr-p"], n_repeats=2, verbose=0)
     >>> list(result.summary.index)

@@ -83,7 +83,7 @@ def plot_bands(
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import MapieQuantileRegressor, plot_bands
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
     >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
     >>> ax = plot_bands(model, X[150:250], y[150:250], feature="bmi")
@@ -157,7 +157,7 @@ def plot_coverage(
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import MapieQuantileRegressor, plot_coverage
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
     >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
     >>> ax = plot_coverage(model, X[150:], y[150:], feature="bmi")
@@ -221,7 +221,7 @@ def plot_comparison(
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import compare_methods
+    >>> from mapie_uacqr import compare_methods, plot_comparison
     >>> X, y = load_diabetes(return_X_y=True)
     >>> result = compare_methods(X[:100], y[:100], n_repeats=2, verbose=0)
     >>> ax = plot_comparison(result, "width")
@@ -281,7 +281,7 @@ def plot_width_parts(
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import MapieQuantileRegressor, plot_width_parts
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
     >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
     >>> ax = plot_width_parts(model, X[150:], feature="bmi")
@@ -338,6 +338,7 @@ def plot_rolling(
     Examples
     --------
     >>> import numpy as np
+    >>> from mapie_uacqr import plot_rolling
     >>> y = np.random.default_rng(0).normal(size=500) + np.linspace(0, 2, 500)
     >>> top, bottom = plot_rolling(np.tile([-1.64, 1.64], (500, 1)), y, window=100)
     """

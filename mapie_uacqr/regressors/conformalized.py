@@ -79,6 +79,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import ConformalizedQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = ConformalizedQuantileRegressor(method="uacqr-p", random_state=0)
     >>> model = model.fit(X[:200], y[:200]).conformalize(X[200:400], y[200:400])

@@ -102,6 +102,7 @@ class CrossConformalizedQuantileRegressor(
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import CrossConformalizedQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = CrossConformalizedQuantileRegressor(conformity_score="uacqr-p", cv="oob")
     >>> y_pred, y_pis = model.fit_conformalize(X[:400], y[:400]).predict_interval(X[400:])

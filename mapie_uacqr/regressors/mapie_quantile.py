@@ -86,6 +86,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import MapieQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = MapieQuantileRegressor(method="uacqr-p", random_state=0).fit(X[:400], y[:400])
     >>> y_pred, y_pis = model.predict(X[400:])

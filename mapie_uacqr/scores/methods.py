@@ -22,7 +22,7 @@ class CQRScore(IntervalScore, stored_as="CQRScore"):
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import CQRScore, MapieQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = MapieQuantileRegressor(method=CQRScore())
     >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
@@ -45,7 +45,7 @@ class CQRrScore(IntervalScore, stored_as="CQRrScore"):
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import CQRrScore, MapieQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = MapieQuantileRegressor(method=CQRrScore())
     >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
@@ -68,7 +68,7 @@ class CQRmScore(IntervalScore, stored_as="CQRmScore"):
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import CQRmScore, MapieQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = MapieQuantileRegressor(method=CQRmScore())
     >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
@@ -98,7 +98,7 @@ class DCPScore(IntervalScore, stored_as="DCPScore"):
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import DCPScore, MapieQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = MapieQuantileRegressor(method=DCPScore(grid=[0.01, 0.05, 0.1, 0.25]))
     >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
@@ -128,7 +128,7 @@ class UACQRSScore(IntervalScore, stored_as="UACQRSScore"):
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import MapieQuantileRegressor, UACQRSScore
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = MapieQuantileRegressor(method=UACQRSScore(spread="iqr"))
     >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])
@@ -159,7 +159,7 @@ class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
-    >>> from mapie_uacqr import MapieQuantileRegressor
+    >>> from mapie_uacqr import MapieQuantileRegressor, UACQRPScore
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = MapieQuantileRegressor(method=UACQRPScore())
     >>> y_pred, y_pis = model.fit(X[:150], y[:150]).predict(X[150:160])

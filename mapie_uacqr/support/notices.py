@@ -17,6 +17,7 @@ class UACQRWarning(UserWarning):
     Examples
     --------
     >>> import warnings
+    >>> from mapie_uacqr import UACQRWarning
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", UACQRWarning)  # In this block, each is an error.
     """

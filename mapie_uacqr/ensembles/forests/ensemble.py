@@ -94,6 +94,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import QuantileForestEnsemble
     >>> X, y = load_diabetes(return_X_y=True)
     >>> ensemble = QuantileForestEnsemble(random_state=0).fit(X, y)
     >>> ensemble.predict_members(X[:3], [0.05, 0.95]).shape

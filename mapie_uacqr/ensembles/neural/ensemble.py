@@ -98,6 +98,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import EpochEnsemble
     >>> X, y = load_diabetes(return_X_y=True)
     >>> ensemble = EpochEnsemble(max_epochs=10, random_state=0).fit(X, y)
     >>> ensemble.predict_members(X[:3], [0.05, 0.95]).shape

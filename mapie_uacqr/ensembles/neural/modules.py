@@ -34,6 +34,7 @@ class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
     Examples
     --------
     >>> import torch
+    >>> from mapie_uacqr import QuantileMLP
     >>> QuantileMLP(n_features=4, n_quantiles=2)(torch.rand(10, 4)).shape
     torch.Size([10, 3])
     """
@@ -97,6 +98,7 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
     Examples
     --------
     >>> import torch
+    >>> from mapie_uacqr import PinballLoss
     >>> loss = PinballLoss(quantiles=[0.75])
     >>> float(loss(torch.tensor([[1.0]]), torch.tensor([[3.0]])))
     1.5

@@ -62,6 +62,7 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
     --------
     >>> import torch
     >>> from skorch import NeuralNetRegressor
+    >>> from mapie_uacqr import EpochSnapshots
     >>> module = torch.nn.Linear(3, 1)
     >>> snapshots = EpochSnapshots(burn_in=2, stride=2)
     >>> net = NeuralNetRegressor(module, max_epochs=6, callbacks=[snapshots], verbose=0)

@@ -109,6 +109,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
     --------
     >>> from sklearn.datasets import load_diabetes
     >>> from sklearn.linear_model import QuantileRegressor
+    >>> from mapie_uacqr import BootstrapEnsemble
     >>> X, y = load_diabetes(return_X_y=True)
     >>> ensemble = BootstrapEnsemble(QuantileRegressor(alpha=0), n_members=5).fit(X, y)
     >>> ensemble.predict_members(X[:3], [0.05, 0.95]).shape

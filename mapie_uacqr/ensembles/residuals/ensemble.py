@@ -79,6 +79,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     --------
     >>> from sklearn.datasets import load_diabetes
     >>> from sklearn.linear_model import Ridge
+    >>> from mapie_uacqr import ResidualEnsemble
     >>> X, y = load_diabetes(return_X_y=True)
     >>> ResidualEnsemble(Ridge()).fit(X, y).predict_members(X[:3], [0.05, 0.95]).shape
     (3, 2, 120)
