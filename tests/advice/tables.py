@@ -7,7 +7,7 @@ import dask.dataframe
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr import QuantileForestEnsemble
+from mapie_uacqr import ConformalizedQuantileRegressor
 from tests.advice.calls import X, Y, older, small
 from tests.helpers import DATA, calibrated, forest, intervals
 
@@ -19,11 +19,9 @@ GAPS = np.where(np.arange(150) < 3, np.nan, Y)
 
 
 def read(at_fit, later):
-    """Fit the default forest on a column, and predict for other cells of it."""
-    model = QuantileForestEnsemble(random_state=0).fit(
-        pd.DataFrame({"x": X[:, 0], "column": at_fit}), Y
-    )
-    return model.predict(pd.DataFrame({"x": 0.0, "column": later}))
+    """Fit the default linear model on a column, and predict for other cells of it."""
+    model = ConformalizedQuantileRegressor().fit(pd.DataFrame({"x": X[:, 0], "column": at_fit}), Y)
+    return model.ensemble_.predict(pd.DataFrame({"x": 0.0, "column": later}))
 
 
 def points(rows, data=DATA):

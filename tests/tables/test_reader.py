@@ -133,10 +133,10 @@ def test_missing_marks(mark, name):
     ("name", "values", "message"),
     [
         ("sold", "03/02/2024", "day or the month"),
-        ("sold", "soon", "'soon' is none"),
-        ("sold", 17, "'17' is none"),
+        ("sold", "soon", "'soon' is not one"),
+        ("sold", 17, "'17' is not one"),
         ("area", "1,234", "decimals or thousands"),
-        ("area", "12 m2", "'12 m2' is none"),
+        ("area", "12 m2", "'12 m2' is not one"),
         ("wait", 3600, "no unit"),
         ("city", "Paris", "mostly labels.*'Paris'"),
     ],

@@ -55,7 +55,7 @@ def closed_in_training():
 def test_a_floor_that_decides_the_cutoff_is_told_and_the_advice_works(method):
     data = closed_in_training()
     model = calibrated(forest(), method, data)
-    with pytest.warns(UACQRWarning, match="spread that is zero.*'cqr'"):
+    with pytest.warns(UACQRWarning, match="disagreement that is nearly zero.*'cqr'"):
         model.predict_interval(data.X_test)
     model.set_params(method="cqr").conformalize(*data[2:4])
     assert widths(model.predict_interval(data.X_test)[1]).mean() < 25
@@ -65,5 +65,5 @@ def test_across_folds_too():
     rare = np.random.default_rng(0).random(300) < 0.04
     y = np.where(LARGE.X[:, 2] > 0, LARGE.y + 10, rare)
     model = CrossConformalizedQuantileRegressor(forest(), 0.99, "uacqr-s", cv=3, random_state=0)
-    with pytest.warns(UACQRWarning, match="spread that is zero"):
+    with pytest.warns(UACQRWarning, match="disagreement that is nearly zero"):
         model.fit(LARGE.X, y).predict_interval(DATA.X_test)

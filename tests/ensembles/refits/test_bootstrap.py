@@ -131,7 +131,7 @@ def test_a_prefit_list_of_triples_is_an_ensemble_and_one_triple_is_not():
         *(intervals(e, prefit=True) for e in (ensemble, ensemble.estimators_))
     )
     assert calibrated(ensemble.estimators_[0], prefit=True).n_calib_samples == 60
-    with pytest.raises(ValueError, match=r"has none.*Fit again"):
+    with pytest.raises(ValueError, match=r"has only one.*Fit again"):
         calibrated(boosting(), "cqr").set_params(method="uacqr-p").conformalize(*DATA[2:4])
 
 
