@@ -1,4 +1,4 @@
-"""The swap, before and after, on a quantile booster and scikit-learn's breast-cancer data."""
+"""MAPIE's CQR beside UACQR-P, on a quantile booster and scikit-learn's breast-cancer data."""
 
 from sklearn.datasets import load_breast_cancer
 from sklearn.ensemble import HistGradientBoostingRegressor

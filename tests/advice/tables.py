@@ -19,9 +19,11 @@ GAPS = np.where(np.arange(150) < 3, np.nan, Y)
 
 
 def read(at_fit, later):
-    """Fit the default linear model on a column, and predict for other cells of it."""
-    model = ConformalizedQuantileRegressor().fit(pd.DataFrame({"x": X[:, 0], "column": at_fit}), Y)
-    return model.ensemble_.predict(pd.DataFrame({"x": 0.0, "column": later}))
+    """Fit the default model on a column beside one of text, and predict for other cells of it."""
+    model = ConformalizedQuantileRegressor().fit(
+        pd.DataFrame({"city": CITIES, "column": at_fit}), Y
+    )
+    return model.ensemble_.predict(pd.DataFrame({"city": "Lyon", "column": later}))
 
 
 def points(rows, data=DATA):
