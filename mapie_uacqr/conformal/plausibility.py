@@ -6,6 +6,7 @@ These rows may set a cutoff, so they only warn. They never change how an output 
 import math
 
 import numpy as np
+from scipy import stats
 
 from ..estimates.ends import Ends
 from ..support.aliases import Floats
@@ -18,6 +19,8 @@ _FEWEST_ROWS = 30
 #: size. A skewed target's mean passes the second test, and its median the first.
 _OF_POINTS = (0.85, 0.9)
 _OF_A_MEDIAN = (0.7, 0.78)
+#: Points are in other units if a factor beyond this, or a negative one, halves most errors.
+_WRONG_FACTOR = 3.0
 #: An end is no outer quantile if this share of the targets lies beyond it.
 _BEYOND_AN_END = 0.42
 #: A target on a pile counts as equal to an output within this many standard deviations of y.
@@ -26,6 +29,11 @@ _NEAR_A_PILE = 0.5
 
 def _shows_little(y: Floats) -> bool:
     return len(y) < _FEWEST_ROWS or int(np.sum(y != np.median(y))) < _FEWEST_ROWS / 2
+
+
+def _clear_majority(n_rows: int) -> float:
+    """Return the share of the rows that lies four standard errors above a half."""
+    return 0.5 + 2 / math.sqrt(n_rows)
 
 
 def _errors(y: Floats, outputs: Floats) -> Floats:
@@ -40,7 +48,7 @@ def check_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
     share, size = _OF_A_MEDIAN if is_median else _OF_POINTS
     errors = tamed(_errors(y, points))
     for side, own in {"above": errors, "below": -errors}.items():
-        is_lopsided = np.mean(own > 0) > max(share, 0.5 + 2 / math.sqrt(len(y)))
+        is_lopsided = np.mean(own > 0) > max(share, _clear_majority(len(y)))
         if is_lopsided and own[own > 0].sum() > size * np.abs(own).sum():
             tell(
                 f"{np.mean(own > 0):.0%} of the held-out targets lie {side} the model's points, so "
@@ -51,6 +59,31 @@ def check_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
             )
             return False
     return True
+
+
+def _check_scale(y: Floats, points: Floats) -> bool:
+    """Warn, and return False, if the points are in other units. Around zero, no side shows that."""
+    y, points = tamed(y), tamed(points)
+    if _shows_little(y) or np.ptp(points) == 0:
+        return True
+    line = stats.linregress(points, y)
+    if 1 / _WRONG_FACTOR < line.slope < _WRONG_FACTOR:
+        return True
+    rescaled = line.intercept + line.slope * points
+    is_halved = np.abs(y - rescaled) < np.abs(y - points) / 2
+    if is_halved.mean() <= _clear_majority(len(y)):
+        return True
+    tell(
+        "The model's points would be far nearer to the held-out targets if they were multiplied "
+        f"by {line.slope:.2g} and shifted, so they may lie outside their intervals. Check that the "
+        "model was trained on y in these units (for a rescaled y, use TransformedTargetRegressor)."
+    )
+    return False
+
+
+def check_trained_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
+    """Do as `check_points`, for a model that may also have been trained in other units."""
+    return check_points(y, points, is_median=is_median) and _check_scale(y, points)
 
 
 def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:

@@ -11,7 +11,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import TargetEncoder
+from sklearn.preprocessing import StandardScaler, TargetEncoder
 from statsmodels.tsa.ar_model import AutoReg
 
 from mapie_uacqr import (
@@ -183,6 +183,11 @@ ADVICE = {
         lambda: trained(
             TransformedTargetRegressor(Ridge(), func=np.log, inverse_func=np.exp), POSITIVE
         ),
+    ),
+    "trained on y in these units": (
+        lambda: prefit(Ridge().fit(X, 100 * Y)),
+        lambda: prefit(LINE),
+        lambda: trained(TransformedTargetRegressor(Ridge(), transformer=StandardScaler()), DATA),
     ),
     "several steps or targets, pass a model of one of them": (
         lambda: prefit(steps_ahead(0, 0.1)),

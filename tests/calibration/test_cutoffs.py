@@ -31,6 +31,7 @@ def half_width(level, n_rows, **options):
         (0.56, 0.44),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # They are made up.
 def test_the_rank_is_exact(level, alpha):
     for n_rows in (9, 10, 19, 24, 29, 49, 99):
         assert half_width(level, n_rows) == reference.cutoff(range(1, n_rows + 1), alpha)

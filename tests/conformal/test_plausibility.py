@@ -1,5 +1,7 @@
 """A model that does not fit the job is told, and an awkward target is no cause for alarm."""
 
+import re
+
 import numpy as np
 import pytest
 from sklearn.ensemble import StackingRegressor
@@ -7,10 +9,10 @@ from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
 from statsmodels.tsa.arima.model import ARIMA
 
-from mapie_uacqr import ResidualEnsemble, UACQRWarning
-from mapie_uacqr.conformal.plausibility import check_ends, check_points
+from mapie_uacqr import QuantileForestEnsemble, ResidualEnsemble, UACQRWarning
+from mapie_uacqr.conformal.plausibility import check_ends, check_points, check_trained_points
 from mapie_uacqr.estimates.ends import Ends
-from tests.helpers import DATA, awkward, calibrated, intervals, lightgbm, widths
+from tests.helpers import DATA, awkward, calibrated, forest, intervals, lightgbm, widths
 
 TARGETS = {
     "skewed": lambda rng: rng.lognormal(0, 2.5, 300),
@@ -43,6 +45,35 @@ def test_a_true_mean_median_or_quantile_is_silent(target):
 def test_a_trained_model_of_something_else(trained_on, method):
     with pytest.warns(UACQRWarning, match="targets lie .* the model's points.*scale.*outputs"):
         calibrated(Ridge().fit(DATA.X, trained_on(DATA.y)), method, prefit=True)
+
+
+@pytest.mark.filterwarnings("ignore:Intervals are up to")
+def test_a_trained_ensemble_of_something_else():
+    ensemble = QuantileForestEnsemble(forest()).fit(DATA.X, DATA.y / 8 - 9)
+    with pytest.warns(UACQRWarning, match="targets lie above the model's points"):
+        calibrated(ensemble, prefit=True)
+
+
+@pytest.mark.parametrize("factor", [100, 0.01, -1])
+def test_other_units_of_a_target_around_zero(factor):
+    """Half of the targets lie on each side of the points, as they should."""
+    data = awkward(lambda s, rng: s + 0.2 * rng.normal(size=len(s)))
+    with pytest.warns(UACQRWarning, match="multiplied by") as told:
+        calibrated(Ridge().fit(data.X, factor * data.y), data=data, prefit=True)
+    named = re.search(r"multiplied by (\S+)", str(told[0].message))[1]
+    assert float(named) == pytest.approx(1 / factor, rel=0.06)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_useless_model_in_the_right_units_is_silent(target):
+    """The best factor for its points is about zero, and anything if they hardly vary."""
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        y = TARGETS[target](rng)
+        nearly_flat = np.median(y) + 1e-6 * rng.normal(size=len(y))
+        with_a_stray = np.append(nearly_flat[1:], 1e9)
+        for points in (TARGETS[target](rng), nearly_flat, with_a_stray):
+            assert check_trained_points(y, points, is_median=False)
 
 
 def test_steps_that_lie_close_together_are_no_quantiles_either():

@@ -53,6 +53,7 @@ def test_scores_and_intervals_follow_the_definition(name, step, noise, alpha):
         assert (found[empty, 0] >= ends[empty, 1] - 1e-9).all()
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # All are put on one bound.
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("step", [None, 0.1, 1.0])
 def test_a_target_is_inside_exactly_when_its_score_is_at_most_the_cutoff(name, step):
