@@ -19,7 +19,17 @@ from mapie_uacqr import (
     UACQRWarning,
 )
 
-from .common import Record, geometric_mean, lightgbm, pivot, resume, seeds, show, table_options
+from .common import (
+    Record,
+    geometric_mean,
+    lightgbm,
+    pivot,
+    resume,
+    row_measures,
+    seeds,
+    show,
+    table_options,
+)
 from .field_tables import SOURCES, Rows, load, split_clusters
 
 TABLES = ["exams", "wages", "visits", "beer"]
@@ -28,11 +38,7 @@ SHAPES = ["the user's split", "a trained model", "the 0.9 shape's split", "out o
 
 def by_cluster(y: Any, lower: Any, upper: Any, clusters: Any) -> Record:
     """Return the coverage and the interval score, as means of the clusters' means."""
-    missed_by = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
-    rows = pd.DataFrame(
-        {"coverage": missed_by == 0, "interval_score": upper - lower + 20 * missed_by}
-    )
-    return rows.groupby(clusters).mean().mean().to_dict()
+    return row_measures(y, lower, upper).groupby(clusters).mean().mean().to_dict()
 
 
 def calibrated(shape: str, train: Rows, calibration: Rows, seed: int, *, aware: bool) -> Any:

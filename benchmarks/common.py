@@ -65,14 +65,18 @@ def lightgbm(seed: int, **settings: Any) -> Any:
     return LGBMRegressor(n_jobs=1, verbose=-1, random_state=seed, **settings)
 
 
+def row_measures(y: Any, lower: Any, upper: Any) -> pd.DataFrame:
+    """Return whether each row is covered, and the interval score of its 90% interval."""
+    missed_by = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
+    return pd.DataFrame(
+        {"coverage": missed_by == 0, "interval_score": upper - lower + 20 * missed_by}
+    )
+
+
 def measures(y: np.ndarray, y_pis: np.ndarray) -> Record:
     """Return the coverage and the interval score of 90% intervals."""
     lower, upper = y_pis[:, :, 0].T
-    missed_by = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
-    return {
-        "coverage": np.mean(missed_by == 0),
-        "interval_score": np.mean(upper - lower + 20 * missed_by),
-    }
+    return row_measures(y, lower, upper).mean(skipna=False).to_dict()
 
 
 def geometric_mean(values: Any) -> Any:
