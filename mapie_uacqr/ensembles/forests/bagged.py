@@ -5,6 +5,7 @@ large errors are kept more often and weigh less, so that rare noisy regions stay
 """
 
 import math
+import threading
 
 import numpy as np
 import sklearn
@@ -40,6 +41,18 @@ def _coarsened(y: Floats) -> Floats:
     return kept[(kept[:-1] / 2 + kept[1:] / 2).searchsorted(y)]
 
 
+class _Generators(threading.local):
+    """One for each thread. To make a generator takes a fifth of a small tree's time."""
+
+    def __init__(self) -> None:
+        self._generator = np.random.RandomState()
+
+    def seeded(self, seed: int) -> np.random.RandomState:
+        """Return a generator that draws what `RandomState(seed)` would."""
+        self._generator.seed(seed)
+        return self._generator
+
+
 class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
     """On small tables `grow` takes half the time of `fit`, which clones and checks each tree."""
 
@@ -55,17 +68,21 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
             is_telling = error_sizes > np.quantile(error_sizes, 1 - _TELLING_SHARE)
             self.telling_ = np.flatnonzero(is_telling).astype(np.int32)
 
+        generators = _Generators()
+
         def grown(position: int) -> ExtraTreeRegressor:
             tree = ExtraTreeRegressor(
                 min_samples_leaf=self.min_samples_leaf,
                 max_features=self.max_features,
-                random_state=self.seeds_[position],
+                random_state=generators.seeded(self.seeds_[position]),
             )
             counts = self.counts(position)
             rows = np.flatnonzero(counts)
             weights = counts[rows] * (1.0 if sample.weights is None else sample.weights[rows])
             with sklearn.config_context(skip_parameter_validation=position > 0):
-                return tree.fit(X.take(rows, axis=0), sample.y[rows], weights, check_input=False)
+                tree.fit(X.take(rows, axis=0), sample.y[rows], weights, check_input=False)
+            tree.random_state = self.seeds_[position]  # A pickle needs only that.
+            return tree
 
         title = "Trees" if self.verbose else None
         self.estimators_ = map_threads(
