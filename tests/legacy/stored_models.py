@@ -4,6 +4,7 @@ python stored_models.py store FOLDER    # with an earlier release on the path
 python stored_models.py check FOLDER    # with today's code
 """
 
+import gc
 import pickle
 import sys
 import warnings
@@ -299,4 +300,5 @@ def check(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    gc.set_threshold(100_000)  # As in conftest.py.
     {"store": store, "check": check}[sys.argv[1]](Path(sys.argv[2]))

@@ -18,6 +18,7 @@ from tests.helpers import DATA, boosting
 
 THEIRS = getattr(mapie.regression, "CrossConformalizedQuantileRegressor", None)
 pytestmark = pytest.mark.skipif(THEIRS is None, reason="this MAPIE has no cross-conformal CQR")
+BOOSTING = boosting(n_estimators=3)
 
 
 def assert_conforms(settings, fit=None, predict=None, n_rows=150):
@@ -44,7 +45,7 @@ def test_modes_levels_and_scores(method, level, score):
     score = getattr(mapie.conformity_scores, score)
     assert_conforms(
         {
-            "estimator": boosting(),
+            "estimator": BOOSTING,
             "method": method,
             "confidence_level": level,
             "conformity_score": score,
@@ -64,7 +65,7 @@ def test_leave_one_out():
 def test_groups_weights_and_points(aggregate):
     fit = {"groups": np.arange(150) % 7, "fit_params": {"sample_weight": np.arange(150) % 3}}
     assert_conforms(
-        {"estimator": boosting(), "cv": GroupKFold(3)},
+        {"estimator": BOOSTING, "cv": GroupKFold(3)},
         fit,
         {"aggregate_point_predictions": aggregate},
     )
@@ -76,7 +77,7 @@ def test_a_central_estimator(method, refit):
     central = Ridge().fit(DATA.X_calib, DATA.y_calib)
     assert_conforms(
         {
-            "estimator": boosting(),
+            "estimator": BOOSTING,
             "method": method,
             "central_estimator": central,
             "fit_central_estimator": refit,
@@ -102,13 +103,13 @@ def test_a_central_estimator(method, refit):
 def test_splitters_that_do_not_hold_each_row_out_once(cv, method):
     fit = {"groups": np.arange(150) % 4} if isinstance(cv, LeavePGroupsOut) else {}
     with pytest.warns(UACQRWarning, match="exactly once"):
-        assert_conforms({"estimator": boosting(), "cv": cv, "method": method}, fit)
+        assert_conforms({"estimator": BOOSTING, "cv": cv, "method": method}, fit)
 
 
 @pytest.mark.parametrize("central", [None, Ridge()])
 def test_the_fitted_attributes(central):
     ours, theirs = (
-        cls(boosting(), [0.9, 0.8], cv=3, random_state=0, central_estimator=central)
+        cls(BOOSTING, [0.9, 0.8], cv=3, random_state=0, central_estimator=central)
         for cls in (CrossConformalizedQuantileRegressor, THEIRS)
     )
 

@@ -71,19 +71,26 @@ def test_containers_and_dtypes(name, container):
     np.testing.assert_allclose(found, expected(name), rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize("container", CONTAINERS)
-def test_containers_in_the_shapes_that_split_rows_themselves(container):
-    def run(data):
-        older = MapieQuantileRegressor(forest(), "uacqr-p", random_state=0).fit(data.X, data.y)
-        cross = [
-            CrossConformalizedQuantileRegressor(
-                forest(), 0.9, "uacqr-p", cv=cv, random_state=0
-            ).fit_conformalize(data.X, data.y)
-            for cv in (2, "oob")
-        ]
-        return [older.predict(data.X_test)[1], *(m.predict_interval(data.X_test)[1] for m in cross)]
+def split_by_the_regressors(data):
+    older = MapieQuantileRegressor(forest(), "uacqr-p", random_state=0).fit(data.X, data.y)
+    cross = [
+        CrossConformalizedQuantileRegressor(
+            forest(), 0.9, "uacqr-p", cv=cv, random_state=0
+        ).fit_conformalize(data.X, data.y)
+        for cv in (2, "oob")
+    ]
+    return [older.predict(data.X_test)[1], *(m.predict_interval(data.X_test)[1] for m in cross)]
 
-    np.testing.assert_array_equal(run(WHOLE.map(*CONTAINERS[container])), run(WHOLE))
+
+@pytest.fixture(scope="module")
+def from_arrays():
+    return split_by_the_regressors(WHOLE)
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_containers_in_the_shapes_that_split_rows_themselves(container, from_arrays):
+    found = split_by_the_regressors(WHOLE.map(*CONTAINERS[container]))
+    np.testing.assert_array_equal(found, from_arrays)
 
 
 @pytest.mark.parametrize("name", MODELS)
