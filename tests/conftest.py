@@ -2,6 +2,8 @@ import gc
 import os
 from importlib.util import find_spec
 
+import pytest
+
 # The models are tiny, so native thread pools would only fight with the test workers.
 # The limit holds LightGBM, which asks for a number of its own.
 for variable in ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -13,3 +15,12 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 gc.set_threshold(100_000)
 
 collect_ignore = [] if find_spec("skorch") else ["ensembles/neural"]
+
+
+@pytest.fixture
+def small_defaults(monkeypatch):
+    """Shrink the models that no argument can, for tests that are not about sharp intervals."""
+    residuals = "mapie_uacqr.ensembles.residuals"
+    monkeypatch.setattr(f"{residuals}.trained._N_TREES", 25)
+    monkeypatch.setattr(f"{residuals}.defaults.models._BOOSTING_ROUNDS", 10)
+    monkeypatch.setattr(f"{residuals}.defaults.process._EVALUATIONS", 2)

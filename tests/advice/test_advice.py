@@ -17,6 +17,8 @@ from mapie_uacqr import UACQRWarning
 from mapie_uacqr.support.compat import MAPIE_0
 from tests.helpers import HAS_TORCH, ROOT
 
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
 TOPICS = ["calibration", "folds", "models", "trained", "tables", "evaluation", "machine"]
 TOPICS += ["networks"] if HAS_TORCH else []
 ADVICE = [

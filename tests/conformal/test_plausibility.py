@@ -14,6 +14,8 @@ from mapie_uacqr.conformal.plausibility import check_ends, check_points, check_t
 from mapie_uacqr.estimates.ends import Ends
 from tests.helpers import DATA, awkward, calibrated, forest, intervals, lightgbm, widths
 
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
 TARGETS = {
     "skewed": lambda rng: rng.lognormal(0, 2.5, 300),
     "zeros": lambda rng: (rng.random(300) < 0.1) * rng.lognormal(0, 1, 300),

@@ -65,9 +65,9 @@ def test_every_method_but_quantile_in_the_older_shape(method):
     assert widths(y_pis).mean() < 5
 
 
-def test_coverage_with_a_model_that_memorized_its_rows(monkeypatch):
+@pytest.mark.usefixtures("small_defaults")
+def test_coverage_with_a_model_that_memorized_its_rows():
     """The target is noise, so a leak from the learning rows to the cutoff would sink it."""
-    monkeypatch.setattr("mapie_uacqr.ensembles.residuals.trained._N_TREES", 25)
     coverages, mean_widths = [], []
     for seed in range(40):
         noise = np.random.default_rng(seed + 99).normal(size=160)

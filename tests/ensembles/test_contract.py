@@ -13,8 +13,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from mapie_uacqr import BootstrapEnsemble, DCPScore
-from mapie_uacqr.ensembles.residuals.defaults import models as default_models
-from mapie_uacqr.ensembles.residuals.defaults import process
 from tests.helpers import (
     DATA,
     ENSEMBLES,
@@ -122,9 +120,8 @@ def test_a_failed_fit_leaves_the_earlier_one(ensemble):
 
 
 @pytest.mark.skipif(sklearn.__version__.startswith("1.5."), reason="the checks changed in 1.6")
-def test_scikit_learns_checks(ensemble, monkeypatch):
-    monkeypatch.setattr(default_models, "_BOOSTING_ROUNDS", 10)  # The checks make many fits.
-    monkeypatch.setattr(process, "_EVALUATIONS", 2)
+@pytest.mark.usefixtures("small_defaults")
+def test_scikit_learns_checks(ensemble):
     for name in {"n_estimators", "estimator__n_estimators"} & set(ensemble.get_params()):
         ensemble.set_params(**{name: 4})
     reason = "as in scikit-learn's forests, resampling makes weights differ from repeated rows"

@@ -27,6 +27,8 @@ from mapie_uacqr import (
 from mapie_uacqr.support import memory
 from tests.helpers import DATA, ENSEMBLES, boosting, calibrated, forest, make_data
 
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
 X, y = DATA.X, DATA.y
 
 

@@ -16,6 +16,8 @@ from mapie_uacqr import CrossConformalizedQuantileRegressor, MapieQuantileRegres
 from mapie_uacqr.support import jobs
 from tests.helpers import DATA, ENSEMBLES, METHODS, calibrated, forest, intervals, make_data
 
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
 WHOLE = DATA.map(lambda X: np.round(20 * X), np.round)
 MODELS = {
     **ENSEMBLES,

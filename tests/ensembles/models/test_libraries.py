@@ -28,6 +28,8 @@ from tests.helpers import (
     make_data,
 )
 
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
 MORE = make_data(400, 100, 400)
 NAMED = DATA.map(lambda X: pd.DataFrame(X, columns=["a b", "c", "d"]))
 

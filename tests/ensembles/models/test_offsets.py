@@ -19,6 +19,8 @@ from mapie_uacqr import (
 from mapie_uacqr.support import jobs
 from tests.helpers import catboost, covers, lightgbm, widths
 
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"a": RNG.normal(size=2000), "one": 1.0})
 EXPOSURE = pd.Series(np.exp(RNG.uniform(0, 4, 2000)))

@@ -35,6 +35,8 @@ from tests.helpers import (
     widths,
 )
 
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
 TOWNS = DATA.map(
     lambda X: pd.DataFrame({"x": X[:, 0], "town": ["rare", *np.resize(["p", "q"], len(X) - 1)]})
 )

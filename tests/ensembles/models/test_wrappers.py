@@ -25,6 +25,8 @@ from tests.helpers import (
     widths,
 )
 
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
 LARGE = make_data(300, 200, 1000)
 POSITIVE = LARGE.map(target=lambda y: np.exp(y / 2))
 FAST = {"n_estimators": 20, "learning_rate": 0.3, "num_leaves": 4, "alpha": 0.9}
