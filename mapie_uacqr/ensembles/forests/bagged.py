@@ -42,7 +42,7 @@ def _coarsened(y: Floats) -> Floats:
 
 
 class _Generators(threading.local):
-    """One for each thread. To make a generator takes a fifth of a small tree's time."""
+    """One for each thread. Seeding a generator again is far quicker than making one."""
 
     def __init__(self) -> None:
         self._generator = np.random.RandomState()
