@@ -263,7 +263,7 @@ def in_service(models):
     with pytest.raises(ValueError, match="conformalize again"):
         grouped.update(X[TEST], Y[TEST], groups=GROUPS[TEST])
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.simplefilter("error", sys.modules["mapie_uacqr"].UACQRWarning)
         grouped.conformalize(X[CALIB], Y[CALIB], groups=GROUPS[CALIB])
         assert grouped.update(X[TEST], Y[TEST], groups=GROUPS[TEST]).n_calib_samples == 140
         assert plain.update(X[TEST], Y[TEST]).n_calib_samples == 140

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -51,6 +52,8 @@ from tests.scores.test_inside_mapie import FITTED, split
 
 LAYOUT = Path(__file__).with_name(f"format_{storage.FORMAT_VERSION}.json")
 NOT_OURS = {"_format_version", *(vars(import_module("torch").nn.Module()) if HAS_TORCH else ())}
+#: What a class inherits from a library, which may add to it.
+INHERITED = {"BaggedTrees": set(vars(ExtraTreesRegressor()))}
 NEURAL = {
     *mapie_uacqr._NEURAL,
     "Batches",
@@ -139,6 +142,7 @@ def layout_of(value):
                 fields = layout.setdefault(storage._names[owner], set())
                 if isinstance(part, storage.Stored) and not hasattr(part, "module_"):
                     fields |= set(part.__getstate__()) - NOT_OURS  # skorch's state is its own.
+                    fields -= INHERITED.get(storage._names[owner], set())
             return NotImplemented
 
     Recorder(io.BytesIO()).dump(value)

@@ -1,5 +1,4 @@
 import random
-import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -13,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, TargetEncoder
 
 from mapie_uacqr import QuantileForestEnsemble, UACQRWarning
-from tests.helpers import DATA, calibrated, forest, intervals, make_data
+from tests.helpers import DATA, calibrated, forest, intervals, make_data, no_warnings
 
 QUANTILES = [0.0, 0.05, 0.15, 0.5, 0.95, 1.0]
 KINDS = [
@@ -114,9 +113,8 @@ def test_the_baseline_agrees_with_quantile_forest_up_to_its_interpolation():
     X = np.sign(DATA.X[:, :1])
     for settings in ({"bootstrap": False}, {"n_estimators": 1}):
         ours = QuantileForestEnsemble(forest(**settings)).fit(X, DATA.y)
-        theirs = RandomForestQuantileRegressor(
-            max_samples_leaf=None, **forest(**settings).get_params()
-        )
+        own = {"n_estimators": 15, "min_samples_leaf": 5, "random_state": 0} | settings
+        theirs = RandomForestQuantileRegressor(max_samples_leaf=None, **own)
         theirs.fit(X, DATA.y)
         lower, upper = (
             theirs.predict(X, QUANTILES, interpolation=i, weighted_quantile=False)
@@ -164,8 +162,7 @@ def test_a_prefit_quantile_forest_works_from_its_stored_targets(kind, weights):
     """This pins the undocumented attributes of quantile-forest that are read."""
     model = kind(10, min_samples_leaf=5, max_samples_leaf=None, random_state=0)
     expected = QuantileForestEnsemble(model).fit(DATA.X, DATA.y, weights)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with no_warnings():
         found = calibrated(model.fit(DATA.X, DATA.y, weights), prefit=True).ensemble_
     np.testing.assert_array_equal(
         *(e.predict_members(DATA.X_test, QUANTILES) for e in (found, expected))
@@ -189,8 +186,7 @@ def test_a_prefit_forest_that_lost_targets_warns_and_can_get_them_back(kind, mes
 def test_a_prefit_forest_with_pure_leaves_has_lost_nothing():
     model = forest(min_samples_leaf=1)
     expected = intervals(model)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with no_warnings():
         np.testing.assert_allclose(intervals(model.fit(DATA.X, DATA.y), prefit=True), expected)
 
 

@@ -133,9 +133,8 @@ def test_a_pipeline_keeps_transforming_its_validation_rows_beside_weights(wrappe
 
 
 def test_the_seed_reaches_every_random_step():
-    ranked = TransformedTargetRegressor(
-        forest(), transformer=QuantileTransformer(n_quantiles=20, subsample=50)
-    )
+    ranks = QuantileTransformer(n_quantiles=20, subsample=50)  # No inverse past its subsample.
+    ranked = TransformedTargetRegressor(forest(), transformer=ranks, check_inverse=False)
     np.testing.assert_array_equal(intervals(ranked), intervals(ranked))
     tuned = GridSearchCV(Ridge(), {"alpha": np.linspace(0.1, 9, 8)}, cv=KFold(2, shuffle=True))
     for central in (forest(random_state=None), tuned):

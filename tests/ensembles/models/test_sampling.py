@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import sklearn
 from sklearn.compose import make_column_transformer
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -117,12 +118,22 @@ def test_weights_by_either_name_and_with_metadata_routing(last):
     )
     np.testing.assert_array_equal(prefixed, expected)
     with sklearn.config_context(enable_metadata_routing=True):
-        np.testing.assert_array_equal(weighted(pipeline, DATA.X, DATA.y, WEIGHTS), expected)
-        routed = make_pipeline(
-            StandardScaler().set_fit_request(sample_weight=False),
-            last().set_fit_request(sample_weight=True),
-        )
-        np.testing.assert_array_equal(weighted(routed, DATA.X, DATA.y, WEIGHTS), expected)
+        for model in (last(), last().set_fit_request(sample_weight=True)):
+            routed = make_pipeline(StandardScaler().set_fit_request(sample_weight=False), model)
+            np.testing.assert_array_equal(weighted(routed, DATA.X, DATA.y, WEIGHTS), expected)
+
+
+def test_a_transformer_gets_the_weights_if_routing_sends_them():
+    """From scikit-learn 1.10 on, a scaler asks for them by itself."""
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(StandardScaler(), forest().set_fit_request(sample_weight=True))
+        model = ConformalizedQuantileRegressor(pipeline, method="cqr")
+        ours = model.fit(DATA.X, DATA.y, {"sample_weight": WEIGHTS}).ensemble_.estimator_
+        try:
+            pipeline.fit(DATA.X, DATA.y, sample_weight=WEIGHTS)
+        except UnsetMetadataPassedError:
+            pipeline.fit(DATA.X, DATA.y)
+    np.testing.assert_allclose(ours[0].mean_, pipeline[0].mean_)
 
 
 def test_the_configuration_reaches_workers_and_threads():

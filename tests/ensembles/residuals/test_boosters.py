@@ -28,6 +28,7 @@ def test_each_member_has_a_model_for_each_quantile():
     np.testing.assert_array_equal(found, members[:, :, 7].T)
 
 
+@pytest.mark.filterwarnings("ignore:The argument 'eval_set' is deprecated")
 def test_settings_and_early_stopping_reach_the_booster():
     model = calibrated(lightgbm(objective="quantile", n_estimators=500, max_depth=2))
     params = {

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -22,6 +20,7 @@ from tests.helpers import (
     intervals,
     make_data,
     messy,
+    no_warnings,
     widths,
 )
 
@@ -70,8 +69,7 @@ def test_plain_models_are_wrapped_for_every_method_but_quantile(model):
 def test_the_default_reads_a_messy_table_without_a_warning():
     clean = make_data(400, 300, 500)
     data = clean.map(messy)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with no_warnings():
         points, y_pis = calibrated(ENSEMBLES["default residual"](), data=data).predict_interval(
             data.X_test
         )
