@@ -10,6 +10,7 @@ import numpy as np
 
 from ..storage.format import Stored
 from ..support.aliases import Bools, Floats
+from ..support.notices import keeping_filters
 from ..support.search import last_admitted
 from ..targets.scale import unit_of
 
@@ -72,8 +73,9 @@ class Link(Stored, stored_as="Link"):
     @classmethod
     def of(cls, transformers: Sequence[Any], y: Floats) -> "Link":
         """Explore the transformers around some values that they accept."""
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They are tried past their limits on purpose.
+        with np.errstate(all="ignore"), keeping_filters():
+            # They are tried past their limits on purpose. Other threads' warnings must still show.
+            warnings.filterwarnings("ignore", module="sklearn|scipy|numpy")
             z = _transform(transformers, np.unique(y))
             sign = -1.0 if z[-1] < z[0] else 1.0
             if not np.isfinite(z).all() or (sign * np.diff(z) < -1e-6 * np.ptp(z)).any():

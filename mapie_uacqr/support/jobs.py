@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,7 +14,7 @@ from sklearn.utils import check_random_state
 from tqdm import tqdm
 
 from .aliases import Params, Seed
-from .notices import keeping_notices, tell
+from .notices import keeping_filters, keeping_notices, tell
 
 T = TypeVar("T")
 
@@ -36,8 +37,7 @@ def _carry_out(job: Callable[..., T], config: Params, *arguments: Any) -> tuple[
         return job(*arguments), notices
 
 
-def _results(outcomes: Iterable[tuple[T, list[str]]]) -> list[T]:
-    outcomes = list(outcomes)
+def _results(outcomes: list[tuple[T, list[str]]]) -> list[T]:
     for message in dict.fromkeys(message for _, notices in outcomes for message in notices):
         tell(message)
     return [result for result, _ in outcomes]
@@ -53,13 +53,14 @@ def run_jobs(
     """Call `job` on each tuple through joblib, with a progress bar when `verbose`."""
     config = sklearn.get_config()
     calls = (delayed(_carry_out)(job, config, *each) for each in arguments)
-    if not verbose:
-        return _results(Parallel(n_jobs=n_jobs)(calls))
-    try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # This backend only returns everything at once.
-        parallel = Parallel(n_jobs=n_jobs)
-    return _results(tqdm(parallel(calls), total=len(arguments), desc=title))
+    parallel = Parallel(n_jobs=n_jobs)
+    if verbose:
+        with suppress(ValueError):  # Some backends only return everything at once.
+            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    with keeping_filters():
+        outcomes = parallel(calls)
+        outcomes = list(tqdm(outcomes, total=len(arguments), desc=title) if verbose else outcomes)
+    return _results(outcomes)
 
 
 def count_threads(n_jobs: int | None) -> int:
@@ -82,9 +83,10 @@ def map_threads(
     """Map in order, on local threads. Unlike joblib's, this pool does not poll for results."""
     if n_threads == 1:
         return [job(item) for item in with_progress(items, title, len(items))]
-    with ThreadPoolExecutor(n_threads) as pool:
-        outcomes = pool.map(partial(_carry_out, job, sklearn.get_config()), items)
-        return _results(with_progress(outcomes, title, len(items)))
+    with keeping_filters(), ThreadPoolExecutor(n_threads) as pool:
+        running = pool.map(partial(_carry_out, job, sklearn.get_config()), items)
+        outcomes = list(with_progress(running, title, len(items)))
+    return _results(outcomes)
 
 
 class Chunks(NamedTuple):

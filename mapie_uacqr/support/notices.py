@@ -1,6 +1,8 @@
 """Warn in one category, at the user's own line, also from a worker."""
 
 import inspect
+import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +11,10 @@ from contextvars import ContextVar
 #: A frame in one of these packages is never the user's.
 _LIBRARIES = {"mapie_uacqr", "mapie", "sklearn", "joblib", "tqdm", "contextlib"}
 _kept: ContextVar[list[str] | None] = ContextVar("kept", default=None)
+#: The open blocks of `keeping_filters` in all threads, oldest first, and what each has to restore.
+_blocks: list[object] = []
+_saved: list[warnings.catch_warnings] = []
+_blocks_lock = threading.Lock()
 
 
 class UACQRWarning(UserWarning):
@@ -42,3 +48,31 @@ def keeping_notices() -> Iterator[list[str]]:
         yield kept
     finally:
         _kept.reset(token)
+
+
+@contextmanager
+def keeping_filters() -> Iterator[None]:
+    """Put the warning filters back after a block, also if it overlaps others in other threads.
+
+    Libraries use `catch_warnings`, which restores what it found. Where two threads overlap, the
+    second finds the first one's "ignore", and leaves it in place for the whole process.
+    """
+    if getattr(sys.flags, "context_aware_warnings", False):  # Each thread has its own filters.
+        with warnings.catch_warnings():
+            yield
+        return
+    block, saved = object(), warnings.catch_warnings()
+    with _blocks_lock:
+        saved.__enter__()
+        _blocks.append(block)
+        _saved.append(saved)
+    try:
+        yield
+    finally:
+        with _blocks_lock:
+            position = _blocks.index(block)
+            del _blocks[position]
+            if position == len(_blocks):
+                _saved.pop().__exit__(None, None, None)
+            else:  # The next block is still open. It restores this one's filters, not its own.
+                del _saved[position + 1]

@@ -1,18 +1,21 @@
 """Copy and seed the user's models."""
 
 import inspect
+import threading
 from contextlib import AbstractContextManager, nullcontext
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any
 
 from sklearn.base import clone
 
+from ...support.aliases import Params
 from ...support.libraries import comes_from, seeded_torch
 from .wrappers import core_of, is_frozen, layers, parts_of
 
 _CATBOOST_LOGGING = {"verbose", "silent", "logging_level", "verbose_eval"}
 #: The names of a model's main seed. LightGBM has further ones, which end in "_seed".
 _SEEDS = ("random_state", "random_seed", "seed")
+_CALLBACKS = ("callbacks", "callback", "monitor")
 
 
 def _clone(value: Any) -> Any:
@@ -32,10 +35,10 @@ def _clone(value: Any) -> Any:
 
 def unfitted_copy(estimator: Any) -> Any:
     """Clone an estimator, and keep the copy from logging unless the user asked for that."""
-    copy = _clone(estimator)
-    if any(map(is_frozen, layers(copy))):
-        return copy
-    model = core_of(copy)
+    fresh = _clone(estimator)
+    if any(map(is_frozen, layers(fresh))):
+        return fresh
+    model = core_of(fresh)
     if comes_from(model, "lightgbm") and not {"verbose", "verbosity"} & set(model.get_params()):
         model.set_params(verbose=-1)
     if comes_from(model, "catboost"):
@@ -43,7 +46,26 @@ def unfitted_copy(estimator: Any) -> Any:
             model.set_params(verbose=False)
         if not {"allow_writing_files", "train_dir"} & set(model.get_params()):
             model.set_params(allow_writing_files=False)
-    return copy
+    return fresh
+
+
+def with_own_callbacks(params: Params) -> Params:
+    """Return fit parameters in which each callback is a copy, so that fits share no state.
+
+    On the main thread the copy is shallow: a dict or a list that it logs to stays the user's.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+
+    def copied(value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(copied, value))
+        try:
+            return copy(value) if is_main else deepcopy(value)
+        except TypeError:  # It holds a file or a lock.
+            return copy(value)
+
+    names = [name for name in params if name.rpartition("__")[2] in _CALLBACKS]
+    return params | {name: copied(params[name]) for name in names}
 
 
 def seeded_networks(estimator: Any, seed: int | None) -> AbstractContextManager[None]:
