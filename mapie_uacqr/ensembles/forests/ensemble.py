@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from ...estimates.requests import Estimates, Request
 from ...support.aliases import Floats, Ints, Params, Seed, Table
 from ...support.compat import input_support
-from ...support.notices import tell
+from ...support.notices import keeping_filters, tell
 from ...tables.batch import Batch
 from ...tables.containers import as_floats
 from ...tables.labelled import as_weights, labelled
@@ -176,7 +176,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     def _adopt(self, estimator: Any) -> None:
         self.estimator_, self.forest_ = estimator, final_step(estimator)
         self._features: TableFeatures | None = None
-        #: Of the target that the trees were grown on.
+        #: Of the targets that a quantile-forest model holds. Only stored models have one.
         self._y_scaling = Scaling()
         if not isinstance(self.forest_, FORESTS):
             raise ValueError(
@@ -205,15 +205,14 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             self._columns = self._columns.read_by(self._features.reader_)
         sample = fit_front(self.estimator_, sample)
         if self.estimator is None:  # The last bits of y depend on its unit, and decide ties.
-            self._y_scaling = scaling_of(sample.y)
-            target = rounded(self._y_scaling.forward(sample.y))
+            scaling = scaling_of(sample.y)
+            target = rounded(scaling.forward(sample.y))
         else:
-            self._y_scaling = _safe_scaling(self.forest_, sample.y)
-            target = self._y_scaling.forward(sample.y)
+            scaling = _safe_scaling(self.forest_, sample.y)
+            target = scaling.forward(sample.y)
         self._bags = grow(self.forest_, replace(sample, y=target), self.verbose)
-        if self._y_scaling != Scaling():
-            for tree in self.forest_.estimators_:
-                tree.tree_.value[:] = self._y_scaling.inverse(tree.tree_.value)
+        if scaling != Scaling():
+            trees.map_values(self.forest_, scaling.inverse)
         self._table = trees.table_from_rows(
             self.forest_, sample, drawn=self._drawn(), verbose=self.verbose
         )
@@ -233,7 +232,9 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     def _own_quantiles(self, X: Table, quantiles: list[float], params: Params) -> Floats:
         """Return what a quantile-forest model predicts: shape (n_quantiles, n_rows)."""
         # Its predict takes the length of X, which a sparse matrix does not have.
-        own = self.forest_.predict(X.toarray() if sparse.issparse(X) else X, quantiles, **params)
+        rows = X.toarray() if sparse.issparse(X) else X
+        with keeping_filters():
+            own = self.forest_.predict(rows, quantiles, **params)
         return self._y_scaling.inverse(as_floats(own).reshape(X.shape[0], len(quantiles)).T)
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:

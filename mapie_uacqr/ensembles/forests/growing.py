@@ -12,6 +12,7 @@ from ...rows.splitter import Splitter
 from ...storage.format import Stored
 from ...support.aliases import Ints
 from ...support.jobs import count_threads, draw_seeds, map_threads, with_progress
+from ...support.notices import keeping_filters
 from ...tables.sample import Sample
 
 
@@ -40,7 +41,8 @@ def takes_our_bags(forest: Any) -> bool:
 
 def _fit(forest: Any, sample: Sample) -> Any:
     try:
-        return forest.fit(sample.X, sample.y, sample_weight=sample.weights, **sample.params)
+        with keeping_filters():
+            return forest.fit(sample.X, sample.y, sample_weight=sample.weights, **sample.params)
     except ValueError as error:
         if "could not convert string" not in str(error):
             raise
@@ -86,7 +88,8 @@ def grow(forest: Any, sample: Sample, verbose: int) -> ClusterBags | None:
         bags = ClusterBags(splitter, draw_seeds(forest.random_state, forest.n_estimators))
         _fit_on_bags(forest, sample, bags, title)
         return bags
-    if title and _is_plain(forest) and isinstance(forest.random_state, int | None):
+    can_warm_start = _is_plain(forest) and getattr(forest, "categorical_features", None) is None
+    if title and can_warm_start and isinstance(forest.random_state, int | None):
         _fit_in_steps(forest, sample, title)
         return None
     state = random.getstate()  # quantile-forest reseeds Python's global generator.

@@ -1,5 +1,6 @@
 """Walk the trees of a fitted forest, and fill a leaf table from them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import sparse
 
 from ...support.aliases import Bools, Floats, Ints, Table
 from ...support.jobs import count_threads, map_threads
-from ...support.notices import tell
+from ...support.notices import keeping_filters, tell
 from ...tables.containers import as_floats
 from ...tables.sample import Sample
 from ..lookup.leaves import LeafTable, TreeTargets
@@ -34,12 +35,20 @@ def tree_input(forest: Any, X: Table) -> Table:
     return X
 
 
+def _splits_on_categories(forest: Any) -> bool:
+    """Tell whether the forest encodes some columns itself, so that its trees cannot read X."""
+    return getattr(forest, "is_categorical_", None) is not None
+
+
 def apply(forest: Any, X: Table) -> Ints:
     """Return each row's node in each tree: shape (n_trees, n_rows).
 
     The forest's own `apply` starts joblib and validates for every tree, which takes
     longer than the walk when there are few rows.
     """
+    if _splits_on_categories(forest):
+        with keeping_filters():
+            return forest.apply(X).T
     X = tree_input(forest, X)
     nodes = np.empty((len(forest.estimators_), X.shape[0]), dtype=np.intp)
     for position, tree in enumerate(forest.estimators_):
@@ -102,7 +111,12 @@ def table_from_rows(
     With missing values, a tree of scikit-learn 1.5 sends some of its own rows to other
     leaves than it did in training. They count where it sends them now, as new rows do.
     """
-    X, y, weights = tree_input(forest, sample.X), sample.y, sample.weights
+    y, weights = sample.y, sample.weights
+    if _splits_on_categories(forest):
+        all_nodes, has_gaps = apply(forest, sample.X), False
+    else:
+        X, all_nodes = tree_input(forest, sample.X), None
+        has_gaps = not sparse.issparse(X) and np.isnan(X).any()
     values, ranks = np.unique(y, return_inverse=True)
     wrong_rows = ValueError(
         "These are not the rows that the forest was fitted on. Pass its training X, y and "
@@ -118,7 +132,10 @@ def table_from_rows(
         if len(counts) > len(y):
             raise wrong_rows
         rows = np.flatnonzero(counts if weights is None else counts * weights)
-        nodes = tree.apply(X[rows] if sparse.issparse(X) else X.take(rows, axis=0))
+        if all_nodes is None:
+            nodes = tree.apply(X[rows] if sparse.issparse(X) else X.take(rows, axis=0))
+        else:
+            nodes = all_nodes[position, rows]
         in_bag, agreement = _in_bag(
             tree, nodes, counts[rows], None if weights is None else weights[rows]
         )
@@ -131,7 +148,7 @@ def table_from_rows(
         targets, range(len(drawn)), count_threads(forest.n_jobs), "Leaves" if verbose else None
     )
     trees, agreements = zip(*filled, strict=True)
-    if verify and np.mean(agreements) < (1 if sparse.issparse(X) or not np.isnan(X).any() else 0.5):
+    if verify and np.mean(agreements) < (0.5 if has_gaps else 1):
         raise wrong_rows
     return LeafTable(values, trees)
 
@@ -166,6 +183,21 @@ def table_from_stored(forest: Any) -> LeafTable:
             f"Fit it with max_samples_leaf=None, or {_PASS_ROWS}",
         )
     return LeafTable(values, trees)
+
+
+def map_values(forest: Any, convert: Callable[[Floats], Floats]) -> None:
+    """Convert, in place, every target and prediction that a fitted forest holds."""
+    for tree in forest.estimators_:
+        tree.tree_.value[:] = convert(tree.tree_.value)
+    if hasattr(forest, "oob_prediction_"):
+        forest.oob_prediction_ = convert(forest.oob_prediction_)
+    if (stored := getattr(forest, "forest_", None)) is not None:  # As in `table_from_stored`.
+        forest.forest_ = type(stored)(
+            convert(np.asarray(stored.y_train)),
+            np.asarray(stored.y_train_leaves),
+            convert(np.asarray(stored.y_bound_leaves)),
+            sparse_pickle=stored.sparse_pickle,
+        )
 
 
 def table_from_means(forest: Any) -> LeafTable:

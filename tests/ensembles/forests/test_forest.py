@@ -241,3 +241,29 @@ def test_a_huge_offset_or_a_tiny_unit_changes_nothing(kind, factor, offset):
 def test_the_default_follows_the_units_of_y(factor, shift):
     found = intervals(data=DATA.map(target=lambda y: factor * y + shift))
     np.testing.assert_allclose((found - shift) / factor, intervals(), atol=1e-9)
+
+
+@pytest.mark.skipif("categorical_features" not in forest().get_params(), reason="needs 1.10")
+@pytest.mark.filterwarnings("ignore:X does not have valid.*RandomForest")  # From its own fit.
+@pytest.mark.parametrize("labels", [[130, 110, 120, 100, 140], list("dbcae")])
+@pytest.mark.parametrize("way", ["plain", "verbose", "clusters", "fitted"])
+def test_a_forest_that_splits_on_categories(labels, way):
+    X = pd.DataFrame({"b": DATA.X[:, 1], "a": np.take(labels, np.round(DATA.X[:, 0]).astype(int))})
+    X, model = X.astype({"a": "category"}), forest(categorical_features="from_dtype")
+    if way == "fitted":
+        ensemble = QuantileForestEnsemble.from_fitted(model.fit(X, DATA.y), X, DATA.y)
+    else:
+        clusters = np.arange(150) // 2 if way == "clusters" else None
+        ensemble = QuantileForestEnsemble(model, verbose=way == "verbose")
+        ensemble.fit(X, DATA.y, clusters=clusters)
+    np.testing.assert_allclose(ensemble.predict(X), ensemble.forest_.predict(X))
+    assert np.abs(ensemble.predict_quantiles(X, [0.5])[:, 0] - DATA.y).mean() < 1.1
+
+
+@pytest.mark.parametrize("settings", [{}, {"max_samples_leaf": None}, {"monotonic_cst": [1, 0, 0]}])
+def test_the_fitted_quantile_forest_predicts_in_the_units_of_y(settings):
+    model = RandomForestQuantileRegressor(5, min_samples_leaf=5, random_state=0, **settings)
+    ensemble = QuantileForestEnsemble(model).fit(DATA.X, 1e7 + DATA.y)
+    points = ensemble.forest_.predict(DATA.X_test)
+    np.testing.assert_array_equal(points, ensemble.predict(DATA.X_test))
+    assert np.abs(points - 1e7 - DATA.y_test).mean() < 1.7
