@@ -7,7 +7,11 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from dask.distributed import Client, LocalCluster
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from mapie_uacqr import BootstrapEnsemble, CrossConformalizedQuantileRegressor, compare_methods
 from tests.helpers import DATA, boosting, calibrated, forest, intervals
@@ -87,3 +91,40 @@ def test_quantiles_chances_and_ratios_by_partition():
         lambda X: model.predict_cdf(X, X.b, likelihood_ratio=X.a + 3),
     ):
         np.testing.assert_array_equal(call(lazy).compute(scheduler="sync"), call(data.X_test))
+
+
+def test_a_column_from_a_merge_stays_with_its_rows():
+    model = calibrated(forest(), data=FRAMES)
+    rows = dd.from_pandas(FRAMES.X_test.assign(key=range(60)), npartitions=5)
+    targets = dd.from_pandas(pd.DataFrame({"key": range(60), "y": DATA.y_test}), npartitions=3)
+    both = rows.merge(targets.sample(frac=1, random_state=0), on="key", shuffle_method="disk")
+    expected = np.sort(model.predict_cdf(FRAMES.X_test, DATA.y_test))
+    for _ in range(3):  # Two shuffles can agree by chance.
+        found = model.predict_cdf(both[list("abc")], both.y).compute(scheduler="threads")
+        np.testing.assert_array_equal(np.sort(found), expected)
+
+
+def test_a_column_in_other_partitions_is_aligned_by_its_index():
+    model, y = calibrated(forest(), data=FRAMES), pd.Series(DATA.y_test)
+    found = model.predict_cdf(dd.from_pandas(FRAMES.X_test, 4), dd.from_pandas(y, 3))
+    np.testing.assert_array_equal(
+        found.compute(scheduler="sync"), model.predict_cdf(FRAMES.X_test, y)
+    )
+
+
+def test_some_columns_of_a_parquet_folder(tmp_path):
+    """Dask joins partitions of which few columns are read."""
+    wide = FRAMES.X_test.assign(**dict.fromkeys("defghij", 1.0))
+    dd.from_pandas(wide, npartitions=6).to_parquet(tmp_path, compute_kwargs={"scheduler": "sync"})
+    model, lazy = calibrated(forest(), data=FRAMES), dd.read_parquet(tmp_path)[list("abc")].dropna()
+    for call in (model.predict_frame, lambda X: model.predict_interval(X)[1]):
+        np.testing.assert_array_equal(call(lazy).compute(scheduler="sync"), call(FRAMES.X_test))
+
+
+def test_the_configuration_reaches_the_partitions():
+    selector = make_column_transformer(("passthrough", ["a"]))
+    with sklearn.config_context(transform_output="pandas"):
+        model = calibrated(make_pipeline(StandardScaler(), selector, forest()), data=FRAMES)
+        lazy = model.predict(dd.from_pandas(FRAMES.X_test, npartitions=3))
+        expected = model.predict(FRAMES.X_test)
+    np.testing.assert_array_equal(lazy.compute(scheduler="threads"), expected)

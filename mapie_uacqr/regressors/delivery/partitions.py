@@ -1,18 +1,20 @@
 """Score a Dask DataFrame lazily, one partition at a time."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
+from dataclasses import dataclass
 from importlib import import_module
-from operator import itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import sklearn
 
 from ...support.aliases import Params
 from ...support.libraries import comes_from
-
-_PARAMS = "predict_params"
+from ...support.notices import keeping_filters
 
 
 def is_lazy(X: Any) -> bool:
@@ -20,13 +22,58 @@ def is_lazy(X: Any) -> bool:
     return comes_from(X, "dask")
 
 
-def _call(method: Callable[..., Any], regressor: Any, X: Any, own: Params, options: Params) -> Any:
-    return method(regressor, X, **options | own | {_PARAMS: options[_PARAMS] | own[_PARAMS]})
+@dataclass(frozen=True)
+class _Call:
+    """A public call of a regressor, with all that is the same for every partition."""
+
+    method: Callable[..., Any]
+    regressor: Any
+    options: Params
+    predict_params: Params
+    #: The names of the lazy columns among the call's own arguments, and among `predict_params`.
+    lazy_options: list[str]
+    lazy_params: list[str]
+    #: scikit-learn's configuration, which does not reach other threads by itself.
+    config: Params
+
+    def on(self, X: pd.DataFrame, *columns: Any) -> Any:
+        """Make the call on one partition, and the same partition of each lazy column."""
+        own = dict(zip(self.lazy_options, columns, strict=False))
+        params = dict(zip(self.lazy_params, columns[len(own) :], strict=True))
+        with sklearn.config_context(**self.config), keeping_filters():
+            return self.method(
+                self.regressor, X, **self.options | own, predict_params=self.predict_params | params
+            )
 
 
-def _each(convert: Callable[[Any], Any], lazy: Params) -> Params:
-    """Convert each lazy column, also among the parameters of `predict`."""
-    return {name: _each(convert, v) if name == _PARAMS else convert(v) for name, v in lazy.items()}
+def _flattened(result: Any, index: pd.Index) -> pd.DataFrame:
+    """Return a call's result as a frame, with its arrays flattened into columns."""
+    if isinstance(result, pd.DataFrame):
+        return result
+    arrays = result if isinstance(result, tuple) else (result,)
+    flat = [each.reshape(len(index), math.prod(each.shape[1:])) for each in arrays]
+    return pd.DataFrame(np.hstack(flat), index=index)
+
+
+def _predicted(X: pd.DataFrame, call: _Call, *columns: Any) -> pd.DataFrame:
+    return _flattened(call.on(X, *columns), X.index)
+
+
+def _as_array(frame: pd.DataFrame, start: int, row_shape: tuple[int, ...]) -> Any:
+    return frame.to_numpy()[:, start : start + math.prod(row_shape)].reshape(-1, *row_shape)
+
+
+def _partitioned_like(X: Any, column: Any) -> Any:
+    if is_lazy(column) and hasattr(column, "divisions"):
+        if X.known_divisions and column.known_divisions and column.divisions != X.divisions:
+            with suppress(ValueError):  # Its index has another range.
+                return column.repartition(divisions=X.divisions)
+        if column.npartitions == X.npartitions:
+            return column
+    raise ValueError(
+        "With a Dask DataFrame, groups must be a Series partitioned like X, and so must "
+        "any other value per row."
+    )
 
 
 def by_partition(
@@ -43,37 +90,37 @@ def by_partition(
     """
     if not hasattr(X, "columns"):
         raise ValueError("Of Dask's collections, X can only be a DataFrame. Convert it to one.")
-    lazy = {name: v for name, v in per_row.items() if v is not None and not np.isscalar(v)}
     params = predict_params or {}
+    lazy = {name: v for name, v in per_row.items() if v is not None and not np.isscalar(v)}
     lazy_params = {name: v for name, v in params.items() if is_lazy(v)}
-    if not all(
-        is_lazy(v) and v.npartitions == X.npartitions for v in (lazy | lazy_params).values()
-    ):
-        raise ValueError(
-            "With a Dask DataFrame, groups must be a Series partitioned like X, and so must "
-            "any other value per row."
-        )
-    options = options | {name: v for name, v in per_row.items() if name not in lazy}
-    options[_PARAMS] = {name: v for name, v in params.items() if name not in lazy_params}
-    lazy[_PARAMS] = lazy_params
+    columns = [_partitioned_like(X, column) for column in (*lazy.values(), *lazy_params.values())]
+    call = _Call(
+        method,
+        copy(regressor),
+        options=options | {name: v for name, v in per_row.items() if name not in lazy},
+        predict_params={name: v for name, v in params.items() if name not in lazy_params},
+        lazy_options=list(lazy),
+        lazy_params=list(lazy_params),
+        config=sklearn.get_config(),
+    )
 
     # A call without rows runs the checks at once, and shows the shapes of the results.
     no_rows = import_module("dask.dataframe.utils").make_meta
-    empty = _call(method, regressor, no_rows(X), _each(no_rows, lazy), options)
+    empty = call.on(no_rows(X), *map(no_rows, columns))
 
+    # X and the columns enter one expression. Apart, a shuffle would order their rows differently.
     delayed = import_module("dask").delayed
-    fitted, shared = delayed([copy(regressor), options], traverse=False, nout=2)  # One node.
-    columns = _each(methodcaller("to_delayed"), lazy)
-    parts = [
-        delayed(_call)(method, fitted, rows, _each(itemgetter(at), columns), shared)
-        for at, rows in enumerate(X.to_delayed())
-    ]
+    shared = delayed(call, traverse=False)  # One node for all partitions.
+    meta = _flattened(empty, no_rows(X).index)
+    frame = X.map_partitions(_predicted, shared, *columns, meta=meta, enforce_metadata=False)
     if isinstance(empty, pd.DataFrame):
-        frames = import_module("dask.dataframe")
-        return frames.from_delayed(parts, meta=empty, divisions=X.divisions)
-    if isinstance(empty, np.ndarray):
-        return _stacked(parts, empty.shape[1:])
-    return tuple(_stacked([p[j] for p in parts], each.shape[1:]) for j, each in enumerate(empty))
+        return frame
+    parts, arrays, start = frame.to_delayed(), [], 0
+    for each in empty if isinstance(empty, tuple) else [empty]:
+        shape = each.shape[1:]
+        arrays.append(_stacked([delayed(_as_array)(part, start, shape) for part in parts], shape))
+        start += math.prod(shape)
+    return tuple(arrays) if isinstance(empty, tuple) else arrays[0]
 
 
 def _stacked(parts: list[Any], row_shape: tuple[int, ...]) -> Any:
