@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..support.aliases import Floats, Ints, Labels, Params, Table
+from ..support.libraries import comes_from
 from ..support.notices import tell
 from .containers import as_floats, as_table, is_frame, iter_columns, take_rows
 
@@ -17,6 +18,8 @@ def per_row(params: Params, n_rows: int) -> Params:
     def has_rows(value: Any) -> bool:
         if isinstance(value, list):
             return len(value) == n_rows and all(map(np.isscalar, value[:1]))
+        if comes_from(value, "pyarrow"):  # Its columns have no shape.
+            return hasattr(value, "__len__") and len(value) == n_rows
         return getattr(value, "shape", ())[:1] == (n_rows,)
 
     return {name: value for name, value in params.items() if has_rows(value)}

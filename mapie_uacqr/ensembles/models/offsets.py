@@ -47,7 +47,7 @@ def predict_with_raw_offset(model: Any, X: Table, params: Params, offset: _RawOf
     params = dict(params)
     values = as_floats(params.pop(offset.name)).ravel()
     if _hands_parameters_on(model) and not target_transforms(model):
-        plain, raw = model.predict(X, **params), model.predict(X, **params, **offset.raw)
+        plain, raw = model.predict(X, **params), model.predict(X, **params | offset.raw)
         if np.array_equal(plain, raw):
             return (raw.T + values).T
         if plain.ndim == 1 and (plain > 0).all() and np.allclose(np.log(plain), raw, atol=1e-5):
@@ -68,18 +68,27 @@ class Offsets(NamedTuple):
     lost: list[str]
 
 
+def _predict_takes(estimator: Any) -> set[str]:
+    """Return the parameters that reach a model's predictions. Of a list, those that reach all."""
+    if isinstance(estimator, list | tuple) and estimator:
+        return set.intersection(*map(_predict_takes, estimator))
+    model, takes = core_of(estimator), set[str]()
+    if not _hands_parameters_on(estimator):
+        return takes
+    if isinstance(model, Ensemble) and model.estimator is not None:
+        return _predict_takes(model.estimator)  # One of our ensembles hands its parameters on.
+    with suppress(AttributeError, TypeError, ValueError):
+        takes = set(inspect.signature(model.predict).parameters)
+    if (raw := raw_offset_of(estimator)) and not target_transforms(estimator):
+        takes.add(raw.name)
+    return takes
+
+
 def offsets_among(estimator: Any, sample: Sample) -> Offsets:
     """Sort out the parameters of a fit that belong to each row's prediction."""
     given = {
         name.rpartition("__")[2]: v for name, v in per_row(sample.params, sample.n_rows).items()
     }
-    while isinstance(inner := core_of(estimator), Ensemble) and inner.estimator is not None:
-        estimator = inner.estimator  # One of our ensembles hands its parameters on.
-    takes: set[str] = set()
-    if given and _hands_parameters_on(estimator):
-        with suppress(AttributeError, TypeError, ValueError):
-            takes = set(inspect.signature(core_of(estimator).predict).parameters)
-        if (raw := raw_offset_of(estimator)) and not target_transforms(estimator):
-            takes.add(raw.name)
+    takes = _predict_takes(estimator) if given else set()
     taken = {name: value for name, value in given.items() if name in takes}
     return Offsets(taken, lost=sorted(_OFFSETS & set(given) - set(taken)))

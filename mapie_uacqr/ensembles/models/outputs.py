@@ -1,5 +1,6 @@
 """Read what the user's fitted models predict, and what they report of their columns."""
 
+import json
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -10,21 +11,33 @@ from ...support.aliases import Floats, Params, Table
 from ...support.libraries import comes_from
 from ...tables.columns import Columns
 from ...tables.containers import as_floats, as_table
-from .handling import for_skorch
+from .handling import for_skorch, transform
 from .offsets import predict_with_raw_offset, raw_offset_of
-from .wrappers import core_of, layers
+from .wrappers import core_of, final_step, layers
 
 
-def _predict_native(booster: Any, X: Table, params: Params) -> Any:
-    """XGBoost's own `predict` takes a DMatrix. Only its trees can do without one."""
-    try:
+def _predict_xgboost(booster: Any, X: Table, params: Params) -> Any:
+    """Predict with XGBoost's native booster, through a DMatrix where nothing else will do."""
+    if not (_is_dart_with_margin(booster, params) or _kind_of_booster(booster) == "gblinear"):
         return booster.inplace_predict(X, **params)
-    except ValueError:
-        if '"name":"gblinear"' not in booster.save_config():
-            raise
     params = dict(params)
-    rows = import_module("xgboost").DMatrix(X, base_margin=params.pop("base_margin", None))
+    of_rows = {name: params.pop(name) for name in ("base_margin", "missing") if name in params}
+    if params.pop("predict_type", None) == "margin":
+        params["output_margin"] = True
+    rows = import_module("xgboost").DMatrix(X, enable_categorical=True, **of_rows)
     return booster.predict(rows, **params)
+
+
+def _kind_of_booster(booster: Any) -> str:
+    return json.loads(booster.save_config())["learner"]["gradient_booster"]["name"]
+
+
+def _is_dart_with_margin(model: Any, params: Params) -> bool:
+    """Up to XGBoost 3.2 at least, DART adds a margin rightly only from a DMatrix."""
+    if params.get("base_margin") is None or not comes_from(model, "xgboost"):
+        return False
+    booster = model.get_booster() if hasattr(model, "get_booster") else model
+    return _kind_of_booster(booster) == "dart"
 
 
 def predict_columns(model: Any, X: Table, params: Params) -> Floats:
@@ -32,7 +45,11 @@ def predict_columns(model: Any, X: Table, params: Params) -> Floats:
     if params and (offset := raw_offset_of(model)) and offset.name in params:
         values = predict_with_raw_offset(model, X, params, offset)
     elif comes_from(model, "xgboost", "Booster"):
-        values = _predict_native(model, X, params)
+        values = _predict_xgboost(model, X, params)
+    elif _is_dart_with_margin(last := final_step(model), params):
+        rounds = (0, getattr(last, "best_iteration", -1) + 1)
+        own = {"missing": last.missing, "iteration_range": rounds}
+        values = _predict_xgboost(last.get_booster(), transform(model, X), own | params)
     else:
         values = model.predict(for_skorch(model, X), **params)
     values = as_floats(values[0] if isinstance(values, tuple) else values)

@@ -5,15 +5,18 @@ from functools import cache
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
+from catboost import CatBoost
 from sklearn.model_selection import GridSearchCV
-from xgboost import XGBRegressor
+from xgboost import DMatrix, XGBRegressor
 
 from mapie_uacqr import (
     ConformalizedQuantileRegressor,
     CrossConformalizedQuantileRegressor,
     MapieQuantileRegressor,
+    ResidualEnsemble,
     UACQRWarning,
 )
 from mapie_uacqr.support import jobs
@@ -117,3 +120,44 @@ def test_what_is_missing_or_cannot_be_applied():
         MapieQuantileRegressor(search, "cqr", "prefit").fit(
             X[CALIB], Y[CALIB], **params("init_score", CALIB)
         )
+
+
+def test_an_offset_from_a_pyarrow_table():
+    def column(rows):
+        return {"init_score": pa.table(params("init_score", rows))["init_score"]}
+
+    model = ConformalizedQuantileRegressor(
+        BOOSTERS["init_score"](), method="uacqr-p", random_state=0
+    )
+    model.fit(X[TRAIN], Y[TRAIN], column(TRAIN)).conformalize(X[CALIB], Y[CALIB], column(CALIB))
+    check(*model.predict_interval(X[TEST], predict_params=column(TEST)))
+
+
+def test_an_offset_reaches_each_model_of_a_blend():
+    blend = ResidualEnsemble([BOOSTERS["init_score"]()] * 2, n_folds=3, n_estimators=20)
+    model = CrossConformalizedQuantileRegressor(blend, 0.9, "uacqr-p", "base", 2, random_state=0)
+    model.fit_conformalize(X[:1400], Y[:1400], fit_params=params("init_score", slice(1400)))
+    check(*model.predict_interval(X[TEST], predict_params=params("init_score", TEST)))
+
+
+def trained_points(trained, name, **more):
+    model = ConformalizedQuantileRegressor(trained, prefit=True, method="cqr")
+    model.conformalize(X[CALIB], Y[CALIB], params(name, CALIB) | more)
+    return model.predict(X[TEST], predict_params=params(name, TEST))
+
+
+def test_dart_with_a_margin():
+    dart = BOOSTERS["base_margin"]().set_params(booster="dart", rate_drop=0.1)
+    booster = dart.fit(X[TRAIN], Y[TRAIN], **params("base_margin", TRAIN)).get_booster()
+    expected = booster.predict(DMatrix(X[TEST], **params("base_margin", TEST)))
+    for trained in (dart, booster):
+        np.testing.assert_allclose(trained_points(trained, "base_margin"), expected, rtol=1e-5)
+
+
+def test_a_native_catboost_model_that_is_asked_for_counts():
+    settings = BOOSTERS["baseline"]().get_params()
+    trained = CatBoost(settings).fit(X[TRAIN], Y[TRAIN], **params("baseline", TRAIN))
+    np.testing.assert_allclose(
+        trained_points(trained, "baseline", prediction_type="Exponent"),
+        np.exp(trained.predict(X[TEST])) * EXPOSURE[TEST],
+    )
