@@ -103,7 +103,8 @@ class SplitFitting(BaseRegressor):
         batch = rows_to_calibrate(state, caller, sample)
         offsets = tuple(per_row(params, len(y)))
 
-        ensemble, columns, pattern = state.ensemble, state.columns.completed_by(X), state.pattern
+        ensemble, pattern = state.ensemble, state.pattern
+        columns = state.columns.completed_by(batch.X)
         if fit is None:
             prepared = prepare_trained(
                 ensemble,

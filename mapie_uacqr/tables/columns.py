@@ -19,6 +19,7 @@ from .containers import (
     holds_numbers,
     is_frame,
     iter_columns,
+    one_cell_per_row,
     row_width,
     take_rows,
 )
@@ -33,6 +34,9 @@ _TYPES = {
     **dict.fromkeys(("date", "datetime"), "date objects"),
     "string": "text",
 }
+#: A booster reads these by their codes, and plain numbers as if they were codes.
+_NUMBERED = "numbered categories"
+_LISTS = "lists"
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,8 @@ class Columns(Stored, stored_as="Columns"):
 
     def checked(self, X: Table, name: str, params: Params | None = None) -> Batch:
         """Raise unless `X` has these columns, and warn of changes. `name` is the model's."""
+        if self.count is None and self.types == (_LISTS,) and isinstance(X, list | np.ndarray):
+            X = one_cell_per_row(X)  # Those of this batch may be of one length.
         X = as_table(X)
         seen = Columns.of(X)
         if self.labels and seen.labels and self.labels != seen.labels:
@@ -103,7 +109,7 @@ class Columns(Stored, stored_as="Columns"):
         if self.types and seen.types and self.types != seen.types:
             names = column_names(X, len(self.types))
             for column, before, now in zip(names, self.types, seen.types, strict=False):
-                if before and now and before != now:
+                if before and now and before != now and (before, now) != ("numbers", _NUMBERED):
                     tell(
                         f"{column} held {before} at fit, and holds {now} now. The model gets it "
                         "as it is, and may misread it. Convert it back."
@@ -147,8 +153,14 @@ def _type(column: pd.Series) -> str | None:
         return "numbers" if column.notna().any() else None
     if column.dtype.kind in "mM":
         return str(column.dtype)
-    values = column.cat.categories if column.dtype == "category" else column.dropna()
-    return _TYPES.get(pd.api.types.infer_dtype(values)) if len(values) else None
+    is_category = column.dtype == "category"
+    values = column.cat.categories if is_category else column.dropna()
+    if not len(values):
+        return None
+    if isinstance(next(iter(values)), list | np.ndarray):
+        return _LISTS
+    found = _TYPES.get(pd.api.types.infer_dtype(values))
+    return _NUMBERED if is_category and found == "numbers" else found
 
 
 def _types(X: Table) -> tuple[str | None, ...] | None:

@@ -18,6 +18,11 @@ def is_frame(X: Any) -> bool:
     return isinstance(X, pd.DataFrame) or comes_from(X, "polars", "DataFrame")
 
 
+def one_cell_per_row(rows: Any) -> Table:
+    """Return a one-dimensional array that holds each row as it is, such as a list of tokens."""
+    return np.fromiter(rows, dtype=object, count=len(rows))
+
+
 def as_table(X: Any) -> Table:
     """Return `X` in a container whose rows can be selected. Frames stay as they are.
 
@@ -31,7 +36,10 @@ def as_table(X: Any) -> Table:
         return X.to_pandas(date_as_object=False)
     if comes_from(X, "dask"):
         raise ValueError("X is a Dask collection, but this step needs it in memory: X.compute().")
-    array = np.asarray(X)
+    try:
+        array = np.asarray(X)
+    except ValueError:  # Its rows differ in length.
+        return one_cell_per_row(X)
     if array.ndim == 0:
         raise ValueError(f"X must be a table with one row per sample, got {X!r}.")
     # NumPy turns the numbers in a list of mixed rows into text.
@@ -52,6 +60,8 @@ def take_rows(X: Table, rows: slice | Ints) -> Table:
 
 def _from_polars(column: Any) -> pd.Series:
     """Convert without pyarrow, and keep what NumPy lacks: time zones and categories."""
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
     series = pd.Series(column.to_numpy())
     if zone := getattr(column.dtype, "time_zone", None):
         return series.dt.tz_localize("UTC").dt.tz_convert(zone)
@@ -59,10 +69,13 @@ def _from_polars(column: Any) -> pd.Series:
     return series.astype("category") if is_category else series
 
 
-def _without_arrow_days(column: pd.Series) -> pd.Series:
-    """pandas lacks most of its methods for dates on pyarrow's days."""
-    is_days = isinstance(column.dtype, pd.ArrowDtype) and column.dtype.name.startswith("date")
-    return column.astype("timestamp[s][pyarrow]").astype("datetime64[s]") if is_days else column
+def _from_arrow(column: pd.Series) -> pd.Series:
+    """Convert pyarrow's days and nested types, for which pandas lacks most of its methods."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    if column.dtype.name.startswith("date"):
+        return column.astype("timestamp[s][pyarrow]").astype("datetime64[s]")
+    return column.astype(object) if column.dtype.pyarrow_dtype.num_fields else column
 
 
 def holds_numbers(X: Table) -> bool:
@@ -82,7 +95,7 @@ def column_names(X: Table, count: int) -> list[str]:
 def iter_columns(X: Table) -> Iterator[pd.Series]:
     """Yield the columns of a dense table as pandas Series."""
     if isinstance(X, pd.DataFrame):
-        yield from (_without_arrow_days(column) for _, column in X.items())
+        yield from (_from_arrow(column) for _, column in X.items())
     elif is_frame(X):
         yield from map(_from_polars, X.get_columns())
     elif isinstance(X, pd.Series):

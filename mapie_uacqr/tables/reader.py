@@ -15,6 +15,7 @@ from .kinds.base import Empty, Kind, Reading
 from .kinds.choice import kind_of_column
 from .kinds.labels import Labels
 from .kinds.numbers import Number
+from .kinds.vectors import holds_a_number
 
 _MOST_SPARSE_COLUMNS = 1000
 
@@ -37,7 +38,10 @@ class TableReader(Stored, stored_as="TableReader"):
             filled = np.bincount(X.indices, minlength=X.shape[1])
             kept = np.sort(np.argsort(-filled, kind="stable")[:_MOST_SPARSE_COLUMNS])
         if not holds_numbers(X):
-            return cls(tuple(map(kind_of_column, iter_columns(X))), kept, strict)
+            kinds = tuple(map(kind_of_column, iter_columns(X)))
+            if strict:
+                _check_nested(X, kinds)
+            return cls(kinds, kept, strict)
         empty: Any = np.isnan(_numbers(_dense(X, kept))).all(axis=0)
         return cls(tuple(Empty() if gone else Number() for gone in empty), kept, strict)
 
@@ -108,6 +112,17 @@ class Parsed:
     def take(self, rows: slice | Ints) -> "Parsed":
         """Select rows."""
         return Parsed(self.reader, {at: each.take(rows) for at, each in self.readings.items()})
+
+
+def _check_nested(X: Table, kinds: tuple[Kind, ...]) -> None:
+    """Warn of lists of numbers that are no vectors, and so are read as mere labels."""
+    columns = zip(column_names(X, len(kinds)), kinds, iter_columns(X), strict=True)
+    for name, kind, column in columns:
+        if isinstance(kind, Labels) and any(map(holds_a_number, column.head(100))):
+            tell(
+                f"{name} holds records, or lists of unequal length, whose numbers go "
+                "unused. Give each number a column of its own, or summarize them."
+            )
 
 
 def _dense(X: Table, kept: Ints | None) -> Table:

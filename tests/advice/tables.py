@@ -47,6 +47,14 @@ def lazily_by_group(container):
 
 
 ADVICE = {
+    "Pass vectors of that length": (
+        lambda: read(list(X), [[1.0, 2.0]]),
+        lambda: read(list(X), [[1.0, 2.0, 3.0]]),
+    ),
+    "holds records.*Give each number a column of its own, or summarize": (
+        lambda: read([[1.0] * (1 + row % 3) for row in range(150)], [[1.0]]),
+        lambda: read([1 + row % 3 for row in range(150)], [1]),
+    ),
     "Pass one entry of .* for each row": (
         lambda: older(forest(), X, Y[:-1]),
         lambda: older(forest(), X, Y),

@@ -32,6 +32,7 @@ from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
 from mapie_uacqr.storage import format as storage
 from mapie_uacqr.storage.packing import Packed
+from mapie_uacqr.tables.kinds.vectors import Vector
 from tests.ensembles.test_protocol import Own
 from tests.helpers import (
     AWKWARD,
@@ -178,6 +179,7 @@ def everything(models):
         Lines(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
         PackedTrees(*np.zeros((5, 1))),
         Packed.of(DATA.y),
+        Vector(3),
         Between(None, [0, 1], 0.5),
         losses(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
@@ -227,7 +229,7 @@ class Overriding(QuantileForestEnsemble):
         (b"Groups", b"Grxups", "unknown class 'Grxups'"),
         (b"sizes", b"sxzes", r"Groups lacks \['sizes'\]"),
         (b"confidence_level", b"confidenxe_level", "lacks .*confidence_level"),
-        (b"K\x03\x8c", b"K\x00\x8c", "format version is 0"),
+        (b"K\x04\x8c", b"K\x00\x8c", "format version is 0"),
     ],
 )
 def test_a_damaged_pickle_says_so(good, bad, message):

@@ -16,7 +16,7 @@ from ..interface import NO_BAGS, Ensemble
 from ..lookup.placement import Bags, Placement
 from ..models.copies import unfitted_copy
 from ..models.handling import fit_front
-from ..models.wrappers import final_step
+from ..models.wrappers import final_step, parts_of
 from ..pipeline import PipelineEnsemble
 from ..transformed import TransformedEnsemble
 from .base import TreeEnsemble
@@ -49,6 +49,11 @@ def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
         fitted_once.append(last.estimator)
     sample = Sample(sample.X, sample.y)
     for estimator in fitted_once:
+        if any(hasattr(part, "fit_resample") for part in parts_of(estimator)):
+            raise ValueError(
+                "With cv='oob', the Pipeline must not drop or add training rows, or its trees' "
+                "bags cannot be matched to them. Use folds, such as cv=5."
+            )
         try:
             sample = fit_front(unfitted_copy(estimator), sample, with_target=False)
         except (TypeError, ValueError) as error:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sklearn
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
@@ -15,10 +16,10 @@ from sklearn.utils.validation import has_fit_parameter
 from ...support.aliases import Floats, Params, Table
 from ...support.libraries import comes_from
 from ...support.notices import tell
-from ...tables.containers import as_table, holds_numbers, is_frame
+from ...tables.containers import as_floats, as_table, holds_numbers, is_frame
 from ...tables.labelled import as_clusters, as_weights, check_order
 from ...tables.sample import Sample
-from .copies import seeded_networks, set_seed, unfitted_copy
+from .copies import seeded_networks, set_seed, unfitted_copy, with_own_callbacks
 from .wrappers import core_of, final_step, layers, weights_name, with_last_step
 
 
@@ -55,6 +56,7 @@ def _check_precision(model: Any, y: Floats) -> None:
 
 def fit_model(estimator: Any, sample: Sample) -> Any:
     """Fit in place. The weights go where metadata routing sends them, or else to the model."""
+    sample = replace(sample, params=with_own_callbacks(sample.params))
     X, y, weights, params = sample.X, sample.y, sample.weights, sample.params
     if sample.clusters is not None and has_fit_parameter(estimator, "clusters"):
         params = params | {"clusters": sample.clusters}
@@ -96,17 +98,37 @@ def transform(estimator: Any, X: Table) -> Table:
     """Return what the final step of a fitted estimator gets to see of `X`."""
     while isinstance(estimator, Pipeline):
         for _, step in estimator.steps[:-1]:
-            X = X if step in (None, "passthrough") else step.transform(X)
+            if step not in (None, "passthrough") and not hasattr(step, "fit_resample"):
+                X = step.transform(X)
         estimator = estimator.steps[-1][1]
     return as_table(X)
+
+
+class _Receiver(BaseEstimator):
+    """A last step that only keeps what a Pipeline hands it, whatever the steps before it do."""
+
+    def fit(self, X: Table, y: Any = None) -> "_Receiver":
+        self.X_, self.y_ = X, y
+        return self
+
+
+def _with_changed_rows(sample: Sample, X: Table, y: Any) -> Sample:
+    """Return the rows that a resampling step has left, to which nothing else can be matched."""
+    if sample.weights is not None or sample.clusters is not None:
+        raise ValueError(
+            "A step of the Pipeline drops or adds training rows, so sample_weight and clusters "
+            "cannot follow them to the last step. Resample the rows before fit."
+        )
+    return Sample(as_table(X), as_floats(y).ravel())
 
 
 def fit_front(estimator: Any, sample: Sample, *, with_target: bool = True) -> Sample:
     """Fit, in place, all but the final step. Return that step's rows and fit parameters."""
     X, weights, params = sample.X, sample.weights, sample.params
+    y: Any = sample.y if with_target else None
     while isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
-        front = with_last_step(estimator, (name, "passthrough"))
+        front = with_last_step(estimator, (name, receiver := _Receiver()))
         if _is_routing():
             offered = params if weights is None else params | {"sample_weight": weights}
             others = _requested(front, offered)
@@ -114,13 +136,18 @@ def fit_front(estimator: Any, sample: Sample, *, with_target: bool = True) -> Sa
         else:
             own = {k.partition("__")[2]: v for k, v in params.items() if k.startswith(f"{name}__")}
             others = {k: v for k, v in params.items() if not k.startswith(f"{name}__")}
-        X = front.fit_transform(X, sample.y if with_target else None, **others)
+        front.fit(X, y, **others)
+        X, y = receiver.X_, receiver.y_
         estimator.steps = [*front.steps[:-1], (name, last)]
         for given in set(getattr(estimator, "transform_input", None) or ()) & set(own):
             rows = own[given]
-            is_several = isinstance(rows, tuple)
-            own[given] = tuple(map(front.transform, rows)) if is_several else front.transform(rows)
+            if isinstance(rows, tuple):
+                own[given] = tuple(transform(front, each) for each in rows)
+            else:
+                own[given] = transform(front, rows)
         estimator, params = last, own
+    if with_target and not np.array_equal(y, sample.y):
+        sample = _with_changed_rows(sample, X, y)
     return replace(sample, X=as_table(X), params=params)
 
 

@@ -311,7 +311,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         return scaling_by(y[:, None], kind)
 
     def _inputs(self, X: Table, module: torch.nn.Module) -> torch.Tensor:
-        return _tensor(self._x_scaling.forward(dense_floats(X, allow_nd=True)), module)
+        return training.as_input(module, self._x_scaling.forward(dense_floats(X, allow_nd=True)))
 
     def _output_transform(self) -> Callable[[Any], Any] | None:
         """Return what a net that came trained does to its module's output in `predict`."""

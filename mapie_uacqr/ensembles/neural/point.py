@@ -14,7 +14,7 @@ from ...tables.containers import dense_floats
 from ..features.targets import Scaling
 from .ensemble import EpochEnsemble
 from .modules import PointLoss
-from .training import count_outputs, first, input_like
+from .training import as_input, count_outputs, first, input_like
 
 #: Losses that depend on the error alone, so that the target can be standardized for them.
 _ON_ERRORS = (torch.nn.MSELoss, torch.nn.L1Loss, torch.nn.SmoothL1Loss, torch.nn.HuberLoss)
@@ -61,7 +61,7 @@ class TrainedModule(Stored, stored_as="TrainedModule"):
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
         """Return the module's outputs."""
-        like = input_like(self.module)
-        rows = torch.tensor(dense_floats(X, allow_nd=True), dtype=like.dtype, device=like.device)
+        rows = as_input(self.module, dense_floats(X, allow_nd=True))
+        rows = rows.to(input_like(self.module).device)
         with torch.no_grad():
             return first(self.module(rows, **predict_params)).cpu().double().numpy()

@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader, Subset
 
 from ...rows.splitter import Splitter
 from ...storage.format import Named, Stored
-from ...support.aliases import Params
+from ...support.aliases import Floats, Params
 from ..models.outputs import predicts_variance
 
 _SKORCH_SPLIT = inspect.signature(NeuralNet.__init__).parameters["train_split"].default
@@ -120,6 +120,29 @@ def input_like(module: torch.nn.Module) -> Tensor:
         each for each in (*module.parameters(), *module.buffers()) if each.is_floating_point()
     )
     return next(weights, torch.zeros(0))
+
+
+def as_input(module: torch.nn.Module, values: Floats) -> Tensor:
+    """Return rows in the module's own dtype, or as integer codes if it takes only those."""
+    like = input_like(module)
+    numbers = torch.tensor(values, dtype=like.dtype)
+    if (values != np.round(values)).any():
+        return numbers
+
+    def runs_on(rows: Tensor) -> bool:
+        try:
+            with torch.no_grad():
+                module(rows[:2].to(like.device))
+        except (RuntimeError, IndexError, TypeError, ValueError):
+            return False
+        return True
+
+    codes, modes = torch.tensor(values, dtype=torch.long), [m.training for m in module.modules()]
+    module.eval()
+    takes_only_codes = not runs_on(numbers) and runs_on(codes)
+    for part, mode in zip(module.modules(), modes, strict=True):
+        part.training = mode
+    return codes if takes_only_codes else numbers
 
 
 def first(output: Any) -> Tensor:

@@ -10,6 +10,7 @@ from .base import Cells, Empty, Kind, is_marked
 from .labels import Labels
 from .numbers import FLAGS, Number, readings
 from .times import Date, Duration, looks_like_date, looks_like_duration
+from .vectors import Vector
 
 _DIGITS = re.compile(r"\d+")
 #: The share of the filled rows that must be of a kind. The others are reported, as missing.
@@ -31,6 +32,8 @@ def kind_of_column(column: pd.Series) -> Kind:
         return Empty()
     if holds_numbers(column):
         return Number()
+    if not isinstance(column.dtype, pd.CategoricalDtype) and (vector := Vector.of(column)):
+        return vector
     cells = Cells.of(column)
     values = [value for value in cells.values if not is_marked(value)]
     if not values:

@@ -74,7 +74,8 @@ def in_seconds(column: pd.Series) -> Floats:
     """Count a typed column in seconds, to the microsecond whatever its unit."""
     if column.dtype.kind == "M" and column.dt.tz is not None:
         column = column.dt.tz_convert("UTC").dt.tz_localize(None)
-    return as_floats(column.to_numpy().astype(f"{column.dtype.kind}8[us]")) / 1e6
+    values = column.to_numpy(dtype=getattr(column.dtype, "numpy_dtype", None))  # pyarrow's too.
+    return as_floats(values.astype(f"{column.dtype.kind}8[us]")) / 1e6
 
 
 @dataclass(frozen=True)
