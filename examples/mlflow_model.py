@@ -1,6 +1,8 @@
 """Save a model for MLflow, which then serves named interval columns. Needs mlflow-skinny."""
 
+import io
 import pickle
+from importlib import metadata
 from pathlib import Path
 
 import mlflow.pyfunc
@@ -20,15 +22,30 @@ class Intervals(mlflow.pyfunc.PythonModel):
         return self.model.predict_frame(model_input)
 
 
+def pinned_requirements(stored: bytes) -> list[str]:
+    """Pin the package's dependencies, and every other library that a pickle names."""
+    names = {"mapie", "scikit-learn", "quantile-forest", "numpy", "scipy", "pandas", "cloudpickle"}
+    distributions = metadata.packages_distributions()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.update(distributions.get(module.partition(".")[0], []))
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(stored)).load()
+    return sorted({f"{name}=={metadata.version(name)}" for name in names | {"mapie-uacqr"}})
+
+
 X, y = load_diabetes(return_X_y=True, as_frame=True)
 model = mapie_uacqr.MapieQuantileRegressor(Ridge(0.1), "uacqr-p", random_state=0).fit(X, y)
 
-Path("model.pickle").write_bytes(pickle.dumps(model))
+stored = pickle.dumps(model)
+Path("model.pickle").write_bytes(stored)
 mlflow.pyfunc.save_model(
     "intervals",
     python_model=Intervals(),
     artifacts={"model": "model.pickle"},
     signature=infer_signature(X, model.predict_frame(X)),
-    pip_requirements=[f"mapie-uacqr=={mapie_uacqr.__version__}"],
+    pip_requirements=pinned_requirements(stored),
 )
 print(mlflow.pyfunc.load_model("intervals").predict(X[:3]).round())

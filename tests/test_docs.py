@@ -3,6 +3,7 @@
 import re
 import runpy
 import warnings
+from importlib.metadata import version
 
 import pytest
 from matplotlib import pyplot
@@ -40,6 +41,8 @@ def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(MLFLOW_EXAMPLE, run_name="__main__")
     assert run_python("-c", SERVE, cwd=tmp_path).split() == ["prediction", "lower_0.9", "upper_0.9"]
+    pinned = (tmp_path / "intervals" / "requirements.txt").read_text().split()
+    assert {f"{name}=={version(name)}" for name in ("scikit-learn", "numpy")} <= set(pinned)
 
 
 @pytest.mark.parametrize(

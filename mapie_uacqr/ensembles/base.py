@@ -16,7 +16,7 @@ from ..estimates.requests import POINTS, Request
 from ..rows.seen import SeenRows
 from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Floats, Params, Table
-from ..support.compat import InputTags
+from ..support.compat import InputTags, is_mapies_fit_check
 from ..support.jobs import count_threads, map_chunks
 from ..support.memory import require_memory
 from ..support.notices import UACQRWarning, tell
@@ -191,6 +191,9 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         y_pred : ndarray of shape (n_samples,)
             The point predictions.
         """
+        if is_mapies_fit_check(X):
+            check_is_fitted(self)
+            return np.zeros(1)
         return self._collect(X, POINTS, predict_params)[:, 0]
 
     def predict_quantiles(

@@ -48,6 +48,11 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
     def has_spread(self) -> bool:
         return self._inner.has_spread
 
+    @property
+    def named_steps(self) -> Any:
+        """The fitted steps, which MAPIE reads of any class with "Pipeline" in its name."""
+        return self.estimator_.named_steps
+
     def _inwards(self, batch: Batch) -> Batch:
         pipeline, X = self.estimator_, batch.X
         if isinstance(pipeline[0], TableFeatures):  # It takes what the checks have parsed.

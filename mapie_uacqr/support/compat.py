@@ -1,5 +1,7 @@
 """Everything that differs between the supported versions of MAPIE and scikit-learn."""
 
+import inspect
+import traceback
 from fractions import Fraction
 from typing import Any
 
@@ -54,6 +56,17 @@ def is_prefit(regressor: Any) -> bool:
     """Tell whether a MAPIE regressor, or one of ours, wraps a model that is fitted already."""
     flags = (getattr(regressor, name, False) for name in ("prefit", "_prefit"))
     return any(flags) or getattr(regressor, "cv", None) == "prefit"
+
+
+def is_mapies_fit_check(X: Any) -> bool:
+    """Tell whether MAPIE 1.x is trying a prefit model on one row of zeros, to see if it is fitted.
+
+    It throws the prediction away. A model of named or text columns cannot read that row.
+    """
+    if not (isinstance(X, np.ndarray) and X.dtype == float and X.shape[:1] == (1,)) or X.any():
+        return False
+    callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return "check_sklearn_user_model_is_fitted" in callers
 
 
 def mapie_cqr_is_per_side(score: Any) -> bool | None:

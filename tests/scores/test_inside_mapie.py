@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 from mapie.conformity_scores import BaseRegressionScore
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 from mapie_uacqr import (
     CQRmScore,
@@ -20,7 +23,7 @@ from mapie_uacqr import (
     UACQRSScore,
 )
 from mapie_uacqr.support.compat import MAPIE_0
-from tests.helpers import DATA, ENSEMBLES, forest, intervals
+from tests.helpers import DATA, ENSEMBLES, calibrated, forest, intervals
 
 FITTED = QuantileForestEnsemble(forest()).fit(DATA.X, DATA.y)
 
@@ -108,3 +111,31 @@ def test_other_misuse_is_refused():
     )
     with pytest.raises(ValueError, match="minimize_interval_width"):
         narrowest()
+
+
+@pytest.mark.parametrize("kind", ["own encoder", "default", "in a pipeline"])
+def test_named_columns_of_text(kind):
+    """MAPIE 1.6 first tries the model on an array of zeros."""
+    data = DATA.map(lambda X: pd.DataFrame({"side": np.where(X[:, 0] > 0, "up", "down")}))
+    encoder = make_column_transformer((OneHotEncoder(), ["side"]))
+    estimator = {
+        "own encoder": make_pipeline(encoder, forest()),
+        "default": None,
+        "in a pipeline": make_pipeline(encoder, QuantileForestEnsemble(forest())),
+    }[kind]
+    ours = calibrated(estimator, data=data)
+    score = UACQRPScore(ensemble=ours.ensemble_)
+    if MAPIE_0:
+        theirs = mapie.regression.MapieRegressor(
+            ours.ensemble_, cv="prefit", conformity_score=score
+        )
+        _, found = theirs.fit(*data[2:4]).predict(data.X_test, alpha=0.1)
+    else:
+        theirs = mapie.regression.SplitConformalRegressor(ours.ensemble_, conformity_score=score)
+        _, found = theirs.conformalize(*data[2:4]).predict_interval(data.X_test)
+    np.testing.assert_array_equal(found, ours.predict_interval(data.X_test)[1])
+
+
+def test_a_users_own_row_of_zeros_is_predicted():
+    zeros = np.zeros((2, 3))
+    assert FITTED.predict(zeros[:1])[0] == FITTED.predict(zeros)[0] != 0
