@@ -4,6 +4,7 @@ These rows may set a cutoff, so they only warn. They never change how an output 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import stats
@@ -11,6 +12,7 @@ from scipy import stats
 from ..estimates.ends import Ends
 from ..support.aliases import Floats
 from ..support.notices import tell
+from ..tables.batch import Batch
 from ..targets.piles import Piles
 from ..targets.scale import tamed
 
@@ -25,6 +27,10 @@ _WRONG_FACTOR = 3.0
 _BEYOND_AN_END = 0.42
 #: A target on a pile counts as equal to an output within this many standard deviations of y.
 _NEAR_A_PILE = 0.5
+#: This many rows are predicted again without their neighbours. A change by this share of the
+#: model's error is put down to rounding.
+ROWS_APART = 50
+_NEGLIGIBLE = 0.01
 
 
 def _shows_little(y: Floats) -> bool:
@@ -41,7 +47,7 @@ def _errors(y: Floats, outputs: Floats) -> Floats:
     return np.where(is_on_pile, 0.0, y - outputs)
 
 
-def check_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
+def _check_side(y: Floats, points: Floats, *, is_median: bool) -> bool:
     """Warn, and return False, if the points are neither about the mean nor about the median."""
     if _shows_little(y):
         return True
@@ -52,10 +58,11 @@ def check_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
         if is_lopsided and own[own > 0].sum() > size * np.abs(own).sum():
             tell(
                 f"{np.mean(own > 0):.0%} of the held-out targets lie {side} the model's points, so "
-                "those are no mean or median of y, and may lie outside their intervals. Check that "
-                "the model was trained on this target and scale (for log y, use "
-                "TransformedTargetRegressor), and that several outputs are quantiles in the order "
-                "lower, upper, median."
+                "those are no mean or median of y, and may lie outside their intervals. If y "
+                "drifts, later rows will be covered less: fit on recent rows, or on the changes "
+                "of y. Otherwise check that X is prepared as at fit, that the model was trained "
+                "on this target and scale (for log y, use TransformedTargetRegressor), and that "
+                "several outputs are quantiles in the order lower, upper, median."
             )
             return False
     return True
@@ -81,9 +88,31 @@ def _check_scale(y: Floats, points: Floats) -> bool:
     return False
 
 
-def check_trained_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
-    """Do as `check_points`, for a model that may also have been trained in other units."""
-    return check_points(y, points, is_median=is_median) and _check_scale(y, points)
+def check_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
+    """Warn, and return False, if the points lie to one side of the targets or in other units."""
+    return _check_side(y, points, is_median=is_median) and _check_scale(y, points)
+
+
+def check_rows_stand_alone(
+    predict: Callable[[Batch], Floats], batch: Batch, y: Floats, points: Floats
+) -> bool:
+    """Warn, and return False, if the batch's `points` change when other rows are left out."""
+    rows = np.arange(1, len(y), 2)[-ROWS_APART:]
+    if not len(rows):
+        return True
+    apart = predict(batch.take(rows))
+    moved = np.abs(apart - points[rows]).mean()
+    if moved <= _NEGLIGIBLE * max(np.abs(y - points).mean(), _NEGLIGIBLE * np.ptp(points)):
+        return True
+    if moved < 2 * np.abs(apart - predict(batch.take(rows))).mean():  # It predicts at random.
+        return True
+    tell(
+        "The model's prediction for a row depends on other rows of its batch, as when a Pipeline "
+        "makes lags or rolling means. Our folds, halves and chunks give it the wrong neighbours, "
+        "so the intervals can be wide or miss. Compute such columns on the whole table first, and "
+        "pass them in X."
+    )
+    return False
 
 
 def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:

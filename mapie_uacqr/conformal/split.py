@@ -24,7 +24,7 @@ from ..tables.labelled import for_all_rows
 from ..targets.steps import Steps
 from .base import Calibration, Prediction
 from .fitted_rule import FittedRule
-from .plausibility import check_ends, check_points, check_points_on_a_pile, check_trained_points
+from .plausibility import check_ends, check_points, check_points_on_a_pile, check_rows_stand_alone
 from .totals.calibration import TotalsCalibration
 from .totals.shapes import ErrorPattern
 
@@ -131,17 +131,17 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         fitted, ensemble = self.fitted, self.fitted.ensemble
         rows = slice(None, None, math.ceil(len(y) / _ROWS_TO_TRY))
         batch, y = batch.take(rows), y[rows]
-        is_default_forest = ensemble.estimator is None and not ensemble.learns_range
+        points = fitted.points(batch)
+        if not check_rows_stand_alone(fitted.points, batch, y, points):
+            return
         alpha, has_quantiles = min(fitted.alphas), bool(ensemble.fitted_quantiles)
+        if not check_points(y, points, is_median=has_quantiles):
+            return
+        is_default_forest = ensemble.estimator is None and not ensemble.learns_range
         if is_prefit and has_quantiles and set(tails(alpha)) <= set(fitted.request.quantiles):
-            estimates = ensemble.estimate(batch, fitted.request | POINTS)
-            if check_trained_points(y, estimates.points, is_median=True):
-                lower, upper = (estimates.in_units_of_y(estimates.typical(q)) for q in tails(alpha))
-                check_ends(y, Ends(lower, upper), float(alpha))
-        elif is_prefit:
-            check_trained_points(y, fitted.points(batch), is_median=has_quantiles)
-        elif ensemble.fitted_quantiles is not None:  # Its outputs are read by their position.
-            check_points(y, fitted.points(batch), is_median=has_quantiles)
+            estimates = ensemble.estimate(batch, fitted.request)
+            lower, upper = (estimates.in_units_of_y(estimates.typical(q)) for q in tails(alpha))
+            check_ends(y, Ends(lower, upper), float(alpha))
         elif is_default_forest and self.steps.tie_chance > 0.25 and self.scored.is_plain:
             with keeping_notices():
                 found = self.predict(batch, allow_infinite=True)

@@ -218,7 +218,10 @@ class CrossConformalizedQuantileRegressor(
         params = self._offsets(sample) | params
         is_bagged = isinstance(self.cv, str) and self.cv == "oob"
         if is_bagged and groups is not None:
-            raise ValueError("cv='oob' cannot keep groups together. Pass them as clusters.")
+            raise ValueError(
+                "cv='oob' cannot keep groups together. Pass them as clusters. If they are weights, "
+                "pass them by name as sample_weight."
+            )
 
         rows = np.arange(len(y))
         # Over folds, MAPIE calibrates on the rows of weight zero too.

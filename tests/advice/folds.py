@@ -10,12 +10,13 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, PredefinedSplit, ShuffleSplit
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import TargetEncoder
+from sklearn.preprocessing import FunctionTransformer, TargetEncoder
 
 from mapie_uacqr import BootstrapEnsemble, CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.conformal.cross import fitting
 from tests.advice.calls import GROUPS, TEXT, X, Y, cross, trained
 from tests.helpers import DATA, boosting, forest, intervals, lightgbm, make_data, patients
+from tests.regressors.test_users_rows import resampling
 
 ORDER = np.random.default_rng(0).permutation(300)
 COPIES = [column[ORDER] for column in patients(100, 3, 0, jitter=0)]
@@ -47,7 +48,29 @@ def on_many_rows(method):
         return cross(method=method)
 
 
+def lagged(X):
+    return np.column_stack([X, np.roll(X[:, 0], 1)])
+
+
+LAGS = DATA._replace(y=Y + np.roll(X[:, 0], 1), y_calib=DATA.y_calib + np.roll(DATA[2][:, 0], 1))
+
 ADVICE = {
+    "depends on other rows.*Compute such columns on the whole table": (
+        lambda: intervals(make_pipeline(FunctionTransformer(lagged), Ridge()), data=LAGS),
+        lambda: intervals(Ridge(), data=LAGS.map(lagged)),
+    ),
+    "must not drop or add training rows.*Use folds": (
+        lambda: cross(resampling(forest())),
+        lambda: cross(resampling(forest()), 2),
+    ),
+    "cannot follow them.*Resample the rows before fit": (
+        lambda: cross(resampling(forest()), 2, sample_weight=1 + GROUPS),
+        lambda: cross(forest(), 2, (X[::2], Y[::2]), sample_weight=1 + GROUPS[::2]),
+    ),
+    "third argument of MAPIE's fit.*sample_weight": (
+        lambda: cross(cv=2, groups=np.linspace(1, 2, 150)),
+        lambda: cross(cv=2, sample_weight=np.linspace(1, 2, 150)),
+    ),
     "Pass a number of folds.*-1 for leave-one-out, a scikit-learn splitter, or 'oob'": (
         lambda: cross(cv=1),
         lambda: cross(cv=2),

@@ -67,7 +67,7 @@ def forecaster():
 
 
 def by_rows(model):
-    return SimpleNamespace(predict=lambda X: model.forecast(len(X), exog=X))
+    return SimpleNamespace(predict=lambda X: [model.forecast(1, exog=row[None])[0] for row in X])
 
 
 def search():

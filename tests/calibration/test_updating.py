@@ -42,6 +42,7 @@ def test_one_row_at_a_time_is_gibbs_and_candes_on_a_window():
         alpha += 0.0137 * (0.1 - (scores[-1] > cutoff))
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")  # They are moved on purpose.
 @pytest.mark.parametrize("method", METHODS)
 def test_without_gamma_it_is_a_calibration_on_the_window(method):
     model, (X, y) = calibrated(forest(), method, confidence_level=[0.9, 0.7]), STREAM

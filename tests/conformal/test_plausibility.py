@@ -10,7 +10,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from statsmodels.tsa.arima.model import ARIMA
 
 from mapie_uacqr import QuantileForestEnsemble, ResidualEnsemble, UACQRWarning
-from mapie_uacqr.conformal.plausibility import check_ends, check_points, check_trained_points
+from mapie_uacqr.conformal.plausibility import check_ends, check_points
 from mapie_uacqr.estimates.ends import Ends
 from tests.helpers import DATA, awkward, calibrated, forest, intervals, lightgbm, widths
 
@@ -75,7 +75,7 @@ def test_a_useless_model_in_the_right_units_is_silent(target):
         nearly_flat = np.median(y) + 1e-6 * rng.normal(size=len(y))
         with_a_stray = np.append(nearly_flat[1:], 1e9)
         for points in (TARGETS[target](rng), nearly_flat, with_a_stray):
-            assert check_trained_points(y, points, is_median=False)
+            assert check_points(y, points, is_median=False)
 
 
 def test_steps_that_lie_close_together_are_no_quantiles_either():

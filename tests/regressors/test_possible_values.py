@@ -138,6 +138,7 @@ def test_the_training_targets_count_also_for_a_prefit_ensemble():
     assert (model.y_range_, model.whole_numbers_) == ((None, None), False)
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")  # They are moved on purpose.
 def test_no_interval_is_empty_and_levels_stay_nested():
     target = Target().learning(SeenTargets.of(np.arange(9.0)), "auto", by_default=False)
     given = np.array([[2.2, 2.9], [2.2, 3], [-3, -1], [-np.inf, np.inf], [1.9, 4.1]])

@@ -29,7 +29,7 @@ from ...tables.sample import Sample
 from ...targets.scale import unit_of
 from ..fitted_rule import FittedRule
 from ..needs import listed_quantiles
-from ..plausibility import check_points
+from ..plausibility import ROWS_APART, check_points, check_rows_stand_alone
 from .calibration import FoldCalibration, OutOfBagCalibration
 from .folds import teams_of
 from .points import Points
@@ -169,8 +169,13 @@ class CrossFit:
         rows = np.flatnonzero(numbers >= 0)
         if np.count_nonzero(np.diff(numbers[rows])) > _SHUFFLED * len(rows):
             check_neighbours(self.sample, rows, errors[rows])
-        check_points(self.sample.y[rows], self.sample.y[rows] - errors[rows], is_median=False)
+        if self._check_rows_stand_alone(results[0].models.fitted):
+            check_points(self.sample.y[rows], self.sample.y[rows] - errors[rows], is_median=False)
         check_copies(self.sample, folds[0] if len(folds[0].test) > 1 else self._any_fold())
+
+    def _check_rows_stand_alone(self, fitted: FittedRule) -> bool:
+        batch, y = self._batch.take(slice(2 * ROWS_APART)), self.sample.y[: 2 * ROWS_APART]
+        return check_rows_stand_alone(fitted.points, batch, y, fitted.points(batch))
 
     def _any_fold(self) -> Fold:
         splitter = Splitter.of(self.sample.n_rows, self.sample.clusters)
@@ -245,6 +250,7 @@ class CrossFit:
         found = map_chunks(scores_of, chunks, out=empty)
         check_neighbours(self.sample, bags.rows, found.errors)
         check_copies(self.sample, self._any_fold())
+        self._check_rows_stand_alone(fitted)
         return OutOfBagCalibration(
             fitted=fitted,
             scored=self._scored(Ends(found.lower_scores, found.upper_scores), bags.rows),

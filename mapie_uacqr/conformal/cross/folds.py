@@ -11,7 +11,7 @@ from sklearn.model_selection import check_cv
 from ...calibration.groups import factorize
 from ...rows.splitter import Fold, Splitter
 from ...support.aliases import Ints, Seed
-from ...support.notices import tell
+from ...support.notices import keeping_filters, tell
 from ...tables.sample import Sample
 
 
@@ -30,7 +30,7 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
     else:
         has_only_clusters = groups is None and sample.clusters is not None
         labels = splitter.one_by_one() if has_only_clusters else groups
-        with warnings.catch_warnings():
+        with keeping_filters():
             warnings.filterwarnings("ignore", "The groups parameter is ignored")  # We say it below.
             splits = list(check_cv(cv).split(sample.X, sample.y, labels))
         name = type(cv).__name__
@@ -54,10 +54,12 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
     if groups is not None:
         labels = np.where(pd.isna(groups), "", np.asarray(groups, object))
         codes, _ = factorize(labels, sample.n_rows)
-        if any(map(Splitter.of(sample.n_rows, codes).cuts_through, folds)):
+        by_group = Splitter.of(sample.n_rows, codes)
+        if by_group.units is None or any(map(by_group.cuts_through, folds)):
             tell(
-                f"cv={name} ignores groups, and puts rows of one group on both sides of a split. "
-                "Use cv=GroupKFold(), or pass them as clusters."
+                f"cv={name} ignores groups, and keeps no rows together by them. Use "
+                "cv=GroupKFold(), or pass them as clusters. If they are weights, as the third "
+                "argument of MAPIE's fit is, pass them by name as sample_weight."
             )
     return folds
 
