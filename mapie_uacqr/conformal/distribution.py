@@ -15,7 +15,7 @@ from ..calibration.cutoffs import UnboundedError, bounds_must_be_finite, rows_ne
 from ..calibration.level import Cutoff
 from ..calibration.ratios import require_weight
 from ..calibration.scored import NewRows, ScoredRows
-from ..families.outline import quantile_at
+from ..families.curve import quantile_at
 from ..support.aliases import Floats
 from ..support.jobs import map_chunks
 from ..support.memory import require_memory

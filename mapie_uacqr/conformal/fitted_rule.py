@@ -1,28 +1,57 @@
 """A rule at the requested levels, with the fitted ensemble that feeds it: all but the cutoff."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 
 import numpy as np
 
 from ..ensembles.interface import Ensemble
+from ..ensembles.recipe import Needs
 from ..estimates.ends import Ends
 from ..estimates.requests import POINTS, Estimates, Request
 from ..families.base import Rule
-from ..families.outline import OUTLINE, outline_side
+from ..families.curve import OUTLINE, outline_side
 from ..families.sides import Family, Side
 from ..storage.format import Stored
 from ..support.aliases import Floats
 from ..support.jobs import Chunks, map_chunks
 from ..support.settings import tails
 from ..tables.batch import Batch
+from ..targets.bins import Steps
 from ..targets.scale import least_slope, least_spread, unit_of
-from ..targets.steps import Steps
-from .needs import listed_quantiles, request_of
 
 #: Where only the outline's tails use the unit, this many rows are enough to stand in for it.
 _ROWS_FOR_A_ROUGH_UNIT = 200
+
+
+def listed_quantiles(alphas: Sequence[Fraction]) -> tuple[float, ...]:
+    """Return MAPIE's order of models: each level's lower and upper quantile, then the median."""
+    return (*(quantile for alpha in alphas for quantile in tails(alpha)), 0.5)
+
+
+def request_of(rules: Sequence[Rule], alphas: Sequence[Fraction], has_spread: bool) -> Request:
+    """Return the estimates that these rules need at all levels."""
+    return reduce(or_, (rule.request(alpha, has_spread) for rule in rules for alpha in alphas))
+
+
+def needs_of(
+    rules: Sequence[Rule], alphas: Sequence[Fraction], quantile_param: str | None = None
+) -> Needs:
+    """Return what one ensemble must offer to serve all of these rules."""
+    request = request_of(rules, alphas, has_spread=False)
+    distinct: dict[float, float] = {}
+    for quantile in (*listed_quantiles(alphas), *request.quantiles):
+        distinct.setdefault(round(quantile, 12), quantile)
+    as_in_mapie = all(rule.follows_mapie for rule in rules)
+    return Needs(
+        quantiles=tuple(distinct.values()),
+        members=bool(request.members),
+        as_in_mapie=as_in_mapie,
+        quantile_param=quantile_param,
+    )
 
 
 def _unit_of_estimates(

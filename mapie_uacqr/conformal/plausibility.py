@@ -13,7 +13,7 @@ from ..estimates.ends import Ends
 from ..support.aliases import Floats
 from ..support.notices import tell
 from ..tables.batch import Batch
-from ..targets.piles import Piles
+from ..targets.point_masses import Piles
 from ..targets.scale import tamed
 
 _FEWEST_ROWS = 30

@@ -21,7 +21,7 @@ from ..support.notices import keeping_notices
 from ..support.settings import tails
 from ..tables.batch import Batch
 from ..tables.labelled import for_all_rows
-from ..targets.steps import Steps
+from ..targets.bins import Steps
 from .base import Calibration, Prediction
 from .fitted_rule import FittedRule
 from .plausibility import check_ends, check_points, check_points_on_a_pile, check_rows_stand_alone

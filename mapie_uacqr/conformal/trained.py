@@ -21,7 +21,7 @@ from ..support.jobs import draw_seeds
 from ..support.notices import tell
 from ..tables.batch import Batch
 from ..tables.sample import Sample
-from .needs import listed_quantiles, request_of
+from .fitted_rule import listed_quantiles, request_of
 from .totals.shapes import ErrorPattern
 
 #: From fewer rows, a forest learns more noise than shape.

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..estimates.members import RowMembers
 from ..estimates.requests import POINTS, Estimates, Request
-from ..rows.seen import SeenRows
+from ..rows.overlap import SeenRows
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints
 from ..tables.batch import Batch
 from ..tables.columns import Columns
 from ..tables.containers import as_floats
 from ..tables.sample import Sample
-from ..targets.seen import SeenTargets
+from ..targets.limits import SeenTargets
 from .base import BaseEnsemble
 from .interface import Ensemble
 from .lookup.placement import Bags, Placement

@@ -13,7 +13,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..estimates.requests import POINTS, Request
-from ..rows.seen import SeenRows
+from ..rows.overlap import SeenRows
 from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Floats, Params, Table
 from ..support.compat import InputTags, is_mapies_fit_check
@@ -25,10 +25,10 @@ from ..tables.columns import Columns
 from ..tables.containers import as_floats
 from ..tables.labelled import labelled
 from ..tables.sample import Sample
+from ..targets.limits import SeenTargets
 from ..targets.scale import unit_of
-from ..targets.seen import SeenTargets
 from .interface import Ensemble
-from .models.handling import weighted_sample
+from .models.fitting import weighted_sample
 
 #: The lower end, the upper end and the median of a 90% interval, in MAPIE's order.
 DEFAULT_QUANTILES = (0.05, 0.95, 0.5)

@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from ..estimates.requests import Estimates, Request
-from ..rows.seen import SeenRows
+from ..rows.overlap import SeenRows
 from ..support.aliases import Ints
 from ..support.jobs import Chunks
 from ..tables.batch import Batch
 from ..tables.columns import Columns
 from ..tables.containers import row_width
-from ..targets.seen import SeenTargets
+from ..targets.limits import SeenTargets
 from .lookup.placement import Bags, Placement
 
 NO_BAGS = (

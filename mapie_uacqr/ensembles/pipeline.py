@@ -15,8 +15,8 @@ from .adapters import adapted
 from .base import DEFAULT_QUANTILES
 from .features.table import TableFeatures
 from .forwarding import ForwardingEnsemble
-from .models.copies import unfitted_copy
-from .models.handling import fit_front, fit_model, transform
+from .models.cloning import unfitted_copy
+from .models.fitting import fit_front, fit_model, transform
 from .models.outputs import columns_of
 from .models.wrappers import final_step
 

@@ -19,7 +19,7 @@ from .adapters import adapted, follows_protocol
 from .base import BaseEnsemble
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
 from .interface import Ensemble
-from .models.handling import transform
+from .models.fitting import transform
 from .models.outputs import (
     Between,
     Output,
@@ -31,10 +31,10 @@ from .models.outputs import (
 from .models.quantiles import declared_quantiles
 from .models.wrappers import core_of, final_step, target_transforms
 from .pipeline import PipelineEnsemble
+from .recipe import check_is_regressor, neural
 from .refits.per_quantile import PerQuantileModels
 from .residuals.trained import PointEnsemble
 from .transformed import TransformedEnsemble
-from .wrapping import check_is_regressor, neural
 
 #: The rows on which models are tried, to see what they predict.
 _PROBE = 500

@@ -18,8 +18,8 @@ from .adapters import adapted
 from .base import DEFAULT_QUANTILES, BaseEnsemble
 from .forwarding import ForwardingEnsemble
 from .lookup.placement import Placement
-from .models.copies import unfitted_copy
-from .models.handling import fit_model
+from .models.cloning import unfitted_copy
+from .models.fitting import fit_model
 
 
 class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..calibration.cutoffs import bounds_must_be_finite
-from ..conformal.needs import needs_of
+from ..conformal.fitted_rule import needs_of
 from ..ensembles.features.table import reading_any_table
 from ..ensembles.forests.ensemble import default_forest
-from ..ensembles.models.copies import set_seed, unfitted_copy
+from ..ensembles.models.cloning import set_seed, unfitted_copy
 from ..ensembles.models.wrappers import core_of, final_step, is_network, replace_final_step
+from ..ensembles.recipe import PointModelError, Recipe
 from ..ensembles.refits.bootstrap import BootstrapEnsemble
 from ..ensembles.refits.per_quantile import PerQuantileModels
 from ..ensembles.residuals.ensemble import ResidualEnsemble
 from ..ensembles.residuals.trained import PointEnsemble
-from ..ensembles.wrapping import PointModelError, Recipe
 from ..regressors.conformalized import ConformalizedQuantileRegressor
 from ..rows.neighbours import check_neighbours
 from ..scores.methods import as_rule

@@ -24,7 +24,7 @@ from ..regressors.state import CrossState
 from ..scores.base import IntervalScore
 from ..scores.inside_mapie import CalibrationRows, ScoresWithRows
 from ..tables.columns import Columns
-from ..tables.target import Target
+from ..tables.y_range import Target
 from .draws import Format1Draws
 from .encoding import Category, Date, Number, TableEncoder, Words
 from .records import CentralModel, Method, Points, State

@@ -28,11 +28,11 @@ from ..ensembles.transformed import TransformedEnsemble
 from ..estimates.ends import Ends
 from ..regressors.split_service import SplitRegressor
 from ..regressors.state import CrossState, FitState, SplitState
-from ..rows.seen import SeenRows
+from ..rows.overlap import SeenRows
 from ..support.aliases import Floats
 from ..tables.columns import Columns
-from ..tables.target import Target
-from ..targets.steps import Steps
+from ..tables.y_range import Target
+from ..targets.bins import Steps
 from . import records
 from .cutoffs import UngroupedRows
 

@@ -18,8 +18,8 @@ from sklearn.linear_model import QuantileRegressor
 
 from ..calibration.cutoffs import bounds_must_be_finite, require_finite
 from ..conformal.base import Prediction
+from ..conformal.fitted_rule import listed_quantiles, needs_of
 from ..conformal.interval_score import interval_score
-from ..conformal.needs import listed_quantiles, needs_of
 from ..ensembles.base import QuantileView, position_of
 from ..ensembles.features.table import reading_any_table
 from ..ensembles.forests.ensemble import QuantileForestEnsemble
@@ -27,8 +27,8 @@ from ..ensembles.interface import Ensemble
 from ..ensembles.models.offsets import offsets_among
 from ..ensembles.models.quantiles import kind_of
 from ..ensembles.models.wrappers import core_of
+from ..ensembles.recipe import Recipe
 from ..ensembles.refits.per_quantile import ModelGrid, PerQuantileModels
-from ..ensembles.wrapping import Recipe
 from ..families.base import Rule
 from ..storage.format import Named, StoredEstimator
 from ..support.aliases import Floats, Params, Seed, Table

@@ -6,14 +6,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..ensembles.models.handling import weighted_sample
+from ..ensembles.models.fitting import weighted_sample
 from ..families.base import Rule
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
 from ..support.aliases import Floats, Params, Seed, Table, YRange
 from ..support.settings import alphas_from_confidence
 from ..tables.labelled import time_unit_of
-from ..tables.target import Target
+from ..tables.y_range import Target
 from .base import delivered, warn_unused
 from .checks import rows_to_predict
 from .delivery.partitions import by_partition, is_lazy

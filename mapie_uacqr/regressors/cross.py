@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..conformal.cross.calibration import CrossCalibration
 from ..conformal.cross.fitting import CrossFit
 from ..conformal.cross.folds import among, make_folds
-from ..ensembles.models.handling import weighted_sample
+from ..ensembles.models.fitting import weighted_sample
 from ..ensembles.models.wrappers import has_frozen_model
 from ..families.base import Rule
 from ..rows.splitter import Fold
@@ -22,8 +22,8 @@ from ..support.notices import tell
 from ..support.settings import alphas_from_confidence
 from ..tables.labelled import check_order, per_row, take_params, time_unit_of
 from ..tables.sample import Sample
-from ..tables.target import Target
-from ..targets.seen import SeenTargets
+from ..tables.y_range import Target
+from ..targets.limits import SeenTargets
 from .base import delivered, warn_unused
 from .checks import rows_to_predict, snapshot
 from .cross_base import CrossRegressor

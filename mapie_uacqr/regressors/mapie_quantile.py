@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..ensembles.models.handling import weighted_sample
+from ..ensembles.models.fitting import weighted_sample
 from ..ensembles.models.offsets import offsets_among
 from ..families.base import Rule
 from ..families.registry import METHODS
@@ -21,7 +21,7 @@ from ..support.notices import tell
 from ..support.settings import alphas_from_alpha, check_choice
 from ..tables.containers import as_table
 from ..tables.labelled import for_all_rows, per_row, time_unit_of
-from ..tables.target import Target
+from ..tables.y_range import Target
 from .base import delivered, warn_unused
 from .checks import rows_to_predict
 from .delivery.partitions import by_partition, is_lazy

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..calibration.draws import Draws
 from ..calibration.ratios import as_ratios
-from ..conformal.fitted_rule import FittedRule
-from ..conformal.needs import listed_quantiles
+from ..conformal.fitted_rule import FittedRule, listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..conformal.totals.shapes import ErrorPattern
 from ..conformal.trained import prepare_trained
@@ -20,8 +19,8 @@ from ..support.aliases import Floats, Params, Table
 from ..support.jobs import draw_seeds
 from ..tables.labelled import as_clusters, check_order, per_row, time_unit_of
 from ..tables.sample import Sample
-from ..tables.target import Target
-from ..targets.seen import SeenTargets
+from ..tables.y_range import Target
+from ..targets.limits import SeenTargets
 from .base import BaseRegressor, not_fitted, quantile_models
 from .checks import rows_to_calibrate, snapshot
 from .state import FitState, SplitState

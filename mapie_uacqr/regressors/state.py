@@ -9,7 +9,7 @@ from ..ensembles.interface import Ensemble
 from ..storage.format import Stored
 from ..support.aliases import Params
 from ..tables.columns import Columns
-from ..tables.target import Target
+from ..tables.y_range import Target
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..conformal.fitted_rule import FittedRule
-from ..conformal.needs import listed_quantiles
+from ..conformal.fitted_rule import FittedRule, listed_quantiles
 from ..conformal.split import SplitCalibration
 from ..ensembles.base import DEFAULT_QUANTILES
 from ..ensembles.models.wrappers import final_step

@@ -15,8 +15,8 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRWarning,
 )
-from mapie_uacqr.tables.target import Target
-from mapie_uacqr.targets.seen import SeenTargets
+from mapie_uacqr.tables.y_range import Target
+from mapie_uacqr.targets.limits import SeenTargets
 from tests.helpers import (
     AWKWARD,
     Tabulated,

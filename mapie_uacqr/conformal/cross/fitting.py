@@ -9,10 +9,10 @@ import numpy as np
 from ...calibration.groups import Groups
 from ...calibration.scored import ScoredRows
 from ...ensembles.forests.out_of_bag import OutOfBag
-from ...ensembles.models.handling import fit_seeded_copy
+from ...ensembles.models.fitting import fit_seeded_copy
 from ...ensembles.models.outputs import predict_column
 from ...ensembles.models.sampling import fit_on_rows, inside_a_fold
-from ...ensembles.wrapping import Recipe
+from ...ensembles.recipe import Recipe
 from ...estimates.ends import Ends
 from ...estimates.requests import Estimates, mean_of
 from ...families.base import Rule
@@ -27,8 +27,7 @@ from ...tables.containers import take_rows
 from ...tables.labelled import for_all_rows
 from ...tables.sample import Sample
 from ...targets.scale import unit_of
-from ..fitted_rule import FittedRule
-from ..needs import listed_quantiles
+from ..fitted_rule import FittedRule, listed_quantiles
 from ..plausibility import ROWS_APART, check_points, check_rows_stand_alone
 from .calibration import FoldCalibration, OutOfBagCalibration
 from .folds import teams_of

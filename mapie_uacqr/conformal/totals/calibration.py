@@ -12,7 +12,7 @@ from ...rows.splitter import Splitter
 from ...storage.format import Stored
 from ...support.aliases import Floats, Ints
 from ...tables.batch import Batch
-from ...tables.target import Target
+from ...tables.y_range import Target
 from ..fitted_rule import FittedRule
 from .shapes import ErrorPattern, Shapes
 

@@ -8,7 +8,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from ...ensembles.forests.out_of_bag import OutOfBag
 from ...ensembles.interface import Ensemble
 from ...estimates.requests import Estimates, Request
-from ...families.outline import OUTLINE, outline_of
+from ...families.curve import OUTLINE, outline_of
 from ...rows.splitter import Splitter
 from ...storage.format import Stored
 from ...support.aliases import Floats, Ints

@@ -25,8 +25,8 @@ from ..features.table import TableFeatures
 from ..features.targets import Scaling, rounded, scaling_for_trees, scaling_of
 from ..lookup.leaves import LeafTable
 from ..lookup.placement import Placement
-from ..models.copies import set_seed, unfitted_copy
-from ..models.handling import fit_front, transform
+from ..models.cloning import set_seed, unfitted_copy
+from ..models.fitting import fit_front, transform
 from ..models.outputs import columns_of
 from ..models.wrappers import final_step
 from . import trees

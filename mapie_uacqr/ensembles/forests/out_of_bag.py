@@ -14,8 +14,8 @@ from ...tables.batch import Batch
 from ...tables.sample import Sample
 from ..interface import NO_BAGS, Ensemble
 from ..lookup.placement import Bags, Placement
-from ..models.copies import unfitted_copy
-from ..models.handling import fit_front
+from ..models.cloning import unfitted_copy
+from ..models.fitting import fit_front
 from ..models.wrappers import final_step, parts_of
 from ..pipeline import PipelineEnsemble
 from ..transformed import TransformedEnsemble

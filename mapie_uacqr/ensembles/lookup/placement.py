@@ -12,7 +12,7 @@ from ...estimates.link import Link
 from ...estimates.members import RowMembers, SharedMembers
 from ...estimates.requests import Estimates, Request
 from ...support.aliases import Bools, Floats, Ints
-from ...targets.piles import Piles
+from ...targets.point_masses import Piles
 from .leaves import LeafTable
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

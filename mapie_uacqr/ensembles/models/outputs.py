@@ -11,7 +11,7 @@ from ...support.aliases import Floats, Params, Table
 from ...support.libraries import comes_from
 from ...tables.columns import Columns
 from ...tables.containers import as_floats, as_table
-from .handling import for_skorch, transform
+from .fitting import for_skorch, transform
 from .offsets import predict_with_raw_offset, raw_offset_of
 from .wrappers import core_of, final_step, layers
 

@@ -11,7 +11,7 @@ from sklearn.metrics import make_scorer, mean_pinball_loss
 
 from ...support.aliases import Params
 from ...support.libraries import comes_from
-from .copies import unfitted_copy
+from .cloning import unfitted_copy
 from .wrappers import core_of, grids, is_frozen, is_search, layers, searched, swapped_in
 
 

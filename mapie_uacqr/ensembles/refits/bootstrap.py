@@ -19,8 +19,8 @@ from ...support.settings import check_choice, check_count
 from ...tables.containers import holds_numbers, take_rows
 from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES
-from ..models.copies import set_seed, unfitted_copy
-from ..models.handling import fit_model
+from ..models.cloning import set_seed, unfitted_copy
+from ..models.fitting import fit_model
 from ..models.outputs import predict_column
 from ..models.quantiles import model_for
 from ..models.sampling import fit_on_rows, holds_rows_out, inside_a_fold

@@ -12,8 +12,8 @@ from ...support.jobs import run_jobs
 from ...tables.batch import Batch
 from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
-from ..models.copies import set_seed
-from ..models.handling import fit_model
+from ..models.cloning import set_seed
+from ..models.fitting import fit_model
 from ..models.outputs import Output, columns_of, predict_column
 from ..models.quantiles import model_for
 

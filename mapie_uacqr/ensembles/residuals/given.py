@@ -13,7 +13,7 @@ from ...tables.containers import take_rows
 from ...tables.labelled import take_params
 from ...tables.sample import Sample
 from ..features.targets import Scaling
-from ..models.handling import fit_seeded_copy
+from ..models.fitting import fit_seeded_copy
 from ..models.offsets import offsets_among
 from ..models.outputs import predict_column
 from ..models.quantiles import declared_quantiles

@@ -17,8 +17,8 @@ from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
 from ..forests.bagged import MAX_SAMPLES
 from ..interface import Ensemble
 from ..lookup.placement import Placement
-from ..models.copies import unfitted_copy
-from ..models.handling import fit_model
+from ..models.cloning import unfitted_copy
+from ..models.fitting import fit_model
 from ..models.outputs import predict_columns
 from .base import NoiseEnsemble
 from .errors.noise import ForestSettings, Predictions

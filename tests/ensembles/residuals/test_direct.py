@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.errors.direct import Guide
 from mapie_uacqr.rows.splitter import Splitter
-from mapie_uacqr.targets.piles import Piles
+from mapie_uacqr.targets.point_masses import Piles
 from tests import reference
 from tests.helpers import AWKWARD, calibrated, covers, lightgbm, make_data, widths
 

@@ -11,7 +11,7 @@ from ....estimates.requests import Request
 from ....storage.format import Stored
 from ....support.aliases import Bools, Floats, Ints
 from ....tables.sample import Sample
-from ....targets.piles import Piles
+from ....targets.point_masses import Piles
 from ....targets.scale import tamed, without_strays
 from ...features.targets import Scaling, rounded, scaling_of
 from ...forests import trees

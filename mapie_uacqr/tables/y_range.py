@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Table
-from ..targets.seen import SeenTargets
-from ..targets.steps import Steps
+from ..targets.bins import Steps
+from ..targets.limits import SeenTargets
 from .labelled import as_column, labelled, ticks_per
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..storage.format import Stored
 from ..support.aliases import Floats
-from .piles import Piles
+from .point_masses import Piles
 
 #: A pile amid other values gets its share of this many units on each side: about the stretch that
 #: has such a chance in the middle of a normal law.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints
-from .piles import FEWEST_IN_A_PILE, Piles
+from .point_masses import FEWEST_IN_A_PILE, Piles
 from .scale import unit_of
 
 #: An end is a limit if this share of the targets lies on it, or more than on the next value.

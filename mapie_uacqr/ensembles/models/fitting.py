@@ -19,7 +19,7 @@ from ...support.notices import tell
 from ...tables.containers import as_floats, as_table, holds_numbers, is_frame
 from ...tables.labelled import as_clusters, as_weights, check_order
 from ...tables.sample import Sample
-from .copies import seeded_networks, set_seed, unfitted_copy, with_own_callbacks
+from .cloning import seeded_networks, set_seed, unfitted_copy, with_own_callbacks
 from .wrappers import core_of, final_step, layers, weights_name, with_last_step
 
 

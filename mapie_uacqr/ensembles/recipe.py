@@ -14,8 +14,8 @@ from .base import BaseEnsemble, OneOutputError
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
 from .forests.out_of_bag import check_out_of_bag
 from .interface import Ensemble
-from .models.copies import set_seed, unfitted_copy
-from .models.handling import fit_model
+from .models.cloning import set_seed, unfitted_copy
+from .models.fitting import fit_model
 from .models.quantiles import cannot_give_quantiles, is_quantile_model, kind_of
 from .models.wrappers import (
     core_of,
