@@ -27,7 +27,7 @@ from .common import (
 )
 from .field_tables import SOURCES, load, split_rows
 
-PILED = ["visits", "claims", "exams", "tobacco", "spending"]
+WITH_MASSES = ["visits", "claims", "exams", "tobacco", "spending"]
 MODELS = ["the swap", "ResidualEnsemble()", "a trained LightGBM"]
 
 
@@ -64,18 +64,18 @@ def run(data_dir: Path | None, name: str, seed: int) -> list[Record]:
 
 
 def over_mapie(runs: pd.DataFrame, measure: str) -> pd.DataFrame:
-    """Return each table's mean over MAPIE's, and a summary of the tables with piles."""
+    """Return each table's mean over MAPIE's, and a summary of the tables with point masses."""
     means = pivot(runs, measure)
     ratios = means.div(means.pop("MAPIE"), axis=0)
-    piled = ratios[ratios.index.isin(PILED)]
-    ratios.loc["geometric mean, with piles"] = geometric_mean(piled)
-    ratios.loc["worst, with piles"] = piled.max()
+    with_masses = ratios[ratios.index.isin(WITH_MASSES)]
+    ratios.loc["geometric mean, with point masses"] = geometric_mean(with_masses)
+    ratios.loc["worst, with point masses"] = with_masses.max()
     return ratios
 
 
 def main() -> None:
     args = table_options(
-        __doc__, [*PILED, "beer", "salaries"], runs=10, others=SOURCES
+        __doc__, [*WITH_MASSES, "beer", "salaries"], runs=10, others=SOURCES
     ).parse_args()
     keys = [(name, seed) for seed in seeds(args) for name in args.sets]
     runs = resume(partial(run, args.data_dir), keys, args.out / "field", args.n_jobs)

@@ -81,19 +81,19 @@ class Weights:
 
     values: Floats
     #: The weight that counts as one, so that sums of equal weights are exact.
-    unit: float
-    #: What rounding may take from a sum of weights, in units.
+    reference: float
+    #: What rounding may take from a sum of weights, in reference weights.
     slack: float = 0.0
 
     @classmethod
     def of_ratios(cls, ratios: Floats) -> "Weights":
         """Weigh rows by their likelihood ratios."""
-        return cls(ratios, unit=ratios.max())
+        return cls(ratios, reference=ratios.max())
 
     @classmethod
     def of_clusters(cls, clusters: Ints) -> "Weights":
         """Share a weight of one among the rows of each cluster."""
-        return cls(1 / np.bincount(clusters)[clusters], unit=1.0, slack=1e-12 * len(clusters))
+        return cls(1 / np.bincount(clusters)[clusters], reference=1.0, slack=1e-12 * len(clusters))
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class SortedScores:
     #: The weight below each of `values`, and then of all scores once more.
     below: Floats
     #: Those of `Weights`.
-    unit: float = 1.0
+    reference: float = 1.0
     slack: float = 0.0
 
     @classmethod
@@ -118,13 +118,13 @@ class SortedScores:
             below = np.concatenate([is_first.nonzero()[0], [len(scores)]], dtype=float)
             return cls(ordered[is_first], below)
         values, positions = np.unique(scores, return_inverse=True)
-        up_to = np.cumsum(np.bincount(positions, weights.values / weights.unit))
+        up_to = np.cumsum(np.bincount(positions, weights.values / weights.reference))
         below = np.concatenate([[0.0], up_to, up_to[-1:]])
-        return cls(np.append(values, np.inf), below, weights.unit, weights.slack)
+        return cls(np.append(values, np.inf), below, weights.reference, weights.slack)
 
     @property
     def total(self) -> float:
-        """The weight of all scores, in units."""
+        """The weight of all scores, in reference weights."""
         return self.below[-1]
 
     def rank(self, alpha: Fraction) -> float:
@@ -141,7 +141,7 @@ class SortedScores:
         A draw is the share of the ties, and of the row's own weight, that the p-value counts.
         One weight without draws gives one cutoff, which serves any number of rows.
         """
-        own = weights / self.unit
+        own = weights / self.reference
         left_out = 0.0 if draws is None else 1 - draws
         # In multiples of the denominator, whole weights compare exactly.
         denominator = float(alpha.denominator)
@@ -162,4 +162,4 @@ class SortedScores:
     def share_up_to(self, scores: Floats, weights: Floats | float = 1.0) -> Floats:
         """Return, for each new row, the share of the weight at or below its score."""
         mass = self.below[np.searchsorted(self.values[:-1], scores, side="right")]
-        return mass / (self.total + weights / self.unit)
+        return mass / (self.total + weights / self.reference)

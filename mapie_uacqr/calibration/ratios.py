@@ -36,11 +36,11 @@ def check_effective_rows(ratios: Floats, alpha: Fraction, whose: str) -> None:
 def require_weight(scores: SortedScores, alpha: Fraction, ratios: Floats | float) -> None:
     """Raise if a new row outweighs the calibration rows, so that its cutoff would be infinite."""
     level, largest = 1 - alpha, np.max(ratios, initial=0.0)
-    with_own = scores.total + largest / scores.unit
+    with_own = scores.total + largest / scores.reference
     if float(level.numerator) * with_own > scores.total * level.denominator:
         raise UnboundedError(
             f"A new row's likelihood_ratio of {largest:g} is too large beside those of the "
-            f"calibration rows, which add up to {scores.total * scores.unit:g}: its bound "
+            f"calibration rows, which add up to {scores.total * scores.reference:g}: its bound "
             "would be infinite. Add calibration rows like it, clip the ratios, or ask for a lower "
             "level."
         )

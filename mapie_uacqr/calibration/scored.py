@@ -23,7 +23,7 @@ from .ties import untied
 
 #: The scores of more rows than this outweigh a model, so they are kept compactly.
 MANY_ROWS = 100_000
-_BY_ROW = ("scores", "standings", "codes", "ratios", "clusters")
+_BY_ROW = ("scores", "normal_scores", "codes", "ratios", "clusters")
 
 
 def _packed(value: Any) -> Any:
@@ -72,9 +72,9 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     alphas: tuple[Fraction, ...]
     #: Each of shape (n_rows, n_levels).
     scores: Ends[Floats]
-    #: Where each row's target stands in its own distribution: a span, if other targets tie with
-    #: it. None across folds, and from release 0.1.0.
-    standings: Ends[Floats] | None
+    #: Each target's place in its row's distribution, as a z-score: a range, if other targets tie
+    #: with it. None across folds, and from release 0.1.0.
+    normal_scores: Ends[Floats] | None
     groups: Groups
     #: Each row's group.
     codes: Ints
@@ -105,11 +105,11 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return {}
 
     @cached_property
-    def _standings(self) -> dict[int, Ends[SortedScores]]:
+    def _normal_scores(self) -> dict[int, Ends[SortedScores]]:
         return {}
 
     @cached_property
-    def unit_counts(self) -> Sequence[int]:
+    def cluster_counts(self) -> Sequence[int]:
         """The number of each group's rows, or of the clusters that it has rows of."""
         if self.clusters is None:
             return self.groups.sizes
@@ -122,18 +122,22 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
 
     @property
     def noun(self) -> str:
-        """What `unit_counts` counts."""
+        """What `cluster_counts` counts."""
         return "rows" if self.clusters is None else "clusters"
 
     @property
     def errors(self) -> Floats:
         """How far each row's target lies above its own median, in normal deviations."""
-        assert self.standings is not None
-        return (np.clip(self.standings.lower, -3, 3) + np.clip(self.standings.upper, -3, 3)) / 2
+        assert self.normal_scores is not None
+        return (
+            np.clip(self.normal_scores.lower, -3, 3) + np.clip(self.normal_scores.upper, -3, 3)
+        ) / 2
 
-    def require_units(self, group: int, alpha: Fraction, *, per_side: bool) -> None:
+    def require_enough(self, group: int, alpha: Fraction, *, per_side: bool) -> None:
         """Raise if a group has too few rows or clusters for a finite cutoff."""
-        require_rows(alpha, per_side, self.unit_counts[group], self.noun, self.groups.whose(group))
+        require_rows(
+            alpha, per_side, self.cluster_counts[group], self.noun, self.groups.whose(group)
+        )
 
     def _weights(self, rows: Ints) -> Weights | None:
         if self.clusters is not None:
@@ -145,11 +149,13 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
 
         A lower quantile may rise by as little, which a target meets with a chance of about 1e-7.
         """
-        assert self.standings is not None
+        assert self.normal_scores is not None
         return replace(
             self,
             scores=Ends(_rounded_up(self.scores.lower), _rounded_up(self.scores.upper)),
-            standings=Ends(_rounded_up(self.standings.lower), _rounded_up(self.standings.upper)),
+            normal_scores=Ends(
+                _rounded_up(self.normal_scores.lower), _rounded_up(self.normal_scores.upper)
+            ),
         )
 
     def levels(self, group: int) -> list[Level]:
@@ -167,23 +173,23 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             ]
         return self._levels[group]
 
-    def sorted_standings(self, group: int) -> Ends[SortedScores]:
-        """Return a group's standings. A lower bound is an upper bound of the mirrored ones."""
-        if self.standings is None:
+    def sorted_normal_scores(self, group: int) -> Ends[SortedScores]:
+        """Return a group's normal scores. A lower bound is an upper bound of the mirrored ones."""
+        if self.normal_scores is None:
             raise ValueError(
                 "This stored model was calibrated for intervals only. Call conformalize again, "
                 "which needs no new fit, to get quantiles and the distribution function."
             )
-        if group not in self._standings:
+        if group not in self._normal_scores:
             rows = self.group_rows[group]
-            spans = Ends(self.standings.lower[rows], self.standings.upper[rows])
+            ranges = Ends(self.normal_scores.lower[rows], self.normal_scores.upper[rows])
             weights = self._weights(rows)
-            standings = untied(spans, None if weights is None else weights.values)
-            self._standings[group] = Ends(
-                lower=SortedScores.of(-standings, weights),
-                upper=SortedScores.of(standings, weights),
+            normal_scores = untied(ranges, None if weights is None else weights.values)
+            self._normal_scores[group] = Ends(
+                lower=SortedScores.of(-normal_scores, weights),
+                upper=SortedScores.of(normal_scores, weights),
             )
-        return self._standings[group]
+        return self._normal_scores[group]
 
     def new_rows(
         self,
@@ -212,8 +218,8 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         shape = new.n_rows, len(self.alphas)
         lower, upper = np.full(shape, np.inf), np.full(shape, np.inf)
         if new.by_group and not allow_infinite:
-            smallest = min(new.by_group, key=self.unit_counts.__getitem__)
-            self.require_units(smallest, min(self.alphas), per_side=per_side)
+            smallest = min(new.by_group, key=self.cluster_counts.__getitem__)
+            self.require_enough(smallest, min(self.alphas), per_side=per_side)
         for group, rows in new.by_group.items():
             ratios, draws = new.ratios_of(rows), new.draws_of(rows)
             for column, level in enumerate(self.levels(group)):

@@ -1,8 +1,8 @@
-"""Give each calibration row one standing, where a tied target only bounds it from both sides.
+"""Give each calibration row one normal score, where a tied target only bounds it from both sides.
 
-A target of zero says that the row stands somewhere below its own score of zero. Those spans are
+A target of zero says that the row's normal score lies somewhere below that of zero. Those ranges are
 censored observations of one distribution, which Turnbull's self-consistent estimator (1976) finds.
-Wherever a row is then put within its span, a quantile's guarantee holds.
+Wherever a row is then put within its range, a quantile's guarantee holds.
 """
 
 import math
@@ -15,7 +15,7 @@ from ..support.aliases import Floats
 
 #: Stopping this early keeps the estimate near the model's own, and smooth.
 _ROUNDS = 60
-#: The share of the first estimate that is even, so that no span starts without a chance.
+#: The share of the first estimate that is even, so that no range starts without a chance.
 _EVEN_SHARE = 0.1
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -27,33 +27,33 @@ def _middles(edges: Floats) -> Floats:
     return (closed[:-1] + closed[1:]) / 2
 
 
-def untied(spans: Ends[Floats], weights: Floats | None) -> Floats:
-    """Return a standing within each row's span. It does not depend on the order of equal rows."""
-    is_tied = spans.lower < spans.upper
+def untied(ranges: Ends[Floats], weights: Floats | None) -> Floats:
+    """Return a normal score within each row's range, whatever the order of equal rows."""
+    is_tied = ranges.lower < ranges.upper
     if not is_tied.any():
-        return spans.upper
+        return ranges.upper
     weights = np.ones(len(is_tied)) if weights is None else weights / weights.max()
     tied = np.flatnonzero(is_tied)
-    tied = tied[np.lexsort((weights[tied], spans.upper[tied], spans.lower[tied]))]
-    edges = np.unique([spans.lower[tied], spans.upper[tied]])
-    first, stop = edges.searchsorted(spans.lower[tied]), edges.searchsorted(spans.upper[tied])
-    # The other rows' standings are known. Those between the edges show where the mass lies too.
-    cells = edges.searchsorted(spans.upper[~is_tied])
+    tied = tied[np.lexsort((weights[tied], ranges.upper[tied], ranges.lower[tied]))]
+    edges = np.unique([ranges.lower[tied], ranges.upper[tied]])
+    first, stop = edges.searchsorted(ranges.lower[tied]), edges.searchsorted(ranges.upper[tied])
+    # The other rows' normal scores are known. Those between the edges show where the mass lies too.
+    cells = edges.searchsorted(ranges.upper[~is_tied])
     known = np.bincount(cells, weights[~is_tied], len(edges) + 1)[1:-1]
 
     normal = np.diff(special.ndtr(edges))
     mass = (1 - _EVEN_SHARE) * normal + _EVEN_SHARE / len(normal)
-    own = np.maximum(weights[tied], 1 / len(weights))  # Every span keeps some chance.
+    own = np.maximum(weights[tied], 1 / len(weights))  # Every range keeps some chance.
     for _ in range(_ROUNDS):
         up_to = np.concatenate([[0.0], np.cumsum(mass)])
         pulls = own / (up_to[stop] - up_to[first])
         changes = np.bincount(first, pulls, len(edges)) - np.bincount(stop, pulls, len(edges))
         mass = mass * np.maximum(np.cumsum(changes)[:-1], 0) + known
 
-    # Rows with like spans are neighbours, and these fractions spread any run of them evenly.
+    # Rows with like ranges are neighbours, and these fractions spread any run of them evenly.
     fractions = (0.5 + _GOLDEN * np.arange(len(tied))) % 1
     up_to = np.concatenate([[0.0], np.cumsum(mass)])
     wanted = up_to[first] + fractions * (up_to[stop] - up_to[first])
-    standings = spans.upper.copy()
-    standings[tied] = _middles(edges)[np.clip(up_to.searchsorted(wanted) - 1, first, stop - 1)]
-    return standings
+    normal_scores = ranges.upper.copy()
+    normal_scores[tied] = _middles(edges)[np.clip(up_to.searchsorted(wanted) - 1, first, stop - 1)]
+    return normal_scores

@@ -79,13 +79,13 @@ def updated(
         kept[group] = recent[-size:]
 
     rows = np.sort(np.concatenate(list(kept.values())))
-    standings = None
-    if old.standings is not None and new.standings is not None:
-        standings = _joined(old.standings, new.standings, rows)
+    normal_scores = None
+    if old.normal_scores is not None and new.normal_scores is not None:
+        normal_scores = _joined(old.normal_scores, new.normal_scores, rows)
     return replace(
         old,
         scores=_joined(old.scores, new.scores, rows),
-        standings=standings,
+        normal_scores=normal_scores,
         groups=Groups(new.groups.labels, tuple(map(len, kept.values()))),
         codes=np.concatenate([old.codes, new.codes])[rows],
         shifts=shifts,

@@ -80,11 +80,11 @@ class Calibration(Stored):
     def _check_floor(self, intervals: Floats, largest_cutoff: float) -> None:
         """Warn if rows without a spread have set a cutoff that blows other rows' intervals up."""
         fitted = self.fitted
-        in_spreads = largest_cutoff - fitted.ensemble.member_count  # A ladder's rungs come first.
-        if not fitted.rule.needs_unit or in_spreads < FLOORED_CUTOFF:
+        in_spreads = largest_cutoff - fitted.ensemble.member_count  # A ladder's members come first.
+        if not fitted.rule.needs_span or in_spreads < FLOORED_CUTOFF:
             return
         widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)
-        if (widest := widths.max(initial=0.0)) > 2 * fitted.unit:
+        if (widest := widths.max(initial=0.0)) > 2 * fitted.span:
             tell(
                 f"Intervals are up to {widest:.3g} wide, because {fitted.rule.name!r} scales by a "
                 "width or a disagreement that is nearly zero in too many calibration rows. That "

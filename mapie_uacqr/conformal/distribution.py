@@ -29,8 +29,8 @@ def _is_upper(quantile: Fraction) -> bool:
     return 2 * quantile >= 1
 
 
-def _require_units(scored: ScoredRows, group: int, quantiles: Sequence[Fraction]) -> None:
-    quantile, count = min(quantiles, key=lambda q: min(q, 1 - q)), scored.unit_counts[group]
+def _require_enough(scored: ScoredRows, group: int, quantiles: Sequence[Fraction]) -> None:
+    quantile, count = min(quantiles, key=lambda q: min(q, 1 - q)), scored.cluster_counts[group]
     if count < (needed := rows_needed(min(quantile, 1 - quantile))):
         raise UnboundedError(
             f"Too few calibration {scored.noun}{scored.groups.whose(group)}: the quantile "
@@ -39,24 +39,24 @@ def _require_units(scored: ScoredRows, group: int, quantiles: Sequence[Fraction]
         )
 
 
-def _standings_at(
+def _normal_scores_at(
     scored: ScoredRows, new: NewRows, quantiles: Sequence[Fraction], allow_infinite: bool
 ) -> Floats:
-    """Return the standing that each new row's quantiles have: shape (n_rows, n_quantiles)."""
-    standings = np.empty((new.n_rows, len(quantiles)))
-    standings[:] = [np.inf if _is_upper(quantile) else -np.inf for quantile in quantiles]
+    """Return the normal score that each new row's quantiles have: shape (n_rows, n_quantiles)."""
+    normal_scores = np.empty((new.n_rows, len(quantiles)))
+    normal_scores[:] = [np.inf if _is_upper(quantile) else -np.inf for quantile in quantiles]
     for group, rows in new.by_group.items():
-        known, ratios = scored.sorted_standings(group), new.ratios_of(rows)
+        known, ratios = scored.sorted_normal_scores(group), new.ratios_of(rows)
         if not allow_infinite:
-            _require_units(scored, group, quantiles)
+            _require_enough(scored, group, quantiles)
         for column, quantile in enumerate(quantiles):
             if _is_upper(quantile):
                 cutoff = Cutoff(known.upper, share=1 - quantile)
-                standings[rows, column] = cutoff.for_rows(ratios, None, allow_infinite)
+                normal_scores[rows, column] = cutoff.for_rows(ratios, None, allow_infinite)
             else:
                 cutoff = Cutoff(known.lower, share=quantile)
-                standings[rows, column] = -cutoff.for_rows(ratios, None, allow_infinite)
-    return standings
+                normal_scores[rows, column] = -cutoff.for_rows(ratios, None, allow_infinite)
+    return normal_scores
 
 
 def predict_quantiles(
@@ -69,48 +69,50 @@ def predict_quantiles(
     allow_infinite: bool,
 ) -> Floats:
     """Return shape (n_rows, n_quantiles)."""
-    fitted, steps = calibration.fitted, calibration.steps
-    request = fitted.outline_request
+    fitted, bins = calibration.fitted, calibration.bins
+    request = fitted.curve_request
     new = calibration.scored.new_rows(batch.n_rows, groups, ratios, allow_unseen=allow_infinite)
     require_memory(
         16.0 * batch.n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
     )
-    standings = _standings_at(calibration.scored, new, quantiles, allow_infinite)
+    normal_scores = _normal_scores_at(calibration.scored, new, quantiles, allow_infinite)
 
     def quantiles_of(rows: slice) -> Floats:
-        side = fitted.outline(fitted.ensemble.estimate(batch.take(rows), request), steps)
-        columns = zip(standings[rows].T, quantiles, strict=True)
+        side = fitted.curve(fitted.ensemble.estimate(batch.take(rows), request), bins)
+        columns = zip(normal_scores[rows].T, quantiles, strict=True)
         places = [quantile_at(side, t, _is_upper(quantile)) for t, quantile in columns]
-        return steps.value_at(np.column_stack(places))
+        return bins.value_at(np.column_stack(places))
 
-    return map_chunks(quantiles_of, fitted.chunks(batch, request), out=np.empty_like(standings))
+    return map_chunks(quantiles_of, fitted.chunks(batch, request), out=np.empty_like(normal_scores))
 
 
 def predict_cdf(
     calibration: SplitCalibration, batch: Batch, y: Floats, *, groups: Any, ratios: ArrayLike | None
 ) -> Floats:
-    """Return the share of the calibration rows, and of the new one, that stand at or below `y`."""
-    fitted, scored, steps = calibration.fitted, calibration.scored, calibration.steps
-    request = fitted.outline_request
+    """Return the share of the calibration rows, and of the new one, that score at most as `y`."""
+    fitted, scored, bins = calibration.fitted, calibration.scored, calibration.bins
+    request = fitted.curve_request
     with bounds_must_be_finite():
         new = scored.new_rows(len(y), groups, ratios, allow_unseen=False)
 
-    def standings_of(rows: slice) -> Floats:
+    def normal_scores_of(rows: slice) -> Floats:
         estimates = fitted.ensemble.estimate(batch.take(rows), request)
-        return fitted.outline(estimates, steps).score(steps.stop_of(y[rows]))
+        return fitted.curve(estimates, bins).score(bins.stop_of(y[rows]))
 
-    standings = map_chunks(standings_of, fitted.chunks(batch, request), out=np.empty(len(y)))
+    normal_scores = map_chunks(
+        normal_scores_of, fitted.chunks(batch, request), out=np.empty(len(y))
+    )
     chances = np.empty(len(y))
     for group, rows in new.by_group.items():
         weights = 1.0 if new.ratios is None else new.ratios[rows]
-        known = scored.sorted_standings(group).upper
+        known = scored.sorted_normal_scores(group).upper
         try:
-            scored.require_units(group, min(fitted.alphas), per_side=False)
+            scored.require_enough(group, min(fitted.alphas), per_side=False)
             if new.ratios is not None:
                 require_weight(known, min(fitted.alphas), weights)
         except UnboundedError as error:
             tell(
                 f"The chances from predict_cdf stay well below 1, however large y is. {error.cause}"
             )
-        chances[rows] = known.share_up_to(standings[rows], weights)
-    return np.where(y >= steps.highest, 1.0, chances)
+        chances[rows] = known.share_up_to(normal_scores[rows], weights)
+    return np.where(y >= bins.highest, 1.0, chances)

@@ -13,18 +13,18 @@ from ..ensembles.recipe import Needs
 from ..estimates.ends import Ends
 from ..estimates.requests import POINTS, Estimates, Request
 from ..families.base import Rule
-from ..families.curve import OUTLINE, outline_side
+from ..families.curve import CURVE_QUANTILES, curve_side
 from ..families.sides import Family, Side
 from ..storage.format import Stored
 from ..support.aliases import Floats
 from ..support.jobs import Chunks, map_chunks
 from ..support.settings import tails
 from ..tables.batch import Batch
-from ..targets.bins import Steps
-from ..targets.scale import least_slope, least_spread, unit_of
+from ..targets.bins import Bins
+from ..targets.scale import least_slope, least_spread, span_of
 
-#: Where only the outline's tails use the unit, this many rows are enough to stand in for it.
-_ROWS_FOR_A_ROUGH_UNIT = 200
+#: Where only the quantile curve's tails use the span, this many rows are enough to stand in for it.
+_ROWS_FOR_A_ROUGH_SPAN = 200
 
 
 def listed_quantiles(alphas: Sequence[Fraction]) -> tuple[float, ...]:
@@ -54,7 +54,7 @@ def needs_of(
     )
 
 
-def _unit_of_estimates(
+def _span_of_estimates(
     ensemble: Ensemble, batch: Batch, request: Request, n_jobs: int | None
 ) -> float:
     """Stand in for the range of unknown training targets, without any target."""
@@ -66,7 +66,7 @@ def _unit_of_estimates(
 
     empty = Ends(np.empty(batch.n_rows), np.empty(batch.n_rows))
     extremes = map_chunks(extremes_of, ensemble.chunks(batch, request, n_jobs), out=empty)
-    return unit_of(np.concatenate([extremes.lower, extremes.upper]))
+    return span_of(np.concatenate([extremes.lower, extremes.upper]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,8 +76,8 @@ class FittedRule(Stored, stored_as="FittedRule"):
     rule: Rule
     alphas: tuple[Fraction, ...]
     ensemble: Ensemble
-    #: A length in the units of y, which sets the floor of a zero scale.
-    unit: float
+    #: The range of the targets without their outliers, which sets the floor of a zero scale.
+    span: float
     #: The regressor's threads to predict with. None leaves them to the ensemble.
     n_jobs: int | None = None
 
@@ -99,14 +99,14 @@ class FittedRule(Stored, stored_as="FittedRule"):
         batch: Batch,
         n_jobs: int | None = None,
     ) -> "FittedRule":
-        """Take the unit from the ensemble, or else from its estimates for the calibration rows."""
-        unit = ensemble.y_unit
-        fitted = cls(rule=rule, alphas=alphas, ensemble=ensemble, unit=unit or 1.0, n_jobs=n_jobs)
-        if unit is not None:
+        """Take the span from the ensemble, or else from its estimates for the calibration rows."""
+        span = ensemble.y_span
+        fitted = cls(rule=rule, alphas=alphas, ensemble=ensemble, span=span or 1.0, n_jobs=n_jobs)
+        if span is not None:
             return fitted
-        if not rule.needs_unit:
-            batch = batch.take(slice(_ROWS_FOR_A_ROUGH_UNIT))
-        return replace(fitted, unit=_unit_of_estimates(ensemble, batch, fitted.request, n_jobs))
+        if not rule.needs_span:
+            batch = batch.take(slice(_ROWS_FOR_A_ROUGH_SPAN))
+        return replace(fitted, span=_span_of_estimates(ensemble, batch, fitted.request, n_jobs))
 
     @cached_property
     def request(self) -> Request:
@@ -114,17 +114,17 @@ class FittedRule(Stored, stored_as="FittedRule"):
         return request_of([self.rule], self.alphas, self.ensemble.has_spread)
 
     @property
-    def outline_request(self) -> Request:
+    def curve_request(self) -> Request:
         """The estimates that give a row's whole distribution, at little cost beside `request`."""
-        return Request(outline=OUTLINE) if self.ensemble.has_outline else self.request | POINTS
+        return Request(curve=CURVE_QUANTILES) if self.ensemble.has_curve else self.request | POINTS
 
     @cached_property
     def least_cutoffs(self) -> Floats:
         """For each level, the index below which the family stays as it is.
 
-        An end that rests on a pile of targets never misses. A cutoff would hand its share of the
-        misses to the other end, or step off the pile, and either makes the interval worse. So with
-        piles, calibration can only widen the ensemble's own interval.
+        An end that rests on a point mass never misses. A cutoff would hand its share of the
+        misses to the other end, or step off the point mass, and either makes the interval worse. So with
+        point masses, calibration can only widen the ensemble's own interval.
         """
         if not self.ensemble.tie_chance:
             return np.full(len(self.alphas), -np.inf)
@@ -137,15 +137,15 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the nested family of each level."""
-        floor = least_spread(self.unit, self.ensemble.tie_chance)
+        floor = least_spread(self.span, self.ensemble.tie_chance)
         return [
             self.rule.family(estimates, alpha, floor).through(estimates.link)
             for alpha in self.alphas
         ]
 
-    def outline(self, estimates: Estimates, steps: Steps) -> Side:
+    def curve(self, estimates: Estimates, bins: Bins) -> Side:
         """Return the score of a place in each row's whole distribution."""
-        return outline_side(estimates, least_slope(self.unit, steps.tie_chance))
+        return curve_side(estimates, least_slope(self.span, bins.tie_chance))
 
     def scores_of(self, estimates: Estimates, y: Floats) -> Ends[Floats]:
         """Return each end's scores, of shape (n_rows, n_levels)."""

@@ -13,7 +13,7 @@ from ..estimates.ends import Ends
 from ..support.aliases import Floats
 from ..support.notices import tell
 from ..tables.batch import Batch
-from ..targets.point_masses import Piles
+from ..targets.point_masses import PointMasses
 from ..targets.scale import tamed
 
 _FEWEST_ROWS = 30
@@ -25,8 +25,8 @@ _OF_A_MEDIAN = (0.7, 0.78)
 _WRONG_FACTOR = 3.0
 #: An end is no outer quantile if this share of the targets lies beyond it.
 _BEYOND_AN_END = 0.42
-#: A target on a pile counts as equal to an output within this many standard deviations of y.
-_NEAR_A_PILE = 0.5
+#: A target on a point mass counts as equal to an output within this many standard deviations of y.
+_NEAR_A_MASS = 0.5
 #: This many rows are predicted again without their neighbours. A change by this share of the
 #: model's error is put down to rounding.
 ROWS_APART = 50
@@ -43,8 +43,10 @@ def _clear_majority(n_rows: int) -> float:
 
 
 def _errors(y: Floats, outputs: Floats) -> Floats:
-    is_on_pile = np.isin(y, Piles.of(y).values) & (np.abs(y - outputs) < _NEAR_A_PILE * y.std())
-    return np.where(is_on_pile, 0.0, y - outputs)
+    is_on_mass = np.isin(y, PointMasses.of(y).values) & (
+        np.abs(y - outputs) < _NEAR_A_MASS * y.std()
+    )
+    return np.where(is_on_mass, 0.0, y - outputs)
 
 
 def _check_side(y: Floats, points: Floats, *, is_median: bool) -> bool:
@@ -134,10 +136,10 @@ def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
             return
 
 
-def check_points_on_a_pile(points: Floats, intervals: Floats, unit: float) -> None:
+def check_points_on_a_mass(points: Floats, intervals: Floats, span: float) -> None:
     """Warn if many intervals are one value, and a mean lies beside it."""
     lower, upper = intervals[:, :, 0].T
-    if (share := np.mean(np.maximum(lower - points, points - upper) > 1e-3 * unit)) > 0.1:
+    if (share := np.mean(np.maximum(lower - points, points - upper) > 1e-3 * span)) > 0.1:
         tell(
             f"Most targets are one value, such as zeros, and {share:.0%} of the points lie outside "
             "their intervals. Both can be right, because the points are means. For medians, which "

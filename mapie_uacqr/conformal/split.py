@@ -21,10 +21,10 @@ from ..support.notices import keeping_notices
 from ..support.settings import tails
 from ..tables.batch import Batch
 from ..tables.labelled import for_all_rows
-from ..targets.bins import Steps
+from ..targets.bins import Bins
 from .base import Calibration, Prediction
 from .fitted_rule import FittedRule
-from .plausibility import check_ends, check_points, check_points_on_a_pile, check_rows_stand_alone
+from .plausibility import check_ends, check_points, check_points_on_a_mass, check_rows_stand_alone
 from .totals.calibration import TotalsCalibration
 from .totals.shapes import ErrorPattern
 
@@ -36,25 +36,25 @@ _ROWS_TO_TRY = 500
 class _Scores:
     lower: Floats
     upper: Floats
-    first_standing: Floats
-    last_standing: Floats
+    first_normal_score: Floats
+    last_normal_score: Floats
 
 
 def _scored(
-    fitted: FittedRule, batch: Batch, y: Floats, *, steps: Steps, groups: Groups, codes: Ints
+    fitted: FittedRule, batch: Batch, y: Floats, *, bins: Bins, groups: Groups, codes: Ints
 ) -> ScoredRows:
     """Score labelled rows at each end and in their own distribution, in one pass."""
-    request = fitted.request | fitted.outline_request
+    request = fitted.request | fitted.curve_request
 
     def scores_of(rows: slice) -> _Scores:
         estimates = fitted.ensemble.estimate(batch.take(rows), request)
-        ends, outline = fitted.scores_of(estimates, y[rows]), fitted.outline(estimates, steps)
-        if steps.is_continuous:
-            first = last = outline.score(y[rows])
+        ends, curve = fitted.scores_of(estimates, y[rows]), fitted.curve(estimates, bins)
+        if bins.is_continuous:
+            first = last = curve.score(y[rows])
         else:
-            first = outline.score(steps.start_of(y[rows]))
-            last = outline.score(steps.stop_of(y[rows]))
-        return _Scores(ends.lower, ends.upper, first_standing=first, last_standing=last)
+            first = curve.score(bins.start_of(y[rows]))
+            last = curve.score(bins.stop_of(y[rows]))
+        return _Scores(ends.lower, ends.upper, first_normal_score=first, last_normal_score=last)
 
     scores = fitted.empty_scores(len(y))
     empty = _Scores(scores.lower, scores.upper, np.empty(len(y)), np.empty(len(y)))
@@ -62,7 +62,7 @@ def _scored(
     return ScoredRows(
         alphas=fitted.alphas,
         scores=Ends(found.lower, found.upper),
-        standings=Ends(found.first_standing, found.last_standing),
+        normal_scores=Ends(found.first_normal_score, found.last_normal_score),
         groups=groups,
         codes=codes,
     )
@@ -75,7 +75,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     #: None is plain cutoffs.
     draws: Draws | None
     #: How targets that tie stand in a row's distribution.
-    steps: Steps
+    bins: Bins
     #: None without clusters.
     totals: TotalsCalibration | None = None
 
@@ -93,7 +93,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         batch: Batch,
         y: Floats,
         *,
-        steps: Steps | None = None,
+        bins: Bins | None = None,
         groups: Any = None,
         ratios: Floats | None = None,
         clusters: Labels | None = None,
@@ -110,8 +110,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         if ratios is not None:
             for group, rows in positions_by_code(codes).items():
                 check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
-        steps = steps or Steps()
-        scored = _scored(fitted, batch, y, steps=steps, groups=known, codes=codes)
+        bins = bins or Bins()
+        scored = _scored(fitted, batch, y, bins=bins, groups=known, codes=codes)
         if len(y) > MANY_ROWS and not fitted.rule.follows_mapie:
             scored = scored.coarsened()
         splitter, totals = Splitter.of(len(y), clusters), None
@@ -119,10 +119,10 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             totals = TotalsCalibration.of(fitted, batch, y, splitter, pattern)
         return cls(
             fitted=fitted,
-            scored=replace(scored, ratios=ratios, clusters=splitter.units),
+            scored=replace(scored, ratios=ratios, clusters=splitter.clusters),
             params=for_all_rows(batch.params, len(y)),
             draws=draws,
-            steps=steps,
+            bins=bins,
             totals=totals,
         )
 
@@ -142,27 +142,27 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             estimates = ensemble.estimate(batch, fitted.request)
             lower, upper = (estimates.in_units_of_y(estimates.typical(q)) for q in tails(alpha))
             check_ends(y, Ends(lower, upper), float(alpha))
-        elif is_default_forest and self.steps.tie_chance > 0.25 and self.scored.is_plain:
+        elif is_default_forest and self.bins.tie_chance > 0.25 and self.scored.is_plain:
             with keeping_notices():
                 found = self.predict(batch, allow_infinite=True)
-            check_points_on_a_pile(found.points, found.intervals, fitted.unit)
+            check_points_on_a_mass(found.points, found.intervals, fitted.span)
 
     def updated(
         self,
         batch: Batch,
         y: Floats,
         *,
-        steps: Steps,
+        bins: Bins,
         groups: Any,
         window: int | None,
         gamma: float | None,
     ) -> "SplitCalibration":
         """Return this calibration after further labelled rows."""
         known, codes = self.scored.groups.extended(groups, len(y))
-        new = _scored(self.fitted, batch, y, steps=steps, groups=known, codes=codes)
+        new = _scored(self.fitted, batch, y, bins=bins, groups=known, codes=codes)
         draws = None if self.draws is None else self.draws.uniform(batch.X)
         scored = updated(self.scored, new, draws, window=window, gamma=gamma)
-        return replace(self, scored=scored, steps=steps)
+        return replace(self, scored=scored, bins=bins)
 
     def predict(
         self,

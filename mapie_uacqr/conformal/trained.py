@@ -58,9 +58,9 @@ def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) 
         rows_needed(alpha / 2),
         min(0.5, rows_to_draw_from(MAX_SAMPLES) / splitter.n_rows),
     )
-    if splitter.units is None:  # Rows are seldom scarce, and more make a cutoff steadier.
+    if splitter.clusters is None:  # Rows are seldom scarce, and more make a cutoff steadier.
         return splitter.spare(share, codes, 2 * reserve, seed)
-    if splitter.n_units < 2 * reserve:
+    if splitter.n_clusters < 2 * reserve:
         return np.zeros(splitter.n_rows, dtype=bool)
     return splitter.spare(share, codes, reserve, seed)
 
@@ -104,7 +104,7 @@ def prepare_trained(
     learns = _rows_to_learn(splitter, groups, min(alphas), split_seed)
     if learns.sum() < _FEWEST_TO_LEARN:
         tell(
-            f"{splitter.n_units} calibration {splitter.noun} are too few to learn where the "
+            f"{splitter.n_clusters} calibration {splitter.noun} are too few to learn where the "
             f"trained model errs. All intervals get a constant width, in place of {rule.name!r}. "
             f"Pass more {splitter.noun}: half of them must calibrate, and leave at least "
             f"{_FEWEST_TO_LEARN} rows to learn from."

@@ -56,7 +56,7 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
         return None
 
     @property
-    def y_unit(self) -> float | None:
+    def y_span(self) -> float | None:
         return None
 
     @property
@@ -127,8 +127,8 @@ class UserSubclass(UserEnsemble, stored_as="UserSubclass"):
         self._member_count = estimator.member_count
 
     @property
-    def y_unit(self) -> float | None:
-        return self.estimator.y_unit
+    def y_span(self) -> float | None:
+        return self.estimator.y_span
 
     @property
     def learns_range(self) -> bool:

@@ -26,7 +26,7 @@ from ..tables.containers import as_floats
 from ..tables.labelled import labelled
 from ..tables.sample import Sample
 from ..targets.limits import SeenTargets
-from ..targets.scale import unit_of
+from ..targets.scale import span_of
 from .interface import Ensemble
 from .models.fitting import weighted_sample
 
@@ -75,7 +75,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
     n_jobs: int | None = None
     quantiles_: tuple[float, ...]
     _columns: Columns
-    _unit: float | None
+    _span: float | None
     _seen: SeenRows | None
     _targets: SeenTargets | None
 
@@ -97,8 +97,8 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         return self.quantiles_
 
     @property
-    def y_unit(self) -> float | None:
-        return self._unit
+    def y_span(self) -> float | None:
+        return self._span
 
     @property
     def seen_rows(self) -> SeenRows | None:
@@ -164,13 +164,13 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
     def _remember(self, sample: Sample) -> None:
         """Record what later calls need to know of the training rows."""
         self._seen, self._targets = SeenRows.of(sample), SeenTargets.of(sample.y)
-        self._unit = unit_of(sample.y)
+        self._span = span_of(sample.y)
 
     def _describe(self, columns: Columns) -> None:
         """Record the quantiles and the columns. The training rows are unknown so far."""
         self.quantiles_ = as_quantiles(self.quantiles)
         self._columns = columns
-        self._seen = self._targets = self._unit = None
+        self._seen = self._targets = self._span = None
         if columns.count is not None:
             self.n_features_in_ = columns.count
         if columns.names is not None:

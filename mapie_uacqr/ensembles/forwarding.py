@@ -29,8 +29,8 @@ class ForwardingEnsemble(BaseEnsemble):
         return self._inner.fitted_quantiles
 
     @property
-    def has_outline(self) -> bool:
-        return self._inner.has_outline
+    def has_curve(self) -> bool:
+        return self._inner.has_curve
 
     @property
     def learns_range(self) -> bool:

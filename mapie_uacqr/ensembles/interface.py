@@ -46,8 +46,8 @@ class Ensemble(ABC):
 
     @property
     @abstractmethod
-    def y_unit(self) -> float | None:
-        """A length in the units of y, or None if the training targets are unknown."""
+    def y_span(self) -> float | None:
+        """The range of the training targets without their outliers, or None if they are unknown."""
 
     @property
     @abstractmethod
@@ -69,8 +69,8 @@ class Ensemble(ABC):
         return False
 
     @property
-    def has_outline(self) -> bool:
-        """Whether it answers a request for an outline."""
+    def has_curve(self) -> bool:
+        """Whether it answers a request for a quantile curve."""
         return False
 
     @property
@@ -85,7 +85,7 @@ class Ensemble(ABC):
 
     @property
     def tie_chance(self) -> float:
-        """The chance that two targets tie, if it moves estimates onto their piles. Else zero."""
+        """The chance that two targets tie, if it moves estimates onto their point masses. Else zero."""
         return 0.0
 
     @property
@@ -98,7 +98,7 @@ class Ensemble(ABC):
         # A baseline or a point can pass through all members too, one quantile at a time.
         cells = (
             row_width(batch.X)
-            + len(request.baseline + request.outline)
+            + len(request.baseline + request.curve)
             + self.member_count * max(len(request.members), 2)
         )
         return Chunks(batch.n_rows, cells, self.thread_count(n_jobs), batch.title)

@@ -26,12 +26,12 @@ def _density_at_quantile(y: Floats, residuals: Floats, quantile: float, weights:
     """Estimate the residuals' density at zero: Epanechnikov kernel, Hall-Sheather bandwidth."""
     z = stats.norm.ppf(quantile)
     shape = 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1)
-    reach = (stats.norm.ppf(0.975) ** 2 * shape / len(y)) ** (1 / 3)
-    reach = min(reach, 0.99 * quantile, 0.99 * (1 - quantile))  # Stay inside (0, 1) on few rows.
+    step = (stats.norm.ppf(0.975) ** 2 * shape / len(y)) ** (1 / 3)
+    step = min(step, 0.99 * quantile, 0.99 * (1 - quantile))  # Stay inside (0, 1) on few rows.
     spread = min(y.std(), stats.iqr(residuals) / 1.34) or residuals.std()
     if spread == 0:
         return np.inf
-    bandwidth = spread * (stats.norm.ppf(quantile + reach) - stats.norm.ppf(quantile - reach))
+    bandwidth = spread * (stats.norm.ppf(quantile + step) - stats.norm.ppf(quantile - step))
     kernel = 0.75 * np.maximum(1 - (residuals / bandwidth) ** 2, 0)
     return float(np.average(kernel, weights=weights) / bandwidth) or 1 / spread
 

@@ -34,7 +34,7 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
         self = cls(pipeline, getattr(last, "quantiles_", DEFAULT_QUANTILES))
         self._describe(columns_of(pipeline))
         self.estimator_, self._inner = pipeline, adapted(last)
-        self._unit, self._targets = self._inner.y_unit, self._inner.seen_targets
+        self._span, self._targets = self._inner.y_span, self._inner.seen_targets
         return self
 
     def _fit(self, sample: Sample) -> None:

@@ -13,7 +13,7 @@ from ..estimates.requests import Estimates, Request
 from ..support.aliases import Floats
 from ..tables.batch import Batch
 from ..tables.sample import Sample
-from ..targets.scale import unit_of
+from ..targets.scale import span_of
 from .adapters import adapted
 from .base import DEFAULT_QUANTILES, BaseEnsemble
 from .forwarding import ForwardingEnsemble
@@ -75,7 +75,7 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
         self._link, self._maps_back = Link.of(transformers, y), False
         target = self._link.forward(y)
         self.ensemble_ = fit_model(unfitted_copy(self.estimator), replace(sample, y=target))
-        self._unit = unit_of(target)
+        self._span = span_of(target)
         self._inner = adapted(self.ensemble_, sample)
         self._columns = self._inner.fitted_columns
 

@@ -12,11 +12,11 @@ from ..storage.format import Stored
 from ..support.aliases import Bools, Floats
 from ..support.notices import keeping_filters
 from ..support.search import last_admitted
-from ..targets.scale import unit_of
+from ..targets.scale import span_of
 
 #: A transformer is trusted up to this many ranges of the target away from its values.
-_REACH = 1000.0
-_REACH_IF_BOUNDED = 1.0
+_TRUSTED_SPANS = 1000.0
+_TRUSTED_SPANS_IF_BOUNDED = 1.0
 
 
 def _transform(transformers: Sequence[Any], values: Floats, inverse: bool = False) -> Floats:
@@ -35,7 +35,7 @@ def _edge(
 
     Return where to stop using the transformers, and whether they are defined beyond it.
     """
-    origin, far, way = np.array([start]), np.array([start + _REACH * step]), np.sign(step)
+    origin, far, way = np.array([start]), np.array([start + _TRUSTED_SPANS * step]), np.sign(step)
     first = _transform(transformers, origin)
 
     def defined(values: Floats) -> Bools:
@@ -48,7 +48,7 @@ def _edge(
         return way * last_admitted(lambda v: defined(way * v), way * origin, way * far)[0], False
     further = _transform(transformers, 2 * _transform(transformers, far) - first, inverse=True)
     if not way * (further - far)[0] > 0:  # It nears a limit, where bounds would explode.
-        far = origin + _REACH_IF_BOUNDED * step
+        far = origin + _TRUSTED_SPANS_IF_BOUNDED * step
     back = _transform(transformers, _transform(transformers, far), inverse=True)
     return (back if defined(back)[0] else far)[0], True
 
@@ -83,11 +83,11 @@ class Link(Stored, stored_as="Link"):
                     "The transform of the target must be finite, and keep or reverse the order of "
                     "the targets. Check func or transformer in TransformedTargetRegressor."
                 )
-            span = unit_of(y)
+            span = span_of(y)
             lowest, goes_down = _edge(transformers, y.min(), step=-span, rise=-sign)
             highest, goes_up = _edge(transformers, y.max(), step=span, rise=sign)
             edges, goes_on = np.array([lowest, highest]), [goes_down, goes_up]
-            slopes = np.where(goes_on, unit_of(_transform(transformers, y)) / span, np.inf)
+            slopes = np.where(goes_on, span_of(_transform(transformers, y)) / span, np.inf)
             return cls(
                 tuple(transformers), sign, edges, sign * _transform(transformers, edges), slopes
             )

@@ -23,7 +23,7 @@ class Request:
     members: tuple[float, ...] = ()
     spread: tuple[float, ...] = ()
     #: A smooth stand-in for the baseline, which an ensemble of trees gives cheaply.
-    outline: tuple[float, ...] = ()
+    curve: tuple[float, ...] = ()
     #: Leave out the widening on rows that are far from the training rows.
     noise_only: bool = False
 
@@ -33,7 +33,7 @@ class Request:
             baseline=_union(self.baseline, other.baseline),
             members=_union(self.members, other.members),
             spread=_union(self.spread, other.spread),
-            outline=_union(self.outline, other.outline),
+            curve=_union(self.curve, other.curve),
             noise_only=self.noise_only or other.noise_only,
         )
 
@@ -55,7 +55,7 @@ class Estimates:
     baseline: dict[float, Floats] = field(default_factory=dict)
     members: dict[float, Members] = field(default_factory=dict)
     spread: dict[float, Floats] = field(default_factory=dict)
-    outline: dict[float, Floats] = field(default_factory=dict)
+    curve: dict[float, Floats] = field(default_factory=dict)
     #: If the model works on another scale, the map to it. All but the point are on that scale.
     link: Link | None = None
 

@@ -126,7 +126,7 @@ class ConstantWidth:
 
     def conformalize(self, X: Table, y: Floats) -> None:
         """Calibrate."""
-        fitted = FittedRule(rule=CQR(), alphas=(self.alpha,), ensemble=self.ensemble, unit=1.0)
+        fitted = FittedRule(rule=CQR(), alphas=(self.alpha,), ensemble=self.ensemble, span=1.0)
         self._calibration = SplitCalibration.of(fitted, Batch(X), y)
 
     def predict_interval(self, X: Table) -> tuple[Floats, Floats]:

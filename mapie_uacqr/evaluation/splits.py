@@ -28,7 +28,7 @@ def random_split(rows: Ints, shares: Sequence[float], seed: int, clusters: Label
     train, calibration, test = (rows[part] for part in splitter.parts(shares, seed))
     if not (len(train) and len(calibration) and len(test)):
         raise ValueError(
-            f"{splitter.n_units} {splitter.noun} are too few to split into {shares}. Pass more."
+            f"{splitter.n_clusters} {splitter.noun} are too few to split into {shares}. Pass more."
         )
     return train, calibration, test
 

@@ -30,8 +30,8 @@ class Rule(Stored, ABC):
 
     #: The method's name in settings, tables and plots.
     name: ClassVar[str]
-    #: Whether the family divides by a scale that can be zero, and so needs the unit of y.
-    needs_unit: ClassVar[bool] = True
+    #: Whether the family divides by a scale that can be zero, and so needs the span of y.
+    needs_span: ClassVar[bool] = True
     #: Whether the defaults are MAPIE's: a linear model, and one cutoff per side in MAPIE 1.x.
     follows_mapie: ClassVar[bool] = False
 

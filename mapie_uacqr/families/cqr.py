@@ -33,7 +33,7 @@ class CQR(Rule, stored_as="CQR"):
     """CQR: move both ends of the baseline interval by the same amount in every row."""
 
     name = "cqr"
-    needs_unit = False
+    needs_span = False
 
     def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         return scaled_family(baseline(estimates, alpha))

@@ -12,11 +12,11 @@ from ..support.search import last_admitted
 from .sides import LinkedSide, Side
 
 #: What an ensemble that has every quantile is asked for.
-OUTLINE = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
+CURVE_QUANTILES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 
 
 @dataclass(frozen=True)
-class OutlineSide:
+class CurveSide:
     """Runs straight between the estimates, and on past them. Quantile q scores its normal z."""
 
     #: Shape (n_rows, n_knots), ascending.
@@ -47,7 +47,7 @@ class OutlineSide:
             return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
 
 
-class Outline(NamedTuple):
+class Curve(NamedTuple):
     """Some quantiles of each row, on the model's scale."""
 
     #: Shape (n_rows, n_knots), ascending.
@@ -64,22 +64,22 @@ class Outline(NamedTuple):
         return (1 - shares) * self.knots[:, right - 1] + shares * self.knots[:, right]
 
 
-def outline_of(estimates: Estimates) -> Outline:
-    """Take the outline, or else the quantiles at hand and the point."""
-    known = dict(estimates.outline)
+def curve_of(estimates: Estimates) -> Curve:
+    """Take the quantile curve, or else the quantiles at hand and the point."""
+    known = dict(estimates.curve)
     if not known:
         known = {q: estimates.typical(q) for q in (*estimates.baseline, *estimates.members)}
         if estimates.point is not None:
             known.setdefault(0.5, estimates.on_scale(estimates.point))
     knots = np.sort(np.column_stack(list(known.values())), axis=1)
-    return Outline(knots, marks=special.ndtri(sorted(known)))
+    return Curve(knots, marks=special.ndtri(sorted(known)))
 
 
-def outline_side(estimates: Estimates, least_slope: float) -> Side:
-    """Build the score of a place in each row's outline."""
-    outline = outline_of(estimates)
-    slope = np.ptp(outline.knots, axis=1) / (np.ptp(outline.marks) or 1.0)
-    side = OutlineSide(outline.knots, outline.marks, np.maximum(slope, least_slope))
+def curve_side(estimates: Estimates, least_slope: float) -> Side:
+    """Build the score of a place in each row's quantile curve."""
+    curve = curve_of(estimates)
+    slope = np.ptp(curve.knots, axis=1) / (np.ptp(curve.marks) or 1.0)
+    side = CurveSide(curve.knots, curve.marks, np.maximum(slope, least_slope))
     return side if estimates.link is None else LinkedSide(side, estimates.link)
 
 

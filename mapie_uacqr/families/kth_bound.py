@@ -59,7 +59,7 @@ class KthBound:
     def __call__(self, side: Side) -> float:
         if not self._is_bounded:
             return math.inf
-        is_shared = isinstance(side, LadderSide) and isinstance(side.rungs, SharedMembers)
+        is_shared = isinstance(side, LadderSide) and isinstance(side.members, SharedMembers)
         found = self._walk(side) if is_shared and self._worth_planning else None
         return self._kth_of(side.bound(self._t)) if found is None else found
 
@@ -70,13 +70,13 @@ class KthBound:
         return float(bounds[order[np.cumsum(self._weights[order]).searchsorted(self._k)]])
 
     def _plan(self, side: Any) -> None:
-        rungs = side.rungs
-        beyond = (self._t > rungs.total) & (side.floor is not None)
-        needed = np.where(beyond, rungs.size + 1, side.rank_at(self._t))
-        rows = (rungs.folds == fold for fold in range(len(rungs.offsets)))
+        members = side.members
+        beyond = (self._t > members.total) & (side.floor is not None)
+        needed = np.where(beyond, members.size + 1, side.rank_at(self._t))
+        rows = (members.folds == fold for fold in range(len(members.offsets)))
         for own in rows:
             weights = None if self._weights is None else self._weights[own]
-            self._folds.append(_Fold(rungs.present[:, own], needed[own], beyond[own], weights))
+            self._folds.append(_Fold(members.present[:, own], needed[own], beyond[own], weights))
         self._gains = np.concatenate([fold.gains for fold in self._folds])
         self._wanted = self._k - _weight(needed == 0, self._weights)
 
@@ -86,8 +86,8 @@ class KthBound:
             self._plan(side)
         if not 0 < self._wanted <= self._gains.sum():
             return None
-        folds, order = self._folds, np.argsort(side.rungs.values)
-        candidates = (side.rungs.values[order] + side.rungs.offsets[:, None]).ravel()
+        folds, order = self._folds, np.argsort(side.members.values)
+        candidates = (side.members.values[order] + side.members.offsets[:, None]).ravel()
         steps = np.argsort(candidates, kind="stable")
         fold_of, rank_of = np.divmod(steps, len(order))
         at = int(np.searchsorted(np.cumsum(self._gains[steps]), self._wanted))

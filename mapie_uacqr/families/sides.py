@@ -58,43 +58,45 @@ class ScaledSide:
 
 @dataclass(frozen=True)
 class LadderSide:
-    """The bound is the t-th smallest of B rungs.
+    """The bound is the t-th smallest of B members.
 
-    Past the last rung it moves on by the rungs' standard deviation, at least `floor`,
+    Past the last member it moves on by the members' standard deviation, at least `floor`,
     for each unit of t. With `floor=None` it jumps to infinity at t = B + 1 instead.
 
-    A row that sees only m of the rungs puts its j-th at t = j (B + 1) / (m + 1), where
-    that rung is expected among all B. Such rows then share a cutoff.
+    A row that sees only m of the members puts its j-th at t = j (B + 1) / (m + 1), where
+    that member is expected among all B. Such rows then share a cutoff.
     """
 
-    rungs: Members
+    members: Members
     floor: float | None
 
     def _index(self, rank: Ints) -> Floats:
-        return rank * (self.rungs.total + 1) / (self.rungs.size + 1)
+        return rank * (self.members.total + 1) / (self.members.size + 1)
 
     def _tail(self, rows: Ints, floor: float) -> ScaledSide:
-        rungs = self.rungs.of_rows(rows)
-        return ScaledSide(rungs.smallest(rungs.size), np.maximum(rungs.std(), floor), rungs.total)
+        members = self.members.of_rows(rows)
+        return ScaledSide(
+            members.smallest(members.size), np.maximum(members.std(), floor), members.total
+        )
 
     def score(self, y: Floats) -> Floats:
-        below = self.rungs.count_below(y)
+        below = self.members.count_below(y)
         scores = self._index(below + 1)
-        beyond = np.flatnonzero(below == self.rungs.size)
+        beyond = np.flatnonzero(below == self.members.size)
         if self.floor is not None and len(beyond):
-            past_last = np.nextafter(float(self.rungs.total), np.inf)
+            past_last = np.nextafter(float(self.members.total), np.inf)
             scores[beyond] = np.maximum(self._tail(beyond, self.floor).score(y[beyond]), past_last)
         return scores
 
     def rank_at(self, t: Floats) -> Ints:
-        """Return how many of each row's rungs stand at or below `t`."""
-        size, total = self.rungs.size, self.rungs.total
+        """Return how many of each row's members stand at or below `t`."""
+        size, total = self.members.size, self.members.total
         rank = np.rint(np.clip(t, 0, total + 1) * (size + 1) / (total + 1)).astype(np.intp)
         return rank - (self._index(rank) > t)
 
     def bound(self, t: Floats) -> Floats:
-        size, total, rank = self.rungs.size, self.rungs.total, self.rank_at(t)
-        bounds = np.where(rank < 1, -np.inf, self.rungs.smallest(np.clip(rank, 1, size)))
+        size, total, rank = self.members.size, self.members.total, self.rank_at(t)
+        bounds = np.where(rank < 1, -np.inf, self.members.smallest(np.clip(rank, 1, size)))
         if self.floor is None:
             return np.where(rank > size, np.inf, bounds)
         beyond = np.flatnonzero(t > total)

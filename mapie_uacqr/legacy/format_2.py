@@ -1,4 +1,4 @@
-"""Turn the objects of format 2 into today's. Each is migrated after its parts."""
+"""Turn the objects of format 2 into those of format 3. Each is migrated after its parts."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,7 +32,7 @@ from ..rows.overlap import SeenRows
 from ..support.aliases import Floats
 from ..tables.columns import Columns
 from ..tables.y_range import Target
-from ..targets.bins import Steps
+from ..targets.bins import Bins
 from . import records
 from .cutoffs import UngroupedRows
 
@@ -59,7 +59,7 @@ def _fitted_rule(method: records.Method) -> FittedRule:
         rule=method.rule,
         alphas=method.alphas,
         ensemble=adapted(method.reader.ensemble),
-        unit=method.unit,
+        span=method.unit,
         n_jobs=method.reader.n_jobs,
     )
 
@@ -71,10 +71,10 @@ def _calibration(state: Attributes) -> None:
 
 def _split(state: Attributes) -> None:
     _calibration(state)
-    rows = {name: state.pop(name) for name in ("standings", "groups", "codes", "ratios")}
-    if rows["standings"] is not None:
-        rows["standings"] = Ends(rows["standings"], rows["standings"])
-    state.update(steps=Steps(), totals=None)
+    rows = {name: state.pop(name) for name in ("groups", "codes", "ratios")}
+    known = state.pop("standings")
+    rows["normal_scores"] = None if known is None else Ends(known, known)
+    state.update(steps=Bins(), totals=None)
     rows["alphas"] = state["fitted"].alphas
     rows["scores"] = _scores_by_end(state.pop("scores"))
     rows["shifts"] = _shifts_by_group(state.pop("shifts"))
@@ -90,7 +90,7 @@ def _cross(state: Attributes) -> None:
     scores = _scores_by_end(state.pop("scores"))
     groups, codes = Groups.of(None, len(scores.lower))
     state["scored"] = ScoredRows(
-        alphas=state["fitted"].alphas, scores=scores, standings=None, groups=groups, codes=codes
+        alphas=state["fitted"].alphas, scores=scores, normal_scores=None, groups=groups, codes=codes
     )
     state["points"] = None  # The regressor's state had them: see `_cross_state`.
 

@@ -52,7 +52,7 @@ class PlainNoise(Stored, stored_as="Format1Noise"):
     forest: Any
     table: LeafTable
     scaling: tuple[float, float]
-    piles: ClassVar[None] = None
+    point_masses: ClassVar[None] = None
 
     def place(
         self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None

@@ -64,7 +64,7 @@ def _needs_a_fit(state: SplitState | CrossState, changed: list[str], caller: Cal
         return False
     if {"estimator", "random_state", "prefit"} & set(changed):
         return True
-    serves_any_method = state.calibration.fitted.ensemble.has_outline
+    serves_any_method = state.calibration.fitted.ensemble.has_curve
     return not serves_any_method and bool({"method", "confidence_level"} & set(changed))
 
 

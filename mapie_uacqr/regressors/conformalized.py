@@ -47,7 +47,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         Show the progress of long fits.
     y_range : (lower, upper) or "auto", default=None
         The values that the target can take, with None for an open end. No prediction leaves them.
-        "auto" learns them: a floor at zero, an end on which targets pile up, and whole numbers.
+        "auto" learns them: a floor at zero, an end on which targets gather, and whole numbers.
         None is "auto" for a `ResidualEnsemble`, and so for boosters, point models and trained
         models. (None, None) learns nothing.
 

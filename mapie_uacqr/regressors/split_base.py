@@ -137,7 +137,7 @@ class SplitFitting(BaseRegressor):
                 fitted,
                 batch,
                 sample.y,
-                steps=target.steps,
+                bins=target.bins,
                 groups=groups,
                 ratios=ratios,
                 clusters=sample.clusters,

@@ -170,9 +170,9 @@ class SplitRegressor(SplitFitting):
         calibration, labels = state.calibration, as_clusters(clusters, batch.n_rows)
         if calibration.totals is None or labels is None:
             raise ValueError("Totals need clusters: pass them to conformalize, and here too.")
-        units, distinct = pd.factorize(labels)
+        codes, distinct = pd.factorize(labels)
         found = calibration.totals.predict(
-            calibration.fitted, batch, units, allow_infinite=allow_infinite_bounds
+            calibration.fitted, batch, codes, allow_infinite=allow_infinite_bounds
         )
         index = pd.Index(list(distinct))
         if index.nlevels == 1:
@@ -223,7 +223,7 @@ class SplitRegressor(SplitFitting):
             batch = rows_to_update(state, self._caller(), X, y, predict_params, groups=groups)
             target = state.target.after(y)
             calibration = state.calibration.updated(
-                batch, y, steps=target.steps, groups=groups, window=window, gamma=gamma
+                batch, y, bins=target.bins, groups=groups, window=window, gamma=gamma
             )
             self._state = replace(state, target=target, calibration=calibration)
         return self

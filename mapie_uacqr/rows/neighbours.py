@@ -15,7 +15,7 @@ from ..tables.sample import Sample
 #: More held-out rows add time, and hardly any power.
 _MOST_ROWS = 5000
 #: Held-out rows are neighbours up to this many rows apart.
-_REACH = 2
+_MOST_APART = 2
 #: A correlation counts from this size on, and from this many standard errors.
 _LEAST_CORRELATION = 0.2
 _STANDARD_ERRORS = 4.0
@@ -80,7 +80,7 @@ def check_neighbours(sample: Sample, rows: Ints, errors: Floats) -> None:
         return
     order = np.argsort(rows)[:_MOST_ROWS]
     rows, ranks = rows[order], stats.rankdata(errors[order])
-    are_neighbours = np.diff(rows) <= _REACH
+    are_neighbours = np.diff(rows) <= _MOST_APART
     if not _go_together(ranks - ranks.mean(), are_neighbours):
         return
     blocks = _sorted_blocks(sample)[rows]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Table
-from ..targets.bins import Steps
+from ..targets.bins import Bins
 from ..targets.limits import SeenTargets
 from .labelled import as_column, labelled, ticks_per
 
@@ -94,13 +94,13 @@ class Target(Stored, stored_as="Target"):
         return self.seen is not None and self.learns_whole and self.seen.all_whole
 
     @property
-    def steps(self) -> Steps:
-        """How targets tie. Piles count under any `y_range`, as a chance must be right there."""
+    def bins(self) -> Bins:
+        """How targets tie. PointMasses count under any `y_range`, as a chance must be right there."""
         if self.seen is None:
-            return Steps()
-        return Steps(
-            piles=self.seen.piles,
-            unit=self.seen.unit,
+            return Bins()
+        return Bins(
+            point_masses=self.seen.point_masses,
+            span=self.seen.span,
             is_whole=self.is_whole,
             lowest=self.seen.lowest,
             highest=self.seen.highest,
@@ -135,7 +135,7 @@ class Target(Stored, stored_as="Target"):
         return np.clip(points, self.lowest, self.highest, out=points)
 
     def possible_intervals(self, intervals: Floats) -> Floats:
-        """Shrink intervals to the possible values in them, in place. None becomes empty."""
+        """Shrink intervals to the possible values in them, in place. No interval becomes empty."""
         return self.whole_intervals(self.clipped(intervals))
 
     def whole_intervals(self, intervals: Floats) -> Floats:

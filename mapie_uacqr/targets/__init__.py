@@ -1,1 +1,1 @@
-"""What the targets show of themselves: their scale, their piles and their limits."""
+"""What the targets show of themselves: their scale, their point masses and their limits."""

@@ -1,8 +1,8 @@
 """Let a continuous distribution speak of targets that tie.
 
-Each value that several targets share stands for a stretch of a continuous axis, as a rating does in
-an ordered probit model. The chance of the value is that of its stretch. Other values keep their
-place, as far as those stretches leave it to them.
+Each value that several targets share stands for a bin of a continuous axis, as a rating does in
+an ordered probit model. The chance of the value is that of its bin. Other values keep their
+place, as far as those bins leave it to them.
 """
 
 import math
@@ -14,12 +14,12 @@ import numpy as np
 
 from ..storage.format import Stored
 from ..support.aliases import Floats
-from .point_masses import Piles
+from .point_masses import PointMasses
 
-#: A pile amid other values gets its share of this many units on each side: about the stretch that
+#: A point mass amid other values gets its share of this many spans on each side: about the bin that
 #: has such a chance in the middle of a normal law.
 _REACH_PER_SHARE = 0.2
-#: The values beside the outermost stretches give way over this many times their reach.
+#: The values beside the outermost bins give way over this many times their reach.
 _FADE = 3.0
 
 
@@ -36,41 +36,41 @@ def _mapped(values: Floats, old: Floats, new: Floats) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Steps(Stored, stored_as="Steps"):
+class Bins(Stored, stored_as="Steps"):
     """The default has no ties, and leaves every value where it is."""
 
-    piles: Piles | None = None
-    #: A length in the units of y.
-    unit: float = 1.0
-    #: Whether each whole number has a stretch, and no other value is possible.
+    point_masses: PointMasses | None = None
+    #: The range of the targets without their outliers.
+    span: float = 1.0
+    #: Whether each whole number has a bin, and no other value is possible.
     is_whole: bool = False
-    #: The ends on which targets pile up. Their stretches go on to infinity.
+    #: The ends on which targets gather. Their bins go on to infinity.
     lowest: float = -math.inf
     highest: float = math.inf
 
     @property
     def tie_chance(self) -> float:
-        """The chance that two targets lie on the same pile."""
-        return 0.0 if self.piles is None else self.piles.tie_chance
+        """The chance that two targets lie on the same point mass."""
+        return 0.0 if self.point_masses is None else self.point_masses.tie_chance
 
     @property
     def is_continuous(self) -> bool:
-        """Whether no value has a stretch."""
+        """Whether no value has a bin."""
         has_limit = math.isfinite(self.lowest) or math.isfinite(self.highest)
         return not (self.tie_chance or self.is_whole or has_limit)
 
     @cached_property
     def _anchors(self) -> _Anchors | None:
-        """Where each pile's stretch starts and stops, between two points that stay in place."""
-        piles = self.piles
-        if piles is None or not len(piles.values):
+        """Where each point mass's bin starts and stops, between two points that stay in place."""
+        point_masses = self.point_masses
+        if point_masses is None or not len(point_masses.values):
             return None
-        values, own = piles.values, 0.5 if self.is_whole else 0.0
-        is_amid = (piles.room_below > 0) & (piles.room_above > 0)
-        least = np.maximum(is_amid * _REACH_PER_SHARE * self.unit * piles.shares, own)
+        values, own = point_masses.values, 0.5 if self.is_whole else 0.0
+        is_amid = (point_masses.room_below > 0) & (point_masses.room_above > 0)
+        least = np.maximum(is_amid * _REACH_PER_SHARE * self.span * point_masses.shares, own)
         halfway = np.concatenate([[-np.inf], (values[:-1] + values[1:]) / 2, [np.inf]])
-        starts = np.maximum(values - np.maximum(piles.room_below, least), halfway[:-1])
-        stops = np.minimum(values + np.maximum(piles.room_above, least), halfway[1:])
+        starts = np.maximum(values - np.maximum(point_masses.room_below, least), halfway[:-1])
+        stops = np.minimum(values + np.maximum(point_masses.room_above, least), halfway[1:])
         below = values - own if self.is_whole else np.nextafter(values, -np.inf)
         first = min(values[0] - _FADE * (values[0] - starts[0]), below[0])
         last = values[-1] + _FADE * (stops[-1] - values[-1])
@@ -87,29 +87,29 @@ class Steps(Stored, stored_as="Steps"):
         return _mapped(values, self._anchors.targets, self._anchors.places)
 
     def stop_of(self, y: Floats) -> Floats:
-        """Return where the stretches of the possible values up to `y` stop."""
+        """Return where the bins of the possible values up to `y` stop."""
         stops = self._placed(np.floor(y) + 0.5 if self.is_whole else y)
         return np.where(y >= self.highest, np.inf, np.where(y < self.lowest, -np.inf, stops))
 
     def start_of(self, y: Floats) -> Floats:
-        """Return where the stretch of each target starts. Without one, that is its stop."""
+        """Return where the bin of each target starts. Without one, that is its stop."""
         if self.is_whole:
             below = y - 0.5
-        elif self.piles is not None:
-            below = np.where(np.isin(y, self.piles.values), np.nextafter(y, -np.inf), y)
+        elif self.point_masses is not None:
+            below = np.where(np.isin(y, self.point_masses.values), np.nextafter(y, -np.inf), y)
         else:
             below = y
         return np.where(y <= self.lowest, -np.inf, self._placed(below))
 
     def value_at(self, places: Floats) -> Floats:
-        """Return the value in whose stretch each place lies. A stretch holds its stop."""
+        """Return the value in whose bin each place lies. A bin holds its stop."""
         anchors, values = self._anchors, places
         if anchors is not None:
             values = _mapped(places, anchors.places, anchors.targets)
         if self.is_whole:
             values = np.ceil(values - 0.5) + 0.0  # No negative zero.
-        if anchors is not None and self.piles is not None:
-            # Among starts and stops in turn, a place inside a stretch has an odd number before it.
-            pile, is_inside = np.divmod(anchors.places[1:-1].searchsorted(places), 2)
-            values = np.where(is_inside, self.piles.values.take(pile, mode="clip"), values)
+        if anchors is not None and self.point_masses is not None:
+            # Among starts and stops in turn, a place inside a bin has an odd number before it.
+            mass, is_inside = np.divmod(anchors.places[1:-1].searchsorted(places), 2)
+            values = np.where(is_inside, self.point_masses.values.take(mass, mode="clip"), values)
         return np.clip(values, self.lowest, self.highest)

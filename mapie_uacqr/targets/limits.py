@@ -7,16 +7,16 @@ import numpy as np
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints
-from .point_masses import FEWEST_IN_A_PILE, Piles
-from .scale import unit_of
+from .point_masses import FEWEST_ON_A_MASS, PointMasses
+from .scale import span_of
 
 #: An end is a limit if this share of the targets lies on it, or more than on the next value.
 _SHARE_ON_A_LIMIT = 0.01
 
 
 def _is_limit(counts: Ints) -> bool:
-    """Tell whether targets pile up on the first of their distinct values."""
-    if counts[0] < FEWEST_IN_A_PILE:
+    """Tell whether targets gather on the first of their distinct values."""
+    if counts[0] < FEWEST_ON_A_MASS:
         return False
     return bool(counts[0] >= _SHARE_ON_A_LIMIT * counts.sum() or counts[0] > counts[1])
 
@@ -27,11 +27,11 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
 
     none_negative: bool
     all_whole: bool
-    #: The ends on which the targets pile up. Infinite where they do not.
+    #: The ends on which the targets gather. Infinite where they do not.
     lowest: float
     highest: float
-    piles: Piles
-    unit: float
+    point_masses: PointMasses
+    span: float
 
     @classmethod
     def of(cls, y: Floats) -> "SeenTargets":
@@ -42,8 +42,8 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
             all_whole=bool((distinct == np.round(distinct)).all()),
             lowest=float(distinct[0]) if _is_limit(counts) else -math.inf,
             highest=float(distinct[-1]) if _is_limit(counts[::-1]) else math.inf,
-            piles=Piles.of(y),
-            unit=unit_of(y),
+            point_masses=PointMasses.of(y),
+            span=span_of(y),
         )
 
     def after(self, y: Floats) -> "SeenTargets":

@@ -15,14 +15,14 @@ _FAR_SPANS = 1.5
 _MOST_STRAYS = 4
 _STRAY_SHARE = 0.003
 
-#: The least spread that a score divides by, in units. It only keeps the division defined, so it
+#: The least spread that a score divides by, in spans. It only keeps the division defined, so it
 #: changes no score of a row that has a spread.
 _LEAST_SPREAD = 2.0**-20
-#: The least slope of a distribution's tails, in units. A row whose quantiles all agree would
+#: The least slope of a distribution's tails, in spans. A row whose quantiles all agree would
 #: otherwise score so high that the extreme quantiles of all other rows explode.
 _LEAST_SLOPE = 2.0**-9
-#: Estimates that agree on a pile of targets say nothing of how far away the other values lie. So
-#: the two floors rise, by these many units, with the chance that two targets tie.
+#: Estimates that agree on a point mass of targets say nothing of how far away the other values lie. So
+#: the two floors rise, by these many spans, with the chance that two targets tie.
 _SPREAD_PER_TIE = 1 / 32
 _SLOPE_PER_TIE = 1 / 2
 #: The least expected size of an error, as a share of their mean size. Where a model has been
@@ -62,17 +62,17 @@ def tamed(y: Floats) -> Floats:
     return np.where(wild, np.median(y), clipped)
 
 
-def unit_of(y: Floats) -> float:
+def span_of(y: Floats) -> float:
     """Return a positive length in the units of y: the range of the tamed values."""
     y = tamed(y)
     return float(np.ptp(y) or abs(y[0]) or 1.0)
 
 
-def least_spread(unit: float, tie_chance: float) -> float:
+def least_spread(span: float, tie_chance: float) -> float:
     """Return what stands in for a spread or a width of zero."""
-    return unit * max(_LEAST_SPREAD, _SPREAD_PER_TIE * tie_chance)
+    return span * max(_LEAST_SPREAD, _SPREAD_PER_TIE * tie_chance)
 
 
-def least_slope(unit: float, tie_chance: float) -> float:
+def least_slope(span: float, tie_chance: float) -> float:
     """Return the least distance by which a tail's quantile moves for each normal deviation."""
-    return unit * max(_LEAST_SLOPE, _SLOPE_PER_TIE * tie_chance)
+    return span * max(_LEAST_SLOPE, _SLOPE_PER_TIE * tie_chance)

@@ -90,7 +90,7 @@ def test_a_high_quantile_of_a_target_that_is_mostly_zero(estimator):
     assert limits.max() < 2.5 * data.y.max()
 
 
-def test_censored_standings_have_the_distribution_of_the_hidden_ones():
+def test_censored_normal_scores_have_the_distribution_of_the_hidden_ones():
     rng = np.random.default_rng(0)
     hidden, offsets = rng.normal(0.5, 0.7, 4000), rng.random(4000)
     lower = np.floor(hidden - offsets) + offsets

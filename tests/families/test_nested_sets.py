@@ -31,7 +31,7 @@ def calibrate(name, step, noise, level):
 @pytest.mark.parametrize(("noise", "alpha"), [(1.0, 0.2), (4.0, 0.1), (0.1, 0.5)])
 def test_scores_and_intervals_follow_the_definition(name, step, noise, alpha):
     ensemble, y, model = calibrate(name, step, noise, 1 - alpha)
-    floor = 2.0**-20 * model._state.calibration.fitted.unit
+    floor = 2.0**-20 * model._state.calibration.fitted.span
     sets = [reference.nested_sets(name, ensemble, x, alpha, floor) for x in row_numbers(0, len(y))]
     lower, upper = np.transpose([reference.scores(sets[i], y[i]) for i in range(N_CALIB)])
     expected = [lower, upper, np.maximum(lower, upper)]

@@ -59,7 +59,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_labels_of_any_type(spelling):
     splitter = Splitter.of(300, as_clusters(SPELLINGS[spelling], 300))
-    np.testing.assert_array_equal(splitter.units, SPLITTER.units)
+    np.testing.assert_array_equal(splitter.clusters, SPLITTER.clusters)
 
 
 @pytest.mark.parametrize(

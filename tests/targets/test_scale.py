@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, UACQRWarning
-from mapie_uacqr.targets.scale import unit_of, without_strays
+from mapie_uacqr.targets.scale import span_of, without_strays
 from tests.helpers import DATA, ENSEMBLES, calibrated, forest, lightgbm, make_data, widths
 
 LARGE = make_data(300, 300, 300)
@@ -15,7 +15,7 @@ def test_strays_are_pulled_in_and_nothing_else(typos):
     y = np.append(typos, LARGE.y)
     expected = np.clip(y, LARGE.y.min(), LARGE.y.max())
     np.testing.assert_array_equal(without_strays(y), expected)
-    assert unit_of(y) == unit_of(LARGE.y) == np.ptp(LARGE.y)
+    assert span_of(y) == span_of(LARGE.y) == np.ptp(LARGE.y)
 
 
 def test_a_heavy_tail_a_rare_value_and_a_small_population_are_no_strays():

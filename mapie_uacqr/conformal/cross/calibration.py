@@ -46,7 +46,7 @@ class _End:
     cutoff: float
 
     def sorted(self, rows: Ints) -> SortedScores:
-        weights = None if self.weights is None else Weights(self.weights[rows], unit=1.0)
+        weights = None if self.weights is None else Weights(self.weights[rows], reference=1.0)
         return SortedScores.of(self.scores[rows], weights)
 
     def side(self, families: Sequence[Family]) -> Side:
@@ -149,7 +149,7 @@ class CrossCalibration(Calibration, ABC):
         """Return the points and the intervals, from one pass over each model."""
         self.points.check(aggregate)
         if not allow_infinite:
-            self.scored.require_units(0, min(self.fitted.alphas), per_side=per_side)
+            self.scored.require_enough(0, min(self.fitted.alphas), per_side=per_side)
         levels = self._per_side if per_side else self._joint
         ends = [end for level in levels for end in (level.lower, level.upper)]
         request = self.fitted.request if self.points.centrals else self.fitted.request | POINTS

@@ -26,7 +26,7 @@ from ...tables.batch import Batch
 from ...tables.containers import take_rows
 from ...tables.labelled import for_all_rows
 from ...tables.sample import Sample
-from ...targets.scale import unit_of
+from ...targets.scale import span_of
 from ..fitted_rule import FittedRule, listed_quantiles
 from ..plausibility import ROWS_APART, check_points, check_rows_stand_alone
 from .calibration import FoldCalibration, OutOfBagCalibration
@@ -105,7 +105,7 @@ class CrossFit:
             rule=self.rule,
             alphas=self.alphas,
             ensemble=ensemble,
-            unit=ensemble.y_unit or unit_of(sample.y),
+            span=ensemble.y_span or span_of(sample.y),
             n_jobs=self.n_jobs,
         )
         if self.central_estimator is None:
@@ -155,10 +155,10 @@ class CrossFit:
         return ScoredRows(
             alphas=self.alphas,
             scores=scores,
-            standings=None,
+            normal_scores=None,
             groups=groups,
             codes=codes,
-            clusters=Splitter.of(len(rows), clusters).units,
+            clusters=Splitter.of(len(rows), clusters).clusters,
         )
 
     def _check_held_out(self, folds: list[Fold], results: list[_FittedFold]) -> None:

@@ -55,7 +55,7 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
         labels = np.where(pd.isna(groups), "", np.asarray(groups, object))
         codes, _ = factorize(labels, sample.n_rows)
         by_group = Splitter.of(sample.n_rows, codes)
-        if by_group.units is None or any(map(by_group.cuts_through, folds)):
+        if by_group.clusters is None or any(map(by_group.cuts_through, folds)):
             tell(
                 f"cv={name} ignores groups, and keeps no rows together by them. Use "
                 "cv=GroupKFold(), or pass them as clusters. If they are weights, as the third "

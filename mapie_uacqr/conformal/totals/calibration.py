@@ -41,7 +41,7 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
-    """A score is a sum's error, in the reach that it has on that side."""
+    """A score is the sum's error divided by its half-width on that side."""
 
     pattern: ErrorPattern
     scores: Floats
@@ -56,16 +56,18 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         pattern: ErrorPattern | None,
     ) -> "TotalsCalibration":
         """Score the clusters. The pattern is fixed before the sums that set the cutoff are seen."""
-        shapes, units = Shapes.of_new_rows(fitted, batch), splitter.one_by_one()
-        scored = np.arange(splitter.n_units)
-        if pattern is None and 2 / 3 * splitter.n_units >= _AMPLE * rows_needed(min(fitted.alphas)):
+        shapes, clusters = Shapes.of_new_rows(fitted, batch), splitter.one_by_one()
+        scored = np.arange(splitter.n_clusters)
+        if pattern is None and 2 / 3 * splitter.n_clusters >= _AMPLE * rows_needed(
+            min(fitted.alphas)
+        ):
             learns, others = splitter.parts([1 / 3, 2 / 3], seed=0)
-            pattern = ErrorPattern.of(shapes.take(learns), y[learns], units[learns], fitted.unit)
-            scored = np.unique(units[others])
-        pattern = pattern or ErrorPattern.guessed(shapes, fitted.unit)
-        sums = pattern.sums(shapes, units)
-        errors = np.bincount(units, y) - sums.means
-        scores = np.abs(errors) / (sums.reaches + np.sign(errors) * sums.leans)
+            pattern = ErrorPattern.of(shapes.take(learns), y[learns], clusters[learns], fitted.span)
+            scored = np.unique(clusters[others])
+        pattern = pattern or ErrorPattern.guessed(shapes, fitted.span)
+        sums = pattern.sums(shapes, clusters)
+        errors = np.bincount(clusters, y) - sums.means
+        scores = np.abs(errors) / (sums.half_widths + np.sign(errors) * sums.skews)
         return cls(pattern, scores[scored])
 
     def cutoffs(self, alphas: Sequence[Fraction], allow_infinite: bool) -> Floats:
@@ -76,13 +78,13 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         return np.array([scores.cutoff(alpha) for alpha in alphas]) * (1 + _ROUNDING)
 
     def predict(
-        self, fitted: FittedRule, batch: Batch, units: Ints, *, allow_infinite: bool
+        self, fitted: FittedRule, batch: Batch, clusters: Ints, *, allow_infinite: bool
     ) -> Totals:
         """Predict the sums of new rows, whose clusters are numbered from zero."""
         cutoffs = self.cutoffs(fitted.alphas, allow_infinite)
         if fitted.ensemble.tie_chance:  # As for rows: see `FittedRule.least_cutoffs`.
             cutoffs = np.maximum(cutoffs, 1.0)
-        sums = self.pattern.sums(Shapes.of_new_rows(fitted, batch), units)
-        lower = sums.means[:, None] - np.outer(sums.reaches - sums.leans, cutoffs)
-        upper = sums.means[:, None] + np.outer(sums.reaches + sums.leans, cutoffs)
-        return Totals(np.bincount(units), sums.means, np.stack([lower, upper], axis=1))
+        sums = self.pattern.sums(Shapes.of_new_rows(fitted, batch), clusters)
+        lower = sums.means[:, None] - np.outer(sums.half_widths - sums.skews, cutoffs)
+        upper = sums.means[:, None] + np.outer(sums.half_widths + sums.skews, cutoffs)
+        return Totals(np.bincount(clusters), sums.means, np.stack([lower, upper], axis=1))

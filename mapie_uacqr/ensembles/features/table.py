@@ -121,7 +121,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self.folds_ = None
         if self.completion_ is not None and labels:
             splitter = Splitter.of(sample.n_rows, sample.clusters)
-            self.folds_ = splitter.folds(min(5, splitter.n_units), 0) if folds is None else folds
+            self.folds_ = splitter.folds(min(5, splitter.n_clusters), 0) if folds is None else folds
             self._fit_effects(
                 Sample(self.completion_.apply(numbers), sample.y, sample.weights),
                 labels,
@@ -147,7 +147,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
                 table.append(np.column_stack([effect, unknown * effect[codes].var()]))
         self.effects_ = [np.array(table) for table in tables]
         for by_fold, codes in zip(self.effects_, labels, strict=True):
-            counts = splitter.units_with(codes, by_fold.shape[1])[:-1][:_INDICATORS]
+            counts = splitter.clusters_with(codes, by_fold.shape[1])[:-1][:_INDICATORS]
             self.common_.append(common := np.flatnonzero((counts >= _COMMON) & self.indicators))
             # Beside an indicator, an effect that varied by fold would give that fold's mean away.
             by_fold[:, common] = by_fold[-1, common]

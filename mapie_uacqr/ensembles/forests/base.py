@@ -37,7 +37,7 @@ class TreeEnsemble(BaseEnsemble):
         return None
 
     @property
-    def has_outline(self) -> bool:
+    def has_curve(self) -> bool:
         return True
 
     def thread_count(self, n_jobs: int | None) -> int:

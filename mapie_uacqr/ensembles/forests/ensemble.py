@@ -19,7 +19,7 @@ from ...tables.batch import Batch
 from ...tables.containers import as_floats
 from ...tables.labelled import as_weights, labelled
 from ...tables.sample import Sample
-from ...targets.scale import unit_of, without_strays
+from ...targets.scale import span_of, without_strays
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..features.table import TableFeatures
 from ..features.targets import Scaling, rounded, scaling_for_trees, scaling_of
@@ -158,7 +158,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             self._table = trees.table_from_stored(self.forest_)
         else:
             self._table = trees.table_from_means(self.forest_)
-        self._unit = unit_of(self._table.values)
+        self._span = span_of(self._table.values)
         return self
 
     def _rebuilt_table(self, X: Table, y: Floats, weights: Floats | None) -> LeafTable:
@@ -258,7 +258,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             return self.place(batch, with_point=request.point).estimates(request).checked(self)
 
         X, estimates = self._inputs(batch), Estimates()
-        if request.members or request.outline:
+        if request.members or request.curve:
             estimates = self._walk(X).estimates(replace(request, baseline=()))
         asked = list(request.baseline)
         if request.point:

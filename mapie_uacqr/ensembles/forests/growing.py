@@ -84,7 +84,7 @@ def _fit_in_steps(forest: Any, sample: Sample, title: str) -> None:
 def grow(forest: Any, sample: Sample, verbose: int) -> ClusterBags | None:
     """Fit in place. Return the bags, unless the forest drew its own."""
     splitter, title = Splitter.of(sample.n_rows, sample.clusters), "Trees" if verbose else None
-    if splitter.units is not None and takes_our_bags(forest):
+    if splitter.clusters is not None and takes_our_bags(forest):
         bags = ClusterBags(splitter, draw_seeds(forest.random_state, forest.n_estimators))
         _fit_on_bags(forest, sample, bags, title)
         return bags

@@ -11,7 +11,7 @@ from ...support.aliases import Bools, Floats, Ints
 from .pooling import SHARE_BITS, WHOLE, Entries, Index, needed_mass, pooled_ranks
 
 _CACHED_QUANTILES = 16
-_OUTLINE_TREES = 64
+_CURVE_TREES = 64
 
 
 class TreeTargets(NamedTuple):
@@ -109,7 +109,7 @@ class LeafTable(Named, stored_as="LeafTable"):
             self._cache = dict([*kept, (quantile, table)])
         return table.take(leaves)
 
-    def outline(
+    def curve(
         self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None
     ) -> list[Floats]:
         """Approximate `pooled` by the trees' mean quantiles, at a cost free of the leaves' size.
@@ -118,13 +118,13 @@ class LeafTable(Named, stored_as="LeafTable"):
         """
         counted: Any = present
         if present is None:
-            leaves, counted = leaves[:, :_OUTLINE_TREES], True
+            leaves, counted = leaves[:, :_CURVE_TREES], True
         medians = self.quantiles(leaves, 0.5)
         centre, between = medians.mean(axis=1, where=counted), medians.std(axis=1, where=counted)
         within = (self.quantiles(leaves, q).mean(axis=1, where=counted) - centre for q in quantiles)
         return [
-            centre + np.sign(z) * np.hypot(reach, z * between)
-            for reach, z in zip(within, special.ndtri(quantiles), strict=True)
+            centre + np.sign(z) * np.hypot(half_width, z * between)
+            for half_width, z in zip(within, special.ndtri(quantiles), strict=True)
         ]
 
     def pooled(

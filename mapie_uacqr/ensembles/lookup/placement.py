@@ -12,7 +12,7 @@ from ...estimates.link import Link
 from ...estimates.members import RowMembers, SharedMembers
 from ...estimates.requests import Estimates, Request
 from ...support.aliases import Bools, Floats, Ints
-from ...targets.point_masses import Piles
+from ...targets.point_masses import PointMasses
 from .leaves import LeafTable
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -62,8 +62,8 @@ class Placement(NamedTuple):
     #: Gives what to add to a quantile of the leaves' targets, before the scale.
     common: Callable[[float], float] | None = None
     mixed: Mixed | None = None
-    #: The piles onto which every estimate near one is moved, last of all.
-    piles: Piles | None = None
+    #: The point masses onto which every estimate near one is moved, last of all.
+    point_masses: PointMasses | None = None
 
     def _quantiles(
         self,
@@ -102,7 +102,7 @@ class Placement(NamedTuple):
         return self._quantiles(look_up, quantiles, fanned=True)
 
     def _snapped(self, values: Floats) -> Floats:
-        return values if self.piles is None else self.piles.snapped(values)
+        return values if self.point_masses is None else self.point_masses.snapped(values)
 
     def _of_all_folds(self, column: Floats) -> Floats:
         if self.offsets is None:
@@ -117,16 +117,16 @@ class Placement(NamedTuple):
         def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
             return list(table.pooled(leaves, request.baseline, present).T[..., None])
 
-        def outline(table: LeafTable, leaves: Ints) -> list[Floats]:
-            return [values[:, None] for values in table.outline(leaves, request.outline, present)]
+        def curve(table: LeafTable, leaves: Ints) -> list[Floats]:
+            return [values[:, None] for values in table.curve(leaves, request.curve, present)]
 
         estimates = Estimates(self.point if request.point else None, link=self.link)
         if request.baseline:
             for quantile, column in self._quantiles(pooled, request.baseline).items():
                 estimates.baseline[quantile] = self._of_all_folds(column)
-        if request.outline:
-            for quantile, column in self._quantiles(outline, request.outline).items():
-                estimates.outline[quantile] = self._of_all_folds(column)
+        if request.curve:
+            for quantile, column in self._quantiles(curve, request.curve).items():
+                estimates.curve[quantile] = self._of_all_folds(column)
         for quantile, values in self._members(request.members).items():
             if self.offsets is not None:
                 folds = np.arange(values.shape[1]) % self.offsets.shape[1]
@@ -140,7 +140,8 @@ class Placement(NamedTuple):
         subsets = np.ascontiguousarray(bags.unseen.T, dtype=float) if request.baseline else None
         offsets = np.zeros((len(self.leaves), 1)) if self.offsets is None else self.offsets
         member_offsets = offsets
-        if self.piles is not None:  # All folds share a member, so it is snapped at their mean.
+        if self.point_masses is not None:
+            # All folds share a member, so it is snapped at their mean.
             mean = offsets.mean(axis=1, keepdims=True)
             members = {q: self._snapped(values + mean) for q, values in members.items()}
             member_offsets = np.zeros_like(offsets)

@@ -183,7 +183,7 @@ def hide_weights_from_scoring(net: NeuralNet) -> None:
 def validate_on_whole_clusters(net: NeuralNet, splitter: Splitter, seed: int) -> None:
     """Replace a split by a share or by folds with one of whole clusters."""
     cv = getattr(net.train_split, "cv", None)
-    if splitter.units is None or not isinstance(cv, int | float):
+    if splitter.clusters is None or not isinstance(cv, int | float):
         return
     share = 1 / cv if cv > 1 else cv
     split = splitter.held_out(share, seed, shuffle=True, stratify=None)

@@ -37,7 +37,7 @@ class NoiseEnsemble(TreeEnsemble):
 
     @property
     def tie_chance(self) -> float:
-        return 0.0 if self._noise.piles is None else self._noise.piles.tie_chance
+        return 0.0 if self._noise.point_masses is None else self._noise.point_masses.tie_chance
 
     def _points(self, batch: Batch) -> Floats:
         return self._predict(batch, self._features.of_batch(batch)).point

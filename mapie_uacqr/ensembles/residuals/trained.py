@@ -12,7 +12,7 @@ from ...support.jobs import draw_seeds, map_chunks
 from ...tables.batch import Batch
 from ...tables.columns import Columns
 from ...tables.sample import Sample
-from ...targets.scale import unit_of
+from ...targets.scale import span_of
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
 from ..forests.bagged import MAX_SAMPLES
 from ..interface import Ensemble
@@ -136,7 +136,7 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         # A target outside the domain of the model's transform has no residual.
         rows = np.flatnonzero(np.isfinite(found.y))
         sample, columns = replace(sample, y=found.y, params={}).take(rows), found.predictions[rows]
-        self._unit = unit_of(sample.y)
+        self._span = span_of(sample.y)
         self._learn_table(sample, strict=False)
         held_out = Predictions(columns[:, 0], folds=columns[:, :1], others=columns[:, 1:])
         (seed,) = draw_seeds(self.random_state, 1)

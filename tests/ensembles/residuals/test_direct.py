@@ -1,4 +1,4 @@
-"""Targets that are not a point plus a residual: a second forest, and estimates on the piles."""
+"""Targets that are not a point plus a residual: a second forest, and point masses."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.errors.direct import Guide
 from mapie_uacqr.rows.splitter import Splitter
-from mapie_uacqr.targets.point_masses import Piles
+from mapie_uacqr.targets.point_masses import PointMasses
 from tests import reference
 from tests.helpers import AWKWARD, calibrated, covers, lightgbm, make_data, widths
 
@@ -55,9 +55,9 @@ def test_a_training_rows_guide_is_the_line_of_all_other_rows():
 
 
 def test_an_estimate_moves_onto_a_pile_only_if_that_is_its_nearest_target():
-    piles = Piles.of(np.array([0.0] * 20 + [2.0] * 20 + [3.0, 3.5, 9.0]))
+    point_masses = PointMasses.of(np.array([0.0] * 20 + [2.0] * 20 + [3.0, 3.5, 9.0]))
     estimates = np.array([-0.1, 0.9, 1.1, 2.4, 2.6, 8.0, 20.0])
-    assert piles.snapped(estimates).tolist() == [-0.1, 0, 2, 2, 2.6, 8, 20]
+    assert point_masses.snapped(estimates).tolist() == [-0.1, 0, 2, 2, 2.6, 8, 20]
 
 
 @pytest.mark.parametrize("method", ["uacqr-p", "uacqr-s", "cqr", "cqr-r", "dcp"])

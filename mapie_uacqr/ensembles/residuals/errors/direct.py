@@ -27,7 +27,7 @@ from ...lookup.leaves import LeafTable
 #: estimates, so it needs more rows than one whose residuals are pulled together.
 _FEWEST_IN_A_LEAF = 40
 #: The lines read each input up to this many standard deviations, under this penalty for each.
-_LINE_REACH = 4.0
+_MOST_DEVIATIONS = 4.0
 _PENALTY_PER_INPUT = 3.0
 
 
@@ -51,15 +51,18 @@ class Guide(Stored, stored_as="Guide"):
         """Fit centred targets."""
         spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
         scaling = Scaling(inputs.mean(axis=0), spread)
-        design = np.clip(scaling.forward(inputs), -_LINE_REACH, _LINE_REACH)
+        design = np.clip(scaling.forward(inputs), -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
         penalty = _PENALTY_PER_INPUT * design.shape[1] * np.eye(design.shape[1])
         inverse = linalg.inv(design.T @ design + penalty)
         coefficients = inverse @ (design.T @ targets)
-        if splitter.units is None:
+        if splitter.clusters is None:
             leverage = np.einsum("ij,ij->i", design @ inverse, design)[:, None]
             held_out = (design @ coefficients - leverage * targets) / (1 - leverage)
         else:
-            held_out, folds = np.empty_like(targets), splitter.folds(min(10, splitter.n_units), 0)
+            held_out, folds = (
+                np.empty_like(targets),
+                splitter.folds(min(10, splitter.n_clusters), 0),
+            )
             for rows in positions_by_code(folds).values():
                 others, their_targets = np.delete(design, rows, 0), np.delete(targets, rows, 0)
                 line = linalg.solve(others.T @ others + penalty, others.T @ their_targets)
@@ -68,7 +71,7 @@ class Guide(Stored, stored_as="Guide"):
 
     def predict(self, inputs: Floats) -> Floats:
         """Return the lines for new rows."""
-        design = np.clip(self.scaling.forward(inputs), -_LINE_REACH, _LINE_REACH)
+        design = np.clip(self.scaling.forward(inputs), -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
         return rounded(design @ self.coefficients)
 
 

@@ -11,7 +11,7 @@ from ....estimates.requests import Request
 from ....storage.format import Stored
 from ....support.aliases import Bools, Floats, Ints
 from ....tables.sample import Sample
-from ....targets.point_masses import Piles
+from ....targets.point_masses import PointMasses
 from ....targets.scale import tamed, without_strays
 from ...features.targets import Scaling, rounded, scaling_of
 from ...forests import trees
@@ -37,7 +37,7 @@ _DIRECT_WEIGHTS = np.arange(10) / 10
 #: That weight has the least pinball loss at these quantiles, on up to this many out-of-bag rows.
 _JUDGED_QUANTILES = (0.05, 0.95)
 _MOST_JUDGED_ROWS = 4000
-#: From a pile of this share on, an end of an interval often rests on it and cannot miss.
+#: From a point mass of this share on, an end of an interval often rests on it and cannot miss.
 _LARGE_PILE = 0.1
 
 
@@ -137,8 +137,8 @@ class Noise(Stored, stored_as="Noise"):
     #: The forest on y itself and its weight in each quantile, unless that is zero.
     direct: DirectForest | None = None
     direct_weight: float = 0.0
-    #: The targets' piles, if one of them is large.
-    piles: Piles | None = None
+    #: The targets' point masses, if one of them is large.
+    point_masses: PointMasses | None = None
 
     @classmethod
     def of(
@@ -166,7 +166,7 @@ class Noise(Stored, stored_as="Noise"):
         forest = _forest(settings, inputs, seed)
         forest.grow(replace(features, X=inputs, y=targets), error_sizes=np.abs(shapes))
         residuals = without_strays(residuals) / factors
-        unseen, piles = forest.unseen(), Piles.of(features.y)
+        unseen, point_masses = forest.unseen(), PointMasses.of(features.y)
         judged = slice(None, None, math.ceil(len(inputs) / _MOST_ROWS_FOR_TRUST))
         noise = cls(
             forest=forest,
@@ -185,7 +185,9 @@ class Noise(Stored, stored_as="Noise"):
             noise,
             direct=direct if weight else None,
             direct_weight=weight,
-            piles=piles if piles.shares.max(initial=0.0) >= _LARGE_PILE else None,
+            point_masses=point_masses
+            if point_masses.shares.max(initial=0.0) >= _LARGE_PILE
+            else None,
         )
 
     def _weight_of(
@@ -232,7 +234,7 @@ class Noise(Stored, stored_as="Noise"):
             link=predictions.link,
             common=self._common,
             mixed=mixed,
-            piles=self.piles,
+            point_masses=self.point_masses,
         )
         if training_rows is not None or not self.mean_error:  # Only new rows can be far away.
             return placement

@@ -53,12 +53,12 @@ def _slopes(X: Floats, points: Floats, rng: np.random.Generator) -> Floats:
     return slopes
 
 
-def _to_other_units(rows: NDArray[np.float32], splitter: Splitter) -> Floats:
+def _to_other_clusters(rows: NDArray[np.float32], splitter: Splitter) -> Floats:
     """Return the distance of some of these shuffled rows to the nearest in another cluster."""
-    if splitter.units is None or splitter.n_units == 1:
+    if splitter.clusters is None or splitter.n_clusters == 1:
         distances, _ = KDTree(rows).query(rows[:1000], k=[min(2, len(rows))])
         return distances
-    folds, by_fold = splitter.folds(min(10, splitter.n_units), 0), []
+    folds, by_fold = splitter.folds(min(10, splitter.n_clusters), 0), []
     for fold in range(folds.max() + 1):
         distances, _ = KDTree(rows[folds != fold]).query(rows[folds == fold][:100])
         by_fold.append(distances)
@@ -101,7 +101,7 @@ class Novelty(Stored, stored_as="Novelty"):
         rows = scaled[kept]
         values = [np.unique(column) for column in scaled.T]
         values = [np.append(each[:: 1 + len(each) // 16_384], each[-1]) for each in values]
-        nearest = _to_other_units(
+        nearest = _to_other_clusters(
             rows, Splitter.of(len(rows), None if clusters is None else clusters[kept])
         )
         return cls(features, slopes[features], values, rows, float(np.quantile(nearest, _USUAL)))
