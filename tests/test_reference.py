@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import mapie_uacqr
-from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.ensembles.interface import Bagged, Ensemble
 from tests.helpers import ENSEMBLES, HAS_TORCH, ROOT, fitted_once
 
 ALL_NAMES = [*mapie_uacqr.__all__, *mapie_uacqr._NEURAL]
@@ -18,9 +18,8 @@ PUBLIC = {
     if HAS_TORCH or name in mapie_uacqr.__all__
 }
 #: What our engine, MAPIE, skorch or torch calls, and no user.
-HOOKS = re.compile(
-    rf"_.*|get_.*|on_.*|predict_set|rule|train|initialize|end_epoch|{'|'.join(vars(Ensemble))}"
-)
+INTERFACE = "|".join([*vars(Ensemble), *vars(Bagged)])
+HOOKS = re.compile(rf"_.*|get_.*|on_.*|predict_set|rule|train|initialize|end_epoch|{INTERFACE}")
 SHOWN = re.search(r'filters: \["(.*)"\]', (ROOT / "mkdocs.yml").read_text("utf-8")).group(1)
 
 

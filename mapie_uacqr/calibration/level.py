@@ -1,8 +1,10 @@
 """One group's scores at one level, and the cutoff that each end of an interval takes from them."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +33,25 @@ class Cutoff:
         if not allow_infinite:
             require_weight(self.scores, self.share, ratios)
         return self.scores.cutoff(self.share, ratios, draws)
+
+
+class Floor(NamedTuple):
+    """How far calibration may narrow an interval whose ends can rest on point masses.
+
+    Below the ensemble's own interval, only a share of the allowed misses may be used. The default
+    sets no floor.
+    """
+
+    #: The index t of the ensemble's own interval.
+    neutral: float = -math.inf
+    share_of_misses: Fraction = Fraction(0)
+
+    def under(self, cutoff: Cutoff) -> float:
+        """Return the least value that this cutoff takes."""
+        if not self.share_of_misses:
+            return self.neutral
+        cautious = cutoff.scores.cutoff(cutoff.share * self.share_of_misses, weights=0.0)
+        return min(self.neutral, float(cautious))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The calibration rows' scores, by group and with their weights, and new rows' cutoffs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -12,38 +12,13 @@ from numpy.typing import ArrayLike
 from ..estimates.ends import Ends
 from ..rows.splitter import positions_by_code
 from ..storage.format import Stored
-from ..storage.packing import Packed
 from ..support.aliases import Floats, Ints
 from .cutoffs import SortedScores, Weights, require_rows
 from .drift import Shift
 from .groups import Groups
-from .level import Level
+from .level import Floor, Level
 from .ratios import as_ratios
 from .ties import untied
-
-#: The scores of more rows than this outweigh a model, so they are kept compactly.
-MANY_ROWS = 100_000
-_BY_ROW = ("scores", "normal_scores", "codes", "ratios", "clusters")
-
-
-def _packed(value: Any) -> Any:
-    if isinstance(value, Ends):
-        lower = Packed.of(value.lower)
-        is_same = np.array_equal(value.lower, value.upper)
-        return Ends(lower, lower if is_same else Packed.of(value.upper))
-    return None if value is None else Packed.of(value)
-
-
-def _unpacked(value: Any) -> Any:
-    if isinstance(value, Ends):
-        return Ends(_unpacked(value.lower), _unpacked(value.upper))
-    return value.unpacked() if isinstance(value, Packed) else value
-
-
-def _rounded_up(values: Floats) -> Floats:
-    """Keep 24 bits. The others become zeros, which take no room in a pickle."""
-    mantissas, exponents = np.frexp(values)
-    return np.ldexp(np.ceil(mantissas * 2**24), exponents - 24)
 
 
 @dataclass(frozen=True)
@@ -84,16 +59,6 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     clusters: Ints | None = None
     #: For each group that has had an update, its shift at each level.
     shifts: dict[int, list[Shift]] = field(default_factory=dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        if self.codes is not None and len(self.codes) > MANY_ROWS:
-            state |= {name: _packed(state[name]) for name in _BY_ROW}
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        vars(self).update({name: _unpacked(vars(self)[name]) for name in _BY_ROW})
 
     @cached_property
     def group_rows(self) -> dict[int, Ints]:
@@ -143,20 +108,6 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         if self.clusters is not None:
             return Weights.of_clusters(self.clusters[rows])
         return None if self.ratios is None else Weights.of_ratios(self.ratios[rows])
-
-    def coarsened(self) -> "ScoredRows":
-        """Round in the seventh digit: upwards, which can only widen an interval.
-
-        A lower quantile may rise by as little, which a target meets with a chance of about 1e-7.
-        """
-        assert self.normal_scores is not None
-        return replace(
-            self,
-            scores=Ends(_rounded_up(self.scores.lower), _rounded_up(self.scores.upper)),
-            normal_scores=Ends(
-                _rounded_up(self.normal_scores.lower), _rounded_up(self.normal_scores.upper)
-            ),
-        )
 
     def levels(self, group: int) -> list[Level]:
         """Return a group's scores at each level."""
@@ -213,10 +164,12 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         checked = None if ratios is None else as_ratios(ratios, n_rows)
         return NewRows(n_rows, by_group, checked, draws)
 
-    def cutoffs(self, new: NewRows, *, per_side: bool, allow_infinite: bool) -> Ends[Floats]:
+    def cutoffs(
+        self, new: NewRows, floors: list[Floor], *, per_side: bool, allow_infinite: bool
+    ) -> Ends[Floats]:
         """Return each new row's cutoffs, of shape (n_rows, n_levels): infinite without scores."""
         shape = new.n_rows, len(self.alphas)
-        lower, upper = np.full(shape, np.inf), np.full(shape, np.inf)
+        found = Ends(np.full(shape, np.inf), np.full(shape, np.inf))
         if new.by_group and not allow_infinite:
             smallest = min(new.by_group, key=self.cluster_counts.__getitem__)
             self.require_enough(smallest, min(self.alphas), per_side=per_side)
@@ -224,9 +177,9 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             ratios, draws = new.ratios_of(rows), new.draws_of(rows)
             for column, level in enumerate(self.levels(group)):
                 ends = level.per_side if per_side else level.joint
-                lower[rows, column] = ends.lower.for_rows(ratios, draws, allow_infinite)
-                if ends.upper is ends.lower:
-                    upper[rows, column] = lower[rows, column]
-                else:
-                    upper[rows, column] = ends.upper.for_rows(ratios, draws, allow_infinite)
-        return Ends(lower, upper)
+                for cutoffs, end in ((found.lower, ends.lower), (found.upper, ends.upper)):
+                    least = floors[column].under(end)
+                    cutoffs[rows, column] = np.maximum(
+                        end.for_rows(ratios, draws, allow_infinite), least
+                    )
+        return found

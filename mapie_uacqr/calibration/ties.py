@@ -1,8 +1,8 @@
 """Give each calibration row one normal score, where a tied target only bounds it from both sides.
 
-A target of zero says that the row's normal score lies somewhere below that of zero. Those ranges are
-censored observations of one distribution, which Turnbull's self-consistent estimator (1976) finds.
-Wherever a row is then put within its range, a quantile's guarantee holds.
+A target of zero says that the row's normal score lies somewhere below that of zero. Those ranges
+are censored observations of one distribution, which Turnbull's self-consistent estimator (1976)
+finds. Wherever a row is then put within its range, a quantile's guarantee holds.
 """
 
 import math

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..calibration.level import Floor
 from ..calibration.scored import ScoredRows
 from ..estimates.ends import Ends
 from ..families.sides import Family, are_crossed, as_intervals
@@ -13,8 +14,10 @@ from ..support.aliases import Bools, Floats, Params
 from ..support.memory import require_memory
 from ..support.notices import tell
 from ..tables.batch import Batch
-from ..targets.scale import FLOORED_CUTOFF
 from .fitted_rule import FittedRule
+
+#: A cutoff of this many spreads comes from rows whose spread is at its floor, or next to it.
+_FLOORED_CUTOFF = 500.0
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,20 @@ class Calibration(Stored):
     params: Params
 
     @property
-    def least_cutoffs(self) -> Floats:
-        """For each level, the least that a cutoff or a score counts for."""
-        return self.fitted.least_cutoffs
+    def floors(self) -> list[Floor]:
+        """How far calibration may narrow each level."""
+        return self.fitted.floors
+
+    @property
+    def floored_scores(self) -> Floats:
+        """Each end's scores and their maximum, from the floor up: shape (3, n_rows, n_levels)."""
+        ends = self.scored.scores
+        scores = np.stack([ends.lower, ends.upper, np.maximum(ends.lower, ends.upper)])
+        for group, rows in self.scored.group_rows.items() if self.floors[0] != Floor() else ():
+            pairs = zip(self.floors, self.scored.levels(group), strict=True)
+            least = [floor.under(level.joint.upper) for floor, level in pairs]
+            scores[:, rows] = np.maximum(scores[:, rows], least)
+        return scores
 
     def noise(self, batch: Batch) -> Floats:
         """Return the width that the model itself puts down to noise: (n_rows, n_levels)."""
@@ -81,7 +95,7 @@ class Calibration(Stored):
         """Warn if rows without a spread have set a cutoff that blows other rows' intervals up."""
         fitted = self.fitted
         in_spreads = largest_cutoff - fitted.ensemble.member_count  # A ladder's members come first.
-        if not fitted.rule.needs_span or in_spreads < FLOORED_CUTOFF:
+        if not fitted.rule.needs_span or in_spreads < _FLOORED_CUTOFF:
             return
         widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)
         if (widest := widths.max(initial=0.0)) > 2 * fitted.span:

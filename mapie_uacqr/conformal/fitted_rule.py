@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import or_
 
 import numpy as np
 
+from ..calibration.level import Floor
 from ..ensembles.interface import Ensemble
 from ..ensembles.recipe import Needs
 from ..estimates.ends import Ends
@@ -21,7 +22,7 @@ from ..support.jobs import Chunks, map_chunks
 from ..support.settings import tails
 from ..tables.batch import Batch
 from ..targets.bins import Bins
-from ..targets.scale import least_slope, least_spread, span_of
+from ..targets.scale import span_of
 
 #: Where only the quantile curve's tails use the span, this many rows are enough to stand in for it.
 _ROWS_FOR_A_ROUGH_SPAN = 200
@@ -119,17 +120,12 @@ class FittedRule(Stored, stored_as="FittedRule"):
         return Request(curve=CURVE_QUANTILES) if self.ensemble.has_curve else self.request | POINTS
 
     @cached_property
-    def least_cutoffs(self) -> Floats:
-        """For each level, the index below which the family stays as it is.
-
-        An end that rests on a point mass never misses. A cutoff would hand its share of the
-        misses to the other end, or step off the point mass, and either makes the interval worse. So with
-        point masses, calibration can only widen the ensemble's own interval.
-        """
-        if not self.ensemble.tie_chance:
-            return np.full(len(self.alphas), -np.inf)
-        n_members = self.ensemble.member_count
-        return np.array([self.rule.neutral_index(each, n_members) for each in self.alphas], float)
+    def floors(self) -> list[Floor]:
+        """How far calibration may narrow each level."""
+        if not (masses := self.ensemble.point_masses):
+            return [Floor()] * len(self.alphas)
+        neutral = partial(self.rule.neutral_index, n_members=self.ensemble.member_count)
+        return [Floor(neutral(alpha), masses.share_of_misses) for alpha in self.alphas]
 
     def chunks(self, batch: Batch, request: Request) -> Chunks:
         """Plan the chunks in which the ensemble answers a request."""
@@ -137,7 +133,7 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the nested family of each level."""
-        floor = least_spread(self.span, self.ensemble.tie_chance)
+        floor = self.ensemble.point_masses.least_spread(self.span)
         return [
             self.rule.family(estimates, alpha, floor).through(estimates.link)
             for alpha in self.alphas
@@ -145,7 +141,7 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
     def curve(self, estimates: Estimates, bins: Bins) -> Side:
         """Return the score of a place in each row's whole distribution."""
-        return curve_side(estimates, least_slope(self.span, bins.tie_chance))
+        return curve_side(estimates, bins.point_masses.least_slope(self.span))
 
     def scores_of(self, estimates: Estimates, y: Floats) -> Ends[Floats]:
         """Return each end's scores, of shape (n_rows, n_levels)."""

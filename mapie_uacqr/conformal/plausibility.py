@@ -5,6 +5,7 @@ These rows may set a cutoff, so they only warn. They never change how an output 
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -14,9 +15,10 @@ from ..support.aliases import Floats
 from ..support.notices import tell
 from ..tables.batch import Batch
 from ..targets.point_masses import PointMasses
-from ..targets.scale import tamed
+from ..targets.scale import winsorized
 
 _FEWEST_ROWS = 30
+_ROWS_TO_TRY = 500
 #: Points are off if this share of the targets lies on one side, and this share of the errors' total
 #: size. A skewed target's mean passes the second test, and its median the first.
 _OF_POINTS = (0.85, 0.9)
@@ -27,10 +29,27 @@ _WRONG_FACTOR = 3.0
 _BEYOND_AN_END = 0.42
 #: A target on a point mass counts as equal to an output within this many standard deviations of y.
 _NEAR_A_MASS = 0.5
-#: This many rows are predicted again without their neighbours. A change by this share of the
-#: model's error is put down to rounding.
-ROWS_APART = 50
+#: A change of the points by this share of their error is put down to rounding.
 _NEGLIGIBLE = 0.01
+
+
+class Probe(NamedTuple):
+    """Some labelled rows, and the model's points for them."""
+
+    batch: Batch
+    y: Floats
+    points: Floats
+
+    @classmethod
+    def of(cls, predict: Callable[[Batch], Floats], batch: Batch, y: Floats) -> "Probe":
+        """Predict a few rows from all over the batch."""
+        rows = some_rows(len(y))
+        return cls(batch.take(rows), y[rows], predict(batch.take(rows)))
+
+
+def some_rows(n_rows: int) -> slice:
+    """Select enough evenly spaced rows to try a model on."""
+    return slice(None, None, max(math.ceil(n_rows / _ROWS_TO_TRY), 1))
 
 
 def _shows_little(y: Floats) -> bool:
@@ -43,10 +62,8 @@ def _clear_majority(n_rows: int) -> float:
 
 
 def _errors(y: Floats, outputs: Floats) -> Floats:
-    is_on_mass = np.isin(y, PointMasses.of(y).values) & (
-        np.abs(y - outputs) < _NEAR_A_MASS * y.std()
-    )
-    return np.where(is_on_mass, 0.0, y - outputs)
+    is_near = np.abs(y - outputs) < _NEAR_A_MASS * y.std()
+    return np.where(np.isin(y, PointMasses.of(y).values) & is_near, 0.0, y - outputs)
 
 
 def _check_side(y: Floats, points: Floats, *, is_median: bool) -> bool:
@@ -54,7 +71,7 @@ def _check_side(y: Floats, points: Floats, *, is_median: bool) -> bool:
     if _shows_little(y):
         return True
     share, size = _OF_A_MEDIAN if is_median else _OF_POINTS
-    errors = tamed(_errors(y, points))
+    errors = winsorized(_errors(y, points))
     for side, own in {"above": errors, "below": -errors}.items():
         is_lopsided = np.mean(own > 0) > max(share, _clear_majority(len(y)))
         if is_lopsided and own[own > 0].sum() > size * np.abs(own).sum():
@@ -72,7 +89,7 @@ def _check_side(y: Floats, points: Floats, *, is_median: bool) -> bool:
 
 def _check_scale(y: Floats, points: Floats) -> bool:
     """Warn, and return False, if the points are in other units. Around zero, no side shows that."""
-    y, points = tamed(y), tamed(points)
+    y, points = winsorized(y), winsorized(points)
     if _shows_little(y) or np.ptp(points) == 0:
         return True
     line = stats.linregress(points, y)
@@ -95,11 +112,10 @@ def check_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
     return _check_side(y, points, is_median=is_median) and _check_scale(y, points)
 
 
-def check_rows_stand_alone(
-    predict: Callable[[Batch], Floats], batch: Batch, y: Floats, points: Floats
-) -> bool:
-    """Warn, and return False, if the batch's `points` change when other rows are left out."""
-    rows = np.arange(1, len(y), 2)[-ROWS_APART:]
+def check_rows_stand_alone(predict: Callable[[Batch], Floats], probe: Probe) -> bool:
+    """Warn, and return False, if the points change when every second row is left out."""
+    batch, y, points = probe
+    rows = np.arange(1, len(y), 2)[-_FEWEST_ROWS:]
     if not len(rows):
         return True
     apart = predict(batch.take(rows))

@@ -1,6 +1,5 @@
 """Split conformal prediction: the core under both of MAPIE's call shapes."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..calibration.draws import Draws
 from ..calibration.groups import Groups
+from ..calibration.level import Floor
 from ..calibration.ratios import check_effective_rows
-from ..calibration.scored import MANY_ROWS, ScoredRows
+from ..calibration.scored import ScoredRows
 from ..calibration.updating import updated
 from ..estimates.ends import Ends
 from ..estimates.requests import POINTS
@@ -22,14 +22,11 @@ from ..support.settings import tails
 from ..tables.batch import Batch
 from ..tables.labelled import for_all_rows
 from ..targets.bins import Bins
+from . import plausibility
 from .base import Calibration, Prediction
 from .fitted_rule import FittedRule
-from .plausibility import check_ends, check_points, check_points_on_a_mass, check_rows_stand_alone
 from .totals.calibration import TotalsCalibration
 from .totals.shapes import ErrorPattern
-
-#: The rows on which the outputs are held against the targets.
-_ROWS_TO_TRY = 500
 
 
 @dataclass(frozen=True)
@@ -49,11 +46,7 @@ def _scored(
     def scores_of(rows: slice) -> _Scores:
         estimates = fitted.ensemble.estimate(batch.take(rows), request)
         ends, curve = fitted.scores_of(estimates, y[rows]), fitted.curve(estimates, bins)
-        if bins.is_continuous:
-            first = last = curve.score(y[rows])
-        else:
-            first = curve.score(bins.start_of(y[rows]))
-            last = curve.score(bins.stop_of(y[rows]))
+        first, last = curve.score(bins.start_of(y[rows])), curve.score(bins.stop_of(y[rows]))
         return _Scores(ends.lower, ends.upper, first_normal_score=first, last_normal_score=last)
 
     scores = fitted.empty_scores(len(y))
@@ -80,11 +73,9 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     totals: TotalsCalibration | None = None
 
     @property
-    def least_cutoffs(self) -> Floats:
+    def floors(self) -> list[Floor]:
         """Randomized cutoffs have none: they are to cover no more than the level."""
-        if self.draws is None:
-            return self.fitted.least_cutoffs
-        return np.full(len(self.fitted.alphas), -np.inf)
+        return self.fitted.floors if self.draws is None else [Floor()] * len(self.fitted.alphas)
 
     @classmethod
     def of(
@@ -112,8 +103,6 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
                 check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
         bins = bins or Bins()
         scored = _scored(fitted, batch, y, bins=bins, groups=known, codes=codes)
-        if len(y) > MANY_ROWS and not fitted.rule.follows_mapie:
-            scored = scored.coarsened()
         splitter, totals = Splitter.of(len(y), clusters), None
         if clusters is not None:
             totals = TotalsCalibration.of(fitted, batch, y, splitter, pattern)
@@ -126,26 +115,23 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             totals=totals,
         )
 
-    def check_outputs(self, batch: Batch, y: Floats, *, is_prefit: bool) -> None:
+    def check_outputs(self, probe: plausibility.Probe, *, is_prefit: bool) -> None:
         """Warn if some of the calibration rows show that the model does not fit the job."""
         fitted, ensemble = self.fitted, self.fitted.ensemble
-        rows = slice(None, None, math.ceil(len(y) / _ROWS_TO_TRY))
-        batch, y = batch.take(rows), y[rows]
-        points = fitted.points(batch)
-        if not check_rows_stand_alone(fitted.points, batch, y, points):
-            return
         alpha, has_quantiles = min(fitted.alphas), bool(ensemble.fitted_quantiles)
-        if not check_points(y, points, is_median=has_quantiles):
+        if not plausibility.check_rows_stand_alone(fitted.points, probe):
             return
-        is_default_forest = ensemble.estimator is None and not ensemble.learns_range
+        if not plausibility.check_points(probe.y, probe.points, is_median=has_quantiles):
+            return
         if is_prefit and has_quantiles and set(tails(alpha)) <= set(fitted.request.quantiles):
-            estimates = ensemble.estimate(batch, fitted.request)
+            estimates = ensemble.estimate(probe.batch, fitted.request)
             lower, upper = (estimates.in_units_of_y(estimates.typical(q)) for q in tails(alpha))
-            check_ends(y, Ends(lower, upper), float(alpha))
-        elif is_default_forest and self.bins.tie_chance > 0.25 and self.scored.is_plain:
+            plausibility.check_ends(probe.y, Ends(lower, upper), float(alpha))
+        if (self.bins.point_masses.shares > 0.5).any() and self.scored.is_plain:
             with keeping_notices():
-                found = self.predict(batch, allow_infinite=True)
-            check_points_on_a_mass(found.points, found.intervals, fitted.span)
+                found = self.predict(probe.batch, allow_infinite=True)
+            points = np.clip(found.points, self.bins.lowest, self.bins.highest)
+            plausibility.check_points_on_a_mass(points, found.intervals, fitted.span)
 
     def updated(
         self,
@@ -180,9 +166,9 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         new = self.scored.new_rows(
             batch.n_rows, groups, ratios, allow_unseen=allow_infinite, draws=draws
         )
-        cutoffs = self.scored.cutoffs(new, per_side=per_side, allow_infinite=allow_infinite)
-        for each in (cutoffs.lower, cutoffs.upper):
-            np.maximum(each, self.least_cutoffs, out=each)
+        cutoffs = self.scored.cutoffs(
+            new, self.floors, per_side=per_side, allow_infinite=allow_infinite
+        )
 
         def prediction_of(rows: slice) -> Prediction:
             estimates = fitted.ensemble.estimate(batch.take(rows), request)

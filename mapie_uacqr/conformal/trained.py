@@ -54,10 +54,8 @@ def _serves(trained: Ensemble, request: Request) -> bool:
 def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
     """Draw half of each group, or as much as a forest needs. Leave enough for a cutoff per side."""
     _, codes = Groups.of(groups, splitter.n_rows)
-    reserve, share = (
-        rows_needed(alpha / 2),
-        min(0.5, rows_to_draw_from(MAX_SAMPLES) / splitter.n_rows),
-    )
+    reserve = rows_needed(alpha / 2)
+    share = min(0.5, rows_to_draw_from(MAX_SAMPLES) / splitter.n_rows)
     if splitter.clusters is None:  # Rows are seldom scarce, and more make a cutoff steadier.
         return splitter.spare(share, codes, 2 * reserve, seed)
     if splitter.n_clusters < 2 * reserve:
@@ -103,9 +101,12 @@ def prepare_trained(
     splitter = Splitter.of(sample.n_rows, sample.clusters)
     learns = _rows_to_learn(splitter, groups, min(alphas), split_seed)
     if learns.sum() < _FEWEST_TO_LEARN:
+        result = "All intervals get a constant width"
+        if trained.fitted_quantiles != ():
+            result = "Its quantiles are calibrated by plain CQR"
         tell(
             f"{splitter.n_clusters} calibration {splitter.noun} are too few to learn where the "
-            f"trained model errs. All intervals get a constant width, in place of {rule.name!r}. "
+            f"trained model errs. {result}, in place of {rule.name!r}. "
             f"Pass more {splitter.noun}: half of them must calibrate, and leave at least "
             f"{_FEWEST_TO_LEARN} rows to learn from."
         )

@@ -14,8 +14,9 @@ from ..tables.columns import Columns
 from ..tables.containers import as_floats
 from ..tables.sample import Sample
 from ..targets.limits import SeenTargets
+from ..targets.point_masses import PointMasses
 from .base import BaseEnsemble
-from .interface import Ensemble
+from .interface import Bagged, Ensemble, bagged
 from .lookup.placement import Bags, Placement
 from .models.outputs import columns_of
 
@@ -46,26 +47,6 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
     @property
     def member_count(self) -> int:
         return self._member_count
-
-    @property
-    def fitted_columns(self) -> Columns:
-        return self._columns
-
-    @property
-    def fitted_quantiles(self) -> None:
-        return None
-
-    @property
-    def y_span(self) -> float | None:
-        return None
-
-    @property
-    def seen_rows(self) -> SeenRows | None:
-        return self._seen
-
-    @property
-    def seen_targets(self) -> SeenTargets | None:
-        return self._targets
 
     @property
     def has_spread(self) -> bool:
@@ -115,7 +96,7 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
             )
 
 
-class UserSubclass(UserEnsemble, stored_as="UserSubclass"):
+class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
     """A subclass of one of ours that overrides the protocol. Its fit is known all the same."""
 
     estimator: BaseEnsemble
@@ -135,21 +116,21 @@ class UserSubclass(UserEnsemble, stored_as="UserSubclass"):
         return self.estimator.learns_range
 
     @property
-    def tie_chance(self) -> float:
-        return self.estimator.tie_chance
+    def point_masses(self) -> PointMasses:
+        return self.estimator.point_masses
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         point = self.estimate(batch, POINTS).point if with_point else None
-        return self.estimator.place(batch, with_point=False)._replace(point=point)
+        return bagged(self.estimator).place(batch, with_point=False)._replace(point=point)
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
-        return self.estimator.place_training(batch, rows)
+        return bagged(self.estimator).place_training(batch, rows)
 
     def read_as_held_out(self) -> None:
-        self.estimator.read_as_held_out()
+        bagged(self.estimator).read_as_held_out()
 
     def bags(self, n_rows: int) -> Bags:
-        return self.estimator.bags(n_rows)
+        return bagged(self.estimator).bags(n_rows)
 
 
 def _overrides_protocol(ensemble: BaseEnsemble) -> bool:
@@ -166,5 +147,5 @@ def adapted(model: Any, fitted_on: Sample | None = None) -> Ensemble:
         return UserSubclass(model) if _overrides_protocol(model) else model
     if fitted_on is None:
         return UserEnsemble(model, columns_of(model))
-    seen, targets = SeenRows.of(fitted_on), SeenTargets.of(fitted_on.y)
+    seen, targets = SeenRows.of(fitted_on), SeenTargets.of(fitted_on.y, fitted_on.clusters)
     return UserEnsemble(model, Columns.of_training(fitted_on.X), seen=seen, targets=targets)

@@ -74,10 +74,6 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
     quantiles: Any
     n_jobs: int | None = None
     quantiles_: tuple[float, ...]
-    _columns: Columns
-    _span: float | None
-    _seen: SeenRows | None
-    _targets: SeenTargets | None
 
     @abstractmethod
     def _fit(self, sample: Sample) -> None:
@@ -89,24 +85,8 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         return False
 
     @property
-    def fitted_columns(self) -> Columns:
-        return self._columns
-
-    @property
     def fitted_quantiles(self) -> tuple[float, ...] | None:
         return self.quantiles_
-
-    @property
-    def y_span(self) -> float | None:
-        return self._span
-
-    @property
-    def seen_rows(self) -> SeenRows | None:
-        return self._seen
-
-    @property
-    def seen_targets(self) -> SeenTargets | None:
-        return self._targets
 
     def thread_count(self, n_jobs: int | None) -> int:
         return count_threads(self.n_jobs if n_jobs is None else n_jobs)
@@ -163,7 +143,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
 
     def _remember(self, sample: Sample) -> None:
         """Record what later calls need to know of the training rows."""
-        self._seen, self._targets = SeenRows.of(sample), SeenTargets.of(sample.y)
+        self._seen, self._targets = SeenRows.of(sample), SeenTargets.of(sample.y, sample.clusters)
         self._span = span_of(sample.y)
 
     def _describe(self, columns: Columns) -> None:
@@ -244,10 +224,8 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         """Answer a request for one kind of estimate, with a column for each of its quantiles."""
         check_is_fitted(self)
         batch = self._columns.checked(X, type(self).__name__, params)
-        shape: tuple[int, ...] = (
-            batch.n_rows,
-            max(len(request.baseline + request.members + request.spread), 1),
-        )
+        n_columns = max(len(request.baseline + request.members + request.spread), 1)
+        shape: tuple[int, ...] = (batch.n_rows, n_columns)
         if request.members:
             if not self.member_count:
                 raise ValueError(

@@ -2,12 +2,13 @@
 
 from ..support.aliases import Ints
 from ..tables.batch import Batch
+from ..targets.point_masses import PointMasses
 from .base import BaseEnsemble
-from .interface import Ensemble
+from .interface import Bagged, Ensemble, bagged
 from .lookup.placement import Bags, Placement
 
 
-class ForwardingEnsemble(BaseEnsemble):
+class ForwardingEnsemble(BaseEnsemble, Bagged):
     """The members, quantiles, threads and trees are those of the inner ensemble."""
 
     _inner: Ensemble
@@ -41,20 +42,21 @@ class ForwardingEnsemble(BaseEnsemble):
         return self._inner.keeps_points
 
     @property
-    def tie_chance(self) -> float:
-        return self._inner.tie_chance
+    def point_masses(self) -> PointMasses:
+        return self._inner.point_masses
 
     def thread_count(self, n_jobs: int | None) -> int:
         return self._inner.thread_count(n_jobs)
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
-        return self._outwards(self._inner.place(self._inwards(batch), with_point=with_point))
+        placement = bagged(self._inner).place(self._inwards(batch), with_point=with_point)
+        return self._outwards(placement)
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
-        return self._outwards(self._inner.place_training(self._inwards(batch), rows))
+        return self._outwards(bagged(self._inner).place_training(self._inwards(batch), rows))
 
     def bags(self, n_rows: int) -> Bags:
-        return self._inner.bags(n_rows)
+        return bagged(self._inner).bags(n_rows)
 
     def read_as_held_out(self) -> None:
-        self._inner.read_as_held_out()
+        bagged(self._inner).read_as_held_out()

@@ -11,12 +11,8 @@ from ..tables.batch import Batch
 from ..tables.columns import Columns
 from ..tables.containers import row_width
 from ..targets.limits import SeenTargets
+from ..targets.point_masses import NO_POINT_MASSES, PointMasses
 from .lookup.placement import Bags, Placement
-
-NO_BAGS = (
-    "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no "
-    "out-of-bag members. Use folds instead, such as cv=5."
-)
 
 
 class Ensemble(ABC):
@@ -24,6 +20,10 @@ class Ensemble(ABC):
 
     #: The model that it was built around, if any.
     estimator: Any = None
+    _columns: Columns
+    _span: float | None = None
+    _seen: SeenRows | None
+    _targets: SeenTargets | None
 
     @abstractmethod
     def estimate(self, batch: Batch, request: Request) -> Estimates:
@@ -35,29 +35,29 @@ class Ensemble(ABC):
         """The number of members: zero if there is only a baseline."""
 
     @property
-    @abstractmethod
     def fitted_columns(self) -> Columns:
         """The columns that it was fitted on, as far as they are known."""
+        return self._columns
 
     @property
-    @abstractmethod
     def fitted_quantiles(self) -> tuple[float, ...] | None:
         """The quantiles that it has. None is all of them."""
+        return None
 
     @property
-    @abstractmethod
     def y_span(self) -> float | None:
         """The range of the training targets without their outliers, or None if they are unknown."""
+        return self._span
 
     @property
-    @abstractmethod
     def seen_rows(self) -> SeenRows | None:
         """The training rows, or None if they are unknown."""
+        return self._seen
 
     @property
-    @abstractmethod
     def seen_targets(self) -> SeenTargets | None:
         """What the training targets showed, or None if they are unknown."""
+        return self._targets
 
     @abstractmethod
     def thread_count(self, n_jobs: int | None) -> int:
@@ -84,9 +84,9 @@ class Ensemble(ABC):
         return False
 
     @property
-    def tie_chance(self) -> float:
-        """The chance that two targets tie, if it moves estimates onto their point masses. Else zero."""
-        return 0.0
+    def point_masses(self) -> PointMasses:
+        """The values onto which it moves the estimates that lie next to them."""
+        return NO_POINT_MASSES
 
     @property
     def as_given(self) -> Any:
@@ -103,18 +103,28 @@ class Ensemble(ABC):
         )
         return Chunks(batch.n_rows, cells, self.thread_count(n_jobs), batch.title)
 
-    def place(self, batch: Batch, *, with_point: bool) -> Placement:
-        """Walk new rows through the forest, if the members are its trees."""
-        raise ValueError(NO_BAGS)
 
+class Bagged(Ensemble):
+    """An ensemble whose members are trees, each of which has seen only some training rows."""
+
+    @abstractmethod
+    def place(self, batch: Batch, *, with_point: bool) -> Placement:
+        """Walk new rows through the forest."""
+
+    @abstractmethod
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         """Walk the training rows at positions `rows`, each with the offset of its own fold."""
-        raise ValueError(NO_BAGS)
 
+    @abstractmethod
     def read_as_held_out(self) -> None:
         """From now on, give new rows the label effects of a fold, as the training rows had."""
-        raise ValueError(NO_BAGS)
 
+    @abstractmethod
     def bags(self, n_rows: int) -> Bags:
         """Tell which trees never saw each of the training rows."""
-        raise ValueError(NO_BAGS)
+
+
+def bagged(ensemble: Ensemble) -> Bagged:
+    """Return an ensemble that `check_out_of_bag` has passed, or that has a quantile curve."""
+    assert isinstance(ensemble, Bagged)
+    return ensemble

@@ -85,5 +85,6 @@ def curve_side(estimates: Estimates, least_slope: float) -> Side:
 
 def quantile_at(side: Side, t: Floats, is_upper: bool) -> Floats:
     """Return the y whose score is `t`. Where several or none have it, take the outer choice."""
-    first = np.nextafter(side.bound(np.nextafter(t, -np.inf)), np.inf)
+    with np.errstate(over="ignore"):  # An infinite score is replaced below.
+        first = np.nextafter(side.bound(np.nextafter(t, -np.inf)), np.inf)
     return np.where(np.isinf(t), t, np.maximum(first, side.bound(t)) if is_upper else first)

@@ -9,8 +9,7 @@ import numpy as np
 from ..calibration.drift import Shift
 from ..calibration.groups import Groups
 from ..calibration.scored import ScoredRows
-from ..conformal.cross.calibration import FoldCalibration, OutOfBagCalibration
-from ..conformal.cross.points import Points
+from ..conformal.cross.calibration import FoldCalibration, OutOfBagCalibration, Points
 from ..conformal.fitted_rule import FittedRule
 from ..conformal.split import SplitCalibration
 from ..ensembles.adapters import UserEnsemble, adapted

@@ -1,15 +1,31 @@
 """Turn the objects of format 3 into today's. Each is migrated after its parts."""
 
+import math
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..calibration.scored import ScoredRows
 from ..conformal.fitted_rule import FittedRule
 from ..conformal.split import SplitCalibration
+from ..conformal.totals.calibration import TotalsCalibration
 from ..ensembles.base import BaseEnsemble
+from ..ensembles.features.targets import Scaling
+from ..ensembles.forests.ensemble import QuantileForestEnsemble
+from ..ensembles.forests.trees import map_values
 from ..ensembles.residuals.errors.noise import Noise
+from ..estimates.ends import Ends
 from ..rows.splitter import Splitter
+from ..storage.format import Stored
+from ..tables.y_range import Target
 from ..targets.bins import Bins
 from ..targets.limits import SeenTargets
+from ..targets.point_masses import NO_POINT_MASSES, PointMasses
 
 Attributes = dict[str, Any]
 
@@ -26,9 +42,87 @@ _RENAMED: dict[type, dict[str, str]] = {
 }
 
 
+@dataclass(frozen=True)
+class Packed(Stored, stored_as="Packed"):
+    """Many rows' scores: their bytes, grouped by their place in each number and compressed."""
+
+    dtype: str
+    shape: tuple[int, ...]
+    compressed: bytes
+
+    def unpacked(self) -> NDArray[Any]:
+        """Return the array."""
+        dtype = np.dtype(self.dtype)
+        by_place = np.frombuffer(zlib.decompress(self.compressed), np.uint8)
+        return by_place.reshape(dtype.itemsize, -1).T.copy().view(dtype).reshape(self.shape)
+
+
+class WideningOnly(PointMasses, stored_as="Format3PointMasses"):
+    """In format 3, calibration could not narrow the intervals of an ensemble with point masses."""
+
+    @property
+    def share_of_misses(self) -> Fraction:
+        return Fraction(0)
+
+
+def _unpacked(value: Any) -> Any:
+    if isinstance(value, Ends):
+        return Ends(_unpacked(value.lower), _unpacked(value.upper))
+    return value.unpacked() if isinstance(value, Packed) else value
+
+
+def _scored(state: Attributes) -> None:
+    state.update({name: _unpacked(value) for name, value in state.items()})
+
+
+def _noise(state: Attributes) -> None:
+    masses = state["point_masses"]
+    state["point_masses"] = NO_POINT_MASSES if masses is None else WideningOnly(**vars(masses))
+    state["point_range"] = (-math.inf, math.inf)
+
+
+def _bins(state: Attributes) -> None:
+    state["point_masses"] = state["point_masses"] or NO_POINT_MASSES
+
+
+def _target(state: Attributes) -> None:
+    """The held-out points are unknown, so a quarter of the targets' range stands in."""
+    state["leeway"] = (math.inf if state["seen"] is None else state["seen"].span / 4,) * 2
+
+
+def _forest(state: Attributes) -> None:
+    """The trees' values were in the units of y, and a quantile forest's own targets were not."""
+    if (scaling := state.pop("_y_scaling", Scaling())) != Scaling():
+        trees = state["forest_"].estimators_
+        values = [tree.tree_.value.copy() for tree in trees]
+        map_values(state["forest_"], scaling.inverse)
+        for tree, own in zip(trees, values, strict=True):
+            tree.tree_.value[:] = own
+
+
+def _totals(state: Attributes) -> None:
+    state["bias"] = state["pattern"].bias
+
+
+#: An object takes every step whose class it is an instance of, after its renaming.
+_STEPS: dict[type, Callable[[Attributes], None]] = {
+    Bins: _bins,
+    Noise: _noise,
+    QuantileForestEnsemble: _forest,
+    ScoredRows: _scored,
+    Target: _target,
+    TotalsCalibration: _totals,
+}
+
+
 def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes:
     """Return the state in format 4. An earlier one has been through its own migrations."""
+    if version not in (None, 1, 2, 3):
+        return state
     for cls, names in _RENAMED.items():
-        if version in (None, 1, 2, 3) and isinstance(instance, cls):
+        if isinstance(instance, cls):
             state = {names.get(name, name): value for name, value in state.items()}
+    for cls, step in _STEPS.items():
+        if isinstance(instance, cls):
+            step(state)
     return state

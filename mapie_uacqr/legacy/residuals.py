@@ -14,6 +14,7 @@ from ..ensembles.residuals.given import GivenModels
 from ..storage.format import Stored, StoredEstimator
 from ..support.aliases import Bools, Floats, Ints, Params, Table
 from ..support.jobs import Chunks, map_chunks
+from ..targets.point_masses import NO_POINT_MASSES, PointMasses
 
 
 class PointModel(StoredEstimator, stored_as="Format1PointModel"):
@@ -52,7 +53,7 @@ class PlainNoise(Stored, stored_as="Format1Noise"):
     forest: Any
     table: LeafTable
     scaling: tuple[float, float]
-    point_masses: ClassVar[None] = None
+    point_masses: ClassVar[PointMasses] = NO_POINT_MASSES
 
     def place(
         self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None

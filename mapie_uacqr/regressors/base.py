@@ -258,10 +258,7 @@ class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
 
         The shape is (3, n_samples), as in MAPIE, or (3, n_samples, n_levels) for several levels.
         """
-        calibration = self._calibrated("conformity_scores_").calibration
-        ends = calibration.scored.scores
-        scores = np.stack([ends.lower, ends.upper, np.maximum(ends.lower, ends.upper)])
-        scores = np.maximum(scores, calibration.least_cutoffs)
+        scores = self._calibrated("conformity_scores_").calibration.floored_scores
         return scores[..., 0] if scores.shape[-1] == 1 else scores
 
     conformity_scores = conformity_scores_

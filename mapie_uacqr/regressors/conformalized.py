@@ -246,26 +246,19 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
         warn_unused(minimize_interval_width=minimize_interval_width)
+        by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
         if is_lazy(X):
-            columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
             options = {
                 "allow_infinite_bounds": allow_infinite_bounds,
                 "symmetric_correction": symmetric_correction,
             }
             method = ConformalizedQuantileRegressor.predict_interval
-            return by_partition(method, self, X, columns, options, predict_params)
+            return by_partition(method, self, X, by_row, options, predict_params)
         state = self._calibrated("predict_interval")
         if symmetric_correction is None:
             symmetric_correction = not state.calibration.fitted.rule.follows_mapie
         found = state.calibration.predict(
-            rows_to_predict(
-                state,
-                self._caller(),
-                X,
-                predict_params,
-                groups=groups,
-                likelihood_ratio=likelihood_ratio,
-            ),
+            rows_to_predict(state, self._caller(), X, predict_params, **by_row),
             groups=groups,
             ratios=likelihood_ratio,
             per_side=not symmetric_correction,

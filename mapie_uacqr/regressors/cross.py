@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..conformal.cross.calibration import CrossCalibration
 from ..conformal.cross.fitting import CrossFit
 from ..conformal.cross.folds import among, make_folds
+from ..conformal.plausibility import Probe, check_rows_stand_alone
 from ..ensembles.models.fitting import weighted_sample
 from ..ensembles.models.wrappers import has_frozen_model
 from ..families.base import Rule
@@ -19,20 +20,20 @@ from ..scores.methods import as_rule
 from ..support.aliases import Floats, Ints, Params, Seed, Table, YRange
 from ..support.compat import mapie_cqr_is_per_side
 from ..support.notices import tell
-from ..support.settings import alphas_from_confidence
+from ..support.settings import alphas_from_confidence, tails
+from ..tables.batch import Batch
 from ..tables.labelled import check_order, per_row, take_params, time_unit_of
 from ..tables.sample import Sample
 from ..tables.y_range import Target
 from ..targets.limits import SeenTargets
-from .base import delivered, warn_unused
+from .base import BaseRegressor, delivered, quantile_models, warn_unused
 from .checks import rows_to_predict, snapshot
-from .cross_base import CrossRegressor
 from .delivery.partitions import by_partition, is_lazy
 from .state import CrossState
 
 
 class CrossConformalizedQuantileRegressor(
-    CrossRegressor, stored_as="CrossConformalizedQuantileRegressor"
+    BaseRegressor, stored_as="CrossConformalizedQuantileRegressor"
 ):
     """Fit and calibrate on the same rows, by cross-validation or out-of-bag trees.
 
@@ -111,6 +112,7 @@ class CrossConformalizedQuantileRegressor(
     """
 
     _mapie_default: ClassVar[dict[str, Any]] = {}
+    _state: CrossState | None = None
 
     def __init__(
         self,
@@ -247,10 +249,14 @@ class CrossConformalizedQuantileRegressor(
             calibration = fit.out_of_bag()
         else:
             calibration = fit.by_folds(self._folds(sample, groups, rows), self.verbose)
-        ensemble, seen = calibration.fitted.ensemble, SeenTargets.of(fit.sample.y)
+        ensemble = calibration.fitted.ensemble
+        seen = SeenTargets.of(fit.sample.y, fit.sample.clusters)
+        target = target.learning(seen, self.y_range, by_default=ensemble.learns_range)
+        probe = Probe.of(calibration.fitted.points, Batch(X, params), y)
+        check_rows_stand_alone(calibration.fitted.points, probe)
         return CrossState(
             columns=ensemble.fitted_columns,
-            target=target.learning(seen, self.y_range, by_default=ensemble.learns_range),
+            target=target.with_leeway(probe.y, probe.points),
             settings=snapshot(self._caller().settings),
             calibration=calibration,
             offsets=tuple(per_row(params, len(y))),
@@ -432,3 +438,76 @@ class CrossConformalizedQuantileRegressor(
             if options.pop(name, None) is not None:
                 raise ValueError(f"Calibration by {name} needs ConformalizedQuantileRegressor.")
         return self.predict_interval(X, **options)
+
+    def _calibrated(self, step: str) -> CrossState:
+        if self._state is None:
+            raise self._out_of_order(step)
+        return self._state
+
+    @property
+    def is_fitted_and_conformalized(self) -> bool:
+        """Whether `fit_conformalize` has been called, as in MAPIE."""
+        return self._state is not None
+
+    is_fitted = is_conformalized = is_fitted_and_conformalized
+
+    def _levels(self) -> dict[str, Fraction]:
+        if self._state is None:
+            _, alphas = self._settings()
+        else:
+            alphas = self._state.calibration.fitted.alphas
+        return {str(float(alpha)): alpha for alpha in alphas}
+
+    @property
+    def alpha(self) -> list[float]:
+        """The share that each level may miss. As text, these are the keys of MAPIE's dicts."""
+        return [float(alpha) for alpha in self._levels().values()]
+
+    @property
+    def quantiles(self) -> dict[str, Floats]:
+        """Each level's lower and upper quantile, and the median unless it has its own estimator."""
+        median = [0.5] if self.central_estimator is None else []
+        return {key: np.array([*tails(alpha), *median]) for key, alpha in self._levels().items()}
+
+    @property
+    def estimators_(self) -> dict[str, dict[str, list[Any]]]:
+        """For each level, the folds' models of its "lower" and its "upper" quantile."""
+        folds, by_level = self._calibrated("estimators_").calibration.folds, {}
+        for key, alpha in self._levels().items():
+            models: dict[str, list[Any]] = {"lower": [], "upper": []}
+            for fold in folds:
+                lower, upper, _ = quantile_models(fold.ensemble, [alpha])
+                models["lower"].append(lower)
+                models["upper"].append(upper)
+            by_level[key] = models
+        return by_level
+
+    @property
+    def central_estimators_(self) -> list[Any]:
+        """Each fold's model of the median, or its `central_estimator`."""
+        calibration = self._calibrated("central_estimators_").calibration
+        if calibration.centrals:
+            return list(calibration.centrals)
+        return [quantile_models(fold.ensemble, fold.alphas)[-1] for fold in calibration.folds]
+
+    @property
+    def pinball_losses(self) -> dict[str, list[Floats]]:
+        """For each level, each fold's loss at its `quantiles`. Out of bag there are no folds."""
+        losses = self._calibrated("pinball_losses").calibration.losses
+        return {
+            key: [fold[[2 * level, 2 * level + 1, -1][: len(quantiles)]] for fold in losses]
+            for level, (key, quantiles) in enumerate(self.quantiles.items())
+        }
+
+    @property
+    def ensemble_(self) -> Any:
+        """The fitted ensemble of all rows, with `method="base"` or `cv="oob"`."""
+        calibration = self._calibrated("ensemble_").calibration
+        if calibration.points.losses is not None:
+            raise AttributeError("This model has no single ensemble: see ensembles_.")
+        return calibration.fitted.ensemble.as_given
+
+    @property
+    def ensembles_(self) -> list[Any]:
+        """The fitted ensemble of each fold, or the single one with `cv="oob"`."""
+        return [fold.ensemble.as_given for fold in self._calibrated("ensembles_").calibration.folds]

@@ -313,21 +313,14 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         """
         warn_unused(ensemble=ensemble, optimize_beta=optimize_beta, **{"alpha in predict": alpha})
         predict_params = _unpacked(predict_params)
+        by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
         if is_lazy(X):
-            columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
             options = {"allow_infinite_bounds": allow_infinite_bounds, "symmetry": symmetry}
             method = MapieQuantileRegressor.predict
-            return by_partition(method, self, X, columns, options, predict_params)
+            return by_partition(method, self, X, by_row, options, predict_params)
         state = self._calibrated("predict")
         found = state.calibration.predict(
-            rows_to_predict(
-                state,
-                self._caller(),
-                X,
-                predict_params,
-                groups=groups,
-                likelihood_ratio=likelihood_ratio,
-            ),
+            rows_to_predict(state, self._caller(), X, predict_params, **by_row),
             groups=groups,
             ratios=likelihood_ratio,
             per_side=not symmetry,

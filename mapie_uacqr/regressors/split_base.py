@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 from ..calibration.draws import Draws
 from ..calibration.ratios import as_ratios
 from ..conformal.fitted_rule import FittedRule, listed_quantiles
+from ..conformal.plausibility import Probe
 from ..conformal.split import SplitCalibration
 from ..conformal.totals.shapes import ErrorPattern
 from ..conformal.trained import prepare_trained
 from ..ensembles.interface import Ensemble
 from ..ensembles.prefit import fitted_ensemble
-from ..support.aliases import Floats, Params, Table
+from ..families.base import Rule
+from ..support.aliases import Floats, Ints, Params, Table
 from ..support.jobs import draw_seeds
+from ..tables.batch import Batch
 from ..tables.labelled import as_clusters, check_order, per_row, time_unit_of
 from ..tables.sample import Sample
 from ..tables.y_range import Target
@@ -24,6 +27,20 @@ from ..targets.limits import SeenTargets
 from .base import BaseRegressor, not_fitted, quantile_models
 from .checks import rows_to_calibrate, snapshot
 from .state import FitState, SplitState
+
+
+class _Rows(NamedTuple):
+    """The calibration rows, with all that comes with each."""
+
+    batch: Batch
+    sample: Sample
+    groups: Any
+    ratios: Floats | None
+
+    def take(self, rows: Ints) -> "_Rows":
+        groups = None if self.groups is None else np.asarray(self.groups, dtype=object)[rows]
+        ratios = None if self.ratios is None else self.ratios[rows]
+        return _Rows(self.batch.take(rows), self.sample.take(rows), groups, ratios)
 
 
 class SplitFitting(BaseRegressor):
@@ -99,61 +116,66 @@ class SplitFitting(BaseRegressor):
         ratios = None if likelihood_ratio is None else as_ratios(likelihood_ratio, len(y))
         state, caller = fit or self._prefit_state(X, params, target), self._caller()
         sample = Sample(X, y, params=params, clusters=as_clusters(clusters, len(y)))
-        batch = rows_to_calibrate(state, caller, sample)
-        offsets = tuple(per_row(params, len(y)))
-
-        ensemble, pattern = state.ensemble, state.pattern
-        columns = state.columns.completed_by(batch.X)
+        rows = _Rows(rows_to_calibrate(state, caller, sample), sample, groups, ratios)
+        state = replace(state, columns=state.columns.completed_by(rows.batch.X))
         if fit is None:
-            prepared = prepare_trained(
-                ensemble,
-                rule,
-                alphas,
-                sample,
-                groups=groups,
-                seed=self.random_state,
-                n_jobs=self.n_jobs,
-                verbose=self.verbose,
-            )
-            ensemble, rule, pattern = prepared.ensemble, prepared.rule, prepared.pattern
-            if (rows := prepared.rows) is not None:
-                batch, sample = batch.take(rows), sample.take(rows)
-                ratios = None if ratios is None else ratios[rows]
-                groups = None if groups is None else np.asarray(groups, dtype=object)[rows]
-                columns = replace(columns, reader=ensemble.fitted_columns.reader)
-        batch = replace(batch, title=caller.title("Calibration"))
-        fitted = FittedRule.on(ensemble, rule, alphas, batch, self.n_jobs)
-        draws = Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None
-        target = self._learned(target, ensemble, sample.y)
-        calibrated = SplitState(
-            columns=columns,
-            target=target,
+            state, rule, rows = self._learn_errors(state, rows)
+
+        batch = replace(rows.batch, title=caller.title("Calibration"))
+        fitted = FittedRule.on(state.ensemble, rule, alphas, batch, self.n_jobs)
+        target = self._learned(target, state.ensemble, rows)
+        calibration = SplitCalibration.of(
+            fitted,
+            batch,
+            rows.sample.y,
+            bins=target.bins,
+            groups=rows.groups,
+            ratios=rows.ratios,
+            clusters=rows.sample.clusters,
+            pattern=state.pattern,
+            draws=Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None,
+        )
+        probe = Probe.of(fitted.points, rows.batch, rows.sample.y)
+        calibration.check_outputs(probe, is_prefit=fit is None)
+        return SplitState(
+            columns=state.columns,
+            target=target.with_leeway(probe.y, probe.points),
             # Only a fit applies a new estimator.
             settings=snapshot(caller.settings) | {"estimator": state.settings.get("estimator")},
-            ensemble=ensemble,
+            ensemble=state.ensemble,
             fit_offsets=state.fit_offsets,
-            pattern=pattern,
-            calibration=SplitCalibration.of(
-                fitted,
-                batch,
-                sample.y,
-                bins=target.bins,
-                groups=groups,
-                ratios=ratios,
-                clusters=sample.clusters,
-                pattern=pattern,
-                draws=draws,
-            ),
-            offsets=offsets,
+            pattern=state.pattern,
+            calibration=calibration,
+            offsets=tuple(per_row(params, len(y))),
         )
-        calibrated.calibration.check_outputs(batch, sample.y, is_prefit=fit is None)
-        return calibrated
 
-    def _learned(self, target: Target, ensemble: Ensemble, y: Floats) -> Target:
-        """Learn the possible values from the training targets, and the calibration targets `y`."""
-        seen = ensemble.seen_targets
+    def _learn_errors(self, state: FitState, rows: _Rows) -> tuple[FitState, Rule, _Rows]:
+        """Give a trained model what the method needs, and return the rows that are left."""
+        rule, alphas = self._settings()
+        prepared = prepare_trained(
+            state.ensemble,
+            rule,
+            alphas,
+            rows.sample,
+            groups=rows.groups,
+            seed=self.random_state,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        if prepared.rows is None:
+            return state, prepared.rule, rows
+        columns = replace(state.columns, reader=prepared.ensemble.fitted_columns.reader)
+        state = replace(state, ensemble=prepared.ensemble, pattern=prepared.pattern)
+        return replace(state, columns=columns), prepared.rule, rows.take(prepared.rows)
+
+    def _learned(self, target: Target, ensemble: Ensemble, rows: _Rows) -> Target:
+        """Learn the possible values from the training targets and the calibration targets."""
+        seen = ensemble.seen_targets or SeenTargets.of(rows.sample.y, rows.sample.clusters)
+        seen = seen.after(rows.sample.y)
+        if rows.ratios is not None:  # That these rows stay above zero says nothing of the new ones.
+            seen = replace(seen, none_negative=False)
         return target.learning(
-            SeenTargets.of(y) if seen is None else seen.after(y),
+            seen,
             self.y_range,
             by_default=ensemble.learns_range,
             keeps_points=ensemble.keeps_points or (self._is_prefit and not ensemble.learns_range),

@@ -12,17 +12,28 @@ from numpy.typing import ArrayLike
 
 from ..calibration.cutoffs import require_finite
 from ..conformal.distribution import predict_cdf, predict_quantiles
+from ..conformal.plausibility import some_rows
+from ..conformal.totals.calibration import check_sizes
 from ..support.aliases import Floats, Params, Table
 from ..support.settings import exact_quantiles
+from ..tables.batch import Batch
 from ..tables.labelled import as_clusters
 from .checks import rows_to_predict, rows_to_update
 from .delivery.frames import totals_frame
 from .delivery.partitions import by_partition, is_lazy
 from .split_base import SplitFitting
+from .state import SplitState
 
 _S = TypeVar("_S", bound="SplitRegressor")
 #: Updates of one model take turns, so that none is lost. A lock cannot be stored with it.
 _UPDATE_LOCKS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+def _check_limits(state: SplitState, batch: Batch) -> None:
+    """Hold the learned limits against some of the points, in a call that does not return them."""
+    if state.target.learns_range and np.isfinite([state.target.lowest, state.target.highest]).any():
+        points = state.calibration.fitted.points(batch.take(some_rows(batch.n_rows)))
+        state.target.check_limits(points)
 
 
 class SplitRegressor(SplitFitting):
@@ -62,23 +73,17 @@ class SplitRegressor(SplitFitting):
             A column for each quantile, in the order given.
         """
         wanted = exact_quantiles(quantiles)
+        by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
         if is_lazy(X):
-            columns = {"groups": groups, "likelihood_ratio": likelihood_ratio}
             options = {"quantiles": wanted, "allow_infinite_bounds": allow_infinite_bounds}
-            return by_partition(
-                SplitRegressor.predict_quantiles, self, X, columns, options, predict_params
-            )
+            method = SplitRegressor.predict_quantiles
+            return by_partition(method, self, X, by_row, options, predict_params)
         state = self._calibrated("predict_quantiles")
+        batch = rows_to_predict(state, self._caller(), X, predict_params, **by_row)
+        _check_limits(state, batch)
         found = predict_quantiles(
             state.calibration,
-            rows_to_predict(
-                state,
-                self._caller(),
-                X,
-                predict_params,
-                groups=groups,
-                likelihood_ratio=likelihood_ratio,
-            ),
+            batch,
             wanted,
             groups=groups,
             ratios=likelihood_ratio,
@@ -118,19 +123,12 @@ class SplitRegressor(SplitFitting):
         chances : ndarray of shape (n_samples,)
             Numbers from 0 to 1.
         """
+        by_row = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
         if is_lazy(X):
-            columns = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
-            return by_partition(SplitRegressor.predict_cdf, self, X, columns, {}, predict_params)
+            return by_partition(SplitRegressor.predict_cdf, self, X, by_row, {}, predict_params)
         state = self._calibrated("predict_cdf")
-        batch = rows_to_predict(
-            state,
-            self._caller(),
-            X,
-            predict_params,
-            y=y,
-            groups=groups,
-            likelihood_ratio=likelihood_ratio,
-        )
+        batch = rows_to_predict(state, self._caller(), X, predict_params, **by_row)
+        _check_limits(state, batch)
         target = state.target
         y = target.thresholds(y, batch.n_rows)
         chances = predict_cdf(state.calibration, batch, y, groups=groups, ratios=likelihood_ratio)
@@ -171,6 +169,8 @@ class SplitRegressor(SplitFitting):
         if calibration.totals is None or labels is None:
             raise ValueError("Totals need clusters: pass them to conformalize, and here too.")
         codes, distinct = pd.factorize(labels)
+        _check_limits(state, batch)
+        check_sizes(np.bincount(codes), calibration.scored.clusters)
         found = calibration.totals.predict(
             calibration.fitted, batch, codes, allow_infinite=allow_infinite_bounds
         )

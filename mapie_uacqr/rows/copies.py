@@ -15,17 +15,17 @@ from ..support.aliases import Floats, Ints, Table
 from ..support.notices import tell
 from ..tables.containers import as_floats, holds_numbers, is_frame, iter_columns, take_rows
 from ..tables.sample import Sample
+from ..targets.scale import span_of
 from .splitter import Fold
 
 _MOST_PROBES = 128
 _MOST_COLUMNS = 6
-#: A fine column has this many values, and alone tells this share of the different rows apart.
-_FEWEST_VALUES = 20
+#: A fine column alone tells this share of the different rows apart.
 _TELLS_APART = 0.7
 #: Among this many neighbours, copies are those before the distance jumps by this factor.
 _NEIGHBOURS = 40
 _JUMP = 4.0
-_BY_CHANCE = 1e-5
+_BY_CHANCE = 1e-3
 
 
 def _numbers(X: Table, columns: Ints | slice = slice(None)) -> Floats:
@@ -59,17 +59,17 @@ class Probes(Stored, stored_as="Probes"):
     @classmethod
     def of(cls, sample: Sample) -> "Probes | None":
         """Return None for a table without a fine column."""
-        if sample.n_rows < _FEWEST_VALUES or not _is_readable(sample.X):
+        if not _is_readable(sample.X):
             return None
         rows = np.unique(np.linspace(0, sample.n_rows - 1, _MOST_PROBES).astype(np.intp))
         values = _numbers(take_rows(sample.X, rows))
         n_values = 1 + np.count_nonzero(np.diff(np.sort(values, axis=0), axis=0), axis=0)
         n_different = len({row.tobytes() for row in values})
         finest = np.argsort(-n_values, kind="stable")[:_MOST_COLUMNS]
-        columns = finest[n_values[finest] >= max(_FEWEST_VALUES, _TELLS_APART * n_different)]
+        columns = finest[n_values[finest] >= max(_NEIGHBOURS / 2, _TELLS_APART * n_different)]
         if not len(columns):
             return None
-        spreads = np.ptp(np.quantile(values[:, columns], [0.02, 0.98], axis=0), axis=0)
+        spreads = np.array([span_of(column) for column in values[:, columns].T])
         return cls(columns, spreads, values[:, columns] / spreads, sample.y[rows])
 
     def _have_copies_in(self, others: Sample) -> bool:
@@ -85,7 +85,7 @@ class Probes(Stored, stored_as="Probes"):
         with np.errstate(all="ignore"):
             growth = np.nanmedian(np.append(distances[:, -1] / distances[:, _NEIGHBOURS // 2], 1))
             dimensions = max(math.log(2) / np.log(growth), 1.0)
-            chance = 0.01 + 1 / (_JUMP**dimensions - 1)
+            chance = 1 / (_JUMP**dimensions - 1)
         if special.bdtrc(len(copied) - 1, len(self.y), chance) > _BY_CHANCE:
             return False
 
@@ -96,7 +96,7 @@ class Probes(Stored, stored_as="Probes"):
         if len(self.columns) == 1:  # It may be a list of settings, each measured many times.
             return bool(np.mean(to_copy == 0) - np.mean(to_next == 0) > 0.5)
         nearer, further = np.sum(to_copy < to_next), np.sum(to_copy > to_next)
-        is_clear = special.bdtr(further, nearer + further, 0.5) < 0.002
+        is_clear = special.bdtr(further, nearer + further, 0.5) < _BY_CHANCE
         return bool(is_clear and to_copy.mean() < 0.5 * to_next.mean())
 
     def check(self, others: Sample) -> None:

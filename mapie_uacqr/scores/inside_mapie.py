@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..conformal.fitted_rule import FittedRule, listed_quantiles
+from ..conformal.plausibility import Probe
 from ..conformal.split import SplitCalibration
 from ..ensembles.base import DEFAULT_QUANTILES
 from ..ensembles.models.wrappers import final_step
@@ -42,7 +43,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         self.latest = self._calibrate(alphas_from_alpha(2 * lowest))
         if (seen := self.latest.fitted.ensemble.seen_rows) is not None:
             seen.check(Sample(X, y))
-        self.latest.check_outputs(Batch(X), y, is_prefit=True)
+        self.latest.check_outputs(Probe.of(self.latest.fitted.points, Batch(X), y), is_prefit=True)
         scores = self.latest.scored.scores
         #: What MAPIE stores: the scores at the widest level that the ensemble was fitted for.
         self.scores = np.maximum(scores.lower, scores.upper)[:, 0]

@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Table
+from ..support.notices import tell
 from ..targets.bins import Bins
 from ..targets.limits import SeenTargets
+from ..targets.scale import winsorized
 from .labelled import as_column, labelled, ticks_per
+
+#: A smaller share of a batch's points may lie past a learned limit by chance.
+_SHARE_PAST_A_LIMIT = 0.01
 
 
 def _given_range(y_range: Any) -> tuple[float, float]:
@@ -44,6 +49,8 @@ class Target(Stored, stored_as="Target"):
     learns_whole: bool = False
     #: Whether the points are a trained model's own, which only a given range moves.
     keeps_points: bool = False
+    #: How far a point may lie below and above the learned limits before it contradicts them.
+    leeway: tuple[float, float] = (math.inf, math.inf)
 
     @classmethod
     def of(cls, y_range: Any, time_unit: str | None) -> "Target":
@@ -57,24 +64,25 @@ class Target(Stored, stored_as="Target"):
         self, seen: SeenTargets, y_range: Any, *, by_default: bool, keeps_points: bool = False
     ) -> "Target":
         """Return this target with what `y_range`, or else the ensemble's default, has it learn."""
-        if isinstance(y_range, str):
-            learns_range = learns_whole = True
-        elif y_range is None:
-            learns_range = learns_whole = by_default
-        else:
-            is_off = self.lower == -math.inf and self.upper == math.inf
-            learns_range, learns_whole = False, by_default and not is_off
+        is_learned = isinstance(y_range, str) or (y_range is None and by_default)
+        is_given = math.isfinite(self.lower) or math.isfinite(self.upper)
         return replace(
             self,
             seen=seen,
-            learns_range=learns_range,
-            learns_whole=learns_whole,
+            learns_range=is_learned,
+            learns_whole=is_learned or (is_given and by_default),
             keeps_points=keeps_points,
         )
 
     def after(self, y: Floats) -> "Target":
         """Lift what was learned and these targets contradict."""
         return self if self.seen is None else replace(self, seen=self.seen.after(y))
+
+    def with_leeway(self, y: Floats, points: Floats) -> "Target":
+        """Allow points twice as far past the limits as these went, and a mean error further."""
+        error = float(np.abs(winsorized(y - points)).mean())
+        below, above = max(self.lowest - points.min(), 0), max(points.max() - self.highest, 0)
+        return replace(self, leeway=(2 * below + error, 2 * above + error))
 
     @property
     def lowest(self) -> float:
@@ -95,16 +103,20 @@ class Target(Stored, stored_as="Target"):
 
     @property
     def bins(self) -> Bins:
-        """How targets tie. PointMasses count under any `y_range`, as a chance must be right there."""
+        """The bin of each value on which targets tie. Point masses have one under any `y_range`."""
         if self.seen is None:
             return Bins()
+        lowest, highest = self._rounded(self.lowest, self.highest)
         return Bins(
             point_masses=self.seen.point_masses,
             span=self.seen.span,
             is_whole=self.is_whole,
-            lowest=self.seen.lowest,
-            highest=self.seen.highest,
+            lowest=lowest,
+            highest=highest,
         )
+
+    def _rounded(self, lowest: float, highest: float) -> tuple[float, float]:
+        return (np.ceil(lowest), np.floor(highest)) if self.is_whole else (lowest, highest)
 
     def labelled(self, X: Any, y: ArrayLike) -> tuple[Table, Floats]:
         """Validate features and a target, which must lie in the given range."""
@@ -122,24 +134,43 @@ class Target(Stored, stored_as="Target"):
         values = np.full(n_rows, y) if np.ndim(y) == 0 else y
         return as_column(values, "y", n_rows, finite=False) * ticks_per(self.time_unit, values)
 
-    def clipped(self, values: Floats) -> Floats:
-        """Move bounds or quantiles into the range, and onto its whole numbers, in place."""
-        if self.is_whole:
-            return np.clip(values, np.ceil(self.lowest), np.floor(self.highest), out=values)
-        return np.clip(values, self.lowest, self.highest, out=values)
+    def check_limits(self, points: Floats) -> None:
+        """Warn if the model's own points lie clearly past a limit that was only learned."""
+        if not self.learns_range:
+            return
+        below, above = self.leeway
+        for limit, is_past in (
+            (self.lowest, points < self.lowest - below),
+            (self.highest, points > self.highest + above),
+        ):
+            if is_past.sum() > _SHARE_PAST_A_LIMIT * len(points):
+                tell(
+                    f"In {is_past.mean():.0%} of these rows the model predicts well past "
+                    f"{limit:g}, a limit that was learned from the targets, and at which results "
+                    "are cut off. If y can pass it, set y_range=(None, None) and calibrate again. "
+                    "If not, pass that limit in y_range."
+                )
+
+    def clipped(self, values: Floats, n_rows: Any = 1) -> Floats:
+        """Move bounds or quantiles of a sum of `n_rows` targets into its range.
+
+        An infinite bound says that calibration knows nothing, so only a given range moves it.
+        """
+        lowest, highest = self._rounded(self.lowest, self.highest)
+        inside = np.clip(values, n_rows * lowest, n_rows * highest)
+        lower, upper = self._rounded(self.lower, self.upper)
+        return np.clip(np.where(np.isinf(values), values, inside), n_rows * lower, n_rows * upper)
 
     def possible_points(self, points: Floats) -> Floats:
         """Move points into the range, in place. They are means or medians, and not rounded."""
+        self.check_limits(points)
         if self.keeps_points:
             return np.clip(points, self.lower, self.upper, out=points)
         return np.clip(points, self.lowest, self.highest, out=points)
 
-    def possible_intervals(self, intervals: Floats) -> Floats:
-        """Shrink intervals to the possible values in them, in place. No interval becomes empty."""
-        return self.whole_intervals(self.clipped(intervals))
-
-    def whole_intervals(self, intervals: Floats) -> Floats:
-        """Shrink intervals to the whole numbers in them, in place, if only those are possible."""
+    def possible_intervals(self, intervals: Floats, n_rows: Any = 1) -> Floats:
+        """Shrink intervals to the possible values in them. No interval becomes empty."""
+        intervals = self.clipped(intervals, n_rows)
         if self.is_whole:
             lower, upper = np.ceil(intervals[:, 0]), np.floor(intervals[:, 1])
             empty = lower > upper

@@ -14,12 +14,14 @@ import numpy as np
 
 from ..storage.format import Stored
 from ..support.aliases import Floats
-from .point_masses import PointMasses
+from .point_masses import NO_POINT_MASSES, PointMasses
 
-#: A point mass amid other values gets its share of this many spans on each side: about the bin that
-#: has such a chance in the middle of a normal law.
-_REACH_PER_SHARE = 0.2
-#: The values beside the outermost bins give way over this many times their reach.
+#: A point mass gets its share of this many spans on each side: about the bin that has such a chance
+#: in the middle of a normal law.
+_HALF_WIDTH_PER_SHARE = 0.2
+#: A mass at an open end of the targets holds what the model predicts up to this many spans beyond.
+_PAST_AN_OPEN_END = 0.45
+#: The values beside the outermost bins give way over this many times their half-width.
 _FADE = 3.0
 
 
@@ -39,44 +41,36 @@ def _mapped(values: Floats, old: Floats, new: Floats) -> Floats:
 class Bins(Stored, stored_as="Steps"):
     """The default has no ties, and leaves every value where it is."""
 
-    point_masses: PointMasses | None = None
+    point_masses: PointMasses = NO_POINT_MASSES
     #: The range of the targets without their outliers.
     span: float = 1.0
     #: Whether each whole number has a bin, and no other value is possible.
     is_whole: bool = False
-    #: The ends on which targets gather. Their bins go on to infinity.
+    #: The ends of the possible values. Their bins go on to infinity.
     lowest: float = -math.inf
     highest: float = math.inf
-
-    @property
-    def tie_chance(self) -> float:
-        """The chance that two targets lie on the same point mass."""
-        return 0.0 if self.point_masses is None else self.point_masses.tie_chance
-
-    @property
-    def is_continuous(self) -> bool:
-        """Whether no value has a bin."""
-        has_limit = math.isfinite(self.lowest) or math.isfinite(self.highest)
-        return not (self.tie_chance or self.is_whole or has_limit)
 
     @cached_property
     def _anchors(self) -> _Anchors | None:
         """Where each point mass's bin starts and stops, between two points that stay in place."""
-        point_masses = self.point_masses
-        if point_masses is None or not len(point_masses.values):
+        if not (masses := self.point_masses):
             return None
-        values, own = point_masses.values, 0.5 if self.is_whole else 0.0
-        is_amid = (point_masses.room_below > 0) & (point_masses.room_above > 0)
-        least = np.maximum(is_amid * _REACH_PER_SHARE * self.span * point_masses.shares, own)
+        values, own = masses.values, 0.5 if self.is_whole else 0.0
+        least = _HALF_WIDTH_PER_SHARE * self.span * masses.shares
+        below, above = masses.room_below, masses.room_above
+        is_open = np.isinf([[self.lowest], [self.highest]])
+        outer_below, outer_above = np.where(is_open, _PAST_AN_OPEN_END * self.span, 2 * least)
+        down = np.where(below > 0, np.maximum(below, least * (above > 0)), outer_below)
+        up = np.where(above > 0, np.maximum(above, least * (below > 0)), outer_above)
         halfway = np.concatenate([[-np.inf], (values[:-1] + values[1:]) / 2, [np.inf]])
-        starts = np.maximum(values - np.maximum(point_masses.room_below, least), halfway[:-1])
-        stops = np.minimum(values + np.maximum(point_masses.room_above, least), halfway[1:])
-        below = values - own if self.is_whole else np.nextafter(values, -np.inf)
-        first = min(values[0] - _FADE * (values[0] - starts[0]), below[0])
+        starts = np.maximum(values - np.maximum(down, own), halfway[:-1])
+        stops = np.minimum(values + np.maximum(up, own), halfway[1:])
+        before = values - own if self.is_whole else np.nextafter(values, -np.inf)
+        first = min(values[0] - _FADE * (values[0] - starts[0]), before[0])
         last = values[-1] + _FADE * (stops[-1] - values[-1])
         return _Anchors(
             targets=np.concatenate(
-                [[first], np.column_stack([below, values + own]).ravel(), [last]]
+                [[first], np.column_stack([before, values + own]).ravel(), [last]]
             ),
             places=np.concatenate([[first], np.column_stack([starts, stops]).ravel(), [last]]),
         )
@@ -95,10 +89,8 @@ class Bins(Stored, stored_as="Steps"):
         """Return where the bin of each target starts. Without one, that is its stop."""
         if self.is_whole:
             below = y - 0.5
-        elif self.point_masses is not None:
-            below = np.where(np.isin(y, self.point_masses.values), np.nextafter(y, -np.inf), y)
         else:
-            below = y
+            below = np.where(np.isin(y, self.point_masses.values), np.nextafter(y, -np.inf), y)
         return np.where(y <= self.lowest, -np.inf, self._placed(below))
 
     def value_at(self, places: Floats) -> Floats:
@@ -108,8 +100,8 @@ class Bins(Stored, stored_as="Steps"):
             values = _mapped(places, anchors.places, anchors.targets)
         if self.is_whole:
             values = np.ceil(values - 0.5) + 0.0  # No negative zero.
-        if anchors is not None and self.point_masses is not None:
+        if anchors is not None:
             # Among starts and stops in turn, a place inside a bin has an odd number before it.
             mass, is_inside = np.divmod(anchors.places[1:-1].searchsorted(places), 2)
             values = np.where(is_inside, self.point_masses.values.take(mass, mode="clip"), values)
-        return np.clip(values, self.lowest, self.highest)
+        return np.where(np.isinf(places), places, np.clip(values, self.lowest, self.highest))

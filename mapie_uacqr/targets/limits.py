@@ -6,19 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..storage.format import Stored
-from ..support.aliases import Floats, Ints
-from .point_masses import FEWEST_ON_A_MASS, PointMasses
+from ..support.aliases import Floats, Ints, Labels
+from .point_masses import FEWEST_WITNESSES, PointMasses, count_witnesses
 from .scale import span_of
-
-#: An end is a limit if this share of the targets lies on it, or more than on the next value.
-_SHARE_ON_A_LIMIT = 0.01
 
 
 def _is_limit(counts: Ints) -> bool:
-    """Tell whether targets gather on the first of their distinct values."""
-    if counts[0] < FEWEST_ON_A_MASS:
-        return False
-    return bool(counts[0] >= _SHARE_ON_A_LIMIT * counts.sum() or counts[0] > counts[1])
+    """Tell whether the counts of the distinct targets stop at the first, and do not just thin out.
+
+    Had they gone on falling at the same rate, several would lie beyond it.
+    """
+    at_the_end, next_to_it = np.append(counts, 1)[:2].astype(float)
+    return bool(min(at_the_end, at_the_end**2 / next_to_it) >= FEWEST_WITNESSES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,22 +26,22 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
 
     none_negative: bool
     all_whole: bool
-    #: The ends on which the targets gather. Infinite where they do not.
+    #: The ends at which the targets stop short. Infinite where they thin out.
     lowest: float
     highest: float
     point_masses: PointMasses
     span: float
 
     @classmethod
-    def of(cls, y: Floats) -> "SeenTargets":
-        """Learn from the first targets."""
-        distinct, counts = np.unique(y, return_counts=True)
+    def of(cls, y: Floats, clusters: Labels | None = None) -> "SeenTargets":
+        """Learn from the first targets. Each cluster counts once for a value."""
+        distinct, counts = np.unique(y), count_witnesses(y, clusters)
         return cls(
             none_negative=bool(distinct[0] >= 0),
             all_whole=bool((distinct == np.round(distinct)).all()),
             lowest=float(distinct[0]) if _is_limit(counts) else -math.inf,
             highest=float(distinct[-1]) if _is_limit(counts[::-1]) else math.inf,
-            point_masses=PointMasses.of(y),
+            point_masses=PointMasses.of(y, clusters),
             span=span_of(y),
         )
 

@@ -15,7 +15,16 @@ from sklearn.preprocessing import FunctionTransformer, TargetEncoder
 from mapie_uacqr import BootstrapEnsemble, CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.conformal.cross import fitting
 from tests.advice.calls import GROUPS, TEXT, X, Y, cross, trained
-from tests.helpers import DATA, boosting, forest, intervals, lightgbm, make_data, patients
+from tests.helpers import (
+    DATA,
+    boosting,
+    calibrated,
+    forest,
+    intervals,
+    lightgbm,
+    make_data,
+    patients,
+)
 from tests.regressors.test_users_rows import resampling
 
 ORDER = np.random.default_rng(0).permutation(300)
@@ -54,7 +63,17 @@ def lagged(X):
 
 LAGS = DATA._replace(y=Y + np.roll(X[:, 0], 1), y_calib=DATA.y_calib + np.roll(DATA[2][:, 0], 1))
 
+
+def totals_of_five(size):
+    model = calibrated(forest()).conformalize(*DATA[2:4], clusters=np.arange(120) // size)
+    return model.predict_totals(DATA.X_test, np.arange(60) // 5)
+
+
 ADVICE = {
+    "size that calibration lacked.*Calibrate on clusters of that size": (
+        lambda: totals_of_five(10),
+        lambda: totals_of_five(5),
+    ),
     "depends on other rows.*Compute such columns on the whole table": (
         lambda: intervals(make_pipeline(FunctionTransformer(lagged), Ridge()), data=LAGS),
         lambda: intervals(Ridge(), data=LAGS.map(lagged)),

@@ -6,9 +6,11 @@ import dask.array
 import dask.dataframe
 import numpy as np
 import pandas as pd
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.linear_model import Ridge
 
 from mapie_uacqr import ConformalizedQuantileRegressor
-from tests.advice.calls import X, Y, older, small
+from tests.advice.calls import POSITIVE, X, Y, older, small
 from tests.helpers import DATA, calibrated, forest, intervals
 
 DAYS = pd.Series(pd.Timestamp("2023-01-01") + pd.to_timedelta(np.arange(150), "D"))
@@ -46,7 +48,29 @@ def lazily_by_group(container):
     return model.predict_interval(lazy(FRAMES.X_test), groups=groups)[1].compute()
 
 
+def with_outlier(estimator, y):
+    return intervals(estimator, data=POSITIVE._replace(y=y))
+
+
+def in_winter(y_range):
+    model = calibrated(small(Ridge()), data=DATA.map(target=lambda y: y + 12), y_range=y_range)
+    return model.predict_interval(DATA.X_test - [8, 0, 0])[1]
+
+
+OUTLIER = np.append(400, POSITIVE.y[1:])
 ADVICE = {
+    "extreme outliers.*Correct or drop them.*with a logarithm": (
+        lambda: with_outlier(None, OUTLIER),
+        lambda: with_outlier(None, POSITIVE.y),
+        lambda: with_outlier(
+            TransformedTargetRegressor(small(), func=np.log, inverse_func=np.exp), OUTLIER
+        ),
+    ),
+    "predicts well past.*set y_range.*pass that limit": (
+        lambda: in_winter(None),
+        lambda: in_winter((None, None)),
+        lambda: in_winter((0, None)),
+    ),
     "Pass vectors of that length": (
         lambda: read(list(X), [[1.0, 2.0]]),
         lambda: read(list(X), [[1.0, 2.0, 3.0]]),

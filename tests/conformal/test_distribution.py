@@ -49,6 +49,7 @@ def test_with_a_constant_width_they_are_order_statistics_of_the_residuals():
     np.testing.assert_allclose(chances, np.sum(residuals <= 0) / 40)
 
 
+@pytest.mark.filterwarnings("ignore:Most targets are one value")  # A forest's points are means.
 def test_each_side_holds_to_the_last_bit_with_many_zeros():
     data = make_data(300, 199).map(target=lambda y: np.maximum(np.round(y), 0))
     model = calibrated(forest(), data=data)

@@ -13,6 +13,9 @@ from mapie_uacqr.calibration.ties import untied
 from mapie_uacqr.estimates.ends import Ends
 from tests.helpers import AWKWARD, awkward, calibrated, forest, lightgbm
 
+# A forest's points are means.
+pytestmark = pytest.mark.filterwarnings("ignore:Most targets are one value")
+
 TABLES = AWKWARD | {
     "halves": AWKWARD["ratings"].map(target=lambda y: y / 2),
     "spike": awkward(lambda s, rng: (rng.random(len(s)) < 0.6) * rng.normal(s)),
@@ -78,7 +81,6 @@ def test_the_chance_of_zero_follows_each_rows_own():
 
 
 @pytest.mark.parametrize("estimator", [None, Ridge()], ids=["forest", "residual"])
-@pytest.mark.filterwarnings("ignore:Most targets are one value")  # The forest's points are means.
 def test_a_high_quantile_of_a_target_that_is_mostly_zero(estimator):
     def claims(signal, rng):
         chance = np.where(signal > 0.5, 0.7, 0.04)

@@ -13,8 +13,9 @@ from mapie_uacqr import (
     MapieQuantileRegressor,
     ParametricLinearEnsemble,
     ResidualEnsemble,
+    UACQRWarning,
 )
-from tests.helpers import Visits, forest
+from tests.helpers import Visits, forest, lightgbm
 
 
 def draw(sizes, seed, shared=0.0, skewed=False):
@@ -81,6 +82,7 @@ def test_small_and_large_clusters_are_each_covered(name, shared):
     assert (by_size["width"] < 1.4 * true_widths).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*size that calibration lacked")
 def test_each_calibration_cluster_gives_one_score():
     train, calib = draw([5] * 60, 1), draw(np.arange(39) % 7 + 1, 2)
     model = calibrated(residual(), train, calib)
@@ -93,6 +95,7 @@ def test_each_calibration_cluster_gives_one_score():
     assert np.isinf(unbounded["upper_0.9"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*(size that calibration lacked|predicts well past)")
 def test_the_frame_and_possible_sums():
     rows = draw([3] * 150, 1)
     marks = np.clip(np.round(rows.y + 1), 0, 2)
@@ -121,3 +124,33 @@ def test_the_frame_and_possible_sums():
     assert model.predict_totals(X[:0], []).shape == (0, 6)
     with pytest.raises(ValueError, match="Totals need clusters"):
         model.fit(rows.X, marks).predict_totals(X, schools)
+
+
+def test_totals_of_counts_follow_the_level():
+    train, calib, new = (
+        rows._replace(y=np.random.default_rng(1).poisson(np.exp(rows.X[:, 0] / 2 - 0.2)))
+        for rows in (draw([20] * n, n) for n in (60, 200, 300))
+    )
+    model = calibrated(residual(), train, calib, confidence_level=[0.5, 0.8, 0.9])
+    totals = totals_of(model, new)
+    for level in (0.5, 0.8):
+        is_hit = totals["truth"].between(totals[f"lower_{level}"], totals[f"upper_{level}"])
+        assert is_hit.mean() == pytest.approx(level, abs=0.1)
+
+
+def test_the_prediction_is_the_mean_even_if_all_quantiles_are_zero():
+    train, calib, new = (
+        rows._replace(y=100.0 * (np.random.default_rng(1).random(len(rows.y)) < 0.03))
+        for rows in (draw([100] * n, n) for n in (10, 40, 50))
+    )
+    model = ConformalizedQuantileRegressor(lightgbm(objective="quantile")).fit(*train[:2])
+    model.conformalize(calib.X, calib.y, clusters=calib.clusters)
+    assert totals_of(model, new)["prediction"].mean() == pytest.approx(300, rel=0.2)
+
+
+@pytest.mark.parametrize(("known", "lacked"), [(4, 3), (12, 13)])
+def test_a_size_that_calibration_lacked_is_told(known, lacked):
+    model = calibrated(residual(), draw([7] * 30, 1), draw([6, 8] * 10, 2))
+    totals_of(model, draw([known], 3))
+    with pytest.warns(UACQRWarning, match=f"such as {lacked} rows where it had 6 to 8"):
+        totals_of(model, draw([lacked], 3))

@@ -1,4 +1,4 @@
-"""Store one model of every kind, or check the stored ones. It uses public names only.
+"""Store one model of every kind, or check the stored ones.
 
 python stored_models.py store FOLDER    # with an earlier release on the path
 python stored_models.py check FOLDER    # with today's code
@@ -191,6 +191,31 @@ def models_of_format_2(mu):
     yield "cross central", central.set_params(central_estimator=Ridge()).fit(X, Y), X
 
 
+def models_of_format_3(mu):
+    def calibrated(estimator, y, method="uacqr-p", **settings):
+        model = mu.ConformalizedQuantileRegressor(
+            estimator, method=method, random_state=0, **settings
+        )
+        if not model.prefit:
+            model.fit(X[TRAIN], y[TRAIN], clusters=np.arange(120) // 2)
+        return model.conformalize(X[CALIB], y[CALIB], clusters=np.arange(120) // 2)
+
+    residual = mu.ResidualEnsemble(Ridge(), n_folds=2, n_estimators=15)
+    ratings, claims = np.clip(np.round(3 + Y / 2), 1, 5), np.maximum(Y, 0)
+    yield "ratings", calibrated(residual, ratings), X
+    yield "claims", calibrated(residual, claims, "cqr"), X
+    yield "trained claims", calibrated(Ridge().fit(X[TRAIN], claims[TRAIN]), claims, prefit=True), X
+    far = RandomForestQuantileRegressor(5, min_samples_leaf=5)
+    yield "far from zero", calibrated(far, 1e7 + Y, "uacqr-s"), X
+    cross = mu.CrossConformalizedQuantileRegressor(residual, 0.9, "uacqr-p", cv="oob")
+    yield "cross ratings", cross.fit_conformalize(X[TRAIN], ratings[TRAIN]), X
+    split, scored = (
+        sys.modules[f"mapie_uacqr.{m}"] for m in ("conformal.split", "calibration.scored")
+    )
+    split.MANY_ROWS = scored.MANY_ROWS = 100  # Of more rows, scores were rounded and compressed.
+    yield "many rows", calibrated(residual, Y), X
+
+
 def outputs(model, rows, name="", version="0.1.0"):
     options = {"groups": GROUPS[TEST]} if getattr(model, "groups_", None) else {}
     if name == "ratios":
@@ -228,6 +253,8 @@ def store(folder):
     models = {name: pair for name, *pair in (*split_models(mu), *cross_models(mu))}
     if (version := mu.__version__) != "0.1.0":
         models |= {name: pair for name, *pair in models_of_format_2(mu)}
+    if version == "0.3.0":
+        models |= {name: pair for name, *pair in models_of_format_3(mu)}
     expected = {
         name: outputs(model, rows, name, version) + recalibrated(model, rows)
         for name, (model, rows) in models.items()

@@ -11,7 +11,7 @@ import pytest
 from tests.helpers import ROOT, calibrated, forest, run_python
 
 #: Each release's commit, and the fewest models that it stores.
-RELEASES = {"1e4caf7": 29, "fa5251e": 45, "436ca46": 45}
+RELEASES = {"1e4caf7": 29, "fa5251e": 45, "436ca46": 51}
 SCRIPT = Path(__file__).with_name("stored_models.py")
 
 

@@ -30,7 +30,7 @@ ARGUMENTS = {
     "predict_frame": lambda y: (),
     "decompose_width": lambda y: (),
     "predict_quantiles": lambda y: ([0.1, 0.9],),
-    "predict_totals": lambda y: (np.arange(len(y)) // 2,),
+    "predict_totals": lambda y: (np.arange(len(y)),),
     "predict_cdf": lambda y: (y,),
     "score": lambda y: (y,),
     "update": lambda y: (y,),

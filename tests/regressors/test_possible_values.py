@@ -28,6 +28,9 @@ from tests.helpers import (
     widths,
 )
 
+# Far rows are to meet the limits.
+pytestmark = pytest.mark.filterwarnings("ignore:.*predicts well past")
+
 COUNTS = AWKWARD["counts"]
 FAR = 3 * COUNTS.X_test[:300]
 
@@ -143,7 +146,7 @@ def test_no_interval_is_empty_and_levels_stay_nested():
     target = Target().learning(SeenTargets.of(np.arange(9.0)), "auto", by_default=False)
     given = np.array([[2.2, 2.9], [2.2, 3], [-3, -1], [-np.inf, np.inf], [1.9, 4.1]])
     found = target.possible_intervals(given[..., None])[..., 0]
-    assert found.tolist() == [[3, 3], [3, 3], [0, 0], [0, np.inf], [2, 4]]
+    assert found.tolist() == [[3, 3], [3, 3], [0, 0], [-np.inf, np.inf], [2, 4]]
     model = calibrated(small(), "cqr", COUNTS.map(target=lambda y: y + np.arange(len(y)) % 12))
     model.set_params(confidence_level=[0.02, 0.05, 0.1]).conformalize(*COUNTS[2:4])
     y_pis = model.predict_interval(COUNTS.X_test)[1]

@@ -95,6 +95,7 @@ def test_containers_in_the_shapes_that_split_rows_themselves(container, from_arr
     np.testing.assert_array_equal(found, from_arrays)
 
 
+@pytest.mark.filterwarnings("ignore:Most targets are one value")  # A forest's points are means.
 @pytest.mark.parametrize("name", MODELS)
 def test_booleans(name):
     flags = DATA.map(lambda X: X > 0, lambda y: y > 0)

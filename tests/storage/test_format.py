@@ -31,7 +31,6 @@ from mapie_uacqr.ensembles.models.outputs import Between
 from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
 from mapie_uacqr.storage import format as storage
-from mapie_uacqr.storage.packing import Packed
 from mapie_uacqr.tables.kinds.vectors import Vector
 from tests.ensembles.test_protocol import Own
 from tests.helpers import (
@@ -178,7 +177,6 @@ def everything(models):
         ENSEMBLES["default residual"]().fit(DATA.X, DATA.y).estimators_,
         Lines(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
         PackedTrees(*np.zeros((5, 1))),
-        Packed.of(DATA.y),
         Vector(3),
         Between(None, [0, 1], 0.5),
         losses(),

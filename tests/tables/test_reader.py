@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 from mapie_uacqr import UACQRWarning
+from mapie_uacqr.tables.kinds.choice import kind_of_column
 from mapie_uacqr.tables.reader import TableReader
 from tests.helpers import no_warnings
 
@@ -175,3 +176,8 @@ def test_infinity_is_an_error_only_where_no_other_model_reads_the_table():
 def test_one_damaged_label_among_good_ones_is_told(label):
     with pytest.warns(UACQRWarning, match="'city'.*misspelled or wrongly decoded"):
         read(TABLE.assign(city=[label, *TABLE.city[1:]]))
+
+
+@pytest.mark.parametrize(("values", "kind"), [("FN", "Labels"), ("TY", "Labels"), ("FT", "Number")])
+def test_only_a_pair_of_true_and_false_is_read_as_booleans(values, kind):
+    assert type(kind_of_column(pd.Series(list(values) * 9))).__name__ == kind

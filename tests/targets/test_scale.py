@@ -1,11 +1,28 @@
 """A wild target does not set the scale, and a floor that sets a cutoff is told."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.linear_model import Ridge
 
-from mapie_uacqr import CrossConformalizedQuantileRegressor, UACQRWarning
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    CrossConformalizedQuantileRegressor,
+    UACQRWarning,
+)
 from mapie_uacqr.targets.scale import span_of, without_strays
-from tests.helpers import DATA, ENSEMBLES, calibrated, forest, lightgbm, make_data, widths
+from tests.helpers import (
+    DATA,
+    ENSEMBLES,
+    Data,
+    calibrated,
+    covers,
+    forest,
+    intervals,
+    lightgbm,
+    make_data,
+    widths,
+)
 
 LARGE = make_data(300, 300, 300)
 
@@ -37,9 +54,53 @@ def test_a_heavy_tail_a_rare_value_and_a_small_population_are_no_strays():
     ids=["forest", "residual", "booster"],
 )
 def test_a_mistyped_target_widens_neither_intervals_nor_quantiles(estimator, method, typo):
-    model = calibrated(estimator, method, LARGE._replace(y=np.append(typo, LARGE.y[1:])))
+    with pytest.warns(UACQRWarning, match="1 target.* extreme outliers that no feature explains"):
+        model = calibrated(estimator, method, LARGE._replace(y=np.append(typo, LARGE.y[1:])))
     assert widths(model.predict_interval(LARGE.X_test)[1]).mean() < 6  # The noise needs 3.9.
     assert np.ptp(model.predict_quantiles(LARGE.X_test, [0.01, 0.99]), axis=1).mean() < 10
+
+
+@pytest.mark.parametrize(
+    ("gap", "count", "is_stray"), [(9.9, 6, False), (10.1, 6, True), (99, 7, False)]
+)
+def test_the_gap_and_the_number_of_strays(gap, count, is_stray):
+    y = np.append(np.repeat([0.0, 1.0], [200, 200 - count]), np.full(count, 1 + gap))
+    assert without_strays(y).max() == (1 if is_stray else 1 + gap)
+
+
+def test_the_first_claims_among_zeros_are_no_strays():
+    y = np.append(np.zeros(994), [0.01, 5, 6, 7, 8, 9])
+    np.testing.assert_array_equal(without_strays(y), y)
+
+
+@pytest.mark.parametrize("count", [10, 14, 17])
+@pytest.mark.parametrize("marked_by", ["flag", "label"])
+@pytest.mark.parametrize(
+    "estimator", [None, ENSEMBLES["default residual"]()], ids=["forest", "blend"]
+)
+def test_a_small_segment_that_a_feature_explains_is_learned(estimator, marked_by, count):
+    rng, is_large = np.random.default_rng(0), np.arange(1000) < count
+    marks = (
+        is_large if marked_by == "flag" else np.where(is_large, "w", rng.choice(["a", "b"], 1000))
+    )
+    X = pd.DataFrame({"a": rng.normal(size=1000), "kind": marks})
+    model = ConformalizedQuantileRegressor(estimator, method="cqr", random_state=0)
+    model.fit(X, 50 + 3 * X["a"] + 500 * is_large + rng.normal(size=1000))
+    assert model.ensemble_.predict(X[:count]).mean() > 350
+
+
+def test_a_segment_that_a_trained_model_has_missed_is_covered():
+    def add(X, y):
+        return np.column_stack([X, np.arange(len(y)) % 72 == 0]), y + 500 * (
+            np.arange(len(y)) % 72 == 0
+        )
+
+    rows = make_data(300, 3000, 1500)
+    trained = Ridge().fit(np.column_stack([rows.X, np.zeros(300)]), rows.y)
+    data = Data(None, None, *add(*rows[2:4]), *add(*rows[4:]))
+    y_pis = intervals(trained, data=data, prefit=True)
+    assert covers(y_pis, data.y_test)[::72].mean() > 0.7
+    assert np.median(widths(y_pis)) < 6
 
 
 def closed_in_training():

@@ -18,17 +18,53 @@ import numpy as np
 from ...calibration.cutoffs import SortedScores, Weights
 from ...calibration.level import Cutoff
 from ...ensembles.forests.out_of_bag import OutOfBag
+from ...ensembles.interface import bagged
+from ...ensembles.models.outputs import predict_column
 from ...estimates.ends import Ends
 from ...estimates.requests import POINTS, Request, mean_of
 from ...families.kth_bound import KthBound
 from ...families.sides import Family, Side
+from ...storage.format import Stored
 from ...support.aliases import Bools, Floats, Ints
 from ...support.jobs import Chunks, map_chunks
 from ...support.search import last_admitted
+from ...support.settings import check_choice
 from ...tables.batch import Batch
 from ..base import Calibration, Prediction
 from ..fitted_rule import FittedRule
-from .points import Points
+
+_AGGREGATES = ("mean", "median", "pinball_weighted_mean")
+#: MAPIE's guard against a fold whose loss is zero.
+_MAPIE_EPSILON = 1e-8
+
+
+@dataclass(frozen=True)
+class Points(Stored, stored_as="CrossPoints"):
+    """How the points come about: from one model of all rows, or else from one of each fold."""
+
+    #: The user's separate models for the points. Without any, the ensembles give them.
+    centrals: list[Any]
+    #: Each fold's pinball loss at the median. None for the model of all rows.
+    losses: Floats | None = None
+
+    def check(self, aggregate: str | None) -> None:
+        """Raise unless the models can be combined in this way."""
+        choices = (None,) if self.losses is None else _AGGREGATES
+        name = "aggregate_point_predictions for this method and cv"
+        check_choice(name, aggregate, ("auto", *choices))
+
+    def of_centrals(self, batch: Batch) -> list[Floats]:
+        """Return the points of each separate model."""
+        return [predict_column(model, batch.X, batch.params) for model in self.centrals]
+
+    def combined(self, by_model: list[Floats], aggregate: str | None) -> Floats:
+        """Return one point for each row."""
+        each = np.column_stack(by_model)
+        if aggregate == "median":
+            return np.median(each, axis=1)
+        if self.losses is None or aggregate == "mean":
+            return each.mean(axis=1)
+        return np.average(each, axis=1, weights=1 / (self.losses + _MAPIE_EPSILON))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +126,7 @@ class CrossCalibration(Calibration, ABC):
         """Run the models on one chunk."""
 
     def _end(self, level: int, scores: Floats, cutoff: Cutoff, *, is_upper: bool) -> _End:
-        least, weights = self.least_cutoffs[level], self.scored.levels(0)[level].weights
+        least, weights = self.floors[level].under(cutoff), self.scored.levels(0)[level].weights
         rank = cutoff.scores.rank(cutoff.share)
         return _End(
             level,
@@ -226,7 +262,7 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
 
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
         fitted = self.fitted
-        placement = fitted.ensemble.place(batch, with_point=request.point)
+        placement = bagged(fitted.ensemble).place(batch, with_point=request.point)
         estimates = placement.estimates(request).checked(fitted.ensemble.as_given)
         whole, points = fitted.families(estimates), [estimates.points] if request.point else []
         if self.mode == "base":

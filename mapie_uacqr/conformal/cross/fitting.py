@@ -9,6 +9,7 @@ import numpy as np
 from ...calibration.groups import Groups
 from ...calibration.scored import ScoredRows
 from ...ensembles.forests.out_of_bag import OutOfBag
+from ...ensembles.interface import bagged
 from ...ensembles.models.fitting import fit_seeded_copy
 from ...ensembles.models.outputs import predict_column
 from ...ensembles.models.sampling import fit_on_rows, inside_a_fold
@@ -28,10 +29,9 @@ from ...tables.labelled import for_all_rows
 from ...tables.sample import Sample
 from ...targets.scale import span_of
 from ..fitted_rule import FittedRule, listed_quantiles
-from ..plausibility import ROWS_APART, check_points, check_rows_stand_alone
-from .calibration import FoldCalibration, OutOfBagCalibration
+from ..plausibility import check_points
+from .calibration import FoldCalibration, OutOfBagCalibration, Points
 from .folds import teams_of
-from .points import Points
 
 #: Folds count as shuffled if they part this share of the neighbouring rows.
 _SHUFFLED = 0.4
@@ -168,13 +168,8 @@ class CrossFit:
         rows = np.flatnonzero(numbers >= 0)
         if np.count_nonzero(np.diff(numbers[rows])) > _SHUFFLED * len(rows):
             check_neighbours(self.sample, rows, errors[rows])
-        if self._check_rows_stand_alone(results[0].models.fitted):
-            check_points(self.sample.y[rows], self.sample.y[rows] - errors[rows], is_median=False)
+        check_points(self.sample.y[rows], self.sample.y[rows] - errors[rows], is_median=False)
         check_copies(self.sample, folds[0] if len(folds[0].test) > 1 else self._any_fold())
-
-    def _check_rows_stand_alone(self, fitted: FittedRule) -> bool:
-        batch, y = self._batch.take(slice(2 * ROWS_APART)), self.sample.y[: 2 * ROWS_APART]
-        return check_rows_stand_alone(fitted.points, batch, y, fitted.points(batch))
 
     def _any_fold(self) -> Fold:
         splitter = Splitter.of(self.sample.n_rows, self.sample.clusters)
@@ -225,7 +220,7 @@ class CrossFit:
         whole, batch = self._fit(self.sample), self._batch
         fitted = whole.fitted
         bags = OutOfBag.of(fitted.ensemble, batch.n_rows, for_scores=True)
-        fitted.ensemble.read_as_held_out()
+        bagged(fitted.ensemble).read_as_held_out()
         if self.mode != "base" and len(bags.rows) > _MOST_ROWS_TO_VISIT:
             tell(
                 f"With cv='oob', method={self.mode!r} looks at all {len(bags.rows):,} scored rows "
@@ -236,10 +231,8 @@ class CrossFit:
         def scores_of(part: slice) -> _OutOfBagRows:
             estimates = bags.own(fitted.ensemble, batch, part, fitted.request)
             y = self.sample.y[bags.rows[part]]
-            scores, errors = (
-                fitted.scores_of(estimates, y),
-                estimates.on_scale(y) - _middle(estimates),
-            )
+            scores = fitted.scores_of(estimates, y)
+            errors = estimates.on_scale(y) - _middle(estimates)
             return _OutOfBagRows(scores.lower, scores.upper, errors)
 
         scores = fitted.empty_scores(len(bags.rows))
@@ -249,7 +242,6 @@ class CrossFit:
         found = map_chunks(scores_of, chunks, out=empty)
         check_neighbours(self.sample, bags.rows, found.errors)
         check_copies(self.sample, self._any_fold())
-        self._check_rows_stand_alone(fitted)
         return OutOfBagCalibration(
             fitted=fitted,
             scored=self._scored(Ends(found.lower_scores, found.upper_scores), bags.rows),

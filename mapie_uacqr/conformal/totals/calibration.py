@@ -1,7 +1,7 @@
 """Split conformal prediction over clusters: each calibration cluster's sum gives one score."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from ...calibration.cutoffs import SortedScores, require_rows, rows_needed
 from ...rows.splitter import Splitter
 from ...storage.format import Stored
 from ...support.aliases import Floats, Ints
+from ...support.notices import tell
 from ...tables.batch import Batch
 from ...tables.y_range import Target
 from ..fitted_rule import FittedRule
@@ -21,6 +22,8 @@ from .shapes import ErrorPattern, Shapes
 _AMPLE = 4
 #: Keeps a sum that ties with the cutoff's inside its interval, whatever the rounding.
 _ROUNDING = 1e-9
+#: A cluster is of another size from this factor on.
+_OTHER_SIZE = 1.5
 
 
 class Totals(NamedTuple):
@@ -33,10 +36,20 @@ class Totals(NamedTuple):
 
     def possible(self, target: Target) -> "Totals":
         """Keep to what that many possible values can add up to."""
-        lowest, highest = self.sizes * target.lowest, self.sizes * target.highest
-        intervals = np.clip(self.intervals, lowest[:, None, None], highest[:, None, None])
-        points = np.clip(self.points, lowest, highest)
-        return Totals(self.sizes, points, target.whole_intervals(intervals))
+        points = np.clip(self.points, self.sizes * target.lowest, self.sizes * target.highest)
+        intervals = target.possible_intervals(self.intervals, self.sizes[:, None, None])
+        return Totals(self.sizes, points, intervals)
+
+
+def check_sizes(sizes: Ints, calibration_clusters: Ints | None) -> None:
+    """Warn of new clusters that are clearly smaller or larger than every calibration cluster."""
+    known = np.ones(1, int) if calibration_clusters is None else np.bincount(calibration_clusters)
+    if len(odd := sizes[(_OTHER_SIZE * sizes < known.min()) | (sizes > _OTHER_SIZE * known.max())]):
+        tell(
+            f"{len(odd)} cluster(s) have a size that calibration lacked, such as {odd[0]} rows "
+            f"where it had {known.min()} to {known.max()}, so their totals may not be covered. "
+            "Calibrate on clusters of that size too."
+        )
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,9 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
 
     pattern: ErrorPattern
     scores: Floats
+    #: The mean error of a row, in half-widths. Unlike the pattern's, it may come from all clusters,
+    #: because it moves only the predictions.
+    bias: float
 
     @classmethod
     def of(
@@ -58,17 +74,17 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         """Score the clusters. The pattern is fixed before the sums that set the cutoff are seen."""
         shapes, clusters = Shapes.of_new_rows(fitted, batch), splitter.one_by_one()
         scored = np.arange(splitter.n_clusters)
-        if pattern is None and 2 / 3 * splitter.n_clusters >= _AMPLE * rows_needed(
-            min(fitted.alphas)
-        ):
+        is_ample = 2 / 3 * splitter.n_clusters >= _AMPLE * rows_needed(min(fitted.alphas))
+        if pattern is None and is_ample:
             learns, others = splitter.parts([1 / 3, 2 / 3], seed=0)
             pattern = ErrorPattern.of(shapes.take(learns), y[learns], clusters[learns], fitted.span)
             scored = np.unique(clusters[others])
+        means = pattern or ErrorPattern.of(shapes, y, clusters, fitted.span)
         pattern = pattern or ErrorPattern.guessed(shapes, fitted.span)
         sums = pattern.sums(shapes, clusters)
         errors = np.bincount(clusters, y) - sums.means
         scores = np.abs(errors) / (sums.half_widths + np.sign(errors) * sums.skews)
-        return cls(pattern, scores[scored])
+        return cls(pattern, scores[scored], bias=means.bias)
 
     def cutoffs(self, alphas: Sequence[Fraction], allow_infinite: bool) -> Floats:
         """Return each level's cutoff."""
@@ -82,9 +98,9 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     ) -> Totals:
         """Predict the sums of new rows, whose clusters are numbered from zero."""
         cutoffs = self.cutoffs(fitted.alphas, allow_infinite)
-        if fitted.ensemble.tie_chance:  # As for rows: see `FittedRule.least_cutoffs`.
-            cutoffs = np.maximum(cutoffs, 1.0)
-        sums = self.pattern.sums(Shapes.of_new_rows(fitted, batch), clusters)
+        shapes = Shapes.of_new_rows(fitted, batch)
+        sums = self.pattern.sums(shapes, clusters)
+        points = replace(self.pattern, bias=self.bias).sums(shapes, clusters).means
         lower = sums.means[:, None] - np.outer(sums.half_widths - sums.skews, cutoffs)
         upper = sums.means[:, None] + np.outer(sums.half_widths + sums.skews, cutoffs)
-        return Totals(np.bincount(clusters), sums.means, np.stack([lower, upper], axis=1))
+        return Totals(np.bincount(clusters), points, np.stack([lower, upper], axis=1))

@@ -15,7 +15,7 @@ from ...support.aliases import Floats, Ints
 from ...support.jobs import map_chunks
 from ...tables.batch import Batch
 from ...tables.sample import Sample
-from ...targets.scale import tamed, without_strays
+from ...targets.scale import winsorized, without_strays
 from ..fitted_rule import FittedRule
 
 #: The z-scores of a row's two ends: its quantiles 0.05 and 0.95.
@@ -103,7 +103,7 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
         return cls(
             floor=floor,
             bias=float(errors.sum() / half_widths.sum()),
-            correlation=_correlation(tamed(errors / half_widths), clusters),
+            correlation=_correlation(winsorized(errors / half_widths), clusters),
         )
 
     @classmethod

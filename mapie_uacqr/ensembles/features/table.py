@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from sklearn.base import TransformerMixin
 from sklearn.pipeline import make_pipeline
 
@@ -17,8 +17,7 @@ from ...tables.containers import as_floats, as_table, holds_numbers, take_rows
 from ...tables.kinds.labels import Labels
 from ...tables.reader import Content, TableReader
 from ...tables.sample import Sample
-from ...targets.scale import tamed
-from .effects import label_effects
+from ...targets.scale import winsorized
 from .targets import rounded, scaling_of
 
 #: This many labels of a column get an indicator, if this many rows or clusters have them.
@@ -27,6 +26,36 @@ _COMMON = 20
 _FAR_OUT = 1e6
 #: An effect is in standard deviations of y. This factor gives it the spread of a number's column.
 _EFFECT_WEIGHT = 3
+_SWEEPS = 8
+
+
+def _shrunk_means(codes: Ints, size: int, residuals: Floats, weights: Floats) -> Floats:
+    """Pull each level's mean towards zero by as much as noise explains it: a random effect."""
+    mass = np.bincount(codes, weights, size)
+    means = np.bincount(codes, weights * residuals, size) / np.maximum(mass, 1e-300)
+    n_levels, total = np.count_nonzero(mass), mass.sum()
+    if n_levels < 2 or len(codes) <= n_levels:
+        return np.zeros(size)
+    noise = weights @ (residuals - means[codes]) ** 2 / (len(codes) - n_levels)
+    signal = (mass @ means**2 - n_levels * noise) / total
+    return means * mass / np.maximum(mass + noise / signal, 1e-300) if signal > 0 else 0 * means
+
+
+def _label_effects(
+    numbers: Floats, labels: list[Ints], sizes: list[int], y: Floats, weights: Floats
+) -> list[Floats]:
+    """Fit y as a line in the standardized numbers plus an effect for each label, by backfitting."""
+    design = np.column_stack([np.ones(len(y)), numbers])
+    weighted = design * weights[:, None]
+    factor = linalg.cho_factor(weighted.T @ design + np.eye(design.shape[1]))
+    effects, residuals = [np.zeros(size) for size in sizes], y.copy()
+    for _ in range(_SWEEPS):
+        residuals -= design @ linalg.cho_solve(factor, weighted.T @ residuals)
+        for j, codes in enumerate(labels):
+            residuals += effects[j][codes]
+            effects[j] = _shrunk_means(codes, sizes[j], residuals, weights)
+            residuals -= effects[j][codes]
+    return effects
 
 
 def _scale_of(columns: Any) -> Floats:
@@ -58,10 +87,8 @@ class _Completion(Stored, stored_as="Completion"):
             centres.append(filled.mean(axis=0))
             scales.append(_scale_of(filled))
         marks = np.isnan(numbers[:, gappy])
-        centre, scale = (
-            np.concatenate([*centres, marks.mean(axis=0)]),
-            np.concatenate([*scales, _scale_of(marks)]),
-        )
+        centre = np.concatenate([*centres, marks.mean(axis=0)])
+        scale = np.concatenate([*scales, _scale_of(marks)])
         return cls(np.concatenate(medians), gappy, centre, scale)
 
     def apply(self, numbers: Floats) -> Floats:
@@ -134,14 +161,14 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self, numbers: Sample, labels: list[Ints], folds: Ints, splitter: Splitter
     ) -> None:
         """Tabulate each label's effect and doubt without each fold, and last for new rows."""
-        target = rounded(scaling_of(numbers.y).forward(tamed(numbers.y)))
+        target = rounded(scaling_of(numbers.y).forward(winsorized(numbers.y)))
         weights = np.ones(len(target)) if numbers.weights is None else numbers.weights
         sizes = [len(kind.levels) + 1 for kind in self.reader_.kinds if isinstance(kind, Labels)]
         labels = [codes % size for codes, size in zip(labels, sizes, strict=True)]
         tables: list[list[Floats]] = [[] for _ in labels]
         for rows in [*(folds != fold for fold in range(folds.max() + 1)), slice(None)]:
             own = [codes[rows] for codes in labels]
-            effects = label_effects(numbers.X[rows], own, sizes, target[rows], weights[rows])
+            effects = _label_effects(numbers.X[rows], own, sizes, target[rows], weights[rows])
             for table, effect, codes in zip(tables, effects, own, strict=True):
                 unknown = np.bincount(codes, minlength=len(effect)) == 0
                 table.append(np.column_stack([effect, unknown * effect[codes].var()]))

@@ -9,6 +9,7 @@ from ...support.jobs import count_threads
 from ...support.memory import require_memory
 from ..base import BaseEnsemble
 from ..features.table import TableFeatures
+from ..interface import Bagged
 from ..lookup.leaves import LeafTable
 from ..lookup.placement import Bags
 from .trees import unseen_rows
@@ -21,7 +22,7 @@ def require_forest_memory(n_trees: Any, n_rows: int) -> None:
         require_memory(int(n_trees) * (4.0 * n_rows + 1000), what, "Lower n_estimators.")
 
 
-class TreeEnsemble(BaseEnsemble):
+class TreeEnsemble(BaseEnsemble, Bagged):
     """An ensemble with one member per tree of a forest. Any quantile can be read from it."""
 
     forest_: Any

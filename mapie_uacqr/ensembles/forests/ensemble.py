@@ -19,8 +19,9 @@ from ...tables.batch import Batch
 from ...tables.containers import as_floats
 from ...tables.labelled import as_weights, labelled
 from ...tables.sample import Sample
-from ...targets.scale import span_of, without_strays
+from ...targets.scale import span_of
 from ..base import DEFAULT_QUANTILES, refuse_params
+from ..features.strays import without_mistakes
 from ..features.table import TableFeatures
 from ..features.targets import Scaling, rounded, scaling_for_trees, scaling_of
 from ..lookup.leaves import LeafTable
@@ -176,8 +177,6 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     def _adopt(self, estimator: Any) -> None:
         self.estimator_, self.forest_ = estimator, final_step(estimator)
         self._features: TableFeatures | None = None
-        #: Of the targets that a quantile-forest model holds. Only stored models have one.
-        self._y_scaling = Scaling()
         if not isinstance(self.forest_, FORESTS):
             raise ValueError(
                 f"QuantileForestEnsemble needs one of {', '.join(f.__name__ for f in FORESTS)}, "
@@ -196,7 +195,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         if self.forest_.n_jobs is None:
             self.forest_.set_params(n_jobs=self.n_jobs)
         if self.estimator is None:
-            sample = replace(sample, y=without_strays(sample.y))
+            sample = without_mistakes(sample)
         if self.estimator is None and not sparse.issparse(sample.X):
             self._features = TableFeatures(complete=False).learn(sample)
             sample = replace(
@@ -235,7 +234,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         rows = X.toarray() if sparse.issparse(X) else X
         with keeping_filters():
             own = self.forest_.predict(rows, quantiles, **params)
-        return self._y_scaling.inverse(as_floats(own).reshape(X.shape[0], len(quantiles)).T)
+        return as_floats(own).reshape(X.shape[0], len(quantiles)).T
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         refuse_params(batch.params, self)

@@ -12,7 +12,7 @@ from ...support.aliases import Bools, Ints
 from ...support.notices import tell
 from ...tables.batch import Batch
 from ...tables.sample import Sample
-from ..interface import NO_BAGS, Ensemble
+from ..interface import Ensemble, bagged
 from ..lookup.placement import Bags, Placement
 from ..models.cloning import unfitted_copy
 from ..models.fitting import fit_front
@@ -34,7 +34,10 @@ def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
     in_pipeline = isinstance(ensemble, PipelineEnsemble)
     last = final_step(ensemble.estimator) if in_pipeline else ensemble
     if not isinstance(last, TreeEnsemble):
-        raise ValueError(NO_BAGS)
+        raise ValueError(
+            "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no "
+            "out-of-bag members. Use folds instead, such as cv=5."
+        )
     fitted_once = [ensemble.estimator] if in_pipeline else []
     if isinstance(last, QuantileForestEnsemble):
         if not getattr(final_step(last.estimator), "bootstrap", True):
@@ -80,7 +83,7 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
     @classmethod
     def of(cls, ensemble: Ensemble, n_rows: int, *, for_scores: bool = False) -> "OutOfBag":
         """Look at the bags of a fitted ensemble. `for_scores` warns of rows that get none."""
-        bags = ensemble.bags(n_rows)
+        bags = bagged(ensemble).bags(n_rows)
         if for_scores and (share := np.mean(~bags.unseen.any(axis=0))) > _MOST_UNSCORED:
             tell(
                 f"{share:.0%} of the rows are in every tree's bag and have no score, so coverage "
@@ -98,7 +101,7 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
     def own(self, ensemble: Ensemble, training: Batch, part: slice, request: Request) -> Estimates:
         """Estimate the training rows `rows[part]`, each by its own out-of-bag trees."""
         rows = self.rows[part]
-        placement = ensemble.place_training(training.take(rows), rows)
+        placement = bagged(ensemble).place_training(training.take(rows), rows)
         present = np.ascontiguousarray(self.unseen[:, part].T)
         return placement.estimates(request, present).checked(ensemble.as_given)
 

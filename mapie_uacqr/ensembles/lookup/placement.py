@@ -12,7 +12,7 @@ from ...estimates.link import Link
 from ...estimates.members import RowMembers, SharedMembers
 from ...estimates.requests import Estimates, Request
 from ...support.aliases import Bools, Floats, Ints
-from ...targets.point_masses import PointMasses
+from ...targets.point_masses import NO_POINT_MASSES, PointMasses
 from .leaves import LeafTable
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -63,7 +63,7 @@ class Placement(NamedTuple):
     common: Callable[[float], float] | None = None
     mixed: Mixed | None = None
     #: The point masses onto which every estimate near one is moved, last of all.
-    point_masses: PointMasses | None = None
+    point_masses: PointMasses = NO_POINT_MASSES
 
     def _quantiles(
         self,
@@ -101,13 +101,10 @@ class Placement(NamedTuple):
 
         return self._quantiles(look_up, quantiles, fanned=True)
 
-    def _snapped(self, values: Floats) -> Floats:
-        return values if self.point_masses is None else self.point_masses.snapped(values)
-
     def _of_all_folds(self, column: Floats) -> Floats:
         if self.offsets is None:
             return column[:, 0]
-        return self._snapped(column[:, 0] + self.offsets.mean(axis=1))
+        return self.point_masses.snapped(column[:, 0] + self.offsets.mean(axis=1))
 
     def estimates(self, request: Request, present: Bools | None = None) -> Estimates:
         """Look up the members and the pooled baseline, in the trees `present` for each row."""
@@ -131,7 +128,7 @@ class Placement(NamedTuple):
             if self.offsets is not None:
                 folds = np.arange(values.shape[1]) % self.offsets.shape[1]
                 values += self.offsets.take(folds, axis=1)
-            estimates.members[quantile] = RowMembers(self._snapped(values), present)
+            estimates.members[quantile] = RowMembers(self.point_masses.snapped(values), present)
         return estimates
 
     def by_training_row(self, bags: Bags, request: Request) -> Iterator[Estimates]:
@@ -140,10 +137,10 @@ class Placement(NamedTuple):
         subsets = np.ascontiguousarray(bags.unseen.T, dtype=float) if request.baseline else None
         offsets = np.zeros((len(self.leaves), 1)) if self.offsets is None else self.offsets
         member_offsets = offsets
-        if self.point_masses is not None:
+        if self.point_masses:
             # All folds share a member, so it is snapped at their mean.
             mean = offsets.mean(axis=1, keepdims=True)
-            members = {q: self._snapped(values + mean) for q, values in members.items()}
+            members = {q: self.point_masses.snapped(values + mean) for q, values in members.items()}
             member_offsets = np.zeros_like(offsets)
 
         def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
@@ -154,7 +151,9 @@ class Placement(NamedTuple):
             estimates = Estimates(link=self.link)
             if request.baseline:
                 for quantile, values in self._quantiles(pooled, request.baseline, row).items():
-                    estimates.baseline[quantile] = self._snapped(values + offsets[row][bags.folds])
+                    estimates.baseline[quantile] = self.point_masses.snapped(
+                        values + offsets[row][bags.folds]
+                    )
             for quantile, values in members.items():
                 estimates.members[quantile] = SharedMembers(
                     values[row],

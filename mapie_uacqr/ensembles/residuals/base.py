@@ -11,6 +11,7 @@ from ...rows.splitter import Splitter
 from ...support.aliases import Floats, Ints
 from ...tables.batch import Batch
 from ...tables.sample import Sample
+from ...targets.point_masses import PointMasses
 from ..features.table import TableFeatures
 from ..forests.bagged import rows_to_draw_from
 from ..forests.base import TreeEnsemble
@@ -36,8 +37,8 @@ class NoiseEnsemble(TreeEnsemble):
         return True
 
     @property
-    def tie_chance(self) -> float:
-        return 0.0 if self._noise.point_masses is None else self._noise.point_masses.tie_chance
+    def point_masses(self) -> PointMasses:
+        return self._noise.point_masses
 
     def _points(self, batch: Batch) -> Floats:
         return self._predict(batch, self._features.of_batch(batch)).point
@@ -56,10 +57,11 @@ class NoiseEnsemble(TreeEnsemble):
             self._forest_rows, sample, held_out = rows, sample.take(rows), held_out.take(rows)
         else:
             self._forest_rows = None
+        has_labels = bool(self._features.effects_)
+        if has_labels:  # One column holds each label's whole effect, so every split must try it.
+            settings = settings._replace(feature_share=1.0)
         features = replace(sample, X=self._features.of_training(sample.X, rows), params={})
-        self._noise = Noise.of(
-            features, held_out, settings, last_is_doubt=bool(self._features.effects_), seed=seed
-        )
+        self._noise = Noise.of(features, held_out, settings, last_is_doubt=has_labels, seed=seed)
         self.forest_, self._table = self._noise.forest, self._noise.table
 
     def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ...support.aliases import Seed
 from ...support.compat import input_support
-from ...tables.containers import holds_numbers
 from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..forests.bagged import MAX_SAMPLES
@@ -48,8 +47,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         Larger leaves have steadier quantiles, and adapt less.
     max_features : int, float or str, default="auto"
         The features that each split chooses from, as in `ExtraTreesRegressor`. "auto" is all
-        of them, or about 32 in a wide table. With the default point models on a small table of
-        numbers, it is 60% of that.
+        of them, or about 32 in a wide table. With the default point models on a small table without
+        labels, it is 60% of that.
     n_jobs : int, default=None
         joblib workers for the folds, and threads for the forest. It changes no result.
     random_state : int or RandomState, default=None
@@ -122,10 +121,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         return {name: all(tags.get(name) for tags in each) for name in ("allow_nan", "sparse")}
 
     def _fit(self, sample: Sample) -> None:
-        # Our own models leave little for a split to find, unless one column holds labels' effects.
-        is_easy = (
-            self.estimator is None and holds_numbers(sample.X) and sample.n_rows <= MAX_SAMPLES
-        )
+        # On a small table, our own models leave little for a split to find.
+        is_easy = self.estimator is None and sample.n_rows <= MAX_SAMPLES
         settings = ForestSettings(
             n_estimators=self.n_estimators,
             min_samples_leaf=self.min_samples_leaf,

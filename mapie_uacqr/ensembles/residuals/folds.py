@@ -15,7 +15,7 @@ from ...support.settings import check_count
 from ...tables.batch import Batch
 from ...tables.labelled import per_row
 from ...tables.sample import Sample
-from ...targets.scale import tamed
+from ..features.strays import without_mistakes
 from ..features.targets import scaling_of
 from ..forests.base import require_forest_memory
 from ..lookup.placement import Placement
@@ -66,7 +66,7 @@ def blend(predictions: Sample) -> Floats:
     n_rows, n_models = predictions.X.shape
     if n_models == 1:
         return np.array([0.0, 1.0])
-    y = tamed(predictions.y)
+    y = predictions.y
     weights = np.ones(n_rows) if predictions.weights is None else predictions.weights
     centre = np.average(y, weights=weights)
     root = np.sqrt(weights / weights.mean()) / scaling_of(y).spread
@@ -97,9 +97,10 @@ class FoldEnsemble(NoiseEnsemble):
         require_forest_memory(check_count("n_estimators", settings.n_estimators), n_rows)
         fold_seed, forest_seed, *model_seeds = draw_seeds(self.random_state, 2 + n_folds)
         self._folds = Splitter.of(sample.n_rows, sample.clusters).folds(n_folds, fold_seed)
+        as_given, sample = sample, without_mistakes(sample)
         self._learn_table(sample, strict=self.estimator is None, folds=self._folds)
         plan = FoldPlan(self._folds, model_seeds, n_jobs=self.n_jobs, verbose=self.verbose)
-        fitted = self._fit_models(sample, plan)
+        fitted = self._fit_models(sample if self.estimator is None else as_given, plan)
         self._models, self._out_of_fold = fitted.models, fitted.out_of_fold
 
         # A fold's blend comes from the other folds, so that no row's target weighs its own models.

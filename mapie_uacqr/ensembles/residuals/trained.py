@@ -14,6 +14,7 @@ from ...tables.columns import Columns
 from ...tables.sample import Sample
 from ...targets.scale import span_of
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
+from ..features.strays import without_mistakes
 from ..forests.bagged import MAX_SAMPLES
 from ..interface import Ensemble
 from ..lookup.placement import Placement
@@ -136,6 +137,7 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         # A target outside the domain of the model's transform has no residual.
         rows = np.flatnonzero(np.isfinite(found.y))
         sample, columns = replace(sample, y=found.y, params={}).take(rows), found.predictions[rows]
+        sample = without_mistakes(sample)
         self._span = span_of(sample.y)
         self._learn_table(sample, strict=False)
         held_out = Predictions(columns[:, 0], folds=columns[:, :1], others=columns[:, 1:])

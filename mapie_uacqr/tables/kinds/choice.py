@@ -8,7 +8,7 @@ import pandas as pd
 from ..containers import holds_numbers
 from .base import Cells, Empty, Kind, is_marked
 from .labels import Labels
-from .numbers import FLAGS, Number, readings
+from .numbers import FLAG_PAIRS, Number, readings
 from .times import Date, Duration, looks_like_date, looks_like_duration
 from .vectors import Vector
 
@@ -51,7 +51,8 @@ def kind_of_column(column: pd.Series) -> Kind:
     numeric = nearly_all([bool(each) for each in found])
     if isinstance(column.dtype, pd.CategoricalDtype):
         return Labels.of(cells, numeric)
-    if all(str(value).lower() in FLAGS for value in values):
+    spelled = {str(value).lower() for value in values}
+    if any(spelled <= pair for pair in FLAG_PAIRS):
         return Number()
     if not numeric:
         return Labels.of(cells, False)

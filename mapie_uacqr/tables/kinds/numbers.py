@@ -17,6 +17,8 @@ FLAGS = {
     **dict.fromkeys(("true", "yes", "t", "y"), 1.0),
     **dict.fromkeys(("false", "no", "f", "n"), 0.0),
 }
+#: A column holds booleans only if it keeps to one pair. "F" and "N" are labels.
+FLAG_PAIRS = ({"true", "t", "false", "f"}, {"yes", "y", "no", "n"})
 _CURRENCY = re.compile(
     r"(?:US|[ACR])?[$\xa2-\xa5\u20a0-\u20c0]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN"
 )
@@ -78,10 +80,8 @@ class Number(Kind, stored_as="NumberColumn"):
         if not twofold:
             return cls()
         # Every separator has three digits after it. Thousands leave small numbers without one.
-        has_comma, some_bare = (
-            abs(twofold[0]["."]) > abs(twofold[0][","]),
-            len(twofold) < len(found),
-        )
+        has_comma = abs(twofold[0]["."]) > abs(twofold[0][","])
+        some_bare = len(twofold) < len(found)
         if has_comma:
             return cls(".", guessed=not some_bare)
         return cls("," if some_bare and len(twofold) >= 10 else ".", guessed=some_bare)

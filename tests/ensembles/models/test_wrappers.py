@@ -117,7 +117,7 @@ def test_a_log_target_has_positive_bounds_when_trained_or_cross_validated():
         y_pis = each.predict_interval(POSITIVE.X_test[:150])[1]
         assert y_pis.min() > 0
         assert covers(y_pis, POSITIVE.y_test[:150]).mean() > 0.8
-        assert widths(np.log(y_pis)).mean() < 3.5  # The noise alone needs 2.
+        assert widths(np.log(y_pis)).mean() < 3  # The noise alone needs 2.
         assert np.corrcoef(np.log(widths(y_pis)), POSITIVE.X_test[:150, 0])[0, 1] > 0.7
 
 

@@ -11,8 +11,7 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRWarning,
 )
-from mapie_uacqr.calibration import scored
-from mapie_uacqr.conformal import split, trained
+from mapie_uacqr.conformal import trained
 from mapie_uacqr.conformal.cross import fitting
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
 from mapie_uacqr.support import jobs
@@ -61,27 +60,6 @@ def test_split_and_out_of_bag_follow_the_noise():
 def test_rows_that_a_trained_models_forest_does_not_need_set_the_cutoff(monkeypatch):
     monkeypatch.setattr(trained, "MAX_SAMPLES", 30)
     assert calibrated(Ridge().fit(*DATA[:2]), data=LARGE, prefit=True).n_calib_samples == 2700
-
-
-@pytest.mark.parametrize("method", ["uacqr-p", "cqr"])
-def test_many_scores_are_stored_compactly_and_only_widen(method, monkeypatch):
-    model = calibrated(forest(), method, DATA._replace(X_calib=LARGE.X, y_calib=LARGE.y))
-    exact, size = (
-        model.predict_interval(DATA.X_test)[1],
-        len(pickle.dumps(model._state.calibration.scored)),
-    )
-    quantiles = model.predict_quantiles(DATA.X_test, [0.1, 0.9])
-    for module in (split, scored):
-        monkeypatch.setattr(module, "MANY_ROWS", 1000)
-    model.conformalize(LARGE.X, LARGE.y)
-    assert len(pickle.dumps(model._state.calibration.scored)) < 0.4 * size
-    loaded = pickle.loads(pickle.dumps(model))
-    np.testing.assert_array_equal(loaded.conformity_scores_, model.conformity_scores_)
-    wider = (loaded.predict_interval(DATA.X_test)[1] - exact)[:, :, 0] * [-1, 1]
-    assert 0 <= wider.min() <= wider.max() < 1e-6
-    np.testing.assert_allclose(
-        loaded.predict_quantiles(DATA.X_test, [0.1, 0.9]), quantiles, atol=1e-5
-    )
 
 
 def test_plus_on_many_rows_is_told_at_the_fit(monkeypatch):

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeRegressor
 from xgboost import XGBRegressor
 
-from mapie_uacqr import ResidualEnsemble
+from mapie_uacqr import ResidualEnsemble, UACQRWarning
 from tests.helpers import (
     DATA,
     ENSEMBLES,
@@ -113,9 +113,9 @@ def test_the_documented_attributes_of_the_default():
 @pytest.mark.parametrize("wild", [99_999, -1e12])
 def test_a_few_wild_targets_do_not_flatten_the_points(wild):
     data = make_data(300)
-    ensemble = ENSEMBLES["default residual"]().fit(
-        data.X, np.where(np.arange(300) < 3, wild, data.y)
-    )
+    y = np.where(np.arange(300) < 3, wild, data.y)
+    with pytest.warns(UACQRWarning, match="3 target.* extreme outliers"):
+        ensemble = ENSEMBLES["default residual"]().fit(data.X, y)
     assert np.abs(ensemble.predict(data.X_test) - 2 * data.X_test[:, 0]).mean() < 0.4
 
 

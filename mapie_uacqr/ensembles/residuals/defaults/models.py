@@ -13,15 +13,14 @@ from ....storage.format import Stored
 from ....support.aliases import Floats, Ints, Params, Table
 from ....support.jobs import count_threads, map_threads
 from ....tables.sample import Sample
-from ....targets.scale import tamed
 from ...base import refuse_params
 from ...features.table import TableFeatures
+from ...features.targets import Warp
 from ...forests.bagged import BaggedTrees
 from ..errors.novelty import features_per_split
 from ..folds import CrossFitted, FoldPlan
 from .packed import Nodes, PackedTrees, boosting_nodes, forest_nodes
 from .process import Process
-from .warp import Warp
 
 _BOOSTING_ROUNDS = 90
 #: Of a large table, boosting learns from all rows, and the other models from samples.
@@ -131,7 +130,7 @@ def _process(sample: Sample, folds: Ints, seed: int) -> Process:
 
 def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> CrossFitted:
     """Fit the four models to the features that `table` gave for the training rows."""
-    y = tamed(features.y)
+    y = features.y
     warp, linear = Warp.symmetric(y), Warp.linear(y)
     warped, plain = replace(features, y=warp.forward(y)), replace(features, y=linear.forward(y))
     n_trees = int(np.clip(110_000 // len(y), 14, 40))

@@ -17,7 +17,7 @@ from ....rows.splitter import Splitter, positions_by_code
 from ....storage.format import Stored
 from ....support.aliases import Floats, Ints
 from ....tables.sample import Sample
-from ....targets.scale import tamed, without_strays
+from ....targets.scale import winsorized
 from ...features.targets import Scaling, rounded, scaling_of
 from ...forests import trees
 from ...forests.bagged import BaggedTrees
@@ -34,7 +34,7 @@ _PENALTY_PER_INPUT = 3.0
 def _split_targets(y: Floats) -> Floats:
     """Return y and its rank, standardized. The rank tells zero from a little, and y the tail."""
     ranks = stats.rankdata(y)
-    return rounded(np.column_stack([scaling_of(v).forward(tamed(v)) for v in (y, ranks)]))
+    return rounded(np.column_stack([scaling_of(v).forward(winsorized(v)) for v in (y, ranks)]))
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,8 @@ class Guide(Stored, stored_as="Guide"):
             leverage = np.einsum("ij,ij->i", design @ inverse, design)[:, None]
             held_out = (design @ coefficients - leverage * targets) / (1 - leverage)
         else:
-            held_out, folds = (
-                np.empty_like(targets),
-                splitter.folds(min(10, splitter.n_clusters), 0),
-            )
+            held_out = np.empty_like(targets)
+            folds = splitter.folds(min(10, splitter.n_clusters), 0)
             for rows in positions_by_code(folds).values():
                 others, their_targets = np.delete(design, rows, 0), np.delete(targets, rows, 0)
                 line = linalg.solve(others.T @ others + penalty, others.T @ their_targets)
@@ -97,8 +95,7 @@ class DirectForest(Stored, stored_as="DirectForest"):
         )
         forest = clone(other).set_params(min_samples_leaf=leaf)
         forest.grow(replace(inputs, X=guided, y=targets), error_sizes)
-        sample = Sample(guided, without_strays(inputs.y), inputs.weights)
-        return cls(forest, forest.leaf_table(sample), guide)
+        return cls(forest, forest.leaf_table(replace(inputs, X=guided)), guide)
 
     def leaves(self, inputs: Floats, training_rows: Ints | None) -> Ints:
         """Walk new rows, or the training rows at these positions: shape (n_rows, n_trees)."""

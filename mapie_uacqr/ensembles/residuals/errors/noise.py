@@ -11,8 +11,9 @@ from ....estimates.requests import Request
 from ....storage.format import Stored
 from ....support.aliases import Bools, Floats, Ints
 from ....tables.sample import Sample
-from ....targets.point_masses import PointMasses
-from ....targets.scale import tamed, without_strays
+from ....targets.point_masses import NO_POINT_MASSES, PointMasses
+from ....targets.scale import winsorized
+from ...features.strays import without_unexplained
 from ...features.targets import Scaling, rounded, scaling_of
 from ...forests import trees
 from ...forests.bagged import MAX_SAMPLES, BaggedTrees
@@ -32,13 +33,11 @@ _MOST_ROWS_FOR_TRUST = 20_000
 #: The forest splits on an error's size, which counts this many times, and on the error itself.
 _SIZE_WEIGHT = 2
 #: The weights to try for the forest on y. The residuals keep some, and with it the folds'
-#: disagreement and a point that moves on past the training targets.
+#: disagreement.
 _DIRECT_WEIGHTS = np.arange(10) / 10
 #: That weight has the least pinball loss at these quantiles, on up to this many out-of-bag rows.
 _JUDGED_QUANTILES = (0.05, 0.95)
 _MOST_JUDGED_ROWS = 4000
-#: From a point mass of this share on, an end of an interval often rests on it and cannot miss.
-_LARGE_PILE = 0.1
 
 
 class ForestSettings(NamedTuple):
@@ -134,11 +133,12 @@ class Noise(Stored, stored_as="Noise"):
     trust: float
     #: The scaled residuals' quantiles, evenly spaced from 0 to 1.
     overall: Floats
+    #: The lowest and the highest held-out prediction, past which the forest on y knows nothing.
+    point_range: tuple[float, float]
+    point_masses: PointMasses
     #: The forest on y itself and its weight in each quantile, unless that is zero.
     direct: DirectForest | None = None
     direct_weight: float = 0.0
-    #: The targets' point masses, if one of them is large.
-    point_masses: PointMasses | None = None
 
     @classmethod
     def of(
@@ -153,8 +153,9 @@ class Noise(Stored, stored_as="Noise"):
         """Fit to the errors of predictions by models that did not see these rows."""
         scaling, weights = scaling_of(features.y), features.weights
         summaries = _summaries(held_out, scaling)
-        residuals = features.y - held_out.folds.mean(axis=1)
-        errors = tamed(residuals) / scaling.spread
+        points = held_out.folds.mean(axis=1)
+        residuals = without_unexplained(features.X, features.y - points)
+        errors = winsorized(residuals) / scaling.spread
         scale = SizeCurve.of(summaries, np.abs(rounded(errors)))
         inputs, factors = np.hstack([features.X, summaries]), scale.at(summaries)
         shapes = errors / factors
@@ -165,8 +166,7 @@ class Noise(Stored, stored_as="Noise"):
         targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
         forest = _forest(settings, inputs, seed)
         forest.grow(replace(features, X=inputs, y=targets), error_sizes=np.abs(shapes))
-        residuals = without_strays(residuals) / factors
-        unseen, point_masses = forest.unseen(), PointMasses.of(features.y)
+        residuals, unseen = residuals / factors, forest.unseen()
         judged = slice(None, None, math.ceil(len(inputs) / _MOST_ROWS_FOR_TRUST))
         noise = cls(
             forest=forest,
@@ -178,17 +178,12 @@ class Noise(Stored, stored_as="Noise"):
             mean_shape=mean_shape,
             trust=_trust(forest, unseen[:, judged], inputs[judged], targets[judged]),
             overall=_quantiles(residuals, weights),
+            point_range=(points.min(), points.max()),
+            point_masses=PointMasses.of(features.y, features.clusters),
         )
         direct = DirectForest.beside(forest, replace(features, X=inputs), np.abs(shapes))
         weight = noise._weight_of(direct, features, held_out, unseen)
-        return replace(
-            noise,
-            direct=direct if weight else None,
-            direct_weight=weight,
-            point_masses=point_masses
-            if point_masses.shares.max(initial=0.0) >= _LARGE_PILE
-            else None,
-        )
+        return replace(noise, direct=direct if weight else None, direct_weight=weight)
 
     def _weight_of(
         self, direct: DirectForest, features: Sample, held_out: Predictions, unseen: Bools
@@ -201,7 +196,8 @@ class Noise(Stored, stored_as="Noise"):
         judged, present = features.take(rows), np.ascontiguousarray(unseen[:, rows].T)
         both = replace(self, direct=direct).place(judged.X, held_out.take(rows), training_rows=rows)
         assert both.mixed is not None
-        own = both._replace(mixed=None).estimates(Request(baseline=_JUDGED_QUANTILES), present)
+        alone = both._replace(mixed=None, point_masses=NO_POINT_MASSES)
+        own = alone.estimates(Request(baseline=_JUDGED_QUANTILES), present)
         pooled = direct.table.pooled(both.mixed.leaves, _JUDGED_QUANTILES, present)
 
         weights, losses = _DIRECT_WEIGHTS[:, None], np.zeros(len(_DIRECT_WEIGHTS))
@@ -225,11 +221,14 @@ class Noise(Stored, stored_as="Noise"):
         if self.direct is not None:
             of_y = self.direct.leaves(inputs, training_rows)
             mixed = Mixed(self.direct.table, of_y, self.direct_weight)
+        # Past the predictions that it has seen, the forest on y moves along with the point.
+        points = predictions.folds.mean(axis=1, keepdims=True)
+        beyond = points - np.clip(points, *self.point_range)
         placement = Placement(
             self.table,
             leaves,
             point=predictions.point,
-            offsets=(1 - self.direct_weight) * predictions.folds,
+            offsets=(1 - self.direct_weight) * predictions.folds + self.direct_weight * beyond,
             scale=(1 - self.direct_weight) * self.trust * scale[:, None],
             link=predictions.link,
             common=self._common,

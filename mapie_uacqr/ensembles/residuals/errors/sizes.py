@@ -6,11 +6,13 @@ import numpy as np
 
 from ....storage.format import Stored
 from ....support.aliases import Floats
-from ....targets.scale import LEAST_ERROR
 
 #: The curve of the errors' size has a point for each bin of rows.
 _ROWS_PER_BIN = 60
 _MOST_BINS = 12
+#: The least expected size of an error, as a share of their mean size. Where a model has been
+#: exact so far, its first error would otherwise be scaled up without limit.
+_LEAST_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class SizeCurve(Stored, stored_as="Scale"):
             means += (sizes.mean() - means) * chance / max(means.var(), chance, 1e-300)
             # The square root takes out half of the trend. The forest learns the rest, by row.
             curves.append(
-                cls(column, centres, np.sqrt(LEAST_ERROR + means / (sizes.mean() or 1.0)))
+                cls(column, centres, np.sqrt(_LEAST_ERROR + means / (sizes.mean() or 1.0)))
             )
         return max(curves, key=lambda curve: curve.factors.std())
 
