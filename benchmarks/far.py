@@ -31,11 +31,16 @@ from .datasets import DATASETS, at_most
 PEER = "MAPIE's CQR on LightGBM"
 
 
-def far_rows(X: np.ndarray, y: np.ndarray, kind: str, seed: int) -> np.ndarray:
-    """Mark the rows to hold out."""
+def strongest_feature(X: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
+    """Return the column with more than six values that a random forest ranks highest."""
     forest = RandomForestRegressor(30, min_samples_leaf=5, random_state=seed).fit(X, y)
     varied = [len(np.unique(column)) > 6 for column in X.T]
-    x = X[:, np.argmax(np.where(varied, forest.feature_importances_, -1))]
+    return X[:, np.argmax(np.where(varied, forest.feature_importances_, -1))]
+
+
+def far_rows(X: np.ndarray, y: np.ndarray, kind: str, seed: int) -> np.ndarray:
+    """Mark the rows to hold out."""
+    x = strongest_feature(X, y, seed)
     low, high = np.quantile(x, [1 / 3, 2 / 3] if kind == "gap" else [0.1, 0.9])
     return ((low <= x) & (x <= high)) == (kind == "gap")
 
