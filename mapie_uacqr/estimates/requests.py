@@ -24,7 +24,7 @@ class Request:
     spread: tuple[float, ...] = ()
     #: A smooth stand-in for the baseline, which an ensemble of trees gives cheaply.
     curve: tuple[float, ...] = ()
-    #: Leave out the widening on rows that are far from the training rows.
+    #: Leave out the widening where training rows are scarce.
     noise_only: bool = False
 
     def __or__(self, other: "Request") -> "Request":

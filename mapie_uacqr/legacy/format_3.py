@@ -34,7 +34,7 @@ _RENAMED: dict[type, dict[str, str]] = {
     BaseEnsemble: {"_unit": "_span"},
     Bins: {"piles": "point_masses", "unit": "span"},
     FittedRule: {"unit": "span"},
-    Noise: {"piles": "point_masses"},
+    Noise: {"novelty": "doubt", "piles": "point_masses"},
     ScoredRows: {"standings": "normal_scores"},
     SeenTargets: {"piles": "point_masses", "unit": "span"},
     SplitCalibration: {"steps": "bins"},
@@ -79,6 +79,7 @@ def _noise(state: Attributes) -> None:
     masses = state["point_masses"]
     state["point_masses"] = NO_POINT_MASSES if masses is None else WideningOnly(**vars(masses))
     state["point_range"] = (-math.inf, math.inf)
+    state["doubt"].mean_error = state.pop("mean_error")
 
 
 def _bins(state: Attributes) -> None:

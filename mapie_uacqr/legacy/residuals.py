@@ -1,14 +1,17 @@
-"""The parts of a `ResidualEnsemble` of format 1, behind the interfaces of today's parts."""
+"""The parts of a `ResidualEnsemble` of earlier formats, behind the interfaces of today's parts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..ensembles.base import refuse_params
 from ..ensembles.forests import trees
 from ..ensembles.lookup.leaves import LeafTable
-from ..ensembles.lookup.placement import Placement
+from ..ensembles.lookup.placement import Placement, Widening
+from ..ensembles.residuals.errors.doubt import NORMAL
 from ..ensembles.residuals.errors.noise import Predictions
 from ..ensembles.residuals.given import GivenModels
 from ..storage.format import Stored, StoredEstimator
@@ -67,3 +70,44 @@ class PlainNoise(Stored, stored_as="Format1Noise"):
             columns += [deviations, deviations.std(axis=1)]
         leaves = self.table.leaves(trees.apply(self.forest, np.column_stack(columns)))
         return Placement(self.table, leaves, point=predictions.point, offsets=offsets)
+
+
+class Novelty(Stored, stored_as="Novelty"):
+    """The doubt of formats 2 and 3: a fixed factor on a new row's distance from the data."""
+
+    features: Ints
+    slopes: Floats
+    #: Each feature's distinct training values, and some training rows, times the slopes.
+    values: list[Floats]
+    rows: Floats
+    usual: float
+    mean_error: float
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.rows)
+
+    def _distance(self, X: Floats) -> Floats:
+        lowest, highest = np.array([each[[0, -1]] for each in self.values]).T
+        limits = lowest - 3 * self.slopes, highest + 3 * self.slopes
+        scaled = np.clip(X[:, self.features] * self.slopes, *limits).astype(np.float32)
+        squared = np.zeros(len(X))
+        for column, values in zip(scaled.T, self.values, strict=True):
+            after = values.searchsorted(column)
+            below, above = values.take(after - 1, mode="clip"), values.take(after, mode="clip")
+            squared += np.minimum(np.abs(column - below), np.abs(column - above)).astype(float) ** 2
+        joint, _ = self._tree.query(scaled, eps=3)
+        if (far := joint > self.usual).any():
+            joint[far], _ = self._tree.query(scaled[far])
+        return np.sqrt(np.maximum(squared, (joint**2 - self.usual**2) / 4))
+
+    def widening(
+        self, X: Floats, points: Floats, sizes: Floats, training_rows: Ints | None
+    ) -> Widening:
+        """Return what the distance adds to the errors' standard deviation, for new rows only."""
+        amounts = np.zeros(len(X))
+        if training_rows is None and self.mean_error:
+            limits = np.hypot(1, points)
+            doubt = limits * np.tanh(1.3 * self._distance(X) * sizes / self.mean_error / limits)
+            amounts = np.hypot(NORMAL * sizes, doubt) - NORMAL * sizes
+        return Widening(amounts[:, None], np.full((len(X), 1), np.inf), 0.5, 1.5)

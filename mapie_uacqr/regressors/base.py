@@ -339,7 +339,7 @@ class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
             The aleatoric part: the mean width of the members' own intervals (the baseline's, if
             there are no members), at most the whole width.
         model : ndarray of shape (n_samples, n_levels)
-            The epistemic part: the rest, with the widening where the model extrapolates.
+            The epistemic part: the rest, with the widening where training rows are scarce.
         """
         state = self._calibrated("decompose_width")
         X = as_table(X)

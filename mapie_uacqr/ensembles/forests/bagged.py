@@ -33,6 +33,12 @@ def rows_to_draw_from(max_samples: int | None) -> float:
     return math.inf if max_samples is None else _TREES_TO_SEE_ALL * max_samples
 
 
+def features_per_split(X: Floats, share: float = 1.0) -> int:
+    """Return how many features extra trees try: a share of up to 32, and more of a wide table."""
+    n_features = X.shape[1]
+    return min(n_features, round(max(share * min(n_features, 32), 2 * math.sqrt(n_features))))
+
+
 def _coarsened(y: Floats) -> Floats:
     """Move each target to the nearest of a few thousand, so that its rank takes two bytes."""
     ordered = np.sort(y)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +18,24 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _ALL = slice(None)
 
 
-@cache
-def _fan(n_members: int) -> Floats:
-    """Return each member's share of the widening: evenly spread from a half to one and a half."""
-    return 0.5 + (0.5 + _GOLDEN * np.arange(n_members)) % 1
+class Widening(NamedTuple):
+    """What the doubt about each row adds to its standard deviation."""
+
+    #: Shape (n_rows, 1): what the baseline takes, and the most that it or any member takes.
+    amounts: Floats
+    most: Floats
+    #: The members take from this share of the amounts to that one.
+    least_share: float
+    most_share: float
+
+    def times(self, factor: float) -> "Widening":
+        """Change the units."""
+        return self._replace(amounts=factor * self.amounts, most=factor * self.most)
+
+    def shares(self, n_members: int) -> Floats:
+        """Return each member's share. Those of any one fold are spread evenly too."""
+        positions = (0.5 + _GOLDEN * np.arange(n_members)) % 1
+        return self.least_share + (self.most_share - self.least_share) * positions
 
 
 class Bags(NamedTuple):
@@ -56,8 +69,7 @@ class Placement(NamedTuple):
     offsets: Floats | None = None
     #: Shape (n_rows, 1): the factor on the leaves' targets.
     scale: Floats | None = None
-    #: Shape (n_rows, 1): what a row's distance from the data adds to its standard deviation.
-    widening: Floats | None = None
+    widening: Widening | None = None
     link: Link | None = None
     #: Gives what to add to a quantile of the leaves' targets, before the scale.
     common: Callable[[float], float] | None = None
@@ -71,9 +83,9 @@ class Placement(NamedTuple):
         quantiles: Sequence[float],
         rows: Any = _ALL,
         *,
-        fanned: bool = False,
+        of_members: bool = False,
     ) -> dict[float, Floats]:
-        """Scale, mix and widen what `look_up` finds for each quantile. `fanned` are members."""
+        """Scale, mix and widen what `look_up` finds for each quantile."""
         found = look_up(self.table, self.leaves[rows])
         if self.mixed is not None:
             second = look_up(self.mixed.table, self.mixed.leaves[rows])
@@ -88,8 +100,9 @@ class Placement(NamedTuple):
                 values = values + self.mixed.weight * second[position]
             if self.widening is not None:
                 z = special.ndtri(min(max(quantile, 1e-6), 1 - 1e-6))
-                fan = _fan(values.shape[-1]) if fanned else 1
-                values = values + z * self.widening[rows] * fan
+                shares = self.widening.shares(values.shape[-1]) if of_members else 1
+                amounts = self.widening.amounts[rows] * shares
+                values = values + z * np.minimum(amounts, self.widening.most[rows])
             results[quantile] = values
         return results
 
@@ -99,7 +112,7 @@ class Placement(NamedTuple):
         def look_up(table: LeafTable, leaves: Ints) -> list[Floats]:
             return [table.quantiles(leaves, quantile) for quantile in quantiles]
 
-        return self._quantiles(look_up, quantiles, fanned=True)
+        return self._quantiles(look_up, quantiles, of_members=True)
 
     def _of_all_folds(self, column: Floats) -> Floats:
         if self.offsets is None:

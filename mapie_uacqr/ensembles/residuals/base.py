@@ -61,7 +61,7 @@ class NoiseEnsemble(TreeEnsemble):
         if has_labels:  # One column holds each label's whole effect, so every split must try it.
             settings = settings._replace(feature_share=1.0)
         features = replace(sample, X=self._features.of_training(sample.X, rows), params={})
-        self._noise = Noise.of(features, held_out, settings, last_is_doubt=has_labels, seed=seed)
+        self._noise = Noise.of(features, held_out, settings, has_labels=has_labels, seed=seed)
         self.forest_, self._table = self._noise.forest, self._noise.table
 
     def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:

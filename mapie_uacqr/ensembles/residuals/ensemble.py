@@ -28,8 +28,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     prediction, which is also the point, plus the whole forest's quantile.
     A second forest learns y itself, and is mixed in where that lowers the pinball loss.
 
-    On rows far from the training rows, the quantiles move outwards and the members fan out.
-    That is observed to keep coverage up there, and is no guarantee.
+    Where training rows are scarce, the quantiles move outwards and the members fan out, as far
+    as held-out errors show. That is observed to keep coverage up there, and is no guarantee.
 
     Parameters
     ----------
@@ -47,8 +47,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         Larger leaves have steadier quantiles, and adapt less.
     max_features : int, float or str, default="auto"
         The features that each split chooses from, as in `ExtraTreesRegressor`. "auto" is all
-        of them, or about 32 in a wide table. With the default point models on a small table without
-        labels, it is 60% of that.
+        of them up to 32, or 60% of that with the default point models on a small table without
+        labels. On a wide table it is at least twice the root of their number.
     n_jobs : int, default=None
         joblib workers for the folds, and threads for the forest. It changes no result.
     random_state : int or RandomState, default=None

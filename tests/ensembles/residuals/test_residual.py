@@ -10,6 +10,7 @@ from sklearn.tree import DecisionTreeRegressor
 from xgboost import XGBRegressor
 
 from mapie_uacqr import ResidualEnsemble, UACQRWarning
+from mapie_uacqr.ensembles.forests.bagged import features_per_split
 from tests.helpers import (
     DATA,
     ENSEMBLES,
@@ -136,3 +137,8 @@ def test_a_column_of_many_labels_is_learned(n_levels, estimator):
     y = 10 * rng.normal(size=n_levels)[store] + rng.normal(size=2000)
     data = Data(X[:1400], y[:1400], X[1400:], y[1400:], X[:300], y[:300])
     assert widths(intervals(estimator, data=data)).mean() < 5.5  # The noise alone needs 3.3.
+
+
+@pytest.mark.parametrize(("n_features", "expected"), [(20, 12), (50, 19), (512, 45)])
+def test_only_a_narrow_table_spares_features_in_each_split(n_features, expected):
+    assert features_per_split(np.empty((1, n_features)), share=0.6) == expected

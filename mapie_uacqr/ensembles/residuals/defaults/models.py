@@ -16,8 +16,7 @@ from ....tables.sample import Sample
 from ...base import refuse_params
 from ...features.table import TableFeatures
 from ...features.targets import Warp
-from ...forests.bagged import BaggedTrees
-from ..errors.novelty import features_per_split
+from ...forests.bagged import BaggedTrees, features_per_split
 from ..folds import CrossFitted, FoldPlan
 from .packed import Nodes, PackedTrees, boosting_nodes, forest_nodes
 from .process import Process

@@ -16,17 +16,13 @@ from ....targets.scale import winsorized
 from ...features.strays import without_unexplained
 from ...features.targets import Scaling, rounded, scaling_of
 from ...forests import trees
-from ...forests.bagged import MAX_SAMPLES, BaggedTrees
+from ...forests.bagged import MAX_SAMPLES, BaggedTrees, features_per_split
 from ...lookup.leaves import LeafTable
 from ...lookup.placement import Mixed, Placement
 from .direct import DirectForest
-from .novelty import Novelty, features_per_split
+from .doubt import Doubt, HeldOutErrors
 from .sizes import SizeCurve
 
-#: Off the data, the errors' standard deviation grows by this factor on the distance.
-_GROWTH = 1.3
-#: The standard deviation of a normal law over its mean absolute value.
-_NORMAL = math.sqrt(math.pi / 2)
 #: The leaves keep this much weight however even the noise is, so that the members still differ.
 _LEAST_TRUST = 0.25
 _MOST_ROWS_FOR_TRUST = 20_000
@@ -83,7 +79,7 @@ def _summaries(predictions: Predictions, scaling: Scaling) -> Floats:
 def _forest(settings: ForestSettings, inputs: Floats, seed: int) -> BaggedTrees:
     max_features = settings.max_features
     if max_features == "auto":
-        some = round(settings.feature_share * features_per_split(inputs))
+        some = features_per_split(inputs, settings.feature_share)
         max_features = max(min(inputs.shape[1], 10), some)
     return BaggedTrees(
         settings.n_estimators,
@@ -103,17 +99,18 @@ def _quantiles(values: Floats, weights: Floats | None) -> Floats:
     return values[order][mass.searchsorted(np.linspace(0, mass[-1], 1001))]
 
 
-def _trust(forest: Any, unseen_by_tree: Bools, inputs: Floats, targets: Floats) -> float:
-    """Return how much of what the forest predicts holds up out of bag: little, if noise is even."""
-    rows, total, votes = inputs.astype(np.float32), np.zeros_like(targets), np.zeros(len(targets))
+def _out_of_bag(forest: Any, unseen_by_tree: Bools, inputs: Floats, mean: Floats) -> Floats:
+    """Return what the trees that never saw each row predict, or else the targets' mean."""
+    rows, total = inputs.astype(np.float32), np.zeros((len(inputs), len(mean)))
     for tree, unseen in zip(forest.estimators_, unseen_by_tree, strict=True):
-        total[unseen] += tree.tree_.predict(rows[unseen]).reshape(-1, 2) - targets.mean(axis=0)
-        votes += unseen
-    predicted = total / np.maximum(votes, 1)[:, None]
-    slope = np.vdot(predicted, targets - targets.mean(axis=0)) / (
-        np.vdot(predicted, predicted) or 1
-    )
+        total[unseen] += tree.tree_.predict(rows[unseen]).reshape(-1, len(mean)) - mean
+    return mean + total / np.maximum(unseen_by_tree.sum(axis=0), 1)[:, None]
 
+
+def _trust(predicted: Floats, targets: Floats) -> float:
+    """Return how much of what the forest predicts holds up out of bag: little, if noise is even."""
+    predicted, targets = predicted - targets.mean(axis=0), targets - targets.mean(axis=0)
+    slope = np.vdot(predicted, targets) / (np.vdot(predicted, predicted) or 1)
     return float(np.clip(slope, _LEAST_TRUST, 1.0))
 
 
@@ -125,9 +122,8 @@ class Noise(Stored, stored_as="Noise"):
     table: LeafTable
     scaling: Scaling
     scale: SizeCurve
-    novelty: Novelty
-    #: The mean size of a residual, and of a scaled one, in standard deviations of y.
-    mean_error: float
+    doubt: Doubt
+    #: The mean size of a scaled residual, in standard deviations of y.
     mean_shape: float
     #: The weight of a leaf's quantile. The rest goes to the same quantile of all residuals.
     trust: float
@@ -147,7 +143,7 @@ class Noise(Stored, stored_as="Noise"):
         held_out: Predictions,
         settings: ForestSettings,
         *,
-        last_is_doubt: bool,
+        has_labels: bool,
         seed: int,
     ) -> "Noise":
         """Fit to the errors of predictions by models that did not see these rows."""
@@ -167,16 +163,23 @@ class Noise(Stored, stored_as="Noise"):
         forest = _forest(settings, inputs, seed)
         forest.grow(replace(features, X=inputs, y=targets), error_sizes=np.abs(shapes))
         residuals, unseen = residuals / factors, forest.unseen()
-        judged = slice(None, None, math.ceil(len(inputs) / _MOST_ROWS_FOR_TRUST))
+        judged = np.arange(0, len(inputs), math.ceil(len(inputs) / _MOST_ROWS_FOR_TRUST))
+        predicted = _out_of_bag(forest, unseen[:, judged], inputs[judged], targets[judged].mean(0))
+        sizes = predicted[:, 0] / _SIZE_WEIGHT * mean_shape * factors[judged]
+        doubt = Doubt.of(
+            features,
+            HeldOutErrors(judged, summaries[judged, 0], errors[judged], sizes),
+            has_labels=has_labels,
+            seed=seed,
+        )
         noise = cls(
             forest=forest,
             table=forest.leaf_table(Sample(inputs, residuals, weights)),
             scaling=scaling,
             scale=scale,
-            novelty=Novelty.of(features.X, summaries[:, 0], last_is_doubt, seed, features.clusters),
-            mean_error=float(np.abs(errors).mean()),
+            doubt=doubt,
             mean_shape=mean_shape,
-            trust=_trust(forest, unseen[:, judged], inputs[judged], targets[judged]),
+            trust=_trust(predicted, targets[judged]),
             overall=_quantiles(residuals, weights),
             point_range=(points.min(), points.max()),
             point_masses=PointMasses.of(features.y, features.clusters),
@@ -196,7 +199,7 @@ class Noise(Stored, stored_as="Noise"):
         judged, present = features.take(rows), np.ascontiguousarray(unseen[:, rows].T)
         both = replace(self, direct=direct).place(judged.X, held_out.take(rows), training_rows=rows)
         assert both.mixed is not None
-        alone = both._replace(mixed=None, point_masses=NO_POINT_MASSES)
+        alone = both._replace(mixed=None, widening=None, point_masses=NO_POINT_MASSES)
         own = alone.estimates(Request(baseline=_JUDGED_QUANTILES), present)
         pooled = direct.table.pooled(both.mixed.leaves, _JUDGED_QUANTILES, present)
 
@@ -235,14 +238,7 @@ class Noise(Stored, stored_as="Noise"):
             mixed=mixed,
             point_masses=self.point_masses,
         )
-        if training_rows is not None or not self.mean_error:  # Only new rows can be far away.
-            return placement
-        shape = self.table.means(leaves, self.forest).mean(axis=1) / _SIZE_WEIGHT
-        size = shape * self.mean_shape * scale
-        # Where the noise is large, so are the target's changes.
-        drift = _GROWTH * self.novelty.distance(features) * size / self.mean_error
-        # Knowing nothing, the error is the prediction's distance from a random training target.
-        limit = np.hypot(1, summaries[:, 0])
-        drift = limit * np.tanh(drift / limit)
-        widening = self.scaling.spread * (np.hypot(_NORMAL * size, drift) - _NORMAL * size)
-        return placement._replace(widening=widening[:, None])
+        shapes = self.table.means(leaves, self.forest).mean(axis=1) / _SIZE_WEIGHT
+        sizes = shapes * self.mean_shape * scale
+        widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
+        return placement._replace(widening=widening.times(self.scaling.spread))

@@ -1,0 +1,77 @@
+"""How far a row is from the training rows: in each feature that matters, and in all at once."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial import KDTree
+
+from ....support.aliases import Floats
+from ....tables.sample import Sample
+from ...forests.bagged import BaggedTrees, features_per_split
+
+_MOST_FEATURES = 16
+#: The step over which a slope is measured, in standard deviations of the feature.
+_STEP = 0.3
+#: A distance counts up to this many standard deviations past the training values. So a feature
+#: that hardly matters, such as a running number, widens little however far it goes.
+_REACH = 3.0
+#: A value is scarce unless this many training values are near it, as many as fill a leaf.
+_N_NEIGHBOURS = 10
+
+
+def slopes_of(sample: Sample, rng: np.random.Generator) -> Floats:
+    """Return the root mean square slope along the features that matter most, and else zero.
+
+    Of several targets, the steepest counts. The square is the product of two forests' slopes:
+    they share no row, so their noise cancels.
+    """
+    rows = rng.permutation(sample.n_rows)[:2000]
+    X, y, trees = sample.X[rows].astype(np.float32), sample.y[rows], []
+    for half in np.array_split(np.arange(len(rows)), 2):
+        forest = BaggedTrees(
+            8,
+            min_samples_leaf=5,
+            max_features=features_per_split(X),
+            random_state=int(rng.integers(2**31)),
+        )
+        trees += [each.tree_ for each in forest.grow(Sample(X[half], y[half])).estimators_]
+    important = np.argsort(
+        -sum(tree.compute_feature_importances(False) for tree in trees), kind="stable"
+    )[:_MOST_FEATURES]
+    probes = np.repeat(X[None, :200], 1 + len(important), axis=0)
+    for probe, feature in zip(probes[1:], important, strict=True):
+        probe[:, feature] += _STEP * rng.choice([-1, 1], len(probe))
+    by_tree = np.array([tree.predict(probes.reshape(-1, X.shape[1])) for tree in trees])
+    values = by_tree.reshape(2, -1, *probes.shape[:2], y.shape[1]).mean(axis=1)
+    first, second = (values[:, 1:] - values[:, :1]) / _STEP
+    shared, with_noise = np.mean(first * second, axis=1), np.mean((first + second) ** 2, axis=1) / 4
+    slopes = np.zeros(X.shape[1])
+    # None is quite zero, so that held-out errors can still speak for the feature.
+    slopes[important] = np.sqrt(np.maximum(shared, with_noise / 5).max(axis=1))
+    return slopes
+
+
+class Neighbours:
+    """Some rows of standardized features, arranged for a search."""
+
+    def __init__(self, rows: Floats, slopes: Floats) -> None:
+        self._slopes, self._tree = slopes, KDTree(rows * slopes)
+        values, count = np.sort(rows.T.astype(float), axis=1), min(_N_NEIGHBOURS, len(rows))
+        self._limits = values[:, 0] - _REACH, values[:, -1] + _REACH
+        # The values nearest to any number are a run of the sorted ones. At a border, the run moves
+        # on by one.
+        runs = sliding_window_view(values, count, axis=1)
+        self._means, self._variances = runs.mean(axis=2), runs.var(axis=2)
+        self._borders = (values[:, :-count] + values[:, count:]) / 2
+
+    def squared_distances(self, X: Floats) -> Floats:
+        """Return each feature's mean square distance to its nearest values, and one more column.
+
+        That is the squared distance to a near row, in which each feature counts by its slope.
+        """
+        X, squared = np.clip(X, *self._limits), np.empty((len(X), X.shape[1] + 1))
+        for feature, column in enumerate(X.T):
+            run = self._borders[feature].searchsorted(column)
+            squared[:, feature] = (column - self._means[feature, run]) ** 2
+            squared[:, feature] += self._variances[feature, run]
+        squared[:, -1] = self._tree.query(X * self._slopes, eps=2)[0] ** 2
+        return squared
