@@ -1,7 +1,6 @@
 """How far a row is from the training rows: in each feature that matters, and in all at once."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from ....support.aliases import Floats
@@ -55,12 +54,13 @@ class Neighbours:
 
     def __init__(self, rows: Floats, slopes: Floats) -> None:
         self._slopes, self._tree = slopes, KDTree(rows * slopes)
-        values, count = np.sort(rows.T.astype(float), axis=1), min(_N_NEIGHBOURS, len(rows))
+        values = np.sort(np.ascontiguousarray(rows.T)).astype(float)
+        count = min(_N_NEIGHBOURS, len(rows))
         self._limits = values[:, 0] - _REACH, values[:, -1] + _REACH
         # The values nearest to any number are a run of the sorted ones. At a border, the run moves
         # on by one.
-        runs = sliding_window_view(values, count, axis=1)
-        self._means, self._variances = runs.mean(axis=2), runs.var(axis=2)
+        runs = np.stack([values[:, k : len(rows) - count + 1 + k] for k in range(count)])
+        self._means, self._variances = runs.mean(axis=0), runs.var(axis=0)
         self._borders = (values[:, :-count] + values[:, count:]) / 2
 
     def squared_distances(self, X: Floats) -> Floats:

@@ -197,9 +197,9 @@ class Noise(Stored, stored_as="Noise"):
             return 0.0
         rows = rows[:: math.ceil(len(rows) / _MOST_JUDGED_ROWS)]
         judged, present = features.take(rows), np.ascontiguousarray(unseen[:, rows].T)
-        both = replace(self, direct=direct).place(judged.X, held_out.take(rows), training_rows=rows)
+        both = replace(self, direct=direct).walk(judged.X, held_out.take(rows), rows)
         assert both.mixed is not None
-        alone = both._replace(mixed=None, widening=None, point_masses=NO_POINT_MASSES)
+        alone = both._replace(mixed=None, point_masses=NO_POINT_MASSES)
         own = alone.estimates(Request(baseline=_JUDGED_QUANTILES), present)
         pooled = direct.table.pooled(both.mixed.leaves, _JUDGED_QUANTILES, present)
 
@@ -214,8 +214,8 @@ class Noise(Stored, stored_as="Noise"):
         """Return the share of a quantile that all rows have in common, before the trust."""
         return (1 / self.trust - 1) * self.overall[round(quantile * (len(self.overall) - 1))]
 
-    def place(
-        self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
+    def walk(
+        self, features: Floats, predictions: Predictions, training_rows: Ints | None
     ) -> Placement:
         """Walk new rows through the forests, or the training rows at these positions."""
         summaries = _summaries(predictions, self.scaling)
@@ -227,7 +227,7 @@ class Noise(Stored, stored_as="Noise"):
         # Past the predictions that it has seen, the forest on y moves along with the point.
         points = predictions.folds.mean(axis=1, keepdims=True)
         beyond = points - np.clip(points, *self.point_range)
-        placement = Placement(
+        return Placement(
             self.table,
             leaves,
             point=predictions.point,
@@ -238,7 +238,14 @@ class Noise(Stored, stored_as="Noise"):
             mixed=mixed,
             point_masses=self.point_masses,
         )
-        shapes = self.table.means(leaves, self.forest).mean(axis=1) / _SIZE_WEIGHT
-        sizes = shapes * self.mean_shape * scale
+
+    def place(
+        self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
+    ) -> Placement:
+        """Walk rows through the forests, and widen by the doubt about them."""
+        placement = self.walk(features, predictions, training_rows)
+        summaries = _summaries(predictions, self.scaling)
+        shapes = self.table.means(placement.leaves, self.forest).mean(axis=1) / _SIZE_WEIGHT
+        sizes = shapes * self.mean_shape * self.scale.at(summaries)
         widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
         return placement._replace(widening=widening.times(self.scaling.spread))
