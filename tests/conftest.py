@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib import import_module
 from importlib.util import find_spec
 
 import pytest
@@ -22,5 +23,6 @@ def small_defaults(monkeypatch):
     """Shrink the models that no argument can, for tests that are not about sharp intervals."""
     residuals = "mapie_uacqr.ensembles.residuals"
     monkeypatch.setattr(f"{residuals}.trained._N_TREES", 25)
-    monkeypatch.setattr(f"{residuals}.defaults.models._BOOSTING_ROUNDS", 10)
+    boosting = import_module(f"{residuals}.defaults.boosting")
+    monkeypatch.setattr(boosting, "_SIZES", [boosting.Size(leaves=24, rounds=10)])
     monkeypatch.setattr(f"{residuals}.defaults.process._EVALUATIONS", 2)

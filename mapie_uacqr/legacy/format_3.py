@@ -79,6 +79,7 @@ def _noise(state: Attributes) -> None:
     masses = state["point_masses"]
     state["point_masses"] = NO_POINT_MASSES if masses is None else WideningOnly(**vars(masses))
     state["point_range"] = (-math.inf, math.inf)
+    state["tail_weight"] = 0.0
     state["doubt"].mean_error = state.pop("mean_error")
 
 

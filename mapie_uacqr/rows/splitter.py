@@ -11,7 +11,8 @@ from sklearn.model_selection import KFold, train_test_split
 from ..storage.format import Stored
 from ..support.aliases import Bools, Ints, Labels, Seed
 
-_MANY_CLUSTERS = 1000
+#: This many clusters stand for all.
+MANY_CLUSTERS = 1000
 
 
 class Fold(NamedTuple):
@@ -131,7 +132,7 @@ class Splitter(Stored, stored_as="Splitter"):
             return np.arange(self.n_rows)
         share = n_rows / self.n_rows
         splitter = (
-            self if share * self.n_clusters >= _MANY_CLUSTERS else Splitter.of(self.n_rows, None)
+            self if share * self.n_clusters >= MANY_CLUSTERS else Splitter.of(self.n_rows, None)
         )
         return np.sort(splitter.parts([share, 1 - share], seed)[0])
 

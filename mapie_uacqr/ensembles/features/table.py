@@ -197,6 +197,13 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         features = np.hstack(parts, dtype=np.float64)
         return features if features.shape[1] else np.zeros((len(features), 1))
 
+    def without_indicators(self, n_features: int) -> Ints:
+        """Return the positions of the features that are no label's indicator."""
+        of_labels = [kept for common in self.common_ for kept in [False] * len(common) + [True]]
+        kept = np.ones(n_features, dtype=bool)
+        kept[n_features - 1 - len(of_labels) : -1] = of_labels
+        return np.flatnonzero(kept)
+
     def transform(self, X: Table) -> Floats:
         """Return the features of new rows."""
         return self.of_batch(Batch(as_table(X)))

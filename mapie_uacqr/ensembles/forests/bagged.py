@@ -6,6 +6,7 @@ large errors are kept more often and weigh less, so that rare noisy regions stay
 
 import math
 import threading
+from typing import Any
 
 import numpy as np
 import sklearn
@@ -18,6 +19,7 @@ from ...support.aliases import Bools, Floats, Ints
 from ...support.jobs import count_threads, draw_seeds, map_threads
 from ...tables.sample import Sample
 from ..lookup.leaves import LeafTable, TreeTargets
+from .compact import CompactTree
 
 #: The default for the rows of one tree. The whole forest draws from this many times as many.
 MAX_SAMPLES = 20_000
@@ -61,6 +63,18 @@ class _Generators(threading.local):
 
 class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
     """On small tables `grow` takes half the time of `fit`, which clones and checks each tree."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "estimators_" in state:
+            state["estimators_"] = [CompactTree.of(tree) for tree in self.estimators_]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for position, tree in enumerate(getattr(self, "estimators_", ())):
+            if isinstance(tree, CompactTree):
+                self.estimators_[position] = tree.restored()
 
     def grow(self, sample: Sample, error_sizes: Floats | None = None) -> "BaggedTrees":
         """Fit to finite features, and to one or several columns of targets."""

@@ -74,6 +74,8 @@ class Placement(NamedTuple):
     #: Gives what to add to a quantile of the leaves' targets, before the scale.
     common: Callable[[float], float] | None = None
     mixed: Mixed | None = None
+    #: Gives what the model's own tails add to a quantile, after the scale: shape (n_rows, 1).
+    own: Callable[[float], Floats] | None = None
     #: The point masses onto which every estimate near one is moved, last of all.
     point_masses: PointMasses = NO_POINT_MASSES
 
@@ -98,6 +100,8 @@ class Placement(NamedTuple):
                 values = values * self.scale[rows]
             if self.mixed is not None:
                 values = values + self.mixed.weight * second[position]
+            if self.own is not None:
+                values = values + self.own(quantile)[rows]
             if self.widening is not None:
                 z = special.ndtri(min(max(quantile, 1e-6), 1 - 1e-6))
                 shares = self.widening.shares(values.shape[-1]) if of_members else 1

@@ -48,15 +48,16 @@ class NoiseEnsemble(TreeEnsemble):
         self._columns = self._columns.read_by(self._features.reader_)
 
     def _fit_noise(
-        self, sample: Sample, held_out: Predictions, settings: ForestSettings, seed: int
+        self, sample: Sample, rows: Ints, held_out: Predictions, settings: ForestSettings, seed: int
     ) -> None:
-        """Learn from predictions by models that did not see these rows."""
-        splitter = Splitter.of(sample.n_rows, sample.clusters)
-        rows = splitter.at_most(rows_to_draw_from(settings.max_samples), seed)
+        """Learn from the predictions for some training rows, by models that did not see them."""
+        clusters = None if sample.clusters is None else sample.clusters[rows]
+        kept = Splitter.of(len(rows), clusters).at_most(
+            rows_to_draw_from(settings.max_samples), seed
+        )
+        rows, self._forest_rows = rows[kept], None
         if len(rows) < sample.n_rows:
-            self._forest_rows, sample, held_out = rows, sample.take(rows), held_out.take(rows)
-        else:
-            self._forest_rows = None
+            self._forest_rows, sample, held_out = rows, sample.take(rows), held_out.take(kept)
         has_labels = bool(self._features.effects_)
         if has_labels:  # One column holds each label's whole effect, so every split must try it.
             settings = settings._replace(feature_share=1.0)

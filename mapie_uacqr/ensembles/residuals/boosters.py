@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from ...estimates.ends import Ends
+from ...rows.splitter import MANY_CLUSTERS, Splitter
 from ...storage.format import Stored
-from ...support.aliases import Floats, Seed, Table
+from ...support.aliases import Floats, Ints, Seed, Table
 from ...support.compat import input_support
 from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES
@@ -17,6 +21,11 @@ from .given import fit_given, suits
 
 #: Four folds cost little more than MAPIE's three models.
 _N_FOLDS = 4
+#: From this many rows on, a booster learns its tails so well that folds gain nothing.
+_FEWEST_FOR_TAILS = 100_000
+#: This many rows are then held out for the forests, in leaves of this size.
+_HELD_OUT = 15_000
+_LARGE_LEAF = 20
 
 
 @dataclass(frozen=True)
@@ -37,14 +46,15 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
     """The user's quantile model, set to the median, with a forest on its out-of-fold residuals.
 
     A booster learns a median far better than a tail, and its refits on resamples disagree where
-    it is noisy, not where it is wrong.
+    it is noisy, not where it is wrong. On a large table there is one small fold, and the booster
+    is fitted for the two tails too, which then guide the forest as a trained model's do.
 
     Attributes
     ----------
     estimators_ : list of lists
         For each of the `n_members`, its model for each of `quantiles_`.
     boosters_ : list
-        Each fold's fitted copy of `estimator`.
+        Each fold's fitted copy of `estimator`, set to the median.
     """
 
     def __init__(
@@ -52,7 +62,7 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         estimator: Any,
         quantiles: Sequence[float] = DEFAULT_QUANTILES,
         *,
-        n_members: int = 48,
+        n_members: int = 32,
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
@@ -68,25 +78,37 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         return input_support(self.estimator)
 
     def _fit(self, sample: Sample) -> None:
-        self._fit_folds(
-            sample,
-            _N_FOLDS,
-            ForestSettings(self.n_members, n_jobs=self.n_jobs, verbose=self.verbose),
-        )
+        settings = ForestSettings(self.n_members, n_jobs=self.n_jobs, verbose=self.verbose)
+        n_clusters = Splitter.of(sample.n_rows, sample.clusters).n_clusters
+        has_many_clusters = n_clusters * _HELD_OUT / sample.n_rows >= MANY_CLUSTERS
+        if sample.n_rows >= _FEWEST_FOR_TAILS and has_many_clusters:
+            of_levels = self.quantiles_[: self.quantiles_.index(0.5)]
+            self._tails = Ends(min(of_levels), max(of_levels))
+            self._fit_folds(sample, 1, settings._replace(min_samples_leaf=_LARGE_LEAF))
+        else:
+            self._tails = None
+            self._fit_folds(sample, _N_FOLDS, settings)
+
+    def _draw_folds(self, splitter: Splitter, n_folds: int, seed: int) -> Ints:
+        if self._tails is None:
+            return splitter.folds(n_folds, seed)
+        folds = np.full(splitter.n_rows, -1, dtype=np.int8)
+        folds[splitter.at_most(_HELD_OUT, seed)] = 0
+        return folds
 
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
         # Boosters keep targets in float32. Fit parameters may hold targets too, as `eval_set` does.
         scaling = Scaling() if sample.params else scaling_for_trees(sample.y)
-        median = model_for(self.estimator, 0.5)
-        if scaling != Scaling() and not suits(scaling, median, sample, plan):
+        quantiles = (0.5,) if self._tails is None else (self._tails.lower, self._tails.upper, 0.5)
+        models = [model_for(self.estimator, quantile) for quantile in quantiles]
+        if scaling != Scaling() and not suits(scaling, models[-1], sample, plan):
             scaling = Scaling()
-        return fit_given([median], sample, plan, scaling)
+        return fit_given(models, sample, plan, scaling)
 
     @property
     def boosters_(self) -> list[Any]:
-        """Each fold's fitted copy of `estimator`."""
-        (boosters,) = self._models
-        return [boosters.of_fold(fold) for fold in range(_N_FOLDS)]
+        """Each fold's fitted copy of `estimator`, set to the median."""
+        return [self._models[-1].of_fold(fold) for fold in range(len(self.blend_))]
 
     @property
     def estimators_(self) -> list[list[Any]]:

@@ -7,13 +7,14 @@ import numpy as np
 
 from ...support.aliases import Seed
 from ...support.compat import input_support
+from ...support.settings import check_count
 from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..forests.bagged import MAX_SAMPLES
 from .defaults.models import fit_defaults
 from .errors.noise import ForestSettings
 from .folds import CrossFitted, FoldEnsemble, FoldPlan, blend
-from .given import fit_given
+from .given import as_point_model, fit_given
 
 #: A default model with less weight than this is dropped.
 _LEAST_SHARE = 0.03
@@ -132,11 +133,13 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
             n_jobs=self.n_jobs,
             verbose=self.verbose,
         )
-        self._fit_folds(sample, self.n_folds, settings)
+        self._fit_folds(sample, check_count("n_folds", self.n_folds, 2), settings)
 
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
         if self.estimator is not None:
-            return fit_given(self._given_models(), sample, plan)
+            return fit_given(
+                [as_point_model(model) for model in self._given_models()], sample, plan
+            )
         refuse_params(sample.params, self)
         features = self._features.of_training(sample.X, np.arange(sample.n_rows))
         fitted = fit_defaults(self._features, Sample(features, sample.y, sample.weights), plan)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy.optimize import nnls
 
+from ...estimates.ends import Ends
 from ...rows.splitter import Splitter
 from ...support.aliases import Floats, Ints, Params, Seed, Table
 from ...support.jobs import draw_seeds, run_jobs
@@ -47,6 +48,7 @@ class CrossFitted(NamedTuple):
 class FoldPlan:
     """Each row's fold, each fold's seed, and the workers that fit them."""
 
+    #: A row that no fold holds out has -1.
     folds: Ints
     seeds: list[int]
     n_jobs: int | None
@@ -83,45 +85,55 @@ class FoldEnsemble(NoiseEnsemble):
     n_jobs: int | None
     random_state: Seed
     verbose: int
+    #: If the models are not blended, but are a lower tail, an upper tail and the median: the tails.
+    _tails: Ends[float] | None = None
     _for_the_fit_alone = ("_forest_rows", "_folds", "_out_of_fold")
 
     @abstractmethod
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
         """Fit each point model without each fold."""
 
+    def _draw_folds(self, splitter: Splitter, n_folds: int, seed: int) -> Ints:
+        return splitter.folds(n_folds, seed)
+
     def _fit_folds(self, sample: Sample, n_folds: int, settings: ForestSettings) -> None:
-        check_count("n_folds", n_folds, 2)
         n_rows = sample.n_rows
         if settings.max_samples is not None:
             n_rows = min(n_rows, check_count("max_samples", settings.max_samples, 10))
         require_forest_memory(check_count("n_estimators", settings.n_estimators), n_rows)
         fold_seed, forest_seed, *model_seeds = draw_seeds(self.random_state, 2 + n_folds)
-        self._folds = Splitter.of(sample.n_rows, sample.clusters).folds(n_folds, fold_seed)
+        self._folds = self._draw_folds(
+            Splitter.of(sample.n_rows, sample.clusters), n_folds, fold_seed
+        )
         as_given, sample = sample, without_mistakes(sample)
         self._learn_table(sample, strict=self.estimator is None, folds=self._folds)
         plan = FoldPlan(self._folds, model_seeds, n_jobs=self.n_jobs, verbose=self.verbose)
         fitted = self._fit_models(sample if self.estimator is None else as_given, plan)
         self._models, self._out_of_fold = fitted.models, fitted.out_of_fold
+        self.blend_ = self._blends(Sample(self._out_of_fold, sample.y, sample.weights), plan)
+        rows = np.flatnonzero(self._folds >= 0)
+        self._fit_noise(sample, rows, self._held_out(rows), settings, forest_seed)
 
-        # A fold's blend comes from the other folds, so that no row's target weighs its own models.
-        predictions = Sample(self._out_of_fold, sample.y, sample.weights)
-        self.blend_ = np.array(
-            [blend(predictions.take(plan.training_rows(fold))) for fold in range(n_folds)]
-        )
-        held_out = self._held_out(np.arange(sample.n_rows))
-        self._fit_noise(sample, held_out, settings, forest_seed)
+    def _blends(self, predictions: Sample, plan: FoldPlan) -> Floats:
+        """Return each fold's blend. It is from other folds, so no row weighs its own models."""
+        if self._tails is not None:
+            return np.array([[0.0, 0.0, 0.0, 1.0]])
+        others = (plan.training_rows(fold) for fold in range(len(plan.seeds)))
+        return np.array([blend(predictions.take(rows)) for rows in others])
 
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
         by_kind = [models.predict(batch.X, features, batch.params) for models in self._models]
         each = np.stack(by_kind, axis=2)
         folds = self.blend_[:, 0] + (self.blend_[:, 1:] * each).sum(axis=2)
-        return Predictions(folds.mean(axis=1), folds=folds, others=each.mean(axis=1))
+        return Predictions(
+            folds.mean(axis=1), folds=folds, others=each.mean(axis=1), tails=self._tails
+        )
 
     def _held_out(self, rows: Ints) -> Predictions:
         """Return the predictions for training rows, each by its own fold."""
         shares, each = self.blend_[self._folds[rows]], self._out_of_fold[rows]
         points = shares[:, 0] + (shares[:, 1:] * each).sum(axis=1)
-        return Predictions(points, folds=points[:, None], others=each)
+        return Predictions(points, folds=points[:, None], others=each, tails=self._tails)
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         if set(batch.params) - set(per_row(batch.params, len(rows))):

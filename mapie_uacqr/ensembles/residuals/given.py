@@ -58,7 +58,8 @@ def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFi
         return fit_on_rows(fit, predict, sample, rows)
 
 
-def _as_point_model(model: Any) -> Any:
+def as_point_model(model: Any) -> Any:
+    """Check one of the user's models, and give a net the interface of a regressor."""
     if not is_network(final_step(model)):
         if not is_regressor_like(final_step(model)):
             raise ValueError(f"estimator must have fit and predict methods, got {model!r}.")
@@ -100,7 +101,7 @@ def fit_given(
     sample = replace(sample, y=scaling.forward(sample.y))
     jobs = [
         (template, seed, sample, plan.training_rows(fold))
-        for template in map(_as_point_model, templates)
+        for template in templates
         for fold, seed in enumerate(plan.seeds)
     ]
     results = iter(plan.run(_fit_fold, jobs))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...estimates.ends import Ends
 from ...estimates.requests import POINTS, Estimates, Request
 from ...support.aliases import Floats, Ints, Seed
 from ...support.jobs import draw_seeds, map_chunks
@@ -119,11 +120,16 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
     def keeps_points(self) -> bool:
         return True
 
-    def _request(self) -> Request:
+    @property
+    def _tails(self) -> Ends[float] | None:
         known = self.estimator.fitted_quantiles
         if known is None:
             known = self.quantiles_
-        return Request(point=True, baseline=(min(known), max(known)) if known else ())
+        return Ends(min(known), max(known)) if known else None
+
+    def _request(self) -> Request:
+        tails = self._tails
+        return Request(point=True, baseline=(tails.lower, tails.upper) if tails else ())
 
     def _fit_errors(self, sample: Sample) -> Ints:
         request, batch, y = self._request(), Batch(sample.X, sample.params), sample.y
@@ -140,11 +146,13 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         sample = without_mistakes(sample)
         self._span = span_of(sample.y)
         self._learn_table(sample, strict=False)
-        held_out = Predictions(columns[:, 0], folds=columns[:, :1], others=columns[:, 1:])
+        held_out = Predictions(
+            columns[:, 0], folds=columns[:, :1], others=columns[:, 1:], tails=self._tails
+        )
         (seed,) = draw_seeds(self.random_state, 1)
         n_trees = _N_TREES if sample.n_rows <= MAX_SAMPLES / 2 else _N_LARGE_TREES
         settings = ForestSettings(n_trees, n_jobs=self.n_jobs, verbose=self.verbose)
-        self._fit_noise(sample, held_out, settings, seed)
+        self._fit_noise(sample, np.arange(sample.n_rows), held_out, settings, seed)
         return rows
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
@@ -157,4 +165,10 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
         own = self.estimator.estimate(batch, self._request())
         columns = _on_scale(own)
-        return Predictions(own.points, folds=columns[:, :1], others=columns[:, 1:], link=own.link)
+        return Predictions(
+            own.points,
+            folds=columns[:, :1],
+            others=columns[:, 1:],
+            link=own.link,
+            tails=self._tails,
+        )

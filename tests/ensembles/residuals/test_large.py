@@ -14,6 +14,8 @@ from mapie_uacqr import (
 from mapie_uacqr.conformal import trained
 from mapie_uacqr.conformal.cross import fitting
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
+from mapie_uacqr.ensembles.residuals.defaults import boosting
+from mapie_uacqr.rows.splitter import Fold
 from mapie_uacqr.support import jobs
 from mapie_uacqr.tables.sample import Sample
 from tests.helpers import DATA, calibrated, covers, forest, intervals, make_data, widths
@@ -86,3 +88,22 @@ def test_every_long_phase_shows_progress_and_no_result_changes(
     assert [
         t for t in (first, "Trees", "Leaves", "Calibration", "Prediction") if t not in shown
     ] == []
+
+
+@pytest.mark.parametrize(("frequency", "grows"), [(4.0, True), (0.0, False)])
+def test_boosting_grows_until_held_out_rows_say_stop(frequency, grows, monkeypatch):
+    sizes = [boosting.Size(4, 20), boosting.Size(16, 20), boosting.Size(500, 20)]
+    monkeypatch.setattr(boosting, "_SIZES", sizes)
+    X, noise = LARGE.X[:3000], np.random.default_rng(0).normal(size=3000)
+    sample = Sample(X, np.sin(frequency * X[:, 0] * X[:, 1]) + 0.1 * noise)
+    size = boosting.best_size(sample, np.arange(3), Fold(np.arange(2000), np.arange(2000, 3000)), 0)
+    assert size.leaves == (16 if grows else 4)
+    assert (size.rounds > 15) == grows
+
+
+def test_a_pickle_keeps_every_field_of_the_trees_in_fewer_bytes():
+    trees = BaggedTrees(3, bootstrap=True, random_state=0).grow(Sample(DATA.X, DATA.y))
+    stored = pickle.dumps(trees)
+    assert len(stored) < 0.6 * len(pickle.dumps(trees.estimators_))
+    for found, tree in zip(pickle.loads(stored).estimators_, trees.estimators_, strict=True):
+        np.testing.assert_equal(found.tree_.__getstate__(), tree.tree_.__getstate__())

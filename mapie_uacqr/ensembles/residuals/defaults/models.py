@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
 
-from ....rows.splitter import Splitter, positions_by_code
+from ....rows.splitter import Fold, Splitter, positions_by_code
 from ....storage.format import Stored
 from ....support.aliases import Floats, Ints, Params, Table
 from ....support.jobs import count_threads, map_threads
@@ -18,31 +17,15 @@ from ...features.table import TableFeatures
 from ...features.targets import Warp
 from ...forests.bagged import BaggedTrees, features_per_split
 from ..folds import CrossFitted, FoldPlan
-from .packed import Nodes, PackedTrees, boosting_nodes, forest_nodes
+from .boosting import best_size, fit_boosting
+from .packed import Nodes, PackedTrees, forest_nodes
 from .process import Process
 
-_BOOSTING_ROUNDS = 90
 #: Of a large table, boosting learns from all rows, and the other models from samples.
 _ROWS_PER_TREE = 30_000
 _MOST_ROWS = 300_000
+_ROWS_OF_A_LINE = 60_000
 _BLOCK = 2**15
-
-
-def _boosting(sample: Sample, seed: int) -> list[Nodes]:
-    booster = HistGradientBoostingRegressor(
-        learning_rate=0.18,
-        max_iter=_BOOSTING_ROUNDS,
-        max_leaf_nodes=int(np.clip(sample.n_rows // 80, 6, 24)),
-        min_samples_leaf=10,
-        max_features=0.5,
-        max_bins=127,
-        early_stopping=False,
-        random_state=seed,
-    )
-    # These rows are a copy. Rounding them in place spares another, which `fit` would make.
-    sample.X[:] = sample.X.astype(np.float32)
-    booster.fit(sample.X, sample.y, sample_weight=sample.weights)
-    return boosting_nodes(booster)
 
 
 def _extra_trees(sample: Sample, seed: int, n_trees: int) -> list[Nodes]:
@@ -133,13 +116,17 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
     warp, linear = Warp.symmetric(y), Warp.linear(y)
     warped, plain = replace(features, y=warp.forward(y)), replace(features, y=linear.forward(y))
     n_trees = int(np.clip(110_000 // len(y), 14, 40))
+    # Deep trees find a label by its effect, and indicators would make boosting four times slower.
+    columns = table.without_indicators(features.X.shape[1])
+    first = Fold(train=plan.training_rows(0), test=np.flatnonzero(plan.folds == 0))
+    size = best_size(warped, columns, first, plan.seeds[0])
     jobs: list[tuple[Any, ...]] = [(_process, warped, None, plan.folds, plan.seeds[0])]
     for fold, seed in enumerate(plan.seeds):
         rows = plan.training_rows(fold)
-        some = rows[Splitter.of(len(rows), None).at_most(_MOST_ROWS, seed)]
-        jobs.append((_boosting, warped, rows, seed))
-        jobs.append((_extra_trees, plain, some, seed, n_trees))
-        jobs.append((_line, plain, some))
+        splitter = Splitter.of(len(rows), None)
+        jobs.append((fit_boosting, warped, rows, columns, size, seed))
+        jobs.append((_extra_trees, plain, rows[splitter.at_most(_MOST_ROWS, seed)], seed, n_trees))
+        jobs.append((_line, plain, rows[splitter.at_most(_ROWS_OF_A_LINE, seed)]))
     process, *by_fold = plan.run(_run, jobs)
     boosters, forests, lines = by_fold[0::3], by_fold[1::3], by_fold[2::3]
     models = [

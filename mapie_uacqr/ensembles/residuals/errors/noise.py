@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....estimates.ends import Ends
 from ....estimates.link import Link
 from ....estimates.requests import Request
 from ....storage.format import Stored
@@ -22,17 +23,19 @@ from ...lookup.placement import Mixed, Placement
 from .direct import DirectForest
 from .doubt import Doubt, HeldOutErrors
 from .sizes import SizeCurve
+from .tails import OwnTails, quantile_of
 
 #: The leaves keep this much weight however even the noise is, so that the members still differ.
 _LEAST_TRUST = 0.25
 _MOST_ROWS_FOR_TRUST = 20_000
 #: The forest splits on an error's size, which counts this many times, and on the error itself.
 _SIZE_WEIGHT = 2
-#: The weights to try for the forest on y. The residuals keep some, and with it the folds'
-#: disagreement.
-_DIRECT_WEIGHTS = np.arange(10) / 10
-#: That weight has the least pinball loss at these quantiles, on up to this many out-of-bag rows.
-_JUDGED_QUANTILES = (0.05, 0.95)
+#: The weights to try for the forest on y, and for a model's own tails. The residuals keep some,
+#: and with it the folds' disagreement.
+_WEIGHTS = np.arange(10) / 10
+#: They have the least pinball loss on up to this many out-of-bag rows: at the model's own tails,
+#: or else at these quantiles.
+_JUDGED_QUANTILES = Ends(0.05, 0.95)
 _MOST_JUDGED_ROWS = 4000
 
 
@@ -60,10 +63,14 @@ class Predictions(NamedTuple):
     others: Floats
     #: The map to that scale, unless it is that of y.
     link: Link | None = None
+    #: The quantiles that the first two of `others` estimate, if they are a model's own tails.
+    tails: Ends[float] | None = None
 
     def take(self, rows: Ints) -> "Predictions":
         """Select rows."""
-        return Predictions(self.point[rows], self.folds[rows], self.others[rows], self.link)
+        return self._replace(
+            point=self.point[rows], folds=self.folds[rows], others=self.others[rows]
+        )
 
 
 def _summaries(predictions: Predictions, scaling: Scaling) -> Floats:
@@ -135,6 +142,8 @@ class Noise(Stored, stored_as="Noise"):
     #: The forest on y itself and its weight in each quantile, unless that is zero.
     direct: DirectForest | None = None
     direct_weight: float = 0.0
+    #: The weight of the model's own tails. The two forests share the rest.
+    tail_weight: float = 0.0
 
     @classmethod
     def of(
@@ -185,34 +194,54 @@ class Noise(Stored, stored_as="Noise"):
             point_masses=PointMasses.of(features.y, features.clusters),
         )
         direct = DirectForest.beside(forest, replace(features, X=inputs), np.abs(shapes))
-        weight = noise._weight_of(direct, features, held_out, unseen)
-        return replace(noise, direct=direct if weight else None, direct_weight=weight)
+        return noise._mixed_with(direct, features, held_out, unseen)
 
-    def _weight_of(
+    def _mixed_with(
         self, direct: DirectForest, features: Sample, held_out: Predictions, unseen: Bools
-    ) -> float:
-        """Return the weight of the forest on y that gives the best quantiles out of bag."""
+    ) -> "Noise":
+        """Give the forest on y and the model's own tails the weights that do best out of bag."""
         rows = np.flatnonzero(unseen.any(axis=0))
         if not len(rows):
-            return 0.0
+            return self
         rows = rows[:: math.ceil(len(rows) / _MOST_JUDGED_ROWS)]
         judged, present = features.take(rows), np.ascontiguousarray(unseen[:, rows].T)
-        both = replace(self, direct=direct).walk(judged.X, held_out.take(rows), rows)
+        held_out, ends = held_out.take(rows), held_out.tails or _JUDGED_QUANTILES
+        quantiles = (ends.lower, ends.upper)
+        both = replace(self, direct=direct).walk(judged.X, held_out, rows)
         assert both.mixed is not None
         alone = both._replace(mixed=None, point_masses=NO_POINT_MASSES)
-        own = alone.estimates(Request(baseline=_JUDGED_QUANTILES), present)
-        pooled = direct.table.pooled(both.mixed.leaves, _JUDGED_QUANTILES, present)
+        of_residuals = alone.estimates(Request(baseline=quantiles), present).baseline
+        of_y = direct.table.pooled(both.mixed.leaves, quantiles, present)
 
-        weights, losses = _DIRECT_WEIGHTS[:, None], np.zeros(len(_DIRECT_WEIGHTS))
-        for quantile, of_y in zip(_JUDGED_QUANTILES, pooled.T, strict=True):
-            mixed = (1 - weights) * own.baseline[quantile] + weights * of_y
+        direct_weights = _WEIGHTS[:, None]
+        tail_weights = _WEIGHTS[:, None, None] if held_out.tails else np.zeros((1, 1, 1))
+        losses = np.zeros((len(tail_weights), len(direct_weights)))
+        for end, quantile in enumerate(quantiles):
+            mixed = (1 - direct_weights) * of_residuals[quantile] + direct_weights * of_y[:, end]
+            own = held_out.others[:, end] if held_out.tails else 0.0
+            mixed = (1 - tail_weights) * mixed + tail_weights * own
             errors = judged.y - np.clip(mixed, features.y.min(), features.y.max())
-            losses += np.average(errors * (quantile - (errors < 0)), axis=1, weights=judged.weights)
-        return float(_DIRECT_WEIGHTS[rounded(losses / self.scaling.spread).argmin()])
+            losses += np.average(errors * (quantile - (errors < 0)), axis=2, weights=judged.weights)
+        best = np.unravel_index(rounded(losses / self.scaling.spread).argmin(), losses.shape)
+        tail_weight, direct_weight = _WEIGHTS[list(best)].tolist()
+        return replace(
+            self,
+            direct=direct if direct_weight else None,
+            direct_weight=direct_weight * (1 - tail_weight),
+            tail_weight=tail_weight,
+        )
 
     def _common(self, quantile: float) -> float:
         """Return the share of a quantile that all rows have in common, before the trust."""
-        return (1 / self.trust - 1) * self.overall[round(quantile * (len(self.overall) - 1))]
+        return (1 / self.trust - 1) * quantile_of(self.overall, quantile)
+
+    def _own_tails(self, predictions: Predictions, scale: Floats) -> OwnTails:
+        assert predictions.tails is not None
+        lower, upper = np.hsplit(predictions.others[:, :2] - predictions.folds, 2)
+        distances = Ends(np.minimum(lower, 0), np.maximum(upper, 0))
+        return OwnTails(
+            predictions.tails, distances, scale[:, None], self.overall, self.tail_weight
+        )
 
     def walk(
         self, features: Floats, predictions: Predictions, training_rows: Ints | None
@@ -232,10 +261,11 @@ class Noise(Stored, stored_as="Noise"):
             leaves,
             point=predictions.point,
             offsets=(1 - self.direct_weight) * predictions.folds + self.direct_weight * beyond,
-            scale=(1 - self.direct_weight) * self.trust * scale[:, None],
+            scale=(1 - self.direct_weight - self.tail_weight) * self.trust * scale[:, None],
             link=predictions.link,
             common=self._common,
             mixed=mixed,
+            own=self._own_tails(predictions, scale).at if self.tail_weight else None,
             point_masses=self.point_masses,
         )
 

@@ -1,0 +1,39 @@
+"""A model's own lower and upper quantile, continued to all other quantiles."""
+
+from typing import NamedTuple
+
+from ....estimates.ends import Ends
+from ....support.aliases import Floats
+
+
+def quantile_of(overall: Floats, quantile: float) -> float:
+    """Look a quantile up among some that are evenly spaced from 0 to 1."""
+    return float(overall[round(quantile * (len(overall) - 1))])
+
+
+class OwnTails(NamedTuple):
+    """Between the two tails the residuals' common law is stretched, and past them it is shifted."""
+
+    quantiles: Ends[float]
+    #: Shape (n_rows, 1): how far each tail lies above the point, and the residuals' scale.
+    distances: Ends[Floats]
+    scale: Floats
+    #: The scaled residuals' quantiles, evenly spaced from 0 to 1.
+    overall: Floats
+    weight: float
+
+    def at(self, quantile: float) -> Floats:
+        """Return how far a quantile lies above the point, times the weight."""
+        common = quantile_of(self.overall, quantile)
+        result = self.scale * common
+        for sign, own, distance in (
+            (-1, self.quantiles.lower, self.distances.lower),
+            (1, self.quantiles.upper, self.distances.upper),
+        ):
+            end = quantile_of(self.overall, own)
+            if sign * quantile >= sign * own:
+                share = 1.0
+            else:
+                share = max(common / end, 0.0) if sign * end > 0 else 0.0
+            result = result + share * (distance - self.scale * end)
+        return self.weight * result
