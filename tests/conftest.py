@@ -1,6 +1,5 @@
 import gc
 import os
-from importlib import import_module
 from importlib.util import find_spec
 
 import pytest
@@ -23,6 +22,5 @@ def small_defaults(monkeypatch):
     """Shrink the models that no argument can, for tests that are not about sharp intervals."""
     residuals = "mapie_uacqr.ensembles.residuals"
     monkeypatch.setattr(f"{residuals}.trained._N_TREES", 25)
-    boosting = import_module(f"{residuals}.defaults.boosting")
-    monkeypatch.setattr(boosting, "_SIZES", [boosting.Size(leaves=24, rounds=10)])
+    monkeypatch.setattr(f"{residuals}.defaults.boosting._ROUNDS", (10, 10))
     monkeypatch.setattr(f"{residuals}.defaults.process._EVALUATIONS", 2)

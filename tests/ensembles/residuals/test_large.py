@@ -92,12 +92,13 @@ def test_every_long_phase_shows_progress_and_no_result_changes(
 
 @pytest.mark.parametrize(("frequency", "grows"), [(4.0, True), (0.0, False)])
 def test_boosting_grows_until_held_out_rows_say_stop(frequency, grows, monkeypatch):
-    sizes = [boosting.Size(4, 20), boosting.Size(16, 20), boosting.Size(500, 20)]
-    monkeypatch.setattr(boosting, "_SIZES", sizes)
+    monkeypatch.setattr(boosting, "_LEAVES", (6, 18, 54))
+    monkeypatch.setattr(boosting, "_ROWS_PER_LEAF", 100)
+    monkeypatch.setattr(boosting, "_ROUNDS", (20, 20))
     X, noise = LARGE.X[:3000], np.random.default_rng(0).normal(size=3000)
     sample = Sample(X, np.sin(frequency * X[:, 0] * X[:, 1]) + 0.1 * noise)
-    size = boosting.best_size(sample, np.arange(3), Fold(np.arange(2000), np.arange(2000, 3000)), 0)
-    assert size.leaves == (16 if grows else 4)
+    size = boosting.best_size(sample, Fold(np.arange(2000), np.arange(2000, 3000)), 0)
+    assert size.leaves == (18 if grows else 6)
     assert (size.rounds > 15) == grows
 
 

@@ -18,14 +18,17 @@ class Size(NamedTuple):
     rounds: int
 
 
-#: A size is tried if the table has this many rows for each leaf of all trees.
-_SIZES = (Size(24, 90), Size(72, 120), Size(216, 120), Size(216, 400))
-_ROWS_PER_LEAF = 3
+#: A number of leaves is tried if the table has this many rows for each.
+_LEAVES = (24, 72, 216)
+_ROWS_PER_LEAF = 360
+#: The rounds that are tried grow with the table, between these limits.
+_ROUNDS = (90, 300)
+_ROWS_PER_ROUND = 1500
 #: A larger size must lower the held-out error by this share.
 _LEAST_GAIN = 0.005
 
 
-def _fitted(sample: Sample, columns: Ints, size: Size, seed: int) -> HistGradientBoostingRegressor:
+def _fitted(sample: Sample, size: Size, seed: int) -> HistGradientBoostingRegressor:
     booster = HistGradientBoostingRegressor(
         learning_rate=0.18,
         max_iter=size.rounds,
@@ -38,19 +41,19 @@ def _fitted(sample: Sample, columns: Ints, size: Size, seed: int) -> HistGradien
     )
     # `PackedTrees` reads float32. These rows are a copy, so rounding them in place spares another.
     sample.X[:] = sample.X.astype(np.float32)
-    X = sample.X if len(columns) == sample.X.shape[1] else sample.X[:, columns]
-    return booster.fit(X, sample.y, sample_weight=sample.weights)
+    return booster.fit(sample.X, sample.y, sample_weight=sample.weights)
 
 
-def best_size(sample: Sample, columns: Ints, fold: Fold, seed: int) -> Size:
+def best_size(sample: Sample, fold: Fold, seed: int) -> Size:
     """Try larger sizes on one fold, until its held-out rows say stop."""
-    allowed = [s for s in _SIZES if _ROWS_PER_LEAF * s.leaves * s.rounds <= len(fold.train)]
-    best, least_error = _SIZES[0], np.inf
-    if len(allowed) < 2:
+    rounds = int(np.clip(len(fold.train) // _ROWS_PER_ROUND, *_ROUNDS))
+    sizes = [Size(n, rounds) for n in _LEAVES if n * _ROWS_PER_LEAF <= len(fold.train)]
+    best, least_error = Size(_LEAVES[0], rounds), np.inf
+    if len(sizes) < 2:
         return best
     training, held_out = sample.take(fold.train), sample.take(fold.test)
-    for size in allowed:
-        stages = _fitted(training, columns, size, seed).staged_predict(held_out.X[:, columns])
+    for size in sizes:
+        stages = _fitted(training, size, seed).staged_predict(held_out.X)
         errors = [
             np.average((held_out.y - s) ** 2, weights=held_out.weights) ** 0.5 for s in stages
         ]
@@ -61,6 +64,6 @@ def best_size(sample: Sample, columns: Ints, fold: Fold, seed: int) -> Size:
 
 
 def fit_boosting(sample: Sample, columns: Ints, size: Size, seed: int) -> list[Nodes]:
-    """Fit to some columns of the features. The trees read them from all."""
-    trees = boosting_nodes(_fitted(sample, columns, size, seed))
+    """Fit to a sample that has these columns of the features. The trees read them from all."""
+    trees = boosting_nodes(_fitted(sample, size, seed))
     return [tree._replace(feature=columns[tree.feature]) for tree in trees]

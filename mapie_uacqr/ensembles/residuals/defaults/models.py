@@ -118,13 +118,16 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
     n_trees = int(np.clip(110_000 // len(y), 14, 40))
     # Deep trees find a label by its effect, and indicators would make boosting four times slower.
     columns = table.without_indicators(features.X.shape[1])
+    narrow = (
+        warped if len(columns) == warped.X.shape[1] else replace(warped, X=warped.X[:, columns])
+    )
     first = Fold(train=plan.training_rows(0), test=np.flatnonzero(plan.folds == 0))
-    size = best_size(warped, columns, first, plan.seeds[0])
+    size = best_size(narrow, first, plan.seeds[0])
     jobs: list[tuple[Any, ...]] = [(_process, warped, None, plan.folds, plan.seeds[0])]
     for fold, seed in enumerate(plan.seeds):
         rows = plan.training_rows(fold)
         splitter = Splitter.of(len(rows), None)
-        jobs.append((fit_boosting, warped, rows, columns, size, seed))
+        jobs.append((fit_boosting, narrow, rows, columns, size, seed))
         jobs.append((_extra_trees, plain, rows[splitter.at_most(_MOST_ROWS, seed)], seed, n_trees))
         jobs.append((_line, plain, rows[splitter.at_most(_ROWS_OF_A_LINE, seed)]))
     process, *by_fold = plan.run(_run, jobs)

@@ -37,6 +37,13 @@ def _split_targets(y: Floats) -> Floats:
     return rounded(np.column_stack([scaling_of(v).forward(winsorized(v)) for v in (y, ranks)]))
 
 
+def _design(inputs: Floats, scaling: Scaling) -> Floats:
+    """Standardize and clip, in one copy: this is the peak of a large fit's memory."""
+    design = inputs - scaling.centre
+    design /= scaling.spread
+    return np.clip(design, -_MOST_DEVIATIONS, _MOST_DEVIATIONS, out=design)
+
+
 @dataclass(frozen=True)
 class Guide(Stored, stored_as="Guide"):
     """Ridge lines for the split targets. Few, large leaves cannot add many weak effects up."""
@@ -51,12 +58,15 @@ class Guide(Stored, stored_as="Guide"):
         """Fit centred targets."""
         spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
         scaling = Scaling(inputs.mean(axis=0), spread)
-        design = np.clip(scaling.forward(inputs), -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        design = _design(inputs, scaling)
         penalty = _PENALTY_PER_INPUT * design.shape[1] * np.eye(design.shape[1])
         inverse = linalg.inv(design.T @ design + penalty)
         coefficients = inverse @ (design.T @ targets)
         if splitter.clusters is None:
-            leverage = np.einsum("ij,ij->i", design @ inverse, design)[:, None]
+            blocks = np.array_split(design, 1 + design.size // 2**21)
+            leverage = np.concatenate([np.einsum("ij,ij->i", b @ inverse, b) for b in blocks])[
+                :, None
+            ]
             held_out = (design @ coefficients - leverage * targets) / (1 - leverage)
         else:
             held_out = np.empty_like(targets)
@@ -69,8 +79,7 @@ class Guide(Stored, stored_as="Guide"):
 
     def predict(self, inputs: Floats) -> Floats:
         """Return the lines for new rows."""
-        design = np.clip(self.scaling.forward(inputs), -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
-        return rounded(design @ self.coefficients)
+        return rounded(_design(inputs, self.scaling) @ self.coefficients)
 
 
 @dataclass(frozen=True)
@@ -89,7 +98,7 @@ class DirectForest(Stored, stored_as="DirectForest"):
         """
         targets = _split_targets(inputs.y)
         guide = Guide.of(inputs.X, targets, Splitter.of(inputs.n_rows, inputs.clusters))
-        guided = np.hstack([inputs.X, guide.held_out])
+        guided = np.hstack([inputs.X, guide.held_out], dtype=np.float32)
         leaf = max(
             _FEWEST_IN_A_LEAF, math.isqrt(min(inputs.n_rows, other.max_samples or inputs.n_rows))
         )
