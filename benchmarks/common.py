@@ -19,6 +19,7 @@ from tqdm import tqdm
 from .datasets import DATASETS
 
 Record = dict[str, Any]
+THIRDS = ["narrow third", "middle third", "wide third"]
 
 
 def options(description: str | None, *, data: bool = True) -> argparse.ArgumentParser:
@@ -77,6 +78,34 @@ def measures(y: np.ndarray, y_pis: np.ndarray) -> Record:
     """Return the coverage and the interval score of 90% intervals."""
     lower, upper = y_pis[:, :, 0].T
     return row_measures(y, lower, upper).mean(skipna=False).to_dict()
+
+
+def shortest_measures(regressor: Any, X: Any, y: np.ndarray) -> Record:
+    """Measure the shortest intervals, and the width and the score of those with equal tails."""
+    equal_tails = regressor.predict_interval(X)[1]
+    y_pis = regressor.predict_interval(X, minimize_interval_width=True)[1]
+    rows, widths = row_measures(y, *y_pis[:, :, 0].T), np.ptp(y_pis, axis=1)[:, 0]
+    thirds = np.array_split(np.argsort(widths, kind="stable"), 3)
+    return {
+        "width": widths.mean(),
+        "width of equal tails": np.ptp(equal_tails, axis=1).mean(),
+        "score of equal tails": measures(y, equal_tails)["interval_score"],
+        **rows.mean().to_dict(),
+        **{
+            name: rows["coverage"].iloc[part].mean()
+            for name, part in zip(THIRDS, thirds, strict=True)
+        },
+    }
+
+
+def shortest_table(runs: pd.DataFrame) -> pd.DataFrame:
+    """Summarize one model's `shortest_measures`, with a row for each set."""
+    means = runs.groupby("set", sort=False).mean(numeric_only=True)
+    table = means[["coverage", *THIRDS]].assign(
+        width=means["width"] / means["width of equal tails"],
+        interval_score=means["interval_score"] / means["score of equal tails"],
+    )
+    return pd.concat([table, table.agg(["mean", "median", "max"])])
 
 
 def geometric_mean(values: Any) -> Any:

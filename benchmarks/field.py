@@ -22,6 +22,8 @@ from .common import (
     pivot,
     resume,
     seeds,
+    shortest_measures,
+    shortest_table,
     show,
     table_options,
 )
@@ -57,6 +59,8 @@ def run(data_dir: Path | None, name: str, seed: int) -> list[Record]:
         fitted = measure(
             model, ours(estimator, "uacqr-p", prefit=is_trained), must_fit=not is_trained
         )
+        found = shortest_measures(fitted, test.X, test.y)
+        records.append({"set": name, "method": f"{model}, shortest", **found})
         # With the same seed, a trained model learns the same ensemble from the same half.
         same = estimator if is_trained else fitted.ensemble_
         measure(f"{model}, CQR", ours(same, "cqr", prefit=True), must_fit=False)
@@ -79,6 +83,10 @@ def main() -> None:
     ).parse_args()
     keys = [(name, seed) for seed in seeds(args) for name in args.sets]
     runs = resume(partial(run, args.data_dir), keys, args.out / "field", args.n_jobs)
+    for model in MODELS:
+        shortest = shortest_table(runs[runs["method"] == f"{model}, shortest"])
+        show(f"The shortest intervals of {model}: width and score are over equal tails'", shortest)
+    runs = runs[~runs["method"].str.endswith("shortest")]
     show("Interval score over MAPIE's", over_mapie(runs, "interval_score"))
     show("Coverage", pivot(runs, "coverage")[["MAPIE", *MODELS]])
     show("Intervals that leave the possible range", pivot(runs, "impossible")[["MAPIE", *MODELS]])

@@ -66,9 +66,12 @@ def run(data_dir: Path | None, name: str, half: str, seed: int) -> list[Record]:
     for label, estimator in fitted.items():
         models |= {f"{label}, {m}": ours(estimator, method=m) for m in ("uacqr-p", "cqr")}
     records = []
-    for label, model in models.items():
-        model.conformalize(*calibration)
-        thin, dense = (measures(y, model.predict_interval(X)[1]) for X, y in (scarce, others))
+    predictors = {
+        label: model.conformalize(*calibration).predict_interval for label, model in models.items()
+    }
+    shortest = partial(predictors["quantile LightGBM, uacqr-p"], minimize_interval_width=True)
+    for label, predict in (predictors | {"quantile LightGBM, shortest": shortest}).items():
+        thin, dense = (measures(y, predict(X)[1]) for X, y in (scarce, others))
         records.append({"set": name, "method": label, **thin, "others": dense["coverage"]})
     return records
 

@@ -24,6 +24,8 @@ from .common import (
     pivot,
     resume,
     seeds,
+    shortest_measures,
+    shortest_table,
     show,
     table_options,
 )
@@ -88,11 +90,11 @@ def run(data_dir: Path | None, model: str, name: str, seed: int) -> list[Record]
 
     if model in BOOSTERS:
         measure("MAPIE", lambda: theirs(three(model)))
-        shared = measure(
-            "uacqr-p", partial(ours, BOOSTERS[model](0.5, seed), "uacqr-p", False)
-        ).ensemble_
+        fitted = measure("uacqr-p", partial(ours, BOOSTERS[model](0.5, seed), "uacqr-p", False))
+        found = shortest_measures(fitted, *test)
+        records.append({"model": model, "set": name, "method": "shortest", **found})
         for method in ("uacqr-s", "cqr"):
-            measure(method, partial(ours, shared, method))
+            measure(method, partial(ours, fitted.ensemble_, method))
         return records
     if model == "trained":
         trained = lightgbm(seed).fit(*train)
@@ -113,7 +115,9 @@ def main() -> None:
         (model, name, seed) for seed in seeds(args) for model in args.models for name in args.sets
     ]
     runs = resume(partial(run, args.data_dir), keys, args.out / "swap", args.n_jobs)
-    summary, by_set = {}, {}
+    for model, own in runs[runs["method"] == "shortest"].groupby("model", sort=False):
+        show(f"The shortest intervals of {model}, over equal tails", shortest_table(own))
+    runs, summary, by_set = runs[runs["method"] != "shortest"], {}, {}
     for model, own in runs.groupby("model", sort=False):
         scores, times = (pivot(own, measure) for measure in ("interval_score", "seconds"))
         scores, times = (table.div(table["MAPIE"], axis=0) for table in (scores, times))

@@ -67,6 +67,9 @@ def test_the_field_benchmark_on_a_small_table(tmp_path, monkeypatch):
     assert list(field_tables.load("visits", tmp_path).X) == list("abcd")
     with common.quietly_on_one_thread():
         runs = pd.DataFrame(field.run(tmp_path, "visits", 0))
+    is_shortest = runs.method.str.endswith("shortest")
+    assert common.shortest_table(runs[is_shortest]).width["visits"] < 1
+    runs = runs[~is_shortest]
     assert len(runs) == 7
     assert runs[runs.method != "MAPIE"].impossible.max() == 0
     assert field.over_mapie(runs, "interval_score").max(axis=None) < 1.2

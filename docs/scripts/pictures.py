@@ -1,4 +1,4 @@
-"""The pictures of "How it works": one simulated feature, whose rows thin out to the right."""
+"""The simulated pictures. In "How it works", the rows of one feature thin out to the right."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,11 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
-from sklearn.linear_model import QuantileRegressor
+from sklearn.linear_model import PoissonRegressor, QuantileRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
-from mapie_uacqr import BootstrapEnsemble, ConformalizedQuantileRegressor
+from mapie_uacqr import BootstrapEnsemble, ConformalizedQuantileRegressor, ResidualEnsemble
 
 DPI = 110
 METHODS = {"CQR": "cqr", "UACQR-S": "uacqr-s", "UACQR-P": "uacqr-p"}
@@ -151,9 +151,37 @@ def draw_results(trials: list[Trial], path: Path) -> None:
     figure.savefig(path, dpi=DPI)
 
 
+def draw_kinds(path: Path) -> None:
+    """Three kinds of 90% bounds on a count, from one model."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 10, (12_000, 1))
+    y = rng.negative_binomial(2, 2 / (2 + np.exp(0.3 * X[:, 0])))
+    model = ConformalizedQuantileRegressor(
+        ResidualEnsemble(PoissonRegressor(), min_samples_leaf=100), method="uacqr-p", random_state=0
+    )
+    model.fit(X[:4000], y[:4000]).conformalize(X[4000:8000], y[4000:8000])
+    kinds = {
+        "equal tails": lambda X: model.predict_interval(X)[1][:, :, 0],
+        "shortest": lambda X: model.predict_interval(X, minimize_interval_width=True)[1][:, :, 0],
+        "one-sided": lambda X: np.column_stack([0 * X, model.predict_quantiles(X, [0.9])]),
+    }
+    figure, axes = plt.subplots(1, 3, figsize=(9, 3), sharey=True, layout="constrained")
+    for ax, (title, bounds_of) in zip(axes, kinds.items(), strict=True):
+        ax.fill_between(GRID[:, 0], *bounds_of(GRID).T, color="#0072B2", alpha=0.35, linewidth=0)
+        ax.plot(X[-500:], y[-500:], ".", color="0.3", markersize=2)
+        lower, upper = bounds_of(X[8000:]).T
+        coverage = np.mean((lower <= y[8000:]) & (y[8000:] <= upper))
+        ax.set(title=title, xlabel="x", ylim=(-1, 55))
+        ax.text(0, 45, f"covers {coverage:.0%}\nmean width {np.mean(upper - lower):.1f}")
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_ylabel("a count")
+    figure.savefig(path, dpi=DPI)
+
+
 def draw_all(folder: Path) -> None:
     trials = [run_trial(seed) for seed in range(N_TRIALS)]
     draw_members(trials[0], folder / "how-members.png")
     draw_families(trials[0], folder / "how-families.png")
     draw_calibration(trials[0], folder / "how-calibration.png")
     draw_results(trials, folder / "how-results.png")
+    draw_kinds(folder / "kinds.png")

@@ -89,6 +89,20 @@ class Level:
         )
 
     @cached_property
+    def least_sum(self) -> Ends[Cutoff]:
+        """Each end is calibrated alone, and they share the misses as MAPIE's `optimize_beta` does.
+
+        The scores themselves choose the shares, so the guarantee is only approximate.
+        """
+        lower, upper = self.per_side.lower.scores, self.per_side.upper.scores
+        least = Fraction(1, round(lower.total) + 1)
+        below = np.linspace(float(least), float(self.alpha), 100)
+        sums = np.quantile(self.scores.upper, 1 - float(self.alpha) + below, method="higher")
+        sums -= np.quantile(-self.scores.lower, below, method="lower")
+        share = least + (self.alpha - least) * Fraction(int(sums.argmin()), len(below) - 1)
+        return Ends(Cutoff(lower, share), Cutoff(upper, max(self.alpha - share, least)))
+
+    @cached_property
     def joint(self) -> Ends[Cutoff]:
         """Both ends share a cutoff, unless updates have met misses at one end only."""
         shift = self.shift or Shift()

@@ -1,7 +1,7 @@
 """The calibration rows' scores, by group and with their weights, and new rows' cutoffs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -97,6 +97,10 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return (
             np.clip(self.normal_scores.lower, -3, 3) + np.clip(self.normal_scores.upper, -3, 3)
         ) / 2
+
+    def with_joint(self, scores: Floats) -> "ScoredRows":
+        """Return the same rows with other scores, each of which stands for both ends."""
+        return replace(self, scores=Ends(scores, scores), normal_scores=None)
 
     def require_enough(self, group: int, alpha: Fraction, *, per_side: bool) -> None:
         """Raise if a group has too few rows or clusters for a finite cutoff."""

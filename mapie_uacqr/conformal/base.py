@@ -1,7 +1,9 @@
 """What split and cross calibration share: what they keep, and what they predict."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +20,8 @@ from .fitted_rule import FittedRule
 
 #: A cutoff of this many spreads comes from rows whose spread is at its floor, or next to it.
 _FLOORED_CUTOFF = 500.0
+
+_C = TypeVar("_C", bound="Calibration")
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,44 @@ class Calibration(Stored):
     scored: ScoredRows
     #: The parameters of `predict` that hold for every later row too.
     params: Params
+    #: The same rows under `fitted.shortest`. None without that, and from earlier releases.
+    shortest_scored: ScoredRows | None = None
+
+    @cached_property
+    def _shortest(self) -> Any:
+        return self._under(self.fitted.shortest, self.shortest_scored)
+
+    def _under(self: _C, fitted: Any, scored: Any) -> _C:
+        """Return the same calibration of another rule."""
+        return replace(self, fitted=fitted, scored=scored)
+
+    def shortest(self: _C, flag: str, *, per_side: bool) -> _C:
+        """Return the calibration of the shortest intervals, which the user's `flag` asks for."""
+        if self.fitted.rule.follows_mapie:
+            tell(
+                f"{flag} does nothing with the method 'quantile', here as in MAPIE's split "
+                "regressor. Use 'uacqr-p' for the shortest intervals."
+            )
+            return self
+        if self.fitted.shortest is None:
+            tell(
+                f"{flag} needs a whole distribution for each row, and this model gives only some "
+                "quantiles, so its intervals keep equal tails. Use 'uacqr-p' with a forest, a "
+                "booster, a trained model or ResidualEnsemble."
+            )
+            return self
+        if per_side:
+            raise ValueError(
+                f"{flag} lets each row share its misses between the two ends, so each end cannot "
+                "be calibrated alone for half of them. Leave symmetric_correction, or symmetry, at "
+                "its default."
+            )
+        if self.shortest_scored is None:
+            raise ValueError(
+                f"This stored model lacks the scores that {flag} needs. Call conformalize again, "
+                "or fit_conformalize in the cross class."
+            )
+        return self._shortest
 
     @property
     def floors(self) -> list[Floor]:

@@ -15,6 +15,7 @@ from ..estimates.ends import Ends
 from ..estimates.requests import POINTS, Estimates, Request
 from ..families.base import Rule
 from ..families.curve import CURVE_QUANTILES, curve_side
+from ..families.shortest import Shortest
 from ..families.sides import Family, Side
 from ..storage.format import Stored
 from ..support.aliases import Floats
@@ -22,6 +23,7 @@ from ..support.jobs import Chunks, map_chunks
 from ..support.settings import tails
 from ..tables.batch import Batch
 from ..targets.bins import Bins
+from ..targets.point_masses import NO_POINT_MASSES
 from ..targets.scale import span_of
 
 #: Where only the quantile curve's tails use the span, this many rows are enough to stand in for it.
@@ -150,6 +152,27 @@ class FittedRule(Stored, stored_as="FittedRule"):
             lower=np.column_stack([scores.lower for scores in by_level]),
             upper=np.column_stack([scores.upper for scores in by_level]),
         )
+
+    @cached_property
+    def shortest(self) -> "FittedRule | None":
+        """The shortest intervals of the same ensemble, unless it lacks a curve or follows MAPIE."""
+        if self.rule.follows_mapie or not self.ensemble.has_curve:
+            return None
+        seen = self.ensemble.seen_targets
+        masses = NO_POINT_MASSES if seen is None else seen.point_masses
+        return replace(self, rule=Shortest(masses, masses.least_slope(self.span)))
+
+    @property
+    def scoring_request(self) -> Request:
+        """The estimates that `scores_of` and `shortest_scores_of` read."""
+        return self.request if self.shortest is None else self.request | self.shortest.request
+
+    def shortest_scores_of(self, estimates: Estimates, y: Floats) -> Floats:
+        """Return the scores of `shortest` for both ends at once, or zeros: (n_rows, n_levels)."""
+        if self.shortest is None:
+            return np.zeros((len(y), len(self.alphas)))
+        ends = self.shortest.scores_of(estimates, y)
+        return np.maximum(ends.lower, ends.upper)
 
     def empty_scores(self, n_rows: int) -> Ends[Floats]:
         """Allocate the scores of some rows."""

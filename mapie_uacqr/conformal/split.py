@@ -1,6 +1,7 @@
 """Split conformal prediction: the core under both of MAPIE's call shapes."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,30 +36,39 @@ class _Scores:
     upper: Floats
     first_normal_score: Floats
     last_normal_score: Floats
+    shortest: Floats
 
 
 def _scored(
     fitted: FittedRule, batch: Batch, y: Floats, *, bins: Bins, groups: Groups, codes: Ints
-) -> ScoredRows:
-    """Score labelled rows at each end and in their own distribution, in one pass."""
-    request = fitted.request | fitted.curve_request
+) -> tuple[ScoredRows, Floats]:
+    """Score labelled rows in one pass. Beside them, return their scores under `fitted.shortest`."""
+    request = fitted.scoring_request | fitted.curve_request
 
     def scores_of(rows: slice) -> _Scores:
         estimates = fitted.ensemble.estimate(batch.take(rows), request)
         ends, curve = fitted.scores_of(estimates, y[rows]), fitted.curve(estimates, bins)
-        first, last = curve.score(bins.start_of(y[rows])), curve.score(bins.stop_of(y[rows]))
-        return _Scores(ends.lower, ends.upper, first_normal_score=first, last_normal_score=last)
+        return _Scores(
+            ends.lower,
+            ends.upper,
+            first_normal_score=curve.score(bins.start_of(y[rows])),
+            last_normal_score=curve.score(bins.stop_of(y[rows])),
+            shortest=fitted.shortest_scores_of(estimates, y[rows]),
+        )
 
     scores = fitted.empty_scores(len(y))
-    empty = _Scores(scores.lower, scores.upper, np.empty(len(y)), np.empty(len(y)))
+    empty = _Scores(
+        scores.lower, scores.upper, np.empty(len(y)), np.empty(len(y)), np.empty_like(scores.lower)
+    )
     found = map_chunks(scores_of, fitted.chunks(batch, request), out=empty)
-    return ScoredRows(
+    scored = ScoredRows(
         alphas=fitted.alphas,
         scores=Ends(found.lower, found.upper),
         normal_scores=Ends(found.first_normal_score, found.last_normal_score),
         groups=groups,
         codes=codes,
     )
+    return scored, found.shortest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,14 +111,17 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         if ratios is not None:
             for group, rows in positions_by_code(codes).items():
                 check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
-        bins = bins or Bins()
-        scored = _scored(fitted, batch, y, bins=bins, groups=known, codes=codes)
+        is_forest_on_y = fitted.ensemble.has_curve and not fitted.ensemble.learns_range
+        bins = replace(bins or Bins(), is_halved=is_forest_on_y)
+        scored, shortest = _scored(fitted, batch, y, bins=bins, groups=known, codes=codes)
         splitter, totals = Splitter.of(len(y), clusters), None
+        scored = replace(scored, ratios=ratios, clusters=splitter.clusters)
         if clusters is not None:
             totals = TotalsCalibration.of(fitted, batch, y, splitter, pattern)
         return cls(
             fitted=fitted,
-            scored=replace(scored, ratios=ratios, clusters=splitter.clusters),
+            scored=scored,
+            shortest_scored=scored.with_joint(shortest) if fitted.shortest else None,
             params=for_all_rows(batch.params, len(y)),
             draws=draws,
             bins=bins,
@@ -144,11 +157,17 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         gamma: float | None,
     ) -> "SplitCalibration":
         """Return this calibration after further labelled rows."""
+        bins = replace(bins, is_halved=self.bins.is_halved)
         known, codes = self.scored.groups.extended(groups, len(y))
-        new = _scored(self.fitted, batch, y, bins=bins, groups=known, codes=codes)
+        new, shortest = _scored(self.fitted, batch, y, bins=bins, groups=known, codes=codes)
         draws = None if self.draws is None else self.draws.uniform(batch.X)
-        scored = updated(self.scored, new, draws, window=window, gamma=gamma)
-        return replace(self, scored=scored, bins=bins)
+        moved = partial(updated, draws=draws, window=window, gamma=gamma)
+        result = replace(self, scored=moved(self.scored, new), bins=bins)
+        if self.shortest_scored is None:
+            return result
+        return replace(
+            result, shortest_scored=moved(self.shortest_scored, new.with_joint(shortest))
+        )
 
     def predict(
         self,

@@ -22,7 +22,7 @@ class Request:
     baseline: tuple[float, ...] = ()
     members: tuple[float, ...] = ()
     spread: tuple[float, ...] = ()
-    #: A smooth stand-in for the baseline, which an ensemble of trees gives cheaply.
+    #: A stand-in for the baseline, which an ensemble of trees gives cheaply.
     curve: tuple[float, ...] = ()
     #: Leave out the widening where training rows are scarce.
     noise_only: bool = False
@@ -113,6 +113,8 @@ def mean_of(each: Sequence[Estimates]) -> Estimates:
     n_members = min((m.total for e in each for m in e.members.values()), default=0)
     for q in first.baseline:
         result.baseline[q] = mean(lambda e, q=q: e.baseline[q])  # type: ignore[misc]
+    for q in first.curve:
+        result.curve[q] = mean(lambda e, q=q: e.curve[q])  # type: ignore[misc]
     for q in first.spread:
         result.spread[q] = np.mean([e.spread[q] for e in each], axis=0)
     for q, members in first.members.items():

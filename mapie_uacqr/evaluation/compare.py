@@ -25,6 +25,8 @@ from .results import Comparison
 
 
 def _label(method: Any) -> str:
+    if contenders.is_shortest(method):
+        return method
     if not contenders.is_regressor(method):
         rule = as_rule(method)
         return rule.name if repr(rule) == repr(type(rule)()) else repr(method)
@@ -47,7 +49,7 @@ def _labelled_methods(methods: Any) -> dict[str, Any]:
     if not named:
         raise ValueError("methods is empty. Name at least one, such as ['cqr', 'uacqr-p'].")
     for method in named.values():
-        if not contenders.is_regressor(method):
+        if not (contenders.is_regressor(method) or contenders.is_shortest(method)):
             as_rule(method)
     return named
 
@@ -84,6 +86,7 @@ def compare_methods(
         Names and scores share the ensemble, except "quantile": that row is what MAPIE gives
         for the estimator, fitted on its own. A regressor, MAPIE's or ours, is fitted on its
         own as another row. One that cross-validates gets the training and calibration rows.
+        The name "shortest" is UACQR-P with `minimize_interval_width=True`.
     confidence_level : float, default=0.9
         The one level of all intervals.
     n_repeats : int, default=None

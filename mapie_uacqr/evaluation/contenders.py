@@ -56,6 +56,32 @@ def is_regressor(value: Any) -> bool:
     )
 
 
+def is_shortest(method: Any) -> bool:
+    """Tell whether a row is "shortest", which stands for UACQR-P with `minimize_interval_width`."""
+    return isinstance(method, str) and method == "shortest"
+
+
+@dataclass(frozen=True)
+class Shortest:
+    """One of our split regressors, which always minimizes its intervals' width."""
+
+    regressor: Any
+    prefit: bool = True
+
+    def conformalize(self, X: Table, y: Floats, groups: Any = None, clusters: Any = None) -> None:
+        """Calibrate."""
+        self.regressor.conformalize(X, y, groups=groups, clusters=clusters)
+
+    @property
+    def groups_(self) -> Any:
+        """The groups that were calibrated alone."""
+        return self.regressor.groups_
+
+    def predict_interval(self, X: Table, groups: Any = None) -> tuple[Floats, Floats]:
+        """Return the points and the intervals."""
+        return self.regressor.predict_interval(X, minimize_interval_width=True, groups=groups)
+
+
 def at_level(regressor: Any, alpha: Fraction, seed: int) -> Any:
     """Return a copy that is set to the comparison's level, and seeded if it was not."""
     if not hasattr(regressor, "get_params"):

@@ -55,8 +55,12 @@ class Experiment:
 
     @cached_property
     def scores(self) -> dict[str, Any]:
-        """The rows that are not regressors, each as it was named."""
-        return {label: m for label, m in self.methods.items() if not contenders.is_regressor(m)}
+        """The rows that are not regressors, each with the name or the score of its method."""
+        return {
+            label: "uacqr-p" if contenders.is_shortest(method) else method
+            for label, method in self.methods.items()
+            if not contenders.is_regressor(method)
+        }
 
     def _is_baseline(self, label: str) -> bool:
         return as_rule(self.scores[label]).follows_mapie
@@ -118,6 +122,8 @@ class Experiment:
             )
             if isinstance(ensemble, PointEnsemble):
                 regressor = contenders.ConstantWidth(ensemble, self.alpha)
+            elif contenders.is_shortest(self.methods[label]):
+                regressor = contenders.Shortest(regressor)
             start = time.perf_counter() - fit_seconds
             results[label] = self._measure(
                 regressor, task, start, per_group=ours and task.groups is not None, per_cluster=ours

@@ -1,5 +1,6 @@
 """One score for a row's whole distribution: where y stands among its estimated quantiles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,12 +62,13 @@ class Curve(NamedTuple):
             return np.repeat(self.knots, len(deviations), axis=1)
         right = np.clip(self.marks.searchsorted(deviations), 1, len(self.marks) - 1)
         shares = (deviations - self.marks[right - 1]) / np.diff(self.marks)[right - 1]
-        return (1 - shares) * self.knots[:, right - 1] + shares * self.knots[:, right]
+        start, stop = self.knots[:, right - 1], self.knots[:, right]
+        return np.where(start == stop, start, (1 - shares) * start + shares * stop)
 
 
-def curve_of(estimates: Estimates) -> Curve:
+def curve_of(estimates: Estimates, quantiles: Sequence[float] = CURVE_QUANTILES) -> Curve:
     """Take the quantile curve, or else the quantiles at hand and the point."""
-    known = dict(estimates.curve)
+    known = {q: values for q, values in estimates.curve.items() if q in quantiles}
     if not known:
         known = {q: estimates.typical(q) for q in (*estimates.baseline, *estimates.members)}
         if estimates.point is not None:

@@ -2,15 +2,17 @@
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from ..calibration.scored import ScoredRows
+from ..conformal.base import Calibration
 from ..conformal.fitted_rule import FittedRule
 from ..conformal.split import SplitCalibration
 from ..conformal.totals.calibration import TotalsCalibration
@@ -18,10 +20,12 @@ from ..ensembles.base import BaseEnsemble
 from ..ensembles.features.targets import Scaling
 from ..ensembles.forests.ensemble import QuantileForestEnsemble
 from ..ensembles.forests.trees import map_values
+from ..ensembles.lookup.leaves import LeafTable
 from ..ensembles.residuals.errors.noise import Noise
 from ..estimates.ends import Ends
 from ..rows.splitter import Splitter
 from ..storage.format import Stored
+from ..support.aliases import Bools, Floats, Ints
 from ..tables.y_range import Target
 from ..targets.bins import Bins
 from ..targets.limits import SeenTargets
@@ -65,6 +69,22 @@ class WideningOnly(PointMasses, stored_as="Format3PointMasses"):
         return Fraction(0)
 
 
+class MeanCurveTable(LeafTable, stored_as="LeafTable"):
+    """Up to format 3, a curve was the trees' mean quantiles, plus their disagreement."""
+
+    def curve(
+        self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None
+    ) -> Floats:
+        counted: Any = present
+        if present is None:
+            leaves, counted = leaves[:, :64], True
+        medians = self.quantiles(leaves, 0.5)
+        centre, between = medians.mean(axis=1, where=counted), medians.std(axis=1, where=counted)
+        within = (self.quantiles(leaves, q).mean(axis=1, where=counted) - centre for q in quantiles)
+        pairs = zip(within, special.ndtri(quantiles), strict=True)
+        return np.column_stack([centre + np.sign(z) * np.hypot(w, z * between) for w, z in pairs])
+
+
 def _unpacked(value: Any) -> Any:
     if isinstance(value, Ends):
         return Ends(_unpacked(value.lower), _unpacked(value.upper))
@@ -83,8 +103,13 @@ def _noise(state: Attributes) -> None:
     state["doubt"].mean_error = state.pop("mean_error")
 
 
+def _calibration(state: Attributes) -> None:
+    state["shortest_scored"] = None
+
+
 def _bins(state: Attributes) -> None:
     state["point_masses"] = state["point_masses"] or NO_POINT_MASSES
+    state["is_halved"] = False
 
 
 def _target(state: Attributes) -> None:
@@ -109,6 +134,7 @@ def _totals(state: Attributes) -> None:
 #: An object takes every step whose class it is an instance of, after its renaming.
 _STEPS: dict[type, Callable[[Attributes], None]] = {
     Bins: _bins,
+    Calibration: _calibration,
     Noise: _noise,
     QuantileForestEnsemble: _forest,
     ScoredRows: _scored,

@@ -14,7 +14,7 @@ from ..support.aliases import Floats, Params, Seed, Table, YRange
 from ..support.settings import alphas_from_confidence
 from ..tables.labelled import time_unit_of
 from ..tables.y_range import Target
-from .base import delivered, warn_unused
+from .base import delivered
 from .checks import rows_to_predict
 from .delivery.partitions import by_partition, is_lazy
 from .split_service import SplitRegressor
@@ -225,7 +225,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         X : table of shape (n_samples, n_features)
             The new rows.
         minimize_interval_width : bool, default=False
-            Does nothing, as in MAPIE, and warns.
+            Give each row its shortest interval, in place of one with equal tails. The guarantee
+            is the same. With the method "quantile" it does nothing, as in MAPIE, and warns.
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration rows are too few.
         symmetric_correction : bool, default=None
@@ -245,19 +246,24 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         y_pis : ndarray of shape (n_samples, 2, n_levels)
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
-        warn_unused(minimize_interval_width=minimize_interval_width)
         by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
         if is_lazy(X):
             options = {
+                "minimize_interval_width": minimize_interval_width,
                 "allow_infinite_bounds": allow_infinite_bounds,
                 "symmetric_correction": symmetric_correction,
             }
             method = ConformalizedQuantileRegressor.predict_interval
             return by_partition(method, self, X, by_row, options, predict_params)
         state = self._calibrated("predict_interval")
+        calibration = state.calibration
         if symmetric_correction is None:
-            symmetric_correction = not state.calibration.fitted.rule.follows_mapie
-        found = state.calibration.predict(
+            symmetric_correction = not calibration.fitted.rule.follows_mapie
+        if minimize_interval_width:
+            calibration = calibration.shortest(
+                "minimize_interval_width", per_side=not symmetric_correction
+            )
+        found = calibration.predict(
             rows_to_predict(state, self._caller(), X, predict_params, **by_row),
             groups=groups,
             ratios=likelihood_ratio,

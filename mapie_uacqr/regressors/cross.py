@@ -26,7 +26,7 @@ from ..tables.labelled import check_order, per_row, take_params, time_unit_of
 from ..tables.sample import Sample
 from ..tables.y_range import Target
 from ..targets.limits import SeenTargets
-from .base import BaseRegressor, delivered, quantile_models, warn_unused
+from .base import BaseRegressor, delivered, quantile_models
 from .checks import rows_to_predict, snapshot
 from .delivery.partitions import by_partition, is_lazy
 from .state import CrossState
@@ -313,7 +313,8 @@ class CrossConformalizedQuantileRegressor(
             How the folds' points combine: "mean", "median" or "pinball_weighted_mean", which
             "auto" means. With "base" or "oob" there is one model: "auto" or None.
         minimize_interval_width : bool, default=False
-            Does nothing, and warns.
+            Give each row its shortest interval, in place of one with equal tails. With the score
+            "quantile", move misses between the ends for all rows alike, as MAPIE does.
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when the rows are too few.
         symmetric_correction : bool, default=None
@@ -329,10 +330,10 @@ class CrossConformalizedQuantileRegressor(
         y_pis : ndarray of shape (n_samples, 2, n_levels)
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
-        warn_unused(minimize_interval_width=minimize_interval_width)
         if is_lazy(X):
             options = {
                 "aggregate_point_predictions": aggregate_point_predictions,
+                "minimize_interval_width": minimize_interval_width,
                 "allow_infinite_bounds": allow_infinite_bounds,
                 "symmetric_correction": symmetric_correction,
             }
@@ -341,11 +342,23 @@ class CrossConformalizedQuantileRegressor(
         state = self._calibrated("predict_interval")
         if symmetric_correction is None:
             symmetric_correction = state.symmetric
-        found = state.calibration.predict(
+        calibration = state.calibration
+        as_in_mapie = minimize_interval_width and calibration.fitted.rule.follows_mapie
+        if as_in_mapie and symmetric_correction:
+            raise ValueError(
+                "As in MAPIE, minimize_interval_width cannot be used with a symmetrical conformity "
+                "score. Pass symmetric_correction=False, or use the score 'uacqr-p'."
+            )
+        if minimize_interval_width and not as_in_mapie:
+            calibration = calibration.shortest(
+                "minimize_interval_width", per_side=not symmetric_correction
+            )
+        found = calibration.predict(
             rows_to_predict(state, self._caller(), X, predict_params),
             aggregate_point_predictions,
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
+            least_sum=as_in_mapie,
         )
         return delivered(state, found, allow_infinite=allow_infinite_bounds)
 

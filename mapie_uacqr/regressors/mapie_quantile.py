@@ -289,10 +289,13 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
-        ensemble, optimize_beta : bool, default=False
-            Do nothing, as in MAPIE, and warn.
+        ensemble : bool, default=False
+            Does nothing, as in MAPIE, and warns.
         alpha : float, default=None
             Does nothing, as in MAPIE, and warns. The level is the constructor's `alpha`.
+        optimize_beta : bool, default=False
+            Give each row its shortest interval, in place of one with equal tails. The guarantee
+            is the same. With the method "quantile" it does nothing, as in MAPIE, and warns.
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration rows are too few.
         symmetry : bool, default=True
@@ -311,15 +314,22 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         y_pis : ndarray of shape (n_samples, 2, n_levels)
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
-        warn_unused(ensemble=ensemble, optimize_beta=optimize_beta, **{"alpha in predict": alpha})
+        warn_unused(ensemble=ensemble, **{"alpha in predict": alpha})
         predict_params = _unpacked(predict_params)
         by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
         if is_lazy(X):
-            options = {"allow_infinite_bounds": allow_infinite_bounds, "symmetry": symmetry}
+            options = {
+                "optimize_beta": optimize_beta,
+                "allow_infinite_bounds": allow_infinite_bounds,
+                "symmetry": symmetry,
+            }
             method = MapieQuantileRegressor.predict
             return by_partition(method, self, X, by_row, options, predict_params)
         state = self._calibrated("predict")
-        found = state.calibration.predict(
+        calibration = state.calibration
+        if optimize_beta:
+            calibration = calibration.shortest("optimize_beta", per_side=not symmetry)
+        found = calibration.predict(
             rows_to_predict(state, self._caller(), X, predict_params, **by_row),
             groups=groups,
             ratios=likelihood_ratio,

@@ -49,6 +49,8 @@ class Bins(Stored, stored_as="Steps"):
     #: The ends of the possible values. Their bins go on to infinity.
     lowest: float = -math.inf
     highest: float = math.inf
+    #: Whether the model's own quantiles tie on the point masses, so that half the bin will do.
+    is_halved: bool = False
 
     @cached_property
     def _anchors(self) -> _Anchors | None:
@@ -56,7 +58,7 @@ class Bins(Stored, stored_as="Steps"):
         if not (masses := self.point_masses):
             return None
         values, own = masses.values, 0.5 if self.is_whole else 0.0
-        least = _HALF_WIDTH_PER_SHARE * self.span * masses.shares
+        least = _HALF_WIDTH_PER_SHARE * self.span * masses.shares / (2 if self.is_halved else 1)
         below, above = masses.room_below, masses.room_above
         is_open = np.isinf([[self.lowest], [self.highest]])
         outer_below, outer_above = np.where(is_open, _PAST_AN_OPEN_END * self.span, 2 * least)

@@ -48,6 +48,15 @@ def one_row(model, **options):
     return model.predict_interval(DATA.X_test[:1], **options)[1]
 
 
+def shortest(estimator, method="uacqr-p", **settings):
+    return one_row(calibrated(estimator, method, **settings), minimize_interval_width=True)
+
+
+def shortest_over_folds(score, **options):
+    model = CrossConformalizedQuantileRegressor(forest(), conformity_score=score, cv=2)
+    return one_row(model.fit_conformalize(X, Y), minimize_interval_width=True, **options)
+
+
 def updated(model, **options):
     return one_row(model.update(*DATA[4:], **options))
 
@@ -132,8 +141,28 @@ ADVICE = {
         lambda: intervals(forest(), y_range=(-20, None)),
     ),
     "does nothing in conformalized.*Leave it out": (
+        lambda: MapieQuantileRegressor(forest()).fit(X, Y).predict(X, ensemble=True),
+        lambda: older(forest()),
+    ),
+    "does nothing with the method 'quantile'.*Use 'uacqr-p'": (
+        lambda: shortest(forest(), "quantile"),
+        lambda: shortest(forest()),
+    ),
+    "keep equal tails. Use 'uacqr-p' with a forest, a booster, a trained model or": (
+        lambda: shortest(boosting(), "cqr"),
+        lambda: shortest(forest()),
+        lambda: shortest(boosting()),
+        lambda: shortest(Ridge().fit(X, Y), prefit=True),
+        lambda: shortest(ResidualEnsemble(n_folds=2, n_estimators=10)),
+    ),
+    "Leave symmetric_correction, or symmetry, at its default": (
+        lambda: one_row(recalibrated(), minimize_interval_width=True, symmetric_correction=False),
         lambda: one_row(recalibrated(), minimize_interval_width=True),
-        lambda: one_row(recalibrated()),
+    ),
+    "Pass symmetric_correction=False, or use the score 'uacqr-p'": (
+        lambda: shortest_over_folds("quantile"),
+        lambda: shortest_over_folds("quantile", symmetric_correction=False),
+        lambda: shortest_over_folds("uacqr-p"),
     ),
     "Pass both X_calib and y_calib, or neither": (
         lambda: older(forest(), X_calib=DATA.X_calib),

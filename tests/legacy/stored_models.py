@@ -299,6 +299,13 @@ def in_service(models):
     assert models["plus 2"][0].pinball_losses["0.1"][0][2] > 0
 
 
+def shortest_needs_its_scores(model):
+    with pytest.raises(ValueError, match=r"stored model.*Call conformalize again"):
+        model.update(X[TEST], Y[TEST]).predict_interval(X[TEST], minimize_interval_width=True)
+    model.conformalize(X[CALIB], Y[CALIB])
+    assert np.isfinite(model.predict_interval(X[TEST], minimize_interval_width=True)[1]).all()
+
+
 def check(folder):
     assert "mapie_uacqr" not in sys.modules
     pickle.loads((folder / "forest.pickle").read_bytes()).predict_interval(X[TEST])
@@ -313,6 +320,7 @@ def check(folder):
             for one, other in zip(found, expected[name], strict=True):
                 np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-12, err_msg=name)
             assert type(model).__name__ in repr(model)
+        shortest_needs_its_scores(deepcopy(models["uacqr-p"][0]))
         assert f"Lowest interval score: {best}" in str(comparison)
         if version == "0.1.0":
             in_service(models)

@@ -134,3 +134,19 @@ def test_the_fitted_attributes(central):
             for m in (ours, theirs)
         )
         np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("method", ["plus", "minmax", "base"])
+def test_minimize_interval_width(method):
+    score, y = mapie.conformity_scores.QuantileRegressionScore, np.exp(DATA.y / 4)
+    settings = {"confidence_level": [0.8, 0.9], "method": method, "cv": 3, "random_state": 1}
+    ours, theirs = (
+        cls(BOOSTING, conformity_score=score, **settings).fit_conformalize(DATA.X, y)
+        for cls in (CrossConformalizedQuantileRegressor, THEIRS)
+    )
+    found, expected = (
+        model.predict_interval(DATA.X_test, minimize_interval_width=True)[1]
+        for model in (ours, theirs)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+    assert not np.allclose(found, ours.predict_interval(DATA.X_test)[1])

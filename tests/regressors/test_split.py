@@ -103,7 +103,7 @@ def test_they_are_scikit_learn_estimators():
 
 def test_flags_that_do_nothing_say_so():
     with pytest.warns(UserWarning, match="minimize_interval_width does nothing"):
-        calibrated(forest()).predict_interval(DATA.X_test, minimize_interval_width=True)
+        calibrated(forest(), "quantile").predict_interval(DATA.X_test, minimize_interval_width=True)
     model = MapieQuantileRegressor(forest()).fit(DATA.X, DATA.y)
     for flag, value in {"optimize_beta": True, "ensemble": True, "alpha": 0.5}.items():
         with pytest.warns(UserWarning, match=f"{flag}.* does nothing"):

@@ -8,15 +8,15 @@ conformal quantiles of those intervals' ends (Gupta, Kuchibhotla and Ramdas, 202
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...calibration.cutoffs import SortedScores, Weights
-from ...calibration.level import Cutoff
+from ...calibration.level import Cutoff, Level
 from ...ensembles.forests.out_of_bag import OutOfBag
 from ...ensembles.interface import bagged
 from ...ensembles.models.outputs import predict_column
@@ -36,6 +36,8 @@ from ..fitted_rule import FittedRule
 _AGGREGATES = ("mean", "median", "pinball_weighted_mean")
 #: MAPIE's guard against a fold whose loss is zero.
 _MAPIE_EPSILON = 1e-8
+
+_C = TypeVar("_C", bound="CrossCalibration")
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,10 @@ class CrossCalibration(Calibration, ABC):
         """Those that a prediction reads."""
         return [self.fitted] if self.mode == "base" else self.folds
 
+    def _under(self: _C, fitted: Any, scored: Any) -> _C:
+        folds = [replace(fold, rule=fitted.rule) for fold in self.folds]
+        return replace(self, fitted=fitted, scored=scored, folds=folds)
+
     @abstractmethod
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
         """Run the models on one chunk."""
@@ -138,15 +144,22 @@ class CrossCalibration(Calibration, ABC):
             cutoff=max(float(cutoff.scores.cutoff(cutoff.share)), least),
         )
 
-    @cached_property
-    def _per_side(self) -> list[Ends[_End]]:
+    def _each_alone(self, cutoffs_of: Callable[[Level], Ends[Cutoff]]) -> list[Ends[_End]]:
         return [
             Ends(
-                lower=self._end(at, level.scores.lower, level.per_side.lower, is_upper=False),
-                upper=self._end(at, level.scores.upper, level.per_side.upper, is_upper=True),
+                lower=self._end(at, level.scores.lower, cutoffs_of(level).lower, is_upper=False),
+                upper=self._end(at, level.scores.upper, cutoffs_of(level).upper, is_upper=True),
             )
             for at, level in enumerate(self.scored.levels(0))
         ]
+
+    @cached_property
+    def _per_side(self) -> list[Ends[_End]]:
+        return self._each_alone(lambda level: level.per_side)
+
+    @cached_property
+    def _least_sum(self) -> list[Ends[_End]]:
+        return self._each_alone(lambda level: level.least_sum)
 
     @cached_property
     def _joint(self) -> list[Ends[_End]]:
@@ -180,13 +193,27 @@ class CrossCalibration(Calibration, ABC):
         return map_chunks(points_of, self._chunks(batch, POINTS), out=np.empty(batch.n_rows))
 
     def predict(
-        self, batch: Batch, aggregate: str | None, *, per_side: bool, allow_infinite: bool
+        self,
+        batch: Batch,
+        aggregate: str | None,
+        *,
+        per_side: bool,
+        allow_infinite: bool,
+        least_sum: bool = False,
     ) -> Prediction:
-        """Return the points and the intervals, from one pass over each model."""
+        """Return the points and the intervals, from one pass over each model.
+
+        With `least_sum`, the two sides share the misses as `Level.least_sum` does.
+        """
         self.points.check(aggregate)
         if not allow_infinite:
             self.scored.require_enough(0, min(self.fitted.alphas), per_side=per_side)
-        levels = self._per_side if per_side else self._joint
+        if least_sum:
+            levels = self._least_sum
+        elif per_side:
+            levels = self._per_side
+        else:
+            levels = self._joint
         ends = [end for level in levels for end in (level.lower, level.upper)]
         request = self.fitted.request if self.points.centrals else self.fitted.request | POINTS
 

@@ -51,6 +51,7 @@ class _HeldOut:
 
     lower_scores: Floats
     upper_scores: Floats
+    shortest_scores: Floats
     #: The estimates of `listed_quantiles` but the median: NaN for those that the rule lacks.
     quantiles: Floats
 
@@ -59,6 +60,7 @@ class _HeldOut:
 class _OutOfBagRows:
     lower_scores: Floats
     upper_scores: Floats
+    shortest_scores: Floats
     errors: Floats
 
 
@@ -123,21 +125,26 @@ class CrossFit:
     def _held_out(self, team: list[FittedRule], rows: Ints) -> _HeldOut:
         """Score rows by the mean estimates of the models that held them out."""
         first, batch, y = team[0], self._batch.take(rows), self.sample.y[rows]
-        quantiles = listed_quantiles(self.alphas)[:-1]
+        quantiles, request = listed_quantiles(self.alphas)[:-1], first.scoring_request
 
         def held_out_of(part: slice) -> _HeldOut:
             chunk = batch.take(part)
-            estimates = mean_of([each.ensemble.estimate(chunk, each.request) for each in team])
+            estimates = mean_of([each.ensemble.estimate(chunk, request) for each in team])
             scores = first.scores_of(estimates, y[part])
             estimated = np.full((chunk.n_rows, len(quantiles)), np.nan)
             for column, quantile in enumerate(quantiles):
                 if quantile in first.request.quantiles:
                     estimated[:, column] = estimates.in_units_of_y(estimates.typical(quantile))
-            return _HeldOut(scores.lower, scores.upper, estimated)
+            shortest = first.shortest_scores_of(estimates, y[part])
+            return _HeldOut(scores.lower, scores.upper, shortest, estimated)
 
-        scores = first.empty_scores(len(rows))
-        empty = _HeldOut(scores.lower, scores.upper, np.empty((len(rows), len(quantiles))))
-        return map_chunks(held_out_of, first.chunks(batch, first.request), out=empty)
+        empty = _HeldOut(*self._empty_scores(len(rows)), np.empty((len(rows), len(quantiles))))
+        return map_chunks(held_out_of, first.chunks(batch, request), out=empty)
+
+    def _empty_scores(self, n_rows: int) -> tuple[Floats, Floats, Floats]:
+        """Allocate the scores of the lower end, of the upper end, and of the shortest interval."""
+        shape = n_rows, len(self.alphas)
+        return np.empty(shape), np.empty(shape), np.empty(shape)
 
     def _fit_fold(self, fold: Fold) -> _FittedFold:
         with inside_a_fold():
@@ -190,10 +197,12 @@ class CrossFit:
         for team, rows in teams.items():
             if len(team) > 1:
                 parts.append((rows, self._held_out([by_fold[fold] for fold in team], rows)))
-        scores = by_fold[0].empty_scores(self.sample.n_rows)
+        lower, upper, shortest = self._empty_scores(self.sample.n_rows)
         for rows, held_out in parts:
-            scores.lower[rows], scores.upper[rows] = held_out.lower_scores, held_out.upper_scores
-        scored = np.sort(np.concatenate(list(teams.values())))
+            lower[rows], upper[rows] = held_out.lower_scores, held_out.upper_scores
+            shortest[rows] = held_out.shortest_scores
+        with_score = np.sort(np.concatenate(list(teams.values())))
+        scored = self._scored(Ends(lower[with_score], upper[with_score]), with_score)
 
         if self.mode == "base":
             whole = self._fit(self.sample)
@@ -204,7 +213,8 @@ class CrossFit:
             points = Points(centrals, np.ones(len(folds)) if centrals else losses[:, -1])
         return FoldCalibration(
             fitted=fitted,
-            scored=self._scored(Ends(scores.lower[scored], scores.upper[scored]), scored),
+            scored=scored,
+            shortest_scored=scored.with_joint(shortest[with_score]) if fitted.shortest else None,
             params=self._later_params,
             mode=self.mode,
             points=points,
@@ -212,7 +222,7 @@ class CrossFit:
             centrals=centrals,
             losses=losses,
             teams=list(teams),
-            held_out=[scored.searchsorted(rows) for rows in teams.values()],
+            held_out=[with_score.searchsorted(rows) for rows in teams.values()],
         )
 
     def out_of_bag(self) -> OutOfBagCalibration:
@@ -229,22 +239,24 @@ class CrossFit:
             )
 
         def scores_of(part: slice) -> _OutOfBagRows:
-            estimates = bags.own(fitted.ensemble, batch, part, fitted.request)
+            estimates = bags.own(fitted.ensemble, batch, part, fitted.scoring_request)
             y = self.sample.y[bags.rows[part]]
             scores = fitted.scores_of(estimates, y)
             errors = estimates.on_scale(y) - _middle(estimates)
-            return _OutOfBagRows(scores.lower, scores.upper, errors)
+            shortest = fitted.shortest_scores_of(estimates, y)
+            return _OutOfBagRows(scores.lower, scores.upper, shortest, errors)
 
-        scores = fitted.empty_scores(len(bags.rows))
-        empty = _OutOfBagRows(scores.lower, scores.upper, np.empty(len(bags.rows)))
+        empty = _OutOfBagRows(*self._empty_scores(len(bags.rows)), np.empty(len(bags.rows)))
         title = "Calibration" if self.recipe.verbose else None
         chunks = fitted.chunks(batch, fitted.request)._replace(n_rows=len(bags.rows), title=title)
         found = map_chunks(scores_of, chunks, out=empty)
         check_neighbours(self.sample, bags.rows, found.errors)
         check_copies(self.sample, self._any_fold())
+        scored = self._scored(Ends(found.lower_scores, found.upper_scores), bags.rows)
         return OutOfBagCalibration(
             fitted=fitted,
-            scored=self._scored(Ends(found.lower_scores, found.upper_scores), bags.rows),
+            scored=scored,
+            shortest_scored=scored.with_joint(found.shortest_scores) if fitted.shortest else None,
             params=self._later_params,
             mode=self.mode,
             points=Points(whole.centrals),

@@ -1,16 +1,19 @@
 """The targets in every leaf of a forest, in one compact table."""
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ...storage.format import Named
 from ...support.aliases import Bools, Floats, Ints
 from .pooling import SHARE_BITS, WHOLE, Entries, Index, needed_mass, pooled_ranks
 
 _CACHED_QUANTILES = 16
+#: A row's quantile curve comes from this many targets, of at most this many trees.
+_CURVE_DRAWS = 256
 _CURVE_TREES = 64
 
 
@@ -56,7 +59,7 @@ def _narrow(values: Any) -> Ints:
     return values.astype(np.min_scalar_type(int(values.max())))
 
 
-class LeafTable(Named, stored_as="LeafTable"):
+class LeafTable(Named, stored_as="Leaves"):
     """Look up each tree's quantiles, and Meinshausen's pooled quantile, by leaf.
 
     Leaves are numbered through the whole forest. A quantile is the inverse of the
@@ -85,7 +88,7 @@ class LeafTable(Named, stored_as="LeafTable"):
         self._cache: dict[float, Floats] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LeafTable, (self.values, [tuple(tree) for tree in self.trees])
+        return type(self), (self.values, [tuple(tree) for tree in self.trees])
 
     def leaves(self, nodes: Ints) -> Ints:
         """Turn node ids of shape (n_trees, n_rows) into leaves of shape (n_rows, n_trees)."""
@@ -109,23 +112,24 @@ class LeafTable(Named, stored_as="LeafTable"):
             self._cache = dict([*kept, (quantile, table)])
         return table.take(leaves)
 
+    @cached_property
+    def _draws(self) -> Ints:
+        """The ranks of evenly spaced quantiles of the first trees' leaves, staggered by tree."""
+        trees = self.trees[:_CURVE_TREES]
+        per_leaf = math.ceil(_CURVE_DRAWS / len(trees))
+        tree = np.repeat(np.arange(len(trees)), [np.count_nonzero(each.sizes) for each in trees])
+        quantiles = (np.arange(per_leaf) + (tree[:, None] + 0.5) / len(trees)) / per_leaf
+        return self._entries.leaf_ranks(np.arange(len(tree))[:, None], quantiles).astype(np.int32)
+
     def curve(
         self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None
-    ) -> list[Floats]:
-        """Approximate `pooled` by the trees' mean quantiles, at a cost free of the leaves' size.
-
-        Those lack the trees' disagreement, which is added as an independent normal error.
-        """
-        counted: Any = present
-        if present is None:
-            leaves, counted = leaves[:, :_CURVE_TREES], True
-        medians = self.quantiles(leaves, 0.5)
-        centre, between = medians.mean(axis=1, where=counted), medians.std(axis=1, where=counted)
-        within = (self.quantiles(leaves, q).mean(axis=1, where=counted) - centre for q in quantiles)
-        return [
-            centre + np.sign(z) * np.hypot(half_width, z * between)
-            for half_width, z in zip(within, special.ndtri(quantiles), strict=True)
-        ]
+    ) -> Floats:
+        """Approximate `pooled` by a stratified sample, at a cost free of the leaves' size."""
+        if present is not None:
+            return self.pooled(leaves, quantiles, present)
+        sample = self._draws.take(leaves[:, :_CURVE_TREES], axis=0).reshape(len(leaves), -1)
+        sample.sort(axis=1)
+        return self.values[sample[:, (np.array(quantiles) * sample.shape[1]).astype(np.intp)]]
 
     def pooled(
         self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None

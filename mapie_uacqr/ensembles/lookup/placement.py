@@ -132,7 +132,7 @@ class Placement(NamedTuple):
             return list(table.pooled(leaves, request.baseline, present).T[..., None])
 
         def curve(table: LeafTable, leaves: Ints) -> list[Floats]:
-            return [values[:, None] for values in table.curve(leaves, request.curve, present)]
+            return list(table.curve(leaves, request.curve, present).T[..., None])
 
         estimates = Estimates(self.point if request.point else None, link=self.link)
         if request.baseline:
@@ -151,7 +151,8 @@ class Placement(NamedTuple):
     def by_training_row(self, bags: Bags, request: Request) -> Iterator[Estimates]:
         """For each row, yield its estimates by the out-of-bag trees of every training row."""
         counts, members = bags.unseen.sum(axis=0), self._members(request.members)
-        subsets = np.ascontiguousarray(bags.unseen.T, dtype=float) if request.baseline else None
+        of_all = tuple(dict.fromkeys(request.baseline + request.curve))
+        subsets = np.ascontiguousarray(bags.unseen.T, dtype=float) if of_all else None
         offsets = np.zeros((len(self.leaves), 1)) if self.offsets is None else self.offsets
         member_offsets = offsets
         if self.point_masses:
@@ -162,15 +163,16 @@ class Placement(NamedTuple):
 
         def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
             assert subsets is not None
-            return list(table.pooled_by_subset(leaves, request.baseline, subsets, counts).T)
+            return list(table.pooled_by_subset(leaves, of_all, subsets, counts).T)
 
         for row in range(len(self.leaves)):
             estimates = Estimates(link=self.link)
-            if request.baseline:
-                for quantile, values in self._quantiles(pooled, request.baseline, row).items():
-                    estimates.baseline[quantile] = self.point_masses.snapped(
-                        values + offsets[row][bags.folds]
-                    )
+            if of_all:
+                found = self._quantiles(pooled, of_all, row)
+                for quantile, values in found.items():
+                    found[quantile] = self.point_masses.snapped(values + offsets[row][bags.folds])
+                estimates.baseline = {quantile: found[quantile] for quantile in request.baseline}
+                estimates.curve = {quantile: found[quantile] for quantile in request.curve}
             for quantile, values in members.items():
                 estimates.members[quantile] = SharedMembers(
                     values[row],

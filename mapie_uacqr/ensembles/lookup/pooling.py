@@ -28,7 +28,7 @@ _MERGE_BLOCK = 2**16
 _SEARCH_BLOCK = 2**15
 
 
-def needed_mass(quantile: float, n_leaves: Any) -> Any:
+def needed_mass(quantile: float | Floats, n_leaves: Any) -> Any:
     """Return the mass at which a mixture reaches a quantile, less a unit a leaf for rounding."""
     return np.maximum(np.ceil(quantile * WHOLE * n_leaves).astype(np.int64) - n_leaves, 1)
 
@@ -44,7 +44,7 @@ class Entries(NamedTuple):
     starts: Ints
     n_ranks: int
 
-    def leaf_ranks(self, leaves: Ints, quantile: float) -> Ints:
+    def leaf_ranks(self, leaves: Ints, quantile: float | Floats) -> Ints:
         """Return the rank of each leaf's quantile."""
         after = np.searchsorted(self.mass, leaves * WHOLE + needed_mass(quantile, np.int64(1)))
         return self.packed[after - 1] >> SHARE_BITS
