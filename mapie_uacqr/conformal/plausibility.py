@@ -56,24 +56,19 @@ def _shows_little(y: Floats) -> bool:
     return len(y) < _FEWEST_ROWS or int(np.sum(y != np.median(y))) < _FEWEST_ROWS / 2
 
 
-def _clear_majority(n_rows: int) -> float:
-    """Return the share of the rows that lies four standard errors above a half."""
-    return 0.5 + 2 / math.sqrt(n_rows)
-
-
 def _errors(y: Floats, outputs: Floats) -> Floats:
     is_near = np.abs(y - outputs) < _NEAR_A_MASS * y.std()
     return np.where(np.isin(y, PointMasses.of(y).values) & is_near, 0.0, y - outputs)
 
 
-def _check_side(y: Floats, points: Floats, *, is_median: bool) -> bool:
+def _check_side(y: Floats, points: Floats, *, is_median: bool, majority: float) -> bool:
     """Warn, and return False, if the points are neither about the mean nor about the median."""
     if _shows_little(y):
         return True
     share, size = _OF_A_MEDIAN if is_median else _OF_POINTS
     errors = winsorized(_errors(y, points))
     for side, own in {"above": errors, "below": -errors}.items():
-        is_lopsided = np.mean(own > 0) > max(share, _clear_majority(len(y)))
+        is_lopsided = np.mean(own > 0) > max(share, majority)
         if is_lopsided and own[own > 0].sum() > size * np.abs(own).sum():
             tell(
                 f"{np.mean(own > 0):.0%} of the held-out targets lie {side} the model's points, so "
@@ -87,7 +82,7 @@ def _check_side(y: Floats, points: Floats, *, is_median: bool) -> bool:
     return True
 
 
-def _check_scale(y: Floats, points: Floats) -> bool:
+def _check_scale(y: Floats, points: Floats, *, majority: float) -> bool:
     """Warn, and return False, if the points are in other units. Around zero, no side shows that."""
     y, points = winsorized(y), winsorized(points)
     if _shows_little(y) or np.ptp(points) == 0:
@@ -97,7 +92,7 @@ def _check_scale(y: Floats, points: Floats) -> bool:
         return True
     rescaled = line.intercept + line.slope * points
     is_halved = np.abs(y - rescaled) < np.abs(y - points) / 2
-    if is_halved.mean() <= _clear_majority(len(y)):
+    if is_halved.mean() <= majority:
         return True
     tell(
         "The model's points would be far nearer to the held-out targets if they were multiplied "
@@ -107,9 +102,15 @@ def _check_scale(y: Floats, points: Floats) -> bool:
     return False
 
 
-def check_points(y: Floats, points: Floats, *, is_median: bool) -> bool:
+def check_points(
+    y: Floats, points: Floats, *, is_median: bool, n_clusters: float = math.inf
+) -> bool:
     """Warn, and return False, if the points lie to one side of the targets or in other units."""
-    return _check_side(y, points, is_median=is_median) and _check_scale(y, points)
+    # A cluster's rows err together. This share lies four standard errors above a half.
+    majority = 0.5 + 2 / math.sqrt(min(len(y), n_clusters))
+    if not _check_side(y, points, is_median=is_median, majority=majority):
+        return False
+    return _check_scale(y, points, majority=majority)
 
 
 def check_rows_stand_alone(predict: Callable[[Batch], Floats], probe: Probe) -> bool:

@@ -134,7 +134,10 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         alpha, has_quantiles = min(fitted.alphas), bool(ensemble.fitted_quantiles)
         if not plausibility.check_rows_stand_alone(fitted.points, probe):
             return
-        if not plausibility.check_points(probe.y, probe.points, is_median=has_quantiles):
+        n_clusters = sum(self.scored.cluster_counts)
+        if not plausibility.check_points(
+            probe.y, probe.points, is_median=has_quantiles, n_clusters=n_clusters
+        ):
             return
         if is_prefit and has_quantiles and set(tails(alpha)) <= set(fitted.request.quantiles):
             estimates = ensemble.estimate(probe.batch, fitted.request)

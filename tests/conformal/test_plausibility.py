@@ -102,3 +102,11 @@ def test_a_stack_has_predict_only_once_it_is_fitted():
     stack = StackingRegressor([("line", Ridge()), ("near", KNeighborsRegressor())], cv=2)
     for estimator in (stack, ResidualEnsemble(stack, n_folds=2, n_estimators=9)):
         assert widths(intervals(estimator)).mean() < 6
+
+
+def test_a_few_clusters_on_one_side_are_no_evidence():
+    clusters = np.arange(120) // 10
+    y = DATA.y_calib + np.where(clusters > 0, 6, 0)
+    model = calibrated(forest(), "cqr").conformalize(DATA.X_calib, y, clusters=clusters)
+    with pytest.warns(UserWarning, match="lie above the model's points"):
+        model.conformalize(DATA.X_calib, y, clusters=np.arange(120) // 2)

@@ -175,7 +175,8 @@ class CrossFit:
         rows = np.flatnonzero(numbers >= 0)
         if np.count_nonzero(np.diff(numbers[rows])) > _SHUFFLED * len(rows):
             check_neighbours(self.sample, rows, errors[rows])
-        check_points(self.sample.y[rows], self.sample.y[rows] - errors[rows], is_median=False)
+        y, splitter = self.sample.y[rows], Splitter.of(self.sample.n_rows, self.sample.clusters)
+        check_points(y, y - errors[rows], is_median=False, n_clusters=splitter.n_clusters)
         check_copies(self.sample, folds[0] if len(folds[0].test) > 1 else self._any_fold())
 
     def _any_fold(self) -> Fold:
