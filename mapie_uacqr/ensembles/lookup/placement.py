@@ -32,6 +32,11 @@ class Widening(NamedTuple):
         """Change the units."""
         return self._replace(amounts=factor * self.amounts, most=factor * self.most)
 
+    @property
+    def mean_share(self) -> float:
+        """What a row's quantile curve takes. It has no members, and stands in for them too."""
+        return (self.least_share + self.most_share) / 2
+
     def shares(self, n_members: int) -> Floats:
         """Return each member's share. Those of any one fold are spread evenly too."""
         positions = (0.5 + _GOLDEN * np.arange(n_members)) % 1
@@ -86,6 +91,7 @@ class Placement(NamedTuple):
         rows: Any = _ALL,
         *,
         of_members: bool = False,
+        of_curve: bool = False,
     ) -> dict[float, Floats]:
         """Scale, mix and widen what `look_up` finds for each quantile."""
         found = look_up(self.table, self.leaves[rows])
@@ -105,7 +111,9 @@ class Placement(NamedTuple):
             if self.widening is not None:
                 z = special.ndtri(min(max(quantile, 1e-6), 1 - 1e-6))
                 shares = self.widening.shares(values.shape[-1]) if of_members else 1
-                amounts = self.widening.amounts[rows] * shares
+                amounts = self.widening.amounts[rows] * (
+                    self.widening.mean_share if of_curve else shares
+                )
                 values = values + z * np.minimum(amounts, self.widening.most[rows])
             results[quantile] = values
         return results
@@ -139,7 +147,7 @@ class Placement(NamedTuple):
             for quantile, column in self._quantiles(pooled, request.baseline).items():
                 estimates.baseline[quantile] = self._of_all_folds(column)
         if request.curve:
-            for quantile, column in self._quantiles(curve, request.curve).items():
+            for quantile, column in self._quantiles(curve, request.curve, of_curve=True).items():
                 estimates.curve[quantile] = self._of_all_folds(column)
         for quantile, values in self._members(request.members).items():
             if self.offsets is not None:
@@ -151,8 +159,8 @@ class Placement(NamedTuple):
     def by_training_row(self, bags: Bags, request: Request) -> Iterator[Estimates]:
         """For each row, yield its estimates by the out-of-bag trees of every training row."""
         counts, members = bags.unseen.sum(axis=0), self._members(request.members)
-        of_all = tuple(dict.fromkeys(request.baseline + request.curve))
-        subsets = np.ascontiguousarray(bags.unseen.T, dtype=float) if of_all else None
+        is_pooled = request.baseline or request.curve
+        subsets = np.ascontiguousarray(bags.unseen.T, dtype=float) if is_pooled else None
         offsets = np.zeros((len(self.leaves), 1)) if self.offsets is None else self.offsets
         member_offsets = offsets
         if self.point_masses:
@@ -161,18 +169,20 @@ class Placement(NamedTuple):
             members = {q: self.point_masses.snapped(values + mean) for q, values in members.items()}
             member_offsets = np.zeros_like(offsets)
 
-        def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
-            assert subsets is not None
-            return list(table.pooled_by_subset(leaves, of_all, subsets, counts).T)
+        def pooled(row: int, quantiles: Sequence[float], *, of_curve: bool) -> dict[float, Floats]:
+            def look_up(table: LeafTable, leaves: Ints) -> list[Floats]:
+                assert subsets is not None
+                return list(table.pooled_by_subset(leaves, quantiles, subsets, counts).T)
+
+            found = self._quantiles(look_up, quantiles, row, of_curve=of_curve).items()
+            return {q: self.point_masses.snapped(v + offsets[row][bags.folds]) for q, v in found}
 
         for row in range(len(self.leaves)):
             estimates = Estimates(link=self.link)
-            if of_all:
-                found = self._quantiles(pooled, of_all, row)
-                for quantile, values in found.items():
-                    found[quantile] = self.point_masses.snapped(values + offsets[row][bags.folds])
-                estimates.baseline = {quantile: found[quantile] for quantile in request.baseline}
-                estimates.curve = {quantile: found[quantile] for quantile in request.curve}
+            if request.baseline:
+                estimates.baseline = pooled(row, request.baseline, of_curve=False)
+            if request.curve:
+                estimates.curve = pooled(row, request.curve, of_curve=True)
             for quantile, values in members.items():
                 estimates.members[quantile] = SharedMembers(
                     values[row],
