@@ -197,6 +197,10 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         features = np.hstack(parts, dtype=np.float64)
         return features if features.shape[1] else np.zeros((len(features), 1))
 
+    def labels_of(self, batch: Batch) -> list[Ints]:
+        """Return the codes of each column of labels. That of an unknown label is -1."""
+        return self.reader_.read(batch.X, batch.parsed).labels
+
     def without_indicators(self, n_features: int) -> Ints:
         """Return the positions of the features that are no label's indicator."""
         of_labels = [kept for common in self.common_ for kept in [False] * len(common) + [True]]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +17,11 @@ from ..features.table import TableFeatures
 from ..forests.bagged import rows_to_draw_from
 from ..forests.base import TreeEnsemble
 from ..lookup.placement import Bags, Placement
+from .errors.magnitudes import Magnitudes
 from .errors.noise import ForestSettings, Noise, Predictions
+
+#: Dividing by the labels' magnitudes must lower the held-out loss by this share.
+_LEAST_GAIN = 0.02
 
 
 class NoiseEnsemble(TreeEnsemble):
@@ -26,6 +31,7 @@ class NoiseEnsemble(TreeEnsemble):
     _noise: Noise
     #: The training rows that the forests draw from. None is all of them.
     _forest_rows: Ints | None = None
+    _magnitudes: Magnitudes | None = None
     _for_the_fit_alone: ClassVar[tuple[str, ...]] = ("_forest_rows",)
 
     @abstractmethod
@@ -62,13 +68,40 @@ class NoiseEnsemble(TreeEnsemble):
         if has_labels:  # One column holds each label's whole effect, so every split must try it.
             settings = settings._replace(feature_share=1.0)
         features = replace(sample, X=self._features.of_training(sample.X, rows), params={})
-        self._noise = Noise.of(features, held_out, settings, has_labels=has_labels, seed=seed)
+        fit = partial(Noise.of, features, settings=settings, has_labels=has_labels, seed=seed)
+        self._noise, self._magnitudes = fit(held_out), None
+        if has_labels and (magnitudes := self._magnitudes_of(sample, held_out)) is not None:
+            # Dividing hides a label's bias from the forest, so held-out errors decide. Large and
+            # small labels both have a say in that.
+            divided = held_out._replace(magnitudes=magnitudes.held_out)
+            noise, weights = fit(divided), divided.factors**-0.5
+            plain = self._noise.loss(features, held_out, weights)
+            if noise.loss(features, divided, weights) < (1 - _LEAST_GAIN) * plain:
+                self._noise, self._magnitudes = noise, magnitudes
         self.forest_, self._table = self._noise.forest, self._noise.table
+
+    def _magnitudes_of(self, sample: Sample, held_out: Predictions) -> Magnitudes | None:
+        points = held_out.folds.mean(axis=1)
+        return Magnitudes.of(
+            points,
+            sample.y - points,
+            labels=self._features.labels_of(Batch(sample.X)),
+            n_codes=[table.shape[1] for table in self._features.effects_],
+            clusters=Splitter.of(sample.n_rows, sample.clusters).one_by_one(),
+        )
+
+    def _with_magnitudes(self, batch: Batch, predictions: Predictions) -> Predictions:
+        if self._magnitudes is None:
+            return predictions
+        points, labels = predictions.folds.mean(axis=1), self._features.labels_of(batch)
+        return predictions._replace(magnitudes=self._magnitudes.at(points, labels))
 
     def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:
         """Walk the training rows at these positions, which are among those of `bags`."""
         if self._forest_rows is not None:
             rows = self._forest_rows.searchsorted(rows)
+        if self._magnitudes is not None:
+            held_out = held_out._replace(magnitudes=self._magnitudes.held_out[rows])
         return self._noise.place(features, held_out, training_rows=rows)
 
     def bags(self, n_rows: int) -> Bags:
@@ -77,11 +110,13 @@ class NoiseEnsemble(TreeEnsemble):
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         features = self._features.of_batch(batch)
-        return self._noise.place(features, self._predict(batch, features))
+        return self._noise.place(
+            features, self._with_magnitudes(batch, self._predict(batch, features))
+        )
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         if request == POINTS:
             return Estimates(self._points(batch)).checked(self)
         features = self._features.of_batch(batch)
-        predictions = self._predict(batch, features)
+        predictions = self._with_magnitudes(batch, self._predict(batch, features))
         return self._noise.place(features, predictions).estimates(request).checked(self)

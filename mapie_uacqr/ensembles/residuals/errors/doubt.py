@@ -38,6 +38,8 @@ class HeldOutErrors(NamedTuple):
     errors: Floats
     #: The mean absolute error that the forest expects of each row.
     sizes: Floats
+    #: The factor in those, if they differ by orders of magnitude.
+    magnitudes: Floats | None
 
 
 def _likeliest_factors(squared: Floats, errors: Floats, guesses: Floats) -> Floats:
@@ -86,6 +88,8 @@ class Doubt(Stored, stored_as="Doubt"):
     line: Floats
     bend: float
     mean_size: float
+    #: Distances count more where the noise is larger, up to this size: a large shop's are large.
+    most_size: float
     #: The median squared distance in all features at once. The forest has learned that much.
     usual: float = 0.0
     #: One for each feature, for all at once, and for unknown labels. None if there are no errors.
@@ -116,13 +120,15 @@ class Doubt(Stored, stored_as="Doubt"):
             line=line,
             bend=bend,
             mean_size=float(held_out.sizes.mean()),
+            most_size=math.inf if held_out.magnitudes is None else float(held_out.sizes.mean()),
         )
         return doubt._fitted(X, held_out) if doubt.mean_size else doubt
 
     def _fitted(self, X: Floats, held_out: HeldOutErrors) -> "Doubt":
         distances = self._squared_distances(X, held_out.rows)
         usual = float(np.median(distances[:, -1]))
-        sizes = np.maximum(held_out.sizes, self.mean_size / 100)
+        least = self.mean_size / 100 * (1 if held_out.magnitudes is None else held_out.magnitudes)
+        sizes = np.maximum(held_out.sizes, least)
         squared = np.column_stack([(NORMAL * sizes) ** 2, self._terms(X, distances, sizes, usual)])
         # Until errors say otherwise, y may change by its slope times the distance, and a forest's
         # slopes are a little flat. A row is seldom near another in all features at once, so that
@@ -150,7 +156,7 @@ class Doubt(Stored, stored_as="Doubt"):
         """Return what each factor multiplies. Where the noise is large, so are y's changes."""
         joint = np.maximum(distances[:, -1] - usual, 0)
         terms = np.column_stack([distances[:, :-1], joint, self.has_labels * X[:, -1] ** 2])
-        return terms * (sizes[:, None] / self.mean_size) ** 2
+        return terms * (np.minimum(sizes, self.most_size)[:, None] / self.mean_size) ** 2
 
     def _limits(self, X: Floats, points: Floats, sizes: Floats) -> Floats:
         """Return where the doubt from distances levels off.

@@ -65,11 +65,21 @@ class Predictions(NamedTuple):
     link: Link | None = None
     #: The quantiles that the first two of `others` estimate, if they are a model's own tails.
     tails: Ends[float] | None = None
+    #: A factor on each row's errors, if they differ by orders of magnitude.
+    magnitudes: Floats | None = None
+
+    @property
+    def factors(self) -> Floats:
+        """The magnitudes, or else ones."""
+        return np.ones(len(self.point)) if self.magnitudes is None else self.magnitudes
 
     def take(self, rows: Ints) -> "Predictions":
         """Select rows."""
         return self._replace(
-            point=self.point[rows], folds=self.folds[rows], others=self.others[rows]
+            point=self.point[rows],
+            folds=self.folds[rows],
+            others=self.others[rows],
+            magnitudes=None if self.magnitudes is None else self.magnitudes[rows],
         )
 
 
@@ -112,6 +122,12 @@ def _out_of_bag(forest: Any, unseen_by_tree: Bools, inputs: Floats, mean: Floats
     for tree, unseen in zip(forest.estimators_, unseen_by_tree, strict=True):
         total[unseen] += tree.tree_.predict(rows[unseen]).reshape(-1, len(mean)) - mean
     return mean + total / np.maximum(unseen_by_tree.sum(axis=0), 1)[:, None]
+
+
+def _judged_rows(unseen: Bools) -> Ints:
+    """Return some of the rows that a tree has not seen."""
+    rows = np.flatnonzero(unseen.any(axis=0))
+    return rows[:: max(math.ceil(len(rows) / _MOST_JUDGED_ROWS), 1)]
 
 
 def _trust(predicted: Floats, targets: Floats) -> float:
@@ -159,7 +175,7 @@ class Noise(Stored, stored_as="Noise"):
         scaling, weights = scaling_of(features.y), features.weights
         summaries = _summaries(held_out, scaling)
         points = held_out.folds.mean(axis=1)
-        residuals = without_unexplained(features.X, features.y - points)
+        residuals = without_unexplained(features.X, (features.y - points) / held_out.factors)
         errors = winsorized(residuals) / scaling.spread
         scale = SizeCurve.of(summaries, np.abs(rounded(errors)))
         inputs, factors = np.hstack([features.X, summaries]), scale.at(summaries)
@@ -174,13 +190,24 @@ class Noise(Stored, stored_as="Noise"):
         residuals, unseen = residuals / factors, forest.unseen()
         judged = np.arange(0, len(inputs), math.ceil(len(inputs) / _MOST_ROWS_FOR_TRUST))
         predicted = _out_of_bag(forest, unseen[:, judged], inputs[judged], targets[judged].mean(0))
-        sizes = predicted[:, 0] / _SIZE_WEIGHT * mean_shape * factors[judged]
+        magnitudes = held_out.factors[judged]
+        sizes = predicted[:, 0] / _SIZE_WEIGHT * mean_shape * factors[judged] * magnitudes
         doubt = Doubt.of(
             features,
-            HeldOutErrors(judged, summaries[judged, 0], errors[judged], sizes),
+            HeldOutErrors(
+                judged,
+                summaries[judged, 0],
+                errors[judged] * magnitudes,
+                sizes,
+                magnitudes=None if held_out.magnitudes is None else magnitudes,
+            ),
             has_labels=has_labels,
             seed=seed,
         )
+        trust = _trust(predicted, targets[judged])
+        if held_out.magnitudes is not None:
+            # The few largest labels then make most of the score, and their leaves hold few rows.
+            trust = max(trust / 2, _LEAST_TRUST)
         noise = cls(
             forest=forest,
             table=forest.leaf_table(Sample(inputs, residuals, weights)),
@@ -188,7 +215,7 @@ class Noise(Stored, stored_as="Noise"):
             scale=scale,
             doubt=doubt,
             mean_shape=mean_shape,
-            trust=_trust(predicted, targets[judged]),
+            trust=trust,
             overall=_quantiles(residuals, weights),
             point_range=(points.min(), points.max()),
             point_masses=PointMasses.of(features.y, features.clusters),
@@ -200,10 +227,8 @@ class Noise(Stored, stored_as="Noise"):
         self, direct: DirectForest, features: Sample, held_out: Predictions, unseen: Bools
     ) -> "Noise":
         """Give the forest on y and the model's own tails the weights that do best out of bag."""
-        rows = np.flatnonzero(unseen.any(axis=0))
-        if not len(rows):
+        if not len(rows := _judged_rows(unseen)):
             return self
-        rows = rows[:: math.ceil(len(rows) / _MOST_JUDGED_ROWS)]
         judged, present = features.take(rows), np.ascontiguousarray(unseen[:, rows].T)
         held_out, ends = held_out.take(rows), held_out.tails or _JUDGED_QUANTILES
         quantiles = (ends.lower, ends.upper)
@@ -221,6 +246,7 @@ class Noise(Stored, stored_as="Noise"):
             own = held_out.others[:, end] if held_out.tails else 0.0
             mixed = (1 - tail_weights) * mixed + tail_weights * own
             errors = judged.y - np.clip(mixed, features.y.min(), features.y.max())
+            errors /= held_out.factors
             losses += np.average(errors * (quantile - (errors < 0)), axis=2, weights=judged.weights)
         best = np.unravel_index(rounded(losses / self.scaling.spread).argmin(), losses.shape)
         tail_weight, direct_weight = _WEIGHTS[list(best)].tolist()
@@ -230,6 +256,19 @@ class Noise(Stored, stored_as="Noise"):
             direct_weight=direct_weight * (1 - tail_weight),
             tail_weight=tail_weight,
         )
+
+    def loss(self, features: Sample, held_out: Predictions, weights: Floats) -> float:
+        """Return the training rows' weighted pinball loss at both ends, out of bag."""
+        unseen = self.forest.unseen()
+        rows, quantiles = _judged_rows(unseen), (_JUDGED_QUANTILES.lower, _JUDGED_QUANTILES.upper)
+        if not len(rows):
+            return 0.0
+        placement = self.walk(features.X[rows], held_out.take(rows), rows)
+        found = placement.estimates(
+            Request(baseline=quantiles), np.ascontiguousarray(unseen[:, rows].T)
+        )
+        errors = {q: features.y[rows] - values for q, values in found.baseline.items()}
+        return float(sum(weights[rows] @ (each * (q - (each < 0))) for q, each in errors.items()))
 
     def _common(self, quantile: float) -> float:
         """Return the share of a quantile that all rows have in common, before the trust."""
@@ -248,7 +287,8 @@ class Noise(Stored, stored_as="Noise"):
     ) -> Placement:
         """Walk new rows through the forests, or the training rows at these positions."""
         summaries = _summaries(predictions, self.scaling)
-        inputs, scale = np.hstack([features, summaries]), self.scale.at(summaries)
+        inputs = np.hstack([features, summaries])
+        scale = self.scale.at(summaries) * predictions.factors
         leaves, mixed = self.table.leaves(trees.apply(self.forest, inputs)), None
         if self.direct is not None:
             of_y = self.direct.leaves(inputs, training_rows)
@@ -276,6 +316,6 @@ class Noise(Stored, stored_as="Noise"):
         placement = self.walk(features, predictions, training_rows)
         summaries = _summaries(predictions, self.scaling)
         shapes = self.table.means(placement.leaves, self.forest).mean(axis=1) / _SIZE_WEIGHT
-        sizes = shapes * self.mean_shape * self.scale.at(summaries)
+        sizes = shapes * self.mean_shape * self.scale.at(summaries) * predictions.factors
         widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
         return placement._replace(widening=widening.times(self.scaling.spread))
