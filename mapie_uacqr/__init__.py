@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from . import _storage  # noqa: F401 (cloudpickle names only functions of imported modules)
 from .ensembles.forests.ensemble import QuantileForestEnsemble
 from .ensembles.linear import ParametricLinearEnsemble
+from .ensembles.models.columns import FromColumns
 from .ensembles.refits.bootstrap import BootstrapEnsemble
 from .ensembles.residuals.ensemble import ResidualEnsemble
 from .evaluation.compare import compare_methods
@@ -21,6 +22,7 @@ from .evaluation.plots import (
 )
 from .evaluation.results import Comparison
 from .legacy.paths import install as _install_legacy
+from .multioutput.regressor import MultiOutputConformalRegressor
 from .plugin import register, unregister
 from .regressors.conformalized import ConformalizedQuantileRegressor
 from .regressors.cross import CrossConformalizedQuantileRegressor
@@ -55,7 +57,9 @@ __all__ = [
     "ConformalizedQuantileRegressor",
     "CrossConformalizedQuantileRegressor",
     "DCPScore",
+    "FromColumns",
     "MapieQuantileRegressor",
+    "MultiOutputConformalRegressor",
     "ParametricLinearEnsemble",
     "QuantileForestEnsemble",
     "ResidualEnsemble",

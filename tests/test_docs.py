@@ -4,6 +4,7 @@ import re
 import runpy
 import warnings
 from importlib.metadata import version
+from importlib.util import find_spec
 
 import pytest
 from matplotlib import pyplot
@@ -51,6 +52,8 @@ def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
 def test_example(script, tmp_path, capsys, monkeypatch):
     if "import torch" in script.read_text("utf-8") and not HAS_TORCH:
         pytest.skip("needs the torch extra")
+    if "from mlforecast" in script.read_text("utf-8") and not find_spec("mlforecast"):
+        pytest.skip("needs mlforecast, with which CI runs it")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(script, run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)

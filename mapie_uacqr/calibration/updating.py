@@ -1,6 +1,7 @@
 """Follow a drift: slide a window over the latest scores, and move the level by the misses."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -39,6 +40,19 @@ def _joined(old: Ends[Floats], new: Ends[Floats], rows: Ints) -> Ends[Floats]:
     )
 
 
+def slid(
+    old: dict[int, Ints], new: dict[int, Ints], window: int | None, alpha: Fraction
+) -> tuple[Ints, tuple[int, ...]]:
+    """Return the rows that stay, among the old and then the new ones, and each group's number."""
+    n_old, kept, least = sum(map(len, old.values())), dict(old), window_for(window, alpha)
+    for group, rows in new.items():
+        recent = np.concatenate([old.get(group, rows[:0]), n_old + rows])
+        # Calibration rows need not be in the order of time, so by default they leave gradually.
+        size = max(least, len(recent) - 2 * len(rows)) if window is None else least
+        kept[group] = recent[-size:]
+    return np.sort(np.concatenate(list(kept.values()))), tuple(map(len, kept.values()))
+
+
 def updated(
     old: ScoredRows,
     new: ScoredRows,
@@ -59,26 +73,20 @@ def updated(
             "large cluster would outweigh the others. Call conformalize again, on the recent "
             "clusters."
         )
-    is_default, window = window is None, window_for(window, min(old.alphas))
+    rows, sizes = slid(old.group_rows, new.group_rows, window, min(old.alphas))
     check_gamma(gamma)
 
-    shifts, kept = dict(old.shifts), dict(old.group_rows)
-    for group, rows in new.group_rows.items():
-        recent = len(old.codes) + rows
+    shifts = dict(old.shifts)
+    for group, own in new.group_rows.items():
         if group in old.group_rows:
-            own_draws = None if draws is None else draws[rows]
+            own_draws = None if draws is None else draws[own]
             shifts[group] = [
                 _next_shift(level, arrived.scores, own_draws, gamma)
                 for level, arrived in zip(old.levels(group), new.levels(group), strict=True)
             ]
-            recent = np.concatenate([kept[group], recent])
         else:
             shifts[group] = [Shift() for _ in old.alphas]
-        # Calibration rows need not be in the order of time, so by default they leave gradually.
-        size = max(window, len(recent) - 2 * len(rows)) if is_default else window
-        kept[group] = recent[-size:]
 
-    rows = np.sort(np.concatenate(list(kept.values())))
     normal_scores = None
     if old.normal_scores is not None and new.normal_scores is not None:
         normal_scores = _joined(old.normal_scores, new.normal_scores, rows)
@@ -86,7 +94,7 @@ def updated(
         old,
         scores=_joined(old.scores, new.scores, rows),
         normal_scores=normal_scores,
-        groups=Groups(new.groups.labels, tuple(map(len, kept.values()))),
+        groups=Groups(new.groups.labels, sizes),
         codes=np.concatenate([old.codes, new.codes])[rows],
         shifts=shifts,
     )

@@ -51,7 +51,7 @@ def _serves(trained: Ensemble, request: Request) -> bool:
     return not request.members and not lacking
 
 
-def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
+def rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
     """Draw half of each group, or as much as a forest needs. Leave enough for a cutoff per side."""
     _, codes = Groups.of(groups, splitter.n_rows)
     reserve = rows_needed(alpha / 2)
@@ -61,6 +61,11 @@ def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) 
     if splitter.n_clusters < 2 * reserve:
         return np.zeros(splitter.n_rows, dtype=bool)
     return splitter.spare(share, codes, reserve, seed)
+
+
+def split_and_forest_seeds(seed: Seed) -> list[int]:
+    """Return the seed of `rows_to_learn`, and that of the forest."""
+    return draw_seeds(seed, 2)
 
 
 def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None:
@@ -97,9 +102,9 @@ def prepare_trained(
             "iterable of three fitted models (lower, upper, median). Or choose another method, "
             "such as 'uacqr-p', or use prefit=False."
         )
-    split_seed, forest_seed = draw_seeds(seed, 2)
+    split_seed, forest_seed = split_and_forest_seeds(seed)
     splitter = Splitter.of(sample.n_rows, sample.clusters)
-    learns = _rows_to_learn(splitter, groups, min(alphas), split_seed)
+    learns = rows_to_learn(splitter, groups, min(alphas), split_seed)
     if learns.sum() < _FEWEST_TO_LEARN:
         result = "All intervals get a constant width"
         if trained.fitted_quantiles != ():

@@ -19,6 +19,7 @@ from .adapters import adapted, follows_protocol
 from .base import BaseEnsemble
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
 from .interface import Ensemble
+from .models.columns import FromColumns
 from .models.fitting import transform
 from .models.outputs import (
     Between,
@@ -90,6 +91,9 @@ def _output(model: Any, declared: Sequence[float], quantile: float) -> Output | 
 def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
     """Read one output as a point model, and several as a list of quantile models."""
     values, declared = _tried(model, X, params), declared_quantiles(model)
+    if isinstance(model, FromColumns) and values.shape[1] > 1:
+        declared = (min(quantiles), max(quantiles), 0.5)
+        return _listed([_output(model, declared, q) for q in quantiles], quantiles, X, params)
     n_outputs, name = values.shape[1], type(core_of(model)).__name__
     if n_outputs == 1 or predicts_variance(model):
         if declared not in ((), (0.5,)):
@@ -108,7 +112,8 @@ def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params
         if len(quantiles) - n_outputs not in (0, 1) or not in_order:
             raise ValueError(
                 f"The trained {name} has {n_outputs} outputs, which are not the quantiles "
-                f"{[round(q, 9) for q in quantiles]}. Several targets need a model each."
+                f"{[round(q, 9) for q in quantiles]}. For several targets, use "
+                "MultiOutputConformalRegressor."
             )
         declared = tuple(np.sort(quantiles[:n_outputs])[np.argsort(ranks)])
     wanted = quantiles if n_outputs > 2 else quantiles[:-1]

@@ -15,6 +15,7 @@ from .forests.ensemble import FORESTS, QuantileForestEnsemble
 from .forests.out_of_bag import check_out_of_bag
 from .interface import Ensemble
 from .models.cloning import set_seed, unfitted_copy
+from .models.columns import FromColumns
 from .models.fitting import fit_model
 from .models.quantiles import cannot_give_quantiles, is_quantile_model, kind_of
 from .models.wrappers import (
@@ -161,6 +162,8 @@ class Recipe:
             raise ValueError(
                 "A list of models must be fitted already: use prefit=True (cv='prefit')."
             )
+        if isinstance(final_step(self.estimator), FromColumns):
+            raise ValueError("FromColumns has nothing to fit: use prefit=True (cv='prefit').")
         check_is_regressor(self.estimator)
         estimator = unfitted_copy(self.estimator)
         transforms = unfitted_copy(target_transforms(estimator))

@@ -68,15 +68,25 @@ def _needs_a_fit(state: SplitState | CrossState, changed: list[str], caller: Cal
     return not serves_any_method and bool({"method", "confidence_level"} & set(changed))
 
 
+def changed_settings(settings: Params, earlier: Params) -> list[str]:
+    """Name the settings that differ from an earlier `snapshot`."""
+    return [
+        name for name, value in snapshot(settings).items() if not _same(value, earlier.get(name))
+    ]
+
+
+def tell_of_changes(changed: list[str], steps: str) -> None:
+    """Warn of settings that only these steps would apply."""
+    tell(
+        f"{' and '.join(changed)} changed after the model was fitted or calibrated, and "
+        f"the change has no effect yet. Call {steps} again."
+    )
+
+
 def _check_settings(state: SplitState | CrossState, caller: Caller) -> None:
-    now = snapshot(caller.settings)
-    changed = [name for name, value in now.items() if not _same(value, state.settings.get(name))]
-    if changed:
+    if changed := changed_settings(caller.settings, state.settings):
         first = "fit and " if _needs_a_fit(state, changed, caller) else ""
-        tell(
-            f"{' and '.join(changed)} changed after the model was fitted or calibrated, and "
-            f"the change has no effect yet. Call {first}{caller.calibrating_step} again."
-        )
+        tell_of_changes(changed, f"{first}{caller.calibrating_step}")
 
 
 def _check_unseen(state: FitState, sample: Sample) -> None:

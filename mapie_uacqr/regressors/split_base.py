@@ -211,3 +211,8 @@ class SplitFitting(BaseRegressor):
     def groups_(self) -> tuple[Any, ...] | None:
         """The labels of the groups that were calibrated alone, or None."""
         return self._calibrated("groups_").calibration.scored.groups.labels
+
+
+def calibrated_state(regressor: SplitFitting, step: str) -> SplitState:
+    """Hand the state to a class that is built on top of regressors. It is no part of their API."""
+    return regressor._calibrated(step)  # noqa: SLF001

@@ -76,7 +76,7 @@ def as_column(values: Any, name: str, n_rows: int, *, finite: bool = True) -> Fl
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
-        hint = " Several targets are not supported: fit one model for each." if name == "y" else ""
+        hint = " For several targets, use MultiOutputConformalRegressor." if name == "y" else ""
         raise ValueError(f"{name} must be a single column, got shape {array.shape}.{hint}")
     check_length(name, len(array), n_rows)
     if bad := np.count_nonzero(~np.isfinite(array) if finite else np.isnan(array)):

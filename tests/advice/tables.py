@@ -91,10 +91,6 @@ ADVICE = {
         lambda: older(forest(), X, GAPS),
         lambda: older(forest(), X[3:], GAPS[3:]),
     ),
-    "Several targets are not supported: fit one model for each": (
-        lambda: older(forest(), X, X),
-        lambda: [older(forest(), X, target) for target in X.T],
-    ),
     r"pass .*loc\[X.index\].*to_numpy": (
         lambda: in_another_order(lambda y, X: y),
         lambda: in_another_order(lambda y, X: y.loc[X.index]),

@@ -20,6 +20,7 @@ from tests.helpers import HAS_TORCH, ROOT
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
 TOPICS = ["calibration", "folds", "models", "trained", "tables", "evaluation", "machine"]
+TOPICS += ["several"]
 TOPICS += ["networks"] if HAS_TORCH else []
 ADVICE = [
     entry for topic in TOPICS for entry in import_module(f"tests.advice.{topic}").ADVICE.items()

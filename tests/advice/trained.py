@@ -193,10 +193,6 @@ ADVICE = {
         lambda: prefit(steps_ahead(0, 0.1)),
         lambda: prefit(steps_ahead(0)),
     ),
-    "Several targets need a model each": (
-        lambda: prefit(steps_ahead(*range(6))),
-        lambda: prefit(steps_ahead(0)),
-    ),
     "such as a forecaster, in a class whose predict does that": (
         lambda: prefit(forecaster()),
         lambda: prefit(by_rows(forecaster())),

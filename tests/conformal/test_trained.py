@@ -148,5 +148,5 @@ def test_what_is_wrong_with_trained_models_is_told():
         calibrated(models[2], prefit=True)
     with pytest.raises(ValueError, match="not fitted"):
         calibrated([models[0], models[2], boosting()], "quantile", prefit=True)
-    with pytest.raises(ValueError, match="Several targets"):
+    with pytest.raises(ValueError, match="several targets, use MultiOutputConformalRegressor"):
         calibrated(Ridge().fit(DATA.X, DATA.X), prefit=True)

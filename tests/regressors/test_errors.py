@@ -77,7 +77,7 @@ def test_bad_settings(settings, message):
         (X, np.where(y > 3, np.inf, y), "y contains NaN or infinity"),
         (X, pd.array([None, *y[1:]], "Float64"), "y contains NaN"),
         (X, y[:-1], "X has 150 rows and y has 149"),
-        (X, X[:, :2], "Several targets"),
+        (X, X[:, :2], "several targets, use MultiOutputConformalRegressor"),
         (X, ["a"] * 150, "y must hold real numbers"),
         (X, None, "y is None"),
         (X[:0], y[:0], "0 sample"),

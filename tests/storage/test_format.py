@@ -21,7 +21,9 @@ import mapie_uacqr
 from mapie_uacqr import (
     ConformalizedQuantileRegressor,
     CrossConformalizedQuantileRegressor,
+    FromColumns,
     MapieQuantileRegressor,
+    MultiOutputConformalRegressor,
     QuantileForestEnsemble,
     ResidualEnsemble,
     UACQRPScore,
@@ -30,6 +32,7 @@ from mapie_uacqr import (
 from mapie_uacqr.ensembles.models.outputs import Between
 from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
+from mapie_uacqr.ensembles.residuals.errors.magnitudes import Magnitudes
 from mapie_uacqr.storage import format as storage
 from mapie_uacqr.tables.kinds.vectors import Vector
 from tests.ensembles.test_protocol import Own
@@ -178,6 +181,11 @@ def everything(models):
         Lines(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
         PackedTrees(*np.zeros((5, 1))),
         Vector(3),
+        MultiOutputConformalRegressor(forest())
+        .fit(DATA.X, DATA.X)
+        .conformalize(DATA.X_test, DATA.X_test),
+        FromColumns(0),
+        Magnitudes(*np.zeros((4, 1))),
         Between(None, [0, 1], 0.5),
         losses(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),

@@ -1,0 +1,87 @@
+"""Predictions that exist already, as a trained model."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ...storage.format import StoredEstimator
+from ...support.aliases import Floats, Table
+from ...tables.containers import as_table, is_frame
+from ...tables.labelled import as_column
+
+
+def _read(X: Table, column: Any) -> Floats:
+    """Return a column by its name, or of a table without that name by its position."""
+    names = list(X.columns) if is_frame(X) else []
+    width = X.shape[1] if len(X.shape) == 2 else 0
+    if column not in names and not (isinstance(column, Integral) and 0 <= int(column) < width):
+        has = f"the columns {names}" if names else f"{width} columns without names"
+        raise ValueError(
+            f"FromColumns reads the column {column!r}, and X has {has}. Pass X with that column."
+        )
+    at = names.index(column) if column in names else column
+    values = X.iloc[:, at] if hasattr(X, "iloc") else X[:, at]
+    dense = values.toarray() if hasattr(values, "toarray") else values
+    return as_column(dense, f"The column {column!r} of X", X.shape[0])
+
+
+class FromColumns(StoredEstimator, stored_as="FromColumns"):
+    """A trained model that reads its predictions from columns of X.
+
+    With `prefit=True`, it lets a regressor calibrate a forecaster's backtest, a model in another
+    language, or a service. The other columns of X are features of the errors.
+
+    Parameters
+    ----------
+    point : str or int
+        The column of the point predictions: its name, or in an array its position.
+    lower, upper : str or int, default=None
+        The columns of a lower and an upper quantile, if there are some. They count as the ends of
+        the highest confidence level.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame({"forecast": rng.uniform(50, 99, 400), "step": rng.integers(1, 4, 400)})
+    >>> y = rng.normal(X["forecast"], X["step"])
+    >>> trained = FromColumns("forecast")
+    >>> model = ConformalizedQuantileRegressor(trained, prefit=True, method="uacqr-p")
+    >>> model.conformalize(X[:390], y[:390]).predict_frame(X[390:]).shape
+    (10, 3)
+    """
+
+    def __init__(
+        self, point: str | int, *, lower: str | int | None = None, upper: str | int | None = None
+    ) -> None:
+        self.point = point
+        self.lower = lower
+        self.upper = upper
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return True
+
+    def predict(self, X: Table) -> Floats:
+        """Read the predictions.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            Rows that hold them.
+
+        Returns
+        -------
+        y_pred : ndarray of shape (n_samples,), or (n_samples, 3)
+            The points. With quantiles, the columns are lower, upper and point, as in MAPIE.
+        """
+        X = as_table(X)
+        if self.lower is None and self.upper is None:
+            return _read(X, self.point)
+        if self.lower is None or self.upper is None:
+            raise ValueError(
+                "FromColumns has only one quantile. Pass both lower and upper, or none."
+            )
+        return np.column_stack([_read(X, each) for each in (self.lower, self.upper, self.point)])

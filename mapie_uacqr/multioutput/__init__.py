@@ -1,0 +1,1 @@
+"""Several targets, on top of a split regressor for each."""

@@ -1,0 +1,55 @@
+"""Remedies for several targets, and for predictions that exist already."""
+
+import numpy as np
+from sklearn.linear_model import Ridge
+
+from mapie_uacqr import FromColumns, MultiOutputConformalRegressor
+from tests.advice.calls import X, Y
+from tests.helpers import DATA, forest, intervals
+
+TWO = DATA.map(target=lambda y: np.column_stack([y, y + np.arange(len(y)) % 3]))
+MADE = DATA.map(lambda X: 2 * X[:, :1] + [0, -2, 2])
+
+
+def several(estimator=None, data=TWO, **settings):
+    model = MultiOutputConformalRegressor(
+        forest() if estimator is None else estimator, method="cqr", **settings
+    )
+    if not model.prefit:
+        model.fit(*data[:2])
+    return model.conformalize(*data[2:4]).predict_interval(data.X_test)[1]
+
+
+def from_columns(*point, prefit=True, **ends):
+    return intervals(FromColumns(*point, **ends), "cqr", MADE, prefit=prefit)
+
+
+ADVICE = {
+    "For several targets, use MultiOutputConformalRegressor": (
+        lambda: intervals(forest(), data=TWO),
+        several,
+    ),
+    "For a single target, use ConformalizedQuantileRegressor": (
+        lambda: several(data=DATA),
+        lambda: intervals(forest()),
+    ),
+    "Pass the same targets, in the same order": (
+        lambda: several(data=TWO._replace(y_calib=TWO.y_calib[:, :1])),
+        several,
+    ),
+    "targets. Pass one for each": (lambda: several([forest()]), lambda: several([forest()] * 2)),
+    "Pass a model with an output for each, or a list of models": (
+        lambda: several(Ridge().fit(X, Y), prefit=True),
+        lambda: several(Ridge().fit(*TWO[:2]), prefit=True),
+        lambda: several([Ridge().fit(X, y) for y in TWO.y.T], prefit=True),
+    ),
+    "Pass X with that column": (lambda: from_columns(3), lambda: from_columns(0)),
+    "Pass both lower and upper, or none": (
+        lambda: from_columns(0, lower=1),
+        lambda: from_columns(0, lower=1, upper=2),
+    ),
+    "nothing to fit: use prefit=True": (
+        lambda: from_columns(0, prefit=False),
+        lambda: from_columns(0),
+    ),
+}
