@@ -1,8 +1,7 @@
 site_name: mapie-uacqr
 site_description: Prediction intervals for MAPIE that widen where the model is unsure
-exclude_docs: scripts/
-hooks: [docs/scripts/outside_pages.py]
-watch: [README.md, CHANGELOG.md, examples, mapie_uacqr]
+docs_dir: build/pages # docs/scripts/gather.py fills it.
+site_dir: build/site
 
 nav:
   - Start:
@@ -13,6 +12,7 @@ nav:
       - Choose a method and a model: choosing.md
       - Compare methods: comparing.md
       - Clusters and series: rows.md
+      - Forecasts and several targets: forecasting.md
       - Use a model in service: service.md
       - Extend the package: extending.md
   - Explanation:
@@ -23,6 +23,7 @@ nav:
       - Split regressor: reference/split.md
       - Regressor for MAPIE 0.9 code: reference/mapie-0.9.md
       - Cross-conformal regressor: reference/cross.md
+      - Several targets: reference/multioutput.md
       - Scores: reference/scores.md
       - Ensembles: reference/ensembles.md
       - Networks: reference/networks.md
@@ -42,7 +43,7 @@ validation:
   anchors: warn
 
 theme:
-  name: material
+  variant: classic
   font: false # The site loads nothing from another host.
   palette:
     primary: blue grey

@@ -1,4 +1,4 @@
-"""Regenerate the outputs and pictures of the tutorial and of "How it works".
+"""Regenerate the outputs and pictures of the docs.
 
 A page's Python blocks run in order, as one program. What a block prints replaces the text block
 that follows it, and what it draws is saved as the picture that follows it.
@@ -57,6 +57,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)  # The tutorial writes a file.
         run_page(docs / "tutorial.md")
+        run_page(docs / "forecasting.md")
         os.chdir(docs)
     pictures.draw_all(docs / "figures")
 
