@@ -36,11 +36,9 @@ LARGER = {"n_estimators": 400, "num_leaves": 63, "learning_rate": 0.08, "min_chi
 #: Each of our models, and the run of MAPIE that it is divided by.
 BASELINES = {
     "LightGBM": "MAPIE",
-    "LightGBM, two cores": "MAPIE",
     "a trained LightGBM": "MAPIE",
     "the larger LightGBM": "MAPIE on the larger",
     "ResidualEnsemble()": "MAPIE on the larger",
-    "ResidualEnsemble(), two cores": "MAPIE on the larger",
 }
 MAIN = ["LightGBM", "the larger LightGBM", "ResidualEnsemble()"]
 SIZES = [5_000, 20_000, 50_000, 99_999, 100_000, 200_000]
@@ -66,7 +64,6 @@ SECTIONS = {
         for model in ("LightGBM", "ResidualEnsemble()", "a trained LightGBM")
     ],
     "rare": [Case(table, 200_000, "LightGBM") for table in RARE],
-    "cores": [Case("uneven", 200_000, model) for model in BASELINES if "two cores" in model],
 }
 
 
@@ -80,7 +77,7 @@ def regressor(model: str, train: Rows, seed: int) -> Any:
     if model == "a trained LightGBM":
         return ours(lightgbm(seed).fit(train.X, train.y), prefit=True)
     estimator = ResidualEnsemble() if model.startswith("ResidualEnsemble") else booster
-    return ours(estimator, n_jobs=2 if "two cores" in model else None)
+    return ours(estimator)
 
 
 def job(data_dir: Path | None, table: str, n_rows: int | None, model: str, seed: int) -> Record:
