@@ -39,7 +39,7 @@ class HeldOutErrors(NamedTuple):
     #: The mean absolute error that the forest expects of each row.
     sizes: Floats
     #: The factor in those, if they differ by orders of magnitude.
-    magnitudes: Floats | None
+    magnitudes: Floats | None = None
 
 
 def _likeliest_factors(squared: Floats, errors: Floats, guesses: Floats) -> Floats:
