@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import Ridge
 
@@ -14,7 +15,7 @@ from mapie_uacqr import (
 from mapie_uacqr.conformal import trained
 from mapie_uacqr.conformal.cross import fitting
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
-from mapie_uacqr.ensembles.residuals.defaults import boosting
+from mapie_uacqr.ensembles.residuals.defaults import boosting, models
 from mapie_uacqr.rows.splitter import Fold
 from mapie_uacqr.support import jobs
 from mapie_uacqr.tables.sample import Sample
@@ -108,3 +109,13 @@ def test_a_pickle_keeps_every_field_of_the_trees_in_fewer_bytes():
     assert len(stored) < 0.6 * len(pickle.dumps(trees.estimators_))
     for found, tree in zip(pickle.loads(stored).estimators_, trees.estimators_, strict=True):
         np.testing.assert_equal(found.tree_.__getstate__(), tree.tree_.__getstate__())
+
+
+@pytest.mark.parametrize("limit", [149, 150])
+def test_boosting_finds_a_label_with_and_without_its_indicator(limit, monkeypatch):
+    monkeypatch.setattr(models, "_ROWS_PER_TREE", limit)
+    X = pd.DataFrame({"kind": np.where(DATA.X[:, 0] > 0, "up", "down"), "x": DATA.X[:, 1]})
+    y = np.where(DATA.X[:, 0] > 0, 3, -3) * np.sign(X["x"])
+    ensemble = ResidualEnsemble(n_folds=2, n_estimators=5, random_state=0).fit(X, y)
+    (trees,) = (each for each in ensemble.estimators_[0] if "boosting" in repr(each))
+    assert np.abs(trees.predict(X) - y).mean() < 1

@@ -116,8 +116,10 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
     warp, linear = Warp.symmetric(y), Warp.linear(y)
     warped, plain = replace(features, y=warp.forward(y)), replace(features, y=linear.forward(y))
     n_trees = int(np.clip(110_000 // len(y), 14, 40))
-    # Deep trees find a label by its effect, and indicators would make boosting four times slower.
-    columns = table.without_indicators(features.X.shape[1])
+    columns = np.arange(features.X.shape[1])
+    if len(y) > _ROWS_PER_TREE:
+        # Deep trees find a label by its effect, and indicators make boosting four times slower.
+        columns = table.without_indicators(len(columns))
     narrow = (
         warped if len(columns) == warped.X.shape[1] else replace(warped, X=warped.X[:, columns])
     )
