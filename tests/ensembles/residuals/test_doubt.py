@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from mapie.regression import SplitConformalRegressor
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import ResidualEnsemble
@@ -136,11 +135,12 @@ def growing_line():
 def test_a_line_that_extrapolates_well_is_about_as_narrow_as_in_mapie(prefit):
     data = growing_line()
     line = Ridge().fit(data.X, data.y)
-    theirs = SplitConformalRegressor(line).conformalize(*data[2:4]).predict_interval(data.X_test)
+    # MAPIE's constant width: twice the 361st smallest of the 400 absolute errors.
+    theirs = 2 * np.sort(np.abs(data.y_calib - line.predict(data.X_calib)))[360]
     model = calibrated(line if prefit else Ridge(), data=data, prefit=prefit)
     _, y_pis = model.predict_interval(data.X_test)
     # A trained line learns and calibrates on the same days, so no far row speaks for it.
-    assert widths(y_pis).mean() < (2 if prefit else 1.2) * widths(theirs[1]).mean()
+    assert widths(y_pis).mean() < (2 if prefit else 1.2) * theirs
     assert covers(y_pis, data.y_test).mean() > 0.87
 
 
