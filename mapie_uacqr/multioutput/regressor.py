@@ -1,85 +1,29 @@
 """An interval for each of several targets or steps, and a band that holds them all."""
 
-import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from copy import copy
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
 from ..calibration.groups import Groups
-from ..conformal.trained import rows_to_learn, split_and_forest_seeds
-from ..regressors.base import as_seed, delivered, not_fitted
-from ..regressors.checks import Caller, changed_settings, rows_to_predict, snapshot, tell_of_changes
+from ..regressors.base import as_seed, not_fitted
+from ..regressors.checks import changed_settings, snapshot, tell_of_changes
 from ..regressors.conformalized import ConformalizedQuantileRegressor
 from ..regressors.delivery.frames import frame_like, named_columns
 from ..regressors.delivery.partitions import by_partition, is_lazy
-from ..regressors.split_base import calibrated_state
-from ..rows.splitter import Splitter
 from ..scores.base import IntervalScore
-from ..storage.format import Stored, StoredEstimator
-from ..support.aliases import Bools, Floats, Ints, Params, Seed, Table
-from ..support.jobs import draw_seeds, run_jobs
-from ..support.notices import keeping_notices, tell
-from ..tables.batch import Batch
-from ..tables.containers import as_table, take_rows
-from ..tables.labelled import as_clusters, take_params
+from ..storage.format import StoredEstimator
+from ..support.aliases import Floats, Params, Seed, Table
+from ..support.jobs import draw_seeds, lock_of
+from ..support.notices import tell
+from ..tables.containers import as_table
 from .inputs import Targets, estimators_of, ranges_of, trained_models_of
-from .joint import JointScores, JointTarget
+from .state import MultiOutputState, for_each
 
-T = TypeVar("T")
 _Regressor = ConformalizedQuantileRegressor
-#: Updates of one model take turns, so that none is lost.
-_UPDATE_LOCKS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True, kw_only=True)
-class MultiOutputState(Stored, stored_as="MultiOutputState"):
-    """What has been fitted. It is replaced whole, or not at all."""
-
-    regressors: list[_Regressor]
-    names: tuple[Any, ...] | None
-    #: The `snapshot` of the settings that it follows.
-    settings: Params
-    #: Empty and None before `conformalize`.
-    targets: Sequence[JointTarget] = ()
-    joint: JointScores | None = None
-
-
-def _for_each(job: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
-    """Run a job for each target. A warning that several give is told once."""
-    return run_jobs(job, list(zip(*arguments, strict=True)), None, 0, "")
-
-
-def _batch(regressor: _Regressor, X: Table, params: Params | None, groups: Any) -> Batch:
-    """Check rows as one target's own regressor does."""
-    state = calibrated_state(regressor, "predict_interval")
-    caller = Caller("MultiOutputConformalRegressor", state.settings, "conformalize")
-    return rows_to_predict(state, caller, X, params, groups=groups)
-
-
-def _joint_scores(
-    state: MultiOutputState, X: Table, targets: Targets, params: Params | None, rows: Ints
-) -> Floats:
-    """Score some of the rows that the regressors have just taken: (n_rows, n_levels, n_targets)."""
-    by_target = []
-    with keeping_notices():  # The regressors have told them.
-        for regressor, target, y in zip(
-            state.regressors, state.targets, targets.columns, strict=True
-        ):
-            own = calibrated_state(regressor, "update").target
-            _, y = own.labelled(take_rows(X, rows), y[rows])
-            by_target.append(target.scores(_batch(regressor, X, params, None).take(rows), y))
-    return np.stack(by_target, axis=2)
-
-
-def _labels(groups: Any, rows: Ints | Bools) -> Any:
-    return None if groups is None else np.asarray(groups, dtype=object)[rows]
 
 
 class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConformalRegressor"):
@@ -213,7 +157,7 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
 
         each = self._settings_of(estimators_of(self.estimator, len(targets.columns)))
         self._state = MultiOutputState(
-            regressors=_for_each(fitted, each, targets.columns),
+            regressors=for_each(fitted, each, targets.columns),
             names=targets.names,
             settings=snapshot(self.get_params(deep=False)),
         )
@@ -267,34 +211,9 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
             The calibrated regressor.
         """
         X = as_table(X)
-        targets, n_rows = Targets.of(X, Y), X.shape[0]
+        targets = Targets.of(X, Y)
         state = self._to_calibrate(X, targets, predict_params or {})
-
-        def calibrated(regressor: _Regressor, y: Any) -> JointTarget:
-            regressor.conformalize(X, y, predict_params, groups=groups, clusters=clusters)
-            fitted = calibrated_state(regressor, "conformalize").calibration.fitted
-            return JointTarget.of(
-                fitted, _batch(regressor, X, predict_params, groups), len(targets.columns)
-            )
-
-        state = replace(state, targets=_for_each(calibrated, state.regressors, targets.columns))
-        first, labels = state.regressors[0], as_clusters(clusters, n_rows)
-        alphas, rows = (
-            calibrated_state(first, "conformalize").calibration.fitted.alphas,
-            np.arange(n_rows),
-        )
-        if any(regressor.n_calib_samples < n_rows for regressor in state.regressors):
-            seed, _ = split_and_forest_seeds(first.random_state)
-            rows = rows[~rows_to_learn(Splitter.of(n_rows, labels), groups, min(alphas), seed)]
-        known, codes = Groups.of(_labels(groups, rows), len(rows))
-        joint = JointScores(
-            alphas=alphas,
-            scores=_joint_scores(state, X, targets, predict_params, rows),
-            groups=known,
-            codes=codes,
-            clusters=Splitter.of(len(rows), None if labels is None else labels[rows]).clusters,
-        )
-        self._state = replace(state, joint=joint)
+        self._state = state.calibrated(X, targets, predict_params, groups, clusters)
         return self
 
     def predict_interval(
@@ -342,23 +261,12 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
                 predict_params=predict_params,
             )
 
-        def together(
-            regressor: _Regressor, target: JointTarget, own: Floats
-        ) -> tuple[Floats, Floats]:
-            found = target.predict(_batch(regressor, X, predict_params, groups), own)
-            fitted = calibrated_state(regressor, "predict_interval")
-            return delivered(fitted, found, allow_infinite=allow_infinite_bounds)
-
         if joint:
-            assert state.joint is not None
             if self.randomized:
                 tell("Joint intervals are not randomized, and cover at least the level.")
-            cutoffs = state.joint.cutoffs(groups, X.shape[0], allow_infinite=allow_infinite_bounds)
-            results = _for_each(
-                together, state.regressors, state.targets, list(cutoffs.transpose(2, 0, 1))
-            )
+            results = state.band(X, predict_params, groups, allow_infinite=allow_infinite_bounds)
         else:
-            results = _for_each(alone, state.regressors)
+            results = for_each(alone, state.regressors)
         points, intervals = zip(*results, strict=True)
         return np.stack(points, axis=1), np.stack(intervals, axis=1)
 
@@ -383,7 +291,7 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
             )
         regressors = self._calibrated("predict").regressors
         return np.column_stack(
-            _for_each(lambda r: r.predict(X, predict_params=predict_params), regressors)
+            for_each(lambda r: r.predict(X, predict_params=predict_params), regressors)
         )
 
     def predict_frame(
@@ -467,31 +375,12 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         targets = Targets.of(X, Y, allow_missing=True)
         if groups is not None:
             Groups.of(groups, X.shape[0])
-        is_known = ~np.array([pd.isna(column) for column in targets.columns])
-
-        def updated(regressor: _Regressor, y: Any, known: Bools) -> _Regressor:
-            if not len(rows := np.flatnonzero(known)):
-                return regressor
-            return copy(regressor).update(
-                take_rows(X, rows),
-                y[rows],
-                groups=_labels(groups, rows),
-                window=window,
-                gamma=gamma,
-                predict_params=take_params(predict_params or {}, rows, len(y)),
-            )
-
-        with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
+        with lock_of(self):
             state = self._calibrated("update")
             targets.check_like(state.names, len(state.regressors))
-            regressors, joint = (
-                _for_each(updated, state.regressors, targets.columns, list(is_known)),
-                state.joint,
+            self._state = state.updated(
+                X, targets, predict_params, groups, window=window, gamma=gamma
             )
-            if joint is not None and len(whole := np.flatnonzero(is_known.all(axis=0))):
-                scores = _joint_scores(state, X, targets, predict_params, whole)
-                joint = joint.updated(scores, _labels(groups, whole), window=window, gamma=gamma)
-            self._state = replace(state, regressors=regressors, joint=joint)
         return self
 
     @property

@@ -1,10 +1,8 @@
 """What both split call shapes offer beyond intervals: quantiles, chances, totals and updates."""
 
-import threading
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +13,7 @@ from ..conformal.distribution import predict_cdf, predict_quantiles
 from ..conformal.plausibility import some_rows
 from ..conformal.totals.calibration import check_sizes
 from ..support.aliases import Floats, Params, Table
+from ..support.jobs import lock_of
 from ..support.settings import exact_quantiles
 from ..tables.batch import Batch
 from ..tables.labelled import as_clusters
@@ -25,8 +24,6 @@ from .split_base import SplitFitting
 from .state import SplitState
 
 _S = TypeVar("_S", bound="SplitRegressor")
-#: Updates of one model take turns, so that none is lost. A lock cannot be stored with it.
-_UPDATE_LOCKS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def _check_limits(state: SplitState, batch: Batch) -> None:
@@ -217,7 +214,7 @@ class SplitRegressor(SplitFitting):
         self : object
             The updated regressor.
         """
-        with _UPDATE_LOCKS.setdefault(self, threading.Lock()):
+        with lock_of(self):
             state = self._calibrated("update")
             X, y = state.target.labelled(X, y)
             batch = rows_to_update(state, self._caller(), X, y, predict_params, groups=groups)

@@ -1,11 +1,13 @@
 """Spread work: fits over joblib workers, and chunks of rows over threads."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import sklearn
@@ -23,6 +25,13 @@ _CELLS = 2**21
 _MOST_ROWS = 2**15
 _FEWEST_ROWS_PER_THREAD = 512
 _SECONDS_UNSEEN = 1.0
+#: A lock cannot be pickled, so it is kept beside its model.
+_locks: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+def lock_of(model: Any) -> Any:
+    """Return the lock under which a model's updates take turns, so that none is lost."""
+    return _locks.setdefault(model, threading.Lock())
 
 
 def draw_seeds(random_state: Seed, count: int) -> list[int]:
