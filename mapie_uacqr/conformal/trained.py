@@ -121,6 +121,7 @@ def prepare_trained(
     )
     halves = Fold(train=np.flatnonzero(learns), test=np.flatnonzero(~learns))
     learned = ensemble.learn(sample.take(halves.train))
+    ensemble.expect(sample.X)
     _check_independence(trained, sample, halves)
     return Prepared(
         ensemble, rule, rows=halves.test, pattern=ErrorPattern.out_of_bag(ensemble, learned)

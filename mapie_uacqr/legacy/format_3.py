@@ -26,6 +26,7 @@ from ..estimates.ends import Ends
 from ..rows.splitter import Splitter
 from ..storage.format import Stored
 from ..support.aliases import Bools, Floats, Ints
+from ..tables.kinds.labels import Labels
 from ..tables.y_range import Target
 from ..targets.bins import Bins
 from ..targets.limits import SeenTargets
@@ -112,6 +113,10 @@ def _bins(state: Attributes) -> None:
     state["is_halved"] = False
 
 
+def _labels(state: Attributes) -> None:
+    state["expected"] = frozenset()
+
+
 def _target(state: Attributes) -> None:
     """The held-out points are unknown, so a quarter of the targets' range stands in."""
     state["leeway"] = (math.inf if state["seen"] is None else state["seen"].span / 4,) * 2
@@ -135,6 +140,7 @@ def _totals(state: Attributes) -> None:
 _STEPS: dict[type, Callable[[Attributes], None]] = {
     Bins: _bins,
     Calibration: _calibration,
+    Labels: _labels,
     Noise: _noise,
     QuantileForestEnsemble: _forest,
     ScoredRows: _scored,

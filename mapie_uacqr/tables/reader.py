@@ -1,6 +1,6 @@
 """Read any table as numbers and labels, by what its columns were at fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -44,6 +44,14 @@ class TableReader(Stored, stored_as="TableReader"):
             return cls(kinds, kept, strict)
         empty: Any = np.isnan(_numbers(_dense(X, kept))).all(axis=0)
         return cls(tuple(Empty() if gone else Number() for gone in empty), kept, strict)
+
+    def expecting(self, X: Table) -> "TableReader":
+        """Return a reader that reads as this one does, and does not warn of the labels of `X`."""
+        if not any(isinstance(kind, Labels) for kind in self.kinds):
+            return self
+        pairs = zip(self.kinds, iter_columns(X), strict=True)
+        kinds = (k.expecting(column) if isinstance(k, Labels) else k for k, column in pairs)
+        return replace(self, kinds=tuple(kinds))
 
     @cached_property
     def only_numbers(self) -> bool:

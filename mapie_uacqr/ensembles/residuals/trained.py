@@ -8,7 +8,7 @@ import numpy as np
 
 from ...estimates.ends import Ends
 from ...estimates.requests import POINTS, Estimates, Request
-from ...support.aliases import Floats, Ints, Seed
+from ...support.aliases import Floats, Ints, Seed, Table
 from ...support.jobs import draw_seeds, map_chunks
 from ...tables.batch import Batch
 from ...tables.columns import Columns
@@ -111,6 +111,11 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         self._describe(Columns.of(sample.X))
         self._remember(sample)
         return sample.take(self._fit_errors(sample))
+
+    def expect(self, X: Table) -> None:
+        """Do not warn of the labels of these rows, which the user gave too. Nothing is learned."""
+        self._features.reader_ = self._features.reader_.expecting(X)
+        self._columns = self._columns.read_by(self._features.reader_)
 
     def _fit(self, sample: Sample) -> None:
         refuse_params(sample.params, self)

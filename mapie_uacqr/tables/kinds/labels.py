@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from itertools import compress
@@ -17,6 +17,8 @@ from scipy import stats
 from .base import BLANKS, Cells, Kind, Reading, tidy
 
 _MOST_WORDS = 100
+#: From this chance on, a new label is no cause for doubt.
+_OFTEN_NEW = 0.25
 _WORD = re.compile(r"\w\w+")
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?")
 
@@ -52,6 +54,8 @@ class Labels(Kind, stored_as="LabelColumn"):
     novel: float
     digits: bool
     words: tuple[str, ...]
+    #: Labels of the rows that were kept for calibration. They count as new, and cause no warning.
+    expected: frozenset[str | None] = frozenset()
 
     @classmethod
     def of(cls, cells: Cells, digits: bool) -> "Labels":
@@ -67,6 +71,13 @@ class Labels(Kind, stored_as="LabelColumn"):
         kept.sort(key=lambda label: (-counts[label], essence(label or ""), label or ""))
         novel = min(lone + 0.5 / len(cells.positions), 1.0)
         return cls(tuple(kept), novel, digits, tuple(common[:_MOST_WORDS]))
+
+    def expecting(self, column: pd.Series) -> "Labels":
+        """Return this kind, which reads as before but has no doubt about a column's labels."""
+        if self.novel >= _OFTEN_NEW:
+            return self
+        labels = frozenset(map(_exact, Cells.of(column).values))
+        return replace(self, expected=labels.difference(self.levels))
 
     @cached_property
     def _codes(self) -> dict[str | None, int]:
@@ -98,9 +109,10 @@ class Labels(Kind, stored_as="LabelColumn"):
         ][:1]
         filled = [label is not None for label in labels]
         unknown = [
-            is_label and codes == [-1] for is_label, codes in zip(filled, found, strict=True)
+            label is not None and codes == [-1] and label not in self.expected
+            for label, codes in zip(labels, found, strict=True)
         ]
-        for label in map(str, compress(labels, unknown)) if self.novel < 0.25 else ():
+        for label in map(str, compress(labels, unknown)) if self.novel < _OFTEN_NEW else ():
             if "\ufffd" in label or _letters(label) in self._by_letters:
                 doubts.append(
                     f"has the label {label!r}, which counts as new but looks misspelled or wrongly "
@@ -108,7 +120,7 @@ class Labels(Kind, stored_as="LabelColumn"):
                 )
                 break
         n_filled, n_unknown = (cells.by_row(flags, False).sum() for flags in (filled, unknown))
-        mostly = n_unknown > n_filled / 2 and self.novel < 0.25
+        mostly = n_unknown > n_filled / 2 and self.novel < _OFTEN_NEW
         if mostly and stats.binom.sf(n_unknown - 1, n_filled, self.novel) < 0.01:
             doubts.append(
                 f"has mostly labels that fit did not see, such as {labels[unknown.index(True)]!r} "

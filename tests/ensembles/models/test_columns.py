@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from sklearn.linear_model import Ridge
 
-from mapie_uacqr import FromColumns, UACQRWarning
+from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, UACQRWarning
 from tests.helpers import DATA, boosting, calibrated, intervals
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
@@ -62,3 +62,17 @@ def test_a_missing_column_or_value_is_named():
         model.predict_interval(MADE.X_test.drop(columns="p95"))
     with pytest.raises(ValueError, match="reads the column 'mean'"):
         calibrated(FromColumns("mean"), data=MADE, prefit=True)
+
+
+def test_only_a_series_that_conformalize_never_got_is_called_unseen():
+    rng, series = np.random.default_rng(0), np.repeat([f"series {n}" for n in range(60)], 12)
+    X = pd.DataFrame({"forecast": rng.normal(size=720), "series": series})
+    model = ConformalizedQuantileRegressor(
+        FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
+    )
+    model.conformalize(X, rng.normal(X["forecast"]), clusters=series)
+    assert model.n_calib_samples < len(X)
+    for _, rows in X.groupby("series"):
+        model.predict_interval(rows)
+    with pytest.warns(UACQRWarning, match="mostly labels.*'series 60'"):
+        model.predict_interval(X[:12].assign(series="series 60"))
