@@ -68,9 +68,14 @@ class NoiseEnsemble(TreeEnsemble):
         if has_labels:  # One column holds each label's whole effect, so every split must try it.
             settings = settings._replace(feature_share=1.0)
         features = replace(sample, X=self._features.of_training(sample.X, rows), params={})
+        splitter = Splitter.of(sample.n_rows, sample.clusters)
+        magnitudes = self._magnitudes_of(sample, held_out, splitter) if has_labels else None
+        if magnitudes is not None:
+            # A large label is alone in its leaves, and a few clusters give too narrow quantiles.
+            settings = settings.with_leaves_of(splitter)
         fit = partial(Noise.of, features, settings=settings, has_labels=has_labels, seed=seed)
         self._noise, self._magnitudes = fit(held_out), None
-        if has_labels and (magnitudes := self._magnitudes_of(sample, held_out)) is not None:
+        if magnitudes is not None:
             # Dividing hides a label's bias from the forest, so held-out errors decide. Large and
             # small labels both have a say in that.
             divided = held_out._replace(magnitudes=magnitudes.held_out)
@@ -80,14 +85,16 @@ class NoiseEnsemble(TreeEnsemble):
                 self._noise, self._magnitudes = noise, magnitudes
         self.forest_, self._table = self._noise.forest, self._noise.table
 
-    def _magnitudes_of(self, sample: Sample, held_out: Predictions) -> Magnitudes | None:
+    def _magnitudes_of(
+        self, sample: Sample, held_out: Predictions, splitter: Splitter
+    ) -> Magnitudes | None:
         points = held_out.folds.mean(axis=1)
         return Magnitudes.of(
             points,
             sample.y - points,
             labels=self._features.labels_of(Batch(sample.X)),
             n_codes=[table.shape[1] for table in self._features.effects_],
-            clusters=Splitter.of(sample.n_rows, sample.clusters).one_by_one(),
+            clusters=splitter.one_by_one(),
         )
 
     def _with_magnitudes(self, batch: Batch, predictions: Predictions) -> Predictions:

@@ -9,8 +9,14 @@ from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
-from mapie_uacqr import CrossConformalizedQuantileRegressor, FromColumns, ResidualEnsemble
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    CrossConformalizedQuantileRegressor,
+    FromColumns,
+    ResidualEnsemble,
+)
 from mapie_uacqr.ensembles.residuals.errors.magnitudes import Magnitudes
+from mapie_uacqr.ensembles.residuals.errors.noise import ForestSettings
 from tests.helpers import Data, calibrated, covers, widths
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
@@ -56,7 +62,7 @@ def test_a_model_that_we_fit_out_of_bag():
     assert_own_sizes(model.fit(data.X, data.y).predict_interval(data.X_test)[1], data)
 
 
-@pytest.mark.parametrize(("spread", "expected"), [(0.6, 0), (1, 0.33), (2, 2)])
+@pytest.mark.parametrize(("spread", "expected"), [(0.3, 0), (0.5, 0.17), (1, 1)])
 def test_the_division_sets_in_gradually(spread, expected):
     rng, codes = np.random.default_rng(0), np.arange(8000) % 20
     errors = rng.laplace(size=8000) * np.exp(spread * np.where(codes % 2, 1, -1))
@@ -82,3 +88,22 @@ def test_a_division_that_held_out_errors_do_not_reward_is_dropped(monkeypatch):
     monkeypatch.setattr(Magnitudes, "of", reversed_sizes)
     model = calibrated(FromColumns("forecast"), data=shops(follows_forecast=True), prefit=True)
     assert model.ensemble_._magnitudes is None
+
+
+def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkeypatch):
+    rng, shop = np.random.default_rng(0), np.arange(2400) // 120 * 2
+    forecast = rng.uniform(9, 11, 2400) * SIZES[shop]
+    errors = np.repeat(rng.normal(size=200), 12) + rng.normal(0, 0.2, 2400)
+    X = pd.DataFrame({"forecast": forecast, "shop": [f"shop {each}" for each in shop]})
+
+    def shifts():
+        model = ConformalizedQuantileRegressor(
+            FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
+        )
+        model.conformalize(X, forecast + errors * SIZES[shop], clusters=np.arange(2400) // 12)
+        y_pis = model.predict_interval(X)[1]
+        return np.std((y_pis.mean(axis=1)[:, 0] - forecast) / widths(y_pis))
+
+    in_windows = shifts()
+    monkeypatch.setattr(ForestSettings, "with_leaves_of", lambda settings, clusters: settings)
+    assert in_windows < 0.7 * shifts()

@@ -78,12 +78,14 @@ class Magnitudes(Stored, stored_as="Magnitudes"):
         bins = np.array_split(np.argsort(points, kind="stable"), n_bins)
         centres, means = (np.array([v[rows].mean() for rows in bins]) for v in (points, sizes))
         curve = np.log(np.maximum(means, means[means > 0].min()))
-        logs, effects = np.interp(points, centres, curve), []
+        along = np.interp(points, centres, curve)
+        logs, effects = along.copy(), []
         for codes, count in zip(labels, n_codes, strict=True):
             found = _effects(sizes * np.exp(-logs), codes % count, count, clusters)
             logs += found.held_out
             effects.append(found.by_label)
-        power = float(np.interp(logs.std(), _SPREADS, (0, 1)))
+        # A forest finds the curve more easily than the labels' part, which therefore counts twice.
+        power = float(np.interp(np.std(along + 2 * (logs - along)), _SPREADS, (0, 1)))
         if not power:
             return None
         level = np.log(np.mean(np.exp(power * logs)))

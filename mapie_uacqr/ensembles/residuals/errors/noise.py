@@ -9,6 +9,7 @@ import numpy as np
 from ....estimates.ends import Ends
 from ....estimates.link import Link
 from ....estimates.requests import Request
+from ....rows.splitter import Splitter
 from ....storage.format import Stored
 from ....support.aliases import Bools, Floats, Ints
 from ....tables.sample import Sample
@@ -37,6 +38,8 @@ _WEIGHTS = np.arange(10) / 10
 #: or else at these quantiles.
 _JUDGED_QUANTILES = Ends(0.05, 0.95)
 _MOST_JUDGED_ROWS = 4000
+#: A larger cluster spreads over several leaves.
+_MOST_ROWS_OF_A_CLUSTER = 24
 
 
 class ForestSettings(NamedTuple):
@@ -50,6 +53,13 @@ class ForestSettings(NamedTuple):
     max_samples: int | None = MAX_SAMPLES
     n_jobs: int | None = None
     verbose: int = 0
+
+    def with_leaves_of(self, clusters: Splitter) -> "ForestSettings":
+        """Count the least size of a leaf in clusters of the mean size, unless it is a share."""
+        if isinstance(self.min_samples_leaf, float):
+            return self
+        size = min(clusters.n_rows / clusters.n_clusters, _MOST_ROWS_OF_A_CLUSTER)
+        return self._replace(min_samples_leaf=round(self.min_samples_leaf * size))
 
 
 class Predictions(NamedTuple):
