@@ -91,16 +91,16 @@ def test_a_division_that_held_out_errors_do_not_reward_is_dropped(monkeypatch):
 
 
 def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkeypatch):
-    rng, shop = np.random.default_rng(0), np.arange(2400) // 120 * 2
-    forecast = rng.uniform(9, 11, 2400) * SIZES[shop]
-    errors = np.repeat(rng.normal(size=200), 12) + rng.normal(0, 0.2, 2400)
+    rng, shop = np.random.default_rng(0), np.arange(4800) // 120
+    forecast = rng.uniform(9, 11, 4800) * SIZES[shop]
+    errors = np.repeat(rng.normal(size=400), 12) + rng.normal(0, 0.2, 4800)
     X = pd.DataFrame({"forecast": forecast, "shop": [f"shop {each}" for each in shop]})
 
     def shifts():
         model = ConformalizedQuantileRegressor(
             FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
         )
-        model.conformalize(X, forecast + errors * SIZES[shop], clusters=np.arange(2400) // 12)
+        model.conformalize(X, forecast + errors * SIZES[shop], clusters=np.arange(4800) // 12)
         y_pis = model.predict_interval(X)[1]
         return np.std((y_pis.mean(axis=1)[:, 0] - forecast) / widths(y_pis))
 
