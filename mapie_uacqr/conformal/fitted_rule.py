@@ -174,9 +174,10 @@ class FittedRule(Stored, stored_as="FittedRule"):
         ends = self.shortest.scores_of(estimates, y)
         return np.maximum(ends.lower, ends.upper)
 
-    def empty_scores(self, n_rows: int) -> Ends[Floats]:
-        """Allocate the scores of some rows."""
-        return Ends(np.empty((n_rows, len(self.alphas))), np.empty((n_rows, len(self.alphas))))
+    def empty_scores(self, n_rows: int) -> tuple[Floats, Floats, Floats]:
+        """Allocate the scores of the lower end, of the upper end, and of the shortest interval."""
+        shape = n_rows, len(self.alphas)
+        return np.empty(shape), np.empty(shape), np.empty(shape)
 
     def points(self, batch: Batch) -> Floats:
         """Return the point predictions."""

@@ -34,9 +34,9 @@ from .totals.shapes import ErrorPattern
 class _Scores:
     lower: Floats
     upper: Floats
+    shortest: Floats
     first_normal_score: Floats
     last_normal_score: Floats
-    shortest: Floats
 
 
 def _scored(
@@ -56,10 +56,7 @@ def _scored(
             shortest=fitted.shortest_scores_of(estimates, y[rows]),
         )
 
-    scores = fitted.empty_scores(len(y))
-    empty = _Scores(
-        scores.lower, scores.upper, np.empty(len(y)), np.empty(len(y)), np.empty_like(scores.lower)
-    )
+    empty = _Scores(*fitted.empty_scores(len(y)), np.empty(len(y)), np.empty(len(y)))
     found = map_chunks(scores_of, fitted.chunks(batch, request), out=empty)
     scored = ScoredRows(
         alphas=fitted.alphas,

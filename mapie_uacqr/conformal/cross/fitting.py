@@ -15,6 +15,7 @@ from ...ensembles.models.outputs import predict_column
 from ...ensembles.models.sampling import fit_on_rows, inside_a_fold
 from ...ensembles.recipe import Recipe
 from ...estimates.ends import Ends
+from ...estimates.loss import pinball
 from ...estimates.requests import Estimates, mean_of
 from ...families.base import Rule
 from ...rows.copies import check_copies
@@ -138,13 +139,8 @@ class CrossFit:
             shortest = first.shortest_scores_of(estimates, y[part])
             return _HeldOut(scores.lower, scores.upper, shortest, estimated)
 
-        empty = _HeldOut(*self._empty_scores(len(rows)), np.empty((len(rows), len(quantiles))))
+        empty = _HeldOut(*first.empty_scores(len(rows)), np.empty((len(rows), len(quantiles))))
         return map_chunks(held_out_of, first.chunks(batch, request), out=empty)
-
-    def _empty_scores(self, n_rows: int) -> tuple[Floats, Floats, Floats]:
-        """Allocate the scores of the lower end, of the upper end, and of the shortest interval."""
-        shape = n_rows, len(self.alphas)
-        return np.empty(shape), np.empty(shape), np.empty(shape)
 
     def _fit_fold(self, fold: Fold) -> _FittedFold:
         with inside_a_fold():
@@ -153,7 +149,7 @@ class CrossFit:
         points = fit.held_out[others.searchsorted(fold.test)]
         held_out = self._held_out([fit.model.fitted], fold.test)
         errors = self.sample.y[fold.test, None] - np.column_stack([held_out.quantiles, points])
-        losses = errors * (np.array(listed_quantiles(self.alphas)) - (errors < 0))
+        losses = pinball(errors, np.array(listed_quantiles(self.alphas)))
         return _FittedFold(fit.model, held_out, losses.mean(axis=0), errors[:, -1])
 
     def _scored(self, scores: Ends[Floats], rows: Ints) -> ScoredRows:
@@ -198,7 +194,7 @@ class CrossFit:
         for team, rows in teams.items():
             if len(team) > 1:
                 parts.append((rows, self._held_out([by_fold[fold] for fold in team], rows)))
-        lower, upper, shortest = self._empty_scores(self.sample.n_rows)
+        lower, upper, shortest = by_fold[0].empty_scores(self.sample.n_rows)
         for rows, held_out in parts:
             lower[rows], upper[rows] = held_out.lower_scores, held_out.upper_scores
             shortest[rows] = held_out.shortest_scores
@@ -247,7 +243,7 @@ class CrossFit:
             shortest = fitted.shortest_scores_of(estimates, y)
             return _OutOfBagRows(scores.lower, scores.upper, shortest, errors)
 
-        empty = _OutOfBagRows(*self._empty_scores(len(bags.rows)), np.empty(len(bags.rows)))
+        empty = _OutOfBagRows(*fitted.empty_scores(len(bags.rows)), np.empty(len(bags.rows)))
         title = "Calibration" if self.recipe.verbose else None
         chunks = fitted.chunks(batch, fitted.request)._replace(n_rows=len(bags.rows), title=title)
         found = map_chunks(scores_of, chunks, out=empty)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ....estimates.ends import Ends
 from ....estimates.link import Link
+from ....estimates.loss import pinball
 from ....estimates.requests import Request
 from ....rows.splitter import Splitter
 from ....storage.format import Stored
@@ -257,7 +258,7 @@ class Noise(Stored, stored_as="Noise"):
             mixed = (1 - tail_weights) * mixed + tail_weights * own
             errors = judged.y - np.clip(mixed, features.y.min(), features.y.max())
             errors /= held_out.factors
-            losses += np.average(errors * (quantile - (errors < 0)), axis=2, weights=judged.weights)
+            losses += np.average(pinball(errors, quantile), axis=2, weights=judged.weights)
         best = np.unravel_index(rounded(losses / self.scaling.spread).argmin(), losses.shape)
         tail_weight, direct_weight = _WEIGHTS[list(best)].tolist()
         return replace(
@@ -278,7 +279,7 @@ class Noise(Stored, stored_as="Noise"):
             Request(baseline=quantiles), np.ascontiguousarray(unseen[:, rows].T)
         )
         errors = {q: features.y[rows] - values for q, values in found.baseline.items()}
-        return float(sum(weights[rows] @ (each * (q - (each < 0))) for q, each in errors.items()))
+        return float(sum(weights[rows] @ pinball(each, q) for q, each in errors.items()))
 
     def _common(self, quantile: float) -> float:
         """Return the share of a quantile that all rows have in common, before the trust."""
