@@ -1,15 +1,18 @@
 """Give each target its own column of Y, its own model and its own range."""
 
+from copy import copy
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import Pipeline
 
 from ..ensembles.models.outputs import Output, predict_columns
 from ..ensembles.recipe import neural
 from ..support.aliases import Params, Table
+from ..support.compat import needs_several_targets
 from ..support.libraries import comes_from
 from ..tables.containers import is_frame, iter_columns, take_rows
 from ..tables.labelled import as_column, check_length, check_order, take_params
@@ -65,13 +68,28 @@ def ranges_of(y_range: Any, count: int) -> list[Any]:
     return [y_range] * count
 
 
+def _for_one_target(estimator: Any) -> Any:
+    """Take the model out of a `MultiOutputRegressor`, which may end a Pipeline."""
+    if isinstance(estimator, MultiOutputRegressor):
+        return estimator.estimator
+    if isinstance(estimator, Pipeline):
+        *transformers, (name, last) = estimator.steps
+        if (model := _for_one_target(last)) is last:
+            return estimator
+        return copy(estimator).set_params(steps=[*transformers, (name, model)])
+    if needs_several_targets(estimator):
+        raise ValueError(
+            f"{type(estimator).__name__} learns all targets together, and here each gets a model "
+            "of its own. Fit it yourself and use prefit=True, or pass a model of one target."
+        )
+    return estimator
+
+
 def estimators_of(estimator: Any, count: int) -> list[Any]:
     """Return each target's estimator, from one for all or from a list of them."""
     if isinstance(estimator, list | tuple):
         return _one_each(estimator, count, "estimator")
-    return [
-        estimator.estimator if isinstance(estimator, MultiOutputRegressor) else estimator
-    ] * count
+    return [_for_one_target(estimator)] * count
 
 
 def trained_models_of(model: Any, count: int, X: Table, params: Params) -> list[Any]:

@@ -45,6 +45,13 @@ def _labels(groups: Any, rows: Ints) -> Any:
     return None if groups is None else np.asarray(groups, dtype=object)[rows]
 
 
+def _around(joint: Floats, alone: Floats) -> Floats:
+    """Widen a band to a target's own finite bounds, which come from other quantiles."""
+    alone = np.where(np.isfinite(alone), alone, joint)
+    lower, upper = np.minimum(joint[:, 0], alone[:, 0]), np.maximum(joint[:, 1], alone[:, 1])
+    return np.stack([lower, upper], axis=1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class MultiOutputState(Stored, stored_as="MultiOutputState"):
     """What has been fitted. It is replaced whole, or not at all."""
@@ -102,7 +109,12 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         def part(regressor: Regressor, target: JointTarget, own: Floats) -> tuple[Floats, Floats]:
             found = target.predict(_batch(regressor, X, params, groups), own)
             state = calibrated_state(regressor, "predict_interval")
-            return delivered(state, found, allow_infinite=allow_infinite)
+            points, joint = delivered(state, found, allow_infinite=allow_infinite)
+            with keeping_notices():  # They would be about other intervals.
+                _, alone = regressor.predict_interval(
+                    X, allow_infinite_bounds=True, groups=groups, predict_params=params
+                )
+            return points, _around(joint, alone)
 
         assert self.joint is not None
         cutoffs = self.joint.cutoffs(groups, X.shape[0], allow_infinite=allow_infinite)

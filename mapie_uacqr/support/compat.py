@@ -83,6 +83,11 @@ def _may_fill_gaps(step: Any) -> bool:
     return isinstance(step, ColumnTransformer) or type(step).__name__.endswith("Imputer")
 
 
+def _old_tags(estimator: Any) -> dict[str, Any]:
+    """Before 1.6, scikit-learn has no public way to read tags."""
+    return estimator._get_tags() if hasattr(estimator, "_get_tags") else {}  # noqa: SLF001
+
+
 def input_support(estimator: Any) -> dict[str, bool]:
     """Return whether an estimator declares that it takes NaN and sparse matrices."""
     if isinstance(estimator, Pipeline):  # Its own tags deny gaps, whatever its steps take.
@@ -94,15 +99,23 @@ def input_support(estimator: Any) -> dict[str, bool]:
             "allow_nan": may_fill or all(tags.get("allow_nan") for tags in each),
             "sparse": all(tags.get("sparse") for tags in each),
         }
-    if not hasattr(sklearn.utils, "get_tags"):  # Before scikit-learn 1.6.
-        # These versions have no public way to read tags.
-        tags = estimator._get_tags() if hasattr(estimator, "_get_tags") else {}  # noqa: SLF001
-        return {"allow_nan": tags.get("allow_nan", False)}
+    if not hasattr(sklearn.utils, "get_tags"):
+        return {"allow_nan": _old_tags(estimator).get("allow_nan", False)}
     try:
         tags = sklearn.utils.get_tags(estimator).input_tags
     except (AttributeError, TypeError):
         return {}
     return {"allow_nan": tags.allow_nan, "sparse": tags.sparse}
+
+
+def needs_several_targets(estimator: Any) -> bool:
+    """Tell whether an estimator declares that it refuses a single column of targets."""
+    if not hasattr(sklearn.utils, "get_tags"):
+        return bool(_old_tags(estimator).get("multioutput_only"))
+    try:
+        return not sklearn.utils.get_tags(estimator).target_tags.single_output
+    except (AttributeError, TypeError):
+        return False
 
 
 class InputTags:

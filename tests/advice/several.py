@@ -1,7 +1,7 @@
 """Remedies for several targets, and for predictions that exist already."""
 
 import numpy as np
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Lasso, MultiTaskLasso, Ridge
 
 from mapie_uacqr import FromColumns, MultiOutputConformalRegressor
 from tests.advice.calls import X, Y
@@ -42,6 +42,11 @@ ADVICE = {
         lambda: several(Ridge().fit(X, Y), prefit=True),
         lambda: several(Ridge().fit(*TWO[:2]), prefit=True),
         lambda: several([Ridge().fit(X, y) for y in TWO.y.T], prefit=True),
+    ),
+    "Fit it yourself and use prefit=True, or pass a model of one target": (
+        lambda: several(MultiTaskLasso()),
+        lambda: several(MultiTaskLasso().fit(*TWO[:2]), prefit=True),
+        lambda: several(Lasso()),
     ),
     "Pass X with that column": (lambda: from_columns(3), lambda: from_columns(0)),
     "Pass both lower and upper, or none": (

@@ -12,6 +12,8 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from mapie_uacqr import MultiOutputConformalRegressor, QuantileForestEnsemble, UACQRWarning
 from tests.helpers import Data, boosting, forest, intervals, needs_torch
@@ -82,6 +84,26 @@ def test_the_band_lies_inside_bonferronis():
     )
     assert ratios.max() <= 1
     assert ratios.mean() < 0.97
+
+
+def test_the_band_holds_each_targets_own_intervals():
+    counts = STEPS.map(target=lambda Y: np.round(np.exp(Y / 2)))
+    model = several(Ridge(), "uacqr-s", counts)
+    joint, alone = band(model, STEPS.X_test), model.predict_interval(STEPS.X_test)[1]
+    assert (joint[:, :, 0] <= alone[:, :, 0]).all()
+    assert (joint[:, :, 1] >= alone[:, :, 1]).all()
+
+
+def test_the_band_is_finite_on_rows_too_few_for_a_cutoff_at_each_end():
+    few = STEPS._replace(X_calib=STEPS.X_calib[:9], y_calib=STEPS.y_calib[:9])
+    assert np.isfinite(band(several(forest(), "quantile", few))).all()
+
+
+def test_a_pipeline_that_ends_in_a_model_for_each_target():
+    given = make_pipeline(StandardScaler(), MultiOutputRegressor(forest()))
+    plain = make_pipeline(StandardScaler(), forest())
+    np.testing.assert_array_equal(band(several(given)), band(several(plain)))
+    assert isinstance(given[-1], MultiOutputRegressor)
 
 
 @pytest.mark.parametrize("method", ["cqr", "uacqr-s"])
