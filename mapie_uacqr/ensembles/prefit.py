@@ -67,9 +67,9 @@ def _tried(model: Any, X: Table, params: Params) -> Floats:
     """Predict, and name the model if it cannot."""
     try:
         return predict_columns(model, X, params)
-    except NotFittedError:
-        raise
     except (ValueError, TypeError, LookupError, AttributeError) as error:
+        if isinstance(error, NotFittedError) or isinstance(model, FromColumns):
+            raise  # It names the cause already.
         raise ValueError(
             f"The trained {type(model).__name__} could not predict these rows: {error}\nIts "
             "predict must take X, and return a number for each row. Wrap a model that works "

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 
+from ..ensembles.models.columns import FromColumns
 from ..ensembles.models.outputs import Output, predict_columns
 from ..ensembles.recipe import neural
 from ..support.aliases import Params, Table
@@ -55,7 +56,8 @@ class Targets(NamedTuple):
 def _one_each(values: Any, count: int, name: str) -> list[Any]:
     if len(values) != count:
         raise ValueError(
-            f"{name} is a list of {len(values)}, and Y has {count} targets. Pass one for each."
+            f"{name} serves {len(values)} target(s), and Y has {count}. "
+            "Pass a list with one for each."
         )
     return list(values)
 
@@ -94,6 +96,8 @@ def estimators_of(estimator: Any, count: int) -> list[Any]:
 
 def trained_models_of(model: Any, count: int, X: Table, params: Params) -> list[Any]:
     """Return each target's trained model, from a list of them or from one model's outputs."""
+    if isinstance(model, FromColumns):  # Its quantiles are no targets.
+        model = [model]
     if isinstance(model, list | tuple):
         return _one_each(model, count, "estimator")
     if comes_from(model, "torch", "Module"):

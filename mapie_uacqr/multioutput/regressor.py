@@ -331,7 +331,13 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         )
         state, columns = self._fitted("predict_frame"), dict[str, Floats]()
         assert state.joint is not None
-        for at, name in enumerate(state.names or (f"y{at}" for at in range(points.shape[1]))):
+        names = [str(name) for name in state.names or (f"y{at}" for at in range(points.shape[1]))]
+        if len(set(names)) < len(names):
+            raise ValueError(
+                f"The targets {names} would share columns of the frame. Give each target a name "
+                "of its own."
+            )
+        for at, name in enumerate(names):
             own = named_columns(points[:, at], intervals[:, at], state.joint.alphas)
             columns |= {f"{name}_{part}": values for part, values in own.items()}
         return frame_like(X, columns)

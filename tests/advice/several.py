@@ -1,6 +1,7 @@
 """Remedies for several targets, and for predictions that exist already."""
 
 import numpy as np
+import pandas as pd
 from sklearn.linear_model import Lasso, MultiTaskLasso, Ridge
 
 from mapie_uacqr import FromColumns, MultiOutputConformalRegressor
@@ -20,6 +21,12 @@ def several(estimator=None, data=TWO, **settings):
     return model.conformalize(*data[2:4]).predict_interval(data.X_test)[1]
 
 
+def framed(names):
+    model = MultiOutputConformalRegressor(forest(), method="cqr")
+    model.fit(TWO.X, pd.DataFrame(TWO.y, columns=names)).conformalize(*TWO[2:4])
+    return model.predict_frame(TWO.X_test).to_numpy()
+
+
 def from_columns(*point, prefit=True, **ends):
     return intervals(FromColumns(*point, **ends), "cqr", MADE, prefit=prefit)
 
@@ -37,7 +44,7 @@ ADVICE = {
         lambda: several(data=TWO._replace(y_calib=TWO.y_calib[:, :1])),
         several,
     ),
-    "targets. Pass one for each": (lambda: several([forest()]), lambda: several([forest()] * 2)),
+    "Pass a list with one for each": (lambda: several([forest()]), lambda: several([forest()] * 2)),
     "Pass a model with an output for each, or a list of models": (
         lambda: several(Ridge().fit(X, Y), prefit=True),
         lambda: several(Ridge().fit(*TWO[:2]), prefit=True),
@@ -48,7 +55,11 @@ ADVICE = {
         lambda: several(MultiTaskLasso().fit(*TWO[:2]), prefit=True),
         lambda: several(Lasso()),
     ),
-    "Pass X with that column": (lambda: from_columns(3), lambda: from_columns(0)),
+    "Pass X as a table with that column": (lambda: from_columns(3), lambda: from_columns(0)),
+    "Give each target a name of its own": (
+        lambda: framed(["a", "a"]),
+        lambda: framed(["a", "b"]),
+    ),
     "Pass both lower and upper, or none": (
         lambda: from_columns(0, lower=1),
         lambda: from_columns(0, lower=1, upper=2),

@@ -15,7 +15,12 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from mapie_uacqr import MultiOutputConformalRegressor, QuantileForestEnsemble, UACQRWarning
+from mapie_uacqr import (
+    FromColumns,
+    MultiOutputConformalRegressor,
+    QuantileForestEnsemble,
+    UACQRWarning,
+)
 from tests.helpers import Data, boosting, forest, intervals, needs_torch
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
@@ -221,3 +226,9 @@ def test_calls_out_of_order_and_changed_settings_are_told():
         copy(on_a_forest()).set_params(confidence_level=0.5).predict(NEW)
     with pytest.raises(ValueError, match="The target 2 contains NaN"):
         copy(on_a_forest()).conformalize(STEPS.X_calib, STEPS.y_calib * [1, 1, np.nan])
+
+
+def test_the_quantiles_of_one_forecast_are_not_read_as_three_targets():
+    made = STEPS.map(lambda X: X[:, :1] + [0, -2, 2])
+    with pytest.raises(ValueError, match="serves 1 target"):
+        several(FromColumns(0, lower=1, upper=2), data=made, prefit=True)

@@ -18,7 +18,8 @@ def _read(X: Table, column: Any) -> Floats:
     if column not in names and not (isinstance(column, Integral) and 0 <= int(column) < width):
         has = f"the columns {names}" if names else f"{width} columns without names"
         raise ValueError(
-            f"FromColumns reads the column {column!r}, and X has {has}. Pass X with that column."
+            f"FromColumns reads the column {column!r}, and X has {has if width else 'no columns'}. "
+            "Pass X as a table with that column."
         )
     at = names.index(column) if column in names else column
     values = X.iloc[:, at] if hasattr(X, "iloc") else X[:, at]
