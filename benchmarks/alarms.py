@@ -2,6 +2,7 @@
 
 Rows are drawn without replacement from each table, so they are exchangeable. They come shuffled,
 or sorted by their first numeric feature. The model is the swap on LightGBM, in the 0.9 shape.
+A `--data-dir` holds the paper's tables, and the others in its folder `field`.
 """
 
 import cProfile
