@@ -38,6 +38,7 @@ print(*served.metadata.get_output_schema().input_names())
 
 
 @pytest.mark.filterwarnings("ignore:::mlflow", "ignore::DeprecationWarning")  # Its imports warn.
+@pytest.mark.slow
 def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(MLFLOW_EXAMPLE, run_name="__main__")

@@ -121,6 +121,7 @@ def test_a_failed_fit_leaves_the_earlier_one(ensemble):
 
 @pytest.mark.skipif(sklearn.__version__.startswith("1.5."), reason="the checks changed in 1.6")
 @pytest.mark.usefixtures("small_defaults")
+@pytest.mark.slow
 def test_scikit_learns_checks(ensemble):
     for name in {"n_estimators", "estimator__n_estimators"} & set(ensemble.get_params()):
         ensemble.set_params(**{name: 4})

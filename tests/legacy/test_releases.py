@@ -12,10 +12,11 @@ from tests.helpers import ROOT, calibrated, forest, run_python
 
 #: Each release's commit, and the fewest models that it stores.
 RELEASES = {"1e4caf7": 29, "fa5251e": 45, "436ca46": 51}
+*EARLIER, LATEST = RELEASES
 SCRIPT = Path(__file__).with_name("stored_models.py")
 
 
-@pytest.fixture(params=RELEASES)
+@pytest.fixture(params=[*(pytest.param(c, marks=pytest.mark.slow) for c in EARLIER), LATEST])
 def commit(request):
     return request.param
 

@@ -28,6 +28,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_member_fits_run_on_the_workers(client):
     class Located(type(boosting())):
         def fit(self, X, y):

@@ -145,7 +145,7 @@ def test_base_applies_the_cutoff_to_a_model_of_all_rows(cv):
     ],
     ids=["forest", "residual"],
 )
-@pytest.mark.parametrize("cv", [3, "oob"])
+@pytest.mark.parametrize("cv", [pytest.param(3, marks=pytest.mark.slow), "oob"])
 @pytest.mark.parametrize(
     ("method", "score"), [("plus", "uacqr-p"), ("minmax", "cqr"), ("base", "uacqr-s")]
 )

@@ -136,6 +136,7 @@ def test_a_transformer_gets_the_weights_if_routing_sends_them():
     np.testing.assert_allclose(ours[0].mean_, pipeline[0].mean_)
 
 
+@pytest.mark.slow
 def test_the_configuration_reaches_workers_and_threads():
     data = make_data(n_test=1500).map(lambda X: pd.DataFrame(X, columns=list("abc")))
     pipeline = make_pipeline(
