@@ -17,7 +17,7 @@ from ..features.table import TableFeatures
 from ..forests.bagged import rows_to_draw_from
 from ..forests.base import TreeEnsemble
 from ..lookup.placement import Bags, Placement
-from .errors.magnitudes import Magnitudes
+from .errors.magnitudes import Magnitudes, dominance
 from .errors.noise import ForestSettings, Noise, Predictions
 
 #: Dividing by the labels' magnitudes must lower the held-out loss by this share.
@@ -72,7 +72,7 @@ class NoiseEnsemble(TreeEnsemble):
         magnitudes = self._magnitudes_of(sample, held_out, splitter) if has_labels else None
         if magnitudes is not None:
             # A large label is alone in its leaves, and a few clusters give too narrow quantiles.
-            settings = settings.with_leaves_of(splitter)
+            settings = settings.with_leaves_of(splitter, dominance(magnitudes.held_out))
         fit = partial(Noise.of, features, settings=settings, has_labels=has_labels, seed=seed)
         self._noise, self._magnitudes = fit(held_out), None
         if magnitudes is not None:

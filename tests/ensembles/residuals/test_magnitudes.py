@@ -105,5 +105,17 @@ def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkey
         return np.std((y_pis.mean(axis=1)[:, 0] - forecast) / widths(y_pis))
 
     in_windows = shifts()
-    monkeypatch.setattr(ForestSettings, "with_leaves_of", lambda settings, clusters: settings)
+    monkeypatch.setattr(ForestSettings, "with_leaves_of", lambda settings, *_: settings)
     assert in_windows < 0.7 * shifts()
+
+
+def test_series_of_moderately_different_sizes_keep_small_leaves():
+    rng, series = np.random.default_rng(0), np.arange(2400) // 120
+    X = pd.DataFrame({"forecast": rng.normal(size=2400), "series": series.astype(str)})
+    y = rng.normal(X["forecast"], np.geomspace(1, 20, 20)[series])
+    model = ConformalizedQuantileRegressor(
+        FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
+    )
+    model.conformalize(X, y, clusters=np.arange(2400) // 12)
+    assert model.ensemble_._magnitudes is not None
+    assert model.ensemble_.forest_.min_samples_leaf == 10

@@ -20,6 +20,13 @@ _HALF_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, np.inf)
 #: The standard deviation of the sizes' logarithms at which the division sets in, and is whole.
 #: Below that, the forest does as well alone.
 _SPREADS = (0.75, 1.5)
+#: The same for the care that the largest labels need, which costs smaller spreads their detail.
+_WIDE_SPREADS = (1.5, 2.5)
+
+
+def dominance(factors: Floats) -> float:
+    """Return from 0 to 1 how far a few large labels, alone in their leaves, make all the score."""
+    return float(np.interp(np.log(factors).std(), _WIDE_SPREADS, (0, 1)))
 
 
 class _Effects(NamedTuple):

@@ -24,6 +24,7 @@ from ...lookup.leaves import LeafTable
 from ...lookup.placement import Mixed, Placement
 from .direct import DirectForest
 from .doubt import Doubt, HeldOutErrors
+from .magnitudes import dominance
 from .sizes import SizeCurve
 from .tails import OwnTails, quantile_of
 
@@ -55,12 +56,12 @@ class ForestSettings(NamedTuple):
     n_jobs: int | None = None
     verbose: int = 0
 
-    def with_leaves_of(self, clusters: Splitter) -> "ForestSettings":
-        """Count the least size of a leaf in clusters of the mean size, unless it is a share."""
+    def with_leaves_of(self, clusters: Splitter, power: float) -> "ForestSettings":
+        """Multiply the least rows of a leaf by a power of the clusters' mean size."""
         if isinstance(self.min_samples_leaf, float):
             return self
         size = min(clusters.n_rows / clusters.n_clusters, _MOST_ROWS_OF_A_CLUSTER)
-        return self._replace(min_samples_leaf=round(self.min_samples_leaf * size))
+        return self._replace(min_samples_leaf=round(self.min_samples_leaf * size**power))
 
 
 class Predictions(NamedTuple):
@@ -215,10 +216,8 @@ class Noise(Stored, stored_as="Noise"):
             has_labels=has_labels,
             seed=seed,
         )
-        trust = _trust(predicted, targets[judged])
-        if held_out.magnitudes is not None:
-            # The few largest labels then make most of the score, and their leaves hold few rows.
-            trust = max(trust / 2, _LEAST_TRUST)
+        # The leaves of the largest labels hold few rows, and their errors count most.
+        trust = _trust(predicted, targets[judged]) / (1 + dominance(held_out.factors))
         noise = cls(
             forest=forest,
             table=forest.leaf_table(Sample(inputs, residuals, weights)),
@@ -226,7 +225,7 @@ class Noise(Stored, stored_as="Noise"):
             scale=scale,
             doubt=doubt,
             mean_shape=mean_shape,
-            trust=trust,
+            trust=max(trust, _LEAST_TRUST),
             overall=_quantiles(residuals, weights),
             point_range=(points.min(), points.max()),
             point_masses=PointMasses.of(features.y, features.clusters),
