@@ -41,7 +41,7 @@ print(*served.metadata.get_output_schema().input_names())
 @pytest.mark.slow
 def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(MLFLOW_EXAMPLE, run_name="__main__")
+    runpy.run_path(str(MLFLOW_EXAMPLE), run_name="__main__")
     assert run_python("-c", SERVE, cwd=tmp_path).split() == ["prediction", "lower_0.9", "upper_0.9"]
     pinned = (tmp_path / "intervals" / "requirements.txt").read_text().split()
     assert {f"{name}=={version(name)}" for name in ("scikit-learn", "numpy")} <= set(pinned)
@@ -56,7 +56,7 @@ def test_example(script, tmp_path, capsys, monkeypatch):
     if "from mlforecast" in script.read_text("utf-8") and not find_spec("mlforecast"):
         pytest.skip("needs mlforecast, with which CI runs it")
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(script, run_name="__main__")
+    runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)
 
 
