@@ -74,3 +74,8 @@ class Groups(Stored, stored_as="Groups"):
     def whose(self, group: int) -> str:
         """Return the words that follow "calibration rows" in a message about one group."""
         return "" if self.labels is None else f" in group {self.labels[group]!r}"
+
+
+def take_groups(groups: Any, rows: Ints) -> Any:
+    """Return the labels that the user gave for some rows, or None if there are none."""
+    return None if groups is None else np.asarray(groups, dtype=object)[rows]

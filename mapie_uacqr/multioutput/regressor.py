@@ -23,8 +23,6 @@ from ..tables.containers import as_table
 from .inputs import Targets, estimators_of, ranges_of, trained_models_of
 from .state import MultiOutputState, for_each
 
-_Regressor = ConformalizedQuantileRegressor
-
 
 class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConformalRegressor"):
     """A `ConformalizedQuantileRegressor` for each target, or for each step of a forecast.
@@ -152,8 +150,10 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         X = as_table(X)
         targets = Targets.of(X, Y)
 
-        def fitted(settings: Params, y: Any) -> _Regressor:
-            return _Regressor(**settings).fit(X, y, fit_params, clusters=clusters)
+        def fitted(settings: Params, y: Any) -> ConformalizedQuantileRegressor:
+            return ConformalizedQuantileRegressor(**settings).fit(
+                X, y, fit_params, clusters=clusters
+            )
 
         each = self._settings_of(estimators_of(self.estimator, len(targets.columns)))
         self._state = MultiOutputState(
@@ -168,7 +168,9 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         settings = snapshot(self.get_params(deep=False))
         if self.prefit:
             models = trained_models_of(self.estimator, len(targets.columns), X, params)
-            regressors = [_Regressor(**each) for each in self._settings_of(models)]
+            regressors = [
+                ConformalizedQuantileRegressor(**each) for each in self._settings_of(models)
+            ]
             return MultiOutputState(regressors=regressors, names=targets.names, settings=settings)
         fit = self._fitted("conformalize")
         targets.check_like(fit.names, len(fit.regressors))
@@ -253,7 +255,7 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
             return by_partition(method, self, X, {"groups": groups}, options, predict_params)
         state, X = self._calibrated("predict_interval"), as_table(X)
 
-        def alone(regressor: _Regressor) -> tuple[Floats, Floats]:
+        def alone(regressor: ConformalizedQuantileRegressor) -> tuple[Floats, Floats]:
             return regressor.predict_interval(
                 X,
                 allow_infinite_bounds=allow_infinite_bounds,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..calibration.groups import Groups
+from ..calibration.groups import Groups, take_groups
 from ..conformal.trained import rows_to_learn, split_and_forest_seeds
 from ..regressors.base import delivered
 from ..regressors.checks import Caller, rows_to_predict
@@ -39,10 +39,6 @@ def _batch(regressor: Regressor, X: Table, params: Params | None, groups: Any) -
     state = calibrated_state(regressor, "predict_interval")
     caller = Caller("MultiOutputConformalRegressor", state.settings, "conformalize")
     return rows_to_predict(state, caller, X, params, groups=groups)
-
-
-def _labels(groups: Any, rows: Ints) -> Any:
-    return None if groups is None else np.asarray(groups, dtype=object)[rows]
 
 
 def _around(joint: Floats, alone: Floats) -> Floats:
@@ -91,7 +87,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         if any(regressor.n_calib_samples < n_rows for regressor in self.regressors):
             seed, _ = split_and_forest_seeds(first.random_state)  # All regressors share it.
             rows = rows[~rows_to_learn(Splitter.of(n_rows, labels), groups, min(alphas), seed)]
-        known, codes = Groups.of(_labels(groups, rows), len(rows))
+        known, codes = Groups.of(take_groups(groups, rows), len(rows))
         joint = JointScores(
             alphas=alphas,
             scores=state.joint_scores(X, Y, params, rows),
@@ -138,7 +134,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             return copy(regressor).update(
                 take_rows(X, rows),
                 y[rows],
-                groups=_labels(groups, rows),
+                groups=take_groups(groups, rows),
                 window=window,
                 gamma=gamma,
                 predict_params=take_params(params or {}, rows, len(y)),
@@ -152,5 +148,5 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             return state
         assert self.joint is not None
         scores = self.joint_scores(X, Y, params, whole)
-        joint = self.joint.updated(scores, _labels(groups, whole), window=window, gamma=gamma)
+        joint = self.joint.updated(scores, take_groups(groups, whole), window=window, gamma=gamma)
         return replace(state, joint=joint)

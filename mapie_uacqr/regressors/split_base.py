@@ -4,10 +4,10 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..calibration.draws import Draws
+from ..calibration.groups import take_groups
 from ..calibration.ratios import as_ratios
 from ..conformal.fitted_rule import FittedRule, listed_quantiles
 from ..conformal.plausibility import Probe
@@ -38,7 +38,7 @@ class _Rows(NamedTuple):
     ratios: Floats | None
 
     def take(self, rows: Ints) -> "_Rows":
-        groups = None if self.groups is None else np.asarray(self.groups, dtype=object)[rows]
+        groups = take_groups(self.groups, rows)
         ratios = None if self.ratios is None else self.ratios[rows]
         return _Rows(self.batch.take(rows), self.sample.take(rows), groups, ratios)
 
