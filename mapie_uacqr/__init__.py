@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from .ensembles.neural.modules import QuantileMLP as QuantileMLP
     from .ensembles.neural.snapshots import EpochSnapshots as EpochSnapshots
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 #: These need torch. They are imported on first use, and `import *` leaves them out.
 _NEURAL = {

@@ -17,6 +17,14 @@ gc.set_threshold(100_000)
 collect_ignore = [] if find_spec("skorch") else ["ensembles/neural"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="draw all test data anew, from this seed")
+
+
+def pytest_configure(config):
+    os.environ["UACQR_TEST_SEED"] = str(config.getoption("seed"))  # Modules draw as they load.
+
+
 @pytest.fixture
 def small_defaults(monkeypatch):
     """Shrink the models that no argument can, for tests that are not about sharp intervals."""

@@ -1,5 +1,6 @@
 """Data and small models that the tests share."""
 
+import os
 import subprocess
 import sys
 import warnings
@@ -35,6 +36,42 @@ HAS_TORCH = find_spec("skorch") is not None
 needs_torch = pytest.mark.skipif(not HAS_TORCH, reason="needs the torch extra")
 
 
+def generator(seed):
+    """Return the random numbers of a test. `pytest --seed N` gives every test others."""
+    other = int(os.environ.get("UACQR_TEST_SEED", 0))
+    return np.random.default_rng([seed, other] if other else seed)
+
+
+def mostly_slow(values, *quick):
+    """Return parameters, of which the README's command runs only the quick ones."""
+    return [
+        each if each in quick else pytest.param(each, marks=pytest.mark.slow) for each in values
+    ]
+
+
+class Mean(NamedTuple):
+    """A mean over seeds, less and plus three of its standard errors."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+def over_seeds(measure, n_seeds=4):
+    """Average what `measure(seed)` returns: a number, or several, which each get a `Mean`."""
+    values = np.array([measure(seed) for seed in range(n_seeds)], dtype=float)
+    mean, error = values.mean(axis=0), 3 * stats.sem(values)
+    return (
+        Mean(mean - error, mean + error)
+        if values.ndim == 1
+        else [*map(Mean, mean - error, mean + error)]
+    )
+
+
+def coverage_error(level, n_calibration, n_test):
+    """Return the standard error of the coverage of one calibration, on one test set."""
+    return np.sqrt(level * (1 - level) * (1 / n_calibration + 1 / n_test))
+
+
 class Data(NamedTuple):
     X: np.ndarray
     y: np.ndarray
@@ -49,7 +86,7 @@ class Data(NamedTuple):
 
 def make_data(n_train=150, n_calib=120, n_test=60, seed=0):
     """Three features. The noise grows with the second, and the third is irrelevant."""
-    rng, parts = np.random.default_rng(seed), []
+    rng, parts = generator(seed), []
     for n in (n_train, n_calib, n_test):
         X = rng.uniform(-2, 2, (n, 3))
         parts += [X, 2 * X[:, 0] + (1.2 + 0.5 * X[:, 1]) * rng.normal(size=n)]
@@ -61,19 +98,20 @@ DATA = make_data()
 
 def awkward(target, seed=0):
     """Four features, and a target that is drawn from their signal."""
-    rng, parts = np.random.default_rng(seed), []
+    rng, parts = generator(seed), []
     for n in (800, 800, 2000):
         X = rng.normal(size=(n, 4))
         parts += [X, np.float64(target(X[:, 0] + 0.5 * X[:, 1], rng))]
     return Data(*parts)
 
 
-AWKWARD = {
-    "counts": awkward(lambda s, rng: rng.negative_binomial(2, 2 / (2 + np.exp(0.6 * s)))),
-    "claims": awkward(lambda s, rng: (rng.logistic(2 - s / 2) < 0) * rng.lognormal(1, 0.7, len(s))),
-    "ratings": awkward(lambda s, rng: np.clip(np.round(rng.normal(3.8 + 0.7 * s)), 1, 5)),
-    "shares": awkward(lambda s, rng: np.clip(rng.normal(0.6 + 0.25 * s, 0.2), 0, 1)),
+TARGETS = {
+    "counts": lambda s, rng: rng.negative_binomial(2, 2 / (2 + np.exp(0.6 * s))),
+    "claims": lambda s, rng: (rng.logistic(2 - s / 2) < 0) * rng.lognormal(1, 0.7, len(s)),
+    "ratings": lambda s, rng: np.clip(np.round(rng.normal(3.8 + 0.7 * s)), 1, 5),
+    "shares": lambda s, rng: np.clip(rng.normal(0.6 + 0.25 * s, 0.2), 0, 1),
 }
+AWKWARD = {name: awkward(target) for name, target in TARGETS.items()}
 
 
 def forest(**settings):
@@ -127,6 +165,7 @@ def intervals(estimator=None, method="uacqr-p", data=DATA, **settings):
 
 #: For tests whose rows or members are awkward on purpose.
 ignore_crossing = pytest.mark.filterwarnings("ignore:The quantiles cross")
+ignore_means = pytest.mark.filterwarnings("ignore:Most targets are one value")
 ignore_floors = pytest.mark.filterwarnings("ignore:Intervals are up to")
 
 
@@ -146,7 +185,7 @@ class Tabulated:
     @classmethod
     def awkward(cls, n_rows, seed, n_members=6, **options):
         """With crossed members, members that all agree, and intervals of no width."""
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         centres = rng.normal(size=(n_rows, 1)) + 0.7 * rng.normal(size=(n_rows, n_members))
         scales = rng.normal(0.8, 0.6, (n_rows, n_members))
         agree, flat = rng.random((2, n_rows)) < 0.05
@@ -185,7 +224,7 @@ def run_python(*arguments, cwd=ROOT):
 
 def messy(X):
     """The signal is spread over a category, a date and free text."""
-    rng = np.random.default_rng(len(X))
+    rng = generator(len(X))
     return pd.DataFrame(
         {
             "sign": np.where(X[:, 0] > 0, "up", "down"),
@@ -240,7 +279,7 @@ class Visits(NamedTuple):
 
 def patients(n_patients, n_visits, seed, jitter=0.02):
     """A patient's visits share their features, nearly, and most of their noise."""
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     who = np.repeat(np.arange(n_patients), n_visits)
     X = rng.normal(size=(n_patients, 4))[who] + jitter * rng.normal(size=(len(who), 4))
     y = 2 * X[:, 0] + rng.normal(size=n_patients)[who] + 0.2 * rng.normal(size=len(who))

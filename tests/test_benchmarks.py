@@ -58,7 +58,7 @@ def test_the_image_archive_is_read_with_or_without_a_top_folder(tmp_path):
 @pytest.mark.skipif(MAPIE_0, reason="the benchmarks need MAPIE 1.x")
 def test_the_field_benchmark_on_a_small_table(tmp_path, monkeypatch):
     data = AWKWARD["counts"]
-    frame = pd.DataFrame(data.X[:400], columns=list("abcd")).assign(docvis=data.y[:400])
+    frame = pd.DataFrame(data.X_test, columns=list("abcd")).assign(docvis=data.y_test)
     frame.assign(rownames=0, hospvis=0, id=0).to_csv(path := tmp_path / "rwm5yr.csv", index=False)
     checksum = hashlib.sha256(path.read_bytes()).hexdigest()
     source = replace(field_tables.SOURCES["visits"], sha256=checksum)

@@ -10,7 +10,7 @@ import pytest
 from matplotlib import pyplot
 
 from mapie_uacqr.support.compat import MAPIE_0
-from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, run_python
+from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, mostly_slow, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 #: docs/scripts/redraw.py runs this page, in CI too. Its table comes with the docs extra.
@@ -48,7 +48,12 @@ def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "script", sorted({*ROOT.glob("examples/*.py")} - {MLFLOW_EXAMPLE}), ids=lambda path: path.name
+    "script",
+    mostly_slow(
+        sorted({*ROOT.glob("examples/*.py")} - {MLFLOW_EXAMPLE}),
+        ROOT / "examples" / "quickstart.py",
+    ),
+    ids=lambda path: path.name,
 )
 def test_example(script, tmp_path, capsys, monkeypatch):
     if "import torch" in script.read_text("utf-8") and not HAS_TORCH:

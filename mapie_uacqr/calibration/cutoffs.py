@@ -19,13 +19,14 @@ from ..support.aliases import Floats, Ints
 class UnboundedError(ValueError):
     """A bound would be infinite, and the caller has not allowed that."""
 
-    def __init__(self, cause: str) -> None:
-        super().__init__(cause)
-        #: The message for a function that does not take `allow_infinite_bounds`.
-        self.cause = cause
+    @property
+    def cause(self) -> str:
+        """The message for a function that does not take `allow_infinite_bounds`."""
+        return self.args[0]
 
     def __str__(self) -> str:
-        return f"{self.cause} Or pass allow_infinite_bounds=True."
+        first, line_break, notes = self.cause.partition("\n")
+        return f"{first} Or pass allow_infinite_bounds=True.{line_break}{notes}"
 
 
 @contextmanager
@@ -154,6 +155,11 @@ class SortedScores:
         admitted = below[at] + left_out * (below[at + 1] - below[at]) < needed
         cutoffs = np.where(admitted, self.values[at], just_below(self.values[at]))
         return np.where(needed > 0, cutoffs, -np.inf)
+
+    def spare_part(self, alpha: Fraction) -> float:
+        """Return the part of the scores that tie at the plain cutoff and lie past its rank."""
+        below, up_to = self.below[self.values.searchsorted(self.cutoff(alpha)) :][:2]
+        return max(up_to - self.rank(alpha), 0) / (up_to - below or 1)
 
     def weight_below(self, scores: Floats) -> Floats:
         """Return the weight that lies strictly below each of these scores."""

@@ -11,18 +11,12 @@ from scipy import special
 
 from ..estimates.ends import Ends
 from ..storage.format import Stored
-from ..support.aliases import Bools, Floats
+from ..support.aliases import Floats
 from ..support.settings import check_count
 from .cutoffs import rows_needed
 
-#: The rows of one batch were all predicted at one level. Together they move it at most as far as
-#: one row would with this `gamma`, or a large batch would overshoot.
-_LARGEST_STEP = 0.3
 #: A shifted share is kept to this many parts of a rank, so that floats hold it exactly.
 _PARTS_OF_A_RANK = 2**26
-#: Misses are lopsided if one end has this many times the other's, which is this rare by chance.
-_LOPSIDED = 9
-_BY_CHANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -48,17 +42,6 @@ def check_gamma(gamma: Any) -> None:
         raise ValueError(f"gamma must be a number from 0 to 1, such as 0.005, got {gamma!r}.")
 
 
-def shifted(
-    shift: float, alpha: Fraction, missed: Bools, gamma: float | None, n_scores: int
-) -> float:
-    """Return what to add to the share `alpha`, after rows were judged by `n_scores` scores."""
-    if n_scores < rows_needed(alpha):  # There was no finite bound to miss.
-        return shift
-    gamma = 0.05 * alpha if gamma is None else gamma
-    step = min(gamma * len(missed), max(gamma, _LARGEST_STEP))
-    return float(np.clip(shift + step * (float(alpha) - missed.mean()), -1, 1))
-
-
 def finite_share(alpha: Fraction, shift: float, n_scores: int) -> Fraction:
     """Return the shifted share, kept where the cutoff is one of the scores."""
     if not shift or n_scores < rows_needed(alpha):
@@ -73,10 +56,30 @@ def is_outrun(alpha: Fraction, shift: float, n_scores: int) -> bool:
     return (float(alpha) + shift) * (n_scores + 1) < 1 - 1e-9
 
 
-def is_lopsided(scores: Ends[Floats], cutoff: Floats) -> bool:
-    """Tell whether one cutoff for both ends would miss nearly always at the same end.
+@dataclass(frozen=True)
+class Adaptation(Stored, stored_as="Adaptation"):
+    """How a level answers to misses."""
 
-    That is what a shift of the target does, and the other end would then be widened for nothing.
-    """
-    few, many = sorted(np.count_nonzero(each > cutoff) for each in (scores.lower, scores.upper))
-    return bool(_LOPSIDED * few < many and special.bdtr(few, few + many, 0.5) < _BY_CHANCE)
+    #: The rows of one batch were all predicted at one level. Together they move it at most as far
+    #: as one row would with this `gamma`, or a large batch would overshoot.
+    largest_step: float = 0.3
+    #: Misses are lopsided if one end has this many times the other's, which is this rare by chance.
+    lopsided: float = 9
+    by_chance: float = 1e-4
+    #: Ties at a cutoff cover more than the level asks. Unless a part of each counts as missed, the
+    #: level sinks until it misses them all at once.
+    counts_ties: bool = True
+
+    def shifted(self, shift: float, alpha: Fraction, missed: Floats, gamma: float | None) -> float:
+        """Return what to add to the share `alpha` after these rows."""
+        gamma = 0.05 * alpha if gamma is None else gamma
+        step = min(gamma * len(missed), max(gamma, self.largest_step))
+        return float(np.clip(shift + step * (float(alpha) - missed.mean()), -1, 1))
+
+    def is_lopsided(self, n_misses: Ends[int]) -> bool:
+        """Tell whether one cutoff for both ends misses nearly always at the same end.
+
+        That is what a shift of the target does, and the other end is then widened for nothing.
+        """
+        few, many = sorted((n_misses.lower, n_misses.upper))
+        return self.lopsided * few < many and special.bdtr(few, few + many, 0.5) < self.by_chance

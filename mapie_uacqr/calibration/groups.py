@@ -1,10 +1,12 @@
 """Group labels, for calibrating each subpopulation alone."""
 
 from dataclasses import dataclass
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..rows.splitter import positions_by_code
 from ..storage.format import Stored
@@ -13,9 +15,23 @@ from ..tables.labelled import check_length
 from .cutoffs import UnboundedError
 
 
+def _as_labels(groups: Any) -> NDArray[np.object_]:
+    """Return labels as objects. NumPy itself would turn times in nanoseconds into integers."""
+    if hasattr(groups, "__array__") and (times := np.asarray(groups)).dtype.kind in "mM":
+        return pd.Index(times.ravel()).astype(object).to_numpy().reshape(times.shape)
+    return np.asarray(groups, dtype=object)
+
+
+def _key(label: Any) -> Any:
+    """Return what a label is matched by: a time in any unit, class or zone by its nanoseconds."""
+    if isinstance(label, timedelta | np.timedelta64):
+        return pd.Timedelta(label).value
+    return pd.Timestamp(label).value if isinstance(label, date | np.datetime64) else label
+
+
 def factorize(groups: Any, n_rows: int) -> tuple[Ints, list[Any]]:
     """Return each row's position among the distinct labels, and those labels."""
-    labels = np.asarray(groups, dtype=object)
+    labels = _as_labels(groups)
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.ndim != 1:
@@ -53,10 +69,10 @@ class Groups(Stored, stored_as="Groups"):
         if self.labels is None:
             return self, np.zeros(n_rows, dtype=np.uint8)
         codes, labels = factorize(groups, n_rows)
-        known = {label: position for position, label in enumerate(self.labels)}
-        positions = np.array([known.setdefault(label, len(known)) for label in labels], np.intp)
-        sizes = self.sizes + (0,) * (len(known) - len(self.sizes))
-        return Groups(tuple(known), sizes), positions[codes]
+        known = {_key(label): position for position, label in enumerate(self.labels)}
+        new = tuple(label for label in labels if _key(label) not in known)
+        positions = np.array([known.setdefault(_key(each), len(known)) for each in labels], np.intp)
+        return Groups(self.labels + new, self.sizes + (0,) * len(new)), positions[codes]
 
     def locate(self, groups: Any, n_rows: int, *, allow_unseen: bool) -> dict[int, Ints | slice]:
         """Return the new rows of each known group that has some."""
@@ -78,4 +94,4 @@ class Groups(Stored, stored_as="Groups"):
 
 def take_groups(groups: Any, rows: Ints) -> Any:
     """Return the labels that the user gave for some rows, or None if there are none."""
-    return None if groups is None else np.asarray(groups, dtype=object)[rows]
+    return None if groups is None else _as_labels(groups)[rows]

@@ -1,6 +1,7 @@
 """One group's scores at one level, and the cutoff that each end of an interval takes from them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -9,10 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimates.ends import Ends
-from ..support.aliases import Floats
-from .cutoffs import SortedScores, Weights
-from .drift import Shift, finite_share, is_lopsided, is_outrun
+from ..support.aliases import Bools, Floats
+from .cutoffs import SortedScores
+from .drift import Adaptation, Shift, finite_share, is_outrun
 from .ratios import require_weight
+
+
+def exceeds(scores: Floats, cutoffs: Floats) -> Bools:
+    """Tell which rows are missed. A row with a score for each target is missed by any of them."""
+    return np.count_nonzero((scores > cutoffs).reshape(len(scores), -1), axis=1) > 0
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,14 @@ class Cutoff:
             require_weight(self.scores, self.share, ratios)
         return self.scores.cutoff(self.share, ratios, draws)
 
+    def misses(self, scores: Floats, draws: Floats | None, *, with_ties: bool) -> Floats:
+        """Return one for each missed row, and for a tie the part of it that the level can spare."""
+        cutoff = self.scores.cutoff(self.share, draws=draws)
+        missed = exceeds(scores, cutoff).astype(float)
+        if with_ties and draws is None and scores.ndim == 1:
+            missed[scores == cutoff] = self.scores.spare_part(self.share)
+        return missed
+
 
 class Floor(NamedTuple):
     """How far calibration may narrow an interval whose ends can rest on point masses.
@@ -54,15 +68,18 @@ class Floor(NamedTuple):
         return min(self.neutral, float(cautious))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Level:
     """Scores are sorted when a cutoff first needs them, and then kept."""
 
     alpha: Fraction
     scores: Ends[Floats]
-    weights: Weights | None = None
+    #: Sorts scores of these rows, with their weights.
+    sort: Callable[[Floats], SortedScores]
     #: None until the group has had an update.
-    shift: Shift | None = None
+    shift: Shift | None
+    adaptation: Adaptation
+    equal_tails: bool
 
     def _shifted(self, scores: SortedScores, share: Fraction, shift: float) -> Cutoff:
         if self.shift is None:
@@ -81,11 +98,9 @@ class Level:
     def per_side(self) -> Ends[Cutoff]:
         """Each end is calibrated alone, for half the misses."""
         shift = self.shift or Shift()
-        lower = SortedScores.of(self.scores.lower, self.weights)
-        upper = SortedScores.of(self.scores.upper, self.weights)
         return Ends(
-            lower=self._shifted(lower, self.alpha / 2, shift.lower),
-            upper=self._shifted(upper, self.alpha / 2, shift.upper),
+            lower=self._shifted(self.sort(self.scores.lower), self.alpha / 2, shift.lower),
+            upper=self._shifted(self.sort(self.scores.upper), self.alpha / 2, shift.upper),
         )
 
     @cached_property
@@ -105,13 +120,24 @@ class Level:
     @cached_property
     def joint(self) -> Ends[Cutoff]:
         """Both ends share a cutoff, unless updates have met misses at one end only."""
-        shift = self.shift or Shift()
-        larger = SortedScores.of(self.larger, self.weights)
-        both = self._shifted(larger, self.alpha, shift.both)
-        if not shift.both or not is_lopsided(self.scores, larger.cutoff(self.alpha)):
+        shift, ends, n_scores = self.shift or Shift(), self.scores, len(self.scores.lower)
+        both = self._shifted(self.sort(self.larger), self.alpha, shift.both)
+        if not shift.both:
             return Ends(lower=both, upper=both)
-        half = finite_share(self.alpha / 2, shift.both / 2, len(self.scores.lower))
+        plain = both.scores.cutoff(self.alpha)
+        misses = Ends(int(exceeds(ends.lower, plain).sum()), int(exceeds(ends.upper, plain).sum()))
+        if not self.adaptation.is_lopsided(misses):
+            return Ends(lower=both, upper=both)
+        if self.equal_tails:
+            below = above = finite_share(self.alpha / 2, shift.both / 2, n_scores)
+        else:  # Each end keeps the part of the misses that it has.
+            least, part = (
+                Fraction(1, n_scores + 1),
+                Fraction(misses.lower, misses.lower + misses.upper),
+            )
+            below = max(min(part * both.share, both.share - least), least)
+            above = max(both.share - below, least)
         return Ends(
-            lower=Cutoff(self.per_side.lower.scores, half, both.is_outrun),
-            upper=Cutoff(self.per_side.upper.scores, half, both.is_outrun),
+            lower=Cutoff(self.per_side.lower.scores, below, both.is_outrun),
+            upper=Cutoff(self.per_side.upper.scores, above, both.is_outrun),
         )

@@ -1,24 +1,27 @@
-"""The calibration rows' scores, by group and with their weights, and new rows' cutoffs."""
+"""The one store of scored rows, with their groups, weights and levels, and new rows' cutoffs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..estimates.ends import Ends
-from ..rows.splitter import positions_by_code
+from ..rows.splitter import Splitter, positions_by_code
 from ..storage.format import Stored
-from ..support.aliases import Floats, Ints
-from .cutoffs import SortedScores, Weights, require_rows
-from .drift import Shift
+from ..support.aliases import Floats, Ints, Labels
+from ..support.notices import tell
+from .cutoffs import SortedScores, Weights, require_rows, rows_needed
+from .drift import Adaptation, Shift
 from .groups import Groups
 from .level import Floor, Level
-from .ratios import as_ratios
-from .ties import untied
+from .ratios import as_ratios, check_effective_rows
+from .ties import Turnbull, untied
+
+_S = TypeVar("_S", bound="ScoredRows")
 
 
 @dataclass(frozen=True)
@@ -29,15 +32,10 @@ class NewRows:
     #: The rows of each group. Those of a group that has no scores are left out.
     by_group: dict[int, Ints | slice]
     ratios: Floats | None
-    draws: Floats | None
 
     def ratios_of(self, rows: Ints | slice) -> Floats | None:
         """Return the likelihood ratios of some rows."""
         return None if self.ratios is None else self.ratios[rows]
-
-    def draws_of(self, rows: Ints | slice) -> Floats | None:
-        """Return the draws of some rows."""
-        return None if self.draws is None else self.draws[rows]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +43,11 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     """What is kept of the calibration rows. Every cutoff is derived from it, when first needed."""
 
     alphas: tuple[Fraction, ...]
-    #: Each of shape (n_rows, n_levels).
+    #: Each of shape (n_rows, n_levels), or in a band (n_rows, n_levels, n_targets).
     scores: Ends[Floats]
     #: Each target's place in its row's distribution, as a z-score: a range, if other targets tie
-    #: with it. None across folds, and from release 0.1.0.
-    normal_scores: Ends[Floats] | None
+    #: with it. None where no quantiles are given, and from release 0.1.0.
+    normal_scores: Ends[Floats] | None = None
     groups: Groups
     #: Each row's group.
     codes: Ints
@@ -59,6 +57,24 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     clusters: Ints | None = None
     #: For each group that has had an update, its shift at each level.
     shifts: dict[int, list[Shift]] = field(default_factory=dict)
+    #: Whether the two ends share the misses equally, once updates give them a cutoff each.
+    equal_tails: bool = True
+    adaptation: Adaptation = field(default_factory=Adaptation)
+    turnbull: Turnbull = field(default_factory=Turnbull)
+
+    @classmethod
+    def of(
+        cls: type[_S],
+        alphas: tuple[Fraction, ...],
+        scores: Ends[Floats],
+        *,
+        groups: Any = None,
+        clusters: Labels | None = None,
+    ) -> _S:
+        """Keep the scores of rows that the user has labelled with these groups and clusters."""
+        known, codes = Groups.of(groups, len(scores.lower))
+        numbered = Splitter.of(len(codes), clusters).clusters
+        return cls(alphas=alphas, scores=scores, groups=known, codes=codes, clusters=numbered)
 
     @cached_property
     def group_rows(self) -> dict[int, Ints]:
@@ -98,9 +114,21 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             np.clip(self.normal_scores.lower, -3, 3) + np.clip(self.normal_scores.upper, -3, 3)
         ) / 2
 
-    def with_joint(self, scores: Floats) -> "ScoredRows":
-        """Return the same rows with other scores, each of which stands for both ends."""
-        return replace(self, scores=Ends(scores, scores), normal_scores=None)
+    def of_shortest(self, scores: Ends[Floats]) -> "ScoredRows":
+        """Return the same rows with the scores of the shortest intervals."""
+        return replace(self, scores=scores, normal_scores=None, equal_tails=False)
+
+    def check_groups(self) -> None:
+        """Warn of groups that are too small or too unevenly weighted for a steady cutoff."""
+        alpha, sizes = min(self.alphas), np.array(self.groups.sizes)
+        if len(sizes) > 1 and np.median(sizes[self.codes]) < rows_needed(max(self.alphas)):
+            tell(
+                f"groups has {len(sizes)} labels for {len(self.codes)} rows, so most groups are "
+                "too small for a finite cutoff. Pass a few labels, such as the bins of pandas.cut."
+            )
+        if self.ratios is not None:
+            for group, rows in self.group_rows.items():
+                check_effective_rows(self.ratios[rows], alpha, self.groups.whose(group))
 
     def require_enough(self, group: int, alpha: Fraction, *, per_side: bool) -> None:
         """Raise if a group has too few rows or clusters for a finite cutoff."""
@@ -108,10 +136,14 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             alpha, per_side, self.cluster_counts[group], self.noun, self.groups.whose(group)
         )
 
-    def _weights(self, rows: Ints) -> Weights | None:
+    def weights(self, rows: Ints) -> Weights | None:
+        """Return the weights of a group's rows. None is one each."""
         if self.clusters is not None:
             return Weights.of_clusters(self.clusters[rows])
         return None if self.ratios is None else Weights.of_ratios(self.ratios[rows])
+
+    def _sorted(self, rows: Ints, scores: Floats) -> Any:
+        return SortedScores.of(scores, self.weights(rows))
 
     def levels(self, group: int) -> list[Level]:
         """Return a group's scores at each level."""
@@ -119,10 +151,12 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             rows, shifts = self.group_rows[group], self.shifts.get(group)
             self._levels[group] = [
                 Level(
-                    alpha,
-                    Ends(self.scores.lower[rows, level], self.scores.upper[rows, level]),
-                    weights=self._weights(rows),
+                    alpha=alpha,
+                    scores=Ends(self.scores.lower[rows, level], self.scores.upper[rows, level]),
+                    sort=partial(self._sorted, rows),
                     shift=None if shifts is None else shifts[level],
+                    adaptation=self.adaptation,
+                    equal_tails=self.equal_tails,
                 )
                 for level, alpha in enumerate(self.alphas)
             ]
@@ -138,8 +172,10 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         if group not in self._normal_scores:
             rows = self.group_rows[group]
             ranges = Ends(self.normal_scores.lower[rows], self.normal_scores.upper[rows])
-            weights = self._weights(rows)
-            normal_scores = untied(ranges, None if weights is None else weights.values)
+            weights = self.weights(rows)
+            normal_scores = untied(
+                ranges, None if weights is None else weights.values, self.turnbull
+            )
             self._normal_scores[group] = Ends(
                 lower=SortedScores.of(-normal_scores, weights),
                 upper=SortedScores.of(normal_scores, weights),
@@ -147,13 +183,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return self._normal_scores[group]
 
     def new_rows(
-        self,
-        n_rows: int,
-        groups: Any,
-        ratios: ArrayLike | None,
-        *,
-        allow_unseen: bool,
-        draws: Floats | None = None,
+        self, n_rows: int, groups: Any, ratios: ArrayLike | None, *, allow_unseen: bool
     ) -> NewRows:
         """Validate the groups and the likelihood ratios of new rows against these rows'."""
         by_group = self.groups.locate(groups, n_rows, allow_unseen=allow_unseen)
@@ -166,24 +196,33 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
                 "The model was conformalized without a likelihood_ratio: pass one there too."
             )
         checked = None if ratios is None else as_ratios(ratios, n_rows)
-        return NewRows(n_rows, by_group, checked, draws)
+        return NewRows(n_rows, by_group, checked)
 
     def cutoffs(
-        self, new: NewRows, floors: list[Floor], *, per_side: bool, allow_infinite: bool
+        self,
+        n_rows: int,
+        *,
+        allow_infinite: bool,
+        groups: Any = None,
+        ratios: ArrayLike | None = None,
+        draws: Floats | None = None,
+        floors: Sequence[Floor] = (),
+        per_side: bool = False,
     ) -> Ends[Floats]:
-        """Return each new row's cutoffs, of shape (n_rows, n_levels): infinite without scores."""
-        shape = new.n_rows, len(self.alphas)
+        """Return each new row's cutoffs, in the shape of the scores: infinite without any."""
+        new = self.new_rows(n_rows, groups, ratios, allow_unseen=allow_infinite)
+        shape = n_rows, *self.scores.lower.shape[1:]
         found = Ends(np.full(shape, np.inf), np.full(shape, np.inf))
         if new.by_group and not allow_infinite:
             smallest = min(new.by_group, key=self.cluster_counts.__getitem__)
             self.require_enough(smallest, min(self.alphas), per_side=per_side)
         for group, rows in new.by_group.items():
-            ratios, draws = new.ratios_of(rows), new.draws_of(rows)
+            own_draws = None if draws is None else draws[rows]
             for column, level in enumerate(self.levels(group)):
                 ends = level.per_side if per_side else level.joint
                 for cutoffs, end in ((found.lower, ends.lower), (found.upper, ends.upper)):
-                    least = floors[column].under(end)
+                    least = floors[column].under(end) if floors else -np.inf
                     cutoffs[rows, column] = np.maximum(
-                        end.for_rows(ratios, draws, allow_infinite), least
+                        end.for_rows(new.ratios_of(rows), own_draws, allow_infinite), least
                     )
         return found

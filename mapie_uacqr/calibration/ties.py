@@ -6,18 +6,26 @@ finds. Wherever a row is then put within its range, a quantile's guarantee holds
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ..estimates.ends import Ends
+from ..storage.format import Stored
 from ..support.aliases import Floats
 
-#: Stopping this early keeps the estimate near the model's own, and smooth.
-_ROUNDS = 60
-#: The share of the first estimate that is even, so that no range starts without a chance.
-_EVEN_SHARE = 0.1
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Turnbull(Stored, stored_as="Turnbull"):
+    """The settings of the estimator."""
+
+    #: Stopping this early keeps the estimate near the model's own, and smooth.
+    rounds: int = 60
+    #: The share of the first estimate that is even, so that no range starts without a chance.
+    even_share: float = 0.1
 
 
 def _middles(edges: Floats) -> Floats:
@@ -27,7 +35,7 @@ def _middles(edges: Floats) -> Floats:
     return (closed[:-1] + closed[1:]) / 2
 
 
-def untied(ranges: Ends[Floats], weights: Floats | None) -> Floats:
+def untied(ranges: Ends[Floats], weights: Floats | None, settings: Turnbull) -> Floats:
     """Return a normal score within each row's range, whatever the order of equal rows."""
     is_tied = ranges.lower < ranges.upper
     if not is_tied.any():
@@ -42,9 +50,9 @@ def untied(ranges: Ends[Floats], weights: Floats | None) -> Floats:
     known = np.bincount(cells, weights[~is_tied], len(edges) + 1)[1:-1]
 
     normal = np.diff(special.ndtr(edges))
-    mass = (1 - _EVEN_SHARE) * normal + _EVEN_SHARE / len(normal)
+    mass = (1 - settings.even_share) * normal + settings.even_share / len(normal)
     own = np.maximum(weights[tied], 1 / len(weights))  # Every range keeps some chance.
-    for _ in range(_ROUNDS):
+    for _ in range(settings.rounds):
         up_to = np.concatenate([[0.0], np.cumsum(mass)])
         pulls = own / (up_to[stop] - up_to[first])
         changes = np.bincount(first, pulls, len(edges)) - np.bincount(stop, pulls, len(edges))

@@ -2,34 +2,44 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..estimates.ends import Ends
-from ..support.aliases import Bools, Floats, Ints
-from .drift import Shift, check_gamma, shifted, window_for
+from ..rows.splitter import positions_by_code
+from ..support.aliases import Floats, Ints
+from .cutoffs import rows_needed
+from .drift import Shift, check_gamma, window_for
 from .groups import Groups
 from .level import Cutoff, Level
 from .scored import ScoredRows
 
-
-def _missed(cutoffs: Ends[Cutoff], scores: Ends[Floats], draws: Floats | None) -> Ends[Bools]:
-    return Ends(
-        lower=scores.lower > cutoffs.lower.for_rows(None, draws, allow_infinite=False),
-        upper=scores.upper > cutoffs.upper.for_rows(None, draws, allow_infinite=False),
-    )
+_S = TypeVar("_S", bound=ScoredRows)
 
 
 def _next_shift(
     level: Level, scores: Ends[Floats], draws: Floats | None, gamma: float | None
 ) -> Shift:
     """Judge new rows' scores by today's cutoffs, and move each share by its own misses."""
-    alone, joint = _missed(level.per_side, scores, draws), _missed(level.joint, scores, draws)
-    shift, n_scores = level.shift or Shift(), len(level.scores.lower)
+
+    def missed(cutoffs: Ends[Cutoff]) -> Ends[Floats]:
+        with_ties = level.adaptation.counts_ties
+        return Ends(
+            lower=cutoffs.lower.misses(scores.lower, draws, with_ties=with_ties),
+            upper=cutoffs.upper.misses(scores.upper, draws, with_ties=with_ties),
+        )
+
+    def moved(shift: float, alpha: Fraction, misses: Floats) -> float:
+        if len(level.scores.lower) < rows_needed(alpha):  # There was no finite bound to miss.
+            return shift
+        return level.adaptation.shifted(shift, alpha, misses, gamma)
+
+    shift, alone, joint = level.shift or Shift(), missed(level.per_side), missed(level.joint)
     return Shift(
-        lower=shifted(shift.lower, level.alpha / 2, alone.lower, gamma, n_scores),
-        upper=shifted(shift.upper, level.alpha / 2, alone.upper, gamma, n_scores),
-        both=shifted(shift.both, level.alpha, joint.lower | joint.upper, gamma, n_scores),
+        lower=moved(shift.lower, level.alpha / 2, alone.lower),
+        upper=moved(shift.upper, level.alpha / 2, alone.upper),
+        both=moved(shift.both, level.alpha, np.maximum(joint.lower, joint.upper)),
     )
 
 
@@ -40,7 +50,7 @@ def _joined(old: Ends[Floats], new: Ends[Floats], rows: Ints) -> Ends[Floats]:
     )
 
 
-def slid(
+def _slid(
     old: dict[int, Ints], new: dict[int, Ints], window: int | None, alpha: Fraction
 ) -> tuple[Ints, tuple[int, ...]]:
     """Return the rows that stay, among the old and then the new ones, and each group's number."""
@@ -54,14 +64,16 @@ def slid(
 
 
 def updated(
-    old: ScoredRows,
-    new: ScoredRows,
-    draws: Floats | None,
+    old: _S,
+    scores: Ends[Floats],
     *,
+    groups: Any,
+    normal_scores: Ends[Floats] | None = None,
+    draws: Floats | None = None,
     window: int | None,
     gamma: float | None,
-) -> ScoredRows:
-    """Move the levels by the `new` rows, whose groups extend the `old`, and slide each window."""
+) -> _S:
+    """Move the levels by the scores of new rows, and slide each group's window."""
     if old.ratios is not None:
         raise ValueError(
             "update cannot be combined with a likelihood_ratio: the ratios describe one fixed "
@@ -73,28 +85,25 @@ def updated(
             "large cluster would outweigh the others. Call conformalize again, on the recent "
             "clusters."
         )
-    rows, sizes = slid(old.group_rows, new.group_rows, window, min(old.alphas))
+    known, codes = old.groups.extended(groups, len(scores.lower))
+    arrived, shifts = positions_by_code(codes), dict(old.shifts)
+    rows, sizes = _slid(old.group_rows, arrived, window, min(old.alphas))
     check_gamma(gamma)
 
-    shifts = dict(old.shifts)
-    for group, own in new.group_rows.items():
-        if group in old.group_rows:
-            own_draws = None if draws is None else draws[own]
-            shifts[group] = [
-                _next_shift(level, arrived.scores, own_draws, gamma)
-                for level, arrived in zip(old.levels(group), new.levels(group), strict=True)
-            ]
-        else:
-            shifts[group] = [Shift() for _ in old.alphas]
-
-    normal_scores = None
-    if old.normal_scores is not None and new.normal_scores is not None:
-        normal_scores = _joined(old.normal_scores, new.normal_scores, rows)
+    for group, own in arrived.items():
+        shifts[group] = [Shift() for _ in old.alphas]
+        for at, level in enumerate(old.levels(group) if group in old.group_rows else ()):
+            new = Ends(scores.lower[own, at], scores.upper[own, at])
+            shifts[group][at] = _next_shift(
+                level, new, None if draws is None else draws[own], gamma
+            )
     return replace(
         old,
-        scores=_joined(old.scores, new.scores, rows),
-        normal_scores=normal_scores,
-        groups=Groups(new.groups.labels, sizes),
-        codes=np.concatenate([old.codes, new.codes])[rows],
+        scores=_joined(old.scores, scores, rows),
+        normal_scores=old.normal_scores
+        and normal_scores
+        and _joined(old.normal_scores, normal_scores, rows),
+        groups=Groups(known.labels, sizes),
+        codes=np.concatenate([old.codes, codes])[rows],
         shifts=shifts,
     )

@@ -10,6 +10,7 @@ import numpy as np
 from ..calibration.level import Floor
 from ..calibration.scored import ScoredRows
 from ..estimates.ends import Ends
+from ..estimates.requests import POINTS
 from ..families.sides import Family, are_crossed, as_intervals
 from ..storage.format import Stored
 from ..support.aliases import Bools, Floats, Params
@@ -57,6 +58,25 @@ class Prediction:
         return cls(points, np.stack(intervals, axis=2), collapsed)
 
 
+def prediction_of(
+    fitted: FittedRule, batch: Batch, cutoffs: Ends[Floats], rows: slice
+) -> Prediction:
+    """Predict some rows of a batch, at cutoffs of shape (n_rows, n_levels)."""
+    estimates = fitted.ensemble.estimate(batch.take(rows), fitted.request | POINTS)
+    families = fitted.families(estimates)
+    bounds = [
+        family.bounds(cutoffs.lower[rows, level], cutoffs.upper[rows, level])
+        for level, family in enumerate(families)
+    ]
+    return Prediction.of(estimates.points, bounds, families)
+
+
+def stores_of(scored: ScoredRows, by_rule: Sequence[Ends[Floats]]) -> dict[str, Any]:
+    """Return the stores of a `Calibration`, from the scores of `FittedRule.with_shortest`."""
+    shortest = scored.of_shortest(by_rule[1]) if len(by_rule) > 1 else None
+    return {"scored": scored, "shortest_scored": shortest}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Calibration(Stored):
     """A fitted rule and the scores that set its cutoffs. It never changes."""
@@ -68,13 +88,13 @@ class Calibration(Stored):
     #: The same rows under `fitted.shortest`. None without that, and from earlier releases.
     shortest_scored: ScoredRows | None = None
 
+    def _under_shortest(self) -> dict[str, Any]:
+        """Return the fields that differ for the shortest intervals."""
+        return {"fitted": self.fitted.shortest, "scored": self.shortest_scored}
+
     @cached_property
     def _shortest(self) -> Any:
-        return self._under(self.fitted.shortest, self.shortest_scored)
-
-    def _under(self: _C, fitted: Any, scored: Any) -> _C:
-        """Return the same calibration of another rule."""
-        return replace(self, fitted=fitted, scored=scored)
+        return replace(self, **self._under_shortest())
 
     def shortest(self: _C, flag: str, *, per_side: bool) -> _C:
         """Return the calibration of the shortest intervals, which the user's `flag` asks for."""

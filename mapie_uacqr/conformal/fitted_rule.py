@@ -11,15 +11,14 @@ import numpy as np
 from ..calibration.level import Floor
 from ..ensembles.interface import Ensemble
 from ..ensembles.recipe import Needs
-from ..estimates.ends import Ends
 from ..estimates.requests import POINTS, Estimates, Request
 from ..families.base import Rule
 from ..families.curve import CURVE_QUANTILES, curve_side
-from ..families.shortest import Shortest
+from ..families.shortest import Shortest, limits_of
 from ..families.sides import Family, Side
 from ..storage.format import Stored
 from ..support.aliases import Floats
-from ..support.jobs import Chunks, map_chunks
+from ..support.jobs import Chunks, join_chunks, map_chunks
 from ..support.settings import tails
 from ..tables.batch import Batch
 from ..targets.bins import Bins
@@ -62,14 +61,13 @@ def _span_of_estimates(
 ) -> float:
     """Stand in for the range of unknown training targets, without any target."""
 
-    def extremes_of(rows: slice) -> Ends[Floats]:
-        estimates = ensemble.estimate(batch.take(rows), request)
-        values = np.column_stack(list(estimates.quantile_arrays()))
-        return Ends(values.min(axis=1), values.max(axis=1))
+    def extremes_of(rows: slice) -> Floats:
+        values = np.column_stack(
+            list(ensemble.estimate(batch.take(rows), request).quantile_arrays())
+        )
+        return np.concatenate([values.min(axis=1), values.max(axis=1)])
 
-    empty = Ends(np.empty(batch.n_rows), np.empty(batch.n_rows))
-    extremes = map_chunks(extremes_of, ensemble.chunks(batch, request, n_jobs), out=empty)
-    return span_of(np.concatenate([extremes.lower, extremes.upper]))
+    return span_of(join_chunks(extremes_of, ensemble.chunks(batch, request, n_jobs)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +80,12 @@ class FittedRule(Stored, stored_as="FittedRule"):
     #: The range of the targets without their outliers, which sets the floor of a zero scale.
     span: float
     #: The regressor's threads to predict with. None leaves them to the ensemble.
-    n_jobs: int | None = None
+    n_jobs: int | None
+    #: What stands in for a spread or a width of zero.
+    least_spread: float
+    #: The rule of the shortest intervals. None without a curve, and for MAPIE's method.
+    shortest_rule: Shortest | None
+    curve_quantiles: tuple[float, ...] = CURVE_QUANTILES
 
     def __post_init__(self) -> None:
         if self.request.members and not self.ensemble.member_count:
@@ -92,6 +95,31 @@ class FittedRule(Stored, stored_as="FittedRule"):
                 "give a regressor of mapie_uacqr the trained model as prefit, and it learns "
                 "members from the calibration rows."
             )
+
+    @classmethod
+    def of(
+        cls,
+        ensemble: Ensemble,
+        rule: Rule,
+        alphas: tuple[Fraction, ...],
+        span: float,
+        n_jobs: int | None = None,
+    ) -> "FittedRule":
+        """Derive the floors and the shortest rule from the span."""
+        seen, shortest = ensemble.seen_targets, None
+        if ensemble.traits.has_curve and not rule.follows_mapie:
+            masses = NO_POINT_MASSES if seen is None else seen.point_masses
+            limits = limits_of(ensemble.traits.targets)
+            shortest = Shortest(masses, masses.least_slope(span), limits)
+        return cls(
+            rule=rule,
+            alphas=alphas,
+            ensemble=ensemble,
+            span=span,
+            n_jobs=n_jobs,
+            least_spread=ensemble.traits.point_masses.least_spread(span),
+            shortest_rule=shortest,
+        )
 
     @classmethod
     def on(
@@ -104,27 +132,30 @@ class FittedRule(Stored, stored_as="FittedRule"):
     ) -> "FittedRule":
         """Take the span from the ensemble, or else from its estimates for the calibration rows."""
         span = ensemble.y_span
-        fitted = cls(rule=rule, alphas=alphas, ensemble=ensemble, span=span or 1.0, n_jobs=n_jobs)
+        fitted = cls.of(ensemble, rule, alphas, span or 1.0, n_jobs)
         if span is not None:
             return fitted
         if not rule.needs_span:
             batch = batch.take(slice(_ROWS_FOR_A_ROUGH_SPAN))
-        return replace(fitted, span=_span_of_estimates(ensemble, batch, fitted.request, n_jobs))
+        span = _span_of_estimates(ensemble, batch, fitted.request, n_jobs)
+        return cls.of(ensemble, rule, alphas, span, n_jobs)
 
     @cached_property
     def request(self) -> Request:
         """The estimates that all levels need."""
-        return request_of([self.rule], self.alphas, self.ensemble.has_spread)
+        return request_of([self.rule], self.alphas, self.ensemble.traits.has_spread)
 
     @property
     def curve_request(self) -> Request:
         """The estimates that give a row's whole distribution, at little cost beside `request`."""
-        return Request(curve=CURVE_QUANTILES) if self.ensemble.has_curve else self.request | POINTS
+        if self.ensemble.traits.has_curve:
+            return Request(curve=self.curve_quantiles)
+        return self.request | POINTS
 
     @cached_property
     def floors(self) -> list[Floor]:
         """How far calibration may narrow each level."""
-        if not (masses := self.ensemble.point_masses):
+        if not (masses := self.ensemble.traits.point_masses):
             return [Floor()] * len(self.alphas)
         neutral = partial(self.rule.neutral_index, n_members=self.ensemble.member_count)
         return [Floor(neutral(alpha), masses.share_of_misses) for alpha in self.alphas]
@@ -135,49 +166,25 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the nested family of each level."""
-        floor = self.ensemble.point_masses.least_spread(self.span)
         return [
-            self.rule.family(estimates, alpha, floor).through(estimates.link)
+            self.rule.family(estimates, alpha, self.least_spread).through(estimates.link)
             for alpha in self.alphas
         ]
 
     def curve(self, estimates: Estimates, bins: Bins) -> Side:
         """Return the score of a place in each row's whole distribution."""
-        return curve_side(estimates, bins.point_masses.least_slope(self.span))
-
-    def scores_of(self, estimates: Estimates, y: Floats) -> Ends[Floats]:
-        """Return each end's scores, of shape (n_rows, n_levels)."""
-        by_level = [family.scores(y) for family in self.families(estimates)]
-        return Ends(
-            lower=np.column_stack([scores.lower for scores in by_level]),
-            upper=np.column_stack([scores.upper for scores in by_level]),
-        )
+        return curve_side(estimates, self.curve_quantiles, bins.least_slope)
 
     @cached_property
     def shortest(self) -> "FittedRule | None":
-        """The shortest intervals of the same ensemble, unless it lacks a curve or follows MAPIE."""
-        if self.rule.follows_mapie or not self.ensemble.has_curve:
-            return None
-        seen = self.ensemble.seen_targets
-        masses = NO_POINT_MASSES if seen is None else seen.point_masses
-        return replace(self, rule=Shortest(masses, masses.least_slope(self.span)))
+        """The shortest intervals of the same ensemble, if it has them."""
+        rule = self.shortest_rule
+        return None if rule is None else replace(self, rule=rule, shortest_rule=None)
 
     @property
-    def scoring_request(self) -> Request:
-        """The estimates that `scores_of` and `shortest_scores_of` read."""
-        return self.request if self.shortest is None else self.request | self.shortest.request
-
-    def shortest_scores_of(self, estimates: Estimates, y: Floats) -> Floats:
-        """Return the scores of `shortest` for both ends at once, or zeros: (n_rows, n_levels)."""
-        if self.shortest is None:
-            return np.zeros((len(y), len(self.alphas)))
-        ends = self.shortest.scores_of(estimates, y)
-        return np.maximum(ends.lower, ends.upper)
-
-    def empty_scores(self, n_rows: int) -> tuple[Floats, Floats, Floats]:
-        """Allocate the scores of the lower end, of the upper end, and of the shortest interval."""
-        shape = n_rows, len(self.alphas)
-        return np.empty(shape), np.empty(shape), np.empty(shape)
+    def with_shortest(self) -> list["FittedRule"]:
+        """The rules that calibration scores: this one, and then `shortest` if there is one."""
+        return [self] if self.shortest is None else [self, self.shortest]
 
     def points(self, batch: Batch) -> Floats:
         """Return the point predictions."""

@@ -41,10 +41,10 @@ class Probe(NamedTuple):
     points: Floats
 
     @classmethod
-    def of(cls, predict: Callable[[Batch], Floats], batch: Batch, y: Floats) -> "Probe":
-        """Predict a few rows from all over the batch."""
+    def of(cls, batch: Batch, y: Floats, points: Floats) -> "Probe":
+        """Take a few rows from all over a batch that was predicted as a whole."""
         rows = some_rows(len(y))
-        return cls(batch.take(rows), y[rows], predict(batch.take(rows)))
+        return cls(batch.take(rows), y[rows], points[rows])
 
 
 def some_rows(n_rows: int) -> slice:

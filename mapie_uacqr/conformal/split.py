@@ -8,15 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..calibration.draws import Draws
-from ..calibration.groups import Groups
 from ..calibration.level import Floor
-from ..calibration.ratios import check_effective_rows
 from ..calibration.scored import ScoredRows
 from ..calibration.updating import updated
 from ..estimates.ends import Ends
-from ..estimates.requests import POINTS
-from ..rows.splitter import Splitter, positions_by_code
-from ..support.aliases import Floats, Ints, Labels
+from ..estimates.requests import POINTS, Estimates
+from ..support.aliases import Floats, Labels
 from ..support.jobs import map_chunks
 from ..support.notices import keeping_notices
 from ..support.settings import tails
@@ -24,48 +21,32 @@ from ..tables.batch import Batch
 from ..tables.labelled import for_all_rows
 from ..targets.bins import Bins
 from . import plausibility
-from .base import Calibration, Prediction
+from .base import Calibration, Prediction, prediction_of, stores_of
 from .fitted_rule import FittedRule
+from .scoring import Scores, score_rows
 from .totals.calibration import TotalsCalibration
-from .totals.shapes import ErrorPattern
+from .totals.shapes import ErrorPattern, Shapes
 
 
 @dataclass(frozen=True)
-class _Scores:
-    lower: Floats
-    upper: Floats
-    shortest: Floats
-    first_normal_score: Floats
-    last_normal_score: Floats
+class _Readings:
+    """What the pass that scores the rows finds beside their scores."""
+
+    normal_scores: Ends[Floats]
+    points: Floats
+    shapes: Shapes | None
 
 
-def _scored(
-    fitted: FittedRule, batch: Batch, y: Floats, *, bins: Bins, groups: Groups, codes: Ints
-) -> tuple[ScoredRows, Floats]:
-    """Score labelled rows in one pass. Beside them, return their scores under `fitted.shortest`."""
-    request = fitted.scoring_request | fitted.curve_request
-
-    def scores_of(rows: slice) -> _Scores:
-        estimates = fitted.ensemble.estimate(batch.take(rows), request)
-        ends, curve = fitted.scores_of(estimates, y[rows]), fitted.curve(estimates, bins)
-        return _Scores(
-            ends.lower,
-            ends.upper,
-            first_normal_score=curve.score(bins.start_of(y[rows])),
-            last_normal_score=curve.score(bins.stop_of(y[rows])),
-            shortest=fitted.shortest_scores_of(estimates, y[rows]),
+def _scores(fitted: FittedRule, batch: Batch, y: Floats, bins: Bins, *, shapes: bool) -> Scores:
+    def read(estimates: Estimates, y: Floats) -> _Readings:
+        curve = fitted.curve(estimates, bins)
+        return _Readings(
+            Ends(curve.score(bins.start_of(y)), curve.score(bins.stop_of(y))),
+            estimates.points,
+            Shapes.of(estimates, fitted.curve_quantiles) if shapes else None,
         )
 
-    empty = _Scores(*fitted.empty_scores(len(y)), np.empty(len(y)), np.empty(len(y)))
-    found = map_chunks(scores_of, fitted.chunks(batch, request), out=empty)
-    scored = ScoredRows(
-        alphas=fitted.alphas,
-        scores=Ends(found.lower, found.upper),
-        normal_scores=Ends(found.first_normal_score, found.last_normal_score),
-        groups=groups,
-        codes=codes,
-    )
-    return scored, found.shortest
+    return score_rows(fitted.with_shortest, batch, y, read=read, also=fitted.curve_request | POINTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,38 +78,39 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         clusters: Labels | None = None,
         pattern: ErrorPattern | None = None,
         draws: Draws | None = None,
-    ) -> "SplitCalibration":
-        """Calibrate, each group alone if there are groups."""
-        known, codes = Groups.of(groups, len(y))
+    ) -> tuple["SplitCalibration", plausibility.Probe]:
+        """Calibrate, each group alone if there are groups. Return some rows' points too."""
         if ratios is not None and clusters is not None:
             raise ValueError(
                 "likelihood_ratio cannot be combined with clusters: a ratio weighs a row, and the "
                 "guarantee over clusters needs each cluster to weigh the same. Pass one of them."
             )
-        if ratios is not None:
-            for group, rows in positions_by_code(codes).items():
-                check_effective_rows(ratios[rows], min(fitted.alphas), known.whose(group))
-        is_forest_on_y = fitted.ensemble.has_curve and not fitted.ensemble.learns_range
-        bins = replace(bins or Bins(), is_halved=is_forest_on_y)
-        scored, shortest = _scored(fitted, batch, y, bins=bins, groups=known, codes=codes)
-        splitter, totals = Splitter.of(len(y), clusters), None
-        scored = replace(scored, ratios=ratios, clusters=splitter.clusters)
+        bins = bins or Bins()
+        least_slope = bins.point_masses.least_slope(fitted.span)
+        bins = replace(
+            bins, is_halved=fitted.ensemble.traits.targets is not None, least_slope=least_slope
+        )
+        found = _scores(fitted, batch, y, bins, shapes=clusters is not None)
+        scored = ScoredRows.of(fitted.alphas, found.by_rule[0], groups=groups, clusters=clusters)
+        scored = replace(scored, normal_scores=found.readings.normal_scores, ratios=ratios)
+        scored.check_groups()
+        totals = None
         if clusters is not None:
-            totals = TotalsCalibration.of(fitted, batch, y, splitter, pattern)
-        return cls(
+            totals = TotalsCalibration.of(fitted, found.readings.shapes, y, clusters, pattern)
+        calibration = cls(
             fitted=fitted,
-            scored=scored,
-            shortest_scored=scored.with_joint(shortest) if fitted.shortest else None,
+            **stores_of(scored, found.by_rule),
             params=for_all_rows(batch.params, len(y)),
             draws=draws,
             bins=bins,
             totals=totals,
         )
+        return calibration, plausibility.Probe.of(batch, y, found.readings.points)
 
     def check_outputs(self, probe: plausibility.Probe, *, is_prefit: bool) -> None:
         """Warn if some of the calibration rows show that the model does not fit the job."""
         fitted, ensemble = self.fitted, self.fitted.ensemble
-        alpha, has_quantiles = min(fitted.alphas), bool(ensemble.fitted_quantiles)
+        alpha, has_quantiles = min(fitted.alphas), bool(ensemble.traits.quantiles)
         if not plausibility.check_rows_stand_alone(fitted.points, probe):
             return
         n_clusters = sum(self.scored.cluster_counts)
@@ -157,16 +139,15 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         gamma: float | None,
     ) -> "SplitCalibration":
         """Return this calibration after further labelled rows."""
-        bins = replace(bins, is_halved=self.bins.is_halved)
-        known, codes = self.scored.groups.extended(groups, len(y))
-        new, shortest = _scored(self.fitted, batch, y, bins=bins, groups=known, codes=codes)
+        bins = self.bins.with_limits_of(bins)
+        found = _scores(self.fitted, batch, y, bins, shapes=False)
         draws = None if self.draws is None else self.draws.uniform(batch.X)
-        moved = partial(updated, draws=draws, window=window, gamma=gamma)
-        result = replace(self, scored=moved(self.scored, new), bins=bins)
-        if self.shortest_scored is None:
-            return result
+        moved = partial(updated, groups=groups, draws=draws, window=window, gamma=gamma)
         return replace(
-            result, shortest_scored=moved(self.shortest_scored, new.with_joint(shortest))
+            self,
+            scored=moved(self.scored, found.by_rule[0], normal_scores=found.readings.normal_scores),
+            shortest_scored=self.shortest_scored and moved(self.shortest_scored, found.by_rule[1]),
+            bins=bins,
         )
 
     def predict(
@@ -179,26 +160,18 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         allow_infinite: bool = False,
     ) -> Prediction:
         """Return the points and the intervals, from one pass over the ensemble."""
-        fitted, request = self.fitted, self.fitted.request | POINTS
-        empty = Prediction.empty(batch.n_rows, len(fitted.alphas))
-        draws = None if self.draws is None else self.draws.uniform(batch.X)
-        new = self.scored.new_rows(
-            batch.n_rows, groups, ratios, allow_unseen=allow_infinite, draws=draws
-        )
+        fitted, empty = self.fitted, Prediction.empty(batch.n_rows, len(self.fitted.alphas))
         cutoffs = self.scored.cutoffs(
-            new, self.floors, per_side=per_side, allow_infinite=allow_infinite
+            batch.n_rows,
+            allow_infinite=allow_infinite,
+            groups=groups,
+            ratios=ratios,
+            draws=None if self.draws is None else self.draws.uniform(batch.X),
+            floors=self.floors,
+            per_side=per_side,
         )
-
-        def prediction_of(rows: slice) -> Prediction:
-            estimates = fitted.ensemble.estimate(batch.take(rows), request)
-            families = fitted.families(estimates)
-            bounds = [
-                family.bounds(cutoffs.lower[rows, level], cutoffs.upper[rows, level])
-                for level, family in enumerate(families)
-            ]
-            return Prediction.of(estimates.points, bounds, families)
-
-        found = map_chunks(prediction_of, fitted.chunks(batch, request), out=empty)
+        job = partial(prediction_of, fitted, batch, cutoffs)
+        found = map_chunks(job, fitted.chunks(batch, fitted.request), out=empty)
         largest = max(
             t.max(initial=0.0, where=np.isfinite(t)) for t in (cutoffs.lower, cutoffs.upper)
         )

@@ -44,7 +44,7 @@ def _serves(trained: Ensemble, request: Request) -> bool:
     """Tell whether an ensemble needs no learning. One with members speaks for itself."""
     if trained.member_count:
         return True
-    known = trained.fitted_quantiles
+    known = trained.traits.quantiles
     lacking = known is not None and not all(
         np.isclose(q, known, 1e-7, 0).any() for q in request.quantiles
     )
@@ -92,10 +92,10 @@ def prepare_trained(
     The two parts of the rows are disjoint, and drawn without looking at them. So the family is
     fixed before the rows that set its cutoff are seen, and the guarantee is exact.
     """
-    if _serves(trained, request_of([rule], alphas, trained.has_spread)):
+    if _serves(trained, request_of([rule], alphas, trained.traits.has_spread)):
         return Prepared(trained, rule)
     if rule.follows_mapie:
-        if trained.fitted_quantiles != ():
+        if trained.traits.quantiles != ():
             return Prepared(trained, rule)  # Its own error names the missing quantile.
         raise ValueError(
             "A prefit point model cannot give quantiles. For method='quantile' it must be an "
@@ -107,7 +107,7 @@ def prepare_trained(
     learns = rows_to_learn(splitter, groups, min(alphas), split_seed)
     if learns.sum() < _FEWEST_TO_LEARN:
         result = "All intervals get a constant width"
-        if trained.fitted_quantiles != ():
+        if trained.traits.quantiles != ():
             result = "Its quantiles are calibrated by plain CQR"
         tell(
             f"{splitter.n_clusters} calibration {splitter.noun} are too few to learn where the "

@@ -14,9 +14,8 @@ from ..tables.columns import Columns
 from ..tables.containers import as_floats
 from ..tables.sample import Sample
 from ..targets.limits import SeenTargets
-from ..targets.point_masses import PointMasses
 from .base import BaseEnsemble
-from .interface import Bagged, Ensemble, bagged
+from .interface import Bagged, Ensemble, Traits, bagged
 from .lookup.placement import Bags, Placement
 from .models.outputs import columns_of
 
@@ -49,8 +48,8 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
         return self._member_count
 
     @property
-    def has_spread(self) -> bool:
-        return hasattr(self.estimator, "predict_spread")
+    def traits(self) -> Traits:
+        return Traits(has_spread=hasattr(self.estimator, "predict_spread"))
 
     @property
     def as_given(self) -> Any:
@@ -112,12 +111,9 @@ class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
         return self.estimator.y_span
 
     @property
-    def learns_range(self) -> bool:
-        return self.estimator.learns_range
-
-    @property
-    def point_masses(self) -> PointMasses:
-        return self.estimator.point_masses
+    def traits(self) -> Traits:
+        own = self.estimator.traits
+        return super().traits._replace(learns_range=own.learns_range, point_masses=own.point_masses)
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         point = self.estimate(batch, POINTS).point if with_point else None

@@ -27,7 +27,7 @@ from ..tables.labelled import labelled
 from ..tables.sample import Sample
 from ..targets.limits import SeenTargets
 from ..targets.scale import span_of
-from .interface import Ensemble
+from .interface import Ensemble, Traits
 from .models.fitting import weighted_sample
 
 #: The lower end, the upper end and the median of a 90% interval, in MAPIE's order.
@@ -85,8 +85,8 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         return False
 
     @property
-    def fitted_quantiles(self) -> tuple[float, ...] | None:
-        return self.quantiles_
+    def traits(self) -> Traits:
+        return Traits(self.quantiles_)
 
     def thread_count(self, n_jobs: int | None) -> int:
         return count_threads(self.n_jobs if n_jobs is None else n_jobs)

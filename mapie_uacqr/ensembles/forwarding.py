@@ -2,9 +2,8 @@
 
 from ..support.aliases import Ints
 from ..tables.batch import Batch
-from ..targets.point_masses import PointMasses
 from .base import BaseEnsemble
-from .interface import Bagged, Ensemble, bagged
+from .interface import Bagged, Ensemble, Traits, bagged
 from .lookup.placement import Bags, Placement
 
 
@@ -26,24 +25,8 @@ class ForwardingEnsemble(BaseEnsemble, Bagged):
         return self._inner.member_count
 
     @property
-    def fitted_quantiles(self) -> tuple[float, ...] | None:
-        return self._inner.fitted_quantiles
-
-    @property
-    def has_curve(self) -> bool:
-        return self._inner.has_curve
-
-    @property
-    def learns_range(self) -> bool:
-        return self._inner.learns_range
-
-    @property
-    def keeps_points(self) -> bool:
-        return self._inner.keeps_points
-
-    @property
-    def point_masses(self) -> PointMasses:
-        return self._inner.point_masses
+    def traits(self) -> Traits:
+        return self._inner.traits
 
     def thread_count(self, n_jobs: int | None) -> int:
         return self._inner.thread_count(n_jobs)

@@ -1,11 +1,11 @@
 """All that the engine may know of a fitted ensemble. None of these names is public."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..estimates.requests import Estimates, Request
 from ..rows.overlap import SeenRows
-from ..support.aliases import Ints
+from ..support.aliases import Floats, Ints
 from ..support.jobs import Chunks
 from ..tables.batch import Batch
 from ..tables.columns import Columns
@@ -13,6 +13,27 @@ from ..tables.containers import row_width
 from ..targets.limits import SeenTargets
 from ..targets.point_masses import NO_POINT_MASSES, PointMasses
 from .lookup.placement import Bags, Placement
+
+
+class Traits(NamedTuple):
+    """What a fitted ensemble offers."""
+
+    #: The quantiles that it has. None is all of them.
+    quantiles: tuple[float, ...] | None = None
+    #: Whether it gives its own standard errors.
+    has_spread: bool = False
+    #: Whether it answers a request for a quantile curve.
+    has_curve: bool = False
+    #: Whether its out-of-bag trees give that curve for the training rows too.
+    has_bags: bool = False
+    #: Whether a regressor keeps its predictions to possible values without being asked to.
+    learns_range: bool = False
+    #: Whether its points are those of a model that the user has trained.
+    keeps_points: bool = False
+    #: The values onto which it moves the estimates that lie next to them.
+    point_masses: PointMasses = NO_POINT_MASSES
+    #: If each of its quantiles is a training target, as in a forest on y: those, ascending.
+    targets: Floats | None = None
 
 
 class Ensemble(ABC):
@@ -40,9 +61,9 @@ class Ensemble(ABC):
         return self._columns
 
     @property
-    def fitted_quantiles(self) -> tuple[float, ...] | None:
-        """The quantiles that it has. None is all of them."""
-        return None
+    @abstractmethod
+    def traits(self) -> Traits:
+        """What it offers."""
 
     @property
     def y_span(self) -> float | None:
@@ -62,31 +83,6 @@ class Ensemble(ABC):
     @abstractmethod
     def thread_count(self, n_jobs: int | None) -> int:
         """Return the threads to predict with. With None, its own setting counts."""
-
-    @property
-    def has_spread(self) -> bool:
-        """Whether it gives its own standard errors."""
-        return False
-
-    @property
-    def has_curve(self) -> bool:
-        """Whether it answers a request for a quantile curve."""
-        return False
-
-    @property
-    def learns_range(self) -> bool:
-        """Whether a regressor keeps its predictions to possible values without being asked to."""
-        return False
-
-    @property
-    def keeps_points(self) -> bool:
-        """Whether its points are those of a model that the user has trained."""
-        return False
-
-    @property
-    def point_masses(self) -> PointMasses:
-        """The values onto which it moves the estimates that lie next to them."""
-        return NO_POINT_MASSES
 
     @property
     def as_given(self) -> Any:
@@ -125,6 +121,6 @@ class Bagged(Ensemble):
 
 
 def bagged(ensemble: Ensemble) -> Bagged:
-    """Return an ensemble that `check_out_of_bag` has passed, or that has a quantile curve."""
+    """Return an ensemble that `check_out_of_bag` has passed, or that `has_bags`."""
     assert isinstance(ensemble, Bagged)
     return ensemble

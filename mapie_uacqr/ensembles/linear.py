@@ -17,6 +17,7 @@ from ..tables.batch import Batch
 from ..tables.containers import dense_floats
 from ..tables.sample import Sample
 from .base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
+from .interface import Traits
 
 #: A residual this small, in standard deviations of y, belongs to a row on the fitted line.
 _ON_THE_LINE = 1e-7
@@ -77,10 +78,8 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
         The intercepts, in the same order.
     quantiles_ : tuple of float
         The quantiles that it was fitted for.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of str
-        Their names, if X had names.
+    n_features_in_, feature_names_in_ : int, and ndarray of str
+        The number of columns of X, and their names if it had some.
 
     Examples
     --------
@@ -110,8 +109,8 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
         return self._draws.shape[1]
 
     @property
-    def has_spread(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(self.quantiles_, has_spread=True)
 
     def _design(self, X: Floats) -> Floats:
         return np.column_stack([np.ones(len(X)), (X - self._x_mean) / self._x_scale])

@@ -45,10 +45,6 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
         self._inner = adapted(fit_model(final_step(self.estimator_), sample))
 
     @property
-    def has_spread(self) -> bool:
-        return self._inner.has_spread
-
-    @property
     def named_steps(self) -> Any:
         """The fitted steps, which MAPIE reads of any class with "Pipeline" in its name."""
         return self.estimator_.named_steps

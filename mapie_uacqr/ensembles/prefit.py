@@ -28,9 +28,10 @@ from .models.outputs import (
     predict_column,
     predict_columns,
     predicts_variance,
+    transformers_of,
 )
 from .models.quantiles import declared_quantiles
-from .models.wrappers import core_of, final_step, target_transforms
+from .models.wrappers import core_of, final_step
 from .pipeline import PipelineEnsemble
 from .recipe import check_is_regressor, neural
 from .refits.per_quantile import PerQuantileModels
@@ -63,12 +64,12 @@ def _listed(models: Any, quantiles: Sequence[float], X: Table, params: Params) -
     return ensemble
 
 
-def _tried(model: Any, X: Table, params: Params) -> Floats:
-    """Predict, and name the model if it cannot."""
+def tried(model: Any, X: Table, params: Params) -> Floats:
+    """Predict all outputs, and name the model if it cannot."""
     try:
         return predict_columns(model, X, params)
     except (ValueError, TypeError, LookupError, AttributeError) as error:
-        if isinstance(error, NotFittedError) or isinstance(model, FromColumns):
+        if isinstance(error, NotFittedError) or isinstance(final_step(model), FromColumns):
             raise  # It names the cause already.
         raise ValueError(
             f"The trained {type(model).__name__} could not predict these rows: {error}\nIts "
@@ -88,19 +89,25 @@ def _output(model: Any, declared: Sequence[float], quantile: float) -> Output | 
     return Output(model, int(np.argmin(np.abs(np.subtract(declared, quantile)))))
 
 
+def check_is_central(model: Any) -> None:
+    """Warn of a trained point model that is set to another quantile than the median."""
+    if (declared := declared_quantiles(model)) not in ((), (0.5,)):
+        tell(
+            f"The trained {type(core_of(model)).__name__} predicts the quantile {declared[0]:g}, "
+            "and so will predict. For central points, train it for 0.5, or pass "
+            "[lower, upper, median]."
+        )
+
+
 def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
     """Read one output as a point model, and several as a list of quantile models."""
-    values, declared = _tried(model, X, params), declared_quantiles(model)
-    if isinstance(model, FromColumns) and values.shape[1] > 1:
+    values, declared = tried(model, X, params), declared_quantiles(model)
+    if isinstance(final_step(model), FromColumns) and values.shape[1] > 1:
         declared = (min(quantiles), max(quantiles), 0.5)
         return _listed([_output(model, declared, q) for q in quantiles], quantiles, X, params)
     n_outputs, name = values.shape[1], type(core_of(model)).__name__
     if n_outputs == 1 or predicts_variance(model):
-        if declared not in ((), (0.5,)):
-            tell(
-                f"The trained {name} predicts the quantile {declared[0]:g}, and so will predict. "
-                "For central points, train it for 0.5, or pass [lower, upper, median]."
-            )
+        check_is_central(model)
         return PointEnsemble.from_fitted(model, columns_of(model, X))
     if len(declared) != n_outputs:
         is_ordered = np.mean(values[:, 0] <= values[:, 1]) > 0.99
@@ -162,7 +169,7 @@ def fitted_ensemble(
     while isinstance(leading, list | tuple | np.ndarray) and len(leading):
         leading = leading[0]
     with keeping_notices():  # The caller checks the whole table.
-        columns_of(leading, X).checked(X, name)
+        X = columns_of(leading, X).checked(X, name).X
     if isinstance(estimator, list | tuple | np.ndarray):
         ensemble = _listed(estimator, quantiles, X, params)
     else:
@@ -186,7 +193,7 @@ def fitted_ensemble(
                 "iterable of three fitted models (lower, upper, median)."
             )
         ensemble = _by_outputs(estimator, quantiles, X, params)
-    if as_in_mapie or not (transforms := target_transforms(leading)):
+    if as_in_mapie or not (transformers := transformers_of(leading)):
         return ensemble
     points = ensemble.estimate(Batch(X, params), POINTS).points
-    return TransformedEnsemble.from_fitted(ensemble, transforms, points)
+    return TransformedEnsemble.from_fitted(ensemble, transformers, points)

@@ -101,6 +101,12 @@ _WRAPPERS: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs], Any]]
 ]
 
 
+def has_members(estimator: Any) -> bool:
+    """Tell whether an estimator gets the same ensemble, with members, under every method."""
+    model = core_of(estimator)
+    return isinstance(model, FORESTS) or follows_protocol(model) or is_network(model)
+
+
 def _configure(ensemble: Any, needs: Needs, seed: int | None, **defaults: Any) -> Any:
     """Set the quantiles, and hand down each setting that the ensemble leaves unset."""
     if not hasattr(ensemble, "fit"):

@@ -17,6 +17,7 @@ from ..targets.scale import span_of
 from .adapters import adapted
 from .base import DEFAULT_QUANTILES, BaseEnsemble
 from .forwarding import ForwardingEnsemble
+from .interface import Traits
 from .lookup.placement import Placement
 from .models.cloning import unfitted_copy
 from .models.fitting import fit_model
@@ -49,14 +50,14 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
 
     @classmethod
     def from_fitted(
-        cls, ensemble: BaseEnsemble, transforms: Sequence[Any], points: Floats
+        cls, ensemble: BaseEnsemble, transformers: Sequence[Any], points: Floats
     ) -> "TransformedEnsemble":
         """Wrap an ensemble of fitted models that map their predictions, such as `points`, back."""
-        self = cls(ensemble, transforms, ensemble.quantiles_)
+        self = cls(ensemble, (), ensemble.quantiles_)
         self._describe(ensemble.fitted_columns)
         self.ensemble_ = self._inner = ensemble
         self._maps_back = True
-        self._link = Link.of([each.transformer_ for each in transforms], points)
+        self._link = Link.of(transformers, points)
         return self
 
     def _fit(self, sample: Sample) -> None:
@@ -85,6 +86,10 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
         if is_fitted_attribute and "ensemble_" in vars(self):
             return getattr(self.ensemble_, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    @property
+    def traits(self) -> Traits:
+        return self._inner.traits._replace(has_spread=False)
 
     def _outwards(self, placement: Placement) -> Placement:
         point = None if placement.point is None else self._link.inverse(placement.point)

@@ -73,7 +73,7 @@ class Link(Stored, stored_as="Link"):
     @classmethod
     def of(cls, transformers: Sequence[Any], y: Floats) -> "Link":
         """Explore the transformers around some values that they accept."""
-        with np.errstate(all="ignore"), keeping_filters():
+        with np.errstate(all="ignore"), keeping_filters(), warnings.catch_warnings():
             # They are tried past their limits on purpose. Other threads' warnings must still show.
             warnings.filterwarnings("ignore", module="sklearn|scipy|numpy")
             z = _transform(transformers, np.unique(y))

@@ -152,8 +152,8 @@ class ConstantWidth:
 
     def conformalize(self, X: Table, y: Floats) -> None:
         """Calibrate."""
-        fitted = FittedRule(rule=CQR(), alphas=(self.alpha,), ensemble=self.ensemble, span=1.0)
-        self._calibration = SplitCalibration.of(fitted, Batch(X), y)
+        fitted = FittedRule.of(self.ensemble, CQR(), (self.alpha,), span=1.0)
+        self._calibration, _ = SplitCalibration.of(fitted, Batch(X), y)
 
     def predict_interval(self, X: Table) -> tuple[Floats, Floats]:
         """Return the points and the intervals."""

@@ -66,7 +66,7 @@ class Curve(NamedTuple):
         return np.where(start == stop, start, (1 - shares) * start + shares * stop)
 
 
-def curve_of(estimates: Estimates, quantiles: Sequence[float] = CURVE_QUANTILES) -> Curve:
+def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:
     """Take the quantile curve, or else the quantiles at hand and the point."""
     known = {q: values for q, values in estimates.curve.items() if q in quantiles}
     if not known:
@@ -77,9 +77,9 @@ def curve_of(estimates: Estimates, quantiles: Sequence[float] = CURVE_QUANTILES)
     return Curve(knots, marks=special.ndtri(sorted(known)))
 
 
-def curve_side(estimates: Estimates, least_slope: float) -> Side:
+def curve_side(estimates: Estimates, quantiles: Sequence[float], least_slope: float) -> Side:
     """Build the score of a place in each row's quantile curve."""
-    curve = curve_of(estimates)
+    curve = curve_of(estimates, quantiles)
     slope = np.ptp(curve.knots, axis=1) / (np.ptp(curve.marks) or 1.0)
     side = CurveSide(curve.knots, curve.marks, np.maximum(slope, least_slope))
     return side if estimates.link is None else LinkedSide(side, estimates.link)

@@ -26,15 +26,14 @@ class DCP(Rule, stored_as="DCP"):
 
     name = "dcp"
 
-    #: The lower quantiles. None is the default grid.
-    grid: Sequence[float] | None = None
+    #: The lower quantiles.
+    grid: Sequence[float] = _GRID
 
     def _lower_half(self) -> list[float]:
-        return sorted(set(as_quantiles(_GRID if self.grid is None else self.grid)))
+        return sorted(set(self.grid))
 
     def __post_init__(self) -> None:
-        if self.grid is not None:  # A copy, which the caller cannot change.
-            object.__setattr__(self, "grid", as_quantiles(self.grid))
+        object.__setattr__(self, "grid", as_quantiles(self.grid))  # The caller cannot change it.
         if self._lower_half()[-1] > 0.5:
             raise ValueError("grid lists the lower quantiles only: each must be in (0, 0.5].")
 

@@ -19,14 +19,6 @@ from .base import Rule
 from .curve import CURVE_QUANTILES, Curve, CurveSide, curve_of
 from .sides import Family, ScaledSide
 
-#: The shares of the misses that may lie below an interval. Of equally short ones, the first wins.
-_SHARES_BELOW = np.array([0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99])
-#: Where the ends are likely to be, the curve gets further knots: at these multiples of alpha.
-_MORE_KNOTS = (0.5, 0.75, 1.35, 1.8)
-#: Up to this many normal deviations a tail keeps its own slope, so a point mass stays an end.
-_OWN_TAILS = 5.0
-#: What breaks ties between rows, in normal deviations.
-_NUDGE = 1e-3
 #: A gap is twice a point mass's room, less what rounding could add.
 _ROOMS_IN_A_GAP = 2 - 2.0**-20
 
@@ -64,13 +56,6 @@ class _EndOnCurve:
         return np.where(t < self.least, -np.inf, bounds)
 
 
-def _quantiles(alpha: Fraction) -> tuple[float, ...]:
-    tails = [q for q in np.multiply(_MORE_KNOTS, float(alpha)) if special.ndtr(-_OWN_TAILS) < q < 1]
-    return tuple(
-        np.unique(np.round([*CURVE_QUANTILES, *tails, *(1 - q for q in tails)], 9)).tolist()
-    )
-
-
 def _side(curve: Curve, least_slope: float) -> CurveSide:
     # Where knots tie, `CurveSide` gives their value the last one's score. Raised by one bit, they
     # give it the first one's, and so a bound that reaches a point mass holds it.
@@ -78,15 +63,15 @@ def _side(curve: Curve, least_slope: float) -> CurveSide:
     return CurveSide(np.nextafter(curve.knots, np.inf), curve.marks, slope)
 
 
-def _with_own_tails(curve: Curve, rough: Curve) -> Curve:
-    beyond = np.array([-_OWN_TAILS, _OWN_TAILS])
-    first, last = rough.at(beyond).T
-    knots = np.column_stack([first, curve.knots, last])
-    return Curve(np.sort(knots, axis=1), np.concatenate([beyond[:1], curve.marks, beyond[1:]]))
+def limits_of(targets: Floats | None) -> tuple[float, float]:
+    """Return where a forest's sorted targets end: as far out as the last four lie apart."""
+    if targets is None or len(targets) < 4:
+        return -math.inf, math.inf
+    return float(2 * targets[0] - targets[3]), float(2 * targets[-1] - targets[-4])
 
 
 @dataclass(frozen=True)
-class Shortest(Rule):
+class Shortest(Rule, stored_as="Shortest"):
     """Each row shares its misses between the two ends as its own curve makes shortest."""
 
     name = "shortest"
@@ -96,22 +81,46 @@ class Shortest(Rule):
     point_masses: PointMasses
     #: The least that a row's far tails move for each normal deviation.
     least_slope: float
+    #: Where a row's own tails stop.
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    #: Few knots show a skew with less noise, so these choose the shares.
+    rough_quantiles: tuple[float, ...] = CURVE_QUANTILES
+    #: The shares of the misses that may lie below an interval. Among equals, the first wins.
+    shares_below: tuple[float, ...] = (0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99)
+    #: Where the ends are likely to be, the curve gets further knots: at these multiples of alpha.
+    more_knots: tuple[float, ...] = (0.5, 0.75, 1.35, 1.8)
+    #: Up to this many normal deviations a tail keeps its own slope, so a point mass stays an end.
+    own_tails: float = 5.0
+    #: What breaks ties between rows, in normal deviations.
+    nudge: float = 1e-3
+
+    def _quantiles(self, alpha: Fraction) -> tuple[float, ...]:
+        more, least = np.multiply(self.more_knots, float(alpha)), special.ndtr(-self.own_tails)
+        more = more[(least < more) & (more < 1)]
+        return tuple(np.unique(np.round([*self.rough_quantiles, *more, *(1 - more)], 9)).tolist())
+
+    def _with_own_tails(self, curve: Curve, rough: Curve) -> Curve:
+        beyond = np.array([-self.own_tails, self.own_tails])
+        first, last = np.clip(rough.at(beyond), *self.limits).T
+        knots = np.sort(np.column_stack([first, curve.knots, last]), axis=1)
+        return Curve(knots, np.concatenate([beyond[:1], curve.marks, beyond[1:]]))
 
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
-        return Request(curve=_quantiles(alpha))
+        return Request(curve=self._quantiles(alpha))
 
     def neutral_index(self, alpha: Fraction, n_members: int) -> float:
         return -math.inf
 
     def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
-        # Few knots show a skew with less noise.
-        rough = curve_of(estimates)
-        curve = _with_own_tails(curve_of(estimates, _quantiles(alpha)), rough)
-        downs = -special.ndtri(float(alpha) * _SHARES_BELOW)
-        ups = -special.ndtri(float(alpha) * (1 - _SHARES_BELOW))
-        lower, upper = (estimates.in_units_of_y(rough.at(each)) for each in (-downs, ups))
+        rough, shares = curve_of(estimates, self.rough_quantiles), np.array(self.shares_below)
+        curve = self._with_own_tails(curve_of(estimates, self._quantiles(alpha)), rough)
+        downs = -special.ndtri(float(alpha) * shares)
+        ups = -special.ndtri(float(alpha) * (1 - shares))
+        lower, upper = estimates.in_units_of_y(
+            np.clip([rough.at(-downs), rough.at(ups)], *self.limits)
+        )
         best = np.argmin(upper - lower, axis=1)
-        # Rows of whole numbers would tie at the knots. Each first reaches to where its curve leans.
+        # Rows of whole numbers would tie at the knots. The skew of each row's curve parts them.
         lean = np.mean(curve.knots - curve.knots[:, :1], axis=1) / (
             np.ptp(curve.knots, axis=1) + floor
         )
@@ -123,13 +132,13 @@ class Shortest(Rule):
         return Family(
             lower=_EndOnCurve(
                 _side(mirrored, self.least_slope),
-                ScaledSide(downs[best] + _NUDGE * (1 - lean), 1.0),
+                ScaledSide(downs[best] + self.nudge * (1 - lean), 1.0),
                 _Gaps(-values[::-1], -below[::-1]),
                 least=-downs[0],
             ),
             upper=_EndOnCurve(
                 _side(curve, self.least_slope),
-                ScaledSide(ups[best] + _NUDGE * lean, 1.0),
+                ScaledSide(ups[best] + self.nudge * lean, 1.0),
                 _Gaps(values, above),
                 least=-ups[0],
             ),

@@ -25,10 +25,10 @@ from ..scores.base import IntervalScore
 from ..scores.inside_mapie import CalibrationRows, ScoresWithRows
 from ..tables.columns import Columns
 from ..tables.y_range import Target
-from .draws import Format1Draws
-from .encoding import Category, Date, Number, TableEncoder, Words
+from .parts.draws import Format1Draws
+from .parts.encoding import Category, Date, Number, TableEncoder, Words
+from .parts.residuals import EncodedModels, PlainNoise, PointModel
 from .records import CentralModel, Method, Points, State
-from .residuals import EncodedModels, PlainNoise, PointModel
 
 Attributes = dict[str, Any]
 

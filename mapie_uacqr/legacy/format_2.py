@@ -32,8 +32,8 @@ from ..support.aliases import Floats
 from ..tables.columns import Columns
 from ..tables.y_range import Target
 from ..targets.bins import Bins
-from . import records
-from .cutoffs import UngroupedRows
+from . import format_4, records
+from .parts.cutoffs import UngroupedRows
 
 Attributes = dict[str, Any]
 
@@ -54,13 +54,14 @@ def _shifts_by_group(shifts: Floats | None) -> dict[int, list[Shift]]:
 
 
 def _fitted_rule(method: records.Method) -> FittedRule:
-    return FittedRule(
-        rule=method.rule,
-        alphas=method.alphas,
-        ensemble=adapted(method.reader.ensemble),
-        span=method.unit,
-        n_jobs=method.reader.n_jobs,
-    )
+    state = {
+        "rule": method.rule,
+        "alphas": method.alphas,
+        "ensemble": adapted(method.reader.ensemble),
+        "span": method.unit,
+        "n_jobs": method.reader.n_jobs,
+    }
+    return FittedRule(**format_4.fitted_rule(state))
 
 
 def _calibration(state: Attributes) -> None:
@@ -70,10 +71,10 @@ def _calibration(state: Attributes) -> None:
 
 def _split(state: Attributes) -> None:
     _calibration(state)
-    rows = {name: state.pop(name) for name in ("groups", "codes", "ratios")}
+    rows = {name: state.pop(name) for name in ("groups", "codes", "ratios")} | format_4.SCORED_ROWS
     known = state.pop("standings")
     rows["normal_scores"] = None if known is None else Ends(known, known)
-    state.update(steps=Bins(), totals=None)
+    state.update(steps=Bins(**format_4.BINS), totals=None)
     rows["alphas"] = state["fitted"].alphas
     rows["scores"] = _scores_by_end(state.pop("scores"))
     rows["shifts"] = _shifts_by_group(state.pop("shifts"))
@@ -89,7 +90,11 @@ def _cross(state: Attributes) -> None:
     scores = _scores_by_end(state.pop("scores"))
     groups, codes = Groups.of(None, len(scores.lower))
     state["scored"] = ScoredRows(
-        alphas=state["fitted"].alphas, scores=scores, normal_scores=None, groups=groups, codes=codes
+        alphas=state["fitted"].alphas,
+        scores=scores,
+        groups=groups,
+        codes=codes,
+        **format_4.SCORED_ROWS,
     )
     state["points"] = None  # The regressor's state had them: see `_cross_state`.
 

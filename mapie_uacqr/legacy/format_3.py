@@ -1,4 +1,4 @@
-"""Turn the objects of format 3 into today's. Each is migrated after its parts."""
+"""Turn the objects of format 3 into those of format 4. Each is migrated after its parts."""
 
 import math
 import zlib

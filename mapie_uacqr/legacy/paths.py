@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from ..storage.format import FORMAT_VERSION, add_migration, stored_class
-from . import format_1, format_2, format_3
+from . import format_1, format_2, format_3, format_4
 
 #: Each module of format 1, and the names that pickles look up in it. Unless `format_1` has a
 #: stand-in, a name is also the stable name of today's class.
@@ -64,3 +64,4 @@ def install() -> None:
     add_migration(format_1.migrate)
     add_migration(format_2.migrate)
     add_migration(format_3.migrate)
+    add_migration(format_4.migrate)

@@ -10,6 +10,7 @@ guarantee is exact.
 """
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,37 +22,47 @@ from ..support.aliases import Floats, Ints
 _WHOLE = 2**32
 
 
-def _depths(scores: Floats, weights: Ints, clusters: Ints) -> Ints:
+def _depths(scores: Floats, weights: Ints, clusters: Ints | None) -> Ints:
     """Return the weight of other clusters' rows that score at least as high on one target."""
     order = np.argsort(scores)
     below = np.append(0, np.cumsum(weights[order]))[scores[order].searchsorted(scores)]
+    if clusters is None:
+        return weights.sum() - below - weights
     own = pd.Series(scores).groupby(clusters).rank(method="max", ascending=False)
     return weights.sum() - below - weights * own.to_numpy(dtype=np.int64)
 
 
-def joint_cutoffs(scores: Floats, clusters: Ints | None, alpha: Fraction) -> Floats:
-    """Return each target's cutoff, from scores of shape (n_rows, n_targets)."""
-    labels = np.arange(len(scores)) if clusters is None else clusters
-    weights = _WHOLE // np.bincount(labels)[labels]
-    depths = np.column_stack([_depths(column, weights, labels) for column in scores.T])
-    least = depths.min(axis=1)
-    highest = np.where(depths == least[:, None], scores, -np.inf).max(axis=1)
+class RankedRows:
+    """Scores of shape (n_rows, n_targets), in the place of `SortedScores`."""
 
-    order = np.lexsort((highest, -least))  # From the most ordinary row to the most extreme.
-    by_cluster = None if clusters is None else Weights.of_clusters(clusters[order])
-    place = SortedScores.of(np.arange(len(order), dtype=float), by_cluster).cutoff(alpha)
-    if np.isinf(place):
-        return np.full(scores.shape[1], np.inf)
-    depth, score = least[order[int(place)]], highest[order[int(place)]]
+    def __init__(self, scores: Floats, clusters: Ints | None) -> None:
+        labels = np.arange(len(scores)) if clusters is None else clusters
+        self._scores, self._weights = scores, _WHOLE // np.bincount(labels)[labels]
+        depths = np.column_stack([_depths(column, self._weights, clusters) for column in scores.T])
+        least = depths.min(axis=1)
+        highest = np.where(depths == least[:, None], scores, -np.inf).max(axis=1)
+        order = np.lexsort((highest, -least))  # From the most ordinary row to the most extreme.
+        self._least, self._highest = least[order], highest[order]
+        by_cluster = None if clusters is None else Weights.of_clusters(clusters[order])
+        self._places = SortedScores.of(np.arange(len(order), dtype=float), by_cluster)
+        self._cutoffs: dict[Fraction, Floats] = {}
 
-    def cutoff_of(column: Floats) -> float:
-        """Admit every greater depth, and the same depth up to that row's score."""
+    def _of_target(self, column: Floats, place: int) -> float:
+        """Admit every greater depth than that row's, and the same depth up to its score."""
         falling = np.argsort(-column)
-        values, above = (
-            np.append(np.inf, column[falling]),
-            np.append(0, np.cumsum(weights[falling])),
+        values = np.append(np.inf, column[falling])
+        above = np.append(0, np.cumsum(self._weights[falling]))
+        deeper, as_deep = (
+            above.searchsorted(self._least[place], side) for side in ("right", "left")
         )
-        deeper, as_deep = (values[above.searchsorted(depth, side)] for side in ("right", "left"))
-        return float(np.clip(score, deeper, as_deep))
+        return float(np.clip(self._highest[place], values[deeper], values[as_deep]))
 
-    return np.array([cutoff_of(column) for column in scores.T])
+    def cutoff(self, alpha: Fraction, draws: Any = None) -> Floats:
+        """Return each target's cutoff, which is never randomized."""
+        if np.isinf(place := self._places.cutoff(alpha)):
+            return np.full(self._scores.shape[1], np.inf)
+        if alpha not in self._cutoffs:
+            self._cutoffs[alpha] = np.array(
+                [self._of_target(c, int(place)) for c in self._scores.T]
+            )
+        return self._cutoffs[alpha]

@@ -1,22 +1,17 @@
-"""Give each target its own column of Y, its own model and its own range."""
+"""Give each target its own column of Y, its own settings and its own parameters."""
 
-from copy import copy
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.multioutput import MultiOutputRegressor
-from sklearn.pipeline import Pipeline
 
-from ..ensembles.models.columns import FromColumns
-from ..ensembles.models.outputs import Output, predict_columns
-from ..ensembles.recipe import neural
 from ..support.aliases import Params, Table
-from ..support.compat import needs_several_targets
-from ..support.libraries import comes_from
-from ..tables.containers import is_frame, iter_columns, take_rows
-from ..tables.labelled import as_column, check_length, check_order, take_params
+from ..tables.containers import as_table, is_frame, iter_columns
+from ..tables.labelled import as_column, check_length, check_order
+
+#: The parameters of `fit` and `predict` that may have a column for each target, as Y has.
+_LIKE_Y = {"y_val", "eval_y", "base_margin", "init_score", "baseline", "offset", "exposure"}
 
 
 class Targets(NamedTuple):
@@ -29,7 +24,9 @@ class Targets(NamedTuple):
     @classmethod
     def of(cls, X: Table, Y: Any, *, allow_missing: bool = False) -> "Targets":
         """Validate Y. Each column keeps its type, so that durations stay durations."""
-        table = Y if is_frame(Y) else np.asarray(Y)
+        table: Any = as_table(Y) if hasattr(Y, "columns") else np.asarray(Y)
+        if table.shape[2:] == (1,):  # Steps of one channel.
+            table = table[..., 0]
         if len(table.shape) != 2 or not table.shape[1]:
             raise ValueError(
                 f"Y must have a column for each target, got shape {table.shape}. For a single "
@@ -37,7 +34,7 @@ class Targets(NamedTuple):
             )
         check_length("Y", table.shape[0], X.shape[0])
         check_order(X, {"Y": Y})
-        names = tuple(Y.columns) if is_frame(Y) else None
+        names = tuple(table.columns) if is_frame(table) else None
         columns = [column.to_numpy() for column in iter_columns(table)]
         for name, column in zip(names or range(len(columns)), columns, strict=True):
             known = column[~pd.isna(column)] if allow_missing else column
@@ -53,7 +50,8 @@ class Targets(NamedTuple):
             )
 
 
-def _one_each(values: Any, count: int, name: str) -> list[Any]:
+def one_each(values: Any, count: int, name: str) -> list[Any]:
+    """Require a list with an entry for each target."""
     if len(values) != count:
         raise ValueError(
             f"{name} serves {len(values)} target(s), and Y has {count}. "
@@ -66,51 +64,26 @@ def ranges_of(y_range: Any, count: int) -> list[Any]:
     """Return each target's `y_range`, from one for all or from a list of them."""
     is_list = isinstance(y_range, list | tuple | np.ndarray)
     if is_list and not all(end is None or isinstance(end, Real) for end in y_range):
-        return _one_each(y_range, count, "y_range")
+        return one_each(y_range, count, "y_range")
     return [y_range] * count
 
 
-def _for_one_target(estimator: Any) -> Any:
-    """Take the model out of a `MultiOutputRegressor`, which may end a Pipeline."""
-    if isinstance(estimator, MultiOutputRegressor):
-        return estimator.estimator
-    if isinstance(estimator, Pipeline):
-        *transformers, (name, last) = estimator.steps
-        if (model := _for_one_target(last)) is last:
-            return estimator
-        return copy(estimator).set_params(steps=[*transformers, (name, model)])
-    if needs_several_targets(estimator):
-        raise ValueError(
-            f"{type(estimator).__name__} learns all targets together, and here each gets a model "
-            "of its own. Fit it yourself and use prefit=True, or pass a model of one target."
-        )
-    return estimator
+def params_of(params: Params | None, count: int) -> list[Params]:
+    """Return each target's parameters. Of validation targets and offsets, it gets its own."""
 
+    def column(value: Any, at: int) -> Any:
+        if isinstance(value, tuple):
+            return tuple(column(each, at) for each in value)
+        return np.asarray(value)[:, at] if np.shape(value)[1:] == (count,) else value
 
-def estimators_of(estimator: Any, count: int) -> list[Any]:
-    """Return each target's estimator, from one for all or from a list of them."""
-    if isinstance(estimator, list | tuple):
-        return _one_each(estimator, count, "estimator")
-    return [_for_one_target(estimator)] * count
+    def own(name: str, value: Any, at: int) -> Any:
+        if name == "eval_set" and isinstance(value, list):
+            return [own(name, pair, at) for pair in value]
+        if name == "eval_set" and isinstance(value, tuple):
+            return value[0], column(value[1], at), *value[2:]
+        return column(value, at) if name in _LIKE_Y else value
 
-
-def trained_models_of(model: Any, count: int, X: Table, params: Params) -> list[Any]:
-    """Return each target's trained model, from a list of them or from one model's outputs."""
-    if isinstance(model, FromColumns):  # Its quantiles are no targets.
-        model = [model]
-    if isinstance(model, list | tuple):
-        return _one_each(model, count, "estimator")
-    if comes_from(model, "torch", "Module"):
-        model = neural("point").TrainedModule.of(model)
-    if not hasattr(model, "predict"):
-        raise ValueError(f"Invalid estimator: {model!r}. A prefit estimator needs `predict`.")
-    some = slice(2)
-    found = predict_columns(model, take_rows(X, some), take_params(params, some, X.shape[0]))
-    if found.shape[1] != count:
-        raise ValueError(
-            f"The trained {type(model).__name__} has {found.shape[1]} output(s), and Y has {count} "
-            "targets. Pass a model with an output for each, or a list of models."
-        )
-    if isinstance(model, MultiOutputRegressor):  # No target need wait for the others' models.
-        return [Output(each, 0) for each in model.estimators_]
-    return [Output(model, column) for column in range(count)]
+    return [
+        {name: own(name.rpartition("__")[2], value, at) for name, value in (params or {}).items()}
+        for at in range(count)
+    ]

@@ -6,25 +6,26 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import NotFittedError
 
 from ..calibration.groups import Groups
-from ..regressors.base import as_seed, not_fitted
-from ..regressors.checks import changed_settings, snapshot, tell_of_changes
+from ..regressors.base import as_seed
+from ..regressors.checks import check_settings, snapshot
 from ..regressors.conformalized import ConformalizedQuantileRegressor
 from ..regressors.delivery.frames import frame_like, named_columns
-from ..regressors.delivery.partitions import by_partition, is_lazy
+from ..regressors.delivery.partitions import takes_dask
+from ..regressors.lifecycle import Lifecycle, state_of
 from ..scores.base import IntervalScore
-from ..storage.format import StoredEstimator
 from ..support.aliases import Floats, Params, Seed, Table
 from ..support.jobs import draw_seeds, lock_of
 from ..support.notices import tell
 from ..tables.containers import as_table
-from .inputs import Targets, estimators_of, ranges_of, trained_models_of
-from .state import MultiOutputState, for_each
+from ..tables.labelled import check_order
+from .inputs import Targets, params_of, ranges_of
+from .models import check_net, estimators_of, trained_models_of
+from .state import MultiOutputState
 
 
-class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConformalRegressor"):
+class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRegressor"):
     """A `ConformalizedQuantileRegressor` for each target, or for each step of a forecast.
 
     Parameters
@@ -54,10 +55,8 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
     ----------
     regressors_ : list of ConformalizedQuantileRegressor
         Each target's own regressor, which also gives its quantiles and its shortest intervals.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of str
-        Their names, if X had names.
+    n_features_in_, feature_names_in_ : int, and ndarray of str
+        The number of columns of X, and their names if it had some.
 
     Examples
     --------
@@ -72,7 +71,7 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
     ((10, 3), (10, 3, 2, 1))
     """
 
-    _state: MultiOutputState | None = None
+    _is_multi_output = True
 
     def __init__(
         self,
@@ -96,29 +95,25 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         self.verbose = verbose
         self.y_range = y_range
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._state is not None
-
     def _settings_of(self, estimators: list[Any]) -> list[Params]:
         """Return each regressor's. One seed for all has trained models spare the same rows."""
         seed = as_seed(self.random_state)
-        shared = self.get_params(deep=False)
+        shared = self._caller().settings
         shared["random_state"] = draw_seeds(None, 1)[0] if seed is None else seed
         pairs = zip(estimators, ranges_of(self.y_range, len(estimators)), strict=True)
         return [shared | {"estimator": estimator, "y_range": own} for estimator, own in pairs]
 
-    def _fitted(self, step: str) -> MultiOutputState:
-        if self._state is None:
-            raise not_fitted(step)
-        return self._state
+    def _new_state(self, estimators: list[Any], targets: Targets) -> MultiOutputState:
+        return MultiOutputState(
+            regressors=[ConformalizedQuantileRegressor(**s) for s in self._settings_of(estimators)],
+            names=targets.names,
+            settings=snapshot(self._caller().settings),
+        )
 
     def _calibrated(self, step: str) -> MultiOutputState:
         if (state := self._state) is None or state.joint is None:
-            raise NotFittedError(
-                f"Incorrect method order: call conformalize before calling {step}."
-            )
-        if changed := changed_settings(self.get_params(deep=False), state.settings):
-            tell_of_changes(changed, "conformalize" if self.prefit else "fit and conformalize")
+            raise self._out_of_order(step)
+        check_settings(self._caller(), state.settings, serves_any_method=False)
         return state
 
     def fit(
@@ -138,7 +133,7 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         Y : array-like of shape (n_samples, n_targets)
             Their targets.
         fit_params : dict, default=None
-            Passed to the estimator's `fit`, for each target.
+            Passed to the estimator's `fit`. Of an `eval_set`, each target gets its own column.
         clusters : array-like of shape (n_samples,), default=None
             Labels of rows that belong together. Our folds and bags keep them whole.
 
@@ -149,38 +144,31 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         """
         X = as_table(X)
         targets = Targets.of(X, Y)
+        count = len(targets.columns)
+        state = self._new_state(estimators_of(self.estimator, count), targets)
 
-        def fitted(settings: Params, y: Any) -> ConformalizedQuantileRegressor:
-            return ConformalizedQuantileRegressor(**settings).fit(
-                X, y, fit_params, clusters=clusters
-            )
+        def fit(regressor: ConformalizedQuantileRegressor, y: Any, params: Params) -> None:
+            regressor.fit(X, y, params, clusters=clusters)
 
-        each = self._settings_of(estimators_of(self.estimator, len(targets.columns)))
-        self._state = MultiOutputState(
-            regressors=for_each(fitted, each, targets.columns),
-            names=targets.names,
-            settings=snapshot(self.get_params(deep=False)),
-        )
+        state.for_each(fit, targets.columns, params_of(fit_params, count))
+        check_net(self.estimator, state_of(state.regressors[0]).ensemble.traits.quantiles, count)
+        self._state = state
         return self
 
     def _to_calibrate(self, X: Table, targets: Targets, params: Params) -> MultiOutputState:
         """Return new regressors with today's settings. Only a fit applies a new estimator."""
-        settings = snapshot(self.get_params(deep=False))
         if self.prefit:
-            models = trained_models_of(self.estimator, len(targets.columns), X, params)
-            regressors = [
-                ConformalizedQuantileRegressor(**each) for each in self._settings_of(models)
-            ]
-            return MultiOutputState(regressors=regressors, names=targets.names, settings=settings)
+            count, name = len(targets.columns), type(self).__name__
+            return self._new_state(
+                trained_models_of(self.estimator, count, X, params, name), targets
+            )
         fit = self._fitted("conformalize")
         targets.check_like(fit.names, len(fit.regressors))
         each = self._settings_of([regressor.estimator for regressor in fit.regressors])
         return MultiOutputState(
-            regressors=[
-                copy(r).set_params(**own) for r, own in zip(fit.regressors, each, strict=True)
-            ],
+            regressors=[copy(r).set_params(**s) for r, s in zip(fit.regressors, each, strict=True)],
             names=fit.names or targets.names,
-            settings=settings | {"estimator": fit.settings["estimator"]},
+            settings=snapshot(self._caller().settings) | {"estimator": fit.settings["estimator"]},
         )
 
     def conformalize(
@@ -200,12 +188,8 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
             The features of the calibration rows.
         Y : array-like of shape (n_samples, n_targets)
             Their targets.
-        predict_params : dict, default=None
-            Passed to the estimator's `predict`, as in `ConformalizedQuantileRegressor`.
-        groups : array-like of shape (n_samples,), default=None
-            Labels. Each group is calibrated alone, and gets the guarantee for itself.
-        clusters : array-like of shape (n_samples,), default=None
-            Labels of rows that belong together. The guarantee is for a row of a new cluster.
+        predict_params, groups, clusters : optional
+            As in `ConformalizedQuantileRegressor.conformalize`.
 
         Returns
         -------
@@ -218,6 +202,7 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         self._state = state.calibrated(X, targets, predict_params, groups, clusters)
         return self
 
+    @takes_dask
     def predict_interval(
         self,
         X: Table,
@@ -249,18 +234,11 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         Y_pis : ndarray of shape (n_samples, n_targets, 2, n_levels)
             The lower bounds in `Y_pis[:, :, 0]`, and the upper bounds in `Y_pis[:, :, 1]`.
         """
-        if is_lazy(X):
-            options = {"joint": joint, "allow_infinite_bounds": allow_infinite_bounds}
-            method = MultiOutputConformalRegressor.predict_interval
-            return by_partition(method, self, X, {"groups": groups}, options, predict_params)
         state, X = self._calibrated("predict_interval"), as_table(X)
 
-        def alone(regressor: ConformalizedQuantileRegressor) -> tuple[Floats, Floats]:
+        def alone(regressor: ConformalizedQuantileRegressor, own: Params) -> tuple[Floats, Floats]:
             return regressor.predict_interval(
-                X,
-                allow_infinite_bounds=allow_infinite_bounds,
-                groups=groups,
-                predict_params=predict_params,
+                X, allow_infinite_bounds=allow_infinite_bounds, groups=groups, predict_params=own
             )
 
         if joint:
@@ -268,10 +246,11 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
                 tell("Joint intervals are not randomized, and cover at least the level.")
             results = state.band(X, predict_params, groups, allow_infinite=allow_infinite_bounds)
         else:
-            results = for_each(alone, state.regressors)
+            results = state.for_each(alone, state.params_for(X, predict_params))
         points, intervals = zip(*results, strict=True)
         return np.stack(points, axis=1), np.stack(intervals, axis=1)
 
+    @takes_dask
     def predict(self, X: Table, *, predict_params: Params | None = None) -> Floats:
         """Predict points. For a Dask DataFrame, they are a lazy Dask array.
 
@@ -287,15 +266,13 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         Y_pred : ndarray of shape (n_samples, n_targets)
             The point predictions.
         """
-        if is_lazy(X):
-            return by_partition(
-                MultiOutputConformalRegressor.predict, self, X, {}, {}, predict_params
-            )
-        regressors = self._calibrated("predict").regressors
+        state, X = self._calibrated("predict"), as_table(X)
+        params = state.params_for(X, predict_params)
         return np.column_stack(
-            for_each(lambda r: r.predict(X, predict_params=predict_params), regressors)
+            state.for_each(lambda r, own: r.predict(X, predict_params=own), params)
         )
 
+    @takes_dask
     def predict_frame(
         self,
         X: Table,
@@ -311,11 +288,7 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
-        joint, allow_infinite_bounds : bool, default=False
-            As in `predict_interval`.
-        groups : array-like of shape (n_samples,), default=None
-            As in `predict_interval`.
-        predict_params : dict, default=None
+        joint, allow_infinite_bounds, groups, predict_params : optional
             As in `predict_interval`.
 
         Returns
@@ -324,15 +297,14 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
             For a target "sales": `sales_prediction`, then `sales_lower_0.9` and `sales_upper_0.9`
             for each level. Targets without names are `y0`, `y1` and so on.
         """
-        options = {"joint": joint, "allow_infinite_bounds": allow_infinite_bounds}
-        if is_lazy(X):
-            method = MultiOutputConformalRegressor.predict_frame
-            return by_partition(method, self, X, {"groups": groups}, options, predict_params)
         points, intervals = self.predict_interval(
-            X, groups=groups, predict_params=predict_params, **options
+            X,
+            joint=joint,
+            allow_infinite_bounds=allow_infinite_bounds,
+            groups=groups,
+            predict_params=predict_params,
         )
         state, columns = self._fitted("predict_frame"), dict[str, Floats]()
-        assert state.joint is not None
         names = [str(name) for name in state.names or (f"y{at}" for at in range(points.shape[1]))]
         if len(set(names)) < len(names):
             raise ValueError(
@@ -343,6 +315,39 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
             own = named_columns(points[:, at], intervals[:, at], state.joint.alphas)
             columns |= {f"{name}_{part}": values for part, values in own.items()}
         return frame_like(X, columns)
+
+    def score(
+        self,
+        X: Table,
+        Y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        predict_params: Params | None = None,
+    ) -> float:
+        """Measure each target's intervals on labelled rows.
+
+        Parameters
+        ----------
+        X, Y : table, and array-like of shape (n_samples, n_targets)
+            The test rows.
+        sample_weight, groups, predict_params : default=None
+            As in `ConformalizedQuantileRegressor.score`.
+
+        Returns
+        -------
+        score : float
+            Minus the mean interval score over targets and levels. Higher is better.
+        """
+        state, X = self._calibrated("score"), as_table(X)
+        targets = Targets.of(X, Y)
+        targets.check_like(state.names, len(state.regressors))
+
+        def score(regressor: ConformalizedQuantileRegressor, y: Any, own: Params) -> float:
+            return regressor.score(X, y, sample_weight, groups=groups, predict_params=own)
+
+        scores = state.for_each(score, targets.columns, state.params_for(X, predict_params))
+        return float(np.mean(scores))
 
     def update(
         self,
@@ -365,14 +370,8 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
             The features of the new rows, one or many.
         Y : array-like of shape (n_samples, n_targets)
             Their targets, with NaN for those that are not known yet.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's label, if `conformalize` had groups.
-        window : int, default=None
-            How many of the latest scores to keep, as in `ConformalizedQuantileRegressor`.
-        gamma : float, default=None
-            The step of the level for each row, as there.
-        predict_params : dict, default=None
-            For the estimator's `predict`, such as these rows' exposures or offsets.
+        groups, window, gamma, predict_params : optional
+            As in `ConformalizedQuantileRegressor.update`.
 
         Returns
         -------
@@ -381,8 +380,8 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
         """
         X = as_table(X)
         targets = Targets.of(X, Y, allow_missing=True)
-        if groups is not None:
-            Groups.of(groups, X.shape[0])
+        Groups.of(groups, X.shape[0])
+        check_order(X, {"groups": groups} | (predict_params or {}))
         with lock_of(self):
             state = self._calibrated("update")
             targets.check_like(state.names, len(state.regressors))
@@ -395,13 +394,3 @@ class MultiOutputConformalRegressor(StoredEstimator, stored_as="MultiOutputConfo
     def regressors_(self) -> list[ConformalizedQuantileRegressor]:
         """Each target's own regressor."""
         return list(self._fitted("regressors_").regressors)
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of columns of X."""
-        return self._fitted("n_features_in_").regressors[0].n_features_in_
-
-    @property
-    def feature_names_in_(self) -> Any:
-        """The names of the columns of X."""
-        return self._fitted("feature_names_in_").regressors[0].feature_names_in_

@@ -1,6 +1,7 @@
 """Each target's regressor and the joint calibration, and the work that needs them all."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -9,43 +10,39 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..calibration.groups import Groups, take_groups
+from ..calibration.cutoffs import UnboundedError
+from ..calibration.groups import take_groups
+from ..calibration.updating import updated
+from ..conformal.plausibility import Probe, check_rows_stand_alone
 from ..conformal.trained import rows_to_learn, split_and_forest_seeds
+from ..ensembles.models.outputs import PREDICTED, Output, columns_of, predict_columns
+from ..estimates.ends import Ends
 from ..regressors.base import delivered
 from ..regressors.checks import Caller, rows_to_predict
 from ..regressors.conformalized import ConformalizedQuantileRegressor as Regressor
-from ..regressors.split_base import calibrated_state
+from ..regressors.lifecycle import state_of
 from ..rows.splitter import Splitter
 from ..storage.format import Stored
 from ..support.aliases import Bools, Floats, Ints, Params, Table
-from ..support.jobs import run_jobs
-from ..support.notices import keeping_notices
+from ..support.jobs import Chunks, join_chunks
+from ..support.notices import keeping_notices, noting_in_errors, tell
 from ..tables.batch import Batch
-from ..tables.containers import take_rows
-from ..tables.labelled import as_clusters, take_params
-from .inputs import Targets
+from ..tables.columns import Columns
+from ..tables.containers import row_width, take_rows
+from ..tables.labelled import as_clusters, check_order, take_params
+from ..targets.limits import broken_once
+from .inputs import Targets, params_of
 from .joint import JointScores, JointTarget
 
 T = TypeVar("T")
+_NAME = "MultiOutputConformalRegressor"
 
 
-def for_each(job: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
-    """Run a job for each target. A warning that several give is told once."""
-    return run_jobs(job, list(zip(*arguments, strict=True)), n_jobs=None, verbose=0, title="")
-
-
-def _batch(regressor: Regressor, X: Table, params: Params | None, groups: Any) -> Batch:
+def _batch(regressor: Regressor, X: Table, params: Params | None) -> Batch:
     """Check rows as one target's own regressor does."""
-    state = calibrated_state(regressor, "predict_interval")
-    caller = Caller("MultiOutputConformalRegressor", state.settings, "conformalize")
-    return rows_to_predict(state, caller, X, params, groups=groups)
-
-
-def _around(joint: Floats, alone: Floats) -> Floats:
-    """Widen a band to a target's own finite bounds, which come from other quantiles."""
-    alone = np.where(np.isfinite(alone), alone, joint)
-    lower, upper = np.minimum(joint[:, 0], alone[:, 0]), np.maximum(joint[:, 1], alone[:, 1])
-    return np.stack([lower, upper], axis=1)
+    if (state := state_of(regressor)) is None:
+        return columns_of(regressor.estimator).checked(X, _NAME, params)
+    return rows_to_predict(state, Caller(_NAME, state.settings, "conformalize"), X, params)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,94 +56,138 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
     #: Empty and None before `conformalize`.
     targets: Sequence[JointTarget] = ()
     joint: JointScores | None = None
+    #: The learned limits that the band does not keep to.
+    lifted: frozenset[str] = frozenset()
 
-    def joint_scores(self, X: Table, Y: Targets, params: Params | None, rows: Ints) -> Floats:
+    @property
+    def columns(self) -> Columns:
+        """The columns of X."""
+        return state_of(self.regressors[0]).columns
+
+    def for_each(self, job: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+        """Call `job` on each regressor in turn. A message that not all give names its targets."""
+        results, told = [], dict[str, list[str]]()
+        names = map(repr, self.names or range(len(self.regressors)))
+        for name, *own in zip(names, self.regressors, *arguments, strict=True):
+            note = f"\nThis came from the regressor of one target, {name}."
+            with keeping_notices() as notices, noting_in_errors(note):
+                results.append(job(*own))
+            for message in dict.fromkeys(notices):
+                told.setdefault(message, []).append(name)
+        for message, whose in told.items():
+            note = f"\nThis is about the target {', '.join(whose)}."
+            tell(message if len(whose) == len(results) else message + note)
+        return results
+
+    def params_for(self, X: Table, params: Params | None) -> list[Params]:
+        """Return each target's parameters of `predict`. A model of all targets runs here, once."""
+        models = [regressor.estimator for regressor in self.regressors]
+        if not all(isinstance(m, Output) and m.model is models[0].model for m in models):
+            return params_of(params, len(models))
+        with keeping_notices():  # Each target's regressor tells them.
+            batch = _batch(self.regressors[0], X, params)
+        if not batch.n_rows:
+            return [params or {}] * len(models)
+
+        def outputs_of(rows: slice) -> Floats:
+            chunk = batch.take(rows)
+            return predict_columns(models[0].model, chunk.X, chunk.params)
+
+        outputs = join_chunks(outputs_of, Chunks(batch.n_rows, row_width(batch.X) + len(models)))
+        return [(params or {}) | {PREDICTED: outputs[:, each.column].copy()} for each in models]
+
+    def joint_scores(self, X: Table, Y: Targets, params: list[Params], rows: Ints) -> Ends[Floats]:
         """Score rows that the regressors have just taken: shape (n_rows, n_levels, n_targets)."""
-        by_target = []
+
+        def scores(regressor: Regressor, target: JointTarget, y: Any, own: Params) -> Ends[Floats]:
+            batch = _batch(regressor, X, own).take(rows)
+            return target.scores(batch, state_of(regressor).target.labelled(batch.X, y[rows])[1])
+
         with keeping_notices():  # The regressors have told them.
-            for regressor, target, y in zip(self.regressors, self.targets, Y.columns, strict=True):
-                own = calibrated_state(regressor, "update").target
-                _, y = own.labelled(take_rows(X, rows), y[rows])
-                by_target.append(target.scores(_batch(regressor, X, params, None).take(rows), y))
-        return np.stack(by_target, axis=2)
+            each = self.for_each(scores, self.targets, Y.columns, params)
+        return Ends(
+            np.dstack([ends.lower for ends in each]), np.dstack([ends.upper for ends in each])
+        )
 
     def calibrated(
         self, X: Table, Y: Targets, params: Params | None, groups: Any, clusters: ArrayLike | None
     ) -> "MultiOutputState":
-        """Calibrate the regressors in place, and then all targets on the rows that none learned."""
+        """Calibrate these new regressors, and then all targets on the rows that none learned."""
+        n_rows, first, by_target = X.shape[0], self.regressors[0], self.params_for(X, params)
+        rows, labels, lifted = np.arange(n_rows), as_clusters(clusters, n_rows), set[str]()
 
-        def calibrate(regressor: Regressor, y: Any) -> JointTarget:
-            regressor.conformalize(X, y, params, groups=groups, clusters=clusters)
-            fitted = calibrated_state(regressor, "conformalize").calibration.fitted
-            return JointTarget.of(fitted, _batch(regressor, X, params, groups), len(Y.columns))
+        def calibrate(regressor: Regressor, y: Any, own: Params) -> JointTarget:
+            state = state_of(regressor.conformalize(X, y, own, groups=groups, clusters=clusters))
+            # A new row breaks a limit that all others keep with a chance of 1 / (n + 1), for each
+            # target. Where no row is such an exception, at most one of n + 1 can be, over all.
+            if state.target.learns_whole:
+                lifted.update(broken_once(state.target.labelled(X, y)[1], labels))
+            return JointTarget.of(
+                state.calibration.fitted, _batch(regressor, X, own), len(by_target)
+            )
 
-        state = replace(self, targets=for_each(calibrate, self.regressors, Y.columns))
-        first, n_rows = self.regressors[0], X.shape[0]
-        alphas = calibrated_state(first, "conformalize").calibration.fitted.alphas
-        rows, labels = np.arange(n_rows), as_clusters(clusters, n_rows)
+        state = replace(self, targets=self.for_each(calibrate, Y.columns, by_target))
+        fitted = state_of(first).calibration.fitted
+        if (points := by_target[0].get(PREDICTED)) is not None:
+            y = state_of(first).target.labelled(X, Y.columns[0])[1]
+            check_rows_stand_alone(fitted.points, Probe.of(Batch(X, params or {}), y, points))
         if any(regressor.n_calib_samples < n_rows for regressor in self.regressors):
             seed, _ = split_and_forest_seeds(first.random_state)  # All regressors share it.
-            rows = rows[~rows_to_learn(Splitter.of(n_rows, labels), groups, min(alphas), seed)]
-        known, codes = Groups.of(take_groups(groups, rows), len(rows))
-        joint = JointScores(
-            alphas=alphas,
-            scores=state.joint_scores(X, Y, params, rows),
-            groups=known,
-            codes=codes,
-            clusters=Splitter.of(len(rows), None if labels is None else labels[rows]).clusters,
+            rows = rows[
+                ~rows_to_learn(Splitter.of(n_rows, labels), groups, min(fitted.alphas), seed)
+            ]
+        joint = JointScores.of(
+            fitted.alphas,
+            state.joint_scores(X, Y, by_target, rows),
+            groups=take_groups(groups, rows),
+            clusters=None if labels is None else labels[rows],
         )
-        return replace(state, joint=joint)
+        return replace(state, joint=joint, lifted=frozenset(lifted))
 
     def band(
         self, X: Table, params: Params | None, groups: Any, *, allow_infinite: bool
     ) -> list[tuple[Floats, Floats]]:
-        """Return each target's points, and its part of the joint intervals."""
-
-        def part(regressor: Regressor, target: JointTarget, own: Floats) -> tuple[Floats, Floats]:
-            found = target.predict(_batch(regressor, X, params, groups), own)
-            state = calibrated_state(regressor, "predict_interval")
-            points, joint = delivered(state, found, allow_infinite=allow_infinite)
-            with keeping_notices():  # They would be about other intervals.
-                _, alone = regressor.predict_interval(
-                    X, allow_infinite_bounds=True, groups=groups, predict_params=params
-                )
-            return points, _around(joint, alone)
-
+        """Return each target's points, and its part of the band, which holds its own intervals."""
         assert self.joint is not None
-        cutoffs = self.joint.cutoffs(groups, X.shape[0], allow_infinite=allow_infinite)
-        return for_each(part, self.regressors, self.targets, list(cutoffs.transpose(2, 0, 1)))
+        check_order(X, {"groups": groups})
+        cutoffs = self.joint.cutoffs(X.shape[0], groups=groups, allow_infinite=allow_infinite)
+
+        def part(regressor: Regressor, at: int, own: Params) -> tuple[Floats, Floats]:
+            state, ends = state_of(regressor), Ends(cutoffs.lower[..., at], cutoffs.upper[..., at])
+            found = self.targets[at].predict(_batch(regressor, X, own), ends)
+            unlimited = replace(state, target=state.target.without(self.lifted))
+            points, band = delivered(unlimited, found, allow_infinite=allow_infinite)
+            # One cutoff for each end needs more rows than the band does.
+            with keeping_notices(), suppress(UnboundedError):
+                points, alone = regressor.predict_interval(
+                    X, allow_infinite_bounds=allow_infinite, groups=groups, predict_params=own
+                )
+                band[:, 0] = np.minimum(band[:, 0], alone[:, 0])
+                band[:, 1] = np.maximum(band[:, 1], alone[:, 1])
+            return points, band
+
+        return self.for_each(part, range(len(self.targets)), self.params_for(X, params))
 
     def updated(
-        self,
-        X: Table,
-        Y: Targets,
-        params: Params | None,
-        groups: Any,
-        *,
-        window: int | None,
-        gamma: float | None,
+        self, X: Table, Y: Targets, params: Params | None, groups: Any, **options: Any
     ) -> "MultiOutputState":
         """Give each target the rows in which it is known, and the band those in which all are."""
 
-        def update(regressor: Regressor, y: Any, known: Bools) -> Regressor:
+        def update(regressor: Regressor, y: Any, known: Bools, own: Params) -> Regressor:
             if not len(rows := np.flatnonzero(known)):
                 return regressor
             return copy(regressor).update(
                 take_rows(X, rows),
                 y[rows],
                 groups=take_groups(groups, rows),
-                window=window,
-                gamma=gamma,
-                predict_params=take_params(params or {}, rows, len(y)),
+                predict_params=take_params(own, rows, len(y)),
+                **options,
             )
 
-        is_known = ~np.array([pd.isna(column) for column in Y.columns])
-        state = replace(
-            self, regressors=for_each(update, self.regressors, Y.columns, list(is_known))
-        )
-        if not len(whole := np.flatnonzero(is_known.all(axis=0))):
+        is_known, by_target = [~pd.isna(y) for y in Y.columns], self.params_for(X, params)
+        state = replace(self, regressors=self.for_each(update, Y.columns, is_known, by_target))
+        if self.joint is None or not len(whole := np.flatnonzero(np.all(is_known, axis=0))):
             return state
-        assert self.joint is not None
-        scores = self.joint_scores(X, Y, params, whole)
-        joint = self.joint.updated(scores, take_groups(groups, whole), window=window, gamma=gamma)
+        scores = self.joint_scores(X, Y, by_target, whole)
+        joint = updated(self.joint, scores, groups=take_groups(groups, whole), **options)
         return replace(state, joint=joint)

@@ -1,19 +1,15 @@
-"""What all regressors share: one fitted state, replaced whole or not at all."""
+"""What the regressors of one target share."""
 
-import inspect
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
-from functools import cache
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import QuantileRegressor
 
 from ..calibration.cutoffs import bounds_must_be_finite, require_finite
@@ -30,24 +26,17 @@ from ..ensembles.models.wrappers import core_of
 from ..ensembles.recipe import Recipe
 from ..ensembles.refits.per_quantile import ModelGrid, PerQuantileModels
 from ..families.base import Rule
-from ..storage.format import Named, StoredEstimator
+from ..storage.format import Named
 from ..support.aliases import Floats, Params, Seed, Table
-from ..support.compat import InputTags, input_support
 from ..support.jobs import draw_seeds
 from ..support.notices import keeping_notices, tell
 from ..tables.containers import as_table
 from ..tables.labelled import as_weights, check_order, labelled
 from ..tables.sample import Sample
-from .checks import Caller, rows_to_predict
+from .checks import rows_to_predict
 from .delivery.frames import frame_like, named_columns
-from .delivery.partitions import by_partition, is_lazy
-from .state import BaseState, CrossState, SplitState
-
-_R = TypeVar("_R", bound="BaseRegressor")
-#: The parameters that can hold a score, whose own settings a `snapshot` sees.
-_SCORES = ("method", "conformity_score")
-#: The arguments of a predicting call that have a value for each row.
-_PER_ROW = ("groups", "likelihood_ratio")
+from .lifecycle import Lifecycle
+from .state import CrossState, SplitState
 
 
 class _WidthParts(NamedTuple):
@@ -92,18 +81,8 @@ def delivered(
     return state.target.possible_points(found.points), intervals
 
 
-def not_fitted(step: str) -> NotFittedError:
-    """Return the error for a step that comes before `fit`."""
-    return NotFittedError(f"Incorrect method order: call fit before calling {step}.")
-
-
-@cache
-def _parameter_names(cls: type) -> list[str]:
-    return list(inspect.signature(cls).parameters)
-
-
-class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
-    """A regressor reads its settings when it is fitted, and only its state when it predicts."""
+class BaseRegressor(Lifecycle):
+    """A regressor of one target."""
 
     #: MAPIE's table of model classes. Add a class name and its `alpha_name` to use that class.
     quantile_estimator_params: ClassVar[dict[str, dict[str, str]]] = {
@@ -115,18 +94,12 @@ class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
     #: The arguments of the linear model that MAPIE's class uses when it is given none.
     _mapie_default: ClassVar[dict[str, Any]] = {"solver": "highs-ds", "alpha": 0.0}
 
-    estimator: Any
     random_state: Seed
     y_range: Any = None
-    _state: BaseState | None = None
 
     @abstractmethod
     def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
         """Validate the parameters, and return the rule and the miscoverage rates."""
-
-    @abstractmethod
-    def _calibrating_step(self) -> str:
-        """Name the method that calibrates, for the error on calls out of order."""
 
     @abstractmethod
     def _calibrated(self, step: str) -> SplitState | CrossState:
@@ -138,22 +111,9 @@ class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
 
     def _frame(self, X: Table, **options: Any) -> Any:
         """Name the columns of `_predict_both`."""
-        if is_lazy(X):
-            params = options.pop("predict_params")
-            columns = {name: options.pop(name) for name in _PER_ROW if name in options}
-            return by_partition(BaseRegressor._frame, self, X, columns, options, params)
         alphas = self._calibrated("predict_frame").calibration.fitted.alphas
         points, intervals = self._predict_both(X, **options)
         return frame_like(X, named_columns(points, intervals, alphas))
-
-    def _input_support(self) -> dict[str, bool]:
-        """Follow the wrapped model. Our default estimators read any table."""
-        model = self.estimator
-        while isinstance(model, list | tuple | np.ndarray) and len(model):
-            model = model[0]
-        if model is None:
-            return {"allow_nan": True, "sparse": True, "string": True}
-        return input_support(model)
 
     def _recipe(
         self, X: Table, n_jobs: int | None, verbose: int, *, bagged: bool = False
@@ -185,60 +145,6 @@ class BaseRegressor(InputTags, RegressorMixin, StoredEstimator, ABC):
                 "divide by an exposure or under a log link, and otherwise subtract."
             )
         return offsets.taken
-
-    def _caller(self) -> Caller:
-        """Describe this regressor to the checks."""
-        attributes = vars(self)
-        settings = {name: attributes.get(name) for name in _parameter_names(type(self))}
-        return Caller(type(self).__name__, settings, self._calibrating_step())
-
-    def set_params(self: _R, **params: Any) -> _R:
-        """Set parameters. A fitted model warns until it is fitted or calibrated with them.
-
-        Parameters
-        ----------
-        **params : dict
-            Parameters of the regressor, or of its parts, such as `estimator__max_depth`.
-
-        Returns
-        -------
-        self : object
-            The regressor.
-        """
-        super().set_params(**params)
-        # A model that was changed inside is still the same object.
-        changed = {name.partition("__")[0] for name in params if "__" in name} - set(_SCORES)
-        if self._state is not None and changed:
-            settings = self._state.settings | dict.fromkeys(changed, "changed")
-            self._state = replace(self._state, settings=settings)
-        return self
-
-    def _fitted(self, step: str) -> BaseState:
-        if self._state is None:
-            raise not_fitted(step)
-        return self._state
-
-    def _out_of_order(self, step: str) -> NotFittedError:
-        return NotFittedError(
-            f"Incorrect method order: call {self._calibrating_step()} before calling {step}."
-        )
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._state is not None
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of columns of X."""
-        if (count := self._fitted("n_features_in_").columns.count) is None:
-            raise AttributeError("The model was not fitted on a table with columns.")
-        return count
-
-    @property
-    def feature_names_in_(self) -> Any:
-        """The names of the columns of X."""
-        if (names := self._fitted("feature_names_in_").columns.names) is None:
-            raise AttributeError("The model was not fitted on columns with names.")
-        return names
 
     @property
     def y_range_(self) -> tuple[float | None, float | None]:

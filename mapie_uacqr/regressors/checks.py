@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..ensembles.models.outputs import PREDICTED
 from ..families.base import Rule
 from ..scores.base import IntervalScore
 from ..support.aliases import Floats, Params, Table
@@ -58,35 +59,27 @@ def _same(one: Any, other: Any) -> bool:
     return one is other or (isinstance(one, simple) and isinstance(other, simple) and one == other)
 
 
-def _needs_a_fit(state: SplitState | CrossState, changed: list[str], caller: Caller) -> bool:
-    """Tell whether `conformalize` alone would not apply these settings."""
-    if caller.calibrating_step != "conformalize" or caller.settings.get("prefit"):
-        return False
-    if {"estimator", "random_state", "prefit"} & set(changed):
-        return True
-    serves_any_method = state.calibration.fitted.ensemble.has_curve
-    return not serves_any_method and bool({"method", "confidence_level"} & set(changed))
-
-
-def changed_settings(settings: Params, earlier: Params) -> list[str]:
-    """Name the settings that differ from an earlier `snapshot`."""
-    return [
-        name for name, value in snapshot(settings).items() if not _same(value, earlier.get(name))
+def check_settings(caller: Caller, earlier: Params, *, serves_any_method: bool) -> None:
+    """Warn of the settings that differ from an earlier `snapshot`, and name what applies them."""
+    changed = [
+        n for n, value in snapshot(caller.settings).items() if not _same(value, earlier.get(n))
     ]
-
-
-def tell_of_changes(changed: list[str], steps: str) -> None:
-    """Warn of settings that only these steps would apply."""
+    if not changed:
+        return
+    of_the_fit = {"estimator", "random_state", "prefit"}
+    if not serves_any_method:
+        of_the_fit |= {"method", "confidence_level"}
+    fits_apart = caller.calibrating_step == "conformalize" and not caller.settings.get("prefit")
+    first = "fit and " if fits_apart and of_the_fit.intersection(changed) else ""
     tell(
-        f"{' and '.join(changed)} changed after the model was fitted or calibrated, and "
-        f"the change has no effect yet. Call {steps} again."
+        f"{' and '.join(changed)} changed after the model was fitted or calibrated, and the "
+        f"change has no effect yet. Call {first}{caller.calibrating_step} again."
     )
 
 
-def _check_settings(state: SplitState | CrossState, caller: Caller) -> None:
-    if changed := changed_settings(caller.settings, state.settings):
-        first = "fit and " if _needs_a_fit(state, changed, caller) else ""
-        tell_of_changes(changed, f"{first}{caller.calibrating_step}")
+def offset_names(params: Params, n_rows: int) -> tuple[str, ...]:
+    """Name the user's parameters of `predict` that have a value for each row."""
+    return tuple(name for name in per_row(params, n_rows) if name != PREDICTED)
 
 
 def _check_unseen(state: FitState, sample: Sample) -> None:
@@ -102,7 +95,7 @@ def _with_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) -> Para
             params[name] = np.full(n_rows, value)
         elif value is not None:
             check_length(name, np.shape(value)[0], n_rows)
-    if names := sorted(set(per_row(params, n_rows)) ^ set(offsets)):
+    if names := sorted(set(offset_names(params, n_rows)) ^ set(offsets)):
         tell(
             f"Only one of calibration and this prediction has a {' and '.join(names)} for each "
             "row, so coverage is not guaranteed. Pass it to both, in predict_params."
@@ -114,7 +107,10 @@ def rows_to_predict(
     state: SplitState | CrossState, caller: Caller, X: Table, params: Params | None, **by_row: Any
 ) -> Batch:
     """Check the settings, the columns and what comes with each row against the calibration's."""
-    _check_settings(state, caller)
+    # A model that was fitted for another method may not give MAPIE's numbers.
+    is_mapies = caller.settings.get("method") == "quantile"
+    has_curve = state.calibration.fitted.ensemble.traits.has_curve
+    check_settings(caller, state.settings, serves_any_method=has_curve and not is_mapies)
     check_order(X, by_row | (params or {}))
     batch = state.columns.checked(X, caller.name)
     own = _with_offsets(params or {}, state.offsets, batch.n_rows)
@@ -126,14 +122,14 @@ def rows_to_update(
 ) -> Batch:
     """Check rows that are predicted first, and then join the calibration rows."""
     batch = rows_to_predict(state, caller, X, params, **by_row)
-    _check_unseen(state, Sample(X, y))
+    _check_unseen(state, Sample(batch.X, y))
     return batch
 
 
 def rows_to_calibrate(state: FitState, caller: Caller, sample: Sample) -> Batch:
     """Check the columns, the rows themselves and the per-row parameters against the fit's."""
     batch = state.columns.checked(sample.X, caller.name, dict(sample.params))
-    _check_unseen(state, sample)
+    _check_unseen(state, replace(sample, X=batch.X))
     seen = state.ensemble.seen_rows
     if seen is not None and seen.clusters is not None and sample.clusters is None:
         tell(

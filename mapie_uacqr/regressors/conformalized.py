@@ -16,7 +16,7 @@ from ..tables.labelled import time_unit_of
 from ..tables.y_range import Target
 from .base import delivered
 from .checks import rows_to_predict
-from .delivery.partitions import by_partition, is_lazy
+from .delivery.partitions import takes_dask
 from .split_service import SplitRegressor
 
 
@@ -59,7 +59,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         Whether bounds and quantiles are whole numbers.
     ensemble_ : ensemble
         The fitted ensemble. For a quantile booster under UACQR, it has `n_members`, `quantiles_`,
-        `estimators_[member][quantile]`, and the booster's fitted copies in `boosters_`.
+        `estimators_[member][quantile]`, and the booster's fitted copies in `boosters_`. Those
+        predict y standardized if its offset or its unit is too extreme for float32.
     estimators_ : list
         The models of the lower quantile, the upper quantile and the median, as in MAPIE.
     single_estimator_ : regressor
@@ -71,10 +72,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         the shape is (3, n_samples, n_levels).
     n_calib_samples : int
         The number of calibration rows.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of str
-        Their names, if X had names.
+    n_features_in_, feature_names_in_ : int, and ndarray of str
+        The number of columns of X, and their names if it had some.
 
     Examples
     --------
@@ -116,9 +115,6 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
 
     def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
         return as_rule(self.method), alphas_from_confidence(self.confidence_level)
-
-    def _calibrating_step(self) -> str:
-        return "conformalize"
 
     @property
     def _is_prefit(self) -> bool:
@@ -207,6 +203,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         )
         return self
 
+    @takes_dask
     def predict_interval(
         self,
         X: Table,
@@ -247,14 +244,6 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
         by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
-        if is_lazy(X):
-            options = {
-                "minimize_interval_width": minimize_interval_width,
-                "allow_infinite_bounds": allow_infinite_bounds,
-                "symmetric_correction": symmetric_correction,
-            }
-            method = ConformalizedQuantileRegressor.predict_interval
-            return by_partition(method, self, X, by_row, options, predict_params)
         state = self._calibrated("predict_interval")
         calibration = state.calibration
         if symmetric_correction is None:
@@ -272,6 +261,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         )
         return delivered(state, found, allow_infinite=allow_infinite_bounds)
 
+    @takes_dask
     def predict(self, X: Table, *, predict_params: Params | None = None) -> Floats:
         """Predict points. For a Dask DataFrame, they are a lazy Dask array.
 
@@ -287,14 +277,11 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         y_pred : ndarray of shape (n_samples,)
             The point predictions.
         """
-        if is_lazy(X):
-            return by_partition(
-                ConformalizedQuantileRegressor.predict, self, X, {}, {}, predict_params
-            )
         state = self._calibrated("predict")
         batch = rows_to_predict(state, self._caller(), X, predict_params)
         return state.target.possible_points(state.calibration.fitted.points(batch))
 
+    @takes_dask
     def predict_frame(
         self,
         X: Table,
@@ -312,13 +299,9 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
-        minimize_interval_width, allow_infinite_bounds : bool, default=False
+        minimize_interval_width, allow_infinite_bounds, symmetric_correction : optional
             As in `predict_interval`.
-        symmetric_correction : bool, default=None
-            As in `predict_interval`.
-        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
-            As in `predict_interval`.
-        predict_params : dict, default=None
+        groups, likelihood_ratio, predict_params : optional
             As in `predict_interval`.
 
         Returns

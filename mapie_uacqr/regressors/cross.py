@@ -22,14 +22,17 @@ from ..support.compat import mapie_cqr_is_per_side
 from ..support.notices import tell
 from ..support.settings import alphas_from_confidence, tails
 from ..tables.batch import Batch
-from ..tables.labelled import check_order, per_row, take_params, time_unit_of
+from ..tables.labelled import check_order, take_params, time_unit_of
 from ..tables.sample import Sample
 from ..tables.y_range import Target
 from ..targets.limits import SeenTargets
 from .base import BaseRegressor, delivered, quantile_models
-from .checks import rows_to_predict, snapshot
-from .delivery.partitions import by_partition, is_lazy
+from .checks import offset_names, rows_to_predict, snapshot
+from .delivery.partitions import takes_dask
 from .state import CrossState
+
+#: So many rows in a run are predicted once more, to show whether each stands alone.
+_ROWS_TO_PROBE = 20_000
 
 
 class CrossConformalizedQuantileRegressor(
@@ -72,10 +75,6 @@ class CrossConformalizedQuantileRegressor(
 
     Attributes
     ----------
-    y_range_ : (lower, upper)
-        The range that predictions keep to, given or learned. None is an open end.
-    whole_numbers_ : bool
-        Whether bounds and quantiles are whole numbers.
     ensembles_ : list
         The fitted ensemble of each fold, or the single one with `cv="oob"`.
     ensemble_ : ensemble
@@ -90,15 +89,10 @@ class CrossConformalizedQuantileRegressor(
         Each level's quantiles, and each fold's pinball loss at them.
     is_fitted, is_conformalized, is_fitted_and_conformalized : bool
         Whether `fit_conformalize` has been called.
-    conformity_scores_, conformity_scores : ndarray of shape (3, n_samples)
-        The scores of the lower end, of the upper end, and their maximum. With several levels,
-        the shape is (3, n_samples, n_levels).
-    n_calib_samples : int
-        The number of calibration rows.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of str
-        Their names, if X had names.
+    conformity_scores_, conformity_scores, n_calib_samples : fitted
+        As in MAPIE, and as in `ConformalizedQuantileRegressor`.
+    y_range_, whole_numbers_, n_features_in_, feature_names_in_ : fitted
+        As in `ConformalizedQuantileRegressor`.
 
     Examples
     --------
@@ -112,7 +106,9 @@ class CrossConformalizedQuantileRegressor(
     """
 
     _mapie_default: ClassVar[dict[str, Any]] = {}
-    _state: CrossState | None = None
+    _calibrating_step = "fit_conformalize"
+    #: Tells metadata routing that `fit` takes weights, among its keywords.
+    __metadata_request__fit: ClassVar[dict[str, Any]] = {"sample_weight": None}
 
     def __init__(
         self,
@@ -149,9 +145,6 @@ class CrossConformalizedQuantileRegressor(
         from_mapie = mapie_cqr_is_per_side(self.conformity_score) is not None
         rule = as_rule("quantile" if from_mapie else self.conformity_score)
         return rule, alphas_from_confidence(self.confidence_level)
-
-    def _calibrating_step(self) -> str:
-        return "fit_conformalize"
 
     def fit_conformalize(
         self,
@@ -251,15 +244,16 @@ class CrossConformalizedQuantileRegressor(
             calibration = fit.by_folds(self._folds(sample, groups, rows), self.verbose)
         ensemble = calibration.fitted.ensemble
         seen = SeenTargets.of(fit.sample.y, fit.sample.clusters)
-        target = target.learning(seen, self.y_range, by_default=ensemble.learns_range)
-        probe = Probe.of(calibration.fitted.points, Batch(X, params), y)
+        target = target.learning(seen, self.y_range, by_default=ensemble.traits.learns_range)
+        some = Batch(X, params).take(slice(_ROWS_TO_PROBE))
+        probe = Probe.of(some, y[:_ROWS_TO_PROBE], calibration.fitted.points(some))
         check_rows_stand_alone(calibration.fitted.points, probe)
         return CrossState(
             columns=ensemble.fitted_columns,
             target=target.with_leeway(probe.y, probe.points),
             settings=snapshot(self._caller().settings),
             calibration=calibration,
-            offsets=tuple(per_row(params, len(y))),
+            offsets=offset_names(params, len(y)),
             symmetric=not mapie_cqr_is_per_side(self.conformity_score),
         )
 
@@ -293,6 +287,7 @@ class CrossConformalizedQuantileRegressor(
         self._state = self._new_state(X, y, groups, fit_params, {}, clusters)
         return self
 
+    @takes_dask
     def predict_interval(
         self,
         X: Table,
@@ -330,15 +325,6 @@ class CrossConformalizedQuantileRegressor(
         y_pis : ndarray of shape (n_samples, 2, n_levels)
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
-        if is_lazy(X):
-            options = {
-                "aggregate_point_predictions": aggregate_point_predictions,
-                "minimize_interval_width": minimize_interval_width,
-                "allow_infinite_bounds": allow_infinite_bounds,
-                "symmetric_correction": symmetric_correction,
-            }
-            method = CrossConformalizedQuantileRegressor.predict_interval
-            return by_partition(method, self, X, {}, options, predict_params)
         state = self._calibrated("predict_interval")
         if symmetric_correction is None:
             symmetric_correction = state.symmetric
@@ -362,6 +348,7 @@ class CrossConformalizedQuantileRegressor(
         )
         return delivered(state, found, allow_infinite=allow_infinite_bounds)
 
+    @takes_dask
     def predict(
         self,
         X: Table,
@@ -385,16 +372,12 @@ class CrossConformalizedQuantileRegressor(
         y_pred : ndarray of shape (n_samples,)
             The point predictions.
         """
-        if is_lazy(X):
-            options = {"aggregate_point_predictions": aggregate_point_predictions}
-            return by_partition(
-                CrossConformalizedQuantileRegressor.predict, self, X, {}, options, predict_params
-            )
         state = self._calibrated("predict")
         batch = rows_to_predict(state, self._caller(), X, predict_params)
         points = state.calibration.predict_points(batch, aggregate_point_predictions)
         return state.target.possible_points(points)
 
+    @takes_dask
     def predict_frame(
         self,
         X: Table,
@@ -411,13 +394,9 @@ class CrossConformalizedQuantileRegressor(
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
-        aggregate_point_predictions : str or None, default="auto"
+        aggregate_point_predictions, minimize_interval_width, allow_infinite_bounds : optional
             As in `predict_interval`.
-        minimize_interval_width, allow_infinite_bounds : bool, default=False
-            As in `predict_interval`.
-        symmetric_correction : bool, default=None
-            As in `predict_interval`.
-        predict_params : dict, default=None
+        symmetric_correction, predict_params : optional
             As in `predict_interval`.
 
         Returns

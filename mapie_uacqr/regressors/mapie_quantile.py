@@ -16,7 +16,7 @@ from ..rows.neighbours import check_neighbours
 from ..rows.splitter import Splitter
 from ..scores.base import IntervalScore
 from ..scores.methods import as_rule
-from ..support.aliases import Floats, Params, Seed, Table, YRange
+from ..support.aliases import Floats, Seed, Table, YRange
 from ..support.notices import tell
 from ..support.settings import alphas_from_alpha, check_choice
 from ..tables.containers import as_table
@@ -24,14 +24,8 @@ from ..tables.labelled import for_all_rows, per_row, time_unit_of
 from ..tables.y_range import Target
 from .base import delivered, warn_unused
 from .checks import rows_to_predict
-from .delivery.partitions import by_partition, is_lazy
+from .delivery.partitions import takes_dask, unpacked
 from .split_service import SplitRegressor
-
-
-def _unpacked(keywords: Params) -> Params:
-    """Take the parameters of `predict` as keywords, or in one dict as the other calls do."""
-    keywords = dict(keywords)
-    return (keywords.pop("predict_params", None) or {}) | keywords
 
 
 class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor"):
@@ -47,41 +41,15 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         With "prefit", the estimator is fitted already and `fit` only calibrates.
     alpha : float or list of float, default=0.1
         The share of rows that an interval may miss.
-    randomized : bool, default=False
-        Draw each row's cutoff so that coverage is exactly the level, not at least the level.
-    n_jobs : int, default=None
-        Workers to fit with and threads to predict with. It changes no result.
-    random_state : int or RandomState, default=None
-        Seeds the splits, the randomized cutoffs, and the estimator unless it has its own seed.
-    verbose : int, default=0
-        Show the progress of long fits.
-    y_range : (lower, upper) or "auto", default=None
-        The values that the target can take: see `ConformalizedQuantileRegressor`.
+    randomized, n_jobs, random_state, verbose, y_range : optional
+        As in `ConformalizedQuantileRegressor`. `random_state` also seeds the split in `fit`.
 
     Attributes
     ----------
-    y_range_ : (lower, upper)
-        The range that predictions keep to, given or learned. None is an open end.
-    whole_numbers_ : bool
-        Whether bounds and quantiles are whole numbers.
-    ensemble_ : ensemble
-        The fitted ensemble. For a quantile booster under UACQR, it has `n_members`, `quantiles_`,
-        `estimators_[member][quantile]`, and the booster's fitted copies in `boosters_`.
-    estimators_ : list
-        The models of the lower quantile, the upper quantile and the median, as in MAPIE.
-    single_estimator_ : regressor
-        The model of the median.
-    groups_ : tuple or None
-        The labels of the groups that were calibrated alone.
-    conformity_scores_, conformity_scores : ndarray of shape (3, n_samples)
-        The scores of the lower end, of the upper end, and their maximum. With several levels,
-        the shape is (3, n_samples, n_levels).
-    n_calib_samples : int
-        The number of calibration rows.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of str
-        Their names, if X had names.
+    estimators_, single_estimator_, conformity_scores_, conformity_scores, n_calib_samples : fitted
+        As in MAPIE, and as in `ConformalizedQuantileRegressor`.
+    ensemble_, groups_, y_range_, whole_numbers_, n_features_in_, feature_names_in_ : fitted
+        As in `ConformalizedQuantileRegressor`.
 
     Examples
     --------
@@ -95,6 +63,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
     """
 
     valid_methods_: ClassVar[list[str]] = list(METHODS)
+    _calibrating_step = "fit"
 
     def __init__(
         self,
@@ -121,9 +90,6 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
     def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
         check_choice("cv", self.cv, (None, "split", "prefit"))
         return as_rule(self.method), alphas_from_alpha(self.alpha)
-
-    def _calibrating_step(self) -> str:
-        return "fit"
 
     @property
     def _is_prefit(self) -> bool:
@@ -186,7 +152,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
                 "pass them as clusters. For coverage per group, pass groups to conformalize."
             )
         if self._is_prefit:
-            params, n_rows = _unpacked(fit_params), as_table(X).shape[0]
+            params, n_rows = unpacked(fit_params), as_table(X).shape[0]
             unused = {"X_calib": X_calib, "sample_weight": sample_weight}
             unused |= for_all_rows(params, n_rows)
             warn_unused(**{f"{name} with cv='prefit'": value for name, value in unused.items()})
@@ -263,13 +229,14 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             self._fit_to_calibrate(),
             X,
             y,
-            _unpacked(kwargs),
+            unpacked(kwargs),
             groups=groups,
             likelihood_ratio=likelihood_ratio,
             clusters=clusters,
         )
         return self
 
+    @takes_dask
     def predict(
         self,
         X: Table,
@@ -315,22 +282,13 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
         warn_unused(ensemble=ensemble, **{"alpha in predict": alpha})
-        predict_params = _unpacked(predict_params)
         by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
-        if is_lazy(X):
-            options = {
-                "optimize_beta": optimize_beta,
-                "allow_infinite_bounds": allow_infinite_bounds,
-                "symmetry": symmetry,
-            }
-            method = MapieQuantileRegressor.predict
-            return by_partition(method, self, X, by_row, options, predict_params)
         state = self._calibrated("predict")
         calibration = state.calibration
         if optimize_beta:
             calibration = calibration.shortest("optimize_beta", per_side=not symmetry)
         found = calibration.predict(
-            rows_to_predict(state, self._caller(), X, predict_params, **by_row),
+            rows_to_predict(state, self._caller(), X, unpacked(predict_params), **by_row),
             groups=groups,
             ratios=likelihood_ratio,
             per_side=not symmetry,
@@ -338,6 +296,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         )
         return delivered(state, found, allow_infinite=allow_infinite_bounds)
 
+    @takes_dask
     def predict_frame(
         self,
         X: Table,
@@ -357,15 +316,9 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
-        ensemble, optimize_beta, allow_infinite_bounds : bool, default=False
+        ensemble, alpha, optimize_beta, allow_infinite_bounds, symmetry : optional
             As in `predict`.
-        alpha : float, default=None
-            As in `predict`.
-        symmetry : bool, default=True
-            As in `predict`.
-        groups, likelihood_ratio : array-like of shape (n_samples,), default=None
-            As in `predict`.
-        **predict_params : dict
+        groups, likelihood_ratio, **predict_params : optional
             As in `predict`.
 
         Returns
@@ -383,7 +336,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             symmetry=symmetry,
             groups=groups,
             likelihood_ratio=likelihood_ratio,
-            predict_params=_unpacked(predict_params),
+            predict_params=unpacked(predict_params),
         )
 
     def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:

@@ -10,22 +10,23 @@ from ..calibration.draws import Draws
 from ..calibration.groups import take_groups
 from ..calibration.ratios import as_ratios
 from ..conformal.fitted_rule import FittedRule, listed_quantiles
-from ..conformal.plausibility import Probe
 from ..conformal.split import SplitCalibration
 from ..conformal.totals.shapes import ErrorPattern
 from ..conformal.trained import prepare_trained
 from ..ensembles.interface import Ensemble
 from ..ensembles.prefit import fitted_ensemble
+from ..ensembles.recipe import has_members
 from ..families.base import Rule
 from ..support.aliases import Floats, Ints, Params, Table
 from ..support.jobs import draw_seeds
+from ..support.notices import tell
 from ..tables.batch import Batch
-from ..tables.labelled import as_clusters, check_order, per_row, time_unit_of
+from ..tables.labelled import as_clusters, check_order, time_unit_of
 from ..tables.sample import Sample
 from ..tables.y_range import Target
 from ..targets.limits import SeenTargets
-from .base import BaseRegressor, not_fitted, quantile_models
-from .checks import rows_to_calibrate, snapshot
+from .base import BaseRegressor, quantile_models
+from .checks import offset_names, rows_to_calibrate, snapshot
 from .state import FitState, SplitState
 
 
@@ -49,16 +50,10 @@ class SplitFitting(BaseRegressor):
     randomized: bool
     n_jobs: int | None
     verbose: int
-    _state: FitState | None = None
 
     @property
     @abstractmethod
     def _is_prefit(self) -> bool: ...
-
-    def _fitted(self, step: str) -> FitState:
-        if self._state is None:
-            raise not_fitted(step)
-        return self._state
 
     def _calibrated(self, step: str) -> SplitState:
         if not isinstance(state := self._state, SplitState):
@@ -116,15 +111,21 @@ class SplitFitting(BaseRegressor):
         ratios = None if likelihood_ratio is None else as_ratios(likelihood_ratio, len(y))
         state, caller = fit or self._prefit_state(X, params, target), self._caller()
         sample = Sample(X, y, params=params, clusters=as_clusters(clusters, len(y)))
-        rows = _Rows(rows_to_calibrate(state, caller, sample), sample, groups, ratios)
+        batch = rows_to_calibrate(state, caller, sample)
+        rows = _Rows(batch, replace(sample, X=batch.X), groups, ratios)
         state = replace(state, columns=state.columns.completed_by(rows.batch.X))
         if fit is None:
             state, rule, rows = self._learn_errors(state, rows)
+        elif rule.follows_mapie and state.ensemble.member_count and not has_members(self.estimator):
+            tell(
+                "The model was fitted for another method, so 'quantile' will not give MAPIE's "
+                "numbers. Call fit again."
+            )
 
         batch = replace(rows.batch, title=caller.title("Calibration"))
         fitted = FittedRule.on(state.ensemble, rule, alphas, batch, self.n_jobs)
         target = self._learned(target, state.ensemble, rows)
-        calibration = SplitCalibration.of(
+        calibration, probe = SplitCalibration.of(
             fitted,
             batch,
             rows.sample.y,
@@ -135,7 +136,6 @@ class SplitFitting(BaseRegressor):
             pattern=state.pattern,
             draws=Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None,
         )
-        probe = Probe.of(fitted.points, rows.batch, rows.sample.y)
         calibration.check_outputs(probe, is_prefit=fit is None)
         return SplitState(
             columns=state.columns,
@@ -146,7 +146,7 @@ class SplitFitting(BaseRegressor):
             fit_offsets=state.fit_offsets,
             pattern=state.pattern,
             calibration=calibration,
-            offsets=tuple(per_row(params, len(y))),
+            offsets=offset_names(params, len(y)),
         )
 
     def _learn_errors(self, state: FitState, rows: _Rows) -> tuple[FitState, Rule, _Rows]:
@@ -177,8 +177,9 @@ class SplitFitting(BaseRegressor):
         return target.learning(
             seen,
             self.y_range,
-            by_default=ensemble.learns_range,
-            keeps_points=ensemble.keeps_points or (self._is_prefit and not ensemble.learns_range),
+            by_default=ensemble.traits.learns_range,
+            keeps_points=ensemble.traits.keeps_points
+            or (self._is_prefit and not ensemble.traits.learns_range),
         )
 
     def _fit_to_calibrate(self) -> FitState | None:
@@ -211,8 +212,3 @@ class SplitFitting(BaseRegressor):
     def groups_(self) -> tuple[Any, ...] | None:
         """The labels of the groups that were calibrated alone, or None."""
         return self._calibrated("groups_").calibration.scored.groups.labels
-
-
-def calibrated_state(regressor: SplitFitting, step: str) -> SplitState:
-    """Hand the state to a class that is built on top of regressors. It is no part of their API."""
-    return regressor._calibrated(step)  # noqa: SLF001

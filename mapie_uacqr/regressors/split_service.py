@@ -19,7 +19,7 @@ from ..tables.batch import Batch
 from ..tables.labelled import as_clusters
 from .checks import rows_to_predict, rows_to_update
 from .delivery.frames import totals_frame
-from .delivery.partitions import by_partition, is_lazy
+from .delivery.partitions import takes_dask
 from .split_base import SplitFitting
 from .state import SplitState
 
@@ -36,6 +36,7 @@ def _check_limits(state: SplitState, batch: Batch) -> None:
 class SplitRegressor(SplitFitting):
     """Each call reads the calibrated state. Only `update` replaces it."""
 
+    @takes_dask
     def predict_quantiles(
         self,
         X: Table,
@@ -71,10 +72,6 @@ class SplitRegressor(SplitFitting):
         """
         wanted = exact_quantiles(quantiles)
         by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
-        if is_lazy(X):
-            options = {"quantiles": wanted, "allow_infinite_bounds": allow_infinite_bounds}
-            method = SplitRegressor.predict_quantiles
-            return by_partition(method, self, X, by_row, options, predict_params)
         state = self._calibrated("predict_quantiles")
         batch = rows_to_predict(state, self._caller(), X, predict_params, **by_row)
         _check_limits(state, batch)
@@ -91,6 +88,7 @@ class SplitRegressor(SplitFitting):
             require_finite(found)
         return found
 
+    @takes_dask
     def predict_cdf(
         self,
         X: Table,
@@ -121,8 +119,6 @@ class SplitRegressor(SplitFitting):
             Numbers from 0 to 1.
         """
         by_row = {"y": y, "groups": groups, "likelihood_ratio": likelihood_ratio}
-        if is_lazy(X):
-            return by_partition(SplitRegressor.predict_cdf, self, X, by_row, {}, predict_params)
         state = self._calibrated("predict_cdf")
         batch = rows_to_predict(state, self._caller(), X, predict_params, **by_row)
         _check_limits(state, batch)

@@ -91,6 +91,8 @@ class Probes(Stored, stored_as="Probes"):
 
         # Copies matter if their targets agree too, far better than those of the next rows.
         beyond = neighbours[copied, jumps[copied].argmax(axis=1) + 1]
+        beyond, first = np.unique(beyond, return_index=True)  # Probes of one cluster count once.
+        copied = copied[first]
         to_copy = np.abs(self.y[copied] - others.y[neighbours[copied, 0]])
         to_next = np.abs(self.y[copied] - others.y[beyond])
         if len(self.columns) == 1:  # It may be a list of settings, each measured many times.

@@ -40,15 +40,15 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         self.name, self.rule, self.ensemble, self.X, self.y = name, rule, ensemble, deepcopy(X), y
         fitted = getattr(final_step(ensemble), "quantiles_", DEFAULT_QUANTILES)
         lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
-        self.latest = self._calibrate(alphas_from_alpha(2 * lowest))
+        self.latest, probe = self._calibrate(alphas_from_alpha(2 * lowest))
         if (seen := self.latest.fitted.ensemble.seen_rows) is not None:
             seen.check(Sample(X, y))
-        self.latest.check_outputs(Probe.of(self.latest.fitted.points, Batch(X), y), is_prefit=True)
+        self.latest.check_outputs(probe, is_prefit=True)
         scores = self.latest.scored.scores
         #: What MAPIE stores: the scores at the widest level that the ensemble was fitted for.
         self.scores = np.maximum(scores.lower, scores.upper)[:, 0]
 
-    def _calibrate(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
+    def _calibrate(self, alphas: tuple[Fraction, ...]) -> tuple[SplitCalibration, Probe]:
         ensemble = fitted_ensemble(self.ensemble, listed_quantiles(alphas), self.X, {}, self.name)
         batch = ensemble.fitted_columns.checked(self.X, self.name)
         return SplitCalibration.of(FittedRule.on(ensemble, self.rule, alphas, batch), batch, self.y)
@@ -57,7 +57,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         """Return the calibration at these levels."""
         calibration = self.latest
         if calibration.fitted.alphas != alphas:
-            calibration = self.latest = self._calibrate(alphas)
+            calibration = self.latest = self._calibrate(alphas)[0]
         return calibration
 
 

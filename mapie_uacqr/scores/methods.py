@@ -111,7 +111,7 @@ class DCPScore(IntervalScore, stored_as="DCPScore"):
         self.grid = grid
 
     def rule(self) -> Rule:
-        return DCP(self.grid)
+        return DCP() if self.grid is None else DCP(self.grid)
 
 
 class UACQRSScore(IntervalScore, stored_as="UACQRSScore"):

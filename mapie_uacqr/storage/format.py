@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _KEY = "_format_version"
 #: The one import path that pickles name.
 _ENTRY_POINTS = "mapie_uacqr._storage"

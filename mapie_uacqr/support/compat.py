@@ -121,6 +121,9 @@ def needs_several_targets(estimator: Any) -> bool:
 class InputTags:
     """Declare, in both forms of scikit-learn's tags, the input that an estimator takes."""
 
+    #: Whether y has a column for each of several targets.
+    _is_multi_output = False
+
     def _input_support(self) -> dict[str, bool]:
         """Return values for `allow_nan`, `sparse` and `string`. The default for each is False."""
         return {}
@@ -129,9 +132,12 @@ class InputTags:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
         for name, value in self._input_support().items():
             setattr(tags.input_tags, name, value)
+        tags.target_tags.multi_output = self._is_multi_output
+        tags.target_tags.single_output = not self._is_multi_output
         return tags
 
     def _more_tags(self) -> dict[str, Any]:
         support = self._input_support()
         kinds = ["2darray", "string"] if support.get("string") else ["2darray"]
-        return {"allow_nan": support.get("allow_nan", False), "X_types": kinds}
+        outputs = dict.fromkeys(("multioutput", "multioutput_only"), self._is_multi_output)
+        return {"allow_nan": support.get("allow_nan", False), "X_types": kinds, **outputs}

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
@@ -42,7 +43,7 @@ def draw_seeds(random_state: Seed, count: int) -> list[int]:
 
 def _carry_out(job: Callable[..., T], config: Params, *arguments: Any) -> tuple[T, list[str]]:
     """Run a job as its caller would: under that scikit-learn configuration, and with warnings."""
-    with sklearn.config_context(**config), keeping_notices() as notices:
+    with sklearn.config_context(**config), keeping_filters(), keeping_notices() as notices:
         return job(*arguments), notices
 
 
@@ -66,10 +67,8 @@ def run_jobs(
     if verbose:
         with suppress(ValueError):  # Some backends only return everything at once.
             parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    with keeping_filters():
-        outcomes = parallel(calls)
-        outcomes = list(tqdm(outcomes, total=len(arguments), desc=title) if verbose else outcomes)
-    return _results(outcomes)
+    outcomes = parallel(calls)
+    return _results(list(tqdm(outcomes, total=len(arguments), desc=title) if verbose else outcomes))
 
 
 def count_threads(n_jobs: int | None) -> int:
@@ -92,7 +91,7 @@ def map_threads(
     """Map in order, on local threads. Unlike joblib's, this pool does not poll for results."""
     if n_threads == 1:
         return [job(item) for item in with_progress(items, title, len(items))]
-    with keeping_filters(), ThreadPoolExecutor(n_threads) as pool:
+    with ThreadPoolExecutor(n_threads) as pool:
         running = pool.map(partial(_carry_out, job, sklearn.get_config()), items)
         outcomes = list(with_progress(running, title, len(items)))
     return _results(outcomes)
@@ -116,21 +115,38 @@ def _put(result: Any, out: Any, rows: slice) -> None:
             array[rows] = vars(result)[name]
 
 
+def _cut(chunks: Chunks) -> tuple[list[slice], int]:
+    """Return the slices, and the threads that are worth starting."""
+    n_rows = chunks.n_rows
+    n_threads = max(min(chunks.n_threads, n_rows // _FEWEST_ROWS_PER_THREAD), 1)
+    most = min(max(_CELLS // (max(chunks.cells_per_row, 1) * n_threads), 1), _MOST_ROWS)
+    count = min(math.ceil(n_rows / (most * n_threads)) * n_threads, n_rows)
+    return [slice(n_rows * i // count, n_rows * (i + 1) // count) for i in range(count)], n_threads
+
+
 def map_chunks(job: Callable[[slice], T], chunks: Chunks, *, out: T) -> T:
     """Gather what `job` returns for each slice of the rows in `out`, and return that.
 
     `out` is an array, or a dataclass of arrays, whose first axis runs over the rows.
     """
-    n_rows = chunks.n_rows
-    if n_rows == 0:
-        return out
-    n_threads = max(min(chunks.n_threads, n_rows // _FEWEST_ROWS_PER_THREAD), 1)
-    most = min(max(_CELLS // (max(chunks.cells_per_row, 1) * n_threads), 1), _MOST_ROWS)
-    n_chunks = min(math.ceil(n_rows / (most * n_threads)) * n_threads, n_rows)
-    slices = [slice(n_rows * i // n_chunks, n_rows * (i + 1) // n_chunks) for i in range(n_chunks)]
+    slices, n_threads = _cut(chunks)
     if n_threads == 1:
-        for rows in with_progress(slices, chunks.title, n_chunks):
+        for rows in with_progress(slices, chunks.title, len(slices)):
             _put(job(rows), out, rows)
     else:
         map_threads(lambda rows: _put(job(rows), out, rows), slices, n_threads, chunks.title)
     return out
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    if isinstance(first := parts[0], list):
+        return [_joined(each) for each in zip(*parts, strict=True)]
+    if is_dataclass(first):
+        return type(parts[0])(*_joined([list(vars(part).values()) for part in parts]))
+    return None if first is None else np.concatenate(parts)
+
+
+def join_chunks(job: Callable[[slice], T], chunks: Chunks) -> T:
+    """Join what `job` returns for each slice: arrays, in any nesting of lists and dataclasses."""
+    slices, n_threads = _cut(chunks)
+    return _joined(map_threads(job, slices or [slice(0)], n_threads, chunks.title))

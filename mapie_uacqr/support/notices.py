@@ -11,10 +11,6 @@ from contextvars import ContextVar
 #: A frame in one of these packages is never the user's.
 _LIBRARIES = {"mapie_uacqr", "mapie", "sklearn", "joblib", "tqdm", "contextlib"}
 _kept: ContextVar[list[str] | None] = ContextVar("kept", default=None)
-#: The open blocks of `keeping_filters` in all threads, oldest first, and what each has to restore.
-_blocks: list[object] = []
-_saved: list[warnings.catch_warnings] = []
-_blocks_lock = threading.Lock()
 
 
 class UACQRWarning(UserWarning):
@@ -51,28 +47,52 @@ def keeping_notices() -> Iterator[list[str]]:
 
 
 @contextmanager
+def noting_in_errors(note: str) -> Iterator[None]:
+    """End the message of any error with a note on where it came from. Its type stays."""
+    try:
+        yield
+    except Exception as error:
+        has_text = not error.args or isinstance(error.args[0], str)
+        if has_text and not isinstance(error, Warning) and note not in str(error):
+            error.args = (f"{''.join(error.args[:1])}{note}", *error.args[1:])
+        raise
+
+
+class _Overlap:
+    """The blocks of `keeping_filters` that have been open without a pause."""
+
+    lock = threading.Lock()
+    n_open = 0
+    threads: set[int]
+    #: It restores what the first of them found.
+    found: warnings.catch_warnings
+
+
+@contextmanager
 def keeping_filters() -> Iterator[None]:
-    """Put the warning filters back after a block, also if it overlaps others in other threads.
+    """Put the list of warning filters back, once blocks that overlapped in threads have ended.
 
     Libraries use `catch_warnings`, which restores what it found. Where two threads overlap, the
     second finds the first one's "ignore", and leaves it in place for the whole process.
     """
     if getattr(sys.flags, "context_aware_warnings", False):  # Each thread has its own filters.
-        with warnings.catch_warnings():
-            yield
+        yield
         return
-    block, saved = object(), warnings.catch_warnings()
-    with _blocks_lock:
-        saved.__enter__()
-        _blocks.append(block)
-        _saved.append(saved)
+    with _Overlap.lock:
+        if not _Overlap.n_open:
+            _Overlap.threads, _Overlap.found, filters = (
+                set(),
+                warnings.catch_warnings(),
+                warnings.filters,
+            )
+            _Overlap.found.__enter__()
+            warnings.filters = filters  # A copy would lose what the user adds meanwhile.
+        _Overlap.n_open += 1
+        _Overlap.threads.add(threading.get_ident())
     try:
         yield
     finally:
-        with _blocks_lock:
-            position = _blocks.index(block)
-            del _blocks[position]
-            if position == len(_blocks):
-                _saved.pop().__exit__(None, None, None)
-            else:  # The next block is still open. It restores this one's filters, not its own.
-                del _saved[position + 1]
+        with _Overlap.lock:
+            _Overlap.n_open -= 1
+            if not _Overlap.n_open and len(_Overlap.threads) > 1:
+                _Overlap.found.__exit__(None, None, None)

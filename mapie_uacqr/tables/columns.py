@@ -1,5 +1,6 @@
 """Remember the columns that a model was fitted on: refuse others, and warn of changes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -88,6 +89,9 @@ class Columns(Stored, stored_as="Columns"):
         if self.count is None and self.types == (_LISTS,) and isinstance(X, list | np.ndarray):
             X = one_cell_per_row(X)  # Those of this batch may be of one length.
         X = as_table(X)
+        if self.labels and len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X):
+            X = pd.DataFrame(list(X))  # Records, as from JSON, have no order of their own.
+            X = X[list(self.labels)] if set(X.columns) == set(self.labels) else X
         seen = Columns.of(X)
         if self.labels and seen.labels and self.labels != seen.labels:
             raise ValueError(_describe_mismatch(self.labels, seen.labels))

@@ -1,6 +1,8 @@
 """The values that the target can take, as given and as learned, and its unit of time."""
 
 import math
+import reprlib
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -21,15 +23,19 @@ _SHARE_PAST_A_LIMIT = 0.01
 
 
 def _given_range(y_range: Any) -> tuple[float, float]:
-    if isinstance(y_range, list | tuple | np.ndarray) and np.shape(y_range) == (2,):
+    if (
+        isinstance(y_range, list | tuple | np.ndarray)
+        and np.iterable(y_range)
+        and len(y_range) == 2
+    ):
         lower, upper = y_range
         lower = -math.inf if lower is None else lower
         upper = math.inf if upper is None else upper
         if isinstance(lower, Real) and isinstance(upper, Real) and lower < upper:
             return float(lower), float(upper)
     raise ValueError(
-        f"Invalid y_range: {y_range!r}. Pass 'auto', or (lower, upper) with lower < upper, and "
-        "None for an open end, as in (0, None)."
+        f"Invalid y_range: {reprlib.repr(y_range)}. Pass 'auto', or two numbers (lower, upper) "
+        "with lower < upper, and None for an open end, as in (0, None)."
     )
 
 
@@ -77,6 +83,10 @@ class Target(Stored, stored_as="Target"):
     def after(self, y: Floats) -> "Target":
         """Lift what was learned and these targets contradict."""
         return self if self.seen is None else replace(self, seen=self.seen.after(y))
+
+    def without(self, properties: Collection[str]) -> "Target":
+        """Lift these properties of the `SeenTargets`."""
+        return self if self.seen is None else replace(self, seen=self.seen.without(properties))
 
     def with_leeway(self, y: Floats, points: Floats) -> "Target":
         """Allow points twice as far past the limits as these went, and a mean error further."""

@@ -6,7 +6,7 @@ place, as far as those bins leave it to them.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,14 +15,6 @@ import numpy as np
 from ..storage.format import Stored
 from ..support.aliases import Floats
 from .point_masses import NO_POINT_MASSES, PointMasses
-
-#: A point mass gets its share of this many spans on each side: about the bin that has such a chance
-#: in the middle of a normal law.
-_HALF_WIDTH_PER_SHARE = 0.2
-#: A mass at an open end of the targets holds what the model predicts up to this many spans beyond.
-_PAST_AN_OPEN_END = 0.45
-#: The values beside the outermost bins give way over this many times their half-width.
-_FADE = 3.0
 
 
 class _Anchors(NamedTuple):
@@ -51,6 +43,15 @@ class Bins(Stored, stored_as="Steps"):
     highest: float = math.inf
     #: Whether the model's own quantiles tie on the point masses, so that half the bin will do.
     is_halved: bool = False
+    #: The least that the distribution's tails move for each unit of z-score.
+    least_slope: float = 0.0
+    #: A point mass gets its share of this many spans on each side: about the bin that has such a
+    #: chance in the middle of a normal law.
+    per_share: float = 0.2
+    #: A mass at an open end of the targets holds what is predicted up to this many spans beyond.
+    past_an_end: float = 0.45
+    #: The values beside the outermost bins give way over this many times their half-width.
+    fade: float = 3.0
 
     @cached_property
     def _anchors(self) -> _Anchors | None:
@@ -58,24 +59,28 @@ class Bins(Stored, stored_as="Steps"):
         if not (masses := self.point_masses):
             return None
         values, own = masses.values, 0.5 if self.is_whole else 0.0
-        least = _HALF_WIDTH_PER_SHARE * self.span * masses.shares / (2 if self.is_halved else 1)
+        least = self.per_share * self.span * masses.shares / (2 if self.is_halved else 1)
         below, above = masses.room_below, masses.room_above
         is_open = np.isinf([[self.lowest], [self.highest]])
-        outer_below, outer_above = np.where(is_open, _PAST_AN_OPEN_END * self.span, 2 * least)
+        outer_below, outer_above = np.where(is_open, self.past_an_end * self.span, 2 * least)
         down = np.where(below > 0, np.maximum(below, least * (above > 0)), outer_below)
         up = np.where(above > 0, np.maximum(above, least * (below > 0)), outer_above)
         halfway = np.concatenate([[-np.inf], (values[:-1] + values[1:]) / 2, [np.inf]])
         starts = np.maximum(values - np.maximum(down, own), halfway[:-1])
         stops = np.minimum(values + np.maximum(up, own), halfway[1:])
         before = values - own if self.is_whole else np.nextafter(values, -np.inf)
-        first = min(values[0] - _FADE * (values[0] - starts[0]), before[0])
-        last = values[-1] + _FADE * (stops[-1] - values[-1])
+        first = min(values[0] - self.fade * (values[0] - starts[0]), before[0])
+        last = values[-1] + self.fade * (stops[-1] - values[-1])
         return _Anchors(
             targets=np.concatenate(
                 [[first], np.column_stack([before, values + own]).ravel(), [last]]
             ),
             places=np.concatenate([[first], np.column_stack([starts, stops]).ravel(), [last]]),
         )
+
+    def with_limits_of(self, other: "Bins") -> "Bins":
+        """Return these bins after later targets, which may have lifted a limit."""
+        return replace(self, is_whole=other.is_whole, lowest=other.lowest, highest=other.highest)
 
     def _placed(self, values: Floats) -> Floats:
         if self._anchors is None:

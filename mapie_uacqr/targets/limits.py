@@ -1,14 +1,25 @@
 """Which values y can take, as far as the targets seen so far show it."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints, Labels
 from .point_masses import FEWEST_WITNESSES, PointMasses, count_witnesses
 from .scale import span_of
+
+#: The value of each learned property that limits nothing.
+_LIFTED: dict[str, Any] = {
+    "none_negative": False,
+    "all_whole": False,
+    "lowest": -math.inf,
+    "highest": math.inf,
+}
 
 
 def _is_limit(counts: Ints) -> bool:
@@ -54,3 +65,23 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
             lowest=self.lowest if y.min() >= self.lowest else -math.inf,
             highest=self.highest if y.max() <= self.highest else math.inf,
         )
+
+    def without(self, properties: Collection[str]) -> "SeenTargets":
+        """Lift some properties."""
+        return replace(self, **{name: _LIFTED[name] for name in properties})
+
+
+def broken_once(y: Floats, clusters: Labels | None) -> set[str]:
+    """Name the properties that these targets would have but for one row, or one cluster."""
+    codes = np.arange(len(y)) if clusters is None else pd.factorize(clusters)[0]
+    suspects = {y.argmin(), y.argmax(), np.abs(y - np.round(y)).argmax()}
+    parts = (codes != codes[row] for row in suspects)
+    seen, others = (
+        SeenTargets.of(y, codes),
+        [SeenTargets.of(y[p], codes[p]) for p in parts if p.any()],
+    )
+    return {
+        name
+        for name, lifted in _LIFTED.items()
+        if getattr(seen, name) == lifted and any(getattr(each, name) != lifted for each in others)
+    }

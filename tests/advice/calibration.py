@@ -1,6 +1,7 @@
 """Remedies for settings, the order of calls, and the calibration rows."""
 
 import numpy as np
+import pandas as pd
 from sklearn.linear_model import QuantileRegressor, Ridge
 from sklearn.model_selection import GroupShuffleSplit
 
@@ -21,6 +22,16 @@ HALVES, PAIRS = np.arange(120) % 2, np.arange(120) // 2
 VISITS = patients(90, 3, 0, jitter=1)
 FAR_OUT = DATA._replace(X_test=np.array([[0, -30.0, 0]]))
 CONSTANT_LEFT = DATA._replace(y=Y * (X[:, 0] > 0))
+
+
+def by_groups(label):
+    model = calibrated(forest()).conformalize(*CALIBRATION, groups=label(DATA.X_calib[:, 0]))
+    return model.predict_interval(DATA.X_test, groups=label(DATA.X_test[:, 0]))[1]
+
+
+def switched(then):
+    model = then(calibrated(boosting()).set_params(method="quantile"))
+    return model.conformalize(*CALIBRATION).predict_interval(DATA.X_test)[1]
 
 
 def changed(first, steps, **settings):
@@ -89,6 +100,14 @@ def crossed():
 WHOLE_CLUSTERS = next(GroupShuffleSplit(1, test_size=0.5, random_state=0).split(*VISITS))
 BOTH = ["fit", "conformalize"]
 ADVICE = {
+    "Pass a few labels, such as the bins of pandas.cut": (
+        lambda: by_groups(lambda x: x),
+        lambda: by_groups(lambda x: pd.cut(x, [-2, 0, 2])),
+    ),
+    "will not give MAPIE's numbers. Call fit again": (
+        lambda: switched(lambda model: model),
+        lambda: switched(lambda model: model.fit(*DATA[:2])),
+    ),
     "changed after the model was fitted or calibrated.*Call .* again": (
         lambda: changed(forest(), [], method="uacqr-p"),
         lambda: changed(forest(), ["conformalize"], method="uacqr-p"),

@@ -20,6 +20,7 @@ from tests.helpers import (
     boosting,
     calibrated,
     forest,
+    generator,
     intervals,
     lightgbm,
     make_data,
@@ -27,7 +28,7 @@ from tests.helpers import (
 )
 from tests.regressors.test_users_rows import resampling
 
-ORDER = np.random.default_rng(0).permutation(300)
+ORDER = generator(0).permutation(300)
 COPIES = [column[ORDER] for column in patients(100, 3, 0, jitter=0)]
 KERNEL = DATA.map(lambda rows: rows @ X.T)
 HEAVY = np.where(X[:, 2] > 1.4, 300.0, 1.0)

@@ -3,12 +3,14 @@
 import numpy as np
 import torch
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.linear_model import LinearRegression
 from skorch import NeuralNetRegressor
 from torch import nn
 
 from mapie_uacqr import EpochEnsemble, EpochSnapshots, PinballLoss
 from tests.advice.calls import POSITIVE, X, Y, older, small
 from tests.advice.machine import small_machine
+from tests.advice.several import TWO, several
 from tests.helpers import intervals
 
 QUANTILES = [0.05, 0.95, 0.5]
@@ -18,6 +20,15 @@ def module(n_outputs=3, width=16):
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         return nn.Sequential(nn.Linear(3, width), nn.ReLU(), nn.Linear(width, n_outputs))
+
+
+def of_both_targets():
+    line = LinearRegression().fit(*TWO[:2])
+    trained = nn.Linear(3, 2)
+    trained.load_state_dict(
+        {"weight": torch.tensor(line.coef_), "bias": torch.tensor(line.intercept_)}
+    )
+    return trained
 
 
 def net(n_outputs=3, **settings):
@@ -45,6 +56,11 @@ def weighted(estimator):
 
 
 ADVICE = {
+    "train it yourself and use prefit=True. Otherwise wrap it in EpochEnsemble": (
+        lambda: several(module(2)),
+        lambda: several(of_both_targets(), prefit=True),
+        lambda: several(EpochEnsemble(net(), max_epochs=5), random_state=0),
+    ),
     "Train it first, or use prefit=False": (
         lambda: intervals(net(), prefit=True),
         lambda: intervals(trained_net(), prefit=True),

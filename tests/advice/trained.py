@@ -29,7 +29,7 @@ LINE = Ridge().fit(X, Y)
 TREES = forest().fit(X, Y)
 ENSEMBLE = QuantileForestEnsemble(forest()).fit(X, Y)
 LABELS = DATA.map(lambda X: pd.DataFrame({"kind": (np.arange(len(X)) % 20).astype(str)}))
-OFFSET = {"init_score": np.ones(120)}
+OFFSET = {"init_score": np.full(120, 0.1)}
 
 
 def prefit(model, method="cqr", **settings):

@@ -8,7 +8,7 @@ from mapie_uacqr import ConformalizedQuantileRegressor
 from mapie_uacqr.calibration.cutoffs import SortedScores, Weights
 from mapie_uacqr.calibration.drift import finite_share
 from tests import reference
-from tests.helpers import Tabulated, row_numbers
+from tests.helpers import Tabulated, generator, row_numbers
 
 ZERO = Tabulated(np.zeros((400, 2)), np.zeros((400, 2)))
 
@@ -39,7 +39,7 @@ def test_the_rank_is_exact(level, alpha):
 
 @pytest.mark.parametrize("weight", [1.0, 0.1, 7.0])
 def test_equal_weights_give_the_exact_rank_also_at_a_shifted_level(weight):
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     for n_scores in (*range(1, 60), 99, 199, 499, 9999):
         scores = rng.permutation(n_scores) + 1.0
         found = SortedScores.of(scores, Weights.of_ratios(np.full(n_scores, weight)))
@@ -63,7 +63,7 @@ def test_too_few_rows(symmetric, needed):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_randomized_cutoffs_are_the_smoothed_conformal_p_value(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     scores = rng.integers(1, 8, rng.integers(3, 30)).astype(float)
     alpha, draws = Fraction(int(rng.integers(1, 20)), 20), rng.random(200)
     cutoffs = SortedScores.of(scores).cutoff(alpha, draws=draws)

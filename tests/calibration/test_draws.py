@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse, stats
 
 from mapie_uacqr.calibration.draws import Draws
-from tests.helpers import DATA, calibrated, forest
+from tests.helpers import DATA, calibrated, forest, generator
 
 
 def uniform_draws(X, seed):
@@ -26,7 +26,7 @@ def test_draws_are_uniform_and_depend_on_the_seed(X):
 
 
 def test_draws_ignore_the_container():
-    X = np.random.default_rng(0).integers(0, 3, (50, 6))
+    X = generator(0).integers(0, 3, (50, 6))
     for same in (X.astype(np.float32), sparse.csr_matrix(X), pd.DataFrame(X, dtype="Int64")):
         np.testing.assert_array_equal(uniform_draws(same, 0), uniform_draws(X, 0))
 

@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from mapie_uacqr import MapieQuantileRegressor, UACQRWarning
+from mapie_uacqr.calibration.groups import Groups
 from tests.helpers import DATA, METHODS, calibrated, forest
 
 
@@ -70,3 +72,19 @@ def test_the_older_shape_ignores_groups_in_fit_and_uses_them_in_conformalize():
     np.testing.assert_array_equal(
         model.predict(DATA.X_test, groups=label(DATA.X_test))[1], expected[1]
     )
+
+
+DAYS = (np.arange(120) % 3 + 1).astype("timedelta64[D]")
+
+
+@pytest.mark.parametrize("times", [DAYS, np.datetime64("2020-01-01") + DAYS])
+def test_times_are_the_same_groups_in_any_unit_and_container(times):
+    kind = times.dtype.name.partition("[")[0]
+    nanoseconds, microseconds = times.astype(f"{kind}[ns]"), times.astype(f"{kind}[us]")
+    forms = [nanoseconds, pd.Series(nanoseconds), pl.Series(microseconds), times.tolist()]
+    for first in forms:
+        known, codes = Groups.of(first, 120)
+        for later in forms:
+            extended, again = known.extended(later, 120)
+            assert len(extended.labels) == 3
+            np.testing.assert_array_equal(again, codes)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
+from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
 from tests import reference
 from tests.helpers import (
     DATA,
@@ -14,6 +15,7 @@ from tests.helpers import (
     calibrated,
     covers,
     forest,
+    generator,
     ignore_crossing,
     make_data,
     widths,
@@ -63,7 +65,7 @@ def test_the_defaults_follow_a_drift_and_widen_only_the_end_that_misses(batch, s
     assert covers(before, y).mean() < 0.6
     assert covers(y_pis, y).mean() == pytest.approx(0.9, abs=0.025)
     assert np.isfinite(y_pis).all()
-    assert widths(y_pis).mean() < widths(before).mean() + 2 * shift.max()
+    assert np.median(widths(y_pis)) < widths(before).mean() + 2 * shift.max()
     assert y_pis[-500:, 0].mean() > before[-500:, 0].mean()
     assert model.n_calib_samples == 500
 
@@ -133,3 +135,15 @@ def test_many_calibration_rows_leave_gradually_unless_a_window_is_given():
     assert model.update(data.X_test[1:], data.y_test[1:]).n_calib_samples == 500
     model.conformalize(data.X_calib, data.y_calib)
     assert model.update(data.X_test[:1], data.y_test[:1], window=100).n_calib_samples == 100
+
+
+@pytest.mark.filterwarnings("ignore:.*held-out targets lie")
+def test_an_end_on_a_point_mass_does_not_sink_until_it_misses_the_whole_mass():
+    rng, X = generator(0), np.tile([0.0, 3.0, 1.0], (100, 1))
+
+    def draw():
+        return rng.exponential(size=100) * (rng.random(100) < 0.7)
+
+    model = ConformalizedQuantileRegressor(FromColumns(2, lower=0, upper=1), prefit=True)
+    model.conformalize(X, draw())
+    assert all(model.update(X, draw()).predict_interval(X[:1])[1][0, 0] <= 0 for _ in range(40))

@@ -9,12 +9,12 @@ from sklearn.linear_model import Ridge
 
 from mapie_uacqr import MapieQuantileRegressor, UACQRWarning
 from mapie_uacqr.calibration.cutoffs import SortedScores, Weights
-from tests.helpers import DATA, METHODS, Data, calibrated, forest, make_data
+from tests.helpers import DATA, METHODS, Data, calibrated, forest, generator, make_data
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_cutoff_admits_the_scores_whose_weighted_p_value_exceeds_alpha(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     scores, weights, own = (
         rng.integers(8, size=25) * 1.0,
         rng.exponential(size=25),

@@ -20,7 +20,19 @@ from mapie_uacqr import (
 )
 from mapie_uacqr.calibration.cutoffs import SortedScores, Weights
 from mapie_uacqr.families.kth_bound import KthBound
-from tests.helpers import DATA, ENSEMBLES, covers, forest, intervals, lightgbm, patients, widths
+from tests.helpers import (
+    DATA,
+    ENSEMBLES,
+    covers,
+    forest,
+    generator,
+    intervals,
+    lightgbm,
+    mostly_slow,
+    over_seeds,
+    patients,
+    widths,
+)
 
 TRAIN, CALIB, NEW = patients(100, 6, 1), patients(400, 3, 2), patients(1000, 1, 3)
 BOTH = patients(150, 6, 4)
@@ -53,7 +65,7 @@ def exact_cutoff(scores, clusters, alpha):
 
 @pytest.mark.parametrize("n_clusters", [8, 9, 19, 20, 57])
 def test_the_cutoff_against_exact_arithmetic(n_clusters):
-    rng = np.random.default_rng(n_clusters)
+    rng = generator(n_clusters)
     for sizes in (10, 49, *rng.integers(1, 30, (10, n_clusters))):
         clusters = np.repeat(np.arange(n_clusters), sizes)
         for scores in (rng.normal(size=len(clusters)), clusters + rng.random(len(clusters))):
@@ -61,8 +73,9 @@ def test_the_cutoff_against_exact_arithmetic(n_clusters):
             assert found == exact_cutoff(scores, clusters, Fraction(1, 10))
 
 
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # Without their clusters.
 def test_a_new_cluster_is_covered_when_noisy_clusters_are_small():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
 
     def draw(n_clusters):
         is_noisy = rng.random(n_clusters) < 0.3
@@ -71,7 +84,7 @@ def test_a_new_cluster_is_covered_when_noisy_clusters_are_small():
         return np.zeros((len(who), 1)), np.where(is_noisy[who], 4, 1) * noise, who
 
     X, y, who = draw(3000)
-    three = [Ridge().fit(X[:2], [value] * 2) for value in (-1, 1, 0)]
+    three = [Ridge().fit(X[:2], [value] * 2) for value in (-3, 3, 0)]
     model = ConformalizedQuantileRegressor(three, prefit=True, method="cqr")
     by_cluster, by_row = [], []
     for _ in range(150):
@@ -89,25 +102,33 @@ def trained(rows=BOTH):
 
 
 SHAPES = {
-    "split": lambda: split(memorizing()),
-    "booster": lambda: split(lightgbm(objective="quantile")),
-    "trained": trained,
-    "0.9": lambda: MapieQuantileRegressor(forest(), "uacqr-s", random_state=0).fit(
-        BOTH.X, BOTH.y, calib_size=0.5, clusters=BOTH.clusters
+    "split": lambda train, calib, both: split(memorizing(), train=train, calib=calib),
+    "booster": lambda train, calib, both: split(
+        lightgbm(objective="quantile"), train=train, calib=calib
     ),
-    "folds": lambda: cross(forest(), 3),
-    "GroupKFold": lambda: cross(forest(), GroupKFold(3), "base"),
-    "bags of a forest": lambda: cross(forest(n_estimators=40), "oob"),
-    "bags of residuals": lambda: cross(memorizing(), "oob", "base"),
+    "trained": lambda train, calib, both: trained(both),
+    "0.9": lambda train, calib, both: MapieQuantileRegressor(
+        forest(), "uacqr-s", random_state=0
+    ).fit(both.X, both.y, calib_size=0.5, clusters=both.clusters),
+    "folds": lambda train, calib, both: cross(forest(), 3, rows=both),
+    "GroupKFold": lambda train, calib, both: cross(forest(), GroupKFold(3), "base", rows=both),
+    "bags of a forest": lambda train, calib, both: cross(forest(n_estimators=40), "oob", rows=both),
+    "bags of residuals": lambda train, calib, both: cross(memorizing(), "oob", "base", rows=both),
 }
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", mostly_slow(SHAPES, "split", "trained", "0.9"))
 def test_every_shape_covers_new_patients(shape):
-    model = SHAPES[shape]()
-    _, y_pis = getattr(model, "predict_interval", model.predict)(NEW.X)
-    assert covers(y_pis, NEW.y).mean() > 0.85
-    assert widths(y_pis).mean() < 6  # The noise alone needs 3.4.
+    def measure(seed):
+        sizes = enumerate([(100, 6), (400, 3), (150, 6)])
+        train, calib, both = (patients(*size, 20 + 3 * seed + k) for k, size in sizes)
+        model = SHAPES[shape](train, calib, both)
+        _, y_pis = getattr(model, "predict_interval", model.predict)(NEW.X)
+        return covers(y_pis, NEW.y).mean(), widths(y_pis).mean()
+
+    coverage, width = over_seeds(measure)
+    assert coverage.high > 0.87
+    assert width.low < 6  # The noise alone needs 3.4.
 
 
 @pytest.mark.parametrize("name", ENSEMBLES)

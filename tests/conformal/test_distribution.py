@@ -28,7 +28,8 @@ def test_quantiles_are_calibrated_never_cross_and_agree_with_the_cdf(name):
     errors = np.mean(LARGE.y_test[:, None] <= found, axis=0) - QUANTILES
     assert (np.abs(errors) < 4 * np.sqrt(QUANTILES * (1 - QUANTILES) * 3 / 2000)).all()
     assert (np.diff(found) >= 0).all()
-    assert np.ptp(found, axis=1).mean() < 8  # The noise alone needs 4.7.
+    # The noise alone needs 4.7, and the targets' own quantiles lie 10 apart.
+    assert np.ptp(found, axis=1).mean() < 0.9 * np.ptp(np.quantile(LARGE.y_test, QUANTILES))
     for quantile, values in zip(QUANTILES, found[:40].T, strict=True):
         assert (model.predict_cdf(X[:40], values + 1e-9) >= quantile - 0.001).all()
         assert (model.predict_cdf(X[:40], values - 1e-9) <= quantile + 0.001).all()

@@ -13,6 +13,7 @@ from tests.helpers import (
     SCORES,
     Tabulated,
     covers,
+    generator,
     ignore_crossing,
     ignore_floors,
     row_numbers,
@@ -33,7 +34,7 @@ TARGETS = {
 def trials(method, target, n_calib, randomized):
     """Return a calibrated model, test rows, and the trials that have a spread in every row."""
     step, shape = TARGETS[target]
-    ensemble, rng = Tabulated.awkward(POOL, 0, step=step, transform=shape), np.random.default_rng(1)
+    ensemble, rng = Tabulated.awkward(POOL, 0, step=step, transform=shape), generator(1)
 
     def draw(n_rows):
         X = row_numbers(0, POOL)[rng.integers(POOL, size=N_TRIALS * n_rows)]
@@ -61,7 +62,10 @@ def simulate(method, target, n_calib, randomized, symmetric):
 
 @pytest.mark.parametrize("method", SCORES, ids=str)
 @pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize(("randomized", "symmetric"), [(False, True), (True, True), (False, False)])
+@pytest.mark.parametrize(
+    ("randomized", "symmetric"),
+    [(False, True), (True, True), pytest.param(False, False, marks=pytest.mark.slow)],
+)
 def test_coverage_is_at_least_the_level(method, target, randomized, symmetric):
     coverage, tolerance = simulate(method, target, 19, randomized, symmetric)
     assert coverage >= 0.9 - tolerance

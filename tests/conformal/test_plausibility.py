@@ -12,7 +12,7 @@ from statsmodels.tsa.arima.model import ARIMA
 from mapie_uacqr import QuantileForestEnsemble, ResidualEnsemble, UACQRWarning
 from mapie_uacqr.conformal.plausibility import check_ends, check_points
 from mapie_uacqr.estimates.ends import Ends
-from tests.helpers import DATA, awkward, calibrated, forest, intervals, lightgbm, widths
+from tests.helpers import DATA, awkward, calibrated, forest, generator, intervals, lightgbm, widths
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
@@ -28,7 +28,7 @@ TARGETS = {
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_a_true_mean_median_or_quantile_is_silent(target):
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     population = np.concatenate([TARGETS[target](rng) for _ in range(100)])
     lower, median, upper = np.quantile(population, [0.05, 0.5, 0.95]) + 1e-6
     for _ in range(50):
@@ -69,7 +69,7 @@ def test_other_units_of_a_target_around_zero(factor):
 @pytest.mark.parametrize("target", TARGETS)
 def test_a_useless_model_in_the_right_units_is_silent(target):
     """The best factor for its points is about zero, and anything if they hardly vary."""
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     for _ in range(50):
         y = TARGETS[target](rng)
         nearly_flat = np.median(y) + 1e-6 * rng.normal(size=len(y))

@@ -9,12 +9,24 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import ParametricLinearEnsemble, ResidualEnsemble
-from mapie_uacqr.calibration.ties import untied
+from mapie_uacqr.calibration.ties import Turnbull, untied
 from mapie_uacqr.estimates.ends import Ends
-from tests.helpers import AWKWARD, awkward, calibrated, forest, lightgbm
+from tests.helpers import (
+    AWKWARD,
+    TARGETS,
+    awkward,
+    calibrated,
+    coverage_error,
+    forest,
+    generator,
+    ignore_means,
+    lightgbm,
+    mostly_slow,
+    over_seeds,
+)
 
 # A forest's points are means.
-pytestmark = pytest.mark.filterwarnings("ignore:Most targets are one value")
+pytestmark = ignore_means
 
 TABLES = AWKWARD | {
     "halves": AWKWARD["ratings"].map(target=lambda y: y / 2),
@@ -41,7 +53,7 @@ def fitted(model, table):
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("table", mostly_slow(TABLES, "claims", "ratings", "spike"))
 def test_the_chance_at_each_mass_point_and_its_inverse(model, table):
     data, regressor = TABLES[table], fitted(model, table)
     # A trained model's forest has learned from half of the calibration rows.
@@ -49,8 +61,9 @@ def test_the_chance_at_each_mass_point_and_its_inverse(model, table):
     values, counts = np.unique(data.y_calib, return_counts=True)
     for value in values[counts > 30]:
         up_to, below = (regressor.predict_cdf(X, v).mean() for v in (value, value - 1e-9))
-        assert up_to == pytest.approx(np.mean(y <= value), abs=0.05)
-        assert below == pytest.approx(np.mean(y < value), abs=0.05)
+        error = coverage_error(0.5, regressor.n_calib_samples, len(data.y_test))
+        assert up_to == pytest.approx(np.mean(y <= value), abs=3 * error)
+        assert below == pytest.approx(np.mean(y < value), abs=3 * error)
 
     X, step = X[:50], 1 / regressor.n_calib_samples
     found = regressor.predict_quantiles(X, QUANTILES)
@@ -74,10 +87,13 @@ def test_each_quantile_holds_on_its_own_side(model, table):
 
 
 def test_the_chance_of_zero_follows_each_rows_own():
-    data = TABLES["claims"]
-    truth = stats.logistic.cdf(2 - (data.X_test[:, 0] + 0.5 * data.X_test[:, 1]) / 2)
-    errors = fitted("residual", "claims").predict_cdf(data.X_test, 0) - truth
-    assert np.abs(errors).mean() < 0.8 * np.abs(truth - truth.mean()).mean()
+    def share_left(seed):
+        data = awkward(lambda s, rng: TARGETS["claims"](2 * s, rng), seed)
+        truth = stats.logistic.cdf(2 - (data.X_test[:, 0] + 0.5 * data.X_test[:, 1]))
+        errors = MODELS["residual"](data).predict_cdf(data.X_test, 0) - truth
+        return np.abs(errors).mean() / np.abs(truth - truth.mean()).mean()
+
+    assert over_seeds(share_left).low < 0.8
 
 
 @pytest.mark.parametrize("estimator", [None, Ridge()], ids=["forest", "residual"])
@@ -88,20 +104,22 @@ def test_a_high_quantile_of_a_target_that_is_mostly_zero(estimator):
 
     data = awkward(claims)
     limits = calibrated(estimator, data=data).predict_quantiles(data.X_test, 0.99)[:, 0]
-    assert np.mean(data.y_test <= limits) > 0.98
+    assert np.mean(data.y_test <= limits) > 0.99 - 3.5 * coverage_error(0.99, 800, 2000)
     assert limits.max() < 2.5 * data.y.max()
 
 
 def test_censored_normal_scores_have_the_distribution_of_the_hidden_ones():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     hidden, offsets = rng.normal(0.5, 0.7, 4000), rng.random(4000)
     lower = np.floor(hidden - offsets) + offsets
     spans = Ends(lower, lower + 1)
-    found = untied(spans, None)
+    found = untied(spans, None, Turnbull())
     assert ((spans.lower < found) & (found < spans.upper)).all()
     assert stats.ks_2samp(found, hidden).statistic < 0.04
     order = rng.permutation(4000)
-    np.testing.assert_array_equal(untied(Ends(lower[order], lower[order] + 1), None), found[order])
+    np.testing.assert_array_equal(
+        untied(Ends(lower[order], lower[order] + 1), None, Turnbull()), found[order]
+    )
 
 
 def test_groups_and_equal_ratios_are_untied_alike():

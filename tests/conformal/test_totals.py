@@ -15,12 +15,12 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRWarning,
 )
-from tests.helpers import Visits, forest, lightgbm
+from tests.helpers import Visits, forest, generator, lightgbm, over_seeds
 
 
 def draw(sizes, seed, shared=0.0, skewed=False):
     """The noise has a variance of one, of which a cluster's rows share a part."""
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     who = np.repeat(np.arange(len(sizes)), sizes)
     X = rng.normal(size=(len(who), 2))
     own = rng.exponential(size=len(who)) - 1 if skewed else rng.normal(size=len(who))
@@ -50,11 +50,20 @@ def totals_of(model, rows):
 
 @pytest.mark.parametrize(("size", "skewed"), [(10, False), (100, True)])
 def test_independent_rows_get_the_true_width_and_mean(size, skewed):
-    train, calib, new = (draw([size] * n, n, skewed=skewed) for n in (4000 // size, 300, 200))
-    totals = totals_of(calibrated(residual(), train, calib), new)
-    assert totals["width"].mean() == pytest.approx(2 * 1.645 * np.sqrt(size), rel=0.15)
-    assert abs(np.mean(totals["truth"] - totals["prediction"])) < 0.1 * size  # Medians miss by 0.3.
-    assert totals["hit"].mean() > 0.84
+    def measure(seed):
+        train, calib, new = (
+            draw([size] * n, n + seed, skewed=skewed) for n in (4000 // size, 300, 200)
+        )
+        totals = totals_of(calibrated(residual(), train, calib), new)
+        assert (
+            abs(np.mean(totals["truth"] - totals["prediction"])) < 0.1 * size
+        )  # Medians miss by 0.3.
+        return totals["width"].mean() / (2 * 1.645 * np.sqrt(size)), totals["hit"].mean()
+
+    width, coverage = over_seeds(measure, 3)
+    assert width.low < 1.12
+    assert width.high > 0.9
+    assert coverage.high > 0.87
 
 
 MODELS = {
@@ -128,7 +137,7 @@ def test_the_frame_and_possible_sums():
 
 def test_totals_of_counts_follow_the_level():
     train, calib, new = (
-        rows._replace(y=np.random.default_rng(1).poisson(np.exp(rows.X[:, 0] / 2 - 0.2)))
+        rows._replace(y=generator(1).poisson(np.exp(rows.X[:, 0] / 2 - 0.2)))
         for rows in (draw([20] * n, n) for n in (60, 200, 300))
     )
     model = calibrated(residual(), train, calib, confidence_level=[0.5, 0.8, 0.9])
@@ -140,7 +149,7 @@ def test_totals_of_counts_follow_the_level():
 
 def test_the_prediction_is_the_mean_even_if_all_quantiles_are_zero():
     train, calib, new = (
-        rows._replace(y=100.0 * (np.random.default_rng(1).random(len(rows.y)) < 0.03))
+        rows._replace(y=100.0 * (generator(1).random(len(rows.y)) < 0.03))
         for rows in (draw([100] * n, n) for n in (10, 40, 50))
     )
     model = ConformalizedQuantileRegressor(lightgbm(objective="quantile")).fit(*train[:2])

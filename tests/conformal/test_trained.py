@@ -19,6 +19,7 @@ from tests.helpers import (
     calibrated,
     catboost,
     covers,
+    generator,
     intervals,
     lightgbm,
     make_data,
@@ -70,7 +71,7 @@ def test_coverage_with_a_model_that_memorized_its_rows():
     """The target is noise, so a leak from the learning rows to the cutoff would sink it."""
     coverages, mean_widths = [], []
     for seed in range(40):
-        noise = np.random.default_rng(seed + 99).normal(size=160)
+        noise = generator(seed + 99).normal(size=160)
         data = make_data(50, 110, 100, seed)._replace(y=noise[:50], y_calib=noise[50:])
         trained = KNeighborsRegressor(1).fit(data.X, data.y)
         y_pis = intervals(trained, "uacqr-s", data, prefit=True, random_state=seed)

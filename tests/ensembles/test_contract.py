@@ -76,6 +76,8 @@ def test_clones_refits_and_pickles_agree(ensemble):
     assert not np.array_equal(outputs(other)[2], outputs(ensemble)[2])
 
 
+@ignore_crossing
+@pytest.mark.slow
 def test_n_jobs_changes_nothing(ensemble):
     data = make_data(n_test=1500)
     found = intervals(ensemble, "uacqr-s", data, n_jobs=2)
@@ -92,7 +94,8 @@ def test_coverage(name, method):
     else:
         y_pis = intervals(fitted_once(name), method, data, prefit=True, randomized=True)
     assert covers(y_pis, data.y_test).mean() == pytest.approx(0.9, abs=0.035)
-    assert widths(y_pis).mean() < 8  # The noise alone needs 3.9.
+    # The noise alone needs 3.9, and the targets' own quantiles lie 8.5 apart.
+    assert widths(y_pis).mean() < np.ptp(np.quantile(data.y_test, [0.05, 0.95]))
 
 
 def test_weights_shift_the_fit_towards_their_rows(ensemble):

@@ -149,6 +149,7 @@ def test_groups_are_calibrated_alone_and_reported():
     )
 
 
+@pytest.mark.slow
 def test_workers_and_units_change_nothing_and_progress_is_shown(capsys):
     expected = compare(n_repeats=2).runs.drop(columns="seconds")
     assert capsys.readouterr().err == ""
@@ -156,8 +157,10 @@ def test_workers_and_units_change_nothing_and_progress_is_shown(capsys):
         compare(n_repeats=2, n_jobs=2, verbose=1).runs.drop(columns="seconds"), expected
     )
     assert "Repeats: 100%" in capsys.readouterr().err
-    tiny = compare(n_repeats=2, target=y / 2**20).runs
-    np.testing.assert_allclose(tiny.worst_third, expected.worst_third)
+    # Both are so small that the forest standardizes them, and so breaks its ties alike.
+    small, tiny = (compare(n_repeats=2, target=y / 2**power).runs for power in (16, 40))
+    np.testing.assert_allclose(tiny.worst_third, small.worst_third)
+    assert (tiny.worst_third < tiny.coverage).any()
 
 
 def test_infinite_intervals_are_reported_as_such():

@@ -7,6 +7,7 @@ from tests.helpers import (
     ENSEMBLES,
     SCORES,
     Tabulated,
+    generator,
     ignore_crossing,
     ignore_floors,
     intervals,
@@ -26,7 +27,7 @@ def predict(ensemble, y, method, randomized=False, level=0.8):
 @pytest.mark.parametrize("randomized", [False, True])
 @pytest.mark.parametrize("level", [0.8, 0.1])
 def test_uacqr_p_commutes_with_increasing_transforms(transform, randomized, level):
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     centres, scales = rng.normal(size=(140, 30)), rng.uniform(0.1, 1, (140, 30))
     y, score = 0.5 * rng.normal(size=80), UACQRPScore(beyond="infinite")
     plain = predict(Tabulated(centres, scales), y, score, randomized, level)
@@ -39,13 +40,14 @@ def test_uacqr_p_commutes_with_increasing_transforms(transform, randomized, leve
 @ignore_floors
 @pytest.mark.parametrize("method", SCORES, ids=str)
 @pytest.mark.parametrize("factor", [2.0**-20, 2.0**30, 1000.0])
+@ignore_crossing
 def test_every_method_commutes_with_a_change_of_units(method, factor):
     """Two rows in three are exactly zero in every member, so the floor decides their width."""
     ensemble = Tabulated.awkward(140, seed=0)
     zero = np.arange(140) % 3 > 0
     ensemble.centres[zero] = ensemble.scales[zero] = 0
     scaled = Tabulated(ensemble.centres, ensemble.scales, None, lambda values: factor * values)
-    y = np.random.default_rng(1).normal(size=80)
+    y = generator(1).normal(size=80)
     plain = predict(ensemble, y, method)
     assert np.isfinite(plain).all()
     np.testing.assert_allclose(predict(scaled, factor * y, method) / factor, plain, rtol=1e-9)
@@ -53,6 +55,7 @@ def test_every_method_commutes_with_a_change_of_units(method, factor):
 
 @pytest.mark.parametrize("name", sorted(set(ENSEMBLES) - {"bootstrap", "forest"}))
 @pytest.mark.parametrize("factor", [2.0**-20, 2.0**30])
+@pytest.mark.slow
 def test_our_own_models_fit_alike_in_any_units(name, factor):
     scaled = intervals(ENSEMBLES[name](), "uacqr-s", DATA.map(target=lambda y: factor * y))
     np.testing.assert_allclose(scaled / factor, intervals(ENSEMBLES[name](), "uacqr-s"), rtol=1e-9)

@@ -3,7 +3,7 @@ import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor, DCPScore, UACQRPScore, UACQRSScore
 from tests import reference
-from tests.helpers import Tabulated, ignore_crossing, ignore_floors, row_numbers
+from tests.helpers import Tabulated, generator, ignore_crossing, ignore_floors, row_numbers
 
 pytestmark = [ignore_crossing, ignore_floors]
 
@@ -18,9 +18,7 @@ N_CALIB, N_TEST = 60, 40
 
 def calibrate(name, step, noise, level):
     ensemble = Tabulated.awkward(N_CALIB + N_TEST, seed=int(noise), step=step)
-    y = ensemble.centres.mean(axis=1) + noise * np.random.default_rng(1).normal(
-        size=N_CALIB + N_TEST
-    )
+    y = ensemble.centres.mean(axis=1) + noise * generator(1).normal(size=N_CALIB + N_TEST)
     y = np.round(y / step) * step if step else y
     model = ConformalizedQuantileRegressor(ensemble, level, True, CASES[name])
     return ensemble, y, model.conformalize(row_numbers(0, N_CALIB), y[:N_CALIB])

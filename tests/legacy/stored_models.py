@@ -8,6 +8,7 @@ import gc
 import pickle
 import sys
 import warnings
+from contextlib import suppress
 from copy import deepcopy
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,6 +24,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import ShuffleSplit
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -30,6 +32,7 @@ METHODS = ["quantile", "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s", "uacqr-p"]
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(260, 3))
 Y = 2 * X[:, 0] + RNG.normal(size=260)
+STEPS = Y[:, None] + np.random.default_rng(2).normal(size=(260, 3)).cumsum(axis=1)
 GROUPS = X[:, 1] > 0
 RATIOS = np.exp(0.3 * X[:, 2])
 TABLE = pd.DataFrame(
@@ -42,6 +45,12 @@ TABLE = pd.DataFrame(
         "text": [f"case {i} is {'loud' if x > 0 else 'quiet'}" for i, x in enumerate(X[:, 0])],
     }
 )
+#: Constants of mathematics, of floats and of the format, which no one can tune.
+DEFINITIONS = {
+    *("NORMAL", "_GOLDEN", "_NODES", "_NODE_WEIGHTS", "_ENDS", "_DAY", "_MAPIE_EPSILON"),
+    *("_EPSILON", "_TINY", "_PAST_INFINITY", "_ROUNDING", "_ROOMS_IN_A_GAP", "_PARTS_OF_A_RANK"),
+    *("WHOLE", "_WHOLE", "SHARE_BITS", "_SHARE", "FORMAT_VERSION"),
+}
 TRAIN, CALIB, TEST = slice(120), slice(120, 240), slice(240, None)
 
 
@@ -209,6 +218,8 @@ def models_of_format_3(mu):
     yield "far from zero", calibrated(far, 1e7 + Y, "uacqr-s"), X
     cross = mu.CrossConformalizedQuantileRegressor(residual, 0.9, "uacqr-p", cv="oob")
     yield "cross ratings", cross.fit_conformalize(X[TRAIN], ratings[TRAIN]), X
+    if mu.__version__ != "0.3.0":
+        return
     split, scored = (
         sys.modules[f"mapie_uacqr.{m}"] for m in ("conformal.split", "calibration.scored")
     )
@@ -216,7 +227,74 @@ def models_of_format_3(mu):
     yield "many rows", calibrated(residual, Y), X
 
 
+def shops():
+    """Labels whose errors differ by orders of magnitude. The last rows are far from all others."""
+    rng, shop = np.random.default_rng(1), np.arange(900) % 12
+    rows = pd.DataFrame({"forecast": np.logspace(0, 4, 12)[shop], "shop": shop.astype(str)})
+    rows["wave"] = rng.uniform(-3, 3, 900)
+    y = rows.forecast * rng.normal(1, 0.1, 900)
+    far = rows[:260].assign(forecast=rows.forecast[:260] * np.where(GROUPS, 30, 1))
+    return rows, y.to_numpy(), far.assign(wave=3 * far.wave, shop=far.shop.replace("3", "new"))
+
+
+def models_of_format_4(mu):
+    def calibrated(estimator, rows, y, method="uacqr-p", prefit=False, **options):
+        model = mu.ConformalizedQuantileRegressor(estimator, [0.9, 0.7], prefit, method)
+        model.set_params(random_state=0)
+        if not prefit:
+            model.fit(rows[TRAIN], y[TRAIN], **options)
+        return model.conformalize(rows[CALIB], y[CALIB], **options)
+
+    forest = RandomForestRegressor(8, min_samples_leaf=5, random_state=0)
+    residual = mu.ResidualEnsemble(Ridge(), n_folds=2, n_estimators=15)
+    for method in ("uacqr-p", "uacqr-s"):
+        yield f"far rows {method}", calibrated(residual, X, np.sin(2 * X[:, 0]), method), 4 * X
+    yield "far claims", calibrated(residual, X, np.maximum(Y, 0) ** 2), 4 * X
+    rows, y, far = shops()
+    trained = mu.ConformalizedQuantileRegressor(mu.FromColumns("forecast"), 0.9, True, "uacqr-p")
+    yield "shops", trained.set_params(random_state=0).conformalize(rows, y), far
+    for name, estimator in {"forest": forest, "residuals": residual}.items():
+        pairs = np.arange(120) // 2
+        yield f"totals of {name}", calibrated(estimator, X, np.exp(Y / 3), clusters=pairs), X
+    stream = calibrated(residual, X, Y)
+    for start in range(0, 240, 40):
+        stream.update(X[start : start + 40] + 1e-3, Y[start : start + 40] + 3, window=150)
+    yield "updated stream", stream, X
+
+    for name, estimator, prefit in [
+        ("fitted", forest, False),
+        ("trained", Ridge().fit(X[TRAIN], STEPS[TRAIN]), True),
+        ("listed", MultiOutputRegressor(Ridge()).fit(X[TRAIN], STEPS[TRAIN]), True),
+    ]:
+        model = mu.MultiOutputConformalRegressor(estimator, [0.9, 0.7], prefit, "uacqr-p")
+        model.set_params(random_state=0)
+        if not prefit:
+            model.fit(X[TRAIN], STEPS[TRAIN])
+        yield f"several {name}", deepcopy(model.conformalize(X[CALIB], STEPS[CALIB])), X
+        yield f"several {name} in a stream", model.update(X[:60] + 1e-3, STEPS[:60]), X
+
+
+def of_several_targets(model):
+    later = deepcopy(model).update(X[TEST], STEPS[TEST])
+    calls = [(each, joint) for each in (model, later) for joint in (False, True)]
+    return [part for each, joint in calls for part in each.predict_interval(X[TEST], joint=joint)]
+
+
+def of_format_4(model, rows, options):
+    """Return the totals and the shortest intervals, of a model that has them."""
+    found = []
+    with suppress(ValueError, AttributeError):
+        found += [model.predict_totals(rows[TEST], np.arange(20) // 2).to_numpy()]
+    # Over folds, the shortest intervals have been corrected.
+    is_bagged = getattr(model, "cv", 2) == "oob" and model.conformity_score != "quantile"
+    if is_bagged or isinstance(getattr(model, "prefit", None), bool):
+        found += model.predict_interval(rows[TEST], minimize_interval_width=True, **options)
+    return found
+
+
 def outputs(model, rows, name="", version="0.1.0"):
+    if name.startswith("several"):
+        return of_several_targets(model)
     options = {"groups": GROUPS[TEST]} if getattr(model, "groups_", None) else {}
     if name == "ratios":
         options["likelihood_ratio"] = RATIOS[TEST]
@@ -231,6 +309,8 @@ def outputs(model, rows, name="", version="0.1.0"):
         found += [model.predict_cdf(rows[TEST], Y[TEST], **options)]
     if hasattr(model, "pinball_losses") and version != "0.1.0":
         found += [*model.pinball_losses.values(), model.central_estimators_[0].predict(rows[TEST])]
+    if version == "0.4.0":
+        found += of_format_4(model, rows, options)
     if name.startswith(("updated", "lopsided")):
         later = deepcopy(model).update(X[TEST], Y[TEST], **options)
         found += later.predict_interval(X[TEST], symmetric_correction=False, **options)
@@ -253,8 +333,10 @@ def store(folder):
     models = {name: pair for name, *pair in (*split_models(mu), *cross_models(mu))}
     if (version := mu.__version__) != "0.1.0":
         models |= {name: pair for name, *pair in models_of_format_2(mu)}
-    if version == "0.3.0":
+    if version >= "0.3.0":
         models |= {name: pair for name, *pair in models_of_format_3(mu)}
+    if version >= "0.4.0":
+        models |= {name: pair for name, *pair in models_of_format_4(mu)}
     expected = {
         name: outputs(model, rows, name, version) + recalibrated(model, rows)
         for name, (model, rows) in models.items()
@@ -306,6 +388,21 @@ def shortest_needs_its_scores(model):
     assert np.isfinite(model.predict_interval(X[TEST], minimize_interval_width=True)[1]).all()
 
 
+def retune():
+    """Change every number that the package has as a constant, but for those that define things."""
+    for path, module in list(sys.modules.items()):
+        is_live = path.startswith("mapie_uacqr.") and ".legacy." not in path
+        for name, value in list(vars(module).items()) if is_live else ():
+            if not name.isupper() or name in DEFINITIONS or isinstance(value, bool | str):
+                continue
+            if isinstance(value, int):
+                setattr(module, name, value + max(value // 2, 1))
+            elif isinstance(value, float | np.ndarray):
+                setattr(module, name, 0.7 * value)
+            elif isinstance(value, tuple) and value and all(isinstance(v, float) for v in value):
+                setattr(module, name, tuple(0.7 * each for each in value))
+
+
 def check(folder):
     assert "mapie_uacqr" not in sys.modules
     pickle.loads((folder / "forest.pickle").read_bytes()).predict_interval(X[TEST])
@@ -320,7 +417,8 @@ def check(folder):
             for one, other in zip(found, expected[name], strict=True):
                 np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-12, err_msg=name)
             assert type(model).__name__ in repr(model)
-        shortest_needs_its_scores(deepcopy(models["uacqr-p"][0]))
+        if version < "0.4.0":
+            shortest_needs_its_scores(deepcopy(models["uacqr-p"][0]))
         assert f"Lowest interval score: {best}" in str(comparison)
         if version == "0.1.0":
             in_service(models)
@@ -330,6 +428,13 @@ def check(folder):
         assert only_fitted.conformalize(X[CALIB], Y[CALIB]).ensemble_.lines
         assert parts.noise.shape == (len(X), 1)
         unfitted.fit(X[TRAIN], Y[TRAIN]).conformalize(X[CALIB], Y[CALIB]).predict(X[TEST])
+    retune()
+    for stored in ((folder / "models.pickle").read_bytes(), again):
+        for name, (model, rows) in pickle.loads(stored)[1].items():
+            for one, other in zip(
+                outputs(model, rows, name, version), expected[name], strict=False
+            ):
+                np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-12, err_msg=name)
     print(len(models))
 
 

@@ -11,14 +11,8 @@ import pytest
 from tests.helpers import ROOT, calibrated, forest, run_python
 
 #: Each release's commit, and the fewest models that it stores.
-RELEASES = {"1e4caf7": 29, "fa5251e": 45, "436ca46": 51}
-*EARLIER, LATEST = RELEASES
+RELEASES = {"1e4caf7": 29, "fa5251e": 45, "436ca46": 51, "12e6684": 63}
 SCRIPT = Path(__file__).with_name("stored_models.py")
-
-
-@pytest.fixture(params=[*(pytest.param(c, marks=pytest.mark.slow) for c in EARLIER), LATEST])
-def commit(request):
-    return request.param
 
 
 @pytest.fixture
@@ -31,6 +25,8 @@ def release(commit, tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("commit", RELEASES)
 def test_models_load_whole_in_a_fresh_process_and_newer_ones_ask_for_an_upgrade(commit, release):
     (release / "newer.pickle").write_bytes(pickle.dumps(calibrated(forest())))
     assert "Upgrade mapie-uacqr" in run_python(

@@ -6,9 +6,14 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from mapie_uacqr.multioutput.depths import joint_cutoffs
+from mapie_uacqr.multioutput.depths import RankedRows
+from tests.helpers import generator
 
 ALPHA = Fraction(1, 10)
+
+
+def joint_cutoffs(scores, clusters, alpha):
+    return RankedRows(scores, clusters).cutoff(alpha)
 
 
 def draw(rng, n_rows, *, step=None):
@@ -32,7 +37,7 @@ def is_admitted(scores):
 @pytest.mark.parametrize("n_rows", [9, 14, 40])
 @pytest.mark.parametrize("step", [None, 0.5])
 def test_every_row_that_full_conformal_prediction_admits_is_inside(n_rows, step):
-    rng, inside = np.random.default_rng(0), []
+    rng, inside = generator(0), []
     for _ in range(150):
         scores = draw(rng, n_rows + 1, step=step)
         cutoffs = joint_cutoffs(scores[:-1], None, ALPHA)
@@ -44,20 +49,20 @@ def test_every_row_that_full_conformal_prediction_admits_is_inside(n_rows, step)
 
 @pytest.mark.parametrize("n_rows", [29, 59, 200])
 def test_no_cutoff_is_above_bonferronis(n_rows):
-    rng, rank = np.random.default_rng(0), math.ceil((1 - ALPHA / 3) * (n_rows + 1))
+    rng, rank = generator(0), math.ceil((1 - ALPHA / 3) * (n_rows + 1))
     for _ in range(30):
         scores = rng.normal(size=(n_rows, 3)) * [1, 1000, 0.001]
         assert (joint_cutoffs(scores, None, ALPHA) <= np.sort(scores, axis=0)[rank - 1]).all()
 
 
 def test_a_heavy_tail_does_not_widen_the_other_targets():
-    scores = draw(np.random.default_rng(0), 1000)
+    scores = draw(generator(0), 1000)
     misses = (scores > joint_cutoffs(scores, None, ALPHA)).sum(axis=0)
     assert np.ptp(misses) <= 1
 
 
 def test_eight_rows_are_too_few_and_copies_in_a_cluster_count_once():
-    scores = draw(np.random.default_rng(0), 50)
+    scores = draw(generator(0), 50)
     assert np.isinf(joint_cutoffs(scores[:8], None, ALPHA)).all()
     copies = np.repeat(np.arange(50), 2 ** (np.arange(50) % 4))
     np.testing.assert_array_equal(

@@ -21,7 +21,7 @@ from mapie_uacqr import (
     QuantileForestEnsemble,
     UACQRWarning,
 )
-from tests.helpers import Data, boosting, forest, intervals, needs_torch
+from tests.helpers import Data, boosting, forest, generator, intervals, needs_torch, over_seeds
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
@@ -32,7 +32,7 @@ def draw(n_rows, rng):
     return X, X[:, :1] + rng.normal(size=(n_rows, 3)).cumsum(axis=1)
 
 
-RNG = np.random.default_rng(0)
+RNG = generator(0)
 STEPS = Data(*draw(200, RNG), *draw(400, RNG), *draw(3000, RNG))
 NEW = STEPS.X_test[:20]
 
@@ -73,7 +73,7 @@ def test_each_target_gets_what_its_own_regressor_gives(method):
 @pytest.mark.parametrize(("estimator", "method"), [(forest(), "uacqr-p"), (boosting(), "quantile")])
 def test_the_band_covers_with_19_calibration_rows(estimator, method):
     """Each trial is a group. Bonferroni's correction would need 29 rows."""
-    rng, trials = np.random.default_rng(1), np.arange(7600) // 19
+    rng, trials = generator(1), np.arange(7600) // 19
     model = several(estimator, method).conformalize(*draw(7600, rng), groups=trials)
     X, Y = draw(7600, rng)
     per_trial = inside(band(model, X, groups=trials), Y).all(axis=1).reshape(400, 19).mean(axis=1)
@@ -81,14 +81,15 @@ def test_the_band_covers_with_19_calibration_rows(estimator, method):
 
 
 def test_the_band_lies_inside_bonferronis():
-    bonferroni = (
-        copy(on_a_forest()).set_params(confidence_level=1 - 0.1 / 3).conformalize(*STEPS[2:4])
-    )
-    ratios = np.ptp(band(on_a_forest()), axis=2) / np.ptp(
-        bonferroni.predict_interval(NEW)[1], axis=2
-    )
-    assert ratios.max() <= 1
-    assert ratios.mean() < 0.97
+    def ratio(seed):
+        calibration, model = draw(400, generator(1 + seed)), copy(on_a_forest())
+        ours = np.ptp(band(model.conformalize(*calibration)), axis=2)
+        model.set_params(confidence_level=1 - 0.1 / 3).conformalize(*calibration)
+        ratios = ours / np.ptp(model.predict_interval(NEW)[1], axis=2)
+        assert ratios.max() <= 1
+        return ratios.mean()
+
+    assert over_seeds(ratio).low < 0.95
 
 
 def test_the_band_holds_each_targets_own_intervals():
@@ -148,7 +149,7 @@ def test_the_band_calibrates_on_rows_that_no_target_has_learned_from():
     # These scores are those of other quantiles, so the same rows agree closely but not exactly.
     for at in (1, 2):
         own = model.regressors_[at].conformity_scores_[2]
-        assert np.corrcoef(model._state.joint.scores[:, 0, at], own)[0, 1] > 0.4
+        assert np.corrcoef(model._state.joint.levels(0)[0].larger[:, at], own)[0, 1] > 0.4
 
 
 @needs_torch
@@ -232,3 +233,31 @@ def test_the_quantiles_of_one_forecast_are_not_read_as_three_targets():
     made = STEPS.map(lambda X: X[:, :1] + [0, -2, 2])
     with pytest.raises(ValueError, match="serves 1 target"):
         several(FromColumns(0, lower=1, upper=2), data=made, prefit=True)
+
+
+def test_many_targets_pay_for_a_learned_floor_once():
+    """Each target is negative in one row of a hundred. With its own floor, the band holds 0.7."""
+    rng, shares = generator(3), []
+    for _ in range(6):
+        X = np.full((540, 1), 2.3)
+        Y = X + rng.normal(size=(540, 30))
+        with pytest.warns(UACQRWarning, match="too few to learn"):
+            model = several([FromColumns(0)] * 30, data=(0, 0, X[:40], Y[:40]), prefit=True)
+        shares.append(inside(band(model, X[40:]), Y[40:]).all(axis=1).mean())
+    assert np.mean(shares) > 0.9 - 4 * np.sqrt(0.9 * 0.1 / 40 / 6)
+
+
+def test_the_band_keeps_the_limits_of_counts_beside_a_target_without_any():
+    mixed = STEPS.map(target=lambda Y: np.column_stack([np.round(Y[:, 0]).clip(0), Y[:, 1]]))
+    counts = band(several(Ridge(), data=mixed))[:, 0]
+    assert counts.min() == 0
+    np.testing.assert_array_equal(counts, np.round(counts))
+
+
+def test_after_a_jump_the_band_widens_at_that_end_alone():
+    model, X, Y = copy(on_a_forest()), STEPS.X_test, STEPS.y_test + 12
+    for rows in np.split(np.arange(1000), 20):
+        model.update(X[rows], Y[rows])
+    joint, alone = band(model, X[1000:]), model.predict_interval(X[1000:])[1]
+    assert (alone[:, :, 0] - joint[:, :, 0]).mean() < 3
+    assert inside(joint, Y[1000:]).all(axis=1).mean() > 0.8

@@ -19,7 +19,7 @@ from mapie_uacqr import (
     MapieQuantileRegressor,
 )
 from mapie_uacqr.support.compat import input_support
-from tests.helpers import DATA, calibrated, forest
+from tests.helpers import DATA, calibrated, forest, generator
 
 TINY = forest(n_estimators=3, min_samples_leaf=2)
 SHARED = {
@@ -90,7 +90,7 @@ def test_tags_follow_the_model(estimator, takes_gaps):
 
 
 def test_a_selector_takes_a_table_with_gaps():
-    X = np.where(np.random.default_rng(0).random((150, 3)) < 0.1, np.nan, DATA.X)
+    X = np.where(generator(0).random((150, 3)) < 0.1, np.nan, DATA.X)
     model = MapieQuantileRegressor(TINY, "cqr", random_state=0)
     selector = SequentialFeatureSelector(model, n_features_to_select=1, cv=2).fit(X, DATA.y)
     assert selector.get_support().tolist() == [True, False, False]

@@ -42,6 +42,7 @@ def test_member_fits_run_on_the_workers(client):
     np.testing.assert_array_equal(model.predict_interval(DATA.X_test)[1], intervals(ensemble))
 
 
+@pytest.mark.slow
 def test_repeats_run_on_the_workers(client):
     def compare(n_jobs):
         return compare_methods(

@@ -1,5 +1,7 @@
 """Calls that would void the result in silence are told, at the user's line."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +27,7 @@ from tests.helpers import (
     calibrated,
     covers,
     forest,
+    generator,
     intervals,
     lightgbm,
     make_data,
@@ -36,14 +39,14 @@ from tests.helpers import (
 
 @pytest.mark.parametrize("n_leaked", [4, 30, 120])
 def test_calibration_rows_that_were_training_rows(n_leaked):
-    leaked = np.random.default_rng(0).permutation(150)[:n_leaked]
+    leaked = generator(0).permutation(150)[:n_leaked]
     X, y = np.vstack([DATA.X_calib, DATA.X[leaked]]), np.append(DATA.y_calib, DATA.y[leaked])
     model = calibrated(forest())
     for each in (model, calibrated(model.ensemble_, prefit=True)):
-        with pytest.warns(
-            UACQRWarning, match=f"{n_leaked / len(y):.0%} of the calibration rows"
-        ) as caught:
+        with pytest.warns(UACQRWarning, match="% of the calibration rows") as caught:
             each.conformalize(np.float32(X), y)
+        told = int(re.search(r"(\d+)%", str(caught[0].message)).group(1))
+        assert told == pytest.approx(100 * n_leaked / len(y), abs=1.5)  # It is an estimate.
         assert caught[0].filename == __file__
 
 

@@ -23,6 +23,7 @@ from tests.helpers import (
     calibrated,
     covers,
     forest,
+    generator,
     lightgbm,
     row_numbers,
     widths,
@@ -155,10 +156,11 @@ def test_no_interval_is_empty_and_levels_stay_nested():
 
 
 @pytest.mark.parametrize("share", [0.01, 0.05, 0.2])
+@pytest.mark.slow
 def test_a_learned_floor_costs_at_most_one_over_the_number_of_targets(share):
     """Rare targets are negative, and inside the model's interval. Only 19 targets are seen."""
     ensemble = Tabulated(np.zeros((19, 2)), np.ones((19, 2)))
-    rng, coverages, mean_widths, X = np.random.default_rng(0), [], [], row_numbers(0, 19)
+    rng, coverages, mean_widths, X = generator(0), [], [], row_numbers(0, 19)
 
     def draw(n):
         return np.where(rng.random(n) < share, -0.1, rng.uniform(0, 3, n))

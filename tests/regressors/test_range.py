@@ -3,8 +3,9 @@ import pytest
 from sklearn.linear_model import PoissonRegressor
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, MapieQuantileRegressor
-from tests.helpers import DATA, calibrated, covers, forest, ignore_crossing
+from tests.helpers import DATA, calibrated, covers, forest, ignore_crossing, ignore_means
 
+pytestmark = ignore_means
 COUNTS = DATA.map(target=lambda y: np.clip(np.round(y), 0, 4))
 
 
@@ -12,7 +13,7 @@ def test_nothing_leaves_the_range_and_coverage_is_unchanged():
     free, held = (
         calibrated(PoissonRegressor(), "uacqr-s", COUNTS, y_range=r) for r in ((None, None), (0, 4))
     )
-    X, y = 1.5 * COUNTS.X_test, COUNTS.y_test
+    X, y = 2 * COUNTS.X_test, COUNTS.y_test
     for call in (lambda m: m.predict_interval(X)[1], lambda m: m.predict(X)):
         assert call(free).max() > 4
     np.testing.assert_array_equal(held.predict(X), free.predict(X).clip(0, 4))
@@ -46,15 +47,17 @@ def test_every_step_checks_its_targets(step):
 
 
 def test_a_given_range_clips_any_ensemble_and_rounds_nothing_there():
+    data = DATA.map(target=lambda y: 3.5 * np.tanh(y / 3))
     free, held = (
-        calibrated(forest(), "cqr", y_range=r, confidence_level=0.98) for r in (None, (-7, 8.5))
+        calibrated(forest(), "cqr", data, y_range=r, confidence_level=0.98)
+        for r in (None, (-3.5, 3.5))
     )
     for call in (
         lambda m: m.predict_interval(DATA.X_test, symmetric_correction=False)[1],
         lambda m: m.predict_quantiles(DATA.X_test, [0.01, 0.99]),
     ):
         assert (call(free) != call(held)).any()
-        np.testing.assert_array_equal(call(held), call(free).clip(-7, 8.5))
+        np.testing.assert_array_equal(call(held), call(free).clip(-3.5, 3.5))
 
 
 @pytest.mark.parametrize(

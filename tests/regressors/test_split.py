@@ -12,7 +12,16 @@ from mapie_uacqr import (
     QuantileForestEnsemble,
     UACQRSScore,
 )
-from tests.helpers import DATA, ENSEMBLES, METHODS, boosting, calibrated, forest, intervals
+from tests.helpers import (
+    DATA,
+    ENSEMBLES,
+    METHODS,
+    boosting,
+    calibrated,
+    forest,
+    ignore_crossing,
+    intervals,
+)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -27,6 +36,8 @@ def test_both_shapes_agree_and_several_levels_equal_each_alone(method):
             )[1]
             for level in (0.9, 0.7)
         ]
+        if method != "quantile":  # The higher level is widened to hold the lower one.
+            alone[0] = np.stack([np.minimum(*alone)[:, 0], np.maximum(*alone)[:, 1]], axis=1)
         np.testing.assert_array_equal(
             model.predict(DATA.X_test, symmetry=symmetric)[1], np.dstack(alone)
         )
@@ -122,6 +133,7 @@ def test_nothing_is_printed_logged_or_warned(name, capfd, caplog):
     assert not caplog.records
 
 
+@ignore_crossing
 def test_the_width_splits_into_noise_and_model_uncertainty():
     model = calibrated(ENSEMBLES["linear"](), "uacqr-p", confidence_level=[0.9, 0.5])
     noise, rest = model.decompose_width(DATA.X_test)

@@ -21,6 +21,7 @@ from tests.helpers import (
     calibrated,
     covers,
     forest,
+    generator,
     ignore_crossing,
     make_data,
     row_numbers,
@@ -28,7 +29,7 @@ from tests.helpers import (
 
 # At 101 rows, MAPIE 0.9's rank is the exact one for all levels here. See the last test.
 DATA_101 = make_data(n_calib=101)
-WEIGHTS = np.random.default_rng(0).integers(0, 4, len(DATA.y)).astype(float)
+WEIGHTS = generator(0).integers(0, 4, len(DATA.y)).astype(float)
 MODELS = {
     "default": None,
     "linear": QuantileRegressor(alpha=0.01),

@@ -7,13 +7,27 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import sklearn
 from sklearn.feature_extraction import FeatureHasher
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from mapie_uacqr import CrossConformalizedQuantileRegressor, UACQRWarning
-from tests.helpers import DATA, ENSEMBLES, calibrated, forest, intervals, lightgbm, needs_torch
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    CrossConformalizedQuantileRegressor,
+    UACQRWarning,
+)
+from tests.helpers import (
+    DATA,
+    ENSEMBLES,
+    calibrated,
+    forest,
+    generator,
+    intervals,
+    lightgbm,
+    needs_torch,
+)
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
@@ -136,7 +150,7 @@ def test_a_pipeline_that_looks_at_other_rows(step, way):
 
 def test_a_model_that_predicts_at_random_is_not_taken_for_one():
     class Dropout:
-        rng = np.random.default_rng(0)
+        rng = generator(0)
 
         def predict(self, X):
             return 2 * X[:, 0] + 0.3 * self.rng.normal(size=len(X))
@@ -165,3 +179,45 @@ def test_a_net_that_takes_integer_codes(prefit):
         net.fit(data.X, np.float32(data.y[:, None]))
     points = calibrated(net, data=data, prefit=prefit).predict(data.X_test)
     assert np.abs(points - 2 * DATA.X_test[:, 0]).mean() < 0.7
+
+
+@pytest.mark.parametrize("prefit", [False, True])
+def test_records_are_the_rows_of_a_frame(prefit):
+    frames = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
+    records = frames.map(lambda X: X[list("cab")].to_dict("records"))._replace(X=frames.X)
+    model = Ridge().fit(*frames[:2]) if prefit else forest()
+    found, expected = (intervals(model, data=rows, prefit=prefit) for rows in (records, frames))
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_trained_model_of_histories_of_unequal_length():
+    histories = DATA.map(lambda X: [[0.0] * (at % 4) + list(row) for at, row in enumerate(X)])
+    latest = FunctionTransformer(lambda rows: np.array([row[-3:] for row in rows]))
+    trained = make_pipeline(latest, Ridge()).fit(*histories[:2])
+    found = calibrated(trained, data=histories, prefit=True).predict(histories.X_test)
+    np.testing.assert_allclose(found, Ridge().fit(*DATA[:2]).predict(DATA.X_test))
+
+
+@pytest.mark.parametrize("series", [np.arange(8008) // 8, np.arange(8008) % 1001])
+def test_lags_within_many_short_series_are_told(series):
+    X = pd.DataFrame({"series": series, "x": generator(0).normal(size=8008)})
+    lag = FunctionTransformer(lambda rows: rows.groupby("series").shift(1).fillna(0))
+    y = 3 * lag.transform(X).x + generator(1).normal(size=8008)
+    model = ConformalizedQuantileRegressor(make_pipeline(lag, Ridge()).fit(X, y), 0.9, True, "cqr")
+    with pytest.warns(UACQRWarning, match="depends on other rows"):
+        model.conformalize(X, y)
+
+
+def test_a_limit_for_each_row_is_refused_by_name():
+    with pytest.raises(ValueError, match=r"Invalid y_range.*two numbers"):
+        calibrated(forest(), y_range=(np.zeros(150), None))
+
+
+def test_metadata_routing_takes_weights_to_the_fit_of_the_cross_class():
+    weights = np.arange(150) % 2
+    y = DATA.y + 99 * (weights == 0)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = CrossConformalizedQuantileRegressor(forest(), 0.9, "cqr", cv=2, random_state=0)
+        routed = make_pipeline(model.set_fit_request(sample_weight=True))
+        routed.fit(DATA.X, y, sample_weight=weights)
+    assert np.abs(routed.predict(DATA.X_test) - DATA.y_test).mean() < 3

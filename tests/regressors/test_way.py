@@ -32,7 +32,8 @@ def test_a_trained_model_is_the_ninth_call_and_the_docs_list_the_way():
             frames = (
                 frame for frame in inspect.stack(0) if PACKAGE in Path(frame.filename).parents
             )
-            self.way = [frame.function for frame in frames][::-1]
+            # The decorator that looks for Dask is no step of the way.
+            self.way = [f.function for f in frames if Path(f.filename).stem != "partitions"][::-1]
             return X[:, 0]
 
     spy = Spy()

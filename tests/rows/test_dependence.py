@@ -20,7 +20,7 @@ from mapie_uacqr.rows.neighbours import check_neighbours
 from mapie_uacqr.rows.splitter import Splitter
 from mapie_uacqr.support.notices import keeping_notices
 from mapie_uacqr.tables.sample import Sample
-from tests.helpers import Data, calibrated, forest, patients
+from tests.helpers import Data, calibrated, forest, generator, patients
 
 N = 900
 
@@ -49,7 +49,7 @@ SHUFFLING = {
 
 
 def series():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     X = pd.DataFrame(
         {"a": rng.normal(size=N), "hour": np.arange(N) % 24, "year": np.arange(N) // 500}
     )
@@ -62,7 +62,7 @@ def test_a_series_is_told_and_its_weeks_silence_that(call):
     with pytest.warns(UACQRWarning, match="neighbouring rows go together.*Pass clusters.*weeks"):
         SHUFFLING[call](X, y)
     SHUFFLING[call](X, y, clusters=np.arange(N) // 20)
-    order = np.random.default_rng(0).permutation(N)
+    order = generator(0).permutation(N)
     SHUFFLING[call](X.iloc[order], y[order])
 
 
@@ -76,7 +76,7 @@ def test_a_split_in_the_callers_order_is_silent():
 @pytest.mark.parametrize("jitter", [0, 0.01])
 @pytest.mark.parametrize("call", SHUFFLING)
 def test_copies_are_told_and_their_clusters_silence_that(call, jitter):
-    order = np.random.default_rng(0).permutation(N)
+    order = generator(0).permutation(N)
     X, y, clusters = (each[order] for each in patients(300, 3, 0, jitter))
     with pytest.warns(UACQRWarning, match="copies or near copies.*Pass clusters"):
         SHUFFLING[call](X, y)
@@ -85,7 +85,7 @@ def test_copies_are_told_and_their_clusters_silence_that(call, jitter):
 
 @pytest.mark.parametrize("n_features", [1, 4])
 def test_oversampling_before_the_users_own_split(n_features):
-    rows = np.random.default_rng(0).permutation(np.repeat(np.arange(300), 3))
+    rows = generator(0).permutation(np.repeat(np.arange(300), 3))
     X, y = (each[rows] for each in patients(300, 1, 0)[:2])
     X = X[:, :n_features]
     with pytest.warns(UACQRWarning, match="copies or near copies"):
@@ -117,7 +117,7 @@ FEATURES = {
 @pytest.mark.parametrize("features", FEATURES)
 def test_no_false_alarm_on_independent_rows_and_a_model_that_misses_a_curve(features, order):
     for seed in range(10):
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         X = FEATURES[features](rng)
         y = X[:, 0] ** 2 + 0.3 * rng.normal(size=N)
         rows = ORDERS[order](X, y)

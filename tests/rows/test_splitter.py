@@ -6,8 +6,9 @@ from sklearn.model_selection import KFold, train_test_split
 
 from mapie_uacqr.rows.splitter import Splitter
 from mapie_uacqr.tables.labelled import as_clusters
+from tests.helpers import generator
 
-CLUSTERS = np.random.default_rng(0).integers(40, size=300)
+CLUSTERS = generator(0).integers(40, size=300)
 SPLITTER = Splitter.of(300, CLUSTERS)
 
 

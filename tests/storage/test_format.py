@@ -118,6 +118,7 @@ def models():
     ]
 
 
+@pytest.mark.slow
 def test_identical_intervals_in_a_fresh_process(models, tmp_path):
     expected = [getattr(model, "predict_interval", model.predict)(X)[1] for model, X in models]
     (path := tmp_path / "models").write_bytes(pickle.dumps(models))
@@ -170,6 +171,7 @@ def everything(models):
         make_pipeline(StandardScaler(), ENSEMBLES["linear"]()),
     ]
     named = [calibrated(estimator, data=frames) for estimator in estimators]
+    logged = TransformedTargetRegressor(Ridge(), transformer=StandardScaler()).fit(DATA.X, DATA.X)
     for model, X in models:
         model.score(X, np.zeros(len(X)))
     return (
@@ -184,6 +186,9 @@ def everything(models):
         MultiOutputConformalRegressor(forest())
         .fit(DATA.X, DATA.X)
         .conformalize(DATA.X_test, DATA.X_test),
+        MultiOutputConformalRegressor(logged, prefit=True, method="cqr").conformalize(
+            *[DATA.X] * 2
+        ),
         FromColumns(0),
         Magnitudes(*np.zeros((4, 1))),
         Between(None, [0, 1], 0.5),
@@ -235,7 +240,7 @@ class Overriding(QuantileForestEnsemble):
         (b"Groups", b"Grxups", "unknown class 'Grxups'"),
         (b"sizes", b"sxzes", r"Groups lacks \['sizes'\]"),
         (b"confidence_level", b"confidenxe_level", "lacks .*confidence_level"),
-        (b"K\x04\x8c", b"K\x00\x8c", "format version is 0"),
+        (b"K\x05\x8c", b"K\x00\x8c", "format version is 0"),
     ],
 )
 def test_a_damaged_pickle_says_so(good, bad, message):

@@ -55,6 +55,27 @@ def test_the_warning_filters_come_back(run):
     assert warnings.filters == before
 
 
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_a_filter_that_the_user_sets_during_another_threads_work_stays(n_threads):
+    is_working, is_set = threading.Event(), threading.Event()
+
+    def job(number):
+        is_working.set()
+        assert is_set.wait(10)
+
+    def work():
+        with keeping_filters():
+            map_threads(job, [0, 1], n_threads)
+
+    (thread := threading.Thread(target=work)).start()
+    assert is_working.wait(10)
+    warnings.filterwarnings("ignore", "the user's own")
+    expected = list(warnings.filters)
+    is_set.set()
+    thread.join()
+    assert warnings.filters == expected
+
+
 class Patience:
     """Stops a fit after three rounds, by a count that nothing resets."""
 

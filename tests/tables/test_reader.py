@@ -11,9 +11,9 @@ import pytest
 from mapie_uacqr import UACQRWarning
 from mapie_uacqr.tables.kinds.choice import kind_of_column
 from mapie_uacqr.tables.reader import TableReader
-from tests.helpers import no_warnings
+from tests.helpers import generator, no_warnings
 
-RNG = np.random.default_rng(0)
+RNG = generator(0)
 WHEN = pd.Series(pd.Timestamp("2023-01-01") + pd.to_timedelta(RNG.integers(0, 9000, 200), "h"))
 TABLE = pd.DataFrame(
     {

@@ -12,15 +12,16 @@ from mapie_uacqr import (
 )
 from mapie_uacqr.targets.scale import span_of, without_strays
 from tests.helpers import (
-    DATA,
     ENSEMBLES,
     Data,
     calibrated,
     covers,
     forest,
+    generator,
     intervals,
     lightgbm,
     make_data,
+    mostly_slow,
     widths,
 )
 
@@ -36,7 +37,7 @@ def test_strays_are_pulled_in_and_nothing_else(typos):
 
 
 def test_a_heavy_tail_a_rare_value_and_a_small_population_are_no_strays():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     rare = np.where(np.arange(500) < 3, 50.0, 0)
     population = rng.normal(size=500) + 1000 * (np.arange(500) < 10)
     for y in (rng.lognormal(0, 2, 500), rare, population):
@@ -76,10 +77,10 @@ def test_the_first_claims_among_zeros_are_no_strays():
 @pytest.mark.parametrize("count", [10, 14, 17])
 @pytest.mark.parametrize("marked_by", ["flag", "label"])
 @pytest.mark.parametrize(
-    "estimator", [None, ENSEMBLES["default residual"]()], ids=["forest", "blend"]
+    "estimator", mostly_slow([None, ENSEMBLES["default residual"]()], None), ids=["forest", "blend"]
 )
 def test_a_small_segment_that_a_feature_explains_is_learned(estimator, marked_by, count):
-    rng, is_large = np.random.default_rng(0), np.arange(1000) < count
+    rng, is_large = generator(0), np.arange(1000) < count
     marks = (
         is_large if marked_by == "flag" else np.where(is_large, "w", rng.choice(["a", "b"], 1000))
     )
@@ -105,7 +106,7 @@ def test_a_segment_that_a_trained_model_has_missed_is_covered():
 
 def closed_in_training():
     """Half of the shops sold nothing in training, and a third of those sell later."""
-    opened = np.random.default_rng(0).random(300) < 1 / 3
+    opened = generator(0).random(300) < 1 / 3
     return LARGE._replace(
         y=np.where(LARGE.X[:, 2] > 0, LARGE.y + 10, 0),
         y_calib=np.where((LARGE.X_calib[:, 2] > 0) | opened, LARGE.y_calib + 10, 0),
@@ -123,8 +124,10 @@ def test_a_floor_that_decides_the_cutoff_is_told_and_the_advice_works(method):
 
 
 def test_across_folds_too():
-    rare = np.random.default_rng(0).random(300) < 0.04
-    y = np.where(LARGE.X[:, 2] > 0, LARGE.y + 10, rare)
+    """Each target that is not zero stands alone, so the members that lack it all agree."""
+    half = np.arange(300) % 2
+    X = np.column_stack([half, np.arange(300)])
+    y = np.where(half, LARGE.y + 10, np.arange(300) % 40 == 20)
     model = CrossConformalizedQuantileRegressor(forest(), 0.99, "uacqr-s", cv=3, random_state=0)
     with pytest.warns(UACQRWarning, match="disagreement that is nearly zero"):
-        model.fit(LARGE.X, y).predict_interval(DATA.X_test)
+        model.fit(X, y).predict_interval(X)

@@ -9,9 +9,9 @@ conformal quantiles of those intervals' ends (Gupta, Kuchibhotla and Ramdas, 202
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,8 +36,6 @@ from ..fitted_rule import FittedRule
 _AGGREGATES = ("mean", "median", "pinball_weighted_mean")
 #: MAPIE's guard against a fold whose loss is zero.
 _MAPIE_EPSILON = 1e-8
-
-_C = TypeVar("_C", bound="CrossCalibration")
 
 
 @dataclass(frozen=True)
@@ -123,16 +121,18 @@ class CrossCalibration(Calibration, ABC):
         """Those that a prediction reads."""
         return [self.fitted] if self.mode == "base" else self.folds
 
-    def _under(self: _C, fitted: Any, scored: Any) -> _C:
-        folds = [replace(fold, rule=fitted.rule) for fold in self.folds]
-        return replace(self, fitted=fitted, scored=scored, folds=folds)
+    def _under_shortest(self) -> dict[str, Any]:
+        return super()._under_shortest() | {"folds": [fold.shortest for fold in self.folds]}
 
     @abstractmethod
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
         """Run the models on one chunk."""
 
     def _end(self, level: int, scores: Floats, cutoff: Cutoff, *, is_upper: bool) -> _End:
-        least, weights = self.floors[level].under(cutoff), self.scored.levels(0)[level].weights
+        least, weights = (
+            self.floors[level].under(cutoff),
+            self.scored.weights(self.scored.group_rows[0]),
+        )
         rank = cutoff.scores.rank(cutoff.share)
         return _End(
             level,

@@ -1,12 +1,12 @@
 """Fit the models of a cross-conformal regressor, and score each row without its own target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...calibration.groups import Groups
 from ...calibration.scored import ScoredRows
 from ...ensembles.forests.out_of_bag import OutOfBag
 from ...ensembles.interface import bagged
@@ -16,21 +16,23 @@ from ...ensembles.models.sampling import fit_on_rows, inside_a_fold
 from ...ensembles.recipe import Recipe
 from ...estimates.ends import Ends
 from ...estimates.loss import pinball
-from ...estimates.requests import Estimates, mean_of
+from ...estimates.requests import Estimates, Request, mean_of
 from ...families.base import Rule
 from ...rows.copies import check_copies
 from ...rows.neighbours import check_neighbours
 from ...rows.splitter import Fold, Splitter
 from ...support.aliases import Floats, Ints, Params
-from ...support.jobs import map_chunks, run_jobs
+from ...support.jobs import run_jobs
 from ...support.notices import tell
 from ...tables.batch import Batch
 from ...tables.containers import take_rows
 from ...tables.labelled import for_all_rows
 from ...tables.sample import Sample
 from ...targets.scale import span_of
+from ..base import stores_of
 from ..fitted_rule import FittedRule, listed_quantiles
 from ..plausibility import check_points
+from ..scoring import Scores, score_rows
 from .calibration import FoldCalibration, OutOfBagCalibration, Points
 from .folds import teams_of
 
@@ -46,34 +48,15 @@ class _Models(NamedTuple):
     centrals: list[Any]
 
 
-@dataclass(frozen=True)
-class _HeldOut:
-    """Rows under a model that has not seen them."""
-
-    lower_scores: Floats
-    upper_scores: Floats
-    shortest_scores: Floats
-    #: The estimates of `listed_quantiles` but the median: NaN for those that the rule lacks.
-    quantiles: Floats
-
-
-@dataclass(frozen=True)
-class _OutOfBagRows:
-    lower_scores: Floats
-    upper_scores: Floats
-    shortest_scores: Floats
-    errors: Floats
-
-
-def _middle(estimates: Estimates) -> Floats:
-    """Return the mean of the estimated quantiles, each by the baseline or the median member."""
+def _errors(estimates: Estimates, y: Floats) -> Floats:
+    """Return y less the mean of its quantiles, each by the baseline or the median member."""
     medians = [members.smallest(1 + members.size // 2) for members in estimates.members.values()]
-    return np.mean([*estimates.baseline.values(), *medians], axis=0)
+    return estimates.on_scale(y) - np.mean([*estimates.baseline.values(), *medians], axis=0)
 
 
 class _FittedFold(NamedTuple):
     models: _Models
-    held_out: _HeldOut
+    held_out: Scores
     #: The pinball loss at each of `listed_quantiles`.
     losses: Floats
     #: The held-out rows' targets, less their points.
@@ -104,13 +87,8 @@ class CrossFit:
 
     def _fit(self, sample: Sample) -> _Models:
         ensemble = self.recipe.fit(sample)
-        fitted = FittedRule(
-            rule=self.rule,
-            alphas=self.alphas,
-            ensemble=ensemble,
-            span=ensemble.y_span or span_of(sample.y),
-            n_jobs=self.n_jobs,
-        )
+        span = ensemble.y_span or span_of(sample.y)
+        fitted = FittedRule.of(ensemble, self.rule, self.alphas, span, self.n_jobs)
         if self.central_estimator is None:
             return _Models(fitted, [])
         if not self.fit_central:
@@ -123,24 +101,23 @@ class CrossFit:
                 predict_column(central, take_rows(self.sample.X, rows), self._later_params)
         return models.fitted.points(self._batch.take(rows))
 
-    def _held_out(self, team: list[FittedRule], rows: Ints) -> _HeldOut:
+    def _held_out(self, team: list[FittedRule], rows: Ints) -> Scores:
         """Score rows by the mean estimates of the models that held them out."""
-        first, batch, y = team[0], self._batch.take(rows), self.sample.y[rows]
-        quantiles, request = listed_quantiles(self.alphas)[:-1], first.scoring_request
+        first, batch = team[0], self._batch.take(rows)
 
-        def held_out_of(part: slice) -> _HeldOut:
-            chunk = batch.take(part)
-            estimates = mean_of([each.ensemble.estimate(chunk, request) for each in team])
-            scores = first.scores_of(estimates, y[part])
-            estimated = np.full((chunk.n_rows, len(quantiles)), np.nan)
-            for column, quantile in enumerate(quantiles):
+        def estimate(part: slice, request: Request) -> Estimates:
+            return mean_of([each.ensemble.estimate(batch.take(part), request) for each in team])
+
+        def quantiles(estimates: Estimates, y: Floats) -> Floats:
+            """Return `listed_quantiles` but the median: NaN for those that the rule lacks."""
+            found = np.full((len(y), 2 * len(self.alphas)), np.nan)
+            for column, quantile in enumerate(listed_quantiles(self.alphas)[:-1]):
                 if quantile in first.request.quantiles:
-                    estimated[:, column] = estimates.in_units_of_y(estimates.typical(quantile))
-            shortest = first.shortest_scores_of(estimates, y[part])
-            return _HeldOut(scores.lower, scores.upper, shortest, estimated)
+                    found[:, column] = estimates.in_units_of_y(estimates.typical(quantile))
+            return found
 
-        empty = _HeldOut(*first.empty_scores(len(rows)), np.empty((len(rows), len(quantiles))))
-        return map_chunks(held_out_of, first.chunks(batch, request), out=empty)
+        y = self.sample.y[rows]
+        return score_rows(first.with_shortest, batch, y, estimate=estimate, read=quantiles)
 
     def _fit_fold(self, fold: Fold) -> _FittedFold:
         with inside_a_fold():
@@ -148,21 +125,13 @@ class CrossFit:
         others = np.setdiff1d(np.arange(self.sample.n_rows), fold.train)
         points = fit.held_out[others.searchsorted(fold.test)]
         held_out = self._held_out([fit.model.fitted], fold.test)
-        errors = self.sample.y[fold.test, None] - np.column_stack([held_out.quantiles, points])
+        errors = self.sample.y[fold.test, None] - np.column_stack([held_out.readings, points])
         losses = pinball(errors, np.array(listed_quantiles(self.alphas)))
         return _FittedFold(fit.model, held_out, losses.mean(axis=0), errors[:, -1])
 
-    def _scored(self, scores: Ends[Floats], rows: Ints) -> ScoredRows:
-        groups, codes = Groups.of(None, len(rows))
+    def _stores(self, by_rule: list[Ends[Floats]], rows: Ints) -> dict[str, Any]:
         clusters = None if self.sample.clusters is None else self.sample.clusters[rows]
-        return ScoredRows(
-            alphas=self.alphas,
-            scores=scores,
-            normal_scores=None,
-            groups=groups,
-            codes=codes,
-            clusters=Splitter.of(len(rows), clusters).clusters,
-        )
+        return stores_of(ScoredRows.of(self.alphas, by_rule[0], clusters=clusters), by_rule)
 
     def _check_held_out(self, folds: list[Fold], results: list[_FittedFold]) -> None:
         numbers, errors = np.full(self.sample.n_rows, -1), np.zeros(self.sample.n_rows)
@@ -194,12 +163,10 @@ class CrossFit:
         for team, rows in teams.items():
             if len(team) > 1:
                 parts.append((rows, self._held_out([by_fold[fold] for fold in team], rows)))
-        lower, upper, shortest = by_fold[0].empty_scores(self.sample.n_rows)
+        scores = np.empty((len(by_fold[0].with_shortest), 2, self.sample.n_rows, len(self.alphas)))
         for rows, held_out in parts:
-            lower[rows], upper[rows] = held_out.lower_scores, held_out.upper_scores
-            shortest[rows] = held_out.shortest_scores
+            scores[:, :, rows] = [(ends.lower, ends.upper) for ends in held_out.by_rule]
         with_score = np.sort(np.concatenate(list(teams.values())))
-        scored = self._scored(Ends(lower[with_score], upper[with_score]), with_score)
 
         if self.mode == "base":
             whole = self._fit(self.sample)
@@ -210,8 +177,7 @@ class CrossFit:
             points = Points(centrals, np.ones(len(folds)) if centrals else losses[:, -1])
         return FoldCalibration(
             fitted=fitted,
-            scored=scored,
-            shortest_scored=scored.with_joint(shortest[with_score]) if fitted.shortest else None,
+            **self._stores([Ends(*ends) for ends in scores[:, :, with_score]], with_score),
             params=self._later_params,
             mode=self.mode,
             points=points,
@@ -234,26 +200,18 @@ class CrossFit:
                 "for each new row, so predictions will be slow. On this many rows, method='base' "
                 "gives nearly the same intervals, as fast as a split."
             )
-
-        def scores_of(part: slice) -> _OutOfBagRows:
-            estimates = bags.own(fitted.ensemble, batch, part, fitted.scoring_request)
-            y = self.sample.y[bags.rows[part]]
-            scores = fitted.scores_of(estimates, y)
-            errors = estimates.on_scale(y) - _middle(estimates)
-            shortest = fitted.shortest_scores_of(estimates, y)
-            return _OutOfBagRows(scores.lower, scores.upper, shortest, errors)
-
-        empty = _OutOfBagRows(*fitted.empty_scores(len(bags.rows)), np.empty(len(bags.rows)))
-        title = "Calibration" if self.recipe.verbose else None
-        chunks = fitted.chunks(batch, fitted.request)._replace(n_rows=len(bags.rows), title=title)
-        found = map_chunks(scores_of, chunks, out=empty)
-        check_neighbours(self.sample, bags.rows, found.errors)
+        found = score_rows(
+            fitted.with_shortest,
+            replace(batch, title="Calibration" if self.recipe.verbose else None),
+            self.sample.y[bags.rows],
+            estimate=partial(bags.own, fitted.ensemble, batch),
+            read=_errors,
+        )
+        check_neighbours(self.sample, bags.rows, errors=found.readings)
         check_copies(self.sample, self._any_fold())
-        scored = self._scored(Ends(found.lower_scores, found.upper_scores), bags.rows)
         return OutOfBagCalibration(
             fitted=fitted,
-            scored=scored,
-            shortest_scored=scored.with_joint(found.shortest_scores) if fitted.shortest else None,
+            **self._stores(found.by_rule, bags.rows),
             params=self._later_params,
             mode=self.mode,
             points=Points(whole.centrals),

@@ -30,7 +30,7 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
     else:
         has_only_clusters = groups is None and sample.clusters is not None
         labels = splitter.one_by_one() if has_only_clusters else groups
-        with keeping_filters():
+        with keeping_filters(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The groups parameter is ignored")  # We say it below.
             splits = list(check_cv(cv).split(sample.X, sample.y, labels))
         name = type(cv).__name__

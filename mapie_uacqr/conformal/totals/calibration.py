@@ -1,16 +1,17 @@
 """Split conformal prediction over clusters: each calibration cluster's sum gives one score."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from ...calibration.cutoffs import SortedScores, require_rows, rows_needed
+from ...calibration.cutoffs import rows_needed
+from ...calibration.scored import ScoredRows
+from ...estimates.ends import Ends
 from ...rows.splitter import Splitter
 from ...storage.format import Stored
-from ...support.aliases import Floats, Ints
+from ...support.aliases import Floats, Ints, Labels
 from ...support.notices import tell
 from ...tables.batch import Batch
 from ...tables.y_range import Target
@@ -21,7 +22,7 @@ from .shapes import ErrorPattern, Shapes
 #: times as many as a cutoff needs.
 _AMPLE = 4
 #: Keeps a sum that ties with the cutoff's inside its interval, whatever the rounding.
-_ROUNDING = 1e-9
+_ROUNDING = 1 + 1e-9
 #: A cluster is of another size from this factor on.
 _OTHER_SIZE = 1.5
 
@@ -52,12 +53,19 @@ def check_sizes(sizes: Ints, calibration_clusters: Ints | None) -> None:
         )
 
 
+def by_cluster(alphas: tuple[Fraction, ...], lower: Floats, upper: Floats) -> ScoredRows:
+    """Store each cluster's score at each end, which is the same at every level."""
+    scores = Ends(*(np.tile(each[:, None], len(alphas)) for each in (lower, upper)))
+    return replace(ScoredRows.of(alphas, scores), clusters=np.arange(len(lower)))
+
+
 @dataclass(frozen=True)
 class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     """A score is the sum's error divided by its half-width on that side."""
 
     pattern: ErrorPattern
-    scores: Floats
+    #: A row for each cluster.
+    scored: ScoredRows
     #: The mean error of a row, in half-widths. Unlike the pattern's, it may come from all clusters,
     #: because it moves only the predictions.
     bias: float
@@ -66,14 +74,14 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     def of(
         cls,
         fitted: FittedRule,
-        batch: Batch,
+        shapes: Shapes,
         y: Floats,
-        splitter: Splitter,
+        labels: Labels,
         pattern: ErrorPattern | None,
     ) -> "TotalsCalibration":
         """Score the clusters. The pattern is fixed before the sums that set the cutoff are seen."""
-        shapes, clusters = Shapes.of_new_rows(fitted, batch), splitter.one_by_one()
-        scored = np.arange(splitter.n_clusters)
+        splitter = Splitter.of(len(y), labels)
+        clusters, scored = splitter.one_by_one(), np.arange(splitter.n_clusters)
         is_ample = 2 / 3 * splitter.n_clusters >= _AMPLE * rows_needed(min(fitted.alphas))
         if pattern is None and is_ample:
             learns, others = splitter.parts([1 / 3, 2 / 3], seed=0)
@@ -83,24 +91,24 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         pattern = pattern or ErrorPattern.guessed(shapes, fitted.span)
         sums = pattern.sums(shapes, clusters)
         errors = np.bincount(clusters, y) - sums.means
-        scores = np.abs(errors) / (sums.half_widths + np.sign(errors) * sums.skews)
-        return cls(pattern, scores[scored], bias=means.bias)
-
-    def cutoffs(self, alphas: Sequence[Fraction], allow_infinite: bool) -> Floats:
-        """Return each level's cutoff."""
-        if not allow_infinite:
-            require_rows(min(alphas), False, len(self.scores), "clusters")
-        scores = SortedScores.of(self.scores)
-        return np.array([scores.cutoff(alpha) for alpha in alphas]) * (1 + _ROUNDING)
+        lower, upper = (
+            -errors / (sums.half_widths - sums.skews),
+            errors / (sums.half_widths + sums.skews),
+        )
+        return cls(pattern, by_cluster(fitted.alphas, lower[scored], upper[scored]), means.bias)
 
     def predict(
         self, fitted: FittedRule, batch: Batch, clusters: Ints, *, allow_infinite: bool
     ) -> Totals:
         """Predict the sums of new rows, whose clusters are numbered from zero."""
-        cutoffs = self.cutoffs(fitted.alphas, allow_infinite)
+        cutoffs = self.scored.cutoffs(1, allow_infinite=allow_infinite)
         shapes = Shapes.of_new_rows(fitted, batch)
         sums = self.pattern.sums(shapes, clusters)
         points = replace(self.pattern, bias=self.bias).sums(shapes, clusters).means
-        lower = sums.means[:, None] - np.outer(sums.half_widths - sums.skews, cutoffs)
-        upper = sums.means[:, None] + np.outer(sums.half_widths + sums.skews, cutoffs)
+        lower = sums.means[:, None] - np.outer(
+            sums.half_widths - sums.skews, cutoffs.lower * _ROUNDING
+        )
+        upper = sums.means[:, None] + np.outer(
+            sums.half_widths + sums.skews, cutoffs.upper * _ROUNDING
+        )
         return Totals(np.bincount(clusters), points, np.stack([lower, upper], axis=1))

@@ -1,5 +1,6 @@
 """Each row's distribution in three numbers, and how those of a cluster's rows add up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...families.curve import CURVE_QUANTILES, curve_of
 from ...rows.splitter import Splitter
 from ...storage.format import Stored
 from ...support.aliases import Floats, Ints
-from ...support.jobs import map_chunks
+from ...support.jobs import join_chunks, map_chunks
 from ...tables.batch import Batch
 from ...tables.sample import Sample
 from ...targets.scale import winsorized, without_strays
@@ -21,9 +22,8 @@ from ..fitted_rule import FittedRule
 #: The z-scores of a row's two ends: its quantiles 0.05 and 0.95.
 _ENDS = np.array([-1.645, 1.645])
 _NODES, _NODE_WEIGHTS = hermegauss(7)
-#: Every row gets this share of the mean half-width. A sum's skew is at most this share of its own.
+#: Every row gets this share of the mean half-width.
 _LEAST_HALF_WIDTH = 0.05
-_MOST_SKEW = 0.8
 #: Where no errors show the correlation. It only shares the width out between cluster sizes.
 _GUESSED_CORRELATION = 0.1
 _MOST_ROWS_TO_LEARN = 20_000
@@ -40,14 +40,9 @@ class Shapes:
     skews: Floats
 
     @classmethod
-    def empty(cls, n_rows: int) -> "Shapes":
-        """Allocate shapes."""
-        return cls(np.empty(n_rows), np.empty(n_rows), np.empty(n_rows))
-
-    @classmethod
-    def of(cls, estimates: Estimates) -> "Shapes":
+    def of(cls, estimates: Estimates, quantiles: Sequence[float]) -> "Shapes":
         """Read the estimated quantiles."""
-        curve = curve_of(estimates)
+        curve = curve_of(estimates, quantiles)
         means = estimates.in_units_of_y(curve.at(_NODES)) @ _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
         lower, upper = estimates.in_units_of_y(curve.at(_ENDS)).T
         return cls(means, half_widths=(upper - lower) / 2, skews=(upper + lower) / 2 - means)
@@ -58,9 +53,13 @@ class Shapes:
         request = fitted.curve_request
 
         def shapes_of(rows: slice) -> Shapes:
-            return cls.of(fitted.ensemble.estimate(batch.take(rows), request))
+            return cls.of(
+                fitted.ensemble.estimate(batch.take(rows), request), fitted.curve_quantiles
+            )
 
-        return map_chunks(shapes_of, fitted.chunks(batch, request), out=cls.empty(batch.n_rows))
+        return map_chunks(
+            shapes_of, fitted.chunks(batch, request), out=cls(*np.empty((3, batch.n_rows)))
+        )
 
     def take(self, rows: Ints) -> "Shapes":
         """Select rows."""
@@ -89,6 +88,8 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
     bias: float = 0.0
     #: One for all pairs of rows in a cluster.
     correlation: float = _GUESSED_CORRELATION
+    #: A sum's skew is at most this share of its half-width.
+    most_skew: float = 0.8
 
     @classmethod
     def guessed(cls, shapes: Shapes, span: float) -> "ErrorPattern":
@@ -109,7 +110,7 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
     @classmethod
     def out_of_bag(cls, ensemble: Ensemble, training: Sample) -> "ErrorPattern | None":
         """Learn from the training rows, whose parameters are those of `predict`, if trees allow."""
-        if training.clusters is None or not ensemble.has_curve:
+        if training.clusters is None or not ensemble.traits.has_bags:
             return None
         splitter = Splitter.of(training.n_rows, training.clusters)
         bags = OutOfBag.of(ensemble, training.n_rows)
@@ -121,10 +122,10 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
         batch, request = Batch(training.X, training.params), Request(curve=CURVE_QUANTILES)
 
         def shapes_of(rows: slice) -> Shapes:
-            return Shapes.of(bags.own(ensemble, batch, rows, request))
+            return Shapes.of(bags.own(ensemble, batch, rows, request), CURVE_QUANTILES)
 
         chunks = ensemble.chunks(batch, request)._replace(n_rows=len(bags.rows))
-        shapes = map_chunks(shapes_of, chunks, out=Shapes.empty(len(bags.rows)))
+        shapes = join_chunks(shapes_of, chunks)
         clusters = splitter.one_by_one()[bags.rows]
         return cls.of(shapes, training.y[bags.rows], clusters, ensemble.y_span or 1.0)
 
@@ -144,5 +145,5 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
         return Shapes(
             means=np.bincount(clusters, rows.means) + self.bias * in_step,
             half_widths=half_width,
-            skews=np.clip(skew, -_MOST_SKEW * half_width, _MOST_SKEW * half_width),
+            skews=np.clip(skew, -self.most_skew * half_width, self.most_skew * half_width),
         )

@@ -23,7 +23,6 @@ from .targets import rounded, scaling_of
 #: This many labels of a column get an indicator, if this many rows or clusters have them.
 _INDICATORS = 16
 _COMMON = 20
-_FAR_OUT = 1e6
 #: An effect is in standard deviations of y. This factor gives it the spread of a number's column.
 _EFFECT_WEIGHT = 3
 _SWEEPS = 8
@@ -64,16 +63,17 @@ def _scale_of(columns: Any) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Completion(Stored, stored_as="Completion"):
+class Completion(Stored, stored_as="Completion"):
     """Fill gaps with the median, mark them, and standardize."""
 
     medians: Floats
     gappy: Ints
     centre: Floats | float = 0.0
     scale: Floats | float = 1.0
+    far_out: float = 1e6
 
     @classmethod
-    def of(cls, numbers: Floats) -> "_Completion":
+    def of(cls, numbers: Floats) -> "Completion":
         """Work on a few columns at a time, which bounds the copies of a long table."""
         gappy, n_blocks = np.flatnonzero(np.isnan(numbers).any(axis=0)), 1 + numbers.size // 2**21
         medians, centres, scales = [], [], []
@@ -94,7 +94,7 @@ class _Completion(Stored, stored_as="Completion"):
     def apply(self, numbers: Floats) -> Floats:
         gaps = np.isnan(numbers)
         filled = np.hstack([np.where(gaps, self.medians, numbers), gaps[:, self.gappy]])
-        return np.clip((filled - self.centre) / self.scale, -_FAR_OUT, _FAR_OUT)
+        return np.clip((filled - self.centre) / self.scale, -self.far_out, self.far_out)
 
 
 class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"):
@@ -140,12 +140,12 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self.reader_ = TableReader.of(X, self.strict)
         content = self.reader_.read(X, self.reader_.review(X))
         numbers, labels = content.numbers, content.labels
-        self.completion_ = _Completion.of(numbers) if self.complete or labels else None
+        self.completion_ = Completion.of(numbers) if self.complete or labels else None
         #: For each label column, shape (n_folds + 1, n_levels + 1, 2): see `_fit_effects`.
         self.effects_: list[Floats] = []
         #: For each label column, the labels that have an indicator.
         self.common_: list[Ints] = []
-        self.folds_ = None
+        self.folds_, self.effect_weight_ = None, _EFFECT_WEIGHT
         if self.completion_ is not None and labels:
             splitter = Splitter.of(sample.n_rows, sample.clusters)
             self.folds_ = splitter.folds(min(5, splitter.n_clusters), 0) if folds is None else folds
@@ -190,7 +190,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         doubt = np.zeros(len(numbers))
         for codes, table, common in zip(labels, self.effects_, self.common_, strict=True):
             effect, variance = table[fold, codes].T
-            parts += [codes[:, None] == common, _EFFECT_WEIGHT * effect[:, None]]
+            parts += [codes[:, None] == common, self.effect_weight_ * effect[:, None]]
             doubt += variance
         if labels and self.indicators:
             parts.append(np.sqrt(doubt)[:, None])

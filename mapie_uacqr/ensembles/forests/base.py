@@ -9,7 +9,7 @@ from ...support.jobs import count_threads
 from ...support.memory import require_memory
 from ..base import BaseEnsemble
 from ..features.table import TableFeatures
-from ..interface import Bagged
+from ..interface import Bagged, Traits
 from ..lookup.leaves import LeafTable
 from ..lookup.placement import Bags
 from .trees import unseen_rows
@@ -34,12 +34,8 @@ class TreeEnsemble(BaseEnsemble, Bagged):
         return len(self._table.trees)
 
     @property
-    def fitted_quantiles(self) -> None:
-        return None
-
-    @property
-    def has_curve(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(has_curve=True, has_bags=True, targets=self._table.values)
 
     def thread_count(self, n_jobs: int | None) -> int:
         return count_threads(self.forest_.n_jobs if n_jobs is None else n_jobs)

@@ -87,10 +87,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         The fitted forest itself.
     quantiles_ : tuple of float
         The quantiles that it was fitted for.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of str
-        Their names, if X had names.
+    n_features_in_, feature_names_in_ : int, and ndarray of str
+        The number of columns of X, and their names if it had some.
 
     Examples
     --------

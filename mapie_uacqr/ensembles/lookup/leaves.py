@@ -12,9 +12,6 @@ from ...support.aliases import Bools, Floats, Ints
 from .pooling import SHARE_BITS, WHOLE, Entries, Index, needed_mass, pooled_ranks
 
 _CACHED_QUANTILES = 16
-#: A row's quantile curve comes from this many targets, of at most this many trees.
-_CURVE_DRAWS = 256
-_CURVE_TREES = 64
 
 
 class TreeTargets(NamedTuple):
@@ -59,7 +56,7 @@ def _narrow(values: Any) -> Ints:
     return values.astype(np.min_scalar_type(int(values.max())))
 
 
-class LeafTable(Named, stored_as="Leaves"):
+class LeafTable(Named, stored_as="LeafTargets"):
     """Look up each tree's quantiles, and Meinshausen's pooled quantile, by leaf.
 
     Leaves are numbered through the whole forest. A quantile is the inverse of the
@@ -67,7 +64,11 @@ class LeafTable(Named, stored_as="Leaves"):
     Only the constructor's arguments are pickled, about three bytes for each entry.
     """
 
-    def __init__(self, values: Floats, trees: Sequence[TreeTargets]) -> None:
+    def __init__(
+        self, values: Floats, trees: Sequence[TreeTargets], n_draws: int = 256, n_trees: int = 64
+    ) -> None:
+        #: A row's quantile curve comes from this many targets, of at most this many trees.
+        self._n_draws, self._n_trees = n_draws, n_trees
         #: The distinct targets, ascending.
         self.values = values
         self.trees = trees = [TreeTargets(*tree) for tree in trees]
@@ -88,7 +89,7 @@ class LeafTable(Named, stored_as="Leaves"):
         self._cache: dict[float, Floats] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.values, [tuple(tree) for tree in self.trees])
+        return type(self), (self.values, list(map(tuple, self.trees)), self._n_draws, self._n_trees)
 
     def leaves(self, nodes: Ints) -> Ints:
         """Turn node ids of shape (n_trees, n_rows) into leaves of shape (n_rows, n_trees)."""
@@ -115,8 +116,8 @@ class LeafTable(Named, stored_as="Leaves"):
     @cached_property
     def _draws(self) -> Ints:
         """The ranks of evenly spaced quantiles of the first trees' leaves, staggered by tree."""
-        trees = self.trees[:_CURVE_TREES]
-        per_leaf = math.ceil(_CURVE_DRAWS / len(trees))
+        trees = self.trees[: self._n_trees]
+        per_leaf = math.ceil(self._n_draws / len(trees))
         tree = np.repeat(np.arange(len(trees)), [np.count_nonzero(each.sizes) for each in trees])
         quantiles = (np.arange(per_leaf) + (tree[:, None] + 0.5) / len(trees)) / per_leaf
         return self._entries.leaf_ranks(np.arange(len(tree))[:, None], quantiles).astype(np.int32)
@@ -127,7 +128,7 @@ class LeafTable(Named, stored_as="Leaves"):
         """Approximate `pooled` by a stratified sample, at a cost free of the leaves' size."""
         if present is not None:
             return self.pooled(leaves, quantiles, present)
-        sample = self._draws.take(leaves[:, :_CURVE_TREES], axis=0).reshape(len(leaves), -1)
+        sample = self._draws.take(leaves[:, : self._n_trees], axis=0).reshape(len(leaves), -1)
         sample.sort(axis=1)
         return self.values[sample[:, (np.array(quantiles) * sample.shape[1]).astype(np.intp)]]
 

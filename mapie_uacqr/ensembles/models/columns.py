@@ -12,10 +12,11 @@ from ...tables.labelled import as_column
 
 
 def _read(X: Table, column: Any) -> Floats:
-    """Return a column by its name, or of a table without that name by its position."""
+    """Return a column by its name. A number is a position, unless numbers name columns."""
     names = list(X.columns) if is_frame(X) else []
     width = X.shape[1] if len(X.shape) == 2 else 0
-    if column not in names and not (isinstance(column, Integral) and 0 <= int(column) < width):
+    is_position = isinstance(column, Integral) and not any(isinstance(n, Integral) for n in names)
+    if column not in names and not (is_position and 0 <= int(column) < width):
         has = f"the columns {names}" if names else f"{width} columns without names"
         raise ValueError(
             f"FromColumns reads the column {column!r}, and X has {has if width else 'no columns'}. "
@@ -36,7 +37,7 @@ class FromColumns(StoredEstimator, stored_as="FromColumns"):
     Parameters
     ----------
     point : str or int
-        The column of the point predictions: its name, or in an array its position.
+        The column of the point predictions: its name, or its position if no number names one.
     lower, upper : str or int, default=None
         The columns of a lower and an upper quantile, if there are some. They count as the ends of
         the highest confidence level.
@@ -64,6 +65,21 @@ class FromColumns(StoredEstimator, stored_as="FromColumns"):
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
+
+    def fit(self, X: Table = None, y: Any = None) -> "FromColumns":
+        """Do nothing, so that a Pipeline can end in it.
+
+        Parameters
+        ----------
+        X, y : array-like, default=None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            The same model.
+        """
+        return self
 
     def predict(self, X: Table) -> Floats:
         """Read the predictions.

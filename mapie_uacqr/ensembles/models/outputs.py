@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from ...estimates.requests import Estimates
 from ...storage.format import Stored
 from ...support.aliases import Floats, Params, Table
@@ -13,7 +15,10 @@ from ...tables.columns import Columns
 from ...tables.containers import as_floats, as_table
 from .fitting import for_skorch, transform
 from .offsets import predict_with_raw_offset, raw_offset_of
-from .wrappers import core_of, final_step, layers
+from .wrappers import core_of, final_step, layers, target_transforms
+
+#: The parameter of `Output.predict` that holds its result, if the model has run on these rows.
+PREDICTED = "the predictions of this output"
 
 
 def _predict_xgboost(booster: Any, X: Table, params: Params) -> Any:
@@ -53,6 +58,8 @@ def predict_columns(model: Any, X: Table, params: Params) -> Floats:
     else:
         values = model.predict(for_skorch(model, X), **params)
     values = as_floats(values[0] if isinstance(values, tuple) else values)
+    if values.ndim == 3 and 1 in values.shape[1:]:  # Steps of one channel.
+        values = values.reshape(len(values), -1)
     if values.shape[:1] != (X.shape[0],) or values.ndim > 2:
         raise ValueError(
             f"{type(model).__name__}.predict returned shape {values.shape} for {X.shape[0]} rows. "
@@ -82,7 +89,17 @@ class Output(Stored, stored_as="Output"):
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
         """Return this output for each row."""
+        if PREDICTED in predict_params:
+            return predict_params[PREDICTED]
         return predict_columns(self.model, as_table(X), predict_params)[:, self.column]
+
+
+@dataclass(frozen=True)
+class TargetOutput(Output, stored_as="TargetOutput"):
+    """The output for one of several targets, with what the model says of X and of that target."""
+
+    columns: Columns
+    transformers: list[Any]
 
 
 @dataclass(frozen=True)
@@ -105,6 +122,10 @@ def columns_of(model: Any, X: Table = None) -> Columns:
 
     Boosting libraries invent names, turn labels into text, and turn spaces into underscores.
     """
+    if isinstance(model, TargetOutput):
+        return model.columns
+    if X is not None and len(X.shape) == 1 and X.shape[0] and np.ndim(next(iter(X))):
+        return Columns()  # A first step takes the length of one row's list for the columns.
     count = getattr(model, "n_features_in_", None) or None  # An unpickled CatBoost says 0.
     names = getattr(model, "feature_names_in_", None)
     if names is None and comes_from(model, "lightgbm"):  # It reads columns by their position.
@@ -130,3 +151,10 @@ def predicts_variance(estimator: Any) -> bool:
     parts = criterion.modules() if comes_from(criterion, "torch", "Module") else ()
     names = (cls.__name__.lower() for part in parts for cls in type(part).__mro__)
     return any("gaussian" in name or "nll" in name for name in names)
+
+
+def transformers_of(model: Any) -> list[Any]:
+    """Return the fitted transformers of a trained model's target, from the outside in."""
+    if isinstance(model, TargetOutput):
+        return model.transformers
+    return [each.transformer_ for each in target_transforms(model)]

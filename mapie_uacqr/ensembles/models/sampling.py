@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.aliases import Floats, Ints
+from ...support.notices import noting_in_errors
 from ...tables.sample import Sample
 from .wrappers import core_of, is_search, layers
 
@@ -63,18 +64,11 @@ def fit_on_rows(
 @contextmanager
 def inside_a_fold() -> Iterator[None]:
     """Add to any error that it came from a fold. Its type stays, unless it is about positions."""
-    try:
-        yield
-    except Warning:
-        raise
-    except Exception as error:
-        if _IN_A_FOLD in str(error):
-            raise
-        if isinstance(error, IndexError | KeyError):
-            raise ValueError(f"{type(error).__name__}: {error}{_IN_A_FOLD}") from error
-        if (error.args and isinstance(error.args[0], str)) or not error.args:
-            error.args = (f"{''.join(error.args[:1])}{_IN_A_FOLD}", *error.args[1:])
-        raise
+    with noting_in_errors(_IN_A_FOLD):
+        try:
+            yield
+        except (IndexError, KeyError) as error:
+            raise ValueError(f"{type(error).__name__}: {error}") from error
 
 
 def holds_rows_out(estimator: Any, n_rows: int) -> bool:

@@ -12,10 +12,10 @@ from ...rows.splitter import Splitter
 from ...support.aliases import Floats, Ints
 from ...tables.batch import Batch
 from ...tables.sample import Sample
-from ...targets.point_masses import PointMasses
 from ..features.table import TableFeatures
 from ..forests.bagged import rows_to_draw_from
 from ..forests.base import TreeEnsemble
+from ..interface import Traits
 from ..lookup.placement import Bags, Placement
 from .errors.magnitudes import Magnitudes, dominance
 from .errors.noise import ForestSettings, Noise, Predictions
@@ -39,12 +39,9 @@ class NoiseEnsemble(TreeEnsemble):
         """Run the point models on new rows."""
 
     @property
-    def learns_range(self) -> bool:
-        return True
-
-    @property
-    def point_masses(self) -> PointMasses:
-        return self._noise.point_masses
+    def traits(self) -> Traits:
+        masses = self._noise.point_masses
+        return Traits(has_curve=True, has_bags=True, learns_range=True, point_masses=masses)
 
     def _points(self, batch: Batch) -> Floats:
         return self._predict(batch, self._features.of_batch(batch)).point

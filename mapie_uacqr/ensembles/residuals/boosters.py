@@ -54,7 +54,8 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
     estimators_ : list of lists
         For each of the `n_members`, its model for each of `quantiles_`.
     boosters_ : list
-        Each fold's fitted copy of `estimator`, set to the median.
+        Each fold's fitted copy of `estimator`, set to the median. If the offset or the unit of y is
+        too extreme for float32, they predict y standardized.
     """
 
     def __init__(

@@ -17,7 +17,7 @@ from ...targets.scale import span_of
 from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
 from ..features.strays import without_mistakes
 from ..forests.bagged import MAX_SAMPLES
-from ..interface import Ensemble
+from ..interface import Ensemble, Traits
 from ..lookup.placement import Placement
 from ..models.cloning import unfitted_copy
 from ..models.fitting import fit_model
@@ -53,16 +53,8 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
         return 0
 
     @property
-    def fitted_quantiles(self) -> tuple[float, ...]:
-        return ()
-
-    @property
-    def learns_range(self) -> bool:
-        return True
-
-    @property
-    def keeps_points(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(quantiles=(), learns_range=True, keeps_points=True)
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         points = predict_columns(self.estimator_, batch.X, batch.params)[:, 0]
@@ -122,12 +114,12 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         self._fit_errors(sample)
 
     @property
-    def keeps_points(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return super().traits._replace(keeps_points=True)
 
     @property
     def _tails(self) -> Ends[float] | None:
-        known = self.estimator.fitted_quantiles
+        known = self.estimator.traits.quantiles
         if known is None:
             known = self.quantiles_
         return Ends(min(known), max(known)) if known else None

@@ -1,12 +1,14 @@
 """Score a Dask DataFrame lazily, one partition at a time."""
 
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
+from functools import wraps
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -16,10 +18,36 @@ from ...support.aliases import Params
 from ...support.libraries import comes_from
 from ...support.notices import keeping_filters
 
+_F = TypeVar("_F", bound=Callable[..., Any])
+#: The arguments of a predicting call that can have a value for each row.
+_PER_ROW = ("y", "groups", "likelihood_ratio")
 
-def is_lazy(X: Any) -> bool:
-    """Tell whether `X` is a Dask collection."""
+
+def _is_lazy(X: Any) -> bool:
     return comes_from(X, "dask")
+
+
+def unpacked(keywords: Params) -> Params:
+    """Take the parameters of `predict` as keywords, or in one dict as most calls do."""
+    keywords = dict(keywords)
+    return (keywords.pop("predict_params", None) or {}) | keywords
+
+
+def takes_dask(method: _F) -> _F:
+    """Have a predicting method, given a Dask DataFrame, lazily call itself on each partition."""
+
+    @wraps(method)
+    def call(regressor: Any, X: Any, *args: Any, **keywords: Any) -> Any:
+        if not _is_lazy(X):
+            return method(regressor, X, *args, **keywords)
+        given = inspect.signature(method).bind(regressor, X, *args, **keywords).arguments
+        options: Params = {
+            n: list(v) if isinstance(v, Iterator) else v for n, v in list(given.items())[2:]
+        }
+        params = unpacked(options.pop("predict_params", None) or {})
+        return _by_partition(call, regressor, X, options, params)
+
+    return cast(_F, call)
 
 
 @dataclass(frozen=True)
@@ -64,7 +92,7 @@ def _as_array(frame: pd.DataFrame, start: int, row_shape: tuple[int, ...]) -> An
 
 
 def _partitioned_like(X: Any, column: Any) -> Any:
-    if is_lazy(column) and hasattr(column, "divisions"):
+    if _is_lazy(column) and hasattr(column, "divisions"):
         if X.known_divisions and column.known_divisions and column.divisions != X.divisions:
             with suppress(ValueError):  # Its index has another range.
                 return column.repartition(divisions=X.divisions)
@@ -76,28 +104,19 @@ def _partitioned_like(X: Any, column: Any) -> Any:
     )
 
 
-def by_partition(
-    method: Callable[..., Any],
-    regressor: Any,
-    X: Any,
-    per_row: Params,
-    options: Params,
-    predict_params: Params | None,
+def _by_partition(
+    method: Callable[..., Any], regressor: Any, X: Any, options: Params, params: Params
 ) -> Any:
-    """Have a regressor's public `method` predict each partition of `X`, as it is fitted now.
-
-    `per_row` are its arguments with a value for each row, and `options` all others.
-    """
+    """Have a regressor's public `method` predict each partition of `X`, as it is fitted now."""
     if not hasattr(X, "columns"):
         raise ValueError("Of Dask's collections, X can only be a DataFrame. Convert it to one.")
-    params = predict_params or {}
-    lazy = {name: v for name, v in per_row.items() if v is not None and not np.isscalar(v)}
-    lazy_params = {name: v for name, v in params.items() if is_lazy(v)}
+    lazy = {n: v for n, v in options.items() if n in _PER_ROW and not (v is None or np.isscalar(v))}
+    lazy_params = {name: v for name, v in params.items() if _is_lazy(v)}
     columns = [_partitioned_like(X, column) for column in (*lazy.values(), *lazy_params.values())]
     call = _Call(
         method,
         copy(regressor),
-        options=options | {name: v for name, v in per_row.items() if name not in lazy},
+        options={name: v for name, v in options.items() if name not in lazy},
         predict_params={name: v for name, v in params.items() if name not in lazy_params},
         lazy_options=list(lazy),
         lazy_params=list(lazy_params),

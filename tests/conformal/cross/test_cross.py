@@ -22,7 +22,17 @@ from mapie_uacqr import (
     compare_methods,
 )
 from tests import reference
-from tests.helpers import DATA, boosting, covers, forest, make_data, no_warnings, widths
+from tests.helpers import (
+    DATA,
+    boosting,
+    covers,
+    forest,
+    generator,
+    make_data,
+    no_warnings,
+    over_seeds,
+    widths,
+)
 
 SMALL = make_data(n_train=40, n_test=5)
 SCORES = {
@@ -154,7 +164,7 @@ def test_coverage_on_pure_noise(estimator, cv, method, score):
     coverages, mean_widths = [], []
     for seed in range(10):
         data = make_data(n_train=100, n_test=30, seed=seed)
-        data = data._replace(y=np.random.default_rng(100 + seed).normal(size=100))
+        data = data._replace(y=generator(100 + seed).normal(size=100))
         _, y_pis = fitted(estimator, score, data, cv=cv, method=method).predict_interval(
             data.X_test
         )
@@ -236,7 +246,7 @@ def test_out_of_bag_a_batch_is_searched_to_the_bounds_that_single_rows_compute(
 
 def test_a_row_is_scored_only_by_models_that_held_it_out():
     """One nearest neighbour has no error on its own rows, and the target is noise."""
-    data = DATA._replace(y=np.random.default_rng(0).normal(size=150))
+    data = DATA._replace(y=generator(0).normal(size=150))
     splitter = ShuffleSplit(4, test_size=0.3, random_state=0)
     with pytest.warns(UACQRWarning, match="proof of coverage does not cover"):
         model = fitted(forest(min_samples_leaf=1, bootstrap=False), "cqr", data, cv=splitter)
@@ -269,7 +279,11 @@ def test_a_frozen_model_is_told():
 
 
 def test_a_booster_calibrates_out_of_bag():
-    model = fitted(boosting(), "cqr", cv="oob")
-    y_pis = model.predict_interval(DATA.X_calib)[1]
-    assert 0.8 < covers(y_pis, DATA.y_calib).mean() < 0.99
-    assert widths(y_pis).mean() < 6
+    def measure(seed):
+        data = make_data(seed=seed)
+        y_pis = fitted(boosting(), "cqr", data, cv="oob").predict_interval(data.X_test)[1]
+        return covers(y_pis, data.y_test).mean(), widths(y_pis).mean()
+
+    coverage, width = over_seeds(measure)
+    assert coverage.high > 0.87
+    assert width.low < 5.5

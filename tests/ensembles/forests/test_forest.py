@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, TargetEncoder
 
 from mapie_uacqr import QuantileForestEnsemble, UACQRWarning
-from tests.helpers import DATA, calibrated, forest, intervals, make_data, no_warnings
+from tests.helpers import DATA, calibrated, forest, generator, intervals, make_data, no_warnings
 
 QUANTILES = [0.0, 0.05, 0.15, 0.5, 0.95, 1.0]
 KINDS = [
@@ -21,7 +21,7 @@ KINDS = [
     RandomForestQuantileRegressor,
     ExtraTreesQuantileRegressor,
 ]
-WEIGHTS = np.random.default_rng(0).integers(1, 4, len(DATA.y))
+WEIGHTS = generator(0).integers(1, 4, len(DATA.y))
 
 
 def weighted_quantile(values, weights, quantile):
@@ -65,7 +65,7 @@ def test_a_text_column_is_refused_with_the_remedy():
 
 def test_with_missing_values_every_leaf_holds_training_targets():
     """On scikit-learn 1.5, some of these leaves get none of their own rows back."""
-    X = np.where(np.random.default_rng(0).random(DATA.X.shape) < 0.2, np.nan, DATA.X)
+    X = np.where(generator(0).random(DATA.X.shape) < 0.2, np.nan, DATA.X)
     ensemble = QuantileForestEnsemble(forest(min_samples_leaf=1)).fit(X, DATA.y)
     members = ensemble.predict_members(X, QUANTILES)
     assert np.isin(members, DATA.y).all()
@@ -99,7 +99,7 @@ def test_the_baseline_is_meinshausens_quantile_at_any_leaf_size(leaf, shape):
 
 def test_a_few_huge_leaves_among_small_ones():
     """Too few large leaves for an index, so their rows take the bracketing search alone."""
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     X = np.concatenate([np.zeros(600), rng.uniform(1, 2, 600)])[:, None]
     y = rng.normal(size=1200)
     ensemble = QuantileForestEnsemble(forest(min_samples_leaf=1, bootstrap=False)).fit(X, y)

@@ -5,9 +5,11 @@ import pandas as pd
 import polars as pl
 import pytest
 from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, UACQRWarning
-from tests.helpers import DATA, boosting, calibrated, intervals
+from tests.helpers import DATA, boosting, calibrated, generator, intervals
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 THREE = [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (0.05, 0.95, 0.5)]
@@ -65,7 +67,7 @@ def test_a_missing_column_or_value_is_named():
 
 
 def test_only_a_series_that_conformalize_never_got_is_called_unseen():
-    rng, series = np.random.default_rng(0), np.repeat([f"series {n}" for n in range(60)], 12)
+    rng, series = generator(0), np.repeat([f"series {n}" for n in range(60)], 12)
     X = pd.DataFrame({"forecast": rng.normal(size=720), "series": series})
     model = ConformalizedQuantileRegressor(
         FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
@@ -76,3 +78,20 @@ def test_only_a_series_that_conformalize_never_got_is_called_unseen():
         model.predict_interval(rows)
     with pytest.warns(UACQRWarning, match="mostly labels.*'series 60'"):
         model.predict_interval(X[:12].assign(series="series 60"))
+
+
+def test_a_number_is_no_position_among_columns_that_numbers_name():
+    steps = pd.DataFrame(DATA.X, columns=[1, 2, 3])
+    np.testing.assert_array_equal(FromColumns(3).predict(steps), DATA.X[:, 2])
+    with pytest.raises(ValueError, match="FromColumns reads the column 0"):
+        FromColumns(0).predict(steps)
+
+
+def test_it_can_end_a_pipeline():
+    def made(X):
+        return 2 * X[:, :1] + [0, -2, 2]
+
+    reader = FromColumns(0, lower=1, upper=2)
+    pipeline = make_pipeline(FunctionTransformer(made), reader).fit(DATA.X)
+    expected = intervals(reader, "cqr", DATA.map(made), prefit=True)
+    np.testing.assert_array_equal(intervals(pipeline, "cqr", prefit=True), expected)

@@ -20,11 +20,11 @@ from mapie_uacqr import (
     UACQRWarning,
 )
 from mapie_uacqr.support import jobs
-from tests.helpers import catboost, covers, lightgbm, widths
+from tests.helpers import catboost, covers, generator, lightgbm, widths
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
-RNG = np.random.default_rng(0)
+RNG = generator(0)
 X = pd.DataFrame({"a": RNG.normal(size=2000), "one": 1.0})
 EXPOSURE = pd.Series(np.exp(RNG.uniform(0, 4, 2000)))
 MEANS = (EXPOSURE * np.exp(0.3 * X["a"])).to_numpy()

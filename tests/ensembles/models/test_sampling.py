@@ -29,6 +29,8 @@ from tests.helpers import (
     calibrated,
     catboost,
     forest,
+    generator,
+    ignore_crossing,
     intervals,
     lightgbm,
     make_data,
@@ -41,7 +43,7 @@ pytestmark = pytest.mark.usefixtures("small_defaults")
 TOWNS = DATA.map(
     lambda X: pd.DataFrame({"x": X[:, 0], "town": ["rare", *np.resize(["p", "q"], len(X) - 1)]})
 )
-WEIGHTS = np.random.default_rng(0).uniform(0.2, 2, 150)
+WEIGHTS = generator(0).uniform(0.2, 2, 150)
 
 
 @pytest.mark.parametrize("encoder", [OneHotEncoder(), OrdinalEncoder()], ids=["one-hot", "ordinal"])
@@ -149,9 +151,10 @@ def test_the_configuration_reaches_workers_and_threads():
 
 
 @pytest.mark.parametrize("method", ["cqr", "uacqr-p"])
+@ignore_crossing  # In the last call, which lacks the offset.
 def test_an_offset_follows_its_rows_through_splits_folds_and_chunks(method, monkeypatch):
     monkeypatch.setattr(jobs, "_MOST_ROWS", 17)
-    data, rng = make_data(400), np.random.default_rng(0)
+    data, rng = make_data(400), generator(0)
     offset, later = 50 * rng.normal(size=400), 50 * rng.normal(size=60)
     booster = XGBRegressor(objective="reg:quantileerror", n_estimators=20, max_depth=2, n_jobs=1)
     model = MapieQuantileRegressor(booster, method, random_state=0)

@@ -27,7 +27,7 @@ from tests.helpers import (
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
-LARGE = make_data(300, 200, 1000)
+LARGE = make_data(800, 200, 1000)
 POSITIVE = LARGE.map(target=lambda y: np.exp(y / 2))
 FAST = {"n_estimators": 20, "learning_rate": 0.3, "num_leaves": 4, "alpha": 0.9}
 

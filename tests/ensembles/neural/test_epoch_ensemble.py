@@ -35,7 +35,9 @@ def net(**settings):
 @pytest.mark.parametrize("estimator", [None, net()], ids=["default", "skorch"])
 def test_snapshot_b_is_the_net_trained_for_b_epochs(estimator):
     def fit(epochs):
-        return EpochEnsemble(estimator, max_epochs=epochs, random_state=0).fit(DATA.X, DATA.y)
+        # A trial of the scaling can end otherwise after fewer epochs.
+        ensemble = EpochEnsemble(estimator, max_epochs=epochs, scaling=None, random_state=0)
+        return ensemble.fit(DATA.X, DATA.y)
 
     members = fit(13).predict_members(DATA.X_test, ENDS)
     for epochs in (1, 4, 12, 13):

@@ -9,9 +9,9 @@ from skorch.callbacks import EpochScoring, LRScheduler
 from torch import nn
 
 from mapie_uacqr import EpochEnsemble, ResidualEnsemble
-from tests.helpers import DATA, calibrated
+from tests.helpers import DATA, calibrated, generator
 
-CODES = np.random.default_rng(0).integers(4, size=150)
+CODES = generator(0).integers(4, size=150)
 X, Y = np.float32(np.column_stack([CODES, DATA.X])), np.float32(DATA.y + 10 + 3 * (CODES % 2))
 
 

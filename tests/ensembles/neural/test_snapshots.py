@@ -7,7 +7,7 @@ from skorch import NeuralNetRegressor
 from skorch.callbacks import Callback, Checkpoint, EarlyStopping, LRScheduler
 
 from mapie_uacqr import EpochEnsemble, EpochSnapshots, PinballLoss, QuantileMLP
-from tests.helpers import DATA, calibrated
+from tests.helpers import DATA, calibrated, ignore_floors
 
 ENDS = [0.05, 0.95]
 
@@ -81,6 +81,7 @@ def test_snapshots_fall_at_the_ends_of_cycles():
 
 
 @pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # It is hardly trained.
+@ignore_floors
 def test_a_prefit_net_survives_pickling_and_further_training():
     snapshots = EpochSnapshots()
     net = train(snapshots)

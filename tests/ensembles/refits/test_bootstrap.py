@@ -11,7 +11,16 @@ from sklearn.preprocessing import StandardScaler
 from xgboost import XGBRegressor
 
 from mapie_uacqr import BootstrapEnsemble, MapieQuantileRegressor, ResidualEnsemble, UACQRWarning
-from tests.helpers import DATA, boosting, calibrated, covers, intervals, make_data, widths
+from tests.helpers import (
+    DATA,
+    boosting,
+    calibrated,
+    covers,
+    generator,
+    intervals,
+    make_data,
+    widths,
+)
 
 
 class Subclass(LGBMRegressor):
@@ -36,9 +45,9 @@ FAST = {"learning_rate": 0.3, "n_estimators": 30}
 MODELS = [
     QuantileRegressor(alpha=0),
     boosting(),
-    HistGradientBoostingRegressor(loss="quantile", max_iter=20, learning_rate=0.3),
-    LGBMRegressor(objective="quantile", **FAST),
-    Subclass(objective="quantile", **FAST),
+    HistGradientBoostingRegressor(loss="quantile", max_iter=20, learning_rate=0.3, max_depth=2),
+    LGBMRegressor(objective="quantile", num_leaves=4, **FAST),
+    Subclass(objective="quantile", num_leaves=4, **FAST),
     XGBRegressor(objective="reg:quantileerror", max_depth=2, **FAST),
     CatBoostRegressor(loss_function="Quantile:alpha=0.3", depth=2, **FAST),
     make_pipeline(StandardScaler(), CatBoostRegressor(objective="Quantile", depth=2, **FAST)),
@@ -48,7 +57,7 @@ MODELS = [
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
 def test_every_library_fits_the_right_quantiles_in_silence(model, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    data = make_data(n_train=300, n_test=1000)
+    data = make_data(n_train=500, n_test=1000)
     ensemble = BootstrapEnsemble(model, [0.2, 0.8], n_members=2, random_state=0).fit(data.X, data.y)
     below = (data.y_test[:, None] < ensemble.predict_quantiles(data.X_test, [0.2, 0.8])).mean(
         axis=0
@@ -156,7 +165,7 @@ def test_bad_settings(settings, message):
 
 
 def test_early_stopping_does_not_validate_on_copies_of_its_training_rows():
-    noise = np.random.default_rng(0).normal(size=(400, 4))
+    noise = generator(0).normal(size=(400, 4))
     model = HistGradientBoostingRegressor(loss="quantile", early_stopping=True, min_samples_leaf=2)
     ensemble = BootstrapEnsemble(model, [0.5], n_members=3, random_state=0).fit(
         noise[:, 1:], noise[:, 0]

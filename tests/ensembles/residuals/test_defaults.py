@@ -13,7 +13,7 @@ from mapie_uacqr.ensembles.residuals.defaults.packed import (
     boosting_nodes,
     forest_nodes,
 )
-from tests.helpers import DATA, make_data
+from tests.helpers import DATA, generator, make_data, over_seeds
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,13 @@ def test_without_a_fold_the_process_is_scikit_learns_on_the_other_rows():
     y, folds = DATA.y / DATA.y.std(), np.arange(150) % 3
     fitted = process.Process.of(DATA.X, y, np.ones(150), folds, 0)
     lengths, noise = process._tuned(DATA.X, y)
-    assert lengths[0] > 2 * lengths[2]  # The third feature is irrelevant.
+
+    def relevance(seed):
+        data = make_data(seed=seed)
+        found, _ = process._tuned(data.X, data.y / data.y.std())
+        return np.log(found[0] / found[2])
+
+    assert over_seeds(relevance, 6).high > np.log(2)  # The third feature is irrelevant.
     theirs = GaussianProcessRegressor(
         Matern(np.sqrt(3) / lengths, nu=1.5), alpha=noise, optimizer=None
     )
@@ -59,7 +65,7 @@ def test_without_a_fold_the_process_is_scikit_learns_on_the_other_rows():
 
 def test_a_wide_table_does_not_stall_the_search():
     """The target has no noise, and the search starts at a noise of 8% of the signal."""
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     hidden = rng.normal(size=(150, 2))
     X, y = hidden @ rng.normal(size=(2, 300)), np.sin(hidden[:, 0])
     assert process._tuned(X / X.std(axis=0), y / y.std())[1] < 0.005

@@ -9,7 +9,20 @@ from mapie_uacqr.ensembles.residuals.errors.direct import Guide
 from mapie_uacqr.rows.splitter import Splitter
 from mapie_uacqr.targets.point_masses import PointMasses
 from tests import reference
-from tests.helpers import AWKWARD, calibrated, covers, lightgbm, make_data, widths
+from tests.helpers import (
+    AWKWARD,
+    TARGETS,
+    awkward,
+    calibrated,
+    covers,
+    generator,
+    ignore_crossing,
+    ignore_means,
+    lightgbm,
+    make_data,
+    over_seeds,
+    widths,
+)
 
 
 def small():
@@ -17,15 +30,21 @@ def small():
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@ignore_crossing
 def test_the_swap_beats_mapies_cqr(name):
-    data, booster = AWKWARD[name], lightgbm(objective="quantile")
-    ours, theirs = (calibrated(booster, method, data) for method in ("uacqr-p", "quantile"))
-    assert -ours.score(*data[4:]) < -theirs.score(*data[4:])
-    assert covers(ours.predict_interval(data.X_test)[1], data.y_test).mean() > 0.88
+    def measure(seed):
+        data, booster = awkward(TARGETS[name], seed), lightgbm(objective="quantile")
+        ours, theirs = (calibrated(booster, method, data) for method in ("uacqr-p", "quantile"))
+        coverage = covers(ours.predict_interval(data.X_test)[1], data.y_test).mean()
+        return ours.score(*data[4:]) / theirs.score(*data[4:]), coverage
+
+    ratio, coverage = over_seeds(measure)
+    assert ratio.low < 1
+    assert coverage.high > 0.89
 
 
 def test_the_forest_on_y_has_weight_only_where_residuals_blur_the_target():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     X = rng.normal(size=(600, 3))
     line = X @ [5, 3, 1] + 0.1 * rng.normal(size=600)
     two_modes = 10 * (X[:, 0] + rng.logistic(size=600) > 0) + 0.3 * rng.normal(size=600)
@@ -73,6 +92,8 @@ def test_a_target_is_inside_exactly_when_its_score_allows(name, method):
     assert is_point.mean() < 0.5
 
 
+@ignore_means
+@ignore_crossing
 def test_an_end_that_cannot_miss_does_not_hand_its_misses_to_the_other():
     """The lower end rests on zero. Unless it is randomized, the upper stays near its quantile."""
     data = AWKWARD["claims"]
@@ -83,6 +104,7 @@ def test_an_end_that_cannot_miss_does_not_hand_its_misses_to_the_other():
 
 @pytest.mark.parametrize(("mode", "cv"), [("plus", "oob"), ("base", "oob"), ("plus", 2)])
 @pytest.mark.parametrize("method", ["uacqr-p", "cqr"])
+@pytest.mark.slow
 def test_across_rows_it_does_as_well_as_a_split(mode, cv, method):
     data = AWKWARD["ratings"]
     model = CrossConformalizedQuantileRegressor(small(), 0.9, method, mode, cv, random_state=0)

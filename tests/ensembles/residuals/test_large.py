@@ -19,7 +19,7 @@ from mapie_uacqr.ensembles.residuals.defaults import boosting, models
 from mapie_uacqr.rows.splitter import Fold
 from mapie_uacqr.support import jobs
 from mapie_uacqr.tables.sample import Sample
-from tests.helpers import DATA, calibrated, covers, forest, intervals, make_data, widths
+from tests.helpers import DATA, calibrated, covers, forest, generator, intervals, make_data, widths
 
 LARGE = make_data(12_000, 3000, 3000)
 
@@ -41,7 +41,7 @@ def test_the_size_stops_growing_and_the_limit_can_be_lifted():
 
 
 def test_a_sample_favours_large_errors_and_its_weights_undo_that():
-    sizes = np.random.default_rng(0).exponential(size=12_000)
+    sizes = generator(0).exponential(size=12_000)
     trees = BaggedTrees(60, min_samples_leaf=200, bootstrap=True, max_samples=1200, random_state=0)
     trees.grow(Sample(LARGE.X, sizes), error_sizes=sizes)
     counts = np.array([trees.counts(position) for position in range(60)])
@@ -96,7 +96,7 @@ def test_boosting_grows_until_held_out_rows_say_stop(frequency, grows, monkeypat
     monkeypatch.setattr(boosting, "_LEAVES", (6, 18, 54))
     monkeypatch.setattr(boosting, "_ROWS_PER_LEAF", 100)
     monkeypatch.setattr(boosting, "_ROUNDS", (20, 20))
-    X, noise = LARGE.X[:3000], np.random.default_rng(0).normal(size=3000)
+    X, noise = LARGE.X[:3000], generator(0).normal(size=3000)
     sample = Sample(X, np.sin(frequency * X[:, 0] * X[:, 1]) + 0.1 * noise)
     size = boosting.best_size(sample, Fold(np.arange(2000), np.arange(2000, 3000)), 0)
     assert size.leaves == (18 if grows else 6)
@@ -114,8 +114,9 @@ def test_a_pickle_keeps_every_field_of_the_trees_in_fewer_bytes():
 @pytest.mark.parametrize("limit", [149, 150])
 def test_boosting_finds_a_label_with_and_without_its_indicator(limit, monkeypatch):
     monkeypatch.setattr(models, "_ROWS_PER_TREE", limit)
+    monkeypatch.setattr("mapie_uacqr.ensembles.residuals.ensemble._LEAST_SHARE", 0)
     X = pd.DataFrame({"kind": np.where(DATA.X[:, 0] > 0, "up", "down"), "x": DATA.X[:, 1]})
-    y = np.where(DATA.X[:, 0] > 0, 3, -3) * np.sign(X["x"])
+    y = np.where(DATA.X[:, 0] > 0, 3, -3) * (1 + np.sign(X["x"]))
     ensemble = ResidualEnsemble(n_folds=2, n_estimators=5, random_state=0).fit(X, y)
     (trees,) = (each for each in ensemble.estimators_[0] if "boosting" in repr(each))
     assert np.abs(trees.predict(X) - y).mean() < 1

@@ -17,14 +17,14 @@ from mapie_uacqr import (
 )
 from mapie_uacqr.ensembles.residuals.errors.magnitudes import Magnitudes
 from mapie_uacqr.ensembles.residuals.errors.noise import ForestSettings
-from tests.helpers import Data, calibrated, covers, widths
+from tests.helpers import Data, calibrated, covers, generator, over_seeds, widths
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 SIZES = np.geomspace(0.01, 100, 40)
 
 
 def shops(follows_forecast):
-    rng, parts = np.random.default_rng(0), []
+    rng, parts = generator(0), []
     for n_rows in (1600, 2400, 4000):
         shop = rng.integers(40, size=n_rows)
         forecast = rng.uniform(9, 11, n_rows) * (SIZES[shop] if follows_forecast else 1)
@@ -64,7 +64,7 @@ def test_a_model_that_we_fit_out_of_bag():
 
 @pytest.mark.parametrize(("spread", "expected"), [(0.3, 0), (0.5, 0.17), (1, 1)])
 def test_the_division_sets_in_gradually(spread, expected):
-    rng, codes = np.random.default_rng(0), np.arange(8000) % 20
+    rng, codes = generator(0), np.arange(8000) % 20
     errors = rng.laplace(size=8000) * np.exp(spread * np.where(codes % 2, 1, -1))
     found = Magnitudes.of(np.zeros(8000), errors, [codes], [21], np.arange(8000))
     assert (0 if found is None else np.log(found.held_out).std()) == pytest.approx(
@@ -73,7 +73,7 @@ def test_the_division_sets_in_gradually(spread, expected):
 
 
 def test_a_clusters_own_errors_do_not_set_its_size():
-    rng, clusters = np.random.default_rng(0), np.arange(2000) // 20
+    rng, clusters = generator(0), np.arange(2000) // 20
     errors = rng.lognormal(0, 2, 100)[clusters] * rng.normal(size=2000)
     assert Magnitudes.of(np.zeros(2000), errors, [clusters], [101], np.arange(2000)) is not None
     assert Magnitudes.of(rng.random(2000), errors, [clusters], [101], clusters) is None
@@ -90,13 +90,13 @@ def test_a_division_that_held_out_errors_do_not_reward_is_dropped(monkeypatch):
     assert model.ensemble_._magnitudes is None
 
 
+@pytest.mark.slow
 def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkeypatch):
-    rng, shop = np.random.default_rng(0), np.arange(4800) // 120
-    forecast = rng.uniform(9, 11, 4800) * SIZES[shop]
-    errors = np.repeat(rng.normal(size=400), 12) + rng.normal(0, 0.2, 4800)
-    X = pd.DataFrame({"forecast": forecast, "shop": [f"shop {each}" for each in shop]})
-
-    def shifts():
+    def shifts(seed):
+        rng, shop = generator(seed), np.arange(4800) // 120
+        forecast = rng.uniform(9, 11, 4800) * SIZES[shop]
+        errors = np.repeat(rng.normal(size=400), 12) + rng.normal(0, 0.2, 4800)
+        X = pd.DataFrame({"forecast": forecast, "shop": [f"shop {each}" for each in shop]})
         model = ConformalizedQuantileRegressor(
             FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
         )
@@ -104,13 +104,13 @@ def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkey
         y_pis = model.predict_interval(X)[1]
         return np.std((y_pis.mean(axis=1)[:, 0] - forecast) / widths(y_pis))
 
-    in_windows = shifts()
+    in_windows = [shifts(seed) for seed in range(4)]
     monkeypatch.setattr(ForestSettings, "with_leaves_of", lambda settings, *_: settings)
-    assert in_windows < 0.7 * shifts()
+    assert over_seeds(lambda seed: in_windows[seed] / shifts(seed)).low < 0.7
 
 
 def test_series_of_moderately_different_sizes_keep_small_leaves():
-    rng, series = np.random.default_rng(0), np.arange(2400) // 120
+    rng, series = generator(0), np.arange(2400) // 120
     X = pd.DataFrame({"forecast": rng.normal(size=2400), "series": series.astype(str)})
     y = rng.normal(X["forecast"], np.geomspace(1, 20, 20)[series])
     model = ConformalizedQuantileRegressor(

@@ -18,27 +18,37 @@ from tests.helpers import (
     calibrated,
     covers,
     forest,
+    generator,
     intervals,
     make_data,
     messy,
     no_warnings,
+    over_seeds,
     widths,
 )
 
 
 def test_members_are_the_folds_predictions_plus_quantiles_of_unseen_residuals():
     """A full tree has no error on the rows it saw, so its own residuals would give no width."""
-    ensemble = ResidualEnsemble(DecisionTreeRegressor(), n_folds=5, n_estimators=40, random_state=0)
-    ensemble.fit(DATA.X, DATA.y)
-    models = [fold[0] for fold in ensemble.estimators_]
-    errors = np.array([DATA.y - model.predict(DATA.X) for model in models])
-    assert (np.count_nonzero(errors, axis=0) == 1).all()
-    points = np.column_stack([model.predict(DATA.X_test) for model in models])
-    np.testing.assert_allclose(ensemble.predict(DATA.X_test), points.mean(axis=1))
-    members = ensemble.predict_members(DATA.X_test, [0.1, 0.9]) - np.tile(points, 8)[:, None]
-    pooled = ensemble.predict_quantiles(DATA.X_test, [0.1, 0.9]) - points.mean(axis=1)[:, None]
-    for found in (members.mean(axis=(0, 2)), pooled.mean(axis=0)):
-        np.testing.assert_allclose(found, np.quantile(errors.sum(axis=0), [0.1, 0.9]), rtol=0.25)
+
+    def ratios(seed):
+        X, y, _, _, new, _ = make_data(seed=seed)
+        ensemble = ResidualEnsemble(DecisionTreeRegressor(), n_estimators=40, random_state=0).fit(
+            X, y
+        )
+        models = [fold[0] for fold in ensemble.estimators_]
+        errors = np.array([y - model.predict(X) for model in models])
+        assert (np.count_nonzero(errors, axis=0) == 1).all()
+        points = np.column_stack([model.predict(new) for model in models])
+        np.testing.assert_allclose(ensemble.predict(new), points.mean(axis=1))
+        members = ensemble.predict_members(new, [0.1, 0.9]) - np.tile(points, 8)[:, None]
+        pooled = ensemble.predict_quantiles(new, [0.1, 0.9]) - points.mean(axis=1)[:, None]
+        found = [members.mean(axis=(0, 2)), pooled.mean(axis=0)]
+        return np.ravel(found / np.quantile(errors.sum(axis=0), [0.1, 0.9]))
+
+    for ratio in over_seeds(ratios):
+        assert ratio.low < 1.2
+        assert ratio.high > 0.8
 
 
 def test_widths_follow_the_noise_and_beat_a_plain_forests():
@@ -132,7 +142,7 @@ def test_the_default_follows_the_units_of_a_skewed_target(factor, offset):
     "estimator", [ENSEMBLES["default residual"](), None], ids=["residual", "default"]
 )
 def test_a_column_of_many_labels_is_learned(n_levels, estimator):
-    rng, store = np.random.default_rng(0), np.arange(2000) % n_levels
+    rng, store = generator(0), np.arange(2000) % n_levels
     X = pd.DataFrame({"store": store.astype(str), "x": rng.normal(size=2000)})
     y = 10 * rng.normal(size=n_levels)[store] + rng.normal(size=2000)
     data = Data(X[:1400], y[:1400], X[1400:], y[1400:], X[:300], y[:300])

@@ -11,7 +11,7 @@ from mapie_uacqr import ConformalizedQuantileRegressor, CrossConformalizedQuanti
 from mapie_uacqr.ensembles.residuals import boosters
 from mapie_uacqr.ensembles.residuals.errors.tails import OwnTails
 from mapie_uacqr.estimates.ends import Ends
-from tests.helpers import calibrated, covers, lightgbm, make_data, widths
+from tests.helpers import calibrated, covers, generator, lightgbm, make_data, widths
 
 LARGE = make_data(6000, 3000, 3000)
 BOOSTER = lightgbm(objective="quantile", n_estimators=60, num_leaves=8)
@@ -62,7 +62,7 @@ def test_held_out_errors_weigh_the_tails():
     """Stumps find the noise in a thin slice, where the forest has few rows. Deep trees overfit."""
 
     def weight(num_leaves, seed):
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         X = rng.uniform(size=(6000, 6))
         y = np.where(X[:, 0] > 0.97, 8, 1) * rng.normal(size=6000)
         booster = lightgbm(objective="quantile", num_leaves=num_leaves, learning_rate=0.5)
@@ -73,7 +73,7 @@ def test_held_out_errors_weigh_the_tails():
 
 
 def test_labels_that_training_lacked_still_get_wider_intervals():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     shops = np.where(
         rng.random(10_000) < 0.1, rng.integers(20, 5000, 10_000), rng.integers(20, size=10_000)
     )

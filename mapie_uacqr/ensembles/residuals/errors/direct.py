@@ -37,11 +37,11 @@ def _split_targets(y: Floats) -> Floats:
     return rounded(np.column_stack([scaling_of(v).forward(winsorized(v)) for v in (y, ranks)]))
 
 
-def _design(inputs: Floats, scaling: Scaling) -> Floats:
+def _design(inputs: Floats, scaling: Scaling, most: float) -> Floats:
     """Standardize and clip, in one copy: this is the peak of a large fit's memory."""
     design = inputs - scaling.centre
     design /= scaling.spread
-    return np.clip(design, -_MOST_DEVIATIONS, _MOST_DEVIATIONS, out=design)
+    return np.clip(design, -most, most, out=design)
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,14 @@ class Guide(Stored, stored_as="Guide"):
     coefficients: Floats
     #: For each training row, the lines of all other rows, or of the other folds of clusters.
     held_out: NDArray[np.float32]
+    most_deviations: float = _MOST_DEVIATIONS
 
     @classmethod
     def of(cls, inputs: Floats, targets: Floats, splitter: Splitter) -> "Guide":
         """Fit centred targets."""
         spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
         scaling = Scaling(inputs.mean(axis=0), spread)
-        design = _design(inputs, scaling)
+        design = _design(inputs, scaling, _MOST_DEVIATIONS)
         penalty = _PENALTY_PER_INPUT * design.shape[1] * np.eye(design.shape[1])
         inverse = linalg.inv(design.T @ design + penalty)
         coefficients = inverse @ (design.T @ targets)
@@ -79,7 +80,7 @@ class Guide(Stored, stored_as="Guide"):
 
     def predict(self, inputs: Floats) -> Floats:
         """Return the lines for new rows."""
-        return rounded(_design(inputs, self.scaling) @ self.coefficients)
+        return rounded(_design(inputs, self.scaling, self.most_deviations) @ self.coefficients)
 
 
 @dataclass(frozen=True)

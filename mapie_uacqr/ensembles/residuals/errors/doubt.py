@@ -5,7 +5,7 @@ distances from the training rows, each with a factor of its own.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,16 +18,13 @@ from ....support.aliases import Floats, Ints
 from ....tables.sample import Sample
 from ...features.targets import rounded
 from ...lookup.placement import Widening
-from .neighbours import Neighbours, slopes_of
+from .neighbours import Neighbours, Search, slopes_of
 
 #: The standard deviation of a normal law over its mean absolute value.
 NORMAL = math.sqrt(math.pi / 2)
 _MOST_ROWS = 4096
 #: The standard deviation of the logarithm of a factor, before any error is seen.
 _PRIOR_SPREAD = 3.0
-#: The doubt levels off at this many times what a line leaves of the predictions, and the widest
-#: member's at this many times that.
-_MOST_BEND = 1.5
 
 
 class HeldOutErrors(NamedTuple):
@@ -42,23 +39,30 @@ class HeldOutErrors(NamedTuple):
     magnitudes: Floats | None = None
 
 
-def _likeliest_factors(squared: Floats, errors: Floats, guesses: Floats) -> Floats:
-    """Fit the variance of Laplace errors as a sum of these columns, with a prior at the guesses.
+def _likeliest_factors(
+    terms: Floats, held_out: HeldOutErrors, limits: Floats, guesses: Floats
+) -> Floats:
+    """Fit Laplace errors, whose variance is the noise's plus what `Doubt.at` makes of these terms.
 
-    The result is relative to the factor on the first column, the noise: calibration sets that.
+    The prior is at the guesses. The result is relative to a first factor, that of the noise, which
+    calibration sets.
     """
+    noise, sizes = (NORMAL * held_out.sizes) ** 2, NORMAL * np.abs(held_out.errors)
 
     def loss_and_gradient(logs: Floats) -> tuple[float, Floats]:
-        factors = guesses * np.exp(logs)
-        variances = squared @ factors
-        ratios = np.abs(errors) * NORMAL / np.sqrt(variances)
-        loss = np.sum(ratios + np.log(variances) / 2) + logs @ logs / (2 * _PRIOR_SPREAD**2)
-        gradient = factors * ((1 - ratios) / (2 * variances) @ squared) + logs / _PRIOR_SPREAD**2
-        return float(loss), gradient
+        parts = terms * (guesses * np.exp(logs[1:] - logs[0]))
+        reach = np.sqrt(parts[:, :-1].sum(axis=1)) / limits + 1e-12
+        variances = noise + (limits * np.tanh(reach)) ** 2 + parts[:, -1]
+        ratios = sizes / np.sqrt(np.exp(logs[0]) * variances)
+        loss = np.sum(ratios + (logs[0] + np.log(variances)) / 2)
+        parts[:, :-1] *= (np.tanh(reach) * (1 - np.tanh(reach) ** 2) / reach)[:, None]
+        slopes = (1 - ratios) / (2 * variances) @ parts
+        gradient = np.append(np.sum(1 - ratios) / 2 - slopes.sum(), slopes)
+        return loss + logs @ logs / (2 * _PRIOR_SPREAD**2), gradient + logs / _PRIOR_SPREAD**2
 
-    start, bounds = np.zeros(len(guesses)), optimize.Bounds(-20, 20)
+    start, bounds = np.zeros(1 + len(guesses)), optimize.Bounds(-20, 20)
     logs = optimize.minimize(loss_and_gradient, start, jac=True, bounds=bounds).x
-    return guesses[1:] * np.exp(np.round(logs[1:] - logs[0], 2))
+    return guesses * np.exp(np.round(logs[1:] - logs[0], 2))
 
 
 def _line_through(X: Floats, points: Floats) -> tuple[Floats, float]:
@@ -94,6 +98,13 @@ class Doubt(Stored, stored_as="Doubt"):
     usual: float = 0.0
     #: One for each feature, for all at once, and for unknown labels. None if there are no errors.
     factors: Floats | None = None
+    #: The doubt levels off at this many times what a line leaves of the predictions, and the widest
+    #: member's at this many times that.
+    most_bend: float = 1.5
+    #: The members take from this share of it to that one. Calibration rows are seldom far from the
+    #: data, so even the narrowest member takes some.
+    shares: tuple[float, float] = (0.4, 2.8)
+    search: Search = field(default_factory=Search)
 
     @classmethod
     def of(cls, sample: Sample, held_out: HeldOutErrors, *, has_labels: bool, seed: int) -> "Doubt":
@@ -129,17 +140,20 @@ class Doubt(Stored, stored_as="Doubt"):
         usual = float(np.median(distances[:, -1]))
         least = self.mean_size / 100 * (1 if held_out.magnitudes is None else held_out.magnitudes)
         sizes = np.maximum(held_out.sizes, least)
-        squared = np.column_stack([(NORMAL * sizes) ** 2, self._terms(X, distances, sizes, usual)])
+        terms, limits = (
+            self._terms(X, distances, sizes, usual),
+            self._limits(X, held_out.points, sizes),
+        )
         # Until errors say otherwise, y may change by its slope times the distance, and a forest's
         # slopes are a little flat. A row is seldom near another in all features at once, so that
         # distance counts for less.
-        guesses = np.array([1.0, *(1.3 * self.slopes), 0.65, 1.0]) ** 2
-        factors = _likeliest_factors(squared, held_out.errors, guesses)
+        guesses = np.array([*(1.3 * self.slopes), 0.65, 1.0]) ** 2
+        factors = _likeliest_factors(terms, held_out._replace(sizes=sizes), limits, guesses)
         return replace(self, usual=usual, factors=factors)
 
     @cached_property
     def _neighbours(self) -> Neighbours:
-        return Neighbours(self.rows, self.slopes)
+        return Neighbours(self.rows, self.slopes, self.search)
 
     def _squared_distances(self, X: Floats, training_rows: Ints | None) -> Floats:
         X = X[:, self.features]
@@ -148,7 +162,10 @@ class Doubt(Stored, stored_as="Doubt"):
         squared = np.empty((len(X), X.shape[1] + 1))
         for fold, own in positions_by_code(self.folds[training_rows]).items():
             others = self.rows[self.folds[self.positions] != fold]
-            neighbours = Neighbours(others, self.slopes) if len(others) else self._neighbours
+            # Among fewer rows, as many neighbours would lie further away than a new row's do.
+            count = max(round(self.search.n_neighbours * len(others) / len(self.rows)), 1)
+            search = replace(self.search, n_neighbours=count)
+            neighbours = Neighbours(others if len(others) else self.rows, self.slopes, search)
             squared[own] = neighbours.squared_distances(X[own])
         return squared
 
@@ -165,7 +182,7 @@ class Doubt(Stored, stored_as="Doubt"):
         the line goes on, can be wrong by as much.
         """
         off_line = points - X @ self.line[:-1] - self.line[-1]
-        return np.hypot(_MOST_BEND * np.hypot(self.bend, off_line), NORMAL * sizes) + 1e-12
+        return np.hypot(self.most_bend * np.hypot(self.bend, off_line), NORMAL * sizes) + 1e-12
 
     def at(self, X: Floats, points: Floats, sizes: Floats, training_rows: Ints | None) -> Floats:
         """Return the doubt about new rows, or about the training rows at these positions."""
@@ -183,9 +200,8 @@ class Doubt(Stored, stored_as="Doubt"):
         """Return what the doubt adds to the errors' standard deviation."""
         noise = NORMAL * sizes
         doubt = self.at(X, points, sizes, training_rows)
-        largest = _MOST_BEND * np.maximum(self._limits(X, points, sizes), doubt)
+        largest = self.most_bend * np.maximum(self._limits(X, points, sizes), doubt)
         # Knowing nothing, the error is the prediction's distance from a random training target.
         most = np.minimum(largest, np.hypot(1, points))
         amounts, most = np.hypot(noise, [doubt, most]) - noise
-        # Calibration rows are seldom far from the data, so even the narrowest member takes some.
-        return Widening(amounts[:, None], least_share=0.5, most_share=3.5, most=most[:, None])
+        return Widening(amounts[:, None], most[:, None], *self.shares)

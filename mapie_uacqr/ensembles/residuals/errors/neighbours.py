@@ -1,8 +1,11 @@
 """How far a row is from the training rows: in each feature that matters, and in all at once."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.spatial import KDTree
 
+from ....storage.format import Stored
 from ....support.aliases import Floats
 from ....tables.sample import Sample
 from ...forests.bagged import BaggedTrees, features_per_split
@@ -10,11 +13,19 @@ from ...forests.bagged import BaggedTrees, features_per_split
 _MOST_FEATURES = 16
 #: The step over which a slope is measured, in standard deviations of the feature.
 _STEP = 0.3
-#: A distance counts up to this many standard deviations past the training values. So a feature
-#: that hardly matters, such as a running number, widens little however far it goes.
-_REACH = 3.0
-#: A value is scarce unless this many training values are near it, as many as fill a leaf.
-_N_NEIGHBOURS = 10
+
+
+@dataclass(frozen=True)
+class Search(Stored, stored_as="Search"):
+    """How neighbours are looked for."""
+
+    #: A distance counts up to this many standard deviations past the training values. So a feature
+    #: that hardly matters, such as a running number, widens little however far it goes.
+    reach: float = 3.0
+    #: A value is scarce unless this many training values are near it, as many as fill a leaf.
+    n_neighbours: int = 10
+    #: The `eps` of `KDTree.query`: how much further than the nearest row a near row may be.
+    slack: float = 2.0
 
 
 def slopes_of(sample: Sample, rng: np.random.Generator) -> Floats:
@@ -52,11 +63,11 @@ def slopes_of(sample: Sample, rng: np.random.Generator) -> Floats:
 class Neighbours:
     """Some rows of standardized features, arranged for a search."""
 
-    def __init__(self, rows: Floats, slopes: Floats) -> None:
-        self._slopes, self._tree = slopes, KDTree(rows * slopes)
+    def __init__(self, rows: Floats, slopes: Floats, search: Search) -> None:
+        self._slopes, self._tree, self._slack = slopes, KDTree(rows * slopes), search.slack
         values = np.sort(np.ascontiguousarray(rows.T)).astype(float)
-        count = min(_N_NEIGHBOURS, len(rows))
-        self._limits = values[:, 0] - _REACH, values[:, -1] + _REACH
+        count = min(search.n_neighbours, len(rows))
+        self._limits = values[:, 0] - search.reach, values[:, -1] + search.reach
         # The values nearest to any number are a run of the sorted ones. At a border, the run moves
         # on by one.
         runs = np.stack([values[:, k : len(rows) - count + 1 + k] for k in range(count)])
@@ -73,5 +84,5 @@ class Neighbours:
             run = self._borders[feature].searchsorted(column)
             squared[:, feature] = (column - self._means[feature, run]) ** 2
             squared[:, feature] += self._variances[feature, run]
-        squared[:, -1] = self._tree.query(X * self._slopes, eps=2)[0] ** 2
+        squared[:, -1] = self._tree.query(X * self._slopes, eps=self._slack)[0] ** 2
         return squared

@@ -172,6 +172,7 @@ class Noise(Stored, stored_as="Noise"):
     direct_weight: float = 0.0
     #: The weight of the model's own tails. The two forests share the rest.
     tail_weight: float = 0.0
+    size_weight: float = _SIZE_WEIGHT
 
     @classmethod
     def of(
@@ -325,7 +326,7 @@ class Noise(Stored, stored_as="Noise"):
         """Walk rows through the forests, and widen by the doubt about them."""
         placement = self.walk(features, predictions, training_rows)
         summaries = _summaries(predictions, self.scaling)
-        shapes = self.table.means(placement.leaves, self.forest).mean(axis=1) / _SIZE_WEIGHT
+        shapes = self.table.means(placement.leaves, self.forest).mean(axis=1) / self.size_weight
         sizes = shapes * self.mean_shape * self.scale.at(summaries) * predictions.factors
         widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
         return placement._replace(widening=widening.times(self.scaling.spread))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..calibration.draws import Draws
-from ..support.aliases import Table
-from ..tables.containers import as_floats, holds_numbers, iter_columns, row_width
-from ..tables.fingerprints import Words, keys_of_bits, number_bits, row_keys, scramble
+from ...calibration.draws import Draws
+from ...support.aliases import Table
+from ...tables.containers import as_floats, holds_numbers, iter_columns, row_width
+from ...tables.fingerprints import Words, keys_of_bits, number_bits, row_keys, scramble
 
 
 def _bits(values: Any) -> Words:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.scored import ScoredRows
-from ..estimates.ends import Ends
-from ..storage.format import Stored
-from ..support.aliases import Floats, Ints
+from ...calibration.scored import ScoredRows
+from ...estimates.ends import Ends
+from ...storage.format import Stored
+from ...support.aliases import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..ensembles.base import refuse_params
-from ..ensembles.forests import trees
-from ..ensembles.lookup.leaves import LeafTable
-from ..ensembles.lookup.placement import Placement, Widening
-from ..ensembles.residuals.errors.doubt import NORMAL
-from ..ensembles.residuals.errors.noise import Predictions
-from ..ensembles.residuals.given import GivenModels
-from ..storage.format import Stored, StoredEstimator
-from ..support.aliases import Bools, Floats, Ints, Params, Table
-from ..support.jobs import Chunks, map_chunks
-from ..targets.point_masses import NO_POINT_MASSES, PointMasses
+from ...ensembles.base import refuse_params
+from ...ensembles.forests import trees
+from ...ensembles.lookup.leaves import LeafTable
+from ...ensembles.lookup.placement import Placement, Widening
+from ...ensembles.residuals.errors.doubt import NORMAL
+from ...ensembles.residuals.errors.noise import Predictions
+from ...ensembles.residuals.given import GivenModels
+from ...storage.format import Stored, StoredEstimator
+from ...support.aliases import Bools, Floats, Ints, Params, Table
+from ...support.jobs import Chunks, map_chunks
+from ...targets.point_masses import NO_POINT_MASSES, PointMasses
 
 
 class PointModel(StoredEstimator, stored_as="Format1PointModel"):

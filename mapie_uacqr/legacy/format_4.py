@@ -1,0 +1,148 @@
+"""Turn the objects of format 4 into today's. Each is migrated after its parts.
+
+The numbers here were constants of the code up to 0.4.0. They must never be tuned.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..calibration.drift import Adaptation, Shift
+from ..calibration.scored import ScoredRows
+from ..calibration.ties import Turnbull
+from ..conformal.base import Calibration
+from ..conformal.fitted_rule import FittedRule
+from ..conformal.split import SplitCalibration
+from ..conformal.totals.calibration import TotalsCalibration, by_cluster
+from ..conformal.totals.shapes import ErrorPattern
+from ..ensembles.features.table import Completion, TableFeatures
+from ..ensembles.lookup.leaves import LeafTable, TreeTargets
+from ..ensembles.residuals.errors.direct import Guide
+from ..ensembles.residuals.errors.doubt import Doubt
+from ..ensembles.residuals.errors.neighbours import Search
+from ..ensembles.residuals.errors.noise import Noise
+from ..estimates.ends import Ends
+from ..families.dcp import DCP
+from ..families.shortest import Shortest
+from ..multioutput.joint import JointScores
+from ..multioutput.state import MultiOutputState
+from ..support.aliases import Floats
+from ..targets.bins import Bins
+from ..targets.point_masses import NO_POINT_MASSES, PointMasses
+
+Attributes = dict[str, Any]
+
+_CURVE_QUANTILES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
+_PERCENTS = (*range(1, 10), *range(10, 20, 2), *range(20, 51, 5))
+_GRID = (0.0025, 0.005, *(percent / 100 for percent in _PERCENTS))
+SCORED_ROWS: Attributes = {
+    "equal_tails": True,
+    "adaptation": Adaptation(largest_step=0.3, lopsided=9, by_chance=1e-4, counts_ties=False),
+    "turnbull": Turnbull(rounds=60, even_share=0.1),
+}
+BINS: Attributes = {"per_share": 0.2, "past_an_end": 0.45, "fade": 3.0, "least_slope": 0.0}
+#: The attributes that each class has gained.
+_GAINED: dict[type, Attributes] = {
+    Bins: BINS,
+    Completion: {"far_out": 1e6},
+    Doubt: {
+        "most_bend": 1.5,
+        "shares": (0.5, 3.5),
+        "search": Search(reach=3.0, n_neighbours=10, slack=2.0),
+    },
+    ErrorPattern: {"most_skew": 0.8},
+    Guide: {"most_deviations": 4.0},
+    MultiOutputState: {"lifted": frozenset()},
+    Noise: {"size_weight": 2},
+    ScoredRows: SCORED_ROWS,
+}
+
+
+class Leaves(LeafTable, stored_as="Leaves"):
+    """A table whose pickle lacks the size of its curves' sample."""
+
+    def __init__(self, values: Floats, trees: Sequence[TreeTargets], *sizes: int) -> None:
+        super().__init__(values, trees, n_draws=256, n_trees=64)
+
+
+def _least_slope(masses: PointMasses, span: float) -> float:
+    return span * max(2.0**-9, float(masses.shares @ masses.shares) / 2)
+
+
+def fitted_rule(state: Attributes) -> Attributes:
+    """Add what was derived from the ensemble on demand, and return the state."""
+    ensemble, span, shortest = state["ensemble"], state["span"], None
+    if ensemble.traits.has_curve and not state["rule"].follows_mapie:
+        seen = ensemble.seen_targets
+        masses = NO_POINT_MASSES if seen is None else seen.point_masses
+        shortest = Shortest(
+            masses,
+            _least_slope(masses, span),
+            rough_quantiles=_CURVE_QUANTILES,
+            shares_below=(0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99),
+            more_knots=(0.5, 0.75, 1.35, 1.8),
+            own_tails=5.0,
+            nudge=1e-3,
+        )
+    shares = ensemble.traits.point_masses.shares
+    state["least_spread"] = span * max(2.0**-20, float(shares @ shares) / 32)
+    state.update(shortest_rule=shortest, curve_quantiles=_CURVE_QUANTILES)
+    return state
+
+
+def _calibration(state: Attributes) -> None:
+    if state["shortest_scored"] is not None:
+        state["shortest_scored"] = replace(state["shortest_scored"], equal_tails=False)
+
+
+def _split(state: Attributes) -> None:
+    fitted, bins, totals = state["fitted"], state["bins"], state["totals"]
+    state["bins"] = replace(bins, least_slope=_least_slope(bins.point_masses, fitted.span))
+    if totals is not None:
+        scored = by_cluster(fitted.alphas, lower=totals.scored, upper=totals.scored)
+        state["totals"] = replace(totals, scored=replace(scored, **SCORED_ROWS))
+
+
+def _totals(state: Attributes) -> None:
+    """Only the calibration knows the levels, and `_split` puts these scores into a store."""
+    state["scored"] = state.pop("scores")
+
+
+def _band(state: Attributes) -> None:
+    """Each score stood for both ends."""
+    state.update(scores=Ends(state["scores"], state["scores"]), normal_scores=None, ratios=None)
+    state["shifts"] = {g: [Shift(both=s) for s in each] for g, each in state["shifts"].items()}
+
+
+def _features(state: Attributes) -> None:
+    if "effects_" in state:
+        state["effect_weight_"] = 3
+
+
+def _dcp(state: Attributes) -> None:
+    state["grid"] = state["grid"] or _GRID
+
+
+#: An object takes every step whose class it is an instance of.
+_STEPS: dict[type, Callable[[Attributes], Any]] = {
+    Calibration: _calibration,
+    DCP: _dcp,
+    FittedRule: fitted_rule,
+    JointScores: _band,
+    SplitCalibration: _split,
+    TableFeatures: _features,
+    TotalsCalibration: _totals,
+}
+
+
+def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes:
+    """Return the state in format 5. An earlier one has been through its own migrations."""
+    if version not in (None, 1, 2, 3, 4):
+        return state
+    for cls, attributes in _GAINED.items():
+        if isinstance(instance, cls):
+            state.update(attributes)
+    for cls, step in _STEPS.items():
+        if isinstance(instance, cls):
+            step(state)
+    return state

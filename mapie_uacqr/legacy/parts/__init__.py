@@ -1,0 +1,1 @@
+"""Classes that only stored models of earlier formats still have."""
