@@ -1,6 +1,7 @@
 """The paper's six tables and its image set "cbc", and its way of splitting them."""
 
 import hashlib
+import lzma
 import urllib.request
 from collections.abc import Callable
 from pathlib import Path
@@ -113,13 +114,15 @@ DATASETS = {
 }
 
 
-def fetch(url: str, sha256: str, data_dir: Path | None) -> Path:
-    """Return a checked file in `data_dir`, or download it once if that is None."""
-    path = (data_dir or DOWNLOADS) / url.rpartition("/")[2]
+def fetch(url: str, sha256: str, data_dir: Path | None, file: str | None = None) -> Path:
+    """Return a checked file in `data_dir`, where it may be compressed, or else download it once."""
+    path = (data_dir or DOWNLOADS) / (file or url.rpartition("/")[2])
     must_download = data_dir is None and not path.exists()
     if must_download:
         with urllib.request.urlopen(url, timeout=60) as response:
             content = response.read()
+    elif (compressed := path.with_name(f"{path.name}.xz")).exists():
+        path, content = compressed, lzma.decompress(compressed.read_bytes())
     else:
         content = path.read_bytes()
     if hashlib.sha256(content).hexdigest() != sha256:

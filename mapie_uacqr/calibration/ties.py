@@ -26,6 +26,8 @@ class Turnbull(Stored, stored_as="Turnbull"):
     rounds: int = 60
     #: The share of the first estimate that is even, so that no range starts without a chance.
     even_share: float = 0.1
+    #: Ranges are cut at this many further places, so that rows with one range can spread within it.
+    n_cuts: int = 99
 
 
 def _middles(edges: Floats) -> Floats:
@@ -44,6 +46,8 @@ def untied(ranges: Ends[Floats], weights: Floats | None, settings: Turnbull) -> 
     tied = np.flatnonzero(is_tied)
     tied = tied[np.lexsort((weights[tied], ranges.upper[tied], ranges.lower[tied]))]
     edges = np.unique([ranges.lower[tied], ranges.upper[tied]])
+    cuts = np.linspace(-4, 4, settings.n_cuts)
+    edges = np.union1d(edges, cuts[(edges[0] < cuts) & (cuts < edges[-1])])
     first, stop = edges.searchsorted(ranges.lower[tied]), edges.searchsorted(ranges.upper[tied])
     # The other rows' normal scores are known. Those between the edges show where the mass lies too.
     cells = edges.searchsorted(ranges.upper[~is_tied])

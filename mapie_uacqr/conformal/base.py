@@ -32,7 +32,7 @@ class Prediction:
     points: Floats
     #: Shape (n_rows, 2, n_levels).
     intervals: Floats
-    #: Whether a row's ends have crossed at some level, so that its interval is a point.
+    #: Whether a row's ends have crossed at some level.
     collapsed: Bools
 
     @classmethod
@@ -48,18 +48,24 @@ class Prediction:
 
     @classmethod
     def of(
-        cls, points: Floats, bounds: Sequence[Ends[Floats]], families: Sequence[Family]
+        cls,
+        points: Floats,
+        bounds: Sequence[Ends[Floats]],
+        families: Sequence[Family],
+        *,
+        spans: bool,
     ) -> "Prediction":
         """Put the bounds of all levels together."""
         intervals = [
-            as_intervals(ends, family.centre) for ends, family in zip(bounds, families, strict=True)
+            as_intervals(ends, family.centre, spans=spans)
+            for ends, family in zip(bounds, families, strict=True)
         ]
         collapsed = np.logical_or.reduce([are_crossed(ends) for ends in bounds])
         return cls(points, np.stack(intervals, axis=2), collapsed)
 
 
 def prediction_of(
-    fitted: FittedRule, batch: Batch, cutoffs: Ends[Floats], rows: slice
+    fitted: FittedRule, batch: Batch, cutoffs: Ends[Floats], rows: slice, *, spans: bool
 ) -> Prediction:
     """Predict some rows of a batch, at cutoffs of shape (n_rows, n_levels)."""
     estimates = fitted.ensemble.estimate(batch.take(rows), fitted.request | POINTS)
@@ -68,7 +74,7 @@ def prediction_of(
         family.bounds(cutoffs.lower[rows, level], cutoffs.upper[rows, level])
         for level, family in enumerate(families)
     ]
-    return Prediction.of(estimates.points, bounds, families)
+    return Prediction.of(estimates.points, bounds, families, spans=spans)
 
 
 def stores_of(scored: ScoredRows, by_rule: Sequence[Ends[Floats]]) -> dict[str, Any]:
@@ -87,6 +93,8 @@ class Calibration(Stored):
     params: Params
     #: The same rows under `fitted.shortest`. None without that, and from earlier releases.
     shortest_scored: ScoredRows | None = None
+    #: Whether an interval whose ends have crossed runs between them. Otherwise it is a point.
+    spans: bool
 
     def _under_shortest(self) -> dict[str, Any]:
         """Return the fields that differ for the shortest intervals."""
@@ -171,7 +179,7 @@ class Calibration(Stored):
     def _checked(self, prediction: Prediction, largest_cutoff: float) -> Prediction:
         """Return a prediction, and warn of its intervals that are amiss."""
         self._check_floor(prediction.intervals, largest_cutoff)
-        if (collapsed := prediction.collapsed).any():
+        if (collapsed := prediction.collapsed).any() and not self.fitted.narrows_own_trees:
             tell(
                 f"The quantiles cross in {collapsed.sum()} of {len(collapsed)} rows, first in row "
                 f"{collapsed.argmax()}, so their interval is a single point and will miss. Do not "

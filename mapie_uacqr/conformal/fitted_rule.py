@@ -160,6 +160,11 @@ class FittedRule(Stored, stored_as="FittedRule"):
         neutral = partial(self.rule.neutral_index, n_members=self.ensemble.member_count)
         return [Floor(neutral(alpha), masses.share_of_misses) for alpha in self.alphas]
 
+    @property
+    def narrows_own_trees(self) -> bool:
+        """Whether ends can cross by calibration alone: a forest's own quantiles never do."""
+        return self.ensemble.traits.has_curve and not self.rule.follows_mapie
+
     def chunks(self, batch: Batch, request: Request) -> Chunks:
         """Plan the chunks in which the ensemble answers a request."""
         return self.ensemble.chunks(batch, request, self.n_jobs)

@@ -101,6 +101,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             fitted=fitted,
             **stores_of(scored, found.by_rule),
             params=for_all_rows(batch.params, len(y)),
+            # Randomized cutoffs are to cover no more than the level.
+            spans=fitted.narrows_own_trees and draws is None,
             draws=draws,
             bins=bins,
             totals=totals,
@@ -170,7 +172,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             floors=self.floors,
             per_side=per_side,
         )
-        job = partial(prediction_of, fitted, batch, cutoffs)
+        job = partial(prediction_of, fitted, batch, cutoffs, spans=self.spans)
         found = map_chunks(job, fitted.chunks(batch, fitted.request), out=empty)
         largest = max(
             t.max(initial=0.0, where=np.isfinite(t)) for t in (cutoffs.lower, cutoffs.upper)

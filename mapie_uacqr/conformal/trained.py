@@ -1,5 +1,6 @@
 """Give a trained model what a method needs, from a part of the calibration rows."""
 
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from ..support.jobs import draw_seeds
 from ..support.notices import tell
 from ..tables.batch import Batch
 from ..tables.sample import Sample
+from ..targets.windows import in_blocks
 from .fitted_rule import listed_quantiles, request_of
 from .totals.shapes import ErrorPattern
 
@@ -103,14 +105,19 @@ def prepare_trained(
             "such as 'uacqr-p', or use prefit=False."
         )
     split_seed, forest_seed = split_and_forest_seeds(seed)
-    splitter = Splitter.of(sample.n_rows, sample.clusters)
+    n_given = Splitter.of(sample.n_rows, sample.clusters).n_clusters
+    blocks = replace(sample, clusters=in_blocks(sample.y, sample.clusters))
+    splitter = Splitter.of(sample.n_rows, blocks.clusters)
     learns = rows_to_learn(splitter, groups, min(alphas), split_seed)
     if learns.sum() < _FEWEST_TO_LEARN:
         result = "All intervals get a constant width"
         if trained.traits.quantiles != ():
             result = "Its quantiles are calibrated by plain CQR"
+        given = f"{n_given} calibration {splitter.noun}"
+        if splitter.n_clusters < n_given:
+            given += f" that overlap, and so count as {splitter.n_clusters},"
         tell(
-            f"{splitter.n_clusters} calibration {splitter.noun} are too few to learn where the "
+            f"{given} are too few to learn where the "
             f"trained model errs. {result}, in place of {rule.name!r}. "
             f"Pass more {splitter.noun}: half of them must calibrate, and leave at least "
             f"{_FEWEST_TO_LEARN} rows to learn from."
@@ -120,7 +127,7 @@ def prepare_trained(
         trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed, verbose=verbose
     )
     halves = Fold(train=np.flatnonzero(learns), test=np.flatnonzero(~learns))
-    learned = ensemble.learn(sample.take(halves.train))
+    learned = sample.take(halves.train[ensemble.learn(blocks.take(halves.train))])
     ensemble.expect(sample.X)
     _check_independence(trained, sample, halves)
     return Prepared(

@@ -58,6 +58,8 @@ class Estimates:
     curve: dict[float, Floats] = field(default_factory=dict)
     #: If the model works on another scale, the map to it. All but the point are on that scale.
     link: Link | None = None
+    #: How large each row's errors are beside the largest rows', from 0 to 1, if that is known.
+    sizes: Floats | None = None
 
     @property
     def points(self) -> Floats:
@@ -109,7 +111,7 @@ def mean_of(each: Sequence[Estimates]) -> Estimates:
             return np.mean([pick(e) for e in each], axis=0)
         return np.mean([first.on_scale(e.in_units_of_y(pick(e))) for e in each], axis=0)
 
-    result = Estimates(link=first.link)
+    result = Estimates(link=first.link, sizes=first.sizes)
     n_members = min((m.total for e in each for m in e.members.values()), default=0)
     for q in first.baseline:
         result.baseline[q] = mean(lambda e, q=q: e.baseline[q])  # type: ignore[misc]

@@ -65,6 +65,15 @@ class Curve(NamedTuple):
         start, stop = self.knots[:, right - 1], self.knots[:, right]
         return np.where(start == stop, start, (1 - shares) * start + shares * stop)
 
+    def slope(self, least: float, sizes: Floats | None) -> Floats:
+        """Return how far each row's tails move for a normal deviation.
+
+        The least is that of the largest rows. Knots that tie say nothing of a row's size.
+        """
+        is_known = (np.diff(self.knots, axis=1) > 0).all(axis=1)
+        floors = least if sizes is None else least * np.where(is_known, sizes, 1)
+        return np.maximum(np.ptp(self.knots, axis=1) / (np.ptp(self.marks) or 1.0), floors)
+
 
 def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:
     """Take the quantile curve, or else the quantiles at hand and the point."""
@@ -80,8 +89,7 @@ def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:
 def curve_side(estimates: Estimates, quantiles: Sequence[float], least_slope: float) -> Side:
     """Build the score of a place in each row's quantile curve."""
     curve = curve_of(estimates, quantiles)
-    slope = np.ptp(curve.knots, axis=1) / (np.ptp(curve.marks) or 1.0)
-    side = CurveSide(curve.knots, curve.marks, np.maximum(slope, least_slope))
+    side = CurveSide(curve.knots, curve.marks, curve.slope(least_slope, estimates.sizes))
     return side if estimates.link is None else LinkedSide(side, estimates.link)
 
 

@@ -56,10 +56,9 @@ class _EndOnCurve:
         return np.where(t < self.least, -np.inf, bounds)
 
 
-def _side(curve: Curve, least_slope: float) -> CurveSide:
+def _side(curve: Curve, slope: Floats) -> CurveSide:
     # Where knots tie, `CurveSide` gives their value the last one's score. Raised by one bit, they
     # give it the first one's, and so a bound that reaches a point mass holds it.
-    slope = np.maximum(np.ptp(curve.knots, axis=1) / np.ptp(curve.marks), least_slope)
     return CurveSide(np.nextafter(curve.knots, np.inf), curve.marks, slope)
 
 
@@ -128,16 +127,17 @@ class Shortest(Rule, stored_as="Shortest"):
         values = estimates.on_scale(masses.values)
         below = estimates.on_scale(masses.values - _ROOMS_IN_A_GAP * masses.room_below)
         above = estimates.on_scale(masses.values + _ROOMS_IN_A_GAP * masses.room_above)
+        slope = curve.slope(self.least_slope, estimates.sizes)
         mirrored = Curve(-curve.knots[:, ::-1], -curve.marks[::-1])
         return Family(
             lower=_EndOnCurve(
-                _side(mirrored, self.least_slope),
+                _side(mirrored, slope),
                 ScaledSide(downs[best] + self.nudge * (1 - lean), 1.0),
                 _Gaps(-values[::-1], -below[::-1]),
                 least=-downs[0],
             ),
             upper=_EndOnCurve(
-                _side(curve, self.least_slope),
+                _side(curve, slope),
                 ScaledSide(ups[best] + self.nudge * lean, 1.0),
                 _Gaps(values, above),
                 least=-ups[0],

@@ -153,8 +153,8 @@ class Family:
         return Ends(lower=0.0 - self.lower.bound(t_lower), upper=self.upper.bound(t_upper))
 
 
-def as_intervals(bounds: Ends[Floats], centre: Callable[[], Floats]) -> Floats:
-    """Return shape (n_rows, 2). An empty interval becomes a point between its crossed ends."""
+def as_intervals(bounds: Ends[Floats], centre: Callable[[], Floats], *, spans: bool) -> Floats:
+    """Return shape (n_rows, 2). An empty interval `spans` its crossed ends, or is a point there."""
     lower, upper = bounds.lower, bounds.upper
     intervals = np.column_stack([lower, upper])
     empty = (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
@@ -162,6 +162,9 @@ def as_intervals(bounds: Ends[Floats], centre: Callable[[], Floats]) -> Floats:
         point = centre()[empty]
         between = np.clip(point, upper[empty], lower[empty])
         intervals[empty] = np.where(np.isfinite(between), between, point)[:, None]
+    if spans:
+        crossed = are_crossed(bounds)
+        intervals[crossed] = np.column_stack([upper, lower])[crossed]
     return intervals
 
 

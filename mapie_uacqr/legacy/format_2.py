@@ -20,7 +20,6 @@ from ..ensembles.forests.ensemble import QuantileForestEnsemble
 from ..ensembles.forests.out_of_bag import OutOfBag
 from ..ensembles.pipeline import PipelineEnsemble
 from ..ensembles.residuals.ensemble import ResidualEnsemble
-from ..ensembles.residuals.errors.noise import Noise
 from ..ensembles.residuals.given import GivenModels
 from ..ensembles.residuals.trained import TrainedEnsemble
 from ..ensembles.transformed import TransformedEnsemble
@@ -34,6 +33,7 @@ from ..tables.y_range import Target
 from ..targets.bins import Bins
 from . import format_4, records
 from .parts.cutoffs import UngroupedRows
+from .parts.noise import Noise
 
 Attributes = dict[str, Any]
 

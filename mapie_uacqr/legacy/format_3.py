@@ -21,7 +21,6 @@ from ..ensembles.features.targets import Scaling
 from ..ensembles.forests.ensemble import QuantileForestEnsemble
 from ..ensembles.forests.trees import map_values
 from ..ensembles.lookup.leaves import LeafTable
-from ..ensembles.residuals.errors.noise import Noise
 from ..estimates.ends import Ends
 from ..rows.splitter import Splitter
 from ..storage.format import Stored
@@ -31,6 +30,7 @@ from ..tables.y_range import Target
 from ..targets.bins import Bins
 from ..targets.limits import SeenTargets
 from ..targets.point_masses import NO_POINT_MASSES, PointMasses
+from .parts.noise import Noise
 
 Attributes = dict[str, Any]
 

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..calibration.drift import Adaptation, Shift
 from ..calibration.scored import ScoredRows
 from ..calibration.ties import Turnbull
@@ -17,10 +19,10 @@ from ..conformal.totals.calibration import TotalsCalibration, by_cluster
 from ..conformal.totals.shapes import ErrorPattern
 from ..ensembles.features.table import Completion, TableFeatures
 from ..ensembles.lookup.leaves import LeafTable, TreeTargets
-from ..ensembles.residuals.errors.direct import Guide
+from ..ensembles.residuals.base import NoiseEnsemble
+from ..ensembles.residuals.errors.direct import DirectForest, Guide
 from ..ensembles.residuals.errors.doubt import Doubt
 from ..ensembles.residuals.errors.neighbours import Search
-from ..ensembles.residuals.errors.noise import Noise
 from ..estimates.ends import Ends
 from ..families.dcp import DCP
 from ..families.shortest import Shortest
@@ -29,6 +31,7 @@ from ..multioutput.state import MultiOutputState
 from ..support.aliases import Floats
 from ..targets.bins import Bins
 from ..targets.point_masses import NO_POINT_MASSES, PointMasses
+from .parts.noise import Noise
 
 Attributes = dict[str, Any]
 
@@ -38,22 +41,25 @@ _GRID = (0.0025, 0.005, *(percent / 100 for percent in _PERCENTS))
 SCORED_ROWS: Attributes = {
     "equal_tails": True,
     "adaptation": Adaptation(largest_step=0.3, lopsided=9, by_chance=1e-4, counts_ties=False),
-    "turnbull": Turnbull(rounds=60, even_share=0.1),
+    "turnbull": Turnbull(rounds=60, even_share=0.1, n_cuts=0),
 }
 BINS: Attributes = {"per_share": 0.2, "past_an_end": 0.45, "fade": 3.0, "least_slope": 0.0}
 #: The attributes that each class has gained.
 _GAINED: dict[type, Attributes] = {
     Bins: BINS,
+    Calibration: {"spans": False},
     Completion: {"far_out": 1e6},
     Doubt: {
         "most_bend": 1.5,
         "shares": (0.5, 3.5),
+        "onset": 0.0,
         "search": Search(reach=3.0, n_neighbours=10, slack=2.0),
     },
+    DirectForest: {"points": np.empty(0)},
     ErrorPattern: {"most_skew": 0.8},
     Guide: {"most_deviations": 4.0},
     MultiOutputState: {"lifted": frozenset()},
-    Noise: {"size_weight": 2},
+    Noise: {"magnitudes": None},
     ScoredRows: SCORED_ROWS,
 }
 
@@ -119,6 +125,11 @@ def _features(state: Attributes) -> None:
         state["effect_weight_"] = 3
 
 
+def _magnitudes(state: Attributes) -> None:
+    if (magnitudes := state.pop("_magnitudes", None)) is not None:
+        state.update(_noise=replace(state["_noise"], magnitudes=magnitudes), _reads_labels=True)
+
+
 def _dcp(state: Attributes) -> None:
     state["grid"] = state["grid"] or _GRID
 
@@ -129,6 +140,7 @@ _STEPS: dict[type, Callable[[Attributes], Any]] = {
     DCP: _dcp,
     FittedRule: fitted_rule,
     JointScores: _band,
+    NoiseEnsemble: _magnitudes,
     SplitCalibration: _split,
     TableFeatures: _features,
     TotalsCalibration: _totals,

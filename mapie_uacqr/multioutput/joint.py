@@ -50,7 +50,7 @@ class JointTarget(Stored, stored_as="JointTarget"):
         """Return the points, and the intervals at each row's cutoffs of each level."""
         own = Ends(self._scale.bound(cutoffs.lower), self._scale.bound(cutoffs.upper))
         return map_chunks(
-            partial(prediction_of, self.fitted, batch, own),
+            partial(prediction_of, self.fitted, batch, own, spans=False),
             self.fitted.chunks(batch, self.fitted.request),
             out=Prediction.empty(batch.n_rows, len(self.fitted.alphas)),
         )

@@ -31,6 +31,7 @@ from ..tables.columns import Columns
 from ..tables.containers import row_width, take_rows
 from ..tables.labelled import as_clusters, check_order, take_params
 from ..targets.limits import broken_once
+from ..targets.windows import in_blocks
 from .inputs import Targets, params_of
 from .joint import JointScores, JointTarget
 
@@ -133,9 +134,12 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             check_rows_stand_alone(fitted.points, Probe.of(Batch(X, params or {}), y, points))
         if any(regressor.n_calib_samples < n_rows for regressor in self.regressors):
             seed, _ = split_and_forest_seeds(first.random_state)  # All regressors share it.
-            rows = rows[
-                ~rows_to_learn(Splitter.of(n_rows, labels), groups, min(fitted.alphas), seed)
-            ]
+            for regressor, y in zip(self.regressors, Y.columns, strict=True):
+                blocks = in_blocks(state_of(regressor).target.labelled(X, y)[1], labels)
+                learns = rows_to_learn(
+                    Splitter.of(n_rows, blocks), groups, min(fitted.alphas), seed
+                )
+                rows = rows[~learns[rows]]
         joint = JointScores.of(
             fitted.alphas,
             state.joint_scores(X, Y, by_target, rows),

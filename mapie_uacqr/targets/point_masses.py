@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints, Labels
+from .windows import in_blocks
 
 #: A point mass or a limit needs this many rows, each of another cluster.
 FEWEST_WITNESSES = 5
@@ -27,7 +28,7 @@ _SLOPE_PER_TIE = 1 / 2
 
 def count_witnesses(y: Floats, clusters: Labels | None) -> Ints:
     """Count, for each distinct target in ascending order, the clusters that have it."""
-    if clusters is not None:
+    if (clusters := in_blocks(y, clusters)) is not None:
         y = y[~pd.MultiIndex.from_arrays([y, pd.factorize(clusters)[0]]).duplicated()]
     return np.unique(y, return_counts=True)[1]
 
@@ -78,14 +79,14 @@ class PointMasses(Stored, stored_as="Piles"):
         """Return the least distance by which a tail's quantile moves for each unit of z-score."""
         return span * max(_LEAST_SLOPE, _SLOPE_PER_TIE * self._tie_chance)
 
-    def snapped(self, estimates: Floats) -> Floats:
-        """Move each estimate whose nearest target is a point mass onto that value."""
+    def snapped(self, estimates: Floats, reach: Floats | float = math.inf) -> Floats:
+        """Move each estimate whose nearest target is a point mass onto it, if that is in reach."""
         if not self:
             return estimates
         at = np.maximum((self.values - self.room_below).searchsorted(estimates, "right") - 1, 0)
         distance = estimates - self.values[at]
         is_near = (-self.room_below[at] <= distance) & (distance <= self.room_above[at])
-        return np.where(is_near, self.values[at], estimates)
+        return np.where(is_near & (np.abs(distance) <= reach), self.values[at], estimates)
 
 
 NO_POINT_MASSES = PointMasses(*np.empty((4, 0)))

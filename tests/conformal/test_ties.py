@@ -8,12 +8,13 @@ from scipy import stats
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import Ridge
 
-from mapie_uacqr import ParametricLinearEnsemble, ResidualEnsemble
+from mapie_uacqr import FromColumns, ParametricLinearEnsemble, ResidualEnsemble
 from mapie_uacqr.calibration.ties import Turnbull, untied
 from mapie_uacqr.estimates.ends import Ends
 from tests.helpers import (
     AWKWARD,
     TARGETS,
+    Data,
     awkward,
     calibrated,
     coverage_error,
@@ -129,3 +130,17 @@ def test_groups_and_equal_ratios_are_untied_alike():
     model.conformalize(*data[2:4], groups=np.arange(800) // 400, likelihood_ratio=np.full(800, 3))
     found = model.predict_cdf(X, 1, groups=0 * ones, likelihood_ratio=3 * ones)
     np.testing.assert_array_equal(found, expected)
+
+
+def test_certain_zeros_leave_the_quantiles_of_the_other_rows_alone():
+    """A shop is closed on half of the days."""
+
+    def coverage(seed):
+        rng, forecast = generator(seed), generator(seed + 9).uniform(50, 200, 4000)
+        forecast[::2] = 0
+        X, y = forecast[:, None], forecast * rng.normal(1, 0.15, 4000)
+        model = calibrated(FromColumns(0), data=Data(*[X[:1400], y[:1400]] * 3), prefit=True)
+        lower, upper = model.predict_quantiles(X[1401::2], [0.1, 0.9]).T
+        return np.mean((lower <= y[1401::2]) & (y[1401::2] <= upper))
+
+    assert np.mean([coverage(seed) for seed in range(3)]) == pytest.approx(0.8, abs=0.06)

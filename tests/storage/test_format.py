@@ -32,7 +32,6 @@ from mapie_uacqr import (
 from mapie_uacqr.ensembles.models.outputs import Between
 from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
-from mapie_uacqr.ensembles.residuals.errors.magnitudes import Magnitudes
 from mapie_uacqr.storage import format as storage
 from mapie_uacqr.tables.kinds.vectors import Vector
 from tests.ensembles.test_protocol import Own
@@ -190,7 +189,6 @@ def everything(models):
             *[DATA.X] * 2
         ),
         FromColumns(0),
-        Magnitudes(*np.zeros((4, 1))),
         Between(None, [0, 1], 0.5),
         losses(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),

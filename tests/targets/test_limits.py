@@ -14,7 +14,6 @@ from tests.helpers import (
     calibrated,
     covers,
     generator,
-    ignore_crossing,
     make_data,
     over_seeds,
     widths,
@@ -124,7 +123,6 @@ def test_quantiles_and_chances_keep_only_to_the_range_that_is_shown(y_range):
     assert model.predict_cdf(X, 3.5)[0] < 0.5
 
 
-@ignore_crossing
 def test_the_interval_of_a_count_follows_its_point():
     def weight(seed):
         data = awkward(lambda s, rng: rng.poisson(np.maximum(2 + s / 2, 0)), seed)

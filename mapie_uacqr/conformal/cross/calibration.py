@@ -224,7 +224,7 @@ class CrossCalibration(Calibration, ABC):
                 Ends(0.0 - found.by_end[level.lower], found.by_end[level.upper]) for level in levels
             ]
             points = self.points.combined(found.points or self.points.of_centrals(part), aggregate)
-            return Prediction.of(points, bounds, found.families)
+            return Prediction.of(points, bounds, found.families, spans=self.spans)
 
         empty = Prediction.empty(batch.n_rows, len(levels))
         found = map_chunks(prediction_of, self._chunks(batch, request), out=empty)

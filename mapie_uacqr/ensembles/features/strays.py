@@ -36,7 +36,7 @@ def without_mistakes(sample: Sample) -> Sample:
     if len(changed := np.flatnonzero(y != sample.y)):
         tell(
             f"{len(changed)} target(s) are extreme outliers that no feature explains, first "
-            f"{sample.y[changed[0]]:g}. Our own models learn from them as if they were the nearest "
+            f"{sample.y[changed[0]]:g}. Our own models ignore them, or take them for the nearest "
             f"other target, here {y[changed[0]]:g}. Correct or drop them if they are mistakes. If "
             "they are real, use TransformedTargetRegressor with a logarithm."
         )

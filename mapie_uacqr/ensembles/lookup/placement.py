@@ -59,7 +59,8 @@ class Mixed(NamedTuple):
 
     table: LeafTable
     leaves: Ints
-    weight: float
+    #: Shape (n_rows, 1).
+    weight: Floats
 
 
 class Placement(NamedTuple):
@@ -83,6 +84,10 @@ class Placement(NamedTuple):
     own: Callable[[float], Floats] | None = None
     #: The point masses onto which every estimate near one is moved, last of all.
     point_masses: PointMasses = NO_POINT_MASSES
+    #: Shape (n_rows, 1): how far that may move an estimate. None is no limit.
+    reach: Floats | None = None
+    #: Those of `Estimates`.
+    sizes: Floats | None = None
 
     def _quantiles(
         self,
@@ -105,7 +110,7 @@ class Placement(NamedTuple):
             if self.scale is not None:
                 values = values * self.scale[rows]
             if self.mixed is not None:
-                values = values + self.mixed.weight * second[position]
+                values = values + self.mixed.weight[rows] * second[position]
             if self.own is not None:
                 values = values + self.own(quantile)[rows]
             if self.widening is not None:
@@ -126,10 +131,15 @@ class Placement(NamedTuple):
 
         return self._quantiles(look_up, quantiles, of_members=True)
 
+    def _snapped(self, estimates: Floats, rows: Any = _ALL) -> Floats:
+        return self.point_masses.snapped(
+            estimates, math.inf if self.reach is None else self.reach[rows]
+        )
+
     def _of_all_folds(self, column: Floats) -> Floats:
         if self.offsets is None:
             return column[:, 0]
-        return self.point_masses.snapped(column[:, 0] + self.offsets.mean(axis=1))
+        return self._snapped(column + self.offsets.mean(axis=1, keepdims=True))[:, 0]
 
     def estimates(self, request: Request, present: Bools | None = None) -> Estimates:
         """Look up the members and the pooled baseline, in the trees `present` for each row."""
@@ -142,7 +152,9 @@ class Placement(NamedTuple):
         def curve(table: LeafTable, leaves: Ints) -> list[Floats]:
             return list(table.curve(leaves, request.curve, present).T[..., None])
 
-        estimates = Estimates(self.point if request.point else None, link=self.link)
+        estimates = Estimates(
+            self.point if request.point else None, link=self.link, sizes=self.sizes
+        )
         if request.baseline:
             for quantile, column in self._quantiles(pooled, request.baseline).items():
                 estimates.baseline[quantile] = self._of_all_folds(column)
@@ -153,7 +165,7 @@ class Placement(NamedTuple):
             if self.offsets is not None:
                 folds = np.arange(values.shape[1]) % self.offsets.shape[1]
                 values += self.offsets.take(folds, axis=1)
-            estimates.members[quantile] = RowMembers(self.point_masses.snapped(values), present)
+            estimates.members[quantile] = RowMembers(self._snapped(values), present)
         return estimates
 
     def by_training_row(self, bags: Bags, request: Request) -> Iterator[Estimates]:
@@ -166,7 +178,7 @@ class Placement(NamedTuple):
         if self.point_masses:
             # All folds share a member, so it is snapped at their mean.
             mean = offsets.mean(axis=1, keepdims=True)
-            members = {q: self.point_masses.snapped(values + mean) for q, values in members.items()}
+            members = {q: self._snapped(values + mean) for q, values in members.items()}
             member_offsets = np.zeros_like(offsets)
 
         def pooled(row: int, quantiles: Sequence[float], *, of_curve: bool) -> dict[float, Floats]:
@@ -175,10 +187,12 @@ class Placement(NamedTuple):
                 return list(table.pooled_by_subset(leaves, quantiles, subsets, counts).T)
 
             found = self._quantiles(look_up, quantiles, row, of_curve=of_curve).items()
-            return {q: self.point_masses.snapped(v + offsets[row][bags.folds]) for q, v in found}
+            return {q: self._snapped(v + offsets[row][bags.folds], row) for q, v in found}
 
         for row in range(len(self.leaves)):
-            estimates = Estimates(link=self.link)
+            estimates = Estimates(
+                link=self.link, sizes=None if self.sizes is None else self.sizes[[row]]
+            )
             if request.baseline:
                 estimates.baseline = pooled(row, request.baseline, of_curve=False)
             if request.curve:

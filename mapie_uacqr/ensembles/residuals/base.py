@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -17,11 +16,8 @@ from ..forests.bagged import rows_to_draw_from
 from ..forests.base import TreeEnsemble
 from ..interface import Traits
 from ..lookup.placement import Bags, Placement
-from .errors.magnitudes import Magnitudes, dominance
 from .errors.noise import ForestSettings, Noise, Predictions
-
-#: Dividing by the labels' magnitudes must lower the held-out loss by this share.
-_LEAST_GAIN = 0.02
+from .errors.scale import Labelled
 
 
 class NoiseEnsemble(TreeEnsemble):
@@ -31,7 +27,8 @@ class NoiseEnsemble(TreeEnsemble):
     _noise: Noise
     #: The training rows that the forests draw from. None is all of them.
     _forest_rows: Ints | None = None
-    _magnitudes: Magnitudes | None = None
+    #: Whether the size of the errors depends on labels.
+    _reads_labels: bool = False
     _for_the_fit_alone: ClassVar[tuple[str, ...]] = ("_forest_rows",)
 
     @abstractmethod
@@ -61,51 +58,23 @@ class NoiseEnsemble(TreeEnsemble):
         rows, self._forest_rows = rows[kept], None
         if len(rows) < sample.n_rows:
             self._forest_rows, sample, held_out = rows, sample.take(rows), held_out.take(kept)
-        has_labels = bool(self._features.effects_)
-        if has_labels:  # One column holds each label's whole effect, so every split must try it.
+        effects = self._features.effects_
+        if effects:  # One column holds each label's whole effect, so every split must try it.
             settings = settings._replace(feature_share=1.0)
         features = replace(sample, X=self._features.of_training(sample.X, rows), params={})
-        splitter = Splitter.of(sample.n_rows, sample.clusters)
-        magnitudes = self._magnitudes_of(sample, held_out, splitter) if has_labels else None
-        if magnitudes is not None:
-            # A large label is alone in its leaves, and a few clusters give too narrow quantiles.
-            settings = settings.with_leaves_of(splitter, dominance(magnitudes.held_out))
-        fit = partial(Noise.of, features, settings=settings, has_labels=has_labels, seed=seed)
-        self._noise, self._magnitudes = fit(held_out), None
-        if magnitudes is not None:
-            # Dividing hides a label's bias from the forest, so held-out errors decide. Large and
-            # small labels both have a say in that.
-            divided = held_out._replace(magnitudes=magnitudes.held_out)
-            noise, weights = fit(divided), divided.factors**-0.5
-            plain = self._noise.loss(features, held_out, weights)
-            if noise.loss(features, divided, weights) < (1 - _LEAST_GAIN) * plain:
-                self._noise, self._magnitudes = noise, magnitudes
-        self.forest_, self._table = self._noise.forest, self._noise.table
-
-    def _magnitudes_of(
-        self, sample: Sample, held_out: Predictions, splitter: Splitter
-    ) -> Magnitudes | None:
-        points = held_out.folds.mean(axis=1)
-        return Magnitudes.of(
-            points,
-            sample.y - points,
-            labels=self._features.labels_of(Batch(sample.X)),
-            n_codes=[table.shape[1] for table in self._features.effects_],
-            clusters=splitter.one_by_one(),
+        labels = Labelled(
+            codes=self._features.labels_of(Batch(sample.X)) if effects else [],
+            counts=[table.shape[1] for table in effects],
+            clusters=Splitter.of(sample.n_rows, sample.clusters).one_by_one(),
         )
-
-    def _with_magnitudes(self, batch: Batch, predictions: Predictions) -> Predictions:
-        if self._magnitudes is None:
-            return predictions
-        points, labels = predictions.folds.mean(axis=1), self._features.labels_of(batch)
-        return predictions._replace(magnitudes=self._magnitudes.at(points, labels))
+        self._noise = Noise.of(features, held_out, settings, labels, seed)
+        self._reads_labels = bool(self._noise.scale.effects)
+        self.forest_, self._table = self._noise.forest, self._noise.table
 
     def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:
         """Walk the training rows at these positions, which are among those of `bags`."""
         if self._forest_rows is not None:
             rows = self._forest_rows.searchsorted(rows)
-        if self._magnitudes is not None:
-            held_out = held_out._replace(magnitudes=self._magnitudes.held_out[rows])
         return self._noise.place(features, held_out, training_rows=rows)
 
     def bags(self, n_rows: int) -> Bags:
@@ -114,13 +83,10 @@ class NoiseEnsemble(TreeEnsemble):
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         features = self._features.of_batch(batch)
-        return self._noise.place(
-            features, self._with_magnitudes(batch, self._predict(batch, features))
-        )
+        labels = self._features.labels_of(batch) if self._reads_labels else ()
+        return self._noise.place(features, self._predict(batch, features)._replace(labels=labels))
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         if request == POINTS:
             return Estimates(self._points(batch)).checked(self)
-        features = self._features.of_batch(batch)
-        predictions = self._with_magnitudes(batch, self._predict(batch, features))
-        return self._noise.place(features, predictions).estimates(request).checked(self)
+        return self.place(batch, with_point=True).estimates(request).checked(self)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ...estimates.ends import Ends
 from ...rows.splitter import MANY_CLUSTERS, Splitter
@@ -83,8 +84,12 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         n_clusters = Splitter.of(sample.n_rows, sample.clusters).n_clusters
         has_many_clusters = n_clusters * _HELD_OUT / sample.n_rows >= MANY_CLUSTERS
         if sample.n_rows >= _FEWEST_FOR_TAILS and has_many_clusters:
-            of_levels = self.quantiles_[: self.quantiles_.index(0.5)]
-            self._tails = Ends(min(of_levels), max(of_levels))
+            # A booster learns extreme tails badly, and they say little of the other levels.
+            of_levels = sorted(self.quantiles_[: self.quantiles_.index(0.5)])
+            at = int(
+                np.abs(special.ndtri(of_levels) - special.ndtri(DEFAULT_QUANTILES[0])).argmin()
+            )
+            self._tails = Ends(of_levels[at], of_levels[-1 - at])
             self._fit_folds(sample, 1, settings._replace(min_samples_leaf=_LARGE_LEAF))
         else:
             self._tails = None

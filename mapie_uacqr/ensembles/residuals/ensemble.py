@@ -45,8 +45,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     n_estimators : int, default=120
         The number of trees, and so of members. With `cv="oob"` a row has a third of them.
     min_samples_leaf : int, default=8
-        Larger leaves have steadier quantiles, and adapt less. Where errors differ between labels
-        by orders of magnitude, it counts clusters, of up to 24 rows each.
+        Larger leaves have steadier quantiles, and adapt less. Rows of a cluster that err
+        together count as one, up to 24 of them.
     max_features : int, float or str, default="auto"
         The features that each split chooses from, as in `ExtraTreesRegressor`. "auto" is all
         of them up to 32, or 60% of that with the default point models on a small table without

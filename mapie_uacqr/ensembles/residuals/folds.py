@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -24,6 +24,8 @@ from .base import NoiseEnsemble
 from .errors.noise import ForestSettings, Predictions
 
 T = TypeVar("T")
+#: The weight of a mistyped target in our own models.
+_OF_A_MISTAKE = 1e-6
 
 
 class FoldModels(Protocol):
@@ -106,13 +108,18 @@ class FoldEnsemble(NoiseEnsemble):
             Splitter.of(sample.n_rows, sample.clusters), n_folds, fold_seed
         )
         as_given, sample = sample, without_mistakes(sample)
-        self._learn_table(sample, strict=self.estimator is None, folds=self._folds)
+        # Even pulled in, a mistake lies far from its neighbours, and would bend a smooth model.
+        trusted = sample
+        if (is_mistake := sample.y != as_given.y).any():
+            weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+            trusted = replace(sample, weights=np.where(is_mistake, _OF_A_MISTAKE, 1) * weights)
+        self._learn_table(trusted, strict=self.estimator is None, folds=self._folds)
         plan = FoldPlan(self._folds, model_seeds, n_jobs=self.n_jobs, verbose=self.verbose)
-        fitted = self._fit_models(sample if self.estimator is None else as_given, plan)
+        fitted = self._fit_models(trusted if self.estimator is None else as_given, plan)
         self._models, self._out_of_fold = fitted.models, fitted.out_of_fold
-        self.blend_ = self._blends(Sample(self._out_of_fold, sample.y, sample.weights), plan)
+        self.blend_ = self._blends(Sample(self._out_of_fold, sample.y, trusted.weights), plan)
         rows = np.flatnonzero(self._folds >= 0)
-        self._fit_noise(sample, rows, self._held_out(rows), settings, forest_seed)
+        self._fit_noise(trusted, rows, self._held_out(rows), settings, forest_seed)
 
     def _blends(self, predictions: Sample, plan: FoldPlan) -> Floats:
         """Return each fold's blend. It is from other folds, so no row weighs its own models."""

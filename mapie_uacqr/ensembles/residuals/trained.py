@@ -98,11 +98,11 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         self.random_state = random_state
         self.verbose = verbose
 
-    def learn(self, sample: Sample) -> Sample:
+    def learn(self, sample: Sample) -> Ints:
         """Fit in place, on rows with the parameters of the model's `predict`. Return those used."""
         self._describe(Columns.of(sample.X))
         self._remember(sample)
-        return sample.take(self._fit_errors(sample))
+        return self._fit_errors(sample)
 
     def expect(self, X: Table) -> None:
         """Do not warn of the labels of these rows, which the user gave too. Nothing is learned."""

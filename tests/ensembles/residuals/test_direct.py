@@ -16,7 +16,6 @@ from tests.helpers import (
     calibrated,
     covers,
     generator,
-    ignore_crossing,
     ignore_means,
     lightgbm,
     make_data,
@@ -30,7 +29,6 @@ def small():
 
 
 @pytest.mark.parametrize("name", AWKWARD)
-@ignore_crossing
 def test_the_swap_beats_mapies_cqr(name):
     def measure(seed):
         data, booster = awkward(TARGETS[name], seed), lightgbm(objective="quantile")
@@ -93,7 +91,6 @@ def test_a_target_is_inside_exactly_when_its_score_allows(name, method):
 
 
 @ignore_means
-@ignore_crossing
 def test_an_end_that_cannot_miss_does_not_hand_its_misses_to_the_other():
     """The lower end rests on zero. Unless it is randomized, the upper stays near its quantile."""
     data = AWKWARD["claims"]
@@ -112,3 +109,16 @@ def test_across_rows_it_does_as_well_as_a_split(mode, cv, method):
     model.fit(data.X, data.y)
     assert covers(model.predict_interval(X)[1], y).mean() > 0.88
     assert -model.score(X, y) < -1.08 * calibrated(small(), method, data).score(X, y)
+
+
+@pytest.mark.parametrize(
+    "estimator", [None, lightgbm(objective="quantile")], ids=["forest", "boost"]
+)
+def test_ends_that_cross_on_our_own_trees_give_an_interval_in_silence(estimator):
+    """Most targets are exact, so calibration narrows until the ends of those rows cross."""
+    data = awkward(lambda s, rng: np.sign(s) + (np.abs(s) > 1.5) * rng.normal(size=len(s)) / 9)
+    data = data._replace(y=data.y + generator(0).normal(size=800) * (data.X[:, 2] > 0))
+    model = calibrated(estimator, "cqr" if estimator is None else "uacqr-s", data)
+    y_pis = model.predict_interval(data.X_test)[1]
+    assert (widths(y_pis) >= 0).all()
+    assert covers(y_pis, data.y_test).mean() > 0.86

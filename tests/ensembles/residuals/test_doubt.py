@@ -1,12 +1,13 @@
 """Intervals widen where rows are scarce, and as far as held-out errors show."""
 
+import tracemalloc
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LinearRegression, Ridge
 
 from mapie_uacqr import ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.errors.doubt import Doubt, HeldOutErrors
@@ -114,7 +115,7 @@ def test_a_features_distance_is_that_to_its_ten_nearest_values(n_rows):
 
 def doubt_of(X, errors, clusters=None):
     points, sizes = np.sin(3 * X[:, 0]), np.full(len(X), 0.08)
-    held_out = HeldOutErrors(np.arange(len(X)), points, errors, sizes)
+    held_out = HeldOutErrors(np.arange(len(X)), points, errors, sizes, np.ones(len(X)))
     sample = Sample(X, errors, clusters=clusters)
     return Doubt.of(sample, held_out, has_labels=False, seed=0), points, sizes
 
@@ -200,3 +201,41 @@ def test_update_takes_back_a_widening_that_later_rows_do_not_need():
         return widths(model.predict_interval(data.X_test[400:])[1]).mean()
 
     assert over_seeds(width).low < 3.8  # The noise alone needs 3.3.
+
+
+@pytest.mark.parametrize("prefit", [True, False])
+def test_a_line_that_is_nearly_exact_is_trusted_past_its_rows(prefit):
+    odometer = generator(0).normal(50, 3, 901).cumsum()
+    X, y = odometer[:-1, None], odometer[1:]
+    data = Data(X[:300], y[:300], X[300:600], y[300:600], X[600:], y[600:])
+    line = LinearRegression().fit(data.X, data.y)
+    y_pis = calibrated(line, data=data, prefit=prefit).predict_interval(data.X_test)[1]
+    assert widths(y_pis).mean() < 2.2 * 3.29 * 3
+
+
+def test_columns_that_only_count_time_widen_later_rows_little():
+    def widening(seed):
+        rng, hour = generator(seed), np.arange(1800)
+        X = np.column_stack([rng.normal(size=(1800, 3)), hour, hour // 24, hour // 168])
+        y = 2 * np.sin(2 * X[:, 0]) + X[:, 1] + rng.normal(size=1800)
+        ensemble = ResidualEnsemble(lightgbm(), n_folds=2, n_estimators=30, random_state=seed)
+        ensemble.fit(X[:800], y[:800])
+        later = X[1000:]
+        earlier = np.column_stack([later[:, :3], X[:800, 3:]])
+        ends = [ensemble.predict_quantiles(rows, [0.05, 0.95]) for rows in (later, earlier)]
+        return np.diff(ends[0]).mean() / np.diff(ends[1]).mean()
+
+    assert over_seeds(widening).low < 1.15
+
+
+def test_memory_does_not_grow_with_the_square_of_the_columns():
+    X = generator(0).normal(size=(240, 3000))
+    data = Data(X[:100], X[:100, 0], X[100:], X[100:, 0], X, X[:, 0])
+    trained = Ridge().fit(data.X, data.y)
+    tracemalloc.start()
+    try:
+        calibrated(trained, data=data, prefit=True)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 3000**2

@@ -23,12 +23,13 @@ from ...forests import trees
 from ...forests.bagged import BaggedTrees
 from ...lookup.leaves import LeafTable
 
-#: A leaf has this many rows, or the root of their number if that is more. Its tails are the
-#: estimates, so it needs more rows than one whose residuals are pulled together.
-_FEWEST_IN_A_LEAF = 40
+#: A leaf has this many rows, or the root of a third of their number if that is more. Its tails are
+#: the estimates, so it needs more rows than one whose residuals are pulled together.
+_FEWEST_IN_A_LEAF = 20
 #: The lines read each input up to this many standard deviations, under this penalty for each.
 _MOST_DEVIATIONS = 4.0
 _PENALTY_PER_INPUT = 3.0
+_MOST_POINTS = 2000
 
 
 def _split_targets(y: Floats) -> Floats:
@@ -60,14 +61,16 @@ class Guide(Stored, stored_as="Guide"):
         spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
         scaling = Scaling(inputs.mean(axis=0), spread)
         design = _design(inputs, scaling, _MOST_DEVIATIONS)
-        penalty = _PENALTY_PER_INPUT * design.shape[1] * np.eye(design.shape[1])
+        strength, axes = _PENALTY_PER_INPUT * design.shape[1], None
+        if design.shape[1] > len(design):  # The rows span fewer dimensions.
+            axes, triangle = linalg.qr(design.T, mode="economic")
+            design = triangle.T
+        penalty = strength * np.eye(design.shape[1])
         inverse = linalg.inv(design.T @ design + penalty)
         coefficients = inverse @ (design.T @ targets)
         if splitter.clusters is None:
             blocks = np.array_split(design, 1 + design.size // 2**21)
-            leverage = np.concatenate([np.einsum("ij,ij->i", b @ inverse, b) for b in blocks])[
-                :, None
-            ]
+            leverage = np.vstack([np.einsum("ij,ij->i", b @ inverse, b)[:, None] for b in blocks])
             held_out = (design @ coefficients - leverage * targets) / (1 - leverage)
         else:
             held_out = np.empty_like(targets)
@@ -76,6 +79,7 @@ class Guide(Stored, stored_as="Guide"):
                 others, their_targets = np.delete(design, rows, 0), np.delete(targets, rows, 0)
                 line = linalg.solve(others.T @ others + penalty, others.T @ their_targets)
                 held_out[rows] = design[rows] @ line
+        coefficients = coefficients if axes is None else axes @ coefficients
         return cls(scaling, coefficients, rounded(held_out).astype(np.float32))
 
     def predict(self, inputs: Floats) -> Floats:
@@ -90,9 +94,13 @@ class DirectForest(Stored, stored_as="DirectForest"):
     forest: Any
     table: LeafTable
     guide: Guide
+    #: Some of the training rows' standardized predictions, ascending.
+    points: Floats
 
     @classmethod
-    def beside(cls, other: BaggedTrees, inputs: Sample, error_sizes: Floats) -> "DirectForest":
+    def beside(
+        cls, other: BaggedTrees, inputs: Sample, points: Floats, error_sizes: Floats
+    ) -> "DirectForest":
         """Grow as many trees as the `other` forest has, on the same rows.
 
         The same seed draws the same rows, so a row is out of bag for both halves of a member.
@@ -101,11 +109,23 @@ class DirectForest(Stored, stored_as="DirectForest"):
         guide = Guide.of(inputs.X, targets, Splitter.of(inputs.n_rows, inputs.clusters))
         guided = np.hstack([inputs.X, guide.held_out], dtype=np.float32)
         leaf = max(
-            _FEWEST_IN_A_LEAF, math.isqrt(min(inputs.n_rows, other.max_samples or inputs.n_rows))
+            _FEWEST_IN_A_LEAF,
+            math.isqrt(min(inputs.n_rows, other.max_samples or inputs.n_rows) // 3),
         )
         forest = clone(other).set_params(min_samples_leaf=leaf)
         forest.grow(replace(inputs, X=guided, y=targets), error_sizes)
-        return cls(forest, forest.leaf_table(replace(inputs, X=guided)), guide)
+        known = np.unique(np.quantile(points, np.linspace(0, 1, _MOST_POINTS), method="nearest"))
+        return cls(forest, forest.leaf_table(replace(inputs, X=guided)), guide, known)
+
+    def fit_to(self, points: Floats, reach: Floats) -> Floats:
+        """Return from 0 to 1 how far it speaks of rows with these predictions.
+
+        Its targets stay in place, so it knows nothing of a prediction unlike any that it has seen.
+        """
+        after = self.points.searchsorted(points)
+        nearest = self.points.take([after - 1, after], mode="clip")
+        distances = np.abs(points - nearest).min(axis=0)
+        return np.exp(-np.square(distances / (reach + 1e-12)))
 
     def leaves(self, inputs: Floats, training_rows: Ints | None) -> Ints:
         """Walk new rows, or the training rows at these positions: shape (n_rows, n_trees)."""

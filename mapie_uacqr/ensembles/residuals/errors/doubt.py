@@ -10,7 +10,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
+from sklearn.linear_model import RidgeCV
 
 from ....rows.splitter import Splitter, positions_by_code
 from ....storage.format import Stored
@@ -25,6 +26,13 @@ NORMAL = math.sqrt(math.pi / 2)
 _MOST_ROWS = 4096
 #: The standard deviation of the logarithm of a factor, before any error is seen.
 _PRIOR_SPREAD = 3.0
+#: `Doubt.most_size`, in mean sizes.
+_MOST_SIZE = 2.5
+#: The penalties to try for the line.
+_PENALTIES = (1e-6, 1e-3, 1.0, 100.0)
+#: Until errors say otherwise, y may change by its slope times the distance. A forest's slopes are
+#: too flat, so each feature's counts this many times.
+_STEEPER = 2.0
 
 
 class HeldOutErrors(NamedTuple):
@@ -35,8 +43,8 @@ class HeldOutErrors(NamedTuple):
     errors: Floats
     #: The mean absolute error that the forest expects of each row.
     sizes: Floats
-    #: The factor in those, if they differ by orders of magnitude.
-    magnitudes: Floats | None = None
+    #: The rows' `Scale`, which is a factor in those.
+    factors: Floats
 
 
 def _likeliest_factors(
@@ -68,11 +76,8 @@ def _likeliest_factors(
 def _line_through(X: Floats, points: Floats) -> tuple[Floats, float]:
     """Return a ridge line with its intercept last, and the spread of its leave-one-out errors."""
     step = math.ceil(len(X) / _MOST_ROWS)
-    X, points = X[::step], points[::step]
-    design = np.column_stack([X, np.ones(len(X))])
-    solver = linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T)
-    line, leverages = solver @ points, np.einsum("ij,ji->i", design, solver)
-    return line, float(np.std((points - design @ line) / (1 - leverages)))
+    ridge = RidgeCV(_PENALTIES).fit(X[::step], points[::step])
+    return np.append(ridge.coef_, ridge.intercept_), math.sqrt(-ridge.best_score_)
 
 
 @dataclass(frozen=True)
@@ -103,7 +108,9 @@ class Doubt(Stored, stored_as="Doubt"):
     most_bend: float = 1.5
     #: The members take from this share of it to that one. Calibration rows are seldom far from the
     #: data, so even the narrowest member takes some.
-    shares: tuple[float, float] = (0.4, 2.8)
+    shares: tuple[float, float] = (0.5, 3.5)
+    #: A widening of this share of the noise counts half. The forest has learned smaller ones.
+    onset: float = 0.15
     search: Search = field(default_factory=Search)
 
     @classmethod
@@ -131,23 +138,18 @@ class Doubt(Stored, stored_as="Doubt"):
             line=line,
             bend=bend,
             mean_size=float(held_out.sizes.mean()),
-            most_size=math.inf if held_out.magnitudes is None else float(held_out.sizes.mean()),
+            most_size=_MOST_SIZE * float(held_out.sizes.mean()),
         )
         return doubt._fitted(X, held_out) if doubt.mean_size else doubt
 
     def _fitted(self, X: Floats, held_out: HeldOutErrors) -> "Doubt":
         distances = self._squared_distances(X, held_out.rows)
         usual = float(np.median(distances[:, -1]))
-        least = self.mean_size / 100 * (1 if held_out.magnitudes is None else held_out.magnitudes)
+        least = self.mean_size / 100 * held_out.factors / held_out.factors.mean()
         sizes = np.maximum(held_out.sizes, least)
-        terms, limits = (
-            self._terms(X, distances, sizes, usual),
-            self._limits(X, held_out.points, sizes),
-        )
-        # Until errors say otherwise, y may change by its slope times the distance, and a forest's
-        # slopes are a little flat. A row is seldom near another in all features at once, so that
-        # distance counts for less.
-        guesses = np.array([*(1.3 * self.slopes), 0.65, 1.0]) ** 2
+        terms = self._terms(X, distances, sizes, usual)
+        limits = self._limits(X, held_out.points, sizes)
+        guesses = np.array([*(_STEEPER * self.slopes), 1.0, 1.0]) ** 2
         factors = _likeliest_factors(terms, held_out._replace(sizes=sizes), limits, guesses)
         return replace(self, usual=usual, factors=factors)
 
@@ -204,4 +206,7 @@ class Doubt(Stored, stored_as="Doubt"):
         # Knowing nothing, the error is the prediction's distance from a random training target.
         most = np.minimum(largest, np.hypot(1, points))
         amounts, most = np.hypot(noise, [doubt, most]) - noise
+        amounts *= np.divide(
+            amounts, amounts + self.onset * noise, out=np.ones(len(X)), where=amounts > 0
+        )
         return Widening(amounts[:, None], most[:, None], *self.shares)

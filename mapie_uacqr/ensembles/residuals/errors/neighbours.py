@@ -13,6 +13,9 @@ from ...forests.bagged import BaggedTrees, features_per_split
 _MOST_FEATURES = 16
 #: The step over which a slope is measured, in standard deviations of the feature.
 _STEP = 0.3
+#: A squared slope loses this share of what chance could give, and keeps at least that share of it.
+_CHANCE_TAKEN = 0.3
+_CHANCE_KEPT = 0.04
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,11 @@ def slopes_of(sample: Sample, rng: np.random.Generator) -> Floats:
     by_tree = np.array([tree.predict(probes.reshape(-1, X.shape[1])) for tree in trees])
     values = by_tree.reshape(2, -1, *probes.shape[:2], y.shape[1]).mean(axis=1)
     first, second = (values[:, 1:] - values[:, :1]) / _STEP
-    shared, with_noise = np.mean(first * second, axis=1), np.mean((first + second) ** 2, axis=1) / 4
+    shared, noise = np.mean(first * second, axis=1), np.mean((first - second) ** 2, axis=1) / 4
     slopes = np.zeros(X.shape[1])
-    # None is quite zero, so that held-out errors can still speak for the feature.
-    slopes[important] = np.sqrt(np.maximum(shared, with_noise / 5).max(axis=1))
+    # What chance could give counts for little, but held-out errors can still speak for the feature.
+    squared = np.maximum(shared - _CHANCE_TAKEN * noise, _CHANCE_KEPT * noise)
+    slopes[important] = np.sqrt(squared.max(axis=1))
     return slopes
 
 

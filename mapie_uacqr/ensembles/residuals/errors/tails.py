@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ....estimates.ends import Ends
 from ....support.aliases import Floats
 
@@ -21,6 +23,19 @@ class OwnTails(NamedTuple):
     #: The scaled residuals' quantiles, evenly spaced from 0 to 1.
     overall: Floats
     weight: float
+
+    @classmethod
+    def of(
+        cls,
+        quantiles: Ends[float],
+        distances: Floats,
+        scale: Floats,
+        overall: Floats,
+        weight: float,
+    ) -> "OwnTails":
+        """Take a column of distances for each tail. None may lie on the wrong side of the point."""
+        ends = Ends(np.minimum(distances[:, :1], 0), np.maximum(distances[:, 1:], 0))
+        return cls(quantiles, ends, scale, overall, weight)
 
     def at(self, quantile: float) -> Floats:
         """Return how far a quantile lies above the point, times the weight."""

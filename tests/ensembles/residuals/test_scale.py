@@ -1,7 +1,5 @@
 """Large and small shops: each gets intervals of the size of its own errors."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,8 +13,8 @@ from mapie_uacqr import (
     FromColumns,
     ResidualEnsemble,
 )
-from mapie_uacqr.ensembles.residuals.errors.magnitudes import Magnitudes
-from mapie_uacqr.ensembles.residuals.errors.noise import ForestSettings
+from mapie_uacqr.ensembles.residuals.errors import noise
+from mapie_uacqr.ensembles.residuals.errors.scale import Labelled, Scale
 from tests.helpers import Data, calibrated, covers, generator, over_seeds, widths
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
@@ -62,32 +60,65 @@ def test_a_model_that_we_fit_out_of_bag():
     assert_own_sizes(model.fit(data.X, data.y).predict_interval(data.X_test)[1], data)
 
 
-@pytest.mark.parametrize(("spread", "expected"), [(0.3, 0), (0.5, 0.17), (1, 1)])
-def test_the_division_sets_in_gradually(spread, expected):
+def scale_of(errors, codes, clusters):
+    return Scale.of(np.zeros((len(errors), 1)), errors, Labelled([codes], [101], clusters))
+
+
+@pytest.mark.parametrize("spread", [0.3, 1, 2])
+def test_a_labels_factor_is_the_size_of_its_errors(spread):
     rng, codes = generator(0), np.arange(8000) % 20
-    errors = rng.laplace(size=8000) * np.exp(spread * np.where(codes % 2, 1, -1))
-    found = Magnitudes.of(np.zeros(8000), errors, [codes], [21], np.arange(8000))
-    assert (0 if found is None else np.log(found.held_out).std()) == pytest.approx(
-        expected, abs=0.05
-    )
+    logs = spread * np.where(codes % 2, 1, -1)
+    found = scale_of(rng.laplace(size=8000) * np.exp(logs), codes, np.arange(8000))
+    assert np.std(found.held_out - logs) < 0.1
+
+
+def test_even_errors_get_no_factor():
+    def n_factors(seed):
+        rng = generator(seed)
+        labels = Labelled([rng.integers(20, size=500)], [21], np.arange(500))
+        found = Scale.of(rng.normal(size=(500, 1)), rng.normal(size=500), labels)
+        return len(found.lines) + len(found.effects)
+
+    assert np.mean([n_factors(seed) for seed in range(20)]) <= 0.1
 
 
 def test_a_clusters_own_errors_do_not_set_its_size():
     rng, clusters = generator(0), np.arange(2000) // 20
     errors = rng.lognormal(0, 2, 100)[clusters] * rng.normal(size=2000)
-    assert Magnitudes.of(np.zeros(2000), errors, [clusters], [101], np.arange(2000)) is not None
-    assert Magnitudes.of(rng.random(2000), errors, [clusters], [101], clusters) is None
+    assert scale_of(errors, clusters, np.arange(2000)).effects
+    assert not scale_of(errors, clusters, clusters).effects
 
 
-def test_a_division_that_held_out_errors_do_not_reward_is_dropped(monkeypatch):
-    def reversed_sizes(points, errors, **labels):
-        found = estimate(points, errors, **labels)
-        return replace(found, held_out=1 / found.held_out)
+def on_forecasts(forecasts, seed):
+    """Calibrate on forecasts whose errors are 5% of them."""
+    model = ConformalizedQuantileRegressor(
+        FromColumns(0), prefit=True, method="uacqr-p", random_state=seed
+    )
+    return model.conformalize(forecasts[:, None], generator(seed).normal(forecasts, forecasts / 20))
 
-    estimate = Magnitudes.of
-    monkeypatch.setattr(Magnitudes, "of", reversed_sizes)
-    model = calibrated(FromColumns("forecast"), data=shops(follows_forecast=True), prefit=True)
-    assert model.ensemble_._magnitudes is None
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_interval_follows_a_forecast_between_those_seen(seed):
+    new = np.array([35.0, 110.0, 400.0])
+    y_pis = on_forecasts(np.tile([20.0, 60.0, 200.0, 800.0], 250), seed).predict_interval(
+        new[:, None]
+    )[1]
+    assert covers(y_pis, new).all()
+
+
+def test_proportional_errors_go_on_past_the_sizes_seen():
+    def coverage(seed):
+        new = np.full(1000, 20_000.0)
+        y_pis = on_forecasts(np.geomspace(2, 2000, 1200), seed).predict_interval(new[:, None])[1]
+        return covers(y_pis, generator(seed + 9).normal(new, new / 20)).mean()
+
+    assert np.mean([coverage(seed) for seed in range(3)]) > 0.75
+
+
+def test_a_small_rows_far_quantile_has_its_own_slope():
+    small = np.geomspace(1, 10, 20)
+    model = on_forecasts(np.geomspace(1, 1e5, 2000), seed=0)
+    assert np.median(model.predict_quantiles(small[:, None], 0.995)[:, 0] / small) < 1.6
 
 
 @pytest.mark.slow
@@ -105,17 +136,17 @@ def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkey
         return np.std((y_pis.mean(axis=1)[:, 0] - forecast) / widths(y_pis))
 
     in_windows = [shifts(seed) for seed in range(4)]
-    monkeypatch.setattr(ForestSettings, "with_leaves_of", lambda settings, *_: settings)
+    monkeypatch.setattr(noise, "_MOST_ROWS_WORTH_ONE", 1)
     assert over_seeds(lambda seed: in_windows[seed] / shifts(seed)).low < 0.7
 
 
-def test_series_of_moderately_different_sizes_keep_small_leaves():
-    rng, series = generator(0), np.arange(2400) // 120
-    X = pd.DataFrame({"forecast": rng.normal(size=2400), "series": series.astype(str)})
-    y = rng.normal(X["forecast"], np.geomspace(1, 20, 20)[series])
+@pytest.mark.parametrize(("shared", "least", "most"), [(0, 5, 9), (1, 25, 50)])
+def test_leaves_grow_only_where_a_clusters_rows_err_together(shared, least, most):
+    rng, clusters = generator(0), np.arange(2400) // 12
+    X = rng.normal(size=(2400, 1))
+    y = X[:, 0] + rng.normal(size=2400) + shared * rng.normal(size=200)[clusters]
     model = ConformalizedQuantileRegressor(
-        FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
+        FromColumns(0), prefit=True, method="uacqr-p", random_state=0
     )
-    model.conformalize(X, y, clusters=np.arange(2400) // 12)
-    assert model.ensemble_._magnitudes is not None
-    assert model.ensemble_.forest_.min_samples_leaf == 10
+    model.conformalize(X, y, clusters=clusters)
+    assert least <= model.ensemble_.forest_.min_samples_leaf <= most

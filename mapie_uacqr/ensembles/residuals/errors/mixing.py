@@ -1,0 +1,51 @@
+"""Weigh several estimates of the errors' quantiles by their pinball loss on held-out rows."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ....estimates.loss import pinball
+from ....support.aliases import Floats
+
+#: The weights to try for the leaves. The rest goes to the law that all rows share, at their scale.
+#: The leaves keep some however even the noise is, so that the members still differ.
+_LEAF_WEIGHTS = (1.0, 0.75, 0.5, 0.25)
+#: Those for the forest on y, and for a model's own tails. The residuals keep some, and with it the
+#: folds' disagreement.
+_DIRECT_WEIGHTS = _TAIL_WEIGHTS = tuple(np.arange(10) / 10)
+
+
+class Candidates(NamedTuple):
+    """Estimates of one quantile of some rows, in the units of y."""
+
+    of_leaves: Floats
+    common: Floats
+    direct: Floats
+    #: By the model's own tails, if it has some.
+    own: Floats | None
+
+
+class Mix(NamedTuple):
+    """Each weight is a share of what the earlier ones leave."""
+
+    tail: float = 0.0
+    direct: float = 0.0
+    leaf: float = 1.0
+
+
+def best_mix(
+    candidates: dict[float, Candidates], y: Floats, weights: Floats, limits: tuple[float, float]
+) -> Mix:
+    """Return the mix with the least loss at these quantiles. Among equals, the plainest wins."""
+    has_tails = next(iter(candidates.values())).own is not None
+    tried = list(product(_TAIL_WEIGHTS if has_tails else [0.0], _DIRECT_WEIGHTS, _LEAF_WEIGHTS))
+    tail, direct, leaf = np.array(tried).T[..., None]
+    losses = np.zeros(len(tried))
+    for quantile, each in candidates.items():
+        mixed = (1 - direct) * (leaf * each.of_leaves + (1 - leaf) * each.common)
+        mixed += direct * each.direct
+        if each.own is not None:
+            mixed = (1 - tail) * mixed + tail * each.own
+        losses += pinball(y - np.clip(mixed, *limits), quantile) @ weights
+    return Mix(*map(float, tried[np.round(losses / (losses.max() or 1), 9).argmin()]))

@@ -1,0 +1,105 @@
+"""The law of the errors in formats 2 to 4. It only predicts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...ensembles.features.targets import Scaling
+from ...ensembles.forests import trees
+from ...ensembles.lookup.leaves import LeafTable
+from ...ensembles.lookup.placement import Mixed, Placement
+from ...ensembles.residuals.errors.direct import DirectForest
+from ...ensembles.residuals.errors.noise import Predictions, summaries_of
+from ...ensembles.residuals.errors.tails import OwnTails, quantile_of
+from ...storage.format import Stored
+from ...support.aliases import Floats, Ints
+from ...targets.point_masses import PointMasses
+
+
+@dataclass(frozen=True)
+class SizeCurve(Stored, stored_as="Scale"):
+    """The errors' size along the prediction, or along the models' spread."""
+
+    column: int
+    centres: Floats
+    factors: Floats
+
+    def at(self, summaries: Floats) -> Floats:
+        """Return each row's factor."""
+        return np.interp(summaries[:, self.column], self.centres, self.factors)
+
+
+@dataclass(frozen=True)
+class Magnitudes(Stored, stored_as="Magnitudes"):
+    """A further factor, by the prediction and the labels."""
+
+    points: Floats
+    logs: Floats
+    effects: list[Floats]
+    held_out: Floats
+
+    def at(self, predictions: Predictions) -> Floats:
+        """Return each row's factor."""
+        pairs = zip(self.effects, predictions.labels, strict=True)
+        along = np.interp(predictions.folds.mean(axis=1), self.points, self.logs)
+        return np.exp(along + sum(each[codes] for each, codes in pairs))
+
+
+@dataclass(frozen=True)
+class Noise(Stored, stored_as="Noise"):
+    """A forest on the residuals, one on y that moves along past its predictions, and the doubt."""
+
+    forest: Any
+    table: LeafTable
+    scaling: Scaling
+    scale: SizeCurve
+    doubt: Any
+    mean_shape: float
+    trust: float
+    overall: Floats
+    point_range: tuple[float, float]
+    point_masses: PointMasses
+    direct: DirectForest | None
+    direct_weight: float
+    tail_weight: float
+    magnitudes: Magnitudes | None
+
+    def _common(self, quantile: float) -> float:
+        return (1 / self.trust - 1) * quantile_of(self.overall, quantile)
+
+    def place(
+        self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
+    ) -> Placement:
+        """Walk rows through the forests, and widen by the doubt about them."""
+        summaries, weight = summaries_of(predictions, self.scaling), self.direct_weight
+        inputs, curve = np.hstack([features, summaries]), self.scale.at(summaries)
+        factors = 1.0 if self.magnitudes is None else self.magnitudes.at(predictions)
+        scale = (curve * factors)[:, None]
+        leaves, mixed, own = self.table.leaves(trees.apply(self.forest, inputs)), None, None
+        if self.direct is not None:
+            of_y = self.direct.leaves(inputs, training_rows)
+            mixed = Mixed(self.direct.table, of_y, np.full_like(scale, weight))
+        if self.tail_weight and predictions.tails is not None:
+            distances = predictions.others[:, :2] - predictions.folds
+            own = OwnTails.of(
+                predictions.tails, distances, scale, self.overall, self.tail_weight
+            ).at
+        points = predictions.folds.mean(axis=1, keepdims=True)
+        beyond = points - np.clip(points, *self.point_range)
+        shapes = self.table.means(leaves, self.forest).mean(axis=1) / 2
+        sizes = shapes * self.mean_shape * curve * factors
+        widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
+        return Placement(
+            self.table,
+            leaves,
+            point=predictions.point,
+            offsets=(1 - weight) * predictions.folds + weight * beyond,
+            scale=(1 - weight - self.tail_weight) * self.trust * scale,
+            widening=widening.times(self.scaling.spread),
+            link=predictions.link,
+            common=self._common,
+            mixed=mixed,
+            own=own,
+            point_masses=self.point_masses,
+        )
