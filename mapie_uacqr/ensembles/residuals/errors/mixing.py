@@ -37,7 +37,10 @@ class Mix(NamedTuple):
 def best_mix(
     candidates: dict[float, Candidates], y: Floats, weights: Floats, limits: tuple[float, float]
 ) -> Mix:
-    """Return the mix with the least loss at these quantiles. Among equals, the plainest wins."""
+    """Return the mix with the least loss at these quantiles. Among equals, the plainest wins.
+
+    Estimates are judged within the `limits` at which the targets stop short, as users get them.
+    """
     has_tails = next(iter(candidates.values())).own is not None
     tried = list(product(_TAIL_WEIGHTS if has_tails else [0.0], _DIRECT_WEIGHTS, _LEAF_WEIGHTS))
     tail, direct, leaf = np.array(tried).T[..., None]

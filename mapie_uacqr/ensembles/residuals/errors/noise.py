@@ -12,6 +12,7 @@ from ....estimates.link import Link
 from ....storage.format import Stored
 from ....support.aliases import Bools, Floats, Ints
 from ....tables.sample import Sample
+from ....targets.limits import SeenTargets
 from ....targets.point_masses import PointMasses
 from ....targets.scale import winsorized
 from ...features.strays import without_unexplained
@@ -189,6 +190,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
         predicted = _out_of_bag(forest, unseen[:, judged], inputs[judged], targets[judged].mean(0))
         sizes = predicted[:, 0] / _SIZE_WEIGHT * mean_shape * factors[judged]
         known = HeldOutErrors(judged, summaries[judged, 0], errors[judged], sizes, factors[judged])
+        seen = SeenTargets.of(features.y, features.clusters)
         noise = cls(
             forest=forest,
             table=forest.leaf_table(Sample(inputs, residuals, weights)),
@@ -197,7 +199,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
             doubt=Doubt.of(features, known, has_labels=bool(labels.codes), seed=seed),
             mean_shape=mean_shape,
             overall=_quantiles(residuals, weights),
-            point_masses=PointMasses.of(features.y, features.clusters),
+            point_masses=seen.point_masses,
         )
         direct = DirectForest.beside(
             forest, replace(features, X=inputs), summaries[:, 0], np.abs(shapes)
@@ -208,7 +210,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
         candidates = noise._candidates(direct, inputs[rows], held_out.take(rows), rows, present)
         # Large and small rows both have a say.
         say = factors[rows] ** -0.5 * (1 if weights is None else weights[rows])
-        mix = best_mix(candidates, features.y[rows], say, (features.y.min(), features.y.max()))
+        mix = best_mix(candidates, features.y[rows], say, (seen.lowest, seen.highest))
         return replace(
             noise,
             leaf_weight=mix.leaf,
