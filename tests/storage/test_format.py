@@ -32,6 +32,7 @@ from mapie_uacqr import (
 from mapie_uacqr.ensembles.models.outputs import Between
 from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
+from mapie_uacqr.ensembles.residuals.errors.scale import Line
 from mapie_uacqr.storage import format as storage
 from mapie_uacqr.tables.kinds.vectors import Vector
 from tests.ensembles.test_protocol import Own
@@ -182,6 +183,7 @@ def everything(models):
         Lines(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
         PackedTrees(*np.zeros((5, 1))),
         Vector(3),
+        Line(0, 0.0, 1.0, 1.0),
         MultiOutputConformalRegressor(forest())
         .fit(DATA.X, DATA.X)
         .conformalize(DATA.X_test, DATA.X_test),

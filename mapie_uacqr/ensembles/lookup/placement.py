@@ -77,8 +77,8 @@ class Placement(NamedTuple):
     scale: Floats | None = None
     widening: Widening | None = None
     link: Link | None = None
-    #: Gives what to add to a quantile of the leaves' targets, before the scale.
-    common: Callable[[float], float] | None = None
+    #: Gives what to add to a quantile of the leaves' targets, before the scale: for all, or by row.
+    common: Callable[[float], Floats | float] | None = None
     mixed: Mixed | None = None
     #: Gives what the model's own tails add to a quantile, after the scale: shape (n_rows, 1).
     own: Callable[[float], Floats] | None = None
@@ -106,7 +106,9 @@ class Placement(NamedTuple):
         for position, quantile in enumerate(quantiles):
             values = found[position]
             if self.common is not None:
-                values = values + self.common(quantile)
+                values = (
+                    values + np.broadcast_to(self.common(quantile), (len(self.leaves), 1))[rows]
+                )
             if self.scale is not None:
                 values = values * self.scale[rows]
             if self.mixed is not None:

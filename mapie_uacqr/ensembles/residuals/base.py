@@ -81,12 +81,17 @@ class NoiseEnsemble(TreeEnsemble):
         rows = np.arange(n_rows) if self._forest_rows is None else self._forest_rows
         return Bags(self.forest_.unseen(), self._training_folds(n_rows)[rows], self._forest_rows)
 
+    def _place(self, batch: Batch, features: Floats, predictions: Predictions) -> Placement:
+        labels = self._features.labels_of(batch) if self._reads_labels else ()
+        return self._noise.place(features, predictions._replace(labels=labels))
+
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         features = self._features.of_batch(batch)
-        labels = self._features.labels_of(batch) if self._reads_labels else ()
-        return self._noise.place(features, self._predict(batch, features)._replace(labels=labels))
+        return self._place(batch, features, self._predict(batch, features))
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         if request == POINTS:
             return Estimates(self._points(batch)).checked(self)
-        return self.place(batch, with_point=True).estimates(request).checked(self)
+        features = self._features.of_batch(batch)
+        placement = self._place(batch, features, self._predict(batch, features))
+        return placement.estimates(request).checked(self)

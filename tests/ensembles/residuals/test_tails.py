@@ -72,17 +72,21 @@ def test_held_out_errors_weigh_the_tails():
     assert np.mean(stumps) > np.mean(deep) + 0.3
 
 
+@pytest.mark.slow
 def test_labels_that_training_lacked_still_get_wider_intervals():
-    rng = generator(0)
-    shops = np.where(
-        rng.random(10_000) < 0.1, rng.integers(20, 5000, 10_000), rng.integers(20, size=10_000)
-    )
-    X = pd.DataFrame({"x": rng.normal(size=10_000), "shop": pd.Categorical(shops)})
-    y = X["x"].to_numpy() + 3 * rng.normal(size=5000)[shops] + rng.normal(size=10_000)
-    model = ConformalizedQuantileRegressor(BOOSTER, method="uacqr-p", random_state=0)
-    model.fit(X[:6000], y[:6000]).conformalize(X[6000:7000], y[6000:7000])
-    _, y_pis = model.predict_interval(X[7000:])
-    assert covers(y_pis, y[7000:])[shops[7000:] >= 20].mean() > 0.85
+    def coverage(seed):
+        rng = generator(seed)
+        shops = np.where(
+            rng.random(10_000) < 0.1, rng.integers(20, 5000, 10_000), rng.integers(20, size=10_000)
+        )
+        X = pd.DataFrame({"x": rng.normal(size=10_000), "shop": pd.Categorical(shops)})
+        y = X["x"].to_numpy() + 3 * rng.normal(size=5000)[shops] + rng.normal(size=10_000)
+        model = ConformalizedQuantileRegressor(BOOSTER, method="uacqr-p", random_state=0)
+        model.fit(X[:6000], y[:6000]).conformalize(X[6000:7000], y[6000:7000])
+        _, y_pis = model.predict_interval(X[7000:])
+        return covers(y_pis, y[7000:])[shops[7000:] >= 20].mean()
+
+    assert np.mean([coverage(seed) for seed in range(8)]) > 0.85
 
 
 @pytest.mark.parametrize(("rows_per_cluster", "n_boosters"), [(2, 1), (500, 4)])

@@ -253,10 +253,6 @@ class Noise(Stored, stored_as="ScaledNoise"):
         distances = predictions.others[:, :2] - predictions.folds
         return OwnTails.of(predictions.tails, distances, scale[:, None], self.overall, weight).at
 
-    def _common(self, quantile: float) -> float:
-        """Return the part of a quantile that all rows have in common, before the leaves' weight."""
-        return (1 / self.leaf_weight - 1) * quantile_of(self.overall, quantile)
-
     def place(
         self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
     ) -> Placement:
@@ -267,12 +263,12 @@ class Noise(Stored, stored_as="ScaledNoise"):
         leaves = self.table.leaves(trees.apply(self.forest, inputs))
         shapes = self.table.means(leaves, self.forest).mean(axis=1) / self.size_weight
         sizes = shapes * self.mean_shape * scale
+        # Past the sizes seen, only the common law grows. Otherwise an interval leaves its point.
+        beyond = self.scale.past_the_lines(summaries)
+        leaf_weight, reach = self.leaf_weight / beyond[:, None], self.reach * sizes / beyond
         offsets, weight, mixed = predictions.folds, np.zeros((len(scale), 1)), None
         if self.direct is not None:
-            weight = (
-                self.direct_weight
-                * self.direct.fit_to(summaries[:, 0], self.reach * sizes)[:, None]
-            )
+            weight = self.direct_weight * self.direct.fit_to(summaries[:, 0], reach)[:, None]
             mixed = Mixed(self.direct.table, self.direct.leaves(inputs, training_rows), weight)
             offsets = (1 - weight) * offsets
         widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
@@ -281,13 +277,13 @@ class Noise(Stored, stored_as="ScaledNoise"):
             leaves,
             point=predictions.point,
             offsets=offsets,
-            scale=(1 - weight - self.tail_weight) * self.leaf_weight * scale[:, None],
+            scale=(1 - weight - self.tail_weight) * leaf_weight * scale[:, None],
             widening=widening.times(self.scaling.spread),
             link=predictions.link,
-            common=self._common,
+            common=lambda quantile: (1 / leaf_weight - 1) * quantile_of(self.overall, quantile),
             mixed=mixed,
             own=self._own_tails(predictions, scale, self.tail_weight),
             point_masses=self.point_masses,
-            reach=self.reach * self.scaling.spread * sizes[:, None],
+            reach=self.scaling.spread * reach[:, None],
             sizes=np.minimum(scale, 1),
         )

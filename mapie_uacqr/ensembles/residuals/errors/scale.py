@@ -24,7 +24,7 @@ _HALF_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 #: The power of the factors, from the first to the second as the standard deviation of their
 #: logarithms runs through these spreads. The forest learns the rest, row by row.
 _POWERS = (0.5, 1.0)
-_SPREADS = (1.5, 3.0)
+_SPREADS = (1.5, 2.2)
 
 
 def _loss(sizes: Floats, logs: Floats) -> float:
@@ -136,6 +136,11 @@ class Scale(Stored, stored_as="ErrorScale"):
                 held_out += found.held_out
         power = float(np.interp(logs.std(), _SPREADS, _POWERS))
         return cls(lines, effects, held_out.astype(np.float32), power, power * logs.max())
+
+    def past_the_lines(self, guides: Floats) -> Floats:
+        """Return the part of each factor that lies past the sizes seen. It is at least one."""
+        logs = (np.maximum(line.logs(guides), 0) for line in self.lines)
+        return np.exp(sum(logs, np.zeros(len(guides))))
 
     def at(self, guides: Floats, labels: Sequence[Ints], training_rows: Ints | None) -> Floats:
         """Return the factors of new rows, or of the training rows at these positions."""
