@@ -25,6 +25,9 @@ _HALF_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 #: logarithms runs through these spreads. The forest learns the rest, row by row.
 _POWERS = (0.5, 1.0)
 _SPREADS = (1.5, 2.2)
+#: Sizes that rest on few clusters lie too far apart by chance. So the power stays below one by
+#: this much, divided by a label's number of clusters.
+_BY_CHANCE = 0.5
 
 
 def _loss(sizes: Floats, logs: Floats) -> float:
@@ -115,10 +118,10 @@ class Scale(Stored, stored_as="ErrorScale"):
         logs, held_out, lines, effects = np.zeros(len(errors)), np.zeros(len(errors)), [], {}
         if not errors.any():
             return cls([], {}, held_out.astype(np.float32))
-        sizes, least_gain = np.abs(errors), _LEAST_GAIN / (labels.clusters.max() + 1.0)
+        sizes, n_clusters = np.abs(errors), labels.clusters.max() + 1.0
 
         def pays(more: Floats) -> bool:
-            return _loss(sizes, logs + more) < _loss(sizes, logs) - least_gain
+            return _loss(sizes, logs + more) < _loss(sizes, logs) - _LEAST_GAIN / n_clusters
 
         def left() -> Floats:
             return sizes * np.exp(-logs) / np.mean(sizes * np.exp(-logs))
@@ -134,7 +137,9 @@ class Scale(Stored, stored_as="ErrorScale"):
                 effects[column] = found.by_label
                 logs += found.held_out
                 held_out += found.held_out
-        power = float(np.interp(logs.std(), _SPREADS, _POWERS))
+        n_labels = max((labels.counts[column] - 1 for column in effects), default=0)
+        most = 1 - _BY_CHANCE * min(n_labels / n_clusters, 1)
+        power = float(min(np.interp(logs.std(), _SPREADS, _POWERS), most))
         return cls(lines, effects, held_out.astype(np.float32), power, power * logs.max())
 
     def past_the_lines(self, guides: Floats) -> Floats:
