@@ -113,6 +113,13 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).loc[ratios.columns]
 
 
+def over_default_forest(runs: pd.DataFrame) -> pd.DataFrame:
+    """Tell a better interval from a worse baseline."""
+    scores = pivot(runs, "interval_score").filter(like="forest")
+    ratios = scores.div(scores["forest"], axis=0).fillna(1.0)
+    return pd.DataFrame({"median score": ratios.median(), "tables over 1.1": (ratios > 1.1).sum()})
+
+
 def draw(ratios: pd.DataFrame, path: Path) -> None:
     """Show each table as a dot, in a line for each model."""
     from matplotlib.figure import Figure
@@ -144,6 +151,8 @@ def main() -> None:
     ratios = over_peers(runs, "interval_score")
     show("Interval score and time over the peer's", summary(runs))
     show("The worst tables", ratios.loc[ratios.max(axis=1).nlargest(10).index])
+    if {"forest", "sqrt forest"} <= set(args.models):
+        show("The forests over the default one with UACQR-P", over_default_forest(runs))
     if args.figures:
         draw(ratios, args.figures / "many.png")
 

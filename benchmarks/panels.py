@@ -1,5 +1,6 @@
 """Many series at once: our intervals on mlforecast's backtest, beside its own conformal ones."""
 
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Forecasts(NamedTuple):
     test: pd.DataFrame
 
 
+@cache
 def forecasts(data_dir: Path | None, name: str, block: int) -> Forecasts:
     """Forecast one of the last blocks of each series, from all values before it."""
     from mlforecast import MLForecast
