@@ -166,6 +166,7 @@ def intervals(estimator=None, method="uacqr-p", data=DATA, **settings):
 #: For tests whose rows or members are awkward on purpose.
 ignore_crossing = pytest.mark.filterwarnings("ignore:The quantiles cross")
 ignore_means = pytest.mark.filterwarnings("ignore:Most targets are one value")
+ignore_misses = pytest.mark.filterwarnings("ignore:Recent misses are far too many")
 ignore_floors = pytest.mark.filterwarnings("ignore:Intervals are up to")
 
 

@@ -48,6 +48,11 @@ def rows_needed(alpha: Fraction) -> int:
     return math.ceil(1 / alpha) - 1
 
 
+def is_upper(quantile: Fraction) -> bool:
+    """From the median up, a quantile is an upper bound. Below, it is a lower one."""
+    return 2 * quantile >= 1
+
+
 def require_rows(
     alpha: Fraction, per_side: bool, count: int, noun: str = "rows", whose: str = ""
 ) -> None:

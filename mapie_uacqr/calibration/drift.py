@@ -70,11 +70,17 @@ class Adaptation(Stored, stored_as="Adaptation"):
     #: level sinks until it misses them all at once.
     counts_ties: bool = True
 
-    def shifted(self, shift: float, alpha: Fraction, missed: Floats, gamma: float | None) -> float:
-        """Return what to add to the share `alpha` after these rows."""
+    def shifted(
+        self, shift: float, alpha: Fraction, missed: Floats, gamma: float | None, *, as_given: bool
+    ) -> float:
+        """Return what to add to the share `alpha` after these rows.
+
+        Misses of the intervals `as_given` are never forgiven, however late they come.
+        """
         gamma = 0.05 * alpha if gamma is None else gamma
         step = min(gamma * len(missed), max(gamma, self.largest_step))
-        return float(np.clip(shift + step * (float(alpha) - missed.mean()), -1, 1))
+        least = -math.inf if as_given else -1
+        return float(np.clip(shift + step * (float(alpha) - missed.mean()), least, 1))
 
     def is_lopsided(self, n_misses: Ends[int]) -> bool:
         """Tell whether one cutoff for both ends misses nearly always at the same end.

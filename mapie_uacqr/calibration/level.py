@@ -11,7 +11,7 @@ import numpy as np
 
 from ..estimates.ends import Ends
 from ..support.aliases import Bools, Floats
-from .cutoffs import SortedScores
+from .cutoffs import SortedScores, Weights
 from .drift import Adaptation, Shift, finite_share, is_outrun
 from .ratios import require_weight
 
@@ -74,6 +74,10 @@ class Level:
 
     alpha: Fraction
     scores: Ends[Floats]
+    #: The number of the scores' clusters. Without labels, each row is one.
+    n_clusters: int
+    #: Each row's weight. None is one each.
+    weights: Weights | None
     #: Sorts scores of these rows, with their weights.
     sort: Callable[[Floats], SortedScores]
     #: None until the group has had an update.
@@ -84,7 +88,7 @@ class Level:
     def _shifted(self, scores: SortedScores, share: Fraction, shift: float) -> Cutoff:
         if self.shift is None:
             return Cutoff(scores, share)
-        n_scores = len(self.scores.lower)
+        n_scores = self.n_clusters
         return Cutoff(
             scores, finite_share(share, shift, n_scores), is_outrun(share, shift, n_scores)
         )
@@ -93,6 +97,19 @@ class Level:
     def larger(self) -> Floats:
         """Each row's score for both ends at once."""
         return np.maximum(self.scores.lower, self.scores.upper)
+
+    @cached_property
+    def _sorted_larger(self) -> SortedScores:
+        return self.sort(self.larger)
+
+    @property
+    def plain_cutoff(self) -> Floats:
+        """The one for both ends, without what updates have added to the share."""
+        return self._sorted_larger.cutoff(self.alpha)
+
+    def _n_misses(self, scores: Floats) -> int:
+        missed = exceeds(scores, self.plain_cutoff)
+        return round(missed.sum() if self.weights is None else self.weights.values @ missed)
 
     @cached_property
     def per_side(self) -> Ends[Cutoff]:
@@ -120,12 +137,11 @@ class Level:
     @cached_property
     def joint(self) -> Ends[Cutoff]:
         """Both ends share a cutoff, unless updates have met misses at one end only."""
-        shift, ends, n_scores = self.shift or Shift(), self.scores, len(self.scores.lower)
-        both = self._shifted(self.sort(self.larger), self.alpha, shift.both)
+        shift, ends, n_scores = self.shift or Shift(), self.scores, self.n_clusters
+        both = self._shifted(self._sorted_larger, self.alpha, shift.both)
         if not shift.both:
             return Ends(lower=both, upper=both)
-        plain = both.scores.cutoff(self.alpha)
-        misses = Ends(int(exceeds(ends.lower, plain).sum()), int(exceeds(ends.upper, plain).sum()))
+        misses = Ends(self._n_misses(ends.lower), self._n_misses(ends.upper))
         if not self.adaptation.is_lopsided(misses):
             return Ends(lower=both, upper=both)
         if self.equal_tails:

@@ -14,10 +14,11 @@ from ..rows.splitter import Splitter, positions_by_code
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints, Labels
 from ..support.notices import tell
-from .cutoffs import SortedScores, Weights, require_rows, rows_needed
+from .cutoffs import SortedScores, UnboundedError, Weights, require_rows, rows_needed
 from .drift import Adaptation, Shift
 from .groups import Groups
 from .level import Floor, Level
+from .monitor import Record
 from .ratios import as_ratios, check_effective_rows
 from .ties import Turnbull, untied
 
@@ -57,6 +58,8 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     clusters: Ints | None = None
     #: For each group that has had an update, its shift at each level.
     shifts: dict[int, list[Shift]] = field(default_factory=dict)
+    #: And its record at each level, since it has had scores.
+    records: dict[int, list[Record]] = field(default_factory=dict)
     #: Whether the two ends share the misses equally, once updates give them a cutoff each.
     equal_tails: bool = True
     adaptation: Adaptation = field(default_factory=Adaptation)
@@ -136,6 +139,16 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             alpha, per_side, self.cluster_counts[group], self.noun, self.groups.whose(group)
         )
 
+    def require_enough_for(self, group: int, quantiles: Sequence[Fraction]) -> None:
+        """Raise if a group has too few rows or clusters for these quantiles."""
+        quantile, count = min(quantiles, key=lambda q: min(q, 1 - q)), self.cluster_counts[group]
+        if count < (needed := rows_needed(min(quantile, 1 - quantile))):
+            raise UnboundedError(
+                f"Too few calibration {self.noun}{self.groups.whose(group)}: the quantile "
+                f"{float(quantile):g} needs at least {needed}, and there are {count}. Add "
+                f"calibration {self.noun}, or ask for a milder quantile."
+            )
+
     def weights(self, rows: Ints) -> Weights | None:
         """Return the weights of a group's rows. None is one each."""
         if self.clusters is not None:
@@ -153,6 +166,8 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
                 Level(
                     alpha=alpha,
                     scores=Ends(self.scores.lower[rows, level], self.scores.upper[rows, level]),
+                    n_clusters=self.cluster_counts[group],
+                    weights=self.weights(rows),
                     sort=partial(self._sorted, rows),
                     shift=None if shifts is None else shifts[level],
                     adaptation=self.adaptation,

@@ -1,27 +1,77 @@
 """Follow a drift: slide a window over the latest scores, and move the level by the misses."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from ..estimates.ends import Ends
 from ..rows.splitter import positions_by_code
-from ..support.aliases import Floats, Ints
+from ..support.aliases import Bools, Floats, Ints, Labels
+from ..support.notices import tell
 from .cutoffs import rows_needed
 from .drift import Shift, check_gamma, window_for
-from .groups import Groups
+from .groups import Groups, take_groups
 from .level import Cutoff, Level
+from .monitor import NO_RECORD
 from .scored import ScoredRows
 
 _S = TypeVar("_S", bound=ScoredRows)
 
 
-def _next_shift(
-    level: Level, scores: Ends[Floats], draws: Floats | None, gamma: float | None
-) -> Shift:
-    """Judge new rows' scores by today's cutoffs, and move each share by its own misses."""
+@dataclass(frozen=True, kw_only=True)
+class Arrivals:
+    """What the user says of new labelled rows, and of how to follow them."""
+
+    groups: Any = None
+    clusters: Labels | None = None
+    #: Shape (n_rows, n_levels): whether the intervals that were given missed. None if unknown.
+    missed: Bools | None = None
+    window: int | None = None
+    gamma: float | None = None
+
+    def check(self, old: ScoredRows) -> None:
+        """Refuse what the calibration rows rule out."""
+        if old.ratios is not None:
+            raise ValueError(
+                "update cannot be combined with a likelihood_ratio: the ratios describe one fixed "
+                "shift, and update follows a changing one. Call conformalize without them."
+            )
+        if old.clusters is not None and self.clusters is None:
+            raise ValueError("The model was calibrated with clusters: pass clusters= here too.")
+        check_gamma(self.gamma)
+
+    def take(self, rows: Ints) -> "Arrivals":
+        """Select rows, before their misses are known."""
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, groups=take_groups(self.groups, rows), clusters=clusters)
+
+    def cells(self, codes: Ints) -> Ints:
+        """Number what counts once: a cluster's rows in one group, or else each row."""
+        if self.clusters is None:
+            return np.arange(len(codes))
+        return pd.factorize(pd.factorize(self.clusters)[0] * (int(codes.max()) + 1) + codes)[0]
+
+    def weights(self, codes: Ints) -> Floats:
+        """Return each row's part of what counts once."""
+        cells = self.cells(codes)
+        return 1 / np.bincount(cells)[cells]
+
+
+class _Misses(NamedTuple):
+    """How much of each row each share is to count as missed."""
+
+    lower: Floats
+    upper: Floats
+    both: Floats
+
+
+def _todays_misses(
+    level: Level, scores: Ends[Floats], draws: Floats | None, is_wild: Bools
+) -> _Misses:
+    """Judge rows by today's cutoffs. A wild target was missed, whatever its score says."""
 
     def missed(cutoffs: Ends[Cutoff]) -> Ends[Floats]:
         with_ties = level.adaptation.counts_ties
@@ -30,16 +80,36 @@ def _next_shift(
             upper=cutoffs.upper.misses(scores.upper, draws, with_ties=with_ties),
         )
 
-    def moved(shift: float, alpha: Fraction, misses: Floats) -> float:
-        if len(level.scores.lower) < rows_needed(alpha):  # There was no finite bound to miss.
-            return shift
-        return level.adaptation.shifted(shift, alpha, misses, gamma)
+    alone, joint = missed(level.per_side), missed(level.joint)
+    is_below = (scores.lower > scores.upper).reshape(len(is_wild), -1)[:, 0]
+    return _Misses(
+        lower=np.maximum(alone.lower, is_wild & is_below),
+        upper=np.maximum(alone.upper, is_wild & ~is_below),
+        both=np.maximum.reduce([joint.lower, joint.upper, is_wild]),
+    )
 
-    shift, alone, joint = level.shift or Shift(), missed(level.per_side), missed(level.joint)
+
+def _means(values: Floats, cells: Ints) -> Floats:
+    return np.bincount(cells, values) / np.bincount(cells)
+
+
+def _next_shift(level: Level, misses: _Misses, cells: Ints, arrivals: Arrivals) -> Shift:
+    def moved(shift: float, alpha: Fraction, missed: Floats) -> float:
+        if level.n_clusters < rows_needed(alpha):  # There was no finite bound to miss.
+            return shift
+        return level.adaptation.shifted(
+            shift,
+            alpha,
+            _means(missed, cells),
+            arrivals.gamma,
+            as_given=arrivals.missed is not None,
+        )
+
+    shift = level.shift or Shift()
     return Shift(
-        lower=moved(shift.lower, level.alpha / 2, alone.lower),
-        upper=moved(shift.upper, level.alpha / 2, alone.upper),
-        both=moved(shift.both, level.alpha, np.maximum(joint.lower, joint.upper)),
+        lower=moved(shift.lower, level.alpha / 2, misses.lower),
+        upper=moved(shift.upper, level.alpha / 2, misses.upper),
+        both=moved(shift.both, level.alpha, misses.both),
     )
 
 
@@ -51,52 +121,62 @@ def _joined(old: Ends[Floats], new: Ends[Floats], rows: Ints) -> Ends[Floats]:
 
 
 def _slid(
-    old: dict[int, Ints], new: dict[int, Ints], window: int | None, alpha: Fraction
+    old: ScoredRows, new: dict[int, Ints], clusters: Ints | None, window: int | None
 ) -> tuple[Ints, tuple[int, ...]]:
     """Return the rows that stay, among the old and then the new ones, and each group's number."""
-    n_old, kept, least = sum(map(len, old.values())), dict(old), window_for(window, alpha)
+    kept, least = dict(old.group_rows), window_for(window, min(old.alphas))
     for group, rows in new.items():
-        recent = np.concatenate([old.get(group, rows[:0]), n_old + rows])
+        recent = np.concatenate([kept.get(group, rows[:0]), len(old.codes) + rows])
+        order = np.arange(len(recent)) if clusters is None else pd.factorize(clusters[recent])[0]
+        count, n_new = order.max() + 1, len(np.unique(order[-len(rows) :]))
         # Calibration rows need not be in the order of time, so by default they leave gradually.
-        size = max(least, len(recent) - 2 * len(rows)) if window is None else least
-        kept[group] = recent[-size:]
+        size = max(least, count - 2 * n_new) if window is None else least
+        kept[group] = recent[order >= count - size]
     return np.sort(np.concatenate(list(kept.values()))), tuple(map(len, kept.values()))
+
+
+def _all_clusters(old: ScoredRows, new: Labels | None) -> Ints | None:
+    """Number the clusters of the old rows, and then those of the new ones."""
+    if new is None:
+        return None
+    earlier = np.arange(len(old.codes)) if old.clusters is None else old.clusters
+    return np.concatenate([earlier, int(earlier.max()) + 1 + pd.factorize(new)[0]])
 
 
 def updated(
     old: _S,
     scores: Ends[Floats],
+    arrivals: Arrivals,
     *,
-    groups: Any,
+    is_wild: Bools,
     normal_scores: Ends[Floats] | None = None,
     draws: Floats | None = None,
-    window: int | None,
-    gamma: float | None,
+    has_ties: bool = False,
 ) -> _S:
-    """Move the levels by the scores of new rows, and slide each group's window."""
-    if old.ratios is not None:
-        raise ValueError(
-            "update cannot be combined with a likelihood_ratio: the ratios describe one fixed "
-            "shift, and update follows a changing one. Call conformalize without them."
-        )
-    if old.clusters is not None:
-        raise ValueError(
-            "update cannot be combined with clusters: its window and its level count rows, so one "
-            "large cluster would outweigh the others. Call conformalize again, on the recent "
-            "clusters."
-        )
-    known, codes = old.groups.extended(groups, len(scores.lower))
-    arrived, shifts = positions_by_code(codes), dict(old.shifts)
-    rows, sizes = _slid(old.group_rows, arrived, window, min(old.alphas))
-    check_gamma(gamma)
+    """Move the levels by the misses of new rows, and slide each group's window.
 
+    Where targets tie, given intervals can cover more than the level at any share. Today's misses
+    then count too, or the share would grow without end.
+    """
+    known, codes = old.groups.extended(arrivals.groups, len(scores.lower))
+    arrived, shifts, records = positions_by_code(codes), dict(old.shifts), dict(old.records)
+    clusters, cells = _all_clusters(old, arrivals.clusters), arrivals.cells(codes)
+    rows, sizes = _slid(old, arrived, clusters, arrivals.window)
     for group, own in arrived.items():
         shifts[group] = [Shift() for _ in old.alphas]
+        records[group] = list(records.get(group, [NO_RECORD] * len(old.alphas)))
+        own_cells, own_draws = pd.factorize(cells[own])[0], None if draws is None else draws[own]
         for at, level in enumerate(old.levels(group) if group in old.group_rows else ()):
             new = Ends(scores.lower[own, at], scores.upper[own, at])
-            shifts[group][at] = _next_shift(
-                level, new, None if draws is None else draws[own], gamma
-            )
+            misses = _todays_misses(level, new, own_draws, is_wild[own])
+            missed = misses.both == 1
+            if arrivals.missed is not None:
+                # Which kind of interval was given is unknown, so the two ends share each miss.
+                missed = arrivals.missed[own, at]
+                both = np.maximum(missed, has_ties * misses.both)
+                misses = _Misses(lower=both / 2, upper=both / 2, both=both)
+            shifts[group][at] = _next_shift(level, misses, own_cells, arrivals)
+            records[group][at] = records[group][at].after(_means(missed, own_cells), level)
     return replace(
         old,
         scores=_joined(old.scores, scores, rows),
@@ -105,5 +185,42 @@ def updated(
         and _joined(old.normal_scores, normal_scores, rows),
         groups=Groups(known.labels, sizes),
         codes=np.concatenate([old.codes, codes])[rows],
+        clusters=None if clusters is None else pd.factorize(clusters[rows])[0],
         shifts=shifts,
+        records=records,
     )
+
+
+def check_misses(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> None:
+    """Warn, once for each spell, if an update has shown far too many misses."""
+    for group, records in new.records.items():
+        earlier = old.records.get(group, [NO_RECORD] * len(records))
+        for alpha, before, record in zip(new.alphas, earlier, records, strict=True):
+            if record.is_failing and not before.is_failing:
+                tell(
+                    f"Recent misses are far too many for chance: the {float(1 - alpha):g} {what} "
+                    f"covered {record.coverage:.0%} of the last {len(record.recent)} {new.noun}"
+                    f"{new.groups.whose(group)}. Check those rows for mistakes. If y has changed, "
+                    "fit and calibrate again on recent rows: updates catch up only gradually."
+                )
+                return
+
+
+def status_of(scored: ScoredRows) -> pd.DataFrame:
+    """Return a row for each group and level."""
+    rows = []
+    for group, label in enumerate(scored.groups.labels or [None]):
+        records = scored.records.get(group, [NO_RECORD] * len(scored.alphas))
+        shifts = scored.shifts.get(group, [Shift()] * len(scored.alphas))
+        for alpha, record, shift in zip(scored.alphas, records, shifts, strict=True):
+            rows.append(
+                {
+                    "group": label,
+                    "confidence_level": float(1 - alpha),
+                    "n_seen": record.count,
+                    "recent_coverage": record.coverage,
+                    "aimed_miss_rate": float(np.clip(float(alpha) + shift.both, 0, 1)),
+                    "is_failing": record.is_failing,
+                }
+            )
+    return pd.DataFrame(rows)

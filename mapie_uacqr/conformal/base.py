@@ -18,6 +18,7 @@ from ..support.memory import require_memory
 from ..support.notices import tell
 from ..tables.batch import Batch
 from .fitted_rule import FittedRule
+from .following import Follower
 
 #: A cutoff of this many spreads comes from rows whose spread is at its floor, or next to it.
 _FLOORED_CUTOFF = 500.0
@@ -65,11 +66,19 @@ class Prediction:
 
 
 def prediction_of(
-    fitted: FittedRule, batch: Batch, cutoffs: Ends[Floats], rows: slice, *, spans: bool
+    fitted: FittedRule,
+    follower: Follower,
+    batch: Batch,
+    cutoffs: Ends[Floats],
+    rows: slice,
+    *,
+    spans: bool,
 ) -> Prediction:
     """Predict some rows of a batch, at cutoffs of shape (n_rows, n_levels)."""
-    estimates = fitted.ensemble.estimate(batch.take(rows), fitted.request | POINTS)
-    families = fitted.families(estimates)
+    estimates = fitted.ensemble.estimate(
+        batch.take(rows), fitted.request | follower.request | POINTS
+    )
+    families = fitted.families(follower.moved(estimates, rows))
     bounds = [
         family.bounds(cutoffs.lower[rows, level], cutoffs.upper[rows, level])
         for level, family in enumerate(families)

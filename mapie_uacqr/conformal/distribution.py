@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..calibration.cutoffs import UnboundedError, bounds_must_be_finite, rows_needed
+from ..calibration.cutoffs import UnboundedError, bounds_must_be_finite, is_upper
 from ..calibration.level import Cutoff
 from ..calibration.ratios import require_weight
 from ..calibration.scored import NewRows, ScoredRows
@@ -24,33 +24,18 @@ from ..tables.batch import Batch
 from .split import SplitCalibration
 
 
-def _is_upper(quantile: Fraction) -> bool:
-    """From the median up, a quantile is an upper bound. Below, it is a lower one."""
-    return 2 * quantile >= 1
-
-
-def _require_enough(scored: ScoredRows, group: int, quantiles: Sequence[Fraction]) -> None:
-    quantile, count = min(quantiles, key=lambda q: min(q, 1 - q)), scored.cluster_counts[group]
-    if count < (needed := rows_needed(min(quantile, 1 - quantile))):
-        raise UnboundedError(
-            f"Too few calibration {scored.noun}{scored.groups.whose(group)}: the quantile "
-            f"{float(quantile):g} needs at least {needed}, and there are {count}. Add calibration "
-            f"{scored.noun}, or ask for a milder quantile."
-        )
-
-
 def _normal_scores_at(
     scored: ScoredRows, new: NewRows, quantiles: Sequence[Fraction], allow_infinite: bool
 ) -> Floats:
     """Return the normal score that each new row's quantiles have: shape (n_rows, n_quantiles)."""
     normal_scores = np.empty((new.n_rows, len(quantiles)))
-    normal_scores[:] = [np.inf if _is_upper(quantile) else -np.inf for quantile in quantiles]
+    normal_scores[:] = [np.inf if is_upper(quantile) else -np.inf for quantile in quantiles]
     for group, rows in new.by_group.items():
         known, ratios = scored.sorted_normal_scores(group), new.ratios_of(rows)
         if not allow_infinite:
-            _require_enough(scored, group, quantiles)
+            scored.require_enough_for(group, quantiles)
         for column, quantile in enumerate(quantiles):
-            if _is_upper(quantile):
+            if is_upper(quantile):
                 cutoff = Cutoff(known.upper, share=1 - quantile)
                 normal_scores[rows, column] = cutoff.for_rows(ratios, None, allow_infinite)
             else:
@@ -76,11 +61,12 @@ def predict_quantiles(
         16.0 * batch.n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
     )
     normal_scores = _normal_scores_at(calibration.scored, new, quantiles, allow_infinite)
+    follower = calibration.follower(batch.n_rows, groups)
 
     def quantiles_of(rows: slice) -> Floats:
-        side = fitted.curve(fitted.ensemble.estimate(batch.take(rows), request), bins)
+        side = fitted.curve(follower.estimate(batch, rows, request), bins)
         columns = zip(normal_scores[rows].T, quantiles, strict=True)
-        places = [quantile_at(side, t, _is_upper(quantile)) for t, quantile in columns]
+        places = [quantile_at(side, t, is_upper(quantile)) for t, quantile in columns]
         return bins.value_at(np.column_stack(places))
 
     return map_chunks(quantiles_of, fitted.chunks(batch, request), out=np.empty_like(normal_scores))
@@ -94,9 +80,10 @@ def predict_cdf(
     request = fitted.curve_request
     with bounds_must_be_finite():
         new = scored.new_rows(len(y), groups, ratios, allow_unseen=False)
+    follower = calibration.follower(len(y), groups)
 
     def normal_scores_of(rows: slice) -> Floats:
-        estimates = fitted.ensemble.estimate(batch.take(rows), request)
+        estimates = follower.estimate(batch, rows, request)
         return fitted.curve(estimates, bins).score(bins.stop_of(y[rows]))
 
     normal_scores = map_chunks(

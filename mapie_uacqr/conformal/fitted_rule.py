@@ -171,10 +171,8 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the nested family of each level."""
-        return [
-            self.rule.family(estimates, alpha, self.least_spread).through(estimates.link)
-            for alpha in self.alphas
-        ]
+        each = (self.rule.family(estimates, alpha, self.least_spread) for alpha in self.alphas)
+        return [family.through(estimates.move).through(estimates.link) for family in each]
 
     def curve(self, estimates: Estimates, bins: Bins) -> Side:
         """Return the score of a place in each row's whole distribution."""

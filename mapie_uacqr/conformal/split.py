@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from ..calibration.draws import Draws
 from ..calibration.level import Floor
 from ..calibration.scored import ScoredRows
-from ..calibration.updating import updated
+from ..calibration.updating import Arrivals, check_misses, updated
 from ..estimates.ends import Ends
+from ..estimates.move import Outline
 from ..estimates.requests import POINTS, Estimates
-from ..support.aliases import Floats, Labels
+from ..support.aliases import Bools, Floats, Labels
 from ..support.jobs import map_chunks
 from ..support.notices import keeping_notices
 from ..support.settings import tails
@@ -23,6 +24,7 @@ from ..targets.bins import Bins
 from . import plausibility
 from .base import Calibration, Prediction, prediction_of, stores_of
 from .fitted_rule import FittedRule
+from .following import Follower, Following, outline_of
 from .scoring import Scores, score_rows
 from .totals.calibration import TotalsCalibration
 from .totals.shapes import ErrorPattern, Shapes
@@ -35,18 +37,28 @@ class _Readings:
     normal_scores: Ends[Floats]
     points: Floats
     shapes: Shapes | None
+    #: The rows' own intervals and their targets, on the model's scale.
+    outline: Outline
+    targets: Floats
+    is_wild: Bools
 
 
-def _scores(fitted: FittedRule, batch: Batch, y: Floats, bins: Bins, *, shapes: bool) -> Scores:
+def _scores(follower: Follower, batch: Batch, y: Floats, bins: Bins, *, shapes: bool) -> Scores:
+    fitted = follower.fitted
+
     def read(estimates: Estimates, y: Floats) -> _Readings:
-        curve = fitted.curve(estimates, bins)
+        curve, targets = fitted.curve(estimates, bins), estimates.on_scale(y)
         return _Readings(
             Ends(curve.score(bins.start_of(y)), curve.score(bins.stop_of(y))),
             estimates.points,
             Shapes.of(estimates, fitted.curve_quantiles) if shapes else None,
+            outline_of(fitted, estimates),
+            targets,
+            estimates.is_wild(y),
         )
 
-    return score_rows(fitted.with_shortest, batch, y, read=read, also=fitted.curve_request | POINTS)
+    estimate, also = partial(follower.estimate, batch), fitted.curve_request | POINTS
+    return score_rows(fitted.with_shortest, batch, y, estimate=estimate, read=read, also=also)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +71,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     bins: Bins
     #: None without clusters.
     totals: TotalsCalibration | None = None
+    #: None if the errors have no size, and from earlier releases: then only the level moves.
+    following: Following | None = None
 
     @property
     def floors(self) -> list[Floor]:
@@ -90,13 +104,14 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         bins = replace(
             bins, is_halved=fitted.ensemble.traits.targets is not None, least_slope=least_slope
         )
-        found = _scores(fitted, batch, y, bins, shapes=clusters is not None)
+        found = _scores(Follower(fitted), batch, y, bins, shapes=clusters is not None)
+        readings = found.readings
         scored = ScoredRows.of(fitted.alphas, found.by_rule[0], groups=groups, clusters=clusters)
-        scored = replace(scored, normal_scores=found.readings.normal_scores, ratios=ratios)
+        scored = replace(scored, normal_scores=readings.normal_scores, ratios=ratios)
         scored.check_groups()
         totals = None
         if clusters is not None:
-            totals = TotalsCalibration.of(fitted, found.readings.shapes, y, clusters, pattern)
+            totals = TotalsCalibration.of(fitted, readings.shapes, y, clusters, pattern)
         calibration = cls(
             fitted=fitted,
             **stores_of(scored, found.by_rule),
@@ -106,8 +121,9 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             draws=draws,
             bins=bins,
             totals=totals,
+            following=Following.of(readings.outline, readings.targets, scored.codes, bins),
         )
-        return calibration, plausibility.Probe.of(batch, y, found.readings.points)
+        return calibration, plausibility.Probe.of(batch, y, readings.points)
 
     def check_outputs(self, probe: plausibility.Probe, *, is_prefit: bool) -> None:
         """Warn if some of the calibration rows show that the model does not fit the job."""
@@ -130,26 +146,46 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             points = np.clip(found.points, self.bins.lowest, self.bins.highest)
             plausibility.check_points_on_a_mass(points, found.intervals, fitted.span)
 
+    def follower(self, n_rows: int, groups: Any, arrivals: Arrivals | None = None) -> Follower:
+        """Return what moves new rows, or with `arrivals` labelled ones."""
+        following, tames = self.following, arrivals is not None and arrivals.gamma != 0
+        if following is None or not (following.moves or tames):
+            return Follower(self.fitted)
+        _, codes = self.scored.groups.extended(groups, n_rows)
+        in_hindsight = arrivals is not None
+        return Follower(self.fitted, following, codes, in_hindsight, tames)
+
     def updated(
-        self,
-        batch: Batch,
-        y: Floats,
-        *,
-        bins: Bins,
-        groups: Any,
-        window: int | None,
-        gamma: float | None,
+        self, batch: Batch, y: Floats, bins: Bins, arrivals: Arrivals
     ) -> "SplitCalibration":
         """Return this calibration after further labelled rows."""
-        bins = self.bins.with_limits_of(bins)
-        found = _scores(self.fitted, batch, y, bins, shapes=False)
-        draws = None if self.draws is None else self.draws.uniform(batch.X)
-        moved = partial(updated, groups=groups, draws=draws, window=window, gamma=gamma)
+        arrivals.check(self.scored)
+        bins, following, totals = self.bins.with_limits_of(bins), self.following, self.totals
+        following = following and following.within(y)
+        follower = replace(self, following=following).follower(len(y), arrivals.groups, arrivals)
+        found = _scores(follower, batch, y, bins, shapes=totals is not None)
+        readings, codes = found.readings, follower.codes
+        if following is not None and codes is not None and follower.tames:
+            weights = arrivals.weights(codes)
+            following = following.after(readings.outline, readings.targets, codes, weights)
+        if totals is not None and arrivals.clusters is not None:
+            totals = totals.updated(readings.shapes, y, arrivals)
+        moved = partial(
+            updated,
+            arrivals=arrivals,
+            is_wild=readings.is_wild,
+            draws=None if self.draws is None else self.draws.uniform(batch.X),
+            has_ties=bool(bins.point_masses),
+        )
+        scored = moved(self.scored, found.by_rule[0], normal_scores=readings.normal_scores)
+        check_misses(self.scored, scored)
         return replace(
             self,
-            scored=moved(self.scored, found.by_rule[0], normal_scores=found.readings.normal_scores),
+            scored=scored,
             shortest_scored=self.shortest_scored and moved(self.shortest_scored, found.by_rule[1]),
             bins=bins,
+            totals=totals,
+            following=following,
         )
 
     def predict(
@@ -172,7 +208,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             floors=self.floors,
             per_side=per_side,
         )
-        job = partial(prediction_of, fitted, batch, cutoffs, spans=self.spans)
+        follower = self.follower(batch.n_rows, groups)
+        job = partial(prediction_of, fitted, follower, batch, cutoffs, spans=self.spans)
         found = map_chunks(job, fitted.chunks(batch, fitted.request), out=empty)
         largest = max(
             t.max(initial=0.0, where=np.isfinite(t)) for t in (cutoffs.lower, cutoffs.upper)

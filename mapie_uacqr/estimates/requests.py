@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..support.aliases import Floats
+from ..support.aliases import Bools, Floats
 from .link import Link
 from .members import Members
+from .move import Move
 
 
 def _union(*groups: tuple[float, ...]) -> tuple[float, ...]:
@@ -60,6 +61,8 @@ class Estimates:
     link: Link | None = None
     #: How large each row's errors are beside the largest rows', from 0 to 1, if that is known.
     sizes: Floats | None = None
+    #: What a stream's recent errors make of every interval, on the model's scale.
+    move: Move | None = None
 
     @property
     def points(self) -> Floats:
@@ -80,6 +83,12 @@ class Estimates:
     def on_scale(self, y: Floats) -> Floats:
         """Map targets to the scale of the quantile estimates."""
         return y if self.link is None else self.link.forward(y)
+
+    def is_wild(self, y: Floats) -> Bools:
+        """Tell which targets the move pulls in."""
+        if self.move is None:
+            return np.zeros(len(y), dtype=bool)
+        return self.move.is_wild(self.on_scale(y))
 
     def quantile_arrays(self) -> Iterator[Floats]:
         """Yield every array of quantile estimates."""

@@ -89,7 +89,9 @@ def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:
 def curve_side(estimates: Estimates, quantiles: Sequence[float], least_slope: float) -> Side:
     """Build the score of a place in each row's quantile curve."""
     curve = curve_of(estimates, quantiles)
-    side = CurveSide(curve.knots, curve.marks, curve.slope(least_slope, estimates.sizes))
+    side: Side = CurveSide(curve.knots, curve.marks, curve.slope(least_slope, estimates.sizes))
+    if estimates.move is not None:
+        side = LinkedSide(side, estimates.move.of_places())
     return side if estimates.link is None else LinkedSide(side, estimates.link)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from ..estimates.ends import Ends
 from ..estimates.link import Link
 from ..estimates.members import Members
+from ..estimates.move import Move
 from ..support.aliases import Bools, Floats, Ints
 from ..support.search import last_admitted
 
@@ -107,10 +108,10 @@ class LadderSide:
 
 @dataclass(frozen=True)
 class LinkedSide:
-    """A side on the model's scale, as a side on the target's."""
+    """A side on the model's scale as a side on the target's, or a side as it is moved."""
 
     side: Side
-    link: Link
+    link: Link | Move
     #: -1 for a lower end, which is written for -y.
     sign: float = 1.0
 
@@ -134,8 +135,8 @@ class Family:
     #: Returns the point that an empty interval collapses towards. It is rarely needed.
     centre: Callable[[], Floats]
 
-    def through(self, link: Link | None) -> "Family":
-        """Return this family of the model's scale as one of the target's."""
+    def through(self, link: Link | Move | None) -> "Family":
+        """Return this family on the target's scale, or moved."""
         if link is None:
             return self
         return Family(

@@ -16,6 +16,7 @@ from ..conformal.base import Calibration
 from ..conformal.fitted_rule import FittedRule
 from ..conformal.split import SplitCalibration
 from ..conformal.totals.calibration import TotalsCalibration, by_cluster
+from ..conformal.totals.clusters import NONE_WAITING, Sizes
 from ..conformal.totals.shapes import ErrorPattern
 from ..ensembles.features.table import Completion, TableFeatures
 from ..ensembles.lookup.leaves import LeafTable, TreeTargets
@@ -40,6 +41,7 @@ _PERCENTS = (*range(1, 10), *range(10, 20, 2), *range(20, 51, 5))
 _GRID = (0.0025, 0.005, *(percent / 100 for percent in _PERCENTS))
 SCORED_ROWS: Attributes = {
     "equal_tails": True,
+    "records": {},
     "adaptation": Adaptation(largest_step=0.3, lopsided=9, by_chance=1e-4, counts_ties=False),
     "turnbull": Turnbull(rounds=60, even_share=0.1, n_cuts=0),
 }
@@ -58,9 +60,11 @@ _GAINED: dict[type, Attributes] = {
     DirectForest: {"points": np.empty(0)},
     ErrorPattern: {"most_skew": 0.8},
     Guide: {"most_deviations": 4.0},
-    MultiOutputState: {"lifted": frozenset()},
+    MultiOutputState: {"lifted": frozenset(), "is_given_the_band": None},
     Noise: {"magnitudes": None},
     ScoredRows: SCORED_ROWS,
+    SplitCalibration: {"following": None},
+    TotalsCalibration: {"sizes": None, "following": None, "waiting": NONE_WAITING},
 }
 
 
@@ -106,7 +110,9 @@ def _split(state: Attributes) -> None:
     state["bins"] = replace(bins, least_slope=_least_slope(bins.point_masses, fitted.span))
     if totals is not None:
         scored = by_cluster(fitted.alphas, lower=totals.scored, upper=totals.scored)
-        state["totals"] = replace(totals, scored=replace(scored, **SCORED_ROWS))
+        clusters = state["scored"].clusters
+        sizes = Sizes.of(np.ones(1, int) if clusters is None else np.bincount(clusters))
+        state["totals"] = replace(totals, scored=replace(scored, **SCORED_ROWS), sizes=sizes)
 
 
 def _totals(state: Attributes) -> None:

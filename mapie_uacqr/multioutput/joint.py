@@ -8,12 +8,14 @@ import numpy as np
 from ..calibration.scored import ScoredRows
 from ..conformal.base import Prediction, prediction_of
 from ..conformal.fitted_rule import FittedRule
+from ..conformal.following import Follower
 from ..conformal.plausibility import some_rows
 from ..conformal.scoring import score_rows
 from ..estimates.ends import Ends
+from ..estimates.requests import Estimates
 from ..families.sides import ScaledSide
 from ..storage.format import Stored
-from ..support.aliases import Floats, Ints
+from ..support.aliases import Bools, Floats, Ints
 from ..support.jobs import map_chunks
 from ..tables.batch import Batch
 from .depths import RankedRows
@@ -41,16 +43,23 @@ class JointTarget(Stored, stored_as="JointTarget"):
     def _scale(self) -> ScaledSide:
         return ScaledSide(np.zeros(1), self.unit)
 
-    def scores(self, batch: Batch, y: Floats) -> Ends[Floats]:
-        """Return each end's scores, of shape (n_rows, n_levels)."""
-        (ends,) = score_rows([self.fitted], batch, y).by_rule
-        return Ends(self._scale.score(ends.lower), self._scale.score(ends.upper))
+    def scores(self, follower: Follower, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
+        """Return each end's scores, of shape (n_rows, n_levels), and which targets are wild."""
+        found = score_rows(
+            [self.fitted],
+            batch,
+            y,
+            estimate=partial(follower.estimate, batch),
+            read=Estimates.is_wild,
+        )
+        (ends,) = found.by_rule
+        return Ends(self._scale.score(ends.lower), self._scale.score(ends.upper)), found.readings
 
-    def predict(self, batch: Batch, cutoffs: Ends[Floats]) -> Prediction:
+    def predict(self, follower: Follower, batch: Batch, cutoffs: Ends[Floats]) -> Prediction:
         """Return the points, and the intervals at each row's cutoffs of each level."""
         own = Ends(self._scale.bound(cutoffs.lower), self._scale.bound(cutoffs.upper))
         return map_chunks(
-            partial(prediction_of, self.fitted, batch, own, spans=False),
+            partial(prediction_of, self.fitted, follower, batch, own, spans=False),
             self.fitted.chunks(batch, self.fitted.request),
             out=Prediction.empty(batch.n_rows, len(self.fitted.alphas)),
         )

@@ -2,24 +2,27 @@
 
 from collections.abc import Iterable
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..calibration.groups import Groups
+from ..calibration.updating import Arrivals, status_of
 from ..regressors.base import as_seed
 from ..regressors.checks import check_settings, snapshot
 from ..regressors.conformalized import ConformalizedQuantileRegressor
-from ..regressors.delivery.frames import frame_like, named_columns
+from ..regressors.delivery.frames import frame_like, given_intervals, named_columns
 from ..regressors.delivery.partitions import takes_dask
 from ..regressors.lifecycle import Lifecycle, state_of
 from ..scores.base import IntervalScore
 from ..support.aliases import Floats, Params, Seed, Table
 from ..support.jobs import draw_seeds, lock_of
-from ..support.notices import tell
+from ..support.notices import keeping_notices, tell
 from ..tables.containers import as_table
-from ..tables.labelled import check_order
+from ..tables.labelled import as_clusters, check_order
 from .inputs import Targets, params_of, ranges_of
 from .models import check_net, estimators_of, trained_models_of
 from .state import MultiOutputState
@@ -305,8 +308,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
             predict_params=predict_params,
         )
         state, columns = self._fitted("predict_frame"), dict[str, Floats]()
-        names = [str(name) for name in state.names or (f"y{at}" for at in range(points.shape[1]))]
-        if len(set(names)) < len(names):
+        if len(set(names := state.labels)) < len(names):
             raise ValueError(
                 f"The targets {names} would share columns of the frame. Give each target a name "
                 "of its own."
@@ -354,7 +356,10 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         X: Table,
         Y: ArrayLike,
         *,
+        given: ArrayLike | None = None,
+        joint: bool | None = None,
         groups: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
         window: int | None = None,
         gamma: float | None = None,
         predict_params: Params | None = None,
@@ -370,7 +375,13 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
             The features of the new rows, one or many.
         Y : array-like of shape (n_samples, n_targets)
             Their targets, with NaN for those that are not known yet.
-        groups, window, gamma, predict_params : optional
+        given : array-like of shape (n_samples, n_targets, 2, n_levels), or DataFrame, default=None
+            The intervals or the band that these rows got, or their `predict_frame`. Pass them if
+            targets come late.
+        joint : bool, default=None
+            Whether `given` is the band. None is as in the last call with `given`. In the first, it
+            is the kind that `given` is nearer to.
+        groups, clusters, window, gamma, predict_params : optional
             As in `ConformalizedQuantileRegressor.update`.
 
         Returns
@@ -381,14 +392,52 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         X = as_table(X)
         targets = Targets.of(X, Y, allow_missing=True)
         Groups.of(groups, X.shape[0])
-        check_order(X, {"groups": groups} | (predict_params or {}))
+        check_order(X, {"groups": groups, "clusters": clusters} | (predict_params or {}))
+        labels = as_clusters(clusters, X.shape[0])
+        arrivals = Arrivals(groups=groups, clusters=labels, window=window, gamma=gamma)
         with lock_of(self):
             state = self._calibrated("update")
             targets.check_like(state.names, len(state.regressors))
-            self._state = state.updated(
-                X, targets, predict_params, groups, window=window, gamma=gamma
-            )
+            assert state.joint is not None
+            intervals = None
+            if given is not None:
+                intervals = given_intervals(given, X, state.joint.alphas, state.labels)
+                joint = state.is_given_the_band if joint is None else joint
+                if joint is None:
+                    joint = self._is_the_band(intervals, X, groups, predict_params)
+                state = replace(state, is_given_the_band=joint)
+            elif joint is not None:
+                tell("joint says what given holds, and does nothing without it. Leave it out.")
+            self._state = state.updated(X, targets, predict_params, intervals, arrivals)
         return self
+
+    def _is_the_band(self, given: Floats, X: Table, groups: Any, params: Params | None) -> bool:
+        """Tell the kind of the first intervals given. No update has changed them yet."""
+        distances = []
+        for joint in (False, True):
+            with keeping_notices():
+                _, own = self.predict_interval(
+                    X, joint=joint, allow_infinite_bounds=True, groups=groups, predict_params=params
+                )
+            is_finite = np.isfinite(own) & np.isfinite(given)
+            apart = np.abs(np.subtract(own, given, out=np.zeros_like(own), where=is_finite))
+            distances.append(np.where(is_finite | (own == given), apart, np.inf))
+        return bool(np.sum(distances[1] < distances[0]) > np.sum(distances[0] < distances[1]))
+
+    def stream_status(self) -> pd.DataFrame:
+        """Show how each target's intervals and the band have fared in `update`.
+
+        Returns
+        -------
+        status : DataFrame
+            As in `ConformalizedQuantileRegressor.stream_status`, after a column `target`, which
+            is "band" for the band.
+        """
+        state = self._calibrated("stream_status")
+        assert state.joint is not None
+        each = [*(r.stream_status() for r in state.regressors), status_of(state.joint)]
+        status = pd.concat(each, keys=[*state.labels, "band"], names=["target", None])
+        return status.reset_index("target").reset_index(drop=True)
 
     @property
     def regressors_(self) -> list[ConformalizedQuantileRegressor]:

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from ..calibration.cutoffs import UnboundedError
 from ..calibration.groups import take_groups
-from ..calibration.updating import updated
+from ..calibration.updating import Arrivals, check_misses, updated
+from ..conformal.following import Follower
 from ..conformal.plausibility import Probe, check_rows_stand_alone
 from ..conformal.trained import rows_to_learn, split_and_forest_seeds
 from ..ensembles.models.outputs import PREDICTED, Output, columns_of, predict_columns
@@ -20,6 +21,7 @@ from ..estimates.ends import Ends
 from ..regressors.base import delivered
 from ..regressors.checks import Caller, rows_to_predict
 from ..regressors.conformalized import ConformalizedQuantileRegressor as Regressor
+from ..regressors.delivery.frames import are_missed
 from ..regressors.lifecycle import state_of
 from ..rows.splitter import Splitter
 from ..storage.format import Stored
@@ -59,6 +61,15 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
     joint: JointScores | None = None
     #: The learned limits that the band does not keep to.
     lifted: frozenset[str] = frozenset()
+    #: Whether the intervals that `update` is given are the band. None until it has had some.
+    is_given_the_band: bool | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        """What a frame calls each target."""
+        return [
+            str(name) for name in self.names or (f"y{at}" for at in range(len(self.regressors)))
+        ]
 
     @property
     def columns(self) -> Columns:
@@ -97,18 +108,29 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         outputs = join_chunks(outputs_of, Chunks(batch.n_rows, row_width(batch.X) + len(models)))
         return [(params or {}) | {PREDICTED: outputs[:, each.column].copy()} for each in models]
 
-    def joint_scores(self, X: Table, Y: Targets, params: list[Params], rows: Ints) -> Ends[Floats]:
-        """Score rows that the regressors have just taken: shape (n_rows, n_levels, n_targets)."""
+    def joint_scores(
+        self,
+        X: Table,
+        Y: Targets,
+        params: list[Params],
+        rows: Ints,
+        arrivals: Arrivals | None = None,
+    ) -> tuple[Ends[Floats], Bools]:
+        """Return scores of shape (n_rows, n_levels, n_targets), and which rows are wild."""
 
-        def scores(regressor: Regressor, target: JointTarget, y: Any, own: Params) -> Ends[Floats]:
-            batch = _batch(regressor, X, own).take(rows)
-            return target.scores(batch, state_of(regressor).target.labelled(batch.X, y[rows])[1])
+        def scores(regressor: Regressor, target: JointTarget, y: Any, own: Params) -> Any:
+            state, batch = state_of(regressor), _batch(regressor, X, own).take(rows)
+            follower = Follower(target.fitted)
+            if arrivals is not None:
+                follower = state.calibration.follower(len(rows), arrivals.groups, arrivals)
+            return target.scores(follower, batch, state.target.labelled(batch.X, y[rows])[1])
 
         with keeping_notices():  # The regressors have told them.
-            each = self.for_each(scores, self.targets, Y.columns, params)
-        return Ends(
-            np.dstack([ends.lower for ends in each]), np.dstack([ends.upper for ends in each])
-        )
+            each, is_wild = zip(
+                *self.for_each(scores, self.targets, Y.columns, params), strict=True
+            )
+        lower, upper = np.dstack([e.lower for e in each]), np.dstack([e.upper for e in each])
+        return Ends(lower, upper), np.any(is_wild, axis=0)
 
     def calibrated(
         self, X: Table, Y: Targets, params: Params | None, groups: Any, clusters: ArrayLike | None
@@ -142,7 +164,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
                 rows = rows[~learns[rows]]
         joint = JointScores.of(
             fitted.alphas,
-            state.joint_scores(X, Y, by_target, rows),
+            state.joint_scores(X, Y, by_target, rows)[0],
             groups=take_groups(groups, rows),
             clusters=None if labels is None else labels[rows],
         )
@@ -158,7 +180,8 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
 
         def part(regressor: Regressor, at: int, own: Params) -> tuple[Floats, Floats]:
             state, ends = state_of(regressor), Ends(cutoffs.lower[..., at], cutoffs.upper[..., at])
-            found = self.targets[at].predict(_batch(regressor, X, own), ends)
+            follower = state.calibration.follower(X.shape[0], groups)
+            found = self.targets[at].predict(follower, _batch(regressor, X, own), ends)
             unlimited = replace(state, target=state.target.without(self.lifted))
             points, band = delivered(unlimited, found, allow_infinite=allow_infinite)
             # One cutoff for each end needs more rows than the band does.
@@ -173,25 +196,42 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         return self.for_each(part, range(len(self.targets)), self.params_for(X, params))
 
     def updated(
-        self, X: Table, Y: Targets, params: Params | None, groups: Any, **options: Any
+        self, X: Table, Y: Targets, params: Params | None, given: Floats | None, arrivals: Arrivals
     ) -> "MultiOutputState":
         """Give each target the rows in which it is known, and the band those in which all are."""
+        assert self.joint is not None
+        for_the_band = given if self.is_given_the_band else None
+        for_each = None if self.is_given_the_band else given
 
-        def update(regressor: Regressor, y: Any, known: Bools, own: Params) -> Regressor:
+        def update(regressor: Regressor, at: int, known: Bools, params: Params) -> Regressor:
             if not len(rows := np.flatnonzero(known)):
                 return regressor
+            own = arrivals.take(rows)
             return copy(regressor).update(
                 take_rows(X, rows),
-                y[rows],
-                groups=take_groups(groups, rows),
-                predict_params=take_params(own, rows, len(y)),
-                **options,
+                Y.columns[at][rows],
+                given=None if for_each is None else for_each[rows, at],
+                groups=own.groups,
+                clusters=own.clusters,
+                window=own.window,
+                gamma=own.gamma,
+                predict_params=take_params(params, rows, len(known)),
             )
 
+        def missed(regressor: Regressor, at: int) -> Bools:
+            assert for_the_band is not None
+            _, y = state_of(regressor).target.labelled(take_rows(X, whole), Y.columns[at][whole])
+            return are_missed(y, for_the_band[whole, at])
+
         is_known, by_target = [~pd.isna(y) for y in Y.columns], self.params_for(X, params)
-        state = replace(self, regressors=self.for_each(update, Y.columns, is_known, by_target))
-        if self.joint is None or not len(whole := np.flatnonzero(np.all(is_known, axis=0))):
+        positions, whole = range(len(is_known)), np.flatnonzero(np.all(is_known, axis=0))
+        state = replace(self, regressors=self.for_each(update, positions, is_known, by_target))
+        if not len(whole):
             return state
-        scores = self.joint_scores(X, Y, by_target, whole)
-        joint = updated(self.joint, scores, groups=take_groups(groups, whole), **options)
+        own = arrivals.take(whole)
+        if for_the_band is not None:
+            own = replace(own, missed=np.any(self.for_each(missed, positions), axis=0))
+        scores, is_wild = self.joint_scores(X, Y, by_target, whole, own)
+        joint = updated(self.joint, scores, own, is_wild=is_wild)
+        check_misses(self.joint, joint, "band")
         return replace(state, joint=joint)

@@ -9,16 +9,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..calibration.cutoffs import require_finite
+from ..calibration.updating import Arrivals, status_of
 from ..conformal.distribution import predict_cdf, predict_quantiles
 from ..conformal.plausibility import some_rows
-from ..conformal.totals.calibration import check_sizes
 from ..support.aliases import Floats, Params, Table
 from ..support.jobs import lock_of
 from ..support.settings import exact_quantiles
 from ..tables.batch import Batch
 from ..tables.labelled import as_clusters
 from .checks import rows_to_predict, rows_to_update
-from .delivery.frames import totals_frame
+from .delivery.frames import are_missed, given_intervals, totals_frame
 from .delivery.partitions import takes_dask
 from .split_base import SplitFitting
 from .state import SplitState
@@ -132,6 +132,7 @@ class SplitRegressor(SplitFitting):
         X: Table,
         clusters: ArrayLike,
         *,
+        quantiles: float | Iterable[float] | None = None,
         allow_infinite_bounds: bool = False,
         predict_params: Params | None = None,
     ) -> pd.DataFrame:
@@ -145,6 +146,9 @@ class SplitRegressor(SplitFitting):
             The new rows.
         clusters : array-like of shape (n_samples,)
             Each row's label.
+        quantiles : float or list of float, default=None
+            One-sided bounds on each sum, as in `predict_quantiles`. 0.95 gives a stock that is
+            enough for 95% of the clusters.
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration clusters are too few.
         predict_params : dict, default=None
@@ -152,10 +156,11 @@ class SplitRegressor(SplitFitting):
 
         Returns
         -------
-        totals : DataFrame of shape (n_clusters, 2 + 2 * n_levels), indexed by cluster
-            `n_rows`, the expected sum as `prediction`, and `lower_0.9` and `upper_0.9` for each
-            confidence level.
+        totals : DataFrame of shape (n_clusters, 2 + 2 * n_levels + n_quantiles), by cluster
+            `n_rows`, the model's expected sum as `prediction`, `lower_0.9` and `upper_0.9` for each
+            confidence level, and `quantile_0.95` for each quantile.
         """
+        wanted = () if quantiles is None else exact_quantiles(quantiles)
         state = self._calibrated("predict_totals")
         batch = rows_to_predict(state, self._caller(), X, predict_params, clusters=clusters)
         calibration, labels = state.calibration, as_clusters(clusters, batch.n_rows)
@@ -163,31 +168,33 @@ class SplitRegressor(SplitFitting):
             raise ValueError("Totals need clusters: pass them to conformalize, and here too.")
         codes, distinct = pd.factorize(labels)
         _check_limits(state, batch)
-        check_sizes(np.bincount(codes), calibration.scored.clusters)
         found = calibration.totals.predict(
-            calibration.fitted, batch, codes, allow_infinite=allow_infinite_bounds
+            calibration.fitted, batch, codes, wanted, allow_infinite=allow_infinite_bounds
         )
         index = pd.Index(list(distinct))
         if index.nlevels == 1:
             index.name = getattr(clusters, "name", None)
-        return totals_frame(found.possible(state.target), index, calibration.fitted.alphas)
+        return totals_frame(found.possible(state.target), index, calibration.fitted.alphas, wanted)
 
     def update(
         self: _S,
         X: Table,
         y: ArrayLike,
         *,
+        given: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
         window: int | None = None,
         gamma: float | None = None,
         predict_params: Params | None = None,
     ) -> _S:
         """Follow a drift with new labelled rows, without a new fit.
 
-        Their scores join a sliding window, and the level moves by adaptive conformal inference:
-        up after a miss, and down a little after a hit. When nearly all misses are at one end, the
-        two ends get a cutoff each, under that one level. Pass the rows in the order of time, after
-        predicting them. Other threads may predict meanwhile.
+        Intervals and quantiles shift and stretch with the recent errors, and the points stay. The
+        rows' scores join a sliding window, and the level moves by adaptive conformal inference:
+        up after a miss, and down a little after a hit. Pass the rows in the order of time, after
+        predicting them. It warns if recent misses are far too many. Other threads may predict
+        meanwhile.
 
         Parameters
         ----------
@@ -195,13 +202,20 @@ class SplitRegressor(SplitFitting):
             The features of the new rows, one or many.
         y : array-like of shape (n_samples,)
             Their targets.
+        given : array-like of shape (n_samples, 2, n_levels), or DataFrame, default=None
+            The intervals that these rows got, or their `predict_frame`. Pass them if targets come
+            late. None judges the rows by today's intervals.
         groups : array-like of shape (n_samples,), default=None
             Each row's label, if `conformalize` had groups. Each has its own window and level.
+        clusters : array-like of shape (n_samples,), default=None
+            Each row's label, if `conformalize` had clusters. A cluster counts once in a call.
+            Totals learn from it when it is whole, which may take several calls.
         window : int, default=None
-            How many of the latest scores to keep. None is 500, or 50 / alpha if that is more.
-            More calibration rows than that then leave gradually: two for each new row.
+            How many of the latest rows, or clusters, to keep. None is 500, or 50 / alpha if that is
+            more. More calibration rows than that then leave gradually: two for each new row.
         gamma : float, default=None
-            The step for each row. None is alpha / 20. With 0, only the window slides.
+            The level's step for each row or cluster. None is alpha / 20. With 0, only the window
+            slides.
         predict_params : dict, default=None
             For the estimator's `predict`, such as these rows' exposures or offsets.
 
@@ -213,10 +227,32 @@ class SplitRegressor(SplitFitting):
         with lock_of(self):
             state = self._calibrated("update")
             X, y = state.target.labelled(X, y)
-            batch = rows_to_update(state, self._caller(), X, y, predict_params, groups=groups)
-            target = state.target.after(y)
-            calibration = state.calibration.updated(
-                batch, y, bins=target.bins, groups=groups, window=window, gamma=gamma
+            by_row = {"groups": groups, "clusters": clusters}
+            batch = rows_to_update(state, self._caller(), X, y, predict_params, **by_row)
+            missed = None
+            if given is not None:
+                missed = are_missed(y, given_intervals(given, X, state.calibration.fitted.alphas))
+            arrivals = Arrivals(
+                groups=groups,
+                clusters=as_clusters(clusters, len(y)),
+                missed=missed,
+                window=window,
+                gamma=gamma,
             )
+            target = state.target.after(y)
+            calibration = state.calibration.updated(batch, y, target.bins, arrivals)
             self._state = replace(state, target=target, calibration=calibration)
         return self
+
+    def stream_status(self) -> pd.DataFrame:
+        """Show how the intervals have fared in `update` since the last `conformalize`.
+
+        Returns
+        -------
+        status : DataFrame with a row for each `group` and `confidence_level`
+            `n_seen` counts the rows, or clusters. `recent_coverage` is that of the last 100, or
+            10 / alpha or the last batch if those are more. `aimed_miss_rate` starts at alpha and
+            falls after misses. `is_failing` holds from a warning of too many misses until they
+            are at most twice alpha again.
+        """
+        return status_of(self._calibrated("stream_status").calibration.scored)

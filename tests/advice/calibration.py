@@ -268,9 +268,23 @@ ADVICE = {
         lambda: updated(recalibrated(), gamma=5),
         lambda: updated(recalibrated(), gamma=0.005),
     ),
-    "Call conformalize again, on the recent clusters": (
+    "calibrated with clusters: pass clusters= here too": (
         lambda: updated(recalibrated(clusters=PAIRS)),
-        lambda: one_row(recalibrated(clusters=PAIRS).conformalize(*DATA[4:], clusters=PAIRS[:60])),
+        lambda: updated(recalibrated(clusters=PAIRS), clusters=PAIRS[:60]),
+    ),
+    "Pass these rows' intervals, of shape .*, or their rows of predict_frame": (
+        lambda: updated(recalibrated(), given=DATA.y_test),
+        lambda: updated(model := recalibrated(), given=model.predict_interval(DATA.X_test)[1]),
+        lambda: updated(model := recalibrated(), given=model.predict_frame(DATA.X_test)),
+    ),
+    "Check those rows for mistakes. If y has changed, fit and calibrate again": (
+        lambda: recalibrated().update(DATA.X_test, DATA.y_test + 20),
+        lambda: updated(recalibrated()),
+        lambda: one_row(
+            calibrated(forest(), data=DATA.map(target=lambda y: y + 20)).update(
+                DATA.X_test, DATA.y_test + 20
+            )
+        ),
     ),
     "Pass one of them": (
         lambda: recalibrated(clusters=PAIRS, likelihood_ratio=EVEN),

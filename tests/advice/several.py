@@ -27,6 +27,11 @@ def framed(names):
     return model.predict_frame(TWO.X_test).to_numpy()
 
 
+def updated(**options):
+    model = MultiOutputConformalRegressor(forest(), method="cqr").fit(*TWO[:2])
+    return model.conformalize(*TWO[2:4]).update(*TWO[4:], **options).predict(TWO.X_test)
+
+
 def from_columns(*point, prefit=True, **ends):
     return intervals(FromColumns(*point, **ends), "cqr", MADE, prefit=prefit)
 
@@ -56,6 +61,7 @@ ADVICE = {
         lambda: several(Lasso()),
     ),
     "Pass X as a table with that column": (lambda: from_columns(3), lambda: from_columns(0)),
+    "does nothing without it. Leave it out": (lambda: updated(joint=True), updated),
     "Give each target a name of its own": (
         lambda: framed(["a", "a"]),
         lambda: framed(["a", "b"]),

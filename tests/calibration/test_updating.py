@@ -8,6 +8,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
+from mapie_uacqr.conformal.following import Following
 from tests import reference
 from tests.helpers import (
     DATA,
@@ -17,10 +18,12 @@ from tests.helpers import (
     forest,
     generator,
     ignore_crossing,
+    ignore_misses,
     make_data,
     widths,
 )
 
+pytestmark = ignore_misses
 STREAM = make_data(n_test=2400, seed=1)[4:]
 TIME = np.linspace(0, 1, 2400)
 
@@ -33,7 +36,8 @@ def follow(model, X, y, batch, **options):
     return np.vstack(found)
 
 
-def test_one_row_at_a_time_is_gibbs_and_candes_on_a_window():
+def test_one_row_at_a_time_is_gibbs_and_candes_on_a_window(monkeypatch):
+    monkeypatch.setattr(Following, "of", lambda *_: None)  # As in a model of 0.4.0.
     model, (X, y) = calibrated(forest(), "cqr"), DATA[4:]
     low, high = model.ensemble_.predict_quantiles(X, [0.05, 0.95]).T
     scores, alpha, y = list(model.conformity_scores_[2]), 0.1, 1.3 * y

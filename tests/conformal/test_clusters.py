@@ -227,7 +227,7 @@ def test_too_few_clusters_are_counted_as_clusters():
 def test_what_is_told_or_refused():
     with pytest.warns(UACQRWarning, match="2.5% of the calibration clusters had training rows"):
         model = split(forest(), calib=CALIB._replace(clusters=CALIB.clusters - 9910.0))
-    with pytest.raises(ValueError, match="update cannot be combined with clusters"):
+    with pytest.raises(ValueError, match="calibrated with clusters: pass clusters="):
         model.update(NEW.X, NEW.y)
     with pytest.raises(ValueError, match="likelihood_ratio cannot be combined with clusters"):
         model.conformalize(*CALIB[:2], clusters=CALIB.clusters, likelihood_ratio=np.ones(1200))

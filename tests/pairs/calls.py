@@ -111,16 +111,24 @@ class Call:
         if self.update is not None:
             stream = self.draw(N_UPDATE, 4, jump=self.update)
             for rows in map(stream.take, np.split(np.arange(N_UPDATE), 9)):
-                yield "update", rows, self.by_row(rows, "groups") | {"window": WINDOW}
+                yield "update", rows, self.by_row(rows, "groups", "clusters") | {"window": WINDOW}
 
     def calibrated(self):
         training = self.draw(N_CALIBRATION if self.is_cross else N_TRAIN, seed=1)
         model = self.unfitted(training)
         with joblib.parallel_config(self.backend, n_jobs=2) if self.backend else nullcontext():
             for method, rows, options in self.steps(training):
+                if method == "update" and self.given:
+                    options["given"] = self.issued(model, rows)
                 getattr(model, method)(self.table(rows.X), rows.y, **options)
                 model = pickle.loads(pickle.dumps(model)) if self.pickle else model
         return model
+
+    def issued(self, model, rows):
+        """Return the intervals that a user would act on."""
+        is_of_rows = self.result not in ("quantiles", "totals")
+        bounds = self.predict(model, rows, self.result if is_of_rows else "interval")
+        return bounds if self.regressor == "several" else bounds[:, 0]
 
     def predict(self, model, rows, result=None):
         """Return bounds of shape (n_rows or n_clusters, n_targets, 2, n_levels)."""

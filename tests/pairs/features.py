@@ -104,6 +104,7 @@ FEATURES = {
     "result": dict.fromkeys(["interval", "each end", "shortest", "band", "quantiles", "totals"]),
     #: How far the targets have jumped since the calibration.
     "update": {"no update": None, "update": 0, "update after a jump": -4},
+    "given": {"nothing given": False, "given intervals": True},
     "container": {
         "NumPy": np.asarray,
         "pandas": frame,
@@ -144,7 +145,6 @@ REFUSED = {
         ("cannot be combined", ["ratios"], ["clusters", "totals", *UPDATES]),
         ("unexpected keyword", ["ratios"], ["several"]),
     ],
-    ("`update`", "clusters, totals"): [("cannot be combined", UPDATES, ["clusters", "totals"])],
     ("totals", "no clusters, Dask"): [
         ("Totals need clusters", ["totals"], ["no clusters"]),
         ("needs it in memory", ["totals"], ["Dask"]),

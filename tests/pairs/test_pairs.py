@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from mapie_uacqr import UACQRWarning
-from tests.helpers import ROOT, ignore_crossing
+from tests.helpers import ROOT, ignore_crossing, ignore_misses
 from tests.pairs import features
 from tests.pairs.calls import CLUSTER, N_CALIBRATION, WINDOW, Call
 
-pytestmark = [pytest.mark.usefixtures("small_defaults"), ignore_crossing]
+pytestmark = [pytest.mark.usefixtures("small_defaults"), ignore_crossing, ignore_misses]
 
 CALLS = features.covering_calls() + features.calls_after_a_jump()
 #: The README's command runs the first calls that start no process, which have the most pairs.
@@ -70,7 +70,9 @@ def check_band_after_late_targets(call, model):
     """The first target learns of louder rows before the band can."""
     rows = call.draw(120, 5, jump=call.update, spread=4)
     rows.y[:, 1:] = np.nan
-    later = copy(model).update(call.table(rows.X), rows.y, **call.by_row(rows, "groups"))
+    later = copy(model).update(
+        call.table(rows.X), rows.y, **call.by_row(rows, "groups", "clusters")
+    )
     check_nested(call.predict(later, call.test, "interval"), call.predict(later, call.test))
 
 

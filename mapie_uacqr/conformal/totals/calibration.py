@@ -1,21 +1,27 @@
 """Split conformal prediction over clusters: each calibration cluster's sum gives one score."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ...calibration.cutoffs import rows_needed
+from ...calibration.cutoffs import is_upper, rows_needed
 from ...calibration.scored import ScoredRows
+from ...calibration.updating import Arrivals, updated
 from ...estimates.ends import Ends
+from ...estimates.move import Move, Outline
 from ...rows.splitter import Splitter
 from ...storage.format import Stored
 from ...support.aliases import Floats, Ints, Labels
-from ...support.notices import tell
 from ...tables.batch import Batch
 from ...tables.y_range import Target
+from ...targets.bins import Bins
 from ..fitted_rule import FittedRule
+from ..following import Following
+from .clusters import NONE_WAITING, Sizes, Waiting
 from .shapes import ErrorPattern, Shapes
 
 #: Without training errors, a third of the clusters teach the pattern, if the others are this many
@@ -23,8 +29,6 @@ from .shapes import ErrorPattern, Shapes
 _AMPLE = 4
 #: Keeps a sum that ties with the cutoff's inside its interval, whatever the rounding.
 _ROUNDING = 1 + 1e-9
-#: A cluster is of another size from this factor on.
-_OTHER_SIZE = 1.5
 
 
 class Totals(NamedTuple):
@@ -34,23 +38,26 @@ class Totals(NamedTuple):
     points: Floats
     #: Shape (n_clusters, 2, n_levels).
     intervals: Floats
+    #: Shape (n_clusters, n_quantiles).
+    quantiles: Floats
 
     def possible(self, target: Target) -> "Totals":
         """Keep to what that many possible values can add up to."""
+        sizes = self.sizes[:, None, None]
         points = np.clip(self.points, self.sizes * target.lowest, self.sizes * target.highest)
-        intervals = target.possible_intervals(self.intervals, self.sizes[:, None, None])
-        return Totals(self.sizes, points, intervals)
-
-
-def check_sizes(sizes: Ints, calibration_clusters: Ints | None) -> None:
-    """Warn of new clusters that are clearly smaller or larger than every calibration cluster."""
-    known = np.ones(1, int) if calibration_clusters is None else np.bincount(calibration_clusters)
-    if len(odd := sizes[(_OTHER_SIZE * sizes < known.min()) | (sizes > _OTHER_SIZE * known.max())]):
-        tell(
-            f"{len(odd)} cluster(s) have a size that calibration lacked, such as {odd[0]} rows "
-            f"where it had {known.min()} to {known.max()}, so their totals may not be covered. "
-            "Calibrate on clusters of that size too."
+        quantiles = target.possible_intervals(np.stack([self.quantiles] * 2, axis=1), sizes)[:, 0]
+        return Totals(
+            self.sizes, points, target.possible_intervals(self.intervals, sizes), quantiles
         )
+
+
+def _outline(sums: Shapes) -> Outline:
+    return Outline(sums.means + sums.skews, sums.half_widths, sums.means)
+
+
+def _scores(sums: Shapes, totals: Floats) -> Ends[Floats]:
+    errors = totals - sums.means
+    return Ends(-errors / (sums.half_widths - sums.skews), errors / (sums.half_widths + sums.skews))
 
 
 def by_cluster(alphas: tuple[Fraction, ...], lower: Floats, upper: Floats) -> ScoredRows:
@@ -69,6 +76,10 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     #: The mean error of a row, in half-widths. Unlike the pattern's, it may come from all clusters,
     #: because it moves only the predictions.
     bias: float
+    sizes: Sizes
+    #: The sums have a tracker of their own, since their errors add up in their own way.
+    following: Following | None
+    waiting: Waiting = NONE_WAITING
 
     @classmethod
     def of(
@@ -90,25 +101,85 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         means = pattern or ErrorPattern.of(shapes, y, clusters, fitted.span)
         pattern = pattern or ErrorPattern.guessed(shapes, fitted.span)
         sums = pattern.sums(shapes, clusters)
-        errors = np.bincount(clusters, y) - sums.means
-        lower, upper = (
-            -errors / (sums.half_widths - sums.skews),
-            errors / (sums.half_widths + sums.skews),
+        totals = np.bincount(clusters, y)
+        scores = _scores(sums, totals)
+        outline, one_group = _outline(sums).take(scored), np.zeros(len(scored), dtype=np.intp)
+        return cls(
+            pattern=pattern,
+            scored=by_cluster(fitted.alphas, scores.lower[scored], scores.upper[scored]),
+            bias=means.bias,
+            sizes=Sizes.of(np.bincount(clusters)),
+            following=Following.of(outline, totals[scored], one_group, Bins()),
         )
-        return cls(pattern, by_cluster(fitted.alphas, lower[scored], upper[scored]), means.bias)
+
+    def _move(self, sums: Shapes, *, in_hindsight: bool = False, tames: bool = False) -> Move:
+        outline, n_sums = _outline(sums), len(sums.means)
+        if self.following is None:
+            return Move(outline.middle, outline.middle, np.ones(n_sums), np.zeros(n_sums, bool))
+        one_group = np.zeros(n_sums, dtype=np.intp)
+        return self.following.move(outline, one_group, in_hindsight=in_hindsight, tames=tames)
+
+    def updated(self, shapes: Shapes, y: Floats, arrivals: Arrivals) -> "TotalsCalibration":
+        """Score the clusters that these rows make whole, and keep the other rows waiting."""
+        assert arrivals.clusters is not None
+        rows, waiting = self.waiting.joined(shapes, y, arrivals.clusters).parted(self.sizes.whole)
+        if not len(rows.clusters):
+            return replace(self, waiting=waiting)
+        clusters, (y, *columns) = pd.factorize(rows.clusters)[0], rows.values.T
+        sums, totals = self.pattern.sums(Shapes(*columns), clusters), np.bincount(clusters, y)
+        following, follows = self.following, arrivals.gamma != 0
+        move = self._move(sums, in_hindsight=True, tames=follows)
+        if following is not None and follows:
+            one_group, weights = np.zeros(len(totals), dtype=np.intp), np.ones(len(totals))
+            following = following.after(_outline(sums), totals, one_group, weights)
+        scores = _scores(sums, move.forward(totals))
+        new = by_cluster(self.scored.alphas, scores.lower, scores.upper)
+        own = Arrivals(clusters=new.clusters, window=arrivals.window, gamma=arrivals.gamma)
+        return replace(
+            self,
+            scored=updated(self.scored, new.scores, own, is_wild=move.is_wild(totals)),
+            sizes=replace(self.sizes, most=max(self.sizes.most, int(np.bincount(clusters).max()))),
+            following=following,
+            waiting=waiting,
+        )
+
+    def _one_sided(self, quantile: Fraction, *, allow_infinite: bool) -> Floats:
+        """Return the cutoff of one end: the upper from the median up, and otherwise the lower."""
+        if not allow_infinite:
+            self.scored.require_enough_for(0, [quantile])
+        ends = self.scored.levels(0)[0].per_side
+        end = ends.upper if is_upper(quantile) else ends.lower
+        return end.scores.cutoff(min(quantile, 1 - quantile))
 
     def predict(
-        self, fitted: FittedRule, batch: Batch, clusters: Ints, *, allow_infinite: bool
+        self,
+        fitted: FittedRule,
+        batch: Batch,
+        clusters: Ints,
+        quantiles: Sequence[Fraction],
+        *,
+        allow_infinite: bool,
     ) -> Totals:
         """Predict the sums of new rows, whose clusters are numbered from zero."""
+        self.sizes.check(sizes := np.bincount(clusters))
         cutoffs = self.scored.cutoffs(1, allow_infinite=allow_infinite)
         shapes = Shapes.of_new_rows(fitted, batch)
         sums = self.pattern.sums(shapes, clusters)
         points = replace(self.pattern, bias=self.bias).sums(shapes, clusters).means
-        lower = sums.means[:, None] - np.outer(
-            sums.half_widths - sums.skews, cutoffs.lower * _ROUNDING
-        )
-        upper = sums.means[:, None] + np.outer(
-            sums.half_widths + sums.skews, cutoffs.upper * _ROUNDING
-        )
-        return Totals(np.bincount(clusters), points, np.stack([lower, upper], axis=1))
+        move = self._move(sums)
+
+        def bounds(cutoff: Floats, *, upper: bool) -> Floats:
+            sign, cutoff = 1 if upper else -1, cutoff * _ROUNDING ** np.sign(cutoff)
+            return move.inverse(sums.means + (sign * sums.half_widths + sums.skews) * cutoff)
+
+        intervals = np.array(
+            [
+                [bounds(cutoff, upper=False) for cutoff in cutoffs.lower[0]],
+                [bounds(cutoff, upper=True) for cutoff in cutoffs.upper[0]],
+            ]
+        ).transpose(2, 0, 1)
+        one_sided = np.empty((len(sizes), len(quantiles)))
+        for column, quantile in enumerate(quantiles):
+            cutoff = self._one_sided(quantile, allow_infinite=allow_infinite)
+            one_sided[:, column] = bounds(cutoff, upper=is_upper(quantile))
+        return Totals(sizes, points, intervals, one_sided)

@@ -1,0 +1,182 @@
+"""Follow a stream's errors by running means, and weigh those by their recent interval score.
+
+An error is measured in two ways: from the middle of the row's own interval, in its half-widths,
+and from the point, in the units of y. Each way has a running mean and a running size at several
+memories, and each of those gives a candidate for a 90% interval. The first candidate is the
+calibrated interval as it is. Calibration then sets the level of their blend, whatever it is worth.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimates.move import Outline
+from ..storage.format import Stored
+from ..support.aliases import Floats
+from ..targets.scale import winsorized, without_strays
+
+#: The share of the targets that a candidate is to miss.
+_MISSED = 0.1
+_FEWEST_ROWS = 20
+#: A target is wild from this many half-widths on, if no calibration row was as far out.
+_WILD = 2.0
+
+
+@dataclass(frozen=True)
+class Pace(Stored, stored_as="Pace"):
+    """How fast a tracker follows. A memory counts rows, or clusters."""
+
+    of_means: tuple[float, ...] = (8.0, 25.0, 100.0)
+    of_sizes: tuple[float, ...] = (20.0, 25.0, 100.0)
+    of_regrets: float = 150.0
+    #: Means are judged as they stood about this long ago. Forecasts are seldom made from the very
+    #: last error, and judged by that, a short memory would look better than it is.
+    of_earlier: float = 4.0
+    #: A candidate's weight falls by the factor e for this much regret.
+    temperature: float = 2.5
+    #: The lead of the calibrated interval, and the share of the largest weight that counts as none.
+    head_start: float = 10.0
+    negligible: float = 0.05
+    #: So many rows of a batch may be wild by accident, as a day's readings of a broken meter are.
+    most_accidents: float = 24.0
+    #: The narrowest candidate, beside the interval of the calibration rows.
+    least_size: float = 0.01
+    missed: float = _MISSED
+
+
+class Span(NamedTuple):
+    """Intervals, by their centres and half-widths."""
+
+    centre: Floats
+    half_width: Floats
+
+
+def _origins_and_units(outline: Outline, least_unit: float) -> tuple[Floats, Floats]:
+    """Return what each way measures errors from, and in: shape (n_rows, 2, 1)."""
+    origins = np.stack([outline.middle, outline.point], axis=1)
+    units = np.stack([np.maximum(outline.half_width, least_unit), np.ones(len(origins))], axis=1)
+    return origins[..., None], units[..., None]
+
+
+def _shares(weights: Floats, memories: tuple[float, ...]) -> Floats:
+    """Return each row's share in running means, the last row's most: (n_rows, 1, n_memories)."""
+    kept, later = 1 - 1 / np.array(memories), weights.sum() - np.cumsum(weights)
+    return (kept ** later[:, None] * (1 - kept ** weights[:, None]))[:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tracker(Stored, stored_as="Tracker"):
+    """One group's recent errors."""
+
+    #: What stands in for a smaller half-width, as where a model's quantiles cross.
+    least_unit: float
+    #: The calibrated interval's half-width, in a row's own.
+    reach: float
+    #: How many half-widths from the blend's centre a target may lie before it is wild.
+    farthest: float
+    #: Shape (2, 1): the calibration errors' size, and in such sizes their 90% interval's distance
+    #: from their mean, and its half-width.
+    first_sizes: Floats
+    offsets: Floats
+    spreads: Floats
+    #: Shape (2, n_memories).
+    means: Floats
+    earlier: Floats
+    sizes: Floats
+    #: How much worse each candidate has lately scored than the best.
+    regrets: Floats
+    pace: Pace = field(default_factory=Pace)
+
+    @classmethod
+    def of(cls, outline: Outline, y: Floats) -> "Tracker | None":
+        """Start from the calibration rows, in any order. None if they show no size of errors."""
+        least_unit = float(np.quantile(outline.half_width, 0.1))
+        origins, units = _origins_and_units(outline, least_unit)
+        errors = ((y[:, None, None] - origins) / units)[np.isfinite(y)]
+        if len(errors) < _FEWEST_ROWS:
+            return None
+        distances, pace = np.abs(errors[:, 0, 0]), Pace()
+        reach = float(np.quantile(distances, 1 - _MISSED))
+        low, high = np.quantile(errors, [_MISSED / 2, 1 - _MISSED / 2], axis=0)
+        if not reach or (low == high).any():
+            return None
+        errors = np.apply_along_axis(winsorized, 0, errors)
+        means = errors.mean(axis=0)
+        sizes = np.abs(errors - means).mean(axis=0)
+        n_memories = len(pace.of_means)
+        return cls(
+            least_unit=least_unit,
+            reach=reach,
+            farthest=max(_WILD, without_strays(distances).max() / reach),
+            first_sizes=sizes,
+            offsets=((low + high) / 2 - means) / sizes,
+            spreads=(high - low) / 2 / sizes,
+            means=means.repeat(n_memories, axis=1),
+            earlier=means.repeat(n_memories, axis=1),
+            sizes=sizes.repeat(n_memories, axis=1),
+            regrets=np.zeros(1 + 2 * n_memories),
+        )
+
+    @property
+    def _weights(self) -> Floats:
+        regrets = self.regrets / self.farthest  # Those of a heavy tail vary more by chance.
+        regrets[0] -= self.pace.head_start
+        weights = np.exp((regrets.min() - regrets) / self.pace.temperature)
+        weights = np.maximum(weights - self.pace.negligible, 0)
+        return weights / weights.sum()
+
+    @property
+    def moves(self) -> bool:
+        """Whether any candidate but the calibrated interval has weight."""
+        return bool(self._weights[1:].any())
+
+    def calibrated(self, outline: Outline) -> Span:
+        """Return about the 90% interval that rows get from calibration alone."""
+        return Span(outline.middle, self.reach * np.maximum(outline.half_width, self.least_unit))
+
+    def _candidates(self, outline: Outline, means: Floats) -> Span:
+        """Return shape (n_rows, n_candidates)."""
+        origins, units = _origins_and_units(outline, self.least_unit)
+        shape = len(origins), means.size
+        centres = (origins + units * (means + self.offsets * self.sizes)).reshape(shape)
+        half_widths = (units * self.spreads * self.sizes).reshape(shape)
+        own = self.calibrated(outline)
+        return Span(
+            np.column_stack([own.centre, centres]), np.column_stack([own.half_width, half_widths])
+        )
+
+    def blend(self, outline: Outline, *, in_hindsight: bool = False) -> Span:
+        """Return the interval of new rows, or the one by which labelled rows are judged."""
+        each = self._candidates(outline, self.earlier if in_hindsight else self.means)
+        return Span(*((part * self._weights).sum(axis=1) for part in each))
+
+    def after(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
+        """Learn from further rows, in the order of time. Wild targets are pulled in."""
+        pace, blend = self.pace, self.blend(outline, in_hindsight=True)
+        distances = np.nan_to_num(np.abs(y - blend.centre) / blend.half_width, posinf=self.farthest)
+        falling = np.argsort(-distances)
+        usual = distances[falling][np.cumsum(weights[falling]) > pace.most_accidents]
+        limit = usual.max(initial=self.farthest) * blend.half_width
+        y = np.clip(y, blend.centre - limit, blend.centre + limit)
+
+        each = self._candidates(outline, self.earlier)
+        beyond = np.maximum(np.abs(y[:, None] - each.centre) - each.half_width, 0)
+        losses = (2 * each.half_width + 2 / pace.missed * beyond) / blend.half_width[:, None]
+        losses = np.minimum(losses - losses.min(axis=1, keepdims=True), 2 / pace.missed)
+        # All may have missed it alike, but only the running means can learn from it.
+        losses[distances > self.farthest, 0] += 1
+        shares = _shares(weights, (pace.of_regrets,))[:, 0]
+        regrets = (1 - shares.sum()) * self.regrets + pace.of_regrets * (shares * losses).sum(0)
+
+        origins, units = _origins_and_units(outline, self.least_unit)
+        errors = (y[:, None, None] - origins) / units
+        means = self.means + (_shares(weights, pace.of_means) * (errors - self.means)).sum(axis=0)
+        changes = _shares(weights, pace.of_sizes) * (np.abs(errors - self.earlier) - self.sizes)
+        return replace(
+            self,
+            means=means,
+            earlier=means + (self.earlier - means) * (1 - 1 / pace.of_earlier) ** weights.sum(),
+            sizes=np.maximum(self.sizes + changes.sum(axis=0), pace.least_size * self.first_sizes),
+            regrets=regrets,
+        )
