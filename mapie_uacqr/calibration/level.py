@@ -109,7 +109,7 @@ class Level:
 
     def _n_misses(self, scores: Floats) -> int:
         missed = exceeds(scores, self.plain_cutoff)
-        return round(missed.sum() if self.weights is None else self.weights.values @ missed)
+        return round(float(missed.sum() if self.weights is None else self.weights.values @ missed))
 
     @cached_property
     def per_side(self) -> Ends[Cutoff]:

@@ -121,6 +121,10 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         """Return the same rows with the scores of the shortest intervals."""
         return replace(self, scores=scores, normal_scores=None, equal_tails=False)
 
+    def for_following(self: _S) -> _S:
+        """Keep one cutoff for both ends. A tracker shifts them, and that must not be done twice."""
+        return replace(self, adaptation=replace(self.adaptation, by_chance=0.0))
+
     def check_groups(self) -> None:
         """Warn of groups that are too small or too unevenly weighted for a steady cutoff."""
         alpha, sizes = min(self.alphas), np.array(self.groups.sizes)

@@ -21,6 +21,11 @@ _MISSED = 0.1
 _FEWEST_ROWS = 20
 #: A target is wild from this many half-widths on, if no calibration row was as far out.
 _WILD = 2.0
+#: In mean absolute errors: a normal law's 90% half-width, and the skew that chance can show.
+_NORMAL_SPREAD = 2.06
+_SKEW_BY_CHANCE = 0.4
+#: The first update goes through so many of the last calibration rows.
+_MOST_REPLAYED = 300
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Pace(Stored, stored_as="Pace"):
     """How fast a tracker follows. A memory counts rows, or clusters."""
 
     of_means: tuple[float, ...] = (8.0, 25.0, 100.0)
-    of_sizes: tuple[float, ...] = (20.0, 25.0, 100.0)
+    of_sizes: tuple[float, ...] = (10.0, 20.0, 60.0)
     of_regrets: float = 150.0
     #: Means are judged as they stood about this long ago. Forecasts are seldom made from the very
     #: last error, and judged by that, a short memory would look better than it is.
@@ -86,11 +91,14 @@ class Tracker(Stored, stored_as="Tracker"):
     sizes: Floats
     #: How much worse each candidate has lately scored than the best.
     regrets: Floats
+    #: Until the first update, the last calibration rows: their outlines, and then their targets. If
+    #: they were in the order of time they show which memory pays, and otherwise they change little.
+    history: Floats
     pace: Pace = field(default_factory=Pace)
 
     @classmethod
-    def of(cls, outline: Outline, y: Floats) -> "Tracker | None":
-        """Start from the calibration rows, in any order. None if they show no size of errors."""
+    def of(cls, outline: Outline, y: Floats, *, replays: bool) -> "Tracker | None":
+        """Start from the calibration rows. None if they show no size of errors."""
         least_unit = float(np.quantile(outline.half_width, 0.1))
         origins, units = _origins_and_units(outline, least_unit)
         errors = ((y[:, None, None] - origins) / units)[np.isfinite(y)]
@@ -104,18 +112,20 @@ class Tracker(Stored, stored_as="Tracker"):
         errors = np.apply_along_axis(winsorized, 0, errors)
         means = errors.mean(axis=0)
         sizes = np.abs(errors - means).mean(axis=0)
-        n_memories = len(pace.of_means)
+        n_memories, skews = len(pace.of_means), ((low + high) / 2 - means) / sizes
+        history = np.column_stack([outline.middle, outline.half_width, outline.point, y])
         return cls(
             least_unit=least_unit,
             reach=reach,
             farthest=max(_WILD, without_strays(distances).max() / reach),
             first_sizes=sizes,
-            offsets=((low + high) / 2 - means) / sizes,
-            spreads=(high - low) / 2 / sizes,
+            offsets=skews - np.clip(skews, -_SKEW_BY_CHANCE, _SKEW_BY_CHANCE),
+            spreads=np.maximum((high - low) / 2 / sizes, _NORMAL_SPREAD),
             means=means.repeat(n_memories, axis=1),
             earlier=means.repeat(n_memories, axis=1),
             sizes=sizes.repeat(n_memories, axis=1),
             regrets=np.zeros(1 + 2 * n_memories),
+            history=history[-_MOST_REPLAYED:].copy() if replays else np.empty((0, 4)),
         )
 
     @property
@@ -153,6 +163,13 @@ class Tracker(Stored, stored_as="Tracker"):
 
     def after(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
         """Learn from further rows, in the order of time. Wild targets are pulled in."""
+        tracker = replace(self, history=self.history[:0].copy())
+        for start in range(0, len(self.history), step := round(self.pace.of_earlier)):
+            *columns, targets = self.history[start : start + step].T
+            tracker = tracker.after(Outline(*columns), targets, np.ones(len(targets)))
+        return Tracker._stepped(tracker, outline, y, weights)
+
+    def _stepped(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
         pace, blend = self.pace, self.blend(outline, in_hindsight=True)
         distances = np.nan_to_num(np.abs(y - blend.centre) / blend.half_width, posinf=self.farthest)
         falling = np.argsort(-distances)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..calibration.scored import ScoredRows
 from ..calibration.tracker import Tracker
 from ..estimates.move import Move, Outline
 from ..estimates.requests import POINTS, Estimates, Request
@@ -43,14 +44,16 @@ class Following(Stored, stored_as="Following"):
     is_whole: bool = False
 
     @classmethod
-    def of(cls, outline: Outline, y: Floats, codes: Ints, bins: Bins) -> "Following | None":
+    def of(cls, outline: Outline, y: Floats, scored: ScoredRows, bins: Bins) -> "Following | None":
         """Start from the calibration rows. `y` is on the model's scale, and `bins` are not."""
-        if (first := Tracker.of(outline, y)) is None:
+        replays = scored.clusters is None  # A panel is seldom sorted by time.
+        is_one_group = len(scored.groups.sizes) == 1
+        if (first := Tracker.of(outline, y, replays=replays and is_one_group)) is None:
             return None
         trackers = {
-            group: Tracker.of(outline.take(rows), y[rows]) or first
-            for group, rows in positions_by_code(codes).items()
-            if _FEWEST_IN_A_GROUP <= len(rows) < len(y)
+            group: Tracker.of(outline.take(rows), y[rows], replays=replays) or first
+            for group, rows in scored.group_rows.items()
+            if len(rows) >= _FEWEST_IN_A_GROUP and not is_one_group
         }
         masses = bins.point_masses
         lowest = masses.values[masses.room_below == 0].max(initial=-math.inf)

@@ -109,6 +109,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         scored = ScoredRows.of(fitted.alphas, found.by_rule[0], groups=groups, clusters=clusters)
         scored = replace(scored, normal_scores=readings.normal_scores, ratios=ratios)
         scored.check_groups()
+        if following := Following.of(readings.outline, readings.targets, scored, bins):
+            scored = scored.for_following()
         totals = None
         if clusters is not None:
             totals = TotalsCalibration.of(fitted, readings.shapes, y, clusters, pattern)
@@ -121,7 +123,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             draws=draws,
             bins=bins,
             totals=totals,
-            following=Following.of(readings.outline, readings.targets, scored.codes, bins),
+            following=following,
         )
         return calibration, plausibility.Probe.of(batch, y, readings.points)
 

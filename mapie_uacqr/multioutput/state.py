@@ -168,6 +168,8 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             groups=take_groups(groups, rows),
             clusters=None if labels is None else labels[rows],
         )
+        if all(state_of(regressor).calibration.following for regressor in self.regressors):
+            joint = joint.for_following()
         return replace(state, joint=joint, lifted=frozenset(lifted))
 
     def band(

@@ -167,7 +167,8 @@ def test_a_move_never_reverses_the_order_of_targets():
 def test_running_means_take_a_batch_as_they_take_its_rows():
     y = generator(0).normal(size=230)
     outline = Outline(0 * y, 0 * y + 1.645, 0 * y)
-    tracker, rows = Tracker.of(outline.take(np.arange(200)), y[:200]), np.arange(200, 230)
+    tracker = Tracker.of(outline.take(np.arange(200)), y[:200], replays=False)
+    rows = np.arange(200, 230)
     expected = np.repeat(y[:200].mean(), 3)
     for value in y[rows].clip(-2, 2):
         expected += (value - expected) / tracker.pace.of_means

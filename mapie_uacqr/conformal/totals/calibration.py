@@ -51,6 +51,10 @@ class Totals(NamedTuple):
         )
 
 
+def _sums(y: Floats, clusters: Ints) -> Floats:
+    return np.bincount(clusters, y).astype(float)
+
+
 def _outline(sums: Shapes) -> Outline:
     return Outline(sums.means + sums.skews, sums.half_widths, sums.means)
 
@@ -101,15 +105,16 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         means = pattern or ErrorPattern.of(shapes, y, clusters, fitted.span)
         pattern = pattern or ErrorPattern.guessed(shapes, fitted.span)
         sums = pattern.sums(shapes, clusters)
-        totals = np.bincount(clusters, y)
+        totals = _sums(y, clusters)
         scores = _scores(sums, totals)
-        outline, one_group = _outline(sums).take(scored), np.zeros(len(scored), dtype=np.intp)
+        store = by_cluster(fitted.alphas, scores.lower[scored], scores.upper[scored])
+        following = Following.of(_outline(sums).take(scored), totals[scored], store, Bins())
         return cls(
             pattern=pattern,
-            scored=by_cluster(fitted.alphas, scores.lower[scored], scores.upper[scored]),
+            scored=store.for_following() if following else store,
             bias=means.bias,
             sizes=Sizes.of(np.bincount(clusters)),
-            following=Following.of(outline, totals[scored], one_group, Bins()),
+            following=following,
         )
 
     def _move(self, sums: Shapes, *, in_hindsight: bool = False, tames: bool = False) -> Move:
@@ -126,7 +131,7 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         if not len(rows.clusters):
             return replace(self, waiting=waiting)
         clusters, (y, *columns) = pd.factorize(rows.clusters)[0], rows.values.T
-        sums, totals = self.pattern.sums(Shapes(*columns), clusters), np.bincount(clusters, y)
+        sums, totals = self.pattern.sums(Shapes(*columns), clusters), _sums(y, clusters)
         following, follows = self.following, arrivals.gamma != 0
         move = self._move(sums, in_hindsight=True, tames=follows)
         if following is not None and follows:
