@@ -184,7 +184,8 @@ class Noise(Stored, stored_as="ScaledNoise"):
         # Residuals average about zero everywhere, so splits on their mean alone would find
         # little. Their size is the other target, and the leaves keep the signed residuals.
         targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
-        forest = _forest(settings, inputs, _rows_worth_one(shapes, labels.clusters), seed)
+        rows_worth_one = _rows_worth_one(shapes, labels.clusters)
+        forest = _forest(settings, inputs, rows_worth_one, seed)
         forest.grow(replace(features, X=inputs, y=targets), error_sizes=np.abs(shapes))
         unseen, judged = forest.unseen(), rows[:: math.ceil(len(rows) / _MOST_ROWS_FOR_DOUBT)]
         predicted = _out_of_bag(forest, unseen[:, judged], inputs[judged], targets[judged].mean(0))
@@ -211,9 +212,12 @@ class Noise(Stored, stored_as="ScaledNoise"):
         # Large and small rows both have a say.
         say = factors[rows] ** -0.5 * (1 if weights is None else weights[rows])
         mix = best_mix(candidates, features.y[rows], say, (seen.lowest, seen.highest))
+        # A label's leaves hold a few windows of one period. Other labels share that period's luck,
+        # so rows out of bag cannot show how little of the leaves' shift will last.
+        most = rows_worth_one**-0.5 if scale.effects and features.clusters is not None else 1.0
         return replace(
             noise,
-            leaf_weight=mix.leaf,
+            leaf_weight=min(mix.leaf, most),
             direct=direct if mix.direct else None,
             direct_weight=mix.direct * (1 - mix.tail),
             tail_weight=mix.tail,
