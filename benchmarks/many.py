@@ -15,8 +15,14 @@ import mapie.regression
 import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.frozen import FrozenEstimator
 
-from mapie_uacqr import ConformalizedQuantileRegressor, ResidualEnsemble, UACQRWarning
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    CrossConformalizedQuantileRegressor,
+    ResidualEnsemble,
+    UACQRWarning,
+)
 
 from .common import Record, lightgbm, measures, pivot, resume, seeds, show, table_options
 from .many_tables import NAMES, Rows, split
@@ -38,6 +44,21 @@ def _forest(method: str, max_features: Any, train: Rows, seed: int) -> Any:
     return _ours(forest, train, seed, method)
 
 
+class _Frozen:
+    """A trained model whose forest learns from all calibration rows, and scores them out of bag."""
+
+    def __init__(self, train: Rows, seed: int) -> None:
+        frozen = FrozenEstimator(lightgbm(seed).fit(*train))
+        self.regressor = CrossConformalizedQuantileRegressor(
+            frozen, 0.9, "uacqr-p", "base", "oob", random_state=seed
+        )
+
+    def conformalize(self, X: pd.DataFrame, y: np.ndarray) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "A frozen model")  # It has not seen these rows.
+            return self.regressor.fit_conformalize(X, y)
+
+
 BUILDERS: dict[str, Builder] = {
     "MAPIE's CQR": lambda train, seed: mapie.regression.ConformalizedQuantileRegressor(
         _booster(seed)
@@ -50,6 +71,7 @@ BUILDERS: dict[str, Builder] = {
     "trained LightGBM": lambda train, seed: ConformalizedQuantileRegressor(
         lightgbm(seed).fit(*train), prefit=True, method="uacqr-p", random_state=seed
     ),
+    "frozen, out of bag": _Frozen,
     "forest, CQR": partial(_forest, "cqr", 1.0),
     "forest": partial(_forest, "uacqr-p", 1.0),
     "sqrt forest, CQR": partial(_forest, "cqr", "sqrt"),
@@ -60,6 +82,7 @@ PEERS = {
     "quantile LightGBM": "MAPIE's CQR",
     "trained LightGBM": "a constant width",
     "ResidualEnsemble()": "MAPIE's CQR",
+    "frozen, out of bag": "trained LightGBM",
     "forest": "forest, CQR",
     "sqrt forest": "sqrt forest, CQR",
 }

@@ -60,6 +60,8 @@ def test_example(script, tmp_path, capsys, monkeypatch):
         pytest.skip("needs the torch extra")
     if "from mlforecast" in script.read_text("utf-8") and not find_spec("mlforecast"):
         pytest.skip("needs mlforecast, with which CI runs it")
+    if "from chronos" in script.read_text("utf-8"):
+        pytest.skip("downloads a model")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)

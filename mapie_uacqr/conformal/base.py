@@ -157,9 +157,16 @@ class Calibration(Stored):
             scores[:, rows] = np.maximum(scores[:, rows], least)
         return scores
 
-    def noise(self, batch: Batch) -> Floats:
-        """Return the width that the model itself puts down to noise: (n_rows, n_levels)."""
-        return self.fitted.noise(batch)
+    @property
+    def models(self) -> list[FittedRule]:
+        """Those that a prediction reads."""
+        return [self.fitted]
+
+    def noise(self, batch: Batch, widths: Floats) -> Floats:
+        """Return the part of the widths that is put down to noise: (n_rows, n_levels)."""
+        if not self.fitted.ensemble.member_count:  # Only calibration can show what it misses.
+            return np.minimum(np.mean([m.noise(batch) for m in self.models], axis=0), widths)
+        return widths * (1 - np.mean([m.model_shares(batch) for m in self.models], axis=0))
 
     def nested(self, intervals: Floats) -> Floats:
         """Widen each level to hold the lower ones, in place. MAPIE's own method does not."""

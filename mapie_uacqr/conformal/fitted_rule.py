@@ -11,6 +11,7 @@ import numpy as np
 from ..calibration.level import Floor
 from ..ensembles.interface import Ensemble
 from ..ensembles.recipe import Needs
+from ..estimates.curve import z_scores
 from ..estimates.requests import POINTS, Estimates, Request
 from ..families.base import Rule
 from ..families.curve import CURVE_QUANTILES, curve_side
@@ -112,7 +113,7 @@ class FittedRule(Stored, stored_as="FittedRule"):
             limits = limits_of(ensemble.traits.targets)
             shortest = Shortest(masses, masses.least_slope(span), limits)
         return cls(
-            rule=rule,
+            rule=rule.for_unbounded_spread(span) if ensemble.traits.is_unbounded else rule,
             alphas=alphas,
             ensemble=ensemble,
             span=span,
@@ -215,3 +216,23 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
         empty = np.empty((batch.n_rows, len(self.alphas)))
         return map_chunks(widths_of, self.chunks(batch, request), out=empty)
+
+    def model_shares(self, batch: Batch) -> Floats:
+        """Return the share of each width that the ensemble puts down to the model's uncertainty."""
+        ends = listed_quantiles(self.alphas)[:-1]
+        request = Request(members=ends, noise_only=True)
+
+        def shares_of(rows: slice) -> Floats:
+            estimates, shares = self.ensemble.estimate(batch.take(rows), request), []
+            for low, high in map(tails, self.alphas):
+                lower, upper = estimates.members[low].values, estimates.members[high].values
+                noise = np.maximum(upper - lower, 0).mean(axis=1) / np.ptp(z_scores([low, high]))
+                doubt = estimates.doubt
+                if doubt is None:
+                    doubt = ((lower + upper) / 2).std(axis=1)
+                total = noise + doubt
+                shares.append(np.divide(doubt, total, out=np.zeros(len(total)), where=total > 0))
+            return np.column_stack(shares)
+
+        empty = np.empty((batch.n_rows, len(self.alphas)))
+        return map_chunks(shares_of, self.chunks(batch, request), out=empty)

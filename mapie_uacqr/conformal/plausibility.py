@@ -148,7 +148,8 @@ def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
                 f"{share:.0%} of the held-out targets lie {side} output, which is read as a "
                 "quantile. Coverage holds, but the intervals may be wide. If the outputs are "
                 "several steps or targets, pass a model of one of them. If they are quantiles, "
-                "check their order, and that the model does not overfit."
+                "check their order, and that the model does not overfit. If they are a mean and a "
+                "log-variance, pass the mean and the deviation in X, with FromColumns(std=...)."
             )
             return
 

@@ -13,7 +13,7 @@ from ..ensembles.interface import Ensemble
 from ..ensembles.residuals.trained import TrainedEnsemble
 from ..estimates.requests import POINTS, Request
 from ..families.base import Rule
-from ..families.cqr import CQR
+from ..families.cqr import CQR, CQRm
 from ..rows.copies import check_copies
 from ..rows.neighbours import check_neighbours
 from ..rows.splitter import Fold, Splitter
@@ -44,8 +44,8 @@ class Prepared(NamedTuple):
 
 def _serves(trained: Ensemble, request: Request) -> bool:
     """Tell whether an ensemble needs no learning. One with members speaks for itself."""
-    if trained.member_count:
-        return True
+    if trained.member_count or trained.traits.has_curve:
+        return bool(trained.member_count)
     known = trained.traits.quantiles
     lacking = known is not None and not all(
         np.isclose(q, known, 1e-7, 0).any() for q in request.quantiles
@@ -94,7 +94,7 @@ def prepare_trained(
     The two parts of the rows are disjoint, and drawn without looking at them. So the family is
     fixed before the rows that set its cutoff are seen, and the guarantee is exact.
     """
-    if _serves(trained, request_of([rule], alphas, trained.traits.has_spread)):
+    if _serves(trained, request := request_of([rule], alphas, trained.traits.has_spread)):
         return Prepared(trained, rule)
     if rule.follows_mapie:
         if trained.traits.quantiles != ():
@@ -109,6 +109,9 @@ def prepare_trained(
     blocks = replace(sample, clusters=in_blocks(sample.y, sample.clusters))
     splitter = Splitter.of(sample.n_rows, blocks.clusters)
     learns = rows_to_learn(splitter, groups, min(alphas), split_seed)
+    if learns.sum() < _FEWEST_TO_LEARN and trained.traits.has_curve:
+        # One factor on the model's own distances from its median needs no members.
+        return Prepared(trained, CQRm() if request.members else rule)
     if learns.sum() < _FEWEST_TO_LEARN:
         result = "All intervals get a constant width"
         if trained.traits.quantiles != ():

@@ -49,7 +49,8 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
 
     @property
     def traits(self) -> Traits:
-        return Traits(has_spread=hasattr(self.estimator, "predict_spread"))
+        has_spread = hasattr(self.estimator, "predict_spread")
+        return Traits(has_spread=has_spread, is_unbounded=has_spread)
 
     @property
     def as_given(self) -> Any:

@@ -22,6 +22,8 @@ class Traits(NamedTuple):
     quantiles: tuple[float, ...] | None = None
     #: Whether it gives its own standard errors.
     has_spread: bool = False
+    #: Whether its spread is a standard error or our doubt, which grow far from the training rows.
+    is_unbounded: bool = False
     #: Whether it answers a request for a quantile curve.
     has_curve: bool = False
     #: Whether its out-of-bag trees give that curve for the training rows too.

@@ -110,7 +110,7 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.quantiles_, has_spread=True)
+        return Traits(self.quantiles_, has_spread=True, is_unbounded=True)
 
     def _design(self, X: Floats) -> Floats:
         return np.column_stack([np.ones(len(X)), (X - self._x_mean) / self._x_scale])

@@ -20,6 +20,7 @@ from .base import BaseEnsemble
 from .forests.ensemble import FORESTS, QuantileForestEnsemble
 from .interface import Ensemble
 from .models.columns import FromColumns
+from .models.distributions import reader_of
 from .models.fitting import transform
 from .models.outputs import (
     Between,
@@ -35,7 +36,7 @@ from .models.wrappers import core_of, final_step
 from .pipeline import PipelineEnsemble
 from .recipe import check_is_regressor, neural
 from .refits.per_quantile import PerQuantileModels
-from .residuals.trained import PointEnsemble
+from .residuals.trained import OwnDistribution, PointEnsemble
 from .transformed import TransformedEnsemble
 
 #: The rows on which models are tried, to see what they predict.
@@ -99,6 +100,14 @@ def check_is_central(model: Any) -> None:
         )
 
 
+def _are_mean_and_spread(values: Floats) -> bool:
+    """Tell whether two outputs are no quantiles, which rise in order or at least move together."""
+    if values.shape[1] != 2 or np.mean(values[:, 0] <= values[:, 1]) > 0.99:
+        return False
+    first, second = values.T
+    return bool((second >= 0).all() or np.std(first - second) > min(first.std(), second.std()))
+
+
 def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
     """Read one output as a point model, and several as a list of quantile models."""
     values, declared = tried(model, X, params), declared_quantiles(model)
@@ -108,11 +117,14 @@ def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params
     n_outputs, name = values.shape[1], type(core_of(model)).__name__
     if n_outputs == 1 or predicts_variance(model):
         check_is_central(model)
-        return PointEnsemble.from_fitted(model, columns_of(model, X))
+        kind = PointEnsemble if reader_of(model) is None else OwnDistribution
+        return kind.from_fitted(model, columns_of(model, X))
     if len(declared) != n_outputs:
-        is_ordered = np.mean(values[:, 0] <= values[:, 1]) > 0.99
-        if n_outputs == 2 and not is_ordered and (values[:, 1] >= 0).all():
-            tell(f"{name} has two outputs, which are read as a mean and its variance or spread.")
+        if _are_mean_and_spread(values):
+            tell(
+                f"{name} has two outputs, which are read as a mean and its variance or spread. "
+                "Only the mean is used. To use both, pass them in X, with FromColumns(std=...)."
+            )
             return PointEnsemble.from_fitted(model, columns_of(model, X))
         ranks = np.argsort(values.mean(axis=0))
         in_order = np.mean(np.diff(values[:, ranks]) >= 0) > 0.8
@@ -144,9 +156,10 @@ def _is_quantile_net(estimator: Any, X: Table, params: Params) -> bool:
     if not net.initialized_:
         return True  # `EpochEnsemble` says so.
     rows = transform(estimator, X)
-    return (
-        neural("point").TrainedModule.of(net.module_).predict(rows, **params).size > rows.shape[0]
-    )
+    values = neural("point").TrainedModule.of(net.module_).predict(rows, **params)
+    values = values.reshape(rows.shape[0], -1)
+    is_ours = comes_from(net.criterion_, "mapie_uacqr")
+    return values.shape[1] > 1 and (is_ours or not _are_mean_and_spread(values))
 
 
 def fitted_ensemble(

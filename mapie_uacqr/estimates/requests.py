@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..support.aliases import Bools, Floats
+from .curve import Curve
 from .link import Link
 from .members import Members
 from .move import Move
@@ -61,6 +62,10 @@ class Estimates:
     link: Link | None = None
     #: How large each row's errors are beside the largest rows', from 0 to 1, if that is known.
     sizes: Floats | None = None
+    #: The distribution that a trained model has of its own.
+    own: Curve | None = None
+    #: Of the model's error, as a standard deviation. None leaves that to the members' spread.
+    doubt: Floats | None = None
     #: What a stream's recent errors make of every interval, on the model's scale.
     move: Move | None = None
 
@@ -93,6 +98,7 @@ class Estimates:
     def quantile_arrays(self) -> Iterator[Floats]:
         """Yield every array of quantile estimates."""
         yield from self.baseline.values()
+        yield from self.curve.values()
         yield from (members.values for members in self.members.values())
 
     def checked(self, model: object) -> "Estimates":

@@ -48,6 +48,10 @@ class Rule(Stored, ABC):
         """Return the index t at which the family is the ensemble's own interval at this level."""
         return 0.0
 
+    def for_unbounded_spread(self, span: float) -> "Rule":
+        """Return the rule for an ensemble whose spread has no bound, and targets of this span."""
+        return self
+
     @abstractmethod
     def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
         """Build the family. `floor` stands in for a spread or a width of zero."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from ..estimates.curve import Curve
 from ..estimates.requests import Estimates
 from ..support.aliases import Floats, Ints
 from ..support.search import last_admitted
@@ -46,33 +46,6 @@ class CurveSide:
             guess = start + (t - mark) * slope
             slack = 2.0**-49 * (np.abs(start) + (np.abs(t) + np.abs(mark)) * slope) + 1e-320
             return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
-
-
-class Curve(NamedTuple):
-    """Some quantiles of each row, on the model's scale."""
-
-    #: Shape (n_rows, n_knots), ascending.
-    knots: Floats
-    #: Each knot's quantile, as a normal deviation.
-    marks: Floats
-
-    def at(self, deviations: Floats) -> Floats:
-        """Run straight between the knots, and on past them: shape (n_rows, n_deviations)."""
-        if len(self.marks) == 1:
-            return np.repeat(self.knots, len(deviations), axis=1)
-        right = np.clip(self.marks.searchsorted(deviations), 1, len(self.marks) - 1)
-        shares = (deviations - self.marks[right - 1]) / np.diff(self.marks)[right - 1]
-        start, stop = self.knots[:, right - 1], self.knots[:, right]
-        return np.where(start == stop, start, (1 - shares) * start + shares * stop)
-
-    def slope(self, least: float, sizes: Floats | None) -> Floats:
-        """Return how far each row's tails move for a normal deviation.
-
-        The least is that of the largest rows. Knots that tie say nothing of a row's size.
-        """
-        is_known = (np.diff(self.knots, axis=1) > 0).all(axis=1)
-        floors = least if sizes is None else least * np.where(is_known, sizes, 1)
-        return np.maximum(np.ptp(self.knots, axis=1) / (np.ptp(self.marks) or 1.0), floors)
 
 
 def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:

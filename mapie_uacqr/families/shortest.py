@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..estimates.curve import Curve
 from ..estimates.requests import Estimates, Request
 from ..support.aliases import Floats
 from ..targets.point_masses import PointMasses
 from .base import Rule
-from .curve import CURVE_QUANTILES, Curve, CurveSide, curve_of
+from .curve import CURVE_QUANTILES, CurveSide, curve_of
 from .sides import Family, ScaledSide
 
 #: A gap is twice a point mass's room, less what rounding could add.

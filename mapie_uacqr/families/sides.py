@@ -58,6 +58,21 @@ class ScaledSide:
 
 
 @dataclass(frozen=True)
+class BentSide:
+    """One side for a negative t, and another for the rest. They have the same bound at zero."""
+
+    inwards: Side
+    outwards: Side
+
+    def score(self, y: Floats) -> Floats:
+        scores = self.outwards.score(y)
+        return np.where(scores < 0, self.inwards.score(y), scores)
+
+    def bound(self, t: Floats) -> Floats:
+        return np.where(t < 0, self.inwards.bound(t), self.outwards.bound(t))
+
+
+@dataclass(frozen=True)
 class LadderSide:
     """The bound is the t-th smallest of B members.
 

@@ -1,6 +1,6 @@
 """Uncertainty-aware CQR (Rossellini, Barber and Willett, 2024)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..support.aliases import Floats
 from ..support.settings import check_choice, tails
 from .base import Rule, uncrossed
 from .cqr import baseline, scaled_family
-from .sides import Family, LadderSide
+from .sides import BentSide, Family, LadderSide
 
 
 def _members(estimates: Estimates, alpha: Fraction) -> tuple[Members, Members]:
@@ -46,6 +46,28 @@ class UACQRS(Rule, stored_as="UACQRS"):
                 for side in _members(estimates, alpha)
             )
         return scaled_family(baseline(estimates, alpha), down=down, up=up, floor=floor)
+
+    def for_unbounded_spread(self, span: float) -> Rule:
+        return EvenlyNarrowing(self.spread, step=span / 32)
+
+
+@dataclass(frozen=True)
+class EvenlyNarrowing(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
+    """UACQR-S that narrows by the size of a row's errors, and not most where it knows least."""
+
+    #: How far the largest rows' ends move inwards for each unit of t. It changes no interval.
+    step: float = 1.0
+
+    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
+        family = super().family(estimates, alpha, floor)
+        steps = self.step if estimates.sizes is None else self.step * estimates.sizes
+        start = baseline(estimates, alpha)
+        inwards = scaled_family(start, down=steps, up=steps)
+        return replace(
+            family,
+            lower=BentSide(inwards.lower, family.lower),
+            upper=BentSide(inwards.upper, family.upper),
+        )
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from ..conformal.totals.clusters import NONE_WAITING, Sizes
 from ..conformal.totals.shapes import ErrorPattern
 from ..ensembles.features.table import Completion, TableFeatures
 from ..ensembles.lookup.leaves import LeafTable, TreeTargets
+from ..ensembles.models.columns import FromColumns
 from ..ensembles.residuals.base import NoiseEnsemble
 from ..ensembles.residuals.errors.direct import DirectForest, Guide
 from ..ensembles.residuals.errors.doubt import Doubt
@@ -59,6 +60,7 @@ _GAINED: dict[type, Attributes] = {
     },
     DirectForest: {"points": np.empty(0)},
     ErrorPattern: {"most_skew": 0.8},
+    FromColumns: {"quantiles": None, "std": None},
     Guide: {"most_deviations": 4.0},
     MultiOutputState: {"lifted": frozenset(), "is_given_the_band": None},
     Noise: {"magnitudes": None},

@@ -40,9 +40,9 @@ from .state import CrossState, SplitState
 
 
 class _WidthParts(NamedTuple):
-    #: What the typical member would give by itself: noise in y, which more data won't remove.
+    #: Noise in y, which more data won't remove.
     noise: Floats
-    #: The rest: what the members' disagreement and the calibration add.
+    #: What the model does not know.
     model: Floats
 
 
@@ -228,7 +228,9 @@ class BaseRegressor(Lifecycle):
     ) -> WidthParts:
         """Split each interval's width into noise and model uncertainty.
 
-        This describes the model, and has no guarantee.
+        The parts are in the proportion of the two standard deviations, as the ensemble estimates
+        them. Without members, the noise is the model's own width, at most the whole one. This
+        describes the model, and has no guarantee.
 
         Parameters
         ----------
@@ -242,10 +244,9 @@ class BaseRegressor(Lifecycle):
         Returns
         -------
         noise : ndarray of shape (n_samples, n_levels)
-            The aleatoric part: the mean width of the members' own intervals (the baseline's, if
-            there are no members), at most the whole width.
+            The aleatoric part: what more rows would not remove.
         model : ndarray of shape (n_samples, n_levels)
-            The epistemic part: the rest, with the widening where training rows are scarce.
+            The epistemic part: it is large where more training rows would help.
         """
         state = self._calibrated("decompose_width")
         X = as_table(X)
@@ -256,7 +257,7 @@ class BaseRegressor(Lifecycle):
         width = intervals[:, 1] - intervals[:, 0]
         with keeping_notices():  # The intervals have told them.
             batch = rows_to_predict(state, self._caller(), X, predict_params)
-        noise = np.minimum(state.calibration.noise(batch), width)
+        noise = state.calibration.noise(batch, width)
         return WidthParts(noise, width - noise)
 
 

@@ -10,6 +10,13 @@ from tests.helpers import DATA, forest, intervals
 
 TWO = DATA.map(target=lambda y: np.column_stack([y, y + np.arange(len(y)) % 3]))
 MADE = DATA.map(lambda X: 2 * X[:, :1] + [0, -2, 2])
+DEVIATIONS = DATA.map(lambda X: np.column_stack([2 * X[:, 0], 1.2 + 0.5 * X[:, 1]]))
+LOG_VARIANCES = DEVIATIONS.map(lambda X: np.column_stack([X[:, 0], 2 * np.log(X[:, 1])]))
+
+
+class Outputs:
+    def predict(self, X):
+        return X
 
 
 def several(estimator=None, data=TWO, **settings):
@@ -69,6 +76,24 @@ ADVICE = {
     "Pass both lower and upper, or none": (
         lambda: from_columns(0, lower=1),
         lambda: from_columns(0, lower=1, upper=2),
+    ),
+    "Pass just quantiles, std, or both ends": (
+        lambda: from_columns(0, lower=1, upper=2, quantiles={0.9: 2}),
+        lambda: from_columns(0, lower=1, upper=2),
+        lambda: from_columns(0, quantiles={0.9: 2}),
+        lambda: intervals(FromColumns(0, std=1), data=DEVIATIONS, prefit=True),
+    ),
+    "Pass a dict from each quantile to its column": (
+        lambda: from_columns(0, quantiles=[0.1, 0.9]),
+        lambda: from_columns(0, quantiles={0.1: 1, 0.9: 2}),
+    ),
+    "Convert a log-variance v with exp": (
+        lambda: intervals(FromColumns(0, std=1), data=LOG_VARIANCES, prefit=True),
+        lambda: intervals(FromColumns(0, std=1), data=DEVIATIONS, prefit=True),
+    ),
+    "To use both, pass them in X, with FromColumns": (
+        lambda: intervals(Outputs(), data=LOG_VARIANCES, prefit=True),
+        lambda: intervals(FromColumns(0, std=1), data=DEVIATIONS, prefit=True),
     ),
     "nothing to fit: use prefit=True": (
         lambda: from_columns(0, prefit=False),

@@ -14,9 +14,9 @@ import pyarrow as pa
 from quantile_forest import RandomForestQuantileRegressor
 from scipy import sparse
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import BayesianRidge, Ridge
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from mapie_uacqr import FromColumns, ParametricLinearEnsemble, ResidualEnsemble
 from tests.helpers import METHODS, boosting, forest
@@ -30,6 +30,14 @@ def line():
 
 def rooted(model):
     return TransformedTargetRegressor(model, func=np.sqrt, inverse_func=np.square)
+
+
+def dense(model):
+    return make_pipeline(FunctionTransformer(as_dense), model)
+
+
+def as_dense(X):
+    return X.toarray() if sparse.issparse(X) else np.asarray(X)
 
 
 def frame(X):
@@ -82,6 +90,7 @@ TRAINED = {
     "trained quantiles": for_each_target(
         lambda X, y: [boosting(alpha=q).fit(X, y) for q in (0.1, 0.9, 0.5)]
     ),
+    "trained distribution": for_each_target(lambda X, y: dense(BayesianRidge()).fit(X, y)),
     "FromColumns": for_each_target(lambda X, y: FromColumns(0)),
 }
 #: Each takes exactly one of its features. The first is the plainest.

@@ -138,8 +138,9 @@ def test_the_width_splits_into_noise_and_model_uncertainty():
     model = calibrated(ENSEMBLES["linear"](), "uacqr-p", confidence_level=[0.9, 0.5])
     noise, rest = model.decompose_width(DATA.X_test)
     width = np.ptp(model.predict_interval(DATA.X_test)[1], axis=1)
-    own = np.diff(model.ensemble_.predict_members(DATA.X_test, [0.05, 0.95]), axis=1)[:, 0]
+    members = model.ensemble_.predict_members(DATA.X_test, [0.05, 0.95])
+    deviation = np.diff(members, axis=1)[:, 0].clip(0).mean(axis=1) / 3.2897073
     np.testing.assert_allclose(noise + rest, width)
-    np.testing.assert_allclose(noise[:, 0], np.minimum(own.clip(0).mean(axis=1), width[:, 0]))
+    np.testing.assert_allclose(rest[:, 0] / noise[:, 0], members.mean(axis=1).std(axis=1) / deviation)
     assert np.corrcoef(noise[:, 0], DATA.X_test[:, 1])[0, 1] > 0.8
     assert rest.min() >= 0

@@ -13,7 +13,7 @@ import pytest
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import ExtraTreesRegressor
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import BayesianRidge, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -191,6 +191,7 @@ def everything(models):
             *[DATA.X] * 2
         ),
         FromColumns(0),
+        calibrated(BayesianRidge().fit(DATA.X, DATA.y), "uacqr-s", prefit=True),
         Between(None, [0, 1], 0.5),
         losses(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),

@@ -10,7 +10,7 @@ conformal quantiles of those intervals' ends (Gupta, Kuchibhotla and Ramdas, 202
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,7 +117,7 @@ class CrossCalibration(Calibration, ABC):
     losses: Floats
 
     @property
-    def _models(self) -> list[FittedRule]:
+    def models(self) -> list[FittedRule]:
         """Those that a prediction reads."""
         return [self.fitted] if self.mode == "base" else self.folds
 
@@ -173,11 +173,7 @@ class CrossCalibration(Calibration, ABC):
 
     def _chunks(self, batch: Batch, request: Request) -> Chunks:
         one = self.fitted.chunks(batch, request)
-        return one._replace(cells_per_row=len(self._models) * one.cells_per_row)
-
-    def noise(self, batch: Batch) -> Floats:
-        """Return the width that the models themselves put down to noise."""
-        return reduce(np.add, (model.noise(batch) for model in self._models)) / len(self._models)
+        return one._replace(cells_per_row=len(self.models) * one.cells_per_row)
 
     def predict_points(self, batch: Batch, aggregate: str | None) -> Floats:
         """Return the models' combined points."""
@@ -187,7 +183,7 @@ class CrossCalibration(Calibration, ABC):
             part = batch.take(rows)
             by_model = self.points.of_centrals(part)
             if not by_model:
-                by_model = [each.ensemble.estimate(part, POINTS).points for each in self._models]
+                by_model = [each.ensemble.estimate(part, POINTS).points for each in self.models]
             return self.points.combined(by_model, aggregate)
 
         return map_chunks(points_of, self._chunks(batch, POINTS), out=np.empty(batch.n_rows))
@@ -246,7 +242,7 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
         return {}
 
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
-        models = self._models
+        models = self.models
         each = [model.ensemble.estimate(batch, request) for model in models]
         teams = self.teams if self.mode == "plus" else [(fold,) for fold in range(len(each))]
         families = [models[min(team)].families(mean_of([each[f] for f in team])) for team in teams]

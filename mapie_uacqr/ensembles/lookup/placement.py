@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
+from ...estimates.curve import z_scores
 from ...estimates.link import Link
 from ...estimates.members import RowMembers, SharedMembers
 from ...estimates.requests import Estimates, Request
@@ -18,6 +19,11 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _ALL = slice(None)
 
 
+def _shares(n_members: int, least: float, most: float) -> Floats:
+    """Spread shares evenly over the members, and so over those of any one fold too."""
+    return least + (most - least) * ((0.5 + _GOLDEN * np.arange(n_members)) % 1)
+
+
 class Widening(NamedTuple):
     """What the doubt about each row adds to its standard deviation."""
 
@@ -27,10 +33,15 @@ class Widening(NamedTuple):
     #: The members take from this share of the amounts to that one.
     least_share: float
     most_share: float
+    #: Shape (n_rows,): the standard deviation of the model's own error.
+    doubts: Floats | None = None
 
-    def times(self, factor: float) -> "Widening":
-        """Change the units."""
-        return self._replace(amounts=factor * self.amounts, most=factor * self.most)
+    def times(self, unit: float, weight: float = 1.0) -> "Widening":
+        """Change the units, and widen only by a share."""
+        doubts = None if self.doubts is None else unit * self.doubts
+        return self._replace(
+            amounts=weight * unit * self.amounts, most=unit * self.most, doubts=doubts
+        )
 
     @property
     def mean_share(self) -> float:
@@ -38,9 +49,8 @@ class Widening(NamedTuple):
         return (self.least_share + self.most_share) / 2
 
     def shares(self, n_members: int) -> Floats:
-        """Return each member's share. Those of any one fold are spread evenly too."""
-        positions = (0.5 + _GOLDEN * np.arange(n_members)) % 1
-        return self.least_share + (self.most_share - self.least_share) * positions
+        """Return each member's share."""
+        return _shares(n_members, self.least_share, self.most_share)
 
 
 class Bags(NamedTuple):
@@ -82,12 +92,16 @@ class Placement(NamedTuple):
     mixed: Mixed | None = None
     #: Gives what the model's own tails add to a quantile, after the scale: shape (n_rows, 1).
     own: Callable[[float], Floats] | None = None
+    #: The members take from the first of these shares of that to the second. None is all of it.
+    own_shares: tuple[float, float] | None = None
     #: The point masses onto which every estimate near one is moved, last of all.
     point_masses: PointMasses = NO_POINT_MASSES
     #: Shape (n_rows, 1): how far that may move an estimate. None is no limit.
     reach: Floats | None = None
     #: Those of `Estimates`.
     sizes: Floats | None = None
+    #: Shape (n_rows, n_folds): each fold's own prediction.
+    folds: Floats | None = None
 
     def _quantiles(
         self,
@@ -114,9 +128,12 @@ class Placement(NamedTuple):
             if self.mixed is not None:
                 values = values + self.mixed.weight[rows] * second[position]
             if self.own is not None:
-                values = values + self.own(quantile)[rows]
+                shares: Any = 1
+                if of_members and self.own_shares is not None:
+                    shares = _shares(values.shape[-1], *self.own_shares)
+                values = values + self.own(quantile)[rows] * shares
             if self.widening is not None:
-                z = special.ndtri(min(max(quantile, 1e-6), 1 - 1e-6))
+                (z,) = z_scores([quantile])
                 shares = self.widening.shares(values.shape[-1]) if of_members else 1
                 amounts = self.widening.amounts[rows] * (
                     self.widening.mean_share if of_curve else shares
@@ -143,10 +160,17 @@ class Placement(NamedTuple):
             return column[:, 0]
         return self._snapped(column + self.offsets.mean(axis=1, keepdims=True))[:, 0]
 
+    def _doubt(self, widening: Widening) -> Floats | None:
+        """Join the doubt from distances and the disagreement of the folds' models."""
+        if widening.doubts is None or self.folds is None:
+            return None
+        return np.hypot(widening.doubts, self.folds.std(axis=1))
+
     def estimates(self, request: Request, present: Bools | None = None) -> Estimates:
         """Look up the members and the pooled baseline, in the trees `present` for each row."""
         if request.noise_only and self.widening is not None:
-            return self._replace(widening=None).estimates(request, present)
+            found = self._replace(widening=None).estimates(request, present)
+            return replace(found, doubt=self._doubt(self.widening))
 
         def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
             return list(table.pooled(leaves, request.baseline, present).T[..., None])

@@ -1,5 +1,6 @@
 """Predictions that exist already, as a trained model."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ...storage.format import StoredEstimator
 from ...support.aliases import Floats, Table
+from ...support.settings import as_quantiles
 from ...tables.containers import as_table, is_frame
 from ...tables.labelled import as_column
 
@@ -41,6 +43,11 @@ class FromColumns(StoredEstimator, stored_as="FromColumns"):
     lower, upper : str or int, default=None
         The columns of a lower and an upper quantile, if there are some. They count as the ends of
         the highest confidence level.
+    quantiles : dict from float to str or int, default=None
+        The columns of any quantiles, such as `{0.1: "p10", 0.9: "p90"}`, which may cross. They
+        are the model's own distribution, with `point` as the median if they lack that.
+    std : str or int, default=None
+        The column of a standard deviation, for a normal distribution around `point`.
 
     Examples
     --------
@@ -57,11 +64,19 @@ class FromColumns(StoredEstimator, stored_as="FromColumns"):
     """
 
     def __init__(
-        self, point: str | int, *, lower: str | int | None = None, upper: str | int | None = None
+        self,
+        point: str | int,
+        *,
+        lower: str | int | None = None,
+        upper: str | int | None = None,
+        quantiles: Mapping[float, str | int] | None = None,
+        std: str | int | None = None,
     ) -> None:
         self.point = point
         self.lower = lower
         self.upper = upper
+        self.quantiles = quantiles
+        self.std = std
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
@@ -92,9 +107,12 @@ class FromColumns(StoredEstimator, stored_as="FromColumns"):
         Returns
         -------
         y_pred : ndarray of shape (n_samples,), or (n_samples, 3)
-            The points. With quantiles, the columns are lower, upper and point, as in MAPIE.
+            The points. With both ends, the columns are lower, upper and point, as in MAPIE.
         """
         X = as_table(X)
+        has_ends = self.lower is not None or self.upper is not None
+        if has_ends + (self.quantiles is not None) + (self.std is not None) > 1:
+            raise ValueError("FromColumns has two spreads. Pass just quantiles, std, or both ends.")
         if self.lower is None and self.upper is None:
             return _read(X, self.point)
         if self.lower is None or self.upper is None:
@@ -102,3 +120,22 @@ class FromColumns(StoredEstimator, stored_as="FromColumns"):
                 "FromColumns has only one quantile. Pass both lower and upper, or none."
             )
         return np.column_stack([_read(X, each) for each in (self.lower, self.upper, self.point)])
+
+
+def spread_of(model: FromColumns, X: Table) -> Floats:
+    """Read the column of each of the `quantiles`, or else the standard deviations."""
+    if model.quantiles is None:
+        if ((deviations := _read(X, model.std)) < 0).any():
+            raise ValueError(
+                f"The column {model.std!r} has negative values, so it is no standard deviation. "
+                "Convert a log-variance v with exp(v / 2)."
+            )
+        return deviations[:, None]
+    if not isinstance(model.quantiles, Mapping) or set(as_quantiles(list(model.quantiles))) == {
+        0.5
+    }:
+        raise ValueError(
+            f"Invalid quantiles: {model.quantiles!r}. Pass a dict from each quantile to its "
+            "column, with more than the median."
+        )
+    return np.column_stack([_read(X, column) for column in model.quantiles.values()])

@@ -37,8 +37,13 @@ class NoiseEnsemble(TreeEnsemble):
 
     @property
     def traits(self) -> Traits:
-        masses = self._noise.point_masses
-        return Traits(has_curve=True, has_bags=True, learns_range=True, point_masses=masses)
+        return Traits(
+            is_unbounded=isinstance(self._noise, Noise),  # Earlier formats keep the paper's rule.
+            has_curve=True,
+            has_bags=True,
+            learns_range=True,
+            point_masses=self._noise.point_masses,
+        )
 
     def _points(self, batch: Batch) -> Floats:
         return self._predict(batch, self._features.of_batch(batch)).point

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...estimates.curve import z_scores
 from ...estimates.ends import Ends
 from ...estimates.requests import POINTS, Estimates, Request
 from ...support.aliases import Floats, Ints, Seed, Table
@@ -20,6 +21,7 @@ from ..forests.bagged import MAX_SAMPLES
 from ..interface import Ensemble, Traits
 from ..lookup.placement import Placement
 from ..models.cloning import unfitted_copy
+from ..models.distributions import curve_by
 from ..models.fitting import fit_model
 from ..models.outputs import predict_columns
 from .base import NoiseEnsemble
@@ -62,6 +64,30 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
         return Estimates(points if request.point else None, baseline).checked(self.estimator_)
 
 
+class OwnDistribution(PointEnsemble, stored_as="OwnDistribution"):
+    """A trained model that has a distribution for each row, and so every quantile."""
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(quantiles=None, has_curve=True)
+
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        points = (
+            predict_columns(self.estimator_, batch.X, batch.params)[:, 0] if request.point else None
+        )
+        if request == POINTS:
+            return Estimates(points).checked(self.estimator_)
+        curve = curve_by(self.estimator_, batch.X, batch.params)
+
+        def at(quantiles: tuple[float, ...]) -> dict[float, Floats]:
+            return dict(zip(quantiles, curve.at(z_scores(quantiles)).T, strict=True))
+
+        # Each row's own tails need no floor from the largest rows.
+        sizes = np.zeros(batch.n_rows)
+        found = Estimates(points, at(request.baseline), curve=at(request.curve), sizes=sizes)
+        return replace(found, own=curve).checked(self.estimator_)
+
+
 @dataclass(frozen=True)
 class _OnScale:
     """Labelled rows, on the scale that the trained model works on."""
@@ -78,7 +104,8 @@ def _on_scale(estimates: Estimates) -> Floats:
 class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
     """A forest on the residuals of a fitted ensemble without members, which stays as it is.
 
-    The points are that model's own. Its quantiles, if it has some, guide the forest.
+    The points are that model's own. Its quantiles, if it has some, guide the forest. Its
+    distribution, if it has one, is where the estimates start.
     """
 
     estimator: Ensemble
@@ -120,6 +147,8 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
     @property
     def _tails(self) -> Ends[float] | None:
         known = self.estimator.traits.quantiles
+        if self.estimator.traits.has_curve:
+            return Ends(0.05, 0.95)  # The forest has these as features, whatever the levels.
         if known is None:
             known = self.quantiles_
         return Ends(min(known), max(known)) if known else None
@@ -149,6 +178,7 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         (seed,) = draw_seeds(self.random_state, 1)
         n_trees = _N_TREES if sample.n_rows <= MAX_SAMPLES / 2 else _N_LARGE_TREES
         settings = ForestSettings(n_trees, n_jobs=self.n_jobs, verbose=self.verbose)
+        settings = settings._replace(starts_from_tails=self.estimator.traits.has_curve)
         self._fit_noise(sample, np.arange(sample.n_rows), held_out, settings, seed)
         return rows
 
@@ -168,4 +198,5 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
             others=columns[:, 1:],
             link=own.link,
             tails=self._tails,
+            curve=own.own,
         )

@@ -102,4 +102,5 @@ class Noise(Stored, stored_as="Noise"):
             mixed=mixed,
             own=own,
             point_masses=self.point_masses,
+            folds=predictions.folds,
         )

@@ -209,4 +209,4 @@ class Doubt(Stored, stored_as="Doubt"):
         amounts *= np.divide(
             amounts, amounts + self.onset * noise, out=np.ones(len(X)), where=amounts > 0
         )
-        return Widening(amounts[:, None], most[:, None], *self.shares)
+        return Widening(amounts[:, None], most[:, None], *self.shares, doubts=doubt)

@@ -4,9 +4,10 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ....estimates.loss import pinball
-from ....support.aliases import Floats
+from ....support.aliases import Floats, Ints
 
 #: The weights to try for the leaves. The rest goes to the law that all rows share, at their scale.
 #: The leaves keep some however even the noise is, so that the members still differ.
@@ -14,6 +15,7 @@ _LEAF_WEIGHTS = (1.0, 0.75, 0.5, 0.25)
 #: Those for the forest on y, and for a model's own tails. The residuals keep some, and with it the
 #: folds' disagreement.
 _DIRECT_WEIGHTS = _TAIL_WEIGHTS = tuple(np.arange(10) / 10)
+_STANDARD_ERRORS = 1.0
 
 
 class Candidates(NamedTuple):
@@ -34,21 +36,34 @@ class Mix(NamedTuple):
     leaf: float = 1.0
 
 
-def best_mix(
-    candidates: dict[float, Candidates], y: Floats, weights: Floats, limits: tuple[float, float]
-) -> Mix:
+class Judged(NamedTuple):
+    """The rows on which a mix is chosen."""
+
+    y: Floats
+    weights: Floats
+    clusters: Ints
+    #: Where the targets stop short. Estimates are judged within these, as users get them.
+    limits: tuple[float, float]
+
+
+def best_mix(candidates: dict[float, Candidates], rows: Judged, *, starts_from_own: bool) -> Mix:
     """Return the mix with the least loss at these quantiles. Among equals, the plainest wins.
 
-    Estimates are judged within the `limits` at which the targets stop short, as users get them.
+    Beside a model's own distribution, a mix counts only the gain that chance does not explain.
     """
     has_tails = next(iter(candidates.values())).own is not None
     tried = list(product(_TAIL_WEIGHTS if has_tails else [0.0], _DIRECT_WEIGHTS, _LEAF_WEIGHTS))
+    tried = [Mix(tail=1.0), *tried] if starts_from_own else tried
     tail, direct, leaf = np.array(tried).T[..., None]
-    losses = np.zeros(len(tried))
+    by_row = np.zeros((len(tried), len(rows.y)))
     for quantile, each in candidates.items():
         mixed = (1 - direct) * (leaf * each.of_leaves + (1 - leaf) * each.common)
         mixed += direct * each.direct
         if each.own is not None:
             mixed = (1 - tail) * mixed + tail * each.own
-        losses += pinball(y - np.clip(mixed, *limits), quantile) @ weights
+        by_row += pinball(rows.y - np.clip(mixed, *rows.limits), quantile) * rows.weights
+    losses = by_row.sum(axis=1)
+    if starts_from_own:
+        excess = pd.DataFrame((by_row - by_row[0]).T).groupby(rows.clusters).sum().to_numpy()
+        losses += _STANDARD_ERRORS * np.sqrt(len(excess)) * excess.std(axis=0)
     return Mix(*map(float, tried[np.round(losses / (losses.max() or 1), 9).argmin()]))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....estimates.curve import Curve, z_scores
 from ....estimates.ends import Ends
 from ....estimates.link import Link
 from ....storage.format import Stored
@@ -23,9 +24,9 @@ from ...lookup.leaves import LeafTable
 from ...lookup.placement import Mixed, Placement
 from .direct import DirectForest
 from .doubt import Doubt, HeldOutErrors
-from .mixing import Candidates, best_mix
+from .mixing import Candidates, Judged, best_mix
 from .scale import Labelled, Scale
-from .tails import OwnTails, quantile_of
+from .tails import OwnTails, factor_for, quantile_of
 
 _MOST_ROWS_FOR_DOUBT = 20_000
 #: A larger cluster spreads over several leaves.
@@ -49,6 +50,8 @@ class ForestSettings(NamedTuple):
     max_samples: int | None = MAX_SAMPLES
     n_jobs: int | None = None
     verbose: int = 0
+    #: Whether the model's own tails are of a whole distribution, and count unless the forests gain.
+    starts_from_tails: bool = False
 
 
 class Predictions(NamedTuple):
@@ -66,6 +69,8 @@ class Predictions(NamedTuple):
     tails: Ends[float] | None = None
     #: The codes of each column of labels, for new rows whose scale reads them.
     labels: Sequence[Ints] = ()
+    #: The distribution that `tails` are of, if the model has one.
+    curve: Curve | None = None
 
     def take(self, rows: Ints) -> "Predictions":
         """Select training rows."""
@@ -154,6 +159,10 @@ class Noise(Stored, stored_as="ScaledNoise"):
     direct_weight: float = 0.0
     #: The weight of the model's own tails. The two forests share the rest.
     tail_weight: float = 0.0
+    #: What the distances from the point are multiplied by, in a model's own distribution. The
+    #: members take from the first of these shares of them to the second.
+    own_factor: float = 1.0
+    own_shares: tuple[float, float] = (0.6, 1.4)
     size_weight: float = _SIZE_WEIGHT
     #: What earlier targets say holds up to this many of a row's mean errors away from them. Further
     #: off, the forest on y fades out and no estimate moves onto a point mass.
@@ -205,16 +214,22 @@ class Noise(Stored, stored_as="ScaledNoise"):
         direct = DirectForest.beside(
             forest, replace(features, X=inputs), summaries[:, 0], np.abs(shapes)
         )
-        if not len(rows := _judged_rows(unseen)):
-            return noise
-        present = np.ascontiguousarray(unseen[:, rows].T)
-        candidates = noise._candidates(direct, inputs[rows], held_out.take(rows), rows, present)
-        # Large and small rows both have a say.
-        say = factors[rows] ** -0.5 * (1 if weights is None else weights[rows])
-        mix = best_mix(candidates, features.y[rows], say, (seen.lowest, seen.highest))
         # A label's leaves hold a few windows of one period. Other labels share that period's luck,
         # so rows out of bag cannot show how little of the leaves' shift will last.
         most = rows_worth_one**-0.5 if scale.effects and features.clusters is not None else 1.0
+        if not len(rows := _judged_rows(unseen)):
+            return noise
+        held_out, y = held_out.take(rows), features.y[rows]
+        if settings.starts_from_tails:
+            points, tails = held_out.folds, held_out.others[:, :2]
+            noise = replace(noise, own_factor=factor_for(y - points[:, 0], tails - points))
+            held_out = held_out._replace(curve=Curve(tails, z_scores(_JUDGED_QUANTILES)))
+        present = np.ascontiguousarray(unseen[:, rows].T)
+        candidates = noise.candidates(direct, inputs[rows], held_out, rows, present)
+        # Large and small rows both have a say.
+        say = factors[rows] ** -0.5 * (1 if weights is None else weights[rows])
+        judged_rows = Judged(y, say, labels.clusters[rows], limits=(seen.lowest, seen.highest))
+        mix = best_mix(candidates, judged_rows, starts_from_own=settings.starts_from_tails)
         return replace(
             noise,
             leaf_weight=min(mix.leaf, most),
@@ -223,7 +238,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
             tail_weight=mix.tail,
         )
 
-    def _candidates(
+    def candidates(
         self,
         direct: DirectForest,
         inputs: Floats,
@@ -254,6 +269,10 @@ class Noise(Stored, stored_as="ScaledNoise"):
     ) -> Callable[[float], Floats] | None:
         if predictions.tails is None or not weight:
             return None
+        if (curve := predictions.curve) is not None:
+            return lambda q: (
+                weight * self.own_factor * (curve.at(z_scores([q])) - predictions.folds)
+            )
         distances = predictions.others[:, :2] - predictions.folds
         return OwnTails.of(predictions.tails, distances, scale[:, None], self.overall, weight).at
 
@@ -276,18 +295,21 @@ class Noise(Stored, stored_as="ScaledNoise"):
             mixed = Mixed(self.direct.table, self.direct.leaves(inputs, training_rows), weight)
             offsets = (1 - weight) * offsets
         widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
+        is_own = predictions.curve is not None  # Such a model speaks for itself off the data too.
         return Placement(
             self.table,
             leaves,
             point=predictions.point,
             offsets=offsets,
             scale=(1 - weight - self.tail_weight) * leaf_weight * scale[:, None],
-            widening=widening.times(self.scaling.spread),
+            widening=widening.times(self.scaling.spread, 1 - is_own * self.tail_weight),
             link=predictions.link,
             common=lambda quantile: (1 / leaf_weight - 1) * quantile_of(self.overall, quantile),
             mixed=mixed,
             own=self._own_tails(predictions, scale, self.tail_weight),
+            own_shares=self.own_shares if is_own else None,
             point_masses=self.point_masses,
             reach=self.scaling.spread * reach[:, None],
             sizes=np.minimum(scale, 1),
+            folds=predictions.folds,
         )

@@ -52,3 +52,11 @@ class OwnTails(NamedTuple):
                 share = max(common / end, 0.0) if sign * end > 0 else 0.0
             result = result + share * (distance - self.scale * end)
         return self.weight * result
+
+
+def factor_for(errors: Floats, distances: Floats) -> float:
+    """Return the factor under which 90% tails, at these distances from the point, hold as many."""
+    room = np.where(errors < 0, -distances[:, 0], distances[:, 1])
+    needed = np.divide(np.abs(errors), room, out=np.where(errors == 0, 0, np.inf), where=room > 0)
+    factor = np.quantile(needed, 0.9, method="higher")
+    return float(factor) if 0 < factor < np.inf else 1.0

@@ -1,0 +1,144 @@
+"""A trained model's own distribution is where its intervals start."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF
+from sklearn.linear_model import BayesianRidge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, UACQRWarning
+from tests.helpers import (
+    DATA,
+    Data,
+    calibrated,
+    catboost,
+    coverage_error,
+    covers,
+    generator,
+    make_data,
+    needs_torch,
+    over_seeds,
+    widths,
+)
+
+FEW = make_data(n_calib=80)
+DECILES = {decile / 10: f"p{decile}0" for decile in range(1, 10)}
+
+
+class LikeNGBoost:
+    def predict(self, X):
+        return 2 * X[:, 0]
+
+    def pred_dist(self, X):
+        return stats.norm(self.predict(X), 1.2 + 0.5 * X[:, 1])
+
+
+def in_wrappers():
+    search = GridSearchCV(make_pipeline(StandardScaler(), BayesianRidge()), {}, cv=2)
+    model = make_pipeline(make_pipeline(StandardScaler(with_std=False), search)).fit(*DATA[:2])
+    return model, lambda X: search.best_estimator_.predict(X - DATA.X.mean(0), return_std=True)
+
+
+def process():
+    model = GaussianProcessRegressor(RBF(3), alpha=0.2, optimizer=None, normalize_y=True)
+
+    def with_noise(X):
+        means, deviations = model.predict(X, return_std=True)
+        return means, np.sqrt(deviations**2 + 0.2 * DATA.y.var())
+
+    return model.fit(*DATA[:2]), with_noise
+
+
+def booster():
+    model = catboost(loss_function="RMSEWithUncertainty").fit(*DATA[:2])
+    return model, lambda X: (model.predict(X)[:, 0], np.sqrt(model.predict(X)[:, 1]))
+
+
+def like_ngboost():
+    return LikeNGBoost(), lambda X: (2 * X[:, 0], 1.2 + 0.5 * X[:, 1])
+
+
+@pytest.mark.parametrize("make", [in_wrappers, process, booster, like_ngboost])
+def test_few_rows_calibrate_one_factor_on_the_deviation_in_silence(make):
+    trained, law = make()
+    means, deviations = law(FEW.X_calib)
+    factor = np.sort(np.abs(FEW.y_calib - means) / deviations)[math.ceil(0.9 * 81) - 1]
+    points, y_pis = calibrated(trained, data=FEW, prefit=True).predict_interval(FEW.X_test)
+    means, deviations = law(FEW.X_test)
+    np.testing.assert_allclose(points, means)
+    np.testing.assert_allclose(y_pis[..., 0].T, means + np.outer([-factor, factor], deviations))
+
+
+def forecasts(n_rows, seed, hidden=0.0):
+    """The deciles are those of the true normal law, unless a feature adds to its spread."""
+    rng = generator(seed)
+    X = pd.DataFrame({"mean": rng.normal(size=n_rows), "sd": rng.lognormal(0, 0.7, n_rows)})
+    X["loud"] = rng.integers(2, size=n_rows)
+    for quantile, name in DECILES.items():
+        X[name] = stats.norm.ppf(quantile, X["mean"], X["sd"])
+    return X, rng.normal(X["mean"], X["sd"] * (1 + hidden * X["loud"]))
+
+
+@pytest.mark.parametrize("n_rows", [90, 1000])
+@pytest.mark.parametrize("spread", [{"std": "sd"}, {"quantiles": DECILES}], ids=["std", "deciles"])
+@pytest.mark.usefixtures("small_defaults")
+def test_every_result_works_past_the_grid(spread, n_rows):
+    model = ConformalizedQuantileRegressor(FromColumns("mean", **spread), 0.95, True, "uacqr-p")
+    model.set_params(random_state=0).conformalize(*forecasts(n_rows, 0))
+    X, y = forecasts(2000, 1)
+    tolerance = 4 * coverage_error(0.95, min(n_rows, 500), 2000)
+    for y_pis in (
+        model.predict_interval(X)[1],
+        model.predict_interval(X, minimize_interval_width=True)[1],
+        model.predict_quantiles(X, [0.025, 0.975])[..., None],
+    ):
+        assert covers(y_pis, y).mean() == pytest.approx(0.95, abs=tolerance)
+        assert stats.spearmanr(widths(y_pis), X["sd"]).statistic > 0.9
+    assert model.predict_cdf(X, X["mean"] + X["sd"]).mean() == pytest.approx(0.84, abs=0.15)
+
+
+def test_crossed_quantiles_are_read_in_order():
+    (X, y), crossed = forecasts(90, 0), DECILES | {0.1: "p90", 0.9: "p10"}
+    data = Data(X, y, X, y, X, y)
+    found = [
+        calibrated(FromColumns("p50", quantiles=q), data=data, prefit=True)
+        for q in (DECILES, crossed)
+    ]
+    np.testing.assert_array_equal(*(model.predict_interval(X)[1] for model in found))
+
+
+@pytest.mark.parametrize(("hidden", "most"), [(0, 1.02), (4, 0.9)])
+def test_the_forest_moves_away_only_for_a_gain(hidden, most):
+    def over_one_factor(seed):
+        data = Data(None, None, *forecasts(1200, seed, hidden), *forecasts(3000, 99, hidden))
+        model = calibrated(FromColumns("mean", std="sd"), data=data, prefit=True)
+        errors = [np.abs(y - X["mean"]) for X, y in (data[2:4], data[4:])]
+        half = np.quantile(errors[0] / data.X_calib["sd"], 0.9) * data.X_test["sd"]
+        return -model.score(*data[4:]) / np.mean(2 * half + 20 * np.maximum(errors[1] - half, 0))
+
+    assert over_seeds(over_one_factor).low < most
+
+
+@needs_torch
+@pytest.mark.parametrize("in_skorch", [False, True])
+def test_a_net_of_a_mean_and_a_log_variance_keeps_its_points(in_skorch):
+    import skorch
+    import torch
+
+    net = torch.nn.Linear(3, 2)
+    net.weight.data, net.bias.data = (
+        torch.tensor([[2.0, 0, 0], [0, 0.5, 0]]),
+        torch.tensor([50.0, 0]),
+    )
+    trained = skorch.NeuralNet(net, torch.nn.MSELoss).initialize() if in_skorch else net
+    data = DATA.map(np.float32, lambda y: y + 50)
+    with pytest.warns(UACQRWarning, match=r"read as a mean.*FromColumns\(std="):
+        model = calibrated(trained, data=data, prefit=True)
+    np.testing.assert_allclose(model.predict(data.X_test), 50 + 2 * data.X_test[:, 0], rtol=1e-5)
