@@ -14,7 +14,15 @@ from mapie_uacqr import (
 )
 from mapie_uacqr.calibration.tracker import Tracker
 from mapie_uacqr.estimates.move import Move, Outline
-from tests.helpers import covers, generator, ignore_misses, no_warnings, over_seeds, widths
+from tests.helpers import (
+    covers,
+    generator,
+    ignore_misses,
+    mostly_slow,
+    no_warnings,
+    over_seeds,
+    widths,
+)
 
 pytestmark = [pytest.mark.usefixtures("small_defaults"), ignore_misses]
 N_CALIBRATION = 600
@@ -50,7 +58,7 @@ def accelerating(n_rows):
     return np.append(np.zeros(N_CALIBRATION), 3e-6 * np.arange(n_rows) ** 2)
 
 
-@pytest.mark.parametrize("per_side", [False, True])
+@pytest.mark.parametrize("per_side", mostly_slow([False, True], False))
 def test_the_given_intervals_keep_the_level_at_a_delay_that_todays_do_not(per_side):
     X, y = stream(4000)
     model, X, y = calibrated(X, y + accelerating(4000), "cqr")
@@ -63,6 +71,7 @@ def test_the_given_intervals_keep_the_level_at_a_delay_that_todays_do_not(per_si
     assert covers(todays, y).mean() < covers(given, y).mean() - 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("joint", [False, True])
 def test_several_targets_keep_the_level_of_the_kind_that_was_given(joint):
     X, y = stream(4000)

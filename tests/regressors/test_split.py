@@ -141,6 +141,8 @@ def test_the_width_splits_into_noise_and_model_uncertainty():
     members = model.ensemble_.predict_members(DATA.X_test, [0.05, 0.95])
     deviation = np.diff(members, axis=1)[:, 0].clip(0).mean(axis=1) / 3.2897073
     np.testing.assert_allclose(noise + rest, width)
-    np.testing.assert_allclose(rest[:, 0] / noise[:, 0], members.mean(axis=1).std(axis=1) / deviation)
+    np.testing.assert_allclose(
+        rest[:, 0] / noise[:, 0], members.mean(axis=1).std(axis=1) / deviation
+    )
     assert np.corrcoef(noise[:, 0], DATA.X_test[:, 1])[0, 1] > 0.8
     assert rest.min() >= 0
