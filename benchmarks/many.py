@@ -7,6 +7,7 @@ follow exactly from other columns, so this reports medians and counts.
 import time
 import warnings
 from collections.abc import Callable
+from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRWarning,
 )
+from mapie_uacqr.evaluation.metrics import measure
 
 from .common import Record, lightgbm, measures, pivot, resume, seeds, show, table_options
 from .many_tables import NAMES, Rows, split
@@ -93,6 +95,11 @@ def _as_numbers(X: pd.DataFrame) -> pd.DataFrame:
     return X.apply(lambda column: column.cat.codes if column.dtype == "category" else column)
 
 
+def worst_segment(X: pd.DataFrame, y: np.ndarray, y_pis: np.ndarray) -> float:
+    """Return what `compare_methods` reports: picked on half of the rows, measured on the others."""
+    return measure(X, y, y_pis, Fraction(1, 10))["worst_segment"]
+
+
 def run(data_dir: Path | None, method: str, name: str, seed: int) -> list[Record]:
     parts = split(name, data_dir, seed)
     if "forest" in method:
@@ -106,15 +113,16 @@ def run(data_dir: Path | None, method: str, name: str, seed: int) -> list[Record
     ours = [str(each.message) for each in caught if each.category is UACQRWarning]
     found = {
         "seconds": seconds,
+        "worst segment": worst_segment(X, y, y_pis),
         "warned": bool(ours),
         "crossed": any("quantiles cross" in message for message in ours),
     }
     return [{"set": name, "method": method, **found, **measures(y, y_pis)}]
 
 
-def over_peers(runs: pd.DataFrame, measure: str) -> pd.DataFrame:
+def over_peers(runs: pd.DataFrame, name: str) -> pd.DataFrame:
     """Divide each table's mean by that of the peer. Two that are both exact are equal."""
-    means = pivot(runs, measure)
+    means = pivot(runs, name)
     models = [model for model, peer in PEERS.items() if {model, peer} <= set(means)]
     return (means[models] / means[[PEERS[model] for model in models]].to_numpy()).fillna(1.0)
 
@@ -173,6 +181,8 @@ def main() -> None:
     runs = resume(partial(run, args.data_dir), keys, args.out / "many", args.n_jobs)
     ratios = over_peers(runs, "interval_score")
     show("Interval score and time over the peer's", summary(runs))
+    segments = pivot(runs, "worst segment")
+    show("Coverage of the worst segment", segments.agg(["mean", "median", "min"]).T)
     show("The worst tables", ratios.loc[ratios.max(axis=1).nlargest(10).index])
     if {"forest", "sqrt forest"} <= set(args.models):
         show("The forests over the default one with UACQR-P", over_default_forest(runs))

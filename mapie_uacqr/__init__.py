@@ -12,6 +12,7 @@ from .ensembles.linear import ParametricLinearEnsemble
 from .ensembles.models.columns import FromColumns
 from .ensembles.refits.bootstrap import BootstrapEnsemble
 from .ensembles.residuals.ensemble import ResidualEnsemble
+from .evaluation.audit import audit_coverage, plot_audit
 from .evaluation.compare import compare_methods
 from .evaluation.plots import (
     plot_bands,
@@ -66,7 +67,9 @@ __all__ = [
     "UACQRPScore",
     "UACQRSScore",
     "UACQRWarning",
+    "audit_coverage",
     "compare_methods",
+    "plot_audit",
     "plot_bands",
     "plot_comparison",
     "plot_coverage",

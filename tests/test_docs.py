@@ -18,6 +18,7 @@ TUTORIAL = ROOT / "docs" / "tutorial.md"
 #: A snippet with one of these words needs what this environment lacks. CI has one of each kind.
 UNAVAILABLE = ["SplitConformalRegressor" if MAPIE_0 else "MapieRegressor"]
 UNAVAILABLE += [] if HAS_TORCH else ["Epoch"]
+UNAVAILABLE += [] if find_spec("shap") else ["shap."]
 
 
 def snippets(page, language="python"):

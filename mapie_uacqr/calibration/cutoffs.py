@@ -63,6 +63,7 @@ def require_rows(
             f"Too few calibration {noun}{whose}: a confidence level of {float(1 - alpha):g}"
             f"{' with one cutoff per side' if per_side else ''} needs at least {needed}, and "
             f"there are {count}. Add calibration {noun}, or lower the level."
+            f"{' Or pool small groups under one label.' if whose else ''}"
         )
 
 

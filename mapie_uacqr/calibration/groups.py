@@ -83,7 +83,8 @@ class Groups(Stored, stored_as="Groups"):
         if len(extended.labels) > n_known and not allow_unseen:
             raise UnboundedError(
                 f"Group {extended.labels[n_known]!r} was not seen by conformalize. "
-                "Add calibration rows for it."
+                "Add calibration rows for it, or pool small and unseen groups under one label, "
+                "there and here."
             )
         return {group: rows for group, rows in positions_by_code(codes).items() if group < n_known}
 

@@ -98,7 +98,7 @@ class Experiment:
             for name, f in self.metrics.items()
         }
         return {
-            **measure(test.y, intervals, self.alpha, task.labels(task.test), test.clusters),
+            **measure(test.X, test.y, intervals, self.alpha, task.labels(task.test), test.clusters),
             **own,
             "seconds": seconds,
         }

@@ -11,7 +11,9 @@ import pandas as pd
 from ..conformal.interval_score import interval_score
 from ..support import compat
 from ..support.aliases import Bools, Floats, Labels, Table
+from . import conditions
 from .results import BOOKKEEPING, HEADINGS
+from .segments import Misses, worst_coverage
 
 _WIDTH_BINS = 3
 
@@ -36,6 +38,7 @@ def _conditional(y: Floats, intervals: Floats) -> tuple[float, float]:
 
 
 def measure(
+    X: Table,
     y: Floats,
     intervals: Floats,
     alpha: Fraction,
@@ -52,6 +55,10 @@ def measure(
         "interval_score": interval_score(y, intervals, alpha),
         "correlation": correlation,
         "worst_third": worst_third,
+        "worst_segment": worst_coverage(
+            [*conditions.of_table(X), *conditions.of_intervals(intervals)],
+            Misses(~hit, float(alpha), clusters),
+        ),
     }
     if clusters is not None:
         codes, _ = pd.factorize(clusters)

@@ -235,7 +235,7 @@ def plot_comparison(
     ax.errorbar(
         summary[metric], positions, xerr=errors, fmt="D", color=COLOURS[0], capsize=4, label=label
     )
-    is_coverage = metric in ("coverage", "worst_third", "worst_group")
+    is_coverage = metric in ("coverage", "worst_third", "worst_segment", "worst_group")
     if is_coverage:
         ax.axvline(comparison.confidence_level, color="0.3", linestyle=":", label="target")
     ticks = [f"{name}\ncovers {100 * share:.1f}%" for name, share in summary["coverage"].items()]

@@ -16,6 +16,7 @@ HEADINGS = {
     "interval_score": "interval score",
     "correlation": "|corr|",
     "worst_third": "worst third",
+    "worst_segment": "worst segment",
     "worst_group": "worst group",
     "seconds": "seconds",
 }
@@ -63,7 +64,8 @@ class Comparison(Stored, stored_as="Comparison"):
     runs : DataFrame
         A row for each repeat and method: `coverage`, `width`, `interval_score`, `correlation`
         (absolute, of width and coverage), `worst_third` (the lowest coverage among the
-        narrow, middle and wide intervals), `worst_group` if there are groups, the user's
+        narrow, middle and wide intervals), `worst_segment` (the coverage of the worst segment that
+        an audit finds on other test rows), `worst_group` if there are groups, the user's
         `metrics`, the `seconds` to fit, calibrate and predict, and the `params` that it chose.
     confidence_level : float
         The level of the intervals.

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
+from sklearn.exceptions import NotFittedError
 
 from ..calibration.draws import Draws
 from ..calibration.groups import take_groups
@@ -57,7 +58,13 @@ class SplitFitting(BaseRegressor):
 
     def _calibrated(self, step: str) -> SplitState:
         if not isinstance(state := self._state, SplitState):
-            raise self._out_of_order(step)
+            error = self._out_of_order(step)
+            if state is not None and step in ("score", "predict"):
+                raise NotFittedError(
+                    f"{error} scikit-learn's searches and cross-validation only call fit. There, "
+                    "use CrossConformalizedQuantileRegressor, whose fit calibrates too."
+                )
+            raise error
         return state
 
     def _fit_state(self, sample: Sample, target: Target) -> FitState:

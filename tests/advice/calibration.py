@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import QuantileRegressor, Ridge
-from sklearn.model_selection import GroupShuffleSplit
+from sklearn.model_selection import GroupShuffleSplit, cross_val_predict, cross_val_score
 
 from mapie_uacqr import (
     ConformalizedQuantileRegressor,
@@ -223,9 +223,21 @@ ADVICE = {
         lambda: one_row(recalibrated(), groups=[1]),
         lambda: one_row(recalibrated(groups=HALVES), groups=[1]),
     ),
-    "Add calibration rows for it": (
+    "Or pool small groups under one label": (
+        lambda: one_row(recalibrated(groups=np.arange(120).clip(0, 3)), groups=[2]),
+        lambda: one_row(recalibrated(groups=np.arange(120) // 60), groups=[0]),
+    ),
+    "There, use CrossConformalizedQuantileRegressor": (
+        lambda: cross_val_score(
+            ConformalizedQuantileRegressor(forest()), X, Y, cv=2, error_score="raise"
+        ),
+        lambda: cross_val_score(CrossConformalizedQuantileRegressor(forest(), cv=2), X, Y, cv=2),
+        lambda: cross_val_predict(CrossConformalizedQuantileRegressor(forest(), cv=2), X, Y, cv=2),
+    ),
+    "Add calibration rows for it, or pool small and unseen groups": (
         lambda: one_row(recalibrated(groups=HALVES), groups=[2]),
         lambda: one_row(recalibrated(groups=np.arange(120) % 3), groups=[2]),
+        lambda: one_row(recalibrated(groups=np.where(HALVES, "other", "main")), groups=["other"]),
     ),
     "fit ignores groups.*as clusters.*pass groups to conformalize": (
         lambda: older(forest(), groups=GROUPS),

@@ -7,6 +7,7 @@ from sklearn.linear_model import Ridge
 
 from mapie_uacqr import (
     ConformalizedQuantileRegressor,
+    audit_coverage,
     compare_methods,
     plot_bands,
     plot_coverage,
@@ -48,7 +49,23 @@ def drawn(axes):
     return np.ravel(axes)[0].get_ylim()
 
 
+def audited(y_pis=ONE_LEVEL, rows=slice(None), **options):
+    return audit_coverage(y_pis[rows], X[rows], Y[rows], **options)["coverage"]
+
+
 ADVICE = {
+    "Pass a dict from each name to one boolean": (
+        lambda: audited(segments=[Y > 0]),
+        lambda: audited(segments={"right": X[:, 0] > 0}),
+    ),
+    "audit_coverage takes one confidence_level": (
+        lambda: audited(confidence_level=[0.8, 0.9]),
+        lambda: [audited(confidence_level=level) for level in (0.8, 0.9)],
+    ),
+    "The intervals of .* contain NaN. Drop those rows": (
+        lambda: audited(np.vstack([[np.nan, 1], ONE_LEVEL[1:]])),
+        lambda: audited(np.vstack([[np.nan, 1], ONE_LEVEL[1:]]), slice(1, None)),
+    ),
     "Name at least one": (lambda: compared([]), lambda: compared(["cqr", "uacqr-p"])),
     "Call it once for each": (
         lambda: compared(confidence_level=[0.8, 0.9]),

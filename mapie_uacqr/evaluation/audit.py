@@ -1,0 +1,198 @@
+"""Show on the user's own rows where intervals fall short of their level."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ..support.aliases import Floats, Params, Table
+from ..support.settings import alphas_from_confidence
+from ..tables.labelled import as_clusters, check_length, check_order, labelled
+from . import conditions
+from .drawing import COLOURS, intervals_by_label, level_of, new_axes
+from .metrics import covered
+from .segments import Misses, Segment
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SIGNIFICANCE = 0.05
+#: The search lists at least the first number of segments, and up to the second that fall short.
+_FEWEST_LISTED, _MOST_LISTED = 5, 20
+
+
+def _named_segments(segments: Any, X: Table) -> list[Segment]:
+    """Validate the user's segments, and put all rows before them."""
+    n_rows, named = X.shape[0], {"all rows": np.ones(X.shape[0], dtype=bool)}
+    if not (segments is None or isinstance(segments, Mapping | pd.DataFrame)):
+        segments = {"segments": None}
+    for name, rows in {} if segments is None else segments.items():
+        if np.ndim(rows) != 1 or pd.api.types.infer_dtype(np.asarray(rows), False) != "boolean":
+            raise ValueError(
+                f"Invalid entry in segments: {name!r}. Pass a dict from each name to one boolean "
+                "for each row, such as {'old': X['age'] > 60}."
+            )
+        check_length(f"the segment {name!r}", len(rows), n_rows)
+        check_order(X, {f"segments[{name!r}]": rows})
+        named[str(name)] = np.asarray(rows, dtype=bool)
+    return [Segment(name, rows, len(named)) for name, rows in named.items()]
+
+
+def _found_segments(
+    columns: Sequence[conditions.Binned], misses: Misses
+) -> list[tuple[Segment, float]]:
+    """Search again and again among the rows that no finding has. So near twins are not listed.
+
+    Each comes with the logarithm of its p-value.
+    """
+    found: list[tuple[Segment, float]] = []
+    among = np.ones(len(misses.missed), dtype=bool)
+    while len(found) < _MOST_LISTED and (segment := misses.worst(columns, among)):
+        log_p_value = max(misses.log_p_value(segment), misses.log_p_value(segment, among))
+        if log_p_value >= np.log(_SIGNIFICANCE) and len(found) >= _FEWEST_LISTED:
+            break
+        found.append((segment, log_p_value))
+        among &= ~segment.rows
+    return found
+
+
+def _row(
+    segment: Segment, log_p_value: float, misses: Misses, y: Floats, intervals: Floats
+) -> Params:
+    rows, count = segment.rows, misses.effective_count(segment.rows)
+    coverage = 1 - misses.share(misses.missed, rows)
+    p_value = float(np.exp(min(log_p_value, 0)))
+    n_hits, n_misses = count * coverage, count * (1 - coverage)
+    return {
+        "segment": segment.text,
+        "n_rows": int(rows.sum()),
+        "coverage": coverage,
+        # Clopper and Pearson's 95% interval.
+        "coverage_low": special.betaincinv(n_hits, n_misses + 1, 0.025) if n_hits > 0 else 0.0,
+        "coverage_high": special.betaincinv(n_hits + 1, n_misses, 0.975) if n_misses > 0 else 1.0,
+        "missed_below": misses.share(y < intervals[:, 0, 0], rows),
+        "missed_above": misses.share(y > intervals[:, 1, 0], rows),
+        "p_value": p_value,
+        "falls_short": p_value < _SIGNIFICANCE,
+    }
+
+
+def audit_coverage(
+    models: Any,
+    X: Table,
+    y: ArrayLike,
+    confidence_level: float | None = None,
+    clusters: ArrayLike | None = None,
+    *,
+    segments: Mapping[str, ArrayLike] | pd.DataFrame | None = None,
+    groups: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Search test rows for segments in which intervals cover less than their level.
+
+    It tries ranges of each feature, its labels and missing values, ranges of the intervals' middle
+    and width, and pairs of those. It never bins by y: even true intervals miss the extreme targets.
+    If the intervals hold everywhere, at most 5% of audits flag anything.
+
+    Parameters
+    ----------
+    models : regressor, array or dict
+        A calibrated regressor or its intervals, or a dict of those by label, each audited alone.
+    X : table of shape (n_samples, n_features)
+        The features of rows that were used neither to fit nor to calibrate.
+    y : array-like of shape (n_samples,)
+        Their targets.
+    confidence_level : float, default=None
+        The level to hold them to. None is the first model's if it tells, or else 0.9.
+    clusters : array-like of shape (n_samples,), default=None
+        Labels of rows that belong together. Each cluster counts once.
+    segments : dict or DataFrame, default=None
+        Your own segments by name, each a boolean for each row. They may overlap.
+    groups : array-like of shape (n_samples,), default=None
+        Each row's label, for models that were calibrated per group.
+
+    Returns
+    -------
+    report : DataFrame
+        A row for each `segment`, the one with the clearest shortfall first: `n_rows`, `coverage`
+        with a 95% interval from `coverage_low` to `coverage_high`, the shares `missed_below` and
+        `missed_above`, `p_value`, and `falls_short` if that is below 0.05. Only `p_value` is
+        corrected for the search. For a dict, the first column is `model`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from mapie_uacqr import audit_coverage
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame({"town": rng.choice(["Lyon", "Nice"], 1000, p=[0.1, 0.9])})
+    >>> y = rng.normal(0, np.where(X["town"] == "Lyon", 3, 1))
+    >>> report = audit_coverage(np.tile([-1.7, 1.7], (1000, 1)), X, y)
+    >>> report.loc[0, "segment"]
+    'town = Lyon'
+    """
+    X, y = labelled(X, y)
+    level = level_of(models) if confidence_level is None else confidence_level
+    alpha, *others = map(float, alphas_from_confidence(level))
+    if others:
+        raise ValueError("audit_coverage takes one confidence_level. Call it once for each.")
+    check_order(X, {"clusters": clusters, "groups": groups})
+    labels, named = as_clusters(clusters, len(y)), _named_segments(segments, X)
+    features, reports = conditions.of_table(X), {}
+    for label, intervals in intervals_by_label(models, X, level, groups).items():
+        if np.isnan(intervals).any():
+            raise ValueError(f"The intervals of {label!r} contain NaN. Drop those rows.")
+        misses = Misses(~covered(y, intervals), alpha, labels)
+        found = _found_segments([*features, *conditions.of_intervals(intervals)], misses)
+        found += [(segment, misses.log_p_value(segment)) for segment in named]
+        found.sort(key=lambda each: each[1])
+        reports[label] = pd.DataFrame([_row(*each, misses, y, intervals) for each in found])
+    report = pd.concat(reports, names=["model", None])
+    if isinstance(models, Mapping):
+        report = report.reset_index("model")
+    report = report.reset_index(drop=True)
+    report.attrs["confidence_level"] = 1 - alpha
+    return report
+
+
+def plot_audit(report: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw each segment's coverage with its confidence interval, and mark those that fall short.
+
+    Parameters
+    ----------
+    report : DataFrame
+        The result of `audit_coverage`, or some of its rows.
+    ax : matplotlib Axes, default=None
+        Where to draw. None makes a new figure.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+        The axes that it drew on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mapie_uacqr import audit_coverage, plot_audit
+    >>> X = np.random.default_rng(0).uniform(0, 2, (1000, 1))
+    >>> y = np.random.default_rng(1).normal(0, X[:, 0])
+    >>> ax = plot_audit(audit_coverage(np.tile([-2, 2], (1000, 1)), X, y))
+    """
+    ax, positions = new_axes(ax), np.arange(len(report))
+    kinds = [(True, "falls short", COLOURS[1], "D"), (False, "within chance", COLOURS[0], "o")]
+    for falls_short, label, colour, marker in kinds:
+        if (own := (report["falls_short"] == falls_short).to_numpy()).any():
+            rows = report[own]
+            ax.hlines(positions[own], rows["coverage_low"], rows["coverage_high"], color=colour)
+            ax.scatter(rows["coverage"], positions[own], color=colour, marker=marker, label=label)
+    if (level := report.attrs.get("confidence_level")) is not None:
+        ax.axvline(
+            level, color="0.3", linewidth=1, linestyle=":", label=f"target ({100 * level:g}%)"
+        )
+    names = report["segment"] + " (n = " + report["n_rows"].astype(str) + ")"
+    ax.set_yticks(positions, report["model"] + ": " + names if "model" in report else names)
+    ax.set(xlabel="coverage", ylim=(len(report), -1))
+    ax.legend()
+    return ax
