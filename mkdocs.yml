@@ -10,11 +10,11 @@ nav:
   - How-to:
       - Migrate from MAPIE: migrating.md
       - Choose a method and a model: choosing.md
-      - Compare methods: comparing.md
+      - Compare and audit: comparing.md
       - Clusters and series: rows.md
       - Forecasts and several targets: forecasting.md
       - Use a model in service: service.md
-      - Extend the package: extending.md
+      - Your own ensemble: extending.md
   - Explanation:
       - How it works: how-it-works.md
       - Methods and guarantee: methods.md
@@ -31,6 +31,7 @@ nav:
       - Registration and warnings: reference/package.md
       - Input and warnings: input.md
       - Changelog: changelog.md
+      - Contributing: contributing.md
   - Results:
       - What you gain: results.md
       - Reproducing the paper: paper.md

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..storage.format import Stored
 from ..support.aliases import Floats, Ints, Labels
-from .point_masses import FEWEST_WITNESSES, PointMasses, count_witnesses
+from .point_masses import FEWEST_CLUSTERS, PointMasses, clusters_per_value
 from .scale import span_of
 
 #: The value of each learned property that limits nothing.
@@ -28,7 +28,7 @@ def _is_limit(counts: Ints) -> bool:
     Had they gone on falling at the same rate, several would lie beyond it.
     """
     at_the_end, next_to_it = np.append(counts, 1)[:2].astype(float)
-    return bool(min(at_the_end, at_the_end**2 / next_to_it) >= FEWEST_WITNESSES)
+    return bool(min(at_the_end, at_the_end**2 / next_to_it) >= FEWEST_CLUSTERS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
     @classmethod
     def of(cls, y: Floats, clusters: Labels | None = None) -> "SeenTargets":
         """Learn from the first targets. Each cluster counts once for a value."""
-        distinct, counts = np.unique(y), count_witnesses(y, clusters)
+        distinct, counts = np.unique(y), clusters_per_value(y, clusters)
         return cls(
             none_negative=bool(distinct[0] >= 0),
             all_whole=bool((distinct == np.round(distinct)).all()),

@@ -12,7 +12,7 @@ from ..support.aliases import Floats, Ints, Labels
 from .windows import in_blocks
 
 #: A point mass or a limit needs this many rows, each of another cluster.
-FEWEST_WITNESSES = 5
+FEWEST_CLUSTERS = 5
 #: A point mass needs this share of the rows too. Smaller ties hardly move a chance.
 _LEAST_SHARE = 0.02
 #: The least spread that a score divides by, in spans of y. It only keeps the division defined.
@@ -26,7 +26,7 @@ _SPREAD_PER_TIE = 1 / 32
 _SLOPE_PER_TIE = 1 / 2
 
 
-def count_witnesses(y: Floats, clusters: Labels | None) -> Ints:
+def clusters_per_value(y: Floats, clusters: Labels | None) -> Ints:
     """Count, for each distinct target in ascending order, the clusters that have it."""
     if (clusters := in_blocks(y, clusters)) is not None:
         y = y[~pd.MultiIndex.from_arrays([y, pd.factorize(clusters)[0]]).duplicated()]
@@ -50,7 +50,7 @@ class PointMasses(Stored, stored_as="Piles"):
         """Find the point masses among some targets."""
         distinct, counts = np.unique(y, return_counts=True)
         is_common = counts >= _LEAST_SHARE * len(y)
-        at = np.flatnonzero(is_common & (count_witnesses(y, clusters) >= FEWEST_WITNESSES))
+        at = np.flatnonzero(is_common & (clusters_per_value(y, clusters) >= FEWEST_CLUSTERS))
         half_gaps = np.diff(distinct, prepend=distinct[0], append=distinct[-1]) / 2
         return cls(distinct[at], counts[at] / len(y), half_gaps[at], half_gaps[at + 1])
 

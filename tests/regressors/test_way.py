@@ -40,7 +40,7 @@ def test_a_trained_model_is_the_ninth_call_and_the_docs_list_the_way():
     calibrated(spy, prefit=True).predict_interval(DATA.X_test)
     assert spy.way[0] == "predict_interval"
     assert len(spy.way) <= 8
-    page = (ROOT / "docs" / "extending.md").read_text("utf-8")
+    page = (ROOT / "docs" / "contributing.md").read_text("utf-8")
     assert all(f"{call}`" in page for call in spy.way)
 
 

@@ -205,7 +205,7 @@ def everything(models):
 
 
 def test_the_layout_is_that_of_the_format_version(everything):
-    """If this fails, pickles that users hold may no longer load: see docs/extending.md."""
+    """If this fails, pickles that users hold may no longer load: see docs/contributing.md."""
     found, pinned = layout_of(everything), json.loads(LAYOUT.read_text())
     assert found == {name: pinned.get(name) for name in found}
     current = {name for name, cls in storage._classes.items() if ".legacy." not in cls.__module__}

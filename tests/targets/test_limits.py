@@ -47,7 +47,7 @@ def test_a_rare_count_is_seldom_a_ceiling():
 
 
 @pytest.mark.parametrize(("n_clusters", "is_limit"), [(4, False), (5, True)])
-def test_one_cluster_is_one_witness(n_clusters, is_limit):
+def test_a_cluster_counts_once_for_a_limit(n_clusters, is_limit):
     y = np.repeat(np.append(np.full(n_clusters, 9.0), np.linspace(-1, 1, 40)), 8)
     seen = SeenTargets.of(y, np.arange(len(y)) // 8)
     assert (seen.highest == 9) == is_limit
