@@ -19,6 +19,8 @@ from .monitor import NO_RECORD
 from .scored import ScoredRows
 
 _S = TypeVar("_S", bound=ScoredRows)
+#: A score that is this many times the level's own cutoff has been blown up.
+_BLOWN_UP = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,6 +191,22 @@ def updated(
         shifts=shifts,
         records=records,
     )
+
+
+def without_blown_up(scored: _S) -> _S:
+    """Pull in the scores of rows whose spread was nearly zero.
+
+    They lie far past the level's own cutoff, but updates can ask for the largest score.
+    """
+    lower, upper = scored.scores.lower.copy(), scored.scores.upper.copy()
+    for rows in scored.group_rows.values():
+        for at, alpha in enumerate(scored.alphas):
+            larger = np.maximum(lower[rows, at], upper[rows, at])
+            cutoff = np.quantile(larger, 1 - float(alpha), method="higher")
+            is_sound = larger <= _BLOWN_UP * (1 + abs(cutoff))
+            for scores in (lower, upper):
+                scores[rows, at] = np.minimum(scores[rows, at], larger[is_sound].max())
+    return replace(scored, scores=Ends(lower, upper))
 
 
 def check_misses(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> None:

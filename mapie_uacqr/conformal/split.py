@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..calibration.draws import Draws
 from ..calibration.level import Floor
 from ..calibration.scored import ScoredRows
-from ..calibration.updating import Arrivals, check_misses, updated
+from ..calibration.updating import Arrivals, check_misses, updated, without_blown_up
 from ..estimates.ends import Ends
 from ..estimates.move import Outline
 from ..estimates.requests import POINTS, Estimates
@@ -181,6 +181,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         )
         scored = moved(self.scored, found.by_rule[0], normal_scores=readings.normal_scores)
         check_misses(self.scored, scored)
+        if follower.tames and self.fitted.rule.needs_span:
+            scored = without_blown_up(scored)
         return replace(
             self,
             scored=scored,

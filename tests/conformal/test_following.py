@@ -147,6 +147,15 @@ def test_a_spike_or_a_day_of_zeros_does_not_blow_up_later_bounds(rows, value):
     assert np.abs(follow(model, X, y, 24)[..., 0] - X[:, :1]).max() < 35  # Zero is 40 off.
 
 
+@pytest.mark.parametrize("method", ["cqr-r", "cqr-m"])
+def test_a_few_rows_without_a_width_do_not_blow_up_bounds_after_a_jump(method):
+    X, y = stream(480)
+    X[::50, 1:] = X[::50, :1]
+    model, X, y = calibrated(X, y, method)
+    y[120:] += 6
+    assert np.abs(follow(model, X, y, 24)[..., 0] - X[:, :1]).max() < 35
+
+
 def test_units_change_nothing():
     X, y = stream(300)
     y[N_CALIBRATION:] += 5
