@@ -118,8 +118,14 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         ) / 2
 
     def of_shortest(self, scores: Ends[Floats]) -> "ScoredRows":
-        """Return the same rows with the scores of the shortest intervals."""
-        return replace(self, scores=scores, normal_scores=None, equal_tails=False)
+        """Return the same rows with the scores of the shortest intervals.
+
+        Their ends may part under a tracker too: its noise falls on the steep end of a skewed law.
+        """
+        adaptation = replace(self.adaptation, by_chance=Adaptation.by_chance)
+        return replace(
+            self, scores=scores, normal_scores=None, equal_tails=False, adaptation=adaptation
+        )
 
     def for_following(self: _S) -> _S:
         """Keep one cutoff for both ends. A tracker shifts them, and that must not be done twice."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..calibration.scored import ScoredRows
-from ..calibration.tracker import Tracker
+from ..calibration.streams.tracker import Tracker
 from ..estimates.move import Move, Outline
 from ..estimates.requests import POINTS, Estimates, Request
 from ..families.curve import curve_of

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..calibration.draws import Draws
 from ..calibration.level import Floor
 from ..calibration.scored import ScoredRows
-from ..calibration.updating import Arrivals, check_misses, updated, without_blown_up
+from ..calibration.streams.updating import Arrivals, check_misses, updated, without_blown_up
 from ..estimates.ends import Ends
 from ..estimates.move import Outline
 from ..estimates.requests import POINTS, Estimates

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..calibration.groups import Groups
-from ..calibration.updating import Arrivals, status_of
+from ..calibration.streams.updating import Arrivals, status_of
 from ..regressors.base import as_seed
 from ..regressors.checks import check_settings, snapshot
 from ..regressors.conformalized import ConformalizedQuantileRegressor

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..calibration.cutoffs import UnboundedError
 from ..calibration.groups import take_groups
-from ..calibration.updating import Arrivals, check_misses, updated
+from ..calibration.streams.updating import Arrivals, check_misses, updated
 from ..conformal.following import Follower
 from ..conformal.plausibility import Probe, check_rows_stand_alone
 from ..conformal.trained import rows_to_learn, split_and_forest_seeds

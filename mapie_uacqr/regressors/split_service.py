@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..calibration.cutoffs import require_finite
-from ..calibration.updating import Arrivals, status_of
+from ..calibration.streams.updating import Arrivals, status_of
 from ..conformal.distribution import predict_cdf, predict_quantiles
 from ..conformal.plausibility import some_rows
 from ..support.aliases import Floats, Params, Table

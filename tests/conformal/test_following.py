@@ -12,7 +12,7 @@ from mapie_uacqr import (
     MultiOutputConformalRegressor,
     UACQRWarning,
 )
-from mapie_uacqr.calibration.tracker import Tracker
+from mapie_uacqr.calibration.streams.tracker import Tracker
 from mapie_uacqr.estimates.move import Move, Outline
 from tests.helpers import (
     covers,

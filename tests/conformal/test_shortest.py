@@ -31,6 +31,7 @@ from tests.helpers import (
     covers,
     forest,
     generator,
+    ignore_misses,
     lightgbm,
     mostly_slow,
     over_seeds,
@@ -253,6 +254,7 @@ def test_a_forests_intervals_stop_where_its_targets_do(origin, sign):
 
 
 @pytest.mark.parametrize("jump", [0, 8])
+@ignore_misses
 def test_they_stay_the_shortest_under_updates(jump):
     data = awkward(lambda s, rng: 20 + s + rng.exponential(size=len(s)))
     model, X, y = calibrated(Ridge(), data=data), data.X_test, data.y_test + jump

@@ -71,7 +71,14 @@ def is_point_call(kind, name):
 def test_no_public_call_is_left_out(kind):
     public = {name for name in dir(kind) if name[0] != "_" and callable(getattr(kind, name))}
     others = {name for name in public if name.startswith(("set_", "get_", "fit", "reset"))}
-    assert public - others <= set(ARGUMENTS)
+    assert public - others <= {*ARGUMENTS, "stream_status"}
+
+
+@calls(only=["stream_status"])
+def test_a_call_without_rows_needs_a_calibrated_model(kind, name):
+    assert len(getattr(calibrated(kind, name), name)()) == 1
+    with pytest.raises(NotFittedError):
+        getattr(clone(fitted_once(kind)), name)()
 
 
 @calls()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...calibration.cutoffs import is_upper, rows_needed
 from ...calibration.scored import ScoredRows
-from ...calibration.updating import Arrivals, updated
+from ...calibration.streams.updating import Arrivals, updated
 from ...estimates.ends import Ends
 from ...estimates.move import Move, Outline
 from ...rows.splitter import Splitter

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimates.move import Outline
-from ..storage.format import Stored
-from ..support.aliases import Floats
-from ..targets.scale import winsorized, without_strays
+from ...estimates.move import Outline
+from ...storage.format import Stored
+from ...support.aliases import Floats
+from ...targets.scale import winsorized, without_strays
 
 #: The share of the targets that a candidate is to miss.
 _MISSED = 0.1

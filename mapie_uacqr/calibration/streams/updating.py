@@ -7,16 +7,16 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..estimates.ends import Ends
-from ..rows.splitter import positions_by_code
-from ..support.aliases import Bools, Floats, Ints, Labels
-from ..support.notices import tell
-from .cutoffs import rows_needed
-from .drift import Shift, check_gamma, window_for
-from .groups import Groups, take_groups
-from .level import Cutoff, Level
-from .monitor import NO_RECORD
-from .scored import ScoredRows
+from ...estimates.ends import Ends
+from ...rows.splitter import positions_by_code
+from ...support.aliases import Bools, Floats, Ints, Labels
+from ...support.notices import tell
+from ..cutoffs import rows_needed
+from ..drift import Shift, check_gamma, window_for
+from ..groups import Groups, take_groups
+from ..level import Cutoff, Level
+from ..monitor import NO_RECORD
+from ..scored import ScoredRows
 
 _S = TypeVar("_S", bound=ScoredRows)
 #: A score that is this many times the level's own cutoff has been blown up.

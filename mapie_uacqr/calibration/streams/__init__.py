@@ -1,0 +1,1 @@
+"""What `update` does with new labelled rows."""
