@@ -11,10 +11,10 @@ from scipy import special
 from ..support.aliases import Floats, Params, Table
 from ..support.settings import alphas_from_confidence
 from ..tables.labelled import as_clusters, check_length, check_order, labelled
-from . import conditions
 from .drawing import COLOURS, intervals_by_label, level_of, new_axes
 from .metrics import covered
-from .segments import Misses, Segment
+from .search import conditions
+from .search.segments import Misses, Segment
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,9 +11,9 @@ import pandas as pd
 from ..conformal.interval_score import interval_score
 from ..support import compat
 from ..support.aliases import Bools, Floats, Labels, Table
-from . import conditions
 from .results import BOOKKEEPING, HEADINGS
-from .segments import Misses, worst_coverage
+from .search import conditions
+from .search.segments import Misses, worst_coverage
 
 _WIDTH_BINS = 3
 

@@ -8,8 +8,8 @@ from matplotlib import pyplot
 from scipy import sparse, stats
 
 from mapie_uacqr import MapieQuantileRegressor, audit_coverage, plot_audit
-from mapie_uacqr.evaluation import conditions
-from mapie_uacqr.evaluation.segments import Misses, worst_coverage
+from mapie_uacqr.evaluation.search import conditions
+from mapie_uacqr.evaluation.search.segments import Misses, worst_coverage
 from tests.helpers import DATA, calibrated, covers, forest, generator, messy, over_seeds
 
 Z = stats.norm.ppf(0.95)

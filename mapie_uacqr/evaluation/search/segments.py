@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..rows.splitter import Splitter
-from ..support.aliases import Bools, Floats, Ints, Labels
+from ...rows.splitter import Splitter
+from ...support.aliases import Bools, Floats, Ints, Labels
 from .conditions import Binned
 
 #: Single conditions, pairs of them, and the segments that are named beforehand.

@@ -1,0 +1,1 @@
+"""The search for segments of the rows that are covered badly."""
