@@ -31,6 +31,8 @@ FOLLOWED_ELSEWHERE = ["stored model.*Call conformalize again", "Upgrade mapie-ua
 NEED_NEWER_LIBRARIES = (
     ["A frozen model", "another level", "not hand predict_params"] if MAPIE_0 else []
 )
+#: Nothing provokes this one without torch, though it stands outside the folder of the networks.
+NEED_TORCH = [] if HAS_TORCH else ["Each target gets a copy of the net"]
 
 VERBS = (
     "add|ask|build|calibrate|call|check|choose|convert|correct|drop|encode|fit|give|install|leave|"
@@ -69,6 +71,7 @@ def test_every_message_with_a_remedy_is_followed():
     files = [p for p in ROOT.glob("mapie_uacqr/**/*.py") if HAS_TORCH or p.parent.name != "neural"]
     found = {text for path in files for text in texts(ast.parse(path.read_text("utf-8")))}
     remedies = set(filter(IMPERATIVE.search, found))
-    patterns = [*(message for message, _ in ADVICE), *FOLLOWED_ELSEWHERE, *NEED_NEWER_LIBRARIES]
+    patterns = [*(message for message, _ in ADVICE), *FOLLOWED_ELSEWHERE]
+    patterns += [*NEED_NEWER_LIBRARIES, *NEED_TORCH]
     assert len(remedies) > 120
     assert {text for text in remedies if not re.search(f"(?s){'|'.join(patterns)}", text)} == set()
