@@ -156,6 +156,15 @@ def test_a_few_rows_without_a_width_do_not_blow_up_bounds_after_a_jump(method):
     assert np.abs(follow(model, X, y, 24)[..., 0] - X[:, :1]).max() < 35
 
 
+@pytest.mark.parametrize("key", [lambda errors: errors, lambda errors: -np.abs(errors)])
+def test_sorted_calibration_rows_are_not_taken_for_a_drift(key):
+    X, y = stream(2000)
+    order = np.argsort(key((y - X[:, 0])[:N_CALIBRATION]))
+    X[:N_CALIBRATION], y[:N_CALIBRATION] = X[order], y[order]
+    model, X, y = calibrated(X, y, "cqr")
+    assert covers(model.update(X[:1], y[:1]).predict_interval(X)[1], y).mean() > 0.84
+
+
 def test_units_change_nothing():
     X, y = stream(300)
     y[N_CALIBRATION:] += 5

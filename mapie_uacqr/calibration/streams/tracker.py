@@ -163,18 +163,20 @@ class Tracker(Stored, stored_as="Tracker"):
 
     def after(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
         """Learn from further rows, in the order of time. Wild targets are pulled in."""
-        tracker = replace(self, history=self.history[:0].copy())
+        tracker = replayed = replace(self, history=self.history[:0].copy())
         for start in range(0, len(self.history), step := round(self.pace.of_earlier)):
             *columns, targets = self.history[start : start + step].T
-            tracker = tracker.after(Outline(*columns), targets, np.ones(len(targets)))
-        return Tracker._stepped(tracker, outline, y, weights)
+            replayed = replayed.after(Outline(*columns), targets, np.ones(len(targets)))
+        # Their running means are dropped: the rows may as well have been sorted by site.
+        return Tracker._stepped(replace(tracker, regrets=replayed.regrets), outline, y, weights)
 
     def _stepped(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
         pace, blend = self.pace, self.blend(outline, in_hindsight=True)
         distances = np.nan_to_num(np.abs(y - blend.centre) / blend.half_width, posinf=self.farthest)
         falling = np.argsort(-distances)
         usual = distances[falling][np.cumsum(weights[falling]) > pace.most_accidents]
-        limit = usual.max(initial=self.farthest) * blend.half_width
+        pulled_to = usual.max(initial=np.sqrt(self.farthest))
+        limit = np.where(distances > self.farthest, pulled_to, self.farthest) * blend.half_width
         y = np.clip(y, blend.centre - limit, blend.centre + limit)
 
         each = self._candidates(outline, self.earlier)
