@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pandas.errors import InvalidIndexError
 from scipy import special
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
@@ -69,7 +70,7 @@ def tried(model: Any, X: Table, params: Params) -> Floats:
     """Predict all outputs, and name the model if it cannot."""
     try:
         return predict_columns(model, X, params)
-    except (ValueError, TypeError, LookupError, AttributeError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, InvalidIndexError) as error:
         if isinstance(error, NotFittedError) or isinstance(final_step(model), FromColumns):
             raise  # It names the cause already.
         raise ValueError(

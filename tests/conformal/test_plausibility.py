@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.ensemble import StackingRegressor
 from sklearn.linear_model import Ridge
@@ -93,9 +94,11 @@ def test_means_beside_intervals_of_zero_and_the_remedy():
     assert np.mean((y_pis[:, 0, 0] <= points) & (points <= y_pis[:, 1, 0])) > 0.9
 
 
-def test_a_forecaster_is_named():
+@pytest.mark.parametrize("container", [np.asarray, pd.DataFrame])
+def test_a_forecaster_is_named(container):
+    data = DATA.map(container)
     with pytest.raises(ValueError, match=r"(?s)trained ARIMA.*such as a forecaster"):
-        calibrated(ARIMA(DATA.y, exog=DATA.X).fit(), prefit=True)
+        calibrated(ARIMA(data.y, exog=data.X).fit(), data=data, prefit=True)
 
 
 def test_a_stack_has_predict_only_once_it_is_fitted():
