@@ -159,16 +159,21 @@ class Tracker(Stored, stored_as="Tracker"):
     def blend(self, outline: Outline, *, in_hindsight: bool = False) -> Span:
         """Return the interval of new rows, or the one by which labelled rows are judged."""
         each = self._candidates(outline, self.earlier if in_hindsight else self.means)
-        return Span(*((part * self._weights).sum(axis=1) for part in each))
+        weights = self._weights
+        return Span(*((part * weights).sum(axis=1) for part in each))
 
     def after(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
         """Learn from further rows, in the order of time. Wild targets are pulled in."""
+        tracker = self._with_replayed_regrets() if len(self.history) else self
+        return Tracker._stepped(tracker, outline, y, weights)
+
+    def _with_replayed_regrets(self) -> "Tracker":
+        """Go through the history. Its running means are dropped: it may be sorted by site."""
         tracker = replayed = replace(self, history=self.history[:0].copy())
         for start in range(0, len(self.history), step := round(self.pace.of_earlier)):
             *columns, targets = self.history[start : start + step].T
             replayed = replayed.after(Outline(*columns), targets, np.ones(len(targets)))
-        # Their running means are dropped: the rows may as well have been sorted by site.
-        return Tracker._stepped(replace(tracker, regrets=replayed.regrets), outline, y, weights)
+        return replace(tracker, regrets=replayed.regrets)
 
     def _stepped(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
         pace, blend = self.pace, self.blend(outline, in_hindsight=True)
