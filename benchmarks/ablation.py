@@ -19,6 +19,7 @@ from mapie_uacqr import UACQRWarning
 from mapie_uacqr.ensembles.residuals.boosters import BoosterEnsemble
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.errors import mixing, scale
+from mapie_uacqr.ensembles.residuals.errors.direct.adjacent import Adjacent
 from mapie_uacqr.ensembles.residuals.errors.doubt import Doubt
 from mapie_uacqr.targets.point_masses import PointMasses
 
@@ -55,6 +56,7 @@ SWITCHES = {
     "scale by labels": _without_labels,
     "pull towards the common law": lambda: patch.object(mixing, "_LEAF_WEIGHTS", (1.0,)),
     "forest on y": lambda: patch.object(mixing, "_DIRECT_WEIGHTS", (0.0,)),
+    "adjacent rows": lambda: patch.object(Adjacent, "of", lambda numbers, errors, seed: None),
     "moving onto point masses": lambda: patch.object(
         PointMasses, "snapped", lambda masses, estimates, reach: estimates
     ),

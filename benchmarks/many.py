@@ -137,8 +137,8 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
         "tables over 1.05": (ratios > 1.05).sum(),
         "tables over 1.1": (ratios > 1.1).sum(),
         "coverage": pivot(runs, "coverage").median(),
-        "tables with crossing": pivot(runs, "crossed").sum(),
-        "with any warning": pivot(runs, "warned").sum(),
+        "tables with crossing": (pivot(runs, "crossed") > 0).sum(),
+        "with any warning": (pivot(runs, "warned") > 0).sum(),
         "time": over_peers(runs, "seconds").median(),
     }
     return pd.DataFrame(columns).loc[ratios.columns]
@@ -172,7 +172,7 @@ def draw(ratios: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    parser = table_options(__doc__, NAMES, runs=1, others=NAMES)
+    parser = table_options(__doc__, NAMES, runs=3, others=NAMES)
     parser.add_argument("--models", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--figures", type=Path, help="a folder for the picture")
     args = parser.parse_args()

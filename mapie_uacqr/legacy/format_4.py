@@ -22,7 +22,7 @@ from ..ensembles.features.table import Completion, TableFeatures
 from ..ensembles.lookup.leaves import LeafTable, TreeTargets
 from ..ensembles.models.columns import FromColumns
 from ..ensembles.residuals.base import NoiseEnsemble
-from ..ensembles.residuals.errors.direct import DirectForest, Guide
+from ..ensembles.residuals.errors.direct.forest import DirectForest, Guide
 from ..ensembles.residuals.errors.doubt import Doubt
 from ..ensembles.residuals.errors.neighbours import Search
 from ..estimates.ends import Ends
@@ -55,10 +55,9 @@ _GAINED: dict[type, Attributes] = {
     Doubt: {
         "most_bend": 1.5,
         "shares": (0.5, 3.5),
-        "onset": 0.0,
         "search": Search(reach=3.0, n_neighbours=10, slack=2.0),
     },
-    DirectForest: {"points": np.empty(0)},
+    DirectForest: {"points": np.empty(0), "adjacent": None},
     ErrorPattern: {"most_skew": 0.8},
     FromColumns: {"quantiles": None, "std": None},
     Guide: {"most_deviations": 4.0},

@@ -53,6 +53,9 @@ class Call:
         noise = (rng.gamma(4, size=(n_rows, N_TARGETS)) - 4) / 2
         if self.clusters:
             noise = 0.7 * (noise + rng.normal(size=(n_rows, 1))[clusters])
+        if self.errors:
+            X[:, 2] = np.round(20 * X[:, 2].clip(-1.5, 1.5)) / 20
+            noise = 0.7 * noise + np.sin(1000 * X[:, 2:])
         groups = rng.random(n_rows)[clusters] < 0.5
         noise *= spread * (np.exp(0.3 * X[:, 1].clip(-2, 2)) * (1 + groups * self.groups))[:, None]
         y = self.unit * self.target(X[:, :1] + jump, noise).clip(0)

@@ -103,6 +103,7 @@ FEATURES = {
         "counts": lambda signal, noise: np.round(np.maximum(signal + noise, 0)),
         "zeros": lambda signal, noise: np.where(noise < -0.6, 0, signal + noise),
     },
+    "errors": {"independent errors": False, "errors that jump along a column": True},
     "weights": {"no weights": False, "weights": True},
     "levels": {"one level": [0.8], "several levels": [0.8, 0.5]},
     "groups": {"no groups": False, "groups": True},

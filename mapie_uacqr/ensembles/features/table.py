@@ -197,6 +197,11 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         features = np.hstack(parts, dtype=np.float64)
         return features if features.shape[1] else np.zeros((len(features), 1))
 
+    @property
+    def n_numbers(self) -> int:
+        """The number of completed features that come before the marks of gaps and the labels."""
+        return 0 if self.completion_ is None else len(self.completion_.medians)
+
     def labels_of(self, batch: Batch) -> list[Ints]:
         """Return the codes of each column of labels. That of an unknown label is -1."""
         return self.reader_.read(batch.X, batch.parsed).labels

@@ -16,7 +16,8 @@ from ..forests.bagged import rows_to_draw_from
 from ..forests.base import TreeEnsemble
 from ..interface import Traits
 from ..lookup.placement import Bags, Placement
-from .errors.noise import ForestSettings, Noise, Predictions
+from .errors.forests import ForestSettings
+from .errors.noise import Noise, Predictions
 from .errors.scale import Labelled
 
 
@@ -72,7 +73,7 @@ class NoiseEnsemble(TreeEnsemble):
             counts=[table.shape[1] for table in effects],
             clusters=Splitter.of(sample.n_rows, sample.clusters).one_by_one(),
         )
-        self._noise = Noise.of(features, held_out, settings, labels, seed)
+        self._noise = Noise.of(features, held_out, settings, labels, seed, self._features.n_numbers)
         self._reads_labels = bool(self._noise.scale.effects)
         self.forest_, self._table = self._noise.forest, self._noise.table
 

@@ -16,12 +16,12 @@ from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES
 from ..features.targets import Scaling, scaling_for_trees
 from ..models.quantiles import model_for
-from .errors.noise import ForestSettings
+from .errors.forests import ForestSettings
 from .folds import CrossFitted, FoldEnsemble, FoldPlan
 from .given import fit_given, suits
 
-#: Four folds cost little more than MAPIE's three models.
-_N_FOLDS = 4
+#: As many fits as MAPIE makes. A fourth fold gains about one percent.
+_N_FOLDS = 3
 #: From this many rows on, a booster learns its tails so well that folds gain nothing.
 _FEWEST_FOR_TAILS = 100_000
 #: This many rows are then held out for the forests, in leaves of this size.

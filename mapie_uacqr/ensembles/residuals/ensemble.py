@@ -12,7 +12,7 @@ from ...tables.sample import Sample
 from ..base import DEFAULT_QUANTILES, refuse_params
 from ..forests.bagged import MAX_SAMPLES
 from .defaults.models import fit_defaults
-from .errors.noise import ForestSettings
+from .errors.forests import ForestSettings
 from .folds import CrossFitted, FoldEnsemble, FoldPlan, blend
 from .given import as_point_model, fit_given
 

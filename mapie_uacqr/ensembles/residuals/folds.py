@@ -21,7 +21,8 @@ from ..features.targets import scaling_of
 from ..forests.base import require_forest_memory
 from ..lookup.placement import Placement
 from .base import NoiseEnsemble
-from .errors.noise import ForestSettings, Predictions
+from .errors.forests import ForestSettings
+from .errors.noise import Predictions
 
 T = TypeVar("T")
 #: The weight of a mistyped target in our own models.

@@ -25,7 +25,8 @@ from ..models.distributions import curve_by
 from ..models.fitting import fit_model
 from ..models.outputs import predict_columns
 from .base import NoiseEnsemble
-from .errors.noise import ForestSettings, Predictions
+from .errors.forests import ForestSettings
+from .errors.noise import Predictions
 
 _N_TREES = 100
 #: Trees of many rows are steadier, and larger.

@@ -9,7 +9,7 @@ from ...ensembles.features.targets import Scaling
 from ...ensembles.forests import trees
 from ...ensembles.lookup.leaves import LeafTable
 from ...ensembles.lookup.placement import Mixed, Placement
-from ...ensembles.residuals.errors.direct import DirectForest
+from ...ensembles.residuals.errors.direct.forest import DirectForest
 from ...ensembles.residuals.errors.noise import Predictions, summaries_of
 from ...ensembles.residuals.errors.tails import OwnTails, quantile_of
 from ...storage.format import Stored

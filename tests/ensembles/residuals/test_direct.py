@@ -5,7 +5,9 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
-from mapie_uacqr.ensembles.residuals.errors.direct import Guide
+from mapie_uacqr.ensembles.residuals.errors.direct.forest import Guide
+from mapie_uacqr.ensembles.residuals.errors.forests import ForestSettings, on_y, unexplained_share
+from mapie_uacqr.ensembles.residuals.errors.mixing import Candidates, Judged, best_mix
 from mapie_uacqr.rows.splitter import Splitter
 from mapie_uacqr.targets.point_masses import PointMasses
 from tests import reference
@@ -122,3 +124,25 @@ def test_ends_that_cross_on_our_own_trees_give_an_interval_in_silence(estimator)
     y_pis = model.predict_interval(data.X_test)[1]
     assert (widths(y_pis) >= 0).all()
     assert covers(y_pis, data.y_test).mean() > 0.86
+
+
+@pytest.mark.parametrize(("noise", "of_residuals", "of_y"), [(0.1, 3, 7), (30, 6, 20)])
+def test_leaves_are_small_where_the_model_explains_much(noise, of_residuals, of_y):
+    rng = generator(0)
+    y = rng.normal(size=600)
+    unexplained = unexplained_share(y + noise * rng.normal(size=600), noise * rng.normal(size=600))
+    forest = ForestSettings(8).on_residuals(y[:, None], unexplained, rows_worth_one=1, seed=0)
+    assert forest.min_samples_leaf == of_residuals
+    assert on_y(forest, 600, unexplained).min_samples_leaf == of_y
+
+
+@pytest.mark.parametrize(("n_clusters", "is_used"), [(400, True), (2, False)])
+def test_among_rows_that_share_their_luck_the_forest_on_y_must_gain_clearly(n_clusters, is_used):
+    """It is right for the first half of the rows, and a little worse for the others."""
+    zeros, is_first = np.zeros(400), np.arange(400) < 200
+    candidates = Candidates(zeros + 1, zeros + 1, np.where(is_first, 0.0, 1.2), own=None)
+    clusters = np.arange(400) * n_clusters // 400
+    rows = Judged(zeros, zeros + 1, clusters, (-np.inf, np.inf))
+    assert best_mix({0.95: candidates}, rows, starts_from_own=False).direct > 0
+    wary = best_mix({0.95: candidates}, rows._replace(share_luck=True), starts_from_own=False)
+    assert (wary.direct > 0) == is_used

@@ -108,7 +108,7 @@ def test_a_feature_that_does_not_matter_widens_little_however_far_it_goes():
 def test_a_features_distance_is_that_to_its_ten_nearest_values(n_rows):
     rng = generator(n_rows)
     rows, X = rng.uniform(0, 3, (n_rows, 3)).round(1), rng.uniform(0, 3, (50, 3))
-    found = Neighbours(rows, np.ones(3), Search()).squared_distances(X)
+    found = Neighbours(rows, np.ones(3), Search(reach=3.0)).squared_distances(X)
     expected = np.sort((X[:, None] - rows) ** 2, axis=1)[:, :10].mean(axis=1)
     np.testing.assert_allclose(found[:, :3], expected, atol=1e-12)
 

@@ -13,7 +13,7 @@ from mapie_uacqr import (
     FromColumns,
     ResidualEnsemble,
 )
-from mapie_uacqr.ensembles.residuals.errors import noise
+from mapie_uacqr.ensembles.residuals.errors import forests
 from mapie_uacqr.ensembles.residuals.errors.scale import Labelled, Scale
 from tests.helpers import Data, calibrated, covers, generator, over_seeds, widths
 
@@ -136,7 +136,7 @@ def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkey
         return np.std((y_pis.mean(axis=1)[:, 0] - forecast) / widths(y_pis))
 
     in_windows = [shifts(seed) for seed in range(4)]
-    monkeypatch.setattr(noise, "_MOST_ROWS_WORTH_ONE", 1)
+    monkeypatch.setattr(forests, "_MOST_ROWS_WORTH_ONE", 1)
     assert over_seeds(lambda seed: in_windows[seed] / shifts(seed)).low < 0.7
 
 

@@ -26,7 +26,7 @@ def low_limits(monkeypatch):
 def test_one_row_changes_the_plan_and_hardly_the_score():
     fewer = LARGE._replace(X=LARGE.X[1:], y=LARGE.y[1:])
     folds, tails = (calibrated(BOOSTER, data=data) for data in (fewer, LARGE))
-    assert (len(folds.ensemble_.boosters_), len(tails.ensemble_.boosters_)) == (4, 1)
+    assert (len(folds.ensemble_.boosters_), len(tails.ensemble_.boosters_)) == (3, 1)
     assert tails.score(*LARGE[4:]) == pytest.approx(folds.score(*LARGE[4:]), rel=0.03)
 
 
@@ -89,7 +89,7 @@ def test_labels_that_training_lacked_still_get_wider_intervals():
     assert np.mean([coverage(seed) for seed in range(8)]) > 0.85
 
 
-@pytest.mark.parametrize(("rows_per_cluster", "n_boosters"), [(2, 1), (500, 4)])
+@pytest.mark.parametrize(("rows_per_cluster", "n_boosters"), [(2, 1), (500, 3)])
 def test_clusters_stay_whole_and_few_of_them_keep_the_folds(
     rows_per_cluster, n_boosters, monkeypatch
 ):

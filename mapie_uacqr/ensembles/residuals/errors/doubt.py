@@ -109,8 +109,6 @@ class Doubt(Stored, stored_as="Doubt"):
     #: The members take from this share of it to that one. Calibration rows are seldom far from the
     #: data, so even the narrowest member takes some.
     shares: tuple[float, float] = (0.5, 3.5)
-    #: A widening of this share of the noise counts half. The forest has learned smaller ones.
-    onset: float = 0.15
     search: Search = field(default_factory=Search)
 
     @classmethod
@@ -206,7 +204,4 @@ class Doubt(Stored, stored_as="Doubt"):
         # Knowing nothing, the error is the prediction's distance from a random training target.
         most = np.minimum(largest, np.hypot(1, points))
         amounts, most = np.hypot(noise, [doubt, most]) - noise
-        amounts *= np.divide(
-            amounts, amounts + self.onset * noise, out=np.ones(len(X)), where=amounts > 0
-        )
         return Widening(amounts[:, None], most[:, None], *self.shares, doubts=doubt)

@@ -44,12 +44,15 @@ class Judged(NamedTuple):
     clusters: Ints
     #: Where the targets stop short. Estimates are judged within these, as users get them.
     limits: tuple[float, float]
+    #: Whether the clusters are a few periods of many series, which share each period's luck.
+    share_luck: bool = False
 
 
 def best_mix(candidates: dict[float, Candidates], rows: Judged, *, starts_from_own: bool) -> Mix:
     """Return the mix with the least loss at these quantiles. Among equals, the plainest wins.
 
-    Beside a model's own distribution, a mix counts only the gain that chance does not explain.
+    Beside a model's own distribution, a mix counts only the gain that chance does not explain. So
+    does the forest on y among rows that share their luck: it can move a large series far off.
     """
     has_tails = next(iter(candidates.values())).own is not None
     tried = list(product(_TAIL_WEIGHTS if has_tails else [0.0], _DIRECT_WEIGHTS, _LEAF_WEIGHTS))
@@ -63,7 +66,8 @@ def best_mix(candidates: dict[float, Candidates], rows: Judged, *, starts_from_o
             mixed = (1 - tail) * mixed + tail * each.own
         by_row += pinball(rows.y - np.clip(mixed, *rows.limits), quantile) * rows.weights
     losses = by_row.sum(axis=1)
-    if starts_from_own:
-        excess = pd.DataFrame((by_row - by_row[0]).T).groupby(rows.clusters).sum().to_numpy()
+    if starts_from_own or rows.share_luck:
+        plain = 0 if starts_from_own else np.where(direct[:, 0] == 0, losses, np.inf).argmin()
+        excess = pd.DataFrame((by_row - by_row[plain]).T).groupby(rows.clusters).sum().to_numpy()
         losses += _STANDARD_ERRORS * np.sqrt(len(excess)) * excess.std(axis=0)
     return Mix(*map(float, tried[np.round(losses / (losses.max() or 1), 9).argmin()]))

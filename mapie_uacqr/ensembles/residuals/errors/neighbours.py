@@ -24,7 +24,7 @@ class Search(Stored, stored_as="Search"):
 
     #: A distance counts up to this many standard deviations past the training values. So a feature
     #: that hardly matters, such as a running number, widens little however far it goes.
-    reach: float = 3.0
+    reach: float = 2.0
     #: A value is scarce unless this many training values are near it, as many as fill a leaf.
     n_neighbours: int = 10
     #: The `eps` of `KDTree.query`: how much further than the nearest row a near row may be.

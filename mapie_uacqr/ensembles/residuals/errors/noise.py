@@ -19,39 +19,23 @@ from ....targets.scale import winsorized
 from ...features.strays import without_unexplained
 from ...features.targets import Scaling, rounded, scaling_of
 from ...forests import trees
-from ...forests.bagged import MAX_SAMPLES, BaggedTrees, features_per_split
 from ...lookup.leaves import LeafTable
 from ...lookup.placement import Mixed, Placement
-from .direct import DirectForest
+from .direct.adjacent import Adjacent
+from .direct.forest import DirectForest
 from .doubt import Doubt, HeldOutErrors
+from .forests import ForestSettings, design_effect, on_y, unexplained_share
 from .mixing import Candidates, Judged, best_mix
 from .scale import Labelled, Scale
 from .tails import OwnTails, factor_for, quantile_of
 
 _MOST_ROWS_FOR_DOUBT = 20_000
-#: A larger cluster spreads over several leaves.
-_MOST_ROWS_WORTH_ONE = 24
 #: The forest splits on an error's size, which counts this many times, and on the error itself.
 _SIZE_WEIGHT = 2
 #: The mix has the least loss on up to this many out-of-bag rows: at these quantiles, and at the
 #: model's own tails.
 _JUDGED_QUANTILES = (0.05, 0.95)
 _MOST_JUDGED_ROWS = 4000
-
-
-class ForestSettings(NamedTuple):
-    """The arguments of the forest on the residuals."""
-
-    n_estimators: int
-    min_samples_leaf: Any = 6
-    max_features: Any = "auto"
-    #: The share of the features that "auto" tries, where there are more than ten.
-    feature_share: float = 1.0
-    max_samples: int | None = MAX_SAMPLES
-    n_jobs: int | None = None
-    verbose: int = 0
-    #: Whether the model's own tails are of a whole distribution, and count unless the forests gain.
-    starts_from_tails: bool = False
 
 
 class Predictions(NamedTuple):
@@ -87,35 +71,6 @@ def summaries_of(predictions: Predictions, scaling: Scaling) -> Floats:
         apart = (predictions.others - centres[:, None]) / scaling.spread
         columns += [apart.std(axis=1), apart]
     return rounded(np.clip(np.column_stack(columns), -1e6, 1e6))
-
-
-def _rows_worth_one(errors: Floats, clusters: Ints) -> float:
-    """Return the design effect: how many of these rows say as much as one independent row."""
-    centred = errors - errors.mean()
-    effect = np.sum(np.bincount(clusters, centred) ** 2) / (centred @ centred or 1.0)
-    return float(np.clip(effect, 1, _MOST_ROWS_WORTH_ONE))
-
-
-def _forest(
-    settings: ForestSettings, inputs: Floats, rows_worth_one: float, seed: int
-) -> BaggedTrees:
-    leaf = settings.min_samples_leaf
-    if not isinstance(leaf, float):
-        leaf = round(leaf * rows_worth_one)
-    max_features = settings.max_features
-    if max_features == "auto":
-        some = features_per_split(inputs, settings.feature_share)
-        max_features = max(min(inputs.shape[1], 10), some)
-    return BaggedTrees(
-        settings.n_estimators,
-        min_samples_leaf=leaf,
-        max_features=max_features,
-        max_samples=settings.max_samples,
-        bootstrap=True,
-        n_jobs=settings.n_jobs,
-        random_state=seed,
-        verbose=settings.verbose,
-    )
 
 
 def _quantiles(values: Floats, weights: Floats | None) -> Floats:
@@ -176,12 +131,17 @@ class Noise(Stored, stored_as="ScaledNoise"):
         settings: ForestSettings,
         labels: Labelled,
         seed: int,
+        n_numbers: int,
     ) -> "Noise":
-        """Fit to the errors of predictions by models that did not see these rows."""
+        """Fit to the errors of predictions by models that did not see these rows.
+
+        The first `n_numbers` features are the table's own numbers and dates.
+        """
         scaling, weights = scaling_of(features.y), features.weights
         rows: Ints = np.arange(features.n_rows)
         summaries = summaries_of(held_out, scaling)
         residuals = features.y - held_out.folds.mean(axis=1)
+        unexplained = unexplained_share(features.y, residuals)
         scale = Scale.of(
             summaries[:, :2], without_unexplained(features.X, residuals) / scaling.spread, labels
         )
@@ -193,8 +153,8 @@ class Noise(Stored, stored_as="ScaledNoise"):
         # Residuals average about zero everywhere, so splits on their mean alone would find
         # little. Their size is the other target, and the leaves keep the signed residuals.
         targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
-        rows_worth_one = _rows_worth_one(shapes, labels.clusters)
-        forest = _forest(settings, inputs, rows_worth_one, seed)
+        rows_worth_one = design_effect(shapes, labels.clusters)
+        forest = settings.on_residuals(inputs, unexplained, rows_worth_one, seed)
         forest.grow(replace(features, X=inputs, y=targets), error_sizes=np.abs(shapes))
         unseen, judged = forest.unseen(), rows[:: math.ceil(len(rows) / _MOST_ROWS_FOR_DOUBT)]
         predicted = _out_of_bag(forest, unseen[:, judged], inputs[judged], targets[judged].mean(0))
@@ -211,12 +171,16 @@ class Noise(Stored, stored_as="ScaledNoise"):
             overall=_quantiles(residuals, weights),
             point_masses=seen.point_masses,
         )
-        direct = DirectForest.beside(
-            forest, replace(features, X=inputs), summaries[:, 0], np.abs(shapes)
+        adjacent = Adjacent.of(replace(features, X=features.X[:, :n_numbers]), shapes, seed)
+        # Adjacent rows explain what the model does not.
+        second = on_y(forest, features.n_rows, unexplained if adjacent is None else 0.0)
+        direct = DirectForest.of(
+            second, replace(features, X=inputs), summaries[:, 0], np.abs(shapes), adjacent
         )
         # A label's leaves hold a few windows of one period. Other labels share that period's luck,
         # so rows out of bag cannot show how little of the leaves' shift will last.
-        most = rows_worth_one**-0.5 if scale.effects and features.clusters is not None else 1.0
+        share_luck = bool(scale.effects) and features.clusters is not None
+        most = rows_worth_one**-0.5 if share_luck else 1.0
         if not len(rows := _judged_rows(unseen)):
             return noise
         held_out, y = held_out.take(rows), features.y[rows]
@@ -228,7 +192,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
         candidates = noise.candidates(direct, inputs[rows], held_out, rows, present)
         # Large and small rows both have a say.
         say = factors[rows] ** -0.5 * (1 if weights is None else weights[rows])
-        judged_rows = Judged(y, say, labels.clusters[rows], limits=(seen.lowest, seen.highest))
+        judged_rows = Judged(y, say, labels.clusters[rows], (seen.lowest, seen.highest), share_luck)
         mix = best_mix(candidates, judged_rows, starts_from_own=settings.starts_from_tails)
         return replace(
             noise,
@@ -291,7 +255,8 @@ class Noise(Stored, stored_as="ScaledNoise"):
         leaf_weight, reach = self.leaf_weight / beyond[:, None], self.reach * sizes / beyond
         offsets, weight, mixed = predictions.folds, np.zeros((len(scale), 1)), None
         if self.direct is not None:
-            weight = self.direct_weight * self.direct.fit_to(summaries[:, 0], reach)[:, None]
+            fit = self.direct.fit_to(inputs, summaries[:, 0], reach, training_rows)
+            weight = self.direct_weight * fit[:, None]
             mixed = Mixed(self.direct.table, self.direct.leaves(inputs, training_rows), weight)
             offsets = (1 - weight) * offsets
         widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)

@@ -4,28 +4,24 @@ A mass at zero, a top mark or a second mode stays where it is when the point mov
 them, and the targets of similar rows do not.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, stats
-from sklearn.base import clone
 
-from ....rows.splitter import Splitter, positions_by_code
-from ....storage.format import Stored
-from ....support.aliases import Floats, Ints
-from ....tables.sample import Sample
-from ....targets.scale import winsorized
-from ...features.targets import Scaling, rounded, scaling_of
-from ...forests import trees
-from ...forests.bagged import BaggedTrees
-from ...lookup.leaves import LeafTable
+from .....rows.splitter import Splitter, positions_by_code
+from .....storage.format import Stored
+from .....support.aliases import Floats, Ints
+from .....tables.sample import Sample
+from .....targets.scale import winsorized
+from ....features.targets import Scaling, rounded, scaling_of
+from ....forests import trees
+from ....forests.bagged import BaggedTrees
+from ....lookup.leaves import LeafTable
+from .adjacent import Adjacent
 
-#: A leaf has this many rows, or the root of a third of their number if that is more. Its tails are
-#: the estimates, so it needs more rows than one whose residuals are pulled together.
-_FEWEST_IN_A_LEAF = 20
 #: The lines read each input up to this many standard deviations, under this penalty for each.
 _MOST_DEVIATIONS = 4.0
 _PENALTY_PER_INPUT = 3.0
@@ -96,39 +92,46 @@ class DirectForest(Stored, stored_as="DirectForest"):
     guide: Guide
     #: Some of the training rows' standardized predictions, ascending.
     points: Floats
+    adjacent: Adjacent | None
 
     @classmethod
-    def beside(
-        cls, other: BaggedTrees, inputs: Sample, points: Floats, error_sizes: Floats
+    def of(
+        cls,
+        forest: BaggedTrees,
+        inputs: Sample,
+        points: Floats,
+        error_sizes: Floats,
+        adjacent: Adjacent | None,
     ) -> "DirectForest":
-        """Grow as many trees as the `other` forest has, on the same rows.
-
-        The same seed draws the same rows, so a row is out of bag for both halves of a member.
-        """
+        """Grow the forest. The points are the rows' standardized predictions."""
+        if adjacent is not None:
+            inputs = replace(inputs, X=np.hstack([inputs.X, adjacent.held_out]))
         targets = _split_targets(inputs.y)
         guide = Guide.of(inputs.X, targets, Splitter.of(inputs.n_rows, inputs.clusters))
         guided = np.hstack([inputs.X, guide.held_out], dtype=np.float32)
-        leaf = max(
-            _FEWEST_IN_A_LEAF,
-            math.isqrt(min(inputs.n_rows, other.max_samples or inputs.n_rows) // 3),
-        )
-        forest = clone(other).set_params(min_samples_leaf=leaf)
         forest.grow(replace(inputs, X=guided, y=targets), error_sizes)
         known = np.unique(np.quantile(points, np.linspace(0, 1, _MOST_POINTS), method="nearest"))
-        return cls(forest, forest.leaf_table(replace(inputs, X=guided)), guide, known)
+        return cls(forest, forest.leaf_table(replace(inputs, X=guided)), guide, known, adjacent)
 
-    def fit_to(self, points: Floats, reach: Floats) -> Floats:
+    def fit_to(
+        self, inputs: Floats, points: Floats, reach: Floats, training_rows: Ints | None
+    ) -> Floats:
         """Return from 0 to 1 how far it speaks of rows with these predictions.
 
         Its targets stay in place, so it knows nothing of a prediction unlike any that it has seen.
+        If it leans on adjacent rows, it knows nothing of a row that has none.
         """
         after = self.points.searchsorted(points)
         nearest = self.points.take([after - 1, after], mode="clip")
-        distances = np.abs(points - nearest).min(axis=0)
-        return np.exp(-np.square(distances / (reach + 1e-12)))
+        distances = np.abs(points - nearest).min(axis=0) / (reach + 1e-12)
+        if self.adjacent is not None:
+            distances = np.hypot(distances, self.adjacent.distances(inputs, training_rows))
+        return np.exp(-np.square(distances))
 
     def leaves(self, inputs: Floats, training_rows: Ints | None) -> Ints:
         """Walk new rows, or the training rows at these positions: shape (n_rows, n_trees)."""
+        if self.adjacent is not None:
+            inputs = np.hstack([inputs, self.adjacent.at(inputs, training_rows)])
         if training_rows is None:
             guided = np.hstack([inputs, self.guide.predict(inputs)])
         else:

@@ -1,0 +1,1 @@
+"""The forest on y itself, and the adjacent rows that it reads."""
