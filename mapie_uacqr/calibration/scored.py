@@ -49,6 +49,8 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     #: Each target's place in its row's distribution, as a z-score: a range, if other targets tie
     #: with it. None where no quantiles are given, and from release 0.1.0.
     normal_scores: Ends[Floats] | None = None
+    #: Once there were updates: the same, after the full move by the errors before each row.
+    moved_normal_scores: Ends[Floats] | None = None
     groups: Groups
     #: Each row's group.
     codes: Ints
@@ -116,6 +118,16 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return (
             np.clip(self.normal_scores.lower, -3, 3) + np.clip(self.normal_scores.upper, -3, 3)
         ) / 2
+
+    def with_moved(self, groups: list[int]) -> "ScoredRows":
+        """Give the rows of these groups the normal scores that they had after the full move."""
+        own, moved = self.normal_scores, self.moved_normal_scores
+        if own is None or moved is None:
+            return self
+        is_moved = np.isin(self.codes, groups)
+        lower = np.where(is_moved, moved.lower, own.lower)
+        upper = np.where(is_moved, moved.upper, own.upper)
+        return replace(self, normal_scores=Ends(lower, upper))
 
     def of_shortest(self, scores: Ends[Floats]) -> "ScoredRows":
         """Return the same rows with the scores of the shortest intervals.

@@ -54,6 +54,7 @@ def predict_quantiles(
     allow_infinite: bool,
 ) -> Floats:
     """Return shape (n_rows, n_quantiles)."""
+    calibration = calibration.of_quantiles
     fitted, bins = calibration.fitted, calibration.bins
     request = fitted.curve_request
     new = calibration.scored.new_rows(batch.n_rows, groups, ratios, allow_unseen=allow_infinite)
@@ -76,6 +77,7 @@ def predict_cdf(
     calibration: SplitCalibration, batch: Batch, y: Floats, *, groups: Any, ratios: ArrayLike | None
 ) -> Floats:
     """Return the share of the calibration rows, and of the new one, that score at most as `y`."""
+    calibration = calibration.of_quantiles
     fitted, scored, bins = calibration.fitted, calibration.scored, calibration.bins
     request = fitted.curve_request
     with bounds_must_be_finite():

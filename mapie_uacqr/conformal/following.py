@@ -68,6 +68,15 @@ class Following(Stored, stored_as="Following"):
         """Whether any group's intervals are moved."""
         return any(tracker.moves for tracker in self.trackers.values())
 
+    def decided(self, *, moves: bool | None = None) -> "Following":
+        """Move in full or not at all: as told, or else each group as it mostly does."""
+
+        def decide(tracker: Tracker) -> Tracker:
+            return tracker.decided(moves=tracker.mostly_moves if moves is None else moves)
+
+        trackers = {group: decide(tracker) for group, tracker in self.trackers.items()}
+        return replace(self, trackers=trackers, first=decide(self.first))
+
     def move(self, outline: Outline, codes: Ints, *, in_hindsight: bool, tames: bool) -> Move:
         """Follow rows of these groups."""
         centre, stretch, farthest, pulled_to = np.full((4, len(codes)), np.inf)
@@ -132,13 +141,17 @@ class Follower:
         if self.following is None or self.codes is None:
             return estimates
         outline = outline_of(self.fitted, estimates)
-        move = self.following.move(
-            outline, self.codes[rows], in_hindsight=self.in_hindsight, tames=self.tames
-        )
+        following, codes = self.following, self.codes[rows]
         if estimates.link is not None:
-            ends = np.array([move.lowest, move.highest])
+            ends = np.array([following.lowest, following.highest])
             lowest, highest = np.where(np.isinf(ends), ends, estimates.on_scale(ends))
-            move = replace(move, lowest=lowest, highest=highest, is_whole=False)
+            following = replace(following, lowest=lowest, highest=highest, is_whole=False)
+        move = following.move(outline, codes, in_hindsight=self.in_hindsight, tames=self.tames)
+        if self.in_hindsight:
+            in_full = following.decided(moves=True)
+            move = replace(
+                move, in_full=in_full.move(outline, codes, in_hindsight=True, tames=self.tames)
+            )
         return replace(estimates, move=move)
 
     def estimate(self, batch: Batch, rows: slice, request: Request) -> Estimates:

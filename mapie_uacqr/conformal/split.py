@@ -1,7 +1,7 @@
 """Split conformal prediction: the core under both of MAPIE's call shapes."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..calibration.level import Floor
 from ..calibration.scored import ScoredRows
 from ..calibration.streams.updating import Arrivals, check_misses, updated, without_blown_up
 from ..estimates.ends import Ends
-from ..estimates.move import Outline
+from ..estimates.move import Move, Outline
 from ..estimates.requests import POINTS, Estimates
 from ..support.aliases import Bools, Floats, Labels
 from ..support.jobs import map_chunks
@@ -34,7 +34,9 @@ from .totals.shapes import ErrorPattern, Shapes
 class _Readings:
     """What the pass that scores the rows finds beside their scores."""
 
+    #: Without any move, and after the full one.
     normal_scores: Ends[Floats]
+    moved_normal_scores: Ends[Floats]
     points: Floats
     shapes: Shapes | None
     #: The rows' own intervals and their targets, on the model's scale.
@@ -47,13 +49,18 @@ def _scores(follower: Follower, batch: Batch, y: Floats, bins: Bins, *, shapes: 
     fitted = follower.fitted
 
     def read(estimates: Estimates, y: Floats) -> _Readings:
-        curve, targets = fitted.curve(estimates, bins), estimates.on_scale(y)
+        def normal_scores(move: Move | None) -> Ends[Floats]:
+            curve = fitted.curve(replace(estimates, move=move), bins)
+            return Ends(curve.score(bins.start_of(y)), curve.score(bins.stop_of(y)))
+
+        unmoved = normal_scores(None)
         return _Readings(
-            Ends(curve.score(bins.start_of(y)), curve.score(bins.stop_of(y))),
+            unmoved,
+            unmoved if estimates.move is None else normal_scores(estimates.move.in_full),
             estimates.points,
             Shapes.of(estimates, fitted.curve_quantiles) if shapes else None,
             outline_of(fitted, estimates),
-            targets,
+            estimates.on_scale(y),
             estimates.is_wild(y),
         )
 
@@ -148,6 +155,19 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             points = np.clip(found.points, self.bins.lowest, self.bins.highest)
             plausibility.check_points_on_a_mass(points, found.intervals, fitted.span)
 
+    @cached_property
+    def of_quantiles(self) -> "SplitCalibration":
+        """This calibration, with each group moved in full or not at all.
+
+        A window's scores date from before the last change of the tracker's weights. That makes an
+        interval cautious, but would count the shift twice in a quantile.
+        """
+        if self.following is None:
+            return self
+        following = self.following.decided()
+        moved = [group for group, tracker in following.trackers.items() if tracker.moves]
+        return replace(self, following=following, scored=self.scored.with_moved(moved))
+
     def follower(self, n_rows: int, groups: Any, arrivals: Arrivals | None = None) -> Follower:
         """Return what moves new rows, or with `arrivals` labelled ones."""
         following, tames = self.following, arrivals is not None and arrivals.gamma != 0
@@ -179,7 +199,12 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             draws=None if self.draws is None else self.draws.uniform(batch.X),
             has_ties=bool(bins.point_masses),
         )
-        scored = moved(self.scored, found.by_rule[0], normal_scores=readings.normal_scores)
+        scored = moved(
+            self.scored,
+            found.by_rule[0],
+            normal_scores=readings.normal_scores,
+            moved_normal_scores=readings.moved_normal_scores,
+        )
         check_misses(self.scored, scored)
         if follower.tames and self.fitted.rule.needs_span:
             scored = without_blown_up(scored)

@@ -38,6 +38,8 @@ class Move:
     lowest: float = -math.inf
     highest: float = math.inf
     is_whole: bool = False
+    #: For labelled rows, the move if the calibrated interval had no weight in it.
+    in_full: "Move | None" = None
 
     def is_wild(self, y: Floats) -> Bools:
         """Tell which targets `forward` pulls in."""

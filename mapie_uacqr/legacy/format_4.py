@@ -41,6 +41,7 @@ _CURVE_QUANTILES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 _PERCENTS = (*range(1, 10), *range(10, 20, 2), *range(20, 51, 5))
 _GRID = (0.0025, 0.005, *(percent / 100 for percent in _PERCENTS))
 SCORED_ROWS: Attributes = {
+    "moved_normal_scores": None,
     "equal_tails": True,
     "records": {},
     "adaptation": Adaptation(largest_step=0.3, lopsided=9, by_chance=1e-4, counts_ties=False),

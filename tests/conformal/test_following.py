@@ -14,6 +14,7 @@ from mapie_uacqr import (
 )
 from mapie_uacqr.calibration.streams.tracker import Tracker
 from mapie_uacqr.estimates.move import Move, Outline
+from mapie_uacqr.regressors.lifecycle import state_of
 from tests.helpers import (
     covers,
     generator,
@@ -113,6 +114,21 @@ def test_every_result_follows_the_errors_and_the_points_stay(shift, factor):
         found = (ends - points[:, None]).mean(axis=0)
         assert found == pytest.approx(law.ppf([0.05, 0.95]), abs=0.8 * factor)
     assert model.predict_cdf(X, points + shift).mean() == pytest.approx(0.5, abs=0.2)
+
+
+def test_a_quantile_does_not_count_a_shift_twice_when_the_intervals_begin_to_move_late():
+    def share_above(seed):
+        X, y = stream(3000, seed)
+        is_sold = generator(seed + 100).random(len(y)) < 0.7  # The zeros make the intervals wide.
+        model, X, y = calibrated(X, y * is_sold)
+        y = np.maximum(y - 22, 0)
+        for rows in np.split(np.arange(2000), 50):
+            model.update(X[rows], y[rows], window=200)
+            if state_of(model).calibration.following.trackers[0].mostly_moves:
+                break
+        return np.mean(y[2000:] > model.predict_quantiles(X[2000:], [0.9])[:, 0])
+
+    assert over_seeds(share_above, n_seeds=8).low < 0.1
 
 
 def test_the_band_follows_too():

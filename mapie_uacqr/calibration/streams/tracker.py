@@ -141,6 +141,16 @@ class Tracker(Stored, stored_as="Tracker"):
         """Whether any candidate but the calibrated interval has weight."""
         return bool(self._weights[1:].any())
 
+    @property
+    def mostly_moves(self) -> bool:
+        """Whether the calibrated interval has less than half of the weight."""
+        return bool(self._weights[0] < 0.5)
+
+    def decided(self, *, moves: bool) -> "Tracker":
+        """Give the calibrated interval none of the weight, or all of it."""
+        own, others = (np.inf, self.regrets[1:]) if moves else (0.0, self.regrets[1:] + np.inf)
+        return replace(self, regrets=np.append(own, others))
+
     def calibrated(self, outline: Outline) -> Span:
         """Return about the 90% interval that rows get from calibration alone."""
         return Span(outline.middle, self.reach * np.maximum(outline.half_width, self.least_unit))

@@ -152,6 +152,7 @@ def updated(
     *,
     is_wild: Bools,
     normal_scores: Ends[Floats] | None = None,
+    moved_normal_scores: Ends[Floats] | None = None,
     draws: Floats | None = None,
     has_ties: bool = False,
 ) -> _S:
@@ -179,12 +180,17 @@ def updated(
                 misses = _Misses(lower=both / 2, upper=both / 2, both=both)
             shifts[group][at] = _next_shift(level, misses, own_cells, arrivals)
             records[group][at] = records[group][at].after(_means(missed, own_cells), level)
+
+    def joined(earlier: Ends[Floats] | None, later: Ends[Floats] | None) -> Ends[Floats] | None:
+        return None if earlier is None or later is None else _joined(earlier, later, rows)
+
     return replace(
         old,
         scores=_joined(old.scores, scores, rows),
-        normal_scores=old.normal_scores
-        and normal_scores
-        and _joined(old.normal_scores, normal_scores, rows),
+        normal_scores=joined(old.normal_scores, normal_scores),
+        moved_normal_scores=joined(
+            old.moved_normal_scores or old.normal_scores, moved_normal_scores
+        ),
         groups=Groups(known.labels, sizes),
         codes=np.concatenate([old.codes, codes])[rows],
         clusters=None if clusters is None else pd.factorize(clusters[rows])[0],
