@@ -146,3 +146,12 @@ def test_among_rows_that_share_their_luck_the_forest_on_y_must_gain_clearly(n_cl
     assert best_mix({0.95: candidates}, rows, starts_from_own=False).direct > 0
     wary = best_mix({0.95: candidates}, rows._replace(share_luck=True), starts_from_own=False)
     assert (wary.direct > 0) == is_used
+
+
+def test_where_the_forest_on_y_fades_the_leaves_get_the_weight_that_suits_them_alone():
+    zeros = np.zeros(100)
+    # The leaves alone are best, and beside the forest on y the common law evens its error out.
+    candidates = Candidates(of_leaves=zeros + 1, common=zeros + 9, direct=zeros - 7 / 9, own=None)
+    rows = Judged(zeros, zeros + 1, np.arange(100), (-np.inf, np.inf))
+    mix = best_mix({0.95: candidates}, rows, starts_from_own=False)
+    assert (mix.direct, mix.leaf, mix.leaf_alone) == (0.9, 0.25, 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ....estimates.loss import pinball
-from ....support.aliases import Floats, Ints
+from ....support.aliases import Bools, Floats, Ints
 
 #: The weights to try for the leaves. The rest goes to the law that all rows share, at their scale.
 #: The leaves keep some however even the noise is, so that the members still differ.
@@ -31,9 +31,11 @@ class Candidates(NamedTuple):
 class Mix(NamedTuple):
     """Each weight is a share of what the earlier ones leave."""
 
-    tail: float = 0.0
-    direct: float = 0.0
-    leaf: float = 1.0
+    tail: float
+    direct: float
+    leaf: float
+    #: The leaves' weight in the best mix without the forest on y.
+    leaf_alone: float
 
 
 class Judged(NamedTuple):
@@ -48,6 +50,11 @@ class Judged(NamedTuple):
     share_luck: bool = False
 
 
+def _least(losses: Floats, among: Bools) -> int:
+    """Return the first position with the least loss, up to rounding."""
+    return int(np.where(among, np.round(losses / (losses.max() or 1), 9), np.inf).argmin())
+
+
 def best_mix(candidates: dict[float, Candidates], rows: Judged, *, starts_from_own: bool) -> Mix:
     """Return the mix with the least loss at these quantiles. Among equals, the plainest wins.
 
@@ -56,7 +63,7 @@ def best_mix(candidates: dict[float, Candidates], rows: Judged, *, starts_from_o
     """
     has_tails = next(iter(candidates.values())).own is not None
     tried = list(product(_TAIL_WEIGHTS if has_tails else [0.0], _DIRECT_WEIGHTS, _LEAF_WEIGHTS))
-    tried = [Mix(tail=1.0), *tried] if starts_from_own else tried
+    tried = [(1.0, 0.0, 1.0), *tried] if starts_from_own else tried
     tail, direct, leaf = np.array(tried).T[..., None]
     by_row = np.zeros((len(tried), len(rows.y)))
     for quantile, each in candidates.items():
@@ -67,7 +74,9 @@ def best_mix(candidates: dict[float, Candidates], rows: Judged, *, starts_from_o
         by_row += pinball(rows.y - np.clip(mixed, *rows.limits), quantile) * rows.weights
     losses = by_row.sum(axis=1)
     if starts_from_own or rows.share_luck:
-        plain = 0 if starts_from_own else np.where(direct[:, 0] == 0, losses, np.inf).argmin()
+        plain = 0 if starts_from_own else _least(losses, among=direct[:, 0] == 0)
         excess = pd.DataFrame((by_row - by_row[plain]).T).groupby(rows.clusters).sum().to_numpy()
         losses += _STANDARD_ERRORS * np.sqrt(len(excess)) * excess.std(axis=0)
-    return Mix(*map(float, tried[np.round(losses / (losses.max() or 1), 9).argmin()]))
+    best = _least(losses, among=np.ones(len(losses), dtype=bool))
+    alone = _least(losses, among=(direct[:, 0] == 0) & (tail[:, 0] == tail[best]))
+    return Mix(tail[best].item(), direct[best].item(), leaf[best].item(), leaf[alone].item())

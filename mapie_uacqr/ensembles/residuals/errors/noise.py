@@ -109,6 +109,8 @@ class Noise(Stored, stored_as="ScaledNoise"):
     point_masses: PointMasses
     #: The weight of a leaf's quantile. The rest goes to the same quantile of all residuals.
     leaf_weight: float = 1.0
+    #: That weight for a row of which the forest on y knows nothing.
+    leaf_weight_alone: float = 1.0
     #: The forest on y itself and its weight in each quantile, unless that is zero.
     direct: DirectForest | None = None
     direct_weight: float = 0.0
@@ -197,6 +199,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
         return replace(
             noise,
             leaf_weight=min(mix.leaf, most),
+            leaf_weight_alone=min(mix.leaf_alone, most),
             direct=direct if mix.direct else None,
             direct_weight=mix.direct * (1 - mix.tail),
             tail_weight=mix.tail,
@@ -252,11 +255,12 @@ class Noise(Stored, stored_as="ScaledNoise"):
         sizes = shapes * self.mean_shape * scale
         # Past the sizes seen, only the common law grows. Otherwise an interval leaves its point.
         beyond = self.scale.past_the_lines(summaries)
-        leaf_weight, reach = self.leaf_weight / beyond[:, None], self.reach * sizes / beyond
+        leaf_weight, reach = self.leaf_weight_alone / beyond[:, None], self.reach * sizes / beyond
         offsets, weight, mixed = predictions.folds, np.zeros((len(scale), 1)), None
         if self.direct is not None:
             fit = self.direct.fit_to(inputs, summaries[:, 0], reach, training_rows)
             weight = self.direct_weight * fit[:, None]
+            leaf_weight += ((self.leaf_weight - self.leaf_weight_alone) * fit / beyond)[:, None]
             mixed = Mixed(self.direct.table, self.direct.leaves(inputs, training_rows), weight)
             offsets = (1 - weight) * offsets
         widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
