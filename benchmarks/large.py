@@ -9,11 +9,11 @@ import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from importlib import import_module
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import joblib
 import mapie.regression
 import pandas as pd
 from joblib.externals.loky import get_reusable_executor
@@ -120,7 +120,8 @@ def main() -> None:
         cases = SECTIONS[section]
         theirs = [case._replace(model=BASELINES[case.model]) for case in cases]
         keys = [(*case, seed) for case in dict.fromkeys(theirs + cases) for seed in args.seeds]
-        runs = resume(partial(run, args.data_dir), keys, args.out / "large", args.n_jobs)
+        with joblib.parallel_config("threading"):  # Each run starts a process of its own.
+            runs = resume(partial(run, args.data_dir), keys, args.out / "large", args.n_jobs)
         means = runs.groupby("case").mean()
         figures = means.loc[list(map(str, cases))]
         relative = [name for name in figures if name.startswith(("time", "memory", "interval"))]
@@ -133,4 +134,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    import_module("benchmarks.large").main()  # Workers must find `job` under this name.
+    main()
