@@ -32,6 +32,7 @@ from mapie_uacqr import (
 from mapie_uacqr.ensembles.models.outputs import Between
 from mapie_uacqr.ensembles.residuals.defaults.models import Lines
 from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
+from mapie_uacqr.ensembles.residuals.errors.direct.adjacent import Adjacent
 from mapie_uacqr.ensembles.residuals.errors.scale import Line
 from mapie_uacqr.storage import format as storage
 from mapie_uacqr.tables.kinds.vectors import Vector
@@ -184,6 +185,7 @@ def everything(models):
         PackedTrees(*np.zeros((5, 1))),
         Vector(3),
         Line(0, 0.0, 1.0, 1.0),
+        Adjacent(0, *np.zeros((3, 4), dtype=np.float32), reach=1.0, count=3),
         MultiOutputConformalRegressor(forest())
         .fit(DATA.X, DATA.X)
         .conformalize(DATA.X_test, DATA.X_test),

@@ -1,5 +1,7 @@
 """Targets that jump along one column, such as a number that names a place."""
 
+import pickle
+
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
@@ -90,6 +92,14 @@ def test_a_row_without_adjacent_ones_does_not_borrow_the_last_places_level():
     wider, coverage = over_seeds(measure)
     assert wider.low > 1.3
     assert coverage.high > 0.8
+
+
+def test_a_stored_model_gives_a_row_the_same_interval_in_any_batch():
+    data = places(0)
+    model = calibrated(small(), data=data)
+    assert model.ensemble_._noise.direct.adjacent is not None
+    some = pickle.loads(pickle.dumps(model)).predict_interval(data.X_test[::7])[1]
+    np.testing.assert_array_equal(some, model.predict_interval(data.X_test)[1][::7])
 
 
 def test_out_of_bag_no_row_sees_its_own_target():
