@@ -268,6 +268,14 @@ def catboost(**settings):
     )
 
 
+def swap_over_mapie(data):
+    """Return a booster's interval score with UACQR-P over MAPIE's, and the former's coverage."""
+    booster = lightgbm(objective="quantile")
+    ours, theirs = (calibrated(booster, method, data) for method in ("uacqr-p", "quantile"))
+    coverage = covers(ours.predict_interval(data.X_test)[1], data.y_test).mean()
+    return ours.score(*data[4:]) / theirs.score(*data[4:]), coverage
+
+
 def widths(y_pis):
     return y_pis[:, 1, 0] - y_pis[:, 0, 0]
 

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.errors.direct.adjacent import Adjacent
 from mapie_uacqr.tables.sample import Sample
-from tests.helpers import Data, calibrated, covers, generator, lightgbm, over_seeds, widths
+from tests.helpers import Data, calibrated, covers, generator, over_seeds, swap_over_mapie, widths
 
 N_PLACES = 150
 
@@ -71,13 +71,7 @@ def test_a_training_row_never_gets_a_target_of_its_own_cluster():
 
 
 def test_the_swap_gains_much_where_a_booster_misses_some_jumps():
-    def measure(seed):
-        data, booster = places(seed), lightgbm(objective="quantile")
-        ours, theirs = (calibrated(booster, method, data) for method in ("uacqr-p", "quantile"))
-        coverage = covers(ours.predict_interval(data.X_test)[1], data.y_test).mean()
-        return ours.score(*data[4:]) / theirs.score(*data[4:]), coverage
-
-    ratio, coverage = over_seeds(measure)
+    ratio, coverage = over_seeds(lambda seed: swap_over_mapie(places(seed)))
     assert ratio.high < 0.75
     assert coverage.high > 0.9
 

@@ -22,6 +22,7 @@ from tests.helpers import (
     lightgbm,
     make_data,
     over_seeds,
+    swap_over_mapie,
     widths,
 )
 
@@ -32,13 +33,7 @@ def small():
 
 @pytest.mark.parametrize("name", AWKWARD)
 def test_the_swap_beats_mapies_cqr(name):
-    def measure(seed):
-        data, booster = awkward(TARGETS[name], seed), lightgbm(objective="quantile")
-        ours, theirs = (calibrated(booster, method, data) for method in ("uacqr-p", "quantile"))
-        coverage = covers(ours.predict_interval(data.X_test)[1], data.y_test).mean()
-        return ours.score(*data[4:]) / theirs.score(*data[4:]), coverage
-
-    ratio, coverage = over_seeds(measure)
+    ratio, coverage = over_seeds(lambda seed: swap_over_mapie(awkward(TARGETS[name], seed)))
     assert ratio.low < 1
     assert coverage.high > 0.89
 
