@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 
 from mapie_uacqr import UACQRWarning
+from mapie_uacqr.data.target.point_masses import PointMasses
+from mapie_uacqr.ensembles.error_model import mixture, scale
+from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
+from mapie_uacqr.ensembles.error_model.epistemic import Doubt
 from mapie_uacqr.ensembles.residuals.boosters import BoosterEnsemble
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
-from mapie_uacqr.ensembles.residuals.errors import mixing, scale
-from mapie_uacqr.ensembles.residuals.errors.direct.adjacent import Adjacent
-from mapie_uacqr.ensembles.residuals.errors.doubt import Doubt
-from mapie_uacqr.targets.point_masses import PointMasses
 
 from . import many, scarce
 from .common import Record, measures, pivot, resume, seeds, show, table_options
@@ -54,8 +54,8 @@ SWITCHES = {
     "scale by the prediction": partial(_without_line, 0),
     "scale by the models' disagreement": partial(_without_line, 1),
     "scale by labels": _without_labels,
-    "pull towards the common law": lambda: patch.object(mixing, "_LEAF_WEIGHTS", (1.0,)),
-    "forest on y": lambda: patch.object(mixing, "_DIRECT_WEIGHTS", (0.0,)),
+    "pull towards the common law": lambda: patch.object(mixture, "_LEAF_WEIGHTS", (1.0,)),
+    "forest on y": lambda: patch.object(mixture, "_DIRECT_WEIGHTS", (0.0,)),
     "adjacent rows": lambda: patch.object(Adjacent, "of", lambda numbers, errors, seed: None),
     "moving onto point masses": lambda: patch.object(
         PointMasses, "snapped", lambda masses, estimates, reach: estimates

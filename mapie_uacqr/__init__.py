@@ -6,43 +6,50 @@ The names here are the public interface. The modules below are not.
 from functools import partial as _partial
 from typing import TYPE_CHECKING, Any
 
-from . import _storage  # noqa: F401 (cloudpickle names only functions of imported modules)
-from .ensembles.forests.ensemble import QuantileForestEnsemble
-from .ensembles.linear import ParametricLinearEnsemble
-from .ensembles.models.columns import FromColumns
-from .ensembles.refits.bootstrap import BootstrapEnsemble
-from .ensembles.residuals.ensemble import ResidualEnsemble
-from .evaluation.audit import audit_coverage, plot_audit
-from .evaluation.compare import compare_methods
-from .evaluation.plots import (
+from mapie_uacqr import _storage  # noqa: F401 (cloudpickle names only functions of imported modules)
+from mapie_uacqr.ensembles.forests.ensemble import QuantileForestEnsemble
+from mapie_uacqr.ensembles.linear import ParametricLinearEnsemble
+from mapie_uacqr.ensembles.refits.bootstrap import BootstrapEnsemble
+from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
+from mapie_uacqr.evaluation.audit import audit_coverage, plot_audit
+from mapie_uacqr.evaluation.compare import compare_methods
+from mapie_uacqr.evaluation.plots import (
     plot_bands,
     plot_comparison,
     plot_coverage,
     plot_rolling,
     plot_width_parts,
 )
-from .evaluation.results import Comparison
-from .legacy.paths import install as _install_legacy
-from .multioutput.regressor import MultiOutputConformalRegressor
-from .plugin import register, unregister
-from .regressors.conformalized import ConformalizedQuantileRegressor
-from .regressors.cross import CrossConformalizedQuantileRegressor
-from .regressors.mapie_quantile import MapieQuantileRegressor
-from .scores.methods import CQRmScore, CQRrScore, CQRScore, DCPScore, UACQRPScore, UACQRSScore
-from .storage.format import load_on_demand as _load_on_demand
-from .support.libraries import import_extra as _import_extra
-from .support.notices import UACQRWarning
+from mapie_uacqr.evaluation.results import Comparison
+from mapie_uacqr.legacy.paths import install as _install_legacy
+from mapie_uacqr.models.from_columns import FromColumns
+from mapie_uacqr.plugin import register, unregister
+from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor
+from mapie_uacqr.regressors.cross import CrossConformalizedQuantileRegressor
+from mapie_uacqr.regressors.mapie_quantile import MapieQuantileRegressor
+from mapie_uacqr.regressors.multioutput.regressor import MultiOutputConformalRegressor
+from mapie_uacqr.scores.methods import (
+    CQRmScore,
+    CQRrScore,
+    CQRScore,
+    DCPScore,
+    UACQRPScore,
+    UACQRSScore,
+)
+from mapie_uacqr.storage.format import load_on_demand as _load_on_demand
+from mapie_uacqr.utils.libraries import import_extra as _import_extra
+from mapie_uacqr.utils.user_warnings import UACQRWarning
 
 if TYPE_CHECKING:
-    from .ensembles.neural.ensemble import EpochEnsemble as EpochEnsemble
-    from .ensembles.neural.modules import PinballLoss as PinballLoss
-    from .ensembles.neural.modules import QuantileMLP as QuantileMLP
-    from .ensembles.neural.snapshots import EpochSnapshots as EpochSnapshots
+    from mapie_uacqr.ensembles.networks.ensemble import EpochEnsemble as EpochEnsemble
+    from mapie_uacqr.ensembles.networks.modules import PinballLoss as PinballLoss
+    from mapie_uacqr.ensembles.networks.modules import QuantileMLP as QuantileMLP
+    from mapie_uacqr.ensembles.networks.snapshots import EpochSnapshots as EpochSnapshots
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 #: These need torch. They are imported on first use, and `import *` leaves them out.
-_NEURAL = {
+_NETWORKS = {
     "EpochEnsemble": "ensemble",
     "EpochSnapshots": "snapshots",
     "PinballLoss": "modules",
@@ -81,15 +88,15 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _NEURAL:
+    if name not in _NETWORKS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_neural(_NEURAL[name]), name)
+    return getattr(_import_network_module(_NETWORKS[name]), name)
 
 
-def _import_neural(module: str) -> Any:
-    return _import_extra(f"{__name__}.ensembles.neural.{module}", "torch")
+def _import_network_module(module: str) -> Any:
+    return _import_extra(f"{__name__}.ensembles.networks.{module}", "torch")
 
 
-for _name in (*_NEURAL, "Batches", "LeanNet", "PointLoss", "PointNet", "TrainedModule"):
-    _load_on_demand(_name, _partial(_import_neural, "point"))
+for _name in (*_NETWORKS, "Batches", "LeanNet", "PointLoss", "PointNet", "TrainedModule"):
+    _load_on_demand(_name, _partial(_import_network_module, "point"))
 _install_legacy()

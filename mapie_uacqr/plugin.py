@@ -4,9 +4,9 @@ from typing import Any
 
 import mapie.regression
 
-from .regressors.conformalized import ConformalizedQuantileRegressor
-from .regressors.cross import CrossConformalizedQuantileRegressor
-from .regressors.mapie_quantile import MapieQuantileRegressor
+from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor
+from mapie_uacqr.regressors.cross import CrossConformalizedQuantileRegressor
+from mapie_uacqr.regressors.mapie_quantile import MapieQuantileRegressor
 
 _REGRESSORS = (
     MapieQuantileRegressor,

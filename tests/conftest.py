@@ -14,7 +14,7 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 # The imported libraries hold a million objects, which each collection of garbage would walk.
 gc.set_threshold(100_000)
 
-collect_ignore = [] if find_spec("skorch") else ["ensembles/neural"]
+collect_ignore = [] if find_spec("skorch") else ["ensembles/networks"]
 
 
 def pytest_addoption(parser):
@@ -28,7 +28,7 @@ def pytest_configure(config):
 @pytest.fixture
 def small_defaults(monkeypatch):
     """Shrink the models that no argument can, for tests that are not about sharp intervals."""
-    residuals = "mapie_uacqr.ensembles.residuals"
-    monkeypatch.setattr(f"{residuals}.trained._N_TREES", 25)
-    monkeypatch.setattr(f"{residuals}.defaults.boosting._ROUNDS", (10, 10))
-    monkeypatch.setattr(f"{residuals}.defaults.process._EVALUATIONS", 2)
+    ensembles = "mapie_uacqr.ensembles"
+    monkeypatch.setattr(f"{ensembles}.residuals.trained._N_TREES", 25)
+    monkeypatch.setattr(f"{ensembles}.point_models.boosting._ROUNDS", (10, 10))
+    monkeypatch.setattr(f"{ensembles}.point_models.gaussian_process._EVALUATIONS", 2)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import common, datasets, field, field_tables, images
-from mapie_uacqr.support.compat import MAPIE_0
+from mapie_uacqr.utils.compat import MAPIE_0
 from tests.helpers import AWKWARD, ENSEMBLES
 
 

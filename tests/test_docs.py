@@ -9,7 +9,7 @@ from importlib.util import find_spec
 import pytest
 from matplotlib import pyplot
 
-from mapie_uacqr.support.compat import MAPIE_0
+from mapie_uacqr.utils.compat import MAPIE_0
 from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, mostly_slow, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

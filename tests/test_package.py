@@ -30,6 +30,12 @@ def test_importing_loads_no_optional_library_and_a_missing_extra_is_named():
     assert "mapie-uacqr[plot]" in plot
 
 
+def test_there_are_at_most_twelve_packages_and_no_file_is_over_two_folders_deep():
+    files = [path.relative_to(ROOT / "mapie_uacqr") for path in ROOT.glob("mapie_uacqr/**/*.py")]
+    assert len({path.parts[0] for path in files if len(path.parts) > 1}) <= 12
+    assert max(len(path.parts) - 1 for path in files) <= 2
+
+
 def test_a_folder_has_at_most_nine_files():
     files = (path for path in ROOT.glob("mapie_uacqr/**/*.py") if path.name != "__init__.py")
     assert max(Counter(path.parent for path in files).values()) <= 9

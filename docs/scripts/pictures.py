@@ -114,13 +114,15 @@ def draw_calibration(trial: Trial, path: Path) -> None:
     figure, (ax,) = panels(1, height=3.2)
     scores = np.sort(trial.models["UACQR-S"].conformity_scores_[2])
     rank = round(0.9 * (N_CALIBRATION + 1))
-    ranks, cutoff = np.arange(1, N_CALIBRATION + 1), scores[rank - 1]
-    ax.bar(ranks[:rank], scores[:rank], 1, color=COLOURS["UACQR-S"], label="inside at the cutoff")
+    ranks, threshold = np.arange(1, N_CALIBRATION + 1), scores[rank - 1]
+    ax.bar(
+        ranks[:rank], scores[:rank], 1, color=COLOURS["UACQR-S"], label="inside at the threshold"
+    )
     ax.bar(ranks[rank:], scores[rank:], 1, color="0.6", label="outside")
-    ax.axhline(cutoff, color="black", linestyle="--", linewidth=1)
+    ax.axhline(threshold, color="black", linestyle="--", linewidth=1)
     ax.annotate(
-        f"the cutoff is the {rank}th smallest score: t = {cutoff:.2f}",
-        (2, cutoff),
+        f"the threshold is the {rank}th smallest score: t = {threshold:.2f}",
+        (2, threshold),
         xytext=(0, 5),
         textcoords="offset points",
     )

@@ -7,21 +7,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..calibration.level import Floor
-from ..calibration.scored import ScoredRows
-from ..estimates.ends import Ends
-from ..estimates.requests import POINTS
-from ..families.sides import Family, are_crossed, as_intervals
-from ..storage.format import Stored
-from ..support.aliases import Bools, Floats, Params
-from ..support.memory import require_memory
-from ..support.notices import tell
-from ..tables.batch import Batch
-from .fitted_rule import FittedRule
-from .following import Follower
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.online.adjustment import Follower
+from mapie_uacqr.conformal.thresholds.level import Floor
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.requests import POINTS
+from mapie_uacqr.methods.sides import Family, are_crossed, as_intervals
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Bools, Floats, Params
+from mapie_uacqr.utils.memory import require_memory
+from mapie_uacqr.utils.user_warnings import tell
 
-#: A cutoff of this many spreads comes from rows whose spread is at its floor, or next to it.
-_FLOORED_CUTOFF = 500.0
+#: A threshold of this many spreads comes from rows whose spread is at its floor, or next to it.
+_FLOORED_THRESHOLD = 500.0
 
 _C = TypeVar("_C", bound="Calibration")
 
@@ -69,18 +69,18 @@ def prediction_of(
     fitted: FittedRule,
     follower: Follower,
     batch: Batch,
-    cutoffs: Ends[Floats],
+    thresholds: Ends[Floats],
     rows: slice,
     *,
     spans: bool,
 ) -> Prediction:
-    """Predict some rows of a batch, at cutoffs of shape (n_rows, n_levels)."""
+    """Predict some rows of a batch, at thresholds of shape (n_rows, n_levels)."""
     estimates = fitted.ensemble.estimate(
         batch.take(rows), fitted.request | follower.request | POINTS
     )
     families = fitted.families(follower.moved(estimates, rows))
     bounds = [
-        family.bounds(cutoffs.lower[rows, level], cutoffs.upper[rows, level])
+        family.bounds(thresholds.lower[rows, level], thresholds.upper[rows, level])
         for level, family in enumerate(families)
     ]
     return Prediction.of(estimates.points, bounds, families, spans=spans)
@@ -94,7 +94,7 @@ def stores_of(scored: ScoredRows, by_rule: Sequence[Ends[Floats]]) -> dict[str, 
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration(Stored):
-    """A fitted rule and the scores that set its cutoffs. It never changes."""
+    """A fitted rule and the scores that set its thresholds. It never changes."""
 
     fitted: FittedRule
     scored: ScoredRows
@@ -177,11 +177,13 @@ class Calibration(Stored):
             intervals[:, 1, rising] = np.maximum.accumulate(intervals[:, 1, rising], axis=1)
         return intervals
 
-    def _check_floor(self, intervals: Floats, largest_cutoff: float) -> None:
-        """Warn if rows without a spread have set a cutoff that blows other rows' intervals up."""
+    def _check_floor(self, intervals: Floats, largest_threshold: float) -> None:
+        """Warn if rows without a spread have set a threshold that blows other rows' intervals up."""
         fitted = self.fitted
-        in_spreads = largest_cutoff - fitted.ensemble.member_count  # A ladder's members come first.
-        if not fitted.rule.needs_span or in_spreads < _FLOORED_CUTOFF:
+        in_spreads = (
+            largest_threshold - fitted.ensemble.member_count
+        )  # A ladder's members come first.
+        if not fitted.rule.needs_span or in_spreads < _FLOORED_THRESHOLD:
             return
         widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)
         if (widest := widths.max(initial=0.0)) > 2 * fitted.span:
@@ -192,9 +194,9 @@ class Calibration(Stored):
                 "or fit again on rows like these."
             )
 
-    def _checked(self, prediction: Prediction, largest_cutoff: float) -> Prediction:
+    def _checked(self, prediction: Prediction, largest_threshold: float) -> Prediction:
         """Return a prediction, and warn of its intervals that are amiss."""
-        self._check_floor(prediction.intervals, largest_cutoff)
+        self._check_floor(prediction.intervals, largest_threshold)
         if (collapsed := prediction.collapsed).any() and not self.fitted.narrows_own_trees:
             tell(
                 f"The quantiles cross in {collapsed.sum()} of {len(collapsed)} rows, first in row "

@@ -11,17 +11,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..calibration.cutoffs import UnboundedError, bounds_must_be_finite, is_upper
-from ..calibration.level import Cutoff
-from ..calibration.ratios import require_weight
-from ..calibration.scored import NewRows, ScoredRows
-from ..families.curve import quantile_at
-from ..support.aliases import Floats
-from ..support.jobs import map_chunks
-from ..support.memory import require_memory
-from ..support.notices import tell
-from ..tables.batch import Batch
-from .split import SplitCalibration
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.thresholds.level import Threshold
+from mapie_uacqr.conformal.thresholds.likelihood_ratios import require_weight
+from mapie_uacqr.conformal.thresholds.quantile import (
+    UnboundedError,
+    bounds_must_be_finite,
+    is_upper,
+)
+from mapie_uacqr.conformal.thresholds.store import NewRows, ScoredRows
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.methods.curve import quantile_at
+from mapie_uacqr.utils.aliases import Floats
+from mapie_uacqr.utils.jobs import map_chunks
+from mapie_uacqr.utils.memory import require_memory
+from mapie_uacqr.utils.user_warnings import tell
 
 
 def _normal_scores_at(
@@ -36,11 +40,11 @@ def _normal_scores_at(
             scored.require_enough_for(group, quantiles)
         for column, quantile in enumerate(quantiles):
             if is_upper(quantile):
-                cutoff = Cutoff(known.upper, share=1 - quantile)
-                normal_scores[rows, column] = cutoff.for_rows(ratios, None, allow_infinite)
+                threshold = Threshold(known.upper, share=1 - quantile)
+                normal_scores[rows, column] = threshold.for_rows(ratios, None, allow_infinite)
             else:
-                cutoff = Cutoff(known.lower, share=quantile)
-                normal_scores[rows, column] = -cutoff.for_rows(ratios, None, allow_infinite)
+                threshold = Threshold(known.lower, share=quantile)
+                normal_scores[rows, column] = -threshold.for_rows(ratios, None, allow_infinite)
     return normal_scores
 
 

@@ -4,8 +4,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..support.aliases import Floats
-from ..support.compat import winkler_score
+from mapie_uacqr.utils.aliases import Floats
+from mapie_uacqr.utils.compat import winkler_score
 
 
 def row_scores(y: Floats, intervals: Floats, alpha: Fraction) -> Floats:

@@ -1,6 +1,6 @@
 """Hold a model's outputs against targets that it has not seen, whatever its library.
 
-These rows may set a cutoff, so they only warn. They never change how an output is read.
+These rows may set a threshold, so they only warn. They never change how an output is read.
 """
 
 import math
@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..estimates.ends import Ends
-from ..support.aliases import Floats
-from ..support.notices import tell
-from ..tables.batch import Batch
-from ..targets.point_masses import PointMasses
-from ..targets.scale import winsorized
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.target.point_masses import PointMasses
+from mapie_uacqr.data.target.scale import winsorized
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.utils.aliases import Floats
+from mapie_uacqr.utils.user_warnings import tell
 
 _FEWEST_ROWS = 30
 _ROWS_TO_TRY = 500

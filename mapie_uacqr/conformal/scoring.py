@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..estimates.ends import Ends
-from ..estimates.requests import Estimates, Request
-from ..support.aliases import Floats
-from ..support.jobs import join_chunks
-from ..tables.batch import Batch
-from .fitted_rule import FittedRule
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.utils.aliases import Floats
+from mapie_uacqr.utils.jobs import join_chunks
 
 
 @dataclass(frozen=True)

@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..calibration.draws import Draws
-from ..calibration.level import Floor
-from ..calibration.scored import ScoredRows
-from ..calibration.streams.updating import Arrivals, check_misses, updated, without_blown_up
-from ..estimates.ends import Ends
-from ..estimates.move import Move, Outline
-from ..estimates.requests import POINTS, Estimates
-from ..support.aliases import Bools, Floats, Labels
-from ..support.jobs import map_chunks
-from ..support.notices import keeping_notices
-from ..support.settings import tails
-from ..tables.batch import Batch
-from ..tables.labelled import for_all_rows
-from ..targets.bins import Bins
-from . import plausibility
-from .base import Calibration, Prediction, prediction_of, stores_of
-from .fitted_rule import FittedRule
-from .following import Follower, Following, outline_of
-from .scoring import Scores, score_rows
-from .totals.calibration import TotalsCalibration
-from .totals.shapes import ErrorPattern, Shapes
+from mapie_uacqr.conformal import plausibility
+from mapie_uacqr.conformal.base import Calibration, Prediction, prediction_of, stores_of
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.online.adjustment import Follower, Following, outline_of
+from mapie_uacqr.conformal.online.updating import Arrivals, check_misses, updated, without_blown_up
+from mapie_uacqr.conformal.scoring import Scores, score_rows
+from mapie_uacqr.conformal.thresholds.draws import Draws
+from mapie_uacqr.conformal.thresholds.level import Floor
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.conformal.totals.calibration import TotalsCalibration
+from mapie_uacqr.conformal.totals.shapes import ErrorPattern, Shapes
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.validation import for_all_rows
+from mapie_uacqr.data.target.continuity import Bins
+from mapie_uacqr.estimates.adjustment import Move, Outline
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.requests import POINTS, Estimates
+from mapie_uacqr.utils.aliases import Bools, Floats, Labels
+from mapie_uacqr.utils.jobs import map_chunks
+from mapie_uacqr.utils.settings import tails
+from mapie_uacqr.utils.user_warnings import keeping_notices
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def _scores(follower: Follower, batch: Batch, y: Floats, bins: Bins, *, shapes: 
 class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     """Calibration on held-out rows. An update makes another."""
 
-    #: None is plain cutoffs.
+    #: None is plain thresholds.
     draws: Draws | None
     #: How targets that tie stand in a row's distribution.
     bins: Bins
@@ -83,7 +83,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
 
     @property
     def floors(self) -> list[Floor]:
-        """Randomized cutoffs have none: they are to cover no more than the level."""
+        """Randomized thresholds have none: they are to cover no more than the level."""
         return self.fitted.floors if self.draws is None else [Floor()] * len(self.fitted.alphas)
 
     @classmethod
@@ -125,7 +125,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             fitted=fitted,
             **stores_of(scored, found.by_rule),
             params=for_all_rows(batch.params, len(y)),
-            # Randomized cutoffs are to cover no more than the level.
+            # Randomized thresholds are to cover no more than the level.
             spans=fitted.narrows_own_trees and draws is None,
             draws=draws,
             bins=bins,
@@ -228,7 +228,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     ) -> Prediction:
         """Return the points and the intervals, from one pass over the ensemble."""
         fitted, empty = self.fitted, Prediction.empty(batch.n_rows, len(self.fitted.alphas))
-        cutoffs = self.scored.cutoffs(
+        thresholds = self.scored.thresholds(
             batch.n_rows,
             allow_infinite=allow_infinite,
             groups=groups,
@@ -238,9 +238,9 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             per_side=per_side,
         )
         follower = self.follower(batch.n_rows, groups)
-        job = partial(prediction_of, fitted, follower, batch, cutoffs, spans=self.spans)
+        job = partial(prediction_of, fitted, follower, batch, thresholds, spans=self.spans)
         found = map_chunks(job, fitted.chunks(batch, fitted.request), out=empty)
         largest = max(
-            t.max(initial=0.0, where=np.isfinite(t)) for t in (cutoffs.lower, cutoffs.upper)
+            t.max(initial=0.0, where=np.isfinite(t)) for t in (thresholds.lower, thresholds.upper)
         )
         return self._checked(found, largest)

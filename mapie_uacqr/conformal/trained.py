@@ -6,25 +6,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..calibration.cutoffs import rows_needed
-from ..calibration.groups import Groups
-from ..ensembles.forests.bagged import MAX_SAMPLES, rows_to_draw_from
-from ..ensembles.interface import Ensemble
-from ..ensembles.residuals.trained import TrainedEnsemble
-from ..estimates.requests import POINTS, Request
-from ..families.base import Rule
-from ..families.cqr import CQR, CQRm
-from ..rows.copies import check_copies
-from ..rows.neighbours import check_neighbours
-from ..rows.splitter import Fold, Splitter
-from ..support.aliases import Bools, Ints, Seed
-from ..support.jobs import draw_seeds
-from ..support.notices import tell
-from ..tables.batch import Batch
-from ..tables.sample import Sample
-from ..targets.windows import in_blocks
-from .fitted_rule import listed_quantiles, request_of
-from .totals.shapes import ErrorPattern
+from mapie_uacqr.conformal.fitted_method import listed_quantiles, request_of
+from mapie_uacqr.conformal.thresholds.groups import Groups
+from mapie_uacqr.conformal.thresholds.quantile import rows_needed
+from mapie_uacqr.conformal.totals.shapes import ErrorPattern
+from mapie_uacqr.data.rows.duplicates import check_copies
+from mapie_uacqr.data.rows.serial_correlation import check_neighbours
+from mapie_uacqr.data.rows.splitter import Fold, Splitter
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.target.windows import in_blocks
+from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES, rows_to_draw_from
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.ensembles.residuals.trained import TrainedEnsemble
+from mapie_uacqr.estimates.requests import POINTS, Request
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.cqr import CQR, CQRm
+from mapie_uacqr.utils.aliases import Bools, Ints, Seed
+from mapie_uacqr.utils.jobs import draw_seeds
+from mapie_uacqr.utils.user_warnings import tell
 
 #: From fewer rows, a forest learns more noise than shape.
 _FEWEST_TO_LEARN = 50
@@ -37,7 +37,7 @@ class Prepared(NamedTuple):
 
     ensemble: Ensemble
     rule: Rule
-    #: The rows that are left for the cutoff. None is all of them.
+    #: The rows that are left for the threshold. None is all of them.
     rows: Ints | None = None
     pattern: ErrorPattern | None = None
 
@@ -54,11 +54,11 @@ def _serves(trained: Ensemble, request: Request) -> bool:
 
 
 def rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
-    """Draw half of each group, or as much as a forest needs. Leave enough for a cutoff per side."""
+    """Draw half of each group, or as much as a forest needs. Leave enough for a threshold per side."""
     _, codes = Groups.of(groups, splitter.n_rows)
     reserve = rows_needed(alpha / 2)
     share = min(0.5, rows_to_draw_from(MAX_SAMPLES) / splitter.n_rows)
-    if splitter.clusters is None:  # Rows are seldom scarce, and more make a cutoff steadier.
+    if splitter.clusters is None:  # Rows are seldom scarce, and more make a threshold steadier.
         return splitter.spare(share, codes, 2 * reserve, seed)
     if splitter.n_clusters < 2 * reserve:
         return np.zeros(splitter.n_rows, dtype=bool)
@@ -92,7 +92,7 @@ def prepare_trained(
     """Learn what the rule needs and the model lacks, from some of the rows.
 
     The two parts of the rows are disjoint, and drawn without looking at them. So the family is
-    fixed before the rows that set its cutoff are seen, and the guarantee is exact.
+    fixed before the rows that set its threshold are seen, and the guarantee is exact.
     """
     if _serves(trained, request := request_of([rule], alphas, trained.traits.has_spread)):
         return Prepared(trained, rule)

@@ -12,23 +12,23 @@ from sklearn import exceptions
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..estimates.requests import POINTS, Request
-from ..rows.overlap import SeenRows
-from ..storage.format import Stored, StoredEstimator
-from ..support.aliases import Floats, Params, Table
-from ..support.compat import InputTags, is_mapies_fit_check
-from ..support.jobs import count_threads, map_chunks
-from ..support.memory import require_memory
-from ..support.notices import UACQRWarning, tell
-from ..support.settings import as_quantiles
-from ..tables.columns import Columns
-from ..tables.containers import as_floats
-from ..tables.labelled import labelled
-from ..tables.sample import Sample
-from ..targets.limits import SeenTargets
-from ..targets.scale import span_of
-from .interface import Ensemble, Traits
-from .models.fitting import weighted_sample
+from mapie_uacqr.data.containers import as_floats
+from mapie_uacqr.data.rows.overlap import SeenRows
+from mapie_uacqr.data.tables.columns import Columns
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import labelled
+from mapie_uacqr.data.target.limits import SeenTargets
+from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.ensembles.interface import Ensemble, Traits
+from mapie_uacqr.estimates.requests import POINTS, Request
+from mapie_uacqr.models.fitting import weighted_sample
+from mapie_uacqr.storage.format import Stored, StoredEstimator
+from mapie_uacqr.utils.aliases import Floats, Params, Table
+from mapie_uacqr.utils.compat import InputTags, is_mapies_fit_check
+from mapie_uacqr.utils.jobs import count_threads, map_chunks
+from mapie_uacqr.utils.memory import require_memory
+from mapie_uacqr.utils.settings import as_quantiles
+from mapie_uacqr.utils.user_warnings import UACQRWarning, tell
 
 #: The lower end, the upper end and the median of a 90% interval, in MAPIE's order.
 DEFAULT_QUANTILES = (0.05, 0.95, 0.5)

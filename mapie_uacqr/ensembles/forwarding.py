@@ -1,10 +1,11 @@
 """What ensembles share that transform X or y for another one."""
 
-from ..support.aliases import Ints
-from ..tables.batch import Batch
-from .base import BaseEnsemble
-from .interface import Bagged, Ensemble, Traits, bagged
-from .lookup.placement import Bags, Placement
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.ensembles.base import BaseEnsemble
+from mapie_uacqr.ensembles.forests.base import Bagged, bagged
+from mapie_uacqr.ensembles.forests.placement import Bags, Placement
+from mapie_uacqr.ensembles.interface import Ensemble, Traits
+from mapie_uacqr.utils.aliases import Ints
 
 
 class ForwardingEnsemble(BaseEnsemble, Bagged):

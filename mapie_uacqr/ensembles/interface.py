@@ -3,16 +3,16 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from ..estimates.requests import Estimates, Request
-from ..rows.overlap import SeenRows
-from ..support.aliases import Floats, Ints
-from ..support.jobs import Chunks
-from ..tables.batch import Batch
-from ..tables.columns import Columns
-from ..tables.containers import row_width
-from ..targets.limits import SeenTargets
-from ..targets.point_masses import NO_POINT_MASSES, PointMasses
-from .lookup.placement import Bags, Placement
+from mapie_uacqr.data.containers import row_width
+from mapie_uacqr.data.rows.overlap import SeenRows
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.columns import Columns
+from mapie_uacqr.data.target.limits import SeenTargets
+from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES, PointMasses
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.models.wrappers import MetaEstimator
+from mapie_uacqr.utils.aliases import Floats
+from mapie_uacqr.utils.jobs import Chunks
 
 
 class Traits(NamedTuple):
@@ -38,11 +38,9 @@ class Traits(NamedTuple):
     targets: Floats | None = None
 
 
-class Ensemble(ABC):
+class Ensemble(MetaEstimator, ABC):
     """Ours inherit this through `BaseEnsemble`, and a user's gets it from an adapter."""
 
-    #: The model that it was built around, if any.
-    estimator: Any = None
     _columns: Columns
     _span: float | None = None
     _seen: SeenRows | None
@@ -100,29 +98,3 @@ class Ensemble(ABC):
             + self.member_count * max(len(request.members), 2)
         )
         return Chunks(batch.n_rows, cells, self.thread_count(n_jobs), batch.title)
-
-
-class Bagged(Ensemble):
-    """An ensemble whose members are trees, each of which has seen only some training rows."""
-
-    @abstractmethod
-    def place(self, batch: Batch, *, with_point: bool) -> Placement:
-        """Walk new rows through the forest."""
-
-    @abstractmethod
-    def place_training(self, batch: Batch, rows: Ints) -> Placement:
-        """Walk the training rows at positions `rows`, each with the offset of its own fold."""
-
-    @abstractmethod
-    def read_as_held_out(self) -> None:
-        """From now on, give new rows the label effects of a fold, as the training rows had."""
-
-    @abstractmethod
-    def bags(self, n_rows: int) -> Bags:
-        """Tell which trees never saw each of the training rows."""
-
-
-def bagged(ensemble: Ensemble) -> Bagged:
-    """Return an ensemble that `check_out_of_bag` has passed, or that `has_bags`."""
-    assert isinstance(ensemble, Bagged)
-    return ensemble

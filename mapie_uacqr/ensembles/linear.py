@@ -8,16 +8,16 @@ from sklearn.linear_model import QuantileRegressor
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import check_random_state
 
-from ..estimates.members import RowMembers
-from ..estimates.requests import Estimates, Request
-from ..support.aliases import Floats, Seed, Table
-from ..support.memory import require_memory
-from ..support.settings import as_quantiles, check_count
-from ..tables.batch import Batch
-from ..tables.containers import dense_floats
-from ..tables.sample import Sample
-from .base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
-from .interface import Traits
+from mapie_uacqr.data.containers import dense_floats
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
+from mapie_uacqr.ensembles.interface import Traits
+from mapie_uacqr.estimates.members import RowMembers
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.utils.aliases import Floats, Seed, Table
+from mapie_uacqr.utils.memory import require_memory
+from mapie_uacqr.utils.settings import as_quantiles, check_count
 
 #: A residual this small, in standard deviations of y, belongs to a row on the fitted line.
 _ON_THE_LINE = 1e-7

@@ -5,20 +5,20 @@ from typing import Any
 
 from sklearn.utils.metaestimators import available_if
 
-from ..estimates.requests import Estimates, Request
-from ..support.aliases import Floats, Table
-from ..support.settings import as_quantiles
-from ..tables.batch import Batch
-from ..tables.containers import as_floats
-from ..tables.sample import Sample
-from .adapters import adapted
-from .base import DEFAULT_QUANTILES
-from .features.table import TableFeatures
-from .forwarding import ForwardingEnsemble
-from .models.cloning import unfitted_copy
-from .models.fitting import fit_front, fit_model, transform
-from .models.outputs import columns_of
-from .models.wrappers import final_step
+from mapie_uacqr.data.containers import as_floats
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES
+from mapie_uacqr.ensembles.features.table import TableFeatures
+from mapie_uacqr.ensembles.forwarding import ForwardingEnsemble
+from mapie_uacqr.ensembles.user_defined import adapted
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.models.cloning import unfitted_copy
+from mapie_uacqr.models.fitting import fit_front, fit_model, transform
+from mapie_uacqr.models.outputs import columns_of
+from mapie_uacqr.models.wrappers import final_step
+from mapie_uacqr.utils.aliases import Floats, Table
+from mapie_uacqr.utils.settings import as_quantiles
 
 
 class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):

@@ -9,21 +9,23 @@ from scipy import special
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from ..estimates.requests import POINTS
-from ..support.aliases import Floats, Params, Table
-from ..support.libraries import comes_from
-from ..support.notices import keeping_notices, tell
-from ..tables.batch import Batch
-from ..tables.containers import take_rows
-from ..tables.labelled import take_params
-from .adapters import adapted, follows_protocol
-from .base import BaseEnsemble
-from .forests.ensemble import FORESTS, QuantileForestEnsemble
-from .interface import Ensemble
-from .models.columns import FromColumns
-from .models.distributions import reader_of
-from .models.fitting import transform
-from .models.outputs import (
+from mapie_uacqr.data.containers import take_rows
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.validation import take_params
+from mapie_uacqr.ensembles.base import BaseEnsemble
+from mapie_uacqr.ensembles.forests.ensemble import FORESTS, QuantileForestEnsemble
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.ensembles.pipeline import PipelineEnsemble
+from mapie_uacqr.ensembles.recipe import check_is_regressor, import_networks
+from mapie_uacqr.ensembles.refits.per_quantile import PerQuantileModels
+from mapie_uacqr.ensembles.residuals.trained import OwnDistribution, PointEnsemble
+from mapie_uacqr.ensembles.transformed import TransformedEnsemble
+from mapie_uacqr.ensembles.user_defined import adapted, follows_protocol
+from mapie_uacqr.estimates.requests import POINTS
+from mapie_uacqr.models.distributions import reader_of
+from mapie_uacqr.models.fitting import transform
+from mapie_uacqr.models.from_columns import FromColumns
+from mapie_uacqr.models.outputs import (
     Between,
     Output,
     columns_of,
@@ -32,13 +34,11 @@ from .models.outputs import (
     predicts_variance,
     transformers_of,
 )
-from .models.quantiles import declared_quantiles
-from .models.wrappers import core_of, final_step
-from .pipeline import PipelineEnsemble
-from .recipe import check_is_regressor, neural
-from .refits.per_quantile import PerQuantileModels
-from .residuals.trained import OwnDistribution, PointEnsemble
-from .transformed import TransformedEnsemble
+from mapie_uacqr.models.quantiles import declared_quantiles
+from mapie_uacqr.models.wrappers import core_of, final_step
+from mapie_uacqr.utils.aliases import Floats, Params, Table
+from mapie_uacqr.utils.libraries import comes_from
+from mapie_uacqr.utils.user_warnings import keeping_notices, tell
 
 #: The rows on which models are tried, to see what they predict.
 _PROBE = 500
@@ -157,7 +157,7 @@ def _is_quantile_net(estimator: Any, X: Table, params: Params) -> bool:
     if not net.initialized_:
         return True  # `EpochEnsemble` says so.
     rows = transform(estimator, X)
-    values = neural("point").TrainedModule.of(net.module_).predict(rows, **params)
+    values = import_networks("point").TrainedModule.of(net.module_).predict(rows, **params)
     values = values.reshape(rows.shape[0], -1)
     is_ours = comes_from(net.criterion_, "mapie_uacqr")
     return values.shape[1] > 1 and (is_ours or not _are_mean_and_spread(values))
@@ -195,12 +195,12 @@ def fitted_ensemble(
         if follows_protocol(model) or _is_quantile_net(estimator, X, params):
             last = model
             if not follows_protocol(model):
-                last = neural("ensemble").EpochEnsemble.from_fitted(model, quantiles)
+                last = import_networks("ensemble").EpochEnsemble.from_fitted(model, quantiles)
             if model is estimator:
                 return adapted(last)
             return PipelineEnsemble.from_fitted(estimator, last)
         if comes_from(model, "torch", "Module"):
-            estimator = neural("point").TrainedModule.of(model)
+            estimator = import_networks("point").TrainedModule.of(model)
         if not hasattr(estimator, "predict"):
             raise ValueError(
                 f"Invalid estimator: {model!r}. A prefit estimator needs `predict`, or must be an "

@@ -7,18 +7,24 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from ..support.libraries import comes_from, import_extra
-from ..tables.sample import Sample
-from .adapters import adapted, follows_protocol
-from .base import BaseEnsemble, OneOutputError
-from .forests.ensemble import FORESTS, QuantileForestEnsemble
-from .forests.out_of_bag import check_out_of_bag
-from .interface import Ensemble
-from .models.cloning import set_seed, unfitted_copy
-from .models.columns import FromColumns
-from .models.fitting import fit_model
-from .models.quantiles import cannot_give_quantiles, is_quantile_model, kind_of
-from .models.wrappers import (
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.base import BaseEnsemble, OneOutputError
+from mapie_uacqr.ensembles.forests.base import TreeEnsemble
+from mapie_uacqr.ensembles.forests.ensemble import FORESTS, QuantileForestEnsemble
+from mapie_uacqr.ensembles.forests.growing import takes_our_bags
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.ensembles.pipeline import PipelineEnsemble
+from mapie_uacqr.ensembles.refits.bootstrap import BootstrapEnsemble
+from mapie_uacqr.ensembles.refits.per_quantile import PerQuantileModels
+from mapie_uacqr.ensembles.residuals.boosters import BoosterEnsemble
+from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
+from mapie_uacqr.ensembles.transformed import TransformedEnsemble
+from mapie_uacqr.ensembles.user_defined import adapted, follows_protocol
+from mapie_uacqr.models.cloning import set_seed, unfitted_copy
+from mapie_uacqr.models.fitting import fit_front, fit_model
+from mapie_uacqr.models.from_columns import FromColumns
+from mapie_uacqr.models.quantiles import cannot_give_quantiles, is_quantile_model, kind_of
+from mapie_uacqr.models.wrappers import (
     core_of,
     final_step,
     is_frozen,
@@ -26,17 +32,13 @@ from .models.wrappers import (
     is_regressor_like,
     is_search,
     layers,
+    parts_of,
     replace_final_step,
     searched,
     target_transforms,
     without_target_transforms,
 )
-from .pipeline import PipelineEnsemble
-from .refits.bootstrap import BootstrapEnsemble
-from .refits.per_quantile import PerQuantileModels
-from .residuals.boosters import BoosterEnsemble
-from .residuals.ensemble import ResidualEnsemble
-from .transformed import TransformedEnsemble
+from mapie_uacqr.utils.libraries import comes_from, import_extra
 
 
 class PointModelError(ValueError):
@@ -57,9 +59,9 @@ class Needs:
     bagged: bool = False
 
 
-def neural(module: str) -> Any:
+def import_networks(module: str) -> Any:
     """Import one of the modules that need torch."""
-    return import_extra(f"{__package__}.neural.{module}", "torch")
+    return import_extra(f"mapie_uacqr.ensembles.networks.{module}", "torch")
 
 
 def _refits(estimator: Any, needs: Needs) -> BaseEnsemble:
@@ -124,6 +126,45 @@ def _configure(ensemble: Any, needs: Needs, seed: int | None, **defaults: Any) -
     return ensemble
 
 
+def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
+    """Raise, before the fit, if this ensemble cannot keep a row's target out of its members."""
+    if isinstance(ensemble, TransformedEnsemble):
+        ensemble = ensemble.estimator
+    in_pipeline = isinstance(ensemble, PipelineEnsemble)
+    last = final_step(ensemble.estimator) if in_pipeline else ensemble
+    if not isinstance(last, TreeEnsemble):
+        raise ValueError(
+            "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no "
+            "out-of-bag members. Use folds instead, such as cv=5."
+        )
+    fitted_once = [ensemble.estimator] if in_pipeline else []
+    if isinstance(last, QuantileForestEnsemble):
+        if not getattr(final_step(last.estimator), "bootstrap", True):
+            raise ValueError("cv='oob' needs out-of-bag rows. Set bootstrap=True in the forest.")
+        if sample.clusters is not None and not (
+            last.estimator is None or takes_our_bags(final_step(last.estimator))
+        ):
+            raise ValueError(
+                "This forest draws its own bags, which do not keep clusters whole. Use folds, such "
+                "as cv=5, or a forest of scikit-learn without max_samples and oob_score."
+            )
+        fitted_once.append(last.estimator)
+    sample = Sample(sample.X, sample.y)
+    for estimator in fitted_once:
+        if any(hasattr(part, "fit_resample") for part in parts_of(estimator)):
+            raise ValueError(
+                "With cv='oob', the Pipeline must not drop or add training rows, or its trees' "
+                "bags cannot be matched to them. Use folds, such as cv=5."
+            )
+        try:
+            sample = fit_front(unfitted_copy(estimator), sample, with_target=False)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "With cv='oob', the Pipeline's transformers must fit without y, or each row's own "
+                f"target would leak into its score. Use folds, such as cv=5. They said: {error}"
+            ) from error
+
+
 def check_is_regressor(estimator: Any) -> None:
     """Refuse a classifier, and a class in place of an instance."""
     model = core_of(estimator)
@@ -149,7 +190,11 @@ class Recipe:
     def _wrap(self, estimator: Any, net_has_quantiles: bool) -> Any:
         model = final_step(estimator)
         if follows_protocol(model) or (is_network(model) and net_has_quantiles):
-            last = model if follows_protocol(model) else neural("ensemble").EpochEnsemble(model)
+            last = (
+                model
+                if follows_protocol(model)
+                else import_networks("ensemble").EpochEnsemble(model)
+            )
             if model is estimator:
                 return self._configured(last)
             set_seed(pipeline := replace_final_step(estimator, "passthrough"), self.seed)

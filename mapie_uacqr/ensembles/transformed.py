@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from sklearn.dummy import DummyRegressor
 
-from ..estimates.link import Link
-from ..estimates.requests import Estimates, Request
-from ..support.aliases import Floats
-from ..tables.batch import Batch
-from ..tables.sample import Sample
-from ..targets.scale import span_of
-from .adapters import adapted
-from .base import DEFAULT_QUANTILES, BaseEnsemble
-from .forwarding import ForwardingEnsemble
-from .interface import Traits
-from .lookup.placement import Placement
-from .models.cloning import unfitted_copy
-from .models.fitting import fit_model
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, BaseEnsemble
+from mapie_uacqr.ensembles.forests.placement import Placement
+from mapie_uacqr.ensembles.forwarding import ForwardingEnsemble
+from mapie_uacqr.ensembles.interface import Traits
+from mapie_uacqr.ensembles.user_defined import adapted
+from mapie_uacqr.estimates.link import Link
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.models.cloning import unfitted_copy
+from mapie_uacqr.models.fitting import fit_model
+from mapie_uacqr.utils.aliases import Floats
 
 
 class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):

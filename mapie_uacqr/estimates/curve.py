@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..support.aliases import Floats
+from mapie_uacqr.utils.aliases import Floats
 
 
 def z_scores(quantiles: Sequence[float]) -> Floats:

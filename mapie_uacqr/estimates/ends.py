@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from ..storage.format import Stored
+from mapie_uacqr.storage.format import Stored
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Ends(Stored, Generic[T], stored_as="Ends"):
-    """Scores, cutoffs or bounds, by end."""
+    """Scores, thresholds or bounds, by end."""
 
     lower: T
     upper: T

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..storage.format import Stored
-from ..support.aliases import Bools, Floats
-from ..support.notices import keeping_filters
-from ..support.search import last_admitted
-from ..targets.scale import span_of
+from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Bools, Floats
+from mapie_uacqr.utils.bisection import last_admitted
+from mapie_uacqr.utils.user_warnings import keeping_filters
 
 #: A transformer is trusted up to this many ranges of the target away from its values.
 _TRUSTED_SPANS = 1000.0

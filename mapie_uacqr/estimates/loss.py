@@ -1,6 +1,6 @@
 """The loss by which estimates of a quantile are judged."""
 
-from ..support.aliases import Floats
+from mapie_uacqr.utils.aliases import Floats
 
 
 def pinball(errors: Floats, quantile: Floats | float) -> Floats:

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..support.aliases import Bools, Floats, Ints
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 _M = TypeVar("_M", bound="Members")
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..support.aliases import Bools, Floats
-from .curve import Curve
-from .link import Link
-from .members import Members
-from .move import Move
+from mapie_uacqr.estimates.adjustment import Move
+from mapie_uacqr.estimates.curve import Curve
+from mapie_uacqr.estimates.link import Link
+from mapie_uacqr.estimates.members import Members
+from mapie_uacqr.utils.aliases import Bools, Floats
 
 
 def _union(*groups: tuple[float, ...]) -> tuple[float, ...]:

@@ -8,13 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..support.aliases import Floats, Params, Table
-from ..support.settings import alphas_from_confidence
-from ..tables.labelled import as_clusters, check_length, check_order, labelled
-from .drawing import COLOURS, intervals_by_label, level_of, new_axes
-from .metrics import covered
-from .search import conditions
-from .search.segments import Misses, Segment
+from mapie_uacqr.data.tables.validation import as_clusters, check_length, check_order, labelled
+from mapie_uacqr.evaluation.drawing import COLOURS, intervals_by_label, level_of, new_axes
+from mapie_uacqr.evaluation.metrics import covered
+from mapie_uacqr.evaluation.search import conditions
+from mapie_uacqr.evaluation.search.segments import Misses, Segment
+from mapie_uacqr.utils.aliases import Floats, Params, Table
+from mapie_uacqr.utils.settings import alphas_from_confidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

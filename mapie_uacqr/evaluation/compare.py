@@ -8,20 +8,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.model_selection import ParameterGrid
 
-from ..calibration.groups import factorize
-from ..ensembles.models.wrappers import has_frozen_model
-from ..scores.methods import as_rule
-from ..support.aliases import Seed, Table
-from ..support.compat import is_prefit
-from ..support.jobs import draw_seeds, run_jobs
-from ..support.notices import tell
-from ..support.settings import alphas_from_confidence, check_count
-from ..tables.labelled import as_clusters, labelled
-from . import contenders, splits
-from .contenders import Task
-from .experiment import Experiment
-from .metrics import named_measures
-from .results import Comparison
+from mapie_uacqr.conformal.thresholds.groups import factorize
+from mapie_uacqr.data.tables.validation import as_clusters, labelled
+from mapie_uacqr.evaluation import contenders, splits
+from mapie_uacqr.evaluation.contenders import Task
+from mapie_uacqr.evaluation.experiment import Experiment
+from mapie_uacqr.evaluation.metrics import named_measures
+from mapie_uacqr.evaluation.results import Comparison
+from mapie_uacqr.models.wrappers import has_frozen_model
+from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.utils.aliases import Seed, Table
+from mapie_uacqr.utils.compat import is_prefit
+from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
+from mapie_uacqr.utils.settings import alphas_from_confidence, check_count
+from mapie_uacqr.utils.user_warnings import tell
 
 
 def _label(method: Any) -> str:
@@ -104,7 +104,7 @@ def compare_methods(
         The shares of training, calibration and test rows. Or your own split: three arrays
         of row positions, or a list of such triples.
     randomized : bool, default=False
-        Use randomized cutoffs, so that no method over-covers because of ties.
+        Use randomized thresholds, so that no method over-covers because of ties.
     groups : array-like of shape (n_samples,), default=None
         Labels. Names and scores then calibrate each group alone, and every row of the table
         reports the coverage of its worst group.

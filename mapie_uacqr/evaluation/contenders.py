@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ..conformal.fitted_rule import FittedRule
-from ..conformal.split import SplitCalibration
-from ..ensembles.residuals.trained import PointEnsemble
-from ..families.cqr import CQR
-from ..support.aliases import Floats, Ints, Labels, Table
-from ..support.compat import fixed_alphas, is_prefit
-from ..tables.batch import Batch
-from ..tables.containers import take_rows
-from ..tables.sample import Sample
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.data.containers import take_rows
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.residuals.trained import PointEnsemble
+from mapie_uacqr.methods.cqr import CQR
+from mapie_uacqr.utils.aliases import Floats, Ints, Labels, Table
+from mapie_uacqr.utils.compat import fixed_alphas, is_prefit
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def run(regressor: Any, task: Task, alpha: Fraction, per_group: bool) -> Floats:
 
 @dataclass
 class ConstantWidth:
-    """What MAPIE's split regressor gives for a point model: its absolute residuals' cutoff."""
+    """What MAPIE's split regressor gives for a point model: its absolute residuals' threshold."""
 
     ensemble: PointEnsemble
     alpha: Fraction

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from ..calibration.cutoffs import bounds_must_be_finite
-from ..support.aliases import Floats, Ints, Table
-from ..support.compat import fixed_alphas
-from ..support.libraries import import_extra
-from ..support.settings import check_count
-from ..tables.containers import as_floats, is_frame, iter_columns
-from ..tables.labelled import check_length
-from .contenders import intervals_of
+from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite
+from mapie_uacqr.data.containers import as_floats, is_frame, iter_columns
+from mapie_uacqr.data.tables.validation import check_length
+from mapie_uacqr.evaluation.contenders import intervals_of
+from mapie_uacqr.utils.aliases import Floats, Ints, Table
+from mapie_uacqr.utils.compat import fixed_alphas
+from mapie_uacqr.utils.libraries import import_extra
+from mapie_uacqr.utils.settings import check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

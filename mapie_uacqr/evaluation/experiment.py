@@ -9,26 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.cutoffs import bounds_must_be_finite
-from ..conformal.fitted_rule import needs_of
-from ..ensembles.features.table import reading_any_table
-from ..ensembles.forests.ensemble import default_forest
-from ..ensembles.models.cloning import set_seed, unfitted_copy
-from ..ensembles.models.wrappers import core_of, final_step, is_network, replace_final_step
-from ..ensembles.recipe import PointModelError, Recipe
-from ..ensembles.refits.bootstrap import BootstrapEnsemble
-from ..ensembles.refits.per_quantile import PerQuantileModels
-from ..ensembles.residuals.ensemble import ResidualEnsemble
-from ..ensembles.residuals.trained import PointEnsemble
-from ..regressors.conformalized import ConformalizedQuantileRegressor
-from ..rows.neighbours import check_neighbours
-from ..scores.methods import as_rule
-from ..support.aliases import Params
-from ..tables.containers import holds_numbers
-from ..tables.sample import Sample
-from . import contenders, splits
-from .contenders import Task
-from .metrics import measure, user_measure
+from mapie_uacqr.conformal.fitted_method import needs_of
+from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite
+from mapie_uacqr.data.containers import holds_numbers
+from mapie_uacqr.data.rows.serial_correlation import check_neighbours
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.features.table import reading_any_table
+from mapie_uacqr.ensembles.forests.ensemble import default_forest
+from mapie_uacqr.ensembles.recipe import PointModelError, Recipe
+from mapie_uacqr.ensembles.refits.bootstrap import BootstrapEnsemble
+from mapie_uacqr.ensembles.refits.per_quantile import PerQuantileModels
+from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
+from mapie_uacqr.ensembles.residuals.trained import PointEnsemble
+from mapie_uacqr.evaluation import contenders, splits
+from mapie_uacqr.evaluation.contenders import Task
+from mapie_uacqr.evaluation.metrics import measure, user_measure
+from mapie_uacqr.models.cloning import set_seed, unfitted_copy
+from mapie_uacqr.models.wrappers import core_of, final_step, is_network, replace_final_step
+from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor
+from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.utils.aliases import Params
 
 
 def _without_ensemble(estimator: Any) -> Any:

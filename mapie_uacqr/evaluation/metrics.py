@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..conformal.interval_score import interval_score
-from ..support import compat
-from ..support.aliases import Bools, Floats, Labels, Table
-from .results import BOOKKEEPING, HEADINGS
-from .search import conditions
-from .search.segments import Misses, worst_coverage
+from mapie_uacqr.conformal.interval_score import interval_score
+from mapie_uacqr.evaluation.results import BOOKKEEPING, HEADINGS
+from mapie_uacqr.evaluation.search import conditions
+from mapie_uacqr.evaluation.search.segments import Misses, worst_coverage
+from mapie_uacqr.utils import compat
+from mapie_uacqr.utils.aliases import Bools, Floats, Labels, Table
 
 _WIDTH_BINS = 3
 

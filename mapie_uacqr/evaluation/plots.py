@@ -8,16 +8,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse, stats
 
-from ..calibration.groups import factorize
-from ..support.aliases import Floats, Ints, Params, Table
-from ..support.libraries import import_extra
-from ..support.notices import tell
-from ..support.settings import check_choice, check_count
-from ..tables.containers import as_table, iter_columns
-from ..tables.labelled import labelled
-from .drawing import COLOURS, bins_of, feature_of, intervals_by_label, level_of, new_axes, styles
-from .metrics import covered
-from .results import HEADINGS, Comparison, measures_in
+from mapie_uacqr.conformal.thresholds.groups import factorize
+from mapie_uacqr.data.containers import as_table, iter_columns
+from mapie_uacqr.data.tables.validation import labelled
+from mapie_uacqr.evaluation.drawing import (
+    COLOURS,
+    bins_of,
+    feature_of,
+    intervals_by_label,
+    level_of,
+    new_axes,
+    styles,
+)
+from mapie_uacqr.evaluation.metrics import covered
+from mapie_uacqr.evaluation.results import HEADINGS, Comparison, measures_in
+from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
+from mapie_uacqr.utils.libraries import import_extra
+from mapie_uacqr.utils.settings import check_choice, check_count
+from mapie_uacqr.utils.user_warnings import tell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

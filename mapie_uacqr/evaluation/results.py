@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..storage.format import Stored
+from mapie_uacqr.storage.format import Stored
 
 #: Each measure's heading.
 HEADINGS = {

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..rows.splitter import Splitter
-from ..support.aliases import Ints, Labels
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.utils.aliases import Ints, Labels
 
 #: The paper's shares.
 SHARES = (0.4, 0.4, 0.2)

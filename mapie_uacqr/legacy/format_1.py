@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from ..conformal.cross.calibration import FoldCalibration
-from ..conformal.split import SplitCalibration
-from ..ensembles.base import BaseEnsemble
-from ..ensembles.forests.ensemble import QuantileForestEnsemble
-from ..ensembles.forests.out_of_bag import OutOfBag
-from ..ensembles.lookup.leaves import TreeTargets
-from ..ensembles.refits.per_quantile import PerQuantileModels
-from ..ensembles.residuals.ensemble import ResidualEnsemble
-from ..ensembles.residuals.given import GivenModels
-from ..evaluation.results import Comparison
-from ..families.base import Rule
-from ..families.cqr import MapieCQR
-from ..regressors.base import BaseRegressor
-from ..regressors.checks import snapshot
-from ..regressors.state import CrossState
-from ..scores.base import IntervalScore
-from ..scores.inside_mapie import CalibrationRows, ScoresWithRows
-from ..tables.columns import Columns
-from ..tables.y_range import Target
-from .parts.draws import Format1Draws
-from .parts.encoding import Category, Date, Number, TableEncoder, Words
-from .parts.residuals import EncodedModels, PlainNoise, PointModel
-from .records import CentralModel, Method, Points, State
+from mapie_uacqr.conformal.cross.calibration import FoldCalibration
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.data.tables.columns import Columns
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.ensembles.base import BaseEnsemble
+from mapie_uacqr.ensembles.forests.ensemble import QuantileForestEnsemble
+from mapie_uacqr.ensembles.forests.leaves import TreeTargets
+from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
+from mapie_uacqr.ensembles.refits.per_quantile import PerQuantileModels
+from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
+from mapie_uacqr.ensembles.residuals.user_models import GivenModels
+from mapie_uacqr.evaluation.results import Comparison
+from mapie_uacqr.legacy.parts.draws import Format1Draws
+from mapie_uacqr.legacy.parts.encoding import Category, Date, Number, TableEncoder, Words
+from mapie_uacqr.legacy.parts.residuals import EncodedModels, PlainNoise, PointModel
+from mapie_uacqr.legacy.records import CentralModel, Method, Points, State
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.cqr import MapieCQR
+from mapie_uacqr.regressors.base import BaseRegressor
+from mapie_uacqr.regressors.checks import snapshot
+from mapie_uacqr.regressors.state import CrossState
+from mapie_uacqr.scores.base import IntervalScore
+from mapie_uacqr.scores.inside_mapie import CalibrationRows, ScoresWithRows
 
 Attributes = dict[str, Any]
 

@@ -6,34 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.drift import Shift
-from ..calibration.groups import Groups
-from ..calibration.scored import ScoredRows
-from ..conformal.cross.calibration import FoldCalibration, OutOfBagCalibration, Points
-from ..conformal.fitted_rule import FittedRule
-from ..conformal.split import SplitCalibration
-from ..ensembles.adapters import UserEnsemble, adapted
-from ..ensembles.base import BaseEnsemble
-from ..ensembles.features.targets import Scaling
-from ..ensembles.forests.bagged import MAX_SAMPLES
-from ..ensembles.forests.ensemble import QuantileForestEnsemble
-from ..ensembles.forests.out_of_bag import OutOfBag
-from ..ensembles.pipeline import PipelineEnsemble
-from ..ensembles.residuals.ensemble import ResidualEnsemble
-from ..ensembles.residuals.given import GivenModels
-from ..ensembles.residuals.trained import TrainedEnsemble
-from ..ensembles.transformed import TransformedEnsemble
-from ..estimates.ends import Ends
-from ..regressors.split_service import SplitRegressor
-from ..regressors.state import CrossState, FitState, SplitState
-from ..rows.overlap import SeenRows
-from ..support.aliases import Floats
-from ..tables.columns import Columns
-from ..tables.y_range import Target
-from ..targets.bins import Bins
-from . import format_4, records
-from .parts.cutoffs import UngroupedRows
-from .parts.noise import Noise
+from mapie_uacqr.conformal.cross.calibration import FoldCalibration, OutOfBagCalibration, Points
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.thresholds.adaptive import Shift
+from mapie_uacqr.conformal.thresholds.groups import Groups
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.data.rows.overlap import SeenRows
+from mapie_uacqr.data.tables.columns import Columns
+from mapie_uacqr.data.target.continuity import Bins
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.ensembles.base import BaseEnsemble
+from mapie_uacqr.ensembles.features.targets import Scaling
+from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES
+from mapie_uacqr.ensembles.forests.ensemble import QuantileForestEnsemble
+from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
+from mapie_uacqr.ensembles.pipeline import PipelineEnsemble
+from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
+from mapie_uacqr.ensembles.residuals.trained import TrainedEnsemble
+from mapie_uacqr.ensembles.residuals.user_models import GivenModels
+from mapie_uacqr.ensembles.transformed import TransformedEnsemble
+from mapie_uacqr.ensembles.user_defined import UserEnsemble, adapted
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.legacy import format_4, records
+from mapie_uacqr.legacy.parts.noise import Noise
+from mapie_uacqr.legacy.parts.thresholds import UngroupedRows
+from mapie_uacqr.regressors.split_service import SplitRegressor
+from mapie_uacqr.regressors.state import CrossState, FitState, SplitState
+from mapie_uacqr.utils.aliases import Floats
 
 Attributes = dict[str, Any]
 
@@ -78,9 +78,9 @@ def _split(state: Attributes) -> None:
     rows["alphas"] = state["fitted"].alphas
     rows["scores"] = _scores_by_end(state.pop("scores"))
     rows["shifts"] = _shifts_by_group(state.pop("shifts"))
-    cutoffs = state.pop("cutoffs")
+    thresholds = state.pop("cutoffs")
     if rows["codes"] is None:
-        state["scored"] = UngroupedRows(stored=cutoffs, **rows)
+        state["scored"] = UngroupedRows(stored=thresholds, **rows)
     else:
         state["scored"] = ScoredRows(**rows)
 

@@ -11,26 +11,26 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from ..calibration.scored import ScoredRows
-from ..conformal.base import Calibration
-from ..conformal.fitted_rule import FittedRule
-from ..conformal.split import SplitCalibration
-from ..conformal.totals.calibration import TotalsCalibration
-from ..ensembles.base import BaseEnsemble
-from ..ensembles.features.targets import Scaling
-from ..ensembles.forests.ensemble import QuantileForestEnsemble
-from ..ensembles.forests.trees import map_values
-from ..ensembles.lookup.leaves import LeafTable
-from ..estimates.ends import Ends
-from ..rows.splitter import Splitter
-from ..storage.format import Stored
-from ..support.aliases import Bools, Floats, Ints
-from ..tables.kinds.labels import Labels
-from ..tables.y_range import Target
-from ..targets.bins import Bins
-from ..targets.limits import SeenTargets
-from ..targets.point_masses import NO_POINT_MASSES, PointMasses
-from .parts.noise import Noise
+from mapie_uacqr.conformal.base import Calibration
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.conformal.totals.calibration import TotalsCalibration
+from mapie_uacqr.data.column_types.categories import Labels
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.target.continuity import Bins
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.data.target.limits import SeenTargets
+from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES, PointMasses
+from mapie_uacqr.ensembles.base import BaseEnsemble
+from mapie_uacqr.ensembles.features.targets import Scaling
+from mapie_uacqr.ensembles.forests.ensemble import QuantileForestEnsemble
+from mapie_uacqr.ensembles.forests.leaves import LeafTable
+from mapie_uacqr.ensembles.forests.trees import map_values
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.legacy.parts.noise import Noise
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 Attributes = dict[str, Any]
 

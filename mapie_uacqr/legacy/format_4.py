@@ -9,31 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.drift import Adaptation, Shift
-from ..calibration.scored import ScoredRows
-from ..calibration.ties import Turnbull
-from ..conformal.base import Calibration
-from ..conformal.fitted_rule import FittedRule
-from ..conformal.split import SplitCalibration
-from ..conformal.totals.calibration import TotalsCalibration, by_cluster
-from ..conformal.totals.clusters import NONE_WAITING, Sizes
-from ..conformal.totals.shapes import ErrorPattern
-from ..ensembles.features.table import Completion, TableFeatures
-from ..ensembles.lookup.leaves import LeafTable, TreeTargets
-from ..ensembles.models.columns import FromColumns
-from ..ensembles.residuals.base import NoiseEnsemble
-from ..ensembles.residuals.errors.direct.forest import DirectForest, Guide
-from ..ensembles.residuals.errors.doubt import Doubt
-from ..ensembles.residuals.errors.neighbours import Search
-from ..estimates.ends import Ends
-from ..families.dcp import DCP
-from ..families.shortest import Shortest
-from ..multioutput.joint import JointScores
-from ..multioutput.state import MultiOutputState
-from ..support.aliases import Floats
-from ..targets.bins import Bins
-from ..targets.point_masses import NO_POINT_MASSES, PointMasses
-from .parts.noise import Noise
+from mapie_uacqr.conformal.base import Calibration
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.thresholds.adaptive import Adaptation, Shift
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.conformal.thresholds.ties import Turnbull
+from mapie_uacqr.conformal.totals.calibration import TotalsCalibration, by_cluster
+from mapie_uacqr.conformal.totals.clusters import NONE_WAITING, Sizes
+from mapie_uacqr.conformal.totals.shapes import ErrorPattern
+from mapie_uacqr.data.target.continuity import Bins
+from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES, PointMasses
+from mapie_uacqr.ensembles.error_model.epistemic import Doubt
+from mapie_uacqr.ensembles.error_model.neighbours import Search
+from mapie_uacqr.ensembles.error_model.target_forest import DirectForest, Guide
+from mapie_uacqr.ensembles.features.table import Completion, TableFeatures
+from mapie_uacqr.ensembles.forests.leaves import LeafTable, TreeTargets
+from mapie_uacqr.ensembles.residuals.base import NoiseEnsemble
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.legacy.parts.noise import Noise
+from mapie_uacqr.methods.dcp import DCP
+from mapie_uacqr.methods.shortest import Shortest
+from mapie_uacqr.models.from_columns import FromColumns
+from mapie_uacqr.regressors.multioutput.joint import JointScores
+from mapie_uacqr.regressors.multioutput.state import MultiOutputState
+from mapie_uacqr.utils.aliases import Floats
 
 Attributes = dict[str, Any]
 

@@ -2,12 +2,14 @@
 
 import sys
 from functools import partial
-from importlib.util import find_spec
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec, module_from_spec
 from types import ModuleType
 from typing import Any
 
-from ..storage.format import FORMAT_VERSION, add_migration, stored_class
-from . import format_1, format_2, format_3, format_4
+from mapie_uacqr.legacy import format_1, format_2, format_3, format_4
+from mapie_uacqr.storage.format import FORMAT_VERSION, add_migration, stored_class
 
 #: Each module of format 1, and the names that pickles look up in it. Unless `format_1` has a
 #: stand-in, a name is also the stable name of today's class.
@@ -53,14 +55,24 @@ def _look_up(path: str, names: list[str], name: str) -> Any:
     return format_1.STAND_INS.get(name) or stored_class(FORMAT_VERSION, name)
 
 
+def _module_or_stub(path: str) -> ModuleType:
+    """Return the module at this path, or an empty package in its place if it no longer exists.
+
+    Missing parents are replaced first, so that moving or renaming a package breaks no import.
+    """
+    if path not in sys.modules:
+        _module_or_stub(path.rpartition(".")[0])
+        if find_spec(path) is not None:
+            return import_module(path)
+        sys.modules[path] = module_from_spec(ModuleSpec(path, loader=None, is_package=True))
+    return sys.modules[path]
+
+
 def install() -> None:
     """Let plain `pickle.load` find every old path. A class is imported only when asked for."""
     for module, names in _PATHS.items():
         path = f"mapie_uacqr.{module}"
-        if path not in sys.modules and find_spec(path) is None:
-            sys.modules[path] = ModuleType(path, "A path that pickles of format 1 name.")
-        if path in sys.modules:
-            vars(sys.modules[path])["__getattr__"] = partial(_look_up, path, names.split())
+        vars(_module_or_stub(path))["__getattr__"] = partial(_look_up, path, names.split())
     add_migration(format_1.migrate)
     add_migration(format_2.migrate)
     add_migration(format_3.migrate)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..storage.format import Stored, damaged
+from mapie_uacqr.storage.format import Stored, damaged
 
 
 class Record(Stored):

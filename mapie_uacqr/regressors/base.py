@@ -12,31 +12,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.linear_model import QuantileRegressor
 
-from ..calibration.cutoffs import bounds_must_be_finite, require_finite
-from ..conformal.base import Prediction
-from ..conformal.fitted_rule import listed_quantiles, needs_of
-from ..conformal.interval_score import interval_score
-from ..ensembles.base import QuantileView, position_of
-from ..ensembles.features.table import reading_any_table
-from ..ensembles.forests.ensemble import QuantileForestEnsemble
-from ..ensembles.interface import Ensemble
-from ..ensembles.models.offsets import offsets_among
-from ..ensembles.models.quantiles import kind_of
-from ..ensembles.models.wrappers import core_of
-from ..ensembles.recipe import Recipe
-from ..ensembles.refits.per_quantile import ModelGrid, PerQuantileModels
-from ..families.base import Rule
-from ..storage.format import Named
-from ..support.aliases import Floats, Params, Seed, Table
-from ..support.jobs import draw_seeds
-from ..support.notices import keeping_notices, tell
-from ..tables.containers import as_table
-from ..tables.labelled import as_weights, check_order, labelled
-from ..tables.sample import Sample
-from .checks import rows_to_predict
-from .delivery.frames import frame_like, named_columns
-from .lifecycle import Lifecycle
-from .state import CrossState, SplitState
+from mapie_uacqr.conformal.base import Prediction
+from mapie_uacqr.conformal.fitted_method import listed_quantiles, needs_of
+from mapie_uacqr.conformal.interval_score import interval_score
+from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite, require_finite
+from mapie_uacqr.data.containers import as_table
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import as_weights, check_order, labelled
+from mapie_uacqr.ensembles.base import QuantileView, position_of
+from mapie_uacqr.ensembles.features.table import reading_any_table
+from mapie_uacqr.ensembles.forests.ensemble import QuantileForestEnsemble
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.ensembles.recipe import Recipe
+from mapie_uacqr.ensembles.refits.per_quantile import ModelGrid, PerQuantileModels
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.models.offsets import offsets_among
+from mapie_uacqr.models.quantiles import kind_of
+from mapie_uacqr.models.wrappers import core_of
+from mapie_uacqr.regressors.checks import rows_to_predict
+from mapie_uacqr.regressors.lifecycle import Lifecycle
+from mapie_uacqr.regressors.results.frames import frame_like, named_columns
+from mapie_uacqr.regressors.state import CrossState, SplitState
+from mapie_uacqr.storage.format import Named
+from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table
+from mapie_uacqr.utils.jobs import draw_seeds
+from mapie_uacqr.utils.user_warnings import keeping_notices, tell
 
 
 class _WidthParts(NamedTuple):

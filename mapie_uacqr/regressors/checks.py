@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..ensembles.models.outputs import PREDICTED
-from ..families.base import Rule
-from ..scores.base import IntervalScore
-from ..support.aliases import Floats, Params, Table
-from ..support.notices import tell
-from ..tables.batch import Batch
-from ..tables.labelled import check_length, check_order, per_row
-from ..tables.sample import Sample
-from .state import CrossState, FitState, SplitState
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import check_length, check_order, per_row
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.models.outputs import PREDICTED
+from mapie_uacqr.regressors.state import CrossState, FitState, SplitState
+from mapie_uacqr.scores.base import IntervalScore
+from mapie_uacqr.utils.aliases import Floats, Params, Table
+from mapie_uacqr.utils.user_warnings import tell
 
 #: Settings that change no result.
 _HARMLESS = ("n_jobs", "verbose")

@@ -6,18 +6,18 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..ensembles.models.fitting import weighted_sample
-from ..families.base import Rule
-from ..scores.base import IntervalScore
-from ..scores.methods import as_rule
-from ..support.aliases import Floats, Params, Seed, Table, YRange
-from ..support.settings import alphas_from_confidence
-from ..tables.labelled import time_unit_of
-from ..tables.y_range import Target
-from .base import delivered
-from .checks import rows_to_predict
-from .delivery.partitions import takes_dask
-from .split_service import SplitRegressor
+from mapie_uacqr.data.tables.validation import time_unit_of
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.models.fitting import weighted_sample
+from mapie_uacqr.regressors.base import delivered
+from mapie_uacqr.regressors.checks import rows_to_predict
+from mapie_uacqr.regressors.results.dask_frames import takes_dask
+from mapie_uacqr.regressors.split_service import SplitRegressor
+from mapie_uacqr.scores.base import IntervalScore
+from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table, YRange
+from mapie_uacqr.utils.settings import alphas_from_confidence
 
 
 class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQuantileRegressor"):
@@ -37,11 +37,11 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
     method : str or score, default="quantile"
         "quantile" (MAPIE's CQR), "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s" or "uacqr-p".
     randomized : bool, default=False
-        Draw each row's cutoff so that coverage is exactly the level, not at least the level.
+        Draw each row's threshold so that coverage is exactly the level, not at least the level.
     n_jobs : int, default=None
         Workers to fit with and threads to predict with. It changes no result.
     random_state : int or RandomState, default=None
-        Seeds the randomized cutoffs, the split for a prefit model, and the estimator unless it
+        Seeds the randomized thresholds, the split for a prefit model, and the estimator unless it
         has its own seed.
     verbose : int, default=0
         Show the progress of long fits.
@@ -227,7 +227,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration rows are too few.
         symmetric_correction : bool, default=None
-            True is one cutoff for both ends. False calibrates each end alone, for half the
+            True is one threshold for both ends. False calibrates each end alone, for half the
             misses. None is False for "quantile", as in MAPIE, and True for other methods.
         groups : array-like of shape (n_samples,), default=None
             Each row's label, if `conformalize` had groups.

@@ -8,28 +8,28 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..conformal.cross.calibration import CrossCalibration
-from ..conformal.cross.fitting import CrossFit
-from ..conformal.cross.folds import among, make_folds
-from ..conformal.plausibility import Probe, check_rows_stand_alone
-from ..ensembles.models.fitting import weighted_sample
-from ..ensembles.models.wrappers import has_frozen_model
-from ..families.base import Rule
-from ..rows.splitter import Fold
-from ..scores.methods import as_rule
-from ..support.aliases import Floats, Ints, Params, Seed, Table, YRange
-from ..support.compat import mapie_cqr_is_per_side
-from ..support.notices import tell
-from ..support.settings import alphas_from_confidence, tails
-from ..tables.batch import Batch
-from ..tables.labelled import check_order, take_params, time_unit_of
-from ..tables.sample import Sample
-from ..tables.y_range import Target
-from ..targets.limits import SeenTargets
-from .base import BaseRegressor, delivered, quantile_models
-from .checks import offset_names, rows_to_predict, snapshot
-from .delivery.partitions import takes_dask
-from .state import CrossState
+from mapie_uacqr.conformal.cross.calibration import CrossCalibration
+from mapie_uacqr.conformal.cross.fitting import CrossFit
+from mapie_uacqr.conformal.cross.folds import among, make_folds
+from mapie_uacqr.conformal.plausibility import Probe, check_rows_stand_alone
+from mapie_uacqr.data.rows.splitter import Fold
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import check_order, take_params, time_unit_of
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.data.target.limits import SeenTargets
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.models.fitting import weighted_sample
+from mapie_uacqr.models.wrappers import has_frozen_model
+from mapie_uacqr.regressors.base import BaseRegressor, delivered, quantile_models
+from mapie_uacqr.regressors.checks import offset_names, rows_to_predict, snapshot
+from mapie_uacqr.regressors.results.dask_frames import takes_dask
+from mapie_uacqr.regressors.state import CrossState
+from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.utils.aliases import Floats, Ints, Params, Seed, Table, YRange
+from mapie_uacqr.utils.compat import mapie_cqr_is_per_side
+from mapie_uacqr.utils.settings import alphas_from_confidence, tails
+from mapie_uacqr.utils.user_warnings import tell
 
 #: So many rows in a run are predicted once more, to show whether each stands alone.
 _ROWS_TO_PROBE = 20_000
@@ -54,8 +54,8 @@ class CrossConformalizedQuantileRegressor(
         Any method of `ConformalizedQuantileRegressor`, or one of MAPIE's two CQR scores.
     method : {"plus", "minmax", "base"}, default="plus"
         "plus" takes quantiles of the intervals that each row's held-out model and score give.
-        "minmax" takes the widest of those models' intervals at one cutoff. "base" applies
-        that cutoff to a model of all rows, and predicts fastest.
+        "minmax" takes the widest of those models' intervals at one threshold. "base" applies
+        that threshold to a model of all rows, and predicts fastest.
     cv : int, splitter or "oob", default=5
         Shuffled folds, -1 for leave-one-out, or a splitter. One that does not hold each row out
         exactly once is outside the proof, and warns. "oob" fits a forest or a `ResidualEnsemble`

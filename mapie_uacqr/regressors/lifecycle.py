@@ -9,9 +9,9 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 
-from ..storage.format import StoredEstimator
-from ..support.compat import InputTags, input_support
-from .checks import Caller
+from mapie_uacqr.regressors.checks import Caller
+from mapie_uacqr.storage.format import StoredEstimator
+from mapie_uacqr.utils.compat import InputTags, input_support
 
 _R = TypeVar("_R", bound="Lifecycle")
 #: The parameters that can hold a score, whose own settings a `snapshot` sees.

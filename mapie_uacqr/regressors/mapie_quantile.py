@@ -8,24 +8,24 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..ensembles.models.fitting import weighted_sample
-from ..ensembles.models.offsets import offsets_among
-from ..families.base import Rule
-from ..families.registry import METHODS
-from ..rows.neighbours import check_neighbours
-from ..rows.splitter import Splitter
-from ..scores.base import IntervalScore
-from ..scores.methods import as_rule
-from ..support.aliases import Floats, Seed, Table, YRange
-from ..support.notices import tell
-from ..support.settings import alphas_from_alpha, check_choice
-from ..tables.containers import as_table
-from ..tables.labelled import for_all_rows, per_row, time_unit_of
-from ..tables.y_range import Target
-from .base import delivered, warn_unused
-from .checks import rows_to_predict
-from .delivery.partitions import takes_dask, unpacked
-from .split_service import SplitRegressor
+from mapie_uacqr.data.containers import as_table
+from mapie_uacqr.data.rows.serial_correlation import check_neighbours
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.validation import for_all_rows, per_row, time_unit_of
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.registry import METHODS
+from mapie_uacqr.models.fitting import weighted_sample
+from mapie_uacqr.models.offsets import offsets_among
+from mapie_uacqr.regressors.base import delivered, warn_unused
+from mapie_uacqr.regressors.checks import rows_to_predict
+from mapie_uacqr.regressors.results.dask_frames import takes_dask, unpacked
+from mapie_uacqr.regressors.split_service import SplitRegressor
+from mapie_uacqr.scores.base import IntervalScore
+from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.utils.aliases import Floats, Seed, Table, YRange
+from mapie_uacqr.utils.settings import alphas_from_alpha, check_choice
+from mapie_uacqr.utils.user_warnings import tell
 
 
 class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor"):
@@ -266,7 +266,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration rows are too few.
         symmetry : bool, default=True
-            One cutoff for both ends. False calibrates each end alone, for half the misses.
+            One threshold for both ends. False calibrates each end alone, for half the misses.
         groups : array-like of shape (n_samples,), default=None
             Each row's label, if `conformalize` had groups.
         likelihood_ratio : array-like of shape (n_samples,), default=None

@@ -7,28 +7,28 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
-from ..calibration.draws import Draws
-from ..calibration.groups import take_groups
-from ..calibration.ratios import as_ratios
-from ..conformal.fitted_rule import FittedRule, listed_quantiles
-from ..conformal.split import SplitCalibration
-from ..conformal.totals.shapes import ErrorPattern
-from ..conformal.trained import prepare_trained
-from ..ensembles.interface import Ensemble
-from ..ensembles.prefit import fitted_ensemble
-from ..ensembles.recipe import has_members
-from ..families.base import Rule
-from ..support.aliases import Floats, Ints, Params, Table
-from ..support.jobs import draw_seeds
-from ..support.notices import tell
-from ..tables.batch import Batch
-from ..tables.labelled import as_clusters, check_order, time_unit_of
-from ..tables.sample import Sample
-from ..tables.y_range import Target
-from ..targets.limits import SeenTargets
-from .base import BaseRegressor, quantile_models
-from .checks import offset_names, rows_to_calibrate, snapshot
-from .state import FitState, SplitState
+from mapie_uacqr.conformal.fitted_method import FittedRule, listed_quantiles
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.thresholds.draws import Draws
+from mapie_uacqr.conformal.thresholds.groups import take_groups
+from mapie_uacqr.conformal.thresholds.likelihood_ratios import as_ratios
+from mapie_uacqr.conformal.totals.shapes import ErrorPattern
+from mapie_uacqr.conformal.trained import prepare_trained
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import as_clusters, check_order, time_unit_of
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.data.target.limits import SeenTargets
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.ensembles.prefit import fitted_ensemble
+from mapie_uacqr.ensembles.recipe import has_members
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.regressors.base import BaseRegressor, quantile_models
+from mapie_uacqr.regressors.checks import offset_names, rows_to_calibrate, snapshot
+from mapie_uacqr.regressors.state import FitState, SplitState
+from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
+from mapie_uacqr.utils.jobs import draw_seeds
+from mapie_uacqr.utils.user_warnings import tell
 
 
 class _Rows(NamedTuple):

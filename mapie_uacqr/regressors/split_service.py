@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..calibration.cutoffs import require_finite
-from ..calibration.streams.updating import Arrivals, status_of
-from ..conformal.distribution import predict_cdf, predict_quantiles
-from ..conformal.plausibility import some_rows
-from ..support.aliases import Floats, Params, Table
-from ..support.jobs import lock_of
-from ..support.settings import exact_quantiles
-from ..tables.batch import Batch
-from ..tables.labelled import as_clusters
-from .checks import rows_to_predict, rows_to_update
-from .delivery.frames import are_missed, given_intervals, totals_frame
-from .delivery.partitions import takes_dask
-from .split_base import SplitFitting
-from .state import SplitState
+from mapie_uacqr.conformal.distribution import predict_cdf, predict_quantiles
+from mapie_uacqr.conformal.online.updating import Arrivals, status_of
+from mapie_uacqr.conformal.plausibility import some_rows
+from mapie_uacqr.conformal.thresholds.quantile import require_finite
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.validation import as_clusters
+from mapie_uacqr.regressors.checks import rows_to_predict, rows_to_update
+from mapie_uacqr.regressors.results.dask_frames import takes_dask
+from mapie_uacqr.regressors.results.frames import are_missed, given_intervals, totals_frame
+from mapie_uacqr.regressors.split_base import SplitFitting
+from mapie_uacqr.regressors.state import SplitState
+from mapie_uacqr.utils.aliases import Floats, Params, Table
+from mapie_uacqr.utils.jobs import lock_of
+from mapie_uacqr.utils.settings import exact_quantiles
 
 _S = TypeVar("_S", bound="SplitRegressor")
 

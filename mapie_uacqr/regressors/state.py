@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from ..conformal.cross.calibration import CrossCalibration
-from ..conformal.split import SplitCalibration
-from ..conformal.totals.shapes import ErrorPattern
-from ..ensembles.interface import Ensemble
-from ..storage.format import Stored
-from ..support.aliases import Params
-from ..tables.columns import Columns
-from ..tables.y_range import Target
+from mapie_uacqr.conformal.cross.calibration import CrossCalibration
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.totals.shapes import ErrorPattern
+from mapie_uacqr.data.tables.columns import Columns
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Params
 
 
 @dataclass(frozen=True, kw_only=True)

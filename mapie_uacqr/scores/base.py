@@ -5,10 +5,10 @@ from typing import Any
 
 from mapie.conformity_scores import BaseRegressionScore
 
-from ..families.base import Rule
-from ..storage.format import StoredEstimator
-from ..support.aliases import Floats, Table
-from .inside_mapie import predict_set, score_rows
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.scores.inside_mapie import predict_set, score_rows
+from mapie_uacqr.storage.format import StoredEstimator
+from mapie_uacqr.utils.aliases import Floats, Table
 
 
 class IntervalScore(StoredEstimator, BaseRegressionScore):

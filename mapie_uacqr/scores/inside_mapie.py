@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from ..conformal.fitted_rule import FittedRule, listed_quantiles
-from ..conformal.plausibility import Probe
-from ..conformal.split import SplitCalibration
-from ..ensembles.base import DEFAULT_QUANTILES
-from ..ensembles.models.wrappers import final_step
-from ..ensembles.prefit import fitted_ensemble
-from ..families.base import Rule
-from ..storage.format import Named, Stored
-from ..support.aliases import Floats, Table
-from ..support.settings import alphas_from_alpha
-from ..tables.batch import Batch
-from ..tables.labelled import labelled
-from ..tables.sample import Sample
+from mapie_uacqr.conformal.fitted_method import FittedRule, listed_quantiles
+from mapie_uacqr.conformal.plausibility import Probe
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import labelled
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES
+from mapie_uacqr.ensembles.prefit import fitted_ensemble
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.models.wrappers import final_step
+from mapie_uacqr.storage.format import Named, Stored
+from mapie_uacqr.utils.aliases import Floats, Table
+from mapie_uacqr.utils.settings import alphas_from_alpha
 
 _REMEDY = (
     "Use SplitConformalRegressor(ensemble, conformity_score=score, prefit=True), or "
@@ -117,7 +117,9 @@ def predict_set(
             f"it has not seen. {_REMEDY}"
         )
     if optimize_beta:
-        raise ValueError(f"{name} has one cutoff for both ends: leave minimize_interval_width off.")
+        raise ValueError(
+            f"{name} has one threshold for both ends: leave minimize_interval_width off."
+        )
     if predict_params:
         raise ValueError(
             "MAPIE does not hand predict_params to a score at calibration, so the guarantee would "

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..families.base import Rule
-from ..families.cqr import CQR, CQRm, CQRr
-from ..families.dcp import DCP
-from ..families.registry import METHODS
-from ..families.uacqr import UACQRP, UACQRS
-from .base import IntervalScore
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.cqr import CQR, CQRm, CQRr
+from mapie_uacqr.methods.dcp import DCP
+from mapie_uacqr.methods.registry import METHODS
+from mapie_uacqr.methods.uacqr import UACQRP, UACQRS
+from mapie_uacqr.scores.base import IntervalScore
 
 
 class CQRScore(IntervalScore, stored_as="CQRScore"):

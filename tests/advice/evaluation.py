@@ -13,7 +13,7 @@ from mapie_uacqr import (
     plot_coverage,
     plot_rolling,
 )
-from mapie_uacqr.support.compat import MAPIE_0
+from mapie_uacqr.utils.compat import MAPIE_0
 from tests.advice.calls import X, Y
 from tests.helpers import DATA, boosting, calibrated, forest
 

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from sklearn.linear_model import QuantileRegressor
 
 from mapie_uacqr import BootstrapEnsemble, ParametricLinearEnsemble, plot_bands
-from mapie_uacqr.support import memory
+from mapie_uacqr.utils import memory
 from tests.advice.calls import X, Y
 from tests.helpers import calibrated, forest, intervals
 

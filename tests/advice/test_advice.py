@@ -14,7 +14,7 @@ import pytest
 from matplotlib import pyplot
 
 from mapie_uacqr import UACQRWarning
-from mapie_uacqr.support.compat import MAPIE_0
+from mapie_uacqr.utils.compat import MAPIE_0
 from tests.helpers import HAS_TORCH, ROOT
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
@@ -68,7 +68,7 @@ def texts(node):
 
 
 def test_every_message_with_a_remedy_is_followed():
-    files = [p for p in ROOT.glob("mapie_uacqr/**/*.py") if HAS_TORCH or p.parent.name != "neural"]
+    files = [p for p in ROOT.glob("mapie_uacqr/**/*.py") if HAS_TORCH or "networks" not in p.parts]
     found = {text for path in files for text in texts(ast.parse(path.read_text("utf-8")))}
     remedies = set(filter(IMPERATIVE.search, found))
     patterns = [*(message for message, _ in ADVICE), *FOLLOWED_ELSEWHERE]

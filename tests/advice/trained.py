@@ -21,7 +21,7 @@ from mapie_uacqr import (
     QuantileForestEnsemble,
     compare_methods,
 )
-from mapie_uacqr.support.compat import MAPIE_0
+from mapie_uacqr.utils.compat import MAPIE_0
 from tests.advice.calls import POSITIVE, X, Y, cross, trained
 from tests.helpers import DATA, boosting, calibrated, forest, intervals, lightgbm, make_data
 

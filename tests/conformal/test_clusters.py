@@ -18,8 +18,8 @@ from mapie_uacqr import (
     UACQRWarning,
     compare_methods,
 )
-from mapie_uacqr.calibration.cutoffs import SortedScores, Weights
-from mapie_uacqr.families.kth_bound import KthBound
+from mapie_uacqr.conformal.thresholds.quantile import SortedScores, Weights
+from mapie_uacqr.methods.kth_bound import KthBound
 from tests.helpers import (
     DATA,
     ENSEMBLES,
@@ -53,7 +53,7 @@ def cross(estimator, cv, mode="plus", score="uacqr-p", rows=BOTH):
     return model.fit_conformalize(rows.X, rows.y, clusters=rows.clusters)
 
 
-def exact_cutoff(scores, clusters, alpha):
+def exact_threshold(scores, clusters, alpha):
     """The weighted quantile of Lee, Barber and Willett, in fractions."""
     sizes, mass = np.bincount(clusters), 0
     for score, cluster in sorted(zip(scores, clusters, strict=True)):
@@ -64,13 +64,15 @@ def exact_cutoff(scores, clusters, alpha):
 
 
 @pytest.mark.parametrize("n_clusters", [8, 9, 19, 20, 57])
-def test_the_cutoff_against_exact_arithmetic(n_clusters):
+def test_the_threshold_against_exact_arithmetic(n_clusters):
     rng = generator(n_clusters)
     for sizes in (10, 49, *rng.integers(1, 30, (10, n_clusters))):
         clusters = np.repeat(np.arange(n_clusters), sizes)
         for scores in (rng.normal(size=len(clusters)), clusters + rng.random(len(clusters))):
-            found = SortedScores.of(scores, Weights.of_clusters(clusters)).cutoff(Fraction(1, 10))
-            assert found == exact_cutoff(scores, clusters, Fraction(1, 10))
+            found = SortedScores.of(scores, Weights.of_clusters(clusters)).threshold(
+                Fraction(1, 10)
+            )
+            assert found == exact_threshold(scores, clusters, Fraction(1, 10))
 
 
 @pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # Without their clusters.
@@ -173,7 +175,7 @@ def test_plus_weighs_each_rows_bound_by_its_cluster(score, monkeypatch):
     found = bagged.predict_interval(NEW.X[:12])[1]
 
     def by_definition(self, side):
-        return exact_cutoff(side.bound(self._t), rows.clusters % 10_000, Fraction(1, 10))
+        return exact_threshold(side.bound(self._t), rows.clusters % 10_000, Fraction(1, 10))
 
     monkeypatch.setattr(KthBound, "__call__", by_definition)
     np.testing.assert_array_equal(found, bagged.predict_interval(NEW.X[:12])[1])
@@ -186,11 +188,11 @@ def test_plus_over_folds_against_its_definition():
     for ensemble, (_, test) in zip(model.ensembles_, GroupKFold(3).split(*rows), strict=True):
         upper = ensemble.predict_quantiles(NEW.X[:5], [0.95])[:, 0]
         bounds[test] = upper + model.conformity_scores_[2, test, None]
-    expected = [exact_cutoff(each, rows.clusters % 10_000, Fraction(1, 10)) for each in bounds.T]
+    expected = [exact_threshold(each, rows.clusters % 10_000, Fraction(1, 10)) for each in bounds.T]
     np.testing.assert_allclose(model.predict_interval(NEW.X[:5])[1][:, 1, 0], expected)
 
 
-def test_copies_within_a_cluster_change_no_cutoff_quantile_or_chance():
+def test_copies_within_a_cluster_change_no_threshold_quantile_or_chance():
     model, once = split(forest()), patients(120, 1, 7)
     X, groups = NEW.X[:20], NEW.X[:20, 1] > 0
     results = []

@@ -19,9 +19,9 @@ from mapie_uacqr import (
     ResidualEnsemble,
     compare_methods,
 )
+from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES, PointMasses
 from mapie_uacqr.estimates.requests import Estimates
-from mapie_uacqr.families.shortest import Shortest
-from mapie_uacqr.targets.point_masses import NO_POINT_MASSES, PointMasses
+from mapie_uacqr.methods.shortest import Shortest
 from tests.helpers import (
     AWKWARD,
     TARGETS,

@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 
 from mapie_uacqr import MapieQuantileRegressor, UACQRWarning
-from tests import reference
+from tests.conformance import paper
 from tests.helpers import (
     DATA,
     METHODS,
@@ -68,7 +68,7 @@ def test_every_method_but_quantile_in_the_older_shape(method):
 
 @pytest.mark.usefixtures("small_defaults")
 def test_coverage_with_a_model_that_memorized_its_rows():
-    """The target is noise, so a leak from the learning rows to the cutoff would sink it."""
+    """The target is noise, so a leak from the learning rows to the threshold would sink it."""
     coverages, mean_widths = [], []
     for seed in range(40):
         noise = generator(seed + 99).normal(size=160)
@@ -97,8 +97,8 @@ def test_too_few_rows_give_a_constant_width_and_say_so():
     data = make_data(n_calib=40)
     with pytest.warns(UACQRWarning, match="too few.*constant width"):
         y_pis = intervals(Formula(), data=data, prefit=True)
-    cutoff = reference.cutoff(np.abs(data.y_calib - 2 * data.X_calib[:, 0]), 0.1)
-    np.testing.assert_allclose(widths(y_pis), 2 * cutoff)
+    threshold = paper.threshold(np.abs(data.y_calib - 2 * data.X_calib[:, 0]), 0.1)
+    np.testing.assert_allclose(widths(y_pis), 2 * threshold)
 
 
 def xgb(quantiles):

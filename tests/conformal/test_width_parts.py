@@ -31,7 +31,7 @@ def test_the_models_part_follows_its_true_error_more_than_the_noise():
 
 
 def overfitted_noise():
-    """The training rows are noisier than the calibration rows, so the cutoff is negative."""
+    """The training rows are noisier than the calibration rows, so the threshold is negative."""
     rng = generator(0)
     X = rng.uniform(0, 3, (600, 1))
     y = np.sin(2 * X[:, 0]) + rng.normal(size=600) * np.repeat([1, 0.5], 300)

@@ -15,7 +15,7 @@ from mapie_uacqr import (
     UACQRSScore,
     compare_methods,
 )
-from mapie_uacqr.support.compat import MAPIE_0, metrics
+from mapie_uacqr.utils.compat import MAPIE_0, metrics
 from tests.helpers import DATA, boosting, calibrated, covers, forest
 
 X, y = np.vstack(DATA[::2]), np.concatenate(DATA[1::2])

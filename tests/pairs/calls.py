@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import mapie_uacqr as mu
-from mapie_uacqr.support.notices import keeping_notices
+from mapie_uacqr.utils.user_warnings import keeping_notices
 from tests.helpers import generator
 from tests.pairs.features import FEATURES, KIND_OF, TRAINED
 
@@ -79,7 +79,7 @@ class Call:
             X = training.X
         estimator = self.model(X, training.y) if self.is_trained else self.model()
         settings = {"y_range": self.range, "random_state": 0, "n_jobs": self.backend and 2}
-        settings |= {"randomized": True} if self.cutoff else {}
+        settings |= {"randomized": True} if self.threshold else {}
         if self.regressor == "MAPIE 0.9":
             alpha, cv = [round(1 - level, 9) for level in self.levels], self.is_trained and "prefit"
             return mu.MapieQuantileRegressor(estimator, self.method, cv or None, alpha, **settings)

@@ -110,7 +110,7 @@ FEATURES = {
     "clusters": {"no clusters": False, "clusters": True},
     "ratios": {"no ratios": False, "ratios": True},
     "range": {"default range": None, "given range": (0, None), "learned range": "auto"},
-    "cutoff": {"plain": False, "randomized": True},
+    "threshold": {"plain": False, "randomized": True},
     "result": dict.fromkeys(["interval", "each end", "shortest", "band", "quantiles", "totals"]),
     #: How far the targets have jumped since the calibration.
     "update": {"no update": None, "update": 0, "update after a jump": -4},

@@ -18,7 +18,7 @@ from mapie_uacqr import (
     CrossConformalizedQuantileRegressor,
     MapieQuantileRegressor,
 )
-from mapie_uacqr.support.compat import input_support
+from mapie_uacqr.utils.compat import input_support
 from tests.helpers import DATA, calibrated, forest, generator
 
 TINY = forest(n_estimators=3, min_samples_leaf=2)

@@ -24,7 +24,7 @@ from mapie_uacqr import (
     UACQRPScore,
     UACQRSScore,
 )
-from mapie_uacqr.support import memory
+from mapie_uacqr.utils import memory
 from tests.helpers import DATA, ENSEMBLES, boosting, calibrated, forest, make_data
 
 pytestmark = pytest.mark.usefixtures("small_defaults")

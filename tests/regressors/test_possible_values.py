@@ -15,8 +15,8 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRWarning,
 )
-from mapie_uacqr.tables.y_range import Target
-from mapie_uacqr.targets.limits import SeenTargets
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.data.target.limits import SeenTargets
 from tests.helpers import (
     AWKWARD,
     Tabulated,

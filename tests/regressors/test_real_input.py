@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, MapieQuantileRegressor
-from mapie_uacqr.support import jobs
+from mapie_uacqr.utils import jobs
 from tests.helpers import DATA, ENSEMBLES, METHODS, calibrated, forest, intervals, make_data
 
 pytestmark = pytest.mark.usefixtures("small_defaults")

@@ -44,7 +44,7 @@ def test_both_shapes_agree_and_several_levels_equal_each_alone(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_only_quantile_defaults_to_a_cutoff_per_side(method):
+def test_only_quantile_defaults_to_a_threshold_per_side(method):
     model = calibrated(forest(), method)
     expected = model.predict_interval(DATA.X_test, symmetric_correction=method != "quantile")
     np.testing.assert_array_equal(model.predict_interval(DATA.X_test)[1], expected[1])

@@ -22,7 +22,7 @@ from mapie_uacqr import (
     UACQRPScore,
     UACQRSScore,
 )
-from mapie_uacqr.support.compat import MAPIE_0
+from mapie_uacqr.utils.compat import MAPIE_0
 from tests.helpers import DATA, ENSEMBLES, calibrated, forest, intervals
 
 FITTED = QuantileForestEnsemble(forest()).fit(DATA.X, DATA.y)

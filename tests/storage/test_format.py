@@ -29,13 +29,13 @@ from mapie_uacqr import (
     UACQRPScore,
     compare_methods,
 )
-from mapie_uacqr.ensembles.models.outputs import Between
-from mapie_uacqr.ensembles.residuals.defaults.models import Lines
-from mapie_uacqr.ensembles.residuals.defaults.packed import PackedTrees
-from mapie_uacqr.ensembles.residuals.errors.direct.adjacent import Adjacent
-from mapie_uacqr.ensembles.residuals.errors.scale import Line
+from mapie_uacqr.data.column_types.vectors import Vector
+from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
+from mapie_uacqr.ensembles.error_model.scale import Line
+from mapie_uacqr.ensembles.point_models.packed_trees import PackedTrees
+from mapie_uacqr.ensembles.residuals.default_models import Lines
+from mapie_uacqr.models.outputs import Between
 from mapie_uacqr.storage import format as storage
-from mapie_uacqr.tables.kinds.vectors import Vector
 from tests.ensembles.test_protocol import Own
 from tests.helpers import (
     AWKWARD,
@@ -58,8 +58,8 @@ LAYOUT = Path(__file__).with_name(f"format_{storage.FORMAT_VERSION}.json")
 NOT_OURS = {"_format_version", *(vars(import_module("torch").nn.Module()) if HAS_TORCH else ())}
 #: What a class inherits from a library, which may add to it.
 INHERITED = {"BaggedTrees": set(vars(ExtraTreesRegressor()))}
-NEURAL = {
-    *mapie_uacqr._NEURAL,
+NETWORKS = {
+    *mapie_uacqr._NETWORKS,
     "Batches",
     "LeanNet",
     "PointLoss",
@@ -159,7 +159,7 @@ def losses():
     if not HAS_TORCH:
         return None
     modules, training = (
-        import_module(f"mapie_uacqr.ensembles.neural.{name}") for name in ("modules", "training")
+        import_module(f"mapie_uacqr.ensembles.networks.{name}") for name in ("modules", "training")
     )
     return modules.PointLoss(mapie_uacqr.PinballLoss()), training._WithoutWeights(None)
 
@@ -212,7 +212,7 @@ def test_the_layout_is_that_of_the_format_version(everything):
     assert found == {name: pinned.get(name) for name in found}
     current = {name for name, cls in storage._classes.items() if ".legacy." not in cls.__module__}
     assert not current - set(pinned)
-    assert set(pinned) - set(found) <= (set() if HAS_TORCH else NEURAL)
+    assert set(pinned) - set(found) <= (set() if HAS_TORCH else NETWORKS)
 
 
 def test_the_only_import_path_is_that_of_the_entry_points(everything):

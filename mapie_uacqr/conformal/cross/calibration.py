@@ -3,8 +3,8 @@
 Each training row i has a model that never saw it, and a score r_i under that model. For a
 new row, that model's family at r_i gives one interval for each i. "plus" reports the
 conformal quantiles of those intervals' ends (Gupta, Kuchibhotla and Ramdas, 2022).
-"minmax" reports the widest of the models' intervals at the cutoff of all scores, and
-"base" the interval of one model of all rows at that cutoff.
+"minmax" reports the widest of the models' intervals at the threshold of all scores, and
+"base" the interval of one model of all rows at that threshold.
 """
 
 from abc import ABC, abstractmethod
@@ -15,23 +15,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...calibration.cutoffs import SortedScores, Weights
-from ...calibration.level import Cutoff, Level
-from ...ensembles.forests.out_of_bag import OutOfBag
-from ...ensembles.interface import bagged
-from ...ensembles.models.outputs import predict_column
-from ...estimates.ends import Ends
-from ...estimates.requests import POINTS, Request, mean_of
-from ...families.kth_bound import KthBound
-from ...families.sides import Family, Side
-from ...storage.format import Stored
-from ...support.aliases import Bools, Floats, Ints
-from ...support.jobs import Chunks, map_chunks
-from ...support.search import last_admitted
-from ...support.settings import check_choice
-from ...tables.batch import Batch
-from ..base import Calibration, Prediction
-from ..fitted_rule import FittedRule
+from mapie_uacqr.conformal.base import Calibration, Prediction
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.thresholds.level import Level, Threshold
+from mapie_uacqr.conformal.thresholds.quantile import SortedScores, Weights
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.ensembles.forests.base import bagged
+from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.requests import POINTS, Request, mean_of
+from mapie_uacqr.methods.kth_bound import KthBound
+from mapie_uacqr.methods.sides import Family, Side
+from mapie_uacqr.models.outputs import predict_column
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints
+from mapie_uacqr.utils.bisection import last_admitted
+from mapie_uacqr.utils.jobs import Chunks, map_chunks
+from mapie_uacqr.utils.settings import check_choice
 
 _AGGREGATES = ("mean", "median", "pinball_weighted_mean")
 #: MAPIE's guard against a fold whose loss is zero.
@@ -76,10 +76,10 @@ class _End:
     #: The training rows' scores that calibrate it, and their weights: None is one each.
     scores: Floats
     weights: Floats | None
-    #: The weight that must lie at or below the cutoff, and whether the scores have as much.
+    #: The weight that must lie at or below the threshold, and whether the scores have as much.
     rank: float
     is_bounded: bool
-    cutoff: float
+    threshold: float
 
     def sorted(self, rows: Ints) -> SortedScores:
         weights = None if self.weights is None else Weights(self.weights[rows], reference=1.0)
@@ -128,27 +128,27 @@ class CrossCalibration(Calibration, ABC):
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
         """Run the models on one chunk."""
 
-    def _end(self, level: int, scores: Floats, cutoff: Cutoff, *, is_upper: bool) -> _End:
+    def _end(self, level: int, scores: Floats, threshold: Threshold, *, is_upper: bool) -> _End:
         least, weights = (
-            self.floors[level].under(cutoff),
+            self.floors[level].under(threshold),
             self.scored.weights(self.scored.group_rows[0]),
         )
-        rank = cutoff.scores.rank(cutoff.share)
+        rank = threshold.scores.rank(threshold.share)
         return _End(
             level,
             is_upper,
             scores=np.maximum(scores, least),
             weights=None if weights is None else weights.values,
             rank=rank,
-            is_bounded=rank <= cutoff.scores.total,
-            cutoff=max(float(cutoff.scores.cutoff(cutoff.share)), least),
+            is_bounded=rank <= threshold.scores.total,
+            threshold=max(float(threshold.scores.threshold(threshold.share)), least),
         )
 
-    def _each_alone(self, cutoffs_of: Callable[[Level], Ends[Cutoff]]) -> list[Ends[_End]]:
+    def _each_alone(self, thresholds_of: Callable[[Level], Ends[Threshold]]) -> list[Ends[_End]]:
         return [
             Ends(
-                lower=self._end(at, level.scores.lower, cutoffs_of(level).lower, is_upper=False),
-                upper=self._end(at, level.scores.upper, cutoffs_of(level).upper, is_upper=True),
+                lower=self._end(at, level.scores.lower, thresholds_of(level).lower, is_upper=False),
+                upper=self._end(at, level.scores.upper, thresholds_of(level).upper, is_upper=True),
             )
             for at, level in enumerate(self.scored.levels(0))
         ]
@@ -224,8 +224,8 @@ class CrossCalibration(Calibration, ABC):
 
         empty = Prediction.empty(batch.n_rows, len(levels))
         found = map_chunks(prediction_of, self._chunks(batch, request), out=empty)
-        finite = [end.cutoff for end in ends if np.isfinite(end.cutoff)]
-        return self._checked(found, largest_cutoff=max(finite, default=0.0))
+        finite = [end.threshold for end in ends if np.isfinite(end.threshold)]
+        return self._checked(found, largest_threshold=max(finite, default=0.0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -249,10 +249,12 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
         bounds = {}
         for end in ends:
             sides = [end.side(of_team) for of_team in families]
-            at_cutoff = np.array([side.bound(np.full(batch.n_rows, end.cutoff)) for side in sides])
-            bounds[end] = at_cutoff.max(axis=0)
+            at_threshold = np.array(
+                [side.bound(np.full(batch.n_rows, end.threshold)) for side in sides]
+            )
+            bounds[end] = at_threshold.max(axis=0)
             if self.mode == "plus" and end.is_bounded:
-                bounds[end] = self._plus(sides, end, low=at_cutoff.min(axis=0), high=bounds[end])
+                bounds[end] = self._plus(sides, end, low=at_threshold.min(axis=0), high=bounds[end])
         points = [estimates.points for estimates in each] if request.point else []
         return _Bounds(bounds, families[0], points)
 
@@ -281,7 +283,7 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
     def _finder(self, end: _End, n_rows: int) -> KthBound:
         if self.mode == "plus":
             return KthBound(end.scores, end.rank, n_calls=n_rows, weights=end.weights)
-        return KthBound(np.full(len(end.scores), end.cutoff), len(end.scores), n_calls=n_rows)
+        return KthBound(np.full(len(end.scores), end.threshold), len(end.scores), n_calls=n_rows)
 
     def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
         fitted = self.fitted
@@ -289,7 +291,9 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
         estimates = placement.estimates(request).checked(fitted.ensemble.as_given)
         whole, points = fitted.families(estimates), [estimates.points] if request.point else []
         if self.mode == "base":
-            bounds = {end: end.side(whole).bound(np.full(batch.n_rows, end.cutoff)) for end in ends}
+            bounds = {
+                end: end.side(whole).bound(np.full(batch.n_rows, end.threshold)) for end in ends
+            }
             return _Bounds(bounds, whole, points)
 
         finders = {end: self._finder(end, batch.n_rows) for end in ends}

@@ -7,34 +7,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...calibration.scored import ScoredRows
-from ...ensembles.forests.out_of_bag import OutOfBag
-from ...ensembles.interface import bagged
-from ...ensembles.models.fitting import fit_seeded_copy
-from ...ensembles.models.outputs import predict_column
-from ...ensembles.models.sampling import fit_on_rows, inside_a_fold
-from ...ensembles.recipe import Recipe
-from ...estimates.ends import Ends
-from ...estimates.loss import pinball
-from ...estimates.requests import Estimates, Request, mean_of
-from ...families.base import Rule
-from ...rows.copies import check_copies
-from ...rows.neighbours import check_neighbours
-from ...rows.splitter import Fold, Splitter
-from ...support.aliases import Floats, Ints, Params
-from ...support.jobs import run_jobs
-from ...support.notices import tell
-from ...tables.batch import Batch
-from ...tables.containers import take_rows
-from ...tables.labelled import for_all_rows
-from ...tables.sample import Sample
-from ...targets.scale import span_of
-from ..base import stores_of
-from ..fitted_rule import FittedRule, listed_quantiles
-from ..plausibility import check_points
-from ..scoring import Scores, score_rows
-from .calibration import FoldCalibration, OutOfBagCalibration, Points
-from .folds import teams_of
+from mapie_uacqr.conformal.base import stores_of
+from mapie_uacqr.conformal.cross.calibration import FoldCalibration, OutOfBagCalibration, Points
+from mapie_uacqr.conformal.cross.folds import teams_of
+from mapie_uacqr.conformal.fitted_method import FittedRule, listed_quantiles
+from mapie_uacqr.conformal.plausibility import check_points
+from mapie_uacqr.conformal.scoring import Scores, score_rows
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.data.containers import take_rows
+from mapie_uacqr.data.rows.duplicates import check_copies
+from mapie_uacqr.data.rows.serial_correlation import check_neighbours
+from mapie_uacqr.data.rows.splitter import Fold, Splitter
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import for_all_rows
+from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.ensembles.forests.base import bagged
+from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
+from mapie_uacqr.ensembles.recipe import Recipe
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.loss import pinball
+from mapie_uacqr.estimates.requests import Estimates, Request, mean_of
+from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.models.fitting import fit_seeded_copy
+from mapie_uacqr.models.outputs import predict_column
+from mapie_uacqr.models.sampling import fit_on_rows, inside_a_fold
+from mapie_uacqr.utils.aliases import Floats, Ints, Params
+from mapie_uacqr.utils.jobs import run_jobs
+from mapie_uacqr.utils.user_warnings import tell
 
 #: Folds count as shuffled if they part this share of the neighbouring rows.
 _SHUFFLED = 0.4

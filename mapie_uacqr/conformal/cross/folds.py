@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import check_cv
 
-from ...calibration.groups import factorize
-from ...rows.splitter import Fold, Splitter
-from ...support.aliases import Ints, Seed
-from ...support.notices import keeping_filters, tell
-from ...tables.sample import Sample
+from mapie_uacqr.conformal.thresholds.groups import factorize
+from mapie_uacqr.data.rows.splitter import Fold, Splitter
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.utils.aliases import Ints, Seed
+from mapie_uacqr.utils.user_warnings import keeping_filters, tell
 
 
 def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:

@@ -8,26 +8,26 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...calibration.cutoffs import is_upper, rows_needed
-from ...calibration.scored import ScoredRows
-from ...calibration.streams.updating import Arrivals, updated
-from ...estimates.ends import Ends
-from ...estimates.move import Move, Outline
-from ...rows.splitter import Splitter
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints, Labels
-from ...tables.batch import Batch
-from ...tables.y_range import Target
-from ...targets.bins import Bins
-from ..fitted_rule import FittedRule
-from ..following import Following
-from .clusters import NONE_WAITING, Sizes, Waiting
-from .shapes import ErrorPattern, Shapes
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.online.adjustment import Following
+from mapie_uacqr.conformal.online.updating import Arrivals, updated
+from mapie_uacqr.conformal.thresholds.quantile import is_upper, rows_needed
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.conformal.totals.clusters import NONE_WAITING, Sizes, Waiting
+from mapie_uacqr.conformal.totals.shapes import ErrorPattern, Shapes
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.target.continuity import Bins
+from mapie_uacqr.data.target.description import Target
+from mapie_uacqr.estimates.adjustment import Move, Outline
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
 #: Without training errors, a third of the clusters teach the pattern, if the others are this many
-#: times as many as a cutoff needs.
+#: times as many as a threshold needs.
 _AMPLE = 4
-#: Keeps a sum that ties with the cutoff's inside its interval, whatever the rounding.
+#: Keeps a sum that ties with the threshold's inside its interval, whatever the rounding.
 _ROUNDING = 1 + 1e-9
 
 
@@ -94,7 +94,7 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         labels: Labels,
         pattern: ErrorPattern | None,
     ) -> "TotalsCalibration":
-        """Score the clusters. The pattern is fixed before the sums that set the cutoff are seen."""
+        """Score the clusters. The pattern is fixed before the sums that set the threshold are seen."""
         splitter = Splitter.of(len(y), labels)
         clusters, scored = splitter.one_by_one(), np.arange(splitter.n_clusters)
         is_ample = 2 / 3 * splitter.n_clusters >= _AMPLE * rows_needed(min(fitted.alphas))
@@ -149,12 +149,12 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         )
 
     def _one_sided(self, quantile: Fraction, *, allow_infinite: bool) -> Floats:
-        """Return the cutoff of one end: the upper from the median up, and otherwise the lower."""
+        """Return the threshold of one end: the upper from the median up, and otherwise the lower."""
         if not allow_infinite:
             self.scored.require_enough_for(0, [quantile])
         ends = self.scored.levels(0)[0].per_side
         end = ends.upper if is_upper(quantile) else ends.lower
-        return end.scores.cutoff(min(quantile, 1 - quantile))
+        return end.scores.threshold(min(quantile, 1 - quantile))
 
     def predict(
         self,
@@ -167,24 +167,24 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     ) -> Totals:
         """Predict the sums of new rows, whose clusters are numbered from zero."""
         self.sizes.check(sizes := np.bincount(clusters))
-        cutoffs = self.scored.cutoffs(1, allow_infinite=allow_infinite)
+        thresholds = self.scored.thresholds(1, allow_infinite=allow_infinite)
         shapes = Shapes.of_new_rows(fitted, batch)
         sums = self.pattern.sums(shapes, clusters)
         points = replace(self.pattern, bias=self.bias).sums(shapes, clusters).means
         move = self._move(sums)
 
-        def bounds(cutoff: Floats, *, upper: bool) -> Floats:
-            sign, cutoff = 1 if upper else -1, cutoff * _ROUNDING ** np.sign(cutoff)
-            return move.inverse(sums.means + (sign * sums.half_widths + sums.skews) * cutoff)
+        def bounds(threshold: Floats, *, upper: bool) -> Floats:
+            sign, threshold = 1 if upper else -1, threshold * _ROUNDING ** np.sign(threshold)
+            return move.inverse(sums.means + (sign * sums.half_widths + sums.skews) * threshold)
 
         intervals = np.array(
             [
-                [bounds(cutoff, upper=False) for cutoff in cutoffs.lower[0]],
-                [bounds(cutoff, upper=True) for cutoff in cutoffs.upper[0]],
+                [bounds(threshold, upper=False) for threshold in thresholds.lower[0]],
+                [bounds(threshold, upper=True) for threshold in thresholds.upper[0]],
             ]
         ).transpose(2, 0, 1)
         one_sided = np.empty((len(sizes), len(quantiles)))
         for column, quantile in enumerate(quantiles):
-            cutoff = self._one_sided(quantile, allow_infinite=allow_infinite)
-            one_sided[:, column] = bounds(cutoff, upper=is_upper(quantile))
+            threshold = self._one_sided(quantile, allow_infinite=allow_infinite)
+            one_sided[:, column] = bounds(threshold, upper=is_upper(quantile))
         return Totals(sizes, points, intervals, one_sided)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints, Labels
-from ...support.notices import tell
-from .shapes import Shapes
+from mapie_uacqr.conformal.totals.shapes import Shapes
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Floats, Ints, Labels
+from mapie_uacqr.utils.user_warnings import tell
 
 #: A cluster is of another size from this factor on.
 _OTHER_SIZE = 1.5

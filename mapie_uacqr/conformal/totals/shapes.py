@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from ...ensembles.forests.out_of_bag import OutOfBag
-from ...ensembles.interface import Ensemble
-from ...estimates.requests import Estimates, Request
-from ...families.curve import CURVE_QUANTILES, curve_of
-from ...rows.splitter import Splitter
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints
-from ...support.jobs import join_chunks, map_chunks
-from ...tables.batch import Batch
-from ...tables.sample import Sample
-from ...targets.scale import winsorized, without_strays
-from ..fitted_rule import FittedRule
+from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.target.scale import winsorized, without_strays
+from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.methods.curve import CURVE_QUANTILES, curve_of
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Floats, Ints
+from mapie_uacqr.utils.jobs import join_chunks, map_chunks
 
 #: The z-scores of a row's two ends: its quantiles 0.05 and 0.95.
 _ENDS = np.array([-1.645, 1.645])

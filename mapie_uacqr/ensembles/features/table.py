@@ -8,17 +8,17 @@ from scipy import linalg, sparse
 from sklearn.base import TransformerMixin
 from sklearn.pipeline import make_pipeline
 
-from ...rows.splitter import Splitter
-from ...storage.format import Stored, StoredEstimator
-from ...support.aliases import Floats, Ints, Table
-from ...support.jobs import Chunks, map_chunks
-from ...tables.batch import Batch
-from ...tables.containers import as_floats, as_table, holds_numbers, take_rows
-from ...tables.kinds.labels import Labels
-from ...tables.reader import Content, TableReader
-from ...tables.sample import Sample
-from ...targets.scale import winsorized
-from .targets import rounded, scaling_of
+from mapie_uacqr.data.column_types.categories import Labels
+from mapie_uacqr.data.containers import as_floats, as_table, holds_numbers, take_rows
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.reader import Content, TableReader
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.target.scale import winsorized
+from mapie_uacqr.ensembles.features.targets import rounded, scaling_of
+from mapie_uacqr.storage.format import Stored, StoredEstimator
+from mapie_uacqr.utils.aliases import Floats, Ints, Table
+from mapie_uacqr.utils.jobs import Chunks, map_chunks
 
 #: This many labels of a column get an indicator, if this many rows or clusters have them.
 _INDICATORS = 16

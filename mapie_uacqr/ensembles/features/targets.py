@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...storage.format import Stored
-from ...support.aliases import Floats
-from ...targets.scale import winsorized
+from mapie_uacqr.data.target.scale import winsorized
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Floats
 
 #: How far beyond the target's near end the logarithm's pole may lie, in standard deviations.
 _MARGINS = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 50.0)

@@ -13,13 +13,13 @@ import sklearn
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.tree import ExtraTreeRegressor
 
-from ...rows.splitter import Splitter
-from ...storage.format import Stored
-from ...support.aliases import Bools, Floats, Ints
-from ...support.jobs import count_threads, draw_seeds, map_threads
-from ...tables.sample import Sample
-from ..lookup.leaves import LeafTable, TreeTargets
-from .compact import CompactTree
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.forests.leaves import LeafTable, TreeTargets
+from mapie_uacqr.storage.compact_tree import CompactTree
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints
+from mapie_uacqr.utils.jobs import count_threads, draw_seeds, map_threads
 
 #: The default for the rows of one tree. The whole forest draws from this many times as many.
 MAX_SAMPLES = 20_000

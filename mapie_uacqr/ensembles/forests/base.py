@@ -1,18 +1,46 @@
 """What all ensembles with a member for each tree share."""
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
-from ...support.aliases import Ints
-from ...support.jobs import count_threads
-from ...support.memory import require_memory
-from ..base import BaseEnsemble
-from ..features.table import TableFeatures
-from ..interface import Bagged, Traits
-from ..lookup.leaves import LeafTable
-from ..lookup.placement import Bags
-from .trees import unseen_rows
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.ensembles.base import BaseEnsemble
+from mapie_uacqr.ensembles.features.table import TableFeatures
+from mapie_uacqr.ensembles.forests.leaves import LeafTable
+from mapie_uacqr.ensembles.forests.placement import Bags, Placement
+from mapie_uacqr.ensembles.forests.trees import unseen_rows
+from mapie_uacqr.ensembles.interface import Ensemble, Traits
+from mapie_uacqr.utils.aliases import Ints
+from mapie_uacqr.utils.jobs import count_threads
+from mapie_uacqr.utils.memory import require_memory
+
+
+class Bagged(Ensemble):
+    """An ensemble whose members are trees, each of which has seen only some training rows."""
+
+    @abstractmethod
+    def place(self, batch: Batch, *, with_point: bool) -> Placement:
+        """Walk new rows through the forest."""
+
+    @abstractmethod
+    def place_training(self, batch: Batch, rows: Ints) -> Placement:
+        """Walk the training rows at positions `rows`, each with the offset of its own fold."""
+
+    @abstractmethod
+    def read_as_held_out(self) -> None:
+        """From now on, give new rows the label effects of a fold, as the training rows had."""
+
+    @abstractmethod
+    def bags(self, n_rows: int) -> Bags:
+        """Tell which trees never saw each of the training rows."""
+
+
+def bagged(ensemble: Ensemble) -> Bagged:
+    """Return an ensemble that `check_out_of_bag` has passed, or that `has_bags`."""
+    assert isinstance(ensemble, Bagged)
+    return ensemble
 
 
 def require_forest_memory(n_trees: Any, n_rows: int) -> None:

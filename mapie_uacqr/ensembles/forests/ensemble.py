@@ -11,28 +11,28 @@ from scipy import sparse
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 from sklearn.utils.validation import check_is_fitted
 
-from ...estimates.requests import Estimates, Request
-from ...support.aliases import Floats, Ints, Params, Seed, Table
-from ...support.compat import input_support
-from ...support.notices import keeping_filters, tell
-from ...tables.batch import Batch
-from ...tables.containers import as_floats
-from ...tables.labelled import as_weights, labelled
-from ...tables.sample import Sample
-from ...targets.scale import span_of
-from ..base import DEFAULT_QUANTILES, refuse_params
-from ..features.strays import without_mistakes
-from ..features.table import TableFeatures
-from ..features.targets import Scaling, rounded, scaling_for_trees, scaling_of
-from ..lookup.leaves import LeafTable
-from ..lookup.placement import Placement
-from ..models.cloning import set_seed, unfitted_copy
-from ..models.fitting import fit_front, transform
-from ..models.outputs import columns_of
-from ..models.wrappers import final_step
-from . import trees
-from .base import TreeEnsemble, require_forest_memory
-from .growing import ClusterBags, grow
+from mapie_uacqr.data.containers import as_floats
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import as_weights, labelled
+from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, refuse_params
+from mapie_uacqr.ensembles.features.outliers import without_mistakes
+from mapie_uacqr.ensembles.features.table import TableFeatures
+from mapie_uacqr.ensembles.features.targets import Scaling, rounded, scaling_for_trees, scaling_of
+from mapie_uacqr.ensembles.forests import trees
+from mapie_uacqr.ensembles.forests.base import TreeEnsemble, require_forest_memory
+from mapie_uacqr.ensembles.forests.growing import ClusterBags, grow
+from mapie_uacqr.ensembles.forests.leaves import LeafTable
+from mapie_uacqr.ensembles.forests.placement import Placement
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.models.cloning import set_seed, unfitted_copy
+from mapie_uacqr.models.fitting import fit_front, transform
+from mapie_uacqr.models.outputs import columns_of
+from mapie_uacqr.models.wrappers import final_step
+from mapie_uacqr.utils.aliases import Floats, Ints, Params, Seed, Table
+from mapie_uacqr.utils.compat import input_support
+from mapie_uacqr.utils.user_warnings import keeping_filters, tell
 
 _QUANTILE_FORESTS = (RandomForestQuantileRegressor, ExtraTreesQuantileRegressor)
 FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)

@@ -8,12 +8,12 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
-from ...rows.splitter import Splitter
-from ...storage.format import Stored
-from ...support.aliases import Ints
-from ...support.jobs import count_threads, draw_seeds, map_threads, with_progress
-from ...support.notices import keeping_filters
-from ...tables.sample import Sample
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Ints
+from mapie_uacqr.utils.jobs import count_threads, draw_seeds, map_threads, with_progress
+from mapie_uacqr.utils.user_warnings import keeping_filters
 
 
 @dataclass(frozen=True)

@@ -2,68 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...estimates.requests import Estimates, Request
-from ...storage.format import Stored
-from ...support.aliases import Bools, Ints
-from ...support.notices import tell
-from ...tables.batch import Batch
-from ...tables.sample import Sample
-from ..interface import Ensemble, bagged
-from ..lookup.placement import Bags, Placement
-from ..models.cloning import unfitted_copy
-from ..models.fitting import fit_front
-from ..models.wrappers import final_step, parts_of
-from ..pipeline import PipelineEnsemble
-from ..transformed import TransformedEnsemble
-from .base import TreeEnsemble
-from .ensemble import QuantileForestEnsemble
-from .growing import takes_our_bags
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.ensembles.forests.base import bagged
+from mapie_uacqr.ensembles.forests.placement import Bags, Placement
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Bools, Ints
+from mapie_uacqr.utils.user_warnings import tell
 
 #: Ten trees leave 1% of the rows in every bag by chance, which does no harm.
 _MOST_UNSCORED = 0.03
-
-
-def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
-    """Raise, before the fit, if this ensemble cannot keep a row's target out of its members."""
-    if isinstance(ensemble, TransformedEnsemble):
-        ensemble = ensemble.estimator
-    in_pipeline = isinstance(ensemble, PipelineEnsemble)
-    last = final_step(ensemble.estimator) if in_pipeline else ensemble
-    if not isinstance(last, TreeEnsemble):
-        raise ValueError(
-            "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no "
-            "out-of-bag members. Use folds instead, such as cv=5."
-        )
-    fitted_once = [ensemble.estimator] if in_pipeline else []
-    if isinstance(last, QuantileForestEnsemble):
-        if not getattr(final_step(last.estimator), "bootstrap", True):
-            raise ValueError("cv='oob' needs out-of-bag rows. Set bootstrap=True in the forest.")
-        if sample.clusters is not None and not (
-            last.estimator is None or takes_our_bags(final_step(last.estimator))
-        ):
-            raise ValueError(
-                "This forest draws its own bags, which do not keep clusters whole. Use folds, such "
-                "as cv=5, or a forest of scikit-learn without max_samples and oob_score."
-            )
-        fitted_once.append(last.estimator)
-    sample = Sample(sample.X, sample.y)
-    for estimator in fitted_once:
-        if any(hasattr(part, "fit_resample") for part in parts_of(estimator)):
-            raise ValueError(
-                "With cv='oob', the Pipeline must not drop or add training rows, or its trees' "
-                "bags cannot be matched to them. Use folds, such as cv=5."
-            )
-        try:
-            sample = fit_front(unfitted_copy(estimator), sample, with_target=False)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                "With cv='oob', the Pipeline's transformers must fit without y, or each row's own "
-                f"target would leak into its score. Use folds, such as cv=5. They said: {error}"
-            ) from error
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...support.aliases import Bools, Floats, Ints, Table
-from ...support.jobs import count_threads, map_threads
-from ...support.notices import keeping_filters, tell
-from ...tables.containers import as_floats
-from ...tables.sample import Sample
-from ..lookup.leaves import LeafTable, TreeTargets
+from mapie_uacqr.data.containers import as_floats
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.forests.leaves import LeafTable, TreeTargets
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Table
+from mapie_uacqr.utils.jobs import count_threads, map_threads
+from mapie_uacqr.utils.user_warnings import keeping_filters, tell
 
 _STILL_COVERS = "Coverage holds, but intervals may be wider."
 _PASS_ROWS = "pass its training rows: QuantileForestEnsemble.from_fitted(forest, X_train, y_train)."

@@ -9,23 +9,23 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils.validation import has_fit_parameter
 
-from ...rows.splitter import Splitter
-from ...support.aliases import Floats, Ints, Seed
-from ...support.compat import input_support
-from ...support.jobs import draw_seeds, run_jobs
-from ...support.memory import require_memory
-from ...support.notices import tell
-from ...support.settings import check_choice, check_count
-from ...tables.containers import holds_numbers, take_rows
-from ...tables.sample import Sample
-from ..base import DEFAULT_QUANTILES
-from ..models.cloning import set_seed, unfitted_copy
-from ..models.fitting import fit_model
-from ..models.outputs import predict_column
-from ..models.quantiles import model_for
-from ..models.sampling import fit_on_rows, holds_rows_out, inside_a_fold
-from ..models.wrappers import core_of, layers
-from .per_quantile import ModelGrid
+from mapie_uacqr.data.containers import holds_numbers, take_rows
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES
+from mapie_uacqr.ensembles.refits.per_quantile import ModelGrid
+from mapie_uacqr.models.cloning import set_seed, unfitted_copy
+from mapie_uacqr.models.fitting import fit_model
+from mapie_uacqr.models.outputs import predict_column
+from mapie_uacqr.models.quantiles import model_for
+from mapie_uacqr.models.sampling import fit_on_rows, holds_rows_out, inside_a_fold
+from mapie_uacqr.models.wrappers import core_of, layers
+from mapie_uacqr.utils.aliases import Floats, Ints, Seed
+from mapie_uacqr.utils.compat import input_support
+from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
+from mapie_uacqr.utils.memory import require_memory
+from mapie_uacqr.utils.settings import check_choice, check_count
+from mapie_uacqr.utils.user_warnings import tell
 
 _SMALLEST_MODEL_BYTES = 1000
 

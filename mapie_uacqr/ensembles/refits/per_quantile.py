@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ...estimates.members import RowMembers
-from ...estimates.requests import Estimates, Request
-from ...support.aliases import Floats, Seed, Table
-from ...support.jobs import run_jobs
-from ...tables.batch import Batch
-from ...tables.sample import Sample
-from ..base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
-from ..models.cloning import set_seed
-from ..models.fitting import fit_model
-from ..models.outputs import Output, columns_of, predict_column
-from ..models.quantiles import model_for
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
+from mapie_uacqr.estimates.members import RowMembers
+from mapie_uacqr.estimates.requests import Estimates, Request
+from mapie_uacqr.models.cloning import set_seed
+from mapie_uacqr.models.fitting import fit_model
+from mapie_uacqr.models.outputs import Output, columns_of, predict_column
+from mapie_uacqr.models.quantiles import model_for
+from mapie_uacqr.utils.aliases import Floats, Seed, Table
+from mapie_uacqr.utils.jobs import run_jobs
 
 
 class ModelGrid(BaseEnsemble):

@@ -6,19 +6,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...estimates.requests import POINTS, Estimates, Request
-from ...rows.splitter import Splitter
-from ...support.aliases import Floats, Ints
-from ...tables.batch import Batch
-from ...tables.sample import Sample
-from ..features.table import TableFeatures
-from ..forests.bagged import rows_to_draw_from
-from ..forests.base import TreeEnsemble
-from ..interface import Traits
-from ..lookup.placement import Bags, Placement
-from .errors.forests import ForestSettings
-from .errors.noise import Noise, Predictions
-from .errors.scale import Labelled
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
+from mapie_uacqr.ensembles.error_model.model import Noise, Predictions
+from mapie_uacqr.ensembles.error_model.scale import Labelled
+from mapie_uacqr.ensembles.features.table import TableFeatures
+from mapie_uacqr.ensembles.forests.bagged import rows_to_draw_from
+from mapie_uacqr.ensembles.forests.base import TreeEnsemble
+from mapie_uacqr.ensembles.forests.placement import Bags, Placement
+from mapie_uacqr.ensembles.interface import Traits
+from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
+from mapie_uacqr.utils.aliases import Floats, Ints
 
 
 class NoiseEnsemble(TreeEnsemble):

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...estimates.ends import Ends
-from ...rows.splitter import MANY_CLUSTERS, Splitter
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints, Seed, Table
-from ...support.compat import input_support
-from ...tables.sample import Sample
-from ..base import DEFAULT_QUANTILES
-from ..features.targets import Scaling, scaling_for_trees
-from ..models.quantiles import model_for
-from .errors.forests import ForestSettings
-from .folds import CrossFitted, FoldEnsemble, FoldPlan
-from .given import fit_given, suits
+from mapie_uacqr.data.rows.splitter import MANY_CLUSTERS, Splitter
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES
+from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
+from mapie_uacqr.ensembles.features.targets import Scaling, scaling_for_trees
+from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldEnsemble, FoldPlan
+from mapie_uacqr.ensembles.residuals.user_models import fit_given, suits
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.models.quantiles import model_for
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
+from mapie_uacqr.utils.compat import input_support
 
 #: As many fits as MAPIE makes. A fourth fold gains about one percent.
 _N_FOLDS = 3

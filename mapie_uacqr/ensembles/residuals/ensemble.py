@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ...support.aliases import Seed
-from ...support.compat import input_support
-from ...support.settings import check_count
-from ...tables.sample import Sample
-from ..base import DEFAULT_QUANTILES, refuse_params
-from ..forests.bagged import MAX_SAMPLES
-from .defaults.models import fit_defaults
-from .errors.forests import ForestSettings
-from .folds import CrossFitted, FoldEnsemble, FoldPlan, blend
-from .given import as_point_model, fit_given
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, refuse_params
+from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
+from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES
+from mapie_uacqr.ensembles.residuals.default_models import fit_defaults
+from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldEnsemble, FoldPlan, blend
+from mapie_uacqr.ensembles.residuals.user_models import as_point_model, fit_given
+from mapie_uacqr.utils.aliases import Seed
+from mapie_uacqr.utils.compat import input_support
+from mapie_uacqr.utils.settings import check_count
 
 #: A default model with less weight than this is dropped.
 _LEAST_SHARE = 0.03

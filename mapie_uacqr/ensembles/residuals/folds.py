@@ -8,21 +8,21 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy.optimize import nnls
 
-from ...estimates.ends import Ends
-from ...rows.splitter import Splitter
-from ...support.aliases import Floats, Ints, Params, Seed, Table
-from ...support.jobs import draw_seeds, run_jobs
-from ...support.settings import check_count
-from ...tables.batch import Batch
-from ...tables.labelled import per_row
-from ...tables.sample import Sample
-from ..features.strays import without_mistakes
-from ..features.targets import scaling_of
-from ..forests.base import require_forest_memory
-from ..lookup.placement import Placement
-from .base import NoiseEnsemble
-from .errors.forests import ForestSettings
-from .errors.noise import Predictions
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.tables.validation import per_row
+from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
+from mapie_uacqr.ensembles.error_model.model import Predictions
+from mapie_uacqr.ensembles.features.outliers import without_mistakes
+from mapie_uacqr.ensembles.features.targets import scaling_of
+from mapie_uacqr.ensembles.forests.base import require_forest_memory
+from mapie_uacqr.ensembles.forests.placement import Placement
+from mapie_uacqr.ensembles.residuals.base import NoiseEnsemble
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.utils.aliases import Floats, Ints, Params, Seed, Table
+from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
+from mapie_uacqr.utils.settings import check_count
 
 T = TypeVar("T")
 #: The weight of a mistyped target in our own models.

@@ -6,27 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from ...estimates.curve import z_scores
-from ...estimates.ends import Ends
-from ...estimates.requests import POINTS, Estimates, Request
-from ...support.aliases import Floats, Ints, Seed, Table
-from ...support.jobs import draw_seeds, map_chunks
-from ...tables.batch import Batch
-from ...tables.columns import Columns
-from ...tables.sample import Sample
-from ...targets.scale import span_of
-from ..base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
-from ..features.strays import without_mistakes
-from ..forests.bagged import MAX_SAMPLES
-from ..interface import Ensemble, Traits
-from ..lookup.placement import Placement
-from ..models.cloning import unfitted_copy
-from ..models.distributions import curve_by
-from ..models.fitting import fit_model
-from ..models.outputs import predict_columns
-from .base import NoiseEnsemble
-from .errors.forests import ForestSettings
-from .errors.noise import Predictions
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.columns import Columns
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
+from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
+from mapie_uacqr.ensembles.error_model.model import Predictions
+from mapie_uacqr.ensembles.features.outliers import without_mistakes
+from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES
+from mapie_uacqr.ensembles.forests.placement import Placement
+from mapie_uacqr.ensembles.interface import Ensemble, Traits
+from mapie_uacqr.ensembles.residuals.base import NoiseEnsemble
+from mapie_uacqr.estimates.curve import z_scores
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
+from mapie_uacqr.models.cloning import unfitted_copy
+from mapie_uacqr.models.distributions import curve_by
+from mapie_uacqr.models.fitting import fit_model
+from mapie_uacqr.models.outputs import predict_columns
+from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
+from mapie_uacqr.utils.jobs import draw_seeds, map_chunks
 
 _N_TREES = 100
 #: Trees of many rows are steadier, and larger.

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...support.aliases import Bools, Floats, Ints, Table
-from ...tables.containers import is_frame, iter_columns
-from ...tables.kinds.choice import kind_of_column
-from ...tables.kinds.labels import Labels
-from ...tables.kinds.times import Date, Duration
+from mapie_uacqr.data.column_types.categories import Labels
+from mapie_uacqr.data.column_types.inference import kind_of_column
+from mapie_uacqr.data.column_types.times import Date, Duration
+from mapie_uacqr.data.containers import is_frame, iter_columns
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Table
 
 _N_BINS = 20
 _MOST_LABELS = 200

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...rows.splitter import Splitter
-from ...support.aliases import Bools, Floats, Ints, Labels
-from .conditions import Binned
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.evaluation.search.conditions import Binned
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
 
 #: Single conditions, pairs of them, and the segments that are named beforehand.
 _N_FAMILIES = 3

@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...calibration.draws import Draws
-from ...support.aliases import Table
-from ...tables.containers import as_floats, holds_numbers, iter_columns, row_width
-from ...tables.fingerprints import Words, keys_of_bits, number_bits, row_keys, scramble
+from mapie_uacqr.conformal.thresholds.draws import Draws
+from mapie_uacqr.data.containers import as_floats, holds_numbers, iter_columns, row_width
+from mapie_uacqr.data.tables.fingerprints import (
+    Words,
+    keys_of_bits,
+    number_bits,
+    row_keys,
+    scramble,
+)
+from mapie_uacqr.utils.aliases import Table
 
 
 def _bits(values: Any) -> Words:

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 from sklearn.feature_extraction.text import CountVectorizer
 
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints, Table
-from ...tables.batch import Batch
-from ...tables.containers import as_floats, iter_columns
+from mapie_uacqr.data.containers import as_floats, iter_columns
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Floats, Ints, Table
 
 
 def _keys(column: pd.Series) -> tuple[Any, list[Any]]:

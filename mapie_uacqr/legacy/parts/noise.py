@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ...ensembles.features.targets import Scaling
-from ...ensembles.forests import trees
-from ...ensembles.lookup.leaves import LeafTable
-from ...ensembles.lookup.placement import Mixed, Placement
-from ...ensembles.residuals.errors.direct.forest import DirectForest
-from ...ensembles.residuals.errors.noise import Predictions, summaries_of
-from ...ensembles.residuals.errors.tails import OwnTails, quantile_of
-from ...storage.format import Stored
-from ...support.aliases import Floats, Ints
-from ...targets.point_masses import PointMasses
+from mapie_uacqr.data.target.point_masses import PointMasses
+from mapie_uacqr.ensembles.error_model.model import Predictions, summaries_of
+from mapie_uacqr.ensembles.error_model.target_forest import DirectForest
+from mapie_uacqr.ensembles.features.targets import Scaling
+from mapie_uacqr.ensembles.forests import trees
+from mapie_uacqr.ensembles.forests.leaves import LeafTable
+from mapie_uacqr.ensembles.forests.placement import Mixed, Placement
+from mapie_uacqr.estimates.tails import OwnTails, quantile_of
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Floats, Ints
 
 
 @dataclass(frozen=True)

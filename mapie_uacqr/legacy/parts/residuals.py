@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...ensembles.base import refuse_params
-from ...ensembles.forests import trees
-from ...ensembles.lookup.leaves import LeafTable
-from ...ensembles.lookup.placement import Placement, Widening
-from ...ensembles.residuals.errors.doubt import NORMAL
-from ...ensembles.residuals.errors.noise import Predictions
-from ...ensembles.residuals.given import GivenModels
-from ...storage.format import Stored, StoredEstimator
-from ...support.aliases import Bools, Floats, Ints, Params, Table
-from ...support.jobs import Chunks, map_chunks
-from ...targets.point_masses import NO_POINT_MASSES, PointMasses
+from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES, PointMasses
+from mapie_uacqr.ensembles.base import refuse_params
+from mapie_uacqr.ensembles.error_model.epistemic import NORMAL
+from mapie_uacqr.ensembles.error_model.model import Predictions
+from mapie_uacqr.ensembles.forests import trees
+from mapie_uacqr.ensembles.forests.leaves import LeafTable
+from mapie_uacqr.ensembles.forests.placement import Placement, Widening
+from mapie_uacqr.ensembles.residuals.user_models import GivenModels
+from mapie_uacqr.storage.format import Stored, StoredEstimator
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Params, Table
+from mapie_uacqr.utils.jobs import Chunks, map_chunks
 
 
 class PointModel(StoredEstimator, stored_as="Format1PointModel"):

@@ -21,7 +21,7 @@ from mapie_uacqr import (
     UACQRWarning,
     compare_methods,
 )
-from tests import reference
+from tests.conformance import paper
 from tests.helpers import (
     DATA,
     boosting,
@@ -37,7 +37,7 @@ from tests.helpers import (
 SMALL = make_data(n_train=40, n_test=5)
 SCORES = {
     **{name: name for name in ("cqr", "cqr-r", "cqr-m", "uacqr-s", "uacqr-p")},
-    "dcp": DCPScore(reference.DCP_GRID),
+    "dcp": DCPScore(paper.DCP_GRID),
     "uacqr-s iqr": UACQRSScore("iqr"),
 }
 
@@ -117,32 +117,32 @@ def test_plus_and_minmax_follow_their_definitions(name, cv):
     def sets_of(row, x):
         trained = SMALL.y if cv == "oob" else np.delete(SMALL.y, np.arange(10) + row // 10 * 10)
         own = SomeTrees(plus.ensemble_.forest_, row) if cv == "oob" else plus.ensembles_[row // 10]
-        found = reference.nested_sets(name, own, np.array(x), 0.2, 2.0**-20 * np.ptp(trained))
+        found = paper.nested_sets(name, own, np.array(x), 0.2, 2.0**-20 * np.ptp(trained))
         return rescaled(found, len(own.trees), 30) if (cv, name) == ("oob", "uacqr-p") else found
 
     scores = plus.conformity_scores_[2]
-    literal = [max(reference.scores(sets(i, SMALL.X[i]), SMALL.y[i])) for i in range(40)]
+    literal = [max(paper.scores(sets(i, SMALL.X[i]), SMALL.y[i])) for i in range(40)]
     np.testing.assert_allclose(scores, literal, rtol=1e-8, atol=1e-8)
-    cutoff = reference.cutoff(scores, 0.2)
+    threshold = paper.threshold(scores, 0.2)
     for x in SMALL.X_test:
         each = [sets(i, x) for i in range(40)]
         lows, highs = np.transpose(
             [(low(r), high(r)) for (low, high), r in zip(each, scores, strict=True)]
         )
-        expected = -reference.cutoff(-lows, 0.2), reference.cutoff(highs, 0.2)
+        expected = -paper.threshold(-lows, 0.2), paper.threshold(highs, 0.2)
         np.testing.assert_allclose(plus.predict_interval([x])[1].ravel(), expected, rtol=1e-7)
-        widest = min(low(cutoff) for low, _ in each), max(high(cutoff) for _, high in each)
+        widest = min(low(threshold) for low, _ in each), max(high(threshold) for _, high in each)
         np.testing.assert_allclose(minmax.predict_interval([x])[1].ravel(), widest, rtol=1e-7)
 
 
 @pytest.mark.parametrize("cv", [3, "oob"])
-def test_base_applies_the_cutoff_to_a_model_of_all_rows(cv):
+def test_base_applies_the_threshold_to_a_model_of_all_rows(cv):
     model = fitted(forest(), "cqr", cv=cv, method="base")
-    cutoff = reference.cutoff(model.conformity_scores_[2], 0.1)
+    threshold = paper.threshold(model.conformity_scores_[2], 0.1)
     points, y_pis = model.predict_interval(DATA.X_test)
     np.testing.assert_allclose(points, forest().fit(DATA.X, DATA.y).predict(DATA.X_test))
     expected = model.ensemble_.predict_quantiles(DATA.X_test, [0.05, 0.95]) + np.array(
-        [-cutoff, cutoff]
+        [-threshold, threshold]
     )
     np.testing.assert_allclose(y_pis[..., 0], expected)
 

@@ -14,11 +14,12 @@ from mapie_uacqr import (
 )
 from mapie_uacqr.conformal import trained
 from mapie_uacqr.conformal.cross import fitting
+from mapie_uacqr.data.rows.splitter import Fold
+from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
-from mapie_uacqr.ensembles.residuals.defaults import boosting, models
-from mapie_uacqr.rows.splitter import Fold
-from mapie_uacqr.support import jobs
-from mapie_uacqr.tables.sample import Sample
+from mapie_uacqr.ensembles.point_models import boosting
+from mapie_uacqr.ensembles.residuals import default_models
+from mapie_uacqr.utils import jobs
 from tests.helpers import DATA, calibrated, covers, forest, generator, intervals, make_data, widths
 
 LARGE = make_data(12_000, 3000, 3000)
@@ -60,7 +61,7 @@ def test_split_and_out_of_bag_follow_the_noise():
         assert np.abs(widths(y_pis) / (3.29 * (1.2 + 0.5 * LARGE.X_test[:, 1])) - 1).mean() < 0.25
 
 
-def test_rows_that_a_trained_models_forest_does_not_need_set_the_cutoff(monkeypatch):
+def test_rows_that_a_trained_models_forest_does_not_need_set_the_threshold(monkeypatch):
     monkeypatch.setattr(trained, "MAX_SAMPLES", 30)
     assert calibrated(Ridge().fit(*DATA[:2]), data=LARGE, prefit=True).n_calib_samples == 2700
 
@@ -113,7 +114,7 @@ def test_a_pickle_keeps_every_field_of_the_trees_in_fewer_bytes():
 
 @pytest.mark.parametrize("limit", [149, 150])
 def test_boosting_finds_a_label_with_and_without_its_indicator(limit, monkeypatch):
-    monkeypatch.setattr(models, "_ROWS_PER_TREE", limit)
+    monkeypatch.setattr(default_models, "_ROWS_PER_TREE", limit)
     monkeypatch.setattr("mapie_uacqr.ensembles.residuals.ensemble._LEAST_SHARE", 0)
     X = pd.DataFrame({"kind": np.where(DATA.X[:, 0] > 0, "up", "down"), "x": DATA.X[:, 1]})
     y = np.where(DATA.X[:, 0] > 0, 3, -3) * (1 + np.sign(X["x"]))

@@ -9,8 +9,8 @@ from scipy import stats
 
 from mapie_uacqr import ConformalizedQuantileRegressor, CrossConformalizedQuantileRegressor
 from mapie_uacqr.ensembles.residuals import boosters
-from mapie_uacqr.ensembles.residuals.errors.tails import OwnTails
 from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.tails import OwnTails
 from tests.helpers import calibrated, covers, generator, lightgbm, make_data, widths
 
 LARGE = make_data(6000, 3000, 3000)

@@ -1,1 +1,0 @@
-"""From conformity scores to cutoffs: exact ranks, randomized, and per group."""

@@ -1,0 +1,1 @@
+"""From conformity scores to thresholds: exact ranks, randomized, and per group."""

@@ -1,0 +1,1 @@
+"""Read X and y, split the rows, and describe the target."""

@@ -1,0 +1,126 @@
+"""Accept the containers that data comes in, and select their rows."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array
+
+from mapie_uacqr.utils.aliases import Floats, Ints, Table
+from mapie_uacqr.utils.libraries import comes_from
+
+
+def is_frame(X: Any) -> bool:
+    """Tell whether `X` is a pandas or polars DataFrame."""
+    return isinstance(X, pd.DataFrame) or comes_from(X, "polars", "DataFrame")
+
+
+def one_cell_per_row(rows: Any) -> Table:
+    """Return a one-dimensional array that holds each row as it is, such as a list of tokens."""
+    return np.fromiter(rows, dtype=object, count=len(rows))
+
+
+def as_table(X: Any) -> Table:
+    """Return `X` in a container whose rows can be selected. Frames stay as they are.
+
+    A pyarrow table becomes pandas, which keeps its names.
+    """
+    if sparse.issparse(X):
+        return X.tocsr()
+    if is_frame(X) or isinstance(X, pd.Series):
+        return X
+    if comes_from(X, "pyarrow") and hasattr(X, "column_names"):
+        return X.to_pandas(date_as_object=False)
+    if comes_from(X, "dask"):
+        raise ValueError("X is a Dask collection, but this step needs it in memory: X.compute().")
+    try:
+        array = np.asarray(X)
+    except ValueError:  # Its rows differ in length.
+        return one_cell_per_row(X)
+    if array.ndim == 0:
+        raise ValueError(f"X must be a table with one row per sample, got {X!r}.")
+    # NumPy turns the numbers in a list of mixed rows into text.
+    return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
+
+
+def row_width(X: Table) -> int:
+    """Return the values to budget for in a row. Some models make sparse rows dense."""
+    return min(X.shape[1], 2**13) if sparse.issparse(X) else math.prod(X.shape[1:])
+
+
+def take_rows(X: Table, rows: slice | Ints) -> Table:
+    """Select rows by position."""
+    if isinstance(rows, slice) and rows == slice(0, X.shape[0]):
+        return X
+    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert without pyarrow, and keep what NumPy lacks: time zones and categories."""
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    series = pd.Series(column.to_numpy())
+    if zone := getattr(column.dtype, "time_zone", None):
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+    is_category = type(column.dtype).__name__ in ("Categorical", "Enum")
+    return series.astype("category") if is_category else series
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    """Convert pyarrow's days and nested types, for which pandas lacks most of its methods."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    if column.dtype.name.startswith("date"):
+        return column.astype("timestamp[s][pyarrow]").astype("datetime64[s]")
+    return column.astype(object) if column.dtype.pyarrow_dtype.num_fields else column
+
+
+def holds_numbers(X: Table) -> bool:
+    """Tell from the dtypes alone that every column is of numbers or booleans."""
+    if isinstance(X, pd.DataFrame):
+        return all(dtype.kind in "biufc" for dtype in X.dtypes)
+    if is_frame(X):
+        return all(dtype.is_numeric() or dtype.to_python() is bool for dtype in X.dtypes)
+    return X.dtype.kind in "biufc"
+
+
+def column_names(X: Table, count: int) -> list[str]:
+    """Return what to call each column in a message."""
+    return [f"Column {label!r}" for label in (X.columns if is_frame(X) else range(count))]
+
+
+def iter_columns(X: Table) -> Iterator[pd.Series]:
+    """Yield the columns of a dense table as pandas Series."""
+    if isinstance(X, pd.DataFrame):
+        yield from (_from_arrow(column) for _, column in X.items())
+    elif is_frame(X):
+        yield from map(_from_polars, X.get_columns())
+    elif isinstance(X, pd.Series):
+        yield X
+    else:
+        yield from map(pd.Series, np.asarray(X).reshape(X.shape[0], row_width(X)).T)
+
+
+def as_floats(values: Any) -> Floats:
+    """Convert to float64, with NaN for every kind of missing value."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        values = values.to_numpy()
+    array = np.asarray(values)
+    if array.dtype.kind == "c":
+        raise ValueError("Complex data not supported.")
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, array).astype(np.float64)
+    if array.dtype.kind in "mM":
+        return np.where(np.isnat(array), np.nan, array.astype(np.float64))
+    if array.dtype == object:
+        array = np.where(pd.isna(array), np.nan, array)
+    return array.astype(np.float64)
+
+
+def dense_floats(X: Table, *, allow_nd: bool = False) -> Floats:
+    """Return finite features as a dense float64 array."""
+    X = check_array(X, dtype=np.float64, order="C", accept_sparse="csr", allow_nd=allow_nd)
+    return X.toarray() if sparse.issparse(X) else X

@@ -1,1 +1,0 @@
-"""Look quantiles up in the leaves of a forest."""

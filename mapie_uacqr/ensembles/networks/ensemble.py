@@ -1,0 +1,380 @@
+"""Members from the epochs of one training run."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from copy import copy, deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from skorch import NeuralNet
+
+from mapie_uacqr.data.containers import as_floats, dense_floats
+from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.columns import Columns
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.base import (
+    DEFAULT_QUANTILES,
+    BaseEnsemble,
+    OneOutputError,
+    central,
+    position_of,
+)
+from mapie_uacqr.ensembles.features.targets import Scaling
+from mapie_uacqr.ensembles.networks import training
+from mapie_uacqr.ensembles.networks.modules import PinballLoss, QuantileMLP
+from mapie_uacqr.ensembles.networks.scaling import Trial, scaled_or_not, scaling_by
+from mapie_uacqr.ensembles.networks.snapshots import EpochSnapshots, cpu_state, find_snapshots
+from mapie_uacqr.estimates.members import RowMembers
+from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
+from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table
+from mapie_uacqr.utils.jobs import draw_seeds
+from mapie_uacqr.utils.libraries import seeded_torch
+from mapie_uacqr.utils.settings import as_quantiles, check_choice, check_count
+from mapie_uacqr.utils.user_warnings import tell
+
+_DEFAULTS = {"max_epochs": 100, "batch_size": 64, "lr": 0.003}
+_ROWS_PER_PASS = 2048
+
+
+def _tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
+    return torch.tensor(values, dtype=training.input_like(module).dtype)
+
+
+class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
+    """A network as an ensemble: each member is the network after one epoch.
+
+    The baseline is the final network. Its outputs are read in the order of `quantiles`,
+    which a regressor sets to (lower, upper, median). The median may be left out, and one
+    more output is a mean head. The point prediction is that head, or else the median, or
+    else the middle of the outer quantiles.
+
+    Parameters
+    ----------
+    estimator : torch module, module class or skorch net, default=None
+        The default is `QuantileMLP`. It is copied, never trained in place. A class gets
+        `n_features` and `n_quantiles` if it takes them. A net keeps its optimizer and
+        callbacks, and its criterion unless that is `MSELoss`.
+    quantiles : sequence of float, default=(0.05, 0.95, 0.5)
+        Set by the regressor.
+    module_params : dict, default=None
+        Arguments of the module class, such as `{"hidden_size": 200, "dropout": 0.2}`.
+    max_epochs, batch_size : int, default=None
+        None is a skorch net's own setting, and otherwise 100 epochs and batches of 64.
+    lr : float, default=None
+        The learning rate. None is a skorch net's own, and otherwise 0.003.
+    weight_decay, lr_decay : float, default=None
+        Adam's penalty (None is 0), and the factor on the learning rate every ten epochs
+        (None is 0.8). Not for a skorch net, which has its own optimizer.
+    scaling : {"standard", "minmax", None}, default="standard"
+        How X and y are scaled for the network. Predictions are in the units of y. If your own
+        module fails or fits poorly so, it is trained without scaling too, and the better is kept.
+    burn_in : int, default=0
+        The first epochs, which do not become members. With a `predefined_split`, 0 means that
+        members start once the validation loss is within 10% of its best.
+    stride : int, default=1
+        Keep every `stride`-th epoch. A net's own `EpochSnapshots` wins over these settings.
+    max_snapshots : int, default=None
+        The most members to keep, evenly spread over the training.
+    device : str, default=None
+        Where to train and predict. None is a skorch net's own device, and otherwise the CPU.
+    random_state : int or RandomState, default=None
+        Seeds the initial weights, the batches and dropout. Global generators are left alone.
+    verbose : int, default=0
+        Print skorch's log of each epoch.
+
+    Attributes
+    ----------
+    net_ : skorch net
+        The trained net.
+    epochs_ : list of int
+        The epoch of each member.
+    quantiles_ : tuple of float
+        The quantiles that it was fitted for.
+    n_features_in_, feature_names_in_ : int, and ndarray of str
+        The number of columns of X, and their names if it had some.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mapie_uacqr import EpochEnsemble
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> ensemble = EpochEnsemble(max_epochs=10, random_state=0).fit(X, y)
+    >>> ensemble.predict_members(X[:3], [0.05, 0.95]).shape
+    (3, 2, 10)
+    """
+
+    _has_members: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        quantiles: Sequence[float] = DEFAULT_QUANTILES,
+        *,
+        module_params: Params | None = None,
+        max_epochs: int | None = None,
+        batch_size: int | None = None,
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        lr_decay: float | None = None,
+        scaling: str | None = "standard",
+        burn_in: int = 0,
+        stride: int = 1,
+        max_snapshots: int | None = None,
+        device: str | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.quantiles = quantiles
+        self.module_params = module_params
+        self.max_epochs = max_epochs
+        self.batch_size = batch_size
+        self.lr = lr
+        self.weight_decay = weight_decay
+        self.lr_decay = lr_decay
+        self.scaling = scaling
+        self.burn_in = burn_in
+        self.stride = stride
+        self.max_snapshots = max_snapshots
+        self.device = device
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @classmethod
+    def from_fitted(
+        cls, net: NeuralNet, quantiles: Sequence[float] = DEFAULT_QUANTILES
+    ) -> "EpochEnsemble":
+        """Wrap a trained skorch net. Training it further does not change the ensemble.
+
+        Parameters
+        ----------
+        net : trained skorch net
+            It needs an `EpochSnapshots` callback for UACQR. It gets X unscaled.
+        quantiles : sequence of float, default=(0.05, 0.95, 0.5)
+            What its outputs predict, in order, unless its criterion has `quantiles`.
+
+        Returns
+        -------
+        ensemble : EpochEnsemble
+            Fitted, for use with `prefit=True`.
+        """
+        if not net.initialized_:
+            raise ValueError("The net is not fitted. Train it first, or use prefit=False.")
+        self = cls(net, quantiles, scaling=None)
+        self._describe(Columns())
+        self._x_scaling = self._y_scaling = Scaling()
+        self._adopt(net)
+        return self
+
+    def _input_support(self) -> dict[str, bool]:
+        return {"sparse": True}
+
+    @property
+    def member_count(self) -> int:
+        return len(self._snapshots)
+
+    def _build_net(self, shape: tuple[int, ...]) -> NeuralNet:
+        settings = {name: getattr(self, name) for name in (*_DEFAULTS, "device")}
+        settings = {name: value for name, value in settings.items() if value is not None}
+        if isinstance(self.estimator, NeuralNet):
+            if self.weight_decay is not None or self.lr_decay is not None:
+                raise ValueError("Set weight_decay and lr_decay on the skorch net's own optimizer.")
+            net = self.estimator
+        else:
+            module = QuantileMLP if self.estimator is None else self.estimator
+            if not issubclass(
+                module if isinstance(module, type) else type(module), torch.nn.Module
+            ):
+                raise ValueError(
+                    f"estimator must be a torch module or a skorch net, got {module!r}."
+                )
+            net = training.net_for_module(module, self.weight_decay or 0.0, self.lr_decay or 0.8)
+            settings = _DEFAULTS | settings
+        net = training.prepared_copy(net)
+
+        arguments = dict(self.module_params or {})
+        if isinstance(net.module, type):
+            takes = set(inspect.signature(net.module).parameters) - set(
+                net.get_params_for("module")
+            )
+            n_features = math.prod(shape) if net.module is QuantileMLP else shape[0]
+            sizes = {"n_features": n_features, "n_quantiles": len(self.quantiles_)}
+            arguments = {name: size for name, size in sizes.items() if name in takes} | arguments
+        settings |= {f"module__{name}": value for name, value in arguments.items()}
+        if self._has_members and find_snapshots(net.callbacks) is None:
+            net.callbacks.append(EpochSnapshots(self.burn_in, self.stride, self.max_snapshots))
+        net.set_params(verbose=self.verbose, **settings)
+        check_count("max_epochs", net.max_epochs)
+        if net.batch_size != -1:
+            check_count("batch_size", net.batch_size)
+        return net
+
+    def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
+        """Train the module's outputs for our quantiles, unless the user has a loss of their own."""
+        n_outputs = training.count_outputs(net, X)
+        if n_outputs == 1 and len(self.quantiles_) > 1:
+            raise OneOutputError(
+                f"The module has 1 output(s). It needs one for each of the quantiles "
+                f"{[round(q, 9) for q in self.quantiles_]}. Or use it as the point model of a "
+                "ResidualEnsemble."
+            )
+        if isinstance(net.criterion_, torch.nn.MSELoss | PinballLoss):
+            net.criterion_ = PinballLoss(self._heads(n_outputs)).to(net.device)
+        elif weighted:
+            raise ValueError("sample_weight needs the criterion PinballLoss, or none at all.")
+
+    def _heads(self, n_outputs: int) -> tuple[float, ...]:
+        """Return the quantiles that a module with this many outputs predicts."""
+        quantiles = self.quantiles_
+        if n_outputs == len(quantiles) - 1 and quantiles[-1] == 0.5:
+            return quantiles[:-1]
+        if n_outputs - len(quantiles) not in (0, 1):
+            raise ValueError(
+                f"The module has {n_outputs} output(s). It needs one for each of the quantiles "
+                f"{[round(q, 9) for q in quantiles]}. It may omit a final median, or add a mean."
+            )
+        return quantiles
+
+    def _fit(self, sample: Sample) -> None:
+        check_choice("scaling", self.scaling, ("standard", "minmax", None))
+        sample = replace(sample, X=dense_floats(sample.X, allow_nd=True))
+        if sample.n_rows < 2:
+            raise ValueError("A network cannot be trained on 1 sample. Pass more rows.")
+        if self.scaling is None or self.estimator is None or self.estimator is QuantileMLP:
+            self._train(sample, self.scaling)
+        else:
+            self.__dict__ = vars(scaled_or_not(self._trained_copy, sample, self.scaling))
+        self._order_outputs(sample)
+
+    def _trained_copy(self, sample: Sample, scaling: str | None) -> Trial:
+        trained = copy(self)
+        trained._train(sample, scaling)  # noqa: SLF001
+        points = trained.estimate(Batch(sample.X, sample.params), POINTS).points
+        return Trial(trained, points, trained.net_.module_)
+
+    def _order_outputs(self, sample: Sample) -> None:
+        """Under a loss that does not name its quantiles, the training rows show their order."""
+        if hasattr(self.net_.criterion_, "quantiles") or not self._has_members:
+            return
+        batch = Batch(sample.X, sample.params).take(slice(_ROWS_PER_PASS))
+        with suppress(ValueError):  # It has no output for some of the quantiles.
+            outputs = self.estimate(batch, Request(baseline=self.quantiles_)).baseline
+            ranks = np.argsort(np.argsort([values.mean() for values in outputs.values()]))
+            self.quantiles_ = tuple(np.sort(self.quantiles_)[ranks].tolist())
+
+    def _train(self, sample: Sample, kind: str | None) -> None:
+        X, y, weights = sample.X, sample.y, sample.weights
+        self._x_scaling = scaling_by(X, kind)
+        net = self._build_net(X.shape[1:])
+        self._y_scaling = scaling = self._target_scaling(net, y, kind)
+        target = scaling.forward(y[:, None])
+        if np.ptp(y) == 0:  # A constant has no scale for the network's noise to take.
+            self._y_scaling = Scaling(centre=y[0], spread=0.0)
+        if weights is not None:
+            target = np.column_stack([target, weights])
+
+        # Without a seed, take fresh entropy: drawing from NumPy's generator would advance it.
+        source = np.random.RandomState() if self.random_state is None else self.random_state
+        (seed,) = draw_seeds(source, 1)
+        training.validate_on_whole_clusters(net, Splitter.of(len(y), sample.clusters), seed)
+        with seeded_torch(seed, net.device):
+            net.initialize()
+            if weights is not None:
+                training.hide_weights_from_scoring(net)
+            order = training.order_of_rows(net, len(y))
+            features, targets = self._inputs(X, net.module_), _tensor(target, net.module_)
+            training.convert_validation_set(
+                net,
+                lambda rows: self._inputs(rows, net.module_),
+                lambda values: _tensor(
+                    scaling.forward(as_floats(values).reshape(-1, 1)), net.module_
+                ),
+            )
+            ready = partial(self._set_criterion, net, features[order], weights is not None)
+            training.train(net, features[order], targets[order], sample.params, ready)
+        self._adopt(net)
+        warm_up = 0 if self.burn_in else training.warm_up_epochs(net)
+        untrained = sum(epoch <= warm_up for epoch in self.epochs_[:-2])
+        del self._snapshots[:untrained], self.epochs_[:untrained]
+
+    def _target_scaling(self, net: NeuralNet, y: Floats, kind: str | None) -> Scaling:
+        """Return the shift and the scale of the target that the net is trained on."""
+        if callable(net.predict_nonlinearity):
+            tell(
+                "The net is trained on y itself, so its predict_nonlinearity is not applied. For a "
+                "transformed target, wrap it in TransformedTargetRegressor, or pass it prefit."
+            )
+        if kind is not None and training.is_never_negative(net.module):
+            return Scaling(spread=np.abs(y).max() or 1.0)
+        return scaling_by(y[:, None], kind)
+
+    def _inputs(self, X: Table, module: torch.nn.Module) -> torch.Tensor:
+        return training.as_input(module, self._x_scaling.forward(dense_floats(X, allow_nd=True)))
+
+    def _output_transform(self) -> Callable[[Any], Any] | None:
+        """Return what a net that came trained does to its module's output in `predict`."""
+        transform = self.net_.predict_nonlinearity
+        return transform if callable(transform) and self.estimator is self.net_ else None
+
+    def _adopt(self, net: NeuralNet) -> None:
+        self.net_ = net
+        self.quantiles_ = as_quantiles(self._trained_quantiles(net))
+        self._module = deepcopy(net.module_).cpu().eval()
+        callback = find_snapshots(net.callbacks_)
+        self._snapshots = [] if callback is None else list(callback.snapshots_)
+        self.epochs_ = [] if callback is None else list(callback.epochs_)
+        if callback is not None and not self._snapshots:
+            tell(
+                "Training ended before the first snapshot was due, so the final network is the "
+                "only member. Lower burn_in or stride.",
+            )
+            self._snapshots, self.epochs_ = [cpu_state(self._module)], [len(net.history)]
+
+    def _trained_quantiles(self, net: NeuralNet) -> Any:
+        declared = getattr(net.criterion_, "quantiles", None)
+        if declared is None:
+            return self.quantiles_
+        return declared.cpu().numpy().ravel() if torch.is_tensor(declared) else declared
+
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        X, params = batch.X, batch.params
+        # A private copy: the net never changes, and threads do not disturb each other.
+        module = deepcopy(self._module).to(self.net_.device)
+        if type(module) is QuantileMLP and torch.device(self.net_.device).type == "cpu":
+            module.double()  # In float32, a row's result would depend on its batch.
+        batches = self._inputs(X, module).to(self.net_.device).split(_ROWS_PER_PASS)
+        transform = self._output_transform() or (lambda output: output)
+
+        def outputs() -> Floats:
+            with torch.no_grad():
+                result = torch.cat(
+                    [
+                        torch.as_tensor(transform(training.first(module(b, **params))))
+                        for b in batches
+                    ]
+                )
+            values = result.cpu().double().numpy().reshape(X.shape[0], -1)
+            return self._y_scaling.inverse(values)
+
+        final = outputs()
+        heads = self._heads(final.shape[1])
+        column = {q: position_of(q, heads) for q in request.quantiles}
+        estimates = Estimates(baseline={q: final[:, column[q]] for q in request.baseline})
+        if request.point and final.shape[1] > len(heads):
+            estimates.point = final[:, -1]
+        elif request.point:
+            estimates.point = final[:, [heads.index(q) for q in central(heads)]].mean(axis=1)
+        members = {q: np.empty((X.shape[0], self.member_count)) for q in request.members}
+        for member, state in enumerate(self._snapshots if members else ()):
+            module.load_state_dict(state)
+            values = outputs()
+            for quantile, array in members.items():
+                array[:, member] = values[:, column[quantile]]
+        estimates.members = {q: RowMembers(array) for q, array in members.items()}
+        return estimates.checked(self)

@@ -1,0 +1,67 @@
+"""Networks as point models."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from skorch import NeuralNet
+
+from mapie_uacqr.data.containers import dense_floats
+from mapie_uacqr.ensembles.features.targets import Scaling
+from mapie_uacqr.ensembles.networks.ensemble import EpochEnsemble
+from mapie_uacqr.ensembles.networks.modules import PointLoss
+from mapie_uacqr.ensembles.networks.training import as_input, count_outputs, first, input_like
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.aliases import Floats, Table
+
+#: Losses that depend on the error alone, so that the target can be standardized for them.
+_ON_ERRORS = (torch.nn.MSELoss, torch.nn.L1Loss, torch.nn.SmoothL1Loss, torch.nn.HuberLoss)
+
+
+class PointNet(EpochEnsemble, stored_as="PointNet"):
+    """Trains a net with one output, or with a mean and a variance, as `EpochEnsemble` would."""
+
+    _has_members = False
+
+    def _target_scaling(self, net: NeuralNet, y: Floats, kind: str | None) -> Scaling:
+        loss = net.criterion if isinstance(net.criterion, type) else type(net.criterion)
+        return super()._target_scaling(net, y, kind) if issubclass(loss, _ON_ERRORS) else Scaling()
+
+    def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
+        if (n_outputs := count_outputs(net, X)) != 1:
+            raise ValueError(f"A point model needs one output, and the module has {n_outputs}.")
+        if weighted and not isinstance(net.criterion_, _ON_ERRORS):
+            raise ValueError("sample_weight needs the criterion MSELoss, L1Loss or HuberLoss.")
+        if type(net).get_loss is NeuralNet.get_loss or isinstance(net.criterion_, _ON_ERRORS):
+            net.criterion_ = PointLoss(net.criterion_)
+
+    def _output_transform(self) -> Callable[[Any], Any]:
+        criterion = getattr(self.net_.criterion_, "criterion", self.net_.criterion_)
+        transform = self.net_.predict_nonlinearity
+        if isinstance(criterion, _ON_ERRORS) or not callable(transform):
+            return lambda output: output.reshape(len(output), -1)[:, 0]
+        return lambda output: transform(output).reshape(len(output), -1)[:, 0]
+
+    def _heads(self, n_outputs: int) -> tuple[float, ...]:
+        return ()
+
+
+@dataclass(frozen=True)
+class TrainedModule(Stored, stored_as="TrainedModule"):
+    """A trained torch module, as a model with `predict`."""
+
+    module: torch.nn.Module
+
+    @classmethod
+    def of(cls, module: torch.nn.Module) -> "TrainedModule":
+        """Copy the module, so that the user's keeps its mode."""
+        return cls(deepcopy(module).eval())
+
+    def predict(self, X: Table, **predict_params: Any) -> Floats:
+        """Return the module's outputs."""
+        rows = as_input(self.module, dense_floats(X, allow_nd=True))
+        rows = rows.to(input_like(self.module).device)
+        with torch.no_grad():
+            return first(self.module(rows, **predict_params)).cpu().double().numpy()

@@ -1,0 +1,133 @@
+"""Keep a network's weights from the epochs of its training."""
+
+import math
+from copy import deepcopy
+from typing import Any
+
+from skorch.callbacks import Callback, Checkpoint, EarlyStopping
+from torch import Tensor, nn
+
+from mapie_uacqr.ensembles.networks.modules import QuantileMLP
+from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.memory import require_memory
+from mapie_uacqr.utils.settings import check_count
+
+
+def cpu_state(module: nn.Module) -> dict[str, Any]:
+    """Return a copy of the module's weights and buffers, on the CPU."""
+    return {
+        name: value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else deepcopy(value)
+        for name, value in module.state_dict().items()
+    }
+
+
+def _restored_epoch(net: Any) -> int | None:
+    """Return the epoch that a `load_best` callback goes back to, whatever the callbacks' order."""
+    epoch = None
+    for _, callback in net.callbacks_:
+        if isinstance(callback, EarlyStopping) and callback.load_best:
+            epoch = callback.best_epoch_ or epoch
+        elif isinstance(callback, Checkpoint) and callback.load_best:
+            saved = (row["epoch"] for row in net.history if row.get(callback.event_name))
+            epoch = max(saved, default=epoch)
+    return epoch
+
+
+class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
+    """A skorch callback that keeps a copy of the weights after each epoch.
+
+    Add it to a net that you train yourself, and pass the net with `prefit=True`. With
+    early stopping the last epoch is kept too, and with `load_best` the epochs after the
+    best one are dropped. Its place among the callbacks does not matter.
+
+    Parameters
+    ----------
+    burn_in : int, default=0
+        Skip this many epochs at the start.
+    stride : int, default=1
+        After the burn-in, keep every `stride`-th epoch. With a cyclic learning rate, set
+        it to the length of a cycle, so that each snapshot is taken at a cycle's end.
+    max_snapshots : int, default=None
+        Whenever there would be more, the stride doubles and every other snapshot goes.
+        Those left stay evenly spread over the whole training.
+
+    Attributes
+    ----------
+    snapshots_ : list of dict
+        The state dicts, on the CPU.
+    epochs_ : list of int
+        The epoch of each, counted from one.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from skorch import NeuralNetRegressor
+    >>> from mapie_uacqr import EpochSnapshots
+    >>> module = torch.nn.Linear(3, 1)
+    >>> snapshots = EpochSnapshots(burn_in=2, stride=2)
+    >>> net = NeuralNetRegressor(module, max_epochs=6, callbacks=[snapshots], verbose=0)
+    >>> net = net.fit(torch.rand(50, 3), torch.rand(50, 1))
+    >>> snapshots.epochs_
+    [4, 6]
+    """
+
+    def __init__(self, burn_in: int = 0, stride: int = 1, max_snapshots: int | None = None) -> None:
+        self.burn_in = burn_in
+        self.stride = stride
+        self.max_snapshots = max_snapshots
+
+    def initialize(self) -> "EpochSnapshots":
+        """Forget all snapshots."""
+        check_count("burn_in", self.burn_in, 0)
+        if self.max_snapshots is not None:
+            check_count("max_snapshots", self.max_snapshots)
+        self.stride_ = check_count("stride", self.stride)
+        self.snapshots_: list[dict[str, Any]] = []
+        self.epochs_: list[int] = []
+        return self
+
+    def on_train_begin(self, net: Any, X: Any = None, y: Any = None, **kwargs: Any) -> None:
+        """Refuse, before the first epoch, snapshots that cannot fit in memory."""
+        due = (len(net.history) + net.max_epochs - self.burn_in) // self.stride_
+        count = min(due, self.max_snapshots or math.inf)
+        size = sum(getattr(value, "nbytes", 0) for value in net.module_.state_dict().values())
+        require_memory(
+            count * size, f"{count} snapshots", "Set max_snapshots, or raise stride or burn_in."
+        )
+
+    def on_epoch_end(self, net: Any, *args: Any, **kwargs: Any) -> None:
+        """Take a snapshot, if one is due."""
+        if isinstance(net.module_, QuantileMLP):
+            net.module_.end_epoch()
+        self._take(net, len(net.history))
+
+    def on_train_end(self, net: Any, X: Any = None, y: Any = None, **kwargs: Any) -> None:
+        """Make the snapshots end where the final net does."""
+        restored = _restored_epoch(net)
+        last = len(net.history) if restored is None else restored
+        kept = sum(epoch <= last for epoch in self.epochs_)
+        del self.snapshots_[kept:], self.epochs_[kept:]
+        # Early stopping hides its last epoch from the callbacks after it.
+        finished = last > 0 and "train_batch_count" in net.history[-1]
+        if finished and last == len(net.history) and last not in self.epochs_:
+            self._take(net, last)
+
+    def _due(self, epoch: int) -> bool:
+        return epoch > self.burn_in and (epoch - self.burn_in) % self.stride_ == 0
+
+    def _take(self, net: Any, epoch: int) -> None:
+        if not self._due(epoch):
+            return
+        self.snapshots_.append(cpu_state(net.module_))
+        self.epochs_.append(epoch)
+        while len(self.epochs_) > (self.max_snapshots or math.inf):
+            self.stride_ *= 2
+            kept = [position for position, at in enumerate(self.epochs_) if self._due(at)]
+            self.snapshots_ = [self.snapshots_[position] for position in kept]
+            self.epochs_ = [self.epochs_[position] for position in kept]
+
+
+def find_snapshots(callbacks: Any) -> EpochSnapshots | None:
+    """Return the `EpochSnapshots` among a net's callbacks, named or not."""
+    bare = (item[1] if isinstance(item, tuple | list) else item for item in callbacks or ())
+    return next((callback for callback in bare if isinstance(callback, EpochSnapshots)), None)

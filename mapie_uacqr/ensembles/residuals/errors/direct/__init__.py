@@ -1,1 +1,0 @@
-"""The forest on y itself, and the adjacent rows that it reads."""

@@ -1,1 +1,0 @@
-"""Each method's nested intervals, on arrays: from y to a score, and from a cutoff to bounds."""

@@ -1,0 +1,79 @@
+"""Results as tables with named columns."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from fractions import Fraction
+from importlib import import_module
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mapie_uacqr.conformal.totals.calibration import Totals
+from mapie_uacqr.data.containers import as_floats, is_frame
+from mapie_uacqr.data.tables.validation import check_order
+from mapie_uacqr.utils.aliases import Bools, Floats, Table
+from mapie_uacqr.utils.libraries import comes_from
+
+
+def named_columns(
+    points: Floats, intervals: Floats, alphas: Sequence[Fraction]
+) -> dict[str, Floats]:
+    """Return `prediction`, and then `lower_0.9` and `upper_0.9` for each confidence level."""
+    columns = {"prediction": points}
+    for position, alpha in enumerate(alphas):
+        level = float(1 - alpha)
+        columns[f"lower_{level}"] = intervals[:, 0, position]
+        columns[f"upper_{level}"] = intervals[:, 1, position]
+    return columns
+
+
+def given_intervals(
+    given: Any, X: Table, alphas: Sequence[Fraction], targets: Sequence[str] | None = None
+) -> Floats:
+    """Read intervals that a regressor has returned, as an array or as a frame of named columns."""
+    check_order(X, {"given": given})
+    shape = X.shape[0], *([] if targets is None else [len(targets)]), 2, len(alphas)
+    prefixes = [""] if targets is None else [f"{target}_" for target in targets]
+    parts = product(prefixes, ("lower", "upper"), alphas)
+    names = [f"{prefix}{end}_{float(1 - alpha)}" for prefix, end, alpha in parts]
+    if is_frame(given) and set(names) <= set(given.columns) and len(given) == shape[0]:
+        given = as_floats(given[names]).reshape(shape)
+    intervals = np.empty(0)
+    with suppress(TypeError, ValueError):
+        intervals = as_floats(given)
+    if len(alphas) == 1 and intervals.shape == shape[:-1]:
+        intervals = intervals[..., None]
+    if intervals.shape != shape or not (intervals[..., 0, :] <= intervals[..., 1, :]).all():
+        raise ValueError(
+            "given must hold a lower and then an upper bound for each row and level, without NaN. "
+            f"Pass these rows' intervals, of shape {shape}, or their rows of predict_frame."
+        )
+    return intervals
+
+
+def are_missed(y: Floats, intervals: Floats) -> Bools:
+    """Return shape (n_rows, n_levels), from one target and its intervals."""
+    return (y[:, None] < intervals[:, 0]) | (y[:, None] > intervals[:, 1])
+
+
+def frame_like(X: Any, columns: dict[str, Floats]) -> Any:
+    """Return polars for polars, and otherwise pandas: on the index of `X`, if it has one."""
+    if comes_from(X, "polars"):
+        return import_module("polars").DataFrame(columns)
+    return pd.DataFrame(columns, index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None)
+
+
+def totals_frame(
+    totals: Totals, clusters: pd.Index, alphas: Sequence[Fraction], quantiles: Sequence[Fraction]
+) -> pd.DataFrame:
+    """Return a row for each cluster, in the order that `groupby` gives."""
+    columns = {"n_rows": totals.sizes, **named_columns(totals.points, totals.intervals, alphas)}
+    for quantile, bounds in zip(quantiles, totals.quantiles.T, strict=True):
+        columns[f"quantile_{float(quantile)}"] = bounds
+    frame = pd.DataFrame(columns, index=clusters)
+    try:
+        return frame.sort_index()
+    except TypeError:  # Labels of several types have no order.
+        return frame

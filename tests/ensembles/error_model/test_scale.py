@@ -1,0 +1,152 @@
+"""Large and small shops: each gets intervals of the size of its own errors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+
+from mapie_uacqr import (
+    ConformalizedQuantileRegressor,
+    CrossConformalizedQuantileRegressor,
+    FromColumns,
+    ResidualEnsemble,
+)
+from mapie_uacqr.ensembles.error_model import forest_settings
+from mapie_uacqr.ensembles.error_model.scale import Labelled, Scale
+from tests.helpers import Data, calibrated, covers, generator, over_seeds, widths
+
+pytestmark = pytest.mark.usefixtures("small_defaults")
+SIZES = np.geomspace(0.01, 100, 40)
+
+
+def shops(follows_forecast):
+    rng, parts = generator(0), []
+    for n_rows in (1600, 2400, 4000):
+        shop = rng.integers(40, size=n_rows)
+        forecast = rng.uniform(9, 11, n_rows) * (SIZES[shop] if follows_forecast else 1)
+        X = pd.DataFrame({"forecast": forecast, "shop": [f"shop {each}" for each in shop]})
+        parts += [X, rng.normal(forecast, SIZES[shop])]
+    return Data(*parts)
+
+
+def line():
+    forecast = make_column_transformer(("passthrough", ["forecast"]))
+    return ResidualEnsemble(
+        make_pipeline(forecast, LinearRegression(fit_intercept=False)), n_estimators=30
+    )
+
+
+def assert_own_sizes(y_pis, data):
+    sizes = SIZES[data.X_test["shop"].str.removeprefix("shop ").astype(int)]
+    ratios = pd.Series(widths(y_pis) / (3.29 * sizes)).groupby(sizes).mean()
+    assert ratios.between(0.6, 1.7).all()
+    assert covers(y_pis, data.y_test)[sizes > 10].mean() > 0.84
+
+
+@pytest.mark.parametrize("follows_forecast", [True, False])
+def test_existing_predictions(follows_forecast):
+    data = shops(follows_forecast)
+    model = calibrated(FromColumns("forecast"), data=data, prefit=True)
+    assert_own_sizes(model.predict_interval(data.X_test)[1], data)
+
+
+def test_a_model_that_we_fit_out_of_bag():
+    data = shops(follows_forecast=True)
+    model = CrossConformalizedQuantileRegressor(
+        line(), 0.9, "uacqr-p", "base", "oob", random_state=0
+    )
+    assert_own_sizes(model.fit(data.X, data.y).predict_interval(data.X_test)[1], data)
+
+
+def scale_of(errors, codes, clusters):
+    return Scale.of(np.zeros((len(errors), 1)), errors, Labelled([codes], [101], clusters))
+
+
+@pytest.mark.parametrize("spread", [0.3, 1, 2])
+def test_a_labels_factor_is_the_size_of_its_errors(spread):
+    rng, codes = generator(0), np.arange(8000) % 20
+    logs = spread * np.where(codes % 2, 1, -1)
+    found = scale_of(rng.laplace(size=8000) * np.exp(logs), codes, np.arange(8000))
+    assert np.std(found.held_out - logs) < 0.1
+
+
+def test_even_errors_get_no_factor():
+    def n_factors(seed):
+        rng = generator(seed)
+        labels = Labelled([rng.integers(20, size=500)], [21], np.arange(500))
+        found = Scale.of(rng.normal(size=(500, 1)), rng.normal(size=500), labels)
+        return len(found.lines) + len(found.effects)
+
+    assert np.mean([n_factors(seed) for seed in range(20)]) <= 0.1
+
+
+def test_a_clusters_own_errors_do_not_set_its_size():
+    rng, clusters = generator(0), np.arange(2000) // 20
+    errors = rng.lognormal(0, 2, 100)[clusters] * rng.normal(size=2000)
+    assert scale_of(errors, clusters, np.arange(2000)).effects
+    assert not scale_of(errors, clusters, clusters).effects
+
+
+def on_forecasts(forecasts, seed):
+    """Calibrate on forecasts whose errors are 5% of them."""
+    model = ConformalizedQuantileRegressor(
+        FromColumns(0), prefit=True, method="uacqr-p", random_state=seed
+    )
+    return model.conformalize(forecasts[:, None], generator(seed).normal(forecasts, forecasts / 20))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_interval_follows_a_forecast_between_those_seen(seed):
+    new = np.array([35.0, 110.0, 400.0])
+    y_pis = on_forecasts(np.tile([20.0, 60.0, 200.0, 800.0], 250), seed).predict_interval(
+        new[:, None]
+    )[1]
+    assert covers(y_pis, new).all()
+
+
+def test_proportional_errors_go_on_past_the_sizes_seen():
+    def coverage(seed):
+        new = np.full(1000, 20_000.0)
+        y_pis = on_forecasts(np.geomspace(2, 2000, 1200), seed).predict_interval(new[:, None])[1]
+        return covers(y_pis, generator(seed + 9).normal(new, new / 20)).mean()
+
+    assert np.mean([coverage(seed) for seed in range(3)]) > 0.75
+
+
+def test_a_small_rows_far_quantile_has_its_own_slope():
+    small = np.geomspace(1, 10, 20)
+    model = on_forecasts(np.geomspace(1, 1e5, 2000), seed=0)
+    assert np.median(model.predict_quantiles(small[:, None], 0.995)[:, 0] / small) < 1.6
+
+
+@pytest.mark.slow
+def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkeypatch):
+    def shifts(seed):
+        rng, shop = generator(seed), np.arange(4800) // 120
+        forecast = rng.uniform(9, 11, 4800) * SIZES[shop]
+        errors = np.repeat(rng.normal(size=400), 12) + rng.normal(0, 0.2, 4800)
+        X = pd.DataFrame({"forecast": forecast, "shop": [f"shop {each}" for each in shop]})
+        model = ConformalizedQuantileRegressor(
+            FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
+        )
+        model.conformalize(X, forecast + errors * SIZES[shop], clusters=np.arange(4800) // 12)
+        y_pis = model.predict_interval(X)[1]
+        return np.std((y_pis.mean(axis=1)[:, 0] - forecast) / widths(y_pis))
+
+    in_windows = [shifts(seed) for seed in range(4)]
+    monkeypatch.setattr(forest_settings, "_MOST_ROWS_WORTH_ONE", 1)
+    assert over_seeds(lambda seed: in_windows[seed] / shifts(seed)).low < 0.7
+
+
+@pytest.mark.parametrize(("shared", "least", "most"), [(0, 5, 9), (1, 25, 50)])
+def test_leaves_grow_only_where_a_clusters_rows_err_together(shared, least, most):
+    rng, clusters = generator(0), np.arange(2400) // 12
+    X = rng.normal(size=(2400, 1))
+    y = X[:, 0] + rng.normal(size=2400) + shared * rng.normal(size=200)[clusters]
+    model = ConformalizedQuantileRegressor(
+        FromColumns(0), prefit=True, method="uacqr-p", random_state=0
+    )
+    model.conformalize(X, y, clusters=clusters)
+    assert least <= model.ensemble_.forest_.min_samples_leaf <= most

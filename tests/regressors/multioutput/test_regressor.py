@@ -1,0 +1,277 @@
+"""Several targets: each as its own regressor gives it, and all of them at once."""
+
+import pickle
+from copy import copy
+from functools import cache
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from mapie_uacqr import (
+    FromColumns,
+    MultiOutputConformalRegressor,
+    QuantileForestEnsemble,
+    UACQRWarning,
+)
+from tests.helpers import (
+    Data,
+    boosting,
+    forest,
+    generator,
+    ignore_misses,
+    intervals,
+    needs_torch,
+    over_seeds,
+)
+
+pytestmark = pytest.mark.usefixtures("small_defaults")
+
+
+def draw(n_rows, rng):
+    """Three steps of a random walk."""
+    X = rng.normal(size=(n_rows, 2))
+    return X, X[:, :1] + rng.normal(size=(n_rows, 3)).cumsum(axis=1)
+
+
+RNG = generator(0)
+STEPS = Data(*draw(200, RNG), *draw(400, RNG), *draw(3000, RNG))
+NEW = STEPS.X_test[:20]
+
+
+def several(estimator, method="uacqr-p", data=STEPS, **settings):
+    model = MultiOutputConformalRegressor(
+        estimator, method=method, **{"random_state": 0} | settings
+    )
+    return (model if model.prefit else model.fit(*data[:2])).conformalize(*data[2:4])
+
+
+@cache
+def on_a_forest():
+    return several(forest())
+
+
+def inside(Y_pis, Y):
+    return (Y_pis[:, :, 0, 0] <= Y) & (Y_pis[:, :, 1, 0] >= Y)
+
+
+def band(model, X=NEW, **options):
+    return model.predict_interval(X, joint=True, **options)[1]
+
+
+@pytest.mark.parametrize("method", ["quantile", "uacqr-p"])
+def test_each_target_gets_what_its_own_regressor_gives(method):
+    model = several(forest(), method, confidence_level=[0.9, 0.5], n_jobs=2)
+    Y_pred, Y_pis = model.predict_interval(STEPS.X_test)
+    assert Y_pis.shape == (3000, 3, 2, 2)
+    np.testing.assert_array_equal(Y_pred, model.predict(STEPS.X_test))
+    second = STEPS.map(target=lambda Y: Y[:, 1])
+    np.testing.assert_array_equal(
+        Y_pis[:, 1], intervals(forest(), method, second, confidence_level=[0.9, 0.5])
+    )
+    assert (np.diff(np.ptp(band(model), axis=2)) < 0).all()
+
+
+@pytest.mark.parametrize(("estimator", "method"), [(forest(), "uacqr-p"), (boosting(), "quantile")])
+def test_the_band_covers_with_19_calibration_rows(estimator, method):
+    """Each trial is a group. Bonferroni's correction would need 29 rows."""
+    rng, trials = generator(1), np.arange(7600) // 19
+    model = several(estimator, method).conformalize(*draw(7600, rng), groups=trials)
+    X, Y = draw(7600, rng)
+    per_trial = inside(band(model, X, groups=trials), Y).all(axis=1).reshape(400, 19).mean(axis=1)
+    assert 0.9 - 4 * per_trial.std() / 20 <= per_trial.mean() < 0.95
+
+
+def test_the_band_lies_inside_bonferronis():
+    def ratio(seed):
+        calibration, model = draw(400, generator(1 + seed)), copy(on_a_forest())
+        ours = np.ptp(band(model.conformalize(*calibration)), axis=2)
+        model.set_params(confidence_level=1 - 0.1 / 3).conformalize(*calibration)
+        ratios = ours / np.ptp(model.predict_interval(NEW)[1], axis=2)
+        assert ratios.max() <= 1
+        return ratios.mean()
+
+    assert over_seeds(ratio).low < 0.95
+
+
+def test_the_band_holds_each_targets_own_intervals():
+    counts = STEPS.map(target=lambda Y: np.round(np.exp(Y / 2)))
+    model = several(Ridge(), "uacqr-s", counts)
+    joint, alone = band(model, STEPS.X_test), model.predict_interval(STEPS.X_test)[1]
+    assert (joint[:, :, 0] <= alone[:, :, 0]).all()
+    assert (joint[:, :, 1] >= alone[:, :, 1]).all()
+
+
+def test_the_band_is_finite_on_rows_too_few_for_a_threshold_at_each_end():
+    few = STEPS._replace(X_calib=STEPS.X_calib[:9], y_calib=STEPS.y_calib[:9])
+    assert np.isfinite(band(several(forest(), "quantile", few))).all()
+
+
+def test_a_pipeline_that_ends_in_a_model_for_each_target():
+    given = make_pipeline(StandardScaler(), MultiOutputRegressor(forest()))
+    plain = make_pipeline(StandardScaler(), forest())
+    np.testing.assert_array_equal(band(several(given)), band(several(plain)))
+    assert isinstance(given[-1], MultiOutputRegressor)
+
+
+@pytest.mark.parametrize("method", ["cqr", "uacqr-s"])
+def test_the_units_of_one_target_change_only_its_own_band(method):
+    few, units = (
+        STEPS._replace(X_calib=STEPS.X_calib[:15], y_calib=STEPS.y_calib[:15]),
+        np.array([1, 1024, 1]),
+    )
+    plain, scaled = (
+        band(several(forest(), method, d)) for d in (few, few.map(target=lambda Y: Y * units))
+    )
+    np.testing.assert_allclose(scaled / units[:, None, None], plain)
+
+
+def test_trained_models_of_every_shape_agree():
+    X, Y = STEPS[:2]
+    each = [Ridge().fit(X, y) for y in Y.T]
+    first, *others = (
+        several(model, prefit=True)
+        for model in (each, Ridge().fit(X, Y), MultiOutputRegressor(Ridge()).fit(X, Y))
+    )
+    for other in others:
+        np.testing.assert_allclose(band(other), band(first))
+    assert inside(band(first, STEPS.X_test), STEPS.y_test).all(axis=1).mean() == pytest.approx(
+        0.9, abs=0.05
+    )
+
+
+def test_the_band_calibrates_on_rows_that_no_target_has_learned_from():
+    X, Y = STEPS[:2]
+    models = [
+        QuantileForestEnsemble(forest()).fit(X, Y[:, 0]),
+        *(Ridge().fit(X, y) for y in Y.T[1:]),
+    ]
+    model = several(models, prefit=True, random_state=None)
+    assert [each.n_calib_samples for each in model.regressors_] == [400, 200, 200]
+    # These scores are those of other quantiles, so the same rows agree closely but not exactly.
+    for at in (1, 2):
+        own = model.regressors_[at].conformity_scores_[2]
+        assert np.corrcoef(model._state.joint.levels(0)[0].larger[:, at], own)[0, 1] > 0.4
+
+
+@needs_torch
+def test_a_module_with_an_output_for_each_target():
+    import torch
+
+    torch.manual_seed(0)
+    assert np.isfinite(band(several(torch.nn.Linear(2, 3), prefit=True))).all()
+
+
+def test_clusters_and_ranges():
+    copies = np.repeat(np.arange(400), 1 + np.arange(400) % 2)
+    model = copy(on_a_forest()).conformalize(
+        STEPS.X_calib[copies], STEPS.y_calib[copies], clusters=copies
+    )
+    np.testing.assert_array_equal(band(model), band(on_a_forest()))
+    positive = STEPS.map(target=lambda Y: np.column_stack([np.abs(Y[:, 0]), Y[:, 1]]))
+    lowest = band(several(forest(), "cqr", positive, y_range=[(0, None), None])).min(axis=(0, 2, 3))
+    assert lowest[1] < 0 <= lowest[0]
+
+
+def test_frames_dask_and_pickles():
+    named = STEPS.map(
+        lambda X: pd.DataFrame(X, columns=["a", "b"]),
+        lambda Y: pd.DataFrame(Y, columns=list("xyz")),
+    )
+    model, X = pickle.loads(pickle.dumps(several(forest(), data=named))), named.X_test[5:25]
+    frame = model.predict_frame(X, joint=True)
+    assert list(frame)[3:6] == ["y_prediction", "y_lower_0.9", "y_upper_0.9"]
+    assert frame.index.equals(X.index)
+    assert list(model.feature_names_in_) == ["a", "b"]
+    np.testing.assert_array_equal(
+        frame["z_upper_0.9"], band(on_a_forest(), X.to_numpy())[:, 2, 1, 0]
+    )
+    np.testing.assert_array_equal(band(model, dd.from_pandas(X, 2)).compute(), band(model, X))
+
+
+def test_update_gives_each_target_its_known_rows():
+    X, Y = STEPS.X_test[:6], STEPS.y_test[:6].copy()
+    Y[4:, 1], Y[:, 2] = np.nan, np.nan
+    model = copy(on_a_forest()).update(X, Y)
+    assert [each.n_calib_samples for each in model.regressors_] == [406, 404, 400]
+    alone = copy(on_a_forest().regressors_[1]).update(X[:4], Y[:4, 1])
+    np.testing.assert_array_equal(
+        model.predict_interval(NEW)[1][:, 1], alone.predict_interval(NEW)[1]
+    )
+    # The band has learned no row. It only follows the errors of the targets that are known.
+    np.testing.assert_array_equal(band(model)[:, 2], band(on_a_forest())[:, 2])
+    unmoved = copy(on_a_forest()).update(X, Y, gamma=0)
+    np.testing.assert_array_equal(band(unmoved), band(on_a_forest()))
+
+
+@ignore_misses
+def test_the_band_follows_a_drift():
+    model, X, Y = copy(on_a_forest()), STEPS.X_test, STEPS.y_test * [1, 1, 2]
+    assert inside(band(model, X), Y).all(axis=1).mean() < 0.75
+    for rows in np.split(np.arange(1500), 15):
+        model.update(X[rows], Y[rows])
+    assert inside(band(model, X[1500:]), Y[1500:]).all(axis=1).mean() == pytest.approx(
+        0.9, abs=0.04
+    )
+
+
+def test_a_call_that_fails_leaves_the_model_as_it_was():
+    model = several(forest(), y_range=[None, None, (-50, 50)])
+    before = band(model), model.predict_interval(NEW)[1]
+    for call in (model.fit, model.conformalize, model.update):
+        with pytest.raises(ValueError, match="outside y_range"):
+            call(STEPS.X_test[:99], STEPS.y_test[:99] + np.array([3, 3, 99]))
+    np.testing.assert_array_equal((band(model), model.predict_interval(NEW)[1]), before)
+
+
+def test_calls_out_of_order_and_changed_settings_are_told():
+    with pytest.raises(NotFittedError, match="call fit"):
+        clone(on_a_forest()).conformalize(*STEPS[2:4])
+    with pytest.raises(NotFittedError, match="call conformalize"):
+        clone(on_a_forest()).fit(*STEPS[:2]).predict(NEW)
+    with pytest.warns(UACQRWarning, match="confidence_level changed"):
+        copy(on_a_forest()).set_params(confidence_level=0.5).predict(NEW)
+    with pytest.raises(ValueError, match="The target 2 contains NaN"):
+        copy(on_a_forest()).conformalize(STEPS.X_calib, STEPS.y_calib * [1, 1, np.nan])
+
+
+def test_the_quantiles_of_one_forecast_are_not_read_as_three_targets():
+    made = STEPS.map(lambda X: X[:, :1] + [0, -2, 2])
+    with pytest.raises(ValueError, match="serves 1 target"):
+        several(FromColumns(0, lower=1, upper=2), data=made, prefit=True)
+
+
+def test_many_targets_pay_for_a_learned_floor_once():
+    """Each target is negative in one row of a hundred. With its own floor, the band holds 0.7."""
+    rng, shares = generator(3), []
+    for _ in range(6):
+        X = np.full((540, 1), 2.3)
+        Y = X + rng.normal(size=(540, 30))
+        with pytest.warns(UACQRWarning, match="too few to learn"):
+            model = several([FromColumns(0)] * 30, data=(0, 0, X[:40], Y[:40]), prefit=True)
+        shares.append(inside(band(model, X[40:]), Y[40:]).all(axis=1).mean())
+    assert np.mean(shares) > 0.9 - 4 * np.sqrt(0.9 * 0.1 / 40 / 6)
+
+
+def test_the_band_keeps_the_limits_of_counts_beside_a_target_without_any():
+    mixed = STEPS.map(target=lambda Y: np.column_stack([np.round(Y[:, 0]).clip(0), Y[:, 1]]))
+    counts = band(several(Ridge(), data=mixed))[:, 0]
+    assert counts.min() == 0
+    np.testing.assert_array_equal(counts, np.round(counts))
+
+
+@ignore_misses
+def test_after_a_jump_the_band_widens_at_that_end_alone():
+    model, X, Y = copy(on_a_forest()), STEPS.X_test, STEPS.y_test + 12
+    for rows in np.split(np.arange(1000), 20):
+        model.update(X[rows], Y[rows])
+    joint, alone = band(model, X[1000:]), model.predict_interval(X[1000:])[1]
+    assert (alone[:, :, 0] - joint[:, :, 0]).mean() < 3
+    assert inside(joint, Y[1000:]).all(axis=1).mean() > 0.8

@@ -1,0 +1,59 @@
+"""A public call checks its input, and reads each column and runs each model only once."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import Ridge
+
+from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble, UACQRWarning
+from mapie_uacqr.data.column_types.categories import Labels
+from tests.helpers import DATA, ENSEMBLES, calibrated, forest, make_data, messy
+
+FRAMES = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
+CALLS = {
+    "predict": lambda model, X, y: model.predict(X),
+    "predict_interval": lambda model, X, y: model.predict_interval(X),
+    "predict_quantiles": lambda model, X, y: model.predict_quantiles(X, [0.5]),
+    "predict_cdf": lambda model, X, y: model.predict_cdf(X, y),
+    "decompose_width": lambda model, X, y: model.decompose_width(X),
+    "score": lambda model, X, y: model.score(X, y),
+    "update": lambda model, X, y: model.update(X, y),
+}
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_every_call_checks_the_columns_and_the_settings(call):
+    model = calibrated(forest(), data=FRAMES)
+    with pytest.raises(ValueError, match="same order"):
+        call(model, FRAMES.X_test[list("cba")], FRAMES.y_test)
+    with pytest.warns(UACQRWarning, match="confidence_level changed"):
+        call(model.set_params(confidence_level=0.5), FRAMES.X_test, FRAMES.y_test)
+
+
+def test_an_update_with_training_rows_is_told():
+    with pytest.warns(UACQRWarning, match="were training rows"):
+        calibrated(forest()).update(DATA.X, DATA.y)
+
+
+@pytest.mark.parametrize("kind", ["forest", "linear", "residual", "out of bag"])
+def test_a_column_of_text_is_parsed_once_in_a_call(kind, monkeypatch):
+    data = make_data().map(messy)
+    if kind == "out of bag":
+        model = CrossConformalizedQuantileRegressor(None, 0.9, "cqr", cv="oob").fit(data.X, data.y)
+    else:
+        estimator = ENSEMBLES["default residual"]() if kind == "residual" else None
+        model = calibrated(estimator, "quantile" if kind == "linear" else "cqr", data)
+    parsed, read = [], Labels.read
+    monkeypatch.setattr(Labels, "read", lambda self, c: parsed.append(c.name) or read(self, c))
+    model.predict_interval(data.X_test)
+    assert parsed == ["sign", "note", "size"]
+
+
+@pytest.mark.parametrize(("cv", "n_models"), [(3, 6), ("oob", 2)])
+def test_the_cross_class_runs_each_point_model_once(cv, n_models, monkeypatch):
+    ensemble = ResidualEnsemble(Ridge(), n_folds=2, n_estimators=20, random_state=0)
+    model = CrossConformalizedQuantileRegressor(ensemble, 0.9, "uacqr-p", cv=cv).fit(DATA.X, DATA.y)
+    expected, calls, predict = model.predict(DATA.X_test), [], Ridge.predict
+    monkeypatch.setattr(Ridge, "predict", lambda self, X: calls.append(self) or predict(self, X))
+    np.testing.assert_array_equal(model.predict_interval(DATA.X_test)[0], expected)
+    assert len(calls) == len(set(calls)) == n_models

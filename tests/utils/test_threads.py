@@ -1,0 +1,104 @@
+"""Threads share the process's warning filters, and whatever objects their jobs are given."""
+
+import threading
+import warnings
+
+import joblib
+import lightgbm as lgb
+import pytest
+
+from mapie_uacqr import ConformalizedQuantileRegressor
+from mapie_uacqr.utils.jobs import map_threads, run_jobs
+from mapie_uacqr.utils.user_warnings import keeping_filters
+from tests.helpers import DATA, boosting, lightgbm
+
+
+def overlapping_job():
+    """Job 0 enters `catch_warnings` before job 1, and leaves it first. That keeps its filter."""
+    entered, both_in, left = threading.Event(), threading.Event(), threading.Event()
+
+    def job(number):
+        if number == 1:
+            assert entered.wait(10)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            (both_in if number else entered).set()
+            assert (left if number else both_in).wait(10)
+        left.set()
+
+    return job
+
+
+def on_joblibs_threads(job):
+    with joblib.parallel_config(backend="threading"):
+        run_jobs(job, [(0,), (1,)], 2, 0, "")
+
+
+def on_the_users_threads(job):
+    def guarded(number):
+        with keeping_filters():
+            job(number)
+
+    threads = [threading.Thread(target=guarded, args=(number,)) for number in (0, 1)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+
+
+@pytest.mark.parametrize(
+    "run", [lambda job: map_threads(job, [0, 1], 2), on_joblibs_threads, on_the_users_threads]
+)
+def test_the_warning_filters_come_back(run):
+    before = list(warnings.filters)
+    run(overlapping_job())
+    assert warnings.filters == before
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_a_filter_that_the_user_sets_during_another_threads_work_stays(n_threads):
+    is_working, is_set = threading.Event(), threading.Event()
+
+    def job(number):
+        is_working.set()
+        assert is_set.wait(10)
+
+    def work():
+        with keeping_filters():
+            map_threads(job, [0, 1], n_threads)
+
+    (thread := threading.Thread(target=work)).start()
+    assert is_working.wait(10)
+    warnings.filterwarnings("ignore", "the user's own")
+    expected = list(warnings.filters)
+    is_set.set()
+    thread.join()
+    assert warnings.filters == expected
+
+
+class Patience:
+    """Stops a fit after three rounds, by a count that nothing resets."""
+
+    def __init__(self):
+        self.rounds = 0
+
+    def __call__(self, *_):
+        self.rounds += 1
+        return self.rounds >= 3
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_each_fit_has_its_own_callback(n_jobs):
+    model, monitor = ConformalizedQuantileRegressor(boosting(), n_jobs=n_jobs), Patience()
+    with joblib.parallel_config(backend="threading"):
+        model.fit(DATA.X, DATA.y, {"monitor": monitor})
+    assert [each.n_estimators_ for each in model.estimators_] == [3, 3, 3]
+    assert monitor.rounds == 0
+
+
+@pytest.mark.filterwarnings("ignore:The argument 'eval_set' is deprecated")
+def test_a_callback_still_logs_to_the_users_dict():
+    log = {}
+    params = {"eval_set": [DATA[4:]], "callbacks": [lgb.record_evaluation(log)]}
+    ConformalizedQuantileRegressor(lightgbm(objective="quantile")).fit(DATA.X, DATA.y, params)
+    assert len(log["valid_0"]["quantile"]) == 30
