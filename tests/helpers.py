@@ -67,6 +67,11 @@ def over_seeds(measure, n_seeds=4):
     )
 
 
+def mean_over_seeds(measure, n_seeds=4):
+    """Return the mean of what `measure(seed)` returns: a number, or several numbers."""
+    return np.mean([measure(seed) for seed in range(n_seeds)], axis=0, dtype=float)
+
+
 def coverage_error(level, n_calibration, n_test):
     """Return the standard error of the coverage of one calibration, on one test set."""
     return np.sqrt(level * (1 - level) * (1 / n_calibration + 1 / n_test))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mapie_uacqr.conformal.interval_score import interval_score
+from mapie_uacqr.data.rows.clusters import cluster_weights
 from mapie_uacqr.evaluation.results import BOOKKEEPING, HEADINGS
 from mapie_uacqr.evaluation.search import conditions
 from mapie_uacqr.evaluation.search.segments import Misses, worst_coverage
@@ -62,7 +63,7 @@ def measure(
     }
     if clusters is not None:
         codes, _ = pd.factorize(clusters)
-        weights = 1 / np.bincount(codes)[codes]
+        weights = cluster_weights(codes)
         measures["coverage"] = float(np.average(hit, weights=weights))
         measures["width"] = float(
             np.average(intervals[:, 1, 0] - intervals[:, 0, 0], weights=weights)

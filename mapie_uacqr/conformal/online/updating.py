@@ -13,6 +13,7 @@ from mapie_uacqr.conformal.thresholds.level import Level, Threshold
 from mapie_uacqr.conformal.thresholds.monitor import NO_RECORD
 from mapie_uacqr.conformal.thresholds.quantile import rows_needed
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.data.rows.clusters import cluster_weights
 from mapie_uacqr.data.rows.splitter import positions_by_code
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
@@ -59,7 +60,7 @@ class Arrivals:
     def weights(self, codes: Ints) -> Floats:
         """Return each row's part of what counts once."""
         cells = self.cells(codes)
-        return 1 / np.bincount(cells)[cells]
+        return cluster_weights(cells)
 
 
 class _Misses(NamedTuple):

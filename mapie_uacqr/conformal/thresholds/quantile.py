@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mapie_uacqr.data.rows.clusters import cluster_weights
 from mapie_uacqr.utils.aliases import Floats, Ints
 
 
@@ -100,7 +101,7 @@ class Weights:
     @classmethod
     def of_clusters(cls, clusters: Ints) -> "Weights":
         """Share a weight of one among the rows of each cluster."""
-        return cls(1 / np.bincount(clusters)[clusters], reference=1.0, slack=1e-12 * len(clusters))
+        return cls(cluster_weights(clusters), reference=1.0, slack=1e-12 * len(clusters))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.data.rows.clusters import intraclass_correlation
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
@@ -68,14 +69,9 @@ class Shapes:
 
 def _correlation(errors: Floats, clusters: Ints) -> float:
     """Return that of two rows of a cluster, or zero if chance explains it."""
-    errors = errors - errors.mean()
-    sizes = np.bincount(clusters)
-    n_pairs = sizes @ (sizes - 1)
-    if not n_pairs or not errors.any():
+    if (found := intraclass_correlation(errors, clusters)) is None:
         return _GUESSED_CORRELATION
-    products = (np.bincount(clusters, errors) ** 2).sum() - errors @ errors
-    correlation = products / (n_pairs * errors.var())
-    return min(float(correlation), 1.0) if correlation > 2 * np.sqrt(2 / n_pairs) else 0.0
+    return min(found.estimate, 1.0) if found.estimate > 2 * found.standard_error else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mapie_uacqr.data.rows.clusters import cluster_weights
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
@@ -75,7 +76,7 @@ class _Effects(NamedTuple):
 def _effects(sizes: Floats, codes: Ints, n_codes: int, clusters: Ints) -> _Effects:
     """Pull each label's mean size towards one, as far as other clusters' errors reward it."""
     cells, _ = pd.factorize(clusters.astype(np.int64) * n_codes + codes)
-    weights = 1 / np.bincount(cells)[cells]  # A cluster counts once for a label.
+    weights = cluster_weights(cells)  # A cluster counts once for a label.
     counts = np.round(np.bincount(codes, weights, n_codes))
     totals, own = np.bincount(codes, weights * sizes, n_codes), np.bincount(cells, weights * sizes)
     others = np.where(totals[codes] > own[cells] * (1 + 1e-9), totals[codes] - own[cells], 0)

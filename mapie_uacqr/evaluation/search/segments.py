@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from mapie_uacqr.data.rows.clusters import cluster_weights, intraclass_correlation
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.evaluation.search.conditions import Binned
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
@@ -47,12 +48,9 @@ def _correlation(missed: Floats, clusters: Ints) -> float:
     A few clusters that miss throughout give a heavier tail than their correlation says, so this is
     the root of its upper confidence bound.
     """
-    sizes, centred = np.bincount(clusters), missed - missed.mean()
-    n_pairs = float(sizes @ (sizes - 1))
-    if not n_pairs or not centred.any():
+    if (found := intraclass_correlation(missed, clusters)) is None:
         return 1.0
-    products = np.sum(np.bincount(clusters, centred) ** 2) - centred @ centred
-    bound = max(products / (n_pairs * centred.var()), 0) + 2 * np.sqrt(2 / n_pairs)
+    bound = max(found.estimate, 0) + 2 * found.standard_error
     return float(np.sqrt(min(bound, 1)))
 
 
@@ -62,7 +60,7 @@ class Misses:
     def __init__(self, missed: Bools, alpha: float, clusters: Labels | None) -> None:
         self.missed, self.alpha = missed.astype(float), alpha
         self.clusters = Splitter.of(len(missed), clusters).one_by_one()
-        self.weights = 1 / np.bincount(self.clusters)[self.clusters]
+        self.weights = cluster_weights(self.clusters)
         self._correlation = _correlation(self.missed, self.clusters)
 
     def share(self, flags: Floats | Bools, rows: Bools) -> float:
