@@ -22,7 +22,7 @@ from lightgbm import LGBMRegressor
 from quantile_forest import RandomForestQuantileRegressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import BayesianRidge, Ridge
 from sklearn.model_selection import ShuffleSplit
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
@@ -274,6 +274,40 @@ def models_of_format_4(mu):
         yield f"several {name} in a stream", model.update(X[:60] + 1e-3, STEPS[:60]), X
 
 
+def models_of_format_5(mu):
+    def trained(estimator, rows, y, method="uacqr-p", **options):
+        model = mu.ConformalizedQuantileRegressor(estimator, [0.9, 0.7], True, method)
+        return model.set_params(random_state=0).conformalize(rows, y, **options)
+
+    rng = np.random.default_rng(3)
+    rows = rng.normal(size=(1200, 3))
+    rows[:, 1] = np.exp(0.5 * rows[:, 1])
+    y = rows[:, 0] + rows[:, 1] * rng.normal(size=1200)
+    tails = np.column_stack([rows[:, 0] + z * rows[:, 1] for z in (0, -1.28, 1.28)])
+    yield "own deviation", trained(mu.FromColumns(0, std=1), rows, y), rows[:260]
+    few = trained(BayesianRidge().fit(X[TRAIN], Y[TRAIN]), X[CALIB], Y[CALIB], "uacqr-s")
+    yield "own deviation of few rows", few, X
+    quantiles = mu.FromColumns(0, quantiles={0.1: 1, 0.9: 2})
+    yield "own quantiles", trained(quantiles, tails, y), tails[:260]
+
+    places = np.column_stack([rows[:, :2], rng.integers(150, size=1200)])
+    jumps = rows[:, 0] + 3 * np.sin(1000 * places[:, 2]) + 0.3 * rng.normal(size=1200)
+    adjacent = trained(mu.FromColumns(0), places, jumps)
+    assert b"Adjacent" in pickle.dumps(adjacent)
+    yield "adjacent rows", adjacent, places[:260] + np.outer(GROUPS, [0, 0, 0.4])
+
+    for name, size in {"rows": 1, "clusters": 4}.items():
+        clusters = np.arange(1200) // size
+        batches = [slice(600), *(slice(start, start + 50) for start in range(600, 1150, 50))]
+        options = [{"clusters": clusters[each]} if size > 1 else {} for each in batches]
+        stream = trained(mu.FromColumns(0), rows[:600], y[:600], **options[0])
+        for batch, own in zip(batches[1:], options[1:], strict=True):
+            given = stream.predict_interval(rows[batch])[1]
+            stream.update(rows[batch], 1.5 * y[batch] + 4, given=given, **own)
+        assert b"Tracker" in pickle.dumps(stream)
+        yield f"stream of {name} in progress", stream, rows[:260]
+
+
 def of_several_targets(model):
     later = deepcopy(model).update(X[TEST], STEPS[TEST])
     calls = [(each, joint) for each in (model, later) for joint in (False, True)]
@@ -310,9 +344,11 @@ def outputs(model, rows, name="", version="0.1.0"):
         found += [model.predict_cdf(rows[TEST], Y[TEST], **options)]
     if hasattr(model, "pinball_losses") and version != "0.1.0":
         found += [*model.pinball_losses.values(), model.central_estimators_[0].predict(rows[TEST])]
-    if version == "0.4.0":
+    if version >= "0.4.0":
         found += of_format_4(model, rows, options)
-    if name.startswith(("updated", "lopsided")):
+    if name.startswith("stream"):
+        found += [model.stream_status().select_dtypes("number").to_numpy(float)]
+    if name.startswith(("updated", "lopsided", "stream of rows")):
         later = deepcopy(model).update(X[TEST], Y[TEST], **options)
         found += later.predict_interval(X[TEST], symmetric_correction=False, **options)
     return found
@@ -338,6 +374,8 @@ def store(folder):
         models |= {name: pair for name, *pair in models_of_format_3(mu)}
     if version >= "0.4.0":
         models |= {name: pair for name, *pair in models_of_format_4(mu)}
+    if version >= "0.5.0":
+        models |= {name: pair for name, *pair in models_of_format_5(mu)}
     expected = {
         name: outputs(model, rows, name, version) + recalibrated(model, rows)
         for name, (model, rows) in models.items()

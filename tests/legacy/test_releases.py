@@ -11,7 +11,7 @@ import pytest
 from tests.helpers import ROOT, calibrated, forest, run_python
 
 #: Each release's commit, and the fewest models that it stores.
-RELEASES = {"1e4caf7": 29, "fa5251e": 45, "436ca46": 51, "12e6684": 63}
+RELEASES = {"1e4caf7": 29, "fa5251e": 45, "436ca46": 51, "12e6684": 63, "5aa16c4": 69}
 SCRIPT = Path(__file__).with_name("stored_models.py")
 
 
