@@ -1,4 +1,9 @@
-"""A model's own lower and upper quantile, continued to all other quantiles."""
+"""Extend a model's own lower and upper quantile, its "tails", to every other quantile level.
+
+The shape in between and beyond is borrowed from the marginal distribution of scaled residuals. On
+each side of the point prediction, that distribution is stretched to pass through the model's
+quantile. Beyond the model's quantile it is shifted instead, so that the stretch is not amplified.
+"""
 
 from typing import NamedTuple
 
@@ -8,55 +13,66 @@ from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Floats
 
 
-def quantile_of(overall: Floats, quantile: float) -> float:
-    """Look a quantile up among some that are evenly spaced from 0 to 1."""
-    return float(overall[round(quantile * (len(overall) - 1))])
+def quantile_of(quantiles: Floats, level: float) -> float:
+    """Return the entry nearest to `level` in a table of quantiles at even levels from 0 to 1."""
+    return float(quantiles[round(level * (len(quantiles) - 1))])
 
 
 class OwnTails(NamedTuple):
-    """Between the two tails the residuals' common law is stretched, and past them it is shifted."""
+    """A quantile function for each row that passes through a model's lower and upper quantile."""
 
-    quantiles: Ends[float]
-    #: Shape (n_rows, 1): how far each tail lies above the point, and the residuals' scale.
+    #: The two quantile levels that the model estimates, such as 0.05 and 0.95.
+    levels: Ends[float]
+    #: The model's lower and upper quantile minus its point prediction, each of shape (n_rows, 1).
     distances: Ends[Floats]
+    #: Shape (n_rows, 1): each row's error scale, which turns scaled residuals into residuals.
     scale: Floats
-    #: The scaled residuals' quantiles, evenly spaced from 0 to 1.
-    overall: Floats
+    #: The quantiles of all scaled residuals, at evenly spaced levels from 0 to 1.
+    marginal_quantiles: Floats
+    #: The mixture weight by which every result is multiplied.
     weight: float
 
     @classmethod
     def of(
         cls,
-        quantiles: Ends[float],
+        levels: Ends[float],
         distances: Floats,
         scale: Floats,
-        overall: Floats,
+        marginal_quantiles: Floats,
         weight: float,
     ) -> "OwnTails":
-        """Take a column of distances for each tail. None may lie on the wrong side of the point."""
-        ends = Ends(np.minimum(distances[:, :1], 0), np.maximum(distances[:, 1:], 0))
-        return cls(quantiles, ends, scale, overall, weight)
+        """Build from the model's two quantiles minus its point prediction: shape (n_rows, 2).
 
-    def at(self, quantile: float) -> Floats:
-        """Return how far a quantile lies above the point, times the weight."""
-        common = quantile_of(self.overall, quantile)
-        result = self.scale * common
-        for sign, own, distance in (
-            (-1, self.quantiles.lower, self.distances.lower),
-            (1, self.quantiles.upper, self.distances.upper),
+        A quantile on the wrong side of the point prediction is moved onto the point prediction.
+        """
+        ends = Ends(np.minimum(distances[:, :1], 0), np.maximum(distances[:, 1:], 0))
+        return cls(levels, ends, scale, marginal_quantiles, weight)
+
+    def at(self, level: float) -> Floats:
+        """Return `weight` * (the quantile at `level` - the point prediction): shape (n_rows, 1)."""
+        marginal = quantile_of(self.marginal_quantiles, level)
+        result = self.scale * marginal
+        for sign, tail_level, distance in (
+            (-1, self.levels.lower, self.distances.lower),
+            (1, self.levels.upper, self.distances.upper),
         ):
-            end = quantile_of(self.overall, own)
-            if sign * quantile >= sign * own:
-                share = 1.0
+            marginal_tail = quantile_of(self.marginal_quantiles, tail_level)
+            if sign * level >= sign * tail_level:
+                fraction = 1.0
             else:
-                share = max(common / end, 0.0) if sign * end > 0 else 0.0
-            result = result + share * (distance - self.scale * end)
+                fraction = max(marginal / marginal_tail, 0.0) if sign * marginal_tail > 0 else 0.0
+            result = result + fraction * (distance - self.scale * marginal_tail)
         return self.weight * result
 
 
-def factor_for(errors: Floats, distances: Floats) -> float:
-    """Return the factor under which 90% tails, at these distances from the point, hold as many."""
-    room = np.where(errors < 0, -distances[:, 0], distances[:, 1])
-    needed = np.divide(np.abs(errors), room, out=np.where(errors == 0, 0, np.inf), where=room > 0)
+def fit_spread_factor(errors: Floats, distances: Floats) -> float:
+    """Return the factor that stretches intervals around their point predictions to 90% coverage.
+
+    `errors` are the targets minus the point predictions, and `distances`, of shape (n_rows, 2), the
+    intervals' ends minus the point predictions. Return 1 if no finite, positive factor does that.
+    """
+    half_widths = np.where(errors < 0, -distances[:, 0], distances[:, 1])
+    if_no_width = np.where(errors == 0, 0, np.inf)
+    needed = np.divide(np.abs(errors), half_widths, out=if_no_width, where=half_widths > 0)
     factor = np.quantile(needed, 0.9, method="higher")
     return float(factor) if 0 < factor < np.inf else 1.0

@@ -1,1 +1,4 @@
-"""The law of a point model's errors, learned from held-out predictions."""
+"""The error model: the conditional distribution of y around a point prediction.
+
+It is learned from held-out residuals. Start with `model.py`, which gives the whole formula.
+"""

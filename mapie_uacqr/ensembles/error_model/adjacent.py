@@ -1,8 +1,11 @@
-"""The targets of the rows next to a row, along the one column in which such rows err alike.
+"""Nearest-neighbour features along the one column in which the residuals are autocorrelated.
 
-That column is often a number that names something, such as a person, a place or a day. The target
-jumps from one to the next, and a model learns only some of the jumps. The adjacent rows show where
-it has missed one.
+Such a column is often a numeric identifier of a person, a place or a day. The target jumps from one
+value to the next, and a prediction model learns only some of the jumps. The targets of the adjacent
+rows, the training rows nearest in that column, show the target forest where a jump was missed.
+
+The column is found by sorting the rows by each column in turn, and testing the lag-one
+autocorrelation of the residuals, with a Bonferroni correction for the number of columns.
 """
 
 import math
@@ -19,38 +22,58 @@ from mapie_uacqr.ensembles.features.targets import rounded, scaling_of
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
+#: The number of nearest training rows whose targets are summarized. Fewer give noisy features, and
+#: more reach across the jumps of the target.
 _N_ADJACENT = 3
+#: The number of folds for the training rows' own features, which come from the other folds. With
+#: few folds, a training row's adjacent rows lie farther away than a new row's. Many cost time, and
+#: need as many clusters.
 _N_FOLDS = 10
-#: A forest can learn a column with fewer values by itself.
-_FEWEST_VALUES = 20
-#: Adjacent rows' errors must correlate by this much, and by more than any column's do with this
-#: chance.
-_LEAST_CORRELATION = 0.05
-_BY_CHANCE = 0.01
-#: The reach is this many times the distance within which this share of the rows has another one.
-_REACH = 3.0
-_SHARE_IN_REACH = 0.99
+#: The minimum number of distinct values in the column. A forest can learn a column with fewer by
+#: itself, and a higher minimum would overlook identifiers.
+_MIN_DISTINCT_VALUES = 20
+#: The minimum autocorrelation of the residuals along the column. A lower minimum lets large tables
+#: select a column for a negligible gain, and a higher one misses useful columns.
+_MIN_CORRELATION = 0.05
+#: The familywise significance level of the one-sided test for autocorrelation. A larger level
+#: selects spurious columns, and a smaller one misses real ones in small tables.
+_SIGNIFICANCE_LEVEL = 0.01
+#: The radius within which adjacent rows count as informative is `_RADIUS_FACTOR` times the
+#: `_RADIUS_QUANTILE` quantile of the training rows' distances to their nearest row. Too small a
+#: radius down-weights the target forest for ordinary rows. With too large a one, a new identifier
+#: borrows the targets of unrelated rows.
+_RADIUS_FACTOR = 3.0
+_RADIUS_QUANTILE = 0.99
 
-Singles = NDArray[np.float32]
+Floats32 = NDArray[np.float32]
 
 
-def _correlation(column: Floats, errors: Floats, clusters: Ints) -> float:
-    """Correlate the standardized errors of adjacent rows that lie in different clusters."""
+def _autocorrelation(column: Floats, errors: Floats, clusters: Ints) -> float:
+    """Return the lag-one autocorrelation of standardized `errors`, in the order of `column`.
+
+    Pairs within a cluster contribute zero. A column with few distinct values gets zero.
+    """
     order = np.argsort(column, kind="stable")
-    if 1 + np.count_nonzero(np.diff(column[order])) < _FEWEST_VALUES:
+    if 1 + np.count_nonzero(np.diff(column[order])) < _MIN_DISTINCT_VALUES:
         return 0.0
-    errors, is_pair = errors[order], np.diff(clusters[order]) != 0
-    return round(float(np.mean(errors[1:] * errors[:-1] * is_pair)), 6)
+    errors, across_clusters = errors[order], np.diff(clusters[order]) != 0
+    return round(float(np.mean(errors[1:] * errors[:-1] * across_clusters)), 6)
 
 
-def _look_up(values: Singles, targets: Singles, wanted: Singles, count: int) -> Singles:
-    """Return the lowest, the highest and the nearest of the adjacent targets, and its distance."""
-    middle = (values.searchsorted(wanted) + values.searchsorted(wanted, side="right")) // 2
+def _summarize_nearest(
+    values: Floats32, targets: Floats32, queries: Floats32, count: int
+) -> Floats32:
+    """Summarize the `targets` of the `count` ascending `values` nearest to each query.
+
+    The four columns of the result are the lowest target, the highest target, the target of the
+    nearest value, and the distance to the nearest value.
+    """
+    middle = (values.searchsorted(queries) + values.searchsorted(queries, side="right")) // 2
     width = min(2 * count, len(values))
-    around = np.clip(middle - count, 0, len(values) - width)[:, None] + np.arange(width)
-    distances = np.abs(values[around] - wanted[:, None])
+    window = np.clip(middle - count, 0, len(values) - width)[:, None] + np.arange(width)
+    distances = np.abs(values[window] - queries[:, None])
     nearest = np.argsort(distances, axis=1, kind="stable")[:, :count]
-    found = targets[np.take_along_axis(around, nearest, axis=1)]
+    found = targets[np.take_along_axis(window, nearest, axis=1)]
     return np.column_stack(
         [found.min(axis=1), found.max(axis=1), found[:, 0], distances.min(axis=1)]
     )
@@ -58,51 +81,66 @@ def _look_up(values: Singles, targets: Singles, wanted: Singles, count: int) -> 
 
 @dataclass(frozen=True)
 class Adjacent(Stored, stored_as="Adjacent"):
-    """The training rows' values in one column, ascending, and their standardized targets."""
+    """The training rows sorted by one feature, for looking up the targets nearest to any row."""
 
+    #: The position of the feature along which the residuals are autocorrelated.
     column: int
-    values: Singles
-    targets: Singles
-    #: For each training row, what the other folds have next to it.
-    held_out: Singles
-    #: Rows that lie further apart say little of each other.
+    #: The training rows' values of the selected feature, ascending.
+    values: Floats32
+    #: The training rows' standardized targets, in the order of `values`.
+    targets: Floats32
+    #: Shape (n_training_rows, 4): the result of `look_up` for each training row, computed from the
+    #: rows of the other folds.
+    held_out: Floats32
+    #: The distance along the selected feature beyond which a training row says little about
+    #: another row's target.
     reach: float
+    #: The number of nearest training rows whose targets are summarized.
     count: int
 
     @classmethod
-    def of(cls, numbers: Sample, errors: Floats, seed: int) -> "Adjacent | None":
-        """Pick the column in which adjacent rows' held-out errors are most alike, if any are."""
-        splitter, n_columns = Splitter.of(numbers.n_rows, numbers.clusters), numbers.X.shape[1]
+    def of(cls, numeric: Sample, errors: Floats, seed: int) -> "Adjacent | None":
+        """Select the column of `numeric.X` along which held-out `errors` are most autocorrelated.
+
+        Return None if no column's autocorrelation is both significant and large enough to matter.
+        """
+        splitter, n_columns = Splitter.of(numeric.n_rows, numeric.clusters), numeric.X.shape[1]
         if splitter.n_clusters < _N_FOLDS or not n_columns or not np.ptp(errors):
             return None
-        # Among equal values, the order of the table's rows must not count.
-        rows = np.random.default_rng(seed).permutation(numbers.n_rows)
+        # Shuffle, so that tied values do not inherit an autocorrelation from the table's row order.
+        rows = np.random.default_rng(seed).permutation(numeric.n_rows)
         errors, clusters = stats.zscore(errors[rows]), splitter.one_by_one()[rows]
-        correlations = [_correlation(each[rows], errors, clusters) for each in numbers.X.T]
-        by_chance = stats.norm.isf(_BY_CHANCE / n_columns) / math.sqrt(numbers.n_rows)
-        if max(correlations) < max(_LEAST_CORRELATION, by_chance):
+        correlations = [_autocorrelation(each[rows], errors, clusters) for each in numeric.X.T]
+        critical = stats.norm.isf(_SIGNIFICANCE_LEVEL / n_columns) / math.sqrt(numeric.n_rows)
+        if max(correlations) < max(_MIN_CORRELATION, critical):
             return None
 
         column = int(np.argmax(correlations))
-        rows = rows[np.argsort(numbers.X[rows, column], kind="stable")]
-        values = numbers.X[rows, column].astype(np.float32)
-        standardized = scaling_of(numbers.y).forward(winsorized(numbers.y))
+        rows = rows[np.argsort(numeric.X[rows, column], kind="stable")]
+        values = numeric.X[rows, column].astype(np.float32)
+        standardized = scaling_of(numeric.y).forward(winsorized(numeric.y))
         targets = rounded(standardized[rows]).astype(np.float32)
         folds, held_out = splitter.folds(_N_FOLDS, seed)[rows], np.empty((len(rows), 4), np.float32)
-        for fold, own in positions_by_code(folds).items():
+        for fold, in_fold in positions_by_code(folds).items():
             others = folds != fold
-            found = _look_up(values[others], targets[others], values[own], _N_ADJACENT)
-            held_out[rows[own]] = found
-        reach = _REACH * float(np.quantile(held_out[:, -1], _SHARE_IN_REACH))
-        return cls(column, values, targets, held_out, reach, _N_ADJACENT)
+            held_out[rows[in_fold]] = _summarize_nearest(
+                values[others], targets[others], values[in_fold], _N_ADJACENT
+            )
+        radius = _RADIUS_FACTOR * float(np.quantile(held_out[:, -1], _RADIUS_QUANTILE))
+        return cls(column, values, targets, held_out, radius, _N_ADJACENT)
 
-    def at(self, features: Floats, training_rows: Ints | None) -> Singles:
-        """Look new rows up, or the training rows at these positions: shape (n_rows, 4)."""
+    def look_up(self, features: Floats, training_rows: Ints | None) -> Floats32:
+        """Return four features of each row's adjacent training rows: shape (n_rows, 4).
+
+        The columns are their lowest target, their highest target, the nearest row's target, and
+        the distance to the nearest row. Training rows, whose positions are passed as
+        `training_rows`, get features from the other folds only.
+        """
         if training_rows is not None:
             return self.held_out[training_rows]
-        wanted = features[:, self.column].astype(np.float32)
-        return _look_up(self.values, self.targets, wanted, self.count)
+        queries = features[:, self.column].astype(np.float32)
+        return _summarize_nearest(self.values, self.targets, queries, self.count)
 
-    def distances(self, features: Floats, training_rows: Ints | None) -> Floats:
-        """Return how many times the reach each row lies from the nearest training row."""
-        return self.at(features, training_rows)[:, -1].astype(float) / (self.reach + 1e-12)
+    def relative_distances(self, looked_up: Floats32) -> Floats:
+        """Return the nearest training row's distance over `radius`, given `look_up`'s result."""
+        return looked_up[:, -1].astype(float) / (self.reach + 1e-12)

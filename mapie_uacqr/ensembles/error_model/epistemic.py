@@ -1,7 +1,21 @@
-"""How wrong the model may be where training rows are scarce. Held-out errors set the size.
+"""Epistemic uncertainty: how wrong the point prediction may be where training rows are scarce.
 
-An error's variance is that of the noise plus the doubt's. The doubt's is a sum of squared
-distances from the training rows, each with a factor of its own.
+The variance of a row's error is modelled as sigma(x)**2 + e(x)**2. The noise level sigma(x) comes
+from the residual forest, and the epistemic standard deviation e(x) is given by::
+
+    e(x)**2 = (L(x) * tanh(D(x) / L(x)))**2 + r(x)**2 * c_new * v(x)
+    D(x)**2 = r(x)**2 * (sum_j c_j * d_j(x)**2 + c_joint * max(d(x)**2 - median(d**2), 0))
+
+======  =====================================================================================
+d_j, d  The distance from the training rows in feature j, and jointly (`neighbours.py`).
+v       The variance of the category effects, for a category that training lacked, and else 0.
+r       The row's noise level relative to the average, up to a cap.
+L       The level at which the distance-based part saturates. It is low if the point
+        predictions are nearly linear in the features.
+c       Coefficients, fitted to held-out errors by maximum a posteriori estimation.
+======  =====================================================================================
+
+Features are standardized. Predictions and errors are in standard deviations of y.
 """
 
 import math
@@ -15,193 +29,255 @@ from sklearn.linear_model import RidgeCV
 
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.error_model.neighbours import Neighbours, Search, slopes_of
+from mapie_uacqr.ensembles.error_model.neighbours import Neighbours, Search, estimate_slopes
 from mapie_uacqr.ensembles.features.targets import rounded
 from mapie_uacqr.ensembles.forests.placement import Widening
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: The standard deviation of a normal law over its mean absolute value.
+#: The standard deviation of a centred normal distribution over its mean absolute value.
 NORMAL = math.sqrt(math.pi / 2)
-_MOST_ROWS = 4096
-#: The standard deviation of the logarithm of a factor, before any error is seen.
-_PRIOR_SPREAD = 3.0
-#: `Doubt.most_size`, in mean sizes.
-_MOST_SIZE = 2.5
-#: The penalties to try for the line.
-_PENALTIES = (1e-6, 1e-3, 1.0, 100.0)
-#: Until errors say otherwise, y may change by its slope times the distance. A forest's slopes are
-#: too flat, so each feature's counts this many times.
-_STEEPER = 2.0
+#: The maximum number of training rows in the nearest-neighbour index, and in the linear fit to the
+#: predictions. With fewer, well-covered regions look sparse. More slow down every prediction.
+_MAX_REFERENCE_ROWS = 4096
+#: The standard deviation of the normal prior on the logarithm of each variance coefficient. A tight
+#: prior overrules the held-out errors, and a loose one lets a few errors decide a coefficient.
+_PRIOR_LOG_STD = 3.0
+#: The epistemic uncertainty is proportional to a row's noise level, up to this multiple of the
+#: average noise level. A lower cap under-covers noisy rows far from the data, and a higher one
+#: inflates intervals that are wide already.
+_MAX_RELATIVE_NOISE = 2.5
+#: The ridge penalties tried in the linear fit to the point predictions. Without the smallest, an
+#: exactly linear model would look nonlinear. Without the largest, wide tables would be overfitted.
+_RIDGE_PENALTIES = (1e-6, 1e-3, 1.0, 100.0)
+#: A priori, the error at some distance along a feature is this factor times the feature's slope
+#: times the distance. The factor exceeds one because forests underestimate slopes. Too small a
+#: factor under-covers gaps that no held-out row lies in, and too large a one over-widens them.
+_SLOPE_INFLATION = 2.0
 
 
 class HeldOutErrors(NamedTuple):
-    """Some training rows, as models that never saw them err. All is in standard deviations of y."""
+    """The held-out predictions and errors of some training rows, in standard deviations of y."""
 
+    #: The positions of these rows among all training rows.
     rows: Ints
+    #: The standardized point predictions.
     points: Floats
+    #: The signed errors: the target minus the point prediction.
     errors: Floats
-    #: The mean absolute error that the forest expects of each row.
-    sizes: Floats
-    #: The rows' `Scale`, which is a factor in those.
-    factors: Floats
+    #: The mean absolute error that the residual forest predicts for each row, out of bag.
+    mean_abs_errors: Floats
+    #: Each row's error scale s(x), which has no unit and is already a factor of `mean_abs_errors`.
+    scales: Floats
 
 
-def _likeliest_factors(
-    terms: Floats, held_out: HeldOutErrors, limits: Floats, guesses: Floats
+def _maximize_posterior(
+    terms: Floats, held_out: HeldOutErrors, saturation: Floats, prior_medians: Floats
 ) -> Floats:
-    """Fit Laplace errors, whose variance is the noise's plus what `Doubt.at` makes of these terms.
+    """Return the maximum a posteriori coefficient of each column of `terms` in the error variance.
 
-    The prior is at the guesses. The result is relative to a first factor, that of the noise, which
-    calibration sets.
+    The errors are modelled as Laplace with the variance in this module's formula, and the
+    coefficients have log-normal priors. A free factor on the noise variance is fitted too. The
+    coefficients are returned relative to that factor, since calibration sets the overall width.
     """
-    noise, sizes = (NORMAL * held_out.sizes) ** 2, NORMAL * np.abs(held_out.errors)
+    noise_variances = (NORMAL * held_out.mean_abs_errors) ** 2
+    abs_errors = NORMAL * np.abs(held_out.errors)
 
     def loss_and_gradient(logs: Floats) -> tuple[float, Floats]:
-        parts = terms * (guesses * np.exp(logs[1:] - logs[0]))
-        reach = np.sqrt(parts[:, :-1].sum(axis=1)) / limits + 1e-12
-        variances = noise + (limits * np.tanh(reach)) ** 2 + parts[:, -1]
-        ratios = sizes / np.sqrt(np.exp(logs[0]) * variances)
+        # logs[0] is the log factor on the noise. The others are log(coefficient / prior median).
+        parts = terms * (prior_medians * np.exp(logs[1:] - logs[0]))
+        unsaturated = np.sqrt(parts[:, :-1].sum(axis=1)) / saturation + 1e-12
+        saturated = np.tanh(unsaturated)
+        variances = noise_variances + (saturation * saturated) ** 2 + parts[:, -1]
+        ratios = abs_errors / np.sqrt(np.exp(logs[0]) * variances)
         loss = np.sum(ratios + (logs[0] + np.log(variances)) / 2)
-        parts[:, :-1] *= (np.tanh(reach) * (1 - np.tanh(reach) ** 2) / reach)[:, None]
-        slopes = (1 - ratios) / (2 * variances) @ parts
-        gradient = np.append(np.sum(1 - ratios) / 2 - slopes.sum(), slopes)
-        return loss + logs @ logs / (2 * _PRIOR_SPREAD**2), gradient + logs / _PRIOR_SPREAD**2
+        parts[:, :-1] *= (saturated * (1 - saturated**2) / unsaturated)[:, None]
+        derivatives = (1 - ratios) / (2 * variances) @ parts
+        gradient = np.append(np.sum(1 - ratios) / 2 - derivatives.sum(), derivatives)
+        return loss + logs @ logs / (2 * _PRIOR_LOG_STD**2), gradient + logs / _PRIOR_LOG_STD**2
 
-    start, bounds = np.zeros(1 + len(guesses)), optimize.Bounds(-20, 20)
+    start, bounds = np.zeros(1 + len(prior_medians)), optimize.Bounds(-20, 20)
     logs = optimize.minimize(loss_and_gradient, start, jac=True, bounds=bounds).x
-    return guesses * np.exp(np.round(logs[1:] - logs[0], 2))
+    return prior_medians * np.exp(np.round(logs[1:] - logs[0], 2))
 
 
-def _line_through(X: Floats, points: Floats) -> tuple[Floats, float]:
-    """Return a ridge line with its intercept last, and the spread of its leave-one-out errors."""
-    step = math.ceil(len(X) / _MOST_ROWS)
-    ridge = RidgeCV(_PENALTIES).fit(X[::step], points[::step])
+def _fit_linear_approximation(X: Floats, points: Floats) -> tuple[Floats, float]:
+    """Regress the point predictions on the features by ridge regression.
+
+    Return the coefficients with the intercept last, and the root mean square leave-one-out error.
+    """
+    step = math.ceil(len(X) / _MAX_REFERENCE_ROWS)
+    ridge = RidgeCV(_RIDGE_PENALTIES).fit(X[::step], points[::step])
     return np.append(ridge.coef_, ridge.intercept_), math.sqrt(-ridge.best_score_)
 
 
 @dataclass(frozen=True)
 class Doubt(Stored, stored_as="Doubt"):
-    """It reads standardized features, and gives standard deviations of y."""
+    """A fitted model of the point prediction's error as a function of distance from the data.
 
+    Its methods take standardized features `X`, standardized point predictions `points`, and the
+    `mean_abs_errors` that the residual forest predicts. For training rows they also take the
+    positions `training_rows`, and then measure distances to the rows of other folds only. Errors
+    and results are in standard deviations of y.
+    """
+
+    #: The positions of the features along which distances are measured.
     features: Ints
+    #: The root mean square slope of y along each of the features in `feature_indices`.
     slopes: Floats
-    #: Whether the last feature is the spread of unknown labels' effects: see `TableFeatures`.
+    #: Whether the table has categorical features. The last column of X is then the standard
+    #: deviation of the effect of a category that training lacked: see `TableFeatures`.
     has_labels: bool
-    #: Those features of some training rows, and the positions of the rows.
+    #: The subsample of training rows to which distances are measured, in the selected features.
     rows: Floats
+    #: The positions of `reference_rows` among all training rows.
     positions: Ints
-    #: Each training row's fold. Its neighbours are the rows of the other folds.
+    #: Each training row's fold. A training row's neighbours are sought in the other folds only.
     folds: Ints
-    #: The predictions' line, and their spread about it.
+    #: The coefficients of a linear regression of the point predictions on X, intercept last.
     line: Floats
+    #: The root mean square deviation of the point predictions from their linear approximation.
     bend: float
+    #: The training rows' average of the mean absolute error that the residual forest predicts.
     mean_size: float
-    #: Distances count more where the noise is larger, up to this size: a large shop's are large.
+    #: The epistemic uncertainty is proportional to a row's mean absolute error up to this cap.
     most_size: float
-    #: The median squared distance in all features at once. The forest has learned that much.
+    #: The training rows' median squared joint distance to their neighbours. Only the excess over it
+    #: counts, since errors at ordinary distances are part of the residual forest's noise level.
     usual: float = 0.0
-    #: One for each feature, for all at once, and for unknown labels. None if there are no errors.
+    #: The variance coefficients: one for each selected feature's distance, one for the joint
+    #: distance, and one for unknown categories. None if all held-out errors are zero.
     factors: Floats | None = None
-    #: The doubt levels off at this many times what a line leaves of the predictions, and the widest
-    #: member's at this many times that.
+    #: The epistemic standard deviation saturates at about this multiple of the predictions'
+    #: nonlinearity, and no ensemble member's exceeds this multiple of the saturation level. A lower
+    #: multiple under-covers far from the data, and a higher one gives needlessly wide intervals.
     most_bend: float = 1.5
-    #: The members take from this share of it to that one. Calibration rows are seldom far from the
-    #: data, so even the narrowest member takes some.
+    #: The range of the multiples of the widening that the ensemble members apply. The lower end is
+    #: positive because calibration rows are seldom far from the data, and may select the narrowest
+    #: member. A low upper end limits what calibration can add, and a high one makes steps coarse.
     shares: tuple[float, float] = (0.5, 3.5)
     search: Search = field(default_factory=Search)
 
     @classmethod
-    def of(cls, sample: Sample, held_out: HeldOutErrors, *, has_labels: bool, seed: int) -> "Doubt":
-        """Learn from the training rows' standardized features."""
+    def fit(
+        cls, sample: Sample, held_out: HeldOutErrors, *, has_categories: bool, seed: int
+    ) -> "Doubt":
+        """Select the features, index the training rows, and fit the coefficients to the errors.
+
+        `sample` holds the standardized features of all training rows.
+        """
         rng = np.random.default_rng(seed)
         X = sample.X[held_out.rows]
         targets = np.column_stack([held_out.points, held_out.points + held_out.errors])
-        slopes = slopes_of(Sample(X, rounded(targets)), rng)
-        if has_labels:
-            slopes[-1] = 0.0
+        slopes = estimate_slopes(Sample(X, rounded(targets)), rng)
+        if has_categories:
+            slopes[-1] = 0.0  # The column for unknown categories has a variance term of its own.
         features = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, dtype=np.intp)
         splitter = Splitter.of(sample.n_rows, sample.clusters)
         if splitter.n_clusters == 1:
             splitter = Splitter.of(sample.n_rows, None)
-        positions = rng.permutation(sample.n_rows)[:_MOST_ROWS].astype(np.int32)
-        line, bend = _line_through(X, held_out.points)
-        doubt = cls(
+        positions = rng.permutation(sample.n_rows)[:_MAX_REFERENCE_ROWS].astype(np.int32)
+        linear_fit, nonlinearity = _fit_linear_approximation(X, held_out.points)
+        average_error = float(held_out.mean_abs_errors.mean())
+        model = cls(
             features=features,
             slopes=slopes[features],
-            has_labels=has_labels,
+            has_labels=has_categories,
             rows=sample.X[np.ix_(positions, features)].astype(np.float32),
             positions=positions,
             folds=splitter.folds(min(5, splitter.n_clusters), seed),
-            line=line,
-            bend=bend,
-            mean_size=float(held_out.sizes.mean()),
-            most_size=_MOST_SIZE * float(held_out.sizes.mean()),
+            line=linear_fit,
+            bend=nonlinearity,
+            mean_size=average_error,
+            most_size=_MAX_RELATIVE_NOISE * average_error,
         )
-        return doubt._fitted(X, held_out) if doubt.mean_size else doubt
+        return model._fitted(X, held_out) if average_error else model
 
     def _fitted(self, X: Floats, held_out: HeldOutErrors) -> "Doubt":
+        """Return a copy with the variance coefficients fitted to the held-out errors of rows X."""
         distances = self._squared_distances(X, held_out.rows)
-        usual = float(np.median(distances[:, -1]))
-        least = self.mean_size / 100 * held_out.factors / held_out.factors.mean()
-        sizes = np.maximum(held_out.sizes, least)
-        terms = self._terms(X, distances, sizes, usual)
-        limits = self._limits(X, held_out.points, sizes)
-        guesses = np.array([*(_STEEPER * self.slopes), 1.0, 1.0]) ** 2
-        factors = _likeliest_factors(terms, held_out._replace(sizes=sizes), limits, guesses)
-        return replace(self, usual=usual, factors=factors)
+        median = float(np.median(distances[:, -1]))
+        # A predicted error of zero would make the likelihood degenerate.
+        floor = self.mean_size / 100 * held_out.scales / held_out.scales.mean()
+        floored = np.maximum(held_out.mean_abs_errors, floor)
+        coefficients = _maximize_posterior(
+            self._variance_terms(X, distances, floored, median),
+            held_out._replace(mean_abs_errors=floored),
+            self._saturation_levels(X, held_out.points, floored),
+            prior_medians=np.array([*(_SLOPE_INFLATION * self.slopes), 1.0, 1.0]) ** 2,
+        )
+        return replace(self, usual=median, factors=coefficients)
 
     @cached_property
     def _neighbours(self) -> Neighbours:
         return Neighbours(self.rows, self.slopes, self.search)
 
     def _squared_distances(self, X: Floats, training_rows: Ints | None) -> Floats:
+        """Return squared distances from the training rows: in each feature, and last jointly."""
         X = X[:, self.features]
         if training_rows is None:
             return self._neighbours.squared_distances(X)
         squared = np.empty((len(X), X.shape[1] + 1))
-        for fold, own in positions_by_code(self.folds[training_rows]).items():
+        for fold, in_fold in positions_by_code(self.folds[training_rows]).items():
             others = self.rows[self.folds[self.positions] != fold]
-            # Among fewer rows, as many neighbours would lie further away than a new row's do.
+            # The other folds are sparser than all rows. Proportionally fewer neighbours keep a
+            # training row's distances comparable to those of a new row.
             count = max(round(self.search.n_neighbours * len(others) / len(self.rows)), 1)
             search = replace(self.search, n_neighbours=count)
             neighbours = Neighbours(others if len(others) else self.rows, self.slopes, search)
-            squared[own] = neighbours.squared_distances(X[own])
+            squared[in_fold] = neighbours.squared_distances(X[in_fold])
         return squared
 
-    def _terms(self, X: Floats, distances: Floats, sizes: Floats, usual: float) -> Floats:
-        """Return what each factor multiplies. Where the noise is large, so are y's changes."""
-        joint = np.maximum(distances[:, -1] - usual, 0)
-        terms = np.column_stack([distances[:, :-1], joint, self.has_labels * X[:, -1] ** 2])
-        return terms * (np.minimum(sizes, self.most_size)[:, None] / self.mean_size) ** 2
+    def _variance_terms(
+        self, X: Floats, distances: Floats, mean_abs_errors: Floats, median: float
+    ) -> Floats:
+        """Return the terms that the variance coefficients multiply: (n_rows, n_coefficients).
 
-    def _limits(self, X: Floats, points: Floats, sizes: Floats) -> Floats:
-        """Return where the doubt from distances levels off.
-
-        A model that found a line is trusted to go on along it. One that bends, or that stops where
-        the line goes on, can be wrong by as much.
+        The terms are each feature's squared distance, the excess of the squared joint distance
+        over `median`, and the variance of an unknown category's effect. All are multiplied by the
+        row's squared relative noise level, since y tends to change faster where it is noisier.
         """
-        off_line = points - X @ self.line[:-1] - self.line[-1]
-        return np.hypot(self.most_bend * np.hypot(self.bend, off_line), NORMAL * sizes) + 1e-12
+        joint = np.maximum(distances[:, -1] - median, 0)
+        terms = np.column_stack([distances[:, :-1], joint, self.has_labels * X[:, -1] ** 2])
+        return terms * (np.minimum(mean_abs_errors, self.most_size)[:, None] / self.mean_size) ** 2
 
-    def at(self, X: Floats, points: Floats, sizes: Floats, training_rows: Ints | None) -> Floats:
-        """Return the doubt about new rows, or about the training rows at these positions."""
+    def _saturation_levels(self, X: Floats, points: Floats, mean_abs_errors: Floats) -> Floats:
+        """Return each row's upper limit on the distance-based epistemic standard deviation.
+
+        A prediction model that is linear on the training rows is trusted to extrapolate. The limit
+        grows with the model's overall nonlinearity, and with the row's own deviation from the
+        linear approximation, as when trees predict a constant where the trend continues. The limit
+        is at least the row's noise level.
+        """
+        deviations = points - X @ self.line[:-1] - self.line[-1]
+        nonlinearity = self.most_bend * np.hypot(self.bend, deviations)
+        return np.hypot(nonlinearity, NORMAL * mean_abs_errors) + 1e-12
+
+    def _epistemic_std(
+        self, X: Floats, mean_abs_errors: Floats, saturation: Floats, training_rows: Ints | None
+    ) -> Floats:
+        """Return each row's epistemic standard deviation, given its level of `saturation`."""
         if self.factors is None:
             return np.zeros(len(X))
-        terms = self._terms(X, self._squared_distances(X, training_rows), sizes, self.usual)
-        of_distances = np.sqrt(terms[:, :-1] @ self.factors[:-1])
-        limits = self._limits(X, points, sizes)
-        of_labels = np.sqrt(terms[:, -1] * self.factors[-1])
-        return np.hypot(limits * np.tanh(of_distances / limits), of_labels)
+        distances = self._squared_distances(X, training_rows)
+        terms = self._variance_terms(X, distances, mean_abs_errors, self.usual)
+        from_distances = np.sqrt(terms[:, :-1] @ self.factors[:-1])
+        from_categories = np.sqrt(terms[:, -1] * self.factors[-1])
+        return np.hypot(saturation * np.tanh(from_distances / saturation), from_categories)
 
     def widening(
-        self, X: Floats, points: Floats, sizes: Floats, training_rows: Ints | None
+        self, X: Floats, points: Floats, mean_abs_errors: Floats, training_rows: Ints | None
     ) -> Widening:
-        """Return what the doubt adds to the errors' standard deviation."""
-        noise = NORMAL * sizes
-        doubt = self.at(X, points, sizes, training_rows)
-        largest = self.most_bend * np.maximum(self._limits(X, points, sizes), doubt)
-        # Knowing nothing, the error is the prediction's distance from a random training target.
-        most = np.minimum(largest, np.hypot(1, points))
-        amounts, most = np.hypot(noise, [doubt, most]) - noise
-        return Widening(amounts[:, None], most[:, None], *self.shares, doubts=doubt)
+        """Return how much the epistemic uncertainty adds to each error's standard deviation.
+
+        The increase is sqrt(sigma**2 + e**2) - sigma, for noise level sigma and epistemic standard
+        deviation e. The result also holds e itself, and a cap on the increase.
+        """
+        noise_std = NORMAL * mean_abs_errors
+        saturation = self._saturation_levels(X, points, mean_abs_errors)
+        std = self._epistemic_std(X, mean_abs_errors, saturation, training_rows)
+        # Even if the features say nothing, the error is no larger than the prediction's distance
+        # from a random training target, whose root mean square is hypot(1, points).
+        max_std = np.minimum(self.most_bend * np.maximum(saturation, std), np.hypot(1, points))
+        amounts, max_amounts = np.hypot(noise_std, [std, max_std]) - noise_std
+        return Widening(amounts[:, None], max_amounts[:, None], *self.shares, epistemic_std=std)

@@ -1,4 +1,10 @@
-"""How the two forests are set: above all, how many rows their leaves hold."""
+"""The hyperparameters of the residual forest and the target forest, chiefly their leaf sizes.
+
+Where the point predictions explain little of y, the residuals are mostly noise, and only large
+leaves give stable tail quantiles. Where they explain nearly everything, the residuals are a few
+local biases, which only small leaves isolate. So leaves grow with the unexplained fraction of y.
+They also grow with the design effect, because correlated rows carry less information each.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,67 +16,79 @@ from mapie_uacqr.data.target.scale import winsorized
 from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES, BaggedTrees, features_per_split
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: Where a model explains little, its errors are noise, and only large leaves give steady tails.
-#: Where it explains nearly all, they are a few local faults, which only small leaves set apart.
-#: So leaves grow as the unexplained share of y's spread runs from the first to the second of these.
-_UNEXPLAINED = (0.3, 0.8)
-#: The rows in a leaf of residuals, at those two shares.
-_IN_A_LEAF = (3, 6)
-#: A leaf of y has this many rows, or the root of a third of their number if that is more. Its tails
-#: are the estimates, so it needs more rows than one whose residuals are pulled together.
-_IN_A_LEAF_OF_Y = 20
-#: The factor on that, at those two shares.
-_FACTORS_OF_Y = (0.35, 1.0)
-#: A larger cluster spreads over several leaves.
-_MOST_ROWS_WORTH_ONE = 24
+#: Leaf sizes rise linearly from their smallest to their largest value as the unexplained fraction
+#: of y runs through this range. A lower range blurs local biases, and a higher one fits noise.
+_UNEXPLAINED_RANGE = (0.3, 0.8)
+#: The residual forest's `min_samples_leaf` at the two ends of `_UNEXPLAINED_RANGE`. Smaller leaves
+#: give noisy quantiles, and larger ones smooth over heteroscedasticity.
+_RESIDUAL_LEAF_SIZES = (3, 6)
+#: The target forest's base leaf size is this number, or sqrt(n_rows / 3) if that is larger. Its
+#: leaf quantiles are not shrunk as the residual forest's are, so smaller leaves give noisy tails.
+#: Larger ones mix rows with different distributions.
+_MIN_TARGET_LEAF_SIZE = 20
+#: The factors on the target forest's base leaf size at the two ends of `_UNEXPLAINED_RANGE`.
+#: Smaller factors give noisy quantiles, and larger ones blur a strong signal.
+_TARGET_LEAF_FACTORS = (0.35, 1.0)
+#: The cap on the design effect, by which leaves are enlarged. With a lower cap, a leaf holds too
+#: few clusters. A higher one leaves few splits, and a large cluster spans several leaves anyway.
+_MAX_DESIGN_EFFECT = 24
 
 
-def unexplained_share(y: Floats, residuals: Floats) -> float:
-    """Return the mean error over that of a constant."""
-    of_constant = np.abs(winsorized(y) - np.median(y)).mean()
-    return round(float(np.abs(winsorized(residuals)).mean() / (of_constant or 1.0)), 6)
+def unexplained_fraction(y: Floats, residuals: Floats) -> float:
+    """Return the mean absolute residual over the mean absolute deviation of y from its median."""
+    deviation = np.abs(winsorized(y) - np.median(y)).mean()
+    return round(float(np.abs(winsorized(residuals)).mean() / (deviation or 1.0)), 6)
 
 
-def design_effect(errors: Floats, clusters: Ints) -> float:
-    """Return how many of these rows say as much as one independent row."""
+def estimate_design_effect(errors: Floats, clusters: Ints) -> float:
+    """Return the cluster-robust variance of the mean error over its variance under independence.
+
+    This many rows carry the information of one independent row. The result is clipped to lie
+    between 1 and `_MAX_DESIGN_EFFECT`.
+    """
     centred = errors - errors.mean()
     effect = np.sum(np.bincount(clusters, centred) ** 2) / (centred @ centred or 1.0)
-    return float(np.clip(effect, 1, _MOST_ROWS_WORTH_ONE))
+    return float(np.clip(effect, 1, _MAX_DESIGN_EFFECT))
 
 
 class ForestSettings(NamedTuple):
-    """The arguments of the forest on the residuals."""
+    """The hyperparameters of the residual forest. The target forest's are derived from them."""
 
     n_estimators: int
-    #: With "auto", it depends on how much the model explains.
+    #: The minimum leaf size. "auto" derives it from the unexplained fraction of y and the design
+    #: effect. An integer is multiplied by the design effect, and a float is a fraction of the rows.
     min_samples_leaf: Any = "auto"
     max_features: Any = "auto"
-    #: The share of the features that "auto" tries, where there are more than ten.
+    #: The fraction of the features that each split tries if `max_features` is "auto". At least ten
+    #: are tried where there are that many, and a smaller fraction of a wide table.
     feature_share: float = 1.0
     max_samples: int | None = MAX_SAMPLES
     n_jobs: int | None = None
     verbose: int = 0
-    #: Whether the model's own tails are of a whole distribution, and count unless the forests gain.
+    #: Whether the prediction model predicts a whole distribution. That distribution is then used
+    #: alone, unless mixing in the forests clearly lowers the out-of-bag pinball loss.
     starts_from_tails: bool = False
 
-    def on_residuals(
-        self, inputs: Floats, unexplained: float, rows_worth_one: float, seed: int
+    def make_residual_forest(
+        self, inputs: Floats, unexplained: float, design_effect: float, seed: int
     ) -> BaggedTrees:
-        """Return that forest, not yet grown."""
-        leaf = self.min_samples_leaf
-        if leaf == "auto":
-            # What a cluster's rows share is noise, however much the model explains.
-            shared = _IN_A_LEAF[-1] * (rows_worth_one - 1)
-            leaf = round(np.interp(unexplained, _UNEXPLAINED, _IN_A_LEAF) + shared)
-        elif not isinstance(leaf, float):
-            leaf = round(leaf * rows_worth_one)
+        """Return the unfitted residual forest, given the result of `unexplained_fraction`."""
+        leaf_size = self.min_samples_leaf
+        if leaf_size == "auto":
+            # A cluster's common error is noise however much the model explains, so the extra rows
+            # for clustering are always counted at the largest leaf size.
+            extra = _RESIDUAL_LEAF_SIZES[-1] * (design_effect - 1)
+            base = np.interp(unexplained, _UNEXPLAINED_RANGE, _RESIDUAL_LEAF_SIZES)
+            leaf_size = round(base + extra)
+        elif not isinstance(leaf_size, float):
+            leaf_size = round(leaf_size * design_effect)
         max_features = self.max_features
         if max_features == "auto":
-            some = features_per_split(inputs, self.feature_share)
-            max_features = max(min(inputs.shape[1], 10), some)
+            per_split = features_per_split(inputs, self.feature_share)
+            max_features = max(min(inputs.shape[1], 10), per_split)
         return BaggedTrees(
             self.n_estimators,
-            min_samples_leaf=leaf,
+            min_samples_leaf=leaf_size,
             max_features=max_features,
             max_samples=self.max_samples,
             bootstrap=True,
@@ -80,11 +98,15 @@ class ForestSettings(NamedTuple):
         )
 
 
-def on_y(on_residuals: BaggedTrees, n_rows: int, unexplained: float) -> BaggedTrees:
-    """Return a forest like the other one, with larger leaves.
+def make_target_forest(
+    residual_forest: BaggedTrees, n_rows: int, unexplained: float
+) -> BaggedTrees:
+    """Return the unfitted target forest: a clone of the residual forest with its own leaf size.
 
-    The same seed draws the same rows, so a row is out of bag for both halves of a member.
+    The clone has the same seed and so draws the same bootstrap samples. A row that is out of bag
+    for an ensemble member's tree in one forest is therefore out of bag in the other forest too.
     """
-    leaf = max(_IN_A_LEAF_OF_Y, math.isqrt(min(n_rows, on_residuals.max_samples or n_rows) // 3))
-    factor = np.interp(unexplained, _UNEXPLAINED, _FACTORS_OF_Y)
-    return clone(on_residuals).set_params(min_samples_leaf=round(leaf * factor))
+    rows_per_tree = min(n_rows, residual_forest.max_samples or n_rows)
+    base = max(_MIN_TARGET_LEAF_SIZE, math.isqrt(rows_per_tree // 3))
+    factor = np.interp(unexplained, _UNEXPLAINED_RANGE, _TARGET_LEAF_FACTORS)
+    return clone(residual_forest).set_params(min_samples_leaf=round(base * factor))

@@ -1,8 +1,36 @@
-"""The law of a point model's errors: their scale, their shape, and their growth off the data."""
+"""The error model, which turns point predictions into estimates of conditional quantiles.
+
+For a row x with point prediction mu(x), the quantile of y at level q is estimated by::
+
+    Q(q | x) = (1 - w - t) * [mu(x) + s(x) * (l * R(q | x) + (1 - l) * R(q))]
+               + w * T(q | x) + t * O(q | x) + z(q) * W(x)
+
+========  ===================================================================================
+s(x)      The error scale (`scale.py`). A scaled residual is (y - mu(x)) / s(x).
+R(q | x)  The quantile of the scaled residuals in the leaves of x in the residual forest, a
+          quantile regression forest (Meinshausen, 2006).
+R(q)      The quantile of all scaled residuals: the marginal residual distribution.
+T(q | x)  The quantile by the target forest, a quantile forest on y (`target_forest.py`).
+O(q | x)  The prediction model's own quantile, if it has any (`estimates/tails.py`).
+l, w, t   Mixture weights that minimize the out-of-bag pinball loss (`mixture.py`). The first two
+          are adjusted for rows unlike the training rows.
+z(q)      The standard normal quantile.
+W(x)      The widening for epistemic uncertainty where training rows are scarce (`epistemic.py`).
+========  ===================================================================================
+
+Finally, an estimate next to a point mass of y is moved onto that point mass.
+
+The baseline estimate pools the leaves of all trees. Ensemble member b uses tree b of each forest,
+the point prediction of one cross-validation fold, and its own multiple of W(x).
+
+"Training rows" are the rows that the error model is fitted to. Their point predictions must come
+from models that were fitted without them.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +38,12 @@ import numpy as np
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.data.target.point_masses import PointMasses
-from mapie_uacqr.data.target.scale import winsorized
-from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
-from mapie_uacqr.ensembles.error_model.epistemic import Doubt, HeldOutErrors
-from mapie_uacqr.ensembles.error_model.forest_settings import (
-    ForestSettings,
-    design_effect,
-    on_y,
-    unexplained_share,
-)
-from mapie_uacqr.ensembles.error_model.mixture import Candidates, Judged, best_mix
+from mapie_uacqr.ensembles.error_model import fitting
+from mapie_uacqr.ensembles.error_model.epistemic import Doubt
+from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
+from mapie_uacqr.ensembles.error_model.mixture import Components, RowWeights, select_weights
 from mapie_uacqr.ensembles.error_model.scale import Labelled, Scale
 from mapie_uacqr.ensembles.error_model.target_forest import DirectForest
-from mapie_uacqr.ensembles.features.outliers import without_unexplained
 from mapie_uacqr.ensembles.features.targets import Scaling, rounded, scaling_of
 from mapie_uacqr.ensembles.forests import trees
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
@@ -30,104 +51,119 @@ from mapie_uacqr.ensembles.forests.placement import Mixed, Placement
 from mapie_uacqr.estimates.curve import Curve, z_scores
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.link import Link
-from mapie_uacqr.estimates.tails import OwnTails, factor_for, quantile_of
+from mapie_uacqr.estimates.tails import OwnTails, fit_spread_factor, quantile_of
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
-_MOST_ROWS_FOR_DOUBT = 20_000
-#: The forest splits on an error's size, which counts this many times, and on the error itself.
-_SIZE_WEIGHT = 2
-#: The mix has the least loss on up to this many out-of-bag rows: at these quantiles, and at the
-#: model's own tails.
-_JUDGED_QUANTILES = (0.05, 0.95)
-_MOST_JUDGED_ROWS = 4000
+#: The quantile levels at which the mixture weights minimize the pinball loss, besides any levels
+#: that the prediction model estimates itself. More extreme levels make the loss noisy, and more
+#: central ones say little about the ends of an interval.
+_VALIDATION_LEVELS = (0.05, 0.95)
+#: The maximum number of out-of-bag rows on which the mixture weights are selected. Fewer rows make
+#: the selection noisier, and more cost time and memory.
+_MAX_VALIDATION_ROWS = 4000
 
 
 class Predictions(NamedTuple):
-    """What point models say of some rows."""
+    """The outputs of the prediction models for some rows, as the error model reads them."""
 
-    #: The point predictions, in the units of y.
+    #: Shape (n_rows,): the point predictions, in the units of y.
     point: Floats
-    #: Shape (n_rows, n_folds): each fold's prediction, on the scale that the models work on.
+    #: Shape (n_rows, n_folds): the prediction of each cross-validation fold's model, on the scale
+    #: that the models were fitted on (for instance log y).
     folds: Floats
-    #: Shape (n_rows, n_others): further predictions on that scale, such as a blend's parts.
+    #: Shape (n_rows, n_auxiliary): further predictions on the models' scale, such as those of each
+    #: model in a blend, or a model's lower and upper quantile.
     others: Floats
-    #: The map to that scale, unless it is that of y.
+    #: The transform from y to the scale that the models were fitted on. None is the identity.
     link: Link | None = None
-    #: The quantiles that the first two of `others` estimate, if they are a model's own tails.
+    #: The two quantile levels that the first two columns of `auxiliary` estimate. None if those
+    #: columns are not quantiles.
     tails: Ends[float] | None = None
-    #: The codes of each column of labels, for new rows whose scale reads them.
+    #: The rows' category codes, one array for each categorical feature. Needed only for new rows,
+    #: and only if the error scale depends on categories.
     labels: Sequence[Ints] = ()
-    #: The distribution that `tails` are of, if the model has one.
+    #: The prediction model's own quantile function for each row, if it predicts a distribution.
     curve: Curve | None = None
 
     def take(self, rows: Ints) -> "Predictions":
-        """Select training rows."""
+        """Select rows. For training rows only: `category_codes` and `curve` are not subset."""
         return self._replace(
             point=self.point[rows], folds=self.folds[rows], others=self.others[rows]
         )
 
 
 def summaries_of(predictions: Predictions, scaling: Scaling) -> Floats:
-    """Return the prediction, and if there are others their spread and each one's distance."""
-    centres = predictions.folds.mean(axis=1)
-    columns = [scaling.forward(centres)]
+    """Return the features that are derived from the predictions, in standard deviations of y.
+
+    Column 0 is the standardized point prediction. If there are several auxiliary predictions,
+    column 1 is their standard deviation, and each further column is the difference between one
+    auxiliary prediction and the point prediction.
+    """
+    points = predictions.folds.mean(axis=1)
+    columns = [scaling.forward(points)]
     if predictions.others.shape[1] > 1:
-        apart = (predictions.others - centres[:, None]) / scaling.spread
-        columns += [apart.std(axis=1), apart]
+        differences = (predictions.others - points[:, None]) / scaling.spread
+        columns += [differences.std(axis=1), differences]
     return rounded(np.clip(np.column_stack(columns), -1e6, 1e6))
 
 
-def _quantiles(values: Floats, weights: Floats | None) -> Floats:
-    order = np.argsort(values)
-    mass = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
-    return values[order][mass.searchsorted(np.linspace(0, mass[-1], 1001))]
-
-
-def _out_of_bag(forest: Any, unseen_by_tree: Bools, inputs: Floats, mean: Floats) -> Floats:
-    """Return what the trees that never saw each row predict, or else the targets' mean."""
-    rows, total = inputs.astype(np.float32), np.zeros((len(inputs), len(mean)))
-    for tree, unseen in zip(forest.estimators_, unseen_by_tree, strict=True):
-        total[unseen] += tree.tree_.predict(rows[unseen]).reshape(-1, len(mean)) - mean
-    return mean + total / np.maximum(unseen_by_tree.sum(axis=0), 1)[:, None]
-
-
-def _judged_rows(unseen: Bools) -> Ints:
-    """Return some of the rows that a tree has not seen."""
-    rows = np.flatnonzero(unseen.any(axis=0))
-    return rows[:: max(math.ceil(len(rows) / _MOST_JUDGED_ROWS), 1)]
+def _validation_rows(out_of_bag: Bools) -> Ints:
+    """Return an evenly spaced subsample of the rows that are out of bag for at least one tree."""
+    rows = np.flatnonzero(out_of_bag.any(axis=0))
+    return rows[:: max(math.ceil(len(rows) / _MAX_VALIDATION_ROWS), 1)]
 
 
 @dataclass(frozen=True)
 class Noise(Stored, stored_as="ScaledNoise"):
-    """A forest whose leaves hold the residuals of rows that the point model did not see."""
+    """The fitted error model: conditional quantiles of y, given features and point predictions.
 
+    The symbols in the comments are those of the formula at the top of this module.
+    """
+
+    #: The residual forest, whose trees group rows with similar scaled residuals.
     forest: Any
+    #: The scaled residuals in each leaf of the residual forest, which give R(q | x).
     table: LeafTable
+    #: The mean and standard deviation by which y and its predictions are standardized.
     scaling: Scaling
+    #: The error scale s(x), by which residuals are divided.
     scale: Scale
+    #: The model of epistemic uncertainty, which gives the widening W(x).
     doubt: Doubt
-    #: The mean size of a scaled residual, in standard deviations of y.
+    #: The mean absolute scaled residual of the training rows, in standard deviations of y.
     mean_shape: float
-    #: The scaled residuals' quantiles, evenly spaced from 0 to 1.
+    #: R(q): the quantiles of all scaled residuals, at evenly spaced levels from 0 to 1.
     overall: Floats
+    #: The values that many training targets equal exactly, such as zero.
     point_masses: PointMasses
-    #: The weight of a leaf's quantile. The rest goes to the same quantile of all residuals.
+    #: The weight l of the residual forest's leaf quantile. The marginal residual distribution gets
+    #: 1 - l, so a smaller weight shrinks noisy leaf quantiles more.
     leaf_weight: float = 1.0
-    #: That weight for a row of which the forest on y knows nothing.
+    #: The value that `leaf_weight` takes for rows too far from the training rows to use the target
+    #: forest. It is selected separately, because heavy shrinkage may be best only as long as the
+    #: target forest supplies the dependence on x.
     leaf_weight_alone: float = 1.0
-    #: The forest on y itself and its weight in each quantile, unless that is zero.
+    #: The quantile forest on y, which gives T(q | x). None if its mixture weight is zero.
     direct: DirectForest | None = None
+    #: The mixture weight w of the target forest, for rows close to the training rows.
     direct_weight: float = 0.0
-    #: The weight of the model's own tails. The two forests share the rest.
+    #: The mixture weight t of the prediction model's own quantiles.
     tail_weight: float = 0.0
-    #: What the distances from the point are multiplied by, in a model's own distribution. The
-    #: members take from the first of these shares of them to the second.
+    #: For a model that predicts a distribution: the factor by which that distribution is stretched
+    #: around the point prediction, so that its 90% interval covers 90% of the held-out targets.
     own_factor: float = 1.0
+    #: For a model that predicts a distribution: the range of the further factors by which the
+    #: ensemble members stretch that distribution. A narrow range leaves UACQR-P little room to
+    #: calibrate, and a wide one makes its steps coarse.
     own_shares: tuple[float, float] = (0.6, 1.4)
-    size_weight: float = _SIZE_WEIGHT
-    #: What earlier targets say holds up to this many of a row's mean errors away from them. Further
-    #: off, the forest on y fades out and no estimate moves onto a point mass.
+    #: The factor on the absolute residual in the residual forest's first output. It is stored so
+    #: that it can be divided out of the forest's predictions.
+    size_weight: float = fitting.ABS_RESIDUAL_WEIGHT
+    #: The distance, in multiples of a row's mean absolute error, over which training targets count
+    #: as informative. It is the bandwidth with which the target forest's weight decays away from
+    #: the training predictions, and the farthest that an estimate is moved onto a point mass. Too
+    #: small a radius disables both, and too large a one pulls intervals towards past targets.
     reach: float = 3.0
 
     @classmethod
@@ -136,109 +172,131 @@ class Noise(Stored, stored_as="ScaledNoise"):
         features: Sample,
         held_out: Predictions,
         settings: ForestSettings,
-        labels: Labelled,
+        categories: Labelled,
         seed: int,
-        n_numbers: int,
+        n_numeric: int,
     ) -> "Noise":
-        """Fit to the errors of predictions by models that did not see these rows.
+        """Fit the error model to the residuals of held-out predictions.
 
-        The first `n_numbers` features are the table's own numbers and dates.
+        `features` holds the standardized features and the targets. `held_out` holds predictions
+        for the same rows, by models that were fitted without them. The first `n_numeric` features
+        are the numeric and date columns of the user's table.
         """
-        scaling, weights = scaling_of(features.y), features.weights
-        rows: Ints = np.arange(features.n_rows)
-        summaries = summaries_of(held_out, scaling)
-        residuals = features.y - held_out.folds.mean(axis=1)
-        unexplained = unexplained_share(features.y, residuals)
-        scale = Scale.of(
-            summaries[:, :2], without_unexplained(features.X, residuals) / scaling.spread, labels
-        )
-        inputs, factors = np.hstack([features.X, summaries]), scale.at(summaries, (), rows)
-        residuals = without_unexplained(features.X, residuals / factors)
-        shapes = winsorized(residuals) / scaling.spread
-        errors, mean_shape = shapes * factors, float(np.abs(shapes).mean())
-        shapes = rounded(shapes / (mean_shape or 1.0))
-        # Residuals average about zero everywhere, so splits on their mean alone would find
-        # little. Their size is the other target, and the leaves keep the signed residuals.
-        targets = np.column_stack([_SIZE_WEIGHT * np.abs(shapes), shapes])
-        rows_worth_one = design_effect(shapes, labels.clusters)
-        forest = settings.on_residuals(inputs, unexplained, rows_worth_one, seed)
-        forest.grow(replace(features, X=inputs, y=targets), error_sizes=np.abs(shapes))
-        unseen, judged = forest.unseen(), rows[:: math.ceil(len(rows) / _MOST_ROWS_FOR_DOUBT)]
-        predicted = _out_of_bag(forest, unseen[:, judged], inputs[judged], targets[judged].mean(0))
-        sizes = predicted[:, 0] / _SIZE_WEIGHT * mean_shape * factors[judged]
-        known = HeldOutErrors(judged, summaries[judged, 0], errors[judged], sizes, factors[judged])
-        seen = SeenTargets.of(features.y, features.clusters)
-        noise = cls(
-            forest=forest,
-            table=forest.leaf_table(Sample(inputs, residuals, weights)),
+        scaling, seen = scaling_of(features.y), SeenTargets.of(features.y, features.clusters)
+        derived, points = summaries_of(held_out, scaling), held_out.folds.mean(axis=1)
+        training = fitting.TrainingRows.from_parts(features, derived, points, scaling, categories)
+
+        residuals = fitting.fit_error_scale(training)
+        forest = fitting.fit_residual_forest(training, residuals, settings, seed)
+        model = cls(
+            forest=forest.trees,
+            table=forest.table,
             scaling=scaling,
-            scale=scale,
-            doubt=Doubt.of(features, known, has_labels=bool(labels.codes), seed=seed),
-            mean_shape=mean_shape,
-            overall=_quantiles(residuals, weights),
+            scale=residuals.scale,
+            doubt=fitting.fit_epistemic_uncertainty(training, residuals, forest, seed),
+            mean_shape=residuals.mean_abs,
+            overall=fitting.fit_marginal_quantiles(training, residuals),
             point_masses=seen.point_masses,
         )
-        adjacent = Adjacent.of(replace(features, X=features.X[:, :n_numbers]), shapes, seed)
-        # Adjacent rows explain what the model does not.
-        second = on_y(forest, features.n_rows, unexplained if adjacent is None else 0.0)
-        direct = DirectForest.of(
-            second, replace(features, X=inputs), summaries[:, 0], np.abs(shapes), adjacent
-        )
-        # A label's leaves hold a few windows of one period. Other labels share that period's luck,
-        # so rows out of bag cannot show how little of the leaves' shift will last.
-        share_luck = bool(scale.effects) and features.clusters is not None
-        most = rows_worth_one**-0.5 if share_luck else 1.0
-        if not len(rows := _judged_rows(unseen)):
-            return noise
-        held_out, y = held_out.take(rows), features.y[rows]
-        if settings.starts_from_tails:
-            points, tails = held_out.folds, held_out.others[:, :2]
-            noise = replace(noise, own_factor=factor_for(y - points[:, 0], tails - points))
-            held_out = held_out._replace(curve=Curve(tails, z_scores(_JUDGED_QUANTILES)))
-        present = np.ascontiguousarray(unseen[:, rows].T)
-        candidates = noise.candidates(direct, inputs[rows], held_out, rows, present)
-        # Large and small rows both have a say.
-        say = factors[rows] ** -0.5 * (1 if weights is None else weights[rows])
-        judged_rows = Judged(y, say, labels.clusters[rows], (seen.lowest, seen.highest), share_luck)
-        mix = best_mix(candidates, judged_rows, starts_from_own=settings.starts_from_tails)
-        return replace(
-            noise,
-            leaf_weight=min(mix.leaf, most),
-            leaf_weight_alone=min(mix.leaf_alone, most),
-            direct=direct if mix.direct else None,
-            direct_weight=mix.direct * (1 - mix.tail),
-            tail_weight=mix.tail,
+        target_forest = fitting.fit_target_forest(training, residuals, forest, n_numeric, seed)
+        return model.fit_mixture(
+            training,
+            residuals,
+            forest,
+            target_forest,
+            held_out,
+            limits=(seen.lowest, seen.highest),
+            has_own_distribution=settings.starts_from_tails,
         )
 
-    def candidates(
+    def fit_mixture(
         self,
-        direct: DirectForest,
-        inputs: Floats,
+        training: fitting.TrainingRows,
+        residuals: fitting.ScaledResiduals,
+        forest: fitting.ResidualForest,
+        target_forest: DirectForest,
+        held_out: Predictions,
+        *,
+        limits: tuple[float, float],
+        has_own_distribution: bool,
+    ) -> "Noise":
+        """Estimate the mixture weights on out-of-bag rows, and return a copy with those weights.
+
+        `limits` are the lower and upper bound of y. If no row is out of bag, the residual forest
+        keeps all the weight.
+        """
+        if not len(rows := _validation_rows(forest.out_of_bag)):
+            return self
+        model, held_out = self, held_out.take(rows)
+        validation = fitting.describe_validation_rows(training, residuals, rows, limits)
+        if has_own_distribution:
+            model, held_out = self._fit_own_spread(held_out, validation.y)
+        components = model.out_of_bag_components(
+            target_forest, training, residuals, held_out, rows, forest.out_of_bag
+        )
+        weights = select_weights(components, validation, has_own_distribution=has_own_distribution)
+        # If series share period effects, the out-of-bag loss rewards leaves that have learned the
+        # effect of a past period, which will not recur. So the leaf weight is capped.
+        max_leaf_weight = forest.design_effect**-0.5 if validation.shares_period_effects else 1.0
+        return replace(
+            model,
+            leaf_weight=min(weights.leaf, max_leaf_weight),
+            leaf_weight_alone=min(weights.fallback_leaf, max_leaf_weight),
+            direct=target_forest if weights.target_forest else None,
+            direct_weight=weights.target_forest,
+            tail_weight=weights.own,
+        )
+
+    def _fit_own_spread(self, held_out: Predictions, y: Floats) -> tuple["Noise", Predictions]:
+        """Estimate how far the prediction model's own distribution must be stretched to fit `y`.
+
+        Return the error model with that factor, and `held_out` with the quantile function through
+        the prediction model's 5% and 95% quantiles.
+        """
+        points, tails = held_out.folds, held_out.others[:, :2]
+        model = replace(self, own_factor=fit_spread_factor(y - points[:, 0], tails - points))
+        return model, held_out._replace(curve=Curve(tails, z_scores(_VALIDATION_LEVELS)))
+
+    def out_of_bag_components(
+        self,
+        target_forest: DirectForest,
+        training: fitting.TrainingRows,
+        residuals: fitting.ScaledResiduals,
         held_out: Predictions,
         rows: Ints,
-        present: Bools,
-    ) -> dict[float, Candidates]:
-        """Estimate training rows' quantiles in each way, by the trees `present` for them."""
-        tails, points = held_out.tails, held_out.folds.mean(axis=1)
-        quantiles = sorted({*_JUDGED_QUANTILES, *((tails.lower, tails.upper) if tails else ())})
-        scale = self.scale.at(summaries_of(held_out, self.scaling), (), rows)
+        out_of_bag: Bools,
+    ) -> dict[float, Components]:
+        """Return, by quantile level, each mixture component's estimate for some training rows.
+
+        `rows` are the positions of those rows, and `held_out` their predictions. Each row uses
+        only the trees that were grown without it.
+        """
+        tails, points = held_out.tails, training.points[rows]
+        levels = sorted({*_VALIDATION_LEVELS, *((tails.lower, tails.upper) if tails else ())})
+        inputs, scale = training.forest_inputs[rows], residuals.row_scales[rows]
+        present = np.ascontiguousarray(out_of_bag[:, rows].T)
         leaves = self.table.leaves(trees.apply(self.forest, inputs))
-        of_leaves = self.table.pooled(leaves, quantiles, present)
-        of_y = direct.table.pooled(direct.leaves(inputs, rows), quantiles, present)
-        own = self._own_tails(held_out, scale, weight=1.0)
+        of_residuals = self.table.pooled(leaves, levels, present)
+        of_targets = target_forest.table.pooled(target_forest.leaves(inputs, rows), levels, present)
+        own = self._own_quantile_term(held_out, scale, weight=1.0)
         return {
-            q: Candidates(
-                of_leaves=points + scale * of_leaves[:, column],
-                common=points + scale * quantile_of(self.overall, q),
-                direct=of_y[:, column],
-                own=None if own is None else points + own(q)[:, 0],
+            level: Components(
+                residual_forest=points + scale * of_residuals[:, column],
+                marginal=points + scale * quantile_of(self.overall, level),
+                target_forest=of_targets[:, column],
+                own=None if own is None else points + own(level)[:, 0],
             )
-            for column, q in enumerate(quantiles)
+            for column, level in enumerate(levels)
         }
 
-    def _own_tails(
+    def _own_quantile_term(
         self, predictions: Predictions, scale: Floats, weight: float
     ) -> Callable[[float], Floats] | None:
+        """Return a function from a level to `weight` * (own quantile - point prediction).
+
+        The function's result has shape (n_rows, 1). Return None if the prediction model has no
+        quantiles of its own, or if `weight` is zero.
+        """
         if predictions.tails is None or not weight:
             return None
         if (curve := predictions.curve) is not None:
@@ -251,39 +309,57 @@ class Noise(Stored, stored_as="ScaledNoise"):
     def place(
         self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
     ) -> Placement:
-        """Walk new rows through the forests, or the training rows at these positions."""
-        summaries = summaries_of(predictions, self.scaling)
-        inputs = np.hstack([features, summaries])
-        scale = self.scale.at(summaries, predictions.labels, training_rows)
+        """Find each row's leaves, scale, weights and widening, from which any quantile follows.
+
+        For training rows, pass their positions as `training_rows`, so that the scale, the target
+        forest's extra features and the distances are computed without the row itself.
+        """
+        derived = summaries_of(predictions, self.scaling)
+        inputs, points = np.hstack([features, derived]), derived[:, 0]
+        scale = self.scale.predict(derived, predictions.labels, training_rows)
         leaves = self.table.leaves(trees.apply(self.forest, inputs))
-        shapes = self.table.means(leaves, self.forest).mean(axis=1) / self.size_weight
-        sizes = shapes * self.mean_shape * scale
-        # Past the sizes seen, only the common law grows. Otherwise an interval leaves its point.
-        beyond = self.scale.past_the_lines(summaries)
-        leaf_weight, reach = self.leaf_weight_alone / beyond[:, None], self.reach * sizes / beyond
-        offsets, weight, mixed = predictions.folds, np.zeros((len(scale), 1)), None
+        relative_errors = self.table.means(leaves, self.forest).mean(axis=1) / self.size_weight
+        mean_abs_errors = relative_errors * self.mean_shape * scale
+        extrapolation = self.scale.extrapolation_factor(derived)
+        radii = self.reach * mean_abs_errors / extrapolation
+
+        target_leaves, proximity = None, np.zeros(len(scale))
         if self.direct is not None:
-            fit = self.direct.fit_to(inputs, summaries[:, 0], reach, training_rows)
-            weight = self.direct_weight * fit[:, None]
-            leaf_weight += ((self.leaf_weight - self.leaf_weight_alone) * fit / beyond)[:, None]
-            mixed = Mixed(self.direct.table, self.direct.leaves(inputs, training_rows), weight)
-            offsets = (1 - weight) * offsets
-        widening = self.doubt.widening(features, summaries[:, 0], sizes, training_rows)
-        is_own = predictions.curve is not None  # Such a model speaks for itself off the data too.
+            target_leaves, proximity = self.direct.locate(inputs, points, radii, training_rows)
+        weights = RowWeights.from_proximity(
+            proximity,
+            extrapolation,
+            leaf=self.leaf_weight,
+            fallback_leaf=self.leaf_weight_alone,
+            target_forest=self.direct_weight,
+            own=self.tail_weight,
+        )
+        offsets, second_forest = predictions.folds, None
+        if self.direct is not None and target_leaves is not None:
+            offsets = weights.point_term(offsets)
+            second_forest = Mixed(self.direct.table, target_leaves, weights.target_forest)
+
+        widening = self.doubt.widening(features, points, mean_abs_errors, training_rows)
+        # A model's own distribution is taken to include its epistemic uncertainty already, so its
+        # part of the mixture is not widened.
+        has_distribution = predictions.curve is not None
+        # `Placement.by_training_row` calls the own and the marginal term for each row: cache both.
+        own_term = self._own_quantile_term(predictions, scale, self.tail_weight)
+        marginal_term = cache(lambda level: weights.marginal_term(quantile_of(self.overall, level)))
         return Placement(
             self.table,
             leaves,
             point=predictions.point,
             offsets=offsets,
-            scale=(1 - weight - self.tail_weight) * leaf_weight * scale[:, None],
-            widening=widening.times(self.scaling.spread, 1 - is_own * self.tail_weight),
+            scale=weights.leaf_coefficient(scale),
+            widening=widening.times(self.scaling.spread, 1 - has_distribution * self.tail_weight),
             link=predictions.link,
-            common=lambda quantile: (1 / leaf_weight - 1) * quantile_of(self.overall, quantile),
-            mixed=mixed,
-            own=self._own_tails(predictions, scale, self.tail_weight),
-            own_shares=self.own_shares if is_own else None,
+            common=marginal_term,
+            mixed=second_forest,
+            own=None if own_term is None else cache(own_term),
+            own_multiplier_range=self.own_shares if has_distribution else None,
             point_masses=self.point_masses,
-            reach=self.scaling.spread * reach[:, None],
-            sizes=np.minimum(scale, 1),
+            max_snap_distance=self.scaling.spread * radii[:, None],
+            relative_scales=np.minimum(scale, 1),
             folds=predictions.folds,
         )

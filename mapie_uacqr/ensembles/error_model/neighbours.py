@@ -1,4 +1,9 @@
-"""How far a row is from the training rows: in each feature that matters, and in all at once."""
+"""Distances from the training rows, on which the epistemic uncertainty is regressed.
+
+There is one distance for each influential feature, and one joint distance over all of those
+features. The joint distance detects an unusual combination of ordinary values. It weights each
+feature by how steeply y changes along it, so that irrelevant features hardly count.
+"""
 
 from dataclasses import dataclass
 
@@ -10,32 +15,45 @@ from mapie_uacqr.ensembles.forests.bagged import BaggedTrees, features_per_split
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-_MOST_FEATURES = 16
-#: The step over which a slope is measured, in standard deviations of the feature.
+#: The maximum number of features along which distances are measured. With fewer, gaps in other
+#: features go unnoticed. With more, the nearest-neighbour search becomes slow.
+_MAX_FEATURES = 16
+#: The step of the finite difference that estimates a slope, in standard deviations of the feature.
+#: A smaller step crosses few splits of the trees and is noisy. A larger one averages out curvature.
 _STEP = 0.3
-#: A squared slope loses this share of what chance could give, and keeps at least that share of it.
-_CHANCE_TAKEN = 0.3
-_CHANCE_KEPT = 0.04
+#: This fraction of a slope estimate's noise variance is subtracted from the squared slope. With
+#: less, irrelevant features widen the intervals. With more, weak features are ignored.
+_NOISE_DISCOUNT = 0.3
+#: A squared slope is at least this fraction of its estimate's noise variance. At zero, held-out
+#: errors could never show that the feature matters after all. A high floor lets irrelevant
+#: features widen the intervals.
+_NOISE_FLOOR = 0.04
 
 
 @dataclass(frozen=True)
 class Search(Stored, stored_as="Search"):
-    """How neighbours are looked for."""
+    """The settings of the nearest-neighbour search, which are stored with a fitted model."""
 
-    #: A distance counts up to this many standard deviations past the training values. So a feature
-    #: that hardly matters, such as a running number, widens little however far it goes.
+    #: Features are clipped at this many standard deviations beyond their training range. With a
+    #: high limit, a feature that hardly matters, such as a row counter, widens intervals as it
+    #: grows. With a low one, far extrapolation is treated like mild extrapolation.
     reach: float = 2.0
-    #: A value is scarce unless this many training values are near it, as many as fill a leaf.
+    #: The number of nearest training values over which a feature's squared distance is averaged,
+    #: about the size of a leaf. With fewer, a single row hides a sparse region. With more, dense
+    #: regions look sparse too.
     n_neighbours: int = 10
-    #: The `eps` of `KDTree.query`: how much further than the nearest row a near row may be.
+    #: The `eps` of `KDTree.query`: the row that is found lies at most 1 + eps times as far away as
+    #: the nearest row. A smaller value is slower, and a larger one overstates distances.
     slack: float = 2.0
 
 
-def slopes_of(sample: Sample, rng: np.random.Generator) -> Floats:
-    """Return the root mean square slope along the features that matter most, and else zero.
+def estimate_slopes(sample: Sample, rng: np.random.Generator) -> Floats:
+    """Return the root mean square slope of y along each standardized feature: (n_features,).
 
-    Of several targets, the steepest counts. The square is the product of two forests' slopes:
-    they share no row, so their noise cancels.
+    Slopes are finite differences of two small forests on disjoint halves of the rows. Their errors
+    are independent, so the product of the two slopes estimates the squared slope without the
+    upward bias of squaring one. Only the `_MAX_FEATURES` most important features get a nonzero
+    slope. `sample.y` has several columns, and each feature gets the steepest column's slope.
     """
     rows = rng.permutation(sample.n_rows)[:2000]
     X, y, trees = sample.X[rows].astype(np.float32), sample.y[rows], []
@@ -49,44 +67,46 @@ def slopes_of(sample: Sample, rng: np.random.Generator) -> Floats:
         trees += [each.tree_ for each in forest.grow(Sample(X[half], y[half])).estimators_]
     important = np.argsort(
         -sum(tree.compute_feature_importances(False) for tree in trees), kind="stable"
-    )[:_MOST_FEATURES]
+    )[:_MAX_FEATURES]
     probes = np.repeat(X[None, :200], 1 + len(important), axis=0)
     for probe, feature in zip(probes[1:], important, strict=True):
         probe[:, feature] += _STEP * rng.choice([-1, 1], len(probe))
     by_tree = np.array([tree.predict(probes.reshape(-1, X.shape[1])) for tree in trees])
-    values = by_tree.reshape(2, -1, *probes.shape[:2], y.shape[1]).mean(axis=1)
-    first, second = (values[:, 1:] - values[:, :1]) / _STEP
-    shared, noise = np.mean(first * second, axis=1), np.mean((first - second) ** 2, axis=1) / 4
+    by_forest = by_tree.reshape(2, -1, *probes.shape[:2], y.shape[1]).mean(axis=1)
+    first, second = (by_forest[:, 1:] - by_forest[:, :1]) / _STEP
+    product, noise = np.mean(first * second, axis=1), np.mean((first - second) ** 2, axis=1) / 4
     slopes = np.zeros(X.shape[1])
-    # What chance could give counts for little, but held-out errors can still speak for the feature.
-    squared = np.maximum(shared - _CHANCE_TAKEN * noise, _CHANCE_KEPT * noise)
+    squared = np.maximum(product - _NOISE_DISCOUNT * noise, _NOISE_FLOOR * noise)
     slopes[important] = np.sqrt(squared.max(axis=1))
     return slopes
 
 
 class Neighbours:
-    """Some rows of standardized features, arranged for a search."""
+    """A nearest-neighbour index over reference rows of standardized features."""
 
     def __init__(self, rows: Floats, slopes: Floats, search: Search) -> None:
-        self._slopes, self._tree, self._slack = slopes, KDTree(rows * slopes), search.slack
+        self._slopes, self._tree, self._eps = slopes, KDTree(rows * slopes), search.slack
         values = np.sort(np.ascontiguousarray(rows.T)).astype(float)
         count = min(search.n_neighbours, len(rows))
         self._limits = values[:, 0] - search.reach, values[:, -1] + search.reach
-        # The values nearest to any number are a run of the sorted ones. At a border, the run moves
-        # on by one.
-        runs = np.stack([values[:, k : len(rows) - count + 1 + k] for k in range(count)])
-        self._means, self._variances = runs.mean(axis=0), runs.var(axis=0)
-        self._borders = (values[:, :-count] + values[:, count:]) / 2
+        # The k values nearest to any number are a window of the sorted values, so each window's
+        # mean and variance give the mean squared distance. The window advances by one at the
+        # midpoint between the value that it drops and the value that it gains.
+        windows = np.stack([values[:, k : len(rows) - count + 1 + k] for k in range(count)])
+        self._means, self._variances = windows.mean(axis=0), windows.var(axis=0)
+        self._midpoints = (values[:, :-count] + values[:, count:]) / 2
 
     def squared_distances(self, X: Floats) -> Floats:
-        """Return each feature's mean square distance to its nearest values, and one more column.
+        """Return squared distances from the reference rows: shape (n_rows, n_features + 1).
 
-        That is the squared distance to a near row, in which each feature counts by its slope.
+        Column j is the mean squared distance to the nearest reference values of feature j. The
+        last column is the squared Euclidean distance to an approximately nearest reference row,
+        after each feature is multiplied by its slope.
         """
         X, squared = np.clip(X, *self._limits), np.empty((len(X), X.shape[1] + 1))
         for feature, column in enumerate(X.T):
-            run = self._borders[feature].searchsorted(column)
-            squared[:, feature] = (column - self._means[feature, run]) ** 2
-            squared[:, feature] += self._variances[feature, run]
-        squared[:, -1] = self._tree.query(X * self._slopes, eps=self._slack)[0] ** 2
+            window = self._midpoints[feature].searchsorted(column)
+            squared[:, feature] = (column - self._means[feature, window]) ** 2
+            squared[:, feature] += self._variances[feature, window]
+        squared[:, -1] = self._tree.query(X * self._slopes, eps=self._eps)[0] ** 2
         return squared

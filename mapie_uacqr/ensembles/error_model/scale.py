@@ -1,7 +1,17 @@
-"""How large each row's error is. Residuals are divided by this before a forest sees them.
+"""The error scale s(x): a multiplicative model of the size of each row's residual.
 
-It is a product of factors: a line along the prediction, one along the models' disagreement, and one
-for each of the row's labels. Each is as flat as the likelihood of Laplace errors allows.
+Residuals are divided by s(x) before the residual forest is fitted, so that rows whose errors differ
+by orders of magnitude can share a leaf. Up to a constant::
+
+    s(x) = [f(point prediction) * g(models' disagreement) * prod_j exp(b_j[category j of x])] ** p
+
+Here f and g are linear functions, and b_j holds shrunken effects of the j-th categorical feature.
+The factors are fitted one after another by maximizing a Laplace likelihood, and each is kept only
+if it clearly raises the likelihood. The power p, from 0.5 to 1, damps the factors and leaves the
+remaining heteroscedasticity to the forest.
+
+The "covariates" of this module are the point prediction (column 0) and the standard deviation of
+the auxiliary predictions (column 1, if there are several), both in standard deviations of y.
 """
 
 from collections.abc import Sequence
@@ -15,146 +25,206 @@ from mapie_uacqr.data.rows.clusters import cluster_weights
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: A factor must raise the log-likelihood of all clusters by this much.
-_LEAST_GAIN = 3.0
-#: A line's least value is one of so many, from about the smallest rise to this many of the largest.
-_N_MARGINS = 12
-_FLATTEST = 4.0
-#: A label's own errors get half of the weight at one of these numbers of clusters.
-_HALF_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-#: The power of the factors, from the first to the second as the standard deviation of their
-#: logarithms runs through these spreads. The forest learns the rest, row by row.
-_POWERS = (0.5, 1.0)
-_SPREADS = (1.5, 2.2)
-#: Sizes that rest on few clusters lie too far apart by chance. So the power stays below one by
-#: this much, divided by a label's number of clusters.
-_BY_CHANCE = 0.5
+#: A factor of the scale is kept only if it raises the mean log-likelihood, times the number of
+#: clusters, by this much. A lower minimum admits spurious factors, and a higher one misses real
+#: ones in small samples.
+_MIN_LOG_LIKELIHOOD_GAIN = 3.0
+#: The number of points in the geometric grid for a linear factor's intercept. A coarser grid fits
+#: worse, and a finer one costs time.
+_N_INTERCEPTS = 12
+#: The largest intercept tried for a linear factor, in multiples of the factor's rise over the
+#: training range. A lower limit cannot fit a mild trend, and a higher one spends grid points on
+#: factors that are nearly constant.
+_MAX_INTERCEPT = 4.0
+#: The grid for the shrinkage constant k. The log effect of a category with n clusters is multiplied
+#: by n / (n + k). A small k overfits rare categories, and a large k erases real differences.
+_SHRINKAGE_CONSTANTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+#: The power of the scale rises linearly through `_POWER_RANGE` as the standard deviation of the log
+#: scale runs through `_LOG_STD_RANGE`. Too low a power leaves the forest differences in size that
+#: are too large to learn. Too high a power imposes the multiplicative form where it fits badly.
+_POWER_RANGE = (0.5, 1.0)
+_LOG_STD_RANGE = (1.5, 2.2)
+#: Category effects that rest on few clusters are overdispersed, so the power of the scale is at
+#: most 1 minus this number over the mean number of clusters per category. A smaller number trusts
+#: noisy effects, and a larger one damps real ones.
+_POWER_DISCOUNT = 0.5
 
 
-def _loss(sizes: Floats, logs: Floats) -> float:
-    """Return minus the mean log-likelihood of Laplace errors, at their best common factor."""
-    return round(float(np.log(np.mean(sizes * np.exp(-logs))) + logs.mean()), 9)
+def _laplace_loss(abs_errors: Floats, log_scales: Floats) -> float:
+    """Return the mean negative Laplace log-likelihood of errors with these relative log scales.
+
+    A common factor on all scales is profiled out, and an additive constant is dropped.
+    """
+    return round(float(np.log(np.mean(abs_errors * np.exp(-log_scales))) + log_scales.mean()), 9)
 
 
 @dataclass(frozen=True)
 class Line(Stored, stored_as="SizeLine"):
-    """A size that rises from one end of a guide, and goes on past the other end."""
+    """A factor of the error scale that is linear in one covariate.
 
+    The factor is (intercept + u) / (intercept + 1), where u runs from 0 at `start` to 1 at `stop`.
+    It is constant before `start`, and keeps rising beyond `stop`.
+    """
+
+    #: The covariate: 0 for the point prediction, 1 for the models' disagreement.
     column: int
-    #: The end with the smallest errors, and the other end.
+    #: The end of the covariate's training range at which the errors are smallest.
     start: float
+    #: The end of the covariate's training range at which the errors are largest.
     stop: float
-    #: The size at the start, as a share of its rise to the stop.
+    #: The factor's value at `start`, in multiples of its rise from `start` to `stop`.
     margin: float
 
     @classmethod
-    def of(cls, guides: Floats, column: int, sizes: Floats) -> "Line | None":
-        """Return the likeliest line, or None if the guide is constant."""
-        low, high = float(guides[:, column].min()), float(guides[:, column].max())
-        lines = []
-        for start, stop in [(low, high), (high, low)] if low < high else []:
-            rises = (guides[:, column] - start) / (stop - start)
-            margins = np.geomspace(np.quantile(rises[rises > 0], 0.01), _FLATTEST, _N_MARGINS)
-            lines += [cls(column, start, stop, margin) for margin in margins.tolist()]
-        return min(lines, key=lambda line: _loss(sizes, line.logs(guides)), default=None)
+    def of(cls, covariates: Floats, column: int, abs_errors: Floats) -> "Line | None":
+        """Return the rising or falling factor of maximum likelihood, by a grid search.
 
-    def logs(self, guides: Floats, power: float = 1.0) -> Floats:
-        """Return the logarithm of the size. Past the stop, no forest can add to its power."""
-        rises = np.maximum((guides[:, self.column] - self.start) / (self.stop - self.start), 0)
+        Return None if the covariate in `column` is constant.
+        """
+        low, high = float(covariates[:, column].min()), float(covariates[:, column].max())
+        grid = []
+        for start, stop in [(low, high), (high, low)] if low < high else []:
+            rises = (covariates[:, column] - start) / (stop - start)
+            smallest = np.quantile(rises[rises > 0], 0.01)
+            intercepts = np.geomspace(smallest, _MAX_INTERCEPT, _N_INTERCEPTS)
+            grid += [cls(column, start, stop, intercept) for intercept in intercepts.tolist()]
+        return min(
+            grid,
+            key=lambda factor: _laplace_loss(abs_errors, factor.log_factor(covariates)),
+            default=None,
+        )
+
+    def log_factor(self, covariates: Floats, power: float = 1.0) -> Floats:
+        """Return the logarithm of each row's factor, raised to `power` within the training range.
+
+        Beyond `stop` the exponent is one, because the forest cannot extrapolate the remainder.
+        """
+        rises = np.maximum((covariates[:, self.column] - self.start) / (self.stop - self.start), 0)
         logs = np.log((self.margin + rises) / (self.margin + 1))
         return np.where(logs > 0, logs, power * logs)
 
 
-class _Effects(NamedTuple):
-    """Logarithms of factors."""
+class _CategoryEffects(NamedTuple):
+    """The effects of one categorical feature on the logarithm of the error scale."""
 
-    by_label: Floats
-    #: Each row's, from the other clusters.
+    #: Shape (n_categories,): each category's effect, estimated from all training rows.
+    by_category: Floats
+    #: Shape (n_rows,): the effect of each row's category, estimated without the row's cluster.
     held_out: Floats
 
 
-def _effects(sizes: Floats, codes: Ints, n_codes: int, clusters: Ints) -> _Effects:
-    """Pull each label's mean size towards one, as far as other clusters' errors reward it."""
-    cells, _ = pd.factorize(clusters.astype(np.int64) * n_codes + codes)
-    weights = cluster_weights(cells)  # A cluster counts once for a label.
-    counts = np.round(np.bincount(codes, weights, n_codes))
-    totals, own = np.bincount(codes, weights * sizes, n_codes), np.bincount(cells, weights * sizes)
+def _fit_category_effects(
+    abs_errors: Floats, codes: Ints, n_categories: int, clusters: Ints
+) -> _CategoryEffects:
+    """Estimate each category's log mean absolute error, shrunk towards zero.
+
+    `abs_errors` must have mean one. The amount of shrinkage maximizes the leave-one-cluster-out
+    Laplace likelihood.
+    """
+    cells, _ = pd.factorize(clusters.astype(np.int64) * n_categories + codes)
+    weights = cluster_weights(cells)  # A cluster counts as one observation of each category in it.
+    counts = np.round(np.bincount(codes, weights, n_categories))
+    weighted = weights * abs_errors
+    totals, own = np.bincount(codes, weighted, n_categories), np.bincount(cells, weighted)
     others = np.where(totals[codes] > own[cells] * (1 + 1e-9), totals[codes] - own[cells], 0)
 
-    def logs(total: Any, count: Any, half_weight: float) -> Floats:
-        # A label that has never erred is taken to err as usual the next time.
+    def shrunken_logs(total: Any, count: Any, shrinkage: float) -> Floats:
+        # A category whose errors are all zero gets one more error of average size, to avoid log 0.
         means = np.where(total > 0, total / np.maximum(count, 1), 1 / (count + 1))
-        return np.log(means) * count / (count + half_weight)
+        return np.log(means) * count / (count + shrinkage)
 
-    tried = (
-        _Effects(logs(totals, counts, k), logs(others, counts[codes] - 1, k)) for k in _HALF_WEIGHTS
+    grid = (
+        _CategoryEffects(
+            shrunken_logs(totals, counts, k), shrunken_logs(others, counts[codes] - 1, k)
+        )
+        for k in _SHRINKAGE_CONSTANTS
     )
-    return min(tried, key=lambda effects: _loss(sizes, effects.held_out))
+    return min(grid, key=lambda effects: _laplace_loss(abs_errors, effects.held_out))
 
 
 class Labelled(NamedTuple):
-    """The columns of labels of the training rows, and those rows' clusters."""
+    """The categorical features of the training rows, and the rows' clusters."""
 
+    #: For each categorical feature, each row's category code. An unknown category has code -1.
     codes: list[Ints]
-    #: The number of each column's labels, with one more for unknown ones.
+    #: For each categorical feature, the number of categories, plus one for unknown categories.
     counts: list[int]
+    #: Each row's cluster ID, counted from 0. Without clusters, each row has an ID of its own.
     clusters: Ints
 
 
 @dataclass(frozen=True)
 class Scale(Stored, stored_as="ErrorScale"):
-    """A factor on each row's errors, which is about one for the largest of them."""
+    """The fitted error scale: each row's error size relative to the noisiest training row's."""
 
+    #: The factors that are linear in the point prediction or in the models' disagreement.
     lines: list[Line]
-    #: For some columns of labels, each label's factor as a logarithm. The last is for unknown ones.
+    #: Each category's effect on the log scale, keyed by the position of the categorical feature.
+    #: Features without a clear effect are absent. An array's last entry is for unknown categories.
     effects: dict[int, Floats]
-    #: The sum of the effects of each training row, from the other clusters' errors.
+    #: Each training row's sum of category effects, estimated without the row's own cluster.
     held_out: Floats
+    #: The exponent, from 0.5 to 1, that damps the product of the factors.
     power: float = 1.0
+    #: The constant subtracted from the log scale, so that the largest training row's scale is one.
     level: float = 0.0
 
     @classmethod
-    def of(cls, guides: Floats, errors: Floats, labels: Labelled) -> "Scale":
-        """Learn from held-out errors. Each factor fits what the earlier ones have left."""
-        logs, held_out, lines, effects = np.zeros(len(errors)), np.zeros(len(errors)), [], {}
+    def of(cls, covariates: Floats, errors: Floats, categories: Labelled) -> "Scale":
+        """Fit the scale to held-out errors, each factor to the errors over the earlier factors."""
+        log_scales, held_out = np.zeros(len(errors)), np.zeros(len(errors))
         if not errors.any():
             return cls([], {}, held_out.astype(np.float32))
-        sizes, n_clusters = np.abs(errors), labels.clusters.max() + 1.0
+        abs_errors, n_clusters = np.abs(errors), categories.clusters.max() + 1.0
 
-        def pays(more: Floats) -> bool:
-            return _loss(sizes, logs + more) < _loss(sizes, logs) - _LEAST_GAIN / n_clusters
+        def improves_fit(log_factors: Floats) -> bool:
+            required = _laplace_loss(abs_errors, log_scales) - _MIN_LOG_LIKELIHOOD_GAIN / n_clusters
+            return _laplace_loss(abs_errors, log_scales + log_factors) < required
 
-        def left() -> Floats:
-            return sizes * np.exp(-logs) / np.mean(sizes * np.exp(-logs))
+        def rescaled_errors() -> Floats:
+            rescaled = abs_errors * np.exp(-log_scales)
+            return rescaled / np.mean(rescaled)
 
-        for column in range(guides.shape[1]):
-            line = Line.of(guides, column, left())
-            if line is not None and pays(line.logs(guides)):
-                lines.append(line)
-                logs += line.logs(guides)
-        for column, (codes, count) in enumerate(zip(labels.codes, labels.counts, strict=True)):
-            found = _effects(left(), codes % count, count, labels.clusters)
-            if pays(found.held_out):
-                effects[column] = found.by_label
-                logs += found.held_out
+        factors, effects = [], {}
+        for column in range(covariates.shape[1]):
+            factor = Line.of(covariates, column, rescaled_errors())
+            if factor is not None and improves_fit(logs := factor.log_factor(covariates)):
+                factors.append(factor)
+                log_scales += logs
+        features = zip(categories.codes, categories.counts, strict=True)
+        for column, (codes, n) in enumerate(features):
+            found = _fit_category_effects(rescaled_errors(), codes % n, n, categories.clusters)
+            if improves_fit(found.held_out):
+                effects[column] = found.by_category
+                log_scales += found.held_out
                 held_out += found.held_out
-        n_labels = max((labels.counts[column] - 1 for column in effects), default=0)
-        most = 1 - _BY_CHANCE * min(n_labels / n_clusters, 1)
-        power = float(min(np.interp(logs.std(), _SPREADS, _POWERS), most))
-        return cls(lines, effects, held_out.astype(np.float32), power, power * logs.max())
+        n_known = max((categories.counts[column] - 1 for column in effects), default=0)
+        max_power = 1 - _POWER_DISCOUNT * min(n_known / n_clusters, 1)
+        power = float(min(np.interp(log_scales.std(), _LOG_STD_RANGE, _POWER_RANGE), max_power))
+        return cls(factors, effects, held_out.astype(np.float32), power, power * log_scales.max())
 
-    def past_the_lines(self, guides: Floats) -> Floats:
-        """Return the part of each factor that lies past the sizes seen. It is at least one."""
-        logs = (np.maximum(line.logs(guides), 0) for line in self.lines)
-        return np.exp(sum(logs, np.zeros(len(guides))))
+    def extrapolation_factor(self, covariates: Floats) -> Floats:
+        """Return the factor by which each row's scale grows beyond the covariates' training range.
 
-    def at(self, guides: Floats, labels: Sequence[Ints], training_rows: Ints | None) -> Floats:
-        """Return the factors of new rows, or of the training rows at these positions."""
+        The factor is one for rows within that range, and never less.
+        """
+        logs = (np.maximum(factor.log_factor(covariates), 0) for factor in self.lines)
+        return np.exp(sum(logs, np.zeros(len(covariates))))
+
+    def predict(
+        self, covariates: Floats, codes: Sequence[Ints], training_rows: Ints | None
+    ) -> Floats:
+        """Return the error scale of each row: shape (n_rows,).
+
+        New rows need their category `codes`. Training rows, whose positions are passed as
+        `training_rows`, get category effects that were estimated without their own cluster.
+        """
         if training_rows is None:
-            of_labels = sum(each[labels[column]] for column, each in self.effects.items())
+            categorical = sum(each[codes[column]] for column, each in self.effects.items())
         else:
-            of_labels = self.held_out[training_rows].astype(float)
-        of_lines = sum(
-            (line.logs(guides, self.power) for line in self.lines), np.zeros(len(guides))
+            categorical = self.held_out[training_rows].astype(float)
+        linear = sum(
+            (factor.log_factor(covariates, self.power) for factor in self.lines),
+            np.zeros(len(covariates)),
         )
-        return np.exp(of_lines + self.power * of_labels - self.level)
+        return np.exp(linear + self.power * categorical - self.level)

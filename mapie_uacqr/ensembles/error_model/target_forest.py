@@ -1,7 +1,11 @@
-"""A forest on y itself, for targets that are not a point plus a residual.
+"""The target forest: a quantile regression forest (Meinshausen, 2006) on y itself.
 
-A mass at zero, a top mark or a second mode stays where it is when the point moves. Residuals blur
-them, and the targets of similar rows do not.
+It serves targets that are not a point prediction plus a residual. A point mass at zero, a maximum
+rating or a second mode stays in place when the prediction moves. Residuals smear such features of
+the distribution, whereas the targets of similar rows preserve them.
+
+The forest reads the same inputs as the residual forest, plus ridge regression predictions and, if
+they are informative, the targets of adjacent rows (`adjacent.py`).
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +18,7 @@ from scipy import linalg, stats
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.scale import winsorized
-from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
+from mapie_uacqr.ensembles.error_model.adjacent import Adjacent, Floats32
 from mapie_uacqr.ensembles.features.targets import Scaling, rounded, scaling_of
 from mapie_uacqr.ensembles.forests import trees
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
@@ -22,118 +26,161 @@ from mapie_uacqr.ensembles.forests.leaves import LeafTable
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: The lines read each input up to this many standard deviations, under this penalty for each.
-_MOST_DEVIATIONS = 4.0
+#: The ridge regression clips its inputs at this many standard deviations from their mean. A lower
+#: limit flattens real effects, and a higher one gives outliers much leverage.
+_MAX_ABS_Z = 4.0
+#: The ridge penalty is this number times the number of inputs. A smaller penalty overfits wide
+#: tables, and a larger one underfits correlated inputs.
 _PENALTY_PER_INPUT = 3.0
-_MOST_POINTS = 2000
+#: The number of quantiles of the training predictions that are stored, to measure how far a new
+#: prediction lies from all of them. Fewer leave artificial gaps, and more enlarge the model.
+_MAX_STORED_PREDICTIONS = 2000
 
 
-def _split_targets(y: Floats) -> Floats:
-    """Return y and its rank, standardized. The rank tells zero from a little, and y the tail."""
+def _split_outputs(y: Floats) -> Floats:
+    """Return the outputs that the trees split on, standardized y and its rank: (n_rows, 2).
+
+    The rank separates zeros from small values, and y itself separates the values in a long tail.
+    """
     ranks = stats.rankdata(y)
     return rounded(np.column_stack([scaling_of(v).forward(winsorized(v)) for v in (y, ranks)]))
 
 
-def _design(inputs: Floats, scaling: Scaling, most: float) -> Floats:
-    """Standardize and clip, in one copy: this is the peak of a large fit's memory."""
+def _design_matrix(inputs: Floats, scaling: Scaling, max_abs_z: float) -> Floats:
+    """Return the inputs standardized, and clipped at `max_abs_z` standard deviations."""
+    # Work in a single copy, because this is where the memory use of a large fit peaks.
     design = inputs - scaling.centre
     design /= scaling.spread
-    return np.clip(design, -most, most, out=design)
+    return np.clip(design, -max_abs_z, max_abs_z, out=design)
 
 
 @dataclass(frozen=True)
 class Guide(Stored, stored_as="Guide"):
-    """Ridge lines for the split targets. Few, large leaves cannot add many weak effects up."""
+    """Ridge regressions of y and of its rank, whose predictions are inputs of the target forest.
 
+    They capture sums of many weak additive effects, which trees with few, large leaves cannot.
+    """
+
+    #: The mean and standard deviation of each input.
     scaling: Scaling
+    #: Shape (n_inputs, n_outputs): the ridge coefficients of the standardized inputs.
     coefficients: Floats
-    #: For each training row, the lines of all other rows, or of the other folds of clusters.
+    #: Shape (n_training_rows, n_outputs): each training row's leave-one-out ridge prediction. With
+    #: clusters, it is the out-of-fold prediction from up to ten folds of whole clusters.
     held_out: NDArray[np.float32]
-    most_deviations: float = _MOST_DEVIATIONS
+    #: Inputs are clipped at this many standard deviations from their mean.
+    most_deviations: float = _MAX_ABS_Z
 
     @classmethod
-    def of(cls, inputs: Floats, targets: Floats, splitter: Splitter) -> "Guide":
-        """Fit centred targets."""
+    def fit(cls, inputs: Floats, outputs: Floats, splitter: Splitter) -> "Guide":
+        """Fit a ridge regression without intercept to each column of the centred `outputs`."""
         spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
         scaling = Scaling(inputs.mean(axis=0), spread)
-        design = _design(inputs, scaling, _MOST_DEVIATIONS)
-        strength, axes = _PENALTY_PER_INPUT * design.shape[1], None
-        if design.shape[1] > len(design):  # The rows span fewer dimensions.
-            axes, triangle = linalg.qr(design.T, mode="economic")
+        design = _design_matrix(inputs, scaling, _MAX_ABS_Z)
+        strength, basis = _PENALTY_PER_INPUT * design.shape[1], None
+        if design.shape[1] > len(design):
+            # With more columns than rows, it is cheaper to solve in a basis of the row space.
+            basis, triangle = linalg.qr(design.T, mode="economic")
             design = triangle.T
         penalty = strength * np.eye(design.shape[1])
         inverse = linalg.inv(design.T @ design + penalty)
-        coefficients = inverse @ (design.T @ targets)
+        coefficients = inverse @ (design.T @ outputs)
         if splitter.clusters is None:
+            # Leave-one-out predictions follow from the leverages. Blocks of rows bound the memory.
             blocks = np.array_split(design, 1 + design.size // 2**21)
             leverage = np.vstack([np.einsum("ij,ij->i", b @ inverse, b)[:, None] for b in blocks])
-            held_out = (design @ coefficients - leverage * targets) / (1 - leverage)
+            held_out = (design @ coefficients - leverage * outputs) / (1 - leverage)
         else:
-            held_out = np.empty_like(targets)
+            held_out = np.empty_like(outputs)
             folds = splitter.folds(min(10, splitter.n_clusters), 0)
             for rows in positions_by_code(folds).values():
-                others, their_targets = np.delete(design, rows, 0), np.delete(targets, rows, 0)
-                line = linalg.solve(others.T @ others + penalty, others.T @ their_targets)
-                held_out[rows] = design[rows] @ line
-        coefficients = coefficients if axes is None else axes @ coefficients
+                others, their_outputs = np.delete(design, rows, 0), np.delete(outputs, rows, 0)
+                of_fold = linalg.solve(others.T @ others + penalty, others.T @ their_outputs)
+                held_out[rows] = design[rows] @ of_fold
+        coefficients = coefficients if basis is None else basis @ coefficients
         return cls(scaling, coefficients, rounded(held_out).astype(np.float32))
 
     def predict(self, inputs: Floats) -> Floats:
-        """Return the lines for new rows."""
-        return rounded(_design(inputs, self.scaling, self.most_deviations) @ self.coefficients)
+        """Return the ridge predictions for new rows: shape (n_rows, n_outputs)."""
+        design = _design_matrix(inputs, self.scaling, self.most_deviations)
+        return rounded(design @ self.coefficients)
 
 
 @dataclass(frozen=True)
 class DirectForest(Stored, stored_as="DirectForest"):
-    """Its leaves hold targets."""
+    """A fitted quantile regression forest whose leaves hold values of y, and not residuals."""
 
     forest: Any
+    #: The training targets in each leaf.
     table: LeafTable
+    #: The ridge regressions whose predictions are further inputs of the trees.
     guide: Guide
-    #: Some of the training rows' standardized predictions, ascending.
+    #: A subsample of the training rows' standardized point predictions, ascending.
     points: Floats
+    #: The source of the adjacent rows' targets, which are further inputs of the trees. None if the
+    #: residuals are not autocorrelated along any feature.
     adjacent: Adjacent | None
 
     @classmethod
-    def of(
+    def fit(
         cls,
         forest: BaggedTrees,
-        inputs: Sample,
+        sample: Sample,
         points: Floats,
-        error_sizes: Floats,
+        abs_residuals: Floats,
         adjacent: Adjacent | None,
     ) -> "DirectForest":
-        """Grow the forest. The points are the rows' standardized predictions."""
-        if adjacent is not None:
-            inputs = replace(inputs, X=np.hstack([inputs.X, adjacent.held_out]))
-        targets = _split_targets(inputs.y)
-        guide = Guide.of(inputs.X, targets, Splitter.of(inputs.n_rows, inputs.clusters))
-        guided = np.hstack([inputs.X, guide.held_out], dtype=np.float32)
-        forest.grow(replace(inputs, X=guided, y=targets), error_sizes)
-        known = np.unique(np.quantile(points, np.linspace(0, 1, _MOST_POINTS), method="nearest"))
-        return cls(forest, forest.leaf_table(replace(inputs, X=guided)), guide, known, adjacent)
+        """Grow the unfitted `forest` on `sample`, and fill its leaves with the targets.
 
-    def fit_to(
-        self, inputs: Floats, points: Floats, reach: Floats, training_rows: Ints | None
-    ) -> Floats:
-        """Return from 0 to 1 how far it speaks of rows with these predictions.
-
-        Its targets stay in place, so it knows nothing of a prediction unlike any that it has seen.
-        If it leans on adjacent rows, it knows nothing of a row that has none.
+        `points` are the rows' standardized point predictions. On a large table, where each tree
+        gets a subsample, rows with large `abs_residuals` are sampled more often.
         """
-        after = self.points.searchsorted(points)
-        nearest = self.points.take([after - 1, after], mode="clip")
-        distances = np.abs(points - nearest).min(axis=0) / (reach + 1e-12)
-        if self.adjacent is not None:
-            distances = np.hypot(distances, self.adjacent.distances(inputs, training_rows))
-        return np.exp(-np.square(distances))
+        if adjacent is not None:
+            sample = replace(sample, X=np.hstack([sample.X, adjacent.held_out]))
+        outputs = _split_outputs(sample.y)
+        ridge = Guide.fit(sample.X, outputs, Splitter.of(sample.n_rows, sample.clusters))
+        inputs = np.hstack([sample.X, ridge.held_out], dtype=np.float32)
+        forest.grow(replace(sample, X=inputs, y=outputs), abs_residuals)
+        levels = np.linspace(0, 1, _MAX_STORED_PREDICTIONS)
+        stored = np.unique(np.quantile(points, levels, method="nearest"))
+        return cls(forest, forest.leaf_table(replace(sample, X=inputs)), ridge, stored, adjacent)
 
     def leaves(self, inputs: Floats, training_rows: Ints | None) -> Ints:
-        """Walk new rows, or the training rows at these positions: shape (n_rows, n_trees)."""
+        """Return each row's leaf in each tree: shape (n_rows, n_trees).
+
+        Training rows, whose positions are passed as `training_rows`, get ridge predictions and
+        adjacent targets that were computed without their own target.
+        """
+        adjacent = None if self.adjacent is None else self.adjacent.look_up(inputs, training_rows)
+        return self._find_leaves(inputs, adjacent, training_rows)
+
+    def locate(
+        self, inputs: Floats, points: Floats, radii: Floats, training_rows: Ints | None
+    ) -> tuple[Ints, Floats]:
+        """Return each row's leaves, as `leaves` does, and its proximity to the training rows.
+
+        The proximity multiplies this forest's mixture weight, because the targets in the leaves
+        cannot extrapolate. It is exp(-d**2), from 1 near the training rows to 0 far from them.
+        Here d is the distance from the row's standardized prediction in `points` to the nearest
+        training prediction, over the row's radius in `radii`. If the forest reads adjacent rows,
+        the relative distance to the nearest one is added in quadrature.
+        """
+        above = self.points.searchsorted(points)
+        nearest = self.points.take([above - 1, above], mode="clip")
+        distances, adjacent = np.abs(points - nearest).min(axis=0) / (radii + 1e-12), None
         if self.adjacent is not None:
-            inputs = np.hstack([inputs, self.adjacent.at(inputs, training_rows)])
+            adjacent = self.adjacent.look_up(inputs, training_rows)
+            distances = np.hypot(distances, self.adjacent.relative_distances(adjacent))
+        return self._find_leaves(inputs, adjacent, training_rows), np.exp(-np.square(distances))
+
+    def _find_leaves(
+        self, inputs: Floats, adjacent: Floats32 | None, training_rows: Ints | None
+    ) -> Ints:
+        """Append the adjacent rows' features and the ridge predictions, and return the leaves."""
+        if adjacent is not None:
+            inputs = np.hstack([inputs, adjacent])
         if training_rows is None:
-            guided = np.hstack([inputs, self.guide.predict(inputs)])
+            inputs = np.hstack([inputs, self.guide.predict(inputs)])
         else:
-            guided = np.hstack([inputs, self.guide.held_out[training_rows]])
-        return self.table.leaves(trees.apply(self.forest, guided))
+            inputs = np.hstack([inputs, self.guide.held_out[training_rows]])
+        return self.table.leaves(trees.apply(self.forest, inputs))

@@ -1,4 +1,14 @@
-"""Where rows land in a forest, and how the targets in those leaves become estimates."""
+"""Compute quantile estimates, pooled or tree by tree, from the leaves that rows fall into.
+
+For a plain quantile regression forest, the estimate is a quantile of the targets in the leaves. The
+error model, whose leaves hold scaled residuals, supplies further terms, each of them optional::
+
+    estimate(q) = offset + scale * (leaf quantile(q) + marginal_term(q))
+                  + weight * second forest's leaf quantile(q) + own_term(q) + z(q) * widening
+
+Here z(q) is the standard normal quantile. This module only adds the terms up. Their coefficients
+are derived from the mixture weights in `error_model/mixture.py`.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -15,162 +25,195 @@ from mapie_uacqr.estimates.members import RowMembers, SharedMembers
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
-_ALL = slice(None)
+_INVERSE_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_ALL_ROWS = slice(None)
 
 
-def _shares(n_members: int, least: float, most: float) -> Floats:
-    """Spread shares evenly over the members, and so over those of any one fold too."""
-    return least + (most - least) * ((0.5 + _GOLDEN * np.arange(n_members)) % 1)
+def _member_multipliers(n_members: int, low: float, high: float) -> Floats:
+    """Return a multiplier for each ensemble member, spread evenly between `low` and `high`.
+
+    The golden-ratio sequence also spreads the multipliers of the members that share a fold.
+    """
+    return low + (high - low) * ((0.5 + _INVERSE_GOLDEN_RATIO * np.arange(n_members)) % 1)
 
 
 class Widening(NamedTuple):
-    """What the doubt about each row adds to its standard deviation."""
+    """The increase in each row's error standard deviation that is due to epistemic uncertainty.
 
-    #: Shape (n_rows, 1): what the baseline takes, and the most that it or any member takes.
+    A quantile estimate moves by the increase times the standard normal quantile of its level. The
+    baseline estimate uses the increase as it is, and each ensemble member uses a multiple of it.
+    """
+
+    #: Shape (n_rows, 1): the increase in the standard deviation for the baseline estimate.
     amounts: Floats
-    most: Floats
-    #: The members take from this share of the amounts to that one.
-    least_share: float
-    most_share: float
-    #: Shape (n_rows,): the standard deviation of the model's own error.
-    doubts: Floats | None = None
+    #: Shape (n_rows, 1): the cap on the increase, for the baseline and for every ensemble member.
+    max_amounts: Floats
+    #: The smallest multiple of `amounts` that an ensemble member applies.
+    min_multiplier: float
+    #: The largest multiple of `amounts` that an ensemble member applies.
+    max_multiplier: float
+    #: Shape (n_rows,): the epistemic standard deviation from which `amounts` was derived.
+    epistemic_std: Floats | None = None
 
     def times(self, unit: float, weight: float = 1.0) -> "Widening":
-        """Change the units, and widen only by a share."""
-        doubts = None if self.doubts is None else unit * self.doubts
+        """Multiply all standard deviations by `unit`, and `amounts` alone by `weight` as well."""
         return self._replace(
-            amounts=weight * unit * self.amounts, most=unit * self.most, doubts=doubts
+            amounts=weight * unit * self.amounts,
+            max_amounts=unit * self.max_amounts,
+            epistemic_std=None if self.epistemic_std is None else unit * self.epistemic_std,
         )
 
     @property
-    def mean_share(self) -> float:
-        """What a row's quantile curve takes. It has no members, and stands in for them too."""
-        return (self.least_share + self.most_share) / 2
+    def mean_multiplier(self) -> float:
+        """The members' average multiplier, which a quantile curve uses in place of members."""
+        return (self.min_multiplier + self.max_multiplier) / 2
 
-    def shares(self, n_members: int) -> Floats:
-        """Return each member's share."""
-        return _shares(n_members, self.least_share, self.most_share)
+    def multipliers(self, n_members: int) -> Floats:
+        """Return the multiple of `amounts` that each ensemble member applies: (n_members,)."""
+        return _member_multipliers(n_members, self.min_multiplier, self.max_multiplier)
 
 
 class Bags(NamedTuple):
-    """Which trees, and which fold, never saw each training row."""
+    """For each training row, the trees and the fold's point model that were fitted without it."""
 
-    #: Shape (n_trees, n_rows).
+    #: Shape (n_trees, n_rows): whether each row is out of bag for each tree.
     unseen: Bools
-    #: Each row's column of a placement's `offsets`.
+    #: The fold that holds each row out, as a column index into `Placement.offsets`.
     folds: Ints
-    #: The training rows that these are. None is all of them.
+    #: The positions of the rows described here among all training rows. None means all rows.
     rows: Ints | None = None
 
 
 class Mixed(NamedTuple):
-    """The same rows in a second forest, whose quantiles are added with a weight."""
+    """Some rows' leaves in a second forest, whose weighted quantiles are added to the estimates."""
 
+    #: The targets in each leaf of the second forest.
     table: LeafTable
+    #: Shape (n_rows, n_trees): each row's leaf in each tree of the second forest.
     leaves: Ints
-    #: Shape (n_rows, 1).
+    #: Shape (n_rows, 1): the factor on the second forest's quantiles.
     weight: Floats
 
 
 class Placement(NamedTuple):
-    """Some rows, after their walk through a forest."""
+    """The leaves that some rows fall into, and all else needed to estimate their quantiles.
 
+    The trees are traversed once to build a placement, which then serves any quantile level.
+    """
+
+    #: The values in each leaf: targets for a plain forest, scaled residuals for the error model.
     table: LeafTable
-    #: Shape (n_rows, n_trees).
+    #: Shape (n_rows, n_trees): each row's leaf in each tree.
     leaves: Ints
-    #: The point predictions. They may be left out unless they were asked for.
+    #: The point predictions. They may be None if the caller did not ask for them.
     point: Floats | None = None
-    #: Shape (n_rows, n_folds): each fold's prediction, to add to the leaves' targets.
+    #: Shape (n_rows, n_folds): each fold's weighted point prediction, which is added to quantiles
+    #: of residuals. Member b uses column b modulo n_folds, and pooled estimates use the mean.
     offsets: Floats | None = None
-    #: Shape (n_rows, 1): the factor on the leaves' targets.
+    #: Shape (n_rows, 1): the factor on the leaf quantiles.
     scale: Floats | None = None
+    #: How far quantiles move outwards for epistemic uncertainty.
     widening: Widening | None = None
+    #: The transform from y to the scale of the quantile estimates. None is the identity.
     link: Link | None = None
-    #: Gives what to add to a quantile of the leaves' targets, before the scale: for all, or by row.
+    #: Maps a quantile level to the marginal residual distribution's contribution, which is added to
+    #: the leaf quantile before `scale` applies. The result is a number or has shape (n_rows, 1).
     common: Callable[[float], Floats | float] | None = None
+    #: The target forest's leaves and mixture weight, if that forest is used.
     mixed: Mixed | None = None
-    #: Gives what the model's own tails add to a quantile, after the scale: shape (n_rows, 1).
+    #: Maps a quantile level to the contribution of the prediction model's own quantile, which is
+    #: added after `scale` applies. The result has shape (n_rows, 1).
     own: Callable[[float], Floats] | None = None
-    #: The members take from the first of these shares of that to the second. None is all of it.
-    own_shares: tuple[float, float] | None = None
-    #: The point masses onto which every estimate near one is moved, last of all.
+    #: The range of the multiples of `own_term` that the ensemble members apply. With None, every
+    #: member adds that term as it is.
+    own_multiplier_range: tuple[float, float] | None = None
+    #: The point masses of y. As the last step, an estimate next to one is moved onto it.
     point_masses: PointMasses = NO_POINT_MASSES
-    #: Shape (n_rows, 1): how far that may move an estimate. None is no limit.
-    reach: Floats | None = None
-    #: Those of `Estimates`.
-    sizes: Floats | None = None
-    #: Shape (n_rows, n_folds): each fold's own prediction.
+    #: Shape (n_rows, 1): the farthest that an estimate is moved onto a point mass. None: no limit.
+    max_snap_distance: Floats | None = None
+    #: Shape (n_rows,): each row's error scale relative to the noisiest training row's, at most 1.
+    relative_scales: Floats | None = None
+    #: Shape (n_rows, n_folds): each fold's unweighted point prediction. The spread across folds
+    #: counts as epistemic uncertainty.
     folds: Floats | None = None
 
-    def _quantiles(
+    def _combine_terms(
         self,
         look_up: Callable[[LeafTable, Ints], Sequence[Floats]],
         quantiles: Sequence[float],
-        rows: Any = _ALL,
+        rows: Any = _ALL_ROWS,
         *,
-        of_members: bool = False,
-        of_curve: bool = False,
+        for_members: bool = False,
+        for_curve: bool = False,
     ) -> dict[float, Floats]:
-        """Scale, mix and widen what `look_up` finds for each quantile."""
-        found = look_up(self.table, self.leaves[rows])
+        """Return, by quantile level, the sum of all terms of the estimate except the offsets.
+
+        `look_up(table, leaves)` gives a forest's leaf quantiles, one array for each level.
+        `for_members` applies each member's multipliers along the last axis, and `for_curve`
+        applies the members' mean multiplier to the widening.
+        """
+        first = look_up(self.table, self.leaves[rows])
         if self.mixed is not None:
             second = look_up(self.mixed.table, self.mixed.leaves[rows])
         results = {}
         for position, quantile in enumerate(quantiles):
-            values = found[position]
+            values = first[position]
             if self.common is not None:
-                values = (
-                    values + np.broadcast_to(self.common(quantile), (len(self.leaves), 1))[rows]
-                )
+                marginal = np.broadcast_to(self.common(quantile), (len(self.leaves), 1))
+                values = values + marginal[rows]
             if self.scale is not None:
                 values = values * self.scale[rows]
             if self.mixed is not None:
                 values = values + self.mixed.weight[rows] * second[position]
             if self.own is not None:
-                shares: Any = 1
-                if of_members and self.own_shares is not None:
-                    shares = _shares(values.shape[-1], *self.own_shares)
-                values = values + self.own(quantile)[rows] * shares
+                multipliers: Any = 1
+                if for_members and self.own_multiplier_range is not None:
+                    multipliers = _member_multipliers(values.shape[-1], *self.own_multiplier_range)
+                values = values + self.own(quantile)[rows] * multipliers
             if self.widening is not None:
                 (z,) = z_scores([quantile])
-                shares = self.widening.shares(values.shape[-1]) if of_members else 1
+                multipliers = self.widening.multipliers(values.shape[-1]) if for_members else 1
                 amounts = self.widening.amounts[rows] * (
-                    self.widening.mean_share if of_curve else shares
+                    self.widening.mean_multiplier if for_curve else multipliers
                 )
-                values = values + z * np.minimum(amounts, self.widening.most[rows])
+                values = values + z * np.minimum(amounts, self.widening.max_amounts[rows])
             results[quantile] = values
         return results
 
-    def _members(self, quantiles: Sequence[float]) -> dict[float, Floats]:
-        """Return each tree's estimates, without the offsets: shape (n_rows, n_trees)."""
+    def _member_quantiles(self, quantiles: Sequence[float]) -> dict[float, Floats]:
+        """Return, by level, each member's estimates without the offsets: (n_rows, n_trees)."""
 
         def look_up(table: LeafTable, leaves: Ints) -> list[Floats]:
             return [table.quantiles(leaves, quantile) for quantile in quantiles]
 
-        return self._quantiles(look_up, quantiles, of_members=True)
+        return self._combine_terms(look_up, quantiles, for_members=True)
 
-    def _snapped(self, estimates: Floats, rows: Any = _ALL) -> Floats:
-        return self.point_masses.snapped(
-            estimates, math.inf if self.reach is None else self.reach[rows]
-        )
+    def _snap_to_point_masses(self, estimates: Floats, rows: Any = _ALL_ROWS) -> Floats:
+        """Move each estimate next to a point mass onto it, by at most `max_snap_distance`."""
+        limit = math.inf if self.max_snap_distance is None else self.max_snap_distance[rows]
+        return self.point_masses.snapped(estimates, limit)
 
-    def _of_all_folds(self, column: Floats) -> Floats:
+    def _add_mean_offset(self, column: Floats) -> Floats:
+        """Return pooled estimates plus the folds' mean offset, moved onto nearby point masses."""
         if self.offsets is None:
             return column[:, 0]
-        return self._snapped(column + self.offsets.mean(axis=1, keepdims=True))[:, 0]
+        return self._snap_to_point_masses(column + self.offsets.mean(axis=1, keepdims=True))[:, 0]
 
-    def _doubt(self, widening: Widening) -> Floats | None:
-        """Join the doubt from distances and the disagreement of the folds' models."""
-        if widening.doubts is None or self.folds is None:
+    def _total_epistemic_std(self, widening: Widening) -> Floats | None:
+        """Add the distance-based epistemic uncertainty and the folds' spread in quadrature."""
+        if widening.epistemic_std is None or self.folds is None:
             return None
-        return np.hypot(widening.doubts, self.folds.std(axis=1))
+        return np.hypot(widening.epistemic_std, self.folds.std(axis=1))
 
     def estimates(self, request: Request, present: Bools | None = None) -> Estimates:
-        """Look up the members and the pooled baseline, in the trees `present` for each row."""
+        """Return the requested baseline quantiles, quantile curves and members' quantiles.
+
+        `present`, of shape (n_rows, n_trees), restricts each row to some trees, such as those for
+        which the row is out of bag.
+        """
         if request.noise_only and self.widening is not None:
             found = self._replace(widening=None).estimates(request, present)
-            return replace(found, doubt=self._doubt(self.widening))
+            return replace(found, doubt=self._total_epistemic_std(self.widening))
 
         def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
             return list(table.pooled(leaves, request.baseline, present).T[..., None])
@@ -179,50 +222,55 @@ class Placement(NamedTuple):
             return list(table.curve(leaves, request.curve, present).T[..., None])
 
         estimates = Estimates(
-            self.point if request.point else None, link=self.link, sizes=self.sizes
+            self.point if request.point else None, link=self.link, sizes=self.relative_scales
         )
         if request.baseline:
-            for quantile, column in self._quantiles(pooled, request.baseline).items():
-                estimates.baseline[quantile] = self._of_all_folds(column)
+            for level, column in self._combine_terms(pooled, request.baseline).items():
+                estimates.baseline[level] = self._add_mean_offset(column)
         if request.curve:
-            for quantile, column in self._quantiles(curve, request.curve, of_curve=True).items():
-                estimates.curve[quantile] = self._of_all_folds(column)
-        for quantile, values in self._members(request.members).items():
+            for level, column in self._combine_terms(curve, request.curve, for_curve=True).items():
+                estimates.curve[level] = self._add_mean_offset(column)
+        for level, values in self._member_quantiles(request.members).items():
             if self.offsets is not None:
                 folds = np.arange(values.shape[1]) % self.offsets.shape[1]
                 values += self.offsets.take(folds, axis=1)
-            estimates.members[quantile] = RowMembers(self._snapped(values), present)
+            estimates.members[level] = RowMembers(self._snap_to_point_masses(values), present)
         return estimates
 
     def by_training_row(self, bags: Bags, request: Request) -> Iterator[Estimates]:
-        """For each row, yield its estimates by the out-of-bag trees of every training row."""
-        counts, members = bags.unseen.sum(axis=0), self._members(request.members)
+        """Yield, for each placed row, its estimates under every training row's out-of-bag trees.
+
+        Entry i of each yielded estimate uses only the trees and the fold's point model that were
+        fitted without training row i, as the jackknife+-after-bootstrap requires.
+        """
+        counts, members = bags.unseen.sum(axis=0), self._member_quantiles(request.members)
         is_pooled = request.baseline or request.curve
         subsets = np.ascontiguousarray(bags.unseen.T, dtype=float) if is_pooled else None
         offsets = np.zeros((len(self.leaves), 1)) if self.offsets is None else self.offsets
         member_offsets = offsets
         if self.point_masses:
-            # All folds share a member, so it is snapped at their mean.
+            # A member's value is shared by the training rows of all folds, so it can be moved onto
+            # a point mass only once. That is done at the folds' mean offset.
             mean = offsets.mean(axis=1, keepdims=True)
-            members = {q: self._snapped(values + mean) for q, values in members.items()}
+            members = {q: self._snap_to_point_masses(each + mean) for q, each in members.items()}
             member_offsets = np.zeros_like(offsets)
 
-        def pooled(row: int, quantiles: Sequence[float], *, of_curve: bool) -> dict[float, Floats]:
+        def pooled(row: int, quantiles: Sequence[float], *, for_curve: bool) -> dict[float, Floats]:
             def look_up(table: LeafTable, leaves: Ints) -> list[Floats]:
                 assert subsets is not None
                 return list(table.pooled_by_subset(leaves, quantiles, subsets, counts).T)
 
-            found = self._quantiles(look_up, quantiles, row, of_curve=of_curve).items()
-            return {q: self._snapped(v + offsets[row][bags.folds], row) for q, v in found}
+            found = self._combine_terms(look_up, quantiles, row, for_curve=for_curve)
+            offset = offsets[row][bags.folds]
+            return {q: self._snap_to_point_masses(each + offset, row) for q, each in found.items()}
 
         for row in range(len(self.leaves)):
-            estimates = Estimates(
-                link=self.link, sizes=None if self.sizes is None else self.sizes[[row]]
-            )
+            scales = None if self.relative_scales is None else self.relative_scales[[row]]
+            estimates = Estimates(link=self.link, sizes=scales)
             if request.baseline:
-                estimates.baseline = pooled(row, request.baseline, of_curve=False)
+                estimates.baseline = pooled(row, request.baseline, for_curve=False)
             if request.curve:
-                estimates.curve = pooled(row, request.curve, of_curve=True)
+                estimates.curve = pooled(row, request.curve, for_curve=True)
             for quantile, values in members.items():
                 estimates.members[quantile] = SharedMembers(
                     values[row],

@@ -1,4 +1,4 @@
-"""Targets that jump along one column, such as a number that names a place."""
+"""Targets that jump along one column, such as the numeric identifier of a place."""
 
 import pickle
 
@@ -9,13 +9,21 @@ from sklearn.linear_model import Ridge
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
-from tests.helpers import Data, calibrated, covers, generator, over_seeds, swap_over_mapie, widths
+from tests.helpers import (
+    Data,
+    calibrated,
+    covers,
+    generator,
+    mean_over_seeds,
+    swap_over_mapie,
+    widths,
+)
 
 N_PLACES = 150
 
 
 def places(seed, first_in_test=0):
-    """The second column names a place, and each place has a level of its own."""
+    """Return data whose second column identifies a place, with a random effect for each place."""
     rng, parts = generator(seed), []
     levels = 3 * rng.normal(size=2 * N_PLACES)
     for n_rows, first in ((700, 0), (500, 0), (800, first_in_test)):
@@ -25,11 +33,11 @@ def places(seed, first_in_test=0):
     return Data(*parts)
 
 
-def small():
+def small_ensemble():
     return ResidualEnsemble(Ridge(), n_folds=2, n_estimators=30, random_state=0)
 
 
-def adjacent_in(X, errors, clusters=None):
+def fit_adjacent_rows(X, errors, clusters=None):
     return Adjacent.of(Sample(X, errors, clusters=clusters), errors, seed=0)
 
 
@@ -40,14 +48,14 @@ def test_a_row_gets_the_targets_of_the_three_nearest_rows():
     distances = np.abs(new[:, 2:] - X[:, 2])
     nearest = ((y - y.mean()) / y.std())[np.argsort(distances)[:, :3]]
     expected = [nearest.min(axis=1), nearest.max(axis=1), nearest[:, 0], distances.min(axis=1)]
-    np.testing.assert_allclose(adjacent_in(X, y).at(new, None).T, expected, atol=1e-3)
+    np.testing.assert_allclose(fit_adjacent_rows(X, y).look_up(new, None).T, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("n_columns", [3, 200])
-def test_chance_and_the_order_of_the_rows_pick_no_column(n_columns):
+def test_neither_sampling_variation_nor_row_order_selects_a_column(n_columns):
     def is_picked(seed):
         X = generator(seed).integers(25, size=(400, n_columns)).astype(float)
-        return adjacent_in(X, np.sin(np.arange(400) / 60)) is not None
+        return fit_adjacent_rows(X, np.sin(np.arange(400) / 60)) is not None
 
     assert sum(is_picked(seed) for seed in range(20)) <= 2
 
@@ -55,14 +63,14 @@ def test_chance_and_the_order_of_the_rows_pick_no_column(n_columns):
 def test_a_clusters_own_rows_are_not_adjacent():
     X, y = places(0)[:2]
     place = X[:, 1].astype(int)
-    assert adjacent_in(X, y).column == 1
-    assert adjacent_in(X, y, clusters=place) is None
+    assert fit_adjacent_rows(X, y).column == 1
+    assert fit_adjacent_rows(X, y, clusters=place) is None
 
 
 def test_a_training_row_never_gets_a_target_of_its_own_cluster():
     X, y = places(0)[:2]
     halves = (2 * X[:, 1] + np.arange(len(y)) % 2).astype(int)
-    found = adjacent_in(X, y, clusters=halves)
+    found = fit_adjacent_rows(X, y, clusters=halves)
     own = np.empty(len(y), dtype=np.float32)
     own[np.argsort(y)] = np.sort(found.targets)
     is_same = found.held_out[:, 2:3] == own
@@ -70,27 +78,27 @@ def test_a_training_row_never_gets_a_target_of_its_own_cluster():
     assert (is_same & (halves[:, None] != halves)).any(axis=1).all()
 
 
-def test_the_swap_gains_much_where_a_booster_misses_some_jumps():
-    ratio, coverage = over_seeds(lambda seed: swap_over_mapie(places(seed)))
-    assert ratio.high < 0.75
-    assert coverage.high > 0.9
+def test_uacqr_p_clearly_beats_mapies_cqr_where_a_booster_misses_some_jumps():
+    ratio, coverage = mean_over_seeds(lambda seed: swap_over_mapie(places(seed)))
+    assert ratio < 0.5
+    assert coverage > 0.87
 
 
-def test_a_row_without_adjacent_ones_does_not_borrow_the_last_places_level():
+def test_a_new_place_gets_wide_intervals_and_not_the_effect_of_the_nearest_place():
     def measure(seed):
         data = places(seed, first_in_test=N_PLACES)
-        model = calibrated(small(), data=data)
+        model = calibrated(small_ensemble(), data=data)
         known, new = (model.predict_interval(X)[1] for X in (data.X_calib, data.X_test))
         return widths(new).mean() / widths(known).mean(), covers(new, data.y_test).mean()
 
-    wider, coverage = over_seeds(measure)
-    assert wider.low > 1.3
-    assert coverage.high > 0.8
+    wider, coverage = mean_over_seeds(measure)
+    assert wider > 2.5
+    assert coverage > 0.7
 
 
 def test_a_stored_model_gives_a_row_the_same_interval_in_any_batch():
     data = places(0)
-    model = calibrated(small(), data=data)
+    model = calibrated(small_ensemble(), data=data)
     assert model.ensemble_._noise.direct.adjacent is not None
     some = pickle.loads(pickle.dumps(model)).predict_interval(data.X_test[::7])[1]
     np.testing.assert_array_equal(some, model.predict_interval(data.X_test)[1][::7])
@@ -100,10 +108,10 @@ def test_out_of_bag_no_row_sees_its_own_target():
     def coverage(seed):
         data = places(seed)
         model = CrossConformalizedQuantileRegressor(
-            small(), 0.9, "uacqr-p", "base", "oob", random_state=seed
+            small_ensemble(), 0.9, "uacqr-p", "base", "oob", random_state=seed
         )
         y_pis = model.fit_conformalize(data.X, data.y).predict_interval(data.X_test)[1]
         assert model.ensemble_._noise.direct.adjacent.column == 1
         return covers(y_pis, data.y_test).mean()
 
-    assert over_seeds(coverage, n_seeds=8).high > 0.9
+    assert mean_over_seeds(coverage, n_seeds=8) > 0.89

@@ -1,4 +1,4 @@
-"""Intervals widen where rows are scarce, and as far as held-out errors show."""
+"""Intervals widen where training rows are scarce, by an amount fitted to held-out errors."""
 
 import tracemalloc
 from functools import cache
@@ -20,7 +20,7 @@ from tests.helpers import (
     generator,
     lightgbm,
     make_data,
-    over_seeds,
+    mean_over_seeds,
     widths,
 )
 
@@ -45,7 +45,7 @@ MODELS = {
 
 
 @cache
-def on_a_gap(name, seed):
+def fitted_around_a_gap(name, seed):
     parts = (around_a_gap(n, 10 * seed + 2 * k) for k, n in enumerate((500, 500, 200)))
     data = Data(*(each for part in parts for each in part))
     return MODELS[name](data), data
@@ -54,32 +54,32 @@ def on_a_gap(name, seed):
 @pytest.mark.usefixtures("small_defaults")
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("method", ["uacqr-p", "uacqr-s"])
-def test_a_gap_and_a_tail_are_covered_and_count_as_model_uncertainty(name, method):
+def test_a_gap_and_a_tail_are_covered_and_count_as_epistemic_uncertainty(name, method):
     def measure(seed, x):
-        fitted, data = on_a_gap(name, seed)
+        fitted, data = fitted_around_a_gap(name, seed)
         model, (X, y) = calibrated(fitted, method, data, prefit=True), wave(x, 9)
         usual = widths(model.predict_interval(data.X_test)[1]).mean()
-        y_pis, (noise, rest) = model.predict_interval(X)[1], model.decompose_width(X)
+        y_pis, (noise, epistemic) = model.predict_interval(X)[1], model.decompose_width(X)
         assert usual < 0.9  # The noise alone needs 0.5.
         assert widths(y_pis).mean() < 6  # The wave itself spans 2.
         return (
             widths(y_pis).mean() / usual,
             covers(y_pis, y).mean(),
             noise.mean() / usual,
-            rest.mean() / noise.mean(),
+            epistemic.mean() / noise.mean(),
         )
 
     for x in (np.linspace(-0.6, 0.6, 200), np.linspace(4.5, 4.5 + np.pi, 200)):
-        growth, coverage, noise, rest = over_seeds(lambda seed, x=x: measure(seed, x))
-        assert growth.high > 2
-        assert coverage.high > 0.6
-        assert noise.low < 2
-        assert rest.high > 1
+        growth, coverage, noise, epistemic = mean_over_seeds(lambda seed, x=x: measure(seed, x))
+        assert growth > 3
+        assert coverage > 0.6
+        assert noise < 1.5
+        assert epistemic > 2
 
 
 @pytest.mark.usefixtures("small_defaults")
-def test_usual_values_in_an_unusual_combination_and_an_unknown_label():
-    """The target bends, since a model that found a line is trusted to go on along it."""
+def test_an_unusual_combination_of_values_and_an_unknown_category_widen_the_interval():
+    """The target is nonlinear, because a linear prediction model is trusted to extrapolate."""
 
     def growth(seed):
         rng = generator(seed)
@@ -92,16 +92,16 @@ def test_usual_values_in_an_unusual_combination_and_an_unknown_label():
         usual, *others = widths(model.predict_interval(rows)[1])
         return np.log(others / usual)
 
-    assert min(each.high for each in over_seeds(growth)) > np.log(1.8)
+    assert mean_over_seeds(growth).min() > np.log(3)
 
 
 def test_a_feature_that_does_not_matter_widens_little_however_far_it_goes():
     model = calibrated(lightgbm(objective="quantile"), data=(data := make_data(400)))
-    usual, idle, main = (
+    usual, irrelevant, main = (
         widths(model.predict_interval(data.X_test + np.array(shift))[1]).mean()
         for shift in (0, [0, 0, 1000], [9, 0, 0])
     )
-    assert idle < 1.3 * usual < main / 2
+    assert irrelevant < 1.3 * usual < main / 2
 
 
 @pytest.mark.parametrize("n_rows", [1, 7, 10, 200])
@@ -113,24 +113,28 @@ def test_a_features_distance_is_that_to_its_ten_nearest_values(n_rows):
     np.testing.assert_allclose(found[:, :3], expected, atol=1e-12)
 
 
-def doubt_of(X, errors, clusters=None):
+def fit_epistemic_model(X, errors, clusters=None):
     points, sizes = np.sin(3 * X[:, 0]), np.full(len(X), 0.08)
     held_out = HeldOutErrors(np.arange(len(X)), points, errors, sizes, np.ones(len(X)))
     sample = Sample(X, errors, clusters=clusters)
-    return Doubt.of(sample, held_out, has_labels=False, seed=0), points, sizes
+    return Doubt.fit(sample, held_out, has_categories=False, seed=0), points, sizes
 
 
-def doubt_about_scarce_rows(factor, rng):
-    """Return the mean doubt about new rows, where errors have grown by a factor."""
+def epistemic_std_of_scarce_rows(factor, rng):
+    """Return the mean epistemic std in a sparse region whose errors are `factor` times larger."""
     X = np.append(rng.uniform(-1, 0, 950), rng.uniform(0, 5, 50))[:, None]
-    doubt, *_ = doubt_of(X, 0.1 * rng.normal(size=1000) * np.where(X[:, 0] > 0.2, factor, 1))
+    model, *_ = fit_epistemic_model(
+        X, 0.1 * rng.normal(size=1000) * np.where(X[:, 0] > 0.2, factor, 1)
+    )
     new = rng.uniform(0.2, 5, (200, 1))
-    return doubt.at(new, np.sin(3 * new[:, 0]), np.full(200, 0.08), None).mean()
+    return model.widening(new, np.sin(3 * new[:, 0]), np.full(200, 0.08), None).epistemic_std.mean()
 
 
-def test_held_out_errors_set_the_size_of_the_doubt():
+def test_held_out_errors_set_the_size_of_the_epistemic_uncertainty():
     rng = generator(0)
-    small, large = (np.array([doubt_about_scarce_rows(k, rng) for _ in range(20)]) for k in (1, 5))
+    small, large = (
+        np.array([epistemic_std_of_scarce_rows(k, rng) for _ in range(20)]) for k in (1, 5)
+    )
     assert small.mean() < 0.1  # Less than the noise.
     assert large.mean() == pytest.approx(np.sqrt(0.5**2 - 0.1**2), abs=4 * stats.sem(large))
 
@@ -138,78 +142,82 @@ def test_held_out_errors_set_the_size_of_the_doubt():
 def test_a_training_row_is_no_neighbour_of_itself_or_of_its_cluster():
     rng = generator(0)
     X, clusters = np.repeat(rng.normal(size=(40, 2)), 12, axis=0), np.repeat(np.arange(40), 12)
-    doubt, points, sizes = doubt_of(X, 0.1 * rng.normal(size=480), clusters)
-    assert doubt.at(X, points, sizes, None).max() < 1e-6
-    assert doubt.at(X, points, sizes, np.arange(480)).min() > 1e-4
+    model, points, sizes = fit_epistemic_model(X, 0.1 * rng.normal(size=480), clusters)
+    assert model.widening(X, points, sizes, None).epistemic_std.max() < 1e-6
+    assert model.widening(X, points, sizes, np.arange(480)).epistemic_std.min() > 1e-4
 
 
-def with_a_thin_half(n_rows, share, rng):
+def with_a_sparse_half(n_rows, fraction, rng):
     X = rng.uniform(0, 3, (n_rows, 3))
-    X[rng.random(n_rows) < share, 0] *= -1
+    X[rng.random(n_rows) < fraction, 0] *= -1
     return X, 2 * np.sin(2 * X[:, 0]) + X[:, 1] + 0.3 * rng.normal(size=n_rows)
 
 
 @pytest.mark.parametrize("prefit", [False, True])
-def test_a_thin_half_is_covered_and_its_members_disagree_more(prefit):
-    """Without the doubt, such a half is covered 0.4 to 0.8."""
+def test_a_sparse_half_is_covered_and_has_more_epistemic_uncertainty(prefit):
+    """Without the epistemic widening, the sparse half's coverage is 0.4 to 0.8."""
 
     def measure(seed):
         rng, sizes = generator(seed), ((400, 0.06), (400, 0.06), (800, 0.5))
-        data = Data(*(part for size in sizes for part in with_a_thin_half(*size, rng)))
+        data = Data(*(part for size in sizes for part in with_a_sparse_half(*size, rng)))
         booster = lightgbm().fit(data.X, data.y) if prefit else lightgbm(objective="quantile")
-        model, is_thin = calibrated(booster, data=data, prefit=prefit), data.X_test[:, 0] < 0
+        model, is_sparse = calibrated(booster, data=data, prefit=prefit), data.X_test[:, 0] < 0
         is_covered = covers(model.predict_interval(data.X_test)[1], data.y_test)
-        _, rest = model.decompose_width(data.X_test)
-        assert rest[is_thin].mean() > 3 * rest[~is_thin].mean()
-        return is_covered[is_thin].mean(), is_covered[~is_thin].mean()
+        _, epistemic = model.decompose_width(data.X_test)
+        assert epistemic[is_sparse].mean() > 3 * epistemic[~is_sparse].mean()
+        return is_covered[is_sparse].mean(), is_covered[~is_sparse].mean()
 
-    assert min(coverage.high for coverage in over_seeds(measure)) > 0.87
+    sparse, dense = mean_over_seeds(measure)
+    assert sparse > 0.87
+    assert dense > 0.86
 
 
-def growing_line(seed):
+def linear_trend(seed):
     rng, days = generator(seed), np.arange(1500.0)
     X = np.column_stack([days, rng.normal(size=1500)])
     y = 0.05 * days + X[:, 1] + rng.normal(size=1500)
     return Data(X[:600], y[:600], X[600:1000], y[600:1000], X[1000:], y[1000:])
 
 
-@pytest.mark.filterwarnings("ignore::mapie_uacqr.UACQRWarning")  # These rows are a series.
+@pytest.mark.filterwarnings("ignore::mapie_uacqr.UACQRWarning")  # These rows are a time series.
 @pytest.mark.parametrize("prefit", [False, True])
-def test_a_line_that_extrapolates_well_is_about_as_narrow_as_in_mapie(prefit):
+def test_a_linear_model_that_extrapolates_well_is_about_as_narrow_as_in_mapie(prefit):
     def measure(seed):
-        data = growing_line(seed)
-        line = Ridge().fit(data.X, data.y)
+        data = linear_trend(seed)
+        linear = Ridge().fit(data.X, data.y)
         # MAPIE's constant width: twice the 361st smallest of the 400 absolute errors.
-        theirs = 2 * np.sort(np.abs(data.y_calib - line.predict(data.X_calib)))[360]
-        model = calibrated(line if prefit else Ridge(), data=data, prefit=prefit)
+        theirs = 2 * np.sort(np.abs(data.y_calib - linear.predict(data.X_calib)))[360]
+        model = calibrated(linear if prefit else Ridge(), data=data, prefit=prefit)
         _, y_pis = model.predict_interval(data.X_test)
         return widths(y_pis).mean() / theirs, covers(y_pis, data.y_test).mean()
 
-    ratio, coverage = over_seeds(measure)
-    # A trained line learns and calibrates on the same days, so no far row speaks for it.
-    assert ratio.low < (2 if prefit else 1.2)
-    assert coverage.high > 0.88
+    ratio, coverage = mean_over_seeds(measure)
+    # With a prefit model, the error model is fitted and calibrated on the same days, so no
+    # calibration row shows that extrapolating is safe.
+    assert ratio < (2 if prefit else 1.2)
+    assert coverage > 0.88
 
 
 @pytest.mark.filterwarnings("ignore::mapie_uacqr.UACQRWarning")
+@pytest.mark.slow
 def test_update_takes_back_a_widening_that_later_rows_do_not_need():
     def width(seed):
-        data = growing_line(seed)
+        data = linear_trend(seed)
         model = calibrated(Ridge().fit(data.X, data.y), data=data, prefit=True)
         for start in range(0, 400, 20):
             model.update(data.X_test[start : start + 20], data.y_test[start : start + 20])
         return widths(model.predict_interval(data.X_test[400:])[1]).mean()
 
-    assert over_seeds(width).low < 3.8  # The noise alone needs 3.3.
+    assert mean_over_seeds(width, n_seeds=24) < 3.8  # The noise alone needs 3.3.
 
 
 @pytest.mark.parametrize("prefit", [True, False])
-def test_a_line_that_is_nearly_exact_is_trusted_past_its_rows(prefit):
+def test_a_nearly_exact_linear_model_is_trusted_to_extrapolate(prefit):
     odometer = generator(0).normal(50, 3, 901).cumsum()
     X, y = odometer[:-1, None], odometer[1:]
     data = Data(X[:300], y[:300], X[300:600], y[300:600], X[600:], y[600:])
-    line = LinearRegression().fit(data.X, data.y)
-    y_pis = calibrated(line, data=data, prefit=prefit).predict_interval(data.X_test)[1]
+    linear = LinearRegression().fit(data.X, data.y)
+    y_pis = calibrated(linear, data=data, prefit=prefit).predict_interval(data.X_test)[1]
     assert widths(y_pis).mean() < 2.2 * 3.29 * 3
 
 
@@ -225,7 +233,7 @@ def test_columns_that_only_count_time_widen_later_rows_little():
         ends = [ensemble.predict_quantiles(rows, [0.05, 0.95]) for rows in (later, earlier)]
         return np.diff(ends[0]).mean() / np.diff(ends[1]).mean()
 
-    assert over_seeds(widening).low < 1.15
+    assert mean_over_seeds(widening) < 1.15
 
 
 def test_memory_does_not_grow_with_the_square_of_the_columns():

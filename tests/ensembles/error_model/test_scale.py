@@ -1,4 +1,4 @@
-"""Large and small shops: each gets intervals of the size of its own errors."""
+"""The error scale: large and small shops each get intervals that match their own errors."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from mapie_uacqr import (
 )
 from mapie_uacqr.ensembles.error_model import forest_settings
 from mapie_uacqr.ensembles.error_model.scale import Labelled, Scale
-from tests.helpers import Data, calibrated, covers, generator, over_seeds, widths
+from tests.helpers import Data, calibrated, covers, generator, mean_over_seeds, widths
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 SIZES = np.geomspace(0.01, 100, 40)
@@ -31,14 +31,14 @@ def shops(follows_forecast):
     return Data(*parts)
 
 
-def line():
+def linear_ensemble():
     forecast = make_column_transformer(("passthrough", ["forecast"]))
     return ResidualEnsemble(
         make_pipeline(forecast, LinearRegression(fit_intercept=False)), n_estimators=30
     )
 
 
-def assert_own_sizes(y_pis, data):
+def assert_widths_match_each_shop(y_pis, data):
     sizes = SIZES[data.X_test["shop"].str.removeprefix("shop ").astype(int)]
     ratios = pd.Series(widths(y_pis) / (3.29 * sizes)).groupby(sizes).mean()
     assert ratios.between(0.6, 1.7).all()
@@ -46,51 +46,51 @@ def assert_own_sizes(y_pis, data):
 
 
 @pytest.mark.parametrize("follows_forecast", [True, False])
-def test_existing_predictions(follows_forecast):
+def test_widths_match_each_shop_for_existing_predictions(follows_forecast):
     data = shops(follows_forecast)
     model = calibrated(FromColumns("forecast"), data=data, prefit=True)
-    assert_own_sizes(model.predict_interval(data.X_test)[1], data)
+    assert_widths_match_each_shop(model.predict_interval(data.X_test)[1], data)
 
 
-def test_a_model_that_we_fit_out_of_bag():
+def test_widths_match_each_shop_with_out_of_bag_calibration():
     data = shops(follows_forecast=True)
     model = CrossConformalizedQuantileRegressor(
-        line(), 0.9, "uacqr-p", "base", "oob", random_state=0
+        linear_ensemble(), 0.9, "uacqr-p", "base", "oob", random_state=0
     )
-    assert_own_sizes(model.fit(data.X, data.y).predict_interval(data.X_test)[1], data)
+    assert_widths_match_each_shop(model.fit(data.X, data.y).predict_interval(data.X_test)[1], data)
 
 
-def scale_of(errors, codes, clusters):
+def fit_scale(errors, codes, clusters):
     return Scale.of(np.zeros((len(errors), 1)), errors, Labelled([codes], [101], clusters))
 
 
 @pytest.mark.parametrize("spread", [0.3, 1, 2])
-def test_a_labels_factor_is_the_size_of_its_errors(spread):
+def test_a_categorys_effect_is_the_log_size_of_its_errors(spread):
     rng, codes = generator(0), np.arange(8000) % 20
     logs = spread * np.where(codes % 2, 1, -1)
-    found = scale_of(rng.laplace(size=8000) * np.exp(logs), codes, np.arange(8000))
+    found = fit_scale(rng.laplace(size=8000) * np.exp(logs), codes, np.arange(8000))
     assert np.std(found.held_out - logs) < 0.1
 
 
-def test_even_errors_get_no_factor():
+def test_homoscedastic_errors_get_no_factor():
     def n_factors(seed):
         rng = generator(seed)
-        labels = Labelled([rng.integers(20, size=500)], [21], np.arange(500))
-        found = Scale.of(rng.normal(size=(500, 1)), rng.normal(size=500), labels)
+        categories = Labelled([rng.integers(20, size=500)], [21], np.arange(500))
+        found = Scale.of(rng.normal(size=(500, 1)), rng.normal(size=500), categories)
         return len(found.lines) + len(found.effects)
 
     assert np.mean([n_factors(seed) for seed in range(20)]) <= 0.1
 
 
-def test_a_clusters_own_errors_do_not_set_its_size():
+def test_a_clusters_own_errors_do_not_set_its_scale():
     rng, clusters = generator(0), np.arange(2000) // 20
     errors = rng.lognormal(0, 2, 100)[clusters] * rng.normal(size=2000)
-    assert scale_of(errors, clusters, np.arange(2000)).effects
-    assert not scale_of(errors, clusters, clusters).effects
+    assert fit_scale(errors, clusters, np.arange(2000)).effects
+    assert not fit_scale(errors, clusters, clusters).effects
 
 
-def on_forecasts(forecasts, seed):
-    """Calibrate on forecasts whose errors are 5% of them."""
+def calibrated_on_forecasts(forecasts, seed):
+    """Calibrate on forecasts whose error standard deviation is 5% of the forecast."""
     model = ConformalizedQuantileRegressor(
         FromColumns(0), prefit=True, method="uacqr-p", random_state=seed
     )
@@ -100,29 +100,31 @@ def on_forecasts(forecasts, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_an_interval_follows_a_forecast_between_those_seen(seed):
     new = np.array([35.0, 110.0, 400.0])
-    y_pis = on_forecasts(np.tile([20.0, 60.0, 200.0, 800.0], 250), seed).predict_interval(
-        new[:, None]
-    )[1]
+    y_pis = calibrated_on_forecasts(
+        np.tile([20.0, 60.0, 200.0, 800.0], 250), seed
+    ).predict_interval(new[:, None])[1]
     assert covers(y_pis, new).all()
 
 
-def test_proportional_errors_go_on_past_the_sizes_seen():
+def test_proportional_errors_are_extrapolated_beyond_the_training_forecasts():
     def coverage(seed):
         new = np.full(1000, 20_000.0)
-        y_pis = on_forecasts(np.geomspace(2, 2000, 1200), seed).predict_interval(new[:, None])[1]
+        y_pis = calibrated_on_forecasts(np.geomspace(2, 2000, 1200), seed).predict_interval(
+            new[:, None]
+        )[1]
         return covers(y_pis, generator(seed + 9).normal(new, new / 20)).mean()
 
     assert np.mean([coverage(seed) for seed in range(3)]) > 0.75
 
 
-def test_a_small_rows_far_quantile_has_its_own_slope():
+def test_an_extreme_quantile_of_a_small_forecast_stays_on_that_forecasts_scale():
     small = np.geomspace(1, 10, 20)
-    model = on_forecasts(np.geomspace(1, 1e5, 2000), seed=0)
+    model = calibrated_on_forecasts(np.geomspace(1, 1e5, 2000), seed=0)
     assert np.median(model.predict_quantiles(small[:, None], 0.995)[:, 0] / small) < 1.6
 
 
 @pytest.mark.slow
-def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkeypatch):
+def test_allowing_for_the_design_effect_reduces_spurious_shifts_of_the_intervals(monkeypatch):
     def shifts(seed):
         rng, shop = generator(seed), np.arange(4800) // 120
         forecast = rng.uniform(9, 11, 4800) * SIZES[shop]
@@ -135,13 +137,13 @@ def test_leaves_counted_in_windows_shift_a_shops_intervals_less_by_chance(monkey
         y_pis = model.predict_interval(X)[1]
         return np.std((y_pis.mean(axis=1)[:, 0] - forecast) / widths(y_pis))
 
-    in_windows = [shifts(seed) for seed in range(4)]
-    monkeypatch.setattr(forest_settings, "_MOST_ROWS_WORTH_ONE", 1)
-    assert over_seeds(lambda seed: in_windows[seed] / shifts(seed)).low < 0.7
+    with_design_effect = [shifts(seed) for seed in range(12)]
+    monkeypatch.setattr(forest_settings, "_MAX_DESIGN_EFFECT", 1)
+    assert mean_over_seeds(lambda seed: with_design_effect[seed] / shifts(seed), n_seeds=12) < 0.7
 
 
-@pytest.mark.parametrize(("shared", "least", "most"), [(0, 5, 9), (1, 25, 50)])
-def test_leaves_grow_only_where_a_clusters_rows_err_together(shared, least, most):
+@pytest.mark.parametrize(("shared", "smallest", "largest"), [(0, 5, 9), (1, 25, 50)])
+def test_leaves_grow_only_where_errors_are_correlated_within_clusters(shared, smallest, largest):
     rng, clusters = generator(0), np.arange(2400) // 12
     X = rng.normal(size=(2400, 1))
     y = X[:, 0] + rng.normal(size=2400) + shared * rng.normal(size=200)[clusters]
@@ -149,4 +151,25 @@ def test_leaves_grow_only_where_a_clusters_rows_err_together(shared, least, most
         FromColumns(0), prefit=True, method="uacqr-p", random_state=0
     )
     model.conformalize(X, y, clusters=clusters)
-    assert least <= model.ensemble_.forest_.min_samples_leaf <= most
+    assert smallest <= model.ensemble_.forest_.min_samples_leaf <= largest
+
+
+@pytest.mark.parametrize("is_panel", [True, False])
+def test_leaves_are_shrunk_only_where_series_share_period_effects(is_panel):
+    """Out of bag, the leaves predict a period's effect well, from the other shops in that period.
+
+    Only clustered shops whose errors differ in size are treated as a panel.
+    """
+    rng, clusters = generator(0), np.arange(2400) // 12
+    shop, period = np.divmod(clusters, 10)
+    errors = rng.permutation(np.linspace(-2, 2, 10))[period] + rng.normal(0, 0.2, 2400)
+    X = pd.DataFrame({"forecast": rng.uniform(0, 1000, 2400), "period": period})
+    X["shop"] = [f"shop {each}" for each in shop]
+    y = X["forecast"] + errors * (np.geomspace(1, 10, 20)[shop] if is_panel else 1)
+    model = ConformalizedQuantileRegressor(
+        FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
+    )
+    fitted = model.conformalize(X, y, clusters=clusters).ensemble_._noise
+    weights = np.array([fitted.leaf_weight, fitted.leaf_weight_alone])
+    # The design effect is nearly 12, so the cap on the leaf weight is about 12**-0.5 = 0.29.
+    assert (weights < 0.35).all() if is_panel else (weights >= 0.5).all()

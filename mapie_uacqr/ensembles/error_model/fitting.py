@@ -1,0 +1,213 @@
+"""The stages of fitting the error model, in the order in which `ErrorModel.fit` runs them.
+
+Each stage estimates one term of the formula in `model.py`. The last stage, which estimates the
+mixture weights, needs the assembled model and is a method of `ErrorModel`.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.data.target.scale import winsorized
+from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
+from mapie_uacqr.ensembles.error_model.epistemic import Doubt, HeldOutErrors
+from mapie_uacqr.ensembles.error_model.forest_settings import (
+    ForestSettings,
+    estimate_design_effect,
+    make_target_forest,
+    unexplained_fraction,
+)
+from mapie_uacqr.ensembles.error_model.mixture import ValidationRows
+from mapie_uacqr.ensembles.error_model.scale import Labelled, Scale
+from mapie_uacqr.ensembles.error_model.target_forest import DirectForest
+from mapie_uacqr.ensembles.features.outliers import without_unexplained
+from mapie_uacqr.ensembles.features.targets import Scaling, rounded
+from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
+from mapie_uacqr.ensembles.forests.leaves import LeafTable
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints
+
+#: The residual forest splits on two outputs: the absolute residual times this factor, and the
+#: signed residual. With a small factor the splits miss heteroscedasticity, and with a large one
+#: they miss local bias.
+ABS_RESIDUAL_WEIGHT = 2
+#: The maximum number of rows to which the epistemic uncertainty is fitted. A smaller subsample has
+#: too few rows from sparse regions, and a larger one costs time.
+_MAX_EPISTEMIC_ROWS = 20_000
+
+
+class TrainingRows(NamedTuple):
+    """The rows that the error model is fitted to, with their held-out point predictions."""
+
+    #: The standardized features, with the targets, sample weights and cluster IDs.
+    sample: Sample
+    #: The features derived from the predictions. Column 0 is the standardized point prediction.
+    derived: Floats
+    #: The input of the forests: the standardized features, followed by the derived features.
+    forest_inputs: Floats
+    #: The held-out point predictions, on the same scale as the targets.
+    points: Floats
+    #: The mean and standard deviation by which y is standardized.
+    y_scaling: Scaling
+    categories: Labelled
+
+    @classmethod
+    def from_parts(
+        cls,
+        sample: Sample,
+        derived: Floats,
+        points: Floats,
+        y_scaling: Scaling,
+        categories: Labelled,
+    ) -> "TrainingRows":
+        """Bundle the training data, and join both kinds of features into the forests' input."""
+        return cls(sample, derived, np.hstack([sample.X, derived]), points, y_scaling, categories)
+
+
+class ScaledResiduals(NamedTuple):
+    """The fitted error scale, and the training rows' residuals after division by that scale."""
+
+    scale: Scale
+    #: The error scale s(x) of each training row.
+    row_scales: Floats
+    #: The residuals over s(x), in the units of y. Outliers that no feature explains are clipped.
+    values: Floats
+    #: The residuals over s(x), winsorized, in standard deviations of y.
+    standardized: Floats
+    #: The mean absolute value of `standardized`.
+    mean_abs: float
+    #: `standardized` divided by `mean_abs`, so that the mean absolute value is one.
+    normalized: Floats
+
+
+class ResidualForest(NamedTuple):
+    """The fitted residual forest, with the by-products that later stages of the fit need."""
+
+    trees: BaggedTrees
+    #: The scaled residuals in each leaf.
+    table: LeafTable
+    #: Shape (n_rows, 2): the outputs that the trees were grown on, which are the weighted absolute
+    #: residual and the signed residual.
+    outputs: Floats
+    #: Shape (n_trees, n_rows): whether each tree was grown without each row.
+    out_of_bag: Bools
+    #: The point predictions' mean absolute error over that of the median of y.
+    unexplained: float
+    #: The design effect of the clusters on the mean residual. It is 1 for independent rows.
+    design_effect: float
+
+
+def fit_error_scale(training: TrainingRows) -> ScaledResiduals:
+    """Estimate s(x), the relative size of each row's errors, and divide the residuals by it."""
+    X, y_std = training.sample.X, training.y_scaling.spread
+    residuals = training.sample.y - training.points
+    errors = without_unexplained(X, residuals) / y_std
+    scale = Scale.of(training.derived[:, :2], errors, training.categories)
+    row_scales = scale.predict(training.derived, (), np.arange(len(residuals)))
+    scaled = without_unexplained(X, residuals / row_scales)
+    standardized = winsorized(scaled) / y_std
+    mean_abs = float(np.abs(standardized).mean())
+    normalized = rounded(standardized / (mean_abs or 1.0))
+    return ScaledResiduals(scale, row_scales, scaled, standardized, mean_abs, normalized)
+
+
+def fit_residual_forest(
+    training: TrainingRows, residuals: ScaledResiduals, settings: ForestSettings, seed: int
+) -> ResidualForest:
+    """Estimate R(q | x), the conditional quantiles of the scaled residuals, by a forest."""
+    sample, inputs = training.sample, training.forest_inputs
+    # Residuals average about zero everywhere, so splits on their mean alone would find little. The
+    # absolute residual is a second output, and the leaves then store the signed residuals.
+    abs_residuals = np.abs(residuals.normalized)
+    outputs = np.column_stack([ABS_RESIDUAL_WEIGHT * abs_residuals, residuals.normalized])
+    unexplained = unexplained_fraction(sample.y, sample.y - training.points)
+    design_effect = estimate_design_effect(residuals.normalized, training.categories.clusters)
+    trees = settings.make_residual_forest(inputs, unexplained, design_effect, seed)
+    trees.grow(replace(sample, X=inputs, y=outputs), abs_residuals)
+    table = trees.leaf_table(Sample(inputs, residuals.values, sample.weights))
+    return ResidualForest(trees, table, outputs, trees.unseen(), unexplained, design_effect)
+
+
+def _predict_out_of_bag(forest: ResidualForest, inputs: Floats, rows: Ints) -> Floats:
+    """Return the residual forest's out-of-bag predictions for training rows: (len(rows), 2).
+
+    `inputs` holds all training rows. A row that is in every tree's bag gets the mean output.
+    """
+    out_of_bag, mean = forest.out_of_bag[:, rows], forest.outputs[rows].mean(axis=0)
+    X, total = inputs[rows].astype(np.float32), np.zeros((len(rows), len(mean)))
+    for tree, unseen in zip(forest.trees.estimators_, out_of_bag, strict=True):
+        total[unseen] += tree.tree_.predict(X[unseen]).reshape(-1, len(mean)) - mean
+    return mean + total / np.maximum(out_of_bag.sum(axis=0), 1)[:, None]
+
+
+def fit_epistemic_uncertainty(
+    training: TrainingRows, residuals: ScaledResiduals, forest: ResidualForest, seed: int
+) -> Doubt:
+    """Estimate how far errors exceed the residual forest's expectation where rows are scarce."""
+    n_rows = training.sample.n_rows
+    rows: Ints = np.arange(n_rows)[:: math.ceil(n_rows / _MAX_EPISTEMIC_ROWS)]
+    scales = residuals.row_scales[rows]
+    predicted = _predict_out_of_bag(forest, training.forest_inputs, rows)
+    held_out = HeldOutErrors(
+        rows,
+        points=training.derived[rows, 0],
+        errors=residuals.standardized[rows] * scales,
+        mean_abs_errors=predicted[:, 0] / ABS_RESIDUAL_WEIGHT * residuals.mean_abs * scales,
+        scales=scales,
+    )
+    has_categories = bool(training.categories.codes)
+    return Doubt.fit(training.sample, held_out, has_categories=has_categories, seed=seed)
+
+
+def fit_marginal_quantiles(training: TrainingRows, residuals: ScaledResiduals) -> Floats:
+    """Estimate R(q), the weighted quantiles of all scaled residuals, at q = 0, 0.001, ..., 1."""
+    values, weights = residuals.values, training.sample.weights
+    order = np.argsort(values)
+    mass = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
+    return values[order][mass.searchsorted(np.linspace(0, mass[-1], 1001))]
+
+
+def fit_target_forest(
+    training: TrainingRows,
+    residuals: ScaledResiduals,
+    forest: ResidualForest,
+    n_numeric: int,
+    seed: int,
+) -> DirectForest:
+    """Estimate T(q | x), the conditional quantiles of y itself, by a second forest.
+
+    If the residuals are autocorrelated along one of the first `n_numeric` features, the targets
+    of the adjacent rows along that feature become further inputs.
+    """
+    sample = training.sample
+    adjacent = Adjacent.of(replace(sample, X=sample.X[:, :n_numeric]), residuals.normalized, seed)
+    # Adjacent rows explain what the point predictions miss, so use the smallest leaves.
+    unexplained = forest.unexplained if adjacent is None else 0.0
+    return DirectForest.fit(
+        make_target_forest(forest.trees, sample.n_rows, unexplained),
+        replace(sample, X=training.forest_inputs),
+        training.derived[:, 0],
+        np.abs(residuals.normalized),
+        adjacent,
+    )
+
+
+def describe_validation_rows(
+    training: TrainingRows, residuals: ScaledResiduals, rows: Ints, limits: tuple[float, float]
+) -> ValidationRows:
+    """Return the targets, loss weights and clusters of the rows that select the mixture weights.
+
+    `rows` are positions among the training rows, and `limits` the lower and upper bound of y.
+    """
+    sample = training.sample
+    # Down-weight rows with a large error scale, so that they do not dominate the loss.
+    weights = residuals.row_scales[rows] ** -0.5
+    if sample.weights is not None:
+        weights = weights * sample.weights[rows]
+    # Clustered rows whose error scale depends on a category are treated as a panel: each category
+    # is a series, and each cluster is a time window of a series.
+    shares_period_effects = bool(residuals.scale.effects) and sample.clusters is not None
+    clusters = training.categories.clusters[rows]
+    return ValidationRows(sample.y[rows], weights, clusters, limits, shares_period_effects)
