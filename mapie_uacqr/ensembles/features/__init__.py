@@ -1,1 +1,1 @@
-"""From a table that was read to the numbers that our own models learn from."""
+"""Numeric encodings of X and transformations of y, for the models that this package supplies."""

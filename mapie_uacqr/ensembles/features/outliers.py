@@ -1,4 +1,8 @@
-"""Tell mistyped targets from a small population, by whether the features set them apart."""
+"""Clip extreme outliers of y, such as typing errors, unless a feature explains them.
+
+A few values far beyond all others may be errors, or may belong to a small subpopulation. They count
+as a subpopulation, and are kept, if their rows are significantly concentrated in one column of X.
+"""
 
 from dataclasses import replace
 
@@ -10,34 +14,46 @@ from mapie_uacqr.data.target.scale import without_strays
 from mapie_uacqr.utils.aliases import Bools, Floats, Table
 from mapie_uacqr.utils.user_warnings import tell
 
-_BY_CHANCE = 0.01
+#: The significance level of the test that outlying rows are concentrated in a column of X. A
+#: smaller level clips more real subpopulations, and a larger one keeps more data errors.
+_SIGNIFICANCE_LEVEL = 0.01
 
 
-def _are_set_apart(X: Table, strays: Bools) -> bool:
-    """Tell whether some rows lie closer together in one column than rows drawn at random would."""
-    content, count = TableReader.of(X, strict=False).read(X), strays.sum()
+def _are_concentrated(X: Table, is_outlier: Bools) -> bool:
+    """Return whether the outlying rows lie closer together in some column of X than random rows.
+
+    If k outlying rows span an interval of a column that holds a fraction f of all rows, then k f^(k
+    - 1) bounds the probability that k random rows are as close. That p-value gets a Bonferroni
+    correction for the number of columns. Categories are ordered by their codes, and missing values
+    come last.
+    """
+    content, count = TableReader.of(X, strict=False).read(X), is_outlier.sum()
     columns = [np.where(np.isnan(c), np.inf, c) for c in (*content.numbers.T, *content.labels)]
-    shares = [np.mean((c[strays].min() <= c) & (c <= c[strays].max())) for c in columns]
-    return len(columns) * count * min(shares, default=1.0) ** (count - 1) < _BY_CHANCE
+    fractions = [np.mean((c[is_outlier].min() <= c) & (c <= c[is_outlier].max())) for c in columns]
+    return len(columns) * count * min(fractions, default=1.0) ** (count - 1) < _SIGNIFICANCE_LEVEL
 
 
 def without_unexplained(X: Table, values: Floats) -> Floats:
-    """Pull in the strays at each end, unless a column of X explains them."""
-    pulled_in = without_strays(values)
-    for strays in (values < pulled_in, values > pulled_in):
-        if strays.any() and not _are_set_apart(X, strays):
-            values = np.where(strays, pulled_in, values)
+    """Return `values` with extreme outliers clipped, unless a column of X explains them.
+
+    `values` are targets or residuals. The low and the high outliers are tested separately, and are
+    clipped to the nearest value that is not an outlier.
+    """
+    clipped = without_strays(values)
+    for is_outlier in (values < clipped, values > clipped):
+        if is_outlier.any() and not _are_concentrated(X, is_outlier):
+            values = np.where(is_outlier, clipped, values)
     return values
 
 
 def without_mistakes(sample: Sample) -> Sample:
-    """Return the rows that our own models learn from, and warn of each target that is changed."""
+    """Return the sample with the unexplained outliers of y clipped, and warn if there are any."""
     y = without_unexplained(sample.X, sample.y)
     if len(changed := np.flatnonzero(y != sample.y)):
         tell(
             f"{len(changed)} target(s) are extreme outliers that no feature explains, first "
-            f"{sample.y[changed[0]]:g}. Our own models ignore them, or take them for the nearest "
-            f"other target, here {y[changed[0]]:g}. Correct or drop them if they are mistakes. If "
-            "they are real, use TransformedTargetRegressor with a logarithm."
+            f"{sample.y[changed[0]]:g}. The built-in models ignore them, or clip them to the "
+            f"nearest other target, here {y[changed[0]]:g}. Correct or drop them if they are "
+            "mistakes. If they are real, use TransformedTargetRegressor with a logarithm."
         )
     return replace(sample, y=y)

@@ -1,4 +1,10 @@
-"""Any table as a matrix of numbers."""
+"""Encode a table with numbers, dates, categories and missing values as a numeric matrix.
+
+Categorical features are target-encoded. Standardized y is modelled as a linear function of the
+numeric features plus a random effect for each category, and each category is replaced by its
+estimated effect. A training row gets the effects estimated without its fold, so that its own y does
+not leak into its features.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,100 +26,136 @@ from mapie_uacqr.storage.format import Stored, StoredEstimator
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.jobs import Chunks, map_chunks
 
-#: This many labels of a column get an indicator, if this many rows or clusters have them.
-_INDICATORS = 16
-_COMMON = 20
-#: An effect is in standard deviations of y. This factor gives it the spread of a number's column.
+#: Up to this many of a column's most frequent categories also get a 0/1 indicator column. More make
+#: the matrix wide and the fits slow, and fewer make interactions with a category harder to learn.
+_MAX_INDICATORS = 16
+#: A category gets an indicator column only if it occurs in at least this many rows, or clusters if
+#: there are clusters. A lower limit lets models overfit rare categories, and a higher one leaves
+#: common categories with only their target encoding.
+_MIN_INDICATOR_COUNT = 20
+#: The factor on a category's effect, which is in standard deviations of y, that gives it a spread
+#: like that of a standardized numeric feature. If the factor is too small, ridge and distance-based
+#: models ignore the categories, and if it is too large the categories dominate distances.
 _EFFECT_WEIGHT = 3
-_SWEEPS = 8
+#: The number of backfitting iterations. Too few leave the effects of correlated columns
+#: unconverged, and more cost time.
+_BACKFITTING_ITERATIONS = 8
 
 
 def _shrunk_means(codes: Ints, size: int, residuals: Floats, weights: Floats) -> Floats:
-    """Pull each level's mean towards zero by as much as noise explains it: a random effect."""
+    """Return each category's random effect: its weighted mean residual, shrunk towards zero.
+
+    A category with total weight w is shrunk by w / (w + within / between), where the within- and
+    between-category variances are method-of-moments estimates. All effects are zero if the
+    between-category variance is not positive or cannot be estimated. The result has shape (size,).
+    """
     mass = np.bincount(codes, weights, size)
     means = np.bincount(codes, weights * residuals, size) / np.maximum(mass, 1e-300)
-    n_levels, total = np.count_nonzero(mass), mass.sum()
-    if n_levels < 2 or len(codes) <= n_levels:
+    n_categories, total = np.count_nonzero(mass), mass.sum()
+    if n_categories < 2 or len(codes) <= n_categories:
         return np.zeros(size)
-    noise = weights @ (residuals - means[codes]) ** 2 / (len(codes) - n_levels)
-    signal = (mass @ means**2 - n_levels * noise) / total
-    return means * mass / np.maximum(mass + noise / signal, 1e-300) if signal > 0 else 0 * means
+    within = weights @ (residuals - means[codes]) ** 2 / (len(codes) - n_categories)
+    between = (mass @ means**2 - n_categories * within) / total
+    return means * mass / np.maximum(mass + within / between, 1e-300) if between > 0 else 0 * means
 
 
-def _label_effects(
-    numbers: Floats, labels: list[Ints], sizes: list[int], y: Floats, weights: Floats
+def _fit_category_effects(
+    numbers: Floats, categories: list[Ints], sizes: list[int], y: Floats, weights: Floats
 ) -> list[Floats]:
-    """Fit y as a line in the standardized numbers plus an effect for each label, by backfitting."""
+    """Fit y as a linear model in `numbers` plus a random effect for each category, by backfitting.
+
+    `categories` holds the codes of each categorical column, and `sizes` the number of possible
+    codes in each. Return one array of effects for each categorical column, indexed by code.
+    """
     design = np.column_stack([np.ones(len(y)), numbers])
     weighted = design * weights[:, None]
     factor = linalg.cho_factor(weighted.T @ design + np.eye(design.shape[1]))
     effects, residuals = [np.zeros(size) for size in sizes], y.copy()
-    for _ in range(_SWEEPS):
+    for _ in range(_BACKFITTING_ITERATIONS):
         residuals -= design @ linalg.cho_solve(factor, weighted.T @ residuals)
-        for j, codes in enumerate(labels):
+        for j, codes in enumerate(categories):
             residuals += effects[j][codes]
             effects[j] = _shrunk_means(codes, sizes[j], residuals, weights)
             residuals -= effects[j][codes]
     return effects
 
 
-def _scale_of(columns: Any) -> Floats:
-    """Return each standard deviation. That of a constant is infinite, so that it reads as zero."""
+def _column_scales(columns: Any) -> Floats:
+    """Return each column's standard deviation, or infinity to scale a constant column to zero."""
     return np.where((columns != columns[0]).any(axis=0), columns.std(axis=0), np.inf)
 
 
 @dataclass(frozen=True)
 class Completion(Stored, stored_as="Completion"):
-    """Fill gaps with the median, mark them, and standardize."""
+    """Median imputation of numeric features, with missing-value indicators and standardization."""
 
+    #: The training median of each column, or 0 for a column without any observed value.
     medians: Floats
+    #: The positions of the columns that had missing values in training. Each gets an indicator.
     gappy: Ints
     centre: Floats | float = 0.0
     scale: Floats | float = 1.0
+    #: Standardized values are clipped to plus or minus this bound. A much larger bound risks
+    #: overflow in the models, and a small one would distort real values.
     far_out: float = 1e6
 
     @classmethod
     def of(cls, numbers: Floats) -> "Completion":
-        """Work on a few columns at a time, which bounds the copies of a long table."""
-        gappy, n_blocks = np.flatnonzero(np.isnan(numbers).any(axis=0)), 1 + numbers.size // 2**21
+        """Estimate the medians, means and standard deviations of columns that may have NaNs.
+
+        A few columns are processed at a time, which bounds the memory used on a long table.
+        """
+        incomplete = np.flatnonzero(np.isnan(numbers).any(axis=0))
+        n_blocks = 1 + numbers.size // 2**21
         medians, centres, scales = [], [], []
         for block in np.array_split(numbers, n_blocks, axis=1):
-            gaps, own = np.isnan(block), np.median(block, axis=0)
-            for column in np.flatnonzero(gaps.any(axis=0)):
-                known = block[~gaps[:, column], column]
-                own[column] = np.median(known) if len(known) else 0.0
-            filled = np.where(gaps, own, block)
-            medians.append(own)
+            is_missing, block_medians = np.isnan(block), np.median(block, axis=0)
+            for column in np.flatnonzero(is_missing.any(axis=0)):
+                known = block[~is_missing[:, column], column]
+                block_medians[column] = np.median(known) if len(known) else 0.0
+            filled = np.where(is_missing, block_medians, block)
+            medians.append(block_medians)
             centres.append(filled.mean(axis=0))
-            scales.append(_scale_of(filled))
-        marks = np.isnan(numbers[:, gappy])
-        centre = np.concatenate([*centres, marks.mean(axis=0)])
-        scale = np.concatenate([*scales, _scale_of(marks)])
-        return cls(np.concatenate(medians), gappy, centre, scale)
+            scales.append(_column_scales(filled))
+        indicators = np.isnan(numbers[:, incomplete])
+        centre = np.concatenate([*centres, indicators.mean(axis=0)])
+        scale = np.concatenate([*scales, _column_scales(indicators)])
+        return cls(np.concatenate(medians), incomplete, centre, scale)
 
     def apply(self, numbers: Floats) -> Floats:
-        gaps = np.isnan(numbers)
-        filled = np.hstack([np.where(gaps, self.medians, numbers), gaps[:, self.gappy]])
+        """Return the imputed columns, then the missing-value indicators, all standardized."""
+        is_missing = np.isnan(numbers)
+        filled = np.hstack([np.where(is_missing, self.medians, numbers), is_missing[:, self.gappy]])
         return np.clip((filled - self.centre) / self.scale, -self.far_out, self.far_out)
 
 
 class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"):
-    """Numbers and dates, and for each label its effect on the target.
+    """A transformer that encodes any table as a numeric matrix, target-encoding its categories.
 
-    A rare label's effect in a training row comes from the other folds, so it does not hold that
-    row's own target. With labels, the last column is the spread of the effects of unknown ones.
+    The output starts with the numeric features, including those derived from dates, and their
+    missing-value indicators. Each categorical column then contributes indicators of its common
+    categories, and one column with the category's estimated effect on y. If there are categorical
+    columns, the last column is the standard deviation of the effects that could not be estimated
+    because the row's category was unseen, and is zero if all were seen.
+
+    For a category without an indicator, a training row's effect is estimated from the other folds,
+    so it does not depend on that row's own y.
 
     Parameters
     ----------
     complete : bool, default=True
-        Fill and mark the gaps, and standardize. Otherwise numbers stay as they are.
+        Whether to impute missing numbers, add their indicators, and standardize. Otherwise the
+        numeric features are passed through unchanged.
     strict : bool, default=True
-        Whether no other model reads X: see `TableReader`.
+        Whether to reject malformed X. Use False when a model of the user's also reads X, and
+        so decides what X may hold.
     indicators : bool, default=True
-        If False, labels have only their effects, which suits a line without a penalty.
+        If False, a categorical column contributes only its effect, and the last column is left
+        out. That suits an unpenalized linear model.
     """
 
-    #: Whether new rows get the effects of a fold too, and not those of all rows.
+    #: Whether new rows, like training rows, get category effects that were estimated without one
+    #: fold. Otherwise they get the effects estimated from all training rows.
     by_fold_ = False
 
     def __init__(self, complete: bool = True, strict: bool = True, indicators: bool = True) -> None:
@@ -122,15 +164,19 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self.indicators = indicators
 
     def fit(self, X: Table, y: Floats) -> "TableFeatures":
-        """Learn the columns and the effects."""
+        """Learn the column types, the imputation and the category effects. Return self."""
         return self.learn(Sample(X, y))
 
     def fit_transform(self, X: Table, y: Floats) -> Floats:
-        """Fit, and return the training rows' features."""
+        """Fit, and return the training rows' features, with out-of-fold category effects."""
         return self.fit(X, y).of_training(X, np.arange(len(y)))
 
     def learn(self, sample: Sample, folds: Ints | None = None) -> "TableFeatures":
-        """Fit with these folds, or else with five."""
+        """Fit to a sample that may have weights and clusters, and return self.
+
+        `folds` gives each row's fold for the out-of-fold category effects. By default, up to five
+        folds of whole clusters are drawn.
+        """
         X = sample.X
         if self.strict and (len(X.shape) != 2 or X.shape[1] == 0):
             raise ValueError(
@@ -139,100 +185,122 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
             )
         self.reader_ = TableReader.of(X, self.strict)
         content = self.reader_.read(X, self.reader_.review(X))
-        numbers, labels = content.numbers, content.labels
-        self.completion_ = Completion.of(numbers) if self.complete or labels else None
-        #: For each label column, shape (n_folds + 1, n_levels + 1, 2): see `_fit_effects`.
+        numbers, categories = content.numbers, content.labels
+        self.completion_ = Completion.of(numbers) if self.complete or categories else None
+        #: For each categorical column, an array of shape (n_folds + 1, n_categories + 1, 2) with
+        #: each category's effect and the variance of an unknown effect. See `_fit_effects`.
         self.effects_: list[Floats] = []
-        #: For each label column, the labels that have an indicator.
+        #: For each categorical column, the codes of the categories that have an indicator column.
         self.common_: list[Ints] = []
         self.folds_, self.effect_weight_ = None, _EFFECT_WEIGHT
-        if self.completion_ is not None and labels:
+        if self.completion_ is not None and categories:
             splitter = Splitter.of(sample.n_rows, sample.clusters)
             self.folds_ = splitter.folds(min(5, splitter.n_clusters), 0) if folds is None else folds
             self._fit_effects(
                 Sample(self.completion_.apply(numbers), sample.y, sample.weights),
-                labels,
+                categories,
                 self.folds_,
                 splitter,
             )
         return self
 
     def _fit_effects(
-        self, numbers: Sample, labels: list[Ints], folds: Ints, splitter: Splitter
+        self, numbers: Sample, categories: list[Ints], folds: Ints, splitter: Splitter
     ) -> None:
-        """Tabulate each label's effect and doubt without each fold, and last for new rows."""
+        """Estimate the category effects, and choose the categories that get indicator columns.
+
+        `effects_[column][fold, code]` holds two numbers estimated without that fold: the category's
+        effect, and a variance. The variance is zero if the category occurs in the other folds, and
+        otherwise is the variance of the effects across their rows. Fold -1 uses all training rows,
+        and code -1 stands for an unseen category.
+        """
         target = rounded(scaling_of(numbers.y).forward(winsorized(numbers.y)))
         weights = np.ones(len(target)) if numbers.weights is None else numbers.weights
         sizes = [len(kind.levels) + 1 for kind in self.reader_.kinds if isinstance(kind, Labels)]
-        labels = [codes % size for codes, size in zip(labels, sizes, strict=True)]
-        tables: list[list[Floats]] = [[] for _ in labels]
+        categories = [codes % size for codes, size in zip(categories, sizes, strict=True)]
+        tables: list[list[Floats]] = [[] for _ in categories]
         for rows in [*(folds != fold for fold in range(folds.max() + 1)), slice(None)]:
-            own = [codes[rows] for codes in labels]
-            effects = _label_effects(numbers.X[rows], own, sizes, target[rows], weights[rows])
-            for table, effect, codes in zip(tables, effects, own, strict=True):
+            training_codes = [codes[rows] for codes in categories]
+            effects = _fit_category_effects(
+                numbers.X[rows], training_codes, sizes, target[rows], weights[rows]
+            )
+            for table, effect, codes in zip(tables, effects, training_codes, strict=True):
                 unknown = np.bincount(codes, minlength=len(effect)) == 0
                 table.append(np.column_stack([effect, unknown * effect[codes].var()]))
         self.effects_ = [np.array(table) for table in tables]
-        for by_fold, codes in zip(self.effects_, labels, strict=True):
-            counts = splitter.clusters_with(codes, by_fold.shape[1])[:-1][:_INDICATORS]
-            self.common_.append(common := np.flatnonzero((counts >= _COMMON) & self.indicators))
-            # Beside an indicator, an effect that varied by fold would give that fold's mean away.
+        for by_fold, codes in zip(self.effects_, categories, strict=True):
+            counts = splitter.clusters_with(codes, by_fold.shape[1])[:-1][:_MAX_INDICATORS]
+            common = np.flatnonzero((counts >= _MIN_INDICATOR_COUNT) & self.indicators)
+            self.common_.append(common)
+            # A category with an indicator gets the same effect in all folds. Otherwise a model
+            # could combine the indicator with the out-of-fold effect to recover the fold's own mean
+            # of y.
             by_fold[:, common] = by_fold[-1, common]
 
     def _assemble(self, content: Content, rows: Ints | None) -> Floats:
-        numbers, labels = content.numbers, content.labels
+        """Return the feature matrix. `rows` are positions in the training set, or None if new."""
+        numbers, categories = content.numbers, content.labels
         parts = [self.completion_.apply(numbers) if self.complete and self.completion_ else numbers]
         fold: Any = -1
-        if labels and self.folds_ is not None and rows is not None:
+        if categories and self.folds_ is not None and rows is not None:
             fold = self.folds_[rows]
-        elif labels and self.by_fold_:  # Any fold will do, if it depends on the row alone.
-            fold = np.sum(labels, axis=0) % (len(self.effects_[0]) - 1)
-        doubt = np.zeros(len(numbers))
-        for codes, table, common in zip(labels, self.effects_, self.common_, strict=True):
+        elif categories and self.by_fold_:
+            # Any fold is valid for a new row. Deriving it from the row's own codes keeps the result
+            # independent of the other rows in the batch.
+            fold = np.sum(categories, axis=0) % (len(self.effects_[0]) - 1)
+        unseen_variance = np.zeros(len(numbers))
+        for codes, table, common in zip(categories, self.effects_, self.common_, strict=True):
             effect, variance = table[fold, codes].T
             parts += [codes[:, None] == common, self.effect_weight_ * effect[:, None]]
-            doubt += variance
-        if labels and self.indicators:
-            parts.append(np.sqrt(doubt)[:, None])
+            unseen_variance += variance
+        if categories and self.indicators:
+            parts.append(np.sqrt(unseen_variance)[:, None])
         features = np.hstack(parts, dtype=np.float64)
         return features if features.shape[1] else np.zeros((len(features), 1))
 
     @property
     def n_numbers(self) -> int:
-        """The number of completed features that come before the marks of gaps and the labels."""
+        """The number of numeric features, which precede all indicators and category effects."""
         return 0 if self.completion_ is None else len(self.completion_.medians)
 
     def labels_of(self, batch: Batch) -> list[Ints]:
-        """Return the codes of each column of labels. That of an unknown label is -1."""
+        """Return the rows' integer codes in each categorical column; -1 is an unseen category."""
         return self.reader_.read(batch.X, batch.parsed).labels
 
     def without_indicators(self, n_features: int) -> Ints:
-        """Return the positions of the features that are no label's indicator."""
-        of_labels = [kept for common in self.common_ for kept in [False] * len(common) + [True]]
+        """Return the positions of the output columns that are not indicators of a category."""
+        is_effect = [kept for common in self.common_ for kept in [False] * len(common) + [True]]
         kept = np.ones(n_features, dtype=bool)
-        kept[n_features - 1 - len(of_labels) : -1] = of_labels
+        kept[n_features - 1 - len(is_effect) : -1] = is_effect
         return np.flatnonzero(kept)
 
     def transform(self, X: Table) -> Floats:
-        """Return the features of new rows."""
+        """Return the feature matrix of new rows: shape (n_rows, n_features)."""
         return self.of_batch(Batch(as_table(X)))
 
     def of_training(self, X: Table, rows: Ints) -> Floats:
-        """Return the features of the training rows at these positions, which `X` holds."""
+        """Return the feature matrix of training rows, with out-of-fold category effects.
 
-        def features_of(part: slice) -> Floats:
+        Row i of `X` is the row at position `rows[i]` of the training set.
+        """
+
+        def encode(part: slice) -> Floats:
             return self.of_batch(Batch(take_rows(X, part)), rows[part])
 
-        width = features_of(slice(1)).shape[1]
-        return map_chunks(features_of, Chunks(len(rows), width), out=np.empty((len(rows), width)))
+        width = encode(slice(1)).shape[1]
+        return map_chunks(encode, Chunks(len(rows), width), out=np.empty((len(rows), width)))
 
     def of_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
-        """Return the features of new rows, or of the training rows at these positions."""
+        """Return the feature matrix of a batch: shape (n_rows, n_features).
+
+        If the batch holds training rows, `training_rows` gives their positions in the training set,
+        and they get out-of-fold category effects.
+        """
         return self._assemble(self.reader_.read(batch.X, batch.parsed), training_rows)
 
 
 def reading_any_table(model: Any, X: Table) -> Any:
-    """Put `TableFeatures` in front of one of our default models, if `X` needs that."""
+    """Return `model` if X is sparse or numeric without NaNs, else a Pipeline that encodes X."""
     if sparse.issparse(X) or (holds_numbers(X) and not np.isnan(as_floats(X)).any()):
         return model
     return make_pipeline(TableFeatures(indicators=False), model)

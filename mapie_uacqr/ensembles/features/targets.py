@@ -1,4 +1,4 @@
-"""The scales on which models learn y, so that its units and its skew do not matter to a fit."""
+"""Transformations of y that keep its units and its skewness from affecting a model's fit."""
 
 import math
 from dataclasses import dataclass
@@ -10,28 +10,36 @@ from mapie_uacqr.data.target.scale import winsorized
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: How far beyond the target's near end the logarithm's pole may lie, in standard deviations.
+#: The candidate shifts c in log(d + c), where d is the distance of y from the end of its short
+#: tail, in standard deviations. A small shift removes strong skewness but stretches the values near
+#: that end. The largest shift is almost linear, and suits a symmetric y.
 _MARGINS = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 50.0)
 
 
 @dataclass(frozen=True)
 class Scaling(Stored, stored_as="Scaling"):
-    """A shift and a factor, of a target or of each column. The default changes nothing."""
+    """The standardization (value - centre) / spread, of y or of each column of a matrix.
+
+    The default is the identity.
+    """
 
     centre: Any = 0.0
     spread: Any = 1.0
 
     def forward(self, values: Floats) -> Floats:
-        """Standardize."""
+        """Return the standardized values."""
         return (values - self.centre) / self.spread
 
     def inverse(self, values: Floats) -> Floats:
-        """Map standardized values back."""
+        """Return standardized values in their original units."""
         return self.centre + self.spread * values
 
 
 def scaling_of(y: Floats) -> Scaling:
-    """Return the centre and the positive spread of the winsorized values."""
+    """Return the standardization by the mean and standard deviation of the winsorized values.
+
+    The spread is always positive: for constant values it is their absolute value, or 1 for zeros.
+    """
     y = winsorized(y)
     if not np.ptp(y):
         return Scaling(centre=float(y[0]), spread=abs(y[0]) or 1.0)
@@ -39,61 +47,76 @@ def scaling_of(y: Floats) -> Scaling:
 
 
 def scaling_for_trees(y: Floats) -> Scaling:
-    """Standardize a target only if trees cannot cope with its offset or its unit."""
+    """Return the identity, or a standardization if y's offset or unit is too extreme for trees.
+
+    Tree libraries lose precision when the mean of y is huge relative to its standard deviation, or
+    when the standard deviation is tiny or huge.
+    """
     scaling = scaling_of(y)
     is_usual = abs(scaling.centre) < 1e4 * scaling.spread and 1e-4 < scaling.spread < 1e12
     return Scaling() if is_usual else scaling
 
 
 def rounded(values: Floats) -> Floats:
-    """Drop the last bits of standardized values. They depend on the units, and decide ties."""
+    """Round standardized values to multiples of 2^-16.
+
+    Their last bits depend on the original units, and would break ties between a tree's candidate
+    splits differently after a change of units.
+    """
     return np.round(values * 2.0**16) / 2.0**16
 
 
-def _skew(values: Floats) -> float:
+def _skewness(values: Floats) -> float:
+    """Return the sample skewness: the third central moment over the cubed standard deviation."""
     centred = values - values.mean()
     return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5)
 
 
 @dataclass(frozen=True)
 class Warp(Stored, stored_as="Warp"):
-    """A standardized, shifted logarithm, or none. It follows any change of the units of y."""
+    """A standardizing transformation of y, with an optional shifted logarithm to reduce skewness.
 
+    With d = (y - origin) / step, the transformed value is (log(d + margin) - centre) / spread, or d
+    itself if `margin` is None. The transformed values do not depend on the units of y.
+    """
+
+    #: The end of y's short tail, or the mean of y if there is no logarithm.
     origin: float
-    #: Negative if the long tail is the lower one.
+    #: The standard deviation of y, negated if the logarithm is to shorten the lower tail.
     step: float
-    #: None is no logarithm.
+    #: The shift inside the logarithm, in standard deviations of y. None means no logarithm.
     margin: float | None = None
     centre: float = 0.0
     spread: float = 1.0
-    #: The exponential can overshoot wildly, so it stops here.
+    #: The upper limit on a predicted logarithm, which keeps its exponential from overshooting far
+    #: beyond the training targets.
     ceiling: float = math.inf
 
     @classmethod
     def linear(cls, y: Floats) -> "Warp":
-        """Only standardize."""
+        """Return the transformation that only standardizes y, without a logarithm."""
         return cls(float(y.mean()), float(y.std())) if np.ptp(y) else cls(float(y[0]), 0.0)
 
     @classmethod
     def symmetric(cls, y: Floats) -> "Warp":
-        """Choose the margin that leaves the least skew."""
+        """Return the shifted logarithm whose shift, among `_MARGINS`, leaves y least skewed."""
         if not np.ptp(y):
             return cls.linear(y)
         origin, step = (
-            (y.min(), y.std()) if _skew((y - y[0]) / y.std()) >= 0 else (y.max(), -y.std())
+            (y.min(), y.std()) if _skewness((y - y[0]) / y.std()) >= 0 else (y.max(), -y.std())
         )
         distance = rounded((y - origin) / step)
-        margin = min(_MARGINS, key=lambda margin: abs(_skew(np.log(distance + margin))))
+        margin = min(_MARGINS, key=lambda margin: abs(_skewness(np.log(distance + margin))))
         logs, ceiling = np.log(distance + margin), np.log(1.5 * distance.max() + margin)
         return cls(origin, step, margin, logs.mean(), logs.std(), ceiling)
 
     def forward(self, y: Floats) -> Floats:
-        """Map training targets."""
+        """Return the transformed training targets. Other values may be outside the log's domain."""
         z = rounded((y - self.origin) / (self.step or 1.0))
         return z if self.margin is None else (np.log(z + self.margin) - self.centre) / self.spread
 
     def inverse(self, z: Floats) -> Floats:
-        """Map predictions back."""
+        """Return predictions of the transformed target in the units of y."""
         if self.margin is not None:
             z = np.exp(np.minimum(self.centre + self.spread * z, self.ceiling)) - self.margin
         return self.origin + self.step * z

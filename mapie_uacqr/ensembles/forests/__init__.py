@@ -1,1 +1,1 @@
-"""Forests: a member for each tree, from the targets in its leaves."""
+"""Quantile regression forests as ensembles: each tree's leaf quantiles form one member."""

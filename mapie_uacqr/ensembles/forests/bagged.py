@@ -1,7 +1,11 @@
-"""Extra trees on bags that we draw, so that two forests can share them.
+"""Extremely randomized trees on bootstrap samples (bags) that this package draws.
 
-On a large table each tree gets a sample of its bag. As in LightGBM's one-side sampling, rows with
-large errors are kept more often and weigh less, so that rare noisy regions stay in view.
+Drawing the bags here keeps clusters whole, and gives two forests with the same seed the same bags,
+so that a row is out-of-bag in the same trees of both.
+
+On a large table each tree is grown on a subsample of its bag. As in LightGBM's gradient-based
+one-side sampling, rows with large residuals are sampled with a higher probability, and rows are
+weighted in inverse proportion to that probability. Rare noisy regions thus stay represented.
 """
 
 import math
@@ -21,48 +25,64 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 from mapie_uacqr.utils.jobs import count_threads, draw_seeds, map_threads
 
-#: The default for the rows of one tree. The whole forest draws from this many times as many.
+#: The default for `max_samples`, the size of one tree's subsample. A smaller value gives coarser
+#: trees on large tables, and a larger one costs time and memory.
 MAX_SAMPLES = 20_000
-_TREES_TO_SEE_ALL = 10
-#: The share of the rows, by the size of their errors, that is kept more often.
-_TELLING_SHARE = 0.03
-#: Sampled trees keep this many of the lowest, of the highest, and of evenly spaced targets.
-_MOST_VALUES = 4096
+#: A forest draws its subsamples from at most this many times `max_samples` rows. A smaller factor
+#: makes the trees more alike, and a larger one spends time on rows that few trees use.
+_SUBSAMPLES_PER_FOREST = 10
+#: The fraction of rows, those with the largest absolute residuals, that subsamples favour. If it is
+#: too small, rare noisy regions are missed. If it is too large, these rows crowd out the others.
+_LARGE_ERROR_FRACTION = 0.03
+#: A subsampled forest rounds y to this many of the lowest values, as many of the highest, and as
+#: many evenly spaced order statistics. Fewer make the quantiles coarse. Three times this number
+#: must stay below 2^16, for a rank to fit in two bytes.
+_GRID_SIZE = 4096
 
 
 def rows_to_draw_from(max_samples: int | None) -> float:
-    """Return the most rows that a forest has a use for."""
-    return math.inf if max_samples is None else _TREES_TO_SEE_ALL * max_samples
+    """Return the maximum number of rows to fit a forest on, given the subsample size per tree."""
+    return math.inf if max_samples is None else _SUBSAMPLES_PER_FOREST * max_samples
 
 
-def features_per_split(X: Floats, share: float = 1.0) -> int:
-    """Return how many features extra trees try: a share of up to 32, and more of a wide table."""
+def features_per_split(X: Floats, fraction: float = 1.0) -> int:
+    """Return the number of features for extra trees to try at each split.
+
+    With p features, that is `fraction * min(p, 32)`, but at least `2 * sqrt(p)` and at most p.
+    """
     n_features = X.shape[1]
-    return min(n_features, round(max(share * min(n_features, 32), 2 * math.sqrt(n_features))))
+    return min(n_features, round(max(fraction * min(n_features, 32), 2 * math.sqrt(n_features))))
 
 
-def _coarsened(y: Floats) -> Floats:
-    """Move each target to the nearest of a few thousand, so that its rank takes two bytes."""
+def _round_to_grid(y: Floats) -> Floats:
+    """Round each y to the nearest of a few thousand observed values, so that ranks fit two bytes.
+
+    The lowest and the highest values are all kept, so extreme quantiles stay exact.
+    """
     ordered = np.sort(y)
-    even = ordered[np.linspace(0, len(y) - 1, _MOST_VALUES).astype(np.intp)]
-    kept = np.unique(np.concatenate([ordered[:_MOST_VALUES], even, ordered[-_MOST_VALUES:]]))
+    even = ordered[np.linspace(0, len(y) - 1, _GRID_SIZE).astype(np.intp)]
+    kept = np.unique(np.concatenate([ordered[:_GRID_SIZE], even, ordered[-_GRID_SIZE:]]))
     return kept[(kept[:-1] / 2 + kept[1:] / 2).searchsorted(y)]
 
 
 class _Generators(threading.local):
-    """One for each thread. Seeding a generator again is far quicker than making one."""
+    """One reusable random generator per thread: reseeding is far quicker than creating one."""
 
     def __init__(self) -> None:
         self._generator = np.random.RandomState()
 
     def seeded(self, seed: int) -> np.random.RandomState:
-        """Return a generator that draws what `RandomState(seed)` would."""
+        """Return this thread's generator, reset to the state of `RandomState(seed)`."""
         self._generator.seed(seed)
         return self._generator
 
 
 class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
-    """On small tables `grow` takes half the time of `fit`, which clones and checks each tree."""
+    """An extra-trees forest with cluster bootstrap, subsampling on large tables and small pickles.
+
+    Fit it with `grow`. On small tables that takes half the time of scikit-learn's `fit`, which
+    clones and validates each tree.
+    """
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -77,20 +97,24 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
                 self.estimators_[position] = tree.restored()
 
     def grow(self, sample: Sample, error_sizes: Floats | None = None) -> "BaggedTrees":
-        """Fit to finite features, and to one or several columns of targets."""
+        """Fit the trees and return self. X must be finite, and y may have several columns.
+
+        `error_sizes` are the rows' absolute residuals. If the trees are subsampled, the rows with
+        the largest ones are favoured.
+        """
         X = np.ascontiguousarray(sample.X, dtype=np.float32)
         self.n_features_in_ = X.shape[1]
         self.splitter_ = Splitter.of(sample.n_rows, sample.clusters)
         self.n_outputs_ = 1 if sample.y.ndim == 1 else sample.y.shape[1]
         self.seeds_ = draw_seeds(self.random_state, self.n_estimators)
         self.telling_ = np.empty(0, dtype=np.int32)
-        if self.is_sampled and error_sizes is not None:
-            is_telling = error_sizes > np.quantile(error_sizes, 1 - _TELLING_SHARE)
-            self.telling_ = np.flatnonzero(is_telling).astype(np.int32)
+        if self.is_subsampled and error_sizes is not None:
+            has_large_error = error_sizes > np.quantile(error_sizes, 1 - _LARGE_ERROR_FRACTION)
+            self.telling_ = np.flatnonzero(has_large_error).astype(np.int32)
 
         generators = _Generators()
 
-        def grown(position: int) -> ExtraTreeRegressor:
+        def grow_tree(position: int) -> ExtraTreeRegressor:
             tree = ExtraTreeRegressor(
                 min_samples_leaf=self.min_samples_leaf,
                 max_features=self.max_features,
@@ -101,55 +125,66 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
             weights = counts[rows] * (1.0 if sample.weights is None else sample.weights[rows])
             with sklearn.config_context(skip_parameter_validation=position > 0):
                 tree.fit(X.take(rows, axis=0), sample.y[rows], weights, check_input=False)
-            tree.random_state = self.seeds_[position]  # A pickle needs only that.
+            # Replace the shared generator by its seed, which is far smaller in a pickle.
+            tree.random_state = self.seeds_[position]
             return tree
 
         title = "Trees" if self.verbose else None
         self.estimators_ = map_threads(
-            grown, range(self.n_estimators), count_threads(self.n_jobs), title
+            grow_tree, range(self.n_estimators), count_threads(self.n_jobs), title
         )
         return self
 
     @property
-    def is_sampled(self) -> bool:
-        """Whether each tree gets only a part of its bag."""
+    def is_subsampled(self) -> bool:
+        """Whether the rows exceed `max_samples`, so that each tree gets a subsample of its bag."""
         return self.max_samples is not None and self.splitter_.n_rows > self.max_samples
 
     def _bag(self, position: int) -> Ints:
+        """Return the rows in the bag of tree `position`, with repeats, before subsampling."""
         if not self.bootstrap:
             return np.arange(self.splitter_.n_rows)
         return self.splitter_.bag(self.seeds_[position])
 
     def counts(self, position: int) -> Ints:
-        """Return the number of times that one tree counts each row."""
+        """Return each training row's integer weight in tree number `position`: shape (n_rows,).
+
+        The weight is the row's bootstrap count. With subsampling, it is zero for rows that are left
+        out, and is multiplied by a factor inversely proportional to the sampling probability for
+        the others. Sample weights are not included.
+        """
         n_rows = self.splitter_.n_rows
         counts = np.bincount(self._bag(position), minlength=n_rows)
-        if not self.is_sampled:
+        if not self.is_subsampled:
             return counts
         factor = n_rows // self.max_samples
         weights = np.full(n_rows, factor)
         weights[self.telling_] = 1
-        chances = self.max_samples / weights / np.sum(1 / weights)
+        probabilities = self.max_samples / weights / np.sum(1 / weights)
         draws = np.random.default_rng([self.seeds_[position], 1]).random(n_rows)
-        sampled = counts * weights * (draws < chances)
+        sampled = counts * weights * (draws < probabilities)
         return sampled if sampled.any() else counts
 
     @property
     def estimators_samples_(self) -> list[Ints]:
-        """Each tree's bag."""
+        """The row positions in each tree's bag, with repeats, before any subsampling."""
         return [self._bag(position) for position in range(self.n_estimators)]
 
     def unseen(self) -> Bools:
-        """Mark the rows outside each tree's bag: shape (n_trees, n_rows)."""
+        """Return whether each training row is out-of-bag for each tree: shape (n_trees, n_rows)."""
         unseen = np.ones((self.n_estimators, self.splitter_.n_rows), dtype=bool)
-        for position, of_tree in enumerate(unseen):
-            of_tree[self._bag(position)] = False
+        for position, tree_mask in enumerate(unseen):
+            tree_mask[self._bag(position)] = False
         return unseen
 
     def leaf_table(self, sample: Sample) -> LeafTable:
-        """Fill the leaves with other targets of the rows that the trees were grown on."""
+        """Return the table of the in-bag values of `sample.y` in every leaf.
+
+        `sample` must have the rows that the trees were grown on, but may have another y. For
+        example, trees that were split on the size of the residuals can hold the signed residuals.
+        """
         X = np.ascontiguousarray(sample.X, dtype=np.float32)
-        y = _coarsened(sample.y) if self.is_sampled else sample.y
+        y = _round_to_grid(sample.y) if self.is_subsampled else sample.y
         values, ranks = np.unique(y, return_inverse=True)
 
         def targets(position: int) -> TreeTargets:

@@ -1,4 +1,4 @@
-"""What all ensembles with a member for each tree share."""
+"""The base classes of ensembles that have one member for each tree of a forest."""
 
 from abc import abstractmethod
 from typing import Any
@@ -18,40 +18,54 @@ from mapie_uacqr.utils.memory import require_memory
 
 
 class Bagged(Ensemble):
-    """An ensemble whose members are trees, each of which has seen only some training rows."""
+    """An ensemble of trees, each fitted on a sample of the rows, that has out-of-bag estimates."""
 
     @abstractmethod
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
-        """Walk new rows through the forest."""
+        """Return each new row's leaf in every tree, with what turns leaves into quantile estimates.
+
+        The point predictions may be left out unless `with_point` is True.
+        """
 
     @abstractmethod
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
-        """Walk the training rows at positions `rows`, each with the offset of its own fold."""
+        """Return the leaves of training rows in every tree, for out-of-bag estimates.
+
+        `batch` holds the rows at positions `rows` of the training set. Cross-fitted point
+        predictions and category effects come from the fit without each row's fold.
+        """
 
     @abstractmethod
     def read_as_held_out(self) -> None:
-        """From now on, give new rows the label effects of a fold, as the training rows had."""
+        """From now on, encode the categories of new rows by effects estimated without one fold.
+
+        Out-of-bag calibration scores training rows, which have such out-of-fold effects. New rows
+        must be encoded in the same way for their scores to be comparable.
+        """
 
     @abstractmethod
     def bags(self, n_rows: int) -> Bags:
-        """Tell which trees never saw each of the training rows."""
+        """Return the out-of-bag trees and the fold of each of the `n_rows` training rows.
+
+        A forest that was fitted on a subset of the rows reports only that subset.
+        """
 
 
 def bagged(ensemble: Ensemble) -> Bagged:
-    """Return an ensemble that `check_out_of_bag` has passed, or that `has_bags`."""
+    """Return `ensemble` typed as `Bagged`. The caller must have checked that it has bags."""
     assert isinstance(ensemble, Bagged)
     return ensemble
 
 
 def require_forest_memory(n_trees: Any, n_rows: int) -> None:
-    """Refuse a forest whose bootstrap samples alone cannot fit."""
+    """Raise an error if the forest's bootstrap samples alone would not fit in memory."""
     if isinstance(n_trees, int | np.integer):
         what = f"{n_trees} trees on {n_rows} rows"
         require_memory(int(n_trees) * (4.0 * n_rows + 1000), what, "Lower n_estimators.")
 
 
 class TreeEnsemble(BaseEnsemble, Bagged):
-    """An ensemble with one member per tree of a forest. Any quantile can be read from it."""
+    """An ensemble with one member per tree of a forest. It gives any quantile without a refit."""
 
     forest_: Any
     _table: LeafTable
@@ -69,17 +83,20 @@ class TreeEnsemble(BaseEnsemble, Bagged):
         return count_threads(self.forest_.n_jobs if n_jobs is None else n_jobs)
 
     def _training_folds(self, n_rows: int) -> Ints:
-        """Return, for each training row, the column of a placement's offsets that never saw it."""
+        """Return each training row's cross-fitting fold, or all zeros without cross-fitting.
+
+        The fold is the column of `Placement.offsets` whose point model was fitted without that row.
+        """
         return np.zeros(n_rows, dtype=np.intp)
 
     def read_as_held_out(self) -> None:
         if self._features is not None:
             self._features.by_fold_ = True
 
-    def _drawn(self) -> list[Ints]:
-        """Return the training rows that each tree has drawn."""
+    def _in_bag_rows(self) -> list[Ints]:
+        """Return, for each tree, the positions of the training rows in its bag, with repeats."""
         return self.forest_.estimators_samples_
 
     def bags(self, n_rows: int) -> Bags:
-        unseen = unseen_rows(self._drawn(), n_rows)
+        unseen = unseen_rows(self._in_bag_rows(), n_rows)
         return Bags(unseen, self._training_folds(n_rows))

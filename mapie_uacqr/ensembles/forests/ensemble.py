@@ -1,4 +1,4 @@
-"""Per-tree quantiles from a single fit of a forest."""
+"""`QuantileForestEnsemble`: each tree's quantiles, from a single fit of a forest."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -39,12 +39,16 @@ FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
 
 
 def default_forest() -> RandomForestRegressor:
-    """Return scikit-learn's forest, with leaves large enough to have quantiles."""
+    """Return an unfitted random forest whose leaves are large enough to estimate quantiles."""
     return RandomForestRegressor(min_samples_leaf=5)
 
 
 def _safe_scaling(forest: Any, y: Floats) -> Scaling:
-    """Return as much of `scaling_for_trees` as leaves the forest's settings their meaning."""
+    """Return the standardization of y from `scaling_for_trees`, as far as the forest permits.
+
+    The Poisson criterion needs y unchanged. `ccp_alpha` and `min_impurity_decrease` depend on the
+    unit of y, so with either of them y is only centred.
+    """
     if forest.criterion == "poisson":
         return Scaling()
     scaling = scaling_for_trees(y)
@@ -53,7 +57,10 @@ def _safe_scaling(forest: Any, y: Floats) -> Scaling:
 
 
 def _cross_fitting_steps(estimator: Any) -> list[str]:
-    """Name the transformers whose training output `transform` does not give again."""
+    """Return the class names of the Pipeline's cross-fitting transformers, such as TargetEncoder.
+
+    For these, `transform` does not reproduce the output of `fit_transform` on the training rows.
+    """
     parts = estimator.get_params().values()
     return sorted({type(p).__name__ for p in parts if hasattr(p, "cv") and hasattr(p, "transform")})
 
@@ -62,8 +69,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     """A forest as an ensemble: each tree's member is the quantile of its leaf's targets.
 
     One fit serves every quantile. For a quantile-forest model, the baseline is that
-    model's own `predict` and the point is its median. For scikit-learn's forests, the
-    baseline is Meinshausen's weighted quantile and the point is the forest's mean.
+    model's own `predict` and the point prediction is its median. For scikit-learn's forests, the
+    baseline is Meinshausen's weighted quantile and the point prediction is the forest's mean.
 
     Parameters
     ----------
@@ -86,7 +93,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     forest_ : forest
         The fitted forest itself.
     quantiles_ : tuple of float
-        The quantiles that it was fitted for.
+        The quantile levels that the ensemble was fitted for.
     n_features_in_, feature_names_in_ : int, and ndarray of str
         The number of columns of X, and their names if it had some.
 
@@ -100,6 +107,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     (3, 2, 100)
     """
 
+    #: The trees' cluster bootstrap samples, or None if the forest sampled the rows itself.
     _bags: ClusterBags | None = None
 
     def __init__(
@@ -132,7 +140,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         estimator : forest or Pipeline
             The fitted model.
         X, y, sample_weight : array-like, default=None
-            What it was fitted on, which gives every leaf its full set of targets. Without
+            The model's training data, from which every leaf's targets are recovered. Without
             them, the targets that the forest stored are used, with a warning if it lost some.
 
         Returns
@@ -141,7 +149,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             Fitted, for use with `prefit=True`.
         """
         self = cls(estimator)
-        self._adopt(estimator)
+        self._set_estimator(estimator)
         check_is_fitted(self.forest_)
         if self.forest_.n_outputs_ != 1:
             raise ValueError("The forest has several targets. Fit one forest for each.")
@@ -161,6 +169,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         return self
 
     def _rebuilt_table(self, X: Table, y: Floats, weights: Floats | None) -> LeafTable:
+        """Return the leaf table of a prefit forest, rebuilt from its training rows."""
         steps = " and ".join(_cross_fitting_steps(self.estimator_))
         if steps:
             tell(
@@ -169,10 +178,11 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
                 "the regressor fit the Pipeline (prefit=False)."
             )
         return trees.table_from_rows(
-            self.forest_, Sample(self._inputs(Batch(X)), y, weights), verify=not steps
+            self.forest_, Sample(self._forest_inputs(Batch(X)), y, weights), verify=not steps
         )
 
-    def _adopt(self, estimator: Any) -> None:
+    def _set_estimator(self, estimator: Any) -> None:
+        """Store `estimator` and its final step, which must be a supported type of forest."""
         self.estimator_, self.forest_ = estimator, final_step(estimator)
         self._features: TableFeatures | None = None
         if not isinstance(self.forest_, FORESTS):
@@ -187,7 +197,9 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         return input_support(self.estimator)
 
     def _fit(self, sample: Sample) -> None:
-        self._adopt(default_forest() if self.estimator is None else unfitted_copy(self.estimator))
+        self._set_estimator(
+            default_forest() if self.estimator is None else unfitted_copy(self.estimator)
+        )
         require_forest_memory(self.forest_.n_estimators, sample.n_rows)
         set_seed(self.estimator_, self.random_state)
         if self.forest_.n_jobs is None:
@@ -201,7 +213,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             )
             self._columns = self._columns.read_by(self._features.reader_)
         sample = fit_front(self.estimator_, sample)
-        if self.estimator is None:  # The last bits of y depend on its unit, and decide ties.
+        if self.estimator is None:
+            # The last bits of y depend on its units and break ties between splits, so round them.
             scaling = scaling_of(sample.y)
             target = rounded(scaling.forward(sample.y))
         else:
@@ -211,41 +224,45 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         if scaling != Scaling():
             trees.map_values(self.forest_, scaling.inverse)
         self._table = trees.table_from_rows(
-            self.forest_, sample, drawn=self._drawn(), verbose=self.verbose
+            self.forest_, sample, drawn=self._in_bag_rows(), verbose=self.verbose
         )
 
-    def _drawn(self) -> list[Ints]:
-        return super()._drawn() if self._bags is None else self._bags.drawn
+    def _in_bag_rows(self) -> list[Ints]:
+        return super()._in_bag_rows() if self._bags is None else self._bags.drawn
 
-    def _inputs(self, batch: Batch, training_rows: Ints | None = None) -> Table:
-        """Return what the forest gets to see of rows."""
+    def _forest_inputs(self, batch: Batch, training_rows: Ints | None = None) -> Table:
+        """Return the forest's input features, after the Pipeline's transformers or default encoder.
+
+        If the batch holds training rows, `training_rows` gives their positions in the training set.
+        """
         if self._features is None:
             return transform(self.estimator_, batch.X)
         return self._features.of_batch(batch, training_rows)
 
-    def _walk(self, X: Table) -> Placement:
+    def _find_leaves(self, X: Table) -> Placement:
+        """Return each row's leaf in every tree, for rows already encoded as the forest's inputs."""
         return Placement(self._table, self._table.leaves(trees.apply(self.forest_, X)))
 
-    def _own_quantiles(self, X: Table, quantiles: list[float], params: Params) -> Floats:
-        """Return what a quantile-forest model predicts: shape (n_quantiles, n_rows)."""
-        # Its predict takes the length of X, which a sparse matrix does not have.
+    def _predict_quantile_forest(self, X: Table, quantiles: list[float], params: Params) -> Floats:
+        """Return a quantile-forest model's own quantiles: shape (n_quantiles, n_rows)."""
+        # quantile-forest's `predict` calls `len(X)`, which fails for a sparse matrix.
         rows = X.toarray() if sparse.issparse(X) else X
         with keeping_filters():
-            own = self.forest_.predict(rows, quantiles, **params)
-        return as_floats(own).reshape(X.shape[0], len(quantiles)).T
+            predictions = self.forest_.predict(rows, quantiles, **params)
+        return as_floats(predictions).reshape(X.shape[0], len(quantiles)).T
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         refuse_params(batch.params, self)
-        return self._walk(self._inputs(batch, rows))
+        return self._find_leaves(self._forest_inputs(batch, rows))
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         refuse_params(batch.params, self)
-        X = self._inputs(batch)
-        placement = self._walk(X)
+        X = self._forest_inputs(batch)
+        placement = self._find_leaves(X)
         if not with_point:
             return placement
         if isinstance(self.forest_, _QUANTILE_FORESTS):
-            (point,) = self._own_quantiles(X, [0.5], {})
+            (point,) = self._predict_quantile_forest(X, [0.5], {})
         else:
             point = self._table.means(placement.leaves, self.forest_).mean(axis=1)
         return placement._replace(point=point)
@@ -254,14 +271,14 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         if not isinstance(self.forest_, _QUANTILE_FORESTS):
             return self.place(batch, with_point=request.point).estimates(request).checked(self)
 
-        X, estimates = self._inputs(batch), Estimates()
+        X, estimates = self._forest_inputs(batch), Estimates()
         if request.members or request.curve:
-            estimates = self._walk(X).estimates(replace(request, baseline=()))
+            estimates = self._find_leaves(X).estimates(replace(request, baseline=()))
         asked = list(request.baseline)
         if request.point:
             asked.append(0.5)
         if asked:
-            columns = self._own_quantiles(X, asked, batch.params)
+            columns = self._predict_quantile_forest(X, asked, batch.params)
             estimates.baseline = dict(zip(request.baseline, columns, strict=False))
             estimates.point = columns[-1] if request.point else None
         return estimates.checked(self)

@@ -1,4 +1,4 @@
-"""Fit the user's forest: on its own bags, or on bags of whole clusters."""
+"""Fit the user's forest, with its own bootstrap of rows or with a bootstrap of whole clusters."""
 
 import random
 from dataclasses import dataclass, replace
@@ -18,28 +18,36 @@ from mapie_uacqr.utils.user_warnings import keeping_filters
 
 @dataclass(frozen=True)
 class ClusterBags(Stored, stored_as="ClusterBags"):
-    """The bags that we drew for a forest, which does not know them itself."""
+    """The cluster bootstrap samples of a forest's trees, stored as one seed per tree.
+
+    The forest receives these samples as weights, so its `estimators_samples_` does not show them.
+    """
 
     splitter: Splitter
     seeds: list[int]
 
     @property
     def drawn(self) -> list[Ints]:
-        """The rows of each tree."""
+        """For each tree, the positions of the training rows in its bag, with repeats."""
         return [self.splitter.bag(seed) for seed in self.seeds]
 
 
-def _is_plain(forest: Any) -> bool:
-    """Tell whether a fit does nothing but grow trees."""
+def _only_grows_trees(forest: Any) -> bool:
+    """Return whether `forest` is a scikit-learn forest whose `fit` only grows trees.
+
+    Such a forest can be assembled from several fits. A quantile-forest model cannot, and neither
+    can a forest with `oob_score`.
+    """
     return isinstance(forest, RandomForestRegressor | ExtraTreesRegressor) and not forest.oob_score
 
 
 def takes_our_bags(forest: Any) -> bool:
-    """Tell whether weights can stand in for this forest's own bootstrap."""
-    return _is_plain(forest) and forest.bootstrap and forest.max_samples is None
+    """Return whether a cluster bootstrap, given as sample weights, can replace the forest's."""
+    return _only_grows_trees(forest) and forest.bootstrap and forest.max_samples is None
 
 
 def _fit(forest: Any, sample: Sample) -> Any:
+    """Fit `forest` and return it. If X holds text, raise an error that names the remedy."""
     try:
         with keeping_filters():
             return forest.fit(sample.X, sample.y, sample_weight=sample.weights, **sample.params)
@@ -53,42 +61,55 @@ def _fit(forest: Any, sample: Sample) -> Any:
 
 
 def _fit_on_bags(forest: Any, sample: Sample, bags: ClusterBags, title: str | None) -> None:
-    """Fit a forest of one tree on each bag, and gather the trees in `forest`."""
+    """Fit one tree on each cluster bootstrap sample, and store the trees in `forest`.
+
+    `title` labels the progress bar, and None shows no bar.
+    """
     weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
-    own = forest.get_params(deep=False)
+    params = forest.get_params(deep=False)
     template = clone(forest)
 
-    def one_tree(model: Any, seed: int) -> Any:
+    def fit_tree(model: Any, seed: int) -> Any:
         model.set_params(n_estimators=1, bootstrap=False, random_state=seed, n_jobs=None)
         counts = np.bincount(bags.splitter.bag(seed), minlength=sample.n_rows)
         return _fit(model, replace(sample, weights=counts * weights)).estimators_[0]
 
-    def further_tree(seed: int) -> Any:
-        return one_tree(clone(template), seed)
+    def fit_tree_on_clone(seed: int) -> Any:
+        return fit_tree(clone(template), seed)
 
-    first = one_tree(forest, bags.seeds[0])
-    others = map_threads(further_tree, bags.seeds[1:], count_threads(own["n_jobs"]), title)
-    forest.set_params(**own).estimators_ = [first, *others]
+    # Fitting the first tree through `forest` itself sets the forest's other fitted attributes.
+    first = fit_tree(forest, bags.seeds[0])
+    others = map_threads(fit_tree_on_clone, bags.seeds[1:], count_threads(params["n_jobs"]), title)
+    forest.set_params(**params).estimators_ = [first, *others]
 
 
 def _fit_in_steps(forest: Any, sample: Sample, title: str) -> None:
-    """Add a few trees at a time. A warm start draws the seeds of a single fit."""
-    own = forest.get_params(deep=False)
+    """Fit the forest a few trees at a time, so that a progress bar can be shown.
+
+    With `warm_start`, scikit-learn gives each tree the seed that it would get in a single fit, so
+    the result is the same.
+    """
+    params = forest.get_params(deep=False)
     step = 2 * count_threads(forest.n_jobs)
     totals = [*range(step, forest.n_estimators, step), forest.n_estimators]
     for total in with_progress(totals, title, len(totals)):
         _fit(forest.set_params(n_estimators=total, warm_start=True), sample)
-    forest.set_params(**own)
+    forest.set_params(**params)
 
 
 def grow(forest: Any, sample: Sample, verbose: int) -> ClusterBags | None:
-    """Fit in place. Return the bags, unless the forest drew its own."""
+    """Fit `forest` in place, bootstrapping whole clusters if there are any and the forest allows.
+
+    Return the cluster bootstrap samples, or None if the forest sampled the rows itself.
+    """
     splitter, title = Splitter.of(sample.n_rows, sample.clusters), "Trees" if verbose else None
     if splitter.clusters is not None and takes_our_bags(forest):
         bags = ClusterBags(splitter, draw_seeds(forest.random_state, forest.n_estimators))
         _fit_on_bags(forest, sample, bags, title)
         return bags
-    can_warm_start = _is_plain(forest) and getattr(forest, "categorical_features", None) is None
+    can_warm_start = (
+        _only_grows_trees(forest) and getattr(forest, "categorical_features", None) is None
+    )
     if title and can_warm_start and isinstance(forest.random_state, int | None):
         _fit_in_steps(forest, sample, title)
         return None

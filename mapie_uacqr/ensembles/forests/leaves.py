@@ -1,4 +1,13 @@
-"""The targets in every leaf of a forest, in one compact table."""
+"""The training targets in every leaf of a forest, in one compact table.
+
+Each leaf defines a weighted empirical distribution of its in-bag targets. An ensemble member's
+quantile at x is the quantile of the leaf that x falls in. The pooled quantile is that of the
+equally weighted mixture of x's leaves in all trees, as in quantile regression forests (Meinshausen,
+2006).
+
+An entry is one distinct target value in one leaf, with its total weight. Its rank is the position
+of that value among the sorted distinct targets of the whole forest.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,36 +27,44 @@ from mapie_uacqr.ensembles.forests.pooling import (
 from mapie_uacqr.storage.format import Named
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
+#: The number of quantile levels for which every leaf's quantile is cached. Each level costs one
+#: float per leaf, and a cache that is too small recomputes the quantiles for every batch.
 _CACHED_QUANTILES = 16
 
 
 class TreeTargets(NamedTuple):
-    """One tree's distinct targets, sorted by leaf and then by value."""
+    """The distinct targets in each leaf of one tree, sorted by leaf and then by value."""
 
-    #: For each node, the number of distinct targets: zero if it is not a leaf.
+    #: The number of distinct targets in each node of the tree, or zero if the node is not a leaf.
     sizes: Ints
-    #: Each target's position among the forest's distinct targets.
+    #: For each target in each leaf, its position among the forest's sorted distinct targets.
     ranks: Ints
-    #: Each target's weight in its leaf: its multiplicity, if there are no sample weights.
+    #: The total weight of each target in its leaf: its in-bag count, if there are no sample
+    #: weights.
     weights: Any
 
     @classmethod
     def of(cls, n_nodes: int, nodes: Ints, ranks: Ints, weights: Any) -> "TreeTargets":
-        """Merge ties, so that a leaf full of zeros takes one entry."""
+        """Group a tree's in-bag rows by leaf and target, summing the weights of tied targets.
+
+        `nodes`, `ranks` and `weights` give each row's leaf node, the rank of its target, and its
+        weight. `weights=None` counts each row once.
+        """
         stride = int(ranks.max()) + 1
         keys, entry = np.unique(nodes.astype(np.int64) * stride + ranks, return_inverse=True)
         totals = np.bincount(entry, weights)
-        whole = (totals == np.floor(totals)).all() and totals.max() < 2**32
+        are_integers = (totals == np.floor(totals)).all() and totals.max() < 2**32
         return cls(
-            _narrow(np.bincount(keys // stride, minlength=n_nodes)),
-            _narrow(keys % stride),
-            _narrow(totals) if whole else totals,
+            _to_smallest_dtype(np.bincount(keys // stride, minlength=n_nodes)),
+            _to_smallest_dtype(keys % stride),
+            _to_smallest_dtype(totals) if are_integers else totals,
         )
 
     def shares(self) -> Ints:
-        """Return each entry's weight in fixed point, so that every leaf sums to `WHOLE`.
+        """Return the targets' probabilities as integers that sum to `LEAF_MASS` in each leaf.
 
-        Cumulative weights are rounded up, and then integer sums are exact in any order.
+        The cumulative probabilities are rounded up to this fixed-point grid. Later sums are then
+        exact, and do not depend on the order of summation.
         """
         sizes = self.sizes[self.sizes > 0].astype(np.intp)
         ends = np.cumsum(sizes)
@@ -59,24 +76,28 @@ class TreeTargets(NamedTuple):
         return np.diff(within + WHOLE * np.repeat(np.arange(len(sizes)), sizes), prepend=0)
 
 
-def _narrow(values: Any) -> Ints:
+def _to_smallest_dtype(values: Any) -> Ints:
+    """Cast non-negative whole numbers to the smallest unsigned integer type that holds them."""
     return values.astype(np.min_scalar_type(int(values.max())))
 
 
 class LeafTable(Named, stored_as="LeafTargets"):
-    """Look up each tree's quantiles, and Meinshausen's pooled quantile, by leaf.
+    """A lookup table of each leaf's quantiles, and of Meinshausen's quantiles pooled over trees.
 
-    Leaves are numbered through the whole forest. A quantile is the inverse of the
-    weighted empirical distribution function, so it is always one of the targets.
-    Only the constructor's arguments are pickled, about three bytes for each entry.
+    Leaves are numbered consecutively across the whole forest. A quantile is the inverse of the
+    weighted empirical distribution function, so it is always one of the targets. Only the
+    constructor's arguments are pickled, which takes about three bytes per distinct target in a
+    leaf.
     """
 
     def __init__(
         self, values: Floats, trees: Sequence[TreeTargets], n_draws: int = 256, n_trees: int = 64
     ) -> None:
-        #: A row's quantile curve comes from this many targets, of at most this many trees.
+        #: `curve` approximates a row's pooled distribution by about `n_draws` targets from the
+        #: first `n_trees` trees. Smaller values make the approximation coarser, and larger ones
+        #: slower.
         self._n_draws, self._n_trees = n_draws, n_trees
-        #: The distinct targets, ascending.
+        #: The distinct training targets, in ascending order.
         self.values = values
         self.trees = trees = [TreeTargets(*tree) for tree in trees]
         sizes = np.concatenate([tree.sizes for tree in trees])
@@ -87,9 +108,9 @@ class LeafTable(Named, stored_as="LeafTargets"):
         mass = np.zeros(starts[-1] + 1, dtype=np.int64)
         end = 0
         for tree in trees:
-            start, end, shares = end, end + len(tree.ranks), tree.shares()
-            packed[start:end] = tree.ranks.astype(np.int64) << SHARE_BITS | shares
-            mass[start + 1 : end + 1] = mass[start] + np.cumsum(shares)
+            start, end, weights = end, end + len(tree.ranks), tree.shares()
+            packed[start:end] = tree.ranks.astype(np.int64) << SHARE_BITS | weights
+            mass[start + 1 : end + 1] = mass[start] + np.cumsum(weights)
         self._entries = Entries(packed, mass, starts, len(values))
         self._index = Index.of(self._entries)
         self._means: Floats | None = None
@@ -99,30 +120,38 @@ class LeafTable(Named, stored_as="LeafTargets"):
         return type(self), (self.values, list(map(tuple, self.trees)), self._n_draws, self._n_trees)
 
     def leaves(self, nodes: Ints) -> Ints:
-        """Turn node ids of shape (n_trees, n_rows) into leaves of shape (n_rows, n_trees)."""
+        """Convert per-tree node IDs (n_trees, n_rows) to forest-wide leaf IDs (n_rows, n_trees)."""
         return np.ascontiguousarray(self._leaf_of_node.take(nodes + self._first_node[:, None]).T)
 
     def means(self, leaves: Ints, forest: Any) -> Floats:
-        """Return what the trees of `forest` predict in each of these leaves."""
+        """Return the mean that `forest` predicts in each leaf, in the shape of `leaves`.
+
+        For a forest with several outputs, this is the mean of the first output.
+        """
         if self._means is None:
             pairs = zip(forest.estimators_, self.trees, strict=True)
             self._means = np.concatenate([e.tree_.value[t.sizes > 0, 0, 0] for e, t in pairs])
         return self._means.take(leaves)
 
     def quantiles(self, leaves: Ints, quantile: float) -> Floats:
-        """Return the quantile of each of these leaves."""
+        """Return the given quantile of the targets in each leaf, in the shape of `leaves`."""
         table = self._cache.get(quantile)
         if table is None:
             every_leaf = np.arange(len(self._entries.starts) - 1)
             table = self.values[self._entries.leaf_ranks(every_leaf, quantile)]
-            # Rebinding, not updating, keeps this safe for threads.
+            # Replace the cache instead of mutating it, because other threads may be reading it.
             kept = list(self._cache.items())[1 - _CACHED_QUANTILES :]
             self._cache = dict([*kept, (quantile, table)])
         return table.take(leaves)
 
     @cached_property
-    def _draws(self) -> Ints:
-        """The ranks of evenly spaced quantiles of the first trees' leaves, staggered by tree."""
+    def _stratified_ranks(self) -> Ints:
+        """A stratified sample of target ranks from each leaf: shape (n_leaves, draws_per_leaf).
+
+        Only the first `_n_trees` trees are sampled. A leaf's draws are its quantiles at evenly
+        spaced levels. The levels are offset from tree to tree, so that together they cover (0, 1)
+        evenly.
+        """
         trees = self.trees[: self._n_trees]
         per_leaf = math.ceil(self._n_draws / len(trees))
         tree = np.repeat(np.arange(len(trees)), [np.count_nonzero(each.sizes) for each in trees])
@@ -132,10 +161,17 @@ class LeafTable(Named, stored_as="LeafTargets"):
     def curve(
         self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None
     ) -> Floats:
-        """Approximate `pooled` by a stratified sample, at a cost free of the leaves' size."""
+        """Return approximate pooled quantiles for each row: shape (n_rows, n_quantiles).
+
+        They are the quantiles of a stratified sample from the row's leaves, so the cost does not
+        depend on the size of the leaves. With a mask `present` of the trees to use for each row,
+        the exact result of `pooled` is returned instead.
+        """
         if present is not None:
             return self.pooled(leaves, quantiles, present)
-        sample = self._draws.take(leaves[:, : self._n_trees], axis=0).reshape(len(leaves), -1)
+        sample = self._stratified_ranks.take(leaves[:, : self._n_trees], axis=0).reshape(
+            len(leaves), -1
+        )
         sample.sort(axis=1)
         return self.values[sample[:, (np.array(quantiles) * sample.shape[1]).astype(np.intp)]]
 
@@ -144,17 +180,18 @@ class LeafTable(Named, stored_as="LeafTargets"):
     ) -> Floats:
         """Return the quantiles of each row's mixture of leaves: shape (n_rows, n_quantiles).
 
-        Every tree weighs the same. With `present`, a row mixes only the trees marked.
+        Every tree has the same weight. `leaves` and the optional mask `present`, which selects the
+        trees to use for each row, have shape (n_rows, n_trees).
         """
         return self.values[pooled_ranks(self._entries, self._index, leaves, quantiles, present)]
 
     def pooled_by_subset(
         self, leaves: Ints, quantiles: Sequence[float], subsets: Floats, sizes: Ints
     ) -> Floats:
-        """Return one row's pooled quantiles under many subsets of the trees.
+        """Return one row's pooled quantiles for many subsets of trees: (n_subsets, n_quantiles).
 
-        `subsets` has a row of zeros and ones for each subset, which sum to `sizes`.
-        The result has shape (n_subsets, n_quantiles).
+        `leaves` holds the row's leaf in each tree. `subsets` is a 0/1 matrix of shape (n_subsets,
+        n_trees), and `sizes` holds the number of trees in each subset.
         """
         ranks, mass = self._entries.cumulative(leaves)
         found = [_first_reaching(mass, subsets, needed_mass(q, sizes)) for q in quantiles]
@@ -162,17 +199,19 @@ class LeafTable(Named, stored_as="LeafTargets"):
 
 
 def _first_reaching(mass: Floats, subsets: Floats, needed: Ints) -> Ints:
-    """Return, for each subset, the first row of `mass` whose sum over it reaches `needed`.
+    """Return, for each subset of trees, the first row of `mass` whose sum reaches `needed`.
 
-    A search with many branches, where one matrix product serves all subsets at once.
+    `mass` has shape (n_ranks, n_trees), with each tree's cumulative mass in a column, and the sum
+    runs over the subset's columns. Each step of the search splits the rows into up to 32 ranges,
+    and evaluates all subsets in one matrix product.
     """
     step = -(-len(mass) // 32)
-    short = np.count_nonzero(mass[step - 1 :: step] @ subsets.T < needed, axis=0)
+    n_below = np.count_nonzero(mass[step - 1 :: step] @ subsets.T < needed, axis=0)
     if step == 1:
-        return short
-    found = np.empty_like(short)
-    for branch in np.unique(short):
-        rows, start = np.flatnonzero(short == branch), branch * step
+        return n_below
+    found = np.empty_like(n_below)
+    for branch in np.unique(n_below):
+        rows, start = np.flatnonzero(n_below == branch), branch * step
         found[rows] = start + _first_reaching(
             mass[start : start + step], subsets[rows], needed[rows]
         )

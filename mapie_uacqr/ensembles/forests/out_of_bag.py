@@ -1,4 +1,4 @@
-"""Read a bagged ensemble through the trees that never drew a given training row."""
+"""Out-of-bag estimates, which use only the trees whose bags exclude a given training row."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,49 +14,64 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Ints
 from mapie_uacqr.utils.user_warnings import tell
 
-#: Ten trees leave 1% of the rows in every bag by chance, which does no harm.
-_MOST_UNSCORED = 0.03
+#: Warn if more than this fraction of the rows is in every tree's bag, and so has no conformity
+#: score. Ten trees leave about 1% of the rows unscored at random, which does no harm, so a much
+#: lower limit would warn needlessly. A higher one would hide a biased set of scores.
+_MAX_UNSCORED_FRACTION = 0.03
 
 
 @dataclass(frozen=True)
 class OutOfBag(Stored, stored_as="OutOfBag"):
-    """Which trees of an ensemble each training row stayed out of.
+    """The out-of-bag trees of each training row of a bagged ensemble.
 
-    Baselines here always come from the leaf table, also for a quantile-forest model.
+    Out-of-bag baseline quantiles are always computed from the `LeafTable`, even for a
+    quantile-forest model, whose baseline otherwise comes from its own `predict`.
     """
 
-    #: The training rows that have an out-of-bag tree: all, unless trees are few or rows many.
+    #: The positions of the training rows that have at least one out-of-bag tree. Rows are missing
+    #: only if there are few trees, or if the forest was fitted on a subset of a large table.
     rows: Ints
-    #: Shape (n_trees, len(rows)).
+    #: Whether each of `rows` is out-of-bag for each tree: shape (n_trees, len(rows)).
     unseen: Bools
-    #: The fold of each of `rows`.
+    #: The cross-fitting fold of each of `rows`, or all zeros without cross-fitting.
     folds: Ints
 
     @classmethod
     def of(cls, ensemble: Ensemble, n_rows: int, *, for_scores: bool = False) -> "OutOfBag":
-        """Look at the bags of a fitted ensemble. `for_scores` warns of rows that get none."""
+        """Find the out-of-bag trees of each of a fitted ensemble's `n_rows` training rows.
+
+        With `for_scores`, warn if too many rows have no out-of-bag tree, and so no conformity
+        score.
+        """
         bags = bagged(ensemble).bags(n_rows)
-        if for_scores and (share := np.mean(~bags.unseen.any(axis=0))) > _MOST_UNSCORED:
+        if for_scores and (fraction := np.mean(~bags.unseen.any(axis=0))) > _MAX_UNSCORED_FRACTION:
             tell(
-                f"{share:.0%} of the rows are in every tree's bag and have no score, so coverage "
-                "may be too low for rows like them. That happens with few trees, and to rows of "
-                "heavy sample_weight. Use folds, such as cv=5, or more trees and more even weights."
+                f"{fraction:.0%} of the rows are in every tree's bag and have no score, so "
+                "coverage may be too low for rows like them. That happens with few trees, and to "
+                "rows of heavy sample_weight. Use folds, such as cv=5, or more trees and more even "
+                "weights."
             )
         rows = np.arange(n_rows) if bags.rows is None else bags.rows
         return cls(rows, bags.unseen, bags.folds).of_rows(np.flatnonzero(bags.unseen.any(axis=0)))
 
     def of_rows(self, positions: Ints) -> "OutOfBag":
-        """Keep some of `rows`, by their positions in it."""
+        """Return a copy restricted to the training rows `self.rows[positions]`."""
         unseen = np.ascontiguousarray(self.unseen[:, positions])
         return OutOfBag(self.rows[positions], unseen, self.folds[positions])
 
     def own(self, ensemble: Ensemble, training: Batch, part: slice, request: Request) -> Estimates:
-        """Estimate the training rows `rows[part]`, each by its own out-of-bag trees."""
+        """Return estimates for the training rows `self.rows[part]`, each from its out-of-bag trees.
+
+        `training` holds all the training rows.
+        """
         rows = self.rows[part]
         placement = bagged(ensemble).place_training(training.take(rows), rows)
         present = np.ascontiguousarray(self.unseen[:, part].T)
         return placement.estimates(request, present).checked(ensemble.as_given)
 
     def each(self, placement: Placement, request: Request) -> Iterator[Estimates]:
-        """For each new row, yield its estimates by the out-of-bag trees of every training row."""
+        """Yield, for each new row, one estimate per training row, from that row's out-of-bag trees.
+
+        These are the leave-one-out estimates that jackknife+-after-bootstrap needs.
+        """
         return placement.by_training_row(Bags(self.unseen, self.folds), request)

@@ -1,8 +1,15 @@
-"""Weighted quantiles of a mixture of sorted leaves, at a cost that barely depends on their size.
+"""Exact quantiles of a mixture of a forest's leaves, at a cost that barely depends on leaf size.
 
-Each row has one window of entries in each tree. Small windows are merged by one
-integer sort. Large ones are first narrowed around the quantile: by an index of all
-leaves at evenly spaced ranks, and where that leaves too much, by a bracketing search.
+For a row that falls in one leaf of each of T trees, the pooled q-quantile is the smallest target y
+with F_1(y) + ... + F_T(y) >= q T, where F_t is the empirical CDF of the leaf in tree t. Targets are
+represented by their ranks among the forest's distinct targets, and probabilities by fixed-point
+integers, called mass.
+
+An entry is one distinct target in one leaf. Each leaf's entries are sorted by rank, and a window is
+a contiguous range of them. A row starts with one window per tree, which covers its whole leaf.
+Small windows are merged by a single integer sort. Large windows are first narrowed around the
+quantile: by a precomputed index of each leaf's CDF at evenly spaced ranks, and then, if too many
+entries remain, by a bracketing search.
 """
 
 import itertools
@@ -13,73 +20,96 @@ import numpy as np
 
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
-#: The weight of a whole leaf, in fixed point.
+#: The fixed-point integer that stands for probability 1, which is the total mass of one leaf.
 WHOLE = 2**32
+#: The number of low bits of a packed entry that hold its mass. The bits above hold its rank.
 SHARE_BITS = 33
-_SHARE = 2**SHARE_BITS - 1
+#: The bit mask that extracts the mass from a packed entry.
+_MASS_MASK = 2**SHARE_BITS - 1
 
-#: Entries per tree and quantile up to which merging beats the index. Without an index,
-#: it beats the search for three times as many.
-_MERGE_UP_TO = 8
-#: Entries per tree at which the search stops, and the rest is merged.
-_NARROW_TO = 12
-#: Entries in one sort, and windows in one search: what fits in a core's cache.
+#: A row's leaves are merged directly if they average at most this many entries per tree and
+#: requested quantile, or three times as many if there is no index. Only speed depends on it:
+#: narrowing is slower than sorting for small leaves, and faster for large ones.
+_MAX_ENTRIES_TO_MERGE = 8
+#: The bracketing search stops, and the remaining entries are sorted, once a row has at most this
+#: many entries per tree. A smaller value takes more search steps, and a larger one longer sorts.
+_ENTRIES_AFTER_SEARCH = 12
+#: The number of entries that are sorted or indexed at once. Smaller blocks add overhead, and larger
+#: ones no longer fit in the processor's cache.
 _MERGE_BLOCK = 2**16
+#: The number of (row, tree) pairs that are searched at once. Smaller blocks add overhead, and
+#: larger ones no longer fit in the processor's cache.
 _SEARCH_BLOCK = 2**15
 
 
 def needed_mass(quantile: float | Floats, n_leaves: Any) -> Any:
-    """Return the mass at which a mixture reaches a quantile, less a unit a leaf for rounding."""
+    """Return the cumulative fixed-point mass at which a mixture of `n_leaves` reaches `quantile`.
+
+    One unit per leaf is subtracted to allow for rounding. The result is at least 1, so the
+    0-quantile is the smallest target with positive weight.
+    """
     return np.maximum(np.ceil(quantile * WHOLE * n_leaves).astype(np.int64) - n_leaves, 1)
 
 
 class Entries(NamedTuple):
-    """The entries of all leaves, end to end."""
+    """The distinct targets of all leaves and their masses, sorted by leaf and then by rank."""
 
-    #: A target's rank in the high bits, and its share of the leaf in the low `SHARE_BITS`.
+    #: One integer per target in a leaf: the target's rank in the high bits, and its fixed-point
+    #: probability within the leaf in the low `MASS_BITS` bits.
     packed: Ints
-    #: The sum of the shares before each entry, and of all of them.
+    #: The cumulative mass before each entry, over all leaves, followed by the total mass.
     mass: Ints
-    #: Where each leaf starts, and where the last one ends.
+    #: The position of each leaf's first entry, followed by the total number of entries.
     starts: Ints
+    #: The number of distinct targets in the forest.
     n_ranks: int
 
     def leaf_ranks(self, leaves: Ints, quantile: float | Floats) -> Ints:
-        """Return the rank of each leaf's quantile."""
+        """Return the rank of the target that is the given quantile of each of `leaves`."""
         after = np.searchsorted(self.mass, leaves * WHOLE + needed_mass(quantile, np.int64(1)))
         return self.packed[after - 1] >> SHARE_BITS
 
     def gather(self, low: Ints, high: Ints) -> Ints:
-        """Return the entries of the windows [low, high), end to end."""
+        """Return the packed entries at positions [low, high) of every window, concatenated."""
         sizes = (high - low).ravel()
         index = np.repeat(high.ravel() - np.cumsum(sizes), sizes)
         index += np.arange(len(index))
         return self.packed.take(index)
 
     def cumulative(self, leaves: Ints) -> tuple[Ints, Floats]:
-        """Return the ranks in some leaves, and each leaf's mass up to each: (n_ranks, n_leaves)."""
+        """Return the distinct target ranks in `leaves`, and each leaf's cumulative mass at them.
+
+        The ranks are ascending, and the masses have shape (len(ranks), len(leaves)).
+        """
         low, high = self.starts[leaves], self.starts[leaves + 1]
         entries = self.gather(low, high)
         ranks, position = np.unique(entries >> SHARE_BITS, return_inverse=True)
         mass = np.zeros((len(ranks), len(leaves)))
-        mass[position, np.repeat(np.arange(len(leaves)), high - low)] = entries & _SHARE
+        mass[position, np.repeat(np.arange(len(leaves)), high - low)] = entries & _MASS_MASK
         return ranks, np.cumsum(mass, axis=0)
 
 
 class Index(NamedTuple):
-    """Every leaf at evenly spaced ranks, in arrays of shape (n_leaves, n_steps + 1)."""
+    """Each leaf's CDF on a grid of evenly spaced target ranks, for narrowing a quantile search.
 
-    #: Where the leaf's entries reach that rank.
+    Both arrays have shape (n_leaves, n_steps + 1), or no columns if the leaves are too small for an
+    index to save time.
+    """
+
+    #: For each leaf and grid point, the position of the leaf's first entry at or above that rank.
     position: Ints
-    #: The leaf's mass below that rank.
+    #: For each leaf and grid point, the mass of the leaf's entries below that rank.
     mass: Ints
 
     @classmethod
     def of(cls, entries: Entries) -> "Index":
-        """Take at most a step for each entry of a leaf, so as to stay about their size."""
+        """Build the index, with no more grid steps than a leaf has entries on average.
+
+        That keeps the size of the index close to the size of the entries.
+        """
         n_leaves = len(entries.starts) - 1
         mean_size = len(entries.packed) // n_leaves
-        if mean_size < 2 * _MERGE_UP_TO:
+        if mean_size < 2 * _MAX_ENTRIES_TO_MERGE:
             return cls(np.empty((n_leaves, 0), np.int64), np.empty((n_leaves, 0), np.int64))
         n_steps = 2 ** (mean_size.bit_length() - 1)
         position = np.repeat(entries.starts[:-1, None], n_steps + 1, axis=1)
@@ -94,14 +124,19 @@ class Index(NamedTuple):
         return cls(position, entries.mass[position] - entries.mass[position[:, :1]])
 
     def narrow(self, leaves: Ints, present: Any, needed: Ints) -> tuple[Ints, Ints, Ints]:
-        """Bisect for the step that holds the quantile. Return its windows, and the mass left."""
+        """Find by bisection the grid step that contains each row's pooled quantile.
+
+        `needed` is the cumulative mass that defines each row's quantile, and `present` masks the
+        trees to use. Return the start and the end of each leaf's entries in that step, with shape
+        (n_rows, n_trees), and the mass that each row still needs from those entries.
+        """
         width = self.mass.shape[1]
         cells, below = leaves * width, np.zeros_like(needed)
         for power in reversed(range((width - 1).bit_length() - 1)):
             mass = self.mass.ravel()[2**power :].take(cells).sum(axis=1, where=present)
-            short = mass < needed
-            cells += (short * 2**power)[:, None]
-            below = np.where(short, mass, below)
+            is_below = mass < needed
+            cells += (is_below * 2**power)[:, None]
+            below = np.where(is_below, mass, below)
         low, high = self.position.take(cells), self.position.take(cells + 1)
         return low, np.where(present, high, low), needed - below
 
@@ -109,7 +144,11 @@ class Index(NamedTuple):
 def pooled_ranks(
     entries: Entries, index: Index, leaves: Ints, quantiles: Sequence[float], present: Bools | None
 ) -> Ints:
-    """Return the rank of each quantile of each row's mixture of leaves."""
+    """Return the target rank at each quantile of each row's mixture: shape (n_rows, n_quantiles).
+
+    `leaves` has shape (n_rows, n_trees). The mask `present`, of the same shape, selects the trees
+    to mix for each row, and None selects all.
+    """
     n_rows, n_trees = leaves.shape
     ranks = np.empty((n_rows, len(quantiles)), dtype=np.int64)
     step = max(_SEARCH_BLOCK // n_trees, 1)
@@ -119,40 +158,50 @@ def pooled_ranks(
         if present is not None:
             high, counts = np.where(present[rows], high, low), present[rows].sum(axis=1)
         needed = np.column_stack([needed_mass(quantile, counts) for quantile in quantiles])
-        most = _MERGE_UP_TO * n_trees * len(quantiles) * (1 if index.mass.size else 3)
-        large = (high - low).sum(axis=1) > most
+        max_entries = (
+            _MAX_ENTRIES_TO_MERGE * n_trees * len(quantiles) * (1 if index.mass.size else 3)
+        )
+        large = (high - low).sum(axis=1) > max_entries
         ranks[rows][~large] = _merge(entries, low[~large], high[~large], needed[~large])
         for j in range(len(quantiles) if large.any() else 0):
             if index.mass.size:
-                seen = True if present is None else present[rows][large]
-                start, stop, left = index.narrow(leaves[rows][large], seen, needed[large, j])
+                mask = True if present is None else present[rows][large]
+                start, stop, remaining = index.narrow(leaves[rows][large], mask, needed[large, j])
             else:
-                start, stop, left = low[large], high[large], needed[large, j]
-            ranks[rows][large, j] = _search(entries, low=start, high=stop, needed=left)
+                start, stop, remaining = low[large], high[large], needed[large, j]
+            ranks[rows][large, j] = _search(entries, low=start, high=stop, needed=remaining)
     return ranks
 
 
 def _merge(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
-    """Sort each row's windows together, and return the ranks at which their mass is reached."""
+    """Sort each row's entries, and return the ranks at which the cumulative mass reaches `needed`.
+
+    `low` and `high` delimit a row's entries in each tree, and have shape (n_rows, n_trees).
+    `needed` and the result have shape (n_rows, n_quantiles).
+    """
     ranks = np.empty_like(needed)
     sizes = (high - low).sum(axis=1)
     rank_bits = entries.n_ranks.bit_length()
-    most_rows = 2 ** (63 - SHARE_BITS - rank_bits)
-    step = min(max(_MERGE_BLOCK // int(sizes.max(initial=1)), 1), most_rows)
+    max_rows = 2 ** (63 - SHARE_BITS - rank_bits)
+    step = min(max(_MERGE_BLOCK // int(sizes.max(initial=1)), 1), max_rows)
     for rows in (slice(start, start + step) for start in range(0, len(sizes), step)):
         merged = entries.gather(low[rows], high[rows])
-        # With the row in the highest bits, one sort orders every row on its own.
+        # With the row number in the highest bits, a single sort orders the entries within each row.
         merged |= np.repeat(np.arange(len(sizes[rows])) << (SHARE_BITS + rank_bits), sizes[rows])
         merged.sort()
-        mass = np.cumsum(merged & _SHARE)
+        mass = np.cumsum(merged & _MASS_MASK)
         before = np.concatenate([[0], mass[np.cumsum(sizes[rows])[:-1] - 1]])
         reached = merged[np.searchsorted(mass, before[:, None] + needed[rows])]
         ranks[rows] = (reached >> SHARE_BITS) & (2**rank_bits - 1)
     return ranks
 
 
-def _split_at(entries: Entries, low: Ints, high: Ints, pivot: Ints) -> Ints:
-    """Bisect every window at once. Return where its entries exceed its row's pivot rank."""
+def _split_at_pivot(entries: Entries, low: Ints, high: Ints, pivot: Ints) -> Ints:
+    """Return, for each window [low, high), the position of its first entry with a rank above pivot.
+
+    There is one pivot per row, and all windows are bisected at once. A window without such an entry
+    gets `high`.
+    """
     limit = ((pivot + 1) << SHARE_BITS)[:, None]
     last, end = low - 1, high - 1
     for power in reversed(range(int((high - low).max()).bit_length())):
@@ -162,14 +211,16 @@ def _split_at(entries: Entries, low: Ints, high: Ints, pivot: Ints) -> Ints:
 
 
 def _search(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
-    """Narrow each row's windows around one quantile, in place, and merge what is left.
+    """Return the rank at which each row's cumulative mass reaches `needed`: shape (n_rows,).
 
-    Pivots interpolate between the ends of the bracket, and aim a little past the
-    quantile on the side where more is left, so that both ends close in. Every third
-    pivot halves the bracket, which bounds the worst case.
+    The windows [low, high) are narrowed around that rank until they are small enough to sort, which
+    overwrites `low`, `high` and `needed`. Each pivot is interpolated linearly between the ranks
+    that bracket the quantile, and is moved slightly towards the side with more mass, so that both
+    ends of the bracket converge. Every third pivot bisects the bracket, which bounds the worst
+    case.
     """
-    enough = _NARROW_TO * low.shape[1]
-    if ((high - low).sum(axis=1) <= enough).all():
+    max_entries = _ENTRIES_AFTER_SEARCH * low.shape[1]
+    if ((high - low).sum(axis=1) <= max_entries).all():
         return _merge(entries, low, high, needed[:, None])[:, 0]
     filled, outside = high > low, entries.n_ranks << SHARE_BITS
     first = (
@@ -178,18 +229,18 @@ def _search(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
     last = entries.packed.take(high - 1).max(1, where=filled, initial=0) >> SHARE_BITS
     for attempt in itertools.count():
         sizes = (high - low).sum(axis=1)
-        rows = np.flatnonzero(sizes > enough)
+        rows = np.flatnonzero(sizes > max_entries)
         if not len(rows):
             break
         start, stop = low[rows], high[rows]
         mass_before = entries.mass.take(start)
-        share = needed[rows] / (entries.mass.take(stop) - mass_before).sum(axis=1)
-        share += np.where(share < 0.5, 1, -1) * 0.3 * enough / sizes[rows]
+        fraction = needed[rows] / (entries.mass.take(stop) - mass_before).sum(axis=1)
+        fraction += np.where(fraction < 0.5, 1, -1) * 0.3 * max_entries / sizes[rows]
         span = last[rows] - first[rows]
-        step = span // 2 if attempt % 3 == 2 else (share * span).astype(np.int64)
+        step = span // 2 if attempt % 3 == 2 else (fraction * span).astype(np.int64)
         pivot = first[rows] + np.clip(step, 0, span - 1)
 
-        split = _split_at(entries, start, stop, pivot)
+        split = _split_at_pivot(entries, start, stop, pivot)
         mass_below = (entries.mass.take(split) - mass_before).sum(axis=1)
         reached = mass_below >= needed[rows]
         down, up = rows[reached], rows[~reached]

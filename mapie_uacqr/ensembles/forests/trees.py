@@ -1,4 +1,4 @@
-"""Walk the trees of a fitted forest, and fill a leaf table from them."""
+"""Find the leaves of rows in a fitted forest, and build a `LeafTable` of the leaves' targets."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ _PASS_ROWS = "pass its training rows: QuantileForestEnsemble.from_fitted(forest,
 
 
 def tree_input(forest: Any, X: Table) -> Table:
-    """Validate rows once for all trees, and give them the layout that trees read."""
+    """Validate X once for all trees, and return it as a float32 C-ordered array or CSR matrix."""
     if len(X.shape) != 2 or X.shape[1] != forest.n_features_in_:
         raise ValueError(
             f"X has shape {X.shape}, but the forest is expecting {forest.n_features_in_} "
@@ -31,20 +31,21 @@ def tree_input(forest: Any, X: Table) -> Table:
         else:
             X = np.ascontiguousarray(as_floats(X), dtype=np.float32)
     if not np.isfinite(X.data if sparse.issparse(X) else X).all():
-        forest.estimators_[0].apply(X)  # Raises, unless these are missing values that trees take.
+        # Let scikit-learn raise its own error, unless these are NaNs that the trees support.
+        forest.estimators_[0].apply(X)
     return X
 
 
 def _splits_on_categories(forest: Any) -> bool:
-    """Tell whether the forest encodes some columns itself, so that its trees cannot read X."""
+    """Return whether the forest encodes categorical columns itself, so its trees cannot read X."""
     return getattr(forest, "is_categorical_", None) is not None
 
 
 def apply(forest: Any, X: Table) -> Ints:
-    """Return each row's node in each tree: shape (n_trees, n_rows).
+    """Return the node ID of each row's leaf in each tree: shape (n_trees, n_rows).
 
-    The forest's own `apply` starts joblib and validates for every tree, which takes
-    longer than the walk when there are few rows.
+    The forest's own `apply` starts joblib and validates X for every tree, which takes longer than
+    the traversal when there are few rows.
     """
     if _splits_on_categories(forest):
         with keeping_filters():
@@ -57,7 +58,7 @@ def apply(forest: Any, X: Table) -> Ints:
 
 
 def unseen_rows(drawn: list[Ints], n_rows: int) -> Bools:
-    """Mark the rows that each tree has not drawn: shape (n_trees, n_rows)."""
+    """Return the out-of-bag mask, of shape (n_trees, n_rows), given the rows in each tree's bag."""
     unseen = np.ones((len(drawn), n_rows), dtype=bool)
     for tree, rows in enumerate(drawn):
         unseen[tree, rows] = False
@@ -65,16 +66,20 @@ def unseen_rows(drawn: list[Ints], n_rows: int) -> Bools:
 
 
 class _InBag(NamedTuple):
+    """Reconstructed weights of a tree's in-bag rows, and how well they match the fitted tree."""
+
     weights: Any
-    #: The share of the leaves whose recorded totals these weights give.
+    #: The fraction of leaves in which these weights sum to the total that the tree recorded.
     agreement: float
 
 
-def _in_bag(tree: Any, nodes: Ints, counts: Any, weights: Floats | None) -> _InBag:
-    """Return the weights that the tree gave to these rows.
+def _in_bag_weights(tree: Any, nodes: Ints, counts: Any, weights: Floats | None) -> _InBag:
+    """Reconstruct the weight that each in-bag row had when the tree was fitted.
 
-    Depending on its version, scikit-learn multiplies each draw by the row's sample
-    weight, or draws by weight. The totals that the leaves recorded tell which.
+    `nodes`, `counts` and `weights` give each row's leaf, bootstrap count and sample weight.
+    Depending on its version, scikit-learn either multiplies the count by the sample weight, or
+    draws rows with probability proportional to their weight. The version that better reproduces the
+    total weight recorded in each leaf is returned.
     """
     is_leaf = tree.children_left < 0
     expected = tree.weighted_n_node_samples[is_leaf]
@@ -90,12 +95,16 @@ def _in_bag(tree: Any, nodes: Ints, counts: Any, weights: Floats | None) -> _InB
     )
 
 
-def _no_empty_leaves(tree: Any, nodes: Ints) -> tuple[Ints, Ints]:
-    """Lend each leaf without rows a row of the next leaf. Return all nodes, and their rows."""
+def _fill_empty_leaves(tree: Any, nodes: Ints) -> tuple[Ints, Ints]:
+    """Give each empty leaf a copy of a row from a nearby leaf, so that every leaf has quantiles.
+
+    `nodes` holds each row's leaf. Return `nodes` with the empty leaves appended, and for each
+    element the position of its row in the original `nodes`.
+    """
     empty = np.setdiff1d(np.flatnonzero(tree.children_left < 0), nodes)
     order = np.argsort(nodes, kind="stable")
-    lent = order.take(np.searchsorted(nodes[order], empty), mode="clip")
-    return np.append(nodes, empty), np.append(np.arange(len(nodes)), lent)
+    borrowed = order.take(np.searchsorted(nodes[order], empty), mode="clip")
+    return np.append(nodes, empty), np.append(np.arange(len(nodes)), borrowed)
 
 
 def table_from_rows(
@@ -106,17 +115,21 @@ def table_from_rows(
     verify: bool = False,
     verbose: int = 0,
 ) -> LeafTable:
-    """Fill the table with the in-bag targets of the rows that the forest was fitted on.
+    """Return the table of each leaf's in-bag targets, given the forest's training rows.
 
-    With missing values, a tree of scikit-learn 1.5 sends some of its own rows to other
-    leaves than it did in training. They count where it sends them now, as new rows do.
+    `drawn` holds the rows in each tree's bag, and defaults to the forest's own record. With
+    `verify`, raise ValueError if the rows do not reproduce the total weights recorded in the
+    leaves.
+
+    With missing values, a tree of scikit-learn 1.5 sends some of its training rows to other leaves
+    than it did during the fit. Such rows count in the leaf where they land now, as new rows do.
     """
     y, weights = sample.y, sample.weights
     if _splits_on_categories(forest):
-        all_nodes, has_gaps = apply(forest, sample.X), False
+        all_nodes, has_missing = apply(forest, sample.X), False
     else:
         X, all_nodes = tree_input(forest, sample.X), None
-        has_gaps = not sparse.issparse(X) and np.isnan(X).any()
+        has_missing = not sparse.issparse(X) and np.isnan(X).any()
     values, ranks = np.unique(y, return_inverse=True)
     wrong_rows = ValueError(
         "These are not the rows that the forest was fitted on. Pass its training X, y and "
@@ -124,7 +137,8 @@ def table_from_rows(
         "fit_transform than in transform, they cannot be rebuilt: use prefit=False."
     )
 
-    drawn = drawn or forest.estimators_samples_  # Which draws them anew each time.
+    # Read the property only once, because each access regenerates all the bootstrap samples.
+    drawn = drawn or forest.estimators_samples_
 
     def targets(position: int) -> tuple[TreeTargets, float]:
         tree = forest.estimators_[position].tree_
@@ -136,11 +150,11 @@ def table_from_rows(
             nodes = tree.apply(X[rows] if sparse.issparse(X) else X.take(rows, axis=0))
         else:
             nodes = all_nodes[position, rows]
-        in_bag, agreement = _in_bag(
+        in_bag, agreement = _in_bag_weights(
             tree, nodes, counts[rows], None if weights is None else weights[rows]
         )
         if agreement < 1:
-            nodes, kept = _no_empty_leaves(tree, nodes)
+            nodes, kept = _fill_empty_leaves(tree, nodes)
             rows, in_bag = rows[kept], in_bag[kept]
         return TreeTargets.of(tree.node_count, nodes, ranks[rows], in_bag), agreement
 
@@ -148,16 +162,17 @@ def table_from_rows(
         targets, range(len(drawn)), count_threads(forest.n_jobs), "Leaves" if verbose else None
     )
     trees, agreements = zip(*filled, strict=True)
-    if verify and np.mean(agreements) < (0.5 if has_gaps else 1):
+    if verify and np.mean(agreements) < (0.5 if has_missing else 1):
         raise wrong_rows
     return LeafTable(values, trees)
 
 
 def table_from_stored(forest: Any) -> LeafTable:
-    """Fill the table with the targets that a quantile-forest model stored.
+    """Return the table of the leaves' targets that a fitted quantile-forest model has stored.
 
-    This reads `forest_.y_train` and `forest_.y_train_leaves`, which quantile-forest does
-    not document: positions in the sorted targets, from one, padded with zeros.
+    Warn if the model kept only some of the targets. This reads two attributes that quantile-forest
+    does not document: `forest_.y_train`, the sorted targets, and `forest_.y_train_leaves`, each
+    leaf's one-based positions in `y_train`, padded with zeros.
     """
     values, ranks = np.unique(np.asarray(forest.forest_.y_train)[0], return_inverse=True)
     stored = np.asarray(forest.forest_.y_train_leaves)[:, :, 0]
@@ -172,7 +187,9 @@ def table_from_stored(forest: Any) -> LeafTable:
         if len(np.unique(nodes)) < tree.n_leaves:
             raise ValueError("The forest stored no target in some leaves. Use prefit=False.")
         counts = np.ones(len(rows))
-        in_bag, agreement = _in_bag(tree, nodes, counts, None if weights is None else weights[rows])
+        in_bag, agreement = _in_bag_weights(
+            tree, nodes, counts, None if weights is None else weights[rows]
+        )
         complete &= agreement == 1
         kept = in_bag if agreement == 1 else counts
         trees.append(TreeTargets.of(tree.node_count, nodes, ranks[rows], kept))
@@ -186,12 +203,13 @@ def table_from_stored(forest: Any) -> LeafTable:
 
 
 def map_values(forest: Any, convert: Callable[[Floats], Floats]) -> None:
-    """Convert, in place, every target and prediction that a fitted forest holds."""
+    """Apply `convert`, in place, to every target and prediction that a fitted forest stores."""
     for tree in forest.estimators_:
         tree.tree_.value[:] = convert(tree.tree_.value)
     if hasattr(forest, "oob_prediction_"):
         forest.oob_prediction_ = convert(forest.oob_prediction_)
-    if (stored := getattr(forest, "forest_", None)) is not None:  # As in `table_from_stored`.
+    # A quantile-forest model also stores targets, in the attributes that `table_from_stored` reads.
+    if (stored := getattr(forest, "forest_", None)) is not None:
         forest.forest_ = type(stored)(
             convert(np.asarray(stored.y_train)),
             np.asarray(stored.y_train_leaves),
@@ -201,13 +219,16 @@ def map_values(forest: Any, convert: Callable[[Floats], Floats]) -> None:
 
 
 def table_from_means(forest: Any) -> LeafTable:
-    """Fill the table with each leaf's mean, which is all that scikit-learn keeps."""
+    """Return a table in which each leaf's only target is its mean, which is all scikit-learn keeps.
+
+    Warn if some leaf had different targets, because their spread is then lost.
+    """
     trees = [estimator.tree_ for estimator in forest.estimators_]
     leaves = [np.flatnonzero(tree.children_left < 0) for tree in trees]
     means = [tree.value[nodes, 0, 0] for tree, nodes in zip(trees, leaves, strict=True)]
     values = np.unique(np.concatenate(means))
-    noise = 1e-12 * np.abs(values).max() ** 2
-    if any((t.impurity[nodes] > noise).any() for t, nodes in zip(trees, leaves, strict=True)):
+    tolerance = 1e-12 * np.abs(values).max() ** 2
+    if any((t.impurity[nodes] > tolerance).any() for t, nodes in zip(trees, leaves, strict=True)):
         tell(
             "A fitted scikit-learn forest keeps only the mean of each leaf's targets, so its "
             f"trees' quantiles are rough. {_STILL_COVERS} Use prefit=False, or {_PASS_ROWS}",

@@ -1,1 +1,1 @@
-"""The point models that a `ResidualEnsemble` blends by default. They read `TableFeatures`."""
+"""The default point models of `ResidualEnsemble`, which read the output of `TableFeatures`."""

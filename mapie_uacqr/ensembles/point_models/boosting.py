@@ -1,4 +1,4 @@
-"""Histogram boosting, as large as the table allows and held-out rows reward."""
+"""Histogram gradient boosting, with its tree size and number of rounds chosen on held-out rows."""
 
 from typing import NamedTuple
 
@@ -12,23 +12,32 @@ from mapie_uacqr.utils.aliases import Ints
 
 
 class Size(NamedTuple):
-    """The most leaves of a tree, and the number of trees."""
+    """The complexity of a boosting model: the maximum leaves per tree, and the number of trees."""
 
     leaves: int
     rounds: int
 
 
-#: A number of leaves is tried if the table has this many rows for each.
+#: The candidates for the maximum number of leaves per tree, in ascending order. Trees that are too
+#: small miss interactions, and trees that are too large overfit and are slow.
 _LEAVES = (24, 72, 216)
+#: A candidate tree size is tried only if there are at least this many training rows per leaf. A
+#: smaller value spends fits on sizes that overfit, and a larger one skips sizes that would help.
 _ROWS_PER_LEAF = 360
-#: The rounds that are tried grow with the table, between these limits.
+#: The lower and upper limits on the number of boosting rounds to try. Too few rounds underfit, and
+#: too many cost time, and overfit on a table too small for the size to be tuned.
 _ROUNDS = (90, 300)
+#: Within the limits of `_ROUNDS`, one boosting round is tried for every this many training rows. A
+#: larger value underfits large tables, and a smaller one costs time.
 _ROWS_PER_ROUND = 1500
-#: A larger size must lower the held-out error by this share.
-_LEAST_GAIN = 0.005
+#: A larger tree size is accepted only if it lowers the held-out root mean squared error by this
+#: fraction. A smaller value accepts slower models for gains that are only noise, and a larger one
+#: stops too early.
+_MIN_RELATIVE_GAIN = 0.005
 
 
-def _fitted(sample: Sample, size: Size, seed: int) -> HistGradientBoostingRegressor:
+def _fit_booster(sample: Sample, size: Size, seed: int) -> HistGradientBoostingRegressor:
+    """Return a boosting model of at most the given size. `sample.X` is rounded in place."""
     booster = HistGradientBoostingRegressor(
         learning_rate=0.18,
         max_iter=size.rounds,
@@ -39,31 +48,41 @@ def _fitted(sample: Sample, size: Size, seed: int) -> HistGradientBoostingRegres
         early_stopping=False,
         random_state=seed,
     )
-    # `PackedTrees` reads float32. These rows are a copy, so rounding them in place spares another.
+    # `PackedTrees` predicts from float32 features, so the splits must be learned on the same
+    # values. The callers pass a copy of the rows, so rounding in place is safe and saves memory.
     sample.X[:] = sample.X.astype(np.float32)
     return booster.fit(sample.X, sample.y, sample_weight=sample.weights)
 
 
 def best_size(sample: Sample, fold: Fold, seed: int) -> Size:
-    """Try larger sizes on one fold, until its held-out rows say stop."""
+    """Return the tree size and number of rounds with the lowest error on the fold's test rows.
+
+    Tree sizes are tried in ascending order, until one fails to lower the root mean squared error by
+    the fraction `_MIN_RELATIVE_GAIN`. If the table is too small for two candidate sizes, the
+    smallest size is returned without any fit.
+    """
     rounds = int(np.clip(len(fold.train) // _ROWS_PER_ROUND, *_ROUNDS))
     sizes = [Size(n, rounds) for n in _LEAVES if n * _ROWS_PER_LEAF <= len(fold.train)]
-    best, least_error = Size(_LEAVES[0], rounds), np.inf
+    best, min_error = Size(_LEAVES[0], rounds), np.inf
     if len(sizes) < 2:
         return best
     training, held_out = sample.take(fold.train), sample.take(fold.test)
     for size in sizes:
-        stages = _fitted(training, size, seed).staged_predict(held_out.X)
+        stages = _fit_booster(training, size, seed).staged_predict(held_out.X)
         errors = [
             np.average((held_out.y - s) ** 2, weights=held_out.weights) ** 0.5 for s in stages
         ]
-        if min(errors) >= (1 - _LEAST_GAIN) * least_error:
+        if min(errors) >= (1 - _MIN_RELATIVE_GAIN) * min_error:
             break
-        best, least_error = Size(size.leaves, 1 + int(np.argmin(errors))), min(errors)
+        best, min_error = Size(size.leaves, 1 + int(np.argmin(errors))), min(errors)
     return best
 
 
 def fit_boosting(sample: Sample, columns: Ints, size: Size, seed: int) -> list[Nodes]:
-    """Fit to a sample that has these columns of the features. The trees read them from all."""
-    trees = boosting_nodes(_fitted(sample, size, seed))
+    """Fit a boosting model, and return the nodes of each of its trees.
+
+    `sample.X` holds only the features at positions `columns` of the full feature matrix. The
+    returned trees index the full matrix.
+    """
+    trees = boosting_nodes(_fit_booster(sample, size, seed))
     return [tree._replace(feature=columns[tree.feature]) for tree in trees]

@@ -1,4 +1,17 @@
-"""A Gaussian process with a Matérn 3/2 kernel and a length scale for each feature."""
+"""Gaussian process regression with a Matérn 3/2 kernel and one length scale per feature.
+
+The kernel is k(a, b) = (1 + r) exp(-r), where r is the Euclidean distance between a and b after
+each feature is multiplied by its inverse length scale. The hyperparameters maximize the marginal
+likelihood of a subsample, under a prior that shrinks the log length scales towards their mean.
+
+The posterior mean uses the subset-of-regressors approximation (Rasmussen and Williams, 2006,
+chapter 8). With inducing points Z, sample weights W and noise-to-signal variance ratio s, the
+prediction at x is k(x, Z) c, where
+
+    c = (k(Z, X) W k(X, Z) + s k(Z, Z))^-1 k(Z, X) W y.
+
+The products over X are sums over rows, so the fit without a fold subtracts that fold's terms.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,16 +23,29 @@ from scipy import linalg, optimize
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: Rows that choose the length scales, that carry the basis functions, and that weigh them.
+#: The number of rows on which the hyperparameters are tuned. Fewer give noisy length scales, and
+#: the time grows with the cube of this number.
 _TUNING_ROWS = 600
-_CENTRES = 1200
-_MOST_ROWS = 20_000
-_EVALUATIONS = 25
-_STIFFNESS = 64
+#: The maximum number of inducing points. Fewer oversmooth, and more slow down both fitting and
+#: prediction.
+_MAX_INDUCING_POINTS = 1200
+#: The maximum number of rows from which the coefficients are estimated. Fewer give noisier
+#: coefficients, and more cost time and memory.
+_MAX_ROWS = 20_000
+#: The limit on the optimizer's iterations and function evaluations. Fewer leave the hyperparameters
+#: near their starting values, and each one costs a Cholesky factorization.
+_MAX_EVALUATIONS = 25
+#: The largest prior precision that the optimizer faces: a stronger prior is reparametrized down to
+#: this value. If it is too large the prior's curvature stalls the search, and if it is too small
+#: the length scales hardly move apart in the steps allowed.
+_MAX_PRIOR_CURVATURE = 64
+#: The number of rows of a kernel matrix that are computed at once. Smaller blocks add overhead, and
+#: larger ones no longer fit in the processor's cache.
 _ROWS_PER_BLOCK = 128
 
 
 def _distances(A: Floats, B: Floats) -> Floats:
+    """Return the Euclidean distances between the rows of A and of B: shape (len(A), len(B))."""
     squared = A @ (-2 * B.T)
     squared += np.einsum("ij,ij->i", A, A)[:, None]
     squared += np.einsum("ij,ij->i", B, B)
@@ -27,6 +53,7 @@ def _distances(A: Floats, B: Floats) -> Floats:
 
 
 def _kernel(A: Floats, B: Floats) -> Floats:
+    """Return the Matérn 3/2 kernel matrix of rows already divided by the length scales."""
     kernel = np.empty((len(A), len(B)))
     for start in range(0, len(A), _ROWS_PER_BLOCK):
         distance = _distances(A[start : start + _ROWS_PER_BLOCK], B)
@@ -34,94 +61,119 @@ def _kernel(A: Floats, B: Floats) -> Floats:
     return kernel
 
 
-def surprise(logs: Floats, X: Floats, y: Floats, pull: float) -> tuple[float, Floats]:
-    """Return minus the log posterior and its gradient.
+def surprise(
+    log_params: Floats, X: Floats, y: Floats, prior_precision: float
+) -> tuple[float, Floats]:
+    """Return the hyperparameters' negative log posterior, up to a constant, and its gradient.
 
-    `logs` are those of the signal's variance, the noise's, and each feature's inverse length. The
-    prior draws the lengths together with precision `pull`.
+    `log_params` holds the logarithms of the signal variance, the noise variance, and each feature's
+    inverse length scale. The prior is Gaussian, with precision `prior_precision`, on the deviations
+    of the log inverse length scales from their mean.
     """
-    (signal, noise), scaled = np.exp(logs[:2]), X * np.exp(logs[2:])
+    (signal, noise), scaled = np.exp(log_params[:2]), X * np.exp(log_params[2:])
     distance = _distances(scaled, scaled)
     decay = signal * np.exp(-distance)
     kernel = (1 + distance) * decay
-    root = linalg.cholesky(kernel + noise * np.eye(len(y)), lower=True, check_finite=False)
-    inverse, _ = linalg.lapack.dpotri(root, lower=True)
+    cholesky = linalg.cholesky(kernel + noise * np.eye(len(y)), lower=True, check_finite=False)
+    inverse, _ = linalg.lapack.dpotri(cholesky, lower=True)
     inverse = inverse + np.tril(inverse, -1).T
-    fitted, apart = inverse @ y, logs[2:] - logs[2:].mean()
-    excess = inverse - np.outer(fitted, fitted)
+    dual, deviations = inverse @ y, log_params[2:] - log_params[2:].mean()
+    excess = inverse - np.outer(dual, dual)
     pairs = excess * decay
-    lengths = (scaled * (pairs @ scaled)).sum(axis=0) - pairs.sum(axis=1) @ scaled**2
-    value = (y @ fitted + pull * apart @ apart) / 2 + np.log(np.diag(root)).sum()
-    variances = [np.vdot(excess, kernel) / 2, noise * np.trace(excess) / 2]
-    return value, np.concatenate([variances, lengths + pull * apart])
+    length_gradient = (scaled * (pairs @ scaled)).sum(axis=0) - pairs.sum(axis=1) @ scaled**2
+    value = (y @ dual + prior_precision * deviations @ deviations) / 2 + np.log(
+        np.diag(cholesky)
+    ).sum()
+    variance_gradient = [np.vdot(excess, kernel) / 2, noise * np.trace(excess) / 2]
+    return value, np.concatenate(
+        [variance_gradient, length_gradient + prior_precision * deviations]
+    )
 
 
-def _tuned(X: Floats, y: Floats) -> tuple[Floats, float]:
-    """Return each feature's inverse length, and the ratio of the noise to the signal."""
+def _tune_hyperparameters(X: Floats, y: Floats) -> tuple[Floats, float]:
+    """Return MAP estimates of the inverse length scales and noise-to-signal variance ratio."""
     n_rows, n_features = X.shape
     start = np.array([0.5, -2.0, *[-0.5 - np.log(n_features) / 2] * n_features])
-    # All folds share the lengths. With few rows for each, free ones would flatter the folds.
-    pull = max(1.0, 50 * n_features / n_rows) ** 2
-    # A prior far stiffer than the likelihood would stall the search. So the search sees the
-    # lengths' differences magnified, until the two are alike.
-    shrink = 1 - min(1.0, math.sqrt(_STIFFNESS / pull))
+    # All folds share the length scales, which are tuned on rows of every fold. With few rows per
+    # feature, unregularized length scales would overfit and make the out-of-fold errors too small.
+    prior_precision = max(1.0, 50 * n_features / n_rows) ** 2
+    # A prior with far more curvature than the likelihood would stall L-BFGS. So the optimizer works
+    # on parameters in which the differences between log length scales are magnified, which caps the
+    # prior's curvature at `_MAX_PRIOR_CURVATURE`.
+    shrink = 1 - min(1.0, math.sqrt(_MAX_PRIOR_CURVATURE / prior_precision))
 
-    def drawn_together(values: Floats) -> Floats:
+    def shrink_length_scales(values: Floats) -> Floats:
+        """Shrink the length-scale entries towards their mean, leaving the two variances alone.
+
+        This maps the optimizer's parameters to the log hyperparameters. The map is linear and
+        symmetric, so it also maps the gradient back.
+        """
         return values - np.append([0, 0], shrink * (values[2:] - values[2:].mean()))
 
     def objective(searched: Floats) -> tuple[float, Floats]:
-        value, gradient = surprise(drawn_together(searched), X, y, pull)
-        return value, drawn_together(gradient)
+        value, gradient = surprise(shrink_length_scales(searched), X, y, prior_precision)
+        return value, shrink_length_scales(gradient)
 
-    found = optimize.minimize(
+    optimum = optimize.minimize(
         objective,
         start,
         method="L-BFGS-B",
         jac=True,
         bounds=[(-4, 5), (-8, 1), *[(-8, 3)] * n_features],
-        options={"maxfun": _EVALUATIONS, "maxiter": _EVALUATIONS, "ftol": 1e-4},
+        options={"maxfun": _MAX_EVALUATIONS, "maxiter": _MAX_EVALUATIONS, "ftol": 1e-4},
     )
-    logs = drawn_together(found.x)
-    return np.exp(logs[2:]), float(np.exp(logs[1] - logs[0]))
+    log_params = shrink_length_scales(optimum.x)
+    return np.exp(log_params[2:]), float(np.exp(log_params[1] - log_params[0]))
 
 
 @dataclass(frozen=True)
 class Process(Stored, stored_as="Process"):
-    """The posterior mean without each fold, on basis functions that all folds share."""
+    """The posterior means of all cross-fitting folds, with a shared kernel and inducing points."""
 
+    #: The inverse length scale of each feature: shape (n_features,).
     inverse_lengths: Floats
+    #: The inducing points, multiplied by the inverse length scales: shape (n_centres, n_features).
     centres: Floats
-    #: Shape (n_centres, n_folds).
+    #: The coefficient of each inducing point in the fit without each fold: shape (n_centres,
+    #: n_folds).
     coefficients: Floats
 
     @classmethod
     def of(cls, X: Floats, y: Floats, weights: Floats, folds: Ints, seed: int) -> "Process":
-        """Fit standardized features and targets."""
-        # In this order, any first rows are a sample by weight.
-        order = np.argsort(np.random.default_rng(seed).exponential(size=len(y)) / weights)
-        inverse_lengths, noise = _tuned(X[order[:_TUNING_ROWS]], y[order[:_TUNING_ROWS]])
-        centres, used = X[order[:_CENTRES]] * inverse_lengths, order[:_MOST_ROWS]
+        """Fit the posterior mean once per fold, on the rows outside that fold.
 
-        def sums(fold: int) -> tuple[Floats, Floats]:
+        X and y must be standardized. `folds` gives each row's fold, and `weights` its sample
+        weight.
+        """
+        # Sorting by exponential variates divided by the weights makes the first k rows a weighted
+        # sample without replacement, for every k.
+        order = np.argsort(np.random.default_rng(seed).exponential(size=len(y)) / weights)
+        inverse_lengths, noise_ratio = _tune_hyperparameters(
+            X[order[:_TUNING_ROWS]], y[order[:_TUNING_ROWS]]
+        )
+        centres, used = X[order[:_MAX_INDUCING_POINTS]] * inverse_lengths, order[:_MAX_ROWS]
+
+        def normal_equation_terms(fold: int) -> tuple[Floats, Floats]:
+            """Return one fold's terms k(Z, X) W k(X, Z) and k(Z, X) W y of the normal equations."""
             rows = used[folds[used] == fold]
             root = np.sqrt(weights[rows])
             basis = _kernel(X[rows] * inverse_lengths, centres) * root[:, None]
             return basis.T @ basis, basis.T @ (y[rows] * root)
 
-        each = [sums(fold) for fold in range(folds.max() + 1)]
-        gram, moment = (reduce(np.add, parts) for parts in zip(*each, strict=True))
-        gram = gram + noise * _kernel(centres, centres)
+        by_fold = [normal_equation_terms(fold) for fold in range(folds.max() + 1)]
+        gram, moment = (reduce(np.add, parts) for parts in zip(*by_fold, strict=True))
+        gram = gram + noise_ratio * _kernel(centres, centres)
         gram.flat[:: len(gram) + 1] += 1e-10 * np.trace(gram) / len(gram)
         solved = [
             linalg.cho_solve(
                 linalg.cho_factor((gram - g).T, lower=True, overwrite_a=True, check_finite=False),
                 moment - m,
             )
-            for g, m in each
+            for g, m in by_fold
         ]
         return cls(inverse_lengths, centres, np.column_stack(solved))
 
     def predict(self, X: Floats) -> Floats:
-        """Return shape (n_rows, n_folds)."""
+        """Return each fold's posterior mean for each row: shape (n_rows, n_folds)."""
         blocks = np.array_split(X * self.inverse_lengths, -(-len(X) // _ROWS_PER_BLOCK))
         return np.vstack([_kernel(block, self.centres) @ self.coefficients for block in blocks])

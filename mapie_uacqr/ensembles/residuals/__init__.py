@@ -1,1 +1,1 @@
-"""Point models, and a forest on their residuals."""
+"""Ensembles that add quantiles of held-out residuals to a model's point predictions."""

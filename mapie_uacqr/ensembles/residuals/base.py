@@ -1,4 +1,9 @@
-"""What every ensemble of held-out points and a forest on their residuals shares."""
+"""The base class of ensembles that combine point predictions with an error model.
+
+A conditional quantile of y is estimated as a point prediction plus a conditional quantile of the
+residual. The error model (`ensembles.error_model`) estimates the second term from held-out
+residuals, which come from models that were not fitted on the rows that they predict.
+"""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -22,24 +27,32 @@ from mapie_uacqr.utils.aliases import Floats, Ints
 
 
 class NoiseEnsemble(TreeEnsemble):
-    """A subclass is the source of the points. The law of their errors is learned here."""
+    """An ensemble with one member for each tree of an error model's residual forest.
 
+    A subclass supplies the point predictions. This class encodes the features, fits the error model
+    to held-out residuals, and answers requests for quantiles.
+    """
+
+    #: Encodes X as the numeric matrix that the error model reads.
     _features: TableFeatures
+    #: The fitted conditional distribution of the residuals.
     _noise: Noise
-    #: The training rows that the forests draw from. None is all of them.
+    #: The positions of the training rows that the error model was fitted on, or None for all rows.
     _forest_rows: Ints | None = None
-    #: Whether the size of the errors depends on labels.
+    #: Whether the fitted scale of the residuals depends on categorical features.
     _reads_labels: bool = False
     _for_the_fit_alone: ClassVar[tuple[str, ...]] = ("_forest_rows",)
 
     @abstractmethod
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
-        """Run the point models on new rows."""
+        """Return the point models' predictions for a batch, whose encoded X is `features`."""
 
     @property
     def traits(self) -> Traits:
         return Traits(
-            is_unbounded=isinstance(self._noise, Noise),  # Earlier formats keep the paper's rule.
+            # Pickles of earlier formats hold a simpler error model, whose spread does not grow far
+            # from the training rows. They keep the paper's behaviour.
+            is_unbounded=isinstance(self._noise, Noise),
             has_curve=True,
             has_bags=True,
             learns_range=True,
@@ -47,16 +60,23 @@ class NoiseEnsemble(TreeEnsemble):
         )
 
     def _points(self, batch: Batch) -> Floats:
+        """Return the point prediction for each row, without evaluating the error model."""
         return self._predict(batch, self._features.of_batch(batch)).point
 
-    def _learn_table(self, sample: Sample, *, strict: bool, folds: Ints | None = None) -> None:
+    def _fit_features(self, sample: Sample, *, strict: bool, folds: Ints | None = None) -> None:
+        """Fit the feature encoder. `strict` means that no model of the user's validates X."""
         self._features = TableFeatures(strict=strict).learn(sample, folds)
         self._columns = self._columns.read_by(self._features.reader_)
 
-    def _fit_noise(
+    def _fit_error_model(
         self, sample: Sample, rows: Ints, held_out: Predictions, settings: ForestSettings, seed: int
     ) -> None:
-        """Learn from the predictions for some training rows, by models that did not see them."""
+        """Fit the error model to the held-out residuals of some training rows.
+
+        `held_out` has the predictions for the rows of `sample` at positions `rows`, made by models
+        that were not fitted on those rows. If there are more rows than the forests can use under
+        `settings.max_samples`, a random subset is taken.
+        """
         clusters = None if sample.clusters is None else sample.clusters[rows]
         kept = Splitter.of(len(rows), clusters).at_most(
             rows_to_draw_from(settings.max_samples), seed
@@ -65,20 +85,27 @@ class NoiseEnsemble(TreeEnsemble):
         if len(rows) < sample.n_rows:
             self._forest_rows, sample, held_out = rows, sample.take(rows), held_out.take(kept)
         effects = self._features.effects_
-        if effects:  # One column holds each label's whole effect, so every split must try it.
+        # A categorical feature is summarized by one column of target-encoded effects. A split that
+        # sampled only some of the features would often miss that column.
+        if effects:
             settings = settings._replace(feature_share=1.0)
         features = replace(sample, X=self._features.of_training(sample.X, rows), params={})
-        labels = Labelled(
+        categories = Labelled(
             codes=self._features.labels_of(Batch(sample.X)) if effects else [],
             counts=[table.shape[1] for table in effects],
             clusters=Splitter.of(sample.n_rows, sample.clusters).one_by_one(),
         )
-        self._noise = Noise.of(features, held_out, settings, labels, seed, self._features.n_numbers)
+        self._noise = Noise.of(
+            features, held_out, settings, categories, seed, self._features.n_numbers
+        )
         self._reads_labels = bool(self._noise.scale.effects)
         self.forest_, self._table = self._noise.forest, self._noise.table
 
     def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:
-        """Walk the training rows at these positions, which are among those of `bags`."""
+        """Find the leaves of the training rows at positions `rows`, for out-of-bag estimates.
+
+        All of the rows must be among those that the error model was fitted on.
+        """
         if self._forest_rows is not None:
             rows = self._forest_rows.searchsorted(rows)
         return self._noise.place(features, held_out, training_rows=rows)
@@ -88,8 +115,9 @@ class NoiseEnsemble(TreeEnsemble):
         return Bags(self.forest_.unseen(), self._training_folds(n_rows)[rows], self._forest_rows)
 
     def _place(self, batch: Batch, features: Floats, predictions: Predictions) -> Placement:
-        labels = self._features.labels_of(batch) if self._reads_labels else ()
-        return self._noise.place(features, predictions._replace(labels=labels))
+        """Find the leaves of new rows, given their encoded features and point predictions."""
+        category_codes = self._features.labels_of(batch) if self._reads_labels else ()
+        return self._noise.place(features, predictions._replace(labels=category_codes))
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         features = self._features.of_batch(batch)

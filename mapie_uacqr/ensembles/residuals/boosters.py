@@ -1,4 +1,4 @@
-"""Members for a quantile booster, from the residuals of its median."""
+"""Ensemble members for a quantile boosting model, from the residuals of its median fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,43 +20,54 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
 from mapie_uacqr.utils.compat import input_support
 
-#: As many fits as MAPIE makes. A fourth fold gains about one percent.
+#: The number of cross-fitting folds. Three cost as many fits as MAPIE's own CQR makes. Fewer leave
+#: each booster too few rows, and a fourth gains only about one percent.
 _N_FOLDS = 3
-#: From this many rows on, a booster learns its tails so well that folds gain nothing.
-_FEWEST_FOR_TAILS = 100_000
-#: This many rows are then held out for the forests, in leaves of this size.
-_HELD_OUT = 15_000
-_LARGE_LEAF = 20
+#: From this many training rows on, the booster is also fitted for a lower and an upper quantile,
+#: and one held-out set replaces cross-fitting. A lower limit would rely on tail quantiles that are
+#: still noisy, and a higher one would spend time on folds that gain nothing.
+_MIN_ROWS_FOR_TAILS = 100_000
+#: The number of rows of a large table that are held out to fit the error model. Fewer make the
+#: residual quantiles noisy, and more take training rows from the booster.
+_N_HELD_OUT_ROWS = 15_000
+#: The residual forest's `min_samples_leaf` on a large table. Smaller leaves give noisier quantiles,
+#: and larger ones adapt less to X.
+_LARGE_TABLE_LEAF_SIZE = 20
 
 
 @dataclass(frozen=True)
 class MemberView(Stored, stored_as="MemberView"):
-    """One member's estimate of one quantile, as a model with `predict`."""
+    """A model whose `predict` returns one ensemble member's estimate of one quantile."""
 
     ensemble: Any
     member: int
     quantile: float
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Return the estimate for each row."""
+        """Return this member's quantile estimate for each row: shape (n_rows,)."""
         members = self.ensemble.predict_members(X, [self.quantile], **predict_params)
         return members[:, 0, self.member]
 
 
 class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
-    """The user's quantile model, set to the median, with a forest on its out-of-fold residuals.
+    """The user's quantile booster, fitted for the median, plus an error model for its residuals.
 
-    A booster learns a median far better than a tail, and its refits on resamples disagree where
-    it is noisy, not where it is wrong. On a large table there is one small fold, and the booster
-    is fitted for the two tails too, which then guide the forest as a trained model's do.
+    A booster estimates a median far better than a tail quantile. Its bootstrap refits would make
+    poor ensemble members, because they disagree where y is noisy, not where the model is wrong. So
+    the median is cross-fitted, and the members are the trees of a forest on its out-of-fold
+    residuals.
+
+    On a large table, one small held-out set replaces the folds, and the booster is also fitted for
+    a lower and an upper quantile. The error model uses those two predictions as features and as
+    candidate estimates, as it does with the quantiles of a prefit model.
 
     Attributes
     ----------
     estimators_ : list of lists
-        For each of the `n_members`, its model for each of `quantiles_`.
+        For each of the `n_members` members, one model for each of `quantiles_`.
     boosters_ : list
-        Each fold's fitted copy of `estimator`, set to the median. If the offset or the unit of y is
-        too extreme for float32, they predict y standardized.
+        Each fold's fitted copy of `estimator`, set to the median. If the offset or the unit of
+        y is too extreme for float32, these copies predict standardized y.
     """
 
     def __init__(
@@ -82,28 +93,32 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
     def _fit(self, sample: Sample) -> None:
         settings = ForestSettings(self.n_members, n_jobs=self.n_jobs, verbose=self.verbose)
         n_clusters = Splitter.of(sample.n_rows, sample.clusters).n_clusters
-        has_many_clusters = n_clusters * _HELD_OUT / sample.n_rows >= MANY_CLUSTERS
-        if sample.n_rows >= _FEWEST_FOR_TAILS and has_many_clusters:
-            # A booster learns extreme tails badly, and they say little of the other levels.
-            of_levels = sorted(self.quantiles_[: self.quantiles_.index(0.5)])
-            at = int(
-                np.abs(special.ndtri(of_levels) - special.ndtri(DEFAULT_QUANTILES[0])).argmin()
+        has_many_clusters = n_clusters * _N_HELD_OUT_ROWS / sample.n_rows >= MANY_CLUSTERS
+        if sample.n_rows >= _MIN_ROWS_FOR_TAILS and has_many_clusters:
+            # Of the requested pairs of quantiles, fit the pair closest to (0.05, 0.95) on the
+            # normal scale. A booster estimates more extreme quantiles badly, and they carry little
+            # information about the other confidence levels.
+            tail_quantiles = sorted(self.quantiles_[: self.quantiles_.index(0.5)])
+            closest = int(
+                np.abs(special.ndtri(tail_quantiles) - special.ndtri(DEFAULT_QUANTILES[0])).argmin()
             )
-            self._tails = Ends(of_levels[at], of_levels[-1 - at])
-            self._fit_folds(sample, 1, settings._replace(min_samples_leaf=_LARGE_LEAF))
+            self._tails = Ends(tail_quantiles[closest], tail_quantiles[-1 - closest])
+            self._fit_folds(sample, 1, settings._replace(min_samples_leaf=_LARGE_TABLE_LEAF_SIZE))
         else:
             self._tails = None
             self._fit_folds(sample, _N_FOLDS, settings)
 
     def _draw_folds(self, splitter: Splitter, n_folds: int, seed: int) -> Ints:
+        """Return each row's fold. On a large table, held-out rows get 0 and all others get -1."""
         if self._tails is None:
             return splitter.folds(n_folds, seed)
         folds = np.full(splitter.n_rows, -1, dtype=np.int8)
-        folds[splitter.at_most(_HELD_OUT, seed)] = 0
+        folds[splitter.at_most(_N_HELD_OUT_ROWS, seed)] = 0
         return folds
 
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
-        # Boosters keep targets in float32. Fit parameters may hold targets too, as `eval_set` does.
+        # Boosters store y in float32, so an extreme offset or unit needs standardizing. That is not
+        # possible with fit parameters, which may hold y in its own units, as `eval_set` does.
         scaling = Scaling() if sample.params else scaling_for_trees(sample.y)
         quantiles = (0.5,) if self._tails is None else (self._tails.lower, self._tails.upper, 0.5)
         models = [model_for(self.estimator, quantile) for quantile in quantiles]
@@ -114,7 +129,7 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
     @property
     def boosters_(self) -> list[Any]:
         """Each fold's fitted copy of `estimator`, set to the median."""
-        return [self._models[-1].of_fold(fold) for fold in range(len(self.blend_))]
+        return [self._models[-1].model_for_fold(fold) for fold in range(len(self.blend_))]
 
     @property
     def estimators_(self) -> list[list[Any]]:

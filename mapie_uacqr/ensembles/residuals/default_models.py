@@ -1,4 +1,9 @@
-"""Boosting, extra trees, a line and a Gaussian process, each fitted without each fold."""
+"""Cross-fit the four default point models of `ResidualEnsemble`.
+
+They are histogram gradient boosting, extra trees, ridge regression and a Gaussian process. Each is
+fitted once per fold, on the rows outside that fold. Boosting and the Gaussian process are fitted to
+a shifted logarithm of y that minimizes skewness, and the other two to standardized y.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,17 +26,27 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
 from mapie_uacqr.utils.jobs import count_threads, map_threads
 
-#: Of a large table, boosting learns from all rows, and the other models from samples.
+#: The maximum number of rows that one extra tree is grown on. Above this many training rows,
+#: boosting also drops the indicator columns of categories. A smaller value loses accuracy on large
+#: tables, and a larger one costs time.
 _ROWS_PER_TREE = 30_000
-_MOST_ROWS = 300_000
-_ROWS_OF_A_LINE = 60_000
-_BLOCK = 2**15
+#: The maximum number of rows from which a fold's extra trees draw their subsamples. A smaller value
+#: makes the trees more alike, and a larger one costs memory.
+_MAX_FOREST_ROWS = 300_000
+#: The maximum number of rows for a fold's ridge regression. A smaller value makes the coefficients
+#: noisier, and a larger one costs time and memory.
+_MAX_RIDGE_ROWS = 60_000
+#: The number of rows in one job of out-of-fold prediction. Smaller blocks add overhead, and larger
+#: ones take more memory and leave threads idle.
+_ROWS_PER_JOB = 2**15
 
 
-def _extra_trees(sample: Sample, seed: int, n_trees: int) -> list[Nodes]:
+def _fit_extra_trees(sample: Sample, seed: int, n_trees: int) -> list[Nodes]:
+    """Fit `n_trees` extremely randomized trees, and return the nodes of each tree."""
     trees = BaggedTrees(
         n_trees,
-        min_samples_leaf=max(2, min(sample.n_rows, _ROWS_PER_TREE) // 3000),  # Bounds the size.
+        # Leaves grow with the number of rows, which bounds the number of nodes in a tree.
+        min_samples_leaf=max(2, min(sample.n_rows, _ROWS_PER_TREE) // 3000),
         max_features=max(round(0.6 * features_per_split(sample.X)), 1),
         max_samples=_ROWS_PER_TREE,
         random_state=seed,
@@ -39,7 +54,8 @@ def _extra_trees(sample: Sample, seed: int, n_trees: int) -> list[Nodes]:
     return forest_nodes(trees.grow(sample))
 
 
-def _line(sample: Sample) -> Floats:
+def _fit_ridge(sample: Sample) -> Floats:
+    """Fit ridge regression with a leave-one-out penalty. Return the intercept, then the slopes."""
     if sample.n_rows < 2:
         return np.append(sample.y, np.zeros(sample.X.shape[1]))
     ridge = RidgeCV(np.logspace(-3, 4, 15)).fit(sample.X, sample.y, sample_weight=sample.weights)
@@ -48,25 +64,25 @@ def _line(sample: Sample) -> Floats:
 
 @dataclass(frozen=True)
 class Lines(Stored, stored_as="Lines"):
-    """A ridge regression for each fold."""
+    """The fitted ridge regressions of all cross-fitting folds."""
 
-    #: Shape (n_folds, 1 + n_features), the intercept first.
+    #: Each fold's intercept, followed by its slopes: shape (n_folds, 1 + n_features).
     coefficients: Floats
 
     def predict(self, X: Floats) -> Floats:
-        """Return shape (n_rows, n_folds)."""
+        """Return each fold's prediction for each row: shape (n_rows, n_folds)."""
         return self.coefficients[:, 0] + X @ self.coefficients[:, 1:].T
 
 
 @dataclass(frozen=True, repr=False)
 class FoldView(Stored, stored_as="FoldView"):
-    """One fold's default model, as a model with `predict`."""
+    """A model whose `predict` evaluates the default point model fitted without one fold."""
 
     models: "DefaultModels"
     fold: int
 
     def predict(self, X: Table) -> Floats:
-        """Return the prediction for each row of a table like the training table."""
+        """Return the point prediction for each row of X, which has the training table's columns."""
         return self.models.predict(X, self.models.features.transform(X), {})[:, self.fold]
 
     def __repr__(self) -> str:
@@ -75,81 +91,110 @@ class FoldView(Stored, stored_as="FoldView"):
 
 @dataclass(frozen=True)
 class DefaultModels(Stored, stored_as="DefaultModels"):
-    """One of the default models, for all folds at once. It is a `FoldModels`."""
+    """One type of default point model, with its fits for all folds. Implements `FoldModels`."""
 
+    #: The type of model, such as "ridge", for display.
     name: str
+    #: The fits of all folds, which predict the transformed target from the encoded features.
     core: PackedTrees | Lines | Process
+    #: The transformation of y that the models were fitted to.
     warp: Warp
+    #: The encoder that turns X into the models' numeric features.
     features: TableFeatures
 
     def predict(self, X: Table, features: Floats, params: Params) -> Floats:
-        """Return shape (n_rows, n_folds)."""
+        """Return each fold's prediction in the units of y: shape (n_rows, n_folds)."""
         refuse_params(params, self)
         return self.warp.inverse(self.core.predict(features))
 
     def predict_fold(self, features: Floats, fold: int) -> Floats:
-        """Return the predictions of the model that did not see a fold."""
-        if isinstance(self.core, PackedTrees):  # The other folds' trees need no walk.
+        """Return the predictions, in the units of y, of the model fitted without `fold`."""
+        # Evaluate only this fold's trees, which saves most of the time.
+        if isinstance(self.core, PackedTrees):
             values = replace(self.core, roots=self.core.roots[[fold]]).predict(features)[:, 0]
         else:
             values = self.core.predict(features)[:, fold]
         return self.warp.inverse(values)
 
-    def of_fold(self, fold: int) -> FoldView:
-        """Return the model that did not see a fold."""
+    def model_for_fold(self, fold: int) -> FoldView:
+        """Return the model that was fitted without the rows of `fold`."""
         return FoldView(self, fold)
 
 
-def _run(fit: Callable[..., Any], sample: Sample, rows: Ints | None, *arguments: Any) -> Any:
-    """Select the rows only now, so that the jobs that wait hold no copies of them."""
+def _fit_on_subset(
+    fit: Callable[..., Any], sample: Sample, rows: Ints | None, *arguments: Any
+) -> Any:
+    """Call `fit` on the given rows of `sample`, or on all rows if `rows` is None.
+
+    The rows are copied here, inside the job, so that queued jobs hold no copies.
+    """
     return fit(sample if rows is None else sample.take(rows), *arguments)
 
 
-def _process(sample: Sample, folds: Ints, seed: int) -> Process:
+def _fit_gaussian_process(sample: Sample, folds: Ints, seed: int) -> Process:
+    """Fit the Gaussian process for all folds at once."""
     weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
     return Process.of(sample.X, sample.y, weights, folds, seed)
 
 
 def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> CrossFitted:
-    """Fit the four models to the features that `table` gave for the training rows."""
+    """Cross-fit the four default models, and return them with their out-of-fold predictions.
+
+    `features.X` is the training table as encoded by `table`.
+    """
     y = features.y
     warp, linear = Warp.symmetric(y), Warp.linear(y)
-    warped, plain = replace(features, y=warp.forward(y)), replace(features, y=linear.forward(y))
+    warped, standardized = (
+        replace(features, y=warp.forward(y)),
+        replace(features, y=linear.forward(y)),
+    )
     n_trees = int(np.clip(110_000 // len(y), 14, 40))
     columns = np.arange(features.X.shape[1])
     if len(y) > _ROWS_PER_TREE:
-        # Deep trees find a label by its effect, and indicators make boosting four times slower.
+        # Deep trees can isolate a category by its target-encoded effect alone, and the indicator
+        # columns make boosting four times slower.
         columns = table.without_indicators(len(columns))
-    narrow = (
+    for_boosting = (
         warped if len(columns) == warped.X.shape[1] else replace(warped, X=warped.X[:, columns])
     )
-    first = Fold(train=plan.training_rows(0), test=np.flatnonzero(plan.folds == 0))
-    size = best_size(narrow, first, plan.seeds[0])
-    jobs: list[tuple[Any, ...]] = [(_process, warped, None, plan.folds, plan.seeds[0])]
+    first_fold = Fold(train=plan.training_rows(0), test=np.flatnonzero(plan.folds == 0))
+    size = best_size(for_boosting, first_fold, plan.seeds[0])
+    jobs: list[tuple[Any, ...]] = [(_fit_gaussian_process, warped, None, plan.folds, plan.seeds[0])]
     for fold, seed in enumerate(plan.seeds):
         rows = plan.training_rows(fold)
         splitter = Splitter.of(len(rows), None)
-        jobs.append((fit_boosting, narrow, rows, columns, size, seed))
-        jobs.append((_extra_trees, plain, rows[splitter.at_most(_MOST_ROWS, seed)], seed, n_trees))
-        jobs.append((_line, plain, rows[splitter.at_most(_ROWS_OF_A_LINE, seed)]))
-    process, *by_fold = plan.run(_run, jobs)
-    boosters, forests, lines = by_fold[0::3], by_fold[1::3], by_fold[2::3]
+        jobs.append((fit_boosting, for_boosting, rows, columns, size, seed))
+        jobs.append(
+            (
+                _fit_extra_trees,
+                standardized,
+                rows[splitter.at_most(_MAX_FOREST_ROWS, seed)],
+                seed,
+                n_trees,
+            )
+        )
+        jobs.append((_fit_ridge, standardized, rows[splitter.at_most(_MAX_RIDGE_ROWS, seed)]))
+    process, *by_fold = plan.run(_fit_on_subset, jobs)
+    boosters, forests, ridges = by_fold[0::3], by_fold[1::3], by_fold[2::3]
     models = [
         DefaultModels("boosting", PackedTrees.of(boosters), warp, table),
         DefaultModels("extra trees", PackedTrees.of(forests), linear, table),
-        DefaultModels("ridge", Lines(np.array(lines)), linear, table),
+        DefaultModels("ridge", Lines(np.array(ridges)), linear, table),
         DefaultModels("Gaussian process", process, warp, table),
     ]
 
-    def held_out_of(rows: slice) -> Floats:
+    def predict_out_of_fold(rows: slice) -> Floats:
+        """Return each model's out-of-fold prediction for these rows: shape (n_rows, n_models)."""
         X, folds = features.X[rows], plan.folds[rows]
-        found = np.empty((len(folds), len(models)))
-        for fold, own in positions_by_code(folds).items():
-            found[own] = np.column_stack([model.predict_fold(X[own], fold) for model in models])
-        return found
+        predictions = np.empty((len(folds), len(models)))
+        for fold, in_fold in positions_by_code(folds).items():
+            predictions[in_fold] = np.column_stack(
+                [model.predict_fold(X[in_fold], fold) for model in models]
+            )
+        return predictions
 
     title = "Held-out points" if plan.verbose else None
-    # These blocks do not depend on the threads, so neither do the last bits of the results.
-    blocks = [slice(start, start + _BLOCK) for start in range(0, len(y), _BLOCK)]
-    out_of_fold = map_threads(held_out_of, blocks, count_threads(plan.n_jobs), title)
+    # The blocks do not depend on the number of threads, so floating-point rounding does not either.
+    blocks = [slice(start, start + _ROWS_PER_JOB) for start in range(0, len(y), _ROWS_PER_JOB)]
+    out_of_fold = map_threads(predict_out_of_fold, blocks, count_threads(plan.n_jobs), title)
     return CrossFitted(models, np.vstack(out_of_fold))

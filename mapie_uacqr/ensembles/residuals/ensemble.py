@@ -1,4 +1,4 @@
-"""Cross-fitted point models, plus a forest's quantiles of their residuals."""
+"""`ResidualEnsemble`: cross-fitted point models, plus a forest's quantiles of their residuals."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,21 +16,24 @@ from mapie_uacqr.utils.aliases import Seed
 from mapie_uacqr.utils.compat import input_support
 from mapie_uacqr.utils.settings import check_count
 
-#: A default model with less weight than this is dropped.
-_LEAST_SHARE = 0.03
+#: A default point model is dropped if its weight in the blend is below this value. A lower limit
+#: spends prediction time on models that add nothing, and a higher one drops useful models.
+_MIN_BLEND_WEIGHT = 0.03
 
 
 class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     """Give any regressor quantiles and members, from a forest on its out-of-fold residuals.
 
-    The point model is fitted once for each fold. A forest then learns where its
-    out-of-fold residuals are large, from X and the predictions. Member b is the prediction of
-    fold `b % n_folds` plus tree b's quantile of the residuals. The baseline is the folds' mean
-    prediction, which is also the point, plus the whole forest's quantile.
-    A second forest learns y itself, and is mixed in where that lowers the pinball loss.
+    The point model is fitted once for each fold, on the other folds. The residual forest then
+    learns the distribution of the out-of-fold residuals from X and the predictions. Member b is
+    the prediction of fold `b % n_folds` plus tree b's quantile of the residuals. The point
+    prediction is the mean over the folds, and the baseline quantile is the point prediction plus
+    the whole forest's quantile. A second quantile forest is fitted to y itself, and is mixed in
+    if that lowers the out-of-bag pinball loss.
 
-    Where training rows are scarce, the quantiles move outwards and the members fan out, as far
-    as held-out errors show. That is observed to keep coverage up there, and is no guarantee.
+    Where training rows are scarce, the quantiles move outwards and the members spread apart, by
+    an amount estimated from held-out errors. This has been observed to maintain coverage in such
+    regions, but is not a guarantee.
 
     Parameters
     ----------
@@ -45,12 +48,13 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     n_estimators : int, default=120
         The number of trees, and so of members. With `cv="oob"` a row has a third of them.
     min_samples_leaf : int, default=8
-        Larger leaves have steadier quantiles, and adapt less. Rows of a cluster that err
-        together count as one, up to 24 of them.
+        Larger leaves have less noisy quantiles, and adapt less to X. With clusters, the size is
+        multiplied by the design effect of the residuals, which is capped at 24.
     max_features : int, float or str, default="auto"
         The features that each split chooses from, as in `ExtraTreesRegressor`. "auto" is all
         of them up to 32, or 60% of that with the default point models on a small table without
-        labels. On a wide table it is at least twice the root of their number.
+        categories. It is at least twice the square root of their number, and at least ten if
+        there are that many.
     n_jobs : int, default=None
         joblib workers for the folds, and threads for the forest. It changes no result.
     random_state : int or RandomState, default=None
@@ -58,19 +62,19 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     verbose : int, default=0
         Show progress bars.
     max_samples : int or None, default=20_000
-        The most rows that one tree draws. The forest draws from ten times as many, and the point
-        models learn from all. None is no limit: time and size then grow with the table.
+        The most rows that one tree draws. The forest as a whole uses at most ten times as many,
+        and the point models are not limited by it. With None, time and size grow with the table.
 
     Attributes
     ----------
     estimators_ : list of lists
         Each fold's point models.
     blend_ : ndarray of shape (n_folds, 1 + n_models)
-        Each fold's intercept and weights.
+        Each fold's intercept, followed by the weight of each point model.
     forest_ : forest
         The forest on the residuals.
     quantiles_ : tuple of float
-        The quantiles that it was fitted for.
+        The quantile levels that the ensemble was fitted for.
     n_features_in_, feature_names_in_ : int, and ndarray of str
         The number of columns of X, and their names if it had some.
 
@@ -110,6 +114,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         self.max_samples = max_samples
 
     def _given_models(self) -> list[Any]:
+        """Return `estimator` as a list of models."""
         return (
             list(self.estimator) if isinstance(self.estimator, list | tuple) else [self.estimator]
         )
@@ -117,17 +122,18 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     def _input_support(self) -> dict[str, bool]:
         if self.estimator is None:
             return {"allow_nan": True, "sparse": True, "string": True}
-        each = [input_support(model) for model in self._given_models()]
-        return {name: all(tags.get(name) for tags in each) for name in ("allow_nan", "sparse")}
+        supports = [input_support(model) for model in self._given_models()]
+        return {name: all(tags.get(name) for tags in supports) for name in ("allow_nan", "sparse")}
 
     def _fit(self, sample: Sample) -> None:
-        # On a small table, our own models leave little for a split to find.
-        is_easy = self.estimator is None and sample.n_rows <= MAX_SAMPLES
+        # On a small table the default point models leave little structure in the residuals, so the
+        # residual forest need not try every feature at each split.
+        has_little_structure = self.estimator is None and sample.n_rows <= MAX_SAMPLES
         settings = ForestSettings(
             n_estimators=self.n_estimators,
             min_samples_leaf=self.min_samples_leaf,
             max_features=self.max_features,
-            feature_share=0.6 if is_easy else 1.0,
+            feature_share=0.6 if has_little_structure else 1.0,
             max_samples=self.max_samples,
             n_jobs=self.n_jobs,
             verbose=self.verbose,
@@ -142,8 +148,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         refuse_params(sample.params, self)
         features = self._features.of_training(sample.X, np.arange(sample.n_rows))
         fitted = fit_defaults(self._features, Sample(features, sample.y, sample.weights), plan)
-        shares = blend(Sample(fitted.out_of_fold, sample.y, sample.weights))[1:]
-        kept = np.flatnonzero(shares >= min(_LEAST_SHARE, shares.max()))
+        weights = blend(Sample(fitted.out_of_fold, sample.y, sample.weights))[1:]
+        kept = np.flatnonzero(weights >= min(_MIN_BLEND_WEIGHT, weights.max()))
         return CrossFitted(
             [fitted.models[kind] for kind in kept.tolist()], fitted.out_of_fold[:, kept]
         )
@@ -151,4 +157,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     @property
     def estimators_(self) -> list[list[Any]]:
         """Each fold's point models."""
-        return [[each.of_fold(fold) for each in self._models] for fold in range(len(self.blend_))]
+        return [
+            [models.model_for_fold(fold) for models in self._models]
+            for fold in range(len(self.blend_))
+        ]

@@ -1,4 +1,10 @@
-"""Held-out points from models that are fitted without each fold, and blended."""
+"""Cross-fitting and stacking of point models.
+
+Each point model is fitted once per fold, on the rows outside that fold, which gives every training
+row an out-of-fold prediction. Several types of model are blended by non-negative least squares on
+those predictions (stacked regression; Breiman, 1996). The error model is then fitted to the blend's
+out-of-fold residuals.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -25,81 +31,102 @@ from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
 from mapie_uacqr.utils.settings import check_count
 
 T = TypeVar("T")
-#: The weight of a mistyped target in our own models.
-_OF_A_MISTAKE = 1e-6
+#: The factor on the sample weight of a row whose y is an unexplained outlier, in the models that
+#: this package supplies. It is negligible so that the row cannot distort a fit, and positive
+#: because some fits divide by the weights.
+_OUTLIER_WEIGHT = 1e-6
 
 
 class FoldModels(Protocol):
-    """One kind of point model, with a fit for each fold."""
+    """One type of point model, fitted once for each fold on the rows outside that fold."""
 
     def predict(self, X: Table, features: Floats, params: Params) -> Floats:
-        """Return shape (n_rows, n_folds), from the table or from its `TableFeatures`."""
+        """Return each fold's prediction for each row: shape (n_rows, n_folds).
 
-    def of_fold(self, fold: int) -> Any:
-        """Return the model that did not see a fold."""
+        A user's model reads the raw table `X`, and a default model reads the encoded `features`.
+        """
+
+    def model_for_fold(self, fold: int) -> Any:
+        """Return the model that was fitted without the rows of `fold`."""
 
 
 class CrossFitted(NamedTuple):
-    """Point models of one or several kinds."""
+    """Cross-fitted point models of one or several types, and their out-of-fold predictions."""
 
     models: Sequence[FoldModels]
-    #: Shape (n_rows, n_kinds): each training row's prediction by the models that did not see it.
+    #: For each training row, the prediction of each type of model when fitted without that row's
+    #: fold: shape (n_rows, len(models)).
     out_of_fold: Floats
 
 
 @dataclass(frozen=True)
 class FoldPlan:
-    """Each row's fold, each fold's seed, and the workers that fit them."""
+    """How to cross-fit: each row's fold, each fold's seed, and the settings for parallel jobs."""
 
-    #: A row that no fold holds out has -1.
+    #: The fold in which each training row is held out, or -1 for a row that is never held out.
     folds: Ints
     seeds: list[int]
     n_jobs: int | None
     verbose: int
 
     def training_rows(self, fold: int) -> Ints:
-        """Return the rows of all other folds."""
+        """Return the positions of the rows outside `fold`, which train that fold's models."""
         return np.flatnonzero(self.folds != fold)
 
     def run(self, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
-        """Call `job` on each tuple."""
+        """Return `job(*args)` for each tuple in `arguments`, computed in parallel."""
         return run_jobs(job, arguments, self.n_jobs, self.verbose, "Point models")
 
 
 def blend(predictions: Sample) -> Floats:
-    """Return an intercept and each model's non-negative weight. X has a column for each model."""
+    """Return the stacking coefficients: an intercept, then a non-negative weight for each model.
+
+    `predictions.X` has one column of predictions for each model. The weights come from non-negative
+    least squares, after y and the predictions are centred at the mean of y. They need not sum to
+    one. A single model gets intercept 0 and weight 1.
+    """
     n_rows, n_models = predictions.X.shape
     if n_models == 1:
         return np.array([0.0, 1.0])
     y = predictions.y
     weights = np.ones(n_rows) if predictions.weights is None else predictions.weights
     centre = np.average(y, weights=weights)
-    root = np.sqrt(weights / weights.mean()) / scaling_of(y).spread
-    # A faint pull towards equal shares settles ties between models that agree.
-    design = np.vstack([(predictions.X - centre) * root[:, None], 0.1 * np.eye(n_models)])
-    shares, _ = nnls(design, np.append((y - centre) * root, np.full(n_models, 0.1 / n_models)))
-    return np.append(centre * (1 - shares.sum()), shares)
+    row_factors = np.sqrt(weights / weights.mean()) / scaling_of(y).spread
+    # A weak ridge penalty towards equal weights makes the solution unique when models are
+    # collinear.
+    design = np.vstack([(predictions.X - centre) * row_factors[:, None], 0.1 * np.eye(n_models)])
+    model_weights, _ = nnls(
+        design, np.append((y - centre) * row_factors, np.full(n_models, 0.1 / n_models))
+    )
+    return np.append(centre * (1 - model_weights.sum()), model_weights)
 
 
 class FoldEnsemble(NoiseEnsemble):
-    """A subclass fits the point models. Their folds, and their blend in each, are kept here."""
+    """An ensemble whose point prediction is a blend of cross-fitted models.
+
+    A subclass fits the point models. This class draws the folds, fits a blend for each fold, and
+    fits the error model to the out-of-fold residuals.
+    """
 
     estimator: Any
     n_jobs: int | None
     random_state: Seed
     verbose: int
-    #: If the models are not blended, but are a lower tail, an upper tail and the median: the tails.
+    #: The lower and upper quantile levels, if the three models estimate those two quantiles and the
+    #: median. None if the models are point models to be blended.
     _tails: Ends[float] | None = None
     _for_the_fit_alone = ("_forest_rows", "_folds", "_out_of_fold")
 
     @abstractmethod
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
-        """Fit each point model without each fold."""
+        """Fit each type of point model once per fold of `plan`, on the rows outside that fold."""
 
     def _draw_folds(self, splitter: Splitter, n_folds: int, seed: int) -> Ints:
+        """Return the fold in which each training row is held out."""
         return splitter.folds(n_folds, seed)
 
     def _fit_folds(self, sample: Sample, n_folds: int, settings: ForestSettings) -> None:
+        """Fit the feature encoder, the point models, their blends and the error model, in turn."""
         n_rows = sample.n_rows
         if settings.max_samples is not None:
             n_rows = min(n_rows, check_count("max_samples", settings.max_samples, 10))
@@ -109,39 +136,51 @@ class FoldEnsemble(NoiseEnsemble):
             Splitter.of(sample.n_rows, sample.clusters), n_folds, fold_seed
         )
         as_given, sample = sample, without_mistakes(sample)
-        # Even pulled in, a mistake lies far from its neighbours, and would bend a smooth model.
-        trusted = sample
-        if (is_mistake := sample.y != as_given.y).any():
+        # Even after clipping, an outlier lies far from the y of similar rows and would distort a
+        # smooth model, so it also gets a negligible weight. The user's models get y unchanged.
+        downweighted = sample
+        if (is_outlier := sample.y != as_given.y).any():
             weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
-            trusted = replace(sample, weights=np.where(is_mistake, _OF_A_MISTAKE, 1) * weights)
-        self._learn_table(trusted, strict=self.estimator is None, folds=self._folds)
+            downweighted = replace(
+                sample, weights=np.where(is_outlier, _OUTLIER_WEIGHT, 1) * weights
+            )
+        self._fit_features(downweighted, strict=self.estimator is None, folds=self._folds)
         plan = FoldPlan(self._folds, model_seeds, n_jobs=self.n_jobs, verbose=self.verbose)
-        fitted = self._fit_models(trusted if self.estimator is None else as_given, plan)
+        fitted = self._fit_models(downweighted if self.estimator is None else as_given, plan)
         self._models, self._out_of_fold = fitted.models, fitted.out_of_fold
-        self.blend_ = self._blends(Sample(self._out_of_fold, sample.y, trusted.weights), plan)
+        self.blend_ = self._fit_blends(
+            Sample(self._out_of_fold, sample.y, downweighted.weights), plan
+        )
         rows = np.flatnonzero(self._folds >= 0)
-        self._fit_noise(trusted, rows, self._held_out(rows), settings, forest_seed)
+        self._fit_error_model(
+            downweighted, rows, self._out_of_fold_predictions(rows), settings, forest_seed
+        )
 
-    def _blends(self, predictions: Sample, plan: FoldPlan) -> Floats:
-        """Return each fold's blend. It is from other folds, so no row weighs its own models."""
+    def _fit_blends(self, predictions: Sample, plan: FoldPlan) -> Floats:
+        """Return each fold's intercept and model weights: shape (n_folds, 1 + n_models).
+
+        A fold's blend is fitted on the rows of the other folds, so that a row's own y does not
+        enter the least-squares fit that weights its prediction. With quantile models, the median
+        gets all the weight.
+        """
         if self._tails is not None:
             return np.array([[0.0, 0.0, 0.0, 1.0]])
         others = (plan.training_rows(fold) for fold in range(len(plan.seeds)))
         return np.array([blend(predictions.take(rows)) for rows in others])
 
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
-        by_kind = [models.predict(batch.X, features, batch.params) for models in self._models]
-        each = np.stack(by_kind, axis=2)
-        folds = self.blend_[:, 0] + (self.blend_[:, 1:] * each).sum(axis=2)
+        by_model = [models.predict(batch.X, features, batch.params) for models in self._models]
+        stacked = np.stack(by_model, axis=2)
+        folds = self.blend_[:, 0] + (self.blend_[:, 1:] * stacked).sum(axis=2)
         return Predictions(
-            folds.mean(axis=1), folds=folds, others=each.mean(axis=1), tails=self._tails
+            folds.mean(axis=1), folds=folds, others=stacked.mean(axis=1), tails=self._tails
         )
 
-    def _held_out(self, rows: Ints) -> Predictions:
-        """Return the predictions for training rows, each by its own fold."""
-        shares, each = self.blend_[self._folds[rows]], self._out_of_fold[rows]
-        points = shares[:, 0] + (shares[:, 1:] * each).sum(axis=1)
-        return Predictions(points, folds=points[:, None], others=each, tails=self._tails)
+    def _out_of_fold_predictions(self, rows: Ints) -> Predictions:
+        """Return the out-of-fold predictions for the training rows at positions `rows`."""
+        coefficients, by_model = self.blend_[self._folds[rows]], self._out_of_fold[rows]
+        points = coefficients[:, 0] + (coefficients[:, 1:] * by_model).sum(axis=1)
+        return Predictions(points, folds=points[:, None], others=by_model, tails=self._tails)
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         if set(batch.params) - set(per_row(batch.params, len(rows))):
@@ -149,7 +188,7 @@ class FoldEnsemble(NoiseEnsemble):
                 "cv='oob' on a ResidualEnsemble cannot take predict_params. Use folds."
             )
         features = self._features.of_batch(batch, rows)
-        return self._place_held_out(features, self._held_out(rows), rows)
+        return self._place_held_out(features, self._out_of_fold_predictions(rows), rows)
 
     def _training_folds(self, n_rows: int) -> Ints:
         return self._folds

@@ -1,4 +1,9 @@
-"""Quantiles and members for a model that is trained already, from rows that it has not seen."""
+"""Quantiles and ensemble members for a prefit model, which is never refitted.
+
+`PointEnsemble` and `DistributionEnsemble` give a trained model the interface of an ensemble without
+members. `TrainedEnsemble` adds members, by fitting an error model to the trained model's residuals
+on rows that were not used to train it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,13 +33,16 @@ from mapie_uacqr.models.outputs import predict_columns
 from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds, map_chunks
 
+#: The number of trees, and so of members, in a prefit model's residual forest. Fewer make the
+#: quantiles and the members' spread noisier, and more cost time and memory.
 _N_TREES = 100
-#: Trees of many rows are steadier, and larger.
+#: The number of trees in a prefit model's residual forest when it has more than `MAX_SAMPLES / 2`
+#: rows. Such trees vary less and are larger, so more of them would mostly cost time and memory.
 _N_LARGE_TREES = 48
 
 
 class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
-    """A trained point model, as an ensemble whose every quantile is its prediction."""
+    """A point model as an ensemble without members: every quantile is the point prediction."""
 
     def __init__(self, estimator: Any, quantiles: Sequence[float] = DEFAULT_QUANTILES) -> None:
         self.estimator = estimator
@@ -42,7 +50,7 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
 
     @classmethod
     def from_fitted(cls, model: Any, columns: Columns) -> "PointEnsemble":
-        """Wrap any object with `predict`. Of a mean and a variance, the mean is read."""
+        """Wrap a fitted object with `predict`. If it predicts a mean and variance, use the mean."""
         self = cls(model)
         self._describe(columns)
         self.estimator_ = model
@@ -66,7 +74,7 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
 
 
 class OwnDistribution(PointEnsemble, stored_as="OwnDistribution"):
-    """A trained model that has a distribution for each row, and so every quantile."""
+    """A trained model that predicts a whole distribution for each row, and so any quantile."""
 
     @property
     def traits(self) -> Traits:
@@ -80,33 +88,39 @@ class OwnDistribution(PointEnsemble, stored_as="OwnDistribution"):
             return Estimates(points).checked(self.estimator_)
         curve = curve_by(self.estimator_, batch.X, batch.params)
 
-        def at(quantiles: tuple[float, ...]) -> dict[float, Floats]:
+        def by_level(quantiles: tuple[float, ...]) -> dict[float, Floats]:
+            """Return each row's predicted quantile, keyed by quantile level."""
             return dict(zip(quantiles, curve.at(z_scores(quantiles)).T, strict=True))
 
-        # Each row's own tails need no floor from the largest rows.
+        # Each row has its own predicted tails. Relative error sizes of zero turn off the minimum
+        # slope of the quantile curve, which is derived from the rows with the largest errors.
         sizes = np.zeros(batch.n_rows)
-        found = Estimates(points, at(request.baseline), curve=at(request.curve), sizes=sizes)
-        return replace(found, own=curve).checked(self.estimator_)
+        estimates = Estimates(
+            points, by_level(request.baseline), curve=by_level(request.curve), sizes=sizes
+        )
+        return replace(estimates, own=curve).checked(self.estimator_)
 
 
 @dataclass(frozen=True)
-class _OnScale:
-    """Labelled rows, on the scale that the trained model works on."""
+class _OnModelScale:
+    """Targets and predictions on the model's scale, that is, after any transformation of y."""
 
     y: Floats
-    #: The point, and then the quantiles.
+    #: The point prediction, followed by any predicted quantiles: shape (n_rows, 1 + n_quantiles).
     predictions: Floats
 
 
-def _on_scale(estimates: Estimates) -> Floats:
+def _predictions_on_model_scale(estimates: Estimates) -> Floats:
+    """Return columns on the model's scale: the point prediction, then the baseline quantiles."""
     return np.column_stack([estimates.on_scale(estimates.points), *estimates.baseline.values()])
 
 
 class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
-    """A forest on the residuals of a fitted ensemble without members, which stays as it is.
+    """An error model fitted to the residuals of a prefit model that has no ensemble members.
 
-    The points are that model's own. Its quantiles, if it has some, guide the forest. Its
-    distribution, if it has one, is where the estimates start.
+    The prefit model is not modified, and supplies the point predictions. If it predicts quantiles,
+    the error model uses them as features and as candidate estimates. If it predicts a whole
+    distribution, that distribution is used unless the forests improve on it.
     """
 
     estimator: Ensemble
@@ -127,19 +141,28 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         self.verbose = verbose
 
     def learn(self, sample: Sample) -> Ints:
-        """Fit in place, on rows with the parameters of the model's `predict`. Return those used."""
+        """Fit the error model in place, and return the positions of the rows that were used.
+
+        The prefit model must not have been trained on `sample`, and `sample.params` are passed to
+        its `predict`. A row is left out if its y is outside the domain of the model's
+        transformation.
+        """
         self._describe(Columns.of(sample.X))
         self._remember(sample)
-        return self._fit_errors(sample)
+        return self._fit_to_residuals(sample)
 
     def expect(self, X: Table) -> None:
-        """Do not warn of the labels of these rows, which the user gave too. Nothing is learned."""
+        """Suppress later warnings about unseen categories for the categories that occur in X.
+
+        X holds calibration rows, of which the error model was fitted on only a part. No estimate
+        changes.
+        """
         self._features.reader_ = self._features.reader_.expecting(X)
         self._columns = self._columns.read_by(self._features.reader_)
 
     def _fit(self, sample: Sample) -> None:
         refuse_params(sample.params, self)
-        self._fit_errors(sample)
+        self._fit_to_residuals(sample)
 
     @property
     def traits(self) -> Traits:
@@ -147,32 +170,41 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
 
     @property
     def _tails(self) -> Ends[float] | None:
-        known = self.estimator.traits.quantiles
+        """The lower and upper quantile levels to ask the prefit model for; None if it has none."""
+        quantiles = self.estimator.traits.quantiles
         if self.estimator.traits.has_curve:
-            return Ends(0.05, 0.95)  # The forest has these as features, whatever the levels.
-        if known is None:
-            known = self.quantiles_
-        return Ends(min(known), max(known)) if known else None
+            # These two quantiles are features of the residual forest at every confidence level.
+            return Ends(0.05, 0.95)
+        if quantiles is None:
+            quantiles = self.quantiles_
+        return Ends(min(quantiles), max(quantiles)) if quantiles else None
 
     def _request(self) -> Request:
+        """Return the request for the prefit model's point prediction and its tail quantiles."""
         tails = self._tails
         return Request(point=True, baseline=(tails.lower, tails.upper) if tails else ())
 
-    def _fit_errors(self, sample: Sample) -> Ints:
+    def _fit_to_residuals(self, sample: Sample) -> Ints:
+        """Fit the error model to the prefit model's residuals. Return the used rows' positions."""
         request, batch, y = self._request(), Batch(sample.X, sample.params), sample.y
 
-        def predict(rows: slice) -> _OnScale:
+        def predict(rows: slice) -> _OnModelScale:
             estimates = self.estimator.estimate(batch.take(rows), request)
-            return _OnScale(estimates.on_scale(y[rows]), _on_scale(estimates))
+            return _OnModelScale(
+                estimates.on_scale(y[rows]), _predictions_on_model_scale(estimates)
+            )
 
-        empty = _OnScale(np.empty(len(y)), np.empty((len(y), 1 + len(request.baseline))))
-        found = map_chunks(predict, self.estimator.chunks(batch, request, n_jobs=1), out=empty)
+        empty = _OnModelScale(np.empty(len(y)), np.empty((len(y), 1 + len(request.baseline))))
+        on_scale = map_chunks(predict, self.estimator.chunks(batch, request, n_jobs=1), out=empty)
         # A target outside the domain of the model's transform has no residual.
-        rows = np.flatnonzero(np.isfinite(found.y))
-        sample, columns = replace(sample, y=found.y, params={}).take(rows), found.predictions[rows]
+        rows = np.flatnonzero(np.isfinite(on_scale.y))
+        sample, columns = (
+            replace(sample, y=on_scale.y, params={}).take(rows),
+            on_scale.predictions[rows],
+        )
         sample = without_mistakes(sample)
         self._span = span_of(sample.y)
-        self._learn_table(sample, strict=False)
+        self._fit_features(sample, strict=False)
         held_out = Predictions(
             columns[:, 0], folds=columns[:, :1], others=columns[:, 1:], tails=self._tails
         )
@@ -180,7 +212,7 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         n_trees = _N_TREES if sample.n_rows <= MAX_SAMPLES / 2 else _N_LARGE_TREES
         settings = ForestSettings(n_trees, n_jobs=self.n_jobs, verbose=self.verbose)
         settings = settings._replace(starts_from_tails=self.estimator.traits.has_curve)
-        self._fit_noise(sample, np.arange(sample.n_rows), held_out, settings, seed)
+        self._fit_error_model(sample, np.arange(sample.n_rows), held_out, settings, seed)
         return rows
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
@@ -191,13 +223,13 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         return self.estimator.estimate(batch, POINTS).points
 
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
-        own = self.estimator.estimate(batch, self._request())
-        columns = _on_scale(own)
+        estimates = self.estimator.estimate(batch, self._request())
+        columns = _predictions_on_model_scale(estimates)
         return Predictions(
-            own.points,
+            estimates.points,
             folds=columns[:, :1],
             others=columns[:, 1:],
-            link=own.link,
+            link=estimates.link,
             tails=self._tails,
-            curve=own.own,
+            curve=estimates.own,
         )

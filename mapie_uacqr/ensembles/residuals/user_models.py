@@ -1,4 +1,4 @@
-"""The user's point models, fitted without each fold."""
+"""Cross-fit the point models that the user supplies."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,30 +26,34 @@ from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
 from mapie_uacqr.utils.libraries import import_extra
 from mapie_uacqr.utils.user_warnings import keeping_notices, tell
 
-_AS_GIVEN = Scaling()
-#: Two fits of one model can differ by this factor in their error.
-_BY_CHANCE = 1.05
+#: The identity transformation, which leaves y in its own units.
+_NO_SCALING = Scaling()
+#: Standardizing y is accepted if it multiplies the held-out mean absolute error by at most this
+#: factor. A value nearer to 1 would reject it because of random variation between fits, and a
+#: larger one would accept a real loss of accuracy.
+_MAX_ERROR_RATIO = 1.05
 
 
 @dataclass(frozen=True)
 class GivenModels(Stored, stored_as="GivenModels"):
-    """Copies of one of the user's models. They get X as it was given."""
+    """The per-fold fitted copies of one of the user's models. They read the raw, unencoded X."""
 
     models: list[Any]
-    #: Of the target that they were fitted to.
-    scaling: Scaling = _AS_GIVEN
+    #: The standardization that was applied to y before the models were fitted.
+    scaling: Scaling = _NO_SCALING
 
     def predict(self, X: Table, features: Floats, params: Params) -> Floats:
-        """Return shape (n_rows, n_folds)."""
+        """Return each fold's prediction in the units of y: shape (n_rows, n_folds)."""
         values = np.column_stack([predict_column(model, X, params) for model in self.models])
         return self.scaling.inverse(values)
 
-    def of_fold(self, fold: int) -> Any:
-        """Return the model that did not see a fold."""
+    def model_for_fold(self, fold: int) -> Any:
+        """Return the model that was fitted without the rows of `fold`."""
         return self.models[fold]
 
 
 def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFit:
+    """Fit a copy of `template` on `rows`. Return it with its predictions for the other rows."""
     offsets = offsets_among(template, sample).taken
 
     def fit(part: Sample) -> Any:
@@ -64,7 +68,11 @@ def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFi
 
 
 def as_point_model(model: Any) -> Any:
-    """Check one of the user's models, and give a net the interface of a regressor."""
+    """Return the user's model as a regressor with `fit` and `predict`, wrapping a neural network.
+
+    Raise ValueError if `model` is neither a regressor nor a network. Warn if it is set to a
+    quantile other than the median.
+    """
     if not is_network(final_step(model)):
         if not is_regressor_like(final_step(model)):
             raise ValueError(f"estimator must have fit and predict methods, got {model!r}.")
@@ -79,28 +87,35 @@ def as_point_model(model: Any) -> Any:
 
 
 def suits(scaling: Scaling, template: Any, sample: Sample, plan: FoldPlan) -> bool:
-    """Tell whether a model predicts one fold at least as well with the target rescaled.
+    """Return whether `template` predicts about as well when y is standardized by `scaling`.
 
-    Any of its settings may be in the units of y, so only a trial can tell.
+    Any hyperparameter may be in the units of y, so the model is fitted both ways, and the mean
+    absolute errors on the first fold are compared. If the fit to unscaled y fails, return True.
     """
     rows, y = plan.training_rows(0), sample.y[plan.folds == 0]
 
-    def error(each: Scaling) -> float:
-        fit = _fit_fold(template, plan.seeds[0], replace(sample, y=each.forward(sample.y)), rows)
-        return float(np.abs(y - each.inverse(fit.held_out)).mean())
+    def error(candidate: Scaling) -> float:
+        fit = _fit_fold(
+            template, plan.seeds[0], replace(sample, y=candidate.forward(sample.y)), rows
+        )
+        return float(np.abs(y - candidate.inverse(fit.held_out)).mean())
 
     with keeping_notices():
         try:
-            as_given = error(_AS_GIVEN)
-        except Exception:  # Libraries have their own errors for a target that they cannot hold.
+            unscaled_error = error(_NO_SCALING)
+        # Each library raises its own type of error for a y that it cannot represent.
+        except Exception:
             return True
-        return error(scaling) <= _BY_CHANCE * as_given
+        return error(scaling) <= _MAX_ERROR_RATIO * unscaled_error
 
 
 def fit_given(
-    templates: list[Any], sample: Sample, plan: FoldPlan, scaling: Scaling = _AS_GIVEN
+    templates: list[Any], sample: Sample, plan: FoldPlan, scaling: Scaling = _NO_SCALING
 ) -> CrossFitted:
-    """Fit copies of each template without each fold, to the target under this scaling."""
+    """Cross-fit copies of each model in `templates` to y, standardized by `scaling`.
+
+    Return the fitted models and their out-of-fold predictions, which are in the units of y.
+    """
     if not templates:
         raise ValueError("estimator must have fit and predict methods, got an empty list.")
     sample = replace(sample, y=scaling.forward(sample.y))

@@ -1,3 +1,5 @@
+"""`QuantileForestEnsemble`, compared with exact weighted quantiles and with quantile-forest."""
+
 import random
 from fractions import Fraction
 
@@ -25,7 +27,7 @@ WEIGHTS = generator(0).integers(1, 4, len(DATA.y))
 
 
 def weighted_quantile(values, weights, quantile):
-    """The inverse of the weighted empirical distribution function, in exact arithmetic."""
+    """Invert the weighted empirical distribution function, in exact arithmetic."""
     needed, reached = Fraction(str(quantile)) * sum(weights), 0
     for value, weight in sorted(zip(values, weights, strict=True)):
         reached += weight
@@ -34,7 +36,7 @@ def weighted_quantile(values, weights, quantile):
 
 
 def leaf_weights(fitted, X, x, weights=None):
-    """For each tree, the weight of each training row in the leaf of x."""
+    """Yield, for each tree, the weight of each training row in the leaf of x."""
     for tree, drawn in zip(fitted.estimators_, fitted.estimators_samples_, strict=True):
         in_bag = np.bincount(drawn, minlength=len(X))
         # Depending on its version, scikit-learn draws by weight, or weighs each draw.
@@ -64,7 +66,7 @@ def test_a_text_column_is_refused_with_the_remedy():
 
 
 def test_with_missing_values_every_leaf_holds_training_targets():
-    """On scikit-learn 1.5, some of these leaves get none of their own rows back."""
+    """With NaNs, `apply` of scikit-learn 1.5 sends no training row to some of the leaves."""
     X = np.where(generator(0).random(DATA.X.shape) < 0.2, np.nan, DATA.X)
     ensemble = QuantileForestEnsemble(forest(min_samples_leaf=1)).fit(X, DATA.y)
     members = ensemble.predict_members(X, QUANTILES)
@@ -97,8 +99,8 @@ def test_the_baseline_is_meinshausens_quantile_at_any_leaf_size(leaf, shape):
         assert [ensemble.predict_quantiles(x[None], [q])[0, 0] for q in QUANTILES] == expected
 
 
-def test_a_few_huge_leaves_among_small_ones():
-    """Too few large leaves for an index, so their rows take the bracketing search alone."""
+def test_pooled_quantiles_are_exact_with_a_few_huge_leaves_among_small_ones():
+    """The mean leaf is too small for an index, so huge leaves use only the bracketing search."""
     rng = generator(0)
     X = np.concatenate([np.zeros(600), rng.uniform(1, 2, 600)])[:, None]
     y = rng.normal(size=1200)
@@ -109,7 +111,7 @@ def test_a_few_huge_leaves_among_small_ones():
 
 
 def test_the_baseline_agrees_with_quantile_forest_up_to_its_interpolation():
-    """With a single split at the same place in every tree, both weigh the rows alike."""
+    """With a single split at the same place in every tree, both forests weight the rows alike."""
     X = np.sign(DATA.X[:, :1])
     for settings in ({"bootstrap": False}, {"n_estimators": 1}):
         ours = QuantileForestEnsemble(forest(**settings)).fit(X, DATA.y)
@@ -139,7 +141,7 @@ def test_the_baseline_is_close_to_quantile_forests_on_a_real_forest():
         assert ((lower <= found) & (found <= upper)).all()
 
 
-def test_points_and_baselines_are_the_models_own():
+def test_point_predictions_and_baselines_match_the_forests_own_predict():
     ensemble = QuantileForestEnsemble(forest()).fit(DATA.X, DATA.y)
     np.testing.assert_allclose(
         ensemble.predict(DATA.X_test), forest().fit(DATA.X, DATA.y).predict(DATA.X_test)
@@ -159,7 +161,7 @@ def test_points_and_baselines_are_the_models_own():
 @pytest.mark.parametrize("weights", [None, 1 + WEIGHTS], ids=["unweighted", "weighted"])
 @pytest.mark.parametrize("kind", KINDS[2:])
 def test_a_prefit_quantile_forest_works_from_its_stored_targets(kind, weights):
-    """This pins the undocumented attributes of quantile-forest that are read."""
+    """This also detects changes to the undocumented attributes in `table_from_stored`."""
     model = kind(10, min_samples_leaf=5, max_samples_leaf=None, random_state=0)
     expected = QuantileForestEnsemble(model).fit(DATA.X, DATA.y, weights)
     with no_warnings():
@@ -201,7 +203,7 @@ def test_weights_reach_a_forest_in_a_pipeline(key):
     )
 
 
-def test_a_transformer_that_cross_fits_gives_the_table_what_the_forest_saw():
+def test_leaves_hold_the_right_targets_behind_a_cross_fitting_transformer():
     X = pd.DataFrame({"kind": DATA.X[:, 0].round().astype(str)})
     model = make_pipeline(TargetEncoder(), forest(min_samples_leaf=1))
     ensemble = QuantileForestEnsemble(model).fit(X, DATA.y)
@@ -216,12 +218,12 @@ def test_quantile_forest_does_not_reseed_python():
     assert random.getstate() == state
 
 
-def test_another_model_is_refused():
+def test_a_model_that_is_not_a_forest_is_refused():
     with pytest.raises(ValueError, match=r"got Ridge. Use BootstrapEnsemble"):
         QuantileForestEnsemble(Ridge()).fit(DATA.X, DATA.y)
 
 
-def test_training_rows_that_cannot_be_rebuilt_are_told():
+def test_from_fitted_warns_if_the_training_rows_cannot_be_rebuilt():
     X = pd.DataFrame({"kind": (np.arange(150) % 20).astype(str)})
     trained = make_pipeline(TargetEncoder(), forest()).fit(X, DATA.y)
     with pytest.warns(UACQRWarning, match="cannot be rebuilt.*TargetEncoder"):
@@ -238,17 +240,18 @@ def test_a_huge_offset_or_a_tiny_unit_changes_nothing(kind, factor, offset):
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e-9, 0), (1e9, 0), (3, -50)])
-def test_the_default_follows_the_units_of_y(factor, shift):
+def test_the_default_forest_is_equivariant_to_the_units_of_y(factor, shift):
     found = intervals(data=DATA.map(target=lambda y: factor * y + shift))
     np.testing.assert_allclose((found - shift) / factor, intervals(), atol=1e-9)
 
 
 @pytest.mark.skipif("categorical_features" not in forest().get_params(), reason="needs 1.10")
-@pytest.mark.filterwarnings("ignore:X does not have valid.*RandomForest")  # From its own fit.
-@pytest.mark.parametrize("labels", [[130, 110, 120, 100, 140], list("dbcae")])
+@pytest.mark.filterwarnings("ignore:X does not have valid.*RandomForest")  # Raised in its fit.
+@pytest.mark.parametrize("categories", [[130, 110, 120, 100, 140], list("dbcae")])
 @pytest.mark.parametrize("way", ["plain", "verbose", "clusters", "fitted"])
-def test_a_forest_that_splits_on_categories(labels, way):
-    X = pd.DataFrame({"b": DATA.X[:, 1], "a": np.take(labels, np.round(DATA.X[:, 0]).astype(int))})
+def test_a_forest_with_native_categorical_splits_is_supported(categories, way):
+    column = np.take(categories, np.round(DATA.X[:, 0]).astype(int))
+    X = pd.DataFrame({"b": DATA.X[:, 1], "a": column})
     X, model = X.astype({"a": "category"}), forest(categorical_features="from_dtype")
     if way == "fitted":
         ensemble = QuantileForestEnsemble.from_fitted(model.fit(X, DATA.y), X, DATA.y)

@@ -1,4 +1,4 @@
-"""The default point models, against scikit-learn's."""
+"""The default point models, compared with scikit-learn's implementations."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from mapie_uacqr.ensembles.point_models.packed_trees import (
     boosting_nodes,
     forest_nodes,
 )
-from tests.helpers import DATA, generator, make_data, over_seeds
+from tests.helpers import DATA, generator, make_data, mean_over_seeds
 
 
 @pytest.mark.parametrize(
@@ -24,7 +24,7 @@ from tests.helpers import DATA, generator, make_data, over_seeds
     ],
 )
 def test_packed_trees_predict_what_the_model_does(model, nodes):
-    """This also pins the private attributes of histogram boosting that are read."""
+    """This also detects changes to the private scikit-learn attributes in `boosting_nodes`."""
     data = make_data(n_test=2500).map(np.float32)
     rows, expected, sums = np.vstack([data.X, data.X_test]), [], []
     for target in (data.y, np.zeros(150)):
@@ -33,7 +33,7 @@ def test_packed_trees_predict_what_the_model_does(model, nodes):
     np.testing.assert_allclose(PackedTrees.of(sums).predict(rows).T, expected, atol=1e-5)
 
 
-def test_the_gradient_of_the_process():
+def test_the_gradient_of_the_log_posterior_matches_finite_differences():
     def part(index):
         return lambda logs: gaussian_process.surprise(logs, DATA.X[:40], DATA.y[:40], 2.0)[index]
 
@@ -43,17 +43,10 @@ def test_the_gradient_of_the_process():
     )
 
 
-def test_without_a_fold_the_process_is_scikit_learns_on_the_other_rows():
+def test_the_gaussian_process_without_a_fold_matches_scikit_learn_on_the_other_rows():
     y, folds = DATA.y / DATA.y.std(), np.arange(150) % 3
     fitted = gaussian_process.Process.of(DATA.X, y, np.ones(150), folds, 0)
-    lengths, noise = gaussian_process._tuned(DATA.X, y)
-
-    def relevance(seed):
-        data = make_data(seed=seed)
-        found, _ = gaussian_process._tuned(data.X, data.y / data.y.std())
-        return np.log(found[0] / found[2])
-
-    assert over_seeds(relevance, 6).high > np.log(2)  # The third feature is irrelevant.
+    lengths, noise = gaussian_process._tune_hyperparameters(DATA.X, y)
     theirs = GaussianProcessRegressor(
         Matern(np.sqrt(3) / lengths, nu=1.5), alpha=noise, optimizer=None
     )
@@ -63,9 +56,18 @@ def test_without_a_fold_the_process_is_scikit_learns_on_the_other_rows():
     )
 
 
-def test_a_wide_table_does_not_stall_the_search():
-    """The target has no noise, and the search starts at a noise of 8% of the signal."""
+def test_an_irrelevant_feature_gets_a_longer_length_scale():
+    def log_ratio(seed):
+        data = make_data(seed=seed)
+        inverse_lengths, _ = gaussian_process._tune_hyperparameters(data.X, data.y / data.y.std())
+        return np.log(inverse_lengths[0] / inverse_lengths[2])  # The third feature is irrelevant.
+
+    assert mean_over_seeds(log_ratio, 6) > np.log(2)
+
+
+def test_a_wide_table_does_not_stall_the_hyperparameter_search():
+    """y has no noise, and the search starts at a noise-to-signal variance ratio of 0.08."""
     rng = generator(0)
     hidden = rng.normal(size=(150, 2))
     X, y = hidden @ rng.normal(size=(2, 300)), np.sin(hidden[:, 0])
-    assert gaussian_process._tuned(X / X.std(axis=0), y / y.std())[1] < 0.005
+    assert gaussian_process._tune_hyperparameters(X / X.std(axis=0), y / y.std())[1] < 0.005

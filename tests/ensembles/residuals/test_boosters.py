@@ -1,4 +1,4 @@
-"""A bare quantile booster under UACQR."""
+"""UACQR on a quantile boosting model that the user passes without an ensemble wrapper."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ BOOSTER = lightgbm(objective="quantile")
 
 
 @pytest.mark.parametrize("method", ["uacqr-p", "uacqr-s"])
-def test_it_beats_mapies_cqr(method):
+def test_uacqr_has_a_better_interval_score_than_mapies_cqr(method):
     X, y = make_friedman1(2400, noise=0.5, random_state=0)
     data = Data(*(part[rows] for rows in np.split(np.arange(2400), 3) for part in (X, y)))
     booster = lightgbm(objective="quantile", n_estimators=80)
@@ -40,6 +40,6 @@ def test_settings_and_early_stopping_reach_the_booster():
         assert 0 < booster.best_iteration_ < 100
 
 
-def test_a_huge_offset_changes_little():
+def test_a_huge_offset_of_y_barely_changes_the_intervals():
     moved = intervals(BOOSTER, data=DATA.map(target=lambda y: y + 1.7e9)) - 1.7e9
     assert np.abs(moved - intervals(BOOSTER)).mean() < 0.3

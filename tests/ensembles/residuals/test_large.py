@@ -1,4 +1,4 @@
-"""What a large table gets, shown on a small one under a low limit."""
+"""The handling of large tables, tested on small ones by lowering the row limits."""
 
 import pickle
 
@@ -31,7 +31,7 @@ def limited(max_samples=500):
     )
 
 
-def test_the_size_stops_growing_and_the_limit_can_be_lifted():
+def test_max_samples_bounds_the_pickle_size_and_none_lifts_the_bound():
     def size(n_rows, max_samples):
         fitted = limited(max_samples).fit(LARGE.X[:n_rows], LARGE.y[:n_rows])
         return len(pickle.dumps(fitted)) - fitted.seen_rows.keys.nbytes
@@ -41,7 +41,7 @@ def test_the_size_stops_growing_and_the_limit_can_be_lifted():
         limited(0.5).fit(DATA.X, DATA.y)
 
 
-def test_a_sample_favours_large_errors_and_its_weights_undo_that():
+def test_subsampling_favours_large_residuals_and_the_weights_remove_the_bias():
     sizes = generator(0).exponential(size=12_000)
     trees = BaggedTrees(60, min_samples_leaf=200, bootstrap=True, max_samples=1200, random_state=0)
     trees.grow(Sample(LARGE.X, sizes), error_sizes=sizes)
@@ -52,7 +52,7 @@ def test_a_sample_favours_large_errors_and_its_weights_undo_that():
     assert not counts[trees.unseen()].any()
 
 
-def test_split_and_out_of_bag_follow_the_noise():
+def test_subsampled_split_and_out_of_bag_intervals_cover_and_adapt_to_the_noise():
     cross = CrossConformalizedQuantileRegressor(limited(), 0.9, "uacqr-p", "base", "oob")
     assert cross.fit(LARGE.X, LARGE.y).n_calib_samples == pytest.approx(5000, abs=5)
     for model in (cross, calibrated(limited(), data=LARGE)):
@@ -61,12 +61,12 @@ def test_split_and_out_of_bag_follow_the_noise():
         assert np.abs(widths(y_pis) / (3.29 * (1.2 + 0.5 * LARGE.X_test[:, 1])) - 1).mean() < 0.25
 
 
-def test_rows_that_a_trained_models_forest_does_not_need_set_the_threshold(monkeypatch):
+def test_rows_that_a_prefit_models_residual_forest_does_not_need_set_the_threshold(monkeypatch):
     monkeypatch.setattr(trained, "MAX_SAMPLES", 30)
     assert calibrated(Ridge().fit(*DATA[:2]), data=LARGE, prefit=True).n_calib_samples == 2700
 
 
-def test_plus_on_many_rows_is_told_at_the_fit(monkeypatch):
+def test_fit_warns_that_the_plus_method_is_slow_on_many_rows(monkeypatch):
     monkeypatch.setattr(fitting, "_MOST_ROWS_TO_VISIT", 100)
     model = CrossConformalizedQuantileRegressor(forest(), conformity_score="uacqr-p", cv="oob")
     with pytest.warns(UACQRWarning, match="will be slow.*method='base'"):
@@ -93,7 +93,7 @@ def test_every_long_phase_shows_progress_and_no_result_changes(
 
 
 @pytest.mark.parametrize(("frequency", "grows"), [(4.0, True), (0.0, False)])
-def test_boosting_grows_until_held_out_rows_say_stop(frequency, grows, monkeypatch):
+def test_boosting_grows_only_while_the_held_out_error_falls(frequency, grows, monkeypatch):
     monkeypatch.setattr(boosting, "_LEAVES", (6, 18, 54))
     monkeypatch.setattr(boosting, "_ROWS_PER_LEAF", 100)
     monkeypatch.setattr(boosting, "_ROUNDS", (20, 20))
@@ -113,9 +113,9 @@ def test_a_pickle_keeps_every_field_of_the_trees_in_fewer_bytes():
 
 
 @pytest.mark.parametrize("limit", [149, 150])
-def test_boosting_finds_a_label_with_and_without_its_indicator(limit, monkeypatch):
+def test_boosting_finds_a_category_with_and_without_its_indicator(limit, monkeypatch):
     monkeypatch.setattr(default_models, "_ROWS_PER_TREE", limit)
-    monkeypatch.setattr("mapie_uacqr.ensembles.residuals.ensemble._LEAST_SHARE", 0)
+    monkeypatch.setattr("mapie_uacqr.ensembles.residuals.ensemble._MIN_BLEND_WEIGHT", 0)
     X = pd.DataFrame({"kind": np.where(DATA.X[:, 0] > 0, "up", "down"), "x": DATA.X[:, 1]})
     y = np.where(DATA.X[:, 0] > 0, 3, -3) * (1 + np.sign(X["x"]))
     ensemble = ResidualEnsemble(n_folds=2, n_estimators=5, random_state=0).fit(X, y)

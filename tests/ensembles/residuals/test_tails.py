@@ -1,4 +1,4 @@
-"""A booster's own tails on a large table, shown on a small one under low limits."""
+"""The tail quantiles that a booster fits on a large table, tested by lowering the row limits."""
 
 import pickle
 
@@ -19,18 +19,18 @@ BOOSTER = lightgbm(objective="quantile", n_estimators=60, num_leaves=8)
 
 @pytest.fixture(autouse=True)
 def low_limits(monkeypatch):
-    monkeypatch.setattr(boosters, "_FEWEST_FOR_TAILS", 6000)
-    monkeypatch.setattr(boosters, "_HELD_OUT", 1000)
+    monkeypatch.setattr(boosters, "_MIN_ROWS_FOR_TAILS", 6000)
+    monkeypatch.setattr(boosters, "_N_HELD_OUT_ROWS", 1000)
 
 
-def test_one_row_changes_the_plan_and_hardly_the_score():
+def test_switching_from_folds_to_fitted_tails_barely_changes_the_interval_score():
     fewer = LARGE._replace(X=LARGE.X[1:], y=LARGE.y[1:])
     folds, tails = (calibrated(BOOSTER, data=data) for data in (fewer, LARGE))
     assert (len(folds.ensemble_.boosters_), len(tails.ensemble_.boosters_)) == (3, 1)
     assert tails.score(*LARGE[4:]) == pytest.approx(folds.score(*LARGE[4:]), rel=0.03)
 
 
-def test_the_documented_attributes_and_later_levels_work():
+def test_the_documented_attributes_and_levels_requested_after_the_fit_work():
     model = pickle.loads(pickle.dumps(calibrated(BOOSTER, data=LARGE)))
     ensemble, X = model.ensemble_, LARGE.X_test
     (median,) = ensemble.boosters_
@@ -58,8 +58,8 @@ def test_out_of_bag_calibrates_on_the_held_out_rows(method):
     assert 0.87 < covers(y_pis, LARGE.y_test[:1500]).mean() < 0.94
 
 
-def test_held_out_errors_weigh_the_tails():
-    """Stumps find the noise in a thin slice, where the forest has few rows. Deep trees overfit."""
+def test_the_boosters_tails_get_more_weight_when_their_held_out_loss_is_low():
+    """Stumps find a thin noisy region where the forest has few rows, while deep trees overfit."""
 
     def weight(num_leaves, seed):
         rng = generator(seed)
@@ -73,7 +73,7 @@ def test_held_out_errors_weigh_the_tails():
 
 
 @pytest.mark.slow
-def test_labels_that_training_lacked_still_get_wider_intervals():
+def test_rare_and_unseen_categories_are_covered():
     def coverage(seed):
         rng = generator(seed)
         shops = np.where(
@@ -90,10 +90,10 @@ def test_labels_that_training_lacked_still_get_wider_intervals():
 
 
 @pytest.mark.parametrize(("rows_per_cluster", "n_boosters"), [(2, 1), (500, 3)])
-def test_clusters_stay_whole_and_few_of_them_keep_the_folds(
+def test_clusters_stay_whole_and_few_clusters_fall_back_to_cross_fitting(
     rows_per_cluster, n_boosters, monkeypatch
 ):
-    monkeypatch.setattr(boosters, "_HELD_OUT", 2000)
+    monkeypatch.setattr(boosters, "_N_HELD_OUT_ROWS", 2000)
     clusters = np.arange(6000) // rows_per_cluster
     ensemble = boosters.BoosterEnsemble(BOOSTER).fit(LARGE.X, LARGE.y, clusters=clusters)
     assert len(ensemble.boosters_) == n_boosters
