@@ -1,4 +1,4 @@
-"""What all of our ensembles share: validation, all-or-nothing fits and chunked prediction."""
+"""The base class of the built-in ensembles: input checks, fitting and prediction in chunks."""
 
 import math
 from abc import abstractmethod
@@ -30,38 +30,49 @@ from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.settings import as_quantiles
 from mapie_uacqr.utils.user_warnings import UACQRWarning, tell
 
-#: The lower end, the upper end and the median of a 90% interval, in MAPIE's order.
+#: The quantile levels fitted by default: the lower and upper ends of a 90% interval, and then the
+#: median. MAPIE uses the same order.
 DEFAULT_QUANTILES = (0.05, 0.95, 0.5)
 
 _E = TypeVar("_E", bound="BaseEnsemble")
 
 
 class DataConversionWarning(UACQRWarning, exceptions.DataConversionWarning):
-    """scikit-learn's warning, in our category."""
+    """scikit-learn's `DataConversionWarning`, which can also be filtered as a `UACQRWarning`."""
 
 
 class OneOutputError(ValueError):
-    """A network turned out to predict a point, and no quantiles."""
+    """Raised when several quantiles are needed from a neural network that has a single output."""
 
 
-def position_of(quantile: float, fitted: tuple[float, ...]) -> int:
-    """Return where a quantile stands among those that a model was fitted for."""
-    for position, candidate in enumerate(fitted):
+def position_of(quantile: float, fitted_quantiles: tuple[float, ...]) -> int:
+    """Return the index of `quantile` among the quantile levels that a model was fitted for.
+
+    Levels are compared up to rounding error. Raise a `ValueError` if none matches.
+    """
+    for position, candidate in enumerate(fitted_quantiles):
         if math.isclose(quantile, candidate, rel_tol=1e-7):
             return position
     raise ValueError(
-        f"The model has the quantiles {[round(q, 9) for q in fitted]}, but {quantile:g} is needed. "
-        "Fit it for this level and method: a regressor does so in `fit`, unless it is prefit."
+        f"The model has the quantiles {[round(q, 9) for q in fitted_quantiles]}, but {quantile:g} "
+        "is needed. Fit it for this level and method: a regressor does so in `fit`, unless it is "
+        "prefit."
     )
 
 
-def central(fitted: tuple[float, ...]) -> tuple[float, ...]:
-    """Return the quantiles whose mean is the point: the median, or else the outer two."""
-    return (0.5,) if 0.5 in fitted else (min(fitted), max(fitted))
+def central_quantiles(fitted_quantiles: tuple[float, ...]) -> tuple[float, ...]:
+    """Return the quantile levels whose predictions are averaged to give the point prediction.
+
+    The result is the median alone if it was fitted, and otherwise the lowest and highest levels.
+    """
+    return (0.5,) if 0.5 in fitted_quantiles else (min(fitted_quantiles), max(fitted_quantiles))
 
 
 def refuse_params(params: Params, owner: object) -> None:
-    """Raise for parameters that nothing would read."""
+    """Raise a `ValueError` if fit or predict parameters were passed to a model that takes none.
+
+    `owner` is the model, whose class is named in the message.
+    """
     if params:
         raise ValueError(
             f"{type(owner).__name__} has no use for the parameters {sorted(params)}. Remove them."
@@ -69,7 +80,11 @@ def refuse_params(params: Params, owner: object) -> None:
 
 
 class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
-    """An ensemble implements `_fit`, `estimate` and `member_count`, and gets the protocol."""
+    """Base class that gives the built-in ensembles their scikit-learn interface.
+
+    A subclass implements `_fit`, `estimate` and `member_count`. It inherits the public methods
+    `fit`, `predict`, `predict_quantiles` and `predict_members`.
+    """
 
     quantiles: Any
     n_jobs: int | None = None
@@ -77,11 +92,11 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
 
     @abstractmethod
     def _fit(self, sample: Sample) -> None:
-        """Set the fitted attributes, from validated input."""
+        """Fit the underlying models to a validated training sample, and set fitted attributes."""
 
     @property
-    def _takes_weights_as_given(self) -> bool:
-        """Whether the weights keep their scale. Otherwise they have a mean of one."""
+    def _keeps_weight_scale(self) -> bool:
+        """Whether sample weights reach the model unchanged, rather than rescaled to mean one."""
         return False
 
     @property
@@ -100,18 +115,19 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         clusters: ArrayLike | None = None,
         **fit_params: Any,
     ) -> _E:
-        """Fit afresh. If the fit fails or is interrupted, the earlier one stays in place.
+        """Fit the ensemble. If fitting fails or is interrupted, any previous fit is kept.
 
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
             The features of the training rows.
         y : array-like of shape (n_samples,)
-            Their targets.
+            The targets of the training rows.
         sample_weight : array-like of shape (n_samples,), default=None
-            Only their ratios count, and rows of weight zero are left out.
+            Row weights. Only their ratios matter, and rows of weight zero are left out.
         clusters : array-like of shape (n_samples,), default=None
-            Labels of rows that belong together. The ensemble's folds and bags keep them whole.
+            Cluster IDs of dependent rows. The ensemble's folds and bootstrap samples keep the
+            rows of a cluster together.
         **fit_params : dict
             Passed to the underlying model's `fit`.
 
@@ -124,12 +140,13 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         if np.asarray(y).ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected."
             tell(message, DataConversionWarning)
-        given = fit_params | {"sample_weight": sample_weight}
-        sample = weighted_sample(self.estimator, X, target, given, clusters)
-        if self._takes_weights_as_given:
+        params = fit_params | {"sample_weight": sample_weight}
+        sample = weighted_sample(self.estimator, X, target, params, clusters)
+        if self._keeps_weight_scale:
             sample = sample.without_weightless()
         else:
             sample = sample.with_relative_weights()
+        # Fit an unfitted copy and take over its attributes only once the fit has succeeded.
         fresh = object.__new__(type(self))
         fresh.__dict__ = {name: v for name, v in vars(self).items() if not name.endswith("_")}
         fresh._fit_in_place(sample)
@@ -137,17 +154,25 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         return self
 
     def _fit_in_place(self, sample: Sample) -> None:
+        """Fit this object directly. `fit` calls this on a copy, so a failure changes nothing."""
         self._describe(Columns.of_training(sample.X))
         self._remember(sample)
         self._fit(sample)
 
     def _remember(self, sample: Sample) -> None:
-        """Record what later calls need to know of the training rows."""
+        """Store the summaries of the training sample that calibration needs later.
+
+        The summaries are hashes of the rows (to detect their reuse for calibration), the values
+        that y can take, and the robust range of y.
+        """
         self._seen, self._targets = SeenRows.of(sample), SeenTargets.of(sample.y, sample.clusters)
         self._span = span_of(sample.y)
 
     def _describe(self, columns: Columns) -> None:
-        """Record the quantiles and the columns. The training rows are unknown so far."""
+        """Store the quantile levels and the columns of X, and clear the training summaries.
+
+        The summaries stay None for a prefit model, whose training rows are unknown.
+        """
         self.quantiles_ = as_quantiles(self.quantiles)
         self._columns = columns
         self._seen = self._targets = self._span = None
@@ -157,7 +182,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
             self.feature_names_in_ = columns.names
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Predict points.
+        """Return a point prediction for each row.
 
         Parameters
         ----------
@@ -174,7 +199,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         if is_mapies_fit_check(X):
             check_is_fitted(self)
             return np.zeros(1)
-        return self._collect(X, POINTS, predict_params)[:, 0]
+        return self._predict_request(X, POINTS, predict_params)[:, 0]
 
     def predict_quantiles(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any
@@ -186,7 +211,8 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         X : table of shape (n_samples, n_features)
             The new rows.
         quantiles : sequence of float
-            The quantiles to predict. All but forests and `ResidualEnsemble` have only `quantiles_`.
+            The quantile levels to predict. Forests and `ResidualEnsemble` accept any level.
+            Other ensembles accept only the levels in `quantiles_`.
         **predict_params : dict
             Passed to the underlying model's `predict`.
 
@@ -196,19 +222,20 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
             A column for each quantile, in the order given.
         """
         request = Request(baseline=as_quantiles(quantiles, ends=True))
-        return self._collect(X, request, predict_params)
+        return self._predict_request(X, request, predict_params)
 
     def predict_members(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any
     ) -> Floats:
-        """Predict each member's quantiles.
+        """Predict the quantiles of each ensemble member.
 
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
         quantiles : sequence of float
-            The quantiles to predict. All but forests and `ResidualEnsemble` have only `quantiles_`.
+            The quantile levels to predict. Forests and `ResidualEnsemble` accept any level.
+            Other ensembles accept only the levels in `quantiles_`.
         **predict_params : dict
             Passed to the underlying model's `predict`.
 
@@ -218,10 +245,15 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
             The members' estimates, before any calibration.
         """
         request = Request(members=as_quantiles(quantiles, ends=True))
-        return self._collect(X, request, predict_params)
+        return self._predict_request(X, request, predict_params)
 
-    def _collect(self, X: Table, request: Request, params: Params) -> Floats:
-        """Answer a request for one kind of estimate, with a column for each of its quantiles."""
+    def _predict_request(self, X: Table, request: Request, params: Params) -> Floats:
+        """Validate X and return the requested predictions as one array, computed in chunks.
+
+        `request` must ask for one kind of estimate only. The result has shape (n_samples, 1) for
+        point predictions, (n_samples, n_quantiles) for baseline quantiles or standard errors, and
+        (n_samples, n_quantiles, n_members) for the members' quantiles.
+        """
         check_is_fitted(self)
         batch = self._columns.checked(X, type(self).__name__, params)
         n_columns = max(len(request.baseline + request.members + request.spread), 1)
@@ -236,25 +268,27 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
             8 * math.prod(shape), f"A result of shape {shape}", "Ask for fewer rows or quantiles."
         )
 
-        def columns_of(rows: slice) -> Floats:
-            found = self.estimate(batch.take(rows), request)
-            columns = [found.points] if request.point else []
-            columns += [found.in_units_of_y(found.baseline[q]) for q in request.baseline]
-            columns += [found.in_units_of_y(found.members[q].values) for q in request.members]
-            columns += [found.spread[q] for q in request.spread]
+        def predict_chunk(rows: slice) -> Floats:
+            estimates = self.estimate(batch.take(rows), request)
+            columns = [estimates.points] if request.point else []
+            columns += [estimates.in_units_of_y(estimates.baseline[q]) for q in request.baseline]
+            columns += [
+                estimates.in_units_of_y(estimates.members[q].values) for q in request.members
+            ]
+            columns += [estimates.spread[q] for q in request.spread]
             return np.stack(columns, axis=1)
 
-        return map_chunks(columns_of, self.chunks(batch, request), out=np.empty(shape))
+        return map_chunks(predict_chunk, self.chunks(batch, request), out=np.empty(shape))
 
 
 @dataclass(frozen=True)
 class QuantileView(Stored, stored_as="QuantileView"):
-    """One quantile of an ensemble's baseline, as a model with `predict`."""
+    """A regressor whose `predict` returns one baseline quantile of a fitted ensemble."""
 
     ensemble: Any
     quantile: float
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Return the quantile for each row: shape (n_samples,)."""
+        """Return the predicted quantile for each row of X, with shape (n_samples,)."""
         values = self.ensemble.predict_quantiles(X, [self.quantile], **predict_params)
         return as_floats(values)[:, 0]

@@ -1,4 +1,4 @@
-"""What ensembles share that transform X or y for another one."""
+"""The base class of ensembles that transform X or y and delegate to an inner ensemble."""
 
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.ensembles.base import BaseEnsemble
@@ -9,16 +9,23 @@ from mapie_uacqr.utils.aliases import Ints
 
 
 class ForwardingEnsemble(BaseEnsemble, Bagged):
-    """The members, quantiles, threads and trees are those of the inner ensemble."""
+    """A wrapper that delegates to a fitted inner ensemble, after transforming X or y.
+
+    The number of members, the traits, the thread count and the out-of-bag information are all those
+    of the inner ensemble. Subclasses override the two `_transform_*` methods.
+    """
 
     _inner: Ensemble
 
-    def _inwards(self, batch: Batch) -> Batch:
-        """Return rows as the inner ensemble gets them."""
+    def _transform_batch(self, batch: Batch) -> Batch:
+        """Return the rows in the form that the inner ensemble expects: by default, unchanged."""
         return batch
 
-    def _outwards(self, placement: Placement) -> Placement:
-        """Return the inner ensemble's placement as this one's."""
+    def _transform_placement(self, placement: Placement) -> Placement:
+        """Return the inner ensemble's leaf assignments, adapted to this wrapper's scale of y.
+
+        By default, y is not transformed and `placement` is returned unchanged.
+        """
         return placement
 
     @property
@@ -33,11 +40,13 @@ class ForwardingEnsemble(BaseEnsemble, Bagged):
         return self._inner.thread_count(n_jobs)
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
-        placement = bagged(self._inner).place(self._inwards(batch), with_point=with_point)
-        return self._outwards(placement)
+        placement = bagged(self._inner).place(self._transform_batch(batch), with_point=with_point)
+        return self._transform_placement(placement)
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
-        return self._outwards(bagged(self._inner).place_training(self._inwards(batch), rows))
+        return self._transform_placement(
+            bagged(self._inner).place_training(self._transform_batch(batch), rows)
+        )
 
     def bags(self, n_rows: int) -> Bags:
         return bagged(self._inner).bags(n_rows)

@@ -1,4 +1,4 @@
-"""All that the engine may know of a fitted ensemble. None of these names is public."""
+"""The internal interface through which calibration and prediction use any fitted ensemble."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -16,30 +16,40 @@ from mapie_uacqr.utils.jobs import Chunks
 
 
 class Traits(NamedTuple):
-    """What a fitted ensemble offers."""
+    """The capabilities of a fitted ensemble, which callers check instead of its type."""
 
-    #: The quantiles that it has. None is all of them.
+    #: The quantile levels that the ensemble can predict. None means any level.
     quantiles: tuple[float, ...] | None = None
-    #: Whether it gives its own standard errors.
+    #: Whether the ensemble supplies standard errors of its quantile estimates. UACQR-S then scales
+    #: by these instead of by the spread of the members.
     has_spread: bool = False
-    #: Whether its spread is a standard error or our doubt, which grow far from the training rows.
+    #: Whether the scale used by UACQR-S can grow without bound far from the training rows, as a
+    #: standard error or the error model's epistemic uncertainty can.
     is_unbounded: bool = False
-    #: Whether it answers a request for a quantile curve.
+    #: Whether the ensemble can cheaply predict each row's whole quantile function, on any grid of
+    #: levels (`Request.curve`).
     has_curve: bool = False
-    #: Whether its out-of-bag trees give that curve for the training rows too.
+    #: Whether the members are bagged trees, so that the training rows have out-of-bag quantiles.
     has_bags: bool = False
-    #: Whether a regressor keeps its predictions to possible values without being asked to.
+    #: Whether, by default, a regressor restricts this ensemble's predictions to the possible values
+    #: of y that it learned from the targets, such as non-negative or whole numbers.
     learns_range: bool = False
-    #: Whether its points are those of a model that the user has trained.
+    #: Whether the point predictions come from a model that the user trained, and so must not be
+    #: clipped to a learned range of y.
     keeps_points: bool = False
-    #: The values onto which it moves the estimates that lie next to them.
+    #: The point masses of y. The ensemble moves nearby quantile estimates onto these values.
     point_masses: PointMasses = NO_POINT_MASSES
-    #: If each of its quantiles is a training target, as in a forest on y: those, ascending.
+    #: The sorted training targets, if every predicted quantile is one of them, as in a quantile
+    #: regression forest. Otherwise None.
     targets: Floats | None = None
 
 
 class Ensemble(MetaEstimator, ABC):
-    """Ours inherit this through `BaseEnsemble`, and a user's gets it from an adapter."""
+    """A fitted model that predicts baseline quantiles and, usually, each member's quantiles.
+
+    The built-in ensembles implement this interface through `BaseEnsemble`. An ensemble written by
+    the user is wrapped in the adapter `UserEnsemble`.
+    """
 
     _columns: Columns
     _span: float | None = None
@@ -48,53 +58,63 @@ class Ensemble(MetaEstimator, ABC):
 
     @abstractmethod
     def estimate(self, batch: Batch, request: Request) -> Estimates:
-        """Answer a request for one chunk of checked rows in one pass: finitely, or by an error."""
+        """Return all requested estimates for one chunk of validated rows, computed in one pass.
+
+        An implementation must raise an error rather than return NaN or infinity.
+        """
 
     @property
     @abstractmethod
     def member_count(self) -> int:
-        """The number of members: zero if there is only a baseline."""
+        """The number of ensemble members, or zero for a single model that has only a baseline."""
 
     @property
     def fitted_columns(self) -> Columns:
-        """The columns that it was fitted on, as far as they are known."""
+        """The number, names and types of the columns of X at fit time, as far as they are known."""
         return self._columns
 
     @property
     @abstractmethod
     def traits(self) -> Traits:
-        """What it offers."""
+        """The capabilities of this ensemble, such as the quantile levels that it can predict."""
 
     @property
     def y_span(self) -> float | None:
-        """The range of the training targets without their outliers, or None if they are unknown."""
+        """The robust range of the training y: maximum minus minimum, after clipping outliers.
+
+        The value is None if the training targets are unknown, as for most prefit models.
+        """
         return self._span
 
     @property
     def seen_rows(self) -> SeenRows | None:
-        """The training rows, or None if they are unknown."""
+        """Hashes of the training rows, to detect their reuse for calibration. None if unknown."""
         return self._seen
 
     @property
     def seen_targets(self) -> SeenTargets | None:
-        """What the training targets showed, or None if they are unknown."""
+        """A summary of the training y (limits, integrality, point masses), or None if unknown."""
         return self._targets
 
     @abstractmethod
     def thread_count(self, n_jobs: int | None) -> int:
-        """Return the threads to predict with. With None, its own setting counts."""
+        """Return the number of threads for prediction. If `n_jobs` is None, use the ensemble's."""
 
     @property
     def as_given(self) -> Any:
-        """The object that the user knows: this one, unless it is an adapter."""
+        """The object to show to the user: the wrapped model of an adapter, and otherwise `self`."""
         return self
 
     def chunks(self, batch: Batch, request: Request, n_jobs: int | None = None) -> Chunks:
-        """Plan the chunks in which to answer a request, by the floats that each row needs."""
-        # A baseline or a point can pass through all members too, one quantile at a time.
-        cells = (
+        """Return a division of the rows into chunks that bounds the memory used for `request`.
+
+        The chunk size follows from an estimate of the number of floats needed per row.
+        """
+        # Count the members even if none are requested: a baseline quantile or a point prediction
+        # may be computed from all members, one quantile level at a time.
+        floats_per_row = (
             row_width(batch.X)
             + len(request.baseline + request.curve)
             + self.member_count * max(len(request.members), 2)
         )
-        return Chunks(batch.n_rows, cells, self.thread_count(n_jobs), batch.title)
+        return Chunks(batch.n_rows, floats_per_row, self.thread_count(n_jobs), batch.title)

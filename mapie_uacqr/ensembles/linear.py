@@ -1,4 +1,15 @@
-"""The paper's parametric route: linear quantile regression with standard errors."""
+"""Linear quantile regression with standard errors: the paper's parametric approach.
+
+At each quantile level q, the coefficients b minimize the pinball loss. Their sampling distribution
+is approximated by a normal distribution with the sandwich covariance
+
+    V = (X'WX)^-1 X'W D W X (X'WX)^-1 / f(0)^2,
+
+where X is the design matrix, W holds the sample weights, f(0) is a kernel estimate of the density
+of the residuals at zero, and D is diagonal, with q^2 for a positive residual and (1 - q)^2 for a
+negative one. At a row x, the baseline is x'b, its standard error is sqrt(x'Vx), and each ensemble
+member is x'b* for one draw b* from N(b, V).
+"""
 
 from collections.abc import Sequence
 
@@ -19,20 +30,29 @@ from mapie_uacqr.utils.aliases import Floats, Seed, Table
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.settings import as_quantiles, check_count
 
-#: A residual this small, in standard deviations of y, belongs to a row on the fitted line.
-_ON_THE_LINE = 1e-7
+#: Residuals below this many standard deviations of y count as exactly zero: a quantile regression
+#: interpolates some rows. If the tolerance is too small, rounding error decides the signs of those
+#: residuals. If it is too large, real residuals lose their signs.
+_ZERO_RESIDUAL_TOLERANCE = 1e-7
 
 
 def _density_at_quantile(y: Floats, residuals: Floats, quantile: float, weights: Floats) -> float:
-    """Estimate the residuals' density at zero: Epanechnikov kernel, Hall-Sheather bandwidth."""
+    """Return a kernel estimate of the density of the quantile regression residuals at zero.
+
+    The estimate uses the Epanechnikov kernel and the Hall-Sheather bandwidth. It is infinite if the
+    residuals have no spread.
+    """
     z = stats.norm.ppf(quantile)
-    shape = 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1)
-    step = (stats.norm.ppf(0.975) ** 2 * shape / len(y)) ** (1 / 3)
-    step = min(step, 0.99 * quantile, 0.99 * (1 - quantile))  # Stay inside (0, 1) on few rows.
+    normal_factor = 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1)
+    level_bandwidth = (stats.norm.ppf(0.975) ** 2 * normal_factor / len(y)) ** (1 / 3)
+    # With few rows, quantile +/- level_bandwidth could otherwise leave the interval (0, 1).
+    level_bandwidth = min(level_bandwidth, 0.99 * quantile, 0.99 * (1 - quantile))
     spread = min(y.std(), stats.iqr(residuals) / 1.34) or residuals.std()
     if spread == 0:
         return np.inf
-    bandwidth = spread * (stats.norm.ppf(quantile + step) - stats.norm.ppf(quantile - step))
+    bandwidth = spread * (
+        stats.norm.ppf(quantile + level_bandwidth) - stats.norm.ppf(quantile - level_bandwidth)
+    )
     kernel = 0.75 * np.maximum(1 - (residuals / bandwidth) ** 2, 0)
     return float(np.average(kernel, weights=weights) / bandwidth) or 1 / spread
 
@@ -40,35 +60,38 @@ def _density_at_quantile(y: Floats, residuals: Floats, quantile: float, weights:
 def _covariance_root(
     design: Floats, y: Floats, coefficients: Floats, quantile: float, weights: Floats
 ) -> Floats:
-    """Return the symmetric square root of the coefficients' sandwich covariance."""
+    """Return the symmetric square root of the coefficients' sandwich covariance matrix.
+
+    The result has shape (n_coefficients, n_coefficients). The module docstring has the formula.
+    """
     residuals = y - design @ coefficients
-    residuals[np.abs(residuals) < _ON_THE_LINE] = 0
-    # A row on the line is as much above it as below it.
-    above = (np.sign(residuals) + 1) / 2
-    gradient = np.sqrt(above * quantile**2 + (1 - above) * (1 - quantile) ** 2)
+    residuals[np.abs(residuals) < _ZERO_RESIDUAL_TOLERANCE] = 0
+    # A row with a zero residual counts as half above the fitted quantile and half below it.
+    is_above = (np.sign(residuals) + 1) / 2
+    gradient = np.sqrt(is_above * quantile**2 + (1 - is_above) * (1 - quantile) ** 2)
     bread = np.linalg.pinv(design.T @ (design * weights[:, None]), 1e-12, hermitian=True)
     influence = design * (weights * gradient)[:, None] @ bread
     influence /= _density_at_quantile(y, residuals, quantile, weights)
-    _, singular, directions = np.linalg.svd(influence, full_matrices=False)
-    return directions.T * singular @ directions
+    _, singular_values, right_vectors = np.linalg.svd(influence, full_matrices=False)
+    return right_vectors.T * singular_values @ right_vectors
 
 
 class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble"):
-    """Linear quantile regression, with the sampling law of its coefficients.
+    """Linear quantile regression, with the sampling distribution of its coefficients.
 
-    The baseline is the fitted line, and the point prediction is the median line.
-    UACQR-S scales by the line's standard error, and UACQR-P ranks draws from the
-    coefficients' normal law. The covariance is the kernel sandwich estimate that
-    statsmodels calls "robust".
+    The baseline is the fitted linear quantile, and the point prediction is the fitted median.
+    UACQR-S scales by the standard error of the fitted quantile. UACQR-P uses members whose
+    coefficients are drawn from their asymptotic normal distribution. The covariance is the
+    kernel sandwich estimate that statsmodels calls "robust".
 
     Parameters
     ----------
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
         The quantiles to fit. Set by the regressor. The median is always fitted.
     n_members : int, default=100
-        The number of draws.
+        The number of ensemble members, each of which is one draw of the coefficients.
     random_state : int or RandomState, default=None
-        Seeds the draws.
+        Seeds the draws of the coefficients.
 
     Attributes
     ----------
@@ -77,7 +100,7 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
     intercept_ : ndarray of shape (n_quantiles,)
         The intercepts, in the same order.
     quantiles_ : tuple of float
-        The quantiles that it was fitted for.
+        The quantile levels that were fitted.
     n_features_in_, feature_names_in_ : int, and ndarray of str
         The number of columns of X, and their names if it had some.
 
@@ -112,7 +135,8 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
     def traits(self) -> Traits:
         return Traits(self.quantiles_, has_spread=True, is_unbounded=True)
 
-    def _design(self, X: Floats) -> Floats:
+    def _design_matrix(self, X: Floats) -> Floats:
+        """Return a column of ones, followed by the standardized features."""
         return np.column_stack([np.ones(len(X)), (X - self._x_mean) / self._x_scale])
 
     def _fit(self, sample: Sample) -> None:
@@ -120,45 +144,52 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
         n_members = check_count("n_members", self.n_members, 2)
         X, y = dense_floats(sample.X), sample.y
         weights = np.ones(len(y)) if sample.weights is None else sample.weights
-        size = X.shape[1] + 1
-        require_memory(8.0 * size * n_members, f"{n_members} draws", "Lower n_members.")
+        n_coefficients = X.shape[1] + 1
+        require_memory(8.0 * n_coefficients * n_members, f"{n_members} draws", "Lower n_members.")
         if 0.5 not in self.quantiles_:
             self.quantiles_ += (0.5,)
 
-        # The solver's tolerances are absolute, so it gets standardized data.
+        # Standardize X and y, because the linear programming solver has absolute tolerances.
         scaler = StandardScaler().fit(X)
         self._x_mean, self._x_scale = scaler.mean_, scaler.scale_
         y_mean, y_scale = y.mean(), y.std() or 1.0
-        design, target = self._design(X), (y - y_mean) / y_scale
-        lines, roots = [], []
+        design, target = self._design_matrix(X), (y - y_mean) / y_scale
+        coefficients, covariance_roots = [], []
         for quantile in self.quantiles_:
             model = QuantileRegressor(
                 quantile=quantile, alpha=0, fit_intercept=False, solver="highs-ipm"
             )
-            lines.append(model.fit(design, target, sample_weight=weights).coef_)
-            roots.append(_covariance_root(design, target, lines[-1], quantile, weights))
-        self._lines, self._roots = y_scale * np.array(lines), y_scale * np.array(roots)
+            coefficients.append(model.fit(design, target, sample_weight=weights).coef_)
+            covariance_roots.append(
+                _covariance_root(design, target, coefficients[-1], quantile, weights)
+            )
+        self._lines, self._roots = (
+            y_scale * np.array(coefficients),
+            y_scale * np.array(covariance_roots),
+        )
         self._lines[:, 0] += y_mean
-        self._draws = check_random_state(self.random_state).standard_normal((size, n_members))
+        self._draws = check_random_state(self.random_state).standard_normal(
+            (n_coefficients, n_members)
+        )
         self.coef_ = self._lines[:, 1:] / self._x_scale
         self.intercept_ = self._lines[:, 0] - self.coef_ @ self._x_mean
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         refuse_params(batch.params, self)
-        design = self._design(dense_floats(batch.X))
+        design = self._design_matrix(dense_floats(batch.X))
         estimates = Estimates(
             design @ self._lines[position_of(0.5, self.quantiles_)] if request.point else None
         )
         for quantile in request.quantiles:
             position = position_of(quantile, self.quantiles_)
-            line = design @ self._lines[position]
+            prediction = design @ self._lines[position]
             if quantile in request.baseline:
-                estimates.baseline[quantile] = line
+                estimates.baseline[quantile] = prediction
             if quantile in request.spread:
                 estimates.spread[quantile] = np.linalg.norm(design @ self._roots[position], axis=1)
             if quantile in request.members:
-                errors = design @ (self._roots[position] @ self._draws)
-                estimates.members[quantile] = RowMembers(line[:, None] + errors)
+                deviations = design @ (self._roots[position] @ self._draws)
+                estimates.members[quantile] = RowMembers(prediction[:, None] + deviations)
         return estimates.checked(self)
 
     def predict_spread(self, X: Table, quantiles: Sequence[float]) -> Floats:
@@ -169,11 +200,11 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
         X : table of shape (n_samples, n_features)
             The new rows.
         quantiles : sequence of float
-            Some of `quantiles_`.
+            The quantile levels, each of which must be in `quantiles_`.
 
         Returns
         -------
         spread : ndarray of shape (n_samples, n_quantiles)
             The standard errors, in the units of y.
         """
-        return self._collect(X, Request(spread=as_quantiles(quantiles)), {})
+        return self._predict_request(X, Request(spread=as_quantiles(quantiles)), {})

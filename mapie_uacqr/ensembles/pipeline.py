@@ -1,4 +1,4 @@
-"""A Pipeline that ends in an ensemble, as an ensemble."""
+"""Use a scikit-learn Pipeline whose final step is an ensemble as an ensemble itself."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,18 +22,21 @@ from mapie_uacqr.utils.settings import as_quantiles
 
 
 class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
-    """Fit the transformers once, and hand their output to the ensemble in the last step."""
+    """A Pipeline of transformers followed by an ensemble.
+
+    The transformers are fitted once, on all training rows, and all ensemble members share them.
+    """
 
     def __init__(self, estimator: Any, quantiles: Sequence[float] = DEFAULT_QUANTILES) -> None:
         self.estimator = estimator
         self.quantiles = quantiles
 
     @classmethod
-    def from_fitted(cls, pipeline: Any, last: Any) -> "PipelineEnsemble":
-        """Wrap a fitted Pipeline. `last` is its final step, as a fitted ensemble."""
-        self = cls(pipeline, getattr(last, "quantiles_", DEFAULT_QUANTILES))
+    def from_fitted(cls, pipeline: Any, final_ensemble: Any) -> "PipelineEnsemble":
+        """Wrap a fitted Pipeline, given its final step in the form of a fitted ensemble."""
+        self = cls(pipeline, getattr(final_ensemble, "quantiles_", DEFAULT_QUANTILES))
         self._describe(columns_of(pipeline))
-        self.estimator_, self._inner = pipeline, adapted(last)
+        self.estimator_, self._inner = pipeline, adapted(final_ensemble)
         self._span, self._targets = self._inner.y_span, self._inner.seen_targets
         return self
 
@@ -46,36 +49,40 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
 
     @property
     def named_steps(self) -> Any:
-        """The fitted steps, which MAPIE reads of any class with "Pipeline" in its name."""
+        """The fitted steps by name. MAPIE reads this on any class with "Pipeline" in its name."""
         return self.estimator_.named_steps
 
-    def _inwards(self, batch: Batch) -> Batch:
+    def _transform_batch(self, batch: Batch) -> Batch:
         pipeline, X = self.estimator_, batch.X
-        if isinstance(pipeline[0], TableFeatures):  # It takes what the checks have parsed.
+        # `TableFeatures` can reuse the columns that input validation has already parsed.
+        if isinstance(pipeline[0], TableFeatures):
             pipeline, X = pipeline[1:], pipeline[0].of_batch(batch)
         return Batch(transform(pipeline, X), batch.params)
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
-        return self._inner.estimate(self._inwards(batch), request)
+        return self._inner.estimate(self._transform_batch(batch), request)
 
     def predict_members(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any
     ) -> Floats:
-        """Predict the last step's members. A user's ensemble does not say how many it has.
+        """Transform X, and predict the quantiles of each member of the final step.
+
+        The final step is called directly. The inherited method allocates its result in advance,
+        which needs the number of members, and a user's ensemble does not declare that number.
 
         Returns
         -------
         members : ndarray of shape (n_samples, n_quantiles, n_members)
         """
-        rows = self._inwards(self._columns.checked(X, type(self).__name__)).X
+        rows = self._transform_batch(self._columns.checked(X, type(self).__name__)).X
         return as_floats(self._inner.as_given.predict_members(rows, quantiles, **predict_params))
 
     @available_if(lambda self: hasattr(final_step(self.estimator), "predict_spread"))
     def predict_spread(self, X: Table, quantiles: Sequence[float], **predict_params: Any) -> Floats:
-        """Predict the last step's standard errors.
+        """Transform X, and predict the standard errors of the final step's quantiles.
 
         Returns
         -------
         spread : ndarray of shape (n_samples, n_quantiles)
         """
-        return self._collect(X, Request(spread=as_quantiles(quantiles)), predict_params)
+        return self._predict_request(X, Request(spread=as_quantiles(quantiles)), predict_params)

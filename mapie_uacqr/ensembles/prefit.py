@@ -1,4 +1,9 @@
-"""Say what a fitted estimator is, and present it as an ensemble. It is never changed."""
+"""Wrap a prefit model as an ensemble, without refitting or modifying the model.
+
+The model may be a list of quantile models, a forest, an ensemble, a neural network, a model with an
+output for each quantile, or a model that gives point predictions only. Its type decides how it is
+wrapped, and where that is not enough, its predictions for a few rows do.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -40,19 +45,24 @@ from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 from mapie_uacqr.utils.user_warnings import keeping_notices, tell
 
-#: The rows on which models are tried, to see what they predict.
-_PROBE = 500
+#: The number of rows that a prefit model predicts so that its outputs can be inspected. Too few
+#: rows make the checks on the order of the outputs noisy, and too many waste time.
+_N_PROBE_ROWS = 500
 
 
-def _check_order(ensemble: PerQuantileModels, X: Table, params: Params) -> None:
-    """Try every model of a list, and warn if their predictions are not in the quantiles' order."""
+def _warn_if_out_of_order(ensemble: PerQuantileModels, X: Table, params: Params) -> None:
+    """Warn if a list of prefit quantile models seems to be in the wrong order.
+
+    The sign of a wrong order is that, on most rows of X, the lowest quantile exceeds the highest
+    one, or another quantile lies outside these two.
+    """
     order = np.argsort(ensemble.quantiles_)
     for models in ensemble.estimators_:
         values = np.column_stack([predict_column(model, X, params) for model in models])[:, order]
         ends, middle = values[:, [0, -1]], values[:, 1:-1]
-        # Neighbouring quantiles may well cross. These do so only in a list that is mixed up.
-        wrong = (ends[:, :1] > ends[:, 1:]) | (middle < ends[:, :1]) | (middle > ends[:, 1:])
-        if wrong.any(axis=1).mean() > 0.5:
+        # Adjacent quantiles often cross in a correct list, so compare only with the outer two.
+        crosses = (ends[:, :1] > ends[:, 1:]) | (middle < ends[:, :1]) | (middle > ends[:, 1:])
+        if crosses.any(axis=1).mean() > 0.5:
             tell(
                 "The prefit models seem to be in the wrong order: their predictions cross on most "
                 "rows. Pass [lower, upper, median], with a pair for each level before the median."
@@ -60,19 +70,24 @@ def _check_order(ensemble: PerQuantileModels, X: Table, params: Params) -> None:
             return
 
 
-def _listed(models: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
+def _ensemble_from_list(models: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
+    """Return an ensemble of prefit models, one per quantile level, and check their order."""
     ensemble = PerQuantileModels.from_fitted(models, quantiles, X)
-    _check_order(ensemble, X, params)
+    _warn_if_out_of_order(ensemble, X, params)
     return ensemble
 
 
 def tried(model: Any, X: Table, params: Params) -> Floats:
-    """Predict all outputs, and name the model if it cannot."""
+    """Return a prefit model's predictions, with shape (n_samples, n_outputs).
+
+    If prediction fails, raise a `ValueError` that names the model and says what its `predict` must
+    do.
+    """
     try:
         return predict_columns(model, X, params)
     except (ValueError, TypeError, LookupError, AttributeError, InvalidIndexError) as error:
         if isinstance(error, NotFittedError) or isinstance(final_step(model), FromColumns):
-            raise  # It names the cause already.
+            raise  # These errors already explain their cause.
         raise ValueError(
             f"The trained {type(model).__name__} could not predict these rows: {error}\nIts "
             "predict must take X, and return a number for each row. Wrap a model that works "
@@ -80,67 +95,95 @@ def tried(model: Any, X: Table, params: Params) -> Floats:
         ) from error
 
 
-def _output(model: Any, declared: Sequence[float], quantile: float) -> Output | Between:
-    """Return the nearest output, which calibration corrects. Nothing would correct a median."""
-    order = np.argsort(declared)
-    marks = special.ndtri(np.take(declared, order))
-    if quantile == 0.5 and marks[0] < 0 < marks[-1] and np.abs(marks).min() > 1e-6:
-        above = int(marks.searchsorted(0))
-        weight = -marks[above - 1] / (marks[above] - marks[above - 1])
+def _output_for_quantile(
+    model: Any, output_quantiles: Sequence[float], quantile: float
+) -> Output | Between:
+    """Return a single-output view of a multi-quantile model, which predicts `quantile`.
+
+    `output_quantiles` holds the level of each output. The output with the nearest level is used,
+    since calibration corrects the ends of an interval. Calibration does not correct the median, so
+    a missing median is interpolated between the outputs on either side of it, linearly in the
+    normal scores of their levels.
+    """
+    order = np.argsort(output_quantiles)
+    normal_scores = special.ndtri(np.take(output_quantiles, order))
+    if (
+        quantile == 0.5
+        and normal_scores[0] < 0 < normal_scores[-1]
+        and np.abs(normal_scores).min() > 1e-6
+    ):
+        above = int(normal_scores.searchsorted(0))
+        weight = -normal_scores[above - 1] / (normal_scores[above] - normal_scores[above - 1])
         return Between(model, order[above - 1 : above + 1].tolist(), float(weight))
-    return Output(model, int(np.argmin(np.abs(np.subtract(declared, quantile)))))
+    return Output(model, int(np.argmin(np.abs(np.subtract(output_quantiles, quantile)))))
 
 
 def check_is_central(model: Any) -> None:
-    """Warn of a trained point model that is set to another quantile than the median."""
+    """Warn if a prefit model used for point predictions targets a quantile other than 0.5."""
     if (declared := declared_quantiles(model)) not in ((), (0.5,)):
         tell(
             f"The trained {type(core_of(model)).__name__} predicts the quantile {declared[0]:g}, "
-            "and so will predict. For central points, train it for 0.5, or pass "
-            "[lower, upper, median]."
+            "so the point predictions will be that quantile too. For central point predictions, "
+            "train it for 0.5, or pass [lower, upper, median]."
         )
 
 
-def _are_mean_and_spread(values: Floats) -> bool:
-    """Tell whether two outputs are no quantiles, which rise in order or at least move together."""
+def _look_like_mean_and_spread(values: Floats) -> bool:
+    """Return whether predictions look like a mean and a spread, rather than two quantiles.
+
+    `values` has shape (n_samples, n_outputs), and the answer is False unless there are two outputs.
+    They are taken for quantiles if the first is at most the second on over 99% of rows. Otherwise
+    they are taken for a mean and a spread if the second is never negative, or if their difference
+    has a larger standard deviation than one of the outputs has.
+    """
     if values.shape[1] != 2 or np.mean(values[:, 0] <= values[:, 1]) > 0.99:
         return False
     first, second = values.T
     return bool((second >= 0).all() or np.std(first - second) > min(first.std(), second.std()))
 
 
-def _by_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
-    """Read one output as a point model, and several as a list of quantile models."""
+def _ensemble_from_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
+    """Return an ensemble for a prefit model, according to what the model's outputs mean.
+
+    A single output, or a mean with a variance, is used as the point prediction. Several outputs are
+    used as quantiles. If the model does not declare their levels, the outputs are matched to
+    `quantiles` in the order of their means on X.
+    """
     values, declared = tried(model, X, params), declared_quantiles(model)
     if isinstance(final_step(model), FromColumns) and values.shape[1] > 1:
         declared = (min(quantiles), max(quantiles), 0.5)
-        return _listed([_output(model, declared, q) for q in quantiles], quantiles, X, params)
+        return _ensemble_from_list(
+            [_output_for_quantile(model, declared, q) for q in quantiles], quantiles, X, params
+        )
     n_outputs, name = values.shape[1], type(core_of(model)).__name__
     if n_outputs == 1 or predicts_variance(model):
         check_is_central(model)
-        kind = PointEnsemble if reader_of(model) is None else OwnDistribution
-        return kind.from_fitted(model, columns_of(model, X))
+        ensemble_class = PointEnsemble if reader_of(model) is None else OwnDistribution
+        return ensemble_class.from_fitted(model, columns_of(model, X))
     if len(declared) != n_outputs:
-        if _are_mean_and_spread(values):
+        if _look_like_mean_and_spread(values):
             tell(
                 f"{name} has two outputs, which are read as a mean and its variance or spread. "
                 "Only the mean is used. To use both, pass them in X, with FromColumns(std=...)."
             )
             return PointEnsemble.from_fitted(model, columns_of(model, X))
-        ranks = np.argsort(values.mean(axis=0))
-        in_order = np.mean(np.diff(values[:, ranks]) >= 0) > 0.8
+        order = np.argsort(values.mean(axis=0))
+        in_order = np.mean(np.diff(values[:, order]) >= 0) > 0.8
         if len(quantiles) - n_outputs not in (0, 1) or not in_order:
             raise ValueError(
                 f"The trained {name} has {n_outputs} outputs, which are not the quantiles "
                 f"{[round(q, 9) for q in quantiles]}. For several targets, use "
                 "MultiOutputConformalRegressor."
             )
-        declared = tuple(np.sort(quantiles[:n_outputs])[np.argsort(ranks)])
+        declared = tuple(np.sort(quantiles[:n_outputs])[np.argsort(order)])
     wanted = quantiles if n_outputs > 2 else quantiles[:-1]
-    return PerQuantileModels.from_fitted([_output(model, declared, q) for q in wanted], wanted, X)
+    return PerQuantileModels.from_fitted(
+        [_output_for_quantile(model, declared, q) for q in wanted], wanted, X
+    )
 
 
 def _check_is_fitted(model: Any) -> None:
+    """Raise a `NotFittedError` that suggests `prefit=False` if the model is not fitted."""
     try:
         check_is_fitted(model)
     except NotFittedError as error:
@@ -151,16 +194,17 @@ def _check_is_fitted(model: Any) -> None:
 
 
 def _is_quantile_net(estimator: Any, X: Table, params: Params) -> bool:
+    """Return whether the estimator ends in a skorch net whose outputs are several quantiles."""
     net = final_step(estimator)
     if not comes_from(net, "skorch") or predicts_variance(net):
         return False
     if not net.initialized_:
-        return True  # `EpochEnsemble` says so.
+        return True  # `EpochEnsemble.from_fitted` then reports that the net is not fitted.
     rows = transform(estimator, X)
     values = import_networks("point").TrainedModule.of(net.module_).predict(rows, **params)
     values = values.reshape(rows.shape[0], -1)
-    is_ours = comes_from(net.criterion_, "mapie_uacqr")
-    return values.shape[1] > 1 and (is_ours or not _are_mean_and_spread(values))
+    has_builtin_loss = comes_from(net.criterion_, "mapie_uacqr")
+    return values.shape[1] > 1 and (has_builtin_loss or not _look_like_mean_and_spread(values))
 
 
 def fitted_ensemble(
@@ -172,20 +216,38 @@ def fitted_ensemble(
     *,
     as_in_mapie: bool = False,
 ) -> Ensemble:
-    """Return a fitted estimator as an ensemble. Lists and nets predict `quantiles`, in order.
+    """Return a prefit estimator as an `Ensemble`.
 
-    Some rows of `X` show what it predicts, and `name` is for errors about their columns.
-    With `as_in_mapie`, a target transform is ignored.
+    Parameters
+    ----------
+    estimator : fitted model, or list of fitted models
+        The user's model, which is not modified.
+    quantiles : sequence of float
+        The quantile levels needed. A list of models, or the outputs of a network, are taken to
+        predict these levels in this order.
+    X : table of shape (n_samples, n_features)
+        The first rows are predicted, to find out what the model's outputs are.
+    params : dict
+        Passed to the model's `predict`.
+    name : str
+        The name of the caller, for error messages about the columns of X.
+    as_in_mapie : bool, default=False
+        If True, build intervals on the scale of y, as MAPIE does, even for a model that
+        transforms its target.
     """
-    X, params = take_rows(X, slice(_PROBE)), take_params(params, slice(_PROBE), X.shape[0])
+    X, params = (
+        take_rows(X, slice(_N_PROBE_ROWS)),
+        take_params(params, slice(_N_PROBE_ROWS), X.shape[0]),
+    )
     model = final_step(estimator)
-    leading = estimator
-    while isinstance(leading, list | tuple | np.ndarray) and len(leading):
-        leading = leading[0]
-    with keeping_notices():  # The caller checks the whole table.
-        X = columns_of(leading, X).checked(X, name).X
+    first_model = estimator
+    while isinstance(first_model, list | tuple | np.ndarray) and len(first_model):
+        first_model = first_model[0]
+    # Suppress warnings about these few rows, because the caller validates all of X.
+    with keeping_notices():
+        X = columns_of(first_model, X).checked(X, name).X
     if isinstance(estimator, list | tuple | np.ndarray):
-        ensemble = _listed(estimator, quantiles, X, params)
+        ensemble = _ensemble_from_list(estimator, quantiles, X, params)
     else:
         check_is_regressor(estimator)
         if isinstance(model, (BaseEnsemble, *FORESTS)):
@@ -193,12 +255,14 @@ def fitted_ensemble(
         if isinstance(model, FORESTS):
             return QuantileForestEnsemble.from_fitted(estimator)
         if follows_protocol(model) or _is_quantile_net(estimator, X, params):
-            last = model
+            final_ensemble = model
             if not follows_protocol(model):
-                last = import_networks("ensemble").EpochEnsemble.from_fitted(model, quantiles)
+                final_ensemble = import_networks("ensemble").EpochEnsemble.from_fitted(
+                    model, quantiles
+                )
             if model is estimator:
-                return adapted(last)
-            return PipelineEnsemble.from_fitted(estimator, last)
+                return adapted(final_ensemble)
+            return PipelineEnsemble.from_fitted(estimator, final_ensemble)
         if comes_from(model, "torch", "Module"):
             estimator = import_networks("point").TrainedModule.of(model)
         if not hasattr(estimator, "predict"):
@@ -206,8 +270,8 @@ def fitted_ensemble(
                 f"Invalid estimator: {model!r}. A prefit estimator needs `predict`, or must be an "
                 "iterable of three fitted models (lower, upper, median)."
             )
-        ensemble = _by_outputs(estimator, quantiles, X, params)
-    if as_in_mapie or not (transformers := transformers_of(leading)):
+        ensemble = _ensemble_from_outputs(estimator, quantiles, X, params)
+    if as_in_mapie or not (transformers := transformers_of(first_model)):
         return ensemble
     points = ensemble.estimate(Batch(X, params), POINTS).points
     return TransformedEnsemble.from_fitted(ensemble, transformers, points)

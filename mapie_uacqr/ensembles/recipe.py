@@ -1,4 +1,13 @@
-"""The table that says which ensemble an unfitted estimator gets."""
+"""Choose, configure and fit the ensemble for an unfitted estimator.
+
+- An estimator that is already an ensemble is used directly.
+- A neural network with an output per quantile gives a member for each epoch (`EpochEnsemble`).
+- A forest gives a member for each tree (`QuantileForestEnsemble`).
+- A quantile regressor is fitted once per quantile level if no members are needed
+  (`PerQuantileModels`). Otherwise it is refitted on bootstrap samples (`BootstrapEnsemble`), or,
+  for boosted trees and hyperparameter searches, given an error model (`BoosterEnsemble`).
+- Any other regressor supplies the point predictions of a `ResidualEnsemble`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,29 +51,34 @@ from mapie_uacqr.utils.libraries import comes_from, import_extra
 
 
 class PointModelError(ValueError):
-    """MAPIE's CQR was asked of a model that has no quantiles."""
+    """Raised when MAPIE's CQR (`method="quantile"`) gets a model that cannot fit quantiles."""
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What a regressor wants from its ensemble."""
+    """The requirements that a conformal method places on the ensemble to be fitted."""
 
+    #: The quantile levels to fit.
     quantiles: tuple[float, ...]
+    #: Whether the method needs ensemble members, as UACQR does, or only the baseline quantiles.
     members: bool
-    #: Whether the fits must be MAPIE's, so that a model without quantiles is refused.
+    #: Whether the models must be fitted exactly as MAPIE's CQR fits them. A model that cannot fit
+    #: quantiles is then refused.
     as_in_mapie: bool
-    #: The quantile parameter of a class that the user declared in MAPIE's way.
+    #: The name of the estimator's parameter that sets the quantile level, if the user registered
+    #: the estimator's class in `quantile_estimator_params`, as in MAPIE.
     quantile_param: str | None = None
-    #: Whether the members must be the trees of a forest, as out-of-bag calibration needs.
+    #: Whether the members must be the trees of a forest, as out-of-bag calibration requires.
     bagged: bool = False
 
 
 def import_networks(module: str) -> Any:
-    """Import one of the modules that need torch."""
+    """Import and return a module of `ensembles.networks`, which needs the optional torch extra."""
     return import_extra(f"mapie_uacqr.ensembles.networks.{module}", "torch")
 
 
-def _refits(estimator: Any, needs: Needs) -> BaseEnsemble:
+def _per_quantile_ensemble(estimator: Any, needs: Needs) -> BaseEnsemble:
+    """Return an unfitted ensemble of one model per quantile, bootstrapped if members are needed."""
     if needs.members:
         return BootstrapEnsemble(estimator, quantile_param=needs.quantile_param)
     return PerQuantileModels(
@@ -72,16 +86,25 @@ def _refits(estimator: Any, needs: Needs) -> BaseEnsemble:
     )
 
 
-def _wants_residuals(estimator: Any, needs: Needs) -> bool:
+def _needs_booster_ensemble(estimator: Any, needs: Needs) -> bool:
+    """Return whether a quantile regressor should get its members from a `BoosterEnsemble`.
+
+    That is the case if members are needed and bootstrap refits are unsuitable: refits of boosted
+    trees measure epistemic uncertainty poorly, and refits of a hyperparameter search are slow.
+    """
     kind = kind_of(estimator)
     if kind is None or needs.as_in_mapie or not is_quantile_model(estimator):
         return False
-    # Sixty refits of a search would cost too much.
-    resampled = kind.resampled and not any(map(is_search, layers(estimator)))
-    return not resampled and (needs.members or needs.bagged)
+    # By default, bootstrapping would run a search 60 times: 20 members at 3 quantile levels.
+    can_bootstrap = kind.resampled and not any(map(is_search, layers(estimator)))
+    return not can_bootstrap and (needs.members or needs.bagged)
 
 
-def _residual(estimator: Any, needs: Needs) -> BaseEnsemble:
+def _residual_ensemble(estimator: Any, needs: Needs) -> BaseEnsemble:
+    """Return an unfitted `ResidualEnsemble` around a regressor that has no quantiles.
+
+    Raise a `PointModelError` if the method is MAPIE's CQR, which needs a quantile regressor.
+    """
     if needs.as_in_mapie:
         raise PointModelError(
             f"{cannot_give_quantiles(estimator)} Or choose another method than 'quantile', such "
@@ -90,27 +113,39 @@ def _residual(estimator: Any, needs: Needs) -> BaseEnsemble:
     return ResidualEnsemble(estimator)
 
 
-#: The first row whose test accepts the estimator builds its ensemble.
-_WRAPPERS: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs], Any]]] = [
+#: Pairs of a predicate and an ensemble constructor, both called with (estimator, needs). The first
+#: pair whose predicate is true builds the estimator's ensemble.
+_ENSEMBLE_CHOICES: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs], Any]]] = [
     (
         lambda est, _: isinstance(final_step(est), FORESTS),
         lambda est, _: QuantileForestEnsemble(est),
     ),
-    (_wants_residuals, lambda est, _: BoosterEnsemble(est)),
-    (lambda est, needs: is_quantile_model(est) or needs.quantile_param is not None, _refits),
-    (lambda est, _: is_network(final_step(est)), _residual),  # It has one output.
-    (lambda est, _: is_regressor_like(final_step(est)), _residual),
+    (_needs_booster_ensemble, lambda est, _: BoosterEnsemble(est)),
+    (
+        lambda est, needs: is_quantile_model(est) or needs.quantile_param is not None,
+        _per_quantile_ensemble,
+    ),
+    # A network reaches this table only when it is used for point predictions.
+    (lambda est, _: is_network(final_step(est)), _residual_ensemble),
+    (lambda est, _: is_regressor_like(final_step(est)), _residual_ensemble),
 ]
 
 
 def has_members(estimator: Any) -> bool:
-    """Tell whether an estimator gets the same ensemble, with members, under every method."""
+    """Return whether the estimator's ensemble has members whichever method it is fitted for.
+
+    This holds for forests, neural networks, and estimators that are already ensembles.
+    """
     model = core_of(estimator)
     return isinstance(model, FORESTS) or follows_protocol(model) or is_network(model)
 
 
 def _configure(ensemble: Any, needs: Needs, seed: int | None, **defaults: Any) -> Any:
-    """Set the quantiles, and hand down each setting that the ensemble leaves unset."""
+    """Set the quantile levels of an unfitted ensemble in place, and return the ensemble.
+
+    `seed` and `defaults` (such as `n_jobs`) are applied only to parameters that the ensemble has
+    and that the user left unset.
+    """
     if not hasattr(ensemble, "fit"):
         raise ValueError(
             f"{type(ensemble).__name__} has no fit method. Pass it fitted, with prefit=True."
@@ -127,30 +162,35 @@ def _configure(ensemble: Any, needs: Needs, seed: int | None, **defaults: Any) -
 
 
 def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
-    """Raise, before the fit, if this ensemble cannot keep a row's target out of its members."""
+    """Raise a `ValueError` if an unfitted ensemble cannot be calibrated out-of-bag.
+
+    Out-of-bag calibration scores each training row with the trees that did not see its target. It
+    therefore needs bootstrapped trees, bootstrap samples that keep clusters together, and Pipeline
+    steps that neither use y nor add or drop rows.
+    """
     if isinstance(ensemble, TransformedEnsemble):
         ensemble = ensemble.estimator
     in_pipeline = isinstance(ensemble, PipelineEnsemble)
-    last = final_step(ensemble.estimator) if in_pipeline else ensemble
-    if not isinstance(last, TreeEnsemble):
+    final_ensemble = final_step(ensemble.estimator) if in_pipeline else ensemble
+    if not isinstance(final_ensemble, TreeEnsemble):
         raise ValueError(
             "cv='oob' needs a forest, a booster or a ResidualEnsemble: other models have no "
             "out-of-bag members. Use folds instead, such as cv=5."
         )
-    fitted_once = [ensemble.estimator] if in_pipeline else []
-    if isinstance(last, QuantileForestEnsemble):
-        if not getattr(final_step(last.estimator), "bootstrap", True):
+    pipelines = [ensemble.estimator] if in_pipeline else []
+    if isinstance(final_ensemble, QuantileForestEnsemble):
+        if not getattr(final_step(final_ensemble.estimator), "bootstrap", True):
             raise ValueError("cv='oob' needs out-of-bag rows. Set bootstrap=True in the forest.")
         if sample.clusters is not None and not (
-            last.estimator is None or takes_our_bags(final_step(last.estimator))
+            final_ensemble.estimator is None or takes_our_bags(final_step(final_ensemble.estimator))
         ):
             raise ValueError(
                 "This forest draws its own bags, which do not keep clusters whole. Use folds, such "
                 "as cv=5, or a forest of scikit-learn without max_samples and oob_score."
             )
-        fitted_once.append(last.estimator)
+        pipelines.append(final_ensemble.estimator)
     sample = Sample(sample.X, sample.y)
-    for estimator in fitted_once:
+    for estimator in pipelines:
         if any(hasattr(part, "fit_resample") for part in parts_of(estimator)):
             raise ValueError(
                 "With cv='oob', the Pipeline must not drop or add training rows, or its trees' "
@@ -161,12 +201,16 @@ def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
         except (TypeError, ValueError) as error:
             raise ValueError(
                 "With cv='oob', the Pipeline's transformers must fit without y, or each row's own "
-                f"target would leak into its score. Use folds, such as cv=5. They said: {error}"
+                "target would leak into its score. Use folds, such as cv=5. The error was: "
+                f"{error}"
             ) from error
 
 
 def check_is_regressor(estimator: Any) -> None:
-    """Refuse a classifier, and a class in place of an instance."""
+    """Raise a `ValueError` for a classifier, or for a class passed instead of an instance.
+
+    A torch module class is allowed, because `EpochEnsemble` instantiates it.
+    """
     model = core_of(estimator)
     if isinstance(model, ClassifierMixin) or comes_from(model, "catboost", "CatBoostClassifier"):
         raise ValueError(f"{type(model).__name__} is a classifier. Pass a regressor.")
@@ -176,7 +220,7 @@ def check_is_regressor(estimator: Any) -> None:
 
 @dataclass(frozen=True)
 class Recipe:
-    """Fits new ensembles around copies of an estimator."""
+    """A factory that fits a new ensemble, around a copy of the user's estimator, to any sample."""
 
     estimator: Any
     needs: Needs
@@ -184,31 +228,42 @@ class Recipe:
     n_jobs: int | None = None
     verbose: int = 0
 
-    def _configured(self, ensemble: Any) -> Any:
+    def _with_settings(self, ensemble: Any) -> Any:
+        """Return the ensemble, with the quantile levels, seed, `n_jobs` and `verbose` applied."""
         return _configure(ensemble, self.needs, self.seed, n_jobs=self.n_jobs, verbose=self.verbose)
 
     def _wrap(self, estimator: Any, net_has_quantiles: bool) -> Any:
+        """Return the unfitted ensemble that suits an estimator, disregarding target transforms.
+
+        `net_has_quantiles` says whether to treat a neural network as having an output per quantile,
+        rather than as a model for point predictions.
+        """
         model = final_step(estimator)
         if follows_protocol(model) or (is_network(model) and net_has_quantiles):
-            last = (
+            final_ensemble = (
                 model
                 if follows_protocol(model)
                 else import_networks("ensemble").EpochEnsemble(model)
             )
             if model is estimator:
-                return self._configured(last)
+                return self._with_settings(final_ensemble)
             set_seed(pipeline := replace_final_step(estimator, "passthrough"), self.seed)
-            pipeline = replace_final_step(pipeline, self._configured(last))
+            pipeline = replace_final_step(pipeline, self._with_settings(final_ensemble))
             return PipelineEnsemble(pipeline, self.needs.quantiles)
-        for accepts, wrap in _WRAPPERS:
+        for accepts, wrap in _ENSEMBLE_CHOICES:
             if accepts(estimator, self.needs):
-                return self._configured(wrap(estimator, self.needs))
+                return self._with_settings(wrap(estimator, self.needs))
         raise ValueError(
             f"Invalid estimator: {model!r}. Please provide a regressor with fit and predict "
             "methods."
         )
 
-    def _unfitted(self, net_has_quantiles: bool) -> Any:
+    def _build_unfitted(self, net_has_quantiles: bool) -> Any:
+        """Validate and copy the estimator, and return the unfitted ensemble around the copy.
+
+        A target transform is moved outside the ensemble, so that intervals are built on the
+        transformed scale. It stays inside if a search tunes it or the model is frozen.
+        """
         if isinstance(final_step(self.estimator), list | tuple | np.ndarray):
             raise ValueError(
                 "A list of models must be fitted already: use prefit=True (cv='prefit')."
@@ -232,10 +287,12 @@ class Recipe:
         return adapted(fit_model(ensemble, sample), fitted_on=sample)
 
     def fit(self, sample: Sample) -> Ensemble:
-        """Return a fitted ensemble."""
+        """Return a new ensemble fitted to `sample`. The user's estimator is not modified."""
         try:
-            return self._fit(self._unfitted(net_has_quantiles=not self.needs.bagged), sample)
-        except OneOutputError:  # Only its input and its callbacks tell how many outputs a net has.
+            return self._fit(self._build_unfitted(net_has_quantiles=not self.needs.bagged), sample)
+        except OneOutputError:
+            # A network's number of outputs is known only once it has been built for the data.
+            # If there is just one, start again and use the network for point predictions.
             if not is_network(core_of(self.estimator)):
                 raise
-        return self._fit(self._unfitted(net_has_quantiles=False), sample)
+        return self._fit(self._build_unfitted(net_has_quantiles=False), sample)

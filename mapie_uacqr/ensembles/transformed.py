@@ -1,4 +1,4 @@
-"""A model of a transformed target, as an ensemble on the transformed scale."""
+"""Build intervals on the transformed scale when a model is fitted to, for example, log y."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,18 +24,24 @@ from mapie_uacqr.utils.aliases import Floats
 
 
 class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
-    """Intervals are built where the model works, and their bounds are mapped back.
+    """An ensemble whose quantile estimates are on the scale of a transformed target.
+
+    Intervals are built on the transformed scale, and their bounds are mapped back to the scale of
+    y. Point predictions are always on the scale of y.
 
     Parameters
     ----------
     estimator : ensemble
-        It is fitted to the transformed target.
+        The unfitted inner ensemble. A copy is fitted to the transformed target.
     transforms : list of TransformedTargetRegressor
-        From the outside in. Only their transformers are used.
+        The target transforms, outermost first. Their regressors are ignored.
+    quantiles : sequence of float, default=(0.05, 0.95, 0.5)
+        The quantile levels that the inner ensemble fits.
 
     Attributes
     ----------
-    ensemble_ : the fitted `estimator`.
+    ensemble_ : ensemble
+        The fitted inner ensemble.
     """
 
     def __init__(
@@ -52,7 +58,12 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
     def from_fitted(
         cls, ensemble: BaseEnsemble, transformers: Sequence[Any], points: Floats
     ) -> "TransformedEnsemble":
-        """Wrap an ensemble of fitted models that map their predictions, such as `points`, back."""
+        """Wrap prefit models that transform y internally but predict in the units of y.
+
+        `transformers` are the models' fitted target transformers, outermost first. `points` are
+        some point predictions, which stand in for the unknown training targets as typical values of
+        y.
+        """
         self = cls(ensemble, (), ensemble.quantiles_)
         self._describe(ensemble.fitted_columns)
         self.ensemble_ = self._inner = ensemble
@@ -62,12 +73,14 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
 
     def _fit(self, sample: Sample) -> None:
         y = sample.y
-        transformers, z = [], y[:, None]
+        transformers, transformed = [], y[:, None]
         for wrapper in self.transforms:
             settings = wrapper.get_params(deep=False) | {"regressor": DummyRegressor()}
             with np.errstate(all="ignore"), suppress(ValueError):
-                transformers.append(type(wrapper)(**settings).fit(z, z).transformer_)
-                z = np.asarray(transformers[-1].transform(z))
+                transformers.append(
+                    type(wrapper)(**settings).fit(transformed, transformed).transformer_
+                )
+                transformed = np.asarray(transformers[-1].transform(transformed))
         if len(transformers) < len(self.transforms):
             raise ValueError(
                 f"The transform of the target gives NaN or infinity for y, which runs from "
@@ -81,7 +94,7 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
         self._columns = self._inner.fitted_columns
 
     def __getattr__(self, name: str) -> Any:
-        """Show the inner ensemble's fitted attributes, which are on the transformed scale."""
+        """Return a fitted attribute of the inner ensemble, which is on the transformed scale."""
         is_fitted_attribute = name == "n_members" or (name.endswith("_") and name[0] != "_")
         if is_fitted_attribute and "ensemble_" in vars(self):
             return getattr(self.ensemble_, name)
@@ -91,12 +104,15 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
     def traits(self) -> Traits:
         return self._inner.traits._replace(has_spread=False)
 
-    def _outwards(self, placement: Placement) -> Placement:
+    def _transform_placement(self, placement: Placement) -> Placement:
         point = None if placement.point is None else self._link.inverse(placement.point)
         return placement._replace(point=point, link=self._link)
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         estimates, link = self._inner.estimate(batch, request), self._link
+        # Quantiles must end up on the transformed scale, and point predictions in the units of y.
+        # Prefit models return both in the units of y, and an ensemble fitted here returns both on
+        # the transformed scale.
         if self._maps_back:
             estimates.baseline = {q: link.forward(v) for q, v in estimates.baseline.items()}
             estimates.members = {

@@ -1,4 +1,8 @@
-"""Give a user's ensemble the engine's interface, through the documented protocol."""
+"""Adapt an ensemble written by the user to the internal `Ensemble` interface.
+
+The user's object follows the public ensemble protocol: it has `predict` and `predict_quantiles`,
+and optionally `predict_members` and `predict_spread`.
+"""
 
 from typing import Any
 
@@ -20,19 +24,24 @@ from mapie_uacqr.models.outputs import columns_of
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-_PROTOCOL = ("predict", "predict_quantiles", "predict_members", "predict_spread")
-#: Sizes the chunks, cautiously, until the members have been counted.
-_GUESSED_MEMBERS = 512
+_PROTOCOL_METHODS = ("predict", "predict_quantiles", "predict_members", "predict_spread")
+#: The number of members assumed for a user's ensemble until `predict_members` has been called. It
+#: sets the number of rows per chunk: too low a guess risks running out of memory, and too high a
+#: guess gives needlessly small chunks.
+_ASSUMED_MEMBER_COUNT = 512
 
 
 def follows_protocol(model: Any) -> bool:
-    """Tell whether an object is an ensemble. A conformal regressor has quantiles too."""
+    """Return whether a model follows the ensemble protocol, by having `predict_quantiles`.
+
+    Conformal regressors have that method too, but do not count as ensembles.
+    """
     is_conformal = hasattr(model, "predict_cdf") and hasattr(model, "conformalize")
     return hasattr(model, "predict_quantiles") and not is_conformal
 
 
 class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
-    """Any object with the methods of the protocol."""
+    """An adapter that calls the prediction methods of a user's ensemble and checks the results."""
 
     def __init__(
         self,
@@ -42,7 +51,7 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
         targets: SeenTargets | None = None,
     ) -> None:
         self.estimator, self._columns, self._seen, self._targets = estimator, columns, seen, targets
-        self._member_count = _GUESSED_MEMBERS if hasattr(estimator, "predict_members") else 0
+        self._member_count = _ASSUMED_MEMBER_COUNT if hasattr(estimator, "predict_members") else 0
 
     @property
     def member_count(self) -> int:
@@ -58,7 +67,7 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
         return self.estimator
 
     def thread_count(self, n_jobs: int | None) -> int:
-        """Return one: the user's code may not be thread-safe."""
+        """Return 1, because the user's code may not be thread-safe."""
         return 1
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
@@ -70,35 +79,51 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
             self._check_shape("predict", points, (batch.n_rows,))
             estimates.point = points
         if request.baseline:
-            estimates.baseline = self._by_quantile("predict_quantiles", batch, request.baseline)
+            estimates.baseline = self._predict_by_quantile(
+                "predict_quantiles", batch, request.baseline
+            )
         if request.spread:
-            estimates.spread = self._by_quantile("predict_spread", batch, request.spread)
+            estimates.spread = self._predict_by_quantile("predict_spread", batch, request.spread)
         if request.members:
-            for q, values in self._by_quantile("predict_members", batch, request.members).items():
+            for q, values in self._predict_by_quantile(
+                "predict_members", batch, request.members
+            ).items():
                 estimates.members[q] = RowMembers(values)
                 self._member_count = values.shape[1]
         return estimates.checked(model)
 
-    def _by_quantile(
-        self, call: str, batch: Batch, quantiles: tuple[float, ...]
+    def _predict_by_quantile(
+        self, method_name: str, batch: Batch, quantiles: tuple[float, ...]
     ) -> dict[float, Floats]:
-        values = as_floats(getattr(self.estimator, call)(batch.X, list(quantiles), **batch.params))
+        """Call the named method of the user's ensemble, and return its result by quantile level.
+
+        Each array has shape (n_samples,), or (n_samples, n_members) for `predict_members`.
+        """
+        values = as_floats(
+            getattr(self.estimator, method_name)(batch.X, list(quantiles), **batch.params)
+        )
         expected: tuple[int | str, ...] = (batch.n_rows, len(quantiles))
-        if call == "predict_members":
+        if method_name == "predict_members":
             expected += (values.shape[-1] if values.ndim == 3 and values.size else "n_members",)
-        self._check_shape(call, values, expected)
+        self._check_shape(method_name, values, expected)
         return {q: np.ascontiguousarray(values[:, j]) for j, q in enumerate(quantiles)}
 
-    def _check_shape(self, call: str, values: Floats, expected: tuple[int | str, ...]) -> None:
+    def _check_shape(
+        self, method_name: str, values: Floats, expected: tuple[int | str, ...]
+    ) -> None:
         if values.shape != expected:
             raise ValueError(
-                f"{type(self.estimator).__name__}.{call} returned shape {values.shape}. The "
+                f"{type(self.estimator).__name__}.{method_name} returned shape {values.shape}. The "
                 f"ensemble protocol requires ({', '.join(map(str, expected))})."
             )
 
 
 class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
-    """A subclass of one of ours that overrides the protocol. Its fit is known all the same."""
+    """An adapter for a user's subclass of a built-in ensemble, with overridden predictions.
+
+    Predictions go through the public methods, so that the overrides take effect. The summaries of
+    the training data and the out-of-bag information come from the built-in base class.
+    """
 
     estimator: BaseEnsemble
 
@@ -114,8 +139,10 @@ class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
 
     @property
     def traits(self) -> Traits:
-        own = self.estimator.traits
-        return super().traits._replace(learns_range=own.learns_range, point_masses=own.point_masses)
+        inherited = self.estimator.traits
+        return super().traits._replace(
+            learns_range=inherited.learns_range, point_masses=inherited.point_masses
+        )
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
         point = self.estimate(batch, POINTS).point if with_point else None
@@ -132,15 +159,21 @@ class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
 
 
 def _overrides_protocol(ensemble: BaseEnsemble) -> bool:
+    """Return whether a class from outside this package defines one of the prediction methods."""
     package = __name__.partition(".")[0]
     return any(
-        cls.__module__.partition(".")[0] != package and not vars(cls).keys().isdisjoint(_PROTOCOL)
+        cls.__module__.partition(".")[0] != package
+        and not vars(cls).keys().isdisjoint(_PROTOCOL_METHODS)
         for cls in type(ensemble).__mro__
     )
 
 
 def adapted(model: Any, fitted_on: Sample | None = None) -> Ensemble:
-    """Return a fitted ensemble behind the engine's interface. Ours are there already."""
+    """Return a fitted ensemble as an `Ensemble`, wrapped in an adapter if the user wrote it.
+
+    A built-in ensemble is returned unchanged. `fitted_on` is the training sample, if it is known,
+    and supplies the columns and the summaries of the training data that a user's object lacks.
+    """
     if isinstance(model, BaseEnsemble):
         return UserSubclass(model) if _overrides_protocol(model) else model
     if fitted_on is None:

@@ -1,4 +1,4 @@
-"""What every ensemble promises."""
+"""Properties that every built-in ensemble must have."""
 
 import pickle
 import warnings
@@ -49,7 +49,7 @@ def assert_same(first, second):
 
 
 @pytest.mark.parametrize("n_rows", [0, 1, 7])
-def test_shapes_never_squeeze(name, n_rows):
+def test_output_shapes_keep_axes_of_length_one(name, n_rows):
     ensemble = fitted_once(name)
     point, baseline, members = outputs(ensemble, DATA.X_test[:n_rows])
     assert (point.shape, baseline.shape, members.shape[:2]) == ((n_rows,), *[(n_rows, 2)] * 2)
@@ -78,7 +78,7 @@ def test_clones_refits_and_pickles_agree(ensemble):
 
 @ignore_crossing
 @pytest.mark.slow
-def test_n_jobs_changes_nothing(ensemble):
+def test_intervals_do_not_depend_on_n_jobs(ensemble):
     data = make_data(n_test=1500)
     found = intervals(ensemble, "uacqr-s", data, n_jobs=2)
     np.testing.assert_allclose(found, intervals(ensemble, "uacqr-s", data), rtol=1e-12, atol=1e-12)
@@ -86,15 +86,16 @@ def test_n_jobs_changes_nothing(ensemble):
 
 @ignore_crossing
 @pytest.mark.parametrize("method", SCORES, ids=str)
-def test_coverage(name, method):
-    """With 2,000 rows to calibrate and to test, the standard error is 0.0095."""
+def test_every_method_reaches_nominal_coverage_with_informative_intervals(name, method):
+    """With 2,000 calibration and 2,000 test rows, coverage has a standard error of 0.0095."""
     data = make_data(n_calib=2000, n_test=2000)
-    if method == "dcp":  # It needs a fit for its own quantiles.
+    if method == "dcp":  # DCP needs an ensemble fitted for its own grid of quantile levels.
         y_pis = intervals(ENSEMBLES[name](), DCPScore([0.02, 0.1, 0.5]), data, randomized=True)
     else:
         y_pis = intervals(fitted_once(name), method, data, prefit=True, randomized=True)
     assert covers(y_pis, data.y_test).mean() == pytest.approx(0.9, abs=0.035)
-    # The noise alone needs 3.9, and the targets' own quantiles lie 8.5 apart.
+    # The true conditional intervals have a mean width of 3.9. The marginal 5% and 95% quantiles of
+    # y, which ignore X, are 8.5 apart.
     assert widths(y_pis).mean() < np.ptp(np.quantile(data.y_test, [0.05, 0.95]))
 
 
@@ -105,7 +106,7 @@ def test_weights_shift_the_fit_towards_their_rows(ensemble):
     assert np.mean(up.predict(DATA.X_test) - down.predict(DATA.X_test)) > 3
 
 
-def test_as_the_last_step_of_a_pipeline(ensemble):
+def test_a_pipeline_gives_the_same_intervals_as_transforming_first(ensemble):
     scaled = DATA.map(StandardScaler().fit(DATA.X).transform)
     pipeline = make_pipeline(StandardScaler(), ensemble)
     expected = intervals(ensemble, "uacqr-s", scaled)
@@ -115,7 +116,7 @@ def test_as_the_last_step_of_a_pipeline(ensemble):
     )
 
 
-def test_a_failed_fit_leaves_the_earlier_one(ensemble):
+def test_a_failed_fit_keeps_the_previous_fit(ensemble):
     before = pickle.loads(pickle.dumps(ensemble.fit(DATA.X, DATA.y)))
     with pytest.raises(ValueError, match="inf"):
         ensemble.fit(np.full((40, 5), np.inf), np.arange(40))
@@ -125,7 +126,7 @@ def test_a_failed_fit_leaves_the_earlier_one(ensemble):
 @pytest.mark.skipif(sklearn.__version__.startswith("1.5."), reason="the checks changed in 1.6")
 @pytest.mark.usefixtures("small_defaults")
 @pytest.mark.slow
-def test_scikit_learns_checks(ensemble):
+def test_scikit_learns_estimator_checks_pass(ensemble):
     for name in {"n_estimators", "estimator__n_estimators"} & set(ensemble.get_params()):
         ensemble.set_params(**{name: 4})
     reason = "as in scikit-learn's forests, resampling makes weights differ from repeated rows"

@@ -1,3 +1,5 @@
+"""Linear quantile regression: its coefficients, standard errors and ensemble members."""
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -7,7 +9,7 @@ from tests.helpers import DATA, calibrated, make_data
 
 
 @pytest.mark.parametrize("quantile", [0.05, 0.5, 0.9])
-def test_lines_and_standard_errors_agree_with_statsmodels(quantile):
+def test_coefficients_and_standard_errors_agree_with_statsmodels(quantile):
     data = make_data(n_train=2000)
     ours = ParametricLinearEnsemble([quantile]).fit(data.X, data.y)
     theirs = sm.QuantReg(data.y, sm.add_constant(data.X)).fit(quantile)
@@ -17,15 +19,16 @@ def test_lines_and_standard_errors_agree_with_statsmodels(quantile):
     np.testing.assert_allclose(
         ours.predict_quantiles(data.X_test, [quantile])[:, 0], design @ theirs.params, atol=1e-2
     )
-    # The four rows on the line have residuals of either sign there, and count half here.
+    # The fit interpolates four rows. In statsmodels their residuals have arbitrary signs, whereas
+    # we count each as half positive and half negative, so the standard errors differ slightly.
     np.testing.assert_allclose(
         ours.predict_spread(data.X_test, [quantile])[:, 0], errors, rtol=0.03
     )
 
 
-def test_members_are_draws_from_the_sampling_law():
+def test_members_are_draws_from_the_sampling_distribution():
     ensemble = ParametricLinearEnsemble(n_members=5000, random_state=0).fit(DATA.X, DATA.y)
-    members, spread, line = (
+    members, spread, baseline = (
         method(DATA.X_test, [0.95])
         for method in (
             ensemble.predict_members,
@@ -34,7 +37,7 @@ def test_members_are_draws_from_the_sampling_law():
         )
     )
     np.testing.assert_allclose(members.std(axis=2), spread, rtol=0.05)
-    assert (np.abs(members.mean(axis=2) - line) < 0.1 * spread).all()
+    assert (np.abs(members.mean(axis=2) - baseline) < 0.1 * spread).all()
 
 
 def test_uacqr_s_scales_by_the_standard_error():
@@ -47,7 +50,7 @@ def test_uacqr_s_scales_by_the_standard_error():
     np.testing.assert_allclose(steps, np.sort(model.conformity_scores_[2])[108], atol=1e-9)
 
 
-def test_a_repeated_column_changes_nothing():
+def test_a_duplicated_column_does_not_change_the_standard_errors():
     doubled = DATA.map(lambda X: X[:, [0, 1, 2, 0]])
     plain, twice = (
         ParametricLinearEnsemble().fit(d.X, d.y).predict_spread(d.X_test, [0.05])

@@ -1,4 +1,4 @@
-"""A user's own object as the ensemble."""
+"""Ensembles that the user writes, following the public ensemble protocol."""
 
 import numpy as np
 import pytest
@@ -11,6 +11,8 @@ from tests.helpers import DATA, METHODS, calibrated, forest, intervals
 
 
 class Own(BaseEstimator):
+    """A user's ensemble that delegates to a quantile forest, so its results are known."""
+
     def __init__(self, quantiles=None):
         self.quantiles = quantiles
 
@@ -29,7 +31,7 @@ class Own(BaseEstimator):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_own_ensemble_unfitted_prefit_or_in_a_pipeline(method):
+def test_a_users_ensemble_works_unfitted_prefit_and_in_a_pipeline(method):
     expected = intervals(forest(), method)
     np.testing.assert_allclose(intervals(Own(), method), expected)
     np.testing.assert_allclose(intervals(Own().fit(DATA.X, DATA.y), method, prefit=True), expected)
@@ -53,13 +55,13 @@ def test_the_regressor_sets_the_quantiles_of_its_own_copy():
 @pytest.mark.parametrize(
     ("method", "unused"), [("cqr", "predict_members"), ("uacqr-p", "predict_quantiles")]
 )
-def test_a_method_asks_only_for_what_it_needs(method, unused):
+def test_a_method_requests_only_the_estimates_that_it_uses(method, unused):
     own = Own().fit(DATA.X, DATA.y)
     setattr(own, unused, lambda X, quantiles: pytest.fail(f"{unused} was called"))
     np.testing.assert_allclose(intervals(own, method, prefit=True), intervals(forest(), method))
 
 
-def test_overriding_one_of_our_methods_takes_effect():
+def test_overriding_a_method_of_a_builtin_ensemble_takes_effect():
     class Shifted(QuantileForestEnsemble):
         def predict_members(self, X, quantiles):
             return super().predict_members(X, quantiles) + 100
@@ -77,7 +79,7 @@ def test_overriding_one_of_our_methods_takes_effect():
         ("predict_spread", lambda n: -np.ones((n, 2)), "negative"),
     ],
 )
-def test_bad_answers_are_named(method, answer, message):
+def test_invalid_predictions_raise_an_error_that_names_the_problem(method, answer, message):
     own = Own().fit(DATA.X, DATA.y)
     setattr(own, method, lambda X, quantiles: answer(len(X)))
     with pytest.raises(ValueError, match=message):

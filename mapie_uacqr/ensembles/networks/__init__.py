@@ -1,1 +1,1 @@
-"""Networks, on skorch. Nothing outside this package imports torch."""
+"""Neural network ensembles, built on skorch. No other subpackage imports torch."""

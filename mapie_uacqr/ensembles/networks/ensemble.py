@@ -1,4 +1,8 @@
-"""Members from the epochs of one training run."""
+"""A neural network ensemble whose members are snapshots from the epochs of one training run.
+
+As in the paper, member b is the network after epoch b, and the baseline is the fully trained
+network. The ensemble therefore costs no more training than a single network.
+"""
 
 import inspect
 import math
@@ -22,13 +26,13 @@ from mapie_uacqr.ensembles.base import (
     DEFAULT_QUANTILES,
     BaseEnsemble,
     OneOutputError,
-    central,
+    central_quantiles,
     position_of,
 )
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.networks import training
 from mapie_uacqr.ensembles.networks.modules import PinballLoss, QuantileMLP
-from mapie_uacqr.ensembles.networks.scaling import Trial, scaled_or_not, scaling_by
+from mapie_uacqr.ensembles.networks.scaling import TrainingRun, fit_scaling, train_with_best_scaling
 from mapie_uacqr.ensembles.networks.snapshots import EpochSnapshots, cpu_state, find_snapshots
 from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
@@ -38,16 +42,20 @@ from mapie_uacqr.utils.libraries import seeded_torch
 from mapie_uacqr.utils.settings import as_quantiles, check_choice, check_count
 from mapie_uacqr.utils.user_warnings import tell
 
-_DEFAULTS = {"max_epochs": 100, "batch_size": 64, "lr": 0.003}
-_ROWS_PER_PASS = 2048
+#: The training settings for a bare torch module, where the user gives none. Too few epochs or too
+#: low a learning rate underfit. More epochs cost time, and memory for their snapshots.
+_TRAINING_DEFAULTS = {"max_epochs": 100, "batch_size": 64, "lr": 0.003}
+#: The number of rows sent through the network at once for prediction. More rows need more memory
+#: for the activations, and fewer rows add overhead.
+_ROWS_PER_FORWARD_PASS = 2048
 
 
-def _tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
+def _as_tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
     return torch.tensor(values, dtype=training.input_like(module).dtype)
 
 
 class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
-    """A network as an ensemble: each member is the network after one epoch.
+    """A neural network ensemble: each member is the network as it was after some epoch.
 
     The baseline is the final network. Its outputs are read in the order of `quantiles`,
     which a regressor sets to (lower, upper, median). The median may be left out, and one
@@ -61,7 +69,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         `n_features` and `n_quantiles` if it takes them. A net keeps its optimizer and
         callbacks, and its criterion unless that is `MSELoss`.
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
-        Set by the regressor.
+        The quantile levels of the outputs, in order. Set by the regressor.
     module_params : dict, default=None
         Arguments of the module class, such as `{"hidden_size": 200, "dropout": 0.2}`.
     max_epochs, batch_size : int, default=None
@@ -73,14 +81,16 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         (None is 0.8). Not for a skorch net, which has its own optimizer.
     scaling : {"standard", "minmax", None}, default="standard"
         How X and y are scaled for the network. Predictions are in the units of y. If your own
-        module fails or fits poorly so, it is trained without scaling too, and the better is kept.
+        module fails or fits poorly on scaled data, it is also trained without scaling, and the
+        better fit is kept.
     burn_in : int, default=0
-        The first epochs, which do not become members. With a `predefined_split`, 0 means that
-        members start once the validation loss is within 10% of its best.
+        The number of initial epochs that do not become members. With a `predefined_split`, 0 means
+        that members start once the validation loss is within 10% of its best.
     stride : int, default=1
-        Keep every `stride`-th epoch. A net's own `EpochSnapshots` wins over these settings.
+        Keep every `stride`-th epoch. A net's own `EpochSnapshots` overrides `burn_in`,
+        `stride` and `max_snapshots`.
     max_snapshots : int, default=None
-        The most members to keep, evenly spread over the training.
+        The maximum number of members, which are evenly spread over the training.
     device : str, default=None
         Where to train and predict. None is a skorch net's own device, and otherwise the CPU.
     random_state : int or RandomState, default=None
@@ -95,7 +105,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     epochs_ : list of int
         The epoch of each member.
     quantiles_ : tuple of float
-        The quantiles that it was fitted for.
+        The quantile levels that were fitted.
     n_features_in_, feature_names_in_ : int, and ndarray of str
         The number of columns of X, and their names if it had some.
 
@@ -157,7 +167,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         net : trained skorch net
             It needs an `EpochSnapshots` callback for UACQR. It gets X unscaled.
         quantiles : sequence of float, default=(0.05, 0.95, 0.5)
-            What its outputs predict, in order, unless its criterion has `quantiles`.
+            The quantile levels of the net's outputs, in order. If the net's criterion has an
+            attribute `quantiles`, that attribute is used instead.
 
         Returns
         -------
@@ -169,7 +180,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         self = cls(net, quantiles, scaling=None)
         self._describe(Columns())
         self._x_scaling = self._y_scaling = Scaling()
-        self._adopt(net)
+        self._store_trained_net(net)
         return self
 
     def _input_support(self) -> dict[str, bool]:
@@ -179,8 +190,12 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     def member_count(self) -> int:
         return len(self._snapshots)
 
-    def _build_net(self, shape: tuple[int, ...]) -> NeuralNet:
-        settings = {name: getattr(self, name) for name in (*_DEFAULTS, "device")}
+    def _build_net(self, row_shape: tuple[int, ...]) -> NeuralNet:
+        """Return an untrained skorch net with this ensemble's settings and a snapshot callback.
+
+        `row_shape` is the shape of one row of X, from which a module class gets its `n_features`.
+        """
+        settings = {name: getattr(self, name) for name in (*_TRAINING_DEFAULTS, "device")}
         settings = {name: value for name, value in settings.items() if value is not None}
         if isinstance(self.estimator, NeuralNet):
             if self.weight_decay is not None or self.lr_decay is not None:
@@ -195,17 +210,19 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
                     f"estimator must be a torch module or a skorch net, got {module!r}."
                 )
             net = training.net_for_module(module, self.weight_decay or 0.0, self.lr_decay or 0.8)
-            settings = _DEFAULTS | settings
+            settings = _TRAINING_DEFAULTS | settings
         net = training.prepared_copy(net)
 
         arguments = dict(self.module_params or {})
         if isinstance(net.module, type):
-            takes = set(inspect.signature(net.module).parameters) - set(
+            unset_arguments = set(inspect.signature(net.module).parameters) - set(
                 net.get_params_for("module")
             )
-            n_features = math.prod(shape) if net.module is QuantileMLP else shape[0]
+            n_features = math.prod(row_shape) if net.module is QuantileMLP else row_shape[0]
             sizes = {"n_features": n_features, "n_quantiles": len(self.quantiles_)}
-            arguments = {name: size for name, size in sizes.items() if name in takes} | arguments
+            arguments = {
+                name: size for name, size in sizes.items() if name in unset_arguments
+            } | arguments
         settings |= {f"module__{name}": value for name, value in arguments.items()}
         if self._has_members and find_snapshots(net.callbacks) is None:
             net.callbacks.append(EpochSnapshots(self.burn_in, self.stride, self.max_snapshots))
@@ -216,7 +233,11 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         return net
 
     def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
-        """Train the module's outputs for our quantiles, unless the user has a loss of their own."""
+        """Replace the net's `MSELoss` or `PinballLoss` by the pinball loss at the needed levels.
+
+        Any other criterion is the user's choice and is kept. Raise an error if the module has too
+        few outputs, or if the rows are `weighted` and the criterion cannot take weights.
+        """
         n_outputs = training.count_outputs(net, X)
         if n_outputs == 1 and len(self.quantiles_) > 1:
             raise OneOutputError(
@@ -225,12 +246,15 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
                 "ResidualEnsemble."
             )
         if isinstance(net.criterion_, torch.nn.MSELoss | PinballLoss):
-            net.criterion_ = PinballLoss(self._heads(n_outputs)).to(net.device)
+            net.criterion_ = PinballLoss(self._output_quantiles(n_outputs)).to(net.device)
         elif weighted:
             raise ValueError("sample_weight needs the criterion PinballLoss, or none at all.")
 
-    def _heads(self, n_outputs: int) -> tuple[float, ...]:
-        """Return the quantiles that a module with this many outputs predicts."""
+    def _output_quantiles(self, n_outputs: int) -> tuple[float, ...]:
+        """Return the quantile levels predicted by a module with `n_outputs` outputs, in order.
+
+        A module may omit a final median, or add one last output for the mean.
+        """
         quantiles = self.quantiles_
         if n_outputs == len(quantiles) - 1 and quantiles[-1] == 0.5:
             return quantiles[:-1]
@@ -249,37 +273,43 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         if self.scaling is None or self.estimator is None or self.estimator is QuantileMLP:
             self._train(sample, self.scaling)
         else:
-            self.__dict__ = vars(scaled_or_not(self._trained_copy, sample, self.scaling))
-        self._order_outputs(sample)
+            self.__dict__ = vars(train_with_best_scaling(self._trained_copy, sample, self.scaling))
+        self._infer_output_order(sample)
 
-    def _trained_copy(self, sample: Sample, scaling: str | None) -> Trial:
+    def _trained_copy(self, sample: Sample, scaling: str | None) -> TrainingRun:
+        """Train a copy of this ensemble with the given scaling, and predict the training rows."""
         trained = copy(self)
         trained._train(sample, scaling)  # noqa: SLF001
         points = trained.estimate(Batch(sample.X, sample.params), POINTS).points
-        return Trial(trained, points, trained.net_.module_)
+        return TrainingRun(trained, points, trained.net_.module_)
 
-    def _order_outputs(self, sample: Sample) -> None:
-        """Under a loss that does not name its quantiles, the training rows show their order."""
+    def _infer_output_order(self, sample: Sample) -> None:
+        """Reorder `quantiles_` to match the outputs, if the loss does not declare their levels.
+
+        The output with the k-th smallest mean on the training rows gets the k-th smallest level.
+        """
         if hasattr(self.net_.criterion_, "quantiles") or not self._has_members:
             return
-        batch = Batch(sample.X, sample.params).take(slice(_ROWS_PER_PASS))
-        with suppress(ValueError):  # It has no output for some of the quantiles.
+        batch = Batch(sample.X, sample.params).take(slice(_ROWS_PER_FORWARD_PASS))
+        with suppress(ValueError):  # Raised if some quantile level has no output.
             outputs = self.estimate(batch, Request(baseline=self.quantiles_)).baseline
             ranks = np.argsort(np.argsort([values.mean() for values in outputs.values()]))
             self.quantiles_ = tuple(np.sort(self.quantiles_)[ranks].tolist())
 
-    def _train(self, sample: Sample, kind: str | None) -> None:
+    def _train(self, sample: Sample, scaling_method: str | None) -> None:
+        """Scale X and y by `scaling_method`, train a new net, and store it with its snapshots."""
         X, y, weights = sample.X, sample.y, sample.weights
-        self._x_scaling = scaling_by(X, kind)
+        self._x_scaling = fit_scaling(X, scaling_method)
         net = self._build_net(X.shape[1:])
-        self._y_scaling = scaling = self._target_scaling(net, y, kind)
+        self._y_scaling = scaling = self._target_scaling(net, y, scaling_method)
         target = scaling.forward(y[:, None])
-        if np.ptp(y) == 0:  # A constant has no scale for the network's noise to take.
+        # For a constant y, a scale of zero makes every prediction equal that constant exactly.
+        if np.ptp(y) == 0:
             self._y_scaling = Scaling(centre=y[0], spread=0.0)
         if weights is not None:
             target = np.column_stack([target, weights])
 
-        # Without a seed, take fresh entropy: drawing from NumPy's generator would advance it.
+        # Without a seed, use a new generator, so that NumPy's global random state is not advanced.
         source = np.random.RandomState() if self.random_state is None else self.random_state
         (seed,) = draw_seeds(source, 1)
         training.validate_on_whole_clusters(net, Splitter.of(len(y), sample.clusters), seed)
@@ -287,42 +317,51 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             net.initialize()
             if weights is not None:
                 training.hide_weights_from_scoring(net)
-            order = training.order_of_rows(net, len(y))
-            features, targets = self._inputs(X, net.module_), _tensor(target, net.module_)
+            order = training.training_row_order(net, len(y))
+            features, targets = self._scaled_inputs(X, net.module_), _as_tensor(target, net.module_)
             training.convert_validation_set(
                 net,
-                lambda rows: self._inputs(rows, net.module_),
-                lambda values: _tensor(
+                lambda rows: self._scaled_inputs(rows, net.module_),
+                lambda values: _as_tensor(
                     scaling.forward(as_floats(values).reshape(-1, 1)), net.module_
                 ),
             )
-            ready = partial(self._set_criterion, net, features[order], weights is not None)
-            training.train(net, features[order], targets[order], sample.params, ready)
-        self._adopt(net)
-        warm_up = 0 if self.burn_in else training.warm_up_epochs(net)
-        untrained = sum(epoch <= warm_up for epoch in self.epochs_[:-2])
-        del self._snapshots[:untrained], self.epochs_[:untrained]
+            set_criterion = partial(self._set_criterion, net, features[order], weights is not None)
+            training.train(net, features[order], targets[order], sample.params, set_criterion)
+        self._store_trained_net(net)
+        # Drop the snapshots of barely trained epochs, but always keep the last two.
+        warm_up = 0 if self.burn_in else training.count_warm_up_epochs(net)
+        n_warm_up_members = sum(epoch <= warm_up for epoch in self.epochs_[:-2])
+        del self._snapshots[:n_warm_up_members], self.epochs_[:n_warm_up_members]
 
-    def _target_scaling(self, net: NeuralNet, y: Floats, kind: str | None) -> Scaling:
-        """Return the shift and the scale of the target that the net is trained on."""
+    def _target_scaling(self, net: NeuralNet, y: Floats, scaling_method: str | None) -> Scaling:
+        """Return the centre and scale by which y is transformed for training.
+
+        If the module cannot predict negative values, y is divided by max |y| and not centred.
+        """
         if callable(net.predict_nonlinearity):
             tell(
                 "The net is trained on y itself, so its predict_nonlinearity is not applied. For a "
                 "transformed target, wrap it in TransformedTargetRegressor, or pass it prefit."
             )
-        if kind is not None and training.is_never_negative(net.module):
+        if scaling_method is not None and training.is_never_negative(net.module):
             return Scaling(spread=np.abs(y).max() or 1.0)
-        return scaling_by(y[:, None], kind)
+        return fit_scaling(y[:, None], scaling_method)
 
-    def _inputs(self, X: Table, module: torch.nn.Module) -> torch.Tensor:
+    def _scaled_inputs(self, X: Table, module: torch.nn.Module) -> torch.Tensor:
+        """Return X scaled like the training rows, as a tensor that the module accepts."""
         return training.as_input(module, self._x_scaling.forward(dense_floats(X, allow_nd=True)))
 
     def _output_transform(self) -> Callable[[Any], Any] | None:
-        """Return what a net that came trained does to its module's output in `predict`."""
+        """Return the `predict_nonlinearity` of a prefit net, to apply to the module's outputs.
+
+        Return None if there is no such function, or if the net was trained by this ensemble.
+        """
         transform = self.net_.predict_nonlinearity
         return transform if callable(transform) and self.estimator is self.net_ else None
 
-    def _adopt(self, net: NeuralNet) -> None:
+    def _store_trained_net(self, net: NeuralNet) -> None:
+        """Store a trained net, its quantile levels, its snapshots and a CPU copy of its module."""
         self.net_ = net
         self.quantiles_ = as_quantiles(self._trained_quantiles(net))
         self._module = deepcopy(net.module_).cpu().eval()
@@ -337,6 +376,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             self._snapshots, self.epochs_ = [cpu_state(self._module)], [len(net.history)]
 
     def _trained_quantiles(self, net: NeuralNet) -> Any:
+        """Return the quantile levels that the net's criterion declares, or else `quantiles_`."""
         declared = getattr(net.criterion_, "quantiles", None)
         if declared is None:
             return self.quantiles_
@@ -344,18 +384,20 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         X, params = batch.X, batch.params
-        # A private copy: the net never changes, and threads do not disturb each other.
+        # Load the snapshots into a copy of the module, so that prediction never changes the stored
+        # network and threads do not interfere with each other.
         module = deepcopy(self._module).to(self.net_.device)
         if type(module) is QuantileMLP and torch.device(self.net_.device).type == "cpu":
-            module.double()  # In float32, a row's result would depend on its batch.
-        batches = self._inputs(X, module).to(self.net_.device).split(_ROWS_PER_PASS)
+            # In float32, rounding would make a row's prediction depend on the rest of its batch.
+            module.double()
+        batches = self._scaled_inputs(X, module).to(self.net_.device).split(_ROWS_PER_FORWARD_PASS)
         transform = self._output_transform() or (lambda output: output)
 
         def outputs() -> Floats:
             with torch.no_grad():
                 result = torch.cat(
                     [
-                        torch.as_tensor(transform(training.first(module(b, **params))))
+                        torch.as_tensor(transform(training.first_output(module(b, **params))))
                         for b in batches
                     ]
                 )
@@ -363,13 +405,15 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             return self._y_scaling.inverse(values)
 
         final = outputs()
-        heads = self._heads(final.shape[1])
-        column = {q: position_of(q, heads) for q in request.quantiles}
+        output_quantiles = self._output_quantiles(final.shape[1])
+        column = {q: position_of(q, output_quantiles) for q in request.quantiles}
         estimates = Estimates(baseline={q: final[:, column[q]] for q in request.baseline})
-        if request.point and final.shape[1] > len(heads):
+        if request.point and final.shape[1] > len(output_quantiles):
             estimates.point = final[:, -1]
         elif request.point:
-            estimates.point = final[:, [heads.index(q) for q in central(heads)]].mean(axis=1)
+            estimates.point = final[
+                :, [output_quantiles.index(q) for q in central_quantiles(output_quantiles)]
+            ].mean(axis=1)
         members = {q: np.empty((X.shape[0], self.member_count)) for q in request.members}
         for member, state in enumerate(self._snapshots if members else ()):
             module.load_state_dict(state)

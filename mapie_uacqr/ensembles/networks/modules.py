@@ -1,4 +1,4 @@
-"""The paper's network and its loss."""
+"""The paper's quantile regression network, and the loss functions used to train networks."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,23 +13,23 @@ from mapie_uacqr.utils.settings import as_quantiles
 class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
     """The paper's network: two hidden layers, a head for each quantile, and one for the mean.
 
-    `EpochEnsemble` builds it, and scales X and y around it.
+    `EpochEnsemble` builds this network by default, and scales X and y for it.
 
     Parameters
     ----------
     n_features : int
         The number of inputs.
     n_quantiles : int, default=2
-        The output has one more column: the last is the mean.
+        The number of quantile outputs. One further output, the last, is the mean.
     hidden_size : int, default=100
-        The units of each hidden layer.
+        The number of units in each hidden layer.
     dropout : float, default=0.1
-        The share of units that are dropped in training.
+        The fraction of units that are dropped in training.
     batch_norm : bool, default=True
         Whether to use batch normalization.
     freeze_batch_norm : bool, default=False
-        Keep the statistics of the first epoch, which steadies very small batches.
-        `EpochSnapshots` tells the network when that epoch is over.
+        Fix the batch normalization statistics after the first epoch, which stabilizes training
+        on very small batches. This needs the `EpochSnapshots` callback.
 
     Examples
     --------
@@ -75,7 +75,10 @@ class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
         return self.layers(X.flatten(1))
 
     def train(self, mode: bool = True) -> "QuantileMLP":
-        """Set the mode. Frozen layers stay frozen: skorch calls this before every batch."""
+        """Set training or evaluation mode, except in frozen batch normalization layers.
+
+        skorch calls this method before every batch, which would otherwise unfreeze those layers.
+        """
         super().train(mode)
         for layer in self.layers if self._frozen else ():
             if isinstance(layer, nn.BatchNorm1d):
@@ -83,7 +86,10 @@ class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
         return self
 
     def end_epoch(self) -> None:
-        """Note that an epoch is over. `EpochSnapshots` calls it."""
+        """Freeze the batch normalization statistics, if `freeze_batch_norm` is set.
+
+        `EpochSnapshots` calls this method at the end of each epoch.
+        """
         self._frozen = self.freeze_batch_norm
 
 
@@ -93,7 +99,7 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
     Parameters
     ----------
     quantiles : sequence of float, default=(0.05, 0.95)
-        What the first outputs predict. One further output, if there is one, is the mean.
+        The quantile level of each output, in order. An optional further output is the mean.
 
     Examples
     --------
@@ -134,7 +140,8 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
                 f"of the quantiles {self.quantiles}, and may have one more for the mean."
             )
         errors = target[:, :1] - output
-        # Both losses are the error times a slope. For the mean, that slope is the error.
+        # Both losses are the error times a slope. The slope is q - 1{error < 0} for the pinball
+        # loss at level q, and is the error itself for the squared loss.
         slopes = self._levels - (errors[:, :n_quantiles] < 0).to(errors.dtype)
         losses = errors * torch.cat([slopes, errors[:, n_quantiles:]], dim=1)
         if target.shape[1] == 2:
@@ -143,14 +150,18 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
 
 
 class PointLoss(Stored, nn.Module, stored_as="PointLoss"):
-    """A criterion on one output of any shape. A second column of `target` holds sample weights."""
+    """A wrapper that adds sample weights to the torch criterion of a single-output network.
+
+    The wrapper also reshapes the target to match the output, so that shapes (n,) and (n, 1) are not
+    broadcast against each other.
+    """
 
     def __init__(self, criterion: nn.Module) -> None:
         super().__init__()
         self.criterion = criterion
 
     def forward(self, output: Any, target: Tensor) -> Tensor:
-        """Return the mean loss."""
+        """Return the loss of a batch. `target` holds y, and may hold weights in a second column."""
         y = target[:, :1]
         if not torch.is_tensor(output) or output.numel() != y.numel():
             return self.criterion(output, y)

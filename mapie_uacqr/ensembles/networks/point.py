@@ -1,4 +1,4 @@
-"""Networks as point models."""
+"""Neural networks that give point predictions rather than quantiles."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -12,56 +12,69 @@ from mapie_uacqr.data.containers import dense_floats
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.networks.ensemble import EpochEnsemble
 from mapie_uacqr.ensembles.networks.modules import PointLoss
-from mapie_uacqr.ensembles.networks.training import as_input, count_outputs, first, input_like
+from mapie_uacqr.ensembles.networks.training import (
+    as_input,
+    count_outputs,
+    first_output,
+    input_like,
+)
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Table
 
-#: Losses that depend on the error alone, so that the target can be standardized for them.
-_ON_ERRORS = (torch.nn.MSELoss, torch.nn.L1Loss, torch.nn.SmoothL1Loss, torch.nn.HuberLoss)
+#: The torch losses that depend only on the residual, y minus the prediction. Only under these is
+#: the target standardized for training: another loss may need y to be positive, for example.
+_RESIDUAL_LOSSES = (torch.nn.MSELoss, torch.nn.L1Loss, torch.nn.SmoothL1Loss, torch.nn.HuberLoss)
 
 
 class PointNet(EpochEnsemble, stored_as="PointNet"):
-    """Trains a net with one output, or with a mean and a variance, as `EpochEnsemble` would."""
+    """A regressor that trains a network with one output, or with a mean and a variance.
+
+    Scaling, seeding and training are those of `EpochEnsemble`, but no epoch snapshots are added.
+    """
 
     _has_members = False
 
-    def _target_scaling(self, net: NeuralNet, y: Floats, kind: str | None) -> Scaling:
+    def _target_scaling(self, net: NeuralNet, y: Floats, scaling_method: str | None) -> Scaling:
         loss = net.criterion if isinstance(net.criterion, type) else type(net.criterion)
-        return super()._target_scaling(net, y, kind) if issubclass(loss, _ON_ERRORS) else Scaling()
+        return (
+            super()._target_scaling(net, y, scaling_method)
+            if issubclass(loss, _RESIDUAL_LOSSES)
+            else Scaling()
+        )
 
     def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
         if (n_outputs := count_outputs(net, X)) != 1:
             raise ValueError(f"A point model needs one output, and the module has {n_outputs}.")
-        if weighted and not isinstance(net.criterion_, _ON_ERRORS):
+        if weighted and not isinstance(net.criterion_, _RESIDUAL_LOSSES):
             raise ValueError("sample_weight needs the criterion MSELoss, L1Loss or HuberLoss.")
-        if type(net).get_loss is NeuralNet.get_loss or isinstance(net.criterion_, _ON_ERRORS):
+        if type(net).get_loss is NeuralNet.get_loss or isinstance(net.criterion_, _RESIDUAL_LOSSES):
             net.criterion_ = PointLoss(net.criterion_)
 
     def _output_transform(self) -> Callable[[Any], Any]:
         criterion = getattr(self.net_.criterion_, "criterion", self.net_.criterion_)
         transform = self.net_.predict_nonlinearity
-        if isinstance(criterion, _ON_ERRORS) or not callable(transform):
+        if isinstance(criterion, _RESIDUAL_LOSSES) or not callable(transform):
             return lambda output: output.reshape(len(output), -1)[:, 0]
         return lambda output: transform(output).reshape(len(output), -1)[:, 0]
 
-    def _heads(self, n_outputs: int) -> tuple[float, ...]:
+    def _output_quantiles(self, n_outputs: int) -> tuple[float, ...]:
         return ()
 
 
 @dataclass(frozen=True)
 class TrainedModule(Stored, stored_as="TrainedModule"):
-    """A trained torch module, as a model with `predict`."""
+    """A wrapper that gives a trained torch module a scikit-learn style `predict` method."""
 
     module: torch.nn.Module
 
     @classmethod
     def of(cls, module: torch.nn.Module) -> "TrainedModule":
-        """Copy the module, so that the user's keeps its mode."""
+        """Wrap a copy of the module in evaluation mode, leaving the user's module unchanged."""
         return cls(deepcopy(module).eval())
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Return the module's outputs."""
+        """Return the module's output for the rows of X, as a float64 NumPy array."""
         rows = as_input(self.module, dense_floats(X, allow_nd=True))
         rows = rows.to(input_like(self.module).device)
         with torch.no_grad():
-            return first(self.module(rows, **predict_params)).cpu().double().numpy()
+            return first_output(self.module(rows, **predict_params)).cpu().double().numpy()

@@ -1,6 +1,8 @@
-"""Scale X and y for a network, and verify that this suits a module that the user wrote.
+"""Scale X and y for a neural network, and check that scaling suits a user's own module.
 
-Its last activation may not reach a centred target, and an embedding needs its codes.
+Scaling usually helps training, but it breaks some modules. A final activation such as softplus
+cannot produce the negative values of a centred target, and an embedding layer needs its integer
+category codes unchanged.
 """
 
 from collections.abc import Callable
@@ -15,71 +17,100 @@ from mapie_uacqr.ensembles.base import OneOutputError
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.utils.aliases import Floats
 
-#: One error is clearly larger than another from this factor on. Two short trainings of a sound
-#: net can differ by a quarter.
-_CLEARLY = 1.3
-_MOST_ROWS = 5000
-_FAILURES = (IndexError, RuntimeError, ValueError)
+#: One mean absolute error counts as clearly larger than another if their ratio exceeds this value.
+#: Two short training runs of a sound network can differ by a quarter, so a smaller ratio would
+#: react to noise. A larger ratio would miss real harm from scaling.
+_CLEAR_ERROR_RATIO = 1.3
+#: The maximum number of rows in the linear model that a network is compared with. Fewer rows make
+#: the comparison noisier, and more rows make it slower.
+_MAX_LINEAR_FIT_ROWS = 5000
+#: The exceptions that a module may raise when its input is on a scale that it cannot handle.
+_TRAINING_ERRORS = (IndexError, RuntimeError, ValueError)
 
 
-def scaling_by(values: Floats, kind: str | None) -> Scaling:
-    """Return the shift and the scale of each column."""
-    if kind is None:
+def fit_scaling(values: Floats, scaling_method: str | None) -> Scaling:
+    """Return the centre and scale of each column of `values`.
+
+    `scaling_method` is "standard" (mean and standard deviation), "minmax" (minimum and range), or
+    None (no scaling).
+    """
+    if scaling_method is None:
         return Scaling()
     if values.ndim > 2:
-        flat, shape = scaling_by(values.reshape(len(values), -1), kind), values.shape[1:]
+        flat, shape = fit_scaling(values.reshape(len(values), -1), scaling_method), values.shape[1:]
         return Scaling(flat.centre.reshape(shape), flat.spread.reshape(shape))
-    if kind == "standard":
+    if scaling_method == "standard":
         scaler = StandardScaler().fit(values)
         return Scaling(scaler.mean_, scaler.scale_)
-    span = np.ptp(values, axis=0)
-    return Scaling(values.min(axis=0), np.where(span > 0, span, 1.0))
+    ranges = np.ptp(values, axis=0)
+    return Scaling(values.min(axis=0), np.where(ranges > 0, ranges, 1.0))
 
 
-class Trial(NamedTuple):
-    """A trained ensemble, its points for the training rows, and its module."""
+class TrainingRun(NamedTuple):
+    """The result of training a network once, either with or without scaling."""
 
+    #: The trained `EpochEnsemble`.
     ensemble: Any
+    #: The point predictions for the training rows, in the units of y.
     points: Floats
+    #: The trained torch module.
     module: torch.nn.Module
 
-    def error(self, y: Floats) -> float:
-        """Return the mean absolute error."""
+    def mean_absolute_error(self, y: Floats) -> float:
+        """Return the mean absolute error of the point predictions for the training targets `y`."""
         return float(np.abs(y - self.points).mean())
 
 
-def _error_of_a_line(sample: Sample) -> float:
-    rows = slice(None, None, 1 + sample.n_rows // _MOST_ROWS)
+def _linear_model_error(sample: Sample) -> float:
+    """Return the in-sample mean absolute error of least squares, as a benchmark for a network."""
+    rows = slice(None, None, 1 + sample.n_rows // _MAX_LINEAR_FIT_ROWS)
     X, y = sample.X.reshape(sample.n_rows, -1)[rows], sample.y[rows]
-    if 5 * X.shape[1] > len(y):  # A line would only learn these rows by heart.
+    # With fewer than five rows per feature, least squares would overfit: use the intercept alone.
+    if 5 * X.shape[1] > len(y):
         X = X[:, :0]
     design = np.column_stack([np.ones(len(y)), X])
     return float(np.abs(y - design @ np.linalg.lstsq(design, y, rcond=None)[0]).mean())
 
 
-def _shows_harm(trial: Trial, y: Floats) -> bool:
+def _scaling_looks_harmful(run: TrainingRun, y: Floats) -> bool:
+    """Return whether a network trained on scaled data shows signs of being harmed by scaling.
+
+    The signs are an embedding layer, which needs unscaled category codes, and predictions that
+    never fall below the mean of y, which suggest that the output cannot be negative.
+    """
     embeddings = torch.nn.Embedding | torch.nn.EmbeddingBag
-    reads_codes = any(isinstance(part, embeddings) for part in trial.module.modules())
-    stays_above_the_centre = trial.points.min() >= y.mean() - 1e-3 * y.std()
-    return reads_codes or stays_above_the_centre
+    has_embedding = any(isinstance(part, embeddings) for part in run.module.modules())
+    never_below_mean = run.points.min() >= y.mean() - 1e-3 * y.std()
+    return has_embedding or never_below_mean
 
 
-def scaled_or_not(train: Callable[[Sample, str | None], Trial], sample: Sample, kind: str) -> Any:
-    """Return the ensemble trained with scaling, unless it does clearly better without."""
+def train_with_best_scaling(
+    train: Callable[[Sample, str | None], TrainingRun], sample: Sample, scaling_method: str
+) -> Any:
+    """Return the ensemble trained on scaled data, unless training without scaling is better.
+
+    `train(sample, scaling_method)` trains the network once. A second run, without scaling, is made
+    only if the first run fails, shows signs that scaling harms it, or fits clearly worse than a
+    linear model. If both runs succeed, the unscaled one is kept only if its training error is
+    clearly lower, and not itself far above the linear model's.
+    """
     try:
-        scaled = train(sample, kind)
+        scaled = train(sample, scaling_method)
     except OneOutputError:
         raise
-    except _FAILURES:
+    except _TRAINING_ERRORS:
         return train(sample, None).ensemble
-    is_harmed, poor = _shows_harm(scaled, sample.y), _CLEARLY * _error_of_a_line(sample)
-    if not is_harmed and scaled.error(sample.y) <= poor:
+    scaled_error = scaled.mean_absolute_error(sample.y)
+    poor_fit_error = _CLEAR_ERROR_RATIO * _linear_model_error(sample)
+    if not _scaling_looks_harmful(scaled, sample.y) and scaled_error <= poor_fit_error:
         return scaled.ensemble
     try:
-        as_given = train(sample, None)
-    except _FAILURES:
+        unscaled = train(sample, None)
+    except _TRAINING_ERRORS:
         return scaled.ensemble
-    if as_given.error(sample.y) > _CLEARLY * poor:
-        return scaled.ensemble  # Both fit poorly, so the cause is another, such as too few epochs.
-    is_clearly_better = _CLEARLY * as_given.error(sample.y) < scaled.error(sample.y)
-    return as_given.ensemble if is_clearly_better else scaled.ensemble
+    unscaled_error = unscaled.mean_absolute_error(sample.y)
+    if unscaled_error > _CLEAR_ERROR_RATIO * poor_fit_error:
+        # The unscaled run fits poorly too, so the cause is not scaling but, say, too few epochs.
+        return scaled.ensemble
+    is_clearly_better = _CLEAR_ERROR_RATIO * unscaled_error < scaled_error
+    return unscaled.ensemble if is_clearly_better else scaled.ensemble

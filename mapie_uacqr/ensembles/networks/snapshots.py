@@ -1,4 +1,4 @@
-"""Keep a network's weights from the epochs of its training."""
+"""Save a network's weights during training, so that each epoch can be an ensemble member."""
 
 import math
 from copy import deepcopy
@@ -22,7 +22,11 @@ def cpu_state(module: nn.Module) -> dict[str, Any]:
 
 
 def _restored_epoch(net: Any) -> int | None:
-    """Return the epoch that a `load_best` callback goes back to, whatever the callbacks' order."""
+    """Return the epoch whose weights a `load_best` callback restores at the end of training.
+
+    Return None if no callback restores weights. The answer is the same before and after that
+    callback has run.
+    """
     epoch = None
     for _, callback in net.callbacks_:
         if isinstance(callback, EarlyStopping) and callback.load_best:
@@ -48,15 +52,15 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
         After the burn-in, keep every `stride`-th epoch. With a cyclic learning rate, set
         it to the length of a cycle, so that each snapshot is taken at a cycle's end.
     max_snapshots : int, default=None
-        Whenever there would be more, the stride doubles and every other snapshot goes.
-        Those left stay evenly spread over the whole training.
+        The maximum number of snapshots. Whenever it would be exceeded, the stride doubles and
+        every other snapshot is dropped. The rest stay evenly spread over the whole training.
 
     Attributes
     ----------
     snapshots_ : list of dict
         The state dicts, on the CPU.
     epochs_ : list of int
-        The epoch of each, counted from one.
+        The epoch of each snapshot, counted from one.
 
     Examples
     --------
@@ -77,7 +81,7 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
         self.max_snapshots = max_snapshots
 
     def initialize(self) -> "EpochSnapshots":
-        """Forget all snapshots."""
+        """Validate the settings and discard all snapshots. skorch calls this before a new fit."""
         check_count("burn_in", self.burn_in, 0)
         if self.max_snapshots is not None:
             check_count("max_snapshots", self.max_snapshots)
@@ -87,47 +91,61 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
         return self
 
     def on_train_begin(self, net: Any, X: Any = None, y: Any = None, **kwargs: Any) -> None:
-        """Refuse, before the first epoch, snapshots that cannot fit in memory."""
-        due = (len(net.history) + net.max_epochs - self.burn_in) // self.stride_
-        count = min(due, self.max_snapshots or math.inf)
-        size = sum(getattr(value, "nbytes", 0) for value in net.module_.state_dict().values())
+        """Raise an error before training starts if the planned snapshots cannot fit in memory."""
+        n_due = (len(net.history) + net.max_epochs - self.burn_in) // self.stride_
+        count = min(n_due, self.max_snapshots or math.inf)
+        snapshot_bytes = sum(
+            getattr(value, "nbytes", 0) for value in net.module_.state_dict().values()
+        )
         require_memory(
-            count * size, f"{count} snapshots", "Set max_snapshots, or raise stride or burn_in."
+            count * snapshot_bytes,
+            f"{count} snapshots",
+            "Set max_snapshots, or raise stride or burn_in.",
         )
 
     def on_epoch_end(self, net: Any, *args: Any, **kwargs: Any) -> None:
-        """Take a snapshot, if one is due."""
+        """Save the network's weights, if `burn_in` and the stride select this epoch."""
         if isinstance(net.module_, QuantileMLP):
             net.module_.end_epoch()
-        self._take(net, len(net.history))
+        self._snapshot_if_due(net, len(net.history))
 
     def on_train_end(self, net: Any, X: Any = None, y: Any = None, **kwargs: Any) -> None:
-        """Make the snapshots end where the final net does."""
+        """Drop snapshots later than a restored best epoch, and add the last epoch's if missed."""
         restored = _restored_epoch(net)
         last = len(net.history) if restored is None else restored
         kept = sum(epoch <= last for epoch in self.epochs_)
         del self.snapshots_[kept:], self.epochs_[kept:]
-        # Early stopping hides its last epoch from the callbacks after it.
+        # `EarlyStopping` interrupts training before the callbacks listed after it see the last
+        # epoch, so that epoch may be complete and still have no snapshot.
         finished = last > 0 and "train_batch_count" in net.history[-1]
         if finished and last == len(net.history) and last not in self.epochs_:
-            self._take(net, last)
+            self._snapshot_if_due(net, last)
 
-    def _due(self, epoch: int) -> bool:
+    def _is_due(self, epoch: int) -> bool:
+        """Return whether the epoch, counted from one, is past the burn-in and on the stride."""
         return epoch > self.burn_in and (epoch - self.burn_in) % self.stride_ == 0
 
-    def _take(self, net: Any, epoch: int) -> None:
-        if not self._due(epoch):
+    def _snapshot_if_due(self, net: Any, epoch: int) -> None:
+        """Save the weights if the epoch is due, then thin the snapshots to `max_snapshots`."""
+        if not self._is_due(epoch):
             return
         self.snapshots_.append(cpu_state(net.module_))
         self.epochs_.append(epoch)
         while len(self.epochs_) > (self.max_snapshots or math.inf):
             self.stride_ *= 2
-            kept = [position for position, at in enumerate(self.epochs_) if self._due(at)]
+            kept = [
+                position
+                for position, saved_epoch in enumerate(self.epochs_)
+                if self._is_due(saved_epoch)
+            ]
             self.snapshots_ = [self.snapshots_[position] for position in kept]
             self.epochs_ = [self.epochs_[position] for position in kept]
 
 
 def find_snapshots(callbacks: Any) -> EpochSnapshots | None:
-    """Return the `EpochSnapshots` among a net's callbacks, named or not."""
-    bare = (item[1] if isinstance(item, tuple | list) else item for item in callbacks or ())
-    return next((callback for callback in bare if isinstance(callback, EpochSnapshots)), None)
+    """Return the `EpochSnapshots` in a list of skorch callbacks, or None if there is none.
+
+    Each item of the list is a callback or a (name, callback) pair.
+    """
+    unnamed = (item[1] if isinstance(item, tuple | list) else item for item in callbacks or ())
+    return next((callback for callback in unnamed if isinstance(callback, EpochSnapshots)), None)

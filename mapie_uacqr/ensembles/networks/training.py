@@ -1,4 +1,4 @@
-"""Build and train skorch nets: quickly, reproducibly, and without swallowing Ctrl-C."""
+"""Build and train skorch nets, with fast batching and with Ctrl-C raised rather than ignored."""
 
 import inspect
 import traceback
@@ -23,11 +23,14 @@ from mapie_uacqr.models.outputs import predicts_variance
 from mapie_uacqr.storage.format import Named, Stored
 from mapie_uacqr.utils.aliases import Floats, Params
 
-_SKORCH_SPLIT = inspect.signature(NeuralNet.__init__).parameters["train_split"].default
+_DEFAULT_SKORCH_SPLIT = inspect.signature(NeuralNet.__init__).parameters["train_split"].default
 
 
-class Batches(Named, stored_as="Batches"):
-    """Slice batches from whole tensors. A DataLoader would collate them row by row."""
+class TensorBatches(Named, stored_as="Batches"):
+    """An iterator over mini-batches that slices them directly from the tensors X and y.
+
+    It replaces torch's `DataLoader`, which is slower because it assembles each batch row by row.
+    """
 
     def __init__(self, dataset: Any, batch_size: int, shuffle: bool = False) -> None:
         if isinstance(dataset, Subset):
@@ -38,7 +41,8 @@ class Batches(Named, stored_as="Batches"):
         self.shuffle = shuffle
         n_full, rest = divmod(len(self.y), batch_size)
         self.sizes = [batch_size] * n_full
-        if rest == 1 and n_full:  # Batch norm cannot train on a single row.
+        # Batch normalization cannot train on one row, so a lone last row joins the previous batch.
+        if rest == 1 and n_full:
             self.sizes[-1] += 1
         elif rest:
             self.sizes.append(rest)
@@ -52,7 +56,10 @@ class Batches(Named, stored_as="Batches"):
 
 
 class LeanNet(Stored, NeuralNet, stored_as="LeanNet"):
-    """A net without per-batch callbacks and history, which cost as much as a small batch."""
+    """A skorch net that skips per-batch callbacks and records one training loss per epoch.
+
+    skorch's bookkeeping for a batch takes about as long as training on a small batch.
+    """
 
     def run_single_epoch(
         self, iterator: Any, training: bool, prefix: str, step_fn: Any, **fit_params: Any
@@ -74,7 +81,11 @@ class LeanNet(Stored, NeuralNet, stored_as="LeanNet"):
 
 
 def net_for_module(module: Any, weight_decay: float, lr_decay: float) -> NeuralNet:
-    """Return a net that trains as the paper does: Adam, with a step decay every ten epochs."""
+    """Return an untrained skorch net that trains a torch module as the paper does.
+
+    The optimizer is Adam, and the learning rate is multiplied by `lr_decay` every ten epochs. The
+    criterion is a placeholder, which `EpochEnsemble` replaces with the pinball loss.
+    """
     return LeanNet(
         module,
         criterion=torch.nn.MSELoss,
@@ -87,7 +98,13 @@ def net_for_module(module: Any, weight_decay: float, lr_decay: float) -> NeuralN
 
 
 def prepared_copy(net: NeuralNet) -> NeuralNet:
-    """Copy a net, and replace those of skorch's defaults that would harm the fit."""
+    """Return an untrained copy of a skorch net, with unsuitable skorch defaults replaced.
+
+    - The default 20% validation split is removed, so that all rows are trained on, unless a
+      callback uses the validation set or has a schedule that counts batches.
+    - Training batches are shuffled, unless the user has set shuffling, a sampler or a loader.
+    - `TensorBatches` replaces the default `DataLoader` where no other loader option is set.
+    """
     net = clone(net)
     net.callbacks = list(net.callbacks) if isinstance(net.callbacks, list | tuple) else []
     callbacks = [item[1] if isinstance(item, tuple | list) else item for item in net.callbacks]
@@ -98,8 +115,8 @@ def prepared_copy(net: NeuralNet) -> NeuralNet:
     counts_batches = any(getattr(each, "step_every", None) == "batch" for each in callbacks)
     split = net.train_split
     if (
-        type(split) is type(_SKORCH_SPLIT)
-        and vars(split) == vars(_SKORCH_SPLIT)
+        type(split) is type(_DEFAULT_SKORCH_SPLIT)
+        and vars(split) == vars(_DEFAULT_SKORCH_SPLIT)
         and not (validates or counts_batches)
     ):
         net.set_params(train_split=None)
@@ -108,14 +125,17 @@ def prepared_copy(net: NeuralNet) -> NeuralNet:
         if getattr(net, name) is not DataLoader or options & {"sampler", "batch_sampler"}:
             continue
         if net.dataset is Dataset and options <= {"shuffle", "batch_size"}:
-            net.set_params(**{name: Batches})
+            net.set_params(**{name: TensorBatches})
         if name == "iterator_train" and "shuffle" not in options:
             net.set_params(iterator_train__shuffle=True)
     return net
 
 
 def input_like(module: torch.nn.Module) -> Tensor:
-    """Return a tensor of the dtype and the device that a module's input should have."""
+    """Return a tensor with the floating-point dtype and the device of the module's weights.
+
+    Inputs to the module must match both. A module without such weights gets torch's defaults.
+    """
     weights = (
         each for each in (*module.parameters(), *module.buffers()) if each.is_floating_point()
     )
@@ -123,16 +143,20 @@ def input_like(module: torch.nn.Module) -> Tensor:
 
 
 def as_input(module: torch.nn.Module, values: Floats) -> Tensor:
-    """Return rows in the module's own dtype, or as integer codes if it takes only those."""
-    like = input_like(module)
-    numbers = torch.tensor(values, dtype=like.dtype)
+    """Return the rows as a tensor of the dtype that the module accepts.
+
+    That is the dtype of the module's weights, unless all values are whole numbers and the module
+    runs only on integers, as an embedding layer does.
+    """
+    reference = input_like(module)
+    numbers = torch.tensor(values, dtype=reference.dtype)
     if (values != np.round(values)).any():
         return numbers
 
     def runs_on(rows: Tensor) -> bool:
         try:
             with torch.no_grad():
-                module(rows[:2].to(like.device))
+                module(rows[:2].to(reference.device))
         except (RuntimeError, IndexError, TypeError, ValueError):
             return False
         return True
@@ -145,27 +169,36 @@ def as_input(module: torch.nn.Module, values: Floats) -> Tensor:
     return codes if takes_only_codes else numbers
 
 
-def first(output: Any) -> Tensor:
-    """Return a module's output, or of several the first, as skorch does."""
+def first_output(output: Any) -> Tensor:
+    """Return a module's output, or the first element if it is a tuple or list, as skorch does."""
     return output[0] if isinstance(output, tuple | list) else output
 
 
 def count_outputs(net: NeuralNet, X: Tensor) -> int:
-    """Return the number of estimates that a net gives for a row. A variance is not one."""
+    """Return the number of values that the net predicts per row, not counting a variance."""
     with torch.no_grad():
-        output = first(net.module_.eval()(X[:2].to(net.device)))
+        output = first_output(net.module_.eval()(X[:2].to(net.device)))
     return 1 if output.ndim < 2 or predicts_variance(net) else output.shape[-1]
 
 
 def is_never_negative(module: Any) -> bool:
-    """Tell whether a module ends in an activation that cannot reach a centred target."""
-    ends = torch.nn.ReLU | torch.nn.Softplus | torch.nn.Sigmoid
-    return isinstance(module, torch.nn.Sequential) and isinstance(module[-1], ends)
+    """Return whether the module is a `Sequential` ending in ReLU, softplus or sigmoid.
+
+    Such a module cannot predict negative values, so its target must not be centred.
+    """
+    non_negative_activations = torch.nn.ReLU | torch.nn.Softplus | torch.nn.Sigmoid
+    return isinstance(module, torch.nn.Sequential) and isinstance(
+        module[-1], non_negative_activations
+    )
 
 
 @dataclass(frozen=True)
 class _WithoutWeights(Stored, stored_as="WithoutWeights"):
-    """What a scoring callback gets of a target whose last column holds the weights."""
+    """A `target_extractor` for skorch's scoring callbacks that drops the sample weights.
+
+    During weighted training, the target tensor has y in its first column and the weights in its
+    second.
+    """
 
     extractor: Any
 
@@ -174,45 +207,65 @@ class _WithoutWeights(Stored, stored_as="WithoutWeights"):
 
 
 def hide_weights_from_scoring(net: NeuralNet) -> None:
-    """Keep the scoring callbacks of an initialized net from reading the weights as a target."""
+    """Make an initialized net's scoring callbacks ignore the target's column of weights."""
     for _, callback in net.callbacks_:
         if isinstance(callback, EpochScoring | BatchScoring):
             callback.target_extractor = _WithoutWeights(callback.target_extractor)
 
 
 def validate_on_whole_clusters(net: NeuralNet, splitter: Splitter, seed: int) -> None:
-    """Replace a split by a share or by folds with one of whole clusters."""
+    """Make the net's internal validation split keep the rows of each cluster together.
+
+    Only a split given as a fraction or a number of folds is replaced, by one of about the same
+    size. Nothing changes if there are no clusters.
+    """
     cv = getattr(net.train_split, "cv", None)
     if splitter.clusters is None or not isinstance(cv, int | float):
         return
-    share = 1 / cv if cv > 1 else cv
-    split = splitter.held_out(share, seed, shuffle=True, stratify=None)
+    validation_fraction = 1 / cv if cv > 1 else cv
+    split = splitter.held_out(validation_fraction, seed, shuffle=True, stratify=None)
     folds = np.full(splitter.n_rows, -1)
     folds[split.test] = 0
     net.train_split = ValidSplit(PredefinedSplit(folds))
 
 
-def order_of_rows(net: NeuralNet, n_rows: int) -> Tensor:
-    """Shuffle, because skorch validates on the first rows. The user's own split gets them as is."""
-    is_own = net.train_split is not None and not isinstance(
+def training_row_order(net: NeuralNet, n_rows: int) -> Tensor:
+    """Return the row indices in the order in which to pass the training rows to the net.
+
+    The order is random, because skorch's default split validates on the first rows. A custom split
+    may depend on row positions, so it gets the original order.
+    """
+    has_custom_split = net.train_split is not None and not isinstance(
         getattr(net.train_split, "cv", None), Real
     )
-    return torch.arange(n_rows) if is_own else torch.randperm(n_rows)
+    return torch.arange(n_rows) if has_custom_split else torch.randperm(n_rows)
 
 
 def convert_validation_set(
-    net: NeuralNet, features: Callable[[Any], Tensor], targets: Callable[[Any], Tensor]
+    net: NeuralNet, convert_X: Callable[[Any], Tensor], convert_y: Callable[[Any], Tensor]
 ) -> None:
-    """Put the rows of a `predefined_split` on the scale that the net is trained on."""
-    if (given := _validation_set(net)) is not None:
-        X, y = (np.stack(part) for part in zip(*(given[i] for i in range(len(given))), strict=True))
-        net.train_split = predefined_split(Dataset(features(X), targets(y)))
+    """Scale the net's `predefined_split` validation set, if any, like the training data.
+
+    `convert_X` and `convert_y` map raw features and targets to the tensors that the net trains on.
+    """
+    if (dataset := _validation_set(net)) is not None:
+        X, y = (
+            np.stack(part) for part in zip(*(dataset[i] for i in range(len(dataset))), strict=True)
+        )
+        net.train_split = predefined_split(Dataset(convert_X(X), convert_y(y)))
 
 
-def train(net: NeuralNet, X: Tensor, y: Tensor, params: Params, ready: Callable[[], None]) -> None:
-    """Train an initialized net. `net.fit` would take a Ctrl-C for early stopping."""
+def train(
+    net: NeuralNet, X: Tensor, y: Tensor, params: Params, before_first_epoch: Callable[[], None]
+) -> None:
+    """Train an initialized net in place.
+
+    `net.fit` is avoided because it treats Ctrl-C as early stopping, and would return a half-trained
+    net. `EarlyStopping` raises `KeyboardInterrupt` too, and only that one is caught.
+    """
     net.notify("on_train_begin", X=X, y=y)
-    ready()  # Only now: a callback may have rebuilt the module.
+    # This must follow `on_train_begin`, in which a callback may rebuild the module.
+    before_first_epoch()
     try:
         net.fit_loop(X, y, **params)
     except KeyboardInterrupt as interrupt:
@@ -223,10 +276,11 @@ def train(net: NeuralNet, X: Tensor, y: Tensor, params: Params, ready: Callable[
     net.module_.zero_grad()
 
 
-def warm_up_epochs(net: NeuralNet) -> int:
-    """Count the first epochs, before the loss on the user's own validation set nears its best.
+def count_warm_up_epochs(net: NeuralNet) -> int:
+    """Return the number of epochs before the validation loss comes within 10% of its minimum.
 
-    Such a set usually stops the training early, and most members would then be untrained nets.
+    The result is zero unless the user gave a validation set through `predefined_split`. Such a set
+    usually stops training early, so that most snapshots would be of a barely trained network.
     """
     if _validation_set(net) is None:
         return 0
@@ -235,4 +289,5 @@ def warm_up_epochs(net: NeuralNet) -> int:
 
 
 def _validation_set(net: NeuralNet) -> Any:
+    """Return the dataset given to the net through skorch's `predefined_split`, or None."""
     return getattr(net.train_split, "keywords", {}).get("valid_ds")

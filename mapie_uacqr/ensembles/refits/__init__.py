@@ -1,1 +1,1 @@
-"""A model for each quantile, fitted once or on many resamples."""
+"""Ensembles with a separate model per quantile level, fitted once or on bootstrap samples."""

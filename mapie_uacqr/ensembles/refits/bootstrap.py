@@ -1,4 +1,8 @@
-"""Members from refitting any quantile regressor."""
+"""Ensemble members obtained by refitting a quantile regressor on bootstrap samples.
+
+Member b is fitted, at every quantile level, to the b-th bootstrap sample of the training rows, or
+of whole clusters if clusters are given. The baseline is the members' mean or median.
+"""
 
 import pickle
 from collections.abc import Sequence
@@ -27,11 +31,16 @@ from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.settings import check_choice, check_count
 from mapie_uacqr.utils.user_warnings import tell
 
-_SMALLEST_MODEL_BYTES = 1000
+#: The size assumed for a fitted model that has not been measured, in the check that all members fit
+#: in memory. Too large a value refuses feasible fits, and too small a value misses infeasible ones.
+_MIN_MODEL_BYTES = 1000
 
 
 def _fit_member(template: Any, seed: int | None, sample: Sample) -> Any:
-    """Fit on the bootstrap sample of `seed`, or on all rows if it is None."""
+    """Return `template` fitted to the bootstrap sample drawn with `seed`.
+
+    If `seed` is None, the model is fitted to all rows.
+    """
     if seed is None:
         return fit_model(template, sample)
     with inside_a_fold():
@@ -39,34 +48,40 @@ def _fit_member(template: Any, seed: int | None, sample: Sample) -> Any:
 
 
 def _fit_resample(template: Any, seed: int, sample: Sample) -> Any:
+    """Draw a bootstrap sample of rows or clusters, and return a model fitted to that sample."""
     n_rows = sample.n_rows
     rows = np.sort(Splitter.of(n_rows, sample.clusters).bag(seed))
-    if holds_rows_out(template, n_rows):  # Weights stand in for the copies.
+    # A model that validates internally would find copies of its training rows in its validation
+    # set. Give it each drawn row once, weighted by the number of draws if it accepts weights.
+    if holds_rows_out(template, n_rows):
         counts, rows = np.bincount(rows, minlength=n_rows), np.unique(rows)
         if has_fit_parameter(core_of(template), "sample_weight"):
-            given = 1.0 if sample.weights is None else sample.weights
-            sample = replace(sample, weights=np.maximum(counts, 1) * given)
-    if len(layers(template)) == 1 and holds_numbers(sample.X):  # It cannot meet a new category.
+            weights = 1.0 if sample.weights is None else sample.weights
+            sample = replace(sample, weights=np.maximum(counts, 1) * weights)
+    # A bare model on numeric features has no encoder that could reject an unseen category. Other
+    # models go through `fit_on_rows`, which handles categories missing from the bootstrap sample.
+    if len(layers(template)) == 1 and holds_numbers(sample.X):
         return fit_model(template, sample.take(rows))
 
     def fit(part: Sample) -> Any:
         return fit_model(unfitted_copy(template), part)
 
-    def predict(model: Any, others: Ints) -> Floats:
-        return predict_column(model, take_rows(sample.X, others), {})
+    def predict(model: Any, other_rows: Ints) -> Floats:
+        return predict_column(model, take_rows(sample.X, other_rows), {})
 
     return fit_on_rows(fit, predict, sample, rows).model
 
 
-def _size_of(model: Any) -> int:
+def _pickled_size(model: Any) -> int:
+    """Return the size of the pickled model in bytes, or a lower bound if pickling fails."""
     try:
         return len(pickle.dumps(model))
-    except (pickle.PicklingError, AttributeError, TypeError):  # It holds a lambda, for example.
-        return _SMALLEST_MODEL_BYTES
+    except (pickle.PicklingError, AttributeError, TypeError):  # Lambdas cannot be pickled.
+        return _MIN_MODEL_BYTES
 
 
 class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
-    """Refit a quantile regressor on resamples of the rows, or with new seeds alone.
+    """Refit a quantile regressor on bootstrap samples, or on all rows with different seeds.
 
     Each member is one model per quantile, so a fit costs `n_members` times as much as
     MAPIE's. The point prediction is the baseline's median.
@@ -88,7 +103,8 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
     quantile_param : str, default=None
         The estimator's parameter that takes the quantile.
     n_jobs : int, default=None
-        joblib workers to fit with, and threads to predict with. It changes no result.
+        The number of joblib workers for fitting and of threads for prediction. Results do not
+        depend on it.
     random_state : int or RandomState, default=None
         Draws each member's sample and seed. The estimator's own seed is replaced.
     verbose : int, default=0
@@ -99,7 +115,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
     estimators_ : list of lists
         For each member, its model for each of `quantiles_`.
     quantiles_ : tuple of float
-        The quantiles that it was fitted for.
+        The quantile levels that were fitted.
     n_features_in_, feature_names_in_ : int, and ndarray of str
         The number of columns of X, and their names if it had some.
 
@@ -139,6 +155,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
 
     @property
     def _template(self) -> Any:
+        """The unfitted estimator that every member copies: the user's, or else the default."""
         if self.estimator is None:
             return HistGradientBoostingRegressor(loss="quantile", quantile=0.5)
         return self.estimator
@@ -147,20 +164,23 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
         return input_support(self._template)
 
     @property
-    def _takes_weights_as_given(self) -> bool:
-        return self.quantile_param is not None  # We cannot know what they mean to that class.
+    def _keeps_weight_scale(self) -> bool:
+        # For an unknown estimator class, rescaling the weights might change the fit.
+        return self.quantile_param is not None
 
     def _aggregate(self, values: Floats) -> Floats:
         return np.median(values, axis=1) if self._by_median else values.mean(axis=1)
 
     def _require_memory(self, model_bytes: int) -> None:
+        """Raise an error if all members' models, at `model_bytes` each, cannot fit in memory."""
         require_memory(
             float(self.n_members) * len(self.quantiles_) * model_bytes,
             f"{self.n_members} members with {len(self.quantiles_)} quantiles each",
             "Lower n_members, or ask for fewer levels (with DCP, a coarser grid).",
         )
 
-    def _model(self, seed: int, quantile: float) -> Any:
+    def _unfitted_member(self, seed: int, quantile: float) -> Any:
+        """Return an unfitted copy of the estimator, set to this seed and quantile level."""
         model = model_for(self._template, quantile, self.quantile_param)
         if not set_seed(model, seed, replace=True) and not self.resample:
             raise ValueError(
@@ -173,20 +193,23 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
         n_members = check_count("n_members", self.n_members, 2)
         check_choice("aggregate", self.aggregate, ("mean", "median"))
         self._by_median = self.aggregate == "median"
-        self._require_memory(_SMALLEST_MODEL_BYTES)
+        self._require_memory(_MIN_MODEL_BYTES)
         jobs = (
-            (self._model(seed, quantile), seed if self.resample else None, sample)
+            (self._unfitted_member(seed, quantile), seed if self.resample else None, sample)
             for seed in draw_seeds(self.random_state, n_members)
             for quantile in self.quantiles_
         )
 
-        # One model first: its size tells whether the others can fit, and bad input fails at once.
+        # Fit one model before starting the parallel jobs. Its size shows whether all models will
+        # fit in memory, and invalid input fails early.
         template, seed, _ = next(jobs)
         first = _fit_member(template, seed, sample)
-        self._require_memory(_size_of(first))
+        self._require_memory(_pickled_size(first))
         models = [first, *run_jobs(_fit_member, list(jobs), self.n_jobs, self.verbose, "Members")]
-        width = len(self.quantiles_)
-        self.estimators_ = [models[at : at + width] for at in range(0, len(models), width)]
+        n_quantiles = len(self.quantiles_)
+        self.estimators_ = [
+            models[start : start + n_quantiles] for start in range(0, len(models), n_quantiles)
+        ]
         if not self.resample:
             rows = take_rows(sample.X, slice(200))
             first, second = (predict_column(row[0], rows, {}) for row in self.estimators_[:2])

@@ -1,4 +1,4 @@
-"""Ensembles that hold a separate model for each quantile."""
+"""Ensembles that hold a separate fitted model for each quantile level."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,12 @@ import numpy as np
 
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, BaseEnsemble, central, position_of
+from mapie_uacqr.ensembles.base import (
+    DEFAULT_QUANTILES,
+    BaseEnsemble,
+    central_quantiles,
+    position_of,
+)
 from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.models.cloning import set_seed
@@ -19,7 +24,11 @@ from mapie_uacqr.utils.jobs import run_jobs
 
 
 class ModelGrid(BaseEnsemble):
-    """Rows of fitted models, each with one model per quantile. A single row has no members."""
+    """Base class for ensembles with one fitted model per ensemble member and quantile level.
+
+    `estimators_[b][j]` is the model of member b for `quantiles_[j]`. If there is only one list of
+    models, it is the baseline, and the ensemble counts as having no members.
+    """
 
     estimators_: list[list[Any]]
 
@@ -28,29 +37,33 @@ class ModelGrid(BaseEnsemble):
         return len(self.estimators_) if len(self.estimators_) > 1 else 0
 
     def _aggregate(self, values: Floats) -> Floats:
+        """Return the baseline, shape (n_samples,), from predictions (n_samples, n_members)."""
         return values.mean(axis=1)
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
-        centre = central(self.quantiles_) if request.point else ()
-        estimates, pooled = Estimates(), {}
-        for quantile in dict.fromkeys(request.quantiles + centre):
+        point_quantiles = central_quantiles(self.quantiles_) if request.point else ()
+        estimates, aggregated = Estimates(), {}
+        for quantile in dict.fromkeys(request.quantiles + point_quantiles):
             models = [row[position_of(quantile, self.quantiles_)] for row in self.estimators_]
             values = np.column_stack(
                 [predict_column(model, batch.X, batch.params) for model in models]
             )
-            pooled[quantile] = self._aggregate(values)
+            aggregated[quantile] = self._aggregate(values)
             if quantile in request.members:
                 estimates.members[quantile] = RowMembers(values)
-        estimates.baseline = {quantile: pooled[quantile] for quantile in request.baseline}
+        estimates.baseline = {quantile: aggregated[quantile] for quantile in request.baseline}
         if request.point:
-            estimates.point = np.mean([pooled[quantile] for quantile in centre], axis=0)
+            estimates.point = np.mean(
+                [aggregated[quantile] for quantile in point_quantiles], axis=0
+            )
         return estimates
 
 
 class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
-    """One model for each quantile, fitted on all rows, as in MAPIE's CQR.
+    """One model for each quantile level, fitted on all training rows, as in MAPIE's CQR.
 
-    With `as_in_mapie`, the weights keep their scale, on which a penalty's strength can depend.
+    With `as_in_mapie`, sample weights are passed on without being rescaled to mean one. Their scale
+    matters to a penalized model, where it changes the effective strength of the penalty.
     """
 
     def __init__(
@@ -76,7 +89,7 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
     def from_fitted(
         cls, models: Sequence[Any], quantiles: Sequence[float], X: Table
     ) -> "PerQuantileModels":
-        """Wrap a list with a fitted model for each quantile, or a list of such lists."""
+        """Wrap prefit models: a list with one per quantile level, or one such list per member."""
         nested = len(models) > 0 and all(
             isinstance(row, list | tuple | np.ndarray) for row in models
         )
@@ -96,7 +109,7 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
         return self
 
     @property
-    def _takes_weights_as_given(self) -> bool:
+    def _keeps_weight_scale(self) -> bool:
         return self.as_in_mapie or self.quantile_param is not None
 
     def _fit(self, sample: Sample) -> None:

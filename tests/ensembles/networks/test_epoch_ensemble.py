@@ -1,3 +1,5 @@
+"""Training and prediction with `EpochEnsemble`, and its default network and loss."""
+
 import pickle
 import random
 from copy import deepcopy
@@ -15,7 +17,7 @@ from torch import nn
 from mapie_uacqr import EpochEnsemble, PinballLoss, QuantileMLP
 from tests.helpers import DATA, calibrated, covers, intervals, make_data, widths
 
-ENDS = [0.05, 0.95]
+QUANTILES = [0.05, 0.95]
 
 
 def module(n_outputs=2):
@@ -35,28 +37,28 @@ def net(**settings):
 @pytest.mark.parametrize("estimator", [None, net()], ids=["default", "skorch"])
 def test_snapshot_b_is_the_net_trained_for_b_epochs(estimator):
     def fit(epochs):
-        # A trial of the scaling can end otherwise after fewer epochs.
+        # Turn scaling off: the choice between scaled and unscaled data can depend on the epochs.
         ensemble = EpochEnsemble(estimator, max_epochs=epochs, scaling=None, random_state=0)
         return ensemble.fit(DATA.X, DATA.y)
 
-    members = fit(13).predict_members(DATA.X_test, ENDS)
+    members = fit(13).predict_members(DATA.X_test, QUANTILES)
     for epochs in (1, 4, 12, 13):
         np.testing.assert_array_equal(
-            members[..., epochs - 1], fit(epochs).predict_quantiles(DATA.X_test, ENDS)
+            members[..., epochs - 1], fit(epochs).predict_quantiles(DATA.X_test, QUANTILES)
         )
 
 
-def test_the_defaults_learn_a_table_in_any_units():
+def test_the_default_network_fits_data_in_any_units():
     data = make_data(400, 400, 1000).map(lambda X: 1e4 * X + 1e9, lambda y: 1e-3 * y + 5)
     points, y_pis = calibrated(EpochEnsemble(), data=data).predict_interval(data.X_test)
     assert np.corrcoef(points, data.X_test[:, 0])[0, 1] > 0.97
-    assert np.ptp(y_pis, axis=1).mean() < 1e-3 * 5  # The true intervals average 3.9e-3.
+    assert np.ptp(y_pis, axis=1).mean() < 1e-3 * 5  # The true mean width is 3.9e-3.
 
 
 @pytest.mark.parametrize(
     "estimator", [module(2), module(3), module(4), net(), QuantileMLP], ids=range(5)
 )
-def test_own_modules_and_nets_are_wrapped_and_left_untouched(estimator, capsys):
+def test_a_users_module_or_net_is_wrapped_and_not_modified(estimator, capsys):
     own = getattr(estimator, "module", estimator)
     before = deepcopy(own.state_dict()) if isinstance(own, nn.Module) else {}
     data = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
@@ -110,7 +112,7 @@ def test_global_random_state_is_left_alone(seed):
 def test_prediction_never_changes_the_net():
     ensemble = EpochEnsemble(max_epochs=3).fit(DATA.X, DATA.y)
     before = deepcopy(ensemble.net_.module_.state_dict())
-    ensemble.predict_members(DATA.X_test, ENDS)
+    ensemble.predict_members(DATA.X_test, QUANTILES)
     after = ensemble.net_.module_.state_dict()
     assert all(
         torch.equal(before[name], after[name]) and before[name].dtype == after[name].dtype
@@ -120,7 +122,7 @@ def test_prediction_never_changes_the_net():
 
 @pytest.mark.parametrize("freeze", [False, True])
 def test_batch_norm_can_be_frozen_after_the_first_epoch(freeze):
-    """With 129 rows, the last batch would have one."""
+    """129 rows in batches of 64 also check that no batch is left with a single row."""
     ensemble = EpochEnsemble(module_params={"freeze_batch_norm": freeze}, max_epochs=3)
     first, _, last = ensemble.fit(DATA.X[:129], DATA.y[:129])._snapshots
     assert first["layers.1.running_mean"].any()
@@ -146,10 +148,11 @@ def test_the_loss_is_pinball_plus_squared_error():
     weights /= weights.mean()
     for target, w in [(y, None), (y[:, None], None), (np.column_stack([y, weights]), weights)]:
         expected = sum(
-            mean_pinball_loss(y, output[:, j], alpha=q, sample_weight=w) for j, q in enumerate(ENDS)
+            mean_pinball_loss(y, output[:, j], alpha=q, sample_weight=w)
+            for j, q in enumerate(QUANTILES)
         )
         expected += np.average((y - output[:, 2]) ** 2, weights=w)
-        assert PinballLoss(ENDS)(
+        assert PinballLoss(QUANTILES)(
             torch.tensor(output), torch.tensor(target)
         ).item() == pytest.approx(expected)
 
@@ -166,6 +169,6 @@ def test_the_loss_is_pinball_plus_squared_error():
         ({"max_epochs": 10**10}, "max_snapshots"),
     ],
 )
-def test_bad_settings(settings, message):
+def test_invalid_settings_raise_an_error(settings, message):
     with pytest.raises(ValueError, match=message):
         clone(EpochEnsemble(**settings)).fit(DATA.X, DATA.y)

@@ -1,4 +1,4 @@
-"""A user's net does about as well inside an ensemble as when skorch trains it."""
+"""A user's net fits about as well inside an ensemble as when skorch trains it directly."""
 
 import numpy as np
 import pytest
@@ -28,10 +28,10 @@ class AboutTen(nn.Linear):
 class Embedded(nn.Module):
     def __init__(self, n_features, n_outputs):
         super().__init__()
-        self.codes, self.line = nn.Embedding(4, n_outputs), nn.Linear(n_features - 1, n_outputs)
+        self.codes, self.linear = nn.Embedding(4, n_outputs), nn.Linear(n_features - 1, n_outputs)
 
     def forward(self, rows):
-        return self.codes(rows[:, 0].long()) + self.line(rows[:, 1:])
+        return self.codes(rows[:, 0].long()) + self.linear(rows[:, 1:])
 
 
 def net(module, n_outputs=1, **settings):
@@ -47,7 +47,7 @@ def net(module, n_outputs=1, **settings):
 
 
 @pytest.mark.parametrize("module", [Positive, AboutTen, Embedded])
-def test_scaling_does_not_spoil_a_module(module):
+def test_a_module_that_needs_unscaled_data_still_fits_well(module):
     own = net(module).fit(X, Y[:, None]).predict(X)[:, 0]
     for ensemble in (
         ResidualEnsemble(net(module), n_folds=2, n_estimators=3),
@@ -57,21 +57,21 @@ def test_scaling_does_not_spoil_a_module(module):
         assert np.abs(ours - Y).mean() < 1.3 * np.abs(own - Y).mean()
 
 
-class Ascending(nn.Module):
+class AscendingPinballLoss(nn.Module):
     def forward(self, output, target):
         errors = target - output
         return (errors * (torch.tensor([0.05, 0.5, 0.95]) - (errors < 0).float())).mean()
 
 
 def test_outputs_are_read_in_the_order_that_the_users_loss_gave_them():
-    ensemble = EpochEnsemble(net(nn.Linear, 3, criterion=Ascending, lr=0.1), random_state=0).fit(
-        X, Y
-    )
+    ensemble = EpochEnsemble(
+        net(nn.Linear, 3, criterion=AscendingPinballLoss, lr=0.1), random_state=0
+    ).fit(X, Y)
     assert ensemble.quantiles_ == (0.05, 0.5, 0.95)
     assert np.mean(ensemble.predict(X) > Y) == pytest.approx(0.5, abs=0.12)
 
 
-def test_a_schedule_by_batch_keeps_the_split_that_it_was_counted_for():
+def test_a_per_batch_schedule_keeps_the_default_validation_split():
     cycle = LRScheduler(
         torch.optim.lr_scheduler.OneCycleLR, step_every="batch", max_lr=0.2, total_steps=10
     )
@@ -81,7 +81,7 @@ def test_a_schedule_by_batch_keeps_the_split_that_it_was_counted_for():
     assert fitted.net_.history[:, "train_batch_count"] == [2] * 5
 
 
-def test_weights_are_no_second_target_to_a_scoring_callback():
+def test_a_scoring_callback_does_not_read_the_weights_as_a_target():
     scored = net(nn.Linear, lr=0.1, callbacks=[EpochScoring("r2", on_train=True)])
     ensemble = ResidualEnsemble(scored, n_folds=2, n_estimators=3, random_state=0).fit(
         X, Y, np.linspace(1, 2, 150)

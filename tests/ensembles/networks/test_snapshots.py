@@ -1,3 +1,5 @@
+"""Which epochs `EpochSnapshots` keeps, and the use of a prefit net as an ensemble."""
+
 import pickle
 
 import numpy as np
@@ -9,11 +11,11 @@ from skorch.callbacks import Callback, Checkpoint, EarlyStopping, LRScheduler
 from mapie_uacqr import EpochEnsemble, EpochSnapshots, PinballLoss, QuantileMLP
 from tests.helpers import DATA, calibrated, ignore_floors
 
-ENDS = [0.05, 0.95]
+QUANTILES = [0.05, 0.95]
 
 
 class Scripted(Callback):
-    """Records a loss that is best at epoch 4."""
+    """A callback that records an artificial loss, which is lowest at epoch 4."""
 
     def on_epoch_end(self, net, **kwargs):
         epoch = len(net.history)
@@ -33,7 +35,7 @@ def train(*callbacks, max_epochs=12):
 
 
 def assert_ends_with_the_final_net(net):
-    members = EpochEnsemble.from_fitted(net).predict_members(DATA.X_test, ENDS)
+    members = EpochEnsemble.from_fitted(net).predict_members(DATA.X_test, QUANTILES)
     own = net.predict(DATA.X_test.astype(np.float32))[:, :2]
     np.testing.assert_allclose(members[..., -1], own, atol=1e-5)
 
@@ -48,7 +50,7 @@ def assert_ends_with_the_final_net(net):
         ({"max_snapshots": 1}, [8]),
     ],
 )
-def test_which_epochs_are_kept(settings, epochs):
+def test_burn_in_stride_and_max_snapshots_select_the_epochs(settings, epochs):
     snapshots = EpochSnapshots(**settings)
     net = train(snapshots)
     assert snapshots.epochs_ == epochs
@@ -59,14 +61,14 @@ def test_which_epochs_are_kept(settings, epochs):
 
 @pytest.mark.parametrize("order", [1, -1], ids=["before", "after"])
 @pytest.mark.parametrize(("load_best", "last"), [(False, 6), (True, 4)])
-def test_early_stopping(order, load_best, last):
+def test_snapshots_end_at_the_final_net_after_early_stopping(order, load_best, last):
     snapshots = EpochSnapshots()
     net = train(*[snapshots, EarlyStopping("scripted", patience=2, load_best=load_best)][::order])
     assert snapshots.epochs_ == list(range(1, last + 1))
     assert_ends_with_the_final_net(net)
 
 
-def test_a_checkpoint_that_loads_the_best_epoch(tmp_path):
+def test_snapshots_end_at_the_epoch_that_a_checkpoint_restores(tmp_path):
     snapshots = EpochSnapshots()
     net = train(snapshots, Checkpoint("scripted_best", dirname=tmp_path, load_best=True))
     assert snapshots.epochs_ == [1, 2, 3, 4]
@@ -80,7 +82,7 @@ def test_snapshots_fall_at_the_ends_of_cycles():
     assert [rates[epoch - 1] for epoch in snapshots.epochs_] == [min(rates)] * 2
 
 
-@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # It is hardly trained.
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # The net is undertrained.
 @ignore_floors
 def test_a_prefit_net_survives_pickling_and_further_training():
     snapshots = EpochSnapshots()
@@ -96,11 +98,12 @@ def test_a_prefit_net_survives_pickling_and_further_training():
         np.testing.assert_array_equal(same.predict_interval(DATA.X_test)[1], expected)
 
 
-@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # It is hardly trained.
-def test_a_prefit_net_is_held_to_what_it_has():
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # The net is undertrained.
+def test_a_prefit_net_is_limited_to_its_own_quantiles_and_snapshots():
     net = train()
     assert np.isfinite(calibrated(net, "cqr", prefit=True).predict_interval(DATA.X_test)[1]).all()
-    assert calibrated(net, prefit=True).n_calib_samples == 60  # The others gave it members.
+    # Without snapshots, half of the 120 calibration rows go to fitting an error model.
+    assert calibrated(net, prefit=True).n_calib_samples == 60
     with pytest.raises(ValueError, match=r"has the quantiles \[0.05, 0.95\], but 0.1"):
         calibrated(net, "quantile", prefit=True, confidence_level=0.8)
     with pytest.warns(UserWarning, match="burn_in"):

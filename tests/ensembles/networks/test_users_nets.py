@@ -1,4 +1,4 @@
-"""Nets as users bring them."""
+"""Common kinds of user-written networks: their outputs, losses, callbacks and splits."""
 
 import pickle
 
@@ -15,7 +15,7 @@ from mapie_uacqr import EpochEnsemble, PinballLoss, QuantileMLP, ResidualEnsembl
 from tests.helpers import DATA, calibrated, intervals, patients, widths
 
 FAST = {"max_epochs": 25, "lr": 0.05, "batch_size": 32, "optimizer": torch.optim.Adam, "verbose": 0}
-NARROW = DATA.map(np.float32)
+FLOAT32_DATA = DATA.map(np.float32)
 
 
 @pytest.fixture(autouse=True)
@@ -49,20 +49,22 @@ class GaussianNet(NeuralNet):
     ],
     ids=["column", "flat", "mean and variance", "wrapped"],
 )
-def test_a_net_with_one_output_is_a_point_model(make):
+def test_a_net_with_one_output_gets_a_residual_ensemble(make):
     model = pickle.loads(pickle.dumps(calibrated(make())))
     assert isinstance(model.ensemble_, ResidualEnsemble)
     assert np.abs(model.predict(DATA.X_test) - 2 * DATA.X_test[:, 0]).mean() < 0.5
 
 
 def test_a_trained_net_or_module_with_one_output_keeps_its_predictions():
-    net = NeuralNetRegressor(nn.Linear(3, 1), **FAST).fit(NARROW.X, np.float32(DATA.y[:, None]))
+    net = NeuralNetRegressor(nn.Linear(3, 1), **FAST).fit(
+        FLOAT32_DATA.X, np.float32(DATA.y[:, None])
+    )
     for trained in (net, net.module_):
         found = pickle.loads(pickle.dumps(calibrated(trained, prefit=True))).predict(DATA.X_test)
-        np.testing.assert_allclose(found, net.predict(NARROW.X_test)[:, 0], rtol=1e-6)
+        np.testing.assert_allclose(found, net.predict(FLOAT32_DATA.X_test)[:, 0], rtol=1e-6)
 
 
-def test_a_validation_set_of_its_own_is_scaled_like_the_training_rows():
+def test_a_predefined_validation_set_is_scaled_like_the_training_rows():
     data = DATA.map(lambda X: np.float32(10 * X + 100), lambda y: np.float32(10 * y - 500))
     split = predefined_split(Dataset(data.X_test, data.y_test[:, None]))
     net = NeuralNetRegressor(
@@ -78,10 +80,10 @@ def test_an_output_transform_of_a_trained_net_is_applied():
     net = NeuralNet(
         nn.Linear(3, 3), PinballLoss([0.05, 0.95, 0.5]), predict_nonlinearity=torch.exp, **FAST
     )
-    net.fit(NARROW.X, np.float32(DATA.y / 4))
+    net.fit(FLOAT32_DATA.X, np.float32(DATA.y / 4))
     model = calibrated(net, "cqr", DATA.map(target=lambda y: np.exp(y / 4)), prefit=True)
     np.testing.assert_allclose(
-        model.predict(DATA.X_test), net.predict(NARROW.X_test)[:, 2], rtol=1e-5
+        model.predict(DATA.X_test), net.predict(FLOAT32_DATA.X_test)[:, 2], rtol=1e-5
     )
 
 
@@ -91,7 +93,7 @@ def test_a_module_that_ends_in_a_positive_activation_can_reach_low_targets():
     assert np.abs(points - 20 - 2 * data.X_test[:, 0]).mean() < 1
 
 
-def test_sizing_by_a_callback_and_input_of_more_dimensions():
+def test_modules_sized_by_a_callback_or_with_3d_input_give_narrow_intervals():
     class Sized(nn.Linear):
         def __init__(self, input_dim=1):
             super().__init__(input_dim, 3)

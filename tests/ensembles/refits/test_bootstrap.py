@@ -1,3 +1,5 @@
+"""`BootstrapEnsemble` and per-quantile models, with each supported quantile regressor."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,7 +30,7 @@ class Subclass(LGBMRegressor):
 
 
 class Constant(RegressorMixin, BaseEstimator):
-    """Predicts one quantile of y, and remembers what it was given."""
+    """A regressor that predicts one marginal quantile of y, and stores its `fit` arguments."""
 
     def __init__(self, level=0.5):
         self.level = level
@@ -55,7 +57,9 @@ MODELS = [
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
-def test_every_library_fits_the_right_quantiles_in_silence(model, capfd, tmp_path, monkeypatch):
+def test_every_library_fits_the_right_quantiles_without_printing_or_writing(
+    model, capfd, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     data = make_data(n_train=500, n_test=1000)
     ensemble = BootstrapEnsemble(model, [0.2, 0.8], n_members=2, random_state=0).fit(data.X, data.y)
@@ -98,7 +102,7 @@ def test_categorical_columns_reach_the_model(model):
 
 
 @pytest.mark.parametrize(("aggregate", "function"), [("mean", np.mean), ("median", np.median)])
-def test_members_are_refits_on_resamples_that_keep_each_row_together(aggregate, function):
+def test_bootstrap_samples_keep_features_targets_and_weights_aligned(aggregate, function):
     ensemble = BootstrapEnsemble(
         Constant(), quantile_param="level", n_members=5, aggregate=aggregate
     )
@@ -113,7 +117,7 @@ def test_members_are_refits_on_resamples_that_keep_each_row_together(aggregate, 
 
 
 @pytest.mark.parametrize("model", [boosting(subsample=0.5), MODELS[6]], ids=["sklearn", "catboost"])
-def test_members_from_seeds_alone(model):
+def test_members_without_resampling_differ_and_are_reproducible(model):
     ensemble = BootstrapEnsemble(model, n_members=3, resample=False, random_state=0)
     first, second = (
         clone(ensemble).fit(DATA.X, DATA.y).predict_members(DATA.X_test, [0.5]) for _ in range(2)
@@ -122,7 +126,7 @@ def test_members_from_seeds_alone(model):
     assert first.std(axis=2).mean() > 0.01
 
 
-def test_a_class_declared_in_mapies_way(monkeypatch):
+def test_a_class_registered_in_quantile_estimator_params_is_fitted_per_quantile(monkeypatch):
     entry = {"loss_name": "level", "alpha_name": "level"}
     monkeypatch.setitem(MapieQuantileRegressor.quantile_estimator_params, "Constant", entry)
     model = MapieQuantileRegressor(Constant()).fit(DATA.X, DATA.y, tags="passed on")
@@ -144,7 +148,7 @@ def test_a_prefit_list_of_triples_is_an_ensemble_and_one_triple_is_not():
         calibrated(boosting(), "cqr").set_params(method="uacqr-p").conformalize(*DATA[2:4])
 
 
-def test_a_progress_bar_when_verbose(capsys):
+def test_verbose_shows_a_progress_bar(capsys):
     calibrated(BootstrapEnsemble(boosting(), n_members=2), verbose=1)
     assert "Members: 100%" in capsys.readouterr().err
 
@@ -159,7 +163,7 @@ def test_a_progress_bar_when_verbose(capsys):
         ({"aggregate": "mode"}, "'mean', 'median'"),
     ],
 )
-def test_bad_settings(settings, message):
+def test_invalid_settings_raise_an_error(settings, message):
     with pytest.raises(ValueError, match=message):
         BootstrapEnsemble(**settings).fit(DATA.X, DATA.y)
 
@@ -182,6 +186,6 @@ def test_a_seed_under_another_name_is_replaced(name):
     assert ensemble.predict_members(DATA.X_test, [0.5]).std(axis=2).mean() > 0.01
 
 
-def test_members_that_ignore_their_seed_are_told():
+def test_identical_members_without_resampling_raise_a_warning():
     with pytest.warns(UACQRWarning, match="resample=True"):
         BootstrapEnsemble(MODELS[3], [0.5], n_members=2, resample=False).fit(DATA.X, DATA.y)
