@@ -1,4 +1,9 @@
-"""Shift and stretch each row's intervals by its group's recent errors."""
+"""Shift and rescale each row's intervals to match the recent residuals of its group.
+
+Each group has a `Tracker`, which proposes a 90% interval for every row. The row's `Adjustment` is
+the location-scale map from its unadjusted 90% interval to the proposed one. The map is applied to
+the whole nested family of intervals, and so serves every confidence level.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,150 +16,193 @@ from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.rows.splitter import positions_by_code
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.target.continuity import Bins
+from mapie_uacqr.data.target.limits import SeenTargets
+from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES
 from mapie_uacqr.estimates.adjustment import Move, Outline
 from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
 from mapie_uacqr.methods.curve import curve_of
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: The z-scores of the ends of an outline.
-_ENDS = np.array([-1.645, 1.645])
-#: A smaller group starts from the errors of all groups.
-_FEWEST_IN_A_GROUP = 50
+#: The standard normal quantiles at 0.05 and 0.95, which delimit a central 90% interval.
+_INTERVAL_Z = np.array([-1.645, 1.645])
+#: A group needs this many calibration rows to initialize a tracker from its own residuals, and
+#: otherwise starts from the pooled residuals. A lower minimum gives noisy initial scales, and a
+#: higher one ignores real differences between groups.
+_MIN_GROUP_ROWS = 50
 
 
 def outline_of(fitted: FittedRule, estimates: Estimates) -> Outline:
-    """Read the rows' quantile curves and points."""
-    lower, upper = curve_of(estimates, fitted.curve_quantiles).at(_ENDS).T
-    middle, point = (lower + upper) / 2, estimates.on_scale(estimates.points)
+    """Return each row's uncalibrated 90% interval and point prediction, on the model's scale."""
+    lower, upper = curve_of(estimates, fitted.curve_quantiles).at(_INTERVAL_Z).T
+    centre, point = (lower + upper) / 2, estimates.on_scale(estimates.points)
     half_width = np.maximum((upper - lower) / 2, fitted.least_spread)
-    return Outline(middle, half_width, np.where(np.isfinite(point), point, middle))
+    return Outline(centre, half_width, np.where(np.isfinite(point), point, centre))
 
 
 @dataclass(frozen=True)
 class Following(Stored, stored_as="Following"):
-    """A tracker for each group, by the group's position."""
+    """The state of the online location-scale adjustment: one tracker of residuals per group."""
 
+    #: The trackers by group code. A group without an entry uses `initial_tracker`.
     trackers: dict[int, Tracker]
-    #: What other groups start from.
+    #: The tracker initialized from all calibration rows, from which small and new groups start.
     first: Tracker
-    #: The point masses that no target has passed, as in `Move`.
+    #: A point mass at the lower end of y's range, which the adjustment leaves fixed. It is -inf if
+    #: there is none, or once a target has fallen below it.
     lowest: float = -math.inf
+    #: A point mass at the upper end of y's range, which the adjustment leaves fixed. It is inf if
+    #: there is none, or once a target has exceeded it.
     highest: float = math.inf
+    #: Whether y is treated as integer-valued. It turns False once a target is not an integer.
     is_whole: bool = False
 
     @classmethod
-    def of(cls, outline: Outline, y: Floats, scored: ScoredRows, bins: Bins) -> "Following | None":
-        """Start from the calibration rows. `y` is on the model's scale, and `bins` are not."""
-        replays = scored.clusters is None  # A panel is seldom sorted by time.
+    def of(
+        cls, intervals: Outline, y: Floats, scored: ScoredRows, bins: Bins
+    ) -> "Following | None":
+        """Initialize the trackers from the calibration rows' uncalibrated intervals and targets.
+
+        `intervals` and `y` are on the model's scale, and `bins` describes the point masses in the
+        original units of y. Return None if the residuals are too few or too tied to give a scale.
+        """
+        # Replaying the calibration rows assumes time order, which clustered rows seldom have.
+        replay = scored.clusters is None
         is_one_group = len(scored.groups.sizes) == 1
-        if (first := Tracker.of(outline, y, replays=replays and is_one_group)) is None:
+        if (
+            first := Tracker.from_calibration(intervals, y, replay=replay and is_one_group)
+        ) is None:
             return None
         trackers = {
-            group: Tracker.of(outline.take(rows), y[rows], replays=replays) or first
+            group: Tracker.from_calibration(intervals.take(rows), y[rows], replay=replay) or first
             for group, rows in scored.group_rows.items()
-            if len(rows) >= _FEWEST_IN_A_GROUP and not is_one_group
+            if len(rows) >= _MIN_GROUP_ROWS and not is_one_group
         }
         masses = bins.point_masses
         lowest = masses.values[masses.room_below == 0].max(initial=-math.inf)
         highest = masses.values[masses.room_above == 0].min(initial=math.inf)
         return cls(trackers, first, float(lowest), float(highest), bins.is_whole)
 
-    def _of_group(self, group: int) -> Tracker:
+    def _tracker_for(self, group: int) -> Tracker:
         return self.trackers.get(group, self.first)
 
     @property
     def moves(self) -> bool:
-        """Whether any group's intervals are moved."""
+        """Whether the intervals of any group are currently adjusted."""
         return any(tracker.moves for tracker in self.trackers.values())
 
-    def decided(self, *, moves: bool | None = None) -> "Following":
-        """Move in full or not at all: as told, or else each group as it mostly does."""
+    def decided(self, *, active: bool | None = None) -> "Following":
+        """Return a copy in which each group's adjustment is either at full strength or off.
+
+        `active` makes that choice for all groups. If it is None, a group is adjusted exactly when
+        its tracker gives the unadjusted interval less than half of the weight.
+        """
 
         def decide(tracker: Tracker) -> Tracker:
-            return tracker.decided(moves=tracker.mostly_moves if moves is None else moves)
+            return tracker.all_or_nothing(
+                active=tracker.is_mostly_adjusted if active is None else active
+            )
 
         trackers = {group: decide(tracker) for group, tracker in self.trackers.items()}
         return replace(self, trackers=trackers, first=decide(self.first))
 
-    def move(self, outline: Outline, codes: Ints, *, in_hindsight: bool, tames: bool) -> Move:
-        """Follow rows of these groups."""
-        centre, stretch, farthest, pulled_to = np.full((4, len(codes)), np.inf)
-        is_moved = np.empty(len(codes), dtype=bool)
+    def move(self, intervals: Outline, codes: Ints, *, lagged: bool, clip_outliers: bool) -> Move:
+        """Return the location-scale adjustment of rows with these intervals and group codes.
+
+        `lagged` selects the trackers' lagged means, by which labelled rows are scored. With
+        `clip_outliers`, the adjustment clips outlying targets before they are scored.
+        """
+        centre, scale, outlier_distance, clip_distance = np.full((4, len(codes)), np.inf)
+        is_adjusted = np.empty(len(codes), dtype=bool)
         for group, rows in positions_by_code(codes).items():
-            tracker, own = self._of_group(group), outline.take(rows)
-            blend = tracker.blend(own, in_hindsight=in_hindsight)
-            centre[rows], is_moved[rows] = blend.centre, tracker.moves
-            stretch[rows] = blend.half_width / tracker.calibrated(own).half_width
-            if tames:
-                farthest[rows] = tracker.farthest * blend.half_width
-                pulled_to[rows] = math.sqrt(tracker.farthest) * blend.half_width
+            tracker, group_intervals = self._tracker_for(group), intervals.take(rows)
+            blend = tracker.blend(group_intervals, lagged=lagged)
+            centre[rows], is_adjusted[rows] = blend.centre, tracker.moves
+            scale[rows] = blend.half_width / tracker.unadjusted(group_intervals).half_width
+            if clip_outliers:
+                outlier_distance[rows] = tracker.farthest * blend.half_width
+                clip_distance[rows] = math.sqrt(tracker.farthest) * blend.half_width
         return Move(
-            middle=outline.middle,
-            centre=centre,
-            stretch=stretch,
-            is_moved=is_moved,
-            farthest=farthest,
-            pulled_to=pulled_to,
+            old_centre=intervals.centre,
+            new_centre=centre,
+            scale=scale,
+            is_adjusted=is_adjusted,
+            outlier_distance=outlier_distance,
+            clip_distance=clip_distance,
             lowest=self.lowest,
             highest=self.highest,
             is_whole=self.is_whole,
         )
 
     def within(self, y: Floats) -> "Following":
-        """Lift what these targets contradict."""
+        """Return a copy without the limits, or the integer constraint, that `y` violates."""
+        limits = SeenTargets(
+            lowest=self.lowest,
+            highest=self.highest,
+            all_whole=self.is_whole,
+            # The adjustment does not use the remaining properties.
+            none_negative=False,
+            point_masses=NO_POINT_MASSES,
+            span=1.0,
+        ).after(y)
         return replace(
-            self,
-            lowest=self.lowest if y.min() >= self.lowest else -math.inf,
-            highest=self.highest if y.max() <= self.highest else math.inf,
-            is_whole=self.is_whole and bool((y == np.round(y)).all()),
+            self, lowest=limits.lowest, highest=limits.highest, is_whole=limits.all_whole
         )
 
-    def after(self, outline: Outline, y: Floats, codes: Ints, weights: Floats) -> "Following":
-        """Learn from labelled rows of these groups."""
-        moved = {
-            group: self._of_group(group).after(outline.take(rows), y[rows], weights[rows])
+    def after(self, intervals: Outline, y: Floats, codes: Ints, weights: Floats) -> "Following":
+        """Return a copy whose trackers have learned from new labelled rows, given in time order.
+
+        `codes` are the rows' group codes. `weights` are 1 per row, or sum to 1 within each cluster.
+        """
+        updated = {
+            group: self._tracker_for(group).updated(intervals.take(rows), y[rows], weights[rows])
             for group, rows in positions_by_code(codes).items()
         }
-        return replace(self, trackers=self.trackers | moved)
+        return replace(self, trackers=self.trackers | updated)
 
 
 @dataclass(frozen=True)
 class Follower:
-    """Gives the estimates of one batch their move. Without `following`, it leaves them alone."""
+    """Attaches the online location-scale adjustment to the ensemble's estimates for one batch."""
 
     fitted: FittedRule
+    #: The trackers that supply the adjustment. None leaves the estimates unchanged.
     following: Following | None = None
-    #: Each row's group.
+    #: The group code of each row of the batch.
     codes: Ints | None = None
-    #: Whether the rows are labelled ones that are to be scored, and whether wild ones are tamed.
-    in_hindsight: bool = False
+    #: Whether the batch holds labelled rows that `update` is to score. Such rows are adjusted by
+    #: the trackers' lagged means, and also get the adjustment at full strength.
+    is_labelled: bool = False
+    #: Whether outlying targets are clipped before they are scored.
     tames: bool = False
 
     @property
     def request(self) -> Request:
-        """The estimates that it reads."""
+        """The estimates that the ensemble must supply for the adjustment to be computed."""
         return Request() if self.following is None else self.fitted.curve_request | POINTS
 
     def moved(self, estimates: Estimates, rows: slice) -> Estimates:
-        """Return the estimates of some of the rows, with their move."""
+        """Return `estimates`, which belong to the slice `rows`, with their adjustment attached."""
         if self.following is None or self.codes is None:
             return estimates
-        outline = outline_of(self.fitted, estimates)
-        following, codes = self.following, self.codes[rows]
+        intervals = outline_of(self.fitted, estimates)
+        online, codes = self.following, self.codes[rows]
         if estimates.link is not None:
-            ends = np.array([following.lowest, following.highest])
+            ends = np.array([online.lowest, online.highest])
             lowest, highest = np.where(np.isinf(ends), ends, estimates.on_scale(ends))
-            following = replace(following, lowest=lowest, highest=highest, is_whole=False)
-        move = following.move(outline, codes, in_hindsight=self.in_hindsight, tames=self.tames)
-        if self.in_hindsight:
-            in_full = following.decided(moves=True)
-            move = replace(
-                move, in_full=in_full.move(outline, codes, in_hindsight=True, tames=self.tames)
+            online = replace(online, lowest=lowest, highest=highest, is_whole=False)
+        adjustment = online.move(
+            intervals, codes, lagged=self.is_labelled, clip_outliers=self.tames
+        )
+        if self.is_labelled:
+            full_strength = online.decided(active=True)
+            adjustment = replace(
+                adjustment,
+                in_full=full_strength.move(intervals, codes, lagged=True, clip_outliers=self.tames),
             )
-        return replace(estimates, move=move)
+        return replace(estimates, move=adjustment)
 
     def estimate(self, batch: Batch, rows: slice, request: Request) -> Estimates:
-        """Run the ensemble on some rows of the batch, and move its estimates."""
+        """Return the ensemble's estimates for a slice of the batch, with their adjustment."""
         found = self.fitted.ensemble.estimate(batch.take(rows), request | self.request)
         return self.moved(found, rows)

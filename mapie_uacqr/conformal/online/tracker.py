@@ -1,13 +1,22 @@
-"""Follow a stream's errors by running means, and weigh those by their recent interval score.
+"""Track the location and scale of one group's residuals in a stream.
 
-An error is measured in two ways: from the middle of the row's own interval, in its half-widths,
-and from the point, in the units of y. Each way has a running mean and a running size at several
-memories, and each of those gives a candidate for a 90% interval. The first candidate is the
-calibrated interval as it is. Calibration then sets the level of their blend, whatever it is worth.
+The tracker keeps seven candidate 90% intervals for each row, and averages them with exponential
+weights, as in prediction with expert advice.
+
+1. Residuals are of two types. The standardized residual is (y - centre) / half_width, by the
+   row's uncalibrated 90% interval. The raw residual is y minus the point prediction.
+2. For each type and each of three smoothing spans, exponentially weighted moving averages give
+   the residuals' mean and their scale (mean absolute deviation). Each such pair defines one
+   candidate interval. One further candidate, the first, is the unadjusted interval.
+3. A candidate's regret is the discounted sum of the amounts by which its interval score exceeded
+   that of the best candidate on each row. Its weight falls exponentially with its regret.
+4. The blend is the interval with the weighted average of the candidates' centres and half-widths.
+
+The blend need not have 90% coverage. It only shifts and rescales the nested family of intervals,
+whose threshold is still set by conformal calibration.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,121 +25,178 @@ from mapie_uacqr.estimates.adjustment import Outline
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: The share of the targets that a candidate is to miss.
-_MISSED = 0.1
-_FEWEST_ROWS = 20
-#: A target is wild from this many half-widths on, if no calibration row was as far out.
-_WILD = 2.0
-#: In mean absolute errors: a normal law's 90% half-width, and the skew that chance can show.
-_NORMAL_SPREAD = 2.06
-_SKEW_BY_CHANCE = 0.4
-#: The first update goes through so many of the last calibration rows.
-_MOST_REPLAYED = 300
+#: The miscoverage rate of the tracker's candidate intervals, whatever the user's confidence level.
+#: A smaller rate rests on fewer tail residuals, and a larger one ignores the tails.
+_CANDIDATE_ALPHA = 0.1
+#: A tracker needs this many calibration residuals. With fewer, their 5% and 95% quantiles are mere
+#: extremes. A higher minimum leaves small calibration sets without an online adjustment.
+_MIN_ROWS = 20
+#: A target is never an outlier within this many half-widths of the tracked interval's centre. A
+#: smaller value clips ordinary residuals, and a larger one lets spikes distort the moving averages.
+_MIN_OUTLIER_THRESHOLD = 2.0
+#: The half-width of a normal distribution's central 90% interval in mean absolute deviations, 1.645
+#: / sqrt(2 / pi). No candidate interval uses a smaller multiple of its scale.
+_NORMAL_HALF_WIDTH = 2.06
+#: The distance from the residuals' mean to the midpoint of their 90% interval is soft-thresholded
+#: by this many mean absolute deviations. A smaller value takes sampling variation for skewness, and
+#: a larger one centres the candidates wrongly on skewed residuals.
+_SKEW_THRESHOLD = 0.4
+#: At most this many of the last calibration rows are replayed as a stream, to initialize the
+#: candidates' regrets. Fewer rows give less evidence, and more slow down the first update.
+_MAX_REPLAYED_ROWS = 300
 
 
 @dataclass(frozen=True)
 class Pace(Stored, stored_as="Pace"):
-    """How fast a tracker follows. A memory counts rows, or clusters."""
+    """The tuning constants of a `Tracker`.
 
+    A smoothing span s is in rows, or clusters: each new one gets the weight 1 / s in an
+    exponentially weighted moving average.
+    """
+
+    #: The smoothing spans of the residuals' moving means, one per candidate of each residual type.
+    #: Short spans follow a drift quickly but are noisy, and long spans lag behind it.
     of_means: tuple[float, ...] = (8.0, 25.0, 100.0)
+    #: The smoothing spans of the residuals' moving scales, paired with `mean_spans`. Short spans
+    #: give erratic widths, and long spans react late to a change in volatility.
     of_sizes: tuple[float, ...] = (10.0, 20.0, 60.0)
+    #: The smoothing span over which the candidates' regrets are accumulated. A short span makes
+    #: their weights erratic, and a long one keeps favouring a candidate that no longer works.
     of_regrets: float = 150.0
-    #: Means are judged as they stood about this long ago. Forecasts are seldom made from the very
-    #: last error, and judged by that, a short memory would look better than it is.
+    #: The smoothing span by which the lagged means trail the moving means: about the lag in rows.
+    #: Candidates are evaluated at this lag because forecasts seldom know the very latest residual.
+    #: Too short a lag overrates short spans, and too long a lag underrates them.
     of_earlier: float = 4.0
-    #: A candidate's weight falls by the factor e for this much regret.
+    #: The regret that divides a candidate's weight by e, in units of the tracker's
+    #: `outlier_threshold`. A low value jumps between candidates, and a high one keeps weight on
+    #: poor candidates.
     temperature: float = 2.5
-    #: The lead of the calibrated interval, and the share of the largest weight that counts as none.
+    #: The amount deducted from the unadjusted interval's regret, in units of the tracker's
+    #: `outlier_threshold`. Too little adjusts stationary streams needlessly, and too much delays
+    #: the response to a drift.
     head_start: float = 10.0
+    #: The fraction of the largest weight that is deducted from every candidate's weight, so that
+    #: poor candidates get exactly zero. With too little, stationary streams are always slightly
+    #: adjusted. With too much, only the best candidate counts.
     negligible: float = 0.05
-    #: So many rows of a batch may be wild by accident, as a day's readings of a broken meter are.
+    #: Up to this many outliers in a batch are taken for bad data, such as a day of hourly readings
+    #: from a broken meter, and more for a real change. Too low a count lets bad data move the
+    #: intervals, and too high a count slows the response to a jump.
     most_accidents: float = 24.0
-    #: The narrowest candidate, beside the interval of the calibration rows.
+    #: The lower limit of a moving scale, as a fraction of the calibration residuals' scale. Near
+    #: zero, a run of constant targets collapses the intervals. A high limit stops them from
+    #: narrowing when the noise falls.
     least_size: float = 0.01
-    missed: float = _MISSED
+    #: The miscoverage rate in the interval score by which the candidates are compared.
+    missed: float = _CANDIDATE_ALPHA
 
 
-class Span(NamedTuple):
-    """Intervals, by their centres and half-widths."""
+def _origins_and_units(intervals: Outline, min_half_width: float) -> tuple[Floats, Floats]:
+    """Return the origin and the unit of each row's two residuals, (y - origin) / unit.
 
-    centre: Floats
-    half_width: Floats
-
-
-def _origins_and_units(outline: Outline, least_unit: float) -> tuple[Floats, Floats]:
-    """Return what each way measures errors from, and in: shape (n_rows, 2, 1)."""
-    origins = np.stack([outline.middle, outline.point], axis=1)
-    units = np.stack([np.maximum(outline.half_width, least_unit), np.ones(len(origins))], axis=1)
+    Both have shape (n_rows, 2, 1). On the second axis, the standardized residual (from the
+    interval's centre, in half-widths) precedes the raw one (from the point prediction, in units of
+    y).
+    """
+    origins = np.stack([intervals.centre, intervals.point], axis=1)
+    units = np.stack(
+        [np.maximum(intervals.half_width, min_half_width), np.ones(len(origins))], axis=1
+    )
     return origins[..., None], units[..., None]
 
 
-def _shares(weights: Floats, memories: tuple[float, ...]) -> Floats:
-    """Return each row's share in running means, the last row's most: (n_rows, 1, n_memories)."""
-    kept, later = 1 - 1 / np.array(memories), weights.sum() - np.cumsum(weights)
-    return (kept ** later[:, None] * (1 - kept ** weights[:, None]))[:, None]
+def _smoothing_coefficients(weights: Floats, spans: tuple[float, ...]) -> Floats:
+    """Return each row's coefficient in exponentially weighted moving averages with these spans.
+
+    The rows are in time order, and a row of weight w counts as w time steps. The result has shape
+    (n_rows, 1, n_spans). Its sum over the rows is one minus the coefficient of the previous
+    average.
+    """
+    decay, steps_after = 1 - 1 / np.array(spans), weights.sum() - np.cumsum(weights)
+    return (decay ** steps_after[:, None] * (1 - decay ** weights[:, None]))[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tracker(Stored, stored_as="Tracker"):
-    """One group's recent errors."""
+    """Moving averages of one group's residuals, and the regrets of the intervals built on them.
 
-    #: What stands in for a smaller half-width, as where a model's quantiles cross.
+    An axis of length 2 runs over the residual types: standardized, and then raw.
+    """
+
+    #: The lower limit on a row's uncalibrated half-width, which can be near zero where the model's
+    #: quantiles cross. It is the 10% quantile of the calibration rows' half-widths.
     least_unit: float
-    #: The calibrated interval's half-width, in a row's own.
+    #: The factor by which uncalibrated half-widths must be multiplied to cover 90% of the
+    #: calibration rows.
     reach: float
-    #: How many half-widths from the blend's centre a target may lie before it is wild.
+    #: A target is an outlier if it lies more than this many half-widths from the centre of the
+    #: blended interval. The value is large if the calibration residuals have heavy tails.
     farthest: float
-    #: Shape (2, 1): the calibration errors' size, and in such sizes their 90% interval's distance
-    #: from their mean, and its half-width.
+    #: The mean absolute deviation of the calibration residuals of each type. Shape (2, 1).
     first_sizes: Floats
+    #: The distance from the residuals' mean to a candidate interval's centre, in mean absolute
+    #: deviations. It is zero unless the calibration residuals are skewed. Shape (2, 1).
     offsets: Floats
+    #: A candidate interval's half-width, in mean absolute deviations. Shape (2, 1).
     spreads: Floats
-    #: Shape (2, n_memories).
+    #: The moving means of the residuals. Shape (2, n_spans).
     means: Floats
+    #: The moving means smoothed once more, so that they trail by a few rows. Labelled rows are
+    #: evaluated against these. Shape (2, n_spans).
     earlier: Floats
+    #: The moving mean absolute deviations of the residuals from the lagged means. Shape
+    #: (2, n_spans).
     sizes: Floats
-    #: How much worse each candidate has lately scored than the best.
+    #: Each candidate's discounted sum of excess interval score over the best candidate, in
+    #: half-widths of the blend. The unadjusted interval is first. Shape (1 + 2 * n_spans,).
     regrets: Floats
-    #: Until the first update, the last calibration rows: their outlines, and then their targets. If
-    #: they were in the order of time they show which memory pays, and otherwise they change little.
+    #: The last calibration rows, kept until the first update replays them. If they are in time
+    #: order, they show which smoothing span works. The four columns are the centre, the half-width,
+    #: the point prediction and y.
     history: Floats
     pace: Pace = field(default_factory=Pace)
 
     @classmethod
-    def of(cls, outline: Outline, y: Floats, *, replays: bool) -> "Tracker | None":
-        """Start from the calibration rows. None if they show no size of errors."""
-        least_unit = float(np.quantile(outline.half_width, 0.1))
-        origins, units = _origins_and_units(outline, least_unit)
-        errors = ((y[:, None, None] - origins) / units)[np.isfinite(y)]
-        if len(errors) < _FEWEST_ROWS:
+    def from_calibration(cls, intervals: Outline, y: Floats, *, replay: bool) -> "Tracker | None":
+        """Initialize a tracker from the calibration rows' uncalibrated intervals and targets.
+
+        With `replay`, the last rows are kept so that the first update can initialize the regrets
+        from them. Return None if the residuals are too few or too tied to give a scale.
+        """
+        min_half_width = float(np.quantile(intervals.half_width, 0.1))
+        origins, units = _origins_and_units(intervals, min_half_width)
+        residuals = ((y[:, None, None] - origins) / units)[np.isfinite(y)]
+        if len(residuals) < _MIN_ROWS:
             return None
-        distances, pace = np.abs(errors[:, 0, 0]), Pace()
-        reach = float(np.quantile(distances, 1 - _MISSED))
-        low, high = np.quantile(errors, [_MISSED / 2, 1 - _MISSED / 2], axis=0)
-        if not reach or (low == high).any():
+        distances, settings = np.abs(residuals[:, 0, 0]), Pace()
+        multiplier = float(np.quantile(distances, 1 - _CANDIDATE_ALPHA))
+        low, high = np.quantile(residuals, [_CANDIDATE_ALPHA / 2, 1 - _CANDIDATE_ALPHA / 2], axis=0)
+        if not multiplier or (low == high).any():
             return None
-        errors = np.apply_along_axis(winsorized, 0, errors)
-        means = errors.mean(axis=0)
-        sizes = np.abs(errors - means).mean(axis=0)
-        n_memories, skews = len(pace.of_means), ((low + high) / 2 - means) / sizes
-        history = np.column_stack([outline.middle, outline.half_width, outline.point, y])
+        residuals = np.apply_along_axis(winsorized, 0, residuals)
+        means = residuals.mean(axis=0)
+        scales = np.abs(residuals - means).mean(axis=0)
+        n_spans, skews = len(settings.of_means), ((low + high) / 2 - means) / scales
+        history = np.column_stack([intervals.centre, intervals.half_width, intervals.point, y])
         return cls(
-            least_unit=least_unit,
-            reach=reach,
-            farthest=max(_WILD, without_strays(distances).max() / reach),
-            first_sizes=sizes,
-            offsets=skews - np.clip(skews, -_SKEW_BY_CHANCE, _SKEW_BY_CHANCE),
-            spreads=np.maximum((high - low) / 2 / sizes, _NORMAL_SPREAD),
-            means=means.repeat(n_memories, axis=1),
-            earlier=means.repeat(n_memories, axis=1),
-            sizes=sizes.repeat(n_memories, axis=1),
-            regrets=np.zeros(1 + 2 * n_memories),
-            history=history[-_MOST_REPLAYED:].copy() if replays else np.empty((0, 4)),
+            least_unit=min_half_width,
+            reach=multiplier,
+            farthest=max(_MIN_OUTLIER_THRESHOLD, without_strays(distances).max() / multiplier),
+            first_sizes=scales,
+            offsets=skews - np.clip(skews, -_SKEW_THRESHOLD, _SKEW_THRESHOLD),
+            spreads=np.maximum((high - low) / 2 / scales, _NORMAL_HALF_WIDTH),
+            means=means.repeat(n_spans, axis=1),
+            earlier=means.repeat(n_spans, axis=1),
+            sizes=scales.repeat(n_spans, axis=1),
+            regrets=np.zeros(1 + 2 * n_spans),
+            history=history[-_MAX_REPLAYED_ROWS:].copy() if replay else np.empty((0, 4)),
         )
 
     @property
     def _weights(self) -> Floats:
-        regrets = self.regrets / self.farthest  # Those of a heavy tail vary more by chance.
+        """The candidates' weights, which sum to one. The unadjusted interval is first."""
+        # Heavy-tailed residuals give noisier regrets, so more evidence is required of them.
+        regrets = self.regrets / self.farthest
         regrets[0] -= self.pace.head_start
         weights = np.exp((regrets.min() - regrets) / self.pace.temperature)
         weights = np.maximum(weights - self.pace.negligible, 0)
@@ -138,79 +204,115 @@ class Tracker(Stored, stored_as="Tracker"):
 
     @property
     def moves(self) -> bool:
-        """Whether any candidate but the calibrated interval has weight."""
+        """Whether any candidate other than the unadjusted interval has positive weight."""
         return bool(self._weights[1:].any())
 
     @property
-    def mostly_moves(self) -> bool:
-        """Whether the calibrated interval has less than half of the weight."""
+    def is_mostly_adjusted(self) -> bool:
+        """Whether the unadjusted interval has less than half of the candidates' total weight."""
         return bool(self._weights[0] < 0.5)
 
-    def decided(self, *, moves: bool) -> "Tracker":
-        """Give the calibrated interval none of the weight, or all of it."""
-        own, others = (np.inf, self.regrets[1:]) if moves else (0.0, self.regrets[1:] + np.inf)
-        return replace(self, regrets=np.append(own, others))
+    def all_or_nothing(self, *, active: bool) -> "Tracker":
+        """Return a copy that gives the unadjusted interval no weight if `active`, or else all."""
+        first, others = (np.inf, self.regrets[1:]) if active else (0.0, self.regrets[1:] + np.inf)
+        return replace(self, regrets=np.append(first, others))
 
-    def calibrated(self, outline: Outline) -> Span:
-        """Return about the 90% interval that rows get from calibration alone."""
-        return Span(outline.middle, self.reach * np.maximum(outline.half_width, self.least_unit))
+    def unadjusted(self, intervals: Outline) -> Outline:
+        """Return the uncalibrated `intervals`, rescaled to cover 90% of the calibration rows.
 
-    def _candidates(self, outline: Outline, means: Floats) -> Span:
-        """Return shape (n_rows, n_candidates)."""
-        origins, units = _origins_and_units(outline, self.least_unit)
+        They approximate the 90% intervals that the rows would get without any online adjustment.
+        """
+        half_width = self.reach * np.maximum(intervals.half_width, self.least_unit)
+        return Outline(intervals.centre, half_width, intervals.point)
+
+    def _candidates(self, intervals: Outline, means: Floats) -> tuple[Floats, Floats]:
+        """Return the centres and the half-widths of each row's candidate intervals.
+
+        `means` are the current or the lagged moving means. Both results have shape
+        (n_rows, n_candidates), with the unadjusted interval in the first column.
+        """
+        origins, units = _origins_and_units(intervals, self.least_unit)
         shape = len(origins), means.size
         centres = (origins + units * (means + self.offsets * self.sizes)).reshape(shape)
         half_widths = (units * self.spreads * self.sizes).reshape(shape)
-        own = self.calibrated(outline)
-        return Span(
-            np.column_stack([own.centre, centres]), np.column_stack([own.half_width, half_widths])
+        first = self.unadjusted(intervals)
+        return (
+            np.column_stack([first.centre, centres]),
+            np.column_stack([first.half_width, half_widths]),
         )
 
-    def blend(self, outline: Outline, *, in_hindsight: bool = False) -> Span:
-        """Return the interval of new rows, or the one by which labelled rows are judged."""
-        each = self._candidates(outline, self.earlier if in_hindsight else self.means)
-        weights = self._weights
-        return Span(*((part * weights).sum(axis=1) for part in each))
+    def blend(self, intervals: Outline, *, lagged: bool = False) -> Outline:
+        """Return the weighted average of the candidate intervals of each row.
 
-    def after(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
-        """Learn from further rows, in the order of time. Wild targets are pulled in."""
+        `intervals` are the rows' uncalibrated intervals. Predictions use the current moving means.
+        Labelled rows are evaluated with `lagged=True`, as if they had been predicted a few rows
+        earlier.
+        """
+        candidates = self._candidates(intervals, self.earlier if lagged else self.means)
+        weights = self._weights
+        centre, half_width = ((values * weights).sum(axis=1) for values in candidates)
+        return Outline(centre, half_width, intervals.point)
+
+    def updated(self, intervals: Outline, y: Floats, weights: Floats) -> "Tracker":
+        """Return the tracker after new labelled rows, which must be in time order.
+
+        A row of weight w counts as w time steps. The first call replays the last calibration rows
+        before it takes in the new ones.
+        """
         tracker = self._with_replayed_regrets() if len(self.history) else self
-        return Tracker._stepped(tracker, outline, y, weights)
+        return Tracker._updated_by_batch(tracker, intervals, y, weights)
 
     def _with_replayed_regrets(self) -> "Tracker":
-        """Go through the history. Its running means are dropped: it may be sorted by site."""
+        """Return the tracker with the regrets from replaying the last calibration rows.
+
+        The moving averages from the replay are discarded, because the rows may be sorted by
+        something other than time, such as site, and their end would then say nothing about the next
+        rows.
+        """
         tracker = replayed = replace(self, history=self.history[:0].copy())
         for start in range(0, len(self.history), step := round(self.pace.of_earlier)):
             *columns, targets = self.history[start : start + step].T
-            replayed = replayed.after(Outline(*columns), targets, np.ones(len(targets)))
+            replayed = replayed.updated(Outline(*columns), targets, np.ones(len(targets)))
         return replace(tracker, regrets=replayed.regrets)
 
-    def _stepped(self, outline: Outline, y: Floats, weights: Floats) -> "Tracker":
-        pace, blend = self.pace, self.blend(outline, in_hindsight=True)
+    def _updated_by_batch(self, intervals: Outline, y: Floats, weights: Floats) -> "Tracker":
+        """Return the tracker with its regrets, means and scales updated by one batch of rows."""
+        settings, blend = self.pace, self.blend(intervals, lagged=True)
         distances = np.nan_to_num(np.abs(y - blend.centre) / blend.half_width, posinf=self.farthest)
-        falling = np.argsort(-distances)
-        usual = distances[falling][np.cumsum(weights[falling]) > pace.most_accidents]
-        pulled_to = usual.max(initial=np.sqrt(self.farthest))
-        limit = np.where(distances > self.farthest, pulled_to, self.farthest) * blend.half_width
+        # Outliers are clipped to sqrt(outlier_threshold) half-widths, so that bad data cannot
+        # distort the averages. If more than `max_outliers_per_batch` rows lie further out, y has
+        # really changed, and the clip distance rises to that of the next most extreme row.
+        descending = np.argsort(-distances)
+        remaining = distances[descending][np.cumsum(weights[descending]) > settings.most_accidents]
+        clip_distance = remaining.max(initial=np.sqrt(self.farthest))
+        limit = np.where(distances > self.farthest, clip_distance, self.farthest) * blend.half_width
         y = np.clip(y, blend.centre - limit, blend.centre + limit)
 
-        each = self._candidates(outline, self.earlier)
-        beyond = np.maximum(np.abs(y[:, None] - each.centre) - each.half_width, 0)
-        losses = (2 * each.half_width + 2 / pace.missed * beyond) / blend.half_width[:, None]
-        losses = np.minimum(losses - losses.min(axis=1, keepdims=True), 2 / pace.missed)
-        # All may have missed it alike, but only the running means can learn from it.
+        centres, half_widths = self._candidates(intervals, self.earlier)
+        # A candidate's loss is its interval score in half-widths of the blend, minus the best
+        # candidate's. The loss is capped so that one row cannot decide the weights.
+        beyond = np.maximum(np.abs(y[:, None] - centres) - half_widths, 0)
+        losses = (2 * half_widths + 2 / settings.missed * beyond) / blend.half_width[:, None]
+        losses = np.minimum(losses - losses.min(axis=1, keepdims=True), 2 / settings.missed)
+        # All candidates may miss an outlier equally, but only the moving averages can adapt to
+        # it. So each outlier adds a penalty to the unadjusted interval.
         losses[distances > self.farthest, 0] += 1
-        shares = _shares(weights, (pace.of_regrets,))[:, 0]
-        regrets = (1 - shares.sum()) * self.regrets + pace.of_regrets * (shares * losses).sum(0)
+        coefficients = _smoothing_coefficients(weights, (settings.of_regrets,))[:, 0]
+        new_regrets = settings.of_regrets * (coefficients * losses).sum(0)
+        regrets = (1 - coefficients.sum()) * self.regrets + new_regrets
 
-        origins, units = _origins_and_units(outline, self.least_unit)
-        errors = (y[:, None, None] - origins) / units
-        means = self.means + (_shares(weights, pace.of_means) * (errors - self.means)).sum(axis=0)
-        changes = _shares(weights, pace.of_sizes) * (np.abs(errors - self.earlier) - self.sizes)
+        origins, units = _origins_and_units(intervals, self.least_unit)
+        residuals = (y[:, None, None] - origins) / units
+        mean_coefficients = _smoothing_coefficients(weights, settings.of_means)
+        scale_coefficients = _smoothing_coefficients(weights, settings.of_sizes)
+        means = self.means + (mean_coefficients * (residuals - self.means)).sum(axis=0)
+        changes = scale_coefficients * (np.abs(residuals - self.earlier) - self.sizes)
         return replace(
             self,
             means=means,
-            earlier=means + (self.earlier - means) * (1 - 1 / pace.of_earlier) ** weights.sum(),
-            sizes=np.maximum(self.sizes + changes.sum(axis=0), pace.least_size * self.first_sizes),
+            earlier=means + (self.earlier - means) * (1 - 1 / settings.of_earlier) ** weights.sum(),
+            sizes=np.maximum(
+                self.sizes + changes.sum(axis=0), settings.least_size * self.first_sizes
+            ),
             regrets=regrets,
         )

@@ -1,4 +1,9 @@
-"""Follow a drift: slide a window over the latest scores, and move the level by the misses."""
+"""Update the stored conformity scores and the miscoverage rates with new labelled rows.
+
+Two things happen in each group. The new scores enter a sliding window, from which the oldest leave.
+And adaptive conformal inference (Gibbs and Candès, 2021) lowers the working miscoverage rate after
+a miss, and raises it slightly after a covered row.
+"""
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -7,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.conformal.thresholds.adaptive import Shift, check_gamma, window_for
+from mapie_uacqr.conformal.thresholds.adaptive import Shift, check_gamma, resolve_window
 from mapie_uacqr.conformal.thresholds.groups import Groups, take_groups
 from mapie_uacqr.conformal.thresholds.level import Level, Threshold
 from mapie_uacqr.conformal.thresholds.monitor import NO_RECORD
@@ -20,23 +25,31 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
 from mapie_uacqr.utils.user_warnings import tell
 
 _S = TypeVar("_S", bound=ScoredRows)
-#: A score that is this many times the level's own threshold has been blown up.
-_BLOWN_UP = 10
+#: A score counts as extreme above this many times 1 + |q|, where q is the 1 - alpha quantile of its
+#: group's scores. A smaller factor clips a genuine heavy tail. A larger one lets rows with a
+#: near-zero spread estimate inflate the intervals.
+_EXTREME_SCORE_FACTOR = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class Arrivals:
-    """What the user says of new labelled rows, and of how to follow them."""
+    """The arguments of one call of `update`, other than the features and the targets."""
 
+    #: Each new row's group label, as the user passed it. None without groups.
     groups: Any = None
+    #: Each new row's cluster ID. None without clusters.
     clusters: Labels | None = None
-    #: Shape (n_rows, n_levels): whether the intervals that were given missed. None if unknown.
+    #: Whether the intervals that the user actually issued missed each target, with shape (n_rows,
+    #: n_levels). None if the user did not pass those intervals as `given`.
     missed: Bools | None = None
+    #: How many of the latest rows, or clusters, each group keeps. None selects the default.
     window: int | None = None
+    #: The step size of adaptive conformal inference. None is alpha / 20. With 0, only the window
+    #: slides.
     gamma: float | None = None
 
     def check(self, old: ScoredRows) -> None:
-        """Refuse what the calibration rows rule out."""
+        """Raise if `gamma` is invalid, or if these arguments do not fit the calibration `old`."""
         if old.ratios is not None:
             raise ValueError(
                 "update cannot be combined with a likelihood_ratio: the ratios describe one fixed "
@@ -47,34 +60,47 @@ class Arrivals:
         check_gamma(self.gamma)
 
     def take(self, rows: Ints) -> "Arrivals":
-        """Select rows, before their misses are known."""
+        """Return the arguments for the selected rows. `missed` must still be None."""
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self, groups=take_groups(self.groups, rows), clusters=clusters)
 
-    def cells(self, codes: Ints) -> Ints:
-        """Number what counts once: a cluster's rows in one group, or else each row."""
+    def unit_ids(self, codes: Ints) -> Ints:
+        """Return an ID for each row's (cluster, group) pair, given the rows' group codes.
+
+        Rows that share an ID count together as one observation. Without clusters, every row has an
+        ID of its own.
+        """
         if self.clusters is None:
             return np.arange(len(codes))
         return pd.factorize(pd.factorize(self.clusters)[0] * (int(codes.max()) + 1) + codes)[0]
 
     def weights(self, codes: Ints) -> Floats:
-        """Return each row's part of what counts once."""
-        cells = self.cells(codes)
-        return cluster_weights(cells)
+        """Return row weights that sum to 1 in each (cluster, group) pair, or 1 without clusters."""
+        unit_ids = self.unit_ids(codes)
+        return cluster_weights(unit_ids)
 
 
 class _Misses(NamedTuple):
-    """How much of each row each share is to count as missed."""
+    """The miscoverage indicator of each new row, for each rate that ACI adapts.
+
+    Adaptive conformal inference (ACI) keeps a rate for the lower end alone, one for the upper end
+    alone, and one for both ends together. An indicator can be fractional, as for a score that ties
+    with the threshold.
+    """
 
     lower: Floats
     upper: Floats
     both: Floats
 
 
-def _todays_misses(
-    level: Level, scores: Ends[Floats], draws: Floats | None, is_wild: Bools
+def _current_misses(
+    level: Level, scores: Ends[Floats], draws: Floats | None, is_outlier: Bools
 ) -> _Misses:
-    """Judge rows by today's thresholds. A wild target was missed, whatever its score says."""
+    """Return the miscoverage indicators of new rows under the current thresholds of `level`.
+
+    An outlier always counts as a miss, because its score was clipped and may lie below the
+    threshold. `draws` are the rows' uniform random numbers if thresholds are randomized.
+    """
 
     def missed(thresholds: Ends[Threshold]) -> Ends[Floats]:
         with_ties = level.adaptation.counts_ties
@@ -83,63 +109,81 @@ def _todays_misses(
             upper=thresholds.upper.misses(scores.upper, draws, with_ties=with_ties),
         )
 
-    alone, joint = missed(level.per_side), missed(level.joint)
-    is_below = (scores.lower > scores.upper).reshape(len(is_wild), -1)[:, 0]
+    per_side, joint = missed(level.per_side), missed(level.joint)
+    is_below = (scores.lower > scores.upper).reshape(len(is_outlier), -1)[:, 0]
     return _Misses(
-        lower=np.maximum(alone.lower, is_wild & is_below),
-        upper=np.maximum(alone.upper, is_wild & ~is_below),
-        both=np.maximum.reduce([joint.lower, joint.upper, is_wild]),
+        lower=np.maximum(per_side.lower, is_outlier & is_below),
+        upper=np.maximum(per_side.upper, is_outlier & ~is_below),
+        both=np.maximum.reduce([joint.lower, joint.upper, is_outlier]),
     )
 
 
-def _means(values: Floats, cells: Ints) -> Floats:
-    return np.bincount(cells, values) / np.bincount(cells)
+def _means_by_id(values: Floats, unit_ids: Ints) -> Floats:
+    """Return the mean of `values` for each distinct ID. The IDs are numbered from zero."""
+    return np.bincount(unit_ids, values) / np.bincount(unit_ids)
 
 
-def _next_shift(level: Level, misses: _Misses, cells: Ints, arrivals: Arrivals) -> Shift:
-    def moved(shift: float, alpha: Fraction, missed: Floats) -> float:
-        if level.n_clusters < rows_needed(alpha):  # There was no finite bound to miss.
+def _next_shift(level: Level, misses: _Misses, unit_ids: Ints, options: Arrivals) -> Shift:
+    """Take one step of adaptive conformal inference, and return the level's new shifts.
+
+    Rows that share an entry of `unit_ids` are averaged, and count as one observation.
+    """
+
+    def stepped(shift: float, alpha: Fraction, missed: Floats) -> float:
+        # With too few scores the bound was infinite, so its coverage says nothing about the rate.
+        if level.n_clusters < rows_needed(alpha):
             return shift
-        return level.adaptation.shifted(
+        return level.adaptation.next_shift(
             shift,
             alpha,
-            _means(missed, cells),
-            arrivals.gamma,
-            as_given=arrivals.missed is not None,
+            _means_by_id(missed, unit_ids),
+            options.gamma,
+            as_given=options.missed is not None,
         )
 
     shift = level.shift or Shift()
     return Shift(
-        lower=moved(shift.lower, level.alpha / 2, misses.lower),
-        upper=moved(shift.upper, level.alpha / 2, misses.upper),
-        both=moved(shift.both, level.alpha, misses.both),
+        lower=stepped(shift.lower, level.alpha / 2, misses.lower),
+        upper=stepped(shift.upper, level.alpha / 2, misses.upper),
+        both=stepped(shift.both, level.alpha, misses.both),
     )
 
 
-def _joined(old: Ends[Floats], new: Ends[Floats], rows: Ints) -> Ends[Floats]:
+def _concatenate_and_select(old: Ends[Floats], new: Ends[Floats], rows: Ints) -> Ends[Floats]:
+    """Concatenate the old and the new scores at each end, and select `rows` from the result."""
     return Ends(
         lower=np.concatenate([old.lower, new.lower])[rows],
         upper=np.concatenate([old.upper, new.upper])[rows],
     )
 
 
-def _slid(
+def _slide_windows(
     old: ScoredRows, new: dict[int, Ints], clusters: Ints | None, window: int | None
 ) -> tuple[Ints, tuple[int, ...]]:
-    """Return the rows that stay, among the old and then the new ones, and each group's number."""
-    kept, least = dict(old.group_rows), window_for(window, min(old.alphas))
+    """Slide each group's window, and return the rows to keep and the new size of each group.
+
+    `new` holds the positions of the new rows by group code. The returned positions, like
+    `clusters`, refer to the old rows followed by the new ones. With clusters, the window counts
+    clusters.
+    """
+    kept, window_size = dict(old.group_rows), resolve_window(window, min(old.alphas))
     for group, rows in new.items():
         recent = np.concatenate([kept.get(group, rows[:0]), len(old.codes) + rows])
         order = np.arange(len(recent)) if clusters is None else pd.factorize(clusters[recent])[0]
         count, n_new = order.max() + 1, len(np.unique(order[-len(rows) :]))
-        # Calibration rows need not be in the order of time, so by default they leave gradually.
-        size = max(least, count - 2 * n_new) if window is None else least
+        # The calibration rows need not be in time order, so the default window does not drop its
+        # surplus at once: two old rows leave for each new one.
+        size = max(window_size, count - 2 * n_new) if window is None else window_size
         kept[group] = recent[order >= count - size]
     return np.sort(np.concatenate(list(kept.values()))), tuple(map(len, kept.values()))
 
 
 def _all_clusters(old: ScoredRows, new: Labels | None) -> Ints | None:
-    """Number the clusters of the old rows, and then those of the new ones."""
+    """Return integer cluster IDs for the old rows followed by the new ones, or None.
+
+    New clusters never share an ID with old ones. Old rows without clusters get one ID each. The
+    result is None if the new rows have no cluster IDs.
+    """
     if new is None:
         return None
     earlier = np.arange(len(old.codes)) if old.clusters is None else old.clusters
@@ -157,37 +201,49 @@ def updated(
     draws: Floats | None = None,
     has_ties: bool = False,
 ) -> _S:
-    """Move the levels by the misses of new rows, and slide each group's window.
+    """Return the store `old` after new labelled rows with these conformity scores.
 
-    Where targets tie, given intervals can cover more than the level at any share. Today's misses
-    then count too, or the share would grow without end.
+    In each group with new rows, the miscoverage rates take a step of adaptive conformal inference,
+    the coverage record is extended, and the window slides. `is_outlier` marks the rows whose
+    targets were clipped before scoring, and `draws` are the uniform random numbers of randomized
+    thresholds. The rows' normal scores, with and without adjustment, are kept for quantiles.
+
+    `has_ties` says that y has point masses. The intervals that the user issued can then overcover
+    at any working miscoverage rate, which would grow without limit. So misses under the current
+    thresholds are counted as well.
     """
     known, codes = old.groups.extended(arrivals.groups, len(scores.lower))
     arrived, shifts, records = positions_by_code(codes), dict(old.shifts), dict(old.records)
-    clusters, cells = _all_clusters(old, arrivals.clusters), arrivals.cells(codes)
-    rows, sizes = _slid(old, arrived, clusters, arrivals.window)
-    for group, own in arrived.items():
+    clusters, unit_ids = _all_clusters(old, arrivals.clusters), arrivals.unit_ids(codes)
+    rows, sizes = _slide_windows(old, arrived, clusters, arrivals.window)
+    for group, new_rows in arrived.items():
         shifts[group] = [Shift() for _ in old.alphas]
         records[group] = list(records.get(group, [NO_RECORD] * len(old.alphas)))
-        own_cells, own_draws = pd.factorize(cells[own])[0], None if draws is None else draws[own]
-        for at, level in enumerate(old.levels(group) if group in old.group_rows else ()):
-            new = Ends(scores.lower[own, at], scores.upper[own, at])
-            misses = _todays_misses(level, new, own_draws, is_wild[own])
+        group_units = pd.factorize(unit_ids[new_rows])[0]
+        group_draws = None if draws is None else draws[new_rows]
+        for column, level in enumerate(old.levels(group) if group in old.group_rows else ()):
+            new = Ends(scores.lower[new_rows, column], scores.upper[new_rows, column])
+            misses = _current_misses(level, new, group_draws, is_wild[new_rows])
             missed = misses.both == 1
             if arrivals.missed is not None:
-                # Which kind of interval was given is unknown, so the two ends share each miss.
-                missed = arrivals.missed[own, at]
+                # It is unknown whether the issued intervals had one threshold or one per end, so
+                # each end's own rate is charged half of every miss.
+                missed = arrivals.missed[new_rows, column]
                 both = np.maximum(missed, has_ties * misses.both)
                 misses = _Misses(lower=both / 2, upper=both / 2, both=both)
-            shifts[group][at] = _next_shift(level, misses, own_cells, arrivals)
-            records[group][at] = records[group][at].after(_means(missed, own_cells), level)
+            shifts[group][column] = _next_shift(level, misses, group_units, arrivals)
+            records[group][column] = records[group][column].updated(
+                _means_by_id(missed, group_units), level
+            )
 
     def joined(earlier: Ends[Floats] | None, later: Ends[Floats] | None) -> Ends[Floats] | None:
-        return None if earlier is None or later is None else _joined(earlier, later, rows)
+        if earlier is None or later is None:
+            return None
+        return _concatenate_and_select(earlier, later, rows)
 
     return replace(
         old,
-        scores=_joined(old.scores, scores, rows),
+        scores=_concatenate_and_select(old.scores, scores, rows),
         normal_scores=joined(old.normal_scores, normal_scores),
         moved_normal_scores=joined(
             old.moved_normal_scores or old.normal_scores, moved_normal_scores
@@ -201,38 +257,47 @@ def updated(
 
 
 def without_blown_up(scored: _S) -> _S:
-    """Pull in the scores of rows whose spread was nearly zero.
+    """Return the store with each extreme score lowered to the largest ordinary one of its group.
 
-    They lie far past the level's own threshold, but updates can ask for the largest score.
+    A method that divides by a spread estimate gives huge scores to rows where that estimate is
+    nearly zero. Those scores hardly affect the nominal threshold, but adaptive conformal inference
+    can select the largest score as the threshold.
     """
     lower, upper = scored.scores.lower.copy(), scored.scores.upper.copy()
     for rows in scored.group_rows.values():
-        for at, alpha in enumerate(scored.alphas):
-            larger = np.maximum(lower[rows, at], upper[rows, at])
-            threshold = np.quantile(larger, 1 - float(alpha), method="higher")
-            is_sound = larger <= _BLOWN_UP * (1 + abs(threshold))
+        for column, alpha in enumerate(scored.alphas):
+            two_sided = np.maximum(lower[rows, column], upper[rows, column])
+            threshold = np.quantile(two_sided, 1 - float(alpha), method="higher")
+            is_ordinary = two_sided <= _EXTREME_SCORE_FACTOR * (1 + abs(threshold))
             for scores in (lower, upper):
-                scores[rows, at] = np.minimum(scores[rows, at], larger[is_sound].max())
+                scores[rows, column] = np.minimum(
+                    scores[rows, column], two_sided[is_ordinary].max()
+                )
     return replace(scored, scores=Ends(lower, upper))
 
 
 def check_misses(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> None:
-    """Warn, once for each spell, if an update has shown far too many misses."""
+    """Warn if the update from `old` to `new` has started an alarm for undercoverage.
+
+    An alarm that was already active gives no further warning. `what` names the kind of prediction
+    in the message.
+    """
     for group, records in new.records.items():
         earlier = old.records.get(group, [NO_RECORD] * len(records))
         for alpha, before, record in zip(new.alphas, earlier, records, strict=True):
             if record.is_failing and not before.is_failing:
                 tell(
-                    f"Recent misses are far too many for chance: the {float(1 - alpha):g} {what} "
-                    f"covered {record.coverage:.0%} of the last {len(record.recent)} {new.noun}"
-                    f"{new.groups.whose(group)}. Check those rows for mistakes. If y has changed, "
+                    "Recent misses are far too many to be sampling variation: the "
+                    f"{float(1 - alpha):g} {what} covered {record.coverage:.0%} of the last "
+                    f"{len(record.recent)} {new.unit_name}{new.groups.message_suffix(group)}. "
+                    "Check those rows for mistakes. If y has changed, "
                     "fit and calibrate again on recent rows: updates catch up only gradually."
                 )
                 return
 
 
 def status_of(scored: ScoredRows) -> pd.DataFrame:
-    """Return a row for each group and level."""
+    """Return the frame of `stream_status`: the recent coverage of each group at each level."""
     rows = []
     for group, label in enumerate(scored.groups.labels or [None]):
         records = scored.records.get(group, [NO_RECORD] * len(scored.alphas))

@@ -1,1 +1,1 @@
-"""From conformity scores to thresholds: exact ranks, randomized, and per group."""
+"""Turn conformity scores into thresholds: plain, weighted, randomized, adaptive or per group."""

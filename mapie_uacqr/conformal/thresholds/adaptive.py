@@ -1,4 +1,13 @@
-"""Adaptive conformal inference (Gibbs and Candès, 2021): move the level by the recent misses."""
+"""Adaptive conformal inference (ACI; Gibbs and Candès, 2021).
+
+ACI takes the threshold at a working miscoverage rate alpha_t instead of the nominal alpha. After
+each labelled row,
+
+    alpha_t <- alpha_t + gamma * (alpha - miss),
+
+where miss is 1 if the row's interval failed to cover its target, and 0 otherwise. The difference
+alpha_t - alpha is called the shift.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,77 +24,104 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.settings import check_count
 
-#: A shifted share is kept to this many parts of a rank, so that floats hold it exactly.
-_PARTS_OF_A_RANK = 2**26
+#: The working miscoverage rate for n scores is rounded down to a multiple of 1 / ((n + 1) * this
+#: number). With a much finer grid, the integer arithmetic that finds the rank would no longer be
+#: exact in floats.
+_STEPS_PER_RANK = 2**26
 
 
 @dataclass(frozen=True)
 class Shift(Stored, stored_as="Shift"):
-    """What updates have added to the share that may be missed: at each end alone, and at both."""
+    """The amounts that adaptive conformal inference has added to the nominal miscoverage rates."""
 
+    #: Added to alpha / 2 for the lower end, when each end has a threshold of its own.
     lower: float = 0.0
+    #: Added to alpha / 2 for the upper end, when each end has a threshold of its own.
     upper: float = 0.0
+    #: Added to alpha, when the two ends share one threshold.
     both: float = 0.0
 
 
-def window_for(window: int | None, alpha: Fraction) -> int:
-    """Validate the number of scores to keep. The default expects 50 misses among them."""
+def resolve_window(window: int | None, alpha: Fraction) -> int:
+    """Validate the user's `window`, and return how many recent scores to keep.
+
+    The default is 500, or 50 / alpha if that is more, so that at least 50 scores are expected above
+    the threshold.
+    """
     if window is None:
         return max(500, math.ceil(50 / alpha))
     return check_count("window", window, max(rows_needed(alpha), 1))
 
 
 def check_gamma(gamma: Any) -> None:
-    """Validate the step of the level."""
+    """Raise unless the step size of adaptive conformal inference is None or in [0, 1]."""
     is_number = isinstance(gamma, Real) and not isinstance(gamma, bool)
     if gamma is not None and not (is_number and 0 <= gamma <= 1):
         raise ValueError(f"gamma must be a number from 0 to 1, such as 0.005, got {gamma!r}.")
 
 
-def finite_share(alpha: Fraction, shift: float, n_scores: int) -> Fraction:
-    """Return the shifted share, kept where the threshold is one of the scores."""
+def shifted_alpha(alpha: Fraction, shift: float, n_scores: int) -> Fraction:
+    """Return the working miscoverage rate alpha + shift, clipped to give a finite threshold.
+
+    The result lies in [1 / (n + 1), n / (n + 1)], where the threshold is one of the n scores.
+    `alpha` is returned unchanged if the shift is zero, or if the scores are too few for a finite
+    threshold at the nominal rate.
+    """
     if not shift or n_scores < rows_needed(alpha):
         return alpha
-    n_parts = (n_scores + 1) * _PARTS_OF_A_RANK
-    parts = math.floor((alpha + Fraction(shift)) * n_parts)
-    return Fraction(min(max(parts, _PARTS_OF_A_RANK), n_parts - _PARTS_OF_A_RANK), n_parts)
+    n_steps = (n_scores + 1) * _STEPS_PER_RANK
+    steps = math.floor((alpha + Fraction(shift)) * n_steps)
+    return Fraction(min(max(steps, _STEPS_PER_RANK), n_steps - _STEPS_PER_RANK), n_steps)
 
 
-def is_outrun(alpha: Fraction, shift: float, n_scores: int) -> bool:
-    """Tell whether the shifted share is so small that its threshold lies past all scores."""
+def needs_infinite_threshold(alpha: Fraction, shift: float, n_scores: int) -> bool:
+    """Return whether alpha + shift is below 1 / (n + 1), where the threshold is infinite."""
     return (float(alpha) + shift) * (n_scores + 1) < 1 - 1e-9
 
 
 @dataclass(frozen=True)
 class Adaptation(Stored, stored_as="Adaptation"):
-    """How a level answers to misses."""
+    """Settings and update formula of adaptive conformal inference."""
 
-    #: The rows of one batch were all predicted at one level. Together they move it at most as far
-    #: as one row would with this `gamma`, or a large batch would overshoot.
+    #: The cap on a batch's total step size, gamma * n_rows. All rows of a batch were predicted at
+    #: the same miscoverage rate, so a large cap lets one batch overshoot. A small cap slows the
+    #: response to a drift.
     largest_step: float = 0.3
-    #: Misses are lopsided if one end has this many times the other's, which is this rare by chance.
+    #: Misses count as imbalanced only if one end of the interval has more than this many times the
+    #: misses of the other. A smaller ratio separates the two ends' thresholds for mere skewness,
+    #: and a larger one widens both ends for longer after y has shifted.
     lopsided: float = 9
+    #: The significance level of the binomial test that both ends of the interval are missed equally
+    #: often. A larger value separates the ends' thresholds on sampling variation alone. Zero never
+    #: separates them.
     by_chance: float = 1e-4
-    #: Ties at a threshold cover more than the level asks. Unless a part of each counts as missed, the
-    #: level sinks until it misses them all at once.
+    #: Whether a score that equals the threshold counts as a fractional miss. Tied scores make an
+    #: interval overcover. If they count as covered, the threshold keeps falling until it misses all
+    #: of them at once.
     counts_ties: bool = True
 
-    def shifted(
+    def next_shift(
         self, shift: float, alpha: Fraction, missed: Floats, gamma: float | None, *, as_given: bool
     ) -> float:
-        """Return what to add to the share `alpha` after these rows.
+        """Return the new amount to add to the nominal miscoverage rate, after a batch of rows.
 
-        Misses of the intervals `as_given` are never forgiven, however late they come.
+        `shift` is the amount so far, and `missed` holds each row's miscoverage indicator. `gamma`
+        is the step size per row, by default alpha / 20. The result is clipped to [-1, 1]. With
+        `as_given`, the indicators refer to the intervals that the user actually issued, and the
+        lower limit is dropped so that every miss is compensated, however late its target arrives.
         """
         gamma = 0.05 * alpha if gamma is None else gamma
         step = min(gamma * len(missed), max(gamma, self.largest_step))
-        least = -math.inf if as_given else -1
-        return float(np.clip(shift + step * (float(alpha) - missed.mean()), least, 1))
+        min_shift = -math.inf if as_given else -1
+        return float(np.clip(shift + step * (float(alpha) - missed.mean()), min_shift, 1))
 
-    def is_lopsided(self, n_misses: Ends[int]) -> bool:
-        """Tell whether one threshold for both ends misses nearly always at the same end.
+    def are_imbalanced(self, n_misses: Ends[int]) -> bool:
+        """Return whether significantly more targets were missed at one end than at the other.
 
-        That is what a shift of the target does, and the other end is then widened for nothing.
+        A shift in the location of y has this effect. One threshold for both ends would then widen
+        the other end needlessly.
         """
-        few, many = sorted((n_misses.lower, n_misses.upper))
-        return self.lopsided * few < many and special.bdtr(few, few + many, 0.5) < self.by_chance
+        fewer, more = sorted((n_misses.lower, n_misses.upper))
+        return (
+            self.lopsided * fewer < more and special.bdtr(fewer, fewer + more, 0.5) < self.by_chance
+        )

@@ -1,4 +1,4 @@
-"""One uniform draw for each predicted row, for randomized thresholds."""
+"""Reproducible uniform random numbers, one for each predicted row, for randomized thresholds."""
 
 from dataclasses import dataclass
 
@@ -11,18 +11,19 @@ from mapie_uacqr.utils.aliases import Floats, Table
 
 @dataclass(frozen=True)
 class Draws(Stored, stored_as="Draws"):
-    """A draw is a hash of the seed and the row's values.
+    """A source of uniform random numbers, each a hash of the seed and one row's feature values.
 
-    So a row gets the same interval alone, in any batch, and on any thread or machine, while
-    different rows get independent draws, also when they arrive one at a time.
+    A row therefore gets the same randomized interval alone, in any batch, and on any thread or
+    machine. Different rows get independent numbers, even when they are predicted one at a time.
     """
 
     seed: int
 
     def _words(self, X: Table, salt: Words) -> Words:
+        """Return a 64-bit hash of each row of `X`, mixed with `salt`."""
         return scramble(row_keys(X) ^ salt)
 
     def uniform(self, X: Table) -> Floats:
-        """Return a number in [0, 1) for each row."""
+        """Return a pseudo-random number in [0, 1) for each row of `X`."""
         salt = scramble(np.array([self.seed + 1], dtype=np.uint64))
         return (scramble(self._words(X, salt)) >> np.uint64(11)) * 2.0**-53

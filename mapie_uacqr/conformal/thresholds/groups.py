@@ -1,4 +1,7 @@
-"""Group labels, for calibrating each subpopulation alone."""
+"""Group labels for group-conditional (Mondrian) calibration, where each group has its threshold.
+
+A group's code is the position of its label among the distinct labels, in order of first appearance.
+"""
 
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -16,21 +19,28 @@ from mapie_uacqr.utils.aliases import Ints
 
 
 def _as_labels(groups: Any) -> NDArray[np.object_]:
-    """Return labels as objects. NumPy itself would turn times in nanoseconds into integers."""
+    """Return the user's group labels as an array of Python objects.
+
+    Dates and durations go through pandas, because NumPy would turn nanosecond times into integers.
+    """
     if hasattr(groups, "__array__") and (times := np.asarray(groups)).dtype.kind in "mM":
         return pd.Index(times.ravel()).astype(object).to_numpy().reshape(times.shape)
     return np.asarray(groups, dtype=object)
 
 
-def _key(label: Any) -> Any:
-    """Return what a label is matched by: a time in any unit, class or zone by its nanoseconds."""
+def _matching_key(label: Any) -> Any:
+    """Return the value by which a group label is matched to the labels of earlier calls.
+
+    A date or a duration becomes its nanoseconds, so that its unit, class and time zone do not
+    matter. Any other label is returned unchanged.
+    """
     if isinstance(label, timedelta | np.timedelta64):
         return pd.Timedelta(label).value
     return pd.Timestamp(label).value if isinstance(label, date | np.datetime64) else label
 
 
 def factorize(groups: Any, n_rows: int) -> tuple[Ints, list[Any]]:
-    """Return each row's position among the distinct labels, and those labels."""
+    """Validate one group label per row, and return each row's code and the distinct labels."""
     labels = _as_labels(groups)
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
@@ -45,21 +55,27 @@ def factorize(groups: Any, n_rows: int) -> tuple[Ints, list[Any]]:
 
 @dataclass(frozen=True)
 class Groups(Stored, stored_as="Groups"):
-    """The groups of the calibration rows. Without labels, all rows are one group."""
+    """The groups of the calibration rows. Without group labels, all rows form one group."""
 
+    #: The distinct group labels, indexed by group code. None if the user passed no groups.
     labels: tuple[Any, ...] | None
+    #: The number of calibration rows in each group, indexed by group code.
     sizes: tuple[int, ...]
 
     @classmethod
     def of(cls, groups: Any, n_rows: int) -> tuple["Groups", Ints]:
-        """Return the groups, and each row's."""
+        """Return the groups found in the user's `groups` argument, and each row's group code."""
         if groups is None:
             return cls(None, (n_rows,)), np.zeros(n_rows, dtype=np.uint8)
         codes, labels = factorize(groups, n_rows)
         return cls(tuple(labels), tuple(np.bincount(codes).tolist())), codes
 
     def extended(self, groups: Any, n_rows: int) -> tuple["Groups", Ints]:
-        """Return these groups and then any new ones, without rows so far. And each row's."""
+        """Look up the group labels of new rows, appending unseen labels as groups of size zero.
+
+        Return the extended groups, and each new row's group code. Raise if only one of the
+        calibration rows and the new rows have group labels.
+        """
         if groups is None and self.labels is not None:
             raise ValueError("The model was conformalized per group: pass groups= here too.")
         if groups is not None and self.labels is None:
@@ -69,13 +85,19 @@ class Groups(Stored, stored_as="Groups"):
         if self.labels is None:
             return self, np.zeros(n_rows, dtype=np.uint8)
         codes, labels = factorize(groups, n_rows)
-        known = {_key(label): position for position, label in enumerate(self.labels)}
-        new = tuple(label for label in labels if _key(label) not in known)
-        positions = np.array([known.setdefault(_key(each), len(known)) for each in labels], np.intp)
+        known = {_matching_key(label): position for position, label in enumerate(self.labels)}
+        new = tuple(label for label in labels if _matching_key(label) not in known)
+        positions = np.array(
+            [known.setdefault(_matching_key(each), len(known)) for each in labels], np.intp
+        )
         return Groups(self.labels + new, self.sizes + (0,) * len(new)), positions[codes]
 
     def locate(self, groups: Any, n_rows: int, *, allow_unseen: bool) -> dict[int, Ints | slice]:
-        """Return the new rows of each known group that has some."""
+        """Return the positions of the new rows that belong to each group, by group code.
+
+        A label that calibration has not seen raises an error. With `allow_unseen`, its rows are
+        left out of the result instead.
+        """
         extended, codes = self.extended(groups, n_rows)
         if extended.labels is None:
             return {0: slice(None)}
@@ -88,11 +110,11 @@ class Groups(Stored, stored_as="Groups"):
             )
         return {group: rows for group, rows in positions_by_code(codes).items() if group < n_known}
 
-    def whose(self, group: int) -> str:
-        """Return the words that follow "calibration rows" in a message about one group."""
+    def message_suffix(self, group: int) -> str:
+        """Return " in group <label>" for use in a message, or "" if there are no group labels."""
         return "" if self.labels is None else f" in group {self.labels[group]!r}"
 
 
 def take_groups(groups: Any, rows: Ints) -> Any:
-    """Return the labels that the user gave for some rows, or None if there are none."""
+    """Return the user's group labels for the selected rows, or None if `groups` is None."""
     return None if groups is None else _as_labels(groups)[rows]

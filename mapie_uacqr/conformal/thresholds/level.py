@@ -1,4 +1,9 @@
-"""One group's scores at one level, and the threshold that each end of an interval takes from them."""
+"""Derive the thresholds of an interval's two ends from one group's scores at one confidence level.
+
+Each calibration row has a conformity score for the lower end and one for the upper end. The ends
+can share one threshold, the conformal quantile of the larger of the two scores. Or each end gets
+its own threshold, and the two divide the miscoverage rate between them.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mapie_uacqr.conformal.thresholds.adaptive import Adaptation, Shift, finite_share, is_outrun
+from mapie_uacqr.conformal.thresholds.adaptive import (
+    Adaptation,
+    Shift,
+    needs_infinite_threshold,
+    shifted_alpha,
+)
 from mapie_uacqr.conformal.thresholds.likelihood_ratios import require_weight
 from mapie_uacqr.conformal.thresholds.quantile import SortedScores, Weights
 from mapie_uacqr.estimates.ends import Ends
@@ -17,22 +27,32 @@ from mapie_uacqr.utils.aliases import Bools, Floats
 
 
 def exceeds(scores: Floats, thresholds: Floats) -> Bools:
-    """Tell which rows are missed. A row with a score for each target is missed by any of them."""
+    """Return whether each row's score is above the threshold, that is, the row is not covered.
+
+    Scores of shape (n_rows, n_targets) count as above if the score of any target is.
+    """
     return np.count_nonzero((scores > thresholds).reshape(len(scores), -1), axis=1) > 0
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """Some scores, and the share of new rows that may score above their threshold."""
+    """The conformal quantile of some calibration scores at one miscoverage rate."""
 
     scores: SortedScores
+    #: The miscoverage rate: the probability with which a new score may exceed the threshold.
     share: Fraction
-    #: Whether updates ask for more than the largest score, at which `share` stops.
-    is_outrun: bool = False
+    #: Whether adaptive conformal inference asks for an infinite threshold. The stored miscoverage
+    #: rate is then clipped to the one that selects the largest score.
+    wants_infinite: bool = False
 
     def for_rows(self, ratios: Floats | None, draws: Floats | None, allow_infinite: bool) -> Floats:
-        """Return the threshold of each new row, or one for all of them."""
-        if allow_infinite and self.is_outrun:
+        """Return the threshold of each new row, or a single value if all rows share it.
+
+        `ratios` are the new rows' likelihood ratios for weighted conformal prediction, and `draws`
+        their uniform random numbers for randomized thresholds. Either may be None. Without
+        `allow_infinite`, a ratio that would make the threshold infinite raises an error.
+        """
+        if allow_infinite and self.wants_infinite:
             return np.array(np.inf)
         if ratios is None:
             return self.scores.threshold(self.share, draws=draws)
@@ -41,119 +61,148 @@ class Threshold:
         return self.scores.threshold(self.share, ratios, draws)
 
     def misses(self, scores: Floats, draws: Floats | None, *, with_ties: bool) -> Floats:
-        """Return one for each missed row, and for a tie the part of it that the level can spare."""
+        """Return each row's miscoverage indicator: 1 if its score exceeds the threshold, else 0.
+
+        With `with_ties`, a score equal to a non-randomized threshold gets a fractional value: the
+        proportion of the calibration scores tied there that lie beyond the conformal rank.
+        """
         threshold = self.scores.threshold(self.share, draws=draws)
         missed = exceeds(scores, threshold).astype(float)
         if with_ties and draws is None and scores.ndim == 1:
-            missed[scores == threshold] = self.scores.spare_part(self.share)
+            missed[scores == threshold] = self.scores.tie_miss_fraction(self.share)
         return missed
 
 
 class Floor(NamedTuple):
-    """How far calibration may narrow an interval whose ends can rest on point masses.
+    """A lower limit on the threshold, for targets with point masses such as many zeros.
 
-    Below the ensemble's own interval, only a share of the allowed misses may be used. The default
-    sets no floor.
+    An end of the interval that rests on a point mass at the edge of y's range cannot miss, so
+    calibration would narrow the interval until the other end had all the allowed misses. The floor
+    lets calibration narrow the uncalibrated interval only as far as a smaller miscoverage rate
+    allows. The default values impose no limit.
     """
 
-    #: The index t of the ensemble's own interval.
+    #: The index t at which the nested family gives the ensemble's uncalibrated interval.
     neutral: float = -math.inf
+    #: The fraction of the miscoverage rate that a threshold below `neutral_index` may use.
     share_of_misses: Fraction = Fraction(0)
 
     def under(self, threshold: Threshold) -> float:
-        """Return the least value that this threshold takes."""
+        """Return the smallest value that `threshold` is allowed to take."""
         if not self.share_of_misses:
             return self.neutral
-        cautious = threshold.scores.threshold(threshold.share * self.share_of_misses, weights=0.0)
-        return min(self.neutral, float(cautious))
+        conservative = threshold.scores.threshold(
+            threshold.share * self.share_of_misses, weights=0.0
+        )
+        return min(self.neutral, float(conservative))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Level:
-    """Scores are sorted when a threshold first needs them, and then kept."""
+    """One group's calibration scores at one confidence level, and the thresholds that they give.
 
+    The scores are sorted when a threshold first needs them, and the result is cached.
+    """
+
+    #: The nominal miscoverage rate.
     alpha: Fraction
+    #: Each row's conformity score at the lower and at the upper end.
     scores: Ends[Floats]
-    #: The number of the scores' clusters. Without labels, each row is one.
+    #: The number of clusters among the rows. Without cluster IDs, the number of rows.
     n_clusters: int
-    #: Each row's weight. None is one each.
+    #: The rows' weights in the conformal quantile. None means equal weights.
     weights: Weights | None
-    #: Sorts scores of these rows, with their weights.
+    #: A function that takes one score per row, and returns them sorted with the rows' weights.
     sort: Callable[[Floats], SortedScores]
-    #: None until the group has had an update.
+    #: What adaptive conformal inference has added to the miscoverage rate. None before the group's
+    #: first update.
     shift: Shift | None
     adaptation: Adaptation
+    #: Whether each end gets half of the miscoverage rate once imbalanced misses have separated the
+    #: ends' thresholds. Otherwise the rate is divided in proportion to their misses.
     equal_tails: bool
 
-    def _shifted(self, scores: SortedScores, share: Fraction, shift: float) -> Threshold:
+    def _shifted_threshold(self, scores: SortedScores, alpha: Fraction, shift: float) -> Threshold:
+        """Return the threshold at the rate `alpha`, plus `shift` if the group has had an update."""
         if self.shift is None:
-            return Threshold(scores, share)
+            return Threshold(scores, alpha)
         n_scores = self.n_clusters
         return Threshold(
-            scores, finite_share(share, shift, n_scores), is_outrun(share, shift, n_scores)
+            scores,
+            shifted_alpha(alpha, shift, n_scores),
+            needs_infinite_threshold(alpha, shift, n_scores),
         )
 
     @property
     def larger(self) -> Floats:
-        """Each row's score for both ends at once."""
+        """The larger of each row's lower and upper score, which is its two-sided score."""
         return np.maximum(self.scores.lower, self.scores.upper)
 
     @cached_property
-    def _sorted_larger(self) -> SortedScores:
+    def _sorted_two_sided(self) -> SortedScores:
         return self.sort(self.larger)
 
     @property
-    def plain_threshold(self) -> Floats:
-        """The one for both ends, without what updates have added to the share."""
-        return self._sorted_larger.threshold(self.alpha)
+    def nominal_threshold(self) -> Floats:
+        """The threshold shared by both ends at the nominal miscoverage rate, ignoring any shift."""
+        return self._sorted_two_sided.threshold(self.alpha)
 
-    def _n_misses(self, scores: Floats) -> int:
-        missed = exceeds(scores, self.plain_threshold)
+    def _count_misses(self, scores: Floats) -> int:
+        """Return the weighted number of `scores` above the nominal threshold, rounded."""
+        missed = exceeds(scores, self.nominal_threshold)
         return round(float(missed.sum() if self.weights is None else self.weights.values @ missed))
 
     @cached_property
     def per_side(self) -> Ends[Threshold]:
-        """Each end is calibrated alone, for half the misses."""
+        """A separate threshold for each end, each at half of the miscoverage rate."""
         shift = self.shift or Shift()
         return Ends(
-            lower=self._shifted(self.sort(self.scores.lower), self.alpha / 2, shift.lower),
-            upper=self._shifted(self.sort(self.scores.upper), self.alpha / 2, shift.upper),
+            lower=self._shifted_threshold(
+                self.sort(self.scores.lower), self.alpha / 2, shift.lower
+            ),
+            upper=self._shifted_threshold(
+                self.sort(self.scores.upper), self.alpha / 2, shift.upper
+            ),
         )
 
     @cached_property
     def least_sum(self) -> Ends[Threshold]:
-        """Each end is calibrated alone, and they share the misses as MAPIE's `optimize_beta` does.
+        """A separate threshold for each end, with alpha divided so as to minimize their sum.
 
-        The scores themselves choose the shares, so the guarantee is only approximate.
+        As in MAPIE's `optimize_beta`, the lower end gets the rate beta and the upper end alpha -
+        beta, with beta chosen from a grid. The calibration scores choose beta, so the coverage
+        guarantee is only approximate.
         """
         lower, upper = self.per_side.lower.scores, self.per_side.upper.scores
-        least = Fraction(1, round(lower.total) + 1)
-        below = np.linspace(float(least), float(self.alpha), 100)
-        sums = np.quantile(self.scores.upper, 1 - float(self.alpha) + below, method="higher")
-        sums -= np.quantile(-self.scores.lower, below, method="lower")
-        share = least + (self.alpha - least) * Fraction(int(sums.argmin()), len(below) - 1)
-        return Ends(Threshold(lower, share), Threshold(upper, max(self.alpha - share, least)))
+        min_rate = Fraction(1, round(lower.total) + 1)
+        betas = np.linspace(float(min_rate), float(self.alpha), 100)
+        sums = np.quantile(self.scores.upper, 1 - float(self.alpha) + betas, method="higher")
+        sums -= np.quantile(-self.scores.lower, betas, method="lower")
+        beta = min_rate + (self.alpha - min_rate) * Fraction(int(sums.argmin()), len(betas) - 1)
+        return Ends(Threshold(lower, beta), Threshold(upper, max(self.alpha - beta, min_rate)))
 
     @cached_property
     def joint(self) -> Ends[Threshold]:
-        """Both ends share a threshold, unless updates have met misses at one end only."""
+        """The default thresholds: the conformal quantile of the two-sided scores, for both ends.
+
+        If the group has had updates and nearly all of its misses lie at one end, each end gets a
+        separate threshold instead.
+        """
         shift, ends, n_scores = self.shift or Shift(), self.scores, self.n_clusters
-        both = self._shifted(self._sorted_larger, self.alpha, shift.both)
+        both = self._shifted_threshold(self._sorted_two_sided, self.alpha, shift.both)
         if not shift.both:
             return Ends(lower=both, upper=both)
-        misses = Ends(self._n_misses(ends.lower), self._n_misses(ends.upper))
-        if not self.adaptation.is_lopsided(misses):
+        misses = Ends(self._count_misses(ends.lower), self._count_misses(ends.upper))
+        if not self.adaptation.are_imbalanced(misses):
             return Ends(lower=both, upper=both)
         if self.equal_tails:
-            below = above = finite_share(self.alpha / 2, shift.both / 2, n_scores)
-        else:  # Each end keeps the part of the misses that it has.
-            least, part = (
-                Fraction(1, n_scores + 1),
-                Fraction(misses.lower, misses.lower + misses.upper),
-            )
-            below = max(min(part * both.share, both.share - least), least)
-            above = max(both.share - below, least)
+            lower_rate = upper_rate = shifted_alpha(self.alpha / 2, shift.both / 2, n_scores)
+        else:  # Divide the miscoverage rate in proportion to the misses observed at each end.
+            min_rate = Fraction(1, n_scores + 1)
+            lower_fraction = Fraction(misses.lower, misses.lower + misses.upper)
+            lower_rate = max(min(lower_fraction * both.share, both.share - min_rate), min_rate)
+            upper_rate = max(both.share - lower_rate, min_rate)
         return Ends(
-            lower=Threshold(self.per_side.lower.scores, below, both.is_outrun),
-            upper=Threshold(self.per_side.upper.scores, above, both.is_outrun),
+            lower=Threshold(self.per_side.lower.scores, lower_rate, both.wants_infinite),
+            upper=Threshold(self.per_side.upper.scores, upper_rate, both.wants_infinite),
         )

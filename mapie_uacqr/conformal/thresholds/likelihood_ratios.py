@@ -1,4 +1,8 @@
-"""Check the likelihood ratios by which rows are weighed for a shifted population."""
+"""Checks on the likelihood ratios of weighted conformal prediction under covariate shift.
+
+A row's likelihood ratio is the density of its features in the new population divided by their
+density in the calibration population.
+"""
 
 from fractions import Fraction
 
@@ -12,32 +16,41 @@ from mapie_uacqr.utils.user_warnings import tell
 
 
 def as_ratios(ratios: ArrayLike, n_rows: int) -> Floats:
-    """Validate one likelihood ratio for each row."""
+    """Return the user's likelihood ratios as one finite, non-negative float per row, or raise."""
     values = as_column(ratios, "likelihood_ratio", n_rows)
     if (values < 0).any():
         raise ValueError("likelihood_ratio has negative values. It is a ratio of two densities.")
     return values
 
 
-def check_effective_rows(ratios: Floats, alpha: Fraction, whose: str) -> None:
-    """Warn if a few rows carry nearly all the weight, so that the threshold rests on those."""
+def check_effective_sample_size(ratios: Floats, alpha: Fraction, group_suffix: str) -> None:
+    """Warn if a few calibration rows carry so much weight that the threshold is unstable.
+
+    The warning needs Kish's effective sample size, (sum w)^2 / sum w^2, to be below both 5 / alpha
+    and 80% of the rows. Ratios that are all zero raise an error. `group_suffix` names the group in
+    the messages.
+    """
     if not ratios.any():
-        raise ValueError(f"likelihood_ratio is zero for every calibration row{whose}.")
-    shares = ratios / ratios.max()
-    effective = shares.sum() ** 2 / (shares**2).sum()
+        raise ValueError(f"likelihood_ratio is zero for every calibration row{group_suffix}.")
+    relative = ratios / ratios.max()
+    effective = relative.sum() ** 2 / (relative**2).sum()
     if effective < min(5 / alpha, 0.8 * len(ratios)):
         tell(
-            f"With this likelihood_ratio, the effective number of calibration rows{whose} is "
-            f"{effective:.0f} of {len(ratios)}, so bounds will be unsteady or infinite. Add rows "
-            "like the new population, or clip the ratios."
+            f"With this likelihood_ratio, the effective number of calibration rows{group_suffix} "
+            f"is {effective:.0f} of {len(ratios)}, so bounds will be unstable or infinite. Add "
+            "rows like the new population, or clip the ratios."
         )
 
 
 def require_weight(scores: SortedScores, alpha: Fraction, ratios: Floats | float) -> None:
-    """Raise if a new row outweighs the calibration rows, so that its threshold would be infinite."""
+    """Raise if a new row's likelihood ratio is so large that its threshold is infinite.
+
+    That happens when the calibration rows hold less than 1 - alpha of the total weight of
+    themselves and the new row.
+    """
     level, largest = 1 - alpha, np.max(ratios, initial=0.0)
-    with_own = scores.total + largest / scores.reference
-    if float(level.numerator) * with_own > scores.total * level.denominator:
+    total_with_new_row = scores.total + largest / scores.reference
+    if float(level.numerator) * total_with_new_row > scores.total * level.denominator:
         raise UnboundedError(
             f"A new row's likelihood_ratio of {largest:g} is too large beside those of the "
             f"calibration rows, which add up to {scores.total * scores.reference:g}: its bound "

@@ -1,4 +1,10 @@
-"""Keep a stream's recent misses, and tell when they are too many for chance."""
+"""Monitor the recent coverage of a stream, and detect significant undercoverage.
+
+With n exchangeable calibration scores, the probability of a miss is approximately Beta(alpha (n +
+1), (1 - alpha)(n + 1)), so the number of misses among new rows is beta-binomial. An alarm is raised
+when the recent misses lie far in that distribution's upper tail. The counts are first divided by a
+design effect, because misses in a time series tend to come in runs.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,66 +16,92 @@ from mapie_uacqr.conformal.thresholds.level import Level, exceeds
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: The recent rows are enough to expect this many misses, and at least this many.
+#: The monitor keeps enough recent rows to expect this many misses, and needs this many to estimate
+#: their autocorrelation. Fewer give noisy estimates, and more delay an alarm.
 _EXPECTED_MISSES = 10
-_FEWEST_RECENT = 100
-#: An alarm needs this many times the allowed misses, which must be this rare by chance. A stream of
-#: 10,000 rows has some thousand chances.
-_TOO_MANY = 2.0
-_BY_CHANCE = 5e-6
-_MOST_CORRELATION = 0.8
+#: The monitor keeps at least this many recent rows. Fewer make the reported coverage noisy, and
+#: more make it slow to show a change.
+_MIN_RECENT_ROWS = 100
+#: An alarm needs the recent miscoverage rate to exceed this multiple of alpha, and ends when it no
+#: longer does. A smaller multiple reports mild undercoverage that updates correct by themselves,
+#: and a larger one overlooks real failures.
+_ALARM_RATIO = 2.0
+#: The significance level of the test for undercoverage. It is tiny because a long stream is tested
+#: thousands of times: a larger level gives false alarms, and a smaller one late alarms.
+_ALARM_P_VALUE = 5e-6
+#: The cap on the estimated lag-1 autocorrelation of misses. Near 1, an earlier run of misses could
+#: suppress every alarm. A low cap gives false alarms on overlapping forecasts.
+_MAX_AUTOCORRELATION = 0.8
 
 
-def _rows_worth_one(level: Level, n_left_out: int) -> float:
-    """Return how many rows say as much as one, where the window's earlier misses came in runs."""
-    missed = exceeds(level.larger, level.plain_threshold)[: -n_left_out or None]
+def _design_effect(level: Level, n_left_out: int) -> float:
+    """Return the factor by which serial correlation inflates the variance of a count of misses.
+
+    The factor is (1 + r) / (1 - r), where r is the lag-1 autocorrelation of the miscoverage
+    indicators of the stored scores. The latest `n_left_out` rows are excluded, because they are the
+    ones under test. With too few misses to estimate r, the factor is 1.
+    """
+    missed = exceeds(level.larger, level.nominal_threshold)[: -n_left_out or None]
     if missed.sum() < _EXPECTED_MISSES or missed.all():
         return 1.0
-    after_a_miss = missed[1:][missed[:-1]].mean()
+    rate_after_a_miss = missed[1:][missed[:-1]].mean()
     correlation = np.clip(
-        (after_a_miss - missed.mean()) / (1 - missed.mean()), 0, _MOST_CORRELATION
+        (rate_after_a_miss - missed.mean()) / (1 - missed.mean()), 0, _MAX_AUTOCORRELATION
     )
     return float((1 + correlation) / (1 - correlation))
 
 
-def _are_too_many(missed: Floats, level: Level, n_in_the_window: int) -> bool:
-    """Test them against the law of new rows' misses, given as many scores as the window has."""
+def _shows_undercoverage(missed: Floats, level: Level, n_already_stored: int) -> bool:
+    """Return whether the miscoverage indicators `missed` show significant undercoverage.
+
+    `n_already_stored` is how many of these rows are already among the scores of `level`.
+    """
     alpha = float(level.alpha)
-    if missed.mean() <= _TOO_MANY * alpha:
+    if missed.mean() <= _ALARM_RATIO * alpha:
         return False
-    worth, n_scores = _rows_worth_one(level, n_in_the_window), level.n_clusters + 1
-    n_rows, n_missed = math.ceil(len(missed) / worth), math.floor(missed.sum() / worth)
-    chance = stats.betabinom.sf(n_missed - 1, n_rows, alpha * n_scores, (1 - alpha) * n_scores)
-    return bool(chance < _BY_CHANCE)
+    design_effect, n_scores = _design_effect(level, n_already_stored), level.n_clusters + 1
+    n_rows, n_missed = (
+        math.ceil(len(missed) / design_effect),
+        math.floor(missed.sum() / design_effect),
+    )
+    p_value = stats.betabinom.sf(n_missed - 1, n_rows, alpha * n_scores, (1 - alpha) * n_scores)
+    return bool(p_value < _ALARM_P_VALUE)
 
 
 @dataclass(frozen=True)
 class Record(Stored, stored_as="StreamRecord"):
-    """What updates have shown of one group at one level."""
+    """The recent coverage of one group at one confidence level, as observed by `update`."""
 
-    #: The rows, or clusters, that it has had.
+    #: The number of rows, or of clusters, that updates have brought so far.
     count: int
-    #: The share of each recent one that was missed.
+    #: The miscoverage indicator of each recent row, or its mean over each recent cluster.
     recent: Floats
-    #: From misses that are too many for chance, until they are back near the level.
+    #: Whether an alarm is active: undercoverage was significant, and the recent miscoverage rate
+    #: has not yet fallen back to twice the nominal one.
     is_failing: bool
 
     @property
     def coverage(self) -> float:
-        """That of the recent rows."""
+        """The proportion of the recent rows that were covered. NaN before the first update."""
         return 1 - float(self.recent.mean()) if self.count else math.nan
 
-    def after(self, missed: Floats, level: Level) -> "Record":
-        """Add a batch, which the scores of `level` do not hold yet."""
-        size = max(_FEWEST_RECENT, math.ceil(_EXPECTED_MISSES / level.alpha), len(missed))
+    def updated(self, missed: Floats, level: Level) -> "Record":
+        """Return the record after a new batch with the miscoverage indicators `missed`.
+
+        The batch is tested both alone and with the recent rows. `level` holds the calibration
+        scores from before the batch.
+        """
+        size = max(_MIN_RECENT_ROWS, math.ceil(_EXPECTED_MISSES / level.alpha), len(missed))
         recent = np.append(self.recent, missed)[-size:]
         if self.is_failing:
-            is_failing = bool(recent.mean() > _TOO_MANY * level.alpha)
+            is_failing = bool(recent.mean() > _ALARM_RATIO * level.alpha)
         else:
             is_failing = any(
-                _are_too_many(each, level, len(recent) - len(missed)) for each in (missed, recent)
+                _shows_undercoverage(each, level, len(recent) - len(missed))
+                for each in (missed, recent)
             )
         return Record(self.count + len(missed), recent, is_failing)
 
 
+#: The coverage record of a group that has had no update.
 NO_RECORD = Record(0, np.empty(0), False)

@@ -1,4 +1,12 @@
-"""The one store of scored rows, with their groups, weights and levels, and new rows' thresholds."""
+"""Store the calibration rows' conformity scores, and compute the thresholds of new rows.
+
+Only the scores are stored, with their rows' groups, clusters and weights. Thresholds are derived
+from them when first needed.
+
+A row's normal score is the standard normal quantile of its probability integral transform, z =
+Phi^-1(F(y | x)), where F is the row's predicted distribution. Calibrated quantiles and CDF values
+are based on the normal scores, and intervals on the conformity scores.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +20,10 @@ from numpy.typing import ArrayLike
 from mapie_uacqr.conformal.thresholds.adaptive import Adaptation, Shift
 from mapie_uacqr.conformal.thresholds.groups import Groups
 from mapie_uacqr.conformal.thresholds.level import Floor, Level
-from mapie_uacqr.conformal.thresholds.likelihood_ratios import as_ratios, check_effective_rows
+from mapie_uacqr.conformal.thresholds.likelihood_ratios import (
+    as_ratios,
+    check_effective_sample_size,
+)
 from mapie_uacqr.conformal.thresholds.monitor import Record
 from mapie_uacqr.conformal.thresholds.quantile import (
     SortedScores,
@@ -21,7 +32,7 @@ from mapie_uacqr.conformal.thresholds.quantile import (
     require_rows,
     rows_needed,
 )
-from mapie_uacqr.conformal.thresholds.ties import Turnbull, untied
+from mapie_uacqr.conformal.thresholds.ties import Turnbull, impute_normal_scores
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
@@ -33,42 +44,49 @@ _S = TypeVar("_S", bound="ScoredRows")
 
 @dataclass(frozen=True)
 class NewRows:
-    """All that a threshold may know of the rows that it is for."""
+    """The groups and likelihood ratios of the rows to predict, which select their thresholds."""
 
     n_rows: int
-    #: The rows of each group. Those of a group that has no scores are left out.
+    #: The positions of the new rows, by group code. Groups unseen in calibration are left out.
     by_group: dict[int, Ints | slice]
+    #: Each new row's likelihood ratio. None without weighted conformal prediction.
     ratios: Floats | None
 
     def ratios_of(self, rows: Ints | slice) -> Floats | None:
-        """Return the likelihood ratios of some rows."""
+        """Return the likelihood ratios of the selected rows, or None if there are no ratios."""
         return None if self.ratios is None else self.ratios[rows]
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScoredRows(Stored, stored_as="ScoredRows"):
-    """What is kept of the calibration rows. Every threshold is derived from it, when first needed."""
+    """The calibration rows' scores, groups and weights, from which every threshold is derived."""
 
+    #: The nominal miscoverage rate of each confidence level.
     alphas: tuple[Fraction, ...]
-    #: Each of shape (n_rows, n_levels), or in a band (n_rows, n_levels, n_targets).
+    #: The conformity scores of the lower and the upper end. Each has shape (n_rows, n_levels), or
+    #: (n_rows, n_levels, n_targets) for the simultaneous band.
     scores: Ends[Floats]
-    #: Each target's place in its row's distribution, as a z-score: a range, if other targets tie
-    #: with it. None where no quantiles are given, and from release 0.1.0.
+    #: The range of each row's normal score, Phi^-1(F(y | x)). The two ends are equal unless y lies
+    #: on a point mass or is discrete. None for a calibration that gives no quantiles, and in models
+    #: stored by release 0.1.0.
     normal_scores: Ends[Floats] | None = None
-    #: Once there were updates: the same, after the full move by the errors before each row.
+    #: The ranges of the rows' normal scores under the online location-scale adjustment at full
+    #: strength, as it stood when each row arrived. None before the first update.
     moved_normal_scores: Ends[Floats] | None = None
     groups: Groups
-    #: Each row's group.
+    #: Each row's group code, which is an index into `groups.labels`.
     codes: Ints
-    #: Each row's likelihood ratio.
+    #: Each row's likelihood ratio. None without weighted conformal prediction.
     ratios: Floats | None = None
-    #: Each row's cluster, numbered from zero. None if each row is its own.
+    #: Each row's cluster, numbered from zero. None if the rows are not clustered.
     clusters: Ints | None = None
-    #: For each group that has had an update, its shift at each level.
+    #: What adaptive conformal inference has added to each level's miscoverage rate, by group code.
+    #: Only groups that have had an update appear.
     shifts: dict[int, list[Shift]] = field(default_factory=dict)
-    #: And its record at each level, since it has had scores.
+    #: The recent coverage at each level, by group code. Only groups that have had an update appear.
     records: dict[int, list[Record]] = field(default_factory=dict)
-    #: Whether the two ends share the misses equally, once updates give them a threshold each.
+    #: Whether each end gets half of the miscoverage rate once imbalanced misses have separated the
+    #: ends' thresholds. Otherwise the rate is divided in proportion to their misses.
     equal_tails: bool = True
     adaptation: Adaptation = field(default_factory=Adaptation)
     turnbull: Turnbull = field(default_factory=Turnbull)
@@ -82,14 +100,14 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         groups: Any = None,
         clusters: Labels | None = None,
     ) -> _S:
-        """Keep the scores of rows that the user has labelled with these groups and clusters."""
+        """Store calibration scores with the user's group labels and cluster IDs for their rows."""
         known, codes = Groups.of(groups, len(scores.lower))
         numbered = Splitter.of(len(codes), clusters).clusters
         return cls(alphas=alphas, scores=scores, groups=known, codes=codes, clusters=numbered)
 
     @cached_property
     def group_rows(self) -> dict[int, Ints]:
-        """The positions of each group's rows."""
+        """The positions of each group's calibration rows, by group code."""
         return positions_by_code(self.codes)
 
     @cached_property
@@ -102,43 +120,51 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
 
     @cached_property
     def cluster_counts(self) -> Sequence[int]:
-        """The number of each group's rows, or of the clusters that it has rows of."""
+        """The number of distinct clusters in each group, or of rows if there are no clusters."""
         if self.clusters is None:
             return self.groups.sizes
         return [len(np.unique(self.clusters[rows])) for rows in self.group_rows.values()]
 
     @property
     def is_plain(self) -> bool:
-        """Whether new rows need neither a group nor a ratio."""
+        """Whether calibration used neither groups nor likelihood ratios."""
         return self.groups.labels is None and self.ratios is None
 
     @property
-    def noun(self) -> str:
-        """What `cluster_counts` counts."""
+    def unit_name(self) -> str:
+        """The word for the exchangeable units in messages: "rows" or "clusters"."""
         return "rows" if self.clusters is None else "clusters"
 
     @property
     def errors(self) -> Floats:
-        """How far each row's target lies above its own median, in normal deviations."""
+        """Each row's residual on the normal scale: the midpoint of its normal score's range.
+
+        Both ends of the range are first clipped to [-3, 3].
+        """
         assert self.normal_scores is not None
         return (
             np.clip(self.normal_scores.lower, -3, 3) + np.clip(self.normal_scores.upper, -3, 3)
         ) / 2
 
     def with_moved(self, groups: list[int]) -> "ScoredRows":
-        """Give the rows of these groups the normal scores that they had after the full move."""
-        own, moved = self.normal_scores, self.moved_normal_scores
-        if own is None or moved is None:
+        """Return a copy in which the listed groups use their `adjusted_normal_scores`.
+
+        The rows of other groups keep the normal scores computed without the online adjustment.
+        """
+        unadjusted, adjusted = self.normal_scores, self.moved_normal_scores
+        if unadjusted is None or adjusted is None:
             return self
-        is_moved = np.isin(self.codes, groups)
-        lower = np.where(is_moved, moved.lower, own.lower)
-        upper = np.where(is_moved, moved.upper, own.upper)
+        is_adjusted = np.isin(self.codes, groups)
+        lower = np.where(is_adjusted, adjusted.lower, unadjusted.lower)
+        upper = np.where(is_adjusted, adjusted.upper, unadjusted.upper)
         return replace(self, normal_scores=Ends(lower, upper))
 
     def of_shortest(self, scores: Ends[Floats]) -> "ScoredRows":
-        """Return the same rows with the scores of the shortest intervals.
+        """Return a store of the same rows that holds the scores of the shortest intervals.
 
-        Their ends may part under a tracker too: its noise falls on the steep end of a skewed law.
+        Imbalanced misses may separate the thresholds of these intervals' ends even when an online
+        adjustment is in use. A shortest interval of a skewed distribution has one end where the
+        density is steep, and noise in the adjustment causes misses mostly at that end.
         """
         adaptation = replace(self.adaptation, by_chance=Adaptation.by_chance)
         return replace(
@@ -146,48 +172,60 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         )
 
     def for_following(self: _S) -> _S:
-        """Keep one threshold for both ends. A tracker shifts them, and that must not be done twice."""
+        """Return a copy in which imbalanced misses never separate the two ends' thresholds.
+
+        It is for use with the online adjustment, which already corrects a shift in location.
+        Separate thresholds would correct the same shift a second time.
+        """
         return replace(self, adaptation=replace(self.adaptation, by_chance=0.0))
 
     def check_groups(self) -> None:
-        """Warn of groups that are too small or too unevenly weighted for a steady threshold."""
+        """Warn if most rows are in groups too small to calibrate, or if a few weights dominate."""
         alpha, sizes = min(self.alphas), np.array(self.groups.sizes)
         if len(sizes) > 1 and np.median(sizes[self.codes]) < rows_needed(max(self.alphas)):
             tell(
                 f"groups has {len(sizes)} labels for {len(self.codes)} rows, so most groups are "
-                "too small for a finite threshold. Pass a few labels, such as the bins of pandas.cut."
+                "too small for a finite threshold. Pass a few labels, such as the bins of "
+                "pandas.cut."
             )
         if self.ratios is not None:
             for group, rows in self.group_rows.items():
-                check_effective_rows(self.ratios[rows], alpha, self.groups.whose(group))
+                check_effective_sample_size(
+                    self.ratios[rows], alpha, self.groups.message_suffix(group)
+                )
 
     def require_enough(self, group: int, alpha: Fraction, *, per_side: bool) -> None:
-        """Raise if a group has too few rows or clusters for a finite threshold."""
+        """Raise if a group has too few rows or clusters for a finite threshold at `alpha`."""
         require_rows(
-            alpha, per_side, self.cluster_counts[group], self.noun, self.groups.whose(group)
+            alpha,
+            per_side,
+            self.cluster_counts[group],
+            self.unit_name,
+            self.groups.message_suffix(group),
         )
 
     def require_enough_for(self, group: int, quantiles: Sequence[Fraction]) -> None:
-        """Raise if a group has too few rows or clusters for these quantiles."""
+        """Raise if a group has too few rows or clusters for the most extreme of `quantiles`."""
         quantile, count = min(quantiles, key=lambda q: min(q, 1 - q)), self.cluster_counts[group]
         if count < (needed := rows_needed(min(quantile, 1 - quantile))):
             raise UnboundedError(
-                f"Too few calibration {self.noun}{self.groups.whose(group)}: the quantile "
-                f"{float(quantile):g} needs at least {needed}, and there are {count}. Add "
-                f"calibration {self.noun}, or ask for a milder quantile."
+                f"Too few calibration {self.unit_name}{self.groups.message_suffix(group)}: the "
+                f"quantile {float(quantile):g} needs at least {needed}, and there are {count}. "
+                f"Add calibration {self.unit_name}, or ask for a milder quantile."
             )
 
     def weights(self, rows: Ints) -> Weights | None:
-        """Return the weights of a group's rows. None is one each."""
+        """Return the cluster weights or likelihood ratios of `rows`. None means equal weights."""
         if self.clusters is not None:
             return Weights.of_clusters(self.clusters[rows])
         return None if self.ratios is None else Weights.of_ratios(self.ratios[rows])
 
     def _sorted(self, rows: Ints, scores: Floats) -> Any:
+        """Return the given scores of `rows` as a weighted distribution that yields thresholds."""
         return SortedScores.of(scores, self.weights(rows))
 
     def levels(self, group: int) -> list[Level]:
-        """Return a group's scores at each level."""
+        """Return a group's scores and thresholds at each confidence level, in `alphas` order."""
         if group not in self._levels:
             rows, shifts = self.group_rows[group], self.shifts.get(group)
             self._levels[group] = [
@@ -206,7 +244,12 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return self._levels[group]
 
     def sorted_normal_scores(self, group: int) -> Ends[SortedScores]:
-        """Return a group's normal scores. A lower bound is an upper bound of the mirrored ones."""
+        """Return the distribution of a group's normal scores, for calibrating quantiles.
+
+        `upper` holds the normal scores, and gives upper bounds. `lower` holds their negatives, and
+        gives lower bounds. Rows whose normal score is only known to lie in a range get an imputed
+        value first.
+        """
         if self.normal_scores is None:
             raise ValueError(
                 "This stored model was calibrated for intervals only. Call conformalize again, "
@@ -216,7 +259,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             rows = self.group_rows[group]
             ranges = Ends(self.normal_scores.lower[rows], self.normal_scores.upper[rows])
             weights = self.weights(rows)
-            normal_scores = untied(
+            normal_scores = impute_normal_scores(
                 ranges, None if weights is None else weights.values, self.turnbull
             )
             self._normal_scores[group] = Ends(
@@ -228,7 +271,11 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     def new_rows(
         self, n_rows: int, groups: Any, ratios: ArrayLike | None, *, allow_unseen: bool
     ) -> NewRows:
-        """Validate the groups and the likelihood ratios of new rows against these rows'."""
+        """Validate the group labels and likelihood ratios of the rows to predict.
+
+        Each must be passed exactly if it was passed for calibration. An unseen group label raises
+        an error unless `allow_unseen` is set.
+        """
         by_group = self.groups.locate(groups, n_rows, allow_unseen=allow_unseen)
         if ratios is None and self.ratios is not None:
             raise ValueError(
@@ -252,7 +299,14 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         floors: Sequence[Floor] = (),
         per_side: bool = False,
     ) -> Ends[Floats]:
-        """Return each new row's thresholds, in the shape of the scores: infinite without any."""
+        """Return the lower and the upper end's threshold for each of `n_rows` new rows.
+
+        Each has shape (n_rows, n_levels), with a last axis of targets for the simultaneous band.
+        `draws` are uniform random numbers that randomize the thresholds, and `floors` are lower
+        limits, one per level. With `per_side`, each end is calibrated separately at alpha / 2. A
+        row of an unseen or too small group gets infinity if `allow_infinite` is set, and otherwise
+        raises an error.
+        """
         new = self.new_rows(n_rows, groups, ratios, allow_unseen=allow_infinite)
         shape = n_rows, *self.scores.lower.shape[1:]
         found = Ends(np.full(shape, np.inf), np.full(shape, np.inf))
@@ -260,12 +314,12 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             smallest = min(new.by_group, key=self.cluster_counts.__getitem__)
             self.require_enough(smallest, min(self.alphas), per_side=per_side)
         for group, rows in new.by_group.items():
-            own_draws = None if draws is None else draws[rows]
+            group_draws = None if draws is None else draws[rows]
             for column, level in enumerate(self.levels(group)):
                 ends = level.per_side if per_side else level.joint
                 for thresholds, end in ((found.lower, ends.lower), (found.upper, ends.upper)):
-                    least = floors[column].under(end) if floors else -np.inf
+                    minimum = floors[column].under(end) if floors else -np.inf
                     thresholds[rows, column] = np.maximum(
-                        end.for_rows(new.ratios_of(rows), own_draws, allow_infinite), least
+                        end.for_rows(new.ratios_of(rows), group_draws, allow_infinite), minimum
                     )
         return found

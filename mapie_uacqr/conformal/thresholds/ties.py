@@ -1,8 +1,11 @@
-"""Give each calibration row one normal score, where a tied target only bounds it from both sides.
+"""Impute one normal score for each calibration row whose target is discrete or on a point mass.
 
-A target of zero says that the row's normal score lies somewhere below that of zero. Those ranges
-are censored observations of one distribution, which Turnbull's self-consistent estimator (1976)
-finds. Wherever a row is then put within its range, a quantile's guarantee holds.
+A row's normal score is Phi^-1(F(y | x)), where F is its predicted distribution. Where F jumps at y,
+the normal score is only known to lie in a range: a target at a point mass of zero, for example,
+only bounds it from above. The ranges are interval-censored observations of one distribution, which
+is estimated by Turnbull's self-consistency algorithm (1976). Each row then gets a value from that
+distribution, restricted to its range. The coverage guarantee of a calibrated quantile holds for any
+choice of values within the ranges.
 """
 
 import math
@@ -15,30 +18,44 @@ from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
+#: Multiples of the golden ratio, modulo 1, form a low-discrepancy sequence in [0, 1).
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Turnbull(Stored, stored_as="Turnbull"):
-    """The settings of the estimator."""
+    """Settings of Turnbull's estimator of a distribution from interval-censored observations."""
 
-    #: Stopping this early keeps the estimate near the model's own, and smooth.
+    #: The number of EM iterations, which start from the standard normal distribution. With too few
+    #: the estimate stays at that start. With too many it concentrates on a few cells.
     rounds: int = 60
-    #: The share of the first estimate that is even, so that no range starts without a chance.
+    #: The fraction of the starting distribution that is spread equally over the grid's cells, so
+    #: that ranges far in the tails start with positive probability. A large fraction discards the
+    #: standard normal start.
     even_share: float = 0.1
-    #: Ranges are cut at this many further places, so that rows with one range can spread within it.
+    #: The number of extra grid points on [-4, 4]. With too few, rows that share a range all get the
+    #: same imputed value. More points only cost time.
     n_cuts: int = 99
 
 
-def _middles(edges: Floats) -> Floats:
-    """Return a finite point inside each cell between the edges."""
+def _cell_midpoints(edges: Floats) -> Floats:
+    """Return the midpoint of each cell between consecutive `edges`.
+
+    An infinite edge is first replaced by a value 2 beyond all finite edges and zero.
+    """
     finite = edges[np.isfinite(edges)]
     closed = np.clip(edges, finite.min(initial=0.0) - 2, finite.max(initial=0.0) + 2)
     return (closed[:-1] + closed[1:]) / 2
 
 
-def untied(ranges: Ends[Floats], weights: Floats | None, settings: Turnbull) -> Floats:
-    """Return a normal score within each row's range, whatever the order of equal rows."""
+def impute_normal_scores(
+    ranges: Ends[Floats], weights: Floats | None, settings: Turnbull
+) -> Floats:
+    """Return one normal score per row, imputed within the row's range where that has a width.
+
+    `weights` are the rows' weights, or None for equal weights. The result is deterministic, and
+    reordering the rows only exchanges the values of rows with equal ranges and weights.
+    """
     is_tied = ranges.lower < ranges.upper
     if not is_tied.any():
         return ranges.upper
@@ -49,23 +66,29 @@ def untied(ranges: Ends[Floats], weights: Floats | None, settings: Turnbull) -> 
     cuts = np.linspace(-4, 4, settings.n_cuts)
     edges = np.union1d(edges, cuts[(edges[0] < cuts) & (cuts < edges[-1])])
     first, stop = edges.searchsorted(ranges.lower[tied]), edges.searchsorted(ranges.upper[tied])
-    # The other rows' normal scores are known. Those between the edges show where the mass lies too.
+    # Uncensored rows have exact normal scores, which add their weight to the cell they fall in.
     cells = edges.searchsorted(ranges.upper[~is_tied])
     known = np.bincount(cells, weights[~is_tied], len(edges) + 1)[1:-1]
 
     normal = np.diff(special.ndtr(edges))
     mass = (1 - settings.even_share) * normal + settings.even_share / len(normal)
-    own = np.maximum(weights[tied], 1 / len(weights))  # Every range keeps some chance.
+    # A minimum weight keeps the estimated probability of every range positive.
+    tied_weights = np.maximum(weights[tied], 1 / len(weights))
     for _ in range(settings.rounds):
         up_to = np.concatenate([[0.0], np.cumsum(mass)])
-        pulls = own / (up_to[stop] - up_to[first])
-        changes = np.bincount(first, pulls, len(edges)) - np.bincount(stop, pulls, len(edges))
+        weight_per_mass = tied_weights / (up_to[stop] - up_to[first])
+        changes = np.bincount(first, weight_per_mass, len(edges)) - np.bincount(
+            stop, weight_per_mass, len(edges)
+        )
         mass = mass * np.maximum(np.cumsum(changes)[:-1], 0) + known
 
-    # Rows with like ranges are neighbours, and these fractions spread any run of them evenly.
+    # Censored rows are sorted by range, so a low-discrepancy sequence of quantile levels spreads
+    # rows with similar ranges evenly over their conditional distribution.
     fractions = (0.5 + _GOLDEN * np.arange(len(tied))) % 1
     up_to = np.concatenate([[0.0], np.cumsum(mass)])
     wanted = up_to[first] + fractions * (up_to[stop] - up_to[first])
     normal_scores = ranges.upper.copy()
-    normal_scores[tied] = _middles(edges)[np.clip(up_to.searchsorted(wanted) - 1, first, stop - 1)]
+    normal_scores[tied] = _cell_midpoints(edges)[
+        np.clip(up_to.searchsorted(wanted) - 1, first, stop - 1)
+    ]
     return normal_scores

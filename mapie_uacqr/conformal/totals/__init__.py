@@ -1,1 +1,1 @@
-"""Intervals for the sum of y over each cluster."""
+"""Conformal prediction intervals for the total, that is the sum of y, over each cluster."""

@@ -1,4 +1,13 @@
-"""Split conformal prediction over clusters: each calibration cluster's sum gives one score."""
+"""Split conformal prediction for cluster totals, in which each cluster gives one score.
+
+The rows' predicted distributions are combined into a mean m, a half-width h and a skew s for their
+cluster's total T (see `ErrorPattern`). The nested family of intervals for T is
+
+    [m - t (h - s), m + t (h + s)],
+
+so the conformity scores are (m - T) / (h - s) at the lower end and (T - m) / (h + s) at the upper
+end. The coverage guarantee needs the clusters, not the rows, to be exchangeable.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,25 +33,34 @@ from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
-#: Without training errors, a third of the clusters teach the pattern, if the others are this many
-#: times as many as a threshold needs.
-_AMPLE = 4
-#: Keeps a sum that ties with the threshold's inside its interval, whatever the rounding.
-_ROUNDING = 1 + 1e-9
+#: If no out-of-bag residuals are available, a third of the calibration clusters are set aside to
+#: fit the `ErrorPattern`, provided the rest are at least this many times the minimum for a finite
+#: threshold. A smaller factor makes the threshold noisy, and a larger one more often leaves the
+#: within-cluster correlation at its default.
+_MIN_CLUSTER_SURPLUS = 4
+#: Thresholds are loosened by this factor, so that floating-point rounding cannot exclude a total
+#: whose score equals the threshold.
+_ROUNDING_MARGIN = 1 + 1e-9
 
 
 class Totals(NamedTuple):
-    """A result for each cluster."""
+    """The predictions for the sum of y over each cluster."""
 
+    #: The number of rows in each cluster.
     sizes: Ints
+    #: The predicted mean of each total.
     points: Floats
-    #: Shape (n_clusters, 2, n_levels).
+    #: The prediction intervals of the totals. Shape (n_clusters, 2, n_levels).
     intervals: Floats
-    #: Shape (n_clusters, n_quantiles).
+    #: The calibrated quantiles of the totals. Shape (n_clusters, n_quantiles).
     quantiles: Floats
 
     def possible(self, target: Target) -> "Totals":
-        """Keep to what that many possible values can add up to."""
+        """Return the predictions restricted to the values that each total can take.
+
+        A total of n rows lies within n times the range of y. If y is integer-valued, bounds and
+        quantiles are rounded to integers as well.
+        """
         sizes = self.sizes[:, None, None]
         points = np.clip(self.points, self.sizes * target.lowest, self.sizes * target.highest)
         quantiles = target.possible_intervals(np.stack([self.quantiles] * 2, axis=1), sizes)[:, 0]
@@ -51,105 +69,156 @@ class Totals(NamedTuple):
         )
 
 
-def _sums(y: Floats, clusters: Ints) -> Floats:
+def _observed_totals(y: Floats, clusters: Ints) -> Floats:
+    """Return the sum of `y` over each cluster. The clusters are numbered from zero."""
     return np.bincount(clusters, y).astype(float)
 
 
-def _outline(sums: Shapes) -> Outline:
+def _central_intervals(sums: Shapes) -> Outline:
+    """Return each total's uncalibrated 90% interval, with its mean as the point prediction."""
     return Outline(sums.means + sums.skews, sums.half_widths, sums.means)
 
 
 def _scores(sums: Shapes, totals: Floats) -> Ends[Floats]:
-    errors = totals - sums.means
-    return Ends(-errors / (sums.half_widths - sums.skews), errors / (sums.half_widths + sums.skews))
+    """Return the conformity scores of observed totals, given their predicted distributions.
+
+    Each end's score is the total's signed distance from the predicted mean towards that end,
+    divided by the distance from the mean to that end of the uncalibrated interval.
+    """
+    residuals = totals - sums.means
+    return Ends(
+        -residuals / (sums.half_widths - sums.skews), residuals / (sums.half_widths + sums.skews)
+    )
 
 
 def by_cluster(alphas: tuple[Fraction, ...], lower: Floats, upper: Floats) -> ScoredRows:
-    """Store each cluster's score at each end, which is the same at every level."""
+    """Return a store with one row per cluster, holding its `lower` and `upper` score.
+
+    The same scores are repeated for every confidence level.
+    """
     scores = Ends(*(np.tile(each[:, None], len(alphas)) for each in (lower, upper)))
     return replace(ScoredRows.of(alphas, scores), clusters=np.arange(len(lower)))
 
 
 @dataclass(frozen=True)
 class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
-    """A score is the sum's error divided by its half-width on that side."""
+    """The calibration of cluster totals: how rows add up, and one score per cluster."""
 
+    #: The model by which the rows' distributions are combined into that of their total.
     pattern: ErrorPattern
-    #: A row for each cluster.
+    #: The conformity scores of the totals, with one stored row per cluster.
     scored: ScoredRows
-    #: The mean error of a row, in half-widths. Unlike the pattern's, it may come from all clusters,
-    #: because it moves only the predictions.
+    #: The mean residual of a row in half-widths, which corrects the totals' point predictions. It
+    #: does not affect the intervals, so unlike `pattern.bias` it may be estimated from the clusters
+    #: that set the threshold.
     bias: float
+    #: The range of cluster sizes that calibration has seen.
     sizes: Sizes
-    #: The sums have a tracker of their own, since their errors add up in their own way.
+    #: The online location-scale adjustment of the totals. It is separate from that of single rows,
+    #: because a bias accumulates in a sum while noise cancels. None if the totals' residuals are
+    #: too few or too tied to give a scale.
     following: Following | None
+    #: Labelled rows from `update` whose clusters are not complete yet.
     waiting: Waiting = NONE_WAITING
 
     @classmethod
     def of(
         cls,
         fitted: FittedRule,
-        shapes: Shapes,
+        summaries: Shapes,
         y: Floats,
-        labels: Labels,
+        cluster_ids: Labels,
         pattern: ErrorPattern | None,
     ) -> "TotalsCalibration":
-        """Score the clusters. The pattern is fixed before the sums that set the threshold are seen."""
-        splitter = Splitter.of(len(y), labels)
+        """Calibrate the totals, given each calibration row's distribution, target and cluster ID.
+
+        The `ErrorPattern` must not depend on the totals that set the threshold. If `pattern` is
+        None, it is fitted on a third of the clusters, which are then not scored. If the clusters
+        are too few for that, default values are used.
+        """
+        splitter = Splitter.of(len(y), cluster_ids)
         clusters, scored = splitter.one_by_one(), np.arange(splitter.n_clusters)
-        is_ample = 2 / 3 * splitter.n_clusters >= _AMPLE * rows_needed(min(fitted.alphas))
-        if pattern is None and is_ample:
-            learns, others = splitter.parts([1 / 3, 2 / 3], seed=0)
-            pattern = ErrorPattern.of(shapes.take(learns), y[learns], clusters[learns], fitted.span)
-            scored = np.unique(clusters[others])
-        means = pattern or ErrorPattern.of(shapes, y, clusters, fitted.span)
-        pattern = pattern or ErrorPattern.guessed(shapes, fitted.span)
-        sums = pattern.sums(shapes, clusters)
-        totals = _sums(y, clusters)
+        can_spare_clusters = 2 / 3 * splitter.n_clusters >= _MIN_CLUSTER_SURPLUS * rows_needed(
+            min(fitted.alphas)
+        )
+        if pattern is None and can_spare_clusters:
+            fitting_rows, scored_rows = splitter.parts([1 / 3, 2 / 3], seed=0)
+            pattern = ErrorPattern.fit(
+                summaries.take(fitting_rows), y[fitting_rows], clusters[fitting_rows], fitted.span
+            )
+            scored = np.unique(clusters[scored_rows])
+        for_bias = pattern or ErrorPattern.fit(summaries, y, clusters, fitted.span)
+        pattern = pattern or ErrorPattern.without_residuals(summaries, fitted.span)
+        sums = pattern.sum_by_cluster(summaries, clusters)
+        totals = _observed_totals(y, clusters)
         scores = _scores(sums, totals)
         store = by_cluster(fitted.alphas, scores.lower[scored], scores.upper[scored])
-        following = Following.of(_outline(sums).take(scored), totals[scored], store, Bins())
+        online = Following.of(_central_intervals(sums).take(scored), totals[scored], store, Bins())
         return cls(
             pattern=pattern,
-            scored=store.for_following() if following else store,
-            bias=means.bias,
+            scored=store.for_following() if online else store,
+            bias=for_bias.bias,
             sizes=Sizes.of(np.bincount(clusters)),
-            following=following,
+            following=online,
         )
 
-    def _move(self, sums: Shapes, *, in_hindsight: bool = False, tames: bool = False) -> Move:
-        outline, n_sums = _outline(sums), len(sums.means)
-        if self.following is None:
-            return Move(outline.middle, outline.middle, np.ones(n_sums), np.zeros(n_sums, bool))
-        one_group = np.zeros(n_sums, dtype=np.intp)
-        return self.following.move(outline, one_group, in_hindsight=in_hindsight, tames=tames)
+    def _adjustment(
+        self, sums: Shapes, *, lagged: bool = False, clip_outliers: bool = False
+    ) -> Move:
+        """Return the totals' online location-scale adjustment, or the identity if there is none.
 
-    def updated(self, shapes: Shapes, y: Floats, arrivals: Arrivals) -> "TotalsCalibration":
-        """Score the clusters that these rows make whole, and keep the other rows waiting."""
-        assert arrivals.clusters is not None
-        rows, waiting = self.waiting.joined(shapes, y, arrivals.clusters).parted(self.sizes.whole)
+        `lagged` selects the tracker's lagged means, by which observed totals are scored. With
+        `clip_outliers`, outlying totals are clipped before they are scored.
+        """
+        intervals, n_sums = _central_intervals(sums), len(sums.means)
+        if self.following is None:
+            return Move(intervals.centre, intervals.centre, np.ones(n_sums), np.zeros(n_sums, bool))
+        one_group = np.zeros(n_sums, dtype=np.intp)
+        return self.following.move(intervals, one_group, lagged=lagged, clip_outliers=clip_outliers)
+
+    def updated(self, summaries: Shapes, y: Floats, options: Arrivals) -> "TotalsCalibration":
+        """Return the calibration after new labelled rows, given their predicted distributions.
+
+        Clusters that are now complete are scored, and update the threshold and the online
+        adjustment. The rows of the other clusters are kept for a later call.
+        """
+        assert options.clusters is not None
+        rows, pending = self.waiting.appended(summaries, y, options.clusters).split_complete(
+            self.sizes.whole
+        )
         if not len(rows.clusters):
-            return replace(self, waiting=waiting)
+            return replace(self, waiting=pending)
         clusters, (y, *columns) = pd.factorize(rows.clusters)[0], rows.values.T
-        sums, totals = self.pattern.sums(Shapes(*columns), clusters), _sums(y, clusters)
-        following, follows = self.following, arrivals.gamma != 0
-        move = self._move(sums, in_hindsight=True, tames=follows)
-        if following is not None and follows:
+        sums, totals = (
+            self.pattern.sum_by_cluster(Shapes(*columns), clusters),
+            _observed_totals(y, clusters),
+        )
+        online, adapts = self.following, options.gamma != 0
+        adjustment = self._adjustment(sums, lagged=True, clip_outliers=adapts)
+        if online is not None and adapts:
             one_group, weights = np.zeros(len(totals), dtype=np.intp), np.ones(len(totals))
-            following = following.after(_outline(sums), totals, one_group, weights)
-        scores = _scores(sums, move.forward(totals))
+            online = online.after(_central_intervals(sums), totals, one_group, weights)
+        scores = _scores(sums, adjustment.forward(totals))
         new = by_cluster(self.scored.alphas, scores.lower, scores.upper)
-        own = Arrivals(clusters=new.clusters, window=arrivals.window, gamma=arrivals.gamma)
+        cluster_options = Arrivals(
+            clusters=new.clusters, window=options.window, gamma=options.gamma
+        )
         return replace(
             self,
-            scored=updated(self.scored, new.scores, own, is_wild=move.is_wild(totals)),
+            scored=updated(
+                self.scored, new.scores, cluster_options, is_wild=adjustment.is_wild(totals)
+            ),
             sizes=replace(self.sizes, most=max(self.sizes.most, int(np.bincount(clusters).max()))),
-            following=following,
-            waiting=waiting,
+            following=online,
+            waiting=pending,
         )
 
-    def _one_sided(self, quantile: Fraction, *, allow_infinite: bool) -> Floats:
-        """Return the threshold of one end: the upper from the median up, and otherwise the lower."""
+    def _one_sided_threshold(self, quantile: Fraction, *, allow_infinite: bool) -> Floats:
+        """Return the one-sided threshold that calibrates a quantile of the totals.
+
+        It comes from the upper end's scores for a quantile of 0.5 or more, and otherwise from the
+        lower end's.
+        """
         if not allow_infinite:
             self.scored.require_enough_for(0, [quantile])
         ends = self.scored.levels(0)[0].per_side
@@ -165,17 +234,22 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         *,
         allow_infinite: bool,
     ) -> Totals:
-        """Predict the sums of new rows, whose clusters are numbered from zero."""
+        """Return the mean, the intervals and the `quantiles` of each new cluster's total.
+
+        `clusters` gives the cluster of each row of `batch`, numbered from zero.
+        """
         self.sizes.check(sizes := np.bincount(clusters))
         thresholds = self.scored.thresholds(1, allow_infinite=allow_infinite)
-        shapes = Shapes.of_new_rows(fitted, batch)
-        sums = self.pattern.sums(shapes, clusters)
-        points = replace(self.pattern, bias=self.bias).sums(shapes, clusters).means
-        move = self._move(sums)
+        summaries = Shapes.from_batch(fitted, batch)
+        sums = self.pattern.sum_by_cluster(summaries, clusters)
+        points = replace(self.pattern, bias=self.bias).sum_by_cluster(summaries, clusters).means
+        adjustment = self._adjustment(sums)
 
         def bounds(threshold: Floats, *, upper: bool) -> Floats:
-            sign, threshold = 1 if upper else -1, threshold * _ROUNDING ** np.sign(threshold)
-            return move.inverse(sums.means + (sign * sums.half_widths + sums.skews) * threshold)
+            sign, threshold = 1 if upper else -1, threshold * _ROUNDING_MARGIN ** np.sign(threshold)
+            return adjustment.inverse(
+                sums.means + (sign * sums.half_widths + sums.skews) * threshold
+            )
 
         intervals = np.array(
             [
@@ -185,6 +259,6 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         ).transpose(2, 0, 1)
         one_sided = np.empty((len(sizes), len(quantiles)))
         for column, quantile in enumerate(quantiles):
-            threshold = self._one_sided(quantile, allow_infinite=allow_infinite)
+            threshold = self._one_sided_threshold(quantile, allow_infinite=allow_infinite)
             one_sided[:, column] = bounds(threshold, upper=is_upper(quantile))
         return Totals(sizes, points, intervals, one_sided)

@@ -1,4 +1,4 @@
-"""How many rows a cluster has, and the rows that wait for the rest of theirs."""
+"""The cluster sizes seen in calibration, and a buffer for clusters that arrive in parts."""
 
 from dataclasses import dataclass
 
@@ -10,62 +10,82 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 from mapie_uacqr.utils.user_warnings import tell
 
-#: A cluster is of another size from this factor on.
-_OTHER_SIZE = 1.5
-#: If this share of the clusters have one size, smaller ones are taken for parts of a window.
-_MOSTLY = 0.75
-_MOST_WAITING = 100_000
+#: A new cluster triggers a warning if it is smaller than the smallest calibration cluster, or
+#: larger than the largest, by more than this factor. A factor near 1 warns of harmless differences,
+#: and a large one hides extrapolation to sizes whose totals may be undercovered.
+_SIZE_WARNING_FACTOR = 1.5
+#: If at least this fraction of the calibration clusters have the same size, that is the size of a
+#: complete cluster, and smaller ones are taken for truncated. Too low a fraction makes `update`
+#: wait for rows that never come, and too high a fraction makes it score partial totals.
+_MIN_COMMON_SIZE_FRACTION = 0.75
+#: At most this many rows of incomplete clusters are buffered, and the oldest are dropped first. A
+#: higher limit costs memory, and a lower one loses clusters that complete slowly.
+_MAX_PENDING_ROWS = 100_000
 
 
 @dataclass(frozen=True)
 class Sizes(Stored, stored_as="ClusterSizes"):
-    """The numbers of rows that the scored clusters have had."""
+    """A summary of the sizes, in rows, of the clusters used to calibrate totals."""
 
+    #: The size of the smallest calibration cluster.
     least: int
+    #: The size of the largest cluster seen by calibration or by an update.
     most: int
-    #: A cluster that comes in parts is whole with this many.
+    #: The number of rows at which `update` treats a cluster as complete, and scores its total.
     whole: int
 
     @classmethod
     def of(cls, sizes: Ints) -> "Sizes":
-        """A size that most share is that of a whole window. Otherwise any size seen will do."""
+        """Summarize the calibration clusters' sizes.
+
+        If most clusters have the same size, as forecast windows do, a cluster is complete at that
+        size. Otherwise it is complete at the smallest size seen.
+        """
         usual = int(np.median(sizes))
-        whole = usual if np.mean(sizes == usual) >= _MOSTLY else int(sizes.min())
-        return cls(int(sizes.min()), int(sizes.max()), whole)
+        complete_size = (
+            usual if np.mean(sizes == usual) >= _MIN_COMMON_SIZE_FRACTION else int(sizes.min())
+        )
+        return cls(int(sizes.min()), int(sizes.max()), complete_size)
 
     def check(self, sizes: Ints) -> None:
-        """Warn of new clusters that are clearly smaller or larger than every scored one."""
-        if len(
-            odd := sizes[(_OTHER_SIZE * sizes < self.least) | (sizes > _OTHER_SIZE * self.most)]
-        ):
+        """Warn if any new cluster's size is far outside the range of the calibration clusters."""
+        too_small = _SIZE_WARNING_FACTOR * sizes < self.least
+        too_large = sizes > _SIZE_WARNING_FACTOR * self.most
+        if len(unusual := sizes[too_small | too_large]):
             tell(
-                f"{len(odd)} cluster(s) have a size that calibration lacked, such as {odd[0]} rows "
-                f"where it had {self.least} to {self.most}, so their totals may not be covered. "
-                "Calibrate on clusters of that size too."
+                f"{len(unusual)} cluster(s) have a size that calibration lacked, such as "
+                f"{unusual[0]} rows where it had {self.least} to {self.most}, so their "
+                "totals may not be covered. Calibrate on clusters of that size too."
             )
 
 
 @dataclass(frozen=True)
 class Waiting(Stored, stored_as="WaitingRows"):
-    """Labelled rows whose clusters are not whole yet."""
+    """A buffer of labelled rows, held until their cluster is complete and its total is known."""
 
+    #: The cluster ID of each buffered row.
     clusters: Labels
-    #: Columns for y, and for the three fields of `Shapes`.
+    #: Each buffered row's y, and the mean, half-width and skew of its predicted distribution. Shape
+    #: (n_rows, 4).
     values: Floats
 
-    def joined(self, shapes: Shapes, y: Floats, clusters: Labels) -> "Waiting":
-        """Append rows."""
-        values = np.column_stack([y, shapes.means, shapes.half_widths, shapes.skews])
-        labels = np.concatenate([self.clusters, pd.Series(clusters).astype(object).to_numpy()])
-        return Waiting(labels, np.vstack([self.values, values]))
+    def appended(self, summaries: Shapes, y: Floats, clusters: Labels) -> "Waiting":
+        """Return the buffer extended by new rows' distributions, targets and cluster IDs."""
+        values = np.column_stack([y, summaries.means, summaries.half_widths, summaries.skews])
+        cluster_ids = np.concatenate([self.clusters, pd.Series(clusters).astype(object).to_numpy()])
+        return Waiting(cluster_ids, np.vstack([self.values, values]))
 
-    def parted(self, whole: int) -> tuple["Waiting", "Waiting"]:
-        """Return the rows of the clusters that have so many, and the latest of the other rows."""
+    def split_complete(self, complete_size: int) -> tuple["Waiting", "Waiting"]:
+        """Split the buffer into the rows of complete clusters, and the rows that must still wait.
+
+        A cluster is complete with at least `complete_size` rows. Only the latest
+        `_MAX_PENDING_ROWS` of the waiting rows are kept.
+        """
         codes, _ = pd.factorize(self.clusters)
-        is_whole = np.bincount(codes)[codes] >= whole
-        others = np.flatnonzero(~is_whole)[-_MOST_WAITING:]
+        is_complete = np.bincount(codes)[codes] >= complete_size
+        others = np.flatnonzero(~is_complete)[-_MAX_PENDING_ROWS:]
         return (
-            Waiting(self.clusters[is_whole], self.values[is_whole]),
+            Waiting(self.clusters[is_complete], self.values[is_complete]),
             Waiting(self.clusters[others], self.values[others]),
         )
 

@@ -1,4 +1,13 @@
-"""Each row's distribution in three numbers, and how those of a cluster's rows add up."""
+"""Approximate the distribution of a cluster's total from the distributions of its rows.
+
+A distribution is summarized by its mean, the half-width of its central 90% interval, and a skew.
+Means add up. Half-widths h_i combine as the standard deviations of equicorrelated variables do,
+
+    H^2 = rho * (sum h_i)^2 + (1 - rho) * sum h_i^2,
+
+where rho is the intraclass correlation of the residuals. The approximation affects only how the
+widths vary between clusters, because conformal calibration sets the marginal coverage.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,126 +29,156 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.jobs import join_chunks, map_chunks
 
-#: The z-scores of a row's two ends: its quantiles 0.05 and 0.95.
-_ENDS = np.array([-1.645, 1.645])
+#: The standard normal quantiles at 0.05 and 0.95, which delimit a central 90% interval.
+_INTERVAL_Z = np.array([-1.645, 1.645])
+#: Gauss-Hermite nodes and weights, for integrating a row's quantile function to get its mean.
 _NODES, _NODE_WEIGHTS = hermegauss(7)
-#: Every row gets this share of the mean half-width.
-_LEAST_HALF_WIDTH = 0.05
-#: Where no errors show the correlation. It only shares the width out between cluster sizes.
-_GUESSED_CORRELATION = 0.1
-_MOST_ROWS_TO_LEARN = 20_000
+#: This fraction of the mean half-width is added to every row's half-width. With too little,
+#: clusters of near-zero predicted width get huge scores. With too much, all rows get similar
+#: widths.
+_HALF_WIDTH_FLOOR_FRACTION = 0.05
+#: The within-cluster correlation that is assumed when it cannot be estimated. It only divides the
+#: width between cluster sizes: too low a value undercovers large clusters, and too high a value
+#: small ones.
+_DEFAULT_CORRELATION = 0.1
+#: About this many training rows at most are used to fit an `ErrorPattern` out of bag. More rows
+#: slow down `fit`, and fewer give noisier estimates.
+_MAX_OUT_OF_BAG_ROWS = 20_000
 
 
 @dataclass(frozen=True)
 class Shapes:
-    """The distributions of some rows, or of some sums."""
+    """The mean, half-width and skew of the predicted distribution of each row, or of each total.
+
+    All three are in the units of y.
+    """
 
     means: Floats
-    #: Half the distance between the two ends.
+    #: Half the distance between the 0.05 and the 0.95 quantile.
     half_widths: Floats
-    #: How far the middle between the ends lies above the mean.
+    #: The midpoint of the 0.05 and the 0.95 quantile, minus the mean.
     skews: Floats
 
     @classmethod
     def of(cls, estimates: Estimates, quantiles: Sequence[float]) -> "Shapes":
-        """Read the estimated quantiles."""
+        """Summarize each row's distribution, interpolated from its estimates of `quantiles`."""
         curve = curve_of(estimates, quantiles)
         means = estimates.in_units_of_y(curve.at(_NODES)) @ _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
-        lower, upper = estimates.in_units_of_y(curve.at(_ENDS)).T
+        lower, upper = estimates.in_units_of_y(curve.at(_INTERVAL_Z)).T
         return cls(means, half_widths=(upper - lower) / 2, skews=(upper + lower) / 2 - means)
 
     @classmethod
-    def of_new_rows(cls, fitted: FittedRule, batch: Batch) -> "Shapes":
-        """Run the ensemble."""
+    def from_batch(cls, fitted: FittedRule, batch: Batch) -> "Shapes":
+        """Run the fitted ensemble on `batch`, and summarize each row's predicted distribution."""
         request = fitted.curve_request
 
-        def shapes_of(rows: slice) -> Shapes:
+        def summarize(rows: slice) -> Shapes:
             return cls.of(
                 fitted.ensemble.estimate(batch.take(rows), request), fitted.curve_quantiles
             )
 
         return map_chunks(
-            shapes_of, fitted.chunks(batch, request), out=cls(*np.empty((3, batch.n_rows)))
+            summarize, fitted.chunks(batch, request), out=cls(*np.empty((3, batch.n_rows)))
         )
 
     def take(self, rows: Ints) -> "Shapes":
-        """Select rows."""
+        """Return the summaries of the selected rows."""
         return Shapes(self.means[rows], self.half_widths[rows], self.skews[rows])
 
 
-def _correlation(errors: Floats, clusters: Ints) -> float:
-    """Return that of two rows of a cluster, or zero if chance explains it."""
-    if (found := intraclass_correlation(errors, clusters)) is None:
-        return _GUESSED_CORRELATION
+def _significant_correlation(residuals: Floats, clusters: Ints) -> float:
+    """Return the intraclass correlation of the residuals, or zero if it is not significant.
+
+    An estimate is significant above two standard errors. If the clusters allow no estimate, a
+    default is returned.
+    """
+    if (found := intraclass_correlation(residuals, clusters)) is None:
+        return _DEFAULT_CORRELATION
     return min(found.estimate, 1.0) if found.estimate > 2 * found.standard_error else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorPattern(Stored, stored_as="ErrorPattern"):
-    """What held-out errors show of how rows add up."""
+    """The bias and within-cluster correlation of residuals, which govern how rows add up."""
 
-    #: What is added to every half-width.
+    #: The amount added to every row's half-width so that none is zero, in the units of y.
     floor: float
-    #: The mean error, in half-widths. It adds up with the rows, where noise cancels.
+    #: The mean residual of a row, in half-widths. It matters for totals, because a bias grows in
+    #: proportion to the number of rows while independent noise partly cancels.
     bias: float = 0.0
-    #: One for all pairs of rows in a cluster.
-    correlation: float = _GUESSED_CORRELATION
-    #: A sum's skew is at most this share of its half-width.
+    #: The correlation between the standardized residuals of any two rows of the same cluster.
+    correlation: float = _DEFAULT_CORRELATION
+    #: The cap on a total's absolute skew, as a fraction of its half-width. Near 1, one end of the
+    #: interval touches the mean and its scores explode. Near 0, intervals are symmetric.
     most_skew: float = 0.8
 
     @classmethod
-    def guessed(cls, shapes: Shapes, span: float) -> "ErrorPattern":
-        """Do without errors."""
-        return cls(floor=_LEAST_HALF_WIDTH * (float(shapes.half_widths.mean()) or span))
+    def without_residuals(cls, summaries: Shapes, span: float) -> "ErrorPattern":
+        """Return a pattern with no bias and the default correlation, for lack of residuals.
+
+        `span` is the robust range of y. It stands in for the mean half-width if that is zero.
+        """
+        return cls(floor=_HALF_WIDTH_FLOOR_FRACTION * (float(summaries.half_widths.mean()) or span))
 
     @classmethod
-    def of(cls, shapes: Shapes, y: Floats, clusters: Ints, span: float) -> "ErrorPattern":
-        """Learn from rows that the estimates have not seen."""
-        floor = cls.guessed(shapes, span).floor
-        errors, half_widths = without_strays(y - shapes.means), shapes.half_widths + floor
+    def fit(cls, summaries: Shapes, y: Floats, clusters: Ints, span: float) -> "ErrorPattern":
+        """Estimate the bias and the correlation from rows that the model was not trained on.
+
+        `span` is the robust range of y. It stands in for the mean half-width if that is zero.
+        """
+        floor = cls.without_residuals(summaries, span).floor
+        residuals, half_widths = without_strays(y - summaries.means), summaries.half_widths + floor
         return cls(
             floor=floor,
-            bias=float(errors.sum() / half_widths.sum()),
-            correlation=_correlation(winsorized(errors / half_widths), clusters),
+            bias=float(residuals.sum() / half_widths.sum()),
+            correlation=_significant_correlation(winsorized(residuals / half_widths), clusters),
         )
 
     @classmethod
     def out_of_bag(cls, ensemble: Ensemble, training: Sample) -> "ErrorPattern | None":
-        """Learn from the training rows, whose parameters are those of `predict`, if trees allow."""
+        """Estimate the pattern from the out-of-bag predictions for the training rows.
+
+        `training.params` must hold the parameters for `predict`, not those for `fit`. Return None
+        if the rows have no clusters, or the ensemble has no out-of-bag predictions.
+        """
         if training.clusters is None or not ensemble.traits.has_bags:
             return None
         splitter = Splitter.of(training.n_rows, training.clusters)
         bags = OutOfBag.of(ensemble, training.n_rows)
         bags = bags.of_rows(
-            np.flatnonzero(np.isin(bags.rows, splitter.at_most(_MOST_ROWS_TO_LEARN, 0)))
+            np.flatnonzero(np.isin(bags.rows, splitter.at_most(_MAX_OUT_OF_BAG_ROWS, 0)))
         )
         if not len(bags.rows):
             return None
         batch, request = Batch(training.X, training.params), Request(curve=CURVE_QUANTILES)
 
-        def shapes_of(rows: slice) -> Shapes:
+        def summarize(rows: slice) -> Shapes:
             return Shapes.of(bags.own(ensemble, batch, rows, request), CURVE_QUANTILES)
 
         chunks = ensemble.chunks(batch, request)._replace(n_rows=len(bags.rows))
-        shapes = join_chunks(shapes_of, chunks)
+        summaries = join_chunks(summarize, chunks)
         clusters = splitter.one_by_one()[bags.rows]
-        return cls.of(shapes, training.y[bags.rows], clusters, ensemble.y_span or 1.0)
+        return cls.fit(summaries, training.y[bags.rows], clusters, ensemble.y_span or 1.0)
 
-    def sums(self, rows: Shapes, clusters: Ints) -> Shapes:
-        """Return the shape of each cluster's sum.
+    def sum_by_cluster(self, rows: Shapes, clusters: Ints) -> Shapes:
+        """Return the mean, half-width and skew of each cluster's total, given those of its rows.
 
-        Half-widths add up as standard deviations do. A sum is less skewed than its rows, as in the
-        Cornish-Fisher expansion: with independent rows, by no more than one of them.
+        Half-widths combine as standard deviations do. The summed skews are multiplied by the
+        squared ratio of the total's half-width to the summed half-widths. As in the Cornish-Fisher
+        expansion, a total of independent, identically distributed rows then has the skew of one
+        row, in the units of y.
         """
         half_widths = rows.half_widths + self.floor
-        in_step, apart = np.bincount(clusters, half_widths), np.bincount(clusters, half_widths**2)
-        half_width = np.sqrt(self.correlation * in_step**2 + (1 - self.correlation) * apart)
+        summed, summed_squares = (
+            np.bincount(clusters, half_widths),
+            np.bincount(clusters, half_widths**2),
+        )
+        half_width = np.sqrt(self.correlation * summed**2 + (1 - self.correlation) * summed_squares)
         skew = (
-            np.bincount(clusters, rows.skews - self.bias * half_widths)
-            * (half_width / in_step) ** 2
+            np.bincount(clusters, rows.skews - self.bias * half_widths) * (half_width / summed) ** 2
         )
         return Shapes(
-            means=np.bincount(clusters, rows.means) + self.bias * in_step,
+            means=np.bincount(clusters, rows.means) + self.bias * summed,
             half_widths=half_width,
             skews=np.clip(skew, -self.most_skew * half_width, self.most_skew * half_width),
         )

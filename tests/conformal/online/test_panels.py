@@ -8,13 +8,13 @@ import pytest
 from scipy import stats
 
 from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
-from tests.helpers import generator, ignore_misses, over_seeds
+from tests.helpers import generator, ignore_misses, mean_over_seeds
 
 pytestmark = [pytest.mark.usefixtures("small_defaults"), ignore_misses]
 
 
 def windows(n_windows, seed, shift=0.0):
-    """Three steps of each window, whose errors are independent and have a spread of 1."""
+    """Draw forecast windows of three steps, with independent normal errors of variance 1."""
     rng, rows = generator(seed), pd.DataFrame({"step": np.tile([1, 2, 3], n_windows)})
     rows["window"] = [f"{seed}-{each}" for each in np.arange(len(rows)) // 3]
     rows["forecast"] = rng.uniform(40, 60, len(rows))
@@ -49,7 +49,7 @@ def test_a_cluster_counts_once_however_many_rows_it_has():
     np.testing.assert_allclose(few.predict_interval(X)[1], many.predict_interval(X)[1], atol=0.1)
 
 
-def test_without_gamma_it_is_a_calibration_on_the_last_clusters():
+def test_gamma_zero_equals_recalibrating_on_the_last_clusters():
     rng = generator(0)
     clusters = np.sort(rng.integers(150, size=600))
     X, y, later = (
@@ -65,7 +65,7 @@ def test_without_gamma_it_is_a_calibration_on_the_last_clusters():
     np.testing.assert_array_equal(found, model.predict_interval(X)[1])
 
 
-def test_totals_wait_until_a_window_is_whole():
+def test_totals_wait_until_a_window_is_complete():
     model, rows = calibrated(windows(200, 0)), windows(80, 1, shift=3)
     before, at_once = totals(model, rows), totals(update(copy(model), rows), rows)
     for step in (1, 2):
@@ -75,7 +75,7 @@ def test_totals_wait_until_a_window_is_whole():
     assert (at_once["upper_0.9"] > before["upper_0.9"]).all()
 
 
-def test_totals_follow_a_shift_and_their_prediction_stays():
+def test_totals_follow_a_shift_and_keep_their_point_prediction():
     model, new = calibrated(windows(200, 0)), windows(100, 99, shift=4)
     before = totals(model, new)
     for seed in range(1, 16):
@@ -88,18 +88,17 @@ def test_totals_follow_a_shift_and_their_prediction_stays():
     assert above["quantile_0.95"] == pytest.approx(stats.norm(12, 3**0.5).ppf(0.95), abs=1.3)
 
 
-def test_each_quantile_of_a_total_holds_on_its_own_side():
-    new = windows(1500, 99)
-    sums = new.groupby("window")["y"].sum()
-
-    def shares_below(seed):
+def test_quantiles_of_totals_are_calibrated():
+    def fractions_below(seed):
+        new = windows(1500, seed + 100)
+        sums = new.groupby("window")["y"].sum()
         found = totals(calibrated(windows(300, seed)), new, quantiles=[0.95, 0.2])
         assert list(found)[-2:] == ["quantile_0.95", "quantile_0.2"]
         return (sums <= found["quantile_0.95"]).mean(), (sums < found["quantile_0.2"]).mean()
 
-    upper, lower = over_seeds(shares_below, 8)
-    assert upper.low - 0.02 < 0.95 < upper.high + 0.02  # All seeds share the new rows.
-    assert lower.low - 0.035 < 0.2 < lower.high + 0.035
+    upper, lower = mean_over_seeds(fractions_below, 8)
+    assert upper == pytest.approx(0.95, abs=0.025)
+    assert lower == pytest.approx(0.2, abs=0.045)
 
 
 def test_a_quantile_needs_enough_clusters():

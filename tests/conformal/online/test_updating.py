@@ -29,6 +29,7 @@ TIME = np.linspace(0, 1, 2400)
 
 
 def follow(model, X, y, batch, **options):
+    """Predict each batch and then update with it. Return the predicted intervals."""
     found = []
     for rows in (slice(start, start + batch) for start in range(0, len(y), batch)):
         found.append(model.predict_interval(X[rows])[1])
@@ -36,8 +37,8 @@ def follow(model, X, y, batch, **options):
     return np.vstack(found)
 
 
-def test_one_row_at_a_time_is_gibbs_and_candes_on_a_window(monkeypatch):
-    monkeypatch.setattr(Following, "of", lambda *_: None)  # As in a model of 0.4.0.
+def test_single_row_updates_match_gibbs_and_candes_on_a_window(monkeypatch):
+    monkeypatch.setattr(Following, "of", lambda *_: None)  # Turn the adjustment off.
     model, (X, y) = calibrated(forest(), "cqr"), DATA[4:]
     low, high = model.ensemble_.predict_quantiles(X, [0.05, 0.95]).T
     scores, alpha, y = list(model.conformity_scores_[2]), 0.1, 1.3 * y
@@ -48,9 +49,9 @@ def test_one_row_at_a_time_is_gibbs_and_candes_on_a_window(monkeypatch):
         alpha += 0.0137 * (0.1 - (scores[-1] > threshold))
 
 
-@pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")  # They are moved on purpose.
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")  # y is shifted on purpose.
 @pytest.mark.parametrize("method", METHODS)
-def test_without_gamma_it_is_a_calibration_on_the_window(method):
+def test_gamma_zero_equals_recalibrating_on_the_window(method):
     model, (X, y) = calibrated(forest(), method, confidence_level=[0.9, 0.7]), STREAM
     model.update(X[:50], y[:50] + 5, gamma=0).update(X[50:200], y[50:200] + 5, window=170, gamma=0)
     found = model.predict_interval(DATA.X_test)[1], model.predict_quantiles(DATA.X_test, [0.3, 0.9])
@@ -74,7 +75,7 @@ def test_the_defaults_follow_a_drift_and_widen_only_the_end_that_misses(batch, s
     assert model.n_calib_samples == 500
 
 
-def test_without_a_drift_it_costs_next_to_nothing():
+def test_without_a_drift_updates_widen_intervals_by_under_five_percent():
     data = make_data(n_calib=2000)
     model = calibrated(Ridge().fit(data.X, data.y), data=data, prefit=True)
     before = widths(model.predict_interval(STREAM[0])[1]).mean()
@@ -90,18 +91,18 @@ def test_bounds_become_infinite_only_if_allowed():
 def test_each_group_has_its_own_window_and_a_new_one_can_join():
     model = calibrated(forest()).conformalize(*DATA[2:4], groups=["a", "b"] * 60)
 
-    def of(label):
+    def intervals_for(label):
         return model.predict_interval(DATA.X, groups=[label] * 150)[1]
 
-    a, b = of("a"), of("b")
+    a, b = intervals_for("a"), intervals_for("b")
     model.update(DATA.X_test, DATA.y_test + 5, groups=["b", "c"] * 30, window=70)
-    np.testing.assert_array_equal(of("a"), a)
-    assert (of("b")[:, 1] > b[:, 1]).all()
-    assert np.isfinite(of("c")).all()
+    np.testing.assert_array_equal(intervals_for("a"), a)
+    assert (intervals_for("b")[:, 1] > b[:, 1]).all()
+    assert np.isfinite(intervals_for("c")).all()
     assert (model.groups_, model.n_calib_samples) == (("a", "b", "c"), 60 + 70 + 30)
 
 
-def test_a_stored_model_goes_on_alike_and_a_failed_update_changes_nothing():
+def test_a_pickled_model_continues_identically_and_a_failed_update_changes_nothing():
     model, (X, y) = calibrated(forest(), randomized=True), STREAM
     follow(model, X[:200], y[:200] + 2, 20)
     stored = pickle.loads(pickle.dumps(model))
@@ -142,7 +143,7 @@ def test_many_calibration_rows_leave_gradually_unless_a_window_is_given():
 
 
 @pytest.mark.filterwarnings("ignore:.*held-out targets lie")
-def test_an_end_on_a_point_mass_does_not_sink_until_it_misses_the_whole_mass():
+def test_updates_never_push_the_lower_bound_past_a_point_mass_at_zero():
     rng, X = generator(0), np.tile([0.0, 3.0, 1.0], (100, 1))
 
     def draw():

@@ -25,7 +25,7 @@ def test_draws_are_uniform_and_depend_on_the_seed(X):
     assert abs(np.corrcoef(draws, uniform_draws(X, 1))[0, 1]) < 0.08
 
 
-def test_draws_ignore_the_container():
+def test_draws_do_not_depend_on_the_container():
     X = generator(0).integers(0, 3, (50, 6))
     for same in (X.astype(np.float32), sparse.csr_matrix(X), pd.DataFrame(X, dtype="Int64")):
         np.testing.assert_array_equal(uniform_draws(same, 0), uniform_draws(X, 0))
@@ -39,7 +39,7 @@ def test_a_row_gets_the_same_interval_alone_as_in_a_batch():
     assert (batch != calibrated(forest()).predict_interval(DATA.X_test)[1]).any()
 
 
-def test_a_draw_does_not_depend_on_the_batch_or_on_a_cells_spelling():
+def test_a_draw_does_not_depend_on_the_batch_or_on_how_a_value_is_typed():
     table = pd.DataFrame(
         {"c": ["1", "x", None, "1", "x"], "day": pd.to_datetime(["2024-02-13"] * 5)}
     )

@@ -30,7 +30,7 @@ def test_each_group_is_calibrated_as_if_alone(method):
     "container",
     [list, pd.Categorical, lambda g: pd.Series(g, index=-np.arange(len(g))), pd.DataFrame],
 )
-def test_labels_may_come_in_any_container(container):
+def test_group_labels_may_come_in_any_container(container):
     expected = grouped(label(DATA.X_calib)).predict_interval(DATA.X_test, groups=label(DATA.X_test))
     model = grouped(container(label(DATA.X_calib)))
     found = model.predict_interval(DATA.X_test, groups=container(label(DATA.X_test)))
@@ -51,7 +51,7 @@ def test_a_small_or_unseen_group_is_named_or_gets_infinite_bounds(name, message)
     assert y_pis[1, :, 0].tolist() == [-np.inf, np.inf]
 
 
-def test_bad_groups():
+def test_invalid_or_inconsistent_groups_are_rejected():
     with pytest.raises(ValueError, match="conformalized per group"):
         grouped(label(DATA.X_calib)).predict_interval(DATA.X_test)
     with pytest.raises(ValueError, match="conformalized without groups"):
@@ -62,7 +62,7 @@ def test_bad_groups():
         grouped(["a", "b"])
 
 
-def test_the_older_shape_ignores_groups_in_fit_and_uses_them_in_conformalize():
+def test_mapie_quantile_regressor_ignores_groups_in_fit_and_uses_them_in_conformalize():
     model = MapieQuantileRegressor(forest(), "uacqr-p")
     with pytest.warns(UACQRWarning, match="ignores groups"):
         model.fit(DATA.X, DATA.y, groups=label(DATA.X), X_calib=DATA.X_calib, y_calib=DATA.y_calib)
@@ -78,7 +78,7 @@ DAYS = (np.arange(120) % 3 + 1).astype("timedelta64[D]")
 
 
 @pytest.mark.parametrize("times", [DAYS, np.datetime64("2020-01-01") + DAYS])
-def test_times_are_the_same_groups_in_any_unit_and_container(times):
+def test_dates_and_durations_match_as_group_labels_in_any_unit_and_container(times):
     kind = times.dtype.name.partition("[")[0]
     nanoseconds, microseconds = times.astype(f"{kind}[ns]"), times.astype(f"{kind}[us]")
     forms = [nanoseconds, pd.Series(nanoseconds), pl.Series(microseconds), times.tolist()]

@@ -1,4 +1,4 @@
-"""Chances and quantiles where targets tie."""
+"""CDF values and quantiles for discrete targets, and for targets with point masses."""
 
 from functools import cache
 
@@ -9,7 +9,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import FromColumns, ParametricLinearEnsemble, ResidualEnsemble
-from mapie_uacqr.conformal.thresholds.ties import Turnbull, untied
+from mapie_uacqr.conformal.thresholds.ties import Turnbull, impute_normal_scores
 from mapie_uacqr.estimates.ends import Ends
 from tests.helpers import (
     AWKWARD,
@@ -22,11 +22,11 @@ from tests.helpers import (
     generator,
     ignore_means,
     lightgbm,
+    mean_over_seeds,
     mostly_slow,
-    over_seeds,
 )
 
-# A forest's points are means.
+# A forest predicts the mean, which triggers a warning if most targets have one value.
 pytestmark = ignore_means
 
 TABLES = AWKWARD | {
@@ -55,9 +55,9 @@ def fitted(model, table):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("table", mostly_slow(TABLES, "claims", "ratings", "spike"))
-def test_the_chance_at_each_mass_point_and_its_inverse(model, table):
+def test_the_cdf_is_calibrated_at_point_masses_and_inverts_the_quantiles(model, table):
     data, regressor = TABLES[table], fitted(model, table)
-    # A trained model's forest has learned from half of the calibration rows.
+    # A prefit model's residual forest was fitted on half of the calibration rows.
     X, y = (data.X_test, data.y_test) if model == "trained" else (data.X_calib, data.y_calib)
     values, counts = np.unique(data.y_calib, return_counts=True)
     for value in values[counts > 30]:
@@ -70,15 +70,15 @@ def test_the_chance_at_each_mass_point_and_its_inverse(model, table):
     found = regressor.predict_quantiles(X, QUANTILES)
     assert (np.diff(found) >= 0).all()
     for quantile, column in zip(QUANTILES[::3], found.T[::3], strict=True):
-        is_pile = np.isin(column, values[counts > 30])
-        at = np.where(is_pile, column, column + 1e-9)
+        is_point_mass = np.isin(column, values[counts > 30])
+        at = np.where(is_point_mass, column, column + 1e-9)
         assert (regressor.predict_cdf(X, at) >= quantile - step).all()
         assert (regressor.predict_cdf(X, column - 1e-9) <= quantile + step).all()
 
 
 @pytest.mark.parametrize("model", sorted(set(MODELS) - {"trained"}))
 @pytest.mark.parametrize("table", TABLES)
-def test_each_quantile_holds_on_its_own_side(model, table):
+def test_each_quantile_is_a_valid_one_sided_bound(model, table):
     data = TABLES[table]
     found = fitted(model, table).predict_quantiles(data.X_calib, QUANTILES)
     for quantile, column in zip(QUANTILES, found.T, strict=True):
@@ -87,21 +87,21 @@ def test_each_quantile_holds_on_its_own_side(model, table):
     assert np.ptp(found, axis=1).mean() < 1.5 * np.ptp(np.quantile(data.y, [0.05, 0.95]))
 
 
-def test_the_chance_of_zero_follows_each_rows_own():
-    def share_left(seed):
+def test_the_probability_of_zero_is_closer_to_the_truth_than_a_constant():
+    def relative_error(seed):
         data = awkward(lambda s, rng: TARGETS["claims"](2 * s, rng), seed)
         truth = stats.logistic.cdf(2 - (data.X_test[:, 0] + 0.5 * data.X_test[:, 1]))
         errors = MODELS["residual"](data).predict_cdf(data.X_test, 0) - truth
         return np.abs(errors).mean() / np.abs(truth - truth.mean()).mean()
 
-    assert over_seeds(share_left).low < 0.8
+    assert mean_over_seeds(relative_error) < 0.8
 
 
 @pytest.mark.parametrize("estimator", [None, Ridge()], ids=["forest", "residual"])
-def test_a_high_quantile_of_a_target_that_is_mostly_zero(estimator):
+def test_a_high_quantile_of_a_mostly_zero_target_is_valid_and_moderate(estimator):
     def claims(signal, rng):
-        chance = np.where(signal > 0.5, 0.7, 0.04)
-        return (rng.random(len(signal)) < chance) * rng.uniform(0, 100, len(signal))
+        probability = np.where(signal > 0.5, 0.7, 0.04)
+        return (rng.random(len(signal)) < probability) * rng.uniform(0, 100, len(signal))
 
     data = awkward(claims)
     limits = calibrated(estimator, data=data).predict_quantiles(data.X_test, 0.99)[:, 0]
@@ -109,21 +109,21 @@ def test_a_high_quantile_of_a_target_that_is_mostly_zero(estimator):
     assert limits.max() < 2.5 * data.y.max()
 
 
-def test_censored_normal_scores_have_the_distribution_of_the_hidden_ones():
+def test_imputed_normal_scores_have_the_distribution_of_the_uncensored_ones():
     rng = generator(0)
     hidden, offsets = rng.normal(0.5, 0.7, 4000), rng.random(4000)
     lower = np.floor(hidden - offsets) + offsets
-    spans = Ends(lower, lower + 1)
-    found = untied(spans, None, Turnbull())
-    assert ((spans.lower < found) & (found < spans.upper)).all()
+    ranges = Ends(lower, lower + 1)
+    found = impute_normal_scores(ranges, None, Turnbull())
+    assert ((ranges.lower < found) & (found < ranges.upper)).all()
     assert stats.ks_2samp(found, hidden).statistic < 0.04
     order = rng.permutation(4000)
     np.testing.assert_array_equal(
-        untied(Ends(lower[order], lower[order] + 1), None, Turnbull()), found[order]
+        impute_normal_scores(Ends(lower[order], lower[order] + 1), None, Turnbull()), found[order]
     )
 
 
-def test_groups_and_equal_ratios_are_untied_alike():
+def test_imputation_is_the_same_within_a_group_and_with_equal_ratios():
     data, model = TABLES["counts"], MODELS["residual"](TABLES["counts"])
     X, ones = data.X_test[:100], np.ones(100)
     expected = model.conformalize(data.X_calib[:400], data.y_calib[:400]).predict_cdf(X, 1)
@@ -132,7 +132,7 @@ def test_groups_and_equal_ratios_are_untied_alike():
     np.testing.assert_array_equal(found, expected)
 
 
-def test_certain_zeros_leave_the_quantiles_of_the_other_rows_alone():
+def test_structural_zeros_do_not_distort_the_quantiles_of_other_rows():
     """A shop is closed on half of the days."""
 
     def coverage(seed):
@@ -143,4 +143,4 @@ def test_certain_zeros_leave_the_quantiles_of_the_other_rows_alone():
         lower, upper = model.predict_quantiles(X[1401::2], [0.1, 0.9]).T
         return np.mean((lower <= y[1401::2]) & (y[1401::2] <= upper))
 
-    assert np.mean([coverage(seed) for seed in range(3)]) == pytest.approx(0.8, abs=0.06)
+    assert mean_over_seeds(coverage, 3) == pytest.approx(0.8, abs=0.06)

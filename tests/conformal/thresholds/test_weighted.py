@@ -33,7 +33,7 @@ def test_a_threshold_admits_the_scores_whose_weighted_p_value_exceeds_alpha(seed
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("randomized", [False, True])
 def test_equal_ratios_give_the_unweighted_intervals_exactly(method, randomized):
-    data = make_data(n_calib=118)  # The groups have 59 rows, so the ranks are whole.
+    data = make_data(n_calib=118)  # With 59 rows a group, (1 - alpha)(n + 1) is an integer.
     model = calibrated(forest(), method, data, randomized=randomized, confidence_level=[0.9, 0.7])
 
     def run(ratio):
@@ -53,8 +53,8 @@ def test_equal_ratios_give_the_unweighted_intervals_exactly(method, randomized):
         np.testing.assert_array_equal(weighted, plain)
 
 
-def test_coverage_under_a_shift_that_breaks_plain_calibration():
-    """The noise grows with x, the model cannot know, and the new rows have larger x."""
+def test_ratios_restore_coverage_under_covariate_shift():
+    """The noise grows with x, the model ignores x, and the new rows have larger x."""
 
     class Unaware:
         def predict(self, X):
@@ -67,18 +67,19 @@ def test_coverage_under_a_shift_that_breaks_plain_calibration():
     median_widths = []
     for rng in map(np.random.default_rng, range(60)):
         x, later = rng.normal(size=(600, 1)), rng.normal(0.8, size=(200, 1))
-        y, law = np.exp(x[:, 0] / 2) * rng.normal(size=600), stats.norm(0, np.exp(later / 2))
+        y = np.exp(x[:, 0] / 2) * rng.normal(size=600)
+        truth = stats.norm(0, np.exp(later / 2))
         plain = model.conformalize(x, y).predict(later)[1]
         model.conformalize(x, y, likelihood_ratio=np.exp(0.8 * x))
         weighted = model.predict(
             later, allow_infinite_bounds=True, likelihood_ratio=np.exp(0.8 * later)
         )[1]
-        found.append([np.diff(law.cdf(y_pis[..., 0])).mean() for y_pis in (plain, weighted)])
+        found.append([np.diff(truth.cdf(y_pis[..., 0])).mean() for y_pis in (plain, weighted)])
         median_widths.append(np.median(np.ptp(weighted, axis=1)))
     plain, weighted = np.mean(found, axis=0)
     assert plain < 0.82
     assert 0.89 < weighted < 0.92
-    assert np.mean(median_widths) < 7  # A constant width needs 5.9 there.
+    assert np.mean(median_widths) < 7  # A constant width would have to be 5.9 for these rows.
 
 
 def test_ratios_follow_their_rows_through_the_split_for_a_trained_model():
@@ -89,7 +90,7 @@ def test_ratios_follow_their_rows_through_the_split_for_a_trained_model():
     assert model.predict_cdf(data.X_test, 400, likelihood_ratio=np.ones(60)).mean() > 0.9
 
 
-def test_an_infinite_threshold_few_effective_rows_and_bad_ratios():
+def test_invalid_uneven_or_too_large_ratios_are_reported():
     model, ones = calibrated(forest()), np.ones(120)
     with pytest.raises(ValueError, match="without a likelihood_ratio"):
         model.predict_interval(DATA.X_calib, likelihood_ratio=ones)

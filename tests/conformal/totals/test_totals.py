@@ -15,11 +15,11 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRWarning,
 )
-from tests.helpers import Visits, forest, generator, lightgbm, over_seeds
+from tests.helpers import Visits, forest, generator, lightgbm, mean_over_seeds
 
 
 def draw(sizes, seed, shared=0.0, skewed=False):
-    """The noise has a variance of one, of which a cluster's rows share a part."""
+    """Draw clusters of these sizes, whose noise has variance 1 and correlation `shared`."""
     rng = generator(seed)
     who = np.repeat(np.arange(len(sizes)), sizes)
     X = rng.normal(size=(len(who), 2))
@@ -48,6 +48,7 @@ def totals_of(model, rows):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "skewed"), [(10, False), (100, True)])
 def test_independent_rows_get_the_true_width_and_mean(size, skewed):
     def measure(seed):
@@ -55,15 +56,13 @@ def test_independent_rows_get_the_true_width_and_mean(size, skewed):
             draw([size] * n, n + seed, skewed=skewed) for n in (4000 // size, 300, 200)
         )
         totals = totals_of(calibrated(residual(), train, calib), new)
-        assert (
-            abs(np.mean(totals["truth"] - totals["prediction"])) < 0.1 * size
-        )  # Medians miss by 0.3.
+        # With skewed noise, a sum of medians would be off by 0.3 per row.
+        assert abs(np.mean(totals["truth"] - totals["prediction"])) < 0.1 * size
         return totals["width"].mean() / (2 * 1.645 * np.sqrt(size)), totals["hit"].mean()
 
-    width, coverage = over_seeds(measure, 3)
-    assert width.low < 1.12
-    assert width.high > 0.9
-    assert coverage.high > 0.87
+    width, coverage = mean_over_seeds(measure, 12)
+    assert 0.9 < width < 1.12
+    assert coverage > 0.87
 
 
 MODELS = {
@@ -105,7 +104,7 @@ def test_each_calibration_cluster_gives_one_score():
 
 
 @pytest.mark.filterwarnings("ignore:.*(size that calibration lacked|predicts well past)")
-def test_the_frame_and_possible_sums():
+def test_the_frame_has_one_row_per_cluster_and_only_attainable_bounds():
     rows = draw([3] * 150, 1)
     marks = np.clip(np.round(rows.y + 1), 0, 2)
     model = MapieQuantileRegressor(residual(), "uacqr-p", alpha=[0.2, 0.05], random_state=0)
@@ -135,7 +134,7 @@ def test_the_frame_and_possible_sums():
         model.fit(rows.X, marks).predict_totals(X, schools)
 
 
-def test_totals_of_counts_follow_the_level():
+def test_totals_of_counts_have_the_nominal_coverage_at_each_level():
     train, calib, new = (
         rows._replace(y=generator(1).poisson(np.exp(rows.X[:, 0] / 2 - 0.2)))
         for rows in (draw([20] * n, n) for n in (60, 200, 300))
@@ -158,7 +157,7 @@ def test_the_prediction_is_the_mean_even_if_all_quantiles_are_zero():
 
 
 @pytest.mark.parametrize(("known", "lacked"), [(4, 3), (12, 13)])
-def test_a_size_that_calibration_lacked_is_told(known, lacked):
+def test_a_cluster_size_far_from_those_in_calibration_gives_a_warning(known, lacked):
     model = calibrated(residual(), draw([7] * 30, 1), draw([6, 8] * 10, 2))
     totals_of(model, draw([known], 3))
     with pytest.warns(UACQRWarning, match=f"such as {lacked} rows where it had 6 to 8"):
