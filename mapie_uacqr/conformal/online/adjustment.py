@@ -69,9 +69,8 @@ class Following(Stored, stored_as="Following"):
         # Replaying the calibration rows assumes time order, which clustered rows seldom have.
         replay = scored.clusters is None
         is_one_group = len(scored.groups.sizes) == 1
-        if (
-            first := Tracker.from_calibration(intervals, y, replay=replay and is_one_group)
-        ) is None:
+        first = Tracker.from_calibration(intervals, y, replay=replay and is_one_group)
+        if first is None:
             return None
         trackers = {
             group: Tracker.from_calibration(intervals.take(rows), y[rows], replay=replay) or first

@@ -289,9 +289,10 @@ def check_misses(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> N
                 tell(
                     "Recent misses are far too many to be sampling variation: the "
                     f"{float(1 - alpha):g} {what} covered {record.coverage:.0%} of the last "
-                    f"{len(record.recent)} {new.unit_name}{new.groups.message_suffix(group)}. "
-                    "Check those rows for mistakes. If y has changed, "
-                    "fit and calibrate again on recent rows: updates catch up only gradually."
+                    f"{len(record.recent)} {new.unit_name}"
+                    f"{new.groups.message_suffix(group)}. Check those rows for mistakes. If y has "
+                    "changed, fit and calibrate again on recent rows: updates catch up only "
+                    "gradually."
                 )
                 return
 

@@ -138,9 +138,8 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         """
         splitter = Splitter.of(len(y), cluster_ids)
         clusters, scored = splitter.one_by_one(), np.arange(splitter.n_clusters)
-        can_spare_clusters = 2 / 3 * splitter.n_clusters >= _MIN_CLUSTER_SURPLUS * rows_needed(
-            min(fitted.alphas)
-        )
+        n_needed = _MIN_CLUSTER_SURPLUS * rows_needed(min(fitted.alphas))
+        can_spare_clusters = 2 / 3 * splitter.n_clusters >= n_needed
         if pattern is None and can_spare_clusters:
             fitting_rows, scored_rows = splitter.parts([1 / 3, 2 / 3], seed=0)
             pattern = ErrorPattern.fit(
@@ -189,10 +188,8 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         if not len(rows.clusters):
             return replace(self, waiting=pending)
         clusters, (y, *columns) = pd.factorize(rows.clusters)[0], rows.values.T
-        sums, totals = (
-            self.pattern.sum_by_cluster(Shapes(*columns), clusters),
-            _observed_totals(y, clusters),
-        )
+        sums = self.pattern.sum_by_cluster(Shapes(*columns), clusters)
+        totals = _observed_totals(y, clusters)
         online, adapts = self.following, options.gamma != 0
         adjustment = self._adjustment(sums, lagged=True, clip_outliers=adapts)
         if online is not None and adapts:

@@ -38,7 +38,8 @@ def follow(model, X, y, batch, **options):
 
 
 def test_single_row_updates_match_gibbs_and_candes_on_a_window(monkeypatch):
-    monkeypatch.setattr(Following, "of", lambda *_: None)  # Turn the adjustment off.
+    # Turn the online adjustment off, so that only the window and the miscoverage rate adapt.
+    monkeypatch.setattr(Following, "of", lambda *_: None)
     model, (X, y) = calibrated(forest(), "cqr"), DATA[4:]
     low, high = model.ensemble_.predict_quantiles(X, [0.05, 0.95]).T
     scores, alpha, y = list(model.conformity_scores_[2]), 0.1, 1.3 * y
