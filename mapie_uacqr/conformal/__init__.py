@@ -1,1 +1,1 @@
-"""The engine: split and cross calibration, and the interval score."""
+"""Split and cross-conformal calibration: from conformity scores to thresholds and intervals."""

@@ -1,4 +1,4 @@
-"""What split and cross calibration share: what they keep, and what they predict."""
+"""The state and the prediction steps that split and cross-conformal calibration share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,25 +20,27 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Params
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.user_warnings import tell
 
-#: A threshold of this many spreads comes from rows whose spread is at its floor, or next to it.
-_FLOORED_THRESHOLD = 500.0
+#: A threshold of at least this many spreads suggests that calibration rows with a spread near zero
+#: have set it, and the intervals are then checked for excessive width. If too small, a model that
+#: merely underestimates its spread is reported. If too large, inflated intervals go unreported.
+_SUSPICIOUS_THRESHOLD = 500.0
 
 _C = TypeVar("_C", bound="Calibration")
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """Points and intervals."""
+    """The point predictions and the prediction intervals of some rows."""
 
     points: Floats
-    #: Shape (n_rows, 2, n_levels).
+    #: The lower and upper bound at each confidence level: shape (n_rows, 2, n_levels).
     intervals: Floats
-    #: Whether a row's ends have crossed at some level.
+    #: For each row, whether its lower bound exceeded its upper bound at any confidence level.
     collapsed: Bools
 
     @classmethod
     def empty(cls, n_rows: int, n_levels: int) -> "Prediction":
-        """Allocate a prediction, if it can fit."""
+        """Allocate an unfilled prediction, or raise an error if it would not fit in memory."""
         shape = (n_rows, 2, n_levels)
         require_memory(
             16.0 * n_rows * n_levels,
@@ -54,11 +56,14 @@ class Prediction:
         bounds: Sequence[Ends[Floats]],
         families: Sequence[Family],
         *,
-        spans: bool,
+        swap_crossed: bool,
     ) -> "Prediction":
-        """Put the bounds of all levels together."""
+        """Build a prediction from the bounds and the nested family of each confidence level.
+
+        An empty interval becomes a single point, or with `swap_crossed` has its bounds swapped.
+        """
         intervals = [
-            as_intervals(ends, family.centre, spans=spans)
+            as_intervals(ends, family.centre, swap_crossed=swap_crossed)
             for ends, family in zip(bounds, families, strict=True)
         ]
         collapsed = np.logical_or.reduce([are_crossed(ends) for ends in bounds])
@@ -67,46 +72,56 @@ class Prediction:
 
 def prediction_of(
     fitted: FittedRule,
-    follower: Follower,
+    adjuster: Follower,
     batch: Batch,
     thresholds: Ends[Floats],
     rows: slice,
     *,
     spans: bool,
 ) -> Prediction:
-    """Predict some rows of a batch, at thresholds of shape (n_rows, n_levels)."""
+    """Return the point predictions and the intervals for the slice `rows` of a batch.
+
+    `thresholds` has shape (n_rows, n_levels) at each end, and covers the whole batch. `adjuster`
+    applies the location-scale adjustment from online updates, if there is one.
+    """
     estimates = fitted.ensemble.estimate(
-        batch.take(rows), fitted.request | follower.request | POINTS
+        batch.take(rows), fitted.request | adjuster.request | POINTS
     )
-    families = fitted.families(follower.moved(estimates, rows))
+    families = fitted.families(adjuster.moved(estimates, rows))
     bounds = [
         family.bounds(thresholds.lower[rows, level], thresholds.upper[rows, level])
         for level, family in enumerate(families)
     ]
-    return Prediction.of(estimates.points, bounds, families, spans=spans)
+    return Prediction.of(estimates.points, bounds, families, swap_crossed=spans)
 
 
-def stores_of(scored: ScoredRows, by_rule: Sequence[Ends[Floats]]) -> dict[str, Any]:
-    """Return the stores of a `Calibration`, from the scores of `FittedRule.with_shortest`."""
-    shortest = scored.of_shortest(by_rule[1]) if len(by_rule) > 1 else None
+def stores_of(scored: ScoredRows, by_method: Sequence[Ends[Floats]]) -> dict[str, Any]:
+    """Return the fields `scored` and `shortest_scored` of a `Calibration`, as keyword arguments.
+
+    `by_method` holds the conformity scores of each method in `FittedMethod.with_shortest`.
+    """
+    shortest = scored.of_shortest(by_method[1]) if len(by_method) > 1 else None
     return {"scored": scored, "shortest_scored": shortest}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration(Stored):
-    """A fitted rule and the scores that set its thresholds. It never changes."""
+    """A fitted method with the conformity scores that set its thresholds. It is immutable."""
 
     fitted: FittedRule
     scored: ScoredRows
-    #: The parameters of `predict` that hold for every later row too.
+    #: The keyword arguments for the model's `predict` that were given at calibration and are not
+    #: per-row values, and so apply to every later prediction too.
     params: Params
-    #: The same rows under `fitted.shortest`. None without that, and from earlier releases.
+    #: The calibration rows' conformity scores for the shortest intervals. None if the ensemble has
+    #: no such intervals, or if the model was stored by a release without them.
     shortest_scored: ScoredRows | None = None
-    #: Whether an interval whose ends have crossed runs between them. Otherwise it is a point.
+    #: Whether an interval whose bounds cross is reported with the bounds swapped. Otherwise it is
+    #: reported as a single point.
     spans: bool
 
     def _under_shortest(self) -> dict[str, Any]:
-        """Return the fields that differ for the shortest intervals."""
+        """Return the field values that differ in the calibration of the shortest intervals."""
         return {"fitted": self.fitted.shortest, "scored": self.shortest_scored}
 
     @cached_property
@@ -114,7 +129,11 @@ class Calibration(Stored):
         return replace(self, **self._under_shortest())
 
     def shortest(self: _C, flag: str, *, per_side: bool) -> _C:
-        """Return the calibration of the shortest intervals, which the user's `flag` asks for."""
+        """Return the calibration of the shortest intervals.
+
+        `flag` is the name of the argument by which the user asked for them, for messages. If the
+        method or the model has no shortest intervals, warn and return this calibration unchanged.
+        """
         if self.fitted.rule.follows_mapie:
             tell(
                 f"{flag} does nothing with the method 'quantile', here as in MAPIE's split "
@@ -130,9 +149,9 @@ class Calibration(Stored):
             return self
         if per_side:
             raise ValueError(
-                f"{flag} lets each row share its misses between the two ends, so each end cannot "
-                "be calibrated alone for half of them. Leave symmetric_correction, or symmetry, at "
-                "its default."
+                f"{flag} lets each row split the miscoverage rate unequally between the two ends, "
+                "so each end cannot be calibrated alone for half of it. Leave "
+                "symmetric_correction, or symmetry, at its default."
             )
         if self.shortest_scored is None:
             raise ValueError(
@@ -143,33 +162,44 @@ class Calibration(Stored):
 
     @property
     def floors(self) -> list[Floor]:
-        """How far calibration may narrow each level."""
+        """For each confidence level, the lower limit on the threshold, if y has point masses."""
         return self.fitted.floors
 
     @property
     def floored_scores(self) -> Floats:
-        """Each end's scores and their maximum, from the floor up: shape (3, n_rows, n_levels)."""
+        """The calibration rows' conformity scores, raised to the lower limit on the threshold.
+
+        The shape is (3, n_rows, n_levels): the lower end's scores, the upper end's, and the larger
+        of the two.
+        """
         ends = self.scored.scores
         scores = np.stack([ends.lower, ends.upper, np.maximum(ends.lower, ends.upper)])
         for group, rows in self.scored.group_rows.items() if self.floors[0] != Floor() else ():
             pairs = zip(self.floors, self.scored.levels(group), strict=True)
-            least = [floor.under(level.joint.upper) for floor, level in pairs]
-            scores[:, rows] = np.maximum(scores[:, rows], least)
+            limits = [floor.under(level.joint.upper) for floor, level in pairs]
+            scores[:, rows] = np.maximum(scores[:, rows], limits)
         return scores
 
     @property
     def models(self) -> list[FittedRule]:
-        """Those that a prediction reads."""
+        """The fitted methods whose ensembles are evaluated to predict a new row."""
         return [self.fitted]
 
     def noise(self, batch: Batch, widths: Floats) -> Floats:
-        """Return the part of the widths that is put down to noise: (n_rows, n_levels)."""
-        if not self.fitted.ensemble.member_count:  # Only calibration can show what it misses.
+        """Return the aleatoric part of the interval `widths`: shape (n_rows, n_levels).
+
+        The rest of each width is attributed to epistemic uncertainty.
+        """
+        # Without members, only the width that calibration adds to the baseline is epistemic.
+        if not self.fitted.ensemble.member_count:
             return np.minimum(np.mean([m.noise(batch) for m in self.models], axis=0), widths)
         return widths * (1 - np.mean([m.model_shares(batch) for m in self.models], axis=0))
 
     def nested(self, intervals: Floats) -> Floats:
-        """Widen each level to hold the lower ones, in place. MAPIE's own method does not."""
+        """Widen each interval, in place, to contain those of the lower confidence levels.
+
+        Return `intervals`. The method "quantile" leaves them unchanged, as MAPIE does.
+        """
         alphas = self.fitted.alphas
         if len(alphas) > 1 and not self.fitted.rule.follows_mapie:
             rising = sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True)
@@ -177,26 +207,29 @@ class Calibration(Stored):
             intervals[:, 1, rising] = np.maximum.accumulate(intervals[:, 1, rising], axis=1)
         return intervals
 
-    def _check_floor(self, intervals: Floats, largest_threshold: float) -> None:
-        """Warn if rows without a spread have set a threshold that blows other rows' intervals up."""
+    def _check_inflated_threshold(self, intervals: Floats, largest_threshold: float) -> None:
+        """Warn if calibration rows with almost no spread have inflated the threshold.
+
+        Such rows get huge conformity scores, and the resulting threshold makes the intervals of
+        other rows far wider than the range of y.
+        """
         fitted = self.fitted
-        in_spreads = (
-            largest_threshold - fitted.ensemble.member_count
-        )  # A ladder's members come first.
-        if not fitted.rule.needs_span or in_spreads < _FLOORED_THRESHOLD:
+        # UACQR-P's index counts the members first, and only then multiples of their spread.
+        in_spreads = largest_threshold - fitted.ensemble.member_count
+        if not fitted.rule.needs_span or in_spreads < _SUSPICIOUS_THRESHOLD:
             return
         widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)
         if (widest := widths.max(initial=0.0)) > 2 * fitted.span:
             tell(
-                f"Intervals are up to {widest:.3g} wide, because {fitted.rule.name!r} scales by a "
-                "width or a disagreement that is nearly zero in too many calibration rows. That "
+                f"Intervals are up to {widest:.3g} wide, because {fitted.rule.name!r} scales by "
+                "a width or a disagreement that is nearly zero in too many calibration rows. That "
                 "happens where y was constant in training and varies now. Use the method 'cqr', "
                 "or fit again on rows like these."
             )
 
     def _checked(self, prediction: Prediction, largest_threshold: float) -> Prediction:
-        """Return a prediction, and warn of its intervals that are amiss."""
-        self._check_floor(prediction.intervals, largest_threshold)
+        """Return `prediction` unchanged, after warning of inflated or empty intervals."""
+        self._check_inflated_threshold(prediction.intervals, largest_threshold)
         if (collapsed := prediction.collapsed).any() and not self.fitted.narrows_own_trees:
             tell(
                 f"The quantiles cross in {collapsed.sum()} of {len(collapsed)} rows, first in row "

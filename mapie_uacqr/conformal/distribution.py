@@ -1,7 +1,12 @@
-"""Calibrated quantiles and distribution function, from one score that rises with y.
+"""Calibrated quantiles and CDF values: a split conformal predictive system.
 
-One score serves every quantile, so that quantiles cannot cross, and agree with the distribution
-function. It is a split conformal predictive system.
+The conformity score is the normal score s(x, y) of y on the row's estimated quantile curve, which
+is nondecreasing in y. With n equally weighted calibration rows,
+
+    F(y | x) = #{i : s(X_i, Y_i) <= s(x, y)} / (n + 1),
+
+and a quantile is the y at which s(x, y) reaches the conformal quantile of the calibration scores.
+One score serves every quantile level, so the quantiles cannot cross, and they agree with the CDF.
 """
 
 from collections.abc import Sequence
@@ -28,22 +33,26 @@ from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.user_warnings import tell
 
 
-def _normal_scores_at(
+def _calibrated_normal_scores(
     scored: ScoredRows, new: NewRows, quantiles: Sequence[Fraction], allow_infinite: bool
 ) -> Floats:
-    """Return the normal score that each new row's quantiles have: shape (n_rows, n_quantiles)."""
+    """Return the calibrated normal score of each quantile: shape (n_rows, n_quantiles).
+
+    Each quantile is a one-sided conformal bound within the row's group: an upper bound for levels
+    from the median up, and a lower bound otherwise.
+    """
     normal_scores = np.empty((new.n_rows, len(quantiles)))
     normal_scores[:] = [np.inf if is_upper(quantile) else -np.inf for quantile in quantiles]
     for group, rows in new.by_group.items():
-        known, ratios = scored.sorted_normal_scores(group), new.ratios_of(rows)
+        sorted_scores, ratios = scored.sorted_normal_scores(group), new.ratios_of(rows)
         if not allow_infinite:
             scored.require_enough_for(group, quantiles)
         for column, quantile in enumerate(quantiles):
             if is_upper(quantile):
-                threshold = Threshold(known.upper, share=1 - quantile)
+                threshold = Threshold(sorted_scores.upper, share=1 - quantile)
                 normal_scores[rows, column] = threshold.for_rows(ratios, None, allow_infinite)
             else:
-                threshold = Threshold(known.lower, share=quantile)
+                threshold = Threshold(sorted_scores.lower, share=quantile)
                 normal_scores[rows, column] = -threshold.for_rows(ratios, None, allow_infinite)
     return normal_scores
 
@@ -57,7 +66,7 @@ def predict_quantiles(
     ratios: ArrayLike | None,
     allow_infinite: bool,
 ) -> Floats:
-    """Return shape (n_rows, n_quantiles)."""
+    """Return each row's calibrated quantiles: shape (n_rows, n_quantiles)."""
     calibration = calibration.of_quantiles
     fitted, bins = calibration.fitted, calibration.bins
     request = fitted.curve_request
@@ -65,47 +74,53 @@ def predict_quantiles(
     require_memory(
         16.0 * batch.n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
     )
-    normal_scores = _normal_scores_at(calibration.scored, new, quantiles, allow_infinite)
-    follower = calibration.follower(batch.n_rows, groups)
+    normal_scores = _calibrated_normal_scores(calibration.scored, new, quantiles, allow_infinite)
+    adjuster = calibration.follower(batch.n_rows, groups)
 
-    def quantiles_of(rows: slice) -> Floats:
-        side = fitted.curve(follower.estimate(batch, rows, request), bins)
+    def predict_chunk(rows: slice) -> Floats:
+        side = fitted.curve(adjuster.estimate(batch, rows, request), bins)
         columns = zip(normal_scores[rows].T, quantiles, strict=True)
-        places = [quantile_at(side, t, is_upper(quantile)) for t, quantile in columns]
-        return bins.value_at(np.column_stack(places))
+        continuous = [quantile_at(side, t, is_upper(quantile)) for t, quantile in columns]
+        return bins.value_at(np.column_stack(continuous))
 
-    return map_chunks(quantiles_of, fitted.chunks(batch, request), out=np.empty_like(normal_scores))
+    return map_chunks(
+        predict_chunk, fitted.chunks(batch, request), out=np.empty_like(normal_scores)
+    )
 
 
 def predict_cdf(
     calibration: SplitCalibration, batch: Batch, y: Floats, *, groups: Any, ratios: ArrayLike | None
 ) -> Floats:
-    """Return the share of the calibration rows, and of the new one, that score at most as `y`."""
+    """Return each row's calibrated estimate of P(Y <= y | x): shape (n_rows,).
+
+    The estimate is the weight of the calibration rows whose score is at most that of `y`, divided
+    by the total weight of the calibration rows and the new row. It is 1 from the largest possible
+    value of the target on.
+    """
     calibration = calibration.of_quantiles
     fitted, scored, bins = calibration.fitted, calibration.scored, calibration.bins
     request = fitted.curve_request
     with bounds_must_be_finite():
         new = scored.new_rows(len(y), groups, ratios, allow_unseen=False)
-    follower = calibration.follower(len(y), groups)
+    adjuster = calibration.follower(len(y), groups)
 
-    def normal_scores_of(rows: slice) -> Floats:
-        estimates = follower.estimate(batch, rows, request)
+    def score_chunk(rows: slice) -> Floats:
+        estimates = adjuster.estimate(batch, rows, request)
         return fitted.curve(estimates, bins).score(bins.stop_of(y[rows]))
 
-    normal_scores = map_chunks(
-        normal_scores_of, fitted.chunks(batch, request), out=np.empty(len(y))
-    )
-    chances = np.empty(len(y))
+    normal_scores = map_chunks(score_chunk, fitted.chunks(batch, request), out=np.empty(len(y)))
+    probabilities = np.empty(len(y))
     for group, rows in new.by_group.items():
         weights = 1.0 if new.ratios is None else new.ratios[rows]
-        known = scored.sorted_normal_scores(group).upper
+        sorted_scores = scored.sorted_normal_scores(group).upper
         try:
             scored.require_enough(group, min(fitted.alphas), per_side=False)
             if new.ratios is not None:
-                require_weight(known, min(fitted.alphas), weights)
+                require_weight(sorted_scores, min(fitted.alphas), weights)
         except UnboundedError as error:
             tell(
-                f"The chances from predict_cdf stay well below 1, however large y is. {error.cause}"
+                "The probabilities from predict_cdf stay well below 1, however large y is. "
+                f"{error.cause}"
             )
-        chances[rows] = known.share_up_to(normal_scores[rows], weights)
-    return np.where(y >= bins.highest, 1.0, chances)
+        probabilities[rows] = sorted_scores.share_up_to(normal_scores[rows], weights)
+    return np.where(y >= bins.highest, 1.0, probabilities)

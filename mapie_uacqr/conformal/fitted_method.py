@@ -1,4 +1,4 @@
-"""A rule at the requested levels, with the fitted ensemble that feeds it: all but the threshold."""
+"""A conformal method bound to a fitted ensemble: all that an interval needs but the threshold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,29 +26,33 @@ from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.jobs import Chunks, join_chunks, map_chunks
 from mapie_uacqr.utils.settings import tails
 
-#: Where only the quantile curve's tails use the span, this many rows are enough to stand in for it.
-_ROWS_FOR_A_ROUGH_SPAN = 200
+#: If the training targets are unknown and the method's score does not use the span (the robust
+#: range of y), the span is estimated from this many calibration rows. Fewer rows make the estimate
+#: noisy, and more cost time for a value that only bounds the slope of the quantile curve's tails.
+_N_ROWS_FOR_ROUGH_SPAN = 200
 
 
 def listed_quantiles(alphas: Sequence[Fraction]) -> tuple[float, ...]:
-    """Return MAPIE's order of models: each level's lower and upper quantile, then the median."""
+    """Return the quantile levels in MAPIE's order: each alpha's lower and upper one, then 0.5."""
     return (*(quantile for alpha in alphas for quantile in tails(alpha)), 0.5)
 
 
-def request_of(rules: Sequence[Rule], alphas: Sequence[Fraction], has_spread: bool) -> Request:
-    """Return the estimates that these rules need at all levels."""
-    return reduce(or_, (rule.request(alpha, has_spread) for rule in rules for alpha in alphas))
+def request_of(methods: Sequence[Rule], alphas: Sequence[Fraction], has_spread: bool) -> Request:
+    """Return one request for all the estimates that these methods need at these `alphas`."""
+    return reduce(
+        or_, (method.request(alpha, has_spread) for method in methods for alpha in alphas)
+    )
 
 
 def needs_of(
-    rules: Sequence[Rule], alphas: Sequence[Fraction], quantile_param: str | None = None
+    methods: Sequence[Rule], alphas: Sequence[Fraction], quantile_param: str | None = None
 ) -> Needs:
-    """Return what one ensemble must offer to serve all of these rules."""
-    request = request_of(rules, alphas, has_spread=False)
+    """Return the quantiles and members that one ensemble must provide to serve all `methods`."""
+    request = request_of(methods, alphas, has_spread=False)
     distinct: dict[float, float] = {}
     for quantile in (*listed_quantiles(alphas), *request.quantiles):
         distinct.setdefault(round(quantile, 12), quantile)
-    as_in_mapie = all(rule.follows_mapie for rule in rules)
+    as_in_mapie = all(method.follows_mapie for method in methods)
     return Needs(
         quantiles=tuple(distinct.values()),
         members=bool(request.members),
@@ -60,32 +64,39 @@ def needs_of(
 def _span_of_estimates(
     ensemble: Ensemble, batch: Batch, request: Request, n_jobs: int | None
 ) -> float:
-    """Stand in for the range of unknown training targets, without any target."""
+    """Return the robust range of the ensemble's quantile estimates for a batch.
 
-    def extremes_of(rows: slice) -> Floats:
+    It replaces the robust range of y when the training targets are unknown. The calibration targets
+    cannot be used, because the nested family must not depend on them.
+    """
+
+    def chunk_extremes(rows: slice) -> Floats:
         values = np.column_stack(
             list(ensemble.estimate(batch.take(rows), request).quantile_arrays())
         )
         return np.concatenate([values.min(axis=1), values.max(axis=1)])
 
-    return span_of(join_chunks(extremes_of, ensemble.chunks(batch, request, n_jobs)))
+    return span_of(join_chunks(chunk_extremes, ensemble.chunks(batch, request, n_jobs)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedRule(Stored, stored_as="FittedRule"):
-    """It gives any row its nested family of intervals at each level."""
+    """A method with its fitted ensemble: gives any row its nested family at each `alpha`."""
 
     rule: Rule
     alphas: tuple[Fraction, ...]
     ensemble: Ensemble
-    #: The range of the targets without their outliers, which sets the floor of a zero scale.
+    #: The robust range of y: the range of the training targets without their outliers. Minimum
+    #: spreads and slopes are multiples of it, so that they follow the units of y.
     span: float
-    #: The regressor's threads to predict with. None leaves them to the ensemble.
+    #: The number of threads to predict with. None uses the ensemble's own setting.
     n_jobs: int | None
-    #: What stands in for a spread or a width of zero.
+    #: The smallest spread or width that a conformity score may divide by, in the units of y.
     least_spread: float
-    #: The rule of the shortest intervals. None without a curve, and for MAPIE's method.
+    #: The method for the shortest intervals. None if the ensemble cannot estimate a whole quantile
+    #: curve, or if the method is MAPIE's "quantile".
     shortest_rule: Shortest | None
+    #: The quantile levels at the knots of each row's quantile curve.
     curve_quantiles: tuple[float, ...] = CURVE_QUANTILES
 
     def __post_init__(self) -> None:
@@ -101,19 +112,22 @@ class FittedRule(Stored, stored_as="FittedRule"):
     def of(
         cls,
         ensemble: Ensemble,
-        rule: Rule,
+        method: Rule,
         alphas: tuple[Fraction, ...],
         span: float,
         n_jobs: int | None = None,
     ) -> "FittedRule":
-        """Derive the floors and the shortest rule from the span."""
+        """Bind a method to an ensemble, given the robust range of y as `span`.
+
+        The minimum spread and the method for the shortest intervals are derived from `span`.
+        """
         seen, shortest = ensemble.seen_targets, None
-        if ensemble.traits.has_curve and not rule.follows_mapie:
+        if ensemble.traits.has_curve and not method.follows_mapie:
             masses = NO_POINT_MASSES if seen is None else seen.point_masses
             limits = limits_of(ensemble.traits.targets)
             shortest = Shortest(masses, masses.least_slope(span), limits)
         return cls(
-            rule=rule.for_unbounded_spread(span) if ensemble.traits.is_unbounded else rule,
+            rule=method.for_unbounded_spread(span) if ensemble.traits.is_unbounded else method,
             alphas=alphas,
             ensemble=ensemble,
             span=span,
@@ -126,36 +140,48 @@ class FittedRule(Stored, stored_as="FittedRule"):
     def on(
         cls,
         ensemble: Ensemble,
-        rule: Rule,
+        method: Rule,
         alphas: tuple[Fraction, ...],
         batch: Batch,
         n_jobs: int | None = None,
     ) -> "FittedRule":
-        """Take the span from the ensemble, or else from its estimates for the calibration rows."""
+        """Bind a method to an ensemble, taking the robust range of y from the ensemble.
+
+        If the ensemble does not know its training targets, the range is taken from its quantile
+        estimates for the calibration rows in `batch`.
+        """
         span = ensemble.y_span
-        fitted = cls.of(ensemble, rule, alphas, span or 1.0, n_jobs)
+        fitted = cls.of(ensemble, method, alphas, span or 1.0, n_jobs)
         if span is not None:
             return fitted
-        if not rule.needs_span:
-            batch = batch.take(slice(_ROWS_FOR_A_ROUGH_SPAN))
+        if not method.needs_span:
+            batch = batch.take(slice(_N_ROWS_FOR_ROUGH_SPAN))
         span = _span_of_estimates(ensemble, batch, fitted.request, n_jobs)
-        return cls.of(ensemble, rule, alphas, span, n_jobs)
+        return cls.of(ensemble, method, alphas, span, n_jobs)
 
     @cached_property
     def request(self) -> Request:
-        """The estimates that all levels need."""
+        """The request for the estimates that the method needs at all its confidence levels."""
         return request_of([self.rule], self.alphas, self.ensemble.traits.has_spread)
 
     @property
     def curve_request(self) -> Request:
-        """The estimates that give a row's whole distribution, at little cost beside `request`."""
+        """The request for the estimates from which each row's quantile curve is built.
+
+        An ensemble without a quantile curve is asked only for the method's own quantiles and the
+        point prediction.
+        """
         if self.ensemble.traits.has_curve:
             return Request(curve=self.curve_quantiles)
         return self.request | POINTS
 
     @cached_property
     def floors(self) -> list[Floor]:
-        """How far calibration may narrow each level."""
+        """For each confidence level, the lower limit on the threshold, if y has point masses.
+
+        An end that rests on a point mass cannot miss. Without a limit, calibration would narrow the
+        interval until the other end took the whole miscoverage rate.
+        """
         if not (masses := self.ensemble.traits.point_masses):
             return [Floor()] * len(self.alphas)
         neutral = partial(self.rule.neutral_index, n_members=self.ensemble.member_count)
@@ -163,50 +189,61 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
     @property
     def narrows_own_trees(self) -> bool:
-        """Whether ends can cross by calibration alone: a forest's own quantiles never do."""
+        """Whether crossed bounds can come only from calibration, and not from the ensemble.
+
+        This holds for ensembles with a quantile curve. It is False for the method "quantile", which
+        treats every model as MAPIE does.
+        """
         return self.ensemble.traits.has_curve and not self.rule.follows_mapie
 
     def chunks(self, batch: Batch, request: Request) -> Chunks:
-        """Plan the chunks in which the ensemble answers a request."""
+        """Return how to divide the batch into chunks of rows whose estimates fit in memory."""
         return self.ensemble.chunks(batch, request, self.n_jobs)
 
     def families(self, estimates: Estimates) -> list[Family]:
-        """Return the nested family of each level."""
+        """Return the rows' nested family at each confidence level, in the units of y.
+
+        The families include any location-scale adjustment that `estimates` carries.
+        """
         each = (self.rule.family(estimates, alpha, self.least_spread) for alpha in self.alphas)
         return [family.through(estimates.move).through(estimates.link) for family in each]
 
     def curve(self, estimates: Estimates, bins: Bins) -> Side:
-        """Return the score of a place in each row's whole distribution."""
+        """Return the side that maps y to its normal score on each row's quantile curve."""
         return curve_side(estimates, self.curve_quantiles, bins.least_slope)
 
     @cached_property
     def shortest(self) -> "FittedRule | None":
-        """The shortest intervals of the same ensemble, if it has them."""
-        rule = self.shortest_rule
-        return None if rule is None else replace(self, rule=rule, shortest_rule=None)
+        """The shortest-interval method on the same ensemble, or None if it is not available."""
+        method = self.shortest_rule
+        return None if method is None else replace(self, rule=method, shortest_rule=None)
 
     @property
     def with_shortest(self) -> list["FittedRule"]:
-        """The rules that calibration scores: this one, and then `shortest` if there is one."""
+        """The methods to calibrate: this one, followed by `shortest` if that is available."""
         return [self] if self.shortest is None else [self, self.shortest]
 
     def points(self, batch: Batch) -> Floats:
-        """Return the point predictions."""
+        """Return the ensemble's point prediction for each row of the batch."""
 
-        def points_of(rows: slice) -> Floats:
+        def chunk_points(rows: slice) -> Floats:
             return self.ensemble.estimate(batch.take(rows), POINTS).points
 
-        return map_chunks(points_of, self.chunks(batch, POINTS), out=np.empty(batch.n_rows))
+        return map_chunks(chunk_points, self.chunks(batch, POINTS), out=np.empty(batch.n_rows))
 
     def noise(self, batch: Batch) -> Floats:
-        """Return the width that a typical member (or else the baseline) gives by itself."""
+        """Return the uncalibrated width due to aleatoric noise: shape (n_rows, n_levels).
+
+        This is the mean width of the members' intervals, or without members the baseline's width.
+        It leaves out any widening that the ensemble adds where training rows are scarce.
+        """
         ends = listed_quantiles(self.alphas)[:-1]
         if self.ensemble.member_count:
             request = Request(members=ends, noise_only=True)
         else:
             request = Request(baseline=ends, noise_only=True)
 
-        def widths_of(rows: slice) -> Floats:
+        def chunk_widths(rows: slice) -> Floats:
             estimates = self.ensemble.estimate(batch.take(rows), request)
             arrays = {q: values[:, None] for q, values in estimates.baseline.items()}
             arrays |= {q: members.values for q, members in estimates.members.items()}
@@ -215,24 +252,33 @@ class FittedRule(Stored, stored_as="FittedRule"):
             return np.column_stack([np.maximum(each, 0).mean(axis=1) for each in widths])
 
         empty = np.empty((batch.n_rows, len(self.alphas)))
-        return map_chunks(widths_of, self.chunks(batch, request), out=empty)
+        return map_chunks(chunk_widths, self.chunks(batch, request), out=empty)
 
     def model_shares(self, batch: Batch) -> Floats:
-        """Return the share of each width that the ensemble puts down to the model's uncertainty."""
+        """Return the epistemic fraction of each interval's width: shape (n_rows, n_levels).
+
+        The fraction is e / (e + s). Here s is the standard deviation of the noise that the members'
+        mean width implies under normality. e is the ensemble's epistemic standard deviation, or if
+        it has none, the standard deviation of the midpoints of the members' intervals.
+        """
         ends = listed_quantiles(self.alphas)[:-1]
         request = Request(members=ends, noise_only=True)
 
-        def shares_of(rows: slice) -> Floats:
-            estimates, shares = self.ensemble.estimate(batch.take(rows), request), []
+        def chunk_fractions(rows: slice) -> Floats:
+            estimates, fractions = self.ensemble.estimate(batch.take(rows), request), []
             for low, high in map(tails, self.alphas):
                 lower, upper = estimates.members[low].values, estimates.members[high].values
-                noise = np.maximum(upper - lower, 0).mean(axis=1) / np.ptp(z_scores([low, high]))
-                doubt = estimates.doubt
-                if doubt is None:
-                    doubt = ((lower + upper) / 2).std(axis=1)
-                total = noise + doubt
-                shares.append(np.divide(doubt, total, out=np.zeros(len(total)), where=total > 0))
-            return np.column_stack(shares)
+                noise_std = np.maximum(upper - lower, 0).mean(axis=1) / np.ptp(
+                    z_scores([low, high])
+                )
+                epistemic_std = estimates.doubt
+                if epistemic_std is None:
+                    epistemic_std = ((lower + upper) / 2).std(axis=1)
+                total = noise_std + epistemic_std
+                fractions.append(
+                    np.divide(epistemic_std, total, out=np.zeros(len(total)), where=total > 0)
+                )
+            return np.column_stack(fractions)
 
         empty = np.empty((batch.n_rows, len(self.alphas)))
-        return map_chunks(shares_of, self.chunks(batch, request), out=empty)
+        return map_chunks(chunk_fractions, self.chunks(batch, request), out=empty)

@@ -1,4 +1,9 @@
-"""The measure by which intervals are judged."""
+"""The interval score (Winkler score), a proper scoring rule for intervals. Lower is better.
+
+For an interval [lower, upper] with the miscoverage rate alpha, and a target y, the score is
+
+    (upper - lower) + (2 / alpha) * (max(lower - y, 0) + max(y - upper, 0)).
+"""
 
 from fractions import Fraction
 
@@ -9,7 +14,7 @@ from mapie_uacqr.utils.compat import winkler_score
 
 
 def row_scores(y: Floats, intervals: Floats, alpha: Fraction) -> Floats:
-    """Return each row's width plus 2 / alpha times the distance by which y is missed."""
+    """Return each row's interval score, for `intervals` of shape (n_rows, 2, 1)."""
     lower, upper = intervals[:, :, 0].T
     return upper - lower + 2 / float(alpha) * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0))
 
@@ -17,7 +22,10 @@ def row_scores(y: Floats, intervals: Floats, alpha: Fraction) -> Floats:
 def interval_score(
     y: Floats, intervals: Floats, alpha: Fraction, weights: Floats | None = None
 ) -> float:
-    """Return the mean of `row_scores`. Without weights, it is MAPIE's own figure."""
+    """Return the (weighted) mean interval score, or infinity if any bound is not finite.
+
+    Without weights, the result is computed by MAPIE's own metric.
+    """
     if not np.isfinite(intervals).all():
         return np.inf
     if weights is None:

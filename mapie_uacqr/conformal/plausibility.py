@@ -1,6 +1,8 @@
-"""Hold a model's outputs against targets that it has not seen, whatever its library.
+"""Warn when a model's outputs are implausible for held-out targets, whatever its library.
 
-These rows may set a threshold, so they only warn. They never change how an output is read.
+The checks catch a model of another target or scale, outputs that are not the quantiles they are
+taken for, and predictions that depend on other rows. The held-out rows may also set the threshold,
+so the checks only warn: changing how an output is read would void the guarantee.
 """
 
 import math
@@ -17,24 +19,42 @@ from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.user_warnings import tell
 
-_FEWEST_ROWS = 30
-_ROWS_TO_TRY = 500
-#: Points are off if this share of the targets lies on one side, and this share of the errors' total
-#: size. A skewed target's mean passes the second test, and its median the first.
-_OF_POINTS = (0.85, 0.9)
-_OF_A_MEDIAN = (0.7, 0.78)
-#: Points are in other units if a factor beyond this, or a negative one, halves most errors.
-_WRONG_FACTOR = 3.0
-#: An end is no outer quantile if this share of the targets lies beyond it.
-_BEYOND_AN_END = 0.42
-#: A target on a point mass counts as equal to an output within this many standard deviations of y.
-_NEAR_A_MASS = 0.5
-#: A change of the points by this share of their error is put down to rounding.
-_NEGLIGIBLE = 0.01
+#: The checks against the targets need this many rows, and the check of batch independence predicts
+#: this many again. If too small, sampling variation raises false warnings. If too large, small
+#: calibration sets go unchecked.
+_MIN_ROWS = 30
+#: The largest number of rows on which a model is probed. Fewer rows hide real faults, and more make
+#: calibration slower.
+_MAX_PROBE_ROWS = 500
+#: Point predictions are reported as biased if more than the first fraction of the targets lies on
+#: one side of them, and that side has more than the second fraction of the total absolute residual.
+#: Both are required: the mean of a skewed target balances only the residuals, and its median only
+#: the counts. Lower values warn of sound models, and higher ones miss biased models.
+_BIAS_LIMITS = (0.85, 0.9)
+#: The limits of `_BIAS_LIMITS` (fraction of targets on one side, fraction of the total absolute
+#: residual) for a model whose point prediction is a median. They are stricter, because a median
+#: should split the targets evenly.
+_MEDIAN_BIAS_LIMITS = (0.7, 0.78)
+#: Point predictions are suspected of being in other units if the slope of y regressed on them is
+#: outside (1 / this factor, this factor). A factor near 1 would flag models that merely shrink
+#: their predictions, and a large one would miss real changes of units.
+_MAX_SLOPE_FACTOR = 3.0
+#: An output is reported as not being a tail quantile if more than this fraction of the targets lies
+#: beyond it. A lower value warns of merely overfitted quantiles. From 0.5 on, a point prediction
+#: would pass for a quantile.
+_MAX_FRACTION_BEYOND = 0.42
+#: A target on a point mass counts as predicted exactly by an output within this many standard
+#: deviations of y. If too small, predictions just above a mass at zero look biased. If too large,
+#: real bias goes unnoticed.
+_POINT_MASS_TOLERANCE = 0.5
+#: Predictions that change between batches by less than this fraction of the mean absolute residual
+#: count as unchanged. If too small, rounding raises false warnings. If too large, a real dependence
+#: on other rows is missed.
+_NEGLIGIBLE_CHANGE = 0.01
 
 
 class Probe(NamedTuple):
-    """Some labelled rows, and the model's points for them."""
+    """A subsample of labelled rows with the model's point predictions, for plausibility checks."""
 
     batch: Batch
     y: Floats
@@ -42,62 +62,74 @@ class Probe(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, y: Floats, points: Floats) -> "Probe":
-        """Take a few rows from all over a batch that was predicted as a whole."""
+        """Take evenly spaced rows of a batch, whose `points` were predicted with all its rows."""
         rows = some_rows(len(y))
         return cls(batch.take(rows), y[rows], points[rows])
 
 
 def some_rows(n_rows: int) -> slice:
-    """Select enough evenly spaced rows to try a model on."""
-    return slice(None, None, max(math.ceil(n_rows / _ROWS_TO_TRY), 1))
+    """Return a slice of evenly spaced rows, at most `_MAX_PROBE_ROWS` of them."""
+    return slice(None, None, max(math.ceil(n_rows / _MAX_PROBE_ROWS), 1))
 
 
-def _shows_little(y: Floats) -> bool:
-    return len(y) < _FEWEST_ROWS or int(np.sum(y != np.median(y))) < _FEWEST_ROWS / 2
+def _is_uninformative(y: Floats) -> bool:
+    """Return whether the targets are too few, or too nearly constant, to judge a model by."""
+    return len(y) < _MIN_ROWS or int(np.sum(y != np.median(y))) < _MIN_ROWS / 2
 
 
-def _errors(y: Floats, outputs: Floats) -> Floats:
-    is_near = np.abs(y - outputs) < _NEAR_A_MASS * y.std()
+def _residuals(y: Floats, outputs: Floats) -> Floats:
+    """Return y - outputs, but zero where y is on a point mass and the output is near it."""
+    is_near = np.abs(y - outputs) < _POINT_MASS_TOLERANCE * y.std()
     return np.where(np.isin(y, PointMasses.of(y).values) & is_near, 0.0, y - outputs)
 
 
-def _check_side(y: Floats, points: Floats, *, is_median: bool, majority: float) -> bool:
-    """Warn, and return False, if the points are neither about the mean nor about the median."""
-    if _shows_little(y):
+def _check_bias(y: Floats, points: Floats, *, is_median: bool, majority: float) -> bool:
+    """Warn, and return False, if the point predictions lie mostly to one side of the targets.
+
+    `majority` is the largest fraction of rows on one side that sampling variation can explain.
+    """
+    if _is_uninformative(y):
         return True
-    share, size = _OF_A_MEDIAN if is_median else _OF_POINTS
-    errors = winsorized(_errors(y, points))
-    for side, own in {"above": errors, "below": -errors}.items():
-        is_lopsided = np.mean(own > 0) > max(share, majority)
-        if is_lopsided and own[own > 0].sum() > size * np.abs(own).sum():
+    max_count, max_size = _MEDIAN_BIAS_LIMITS if is_median else _BIAS_LIMITS
+    residuals = winsorized(_residuals(y, points))
+    for side, signed in {"above": residuals, "below": -residuals}.items():
+        is_lopsided = np.mean(signed > 0) > max(max_count, majority)
+        if is_lopsided and signed[signed > 0].sum() > max_size * np.abs(signed).sum():
             tell(
-                f"{np.mean(own > 0):.0%} of the held-out targets lie {side} the model's points, so "
-                "those are no mean or median of y, and may lie outside their intervals. If y "
-                "drifts, later rows will be covered less: fit on recent rows, or on the changes "
-                "of y. Otherwise check that X is prepared as at fit, that the model was trained "
-                "on this target and scale (for log y, use TransformedTargetRegressor), and that "
-                "several outputs are quantiles in the order lower, upper, median."
+                f"{np.mean(signed > 0):.0%} of the held-out targets lie {side} the model's "
+                "point predictions, so those are no mean or median of y, and may lie outside "
+                "their intervals. If y drifts, later rows will be covered less: fit on recent "
+                "rows, or on the changes of y. Otherwise check that X is prepared as at fit, that "
+                "the model was trained on this target and scale (for log y, use "
+                "TransformedTargetRegressor), and that several outputs are quantiles in the order "
+                "lower, upper, median."
             )
             return False
     return True
 
 
 def _check_scale(y: Floats, points: Floats, *, majority: float) -> bool:
-    """Warn, and return False, if the points are in other units. Around zero, no side shows that."""
+    """Warn, and return False, if the point predictions appear to be in other units than y.
+
+    The evidence is a regression slope far from 1, whose correction halves the residual in more than
+    the fraction `majority` of the rows. For a target centred on zero, a wrong scale causes no
+    one-sided bias, so `_check_bias` cannot detect it.
+    """
     y, points = winsorized(y), winsorized(points)
-    if _shows_little(y) or np.ptp(points) == 0:
+    if _is_uninformative(y) or np.ptp(points) == 0:
         return True
-    line = stats.linregress(points, y)
-    if 1 / _WRONG_FACTOR < line.slope < _WRONG_FACTOR:
+    regression = stats.linregress(points, y)
+    if 1 / _MAX_SLOPE_FACTOR < regression.slope < _MAX_SLOPE_FACTOR:
         return True
-    rescaled = line.intercept + line.slope * points
+    rescaled = regression.intercept + regression.slope * points
     is_halved = np.abs(y - rescaled) < np.abs(y - points) / 2
     if is_halved.mean() <= majority:
         return True
     tell(
-        "The model's points would be far nearer to the held-out targets if they were multiplied "
-        f"by {line.slope:.2g} and shifted, so they may lie outside their intervals. Check that the "
-        "model was trained on y in these units (for a rescaled y, use TransformedTargetRegressor)."
+        "The model's point predictions would be far nearer to the held-out targets if they were "
+        f"multiplied by {regression.slope:.2g} and shifted, so they may lie outside their "
+        "intervals. Check that the model was trained on y in these units (for a rescaled y, use "
+        "TransformedTargetRegressor)."
     )
     return False
 
@@ -105,48 +137,55 @@ def _check_scale(y: Floats, points: Floats, *, majority: float) -> bool:
 def check_points(
     y: Floats, points: Floats, *, is_median: bool, n_clusters: float = math.inf
 ) -> bool:
-    """Warn, and return False, if the points lie to one side of the targets or in other units."""
-    # A cluster's rows err together. This share lies four standard errors above a half.
+    """Warn, and return False, if the point predictions are biased or in other units than y."""
+    # The residuals within a cluster are correlated, so clusters count as the observations. This
+    # fraction lies four binomial standard errors above one half.
     majority = 0.5 + 2 / math.sqrt(min(len(y), n_clusters))
-    if not _check_side(y, points, is_median=is_median, majority=majority):
+    if not _check_bias(y, points, is_median=is_median, majority=majority):
         return False
     return _check_scale(y, points, majority=majority)
 
 
 def check_rows_stand_alone(predict: Callable[[Batch], Floats], probe: Probe) -> bool:
-    """Warn, and return False, if the points change when every second row is left out."""
+    """Warn, and return False, if a row's prediction depends on the other rows of its batch.
+
+    Some of the probe's rows are predicted again without the rows that were adjacent to them.
+    """
     batch, y, points = probe
-    rows = np.arange(1, len(y), 2)[-_FEWEST_ROWS:]
+    rows = np.arange(1, len(y), 2)[-_MIN_ROWS:]
     if not len(rows):
         return True
     apart = predict(batch.take(rows))
-    moved = np.abs(apart - points[rows]).mean()
-    if moved <= _NEGLIGIBLE * max(np.abs(y - points).mean(), _NEGLIGIBLE * np.ptp(points)):
+    change = np.abs(apart - points[rows]).mean()
+    if change <= _NEGLIGIBLE_CHANGE * max(
+        np.abs(y - points).mean(), _NEGLIGIBLE_CHANGE * np.ptp(points)
+    ):
         return True
-    if moved < 2 * np.abs(apart - predict(batch.take(rows))).mean():  # It predicts at random.
+    # A model with random predictions changes as much when the same batch is repeated.
+    if change < 2 * np.abs(apart - predict(batch.take(rows))).mean():
         return True
     tell(
         "The model's prediction for a row depends on other rows of its batch, as when a Pipeline "
-        "makes lags or rolling means. Our folds, halves and chunks give it the wrong neighbours, "
-        "so the intervals can be wide or miss. Compute such columns on the whole table first, and "
-        "pass them in X."
+        "makes lags or rolling means. Splitting the rows into folds or chunks changes which rows "
+        "are adjacent, so the intervals can be wide or miss. Compute such columns on the whole "
+        "table first, and pass them in X."
     )
     return False
 
 
 def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
-    """Warn if a supposed outer quantile lies in the middle of the targets, or past it."""
-    if _shows_little(y):
+    """Warn if far too many targets lie beyond an output that is read as a tail quantile."""
+    if _is_uninformative(y):
         return
     beyond = {
-        "below the lower": np.mean(_errors(y, ends.lower) < 0),
-        "above the upper": np.mean(_errors(y, ends.upper) > 0),
+        "below the lower": np.mean(_residuals(y, ends.lower) < 0),
+        "above the upper": np.mean(_residuals(y, ends.upper) > 0),
     }
-    for side, share in beyond.items():
-        if share > max(_BEYOND_AN_END, alpha / 2 + 0.3):
+    for side, fraction in beyond.items():
+        if fraction > max(_MAX_FRACTION_BEYOND, alpha / 2 + 0.3):
             tell(
-                f"{share:.0%} of the held-out targets lie {side} output, which is read as a "
-                "quantile. Coverage holds, but the intervals may be wide. If the outputs are "
+                f"{fraction:.0%} of the held-out targets lie {side} output, which is read as "
+                "a quantile. Coverage holds, but the intervals may be wide. If the outputs are "
                 "several steps or targets, pass a model of one of them. If they are quantiles, "
                 "check their order, and that the model does not overfit. If they are a mean and a "
                 "log-variance, pass the mean and the deviation in X, with FromColumns(std=...)."
@@ -155,11 +194,15 @@ def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
 
 
 def check_points_on_a_mass(points: Floats, intervals: Floats, span: float) -> None:
-    """Warn if many intervals are one value, and a mean lies beside it."""
+    """Warn if more than a tenth of the point predictions lie outside their own intervals.
+
+    This happens when most targets share one value: the interval shrinks to that value, while the
+    conditional mean lies beside it. `span` is the robust range of y, which sets the tolerance.
+    """
     lower, upper = intervals[:, :, 0].T
-    if (share := np.mean(np.maximum(lower - points, points - upper) > 1e-3 * span)) > 0.1:
+    if (fraction := np.mean(np.maximum(lower - points, points - upper) > 1e-3 * span)) > 0.1:
         tell(
-            f"Most targets are one value, such as zeros, and {share:.0%} of the points lie outside "
-            "their intervals. Both can be right, because the points are means. For medians, which "
-            "lie inside, use a booster with a quantile loss."
+            f"Most targets are one value, such as zeros, and {fraction:.0%} of the point "
+            "predictions lie outside their intervals. Both can be right, because the predictions "
+            "are means. For medians, which lie inside, use a booster with a quantile loss."
         )

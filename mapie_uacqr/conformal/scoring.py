@@ -1,4 +1,4 @@
-"""The one loop that scores labelled rows, for any list of rules on one ensemble."""
+"""Compute the conformity scores of labelled rows, for several methods on one ensemble."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,15 +18,16 @@ from mapie_uacqr.utils.jobs import join_chunks
 
 @dataclass(frozen=True)
 class Scores:
-    """What one pass over some rows has found."""
+    """The conformity scores of some labelled rows, and other values from the same estimates."""
 
-    #: For each rule, each end's scores: shape (n_rows, n_levels).
+    #: For each method, the one-sided conformity scores at each end: shape (n_rows, n_levels).
     by_rule: list[Ends[Floats]]
-    #: What `read` has returned.
+    #: The results of the callback `read` of `score_rows`, joined over all rows. None without it.
     readings: Any
 
 
-def _by_level(fitted: FittedRule, estimates: Estimates, y: Floats) -> Ends[Floats]:
+def _scores_by_level(fitted: FittedRule, estimates: Estimates, y: Floats) -> Ends[Floats]:
+    """Return the one-sided conformity scores at each end: shape (n_rows, n_levels)."""
     each = [family.scores(y) for family in fitted.families(estimates)]
     return Ends(
         lower=np.column_stack([scores.lower for scores in each]),
@@ -35,26 +36,29 @@ def _by_level(fitted: FittedRule, estimates: Estimates, y: Floats) -> Ends[Float
 
 
 def score_rows(
-    rules: Sequence[FittedRule],
+    methods: Sequence[FittedRule],
     batch: Batch,
     y: Floats,
     *,
     estimate: Callable[[slice, Request], Estimates] | None = None,
     read: Callable[[Estimates, Floats], Any] | None = None,
-    also: Request | None = None,
+    extra_request: Request | None = None,
 ) -> Scores:
-    """Score rows by the rules' ensemble, or by what `estimate` gives for each slice of `y`.
+    """Return the rows' conformity scores under each method, from one pass over the ensemble.
 
-    `read` takes further arrays from the same estimates, which `also` asks for.
+    All `methods` must share one ensemble. If `estimate` is given, it replaces that ensemble: it is
+    called with a slice of the rows of `y` and a request, and returns those rows' estimates.
+    `read(estimates, y)` can compute further per-row values from the same estimates, and
+    `extra_request` names any additional estimates that it needs.
     """
-    request = reduce(or_, (rule.request for rule in rules), also or Request())
+    request = reduce(or_, (method.request for method in methods), extra_request or Request())
 
-    def scores_of(rows: slice) -> Scores:
+    def score_chunk(rows: slice) -> Scores:
         if estimate is None:
-            found = rules[0].ensemble.estimate(batch.take(rows), request)
+            estimates = methods[0].ensemble.estimate(batch.take(rows), request)
         else:
-            found = estimate(rows, request)
-        by_rule = [_by_level(rule, found, y[rows]) for rule in rules]
-        return Scores(by_rule, readings=None if read is None else read(found, y[rows]))
+            estimates = estimate(rows, request)
+        by_method = [_scores_by_level(method, estimates, y[rows]) for method in methods]
+        return Scores(by_method, readings=None if read is None else read(estimates, y[rows]))
 
-    return join_chunks(scores_of, rules[0].chunks(batch, request)._replace(n_rows=len(y)))
+    return join_chunks(score_chunk, methods[0].chunks(batch, request)._replace(n_rows=len(y)))

@@ -1,4 +1,8 @@
-"""Give a trained model what a method needs, from a part of the calibration rows."""
+"""Give a prefit model the members or quantiles that a method needs and the model lacks.
+
+The calibration rows are split in two. One part fits an error model to the prefit model's residuals,
+and the other part sets the threshold.
+"""
 
 from dataclasses import replace
 from fractions import Fraction
@@ -26,24 +30,32 @@ from mapie_uacqr.utils.aliases import Bools, Ints, Seed
 from mapie_uacqr.utils.jobs import draw_seeds
 from mapie_uacqr.utils.user_warnings import tell
 
-#: From fewer rows, a forest learns more noise than shape.
-_FEWEST_TO_LEARN = 50
-#: The model predicts this many rows once more, to show whether neighbours' errors go together.
-_ROWS_IN_ORDER = 600
+#: The fewest rows from which an error model is fitted. From fewer, its forest learns mostly noise.
+#: A larger value would send more small calibration sets to a simpler method.
+_MIN_ROWS_TO_LEARN = 50
+#: The number of leading rows that are predicted again, to test whether adjacent rows have
+#: correlated residuals. Fewer rows weaken the test, and more cost prediction time.
+_N_ROWS_FOR_SERIAL_CHECK = 600
 
 
 class Prepared(NamedTuple):
-    """What to calibrate in place of a trained model and the rule that was asked for."""
+    """The ensemble and the method to calibrate, in place of the prefit model and chosen method."""
 
     ensemble: Ensemble
     rule: Rule
-    #: The rows that are left for the threshold. None is all of them.
+    #: The positions of the calibration rows that are left to set the threshold. None means all.
     rows: Ints | None = None
+    #: The residuals' bias and within-cluster correlation, for the intervals of cluster totals. None
+    #: if no error model was fitted.
     pattern: ErrorPattern | None = None
 
 
-def _serves(trained: Ensemble, request: Request) -> bool:
-    """Tell whether an ensemble needs no learning. One with members speaks for itself."""
+def _is_sufficient(trained: Ensemble, request: Request) -> bool:
+    """Return whether a prefit ensemble can be calibrated as it is, without an error model.
+
+    That is so if it has members. Otherwise it must have the requested quantiles, and no members may
+    be requested. A model with a quantile curve but no members always gets an error model.
+    """
     if trained.member_count or trained.traits.has_curve:
         return bool(trained.member_count)
     known = trained.traits.quantiles
@@ -54,25 +66,31 @@ def _serves(trained: Ensemble, request: Request) -> bool:
 
 
 def rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
-    """Draw half of each group, or as much as a forest needs. Leave enough for a threshold per side."""
+    """Return a random mask of the calibration rows that are to fit the error model.
+
+    It marks half of each group, but no more rows than the forest can use, and keeps clusters whole.
+    It leaves each group enough rows or clusters for a finite threshold at each end separately.
+    """
     _, codes = Groups.of(groups, splitter.n_rows)
     reserve = rows_needed(alpha / 2)
-    share = min(0.5, rows_to_draw_from(MAX_SAMPLES) / splitter.n_rows)
-    if splitter.clusters is None:  # Rows are seldom scarce, and more make a threshold steadier.
-        return splitter.spare(share, codes, 2 * reserve, seed)
+    fraction = min(0.5, rows_to_draw_from(MAX_SAMPLES) / splitter.n_rows)
+    # Single rows are seldom scarce, so keep twice the minimum for a less variable threshold.
+    if splitter.clusters is None:
+        return splitter.spare(fraction, codes, 2 * reserve, seed)
     if splitter.n_clusters < 2 * reserve:
         return np.zeros(splitter.n_rows, dtype=bool)
-    return splitter.spare(share, codes, reserve, seed)
+    return splitter.spare(fraction, codes, reserve, seed)
 
 
 def split_and_forest_seeds(seed: Seed) -> list[int]:
-    """Return the seed of `rows_to_learn`, and that of the forest."""
+    """Return two seeds: one for `rows_to_learn`, and one for the error model's forest."""
     return draw_seeds(seed, 2)
 
 
 def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None:
+    """Warn if adjacent rows have correlated residuals, or if the two halves share duplicates."""
     if sample.clusters is None:
-        rows = np.arange(min(sample.n_rows, _ROWS_IN_ORDER))
+        rows = np.arange(min(sample.n_rows, _N_ROWS_FOR_SERIAL_CHECK))
         points = trained.estimate(Batch(sample.X, sample.params).take(rows), POINTS).points
         check_neighbours(sample, rows, errors=sample.y[rows] - points)
     check_copies(sample, halves)
@@ -80,7 +98,7 @@ def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None
 
 def prepare_trained(
     trained: Ensemble,
-    rule: Rule,
+    method: Rule,
     alphas: tuple[Fraction, ...],
     sample: Sample,
     *,
@@ -89,16 +107,19 @@ def prepare_trained(
     n_jobs: int | None,
     verbose: int,
 ) -> Prepared:
-    """Learn what the rule needs and the model lacks, from some of the rows.
+    """Fit an error model on part of the calibration rows, if the method needs one.
 
-    The two parts of the rows are disjoint, and drawn without looking at them. So the family is
-    fixed before the rows that set its threshold are seen, and the guarantee is exact.
+    The rows that fit the error model and those that set the threshold are disjoint and drawn at
+    random. So the nested family is fixed before the latter are seen, and the coverage guarantee
+    holds. The split reads y only to join clusters that look like overlapping windows. With too few
+    rows for an error model, a simpler method is returned.
     """
-    if _serves(trained, request := request_of([rule], alphas, trained.traits.has_spread)):
-        return Prepared(trained, rule)
-    if rule.follows_mapie:
+    if _is_sufficient(trained, request := request_of([method], alphas, trained.traits.has_spread)):
+        return Prepared(trained, method)
+    if method.follows_mapie:
         if trained.traits.quantiles != ():
-            return Prepared(trained, rule)  # Its own error names the missing quantile.
+            # The ensemble will raise an error of its own, which names the missing quantile.
+            return Prepared(trained, method)
         raise ValueError(
             "A prefit point model cannot give quantiles. For method='quantile' it must be an "
             "iterable of three fitted models (lower, upper, median). Or choose another method, "
@@ -108,11 +129,11 @@ def prepare_trained(
     n_given = Splitter.of(sample.n_rows, sample.clusters).n_clusters
     blocks = replace(sample, clusters=in_blocks(sample.y, sample.clusters))
     splitter = Splitter.of(sample.n_rows, blocks.clusters)
-    learns = rows_to_learn(splitter, groups, min(alphas), split_seed)
-    if learns.sum() < _FEWEST_TO_LEARN and trained.traits.has_curve:
-        # One factor on the model's own distances from its median needs no members.
-        return Prepared(trained, CQRm() if request.members else rule)
-    if learns.sum() < _FEWEST_TO_LEARN:
+    is_for_learning = rows_to_learn(splitter, groups, min(alphas), split_seed)
+    if is_for_learning.sum() < _MIN_ROWS_TO_LEARN and trained.traits.has_curve:
+        # Fall back on CQR-m, which rescales the model's own quantiles and needs no members.
+        return Prepared(trained, CQRm() if request.members else method)
+    if is_for_learning.sum() < _MIN_ROWS_TO_LEARN:
         result = "All intervals get a constant width"
         if trained.traits.quantiles != ():
             result = "Its quantiles are calibrated by plain CQR"
@@ -121,18 +142,18 @@ def prepare_trained(
             given += f" that overlap, and so count as {splitter.n_clusters},"
         tell(
             f"{given} are too few to learn where the "
-            f"trained model errs. {result}, in place of {rule.name!r}. "
+            f"trained model errs. {result}, in place of {method.name!r}. "
             f"Pass more {splitter.noun}: half of them must calibrate, and leave at least "
-            f"{_FEWEST_TO_LEARN} rows to learn from."
+            f"{_MIN_ROWS_TO_LEARN} rows to learn from."
         )
         return Prepared(trained, CQR())
     ensemble = TrainedEnsemble(
         trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed, verbose=verbose
     )
-    halves = Fold(train=np.flatnonzero(learns), test=np.flatnonzero(~learns))
+    halves = Fold(train=np.flatnonzero(is_for_learning), test=np.flatnonzero(~is_for_learning))
     learned = sample.take(halves.train[ensemble.learn(blocks.take(halves.train))])
     ensemble.expect(sample.X)
     _check_independence(trained, sample, halves)
     return Prepared(
-        ensemble, rule, rows=halves.test, pattern=ErrorPattern.out_of_bag(ensemble, learned)
+        ensemble, method, rows=halves.test, pattern=ErrorPattern.out_of_bag(ensemble, learned)
     )

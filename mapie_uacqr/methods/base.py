@@ -1,4 +1,4 @@
-"""What the engine needs from a method."""
+"""The base class of the conformal methods, and the isotonization of crossed quantiles."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from mapie_uacqr.utils.settings import tails
 
 
 def uncrossed(lower: Floats, upper: Floats) -> Ends[Floats]:
-    """Isotonize two estimates: where they cross, both become their average."""
+    """Isotonize a lower and an upper quantile: where they cross, both become their average."""
     crossed = lower > upper
     if not crossed.any():
         return Ends(lower, upper)
@@ -26,32 +26,45 @@ def uncrossed(lower: Floats, upper: Floats) -> Ends[Floats]:
 
 @dataclass(frozen=True)
 class Rule(Stored, ABC):
-    """A conformal method: the estimates that it needs, and the family that it builds from them."""
+    """A conformal method: the estimates that it needs, and the nested family that it builds."""
 
     #: The method's name in settings, tables and plots.
     name: ClassVar[str]
-    #: Whether the family divides by a scale that can be zero, and so needs the span of y.
+    #: Whether the conformity score divides by a width or a spread that can be zero. Such a score
+    #: has no units, and its divisor gets a minimum that is derived from the span (the robust range
+    #: of y).
     needs_span: ClassVar[bool] = True
-    #: Whether the defaults are MAPIE's: a linear model, and one threshold per side in MAPIE 1.x.
+    #: Whether the method reproduces MAPIE's CQR, with MAPIE's defaults: linear quantile regression,
+    #: and in the MAPIE 1.x interface a separate threshold for each end.
     follows_mapie: ClassVar[bool] = False
 
     @property
     def may_be_infinite(self) -> bool:
-        """Whether its settings ask for infinite bounds where the estimates give none."""
+        """Whether the method's settings make an infinite bound a valid result, and not an error."""
         return False
 
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
-        """Return the estimates needed, from an ensemble with or without standard errors."""
+        """Return which estimates the method needs at the miscoverage rate `alpha`.
+
+        `has_spread` says whether the ensemble supplies standard errors of its quantiles.
+        """
         return Request(baseline=tails(alpha))
 
     def neutral_index(self, alpha: Fraction, n_members: int) -> float:
-        """Return the index t at which the family is the ensemble's own interval at this level."""
+        """Return the index t at which the family equals the ensemble's uncalibrated interval."""
         return 0.0
 
     def for_unbounded_spread(self, span: float) -> "Rule":
-        """Return the rule for an ensemble whose spread has no bound, and targets of this span."""
+        """Return the variant of the method for ensembles whose spread can grow without bound.
+
+        A standard error is such a spread: it keeps growing with the distance from the training
+        rows. `span` is the robust range of y. Only UACQR-S has a variant.
+        """
         return self
 
     @abstractmethod
-    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
-        """Build the family. `floor` stands in for a spread or a width of zero."""
+    def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
+        """Return each row's nested family of intervals for the miscoverage rate `alpha`.
+
+        `min_scale` is the smallest width or spread that a conformity score may divide by.
+        """

@@ -1,4 +1,10 @@
-"""One score for a row's whole distribution: where y stands among its estimated quantiles."""
+"""A conformity score for a row's whole predictive distribution: the normal score of y.
+
+A row's quantile curve interpolates its estimated quantiles q(x, a) linearly over z = Phi^-1(a),
+where Phi is the standard normal CDF. The normal score of y is the z at which the curve reaches y,
+so it estimates Phi^-1(F(y | x)). Calibrated quantiles, `predict_cdf` and the shortest intervals are
+built on this score.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,44 +18,58 @@ from mapie_uacqr.methods.sides import LinkedSide, Side
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.bisection import last_admitted
 
-#: What an ensemble that has every quantile is asked for.
+#: The quantile levels at the knots of the quantile curve, for ensembles that can estimate any
+#: quantile. Fewer levels miss the shape of the distribution. More levels take longer, and more
+#: extreme ones are estimated less reliably.
 CURVE_QUANTILES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 
 
 @dataclass(frozen=True)
 class CurveSide:
-    """Runs straight between the estimates, and on past them. Quantile q scores its normal z."""
+    """A side whose bound at t is the row's quantile curve at the normal score z = t.
 
-    #: Shape (n_rows, n_knots), ascending.
+    The curve is linear between its knots, and has the slope `tail_slope` outside them.
+    """
+
+    #: Each row's estimated quantiles, ascending: shape (n_rows, n_knots).
     knots: Floats
-    #: Each knot's score.
+    #: The normal score Phi^-1(a) of each knot's quantile level a: shape (n_knots,).
     marks: Floats
+    #: Each row's change in y per unit of z outside the outermost knots: shape (n_rows,).
     slope: Floats
 
-    def _segment(self, passed: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return where a segment starts, its score there, its slope, and its highest score."""
-        rows, last = np.arange(len(passed)), len(self.marks) - 1
-        left, right = np.maximum(passed - 1, 0), np.minimum(passed, last)
+    def _segment(self, n_passed: Ints) -> tuple[Floats, Floats, Floats, Floats]:
+        """Describe the linear piece of each row's curve that follows its first `n_passed` knots.
+
+        Return the y and the z of the knot that anchors the piece, the slope dy/dz, and the largest
+        z on the piece.
+        """
+        rows, last = np.arange(len(n_passed)), len(self.marks) - 1
+        left, right = np.maximum(n_passed - 1, 0), np.minimum(n_passed, last)
         start, inside = self.knots[rows, left], left < right
         step = np.where(inside, self.marks[right] - self.marks[left], 1.0)
         slope = np.where(inside, (self.knots[rows, right] - start) / step, self.slope)
-        return start, self.marks[left], slope, np.where(passed > last, np.inf, self.marks[right])
+        return start, self.marks[left], slope, np.where(n_passed > last, np.inf, self.marks[right])
 
     def score(self, y: Floats) -> Floats:
-        start, mark, slope, top = self._segment((self.knots <= y[:, None]).sum(axis=1))
+        start, start_z, slope, max_z = self._segment((self.knots <= y[:, None]).sum(axis=1))
         with np.errstate(all="ignore"):
-            return np.fmin(mark + (y - start) / slope, top)
+            return np.fmin(start_z + (y - start) / slope, max_z)
 
     def bound(self, t: Floats) -> Floats:
-        start, mark, slope, _ = self._segment(np.searchsorted(self.marks, t, side="right"))
+        start, start_z, slope, _ = self._segment(np.searchsorted(self.marks, t, side="right"))
         with np.errstate(all="ignore"):
-            guess = start + (t - mark) * slope
-            slack = 2.0**-49 * (np.abs(start) + (np.abs(t) + np.abs(mark)) * slope) + 1e-320
+            guess = start + (t - start_z) * slope
+            slack = 2.0**-49 * (np.abs(start) + (np.abs(t) + np.abs(start_z)) * slope) + 1e-320
             return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
 
 
 def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:
-    """Take the quantile curve, or else the quantiles at hand and the point."""
+    """Return each row's quantile curve, with knots at the levels `quantiles`.
+
+    If the estimates hold no curve, the knots are the baseline (or mean member) quantiles that they
+    do hold, with the point prediction standing in for a missing median.
+    """
     known = {q: values for q, values in estimates.curve.items() if q in quantiles}
     if not known:
         known = {q: estimates.typical(q) for q in (*estimates.baseline, *estimates.members)}
@@ -59,17 +79,26 @@ def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:
     return Curve(knots, marks=special.ndtri(sorted(known)))
 
 
-def curve_side(estimates: Estimates, quantiles: Sequence[float], least_slope: float) -> Side:
-    """Build the score of a place in each row's quantile curve."""
+def curve_side(estimates: Estimates, quantiles: Sequence[float], min_slope: float) -> Side:
+    """Return the side that maps a value of y to its normal score on each row's quantile curve.
+
+    The side accounts for a transformation of the target and for a location-scale adjustment.
+    `min_slope` bounds the slope of the curve's tails from below, in units of y per unit of z.
+    """
     curve = curve_of(estimates, quantiles)
-    side: Side = CurveSide(curve.knots, curve.marks, curve.slope(least_slope, estimates.sizes))
+    side: Side = CurveSide(curve.knots, curve.marks, curve.slope(min_slope, estimates.sizes))
     if estimates.move is not None:
         side = LinkedSide(side, estimates.move.of_places())
     return side if estimates.link is None else LinkedSide(side, estimates.link)
 
 
 def quantile_at(side: Side, t: Floats, is_upper: bool) -> Floats:
-    """Return the y whose score is `t`. Where several or none have it, take the outer choice."""
-    with np.errstate(over="ignore"):  # An infinite score is replaced below.
+    """Return, for each row, the y whose normal score is `t`.
+
+    If several values have that score, return the largest for an upper quantile and the smallest for
+    a lower one. If the score jumps over `t`, return the y at the jump.
+    """
+    # Stepping from an infinite or extreme t can overflow. Infinite t is handled on return.
+    with np.errstate(over="ignore"):
         first = np.nextafter(side.bound(np.nextafter(t, -np.inf)), np.inf)
     return np.where(np.isinf(t), t, np.maximum(first, side.bound(t)) if is_upper else first)

@@ -1,4 +1,4 @@
-"""Distributional conformal prediction."""
+"""Distributional conformal prediction (DCP; Chernozhukov, Wüthrich and Zhu, 2021)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +12,10 @@ from mapie_uacqr.methods.base import Rule
 from mapie_uacqr.methods.sides import Family, LadderSide
 from mapie_uacqr.utils.settings import as_quantiles
 
-# Dense in the tails, where thresholds fall, and no denser: some models need a fit per quantile.
-_GRID = (
+# The default lower quantile levels. The grid is dense in the tail, where thresholds usually fall. A
+# coarser grid over-covers, because the interval grows in whole grid steps. A finer one is slower,
+# because some models need one fit per quantile.
+_DEFAULT_GRID = (
     0.0025,
     0.005,
     *(percent / 100 for percent in (*range(1, 10), *range(10, 20, 2), *range(20, 51, 5))),
@@ -22,33 +24,44 @@ _GRID = (
 
 @dataclass(frozen=True)
 class DCP(Rule, stored_as="DCP"):
-    """DCP: calibrate which pair of quantiles to report."""
+    """DCP: calibrate which pair of quantiles [q(x, a), q(x, 1 - a)] to report.
+
+    The paper indexes the family by the level a, so that the intervals shrink as the index grows.
+    Here the index counts outwards along a grid of levels 0.5 >= a_1 > a_2 > ... > a_m:
+
+        q_lo(x, t) = q(x, a_t)
+        q_hi(x, t) = q(x, 1 - a_t),   for t = 1, ..., m
+
+    Each row's estimates are sorted first, so they cannot cross. For t > m, each end moves on by (t
+    - m) times the standard deviation of the m estimates on its side.
+    """
 
     name = "dcp"
 
-    #: The lower quantiles.
-    grid: Sequence[float] = _GRID
+    #: The lower quantile levels, each in (0, 0.5]. Level a is paired with 1 - a.
+    grid: Sequence[float] = _DEFAULT_GRID
 
-    def _lower_half(self) -> list[float]:
+    def _lower_levels(self) -> list[float]:
         return sorted(set(self.grid))
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "grid", as_quantiles(self.grid))  # The caller cannot change it.
-        if self._lower_half()[-1] > 0.5:
+        # Copy the grid into a tuple, so that later changes to the caller's list have no effect.
+        object.__setattr__(self, "grid", as_quantiles(self.grid))
+        if self._lower_levels()[-1] > 0.5:
             raise ValueError("grid lists the lower quantiles only: each must be in (0, 0.5].")
 
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
-        half = self._lower_half()
-        return Request(baseline=tuple(sorted({*half, *(1 - q for q in half)})))
+        levels = self._lower_levels()
+        return Request(baseline=tuple(sorted({*levels, *(1 - q for q in levels)})))
 
     def neutral_index(self, alpha: Fraction, n_members: int) -> float:
-        return sum(quantile >= float(alpha / 2) for quantile in self._lower_half())
+        return sum(quantile >= float(alpha / 2) for quantile in self._lower_levels())
 
-    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
-        quantiles, n_pairs = self.request(alpha, False).baseline, len(self._lower_half())
+    def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
+        quantiles, n_pairs = self.request(alpha, False).baseline, len(self._lower_levels())
         grid = np.sort(np.column_stack([estimates.baseline[q] for q in quantiles]), axis=1)
         return Family(
-            LadderSide(RowMembers(-grid[:, :n_pairs]), floor),
-            LadderSide(RowMembers(grid[:, -n_pairs:]), floor),
+            LadderSide(RowMembers(-grid[:, :n_pairs]), min_scale),
+            LadderSide(RowMembers(grid[:, -n_pairs:]), min_scale),
             lambda: np.median(grid, axis=1),
         )

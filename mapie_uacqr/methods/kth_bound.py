@@ -1,4 +1,8 @@
-"""The k-th smallest of the bounds that all training rows' out-of-bag models give one new row."""
+"""The order statistic that the out-of-bag jackknife+ needs, without computing every bound.
+
+For one new row x, the out-of-bag model of training row i gives the bound q_hi^(-i)(x, t_i). The
+interval's end is the k-th smallest of these n bounds.
+"""
 
 import math
 from typing import Any
@@ -10,102 +14,129 @@ from mapie_uacqr.methods.sides import LadderSide, Side
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 
-def _weight(rows: Bools, weights: Floats | None) -> float:
+def _total_weight(rows: Bools, weights: Floats | None) -> float:
+    """Return the total weight of the rows that are marked True, or without weights their number."""
     return float(np.count_nonzero(rows) if weights is None else weights @ rows)
 
 
-class _Fold:
-    """The training rows of one fold, and how many of their members each needs for its bound."""
+class _FoldCounter:
+    """Counts how many training rows of one fold have their bound among a given set of members.
 
-    def __init__(self, present: Bools, needed: Ints, beyond: Bools, weights: Floats | None) -> None:
+    `present`, of shape (n_members, n_rows), marks each row's out-of-bag members. A row's bound is
+    the `ranks`-th smallest of its out-of-bag members' estimates, or -inf for the rank 0. `beyond`
+    marks the rows whose bound lies past their largest member: their rank is one more than their
+    number of members.
+    """
+
+    def __init__(self, present: Bools, ranks: Ints, beyond: Bools, weights: Floats | None) -> None:
         self.weights = weights
         self.present = np.ascontiguousarray(present).view(np.uint8)
-        self.narrow = np.min_scalar_type(len(present) + 1)
-        self._totals = self.present.sum(axis=0, dtype=self.narrow)
-        self.needed = needed.astype(self.narrow)
-        #: The rows whose bound lies past their last member, and their numbers of members.
+        self.count_dtype = np.min_scalar_type(len(present) + 1)
+        self._totals = self.present.sum(axis=0, dtype=self.count_dtype)
+        self.ranks = ranks.astype(self.count_dtype)
+        #: The positions of the rows whose bound lies past their largest out-of-bag member.
         self.beyond = np.flatnonzero(beyond)
-        self.sizes = self.needed[self.beyond] - 1
-        reached = np.cumsum(self.present, axis=0, dtype=self.narrow) >= self.needed
-        #: The bounds that each further member completes, in one arbitrary order of the members.
-        self.gains = np.diff([_weight(rows, weights) for rows in (needed == 0, *reached)])
+        #: The number of out-of-bag members of each row in `beyond`.
+        self.sizes = self.ranks[self.beyond] - 1
+        reached = np.cumsum(self.present, axis=0, dtype=self.count_dtype) >= self.ranks
+        #: Entry j is the weight of the rows whose bound would be member j, if the members'
+        #: estimates were ascending in their stored order. It approximates that weight for any other
+        #: order.
+        self.increments = np.diff([_total_weight(rows, weights) for rows in (ranks == 0, *reached)])
 
-    def seen(self, order: Ints, count: int) -> Any:
-        """Count, for each row, how many it has of the first `count` members in this order."""
+    def count_members(self, order: Ints, count: int) -> Any:
+        """Return, for each row, how many of the members `order[:count]` are out of bag for it."""
         if 2 * count > len(order):
-            return self._totals - self.seen(order[::-1], len(order) - count)
-        return np.add.reduce(self.present.take(order[:count], axis=0), axis=0, dtype=self.narrow)
+            return self._totals - self.count_members(order[::-1], len(order) - count)
+        return np.add.reduce(
+            self.present.take(order[:count], axis=0), axis=0, dtype=self.count_dtype
+        )
 
-    def complete(self, seen: Any) -> float:
-        """Count the rows whose bound is among the members seen."""
-        return _weight(seen >= self.needed, self.weights)
+    def weight_reached(self, counts: Any) -> float:
+        """Return the weight of the rows whose entry in `counts` has reached their rank."""
+        return _total_weight(counts >= self.ranks, self.weights)
 
 
 class KthBound:
-    """Call it with each new row's side. The training rows' indices `t` stay the same.
+    """A callable that returns the k-th smallest of the n out-of-bag bounds for one new row.
 
-    On a ladder, each bound is one member plus one fold's offset. So the answer is among those few
-    candidates, and only the number of bounds up to a candidate must be counted. That number hardly
-    depends on the members' order, so one arbitrary order tells where to start, and the answer is
-    a step or two away. Other sides compute every bound. With weights, a row counts by its own.
+    `t` holds the index at which each training row's bound is taken, and is the same for all new
+    rows. With `weights`, the result is the smallest bound at which the cumulative weight reaches
+    `k`. `n_calls` is the number of new rows to come: for a few, preparing the search does not pay.
+
+    For an `OrderStatisticSide`, every bound is one member's estimate plus one fold's offset, so
+    there are only n_members * n_folds candidates. The number of bounds up to the j-th smallest
+    candidate hardly depends on the order of the members. So it is tabulated once, for one order,
+    and gives a starting candidate from which a short exact search finds the result. For any other
+    side, all n bounds are computed.
     """
 
     def __init__(self, t: Floats, k: float, n_calls: int, weights: Floats | None = None) -> None:
         self._t, self._k, self._weights = t, k, weights
         self._is_bounded = k <= (len(t) if weights is None else weights.sum())
-        self._worth_planning = n_calls >= 8
-        self._folds: list[_Fold] = []
+        self._is_search_worthwhile = n_calls >= 8
+        self._folds: list[_FoldCounter] = []
 
     def __call__(self, side: Side) -> float:
         if not self._is_bounded:
             return math.inf
         is_shared = isinstance(side, LadderSide) and isinstance(side.members, SharedMembers)
-        found = self._walk(side) if is_shared and self._worth_planning else None
-        return self._kth_of(side.bound(self._t)) if found is None else found
+        found = self._search(side) if is_shared and self._is_search_worthwhile else None
+        return self._kth_smallest(side.bound(self._t)) if found is None else found
 
-    def _kth_of(self, bounds: Floats) -> float:
+    def _kth_smallest(self, bounds: Floats) -> float:
+        """Return the k-th smallest of the bounds, by cumulative weight if there are weights."""
         if self._weights is None:
             return float(np.partition(bounds, int(self._k) - 1)[int(self._k) - 1])
         order = np.argsort(bounds)
         return float(bounds[order[np.cumsum(self._weights[order]).searchsorted(self._k)]])
 
-    def _plan(self, side: Any) -> None:
+    def _prepare_search(self, side: Any) -> None:
+        """Tabulate, for each fold, the counts that the searches for all new rows share."""
         members = side.members
         beyond = (self._t > members.total) & (side.floor is not None)
-        needed = np.where(beyond, members.size + 1, side.rank_at(self._t))
+        ranks = np.where(beyond, members.size + 1, side.rank_at(self._t))
         rows = (members.folds == fold for fold in range(len(members.offsets)))
-        for own in rows:
-            weights = None if self._weights is None else self._weights[own]
-            self._folds.append(_Fold(members.present[:, own], needed[own], beyond[own], weights))
-        self._gains = np.concatenate([fold.gains for fold in self._folds])
-        self._wanted = self._k - _weight(needed == 0, self._weights)
+        for in_fold in rows:
+            weights = None if self._weights is None else self._weights[in_fold]
+            self._folds.append(
+                _FoldCounter(members.present[:, in_fold], ranks[in_fold], beyond[in_fold], weights)
+            )
+        self._increments = np.concatenate([fold.increments for fold in self._folds])
+        self._finite_weight_needed = self._k - _total_weight(ranks == 0, self._weights)
 
-    def _walk(self, side: Any) -> float | None:
-        """Return the answer, or None if a bound past its row's last member could matter."""
+    def _search(self, side: Any) -> float | None:
+        """Find the k-th smallest bound by stepping through the sorted candidates.
+
+        Return None if the result could be infinite, or a bound past some row's largest member. The
+        caller must then compute all bounds.
+        """
         if not self._folds:
-            self._plan(side)
-        if not 0 < self._wanted <= self._gains.sum():
+            self._prepare_search(side)
+        if not 0 < self._finite_weight_needed <= self._increments.sum():
             return None
         folds, order = self._folds, np.argsort(side.members.values)
         candidates = (side.members.values[order] + side.members.offsets[:, None]).ravel()
         steps = np.argsort(candidates, kind="stable")
         fold_of, rank_of = np.divmod(steps, len(order))
-        at = int(np.searchsorted(np.cumsum(self._gains[steps]), self._wanted))
-        taken = np.bincount(fold_of[: at + 1], minlength=len(folds))
-        seen = [fold.seen(order, n) for fold, n in zip(folds, taken, strict=True)]
-        complete = [fold.complete(each) for fold, each in zip(folds, seen, strict=True)]
+        position = int(
+            np.searchsorted(np.cumsum(self._increments[steps]), self._finite_weight_needed)
+        )
+        taken = np.bincount(fold_of[: position + 1], minlength=len(folds))
+        counts = [fold.count_members(order, n) for fold, n in zip(folds, taken, strict=True)]
+        reached = [fold.weight_reached(each) for fold, each in zip(folds, counts, strict=True)]
 
-        def move(step: int, change: Any) -> None:
+        def apply_step(step: int, change: Any) -> None:
             f = fold_of[step]
-            change(seen[f], folds[f].present[order[rank_of[step]]], out=seen[f])
-            complete[f] = folds[f].complete(seen[f])
+            change(counts[f], folds[f].present[order[rank_of[step]]], out=counts[f])
+            reached[f] = folds[f].weight_reached(counts[f])
 
-        while sum(complete) >= self._k:
-            move(at, np.subtract)
-            at -= 1
-        while sum(complete) < self._k:
-            at += 1
-            move(at, np.add)
-        if any((each[f.beyond] == f.sizes).any() for f, each in zip(folds, seen, strict=True)):
+        while sum(reached) >= self._k:
+            apply_step(position, np.subtract)
+            position -= 1
+        while sum(reached) < self._k:
+            position += 1
+            apply_step(position, np.add)
+        if any((each[f.beyond] == f.sizes).any() for f, each in zip(folds, counts, strict=True)):
             return None
-        return float(candidates[steps[at]])
+        return float(candidates[steps[position]])

@@ -1,4 +1,4 @@
-"""The methods, by name."""
+"""The conformal methods, keyed by the name that users pass as `method`."""
 
 from mapie_uacqr.methods.base import Rule
 from mapie_uacqr.methods.cqr import CQR, CQRm, CQRr, MapieCQR
@@ -6,5 +6,5 @@ from mapie_uacqr.methods.dcp import DCP
 from mapie_uacqr.methods.uacqr import UACQRP, UACQRS
 
 METHODS: dict[str, type[Rule]] = {
-    rule.name: rule for rule in (MapieCQR, CQR, CQRr, CQRm, DCP, UACQRS, UACQRP)
+    method.name: method for method in (MapieCQR, CQR, CQRr, CQRm, DCP, UACQRS, UACQRP)
 }

@@ -1,7 +1,15 @@
-"""The shortest interval of each row's estimated distribution, moved outwards by the index t.
+"""A nested family that starts from the shortest interval of each row's estimated distribution.
 
-This is optimal distributional conformal prediction (Chernozhukov, Wüthrich and Zhu, 2021), with
-both ends moving in normal deviations.
+This is optimal distributional conformal prediction (Chernozhukov, Wüthrich and Zhu, 2021), with the
+index t on the scale of normal scores. Let Q(x, z) be the row's quantile curve (see
+`mapie_uacqr.methods.curve`). Each row chooses, from a few candidates, the fraction f of the
+miscoverage rate alpha below the interval that makes the interval at t = 0 shortest. Then
+
+    q_lo(x, t) = Q(x, Phi^-1(f * alpha) - t)
+    q_hi(x, t) = Q(x, Phi^-1(1 - (1 - f) * alpha) + t)
+
+An end that falls between a point mass and the next training target further out is moved back onto
+the point mass, since the stretch between them adds width and no probability.
 """
 
 import math
@@ -20,51 +28,65 @@ from mapie_uacqr.methods.curve import CURVE_QUANTILES, CurveSide, curve_of
 from mapie_uacqr.methods.sides import Family, ScaledSide
 from mapie_uacqr.utils.aliases import Floats
 
-#: A gap is twice a point mass's room, less what rounding could add.
-_ROOMS_IN_A_GAP = 2 - 2.0**-20
+#: `PointMasses` stores half the distance from each point mass to the next training target. This
+#: factor gives the whole distance, less a margin so that rounding cannot put that target inside the
+#: gap.
+_GAP_FACTOR = 2 - 2.0**-20
 
 
 class _Gaps(NamedTuple):
-    """Open ranges, in ascending order, each from a point mass up to the next training target."""
+    """The open ranges between each point mass and the next training target above it, ascending."""
 
     starts: Floats
     stops: Floats
 
-    def moved(self, values: Floats, edges: Floats) -> Floats:
-        """Move each value that lies in a gap to that gap's entry in `edges`."""
+    def snap(self, values: Floats, edges: Floats) -> Floats:
+        """Replace each value that lies inside a gap by that gap's entry in `edges`."""
         if not len(edges):
             return values
-        at = np.maximum(self.starts.searchsorted(values) - 1, 0)
-        return np.where((self.starts[at] < values) & (values < self.stops[at]), edges[at], values)
+        gap = np.maximum(self.starts.searchsorted(values) - 1, 0)
+        return np.where(
+            (self.starts[gap] < values) & (values < self.stops[gap]), edges[gap], values
+        )
 
 
 @dataclass(frozen=True)
 class _EndOnCurve:
-    """The curve's quantile at a normal deviation that grows with t. It never rests in a gap."""
+    """An upper bound that is the quantile curve at a normal score that grows with the index t.
+
+    A bound that would lie inside one of the `gaps` is moved down onto that gap's point mass.
+    """
 
     curve: CurveSide
-    deviation: ScaledSide
+    #: Maps the index t to the normal score at which the quantile curve is evaluated.
+    normal_score: ScaledSide
     gaps: _Gaps
-    #: Below this index the two ends could cross, so the interval is empty.
-    least: float
+    #: The smallest index t with a nonempty interval. Below it the two ends could cross, so the
+    #: bound is -inf.
+    min_index: float
 
     def score(self, y: Floats) -> Floats:
-        place = self.curve.score(self.gaps.moved(y, self.gaps.stops))
-        return np.maximum(self.deviation.score(place), self.least)
+        z = self.curve.score(self.gaps.snap(y, self.gaps.stops))
+        return np.maximum(self.normal_score.score(z), self.min_index)
 
     def bound(self, t: Floats) -> Floats:
-        bounds = self.gaps.moved(self.curve.bound(self.deviation.bound(t)), self.gaps.starts)
-        return np.where(t < self.least, -np.inf, bounds)
+        bounds = self.gaps.snap(self.curve.bound(self.normal_score.bound(t)), self.gaps.starts)
+        return np.where(t < self.min_index, -np.inf, bounds)
 
 
-def _side(curve: Curve, slope: Floats) -> CurveSide:
-    # Where knots tie, `CurveSide` gives their value the last one's score. Raised by one bit, they
-    # give it the first one's, and so a bound that reaches a point mass holds it.
+def _side_including_ties(curve: Curve, slope: Floats) -> CurveSide:
+    """Return a side for the curve on which tied knots get the smallest of their normal scores."""
+    # `CurveSide` gives tied knots the largest of their scores. Raising the knots to the next float
+    # gives their value the smallest, so a bound that reaches a point mass also covers it.
     return CurveSide(np.nextafter(curve.knots, np.inf), curve.marks, slope)
 
 
 def limits_of(targets: Floats | None) -> tuple[float, float]:
-    """Return where a forest's sorted targets end: as far out as the last four lie apart."""
+    """Estimate the lower and upper limit of y from a forest's sorted training targets.
+
+    Each limit lies beyond the most extreme target by the range of the four most extreme targets at
+    that end. With unknown targets, or fewer than four, the limits are infinite.
+    """
     if targets is None or len(targets) < 4:
         return -math.inf, math.inf
     return float(2 * targets[0] - targets[3]), float(2 * targets[-1] - targets[-4])
@@ -72,36 +94,46 @@ def limits_of(targets: Floats | None) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Shortest(Rule, stored_as="Shortest"):
-    """Each row shares its misses between the two ends as its own curve makes shortest."""
+    """The method behind `minimize_interval_width`: each row gets its own unequal tail levels."""
 
     name = "shortest"
     needs_span = False
 
-    #: Those of the training targets.
+    #: The point masses of the training targets.
     point_masses: PointMasses
-    #: The least that a row's far tails move for each normal deviation.
+    #: The minimum slope of the quantile curve beyond `max_tail_z`, in units of y per unit of z.
     least_slope: float
-    #: Where a row's own tails stop.
+    #: The lower and upper limit of y, to which the extrapolated tails of the quantile curve are
+    #: clipped as far out as `max_tail_z`.
     limits: tuple[float, float] = (-math.inf, math.inf)
-    #: Few knots show a skew with less noise, so these choose the shares.
+    #: The quantile levels of the coarse curve on which each row chooses its shortest interval. With
+    #: more levels, the choice follows estimation noise. With fewer, it misses the skewness.
     rough_quantiles: tuple[float, ...] = CURVE_QUANTILES
-    #: The shares of the misses that may lie below an interval. Among equals, the first wins.
+    #: The candidates for the fraction of alpha that lies below the interval. Among equally short
+    #: intervals the first candidate wins, so equal tails come first. Fewer candidates give longer
+    #: intervals on skewed targets, and more take longer to compare.
     shares_below: tuple[float, ...] = (0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99)
-    #: Where the ends are likely to be, the curve gets further knots: at these multiples of alpha.
+    #: The quantile curve gets extra knots at these multiples of alpha in each tail, near the likely
+    #: ends of the interval. With fewer, the ends rely on interpolation. Each costs two quantiles.
     more_knots: tuple[float, ...] = (0.5, 0.75, 1.35, 1.8)
-    #: Up to this many normal deviations a tail keeps its own slope, so a point mass stays an end.
+    #: Up to this absolute normal score, each tail of the quantile curve continues its own outermost
+    #: segment, so a tail that is flat on a point mass stays there. If too small, bounds leave point
+    #: masses early. If too large, a target beyond a flat tail gets an extreme score.
     own_tails: float = 5.0
-    #: What breaks ties between rows, in normal deviations.
+    #: The largest offset, in units of z, that is added to break ties between the scores of
+    #: different rows. At zero, ties cause over-coverage. A large value distorts the tail levels.
     nudge: float = 1e-3
 
     def _quantiles(self, alpha: Fraction) -> tuple[float, ...]:
-        more, least = np.multiply(self.more_knots, float(alpha)), special.ndtr(-self.own_tails)
-        more = more[(least < more) & (more < 1)]
-        return tuple(np.unique(np.round([*self.rough_quantiles, *more, *(1 - more)], 9)).tolist())
+        """Return the quantile levels of the fine curve: the coarse levels and the extra knots."""
+        extra, min_level = np.multiply(self.more_knots, float(alpha)), special.ndtr(-self.own_tails)
+        extra = extra[(min_level < extra) & (extra < 1)]
+        return tuple(np.unique(np.round([*self.rough_quantiles, *extra, *(1 - extra)], 9)).tolist())
 
-    def _with_own_tails(self, curve: Curve, rough: Curve) -> Curve:
+    def _with_tail_knots(self, curve: Curve, coarse: Curve) -> Curve:
+        """Add knots at z = -`max_tail_z` and `max_tail_z`, extrapolated from the coarse curve."""
         beyond = np.array([-self.own_tails, self.own_tails])
-        first, last = np.clip(rough.at(beyond), *self.limits).T
+        first, last = np.clip(coarse.at(beyond), *self.limits).T
         knots = np.sort(np.column_stack([first, curve.knots, last]), axis=1)
         return Curve(knots, np.concatenate([beyond[:1], curve.marks, beyond[1:]]))
 
@@ -111,37 +143,39 @@ class Shortest(Rule, stored_as="Shortest"):
     def neutral_index(self, alpha: Fraction, n_members: int) -> float:
         return -math.inf
 
-    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
-        rough, shares = curve_of(estimates, self.rough_quantiles), np.array(self.shares_below)
-        curve = self._with_own_tails(curve_of(estimates, self._quantiles(alpha)), rough)
-        downs = -special.ndtri(float(alpha) * shares)
-        ups = -special.ndtri(float(alpha) * (1 - shares))
+    def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
+        coarse, fractions = curve_of(estimates, self.rough_quantiles), np.array(self.shares_below)
+        curve = self._with_tail_knots(curve_of(estimates, self._quantiles(alpha)), coarse)
+        lower_z = -special.ndtri(float(alpha) * fractions)
+        upper_z = -special.ndtri(float(alpha) * (1 - fractions))
         lower, upper = estimates.in_units_of_y(
-            np.clip([rough.at(-downs), rough.at(ups)], *self.limits)
+            np.clip([coarse.at(-lower_z), coarse.at(upper_z)], *self.limits)
         )
         best = np.argmin(upper - lower, axis=1)
-        # Rows of whole numbers would tie at the knots. The skew of each row's curve parts them.
-        lean = np.mean(curve.knots - curve.knots[:, :1], axis=1) / (
-            np.ptp(curve.knots, axis=1) + floor
+        # With whole-number targets, many rows would have the same score at a knot. The mean
+        # relative position of a row's knots, from 0 to 1, differs between rows and breaks these
+        # ties.
+        tie_breaker = np.mean(curve.knots - curve.knots[:, :1], axis=1) / (
+            np.ptp(curve.knots, axis=1) + min_scale
         )
         masses = self.point_masses
         values = estimates.on_scale(masses.values)
-        below = estimates.on_scale(masses.values - _ROOMS_IN_A_GAP * masses.room_below)
-        above = estimates.on_scale(masses.values + _ROOMS_IN_A_GAP * masses.room_above)
+        below = estimates.on_scale(masses.values - _GAP_FACTOR * masses.room_below)
+        above = estimates.on_scale(masses.values + _GAP_FACTOR * masses.room_above)
         slope = curve.slope(self.least_slope, estimates.sizes)
         mirrored = Curve(-curve.knots[:, ::-1], -curve.marks[::-1])
         return Family(
             lower=_EndOnCurve(
-                _side(mirrored, slope),
-                ScaledSide(downs[best] + self.nudge * (1 - lean), 1.0),
+                _side_including_ties(mirrored, slope),
+                ScaledSide(lower_z[best] + self.nudge * (1 - tie_breaker), 1.0),
                 _Gaps(-values[::-1], -below[::-1]),
-                least=-downs[0],
+                min_index=-lower_z[0],
             ),
             upper=_EndOnCurve(
-                _side(curve, slope),
-                ScaledSide(ups[best] + self.nudge * lean, 1.0),
+                _side_including_ties(curve, slope),
+                ScaledSide(upper_z[best] + self.nudge * tie_breaker, 1.0),
                 _Gaps(values, above),
-                least=-ups[0],
+                min_index=-upper_z[0],
             ),
-            centre=lambda: curve.at((ups - downs) / 2)[np.arange(len(best)), best],
+            centre=lambda: curve.at((upper_z - lower_z) / 2)[np.arange(len(best)), best],
         )

@@ -1,10 +1,16 @@
-"""The shapes that one end of a nested family of intervals can take.
+"""Nested families of intervals, built from one `Side` for each end.
 
-Everything here is written for the upper end. The lower end is the upper end of -y.
+A side maps an index t to an upper bound, and a target y to its one-sided conformity score. Every
+side is written as an upper bound: the lower end of an interval for y is minus the upper bound for
+-y. A row's conformity score in the paper is the larger of its two one-sided scores.
 
-All shapes keep one contract to the last bit: y <= bound(t) exactly when
-score(y) <= t. Whole-number and zero-inflated targets put many rows right on a
-bound, where a rounding error would cost real coverage.
+Every side satisfies, exactly in floating point,
+
+    y <= bound(t)   if and only if   score(y) <= t.
+
+For that reason `bound` usually inverts `score` by bisection, starting from the closed formula.
+Whole-number and zero-inflated targets put many rows exactly on a bound, where a rounding error
+would cost real coverage.
 """
 
 from collections.abc import Callable
@@ -25,18 +31,18 @@ _TINY = np.finfo(np.float64).smallest_subnormal
 
 
 class Side(Protocol):
-    """An upper bound for each row that never falls as the index t grows."""
+    """One end of a nested family: for each row, an upper bound that is nondecreasing in t."""
 
     def score(self, y: Floats) -> Floats:
-        """Return the smallest t whose bound reaches `y`."""
+        """Return each row's one-sided conformity score: the smallest t with y <= bound(t)."""
 
     def bound(self, t: Floats) -> Floats:
-        """Return the largest y whose score is at most `t`."""
+        """Return each row's bound at its index `t`: the largest y with score(y) <= t."""
 
 
 @dataclass(frozen=True)
 class ScaledSide:
-    """The bound base + (t - start) * scale, for a positive scale."""
+    """An upper bound that is linear in the index t: base + (t - start) * scale, with scale > 0."""
 
     base: Floats
     scale: Floats | float
@@ -46,7 +52,8 @@ class ScaledSide:
         excess = y - self.base
         with np.errstate(over="ignore", under="ignore"):
             steps = excess / self.scale
-        # The division can underflow to zero, which is the score of the base alone.
+        # If the division underflows to zero, keep the sign of the excess: otherwise a y just above
+        # the base would score the same as the base.
         return self.start + np.where(steps == 0, np.sign(excess) * _TINY, steps)
 
     def bound(self, t: Floats) -> Floats:
@@ -59,7 +66,10 @@ class ScaledSide:
 
 @dataclass(frozen=True)
 class BentSide:
-    """One side for a negative t, and another for the rest. They have the same bound at zero."""
+    """An upper bound that follows `inwards` for t < 0, and `outwards` for t >= 0.
+
+    The two sides must give the same bound at t = 0.
+    """
 
     inwards: Side
     outwards: Side
@@ -74,30 +84,34 @@ class BentSide:
 
 @dataclass(frozen=True)
 class LadderSide:
-    """The bound is the t-th smallest of B members.
+    """An upper bound that is the t-th smallest of the B members' estimates, as in UACQR-P.
 
-    Past the last member it moves on by the members' standard deviation, at least `floor`,
-    for each unit of t. With `floor=None` it jumps to infinity at t = B + 1 instead.
+    The bound is -inf for t < 1. For t > B it is the largest estimate plus (t - B) * s, where s is
+    the members' standard deviation, but at least `min_tail_scale`. With `min_tail_scale=None` the
+    bound instead jumps to infinity at t = B + 1, as in the paper.
 
-    A row that sees only m of the members puts its j-th at t = j (B + 1) / (m + 1), where
-    that member is expected among all B. Such rows then share a threshold.
+    Out of bag, a row has only m of the B members. Its j-th smallest estimate then gets the index t
+    = j (B + 1) / (m + 1), the expected rank of that estimate among all B. This makes the scores of
+    rows with different m comparable, so that one threshold serves all rows.
     """
 
     members: Members
     floor: float | None
 
-    def _index(self, rank: Ints) -> Floats:
+    def _index_of_rank(self, rank: Ints) -> Floats:
+        """Return the index t of each row's order statistic of the given rank."""
         return rank * (self.members.total + 1) / (self.members.size + 1)
 
-    def _tail(self, rows: Ints, floor: float) -> ScaledSide:
+    def _tail(self, rows: Ints, min_scale: float) -> ScaledSide:
+        """Return the linear continuation of the bound past the largest member, for some rows."""
         members = self.members.of_rows(rows)
         return ScaledSide(
-            members.smallest(members.size), np.maximum(members.std(), floor), members.total
+            members.smallest(members.size), np.maximum(members.std(), min_scale), members.total
         )
 
     def score(self, y: Floats) -> Floats:
         below = self.members.count_below(y)
-        scores = self._index(below + 1)
+        scores = self._index_of_rank(below + 1)
         beyond = np.flatnonzero(below == self.members.size)
         if self.floor is not None and len(beyond):
             past_last = np.nextafter(float(self.members.total), np.inf)
@@ -105,10 +119,13 @@ class LadderSide:
         return scores
 
     def rank_at(self, t: Floats) -> Ints:
-        """Return how many of each row's members stand at or below `t`."""
+        """Return the rank of the order statistic that is each row's bound at the index `t`.
+
+        The rank is 0 below the first member's index, and m + 1 for t >= B + 1.
+        """
         size, total = self.members.size, self.members.total
         rank = np.rint(np.clip(t, 0, total + 1) * (size + 1) / (total + 1)).astype(np.intp)
-        return rank - (self._index(rank) > t)
+        return rank - (self._index_of_rank(rank) > t)
 
     def bound(self, t: Floats) -> Floats:
         size, total, rank = self.members.size, self.members.total, self.rank_at(t)
@@ -123,11 +140,15 @@ class LadderSide:
 
 @dataclass(frozen=True)
 class LinkedSide:
-    """A side on the model's scale as a side on the target's, or a side as it is moved."""
+    """A side composed with a monotone map: y is mapped by `link.forward` before it is scored.
+
+    The map is either a transformation of the target, such as a logarithm, or the location-scale
+    adjustment from online updates.
+    """
 
     side: Side
     link: Link | Move
-    #: -1 for a lower end, which is written for -y.
+    #: 1 for an upper end. -1 for a lower end, whose side is written for -y while `link` expects y.
     sign: float = 1.0
 
     def score(self, y: Floats) -> Floats:
@@ -142,16 +163,20 @@ class LinkedSide:
 
 @dataclass(frozen=True)
 class Family:
-    """A nested family of intervals for each row."""
+    """For each row, the nested family of intervals [q_lo(x, t), q_hi(x, t)] over the index t."""
 
-    #: The lower end, as the upper end of -y.
+    #: The lower end of the intervals, written as an upper bound for -y.
     lower: Side
     upper: Side
-    #: Returns the point that an empty interval collapses towards. It is rarely needed.
+    #: Computes a central value for each row, which is reported in place of an empty interval. It is
+    #: a function so that the work is done only when some interval is empty.
     centre: Callable[[], Floats]
 
     def through(self, link: Link | Move | None) -> "Family":
-        """Return this family on the target's scale, or moved."""
+        """Return the family with its bounds mapped by `link.inverse`, or unchanged for None.
+
+        `link` is a transformation of the target, or a location-scale adjustment.
+        """
         if link is None:
             return self
         return Family(
@@ -161,16 +186,25 @@ class Family:
         )
 
     def scores(self, y: Floats) -> Ends[Floats]:
-        """Return each row's score at each end."""
+        """Return each row's two one-sided conformity scores for the targets `y`."""
         return Ends(lower=self.lower.score(-y), upper=self.upper.score(y))
 
     def bounds(self, t_lower: Floats, t_upper: Floats) -> Ends[Floats]:
-        """Return the two ends at their thresholds. They cross where the interval is empty."""
+        """Return each row's lower and upper bound, each at its own threshold.
+
+        Where the interval is empty, the lower bound exceeds the upper one.
+        """
         return Ends(lower=0.0 - self.lower.bound(t_lower), upper=self.upper.bound(t_upper))
 
 
-def as_intervals(bounds: Ends[Floats], centre: Callable[[], Floats], *, spans: bool) -> Floats:
-    """Return shape (n_rows, 2). An empty interval `spans` its crossed ends, or is a point there."""
+def as_intervals(
+    bounds: Ends[Floats], centre: Callable[[], Floats], *, swap_crossed: bool
+) -> Floats:
+    """Stack the bounds into intervals of shape (n_rows, 2), and replace the empty intervals.
+
+    An empty interval becomes a single point: the row's `centre`, clipped to lie between the crossed
+    bounds. With `swap_crossed`, finite crossed bounds are swapped instead.
+    """
     lower, upper = bounds.lower, bounds.upper
     intervals = np.column_stack([lower, upper])
     empty = (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
@@ -178,14 +212,14 @@ def as_intervals(bounds: Ends[Floats], centre: Callable[[], Floats], *, spans: b
         point = centre()[empty]
         between = np.clip(point, upper[empty], lower[empty])
         intervals[empty] = np.where(np.isfinite(between), between, point)[:, None]
-    if spans:
+    if swap_crossed:
         crossed = are_crossed(bounds)
         intervals[crossed] = np.column_stack([upper, lower])[crossed]
     return intervals
 
 
 def are_crossed(bounds: Ends[Floats]) -> Bools:
-    """Tell where finite ends have passed each other, by more than the rounding of a threshold."""
+    """Return whether each row's bounds are finite and cross by more than a rounding error."""
     with np.errstate(invalid="ignore"):
         overlap = bounds.lower - bounds.upper
         return np.isfinite(overlap) & (overlap > 8 * np.abs(np.spacing(bounds.upper)))

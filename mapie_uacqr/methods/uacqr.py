@@ -1,4 +1,8 @@
-"""Uncertainty-aware CQR (Rossellini, Barber and Willett, 2024)."""
+"""Uncertainty-aware CQR: UACQR-S and UACQR-P (Rossellini, Barber and Willett, 2024, section 3).
+
+Both methods widen an interval most where the epistemic uncertainty is largest, as measured by the
+disagreement of the ensemble members. The notation is that of `mapie_uacqr.methods`.
+"""
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -14,8 +18,8 @@ from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.settings import check_choice, tails
 
 
-def _members(estimates: Estimates, alpha: Fraction) -> tuple[Members, Members]:
-    """Return the members' lower and upper estimates, isotonized member by member."""
+def _isotonized_members(estimates: Estimates, alpha: Fraction) -> tuple[Members, Members]:
+    """Return the members' estimates q^b(x, a_lo) and q^b(x, a_hi), isotonized member by member."""
     lower, upper = (estimates.members[q] for q in tails(alpha))
     values = uncrossed(lower.values, upper.values)
     return lower.with_values(values.lower), upper.with_values(values.upper)
@@ -23,10 +27,19 @@ def _members(estimates: Estimates, alpha: Fraction) -> tuple[Members, Members]:
 
 @dataclass(frozen=True)
 class UACQRS(Rule, stored_as="UACQRS"):
-    """UACQR-S: move each end in proportion to the members' disagreement about it."""
+    """UACQR-S: move each end in proportion to the epistemic uncertainty about that end.
+
+        q_lo(x, t) = q(x, a_lo) - t * g_lo(x)
+        q_hi(x, t) = q(x, a_hi) + t * g_hi(x),   for real t
+
+    g_lo(x) is the standard deviation of q^1(x, a_lo), ..., q^B(x, a_lo), with divisor B and around
+    the members' own mean. g_hi(x) is the same at a_hi. If the ensemble supplies standard errors of
+    its quantiles, they are used instead, as in the paper's parametric approach.
+    """
 
     name = "uacqr-s"
 
+    #: "std" for g as in the paper, or "iqr" for the members' interquartile range.
     spread: str = "std"
 
     def __post_init__(self) -> None:
@@ -37,15 +50,20 @@ class UACQRS(Rule, stored_as="UACQRS"):
             return Request(baseline=tails(alpha), spread=tails(alpha))
         return Request(baseline=tails(alpha), members=tails(alpha))
 
-    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
+    def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
         if estimates.spread:
-            down, up = (estimates.spread[q] for q in tails(alpha))
+            lower_scale, upper_scale = (estimates.spread[q] for q in tails(alpha))
         else:
-            down, up = (
-                side.std() if self.spread == "std" else side.iqr()
-                for side in _members(estimates, alpha)
+            lower_scale, upper_scale = (
+                members.std() if self.spread == "std" else members.iqr()
+                for members in _isotonized_members(estimates, alpha)
             )
-        return scaled_family(baseline(estimates, alpha), down=down, up=up, floor=floor)
+        return scaled_family(
+            baseline(estimates, alpha),
+            lower_scale=lower_scale,
+            upper_scale=upper_scale,
+            min_scale=min_scale,
+        )
 
     def for_unbounded_spread(self, span: float) -> Rule:
         return EvenlyNarrowing(self.spread, step=span / 32)
@@ -53,16 +71,23 @@ class UACQRS(Rule, stored_as="UACQRS"):
 
 @dataclass(frozen=True)
 class EvenlyNarrowing(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
-    """UACQR-S that narrows by the size of a row's errors, and not most where it knows least."""
+    """UACQR-S, except that a negative index t does not narrow by the epistemic uncertainty.
 
-    #: How far the largest rows' ends move inwards for each unit of t. It changes no interval.
+    With a negative threshold, the paper's family narrows most where g(x) is largest. If g is
+    unbounded, intervals far from the training rows would collapse. So for t < 0, both g_lo(x) and
+    g_hi(x) are replaced by `step` times the row's relative error scale (from 0 to 1), or by `step`
+    alone if the ensemble has no error scale. For t >= 0 the family is the paper's.
+    """
+
+    #: How far the ends move inwards per unit of t, in the rows with the largest error scale. The
+    #: value only sets the units of negative conformity scores: the threshold compensates for it.
     step: float = 1.0
 
-    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
-        family = super().family(estimates, alpha, floor)
+    def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
+        family = super().family(estimates, alpha, min_scale)
         steps = self.step if estimates.sizes is None else self.step * estimates.sizes
-        start = baseline(estimates, alpha)
-        inwards = scaled_family(start, down=steps, up=steps)
+        base = baseline(estimates, alpha)
+        inwards = scaled_family(base, lower_scale=steps, upper_scale=steps)
         return replace(
             family,
             lower=BentSide(inwards.lower, family.lower),
@@ -72,7 +97,19 @@ class EvenlyNarrowing(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
 
 @dataclass(frozen=True)
 class UACQRP(Rule, stored_as="UACQRP"):
-    """UACQR-P: report a calibrated percentile of the members' estimates of each end."""
+    """UACQR-P: take each end from a calibrated order statistic of the members' estimates.
+
+    With q^(1)(x, a) <= ... <= q^(B)(x, a) the sorted estimates of the B members,
+
+        q_lo(x, t) = q^(B + 1 - t)(x, a_lo)
+        q_hi(x, t) = q^(t)(x, a_hi),   for t = 0, 1, ..., B + 1
+
+    The paper sets q^(0) = -inf and q^(B + 1) = +inf, and so does `beyond="infinite"`. With
+    `beyond="extend"`, the family instead continues for real t > B, with g as in UACQR-S:
+
+        q_lo(x, t) = q^(1)(x, a_lo) - (t - B) * g_lo(x)
+        q_hi(x, t) = q^(B)(x, a_hi) + (t - B) * g_hi(x)
+    """
 
     name = "uacqr-p"
 
@@ -91,12 +128,15 @@ class UACQRP(Rule, stored_as="UACQRP"):
     def neutral_index(self, alpha: Fraction, n_members: int) -> float:
         return (n_members + 1) // 2
 
-    def family(self, estimates: Estimates, alpha: Fraction, floor: float) -> Family:
-        lower, upper = _members(estimates, alpha)
-        least = floor if self.beyond == "extend" else None
+    def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
+        lower, upper = _isotonized_members(estimates, alpha)
+        min_tail_scale = min_scale if self.beyond == "extend" else None
 
         def centre() -> Floats:
-            # An order statistic, unlike a midpoint, commutes with increasing transforms of y.
+            # Take the lower median of all 2B estimates: an order statistic, unlike a midpoint,
+            # commutes with increasing transformations of y.
             return np.sort(np.hstack([lower.values, upper.values]))[:, lower.total - 1]
 
-        return Family(LadderSide(lower.negated(), least), LadderSide(upper, least), centre)
+        return Family(
+            LadderSide(lower.negated(), min_tail_scale), LadderSide(upper, min_tail_scale), centre
+        )

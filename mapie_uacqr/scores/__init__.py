@@ -1,1 +1,1 @@
-"""The public score classes, and their use inside MAPIE's own regressors."""
+"""The public conformity score classes, and their use inside MAPIE's own regressors."""

@@ -1,4 +1,4 @@
-"""The base class of all scores."""
+"""The base class of the public conformity scores."""
 
 from abc import abstractmethod
 from typing import Any
@@ -12,7 +12,11 @@ from mapie_uacqr.utils.aliases import Floats, Table
 
 
 class IntervalScore(StoredEstimator, BaseRegressionScore):
-    """A conformal method as a MAPIE score. Besides `rule`, its methods are those MAPIE calls."""
+    """A conformal method with its settings, in the form of a MAPIE conformity score.
+
+    The regressors of this package call only `to_method`. The other methods implement MAPIE's
+    `BaseRegressionScore` interface, for use inside MAPIE's own regressors.
+    """
 
     def __init__(self, *, ensemble: Any = None) -> None:
         super().__init__(sym=True, consistency_check=False)
@@ -20,10 +24,10 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
 
     @abstractmethod
     def rule(self) -> Rule:
-        """Return this method with today's settings, validated, as the engine reads it."""
+        """Validate the score's current settings, and return the `Method` that they describe."""
 
     def get_conformity_scores(self, y: Floats, y_pred: Floats, **kwargs: Any) -> Floats:
-        """Score calibration rows for MAPIE, which passes their features as `X`.
+        """Return the calibration rows' conformity scores. MAPIE passes their features as `X`.
 
         Returns
         -------
@@ -36,7 +40,7 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
     def predict_set(
         self, X: Table, alpha_np: Floats, **kwargs: Any
     ) -> tuple[Floats, Floats, Floats]:
-        """Predict for MAPIE.
+        """Return the point predictions and the bounds, when MAPIE asks for intervals.
 
         Returns
         -------
@@ -48,7 +52,7 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
     get_bounds = predict_set
 
     def get_signed_conformity_scores(self, y: Floats, y_pred: Floats, **kwargs: Any) -> Floats:
-        """Score calibration rows. A negative score lies inside the baseline interval.
+        """Return the same conformity scores as `get_conformity_scores`.
 
         Returns
         -------
@@ -59,7 +63,7 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
     def get_estimation_distribution(
         self, y_pred: Floats, conformity_scores: Floats, **kwargs: Any
     ) -> Floats:
-        """Refuse: a bound is not a function of a point prediction and a score."""
+        """Raise an error: a point prediction and a conformity score do not determine a bound."""
         raise ValueError(
             f"{type(self).__name__} cannot turn point predictions into bounds. Use it in "
             "SplitConformalRegressor(prefit=True), or in a regressor of mapie_uacqr."

@@ -1,8 +1,8 @@
-"""Make our scores work in MAPIE's own split regressors, through its score interface.
+"""Make this package's conformity scores work inside MAPIE's own split conformal regressors.
 
-MAPIE asks for the calibration scores before it says which level it wants, and our scores
-depend on the level. So the array that MAPIE stores also carries the calibration rows, and
-each level is calibrated when it is first asked for. The score object itself stays
+MAPIE asks for the calibration scores before it says which confidence level it wants, but these
+scores depend on the level. So the array that MAPIE stores also carries the calibration rows, and
+the calibration is redone whenever other levels are requested. The score object itself stays
 stateless, and can serve several regressors.
 """
 
@@ -34,10 +34,10 @@ _REMEDY = (
 
 
 class CalibrationRows(Stored, stored_as="CalibrationRows"):
-    """Calibration rows, and their calibration at the levels last asked for."""
+    """The calibration rows, with a cached calibration at the most recently requested levels."""
 
-    def __init__(self, name: str, rule: Rule, ensemble: Any, X: Table, y: Floats) -> None:
-        self.name, self.rule, self.ensemble, self.X, self.y = name, rule, ensemble, deepcopy(X), y
+    def __init__(self, name: str, method: Rule, ensemble: Any, X: Table, y: Floats) -> None:
+        self.name, self.rule, self.ensemble, self.X, self.y = name, method, ensemble, deepcopy(X), y
         fitted = getattr(final_step(ensemble), "quantiles_", DEFAULT_QUANTILES)
         lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
         self.latest, probe = self._calibrate(alphas_from_alpha(2 * lowest))
@@ -45,7 +45,8 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
             seen.check(Sample(X, y))
         self.latest.check_outputs(probe, is_prefit=True)
         scores = self.latest.scored.scores
-        #: What MAPIE stores: the scores at the widest level that the ensemble was fitted for.
+        #: The conformity scores that MAPIE stores: those at the highest confidence level whose
+        #: quantiles the ensemble was fitted for.
         self.scores = np.maximum(scores.lower, scores.upper)[:, 0]
 
     def _calibrate(self, alphas: tuple[Fraction, ...]) -> tuple[SplitCalibration, Probe]:
@@ -54,7 +55,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         return SplitCalibration.of(FittedRule.on(ensemble, self.rule, alphas, batch), batch, self.y)
 
     def at(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
-        """Return the calibration at these levels."""
+        """Return the calibration at the miscoverage rates `alphas`, recomputed if they changed."""
         calibration = self.latest
         if calibration.fitted.alphas != alphas:
             calibration = self.latest = self._calibrate(alphas)[0]
@@ -62,7 +63,10 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
 
 
 class ScoresWithRows(Named, np.ndarray, stored_as="ScoresWithRows"):
-    """Conformity scores that remember their rows. Arrays derived from them do not."""
+    """An array of conformity scores that carries its calibration rows in the attribute `rows`.
+
+    Pickling and deep copies keep the rows. In slices and other derived arrays, `rows` is None.
+    """
 
     rows: CalibrationRows | None = None
 
@@ -78,15 +82,21 @@ class ScoresWithRows(Named, np.ndarray, stored_as="ScoresWithRows"):
         return ScoresWithRows(np.array(self), deepcopy(self.rows, memo))
 
 
-def score_rows(name: str, rule: Rule, ensemble: Any, X: Table, y: Floats, y_pred: Floats) -> Floats:
-    """Return the array of scores that MAPIE stores. `name` is the score's."""
+def score_rows(
+    name: str, method: Rule, ensemble: Any, X: Table, y: Floats, y_pred: Floats
+) -> Floats:
+    """Return the conformity scores for MAPIE to store, with the calibration rows attached.
+
+    `name` is the score's class name, for messages. Raise an error unless MAPIE's point predictions
+    `y_pred` are those of `ensemble`, since MAPIE would then be using another model.
+    """
     if ensemble is None or X is None:
         raise ValueError(f"Inside MAPIE, the score needs X and {name}(ensemble=...). {_REMEDY}")
     X, y = labelled(X, y)
-    rows = CalibrationRows(name, rule, ensemble, X, y)
-    own, y_pred = rows.latest.fitted.points(Batch(X)), np.ravel(y_pred)
-    tolerance = 1e-6 * np.abs(own).max()
-    if own.shape != y_pred.shape or not np.allclose(own, y_pred, 0, tolerance):
+    rows = CalibrationRows(name, method, ensemble, X, y)
+    expected, y_pred = rows.latest.fitted.points(Batch(X)), np.ravel(y_pred)
+    tolerance = 1e-6 * np.abs(expected).max()
+    if expected.shape != y_pred.shape or not np.allclose(expected, y_pred, 0, tolerance):
         raise ValueError(
             f"MAPIE's predictions are not those of the ensemble in {name}. It refits the model, or "
             f"has another one, and the guarantee would not hold. {_REMEDY}"
@@ -107,7 +117,11 @@ def predict_set(
     allow_infinite_bounds: bool = False,
     **predict_params: Any,
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the points, and the lower and upper bounds of shape (n_rows, n_levels)."""
+    """Return the point predictions, and the lower and upper bounds of shape (n_rows, n_levels).
+
+    `name` is the score's class name, for messages. The other arguments are those that MAPIE passes
+    to a score. Raise an error for MAPIE settings under which the coverage guarantee would fail.
+    """
     rows = conformity_scores.rows if isinstance(conformity_scores, ScoresWithRows) else None
     prefit = isinstance(estimator.cv, str) and estimator.cv == "prefit"
     untouched = rows is not None and np.array_equal(rows.scores, conformity_scores)
@@ -127,6 +141,6 @@ def predict_set(
         )
     calibration = rows.at(alphas_from_alpha(alpha_np))
     batch = calibration.fitted.ensemble.fitted_columns.completed_by(rows.X).checked(X, name)
-    found = calibration.predict(batch, allow_infinite=allow_infinite_bounds)
-    intervals = calibration.nested(found.intervals)
-    return found.points, intervals[:, 0], intervals[:, 1]
+    prediction = calibration.predict(batch, allow_infinite=allow_infinite_bounds)
+    intervals = calibration.nested(prediction.intervals)
+    return prediction.points, intervals[:, 0], intervals[:, 1]

@@ -1,4 +1,4 @@
-"""The public score of each method, and the ways in which users name a method."""
+"""The public conformity score class of each method, and the parsing of the `method` argument."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -152,7 +152,7 @@ class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
     beyond : {"extend", "infinite"}, default="extend"
         What to do when the outermost members cover too few calibration rows. "extend"
         widens past them in proportion to the members' standard deviation. "infinite"
-        is the paper's rule, and gives infinite bounds. Otherwise the two agree.
+        follows the paper, and gives infinite bounds. Otherwise the two agree.
     ensemble : fitted ensemble, default=None
         Needed only when the score is given to one of MAPIE's own regressors.
 
@@ -176,7 +176,7 @@ class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
 
 
 def as_rule(method: Any) -> Rule:
-    """Return the validated rule of a name, a score or a score class."""
+    """Return the validated `Method` for a method's name, a score instance or a score class."""
     if isinstance(method, str) and (name := method.lower().replace("_", "-")) in METHODS:
         return METHODS[name]()
     if isinstance(method, type) and issubclass(method, IntervalScore):

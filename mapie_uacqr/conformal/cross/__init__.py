@@ -1,1 +1,1 @@
-"""Calibration without held-out rows: by folds, or by out-of-bag trees."""
+"""Cross-conformal calibration, which needs no held-out rows: by folds or out-of-bag trees."""

@@ -1,10 +1,14 @@
-"""Calibration without held-out rows: by folds (CV+), or by out-of-bag trees.
+"""Cross-conformal intervals: by folds (CV+), or by out-of-bag trees.
 
-Each training row i has a model that never saw it, and a score r_i under that model. For a
-new row, that model's family at r_i gives one interval for each i. "plus" reports the
-conformal quantiles of those intervals' ends (Gupta, Kuchibhotla and Ramdas, 2022).
-"minmax" reports the widest of the models' intervals at the threshold of all scores, and
-"base" the interval of one model of all rows at that threshold.
+Each training row i has a model that was fitted without it, and a conformity score r_i under that
+model. Let [q_lo^(-i)(x, t), q_hi^(-i)(x, t)] be that model's nested family for a new row x, let k =
+ceil((1 - alpha) (n + 1)), and let t_hat be the k-th smallest r_i. The upper bound is
+
+    "plus"     the k-th smallest of q_hi^(-i)(x, r_i)  (Gupta, Kuchibhotla and Ramdas, 2022)
+    "minmax"   the largest of q_hi^(-i)(x, t_hat)
+    "base"     q_hi(x, t_hat), from one model that is fitted on all rows
+
+The lower bound mirrors the upper one.
 """
 
 from abc import ABC, abstractmethod
@@ -34,31 +38,34 @@ from mapie_uacqr.utils.jobs import Chunks, map_chunks
 from mapie_uacqr.utils.settings import check_choice
 
 _AGGREGATES = ("mean", "median", "pinball_weighted_mean")
-#: MAPIE's guard against a fold whose loss is zero.
+#: Added to each fold's loss before it is inverted to a weight, in case the loss is zero. The value
+#: is MAPIE's, so that the point predictions equal MAPIE's.
 _MAPIE_EPSILON = 1e-8
 
 
 @dataclass(frozen=True)
 class Points(Stored, stored_as="CrossPoints"):
-    """How the points come about: from one model of all rows, or else from one of each fold."""
+    """Combines the point predictions of the folds' models, or of one model of all rows."""
 
-    #: The user's separate models for the points. Without any, the ensembles give them.
+    #: The fitted `central_estimator` models. If the list is empty, the ensembles predict the
+    #: points.
     centrals: list[Any]
-    #: Each fold's pinball loss at the median. None for the model of all rows.
+    #: Each fold's held-out pinball loss at the median, whose inverse is the fold's weight. None if
+    #: there is one model of all rows.
     losses: Floats | None = None
 
     def check(self, aggregate: str | None) -> None:
-        """Raise unless the models can be combined in this way."""
+        """Raise an error unless `aggregate` is a valid way to combine these models' predictions."""
         choices = (None,) if self.losses is None else _AGGREGATES
         name = "aggregate_point_predictions for this method and cv"
         check_choice(name, aggregate, ("auto", *choices))
 
     def of_centrals(self, batch: Batch) -> list[Floats]:
-        """Return the points of each separate model."""
+        """Return the point predictions of each fitted `central_estimator`."""
         return [predict_column(model, batch.X, batch.params) for model in self.centrals]
 
     def combined(self, by_model: list[Floats], aggregate: str | None) -> Floats:
-        """Return one point for each row."""
+        """Return each row's mean, median or inverse-loss weighted mean over the models."""
         each = np.column_stack(by_model)
         if aggregate == "median":
             return np.median(each, axis=1)
@@ -68,16 +75,19 @@ class Points(Stored, stored_as="CrossPoints"):
 
 
 @dataclass(frozen=True, eq=False)
-class _End:
-    """One end of one level."""
+class _CalibratedEnd:
+    """The scores and the threshold that calibrate one end of the interval at one level."""
 
+    #: The position of the confidence level in `FittedMethod.alphas`.
     level: int
     is_upper: bool
-    #: The training rows' scores that calibrate it, and their weights: None is one each.
+    #: The conformity score r_i of each scored training row.
     scores: Floats
+    #: The weight of each scored training row. None gives every row the weight one.
     weights: Floats | None
-    #: The weight that must lie at or below the threshold, and whether the scores have as much.
+    #: The total weight that must lie at or below the threshold: with equal weights, the rank k.
     rank: float
+    #: Whether the scores' total weight reaches `rank`. Otherwise the bound is infinite.
     is_bounded: bool
     threshold: float
 
@@ -90,85 +100,99 @@ class _End:
 
 
 class _Bounds(NamedTuple):
-    """What the models give for one chunk."""
+    """The bounds that the cross-conformal models give for one chunk of new rows."""
 
-    #: Each end's bounds, the lower ones negated.
-    by_end: dict[_End, Floats]
-    #: The families of any one model, and the points of each if they were asked for.
+    #: The rows' bounds for each end and confidence level. Lower bounds are negated.
+    by_end: dict[_CalibratedEnd, Floats]
+    #: One model's nested family at each level, whose centres replace empty intervals.
     families: list[Family]
+    #: Each model's point predictions. Empty if they were not requested.
     points: list[Floats]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CrossCalibration(Calibration, ABC):
-    """The scores of all training rows, each under a model that never saw it.
+    """A calibration on the training rows, each scored by a model that was fitted without it.
 
-    `fitted` is on the model of all rows, if there is one, and otherwise on the first fold's.
+    The field `fitted` holds the model of all rows if there is one, and otherwise the first fold's.
     """
 
-    #: "plus", "minmax" or "base": what MAPIE's class calls its method.
+    #: "plus", "minmax" or "base": the argument `method` of MAPIE's cross-conformal regressor.
     mode: str
     points: Points
-    #: The rule on each fold's model. Out of bag, the one model stands for them.
+    #: The fitted method of each fold. With out-of-bag calibration, the list holds only `fitted`.
     folds: list[FittedRule]
-    #: Each fold's separate model for the points, if the user gave one.
+    #: Each fold's fitted `central_estimator`. Empty if the user gave none.
     centrals: list[Any]
-    #: Each fold's pinball loss at each of `listed_quantiles`: NaN where it is not known.
+    #: Each fold's held-out pinball loss at each level of `listed_quantiles`, or NaN for a quantile
+    #: that the method does not estimate: shape (n_folds, n_quantiles). Empty for out-of-bag trees.
     losses: Floats
 
     @property
     def models(self) -> list[FittedRule]:
-        """Those that a prediction reads."""
+        """The fitted methods whose ensembles are evaluated to predict a new row."""
         return [self.fitted] if self.mode == "base" else self.folds
 
     def _under_shortest(self) -> dict[str, Any]:
         return super()._under_shortest() | {"folds": [fold.shortest for fold in self.folds]}
 
     @abstractmethod
-    def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
-        """Run the models on one chunk."""
+    def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
+        """Evaluate the models on one chunk of new rows, and return the bounds at each of `ends`."""
 
-    def _end(self, level: int, scores: Floats, threshold: Threshold, *, is_upper: bool) -> _End:
-        least, weights = (
+    def _calibrate_end(
+        self, level: int, scores: Floats, threshold: Threshold, *, is_upper: bool
+    ) -> _CalibratedEnd:
+        """Return the calibration of one end at one level, with any lower limit on t applied."""
+        limit, weights = (
             self.floors[level].under(threshold),
             self.scored.weights(self.scored.group_rows[0]),
         )
         rank = threshold.scores.rank(threshold.share)
-        return _End(
+        return _CalibratedEnd(
             level,
             is_upper,
-            scores=np.maximum(scores, least),
+            scores=np.maximum(scores, limit),
             weights=None if weights is None else weights.values,
             rank=rank,
             is_bounded=rank <= threshold.scores.total,
-            threshold=max(float(threshold.scores.threshold(threshold.share)), least),
+            threshold=max(float(threshold.scores.threshold(threshold.share)), limit),
         )
 
-    def _each_alone(self, thresholds_of: Callable[[Level], Ends[Threshold]]) -> list[Ends[_End]]:
+    def _calibrate_ends_separately(
+        self, pick_thresholds: Callable[[Level], Ends[Threshold]]
+    ) -> list[Ends[_CalibratedEnd]]:
+        """Calibrate each end on its own one-sided scores, for every confidence level."""
         return [
             Ends(
-                lower=self._end(at, level.scores.lower, thresholds_of(level).lower, is_upper=False),
-                upper=self._end(at, level.scores.upper, thresholds_of(level).upper, is_upper=True),
+                lower=self._calibrate_end(
+                    position, level.scores.lower, pick_thresholds(level).lower, is_upper=False
+                ),
+                upper=self._calibrate_end(
+                    position, level.scores.upper, pick_thresholds(level).upper, is_upper=True
+                ),
             )
-            for at, level in enumerate(self.scored.levels(0))
+            for position, level in enumerate(self.scored.levels(0))
         ]
 
     @cached_property
-    def _per_side(self) -> list[Ends[_End]]:
-        return self._each_alone(lambda level: level.per_side)
+    def _per_side(self) -> list[Ends[_CalibratedEnd]]:
+        return self._calibrate_ends_separately(lambda level: level.per_side)
 
     @cached_property
-    def _least_sum(self) -> list[Ends[_End]]:
-        return self._each_alone(lambda level: level.least_sum)
+    def _least_sum(self) -> list[Ends[_CalibratedEnd]]:
+        return self._calibrate_ends_separately(lambda level: level.least_sum)
 
     @cached_property
-    def _joint(self) -> list[Ends[_End]]:
+    def _joint(self) -> list[Ends[_CalibratedEnd]]:
         return [
             Ends(
-                lower=self._end(at, level.larger, level.joint.lower, is_upper=False),
-                upper=self._end(at, level.larger, level.joint.upper, is_upper=True),
+                lower=self._calibrate_end(
+                    position, level.larger, level.joint.lower, is_upper=False
+                ),
+                upper=self._calibrate_end(position, level.larger, level.joint.upper, is_upper=True),
             )
-            for at, level in enumerate(self.scored.levels(0))
+            for position, level in enumerate(self.scored.levels(0))
         ]
 
     def _chunks(self, batch: Batch, request: Request) -> Chunks:
@@ -176,17 +200,17 @@ class CrossCalibration(Calibration, ABC):
         return one._replace(cells_per_row=len(self.models) * one.cells_per_row)
 
     def predict_points(self, batch: Batch, aggregate: str | None) -> Floats:
-        """Return the models' combined points."""
+        """Return the point predictions, combined over the models as `aggregate` specifies."""
         self.points.check(aggregate)
 
-        def points_of(rows: slice) -> Floats:
+        def chunk_points(rows: slice) -> Floats:
             part = batch.take(rows)
             by_model = self.points.of_centrals(part)
             if not by_model:
                 by_model = [each.ensemble.estimate(part, POINTS).points for each in self.models]
             return self.points.combined(by_model, aggregate)
 
-        return map_chunks(points_of, self._chunks(batch, POINTS), out=np.empty(batch.n_rows))
+        return map_chunks(chunk_points, self._chunks(batch, POINTS), out=np.empty(batch.n_rows))
 
     def predict(
         self,
@@ -197,9 +221,11 @@ class CrossCalibration(Calibration, ABC):
         allow_infinite: bool,
         least_sum: bool = False,
     ) -> Prediction:
-        """Return the points and the intervals, from one pass over each model.
+        """Return the point predictions and the intervals, from one pass over each model.
 
-        With `least_sum`, the two sides share the misses as `Level.least_sum` does.
+        By default both ends share one threshold. With `per_side`, each end has its own, for the
+        miscoverage rate alpha / 2. With `minimize_width`, alpha is divided between the ends so that
+        the two thresholds have the smallest sum, as with MAPIE's `minimize_interval_width`.
         """
         self.points.check(aggregate)
         if not allow_infinite:
@@ -213,62 +239,72 @@ class CrossCalibration(Calibration, ABC):
         ends = [end for level in levels for end in (level.lower, level.upper)]
         request = self.fitted.request if self.points.centrals else self.fitted.request | POINTS
 
-        def prediction_of(rows: slice) -> Prediction:
+        def predict_chunk(rows: slice) -> Prediction:
             part = batch.take(rows)
             found = self._bounds(part, ends, request)
             bounds = [
                 Ends(0.0 - found.by_end[level.lower], found.by_end[level.upper]) for level in levels
             ]
             points = self.points.combined(found.points or self.points.of_centrals(part), aggregate)
-            return Prediction.of(points, bounds, found.families, spans=self.spans)
+            return Prediction.of(points, bounds, found.families, swap_crossed=self.spans)
 
         empty = Prediction.empty(batch.n_rows, len(levels))
-        found = map_chunks(prediction_of, self._chunks(batch, request), out=empty)
+        found = map_chunks(predict_chunk, self._chunks(batch, request), out=empty)
         finite = [end.threshold for end in ends if np.isfinite(end.threshold)]
         return self._checked(found, largest_threshold=max(finite, default=0.0))
 
 
 @dataclass(frozen=True, kw_only=True)
 class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
-    """A model for each fold."""
+    """Cross-conformal calibration with one fitted model for each fold."""
 
-    #: The folds that hold out the same rows, and those rows. The mean of their estimates is the
-    #: rows' model. With a usual splitter, that is one fold each.
+    #: Each distinct set of folds that holds out some training row. That row is scored by the mean
+    #: estimates of those folds' models. With K-fold splitting, every set has a single fold.
     teams: list[tuple[int, ...]]
+    #: For each of `fold_sets`, the rows that it holds out, as positions among the scored rows.
     held_out: list[Ints]
 
     @cached_property
-    def _sorted_by_team(self) -> dict[_End, list[SortedScores]]:
+    def _sorted_scores_by_fold_set(self) -> dict[_CalibratedEnd, list[SortedScores]]:
+        """A cache, for each end, of the sorted scores of the rows that each fold set holds out."""
         return {}
 
-    def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
+    def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
         models = self.models
         each = [model.ensemble.estimate(batch, request) for model in models]
-        teams = self.teams if self.mode == "plus" else [(fold,) for fold in range(len(each))]
-        families = [models[min(team)].families(mean_of([each[f] for f in team])) for team in teams]
+        fold_sets = self.teams if self.mode == "plus" else [(fold,) for fold in range(len(each))]
+        families = [
+            models[min(fold_set)].families(mean_of([each[f] for f in fold_set]))
+            for fold_set in fold_sets
+        ]
         bounds = {}
         for end in ends:
-            sides = [end.side(of_team) for of_team in families]
+            sides = [end.side(by_level) for by_level in families]
             at_threshold = np.array(
                 [side.bound(np.full(batch.n_rows, end.threshold)) for side in sides]
             )
             bounds[end] = at_threshold.max(axis=0)
             if self.mode == "plus" and end.is_bounded:
-                bounds[end] = self._plus(sides, end, low=at_threshold.min(axis=0), high=bounds[end])
+                bounds[end] = self._cv_plus_bound(
+                    sides, end, low=at_threshold.min(axis=0), high=bounds[end]
+                )
         points = [estimates.points for estimates in each] if request.point else []
         return _Bounds(bounds, families[0], points)
 
-    def _plus(self, sides: list[Side], end: _End, *, low: Floats, high: Floats) -> Floats:
-        """Find the k-th smallest of the n bounds, without computing them.
+    def _cv_plus_bound(
+        self, sides: list[Side], end: _CalibratedEnd, *, low: Floats, high: Floats
+    ) -> Floats:
+        """Return the CV+ bound, the k-th smallest of the n bounds, by bisection on y.
 
-        Row i's bound falls short of y exactly when its model scores y above r_i. So the k-th
-        smallest is the largest y that fewer than k rows fall short of.
+        Training row i's bound is below y exactly when its model gives y a score above r_i. So the
+        k-th smallest bound is the largest y for which fewer than k training rows have a bound below
+        y. `low` and `high` are a guess at a bracket for the result.
         """
-        if end not in self._sorted_by_team:
-            self._sorted_by_team[end] = [end.sorted(rows) for rows in self.held_out]
+        if end not in self._sorted_scores_by_fold_set:
+            self._sorted_scores_by_fold_set[end] = [end.sorted(rows) for rows in self.held_out]
 
         def admits(y: Floats) -> Bools:
-            pairs = zip(self._sorted_by_team[end], sides, strict=True)
+            pairs = zip(self._sorted_scores_by_fold_set[end], sides, strict=True)
             return np.sum([r.weight_below(side.score(y)) for r, side in pairs], axis=0) < end.rank
 
         return last_admitted(admits, low, np.nextafter(high, np.inf))
@@ -276,16 +312,17 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
 
 @dataclass(frozen=True, kw_only=True)
 class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
-    """One bagged model. A training row's own model is the trees that did not draw it."""
+    """Calibration of one bagged model: each training row is scored by its out-of-bag trees."""
 
     bags: OutOfBag
 
-    def _finder(self, end: _End, n_rows: int) -> KthBound:
+    def _bound_finder(self, end: _CalibratedEnd, n_rows: int) -> KthBound:
+        """Return the callable that gives a new row's "plus" or "minmax" bound at one end."""
         if self.mode == "plus":
             return KthBound(end.scores, end.rank, n_calls=n_rows, weights=end.weights)
         return KthBound(np.full(len(end.scores), end.threshold), len(end.scores), n_calls=n_rows)
 
-    def _bounds(self, batch: Batch, ends: list[_End], request: Request) -> _Bounds:
+    def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
         fitted = self.fitted
         placement = bagged(fitted.ensemble).place(batch, with_point=request.point)
         estimates = placement.estimates(request).checked(fitted.ensemble.as_given)
@@ -296,7 +333,7 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
             }
             return _Bounds(bounds, whole, points)
 
-        finders = {end: self._finder(end, batch.n_rows) for end in ends}
+        finders = {end: self._bound_finder(end, batch.n_rows) for end in ends}
         bounds = {end: np.empty(batch.n_rows) for end in ends}
         for row, by_training_row in enumerate(self.bags.each(placement, request)):
             families = fitted.families(by_training_row)

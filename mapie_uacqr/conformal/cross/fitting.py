@@ -1,4 +1,4 @@
-"""Fit the models of a cross-conformal regressor, and score each row without its own target."""
+"""Fit the models of a cross-conformal regressor, and score each row by a model without it."""
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -36,36 +36,47 @@ from mapie_uacqr.utils.aliases import Floats, Ints, Params
 from mapie_uacqr.utils.jobs import run_jobs
 from mapie_uacqr.utils.user_warnings import tell
 
-#: Folds count as shuffled if they part this share of the neighbouring rows.
-_SHUFFLED = 0.4
-#: Up to this many rows, "plus" and "minmax" with UACQR-P take about ten times as long as "base".
+#: Folds count as shuffled if more than this fraction of the pairs of adjacent rows lie in different
+#: folds. Only shuffled folds are checked for serial correlation. A value near 0 would also check
+#: contiguous blocks, and one of 0.5 or more would miss two shuffled folds.
+_MIN_SHUFFLED_FRACTION = 0.4
+#: With more out-of-bag rows than this, "plus" and "minmax" warn that prediction will be slow. Up to
+#: here, with UACQR-P, they take about ten times as long as "base". A lower value warns of waits
+#: that hardly matter, and a higher one leaves long waits unexplained.
 _MOST_ROWS_TO_VISIT = 20_000
 
 
 class _Models(NamedTuple):
+    """The models that are fitted on one training set: a fold's, or all rows."""
+
     fitted: FittedRule
-    #: The user's separate model for the points, in a list that may be empty.
+    #: The fitted `central_estimator` in a list of one, or an empty list if the user gave none.
     centrals: list[Any]
 
 
-def _errors(estimates: Estimates, y: Floats) -> Floats:
-    """Return y less the mean of its quantiles, each by the baseline or the median member."""
+def _residuals(estimates: Estimates, y: Floats) -> Floats:
+    """Return y minus the mean of the row's estimated quantiles, on the model's scale.
+
+    The mean is over the baseline quantiles and, for each quantile with members, the median member.
+    """
     medians = [members.smallest(1 + members.size // 2) for members in estimates.members.values()]
     return estimates.on_scale(y) - np.mean([*estimates.baseline.values(), *medians], axis=0)
 
 
 class _FittedFold(NamedTuple):
+    """One fold's fitted models, with their scores, losses and residuals on its held-out rows."""
+
     models: _Models
     held_out: Scores
-    #: The pinball loss at each of `listed_quantiles`.
+    #: The mean held-out pinball loss at each level of `listed_quantiles`.
     losses: Floats
-    #: The held-out rows' targets, less their points.
+    #: The held-out rows' residuals: each target minus its point prediction.
     errors: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
 class CrossFit:
-    """The rows and settings of one `fit_conformalize`."""
+    """The training rows and settings of one call to `fit_conformalize`, and the steps to fit."""
 
     sample: Sample
     predict_params: Params
@@ -83,6 +94,7 @@ class CrossFit:
 
     @property
     def _later_params(self) -> Params:
+        """The keyword arguments for `predict` that are not per-row, and so apply to new rows."""
         return for_all_rows(self.predict_params, self.sample.n_rows)
 
     def _fit(self, sample: Sample) -> _Models:
@@ -96,20 +108,23 @@ class CrossFit:
         return _Models(fitted, [fit_seeded_copy(self.central_estimator, sample, self.recipe.seed)])
 
     def _points(self, models: _Models, rows: Ints) -> Floats:
+        """Return the ensemble's point predictions for the training rows at the positions `rows`."""
         if self.fit_central:
-            for central in models.centrals:  # It must take these rows too.
+            # The result is unused: `fit_on_rows` must also learn of rows that the central estimator
+            # refuses.
+            for central in models.centrals:
                 predict_column(central, take_rows(self.sample.X, rows), self._later_params)
         return models.fitted.points(self._batch.take(rows))
 
-    def _held_out(self, team: list[FittedRule], rows: Ints) -> Scores:
-        """Score rows by the mean estimates of the models that held them out."""
-        first, batch = team[0], self._batch.take(rows)
+    def _score_held_out(self, models: list[FittedRule], rows: Ints) -> Scores:
+        """Score some training rows by the mean estimates of the `models` that held them out."""
+        first, batch = models[0], self._batch.take(rows)
 
         def estimate(part: slice, request: Request) -> Estimates:
-            return mean_of([each.ensemble.estimate(batch.take(part), request) for each in team])
+            return mean_of([each.ensemble.estimate(batch.take(part), request) for each in models])
 
         def quantiles(estimates: Estimates, y: Floats) -> Floats:
-            """Return `listed_quantiles` but the median: NaN for those that the rule lacks."""
+            """Return each level's lower and upper quantile: NaN if the method does not use it."""
             found = np.full((len(y), 2 * len(self.alphas)), np.nan)
             for column, quantile in enumerate(listed_quantiles(self.alphas)[:-1]):
                 if quantile in first.request.quantiles:
@@ -124,33 +139,35 @@ class CrossFit:
             fit = fit_on_rows(self._fit, self._points, self.sample, fold.train)
         others = np.setdiff1d(np.arange(self.sample.n_rows), fold.train)
         points = fit.held_out[others.searchsorted(fold.test)]
-        held_out = self._held_out([fit.model.fitted], fold.test)
+        held_out = self._score_held_out([fit.model.fitted], fold.test)
         errors = self.sample.y[fold.test, None] - np.column_stack([held_out.readings, points])
         losses = pinball(errors, np.array(listed_quantiles(self.alphas)))
         return _FittedFold(fit.model, held_out, losses.mean(axis=0), errors[:, -1])
 
-    def _stores(self, by_rule: list[Ends[Floats]], rows: Ints) -> dict[str, Any]:
+    def _stores(self, by_method: list[Ends[Floats]], rows: Ints) -> dict[str, Any]:
         clusters = None if self.sample.clusters is None else self.sample.clusters[rows]
-        return stores_of(ScoredRows.of(self.alphas, by_rule[0], clusters=clusters), by_rule)
+        return stores_of(ScoredRows.of(self.alphas, by_method[0], clusters=clusters), by_method)
 
     def _check_held_out(self, folds: list[Fold], results: list[_FittedFold]) -> None:
+        """Warn of serially correlated residuals, implausible predictions and duplicated rows."""
         numbers, errors = np.full(self.sample.n_rows, -1), np.zeros(self.sample.n_rows)
         for number, (fold, result) in enumerate(zip(folds, results, strict=True)):
             numbers[fold.test], errors[fold.test] = number, result.errors
         rows = np.flatnonzero(numbers >= 0)
-        if np.count_nonzero(np.diff(numbers[rows])) > _SHUFFLED * len(rows):
+        if np.count_nonzero(np.diff(numbers[rows])) > _MIN_SHUFFLED_FRACTION * len(rows):
             check_neighbours(self.sample, rows, errors[rows])
         y, splitter = self.sample.y[rows], Splitter.of(self.sample.n_rows, self.sample.clusters)
         check_points(y, y - errors[rows], is_median=False, n_clusters=splitter.n_clusters)
         check_copies(self.sample, folds[0] if len(folds[0].test) > 1 else self._any_fold())
 
     def _any_fold(self) -> Fold:
+        """Return a fixed random 75/25 split of the rows, on which to check for duplicates."""
         splitter = Splitter.of(self.sample.n_rows, self.sample.clusters)
         train, test = splitter.parts([0.75, 0.25], seed=0)
         return Fold(train, test)
 
     def by_folds(self, folds: list[Fold], verbose: int) -> FoldCalibration:
-        """Fit a model for each fold, and for "base" one more on all rows."""
+        """Fit and calibrate a model for each fold, and for the mode "base" one on all rows."""
         jobs = [(fold,) for fold in folds]
         results = run_jobs(self._fit_fold, jobs, self.n_jobs, verbose, "Folds")
         self._check_held_out(folds, results)
@@ -158,21 +175,23 @@ class CrossFit:
         centrals = [central for result in results for central in result.models.centrals]
         losses = np.array([result.losses for result in results])
 
-        teams = teams_of(folds)
+        fold_sets = teams_of(folds)
         parts = [(fold.test, result.held_out) for fold, result in zip(folds, results, strict=True)]
-        for team, rows in teams.items():
-            if len(team) > 1:
-                parts.append((rows, self._held_out([by_fold[fold] for fold in team], rows)))
+        for fold_set, rows in fold_sets.items():
+            if len(fold_set) > 1:
+                parts.append(
+                    (rows, self._score_held_out([by_fold[fold] for fold in fold_set], rows))
+                )
         scores = np.empty((len(by_fold[0].with_shortest), 2, self.sample.n_rows, len(self.alphas)))
         for rows, held_out in parts:
             scores[:, :, rows] = [(ends.lower, ends.upper) for ends in held_out.by_rule]
-        with_score = np.sort(np.concatenate(list(teams.values())))
+        with_score = np.sort(np.concatenate(list(fold_sets.values())))
 
         if self.mode == "base":
             whole = self._fit(self.sample)
             fitted, points = whole.fitted, Points(whole.centrals)
         else:
-            # MAPIE weighs the folds of a central estimator alike.
+            # As in MAPIE, the folds' central estimators get equal weights.
             fitted = by_fold[0]
             points = Points(centrals, np.ones(len(folds)) if centrals else losses[:, -1])
         return FoldCalibration(
@@ -185,12 +204,12 @@ class CrossFit:
             folds=by_fold,
             centrals=centrals,
             losses=losses,
-            teams=list(teams),
-            held_out=[with_score.searchsorted(rows) for rows in teams.values()],
+            teams=list(fold_sets),
+            held_out=[with_score.searchsorted(rows) for rows in fold_sets.values()],
         )
 
     def out_of_bag(self) -> OutOfBagCalibration:
-        """Fit one bagged model on all rows, and score each by the trees that did not draw it."""
+        """Fit one bagged model on all rows, and score each row by its out-of-bag trees."""
         whole, batch = self._fit(self.sample), self._batch
         fitted = whole.fitted
         bags = OutOfBag.of(fitted.ensemble, batch.n_rows, for_scores=True)
@@ -206,7 +225,7 @@ class CrossFit:
             replace(batch, title="Calibration" if self.recipe.verbose else None),
             self.sample.y[bags.rows],
             estimate=partial(bags.own, fitted.ensemble, batch),
-            read=_errors,
+            read=_residuals,
         )
         check_neighbours(self.sample, bags.rows, errors=found.readings)
         check_copies(self.sample, self._any_fold())

@@ -1,4 +1,4 @@
-"""The folds of a cross-conformal regressor, and which of them hold out each row."""
+"""The folds of a cross-conformal regressor, and which folds hold out each row."""
 
 import warnings
 from numbers import Integral
@@ -16,7 +16,10 @@ from mapie_uacqr.utils.user_warnings import keeping_filters, tell
 
 
 def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
-    """Return MAPIE's folds, of whole clusters. Warn of those that the proof does not cover."""
+    """Return the folds that `cv` specifies, as in MAPIE. A number of folds keeps clusters whole.
+
+    Warn if the folds do not hold out every row exactly once, or if they split a cluster or a group.
+    """
     if isinstance(cv, str) or (isinstance(cv, Integral) and int(cv) < 2 and cv != -1):
         raise ValueError(
             f"Invalid cv: {cv!r}. Pass a number of folds (at least 2), -1 for leave-one-out, a "
@@ -31,7 +34,8 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
         has_only_clusters = groups is None and sample.clusters is not None
         labels = splitter.one_by_one() if has_only_clusters else groups
         with keeping_filters(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The groups parameter is ignored")  # We say it below.
+            # This function has its own warning for ignored groups, which names the remedy.
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")
             splits = list(check_cv(cv).split(sample.X, sample.y, labels))
         name = type(cv).__name__
     folds = [Fold(train=positions[train], test=positions[test]) for train, test in splits]
@@ -65,7 +69,10 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
 
 
 def among(folds: list[Fold], rows: Ints) -> list[Fold]:
-    """Return the folds of some rows alone, which are ascending, by their positions among them."""
+    """Restrict the folds to the ascending positions `rows`, and renumber the rows from zero.
+
+    A fold that is left without held-out rows is dropped.
+    """
 
     def positions(part: Ints) -> Ints:
         return rows.searchsorted(part[np.isin(part, rows)])
@@ -75,12 +82,15 @@ def among(folds: list[Fold], rows: Ints) -> list[Fold]:
 
 
 def teams_of(folds: list[Fold]) -> dict[tuple[int, ...], Ints]:
-    """Return the rows that each set of folds, and no other fold, holds out."""
+    """Group the held-out rows by the set of folds that hold them out.
+
+    Each key is a tuple of fold numbers, and its value the rows that exactly those folds hold out.
+    """
     holders: dict[int, list[int]] = {}
     for number, fold in enumerate(folds):
         for row in dict.fromkeys(fold.test.tolist()):
             holders.setdefault(row, []).append(number)
-    teams: dict[tuple[int, ...], list[int]] = {}
-    for row, team in holders.items():
-        teams.setdefault(tuple(team), []).append(row)
-    return {team: np.array(rows) for team, rows in teams.items()}
+    rows_by_set: dict[tuple[int, ...], list[int]] = {}
+    for row, fold_set in holders.items():
+        rows_by_set.setdefault(tuple(fold_set), []).append(row)
+    return {fold_set: np.array(rows) for fold_set, rows in rows_by_set.items()}
