@@ -1,4 +1,4 @@
-"""Calibration that counts clusters, in every call shape."""
+"""Calibration with clustered rows: every regressor gives each cluster the same weight."""
 
 from fractions import Fraction
 
@@ -28,8 +28,8 @@ from tests.helpers import (
     generator,
     intervals,
     lightgbm,
+    mean_over_seeds,
     mostly_slow,
-    over_seeds,
     patients,
     widths,
 )
@@ -54,7 +54,7 @@ def cross(estimator, cv, mode="plus", score="uacqr-p", rows=BOTH):
 
 
 def exact_threshold(scores, clusters, alpha):
-    """The weighted quantile of Lee, Barber and Willett, in fractions."""
+    """Return the cluster-weighted conformal quantile of Lee, Barber and Willett, in fractions."""
     sizes, mass = np.bincount(clusters), 0
     for score, cluster in sorted(zip(scores, clusters, strict=True)):
         mass += Fraction(1, (len(sizes) + 1) * int(sizes[cluster]))
@@ -64,7 +64,7 @@ def exact_threshold(scores, clusters, alpha):
 
 
 @pytest.mark.parametrize("n_clusters", [8, 9, 19, 20, 57])
-def test_the_threshold_against_exact_arithmetic(n_clusters):
+def test_the_weighted_threshold_equals_that_of_exact_arithmetic(n_clusters):
     rng = generator(n_clusters)
     for sizes in (10, 49, *rng.integers(1, 30, (10, n_clusters))):
         clusters = np.repeat(np.arange(n_clusters), sizes)
@@ -75,7 +75,8 @@ def test_the_threshold_against_exact_arithmetic(n_clusters):
             assert found == exact_threshold(scores, clusters, Fraction(1, 10))
 
 
-@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # Without their clusters.
+# When the clusters are not passed, their shared errors can look like a biased model.
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")
 def test_a_new_cluster_is_covered_when_noisy_clusters_are_small():
     rng = generator(0)
 
@@ -94,7 +95,8 @@ def test_a_new_cluster_is_covered_when_noisy_clusters_are_small():
         for found, labels in [(by_cluster, clusters), (by_row, None)]:
             _, y_pis = model.conformalize(*rows, clusters=labels).predict_interval(X[:1])
             found.append(np.mean(np.bincount(who, covers(y_pis, y)) / np.bincount(who)))
-    assert 0.89 < np.mean(by_cluster) < 0.9 + 2 / 31 + 0.01  # Their theorem's two bounds.
+    # The lower and upper coverage bound of Lee, Barber and Willett, each with a margin of 0.01.
+    assert 0.89 < np.mean(by_cluster) < 0.9 + 2 / 31 + 0.01
     assert np.mean(by_row) < 0.82
 
 
@@ -103,7 +105,7 @@ def trained(rows=BOTH):
     return model.set_params(random_state=0).conformalize(rows.X, rows.y, clusters=rows.clusters)
 
 
-SHAPES = {
+SETUPS = {
     "split": lambda train, calib, both: split(memorizing(), train=train, calib=calib),
     "booster": lambda train, calib, both: split(
         lightgbm(objective="quantile"), train=train, calib=calib
@@ -119,18 +121,19 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("shape", mostly_slow(SHAPES, "split", "trained", "0.9"))
-def test_every_shape_covers_new_patients(shape):
+@pytest.mark.parametrize("setup", mostly_slow(SETUPS, "split", "0.9"))
+def test_every_kind_of_calibration_covers_new_patients(setup):
     def measure(seed):
         sizes = enumerate([(100, 6), (400, 3), (150, 6)])
         train, calib, both = (patients(*size, 20 + 3 * seed + k) for k, size in sizes)
-        model = SHAPES[shape](train, calib, both)
-        _, y_pis = getattr(model, "predict_interval", model.predict)(NEW.X)
-        return covers(y_pis, NEW.y).mean(), widths(y_pis).mean()
+        model = SETUPS[setup](train, calib, both)
+        new = patients(500, 1, 100 + seed)
+        _, y_pis = getattr(model, "predict_interval", model.predict)(new.X)
+        return covers(y_pis, new.y).mean(), widths(y_pis).mean()
 
-    coverage, width = over_seeds(measure)
-    assert coverage.high > 0.87
-    assert width.low < 6  # The noise alone needs 3.4.
+    coverage, width = mean_over_seeds(measure, 16 if setup == "0.9" else 8)
+    assert coverage > 0.87
+    assert width < 6  # The noise alone needs a width of 3.4.
 
 
 @pytest.mark.parametrize("name", ENSEMBLES)
@@ -155,15 +158,19 @@ def test_no_fold_or_bag_cuts_through_a_cluster():
             assert tree.tree_.n_node_samples[0] == np.count_nonzero(~unseen) < 500
 
 
-def test_a_clusters_own_label_does_not_give_its_targets_away():
-    def with_label(rows):
+def test_a_cluster_id_among_the_features_does_not_leak_the_targets():
+    def with_cluster_id(rows):
         return rows._replace(X=pd.DataFrame(rows.X).assign(who=[f"p{c}" for c in rows.clusters]))
 
     model = cross(
-        memorizing().set_params(estimator=None), "oob", "base", rows=with_label(patients(40, 25, 5))
+        memorizing().set_params(estimator=None),
+        "oob",
+        "base",
+        rows=with_cluster_id(patients(40, 25, 5)),
     )
-    with pytest.warns(UACQRWarning, match="who"):  # All of its labels are new.
-        _, y_pis = model.predict_interval(with_label(NEW).X)
+    # Every category of the column "who" is new in the test rows.
+    with pytest.warns(UACQRWarning, match="who"):
+        _, y_pis = model.predict_interval(with_cluster_id(NEW).X)
     assert covers(y_pis, NEW.y).mean() > 0.85
     assert widths(y_pis).mean() < 9
 
@@ -181,7 +188,7 @@ def test_plus_weighs_each_rows_bound_by_its_cluster(score, monkeypatch):
     np.testing.assert_array_equal(found, bagged.predict_interval(NEW.X[:12])[1])
 
 
-def test_plus_over_folds_against_its_definition():
+def test_cv_plus_with_clusters_follows_its_definition():
     rows = patients(30, np.arange(30) % 5 + 1, 6)
     model = cross(forest(), GroupKFold(3), score="cqr", rows=rows)
     bounds = np.empty((len(rows.y), 5))
@@ -192,7 +199,7 @@ def test_plus_over_folds_against_its_definition():
     np.testing.assert_allclose(model.predict_interval(NEW.X[:5])[1][:, 1, 0], expected)
 
 
-def test_copies_within_a_cluster_change_no_threshold_quantile_or_chance():
+def test_copies_within_a_cluster_change_no_interval_quantile_or_cdf_value():
     model, once = split(forest()), patients(120, 1, 7)
     X, groups = NEW.X[:20], NEW.X[:20, 1] > 0
     results = []
@@ -226,7 +233,7 @@ def test_too_few_clusters_are_counted_as_clusters():
     assert np.ptp(widths(constant.predict_interval(NEW.X)[1])) < 1e-9
 
 
-def test_what_is_told_or_refused():
+def test_misused_clusters_give_a_warning_or_an_error():
     with pytest.warns(UACQRWarning, match="2.5% of the calibration clusters had training rows"):
         model = split(forest(), calib=CALIB._replace(clusters=CALIB.clusters - 9910.0))
     with pytest.raises(ValueError, match="calibrated with clusters: pass clusters="):

@@ -1,4 +1,4 @@
-"""Calibrated quantiles and the distribution function."""
+"""Calibrated quantiles and CDF values: `predict_quantiles` and `predict_cdf`."""
 
 import numpy as np
 import pytest
@@ -28,7 +28,7 @@ def test_quantiles_are_calibrated_never_cross_and_agree_with_the_cdf(name):
     errors = np.mean(LARGE.y_test[:, None] <= found, axis=0) - QUANTILES
     assert (np.abs(errors) < 4 * np.sqrt(QUANTILES * (1 - QUANTILES) * 3 / 2000)).all()
     assert (np.diff(found) >= 0).all()
-    # The noise alone needs 4.7, and the targets' own quantiles lie 10 apart.
+    # The noise alone puts the outer quantiles 4.7 apart. The marginal quantiles of y are 10 apart.
     assert np.ptp(found, axis=1).mean() < 0.9 * np.ptp(np.quantile(LARGE.y_test, QUANTILES))
     for quantile, values in zip(QUANTILES, found[:40].T, strict=True):
         assert (model.predict_cdf(X[:40], values + 1e-9) >= quantile - 0.001).all()
@@ -36,7 +36,7 @@ def test_quantiles_are_calibrated_never_cross_and_agree_with_the_cdf(name):
     np.testing.assert_allclose(model.predict_quantiles(X[:1], 0.77), found[:1, [4]], rtol=1e-9)
 
 
-def test_with_a_constant_width_they_are_order_statistics_of_the_residuals():
+def test_with_a_constant_width_quantiles_are_order_statistics_of_the_residuals():
     data, trained = make_data(n_calib=39), Ridge().fit(DATA.X, DATA.y)
     with pytest.warns(UACQRWarning, match="constant width"):
         model = calibrated(trained, data=data, prefit=True)
@@ -46,12 +46,13 @@ def test_with_a_constant_width_they_are_order_statistics_of_the_residuals():
         - trained.predict(data.X_test)[:, None]
     )
     np.testing.assert_allclose(found, np.tile(residuals[[35, 36, 3, 2]], (60, 1)))
-    chances = model.predict_cdf(data.X_test, trained.predict(data.X_test))
-    np.testing.assert_allclose(chances, np.sum(residuals <= 0) / 40)
+    probabilities = model.predict_cdf(data.X_test, trained.predict(data.X_test))
+    np.testing.assert_allclose(probabilities, np.sum(residuals <= 0) / 40)
 
 
-@pytest.mark.filterwarnings("ignore:Most targets are one value")  # A forest's points are means.
-def test_each_side_holds_to_the_last_bit_with_many_zeros():
+# A forest's point predictions are means, which can lie outside an interval on the mass at zero.
+@pytest.mark.filterwarnings("ignore:Most targets are one value")
+def test_each_quantile_covers_its_calibration_rows_despite_ties_at_zero():
     data = make_data(300, 199).map(target=lambda y: np.maximum(np.round(y), 0))
     model = calibrated(forest(), data=data)
     quantiles = np.arange(1, 20) / 20
@@ -67,15 +68,17 @@ def test_each_group_is_calibrated_alone():
     expected = model.conformalize(DATA.X_calib[groups], DATA.y_calib[groups]).predict_quantiles(
         DATA.X, [0.3, 0.8]
     )
-    chances = model.predict_cdf(DATA.X, DATA.y)
+    probabilities = model.predict_cdf(DATA.X, DATA.y)
     model.conformalize(*DATA[2:4], groups=groups)
     np.testing.assert_array_equal(
         model.predict_quantiles(DATA.X, [0.3, 0.8], groups=[True] * 150), expected
     )
-    np.testing.assert_array_equal(model.predict_cdf(DATA.X, DATA.y, groups=[True] * 150), chances)
+    np.testing.assert_array_equal(
+        model.predict_cdf(DATA.X, DATA.y, groups=[True] * 150), probabilities
+    )
 
 
-def test_too_few_rows_and_bad_input():
+def test_too_few_rows_and_invalid_input_are_refused():
     model = calibrated(forest())
     with pytest.raises(ValueError, match=r"quantile 0\.001 needs at least 999"):
         model.predict_quantiles(DATA.X, [0.5, 0.001])

@@ -1,4 +1,4 @@
-"""Any trained model, with `prefit`."""
+"""Calibration of an already trained model of any library, with `prefit=True`."""
 
 import pickle
 
@@ -46,7 +46,7 @@ TRAINED = {
 
 
 @pytest.mark.parametrize("name", TRAINED)
-def test_it_stays_as_it_is_and_its_intervals_follow_the_noise(name):
+def test_the_model_is_unchanged_and_the_widths_follow_the_noise(name):
     trained = TRAINED[name]()
     before = pickle.dumps(trained)
     with no_warnings():
@@ -59,7 +59,7 @@ def test_it_stays_as_it_is_and_its_intervals_follow_the_noise(name):
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
-def test_every_method_but_quantile_in_the_older_shape(method):
+def test_every_method_but_quantile_covers_in_the_mapie_0_interface(method):
     model = MapieQuantileRegressor(Formula(), method, "prefit", random_state=0).fit(*LARGE[2:4])
     y_pis = model.predict(LARGE.X_test)[1]
     assert covers(y_pis, LARGE.y_test).mean() == pytest.approx(0.9, abs=0.05)
@@ -67,8 +67,8 @@ def test_every_method_but_quantile_in_the_older_shape(method):
 
 
 @pytest.mark.usefixtures("small_defaults")
-def test_coverage_with_a_model_that_memorized_its_rows():
-    """The target is noise, so a leak from the learning rows to the threshold would sink it."""
+def test_a_model_that_memorized_its_rows_still_covers():
+    """On pure noise, coverage would fall if the error model's rows also set the threshold."""
     coverages, mean_widths = [], []
     for seed in range(40):
         noise = generator(seed + 99).normal(size=160)
@@ -78,7 +78,8 @@ def test_coverage_with_a_model_that_memorized_its_rows():
         coverages.append(np.ptp(stats.norm.cdf(y_pis), axis=1).mean())
         mean_widths.append(widths(y_pis).mean())
     assert np.mean(coverages) == pytest.approx(51 / 56, abs=0.02)  # Three standard errors.
-    assert np.mean(mean_widths) < 6  # A neighbour's error alone needs 4.7.
+    # The error of a one-nearest-neighbour prediction alone needs a width of 4.7.
+    assert np.mean(mean_widths) < 6
 
 
 def test_the_split_follows_the_seed_and_leaves_each_group_enough_rows():
@@ -93,7 +94,7 @@ def test_the_split_follows_the_seed_and_leaves_each_group_enough_rows():
     ).all()
 
 
-def test_too_few_rows_give_a_constant_width_and_say_so():
+def test_too_few_rows_give_a_constant_width_and_a_warning():
     data = make_data(n_calib=40)
     with pytest.warns(UACQRWarning, match="too few.*constant width"):
         y_pis = intervals(Formula(), data=data, prefit=True)
@@ -125,7 +126,7 @@ def xgb(quantiles):
     ],
     ids=["xgboost", "native xgboost", "catboost", "array"],
 )
-def test_three_quantiles_from_one_model_or_three(train, method):
+def test_quantiles_are_read_from_one_model_or_from_three(train, method):
     points, y_pis = calibrated(train(), method, LARGE, prefit=True).predict_interval(LARGE.X_test)
     assert np.mean(LARGE.y_test < points) == pytest.approx(0.5, abs=0.08)
     assert widths(y_pis).mean() < 5.5
@@ -140,8 +141,9 @@ def test_a_mean_and_a_variance_are_a_point_model():
     np.testing.assert_array_equal(points, model.predict(DATA.X_test)[:, 0])
 
 
-@pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # They show it too.
-def test_what_is_wrong_with_trained_models_is_told():
+# The plausibility checks on the held-out targets warn of the same models.
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets")
+def test_unsuitable_trained_models_give_a_warning_or_an_error():
     models = [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (0.05, 0.5, 0.95)]
     with pytest.warns(UACQRWarning, match="wrong order"):
         calibrated(models, "quantile", prefit=True)

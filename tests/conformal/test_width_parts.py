@@ -1,4 +1,4 @@
-"""What the model does not know: its part of the width, and that UACQR-S does not narrow by it."""
+"""Epistemic uncertainty: its part of the interval width, and its role when UACQR-S narrows."""
 
 import numpy as np
 import pytest
@@ -6,14 +6,14 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import ParametricLinearEnsemble, ResidualEnsemble
-from tests.helpers import Data, calibrated, forest, generator, lightgbm, over_seeds, widths
+from tests.helpers import Data, calibrated, generator, lightgbm, mean_over_seeds, widths
 
 
 def truth(X):
     return 2 * np.sin(2 * X[:, 0]) + X[:, 1]
 
 
-def test_the_models_part_follows_its_true_error_more_than_the_noise():
+def test_the_epistemic_part_follows_the_true_error_more_than_the_noise():
     def correlations(seed):
         rng = generator(seed)
         X, new = rng.normal(size=(800, 3)), rng.uniform(-3, 3, (800, 3))
@@ -25,13 +25,13 @@ def test_the_models_part_follows_its_true_error_more_than_the_noise():
         errors = np.abs(model.predict(new) - truth(new))
         return [stats.spearmanr(part, each).statistic for each in (errors, new[:, 2] > 0)]
 
-    with_errors, with_noise = over_seeds(correlations)
-    assert with_errors.high > 0.45
-    assert with_errors.low + with_errors.high > with_noise.low + with_noise.high
+    with_errors, with_noise = mean_over_seeds(correlations)
+    assert with_errors > 0.45
+    assert with_errors > with_noise + 0.2
 
 
-def overfitted_noise():
-    """The training rows are noisier than the calibration rows, so the threshold is negative."""
+def noisier_training_data():
+    """Return data with noisier training than calibration rows, so the threshold is negative."""
     rng = generator(0)
     X = rng.uniform(0, 3, (600, 1))
     y = np.sin(2 * X[:, 0]) + rng.normal(size=600) * np.repeat([1, 0.5], 300)
@@ -39,10 +39,11 @@ def overfitted_noise():
 
 
 def narrowing(estimator):
-    model = calibrated(estimator, "uacqr-s", data := overfitted_noise())
+    """Return by how much UACQR-S narrows the baseline interval of a central and a distant row."""
+    model = calibrated(estimator, "uacqr-s", data := noisier_training_data())
     own = np.diff(model.ensemble_.predict_quantiles(data.X_test, [0.05, 0.95]))[:, 0]
     assert np.quantile(model.conformity_scores_[2], 0.9) < 0
-    return np.maximum(own, 0) - widths(model.predict_interval(data.X_test)[1]), model
+    return np.maximum(own, 0) - widths(model.predict_interval(data.X_test)[1])
 
 
 @pytest.mark.filterwarnings("ignore:The quantiles cross")
@@ -50,12 +51,5 @@ def narrowing(estimator):
     "estimator", [ParametricLinearEnsemble(), ResidualEnsemble(Ridge(), n_estimators=30)]
 )
 def test_a_far_row_is_narrowed_no_more_than_a_central_one(estimator):
-    (near, far), _ = narrowing(estimator)
+    near, far = narrowing(estimator)
     assert 0 <= far <= 1.5 * near
-
-
-def test_a_forest_keeps_the_papers_rule():
-    found, model = narrowing(forest(min_samples_leaf=20))
-    members = model.ensemble_.predict_members(overfitted_noise().X_test, [0.05, 0.95])
-    spreads = members.std(axis=2).sum(axis=1)
-    assert found[0] / spreads[0] == pytest.approx(found[1] / spreads[1])

@@ -1,4 +1,9 @@
-"""A slow, literal reading of the paper's nested sets, one row at a time. It shares no code."""
+"""A slow, literal implementation of the paper's definitions, one row at a time.
+
+This is the reference for the tests in this folder, and shares no code with the package. It follows
+the nested sets of Rossellini, Barber and Willett (2024), with the departures that docs/methods.md
+lists: DCP's index, a minimum scale, and the continuation of UACQR-P past its last member.
+"""
 
 import math
 from fractions import Fraction
@@ -12,20 +17,24 @@ def isotonize(low, high):
     return (low, high) if low <= high else ((low + high) / 2,) * 2
 
 
-def ladder(rungs, t, floor):
-    """The t-th smallest rung, and past the last one a line whose slope is their spread."""
-    rungs = sorted(rungs)
+def order_statistic(estimates, t, min_scale):
+    """Return the t-th smallest estimate, continued linearly past the largest one.
+
+    The slope is the estimates' standard deviation, but at least `min_scale`. With None, the bound
+    is infinite from one step past the largest estimate, as in the paper.
+    """
+    estimates = sorted(estimates)
     if t < 1:
         return -math.inf
-    if t <= len(rungs):
-        return rungs[math.floor(t) - 1]
-    if floor is None:
-        return rungs[-1] if t < len(rungs) + 1 else math.inf
-    return rungs[-1] + (t - len(rungs)) * max(np.std(rungs), floor)
+    if t <= len(estimates):
+        return estimates[math.floor(t) - 1]
+    if min_scale is None:
+        return estimates[-1] if t < len(estimates) + 1 else math.inf
+    return estimates[-1] + (t - len(estimates)) * max(np.std(estimates), min_scale)
 
 
-def nested_sets(name, ensemble, x, alpha, floor):
-    """Return the functions t -> lower bound and t -> upper bound of one row."""
+def nested_sets(name, ensemble, x, alpha, min_scale):
+    """Return the functions t -> q_lo(x, t) and t -> q_hi(x, t) of one row, for a method."""
     x, ends = x[None], [alpha / 2, 1 - alpha / 2]
     low, high, median = ensemble.predict_quantiles(x, [*ends, 0.5])[0]
     if name != "quantile":
@@ -38,8 +47,10 @@ def nested_sets(name, ensemble, x, alpha, floor):
         grid = np.sort(ensemble.predict_quantiles(x, levels)[0])
         lows, highs = grid[: len(DCP_GRID)], grid[-len(DCP_GRID) :]
     if name in ("dcp", "uacqr-p", "paper's uacqr-p"):
-        floor = None if name == "paper's uacqr-p" else floor
-        return (lambda t: -ladder(-lows, t, floor)), (lambda t: ladder(highs, t, floor))
+        min_scale = None if name == "paper's uacqr-p" else min_scale
+        return (lambda t: -order_statistic(-lows, t, min_scale)), (
+            lambda t: order_statistic(highs, t, min_scale)
+        )
 
     median = min(max(median, low), high)
     scales = {
@@ -48,12 +59,12 @@ def nested_sets(name, ensemble, x, alpha, floor):
         "uacqr-s": (np.std(lows), np.std(highs)),
         "uacqr-s iqr": [np.ptp(np.percentile(side, [25, 75])) for side in (lows, highs)],
     }
-    down, up = np.maximum(scales[name], floor) if name in scales else (1, 1)
+    down, up = np.maximum(scales[name], min_scale) if name in scales else (1, 1)
     return (lambda t: low - t * down), (lambda t: high + t * up)
 
 
 def smallest_index(contains):
-    """inf {t : contains(t)}, by bisection. A step at a whole number is found exactly."""
+    """Return inf {t : contains(t)}, by bisection. A jump at a whole number is found exactly."""
     low, high = -(2.0**40), 2.0**40
     for _ in range(95):
         middle = (low + high) / 2
@@ -62,11 +73,12 @@ def smallest_index(contains):
 
 
 def scores(sets, y):
+    """Return the one-sided conformity scores of `y` at the lower and the upper end of `sets`."""
     lower, upper = sets
     return smallest_index(lambda t: lower(t) <= y), smallest_index(lambda t: y <= upper(t))
 
 
 def threshold(values, alpha):
-    """The smallest t that covers at least (1 - alpha)(n + 1) of the rows."""
+    """Return the smallest t with at least (1 - alpha)(n + 1) of the n values at or below it."""
     needed = (1 - Fraction(str(alpha))) * (len(values) + 1)
     return min((t for t in values if sum(v <= t for v in values) >= needed), default=math.inf)

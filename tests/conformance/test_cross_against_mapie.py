@@ -1,4 +1,7 @@
-"""Cross-conformal CQR against MAPIE 1.6's class."""
+"""Cross-conformal CQR, checked against MAPIE 1.6's `CrossConformalizedQuantileRegressor`.
+
+Point predictions and bounds must agree to 1e-9. The tests are skipped on an older MAPIE.
+"""
 
 import mapie.conformity_scores
 import mapie.regression
@@ -41,7 +44,7 @@ def assert_conforms(settings, fit=None, predict=None, n_rows=150):
 @pytest.mark.parametrize("method", ["plus", "minmax", "base"])
 @pytest.mark.parametrize("level", [0.9, [0.8, 0.95]])
 @pytest.mark.parametrize("score", ["AbsoluteQuantileRegressionScore", "QuantileRegressionScore"])
-def test_modes_levels_and_scores(method, level, score):
+def test_every_mode_level_and_score_matches_mapie(method, level, score):
     score = getattr(mapie.conformity_scores, score)
     assert_conforms(
         {
@@ -53,16 +56,16 @@ def test_modes_levels_and_scores(method, level, score):
     )
 
 
-def test_the_defaults():
+def test_the_defaults_match_mapie():
     assert_conforms({})
 
 
-def test_leave_one_out():
+def test_leave_one_out_matches_mapie():
     assert_conforms({"cv": -1}, n_rows=25)
 
 
 @pytest.mark.parametrize("aggregate", ["mean", "median", "pinball_weighted_mean"])
-def test_groups_weights_and_points(aggregate):
+def test_groups_weights_and_aggregated_predictions_match_mapie(aggregate):
     fit = {"groups": np.arange(150) % 7, "fit_params": {"sample_weight": np.arange(150) % 3}}
     assert_conforms(
         {"estimator": BOOSTING, "cv": GroupKFold(3)},
@@ -73,7 +76,7 @@ def test_groups_weights_and_points(aggregate):
 
 @pytest.mark.parametrize("method", ["plus", "base"])
 @pytest.mark.parametrize("refit", [True, False])
-def test_a_central_estimator(method, refit):
+def test_a_central_estimator_matches_mapie(method, refit):
     central = Ridge().fit(DATA.X_calib, DATA.y_calib)
     assert_conforms(
         {
@@ -100,14 +103,14 @@ def test_a_central_estimator(method, refit):
     ],
     ids=lambda cv: type(cv).__name__,
 )
-def test_splitters_that_do_not_hold_each_row_out_once(cv, method):
+def test_splitters_that_do_not_hold_each_row_out_once_warn_and_match_mapie(cv, method):
     fit = {"groups": np.arange(150) % 4} if isinstance(cv, LeavePGroupsOut) else {}
     with pytest.warns(UACQRWarning, match="exactly once"):
         assert_conforms({"estimator": BOOSTING, "cv": cv, "method": method}, fit)
 
 
 @pytest.mark.parametrize("central", [None, Ridge()])
-def test_the_fitted_attributes(central):
+def test_the_fitted_attributes_match_mapie(central):
     ours, theirs = (
         cls(BOOSTING, [0.9, 0.8], cv=3, random_state=0, central_estimator=central)
         for cls in (CrossConformalizedQuantileRegressor, THEIRS)
@@ -137,7 +140,7 @@ def test_the_fitted_attributes(central):
 
 
 @pytest.mark.parametrize("method", ["plus", "minmax", "base"])
-def test_minimize_interval_width(method):
+def test_minimize_interval_width_matches_mapie(method):
     score, y = mapie.conformity_scores.QuantileRegressionScore, np.exp(DATA.y / 4)
     settings = {"confidence_level": [0.8, 0.9], "method": method, "cv": 3, "random_state": 1}
     ours, theirs = (

@@ -1,6 +1,8 @@
-"""Coverage by simulation. The tolerance is four standard errors of the mean over the trials.
+"""Simulated coverage, checked against the paper's guarantees.
 
-Each trial is a group, so one call calibrates and tests all 1,500 of them.
+Marginal coverage must be at least 1 - alpha (the paper's coverage theorem), and exactly 1 - alpha
+with randomized thresholds (its appendix). The tolerance is four standard errors of the mean over
+1,500 trials. Each trial is a calibration group, so one call calibrates and tests all trials.
 """
 
 from functools import cache
@@ -32,7 +34,7 @@ TARGETS = {
 
 @cache
 def trials(method, target, n_calib, randomized):
-    """Return a calibrated model, test rows, and the trials that have a spread in every row."""
+    """Return a calibrated model, the test rows, and a mask of the trials without a zero spread."""
     step, shape = TARGETS[target]
     ensemble, rng = Tabulated.awkward(POOL, 0, step=step, transform=shape), generator(1)
 
@@ -44,18 +46,19 @@ def trials(method, target, n_calib, randomized):
     (X, y, trial), test = draw(n_calib), draw(N_TEST)
     model = ConformalizedQuantileRegressor(ensemble, 0.9, True, method, randomized, random_state=0)
     has_spread = (ensemble.scales.mean(axis=1) > 0) & (np.ptp(ensemble.centres, axis=1) > 0)
-    are_sound = has_spread[X[:, 0]].reshape(N_TRIALS, n_calib).all(axis=1)
-    return model.conformalize(X, y, groups=trial), test, are_sound
+    all_have_spread = has_spread[X[:, 0]].reshape(N_TRIALS, n_calib).all(axis=1)
+    return model.conformalize(X, y, groups=trial), test, all_have_spread
 
 
 @cache
 def simulate(method, target, n_calib, randomized, symmetric):
     """Return the mean coverage, and its tolerance."""
-    model, (X, y, trial), are_sound = trials(method, target, n_calib, randomized)
+    model, (X, y, trial), all_have_spread = trials(method, target, n_calib, randomized)
     _, y_pis = model.predict_interval(X, symmetric_correction=symmetric, groups=trial)
     assert (y_pis[:, 0] <= y_pis[:, 1]).all()
-    # The noise alone needs 4.9. A calibration row without a spread can ask for any multiple of one.
-    assert np.median(widths(y_pis)[are_sound[trial]]) < 12
+    # The noise alone needs a width of 4.9. Trials with a calibration row of zero spread are left
+    # out, because such a row can make the threshold arbitrarily large.
+    assert np.median(widths(y_pis)[all_have_spread[trial]]) < 12
     per_trial = covers(y_pis, y).reshape(N_TRIALS, N_TEST).mean(axis=1)
     return per_trial.mean(), 4 * per_trial.std() / np.sqrt(N_TRIALS)
 
@@ -78,6 +81,6 @@ def test_randomized_coverage_is_exactly_the_level(method, n_calib, symmetric):
     assert coverage == pytest.approx(0.9, abs=tolerance)
 
 
-def test_the_tolerance_can_tell_plain_thresholds_from_randomized_ones():
+def test_the_tolerance_distinguishes_plain_thresholds_from_randomized_ones():
     coverage, tolerance = simulate("cqr", "continuous", 25, False, True)
     assert coverage > 0.9 + tolerance

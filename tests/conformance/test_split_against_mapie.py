@@ -1,4 +1,8 @@
-"""`method="quantile"` against the installed MAPIE, in whichever call shape it has."""
+"""Split conformal CQR (`method="quantile"`), checked against the installed MAPIE.
+
+The reference is `MapieQuantileRegressor` on MAPIE 0.9, and `ConformalizedQuantileRegressor` on
+MAPIE 1.x. Both of this package's interfaces must agree with it to 1e-9.
+"""
 
 import inspect
 
@@ -27,7 +31,8 @@ from tests.helpers import (
     row_numbers,
 )
 
-# At 101 rows, MAPIE 0.9's rank is the exact one for all levels here. See the last test.
+# With 101 calibration rows, MAPIE 0.9 uses the exact conformal rank at every level in this file. At
+# some other sizes it takes the next score: see the last test.
 DATA_101 = make_data(n_calib=101)
 WEIGHTS = generator(0).integers(0, 4, len(DATA.y)).astype(float)
 MODELS = {
@@ -40,7 +45,7 @@ MODELS = {
 }
 
 
-def older_shape(
+def run_mapie_0_interface(
     cls, estimator, alpha, symmetric, weights=None, prefit=False, data=DATA_101, **extra
 ):
     model = cls(estimator, cv="prefit" if prefit else None, alpha=alpha, **extra)
@@ -51,7 +56,7 @@ def older_shape(
     return model, *model.predict(data.X_test, symmetry=symmetric)
 
 
-def newer_shape(
+def run_mapie_1_interface(
     cls, estimator, alpha, symmetric, weights=None, prefit=False, data=DATA_101, **extra
 ):
     model = cls(estimator, round(1 - alpha, 9), prefit, **extra)
@@ -62,20 +67,22 @@ def newer_shape(
     return model, *model.predict_interval(data.X_test, **options)
 
 
-def theirs(*arguments, **options):
+def run_mapie(*arguments, **options):
     if MAPIE_0:
-        return older_shape(mapie.regression.MapieQuantileRegressor, *arguments, **options)
-    return newer_shape(mapie.regression.ConformalizedQuantileRegressor, *arguments, **options)
+        return run_mapie_0_interface(mapie.regression.MapieQuantileRegressor, *arguments, **options)
+    return run_mapie_1_interface(
+        mapie.regression.ConformalizedQuantileRegressor, *arguments, **options
+    )
 
 
 def assert_conforms(*arguments, **options):
-    model, points, y_pis = theirs(*arguments, **options)
+    model, points, y_pis = run_mapie(*arguments, **options)
     ordered = y_pis[:, 0, 0] <= y_pis[:, 1, 0]
     assert ordered.mean() > 0.8
     scores = model.conformity_scores_ if MAPIE_0 else model.conformity_scores
     for ours, our_points, our_pis in (
-        older_shape(MapieQuantileRegressor, *arguments, **options),
-        newer_shape(ConformalizedQuantileRegressor, *arguments, **options),
+        run_mapie_0_interface(MapieQuantileRegressor, *arguments, **options),
+        run_mapie_1_interface(ConformalizedQuantileRegressor, *arguments, **options),
     ):
         np.testing.assert_allclose(our_points, points, rtol=0, atol=1e-9)
         np.testing.assert_allclose(our_pis[ordered], y_pis[ordered], rtol=0, atol=1e-9)
@@ -86,28 +93,28 @@ def assert_conforms(*arguments, **options):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("alpha", [0.1, 0.2, 0.05])
 @pytest.mark.parametrize("symmetric", [True, False])
-def test_models_levels_and_symmetries(name, alpha, symmetric):
+def test_every_model_level_and_symmetry_matches_mapie(name, alpha, symmetric):
     assert_conforms(MODELS[name], alpha, symmetric)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_weights(name):
+def test_sample_weights_match_mapie(name):
     if MAPIE_0 and name == "pipeline":
         pytest.skip("MAPIE 0.9 silently drops the weights of a Pipeline")
     assert_conforms(MODELS[name], 0.1, True, WEIGHTS)
 
 
-def triple(alpha=0.1):
+def three_quantile_models(alpha=0.1):
     return [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (alpha / 2, 1 - alpha / 2, 0.5)]
 
 
 @pytest.mark.parametrize("symmetric", [True, False])
-def test_prefit(symmetric):
-    assert_conforms(triple(), 0.1, symmetric, prefit=True)
+def test_prefit_models_match_mapie(symmetric):
+    assert_conforms(three_quantile_models(), 0.1, symmetric, prefit=True)
 
 
 def test_uacqr_s_with_a_constant_spread_is_symmetric_cqr():
-    models = dict(zip([0.05, 0.95, 0.5], triple(), strict=True))
+    models = dict(zip([0.05, 0.95, 0.5], three_quantile_models(), strict=True))
 
     class Constant:
         predict = models[0.5].predict
@@ -122,7 +129,7 @@ def test_uacqr_s_with_a_constant_spread_is_symmetric_cqr():
         DATA_101.X_test
     )
     np.testing.assert_allclose(
-        found[1], theirs(triple(), 0.1, True, prefit=True)[2], rtol=0, atol=1e-9
+        found[1], run_mapie(three_quantile_models(), 0.1, True, prefit=True)[2], rtol=0, atol=1e-9
     )
 
 
@@ -165,7 +172,7 @@ def test_every_argument_keeps_its_name_position_and_default():
             ],
         }
     )
-    # These defaults depend on the method here, and give MAPIE's behaviour for its CQR.
+    # In this package these defaults depend on the method. For "quantile" they act as MAPIE's do.
     deferred = {"symmetric_correction", "estimator", "conformity_score"}
     for name, methods in shapes.items():
         for method in methods:
@@ -191,7 +198,7 @@ def test_every_argument_keeps_its_name_position_and_default():
         {"random_state": 0, "stratify": DATA.y > 0, "sample_weight": WEIGHTS},
     ],
 )
-def test_the_split_and_the_fitted_attributes(options):
+def test_the_split_and_the_fitted_attributes_match_mapie(options):
     ours, mapies = (
         cls(boosting()).fit(DATA.X, DATA.y, calib_size=41, **options)
         for cls in (MapieQuantileRegressor, mapie.regression.MapieQuantileRegressor)
@@ -207,17 +214,19 @@ def test_the_split_and_the_fitted_attributes(options):
 
 
 @pytest.mark.filterwarnings("ignore:.* of the held-out targets")  # The models are constants.
-def test_the_rank_against_mapies():
-    """MAPIE 1.x agrees. MAPIE 0.9 takes the next score up for about one size in ten."""
+def test_the_conformal_rank_is_mapies_or_one_below():
+    """MAPIE 1.x uses the same rank. MAPIE 0.9 uses the next one for about one size in ten."""
     zero = [clone(QuantileRegressor()).fit([[0], [1]], [0, 0])] * 3
     ahead = []
     for n in range(20, 120):
         data = DATA._replace(
             X_calib=row_numbers(0, n), y_calib=np.arange(1.0, n + 1), X_test=row_numbers(0, 1)
         )
-        ours = older_shape(MapieQuantileRegressor, zero, 0.1, True, prefit=True, data=data)[2]
+        ours = run_mapie_0_interface(
+            MapieQuantileRegressor, zero, 0.1, True, prefit=True, data=data
+        )[2]
         ahead.append(
-            round(theirs(zero, 0.1, True, prefit=True, data=data)[2][0, 1, 0] - ours[0, 1, 0])
+            round(run_mapie(zero, 0.1, True, prefit=True, data=data)[2][0, 1, 0] - ours[0, 1, 0])
         )
     assert set(ahead) == ({0, 1} if MAPIE_0 else {0})
     assert sum(ahead) <= 12

@@ -1,3 +1,5 @@
+"""Intervals are equivariant: transforming the target transforms the bounds in the same way."""
+
 import numpy as np
 import pytest
 
@@ -31,10 +33,10 @@ def test_uacqr_p_commutes_with_increasing_transforms(transform, randomized, leve
     centres, scales = rng.normal(size=(140, 30)), rng.uniform(0.1, 1, (140, 30))
     y, score = 0.5 * rng.normal(size=80), UACQRPScore(beyond="infinite")
     plain = predict(Tabulated(centres, scales), y, score, randomized, level)
-    moved = predict(
+    transformed = predict(
         Tabulated(centres, scales, None, transform), transform(y), score, randomized, level
     )
-    np.testing.assert_allclose(moved, transform(plain), rtol=1e-14)
+    np.testing.assert_allclose(transformed, transform(plain), rtol=1e-14)
 
 
 @ignore_floors
@@ -42,7 +44,7 @@ def test_uacqr_p_commutes_with_increasing_transforms(transform, randomized, leve
 @pytest.mark.parametrize("factor", [2.0**-20, 2.0**30, 1000.0])
 @ignore_crossing
 def test_every_method_commutes_with_a_change_of_units(method, factor):
-    """Two rows in three are exactly zero in every member, so the floor decides their width."""
+    """In two rows of three all members predict zero, so the minimum spread sets the width."""
     ensemble = Tabulated.awkward(140, seed=0)
     zero = np.arange(140) % 3 > 0
     ensemble.centres[zero] = ensemble.scales[zero] = 0

@@ -1,4 +1,4 @@
-"""Our scores inside MAPIE's own, unmodified regressors."""
+"""This package's conformity scores inside MAPIE's own, unmodified regressors."""
 
 import copy
 import pickle
@@ -48,7 +48,7 @@ def predict(model, levels=(0.9,), X=DATA.X_test):
     "score", [CQRScore, CQRrScore, CQRmScore, DCPScore, UACQRSScore, UACQRPScore]
 )
 @pytest.mark.parametrize("levels", [[0.9], [0.8, 0.95]])
-def test_the_intervals_are_our_regressors(score, levels):
+def test_the_intervals_equal_those_of_our_regressor(score, levels):
     assert issubclass(score, BaseRegressionScore)
     points, y_pis = predict(split(FITTED, score(ensemble=FITTED), levels), levels)
     np.testing.assert_array_equal(points, FITTED.predict(DATA.X_test))
@@ -59,7 +59,7 @@ def test_the_intervals_are_our_regressors(score, levels):
 
 @pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 @pytest.mark.parametrize("name", ENSEMBLES)
-def test_every_ensemble_on_a_data_frame(name):
+def test_every_ensemble_gives_our_intervals_on_a_data_frame(name):
     data = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
     ensemble = ENSEMBLES[name]().fit(data.X, data.y)
     found = predict(split(ensemble, UACQRPScore(ensemble=ensemble), data=data), X=data.X_test)
@@ -114,8 +114,8 @@ def test_other_misuse_is_refused():
 
 
 @pytest.mark.parametrize("kind", ["own encoder", "default", "in a pipeline"])
-def test_named_columns_of_text(kind):
-    """MAPIE 1.6 first tries the model on an array of zeros."""
+def test_named_text_columns_give_our_intervals(kind):
+    """MAPIE 1.6 first calls the model on an array of zeros, which has no names and no text."""
     data = DATA.map(lambda X: pd.DataFrame({"side": np.where(X[:, 0] > 0, "up", "down")}))
     encoder = make_column_transformer((OneHotEncoder(), ["side"]))
     estimator = {
