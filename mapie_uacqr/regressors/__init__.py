@@ -1,1 +1,1 @@
-"""MAPIE's three call shapes, as thin shells over the engine."""
+"""The public regressors: MAPIE's three interfaces, and a regressor for several targets."""

@@ -1,4 +1,4 @@
-"""What the regressors of one target share."""
+"""The base class of the three single-target regressors, and their shared helper functions."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ from mapie_uacqr.methods.base import Rule
 from mapie_uacqr.models.offsets import offsets_among
 from mapie_uacqr.models.quantiles import kind_of
 from mapie_uacqr.models.wrappers import core_of
-from mapie_uacqr.regressors.checks import rows_to_predict
+from mapie_uacqr.regressors.checks import validate_prediction_rows
 from mapie_uacqr.regressors.lifecycle import Lifecycle
 from mapie_uacqr.regressors.results.frames import frame_like, named_columns
 from mapie_uacqr.regressors.state import CrossState, SplitState
@@ -40,9 +40,9 @@ from mapie_uacqr.utils.user_warnings import keeping_notices, tell
 
 
 class _WidthParts(NamedTuple):
-    #: Noise in y, which more data won't remove.
+    #: The part of each interval's width that is due to noise in y (aleatoric uncertainty).
     noise: Floats
-    #: What the model does not know.
+    #: The part of each interval's width that is due to epistemic uncertainty.
     model: Floats
 
 
@@ -53,7 +53,7 @@ class WidthParts(Named, _WidthParts, stored_as="WidthParts"):
 
 
 def warn_unused(**flags: Any) -> None:
-    """Warn about each of MAPIE's arguments that is set, but does nothing in its CQR."""
+    """Warn about each given argument that is set, but that MAPIE's CQR and ours both ignore."""
     for name, value in flags.items():
         if value is not None and value is not False:
             tell(
@@ -63,7 +63,10 @@ def warn_unused(**flags: Any) -> None:
 
 
 def as_seed(random_state: Seed) -> int | None:
-    """Return a seed to hand down, which unlike a generator gives each receiver the same."""
+    """Convert `random_state` to an integer seed, or return None if it is None.
+
+    Unlike a shared generator, an integer gives the same random numbers to everything that uses it.
+    """
     if random_state is None:
         return None
     return (
@@ -71,62 +74,79 @@ def as_seed(random_state: Seed) -> int | None:
     )
 
 
-def delivered(
-    state: SplitState | CrossState, found: Prediction, *, allow_infinite: bool
+def finalize_prediction(
+    state: SplitState | CrossState, prediction: Prediction, *, allow_infinite: bool
 ) -> tuple[Floats, Floats]:
-    """Return points and intervals as the caller gets them: possible values, and nested levels."""
-    intervals = state.calibration.nested(state.target.possible_intervals(found.intervals))
+    """Return the point predictions and the intervals in their final form for the user.
+
+    Both are clipped to the range of y. The intervals are rounded inwards if y is integer-valued,
+    and widened to be nested across confidence levels unless the method is MAPIE's. Infinite bounds
+    raise an error unless `allow_infinite` or the method's own settings allow them.
+    """
+    intervals = state.calibration.nested(state.target.possible_intervals(prediction.intervals))
     if not allow_infinite and not state.calibration.fitted.rule.may_be_infinite:
         require_finite(intervals)
-    return state.target.possible_points(found.points), intervals
+    return state.target.possible_points(prediction.points), intervals
 
 
 class BaseRegressor(Lifecycle):
-    """A regressor of one target."""
+    """The attributes, scoring and width decomposition that single-target regressors share."""
 
-    #: MAPIE's table of model classes. Add a class name and its `alpha_name` to use that class.
+    #: MAPIE's table from an estimator's class name to the parameters that set its loss and its
+    #: quantile. To support another class, add its name with the `alpha_name` of its quantile
+    #: parameter.
     quantile_estimator_params: ClassVar[dict[str, dict[str, str]]] = {
         "GradientBoostingRegressor": {"loss_name": "loss", "alpha_name": "alpha"},
         "QuantileRegressor": {"loss_name": "quantile", "alpha_name": "quantile"},
         "HistGradientBoostingRegressor": {"loss_name": "loss", "alpha_name": "quantile"},
         "LGBMRegressor": {"loss_name": "objective", "alpha_name": "alpha"},
     }
-    #: The arguments of the linear model that MAPIE's class uses when it is given none.
-    _mapie_default: ClassVar[dict[str, Any]] = {"solver": "highs-ds", "alpha": 0.0}
+    #: The arguments of the `QuantileRegressor` that MAPIE uses when no estimator is given.
+    _mapie_default_params: ClassVar[dict[str, Any]] = {"solver": "highs-ds", "alpha": 0.0}
 
     random_state: Seed
     y_range: Any = None
 
     @abstractmethod
-    def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
-        """Validate the parameters, and return the rule and the miscoverage rates."""
+    def _method_and_alphas(self) -> tuple[Rule, tuple[Fraction, ...]]:
+        """Validate the parameters, and return the conformal method and the miscoverage rates."""
 
     @abstractmethod
-    def _calibrated(self, step: str) -> SplitState | CrossState:
-        """Return the state, or raise `_out_of_order` unless the regressor is calibrated."""
+    def _calibrated_state(self, step: str) -> SplitState | CrossState:
+        """Return the calibrated state, or raise `NotFittedError` naming the attempted `step`."""
 
     @abstractmethod
-    def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
-        """Make the public call that returns points and intervals."""
+    def _predict_points_and_intervals(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
+        """Return point predictions and intervals, from `predict_interval` or its equivalent."""
 
-    def _frame(self, X: Table, **options: Any) -> Any:
-        """Name the columns of `_predict_both`."""
-        alphas = self._calibrated("predict_frame").calibration.fitted.alphas
-        points, intervals = self._predict_both(X, **options)
+    def _predict_as_frame(self, X: Table, **options: Any) -> Any:
+        """Return the point predictions and interval bounds as a frame with named columns."""
+        alphas = self._calibrated_state("predict_frame").calibration.fitted.alphas
+        points, intervals = self._predict_points_and_intervals(X, **options)
         return frame_like(X, named_columns(points, intervals, alphas))
 
-    def _recipe(
+    def _make_recipe(
         self, X: Table, n_jobs: int | None, verbose: int, *, bagged: bool = False
     ) -> Recipe:
-        rule, alphas = self._settings()
+        """Return the specification of the ensemble to fit for this estimator, method and levels.
+
+        Without an estimator, the default is MAPIE's linear quantile regression for the method
+        "quantile", and a quantile forest otherwise. `bagged` asks for an ensemble that has
+        out-of-bag predictions.
+        """
+        method, alphas = self._method_and_alphas()
         estimator = self.estimator
-        if estimator is None and rule.follows_mapie:
-            linear = PerQuantileModels(QuantileRegressor(**self._mapie_default), as_in_mapie=True)
+        if estimator is None and method.follows_mapie:
+            linear = PerQuantileModels(
+                QuantileRegressor(**self._mapie_default_params), as_in_mapie=True
+            )
             estimator = reading_any_table(linear, X)
         elif estimator is None:
             estimator = QuantileForestEnsemble()
         declared = self.quantile_estimator_params.get(type(core_of(estimator)).__name__, {})
-        needs = needs_of([rule], alphas, None if kind_of(estimator) else declared.get("alpha_name"))
+        needs = needs_of(
+            [method], alphas, None if kind_of(estimator) else declared.get("alpha_name")
+        )
         return Recipe(
             estimator,
             replace(needs, bagged=bagged),
@@ -135,8 +155,12 @@ class BaseRegressor(Lifecycle):
             verbose=verbose,
         )
 
-    def _offsets(self, sample: Sample) -> Params:
-        """Return the per-row fit parameters that `predict` needs too. Warn of those it lacks."""
+    def _offset_params(self, sample: Sample) -> Params:
+        """Return the offsets among the fit parameters that the estimator's `predict` accepts.
+
+        An offset is a per-row term of the prediction, such as an exposure or `base_margin`. Warn
+        about offsets that the estimator is fitted with but cannot predict with.
+        """
         offsets = offsets_among(self.estimator, sample)
         if offsets.lost:
             tell(
@@ -148,23 +172,23 @@ class BaseRegressor(Lifecycle):
 
     @property
     def y_range_(self) -> tuple[float | None, float | None]:
-        """The lowest and the highest possible value, given or learned. None is an open end."""
-        target = self._calibrated("y_range_").target
+        """The lowest and highest possible value of y, given or learned. None means unbounded."""
+        target = self._calibrated_state("y_range_").target
         lowest = target.lowest if np.isfinite(target.lowest) else None
         return lowest, target.highest if np.isfinite(target.highest) else None
 
     @property
     def whole_numbers_(self) -> bool:
         """Whether bounds and quantiles are whole numbers, because all targets so far were."""
-        return self._calibrated("whole_numbers_").target.is_whole
+        return self._calibrated_state("whole_numbers_").target.is_whole
 
     @property
     def conformity_scores_(self) -> Floats:
-        """The calibration rows' scores: of the lower end, of the upper end, and their maximum.
+        """The calibration rows' conformity scores: lower end, upper end, and their maximum.
 
         The shape is (3, n_samples), as in MAPIE, or (3, n_samples, n_levels) for several levels.
         """
-        scores = self._calibrated("conformity_scores_").calibration.floored_scores
+        scores = self._calibrated_state("conformity_scores_").calibration.floored_scores
         return scores[..., 0] if scores.shape[-1] == 1 else scores
 
     conformity_scores = conformity_scores_
@@ -172,7 +196,7 @@ class BaseRegressor(Lifecycle):
     @property
     def n_calib_samples(self) -> int:
         """The number of calibration rows."""
-        return sum(self._calibrated("n_calib_samples").calibration.scored.groups.sizes)
+        return sum(self._calibrated_state("n_calib_samples").calibration.scored.groups.sizes)
 
     def score(
         self,
@@ -184,7 +208,7 @@ class BaseRegressor(Lifecycle):
         likelihood_ratio: Any = None,
         predict_params: Params | None = None,
     ) -> float:
-        """Measure the intervals on labelled rows, for searches such as `GridSearchCV`.
+        """Return minus the mean interval score on test rows, for searches like `GridSearchCV`.
 
         Parameters
         ----------
@@ -193,9 +217,9 @@ class BaseRegressor(Lifecycle):
         y : array-like of shape (n_samples,)
             Their targets.
         sample_weight : array-like of shape (n_samples,), default=None
-            Weighs the rows in the mean.
+            Each row's weight in the mean.
         groups, likelihood_ratio : array-like of shape (n_samples,), default=None
-            Each row's label and ratio, if `conformalize` had them.
+            Each row's group label and likelihood ratio, if `conformalize` had them.
         predict_params : dict, default=None
             For the estimator's `predict`, such as these rows' exposures or offsets.
 
@@ -204,13 +228,13 @@ class BaseRegressor(Lifecycle):
         score : float
             Minus the mean interval score, averaged over the levels. Higher is better.
         """
-        state = self._calibrated("score")
+        state = self._calibrated_state("score")
         alphas = state.calibration.fitted.alphas
         X, y = labelled(X, y, state.target.time_unit)
         check_order(X, {"sample_weight": sample_weight})
         weights = as_weights(sample_weight, len(y))
         with bounds_must_be_finite():
-            _, intervals = self._predict_both(
+            _, intervals = self._predict_points_and_intervals(
                 X, groups=groups, likelihood_ratio=likelihood_ratio, predict_params=predict_params
             )
         scores = [
@@ -228,16 +252,17 @@ class BaseRegressor(Lifecycle):
     ) -> WidthParts:
         """Split each interval's width into noise and model uncertainty.
 
-        The parts are in the proportion of the two standard deviations, as the ensemble estimates
-        them. Without members, the noise is the model's own width, at most the whole one. This
-        describes the model, and has no guarantee.
+        The parts are proportional to the aleatoric and the epistemic standard deviation, as the
+        ensemble estimates them. For a model without ensemble members, the noise part is the width
+        of the uncalibrated interval, capped at the calibrated width. The decomposition describes
+        the model, and has no guarantee.
 
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
         groups, likelihood_ratio : array-like of shape (n_samples,), default=None
-            Each row's label and ratio, if `conformalize` had them.
+            Each row's group label and likelihood ratio, if `conformalize` had them.
         predict_params : dict, default=None
             For the estimator's `predict`, such as these rows' exposures or offsets.
 
@@ -248,23 +273,29 @@ class BaseRegressor(Lifecycle):
         model : ndarray of shape (n_samples, n_levels)
             The epistemic part: it is large where more training rows would help.
         """
-        state = self._calibrated("decompose_width")
+        state = self._calibrated_state("decompose_width")
         X = as_table(X)
         with bounds_must_be_finite():
-            _, intervals = self._predict_both(
+            _, intervals = self._predict_points_and_intervals(
                 X, groups=groups, likelihood_ratio=likelihood_ratio, predict_params=predict_params
             )
         width = intervals[:, 1] - intervals[:, 0]
-        with keeping_notices():  # The intervals have told them.
-            batch = rows_to_predict(state, self._caller(), X, predict_params)
+        # Suppress warnings, since predicting the intervals has already issued them.
+        with keeping_notices():
+            batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params)
         noise = state.calibration.noise(batch, width)
         return WidthParts(noise, width - noise)
 
 
 def quantile_models(fitted: Ensemble, alphas: Sequence[Fraction]) -> list[Any]:
-    """Return a model for each of `listed_quantiles`: the ensemble's own, or else views of it."""
+    """Return one predictor per quantile: each level's lower and upper one, then the median.
+
+    If the ensemble consists of one fitted model per quantile, those models are returned. Otherwise
+    each predictor is a `QuantileView`, whose `predict` gives that quantile of the ensemble.
+    """
     ensemble, quantiles = fitted.as_given, listed_quantiles(alphas)
     if isinstance(ensemble, ModelGrid) and len(ensemble.estimators_) == 1:
-        with suppress(ValueError):  # A model of two outputs has no median.
+        # The lookup fails for a model that predicts only the two ends, and not the median.
+        with suppress(ValueError):
             return [ensemble.estimators_[0][position_of(q, ensemble.quantiles_)] for q in quantiles]
     return [QuantileView(ensemble, quantile) for quantile in quantiles]

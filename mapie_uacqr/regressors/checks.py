@@ -1,4 +1,4 @@
-"""The checks that the rows of every public call pass, before anything is computed from them."""
+"""Validate the input of a regressor's public calls against what was seen at fit or calibration."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -18,77 +18,103 @@ from mapie_uacqr.scores.base import IntervalScore
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.user_warnings import tell
 
-#: Settings that change no result.
-_HARMLESS = ("n_jobs", "verbose")
+#: The regressor parameters that affect no result, so that changing them needs no refit.
+_EXECUTION_SETTINGS = ("n_jobs", "verbose")
 
 
-class Caller(NamedTuple):
-    """The regressor whose call is checked."""
+class RegressorInfo(NamedTuple):
+    """What the input checks need to know about the regressor that was called."""
 
     name: str
-    #: Its parameters as they are now.
+    #: The regressor's current constructor parameters, by name.
     settings: Params
-    #: The name of its method that calibrates.
+    #: The name of the public call that calibrates the regressor, such as "conformalize".
     calibrating_step: str
 
-    def title(self, phase: str) -> str | None:
-        """Return the title of a phase's progress bar, or None unless the regressor is verbose."""
+    def progress_title(self, phase: str) -> str | None:
+        """Return `phase` as a progress bar's title if the regressor is verbose, and else None."""
         return phase if self.settings.get("verbose") else None
 
 
-def _comparable(value: Any) -> Any:
+def _as_comparable(value: Any) -> Any:
+    """Return a parameter value in a form that can be compared with a later value.
+
+    A conformity score object becomes its immutable method, and a list or array becomes a tuple.
+    """
     if isinstance(value, IntervalScore):
         with suppress(ValueError):
             return value.rule()
     if isinstance(value, list | tuple | pd.Series) or (
         isinstance(value, np.ndarray) and value.ndim
     ):
-        return tuple(map(_comparable, value))
+        return tuple(map(_as_comparable, value))
     return value
 
 
 def snapshot(settings: Params) -> Params:
-    """Return settings in a form that later changes do not reach. Models count by identity."""
-    return {name: _comparable(v) for name, v in settings.items() if name not in _HARMLESS}
+    """Return a record of a regressor's parameters, with which to detect later changes.
+
+    Scores and sequences are recorded by value, and estimators by identity. `n_jobs` and `verbose`
+    are left out.
+    """
+    return {
+        name: _as_comparable(v) for name, v in settings.items() if name not in _EXECUTION_SETTINGS
+    }
 
 
-def _same(one: Any, other: Any) -> bool:
+def _is_same_setting(one: Any, other: Any) -> bool:
+    """Return whether two recorded parameter values are equal. Estimators must be identical."""
     if isinstance(one, tuple) and isinstance(other, tuple):
-        return len(one) == len(other) and all(map(_same, one, other))
+        return len(one) == len(other) and all(map(_is_same_setting, one, other))
     simple = str | Real | Rule | np.generic
     return one is other or (isinstance(one, simple) and isinstance(other, simple) and one == other)
 
 
-def check_settings(caller: Caller, earlier: Params, *, serves_any_method: bool) -> None:
-    """Warn of the settings that differ from an earlier `snapshot`, and name what applies them."""
+def warn_if_settings_changed(
+    regressor: RegressorInfo, recorded: Params, *, supports_any_method: bool
+) -> None:
+    """Warn if the regressor's parameters differ from the `recorded` ones, and say what to rerun.
+
+    `supports_any_method` says that the fitted ensemble can serve another method or confidence
+    level, so that changing either needs only a new calibration and no new fit.
+    """
     changed = [
-        n for n, value in snapshot(caller.settings).items() if not _same(value, earlier.get(n))
+        name
+        for name, value in snapshot(regressor.settings).items()
+        if not _is_same_setting(value, recorded.get(name))
     ]
     if not changed:
         return
-    of_the_fit = {"estimator", "random_state", "prefit"}
-    if not serves_any_method:
-        of_the_fit |= {"method", "confidence_level"}
-    fits_apart = caller.calibrating_step == "conformalize" and not caller.settings.get("prefit")
-    first = "fit and " if fits_apart and of_the_fit.intersection(changed) else ""
+    need_refit = {"estimator", "random_state", "prefit"}
+    if not supports_any_method:
+        need_refit |= {"method", "confidence_level"}
+    has_separate_fit = regressor.calibrating_step == "conformalize" and not regressor.settings.get(
+        "prefit"
+    )
+    fit_first = "fit and " if has_separate_fit and need_refit.intersection(changed) else ""
     tell(
         f"{' and '.join(changed)} changed after the model was fitted or calibrated, and the "
-        f"change has no effect yet. Call {first}{caller.calibrating_step} again."
+        f"change has no effect yet. Call {fit_first}{regressor.calibrating_step} again."
     )
 
 
 def offset_names(params: Params, n_rows: int) -> tuple[str, ...]:
-    """Name the user's parameters of `predict` that have a value for each row."""
+    """Return the names of the user's `predict` parameters that have one value per row."""
     return tuple(name for name in per_row(params, n_rows) if name != PREDICTED)
 
 
-def _check_unseen(state: FitState, sample: Sample) -> None:
+def _warn_if_training_rows(state: FitState, sample: Sample) -> None:
+    """Warn if `sample` overlaps the training rows, which would void the coverage guarantee."""
     if state.ensemble.seen_rows is not None:
         state.ensemble.seen_rows.check(sample)
 
 
-def _with_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) -> Params:
-    """Give each parameter that had a value for each calibration row one for each of these."""
+def _broadcast_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) -> Params:
+    """Return the `predict` parameters, with each scalar offset repeated for `n_rows` rows.
+
+    `offsets` names the parameters that had one value per row at calibration. Warn if a per-row
+    parameter is given only at calibration or only now.
+    """
     params = dict(params)
     for name in offsets:
         if np.isscalar(value := params.get(name)):
@@ -103,43 +129,71 @@ def _with_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) -> Para
     return params
 
 
-def rows_to_predict(
-    state: SplitState | CrossState, caller: Caller, X: Table, params: Params | None, **by_row: Any
+def validate_prediction_rows(
+    state: SplitState | CrossState,
+    regressor: RegressorInfo,
+    X: Table,
+    params: Params | None,
+    **by_row: Any,
 ) -> Batch:
-    """Check the settings, the columns and what comes with each row against the calibration's."""
-    # A model that was fitted for another method may not give MAPIE's numbers.
-    is_mapies = caller.settings.get("method") == "quantile"
+    """Validate the rows to predict, and return them with the estimator's `predict` parameters.
+
+    The regressor's settings, the columns of X and the offsets in `params` are compared with those
+    at calibration. `by_row` holds other per-row arguments, such as `groups`, whose index must be in
+    the same order as that of X.
+    """
+    # Switching to the method "quantile" needs a new fit, because an ensemble that was fitted for
+    # another method may not reproduce MAPIE's results.
+    follows_mapie = regressor.settings.get("method") == "quantile"
     has_curve = state.calibration.fitted.ensemble.traits.has_curve
-    check_settings(caller, state.settings, serves_any_method=has_curve and not is_mapies)
+    warn_if_settings_changed(
+        regressor, state.settings, supports_any_method=has_curve and not follows_mapie
+    )
     check_order(X, by_row | (params or {}))
-    batch = state.columns.checked(X, caller.name)
-    own = _with_offsets(params or {}, state.offsets, batch.n_rows)
-    return replace(batch, params=state.calibration.params | own, title=caller.title("Prediction"))
+    batch = state.columns.checked(X, regressor.name)
+    call_params = _broadcast_offsets(params or {}, state.offsets, batch.n_rows)
+    return replace(
+        batch,
+        params=state.calibration.params | call_params,
+        title=regressor.progress_title("Prediction"),
+    )
 
 
-def rows_to_update(
-    state: SplitState, caller: Caller, X: Table, y: Floats, params: Params | None, **by_row: Any
+def validate_update_rows(
+    state: SplitState,
+    regressor: RegressorInfo,
+    X: Table,
+    y: Floats,
+    params: Params | None,
+    **by_row: Any,
 ) -> Batch:
-    """Check rows that are predicted first, and then join the calibration rows."""
-    batch = rows_to_predict(state, caller, X, params, **by_row)
-    _check_unseen(state, Sample(batch.X, y))
+    """Validate the rows passed to `update` as for a prediction, and return them as a batch.
+
+    These rows will join the calibration set, so also warn if they were training rows.
+    """
+    batch = validate_prediction_rows(state, regressor, X, params, **by_row)
+    _warn_if_training_rows(state, Sample(batch.X, y))
     return batch
 
 
-def rows_to_calibrate(state: FitState, caller: Caller, sample: Sample) -> Batch:
-    """Check the columns, the rows themselves and the per-row parameters against the fit's."""
-    batch = state.columns.checked(sample.X, caller.name, dict(sample.params))
-    _check_unseen(state, replace(sample, X=batch.X))
+def validate_calibration_rows(state: FitState, regressor: RegressorInfo, sample: Sample) -> Batch:
+    """Validate the calibration rows, and return them as a batch.
+
+    The columns must match those of the fit. Warn if the rows overlap the training rows, or lack the
+    cluster IDs or the offsets that the training rows had.
+    """
+    batch = state.columns.checked(sample.X, regressor.name, dict(sample.params))
+    _warn_if_training_rows(state, replace(sample, X=batch.X))
     seen = state.ensemble.seen_rows
     if seen is not None and seen.clusters is not None and sample.clusters is None:
         tell(
             "The model was fitted with clusters, and the calibration rows have none, so each row "
             "counts as new. Call conformalize with these rows and their clusters."
         )
-    given = per_row(sample.params, batch.n_rows)
-    if lacking := [name for name in state.fit_offsets if name not in given]:
+    row_params = per_row(sample.params, batch.n_rows)
+    if missing := [name for name in state.fit_offsets if name not in row_params]:
         tell(
-            f"The model was fitted with a {' and '.join(lacking)} for each row, and the "
+            f"The model was fitted with a {' and '.join(missing)} for each row, and the "
             "calibration rows have none. Pass theirs to conformalize, in predict_params."
         )
     return batch

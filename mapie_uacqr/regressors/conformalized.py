@@ -1,4 +1,4 @@
-"""The call shape of MAPIE 1.x."""
+"""The split conformal regressor with the interface of MAPIE 1.x."""
 
 from collections.abc import Iterable
 from fractions import Fraction
@@ -10,10 +10,10 @@ from mapie_uacqr.data.tables.validation import time_unit_of
 from mapie_uacqr.data.target.description import Target
 from mapie_uacqr.methods.base import Rule
 from mapie_uacqr.models.fitting import weighted_sample
-from mapie_uacqr.regressors.base import delivered
-from mapie_uacqr.regressors.checks import rows_to_predict
+from mapie_uacqr.regressors.base import finalize_prediction
+from mapie_uacqr.regressors.checks import validate_prediction_rows
 from mapie_uacqr.regressors.results.dask_frames import takes_dask
-from mapie_uacqr.regressors.split_service import SplitRegressor
+from mapie_uacqr.regressors.split import SplitRegressor
 from mapie_uacqr.scores.base import IntervalScore
 from mapie_uacqr.scores.methods import as_rule
 from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table, YRange
@@ -30,10 +30,12 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         model for "quantile", and otherwise a `QuantileForestEnsemble`. With `prefit`, it can
         be any object with `predict`, a list [lower, upper, median], or a list of such lists.
     confidence_level : float or list of float, default=0.9
-        The share of new targets that the intervals should hold. A list gives several intervals.
+        The proportion of new targets that the intervals should cover. A list gives several
+        intervals.
     prefit : bool, default=False
-        Whether `estimator` is fitted already. If so, skip `fit`. If it lacks what the method
-        needs, a forest learns that from half of the calibration rows, and the others calibrate.
+        Whether `estimator` is fitted already. If so, skip `fit`. If it lacks the quantiles or
+        ensemble members that the method needs, a forest learns them from half of the calibration
+        rows, and the other half sets the threshold.
     method : str or score, default="quantile"
         "quantile" (MAPIE's CQR), "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s" or "uacqr-p".
     randomized : bool, default=False
@@ -47,26 +49,27 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         Show the progress of long fits.
     y_range : (lower, upper) or "auto", default=None
         The values that the target can take, with None for an open end. No prediction leaves them.
-        "auto" learns them: a floor at zero, an end on which targets gather, and whole numbers.
-        None is "auto" for a `ResidualEnsemble`, and so for boosters, point models and trained
-        models. (None, None) learns nothing.
+        "auto" learns them: a floor at zero, a smallest or largest value that many targets equal,
+        and whole numbers. None is "auto" for a `ResidualEnsemble`, and so for boosters, point
+        models and trained models. (None, None) learns nothing.
 
     Attributes
     ----------
     y_range_ : (lower, upper)
-        The range that predictions keep to, given or learned. None is an open end.
+        The range to which predictions are clipped, given or learned. None is an open end.
     whole_numbers_ : bool
         Whether bounds and quantiles are whole numbers.
     ensemble_ : ensemble
         The fitted ensemble. For a quantile booster under UACQR, it has `n_members`, `quantiles_`,
-        `estimators_[member][quantile]`, and the booster's fitted copies in `boosters_`. Those
-        predict y standardized if its offset or its unit is too extreme for float32.
+        `estimators_[member][quantile]`, and the booster's fitted copies in `boosters_`. These
+        models predict a standardized y if the location or the scale of y is too extreme for
+        float32.
     estimators_ : list
         The models of the lower quantile, the upper quantile and the median, as in MAPIE.
     single_estimator_ : regressor
         The model of the median.
     groups_ : tuple or None
-        The labels of the groups that were calibrated alone.
+        The labels of the groups that were calibrated separately.
     conformity_scores_, conformity_scores : ndarray of shape (3, n_samples)
         The scores of the lower end, of the upper end, and their maximum. With several levels,
         the shape is (3, n_samples, n_levels).
@@ -113,7 +116,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         self.verbose = verbose
         self.y_range = y_range
 
-    def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
+    def _method_and_alphas(self) -> tuple[Rule, tuple[Fraction, ...]]:
         return as_rule(self.method), alphas_from_confidence(self.confidence_level)
 
     @property
@@ -139,8 +142,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         fit_params : dict, default=None
             Passed to the estimator's `fit`. `sample_weight` also reaches a Pipeline's last step.
         clusters : array-like of shape (n_samples,), default=None
-            Labels of rows that belong together, such as a patient's visits. Our folds and bags keep
-            them whole.
+            Cluster IDs of rows that belong together, such as a patient's visits. Internal folds and
+            bootstrap samples keep each cluster whole.
 
         Returns
         -------
@@ -177,15 +180,17 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         y_conformalize : array-like of shape (n_samples,)
             Their targets.
         predict_params : dict, default=None
-            Passed to the estimator's `predict`, here and in every later prediction. One with a
-            value for each row, such as an exposure, is for these rows: pass the new rows' later.
+            Passed to the estimator's `predict`, here and in every later prediction. A parameter
+            with one value per row, such as an exposure, applies to these rows only: pass the new
+            rows' values when predicting.
         groups : array-like of shape (n_samples,), default=None
-            Labels. Each group is calibrated alone, and gets the guarantee for itself.
+            Group labels. Each group is calibrated separately, and gets the guarantee for itself.
         likelihood_ratio : array-like of shape (n_samples,), default=None
-            For a shifted population: its density of X over that of these rows, up to a factor.
+            For covariate shift: the density of X in the new population divided by its density in
+            the calibration population, up to a constant factor.
         clusters : array-like of shape (n_samples,), default=None
-            Labels of rows that belong together, such as a patient's visits. Each cluster counts
-            once, and the guarantee is for a row of a new cluster.
+            Cluster IDs of rows that belong together, such as a patient's visits. Each cluster
+            counts once, and the guarantee is for a row of a new cluster.
 
         Returns
         -------
@@ -193,7 +198,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             The calibrated regressor.
         """
         self._state = self._calibrate(
-            self._fit_to_calibrate(),
+            self._state_to_calibrate(),
             X_conformalize,
             y_conformalize,
             predict_params or {},
@@ -215,7 +220,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         likelihood_ratio: ArrayLike | None = None,
         predict_params: Params | None = None,
     ) -> tuple[Floats, Floats]:
-        """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
+        """Return point predictions and intervals, as lazy Dask arrays for a Dask DataFrame.
 
         Parameters
         ----------
@@ -227,12 +232,12 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration rows are too few.
         symmetric_correction : bool, default=None
-            True is one threshold for both ends. False calibrates each end alone, for half the
-            misses. None is False for "quantile", as in MAPIE, and True for other methods.
+            True is one threshold for both ends. False calibrates each end separately, at half the
+            miscoverage rate. None is False for "quantile", as in MAPIE, and True for other methods.
         groups : array-like of shape (n_samples,), default=None
-            Each row's label, if `conformalize` had groups.
+            Each row's group label, if `conformalize` had groups.
         likelihood_ratio : array-like of shape (n_samples,), default=None
-            Each row's ratio, if `conformalize` had ratios.
+            Each row's likelihood ratio, if `conformalize` had ratios.
         predict_params : dict, default=None
             For the estimator's `predict`, such as these rows' exposures or offsets.
 
@@ -244,7 +249,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
         by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
-        state = self._calibrated("predict_interval")
+        state = self._calibrated_state("predict_interval")
         calibration = state.calibration
         if symmetric_correction is None:
             symmetric_correction = not calibration.fitted.rule.follows_mapie
@@ -252,18 +257,18 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             calibration = calibration.shortest(
                 "minimize_interval_width", per_side=not symmetric_correction
             )
-        found = calibration.predict(
-            rows_to_predict(state, self._caller(), X, predict_params, **by_row),
+        prediction = calibration.predict(
+            validate_prediction_rows(state, self._regressor_info(), X, predict_params, **by_row),
             groups=groups,
             ratios=likelihood_ratio,
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
         )
-        return delivered(state, found, allow_infinite=allow_infinite_bounds)
+        return finalize_prediction(state, prediction, allow_infinite=allow_infinite_bounds)
 
     @takes_dask
     def predict(self, X: Table, *, predict_params: Params | None = None) -> Floats:
-        """Predict points. For a Dask DataFrame, they are a lazy Dask array.
+        """Return point predictions, as a lazy Dask array for a Dask DataFrame.
 
         Parameters
         ----------
@@ -277,8 +282,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         y_pred : ndarray of shape (n_samples,)
             The point predictions.
         """
-        state = self._calibrated("predict")
-        batch = rows_to_predict(state, self._caller(), X, predict_params)
+        state = self._calibrated_state("predict")
+        batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params)
         return state.target.possible_points(state.calibration.fitted.points(batch))
 
     @takes_dask
@@ -293,7 +298,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         likelihood_ratio: ArrayLike | None = None,
         predict_params: Params | None = None,
     ) -> Any:
-        """Predict points and intervals as named columns.
+        """Return point predictions and intervals as a data frame with named columns.
 
         Parameters
         ----------
@@ -307,10 +312,10 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         Returns
         -------
         frame : DataFrame of shape (n_samples, 1 + 2 * n_levels)
-            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. It is of the
-            kind of X if that is polars or Dask, and otherwise pandas, on the index that X has.
+            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. The frame is
+            polars or Dask if X is, and otherwise pandas, with the index of X.
         """
-        return self._frame(
+        return self._predict_as_frame(
             X,
             minimize_interval_width=minimize_interval_width,
             allow_infinite_bounds=allow_infinite_bounds,
@@ -320,5 +325,5 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
             predict_params=predict_params,
         )
 
-    def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
+    def _predict_points_and_intervals(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
         return self.predict_interval(X, **options)

@@ -1,4 +1,4 @@
-"""The call shape of MAPIE 1.6's cross-conformal CQR."""
+"""The cross-conformal regressor, with the interface of MAPIE 1.6's cross-conformal CQR."""
 
 from collections.abc import Iterable
 from fractions import Fraction
@@ -21,8 +21,8 @@ from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.methods.base import Rule
 from mapie_uacqr.models.fitting import weighted_sample
 from mapie_uacqr.models.wrappers import has_frozen_model
-from mapie_uacqr.regressors.base import BaseRegressor, delivered, quantile_models
-from mapie_uacqr.regressors.checks import offset_names, rows_to_predict, snapshot
+from mapie_uacqr.regressors.base import BaseRegressor, finalize_prediction, quantile_models
+from mapie_uacqr.regressors.checks import offset_names, snapshot, validate_prediction_rows
 from mapie_uacqr.regressors.results.dask_frames import takes_dask
 from mapie_uacqr.regressors.state import CrossState
 from mapie_uacqr.scores.methods import as_rule
@@ -31,8 +31,10 @@ from mapie_uacqr.utils.compat import mapie_cqr_is_per_side
 from mapie_uacqr.utils.settings import alphas_from_confidence, tails
 from mapie_uacqr.utils.user_warnings import tell
 
-#: So many rows in a run are predicted once more, to show whether each stands alone.
-_ROWS_TO_PROBE = 20_000
+#: How many consecutive rows are predicted again after fitting, to check that a row's prediction
+#: does not depend on other rows of its batch. Too few can miss lagged features in a table of many
+#: interleaved series, and too many slow down the fit.
+_MAX_PROBE_ROWS = 20_000
 
 
 class CrossConformalizedQuantileRegressor(
@@ -49,7 +51,8 @@ class CrossConformalizedQuantileRegressor(
         A plain model is wrapped in the ensemble that suits it. The default is MAPIE's
         `QuantileRegressor()` for "quantile", and otherwise a `QuantileForestEnsemble`.
     confidence_level : float or list of float, default=0.9
-        The share of new targets that the intervals should hold. A list gives several intervals.
+        The proportion of new targets that the intervals should cover. A list gives several
+        intervals.
     conformity_score : str or score, default="quantile"
         Any method of `ConformalizedQuantileRegressor`, or one of MAPIE's two CQR scores.
     method : {"plus", "minmax", "base"}, default="plus"
@@ -84,7 +87,7 @@ class CrossConformalizedQuantileRegressor(
     central_estimators_ : list
         Each fold's model of the median, or its `central_estimator`.
     alpha : list of float
-        The share that each level may miss. As text, these are the keys of the dicts.
+        Each level's miscoverage rate. As strings, these rates are the keys of the dicts.
     quantiles, pinball_losses : dict
         Each level's quantiles, and each fold's pinball loss at them.
     is_fitted, is_conformalized, is_fitted_and_conformalized : bool
@@ -105,9 +108,10 @@ class CrossConformalizedQuantileRegressor(
     (42, 2, 1)
     """
 
-    _mapie_default: ClassVar[dict[str, Any]] = {}
+    _mapie_default_params: ClassVar[dict[str, Any]] = {}
     _calibrating_step = "fit_conformalize"
-    #: Tells metadata routing that `fit` takes weights, among its keywords.
+    #: Declares to scikit-learn's metadata routing that `fit` accepts `sample_weight`, which is
+    #: hidden in `**fit_params`.
     __metadata_request__fit: ClassVar[dict[str, Any]] = {"sample_weight": None}
 
     def __init__(
@@ -136,15 +140,15 @@ class CrossConformalizedQuantileRegressor(
         self.fit_central_estimator = fit_central_estimator
         self.y_range = y_range
 
-    def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
+    def _method_and_alphas(self) -> tuple[Rule, tuple[Fraction, ...]]:
         if self.method not in ("plus", "minmax", "base"):
             raise ValueError(
                 f"Invalid method: {self.method!r}. Choose 'plus', 'minmax' or 'base'. In this "
                 "class, a method such as 'uacqr-p' goes in conformity_score."
             )
         from_mapie = mapie_cqr_is_per_side(self.conformity_score) is not None
-        rule = as_rule("quantile" if from_mapie else self.conformity_score)
-        return rule, alphas_from_confidence(self.confidence_level)
+        conformal_method = as_rule("quantile" if from_mapie else self.conformity_score)
+        return conformal_method, alphas_from_confidence(self.confidence_level)
 
     def fit_conformalize(
         self,
@@ -169,8 +173,9 @@ class CrossConformalizedQuantileRegressor(
         fit_params, predict_params : dict, default=None
             Passed to the estimator's `fit` and `predict`.
         clusters : array-like of shape (n_samples,), default=None
-            Labels of rows that belong together, such as a patient's visits. Folds and bags keep
-            them whole, and each counts once, so that the coverage is that of a new cluster.
+            Cluster IDs of rows that belong together, such as a patient's visits. Folds and
+            bootstrap samples keep each cluster whole, and each cluster counts once, so that the
+            coverage is that of a new cluster.
 
         Returns
         -------
@@ -186,20 +191,28 @@ class CrossConformalizedQuantileRegressor(
         self._state = state
         return self
 
-    def _folds(self, sample: Sample, groups: Any, rows: Ints) -> list[Fold]:
-        """Return folds of the `rows` that count, by their positions among those."""
+    def _make_folds(self, sample: Sample, groups: Any, rows: Ints) -> list[Fold]:
+        """Return the cross-validation folds of the rows of `sample` at the positions `rows`.
+
+        `rows` may leave out rows of weight zero. The returned folds hold positions within `rows`.
+        """
         if len(rows) == sample.n_rows:
             return make_folds(self.cv, sample, groups, self.random_state)
         if self.cv is None or isinstance(self.cv, str | Integral):
-            kept, labels = sample.take(rows), None if groups is None else np.asarray(groups)[rows]
-            return make_folds(self.cv, kept, labels, self.random_state)
-        # A splitter of the user's may name rows by their positions in the whole table.
+            kept, kept_groups = (
+                sample.take(rows),
+                None if groups is None else np.asarray(groups)[rows],
+            )
+            return make_folds(self.cv, kept, kept_groups, self.random_state)
+        # A user's splitter may list fixed row positions, so split the whole table first and then
+        # drop the excluded rows.
         return among(make_folds(self.cv, sample, groups, self.random_state), rows)
 
     def _new_state(
         self, X: Table, y: ArrayLike, groups: Any, fit_params: Params, params: Params, clusters: Any
     ) -> CrossState:
-        rule, alphas = self._settings()
+        """Fit and calibrate by folds or out-of-bag, and return the state without assigning it."""
+        conformal_method, alphas = self._method_and_alphas()
         target = Target.of(self.y_range, time_unit_of(y))
         X, y = target.labelled(X, y)
         if has_frozen_model(self.estimator):
@@ -210,7 +223,7 @@ class CrossConformalizedQuantileRegressor(
             )
         check_order(X, {"groups": groups} | params)
         sample = weighted_sample(self.estimator, X, y, fit_params, clusters)
-        params = self._offsets(sample) | params
+        params = self._offset_params(sample) | params
         is_bagged = isinstance(self.cv, str) and self.cv == "oob"
         if is_bagged and groups is not None:
             raise ValueError(
@@ -219,18 +232,20 @@ class CrossConformalizedQuantileRegressor(
             )
 
         rows = np.arange(len(y))
-        # Over folds, MAPIE calibrates on the rows of weight zero too.
-        if sample.weights is not None and (is_bagged or not rule.follows_mapie):
+        # Rows of weight zero are dropped, except for MAPIE's method with folds, because MAPIE
+        # calibrates on such rows too.
+        if sample.weights is not None and (is_bagged or not conformal_method.follows_mapie):
             rows = np.flatnonzero(sample.weights)
         if is_bagged:
-            recipe = self._recipe(X, self.n_jobs, self.verbose, bagged=True)
+            recipe = self._make_recipe(X, self.n_jobs, self.verbose, bagged=True)
         else:
-            recipe = self._recipe(X, n_jobs=None, verbose=0)  # The folds have the workers.
-        fit = CrossFit(
+            # The folds are fitted in parallel, so each fold's ensemble gets a single worker.
+            recipe = self._make_recipe(X, n_jobs=None, verbose=0)
+        cross_fit = CrossFit(
             sample=sample if len(rows) == len(y) else sample.take(rows),
             predict_params=take_params(params, rows, len(y)),
             recipe=recipe,
-            rule=rule,
+            rule=conformal_method,
             alphas=alphas,
             mode=self.method,
             central_estimator=self.central_estimator,
@@ -239,19 +254,19 @@ class CrossConformalizedQuantileRegressor(
         )
         calibration: CrossCalibration
         if is_bagged:
-            calibration = fit.out_of_bag()
+            calibration = cross_fit.out_of_bag()
         else:
-            calibration = fit.by_folds(self._folds(sample, groups, rows), self.verbose)
+            calibration = cross_fit.by_folds(self._make_folds(sample, groups, rows), self.verbose)
         ensemble = calibration.fitted.ensemble
-        seen = SeenTargets.of(fit.sample.y, fit.sample.clusters)
+        seen = SeenTargets.of(cross_fit.sample.y, cross_fit.sample.clusters)
         target = target.learning(seen, self.y_range, by_default=ensemble.traits.learns_range)
-        some = Batch(X, params).take(slice(_ROWS_TO_PROBE))
-        probe = Probe.of(some, y[:_ROWS_TO_PROBE], calibration.fitted.points(some))
+        probe_batch = Batch(X, params).take(slice(_MAX_PROBE_ROWS))
+        probe = Probe.of(probe_batch, y[:_MAX_PROBE_ROWS], calibration.fitted.points(probe_batch))
         check_rows_stand_alone(calibration.fitted.points, probe)
         return CrossState(
             columns=ensemble.fitted_columns,
             target=target.with_leeway(probe.y, probe.points),
-            settings=snapshot(self._caller().settings),
+            settings=snapshot(self._regressor_info().settings),
             calibration=calibration,
             offsets=offset_names(params, len(y)),
             symmetric=not mapie_cqr_is_per_side(self.conformity_score),
@@ -298,23 +313,25 @@ class CrossConformalizedQuantileRegressor(
         symmetric_correction: bool | None = None,
         predict_params: Params | None = None,
     ) -> tuple[Floats, Floats]:
-        """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
+        """Return point predictions and intervals, as lazy Dask arrays for a Dask DataFrame.
 
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
         aggregate_point_predictions : str or None, default="auto"
-            How the folds' points combine: "mean", "median" or "pinball_weighted_mean", which
-            "auto" means. With "base" or "oob" there is one model: "auto" or None.
+            How the folds' point predictions are combined: "mean", "median" or
+            "pinball_weighted_mean", which "auto" means. With "base" or "oob" there is one model:
+            "auto" or None.
         minimize_interval_width : bool, default=False
             Give each row its shortest interval, in place of one with equal tails. With the score
-            "quantile", move misses between the ends for all rows alike, as MAPIE does.
+            "quantile", divide the miscoverage rate between the two ends in the same way for all
+            rows, as MAPIE does.
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when the rows are too few.
         symmetric_correction : bool, default=None
-            False calibrates each end alone, for half the misses. None is True, unless the
-            score is MAPIE's `QuantileRegressionScore`.
+            False calibrates each end separately, at half the miscoverage rate. None is True, unless
+            the score is MAPIE's `QuantileRegressionScore`.
         predict_params : dict, default=None
             For the estimator's `predict`, such as these rows' exposures or offsets.
 
@@ -325,7 +342,7 @@ class CrossConformalizedQuantileRegressor(
         y_pis : ndarray of shape (n_samples, 2, n_levels)
             The lower bounds in `y_pis[:, 0]`, and the upper bounds in `y_pis[:, 1]`.
         """
-        state = self._calibrated("predict_interval")
+        state = self._calibrated_state("predict_interval")
         if symmetric_correction is None:
             symmetric_correction = state.symmetric
         calibration = state.calibration
@@ -339,14 +356,14 @@ class CrossConformalizedQuantileRegressor(
             calibration = calibration.shortest(
                 "minimize_interval_width", per_side=not symmetric_correction
             )
-        found = calibration.predict(
-            rows_to_predict(state, self._caller(), X, predict_params),
+        prediction = calibration.predict(
+            validate_prediction_rows(state, self._regressor_info(), X, predict_params),
             aggregate_point_predictions,
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
             least_sum=as_in_mapie,
         )
-        return delivered(state, found, allow_infinite=allow_infinite_bounds)
+        return finalize_prediction(state, prediction, allow_infinite=allow_infinite_bounds)
 
     @takes_dask
     def predict(
@@ -356,7 +373,7 @@ class CrossConformalizedQuantileRegressor(
         *,
         predict_params: Params | None = None,
     ) -> Floats:
-        """Predict points. For a Dask DataFrame, they are a lazy Dask array.
+        """Return point predictions, as a lazy Dask array for a Dask DataFrame.
 
         Parameters
         ----------
@@ -372,8 +389,8 @@ class CrossConformalizedQuantileRegressor(
         y_pred : ndarray of shape (n_samples,)
             The point predictions.
         """
-        state = self._calibrated("predict")
-        batch = rows_to_predict(state, self._caller(), X, predict_params)
+        state = self._calibrated_state("predict")
+        batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params)
         points = state.calibration.predict_points(batch, aggregate_point_predictions)
         return state.target.possible_points(points)
 
@@ -388,7 +405,7 @@ class CrossConformalizedQuantileRegressor(
         symmetric_correction: bool | None = None,
         predict_params: Params | None = None,
     ) -> Any:
-        """Predict points and intervals as named columns.
+        """Return point predictions and intervals as a data frame with named columns.
 
         Parameters
         ----------
@@ -402,10 +419,10 @@ class CrossConformalizedQuantileRegressor(
         Returns
         -------
         frame : DataFrame of shape (n_samples, 1 + 2 * n_levels)
-            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. It is of the
-            kind of X if that is polars or Dask, and otherwise pandas, on the index that X has.
+            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. The frame is
+            polars or Dask if X is, and otherwise pandas, with the index of X.
         """
-        return self._frame(
+        return self._predict_as_frame(
             X,
             aggregate_point_predictions=aggregate_point_predictions,
             minimize_interval_width=minimize_interval_width,
@@ -425,15 +442,15 @@ class CrossConformalizedQuantileRegressor(
         self._state = None
         return self
 
-    def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
+    def _predict_points_and_intervals(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
         for name in ("groups", "likelihood_ratio"):
             if options.pop(name, None) is not None:
                 raise ValueError(f"Calibration by {name} needs ConformalizedQuantileRegressor.")
         return self.predict_interval(X, **options)
 
-    def _calibrated(self, step: str) -> CrossState:
+    def _calibrated_state(self, step: str) -> CrossState:
         if self._state is None:
-            raise self._out_of_order(step)
+            raise self._call_order_error(step)
         return self._state
 
     @property
@@ -443,29 +460,32 @@ class CrossConformalizedQuantileRegressor(
 
     is_fitted = is_conformalized = is_fitted_and_conformalized
 
-    def _levels(self) -> dict[str, Fraction]:
+    def _alphas_by_key(self) -> dict[str, Fraction]:
+        """Return each level's miscoverage rate, keyed by its text form as in MAPIE's dicts."""
         if self._state is None:
-            _, alphas = self._settings()
+            _, alphas = self._method_and_alphas()
         else:
             alphas = self._state.calibration.fitted.alphas
         return {str(float(alpha)): alpha for alpha in alphas}
 
     @property
     def alpha(self) -> list[float]:
-        """The share that each level may miss. As text, these are the keys of MAPIE's dicts."""
-        return [float(alpha) for alpha in self._levels().values()]
+        """Each level's miscoverage rate. As strings, these rates are the keys of MAPIE's dicts."""
+        return [float(alpha) for alpha in self._alphas_by_key().values()]
 
     @property
     def quantiles(self) -> dict[str, Floats]:
         """Each level's lower and upper quantile, and the median unless it has its own estimator."""
         median = [0.5] if self.central_estimator is None else []
-        return {key: np.array([*tails(alpha), *median]) for key, alpha in self._levels().items()}
+        return {
+            key: np.array([*tails(alpha), *median]) for key, alpha in self._alphas_by_key().items()
+        }
 
     @property
     def estimators_(self) -> dict[str, dict[str, list[Any]]]:
         """For each level, the folds' models of its "lower" and its "upper" quantile."""
-        folds, by_level = self._calibrated("estimators_").calibration.folds, {}
-        for key, alpha in self._levels().items():
+        folds, by_level = self._calibrated_state("estimators_").calibration.folds, {}
+        for key, alpha in self._alphas_by_key().items():
             models: dict[str, list[Any]] = {"lower": [], "upper": []}
             for fold in folds:
                 lower, upper, _ = quantile_models(fold.ensemble, [alpha])
@@ -477,15 +497,15 @@ class CrossConformalizedQuantileRegressor(
     @property
     def central_estimators_(self) -> list[Any]:
         """Each fold's model of the median, or its `central_estimator`."""
-        calibration = self._calibrated("central_estimators_").calibration
+        calibration = self._calibrated_state("central_estimators_").calibration
         if calibration.centrals:
             return list(calibration.centrals)
         return [quantile_models(fold.ensemble, fold.alphas)[-1] for fold in calibration.folds]
 
     @property
     def pinball_losses(self) -> dict[str, list[Floats]]:
-        """For each level, each fold's loss at its `quantiles`. Out of bag there are no folds."""
-        losses = self._calibrated("pinball_losses").calibration.losses
+        """For each level, each fold's pinball loss at `quantiles`. `cv="oob"` has no folds."""
+        losses = self._calibrated_state("pinball_losses").calibration.losses
         return {
             key: [fold[[2 * level, 2 * level + 1, -1][: len(quantiles)]] for fold in losses]
             for level, (key, quantiles) in enumerate(self.quantiles.items())
@@ -494,7 +514,7 @@ class CrossConformalizedQuantileRegressor(
     @property
     def ensemble_(self) -> Any:
         """The fitted ensemble of all rows, with `method="base"` or `cv="oob"`."""
-        calibration = self._calibrated("ensemble_").calibration
+        calibration = self._calibrated_state("ensemble_").calibration
         if calibration.points.losses is not None:
             raise AttributeError("This model has no single ensemble: see ensembles_.")
         return calibration.fitted.ensemble.as_given
@@ -502,4 +522,7 @@ class CrossConformalizedQuantileRegressor(
     @property
     def ensembles_(self) -> list[Any]:
         """The fitted ensemble of each fold, or the single one with `cv="oob"`."""
-        return [fold.ensemble.as_given for fold in self._calibrated("ensembles_").calibration.folds]
+        return [
+            fold.ensemble.as_given
+            for fold in self._calibrated_state("ensembles_").calibration.folds
+        ]

@@ -1,4 +1,4 @@
-"""What all regressors share: one fitted state, replaced whole or not at all."""
+"""The base class of all four regressors, which holds the fitted state and checks call order."""
 
 import inspect
 from dataclasses import replace
@@ -9,13 +9,14 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 
-from mapie_uacqr.regressors.checks import Caller
+from mapie_uacqr.regressors.checks import RegressorInfo
 from mapie_uacqr.storage.format import StoredEstimator
 from mapie_uacqr.utils.compat import InputTags, input_support
 
 _R = TypeVar("_R", bound="Lifecycle")
-#: The parameters that can hold a score, whose own settings a `snapshot` sees.
-_SCORES = ("method", "conformity_score")
+#: The regressor parameters that can hold a conformity score object. `snapshot_settings` compares
+#: scores by value, so `set_params` need not flag changes to their nested parameters.
+_SCORE_PARAMETERS = ("method", "conformity_score")
 
 
 @cache
@@ -24,17 +25,25 @@ def _parameter_names(cls: type) -> list[str]:
 
 
 class Lifecycle(InputTags, RegressorMixin, StoredEstimator):
-    """A regressor reads its settings when it is fitted, and only its state when it predicts."""
+    """A scikit-learn regressor that keeps everything it has learned in one immutable state.
 
-    #: The name of the method that calibrates, for the error on calls out of order.
+    Parameters take effect when the regressor is fitted or calibrated. Predictions use the stored
+    state, so a parameter that is changed afterwards has no effect until the next such call.
+    """
+
+    #: The name of the public call that calibrates this regressor, for use in messages.
     _calibrating_step: ClassVar[str] = "conformalize"
 
     estimator: Any
-    #: A dataclass with `settings` and `columns`, or None before a fit.
+    #: Everything that the regressor has learned: a frozen dataclass that has at least `settings`
+    #: and `columns`. None before the first fit.
     _state: Any = None
 
     def _input_support(self) -> dict[str, bool]:
-        """Follow the wrapped model. Our default estimators read any table."""
+        """Return whether X may hold NaN, be sparse or hold strings, as scikit-learn tags.
+
+        The tags are those of the user's estimator. The default estimators accept all three.
+        """
         model = self.estimator
         while isinstance(model, list | tuple | np.ndarray) and len(model):
             model = model[0]
@@ -42,14 +51,14 @@ class Lifecycle(InputTags, RegressorMixin, StoredEstimator):
             return {"allow_nan": True, "sparse": True, "string": True}
         return input_support(model)
 
-    def _caller(self) -> Caller:
-        """Describe this regressor to the checks."""
+    def _regressor_info(self) -> RegressorInfo:
+        """Return this regressor's class name and current parameters, for the input checks."""
         attributes = vars(self)
         settings = {name: attributes.get(name) for name in _parameter_names(type(self))}
-        return Caller(type(self).__name__, settings, self._calibrating_step)
+        return RegressorInfo(type(self).__name__, settings, self._calibrating_step)
 
     def set_params(self: _R, **params: Any) -> _R:
-        """Set parameters. A fitted model warns until it is fitted or calibrated with them.
+        """Set parameters. A fitted model warns until it is refitted or recalibrated.
 
         Parameters
         ----------
@@ -62,19 +71,24 @@ class Lifecycle(InputTags, RegressorMixin, StoredEstimator):
             The regressor.
         """
         super().set_params(**params)
-        # A model that was changed inside is still the same object.
-        changed = {name.partition("__")[0] for name in params if "__" in name} - set(_SCORES)
+        # Estimators are compared by identity, so a change such as `estimator__max_depth` would go
+        # unnoticed. Overwrite the recorded value to make the later comparison fail.
+        changed = {name.partition("__")[0] for name in params if "__" in name} - set(
+            _SCORE_PARAMETERS
+        )
         if self._state is not None and changed:
             settings = self._state.settings | dict.fromkeys(changed, "changed")
             self._state = replace(self._state, settings=settings)
         return self
 
-    def _fitted(self, step: str) -> Any:
+    def _fitted_state(self, step: str) -> Any:
+        """Return the fitted state, or raise `NotFittedError` naming the attempted call `step`."""
         if self._state is None:
             raise NotFittedError(f"Incorrect method order: call fit before calling {step}.")
         return self._state
 
-    def _out_of_order(self, step: str) -> NotFittedError:
+    def _call_order_error(self, step: str) -> NotFittedError:
+        """Return the error for calling `step` before the regressor has been calibrated."""
         return NotFittedError(
             f"Incorrect method order: call {self._calibrating_step} before calling {step}."
         )
@@ -85,18 +99,21 @@ class Lifecycle(InputTags, RegressorMixin, StoredEstimator):
     @property
     def n_features_in_(self) -> int:
         """The number of columns of X."""
-        if (count := self._fitted("n_features_in_").columns.count) is None:
+        if (count := self._fitted_state("n_features_in_").columns.count) is None:
             raise AttributeError("The model was not fitted on a table with columns.")
         return count
 
     @property
     def feature_names_in_(self) -> Any:
         """The names of the columns of X."""
-        if (names := self._fitted("feature_names_in_").columns.names) is None:
+        if (names := self._fitted_state("feature_names_in_").columns.names) is None:
             raise AttributeError("The model was not fitted on columns with names.")
         return names
 
 
 def state_of(regressor: Lifecycle) -> Any:
-    """Hand the state to a class that is built on top of regressors. It is no part of their API."""
+    """Return a regressor's private fitted state, or None if the regressor is not fitted.
+
+    This accessor is for classes of this package that wrap regressors, and is not public API.
+    """
     return regressor._state  # noqa: SLF001

@@ -1,4 +1,4 @@
-"""The call shape of MAPIE 0.9."""
+"""The split conformal regressor with the interface of MAPIE 0.9."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -17,10 +17,10 @@ from mapie_uacqr.methods.base import Rule
 from mapie_uacqr.methods.registry import METHODS
 from mapie_uacqr.models.fitting import weighted_sample
 from mapie_uacqr.models.offsets import offsets_among
-from mapie_uacqr.regressors.base import delivered, warn_unused
-from mapie_uacqr.regressors.checks import rows_to_predict
-from mapie_uacqr.regressors.results.dask_frames import takes_dask, unpacked
-from mapie_uacqr.regressors.split_service import SplitRegressor
+from mapie_uacqr.regressors.base import finalize_prediction, warn_unused
+from mapie_uacqr.regressors.checks import validate_prediction_rows
+from mapie_uacqr.regressors.results.dask_frames import flatten_predict_params, takes_dask
+from mapie_uacqr.regressors.split import SplitRegressor
 from mapie_uacqr.scores.base import IntervalScore
 from mapie_uacqr.scores.methods import as_rule
 from mapie_uacqr.utils.aliases import Floats, Seed, Table, YRange
@@ -40,7 +40,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
     cv : {None, "split", "prefit"}, default=None
         With "prefit", the estimator is fitted already and `fit` only calibrates.
     alpha : float or list of float, default=0.1
-        The share of rows that an interval may miss.
+        The miscoverage rate: the proportion of new targets that the intervals may miss.
     randomized, n_jobs, random_state, verbose, y_range : optional
         As in `ConformalizedQuantileRegressor`. `random_state` also seeds the split in `fit`.
 
@@ -87,7 +87,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         self.verbose = verbose
         self.y_range = y_range
 
-    def _settings(self) -> tuple[Rule, tuple[Fraction, ...]]:
+    def _method_and_alphas(self) -> tuple[Rule, tuple[Fraction, ...]]:
         check_choice("cv", self.cv, (None, "split", "prefit"))
         return as_rule(self.method), alphas_from_alpha(self.alpha)
 
@@ -120,39 +120,40 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         y : array-like of shape (n_samples,)
             Their targets.
         sample_weight : array-like of shape (n_samples,), default=None
-            Weighs the training rows. Calibration is unweighted.
+            The weights of the training rows. Calibration is unweighted.
         groups : array-like of shape (n_samples,), default=None
             Ignored, as in MAPIE, with a warning. For coverage per group, see `conformalize`.
         X_calib, y_calib : table and array-like, default=None
             The calibration rows. Without them, X and y are split.
         calib_size : float, default=0.3
-            The share of the rows that the split sets aside for calibration.
+            The fraction of the rows that the split sets aside for calibration.
         random_state : int or RandomState, default=None
             Seeds the split. None is the regressor's `random_state`.
         shuffle : bool, default=True
-            If False, the last rows calibrate.
+            If False, the last rows are the calibration rows.
         stratify : array-like of shape (n_samples,), default=None
-            Labels whose shares the split keeps, as in `train_test_split`.
+            Strata whose proportions the split preserves, as in `train_test_split`.
         clusters : array-like of shape (n_samples,), default=None
-            Labels of rows that belong together, such as a patient's visits. The split, our folds
-            and our bags keep them whole, and the guarantee is for a row of a new cluster.
+            Cluster IDs of rows that belong together, such as a patient's visits. The split,
+            internal folds and bootstrap samples keep each cluster whole, and the guarantee is for a
+            row of a new cluster.
         **fit_params : dict
-            Passed to the estimator's `fit`. An offset such as `base_margin` follows its rows.
-            With `cv="prefit"`, those with a value for each row go to its `predict`.
+            Passed to the estimator's `fit`. An offset such as `base_margin` is split along with the
+            rows. With `cv="prefit"`, those with a value for each row go to its `predict`.
 
         Returns
         -------
         self : object
             The fitted and calibrated regressor.
         """
-        rule, _ = self._settings()
+        method, _ = self._method_and_alphas()
         if groups is not None:
             tell(
                 "fit ignores groups, as in MAPIE: its split does not keep them together. For that, "
                 "pass them as clusters. For coverage per group, pass groups to conformalize."
             )
         if self._is_prefit:
-            params, n_rows = unpacked(fit_params), as_table(X).shape[0]
+            params, n_rows = flatten_predict_params(fit_params), as_table(X).shape[0]
             unused = {"X_calib": X_calib, "sample_weight": sample_weight}
             unused |= for_all_rows(params, n_rows)
             warn_unused(**{f"{name} with cv='prefit'": value for name, value in unused.items()})
@@ -165,12 +166,13 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             self.estimator, X, y, fit_params | {"sample_weight": sample_weight}, clusters
         )
         if y_calib is not None:
-            X_calib, y_calib = target.labelled(X_calib, y_calib)  # Fail before the fit.
+            # Validate the calibration rows first, so that bad input does not waste a fit.
+            X_calib, y_calib = target.labelled(X_calib, y_calib)
             self._state = self._calibrate(self._fit_state(sample, target), X_calib, y_calib, {})
             return self
 
         rows = np.arange(len(y))
-        if sample.weights is not None and not rule.follows_mapie:
+        if sample.weights is not None and not method.follows_mapie:
             rows = np.flatnonzero(sample.weights)
             stratify = None if stratify is None else np.asarray(stratify)[rows]
         splitter = Splitter.of(
@@ -180,9 +182,9 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         split = splitter.held_out(calib_size, seed, shuffle=shuffle, stratify=stratify)
         offsets = offsets_among(self.estimator, sample).taken
         held_out = replace(sample, weights=None, params=offsets).take(rows[split.test])
-        fit = self._fit_state(sample.take(rows[split.train]), target)
+        fit_state = self._fit_state(sample.take(rows[split.train]), target)
         state = self._calibrate(
-            fit, held_out.X, held_out.y, held_out.params, clusters=held_out.clusters
+            fit_state, held_out.X, held_out.y, held_out.params, clusters=held_out.clusters
         )
         if shuffle:
             check_neighbours(sample, rows[split.test], errors=state.calibration.scored.errors)
@@ -211,11 +213,12 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         sample_weight : array-like of shape (n_samples,), default=None
             Does nothing, as in MAPIE, and warns: calibration is unweighted.
         groups : array-like of shape (n_samples,), default=None
-            Labels. Each group is calibrated alone, and gets the guarantee for itself.
+            Group labels. Each group is calibrated separately, and gets the guarantee for itself.
         likelihood_ratio : array-like of shape (n_samples,), default=None
-            For a shifted population: its density of X over that of these rows, up to a factor.
+            For covariate shift: the density of X in the new population divided by its density in
+            the calibration population, up to a constant factor.
         clusters : array-like of shape (n_samples,), default=None
-            Labels of rows that belong together. The guarantee is for a row of a new cluster.
+            Cluster IDs of rows that belong together. The guarantee is for a row of a new cluster.
         **kwargs : dict
             Passed to the estimator's `predict`, here and in every later prediction.
 
@@ -226,10 +229,10 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         """
         warn_unused(sample_weight=sample_weight)
         self._state = self._calibrate(
-            self._fit_to_calibrate(),
+            self._state_to_calibrate(),
             X,
             y,
-            unpacked(kwargs),
+            flatten_predict_params(kwargs),
             groups=groups,
             likelihood_ratio=likelihood_ratio,
             clusters=clusters,
@@ -250,7 +253,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         likelihood_ratio: ArrayLike | None = None,
         **predict_params: Any,
     ) -> tuple[Floats, Floats]:
-        """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
+        """Return point predictions and intervals, as lazy Dask arrays for a Dask DataFrame.
 
         Parameters
         ----------
@@ -266,11 +269,12 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration rows are too few.
         symmetry : bool, default=True
-            One threshold for both ends. False calibrates each end alone, for half the misses.
+            One threshold for both ends. False calibrates each end separately, at half the
+            miscoverage rate.
         groups : array-like of shape (n_samples,), default=None
-            Each row's label, if `conformalize` had groups.
+            Each row's group label, if `conformalize` had groups.
         likelihood_ratio : array-like of shape (n_samples,), default=None
-            Each row's ratio, if `conformalize` had ratios.
+            Each row's likelihood ratio, if `conformalize` had ratios.
         **predict_params : dict
             Passed to the estimator's `predict`.
 
@@ -283,18 +287,20 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         """
         warn_unused(ensemble=ensemble, **{"alpha in predict": alpha})
         by_row = {"groups": groups, "likelihood_ratio": likelihood_ratio}
-        state = self._calibrated("predict")
+        state = self._calibrated_state("predict")
         calibration = state.calibration
         if optimize_beta:
             calibration = calibration.shortest("optimize_beta", per_side=not symmetry)
-        found = calibration.predict(
-            rows_to_predict(state, self._caller(), X, unpacked(predict_params), **by_row),
+        prediction = calibration.predict(
+            validate_prediction_rows(
+                state, self._regressor_info(), X, flatten_predict_params(predict_params), **by_row
+            ),
             groups=groups,
             ratios=likelihood_ratio,
             per_side=not symmetry,
             allow_infinite=allow_infinite_bounds,
         )
-        return delivered(state, found, allow_infinite=allow_infinite_bounds)
+        return finalize_prediction(state, prediction, allow_infinite=allow_infinite_bounds)
 
     @takes_dask
     def predict_frame(
@@ -310,7 +316,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         likelihood_ratio: ArrayLike | None = None,
         **predict_params: Any,
     ) -> Any:
-        """Predict points and intervals as named columns.
+        """Return point predictions and intervals as a data frame with named columns.
 
         Parameters
         ----------
@@ -324,10 +330,10 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         Returns
         -------
         frame : DataFrame of shape (n_samples, 1 + 2 * n_levels)
-            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. It is of the
-            kind of X if that is polars or Dask, and otherwise pandas, on the index that X has.
+            `prediction`, then `lower_0.9` and `upper_0.9` for each confidence level. The frame is
+            polars or Dask if X is, and otherwise pandas, with the index of X.
         """
-        return self._frame(
+        return self._predict_as_frame(
             X,
             ensemble=ensemble,
             alpha=alpha,
@@ -336,8 +342,8 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             symmetry=symmetry,
             groups=groups,
             likelihood_ratio=likelihood_ratio,
-            predict_params=unpacked(predict_params),
+            predict_params=flatten_predict_params(predict_params),
         )
 
-    def _predict_both(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
+    def _predict_points_and_intervals(self, X: Table, **options: Any) -> tuple[Floats, Floats]:
         return self.predict(X, **options)

@@ -1,4 +1,8 @@
-"""What a regressor has fitted. Assigning it is the last step of a fit, and cannot half fail."""
+"""The immutable records that hold everything a regressor has learned.
+
+A regressor builds a new record and assigns it as the last step of fitting or calibrating. A call
+that fails therefore leaves the previous model intact.
+"""
 
 from dataclasses import dataclass
 
@@ -14,40 +18,46 @@ from mapie_uacqr.utils.aliases import Params
 
 @dataclass(frozen=True, kw_only=True)
 class BaseState(Stored):
-    """What every later call is checked against."""
+    """What every fitted regressor keeps in order to validate the input of later calls."""
 
     columns: Columns
     target: Target
-    #: The `snapshot` of the settings that this state follows.
+    #: The regressor's parameters when this state was built, from `snapshot_settings`. They are kept
+    #: in order to warn if the user changes a parameter without refitting.
     settings: Params
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitState(BaseState, stored_as="FitState"):
-    """A split regressor after `fit`."""
+    """The state of a split conformal regressor that is fitted but not yet calibrated."""
 
     ensemble: Ensemble
-    #: The names of the fit parameters that had a value per row, and that `predict` takes too.
+    #: The names of the offsets, such as an exposure: the per-row parameters that the estimator's
+    #: `fit` received and that its `predict` takes too.
     fit_offsets: tuple[str, ...] = ()
-    #: What the training rows' errors showed of their clusters, for totals.
+    #: The bias and within-cluster correlation of the out-of-bag residuals, for intervals on cluster
+    #: totals. None without clusters or without out-of-bag predictions.
     pattern: ErrorPattern | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class SplitState(FitState, stored_as="SplitState"):
-    """A split regressor after `conformalize`."""
+    """The state of a split conformal regressor after `conformalize`."""
 
     calibration: SplitCalibration
-    #: The names of the parameters of `predict` that had a value for each calibration row.
+    #: The names of the per-row parameters, such as an exposure, that the estimator's `predict`
+    #: received at calibration. Later predictions need them too.
     offsets: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CrossState(BaseState, stored_as="CrossState"):
-    """A cross-conformal regressor after `fit_conformalize`."""
+    """The state of a cross-conformal regressor after `fit_conformalize`."""
 
     calibration: CrossCalibration
-    #: The names of the parameters of `predict` that had a value for each row.
+    #: The names of the per-row parameters, such as an exposure, that the estimator's `predict`
+    #: received in `fit_conformalize`. Later predictions need them too.
     offsets: tuple[str, ...]
-    #: What `symmetric_correction=None` means.
+    #: The default of `symmetric_correction`: True for one threshold for both ends of an interval,
+    #: False for a separate threshold for each end.
     symmetric: bool

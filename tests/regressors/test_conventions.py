@@ -37,7 +37,7 @@ PREDICTING = [
     "methods_sample_order_invariance",
     "fit_idempotent",
 ]
-#: For each regressor, why a check must fail, and those checks.
+#: For each regressor, the scikit-learn checks that are expected to fail, keyed by the reason.
 EXPECTED = {
     MapieQuantileRegressor(TINY, "cqr", alpha=0.5, random_state=0): {
         "as in MAPIE 0.9, predict returns points and intervals": PREDICTING,
@@ -65,7 +65,7 @@ EXPECTED = {
 
 @pytest.mark.skipif(sklearn.__version__.startswith("1.5."), reason="the checks changed in 1.6")
 @pytest.mark.parametrize("regressor", EXPECTED, ids=lambda each: type(each).__name__)
-def test_scikit_learns_checks(regressor):
+def test_scikit_learns_estimator_checks_pass(regressor):
     reasons = SHARED | EXPECTED[regressor]
     expected = {f"check_{name}": why for why, names in reasons.items() for name in names}
     with warnings.catch_warnings():
@@ -76,7 +76,7 @@ def test_scikit_learns_checks(regressor):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "takes_gaps"),
+    ("estimator", "allows_nan"),
     [
         (None, True),
         (forest(), True),
@@ -85,11 +85,11 @@ def test_scikit_learns_checks(regressor):
         (make_pipeline(SimpleImputer(), Ridge()), True),
     ],
 )
-def test_tags_follow_the_model(estimator, takes_gaps):
-    assert input_support(MapieQuantileRegressor(estimator))["allow_nan"] == takes_gaps
+def test_tags_follow_the_model(estimator, allows_nan):
+    assert input_support(MapieQuantileRegressor(estimator))["allow_nan"] == allows_nan
 
 
-def test_a_selector_takes_a_table_with_gaps():
+def test_a_feature_selector_accepts_missing_values():
     X = np.where(generator(0).random((150, 3)) < 0.1, np.nan, DATA.X)
     model = MapieQuantileRegressor(TINY, "cqr", random_state=0)
     selector = SequentialFeatureSelector(model, n_features_to_select=1, cv=2).fit(X, DATA.y)

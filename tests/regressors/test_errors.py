@@ -1,4 +1,4 @@
-"""Bad input names its cause, and leaves a fitted model as it was."""
+"""Invalid input raises an error that names the cause, and leaves a fitted model unchanged."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -64,7 +64,7 @@ X, y = DATA.X, DATA.y
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_bad_settings(settings, message):
+def test_invalid_settings_raise_with_the_reason(settings, message):
     with pytest.raises(ValueError, match=message):
         calibrated(**settings)
 
@@ -96,19 +96,19 @@ def test_bad_rows_leave_the_model_as_it_was(step, X_bad, y_bad, message):
 @pytest.mark.parametrize(
     "weights", [np.zeros(150), -np.ones(150), np.ones(3), np.full(150, np.nan)]
 )
-def test_bad_weights(weights):
+def test_invalid_weights_raise(weights):
     with pytest.raises(ValueError, match="sample_weight"):
         MapieQuantileRegressor().fit(X, y, weights)
 
 
 @pytest.mark.parametrize("name", ENSEMBLES)
-@pytest.mark.parametrize("labels", [list("abc"), [0, 1, 2]])
-def test_columns_that_do_not_match(name, labels):
-    data = DATA.map(lambda X: pd.DataFrame(X, columns=labels))
+@pytest.mark.parametrize("names", [list("abc"), [0, 1, 2]])
+def test_columns_that_differ_from_the_fit_raise(name, names):
+    data = DATA.map(lambda X: pd.DataFrame(X, columns=names))
     model, frame = calibrated(ENSEMBLES[name](), data=data), data.X_test
     for wrong, message in [
-        (frame[labels[::-1]], "same order"),
-        (frame.set_axis([*labels[:2], "z"], axis=1), "unseen at fit time:\n- z"),
+        (frame[names[::-1]], "same order"),
+        (frame.set_axis([*names[:2], "z"], axis=1), "unseen at fit time:\n- z"),
         (DATA.X_test[:, :2], "X has 2 features"),
         (DATA.X_test[0], "Reshape"),
     ]:
@@ -117,7 +117,7 @@ def test_columns_that_do_not_match(name, labels):
                 predict(wrong)
 
 
-def test_calls_out_of_order():
+def test_calls_out_of_order_raise():
     model = ConformalizedQuantileRegressor(forest())
     with pytest.raises(NotFittedError, match="call fit before calling conformalize"):
         model.conformalize(X, y)
@@ -138,7 +138,7 @@ def test_calls_out_of_order():
 @pytest.mark.parametrize("kind", [MapieQuantileRegressor, CrossConformalizedQuantileRegressor])
 @pytest.mark.parametrize("step", ["fit", "predict"])
 def test_an_interrupt_leaves_the_earlier_model(kind, step, monkeypatch):
-    """An interrupt in `predict` comes after the new fit, while it is being calibrated."""
+    """Interrupting the estimator's `predict` stops the regressor's `fit` during calibration."""
     model = kind(boosting()).fit(X, y)
     before = model.score(DATA.X_test, DATA.y_test)
 
@@ -177,7 +177,7 @@ def test_a_fit_that_cannot_fit_in_memory_is_refused(ensemble, setting):
         calibrated(ensemble)
 
 
-def test_sizes_are_checked_once_they_are_known(monkeypatch):
+def test_memory_is_checked_once_the_array_sizes_are_known(monkeypatch):
     model = calibrated(forest())
     monkeypatch.setattr(memory, "total_memory", lambda: 10**5)
     with pytest.raises(MemoryError, match="Lower n_members"):

@@ -1,4 +1,4 @@
-"""One contract: every public call that takes rows runs every check that can apply to it."""
+"""Every public call that takes rows runs every input check that applies to it."""
 
 import copy
 from functools import cache
@@ -18,12 +18,12 @@ from mapie_uacqr import (
 from tests.helpers import DATA, forest
 
 X, Y, X_CALIB, Y_CALIB, X_NEW, Y_NEW = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
-ONE, OLD, CROSS = (
+MAPIE_1, MAPIE_0_9, CROSS = (
     ConformalizedQuantileRegressor,
     MapieQuantileRegressor,
     CrossConformalizedQuantileRegressor,
 )
-#: What each call takes after X.
+#: For each public call, a function of y that returns the positional arguments after X.
 ARGUMENTS = {
     "predict": lambda y: (),
     "predict_interval": lambda y: (),
@@ -38,7 +38,7 @@ ARGUMENTS = {
 }
 
 
-def calls(*, without=(), only=ARGUMENTS, kinds=(ONE, OLD, CROSS)):
+def calls(*, without=(), only=ARGUMENTS, kinds=(MAPIE_1, MAPIE_0_9, CROSS)):
     found = [(k, name) for k in kinds for name in only if hasattr(k, name) and name not in without]
     return pytest.mark.parametrize(("kind", "name"), found)
 
@@ -64,10 +64,10 @@ def call(model, name, X=X_NEW, y=Y_NEW, **options):
 
 
 def is_point_call(kind, name):
-    return name == "predict" and kind is not OLD
+    return name == "predict" and kind is not MAPIE_0_9
 
 
-@pytest.mark.parametrize("kind", [ONE, OLD, CROSS])
+@pytest.mark.parametrize("kind", [MAPIE_1, MAPIE_0_9, CROSS])
 def test_no_public_call_is_left_out(kind):
     public = {name for name in dir(kind) if name[0] != "_" and callable(getattr(kind, name))}
     others = {name for name in public if name.startswith(("set_", "get_", "fit", "reset"))}
@@ -75,7 +75,7 @@ def test_no_public_call_is_left_out(kind):
 
 
 @calls(only=["stream_status"])
-def test_a_call_without_rows_needs_a_calibrated_model(kind, name):
+def test_stream_status_needs_a_calibrated_model(kind, name):
     assert len(getattr(calibrated(kind, name), name)()) == 1
     with pytest.raises(NotFittedError):
         getattr(clone(fitted_once(kind)), name)()
@@ -93,13 +93,13 @@ def test_an_ordinary_call_is_silent_and_other_columns_are_refused(kind, name):
 
 
 @calls(without=["conformalize"])
-def test_a_changed_setting(kind, name):
+def test_a_changed_setting_warns(kind, name):
     with pytest.warns(UACQRWarning, match="y_range changed"):
         call(calibrated(kind, name).set_params(y_range="auto"), name)
 
 
-@calls(without=["conformalize", "update"], kinds=[ONE, OLD])
-def test_too_few_calibration_rows(kind, name):
+@calls(without=["conformalize", "update"], kinds=[MAPIE_1, MAPIE_0_9])
+def test_too_few_calibration_rows_are_reported_except_for_point_predictions(kind, name):
     model = calibrated(kind, name, n_rows=3)
     if is_point_call(kind, name):
         assert np.isfinite(call(model, name)).all()
@@ -112,8 +112,8 @@ def test_too_few_calibration_rows(kind, name):
             call(model, name)
 
 
-@calls(without=["conformalize", "update", "predict_totals", "predict"], kinds=[ONE, OLD])
-def test_ratios_and_groups(kind, name):
+@calls(without=["conformalize", "update", "predict_totals", "predict"], kinds=[MAPIE_1, MAPIE_0_9])
+def test_likelihood_ratios_and_groups_must_match_the_calibration(kind, name):
     model = calibrated(kind, name, likelihood_ratio=np.ones(120), groups=np.zeros(120))
     call(model, name, likelihood_ratio=np.ones(60), groups=np.zeros(60))
     with pytest.raises(ValueError, match="with a likelihood_ratio"):
@@ -129,13 +129,13 @@ def test_ratios_and_groups(kind, name):
 
 
 @calls(only=["conformalize", "update"])
-def test_training_rows(kind, name):
+def test_reused_training_rows_warn(kind, name):
     with pytest.warns(UACQRWarning, match="were training rows"):
         call(calibrated(kind, name), name, X, Y)
 
 
 @calls(only=["conformalize", "update", "score", "predict_cdf"])
-def test_targets(kind, name):
+def test_misaligned_targets_warn_and_missing_targets_raise(kind, name):
     model = calibrated(kind, name)
     with pytest.warns(UACQRWarning, match="X and y have the same index in different orders"):
         call(model, name, y=pd.Series(Y_NEW, X_NEW.index[::-1]))
@@ -145,8 +145,8 @@ def test_targets(kind, name):
 
 
 @pytest.mark.parametrize("column", ["y", "sample_weight", "clusters"])
-@pytest.mark.parametrize("kind", [OLD, CROSS])
-def test_a_fit_tells_of_any_column_in_another_order(kind, column):
+@pytest.mark.parametrize("kind", [MAPIE_0_9, CROSS])
+def test_fit_warns_of_any_argument_whose_index_is_in_another_order(kind, column):
     columns = {"y": Y, "sample_weight": np.ones(150), "clusters": np.arange(150)}
     columns[column] = pd.Series(columns[column], X.index[::-1])
     with pytest.warns(UACQRWarning, match=f"X and {column} have the same index"):

@@ -1,4 +1,4 @@
-"""Limits and whole numbers that are learned from the targets."""
+"""The range of y, and whether y is integer-valued, as learned from the observed targets."""
 
 import pickle
 
@@ -29,7 +29,7 @@ from tests.helpers import (
     widths,
 )
 
-# Far rows are to meet the limits.
+# These tests extrapolate on purpose, so that the predictions reach the learned limits.
 pytestmark = pytest.mark.filterwarnings("ignore:.*predicts well past")
 
 COUNTS = AWKWARD["counts"]
@@ -53,7 +53,7 @@ def results(model, X=FAR):
         ("shares", (0, 1), False),
     ],
 )
-def test_what_is_learned_is_shown_and_kept_to(name, y_range, is_whole):
+def test_the_learned_range_is_reported_and_respected(name, y_range, is_whole):
     model = pickle.loads(pickle.dumps(calibrated(small(), data=AWKWARD[name])))
     assert (model.y_range_, model.whole_numbers_) == (y_range, is_whole)
     for values in (*results(model), model.predict(FAR)):
@@ -71,7 +71,7 @@ def test_what_is_learned_is_shown_and_kept_to(name, y_range, is_whole):
     ],
     ids=["booster", "pipeline", "transformed"],
 )
-def test_it_is_the_default_in_every_shape(estimator):
+def test_the_range_is_learned_by_default_in_every_interface(estimator):
     older = MapieQuantileRegressor(estimator, "uacqr-p", random_state=0).fit(COUNTS.X, COUNTS.y)
     cross = CrossConformalizedQuantileRegressor(
         estimator, 0.9, "uacqr-p", "base", "oob", None, 0, 0
@@ -81,7 +81,7 @@ def test_it_is_the_default_in_every_shape(estimator):
         assert (y_pis % 1 == 0).all()
 
 
-def test_a_trained_models_points_stay_its_own():
+def test_a_prefit_models_point_predictions_are_not_clipped():
     trained = Ridge().fit(COUNTS.X, COUNTS.y)
     model = calibrated(trained, data=COUNTS, prefit=True)
     with pytest.warns(UACQRWarning, match="constant width"):
@@ -94,7 +94,7 @@ def test_a_trained_models_points_stay_its_own():
         assert points.min() < y_pis.min() == 0
 
 
-def test_it_is_off_for_other_ensembles_until_asked_for_and_can_be_turned_off():
+def test_learning_the_range_can_be_turned_on_and_off():
     for estimator, method in [(forest(), "cqr-r"), (lightgbm(objective="quantile"), "quantile")]:
         plain, asked = (calibrated(estimator, method, COUNTS, y_range=r) for r in (None, "auto"))
         assert (plain.y_range_, plain.whole_numbers_) == ((None, None), False)
@@ -108,7 +108,7 @@ def test_it_is_off_for_other_ensembles_until_asked_for_and_can_be_turned_off():
     assert (y_pis % 1).any()
 
 
-def test_turned_off_the_intervals_follow_the_units():
+def test_without_a_learned_range_intervals_are_affine_equivariant():
     plain, moved = (
         calibrated(small(), data=data, y_range=(None, None)).predict_interval(FAR)[1]
         for data in (COUNTS, COUNTS.map(target=lambda y: 0.37 * y - 5))
@@ -116,7 +116,7 @@ def test_turned_off_the_intervals_follow_the_units():
     np.testing.assert_allclose((moved + 5) / 0.37, plain, atol=1e-6)
 
 
-def test_a_given_range_wins():
+def test_a_given_range_overrides_the_learned_one():
     model = calibrated(small(), data=AWKWARD["ratings"], y_range=(-3, None))
     assert (model.y_range_, model.whole_numbers_) == ((-3, None), True)
 
@@ -126,7 +126,7 @@ def test_a_given_range_wins():
     ("odd", "y_range", "is_whole"),
     [(0, (0, 5), True), (-1, (None, 5), True), (6, (1, None), True), (2.5, (1, 5), False)],
 )
-def test_a_target_that_contradicts_a_limit_lifts_it(step, odd, y_range, is_whole):
+def test_a_target_that_violates_a_learned_limit_removes_it(step, odd, y_range, is_whole):
     data = AWKWARD["ratings"]
     model = calibrated(small(), data=data)
     getattr(model, step)(data.X_test[:200], np.append(odd, data.y_test[1:200]))
@@ -142,7 +142,8 @@ def test_the_training_targets_count_also_for_a_prefit_ensemble():
     assert (model.y_range_, model.whole_numbers_) == ((None, None), False)
 
 
-@pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")  # They are moved on purpose.
+# The warning is expected, because the targets are shifted on purpose.
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")
 def test_no_interval_is_empty_and_levels_stay_nested():
     target = Target().learning(SeenTargets.of(np.arange(9.0)), "auto", by_default=False)
     given = np.array([[2.2, 2.9], [2.2, 3], [-3, -1], [-np.inf, np.inf], [1.9, 4.1]])
@@ -155,22 +156,22 @@ def test_no_interval_is_empty_and_levels_stay_nested():
     assert (np.diff(y_pis[:, 1]) >= 0).all()
 
 
-@pytest.mark.parametrize("share", [0.01, 0.05, 0.2])
+@pytest.mark.parametrize("negative_rate", [0.01, 0.05, 0.2])
 @pytest.mark.slow
-def test_a_learned_floor_costs_at_most_one_over_the_number_of_targets(share):
-    """Rare targets are negative, and inside the model's interval. Only 19 targets are seen."""
+def test_a_learned_floor_costs_at_most_one_over_the_number_of_targets(negative_rate):
+    """Negative targets are rare and inside the model's interval, so 19 rows may show none."""
     ensemble = Tabulated(np.zeros((19, 2)), np.ones((19, 2)))
     rng, coverages, mean_widths, X = generator(0), [], [], row_numbers(0, 19)
 
     def draw(n):
-        return np.where(rng.random(n) < share, -0.1, rng.uniform(0, 3, n))
+        return np.where(rng.random(n) < negative_rate, -0.1, rng.uniform(0, 3, n))
 
     model, new = MapieQuantileRegressor(ensemble, "cqr", "prefit", y_range="auto"), draw(20_000)
     for _ in range(300):
         lower, upper = model.fit(X, draw(19)).predict(X[:1])[1][0, :, 0]
         coverages.append(np.mean((lower <= new) & (new <= upper)))
         mean_widths.append(upper - lower)
-    cost = share * (1 - share) ** 19
+    cost = negative_rate * (1 - negative_rate) ** 19
     assert cost < 1 / 20
     assert np.mean(coverages) == pytest.approx(0.9 - cost, abs=0.012)  # Three standard errors.
     assert np.mean(mean_widths) < 6

@@ -18,7 +18,7 @@ from tests.helpers import DATA, ENSEMBLES, METHODS, calibrated, forest, interval
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
-WHOLE = DATA.map(lambda X: np.round(20 * X), np.round)
+INTEGER_DATA = DATA.map(lambda X: np.round(20 * X), np.round)
 MODELS = {
     **ENSEMBLES,
     "quantile forest": lambda: RandomForestQuantileRegressor(8, min_samples_leaf=5),
@@ -59,17 +59,19 @@ CONTAINERS = {
 
 @cache
 def expected(name):
-    return intervals(MODELS[name](), "uacqr-s", WHOLE, randomized=True)
+    return intervals(MODELS[name](), "uacqr-s", INTEGER_DATA, randomized=True)
 
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("container", CONTAINERS)
-def test_containers_and_dtypes(name, container):
+def test_every_container_and_dtype_gives_the_same_intervals(name, container):
     if container.startswith("sparse") and name in ("residual", "bootstrap"):
         pytest.skip("Ridge and gradient boosting themselves fit sparse input differently")
     if container == "float32" and name == "residual":
         pytest.skip("Ridge itself computes in float32")
-    found = intervals(MODELS[name](), "uacqr-s", WHOLE.map(*CONTAINERS[container]), randomized=True)
+    found = intervals(
+        MODELS[name](), "uacqr-s", INTEGER_DATA.map(*CONTAINERS[container]), randomized=True
+    )
     np.testing.assert_allclose(found, expected(name), rtol=1e-9, atol=1e-9)
 
 
@@ -86,18 +88,19 @@ def split_by_the_regressors(data):
 
 @pytest.fixture(scope="module")
 def from_arrays():
-    return split_by_the_regressors(WHOLE)
+    return split_by_the_regressors(INTEGER_DATA)
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
-def test_containers_in_the_shapes_that_split_rows_themselves(container, from_arrays):
-    found = split_by_the_regressors(WHOLE.map(*CONTAINERS[container]))
+def test_every_container_works_in_the_regressors_that_split_rows_themselves(container, from_arrays):
+    found = split_by_the_regressors(INTEGER_DATA.map(*CONTAINERS[container]))
     np.testing.assert_array_equal(found, from_arrays)
 
 
-@pytest.mark.filterwarnings("ignore:Most targets are one value")  # A forest's points are means.
+# The warning is expected, because a forest's point predictions are means.
+@pytest.mark.filterwarnings("ignore:Most targets are one value")
 @pytest.mark.parametrize("name", MODELS)
-def test_booleans(name):
+def test_booleans_are_read_as_zero_and_one(name):
     flags = DATA.map(lambda X: X > 0, lambda y: y > 0)
     numbers = flags.map(np.float64, np.float64)
     np.testing.assert_allclose(
@@ -116,12 +119,12 @@ def test_booleans(name):
         pd.Series([0.9]),
     ],
 )
-def test_numpy_levels(level):
+def test_confidence_levels_may_be_numpy_or_pandas_values(level):
     np.testing.assert_array_equal(intervals(forest(), confidence_level=level), intervals(forest()))
 
 
 @pytest.mark.parametrize("name", ["forest", "default residual"])
-def test_missing_values(name):
+def test_missing_values_give_the_same_intervals_in_every_container(name):
     gaps = DATA.map(lambda X: np.where(np.abs(X) < 0.2, np.nan, X))
     found = intervals(ENSEMBLES[name](), data=gaps)
     assert np.isfinite(found).all()
@@ -132,7 +135,7 @@ def test_missing_values(name):
         np.testing.assert_array_equal(intervals(ENSEMBLES[name](), data=gaps.map(container)), found)
 
 
-def test_categories_through_a_pipeline():
+def test_encoding_categories_in_a_pipeline_matches_encoding_them_first():
     data = DATA.map(
         lambda X: pd.DataFrame({"sign": np.where(X[:, 0] > 0, "up", "down"), "x": X[:, 1]})
     )
@@ -144,7 +147,7 @@ def test_categories_through_a_pipeline():
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_one_row_no_rows_and_small_chunks(name, monkeypatch):
+def test_intervals_do_not_depend_on_batch_or_chunk_size(name, monkeypatch):
     model = calibrated(MODELS[name](), "uacqr-s")
     _, whole = model.predict_interval(DATA.X_test)
     assert model.predict_interval(DATA.X_test[:0])[1].shape == (0, 2, 1)
@@ -156,7 +159,7 @@ def test_one_row_no_rows_and_small_chunks(name, monkeypatch):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("value", [0.0, 3.7])
-def test_a_constant_target_and_a_constant_column(name, value):
+def test_a_constant_target_is_predicted_even_with_a_constant_column(name, value):
     data = make_data(60, 30, 20).map(lambda X: X * [1, 1, 0], lambda y: np.full(len(y), value))
     y_pis = intervals(MODELS[name](), data=data)
     np.testing.assert_allclose(y_pis, value, atol=1e-6)

@@ -30,7 +30,7 @@ def test_every_call_checks_the_columns_and_the_settings(call):
         call(model.set_params(confidence_level=0.5), FRAMES.X_test, FRAMES.y_test)
 
 
-def test_an_update_with_training_rows_is_told():
+def test_an_update_with_training_rows_warns():
     with pytest.warns(UACQRWarning, match="were training rows"):
         calibrated(forest()).update(DATA.X, DATA.y)
 
@@ -50,7 +50,7 @@ def test_a_column_of_text_is_parsed_once_in_a_call(kind, monkeypatch):
 
 
 @pytest.mark.parametrize(("cv", "n_models"), [(3, 6), ("oob", 2)])
-def test_the_cross_class_runs_each_point_model_once(cv, n_models, monkeypatch):
+def test_the_cross_conformal_regressor_runs_each_point_model_once(cv, n_models, monkeypatch):
     ensemble = ResidualEnsemble(Ridge(), n_folds=2, n_estimators=20, random_state=0)
     model = CrossConformalizedQuantileRegressor(ensemble, 0.9, "uacqr-p", cv=cv).fit(DATA.X, DATA.y)
     expected, calls, predict = model.predict(DATA.X_test), [], Ridge.predict

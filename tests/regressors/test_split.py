@@ -25,7 +25,7 @@ from tests.helpers import (
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_both_shapes_agree_and_several_levels_equal_each_alone(method):
+def test_both_interfaces_agree_and_several_levels_match_separate_fits(method):
     model = MapieQuantileRegressor(forest(), method, alpha=[0.1, 0.3])
     model.fit(DATA.X, DATA.y, X_calib=DATA.X_calib, y_calib=DATA.y_calib)
     assert model.conformity_scores_.shape == (3, 120, 2)
@@ -50,7 +50,7 @@ def test_only_quantile_defaults_to_a_threshold_per_side(method):
     np.testing.assert_array_equal(model.predict_interval(DATA.X_test)[1], expected[1])
 
 
-def test_default_estimators_and_spellings():
+def test_each_method_has_its_default_estimator_in_any_spelling():
     assert isinstance(calibrated(method="QUANTILE").single_estimator_, QuantileRegressor)
     model = calibrated(method="UACQR_P")
     assert isinstance(model.ensemble_, QuantileForestEnsemble)
@@ -101,7 +101,7 @@ def test_fitting_again_starts_afresh_and_conformalizing_again_replaces():
     np.testing.assert_array_equal(found, intervals(forest(), confidence_level=0.8))
 
 
-def test_they_are_scikit_learn_estimators():
+def test_the_regressor_can_be_cloned_and_tuned_by_grid_search():
     model = MapieQuantileRegressor(forest(), UACQRSScore("iqr"), random_state=0)
     assert "UACQRSScore(spread='iqr')" in repr(clone(model))
     grid = {"estimator__min_samples_leaf": [500, 10], "method__spread": ["std", "iqr"]}
@@ -112,7 +112,7 @@ def test_they_are_scikit_learn_estimators():
     assert not hasattr(model.estimator, "estimators_")
 
 
-def test_flags_that_do_nothing_say_so():
+def test_arguments_without_effect_warn():
     with pytest.warns(UserWarning, match="minimize_interval_width does nothing"):
         calibrated(forest(), "quantile").predict_interval(DATA.X_test, minimize_interval_width=True)
     model = MapieQuantileRegressor(forest()).fit(DATA.X, DATA.y)
@@ -134,15 +134,15 @@ def test_nothing_is_printed_logged_or_warned(name, capfd, caplog):
 
 
 @ignore_crossing
-def test_the_width_splits_into_noise_and_model_uncertainty():
+def test_the_width_splits_into_noise_and_epistemic_uncertainty():
     model = calibrated(ENSEMBLES["linear"](), "uacqr-p", confidence_level=[0.9, 0.5])
-    noise, rest = model.decompose_width(DATA.X_test)
+    noise, epistemic = model.decompose_width(DATA.X_test)
     width = np.ptp(model.predict_interval(DATA.X_test)[1], axis=1)
     members = model.ensemble_.predict_members(DATA.X_test, [0.05, 0.95])
     deviation = np.diff(members, axis=1)[:, 0].clip(0).mean(axis=1) / 3.2897073
-    np.testing.assert_allclose(noise + rest, width)
+    np.testing.assert_allclose(noise + epistemic, width)
     np.testing.assert_allclose(
-        rest[:, 0] / noise[:, 0], members.mean(axis=1).std(axis=1) / deviation
+        epistemic[:, 0] / noise[:, 0], members.mean(axis=1).std(axis=1) / deviation
     )
     assert np.corrcoef(noise[:, 0], DATA.X_test[:, 1])[0, 1] > 0.8
-    assert rest.min() >= 0
+    assert epistemic.min() >= 0

@@ -1,4 +1,4 @@
-"""X is the user's: whatever their model takes works through us too."""
+"""Any X that the user's model accepts also works through the regressors."""
 
 import io
 
@@ -49,7 +49,7 @@ def tokens(X):
 
 
 @pytest.mark.parametrize("prefit", [False, True])
-def test_lists_of_unequal_length(prefit):
+def test_rows_may_be_lists_of_unequal_length(prefit):
     data = DATA.map(tokens)
     pipeline = make_pipeline(FeatureHasher(8, input_type="string"), Ridge()).fit(data.X, data.y)
     model = calibrated(pipeline, data=data, prefit=prefit)
@@ -69,7 +69,7 @@ def test_the_residual_ensemble_reads_a_vector_too():
 
 
 @pytest.mark.parametrize("last", [forest, Ridge])
-def test_nested_columns_that_the_model_leaves_out(last):
+def test_nested_columns_that_the_model_ignores_change_nothing(last):
     def with_nested(X):
         records = [{"x": float(x), "tags": ["a"]} for x in X["c"]]
         return pl.from_pandas(X).with_columns(record=pl.Series(records), vector=X.to_numpy())
@@ -82,7 +82,7 @@ def test_nested_columns_that_the_model_leaves_out(last):
     )
 
 
-def test_pyarrow_times_with_gaps():
+def test_pyarrow_times_with_missing_values_match_numpy_times():
     def with_times(X):
         wait = pd.Series(pd.to_timedelta(np.round(99 * X[:, 0]), "h")).mask(X[:, 2] > 1.5)
         return pd.DataFrame({"when": pd.Timestamp("2020-01-01") + wait, "wait": wait})
@@ -92,7 +92,7 @@ def test_pyarrow_times_with_gaps():
     np.testing.assert_array_equal(intervals(data=arrow), intervals(data=data))
 
 
-def test_numbered_categories_that_arrive_as_numbers():
+def test_integer_categories_that_later_arrive_as_numbers_warn():
     data = FRAMES.map(lambda X: X.assign(a=pd.Categorical(100 + np.round(X["a"]).astype(int))))
     model = calibrated(forest(), data=data)
     with pytest.warns(UACQRWarning, match="'a' held numbered categories at fit, and holds numbers"):
@@ -100,7 +100,7 @@ def test_numbered_categories_that_arrive_as_numbers():
 
 
 class Resampling(Pipeline):
-    """As in imbalanced-learn: the first step changes the rows, in training only."""
+    """A Pipeline whose first step resamples the rows during training, as in imbalanced-learn."""
 
     def fit(self, X, y):
         self.steps[-1][1].fit(*self.steps[0][1].fit_resample(X, y))
@@ -120,7 +120,7 @@ def resampling(last):
 
 
 @pytest.mark.parametrize("last", [forest, ENSEMBLES["linear"]])
-def test_a_step_that_drops_training_rows(last):
+def test_a_pipeline_step_may_drop_training_rows(last):
     fewer = DATA._replace(X=DATA.X[::2], y=DATA.y[::2])
     np.testing.assert_allclose(intervals(resampling(last())), intervals(last(), data=fewer))
 
@@ -134,7 +134,7 @@ STEPS = {
 
 @pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
 @pytest.mark.parametrize("way", ["fit", "prefit", 2, "oob"])
-def test_a_pipeline_that_looks_at_other_rows(step, way):
+def test_a_pipeline_whose_predictions_depend_on_other_rows_warns(step, way):
     pipeline = make_pipeline(FunctionTransformer(step), Ridge())
     X, y = FRAMES.X, FRAMES.y + 3 * FRAMES.X["a"].shift(1, fill_value=0).to_numpy()
     if isinstance(way, str) and way != "oob":
@@ -143,12 +143,12 @@ def test_a_pipeline_that_looks_at_other_rows(step, way):
         act, rows = model.set_params(prefit=way == "prefit").conformalize, FRAMES[2:4]
     else:
         act, rows = CrossConformalizedQuantileRegressor(pipeline, 0.9, "cqr", cv=way).fit, (X, y)
-    with pytest.warns(UACQRWarning) as told:
+    with pytest.warns(UACQRWarning) as caught:
         act(*rows)
-    assert any("depends on other rows" in str(each.message) for each in told)
+    assert any("depends on other rows" in str(each.message) for each in caught)
 
 
-def test_a_model_that_predicts_at_random_is_not_taken_for_one():
+def test_random_predictions_are_not_mistaken_for_dependence_on_other_rows():
     class Dropout:
         rng = generator(0)
 
@@ -159,15 +159,15 @@ def test_a_model_that_predicts_at_random_is_not_taken_for_one():
 
 
 @pytest.mark.parametrize("estimator", [lightgbm(objective="quantile"), Ridge(), forest(), None])
-def test_every_model_that_has_fallen_behind_is_told(estimator):
-    with pytest.warns(UACQRWarning) as told:
+def test_a_shift_of_the_calibration_targets_warns_for_every_model(estimator):
+    with pytest.warns(UACQRWarning) as caught:
         calibrated(estimator, data=DATA._replace(y_calib=DATA.y_calib + 4))
-    assert "above the model's points" in str(told[0].message)
+    assert "above the model's points" in str(caught[0].message)
 
 
 @needs_torch
 @pytest.mark.parametrize("prefit", [False, True])
-def test_a_net_that_takes_integer_codes(prefit):
+def test_a_network_receives_integer_codes_unchanged(prefit):
     import skorch
     import torch
 
@@ -182,7 +182,7 @@ def test_a_net_that_takes_integer_codes(prefit):
 
 
 @pytest.mark.parametrize("prefit", [False, True])
-def test_records_are_the_rows_of_a_frame(prefit):
+def test_a_list_of_dicts_gives_the_same_intervals_as_a_frame(prefit):
     frames = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
     records = frames.map(lambda X: X[list("cab")].to_dict("records"))._replace(X=frames.X)
     model = Ridge().fit(*frames[:2]) if prefit else forest()
@@ -190,7 +190,7 @@ def test_records_are_the_rows_of_a_frame(prefit):
     np.testing.assert_allclose(found, expected)
 
 
-def test_a_trained_model_of_histories_of_unequal_length():
+def test_a_prefit_model_may_take_histories_of_unequal_length():
     histories = DATA.map(lambda X: [[0.0] * (at % 4) + list(row) for at, row in enumerate(X)])
     latest = FunctionTransformer(lambda rows: np.array([row[-3:] for row in rows]))
     trained = make_pipeline(latest, Ridge()).fit(*histories[:2])
@@ -199,7 +199,7 @@ def test_a_trained_model_of_histories_of_unequal_length():
 
 
 @pytest.mark.parametrize("series", [np.arange(8008) // 8, np.arange(8008) % 1001])
-def test_lags_within_many_short_series_are_told(series):
+def test_lagged_features_within_many_short_series_warn(series):
     X = pd.DataFrame({"series": series, "x": generator(0).normal(size=8008)})
     lag = FunctionTransformer(lambda rows: rows.groupby("series").shift(1).fillna(0))
     y = 3 * lag.transform(X).x + generator(1).normal(size=8008)
@@ -208,12 +208,12 @@ def test_lags_within_many_short_series_are_told(series):
         model.conformalize(X, y)
 
 
-def test_a_limit_for_each_row_is_refused_by_name():
+def test_a_y_range_with_a_limit_per_row_is_refused():
     with pytest.raises(ValueError, match=r"Invalid y_range.*two numbers"):
         calibrated(forest(), y_range=(np.zeros(150), None))
 
 
-def test_metadata_routing_takes_weights_to_the_fit_of_the_cross_class():
+def test_metadata_routing_passes_weights_to_the_cross_conformal_fit():
     weights = np.arange(150) % 2
     y = DATA.y + 99 * (weights == 0)
     with sklearn.config_context(enable_metadata_routing=True):

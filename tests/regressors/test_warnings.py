@@ -1,4 +1,4 @@
-"""Calls that would void the result in silence are told, at the user's line."""
+"""Calls that would silently invalidate the result give a warning that points at the user's line."""
 
 import re
 
@@ -38,20 +38,21 @@ from tests.helpers import (
 
 
 @pytest.mark.parametrize("n_leaked", [4, 30, 120])
-def test_calibration_rows_that_were_training_rows(n_leaked):
+def test_training_rows_in_the_calibration_set_warn_with_their_proportion(n_leaked):
     leaked = generator(0).permutation(150)[:n_leaked]
     X, y = np.vstack([DATA.X_calib, DATA.X[leaked]]), np.append(DATA.y_calib, DATA.y[leaked])
     model = calibrated(forest())
     for each in (model, calibrated(model.ensemble_, prefit=True)):
         with pytest.warns(UACQRWarning, match="% of the calibration rows") as caught:
             each.conformalize(np.float32(X), y)
-        told = int(re.search(r"(\d+)%", str(caught[0].message)).group(1))
-        assert told == pytest.approx(100 * n_leaked / len(y), abs=1.5)  # It is an estimate.
+        reported = int(re.search(r"(\d+)%", str(caught[0].message)).group(1))
+        # The reported percentage is only an estimate.
+        assert reported == pytest.approx(100 * n_leaked / len(y), abs=1.5)
         assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("step", [4, 1, 0.4])
-def test_rows_that_repeat_by_chance_are_not(step):
+def test_coincidental_duplicates_in_discrete_data_do_not_warn(step):
     for seed in range(10):
         data = make_data(300, 300, seed=seed).map(*[lambda values: np.round(values / step)] * 2)
         with no_warnings():
@@ -69,7 +70,7 @@ def test_rows_that_repeat_by_chance_are_not(step):
     ],
     ids=lambda change: next(iter(change)),
 )
-def test_a_setting_that_was_changed_after_calibration(change):
+def test_a_setting_changed_after_calibration_warns_until_the_next_fit(change):
     model, name = calibrated(forest(), UACQRSScore()), next(iter(change)).partition("__")[0]
     with no_warnings():
         model.set_params(n_jobs=2, confidence_level=0.9).predict_interval(DATA.X_test)
@@ -81,12 +82,12 @@ def test_a_setting_that_was_changed_after_calibration(change):
         )
 
 
-def test_groups_that_the_split_ignores():
+def test_groups_that_the_split_ignores_warn():
     with pytest.warns(UACQRWarning, match="ignores groups"):
         MapieQuantileRegressor(forest()).fit(DATA.X, DATA.y, groups=np.arange(150) % 5)
 
 
-def test_quantile_lines_that_cross_are_told_once_also_from_threads():
+def test_crossing_linear_quantiles_warn_once_even_with_threads():
     model = calibrated(QuantileRegressor(alpha=0), "quantile", n_jobs=2)
     with pytest.warns(UACQRWarning, match="cross in 2000 of 2000 rows") as caught:
         model.predict_interval(np.tile([0, -30.0, 0], (2000, 1)))
@@ -102,7 +103,7 @@ def test_a_warning_from_a_worker_reaches_the_users_line():
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_the_users_model_gets_x_as_given_and_a_changed_type_is_told():
+def test_the_users_model_gets_x_as_given_and_a_changed_column_type_warns():
     data = DATA.map(
         lambda X: pd.DataFrame({"store": np.where(X[:, 0] > 0, "7", "8"), "ratio": np.inf})
     )
@@ -122,15 +123,15 @@ def test_the_default_estimator_takes_a_messy_table(method):
     assert np.corrcoef(points, data.y_test)[0, 1] > 0.7
 
 
-def test_nor_are_three_repeated_records_in_a_large_table():
+def test_three_repeated_records_in_a_large_table_do_not_warn():
     data = make_data(1000, 1000)
     X, y = np.vstack([data.X_calib, data.X[:3]]), np.append(data.y_calib, data.y[:3])
     with no_warnings():
         calibrated(forest(n_estimators=2), data=data).conformalize(X, y)
 
 
-def test_out_of_bag_a_labels_effect_does_not_hold_a_rows_own_target():
-    """With three rows a label and a target of noise, its own target would sink the coverage."""
+def test_out_of_bag_category_encoding_excludes_the_rows_own_target():
+    """With about three rows per category and a pure-noise y, leakage would lower the coverage."""
     coverages, mean_widths = [], []
     for rng in map(np.random.default_rng, range(5)):
         X = pd.DataFrame({"label": [f"l{i}" for i in rng.integers(150, size=900)]})
@@ -144,7 +145,7 @@ def test_out_of_bag_a_labels_effect_does_not_hold_a_rows_own_target():
     assert np.mean(mean_widths) < 4.5  # The noise alone needs 3.3.
 
 
-def test_a_target_of_durations_keeps_its_unit_and_its_gaps():
+def test_duration_targets_are_converted_to_one_unit_and_may_not_be_missing():
     data = DATA.map(target=lambda y: pd.Series(np.round(1e3 * y).astype("m8[s]")))
     mixed = Data(*data[:3], data.y_calib.dt.as_unit("ms"), *data[4:])
     np.testing.assert_allclose(intervals(forest(), data=mixed), intervals(forest(), data=data))
@@ -184,6 +185,6 @@ def test_an_error_names_only_remedies_that_the_function_takes():
     ("estimator", "factor", "offset"),
     [(None, 1e-12, 0), (lightgbm(objective="quantile"), 1, 1.7e9)],
 )
-def test_a_target_that_the_users_model_cannot_resolve(estimator, factor, offset):
+def test_a_target_beyond_the_models_numerical_precision_warns(estimator, factor, offset):
     with pytest.warns(UACQRWarning, match="Standardize"):
         calibrated(estimator, "quantile", DATA.map(target=lambda y: offset + factor * y))

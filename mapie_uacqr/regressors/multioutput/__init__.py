@@ -1,1 +1,1 @@
-"""Several targets, on top of a split regressor for each."""
+"""Intervals for several targets, built on one split conformal regressor per target."""

@@ -1,4 +1,4 @@
-"""Give each target its own view of the user's model, which stays as it is."""
+"""Derive one single-target model per target from the user's model, without modifying it."""
 
 from copy import copy
 from dataclasses import dataclass
@@ -13,44 +13,56 @@ from mapie_uacqr.ensembles.recipe import import_networks
 from mapie_uacqr.models.from_columns import FromColumns
 from mapie_uacqr.models.outputs import TargetOutput, columns_of, transformers_of
 from mapie_uacqr.models.wrappers import core_of, final_step, is_network, layers, replace_final_step
-from mapie_uacqr.regressors.multioutput.inputs import one_each
+from mapie_uacqr.regressors.multioutput.inputs import one_per_target
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.compat import needs_several_targets
 from mapie_uacqr.utils.libraries import comes_from
 from mapie_uacqr.utils.user_warnings import keeping_notices, tell
 
-#: The rows on which a trained model is tried.
-_PROBE = 50
+#: How many rows a trained model predicts so that its outputs can be counted and its target
+#: transformers tested. Too few could hide a transformer that mixes targets, and more only cost
+#: time.
+_N_PROBE_ROWS = 50
 
 
-def _for_one_target(estimator: Any) -> Any:
-    """Take the model out of a `MultiOutputRegressor`, in any Pipelines and target transforms."""
+def _single_target_estimator(estimator: Any) -> Any:
+    """Return `estimator` with any `MultiOutputRegressor` replaced by its single-target model.
+
+    Surrounding Pipelines and target transforms are kept. Raise if the estimator can only be fitted
+    on several targets together.
+    """
     model = final_step(estimator)
     if isinstance(model, MultiOutputRegressor):
         return replace_final_step(estimator, model.estimator)
     if isinstance(model, TransformedTargetRegressor):
-        inner = copy(model).set_params(regressor=_for_one_target(model.regressor))
+        inner = copy(model).set_params(regressor=_single_target_estimator(model.regressor))
         return replace_final_step(estimator, inner)
-    for together in filter(needs_several_targets, reversed(layers(model))):
+    for layer in filter(needs_several_targets, reversed(layers(model))):
         raise ValueError(
-            f"{type(together).__name__} learns all targets together, and here each gets a model "
+            f"{type(layer).__name__} learns all targets together, and here each gets a model "
             "of its own. Fit it yourself and use prefit=True, or pass a model of one target."
         )
     return estimator
 
 
-def estimators_of(estimator: Any, count: int) -> list[Any]:
-    """Return each target's estimator, from one for all or from a list of them."""
+def estimators_per_target(estimator: Any, n_targets: int) -> list[Any]:
+    """Return one unfitted estimator per target, given a common one or a list of them."""
     if isinstance(estimator, list | tuple):
-        return one_each(estimator, count, "estimator")
-    return [_for_one_target(estimator)] * count
+        return one_per_target(estimator, n_targets, "estimator")
+    return [_single_target_estimator(estimator)] * n_targets
 
 
-def check_net(estimator: Any, quantiles: tuple[float, ...] | None, count: int) -> None:
-    """Warn if a net that was fitted for these quantiles may have an output for each target."""
+def warn_if_outputs_are_ambiguous(
+    estimator: Any, quantiles: tuple[float, ...] | None, n_targets: int
+) -> None:
+    """Warn if a network's outputs, trained here as quantiles, may be meant as one per target.
+
+    The two readings can be confused if the numbers of `quantiles` and of targets differ by at most
+    one. A network that uses this package's module or loss is known to predict quantiles.
+    """
     net = core_of(estimator)
-    if not is_network(net) or not quantiles or abs(count - len(quantiles)) > 1:
+    if not is_network(net) or not quantiles or abs(n_targets - len(quantiles)) > 1:
         return
     parts = (getattr(net, name, net) for name in ("criterion", "module"))
     if not any(getattr(part, "__module__", "").startswith("mapie_uacqr") for part in parts):
@@ -63,60 +75,82 @@ def check_net(estimator: Any, quantiles: tuple[float, ...] | None, count: int) -
 
 @dataclass(frozen=True)
 class ColumnTransform(Stored, stored_as="ColumnTransform"):
-    """A fitted transformer of all targets, as one of a single target."""
+    """A view of a fitted transformer of all targets that transforms one target's column."""
 
     transformer: Any
     column: int
-    #: A row of targets, which stands in for the others.
+    #: One row of all targets, of shape (1, n_targets). It fills the other targets' columns, because
+    #: the transformer expects all columns.
     usual: Floats
 
-    def _among(self, row: Floats, values: Floats) -> Floats:
+    def _fill_column(self, row: Floats, values: Floats) -> Floats:
+        """Return one copy of `row` per value, with this target's column replaced by `values`."""
         rows = np.repeat(row, len(values), axis=0)
         rows[:, [self.column]] = values
         return rows
 
     def transform(self, y: Floats) -> Floats:
-        """Map a column of targets."""
-        return np.asarray(self.transformer.transform(self._among(self.usual, y)))[:, [self.column]]
+        """Transform this target's values, of shape (n_rows, 1)."""
+        return np.asarray(self.transformer.transform(self._fill_column(self.usual, y)))[
+            :, [self.column]
+        ]
 
     def inverse_transform(self, z: Floats) -> Floats:
-        """Map it back."""
-        rows = self._among(np.asarray(self.transformer.transform(self.usual)), z)
+        """Map transformed values, of shape (n_rows, 1), back to this target's original scale."""
+        rows = self._fill_column(np.asarray(self.transformer.transform(self.usual)), z)
         return np.asarray(self.transformer.inverse_transform(rows))[:, [self.column]]
 
 
 def _transformers_by_target(model: Any, outputs: Floats) -> list[list[Any]]:
-    """Split the transformers of all targets. One that mixes them has no part for a single one."""
+    """Return, for each target, single-column views of a trained model's target transformers.
+
+    `outputs` holds some predictions, of shape (n_rows, n_targets), on which the views are tested. A
+    transformer that mixes the targets, such as PCA, cannot be split by column, so it is left out
+    along with all later transformers.
+    """
     by_target: list[list[Any]] = [[] for _ in outputs.T]
     for transformer in transformers_of(model):
-        views = [ColumnTransform(transformer, at, outputs[:1]) for at in range(len(by_target))]
-        apart = np.hstack([view.transform(outputs[:, [view.column]]) for view in views])
+        views = [
+            ColumnTransform(transformer, position, outputs[:1])
+            for position in range(len(by_target))
+        ]
+        by_column = np.hstack([view.transform(outputs[:, [view.column]]) for view in views])
         outputs = np.asarray(transformer.transform(outputs))
-        if not np.allclose(apart, outputs):
+        if not np.allclose(by_column, outputs):
             break
         by_target = [[*earlier, view] for earlier, view in zip(by_target, views, strict=True)]
     return by_target
 
 
-def trained_models_of(model: Any, count: int, X: Table, params: Params, name: str) -> list[Any]:
-    """Return each target's trained model, from a list of them or from one model's outputs."""
-    if isinstance(last := final_step(model), FromColumns):  # Its quantiles are no targets.
+def trained_models_per_target(
+    model: Any, n_targets: int, X: Table, params: Params, name: str
+) -> list[Any]:
+    """Return one trained model per target, from a list of models or one multi-output model.
+
+    A multi-output model is run on a few rows of X, with the `predict` parameters `params`, to count
+    its outputs. `name` is the regressor's class name, for error messages.
+    """
+    # The columns of a `FromColumns` describe a single target, and are not one output per target.
+    if isinstance(last := final_step(model), FromColumns):
         model = [model]
     elif isinstance(last, MultiOutputRegressor) and hasattr(last, "estimators_"):
         model = [replace_final_step(model, each) for each in last.estimators_]
     elif comes_from(model, "torch", "Module"):
         model = import_networks("point").TrainedModule.of(model)
     if isinstance(model, list | tuple):
-        return one_each(model, count, "estimator")
+        return one_per_target(model, n_targets, "estimator")
     columns = columns_of(model, X)
-    with keeping_notices():  # Each target's regressor tells them.
-        some = columns.checked(X, name, params).take(slice(_PROBE))
-    outputs = tried(model, some.X, some.params)
-    if outputs.shape[1] != count:
+    # Suppress warnings, since each target's regressor will issue the same ones.
+    with keeping_notices():
+        probe = columns.checked(X, name, params).take(slice(_N_PROBE_ROWS))
+    outputs = tried(model, probe.X, probe.params)
+    if outputs.shape[1] != n_targets:
         raise ValueError(
             f"The trained {type(model).__name__} has {outputs.shape[1]} output(s), and Y has "
-            f"{count} targets. Pass a model with an output for each, or a list of models."
+            f"{n_targets} targets. Pass a model with an output for each, or a list of models."
         )
     check_is_central(model)
     by_target = enumerate(_transformers_by_target(model, outputs))
-    return [TargetOutput(model, at, columns, transformers) for at, transformers in by_target]
+    return [
+        TargetOutput(model, position, columns, transformers) for position, transformers in by_target
+    ]

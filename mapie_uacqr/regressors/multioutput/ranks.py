@@ -1,12 +1,15 @@
-"""Thresholds under which all of a row's targets lie at once, from one score for each row.
+"""Compute one threshold per target so that all of a new row's targets are covered at once.
 
-A target's depth is the number of other rows that score at least as high on that target. A row
-counts by its least depth, so no target's units or tails decide alone. That is the max-rank method
-(Timans and others, 2025). Rows of equal depth count by the score itself, which gives finite thresholds
-from as few rows as one target needs.
+This is the max-rank method (Timans and others, 2025). The depth of a conformity score is the number
+of other calibration rows that score at least as high on the same target, so an extreme score has a
+small depth. Rows are ordered by their minimum depth over the targets. Depths are ranks, so no
+target dominates through its units or its heavy tails. Ties in minimum depth are broken by the score
+itself, which gives finite thresholds from as few rows as a single target needs. The row at the
+conformal rank, ceil((1 - alpha)(n + 1)), in this order determines all thresholds.
 
-A new row can only add to the other rows' depths. So leaving it out of them is cautious, and the
-guarantee is exact.
+Full conformal prediction would count the new row in the depths of the calibration rows. That could
+only increase those depths, so leaving the new row out is conservative, and the finite-sample
+coverage guarantee holds.
 """
 
 from fractions import Fraction
@@ -18,51 +21,73 @@ import pandas as pd
 from mapie_uacqr.conformal.thresholds.quantile import SortedScores, Weights
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: The weight of a cluster, in fixed point, so that depths compare exactly.
-_WHOLE = 2**32
+#: The total weight of one cluster. Row weights are the integers `_CLUSTER_WEIGHT // size`, so that
+#: depths compare exactly. A much smaller value would round the weights coarsely, and a much larger
+#: one could overflow their 64-bit sum.
+_CLUSTER_WEIGHT = 2**32
 
 
 def _depths(scores: Floats, weights: Ints, clusters: Ints | None) -> Ints:
-    """Return the weight of other clusters' rows that score at least as high on one target."""
+    """Return each row's depth: the total weight of other rows that score at least as high.
+
+    `scores` holds one target's conformity scores. Rows of the same cluster are not counted.
+    """
     order = np.argsort(scores)
-    below = np.append(0, np.cumsum(weights[order]))[scores[order].searchsorted(scores)]
+    weight_below = np.append(0, np.cumsum(weights[order]))[scores[order].searchsorted(scores)]
     if clusters is None:
-        return weights.sum() - below - weights
-    own = pd.Series(scores).groupby(clusters).rank(method="max", ascending=False)
-    return weights.sum() - below - weights * own.to_numpy(dtype=np.int64)
+        return weights.sum() - weight_below - weights
+    rank_in_cluster = pd.Series(scores).groupby(clusters).rank(method="max", ascending=False)
+    return weights.sum() - weight_below - weights * rank_in_cluster.to_numpy(dtype=np.int64)
 
 
-class RankedRows:
-    """Scores of shape (n_rows, n_targets), in the place of `SortedScores`."""
+class MaxRankScores:
+    """The calibration rows in max-rank order, from scores of shape (n_rows, n_targets).
+
+    Like `SortedScores`, this class has `threshold`, which here returns one value per target. With
+    `clusters`, every cluster has the same total weight.
+    """
 
     def __init__(self, scores: Floats, clusters: Ints | None) -> None:
-        labels = np.arange(len(scores)) if clusters is None else clusters
-        self._scores, self._weights = scores, _WHOLE // np.bincount(labels)[labels]
+        cluster_ids = np.arange(len(scores)) if clusters is None else clusters
+        self._scores = scores
+        self._weights = _CLUSTER_WEIGHT // np.bincount(cluster_ids)[cluster_ids]
         depths = np.column_stack([_depths(column, self._weights, clusters) for column in scores.T])
-        least = depths.min(axis=1)
-        highest = np.where(depths == least[:, None], scores, -np.inf).max(axis=1)
-        order = np.lexsort((highest, -least))  # From the most ordinary row to the most extreme.
-        self._least, self._highest = least[order], highest[order]
-        by_cluster = None if clusters is None else Weights.of_clusters(clusters[order])
-        self._places = SortedScores.of(np.arange(len(order), dtype=float), by_cluster)
+        min_depths = depths.min(axis=1)
+        tie_breakers = np.where(depths == min_depths[:, None], scores, -np.inf).max(axis=1)
+        # Order the rows from the least to the most extreme.
+        order = np.lexsort((tie_breakers, -min_depths))
+        self._min_depths, self._tie_breakers = min_depths[order], tie_breakers[order]
+        cluster_weights = None if clusters is None else Weights.of_clusters(clusters[order])
+        self._positions = SortedScores.of(np.arange(len(order), dtype=float), cluster_weights)
         self._thresholds: dict[Fraction, Floats] = {}
 
-    def _of_target(self, column: Floats, place: int) -> float:
-        """Admit every greater depth than that row's, and the same depth up to its score."""
-        falling = np.argsort(-column)
-        values = np.append(np.inf, column[falling])
-        above = np.append(0, np.cumsum(self._weights[falling]))
-        deeper, as_deep = (
-            above.searchsorted(self._least[place], side) for side in ("right", "left")
+    def _target_threshold(self, column: Floats, position: int) -> float:
+        """Return one target's threshold, given the `position` of the row at the conformal rank.
+
+        `column` holds that target's calibration scores. The threshold admits any new score whose
+        depth exceeds that row's minimum depth. At equal depth, it admits scores up to that row's
+        tie-breaking score.
+        """
+        descending = np.argsort(-column)
+        values = np.append(np.inf, column[descending])
+        weight_above = np.append(0, np.cumsum(self._weights[descending]))
+        first_deeper, first_as_deep = (
+            weight_above.searchsorted(self._min_depths[position], side)
+            for side in ("right", "left")
         )
-        return float(np.clip(self._highest[place], values[deeper], values[as_deep]))
+        return float(
+            np.clip(self._tie_breakers[position], values[first_deeper], values[first_as_deep])
+        )
 
     def threshold(self, alpha: Fraction, draws: Any = None) -> Floats:
-        """Return each target's threshold, which is never randomized."""
-        if np.isinf(place := self._places.threshold(alpha)):
+        """Return each target's threshold at miscoverage rate `alpha`, with shape (n_targets,).
+
+        All are infinite if the rows are too few. `draws` is ignored: the band is never randomized.
+        """
+        if np.isinf(position := self._positions.threshold(alpha)):
             return np.full(self._scores.shape[1], np.inf)
         if alpha not in self._thresholds:
             self._thresholds[alpha] = np.array(
-                [self._of_target(c, int(place)) for c in self._scores.T]
+                [self._target_threshold(column, int(position)) for column in self._scores.T]
             )
         return self._thresholds[alpha]

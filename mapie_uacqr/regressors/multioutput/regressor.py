@@ -1,4 +1,4 @@
-"""An interval for each of several targets or steps, and a band that holds them all."""
+"""Marginal intervals for several targets or forecast steps, and a simultaneous band for all."""
 
 from collections.abc import Iterable
 from copy import copy
@@ -14,14 +14,22 @@ from mapie_uacqr.conformal.thresholds.groups import Groups
 from mapie_uacqr.data.containers import as_table
 from mapie_uacqr.data.tables.validation import as_clusters, check_order
 from mapie_uacqr.regressors.base import as_seed
-from mapie_uacqr.regressors.checks import check_settings, snapshot
+from mapie_uacqr.regressors.checks import snapshot, warn_if_settings_changed
 from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor
 from mapie_uacqr.regressors.lifecycle import Lifecycle, state_of
-from mapie_uacqr.regressors.multioutput.inputs import Targets, params_of, ranges_of
-from mapie_uacqr.regressors.multioutput.models import check_net, estimators_of, trained_models_of
+from mapie_uacqr.regressors.multioutput.inputs import (
+    TargetColumns,
+    params_per_target,
+    ranges_per_target,
+)
+from mapie_uacqr.regressors.multioutput.models import (
+    estimators_per_target,
+    trained_models_per_target,
+    warn_if_outputs_are_ambiguous,
+)
 from mapie_uacqr.regressors.multioutput.state import MultiOutputState
 from mapie_uacqr.regressors.results.dask_frames import takes_dask
-from mapie_uacqr.regressors.results.frames import frame_like, given_intervals, named_columns
+from mapie_uacqr.regressors.results.frames import frame_like, named_columns, read_given_intervals
 from mapie_uacqr.scores.base import IntervalScore
 from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds, lock_of
@@ -37,16 +45,18 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         A model of one target, which is copied for each, or a list with one for each target. With
         `prefit`, it is a trained model with an output for each target, or such a list.
     confidence_level : float or list of float, default=0.9
-        The share of new values that each target's intervals should hold, or with `joint=True` the
-        share of new rows whose targets are all inside.
+        The nominal coverage of each target's intervals. With `joint=True`, it is the probability
+        that all targets of a new row are covered at once.
     prefit : bool, default=False
         Whether `estimator` is fitted already. If so, skip `fit`.
     method : str or score, default="quantile"
         As in `ConformalizedQuantileRegressor`. Start with "uacqr-p".
     randomized : bool, default=False
-        Cover each target at exactly the level. It does not apply to joint intervals.
+        Randomize the thresholds so that each target's coverage is exactly the level. The
+        simultaneous band is never randomized.
     n_jobs : int, default=None
-        Workers and threads for each target in turn. It changes no result.
+        The number of workers and threads that each target's regressor uses. The targets are
+        processed one after another. It changes no result.
     random_state : int or RandomState, default=None
         Seeds each target's regressor.
     verbose : int, default=0
@@ -98,25 +108,38 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         self.verbose = verbose
         self.y_range = y_range
 
-    def _settings_of(self, estimators: list[Any]) -> list[Params]:
-        """Return each regressor's. One seed for all has trained models spare the same rows."""
-        seed = as_seed(self.random_state)
-        shared = self._caller().settings
-        shared["random_state"] = draw_seeds(None, 1)[0] if seed is None else seed
-        pairs = zip(estimators, ranges_of(self.y_range, len(estimators)), strict=True)
-        return [shared | {"estimator": estimator, "y_range": own} for estimator, own in pairs]
+    def _settings_per_target(self, estimators: list[Any]) -> list[Params]:
+        """Return the constructor parameters of each target's regressor, given its estimator.
 
-    def _new_state(self, estimators: list[Any], targets: Targets) -> MultiOutputState:
+        All regressors get the same integer seed, so that with prefit models they split the
+        calibration rows identically between fitting the error model and setting the threshold.
+        """
+        seed = as_seed(self.random_state)
+        shared = self._regressor_info().settings
+        shared["random_state"] = draw_seeds(None, 1)[0] if seed is None else seed
+        pairs = zip(estimators, ranges_per_target(self.y_range, len(estimators)), strict=True)
+        return [
+            shared | {"estimator": estimator, "y_range": y_range} for estimator, y_range in pairs
+        ]
+
+    def _new_state(self, estimators: list[Any], targets: TargetColumns) -> MultiOutputState:
+        """Return a state with one new, unfitted regressor per target."""
         return MultiOutputState(
-            regressors=[ConformalizedQuantileRegressor(**s) for s in self._settings_of(estimators)],
+            regressors=[
+                ConformalizedQuantileRegressor(**s) for s in self._settings_per_target(estimators)
+            ],
             names=targets.names,
-            settings=snapshot(self._caller().settings),
+            settings=snapshot(self._regressor_info().settings),
         )
 
-    def _calibrated(self, step: str) -> MultiOutputState:
+    def _calibrated_state(self, step: str) -> MultiOutputState:
+        """Return the calibrated state, or raise `NotFittedError` naming the attempted `step`.
+
+        Warn if a parameter has changed since calibration.
+        """
         if (state := self._state) is None or state.joint is None:
-            raise self._out_of_order(step)
-        check_settings(self._caller(), state.settings, serves_any_method=False)
+            raise self._call_order_error(step)
+        warn_if_settings_changed(self._regressor_info(), state.settings, supports_any_method=False)
         return state
 
     def fit(
@@ -138,7 +161,8 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         fit_params : dict, default=None
             Passed to the estimator's `fit`. Of an `eval_set`, each target gets its own column.
         clusters : array-like of shape (n_samples,), default=None
-            Labels of rows that belong together. Our folds and bags keep them whole.
+            Cluster IDs of rows that belong together. Internal folds and bootstrap samples keep each
+            cluster whole.
 
         Returns
         -------
@@ -146,32 +170,41 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
             The fitted regressor.
         """
         X = as_table(X)
-        targets = Targets.of(X, Y)
-        count = len(targets.columns)
-        state = self._new_state(estimators_of(self.estimator, count), targets)
+        targets = TargetColumns.from_table(X, Y)
+        n_targets = len(targets.columns)
+        state = self._new_state(estimators_per_target(self.estimator, n_targets), targets)
 
         def fit(regressor: ConformalizedQuantileRegressor, y: Any, params: Params) -> None:
             regressor.fit(X, y, params, clusters=clusters)
 
-        state.for_each(fit, targets.columns, params_of(fit_params, count))
-        check_net(self.estimator, state_of(state.regressors[0]).ensemble.traits.quantiles, count)
+        state.for_each(fit, targets.columns, params_per_target(fit_params, n_targets))
+        warn_if_outputs_are_ambiguous(
+            self.estimator, state_of(state.regressors[0]).ensemble.traits.quantiles, n_targets
+        )
         self._state = state
         return self
 
-    def _to_calibrate(self, X: Table, targets: Targets, params: Params) -> MultiOutputState:
-        """Return new regressors with today's settings. Only a fit applies a new estimator."""
+    def _state_to_calibrate(
+        self, X: Table, targets: TargetColumns, params: Params
+    ) -> MultiOutputState:
+        """Return a state of fresh regressors with the current settings, ready to be calibrated.
+
+        Unless the model is prefit, the regressors are copies that keep their fitted ensembles, so a
+        newly set `estimator` has no effect before the next `fit`.
+        """
         if self.prefit:
-            count, name = len(targets.columns), type(self).__name__
+            n_targets, name = len(targets.columns), type(self).__name__
             return self._new_state(
-                trained_models_of(self.estimator, count, X, params, name), targets
+                trained_models_per_target(self.estimator, n_targets, X, params, name), targets
             )
-        fit = self._fitted("conformalize")
-        targets.check_like(fit.names, len(fit.regressors))
-        each = self._settings_of([regressor.estimator for regressor in fit.regressors])
+        fit = self._fitted_state("conformalize")
+        targets.check_same_targets(fit.names, len(fit.regressors))
+        each = self._settings_per_target([regressor.estimator for regressor in fit.regressors])
         return MultiOutputState(
             regressors=[copy(r).set_params(**s) for r, s in zip(fit.regressors, each, strict=True)],
             names=fit.names or targets.names,
-            settings=snapshot(self._caller().settings) | {"estimator": fit.settings["estimator"]},
+            settings=snapshot(self._regressor_info().settings)
+            | {"estimator": fit.settings["estimator"]},
         )
 
     def conformalize(
@@ -200,9 +233,9 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
             The calibrated regressor.
         """
         X = as_table(X)
-        targets = Targets.of(X, Y)
-        state = self._to_calibrate(X, targets, predict_params or {})
-        self._state = state.calibrated(X, targets, predict_params, groups, clusters)
+        targets = TargetColumns.from_table(X, Y)
+        state = self._state_to_calibrate(X, targets, predict_params or {})
+        self._state = state.calibrate(X, targets, predict_params, groups, clusters)
         return self
 
     @takes_dask
@@ -215,18 +248,19 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         groups: ArrayLike | None = None,
         predict_params: Params | None = None,
     ) -> tuple[Floats, Floats]:
-        """Predict points and intervals. For a Dask DataFrame, both are lazy Dask arrays.
+        """Return point predictions and intervals, as lazy Dask arrays for a Dask DataFrame.
 
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
             The new rows.
         joint : bool, default=False
-            Hold all of a row's targets at once, in place of each at the level.
+            If True, return the simultaneous band, which covers all of a row's targets at once at
+            the confidence level. If False, each target is covered at that level separately.
         allow_infinite_bounds : bool, default=False
             Return infinite bounds instead of raising when calibration rows are too few.
         groups : array-like of shape (n_samples,), default=None
-            Each row's label, if `conformalize` had groups.
+            Each row's group label, if `conformalize` had groups.
         predict_params : dict, default=None
             For the estimator's `predict`, such as these rows' exposures or offsets.
 
@@ -237,25 +271,32 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         Y_pis : ndarray of shape (n_samples, n_targets, 2, n_levels)
             The lower bounds in `Y_pis[:, :, 0]`, and the upper bounds in `Y_pis[:, :, 1]`.
         """
-        state, X = self._calibrated("predict_interval"), as_table(X)
+        state, X = self._calibrated_state("predict_interval"), as_table(X)
 
-        def alone(regressor: ConformalizedQuantileRegressor, own: Params) -> tuple[Floats, Floats]:
+        def marginal(
+            regressor: ConformalizedQuantileRegressor, target_params: Params
+        ) -> tuple[Floats, Floats]:
             return regressor.predict_interval(
-                X, allow_infinite_bounds=allow_infinite_bounds, groups=groups, predict_params=own
+                X,
+                allow_infinite_bounds=allow_infinite_bounds,
+                groups=groups,
+                predict_params=target_params,
             )
 
         if joint:
             if self.randomized:
                 tell("Joint intervals are not randomized, and cover at least the level.")
-            results = state.band(X, predict_params, groups, allow_infinite=allow_infinite_bounds)
+            results = state.predict_band(
+                X, predict_params, groups, allow_infinite=allow_infinite_bounds
+            )
         else:
-            results = state.for_each(alone, state.params_for(X, predict_params))
+            results = state.for_each(marginal, state.predict_params_per_target(X, predict_params))
         points, intervals = zip(*results, strict=True)
         return np.stack(points, axis=1), np.stack(intervals, axis=1)
 
     @takes_dask
     def predict(self, X: Table, *, predict_params: Params | None = None) -> Floats:
-        """Predict points. For a Dask DataFrame, they are a lazy Dask array.
+        """Return point predictions, as a lazy Dask array for a Dask DataFrame.
 
         Parameters
         ----------
@@ -269,10 +310,12 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         Y_pred : ndarray of shape (n_samples, n_targets)
             The point predictions.
         """
-        state, X = self._calibrated("predict"), as_table(X)
-        params = state.params_for(X, predict_params)
+        state, X = self._calibrated_state("predict"), as_table(X)
+        params = state.predict_params_per_target(X, predict_params)
         return np.column_stack(
-            state.for_each(lambda r, own: r.predict(X, predict_params=own), params)
+            state.for_each(
+                lambda r, target_params: r.predict(X, predict_params=target_params), params
+            )
         )
 
     @takes_dask
@@ -285,7 +328,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         groups: ArrayLike | None = None,
         predict_params: Params | None = None,
     ) -> Any:
-        """Predict points and intervals as named columns.
+        """Return point predictions and intervals as a data frame with named columns.
 
         Parameters
         ----------
@@ -307,15 +350,17 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
             groups=groups,
             predict_params=predict_params,
         )
-        state, columns = self._fitted("predict_frame"), dict[str, Floats]()
-        if len(set(names := state.labels)) < len(names):
+        state, columns = self._fitted_state("predict_frame"), dict[str, Floats]()
+        if len(set(names := state.target_names)) < len(names):
             raise ValueError(
                 f"The targets {names} would share columns of the frame. Give each target a name "
                 "of its own."
             )
-        for at, name in enumerate(names):
-            own = named_columns(points[:, at], intervals[:, at], state.joint.alphas)
-            columns |= {f"{name}_{part}": values for part, values in own.items()}
+        for position, name in enumerate(names):
+            target_columns = named_columns(
+                points[:, position], intervals[:, position], state.joint.alphas
+            )
+            columns |= {f"{name}_{part}": values for part, values in target_columns.items()}
         return frame_like(X, columns)
 
     def score(
@@ -327,7 +372,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         groups: ArrayLike | None = None,
         predict_params: Params | None = None,
     ) -> float:
-        """Measure each target's intervals on labelled rows.
+        """Return minus the mean interval score of the marginal intervals on test rows.
 
         Parameters
         ----------
@@ -341,14 +386,18 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         score : float
             Minus the mean interval score over targets and levels. Higher is better.
         """
-        state, X = self._calibrated("score"), as_table(X)
-        targets = Targets.of(X, Y)
-        targets.check_like(state.names, len(state.regressors))
+        state, X = self._calibrated_state("score"), as_table(X)
+        targets = TargetColumns.from_table(X, Y)
+        targets.check_same_targets(state.names, len(state.regressors))
 
-        def score(regressor: ConformalizedQuantileRegressor, y: Any, own: Params) -> float:
-            return regressor.score(X, y, sample_weight, groups=groups, predict_params=own)
+        def score(
+            regressor: ConformalizedQuantileRegressor, y: Any, target_params: Params
+        ) -> float:
+            return regressor.score(X, y, sample_weight, groups=groups, predict_params=target_params)
 
-        scores = state.for_each(score, targets.columns, state.params_for(X, predict_params))
+        scores = state.for_each(
+            score, targets.columns, state.predict_params_per_target(X, predict_params)
+        )
         return float(np.mean(scores))
 
     def update(
@@ -364,10 +413,11 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         gamma: float | None = None,
         predict_params: Params | None = None,
     ) -> "MultiOutputConformalRegressor":
-        """Follow a drift with new labelled rows, some of whose targets may still be missing.
+        """Adapt the intervals to drift with new rows, whose targets may be partly missing.
 
-        Each target takes the rows in which it is known, and the joint intervals take the rows in
-        which all are. A value that is passed twice counts twice.
+        Each target's intervals are updated with the rows in which that target is known, and the
+        simultaneous band with the rows in which all targets are known. A value that is passed twice
+        counts twice.
 
         Parameters
         ----------
@@ -376,11 +426,12 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         Y : array-like of shape (n_samples, n_targets)
             Their targets, with NaN for those that are not known yet.
         given : array-like of shape (n_samples, n_targets, 2, n_levels), or DataFrame, default=None
-            The intervals or the band that these rows got, or their `predict_frame`. Pass them if
-            targets come late.
+            The intervals or the band that were predicted for these rows, or their `predict_frame`.
+            Pass them if targets arrive with a delay.
         joint : bool, default=None
-            Whether `given` is the band. None is as in the last call with `given`. In the first, it
-            is the kind that `given` is nearer to.
+            Whether `given` holds the simultaneous band rather than the marginal intervals. None
+            keeps the choice of the last call that had `given`. In the first such call, None picks
+            the kind whose current bounds are closer to `given`.
         groups, clusters, window, gamma, predict_params : optional
             As in `ConformalizedQuantileRegressor.update`.
 
@@ -390,42 +441,53 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
             The updated regressor.
         """
         X = as_table(X)
-        targets = Targets.of(X, Y, allow_missing=True)
+        targets = TargetColumns.from_table(X, Y, allow_missing=True)
         Groups.of(groups, X.shape[0])
         check_order(X, {"groups": groups, "clusters": clusters} | (predict_params or {}))
-        labels = as_clusters(clusters, X.shape[0])
-        arrivals = Arrivals(groups=groups, clusters=labels, window=window, gamma=gamma)
+        cluster_ids = as_clusters(clusters, X.shape[0])
+        arrivals = Arrivals(groups=groups, clusters=cluster_ids, window=window, gamma=gamma)
         with lock_of(self):
-            state = self._calibrated("update")
-            targets.check_like(state.names, len(state.regressors))
+            state = self._calibrated_state("update")
+            targets.check_same_targets(state.names, len(state.regressors))
             assert state.joint is not None
             intervals = None
             if given is not None:
-                intervals = given_intervals(given, X, state.joint.alphas, state.labels)
+                intervals = read_given_intervals(given, X, state.joint.alphas, state.target_names)
                 joint = state.is_given_the_band if joint is None else joint
                 if joint is None:
-                    joint = self._is_the_band(intervals, X, groups, predict_params)
+                    joint = self._is_closer_to_band(intervals, X, groups, predict_params)
                 state = replace(state, is_given_the_band=joint)
             elif joint is not None:
-                tell("joint says what given holds, and does nothing without it. Leave it out.")
+                tell(
+                    "joint is ignored without given: it only says whether given holds the "
+                    "simultaneous band. Leave it out."
+                )
             self._state = state.updated(X, targets, predict_params, intervals, arrivals)
         return self
 
-    def _is_the_band(self, given: Floats, X: Table, groups: Any, params: Params | None) -> bool:
-        """Tell the kind of the first intervals given. No update has changed them yet."""
+    def _is_closer_to_band(
+        self, given: Floats, X: Table, groups: Any, params: Params | None
+    ) -> bool:
+        """Return whether `given` is closer to the simultaneous band than to marginal intervals.
+
+        Both kinds are predicted for X, and the kind that is closer in more of the bounds wins. This
+        guess is made only the first time that `update` receives `given`.
+        """
         distances = []
         for joint in (False, True):
             with keeping_notices():
-                _, own = self.predict_interval(
+                _, current = self.predict_interval(
                     X, joint=joint, allow_infinite_bounds=True, groups=groups, predict_params=params
                 )
-            is_finite = np.isfinite(own) & np.isfinite(given)
-            apart = np.abs(np.subtract(own, given, out=np.zeros_like(own), where=is_finite))
-            distances.append(np.where(is_finite | (own == given), apart, np.inf))
+            is_finite = np.isfinite(current) & np.isfinite(given)
+            differences = np.abs(
+                np.subtract(current, given, out=np.zeros_like(current), where=is_finite)
+            )
+            distances.append(np.where(is_finite | (current == given), differences, np.inf))
         return bool(np.sum(distances[1] < distances[0]) > np.sum(distances[0] < distances[1]))
 
     def stream_status(self) -> pd.DataFrame:
-        """Show how each target's intervals and the band have fared in `update`.
+        """Report the coverage of each target's intervals and of the band in `update`.
 
         Returns
         -------
@@ -433,13 +495,13 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
             As in `ConformalizedQuantileRegressor.stream_status`, after a column `target`, which
             is "band" for the band.
         """
-        state = self._calibrated("stream_status")
+        state = self._calibrated_state("stream_status")
         assert state.joint is not None
         each = [*(r.stream_status() for r in state.regressors), status_of(state.joint)]
-        status = pd.concat(each, keys=[*state.labels, "band"], names=["target", None])
+        status = pd.concat(each, keys=[*state.target_names, "band"], names=["target", None])
         return status.reset_index("target").reset_index(drop=True)
 
     @property
     def regressors_(self) -> list[ConformalizedQuantileRegressor]:
         """Each target's own regressor."""
-        return list(self._fitted("regressors_").regressors)
+        return list(self._fitted_state("regressors_").regressors)

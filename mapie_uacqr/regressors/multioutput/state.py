@@ -1,4 +1,7 @@
-"""Each target's regressor and the joint calibration, and the work that needs them all."""
+"""The fitted state of the multi-output regressor, and the steps that involve all targets.
+
+The state holds a split conformal regressor per target, and the scores for the simultaneous band.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -25,11 +28,11 @@ from mapie_uacqr.data.target.limits import broken_once
 from mapie_uacqr.data.target.windows import in_blocks
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.models.outputs import PREDICTED, Output, columns_of, predict_columns
-from mapie_uacqr.regressors.base import delivered
-from mapie_uacqr.regressors.checks import Caller, rows_to_predict
+from mapie_uacqr.regressors.base import finalize_prediction
+from mapie_uacqr.regressors.checks import RegressorInfo, validate_prediction_rows
 from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor as Regressor
 from mapie_uacqr.regressors.lifecycle import state_of
-from mapie_uacqr.regressors.multioutput.inputs import Targets, params_of
+from mapie_uacqr.regressors.multioutput.inputs import TargetColumns, params_per_target
 from mapie_uacqr.regressors.multioutput.joint import JointScores, JointTarget
 from mapie_uacqr.regressors.results.frames import are_missed
 from mapie_uacqr.storage.format import Stored
@@ -41,63 +44,79 @@ T = TypeVar("T")
 _NAME = "MultiOutputConformalRegressor"
 
 
-def _batch(regressor: Regressor, X: Table, params: Params | None) -> Batch:
-    """Check rows as one target's own regressor does."""
+def _validated_batch(regressor: Regressor, X: Table, params: Params | None) -> Batch:
+    """Validate X as one target's `regressor` would, and return the rows as a batch."""
     if (state := state_of(regressor)) is None:
         return columns_of(regressor.estimator).checked(X, _NAME, params)
-    return rows_to_predict(state, Caller(_NAME, state.settings, "conformalize"), X, params)
+    return validate_prediction_rows(
+        state, RegressorInfo(_NAME, state.settings, "conformalize"), X, params
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class MultiOutputState(Stored, stored_as="MultiOutputState"):
-    """What has been fitted. It is replaced whole, or not at all."""
+    """Everything that a multi-output regressor has learned, as one immutable record."""
 
     regressors: list[Regressor]
+    #: The column names of Y, or None if Y had none.
     names: tuple[Any, ...] | None
-    #: The `snapshot` of the settings that it follows.
+    #: The multi-output regressor's parameters when this state was built, from `snapshot_settings`.
     settings: Params
-    #: Empty and None before `conformalize`.
+    #: Each target's nested family of intervals for the band. Empty before `conformalize`.
     targets: Sequence[JointTarget] = ()
+    #: The conformity scores that set the band's thresholds. None before `conformalize`.
     joint: JointScores | None = None
-    #: The learned limits that the band does not keep to.
+    #: The kinds of learned constraint on y, such as non-negativity, that are not applied to the
+    #: band, because a single calibration row or cluster violated them for some target.
     lifted: frozenset[str] = frozenset()
-    #: Whether the intervals that `update` is given are the band. None until it has had some.
+    #: Whether the argument `given` of `update` holds the simultaneous band (True) or the marginal
+    #: intervals (False). None until `update` has received `given`.
     is_given_the_band: bool | None = None
 
     @property
-    def labels(self) -> list[str]:
-        """What a frame calls each target."""
+    def target_names(self) -> list[str]:
+        """The targets' names as strings, or "y0", "y1" and so on if Y had no column names."""
         return [
-            str(name) for name in self.names or (f"y{at}" for at in range(len(self.regressors)))
+            str(name)
+            for name in self.names or (f"y{position}" for position in range(len(self.regressors)))
         ]
 
     @property
     def columns(self) -> Columns:
-        """The columns of X."""
+        """The description of the columns of X that the regressors were fitted on."""
         return state_of(self.regressors[0]).columns
 
     def for_each(self, job: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
-        """Call `job` on each regressor in turn. A message that not all give names its targets."""
-        results, told = [], dict[str, list[str]]()
+        """Return `job(regressor, *args)` for each target's regressor, called in turn.
+
+        Each sequence in `arguments` has one entry per target. Each distinct warning is issued once.
+        An error, or a warning that only some targets raise, gets a note that names the targets.
+        """
+        results, targets_by_message = [], dict[str, list[str]]()
         names = map(repr, self.names or range(len(self.regressors)))
-        for name, *own in zip(names, self.regressors, *arguments, strict=True):
+        for name, *job_arguments in zip(names, self.regressors, *arguments, strict=True):
             note = f"\nThis came from the regressor of one target, {name}."
-            with keeping_notices() as notices, noting_in_errors(note):
-                results.append(job(*own))
-            for message in dict.fromkeys(notices):
-                told.setdefault(message, []).append(name)
-        for message, whose in told.items():
-            note = f"\nThis is about the target {', '.join(whose)}."
-            tell(message if len(whose) == len(results) else message + note)
+            with keeping_notices() as messages, noting_in_errors(note):
+                results.append(job(*job_arguments))
+            for message in dict.fromkeys(messages):
+                targets_by_message.setdefault(message, []).append(name)
+        for message, affected in targets_by_message.items():
+            note = f"\nThis is about the target {', '.join(affected)}."
+            tell(message if len(affected) == len(results) else message + note)
         return results
 
-    def params_for(self, X: Table, params: Params | None) -> list[Params]:
-        """Return each target's parameters of `predict`. A model of all targets runs here, once."""
+    def predict_params_per_target(self, X: Table, params: Params | None) -> list[Params]:
+        """Return one dict of `predict` parameters for each target.
+
+        If all targets are outputs of one trained model, that model predicts X once here, and each
+        dict carries its target's predictions under the key `PREDICTED`.
+        """
         models = [regressor.estimator for regressor in self.regressors]
         if not all(isinstance(m, Output) and m.model is models[0].model for m in models):
-            return params_of(params, len(models))
-        with keeping_notices():  # Each target's regressor tells them.
-            batch = _batch(self.regressors[0], X, params)
+            return params_per_target(params, len(models))
+        # Suppress warnings, since each target's regressor will issue the same ones.
+        with keeping_notices():
+            batch = _validated_batch(self.regressors[0], X, params)
         if not batch.n_rows:
             return [params or {}] * len(models)
 
@@ -108,135 +127,187 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         outputs = join_chunks(outputs_of, Chunks(batch.n_rows, row_width(batch.X) + len(models)))
         return [(params or {}) | {PREDICTED: outputs[:, each.column].copy()} for each in models]
 
-    def joint_scores(
+    def compute_joint_scores(
         self,
         X: Table,
-        Y: Targets,
+        Y: TargetColumns,
         params: list[Params],
         rows: Ints,
         arrivals: Arrivals | None = None,
     ) -> tuple[Ends[Floats], Bools]:
-        """Return scores of shape (n_rows, n_levels, n_targets), and which rows are wild."""
+        """Return the band's conformity scores for the given `rows`, and which rows are outliers.
 
-        def scores(regressor: Regressor, target: JointTarget, y: Any, own: Params) -> Any:
-            state, batch = state_of(regressor), _batch(regressor, X, own).take(rows)
+        The scores of each end have shape (n_rows, n_levels, n_targets). A row is an outlier if any
+        of its targets is. `arrivals` is given during `update`, to apply the online adjustment.
+        """
+
+        def scores(regressor: Regressor, target: JointTarget, y: Any, target_params: Params) -> Any:
+            state = state_of(regressor)
+            batch = _validated_batch(regressor, X, target_params).take(rows)
             follower = Follower(target.fitted)
             if arrivals is not None:
                 follower = state.calibration.follower(len(rows), arrivals.groups, arrivals)
             return target.scores(follower, batch, state.target.labelled(batch.X, y[rows])[1])
 
-        with keeping_notices():  # The regressors have told them.
-            each, is_wild = zip(
+        # Suppress warnings, since each target's regressor has already issued them.
+        with keeping_notices():
+            by_target, is_outlier = zip(
                 *self.for_each(scores, self.targets, Y.columns, params), strict=True
             )
-        lower, upper = np.dstack([e.lower for e in each]), np.dstack([e.upper for e in each])
-        return Ends(lower, upper), np.any(is_wild, axis=0)
+        lower = np.dstack([ends.lower for ends in by_target])
+        upper = np.dstack([ends.upper for ends in by_target])
+        return Ends(lower, upper), np.any(is_outlier, axis=0)
 
-    def calibrated(
-        self, X: Table, Y: Targets, params: Params | None, groups: Any, clusters: ArrayLike | None
+    def calibrate(
+        self,
+        X: Table,
+        Y: TargetColumns,
+        params: Params | None,
+        groups: Any,
+        clusters: ArrayLike | None,
     ) -> "MultiOutputState":
-        """Calibrate these new regressors, and then all targets on the rows that none learned."""
-        n_rows, first, by_target = X.shape[0], self.regressors[0], self.params_for(X, params)
-        rows, labels, lifted = np.arange(n_rows), as_clusters(clusters, n_rows), set[str]()
+        """Calibrate each target's regressor in place, and return the state with the band added.
 
-        def calibrate(regressor: Regressor, y: Any, own: Params) -> JointTarget:
-            state = state_of(regressor.conformalize(X, y, own, groups=groups, clusters=clusters))
-            # A new row breaks a limit that all others keep with a chance of 1 / (n + 1), for each
-            # target. Where no row is such an exception, at most one of n + 1 can be, over all.
+        The regressors must be fresh copies. The band is calibrated only on rows that no target's
+        regressor has used to fit an error model.
+        """
+        n_rows = X.shape[0]
+        first = self.regressors[0]
+        by_target = self.predict_params_per_target(X, params)
+        rows, cluster_ids, dropped = np.arange(n_rows), as_clusters(clusters, n_rows), set[str]()
+
+        def calibrate_target(regressor: Regressor, y: Any, target_params: Params) -> JointTarget:
+            state = state_of(
+                regressor.conformalize(X, y, target_params, groups=groups, clusters=clusters)
+            )
+            # A learned limit on y costs up to 1 / (n + 1) of coverage, and for the band these costs
+            # could add up over the targets. So a kind of limit is dropped for all targets if one
+            # calibration row alone violates it for some target. Otherwise only the new row among
+            # the n + 1 can be such an exception, which keeps the total cost within 1 / (n + 1).
             if state.target.learns_whole:
-                lifted.update(broken_once(state.target.labelled(X, y)[1], labels))
-            return JointTarget.of(
-                state.calibration.fitted, _batch(regressor, X, own), len(by_target)
+                dropped.update(broken_once(state.target.labelled(X, y)[1], cluster_ids))
+            return JointTarget.from_method(
+                state.calibration.fitted,
+                _validated_batch(regressor, X, target_params),
+                len(by_target),
             )
 
-        state = replace(self, targets=self.for_each(calibrate, Y.columns, by_target))
+        state = replace(self, targets=self.for_each(calibrate_target, Y.columns, by_target))
         fitted = state_of(first).calibration.fitted
         if (points := by_target[0].get(PREDICTED)) is not None:
             y = state_of(first).target.labelled(X, Y.columns[0])[1]
             check_rows_stand_alone(fitted.points, Probe.of(Batch(X, params or {}), y, points))
         if any(regressor.n_calib_samples < n_rows for regressor in self.regressors):
-            seed, _ = split_and_forest_seeds(first.random_state)  # All regressors share it.
+            # Reconstruct which rows fitted an error model. All regressors have the same seed.
+            seed, _ = split_and_forest_seeds(first.random_state)
             for regressor, y in zip(self.regressors, Y.columns, strict=True):
-                blocks = in_blocks(state_of(regressor).target.labelled(X, y)[1], labels)
-                learns = rows_to_learn(
+                blocks = in_blocks(state_of(regressor).target.labelled(X, y)[1], cluster_ids)
+                fits_error_model = rows_to_learn(
                     Splitter.of(n_rows, blocks), groups, min(fitted.alphas), seed
                 )
-                rows = rows[~learns[rows]]
+                rows = rows[~fits_error_model[rows]]
         joint = JointScores.of(
             fitted.alphas,
-            state.joint_scores(X, Y, by_target, rows)[0],
+            state.compute_joint_scores(X, Y, by_target, rows)[0],
             groups=take_groups(groups, rows),
-            clusters=None if labels is None else labels[rows],
+            clusters=None if cluster_ids is None else cluster_ids[rows],
         )
         if all(state_of(regressor).calibration.following for regressor in self.regressors):
             joint = joint.for_following()
-        return replace(state, joint=joint, lifted=frozenset(lifted))
+        return replace(state, joint=joint, lifted=frozenset(dropped))
 
-    def band(
+    def predict_band(
         self, X: Table, params: Params | None, groups: Any, *, allow_infinite: bool
     ) -> list[tuple[Floats, Floats]]:
-        """Return each target's points, and its part of the band, which holds its own intervals."""
+        """Return, for each target, the point predictions and its intervals in the band.
+
+        The intervals have shape (n_rows, 2, n_levels). They are widened where necessary to contain
+        the target's marginal intervals.
+        """
         assert self.joint is not None
         check_order(X, {"groups": groups})
         thresholds = self.joint.thresholds(X.shape[0], groups=groups, allow_infinite=allow_infinite)
 
-        def part(regressor: Regressor, at: int, own: Params) -> tuple[Floats, Floats]:
-            state, ends = (
-                state_of(regressor),
-                Ends(thresholds.lower[..., at], thresholds.upper[..., at]),
-            )
+        def predict_target(
+            regressor: Regressor, position: int, target_params: Params
+        ) -> tuple[Floats, Floats]:
+            state = state_of(regressor)
+            ends = Ends(thresholds.lower[..., position], thresholds.upper[..., position])
             follower = state.calibration.follower(X.shape[0], groups)
-            found = self.targets[at].predict(follower, _batch(regressor, X, own), ends)
-            unlimited = replace(state, target=state.target.without(self.lifted))
-            points, band = delivered(unlimited, found, allow_infinite=allow_infinite)
-            # One threshold for each end needs more rows than the band does.
+            prediction = self.targets[position].predict(
+                follower, _validated_batch(regressor, X, target_params), ends
+            )
+            band_state = replace(state, target=state.target.without(self.lifted))
+            points, band = finalize_prediction(
+                band_state, prediction, allow_infinite=allow_infinite
+            )
+            # Marginal intervals with a threshold per end can need more calibration rows than the
+            # band. If they are unbounded for that reason, the band is returned as it is.
             with keeping_notices(), suppress(UnboundedError):
-                points, alone = regressor.predict_interval(
-                    X, allow_infinite_bounds=allow_infinite, groups=groups, predict_params=own
+                points, marginal = regressor.predict_interval(
+                    X,
+                    allow_infinite_bounds=allow_infinite,
+                    groups=groups,
+                    predict_params=target_params,
                 )
-                band[:, 0] = np.minimum(band[:, 0], alone[:, 0])
-                band[:, 1] = np.maximum(band[:, 1], alone[:, 1])
+                band[:, 0] = np.minimum(band[:, 0], marginal[:, 0])
+                band[:, 1] = np.maximum(band[:, 1], marginal[:, 1])
             return points, band
 
-        return self.for_each(part, range(len(self.targets)), self.params_for(X, params))
+        return self.for_each(
+            predict_target, range(len(self.targets)), self.predict_params_per_target(X, params)
+        )
 
     def updated(
-        self, X: Table, Y: Targets, params: Params | None, given: Floats | None, arrivals: Arrivals
+        self,
+        X: Table,
+        Y: TargetColumns,
+        params: Params | None,
+        given: Floats | None,
+        arrivals: Arrivals,
     ) -> "MultiOutputState":
-        """Give each target the rows in which it is known, and the band those in which all are."""
-        assert self.joint is not None
-        for_the_band = given if self.is_given_the_band else None
-        for_each = None if self.is_given_the_band else given
+        """Return the state after an online update with rows whose targets may be partly missing.
 
-        def update(regressor: Regressor, at: int, known: Bools, params: Params) -> Regressor:
+        Each target's regressor gets the rows in which that target is known, and the band gets the
+        rows in which all targets are known. `given` holds the intervals that were predicted for
+        these rows, if the user has passed them.
+        """
+        assert self.joint is not None
+        given_band = given if self.is_given_the_band else None
+        given_marginal = None if self.is_given_the_band else given
+
+        def update(regressor: Regressor, position: int, known: Bools, params: Params) -> Regressor:
             if not len(rows := np.flatnonzero(known)):
                 return regressor
-            own = arrivals.take(rows)
+            selected = arrivals.take(rows)
             return copy(regressor).update(
                 take_rows(X, rows),
-                Y.columns[at][rows],
-                given=None if for_each is None else for_each[rows, at],
-                groups=own.groups,
-                clusters=own.clusters,
-                window=own.window,
-                gamma=own.gamma,
+                Y.columns[position][rows],
+                given=None if given_marginal is None else given_marginal[rows, position],
+                groups=selected.groups,
+                clusters=selected.clusters,
+                window=selected.window,
+                gamma=selected.gamma,
                 predict_params=take_params(params, rows, len(known)),
             )
 
-        def missed(regressor: Regressor, at: int) -> Bools:
-            assert for_the_band is not None
-            _, y = state_of(regressor).target.labelled(take_rows(X, whole), Y.columns[at][whole])
-            return are_missed(y, for_the_band[whole, at])
+        def missed(regressor: Regressor, position: int) -> Bools:
+            assert given_band is not None
+            _, y = state_of(regressor).target.labelled(
+                take_rows(X, complete_rows), Y.columns[position][complete_rows]
+            )
+            return are_missed(y, given_band[complete_rows, position])
 
-        is_known, by_target = [~pd.isna(y) for y in Y.columns], self.params_for(X, params)
-        positions, whole = range(len(is_known)), np.flatnonzero(np.all(is_known, axis=0))
+        is_known = [~pd.isna(y) for y in Y.columns]
+        by_target = self.predict_params_per_target(X, params)
+        positions, complete_rows = range(len(is_known)), np.flatnonzero(np.all(is_known, axis=0))
         state = replace(self, regressors=self.for_each(update, positions, is_known, by_target))
-        if not len(whole):
+        if not len(complete_rows):
             return state
-        own = arrivals.take(whole)
-        if for_the_band is not None:
-            own = replace(own, missed=np.any(self.for_each(missed, positions), axis=0))
-        scores, is_wild = self.joint_scores(X, Y, by_target, whole, own)
-        joint = updated(self.joint, scores, own, is_wild=is_wild)
+        selected = arrivals.take(complete_rows)
+        if given_band is not None:
+            selected = replace(selected, missed=np.any(self.for_each(missed, positions), axis=0))
+        scores, is_outlier = self.compute_joint_scores(X, Y, by_target, complete_rows, selected)
+        joint = updated(self.joint, scores, selected, is_wild=is_outlier)
         check_misses(self.joint, joint, "band")
         return replace(state, joint=joint)

@@ -1,1 +1,1 @@
-"""How results reach the caller: as named columns, or lazily for Dask."""
+"""Convert predictions to data frames with named columns, or to lazy Dask collections."""

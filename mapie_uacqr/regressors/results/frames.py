@@ -1,4 +1,4 @@
-"""Results as tables with named columns."""
+"""Convert between arrays of intervals and data frames with named columns."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,7 +20,10 @@ from mapie_uacqr.utils.libraries import comes_from
 def named_columns(
     points: Floats, intervals: Floats, alphas: Sequence[Fraction]
 ) -> dict[str, Floats]:
-    """Return `prediction`, and then `lower_0.9` and `upper_0.9` for each confidence level."""
+    """Return columns by name: `prediction`, then `lower_0.9` and `upper_0.9` for each level.
+
+    `intervals` has shape (n_rows, 2, n_levels), and `alphas` holds the levels' miscoverage rates.
+    """
     columns = {"prediction": points}
     for position, alpha in enumerate(alphas):
         level = float(1 - alpha)
@@ -29,10 +32,15 @@ def named_columns(
     return columns
 
 
-def given_intervals(
+def read_given_intervals(
     given: Any, X: Table, alphas: Sequence[Fraction], targets: Sequence[str] | None = None
 ) -> Floats:
-    """Read intervals that a regressor has returned, as an array or as a frame of named columns."""
+    """Validate the earlier intervals that the user passes to `update`, and return an array.
+
+    `given` is an array from `predict_interval` or a frame from `predict_frame`. The result has
+    shape (n_rows, 2, n_levels), or (n_rows, n_targets, 2, n_levels) if `targets` names several
+    targets.
+    """
     check_order(X, {"given": given})
     shape = X.shape[0], *([] if targets is None else [len(targets)]), 2, len(alphas)
     prefixes = [""] if targets is None else [f"{target}_" for target in targets]
@@ -54,12 +62,15 @@ def given_intervals(
 
 
 def are_missed(y: Floats, intervals: Floats) -> Bools:
-    """Return shape (n_rows, n_levels), from one target and its intervals."""
+    """Return whether each y lies outside its interval, with shape (n_rows, n_levels)."""
     return (y[:, None] < intervals[:, 0]) | (y[:, None] > intervals[:, 1])
 
 
 def frame_like(X: Any, columns: dict[str, Floats]) -> Any:
-    """Return polars for polars, and otherwise pandas: on the index of `X`, if it has one."""
+    """Return `columns` as a polars frame if X is polars, and otherwise as a pandas frame.
+
+    A pandas frame gets the index of X, if X has one.
+    """
     if comes_from(X, "polars"):
         return import_module("polars").DataFrame(columns)
     return pd.DataFrame(columns, index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None)
@@ -68,12 +79,12 @@ def frame_like(X: Any, columns: dict[str, Floats]) -> Any:
 def totals_frame(
     totals: Totals, clusters: pd.Index, alphas: Sequence[Fraction], quantiles: Sequence[Fraction]
 ) -> pd.DataFrame:
-    """Return a row for each cluster, in the order that `groupby` gives."""
+    """Return the predicted totals as a frame with one row per cluster, sorted by cluster ID."""
     columns = {"n_rows": totals.sizes, **named_columns(totals.points, totals.intervals, alphas)}
     for quantile, bounds in zip(quantiles, totals.quantiles.T, strict=True):
         columns[f"quantile_{float(quantile)}"] = bounds
     frame = pd.DataFrame(columns, index=clusters)
     try:
         return frame.sort_index()
-    except TypeError:  # Labels of several types have no order.
+    except TypeError:  # Cluster IDs of mixed types cannot be sorted.
         return frame

@@ -1,4 +1,4 @@
-"""Each target sees the user's model as it is, and the model runs once for a call."""
+"""How the multi-output regressor derives each target's model from the user's model."""
 
 import numpy as np
 import pandas as pd
@@ -37,13 +37,13 @@ POSITIVE = STEPS.map(target=lambda Y: np.exp(Y / 2))
     ],
 )
 def test_reordered_columns_are_refused(model):
-    turned = NAMED._replace(X_calib=NAMED.X_calib[["b", "a"]])
+    reordered = NAMED._replace(X_calib=NAMED.X_calib[["b", "a"]])
     with pytest.raises(ValueError, match="same order"):
-        several(model.fit(*NAMED[:2]), data=turned, prefit=True)
+        several(model.fit(*NAMED[:2]), data=reordered, prefit=True)
 
 
 @pytest.mark.parametrize("transformer", [FunctionTransformer(np.log, np.exp), PowerTransformer()])
-def test_a_transform_of_all_targets_is_that_of_each(transformer):
+def test_one_transform_of_all_targets_matches_a_transform_per_target(transformer):
     def trained(y):
         return TransformedTargetRegressor(Ridge(), transformer=transformer).fit(STEPS.X, y)
 
@@ -64,7 +64,8 @@ def test_a_trained_model_sees_each_row_once_however_many_targets_it_has():
 
         def predict(self, X):
             self.n_rows += len(X)
-            return super().predict(X)[..., None]  # As a net gives steps of one channel.
+            # Forecasting networks often return the shape (n_rows, n_steps, 1).
+            return super().predict(X)[..., None]
 
     wide = STEPS.map(target=lambda Y: np.tile(Y, 4))
     counted, X, Y = Counted().fit(*wide[:2]), wide.X_test[:50], wide.y_test[:50]
@@ -80,7 +81,7 @@ def test_a_trained_model_sees_each_row_once_however_many_targets_it_has():
         assert counted.n_rows == 50
 
 
-def test_a_trained_model_whose_rows_depend_on_each_other_is_told():
+def test_a_trained_model_whose_predictions_depend_on_other_rows_warns():
     lagged = FunctionTransformer(lambda X: np.hstack([X, np.roll(X, 1, axis=0)]))
     data = STEPS._replace(y=STEPS.y + 3 * np.roll(STEPS.X[:, :1], 1))
     data = data._replace(y_calib=STEPS.y_calib + 3 * np.roll(STEPS.X_calib[:, :1], 1))
@@ -88,11 +89,11 @@ def test_a_trained_model_whose_rows_depend_on_each_other_is_told():
         several(make_pipeline(lagged, Ridge()).fit(*data[:2]), data=data, prefit=True)
 
 
-def test_the_quantile_and_the_offset_of_trained_boosters_are_seen():
+def test_the_quantile_loss_and_the_offset_of_trained_boosters_are_recognized():
     upper = MultiOutputRegressor(lightgbm(objective="quantile")).fit(*STEPS[:2])
-    with pytest.warns(UACQRWarning) as told:
+    with pytest.warns(UACQRWarning) as caught:
         several(upper, prefit=True)
-    assert "quantile 0.9" in str(told[0].message)
+    assert "quantile 0.9" in str(caught[0].message)
     trained = MultiOutputRegressor(lightgbm()).fit(*STEPS[:2], init_score=np.zeros(200))
     model = MultiOutputConformalRegressor(trained, prefit=True, method="cqr")
     model.conformalize(*STEPS[2:4], {"init_score": np.zeros(400)})
@@ -112,7 +113,7 @@ def test_each_target_is_validated_on_its_own_column():
     np.testing.assert_array_equal(found, alone)
 
 
-def test_a_model_for_each_target_inside_a_transform_or_a_search():
+def test_a_multi_output_wrapper_works_in_a_transform_and_is_refused_in_a_search():
     def scaled(model):
         return TransformedTargetRegressor(model, transformer=StandardScaler())
 
@@ -136,7 +137,7 @@ def test_targets_in_a_pyarrow_table_keep_their_names():
         model.conformalize(NAMED.X_calib, pa.table(NAMED.y_calib[list("zyx")]))
 
 
-def test_the_life_cycle_and_the_tags_are_those_of_the_other_regressors():
+def test_tags_and_input_checks_match_those_of_the_single_target_regressors():
     model = several(forest(), data=NAMED)
     assert is_regressor(model)
     assert needs_several_targets(model)

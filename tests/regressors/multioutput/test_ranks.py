@@ -1,4 +1,4 @@
-"""The joint thresholds against a brute-force reading of full conformal prediction."""
+"""Compare the max-rank thresholds with a brute-force version of full conformal prediction."""
 
 import math
 from fractions import Fraction
@@ -6,18 +6,18 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from mapie_uacqr.regressors.multioutput.ranks import RankedRows
+from mapie_uacqr.regressors.multioutput.ranks import MaxRankScores
 from tests.helpers import generator
 
 ALPHA = Fraction(1, 10)
 
 
 def joint_thresholds(scores, clusters, alpha):
-    return RankedRows(scores, clusters).threshold(alpha)
+    return MaxRankScores(scores, clusters).threshold(alpha)
 
 
 def draw(rng, n_rows, *, step=None):
-    """Three targets, of which two go together and one has a heavy tail."""
+    """Return scores for three targets: two are correlated, and the third has heavy tails."""
     shared = rng.normal(size=n_rows)
     scores = np.column_stack(
         [shared, shared + rng.normal(0, 0.5, n_rows), rng.standard_cauchy(n_rows)]
@@ -26,7 +26,7 @@ def draw(rng, n_rows, *, step=None):
 
 
 def is_admitted(scores):
-    """Rank the last row among all, each by its least depth and then by its score there."""
+    """Return whether full conformal prediction with the max-rank order accepts the last row."""
     depths = (scores[None] >= scores[:, None]).sum(axis=1) - 1
     keys = [
         (-row.min(), own[row == row.min()].max()) for row, own in zip(depths, scores, strict=True)
@@ -61,7 +61,7 @@ def test_a_heavy_tail_does_not_widen_the_other_targets():
     assert np.ptp(misses) <= 1
 
 
-def test_eight_rows_are_too_few_and_copies_in_a_cluster_count_once():
+def test_eight_rows_are_too_few_and_copies_within_a_cluster_count_once():
     scores = draw(generator(0), 50)
     assert np.isinf(joint_thresholds(scores[:8], None, ALPHA)).all()
     copies = np.repeat(np.arange(50), 2 ** (np.arange(50) % 4))

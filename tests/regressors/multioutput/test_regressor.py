@@ -1,4 +1,4 @@
-"""Several targets: each as its own regressor gives it, and all of them at once."""
+"""The multi-output regressor's marginal intervals and its simultaneous band."""
 
 import pickle
 from copy import copy
@@ -28,15 +28,15 @@ from tests.helpers import (
     generator,
     ignore_misses,
     intervals,
+    mean_over_seeds,
     needs_torch,
-    over_seeds,
 )
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
 
 def draw(n_rows, rng):
-    """Three steps of a random walk."""
+    """Return two features and three targets, which are the steps of a random walk."""
     X = rng.normal(size=(n_rows, 2))
     return X, X[:, :1] + rng.normal(size=(n_rows, 3)).cumsum(axis=1)
 
@@ -54,7 +54,7 @@ def several(estimator, method="uacqr-p", data=STEPS, **settings):
 
 
 @cache
-def on_a_forest():
+def forest_model():
     return several(forest())
 
 
@@ -81,7 +81,7 @@ def test_each_target_gets_what_its_own_regressor_gives(method):
 
 @pytest.mark.parametrize(("estimator", "method"), [(forest(), "uacqr-p"), (boosting(), "quantile")])
 def test_the_band_covers_with_19_calibration_rows(estimator, method):
-    """Each trial is a group. Bonferroni's correction would need 29 rows."""
+    """Each group is one trial with 19 rows. Bonferroni's correction would need 29 rows."""
     rng, trials = generator(1), np.arange(7600) // 19
     model = several(estimator, method).conformalize(*draw(7600, rng), groups=trials)
     X, Y = draw(7600, rng)
@@ -91,22 +91,22 @@ def test_the_band_covers_with_19_calibration_rows(estimator, method):
 
 def test_the_band_lies_inside_bonferronis():
     def ratio(seed):
-        calibration, model = draw(400, generator(1 + seed)), copy(on_a_forest())
+        calibration, model = draw(400, generator(1 + seed)), copy(forest_model())
         ours = np.ptp(band(model.conformalize(*calibration)), axis=2)
         model.set_params(confidence_level=1 - 0.1 / 3).conformalize(*calibration)
         ratios = ours / np.ptp(model.predict_interval(NEW)[1], axis=2)
         assert ratios.max() <= 1
         return ratios.mean()
 
-    assert over_seeds(ratio).low < 0.95
+    assert mean_over_seeds(ratio, n_seeds=16) < 0.95
 
 
 def test_the_band_holds_each_targets_own_intervals():
     counts = STEPS.map(target=lambda Y: np.round(np.exp(Y / 2)))
     model = several(Ridge(), "uacqr-s", counts)
-    joint, alone = band(model, STEPS.X_test), model.predict_interval(STEPS.X_test)[1]
-    assert (joint[:, :, 0] <= alone[:, :, 0]).all()
-    assert (joint[:, :, 1] >= alone[:, :, 1]).all()
+    joint, marginal = band(model, STEPS.X_test), model.predict_interval(STEPS.X_test)[1]
+    assert (joint[:, :, 0] <= marginal[:, :, 0]).all()
+    assert (joint[:, :, 1] >= marginal[:, :, 1]).all()
 
 
 def test_the_band_is_finite_on_rows_too_few_for_a_threshold_at_each_end():
@@ -114,7 +114,7 @@ def test_the_band_is_finite_on_rows_too_few_for_a_threshold_at_each_end():
     assert np.isfinite(band(several(forest(), "quantile", few))).all()
 
 
-def test_a_pipeline_that_ends_in_a_model_for_each_target():
+def test_a_multi_output_wrapper_at_the_end_of_a_pipeline_is_unwrapped():
     given = make_pipeline(StandardScaler(), MultiOutputRegressor(forest()))
     plain = make_pipeline(StandardScaler(), forest())
     np.testing.assert_array_equal(band(several(given)), band(several(plain)))
@@ -147,7 +147,7 @@ def test_trained_models_of_every_shape_agree():
     )
 
 
-def test_the_band_calibrates_on_rows_that_no_target_has_learned_from():
+def test_the_band_is_calibrated_on_rows_that_fitted_no_error_model():
     X, Y = STEPS[:2]
     models = [
         QuantileForestEnsemble(forest()).fit(X, Y[:, 0]),
@@ -155,32 +155,33 @@ def test_the_band_calibrates_on_rows_that_no_target_has_learned_from():
     ]
     model = several(models, prefit=True, random_state=None)
     assert [each.n_calib_samples for each in model.regressors_] == [400, 200, 200]
-    # These scores are those of other quantiles, so the same rows agree closely but not exactly.
+    # The band's scores use other quantiles, so on the same rows they are correlated with each
+    # target's own scores, but not equal to them.
     for at in (1, 2):
         own = model.regressors_[at].conformity_scores_[2]
         assert np.corrcoef(model._state.joint.levels(0)[0].larger[:, at], own)[0, 1] > 0.4
 
 
 @needs_torch
-def test_a_module_with_an_output_for_each_target():
+def test_a_torch_module_with_an_output_per_target_gives_a_finite_band():
     import torch
 
     torch.manual_seed(0)
     assert np.isfinite(band(several(torch.nn.Linear(2, 3), prefit=True))).all()
 
 
-def test_clusters_and_ranges():
+def test_the_band_respects_clusters_and_each_targets_range():
     copies = np.repeat(np.arange(400), 1 + np.arange(400) % 2)
-    model = copy(on_a_forest()).conformalize(
+    model = copy(forest_model()).conformalize(
         STEPS.X_calib[copies], STEPS.y_calib[copies], clusters=copies
     )
-    np.testing.assert_array_equal(band(model), band(on_a_forest()))
+    np.testing.assert_array_equal(band(model), band(forest_model()))
     positive = STEPS.map(target=lambda Y: np.column_stack([np.abs(Y[:, 0]), Y[:, 1]]))
     lowest = band(several(forest(), "cqr", positive, y_range=[(0, None), None])).min(axis=(0, 2, 3))
     assert lowest[1] < 0 <= lowest[0]
 
 
-def test_frames_dask_and_pickles():
+def test_frames_dask_and_pickles_give_the_same_band():
     named = STEPS.map(
         lambda X: pd.DataFrame(X, columns=["a", "b"]),
         lambda Y: pd.DataFrame(Y, columns=list("xyz")),
@@ -191,7 +192,7 @@ def test_frames_dask_and_pickles():
     assert frame.index.equals(X.index)
     assert list(model.feature_names_in_) == ["a", "b"]
     np.testing.assert_array_equal(
-        frame["z_upper_0.9"], band(on_a_forest(), X.to_numpy())[:, 2, 1, 0]
+        frame["z_upper_0.9"], band(forest_model(), X.to_numpy())[:, 2, 1, 0]
     )
     np.testing.assert_array_equal(band(model, dd.from_pandas(X, 2)).compute(), band(model, X))
 
@@ -199,21 +200,22 @@ def test_frames_dask_and_pickles():
 def test_update_gives_each_target_its_known_rows():
     X, Y = STEPS.X_test[:6], STEPS.y_test[:6].copy()
     Y[4:, 1], Y[:, 2] = np.nan, np.nan
-    model = copy(on_a_forest()).update(X, Y)
+    model = copy(forest_model()).update(X, Y)
     assert [each.n_calib_samples for each in model.regressors_] == [406, 404, 400]
-    alone = copy(on_a_forest().regressors_[1]).update(X[:4], Y[:4, 1])
+    marginal = copy(forest_model().regressors_[1]).update(X[:4], Y[:4, 1])
     np.testing.assert_array_equal(
-        model.predict_interval(NEW)[1][:, 1], alone.predict_interval(NEW)[1]
+        model.predict_interval(NEW)[1][:, 1], marginal.predict_interval(NEW)[1]
     )
-    # The band has learned no row. It only follows the errors of the targets that are known.
-    np.testing.assert_array_equal(band(model)[:, 2], band(on_a_forest())[:, 2])
-    unmoved = copy(on_a_forest()).update(X, Y, gamma=0)
-    np.testing.assert_array_equal(band(unmoved), band(on_a_forest()))
+    # No row was complete, so the band has no new scores. Only the targets that were known get a
+    # location-scale adjustment.
+    np.testing.assert_array_equal(band(model)[:, 2], band(forest_model())[:, 2])
+    unadjusted = copy(forest_model()).update(X, Y, gamma=0)
+    np.testing.assert_array_equal(band(unadjusted), band(forest_model()))
 
 
 @ignore_misses
-def test_the_band_follows_a_drift():
-    model, X, Y = copy(on_a_forest()), STEPS.X_test, STEPS.y_test * [1, 1, 2]
+def test_updates_restore_the_bands_coverage_after_a_drift():
+    model, X, Y = copy(forest_model()), STEPS.X_test, STEPS.y_test * [1, 1, 2]
     assert inside(band(model, X), Y).all(axis=1).mean() < 0.75
     for rows in np.split(np.arange(1500), 15):
         model.update(X[rows], Y[rows])
@@ -231,15 +233,15 @@ def test_a_call_that_fails_leaves_the_model_as_it_was():
     np.testing.assert_array_equal((band(model), model.predict_interval(NEW)[1]), before)
 
 
-def test_calls_out_of_order_and_changed_settings_are_told():
+def test_calls_out_of_order_raise_and_changed_settings_warn():
     with pytest.raises(NotFittedError, match="call fit"):
-        clone(on_a_forest()).conformalize(*STEPS[2:4])
+        clone(forest_model()).conformalize(*STEPS[2:4])
     with pytest.raises(NotFittedError, match="call conformalize"):
-        clone(on_a_forest()).fit(*STEPS[:2]).predict(NEW)
+        clone(forest_model()).fit(*STEPS[:2]).predict(NEW)
     with pytest.warns(UACQRWarning, match="confidence_level changed"):
-        copy(on_a_forest()).set_params(confidence_level=0.5).predict(NEW)
+        copy(forest_model()).set_params(confidence_level=0.5).predict(NEW)
     with pytest.raises(ValueError, match="The target 2 contains NaN"):
-        copy(on_a_forest()).conformalize(STEPS.X_calib, STEPS.y_calib * [1, 1, np.nan])
+        copy(forest_model()).conformalize(STEPS.X_calib, STEPS.y_calib * [1, 1, np.nan])
 
 
 def test_the_quantiles_of_one_forecast_are_not_read_as_three_targets():
@@ -248,16 +250,16 @@ def test_the_quantiles_of_one_forecast_are_not_read_as_three_targets():
         several(FromColumns(0, lower=1, upper=2), data=made, prefit=True)
 
 
-def test_many_targets_pay_for_a_learned_floor_once():
-    """Each target is negative in one row of a hundred. With its own floor, the band holds 0.7."""
-    rng, shares = generator(3), []
+def test_learned_floors_of_many_targets_do_not_erode_the_bands_coverage():
+    """Each of 30 targets is negative in 1% of rows. A floor on each would give coverage 0.7."""
+    rng, coverages = generator(3), []
     for _ in range(6):
         X = np.full((540, 1), 2.3)
         Y = X + rng.normal(size=(540, 30))
         with pytest.warns(UACQRWarning, match="too few to learn"):
             model = several([FromColumns(0)] * 30, data=(0, 0, X[:40], Y[:40]), prefit=True)
-        shares.append(inside(band(model, X[40:]), Y[40:]).all(axis=1).mean())
-    assert np.mean(shares) > 0.9 - 4 * np.sqrt(0.9 * 0.1 / 40 / 6)
+        coverages.append(inside(band(model, X[40:]), Y[40:]).all(axis=1).mean())
+    assert np.mean(coverages) > 0.9 - 4 * np.sqrt(0.9 * 0.1 / 40 / 6)
 
 
 def test_the_band_keeps_the_limits_of_counts_beside_a_target_without_any():
@@ -269,9 +271,9 @@ def test_the_band_keeps_the_limits_of_counts_beside_a_target_without_any():
 
 @ignore_misses
 def test_after_a_jump_the_band_widens_at_that_end_alone():
-    model, X, Y = copy(on_a_forest()), STEPS.X_test, STEPS.y_test + 12
+    model, X, Y = copy(forest_model()), STEPS.X_test, STEPS.y_test + 12
     for rows in np.split(np.arange(1000), 20):
         model.update(X[rows], Y[rows])
-    joint, alone = band(model, X[1000:]), model.predict_interval(X[1000:])[1]
-    assert (alone[:, :, 0] - joint[:, :, 0]).mean() < 3
+    joint, marginal = band(model, X[1000:]), model.predict_interval(X[1000:])[1]
+    assert (marginal[:, :, 0] - joint[:, :, 0]).mean() < 3
     assert inside(joint, Y[1000:]).all(axis=1).mean() > 0.8

@@ -1,4 +1,4 @@
-"""On a real cluster of local processes, which listens on loopback only."""
+"""Dask support, partly tested on a cluster of local processes that listens on loopback only."""
 
 import os
 
@@ -82,7 +82,7 @@ def test_a_dask_frame_is_scored_by_partition(client):
         model.fit(lazy, DATA.y_test)
 
 
-def test_quantiles_chances_and_ratios_by_partition():
+def test_quantiles_and_cdf_with_likelihood_ratios_match_pandas():
     data = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
     model = calibrated(forest(), data=data, y_range=(-20, 20))
     model.conformalize(data.X_calib, data.y_calib, likelihood_ratio=data.X_calib.a + 3)
@@ -101,7 +101,8 @@ def test_a_column_from_a_merge_stays_with_its_rows():
     targets = dd.from_pandas(pd.DataFrame({"key": range(60), "y": DATA.y_test}), npartitions=3)
     both = rows.merge(targets.sample(frac=1, random_state=0), on="key", shuffle_method="disk")
     expected = np.sort(model.predict_cdf(FRAMES.X_test, DATA.y_test))
-    for _ in range(3):  # Two shuffles can agree by chance.
+    # Repeat, because two shuffles can happen to give the same order.
+    for _ in range(3):
         found = model.predict_cdf(both[list("abc")], both.y).compute(scheduler="threads")
         np.testing.assert_array_equal(np.sort(found), expected)
 
@@ -114,8 +115,8 @@ def test_a_column_in_other_partitions_is_aligned_by_its_index():
     )
 
 
-def test_some_columns_of_a_parquet_folder(tmp_path):
-    """Dask joins partitions of which few columns are read."""
+def test_a_column_subset_of_a_parquet_folder_matches_pandas(tmp_path):
+    """Dask merges partitions when only a few columns are read, which changes their number."""
     wide = FRAMES.X_test.assign(**dict.fromkeys("defghij", 1.0))
     dd.from_pandas(wide, npartitions=6).to_parquet(tmp_path, compute_kwargs={"scheduler": "sync"})
     model, lazy = calibrated(forest(), data=FRAMES), dd.read_parquet(tmp_path)[list("abc")].dropna()

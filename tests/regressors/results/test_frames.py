@@ -9,7 +9,7 @@ from tests.helpers import DATA, calibrated, forest
 
 NAMED = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
 COLUMNS = ["prediction", "lower_0.8", "upper_0.8", "lower_0.975", "upper_0.975"]
-SHAPES = {
+INTERFACES = {
     "1.x": (
         lambda: calibrated(forest(), data=NAMED, confidence_level=[0.8, 0.975]),
         "symmetric_correction",
@@ -29,9 +29,9 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_each_container_gets_its_own_kind_with_the_numbers_of_the_arrays(shape):
-    make, option = SHAPES[shape]
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_predict_frame_matches_the_arrays_and_the_container_of_x(interface):
+    make, option = INTERFACES[interface]
     model, options = make(), {option: False}
     X = NAMED.X_test.set_axis(np.arange(60) // 2 + 100)
     points, y_pis = getattr(model, "predict_interval", model.predict)(X, **options)
