@@ -1,4 +1,4 @@
-"""The entry points that pickles name. This is the one file that cannot move."""
+"""The two functions that pickles refer to by import path. Moving this file would break them."""
 
 from mapie_uacqr.storage.format import blank as _blank
 from mapie_uacqr.storage.format import stored_class as _class

@@ -1,4 +1,4 @@
-"""Accept the containers that data comes in, and select their rows."""
+"""Accept arrays, sparse matrices and data frames as X, and select or convert their contents."""
 
 import math
 from collections.abc import Iterator
@@ -14,19 +14,21 @@ from mapie_uacqr.utils.libraries import comes_from
 
 
 def is_frame(X: Any) -> bool:
-    """Tell whether `X` is a pandas or polars DataFrame."""
+    """Return whether `X` is a pandas or polars DataFrame."""
     return isinstance(X, pd.DataFrame) or comes_from(X, "polars", "DataFrame")
 
 
 def one_cell_per_row(rows: Any) -> Table:
-    """Return a one-dimensional array that holds each row as it is, such as a list of tokens."""
+    """Return a 1-D object array with one unchanged row, such as a list of tokens, per element."""
     return np.fromiter(rows, dtype=object, count=len(rows))
 
 
 def as_table(X: Any) -> Table:
-    """Return `X` in a container whose rows can be selected. Frames stay as they are.
+    """Return `X` in a container whose rows can be selected by position.
 
-    A pyarrow table becomes pandas, which keeps its names.
+    pandas and polars objects are returned unchanged, and sparse matrices in CSR format. A pyarrow
+    table becomes a pandas DataFrame with the same column names. A Dask collection is refused.
+    Anything else becomes a NumPy array.
     """
     if sparse.issparse(X):
         return X.tocsr()
@@ -38,28 +40,32 @@ def as_table(X: Any) -> Table:
         raise ValueError("X is a Dask collection, but this step needs it in memory: X.compute().")
     try:
         array = np.asarray(X)
-    except ValueError:  # Its rows differ in length.
+    except ValueError:  # The rows differ in length.
         return one_cell_per_row(X)
     if array.ndim == 0:
         raise ValueError(f"X must be a table with one row per sample, got {X!r}.")
-    # NumPy turns the numbers in a list of mixed rows into text.
+    # If a list mixes numbers and text, NumPy converts the numbers to text. The object dtype avoids
+    # that.
     return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
 
 
 def row_width(X: Table) -> int:
-    """Return the values to budget for in a row. Some models make sparse rows dense."""
+    """Return the number of values in one row of `X`, for estimating memory use.
+
+    Sparse rows count as dense, up to 8192 columns, because some models convert them.
+    """
     return min(X.shape[1], 2**13) if sparse.issparse(X) else math.prod(X.shape[1:])
 
 
 def take_rows(X: Table, rows: slice | Ints) -> Table:
-    """Select rows by position."""
+    """Return the rows of `X` at the positions `rows`, in the same kind of container."""
     if isinstance(rows, slice) and rows == slice(0, X.shape[0]):
         return X
     return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """Convert without pyarrow, and keep what NumPy lacks: time zones and categories."""
+    """Convert a polars column to pandas without pyarrow, keeping time zones and categories."""
     if column.dtype.is_nested():
         return pd.Series(column.to_list(), dtype=object)
     series = pd.Series(column.to_numpy())
@@ -70,7 +76,11 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def _from_arrow(column: pd.Series) -> pd.Series:
-    """Convert pyarrow's days and nested types, for which pandas lacks most of its methods."""
+    """Convert a pyarrow-backed column of dates or nested values to a NumPy-backed column.
+
+    pandas lacks most of its methods for these two pyarrow types. Other columns are returned
+    unchanged.
+    """
     if not isinstance(column.dtype, pd.ArrowDtype):
         return column
     if column.dtype.name.startswith("date"):
@@ -79,7 +89,7 @@ def _from_arrow(column: pd.Series) -> pd.Series:
 
 
 def holds_numbers(X: Table) -> bool:
-    """Tell from the dtypes alone that every column is of numbers or booleans."""
+    """Return whether every column of `X` has a numeric or boolean dtype."""
     if isinstance(X, pd.DataFrame):
         return all(dtype.kind in "biufc" for dtype in X.dtypes)
     if is_frame(X):
@@ -88,8 +98,8 @@ def holds_numbers(X: Table) -> bool:
 
 
 def column_names(X: Table, count: int) -> list[str]:
-    """Return what to call each column in a message."""
-    return [f"Column {label!r}" for label in (X.columns if is_frame(X) else range(count))]
+    """Return how messages refer to each of `count` columns: "Column 'age'" or "Column 3"."""
+    return [f"Column {name!r}" for name in (X.columns if is_frame(X) else range(count))]
 
 
 def iter_columns(X: Table) -> Iterator[pd.Series]:
@@ -105,7 +115,7 @@ def iter_columns(X: Table) -> Iterator[pd.Series]:
 
 
 def as_floats(values: Any) -> Floats:
-    """Convert to float64, with NaN for every kind of missing value."""
+    """Return `values` as a float64 array, with NaN for every kind of missing value."""
     if isinstance(values, pd.Series | pd.DataFrame):
         values = values.to_numpy()
     array = np.asarray(values)
@@ -121,6 +131,6 @@ def as_floats(values: Any) -> Floats:
 
 
 def dense_floats(X: Table, *, allow_nd: bool = False) -> Floats:
-    """Return finite features as a dense float64 array."""
+    """Return `X` as a dense float64 array, and raise if any value is NaN or infinite."""
     X = check_array(X, dtype=np.float64, order="C", accept_sparse="csr", allow_nd=allow_nd)
     return X.toarray() if sparse.issparse(X) else X

@@ -1,1 +1,1 @@
-"""The pickle format."""
+"""The versioned pickle format of this package's classes."""

@@ -1,7 +1,8 @@
-"""Pickle our classes under stable names, with a format version.
+"""Pickle this package's classes under stable names, with a format version.
 
-A class declares its name once, as in `class Groups(Stored, stored_as="Groups")`. That name and
-the attributes of its instances are the format. Its import path is not, so files can move.
+A class declares its stable name once, as in `class Groups(Stored, stored_as="Groups")`. The format
+consists of these names and the attributes of the instances. Pickles do not record a class's import
+path or Python name, so classes can be moved and renamed.
 """
 
 import copyreg
@@ -17,10 +18,11 @@ from sklearn.base import BaseEstimator
 
 FORMAT_VERSION = 5
 _KEY = "_format_version"
-#: The one import path that pickles name.
+#: The only module of this package whose import path is written into pickles.
 _ENTRY_POINTS = "mapie_uacqr._storage"
 
-#: Turns the state of an object from an earlier format into today's.
+#: A function that upgrades pickled attributes from an earlier format. It takes the empty object,
+#: its attribute dict and the format version (None if not recorded), and returns the new dict.
 Migration = Callable[[Any, dict[str, Any], int | None], dict[str, Any]]
 
 _classes: dict[str, type] = {}
@@ -30,23 +32,23 @@ _migrations: list[Migration] = []
 
 
 class UnreadableError(pickle.UnpicklingError, ValueError):
-    """A pickle is damaged, or comes from a newer release."""
+    """A pickle is damaged, or was written by a newer release."""
 
 
 def damaged(reason: str) -> UnreadableError:
-    """Return the error for a pickle that no release can have written."""
+    """Return the error to raise for a pickle whose contents are invalid, with `reason` in it."""
     return UnreadableError(
         f"This stored model is damaged: {reason}. Restore the file, or fit the model again."
     )
 
 
 def load_on_demand(name: str, loader: Callable[[], Any]) -> None:
-    """Have `loader` import the class `name` when a pickle first asks for it."""
+    """Register `loader` to import the class stored as `name` when a pickle first needs it."""
     _loaders[name] = loader
 
 
 def add_migration(migration: Migration) -> None:
-    """Pass every state of an earlier format through `migration`, after those added before."""
+    """Register a function that upgrades older pickles. Migrations run in registration order."""
     _migrations.append(migration)
 
 
@@ -61,7 +63,11 @@ def _check_version(version: Any) -> None:
 
 
 def stored_class(version: int, name: str) -> type:
-    """Return the class of a stable name. The version comes first: a newer name may be unknown."""
+    """Return the class whose stable name is `name`.
+
+    The format version is checked first, so that a class from a newer release is reported as such
+    and not as damage.
+    """
     _check_version(version)
     if name not in _classes and name in _loaders:
         _loaders[name]()
@@ -71,7 +77,10 @@ def stored_class(version: int, name: str) -> type:
 
 
 def blank(version: int, kind: str | type) -> Any:
-    """Return an empty instance of a stable name, or of a class such as a user's subclass."""
+    """Return an uninitialized instance for pickle to fill with attributes.
+
+    `kind` is a stable name, or the class itself if it has none, as for a user's subclass.
+    """
     _check_version(version)
     return object.__new__(kind if isinstance(kind, type) else stored_class(version, kind))
 
@@ -81,7 +90,11 @@ blank.__qualname__, stored_class.__qualname__ = "_blank", "_class"
 
 
 class _NamedClass(ABCMeta):
-    """Classes are stored too, such as a net's criterion. Only a metaclass can tell pickle how."""
+    """The metaclass that lets a class itself be pickled under its stable name.
+
+    Some settings are classes and not instances, such as a skorch network's `criterion`. How pickle
+    stores a class can only be customized through its metaclass.
+    """
 
 
 def _reduce_class(cls: type) -> Any:
@@ -92,7 +105,7 @@ copyreg.pickle(_NamedClass, _reduce_class)
 
 
 class Named(metaclass=_NamedClass):
-    """A class that pickles refer to by the name `stored_as`."""
+    """A base for classes that pickles refer to by the stable name given as `stored_as`."""
 
     __slots__ = ()
 
@@ -103,9 +116,13 @@ class Named(metaclass=_NamedClass):
 
 
 class Stored(Named):
-    """A class whose instances are pickled by their attributes, cached properties aside."""
+    """A base for classes whose instances are pickled as their attributes and a format version.
 
-    #: Attributes with a value for each training row, which only the call that fits reads.
+    Cached properties are not stored. Loading runs the migrations on a pickle of an earlier format.
+    """
+
+    #: Names of attributes to leave out of pickles. They hold a value for each training row, and are
+    #: needed only during the call that fits the model.
     _for_the_fit_alone: ClassVar[tuple[str, ...]] = ()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -126,7 +143,7 @@ class Stored(Named):
                 state = migration(self, state, version)
         except KeyError as error:
             raise damaged(f"its {type(self).__name__} lacks {error}") from error
-        if missing := _required(type(self)) - set(state):
+        if missing := _required_attributes(type(self)) - set(state):
             raise damaged(f"its {type(self).__name__} lacks {sorted(missing)}")
         getattr(super(), "__setstate__", vars(self).update)(state)
 
@@ -135,12 +152,12 @@ class Stored(Named):
 
 
 class StoredEstimator(Stored, BaseEstimator):
-    """A scikit-learn estimator in our format."""
+    """A scikit-learn estimator that is pickled in this package's versioned format."""
 
 
 @cache
-def _required(cls: type) -> frozenset[str]:
-    """Return the attributes that every instance of one of our classes has."""
+def _required_attributes(cls: type) -> frozenset[str]:
+    """Return the attribute names that a pickled instance of `cls` must have to be valid."""
     if is_dataclass(cls):
         return frozenset(each.name for each in fields(cls))
     if issubclass(cls, StoredEstimator) and cls in _names:

@@ -1,1 +1,1 @@
-"""Settings, jobs, memory, and what differs between versions of the dependencies."""
+"""Utilities: settings, parallel jobs, memory, warnings, and differences between dependencies."""

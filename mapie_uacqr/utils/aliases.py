@@ -9,7 +9,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.RandomState | None
-#: One label for each row, of any type.
+#: A cluster ID or group label for each row, of any dtype.
 Labels: TypeAlias = NDArray[Any]
 Params: TypeAlias = dict[str, Any]
 YRange: TypeAlias = tuple[float | None, float | None] | str | None

@@ -23,29 +23,32 @@ else:
 
 
 def coverage(y: Floats, intervals: Floats) -> float:
-    """MAPIE's coverage, for finite intervals of shape (n, 2, 1)."""
+    """Return MAPIE's empirical coverage of `y` by finite intervals of shape (n, 2, 1)."""
     score = metrics.regression_coverage_score_v2 if MAPIE_0 else metrics.regression_coverage_score
     return float(score(y, intervals)[0])
 
 
 def mean_width(intervals: Floats) -> float:
-    """MAPIE's mean width."""
+    """Return MAPIE's mean width of intervals of shape (n, 2, 1)."""
     arguments = (intervals[:, 0, 0], intervals[:, 1, 0]) if MAPIE_0 else (intervals,)
     return float(np.ravel(metrics.regression_mean_width_score(*arguments))[0])
 
 
 def winkler_score(y: Floats, intervals: Floats, alpha: Fraction) -> float:
-    """MAPIE's mean Winkler score, which the paper calls the interval score."""
+    """Return MAPIE's mean Winkler score, which the paper calls the interval score."""
     return float(metrics.regression_mwi_score(y, intervals, float(alpha if MAPIE_0 else 1 - alpha)))
 
 
 def size_stratified_coverage(y: Floats, intervals: Floats, n_bins: int) -> float:
-    """MAPIE's lowest coverage among bins of rows sorted by width."""
+    """Return MAPIE's size-stratified coverage: the lowest among `n_bins` bins of interval width."""
     return float(metrics.regression_ssc_score(y, intervals, num_bins=n_bins)[0])
 
 
 def fixed_alphas(regressor: Any) -> list[float] | None:
-    """Return the levels that a MAPIE 1.x regressor was built with. It has no public getter."""
+    """Return the miscoverage rates that a regressor was constructed with, or None if it has none.
+
+    MAPIE 1.x has no public way to read them, so its private attributes are used.
+    """
     for name in ("_alphas", "_alpha", "alpha"):
         if hasattr(regressor, name):
             return [float(alpha) for alpha in np.ravel(getattr(regressor, name))]
@@ -53,15 +56,16 @@ def fixed_alphas(regressor: Any) -> list[float] | None:
 
 
 def is_prefit(regressor: Any) -> bool:
-    """Tell whether a MAPIE regressor, or one of ours, wraps a model that is fitted already."""
+    """Return whether a regressor, from MAPIE or this package, wraps an already trained model."""
     flags = (getattr(regressor, name, False) for name in ("prefit", "_prefit"))
     return any(flags) or getattr(regressor, "cv", None) == "prefit"
 
 
 def is_mapies_fit_check(X: Any) -> bool:
-    """Tell whether MAPIE 1.x is trying a prefit model on one row of zeros, to see if it is fitted.
+    """Return whether `X` is the row of zeros that MAPIE 1.x predicts to test if a model is fitted.
 
-    It throws the prediction away. A model of named or text columns cannot read that row.
+    MAPIE discards that prediction. The call must be recognized because a model that was trained on
+    named or text columns would reject the row.
     """
     if not (isinstance(X, np.ndarray) and X.dtype == float and X.shape[:1] == (1,)) or X.any():
         return False
@@ -70,7 +74,11 @@ def is_mapies_fit_check(X: Any) -> bool:
 
 
 def mapie_cqr_is_per_side(score: Any) -> bool | None:
-    """Tell whether one of MAPIE 1.6's two CQR scores calibrates each side alone, else None."""
+    """Return whether a CQR score of MAPIE 1.6 has a separate threshold for each interval end.
+
+    The result is False for `AbsoluteQuantileRegressionScore`, True for an asymmetric
+    `QuantileRegressionScore`, and None for any other score.
+    """
     kind = score if isinstance(score, type) else type(score)
     if kind is getattr(conformity_scores, "AbsoluteQuantileRegressionScore", None):
         return False
@@ -79,24 +87,26 @@ def mapie_cqr_is_per_side(score: Any) -> bool | None:
     return None
 
 
-def _may_fill_gaps(step: Any) -> bool:
+def _may_impute(step: Any) -> bool:
+    """Return whether a pipeline step is an imputer, or a ColumnTransformer that may contain one."""
     return isinstance(step, ColumnTransformer) or type(step).__name__.endswith("Imputer")
 
 
 def _old_tags(estimator: Any) -> dict[str, Any]:
-    """Before 1.6, scikit-learn has no public way to read tags."""
+    """Return an estimator's tags by the private method, the only way before scikit-learn 1.6."""
     return estimator._get_tags() if hasattr(estimator, "_get_tags") else {}  # noqa: SLF001
 
 
 def input_support(estimator: Any) -> dict[str, bool]:
-    """Return whether an estimator declares that it takes NaN and sparse matrices."""
-    if isinstance(estimator, Pipeline):  # Its own tags deny gaps, whatever its steps take.
+    """Return the estimator's declared "allow_nan" and "sparse" tags. Unknown tags may be absent."""
+    # A Pipeline's own tags refuse NaN even if all its steps accept it, so ask the steps.
+    if isinstance(estimator, Pipeline):
         steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
         each = [input_support(step) for step in steps]
-        # An imputer takes gaps for the steps after it, and a ColumnTransformer may hold one.
-        may_fill = any(_may_fill_gaps(step) for step in steps)
+        # An imputer removes NaN for the later steps, and a ColumnTransformer may contain one.
+        may_impute = any(_may_impute(step) for step in steps)
         return {
-            "allow_nan": may_fill or all(tags.get("allow_nan") for tags in each),
+            "allow_nan": may_impute or all(tags.get("allow_nan") for tags in each),
             "sparse": all(tags.get("sparse") for tags in each),
         }
     if not hasattr(sklearn.utils, "get_tags"):
@@ -109,7 +119,7 @@ def input_support(estimator: Any) -> dict[str, bool]:
 
 
 def needs_several_targets(estimator: Any) -> bool:
-    """Tell whether an estimator declares that it refuses a single column of targets."""
+    """Return whether an estimator's tags say that it accepts only multi-output targets."""
     if not hasattr(sklearn.utils, "get_tags"):
         return bool(_old_tags(estimator).get("multioutput_only"))
     try:
@@ -119,13 +129,13 @@ def needs_several_targets(estimator: Any) -> bool:
 
 
 class InputTags:
-    """Declare, in both forms of scikit-learn's tags, the input that an estimator takes."""
+    """A mixin that declares an estimator's accepted input in scikit-learn's old and new tags."""
 
-    #: Whether y has a column for each of several targets.
+    #: Whether the estimator requires a 2-D y, with one column per target.
     _is_multi_output = False
 
     def _input_support(self) -> dict[str, bool]:
-        """Return values for `allow_nan`, `sparse` and `string`. The default for each is False."""
+        """Return the input tags "allow_nan", "sparse" and "string". An omitted tag is False."""
         return {}
 
     def __sklearn_tags__(self) -> Any:

@@ -1,4 +1,4 @@
-"""Spread work: fits over joblib workers, and chunks of rows over threads."""
+"""Run work in parallel: model fits on joblib workers, and chunks of rows on threads."""
 
 import math
 import threading
@@ -21,34 +21,46 @@ from mapie_uacqr.utils.user_warnings import keeping_filters, keeping_notices, te
 
 T = TypeVar("T")
 
-#: Floats that all threads together hold per array. A chunk makes a handful of such arrays.
-_CELLS = 2**21
+#: Number of floats per intermediate array, summed over the chunks that are processed at the same
+#: time. Each chunk creates several such arrays. A larger value uses more memory, and a smaller one
+#: adds overhead per chunk.
+_MAX_CELLS = 2**21
+#: Maximum number of rows in a chunk. It bounds memory when the size of a row is underestimated. A
+#: smaller value adds overhead per chunk.
 _MOST_ROWS = 2**15
-_FEWEST_ROWS_PER_THREAD = 512
+#: Minimum number of rows for each thread. With fewer, starting a thread costs more than it saves.
+#: With more, medium-sized batches leave cores idle.
+_MIN_ROWS_PER_THREAD = 512
+#: Seconds before a progress bar appears. A short delay clutters the output of quick calls, and a
+#: long one leaves slow calls silent.
 _SECONDS_UNSEEN = 1.0
-#: A lock cannot be pickled, so it is kept beside its model.
+#: One lock per model. Locks cannot be pickled, so they are kept here and not on the models.
 _locks: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def lock_of(model: Any) -> Any:
-    """Return the lock under which a model's updates take turns, so that none is lost."""
+    """Return the lock that serializes concurrent updates of `model`, so that none is lost."""
     return _locks.setdefault(model, threading.Lock())
 
 
 def draw_seeds(random_state: Seed, count: int) -> list[int]:
-    """Draw all seeds up front, so that the order of the work cannot change its result."""
+    """Return `count` integer seeds, drawn in advance so that job order cannot affect results."""
     seeds = check_random_state(random_state).randint(np.iinfo(np.int32).max, size=count)
     return [int(seed) for seed in seeds]
 
 
-def _carry_out(job: Callable[..., T], config: Params, *arguments: Any) -> tuple[T, list[str]]:
-    """Run a job as its caller would: under that scikit-learn configuration, and with warnings."""
-    with sklearn.config_context(**config), keeping_filters(), keeping_notices() as notices:
-        return job(*arguments), notices
+def _run_in_worker(job: Callable[..., T], config: Params, *arguments: Any) -> tuple[T, list[str]]:
+    """Run `job` in a worker under the caller's scikit-learn configuration `config`.
+
+    Return the job's result and the messages of this package's warnings, for the caller to issue.
+    """
+    with sklearn.config_context(**config), keeping_filters(), keeping_notices() as messages:
+        return job(*arguments), messages
 
 
-def _results(outcomes: list[tuple[T, list[str]]]) -> list[T]:
-    for message in dict.fromkeys(message for _, notices in outcomes for message in notices):
+def _warn_and_unpack(outcomes: list[tuple[T, list[str]]]) -> list[T]:
+    """Issue each distinct warning that the jobs collected once, and return the jobs' results."""
+    for message in dict.fromkeys(message for _, messages in outcomes for message in messages):
         tell(message)
     return [result for result, _ in outcomes]
 
@@ -60,19 +72,24 @@ def run_jobs(
     verbose: int,
     title: str,
 ) -> list[T]:
-    """Call `job` on each tuple through joblib, with a progress bar when `verbose`."""
+    """Call `job` on each tuple of arguments through joblib, and return the results in order.
+
+    If `verbose`, show a progress bar with the given title.
+    """
     config = sklearn.get_config()
-    calls = (delayed(_carry_out)(job, config, *each) for each in arguments)
+    calls = (delayed(_run_in_worker)(job, config, *each) for each in arguments)
     parallel = Parallel(n_jobs=n_jobs)
     if verbose:
-        with suppress(ValueError):  # Some backends only return everything at once.
+        with suppress(ValueError):  # Some joblib backends cannot return results one by one.
             parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     outcomes = parallel(calls)
-    return _results(list(tqdm(outcomes, total=len(arguments), desc=title) if verbose else outcomes))
+    return _warn_and_unpack(
+        list(tqdm(outcomes, total=len(arguments), desc=title) if verbose else outcomes)
+    )
 
 
 def count_threads(n_jobs: int | None) -> int:
-    """Return the local threads that `n_jobs` allows: -1 is one per core."""
+    """Return the number of threads for `n_jobs`: None is 1, -1 is all cores, -2 all but one."""
     if n_jobs == 0:
         raise ValueError("n_jobs cannot be 0. Pass None, a number of workers, or -1 for all cores.")
     if n_jobs is None:
@@ -81,33 +98,38 @@ def count_threads(n_jobs: int | None) -> int:
 
 
 def with_progress(items: Iterable[T], title: str | None, total: int) -> Iterable[T]:
-    """Show a bar under this title, if there is one, once the items have taken a second."""
+    """Wrap `items` in a progress bar that appears after a short delay, unless `title` is None."""
     return items if title is None else tqdm(items, desc=title, total=total, delay=_SECONDS_UNSEEN)
 
 
 def map_threads(
     job: Callable[[Any], T], items: Sequence[Any], n_threads: int, title: str | None = None
 ) -> list[T]:
-    """Map in order, on local threads. Unlike joblib's, this pool does not poll for results."""
+    """Return `job(item)` for each item in order, computed on `n_threads` threads.
+
+    A standard thread pool is used because joblib polls for results, which delays short jobs.
+    """
     if n_threads == 1:
         return [job(item) for item in with_progress(items, title, len(items))]
     with ThreadPoolExecutor(n_threads) as pool:
-        running = pool.map(partial(_carry_out, job, sklearn.get_config()), items)
+        running = pool.map(partial(_run_in_worker, job, sklearn.get_config()), items)
         outcomes = list(with_progress(running, title, len(items)))
-    return _results(outcomes)
+    return _warn_and_unpack(outcomes)
 
 
 class Chunks(NamedTuple):
-    """How to cut rows into consecutive slices that are small enough to bound the memory in use."""
+    """Settings for processing rows in consecutive slices, small enough to bound memory use."""
 
     n_rows: int
+    #: The number of floats that one row takes up in the job's largest intermediate array.
     cells_per_row: int
     n_threads: int = 1
-    #: That of a progress bar, if one is wanted.
+    #: The title of a progress bar, or None for no bar.
     title: str | None = None
 
 
-def _put(result: Any, out: Any, rows: slice) -> None:
+def _write_chunk(result: Any, out: Any, rows: slice) -> None:
+    """Write one chunk's `result` into `rows` of `out`, an array or a dataclass of arrays."""
     if isinstance(out, np.ndarray):
         out[rows] = result
     else:
@@ -115,38 +137,44 @@ def _put(result: Any, out: Any, rows: slice) -> None:
             array[rows] = vars(result)[name]
 
 
-def _cut(chunks: Chunks) -> tuple[list[slice], int]:
-    """Return the slices, and the threads that are worth starting."""
+def _plan_slices(chunks: Chunks) -> tuple[list[slice], int]:
+    """Return the slices of rows, and the number of threads that is worth starting for them."""
     n_rows = chunks.n_rows
-    n_threads = max(min(chunks.n_threads, n_rows // _FEWEST_ROWS_PER_THREAD), 1)
-    most = min(max(_CELLS // (max(chunks.cells_per_row, 1) * n_threads), 1), _MOST_ROWS)
-    count = min(math.ceil(n_rows / (most * n_threads)) * n_threads, n_rows)
+    n_threads = max(min(chunks.n_threads, n_rows // _MIN_ROWS_PER_THREAD), 1)
+    max_rows = min(max(_MAX_CELLS // (max(chunks.cells_per_row, 1) * n_threads), 1), _MOST_ROWS)
+    count = min(math.ceil(n_rows / (max_rows * n_threads)) * n_threads, n_rows)
     return [slice(n_rows * i // count, n_rows * (i + 1) // count) for i in range(count)], n_threads
 
 
 def map_chunks(job: Callable[[slice], T], chunks: Chunks, *, out: T) -> T:
-    """Gather what `job` returns for each slice of the rows in `out`, and return that.
+    """Call `job` on each slice of the rows, write the results into `out`, and return `out`.
 
     `out` is an array, or a dataclass of arrays, whose first axis runs over the rows.
     """
-    slices, n_threads = _cut(chunks)
+    slices, n_threads = _plan_slices(chunks)
     if n_threads == 1:
         for rows in with_progress(slices, chunks.title, len(slices)):
-            _put(job(rows), out, rows)
+            _write_chunk(job(rows), out, rows)
     else:
-        map_threads(lambda rows: _put(job(rows), out, rows), slices, n_threads, chunks.title)
+        map_threads(
+            lambda rows: _write_chunk(job(rows), out, rows), slices, n_threads, chunks.title
+        )
     return out
 
 
-def _joined(parts: Sequence[Any]) -> Any:
+def _concatenate(parts: Sequence[Any]) -> Any:
+    """Concatenate the chunks' results along the rows, recursing into lists and dataclasses."""
     if isinstance(first := parts[0], list):
-        return [_joined(each) for each in zip(*parts, strict=True)]
+        return [_concatenate(each) for each in zip(*parts, strict=True)]
     if is_dataclass(first):
-        return type(parts[0])(*_joined([list(vars(part).values()) for part in parts]))
+        return type(parts[0])(*_concatenate([list(vars(part).values()) for part in parts]))
     return None if first is None else np.concatenate(parts)
 
 
 def join_chunks(job: Callable[[slice], T], chunks: Chunks) -> T:
-    """Join what `job` returns for each slice: arrays, in any nesting of lists and dataclasses."""
-    slices, n_threads = _cut(chunks)
-    return _joined(map_threads(job, slices or [slice(0)], n_threads, chunks.title))
+    """Call `job` on each slice of the rows, and return the results concatenated along the rows.
+
+    A result is an array, or any nesting of lists and dataclasses of arrays.
+    """
+    slices, n_threads = _plan_slices(chunks)
+    return _concatenate(map_threads(job, slices or [slice(0)], n_threads, chunks.title))

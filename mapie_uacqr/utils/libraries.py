@@ -1,4 +1,4 @@
-"""Optional libraries: recognize their objects, and import them or say which extra is missing."""
+"""Work with optional libraries: recognize their objects, import them on demand, and seed torch."""
 
 import threading
 from collections.abc import Iterator
@@ -7,13 +7,14 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+#: The packages that each optional extra of mapie-uacqr installs.
 _PACKAGES = {"torch": ("torch", "skorch"), "plot": ("matplotlib",)}
-#: torch has one generator per process, so seeded fits in threads take turns.
+#: torch has one random generator per process, so seeded fits in threads must run one at a time.
 _GENERATOR_LOCK = threading.RLock()
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import `module`, which needs the packages of `extra`."""
+    """Import and return `module`. If a package of `extra` is missing, say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -27,7 +28,10 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def comes_from(value: Any, library: str, name: str | None = None) -> bool:
-    """Tell whether `value` is an instance of a library's class, without importing it."""
+    """Return whether `value` is an instance of a class from `library`, which is not imported.
+
+    If `name` is given, the class or one of its base classes must also have that name.
+    """
     return any(
         cls.__module__.partition(".")[0] == library and name in (None, cls.__name__)
         for cls in type(value).__mro__
@@ -36,7 +40,7 @@ def comes_from(value: Any, library: str, name: str | None = None) -> bool:
 
 @contextmanager
 def seeded_torch(seed: int, device: Any) -> Iterator[None]:
-    """Seed torch for the block, and put its global state back afterwards."""
+    """Seed torch inside the `with` block, and restore its global random state afterwards."""
     torch = import_module("torch")
     device = torch.device(device)
     on_cpu = device.type in ("cpu", "meta")

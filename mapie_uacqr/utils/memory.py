@@ -15,7 +15,7 @@ class TooLargeError(MemoryError, ValueError):
 
 @cache
 def total_memory() -> float:
-    """Return the bytes of memory of the machine or container, or infinity if unknown."""
+    """Return the memory of the machine or container in bytes, or infinity if it is unknown."""
     limits = [math.inf]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -26,7 +26,10 @@ def total_memory() -> float:
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Raise if `what`, which takes `n_bytes`, cannot fit."""
+    """Raise `TooLargeError` if `n_bytes` exceeds the machine's total memory.
+
+    In the message, `what` names the object that needs the memory, and `remedy` says what to change.
+    """
     if n_bytes > total_memory():
         raise TooLargeError(
             f"{what} would take at least {n_bytes / 2**30:,.1f} GiB of memory, and this machine "

@@ -1,4 +1,4 @@
-"""Validate settings: levels, quantiles, counts and choices."""
+"""Validate settings: confidence levels, quantile levels, counts and choices."""
 
 from collections.abc import Collection
 from fractions import Fraction
@@ -9,7 +9,11 @@ import numpy as np
 
 
 def _as_fractions(values: Any, name: str, *, ends: bool = False) -> tuple[Fraction, ...]:
-    """Read numbers as the fractions that were meant: 0.9, 1 - 0.1 and float32(0.9) are 9/10."""
+    """Validate one or more numbers between 0 and 1, and return them as exact fractions.
+
+    Floating-point error is removed, so 0.9, 1 - 0.1 and float32(0.9) all give 9/10. The values 0
+    and 1 are allowed only if `ends` is True. `name` is the setting's name in error messages.
+    """
     if isinstance(values, np.ndarray):
         values = np.atleast_1d(values)
     many = hasattr(values, "__iter__") and not isinstance(values, str)
@@ -40,33 +44,33 @@ def alphas_from_confidence(confidence_level: Any) -> tuple[Fraction, ...]:
 
 
 def as_quantiles(quantiles: Any, *, ends: bool = False) -> tuple[float, ...]:
-    """Return quantile levels as floats. With `ends`, 0 and 1 are allowed."""
+    """Validate quantile levels and return them as floats. With `ends`, 0 and 1 are allowed."""
     plain = isinstance(quantiles, tuple | list) and {type(q) for q in quantiles} == {float}
     if plain and all(0 < q < 1 for q in quantiles):
-        # Bit for bit: a model's fit can depend on the last digit of its quantile.
+        # Return the floats unchanged, since a model's fit can depend on the last digit of a level.
         return tuple(quantiles)
     return tuple(map(float, _as_fractions(quantiles, "quantiles", ends=ends)))
 
 
 def exact_quantiles(quantiles: Any) -> tuple[Fraction, ...]:
-    """Return one quantile or several as the fractions that were meant."""
+    """Validate one or more quantile levels, and return them as exact fractions, such as 9/10."""
     return _as_fractions(quantiles, "quantiles")
 
 
 def tails(alpha: Fraction) -> tuple[float, float]:
-    """Return the quantiles of a central interval, rounded as MAPIE rounds them."""
+    """Return the quantile levels alpha / 2 and 1 - alpha / 2, rounded as MAPIE rounds them."""
     return float(alpha) / 2, 1 - float(alpha) / 2
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Require a whole number of at least `least`."""
+    """Return the setting `name` as an int. Raise unless it is an integer of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(value)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
-    """Require one of a few known values."""
+    """Raise unless `value`, the setting called `name`, is one of `choices`."""
     if value not in list(choices):
         known = ", ".join(map(repr, choices))
         raise ValueError(f"Invalid {name}: {value!r}. Choose one of {known}.")

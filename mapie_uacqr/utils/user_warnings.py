@@ -1,4 +1,4 @@
-"""Warn in one category, at the user's own line, also from a worker."""
+"""Issue this package's warnings so that they point at the user's code, even from a worker."""
 
 import inspect
 import sys
@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-#: A frame in one of these packages is never the user's.
+#: Packages whose stack frames are skipped when looking for the user's line of code.
 _LIBRARIES = {"mapie_uacqr", "mapie", "sklearn", "joblib", "tqdm", "contextlib"}
-_kept: ContextVar[list[str] | None] = ContextVar("kept", default=None)
+#: The list that collects warning messages inside `collect_warnings`, and None outside it.
+_collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 
 class UACQRWarning(UserWarning):
@@ -21,14 +22,17 @@ class UACQRWarning(UserWarning):
     >>> import warnings
     >>> from mapie_uacqr import UACQRWarning
     >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", UACQRWarning)  # In this block, each is an error.
+    ...     warnings.simplefilter("error", UACQRWarning)  # Raise these warnings as errors.
     """
 
 
 def tell(message: str, category: type[UACQRWarning] = UACQRWarning) -> None:
-    """Warn at the innermost line that is the user's."""
-    if (kept := _kept.get()) is not None:
-        kept.append(message)
+    """Issue a warning that points at the innermost line of the user's own code.
+
+    Inside `collect_warnings`, the message is collected and no warning is issued.
+    """
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
@@ -38,17 +42,20 @@ def tell(message: str, category: type[UACQRWarning] = UACQRWarning) -> None:
 
 @contextmanager
 def keeping_notices() -> Iterator[list[str]]:
-    """Collect the messages of a block, for whoever is on the user's stack to tell."""
-    token = _kept.set(kept := list[str]())
+    """Yield a list that collects the messages of `warn_user` in place of issuing them.
+
+    The caller can discard the messages, or issue them later from the user's own thread.
+    """
+    token = _collected.set(messages := list[str]())
     try:
-        yield kept
+        yield messages
     finally:
-        _kept.reset(token)
+        _collected.reset(token)
 
 
 @contextmanager
 def noting_in_errors(note: str) -> Iterator[None]:
-    """End the message of any error with a note on where it came from. Its type stays."""
+    """Append `note` to the message of any error raised in the block, keeping the error's type."""
     try:
         yield
     except Exception as error:
@@ -58,41 +65,45 @@ def noting_in_errors(note: str) -> Iterator[None]:
         raise
 
 
-class _Overlap:
-    """The blocks of `keeping_filters` that have been open without a pause."""
+class _OpenBlocks:
+    """Process-wide state of the `preserve_warning_filters` blocks that overlap in time."""
 
     lock = threading.Lock()
     n_open = 0
+    #: The IDs of the threads that have entered a block since the last time that none was open.
     threads: set[int]
-    #: It restores what the first of them found.
-    found: warnings.catch_warnings
+    #: The context that restores the warning filters from before the first block was entered.
+    saved: warnings.catch_warnings
 
 
 @contextmanager
 def keeping_filters() -> Iterator[None]:
-    """Put the list of warning filters back, once blocks that overlapped in threads have ended.
+    """Restore the warning filters after blocks that ran at the same time in several threads.
 
-    Libraries use `catch_warnings`, which restores what it found. Where two threads overlap, the
-    second finds the first one's "ignore", and leaves it in place for the whole process.
+    Libraries use `warnings.catch_warnings`, which is not thread-safe: on exit it restores the
+    filters that it saw on entry. If two threads overlap, the second can save the first one's
+    temporary "ignore" filter, and then restore that filter for the whole process.
     """
     if getattr(sys.flags, "context_aware_warnings", False):  # Each thread has its own filters.
         yield
         return
-    with _Overlap.lock:
-        if not _Overlap.n_open:
-            _Overlap.threads, _Overlap.found, filters = (
+    with _OpenBlocks.lock:
+        if not _OpenBlocks.n_open:
+            _OpenBlocks.threads, _OpenBlocks.saved, filters = (
                 set(),
                 warnings.catch_warnings(),
                 warnings.filters,
             )
-            _Overlap.found.__enter__()
-            warnings.filters = filters  # A copy would lose what the user adds meanwhile.
-        _Overlap.n_open += 1
-        _Overlap.threads.add(threading.get_ident())
+            _OpenBlocks.saved.__enter__()
+            # `catch_warnings` installs a copy of the filters. Keep the original list in use, so
+            # that filters which the user adds meanwhile survive the restore.
+            warnings.filters = filters
+        _OpenBlocks.n_open += 1
+        _OpenBlocks.threads.add(threading.get_ident())
     try:
         yield
     finally:
-        with _Overlap.lock:
-            _Overlap.n_open -= 1
-            if not _Overlap.n_open and len(_Overlap.threads) > 1:
-                _Overlap.found.__exit__(None, None, None)
+        with _OpenBlocks.lock:
+            _OpenBlocks.n_open -= 1
+            if not _OpenBlocks.n_open and len(_OpenBlocks.threads) > 1:
+                _OpenBlocks.saved.__exit__(None, None, None)

@@ -1,4 +1,4 @@
-"""Threads share the process's warning filters, and whatever objects their jobs are given."""
+"""Parallel jobs must not corrupt shared state: the warning filters, and the user's callbacks."""
 
 import threading
 import warnings
@@ -14,7 +14,11 @@ from tests.helpers import DATA, boosting, lightgbm
 
 
 def overlapping_job():
-    """Job 0 enters `catch_warnings` before job 1, and leaves it first. That keeps its filter."""
+    """Return a job whose two runs overlap so that `catch_warnings` leaks an "ignore" filter.
+
+    Run 0 enters `catch_warnings` before run 1 and also leaves first, so run 1 restores run 0's
+    filter.
+    """
     entered, both_in, left = threading.Event(), threading.Event(), threading.Event()
 
     def job(number):
@@ -49,14 +53,14 @@ def on_the_users_threads(job):
 @pytest.mark.parametrize(
     "run", [lambda job: map_threads(job, [0, 1], 2), on_joblibs_threads, on_the_users_threads]
 )
-def test_the_warning_filters_come_back(run):
+def test_warning_filters_are_restored_after_overlapping_jobs(run):
     before = list(warnings.filters)
     run(overlapping_job())
     assert warnings.filters == before
 
 
 @pytest.mark.parametrize("n_threads", [1, 2])
-def test_a_filter_that_the_user_sets_during_another_threads_work_stays(n_threads):
+def test_a_filter_that_the_user_sets_while_another_thread_works_is_kept(n_threads):
     is_working, is_set = threading.Event(), threading.Event()
 
     def job(number):
@@ -77,7 +81,7 @@ def test_a_filter_that_the_user_sets_during_another_threads_work_stays(n_threads
 
 
 class Patience:
-    """Stops a fit after three rounds, by a count that nothing resets."""
+    """A callback that stops a fit after three rounds. Its counter is never reset between fits."""
 
     def __init__(self):
         self.rounds = 0

@@ -1,1 +1,4 @@
-"""The kinds of column. Each learns its spelling once, and then reads cell by cell."""
+"""Column types: numbers, dates, durations, categories and vectors.
+
+Each type learns a column's format from the training rows, and then parses each cell on its own.
+"""

@@ -1,4 +1,4 @@
-"""What all kinds of column share."""
+"""The base class of the column types, and shared tools for parsing text and missing values."""
 
 import re
 import unicodedata
@@ -13,103 +13,118 @@ import pandas as pd
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: What readers of CSV files take for a missing value, also among labels.
-BLANKS = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"})
-#: What else people and spreadsheets write for a missing number or date.
-MARKS = BLANKS | {
+#: Lower-case strings that CSV readers treat as missing. They count as missing in every column,
+#: including a categorical one.
+CSV_MISSING_VALUES = frozenset(
+    {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
+)
+#: Lower-case strings that stand for a missing number or date, including spreadsheet error codes. In
+#: a categorical column, only `CSV_MISSING_VALUES` count as missing.
+MISSING_MARKERS = CSV_MISSING_VALUES | {
     *("?", "??", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "*", "\\n"),
     *("n.a.", "n.d.", "nil", "missing", "unknown"),
     *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"),
 }
 
 
-class Reading(NamedTuple):
-    """One column of a batch."""
+class ColumnValues(NamedTuple):
+    """The parsed values of one column, for one batch of rows."""
 
-    #: Shape (n_rows, width), with NaN for missing values.
+    #: The numeric features that the column yields, of shape (n_rows, n_features). NaN is missing.
     numbers: Floats
-    #: What the user should know. Each continues a sentence that starts with the column's name.
-    doubts: Sequence[str] = ()
-    #: Each row's label, by descending frequency in training. -1 is a label that was not seen.
+    #: Warnings for the user. Each is the rest of a sentence that starts with the column's name.
+    warnings: Sequence[str] = ()
+    #: For a categorical column, each row's category code: 0 for the most frequent training
+    #: category, 1 for the next, and -1 for an unknown category. None for other columns.
     codes: Ints | None = None
 
-    def take(self, rows: slice | Ints) -> "Reading":
-        """Select rows. The doubts stay with the whole batch."""
-        return Reading(self.numbers[rows], codes=None if self.codes is None else self.codes[rows])
+    def take(self, rows: slice | Ints) -> "ColumnValues":
+        """Return the values of the selected rows, without the warnings about the whole batch."""
+        return ColumnValues(
+            self.numbers[rows], codes=None if self.codes is None else self.codes[rows]
+        )
 
 
-class Kind(Stored, ABC):
-    """How one column is read. A cell's value never depends on the rest of its batch."""
+class ColumnType(Stored, ABC):
+    """A parser for one column, whose format was learned from the training rows.
+
+    The value parsed from a cell never depends on the other rows of the batch.
+    """
 
     @abstractmethod
-    def read(self, column: pd.Series) -> Reading:
-        """Read a batch."""
+    def read(self, column: pd.Series) -> ColumnValues:
+        """Parse one column of a batch into numeric features, category codes and warnings."""
 
 
 @dataclass(frozen=True)
-class Empty(Kind, stored_as="EmptyColumn"):
-    """A column without a value in training, from which nothing could be learned."""
+class Empty(ColumnType, stored_as="EmptyColumn"):
+    """A column whose training values were all missing. It yields no features."""
 
-    def read(self, column: pd.Series) -> Reading:
-        filled = Cells.of(column)
-        doubt = "was empty at fit, so its values are ignored. Fit again on rows that have some."
-        doubts = [doubt] if filled.share(filled.present) > 0.5 else []
-        return Reading(np.empty((len(column), 0)), doubts)
+    def read(self, column: pd.Series) -> ColumnValues:
+        cells = DistinctValues.from_column(column)
+        message = "was empty at fit, so its values are ignored. Fit again on rows that have some."
+        warnings = [message] if cells.fraction_of_rows(cells.present) > 0.5 else []
+        return ColumnValues(np.empty((len(column), 0)), warnings)
 
 
-def tidy(text: str) -> str:
-    """Remove padding and invisible marks, and settle on one Unicode form."""
+def normalize_text(text: str) -> str:
+    """Return `text` in Unicode form NFKC, with single spaces and no padding or zero-width marks."""
     if not text.isascii():
         text = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", text))
     return " ".join(text.split())
 
 
-def is_marked(cell: Any) -> bool:
-    """Tell whether a cell is text that stands for a missing value."""
-    return isinstance(cell, str) and cell.lower() in MARKS
+def is_missing_marker(cell: Any) -> bool:
+    """Return whether a cell is text that stands for a missing value, such as "n/a" or "?"."""
+    return isinstance(cell, str) and cell.lower() in MISSING_MARKERS
 
 
-class Cells(NamedTuple):
-    """The distinct values of a column, so that each is read once. Text is tidied."""
+class DistinctValues(NamedTuple):
+    """The distinct values of a column, so that a value that repeats is parsed only once."""
 
+    #: The distinct values other than NaN and None. Text has passed through `normalize_text`.
     values: list[Any]
-    #: Each row's position among `values`: -1 if it is missing.
+    #: For each row, the index of its value in `values`, or -1 if the cell is NaN or None.
     positions: Ints
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Cells":
-        """Factorize a column of any dtype."""
+    def from_column(cls, column: pd.Series) -> "DistinctValues":
+        """Find the distinct values of a column of any dtype."""
         try:
             positions, values = pd.factorize(column)
-        except TypeError:  # Unhashable cells.
+        except TypeError:  # Lists and dicts cannot be hashed, so compare them as text.
             positions, values = pd.factorize(column.map(str, na_action="ignore"))
         cells = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values)
-        return cls([tidy(v) if isinstance(v, str) else v for v in cells], positions)
+        return cls([normalize_text(v) if isinstance(v, str) else v for v in cells], positions)
 
     @property
     def present(self) -> list[bool]:
-        """Whether each value is more than a missing mark."""
-        return [not is_marked(value) for value in self.values]
+        """For each distinct value, whether it is real data and not a marker such as "n/a"."""
+        return [not is_missing_marker(value) for value in self.values]
 
     @property
-    def is_full(self) -> bool:
-        """Whether every row has a value."""
+    def has_no_missing(self) -> bool:
+        """Whether no row is missing, either as NaN or as a marker such as "n/a"."""
         return bool((self.positions >= 0).all()) and all(self.present)
 
     def by_row(self, results: Sequence[Any], missing: Any = np.nan) -> Any:
-        """Hand each row the result of its value."""
+        """Expand one result per distinct value to one per row. NaN cells get `missing`."""
         return np.array([*results, missing])[self.positions]
 
-    def share(self, flags: Sequence[bool]) -> float:
-        """Return the share of the rows whose value is flagged."""
+    def fraction_of_rows(self, flags: Sequence[bool]) -> float:
+        """Return the fraction of rows whose value is flagged, given a flag per distinct value."""
         return float(self.by_row(flags, False).sum() / max(len(self.positions), 1))
 
     def read(self, parse: Callable[[Any], tuple[float, str | None]]) -> tuple[Floats, list[str]]:
-        """Return each row's number, and each doubt once, with a value in place of its `{}`."""
-        results = [(np.nan, None) if is_marked(v) else parse(v) for v in self.values]
+        """Parse each distinct value, and return one number per row and a list of warnings.
+
+        `parse` returns a number, and a warning template or None. Each template is reported once,
+        with the first value that caused it in place of `{}`.
+        """
+        results = [(np.nan, None) if is_missing_marker(v) else parse(v) for v in self.values]
         examples: dict[str, Any] = {}
-        for value, (_, doubt) in zip(self.values, results, strict=True):
-            if doubt is not None:
-                examples.setdefault(doubt, value)
-        doubts = [doubt.format(repr(str(value))) for doubt, value in examples.items()]
-        return self.by_row([number for number, _ in results]), doubts
+        for value, (_, template) in zip(self.values, results, strict=True):
+            if template is not None:
+                examples.setdefault(template, value)
+        warnings = [template.format(repr(str(value))) for template, value in examples.items()]
+        return self.by_row([number for number, _ in results]), warnings

@@ -1,4 +1,4 @@
-"""Categories and free text."""
+"""Parse categorical columns and free text."""
 
 import re
 import unicodedata
@@ -14,132 +14,188 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mapie_uacqr.data.column_types.base import BLANKS, Cells, Kind, Reading, tidy
+from mapie_uacqr.data.column_types.base import (
+    CSV_MISSING_VALUES,
+    ColumnType,
+    ColumnValues,
+    DistinctValues,
+    normalize_text,
+)
 
-_MOST_WORDS = 100
-#: From this chance on, a new label is no cause for doubt.
-_OFTEN_NEW = 0.25
+#: Maximum number of words in a free-text column that get an indicator feature. A small value loses
+#: informative words, and a large one slows the fit with rare words.
+_MAX_WORDS = 100
+#: If a new row has an unseen category with at least this probability, unseen categories are normal
+#: for the column and cause no warning. A small value hides misspellings, and a large one warns
+#: about columns of identifiers.
+_MAX_UNSEEN_PROBABILITY = 0.25
 _WORD = re.compile(r"\w\w+")
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?")
 
 
-def _exact(cell: Any) -> str | None:
-    """Return a label as it is written. A blank is missing, as it would be after a CSV file."""
-    return None if str(cell).lower() in BLANKS else str(cell)
+def _as_category(cell: Any) -> str | None:
+    """Return a cell's category as text, or None if a CSV reader would treat it as missing."""
+    return None if str(cell).lower() in CSV_MISSING_VALUES else str(cell)
 
 
-def essence(label: str) -> str:
-    """Return what is left of a label in any case and encoding, and as a number or a boolean."""
-    if not label.isascii():
+def canonical_form(category: str) -> str:
+    """Return a standard spelling of a category, so that variants of one value compare equal.
+
+    Case is ignored, and UTF-8 that was decoded as Windows-1252 is repaired. "007", "7" and "7.0"
+    all become "7", "true" becomes "1", and a date loses the time "00:00:00".
+    """
+    if not category.isascii():
         with suppress(UnicodeError):
-            label = tidy(label.encode("cp1252").decode())  # UTF-8 that Windows has misread.
-    label = label.casefold()
-    label = {"true": "1", "false": "0"}.get(label, label).removesuffix(" 00:00:00")
-    return f"{Decimal(label).normalize():f}" if _PLAIN_NUMBER.fullmatch(label) else label
+            # Repair UTF-8 text that was wrongly decoded as Windows-1252.
+            category = normalize_text(category.encode("cp1252").decode())
+    category = category.casefold()
+    category = {"true": "1", "false": "0"}.get(category, category).removesuffix(" 00:00:00")
+    return f"{Decimal(category).normalize():f}" if _PLAIN_NUMBER.fullmatch(category) else category
 
 
-def _letters(label: str) -> str:
-    """Return a label without its accents and punctuation, if that leaves a word."""
-    letters = "".join(filter(str.isalnum, unicodedata.normalize("NFKD", label.casefold())))
-    return letters if len(letters) > 2 and letters.isalpha() else label
+def _letters_only(category: str) -> str:
+    """Return a category in lower case without accents, spaces or punctuation, to spot typos.
+
+    The category is returned unchanged unless the result is three or more letters with no digits.
+    """
+    letters = "".join(filter(str.isalnum, unicodedata.normalize("NFKD", category.casefold())))
+    return letters if len(letters) > 2 and letters.isalpha() else category
 
 
 @dataclass(frozen=True)
-class Labels(Kind, stored_as="LabelColumn"):
-    """Labels, however many. Digits keep their value too, and free text its commonest words."""
+class Labels(ColumnType, stored_as="LabelColumn"):
+    """A categorical column with any number of categories.
 
-    #: By descending frequency. None is the missing value.
+    Each row gets a category code. Categories that are numbers also yield their numeric value, and
+    free text also yields an indicator for each of its most common words.
+    """
+
+    #: The training categories by descending frequency. None stands for a missing value.
     levels: tuple[str | None, ...]
-    #: The chance that a new row's label is none of them.
+    #: Estimated probability that a new row has an unseen category. It is about the fraction of
+    #: training rows whose category occurs only once (the Good-Turing estimate).
     novel: float
+    #: Whether the categories are numbers, such as store IDs, whose value is a feature too.
     digits: bool
+    #: For free text, the words that get an indicator feature. Otherwise empty.
     words: tuple[str, ...]
-    #: Labels of the rows that were kept for calibration. They count as new, and cause no warning.
+    #: Categories seen only in the rows set aside for calibration. They are encoded as unknown, but
+    #: cause no warning.
     expected: frozenset[str | None] = frozenset()
 
     @classmethod
-    def of(cls, cells: Cells, digits: bool) -> "Labels":
-        """Learn from the training cells."""
-        counts = Counter(cells.by_row([_exact(cell) for cell in cells.values], None).tolist())
-        lone = sum(n == 1 for n in counts.values()) / len(cells.positions)
+    def of(cls, cells: DistinctValues, digits: bool) -> "Labels":
+        """Learn the categories, and any common words, from a training column."""
+        counts = Counter(cells.by_row([_as_category(cell) for cell in cells.values], None).tolist())
+        singleton_fraction = sum(n == 1 for n in counts.values()) / len(cells.positions)
         words: Counter[str] = Counter()
-        if lone > 0.1 and not digits:
-            words.update(w for text in counts for w in set(_WORD.findall(essence(text or ""))))
+        if singleton_fraction > 0.1 and not digits:
+            words.update(
+                w for text in counts for w in set(_WORD.findall(canonical_form(text or "")))
+            )
         common = sorted((w for w in words if words[w] >= 5), key=lambda w: (-words[w], w))
-        # Where nearly every row has its own label, none will be seen again.
-        kept = [label for label, n in counts.items() if n > 1 or lone < 0.9]
-        kept.sort(key=lambda label: (-counts[label], essence(label or ""), label or ""))
-        novel = min(lone + 0.5 / len(cells.positions), 1.0)
-        return cls(tuple(kept), novel, digits, tuple(common[:_MOST_WORDS]))
+        # If nearly every row has its own category, as with identifiers, a category that occurs once
+        # is unlikely to recur and is not worth storing.
+        kept = [category for category, n in counts.items() if n > 1 or singleton_fraction < 0.9]
+        kept.sort(
+            key=lambda category: (-counts[category], canonical_form(category or ""), category or "")
+        )
+        unseen_probability = min(singleton_fraction + 0.5 / len(cells.positions), 1.0)
+        return cls(tuple(kept), unseen_probability, digits, tuple(common[:_MAX_WORDS]))
 
     def expecting(self, column: pd.Series) -> "Labels":
-        """Return this kind, which reads as before but has no doubt about a column's labels."""
-        if self.novel >= _OFTEN_NEW:
+        """Return a copy that parses identically but never warns about `column`'s categories."""
+        if self.novel >= _MAX_UNSEEN_PROBABILITY:
             return self
-        labels = frozenset(map(_exact, Cells.of(column).values))
-        return replace(self, expected=labels.difference(self.levels))
+        categories = frozenset(map(_as_category, DistinctValues.from_column(column).values))
+        return replace(self, expected=categories.difference(self.levels))
 
     @cached_property
     def _codes(self) -> dict[str | None, int]:
-        return {label: code for code, label in enumerate(self.levels)}
+        return {category: code for code, category in enumerate(self.levels)}
 
     @cached_property
-    def _alike(self) -> dict[str, list[int]]:
-        alike: dict[str, list[int]] = {}
-        for label, code in self._codes.items():
-            if label is not None:
-                alike.setdefault(essence(label), []).append(code)
-        return alike
+    def _codes_by_canonical_form(self) -> dict[str, list[int]]:
+        """The codes of the training categories, grouped by their `canonical_form`."""
+        groups: dict[str, list[int]] = {}
+        for category, code in self._codes.items():
+            if category is not None:
+                groups.setdefault(canonical_form(category), []).append(code)
+        return groups
 
     @cached_property
     def _by_letters(self) -> dict[str, str]:
-        return {_letters(label): label for label in self.levels if label is not None}
+        """The training categories, keyed by their spelling without accents or punctuation."""
+        return {
+            _letters_only(category): category for category in self.levels if category is not None
+        }
 
-    def _match(self, label: str | None) -> list[int]:
-        if label in self._codes or label is None:
-            return [self._codes.get(label, -1)]
-        return self._alike.get(essence(label), [-1])
+    def _match(self, category: str | None) -> list[int]:
+        """Return the codes of the training categories that match `category`, or [-1] if none.
 
-    def _doubts(self, cells: Cells, labels: list[str | None], found: list[list[int]]) -> list[str]:
-        doubts = [
-            f"has the label {label!r}, which could be any of {[self.levels[c] for c in codes]}. "
-            "Spell it as at fit."
-            for label, codes in zip(labels, found, strict=True)
+        An exact match takes precedence. Otherwise all categories with the same `canonical_form`
+        match.
+        """
+        if category in self._codes or category is None:
+            return [self._codes.get(category, -1)]
+        return self._codes_by_canonical_form.get(canonical_form(category), [-1])
+
+    def _warnings(
+        self, cells: DistinctValues, categories: list[str | None], matches: list[list[int]]
+    ) -> list[str]:
+        """Return warnings about ambiguous, misspelled or unexpectedly many unseen categories.
+
+        `categories` has the text of each distinct value, and `matches` its matching training codes.
+        """
+        warnings = [
+            f"has the category {category!r}, which could be any of "
+            f"{[self.levels[c] for c in codes]}. Spell it as at fit."
+            for category, codes in zip(categories, matches, strict=True)
             if len(codes) > 1
         ][:1]
-        filled = [label is not None for label in labels]
+        filled = [category is not None for category in categories]
         unknown = [
-            label is not None and codes == [-1] and label not in self.expected
-            for label, codes in zip(labels, found, strict=True)
+            category is not None and codes == [-1] and category not in self.expected
+            for category, codes in zip(categories, matches, strict=True)
         ]
-        for label in map(str, compress(labels, unknown)) if self.novel < _OFTEN_NEW else ():
-            if "\ufffd" in label or _letters(label) in self._by_letters:
-                doubts.append(
-                    f"has the label {label!r}, which counts as new but looks misspelled or wrongly "
-                    "decoded. Spell it as at fit."
+        for category in (
+            map(str, compress(categories, unknown)) if self.novel < _MAX_UNSEEN_PROBABILITY else ()
+        ):
+            if "\ufffd" in category or _letters_only(category) in self._by_letters:
+                warnings.append(
+                    f"has the category {category!r}, which counts as new but looks misspelled or "
+                    "wrongly decoded. Spell it as at fit."
                 )
                 break
         n_filled, n_unknown = (cells.by_row(flags, False).sum() for flags in (filled, unknown))
-        mostly = n_unknown > n_filled / 2 and self.novel < _OFTEN_NEW
-        if mostly and stats.binom.sf(n_unknown - 1, n_filled, self.novel) < 0.01:
-            doubts.append(
-                f"has mostly labels that fit did not see, such as {labels[unknown.index(True)]!r} "
-                f"where it saw {self.levels[0]!r}. Spell them as at fit, or fit again with them."
+        mostly_unknown = n_unknown > n_filled / 2 and self.novel < _MAX_UNSEEN_PROBABILITY
+        if mostly_unknown and stats.binom.sf(n_unknown - 1, n_filled, self.novel) < 0.01:
+            warnings.append(
+                "has mostly categories that fit did not see, such as "
+                f"{categories[unknown.index(True)]!r} where it saw {self.levels[0]!r}. "
+                "Spell them as at fit, or fit again with them."
             )
-        return doubts
+        return warnings
 
-    def read(self, column: pd.Series) -> Reading:
-        cells = Cells.of(column)
-        labels = [_exact(cell) for cell in cells.values]
-        found = [self._match(label) for label in labels]
-        dtype = float if self.digits else bool  # A whole batch's words are held at once.
-        numbers = np.zeros((len(labels) + 1, self.digits + len(self.words)), dtype)
-        texts = [essence(label or "") for label in (*labels, None)] if numbers.size else []
+    def read(self, column: pd.Series) -> ColumnValues:
+        cells = DistinctValues.from_column(column)
+        categories = [_as_category(cell) for cell in cells.values]
+        matches = [self._match(category) for category in categories]
+        # Word indicators for the whole batch are in memory at once, so they are stored as booleans.
+        dtype = float if self.digits else bool
+        numbers = np.zeros((len(categories) + 1, self.digits + len(self.words)), dtype)
+        texts = (
+            [canonical_form(category or "") for category in (*categories, None)]
+            if numbers.size
+            else []
+        )
         for row, text in enumerate(texts):
             if self.digits:
                 numbers[row, 0] = float(text) if _PLAIN_NUMBER.fullmatch(text) else np.nan
             else:
-                held = set(_WORD.findall(text))
-                numbers[row] = [word in held for word in self.words]
-        codes = cells.by_row([codes[0] for codes in found], self._codes.get(None, -1))
-        return Reading(numbers[cells.positions], self._doubts(cells, labels, found), codes)
+                words_in_text = set(_WORD.findall(text))
+                numbers[row] = [word in words_in_text for word in self.words]
+        codes = cells.by_row([codes[0] for codes in matches], self._codes.get(None, -1))
+        return ColumnValues(
+            numbers[cells.positions], self._warnings(cells, categories, matches), codes
+        )

@@ -1,62 +1,72 @@
-"""Decide, from the training rows alone, what kind of column this is."""
+"""Infer the type of a column from the training rows alone."""
 
 import re
 from typing import Any
 
 import pandas as pd
 
-from mapie_uacqr.data.column_types.base import Cells, Empty, Kind, is_marked
+from mapie_uacqr.data.column_types.base import ColumnType, DistinctValues, Empty, is_missing_marker
 from mapie_uacqr.data.column_types.categories import Labels
-from mapie_uacqr.data.column_types.numbers import FLAG_PAIRS, Number, readings
+from mapie_uacqr.data.column_types.numbers import BOOLEAN_VOCABULARIES, Number, parse_number
 from mapie_uacqr.data.column_types.times import Date, Duration, looks_like_date, looks_like_duration
 from mapie_uacqr.data.column_types.vectors import Vector
 from mapie_uacqr.data.containers import holds_numbers
 
 _DIGITS = re.compile(r"\d+")
-#: The share of the filled rows that must be of a kind. The others are reported, as missing.
-_NEARLY_ALL = 0.9
+#: Fraction of the non-missing rows that must parse as dates, durations or numbers for the column to
+#: get that type. The other cells count as missing. A small value discards real categories, and at 1
+#: a single typo makes a numeric column categorical.
+_MIN_PARSED_FRACTION = 0.9
 
 
-def _are_codes(cells: Cells, values: list[Any], all_numbers: bool) -> bool:
-    """Tell digits that name something, such as a store, from digits that count something."""
+def _are_identifiers(cells: DistinctValues, values: list[Any], all_numbers: bool) -> bool:
+    """Return whether strings of digits are identifiers, such as store IDs, and not quantities.
+
+    They are identifiers if one has a leading zero. Otherwise they must repeat, with at most one
+    distinct value per two rows, and no missing-value marker may explain why they are text. `values`
+    has the distinct non-missing values, and `all_numbers` says whether each parses as a number.
+    """
     if any(isinstance(v, str) and len(v) > 1 and v[0] == "0" and v.isdigit() for v in values):
         return True
-    # A missing mark explains why numbers came as text. Without one, the text was meant.
-    marked = all_numbers and len(values) < len(cells.values)
-    return not marked and len(values) <= len(cells.positions) / 2
+    # A marker such as "?" makes a CSV reader load a numeric column as text. Without a marker, the
+    # user probably chose text on purpose.
+    has_marker = all_numbers and len(values) < len(cells.values)
+    return not has_marker and len(values) <= len(cells.positions) / 2
 
 
-def kind_of_column(column: pd.Series) -> Kind:
-    """Return how to read this column, in this batch and in every later one."""
+def kind_of_column(column: pd.Series) -> ColumnType:
+    """Return the fitted column type that parses this training column and all later batches."""
     if column.isna().all():
         return Empty()
     if holds_numbers(column):
         return Number()
     if not isinstance(column.dtype, pd.CategoricalDtype) and (vector := Vector.of(column)):
         return vector
-    cells = Cells.of(column)
-    values = [value for value in cells.values if not is_marked(value)]
+    cells = DistinctValues.from_column(column)
+    values = [value for value in cells.values if not is_missing_marker(value)]
     if not values:
         return Empty()
 
     def nearly_all(flags: list[bool]) -> bool:
-        return cells.share(flags) >= _NEARLY_ALL * cells.share(cells.present)
+        return cells.fraction_of_rows(flags) >= _MIN_PARSED_FRACTION * cells.fraction_of_rows(
+            cells.present
+        )
 
     if nearly_all([looks_like_date(v) for v in cells.values]) and (date := Date.of(values)):
         return date
     if nearly_all([looks_like_duration(value) for value in cells.values]):
         return Duration()
-    found = [readings(value) for value in cells.values]
-    numbers = [value for value, each in zip(cells.values, found, strict=True) if each]
-    numeric = nearly_all([bool(each) for each in found])
+    interpretations = [parse_number(value) for value in cells.values]
+    numbers = [value for value, each in zip(cells.values, interpretations, strict=True) if each]
+    numeric = nearly_all([bool(each) for each in interpretations])
     if isinstance(column.dtype, pd.CategoricalDtype):
         return Labels.of(cells, numeric)
-    spelled = {str(value).lower() for value in values}
-    if any(spelled <= pair for pair in FLAG_PAIRS):
+    spellings = {str(value).lower() for value in values}
+    if any(spellings <= pair for pair in BOOLEAN_VOCABULARIES):
         return Number()
     if not numeric:
         return Labels.of(cells, False)
     digits = all(isinstance(value, str) and _DIGITS.fullmatch(value) for value in numbers)
-    if digits and _are_codes(cells, values, len(numbers) == len(values)):
+    if digits and _are_identifiers(cells, values, len(numbers) == len(values)):
         return Labels.of(cells, True)
-    return Number.spelled_as([each for each in found if each])
+    return Number.fit([each for each in interpretations if each])

@@ -1,4 +1,4 @@
-"""Numbers and booleans, typed or as text."""
+"""Parse columns of numbers and booleans, whether they have a numeric dtype or are text."""
 
 import re
 from collections import Counter
@@ -10,20 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.data.column_types.base import Cells, Kind, Reading
+from mapie_uacqr.data.column_types.base import ColumnType, ColumnValues, DistinctValues
 from mapie_uacqr.data.containers import as_floats, holds_numbers
 
-FLAGS = {
+#: The numeric value of each lower-case word for true or false.
+BOOLEAN_WORDS = {
     **dict.fromkeys(("true", "yes", "t", "y"), 1.0),
     **dict.fromkeys(("false", "no", "f", "n"), 0.0),
 }
-#: A column holds booleans only if it keeps to one pair. "F" and "N" are labels.
-FLAG_PAIRS = ({"true", "t", "false", "f"}, {"yes", "y", "no", "n"})
+#: A text column is boolean only if all its values come from one of these sets. A column of "F" and
+#: "N", for example, is categorical.
+BOOLEAN_VOCABULARIES = ({"true", "t", "false", "f"}, {"yes", "y", "no", "n"})
 _CURRENCY = re.compile(
     r"(?:US|[ACR])?[$\xa2-\xa5\u20a0-\u20c0]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN"
 )
-#: The digits under each decimal mark. Thousands may also be grouped by twos, as in India.
-_DIGITS = {
+#: For each decimal mark, "." and ",", the pattern of an unsigned number with optional thousands
+#: separators. Digits may also be grouped in twos, as in India.
+_NUMBER_PATTERNS = {
     mark: re.compile(
         rf"(?=.*\d)([1-9]\d{{0,2}}(?:[{other} '\u2019]\d{{2,3}})*[{other} '\u2019]\d{{3}}|\d*)"
         rf"(?:[{mark}](\d*))?(e[+-]?\d+)?",
@@ -38,14 +41,18 @@ _AMBIGUOUS = (
 )
 
 
-def readings(cell: Any) -> dict[str, float]:
-    """Return a cell's value under each decimal mark that it can be read with."""
+def parse_number(cell: Any) -> dict[str, float]:
+    """Return a cell's numeric value under each decimal mark, "." or ",", that can parse it.
+
+    "1,234" gives {".": 1234.0, ",": 1.234}, and a cell that is not a number gives {}. Currency
+    symbols, percentages and negative amounts in parentheses are understood.
+    """
     if isinstance(cell, Real | Decimal | np.bool_):
-        return dict.fromkeys(_DIGITS, float(cell))
+        return dict.fromkeys(_NUMBER_PATTERNS, float(cell))
     if not isinstance(cell, str):
         return {}
     if cell.lower().lstrip("+-") in ("inf", "infinity"):
-        return dict.fromkeys(_DIGITS, float(cell))
+        return dict.fromkeys(_NUMBER_PATTERNS, float(cell))
     text, factor = _CURRENCY.sub("", cell).replace("\u2212", "-").strip(), 1.0
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
@@ -53,50 +60,57 @@ def readings(cell: Any) -> dict[str, float]:
         text, factor = text[:-1], 100.0
     if text.startswith("-") or text.endswith("-"):
         factor = -factor
-    found = {}
-    for mark, pattern in _DIGITS.items():
+    parsed = {}
+    for mark, pattern in _NUMBER_PATTERNS.items():
         if match := pattern.fullmatch(text.strip("+- ")):
             whole = re.sub(r"\D", "", match[1])
-            found[mark] = float(f"0{whole}.{match[2] or 0}{match[3] or ''}") / factor
-    return found
+            parsed[mark] = float(f"0{whole}.{match[2] or 0}{match[3] or ''}") / factor
+    return parsed
 
 
 @dataclass(frozen=True)
-class Number(Kind, stored_as="NumberColumn"):
+class Number(ColumnType, stored_as="NumberColumn"):
     """A column of numbers. Booleans are 0 and 1."""
 
-    #: The decimal mark, if the training rows showed it.
+    #: The decimal mark, "." or ",", or None if the training rows gave no evidence for either.
     mark: str | None = None
-    #: Whether the training rows could be read with the other mark too.
+    #: Whether the decimal mark is only a guess, in which case ambiguous cells cause a warning.
     guessed: bool = False
 
     @classmethod
-    def spelled_as(cls, found: list[dict[str, float]]) -> "Number":
-        """Learn the decimal mark from the `readings` of the training cells."""
-        votes = Counter(mark for each in found if len(each) == 1 for mark in each)
+    def fit(cls, parsed: list[dict[str, float]]) -> "Number":
+        """Learn the decimal mark from the result of `parse_number` for each training value."""
+        votes = Counter(mark for each in parsed if len(each) == 1 for mark in each)
         if votes:
             return cls(votes.most_common(1)[0][0])
-        twofold = [each for each in found if len(set(each.values())) > 1]
-        if not twofold:
+        ambiguous = [each for each in parsed if len(set(each.values())) > 1]
+        if not ambiguous:
             return cls()
-        # Every separator has three digits after it. Thousands leave small numbers without one.
-        has_comma = abs(twofold[0]["."]) > abs(twofold[0][","])
-        some_bare = len(twofold) < len(found)
+        # Every separator is followed by three digits, as in "1,234", so it could mark decimals or
+        # thousands. If some values have no separator at all, thousands are the more likely meaning.
+        has_comma = abs(ambiguous[0]["."]) > abs(ambiguous[0][","])
+        some_lack_separator = len(ambiguous) < len(parsed)
         if has_comma:
-            return cls(".", guessed=not some_bare)
-        return cls("," if some_bare and len(twofold) >= 10 else ".", guessed=some_bare)
+            return cls(".", guessed=not some_lack_separator)
+        return cls(
+            "," if some_lack_separator and len(ambiguous) >= 10 else ".",
+            guessed=some_lack_separator,
+        )
 
     def _parse(self, cell: Any) -> tuple[float, str | None]:
-        if isinstance(cell, str) and cell.lower() in FLAGS:
-            return FLAGS[cell.lower()], None
-        if not (found := readings(cell)):
+        """Return a cell's value, or NaN if it is not a number, and a warning template or None."""
+        if isinstance(cell, str) and cell.lower() in BOOLEAN_WORDS:
+            return BOOLEAN_WORDS[cell.lower()], None
+        if not (parsed := parse_number(cell)):
             return np.nan, _UNREADABLE
-        value = found.get(self.mark or ".", next(iter(found.values())))
-        unsure = len(set(found.values())) > 1 and (self.guessed or (not self.mark and "," in cell))
-        return value, _AMBIGUOUS if unsure else None
+        value = parsed.get(self.mark or ".", next(iter(parsed.values())))
+        is_ambiguous = len(set(parsed.values())) > 1 and (
+            self.guessed or (not self.mark and "," in cell)
+        )
+        return value, _AMBIGUOUS if is_ambiguous else None
 
-    def read(self, column: pd.Series) -> Reading:
+    def read(self, column: pd.Series) -> ColumnValues:
         if holds_numbers(column):
-            return Reading(as_floats(column)[:, None])
-        numbers, doubts = Cells.of(column).read(self._parse)
-        return Reading(numbers[:, None], doubts)
+            return ColumnValues(as_floats(column)[:, None])
+        numbers, warnings = DistinctValues.from_column(column).read(self._parse)
+        return ColumnValues(numbers[:, None], warnings)

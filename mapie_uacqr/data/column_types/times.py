@@ -1,4 +1,4 @@
-"""Dates and durations: typed, as text, or as the numbers that a file turned them into."""
+"""Parse dates and durations, whether they have a time dtype, are text, or are plain numbers."""
 
 import datetime as dt
 import re
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.data.column_types.base import Cells, Kind, Reading
-from mapie_uacqr.data.column_types.numbers import readings
+from mapie_uacqr.data.column_types.base import ColumnType, ColumnValues, DistinctValues
+from mapie_uacqr.data.column_types.numbers import parse_number
 from mapie_uacqr.data.containers import as_floats
 from mapie_uacqr.utils.aliases import Floats
 
@@ -22,8 +22,16 @@ _MONTH = re.compile(
 )
 _DURATION = re.compile(r"-?\d+ days?,?(?: \+?[\d:.]+)?|-?\d+:\d\d(?::[\d.]+)?|-?P\d+DT[\d.HMS]*")
 _DAY, _YEAR = 86_400.0, 365.25 * 86_400
-#: Ticks per second, and the time of tick zero: Unix time, its days, and a spreadsheet's days.
-_CLOCKS = ((1, 0), (1e3, 0), (1e6, 0), (1e9, 0), (1 / _DAY, 0), (1 / _DAY, -25_569 * _DAY))
+#: The ways in which files store a date as a number, each as (units per second, origin in Unix
+#: seconds): Unix time in s, ms, us and ns, days since 1970, and spreadsheet serial days.
+_NUMERIC_ENCODINGS = (
+    (1, 0),
+    (1e3, 0),
+    (1e6, 0),
+    (1e9, 0),
+    (1 / _DAY, 0),
+    (1 / _DAY, -25_569 * _DAY),
+)
 
 _UNREADABLE = "holds dates, but {} is not one, so it counts as missing. Use pandas.to_datetime."
 _DAY_OR_MONTH = (
@@ -37,73 +45,97 @@ _ZONE = (
 
 
 def looks_like_date(cell: Any) -> bool:
-    """Tell whether a cell is a date, or text in the shape of one."""
+    """Return whether a cell is a date object, or text in a common date format."""
     if not isinstance(cell, str):
         return isinstance(cell, dt.date | np.datetime64 | pd.Period)
     return bool(_YEAR_FIRST.fullmatch(cell) or _YEAR_LAST.fullmatch(cell) or _MONTH.search(cell))
 
 
 def _day_comes_first(cell: Any) -> bool | None:
-    """Return what a date such as 13/02/2024 shows by itself."""
+    """Return whether a text date such as 13/02/2024 puts the day first, or None if unclear."""
     match = _YEAR_LAST.fullmatch(cell) if isinstance(cell, str) else None
     if match is None or max(int(match[1]), int(match[3])) <= 12:
         return None
     return int(match[1]) > 12
 
 
-def as_moment(cell: Any, day_first: bool | None = None) -> tuple[Any, str | None]:
-    """Return a cell's Timestamp or None, and any doubt about it."""
+def parse_timestamp(cell: Any, day_first: bool | None = None) -> tuple[Any, str | None]:
+    """Return a cell's Timestamp, or None if it is not a date, and a warning template or None.
+
+    `day_first` is the order of day and month in the training rows, if known. It decides ambiguous
+    dates such as 03/02/2024. Without it, the day comes first only if the separator is a period.
+    """
     if not looks_like_date(cell):
         return None, _UNREADABLE
-    doubt = None
+    warning = None
     if isinstance(cell, str) and (match := _YEAR_LAST.fullmatch(cell)):
         shown, known = _day_comes_first(cell), day_first is not None
         if match[1].zfill(2) != match[3].zfill(2) and (shown is None) != known:
-            doubt = _DAY_OR_MONTH if shown is None or shown != day_first else None
-        first = next(sign for sign in (shown, day_first, match[2] == ".") if sign is not None)
+            warning = _DAY_OR_MONTH if shown is None or shown != day_first else None
+        first = next(vote for vote in (shown, day_first, match[2] == ".") if vote is not None)
         month, day = (match[3], match[1]) if first else (match[1], match[3])
         cell = f"{month}/{day}/{cell[match.end(3) + 1 :]}"
     try:
-        moment = cell.to_timestamp() if isinstance(cell, pd.Period) else pd.Timestamp(cell)
+        timestamp = cell.to_timestamp() if isinstance(cell, pd.Period) else pd.Timestamp(cell)
     except (ValueError, OverflowError):
         return None, _UNREADABLE
-    return (moment, doubt) if moment.year > 1000 else (None, _UNREADABLE)
+    return (timestamp, warning) if timestamp.year > 1000 else (None, _UNREADABLE)
 
 
 def in_seconds(column: pd.Series) -> Floats:
-    """Count a typed column in seconds, to the microsecond whatever its unit."""
+    """Return a datetime or timedelta column in seconds, at a resolution of one microsecond.
+
+    Dates are counted from 1970-01-01 UTC.
+    """
     if column.dtype.kind == "M" and column.dt.tz is not None:
         column = column.dt.tz_convert("UTC").dt.tz_localize(None)
-    values = column.to_numpy(dtype=getattr(column.dtype, "numpy_dtype", None))  # pyarrow's too.
+    # A pyarrow-backed column gives its NumPy equivalent as `numpy_dtype`.
+    values = column.to_numpy(dtype=getattr(column.dtype, "numpy_dtype", None))
     return as_floats(values.astype(f"{column.dtype.kind}8[us]")) / 1e6
 
 
 @dataclass(frozen=True)
-class Date(Kind, stored_as="DateColumn"):
-    """A moment, read as its time, its day of the year and of the week, and its hour in UTC."""
+class Date(ColumnType, stored_as="DateColumn"):
+    """A column of dates, which yields four features.
 
+    They are the Unix time in seconds, the day of the year, the day of the week and the hour, all in
+    UTC.
+    """
+
+    #: Whether text dates put the day before the month, or None if no training date showed that.
     day_first: bool | None
     #: The time zone of the training rows, if they had one.
     zone: Any
-    #: The first and the last training moment, in seconds. They tell the unit of a bare number.
+    #: The earliest and latest of a sample of the training dates, in Unix seconds. They identify the
+    #: unit when a later batch gives dates as plain numbers.
     span: tuple[float, float]
 
     @classmethod
     def of(cls, cells: list[Any]) -> "Date | None":
-        """Learn from the distinct training cells, unless they are not dates."""
-        signs = Counter(sign for sign in map(_day_comes_first, cells) if sign is not None)
-        day_first = signs.most_common(1)[0][0] if signs else None
+        """Learn the date format from the distinct training values.
+
+        Return None if fewer than 90% of a sample of the values parse as dates.
+        """
+        votes = Counter(vote for vote in map(_day_comes_first, cells) if vote is not None)
+        day_first = votes.most_common(1)[0][0] if votes else None
         sample = cells[:: max(len(cells) // 500, 1)]
-        parsed = (as_moment(cell, day_first) for cell in sample)
-        moments = [moment for moment, _ in parsed if moment is not None]
-        if len(moments) < 0.9 * len(sample):
+        parsed = (parse_timestamp(cell, day_first) for cell in sample)
+        timestamps = [timestamp for timestamp, _ in parsed if timestamp is not None]
+        if len(timestamps) < 0.9 * len(sample):
             return None
-        seconds = [moment.timestamp() for moment in moments]
-        return cls(day_first, moments[0].tz, (min(seconds), max(seconds)))
+        seconds = [timestamp.timestamp() for timestamp in timestamps]
+        return cls(day_first, timestamps[0].tz, (min(seconds), max(seconds)))
 
     def _from_number(self, number: float) -> tuple[float, str | None]:
-        """Take the clock that puts the number nearest to the training rows."""
-        options = [round(number / ticks + zero, 3) for ticks, zero in _CLOCKS]
+        """Convert a date stored as a number to Unix seconds, with a warning template or None.
+
+        Of all known encodings, including YYYYMMDD, use the one that gives the date closest to the
+        training dates. The result is NaN if even that date is 15 years or more away from them.
+        """
+        options = [
+            round(number / units_per_second + origin, 3)
+            for units_per_second, origin in _NUMERIC_ENCODINGS
+        ]
         with suppress(ValueError, OverflowError):
             options.append(
                 pd.Timestamp(dt.datetime.strptime(f"{number:.0f}", "%Y%m%d")).timestamp()
@@ -113,39 +145,41 @@ class Date(Kind, stored_as="DateColumn"):
         return (seconds, None) if distance < 15 * _YEAR else (np.nan, _UNREADABLE)
 
     def _parse(self, cell: Any) -> tuple[float, str | None]:
-        if not looks_like_date(cell) and (found := readings(cell)):
+        """Return a cell in Unix seconds, or NaN if unreadable, and a warning template or None."""
+        if not looks_like_date(cell) and (found := parse_number(cell)):
             return self._from_number(next(iter(found.values())))
-        moment, doubt = as_moment(cell, self.day_first)
-        if moment is None:
-            return np.nan, doubt
-        if (moment.tz is None) != (self.zone is None):
-            moved = moment.tz_localize(None).tz_localize(self.zone, True, "shift_forward")
-            doubt = _ZONE if moment.utcoffset() or moved.utcoffset() else doubt
-            moment = moved
-        return moment.timestamp(), doubt
+        timestamp, warning = parse_timestamp(cell, self.day_first)
+        if timestamp is None:
+            return np.nan, warning
+        if (timestamp.tz is None) != (self.zone is None):
+            localized = timestamp.tz_localize(None).tz_localize(self.zone, True, "shift_forward")
+            warning = _ZONE if timestamp.utcoffset() or localized.utcoffset() else warning
+            timestamp = localized
+        return timestamp.timestamp(), warning
 
-    def read(self, column: pd.Series) -> Reading:
+    def read(self, column: pd.Series) -> ColumnValues:
         if column.dtype.kind == "M" and (column.dt.tz is None) == (self.zone is None):
-            seconds, doubts = in_seconds(column), list[str]()
+            seconds, warnings = in_seconds(column), list[str]()
         else:
-            seconds, doubts = Cells.of(column).read(self._parse)
-        seconds = np.round(seconds, 3)  # JSON keeps no more.
+            seconds, warnings = DistinctValues.from_column(column).read(self._parse)
+        # Round to milliseconds, so that a round trip through JSON does not change the features.
+        seconds = np.round(seconds, 3)
         days = np.floor(seconds / _DAY)
         new_year = np.nan_to_num(days).astype("M8[D]").astype("M8[Y]").astype("M8[D]")
         parts = seconds, days - new_year.astype(float), (days + 3) % 7, seconds % _DAY // 3600
-        return Reading(np.column_stack(parts), doubts)
+        return ColumnValues(np.column_stack(parts), warnings)
 
 
 def looks_like_duration(cell: Any) -> bool:
-    """Tell whether a cell is a duration or a time of day, or text in the shape of one."""
+    """Return whether a cell is a duration or a time of day, as an object or as text."""
     if isinstance(cell, str):
         return bool(_DURATION.fullmatch(cell))
     return isinstance(cell, dt.timedelta | dt.time | np.timedelta64)
 
 
 @dataclass(frozen=True)
-class Duration(Kind, stored_as="DurationColumn"):
-    """A duration or a time of day, in seconds."""
+class Duration(ColumnType, stored_as="DurationColumn"):
+    """A column of durations or times of day, which yields one feature in seconds."""
 
     def _parse(self, cell: Any) -> tuple[float, str | None]:
         if looks_like_duration(cell):
@@ -159,8 +193,8 @@ class Duration(Kind, stored_as="DurationColumn"):
             "the column with pandas.to_timedelta(unit=...)."
         )
 
-    def read(self, column: pd.Series) -> Reading:
+    def read(self, column: pd.Series) -> ColumnValues:
         if column.dtype.kind == "m":
-            return Reading(in_seconds(column)[:, None])
-        seconds, doubts = Cells.of(column).read(self._parse)
-        return Reading(seconds[:, None], doubts)
+            return ColumnValues(in_seconds(column)[:, None])
+        seconds, warnings = DistinctValues.from_column(column).read(self._parse)
+        return ColumnValues(seconds[:, None], warnings)

@@ -1,4 +1,4 @@
-"""Cells that hold several numbers, such as an embedding."""
+"""Parse columns in which each cell holds several numbers, such as an embedding."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.data.column_types.base import Kind, Reading
+from mapie_uacqr.data.column_types.base import ColumnType, ColumnValues
 from mapie_uacqr.data.containers import as_floats
 from mapie_uacqr.utils.aliases import Floats
 
 
 def holds_a_number(cell: Any) -> bool:
-    """Tell whether a cell is a list or a dict with a number somewhere in it."""
+    """Return whether a cell is a list, tuple, array or dict that contains a number at any depth."""
     if not isinstance(cell, list | tuple | np.ndarray | dict):
         return False
     parts = cell.values() if isinstance(cell, dict) else cell
@@ -21,7 +21,7 @@ def holds_a_number(cell: Any) -> bool:
 
 
 def as_vector(cell: Any) -> Floats | None:
-    """Return the numbers of a list, also of one that a CSV file has made text."""
+    """Return the numbers in a list or in text such as "[1, 2]", or None for any other cell."""
     if isinstance(cell, str) and cell.startswith("[") and cell.endswith("]"):
         cell = cell[1:-1].replace(",", " ").split()
     if not isinstance(cell, list | tuple | np.ndarray):
@@ -33,14 +33,14 @@ def as_vector(cell: Any) -> Floats | None:
 
 
 @dataclass(frozen=True)
-class Vector(Kind, stored_as="VectorColumn"):
-    """Equally many numbers in each cell. Each is read as a column of its own."""
+class Vector(ColumnType, stored_as="VectorColumn"):
+    """A column of vectors of the same length, which yields one feature for each component."""
 
     length: int
 
     @classmethod
     def of(cls, column: pd.Series) -> "Vector | None":
-        """Return None unless all cells that have a value are vectors of one length."""
+        """Learn the vector length, or return None unless all non-missing cells share one length."""
         lengths = set()
         for cell in column.dropna():
             if (vector := as_vector(cell)) is None:
@@ -48,14 +48,14 @@ class Vector(Kind, stored_as="VectorColumn"):
             lengths.add(len(vector))
         return cls(max(lengths)) if len(lengths) == 1 and max(lengths) else None
 
-    def read(self, column: pd.Series) -> Reading:
-        numbers, doubts = np.full((len(column), self.length), np.nan), []
+    def read(self, column: pd.Series) -> ColumnValues:
+        numbers, warnings = np.full((len(column), self.length), np.nan), []
         for row, cell in zip(np.flatnonzero(column.notna()), column.dropna(), strict=True):
             if (vector := as_vector(cell)) is not None and len(vector) == self.length:
                 numbers[row] = vector
             else:
-                doubts = [
+                warnings = [
                     f"held {self.length} numbers in each cell at fit. Other cells count as "
                     "missing. Pass vectors of that length."
                 ]
-        return Reading(numbers, doubts)
+        return ColumnValues(numbers, warnings)

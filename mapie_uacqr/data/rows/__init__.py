@@ -1,1 +1,1 @@
-"""Which rows belong together: splits that keep clusters whole, and signs of hidden clusters."""
+"""Dependence between rows: splits that keep clusters whole, and tests for undeclared clusters."""

@@ -8,7 +8,7 @@ from mapie_uacqr.utils.aliases import Floats, Ints
 
 
 def cluster_weights(clusters: Ints) -> Floats:
-    """Return for each row one over the size of its cluster, so that each cluster weighs one."""
+    """Return 1 / (cluster size) for each row, so that the weights in each cluster sum to one."""
     return 1 / np.bincount(clusters)[clusters]
 
 
@@ -21,8 +21,9 @@ class IntraclassCorrelation(NamedTuple):
 
 
 def intraclass_correlation(values: Floats, clusters: Ints) -> IntraclassCorrelation | None:
-    """Return the mean product of the standardized values over all pairs within a cluster.
+    """Estimate the correlation of `values` between two rows of the same cluster.
 
+    The estimate is the mean product of the standardized values over all pairs within a cluster.
     Return None if no cluster has two rows, or if the values are constant.
     """
     sizes, centred = np.bincount(clusters), values - values.mean()

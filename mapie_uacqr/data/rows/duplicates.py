@@ -1,6 +1,12 @@
-"""Find copies and near copies of rows on both sides of a split.
+"""Detect rows that have duplicates or near duplicates on the other side of a split.
 
-Only columns of finely graded numbers are read. In others, rows repeat by chance.
+Duplicates, as from oversampling or repeated measurements, make held-out errors too small. The check
+takes a few probe rows from one side and finds their nearest neighbours on the other. A probe has a
+near duplicate if its sorted neighbour distances jump sharply. The user is warned if such jumps are
+too frequent for independent rows, and if the duplicates' targets agree too.
+
+Only nearly continuous numeric columns are used, because independent rows often tie in discrete
+ones.
 """
 
 import math
@@ -24,18 +30,29 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.user_warnings import tell
 
-_MOST_PROBES = 128
-_MOST_COLUMNS = 6
-#: A fine column alone tells this share of the different rows apart.
-_TELLS_APART = 0.7
-#: Among this many neighbours, copies are those before the distance jumps by this factor.
-_NEIGHBOURS = 40
-_JUMP = 4.0
-_BY_CHANCE = 1e-3
+#: Maximum number of probe rows. Fewer give the tests less power, and more enlarge the stored model
+#: and slow the search.
+_MAX_PROBES = 128
+#: Maximum number of columns in the neighbour search. With fewer, unrelated rows are often close by
+#: coincidence. With more, the k-d tree is slow.
+_MAX_COLUMNS = 6
+#: A column counts as continuous if its number of distinct values is at least this fraction of the
+#: number of distinct probe rows. A small value admits discrete columns, whose ties look like
+#: duplicates. A large one rejects rounded measurements.
+_MIN_DISTINCT_FRACTION = 0.7
+#: Number of nearest neighbours examined per probe. A row with this many duplicates or more is not
+#: detected, and a larger value slows the search and skips more small tables.
+_N_NEIGHBOURS = 40
+#: Neighbours are near duplicates if the next neighbour is more than this many times as far away.
+#: Smaller jumps are common among independent rows, and a larger factor misses noisy duplicates.
+_JUMP_FACTOR = 4.0
+#: Significance level of the tests for duplicates. A larger value gives more false alarms, and a
+#: smaller one misses more duplicates.
+_SIGNIFICANCE_LEVEL = 1e-3
 
 
 def _numbers(X: Table, columns: Ints | slice = slice(None)) -> Floats:
-    """Return some columns of a table. All but finite numbers become zero."""
+    """Return the chosen columns as floats, with zero for missing, infinite or non-numeric cells."""
     if is_frame(X):
         listed = list(iter_columns(X))
         chosen = (listed[position] for position in np.arange(len(listed))[columns])
@@ -47,6 +64,7 @@ def _numbers(X: Table, columns: Ints | slice = slice(None)) -> Floats:
 
 
 def _is_readable(X: Table) -> bool:
+    """Return whether `X` is a data frame or a dense 2-D numeric array, and has any columns."""
     if sparse.issparse(X) or len(X.shape) != 2 or not X.shape[1]:
         return False
     return is_frame(X) or holds_numbers(X)
@@ -54,62 +72,74 @@ def _is_readable(X: Table) -> bool:
 
 @dataclass(frozen=True)
 class Probes(Stored, stored_as="Probes"):
-    """A few rows of one side, whose neighbours can be looked up on the other."""
+    """A few rows from one side of a split, kept to search for duplicates on the other side."""
 
+    #: The positions in X of the continuous columns that distances are computed from.
     columns: Ints
-    #: Each column's spread, and the rows in those units.
+    #: The robust range of each chosen column, which is its unit in the distance.
     spreads: Floats
+    #: The probe rows' values divided by `spreads`, of shape (n_probes, n_columns).
     rows: Floats
     y: Floats
 
     @classmethod
     def of(cls, sample: Sample) -> "Probes | None":
-        """Return None for a table without a fine column."""
+        """Take evenly spaced rows as probes, or return None if no column is nearly continuous."""
         if not _is_readable(sample.X):
             return None
-        rows = np.unique(np.linspace(0, sample.n_rows - 1, _MOST_PROBES).astype(np.intp))
+        rows = np.unique(np.linspace(0, sample.n_rows - 1, _MAX_PROBES).astype(np.intp))
         values = _numbers(take_rows(sample.X, rows))
         n_values = 1 + np.count_nonzero(np.diff(np.sort(values, axis=0), axis=0), axis=0)
         n_different = len({row.tobytes() for row in values})
-        finest = np.argsort(-n_values, kind="stable")[:_MOST_COLUMNS]
-        columns = finest[n_values[finest] >= max(_NEIGHBOURS / 2, _TELLS_APART * n_different)]
+        most_distinct = np.argsort(-n_values, kind="stable")[:_MAX_COLUMNS]
+        columns = most_distinct[
+            n_values[most_distinct] >= max(_N_NEIGHBOURS / 2, _MIN_DISTINCT_FRACTION * n_different)
+        ]
         if not len(columns):
             return None
         spreads = np.array([span_of(column) for column in values[:, columns].T])
         return cls(columns, spreads, values[:, columns] / spreads, sample.y[rows])
 
-    def _have_copies_in(self, others: Sample) -> bool:
-        if others.n_rows < _NEIGHBOURS or not _is_readable(others.X):
+    def _have_duplicates_in(self, others: Sample) -> bool:
+        """Return whether significantly many probes have a near duplicate in `others`."""
+        if others.n_rows < _N_NEIGHBOURS or not _is_readable(others.X):
             return False
         tree = KDTree(_numbers(others.X, self.columns) / self.spreads, balanced_tree=False)
-        distances, neighbours = tree.query(self.rows, k=_NEIGHBOURS)
-        jumps = distances[:, 1:] > _JUMP * distances[:, :-1]
+        distances, neighbours = tree.query(self.rows, k=_N_NEIGHBOURS)
+        jumps = distances[:, 1:] > _JUMP_FACTOR * distances[:, :-1]
         if not len(copied := np.flatnonzero(jumps.any(axis=1))):
             return False
 
-        # Rows that are scattered in few dimensions show such jumps by chance.
+        # Independent rows show such jumps too, especially in few dimensions. For locally uniform
+        # data in d dimensions, the probability of a jump by a factor J is at most 1 / (J**d - 1).
+        # Estimate d from how fast the distances grow, and compare the number of jumps with a
+        # binomial distribution.
         with np.errstate(all="ignore"):
-            growth = np.nanmedian(np.append(distances[:, -1] / distances[:, _NEIGHBOURS // 2], 1))
+            growth = np.nanmedian(np.append(distances[:, -1] / distances[:, _N_NEIGHBOURS // 2], 1))
             dimensions = max(math.log(2) / np.log(growth), 1.0)
-            chance = 1 / (_JUMP**dimensions - 1)
-        if special.bdtrc(len(copied) - 1, len(self.y), chance) > _BY_CHANCE:
+            jump_probability = 1 / (_JUMP_FACTOR**dimensions - 1)
+        if special.bdtrc(len(copied) - 1, len(self.y), jump_probability) > _SIGNIFICANCE_LEVEL:
             return False
 
-        # Copies matter if their targets agree too, far better than those of the next rows.
-        beyond = neighbours[copied, jumps[copied].argmax(axis=1) + 1]
-        beyond, first = np.unique(beyond, return_index=True)  # Probes of one cluster count once.
+        # Duplicates do harm only if their targets agree too. Compare each probe's target with that
+        # of its nearest neighbour, and with that of the first neighbour after the jump.
+        after_jump = neighbours[copied, jumps[copied].argmax(axis=1) + 1]
+        # Probes that duplicate each other find the same neighbours, and must count only once.
+        after_jump, first = np.unique(after_jump, return_index=True)
         copied = copied[first]
         to_copy = np.abs(self.y[copied] - others.y[neighbours[copied, 0]])
-        to_next = np.abs(self.y[copied] - others.y[beyond])
-        if len(self.columns) == 1:  # It may be a list of settings, each measured many times.
+        to_next = np.abs(self.y[copied] - others.y[after_jump])
+        # A single column may be the settings of an experiment, each measured many times
+        # independently. So only exactly equal targets count as evidence.
+        if len(self.columns) == 1:
             return bool(np.mean(to_copy == 0) - np.mean(to_next == 0) > 0.5)
         nearer, further = np.sum(to_copy < to_next), np.sum(to_copy > to_next)
-        is_clear = special.bdtr(further, nearer + further, 0.5) < _BY_CHANCE
-        return bool(is_clear and to_copy.mean() < 0.5 * to_next.mean())
+        is_significant = special.bdtr(further, nearer + further, 0.5) < _SIGNIFICANCE_LEVEL
+        return bool(is_significant and to_copy.mean() < 0.5 * to_next.mean())
 
     def check(self, others: Sample) -> None:
-        """Warn if the rows of the other side repeat these."""
-        if self._have_copies_in(others):
+        """Warn if the probe rows have near duplicates in `others`, the other side of the split."""
+        if self._have_duplicates_in(others):
             tell(
                 "Rows have copies or near copies on both sides of a split, as after oversampling "
                 "or with repeated measurements, so the intervals will be too narrow for new rows. "
@@ -119,7 +149,7 @@ class Probes(Stored, stored_as="Probes"):
 
 
 def check_copies(sample: Sample, fold: Fold) -> None:
-    """Warn of copies on both sides of one of our own splits."""
+    """Warn if the test rows of `fold` have near duplicates among its training rows."""
     rows = Sample(sample.X, sample.y)
     if (probes := Probes.of(rows.take(fold.test))) is not None:
         probes.check(rows.take(fold.train))

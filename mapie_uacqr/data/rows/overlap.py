@@ -1,4 +1,4 @@
-"""Remember the training rows, to warn of calibration rows that are not new."""
+"""Store hashes of the training rows, to warn if the calibration rows overlap with them."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -15,86 +15,106 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Labels
 from mapie_uacqr.utils.user_warnings import tell
 
-#: Of more training rows or clusters, those with the lowest hashes are remembered.
-_MOST_REMEMBERED = 2**16
+#: Maximum number of row hashes, and of cluster hashes, that are stored. The lowest hashes are kept,
+#: which amounts to a random sample. Fewer can miss a small overlap, and more enlarge the stored
+#: model.
+_MAX_STORED_HASHES = 2**16
 
 
-def _labelled_keys(sample: Sample) -> Words:
+def _sample_hashes(sample: Sample) -> Words:
+    """Return a hash of each row's features and target together."""
     return scramble(scramble(row_keys(sample.X)) + number_bits(sample.y))
 
 
-def _spelled(label: Any) -> str:
-    """Spell equal labels alike, whatever their dtype."""
-    if isinstance(label, tuple):
-        return repr([_spelled(part) for part in label])
-    if isinstance(label, Real) and float(label).is_integer():
-        return str(int(label))  # type: ignore[call-overload]
-    return str(label)
+def _id_as_text(cluster_id: Any) -> str:
+    """Return a cluster ID as text that does not depend on its dtype: 3 and 3.0 both give "3"."""
+    if isinstance(cluster_id, tuple):
+        return repr([_id_as_text(part) for part in cluster_id])
+    if isinstance(cluster_id, Real) and float(cluster_id).is_integer():
+        return str(int(cluster_id))  # type: ignore[call-overload]
+    return str(cluster_id)
 
 
-def _cluster_keys(clusters: Labels) -> Words:
+def _cluster_hashes(clusters: Labels) -> Words:
+    """Return a hash of each distinct cluster ID."""
     distinct = pd.Series(clusters).drop_duplicates()
-    return pd.util.hash_array(np.array([_spelled(label) for label in distinct], dtype=object))
+    return pd.util.hash_array(
+        np.array([_id_as_text(cluster_id) for cluster_id in distinct], dtype=object)
+    )
 
 
-def _remembered(keys: Words) -> Words:
-    return np.sort(keys)[:_MOST_REMEMBERED].copy()
+def _lowest_hashes(hashes: Words) -> Words:
+    return np.sort(hashes)[:_MAX_STORED_HASHES].copy()
 
 
 @dataclass(frozen=True)
 class SeenRows(Stored, stored_as="SeenRows"):
-    """Hashes of the training rows with their targets, and of their clusters. And a few rows."""
+    """A compact record of the training rows, for detecting their reuse in calibration."""
 
+    #: The sorted hashes of the training rows' (X, y) pairs, or the lowest ones if there are many.
     keys: Words
     n_rows: int
+    #: The hashes of the training cluster IDs, or None if no clusters were given.
     clusters: Words | None = None
+    #: A few training rows for detecting near duplicates, or None if no column is continuous.
     probes: Probes | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> "SeenRows":
-        """Remember rows."""
-        clusters = None if sample.clusters is None else _remembered(_cluster_keys(sample.clusters))
-        return cls(_remembered(_labelled_keys(sample)), sample.n_rows, clusters, Probes.of(sample))
+        """Record the rows and clusters of a training sample."""
+        clusters = (
+            None if sample.clusters is None else _lowest_hashes(_cluster_hashes(sample.clusters))
+        )
+        return cls(
+            _lowest_hashes(_sample_hashes(sample)), sample.n_rows, clusters, Probes.of(sample)
+        )
 
     def check(self, sample: Sample) -> None:
-        """Warn, in one message at most, if these rows are not new."""
-        if share := self._share_repeated(sample):
+        """Warn if the calibration `sample` reuses training rows, clusters or near duplicates.
+
+        Only the first problem found is reported.
+        """
+        if fraction := self._fraction_repeated(sample):
             tell(
-                f"About {share:.0%} of the calibration rows were training rows, so the intervals "
-                "will be too narrow. Calibrate on rows that fit has not seen."
+                f"About {fraction:.0%} of the calibration rows were training rows, so the "
+                "intervals will be too narrow. Calibrate on rows that fit has not seen."
             )
-        elif share := self._share_of_known_clusters(sample):
+        elif fraction := self._fraction_of_known_clusters(sample):
             tell(
-                f"About {share:.1%} of the calibration clusters had training rows too, so the "
+                f"About {fraction:.1%} of the calibration clusters had training rows too, so the "
                 "intervals will be too narrow for new clusters. Split by cluster, as "
                 "GroupShuffleSplit does, and give different clusters different labels."
             )
         elif self.probes is not None:
             self.probes.check(sample)
 
-    def _share_of_known_clusters(self, sample: Sample) -> float:
+    def _fraction_of_known_clusters(self, sample: Sample) -> float:
+        """Return the fraction of the sample's clusters that are recorded as training clusters."""
         if self.clusters is None or sample.clusters is None:
             return 0.0
-        return float(np.isin(_cluster_keys(sample.clusters), self.clusters).mean())
+        return float(np.isin(_cluster_hashes(sample.clusters), self.clusters).mean())
 
-    def _share_repeated(self, sample: Sample) -> float:
-        """Return the share of these rows that were training rows, or zero if chance explains it.
+    def _fraction_repeated(self, sample: Sample) -> float:
+        """Return the fraction of the sample that repeats training rows, or 0 if not significant.
 
-        Look at the rows that occur exactly twice in both sets together. If the rows were dealt
-        out at random, a known share of those pairs has one row in each set.
+        Discrete data repeat rows even in a proper split, so the test uses the rows that occur
+        exactly twice in the two sets combined. Under a random split into n and m rows, such a pair
+        has one row in each set with probability about 2nm / (n + m)**2. A binomial test looks for
+        an excess. The overlap is also reported if several pairs cross the split and no other row
+        repeats.
         """
-        keys = _labelled_keys(sample)
-        keys = keys[keys <= self.keys[-1]]
-        matches = self.keys[self.keys.searchsorted(keys)] == keys
+        hashes = _sample_hashes(sample)
+        hashes = hashes[hashes <= self.keys[-1]]
+        matches = self.keys[self.keys.searchsorted(hashes)] == hashes
         if not matches.any():
             return 0.0
-        distinct, counts = np.unique(np.concatenate([self.keys, keys]), return_counts=True)
+        distinct, counts = np.unique(np.concatenate([self.keys, hashes]), return_counts=True)
         pairs = distinct[counts == 2]
-        across = np.count_nonzero(np.isin(pairs, keys) & np.isin(pairs, self.keys))
-        chance = 2 * sample.n_rows * self.n_rows / (sample.n_rows + self.n_rows) ** 2
-        # A few pairs prove nothing, as any table may repeat a record. Nor would they matter.
-        is_many = across >= max(3, 0.01 * len(keys))
-        no_other_repeats = is_many and across == np.count_nonzero(counts > 1)
-        if no_other_repeats or stats.binom.sf(across - 1, len(pairs), chance) < 1e-5:
+        n_crossing = np.count_nonzero(np.isin(pairs, hashes) & np.isin(pairs, self.keys))
+        cross_probability = 2 * sample.n_rows * self.n_rows / (sample.n_rows + self.n_rows) ** 2
+        # Any table may repeat a few records, and so few would hardly affect coverage.
+        is_many = n_crossing >= max(3, 0.01 * len(hashes))
+        no_other_repeats = is_many and n_crossing == np.count_nonzero(counts > 1)
+        if no_other_repeats or stats.binom.sf(n_crossing - 1, len(pairs), cross_probability) < 1e-5:
             return float(matches.mean())
         return 0.0

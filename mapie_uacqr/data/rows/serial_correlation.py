@@ -1,4 +1,9 @@
-"""Find rows whose errors go with those of the next row, as in a series or in sorted clusters."""
+"""Detect serial correlation in held-out errors, as in a time series or in consecutive clusters.
+
+The statistic is the lag-one autocorrelation of the errors' ranks, in the user's row order. A table
+that is sorted by a feature or by y can show autocorrelation with independent rows too. So the test
+is repeated within blocks of rows that tie on the sort keys, and both tests must reject.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,29 +17,41 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 from mapie_uacqr.utils.user_warnings import tell
 
-#: More held-out rows add time, and hardly any power.
-_MOST_ROWS = 5000
-#: Held-out rows are neighbours up to this many rows apart.
-_MOST_APART = 2
-#: A correlation counts from this size on, and from this many standard errors.
-_LEAST_CORRELATION = 0.2
-_STANDARD_ERRORS = 4.0
-#: Labels and whole numbers with shorter runs than this count the rows, and do not sort them.
-_RUN = 5
+#: Maximum number of held-out rows tested. Fewer lose power, and more add time but little power.
+_MAX_ROWS = 5000
+#: Two successive held-out rows count as adjacent if their positions in the table differ by at most
+#: this much. A smaller lag leaves few pairs, and a larger one dilutes the correlation.
+_MAX_LAG = 2
+#: The autocorrelation must exceed this value to cause a warning. A smaller value warns of harmless
+#: dependence in large tables, and a larger one misses dependence that lowers coverage.
+_MIN_CORRELATION = 0.2
+#: The autocorrelation must also exceed this many standard errors, each 1 / sqrt(number of pairs).
+#: Fewer give false alarms in small tables, and more lose power.
+_MIN_STANDARD_ERRORS = 4.0
+#: A categorical column, or an integer column used as a second sort key, needs about this many rows
+#: per value to count as a sort key. Otherwise it is an ID or a counter, such as the hour. A small
+#: value lets counters hide serial correlation, and a large one overlooks real sort keys.
+_MIN_RUN_LENGTH = 5
 
 
-def _go_together(errors: Floats, are_neighbours: Bools) -> bool:
-    """Correlate centred errors with the next ones."""
-    first, second = errors[:-1][are_neighbours], errors[1:][are_neighbours]
-    if not (size := math.sqrt((first @ first) * (second @ second))):
+def _are_autocorrelated(errors: Floats, are_adjacent: Bools) -> bool:
+    """Return whether the lag-one autocorrelation of centred `errors` is clearly positive.
+
+    `are_adjacent`, of length n - 1, selects the pairs of successive errors to use.
+    """
+    first, second = errors[:-1][are_adjacent], errors[1:][are_adjacent]
+    if not (norm := math.sqrt((first @ first) * (second @ second))):
         return False
     return bool(
-        first @ second / size > max(_LEAST_CORRELATION, _STANDARD_ERRORS / len(first) ** 0.5)
+        first @ second / norm > max(_MIN_CORRELATION, _MIN_STANDARD_ERRORS / len(first) ** 0.5)
     )
 
 
-def _possible_keys(sample: Sample) -> Iterator[Floats]:
-    """Yield, as numbers, what the table may be sorted by. Times and counters are left out."""
+def _candidate_sort_keys(sample: Sample) -> Iterator[Floats]:
+    """Yield, as numbers, y and each column of X that the table might be sorted by.
+
+    Dates, durations and row counters are left out, because sorting by them gives a time series.
+    """
     yield sample.y
     if sparse.issparse(sample.X):
         X = sample.X.tocsc()
@@ -49,45 +66,52 @@ def _possible_keys(sample: Sample) -> Iterator[Floats]:
             if not (column.is_unique and (values == np.round(values)).all()):
                 yield values
         elif column.dtype.kind not in "mM":
-            codes, labels = pd.factorize(column.astype(str))
-            if _RUN * len(labels) < len(codes):
+            codes, categories = pd.factorize(column.astype(str))
+            if _MIN_RUN_LENGTH * len(categories) < len(codes):
                 yield codes.astype(np.float64)
 
 
 def _sorted_blocks(sample: Sample) -> Ints:
-    """Number the runs of rows that agree in all that the table is sorted by."""
+    """Return a block number for each row. A block is a run of rows that tie on all sort keys.
+
+    A first sort key is monotone over the whole table, and a second one within the blocks found so
+    far.
+    """
     starts = np.zeros(sample.n_rows - 1, dtype=bool)
     for is_second_key in (False, True):
-        for values in _possible_keys(sample):
+        for values in _candidate_sort_keys(sample):
             steps = np.diff(values)
             within = steps[~starts] if is_second_key else steps
             if (within > 0).any() and (within < 0).any():
                 continue
             changes = np.abs(steps) > 0
-            # The hour within a day rises too, and is a time.
-            is_counter = (values == np.round(values)).all() and changes.mean() > 1 / _RUN
+            # A counter such as the hour also rises within each day, but it measures time and is not
+            # a sort key.
+            is_counter = (values == np.round(values)).all() and changes.mean() > 1 / _MIN_RUN_LENGTH
             if not (is_second_key and is_counter):
                 starts |= changes
     return np.append(0, np.cumsum(starts))
 
 
 def check_neighbours(sample: Sample, rows: Ints, errors: Floats) -> None:
-    """Warn if the errors of some held-out `rows` of the sample go together in the caller's order.
+    """Warn if held-out errors are serially correlated in the user's row order.
 
-    In a table that is sorted by a feature, so does whatever the model misses of that feature.
+    `rows` gives the position in `sample` of each error. Nothing is tested if the sample has cluster
+    IDs. Correlation that is explained by the table being sorted by a feature or by y causes no
+    warning.
     """
     if sample.clusters is not None:
         return
-    order = np.argsort(rows)[:_MOST_ROWS]
+    order = np.argsort(rows)[:_MAX_ROWS]
     rows, ranks = rows[order], stats.rankdata(errors[order])
-    are_neighbours = np.diff(rows) <= _MOST_APART
-    if not _go_together(ranks - ranks.mean(), are_neighbours):
+    are_adjacent = np.diff(rows) <= _MAX_LAG
+    if not _are_autocorrelated(ranks - ranks.mean(), are_adjacent):
         return
     blocks = _sorted_blocks(sample)[rows]
     within = ranks - pd.Series(ranks).groupby(blocks).transform("mean").to_numpy()
-    if _go_together(within, are_neighbours & (np.diff(blocks) == 0)):
+    if _are_autocorrelated(within, are_adjacent & (np.diff(blocks) == 0)):
         tell(
-            "The errors of neighbouring rows go together, as in a series or with repeated "
+            "The errors of neighbouring rows are correlated, as in a series or with repeated "
             "measurements. Shuffling put neighbours on both sides of a split, so the intervals "
             "can be too narrow for new clusters or later times. Pass clusters: a label for each "
             "patient or site, or for a series its weeks, say. If new rows are drawn like these, "

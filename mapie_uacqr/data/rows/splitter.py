@@ -1,4 +1,4 @@
-"""Every fold, bag and half that we draw. Each keeps clusters whole."""
+"""Draw folds, bootstrap samples and random splits of the rows, keeping each cluster whole."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +11,14 @@ from sklearn.model_selection import KFold, train_test_split
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Ints, Labels, Seed
 
-#: This many clusters stand for all.
+#: A subsample with this many clusters is considered representative of all of them. With a small
+#: value, subsamples rest on too few clusters. With a large one, more subsamples have to break
+#: clusters up or are not taken.
 MANY_CLUSTERS = 1000
 
 
 class Fold(NamedTuple):
-    """The rows that a model trains on, and those that it scores."""
+    """The positions of the training rows and of the held-out rows in one split."""
 
     train: Ints
     test: Ints
@@ -24,16 +26,20 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True)
 class Splitter(Stored, stored_as="Splitter"):
-    """Draws clusters, and returns their rows. Without labels, each row is a cluster of its own."""
+    """Draws random splits of the clusters, and returns them in terms of rows.
+
+    Without cluster IDs, each row is its own cluster.
+    """
 
     n_rows: int
     n_clusters: int
-    #: Each row's cluster, in the order of their first rows. None if each row is its own.
+    #: Each row's cluster code, numbered from 0 in order of first appearance. None if each row is
+    #: its own cluster.
     clusters: Ints | None = None
 
     @classmethod
     def of(cls, n_rows: int, clusters: Labels | None) -> "Splitter":
-        """Number the clusters."""
+        """Return a splitter for `n_rows` rows with the given cluster IDs, which may be None."""
         if clusters is None:
             return cls(n_rows, n_rows)
         codes, distinct = pd.factorize(clusters)
@@ -43,10 +49,11 @@ class Splitter(Stored, stored_as="Splitter"):
 
     @property
     def noun(self) -> str:
-        """What a message calls the clusters."""
+        """The word for the sampling units in messages: "rows" or "clusters"."""
         return "rows" if self.clusters is None else "clusters"
 
     def _for_rows(self, by_cluster: Any) -> Any:
+        """Expand an array with one value per cluster to one value per row."""
         return by_cluster if self.clusters is None else by_cluster[self.clusters]
 
     def _rows_of(self, clusters: Ints) -> Ints:
@@ -55,13 +62,16 @@ class Splitter(Stored, stored_as="Splitter"):
         return np.flatnonzero(np.isin(self.clusters, clusters))
 
     def clusters_with(self, codes: Ints, n_codes: int) -> Ints:
-        """Count, for each code, the clusters in which a row has it."""
+        """Return the number of clusters in which each code from 0 to `n_codes` - 1 occurs.
+
+        `codes` has one integer per row, such as its category code.
+        """
         if self.clusters is not None:
             codes = np.unique(np.column_stack([codes, self.clusters]), axis=0)[:, 0]
         return np.bincount(codes, minlength=n_codes)
 
     def folds(self, n_folds: int, seed: Seed) -> Ints:
-        """Return each row's fold."""
+        """Assign the clusters at random to `n_folds` folds, and return each row's fold number."""
         if self.clusters is not None and self.n_clusters < max(n_folds, 2):
             raise ValueError(
                 f"{max(n_folds, 2)} folds need as many clusters, and there are {self.n_clusters}. "
@@ -74,25 +84,28 @@ class Splitter(Stored, stored_as="Splitter"):
         return self._for_rows(folds)
 
     def one_by_one(self) -> Ints:
-        """Return each row's fold, for a fold of each cluster."""
+        """Return each row's cluster code, which is also its fold in leave-one-cluster-out."""
         return self._for_rows(np.arange(self.n_clusters))
 
     def bag(self, seed: int) -> Ints:
-        """Return a bootstrap sample of the rows."""
+        """Resample the clusters with replacement, and return their row positions, with repeats."""
         drawn = np.random.default_rng(seed).integers(self.n_clusters, size=self.n_clusters)
         if self.clusters is None:
             return drawn
         counts = np.bincount(drawn, minlength=self.n_clusters)
         return np.repeat(np.arange(self.n_rows), counts[self.clusters])
 
-    def parts(self, shares: Sequence[float], seed: int) -> list[Ints]:
-        """Shuffle the clusters, and return the rows of each share of them."""
-        cuts = np.round(np.cumsum(shares[:-1]) * self.n_clusters).astype(int)
+    def parts(self, proportions: Sequence[float], seed: int) -> list[Ints]:
+        """Partition the clusters at random in these proportions, and return each part's rows."""
+        cuts = np.round(np.cumsum(proportions[:-1]) * self.n_clusters).astype(int)
         shuffled = np.random.default_rng(seed).permutation(self.n_clusters)
         return [self._rows_of(clusters) for clusters in np.split(shuffled, cuts)]
 
     def held_out(self, size: float | None, seed: Seed, *, shuffle: Any, stratify: Any) -> Fold:
-        """Return the split of `train_test_split`, whose `size` counts clusters."""
+        """Split the clusters with `train_test_split`, and return the rows on each side.
+
+        `size` is the test size, as a fraction or a number of clusters.
+        """
         if stratify is not None and self.clusters is not None:
             stratify = np.asarray(stratify)
             by_cluster = stratify[np.unique(self.clusters, return_index=True)[1]]
@@ -111,40 +124,46 @@ class Splitter(Stored, stored_as="Splitter"):
         )
         return Fold(train=self._rows_of(train), test=self._rows_of(test))
 
-    def spare(self, share: float, groups: Ints, reserve: int, seed: int) -> Bools:
-        """Mark the rows of a share of each group's clusters, or of fewer, to leave it `reserve`.
+    def spare(self, fraction: float, groups: Ints, reserve: int, seed: int) -> Bools:
+        """Draw `fraction` of each group's clusters at random, and return a mask of their rows.
 
-        A cluster that lies in several groups counts in the smallest of them.
+        Fewer are drawn where needed to leave `reserve` clusters in the group. `groups` has each
+        row's group code. A cluster that spans several groups counts in the group with the fewest
+        clusters.
         """
         if self.clusters is not None:
             pairs = np.unique(np.column_stack([self.clusters, groups]), axis=0)
             clusters, their_groups = pairs[np.argsort(np.bincount(pairs[:, 1])[pairs[:, 1]])].T
             groups = their_groups[np.unique(clusters, return_index=True)[1]]
-        is_spare, rng = np.zeros(self.n_clusters, dtype=bool), np.random.default_rng(seed)
+        is_drawn, rng = np.zeros(self.n_clusters, dtype=bool), np.random.default_rng(seed)
         for clusters in positions_by_code(groups).values():
-            count = max(min(int(share * len(clusters)), len(clusters) - reserve), 0)
-            is_spare[rng.permutation(clusters)[:count]] = True
-        return self._for_rows(is_spare)
+            count = max(min(int(fraction * len(clusters)), len(clusters) - reserve), 0)
+            is_drawn[rng.permutation(clusters)[:count]] = True
+        return self._for_rows(is_drawn)
 
     def at_most(self, n_rows: float, seed: int) -> Ints:
-        """Return about this many rows, in order: whole clusters, unless that would leave few."""
+        """Return the sorted positions of a random subsample of about `n_rows` rows, or of all.
+
+        Whole clusters are drawn if that gives at least `MANY_CLUSTERS` of them. Otherwise single
+        rows are drawn, so that the subsample still covers many clusters.
+        """
         if self.n_rows <= n_rows:
             return np.arange(self.n_rows)
-        share = n_rows / self.n_rows
+        fraction = n_rows / self.n_rows
         splitter = (
-            self if share * self.n_clusters >= MANY_CLUSTERS else Splitter.of(self.n_rows, None)
+            self if fraction * self.n_clusters >= MANY_CLUSTERS else Splitter.of(self.n_rows, None)
         )
-        return np.sort(splitter.parts([share, 1 - share], seed)[0])
+        return np.sort(splitter.parts([fraction, 1 - fraction], seed)[0])
 
     def cuts_through(self, fold: Fold) -> bool:
-        """Tell whether a split that someone else drew has a cluster on both sides."""
+        """Return whether any cluster has rows in both the training and the test part of `fold`."""
         if self.clusters is None:
             return False
         return bool(np.isin(self.clusters[fold.test], self.clusters[fold.train]).any())
 
 
 def positions_by_code(codes: Ints) -> dict[int, Ints]:
-    """Return the positions of each code that occurs, in order."""
+    """Return a dict from each integer in `codes` to the ascending positions at which it occurs."""
     counts, order = np.bincount(codes), np.argsort(codes, kind="stable")
     stops = np.cumsum(counts)
     return {

@@ -1,1 +1,1 @@
-"""Read users' X and y."""
+"""Validate and parse the user's X and y."""

@@ -1,22 +1,22 @@
-"""Rows on their way to a model's `predict`."""
+"""A batch of rows to predict, with everything that a model's `predict` needs for them."""
 
 from dataclasses import dataclass, field
 
 from mapie_uacqr.data.containers import take_rows
-from mapie_uacqr.data.tables.reader import Parsed
+from mapie_uacqr.data.tables.reader import ParsedColumns
 from mapie_uacqr.data.tables.validation import take_params
 from mapie_uacqr.utils.aliases import Ints, Params, Table
 
 
 @dataclass(frozen=True)
 class Batch:
-    """A table as the user gave it, with the parameters of `predict`."""
+    """The features X as the user gave them, with the keyword arguments for `predict`."""
 
     X: Table
     params: Params = field(default_factory=dict)
-    #: The columns that the checks have parsed already.
-    parsed: Parsed | None = None
-    #: That of a progress bar over these rows. A part of them has none.
+    #: The columns that were already parsed during validation, kept to avoid parsing them twice.
+    parsed: ParsedColumns | None = None
+    #: The title of a progress bar over these rows, or None for no bar.
     title: str | None = None
 
     @property
@@ -25,7 +25,7 @@ class Batch:
         return int(self.X.shape[0])
 
     def take(self, rows: slice | Ints) -> "Batch":
-        """Select the same rows from each part."""
+        """Return the selected rows of X and of any per-row arguments, with no progress bar."""
         return Batch(
             X=take_rows(self.X, rows),
             params=take_params(self.params, rows, self.n_rows),

@@ -1,4 +1,4 @@
-"""Remember the columns that a model was fitted on: refuse others, and warn of changes."""
+"""Record the training columns, to reject later tables with other columns and warn of changes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mapie_uacqr.data.column_types.base import Cells, is_marked
+from mapie_uacqr.data.column_types.base import DistinctValues, is_missing_marker
 from mapie_uacqr.data.containers import (
     as_floats,
     as_table,
@@ -27,70 +27,88 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Params, Table
 from mapie_uacqr.utils.user_warnings import tell
 
-_ROWS_TO_LOOK_AT = 1000
-_TYPES = {
+#: Number of leading rows from which a column's type is described. Too few may all be missing, and
+#: too many slow down every prediction.
+_ROWS_FOR_TYPE_CHECK = 1000
+#: How warnings describe each type that `pandas.api.types.infer_dtype` reports.
+_TYPE_DESCRIPTIONS = {
     **dict.fromkeys(
         ("integer", "floating", "mixed-integer-float", "boolean", "decimal"), "numbers"
     ),
     **dict.fromkeys(("date", "datetime"), "date objects"),
     "string": "text",
 }
-#: A booster reads these by their codes, and plain numbers as if they were codes.
-_NUMBERED = "numbered categories"
+#: The description of a pandas categorical whose categories are numbers. It is a type of its own
+#: because a boosting library uses the category codes, and would mistake plain numbers for codes.
+_NUMBERED_CATEGORIES = "numbered categories"
 _LISTS = "lists"
 
 
 @dataclass(frozen=True)
 class Columns(Stored, stored_as="Columns"):
-    """The number and labels of a table's columns. Either may be unknown."""
+    """The number, names and types of a table's columns. Each is None if unknown."""
 
     count: int | None = None
+    #: The column names of a data frame, which need not be strings.
     labels: tuple[Any, ...] | None = None
-    #: What each column held, where a model of the user's reads it.
+    #: A description of each column's contents, such as "numbers" or "text". It is kept when the
+    #: user's own model reads X, to warn if a type changes.
     types: tuple[str | None, ...] | None = None
-    #: Our own reading of the columns, where we read them.
+    #: The parser of the columns, if this package converts X to numeric features itself.
     reader: TableReader | None = None
-    #: The positions of the columns that had no gap, if that is known.
+    #: The positions of the columns that had no missing values, or None if unknown.
     full: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, X: Table) -> "Columns":
-        """Describe a table."""
+        """Record the number, names and types of the columns of `X`."""
         count = X.shape[1] if len(X.shape) > 1 else None
-        return cls(count, tuple(X.columns) if is_frame(X) else None, _types(X))
+        return cls(count, tuple(X.columns) if is_frame(X) else None, _describe_types(X))
 
     @classmethod
     def of_training(cls, X: Table) -> "Columns":
-        """Describe a table by all of its rows."""
-        return replace(cls.of(X), full=_full_columns(X))
+        """Record the columns of `X`, including which of them have no missing values."""
+        return replace(cls.of(X), full=_complete_columns(X))
 
     def read_by(self, reader: TableReader) -> "Columns":
-        """Return these columns, as a model that has a reader checks them."""
+        """Return a copy that also checks later tables with `reader`.
+
+        If no model of the user's reads X, the types are dropped, since `reader` handles a change of
+        type.
+        """
         return replace(self, types=None if reader.strict else self.types, reader=reader)
 
     @property
     def names(self) -> NDArray[np.object_] | None:
-        """The labels as scikit-learn's `feature_names_in_`, which needs them to be text."""
+        """The column names for scikit-learn's `feature_names_in_`, or None unless all are text."""
         if self.labels is None or not all(isinstance(label, str) for label in self.labels):
             return None
         return np.array(self.labels, dtype=object)
 
     def completed_by(self, X: Table) -> "Columns":
-        """Fill in what is unknown from a table that has been `checked`."""
+        """Return a copy whose unknown attributes are filled in from the validated table `X`."""
         seen = Columns.of(X)
         types = self.types if self.types or self.reader else seen.types
-        full = _full_columns(X) if self.full is None else self.full
+        full = _complete_columns(X) if self.full is None else self.full
         return Columns(
             self.count or seen.count, self.labels or seen.labels, types, self.reader, full
         )
 
     def checked(self, X: Table, name: str, params: Params | None = None) -> Batch:
-        """Raise unless `X` has these columns, and warn of changes. `name` is the model's."""
+        """Validate `X` against the recorded columns, and return it as a `Batch`.
+
+        Raise if the number or names of the columns differ, and warn if their contents have changed
+        type or cannot be parsed. `name` is the model's name in messages, and `params` are the
+        keyword arguments for `predict`.
+        """
         if self.count is None and self.types == (_LISTS,) and isinstance(X, list | np.ndarray):
-            X = one_cell_per_row(X)  # Those of this batch may be of one length.
+            # If this batch's lists all have the same length, NumPy would turn them into columns.
+            X = one_cell_per_row(X)
         X = as_table(X)
         if self.labels and len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X):
-            X = pd.DataFrame(list(X))  # Records, as from JSON, have no order of their own.
+            # The rows are dicts, as from JSON. Their key order is arbitrary, so use the training
+            # order.
+            X = pd.DataFrame(list(X))
             X = X[list(self.labels)] if set(X.columns) == set(self.labels) else X
         seen = Columns.of(X)
         if self.labels and seen.labels and self.labels != seen.labels:
@@ -113,7 +131,12 @@ class Columns(Stored, stored_as="Columns"):
         if self.types and seen.types and self.types != seen.types:
             names = column_names(X, len(self.types))
             for column, before, now in zip(names, self.types, seen.types, strict=False):
-                if before and now and before != now and (before, now) != ("numbers", _NUMBERED):
+                if (
+                    before
+                    and now
+                    and before != now
+                    and (before, now) != ("numbers", _NUMBERED_CATEGORIES)
+                ):
                     tell(
                         f"{column} held {before} at fit, and holds {now} now. The model gets it "
                         "as it is, and may misread it. Convert it back."
@@ -123,6 +146,7 @@ class Columns(Stored, stored_as="Columns"):
         return Batch(X, params or {}, parsed)
 
     def _check_empty(self, X: Table, seen: "Columns") -> None:
+        """Warn of each column that had no missing values in training and is all missing in `X`."""
         if not self.full or seen.types is None or set(seen.types) == {"numbers"}:
             return
         names = column_names(X, len(seen.types))
@@ -136,23 +160,31 @@ class Columns(Stored, stored_as="Columns"):
 
 
 def _is_empty(column: pd.Series) -> bool:
-    return all(pd.isna(cell) is True or is_marked(cell) for cell in column)
+    return all(pd.isna(cell) is True or is_missing_marker(cell) for cell in column)
 
 
-def _full_columns(X: Table) -> tuple[int, ...]:
+def _complete_columns(X: Table) -> tuple[int, ...]:
+    """Return the positions of the columns with no missing values, for a dense 2-D table."""
     if sparse.issparse(X) or len(X.shape) != 2:
         return ()
     if isinstance(X, np.ndarray) and holds_numbers(X):
         return tuple(np.flatnonzero(~np.isnan(X).any(axis=0)).tolist())
 
-    def is_full(column: pd.Series) -> bool:
-        return bool(column.notna().all() if holds_numbers(column) else Cells.of(column).is_full)
+    def is_complete(column: pd.Series) -> bool:
+        return bool(
+            column.notna().all()
+            if holds_numbers(column)
+            else DistinctValues.from_column(column).has_no_missing
+        )
 
-    return tuple(position for position, column in enumerate(iter_columns(X)) if is_full(column))
+    return tuple(position for position, column in enumerate(iter_columns(X)) if is_complete(column))
 
 
-def _type(column: pd.Series) -> str | None:
-    """Name what a column holds, as far as its values differ for it. None if it cannot be told."""
+def _describe_type(column: pd.Series) -> str | None:
+    """Describe a column's contents, such as "numbers" or "text", or return None if unclear.
+
+    Dtypes that hold the same values, such as integers and floats, get the same description.
+    """
     if column.dtype.kind in "biuf":
         return "numbers" if column.notna().any() else None
     if column.dtype.kind in "mM":
@@ -163,29 +195,35 @@ def _type(column: pd.Series) -> str | None:
         return None
     if isinstance(next(iter(values)), list | np.ndarray):
         return _LISTS
-    found = _TYPES.get(pd.api.types.infer_dtype(values))
-    return _NUMBERED if is_category and found == "numbers" else found
+    found = _TYPE_DESCRIPTIONS.get(pd.api.types.infer_dtype(values))
+    return _NUMBERED_CATEGORIES if is_category and found == "numbers" else found
 
 
-def _types(X: Table) -> tuple[str | None, ...] | None:
+def _describe_types(X: Table) -> tuple[str | None, ...] | None:
+    """Describe the contents of each column, or return None for a sparse, empty or 3-D `X`."""
     if sparse.issparse(X) or len(X.shape) > 2 or not X.shape[0]:
         return None
     if holds_numbers(X):
-        rows = as_floats(take_rows(X, slice(_ROWS_TO_LOOK_AT))).reshape(-1, max(row_width(X), 1))
+        rows = as_floats(take_rows(X, slice(_ROWS_FOR_TYPE_CHECK))).reshape(
+            -1, max(row_width(X), 1)
+        )
         return tuple("numbers" if n else None for n in np.sum(~np.isnan(rows), axis=0))
-    return tuple(map(_type, iter_columns(take_rows(X, slice(_ROWS_TO_LOOK_AT)))))
+    return tuple(map(_describe_type, iter_columns(take_rows(X, slice(_ROWS_FOR_TYPE_CHECK)))))
 
 
 def _describe_mismatch(fitted: tuple[Any, ...], given: tuple[Any, ...]) -> str:
-    """Word the error as scikit-learn does, so that code which matches on it keeps working."""
+    """Return the error message for column names that differ from those in training.
+
+    The wording is scikit-learn's, so that code which matches its message keeps working.
+    """
     message = "The feature names should match those that were passed during fit.\n"
     differences = {
         "unseen at fit time": set(given) - set(fitted),
         "seen at fit time, yet now missing": set(fitted) - set(given),
     }
-    for title, labels in differences.items():
-        if labels:
-            listed = "".join(f"- {label}\n" for label in sorted(map(str, labels))[:5])
+    for title, names in differences.items():
+        if names:
+            listed = "".join(f"- {name}\n" for name in sorted(map(str, names))[:5])
             message += f"Feature names {title}:\n{listed}"
     if not any(differences.values()):
         message += "Feature names must be in the same order as they were in fit.\n"

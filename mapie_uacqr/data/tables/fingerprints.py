@@ -1,4 +1,8 @@
-"""A hash of each row's values, the same in any batch and container."""
+"""Hash the values of each row to 64 bits, independently of its batch and of the container.
+
+Each cell is encoded as an integer and hashed together with its column's position. A row's hash is
+the sum of its cells' hashes, modulo 2**64.
+"""
 
 from hashlib import blake2b
 from typing import Any
@@ -8,9 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mapie_uacqr.data.column_types.base import Cells, is_marked
-from mapie_uacqr.data.column_types.categories import essence
-from mapie_uacqr.data.column_types.times import as_moment, in_seconds
+from mapie_uacqr.data.column_types.base import DistinctValues, is_missing_marker
+from mapie_uacqr.data.column_types.categories import canonical_form
+from mapie_uacqr.data.column_types.times import in_seconds, parse_timestamp
 from mapie_uacqr.data.containers import (
     as_floats,
     holds_numbers,
@@ -24,32 +28,45 @@ from mapie_uacqr.utils.jobs import Chunks, map_chunks
 Words = NDArray[np.uint64]
 
 
-def scramble(words: Words) -> Words:
-    """Scramble 64-bit words. Zero stays zero."""
-    return pd.util.hash_array(words.ravel()).reshape(words.shape)
+def scramble(values: Words) -> Words:
+    """Hash each 64-bit integer to another, keeping the array's shape. Zero maps to zero."""
+    return pd.util.hash_array(values.ravel()).reshape(values.shape)
 
 
 def number_bits(values: Floats) -> Words:
-    """Give equal numbers equal bits, whatever their dtype was."""
+    """Return the float32 bit pattern of each value, as a 64-bit integer.
+
+    Rounding to float32 gives a number the same bits whether it came as float32 or float64. All NaNs
+    share one pattern, and so do 0.0 and -0.0.
+    """
     with np.errstate(over="ignore"):
         narrow = np.where(np.isnan(values), np.nan, values + 0.0).astype(np.float32)
     return narrow.view(np.uint32).astype(np.uint64)
 
 
-def _cell_keys(bits: Words, columns: NDArray[np.integer]) -> Words:
-    """Hash cells with their column. Zeros add nothing, so sparse and dense rows agree."""
+def _cell_hashes(bits: Words, columns: NDArray[np.integer]) -> Words:
+    """Hash each cell's bits together with the position of its column.
+
+    A zero cell hashes to zero, so the sparse and dense forms of a row have the same sum.
+    """
     return scramble(bits * (scramble(columns.astype(np.uint64) + np.uint64(1)) | np.uint64(1)))
 
 
 def _cell_bits(cell: Any) -> int:
-    # As text, only a date that starts with its year has one meaning.
-    moment = None
+    """Encode a cell as an integer: as a number if it is a number or a date, else as hashed text."""
+    # Text is parsed as a date only if it starts with the year. In other formats, the order of day
+    # and month is ambiguous.
+    timestamp = None
     if not isinstance(cell, str) or cell[:4].isdigit():
-        moment, _ = as_moment(cell)
-    text = essence(str(cell))
+        timestamp, _ = parse_timestamp(cell)
+    text = canonical_form(str(cell))
     try:
         number = (
-            np.nan if is_marked(cell) else float(text) if moment is None else moment.timestamp()
+            np.nan
+            if is_missing_marker(cell)
+            else float(text)
+            if timestamp is None
+            else timestamp.timestamp()
         )
     except ValueError:
         return int.from_bytes(blake2b(text.encode(errors="replace"), digest_size=8).digest(), "big")
@@ -61,33 +78,33 @@ def _column_bits(column: pd.Series) -> Words:
         return number_bits(as_floats(column))
     if column.dtype.kind == "M":
         return number_bits(in_seconds(column))
-    cells = Cells.of(column)
+    cells = DistinctValues.from_column(column)
     return np.array([*map(_cell_bits, [*cells.values, ""])], dtype=np.uint64)[cells.positions]
 
 
-def _sparse_keys(X: Table) -> Words:
-    cells = _cell_keys(number_bits(as_floats(X.data)), X.indices)
+def _sparse_row_hashes(X: Table) -> Words:
+    cells = _cell_hashes(number_bits(as_floats(X.data)), X.indices)
     return np.diff(np.concatenate([np.zeros(1, np.uint64), np.cumsum(cells)])[X.indptr])
 
 
 def keys_of_bits(bits: Words) -> Words:
-    """Combine the bits of each row's cells."""
-    return _cell_keys(bits, np.arange(bits.shape[1])).sum(axis=1)
+    """Return one hash per row, from encoded cells of shape (n_rows, n_columns)."""
+    return _cell_hashes(bits, np.arange(bits.shape[1])).sum(axis=1)
 
 
-def _chunk_keys(X: Table) -> Words:
+def _chunk_hashes(X: Table) -> Words:
     if sparse.issparse(X):
-        return _sparse_keys(X)
+        return _sparse_row_hashes(X)
     if holds_numbers(X):
         return keys_of_bits(number_bits(as_floats(X).reshape(X.shape[0], row_width(X))))
     return keys_of_bits(np.column_stack([_column_bits(column) for column in iter_columns(X)]))
 
 
 def row_keys(X: Table) -> Words:
-    """Return a hash of each row."""
+    """Return a 64-bit hash of each row of `X`, of shape (n_rows,)."""
 
-    def keys_of(rows: slice) -> Words:
-        return _chunk_keys(take_rows(X, rows))
+    def hash_chunk(rows: slice) -> Words:
+        return _chunk_hashes(take_rows(X, rows))
 
     chunks = Chunks(X.shape[0], cells_per_row=2 * row_width(X))
-    return map_chunks(keys_of, chunks, out=np.empty(X.shape[0], dtype=np.uint64))
+    return map_chunks(hash_chunk, chunks, out=np.empty(X.shape[0], dtype=np.uint64))

@@ -1,4 +1,4 @@
-"""Read any table as numbers and labels, by what its columns were at fit."""
+"""Convert any table to numeric features and category codes, using the training column types."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mapie_uacqr.data.column_types.base import Empty, Kind, Reading
+from mapie_uacqr.data.column_types.base import ColumnType, ColumnValues, Empty
 from mapie_uacqr.data.column_types.categories import Labels
 from mapie_uacqr.data.column_types.inference import kind_of_column
 from mapie_uacqr.data.column_types.numbers import Number
@@ -23,83 +23,102 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.user_warnings import tell
 
-_MOST_SPARSE_COLUMNS = 1000
+#: Maximum number of columns of a sparse matrix that are read. They are converted to a dense array,
+#: so a large value costs memory, while a small one drops informative features.
+_MAX_SPARSE_COLUMNS = 1000
 
 
 @dataclass(frozen=True)
 class TableReader(Stored, stored_as="TableReader"):
-    """The kind and the spelling of each column."""
+    """A parser for whole tables, which holds the type and format of each training column."""
 
-    kinds: tuple[Kind, ...]
-    #: The columns that are read: of a wide sparse matrix, the fullest. None is all.
+    kinds: tuple[ColumnType, ...]
+    #: For a wide sparse matrix, the positions of the columns that are read: those with the most
+    #: nonzero entries. None means all columns.
     kept: Ints | None
-    #: Whether no other model reads X. If one does, it is the judge of what X may hold.
+    #: Whether this reader is the only consumer of X, and so must report unreadable cells and refuse
+    #: infinity. If the user's model reads X too, that model decides which values are valid.
     strict: bool
 
     @classmethod
     def of(cls, X: Table, strict: bool) -> "TableReader":
-        """Learn from the training rows."""
+        """Learn the type and format of each column from the training rows."""
         kept = None
-        if sparse.issparse(X) and X.shape[1] > _MOST_SPARSE_COLUMNS:
+        if sparse.issparse(X) and X.shape[1] > _MAX_SPARSE_COLUMNS:
             filled = np.bincount(X.indices, minlength=X.shape[1])
-            kept = np.sort(np.argsort(-filled, kind="stable")[:_MOST_SPARSE_COLUMNS])
+            kept = np.sort(np.argsort(-filled, kind="stable")[:_MAX_SPARSE_COLUMNS])
         if not holds_numbers(X):
-            kinds = tuple(map(kind_of_column, iter_columns(X)))
+            column_types = tuple(map(kind_of_column, iter_columns(X)))
             if strict:
-                _check_nested(X, kinds)
-            return cls(kinds, kept, strict)
+                _check_nested(X, column_types)
+            return cls(column_types, kept, strict)
         empty: Any = np.isnan(_numbers(_dense(X, kept))).all(axis=0)
-        return cls(tuple(Empty() if gone else Number() for gone in empty), kept, strict)
+        return cls(tuple(Empty() if is_empty else Number() for is_empty in empty), kept, strict)
 
     def expecting(self, X: Table) -> "TableReader":
-        """Return a reader that reads as this one does, and does not warn of the labels of `X`."""
-        if not any(isinstance(kind, Labels) for kind in self.kinds):
+        """Return a copy that parses identically but never warns about the categories in `X`."""
+        if not any(isinstance(column_type, Labels) for column_type in self.kinds):
             return self
         pairs = zip(self.kinds, iter_columns(X), strict=True)
-        kinds = (k.expecting(column) if isinstance(k, Labels) else k for k, column in pairs)
-        return replace(self, kinds=tuple(kinds))
+        column_types = (k.expecting(column) if isinstance(k, Labels) else k for k, column in pairs)
+        return replace(self, kinds=tuple(column_types))
 
     @cached_property
     def only_numbers(self) -> bool:
-        """Whether every column was of numbers."""
-        return all(isinstance(kind, Number) for kind in self.kinds)
+        """Whether every training column was numeric."""
+        return all(isinstance(column_type, Number) for column_type in self.kinds)
 
-    def review(self, X: Table) -> "Parsed | None":
-        """Tell the user what is in doubt in a whole batch, and keep what that had to parse."""
+    def review(self, X: Table) -> "ParsedColumns | None":
+        """Warn of ambiguous or unreadable values in a whole batch.
+
+        Return the columns that were parsed for this check, so that `read` can reuse them, or None
+        if `X` is sparse or needs no parsing.
+        """
         if sparse.issparse(X) or (self.only_numbers and holds_numbers(X)):
             return None
-        names, readings = column_names(X, len(self.kinds)), {}
-        for position, (kind, column) in enumerate(zip(self.kinds, iter_columns(X), strict=False)):
-            is_plain = isinstance(kind, Number) and holds_numbers(column)
-            if isinstance(kind, Labels) or (self.strict and not is_plain):
-                readings[position] = kind.read(column)
-                for doubt in readings[position].doubts:
-                    tell(f"{names[position]} {doubt}")
-        return Parsed(self, readings)
+        names, parsed_columns = column_names(X, len(self.kinds)), {}
+        for position, (column_type, column) in enumerate(
+            zip(self.kinds, iter_columns(X), strict=False)
+        ):
+            is_plain = isinstance(column_type, Number) and holds_numbers(column)
+            if isinstance(column_type, Labels) or (self.strict and not is_plain):
+                parsed_columns[position] = column_type.read(column)
+                for warning in parsed_columns[position].warnings:
+                    tell(f"{names[position]} {warning}")
+        return ParsedColumns(self, parsed_columns)
 
-    def _readings(self, X: Table, parsed: "Parsed | None") -> list[Reading]:
+    def _parse_columns(self, X: Table, parsed: "ParsedColumns | None") -> list[ColumnValues]:
+        """Return the parsed values of each column, or a single block if all are numeric."""
         X = _dense(X, self.kept)
         if self.only_numbers and holds_numbers(X):
-            return [Reading(_numbers(X))]
-        known = parsed.readings if parsed is not None and parsed.reader is self else {}
+            return [ColumnValues(_numbers(X))]
+        known = parsed.columns if parsed is not None and parsed.reader is self else {}
         return [
-            known[position] if position in known else kind.read(column)
-            for position, (kind, column) in enumerate(zip(self.kinds, iter_columns(X), strict=True))
+            known[position] if position in known else column_type.read(column)
+            for position, (column_type, column) in enumerate(
+                zip(self.kinds, iter_columns(X), strict=True)
+            )
         ]
 
-    def read(self, X: Table, parsed: "Parsed | None" = None) -> "Content":
-        """Read rows in silence, as they may be a chunk. What is `parsed` is not parsed again."""
-        found = self._readings(X, parsed)
+    def read(self, X: Table, parsed: "ParsedColumns | None" = None) -> "Content":
+        """Return the numeric features and the category codes of `X`.
+
+        No warning is given, because `X` may be one of many chunks of a batch: `parse_and_warn` does
+        that once. Columns in `parsed` are not parsed again.
+        """
+        found = self._parse_columns(X, parsed)
         parts = [each.numbers for each in found]
         is_own_copy = self.only_numbers and holds_numbers(X)
         numbers = np.ascontiguousarray(parts[0] if is_own_copy else np.hstack(parts, dtype=float))
         if (infinite := np.isinf(numbers)).any():
             if self.strict:
-                widths = [reading.numbers.shape[1] for reading in found]
-                owners = (
+                widths = [each.numbers.shape[1] for each in found]
+                source_columns = (
                     np.repeat(range(len(found)), widths) if len(found) > 1 else range(widths[0])
                 )
-                name = column_names(X, len(self.kinds))[owners[infinite.any(axis=0).argmax()]]
+                name = column_names(X, len(self.kinds))[
+                    source_columns[infinite.any(axis=0).argmax()]
+                ]
                 raise ValueError(
                     f"{name} of X contains infinity. Replace it by a number, or by NaN if missing."
                 )
@@ -108,31 +127,33 @@ class TableReader(Stored, stored_as="TableReader"):
 
 
 class Content(NamedTuple):
-    """What a table holds."""
+    """The parsed contents of a table: numeric features and category codes."""
 
-    #: Shape (n_rows, n_numbers), with NaN for missing values.
+    #: The numeric features, of shape (n_rows, n_features), with NaN for missing values.
     numbers: Floats
-    #: The codes of each column of labels.
+    #: One array of category codes, of shape (n_rows,), for each categorical column.
     labels: list[Ints]
 
 
 @dataclass(frozen=True)
-class Parsed:
-    """Some columns of a batch, by position, as one reader has read them."""
+class ParsedColumns:
+    """The columns of a batch that `reader` has already parsed, keyed by column position."""
 
     reader: TableReader
-    readings: dict[int, Reading]
+    columns: dict[int, ColumnValues]
 
-    def take(self, rows: slice | Ints) -> "Parsed":
-        """Select rows."""
-        return Parsed(self.reader, {at: each.take(rows) for at, each in self.readings.items()})
+    def take(self, rows: slice | Ints) -> "ParsedColumns":
+        """Return the parsed values of the selected rows."""
+        return ParsedColumns(
+            self.reader, {position: each.take(rows) for position, each in self.columns.items()}
+        )
 
 
-def _check_nested(X: Table, kinds: tuple[Kind, ...]) -> None:
-    """Warn of lists of numbers that are no vectors, and so are read as mere labels."""
-    columns = zip(column_names(X, len(kinds)), kinds, iter_columns(X), strict=True)
-    for name, kind, column in columns:
-        if isinstance(kind, Labels) and any(map(holds_a_number, column.head(100))):
+def _check_nested(X: Table, column_types: tuple[ColumnType, ...]) -> None:
+    """Warn of cells that hold dicts or ragged lists of numbers, which are read as categories."""
+    columns = zip(column_names(X, len(column_types)), column_types, iter_columns(X), strict=True)
+    for name, column_type, column in columns:
+        if isinstance(column_type, Labels) and any(map(holds_a_number, column.head(100))):
             tell(
                 f"{name} holds records, or lists of unequal length, whose numbers go "
                 "unused. Give each number a column of its own, or summarize them."

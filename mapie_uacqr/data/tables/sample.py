@@ -1,4 +1,4 @@
-"""Labelled rows, with everything else that a `fit` takes."""
+"""A sample of rows with known targets, and everything else that `fit` takes for them."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,14 +10,15 @@ from mapie_uacqr.data.tables.validation import take_params
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels, Params, Table
 
 
-def _leading_bits(values: Any, count: int) -> Floats:
+def _round_to_bits(values: Any, n_bits: int) -> Floats:
+    """Round `values` to `n_bits` significant binary digits."""
     mantissa, exponent = np.frexp(values)
-    return np.ldexp(np.round(np.ldexp(mantissa, count)), exponent - count)
+    return np.ldexp(np.round(np.ldexp(mantissa, n_bits)), exponent - n_bits)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A validated table, with its targets, its weights, its fit parameters and its clusters."""
+    """Validated X and y, with optional sample weights, `fit` arguments and cluster IDs."""
 
     X: Table
     y: Floats
@@ -31,7 +32,7 @@ class Sample:
         return len(self.y)
 
     def take(self, rows: Ints) -> "Sample":
-        """Select the same rows from each part."""
+        """Return the selected rows, with their targets, weights, per-row arguments and clusters."""
         return Sample(
             X=take_rows(self.X, rows),
             y=self.y[rows],
@@ -41,18 +42,22 @@ class Sample:
         )
 
     def without_weightless(self) -> "Sample":
-        """Drop the rows of weight zero, as MAPIE does before it fits."""
+        """Return the sample without its rows of weight zero, which MAPIE also drops."""
         if self.weights is None or self.weights.all():
             return self
         return self.take(np.flatnonzero(self.weights))
 
     def with_relative_weights(self) -> "Sample":
-        """Drop the rows of weight zero. The other weights get a mean of one, or None if equal."""
+        """Return the rows of positive weight, with the weights rescaled to a mean of about one.
+
+        If all remaining weights are equal, they are replaced by None.
+        """
         kept = self.without_weightless()
         weights = kept.weights
         if weights is None or np.ptp(weights) == 0:
             return replace(kept, weights=None)
-        # The last bits of a division depend on the scale, and would decide a tree's ties. Rounding
-        # the two factors apart keeps whole ratios exact.
-        ratios = _leading_bits(weights / max(weights.min(), 1e-100 * weights.max()), 30)
-        return replace(kept, weights=ratios * _leading_bits(1 / ratios.mean(), 16))
+        # Rounding error in a division depends on the unit of the weights, and could break ties
+        # between a tree's splits, so the last bits are dropped. The ratios and the normalizing
+        # constant are rounded separately, which keeps integer ratios between weights exact.
+        ratios = _round_to_bits(weights / max(weights.min(), 1e-100 * weights.max()), 30)
+        return replace(kept, weights=ratios * _round_to_bits(1 / ratios.mean(), 16))

@@ -1,4 +1,4 @@
-"""Validate what comes with each row of X, and select the same rows from all of it."""
+"""Validate the inputs that have one entry per row of X: y, weights, clusters and arguments."""
 
 from typing import Any
 
@@ -19,12 +19,12 @@ from mapie_uacqr.utils.user_warnings import tell
 
 
 def per_row(params: Params, n_rows: int) -> Params:
-    """Return the parameters that have one entry for each row."""
+    """Return the keyword arguments in `params` whose values have one entry for each row."""
 
     def has_rows(value: Any) -> bool:
         if isinstance(value, list):
             return len(value) == n_rows and all(map(np.isscalar, value[:1]))
-        if comes_from(value, "pyarrow"):  # Its columns have no shape.
+        if comes_from(value, "pyarrow"):  # A pyarrow array has no `shape` attribute.
             return hasattr(value, "__len__") and len(value) == n_rows
         return getattr(value, "shape", ())[:1] == (n_rows,)
 
@@ -32,19 +32,19 @@ def per_row(params: Params, n_rows: int) -> Params:
 
 
 def for_all_rows(params: Params, n_rows: int) -> Params:
-    """Return the parameters that do not belong to these rows, and so hold for later ones too."""
-    own = per_row(params, n_rows)
-    return {name: value for name, value in params.items() if name not in own}
+    """Return the keyword arguments that are not per-row, and so also apply to later batches."""
+    row_specific = per_row(params, n_rows)
+    return {name: value for name, value in params.items() if name not in row_specific}
 
 
 def take_params(params: Params, rows: slice | Ints, n_rows: int) -> Params:
-    """Select the same rows from each parameter that has one entry per row."""
+    """Return `params` with each per-row argument reduced to the selected rows."""
     taken = {name: take_rows(as_table(v), rows) for name, v in per_row(params, n_rows).items()}
     return params | taken
 
 
 def check_length(name: str, length: int, n_rows: int) -> None:
-    """Require one entry per row of X."""
+    """Raise unless the input called `name` has as many entries as X has rows."""
     if length != n_rows:
         raise ValueError(
             f"X and {name} have inconsistent numbers of samples: X has {n_rows} rows and "
@@ -53,18 +53,22 @@ def check_length(name: str, length: int, n_rows: int) -> None:
 
 
 def check_order(X: Table, by_row: Params) -> None:
-    """Warn of a pandas column that has the index of `X` in another order."""
+    """Warn if a pandas input has the same index as `X` but in a different order.
+
+    Inputs are paired with X by position, so the rows would probably be mismatched. `by_row` maps
+    the name of each input to its values.
+    """
     if not isinstance(X, pd.DataFrame | pd.Series):
         return
     for name, values in by_row.items():
         if not isinstance(values, pd.DataFrame | pd.Series) or len(values) != len(X):
             continue
-        own = values.index
+        index = values.index
         if (
-            not own.equals(X.index)
+            not index.equals(X.index)
             and X.index.is_unique
-            and own.nlevels == X.index.nlevels
-            and X.index.isin(own).all()
+            and index.nlevels == X.index.nlevels
+            and X.index.isin(index).all()
         ):
             tell(
                 f"X and {name} have the same index in different orders, and are paired by "
@@ -74,7 +78,10 @@ def check_order(X: Table, by_row: Params) -> None:
 
 
 def as_column(values: Any, name: str, n_rows: int, *, finite: bool = True) -> Floats:
-    """Validate one number for each row."""
+    """Return `values` as floats of shape (n_rows,), or raise an error that mentions `name`.
+
+    NaN is always refused, and infinity unless `finite` is False.
+    """
     try:
         array = as_floats(values)
     except (TypeError, ValueError) as error:
@@ -91,13 +98,16 @@ def as_column(values: Any, name: str, n_rows: int, *, finite: bool = True) -> Fl
 
 
 def time_unit_of(y: ArrayLike) -> str | None:
-    """Return the dtype of a target of durations or dates, whose numbers count its unit."""
+    """Return the dtype name of durations or dates, such as "timedelta64[s]", or else None."""
     dtype = np.asarray(y).dtype
     return dtype.name if dtype.kind in "mM" else None
 
 
-def ticks_per(time_unit: str | None, y: ArrayLike) -> float:
-    """Return the factor that turns the numbers of a target of durations into `time_unit`."""
+def time_unit_factor(time_unit: str | None, y: ArrayLike) -> float:
+    """Return the factor that converts durations or dates `y` from their unit to `time_unit`.
+
+    The factor is 1 if `time_unit` is None or `y` is plain numbers.
+    """
     if time_unit is None or (given := time_unit_of(y)) is None:
         return 1.0
     own, wanted = (np.ones(1, name.replace("datetime", "timedelta")) for name in (given, time_unit))
@@ -105,9 +115,9 @@ def ticks_per(time_unit: str | None, y: ArrayLike) -> float:
 
 
 def labelled(X: Any, y: ArrayLike, time_unit: str | None = None) -> tuple[Table, Floats]:
-    """Validate features and a single finite target. The target is a float64 copy.
+    """Validate X and a single finite target, and return X as a table and y as a float64 copy.
 
-    Durations are counted in `time_unit`, that of the training targets.
+    Durations and dates are expressed in `time_unit`, the unit of the training targets.
     """
     if y is None:
         raise ValueError("This step requires y to be passed, but the target y is None.")
@@ -115,11 +125,11 @@ def labelled(X: Any, y: ArrayLike, time_unit: str | None = None) -> tuple[Table,
     if X.shape[0] == 0:
         raise ValueError(f"Found array with 0 sample(s) (shape={X.shape}). Pass at least one row.")
     check_order(X, {"y": y})
-    return X, as_column(y, "y", X.shape[0]) * ticks_per(time_unit, y)
+    return X, as_column(y, "y", X.shape[0]) * time_unit_factor(time_unit, y)
 
 
 def as_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats | None:
-    """Validate sample weights. A single number weighs all rows alike."""
+    """Return validated weights of shape (n_rows,), or None. A scalar applies to every row."""
     if sample_weight is None:
         return None
     if np.isscalar(sample_weight):
@@ -131,7 +141,7 @@ def as_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats | None:
 
 
 def as_clusters(clusters: Any, n_rows: int) -> Labels | None:
-    """Validate each row's cluster. Several columns make one label, a tuple."""
+    """Return one validated cluster ID per row, or None. With several columns, an ID is a tuple."""
     if clusters is None:
         return None
     if is_frame(clusters):
@@ -144,10 +154,10 @@ def as_clusters(clusters: Any, n_rows: int) -> Labels | None:
             )
         if clusters.ndim > 1:
             clusters = clusters.tolist()
-    labels = pd.Series(clusters).to_numpy()
-    if len(labels) and isinstance(labels[0], tuple | list):
-        labels = pd.Series([row[0] if len(row) == 1 else tuple(row) for row in labels]).to_numpy()
-    check_length("clusters", len(labels), n_rows)
-    if pd.isna(labels).any():
+    ids = pd.Series(clusters).to_numpy()
+    if len(ids) and isinstance(ids[0], tuple | list):
+        ids = pd.Series([row[0] if len(row) == 1 else tuple(row) for row in ids]).to_numpy()
+    check_length("clusters", len(ids), n_rows)
+    if pd.isna(ids).any():
         raise ValueError("clusters has missing labels. Give each of those rows a label of its own.")
-    return labels
+    return ids

@@ -1,1 +1,1 @@
-"""What the targets show of themselves: their scale, their point masses and their limits."""
+"""Describe the target y from its observed values: its scale, point masses and limits."""

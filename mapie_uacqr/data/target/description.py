@@ -1,4 +1,4 @@
-"""The values that the target can take, as given and as learned, and its unit of time."""
+"""The set of values that the target can take, as given by the user or learned from the data."""
 
 import math
 import reprlib
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mapie_uacqr.data.tables.validation import as_column, labelled, ticks_per
+from mapie_uacqr.data.tables.validation import as_column, labelled, time_unit_factor
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.data.target.scale import winsorized
@@ -18,11 +18,14 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Table
 from mapie_uacqr.utils.user_warnings import tell
 
-#: A smaller share of a batch's points may lie past a learned limit by chance.
-_SHARE_PAST_A_LIMIT = 0.01
+#: The user is warned if more than this fraction of a batch's point predictions lie well past a
+#: learned limit. A smaller value warns of a few unusual rows, and a larger one lets a wrong limit
+#: go unnoticed.
+_MAX_FRACTION_PAST_LIMIT = 0.01
 
 
 def _given_range(y_range: Any) -> tuple[float, float]:
+    """Validate a `y_range` pair and return it as floats, with None replaced by infinity."""
     if (
         isinstance(y_range, list | tuple | np.ndarray)
         and np.iterable(y_range)
@@ -41,26 +44,34 @@ def _given_range(y_range: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True, kw_only=True)
 class Target(Stored, stored_as="Target"):
-    """Reads later targets as the first ones were read, and keeps predictions to possible values."""
+    """The possible values of y, used to validate later targets and to restrict predictions.
 
-    #: The range that the user gave.
+    The restrictions are a range that the user gave, or limits learned from the observed targets,
+    and optionally that y is an integer.
+    """
+
+    #: The lower and upper limits that the user gave in `y_range`. Infinite if not given.
     lower: float = -math.inf
     upper: float = math.inf
-    #: That of the training targets, if they are durations or dates.
+    #: The dtype name of the training targets if they are durations or dates, otherwise None.
     time_unit: str | None = None
-    #: None before calibration, and in a model from an earlier release.
+    #: The properties of the observed targets. None before calibration, and in a model stored by an
+    #: earlier release.
     seen: SeenTargets | None = None
-    #: Whether the limits and the whole numbers that were `seen` hold for predictions.
+    #: Whether predictions are restricted to the limits learned from the observed targets.
     learns_range: bool = False
+    #: Whether bounds are rounded to integers when all observed targets are integers.
     learns_whole: bool = False
-    #: Whether the points are a trained model's own, which only a given range moves.
+    #: Whether point predictions come from a prefit model. They are then clipped only to a range
+    #: that the user gave, and not to learned limits.
     keeps_points: bool = False
-    #: How far a point may lie below and above the learned limits before it contradicts them.
+    #: How far a point prediction may lie below the lower and above the upper learned limit, in
+    #: units of y, before it counts as evidence against that limit.
     leeway: tuple[float, float] = (math.inf, math.inf)
 
     @classmethod
     def of(cls, y_range: Any, time_unit: str | None) -> "Target":
-        """Validate the setting `y_range`. Nothing is learned yet."""
+        """Validate `y_range`, and return a description with nothing learned from targets yet."""
         if y_range is None or (isinstance(y_range, str) and y_range == "auto"):
             return cls(time_unit=time_unit)
         lower, upper = _given_range(y_range)
@@ -69,7 +80,12 @@ class Target(Stored, stored_as="Target"):
     def learning(
         self, seen: SeenTargets, y_range: Any, *, by_default: bool, keeps_points: bool = False
     ) -> "Target":
-        """Return this target with what `y_range`, or else the ensemble's default, has it learn."""
+        """Return a copy that holds the observed properties `seen`, and which of them to enforce.
+
+        Learned limits and integer rounding apply if `y_range` is "auto", or if it is None and
+        `by_default`, the ensemble's preference, is True. With a given range, only integer rounding
+        applies, and only if `by_default` is True.
+        """
         is_learned = isinstance(y_range, str) or (y_range is None and by_default)
         is_given = math.isfinite(self.lower) or math.isfinite(self.upper)
         return replace(
@@ -81,39 +97,43 @@ class Target(Stored, stored_as="Target"):
         )
 
     def after(self, y: Floats) -> "Target":
-        """Lift what was learned and these targets contradict."""
+        """Return a copy without the learned restrictions that the new targets `y` violate."""
         return self if self.seen is None else replace(self, seen=self.seen.after(y))
 
     def without(self, properties: Collection[str]) -> "Target":
-        """Lift these properties of the `SeenTargets`."""
+        """Return a copy without the named restrictions, which are fields of `SeenTargets`."""
         return self if self.seen is None else replace(self, seen=self.seen.without(properties))
 
     def with_leeway(self, y: Floats, points: Floats) -> "Target":
-        """Allow points twice as far past the limits as these went, and a mean error further."""
+        """Return a copy with the tolerance for point predictions past the learned limits.
+
+        `points` are point predictions for the calibration targets `y`. On each side, the tolerance
+        is twice their largest excess over the limit, plus their mean absolute winsorized error.
+        """
         error = float(np.abs(winsorized(y - points)).mean())
         below, above = max(self.lowest - points.min(), 0), max(points.max() - self.highest, 0)
         return replace(self, leeway=(2 * below + error, 2 * above + error))
 
     @property
     def lowest(self) -> float:
-        """The lowest possible value, given or learned."""
+        """The lowest possible value of y, given or learned, or minus infinity."""
         if self.seen is None or not self.learns_range:
             return self.lower
         return max(self.seen.lowest, 0.0 if self.seen.none_negative else -math.inf)
 
     @property
     def highest(self) -> float:
-        """The highest possible value, given or learned."""
+        """The highest possible value of y, given or learned, or infinity."""
         return self.seen.highest if self.seen is not None and self.learns_range else self.upper
 
     @property
     def is_whole(self) -> bool:
-        """Whether only whole numbers are possible."""
+        """Whether y is restricted to integers."""
         return self.seen is not None and self.learns_whole and self.seen.all_whole
 
     @property
     def bins(self) -> Bins:
-        """The bin of each value on which targets tie. Point masses have one under any `y_range`."""
+        """The continuity correction for ties in y. Point masses get bins whatever `y_range` is."""
         if self.seen is None:
             return Bins()
         lowest, highest = self._rounded(self.lowest, self.highest)
@@ -126,10 +146,11 @@ class Target(Stored, stored_as="Target"):
         )
 
     def _rounded(self, lowest: float, highest: float) -> tuple[float, float]:
+        """Return the two limits, rounded inward if y is restricted to integers."""
         return (np.ceil(lowest), np.floor(highest)) if self.is_whole else (lowest, highest)
 
     def labelled(self, X: Any, y: ArrayLike) -> tuple[Table, Floats]:
-        """Validate features and a target, which must lie in the given range."""
+        """Validate and return X and y. Raise if a target is outside the user's `y_range`."""
         X, y = labelled(X, y, self.time_unit)
         if len(outside := np.flatnonzero((y < self.lower) | (y > self.upper))):
             raise ValueError(
@@ -140,12 +161,17 @@ class Target(Stored, stored_as="Target"):
         return X, y
 
     def thresholds(self, y: ArrayLike, n_rows: int) -> Floats:
-        """Validate one value of the target, or one for each row. Infinity will do too."""
+        """Validate the values of y at which a CDF is evaluated, and return shape (n_rows,).
+
+        `y` is a scalar or has one value per row, and may be infinite.
+        """
         values = np.full(n_rows, y) if np.ndim(y) == 0 else y
-        return as_column(values, "y", n_rows, finite=False) * ticks_per(self.time_unit, values)
+        return as_column(values, "y", n_rows, finite=False) * time_unit_factor(
+            self.time_unit, values
+        )
 
     def check_limits(self, points: Floats) -> None:
-        """Warn if the model's own points lie clearly past a limit that was only learned."""
+        """Warn if many point predictions lie well past a limit learned from the targets."""
         if not self.learns_range:
             return
         below, above = self.leeway
@@ -153,7 +179,7 @@ class Target(Stored, stored_as="Target"):
             (self.lowest, points < self.lowest - below),
             (self.highest, points > self.highest + above),
         ):
-            if is_past.sum() > _SHARE_PAST_A_LIMIT * len(points):
+            if is_past.sum() > _MAX_FRACTION_PAST_LIMIT * len(points):
                 tell(
                     f"In {is_past.mean():.0%} of these rows the model predicts well past "
                     f"{limit:g}, a limit that was learned from the targets, and at which results "
@@ -162,9 +188,10 @@ class Target(Stored, stored_as="Target"):
                 )
 
     def clipped(self, values: Floats, n_rows: Any = 1) -> Floats:
-        """Move bounds or quantiles of a sum of `n_rows` targets into its range.
+        """Clip interval bounds or quantiles to the possible range of a sum of `n_rows` targets.
 
-        An infinite bound says that calibration knows nothing, so only a given range moves it.
+        An infinite bound signals too little calibration data. It is therefore clipped only to a
+        range that the user gave, and not to a learned limit.
         """
         lowest, highest = self._rounded(self.lowest, self.highest)
         inside = np.clip(values, n_rows * lowest, n_rows * highest)
@@ -172,19 +199,28 @@ class Target(Stored, stored_as="Target"):
         return np.clip(np.where(np.isinf(values), values, inside), n_rows * lower, n_rows * upper)
 
     def possible_points(self, points: Floats) -> Floats:
-        """Move points into the range, in place. They are means or medians, and not rounded."""
+        """Clip point predictions to the range of y in place, and return them.
+
+        They are means or medians, so they are not rounded to integers. The user is warned if many
+        lie well past a learned limit.
+        """
         self.check_limits(points)
         if self.keeps_points:
             return np.clip(points, self.lower, self.upper, out=points)
         return np.clip(points, self.lowest, self.highest, out=points)
 
     def possible_intervals(self, intervals: Floats, n_rows: Any = 1) -> Floats:
-        """Shrink intervals to the possible values in them. No interval becomes empty."""
+        """Clip intervals for a sum of `n_rows` targets to its range, and round them if required.
+
+        For an integer target, the bounds are rounded inward. An interval that contains no integer
+        becomes the single integer nearest to its midpoint. Axis 1 of `intervals` is (lower, upper).
+        """
         intervals = self.clipped(intervals, n_rows)
         if self.is_whole:
             lower, upper = np.ceil(intervals[:, 0]), np.floor(intervals[:, 1])
             empty = lower > upper
             middle = (intervals[:, 0][empty] + intervals[:, 1][empty]) / 2
             lower[empty] = upper[empty] = np.round(middle)
-            intervals[:, 0], intervals[:, 1] = lower + 0.0, upper + 0.0  # No negative zero.
+            # Adding 0.0 turns -0.0 into 0.0.
+            intervals[:, 0], intervals[:, 1] = lower + 0.0, upper + 0.0
         return intervals

@@ -1,4 +1,8 @@
-"""Which values y can take, as far as the targets seen so far show it."""
+"""Learn from the observed targets whether y is non-negative, integer-valued or bounded.
+
+The smallest or largest observed value counts as a limit only if targets pile up on it, as at the
+top of a rating scale. A learned restriction is dropped as soon as a target violates it.
+"""
 
 import math
 from collections.abc import Collection
@@ -8,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.data.target.point_masses import FEWEST_CLUSTERS, PointMasses, clusters_per_value
+from mapie_uacqr.data.target.point_masses import MIN_CLUSTERS, PointMasses, clusters_per_value
 from mapie_uacqr.data.target.scale import span_of
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
-#: The value of each learned property that limits nothing.
-_LIFTED: dict[str, Any] = {
+#: For each restriction in `SeenTargets`, the value of its field that means "no restriction".
+_UNRESTRICTED: dict[str, Any] = {
     "none_negative": False,
     "all_whole": False,
     "lowest": -math.inf,
@@ -23,29 +27,37 @@ _LIFTED: dict[str, Any] = {
 
 
 def _is_limit(counts: Ints) -> bool:
-    """Tell whether the counts of the distinct targets stop at the first, and do not just thin out.
+    """Return whether the most extreme observed value is a hard limit and not the end of a tail.
 
-    Had they gone on falling at the same rate, several would lie beyond it.
+    `counts` has the number of clusters at each distinct value, starting from the extreme. If the
+    counts kept changing geometrically, the next value out would have counts[0]**2 / counts[1], yet
+    none was observed. Both that number and counts[0] must be at least `MIN_CLUSTERS`.
     """
     at_the_end, next_to_it = np.append(counts, 1)[:2].astype(float)
-    return bool(min(at_the_end, at_the_end**2 / next_to_it) >= FEWEST_CLUSTERS)
+    return bool(min(at_the_end, at_the_end**2 / next_to_it) >= MIN_CLUSTERS)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SeenTargets(Stored, stored_as="SeenTargets"):
-    """The first targets set each property. A later one that contradicts it lifts it for good."""
+    """Properties of the observed targets: sign, integrality, limits, point masses and scale.
+
+    They are learned from the first sample. A restriction that a later target violates is dropped
+    permanently.
+    """
 
     none_negative: bool
     all_whole: bool
-    #: The ends at which the targets stop short. Infinite where they thin out.
+    #: The lower and upper limits at which targets pile up. Infinite on a side with an ordinary
+    #: tail.
     lowest: float
     highest: float
     point_masses: PointMasses
+    #: The robust range of y, that is, its range without outliers.
     span: float
 
     @classmethod
     def of(cls, y: Floats, clusters: Labels | None = None) -> "SeenTargets":
-        """Learn from the first targets. Each cluster counts once for a value."""
+        """Learn the properties of `y`. Equal targets in one cluster count only once."""
         distinct, counts = np.unique(y), clusters_per_value(y, clusters)
         return cls(
             none_negative=bool(distinct[0] >= 0),
@@ -57,7 +69,7 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
         )
 
     def after(self, y: Floats) -> "SeenTargets":
-        """Return what still holds with these targets too."""
+        """Return a copy without the restrictions that the new targets `y` violate."""
         return replace(
             self,
             none_negative=self.none_negative and bool(y.min() >= 0),
@@ -67,12 +79,16 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
         )
 
     def without(self, properties: Collection[str]) -> "SeenTargets":
-        """Lift some properties."""
-        return replace(self, **{name: _LIFTED[name] for name in properties})
+        """Return a copy in which the named fields impose no restriction."""
+        return replace(self, **{name: _UNRESTRICTED[name] for name in properties})
 
 
 def broken_once(y: Floats, clusters: Labels | None) -> set[str]:
-    """Name the properties that these targets would have but for one row, or one cluster."""
+    """Return the names of the `SeenTargets` restrictions that only one row or cluster prevents.
+
+    These restrictions are not learned from all of `y`, but would be after leaving out the cluster
+    of the smallest target, of the largest, or of the one farthest from an integer.
+    """
     codes = np.arange(len(y)) if clusters is None else pd.factorize(clusters)[0]
     suspects = {y.argmin(), y.argmax(), np.abs(y - np.round(y)).argmax()}
     parts = (codes != codes[row] for row in suspects)
@@ -82,6 +98,7 @@ def broken_once(y: Floats, clusters: Labels | None) -> set[str]:
     )
     return {
         name
-        for name, lifted in _LIFTED.items()
-        if getattr(seen, name) == lifted and any(getattr(each, name) != lifted for each in others)
+        for name, unrestricted in _UNRESTRICTED.items()
+        if getattr(seen, name) == unrestricted
+        and any(getattr(each, name) != unrestricted for each in others)
     }

@@ -1,4 +1,8 @@
-"""How large y is, whatever a few extreme values say."""
+"""Measure the scale of y in a way that a few extreme values cannot dominate.
+
+The robust range, called `span` elsewhere, is the range of y after two steps. First, values that a
+very wide gap separates from the rest are clipped. Then the remaining extremes are winsorized.
+"""
 
 import math
 
@@ -6,46 +10,67 @@ import numpy as np
 
 from mapie_uacqr.utils.aliases import Floats
 
-#: This share of the rows at each end, or this many if that is more, may be outliers.
-_OUTLIER_SHARE = 0.015
-_FEWEST_OUTLIERS = 4
-#: A stray lies beyond a gap of this many times the others' range.
-_GAP = 10.0
-#: A scale counts a value up to this many times the others' range beyond them.
-_FAR_OUT = 1.5
+#: Fraction of the values in each tail that may be treated as outliers. With a small value, a
+#: handful of typos sets the scale. With a large one, a real subpopulation is clipped.
+_OUTLIER_FRACTION = 0.015
+#: In a small sample, this many values in each tail may be treated as outliers, even if that exceeds
+#: `_OUTLIER_FRACTION`. A smaller number lets a few typos through. A larger one turns clipping off
+#: for more samples, since at least ten times as many rows are required.
+_MIN_OUTLIER_ALLOWANCE = 4
+#: A value is an isolated outlier if the gap before it exceeds this multiple of the range of the
+#: other values. A small factor clips real heavy tails, and a large one misses typos.
+_GAP_FACTOR = 10.0
+#: Winsorizing clips values that lie outside the trimmed range by more than this multiple of that
+#: range. A small factor understates the scale of skewed data, and a large one lets outliers inflate
+#: it.
+_FENCE_FACTOR = 1.5
 
 
-def _most_outliers(y: Floats) -> int:
-    """Return how many values at each end may be outliers: none, if the rows are too few to tell."""
-    count = max(math.ceil(_OUTLIER_SHARE * len(y)), _FEWEST_OUTLIERS)
+def _max_outliers(y: Floats) -> int:
+    """Return how many values in each tail may be treated as outliers: 0 in a very small sample."""
+    count = max(math.ceil(_OUTLIER_FRACTION * len(y)), _MIN_OUTLIER_ALLOWANCE)
     return count if len(y) >= 10 * count else 0
 
 
 def _last_before_gap(ordered: Floats, count: int) -> float:
-    """Return the highest value, unless up to `count` lie beyond a gap: then the last before it."""
-    # Where most values are zero, the first few others say nothing of their range.
+    """Return the largest value of the ascending array `ordered` that is not an isolated outlier.
+
+    Only the top `count` values can be outliers, and only if a wide gap separates them from the
+    rest.
+    """
+    # If most values are tied, say at zero, their range is zero and any step would look like a wide
+    # gap. So the first `count` values above the tie are never outliers.
     start = max(len(ordered) - count - 1, ordered.searchsorted(ordered[count], "right") + count)
     top = ordered[min(start, len(ordered) - 1) :]
-    gaps = np.flatnonzero(np.diff(top) > _GAP * (top[:-1] - ordered[count]))
+    gaps = np.flatnonzero(np.diff(top) > _GAP_FACTOR * (top[:-1] - ordered[count]))
     return top[gaps[0]] if len(gaps) else top[-1]
 
 
 def without_strays(y: Floats) -> Floats:
-    """Pull in the few values beyond a wide gap, such as mistyped ones. A heavy tail stays."""
-    count, ordered = _most_outliers(y), np.sort(y)
+    """Return `y` with isolated outliers, such as typos, clipped to the range of the other values.
+
+    Only a few values beyond a very wide gap are clipped, so a heavy tail is left unchanged.
+    """
+    count, ordered = _max_outliers(y), np.sort(y)
     return np.clip(y, -_last_before_gap(-ordered[::-1], count), _last_before_gap(ordered, count))
 
 
 def winsorized(y: Floats) -> Floats:
-    """Clip the few values that lie far beyond all others. It is for scales, and not for targets."""
-    count = _most_outliers(y)
+    """Return `y` with the few values far outside its trimmed range clipped.
+
+    This also shortens a real heavy tail, so use the result to estimate a scale, and not as targets.
+    """
+    count = _max_outliers(y)
     low, high = np.sort(y)[[count, -count - 1]]
     if low == high:
         return without_strays(y)
-    return np.clip(y, low - _FAR_OUT * (high - low), high + _FAR_OUT * (high - low))
+    return np.clip(y, low - _FENCE_FACTOR * (high - low), high + _FENCE_FACTOR * (high - low))
 
 
 def span_of(y: Floats) -> float:
-    """Return the range of the values without their outliers, or another positive length."""
+    """Return the range of `y` after clipping outliers, which is always positive.
+
+    If that range is zero, return the absolute value of the constant, or 1 if the constant is zero.
+    """
     y = winsorized(without_strays(y))
     return float(np.ptp(y) or abs(y[0]) or 1.0)

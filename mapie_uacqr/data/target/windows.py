@@ -1,4 +1,8 @@
-"""Find clusters that repeat each other's targets, as the overlapping windows of a backtest do."""
+"""Detect clusters that are overlapping windows of one time series, as in a backtest.
+
+Such windows repeat each other's targets, so they are not independent. Two clusters are taken to
+overlap if they have many pairs of successive target values in common.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,32 +11,47 @@ from scipy.sparse.csgraph import connected_components
 
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
-#: A block has this many times as many windows as a target has copies, so few lie in two blocks.
-_BLOCK = 3
+#: The number of windows per block, as a multiple of the mean number of windows that contain the
+#: same pair of successive targets. With short blocks, many targets lie in two blocks. With long
+#: blocks, few blocks remain.
+_BLOCK_LENGTH_FACTOR = 3
 
 
 def _pairs_by_cluster(y: Floats, codes: Ints) -> sparse.csr_array | None:
-    """Mark, for each cluster, the pairs of successive targets that it has and few others have."""
+    """Return a 0/1 matrix of which clusters contain which pairs of successive, unequal targets.
+
+    The shape is (n_clusters, n_pairs), and pairs that occur in very many clusters are left out.
+    `codes` has each row's cluster code. Return None if the targets are sorted within clusters.
+    """
     order = np.argsort(codes, kind="stable")
     y, codes = y[order], codes[order]
-    at = np.flatnonzero((codes[:-1] == codes[1:]) & (y[:-1] != y[1:]))
-    if len(np.unique(y[at] < y[at + 1])) < 2:  # Clusters that are sorted share pairs by chance.
+    positions = np.flatnonzero((codes[:-1] == codes[1:]) & (y[:-1] != y[1:]))
+    # If the targets are sorted within clusters, even independent clusters have pairs in common.
+    if len(np.unique(y[positions] < y[positions + 1])) < 2:
         return None
-    pairs, _ = pd.factorize(y[at] + 1j * y[at + 1])
+    pairs, _ = pd.factorize(y[positions] + 1j * y[positions + 1])
     shape = codes[-1] + 1, pairs.max() + 1
-    has = sparse.csr_array((np.ones(len(at)), (codes[at], pairs)), shape=shape) > 0
-    # No pair can lie in more windows than a window has rows.
-    return has[:, np.flatnonzero(has.sum(axis=0) <= np.bincount(codes).max())].astype(np.int32)
+    incidence = (
+        sparse.csr_array((np.ones(len(positions)), (codes[positions], pairs)), shape=shape) > 0
+    )
+    # Overlap cannot put a pair in more windows than a window has rows, so a more frequent pair is
+    # just a common value.
+    return incidence[:, np.flatnonzero(incidence.sum(axis=0) <= np.bincount(codes).max())].astype(
+        np.int32
+    )
 
 
 def in_blocks(y: Floats, clusters: Labels | None) -> Labels | None:
-    """Join windows that overlap into blocks of successive ones. Other clusters stay as they are."""
+    """Return cluster IDs in which overlapping windows are merged into blocks of successive ones.
+
+    `clusters` is returned unchanged unless at least half of the clusters overlap with another.
+    """
     if clusters is None:
         return None
     codes, _ = pd.factorize(clusters)
-    if (has := _pairs_by_cluster(y, codes)) is None:
+    if (incidence := _pairs_by_cluster(y, codes)) is None:
         return clusters
-    shared, sizes = (has @ has.T).tocoo(), np.bincount(codes)
+    shared, sizes = (incidence @ incidence.T).tocoo(), np.bincount(codes)
     first, second = shared.row, shared.col
     overlap = (first != second) & (shared.data >= np.maximum(sizes[first] / 4, 2))
     if len(np.unique(first[overlap])) < len(sizes) / 2:
@@ -41,6 +60,6 @@ def in_blocks(y: Floats, clusters: Labels | None) -> Labels | None:
         (shared.data[overlap], (first[overlap], second[overlap])), shared.shape
     )
     _, series = connected_components(links)
-    length = round(_BLOCK * has.sum() / has.shape[1])
+    length = round(_BLOCK_LENGTH_FACTOR * incidence.sum() / incidence.shape[1])
     blocks = pd.Series(series).groupby(series).cumcount().to_numpy() // length
     return (series.astype(np.int64) * len(sizes) + blocks)[codes]

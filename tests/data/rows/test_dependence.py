@@ -1,4 +1,4 @@
-"""Rows that are not independent are told, and independent ones are not."""
+"""Serial correlation and duplicate rows cause a warning, and independent rows do not."""
 
 from functools import partial
 
@@ -57,16 +57,16 @@ def series():
 
 
 @pytest.mark.parametrize("call", SHUFFLING)
-def test_a_series_is_told_and_its_weeks_silence_that(call):
+def test_serial_correlation_warns_unless_rows_are_clustered_or_shuffled(call):
     X, y = series()
-    with pytest.warns(UACQRWarning, match="neighbouring rows go together.*Pass clusters.*weeks"):
+    with pytest.warns(UACQRWarning, match="neighbouring rows are correlated.*Pass clusters.*weeks"):
         SHUFFLING[call](X, y)
     SHUFFLING[call](X, y, clusters=np.arange(N) // 20)
     order = generator(0).permutation(N)
     SHUFFLING[call](X.iloc[order], y[order])
 
 
-def test_a_split_in_the_callers_order_is_silent():
+def test_an_unshuffled_split_of_a_series_does_not_warn():
     X, y = series()
     SHUFFLING["0.9"](X, y, shuffle=False)
     cross(X, y, KFold(3))
@@ -75,7 +75,7 @@ def test_a_split_in_the_callers_order_is_silent():
 
 @pytest.mark.parametrize("jitter", [0, 0.01])
 @pytest.mark.parametrize("call", SHUFFLING)
-def test_copies_are_told_and_their_clusters_silence_that(call, jitter):
+def test_duplicates_warn_unless_their_clusters_are_given(call, jitter):
     order = generator(0).permutation(N)
     X, y, clusters = (each[order] for each in patients(300, 3, 0, jitter))
     with pytest.warns(UACQRWarning, match="copies or near copies.*Pass clusters"):
@@ -84,7 +84,7 @@ def test_copies_are_told_and_their_clusters_silence_that(call, jitter):
 
 
 @pytest.mark.parametrize("n_features", [1, 4])
-def test_oversampling_before_the_users_own_split(n_features):
+def test_oversampling_before_the_users_own_split_warns(n_features):
     rows = generator(0).permutation(np.repeat(np.arange(300), 3))
     X, y = (each[rows] for each in patients(300, 1, 0)[:2])
     X = X[:, :n_features]
@@ -115,16 +115,16 @@ FEATURES = {
 
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("features", FEATURES)
-def test_no_false_alarm_on_independent_rows_and_a_model_that_misses_a_curve(features, order):
+def test_independent_rows_do_not_warn_even_if_the_model_is_misspecified(features, order):
     for seed in range(10):
         rng = generator(seed)
         X = FEATURES[features](rng)
         y = X[:, 0] ** 2 + 0.3 * rng.normal(size=N)
         rows = ORDERS[order](X, y)
         sample = Sample(X[rows], y[rows])
-        with keeping_notices() as told:
+        with keeping_notices() as messages:
             check_neighbours(sample, np.arange(N), errors=sample.y - sample.X[:, 0])
             check_copies(
                 sample, Splitter.of(N, None).held_out(0.3, seed, shuffle=True, stratify=None)
             )
-        assert not told
+        assert not messages

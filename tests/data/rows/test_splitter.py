@@ -1,3 +1,5 @@
+"""Every split keeps clusters whole, whatever the type of the cluster IDs."""
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -35,14 +37,14 @@ def test_clusters_of_one_row_are_drawn_as_scikit_learn_draws_rows():
     np.testing.assert_array_equal(splitter.held_out(0.3, 1, shuffle=True, stratify=None).test, test)
 
 
-def test_what_cannot_keep_them_whole_is_refused():
+def test_a_split_that_would_break_up_a_cluster_is_refused():
     with pytest.raises(ValueError, match="41 folds need as many clusters, and there are 40"):
         SPLITTER.folds(41, 0)
     with pytest.raises(ValueError, match="stratify differs within a cluster"):
         SPLITTER.held_out(0.3, 0, shuffle=True, stratify=np.arange(300) % 2)
 
 
-SPELLINGS = {
+ID_FORMATS = {
     "large numbers": 10**17 + CLUSTERS,
     "text": [f"p{c}" for c in CLUSTERS],
     "mixed": [str(c // 2) if c % 2 else int(c // 2) for c in CLUSTERS],
@@ -57,9 +59,9 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
-def test_labels_of_any_type(spelling):
-    splitter = Splitter.of(300, as_clusters(SPELLINGS[spelling], 300))
+@pytest.mark.parametrize("id_format", ID_FORMATS)
+def test_cluster_ids_of_any_type_give_the_same_clusters(id_format):
+    splitter = Splitter.of(300, as_clusters(ID_FORMATS[id_format], 300))
     np.testing.assert_array_equal(splitter.clusters, SPLITTER.clusters)
 
 
@@ -67,6 +69,6 @@ def test_labels_of_any_type(spelling):
     ("bad", "message"),
     [("patient", "one label for each row"), ([1, 2], "inconsistent"), ([1, None, 2], "missing")],
 )
-def test_bad_labels(bad, message):
+def test_invalid_cluster_ids_are_refused(bad, message):
     with pytest.raises(ValueError, match=message):
         as_clusters(bad, 3)

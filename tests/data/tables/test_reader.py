@@ -1,4 +1,4 @@
-"""A table means the same after a round trip through a file, or the user is told."""
+"""A table parses to the same values after a round trip through a file, or the user is warned."""
 
 import io
 import unicodedata
@@ -9,7 +9,9 @@ import polars as pl
 import pytest
 
 from mapie_uacqr import UACQRWarning
+from mapie_uacqr.data.column_types.categories import Labels
 from mapie_uacqr.data.column_types.inference import kind_of_column
+from mapie_uacqr.data.column_types.numbers import Number
 from mapie_uacqr.data.tables.reader import TableReader
 from tests.helpers import generator, no_warnings
 
@@ -30,15 +32,15 @@ TABLE = pd.DataFrame(
 def read(batch, fitted_on=TABLE):
     reader = TableReader.of(fitted_on, strict=True)
     reader.review(batch)
-    numbers, labels = reader.read(batch)
-    return np.column_stack([numbers, *labels])
+    numbers, codes = reader.read(batch)
+    return np.column_stack([numbers, *codes])
 
 
 def german(number):
     return f"{number:,.2f} €".translate(str.maketrans(".,", ",."))
 
 
-SPELLINGS = {
+FORMATS = {
     "thousands": ("area", TABLE.area.map("{:,.2f}".format)),
     "decimal comma": ("area", TABLE.area.map(german)),
     "accounting": ("area", TABLE.area.map(lambda v: f"(${-v:,.2f})" if v < 0 else f" ${v:,.2f}")),
@@ -59,9 +61,9 @@ SPELLINGS = {
     ),
 }
 LATER = {
-    **SPELLINGS,
-    "labels as integers": ("store", TABLE.store.astype(int)),
-    "labels as floats": ("store", TABLE.store.astype(float)),
+    **FORMATS,
+    "categories as integers": ("store", TABLE.store.astype(int)),
+    "categories as floats": ("store", TABLE.store.astype(float)),
     "upper case": ("city", TABLE.city.str.upper()),
     "wrong code page": ("city", TABLE.city.map(lambda c: c.encode().decode("cp1252"))),
     "milliseconds": ("sold", WHEN.dt.as_unit("ms").astype("int64")),
@@ -70,14 +72,14 @@ LATER = {
     "utc": ("sold", WHEN.dt.tz_localize("UTC")),
 }
 FROM_THE_START = {
-    **SPELLINGS,
+    **FORMATS,
     "day first": ("sold", WHEN.dt.strftime("%d/%m/%Y %H:%M")),
     "month first": ("sold", WHEN.dt.strftime("%m/%d/%y %H:%M")),
 }
 
 
 @pytest.mark.parametrize("name", LATER)
-def test_a_column_that_changes_its_spelling_after_fit(name):
+def test_a_column_whose_format_changes_after_fit_parses_to_the_same_values(name):
     with no_warnings():
         np.testing.assert_allclose(
             read(TABLE.assign(**dict([LATER[name]]))), read(TABLE), rtol=1e-14
@@ -85,7 +87,7 @@ def test_a_column_that_changes_its_spelling_after_fit(name):
 
 
 @pytest.mark.parametrize("name", FROM_THE_START)
-def test_a_column_that_is_text_from_the_start_in_a_batch_or_alone(name):
+def test_a_text_column_parses_like_the_typed_one_in_a_batch_or_row_by_row(name):
     text = TABLE.assign(**dict([FROM_THE_START[name]]))
     with no_warnings():
         np.testing.assert_allclose(read(text, text), read(TABLE), rtol=1e-14)
@@ -94,7 +96,7 @@ def test_a_column_that_is_text_from_the_start_in_a_batch_or_alone(name):
     np.testing.assert_array_equal(alone, reader.read(text)[0][:15])
 
 
-def test_real_round_trips():
+def test_round_trips_through_csv_json_and_numpy_keep_the_values():
     trips = [
         pd.read_csv(io.StringIO(TABLE.to_csv(index=False))),
         pd.read_csv(io.StringIO(TABLE.to_csv(index=False, sep=";", decimal=",")), sep=";"),
@@ -107,7 +109,7 @@ def test_real_round_trips():
             np.testing.assert_allclose(read(table), read(TABLE), rtol=1e-12)
 
 
-def test_the_parts_of_a_date_and_another_time_zone():
+def test_date_features_do_not_depend_on_the_time_zone():
     zoned = pd.DataFrame({"t": WHEN.dt.tz_localize("UTC").dt.tz_convert("Europe/Paris")})
     expected = [
         WHEN.map(pd.Timestamp.timestamp),
@@ -123,7 +125,7 @@ def test_the_parts_of_a_date_and_another_time_zone():
 
 @pytest.mark.parametrize("mark", ["?", "-", "#DIV/0!", "n/a", " "])
 @pytest.mark.parametrize("name", ["area", "sold", "count"])
-def test_missing_marks(mark, name):
+def test_missing_value_markers_parse_as_nan(mark, name):
     column, gaps = TABLE.assign(count=np.arange(200) % 4)[name], np.arange(200) % 9 == 0
     clean, text = column.mask(gaps).to_frame(), column.astype(str).mask(gaps, mark).to_frame()
     with no_warnings():
@@ -139,22 +141,22 @@ def test_missing_marks(mark, name):
         ("area", "1,234", "decimals or thousands"),
         ("area", "12 m2", "'12 m2' is not one"),
         ("wait", 3600, "no unit"),
-        ("city", "Paris", "mostly labels.*'Paris'"),
+        ("city", "Paris", "mostly categories.*'Paris'"),
     ],
 )
-def test_what_is_ambiguous_or_unreadable_is_told(name, values, message):
+def test_ambiguous_or_unreadable_cells_warn(name, values, message):
     with pytest.warns(UACQRWarning, match=f"Column '{name}'.*{message}"):
         read(TABLE[:3].assign(**{name: values}))
 
 
-def test_labels_that_differ_only_in_case_stay_apart():
+def test_categories_that_differ_only_in_case_stay_distinct():
     grades = pd.DataFrame({"grade": ["ab", "AB"] * 20})
     assert len(np.unique(read(grades, grades))) == 2
     with pytest.warns(UACQRWarning, match="could be any of"):
         read(pd.DataFrame({"grade": ["Ab"]}), grades)
 
 
-def test_new_identifiers_and_a_few_new_labels_are_no_news():
+def test_new_identifiers_and_a_few_new_categories_do_not_warn():
     table = TABLE.assign(key=[f"k{i}" for i in range(200)], note=np.nan)
     later = table.assign(
         key=table.key + "x", city=table.city.mask(table.open & (table.area < 9000), "Nice")
@@ -166,18 +168,20 @@ def test_new_identifiers_and_a_few_new_labels_are_no_news():
 
 
 def test_infinity_is_an_error_only_where_no_other_model_reads_the_table():
-    endless = TABLE.assign(area=np.inf)
+    infinite = TABLE.assign(area=np.inf)
     with pytest.raises(ValueError, match="'area' of X contains infinity"):
-        read(endless)
-    assert np.isnan(TableReader.of(TABLE, strict=False).read(endless)[0]).any()
+        read(infinite)
+    assert np.isnan(TableReader.of(TABLE, strict=False).read(infinite)[0]).any()
 
 
-@pytest.mark.parametrize("label", ["Orleans", "Orl\ufffdans", "Lyon."])
-def test_one_damaged_label_among_good_ones_is_told(label):
+@pytest.mark.parametrize("category", ["Orleans", "Orl\ufffdans", "Lyon."])
+def test_one_misspelled_category_among_correct_ones_warns(category):
     with pytest.warns(UACQRWarning, match="'city'.*misspelled or wrongly decoded"):
-        read(TABLE.assign(city=[label, *TABLE.city[1:]]))
+        read(TABLE.assign(city=[category, *TABLE.city[1:]]))
 
 
-@pytest.mark.parametrize(("values", "kind"), [("FN", "Labels"), ("TY", "Labels"), ("FT", "Number")])
-def test_only_a_pair_of_true_and_false_is_read_as_booleans(values, kind):
-    assert type(kind_of_column(pd.Series(list(values) * 9))).__name__ == kind
+@pytest.mark.parametrize(
+    ("values", "column_type"), [("FN", Labels), ("TY", Labels), ("FT", Number)]
+)
+def test_only_a_pair_of_true_and_false_is_read_as_booleans(values, column_type):
+    assert type(kind_of_column(pd.Series(list(values) * 9))) is column_type

@@ -1,4 +1,4 @@
-"""A learned limit needs evidence, and gives way."""
+"""A limit of y is learned only with enough evidence, and is dropped or reported if contradicted."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ from tests.helpers import (
     covers,
     generator,
     make_data,
-    over_seeds,
+    mean_over_seeds,
     widths,
 )
 
@@ -27,7 +27,7 @@ def small():
 @pytest.mark.parametrize(
     ("counts", "highest"),
     [
-        ([950, 68], np.inf),  # At this rate, 4.9 targets would lie beyond.
+        ([950, 68], np.inf),  # Geometric decay predicts 4.9 targets at the next value.
         ([950, 69], 1),
         ([1, 4], np.inf),
         ([1, 5], 1),
@@ -35,12 +35,12 @@ def small():
         ([200, 120, 50, 20, 8], np.inf),
     ],
 )
-def test_counts_must_stop_and_not_thin_out(counts, highest):
+def test_a_limit_needs_counts_that_stop_abruptly(counts, highest):
     y = np.repeat(np.arange(len(counts), dtype=float), counts)
     assert (SeenTargets.of(y).highest, SeenTargets.of(-y).lowest) == (highest, -highest)
 
 
-def test_a_rare_count_is_seldom_a_ceiling():
+def test_a_rare_count_is_seldom_taken_for_an_upper_limit():
     rng = generator(0)
     tops = [SeenTargets.of(1.0 * rng.poisson(0.05, 1000)).highest for _ in range(300)]
     assert np.isfinite(tops).mean() < 0.01
@@ -55,11 +55,11 @@ def test_a_cluster_counts_once_for_a_limit(n_clusters, is_limit):
 
 
 @pytest.mark.parametrize(("count", "n_masses"), [(19, 0), (20, 1)])
-def test_the_share_of_a_point_mass(count, n_masses):
+def test_a_point_mass_needs_two_percent_of_the_targets(count, n_masses):
     assert len(PointMasses.of(np.append(np.zeros(count), 1 + np.arange(1000 - count)))) == n_masses
 
 
-def test_a_rating_whose_top_is_rare_holds_no_impossible_value():
+def test_bounds_are_valid_ratings_even_if_the_top_rating_is_rare():
     data = awkward(lambda s, rng: np.clip(np.round(rng.normal(3.1 + 0.5 * s, 0.8)), 1, 5))
     assert np.mean(data.y == 5) < 0.4 * np.mean(data.y == 4)
     model = calibrated(small(), data=data)
@@ -79,7 +79,7 @@ CALLS = {
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 @pytest.mark.parametrize("prefit", [False, True])
-def test_points_past_a_learned_limit_are_told(call, prefit):
+def test_point_predictions_past_a_learned_limit_warn(call, prefit):
     model = calibrated(Ridge().fit(*SUMMER[:2]) if prefit else small(), data=SUMMER, prefit=prefit)
     model.conformalize(*SUMMER[2:4], clusters=np.arange(120))
     call(model, SUMMER.X_test)
@@ -87,15 +87,19 @@ def test_points_past_a_learned_limit_are_told(call, prefit):
         call(model, SUMMER.X_test - [8, 0, 0])
 
 
-@pytest.mark.parametrize(("point", "count", "is_told"), [(-4.9, 9, 0), (-5.1, 1, 0), (-5.1, 2, 1)])
-def test_how_far_and_how_many_points_may_pass_a_limit(point, count, is_told, recwarn):
+@pytest.mark.parametrize(
+    ("point", "count", "n_warnings"), [(-4.9, 9, 0), (-5.1, 1, 0), (-5.1, 2, 1)]
+)
+def test_the_limit_warning_needs_enough_predictions_far_enough_out(
+    point, count, n_warnings, recwarn
+):
     target = Target().learning(SeenTargets.of(np.arange(9.0)), "auto", by_default=False)
     target = target.with_leeway(y=np.array([0.0, 3.0]), points=np.array([-2.0, 3.0]))
     target.check_limits(np.append(np.full(count, point), np.ones(100 - count)))
-    assert len(recwarn) == is_told
+    assert len(recwarn) == n_warnings
 
 
-def test_ratios_drop_a_floor_on_which_no_target_lies():
+def test_likelihood_ratios_drop_a_lower_limit_that_no_target_attains():
     model = calibrated(small(), data=SUMMER)
     assert model.y_range_ == (0, None)
     model.conformalize(*SUMMER[2:4], likelihood_ratio=np.ones(120))
@@ -116,14 +120,14 @@ def test_only_a_given_limit_moves_an_infinite_bound(y_range, lowest):
 
 
 @pytest.mark.parametrize("y_range", [(None, None), (-20, 20)])
-def test_quantiles_and_chances_keep_only_to_the_range_that_is_shown(y_range):
+def test_quantiles_and_cdf_ignore_a_learned_limit_if_y_range_is_given(y_range):
     capped = make_data(400, 400).map(target=lambda y: np.minimum(y, 3.5))
     model, X = calibrated(small(), data=capped, y_range=y_range), np.array([[7.0, 0, 0]])
     assert model.predict_quantiles(X, 0.5)[0, 0] > 9
     assert model.predict_cdf(X, 3.5)[0] < 0.5
 
 
-def test_the_interval_of_a_count_follows_its_point():
+def test_the_interval_of_a_count_contains_its_extrapolated_point_prediction():
     def weight(seed):
         data = awkward(lambda s, rng: rng.poisson(np.maximum(2 + s / 2, 0)), seed)
         model = calibrated(small(), data=data)
@@ -132,16 +136,17 @@ def test_the_interval_of_a_count_follows_its_point():
         assert covers(y_pis, points).all()
         return model.ensemble_._noise.direct_weight
 
-    assert max(map(weight, range(4))) >= 0.3  # The forest on y has its say in some.
+    assert max(map(weight, range(4))) >= 0.3  # The target forest has weight for some seeds.
 
 
-def test_the_width_changes_gradually_with_the_share_of_zeros():
-    """The noise fell after training, so calibration has to narrow."""
+@pytest.mark.slow
+def test_the_width_changes_gradually_with_the_fraction_of_zeros():
+    """The training targets are noisier than later ones, so calibration has to narrow intervals."""
 
     def measure(seed):
         data, found = make_data(400, 300, 300, seed), []
         noisy = data._replace(y=data.y + 3 * generator(9 + seed).normal(size=400))
-        for n_zeros in (7, 8, 39, 40):  # A point mass starts at 8.
+        for n_zeros in (7, 8, 39, 40):  # Zero is a point mass from 8 of 400 targets on.
             shifted = noisy.map(
                 target=lambda y, n=n_zeros: np.maximum(y - np.sort(noisy.y)[n - 1], 0)
             )
@@ -150,6 +155,6 @@ def test_the_width_changes_gradually_with_the_share_of_zeros():
             )
         return max(found), *np.divide(found[::2], found[1::2])
 
-    widest, *steps = over_seeds(measure)
-    assert widest.low < 6  # The training noise needs 10.
-    assert all(step.low < 1.03 and step.high > 0.97 for step in steps)
+    widest, *steps = mean_over_seeds(measure, n_seeds=12)
+    assert widest < 6  # The noise of the training targets would need a width of 10.
+    np.testing.assert_allclose(steps, 1, atol=0.03)

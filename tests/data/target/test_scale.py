@@ -1,4 +1,4 @@
-"""A wild target does not set the scale, and a floor that sets a threshold is told."""
+"""Outliers do not set the scale of y, and a threshold driven by near-zero spreads warns."""
 
 import numpy as np
 import pandas as pd
@@ -29,14 +29,14 @@ LARGE = make_data(300, 300, 300)
 
 
 @pytest.mark.parametrize("typos", [[1e6], [-1e9], [999_999, 99_999, -9999]])
-def test_strays_are_pulled_in_and_nothing_else(typos):
+def test_only_isolated_outliers_are_clipped(typos):
     y = np.append(typos, LARGE.y)
     expected = np.clip(y, LARGE.y.min(), LARGE.y.max())
     np.testing.assert_array_equal(without_strays(y), expected)
     assert span_of(y) == span_of(LARGE.y) == np.ptp(LARGE.y)
 
 
-def test_a_heavy_tail_a_rare_value_and_a_small_population_are_no_strays():
+def test_a_heavy_tail_a_rare_value_and_a_small_population_are_not_clipped():
     rng = generator(0)
     rare = np.where(np.arange(500) < 3, 50.0, 0)
     population = rng.normal(size=500) + 1000 * (np.arange(500) < 10)
@@ -57,25 +57,25 @@ def test_a_heavy_tail_a_rare_value_and_a_small_population_are_no_strays():
 def test_a_mistyped_target_widens_neither_intervals_nor_quantiles(estimator, method, typo):
     with pytest.warns(UACQRWarning, match="1 target.* extreme outliers that no feature explains"):
         model = calibrated(estimator, method, LARGE._replace(y=np.append(typo, LARGE.y[1:])))
-    assert widths(model.predict_interval(LARGE.X_test)[1]).mean() < 6  # The noise needs 3.9.
+    assert widths(model.predict_interval(LARGE.X_test)[1]).mean() < 6  # The oracle width is 3.9.
     assert np.ptp(model.predict_quantiles(LARGE.X_test, [0.01, 0.99]), axis=1).mean() < 10
 
 
 @pytest.mark.parametrize(
-    ("gap", "count", "is_stray"), [(9.9, 6, False), (10.1, 6, True), (99, 7, False)]
+    ("gap", "count", "is_outlier"), [(9.9, 6, False), (10.1, 6, True), (99, 7, False)]
 )
-def test_the_gap_and_the_number_of_strays(gap, count, is_stray):
+def test_outliers_must_be_few_and_beyond_a_wide_gap(gap, count, is_outlier):
     y = np.append(np.repeat([0.0, 1.0], [200, 200 - count]), np.full(count, 1 + gap))
-    assert without_strays(y).max() == (1 if is_stray else 1 + gap)
+    assert without_strays(y).max() == (1 if is_outlier else 1 + gap)
 
 
-def test_the_first_claims_among_zeros_are_no_strays():
+def test_a_few_positive_values_among_zeros_are_not_clipped():
     y = np.append(np.zeros(994), [0.01, 5, 6, 7, 8, 9])
     np.testing.assert_array_equal(without_strays(y), y)
 
 
 @pytest.mark.parametrize("count", [10, 14, 17])
-@pytest.mark.parametrize("marked_by", ["flag", "label"])
+@pytest.mark.parametrize("marked_by", ["flag", "category"])
 @pytest.mark.parametrize(
     "estimator", mostly_slow([None, ENSEMBLES["default residual"]()], None), ids=["forest", "blend"]
 )
@@ -105,7 +105,7 @@ def test_a_segment_that_a_trained_model_has_missed_is_covered():
 
 
 def closed_in_training():
-    """Half of the shops sold nothing in training, and a third of those sell later."""
+    """Return data in which half of the shops sell nothing in training, but some do later."""
     opened = generator(0).random(300) < 1 / 3
     return LARGE._replace(
         y=np.where(LARGE.X[:, 2] > 0, LARGE.y + 10, 0),
@@ -114,7 +114,7 @@ def closed_in_training():
 
 
 @pytest.mark.parametrize("method", ["uacqr-p", "uacqr-s", "cqr-r", "cqr-m", "dcp"])
-def test_a_floor_that_decides_the_threshold_is_told_and_the_advice_works(method):
+def test_a_threshold_driven_by_near_zero_spreads_warns_and_the_advice_works(method):
     data = closed_in_training()
     model = calibrated(forest(), method, data)
     with pytest.warns(UACQRWarning, match="disagreement that is nearly zero.*'cqr'"):
@@ -123,8 +123,8 @@ def test_a_floor_that_decides_the_threshold_is_told_and_the_advice_works(method)
     assert widths(model.predict_interval(data.X_test)[1]).mean() < 25
 
 
-def test_across_folds_too():
-    """Each target that is not zero stands alone, so the members that lack it all agree."""
+def test_near_zero_spreads_warn_in_cross_conformal_too():
+    """Nonzero targets are isolated among zeros, so members trained without one all predict zero."""
     half = np.arange(300) % 2
     X = np.column_stack([half, np.arange(300)])
     y = np.where(half, LARGE.y + 10, np.arange(300) % 40 == 20)

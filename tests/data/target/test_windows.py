@@ -1,4 +1,4 @@
-"""The windows of a backtest that overlap, and so repeat each other's targets."""
+"""Overlapping backtest windows, which repeat each other's targets, are merged into blocks."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("small_defaults")
 
 
 def backtest(series, n_steps, stride):
-    """Return the series, the start, the step and the target of each row."""
+    """Return a frame with one row per forecast step: its series, start, step, target and window."""
     starts = range(0, series.shape[1] - n_steps + 1, stride)
     keys = pd.MultiIndex.from_product([range(len(series)), starts, range(n_steps)])
     rows = keys.to_frame(index=False, name=["series", "start", "step"])
@@ -28,14 +28,14 @@ def test_windows_that_overlap_join_into_blocks_of_one_series():
 
 
 @pytest.mark.parametrize("target", ["continuous", "counts"])
-def test_windows_that_do_not_overlap_stay(target):
+def test_windows_that_do_not_overlap_are_not_merged(target):
     rng = generator(0)
     series = rng.normal(size=(20, 120)) if target == "continuous" else rng.poisson(3, (20, 120))
     rows = backtest(series.astype(float), n_steps=6, stride=6)
     np.testing.assert_array_equal(in_blocks(rows.y.to_numpy(), rows.window.to_numpy()), rows.window)
 
 
-def test_a_target_that_recurs_in_many_windows_is_no_limit():
+def test_a_target_that_recurs_in_many_windows_is_not_a_limit():
     rng, sizes = generator(0), np.geomspace(20, 900, 60)
     rows = backtest(sizes[:, None] * rng.normal(1, 0.05, (60, 30)), n_steps=10, stride=1)
     model = ConformalizedQuantileRegressor(
