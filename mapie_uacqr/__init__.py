@@ -1,6 +1,6 @@
 """Uncertainty-aware conformalized quantile regression (UACQR) for MAPIE.
 
-The names here are the public interface. The modules below are not.
+The names exported here are the public interface. All submodules are private.
 """
 
 from functools import partial as _partial
@@ -48,7 +48,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.6.0"
 
-#: These need torch. They are imported on first use, and `import *` leaves them out.
+#: The public classes that need torch, each with its module in `ensembles.networks`. They are
+#: imported on first use, and `import *` leaves them out.
 _NETWORKS = {
     "EpochEnsemble": "ensemble",
     "EpochSnapshots": "snapshots",
@@ -88,15 +89,18 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public class that needs torch when the class is first accessed."""
     if name not in _NETWORKS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_import_network_module(_NETWORKS[name]), name)
 
 
 def _import_network_module(module: str) -> Any:
+    """Import a module of `ensembles.networks`, or raise an error that says how to install torch."""
     return _import_extra(f"{__name__}.ensembles.networks.{module}", "torch")
 
 
+# A pickle may hold a network class before torch has been imported, so register how to load each.
 for _name in (*_NETWORKS, "Batches", "LeanNet", "PointLoss", "PointNet", "TrainedModule"):
     _load_on_demand(_name, _partial(_import_network_module, "point"))
 _install_legacy()

@@ -1,4 +1,4 @@
-"""Put our regressors in MAPIE's namespace, on request."""
+"""Replace the quantile regressors in `mapie.regression` with this package's, on request."""
 
 from typing import Any
 
@@ -14,16 +14,17 @@ _REGRESSORS = (
     CrossConformalizedQuantileRegressor,
 )
 
-#: What each name meant before `register`: None if this version of MAPIE lacks it.
+#: The class that each name in `mapie.regression` referred to before `register` was called, or None
+#: if the installed version of MAPIE has no such class.
 _replaced: dict[str, Any] = {}
 
 
 def register() -> None:
-    """Make the quantile regressors in `mapie.regression` ours, so that they take `method=`.
+    """Replace the quantile regressors in `mapie.regression` with versions that take `method=`.
 
-    Call it before `from mapie.regression import ...`. Calling it again does nothing. The
-    classes stay ours, so their pickles load without it. MAPIE's own classes stay in the
-    module that defines them, so their pickles load too.
+    Call `register` before `from mapie.regression import ...`. Calling it again does nothing. The
+    new classes still belong to this package, so their pickles load without `register`. MAPIE's
+    own classes stay in the module that defines them, so their pickles load too.
 
     Examples
     --------
@@ -40,7 +41,7 @@ def register() -> None:
 
 
 def unregister() -> None:
-    """Undo `register`. It does nothing if nothing is registered.
+    """Restore MAPIE's own regressors. Without an earlier `register`, this does nothing.
 
     Examples
     --------

@@ -1,1 +1,1 @@
-"""The arrays that ensembles hand to families."""
+"""The quantile estimates that ensembles produce and that conformal methods turn into intervals."""

@@ -1,4 +1,8 @@
-"""A row's whole distribution, from a few of its quantiles."""
+"""Approximate each row's quantile function by interpolating a few estimated quantiles.
+
+The interpolation is linear in z = Φ⁻¹(q), the standard normal quantile of the level q, so a normal
+distribution is reproduced exactly from any two of its quantiles.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,32 +14,48 @@ from mapie_uacqr.utils.aliases import Floats
 
 
 def z_scores(quantiles: Sequence[float]) -> Floats:
-    """Return each quantile as a normal deviation, which is finite for 0 and 1 too."""
+    """Return the standard normal quantile Φ⁻¹(q) of each level q.
+
+    Levels are clipped to [1e-6, 1 - 1e-6], so that 0 and 1 give finite values too.
+    """
     return special.ndtri(np.clip(quantiles, 1e-6, 1 - 1e-6))
 
 
 class Curve(NamedTuple):
-    """Some quantiles of each row, on the model's scale."""
+    """Each row's quantile function, as a piecewise linear function of z = Φ⁻¹(level).
 
-    #: Shape (n_rows, n_knots), ascending.
+    Values are on the model's scale, which is the transformed target if the model transforms y.
+    """
+
+    #: Each row's estimated quantiles in ascending order, of shape (n_rows, n_knots).
     knots: Floats
-    #: Each knot's quantile, as a normal deviation.
+    #: The standard normal quantile Φ⁻¹(q) of each knot's level q, of shape (n_knots,).
     marks: Floats
 
-    def at(self, deviations: Floats) -> Floats:
-        """Run straight between the knots, and on past them: shape (n_rows, n_deviations)."""
-        if len(self.marks) == 1:
-            return np.repeat(self.knots, len(deviations), axis=1)
-        right = np.clip(self.marks.searchsorted(deviations), 1, len(self.marks) - 1)
-        shares = (deviations - self.marks[right - 1]) / np.diff(self.marks)[right - 1]
-        start, stop = self.knots[:, right - 1], self.knots[:, right]
-        return np.where(start == stop, start, (1 - shares) * start + shares * stop)
+    def at(self, z: Floats) -> Floats:
+        """Return each row's quantiles at the levels Φ(z), of shape (n_rows, len(z)).
 
-    def slope(self, least: float, sizes: Floats | None) -> Floats:
-        """Return how far each row's tails move for a normal deviation.
-
-        The least is that of the largest rows. Knots that tie say nothing of a row's size.
+        Quantiles are interpolated linearly between the knots, and extrapolated linearly beyond.
         """
-        is_known = (np.diff(self.knots, axis=1) > 0).all(axis=1)
-        floors = least if sizes is None else least * np.where(is_known, sizes, 1)
+        if len(self.marks) == 1:
+            return np.repeat(self.knots, len(z), axis=1)
+        right = np.clip(self.marks.searchsorted(z), 1, len(self.marks) - 1)
+        fractions = (z - self.marks[right - 1]) / np.diff(self.marks)[right - 1]
+        start, stop = self.knots[:, right - 1], self.knots[:, right]
+        return np.where(start == stop, start, (1 - fractions) * start + fractions * stop)
+
+    def slope(self, min_slope: float, relative_scales: Floats | None) -> Floats:
+        """Return the slope of each row's tails: the increase of the quantile per unit of z.
+
+        The slope is that of the line from the first knot to the last, but at least `min_slope`
+        times the row's entry in `relative_scales` (its error scale relative to the noisiest rows,
+        from 0 to 1). The full `min_slope` applies if there are no relative scales, and in rows with
+        tied knots, where a small estimated scale is not reliable.
+        """
+        has_no_ties = (np.diff(self.knots, axis=1) > 0).all(axis=1)
+        floors = (
+            min_slope
+            if relative_scales is None
+            else min_slope * np.where(has_no_ties, relative_scales, 1)
+        )
         return np.maximum(np.ptp(self.knots, axis=1) / (np.ptp(self.marks) or 1.0), floors)

@@ -1,4 +1,4 @@
-"""A pair of anything that an interval has at each of its two ends."""
+"""A container for quantities that an interval has once at its lower and once at its upper end."""
 
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Ends(Stored, Generic[T], stored_as="Ends"):
-    """Scores, thresholds or bounds, by end."""
+    """One value for each end of an interval, such as conformity scores, thresholds or bounds."""
 
     lower: T
     upper: T

@@ -1,4 +1,9 @@
-"""An increasing map from the target to the scale on which a model works."""
+"""Turn fitted transformers of the target into an increasing map g on the whole real line.
+
+A model inside a `TransformedTargetRegressor` estimates quantiles of g(y), on what this package
+calls the model's scale. Because g is increasing, an interval [a, b] for g(y) is the interval
+[g⁻¹(a), g⁻¹(b)] for y, with the same coverage.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -14,12 +19,20 @@ from mapie_uacqr.utils.aliases import Bools, Floats
 from mapie_uacqr.utils.bisection import last_admitted
 from mapie_uacqr.utils.user_warnings import keeping_filters
 
-#: A transformer is trusted up to this many ranges of the target away from its values.
-_TRUSTED_SPANS = 1000.0
-_TRUSTED_SPANS_IF_BOUNDED = 1.0
+#: How far beyond the observed targets a transformer is used, in multiples of the robust range of y
+#: (its range without outliers). Further out, the link is linear. Too small a value would replace
+#: the user's transform where bounds still fall, and too large a value risks overflow in the
+#: transformer.
+_MAX_EXTRAPOLATION = 1000.0
+#: How far beyond the observed targets a transformer that levels off is used, in multiples of the
+#: robust range of y. With too large a value, the nearly flat transform would map a small error on
+#: the model's scale to a huge bound. With too small a value, the link would turn linear where the
+#: transform is still informative.
+_MAX_EXTRAPOLATION_IF_BOUNDED = 1.0
 
 
 def _transform(transformers: Sequence[Any], values: Floats, inverse: bool = False) -> Floats:
+    """Apply the transformers in order, or invert them in reverse order, keeping the shape."""
     column = values.reshape(-1, 1)
     for transformer in reversed(transformers) if inverse else transformers:
         column = np.asarray(
@@ -28,53 +41,65 @@ def _transform(transformers: Sequence[Any], values: Floats, inverse: bool = Fals
     return np.asarray(column, dtype=np.float64).reshape(values.shape)
 
 
-def _edge(
-    transformers: Sequence[Any], start: float, step: float, rise: float
+def _find_edge(
+    transformers: Sequence[Any], start: float, step: float, z_direction: float
 ) -> tuple[float, bool]:
-    """Walk away from `start`, while the transformed value moves in the direction of `rise`.
+    """Return the furthest y at which to use the transformers, and whether they are defined beyond.
 
-    Return where to stop using the transformers, and whether they are defined beyond it.
+    The search begins at `start`, the smallest or largest observed target. `step` is the robust
+    range of y, negative for a search downwards. The transformers count as defined where their value
+    is finite and has not moved against `z_direction` (+1 or -1) from its value at `start`.
     """
-    origin, far, way = np.array([start]), np.array([start + _TRUSTED_SPANS * step]), np.sign(step)
+    origin, far, y_direction = (
+        np.array([start]),
+        np.array([start + _MAX_EXTRAPOLATION * step]),
+        np.sign(step),
+    )
     first = _transform(transformers, origin)
 
     def defined(values: Floats) -> Bools:
         with suppress(ValueError):
             z = _transform(transformers, values)
-            return np.isfinite(z) & (rise * (z - first) >= 0)
+            return np.isfinite(z) & (z_direction * (z - first) >= 0)
         return np.zeros(1, dtype=bool)
 
     if not defined(far)[0]:
-        return way * last_admitted(lambda v: defined(way * v), way * origin, way * far)[0], False
+        return y_direction * last_admitted(
+            lambda v: defined(y_direction * v), y_direction * origin, y_direction * far
+        )[0], False
     further = _transform(transformers, 2 * _transform(transformers, far) - first, inverse=True)
-    if not way * (further - far)[0] > 0:  # It nears a limit, where bounds would explode.
-        far = origin + _TRUSTED_SPANS_IF_BOUNDED * step
-    back = _transform(transformers, _transform(transformers, far), inverse=True)
-    return (back if defined(back)[0] else far)[0], True
+    # The transform levels off, so inverting it far from the data would give huge bounds.
+    if not y_direction * (further - far)[0] > 0:
+        far = origin + _MAX_EXTRAPOLATION_IF_BOUNDED * step
+    round_trip = _transform(transformers, _transform(transformers, far), inverse=True)
+    return (round_trip if defined(round_trip)[0] else far)[0], True
 
 
 @dataclass(frozen=True)
 class Link(Stored, stored_as="Link"):
-    """Fitted transformers of the target, made increasing and defined for every number.
+    """Fitted transformers of the target, made increasing and extended to every real number.
 
-    Past the end of its domain, as below zero for a logarithm, the link is infinite. Where a
-    transformer levels off, as a `QuantileTransformer` does, the link goes on in a straight line.
+    Beyond the transformers' domain, as below zero for a logarithm, the link is infinite. Where a
+    transformer levels off, as a `QuantileTransformer` does, the link continues linearly.
     """
 
     transformers: tuple[Any, ...]
-    #: -1 if the transformers turn the order round.
+    #: +1 if the transformers are increasing, and -1 if they are decreasing and must be negated.
     sign: float
-    #: The targets between which the transformers are used, and their images.
+    #: The lowest and the highest y at which the transformers are used.
     edges: Floats
+    #: The values of the link at the two `edges`.
     images: Floats
-    #: The link's slope below and above the edges.
+    #: The link's slope below the lower edge and above the upper edge. A slope is infinite if the
+    #: transformers' domain ends at that edge.
     slopes: Floats
 
     @classmethod
     def of(cls, transformers: Sequence[Any], y: Floats) -> "Link":
-        """Explore the transformers around some values that they accept."""
+        """Return the link of fitted transformers, probing their domain outwards from `y`."""
         with np.errstate(all="ignore"), keeping_filters(), warnings.catch_warnings():
-            # They are tried past their limits on purpose. Other threads' warnings must still show.
+            # The transformers are evaluated outside their domain on purpose. Only the numerical
+            # libraries are silenced, because the filter applies to other threads as well.
             warnings.filterwarnings("ignore", module="sklearn|scipy|numpy")
             z = _transform(transformers, np.unique(y))
             sign = -1.0 if z[-1] < z[0] else 1.0
@@ -84,23 +109,23 @@ class Link(Stored, stored_as="Link"):
                     "the targets. Check func or transformer in TransformedTargetRegressor."
                 )
             span = span_of(y)
-            lowest, goes_down = _edge(transformers, y.min(), step=-span, rise=-sign)
-            highest, goes_up = _edge(transformers, y.max(), step=span, rise=sign)
-            edges, goes_on = np.array([lowest, highest]), [goes_down, goes_up]
-            slopes = np.where(goes_on, span_of(_transform(transformers, y)) / span, np.inf)
+            lowest, defined_below = _find_edge(transformers, y.min(), step=-span, z_direction=-sign)
+            highest, defined_above = _find_edge(transformers, y.max(), step=span, z_direction=sign)
+            edges, defined_beyond = np.array([lowest, highest]), [defined_below, defined_above]
+            slopes = np.where(defined_beyond, span_of(_transform(transformers, y)) / span, np.inf)
             return cls(
                 tuple(transformers), sign, edges, sign * _transform(transformers, edges), slopes
             )
 
     def forward(self, y: Floats) -> Floats:
-        """Map targets to the model's scale."""
+        """Return g(y): the targets mapped to the scale on which the model was fitted."""
         inside = np.clip(np.nan_to_num(y, nan=self.edges[1]), *self.edges)
         with np.errstate(all="ignore"):
             beyond = np.where(y == inside, 0.0, (y - inside) * self.slopes[(y > inside) * 1])
             return self.sign * _transform(self.transformers, inside) + beyond if y.size else y
 
     def inverse(self, z: Floats) -> Floats:
-        """Map back, up to rounding."""
+        """Return g⁻¹(z): values on the model's scale mapped back to y, up to rounding error."""
         inside = np.clip(z, *self.images)
         with np.errstate(all="ignore"):
             beyond = np.nan_to_num(

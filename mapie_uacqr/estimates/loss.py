@@ -1,8 +1,11 @@
-"""The loss by which estimates of a quantile are judged."""
+"""The pinball loss, by which quantile estimates are evaluated."""
 
 from mapie_uacqr.utils.aliases import Floats
 
 
 def pinball(errors: Floats, quantile: Floats | float) -> Floats:
-    """Return the loss of each target minus its estimate. scikit-learn offers only their mean."""
+    """Return the pinball loss e * (quantile - 1{e < 0}) of each error e = y - estimate.
+
+    scikit-learn offers only the mean of these losses.
+    """
     return errors * (quantile - (errors < 0))

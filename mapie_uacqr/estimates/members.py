@@ -1,4 +1,7 @@
-"""One quantile as each member of an ensemble estimates it, and its summaries per row."""
+"""The ensemble members' estimates of one quantile, and their summary statistics for each row.
+
+UACQR-P uses order statistics of the members' estimates, and UACQR-S uses their spread.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -14,9 +17,13 @@ _M = TypeVar("_M", bound="Members")
 
 @dataclass(frozen=True)
 class Members(ABC):
-    """Members' estimates. A row may see only some members, such as its out-of-bag trees."""
+    """Each ensemble member's estimate of one conditional quantile, for a set of rows.
 
-    #: The last axis runs over the members.
+    Only some members may be visible to a row, such as the trees for which the row is out-of-bag.
+    Every statistic of a row is taken over its visible members.
+    """
+
+    #: The estimates of the quantile. The last axis runs over the ensemble members.
     values: Floats
 
     @property
@@ -27,38 +34,39 @@ class Members(ABC):
     @property
     @abstractmethod
     def size(self) -> Ints:
-        """The number of members that each row sees."""
+        """The number of ensemble members that are visible to each row, of shape (n_rows,)."""
 
     @abstractmethod
     def count_below(self, y: Floats) -> Ints:
-        """Count the members strictly below `y`."""
+        """Return for each row how many visible members' estimates are strictly below its `y`."""
 
     @abstractmethod
     def smallest(self, rank: Ints) -> Floats:
-        """Return each row's order statistic. Ranks run from 1 to `size`."""
+        """Return each row's `rank`-th smallest estimate among its visible members, from rank 1."""
 
     @abstractmethod
     def std(self) -> Floats:
-        """Return the standard deviation."""
+        """Return each row's standard deviation of the visible members' estimates (ddof=0)."""
 
     @abstractmethod
     def of_rows(self, rows: Ints) -> "Members":
-        """Keep some rows."""
+        """Return the members' estimates for the rows at the given positions."""
 
     def with_values(self: _M, values: Floats) -> _M:
-        """Give the same members other values."""
+        """Return a copy with the estimates replaced by `values`, and the same visible members."""
         return replace(self, values=values)
 
     def negated(self: _M) -> _M:
-        """Mirror the members at zero."""
+        """Return a copy with negated estimates, so that a lower end can be treated as an upper."""
         return self.with_values(-self.values)
 
     def iqr(self) -> Floats:
-        """Return the interquartile range, with NumPy's default linear interpolation."""
+        """Return each row's interquartile range of the visible members' estimates."""
         return self._percentile(0.75) - self._percentile(0.25)
 
-    def _percentile(self, share: float) -> Floats:
-        position = share * (self.size - 1)
+    def _percentile(self, fraction: float) -> Floats:
+        """Return each row's quantile of the visible estimates, interpolated as NumPy does."""
+        position = fraction * (self.size - 1)
         rank = position.astype(np.intp) + 1
         low, high = self.smallest(rank), self.smallest(np.minimum(rank + 1, self.size))
         return low + (position - (rank - 1)) * (high - low)
@@ -66,9 +74,10 @@ class Members(ABC):
 
 @dataclass(frozen=True)
 class RowMembers(Members):
-    """Each row has its own values, of shape (n_rows, n_members)."""
+    """Members' estimates that differ by row: `values` has shape (n_rows, n_members)."""
 
-    #: Which members each row sees, in the shape of `values`. None is all of them.
+    #: Whether each member is visible to each row, of shape (n_rows, n_members). None means that all
+    #: members are visible.
     present: Bools | None = None
 
     @cached_property
@@ -79,6 +88,7 @@ class RowMembers(Members):
 
     @cached_property
     def _visible(self) -> Floats:
+        """The estimates, with infinity for members that are not visible, so that they sort last."""
         return self.values if self.present is None else np.where(self.present, self.values, np.inf)
 
     @cached_property
@@ -102,23 +112,26 @@ class RowMembers(Members):
 
 @dataclass(frozen=True)
 class SharedMembers(Members):
-    """All rows share one set of values, of shape (n_members,), and see different subsets.
+    """Members' estimates at one test point, as seen by each training row's out-of-bag ensemble.
 
-    This is one new sample as the out-of-bag ensemble of every training row sees it.
-    The values are sorted once, and never copied for each row.
+    Here a "row" is a training row. All rows share one array `values` of shape (n_members,), and
+    differ in which members are visible to them. Sharing the array avoids copying and sorting it for
+    each row.
     """
 
-    #: Shape (n_members, n_rows).
+    #: Whether each member is out-of-bag for each training row, of shape (n_members, n_rows).
     present: Bools
-    #: The column sums of `present`.
+    #: The number of out-of-bag members of each training row: the column sums of `present`.
     counts: Ints
-    #: Each row's fold, and what each fold adds to the values.
+    #: The cross-validation fold of each training row, of shape (n_rows,).
     folds: Ints
+    #: For each fold, the amount added to every member's estimate, of shape (n_folds,). If the
+    #: members estimate residuals, this comes from the fold's point prediction at the test point.
     offsets: Floats
 
     @property
     def offset(self) -> Floats:
-        """What is added to the values of each row."""
+        """The amount added to the members' estimates for each training row: its fold's offset."""
         return self.offsets[self.folds]
 
     @property
@@ -133,8 +146,8 @@ class SharedMembers(Members):
 
     def smallest(self, rank: Ints) -> Floats:
         order = np.argsort(self.values)
-        narrow = np.min_scalar_type(self.total)
-        wanted = rank.astype(narrow)
+        small_dtype = np.min_scalar_type(self.total)
+        wanted = rank.astype(small_dtype)
         seen, position = np.zeros_like(wanted), np.zeros_like(wanted)
         present = self.present.view(np.uint8)
         for member in order:

@@ -1,4 +1,9 @@
-"""What scores ask of ensembles, and what ensembles hand back."""
+"""The interface between conformal methods and ensembles.
+
+A method lists the quantile estimates that it needs in a `Request`, and an ensemble answers with
+`Estimates`. The baseline is the whole ensemble's estimate of a quantile, as plain CQR would use it,
+in contrast to the estimates of the individual members.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,23 +18,31 @@ from mapie_uacqr.utils.aliases import Bools, Floats
 
 
 def _union(*groups: tuple[float, ...]) -> tuple[float, ...]:
+    """Return the distinct quantile levels of all groups, in order of first appearance."""
     return tuple(dict.fromkeys(quantile for group in groups for quantile in group))
 
 
 @dataclass(frozen=True)
 class Request:
-    """The quantiles for which each kind of estimate is wanted."""
+    """The estimates that an ensemble is asked for, each kind with its quantile levels."""
 
+    #: Whether point predictions are wanted.
     point: bool = False
+    #: The quantile levels at which the whole ensemble's estimate is wanted.
     baseline: tuple[float, ...] = ()
+    #: The quantile levels at which every ensemble member's estimate is wanted.
     members: tuple[float, ...] = ()
+    #: The quantile levels at which the ensemble's own standard error of its estimate is wanted.
     spread: tuple[float, ...] = ()
-    #: A stand-in for the baseline, which an ensemble of trees gives cheaply.
+    #: The quantile levels at which an approximation of the whole ensemble's estimate is enough.
+    #: Tree ensembles compute the approximation cheaply, so it suits a whole quantile function.
     curve: tuple[float, ...] = ()
-    #: Leave out the widening where training rows are scarce.
+    #: Whether to leave out the widening for epistemic uncertainty, which some ensembles add to
+    #: their quantile estimates where training rows are scarce.
     noise_only: bool = False
 
     def __or__(self, other: "Request") -> "Request":
+        """Return one request for everything that either of the two requests asks for."""
         return Request(
             point=self.point or other.point,
             baseline=_union(self.baseline, other.baseline),
@@ -41,68 +54,81 @@ class Request:
 
     @property
     def quantiles(self) -> tuple[float, ...]:
-        """All quantiles named, each once."""
+        """The distinct quantile levels in `baseline`, `members` and `spread`, but not `curve`."""
         return _union(self.baseline, self.members, self.spread)
 
 
-#: The request for the points alone.
+#: A request for point predictions and nothing else.
 POINTS = Request(point=True)
 
 
 @dataclass
 class Estimates:
-    """The answer to a `Request` for some rows, keyed by quantile."""
+    """An ensemble's answer to a `Request`, for some rows. Each dict is keyed by quantile level."""
 
+    #: The point predictions in the units of y, of shape (n_rows,), if they were requested.
     point: Floats | None = None
+    #: The whole ensemble's estimate of each quantile, of shape (n_rows,).
     baseline: dict[float, Floats] = field(default_factory=dict)
+    #: The individual ensemble members' estimates of each quantile.
     members: dict[float, Members] = field(default_factory=dict)
+    #: The ensemble's own standard error of each quantile estimate, of shape (n_rows,).
     spread: dict[float, Floats] = field(default_factory=dict)
+    #: A cheap approximation of the whole ensemble's estimate of each quantile, of shape (n_rows,).
     curve: dict[float, Floats] = field(default_factory=dict)
-    #: If the model works on another scale, the map to it. All but the point are on that scale.
+    #: The map from y to the model's scale, if the model was fitted on a transformed target. All
+    #: estimates except the point predictions are then on the model's scale.
     link: Link | None = None
-    #: How large each row's errors are beside the largest rows', from 0 to 1, if that is known.
+    #: Each row's error scale relative to that of the noisiest rows, from 0 to 1, if it is known.
+    #: Lower limits on spreads and slopes are multiplied by this number, so that the limits do not
+    #: inflate the intervals of rows with small errors.
     sizes: Floats | None = None
-    #: The distribution that a trained model has of its own.
+    #: The predictive distribution that a prefit model reports for each row, if it reports one.
     own: Curve | None = None
-    #: Of the model's error, as a standard deviation. None leaves that to the members' spread.
+    #: Each row's epistemic uncertainty as a standard deviation, if the ensemble estimates it
+    #: directly. With None, the spread of the members' estimates is used instead.
     doubt: Floats | None = None
-    #: What a stream's recent errors make of every interval, on the model's scale.
+    #: The location-scale adjustment that online updating applies to each row's interval, on the
+    #: model's scale. None means that intervals are not adjusted.
     move: Move | None = None
 
     @property
     def points(self) -> Floats:
-        """The point predictions, of a request that asked for them."""
+        """The point predictions, of shape (n_rows,). The request must have asked for them."""
         assert self.point is not None
         return self.point
 
     def typical(self, quantile: float) -> Floats:
-        """Return the baseline, or if that was not asked for, the members' mean."""
+        """Return the ensemble's estimate of a quantile, or the members' mean if there is none."""
         if quantile in self.baseline:
             return self.baseline[quantile]
         return self.members[quantile].values.mean(axis=-1)
 
     def in_units_of_y(self, values: Floats) -> Floats:
-        """Map quantile estimates back to the target's scale."""
+        """Return values on the model's scale, such as quantile estimates, in the units of y."""
         return values if self.link is None else self.link.inverse(values)
 
     def on_scale(self, y: Floats) -> Floats:
-        """Map targets to the scale of the quantile estimates."""
+        """Return the targets on the model's scale: transformed, if the model transforms y."""
         return y if self.link is None else self.link.forward(y)
 
     def is_wild(self, y: Floats) -> Bools:
-        """Tell which targets the move pulls in."""
+        """Return whether the online adjustment treats each target as an outlier, and clips it."""
         if self.move is None:
             return np.zeros(len(y), dtype=bool)
         return self.move.is_wild(self.on_scale(y))
 
     def quantile_arrays(self) -> Iterator[Floats]:
-        """Yield every array of quantile estimates."""
+        """Yield the arrays in `baseline`, `curve` and `members`, for all quantile levels."""
         yield from self.baseline.values()
         yield from self.curve.values()
         yield from (members.values for members in self.members.values())
 
     def checked(self, model: object) -> "Estimates":
-        """Return these estimates, or raise if `model` gave unusable ones."""
+        """Return these estimates, or raise ValueError for NaN, infinity or a negative spread.
+
+        `model` made the estimates, and is named in the error message.
+        """
         points = [] if self.point is None else [self.point]
         for array in (*points, *self.quantile_arrays(), *self.spread.values()):
             if not np.isfinite(array).all():
@@ -115,27 +141,32 @@ class Estimates:
         return self
 
 
-def mean_of(each: Sequence[Estimates]) -> Estimates:
-    """Average several models' quantile estimates of the same rows, on the first one's scale."""
-    first = each[0]
-    if len(each) == 1:
+def mean_of(estimates: Sequence[Estimates]) -> Estimates:
+    """Return the average of several models' quantile estimates for the same rows.
+
+    If the models transform the target, all quantile estimates are first mapped to the first model's
+    scale. The result has no point predictions.
+    """
+    first = estimates[0]
+    if len(estimates) == 1:
         return first
 
     def mean(pick: Callable[[Estimates], Floats]) -> Floats:
         if first.link is None:
-            return np.mean([pick(e) for e in each], axis=0)
-        return np.mean([first.on_scale(e.in_units_of_y(pick(e))) for e in each], axis=0)
+            return np.mean([pick(e) for e in estimates], axis=0)
+        return np.mean([first.on_scale(e.in_units_of_y(pick(e))) for e in estimates], axis=0)
 
     result = Estimates(link=first.link, sizes=first.sizes)
-    n_members = min((m.total for e in each for m in e.members.values()), default=0)
+    n_members = min((m.total for e in estimates for m in e.members.values()), default=0)
     for q in first.baseline:
         result.baseline[q] = mean(lambda e, q=q: e.baseline[q])  # type: ignore[misc]
     for q in first.curve:
         result.curve[q] = mean(lambda e, q=q: e.curve[q])  # type: ignore[misc]
     for q in first.spread:
-        result.spread[q] = np.mean([e.spread[q] for e in each], axis=0)
+        result.spread[q] = np.mean([e.spread[q] for e in estimates], axis=0)
     for q, members in first.members.items():
-        # Rank by rank: averaging unrelated members would cancel their disagreement.
+        # Average the k-th smallest member of each model. Averaging members in arbitrary order would
+        # cancel their disagreement, which measures the epistemic uncertainty.
         ranked = mean(lambda e, q=q: np.sort(e.members[q].values[:, :n_members]))  # type: ignore[misc]
         result.members[q] = members.with_values(ranked)
     return result

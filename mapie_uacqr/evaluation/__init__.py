@@ -1,1 +1,1 @@
-"""Metrics, side-by-side comparison, and plots."""
+"""Evaluate prediction intervals: metrics, comparisons of methods, coverage audits and plots."""

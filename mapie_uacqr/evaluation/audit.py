@@ -1,4 +1,9 @@
-"""Show on the user's own rows where intervals fall short of their level."""
+"""Audit conditional coverage: find segments of the test rows where intervals cover too little.
+
+A segment is a set of rows defined by conditions on one or two columns. Its miscoverage rate is
+tested against the nominal rate with a one-sided binomial test, Bonferroni-corrected for the search
+(see `evaluation.search.segments`).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,23 +14,33 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mapie_uacqr.data.tables.validation import as_clusters, check_length, check_order, labelled
-from mapie_uacqr.evaluation.drawing import COLOURS, intervals_by_label, level_of, new_axes
+from mapie_uacqr.evaluation.drawing import (
+    COLOURS,
+    infer_confidence_level,
+    intervals_by_name,
+    new_axes,
+)
 from mapie_uacqr.evaluation.metrics import covered
 from mapie_uacqr.evaluation.search import conditions
-from mapie_uacqr.evaluation.search.segments import Misses, Segment
+from mapie_uacqr.evaluation.search.segments import Miscoverage, Segment
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.settings import alphas_from_confidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: The family-wise significance level below which a segment is flagged as falling short.
 _SIGNIFICANCE = 0.05
-#: The search lists at least the first number of segments, and up to the second that fall short.
-_FEWEST_LISTED, _MOST_LISTED = 5, 20
+#: The search reports this many segments even if they are not significant, provided that it finds as
+#: many. Fewer would hide near misses, and more would fill the report with noise.
+_MIN_LISTED = 5
+#: The search stops after this many segments. A lower limit could omit significant segments, and
+#: each further one costs another search.
+_MAX_LISTED = 20
 
 
 def _named_segments(segments: Any, X: Table) -> list[Segment]:
-    """Validate the user's segments, and put all rows before them."""
+    """Return the segment "all rows", followed by the user's `segments` after validating them."""
     n_rows, named = X.shape[0], {"all rows": np.ones(X.shape[0], dtype=bool)}
     if not (segments is None or isinstance(segments, Mapping | pd.DataFrame)):
         segments = {"segments": None}
@@ -41,40 +56,43 @@ def _named_segments(segments: Any, X: Table) -> list[Segment]:
     return [Segment(name, rows, len(named)) for name, rows in named.items()]
 
 
-def _found_segments(
-    columns: Sequence[conditions.Binned], misses: Misses
+def _search_segments(
+    columns: Sequence[conditions.BinnedColumn], misses: Miscoverage
 ) -> list[tuple[Segment, float]]:
-    """Search again and again among the rows that no finding has. So near twins are not listed.
+    """Return the worst-covered segments, each with the logarithm of its corrected p-value.
 
-    Each comes with the logarithm of its p-value.
+    Each search uses only the rows outside all earlier segments, so that near duplicates of a
+    segment are not listed. A segment's p-value is the larger of two: one from all of its rows, and
+    one from its rows outside the earlier segments.
     """
     found: list[tuple[Segment, float]] = []
-    among = np.ones(len(misses.missed), dtype=bool)
-    while len(found) < _MOST_LISTED and (segment := misses.worst(columns, among)):
-        log_p_value = max(misses.log_p_value(segment), misses.log_p_value(segment, among))
-        if log_p_value >= np.log(_SIGNIFICANCE) and len(found) >= _FEWEST_LISTED:
+    remaining = np.ones(len(misses.missed), dtype=bool)
+    while len(found) < _MAX_LISTED and (segment := misses.worst_segment(columns, remaining)):
+        log_p_value = max(misses.log_p_value(segment), misses.log_p_value(segment, remaining))
+        if log_p_value >= np.log(_SIGNIFICANCE) and len(found) >= _MIN_LISTED:
             break
         found.append((segment, log_p_value))
-        among &= ~segment.rows
+        remaining &= ~segment.rows
     return found
 
 
-def _row(
-    segment: Segment, log_p_value: float, misses: Misses, y: Floats, intervals: Floats
+def _report_row(
+    segment: Segment, log_p_value: float, misses: Miscoverage, y: Floats, intervals: Floats
 ) -> Params:
-    rows, count = segment.rows, misses.effective_count(segment.rows)
-    coverage = 1 - misses.share(misses.missed, rows)
+    """Return one segment's row of the audit report, as a dict from column name to value."""
+    rows, count = segment.rows, misses.effective_sample_size(segment.rows)
+    coverage = 1 - misses.weighted_fraction(misses.missed, rows)
     p_value = float(np.exp(min(log_p_value, 0)))
     n_hits, n_misses = count * coverage, count * (1 - coverage)
     return {
         "segment": segment.text,
         "n_rows": int(rows.sum()),
         "coverage": coverage,
-        # Clopper and Pearson's 95% interval.
+        # The 95% Clopper-Pearson interval, based on the effective sample size.
         "coverage_low": special.betaincinv(n_hits, n_misses + 1, 0.025) if n_hits > 0 else 0.0,
         "coverage_high": special.betaincinv(n_hits + 1, n_misses, 0.975) if n_misses > 0 else 1.0,
-        "missed_below": misses.share(y < intervals[:, 0, 0], rows),
-        "missed_above": misses.share(y > intervals[:, 1, 0], rows),
+        "missed_below": misses.weighted_fraction(y < intervals[:, 0, 0], rows),
+        "missed_above": misses.weighted_fraction(y > intervals[:, 1, 0], rows),
         "p_value": p_value,
         "falls_short": p_value < _SIGNIFICANCE,
     }
@@ -92,34 +110,36 @@ def audit_coverage(
 ) -> pd.DataFrame:
     """Search test rows for segments in which intervals cover less than their level.
 
-    It tries ranges of each feature, its labels and missing values, ranges of the intervals' middle
-    and width, and pairs of those. It never bins by y: even true intervals miss the extreme targets.
-    If the intervals hold everywhere, at most 5% of audits flag anything.
+    The search tries ranges, categories and missing values of each feature, ranges of the intervals'
+    midpoint and width, and pairs of these conditions. It never bins by y, because even oracle
+    intervals miss the extreme targets. If coverage holds in every segment, at most 5% of audits
+    flag anything.
 
     Parameters
     ----------
     models : regressor, array or dict
-        A calibrated regressor or its intervals, or a dict of those by label, each audited alone.
+        A calibrated regressor or its intervals, or a dict of those by name, each audited alone.
     X : table of shape (n_samples, n_features)
         The features of rows that were used neither to fit nor to calibrate.
     y : array-like of shape (n_samples,)
         Their targets.
     confidence_level : float, default=None
-        The level to hold them to. None is the first model's if it tells, or else 0.9.
+        The nominal coverage to test against. None is the first model's level if known, or else 0.9.
     clusters : array-like of shape (n_samples,), default=None
-        Labels of rows that belong together. Each cluster counts once.
+        Cluster IDs, equal for dependent rows. Each cluster gets the same total weight.
     segments : dict or DataFrame, default=None
         Your own segments by name, each a boolean for each row. They may overlap.
     groups : array-like of shape (n_samples,), default=None
-        Each row's label, for models that were calibrated per group.
+        Each row's group label, for models that were calibrated per group.
 
     Returns
     -------
     report : DataFrame
         A row for each `segment`, the one with the clearest shortfall first: `n_rows`, `coverage`
-        with a 95% interval from `coverage_low` to `coverage_high`, the shares `missed_below` and
-        `missed_above`, `p_value`, and `falls_short` if that is below 0.05. Only `p_value` is
-        corrected for the search. For a dict, the first column is `model`.
+        with a 95% interval from `coverage_low` to `coverage_high`, the fractions of targets below
+        and above their intervals (`missed_below`, `missed_above`), `p_value`, and `falls_short` if
+        that is below 0.05. Only `p_value` is corrected for multiple testing. For a dict of models,
+        the first column is `model`.
 
     Examples
     --------
@@ -134,21 +154,21 @@ def audit_coverage(
     'town = Lyon'
     """
     X, y = labelled(X, y)
-    level = level_of(models) if confidence_level is None else confidence_level
+    level = infer_confidence_level(models) if confidence_level is None else confidence_level
     alpha, *others = map(float, alphas_from_confidence(level))
     if others:
         raise ValueError("audit_coverage takes one confidence_level. Call it once for each.")
     check_order(X, {"clusters": clusters, "groups": groups})
-    labels, named = as_clusters(clusters, len(y)), _named_segments(segments, X)
-    features, reports = conditions.of_table(X), {}
-    for label, intervals in intervals_by_label(models, X, level, groups).items():
+    cluster_ids, named = as_clusters(clusters, len(y)), _named_segments(segments, X)
+    features, reports = conditions.bin_features(X), {}
+    for name, intervals in intervals_by_name(models, X, level, groups).items():
         if np.isnan(intervals).any():
-            raise ValueError(f"The intervals of {label!r} contain NaN. Drop those rows.")
-        misses = Misses(~covered(y, intervals), alpha, labels)
-        found = _found_segments([*features, *conditions.of_intervals(intervals)], misses)
+            raise ValueError(f"The intervals of {name!r} contain NaN. Drop those rows.")
+        misses = Miscoverage(~covered(y, intervals), alpha, cluster_ids)
+        found = _search_segments([*features, *conditions.bin_intervals(intervals)], misses)
         found += [(segment, misses.log_p_value(segment)) for segment in named]
         found.sort(key=lambda each: each[1])
-        reports[label] = pd.DataFrame([_row(*each, misses, y, intervals) for each in found])
+        reports[name] = pd.DataFrame([_report_row(*each, misses, y, intervals) for each in found])
     report = pd.concat(reports, names=["model", None])
     if isinstance(models, Mapping):
         report = report.reset_index("model")
@@ -170,7 +190,7 @@ def plot_audit(report: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     ax : matplotlib Axes
-        The axes that it drew on.
+        The axes that hold the plot.
 
     Examples
     --------
@@ -181,12 +201,16 @@ def plot_audit(report: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = plot_audit(audit_coverage(np.tile([-2, 2], (1000, 1)), X, y))
     """
     ax, positions = new_axes(ax), np.arange(len(report))
-    kinds = [(True, "falls short", COLOURS[1], "D"), (False, "within chance", COLOURS[0], "o")]
+    kinds = [(True, "falls short", COLOURS[1], "D"), (False, "not significant", COLOURS[0], "o")]
     for falls_short, label, colour, marker in kinds:
-        if (own := (report["falls_short"] == falls_short).to_numpy()).any():
-            rows = report[own]
-            ax.hlines(positions[own], rows["coverage_low"], rows["coverage_high"], color=colour)
-            ax.scatter(rows["coverage"], positions[own], color=colour, marker=marker, label=label)
+        if (selected := (report["falls_short"] == falls_short).to_numpy()).any():
+            rows = report[selected]
+            ax.hlines(
+                positions[selected], rows["coverage_low"], rows["coverage_high"], color=colour
+            )
+            ax.scatter(
+                rows["coverage"], positions[selected], color=colour, marker=marker, label=label
+            )
     if (level := report.attrs.get("confidence_level")) is not None:
         ax.axvline(
             level, color="0.3", linewidth=1, linestyle=":", label=f"target ({100 * level:g}%)"

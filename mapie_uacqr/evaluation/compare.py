@@ -13,7 +13,7 @@ from mapie_uacqr.data.tables.validation import as_clusters, labelled
 from mapie_uacqr.evaluation import contenders, splits
 from mapie_uacqr.evaluation.contenders import Task
 from mapie_uacqr.evaluation.experiment import Experiment
-from mapie_uacqr.evaluation.metrics import named_measures
+from mapie_uacqr.evaluation.metrics import validate_metrics
 from mapie_uacqr.evaluation.results import Comparison
 from mapie_uacqr.models.wrappers import has_frozen_model
 from mapie_uacqr.scores.methods import as_rule
@@ -24,25 +24,27 @@ from mapie_uacqr.utils.settings import alphas_from_confidence, check_count
 from mapie_uacqr.utils.user_warnings import tell
 
 
-def _label(method: Any) -> str:
+def _display_name(method: Any) -> str:
+    """Return the label of a method or a regressor in the comparison table."""
     if contenders.is_shortest(method):
         return method
     if not contenders.is_regressor(method):
-        rule = as_rule(method)
-        return rule.name if repr(rule) == repr(type(rule)()) else repr(method)
+        resolved = as_rule(method)
+        return resolved.name if repr(resolved) == repr(type(resolved)()) else repr(method)
     name = type(method).__name__
     params = method.get_params(deep=False) if hasattr(method, "get_params") else {}
     details = [params[key] for key in ("conformity_score", "method") if params.get(key)]
     return f"{name}({', '.join(map(str, details))})" if details else name
 
 
-def _labelled_methods(methods: Any) -> dict[str, Any]:
+def _methods_by_label(methods: Any) -> dict[str, Any]:
+    """Validate `methods`, and return a dict by table label. Repeated labels get " #2" and so on."""
     if isinstance(methods, Mapping):
         named = dict(methods)
     else:
         named = {}
         for method in methods if isinstance(methods, list | tuple) else [methods]:
-            label = first = _label(method)
+            label = first = _display_name(method)
             for copy in range(2, len(named) + 2):
                 label = f"{first} #{copy}" if label in named else label
             named[label] = method
@@ -66,13 +68,13 @@ def compare_methods(
     random_state: Seed = None,
     verbose: int = 1,
     *,
-    split: Any = splits.SHARES,
+    split: Any = splits.DEFAULT_FRACTIONS,
     randomized: bool = False,
     groups: ArrayLike | None = None,
     metrics: Sequence[Callable[..., Any]] | Mapping[str, Callable[..., Any]] | None = None,
     clusters: ArrayLike | None = None,
 ) -> Comparison:
-    """Measure conformal methods on the same splits. Each repeat fits one ensemble for all.
+    """Evaluate conformal methods on the same splits. In each repeat they share one ensemble.
 
     Parameters
     ----------
@@ -83,12 +85,13 @@ def compare_methods(
     estimator : regressor, Pipeline or ensemble, default=None
         The model that the named methods share. The default is a `QuantileForestEnsemble`.
     methods : list, or dict from label to method, default=("cqr", "cqr-r", "uacqr-s", "uacqr-p")
-        Names and scores share the ensemble, except "quantile": that row is what MAPIE gives
-        for the estimator, fitted on its own. A regressor, MAPIE's or ours, is fitted on its
-        own as another row. One that cross-validates gets the training and calibration rows.
+        Methods given by name or as conformity scores share the ensemble, except "quantile", which
+        is what MAPIE gives for the estimator, fitted on its own. A conformal regressor, from MAPIE
+        or this package, is fitted on its own too. A regressor that cross-validates gets both the
+        training and the calibration rows.
         The name "shortest" is UACQR-P with `minimize_interval_width=True`.
     confidence_level : float, default=0.9
-        The one level of all intervals.
+        The confidence level of all intervals. Only one level is allowed.
     n_repeats : int, default=None
         None is 10 random splits, or one repeat for each split that you give.
     param_grid : dict or list of dicts, default=None
@@ -101,19 +104,20 @@ def compare_methods(
     verbose : int, default=1
         Show a progress bar.
     split : tuple or list, default=(0.4, 0.4, 0.2)
-        The shares of training, calibration and test rows. Or your own split: three arrays
+        The fractions of training, calibration and test rows. Or your own split: three arrays
         of row positions, or a list of such triples.
     randomized : bool, default=False
         Use randomized thresholds, so that no method over-covers because of ties.
     groups : array-like of shape (n_samples,), default=None
-        Labels. Names and scores then calibrate each group alone, and every row of the table
-        reports the coverage of its worst group.
+        Group labels. The methods that share the ensemble are then calibrated separately in each
+        group, and every method reports the coverage of its worst group.
     metrics : list of functions, or dict from name to function, default=None
-        Further measures, such as MAPIE's. Each gets the test rows' `(y, y_pis)`, or what its
+        Further metrics, such as MAPIE's. Each gets the test rows' `(y, y_pis)`, or what its
         required parameters name among X, y, the intervals and `confidence_level`.
     clusters : array-like of shape (n_samples,), default=None
-        Labels of rows that belong together. Splits keep them whole, our methods calibrate on
-        them, and each test cluster counts once in coverage, width and interval score.
+        Cluster IDs, equal for dependent rows. Random splits keep each cluster whole, this package's
+        methods take the clusters into account in calibration, and each test cluster gets the same
+        total weight in coverage, width and interval score.
 
     Returns
     -------
@@ -133,21 +137,25 @@ def compare_methods(
     alpha, *others = alphas_from_confidence(confidence_level)
     if others:
         raise ValueError("compare_methods takes one confidence_level. Call it once for each.")
-    named, clusters = _labelled_methods(methods), as_clusters(clusters, len(y))
-    given = None if splits.is_shares(split) else splits.given_splits(split, len(y))
-    if given is None and any(map(is_prefit, named.values())):
+    named, clusters = _methods_by_label(methods), as_clusters(clusters, len(y))
+    user_splits = None if splits.is_fractions(split) else splits.validate_splits(split, len(y))
+    if user_splits is None and any(map(is_prefit, named.values())):
         raise ValueError(
             "A prefit regressor may have seen the test rows of a random split. Build it with "
             "prefit=False, or pass your own split."
         )
-    if given is None and has_frozen_model(estimator):
+    if user_splits is None and has_frozen_model(estimator):
         tell(
             "A frozen model may have seen the calibration and test rows of a random split. Unwrap "
             "it from FrozenEstimator, or pass your own split."
         )
-    count = check_count("n_repeats", len(given or range(10)) if n_repeats is None else n_repeats)
-    if given is not None and len(given) not in (1, count):
-        raise ValueError(f"n_repeats is {count}, but split has {len(given)}. Leave n_repeats out.")
+    count = check_count(
+        "n_repeats", len(user_splits or range(10)) if n_repeats is None else n_repeats
+    )
+    if user_splits is not None and len(user_splits) not in (1, count):
+        raise ValueError(
+            f"n_repeats is {count}, but split has {len(user_splits)}. Leave n_repeats out."
+        )
 
     experiment = Experiment(
         estimator,
@@ -155,27 +163,27 @@ def compare_methods(
         alpha,
         list(ParameterGrid(param_grid or {})),
         randomized,
-        named_measures(metrics),
+        validate_metrics(metrics),
     )
-    labels = None
+    group_labels = None
     if groups is not None:
         codes, distinct = factorize(groups, len(y))
-        labels = pd.Series(distinct, dtype=object).to_numpy()[codes]
+        group_labels = pd.Series(distinct, dtype=object).to_numpy()[codes]
     jobs = []
     for number, seed in enumerate(draw_seeds(random_state, count)):
-        if given is None:
+        if user_splits is None:
             train, calibration, test = splits.random_split(np.arange(len(y)), split, seed, clusters)
         else:
-            train, calibration, test = given[number % len(given)]
+            train, calibration, test = user_splits[number % len(user_splits)]
         task = Task(
             X,
             y,
-            groups=labels,
+            groups=group_labels,
             train=train,
             calibration=calibration,
             test=test,
             clusters=clusters,
-            is_shuffled=given is None,
+            is_shuffled=user_splits is None,
         )
         jobs.append((number, task, seed))
     records = run_jobs(experiment.repeat, jobs, n_jobs, verbose, "Repeats")

@@ -1,4 +1,7 @@
-"""Fit and query any MAPIE regressor, or one of ours, whatever its call shape."""
+"""Fit, calibrate and call any conformal regressor in a comparison through one interface.
+
+The regressors of MAPIE 0.9, MAPIE 1.x and this package differ in their methods and arguments.
+"""
 
 import inspect
 from copy import deepcopy
@@ -22,68 +25,73 @@ from mapie_uacqr.utils.compat import fixed_alphas, is_prefit
 
 @dataclass(frozen=True)
 class Task:
-    """Labelled rows, and which of them train, calibrate and test."""
+    """The data of one repeat of a comparison, with the row positions of the split's three parts."""
 
     X: Table
     y: Floats
+    #: Each row's group label as an array, or None if there are no groups.
     groups: Any
     train: Ints
     calibration: Ints
     test: Ints
     clusters: Labels | None = None
-    #: Whether we drew the split.
+    #: Whether the split was drawn at random, and not given by the user.
     is_shuffled: bool = False
 
-    def part(self, rows: Ints) -> Sample:
-        """Return X, y and the clusters of some rows."""
+    def sample(self, rows: Ints) -> Sample:
+        """Return X, y and the cluster IDs of the rows at the given positions."""
         return Sample(self.X, self.y, clusters=self.clusters).take(rows)
 
-    def labels(self, rows: Ints) -> Any:
-        """Return the group labels of some rows, or None."""
+    def group_labels(self, rows: Ints) -> Any:
+        """Return the group labels of the rows at the given positions, or None without groups."""
         return None if self.groups is None else self.groups[rows]
 
 
-def _takes(method: Any, name: str) -> bool:
+def _has_parameter(method: Any, name: str) -> bool:
     return name in inspect.signature(method).parameters
 
 
 def is_regressor(value: Any) -> bool:
-    """Tell a conformal regressor from a method's name, a score, or a plain model."""
+    """Return whether `value` is a conformal regressor, and not a name, a score or a plain model."""
     if isinstance(value, type):
         return False
     return hasattr(value, "predict_interval") or (
-        hasattr(value, "predict") and _takes(value.predict, "alpha")
+        hasattr(value, "predict") and _has_parameter(value.predict, "alpha")
     )
 
 
 def is_shortest(method: Any) -> bool:
-    """Tell whether a row is "shortest", which stands for UACQR-P with `minimize_interval_width`."""
+    """Return whether `method` is "shortest", meaning UACQR-P with `minimize_interval_width`."""
     return isinstance(method, str) and method == "shortest"
 
 
 @dataclass(frozen=True)
-class Shortest:
-    """One of our split regressors, which always minimizes its intervals' width."""
+class ShortestIntervalRegressor:
+    """A split conformal regressor that always predicts with `minimize_interval_width=True`."""
 
     regressor: Any
     prefit: bool = True
 
     def conformalize(self, X: Table, y: Floats, groups: Any = None, clusters: Any = None) -> None:
-        """Calibrate."""
+        """Calibrate the wrapped regressor on the given rows."""
         self.regressor.conformalize(X, y, groups=groups, clusters=clusters)
 
     @property
     def groups_(self) -> Any:
-        """The groups that were calibrated alone."""
+        """The wrapped regressor's `groups_`: the groups that were calibrated separately."""
         return self.regressor.groups_
 
     def predict_interval(self, X: Table, groups: Any = None) -> tuple[Floats, Floats]:
-        """Return the points and the intervals."""
+        """Return the point predictions and the width-minimizing intervals."""
         return self.regressor.predict_interval(X, minimize_interval_width=True, groups=groups)
 
 
-def at_level(regressor: Any, alpha: Fraction, seed: int) -> Any:
-    """Return a copy that is set to the comparison's level, and seeded if it was not."""
+def copy_at_level(regressor: Any, alpha: Fraction, seed: int) -> Any:
+    """Return a copy of the regressor at miscoverage rate `alpha`, with `seed` if it had none.
+
+    MAPIE 1.x's regressors cannot be reconfigured. They are copied as they are, and a different
+    level raises ValueError.
+    """
     if not hasattr(regressor, "get_params"):
         alphas = fixed_alphas(regressor)
         if alphas is not None and not (len(alphas) == 1 and np.isclose(alphas[0], float(alpha))):
@@ -93,69 +101,74 @@ def at_level(regressor: Any, alpha: Fraction, seed: int) -> Any:
             )
         return deepcopy(regressor)
     copy = deepcopy(regressor) if is_prefit(regressor) else clone(regressor)
-    own = copy.get_params(deep=False)
+    params = copy.get_params(deep=False)
     settings: dict[str, Any] = {"confidence_level": float(1 - alpha), "alpha": float(alpha)}
-    if own.get("random_state") is None:
+    if params.get("random_state") is None:
         settings["random_state"] = seed
-    return copy.set_params(**{name: value for name, value in settings.items() if name in own})
+    return copy.set_params(**{name: value for name, value in settings.items() if name in params})
 
 
-def intervals_of(regressor: Any, X: Table, alpha: float, groups: Any = None) -> Floats:
-    """Return a calibrated regressor's intervals. It gets `groups` if it was calibrated on some."""
+def predict_intervals(regressor: Any, X: Table, alpha: float, groups: Any = None) -> Floats:
+    """Return a calibrated regressor's intervals, of shape (n_rows, 2, n_levels).
+
+    `groups` is passed on only if the regressor was calibrated per group. The miscoverage rate
+    `alpha` is used only by regressors that take their level at prediction time.
+    """
     options = {"groups": groups} if getattr(regressor, "groups_", None) else {}
     if hasattr(regressor, "predict_interval"):
         _, intervals = regressor.predict_interval(X, **options)
         return np.asarray(intervals)
-    if not hasattr(regressor, "alpha"):  # MAPIE 0.9's MapieRegressor takes its level here.
+    # MAPIE 0.9's MapieRegressor takes its miscoverage rate as an argument of `predict`.
+    if not hasattr(regressor, "alpha"):
         options["alpha"] = alpha
     _, intervals = regressor.predict(X, **options)
     return np.asarray(intervals)
 
 
-def _call(method: Any, rows: Sample, **options: Any) -> None:
-    """Hand over labelled rows, with their clusters if the method takes them."""
-    if rows.clusters is not None and _takes(method, "clusters"):
-        options["clusters"] = rows.clusters
-    method(rows.X, rows.y, **options)
+def _call_with_rows(method: Any, sample: Sample, **options: Any) -> None:
+    """Call `method(X, y, **options)`, adding the cluster IDs if `method` accepts `clusters`."""
+    if sample.clusters is not None and _has_parameter(method, "clusters"):
+        options["clusters"] = sample.clusters
+    method(sample.X, sample.y, **options)
 
 
-def run(regressor: Any, task: Task, alpha: Fraction, per_group: bool) -> Floats:
+def fit_and_predict(regressor: Any, task: Task, alpha: Fraction, per_group: bool) -> Floats:
     """Fit and calibrate a regressor in place, and return its intervals for the test rows."""
-    train, calibration = task.part(task.train), task.part(task.calibration)
-    both = task.part(np.concatenate([task.train, task.calibration]))
+    train, calibration = task.sample(task.train), task.sample(task.calibration)
+    both = task.sample(np.concatenate([task.train, task.calibration]))
     if hasattr(regressor, "fit_conformalize"):
-        _call(regressor.fit_conformalize, both)
+        _call_with_rows(regressor.fit_conformalize, both)
     elif hasattr(regressor, "predict_interval"):
         if not is_prefit(regressor):
-            _call(regressor.fit, train)
-        options = {"groups": task.labels(task.calibration)} if per_group else {}
-        _call(regressor.conformalize, calibration, **options)
+            _call_with_rows(regressor.fit, train)
+        options = {"groups": task.group_labels(task.calibration)} if per_group else {}
+        _call_with_rows(regressor.conformalize, calibration, **options)
     elif is_prefit(regressor):
-        _call(regressor.fit, calibration)
-    elif _takes(regressor.fit, "X_calib") and not (
-        task.clusters is not None and _takes(regressor.fit, "clusters")
+        _call_with_rows(regressor.fit, calibration)
+    elif _has_parameter(regressor.fit, "X_calib") and not (
+        task.clusters is not None and _has_parameter(regressor.fit, "clusters")
     ):
         regressor.fit(train.X, train.y, X_calib=calibration.X, y_calib=calibration.y)
     else:
-        _call(regressor.fit, both)
+        _call_with_rows(regressor.fit, both)
     X_test = take_rows(task.X, task.test)
-    return intervals_of(regressor, X_test, float(alpha), task.labels(task.test))
+    return predict_intervals(regressor, X_test, float(alpha), task.group_labels(task.test))
 
 
 @dataclass
-class ConstantWidth:
-    """What MAPIE's split regressor gives for a point model: its absolute residuals' threshold."""
+class ConstantWidthRegressor:
+    """Split conformal prediction with absolute residuals, as MAPIE does for a point predictor."""
 
     ensemble: PointEnsemble
     alpha: Fraction
     prefit: bool = True
 
     def conformalize(self, X: Table, y: Floats) -> None:
-        """Calibrate."""
+        """Set the intervals' half-width to the conformal quantile of the absolute residuals."""
         fitted = FittedRule.of(self.ensemble, CQR(), (self.alpha,), span=1.0)
         self._calibration, _ = SplitCalibration.of(fitted, Batch(X), y)
 
     def predict_interval(self, X: Table) -> tuple[Floats, Floats]:
-        """Return the points and the intervals."""
+        """Return the point predictions and the constant-width intervals around them."""
         found = self._calibration.predict(Batch(X))
         return found.points, found.intervals

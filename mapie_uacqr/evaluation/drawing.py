@@ -1,4 +1,4 @@
-"""What the plots share: their styles, and reading features and intervals."""
+"""Helpers of the plots and the audit: styles, and extracting features and intervals."""
 
 from collections.abc import Iterator, Mapping
 from itertools import cycle, islice
@@ -11,7 +11,7 @@ from scipy import sparse
 from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite
 from mapie_uacqr.data.containers import as_floats, is_frame, iter_columns
 from mapie_uacqr.data.tables.validation import check_length
-from mapie_uacqr.evaluation.contenders import intervals_of
+from mapie_uacqr.evaluation.contenders import predict_intervals
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.compat import fixed_alphas
 from mapie_uacqr.utils.libraries import import_extra
@@ -20,14 +20,15 @@ from mapie_uacqr.utils.settings import check_count
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's palette. Dashes and markers differ too, so that no plot relies on colour.
+# Okabe and Ito's colour-blind-safe palette. Line styles and markers differ between methods too, so
+# that no plot relies on colour alone.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vPX"
 
 
 def new_axes(ax: "Axes | None") -> "Axes":
-    """Return the axes to draw on, without their top and right lines."""
+    """Return `ax`, or the axes of a new figure if it is None, with top and right spines hidden."""
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         _, ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")
@@ -36,12 +37,12 @@ def new_axes(ax: "Axes | None") -> "Axes":
 
 
 def styles() -> Iterator[tuple[str, str, str]]:
-    """Yield a colour, a dash and a marker for each method."""
+    """Return an endless iterator of (colour, line style, marker), one triple for each method."""
     return zip(cycle(COLOURS), cycle(_DASHES), cycle(_MARKERS))
 
 
-def feature_of(X: Table, feature: int | str) -> tuple[Floats, str]:
-    """Return a column, chosen by name or position, and its label."""
+def select_feature(X: Table, feature: int | str) -> tuple[Floats, str]:
+    """Return the values and the name of one numeric column of X, chosen by name or position."""
     width = X.shape[1] if len(X.shape) > 1 else 1
     names = list(X.columns) if is_frame(X) else [f"feature {j}" for j in range(width)]
     position: Any = names.index(feature) if feature in names else feature
@@ -58,8 +59,12 @@ def feature_of(X: Table, feature: int | str) -> tuple[Floats, str]:
         ) from error
 
 
-def intervals_by_label(models: Any, X: Table, level: float, groups: Any) -> dict[str, Floats]:
-    """Return the intervals of each label, of shape (n, 2, 1)."""
+def intervals_by_name(models: Any, X: Table, level: float, groups: Any) -> dict[str, Floats]:
+    """Return a dict from each model's name to its intervals for X, of shape (n_rows, 2, 1).
+
+    `models` is a calibrated regressor, an array of intervals, or a dict of those. The confidence
+    `level` is used only by regressors that take their level at prediction time.
+    """
     if not isinstance(models, Mapping):
         method = getattr(models, "conformity_score", getattr(models, "method", None))
         models = {str(method or "interval"): models}
@@ -67,7 +72,9 @@ def intervals_by_label(models: Any, X: Table, level: float, groups: Any) -> dict
     for label, model in models.items():
         given = not hasattr(model, "predict")
         with bounds_must_be_finite():
-            intervals = np.atleast_3d(model if given else intervals_of(model, X, 1 - level, groups))
+            intervals = np.atleast_3d(
+                model if given else predict_intervals(model, X, 1 - level, groups)
+            )
         if intervals.shape[1:] != (2, 1):
             raise ValueError(
                 f"{label!r} has intervals of shape {intervals.shape}. Plot one level at a time: "
@@ -78,8 +85,11 @@ def intervals_by_label(models: Any, X: Table, level: float, groups: Any) -> dict
     return result
 
 
-def bins_of(x: Floats, n_bins: int) -> tuple[list[Ints], Floats]:
-    """Cut rows into bins of about equal size that keep ties together. Return their centres too."""
+def quantile_bins(x: Floats, n_bins: int) -> tuple[list[Ints], Floats]:
+    """Return the row positions in each bin of `x`, and each bin's median.
+
+    Bins hold about equally many rows, and tied values share a bin. Missing values are left out.
+    """
     known = np.flatnonzero(~np.isnan(x))
     edges = np.quantile(x[known], np.linspace(0, 1, check_count("n_bins", n_bins) + 1)[1:-1])
     few = len(np.unique(x[known])) <= n_bins
@@ -88,8 +98,8 @@ def bins_of(x: Floats, n_bins: int) -> tuple[list[Ints], Floats]:
     return rows, np.array([np.median(x[each]) for each in rows])
 
 
-def level_of(model: Any) -> float:
-    """Return the level of a model, or of the first in a dict: 0.9 if it does not tell."""
+def infer_confidence_level(model: Any) -> float:
+    """Return the first confidence level of a model (or a dict's first model), by default 0.9."""
     if isinstance(model, Mapping):
         model = next(iter(model.values()))
     level = getattr(model, "confidence_level", None)

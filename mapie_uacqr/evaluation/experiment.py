@@ -1,4 +1,4 @@
-"""One repeat of a comparison: fit, calibrate and measure every row of its table."""
+"""Run one repeat of a comparison: fit, calibrate and evaluate every method on one split."""
 
 import time
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.trained import PointEnsemble
 from mapie_uacqr.evaluation import contenders, splits
 from mapie_uacqr.evaluation.contenders import Task
-from mapie_uacqr.evaluation.metrics import measure, user_measure
+from mapie_uacqr.evaluation.metrics import call_user_metric, measure
 from mapie_uacqr.models.cloning import set_seed, unfitted_copy
 from mapie_uacqr.models.wrappers import core_of, final_step, is_network, replace_final_step
 from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor
@@ -32,7 +32,11 @@ from mapie_uacqr.utils.aliases import Params
 
 
 def _without_ensemble(estimator: Any) -> Any:
-    """Return the model that the user would give to MAPIE, if one of our ensembles wraps it."""
+    """Return the estimator that a user would give to MAPIE, without this package's ensemble.
+
+    A `BootstrapEnsemble` or a `ResidualEnsemble` around a single model that is not a neural network
+    is unwrapped. Any other estimator is returned unchanged.
+    """
     last = final_step(estimator)
     inner = last.estimator if isinstance(last, BootstrapEnsemble | ResidualEnsemble) else None
     if inner is None or isinstance(inner, list | tuple) or is_network(core_of(inner)):
@@ -44,126 +48,160 @@ def _without_ensemble(estimator: Any) -> Any:
 
 @dataclass(frozen=True)
 class Experiment:
-    """Everything that the repeats have in common."""
+    """The settings that all repeats of a comparison share."""
 
     estimator: Any
+    #: The method names, conformity scores and regressors to compare, by their label in the table.
     methods: dict[str, Any]
     alpha: Fraction
+    #: The parameter settings of `estimator` to choose from: [{}] if there is no `param_grid`.
     candidates: list[Params]
     randomized: bool
+    #: The user's additional metrics, by column name.
     metrics: dict[str, Callable[..., Any]]
 
     @cached_property
-    def scores(self) -> dict[str, Any]:
-        """The rows that are not regressors, each with the name or the score of its method."""
+    def ensemble_methods(self) -> dict[str, Any]:
+        """The methods that use `estimator`, by label: all but the stand-alone regressors.
+
+        Each value is a method name or a conformity score.
+        """
         return {
             label: "uacqr-p" if contenders.is_shortest(method) else method
             for label, method in self.methods.items()
             if not contenders.is_regressor(method)
         }
 
-    def _is_baseline(self, label: str) -> bool:
-        return as_rule(self.scores[label]).follows_mapie
+    def _is_mapie_baseline(self, label: str) -> bool:
+        """Return whether the method with this label is "quantile", which reproduces MAPIE."""
+        return as_rule(self.ensemble_methods[label]).follows_mapie
 
-    def _fit(self, params: Params, labels: list[str], task: Task, seed: int) -> Any:
-        """Return one ensemble that serves these rows."""
+    def _fit_ensemble(self, params: Params, labels: list[str], task: Task, seed: int) -> Any:
+        """Return one ensemble, fitted on the training rows, for all the methods in `labels`."""
         estimator = default_forest() if self.estimator is None else unfitted_copy(self.estimator)
         if params:
             estimator.set_params(**params)
         if self.estimator is None and not holds_numbers(task.X):
             estimator = reading_any_table(estimator, task.X)
-        needs = needs_of([as_rule(self.scores[label]) for label in labels], [self.alpha])
-        train = task.part(task.train)
+        needs = needs_of([as_rule(self.ensemble_methods[label]) for label in labels], [self.alpha])
+        train = task.sample(task.train)
         if needs.as_in_mapie:
             estimator, train = _without_ensemble(estimator), replace(train, clusters=None)
         try:
             return Recipe(estimator, needs, seed).fit(train).as_given
-        except PointModelError:  # For a point model, MAPIE gives a constant width.
+        except PointModelError:  # For a point predictor, MAPIE's intervals have constant width.
             set_seed(estimator, seed)
             return PointEnsemble(estimator).fit(train.X, train.y)
 
-    def _measure(
+    def _evaluate_regressor(
         self, regressor: Any, task: Task, start: float, *, per_group: bool, per_cluster: bool
     ) -> Params:
-        """Run a regressor, whose time counts from `start`."""
+        """Fit and calibrate a regressor, and return its metrics on the test rows, by name.
+
+        The reported seconds count from `start`, a value of `time.perf_counter`. `per_group` and
+        `per_cluster` say whether the regressor is given the group labels and the cluster IDs.
+        """
         with bounds_must_be_finite():
-            known = task if per_cluster else replace(task, clusters=None)
-            intervals = contenders.run(regressor, known, self.alpha, per_group)
-        seconds, test = time.perf_counter() - start, task.part(task.test)
+            visible_task = task if per_cluster else replace(task, clusters=None)
+            intervals = contenders.fit_and_predict(regressor, visible_task, self.alpha, per_group)
+        seconds, test = time.perf_counter() - start, task.sample(task.test)
         if task.is_shuffled and np.isfinite(intervals).all():
             errors = test.y - intervals[:, :, 0].mean(axis=1)
             check_neighbours(Sample(task.X, task.y, clusters=task.clusters), task.test, errors)
-        own = {
-            name: user_measure(f, test.X, test.y, intervals, self.alpha)
+        user_metrics = {
+            name: call_user_metric(f, test.X, test.y, intervals, self.alpha)
             for name, f in self.metrics.items()
         }
         return {
-            **measure(test.X, test.y, intervals, self.alpha, task.labels(task.test), test.clusters),
-            **own,
+            **measure(
+                test.X, test.y, intervals, self.alpha, task.group_labels(task.test), test.clusters
+            ),
+            **user_metrics,
             "seconds": seconds,
         }
 
-    def _together(
+    def _evaluate_on_one_ensemble(
         self, params: Params, labels: list[str], task: Task, seed: int
     ) -> dict[str, Params]:
-        """Fit one ensemble for `labels`. Each of them is charged the whole time of that fit."""
+        """Fit one ensemble for the methods in `labels`, and return each method's metrics by label.
+
+        The seconds reported for each method include the whole time of the shared fit.
+        """
         start = time.perf_counter()
-        ensemble = self._fit(params, labels, task, seed)
+        ensemble = self._fit_ensemble(params, labels, task, seed)
         fit_seconds, results = time.perf_counter() - start, {}
         for label in labels:
-            ours = not self._is_baseline(label)
+            is_ours = not self._is_mapie_baseline(label)
             regressor: Any = ConformalizedQuantileRegressor(
                 ensemble,
                 confidence_level=float(1 - self.alpha),
                 prefit=True,
-                method=self.scores[label],
-                randomized=self.randomized and ours,
+                method=self.ensemble_methods[label],
+                randomized=self.randomized and is_ours,
                 random_state=seed,
             )
             if isinstance(ensemble, PointEnsemble):
-                regressor = contenders.ConstantWidth(ensemble, self.alpha)
+                regressor = contenders.ConstantWidthRegressor(ensemble, self.alpha)
             elif contenders.is_shortest(self.methods[label]):
-                regressor = contenders.Shortest(regressor)
+                regressor = contenders.ShortestIntervalRegressor(regressor)
             start = time.perf_counter() - fit_seconds
-            results[label] = self._measure(
-                regressor, task, start, per_group=ours and task.groups is not None, per_cluster=ours
+            results[label] = self._evaluate_regressor(
+                regressor,
+                task,
+                start,
+                per_group=is_ours and task.groups is not None,
+                per_cluster=is_ours,
             )
         return results
 
-    def _named(self, params: Params, labels: list[str], task: Task, seed: int) -> dict[str, Params]:
-        """Measure the baseline on its own, and the other methods on one shared ensemble."""
-        baseline = [label for label in labels if self._is_baseline(label)]
+    def _evaluate_methods(
+        self, params: Params, labels: list[str], task: Task, seed: int
+    ) -> dict[str, Params]:
+        """Return the metrics of the methods in `labels`, with the estimator set to `params`.
+
+        MAPIE's baseline gets a fit of its own, and all other methods share one ensemble.
+        """
+        baseline = [label for label in labels if self._is_mapie_baseline(label)]
         parts = baseline, [label for label in labels if label not in baseline]
-        results = [self._together(params, part, task, seed) for part in parts if part]
+        results = [
+            self._evaluate_on_one_ensemble(params, part, task, seed) for part in parts if part
+        ]
         return {label: record for each in results for label, record in each.items()}
 
-    def _choose(self, task: Task, seed: int) -> dict[str, int]:
-        """Let each method pick the candidate with its best score inside the training rows."""
-        if len(self.candidates) == 1 or not self.scores:
-            return dict.fromkeys(self.scores, 0)
+    def _select_candidates(self, task: Task, seed: int) -> dict[str, int]:
+        """Return for each method the index of the parameter setting with the best interval score.
+
+        The settings are evaluated on a further split of the training rows, so the calibration and
+        test rows do not affect the choice.
+        """
+        if len(self.candidates) == 1 or not self.ensemble_methods:
+            return dict.fromkeys(self.ensemble_methods, 0)
         train, calibration, test = splits.random_split(
-            task.train, splits.SHARES, seed, task.clusters
+            task.train, splits.DEFAULT_FRACTIONS, seed, task.clusters
         )
         inner = replace(task, groups=None, train=train, calibration=calibration, test=test)
-        tried = [self._named(params, list(self.scores), inner, seed) for params in self.candidates]
+        tried = [
+            self._evaluate_methods(params, list(self.ensemble_methods), inner, seed)
+            for params in self.candidates
+        ]
         return {
             label: int(np.argmin([result[label]["interval_score"] for result in tried]))
-            for label in self.scores
+            for label in self.ensemble_methods
         }
 
     def repeat(self, number: int, task: Task, seed: int) -> list[Params]:
-        """Return a record for each method."""
-        choices, results = self._choose(task, seed), dict[str, Params]()
+        """Run repeat `number` on the task, and return one row of `Comparison.runs` per method."""
+        choices, results = self._select_candidates(task, seed), dict[str, Params]()
         for choice in sorted(set(choices.values())):
             params = self.candidates[choice]
             labels = [label for label, chosen in choices.items() if chosen == choice]
-            for label, measures in self._named(params, labels, task, seed).items():
+            for label, measures in self._evaluate_methods(params, labels, task, seed).items():
                 results[label] = {**measures, "params": params}
         for label, method in self.methods.items():
             if label not in results:
-                regressor = contenders.at_level(method, self.alpha, seed)
+                regressor = contenders.copy_at_level(method, self.alpha, seed)
                 results[label] = {
-                    **self._measure(
+                    **self._evaluate_regressor(
                         regressor, task, time.perf_counter(), per_group=False, per_cluster=True
                     ),
                     "params": {},

@@ -1,4 +1,7 @@
-"""Measures of intervals at one level: MAPIE's, extended to infinite and constant widths."""
+"""Metrics of prediction intervals at one confidence level.
+
+MAPIE's metrics are used where they apply, and extended to infinite and constant widths.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -10,28 +13,33 @@ import pandas as pd
 
 from mapie_uacqr.conformal.interval_score import interval_score
 from mapie_uacqr.data.rows.clusters import cluster_weights
-from mapie_uacqr.evaluation.results import BOOKKEEPING, HEADINGS
+from mapie_uacqr.evaluation.results import HEADINGS, NON_METRIC_COLUMNS
 from mapie_uacqr.evaluation.search import conditions
-from mapie_uacqr.evaluation.search.segments import Misses, worst_coverage
+from mapie_uacqr.evaluation.search.segments import Miscoverage, worst_segment_coverage
 from mapie_uacqr.utils import compat
 from mapie_uacqr.utils.aliases import Bools, Floats, Labels, Table
 
+#: The number of width bins for size-stratified coverage. The metric "worst_third" is named for it.
 _WIDTH_BINS = 3
 
 
 def covered(y: Floats, intervals: Floats) -> Bools:
-    """Tell for each row whether its interval, of shape (n, 2, 1), holds y."""
+    """Return whether each y lies in its closed interval. `intervals` has shape (n_rows, 2, 1)."""
     return (intervals[:, 0, 0] <= y) & (y <= intervals[:, 1, 0])
 
 
-def _conditional(y: Floats, intervals: Floats) -> tuple[float, float]:
-    """Return how coverage depends on width: their correlation, and the worst third's coverage."""
+def _coverage_by_width(y: Floats, intervals: Floats) -> tuple[float, float]:
+    """Return two measures of how coverage depends on the interval width.
+
+    The first is the absolute correlation between the width and the coverage indicator. The second
+    is the lowest coverage among the narrowest, middle and widest thirds of the intervals.
+    """
     hit, width = covered(y, intervals), intervals[:, 1, 0] - intervals[:, 0, 0]
     if np.ptp(width) <= 1e-12 * np.abs(intervals).max():
         return 0.0, float(hit.mean())
     correlation = 0.0 if hit.all() or not hit.any() else abs(np.corrcoef(hit, width)[0, 1])
-    # MAPIE rounds widths to five decimals, so it gets them on a fixed scale. A power of two
-    # keeps every y on its side of its bounds.
+    # MAPIE rounds widths to five decimals, so rescale them to make the result independent of the
+    # units of y. Multiplying by a power of two is exact, so no y crosses a bound through rounding.
     scale = 2.0 ** np.round(np.log2(1024 / np.ptp(width)))
     if len(np.unique((width * scale).round(5))) <= _WIDTH_BINS:
         return correlation, float(pd.Series(hit).groupby((width * scale).round(5)).mean().min())
@@ -46,41 +54,45 @@ def measure(
     groups: Any = None,
     clusters: Labels | None = None,
 ) -> dict[str, float]:
-    """Return the measures of a comparison, by name."""
+    """Return the built-in metrics of a comparison, by their column names in `Comparison.runs`.
+
+    `intervals` has shape (n_rows, 2, 1), and `alpha` is the nominal miscoverage rate. With
+    `clusters`, each cluster gets the same total weight in coverage, width and interval score.
+    """
     finite = np.isfinite(intervals).all()
-    correlation, worst_third = _conditional(y, intervals) if finite else (np.nan, np.nan)
+    correlation, worst_third = _coverage_by_width(y, intervals) if finite else (np.nan, np.nan)
     hit = covered(y, intervals)
-    measures = {
+    metrics = {
         "coverage": compat.coverage(y, intervals) if finite else float(hit.mean()),
         "width": compat.mean_width(intervals) if finite else np.inf,
         "interval_score": interval_score(y, intervals, alpha),
         "correlation": correlation,
         "worst_third": worst_third,
-        "worst_segment": worst_coverage(
-            [*conditions.of_table(X), *conditions.of_intervals(intervals)],
-            Misses(~hit, float(alpha), clusters),
+        "worst_segment": worst_segment_coverage(
+            [*conditions.bin_features(X), *conditions.bin_intervals(intervals)],
+            Miscoverage(~hit, float(alpha), clusters),
         ),
     }
     if clusters is not None:
         codes, _ = pd.factorize(clusters)
         weights = cluster_weights(codes)
-        measures["coverage"] = float(np.average(hit, weights=weights))
-        measures["width"] = float(
+        metrics["coverage"] = float(np.average(hit, weights=weights))
+        metrics["width"] = float(
             np.average(intervals[:, 1, 0] - intervals[:, 0, 0], weights=weights)
         )
-        measures["interval_score"] = interval_score(y, intervals, alpha, weights)
+        metrics["interval_score"] = interval_score(y, intervals, alpha, weights)
     if groups is not None:
-        measures["worst_group"] = pd.Series(hit).groupby(groups).mean().min()
-    return measures
+        metrics["worst_group"] = pd.Series(hit).groupby(groups).mean().min()
+    return metrics
 
 
-def named_measures(metrics: Any) -> dict[str, Callable[..., Any]]:
-    """Validate the user's further measures, and name each."""
+def validate_metrics(metrics: Any) -> dict[str, Callable[..., Any]]:
+    """Validate the `metrics` argument of `compare_methods`, and return its functions by name."""
     if not isinstance(metrics, Mapping):
         listed = [metrics] if callable(metrics) else metrics or []
         metrics = {getattr(getattr(f, "func", f), "__name__", repr(f)): f for f in listed}
     for name, function in metrics.items():
-        if not callable(function) or name in (*HEADINGS, *BOOKKEEPING):
+        if not callable(function) or name in (*HEADINGS, *NON_METRIC_COLUMNS):
             raise ValueError(
                 f"Invalid entry in metrics: {name!r}. Pass a function, under a name that the table "
                 "does not have already."
@@ -88,10 +100,14 @@ def named_measures(metrics: Any) -> dict[str, Callable[..., Any]]:
     return dict(metrics)
 
 
-def user_measure(
+def call_user_metric(
     function: Callable[..., Any], X: Table, y: Floats, intervals: Floats, alpha: Fraction
 ) -> float:
-    """Call a measure with what its required parameters name, or else with y and the intervals."""
+    """Return the value of one of the user's metrics on the test rows.
+
+    If all the function's required parameters have known names, such as `X`, `y_true` or `y_pis`,
+    they are passed by name. Otherwise the call is `function(y, intervals)`.
+    """
     offered = {
         **dict.fromkeys(("x", "X"), X),
         **dict.fromkeys(("y", "y_true"), y),

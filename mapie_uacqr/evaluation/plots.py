@@ -1,4 +1,4 @@
-"""Plots of intervals. Each takes optional axes, and returns those it drew on."""
+"""Plots of prediction intervals. Each function takes optional axes and returns the axes used."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,15 +13,15 @@ from mapie_uacqr.data.containers import as_table, iter_columns
 from mapie_uacqr.data.tables.validation import labelled
 from mapie_uacqr.evaluation.drawing import (
     COLOURS,
-    bins_of,
-    feature_of,
-    intervals_by_label,
-    level_of,
+    infer_confidence_level,
+    intervals_by_name,
     new_axes,
+    quantile_bins,
+    select_feature,
     styles,
 )
 from mapie_uacqr.evaluation.metrics import covered
-from mapie_uacqr.evaluation.results import HEADINGS, Comparison, measures_in
+from mapie_uacqr.evaluation.results import HEADINGS, Comparison, metric_columns
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
 from mapie_uacqr.utils.libraries import import_extra
 from mapie_uacqr.utils.settings import check_choice, check_count
@@ -32,19 +32,20 @@ if TYPE_CHECKING:
 
 
 def _draw_rows(ax: "Axes", x: Floats, y: Floats, bands: dict[str, Floats]) -> None:
-    """Draw each row's own interval through its target, and mark the targets that it misses."""
+    """Draw each row's interval as a vertical line at `x`, and mark the uncovered targets."""
     values = np.unique(x[~np.isnan(x)])
-    if 1 < len(values) <= len(x) / 2:  # Rows that share a value stand side by side.
+    # Spread rows with the same feature value sideways, so that their intervals do not overlap.
+    if 1 < len(values) <= len(x) / 2:
         within = pd.Series(x).groupby(x).rank(method="first", pct=True).to_numpy()
-        share = within - pd.Series(within).groupby(x).transform("mean").to_numpy()
-        x = x + 0.7 * np.diff(values).min() * share
-    faint = float(np.clip(150 / len(x), 0.2, 0.6))
+        jitter = within - pd.Series(within).groupby(x).transform("mean").to_numpy()
+        x = x + 0.7 * np.diff(values).min() * jitter
+    opacity = float(np.clip(150 / len(x), 0.2, 0.6))
     for order, ((label, band), (colour, _, marker)) in enumerate(
         zip(bands.items(), styles(), strict=False)
     ):
         hit, thickness = covered(y, band), 1.0 + 1.2 * (len(bands) - 1 - order)
         name = f"{label}: covers {hit.mean():.0%}"
-        ax.vlines(x, *band[:, :, 0].T, color=colour, alpha=faint, linewidth=thickness, label=name)
+        ax.vlines(x, *band[:, :, 0].T, color=colour, alpha=opacity, linewidth=thickness, label=name)
         style: Params = {"marker": marker, "facecolors": "none", "edgecolors": colour, "zorder": 4}
         ax.scatter(x[~hit], y[~hit], s=18 + 16 * order, label=f"missed by {label}", **style)
     ax.scatter(x, y, s=5, color="0.15", linewidths=0, zorder=3, label="data")
@@ -62,13 +63,14 @@ def plot_bands(
 ) -> "Axes":
     """Draw each method's intervals along one feature.
 
-    If no other feature varies, they form a band. Otherwise each target is drawn with its own
-    interval, and misses are marked: a band of averaged bounds would not hold the covered targets.
+    If no other feature varies, the intervals form a band. Otherwise each target is drawn with its
+    own interval, and misses are marked, because a band of averaged bounds would exclude some
+    targets that are covered.
 
     Parameters
     ----------
     models : regressor, array or dict
-        A calibrated regressor or its intervals, or a dict of those by label.
+        A calibrated regressor or its intervals, or a dict of those by name.
     X : table of shape (n_samples, n_features)
         The rows to draw.
     y : array-like, default=None
@@ -79,14 +81,14 @@ def plot_bands(
         Without `y`, average the bounds within this many bins: by default 25, if other features
         vary. With `y`, nothing is averaged.
     groups : array-like, default=None
-        Each row's label, for models that were calibrated per group.
+        Each row's group label, for models that were calibrated per group.
     ax : matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
     Returns
     -------
     ax : matplotlib Axes
-        The axes that it drew on.
+        The axes that hold the plot.
 
     Examples
     --------
@@ -97,9 +99,9 @@ def plot_bands(
     >>> ax = plot_bands(model, X[150:250], y[150:250], feature="bmi")
     """
     X = as_table(X)
-    x, name = feature_of(X, feature)
-    bands = intervals_by_label(models, X, 0.9, groups)
-    alone = not sparse.issparse(X) and sum(c.nunique() > 1 for c in iter_columns(X)) <= 1
+    x, name = select_feature(X, feature)
+    bands = intervals_by_name(models, X, 0.9, groups)
+    has_one_feature = not sparse.issparse(X) and sum(c.nunique() > 1 for c in iter_columns(X)) <= 1
     target = None
     if y is not None:
         _, target = labelled(X, y)
@@ -109,10 +111,10 @@ def plot_bands(
             "n_bins does nothing with y: averaged bounds would misplace the targets. Leave one out."
         )
         n_bins = None
-    if target is not None and not alone:
+    if target is not None and not has_one_feature:
         _draw_rows(ax, x, target, bands)
     else:
-        rows, centres = bins_of(x, n_bins or (len(x) if alone else 25))
+        rows, centres = quantile_bins(x, n_bins or (len(x) if has_one_feature else 25))
         if target is not None:
             ax.scatter(x, target, s=9, color="0.45", alpha=0.6, linewidths=0, label="data")
         for (label, band), (colour, dash, _) in zip(bands.items(), styles(), strict=False):
@@ -141,7 +143,7 @@ def plot_coverage(
     Parameters
     ----------
     models : regressor, array or dict
-        A calibrated regressor or its intervals, or a dict of those by label.
+        A calibrated regressor or its intervals, or a dict of those by name.
     X : table of shape (n_samples, n_features)
         The features of the test rows.
     y : array-like of shape (n_samples,)
@@ -149,18 +151,18 @@ def plot_coverage(
     feature : int or str, default=None
         The feature to bin. None is by group if there are `groups`, and else the first feature.
     groups : array-like, default=None
-        Each row's label. Models that were calibrated per group get them too.
+        Each row's group label. Models that were calibrated per group get them too.
     n_bins : int, default=6
         The number of bins along the feature.
     confidence_level : float, default=None
-        Where to draw the target line. None is the first model's level if it tells, or else 0.9.
+        Where to draw the target line. None is the first model's level if known, or else 0.9.
     ax : matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
     Returns
     -------
     ax : matplotlib Axes
-        The axes that it drew on.
+        The axes that hold the plot.
 
     Examples
     --------
@@ -172,8 +174,8 @@ def plot_coverage(
     """
     X, y = labelled(X, y)
     if confidence_level is None:
-        confidence_level = level_of(models)
-    bands = intervals_by_label(models, X, confidence_level, groups)
+        confidence_level = infer_confidence_level(models)
+    bands = intervals_by_name(models, X, confidence_level, groups)
     ax = new_axes(ax)
     if feature is None and groups is not None:
         codes, labels = factorize(groups, len(y))
@@ -185,8 +187,8 @@ def plot_coverage(
         ax.set_xticks(centres, [f"{g}\nn = {len(r)}" for g, r in zip(order, rows, strict=True)])
         ax.set(xlabel=str(getattr(groups, "name", None) or "group"), xlim=(-0.5, len(rows) - 0.5))
     else:
-        x, name = feature_of(X, feature or 0)
-        rows, centres = bins_of(x, n_bins)
+        x, name = select_feature(X, feature or 0)
+        rows, centres = quantile_bins(x, n_bins)
         ax.set_xlabel(name)
     nudge = 0.02 * (np.ptp(centres) or 1.0) * (np.arange(len(bands)) - (len(bands) - 1) / 2)
     joined = feature is not None or groups is None
@@ -195,11 +197,11 @@ def plot_coverage(
     ):
         hit = covered(y, band)
         tests = [stats.binomtest(int(hit[each].sum()), len(each)) for each in rows]
-        share = np.array([test.statistic for test in tests])
+        coverage = np.array([test.statistic for test in tests])
         low, high = np.array([test.proportion_ci(method="wilson") for test in tests]).T
-        errors = np.abs([share - low, high - share])
+        errors = np.abs([coverage - low, high - coverage])
         style: Params = {"color": colour, "marker": marker, "linestyle": dash if joined else "none"}
-        ax.errorbar(centres + shift, share, errors, capsize=3, label=label, **style)
+        ax.errorbar(centres + shift, coverage, errors, capsize=3, label=label, **style)
     target = f"target ({100 * confidence_level:g}%)"
     ax.axhline(confidence_level, color="0.3", linewidth=1, linestyle=":", label=target)
     ax.set_ylabel("coverage")
@@ -210,21 +212,21 @@ def plot_coverage(
 def plot_comparison(
     comparison: Comparison, metric: str = "interval_score", *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw one measure of a comparison: each run, and each method's mean and standard error.
+    """Draw one metric of a comparison: each run, and each method's mean and standard error.
 
     Parameters
     ----------
     comparison : Comparison
         The result of `compare_methods`.
     metric : str, default="interval_score"
-        A measure among the columns of `comparison.runs`.
+        A metric among the columns of `comparison.runs`.
     ax : matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
     Returns
     -------
     ax : matplotlib Axes
-        The axes that it drew on.
+        The axes that hold the plot.
 
     Examples
     --------
@@ -235,7 +237,7 @@ def plot_comparison(
     >>> ax = plot_comparison(result, "width")
     """
     summary, runs = comparison.summary, comparison.runs
-    check_choice("metric", metric, measures_in(runs))
+    check_choice("metric", metric, metric_columns(runs))
     ax = new_axes(ax)
     positions = pd.Series(range(len(summary)), index=summary.index)
     ax.scatter(runs[metric], positions[runs["method"]], s=12, color="0.7", label="one run")
@@ -246,7 +248,9 @@ def plot_comparison(
     is_coverage = metric in ("coverage", "worst_third", "worst_segment", "worst_group")
     if is_coverage:
         ax.axvline(comparison.confidence_level, color="0.3", linestyle=":", label="target")
-    ticks = [f"{name}\ncovers {100 * share:.1f}%" for name, share in summary["coverage"].items()]
+    ticks = [
+        f"{name}\ncovers {100 * coverage:.1f}%" for name, coverage in summary["coverage"].items()
+    ]
     ax.set_yticks(positions, ticks)
     ax.set_ylim(len(summary) - 0.5, -1)
     hint = " (lower is better)" if metric in HEADINGS and not is_coverage else ""
@@ -264,7 +268,7 @@ def plot_width_parts(
     groups: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw how much of the width is noise and how much is model uncertainty, along a feature.
+    """Draw the interval width along a feature, split into noise and model (epistemic) uncertainty.
 
     Parameters
     ----------
@@ -277,14 +281,14 @@ def plot_width_parts(
     n_bins : int, default=25
         The parts are averaged within this many bins.
     groups : array-like, default=None
-        Each row's label, if the model was calibrated per group.
+        Each row's group label, if the model was calibrated per group.
     ax : matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
     Returns
     -------
     ax : matplotlib Axes
-        The axes that it drew on.
+        The axes that hold the plot.
 
     Examples
     --------
@@ -295,8 +299,8 @@ def plot_width_parts(
     >>> ax = plot_width_parts(model, X[150:], feature="bmi")
     """
     X = as_table(X)
-    x, name = feature_of(X, feature)
-    rows, centres = bins_of(x, n_bins)
+    x, name = select_feature(X, feature)
+    rows, centres = quantile_bins(x, n_bins)
     parts = [
         [part[each, 0].mean() for each in rows] for part in model.decompose_width(X, groups=groups)
     ]
@@ -323,12 +327,12 @@ def plot_rolling(
 
     Parameters
     ----------
-    intervals : array of intervals, or a dict of them by label
-        Each row's interval as it was given, before its target was known.
+    intervals : array of intervals, or a dict of them by name
+        Each row's interval as it was predicted at the time, before its target was known.
     y : array-like of shape (n_samples,)
         The targets, in the order of time.
     window : int, default=None
-        The rows that each point averages. None is a tenth of them, and at most 500.
+        The number of rows in the moving average. None is a tenth of all rows, and at most 500.
     time : array-like, default=None
         Each row's time. None numbers the rows.
     confidence_level : float, default=0.9
@@ -352,10 +356,13 @@ def plot_rolling(
     """
     named = intervals if isinstance(intervals, Mapping) else {"interval": intervals}
     if any(hasattr(each, "predict") for each in named.values()):
-        raise ValueError("Pass the intervals as they were given: a model knows only today's.")
+        raise ValueError(
+            "Pass the intervals as they were given at the time: a model can only predict with its "
+            "current calibration."
+        )
     x = np.arange(len(np.asarray(y))) if time is None else np.asarray(time)
     x, target = labelled(x, y)
-    bands = intervals_by_label(named, x, confidence_level, None)
+    bands = intervals_by_name(named, x, confidence_level, None)
     window = min(max(len(x) // 10, 1), 500) if window is None else check_count("window", window)
     if window > len(x):
         raise ValueError(f"window is {window}, but there are {len(x)} rows. Pass a smaller one.")

@@ -9,7 +9,7 @@ from scipy import stats
 
 from mapie_uacqr.storage.format import Stored
 
-#: Each measure's heading.
+#: The heading of each built-in metric in printed tables and in plots.
 HEADINGS = {
     "coverage": "coverage",
     "width": "width",
@@ -20,15 +20,19 @@ HEADINGS = {
     "worst_group": "worst group",
     "seconds": "seconds",
 }
-#: The columns of the runs that are no measures.
-BOOKKEEPING = ("repeat", "method", "params")
+#: The columns of `Comparison.runs` that identify a run and are not metrics.
+NON_METRIC_COLUMNS = ("repeat", "method", "params")
+#: The p-value below which a difference in interval score is called significant.
 _SIGNIFICANCE = 0.05
 
 
 def _corrected_p_value(differences: pd.Series, test_ratio: float) -> float:
     """Return the two-sided p-value of the corrected resampled t-test (Nadeau and Bengio, 2003).
 
-    Repeats share rows, so the variance of their mean does not fall to zero as they grow many.
+    `differences` holds the difference between two methods' scores in each of J repeats. The repeats
+    share rows, so the variance of the mean difference is estimated as s² (1/J + `test_ratio`),
+    where s² is the sample variance and `test_ratio` is the number of test rows over the number of
+    other rows.
     """
     if len(differences) < 2 or not np.isfinite(differences).all():
         return np.nan
@@ -38,13 +42,17 @@ def _corrected_p_value(differences: pd.Series, test_ratio: float) -> float:
     return float(2 * stats.t.sf(abs(differences.mean() / error), len(differences) - 1))
 
 
-def measures_in(runs: pd.DataFrame) -> list[str]:
-    """Return the columns that hold measures."""
-    return [name for name in runs.select_dtypes("number") if name not in BOOKKEEPING]
+def metric_columns(runs: pd.DataFrame) -> list[str]:
+    """Return the names of the columns of `Comparison.runs` that hold metrics."""
+    return [name for name in runs.select_dtypes("number") if name not in NON_METRIC_COLUMNS]
 
 
-def _with_error(means: pd.Series, errors: pd.Series) -> list[str]:
-    """Format a column with about four digits, in whatever units it has."""
+def _format_mean_and_error(means: pd.Series, errors: pd.Series) -> list[str]:
+    """Return one metric's table cells, as "mean (standard error)".
+
+    Widths, interval scores and the user's metrics get about four significant digits, whatever their
+    units. The other metrics get three decimals.
+    """
     largest = means[np.isfinite(means)].abs().max()
     digits = int(np.floor(np.log10(largest))) if largest > 0 else 0
     style = f".{max(3 - digits, 0) if digits != -1 else 3}f" if -5 < digits < 9 else ".3g"
@@ -64,13 +72,14 @@ class Comparison(Stored, stored_as="Comparison"):
     runs : DataFrame
         A row for each repeat and method: `coverage`, `width`, `interval_score`, `correlation`
         (absolute, of width and coverage), `worst_third` (the lowest coverage among the
-        narrow, middle and wide intervals), `worst_segment` (the coverage of the worst segment that
-        an audit finds on other test rows), `worst_group` if there are groups, the user's
-        `metrics`, the `seconds` to fit, calibrate and predict, and the `params` that it chose.
+        narrow, middle and wide intervals), `worst_segment` (the coverage of the worst segment,
+        found on one half of the test rows and measured on the other), `worst_group` if there are
+        groups, the user's `metrics`, the `seconds` to fit, calibrate and predict, and the `params`
+        that the method selected from `param_grid`.
     confidence_level : float
-        The level of the intervals.
+        The confidence level of the intervals.
     test_ratio : float
-        The test rows over the other rows, by which the t-test is corrected.
+        The number of test rows over the number of other rows, used in the corrected t-test.
 
     Examples
     --------
@@ -93,13 +102,14 @@ class Comparison(Stored, stored_as="Comparison"):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A row for each method: the mean of each measure, and its standard error (`_se`).
+        """A row for each method: the mean of each metric, and its standard error (`_se`).
 
-        `p_value` is that of a corrected resampled t-test of the score against the best method's,
-        and in the best method's row the largest of those. `significant` is `p_value < 0.05`.
+        `p_value` comes from a corrected resampled t-test of the method's interval score against the
+        best method's. The best method's row holds the largest of those p-values. `significant` is
+        `p_value < 0.05`.
         """
         by_method, summary = self.runs.groupby("method", sort=False), pd.DataFrame()
-        for name in measures_in(self.runs):
+        for name in metric_columns(self.runs):
             summary[name], summary[f"{name}_se"] = by_method[name].mean(), by_method[name].sem()
         scores = self.runs.pivot(index="repeat", columns="method", values="interval_score")
         others = scores.drop(columns=self.best)
@@ -118,8 +128,8 @@ class Comparison(Stored, stored_as="Comparison"):
     def _table(self) -> pd.DataFrame:
         summary = self.summary
         columns = {
-            HEADINGS.get(name, name): _with_error(summary[name], summary[f"{name}_se"])
-            for name in measures_in(self.runs)
+            HEADINGS.get(name, name): _format_mean_and_error(summary[name], summary[f"{name}_se"])
+            for name in metric_columns(self.runs)
         }
         return pd.DataFrame(columns, index=summary.index.rename(None))
 
@@ -129,6 +139,7 @@ class Comparison(Stored, stored_as="Comparison"):
         return f"{100 * self.confidence_level:g}% intervals: {runs}"
 
     def _verdict(self) -> str:
+        """Return a sentence that names the best method and says if its lead is significant."""
         row, verdict = self.summary.loc[self.best], f"Lowest interval score: {self.best}."
         if np.isnan(row["p_value"]):
             return verdict

@@ -1,1 +1,1 @@
-"""What we know about the user's models, and how we handle them."""
+"""Inspect, clone, fit and call the user's estimators, from whichever library they come."""

@@ -1,4 +1,4 @@
-"""Copy and seed the user's models."""
+"""Make unfitted copies of the user's estimators, and set the copies' random seeds."""
 
 import inspect
 import threading
@@ -12,29 +12,35 @@ from mapie_uacqr.models.wrappers import core_of, is_frozen, layers, parts_of
 from mapie_uacqr.utils.aliases import Params
 from mapie_uacqr.utils.libraries import comes_from, seeded_torch
 
+#: CatBoost's parameters that control logging. If the user set any, logging is left as it is.
 _CATBOOST_LOGGING = {"verbose", "silent", "logging_level", "verbose_eval"}
-#: The names of a model's main seed. LightGBM has further ones, which end in "_seed".
+#: The names that libraries give to a model's main random seed. LightGBM has further seeds, whose
+#: names end in "_seed".
 _SEEDS = ("random_state", "random_seed", "seed")
+#: The names of fit parameters that hold callbacks, which may keep state during a fit.
 _CALLBACKS = ("callbacks", "callback", "monitor")
 
 
 def _clone(value: Any) -> Any:
+    """Clone as scikit-learn does, with fallbacks for estimators that break its conventions."""
     if type(value) in (list, tuple):
         return type(value)(map(_clone, value))
-    if comes_from(value, "catboost", "CatBoost"):  # A deep copy would stay fitted.
+    # Rebuild from the parameters, because a deep copy of a fitted CatBoost model stays fitted.
+    if comes_from(value, "catboost", "CatBoost"):
         params = deepcopy(value.get_params())
         takes_a_dict = "params" in inspect.signature(type(value)).parameters
         return type(value)(params) if takes_a_dict else type(value)(**params)
     try:
         return clone(value, safe=False)
-    except (RuntimeError, TypeError):  # A constructor alters its arguments, or takes others.
+    except (RuntimeError, TypeError):
+        # `clone` fails if a constructor alters its arguments or does not match `get_params`.
         if len(layers(value)) == 1:
             return deepcopy(value)
         return type(value)(**{k: _clone(v) for k, v in value.get_params(deep=False).items()})
 
 
 def unfitted_copy(estimator: Any) -> Any:
-    """Clone an estimator, and keep the copy from logging unless the user asked for that."""
+    """Return a clone of an estimator. LightGBM and CatBoost are silenced unless set to log."""
     fresh = _clone(estimator)
     if any(map(is_frozen, layers(fresh))):
         return fresh
@@ -49,10 +55,11 @@ def unfitted_copy(estimator: Any) -> Any:
     return fresh
 
 
-def with_own_callbacks(params: Params) -> Params:
-    """Return fit parameters in which each callback is a copy, so that fits share no state.
+def with_copied_callbacks(params: Params) -> Params:
+    """Return the fit parameters with each callback copied, so that fits do not share its state.
 
-    On the main thread the copy is shallow: a dict or a list that it logs to stays the user's.
+    On the main thread the copy is shallow, so a callback that logs to the user's dict or list still
+    does so. On other threads the copy is deep, because fits may run at the same time.
     """
     is_main = threading.current_thread() is threading.main_thread()
 
@@ -61,7 +68,7 @@ def with_own_callbacks(params: Params) -> Params:
             return type(value)(map(copied, value))
         try:
             return copy(value) if is_main else deepcopy(value)
-        except TypeError:  # It holds a file or a lock.
+        except TypeError:  # A callback that holds a file or a lock cannot be deep-copied.
             return copy(value)
 
     names = [name for name in params if name.rpartition("__")[2] in _CALLBACKS]
@@ -69,7 +76,10 @@ def with_own_callbacks(params: Params) -> Params:
 
 
 def seeded_networks(estimator: Any, seed: int | None) -> AbstractContextManager[None]:
-    """Seed torch for a block, if a net sits anywhere in the estimator. Nets have no seed to set."""
+    """Return a context manager that seeds torch, if the estimator contains a skorch network.
+
+    A skorch network has no seed parameter, and draws from torch's global generator.
+    """
     nets = [part for part in parts_of(estimator) if comes_from(part, "skorch", "NeuralNet")]
     if seed is None or not nets:
         return nullcontext()
@@ -77,9 +87,10 @@ def seeded_networks(estimator: Any, seed: int | None) -> AbstractContextManager[
 
 
 def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
-    """Seed each part that has no seed under any name, or with `replace` every part.
+    """Seed the estimator's parts in place, and return whether any part takes a seed.
 
-    Tell whether there is a seed to set at all.
+    A part, such as a Pipeline step, that already has a seed keeps that seed unless `replace` is
+    true. Cross-validation splitters without a seed are seeded too. Frozen models are left alone.
     """
     if any(map(is_frozen, layers(estimator))):
         return False
@@ -96,7 +107,8 @@ def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
         if hasattr(splitter, "get_n_splits") and getattr(splitter, "random_state", 0) is None:
             splitter.random_state = seed
     model = core_of(estimator)
-    if comes_from(model, "catboost"):  # It lists only the parameters that were set.
+    # CatBoost's `get_params` omits unset parameters, so an unset seed is not found above.
+    if comes_from(model, "catboost"):
         if isinstance(seed, int) and not set(_SEEDS) & set(model.get_params()):
             model.set_params(random_seed=seed)
         return True

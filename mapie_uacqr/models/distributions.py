@@ -1,4 +1,8 @@
-"""Ask a trained model for its own distribution of y, in whichever way its library offers one."""
+"""Read a trained model's predictive distribution of y, in the way that its library offers.
+
+The sources are the columns named in `FromColumns`, `predict(return_std=True)` as in scikit-learn,
+CatBoost's predicted variance, and `pred_dist` as in NGBoost.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -12,76 +16,90 @@ from sklearn.pipeline import Pipeline
 from mapie_uacqr.data.containers import as_floats
 from mapie_uacqr.estimates.curve import Curve
 from mapie_uacqr.models.fitting import transform
-from mapie_uacqr.models.from_columns import FromColumns, spread_of
+from mapie_uacqr.models.from_columns import FromColumns, read_spread_columns
 from mapie_uacqr.models.outputs import predict_columns, predicts_variance
 from mapie_uacqr.models.wrappers import core_of, layers, target_transforms
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 
-#: Gives a curve for each row, from the model inside all wrappers and the table that it sees.
-Reader = Callable[[Any, Table, Params], Curve]
+#: A function that returns each row's predictive quantile function. Its arguments are the model
+#: without its wrappers, the features after any Pipeline transformers, and parameters of `predict`.
+DistributionReader = Callable[[Any, Table, Params], Curve]
 
 
-def _normal(means: Floats, deviations: Floats) -> Curve:
-    return Curve(np.column_stack([means - deviations, means + deviations]), np.array([-1.0, 1.0]))
+def _normal_curve(means: Floats, stds: Floats) -> Curve:
+    """Return the quantile functions of normal distributions, with knots at mean ± 1 std."""
+    return Curve(np.column_stack([means - stds, means + stds]), np.array([-1.0, 1.0]))
 
 
-def _of_columns(model: FromColumns, X: Table, params: Params) -> Curve:
-    points, others = model.predict(X), spread_of(model, X)
+def _read_from_columns(model: FromColumns, X: Table, params: Params) -> Curve:
+    """Return the quantile functions given by the columns of X that a `FromColumns` names."""
+    points, others = model.predict(X), read_spread_columns(model, X)
     if model.quantiles is None:
-        return _normal(points, others[:, 0])
+        return _normal_curve(points, others[:, 0])
     by_quantile = {0.5: points} | dict(zip(map(float, model.quantiles), others.T, strict=True))
-    knots = np.sort(np.column_stack(list(by_quantile.values())), axis=1)  # They may cross.
+    # Sorting repairs quantiles that cross.
+    knots = np.sort(np.column_stack(list(by_quantile.values())), axis=1)
     return Curve(knots, special.ndtri(sorted(by_quantile)))
 
 
-def _noise_of_a_process(model: Any) -> float:
-    """Return the variance that `alpha` stands for, which the predicted deviation leaves out."""
-    # No public attribute holds the unit by which `normalize_y` has divided.
+def _gaussian_process_noise(model: Any) -> float:
+    """Return a Gaussian process's noise variance `alpha`, in squared units of y.
+
+    The standard deviation from `predict(return_std=True)` does not include this noise.
+    """
+    # No public attribute holds the standard deviation by which `normalize_y=True` divides y.
     return float(np.mean(model.alpha) * np.mean(getattr(model, "_y_train_std", 1.0)) ** 2)
 
 
-def _of_deviations(model: Any, X: Table, params: Params) -> Curve:
+def _read_mean_and_std(model: Any, X: Table, params: Params) -> Curve:
+    """Return normal quantile functions from a model whose `predict` takes `return_std`."""
     found = model.predict(X, return_std=True, **params)
-    means, deviations = (as_floats(each).reshape(X.shape[0]) for each in found)
+    means, stds = (as_floats(each).reshape(X.shape[0]) for each in found)
     if isinstance(model, GaussianProcessRegressor):
-        deviations = np.sqrt(deviations**2 + _noise_of_a_process(model))
-    return _normal(means, deviations)
+        stds = np.sqrt(stds**2 + _gaussian_process_noise(model))
+    return _normal_curve(means, stds)
 
 
-def _of_variances(model: Any, X: Table, params: Params) -> Curve:
+def _read_mean_and_variance(model: Any, X: Table, params: Params) -> Curve:
+    """Return normal quantile functions from a model that predicts a mean and a variance."""
     means, variances = predict_columns(model, X, params).T
-    return _normal(means, np.sqrt(variances))
+    return _normal_curve(means, np.sqrt(variances))
 
 
-def _of_ngboost(model: Any, X: Table, params: Params) -> Curve:
-    law, marks = model.pred_dist(X, **params), np.linspace(-3.0, 3.0, 13)
-    return Curve(np.column_stack([law.ppf(special.ndtr(mark)) for mark in marks]), marks)
+def _read_ngboost(model: Any, X: Table, params: Params) -> Curve:
+    """Return quantile functions from `pred_dist`, with 13 knots at levels from Φ(-3) to Φ(3)."""
+    distribution, z_values = model.pred_dist(X, **params), np.linspace(-3.0, 3.0, 13)
+    return Curve(np.column_stack([distribution.ppf(special.ndtr(z)) for z in z_values]), z_values)
 
 
-def reader_of(estimator: Any) -> Reader | None:
-    """Return None for a model without a distribution, or with one of a transformed target."""
+def reader_of(estimator: Any) -> DistributionReader | None:
+    """Return the function that reads this estimator's predictive distribution, or None.
+
+    The result is None if the model reports no distribution, or was fitted on a transformed target.
+    """
     model = core_of(estimator)
     if target_transforms(estimator):
         return None
     if isinstance(model, FromColumns):
-        return None if model.quantiles is None and model.std is None else _of_columns
+        return None if model.quantiles is None and model.std is None else _read_from_columns
     if comes_from(model, "catboost"):
-        return _of_variances if predicts_variance(model) else None
+        return _read_mean_and_variance if predicts_variance(model) else None
     if hasattr(model, "pred_dist"):
-        return _of_ngboost
+        return _read_ngboost
     try:
         parameters = inspect.signature(model.predict).parameters
-    except (AttributeError, TypeError, ValueError):  # Compiled code may have no signature.
+    except (AttributeError, TypeError, ValueError):  # A compiled `predict` may have no signature.
         return None
-    return _of_deviations if "return_std" in parameters else None
+    return _read_mean_and_std if "return_std" in parameters else None
 
 
 def curve_by(estimator: Any, X: Table, params: Params) -> Curve:
-    """Return the distribution of each row, by a model that has a reader."""
+    """Return each row's quantile function, from a trained model that reports a distribution."""
     read, (*wrappers, model) = reader_of(estimator), layers(estimator)
     assert read is not None
     for outer, inner in zip([None, *wrappers], wrappers, strict=False):
-        if not isinstance(outer, Pipeline):  # `transform` goes through nested Pipelines itself.
+        # `transform` handles directly nested Pipelines, which must not be applied twice.
+        if not isinstance(outer, Pipeline):
             X = transform(inner, X)
     return read(model, X, params)

@@ -1,4 +1,4 @@
-"""Fit the user's models, and run the transformers in front of them."""
+"""Fit the user's estimators, and fit or apply the Pipeline steps before the final model."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -16,24 +16,41 @@ from sklearn.utils.validation import has_fit_parameter
 from mapie_uacqr.data.containers import as_floats, as_table, holds_numbers, is_frame
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.tables.validation import as_clusters, as_weights, check_order
-from mapie_uacqr.models.cloning import seeded_networks, set_seed, unfitted_copy, with_own_callbacks
-from mapie_uacqr.models.wrappers import core_of, final_step, layers, weights_name, with_last_step
+from mapie_uacqr.models.cloning import (
+    seeded_networks,
+    set_seed,
+    unfitted_copy,
+    with_copied_callbacks,
+)
+from mapie_uacqr.models.wrappers import (
+    core_of,
+    final_step,
+    layers,
+    sample_weight_key,
+    with_last_step,
+)
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 from mapie_uacqr.utils.user_warnings import tell
 
 
-def _is_routing() -> bool:
+def _is_routing_enabled() -> bool:
+    """Return whether scikit-learn's metadata routing is switched on."""
     return bool(sklearn.get_config()["enable_metadata_routing"])
 
 
-def _requested(estimator: Any, params: Params) -> Params:
+def _requested_params(estimator: Any, params: Params) -> Params:
+    """Return the fit parameters that the estimator requests through metadata routing."""
     names = get_routing_for_object(estimator).consumes("fit", list(params))
     return {name: params[name] for name in names}
 
 
-def for_skorch(estimator: Any, values: Any) -> Any:
-    """Give a skorch net the float32 that it needs. Other models get their input as it is."""
+def cast_for_skorch(estimator: Any, values: Any) -> Any:
+    """Return numeric `values` as a dense array, with float32 for float64, for a skorch network.
+
+    The input of any other model is returned unchanged. So is a DataFrame that goes to a Pipeline,
+    whose steps may select columns by name.
+    """
     if not comes_from(core_of(estimator), "skorch") or not holds_numbers(values):
         return values
     if any(isinstance(layer, Pipeline) for layer in layers(estimator)) and is_frame(values):
@@ -43,7 +60,7 @@ def for_skorch(estimator: Any, values: Any) -> Any:
 
 
 def _check_precision(model: Any, y: Floats) -> None:
-    """Warn of a target that float32, or a solver's absolute tolerance, cannot resolve."""
+    """Warn if y varies too little for a booster's float32, or for a solver's absolute tolerance."""
     in_float32 = any(comes_from(model, name) for name in ("lightgbm", "xgboost", "catboost"))
     if not (in_float32 or comes_from(model, "sklearn", "QuantileRegressor")) or not np.ptp(y):
         return
@@ -55,47 +72,57 @@ def _check_precision(model: Any, y: Floats) -> None:
 
 
 def fit_model(estimator: Any, sample: Sample) -> Any:
-    """Fit in place. The weights go where metadata routing sends them, or else to the model."""
-    sample = replace(sample, params=with_own_callbacks(sample.params))
+    """Fit the estimator in place on the sample, and return the estimator.
+
+    Sample weights go wherever scikit-learn's metadata routing sends them, or else to the final
+    model. Cluster IDs are passed if `fit` has a parameter `clusters`.
+    """
+    sample = replace(sample, params=with_copied_callbacks(sample.params))
     X, y, weights, params = sample.X, sample.y, sample.weights, sample.params
     if sample.clusters is not None and has_fit_parameter(estimator, "clusters"):
         params = params | {"clusters": sample.clusters}
     _check_precision(core_of(estimator), y)
     if comes_from(core_of(estimator), "skorch"):
-        X, y = for_skorch(estimator, X), for_skorch(estimator, y[:, None])
+        X, y = cast_for_skorch(estimator, X), cast_for_skorch(estimator, y[:, None])
     if weights is None:
         estimator.fit(X, y, **params)
         return estimator
-    if _is_routing() and len(layers(estimator)) > 1:
-        if _requested(estimator, {"sample_weight": weights}):
+    if _is_routing_enabled() and len(layers(estimator)) > 1:
+        if _requested_params(estimator, {"sample_weight": weights}):
             with suppress(UnsetMetadataPassedError):
                 return estimator.fit(X, y, sample_weight=weights, **params)
         if isinstance(estimator, Pipeline):
             fit_model(final_step(estimator), fit_front(estimator, sample))
             return estimator
-        prefix = weights_name(estimator).removesuffix("sample_weight")
+        prefix = sample_weight_key(estimator).removesuffix("sample_weight")
         params = {prefix + name: value for name, value in params.items()}
     with sklearn.config_context(
-        enable_metadata_routing=_is_routing() and len(layers(estimator)) == 1
+        enable_metadata_routing=_is_routing_enabled() and len(layers(estimator)) == 1
     ):
-        estimator.fit(X, y, **params, **{weights_name(estimator): weights})
+        estimator.fit(X, y, **params, **{sample_weight_key(estimator): weights})
     return estimator
 
 
 def weighted_sample(
     estimator: Any, X: Table, y: Floats, fit_params: Params, clusters: Any = None
 ) -> Sample:
-    """Take the weights out of the fit parameters, under either of their names."""
+    """Return the training data as a `Sample`, with the weights moved out of the fit parameters.
+
+    The weights may be named `sample_weight` or, for a Pipeline, `<last step>__sample_weight`.
+    """
     params = dict(fit_params)
     check_order(X, params | {"clusters": clusters})
-    for_the_model = params.pop(weights_name(estimator), None)
+    prefixed = params.pop(sample_weight_key(estimator), None)
     plain = params.pop("sample_weight", None)
-    weights = as_weights(plain if for_the_model is None else for_the_model, len(y))
+    weights = as_weights(plain if prefixed is None else prefixed, len(y))
     return Sample(X, y, weights=weights, params=params, clusters=as_clusters(clusters, len(y)))
 
 
 def transform(estimator: Any, X: Table) -> Table:
-    """Return what the final step of a fitted estimator gets to see of `X`."""
+    """Return `X` as transformed by all steps of a fitted Pipeline but the last.
+
+    Resampling steps are skipped, as in prediction. Other estimators do not transform `X`.
+    """
     while isinstance(estimator, Pipeline):
         for _, step in estimator.steps[:-1]:
             if step not in (None, "passthrough") and not hasattr(step, "fit_resample"):
@@ -104,16 +131,20 @@ def transform(estimator: Any, X: Table) -> Table:
     return as_table(X)
 
 
-class _Receiver(BaseEstimator):
-    """A last step that only keeps what a Pipeline hands it, whatever the steps before it do."""
+class _InputRecorder(BaseEstimator):
+    """A placeholder for a Pipeline's last step, which records the X and y that reach that step."""
 
-    def fit(self, X: Table, y: Any = None) -> "_Receiver":
+    def fit(self, X: Table, y: Any = None) -> "_InputRecorder":
         self.X_, self.y_ = X, y
         return self
 
 
-def _with_changed_rows(sample: Sample, X: Table, y: Any) -> Sample:
-    """Return the rows that a resampling step has left, to which nothing else can be matched."""
+def _resampled_sample(sample: Sample, X: Table, y: Any) -> Sample:
+    """Return a `Sample` of the X and y that a resampling step of a Pipeline produced.
+
+    Raise ValueError if the original `sample` has weights or cluster IDs, because they cannot be
+    matched to the resampled rows.
+    """
     if sample.weights is not None or sample.clusters is not None:
         raise ValueError(
             "A step of the Pipeline drops or adds training rows, so sample_weight and clusters "
@@ -123,36 +154,44 @@ def _with_changed_rows(sample: Sample, X: Table, y: Any) -> Sample:
 
 
 def fit_front(estimator: Any, sample: Sample, *, with_target: bool = True) -> Sample:
-    """Fit, in place, all but the final step. Return that step's rows and fit parameters."""
+    """Fit all steps of a Pipeline but the last, in place, and return the last step's training data.
+
+    The returned sample holds the transformed X and the fit parameters addressed to the last step.
+    With `with_target=False`, the transformers are fitted without y.
+    """
     X, weights, params = sample.X, sample.weights, sample.params
     y: Any = sample.y if with_target else None
     while isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
-        front = with_last_step(estimator, (name, receiver := _Receiver()))
-        if _is_routing():
+        transformers = with_last_step(estimator, (name, recorder := _InputRecorder()))
+        if _is_routing_enabled():
             offered = params if weights is None else params | {"sample_weight": weights}
-            others = _requested(front, offered)
-            own = {k: v for k, v in params.items() if k not in others} | _requested(last, params)
+            transformer_params = _requested_params(transformers, offered)
+            final_params = {
+                k: v for k, v in params.items() if k not in transformer_params
+            } | _requested_params(last, params)
         else:
-            own = {k.partition("__")[2]: v for k, v in params.items() if k.startswith(f"{name}__")}
-            others = {k: v for k, v in params.items() if not k.startswith(f"{name}__")}
-        front.fit(X, y, **others)
-        X, y = receiver.X_, receiver.y_
-        estimator.steps = [*front.steps[:-1], (name, last)]
-        for given in set(getattr(estimator, "transform_input", None) or ()) & set(own):
-            rows = own[given]
+            final_params = {
+                k.partition("__")[2]: v for k, v in params.items() if k.startswith(f"{name}__")
+            }
+            transformer_params = {k: v for k, v in params.items() if not k.startswith(f"{name}__")}
+        transformers.fit(X, y, **transformer_params)
+        X, y = recorder.X_, recorder.y_
+        estimator.steps = [*transformers.steps[:-1], (name, last)]
+        for given in set(getattr(estimator, "transform_input", None) or ()) & set(final_params):
+            rows = final_params[given]
             if isinstance(rows, tuple):
-                own[given] = tuple(transform(front, each) for each in rows)
+                final_params[given] = tuple(transform(transformers, each) for each in rows)
             else:
-                own[given] = transform(front, rows)
-        estimator, params = last, own
+                final_params[given] = transform(transformers, rows)
+        estimator, params = last, final_params
     if with_target and not np.array_equal(y, sample.y):
-        sample = _with_changed_rows(sample, X, y)
+        sample = _resampled_sample(sample, X, y)
     return replace(sample, X=as_table(X), params=params)
 
 
 def fit_seeded_copy(estimator: Any, sample: Sample, seed: int | None) -> Any:
-    """Fit a copy, in which `seed` reaches every random step that has no seed of its own."""
+    """Return a fitted clone of the estimator, with `seed` given to each part that has no seed."""
     model = unfitted_copy(estimator)
     set_seed(model, seed)
     with seeded_networks(model, seed):

@@ -1,4 +1,4 @@
-"""Predictions that exist already, as a trained model."""
+"""Present predictions that are already stored in columns of X as a trained model."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -13,8 +13,11 @@ from mapie_uacqr.utils.aliases import Floats, Table
 from mapie_uacqr.utils.settings import as_quantiles
 
 
-def _read(X: Table, column: Any) -> Floats:
-    """Return a column by its name. A number is a position, unless numbers name columns."""
+def _read_column(X: Table, column: Any) -> Floats:
+    """Return one column of X as floats, selected by name or by position.
+
+    An integer is a position, unless X has integer column names.
+    """
     names = list(X.columns) if is_frame(X) else []
     width = X.shape[1] if len(X.shape) == 2 else 0
     is_position = isinstance(column, Integral) and not any(isinstance(n, Integral) for n in names)
@@ -24,8 +27,8 @@ def _read(X: Table, column: Any) -> Floats:
             f"FromColumns reads the column {column!r}, and X has {has if width else 'no columns'}. "
             "Pass X as a table with that column."
         )
-    at = names.index(column) if column in names else column
-    values = X.iloc[:, at] if hasattr(X, "iloc") else X[:, at]
+    position = names.index(column) if column in names else column
+    values = X.iloc[:, position] if hasattr(X, "iloc") else X[:, position]
     dense = values.toarray() if hasattr(values, "toarray") else values
     return as_column(dense, f"The column {column!r} of X", X.shape[0])
 
@@ -33,19 +36,21 @@ def _read(X: Table, column: Any) -> Floats:
 class FromColumns(StoredEstimator, stored_as="FromColumns"):
     """A trained model that reads its predictions from columns of X.
 
-    With `prefit=True`, it lets a regressor calibrate a forecaster's backtest, a model in another
-    language, or a service. The other columns of X are features of the errors.
+    Pass it to a regressor with `prefit=True` to calibrate predictions that were made elsewhere: in
+    a forecaster's backtest, by a model in another language, or by a service. The other columns of
+    X are used as features for modelling the prediction errors.
 
     Parameters
     ----------
     point : str or int
-        The column of the point predictions: its name, or its position if no number names one.
+        The column of the point predictions: its name, or its position if X has no integer column
+        names.
     lower, upper : str or int, default=None
-        The columns of a lower and an upper quantile, if there are some. They count as the ends of
-        the highest confidence level.
+        The columns of a lower and an upper quantile, if there are some. They are taken as the ends
+        of the interval at the highest confidence level.
     quantiles : dict from float to str or int, default=None
         The columns of any quantiles, such as `{0.1: "p10", 0.9: "p90"}`, which may cross. They
-        are the model's own distribution, with `point` as the median if they lack that.
+        define the model's predictive distribution. If 0.5 is not listed, `point` is the median.
     std : str or int, default=None
         The column of a standard deviation, for a normal distribution around `point`.
 
@@ -82,7 +87,7 @@ class FromColumns(StoredEstimator, stored_as="FromColumns"):
         return True
 
     def fit(self, X: Table = None, y: Any = None) -> "FromColumns":
-        """Do nothing, so that a Pipeline can end in it.
+        """Do nothing. The method exists so that this model can be the last step of a Pipeline.
 
         Parameters
         ----------
@@ -97,40 +102,47 @@ class FromColumns(StoredEstimator, stored_as="FromColumns"):
         return self
 
     def predict(self, X: Table) -> Floats:
-        """Read the predictions.
+        """Read the predictions from the columns of X.
 
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
-            Rows that hold them.
+            A table that contains the columns of predictions.
 
         Returns
         -------
         y_pred : ndarray of shape (n_samples,), or (n_samples, 3)
-            The points. With both ends, the columns are lower, upper and point, as in MAPIE.
+            The point predictions. If `lower` and `upper` are set, the three columns are the lower
+            quantile, the upper quantile and the point prediction, as in MAPIE.
         """
         X = as_table(X)
         has_ends = self.lower is not None or self.upper is not None
         if has_ends + (self.quantiles is not None) + (self.std is not None) > 1:
             raise ValueError("FromColumns has two spreads. Pass just quantiles, std, or both ends.")
         if self.lower is None and self.upper is None:
-            return _read(X, self.point)
+            return _read_column(X, self.point)
         if self.lower is None or self.upper is None:
             raise ValueError(
                 "FromColumns has only one quantile. Pass both lower and upper, or none."
             )
-        return np.column_stack([_read(X, each) for each in (self.lower, self.upper, self.point)])
+        return np.column_stack(
+            [_read_column(X, each) for each in (self.lower, self.upper, self.point)]
+        )
 
 
-def spread_of(model: FromColumns, X: Table) -> Floats:
-    """Read the column of each of the `quantiles`, or else the standard deviations."""
+def read_spread_columns(model: FromColumns, X: Table) -> Floats:
+    """Return the columns of X that describe the spread of the predictive distribution.
+
+    The shape is (n_rows, n_quantiles) if `model.quantiles` is set. Otherwise the result is the
+    column `model.std`, of shape (n_rows, 1).
+    """
     if model.quantiles is None:
-        if ((deviations := _read(X, model.std)) < 0).any():
+        if ((stds := _read_column(X, model.std)) < 0).any():
             raise ValueError(
                 f"The column {model.std!r} has negative values, so it is no standard deviation. "
                 "Convert a log-variance v with exp(v / 2)."
             )
-        return deviations[:, None]
+        return stds[:, None]
     if not isinstance(model.quantiles, Mapping) or set(as_quantiles(list(model.quantiles))) == {
         0.5
     }:
@@ -138,4 +150,4 @@ def spread_of(model: FromColumns, X: Table) -> Floats:
             f"Invalid quantiles: {model.quantiles!r}. Pass a dict from each quantile to its "
             "column, with more than the median."
         )
-    return np.column_stack([_read(X, column) for column in model.quantiles.values()])
+    return np.column_stack([_read_column(X, column) for column in model.quantiles.values()])

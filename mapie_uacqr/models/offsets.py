@@ -1,4 +1,7 @@
-"""Offsets and exposures: parameters of a fit that belong to each row's prediction too."""
+"""Support offsets and exposures: per-row terms that a model needs both to fit and to predict.
+
+An example is log(exposure) in a Poisson regression, which LightGBM takes as `init_score`.
+"""
 
 import inspect
 from contextlib import suppress
@@ -13,16 +16,20 @@ from mapie_uacqr.models.wrappers import MetaEstimator, core_of, is_search, layer
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 
-#: Fit parameters that are part of each row's prediction.
-_OFFSETS = {"base_margin", "init_score", "baseline", "offset", "exposure"}
+#: The names under which libraries take a per-row offset or exposure in `fit`.
+_OFFSET_NAMES = {"base_margin", "init_score", "baseline", "offset", "exposure"}
 
 
 class _RawOffset(NamedTuple):
-    """An offset that a library fits with, and leaves its user to add to the raw prediction."""
+    """How to apply an offset that a library's `fit` accepts and its `predict` does not.
 
+    The offset must be added to the raw prediction, which is the prediction on the link scale.
+    """
+
+    #: The name of the offset among the fit parameters.
     name: str
-    #: The parameters of `predict` that give that raw prediction.
-    raw: Params
+    #: The parameters that make `predict` return predictions on the link scale.
+    raw_params: Params
 
 
 _RAW_OFFSETS = {
@@ -31,22 +38,27 @@ _RAW_OFFSETS = {
 }
 
 
-def raw_offset_of(estimator: Any) -> _RawOffset | None:
-    """Look up the offset that we add for this model, if there is one."""
+def find_raw_offset(estimator: Any) -> _RawOffset | None:
+    """Return how to add an offset to a LightGBM or CatBoost model's predictions, or else None."""
     model = core_of(estimator)
     return next((raw for library, raw in _RAW_OFFSETS.items() if comes_from(model, library)), None)
 
 
-def _hands_parameters_on(estimator: Any) -> bool:
+def _forwards_predict_params(estimator: Any) -> bool:
+    """Return whether the wrappers pass parameters of `predict` on. Parameter searches do not."""
     return not any(map(is_search, layers(estimator)))
 
 
 def predict_with_raw_offset(model: Any, X: Table, params: Params, offset: _RawOffset) -> Floats:
-    """Add the offset under the model's link, which its own predictions show."""
+    """Return a booster's predictions, with the offset in `params` added on the link scale.
+
+    The link is found by comparing ordinary with raw predictions. Raise ValueError unless the link
+    is the identity or the logarithm.
+    """
     params = dict(params)
     values = as_floats(params.pop(offset.name)).ravel()
-    if _hands_parameters_on(model) and not target_transforms(model):
-        plain, raw = model.predict(X, **params), model.predict(X, **params | offset.raw)
+    if _forwards_predict_params(model) and not target_transforms(model):
+        plain, raw = model.predict(X, **params), model.predict(X, **params | offset.raw_params)
         if np.array_equal(plain, raw):
             return (raw.T + values).T
         if plain.ndim == 1 and (plain > 0).all() and np.allclose(np.log(plain), raw, atol=1e-5):
@@ -59,35 +71,41 @@ def predict_with_raw_offset(model: Any, X: Table, params: Params, offset: _RawOf
 
 
 class Offsets(NamedTuple):
-    """The fit parameters with a value for each row, by the model's own names."""
+    """The per-row fit parameters, divided by whether they can be used in prediction too.
 
-    #: Those that a prediction takes too.
+    Parameter names are given without the prefixes of Pipeline steps.
+    """
+
+    #: The per-row fit parameters that the model's predictions accept too, with their values.
     taken: Params
-    #: The offsets that it cannot take.
+    #: The names of offsets that were given to `fit` and cannot be applied in prediction.
     lost: list[str]
 
 
-def _predict_takes(estimator: Any) -> set[str]:
-    """Return the parameters that reach a model's predictions. Of a list, those that reach all."""
+def _accepted_predict_params(estimator: Any) -> set[str]:
+    """Return the names of the parameters that can be passed when predicting with the estimator.
+
+    For a list of estimators, return the names that all of them accept.
+    """
     if isinstance(estimator, list | tuple) and estimator:
-        return set.intersection(*map(_predict_takes, estimator))
-    model, takes = core_of(estimator), set[str]()
-    if not _hands_parameters_on(estimator):
-        return takes
+        return set.intersection(*map(_accepted_predict_params, estimator))
+    model, names = core_of(estimator), set[str]()
+    if not _forwards_predict_params(estimator):
+        return names
     if isinstance(model, MetaEstimator) and model.estimator is not None:
-        return _predict_takes(model.estimator)
+        return _accepted_predict_params(model.estimator)
     with suppress(AttributeError, TypeError, ValueError):
-        takes = set(inspect.signature(model.predict).parameters)
-    if (raw := raw_offset_of(estimator)) and not target_transforms(estimator):
-        takes.add(raw.name)
-    return takes
+        names = set(inspect.signature(model.predict).parameters)
+    if (raw := find_raw_offset(estimator)) and not target_transforms(estimator):
+        names.add(raw.name)
+    return names
 
 
 def offsets_among(estimator: Any, sample: Sample) -> Offsets:
-    """Sort out the parameters of a fit that belong to each row's prediction."""
+    """Return the sample's per-row fit parameters, divided by whether prediction accepts them."""
     given = {
         name.rpartition("__")[2]: v for name, v in per_row(sample.params, sample.n_rows).items()
     }
-    takes = _predict_takes(estimator) if given else set()
-    taken = {name: value for name, value in given.items() if name in takes}
-    return Offsets(taken, lost=sorted(_OFFSETS & set(given) - set(taken)))
+    names = _accepted_predict_params(estimator) if given else set()
+    taken = {name: value for name, value in given.items() if name in names}
+    return Offsets(taken, lost=sorted(_OFFSET_NAMES & set(given) - set(taken)))

@@ -1,4 +1,4 @@
-"""Read what the user's fitted models predict, and what they report of their columns."""
+"""Call the user's fitted models, and read what they record about their inputs and outputs."""
 
 import json
 from dataclasses import dataclass
@@ -10,55 +10,66 @@ import numpy as np
 from mapie_uacqr.data.containers import as_floats, as_table
 from mapie_uacqr.data.tables.columns import Columns
 from mapie_uacqr.estimates.requests import Estimates
-from mapie_uacqr.models.fitting import for_skorch, transform
-from mapie_uacqr.models.offsets import predict_with_raw_offset, raw_offset_of
+from mapie_uacqr.models.fitting import cast_for_skorch, transform
+from mapie_uacqr.models.offsets import find_raw_offset, predict_with_raw_offset
 from mapie_uacqr.models.wrappers import core_of, final_step, layers, target_transforms
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 
-#: The parameter of `Output.predict` that holds its result, if the model has run on these rows.
+#: A key in the parameters of `Output.predict`, under which a caller passes predictions that were
+#: already computed. A model with several outputs then runs once, and not once for each output.
 PREDICTED = "the predictions of this output"
 
 
 def _predict_xgboost(booster: Any, X: Table, params: Params) -> Any:
-    """Predict with XGBoost's native booster, through a DMatrix where nothing else will do."""
-    if not (_is_dart_with_margin(booster, params) or _kind_of_booster(booster) == "gblinear"):
+    """Return a native XGBoost booster's predictions, building a DMatrix only if necessary."""
+    if not (_is_dart_with_margin(booster, params) or _xgboost_booster_type(booster) == "gblinear"):
         return booster.inplace_predict(X, **params)
     params = dict(params)
-    of_rows = {name: params.pop(name) for name in ("base_margin", "missing") if name in params}
+    matrix_params = {
+        name: params.pop(name) for name in ("base_margin", "missing") if name in params
+    }
     if params.pop("predict_type", None) == "margin":
         params["output_margin"] = True
-    rows = import_module("xgboost").DMatrix(X, enable_categorical=True, **of_rows)
+    rows = import_module("xgboost").DMatrix(X, enable_categorical=True, **matrix_params)
     return booster.predict(rows, **params)
 
 
-def _kind_of_booster(booster: Any) -> str:
+def _xgboost_booster_type(booster: Any) -> str:
+    """Return the type of a native XGBoost booster: "gbtree", "dart" or "gblinear"."""
     return json.loads(booster.save_config())["learner"]["gradient_booster"]["name"]
 
 
 def _is_dart_with_margin(model: Any, params: Params) -> bool:
-    """Up to XGBoost 3.2 at least, DART adds a margin rightly only from a DMatrix."""
+    """Return whether the model is XGBoost's DART, and `params` holds a `base_margin`.
+
+    Up to XGBoost 3.2 at least, DART adds the margin correctly only when given a DMatrix.
+    """
     if params.get("base_margin") is None or not comes_from(model, "xgboost"):
         return False
     booster = model.get_booster() if hasattr(model, "get_booster") else model
-    return _kind_of_booster(booster) == "dart"
+    return _xgboost_booster_type(booster) == "dart"
 
 
 def predict_columns(model: Any, X: Table, params: Params) -> Floats:
-    """Return shape (n_rows, n_outputs). Of a tuple, such as a mean and a variance, the first."""
-    if params and (offset := raw_offset_of(model)) and offset.name in params:
+    """Return a fitted model's predictions as floats, of shape (n_rows, n_outputs).
+
+    If `predict` returns a tuple, such as means and variances, only the first element is used.
+    """
+    if params and (offset := find_raw_offset(model)) and offset.name in params:
         values = predict_with_raw_offset(model, X, params, offset)
     elif comes_from(model, "xgboost", "Booster"):
         values = _predict_xgboost(model, X, params)
     elif _is_dart_with_margin(last := final_step(model), params):
         rounds = (0, getattr(last, "best_iteration", -1) + 1)
-        own = {"missing": last.missing, "iteration_range": rounds}
-        values = _predict_xgboost(last.get_booster(), transform(model, X), own | params)
+        model_params = {"missing": last.missing, "iteration_range": rounds}
+        values = _predict_xgboost(last.get_booster(), transform(model, X), model_params | params)
     else:
-        values = model.predict(for_skorch(model, X), **params)
+        values = model.predict(cast_for_skorch(model, X), **params)
     values = as_floats(values[0] if isinstance(values, tuple) else values)
-    if values.ndim == 3 and 1 in values.shape[1:]:  # Steps of one channel.
+    # Drop an axis of length one, as in a sequence model's shape (n_rows, n_steps, 1).
+    if values.ndim == 3 and 1 in values.shape[1:]:
         values = values.reshape(len(values), -1)
     if values.shape[:1] != (X.shape[0],) or values.ndim > 2:
         raise ValueError(
@@ -69,7 +80,10 @@ def predict_columns(model: Any, X: Table, params: Params) -> Floats:
 
 
 def predict_column(model: Any, X: Table, params: Params) -> Floats:
-    """Return a model's one prediction for each row. A variance beside it is left out."""
+    """Return a model's point predictions, of shape (n_rows,), after checking that they are finite.
+
+    A second output column, such as a variance, is ignored. More columns raise ValueError.
+    """
     values = predict_columns(model, X, params)
     if values.shape[1] > 2:
         raise ValueError(
@@ -82,13 +96,13 @@ def predict_column(model: Any, X: Table, params: Params) -> Floats:
 
 @dataclass(frozen=True)
 class Output(Stored, stored_as="Output"):
-    """One of a model's outputs, as a model."""
+    """A trained model that predicts one output column of a model with several outputs."""
 
     model: Any
     column: int
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Return this output for each row."""
+        """Return the selected output column for the rows of X, of shape (n_rows,)."""
         if PREDICTED in predict_params:
             return predict_params[PREDICTED]
         return predict_columns(self.model, as_table(X), predict_params)[:, self.column]
@@ -96,39 +110,46 @@ class Output(Stored, stored_as="Output"):
 
 @dataclass(frozen=True)
 class TargetOutput(Output, stored_as="TargetOutput"):
-    """The output for one of several targets, with what the model says of X and of that target."""
+    """A trained model that predicts one target of a model that was fitted on several targets."""
 
+    #: The number and the names of the features that the multi-target model was fitted on.
     columns: Columns
+    #: The fitted transformers that the multi-target model applies to this target, outermost first.
     transformers: list[Any]
 
 
 @dataclass(frozen=True)
 class Between(Stored, stored_as="Between"):
-    """A quantile between two of a model's outputs, as a model."""
+    """A trained model that predicts a quantile by interpolating two quantiles of another model."""
 
     model: Any
+    #: The positions of the two output columns whose levels enclose the wanted quantile level.
     columns: list[int]
-    #: The weight of the second column.
+    #: The interpolation weight of the second output column. The first gets one minus this weight.
     weight: float
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Return the quantile for each row."""
+        """Return the interpolated quantile for the rows of X, of shape (n_rows,)."""
         values = predict_columns(self.model, as_table(X), predict_params)[:, self.columns]
         return values @ [1 - self.weight, self.weight]
 
 
 def columns_of(model: Any, X: Table = None) -> Columns:
-    """Describe the table that a fitted model reports, in the spelling of `X` if they match.
+    """Return the number and the names of the features that a model was fitted on, where known.
 
-    Boosting libraries invent names, turn labels into text, and turn spaces into underscores.
+    Boosting libraries invent names for unnamed columns, convert names to strings, and replace
+    spaces with underscores. Invented names are dropped, and altered names are restored to their
+    spelling in `X`.
     """
     if isinstance(model, TargetOutput):
         return model.columns
     if X is not None and len(X.shape) == 1 and X.shape[0] and np.ndim(next(iter(X))):
-        return Columns()  # A first step takes the length of one row's list for the columns.
-    count = getattr(model, "n_features_in_", None) or None  # An unpickled CatBoost says 0.
+        # Each row is a list, and a transformer may report that list's length as `n_features_in_`.
+        return Columns()
+    count = getattr(model, "n_features_in_", None) or None  # CatBoost reports 0 after unpickling.
     names = getattr(model, "feature_names_in_", None)
-    if names is None and comes_from(model, "lightgbm"):  # It reads columns by their position.
+    # LightGBM matches columns by position, so only its stored names can reveal a changed order.
+    if names is None and comes_from(model, "lightgbm"):
         is_native = comes_from(model, "lightgbm", "Booster")
         names = model.feature_name() if is_native else getattr(model, "feature_name_", None)
         count = count or (None if names is None else len(names))
@@ -138,12 +159,12 @@ def columns_of(model: Any, X: Table = None) -> Columns:
         comes_from(layer, "lightgbm") or comes_from(layer, "xgboost") for layer in layers(model)
     ):
         return Columns(count, tuple(names))
-    spelled = {str(label).replace(" ", "_"): label for label in getattr(X, "columns", ())}
-    return Columns(count, tuple(spelled.get(str(name), str(name)) for name in names))
+    original_names = {str(column).replace(" ", "_"): column for column in getattr(X, "columns", ())}
+    return Columns(count, tuple(original_names.get(str(name), str(name)) for name in names))
 
 
 def predicts_variance(estimator: Any) -> bool:
-    """Tell, from its loss, whether a model predicts a mean and then a variance."""
+    """Return whether the model's loss implies that its two outputs are a mean and a variance."""
     model = core_of(estimator)
     if comes_from(model, "catboost"):
         return "RMSEWithUncertainty" in map(str, model.get_params().values())
@@ -154,7 +175,7 @@ def predicts_variance(estimator: Any) -> bool:
 
 
 def transformers_of(model: Any) -> list[Any]:
-    """Return the fitted transformers of a trained model's target, from the outside in."""
+    """Return the fitted transformers that a trained model applies to y, outermost first."""
     if isinstance(model, TargetOutput):
         return model.transformers
     return [each.transformer_ for each in target_transforms(model)]

@@ -1,4 +1,4 @@
-"""The model classes that can be told which quantile to fit, under every spelling."""
+"""Read and set the quantile level of a quantile regressor, under each library's parameter names."""
 
 import json
 import re
@@ -11,61 +11,70 @@ from sklearn.metrics import make_scorer, mean_pinball_loss
 
 from mapie_uacqr.models.cloning import unfitted_copy
 from mapie_uacqr.models.wrappers import (
+    candidate_models,
     core_of,
-    grids,
     is_frozen,
     is_search,
     layers,
+    search_grids,
     searched,
-    swapped_in,
 )
 from mapie_uacqr.utils.aliases import Params
 from mapie_uacqr.utils.libraries import comes_from
 
 
 @dataclass(frozen=True)
-class QuantileModel:
-    """How one class takes its quantile."""
+class QuantileSpec:
+    """The parameters through which one estimator class is set to fit a quantile."""
 
+    #: The top-level package that defines the estimator class.
     library: str
+    #: The name of the estimator class, or of one of its base classes.
     name: str
-    #: The parameter that holds the quantile.
+    #: The name of the parameter that holds the quantile level.
     quantile_param: str
-    #: The parameter that holds the loss, after any aliases that override it.
+    #: The names of the parameter that selects the loss: first any aliases, which take precedence,
+    #: and last the main name. The tuple is empty if the class always fits quantiles.
     loss_params: tuple[str, ...] = ()
+    #: The value of the loss parameter that selects the pinball loss.
     loss: str = "quantile"
-    #: The quantile if none is set.
+    #: The quantile level that the class fits if the user sets none.
     default: float = 0.5
-    #: Whether refits on resamples make good members. Those of trees disagree in the wrong places.
+    #: Whether refits on bootstrap samples make good ensemble members. For tree models they do not,
+    #: because their disagreement is a poor guide to where the model is wrong.
     resampled: bool = False
 
-    def _given(self, params: Params) -> list[str]:
+    def _loss_params_in_use(self, params: Params) -> list[str]:
+        """Return the names of the loss parameters set in `params`, or else the main name alone."""
         given = [name for name in self.loss_params if params.get(name) is not None]
         return given or list(self.loss_params[-1:])
 
     def is_quantile_loss(self, loss: Any) -> bool:
-        """Tell whether a value of the loss parameter is the quantile loss."""
+        """Return whether this value of the loss parameter selects the pinball loss."""
         return str(loss).strip().lower() == self.loss
 
     def quantiles(self, params: Params) -> tuple[float, ...]:
-        """Return the quantiles that these parameters ask for: none with another loss."""
-        if self.loss_params and not self.is_quantile_loss(params.get(self._given(params)[0])):
+        """Return the quantile levels that a model's `params` select, or () for another loss."""
+        if self.loss_params and not self.is_quantile_loss(
+            params.get(self._loss_params_in_use(params)[0])
+        ):
             return ()
         value = params.get(self.quantile_param)
-        if isinstance(value, str):  # XGBoost's configuration is all text.
+        if isinstance(value, str):  # XGBoost and CatBoost may give the levels as text.
             value = re.findall(r"[\d.]+(?:[eE]-?\d+)?", value) or None
         return tuple(map(float, np.ravel(self.default if value is None else value)))
 
-    def aim(self, model: Any, quantile: float) -> None:
-        """Set the model to fit one quantile."""
-        losses = dict.fromkeys(self._given(model.get_params()), self.loss)
+    def set_quantile(self, model: Any, quantile: float) -> None:
+        """Set the model's parameters, in place, to the pinball loss at one quantile level."""
+        losses = dict.fromkeys(self._loss_params_in_use(model.get_params()), self.loss)
         model.set_params(**losses, **{self.quantile_param: quantile})
 
 
-class OptionString(QuantileModel):
-    """CatBoost writes the quantile among the options of the loss: "Quantile:delta=0;alpha=0.9"."""
+class CatBoostQuantileSpec(QuantileSpec):
+    """The specification for CatBoost, whose loss string holds the level: "Quantile:alpha=0.9"."""
 
     def _options(self, loss: Any) -> dict[str, str]:
+        """Return the options of a loss string such as "Quantile:delta=0;alpha=0.9", by name."""
         pairs = (option.partition("=") for option in str(loss).partition(":")[2].split(";"))
         return {name.strip(): value for name, _, value in pairs if value}
 
@@ -73,11 +82,13 @@ class OptionString(QuantileModel):
         return str(loss).partition(":")[0] in ("Quantile", "MultiQuantile")
 
     def quantiles(self, params: Params) -> tuple[float, ...]:
-        return super().quantiles(params | self._options(params.get(self._given(params)[0])))
+        return super().quantiles(
+            params | self._options(params.get(self._loss_params_in_use(params)[0]))
+        )
 
-    def aim(self, model: Any, quantile: float) -> None:
+    def set_quantile(self, model: Any, quantile: float) -> None:
         params = model.get_params()
-        names = self._given(params)
+        names = self._loss_params_in_use(params)
         if self.is_quantile_loss(params.get("eval_metric")):
             names.append("eval_metric")
         for name in names:
@@ -86,58 +97,68 @@ class OptionString(QuantileModel):
             model.set_params(**{name: f"{self.loss}:{options}"})
 
 
-_LIGHTGBM_LOSS = ("objective_type", "app", "application", "loss", "objective")
-QUANTILE_MODELS = (
-    QuantileModel("sklearn", "QuantileRegressor", "quantile", resampled=True),
-    QuantileModel("sklearn", "GradientBoostingRegressor", "alpha", ("loss",)),
-    QuantileModel("sklearn", "HistGradientBoostingRegressor", "quantile", ("loss",)),
-    QuantileModel("lightgbm", "LGBMModel", "alpha", _LIGHTGBM_LOSS, default=0.9),
-    QuantileModel("xgboost", "XGBModel", "quantile_alpha", ("objective",), "reg:quantileerror"),
-    OptionString("catboost", "CatBoost", "alpha", ("objective", "loss_function"), "Quantile"),
-    QuantileModel("quantile_forest", "BaseForestQuantileRegressor", "default_quantiles"),
+_LIGHTGBM_LOSS_PARAMS = ("objective_type", "app", "application", "loss", "objective")
+QUANTILE_SPECS = (
+    QuantileSpec("sklearn", "QuantileRegressor", "quantile", resampled=True),
+    QuantileSpec("sklearn", "GradientBoostingRegressor", "alpha", ("loss",)),
+    QuantileSpec("sklearn", "HistGradientBoostingRegressor", "quantile", ("loss",)),
+    QuantileSpec("lightgbm", "LGBMModel", "alpha", _LIGHTGBM_LOSS_PARAMS, default=0.9),
+    QuantileSpec("xgboost", "XGBModel", "quantile_alpha", ("objective",), "reg:quantileerror"),
+    CatBoostQuantileSpec(
+        "catboost", "CatBoost", "alpha", ("objective", "loss_function"), "Quantile"
+    ),
+    QuantileSpec("quantile_forest", "BaseForestQuantileRegressor", "default_quantiles"),
 )
 
 
-def kind_of(estimator: Any) -> QuantileModel | None:
-    """Look up the class of the model inside all wrappers, or of its parents."""
+def kind_of(estimator: Any) -> QuantileSpec | None:
+    """Return how to set the quantile of the model inside all wrappers, or None if unknown."""
     model = core_of(estimator)
-    return next((k for k in QUANTILE_MODELS if comes_from(model, k.library, k.name)), None)
+    return next((k for k in QUANTILE_SPECS if comes_from(model, k.library, k.name)), None)
 
 
 def declared_quantiles(estimator: Any) -> tuple[float, ...]:
-    """Return the quantiles that a known model, or a library's native booster, is set to."""
+    """Return the quantile levels that a model's parameters select, or () if there are none.
+
+    The classes in `QUANTILE_SPECS` and the native boosters of LightGBM and XGBoost are recognized.
+    """
     model = core_of(estimator)
-    by_library = {kind.library: kind for kind in QUANTILE_MODELS}
+    by_library = {spec.library: spec for spec in QUANTILE_SPECS}
     if comes_from(model, "lightgbm", "Booster"):
         return by_library["lightgbm"].quantiles(model.params)
     if comes_from(model, "xgboost", "XGBModel") and model.__sklearn_is_fitted__():
-        model = model.get_booster()  # After `load_model`, it alone knows them.
+        # After `load_model`, only the native booster still records the quantile levels.
+        model = model.get_booster()
     if comes_from(model, "xgboost", "Booster"):
         loss = json.loads(model.save_config())["learner"]["objective"]
         params = {"objective": loss["name"], **loss.get("quantile_loss_param", {})}
         return by_library["xgboost"].quantiles(params)
-    kind = kind_of(model)
-    return () if kind is None else kind.quantiles(model.get_params())
+    spec = kind_of(model)
+    return () if spec is None else spec.quantiles(model.get_params())
 
 
 def is_quantile_model(estimator: Any) -> bool:
-    """Tell whether this unfitted model of a known class is set up for quantiles, or searched so."""
-    kind = kind_of(estimator)
-    if kind is None or any(map(is_frozen, layers(estimator))):
+    """Return whether the estimator is a quantile regressor that can be refitted at other levels.
+
+    The model must be of a known class, not frozen, and set to the pinball loss, either by its own
+    parameters or by a candidate of a parameter search around the model.
+    """
+    spec = kind_of(estimator)
+    if spec is None or any(map(is_frozen, layers(estimator))):
         return False
-    losses = [loss for name in kind.loss_params for loss in searched(estimator).get(name, ())]
+    losses = [loss for name in spec.loss_params for loss in searched(estimator).get(name, ())]
     if losses:
-        return any(map(kind.is_quantile_loss, losses))
-    return any(map(declared_quantiles, [estimator, *swapped_in(estimator)]))
+        return any(map(spec.is_quantile_loss, losses))
+    return any(map(declared_quantiles, [estimator, *candidate_models(estimator)]))
 
 
 def cannot_give_quantiles(estimator: Any) -> str:
-    """Say why an estimator gives no quantiles, and what to do about it."""
-    name, kind = type(core_of(estimator)).__name__, kind_of(estimator)
-    if kind is not None:
+    """Return an error message on why the estimator cannot fit quantiles, and what to change."""
+    name, spec = type(core_of(estimator)).__name__, kind_of(estimator)
+    if spec is not None:
         return (
             "You need to set the loss/objective argument of your base model to `quantile`: "
-            f"{name}({kind.loss_params[-1]}={kind.loss!r})."
+            f"{name}({spec.loss_params[-1]}={spec.loss!r})."
         )
     return (
         f"The base model is not supported: {name} cannot give quantiles. Give a forest or one of "
@@ -147,7 +168,10 @@ def cannot_give_quantiles(estimator: Any) -> str:
     )
 
 
-def _candidate_for(candidate: Any, quantile: float, quantile_param: str | None) -> Any:
+def _clone_candidate_for_quantile(
+    candidate: Any, quantile: float, quantile_param: str | None
+) -> Any:
+    """Return a clone of a parameter search's candidate model, set to fit one quantile."""
     try:
         return model_for(candidate, quantile, quantile_param)
     except ValueError as error:
@@ -156,30 +180,39 @@ def _candidate_for(candidate: Any, quantile: float, quantile_param: str | None) 
         ) from error
 
 
-def _aim_searches(
+def _set_quantile_in_searches(
     estimator: Any, fixed: Collection[str], quantile: float, quantile_param: str | None = None
 ) -> None:
-    """Keep searches from changing the quantile again, and have them judge by its loss."""
+    """Make every parameter search around the model fit one quantile level, in place.
+
+    The model's parameters named in `fixed` are removed from the grids, so that a search cannot
+    change the level or the loss. Candidate models in the grids are set to the level too. A search
+    without its own `scoring` is scored by the pinball loss.
+    """
     model = core_of(estimator)
     for search in filter(is_search, layers(estimator)):
         parts = search.estimator.get_params()
-        for grid in grids(search):
+        for grid in search_grids(search):
             for name in list(grid):
                 owner, _, last = name.rpartition("__")
                 if last in fixed and parts.get(owner, search.estimator) is model:
                     del grid[name]
                 elif any(parts.get(name) is layer for layer in layers(search.estimator)):
                     grid[name] = [
-                        _candidate_for(each, quantile, quantile_param) for each in grid[name]
+                        _clone_candidate_for_quantile(each, quantile, quantile_param)
+                        for each in grid[name]
                     ]
         if search.scoring is None:
             search.scoring = make_scorer(mean_pinball_loss, greater_is_better=False, alpha=quantile)
 
 
 def model_for(estimator: Any, quantile: float, quantile_param: str | None = None) -> Any:
-    """Return an unfitted copy of the estimator that fits one quantile."""
+    """Return an unfitted clone of the estimator, set to fit one quantile level.
+
+    `quantile_param` names the parameter that holds the level, for classes that are not recognized.
+    """
     copy = unfitted_copy(estimator)
-    model, kind = core_of(copy), kind_of(copy)
+    model, spec = core_of(copy), kind_of(copy)
     if any(map(is_frozen, layers(copy))):
         raise ValueError("A frozen model cannot be fitted for other quantiles. Use prefit=True.")
     if quantile_param is not None:
@@ -190,10 +223,10 @@ def model_for(estimator: Any, quantile: float, quantile_param: str | None = None
                 f"parameter. Choose one of {sorted(model.get_params())}."
             )
         owners[0].set_params(**{quantile_param: quantile})
-        _aim_searches(copy, [quantile_param], quantile, quantile_param)
-    elif kind is not None:
-        kind.aim(model, quantile)
-        _aim_searches(copy, [kind.quantile_param, *kind.loss_params], quantile)
+        _set_quantile_in_searches(copy, [quantile_param], quantile, quantile_param)
+    elif spec is not None:
+        spec.set_quantile(model, quantile)
+        _set_quantile_in_searches(copy, [spec.quantile_param, *spec.loss_params], quantile)
     else:
         raise ValueError(cannot_give_quantiles(estimator))
     return copy

@@ -1,4 +1,4 @@
-"""Fit on a fold or a resample, without breaking a model that fits on the whole table."""
+"""Fit the user's model on a fold or a bootstrap sample, and handle errors caused by subsetting."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,8 +12,9 @@ from mapie_uacqr.models.wrappers import core_of, is_search, layers
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.user_warnings import noting_in_errors
 
-_REFUSALS = (ValueError, KeyError, TypeError, IndexError)
-_IN_A_FOLD = (
+#: The exceptions by which a model may reject a row, such as one with an unseen category.
+_PREDICT_ERRORS = (ValueError, KeyError, TypeError, IndexError)
+_FOLD_NOTE = (
     "\nThis came from a fold or a resample, in which the model gets a part of the rows. If it "
     "needs all of them, as with a precomputed kernel, a setting for each row or a fixed split, "
     "fit it yourself and pass it to ConformalizedQuantileRegressor with prefit=True."
@@ -21,50 +22,57 @@ _IN_A_FOLD = (
 
 
 class HeldOutFit(NamedTuple):
-    """A model of some rows."""
+    """A model fitted on a subset of the rows, with its predictions for the remaining rows."""
 
     model: Any
-    #: Its predictions for all other rows, in their order.
+    #: The model's predictions for the rows outside its training subset, in ascending row order.
     held_out: Floats
 
 
-def _refused(predict: Callable[[Any, Ints], Floats], model: Any, rows: Ints) -> list[int]:
-    """Find, by halving, the rows on which `predict` raises."""
+def _rejected_rows(predict: Callable[[Any, Ints], Floats], model: Any, rows: Ints) -> list[int]:
+    """Return the rows for which `predict(model, rows)` raises an error, found by bisection."""
     try:
         predict(model, rows)
-    except _REFUSALS:
+    except _PREDICT_ERRORS:
         if len(rows) == 1:
             return [rows[0]]
-        return [row for half in np.array_split(rows, 2) for row in _refused(predict, model, half)]
+        return [
+            row for half in np.array_split(rows, 2) for row in _rejected_rows(predict, model, half)
+        ]
     return []
 
 
 def fit_on_rows(
     fit: Callable[[Sample], Any], predict: Callable[[Any, Ints], Floats], sample: Sample, rows: Ints
 ) -> HeldOutFit:
-    """Fit on some rows, and call `predict(model, others)` for all other rows.
+    """Fit a model on `rows` of the sample, and return it with its predictions for all other rows.
 
-    An encoder may refuse a category that only the others have. The rows that the model refuses
-    then join its own, with their median for a target: theirs stay unseen.
+    `predict(model, positions)` makes the predictions. An encoder may reject a category that occurs
+    only in held-out rows. The model is then refitted with the rejected rows added, and with their
+    targets replaced by the median training target, so that their true targets stay unseen.
     """
     others = np.flatnonzero(np.bincount(rows, minlength=sample.n_rows) == 0)
     model = fit(sample.take(rows))
     try:
         return HeldOutFit(model, predict(model, others) if len(others) else np.empty(0))
-    except _REFUSALS:
-        if _refused(predict, model, rows[:1]):
+    except _PREDICT_ERRORS:
+        if _rejected_rows(predict, model, rows[:1]):
             raise
-    lent = np.array(_refused(predict, model, others), dtype=np.intp)
+    rejected = np.array(_rejected_rows(predict, model, others), dtype=np.intp)
     y = sample.y.copy()
-    y[lent] = np.median(y[rows])
-    model = fit(replace(sample, y=y).take(np.sort(np.concatenate([rows, lent]))))
+    y[rejected] = np.median(y[rows])
+    model = fit(replace(sample, y=y).take(np.sort(np.concatenate([rows, rejected]))))
     return HeldOutFit(model, predict(model, others))
 
 
 @contextmanager
 def inside_a_fold() -> Iterator[None]:
-    """Add to any error that it came from a fold. Its type stays, unless it is about positions."""
-    with noting_in_errors(_IN_A_FOLD):
+    """Add a note to errors raised in the block, saying that the model got only a subset of rows.
+
+    IndexError and KeyError, which typically come from a setting that refers to row positions, are
+    raised as ValueError. Other errors keep their type.
+    """
+    with noting_in_errors(_FOLD_NOTE):
         try:
             yield
         except (IndexError, KeyError) as error:
@@ -72,12 +80,17 @@ def inside_a_fold() -> Iterator[None]:
 
 
 def holds_rows_out(estimator: Any, n_rows: int) -> bool:
-    """Tell whether a fit validates on some of its rows, which copies of a row would defeat."""
+    """Return whether fitting the estimator on `n_rows` rows sets some aside for validation.
+
+    Parameter searches and early stopping do so. In a bootstrap sample, duplicates of a row would
+    then fall on both sides of the validation split.
+    """
     if any(map(is_search, layers(estimator))):
         return True
     model = core_of(estimator)
     params = model.get_params() if hasattr(model, "get_params") else {}
-    if params.get("eval_fraction"):  # CatBoost's.
+    if params.get("eval_fraction"):  # CatBoost's name for the validation fraction.
         return True
     stops = params.get("early_stopping", params.get("n_iter_no_change"))
+    # With "auto", scikit-learn's histogram boosting stops early if there are over 10,000 rows.
     return n_rows > 10_000 if stops == "auto" else bool(stops and "validation_fraction" in params)

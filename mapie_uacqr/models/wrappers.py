@@ -1,4 +1,8 @@
-"""Look through Pipelines, searches and target transforms, nested in any way, at the model."""
+"""Find the model inside an estimator's wrappers, however they are nested.
+
+The wrappers are `Pipeline`, `TransformedTargetRegressor`, `FrozenEstimator`, and parameter searches
+such as `GridSearchCV`.
+"""
 
 from copy import copy
 from typing import Any
@@ -12,9 +16,9 @@ from mapie_uacqr.utils.libraries import comes_from
 
 
 class MetaEstimator:
-    """One of our ensembles, which passes the parameters of `fit` and `predict` to `estimator`."""
+    """A base class for ensembles that pass parameters of `fit` and `predict` on to `estimator`."""
 
-    #: The user's model that it was built around, if any.
+    #: The user's model that the ensemble is built from, or None.
     estimator: Any = None
 
 
@@ -26,17 +30,20 @@ def final_step(estimator: Any) -> Any:
 
 
 def is_search(estimator: Any) -> bool:
-    """Tell whether this tunes an estimator and then refits it, as `GridSearchCV` does."""
+    """Return whether the estimator is a parameter search, such as `GridSearchCV`."""
     return {"estimator", "refit", "scoring"} <= set(getattr(estimator, "__dict__", ()))
 
 
 def is_frozen(estimator: Any) -> bool:
-    """Tell whether this is a `FrozenEstimator`, which scikit-learn has from 1.6 on."""
+    """Return whether the estimator is a `FrozenEstimator`, which scikit-learn has from 1.6 on."""
     return comes_from(estimator, "sklearn", "FrozenEstimator")
 
 
 def layers(estimator: Any) -> list[Any]:
-    """Return the wrappers from the outside in, and then the model. Fitted parts are preferred."""
+    """Return a list of the estimator's wrappers, outermost first, followed by the model itself.
+
+    A fitted wrapper is followed into its fitted model, such as a search's `best_estimator_`.
+    """
     if is_frozen(estimator):
         inner = estimator.estimator
     elif isinstance(estimator, Pipeline):
@@ -51,7 +58,7 @@ def layers(estimator: Any) -> list[Any]:
 
 
 def core_of(estimator: Any) -> Any:
-    """Return the model inside all wrappers."""
+    """Return the model inside all Pipelines, searches, target transforms and frozen wrappers."""
     return layers(estimator)[-1]
 
 
@@ -61,35 +68,44 @@ def with_last_step(pipeline: Pipeline, step: tuple[str, Any]) -> Pipeline:
 
 
 def replace_final_step(estimator: Any, model: Any) -> Any:
-    """Return new Pipelines of the same transformers, around another model."""
+    """Return a copy of a Pipeline that shares its transformers and ends in `model`.
+
+    Nested Pipelines are copied too. If the estimator is not a Pipeline, return `model`.
+    """
     if not isinstance(estimator, Pipeline):
         return model
     name, last = estimator.steps[-1]
     return with_last_step(estimator, (name, replace_final_step(last, model)))
 
 
-def grids(search: Any) -> list[Params]:
-    """Return the dicts in which a search lists its candidates. They are the search's own."""
+def search_grids(search: Any) -> list[Params]:
+    """Return a search's parameter grids as a list of dicts. Editing a dict changes the search."""
     space = getattr(search, "param_grid", getattr(search, "param_distributions", {}))
     return list(space) if isinstance(space, list | tuple) else [space]
 
 
 def searched(estimator: Any) -> dict[str, list[Any]]:
-    """Return what the searches around a model try, by each parameter's last name."""
+    """Return the values that the searches around a model try for each parameter.
+
+    The keys are parameter names without the prefixes of Pipeline steps. A parameter that is sampled
+    from a distribution has an empty list.
+    """
     tried: dict[str, list[Any]] = {}
-    for grid in (grid for layer in layers(estimator) if is_search(layer) for grid in grids(layer)):
+    for grid in (
+        grid for layer in layers(estimator) if is_search(layer) for grid in search_grids(layer)
+    ):
         for name, values in grid.items():
             listed = list(values) if isinstance(values, list | tuple | np.ndarray) else []
             tried.setdefault(name.rpartition("__")[2], []).extend(listed)
     return tried
 
 
-def swapped_in(estimator: Any) -> list[Any]:
-    """Return the candidates that the searches around a model try in its place."""
+def candidate_models(estimator: Any) -> list[Any]:
+    """Return the estimators that the searches around a model try in place of that model."""
     found = []
     for search in filter(is_search, layers(estimator)):
         parts, inner = search.estimator.get_params(), layers(search.estimator)
-        for grid in grids(search):
+        for grid in search_grids(search):
             for name, candidates in grid.items():
                 if any(parts.get(name) is layer for layer in inner):
                     found += list(candidates)
@@ -97,41 +113,51 @@ def swapped_in(estimator: Any) -> list[Any]:
 
 
 def parts_of(estimator: Any) -> list[Any]:
-    """Return an estimator and all of its settings, however deeply they are nested."""
+    """Return a list of the estimator and all of its parameter values, including nested ones."""
     has_parts = hasattr(estimator, "get_params") and not isinstance(estimator, type)
     return [estimator, *(estimator.get_params().values() if has_parts else ())]
 
 
 def target_transforms(estimator: Any) -> list[TransformedTargetRegressor]:
-    """Return the wrappers that transform the target, from the outside in."""
+    """Return the `TransformedTargetRegressor` wrappers that do transform y, outermost first."""
     found = [each for each in layers(estimator) if isinstance(each, TransformedTargetRegressor)]
     return [each for each in found if each.func is not None or each.transformer is not None]
 
 
 def without_target_transforms(estimator: Any) -> Any:
-    """Return an unfitted estimator that is to be given the transformed target. It alters parts."""
+    """Return an unfitted estimator without its target transforms, to be fitted on transformed y.
+
+    Parts of `estimator` may be modified in place, so pass a clone.
+    """
     model = final_step(estimator)
     if isinstance(model, TransformedTargetRegressor) and model.regressor is not None:
         return replace_final_step(estimator, without_target_transforms(model.regressor))
-    for wrapper in target_transforms(estimator):  # A search names parameters through them.
+    # A search's grid names parameters through these wrappers, so they stay, as identity transforms.
+    for wrapper in target_transforms(estimator):
         wrapper.set_params(transformer=None, func=None, inverse_func=None)
     return estimator
 
 
-def weights_name(estimator: Any) -> str:
-    """Return the fit parameter by which weights reach the model, without metadata routing."""
+def sample_weight_key(estimator: Any) -> str:
+    """Return the name of the fit parameter that carries sample weights to the final model.
+
+    An example is "ridge__sample_weight" for a Pipeline. The name applies without metadata routing.
+    """
     steps = (layer.steps[-1][0] for layer in layers(estimator) if isinstance(layer, Pipeline))
     return "__".join([*steps, "sample_weight"])
 
 
 def is_network(model: Any) -> bool:
-    """Tell whether this is a torch module, its class or a skorch net, without importing torch."""
+    """Return whether the model is a torch module, a module class or a skorch network.
+
+    The check does not import torch.
+    """
     classes = model.__mro__ if isinstance(model, type) else type(model).__mro__
     return any(cls.__module__.partition(".")[0] in ("torch", "skorch") for cls in classes)
 
 
 def has_frozen_model(estimator: Any) -> bool:
-    """Tell whether any part of this estimator is a frozen model. Transformers don't count."""
+    """Return whether the estimator contains a frozen predictor, ignoring frozen transformers."""
     if isinstance(estimator, list | tuple):
         return any(map(has_frozen_model, estimator))
     if is_frozen(estimator):
@@ -141,5 +167,8 @@ def has_frozen_model(estimator: Any) -> bool:
 
 
 def is_regressor_like(model: Any) -> bool:
-    """Tell whether a model has `fit` and `predict`, if only once it is fitted, as a stack has."""
+    """Return whether the model has `fit` and `predict`.
+
+    The class is checked too, because a `StackingRegressor` may hide `predict` until it is fitted.
+    """
     return hasattr(model, "fit") and (hasattr(model, "predict") or hasattr(type(model), "predict"))

@@ -1,3 +1,5 @@
+"""`compare_methods` reports the metrics that each method would get if it were run by hand."""
+
 import mapie.regression
 import numpy as np
 import pandas as pd
@@ -51,7 +53,7 @@ def test_a_run_measures_what_the_regressor_predicts():
     ) == pytest.approx(expected)
 
 
-def test_the_summary_and_its_corrected_test():
+def test_the_summary_matches_the_runs_and_the_corrected_t_test():
     result = compare(n_repeats=6)
     summary, scores = (
         result.summary,
@@ -60,7 +62,7 @@ def test_the_summary_and_its_corrected_test():
     assert list(summary.index) == ["cqr", "cqr-r", "uacqr-s", "uacqr-p"]
     assert result.best == scores.mean().idxmin()
     p_values = {
-        # Nadeau and Bengio: the variance of the mean is 1/6 + test/train of one run's, not 1/6.
+        # Nadeau and Bengio: the mean of 6 runs has (1/6 + test/train) times one run's variance.
         name: 2
         * stats.t.sf(
             stats.ttest_rel(scores[name], scores[result.best]).statistic
@@ -97,7 +99,7 @@ def test_each_repeat_fits_one_ensemble_and_tunes_inside_the_training_rows(monkey
     assert np.isin(np.concatenate(seen), DATA.y).all()
 
 
-def test_any_regressor_is_another_row():
+def test_any_conformal_regressor_can_be_compared():
     if MAPIE_0:
         theirs = [
             mapie.regression.MapieQuantileRegressor(boosting()),
@@ -125,7 +127,7 @@ def test_any_regressor_is_another_row():
 
 @pytest.mark.skipif(MAPIE_0, reason="MAPIE 0.9's regressors can be given another level")
 def test_a_mapie_regressor_at_another_level_or_prefit_is_refused():
-    """This pins the private attributes of MAPIE that are read."""
+    """This test also detects a change in the private attributes of MAPIE that the package reads."""
     for kind in (
         "ConformalizedQuantileRegressor",
         "CrossConformalRegressor",
@@ -137,7 +139,7 @@ def test_a_mapie_regressor_at_another_level_or_prefit_is_refused():
         compare(forest(), [mapie.regression.SplitConformalRegressor()])
 
 
-def test_groups_are_calibrated_alone_and_reported():
+def test_groups_are_calibrated_separately_and_the_worst_is_reported():
     groups = np.where(X[:, 1] > 0, "noisy", "calm")
     run = compare(forest(), ["cqr"], split=SPLIT, groups=groups).runs.iloc[0]
     model = calibrated(forest(), "cqr").conformalize(
@@ -157,7 +159,7 @@ def test_workers_and_units_change_nothing_and_progress_is_shown(capsys):
         compare(n_repeats=2, n_jobs=2, verbose=1).runs.drop(columns="seconds"), expected
     )
     assert "Repeats: 100%" in capsys.readouterr().err
-    # Both are so small that the forest standardizes them, and so breaks its ties alike.
+    # Both targets are so small that the forest standardizes them, and so breaks ties identically.
     small, tiny = (compare(n_repeats=2, target=y / 2**power).runs for power in (16, 40))
     np.testing.assert_allclose(tiny.worst_third, small.worst_third)
     assert (tiny.worst_third < tiny.coverage).any()
@@ -184,13 +186,13 @@ def test_infinite_intervals_are_reported_as_such():
         ({"split": [SPLIT, SPLIT], "n_repeats": 3}, "split has 2"),
     ],
 )
-def test_bad_arguments(options, message):
+def test_invalid_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         compare(**options)
 
 
 @pytest.mark.skipif(MAPIE_0, reason="needs MAPIE 1.x's classes")
-def test_the_quantile_row_is_what_mapie_gives_on_its_own():
+def test_the_quantile_method_matches_mapie():
     booster, point = (
         mapie.regression.ConformalizedQuantileRegressor(boosting()),
         mapie.regression.SplitConformalRegressor(Ridge(), prefit=False),
@@ -204,7 +206,7 @@ def test_the_quantile_row_is_what_mapie_gives_on_its_own():
         assert runs.interval_score[0] == pytest.approx(runs.interval_score[1], rel=1e-12)
 
 
-def test_the_time_and_further_measures():
+def test_seconds_and_user_metrics_are_reported():
     def slope(x, y_intervals):
         return np.corrcoef(x[:, 1], np.ptp(y_intervals, axis=1)[:, 0])[0, 1]
 

@@ -1,3 +1,5 @@
+"""The plots draw the intervals, coverages and widths that the models give."""
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -48,19 +50,19 @@ def test_bands_of_several_features_are_binned(ax):
     "by",
     [{"groups": DATA.X_test[:, 1] > np.median(DATA.X_test[:, 1])}, {"feature": 1, "n_bins": 2}],
 )
-def test_coverage_by_group_or_along_a_feature(by, ax):
+def test_coverage_is_drawn_by_group_or_along_a_feature(by, ax):
     assert plot_coverage(MODEL, FRAMES.X_test, DATA.y_test, ax=ax, **by) is ax
     expected = covers(Y_PIS, DATA.y_test)[np.argsort(DATA.X_test[:, 1])].reshape(2, -1).mean(axis=1)
     points, _, (bars,) = ax.containers[0]
     np.testing.assert_allclose(np.float64(points.get_ydata()), expected)
     assert all(
-        low < share <= high
-        for ((_, low), (_, high)), share in zip(bars.get_segments(), expected, strict=True)
+        low < coverage <= high
+        for ((_, low), (_, high)), coverage in zip(bars.get_segments(), expected, strict=True)
     )
     assert legend(ax) == {"uacqr-p", "target (80%)"}
 
 
-def test_comparison(ax):
+def test_the_comparison_plot_shows_each_methods_mean(ax):
     result = compare_methods(DATA.X, DATA.y, forest(), n_repeats=2, verbose=0)
     assert plot_comparison(result, "width", ax=ax) is ax
     np.testing.assert_allclose(np.float64(ax.containers[0][0].get_xdata()), result.summary.width)
@@ -77,14 +79,14 @@ def test_width_parts_stack_up_to_the_width():
     plt.close(ax.figure)
 
 
-def test_bad_arguments(ax):
+def test_invalid_arguments_are_refused(ax):
     with pytest.raises(ValueError, match="no feature 'z'"):
         plot_bands(MODEL, FRAMES.X_test, feature="z", ax=ax)
     with pytest.raises(ValueError, match="one level at a time"):
         plot_bands(np.dstack([Y_PIS, Y_PIS]), FRAMES.X_test, ax=ax)
 
 
-def test_with_several_features_what_is_shown_inside_is_what_is_covered(ax):
+def test_with_several_features_a_target_is_drawn_inside_exactly_when_covered(ax):
     plot_bands({"ours": Y_PIS}, FRAMES.X_test, DATA.y_test, "b", ax=ax)
     bars, misses, points = ax.collections
     ends, (x, y) = np.array(bars.get_segments()), points.get_offsets().T
@@ -94,7 +96,7 @@ def test_with_several_features_what_is_shown_inside_is_what_is_covered(ax):
     np.testing.assert_array_equal(misses.get_offsets()[:, 1], DATA.y_test[~hit])
 
 
-def test_rolling_coverage_and_width():
+def test_rolling_coverage_and_width_are_moving_averages():
     top, bottom = plot_rolling({"ours": Y_PIS}, DATA.y_test, window=20)
     assert top.lines[0].get_ydata()[-1] == pytest.approx(covers(Y_PIS, DATA.y_test)[-20:].mean())
     assert bottom.lines[0].get_ydata()[19] == pytest.approx(np.ptp(Y_PIS[:20], axis=1).mean())

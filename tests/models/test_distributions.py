@@ -1,4 +1,4 @@
-"""A trained model's own distribution is where its intervals start."""
+"""A trained model's own predictive distribution is the starting point of its intervals."""
 
 import math
 
@@ -23,8 +23,8 @@ from tests.helpers import (
     covers,
     generator,
     make_data,
+    mean_over_seeds,
     needs_torch,
-    over_seeds,
     widths,
 )
 
@@ -46,7 +46,7 @@ def in_wrappers():
     return model, lambda X: search.best_estimator_.predict(X - DATA.X.mean(0), return_std=True)
 
 
-def process():
+def gaussian_process():
     model = GaussianProcessRegressor(RBF(3), alpha=0.2, optimizer=None, normalize_y=True)
 
     def with_noise(X):
@@ -65,31 +65,35 @@ def like_ngboost():
     return LikeNGBoost(), lambda X: (2 * X[:, 0], 1.2 + 0.5 * X[:, 1])
 
 
-@pytest.mark.parametrize("make", [in_wrappers, process, booster, like_ngboost])
-def test_few_rows_calibrate_one_factor_on_the_deviation_in_silence(make):
-    trained, law = make()
-    means, deviations = law(FEW.X_calib)
+@pytest.mark.parametrize("make", [in_wrappers, gaussian_process, booster, like_ngboost])
+def test_few_rows_calibrate_one_factor_on_the_std_without_a_warning(make):
+    trained, mean_and_std = make()
+    means, deviations = mean_and_std(FEW.X_calib)
     factor = np.sort(np.abs(FEW.y_calib - means) / deviations)[math.ceil(0.9 * 81) - 1]
     points, y_pis = calibrated(trained, data=FEW, prefit=True).predict_interval(FEW.X_test)
-    means, deviations = law(FEW.X_test)
+    means, deviations = mean_and_std(FEW.X_test)
     np.testing.assert_allclose(points, means)
     np.testing.assert_allclose(y_pis[..., 0].T, means + np.outer([-factor, factor], deviations))
 
 
 def forecasts(n_rows, seed, hidden=0.0):
-    """The deciles are those of the true normal law, unless a feature adds to its spread."""
+    """Return a table of normal forecasts (mean, sd and deciles), and the targets.
+
+    The forecasts are exact if `hidden` is 0. Otherwise the true standard deviation is 1 + `hidden`
+    times larger where the column "noisy" is 1.
+    """
     rng = generator(seed)
     X = pd.DataFrame({"mean": rng.normal(size=n_rows), "sd": rng.lognormal(0, 0.7, n_rows)})
-    X["loud"] = rng.integers(2, size=n_rows)
+    X["noisy"] = rng.integers(2, size=n_rows)
     for quantile, name in DECILES.items():
         X[name] = stats.norm.ppf(quantile, X["mean"], X["sd"])
-    return X, rng.normal(X["mean"], X["sd"] * (1 + hidden * X["loud"]))
+    return X, rng.normal(X["mean"], X["sd"] * (1 + hidden * X["noisy"]))
 
 
 @pytest.mark.parametrize("n_rows", [90, 1000])
 @pytest.mark.parametrize("spread", [{"std": "sd"}, {"quantiles": DECILES}], ids=["std", "deciles"])
 @pytest.mark.usefixtures("small_defaults")
-def test_every_result_works_past_the_grid(spread, n_rows):
+def test_intervals_quantiles_and_cdf_hold_beyond_the_given_quantile_levels(spread, n_rows):
     model = ConformalizedQuantileRegressor(FromColumns("mean", **spread), 0.95, True, "uacqr-p")
     model.set_params(random_state=0).conformalize(*forecasts(n_rows, 0))
     X, y = forecasts(2000, 1)
@@ -104,7 +108,7 @@ def test_every_result_works_past_the_grid(spread, n_rows):
     assert model.predict_cdf(X, X["mean"] + X["sd"]).mean() == pytest.approx(0.84, abs=0.15)
 
 
-def test_crossed_quantiles_are_read_in_order():
+def test_crossed_quantiles_are_sorted():
     (X, y), crossed = forecasts(90, 0), DECILES | {0.1: "p90", 0.9: "p10"}
     data = Data(X, y, X, y, X, y)
     found = [
@@ -114,21 +118,24 @@ def test_crossed_quantiles_are_read_in_order():
     np.testing.assert_array_equal(*(model.predict_interval(X)[1] for model in found))
 
 
-@pytest.mark.parametrize(("hidden", "most"), [(0, 1.02), (4, 0.9)])
-def test_the_forest_moves_away_only_for_a_gain(hidden, most):
-    def over_one_factor(seed):
+@pytest.mark.parametrize(("hidden", "max_ratio"), [(0, 1.02), (4, 0.9)])
+def test_the_residual_forest_departs_from_the_given_distribution_only_if_that_helps(
+    hidden, max_ratio
+):
+    def score_ratio(seed):
+        """Return the interval score relative to that of rescaling the forecast's sd alone."""
         data = Data(None, None, *forecasts(1200, seed, hidden), *forecasts(3000, 99, hidden))
         model = calibrated(FromColumns("mean", std="sd"), data=data, prefit=True)
         errors = [np.abs(y - X["mean"]) for X, y in (data[2:4], data[4:])]
         half = np.quantile(errors[0] / data.X_calib["sd"], 0.9) * data.X_test["sd"]
         return -model.score(*data[4:]) / np.mean(2 * half + 20 * np.maximum(errors[1] - half, 0))
 
-    assert over_seeds(over_one_factor).low < most
+    assert mean_over_seeds(score_ratio) < max_ratio
 
 
 @needs_torch
 @pytest.mark.parametrize("in_skorch", [False, True])
-def test_a_net_of_a_mean_and_a_log_variance_keeps_its_points(in_skorch):
+def test_a_network_of_a_mean_and_a_log_variance_keeps_its_point_predictions(in_skorch):
     import skorch
     import torch
 

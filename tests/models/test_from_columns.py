@@ -1,4 +1,4 @@
-"""Predictions from columns of X, against the trained models that made them."""
+"""`FromColumns` gives the same intervals as the trained models that made its predictions."""
 
 import numpy as np
 import pandas as pd
@@ -12,28 +12,29 @@ from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, UACQRWarnin
 from tests.helpers import DATA, boosting, calibrated, generator, intervals
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
-THREE = [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (0.05, 0.95, 0.5)]
+QUANTILE_MODELS = [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (0.05, 0.95, 0.5)]
 NAMES = ["p5", "p95", "median"]
-MADE = DATA.map(
-    lambda X: pd.DataFrame({n: m.predict(X) for n, m in zip(NAMES, THREE, strict=True)})
+PREDICTIONS = DATA.map(
+    lambda X: pd.DataFrame({n: m.predict(X) for n, m in zip(NAMES, QUANTILE_MODELS, strict=True)})
 )
 QUANTILES = FromColumns("median", lower="p5", upper="p95")
 
 
 @pytest.mark.parametrize("method", ["quantile", "cqr-m"])
-def test_quantiles_give_what_their_models_give(method):
+def test_quantile_columns_give_the_same_intervals_as_their_models(method):
     np.testing.assert_array_equal(
-        intervals(QUANTILES, method, MADE, prefit=True), intervals(THREE, method, prefit=True)
+        intervals(QUANTILES, method, PREDICTIONS, prefit=True),
+        intervals(QUANTILE_MODELS, method, prefit=True),
     )
 
 
 @pytest.mark.parametrize("container", ["pandas", "polars", "numpy"])
-def test_the_other_columns_are_features_of_the_errors(container):
-    line = Ridge().fit(DATA.X, DATA.y)
+def test_the_other_columns_are_features_of_the_error_model(container):
+    linear_model = Ridge().fit(DATA.X, DATA.y)
     data = DATA._replace(
         X_calib=np.vstack([DATA.X_calib, DATA.X]), y_calib=np.append(DATA.y_calib, DATA.y)
     )
-    data = data.map(lambda X: np.column_stack([X, line.predict(X)]))
+    data = data.map(lambda X: np.column_stack([X, linear_model.predict(X)]))
     if container != "numpy":
         frame = pd.DataFrame if container == "pandas" else pl.DataFrame
         data = data.map(lambda X: frame(dict(zip(["a", "b", "c", "forecast"], X.T, strict=True))))
@@ -41,32 +42,36 @@ def test_the_other_columns_are_features_of_the_errors(container):
         FromColumns(3 if container == "numpy" else "forecast"), data=data, prefit=True
     )
     y_pred, y_pis = model.predict_interval(data.X_test)
-    np.testing.assert_array_equal(y_pred, line.predict(DATA.X_test))
+    np.testing.assert_array_equal(y_pred, linear_model.predict(DATA.X_test))
     assert np.corrcoef(np.ptp(y_pis, axis=1)[:, 0], DATA.X_test[:, 1])[0, 1] > 0.6
 
 
-def test_several_levels_and_swapped_columns():
-    assert intervals(QUANTILES, data=MADE, prefit=True, confidence_level=[0.8, 0.9]).shape == (
+def test_several_levels_work_and_swapped_columns_cause_a_warning():
+    assert intervals(
+        QUANTILES, data=PREDICTIONS, prefit=True, confidence_level=[0.8, 0.9]
+    ).shape == (
         60,
         2,
         2,
     )
-    with pytest.warns(UACQRWarning) as told:
-        calibrated(FromColumns("median", lower="p95", upper="p5"), "cqr", MADE, prefit=True)
-    assert "wrong order" in str(told[0].message)
+    with pytest.warns(UACQRWarning) as caught:
+        calibrated(FromColumns("median", lower="p95", upper="p5"), "cqr", PREDICTIONS, prefit=True)
+    assert "wrong order" in str(caught[0].message)
 
 
 def test_a_missing_column_or_value_is_named():
-    model = calibrated(QUANTILES, "cqr", MADE, prefit=True)
+    model = calibrated(QUANTILES, "cqr", PREDICTIONS, prefit=True)
     with pytest.raises(ValueError, match="'p95' of X contains NaN"):
-        model.predict_interval(MADE.X_test.assign(p95=np.where(np.arange(60) == 7, np.nan, 9.0)))
+        model.predict_interval(
+            PREDICTIONS.X_test.assign(p95=np.where(np.arange(60) == 7, np.nan, 9.0))
+        )
     with pytest.raises(ValueError, match="p95"):
-        model.predict_interval(MADE.X_test.drop(columns="p95"))
+        model.predict_interval(PREDICTIONS.X_test.drop(columns="p95"))
     with pytest.raises(ValueError, match="reads the column 'mean'"):
-        calibrated(FromColumns("mean"), data=MADE, prefit=True)
+        calibrated(FromColumns("mean"), data=PREDICTIONS, prefit=True)
 
 
-def test_only_a_series_that_conformalize_never_got_is_called_unseen():
+def test_only_a_series_absent_from_conformalize_is_reported_as_unseen():
     rng, series = generator(0), np.repeat([f"series {n}" for n in range(60)], 12)
     X = pd.DataFrame({"forecast": rng.normal(size=720), "series": series})
     model = ConformalizedQuantileRegressor(
@@ -80,18 +85,18 @@ def test_only_a_series_that_conformalize_never_got_is_called_unseen():
         model.predict_interval(X[:12].assign(series="series 60"))
 
 
-def test_a_number_is_no_position_among_columns_that_numbers_name():
+def test_an_integer_is_a_name_if_the_columns_have_integer_names():
     steps = pd.DataFrame(DATA.X, columns=[1, 2, 3])
     np.testing.assert_array_equal(FromColumns(3).predict(steps), DATA.X[:, 2])
     with pytest.raises(ValueError, match="FromColumns reads the column 0"):
         FromColumns(0).predict(steps)
 
 
-def test_it_can_end_a_pipeline():
-    def made(X):
+def test_from_columns_can_be_the_last_step_of_a_pipeline():
+    def add_predictions(X):
         return 2 * X[:, :1] + [0, -2, 2]
 
     reader = FromColumns(0, lower=1, upper=2)
-    pipeline = make_pipeline(FunctionTransformer(made), reader).fit(DATA.X)
-    expected = intervals(reader, "cqr", DATA.map(made), prefit=True)
+    pipeline = make_pipeline(FunctionTransformer(add_predictions), reader).fit(DATA.X)
+    expected = intervals(reader, "cqr", DATA.map(add_predictions), prefit=True)
     np.testing.assert_array_equal(intervals(pipeline, "cqr", prefit=True), expected)

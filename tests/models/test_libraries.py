@@ -1,4 +1,4 @@
-"""Other libraries' models keep their meaning inside ours."""
+"""Models and tables from other libraries behave inside this package as they do on their own."""
 
 import lightgbm as lgb
 import numpy as np
@@ -30,7 +30,7 @@ from tests.helpers import (
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 
-MORE = make_data(400, 100, 400)
+LARGE = make_data(400, 100, 400)
 NAMED = DATA.map(lambda X: pd.DataFrame(X, columns=["a b", "c", "d"]))
 
 
@@ -49,16 +49,16 @@ def generic_catboost(loss):
     return CatBoost(catboost(loss_function=loss).get_params())
 
 
-def share_below(model, data=MORE):
+def fraction_below(model, data=LARGE):
     return np.mean(data.y_test < model.predict(data.X_test))
 
 
-FAR = 1e7
+LARGE_OFFSET = 1e7
 MODELS = {
     "pruned forest": lambda: forest(ccp_alpha=300.0),
     "forest that splits for a gain": lambda: forest(min_impurity_decrease=300.0),
     "pruned tree": lambda: DecisionTreeRegressor(ccp_alpha=600.0),
-    "XGBoost with its own start": lambda: xgboost(0.5, base_score=FAR, learning_rate=0.15),
+    "XGBoost with its own start": lambda: xgboost(0.5, base_score=LARGE_OFFSET, learning_rate=0.15),
     "LightGBM": lambda: lightgbm(objective="quantile", alpha=0.5),
     "gradient boosting": lambda: boosting(alpha=0.5),
     "CatBoost": lambda: catboost(loss_function="Quantile"),
@@ -68,8 +68,8 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_our_points_are_as_good_as_the_models_own_on_a_target_far_from_zero(name):
-    data, alone = MORE.map(target=lambda y: FAR + 100 * y), MODELS[name]()
+def test_point_predictions_are_as_good_as_the_models_own_on_a_target_far_from_zero(name):
+    data, alone = LARGE.map(target=lambda y: LARGE_OFFSET + 100 * y), MODELS[name]()
     alone.fit(data.X, data.y)
     own, ours = (
         np.abs(m.predict(data.X_test) - data.y_test).mean()
@@ -79,24 +79,26 @@ def test_our_points_are_as_good_as_the_models_own_on_a_target_far_from_zero(name
 
 
 @pytest.mark.parametrize("method", ["cqr", "uacqr-p"])
-def test_a_search_that_swaps_the_model(method):
+def test_each_candidate_model_of_a_search_is_set_to_the_quantile(method):
     candidates = [lightgbm(objective="quantile", n_estimators=15), boosting(alpha=0.9)]
     search = GridSearchCV(Pipeline([("model", candidates[0])]), {"model": candidates}, cv=2)
-    assert share_below(calibrated(search, method, MORE)) == pytest.approx(0.5, abs=0.1)
+    assert fraction_below(calibrated(search, method, LARGE)) == pytest.approx(0.5, abs=0.1)
     assert candidates[1].alpha == 0.9
     with pytest.raises(ValueError, match=r"A candidate of the search.*Ridge"):
         calibrated(search.set_params(param_grid={"model": [Ridge()]}), method)
 
 
-def test_a_model_from_a_file_that_lacks_the_median(tmp_path):
-    trained, loaded = xgboost([0.05, 0.25, 0.75, 0.95]).fit(*MORE[:2]), xgb.XGBRegressor()
+def test_a_loaded_model_without_a_median_has_it_interpolated(tmp_path):
+    trained, loaded = xgboost([0.05, 0.25, 0.75, 0.95]).fit(*LARGE[:2]), xgb.XGBRegressor()
     trained.save_model(tmp_path / "model.json")
     loaded.load_model(tmp_path / "model.json")
-    points = calibrated(loaded, "cqr", MORE, prefit=True).predict(MORE.X_test)
-    np.testing.assert_allclose(points, trained.predict(MORE.X_test)[:, 1:3].mean(axis=1), atol=1e-5)
+    points = calibrated(loaded, "cqr", LARGE, prefit=True).predict(LARGE.X_test)
+    np.testing.assert_allclose(
+        points, trained.predict(LARGE.X_test)[:, 1:3].mean(axis=1), atol=1e-5
+    )
 
 
-def test_a_linear_native_booster():
+def test_a_native_linear_booster_keeps_its_predictions():
     booster = xgb.train({"booster": "gblinear", "nthread": 1}, xgb.DMatrix(*DATA[:2]), 20)
     points = calibrated(booster, "cqr", prefit=True).predict(DATA.X_test)
     np.testing.assert_array_equal(points, booster.predict(xgb.DMatrix(DATA.X_test)))
@@ -133,7 +135,9 @@ def test_a_pipeline_keeps_transforming_its_validation_rows_beside_weights(wrappe
 
 
 def test_the_seed_reaches_every_random_step():
-    ranks = QuantileTransformer(n_quantiles=20, subsample=50)  # No inverse past its subsample.
+    # The transformer cannot be inverted beyond the range of its subsample, hence
+    # check_inverse=False.
+    ranks = QuantileTransformer(n_quantiles=20, subsample=50)
     ranked = TransformedTargetRegressor(forest(), transformer=ranks, check_inverse=False)
     np.testing.assert_array_equal(intervals(ranked), intervals(ranked))
     tuned = GridSearchCV(Ridge(), {"alpha": np.linspace(0.1, 9, 8)}, cv=KFold(2, shuffle=True))
@@ -159,7 +163,7 @@ def test_reordered_columns_are_refused_for_a_native_booster_and_in_pyarrow():
         model.predict(arrow.X_test.select([2, 1, 0]))
 
 
-def test_days_from_pyarrow():
+def test_pyarrow_dates_give_the_same_intervals_as_pandas_dates():
     days = DATA.map(
         lambda X: pd.DataFrame({"day": pd.to_datetime(np.round(19000 + 99 * X[:, 0]), unit="D")})
     )
@@ -168,7 +172,7 @@ def test_days_from_pyarrow():
 
 
 @pytest.mark.parametrize(("estimator", "empty"), [(forest(), np.nan), (None, None), (None, "n/a")])
-def test_a_column_that_had_no_gap_and_arrives_empty(estimator, empty):
+def test_an_empty_column_causes_a_warning_only_if_it_was_complete_at_fit(estimator, empty):
     data = NAMED.map(lambda X: X.assign(d=X["d"].where(X["d"] > 0)))
     model = calibrated(estimator, data=data)
     model.predict(data.X_test.assign(d=empty))

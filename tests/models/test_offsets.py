@@ -1,4 +1,4 @@
-"""Counts in proportion to an exposure, through every call."""
+"""Offsets and exposures reach the model in every call, for counts proportional to an exposure."""
 
 from functools import cache
 
@@ -57,23 +57,24 @@ def calibrated(name, prefit):
     return model.conformalize(X[CALIB], Y[CALIB], params(name, CALIB))
 
 
-def check(points, y_pis):
+def assert_exposure_is_used(points, y_pis):
     assert np.median(np.abs(points / MEANS[TEST] - 1)) < 0.08
     assert covers(y_pis, Y[TEST]).mean() > 0.86
-    assert widths(y_pis).mean() < 14  # The noise needs 10.5, and 50 without the exposure.
+    # Poisson noise alone needs a mean width of 10.5. Ignoring the exposure would need 50.
+    assert widths(y_pis).mean() < 14
 
 
 @pytest.mark.parametrize(
     ("name", "prefit"),
     [("exposure", True), *((name, p) for name in BOOSTERS for p in (True, False))],
 )
-def test_trained_or_not_and_in_chunks(name, prefit, monkeypatch):
+def test_offsets_work_prefit_or_not_and_across_chunks(name, prefit, monkeypatch):
     model = calibrated(name, prefit)
     monkeypatch.setattr(jobs, "_MOST_ROWS", 250)
-    check(*model.predict_interval(X[TEST], predict_params=params(name, TEST)))
+    assert_exposure_is_used(*model.predict_interval(X[TEST], predict_params=params(name, TEST)))
 
 
-def test_every_call_takes_them():
+def test_every_prediction_method_takes_offsets():
     model, own = calibrated("exposure", True), {"predict_params": params("exposure", TEST)}
     points, y_pis = model.predict_interval(X[TEST], **own)
     np.testing.assert_array_equal(model.predict(X[TEST], **own), points)
@@ -90,24 +91,28 @@ def test_every_call_takes_them():
 
     copy = ConformalizedQuantileRegressor(**model.get_params(deep=False))
     copy.conformalize(X[CALIB], Y[CALIB], params("exposure", CALIB))
-    check(*copy.update(X[TEST], Y[TEST], window=1000, **own).predict_interval(X[TEST], **own))
+    assert_exposure_is_used(
+        *copy.update(X[TEST], Y[TEST], window=1000, **own).predict_interval(X[TEST], **own)
+    )
 
 
-def test_the_other_shapes():
+def test_the_mapie_0_9_and_cross_conformal_interfaces_take_offsets():
     older = MapieQuantileRegressor(
         calibrated("exposure", True).estimator, "uacqr-p", "prefit", random_state=0
     )
     older.fit(X[CALIB], Y[CALIB], **params("exposure", CALIB))
-    check(*older.predict(X[TEST], **params("exposure", TEST)))
+    assert_exposure_is_used(*older.predict(X[TEST], **params("exposure", TEST)))
     for cv in (2, "oob"):
         model = CrossConformalizedQuantileRegressor(
             BOOSTERS["init_score"](), 0.9, "uacqr-p", "base", cv, random_state=0
         )
         model.fit_conformalize(X[CALIB], Y[CALIB], fit_params=params("init_score", CALIB))
-        check(*model.predict_interval(X[TEST], predict_params=params("init_score", TEST)))
+        assert_exposure_is_used(
+            *model.predict_interval(X[TEST], predict_params=params("init_score", TEST))
+        )
 
 
-def test_what_is_missing_or_cannot_be_applied():
+def test_a_missing_or_unusable_offset_is_reported():
     model = calibrated("init_score", True)
     with pytest.warns(UACQRWarning, match="init_score for each row.*predict_params"):
         model.predict(X[TEST])
@@ -122,7 +127,7 @@ def test_what_is_missing_or_cannot_be_applied():
         )
 
 
-def test_an_offset_from_a_pyarrow_table():
+def test_an_offset_may_be_a_pyarrow_column():
     def column(rows):
         return {"init_score": pa.table(params("init_score", rows))["init_score"]}
 
@@ -130,34 +135,36 @@ def test_an_offset_from_a_pyarrow_table():
         BOOSTERS["init_score"](), method="uacqr-p", random_state=0
     )
     model.fit(X[TRAIN], Y[TRAIN], column(TRAIN)).conformalize(X[CALIB], Y[CALIB], column(CALIB))
-    check(*model.predict_interval(X[TEST], predict_params=column(TEST)))
+    assert_exposure_is_used(*model.predict_interval(X[TEST], predict_params=column(TEST)))
 
 
 def test_an_offset_reaches_each_model_of_a_blend():
     blend = ResidualEnsemble([BOOSTERS["init_score"]()] * 2, n_folds=3, n_estimators=20)
     model = CrossConformalizedQuantileRegressor(blend, 0.9, "uacqr-p", "base", 2, random_state=0)
     model.fit_conformalize(X[:1400], Y[:1400], fit_params=params("init_score", slice(1400)))
-    check(*model.predict_interval(X[TEST], predict_params=params("init_score", TEST)))
+    assert_exposure_is_used(
+        *model.predict_interval(X[TEST], predict_params=params("init_score", TEST))
+    )
 
 
-def trained_points(trained, name, **more):
+def prefit_predictions(trained, name, **more):
     model = ConformalizedQuantileRegressor(trained, prefit=True, method="cqr")
     model.conformalize(X[CALIB], Y[CALIB], params(name, CALIB) | more)
     return model.predict(X[TEST], predict_params=params(name, TEST))
 
 
-def test_dart_with_a_margin():
+def test_dart_adds_the_base_margin_as_xgboost_does():
     dart = BOOSTERS["base_margin"]().set_params(booster="dart", rate_drop=0.1)
     booster = dart.fit(X[TRAIN], Y[TRAIN], **params("base_margin", TRAIN)).get_booster()
     expected = booster.predict(DMatrix(X[TEST], **params("base_margin", TEST)))
     for trained in (dart, booster):
-        np.testing.assert_allclose(trained_points(trained, "base_margin"), expected, rtol=1e-5)
+        np.testing.assert_allclose(prefit_predictions(trained, "base_margin"), expected, rtol=1e-5)
 
 
-def test_a_native_catboost_model_that_is_asked_for_counts():
+def test_a_native_catboost_model_that_predicts_counts_is_scaled_by_the_exposure():
     settings = BOOSTERS["baseline"]().get_params()
     trained = CatBoost(settings).fit(X[TRAIN], Y[TRAIN], **params("baseline", TRAIN))
     np.testing.assert_allclose(
-        trained_points(trained, "baseline", prediction_type="Exponent"),
+        prefit_predictions(trained, "baseline", prediction_type="Exponent"),
         np.exp(trained.predict(X[TEST])) * EXPOSURE[TEST],
     )

@@ -47,7 +47,7 @@ WEIGHTS = generator(0).uniform(0.2, 2, 150)
 
 
 @pytest.mark.parametrize("encoder", [OneHotEncoder(), OrdinalEncoder()], ids=["one-hot", "ordinal"])
-def test_a_category_with_one_training_row(encoder):
+def test_a_category_with_one_training_row_does_not_break_folds_or_resamples(encoder):
     front = make_column_transformer((encoder, ["town"]), remainder="passthrough")
     booster = make_pipeline(front, boosting())
     for estimator in (
@@ -60,7 +60,7 @@ def test_a_category_with_one_training_row(encoder):
     assert widths(cross.predict_interval(TOWNS.X_test)[1]).mean() < 8
 
 
-def test_a_fitted_or_unpickled_catboost_is_a_template_like_any_other():
+def test_a_fitted_and_unpickled_catboost_is_cloned_like_an_unfitted_one():
     fresh, used = (catboost(loss_function="Quantile", cat_features=["town"]) for _ in range(2))
     used = pickle.loads(pickle.dumps(used.fit(TOWNS.X, TOWNS.y)))
     for estimator in (used, make_pipeline(used)):
@@ -69,9 +69,9 @@ def test_a_fitted_or_unpickled_catboost_is_a_template_like_any_other():
         )
 
 
-@pytest.mark.parametrize("labels", [[0, 1, 2], ["a b", "c", "d_e"]])
-def test_trained_boosters_respell_their_columns(labels):
-    data = DATA.map(lambda X: pd.DataFrame(X, columns=labels))
+@pytest.mark.parametrize("names", [[0, 1, 2], ["a b", "c", "d_e"]])
+def test_column_names_that_a_trained_booster_altered_are_still_matched(names):
+    data = DATA.map(lambda X: pd.DataFrame(X, columns=names))
     for trained in (
         lightgbm().fit(data.X, data.y),
         XGBRegressor(n_estimators=3).fit(data.X, data.y),
@@ -79,7 +79,7 @@ def test_trained_boosters_respell_their_columns(labels):
         with no_warnings():
             assert np.isfinite(intervals(trained, data=data, prefit=True)).all()
         with pytest.raises(ValueError, match="same order"):
-            calibrated(trained, data=data.map(lambda X: X[labels[::-1]]), prefit=True)
+            calibrated(trained, data=data.map(lambda X: X[names[::-1]]), prefit=True)
 
 
 def weighted(estimator, X, y, weights, name="sample_weight"):
@@ -97,7 +97,7 @@ def test_rows_of_weight_zero_and_the_scale_of_weights_have_no_effect(name):
 
 
 @pytest.mark.parametrize("cv", [3, "oob"])
-def test_nor_do_they_in_the_calls_that_split_rows_themselves(cv):
+def test_rows_of_weight_zero_have_no_effect_in_regressors_that_split_the_rows(cv):
     def run(X, y, weights):
         cross = CrossConformalizedQuantileRegressor(
             forest(max_samples=0.8), 0.9, "cqr", cv=cv, random_state=0
@@ -112,7 +112,7 @@ def test_nor_do_they_in_the_calls_that_split_rows_themselves(cv):
 
 
 @pytest.mark.parametrize("last", [Ridge, forest, boosting])
-def test_weights_by_either_name_and_with_metadata_routing(last):
+def test_weights_act_the_same_under_either_name_and_with_metadata_routing(last):
     pipeline = make_pipeline(StandardScaler(), last())
     expected = weighted(pipeline, DATA.X, DATA.y, WEIGHTS)
     prefixed = weighted(
@@ -126,7 +126,7 @@ def test_weights_by_either_name_and_with_metadata_routing(last):
 
 
 def test_a_transformer_gets_the_weights_if_routing_sends_them():
-    """From scikit-learn 1.10 on, a scaler asks for them by itself."""
+    """From scikit-learn 1.10 on, `StandardScaler` requests sample weights by default."""
     with sklearn.config_context(enable_metadata_routing=True):
         pipeline = make_pipeline(StandardScaler(), forest().set_fit_request(sample_weight=True))
         model = ConformalizedQuantileRegressor(pipeline, method="cqr")
@@ -139,7 +139,7 @@ def test_a_transformer_gets_the_weights_if_routing_sends_them():
 
 
 @pytest.mark.slow
-def test_the_configuration_reaches_workers_and_threads():
+def test_the_sklearn_configuration_reaches_workers_and_threads():
     data = make_data(n_test=1500).map(lambda X: pd.DataFrame(X, columns=list("abc")))
     pipeline = make_pipeline(
         StandardScaler(), make_column_transformer(("passthrough", ["a"])), Ridge()
@@ -151,7 +151,7 @@ def test_the_configuration_reaches_workers_and_threads():
 
 
 @pytest.mark.parametrize("method", ["cqr", "uacqr-p"])
-@ignore_crossing  # In the last call, which lacks the offset.
+@ignore_crossing  # Quantiles cross in the last call, which lacks the offset.
 def test_an_offset_follows_its_rows_through_splits_folds_and_chunks(method, monkeypatch):
     monkeypatch.setattr(jobs, "_MOST_ROWS", 17)
     data, rng = make_data(400), generator(0)
@@ -168,7 +168,7 @@ def test_an_offset_follows_its_rows_through_splits_folds_and_chunks(method, monk
         model.predict(data.X_test)
 
 
-def test_an_offset_that_prediction_cannot_honour_is_told():
+def test_an_offset_that_prediction_cannot_apply_causes_a_warning():
     search = GridSearchCV(lightgbm(objective="quantile"), {"num_leaves": [2]}, cv=2)
     with pytest.warns(UACQRWarning, match="takes no init_score.*divide.*otherwise subtract"):
         MapieQuantileRegressor(search).fit(DATA.X, DATA.y, init_score=DATA.X[:, 0])

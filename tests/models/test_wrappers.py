@@ -1,4 +1,4 @@
-"""Models under every spelling, in Pipelines, searches and target transforms."""
+"""Quantile models are recognized under any alias, in Pipelines, searches and target transforms."""
 
 import numpy as np
 import pytest
@@ -63,7 +63,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("name", SPELLINGS)
 @pytest.mark.parametrize("method", ["quantile", "uacqr-p"])
-def test_a_hidden_quantile_model_is_aimed(name, method):
+def test_an_aliased_or_wrapped_quantile_model_is_set_to_each_quantile(name, method):
     data = POSITIVE if name == "nested" else LARGE
     model = calibrated(SPELLINGS[name], method, data)
     below = [np.mean(data.y_test < each.predict(data.X_test)) for each in model.estimators_]
@@ -74,7 +74,7 @@ def test_a_hidden_quantile_model_is_aimed(name, method):
     "inner", [Ridge(), forest(), boosting(), ENSEMBLES["linear"]()], ids=lambda m: type(m).__name__
 )
 @pytest.mark.parametrize("method", ["cqr", "uacqr-p"])
-def test_a_transformed_target_is_the_plain_one_mapped_back(inner, method):
+def test_a_target_transform_equals_fitting_on_transformed_y_and_mapping_back(inner, method):
     plain = calibrated(inner, method, POSITIVE.map(target=np.log))
     model = calibrated(logged(inner), method, POSITIVE)
     for call in (
@@ -95,7 +95,7 @@ def test_a_transformed_target_is_the_plain_one_mapped_back(inner, method):
     ],
     ids=["root", "decreasing", "refuses negatives", "levels off"],
 )
-def test_a_target_is_inside_exactly_when_its_score_allows(settings):
+def test_a_target_is_covered_exactly_when_its_score_is_within_the_threshold(settings):
     data = POSITIVE.map(target=np.ceil)
     model = calibrated(TransformedTargetRegressor(forest(), **settings), "cqr", data)
     y_pis, scores = model.predict_interval(data.X_calib)[1], model.conformity_scores_[2]
@@ -117,16 +117,16 @@ def test_a_log_target_has_positive_bounds_when_trained_or_cross_validated():
         y_pis = each.predict_interval(POSITIVE.X_test[:150])[1]
         assert y_pis.min() > 0
         assert covers(y_pis, POSITIVE.y_test[:150]).mean() > 0.8
-        assert widths(np.log(y_pis)).mean() < 3  # The noise alone needs 2.
+        assert widths(np.log(y_pis)).mean() < 3  # The noise alone needs a width of 2.
         assert np.corrcoef(np.log(widths(y_pis)), POSITIVE.X_test[:150, 0])[0, 1] > 0.7
 
 
-def test_a_target_that_the_transform_cannot_take():
+def test_a_target_outside_the_transforms_domain_is_refused():
     with pytest.raises(ValueError, match="transform of the target"):
         intervals(logged(Ridge()))
 
 
-def test_a_transform_that_nears_a_limit_does_not_explode_the_bounds():
+def test_a_transform_that_levels_off_gives_moderate_bounds():
     model = calibrated(
         TransformedTargetRegressor(Ridge(), transformer=PowerTransformer()), data=POSITIVE
     )

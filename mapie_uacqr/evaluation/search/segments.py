@@ -1,7 +1,10 @@
-"""Search the conditions on one or two columns for the rows that intervals miss too often.
+"""Search conditions on one or two columns for the segment with the most significant undercoverage.
 
-Each p-value is multiplied by the number of segments of its family that could have been tried, and
-by the number of families. That is Bonferroni's correction, and it holds however the search runs.
+A segment with miscoverage rate r and effective sample size n has the one-sided p-value
+P(Binomial(n, alpha) ≥ r n), where alpha is the nominal miscoverage rate. Segments come in three
+families: single conditions, pairs of conditions, and segments named in advance. Each p-value is
+multiplied by the number of possible segments in its family, and by the number of families. This
+Bonferroni correction is valid whichever segments the search actually visits.
 """
 
 from collections.abc import Sequence
@@ -13,40 +16,49 @@ from scipy import special
 
 from mapie_uacqr.data.rows.clusters import cluster_weights, intraclass_correlation
 from mapie_uacqr.data.rows.splitter import Splitter
-from mapie_uacqr.evaluation.search.conditions import Binned
+from mapie_uacqr.evaluation.search.conditions import BinnedColumn
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
 
-#: Single conditions, pairs of them, and the segments that are named beforehand.
+#: The number of families of tests in the Bonferroni correction: single conditions, pairs of
+#: conditions, and segments named in advance.
 _N_FAMILIES = 3
-_FEWEST_ROWS = 10
-#: Pairs are tried among the columns that look worst alone.
-_COLUMNS_IN_PAIRS = 10
+#: The search skips segments with fewer rows than this. A lower limit would list segments too small
+#: to act on, and a higher limit would miss small segments with very poor coverage.
+_MIN_SEGMENT_ROWS = 10
+#: Pairs of conditions are searched among this many columns: those with the most significant single
+#: conditions. Fewer columns would miss interactions, and the time grows quadratically with more.
+_MAX_COLUMNS_IN_PAIRS = 10
 
 
 class Segment(NamedTuple):
-    """Some rows, and how many segments like them could have been tried."""
+    """A subset of the test rows whose coverage is tested."""
 
+    #: The description of the segment, such as "town = Lyon and rooms ≤ 2".
     text: str
+    #: Whether each test row belongs to the segment.
     rows: Bools
+    #: The number of possible segments in this segment's family, for the Bonferroni correction.
     n_tried: float
 
 
-def _log_chance(rates: Floats, counts: Floats, alpha: float) -> Floats:
-    """Return the logarithm of the binomial chance of at least these rates of misses.
+def _log_binomial_tail(rates: Floats, counts: Floats, alpha: float) -> Floats:
+    """Return log P(Binomial(count, alpha) ≥ rate * count) for each miscoverage rate and count.
 
-    Counts need not be whole. Where the chance is too small for a float, Chernoff's bound stands in.
+    The incomplete beta function allows fractional counts. Where the probability underflows,
+    Chernoff's bound is used instead, so that segments can still be ranked.
     """
     rates = np.clip(rates, 1e-12, 1)
-    chances = special.betainc(rates * counts, (1 - rates) * counts + 1, alpha)
+    probabilities = special.betainc(rates * counts, (1 - rates) * counts + 1, alpha)
     bounds = -counts * (special.rel_entr(rates, alpha) + special.rel_entr(1 - rates, 1 - alpha))
-    return np.where(chances > 1e-300, np.log(np.maximum(chances, 1e-300)), bounds)
+    return np.where(probabilities > 1e-300, np.log(np.maximum(probabilities, 1e-300)), bounds)
 
 
-def _correlation(missed: Floats, clusters: Ints) -> float:
-    """Return a cautious correlation of the misses in a cluster.
+def _conservative_correlation(missed: Floats, clusters: Ints) -> float:
+    """Return a conservative estimate of the intraclass correlation of the miscoverage indicators.
 
-    A few clusters that miss throughout give a heavier tail than their correlation says, so this is
-    the root of its upper confidence bound.
+    A few clusters in which every row is missed give the number of misses a heavier tail than the
+    correlation implies. The result is therefore the square root of an upper confidence bound (the
+    estimate plus two standard errors), or 1 if the correlation cannot be estimated.
     """
     if (found := intraclass_correlation(missed, clusters)) is None:
         return 1.0
@@ -54,36 +66,56 @@ def _correlation(missed: Floats, clusters: Ints) -> float:
     return float(np.sqrt(min(bound, 1)))
 
 
-class Misses:
-    """Which rows were missed at a level. Each cluster counts once."""
+class Miscoverage:
+    """The test rows' miscoverage indicators, with tests of segments against the nominal `alpha`.
+
+    Each row is weighted by one over the size of its cluster, so that all clusters weigh the same.
+    """
 
     def __init__(self, missed: Bools, alpha: float, clusters: Labels | None) -> None:
         self.missed, self.alpha = missed.astype(float), alpha
         self.clusters = Splitter.of(len(missed), clusters).one_by_one()
         self.weights = cluster_weights(self.clusters)
-        self._correlation = _correlation(self.missed, self.clusters)
+        self._correlation = _conservative_correlation(self.missed, self.clusters)
 
-    def share(self, flags: Floats | Bools, rows: Bools) -> float:
-        """Return the weighted share of some rows that are flagged."""
+    def weighted_fraction(self, flags: Floats | Bools, rows: Bools) -> float:
+        """Return the weighted fraction of the rows in the mask `rows` for which `flags` is true."""
         return float(np.average(flags[rows], weights=self.weights[rows])) if rows.any() else np.nan
 
-    def effective_count(self, rows: Bools) -> float:
-        """Return how many independent rows say as much as these."""
+    def effective_sample_size(self, rows: Bools) -> float:
+        """Return the number of independent rows whose mean is as precise as that of `rows`.
+
+        This is the number of rows in the mask divided by the design effect, which comes from
+        unequal weights and from the correlation of the misses within clusters.
+        """
         weights = self.weights[rows]
-        together = np.sum(np.bincount(self.clusters[rows], weights) ** 2)
-        variance = self._correlation * together + (1 - self._correlation) * weights @ weights
+        cluster_squares = np.sum(np.bincount(self.clusters[rows], weights) ** 2)
+        variance = self._correlation * cluster_squares + (1 - self._correlation) * weights @ weights
         return float(weights.sum() ** 2 / variance) if rows.any() else 0.0
 
     def log_p_value(self, segment: Segment, among: Bools | None = None) -> float:
-        """Return the logarithm of the corrected p-value, of all or some of its rows."""
+        """Return the logarithm of the segment's Bonferroni-corrected p-value for undercoverage.
+
+        With the mask `among`, only the segment's rows within that mask are used. The result is not
+        capped at log(1) = 0.
+        """
         rows = segment.rows if among is None else segment.rows & among
         if not rows.any():
             return np.inf
-        rate, count = np.array([self.share(self.missed, rows), self.effective_count(rows)])
-        return float(_log_chance(rate, count, self.alpha) + np.log(segment.n_tried * _N_FAMILIES))
+        rate, count = np.array(
+            [self.weighted_fraction(self.missed, rows), self.effective_sample_size(rows)]
+        )
+        return float(
+            _log_binomial_tail(rate, count, self.alpha) + np.log(segment.n_tried * _N_FAMILIES)
+        )
 
-    def _chances(self, among: Bools, *columns: Binned) -> Floats:
-        """Return the rough log-chance of each condition, or of each pair of coarse ones."""
+    def _screening_log_p_values(self, among: Bools, *columns: BinnedColumn) -> Floats:
+        """Return approximate log p-values by which to rank conditions, on the rows in `among`.
+
+        One column gives shape (n_conditions,). Two columns give a matrix over all pairs of their
+        coarse conditions. The values ignore the design effect and multiple testing. They are
+        infinite for segments that are too small or whose coverage is not below the nominal level.
+        """
         shape = [column.sets.shape[1] for column in columns]
         cells = np.ravel_multi_index([column.bins for column in columns], shape)
         weights = self.weights * among
@@ -98,46 +130,61 @@ class Misses:
         else:
             first, second = (column.sets[: column.n_coarse].astype(float) for column in columns)
             counts, totals, misses = first @ sums @ second.T
-        chances = np.full(counts.shape, np.inf)
-        short = (counts >= _FEWEST_ROWS) & (misses > self.alpha * totals)
-        chances[short] = _log_chance(misses[short] / totals[short], counts[short], self.alpha)
-        return chances
+        log_p_values = np.full(counts.shape, np.inf)
+        is_undercovered = (counts >= _MIN_SEGMENT_ROWS) & (misses > self.alpha * totals)
+        log_p_values[is_undercovered] = _log_binomial_tail(
+            misses[is_undercovered] / totals[is_undercovered], counts[is_undercovered], self.alpha
+        )
+        return log_p_values
 
-    def worst(self, columns: Sequence[Binned], among: Bools) -> Segment | None:
-        """Return the segment whose rows `among` these fall short most clearly, if any does."""
+    def worst_segment(self, columns: Sequence[BinnedColumn], among: Bools) -> Segment | None:
+        """Return the segment with the most significant undercoverage on the rows in `among`.
+
+        Return None if no segment with enough rows has coverage below the nominal level.
+        """
         columns = [column for column in columns if len(column.sets)]
         n_singles = sum(len(column.sets) for column in columns)
         coarse = np.array([column.n_coarse for column in columns], dtype=float)
         n_pairs = (coarse.sum() ** 2 - coarse @ coarse) / 2
 
-        def best_of(chances: Floats, *own: Binned) -> Segment:
-            parts = list(zip(own, np.unravel_index(chances.argmin(), chances.shape), strict=True))
+        def most_significant(log_p_values: Floats, *used: BinnedColumn) -> Segment:
+            parts = list(
+                zip(used, np.unravel_index(log_p_values.argmin(), log_p_values.shape), strict=True)
+            )
             return Segment(
-                " and ".join(column.text(int(at)) for column, at in parts),
-                np.all([column.sets[at][column.bins] for column, at in parts], axis=0),
-                n_singles if len(own) == 1 else n_pairs,
+                " and ".join(column.text(int(index)) for column, index in parts),
+                np.all([column.sets[index][column.bins] for column, index in parts], axis=0),
+                n_singles if len(used) == 1 else n_pairs,
             )
 
-        alone = [self._chances(among, column) for column in columns]
+        alone = [self._screening_log_p_values(among, column) for column in columns]
         leading = sorted(
-            np.argsort([each.min() for each in alone], kind="stable")[:_COLUMNS_IN_PAIRS]
+            np.argsort([each.min() for each in alone], kind="stable")[:_MAX_COLUMNS_IN_PAIRS]
         )
-        tried = [(alone[at], [columns[at]]) for at in leading]
-        for pair in combinations([columns[at] for at in leading], 2):
-            tried.append((self._chances(among, *pair), list(pair)))
-        found = [best_of(chances, *own) for chances, own in tried if np.isfinite(chances).any()]
+        tried = [(alone[index], [columns[index]]) for index in leading]
+        for pair in combinations([columns[index] for index in leading], 2):
+            tried.append((self._screening_log_p_values(among, *pair), list(pair)))
+        found = [
+            most_significant(log_p_values, *used)
+            for log_p_values, used in tried
+            if np.isfinite(log_p_values).any()
+        ]
         return min(found, key=lambda segment: self.log_p_value(segment, among), default=None)
 
 
-def worst_coverage(columns: Sequence[Binned], misses: Misses) -> float:
-    """Pick the worst segment on each half of the clusters, and measure it on the other half."""
+def worst_segment_coverage(columns: Sequence[BinnedColumn], misses: Miscoverage) -> float:
+    """Return the coverage of the worst segment, estimated without selection bias.
+
+    The clusters (or rows) are split into two halves. The worst segment is found on each half and
+    its coverage is measured on the other half, and the two results are pooled.
+    """
     is_first = (
         np.random.default_rng(0).permutation(misses.clusters.max() + 1)[misses.clusters] % 2 == 0
     )
     missed = total = 0.0
-    for picks in (is_first, ~is_first):
-        segment = misses.worst(columns, picks)
-        rows = ~picks if segment is None else ~picks & segment.rows
+    for search_rows in (is_first, ~is_first):
+        segment = misses.worst_segment(columns, search_rows)
+        rows = ~search_rows if segment is None else ~search_rows & segment.rows
         missed += misses.weights[rows] @ misses.missed[rows]
         total += misses.weights[rows].sum()
     return 1 - missed / total if total else np.nan
