@@ -18,8 +18,8 @@ import pandas as pd
 from mapie_uacqr import UACQRWarning
 from mapie_uacqr.data.target.point_masses import PointMasses
 from mapie_uacqr.ensembles.error_model import mixture, scale
-from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
-from mapie_uacqr.ensembles.error_model.epistemic import Doubt
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
+from mapie_uacqr.ensembles.error_model.epistemic import EpistemicUncertainty
 from mapie_uacqr.ensembles.residuals.boosters import BoosterEnsemble
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 
@@ -33,18 +33,22 @@ ALL_RULES = "none"
 
 
 def _without_line(column: int) -> Any:
-    of = scale.Line.of
+    of = scale.LinearFactor.fit
     return patch.object(
-        scale.Line, "of", lambda guides, at, sizes: None if at == column else of(guides, at, sizes)
+        scale.LinearFactor,
+        "fit",
+        lambda guides, at, sizes: None if at == column else of(guides, at, sizes),
     )
 
 
 def _without_labels() -> Any:
-    of = scale.Scale.of
+    of = scale.ErrorScale.fit
     return patch.object(
-        scale.Scale,
-        "of",
-        lambda guides, errors, labels: of(guides, errors, labels._replace(codes=[], counts=[])),
+        scale.ErrorScale,
+        "fit",
+        lambda guides, errors, labels: of(
+            guides, errors, labels._replace(codes=[], n_categories=[])
+        ),
     )
 
 
@@ -55,12 +59,14 @@ SWITCHES = {
     "scale by the models' disagreement": partial(_without_line, 1),
     "scale by labels": _without_labels,
     "pull towards the common law": lambda: patch.object(mixture, "_LEAF_WEIGHTS", (1.0,)),
-    "forest on y": lambda: patch.object(mixture, "_DIRECT_WEIGHTS", (0.0,)),
-    "adjacent rows": lambda: patch.object(Adjacent, "of", lambda numbers, errors, seed: None),
+    "forest on y": lambda: patch.object(mixture, "_TARGET_FOREST_WEIGHTS", (0.0,)),
+    "adjacent rows": lambda: patch.object(AdjacentRows, "fit", lambda numbers, errors, seed: None),
     "moving onto point masses": lambda: patch.object(
         PointMasses, "snapped", lambda masses, estimates, reach: estimates
     ),
-    "doubt": lambda: patch.object(Doubt, "_fitted", lambda doubt, X, held_out: doubt),
+    "doubt": lambda: patch.object(
+        EpistemicUncertainty, "_fit_coefficients", lambda doubt, X, held_out: doubt
+    ),
 }
 
 

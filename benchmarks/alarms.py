@@ -21,7 +21,11 @@ from .datasets import DATASETS, at_most
 from .field_tables import SOURCES, load
 
 N_ROWS = 3000
-CHECKS = [("neighbours.py", "check_neighbours"), ("copies.py", "check"), ("copies.py", "of")]
+CHECKS = [
+    ("serial_correlation.py", "check_serial_correlation"),
+    ("duplicates.py", "check"),
+    ("duplicates.py", "from_sample"),
+]
 
 
 def draw(data_dir: Path | None, name: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:

@@ -24,7 +24,7 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRWarning,
 )
-from mapie_uacqr.evaluation.metrics import measure
+from mapie_uacqr.evaluation.metrics import compute_metrics
 
 from .common import Record, lightgbm, measures, pivot, resume, seeds, show, table_options
 from .many_tables import NAMES, Rows, split
@@ -97,7 +97,7 @@ def _as_numbers(X: pd.DataFrame) -> pd.DataFrame:
 
 def worst_segment(X: pd.DataFrame, y: np.ndarray, y_pis: np.ndarray) -> float:
     """Return what `compare_methods` reports: picked on half of the rows, measured on the others."""
-    return measure(X, y, y_pis, Fraction(1, 10))["worst_segment"]
+    return compute_metrics(X, y, y_pis, Fraction(1, 10))["worst_segment"]
 
 
 def run(data_dir: Path | None, method: str, name: str, seed: int) -> list[Record]:

@@ -49,24 +49,6 @@ def mostly_slow(values, *quick):
     ]
 
 
-class Mean(NamedTuple):
-    """A mean over seeds, less and plus three of its standard errors."""
-
-    low: np.ndarray
-    high: np.ndarray
-
-
-def over_seeds(measure, n_seeds=4):
-    """Average what `measure(seed)` returns: a number, or several, which each get a `Mean`."""
-    values = np.array([measure(seed) for seed in range(n_seeds)], dtype=float)
-    mean, error = values.mean(axis=0), 3 * stats.sem(values)
-    return (
-        Mean(mean - error, mean + error)
-        if values.ndim == 1
-        else [*map(Mean, mean - error, mean + error)]
-    )
-
-
 def mean_over_seeds(measure, n_seeds=4):
     """Return the mean of what `measure(seed)` returns: a number, or several numbers."""
     return np.mean([measure(seed) for seed in range(n_seeds)], axis=0, dtype=float)

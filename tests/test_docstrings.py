@@ -20,7 +20,9 @@ PUBLIC = {
 }
 #: What our engine, MAPIE, skorch or torch calls, and no user.
 INTERFACE = "|".join([*vars(Ensemble), *vars(Bagged)])
-HOOKS = re.compile(rf"_.*|get_.*|on_.*|predict_set|rule|train|initialize|end_epoch|{INTERFACE}")
+HOOKS = re.compile(
+    rf"_.*|get_.*|on_.*|predict_set|to_method|train|initialize|end_epoch|{INTERFACE}"
+)
 SHOWN = re.search(r'filters: \["(.*)"\]', (ROOT / "mkdocs.yml").read_text("utf-8")).group(1)
 
 

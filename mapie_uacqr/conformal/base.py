@@ -7,18 +7,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mapie_uacqr.conformal.fitted_method import FittedRule
-from mapie_uacqr.conformal.online.adjustment import Follower
-from mapie_uacqr.conformal.thresholds.level import Floor
+from mapie_uacqr.conformal.fitted_method import FittedMethod
+from mapie_uacqr.conformal.online.adjustment import Adjuster
+from mapie_uacqr.conformal.thresholds.level import ThresholdFloor
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.estimates.requests import POINTS
+from mapie_uacqr.estimates.requests import POINT_REQUEST
 from mapie_uacqr.methods.sides import Family, are_crossed, as_intervals
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Params
 from mapie_uacqr.utils.memory import require_memory
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: A threshold of at least this many spreads suggests that calibration rows with a spread near zero
 #: have set it, and the intervals are then checked for excessive width. If too small, a model that
@@ -36,7 +36,7 @@ class Prediction:
     #: The lower and upper bound at each confidence level: shape (n_rows, 2, n_levels).
     intervals: Floats
     #: For each row, whether its lower bound exceeded its upper bound at any confidence level.
-    collapsed: Bools
+    is_crossed: Bools
 
     @classmethod
     def empty(cls, n_rows: int, n_levels: int) -> "Prediction":
@@ -50,7 +50,7 @@ class Prediction:
         return cls(np.empty(n_rows), np.empty(shape), np.empty(n_rows, dtype=bool))
 
     @classmethod
-    def of(
+    def from_bounds(
         cls,
         points: Floats,
         bounds: Sequence[Ends[Floats]],
@@ -70,14 +70,14 @@ class Prediction:
         return cls(points, np.stack(intervals, axis=2), collapsed)
 
 
-def prediction_of(
-    fitted: FittedRule,
-    adjuster: Follower,
+def predict_rows(
+    fitted: FittedMethod,
+    adjuster: Adjuster,
     batch: Batch,
     thresholds: Ends[Floats],
     rows: slice,
     *,
-    spans: bool,
+    swap_crossed: bool,
 ) -> Prediction:
     """Return the point predictions and the intervals for the slice `rows` of a batch.
 
@@ -85,22 +85,22 @@ def prediction_of(
     applies the location-scale adjustment from online updates, if there is one.
     """
     estimates = fitted.ensemble.estimate(
-        batch.take(rows), fitted.request | adjuster.request | POINTS
+        batch.take(rows), fitted.request | adjuster.request | POINT_REQUEST
     )
-    families = fitted.families(adjuster.moved(estimates, rows))
+    families = fitted.families(adjuster.with_adjustment(estimates, rows))
     bounds = [
         family.bounds(thresholds.lower[rows, level], thresholds.upper[rows, level])
         for level, family in enumerate(families)
     ]
-    return Prediction.of(estimates.points, bounds, families, swap_crossed=spans)
+    return Prediction.from_bounds(estimates.points, bounds, families, swap_crossed=swap_crossed)
 
 
-def stores_of(scored: ScoredRows, by_method: Sequence[Ends[Floats]]) -> dict[str, Any]:
+def score_fields(scored: ScoredRows, by_method: Sequence[Ends[Floats]]) -> dict[str, Any]:
     """Return the fields `scored` and `shortest_scored` of a `Calibration`, as keyword arguments.
 
     `by_method` holds the conformity scores of each method in `FittedMethod.with_shortest`.
     """
-    shortest = scored.of_shortest(by_method[1]) if len(by_method) > 1 else None
+    shortest = scored.for_shortest_intervals(by_method[1]) if len(by_method) > 1 else None
     return {"scored": scored, "shortest_scored": shortest}
 
 
@@ -108,7 +108,7 @@ def stores_of(scored: ScoredRows, by_method: Sequence[Ends[Floats]]) -> dict[str
 class Calibration(Stored):
     """A fitted method with the conformity scores that set its thresholds. It is immutable."""
 
-    fitted: FittedRule
+    fitted: FittedMethod
     scored: ScoredRows
     #: The keyword arguments for the model's `predict` that were given at calibration and are not
     #: per-row values, and so apply to every later prediction too.
@@ -118,15 +118,15 @@ class Calibration(Stored):
     shortest_scored: ScoredRows | None = None
     #: Whether an interval whose bounds cross is reported with the bounds swapped. Otherwise it is
     #: reported as a single point.
-    spans: bool
+    swap_crossed: bool
 
-    def _under_shortest(self) -> dict[str, Any]:
+    def _shortest_fields(self) -> dict[str, Any]:
         """Return the field values that differ in the calibration of the shortest intervals."""
         return {"fitted": self.fitted.shortest, "scored": self.shortest_scored}
 
     @cached_property
     def _shortest(self) -> Any:
-        return replace(self, **self._under_shortest())
+        return replace(self, **self._shortest_fields())
 
     def shortest(self: _C, flag: str, *, per_side: bool) -> _C:
         """Return the calibration of the shortest intervals.
@@ -134,14 +134,14 @@ class Calibration(Stored):
         `flag` is the name of the argument by which the user asked for them, for messages. If the
         method or the model has no shortest intervals, warn and return this calibration unchanged.
         """
-        if self.fitted.rule.follows_mapie:
-            tell(
+        if self.fitted.method.follows_mapie:
+            warn_user(
                 f"{flag} does nothing with the method 'quantile', here as in MAPIE's split "
                 "regressor. Use 'uacqr-p' for the shortest intervals."
             )
             return self
         if self.fitted.shortest is None:
-            tell(
+            warn_user(
                 f"{flag} needs a whole distribution for each row, and this model gives only some "
                 "quantiles, so its intervals keep equal tails. Use 'uacqr-p' with a forest, a "
                 "booster, a trained model or ResidualEnsemble."
@@ -161,7 +161,7 @@ class Calibration(Stored):
         return self._shortest
 
     @property
-    def floors(self) -> list[Floor]:
+    def floors(self) -> list[ThresholdFloor]:
         """For each confidence level, the lower limit on the threshold, if y has point masses."""
         return self.fitted.floors
 
@@ -174,34 +174,38 @@ class Calibration(Stored):
         """
         ends = self.scored.scores
         scores = np.stack([ends.lower, ends.upper, np.maximum(ends.lower, ends.upper)])
-        for group, rows in self.scored.group_rows.items() if self.floors[0] != Floor() else ():
+        for group, rows in (
+            self.scored.group_rows.items() if self.floors[0] != ThresholdFloor() else ()
+        ):
             pairs = zip(self.floors, self.scored.levels(group), strict=True)
-            limits = [floor.under(level.joint.upper) for floor, level in pairs]
+            limits = [floor.minimum_for(level.joint.upper) for floor, level in pairs]
             scores[:, rows] = np.maximum(scores[:, rows], limits)
         return scores
 
     @property
-    def models(self) -> list[FittedRule]:
+    def models(self) -> list[FittedMethod]:
         """The fitted methods whose ensembles are evaluated to predict a new row."""
         return [self.fitted]
 
-    def noise(self, batch: Batch, widths: Floats) -> Floats:
+    def aleatoric_widths(self, batch: Batch, widths: Floats) -> Floats:
         """Return the aleatoric part of the interval `widths`: shape (n_rows, n_levels).
 
         The rest of each width is attributed to epistemic uncertainty.
         """
         # Without members, only the width that calibration adds to the baseline is epistemic.
         if not self.fitted.ensemble.member_count:
-            return np.minimum(np.mean([m.noise(batch) for m in self.models], axis=0), widths)
-        return widths * (1 - np.mean([m.model_shares(batch) for m in self.models], axis=0))
+            return np.minimum(
+                np.mean([m.aleatoric_widths(batch) for m in self.models], axis=0), widths
+            )
+        return widths * (1 - np.mean([m.epistemic_fractions(batch) for m in self.models], axis=0))
 
-    def nested(self, intervals: Floats) -> Floats:
+    def nest_levels(self, intervals: Floats) -> Floats:
         """Widen each interval, in place, to contain those of the lower confidence levels.
 
         Return `intervals`. The method "quantile" leaves them unchanged, as MAPIE does.
         """
         alphas = self.fitted.alphas
-        if len(alphas) > 1 and not self.fitted.rule.follows_mapie:
+        if len(alphas) > 1 and not self.fitted.method.follows_mapie:
             rising = sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True)
             intervals[:, 0, rising] = np.minimum.accumulate(intervals[:, 0, rising], axis=1)
             intervals[:, 1, rising] = np.maximum.accumulate(intervals[:, 1, rising], axis=1)
@@ -216,12 +220,12 @@ class Calibration(Stored):
         fitted = self.fitted
         # UACQR-P's index counts the members first, and only then multiples of their spread.
         in_spreads = largest_threshold - fitted.ensemble.member_count
-        if not fitted.rule.needs_span or in_spreads < _SUSPICIOUS_THRESHOLD:
+        if not fitted.method.needs_span or in_spreads < _SUSPICIOUS_THRESHOLD:
             return
         widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)
         if (widest := widths.max(initial=0.0)) > 2 * fitted.span:
-            tell(
-                f"Intervals are up to {widest:.3g} wide, because {fitted.rule.name!r} scales by "
+            warn_user(
+                f"Intervals are up to {widest:.3g} wide, because {fitted.method.name!r} scales by "
                 "a width or a disagreement that is nearly zero in too many calibration rows. That "
                 "happens where y was constant in training and varies now. Use the method 'cqr', "
                 "or fit again on rows like these."
@@ -230,8 +234,8 @@ class Calibration(Stored):
     def _checked(self, prediction: Prediction, largest_threshold: float) -> Prediction:
         """Return `prediction` unchanged, after warning of inflated or empty intervals."""
         self._check_inflated_threshold(prediction.intervals, largest_threshold)
-        if (collapsed := prediction.collapsed).any() and not self.fitted.narrows_own_trees:
-            tell(
+        if (collapsed := prediction.is_crossed).any() and not self.fitted.has_noncrossing_quantiles:
+            warn_user(
                 f"The quantiles cross in {collapsed.sum()} of {len(collapsed)} rows, first in row "
                 f"{collapsed.argmax()}, so their interval is a single point and will miss. Do not "
                 "trust the model there, or use one whose quantiles cannot cross, such as "

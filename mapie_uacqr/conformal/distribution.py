@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.conformal.thresholds.level import Threshold
-from mapie_uacqr.conformal.thresholds.likelihood_ratios import require_weight
+from mapie_uacqr.conformal.thresholds.likelihood_ratios import require_enough_weight
 from mapie_uacqr.conformal.thresholds.quantile import (
     UnboundedError,
     bounds_must_be_finite,
@@ -26,11 +26,11 @@ from mapie_uacqr.conformal.thresholds.quantile import (
 )
 from mapie_uacqr.conformal.thresholds.store import NewRows, ScoredRows
 from mapie_uacqr.data.tables.batch import Batch
-from mapie_uacqr.methods.curve import quantile_at
+from mapie_uacqr.methods.curve import invert_normal_score
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.jobs import map_chunks
 from mapie_uacqr.utils.memory import require_memory
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 
 def _calibrated_normal_scores(
@@ -46,13 +46,13 @@ def _calibrated_normal_scores(
     for group, rows in new.by_group.items():
         sorted_scores, ratios = scored.sorted_normal_scores(group), new.ratios_of(rows)
         if not allow_infinite:
-            scored.require_enough_for(group, quantiles)
+            scored.require_enough_for_quantiles(group, quantiles)
         for column, quantile in enumerate(quantiles):
             if is_upper(quantile):
-                threshold = Threshold(sorted_scores.upper, share=1 - quantile)
+                threshold = Threshold(sorted_scores.upper, alpha=1 - quantile)
                 normal_scores[rows, column] = threshold.for_rows(ratios, None, allow_infinite)
             else:
-                threshold = Threshold(sorted_scores.lower, share=quantile)
+                threshold = Threshold(sorted_scores.lower, alpha=quantile)
                 normal_scores[rows, column] = -threshold.for_rows(ratios, None, allow_infinite)
     return normal_scores
 
@@ -67,7 +67,7 @@ def predict_quantiles(
     allow_infinite: bool,
 ) -> Floats:
     """Return each row's calibrated quantiles: shape (n_rows, n_quantiles)."""
-    calibration = calibration.of_quantiles
+    calibration = calibration.for_quantiles
     fitted, bins = calibration.fitted, calibration.bins
     request = fitted.curve_request
     new = calibration.scored.new_rows(batch.n_rows, groups, ratios, allow_unseen=allow_infinite)
@@ -75,13 +75,13 @@ def predict_quantiles(
         16.0 * batch.n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
     )
     normal_scores = _calibrated_normal_scores(calibration.scored, new, quantiles, allow_infinite)
-    adjuster = calibration.follower(batch.n_rows, groups)
+    adjuster = calibration.adjuster(batch.n_rows, groups)
 
     def predict_chunk(rows: slice) -> Floats:
         side = fitted.curve(adjuster.estimate(batch, rows, request), bins)
         columns = zip(normal_scores[rows].T, quantiles, strict=True)
-        continuous = [quantile_at(side, t, is_upper(quantile)) for t, quantile in columns]
-        return bins.value_at(np.column_stack(continuous))
+        continuous = [invert_normal_score(side, t, is_upper(quantile)) for t, quantile in columns]
+        return bins.to_target_values(np.column_stack(continuous))
 
     return map_chunks(
         predict_chunk, fitted.chunks(batch, request), out=np.empty_like(normal_scores)
@@ -97,16 +97,16 @@ def predict_cdf(
     by the total weight of the calibration rows and the new row. It is 1 from the largest possible
     value of the target on.
     """
-    calibration = calibration.of_quantiles
+    calibration = calibration.for_quantiles
     fitted, scored, bins = calibration.fitted, calibration.scored, calibration.bins
     request = fitted.curve_request
     with bounds_must_be_finite():
         new = scored.new_rows(len(y), groups, ratios, allow_unseen=False)
-    adjuster = calibration.follower(len(y), groups)
+    adjuster = calibration.adjuster(len(y), groups)
 
     def score_chunk(rows: slice) -> Floats:
         estimates = adjuster.estimate(batch, rows, request)
-        return fitted.curve(estimates, bins).score(bins.stop_of(y[rows]))
+        return fitted.curve(estimates, bins).score(bins.upper_edge(y[rows]))
 
     normal_scores = map_chunks(score_chunk, fitted.chunks(batch, request), out=np.empty(len(y)))
     probabilities = np.empty(len(y))
@@ -116,11 +116,11 @@ def predict_cdf(
         try:
             scored.require_enough(group, min(fitted.alphas), per_side=False)
             if new.ratios is not None:
-                require_weight(sorted_scores, min(fitted.alphas), weights)
+                require_enough_weight(sorted_scores, min(fitted.alphas), weights)
         except UnboundedError as error:
-            tell(
+            warn_user(
                 "The probabilities from predict_cdf stay well below 1, however large y is. "
                 f"{error.cause}"
             )
-        probabilities[rows] = sorted_scores.share_up_to(normal_scores[rows], weights)
+        probabilities[rows] = sorted_scores.cdf(normal_scores[rows], weights)
     return np.where(y >= bins.highest, 1.0, probabilities)

@@ -8,23 +8,23 @@ from operator import or_
 
 import numpy as np
 
-from mapie_uacqr.conformal.thresholds.level import Floor
+from mapie_uacqr.conformal.thresholds.level import ThresholdFloor
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES
-from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.recipe import Needs
 from mapie_uacqr.estimates.curve import z_scores
-from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.curve import CURVE_QUANTILES, curve_side
-from mapie_uacqr.methods.shortest import Shortest, limits_of
+from mapie_uacqr.methods.shortest import Shortest, estimate_target_limits
 from mapie_uacqr.methods.sides import Family, Side
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.jobs import Chunks, join_chunks, map_chunks
-from mapie_uacqr.utils.settings import tails
+from mapie_uacqr.utils.settings import equal_tail_quantiles
 
 #: If the training targets are unknown and the method's score does not use the span (the robust
 #: range of y), the span is estimated from this many calibration rows. Fewer rows make the estimate
@@ -34,21 +34,23 @@ _N_ROWS_FOR_ROUGH_SPAN = 200
 
 def listed_quantiles(alphas: Sequence[Fraction]) -> tuple[float, ...]:
     """Return the quantile levels in MAPIE's order: each alpha's lower and upper one, then 0.5."""
-    return (*(quantile for alpha in alphas for quantile in tails(alpha)), 0.5)
+    return (*(quantile for alpha in alphas for quantile in equal_tail_quantiles(alpha)), 0.5)
 
 
-def request_of(methods: Sequence[Rule], alphas: Sequence[Fraction], has_spread: bool) -> Request:
+def combined_request(
+    methods: Sequence[Method], alphas: Sequence[Fraction], has_spread: bool
+) -> Request:
     """Return one request for all the estimates that these methods need at these `alphas`."""
     return reduce(
         or_, (method.request(alpha, has_spread) for method in methods for alpha in alphas)
     )
 
 
-def needs_of(
-    methods: Sequence[Rule], alphas: Sequence[Fraction], quantile_param: str | None = None
+def ensemble_needs(
+    methods: Sequence[Method], alphas: Sequence[Fraction], quantile_param: str | None = None
 ) -> Needs:
     """Return the quantiles and members that one ensemble must provide to serve all `methods`."""
-    request = request_of(methods, alphas, has_spread=False)
+    request = combined_request(methods, alphas, has_spread=False)
     distinct: dict[float, float] = {}
     for quantile in (*listed_quantiles(alphas), *request.quantiles):
         distinct.setdefault(round(quantile, 12), quantile)
@@ -76,14 +78,14 @@ def _span_of_estimates(
         )
         return np.concatenate([values.min(axis=1), values.max(axis=1)])
 
-    return span_of(join_chunks(chunk_extremes, ensemble.chunks(batch, request, n_jobs)))
+    return robust_range(join_chunks(chunk_extremes, ensemble.chunks(batch, request, n_jobs)))
 
 
 @dataclass(frozen=True, kw_only=True)
-class FittedRule(Stored, stored_as="FittedRule"):
+class FittedMethod(Stored, stored_as="FittedRule"):
     """A method with its fitted ensemble: gives any row its nested family at each `alpha`."""
 
-    rule: Rule
+    method: Method
     alphas: tuple[Fraction, ...]
     ensemble: Ensemble
     #: The robust range of y: the range of the training targets without their outliers. Minimum
@@ -92,31 +94,31 @@ class FittedRule(Stored, stored_as="FittedRule"):
     #: The number of threads to predict with. None uses the ensemble's own setting.
     n_jobs: int | None
     #: The smallest spread or width that a conformity score may divide by, in the units of y.
-    least_spread: float
+    min_spread: float
     #: The method for the shortest intervals. None if the ensemble cannot estimate a whole quantile
     #: curve, or if the method is MAPIE's "quantile".
-    shortest_rule: Shortest | None
+    shortest_method: Shortest | None
     #: The quantile levels at the knots of each row's quantile curve.
     curve_quantiles: tuple[float, ...] = CURVE_QUANTILES
 
     def __post_init__(self) -> None:
         if self.request.members and not self.ensemble.member_count:
             raise ValueError(
-                f"{self.rule.name!r} needs several estimates of each bound (an ensemble's "
+                f"{self.method.name!r} needs several estimates of each bound (an ensemble's "
                 "members), and this model has only one. Fit again after changing the method. Or "
                 "give a regressor of mapie_uacqr the trained model as prefit, and it learns "
                 "members from the calibration rows."
             )
 
     @classmethod
-    def of(
+    def from_span(
         cls,
         ensemble: Ensemble,
-        method: Rule,
+        method: Method,
         alphas: tuple[Fraction, ...],
         span: float,
         n_jobs: int | None = None,
-    ) -> "FittedRule":
+    ) -> "FittedMethod":
         """Bind a method to an ensemble, given the robust range of y as `span`.
 
         The minimum spread and the method for the shortest intervals are derived from `span`.
@@ -124,45 +126,47 @@ class FittedRule(Stored, stored_as="FittedRule"):
         seen, shortest = ensemble.seen_targets, None
         if ensemble.traits.has_curve and not method.follows_mapie:
             masses = NO_POINT_MASSES if seen is None else seen.point_masses
-            limits = limits_of(ensemble.traits.targets)
-            shortest = Shortest(masses, masses.least_slope(span), limits)
+            limits = estimate_target_limits(ensemble.traits.targets)
+            shortest = Shortest(masses, masses.min_slope(span), limits)
         return cls(
-            rule=method.for_unbounded_spread(span) if ensemble.traits.is_unbounded else method,
+            method=method.for_unbounded_spread(span)
+            if ensemble.traits.has_unbounded_spread
+            else method,
             alphas=alphas,
             ensemble=ensemble,
             span=span,
             n_jobs=n_jobs,
-            least_spread=ensemble.traits.point_masses.least_spread(span),
-            shortest_rule=shortest,
+            min_spread=ensemble.traits.point_masses.min_spread(span),
+            shortest_method=shortest,
         )
 
     @classmethod
-    def on(
+    def from_ensemble(
         cls,
         ensemble: Ensemble,
-        method: Rule,
+        method: Method,
         alphas: tuple[Fraction, ...],
         batch: Batch,
         n_jobs: int | None = None,
-    ) -> "FittedRule":
+    ) -> "FittedMethod":
         """Bind a method to an ensemble, taking the robust range of y from the ensemble.
 
         If the ensemble does not know its training targets, the range is taken from its quantile
         estimates for the calibration rows in `batch`.
         """
         span = ensemble.y_span
-        fitted = cls.of(ensemble, method, alphas, span or 1.0, n_jobs)
+        fitted = cls.from_span(ensemble, method, alphas, span or 1.0, n_jobs)
         if span is not None:
             return fitted
         if not method.needs_span:
             batch = batch.take(slice(_N_ROWS_FOR_ROUGH_SPAN))
         span = _span_of_estimates(ensemble, batch, fitted.request, n_jobs)
-        return cls.of(ensemble, method, alphas, span, n_jobs)
+        return cls.from_span(ensemble, method, alphas, span, n_jobs)
 
     @cached_property
     def request(self) -> Request:
         """The request for the estimates that the method needs at all its confidence levels."""
-        return request_of([self.rule], self.alphas, self.ensemble.traits.has_spread)
+        return combined_request([self.method], self.alphas, self.ensemble.traits.has_spread)
 
     @property
     def curve_request(self) -> Request:
@@ -173,28 +177,30 @@ class FittedRule(Stored, stored_as="FittedRule"):
         """
         if self.ensemble.traits.has_curve:
             return Request(curve=self.curve_quantiles)
-        return self.request | POINTS
+        return self.request | POINT_REQUEST
 
     @cached_property
-    def floors(self) -> list[Floor]:
+    def floors(self) -> list[ThresholdFloor]:
         """For each confidence level, the lower limit on the threshold, if y has point masses.
 
         An end that rests on a point mass cannot miss. Without a limit, calibration would narrow the
         interval until the other end took the whole miscoverage rate.
         """
         if not (masses := self.ensemble.traits.point_masses):
-            return [Floor()] * len(self.alphas)
-        neutral = partial(self.rule.neutral_index, n_members=self.ensemble.member_count)
-        return [Floor(neutral(alpha), masses.share_of_misses) for alpha in self.alphas]
+            return [ThresholdFloor()] * len(self.alphas)
+        neutral = partial(self.method.neutral_index, n_members=self.ensemble.member_count)
+        return [
+            ThresholdFloor(neutral(alpha), masses.miscoverage_fraction) for alpha in self.alphas
+        ]
 
     @property
-    def narrows_own_trees(self) -> bool:
+    def has_noncrossing_quantiles(self) -> bool:
         """Whether crossed bounds can come only from calibration, and not from the ensemble.
 
         This holds for ensembles with a quantile curve. It is False for the method "quantile", which
         treats every model as MAPIE does.
         """
-        return self.ensemble.traits.has_curve and not self.rule.follows_mapie
+        return self.ensemble.traits.has_curve and not self.method.follows_mapie
 
     def chunks(self, batch: Batch, request: Request) -> Chunks:
         """Return how to divide the batch into chunks of rows whose estimates fit in memory."""
@@ -205,21 +211,24 @@ class FittedRule(Stored, stored_as="FittedRule"):
 
         The families include any location-scale adjustment that `estimates` carries.
         """
-        each = (self.rule.family(estimates, alpha, self.least_spread) for alpha in self.alphas)
-        return [family.through(estimates.move).through(estimates.link) for family in each]
+        each = (self.method.family(estimates, alpha, self.min_spread) for alpha in self.alphas)
+        return [
+            family.mapped_through(estimates.adjustment).mapped_through(estimates.link)
+            for family in each
+        ]
 
     def curve(self, estimates: Estimates, bins: Bins) -> Side:
         """Return the side that maps y to its normal score on each row's quantile curve."""
-        return curve_side(estimates, self.curve_quantiles, bins.least_slope)
+        return curve_side(estimates, self.curve_quantiles, bins.min_slope)
 
     @cached_property
-    def shortest(self) -> "FittedRule | None":
+    def shortest(self) -> "FittedMethod | None":
         """The shortest-interval method on the same ensemble, or None if it is not available."""
-        method = self.shortest_rule
-        return None if method is None else replace(self, rule=method, shortest_rule=None)
+        method = self.shortest_method
+        return None if method is None else replace(self, method=method, shortest_method=None)
 
     @property
-    def with_shortest(self) -> list["FittedRule"]:
+    def with_shortest(self) -> list["FittedMethod"]:
         """The methods to calibrate: this one, followed by `shortest` if that is available."""
         return [self] if self.shortest is None else [self, self.shortest]
 
@@ -227,11 +236,13 @@ class FittedRule(Stored, stored_as="FittedRule"):
         """Return the ensemble's point prediction for each row of the batch."""
 
         def chunk_points(rows: slice) -> Floats:
-            return self.ensemble.estimate(batch.take(rows), POINTS).points
+            return self.ensemble.estimate(batch.take(rows), POINT_REQUEST).points
 
-        return map_chunks(chunk_points, self.chunks(batch, POINTS), out=np.empty(batch.n_rows))
+        return map_chunks(
+            chunk_points, self.chunks(batch, POINT_REQUEST), out=np.empty(batch.n_rows)
+        )
 
-    def noise(self, batch: Batch) -> Floats:
+    def aleatoric_widths(self, batch: Batch) -> Floats:
         """Return the uncalibrated width due to aleatoric noise: shape (n_rows, n_levels).
 
         This is the mean width of the members' intervals, or without members the baseline's width.
@@ -239,22 +250,24 @@ class FittedRule(Stored, stored_as="FittedRule"):
         """
         ends = listed_quantiles(self.alphas)[:-1]
         if self.ensemble.member_count:
-            request = Request(members=ends, noise_only=True)
+            request = Request(members=ends, aleatoric_only=True)
         else:
-            request = Request(baseline=ends, noise_only=True)
+            request = Request(baseline=ends, aleatoric_only=True)
 
         def chunk_widths(rows: slice) -> Floats:
             estimates = self.ensemble.estimate(batch.take(rows), request)
             arrays = {q: values[:, None] for q, values in estimates.baseline.items()}
             arrays |= {q: members.values for q, members in estimates.members.items()}
             arrays = {q: estimates.in_units_of_y(values) for q, values in arrays.items()}
-            widths = (arrays[high] - arrays[low] for low, high in map(tails, self.alphas))
+            widths = (
+                arrays[high] - arrays[low] for low, high in map(equal_tail_quantiles, self.alphas)
+            )
             return np.column_stack([np.maximum(each, 0).mean(axis=1) for each in widths])
 
         empty = np.empty((batch.n_rows, len(self.alphas)))
         return map_chunks(chunk_widths, self.chunks(batch, request), out=empty)
 
-    def model_shares(self, batch: Batch) -> Floats:
+    def epistemic_fractions(self, batch: Batch) -> Floats:
         """Return the epistemic fraction of each interval's width: shape (n_rows, n_levels).
 
         The fraction is e / (e + s). Here s is the standard deviation of the noise that the members'
@@ -262,16 +275,16 @@ class FittedRule(Stored, stored_as="FittedRule"):
         it has none, the standard deviation of the midpoints of the members' intervals.
         """
         ends = listed_quantiles(self.alphas)[:-1]
-        request = Request(members=ends, noise_only=True)
+        request = Request(members=ends, aleatoric_only=True)
 
         def chunk_fractions(rows: slice) -> Floats:
             estimates, fractions = self.ensemble.estimate(batch.take(rows), request), []
-            for low, high in map(tails, self.alphas):
+            for low, high in map(equal_tail_quantiles, self.alphas):
                 lower, upper = estimates.members[low].values, estimates.members[high].values
                 noise_std = np.maximum(upper - lower, 0).mean(axis=1) / np.ptp(
                     z_scores([low, high])
                 )
-                epistemic_std = estimates.doubt
+                epistemic_std = estimates.epistemic_std
                 if epistemic_std is None:
                     epistemic_std = ((lower + upper) / 2).std(axis=1)
                 total = noise_std + epistemic_std

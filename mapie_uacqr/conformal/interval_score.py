@@ -13,7 +13,7 @@ from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.compat import winkler_score
 
 
-def row_scores(y: Floats, intervals: Floats, alpha: Fraction) -> Floats:
+def row_interval_scores(y: Floats, intervals: Floats, alpha: Fraction) -> Floats:
     """Return each row's interval score, for `intervals` of shape (n_rows, 2, 1)."""
     lower, upper = intervals[:, :, 0].T
     return upper - lower + 2 / float(alpha) * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0))
@@ -30,4 +30,4 @@ def interval_score(
         return np.inf
     if weights is None:
         return winkler_score(y, intervals, alpha)
-    return float(np.average(row_scores(y, intervals, alpha), weights=weights))
+    return float(np.average(row_interval_scores(y, intervals, alpha), weights=weights))

@@ -17,7 +17,7 @@ from mapie_uacqr.data.target.point_masses import PointMasses
 from mapie_uacqr.data.target.scale import winsorized
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Floats
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: The checks against the targets need this many rows, and the check of batch independence predicts
 #: this many again. If too small, sampling variation raises false warnings. If too large, small
@@ -61,13 +61,13 @@ class Probe(NamedTuple):
     points: Floats
 
     @classmethod
-    def of(cls, batch: Batch, y: Floats, points: Floats) -> "Probe":
+    def from_batch(cls, batch: Batch, y: Floats, points: Floats) -> "Probe":
         """Take evenly spaced rows of a batch, whose `points` were predicted with all its rows."""
-        rows = some_rows(len(y))
+        rows = probe_rows(len(y))
         return cls(batch.take(rows), y[rows], points[rows])
 
 
-def some_rows(n_rows: int) -> slice:
+def probe_rows(n_rows: int) -> slice:
     """Return a slice of evenly spaced rows, at most `_MAX_PROBE_ROWS` of them."""
     return slice(None, None, max(math.ceil(n_rows / _MAX_PROBE_ROWS), 1))
 
@@ -80,7 +80,7 @@ def _is_uninformative(y: Floats) -> bool:
 def _residuals(y: Floats, outputs: Floats) -> Floats:
     """Return y - outputs, but zero where y is on a point mass and the output is near it."""
     is_near = np.abs(y - outputs) < _POINT_MASS_TOLERANCE * y.std()
-    return np.where(np.isin(y, PointMasses.of(y).values) & is_near, 0.0, y - outputs)
+    return np.where(np.isin(y, PointMasses.from_targets(y).values) & is_near, 0.0, y - outputs)
 
 
 def _check_bias(y: Floats, points: Floats, *, is_median: bool, majority: float) -> bool:
@@ -95,7 +95,7 @@ def _check_bias(y: Floats, points: Floats, *, is_median: bool, majority: float) 
     for side, signed in {"above": residuals, "below": -residuals}.items():
         is_lopsided = np.mean(signed > 0) > max(max_count, majority)
         if is_lopsided and signed[signed > 0].sum() > max_size * np.abs(signed).sum():
-            tell(
+            warn_user(
                 f"{np.mean(signed > 0):.0%} of the held-out targets lie {side} the model's "
                 "point predictions, so those are no mean or median of y, and may lie outside "
                 "their intervals. If y drifts, later rows will be covered less: fit on recent "
@@ -125,7 +125,7 @@ def _check_scale(y: Floats, points: Floats, *, majority: float) -> bool:
     is_halved = np.abs(y - rescaled) < np.abs(y - points) / 2
     if is_halved.mean() <= majority:
         return True
-    tell(
+    warn_user(
         "The model's point predictions would be far nearer to the held-out targets if they were "
         f"multiplied by {regression.slope:.2g} and shifted, so they may lie outside their "
         "intervals. Check that the model was trained on y in these units (for a rescaled y, use "
@@ -146,7 +146,7 @@ def check_points(
     return _check_scale(y, points, majority=majority)
 
 
-def check_rows_stand_alone(predict: Callable[[Batch], Floats], probe: Probe) -> bool:
+def check_batch_independence(predict: Callable[[Batch], Floats], probe: Probe) -> bool:
     """Warn, and return False, if a row's prediction depends on the other rows of its batch.
 
     Some of the probe's rows are predicted again without the rows that were adjacent to them.
@@ -164,7 +164,7 @@ def check_rows_stand_alone(predict: Callable[[Batch], Floats], probe: Probe) -> 
     # A model with random predictions changes as much when the same batch is repeated.
     if change < 2 * np.abs(apart - predict(batch.take(rows))).mean():
         return True
-    tell(
+    warn_user(
         "The model's prediction for a row depends on other rows of its batch, as when a Pipeline "
         "makes lags or rolling means. Splitting the rows into folds or chunks changes which rows "
         "are adjacent, so the intervals can be wide or miss. Compute such columns on the whole "
@@ -183,7 +183,7 @@ def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
     }
     for side, fraction in beyond.items():
         if fraction > max(_MAX_FRACTION_BEYOND, alpha / 2 + 0.3):
-            tell(
+            warn_user(
                 f"{fraction:.0%} of the held-out targets lie {side} output, which is read as "
                 "a quantile. Coverage holds, but the intervals may be wide. If the outputs are "
                 "several steps or targets, pass a model of one of them. If they are quantiles, "
@@ -193,7 +193,7 @@ def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
             return
 
 
-def check_points_on_a_mass(points: Floats, intervals: Floats, span: float) -> None:
+def check_points_inside_intervals(points: Floats, intervals: Floats, span: float) -> None:
     """Warn if more than a tenth of the point predictions lie outside their own intervals.
 
     This happens when most targets share one value: the interval shrinks to that value, while the
@@ -201,7 +201,7 @@ def check_points_on_a_mass(points: Floats, intervals: Floats, span: float) -> No
     """
     lower, upper = intervals[:, :, 0].T
     if (fraction := np.mean(np.maximum(lower - points, points - upper) > 1e-3 * span)) > 0.1:
-        tell(
+        warn_user(
             f"Most targets are one value, such as zeros, and {fraction:.0%} of the point "
             "predictions lie outside their intervals. Both can be right, because the predictions "
             "are means. For medians, which lie inside, use a booster with a quantile loss."

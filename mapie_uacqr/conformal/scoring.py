@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.requests import Estimates, Request
@@ -21,12 +21,12 @@ class Scores:
     """The conformity scores of some labelled rows, and other values from the same estimates."""
 
     #: For each method, the one-sided conformity scores at each end: shape (n_rows, n_levels).
-    by_rule: list[Ends[Floats]]
+    by_method: list[Ends[Floats]]
     #: The results of the callback `read` of `score_rows`, joined over all rows. None without it.
-    readings: Any
+    extras: Any
 
 
-def _scores_by_level(fitted: FittedRule, estimates: Estimates, y: Floats) -> Ends[Floats]:
+def _scores_by_level(fitted: FittedMethod, estimates: Estimates, y: Floats) -> Ends[Floats]:
     """Return the one-sided conformity scores at each end: shape (n_rows, n_levels)."""
     each = [family.scores(y) for family in fitted.families(estimates)]
     return Ends(
@@ -36,7 +36,7 @@ def _scores_by_level(fitted: FittedRule, estimates: Estimates, y: Floats) -> End
 
 
 def score_rows(
-    methods: Sequence[FittedRule],
+    methods: Sequence[FittedMethod],
     batch: Batch,
     y: Floats,
     *,
@@ -59,6 +59,6 @@ def score_rows(
         else:
             estimates = estimate(rows, request)
         by_method = [_scores_by_level(method, estimates, y[rows]) for method in methods]
-        return Scores(by_method, readings=None if read is None else read(estimates, y[rows]))
+        return Scores(by_method, extras=None if read is None else read(estimates, y[rows]))
 
     return join_chunks(score_chunk, methods[0].chunks(batch, request)._replace(n_rows=len(y)))

@@ -12,26 +12,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mapie_uacqr.conformal import plausibility
-from mapie_uacqr.conformal.base import Calibration, Prediction, prediction_of, stores_of
-from mapie_uacqr.conformal.fitted_method import FittedRule
-from mapie_uacqr.conformal.online.adjustment import Follower, Following, outline_of
-from mapie_uacqr.conformal.online.updating import Arrivals, check_misses, updated, without_blown_up
+from mapie_uacqr.conformal.base import Calibration, Prediction, predict_rows, score_fields
+from mapie_uacqr.conformal.fitted_method import FittedMethod
+from mapie_uacqr.conformal.online.adjustment import (
+    Adjuster,
+    OnlineAdjustment,
+    uncalibrated_intervals,
+)
+from mapie_uacqr.conformal.online.updating import (
+    UpdateOptions,
+    clip_extreme_scores,
+    update_scores,
+    warn_of_undercoverage,
+)
 from mapie_uacqr.conformal.scoring import Scores, score_rows
 from mapie_uacqr.conformal.thresholds.draws import Draws
-from mapie_uacqr.conformal.thresholds.level import Floor
+from mapie_uacqr.conformal.thresholds.level import ThresholdFloor
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.conformal.totals.calibration import TotalsCalibration
-from mapie_uacqr.conformal.totals.shapes import ErrorPattern, Shapes
+from mapie_uacqr.conformal.totals.shapes import DistributionSummaries, ErrorPattern
 from mapie_uacqr.data.tables.batch import Batch
-from mapie_uacqr.data.tables.validation import for_all_rows
+from mapie_uacqr.data.tables.validation import row_independent_params
 from mapie_uacqr.data.target.continuity import Bins
-from mapie_uacqr.estimates.adjustment import Move, Outline
+from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.estimates.requests import POINTS, Estimates
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates
 from mapie_uacqr.utils.aliases import Bools, Floats, Labels
 from mapie_uacqr.utils.jobs import map_chunks
-from mapie_uacqr.utils.settings import tails
-from mapie_uacqr.utils.user_warnings import keeping_notices
+from mapie_uacqr.utils.settings import equal_tail_quantiles
+from mapie_uacqr.utils.user_warnings import collect_warnings
 
 
 @dataclass(frozen=True)
@@ -46,9 +55,9 @@ class _RowDetails:
     adjusted_normal_scores: Ends[Floats]
     points: Floats
     #: The summary of each row's distribution that cluster totals need. None without clusters.
-    shapes: Shapes | None
+    shapes: DistributionSummaries | None
     #: Each row's uncalibrated 90% interval and point prediction, on the model's scale.
-    outline: Outline
+    outline: CentralIntervals
     #: The targets on the model's scale, that is, after any transformation of y.
     targets: Floats
     #: Whether each target is an outlier that the location-scale adjustment clips before scoring.
@@ -56,28 +65,32 @@ class _RowDetails:
 
 
 def _score_with_details(
-    adjuster: Follower, batch: Batch, y: Floats, bins: Bins, *, shapes: bool
+    adjuster: Adjuster, batch: Batch, y: Floats, bins: Bins, *, shapes: bool
 ) -> Scores:
     """Return labelled rows' conformity scores, with their `_RowDetails` in `Scores.extras`."""
     fitted = adjuster.fitted
 
     def read(estimates: Estimates, y: Floats) -> _RowDetails:
-        def normal_scores(adjustment: Move | None) -> Ends[Floats]:
-            curve = fitted.curve(replace(estimates, move=adjustment), bins)
-            return Ends(curve.score(bins.start_of(y)), curve.score(bins.stop_of(y)))
+        def normal_scores(adjustment: Adjustment | None) -> Ends[Floats]:
+            curve = fitted.curve(replace(estimates, adjustment=adjustment), bins)
+            return Ends(curve.score(bins.lower_edge(y)), curve.score(bins.upper_edge(y)))
 
         unadjusted = normal_scores(None)
         return _RowDetails(
             unadjusted,
-            unadjusted if estimates.move is None else normal_scores(estimates.move.in_full),
+            unadjusted
+            if estimates.adjustment is None
+            else normal_scores(estimates.adjustment.full_strength),
             estimates.points,
-            Shapes.of(estimates, fitted.curve_quantiles) if shapes else None,
-            outline_of(fitted, estimates),
-            estimates.on_scale(y),
-            estimates.is_wild(y),
+            DistributionSummaries.from_estimates(estimates, fitted.curve_quantiles)
+            if shapes
+            else None,
+            uncalibrated_intervals(fitted, estimates),
+            estimates.to_model_scale(y),
+            estimates.is_outlier(y),
         )
 
-    estimate, extra = partial(adjuster.estimate, batch), fitted.curve_request | POINTS
+    estimate, extra = partial(adjuster.estimate, batch), fitted.curve_request | POINT_REQUEST
     return score_rows(
         fitted.with_shortest, batch, y, estimate=estimate, read=read, extra_request=extra
     )
@@ -97,20 +110,24 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     #: The location-scale adjustment that online updates maintain. None if the calibration residuals
     #: are too few or have no spread, or if the model was stored by a release without the
     #: adjustment. Updates then change only the scores and the working miscoverage rate.
-    following: Following | None = None
+    online_adjustment: OnlineAdjustment | None = None
 
     @property
-    def floors(self) -> list[Floor]:
+    def floors(self) -> list[ThresholdFloor]:
         """For each confidence level, the lower limit on the threshold, if y has point masses.
 
         Randomized thresholds have no limit, since their coverage is meant to be exactly 1 - alpha.
         """
-        return self.fitted.floors if self.draws is None else [Floor()] * len(self.fitted.alphas)
+        return (
+            self.fitted.floors
+            if self.draws is None
+            else [ThresholdFloor()] * len(self.fitted.alphas)
+        )
 
     @classmethod
-    def of(
+    def calibrate(
         cls,
-        fitted: FittedRule,
+        fitted: FittedMethod,
         batch: Batch,
         y: Floats,
         *,
@@ -132,120 +149,146 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
                 "guarantee over clusters needs each cluster to weigh the same. Pass one of them."
             )
         bins = bins or Bins()
-        least_slope = bins.point_masses.least_slope(fitted.span)
+        least_slope = bins.point_masses.min_slope(fitted.span)
         bins = replace(
-            bins, is_halved=fitted.ensemble.traits.targets is not None, least_slope=least_slope
+            bins, halves_min_width=fitted.ensemble.traits.targets is not None, min_slope=least_slope
         )
-        scores = _score_with_details(Follower(fitted), batch, y, bins, shapes=clusters is not None)
-        details = scores.readings
-        scored = ScoredRows.of(fitted.alphas, scores.by_rule[0], groups=groups, clusters=clusters)
+        scores = _score_with_details(Adjuster(fitted), batch, y, bins, shapes=clusters is not None)
+        details = scores.extras
+        scored = ScoredRows.from_scores(
+            fitted.alphas, scores.by_method[0], groups=groups, clusters=clusters
+        )
         scored = replace(scored, normal_scores=details.normal_scores, ratios=ratios)
         scored.check_groups()
-        if adjustment := Following.of(details.outline, details.targets, scored, bins):
-            scored = scored.for_following()
+        if adjustment := OnlineAdjustment.from_calibration(
+            details.outline, details.targets, scored, bins
+        ):
+            scored = scored.for_online_adjustment()
         totals = None
         if clusters is not None:
-            totals = TotalsCalibration.of(fitted, details.shapes, y, clusters, pattern)
+            totals = TotalsCalibration.calibrate(fitted, details.shapes, y, clusters, pattern)
         calibration = cls(
             fitted=fitted,
-            **stores_of(scored, scores.by_rule),
-            params=for_all_rows(batch.params, len(y)),
+            **score_fields(scored, scores.by_method),
+            params=row_independent_params(batch.params, len(y)),
             # Swapping crossed bounds adds coverage, which randomized thresholds must keep exact.
-            spans=fitted.narrows_own_trees and draws is None,
+            swap_crossed=fitted.has_noncrossing_quantiles and draws is None,
             draws=draws,
             bins=bins,
             totals=totals,
-            following=adjustment,
+            online_adjustment=adjustment,
         )
-        return calibration, plausibility.Probe.of(batch, y, details.points)
+        return calibration, plausibility.Probe.from_batch(batch, y, details.points)
 
     def check_outputs(self, probe: plausibility.Probe, *, is_prefit: bool) -> None:
         """Warn if the model's outputs are implausible for the calibration rows in `probe`."""
         fitted, ensemble = self.fitted, self.fitted.ensemble
         alpha, has_quantiles = min(fitted.alphas), bool(ensemble.traits.quantiles)
-        if not plausibility.check_rows_stand_alone(fitted.points, probe):
+        if not plausibility.check_batch_independence(fitted.points, probe):
             return
         n_clusters = sum(self.scored.cluster_counts)
         if not plausibility.check_points(
             probe.y, probe.points, is_median=has_quantiles, n_clusters=n_clusters
         ):
             return
-        if is_prefit and has_quantiles and set(tails(alpha)) <= set(fitted.request.quantiles):
+        if (
+            is_prefit
+            and has_quantiles
+            and set(equal_tail_quantiles(alpha)) <= set(fitted.request.quantiles)
+        ):
             estimates = ensemble.estimate(probe.batch, fitted.request)
-            lower, upper = (estimates.in_units_of_y(estimates.typical(q)) for q in tails(alpha))
+            lower, upper = (
+                estimates.in_units_of_y(estimates.baseline_or_mean(q))
+                for q in equal_tail_quantiles(alpha)
+            )
             plausibility.check_ends(probe.y, Ends(lower, upper), float(alpha))
-        if (self.bins.point_masses.shares > 0.5).any() and self.scored.is_plain:
-            with keeping_notices():
+        if (self.bins.point_masses.fractions > 0.5).any() and self.scored.is_plain:
+            with collect_warnings():
                 found = self.predict(probe.batch, allow_infinite=True)
             points = np.clip(found.points, self.bins.lowest, self.bins.highest)
-            plausibility.check_points_on_a_mass(points, found.intervals, fitted.span)
+            plausibility.check_points_inside_intervals(points, found.intervals, fitted.span)
 
     @cached_property
-    def of_quantiles(self) -> "SplitCalibration":
+    def for_quantiles(self) -> "SplitCalibration":
         """The calibration for quantiles and the CDF, with each group's adjustment on or off.
 
         Intervals blend adjusted and unadjusted estimates, with weights that have changed since the
         stored scores were computed. That mismatch only makes an interval conservative, but in a
         quantile it would count the shift twice.
         """
-        if self.following is None:
+        if self.online_adjustment is None:
             return self
-        adjustment = self.following.decided()
-        adjusted_groups = [group for group, tracker in adjustment.trackers.items() if tracker.moves]
-        return replace(self, following=adjustment, scored=self.scored.with_moved(adjusted_groups))
+        adjustment = self.online_adjustment.all_or_nothing()
+        adjusted_groups = [
+            group for group, tracker in adjustment.trackers.items() if tracker.is_active
+        ]
+        return replace(
+            self,
+            online_adjustment=adjustment,
+            scored=self.scored.with_adjusted_normal_scores(adjusted_groups),
+        )
 
-    def follower(self, n_rows: int, groups: Any, arrivals: Arrivals | None = None) -> Follower:
+    def adjuster(self, n_rows: int, groups: Any, arrivals: UpdateOptions | None = None) -> Adjuster:
         """Return the object that applies the location-scale adjustment to a batch's estimates.
 
         Without `arrivals`, the batch is to be predicted. With `arrivals`, it holds labelled rows of
         an update: they are adjusted with a lag, and outliers are clipped unless gamma is zero.
         """
-        adjustment, clips_outliers = self.following, arrivals is not None and arrivals.gamma != 0
-        if adjustment is None or not (adjustment.moves or clips_outliers):
-            return Follower(self.fitted)
+        adjustment, clips_outliers = (
+            self.online_adjustment,
+            arrivals is not None and arrivals.gamma != 0,
+        )
+        if adjustment is None or not (adjustment.is_active or clips_outliers):
+            return Adjuster(self.fitted)
         _, codes = self.scored.groups.extended(groups, n_rows)
         is_lagged = arrivals is not None
-        return Follower(self.fitted, adjustment, codes, is_lagged, clips_outliers)
+        return Adjuster(self.fitted, adjustment, codes, is_lagged, clips_outliers)
 
     def updated(
-        self, batch: Batch, y: Floats, bins: Bins, arrivals: Arrivals
+        self, batch: Batch, y: Floats, bins: Bins, arrivals: UpdateOptions
     ) -> "SplitCalibration":
         """Return a new calibration that also includes these newly labelled rows."""
         arrivals.check(self.scored)
-        bins, adjustment, totals = self.bins.with_limits_of(bins), self.following, self.totals
-        adjustment = adjustment and adjustment.within(y)
-        adjuster = replace(self, following=adjustment).follower(len(y), arrivals.groups, arrivals)
+        bins, adjustment, totals = (
+            self.bins.with_limits_of(bins),
+            self.online_adjustment,
+            self.totals,
+        )
+        adjustment = adjustment and adjustment.without_violated_limits(y)
+        adjuster = replace(self, online_adjustment=adjustment).adjuster(
+            len(y), arrivals.groups, arrivals
+        )
         scores = _score_with_details(adjuster, batch, y, bins, shapes=totals is not None)
-        details, codes = scores.readings, adjuster.codes
-        if adjustment is not None and codes is not None and adjuster.tames:
+        details, codes = scores.extras, adjuster.codes
+        if adjustment is not None and codes is not None and adjuster.clips_outliers:
             weights = arrivals.weights(codes)
-            adjustment = adjustment.after(details.outline, details.targets, codes, weights)
+            adjustment = adjustment.updated(details.outline, details.targets, codes, weights)
         if totals is not None and arrivals.clusters is not None:
             totals = totals.updated(details.shapes, y, arrivals)
         update_store = partial(
-            updated,
-            arrivals=arrivals,
-            is_wild=details.is_outlier,
+            update_scores,
+            options=arrivals,
+            is_outlier=details.is_outlier,
             draws=None if self.draws is None else self.draws.uniform(batch.X),
             has_ties=bool(bins.point_masses),
         )
         scored = update_store(
             self.scored,
-            scores.by_rule[0],
+            scores.by_method[0],
             normal_scores=details.normal_scores,
-            moved_normal_scores=details.adjusted_normal_scores,
+            adjusted_normal_scores=details.adjusted_normal_scores,
         )
-        check_misses(self.scored, scored)
-        if adjuster.tames and self.fitted.rule.needs_span:
-            scored = without_blown_up(scored)
+        warn_of_undercoverage(self.scored, scored)
+        if adjuster.clips_outliers and self.fitted.method.needs_span:
+            scored = clip_extreme_scores(scored)
         return replace(
             self,
             scored=scored,
             shortest_scored=self.shortest_scored
-            and update_store(self.shortest_scored, scores.by_rule[1]),
+            and update_store(self.shortest_scored, scores.by_method[1]),
             bins=bins,
             totals=totals,
-            following=adjustment,
+            online_adjustment=adjustment,
         )
 
     def predict(
@@ -271,8 +314,10 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             floors=self.floors,
             per_side=per_side,
         )
-        adjuster = self.follower(batch.n_rows, groups)
-        job = partial(prediction_of, fitted, adjuster, batch, thresholds, spans=self.spans)
+        adjuster = self.adjuster(batch.n_rows, groups)
+        job = partial(
+            predict_rows, fitted, adjuster, batch, thresholds, swap_crossed=self.swap_crossed
+        )
         prediction = map_chunks(job, fitted.chunks(batch, fitted.request), out=empty)
         largest = max(
             t.max(initial=0.0, where=np.isfinite(t)) for t in (thresholds.lower, thresholds.upper)

@@ -10,25 +10,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mapie_uacqr.conformal.fitted_method import listed_quantiles, request_of
+from mapie_uacqr.conformal.fitted_method import combined_request, listed_quantiles
 from mapie_uacqr.conformal.thresholds.groups import Groups
 from mapie_uacqr.conformal.thresholds.quantile import rows_needed
 from mapie_uacqr.conformal.totals.shapes import ErrorPattern
-from mapie_uacqr.data.rows.duplicates import check_copies
-from mapie_uacqr.data.rows.serial_correlation import check_neighbours
+from mapie_uacqr.data.rows.duplicates import check_duplicates
+from mapie_uacqr.data.rows.serial_correlation import check_serial_correlation
 from mapie_uacqr.data.rows.splitter import Fold, Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.target.windows import in_blocks
-from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES, rows_to_draw_from
+from mapie_uacqr.data.target.windows import merge_overlapping_windows
+from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES, max_forest_rows
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.residuals.trained import TrainedEnsemble
-from mapie_uacqr.estimates.requests import POINTS, Request
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Request
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.cqr import CQR, CQRm
 from mapie_uacqr.utils.aliases import Bools, Ints, Seed
 from mapie_uacqr.utils.jobs import draw_seeds
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: The fewest rows from which an error model is fitted. From fewer, its forest learns mostly noise.
 #: A larger value would send more small calibration sets to a simpler method.
@@ -42,7 +42,7 @@ class Prepared(NamedTuple):
     """The ensemble and the method to calibrate, in place of the prefit model and chosen method."""
 
     ensemble: Ensemble
-    rule: Rule
+    method: Method
     #: The positions of the calibration rows that are left to set the threshold. None means all.
     rows: Ints | None = None
     #: The residuals' bias and within-cluster correlation, for the intervals of cluster totals. None
@@ -71,15 +71,15 @@ def rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -
     It marks half of each group, but no more rows than the forest can use, and keeps clusters whole.
     It leaves each group enough rows or clusters for a finite threshold at each end separately.
     """
-    _, codes = Groups.of(groups, splitter.n_rows)
+    _, codes = Groups.from_labels(groups, splitter.n_rows)
     reserve = rows_needed(alpha / 2)
-    fraction = min(0.5, rows_to_draw_from(MAX_SAMPLES) / splitter.n_rows)
+    fraction = min(0.5, max_forest_rows(MAX_SAMPLES) / splitter.n_rows)
     # Single rows are seldom scarce, so keep twice the minimum for a less variable threshold.
     if splitter.clusters is None:
-        return splitter.spare(fraction, codes, 2 * reserve, seed)
+        return splitter.set_aside(fraction, codes, 2 * reserve, seed)
     if splitter.n_clusters < 2 * reserve:
         return np.zeros(splitter.n_rows, dtype=bool)
-    return splitter.spare(fraction, codes, reserve, seed)
+    return splitter.set_aside(fraction, codes, reserve, seed)
 
 
 def split_and_forest_seeds(seed: Seed) -> list[int]:
@@ -91,14 +91,14 @@ def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None
     """Warn if adjacent rows have correlated residuals, or if the two halves share duplicates."""
     if sample.clusters is None:
         rows = np.arange(min(sample.n_rows, _N_ROWS_FOR_SERIAL_CHECK))
-        points = trained.estimate(Batch(sample.X, sample.params).take(rows), POINTS).points
-        check_neighbours(sample, rows, errors=sample.y[rows] - points)
-    check_copies(sample, halves)
+        points = trained.estimate(Batch(sample.X, sample.params).take(rows), POINT_REQUEST).points
+        check_serial_correlation(sample, rows, errors=sample.y[rows] - points)
+    check_duplicates(sample, halves)
 
 
 def prepare_trained(
     trained: Ensemble,
-    method: Rule,
+    method: Method,
     alphas: tuple[Fraction, ...],
     sample: Sample,
     *,
@@ -114,7 +114,9 @@ def prepare_trained(
     holds. The split reads y only to join clusters that look like overlapping windows. With too few
     rows for an error model, a simpler method is returned.
     """
-    if _is_sufficient(trained, request := request_of([method], alphas, trained.traits.has_spread)):
+    if _is_sufficient(
+        trained, request := combined_request([method], alphas, trained.traits.has_spread)
+    ):
         return Prepared(trained, method)
     if method.follows_mapie:
         if trained.traits.quantiles != ():
@@ -126,9 +128,9 @@ def prepare_trained(
             "such as 'uacqr-p', or use prefit=False."
         )
     split_seed, forest_seed = split_and_forest_seeds(seed)
-    n_given = Splitter.of(sample.n_rows, sample.clusters).n_clusters
-    blocks = replace(sample, clusters=in_blocks(sample.y, sample.clusters))
-    splitter = Splitter.of(sample.n_rows, blocks.clusters)
+    n_given = Splitter.from_clusters(sample.n_rows, sample.clusters).n_clusters
+    blocks = replace(sample, clusters=merge_overlapping_windows(sample.y, sample.clusters))
+    splitter = Splitter.from_clusters(sample.n_rows, blocks.clusters)
     is_for_learning = rows_to_learn(splitter, groups, min(alphas), split_seed)
     if is_for_learning.sum() < _MIN_ROWS_TO_LEARN and trained.traits.has_curve:
         # Fall back on CQR-m, which rescales the model's own quantiles and needs no members.
@@ -140,7 +142,7 @@ def prepare_trained(
         given = f"{n_given} calibration {splitter.noun}"
         if splitter.n_clusters < n_given:
             given += f" that overlap, and so count as {splitter.n_clusters},"
-        tell(
+        warn_user(
             f"{given} are too few to learn where the "
             f"trained model errs. {result}, in place of {method.name!r}. "
             f"Pass more {splitter.noun}: half of them must calibrate, and leave at least "
@@ -151,9 +153,9 @@ def prepare_trained(
         trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed, verbose=verbose
     )
     halves = Fold(train=np.flatnonzero(is_for_learning), test=np.flatnonzero(~is_for_learning))
-    learned = sample.take(halves.train[ensemble.learn(blocks.take(halves.train))])
-    ensemble.expect(sample.X)
+    learned = sample.take(halves.train[ensemble.fit_on_held_out(blocks.take(halves.train))])
+    ensemble.expect_categories(sample.X)
     _check_independence(trained, sample, halves)
     return Prepared(
-        ensemble, method, rows=halves.test, pattern=ErrorPattern.out_of_bag(ensemble, learned)
+        ensemble, method, rows=halves.test, pattern=ErrorPattern.from_out_of_bag(ensemble, learned)
     )

@@ -16,11 +16,11 @@ from mapie_uacqr.data.containers import as_floats
 from mapie_uacqr.data.rows.overlap import SeenRows
 from mapie_uacqr.data.tables.columns import Columns
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import labelled
+from mapie_uacqr.data.tables.validation import validate_X_y
 from mapie_uacqr.data.target.limits import SeenTargets
-from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.ensembles.interface import Ensemble, Traits
-from mapie_uacqr.estimates.requests import POINTS, Request
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Request
 from mapie_uacqr.models.fitting import weighted_sample
 from mapie_uacqr.storage.format import Stored, StoredEstimator
 from mapie_uacqr.utils.aliases import Floats, Params, Table
@@ -28,7 +28,7 @@ from mapie_uacqr.utils.compat import InputTags, is_mapies_fit_check
 from mapie_uacqr.utils.jobs import count_threads, map_chunks
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.settings import as_quantiles
-from mapie_uacqr.utils.user_warnings import UACQRWarning, tell
+from mapie_uacqr.utils.user_warnings import UACQRWarning, warn_user
 
 #: The quantile levels fitted by default: the lower and upper ends of a 90% interval, and then the
 #: median. MAPIE uses the same order.
@@ -45,7 +45,7 @@ class OneOutputError(ValueError):
     """Raised when several quantiles are needed from a neural network that has a single output."""
 
 
-def position_of(quantile: float, fitted_quantiles: tuple[float, ...]) -> int:
+def quantile_index(quantile: float, fitted_quantiles: tuple[float, ...]) -> int:
     """Return the index of `quantile` among the quantile levels that a model was fitted for.
 
     Levels are compared up to rounding error. Raise a `ValueError` if none matches.
@@ -136,14 +136,14 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         self : object
             The fitted ensemble.
         """
-        X, target = labelled(X, y)
+        X, target = validate_X_y(X, y)
         if np.asarray(y).ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected."
-            tell(message, DataConversionWarning)
+            warn_user(message, DataConversionWarning)
         params = fit_params | {"sample_weight": sample_weight}
         sample = weighted_sample(self.estimator, X, target, params, clusters)
         if self._keeps_weight_scale:
-            sample = sample.without_weightless()
+            sample = sample.without_zero_weights()
         else:
             sample = sample.with_relative_weights()
         # Fit an unfitted copy and take over its attributes only once the fit has succeeded.
@@ -155,20 +155,23 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
 
     def _fit_in_place(self, sample: Sample) -> None:
         """Fit this object directly. `fit` calls this on a copy, so a failure changes nothing."""
-        self._describe(Columns.of_training(sample.X))
-        self._remember(sample)
+        self._record_columns(Columns.from_training_table(sample.X))
+        self._record_training_data(sample)
         self._fit(sample)
 
-    def _remember(self, sample: Sample) -> None:
+    def _record_training_data(self, sample: Sample) -> None:
         """Store the summaries of the training sample that calibration needs later.
 
         The summaries are hashes of the rows (to detect their reuse for calibration), the values
         that y can take, and the robust range of y.
         """
-        self._seen, self._targets = SeenRows.of(sample), SeenTargets.of(sample.y, sample.clusters)
-        self._span = span_of(sample.y)
+        self._seen, self._targets = (
+            SeenRows.from_sample(sample),
+            SeenTargets.from_targets(sample.y, sample.clusters),
+        )
+        self._span = robust_range(sample.y)
 
-    def _describe(self, columns: Columns) -> None:
+    def _record_columns(self, columns: Columns) -> None:
         """Store the quantile levels and the columns of X, and clear the training summaries.
 
         The summaries stay None for a prefit model, whose training rows are unknown.
@@ -199,7 +202,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         if is_mapies_fit_check(X):
             check_is_fitted(self)
             return np.zeros(1)
-        return self._predict_request(X, POINTS, predict_params)[:, 0]
+        return self._predict_request(X, POINT_REQUEST, predict_params)[:, 0]
 
     def predict_quantiles(
         self, X: Table, quantiles: Sequence[float], **predict_params: Any
@@ -255,7 +258,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         (n_samples, n_quantiles, n_members) for the members' quantiles.
         """
         check_is_fitted(self)
-        batch = self._columns.checked(X, type(self).__name__, params)
+        batch = self._columns.checked_batch(X, type(self).__name__, params)
         n_columns = max(len(request.baseline + request.members + request.spread), 1)
         shape: tuple[int, ...] = (batch.n_rows, n_columns)
         if request.members:

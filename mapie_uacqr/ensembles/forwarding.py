@@ -2,7 +2,7 @@
 
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.ensembles.base import BaseEnsemble
-from mapie_uacqr.ensembles.forests.base import Bagged, bagged
+from mapie_uacqr.ensembles.forests.base import Bagged, as_bagged
 from mapie_uacqr.ensembles.forests.placement import Bags, Placement
 from mapie_uacqr.ensembles.interface import Ensemble, Traits
 from mapie_uacqr.utils.aliases import Ints
@@ -40,16 +40,18 @@ class ForwardingEnsemble(BaseEnsemble, Bagged):
         return self._inner.thread_count(n_jobs)
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
-        placement = bagged(self._inner).place(self._transform_batch(batch), with_point=with_point)
+        placement = as_bagged(self._inner).place(
+            self._transform_batch(batch), with_point=with_point
+        )
         return self._transform_placement(placement)
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         return self._transform_placement(
-            bagged(self._inner).place_training(self._transform_batch(batch), rows)
+            as_bagged(self._inner).place_training(self._transform_batch(batch), rows)
         )
 
     def bags(self, n_rows: int) -> Bags:
-        return bagged(self._inner).bags(n_rows)
+        return as_bagged(self._inner).bags(n_rows)
 
-    def read_as_held_out(self) -> None:
-        bagged(self._inner).read_as_held_out()
+    def use_out_of_fold_effects(self) -> None:
+        as_bagged(self._inner).use_out_of_fold_effects()

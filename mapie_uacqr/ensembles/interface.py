@@ -25,7 +25,7 @@ class Traits(NamedTuple):
     has_spread: bool = False
     #: Whether the scale used by UACQR-S can grow without bound far from the training rows, as a
     #: standard error or the error model's epistemic uncertainty can.
-    is_unbounded: bool = False
+    has_unbounded_spread: bool = False
     #: Whether the ensemble can cheaply predict each row's whole quantile function, on any grid of
     #: levels (`Request.curve`).
     has_curve: bool = False
@@ -101,7 +101,7 @@ class Ensemble(MetaEstimator, ABC):
         """Return the number of threads for prediction. If `n_jobs` is None, use the ensemble's."""
 
     @property
-    def as_given(self) -> Any:
+    def unwrapped(self) -> Any:
         """The object to show to the user: the wrapped model of an adapter, and otherwise `self`."""
         return self
 

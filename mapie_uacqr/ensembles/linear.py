@@ -22,7 +22,12 @@ from sklearn.utils import check_random_state
 from mapie_uacqr.data.containers import dense_floats
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, BaseEnsemble, position_of, refuse_params
+from mapie_uacqr.ensembles.base import (
+    DEFAULT_QUANTILES,
+    BaseEnsemble,
+    quantile_index,
+    refuse_params,
+)
 from mapie_uacqr.ensembles.interface import Traits
 from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import Estimates, Request
@@ -133,7 +138,7 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.quantiles_, has_spread=True, is_unbounded=True)
+        return Traits(self.quantiles_, has_spread=True, has_unbounded_spread=True)
 
     def _design_matrix(self, X: Floats) -> Floats:
         """Return a column of ones, followed by the standardized features."""
@@ -163,32 +168,36 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
             covariance_roots.append(
                 _covariance_root(design, target, coefficients[-1], quantile, weights)
             )
-        self._lines, self._roots = (
+        self._coefficients, self._covariance_roots = (
             y_scale * np.array(coefficients),
             y_scale * np.array(covariance_roots),
         )
-        self._lines[:, 0] += y_mean
+        self._coefficients[:, 0] += y_mean
         self._draws = check_random_state(self.random_state).standard_normal(
             (n_coefficients, n_members)
         )
-        self.coef_ = self._lines[:, 1:] / self._x_scale
-        self.intercept_ = self._lines[:, 0] - self.coef_ @ self._x_mean
+        self.coef_ = self._coefficients[:, 1:] / self._x_scale
+        self.intercept_ = self._coefficients[:, 0] - self.coef_ @ self._x_mean
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         refuse_params(batch.params, self)
         design = self._design_matrix(dense_floats(batch.X))
         estimates = Estimates(
-            design @ self._lines[position_of(0.5, self.quantiles_)] if request.point else None
+            design @ self._coefficients[quantile_index(0.5, self.quantiles_)]
+            if request.point
+            else None
         )
         for quantile in request.quantiles:
-            position = position_of(quantile, self.quantiles_)
-            prediction = design @ self._lines[position]
+            position = quantile_index(quantile, self.quantiles_)
+            prediction = design @ self._coefficients[position]
             if quantile in request.baseline:
                 estimates.baseline[quantile] = prediction
             if quantile in request.spread:
-                estimates.spread[quantile] = np.linalg.norm(design @ self._roots[position], axis=1)
+                estimates.spread[quantile] = np.linalg.norm(
+                    design @ self._covariance_roots[position], axis=1
+                )
             if quantile in request.members:
-                deviations = design @ (self._roots[position] @ self._draws)
+                deviations = design @ (self._covariance_roots[position] @ self._draws)
                 estimates.members[quantile] = RowMembers(prediction[:, None] + deviations)
         return estimates.checked(self)
 

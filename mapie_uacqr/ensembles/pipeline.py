@@ -11,11 +11,11 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES
 from mapie_uacqr.ensembles.features.table import TableFeatures
 from mapie_uacqr.ensembles.forwarding import ForwardingEnsemble
-from mapie_uacqr.ensembles.user_defined import adapted
+from mapie_uacqr.ensembles.user_defined import as_ensemble
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.models.cloning import unfitted_copy
-from mapie_uacqr.models.fitting import fit_front, fit_model, transform
-from mapie_uacqr.models.outputs import columns_of
+from mapie_uacqr.models.fitting import fit_model, fit_transformers, transform
+from mapie_uacqr.models.outputs import reported_columns
 from mapie_uacqr.models.wrappers import final_step
 from mapie_uacqr.utils.aliases import Floats, Table
 from mapie_uacqr.utils.settings import as_quantiles
@@ -35,17 +35,17 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
     def from_fitted(cls, pipeline: Any, final_ensemble: Any) -> "PipelineEnsemble":
         """Wrap a fitted Pipeline, given its final step in the form of a fitted ensemble."""
         self = cls(pipeline, getattr(final_ensemble, "quantiles_", DEFAULT_QUANTILES))
-        self._describe(columns_of(pipeline))
-        self.estimator_, self._inner = pipeline, adapted(final_ensemble)
+        self._record_columns(reported_columns(pipeline))
+        self.estimator_, self._inner = pipeline, as_ensemble(final_ensemble)
         self._span, self._targets = self._inner.y_span, self._inner.seen_targets
         return self
 
     def _fit(self, sample: Sample) -> None:
         self.estimator_ = unfitted_copy(self.estimator)
-        sample = fit_front(self.estimator_, sample)
+        sample = fit_transformers(self.estimator_, sample)
         if isinstance(first := self.estimator_[0], TableFeatures):
-            self._columns = self._columns.read_by(first.reader_)
-        self._inner = adapted(fit_model(final_step(self.estimator_), sample))
+            self._columns = self._columns.with_reader(first.reader_)
+        self._inner = as_ensemble(fit_model(final_step(self.estimator_), sample))
 
     @property
     def named_steps(self) -> Any:
@@ -56,7 +56,7 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
         pipeline, X = self.estimator_, batch.X
         # `TableFeatures` can reuse the columns that input validation has already parsed.
         if isinstance(pipeline[0], TableFeatures):
-            pipeline, X = pipeline[1:], pipeline[0].of_batch(batch)
+            pipeline, X = pipeline[1:], pipeline[0].transform_batch(batch)
         return Batch(transform(pipeline, X), batch.params)
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
@@ -74,8 +74,8 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
         -------
         members : ndarray of shape (n_samples, n_quantiles, n_members)
         """
-        rows = self._transform_batch(self._columns.checked(X, type(self).__name__)).X
-        return as_floats(self._inner.as_given.predict_members(rows, quantiles, **predict_params))
+        rows = self._transform_batch(self._columns.checked_batch(X, type(self).__name__)).X
+        return as_floats(self._inner.unwrapped.predict_members(rows, quantiles, **predict_params))
 
     @available_if(lambda self: hasattr(final_step(self.estimator), "predict_spread"))
     def predict_spread(self, X: Table, quantiles: Sequence[float], **predict_params: Any) -> Floats:

@@ -23,27 +23,27 @@ from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.pipeline import PipelineEnsemble
 from mapie_uacqr.ensembles.recipe import check_is_regressor, import_networks
 from mapie_uacqr.ensembles.refits.per_quantile import PerQuantileModels
-from mapie_uacqr.ensembles.residuals.trained import OwnDistribution, PointEnsemble
+from mapie_uacqr.ensembles.residuals.trained import DistributionEnsemble, PointEnsemble
 from mapie_uacqr.ensembles.transformed import TransformedEnsemble
-from mapie_uacqr.ensembles.user_defined import adapted, follows_protocol
-from mapie_uacqr.estimates.requests import POINTS
-from mapie_uacqr.models.distributions import reader_of
+from mapie_uacqr.ensembles.user_defined import as_ensemble, follows_protocol
+from mapie_uacqr.estimates.requests import POINT_REQUEST
+from mapie_uacqr.models.distributions import find_distribution_reader
 from mapie_uacqr.models.fitting import transform
 from mapie_uacqr.models.from_columns import FromColumns
 from mapie_uacqr.models.outputs import (
-    Between,
+    InterpolatedQuantile,
     Output,
-    columns_of,
+    fitted_target_transformers,
     predict_column,
     predict_columns,
     predicts_variance,
-    transformers_of,
+    reported_columns,
 )
 from mapie_uacqr.models.quantiles import declared_quantiles
-from mapie_uacqr.models.wrappers import core_of, final_step
+from mapie_uacqr.models.wrappers import final_step, innermost_model
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
-from mapie_uacqr.utils.user_warnings import keeping_notices, tell
+from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
 
 #: The number of rows that a prefit model predicts so that its outputs can be inspected. Too few
 #: rows make the checks on the order of the outputs noisy, and too many waste time.
@@ -63,7 +63,7 @@ def _warn_if_out_of_order(ensemble: PerQuantileModels, X: Table, params: Params)
         # Adjacent quantiles often cross in a correct list, so compare only with the outer two.
         crosses = (ends[:, :1] > ends[:, 1:]) | (middle < ends[:, :1]) | (middle > ends[:, 1:])
         if crosses.any(axis=1).mean() > 0.5:
-            tell(
+            warn_user(
                 "The prefit models seem to be in the wrong order: their predictions cross on most "
                 "rows. Pass [lower, upper, median], with a pair for each level before the median."
             )
@@ -77,7 +77,7 @@ def _ensemble_from_list(models: Any, quantiles: Sequence[float], X: Table, param
     return ensemble
 
 
-def tried(model: Any, X: Table, params: Params) -> Floats:
+def predict_or_explain(model: Any, X: Table, params: Params) -> Floats:
     """Return a prefit model's predictions, with shape (n_samples, n_outputs).
 
     If prediction fails, raise a `ValueError` that names the model and says what its `predict` must
@@ -97,7 +97,7 @@ def tried(model: Any, X: Table, params: Params) -> Floats:
 
 def _output_for_quantile(
     model: Any, output_quantiles: Sequence[float], quantile: float
-) -> Output | Between:
+) -> Output | InterpolatedQuantile:
     """Return a single-output view of a multi-quantile model, which predicts `quantile`.
 
     `output_quantiles` holds the level of each output. The output with the nearest level is used,
@@ -114,15 +114,15 @@ def _output_for_quantile(
     ):
         above = int(normal_scores.searchsorted(0))
         weight = -normal_scores[above - 1] / (normal_scores[above] - normal_scores[above - 1])
-        return Between(model, order[above - 1 : above + 1].tolist(), float(weight))
+        return InterpolatedQuantile(model, order[above - 1 : above + 1].tolist(), float(weight))
     return Output(model, int(np.argmin(np.abs(np.subtract(output_quantiles, quantile)))))
 
 
-def check_is_central(model: Any) -> None:
+def warn_if_not_median(model: Any) -> None:
     """Warn if a prefit model used for point predictions targets a quantile other than 0.5."""
     if (declared := declared_quantiles(model)) not in ((), (0.5,)):
-        tell(
-            f"The trained {type(core_of(model)).__name__} predicts the quantile {declared[0]:g}, "
+        warn_user(
+            f"The trained {type(innermost_model(model)).__name__} predicts the quantile {declared[0]:g}, "
             "so the point predictions will be that quantile too. For central point predictions, "
             "train it for 0.5, or pass [lower, upper, median]."
         )
@@ -149,24 +149,26 @@ def _ensemble_from_outputs(model: Any, quantiles: Sequence[float], X: Table, par
     used as quantiles. If the model does not declare their levels, the outputs are matched to
     `quantiles` in the order of their means on X.
     """
-    values, declared = tried(model, X, params), declared_quantiles(model)
+    values, declared = predict_or_explain(model, X, params), declared_quantiles(model)
     if isinstance(final_step(model), FromColumns) and values.shape[1] > 1:
         declared = (min(quantiles), max(quantiles), 0.5)
         return _ensemble_from_list(
             [_output_for_quantile(model, declared, q) for q in quantiles], quantiles, X, params
         )
-    n_outputs, name = values.shape[1], type(core_of(model)).__name__
+    n_outputs, name = values.shape[1], type(innermost_model(model)).__name__
     if n_outputs == 1 or predicts_variance(model):
-        check_is_central(model)
-        ensemble_class = PointEnsemble if reader_of(model) is None else OwnDistribution
-        return ensemble_class.from_fitted(model, columns_of(model, X))
+        warn_if_not_median(model)
+        ensemble_class = (
+            PointEnsemble if find_distribution_reader(model) is None else DistributionEnsemble
+        )
+        return ensemble_class.from_fitted(model, reported_columns(model, X))
     if len(declared) != n_outputs:
         if _look_like_mean_and_spread(values):
-            tell(
+            warn_user(
                 f"{name} has two outputs, which are read as a mean and its variance or spread. "
                 "Only the mean is used. To use both, pass them in X, with FromColumns(std=...)."
             )
-            return PointEnsemble.from_fitted(model, columns_of(model, X))
+            return PointEnsemble.from_fitted(model, reported_columns(model, X))
         order = np.argsort(values.mean(axis=0))
         in_order = np.mean(np.diff(values[:, order]) >= 0) > 0.8
         if len(quantiles) - n_outputs not in (0, 1) or not in_order:
@@ -201,13 +203,13 @@ def _is_quantile_net(estimator: Any, X: Table, params: Params) -> bool:
     if not net.initialized_:
         return True  # `EpochEnsemble.from_fitted` then reports that the net is not fitted.
     rows = transform(estimator, X)
-    values = import_networks("point").TrainedModule.of(net.module_).predict(rows, **params)
+    values = import_networks("point").TrainedModule.from_module(net.module_).predict(rows, **params)
     values = values.reshape(rows.shape[0], -1)
     has_builtin_loss = comes_from(net.criterion_, "mapie_uacqr")
     return values.shape[1] > 1 and (has_builtin_loss or not _look_like_mean_and_spread(values))
 
 
-def fitted_ensemble(
+def ensemble_from_prefit(
     estimator: Any,
     quantiles: Sequence[float],
     X: Table,
@@ -244,8 +246,8 @@ def fitted_ensemble(
     while isinstance(first_model, list | tuple | np.ndarray) and len(first_model):
         first_model = first_model[0]
     # Suppress warnings about these few rows, because the caller validates all of X.
-    with keeping_notices():
-        X = columns_of(first_model, X).checked(X, name).X
+    with collect_warnings():
+        X = reported_columns(first_model, X).checked_batch(X, name).X
     if isinstance(estimator, list | tuple | np.ndarray):
         ensemble = _ensemble_from_list(estimator, quantiles, X, params)
     else:
@@ -261,17 +263,17 @@ def fitted_ensemble(
                     model, quantiles
                 )
             if model is estimator:
-                return adapted(final_ensemble)
+                return as_ensemble(final_ensemble)
             return PipelineEnsemble.from_fitted(estimator, final_ensemble)
         if comes_from(model, "torch", "Module"):
-            estimator = import_networks("point").TrainedModule.of(model)
+            estimator = import_networks("point").TrainedModule.from_module(model)
         if not hasattr(estimator, "predict"):
             raise ValueError(
                 f"Invalid estimator: {model!r}. A prefit estimator needs `predict`, or must be an "
                 "iterable of three fitted models (lower, upper, median)."
             )
         ensemble = _ensemble_from_outputs(estimator, quantiles, X, params)
-    if as_in_mapie or not (transformers := transformers_of(first_model)):
+    if as_in_mapie or not (transformers := fitted_target_transformers(first_model)):
         return ensemble
-    points = ensemble.estimate(Batch(X, params), POINTS).points
+    points = ensemble.estimate(Batch(X, params), POINT_REQUEST).points
     return TransformedEnsemble.from_fitted(ensemble, transformers, points)

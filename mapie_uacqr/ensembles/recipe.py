@@ -20,7 +20,7 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.ensembles.base import BaseEnsemble, OneOutputError
 from mapie_uacqr.ensembles.forests.base import TreeEnsemble
 from mapie_uacqr.ensembles.forests.ensemble import FORESTS, QuantileForestEnsemble
-from mapie_uacqr.ensembles.forests.growing import takes_our_bags
+from mapie_uacqr.ensembles.forests.growing import supports_cluster_bootstrap
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.pipeline import PipelineEnsemble
 from mapie_uacqr.ensembles.refits.bootstrap import BootstrapEnsemble
@@ -28,22 +28,22 @@ from mapie_uacqr.ensembles.refits.per_quantile import PerQuantileModels
 from mapie_uacqr.ensembles.residuals.boosters import BoosterEnsemble
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 from mapie_uacqr.ensembles.transformed import TransformedEnsemble
-from mapie_uacqr.ensembles.user_defined import adapted, follows_protocol
+from mapie_uacqr.ensembles.user_defined import as_ensemble, follows_protocol
 from mapie_uacqr.models.cloning import set_seed, unfitted_copy
-from mapie_uacqr.models.fitting import fit_front, fit_model
+from mapie_uacqr.models.fitting import fit_model, fit_transformers
 from mapie_uacqr.models.from_columns import FromColumns
-from mapie_uacqr.models.quantiles import cannot_give_quantiles, is_quantile_model, kind_of
+from mapie_uacqr.models.quantiles import find_quantile_spec, is_quantile_model, no_quantiles_message
 from mapie_uacqr.models.wrappers import (
-    core_of,
     final_step,
+    innermost_model,
     is_frozen,
     is_network,
     is_regressor_like,
     is_search,
     layers,
-    parts_of,
+    nested_parts,
     replace_final_step,
-    searched,
+    searched_values,
     target_transforms,
     without_target_transforms,
 )
@@ -69,7 +69,7 @@ class Needs:
     #: the estimator's class in `quantile_estimator_params`, as in MAPIE.
     quantile_param: str | None = None
     #: Whether the members must be the trees of a forest, as out-of-bag calibration requires.
-    bagged: bool = False
+    out_of_bag: bool = False
 
 
 def import_networks(module: str) -> Any:
@@ -92,12 +92,12 @@ def _needs_booster_ensemble(estimator: Any, needs: Needs) -> bool:
     That is the case if members are needed and bootstrap refits are unsuitable: refits of boosted
     trees measure epistemic uncertainty poorly, and refits of a hyperparameter search are slow.
     """
-    kind = kind_of(estimator)
+    kind = find_quantile_spec(estimator)
     if kind is None or needs.as_in_mapie or not is_quantile_model(estimator):
         return False
     # By default, bootstrapping would run a search 60 times: 20 members at 3 quantile levels.
-    can_bootstrap = kind.resampled and not any(map(is_search, layers(estimator)))
-    return not can_bootstrap and (needs.members or needs.bagged)
+    can_bootstrap = kind.suits_bootstrap and not any(map(is_search, layers(estimator)))
+    return not can_bootstrap and (needs.members or needs.out_of_bag)
 
 
 def _residual_ensemble(estimator: Any, needs: Needs) -> BaseEnsemble:
@@ -107,7 +107,7 @@ def _residual_ensemble(estimator: Any, needs: Needs) -> BaseEnsemble:
     """
     if needs.as_in_mapie:
         raise PointModelError(
-            f"{cannot_give_quantiles(estimator)} Or choose another method than 'quantile', such "
+            f"{no_quantiles_message(estimator)} Or choose another method than 'quantile', such "
             "as 'uacqr-p': those take any regressor."
         )
     return ResidualEnsemble(estimator)
@@ -131,12 +131,12 @@ _ENSEMBLE_CHOICES: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs
 ]
 
 
-def has_members(estimator: Any) -> bool:
+def always_has_members(estimator: Any) -> bool:
     """Return whether the estimator's ensemble has members whichever method it is fitted for.
 
     This holds for forests, neural networks, and estimators that are already ensembles.
     """
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     return isinstance(model, FORESTS) or follows_protocol(model) or is_network(model)
 
 
@@ -182,7 +182,8 @@ def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
         if not getattr(final_step(final_ensemble.estimator), "bootstrap", True):
             raise ValueError("cv='oob' needs out-of-bag rows. Set bootstrap=True in the forest.")
         if sample.clusters is not None and not (
-            final_ensemble.estimator is None or takes_our_bags(final_step(final_ensemble.estimator))
+            final_ensemble.estimator is None
+            or supports_cluster_bootstrap(final_step(final_ensemble.estimator))
         ):
             raise ValueError(
                 "This forest draws its own bags, which do not keep clusters whole. Use folds, such "
@@ -191,13 +192,13 @@ def check_out_of_bag(ensemble: Any, sample: Sample) -> None:
         pipelines.append(final_ensemble.estimator)
     sample = Sample(sample.X, sample.y)
     for estimator in pipelines:
-        if any(hasattr(part, "fit_resample") for part in parts_of(estimator)):
+        if any(hasattr(part, "fit_resample") for part in nested_parts(estimator)):
             raise ValueError(
                 "With cv='oob', the Pipeline must not drop or add training rows, or its trees' "
                 "bags cannot be matched to them. Use folds, such as cv=5."
             )
         try:
-            sample = fit_front(unfitted_copy(estimator), sample, with_target=False)
+            sample = fit_transformers(unfitted_copy(estimator), sample, with_target=False)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 "With cv='oob', the Pipeline's transformers must fit without y, or each row's own "
@@ -211,7 +212,7 @@ def check_is_regressor(estimator: Any) -> None:
 
     A torch module class is allowed, because `EpochEnsemble` instantiates it.
     """
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     if isinstance(model, ClassifierMixin) or comes_from(model, "catboost", "CatBoostClassifier"):
         raise ValueError(f"{type(model).__name__} is a classifier. Pass a regressor.")
     if isinstance(model, type) and not is_network(model):
@@ -273,7 +274,7 @@ class Recipe:
         check_is_regressor(self.estimator)
         estimator = unfitted_copy(self.estimator)
         transforms = unfitted_copy(target_transforms(estimator))
-        is_tuned = any(name in searched(estimator) for name in ("transformer", "func"))
+        is_tuned = any(name in searched_values(estimator) for name in ("transformer", "func"))
         if not transforms or is_tuned or any(map(is_frozen, layers(estimator))):
             return self._wrap(estimator, net_has_quantiles)
         for wrapper in transforms:
@@ -282,17 +283,19 @@ class Recipe:
         return TransformedEnsemble(inner, transforms, self.needs.quantiles)
 
     def _fit(self, ensemble: Any, sample: Sample) -> Ensemble:
-        if self.needs.bagged:
+        if self.needs.out_of_bag:
             check_out_of_bag(ensemble, sample)
-        return adapted(fit_model(ensemble, sample), fitted_on=sample)
+        return as_ensemble(fit_model(ensemble, sample), fitted_on=sample)
 
     def fit(self, sample: Sample) -> Ensemble:
         """Return a new ensemble fitted to `sample`. The user's estimator is not modified."""
         try:
-            return self._fit(self._build_unfitted(net_has_quantiles=not self.needs.bagged), sample)
+            return self._fit(
+                self._build_unfitted(net_has_quantiles=not self.needs.out_of_bag), sample
+            )
         except OneOutputError:
             # A network's number of outputs is known only once it has been built for the data.
             # If there is just one, start again and use the network for point predictions.
-            if not is_network(core_of(self.estimator)):
+            if not is_network(innermost_model(self.estimator)):
                 raise
         return self._fit(self._build_unfitted(net_has_quantiles=False), sample)

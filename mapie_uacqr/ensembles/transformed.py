@@ -10,12 +10,12 @@ from sklearn.dummy import DummyRegressor
 
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, BaseEnsemble
 from mapie_uacqr.ensembles.forests.placement import Placement
 from mapie_uacqr.ensembles.forwarding import ForwardingEnsemble
 from mapie_uacqr.ensembles.interface import Traits
-from mapie_uacqr.ensembles.user_defined import adapted
+from mapie_uacqr.ensembles.user_defined import as_ensemble
 from mapie_uacqr.estimates.link import Link
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.models.cloning import unfitted_copy
@@ -65,10 +65,10 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
         y.
         """
         self = cls(ensemble, (), ensemble.quantiles_)
-        self._describe(ensemble.fitted_columns)
+        self._record_columns(ensemble.fitted_columns)
         self.ensemble_ = self._inner = ensemble
-        self._maps_back = True
-        self._link = Link.of(transformers, points)
+        self._inner_predicts_in_y_units = True
+        self._link = Link.from_transformers(transformers, points)
         return self
 
     def _fit(self, sample: Sample) -> None:
@@ -86,11 +86,11 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
                 f"The transform of the target gives NaN or infinity for y, which runs from "
                 f"{y.min():g} to {y.max():g}. Choose one that takes those values, such as log1p."
             )
-        self._link, self._maps_back = Link.of(transformers, y), False
+        self._link, self._inner_predicts_in_y_units = Link.from_transformers(transformers, y), False
         target = self._link.forward(y)
         self.ensemble_ = fit_model(unfitted_copy(self.estimator), replace(sample, y=target))
-        self._span = span_of(target)
-        self._inner = adapted(self.ensemble_, sample)
+        self._span = robust_range(target)
+        self._inner = as_ensemble(self.ensemble_, sample)
         self._columns = self._inner.fitted_columns
 
     def __getattr__(self, name: str) -> Any:
@@ -113,7 +113,7 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
         # Quantiles must end up on the transformed scale, and point predictions in the units of y.
         # Prefit models return both in the units of y, and an ensemble fitted here returns both on
         # the transformed scale.
-        if self._maps_back:
+        if self._inner_predicts_in_y_units:
             estimates.baseline = {q: link.forward(v) for q, v in estimates.baseline.items()}
             estimates.members = {
                 q: members.with_values(link.forward(members.values))

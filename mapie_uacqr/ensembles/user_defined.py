@@ -15,12 +15,12 @@ from mapie_uacqr.data.tables.columns import Columns
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.ensembles.base import BaseEnsemble
-from mapie_uacqr.ensembles.forests.base import Bagged, bagged
+from mapie_uacqr.ensembles.forests.base import Bagged, as_bagged
 from mapie_uacqr.ensembles.forests.placement import Bags, Placement
 from mapie_uacqr.ensembles.interface import Ensemble, Traits
 from mapie_uacqr.estimates.members import RowMembers
-from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
-from mapie_uacqr.models.outputs import columns_of
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
+from mapie_uacqr.models.outputs import reported_columns
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
@@ -60,10 +60,10 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
     @property
     def traits(self) -> Traits:
         has_spread = hasattr(self.estimator, "predict_spread")
-        return Traits(has_spread=has_spread, is_unbounded=has_spread)
+        return Traits(has_spread=has_spread, has_unbounded_spread=has_spread)
 
     @property
-    def as_given(self) -> Any:
+    def unwrapped(self) -> Any:
         return self.estimator
 
     def thread_count(self, n_jobs: int | None) -> int:
@@ -145,17 +145,17 @@ class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
         )
 
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
-        point = self.estimate(batch, POINTS).point if with_point else None
-        return bagged(self.estimator).place(batch, with_point=False)._replace(point=point)
+        point = self.estimate(batch, POINT_REQUEST).point if with_point else None
+        return as_bagged(self.estimator).place(batch, with_point=False)._replace(point=point)
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
-        return bagged(self.estimator).place_training(batch, rows)
+        return as_bagged(self.estimator).place_training(batch, rows)
 
-    def read_as_held_out(self) -> None:
-        bagged(self.estimator).read_as_held_out()
+    def use_out_of_fold_effects(self) -> None:
+        as_bagged(self.estimator).use_out_of_fold_effects()
 
     def bags(self, n_rows: int) -> Bags:
-        return bagged(self.estimator).bags(n_rows)
+        return as_bagged(self.estimator).bags(n_rows)
 
 
 def _overrides_protocol(ensemble: BaseEnsemble) -> bool:
@@ -168,7 +168,7 @@ def _overrides_protocol(ensemble: BaseEnsemble) -> bool:
     )
 
 
-def adapted(model: Any, fitted_on: Sample | None = None) -> Ensemble:
+def as_ensemble(model: Any, fitted_on: Sample | None = None) -> Ensemble:
     """Return a fitted ensemble as an `Ensemble`, wrapped in an adapter if the user wrote it.
 
     A built-in ensemble is returned unchanged. `fitted_on` is the training sample, if it is known,
@@ -177,6 +177,9 @@ def adapted(model: Any, fitted_on: Sample | None = None) -> Ensemble:
     if isinstance(model, BaseEnsemble):
         return UserSubclass(model) if _overrides_protocol(model) else model
     if fitted_on is None:
-        return UserEnsemble(model, columns_of(model))
-    seen, targets = SeenRows.of(fitted_on), SeenTargets.of(fitted_on.y, fitted_on.clusters)
-    return UserEnsemble(model, Columns.of_training(fitted_on.X), seen=seen, targets=targets)
+        return UserEnsemble(model, reported_columns(model))
+    seen, targets = (
+        SeenRows.from_sample(fitted_on),
+        SeenTargets.from_targets(fitted_on.y, fitted_on.clusters),
+    )
+    return UserEnsemble(model, Columns.from_training_table(fitted_on.X), seen=seen, targets=targets)

@@ -16,7 +16,7 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Outline:
+class CentralIntervals:
     """A central 90% interval and a point prediction for each row.
 
     All arrays have shape (n_rows,), and are on the model's scale: that of the transformed target,
@@ -29,13 +29,13 @@ class Outline:
     #: The point prediction, which differs from the midpoint if the distribution is skewed.
     point: Floats
 
-    def take(self, rows: Ints) -> "Outline":
+    def take(self, rows: Ints) -> "CentralIntervals":
         """Return the intervals and point predictions of the selected rows."""
-        return Outline(self.centre[rows], self.half_width[rows], self.point[rows])
+        return CentralIntervals(self.centre[rows], self.half_width[rows], self.point[rows])
 
 
 @dataclass(frozen=True)
-class Move:
+class Adjustment:
     """A location-scale map for each row, which takes `old_centre` to `new_centre`.
 
     Like a target transform, it has two directions. `inverse` maps a bound of the unadjusted
@@ -62,22 +62,22 @@ class Move:
     #: A point mass at the upper end of y's range, or inf. The map leaves that value fixed.
     highest: float = math.inf
     #: Whether y takes only integer values, in which case `forward` rounds its results.
-    is_whole: bool = False
+    is_integer: bool = False
     #: The adjustment at full strength, in which the unadjusted interval has no weight. It is set
     #: only for labelled rows in `update`, and gives their adjusted normal scores.
-    in_full: "Move | None" = None
+    full_strength: "Adjustment | None" = None
 
-    def is_wild(self, y: Floats) -> Bools:
+    def is_outlier(self, y: Floats) -> Bools:
         """Return whether each target is finite and beyond `outlier_distance` from `new_centre`."""
         return np.isfinite(y) & (np.abs(y - self.new_centre) > self.outlier_distance)
 
-    def of_places(self) -> "Move":
+    def without_point_masses(self) -> "Adjustment":
         """Return this adjustment without its fixed point masses and its rounding to integers.
 
         Quantiles and CDF values use this form, because their continuity correction already handles
         tied targets.
         """
-        return replace(self, lowest=-math.inf, highest=math.inf, is_whole=False)
+        return replace(self, lowest=-math.inf, highest=math.inf, is_integer=False)
 
     def forward(self, y: Floats) -> Floats:
         """Map targets to the unadjusted scale, on which their conformity scores are computed.
@@ -89,9 +89,9 @@ class Move:
             clipped = np.clip(
                 y, self.new_centre - self.clip_distance, self.new_centre + self.clip_distance
             )
-            y = np.where(self.is_wild(y), clipped, y)
+            y = np.where(self.is_outlier(y), clipped, y)
             unadjusted = self.old_centre + (y - self.new_centre) / self.scale
-        if self.is_whole:
+        if self.is_integer:
             unadjusted = np.round(unadjusted)
         for limit in filter(math.isfinite, (self.lowest, self.highest)):
             unadjusted = np.where(y >= limit, np.maximum(unadjusted, limit), unadjusted)

@@ -21,7 +21,7 @@ def z_scores(quantiles: Sequence[float]) -> Floats:
     return special.ndtri(np.clip(quantiles, 1e-6, 1 - 1e-6))
 
 
-class Curve(NamedTuple):
+class QuantileCurve(NamedTuple):
     """Each row's quantile function, as a piecewise linear function of z = Φ⁻¹(level).
 
     Values are on the model's scale, which is the transformed target if the model transforms y.
@@ -30,21 +30,21 @@ class Curve(NamedTuple):
     #: Each row's estimated quantiles in ascending order, of shape (n_rows, n_knots).
     knots: Floats
     #: The standard normal quantile Φ⁻¹(q) of each knot's level q, of shape (n_knots,).
-    marks: Floats
+    z_values: Floats
 
-    def at(self, z: Floats) -> Floats:
+    def quantiles_at_z(self, z: Floats) -> Floats:
         """Return each row's quantiles at the levels Φ(z), of shape (n_rows, len(z)).
 
         Quantiles are interpolated linearly between the knots, and extrapolated linearly beyond.
         """
-        if len(self.marks) == 1:
+        if len(self.z_values) == 1:
             return np.repeat(self.knots, len(z), axis=1)
-        right = np.clip(self.marks.searchsorted(z), 1, len(self.marks) - 1)
-        fractions = (z - self.marks[right - 1]) / np.diff(self.marks)[right - 1]
+        right = np.clip(self.z_values.searchsorted(z), 1, len(self.z_values) - 1)
+        fractions = (z - self.z_values[right - 1]) / np.diff(self.z_values)[right - 1]
         start, stop = self.knots[:, right - 1], self.knots[:, right]
         return np.where(start == stop, start, (1 - fractions) * start + fractions * stop)
 
-    def slope(self, min_slope: float, relative_scales: Floats | None) -> Floats:
+    def tail_slope(self, min_slope: float, relative_scales: Floats | None) -> Floats:
         """Return the slope of each row's tails: the increase of the quantile per unit of z.
 
         The slope is that of the line from the first knot to the last, but at least `min_slope`
@@ -58,4 +58,4 @@ class Curve(NamedTuple):
             if relative_scales is None
             else min_slope * np.where(has_no_ties, relative_scales, 1)
         )
-        return np.maximum(np.ptp(self.knots, axis=1) / (np.ptp(self.marks) or 1.0), floors)
+        return np.maximum(np.ptp(self.knots, axis=1) / (np.ptp(self.z_values) or 1.0), floors)

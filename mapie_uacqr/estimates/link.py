@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats
-from mapie_uacqr.utils.bisection import last_admitted
-from mapie_uacqr.utils.user_warnings import keeping_filters
+from mapie_uacqr.utils.bisection import largest_accepted
+from mapie_uacqr.utils.user_warnings import preserve_warning_filters
 
 #: How far beyond the observed targets a transformer is used, in multiples of the robust range of y
 #: (its range without outliers). Further out, the link is linear. Too small a value would replace
@@ -64,7 +64,7 @@ def _find_edge(
         return np.zeros(1, dtype=bool)
 
     if not defined(far)[0]:
-        return y_direction * last_admitted(
+        return y_direction * largest_accepted(
             lambda v: defined(y_direction * v), y_direction * origin, y_direction * far
         )[0], False
     further = _transform(transformers, 2 * _transform(transformers, far) - first, inverse=True)
@@ -95,9 +95,9 @@ class Link(Stored, stored_as="Link"):
     slopes: Floats
 
     @classmethod
-    def of(cls, transformers: Sequence[Any], y: Floats) -> "Link":
+    def from_transformers(cls, transformers: Sequence[Any], y: Floats) -> "Link":
         """Return the link of fitted transformers, probing their domain outwards from `y`."""
-        with np.errstate(all="ignore"), keeping_filters(), warnings.catch_warnings():
+        with np.errstate(all="ignore"), preserve_warning_filters(), warnings.catch_warnings():
             # The transformers are evaluated outside their domain on purpose. Only the numerical
             # libraries are silenced, because the filter applies to other threads as well.
             warnings.filterwarnings("ignore", module="sklearn|scipy|numpy")
@@ -108,11 +108,13 @@ class Link(Stored, stored_as="Link"):
                     "The transform of the target must be finite, and keep or reverse the order of "
                     "the targets. Check func or transformer in TransformedTargetRegressor."
                 )
-            span = span_of(y)
+            span = robust_range(y)
             lowest, defined_below = _find_edge(transformers, y.min(), step=-span, z_direction=-sign)
             highest, defined_above = _find_edge(transformers, y.max(), step=span, z_direction=sign)
             edges, defined_beyond = np.array([lowest, highest]), [defined_below, defined_above]
-            slopes = np.where(defined_beyond, span_of(_transform(transformers, y)) / span, np.inf)
+            slopes = np.where(
+                defined_beyond, robust_range(_transform(transformers, y)) / span, np.inf
+            )
             return cls(
                 tuple(transformers), sign, edges, sign * _transform(transformers, edges), slopes
             )

@@ -27,13 +27,13 @@ class Members(ABC):
     values: Floats
 
     @property
-    def total(self) -> int:
+    def n_members(self) -> int:
         """The number of members in the whole ensemble."""
         return self.values.shape[-1]
 
     @property
     @abstractmethod
-    def size(self) -> Ints:
+    def n_visible(self) -> Ints:
         """The number of ensemble members that are visible to each row, of shape (n_rows,)."""
 
     @abstractmethod
@@ -41,7 +41,7 @@ class Members(ABC):
         """Return for each row how many visible members' estimates are strictly below its `y`."""
 
     @abstractmethod
-    def smallest(self, rank: Ints) -> Floats:
+    def order_statistic(self, rank: Ints) -> Floats:
         """Return each row's `rank`-th smallest estimate among its visible members, from rank 1."""
 
     @abstractmethod
@@ -49,7 +49,7 @@ class Members(ABC):
         """Return each row's standard deviation of the visible members' estimates (ddof=0)."""
 
     @abstractmethod
-    def of_rows(self, rows: Ints) -> "Members":
+    def take(self, rows: Ints) -> "Members":
         """Return the members' estimates for the rows at the given positions."""
 
     def with_values(self: _M, values: Floats) -> _M:
@@ -66,9 +66,12 @@ class Members(ABC):
 
     def _percentile(self, fraction: float) -> Floats:
         """Return each row's quantile of the visible estimates, interpolated as NumPy does."""
-        position = fraction * (self.size - 1)
+        position = fraction * (self.n_visible - 1)
         rank = position.astype(np.intp) + 1
-        low, high = self.smallest(rank), self.smallest(np.minimum(rank + 1, self.size))
+        low, high = (
+            self.order_statistic(rank),
+            self.order_statistic(np.minimum(rank + 1, self.n_visible)),
+        )
         return low + (position - (rank - 1)) * (high - low)
 
 
@@ -81,9 +84,9 @@ class RowMembers(Members):
     present: Bools | None = None
 
     @cached_property
-    def size(self) -> Ints:
+    def n_visible(self) -> Ints:
         if self.present is None:
-            return np.full(len(self.values), self.total)
+            return np.full(len(self.values), self.n_members)
         return self.present.sum(axis=1)
 
     @cached_property
@@ -98,7 +101,7 @@ class RowMembers(Members):
     def count_below(self, y: Floats) -> Ints:
         return np.count_nonzero(self._visible < y[:, None], axis=1)
 
-    def smallest(self, rank: Ints) -> Floats:
+    def order_statistic(self, rank: Ints) -> Floats:
         return self._sorted[np.arange(len(rank)), rank - 1]
 
     def std(self) -> Floats:
@@ -106,7 +109,7 @@ class RowMembers(Members):
             return self.values.std(axis=1)
         return self.values.std(axis=1, where=self.present)
 
-    def of_rows(self, rows: Ints) -> "RowMembers":
+    def take(self, rows: Ints) -> "RowMembers":
         return RowMembers(self.values[rows], None if self.present is None else self.present[rows])
 
 
@@ -130,37 +133,37 @@ class SharedMembers(Members):
     offsets: Floats
 
     @property
-    def offset(self) -> Floats:
+    def row_offsets(self) -> Floats:
         """The amount added to the members' estimates for each training row: its fold's offset."""
         return self.offsets[self.folds]
 
     @property
-    def size(self) -> Ints:
+    def n_visible(self) -> Ints:
         return self.counts
 
     def negated(self) -> "SharedMembers":
         return replace(self, values=-self.values, offsets=-self.offsets)
 
     def count_below(self, y: Floats) -> Ints:
-        return (self.present & (self.values[:, None] + self.offset < y)).sum(axis=0)
+        return (self.present & (self.values[:, None] + self.row_offsets < y)).sum(axis=0)
 
-    def smallest(self, rank: Ints) -> Floats:
+    def order_statistic(self, rank: Ints) -> Floats:
         order = np.argsort(self.values)
-        small_dtype = np.min_scalar_type(self.total)
+        small_dtype = np.min_scalar_type(self.n_members)
         wanted = rank.astype(small_dtype)
         seen, position = np.zeros_like(wanted), np.zeros_like(wanted)
         present = self.present.view(np.uint8)
         for member in order:
             seen += present[member]
             position += (seen < wanted).view(np.uint8)
-        return self.values[order][position] + self.offset
+        return self.values[order][position] + self.row_offsets
 
     def std(self) -> Floats:
         centred = self.values - np.median(self.values)
         mean, square = np.stack([centred, centred**2]) @ self.present / self.counts
         return np.sqrt(np.maximum(square - mean**2, 0))
 
-    def of_rows(self, rows: Ints) -> "SharedMembers":
+    def take(self, rows: Ints) -> "SharedMembers":
         return SharedMembers(
             self.values, self.present[:, rows], self.counts[rows], self.folds[rows], self.offsets
         )

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mapie_uacqr.estimates.adjustment import Move
-from mapie_uacqr.estimates.curve import Curve
+from mapie_uacqr.estimates.adjustment import Adjustment
+from mapie_uacqr.estimates.curve import QuantileCurve
 from mapie_uacqr.estimates.link import Link
 from mapie_uacqr.estimates.members import Members
 from mapie_uacqr.utils.aliases import Bools, Floats
@@ -39,7 +39,7 @@ class Request:
     curve: tuple[float, ...] = ()
     #: Whether to leave out the widening for epistemic uncertainty, which some ensembles add to
     #: their quantile estimates where training rows are scarce.
-    noise_only: bool = False
+    aleatoric_only: bool = False
 
     def __or__(self, other: "Request") -> "Request":
         """Return one request for everything that either of the two requests asks for."""
@@ -49,7 +49,7 @@ class Request:
             members=_union(self.members, other.members),
             spread=_union(self.spread, other.spread),
             curve=_union(self.curve, other.curve),
-            noise_only=self.noise_only or other.noise_only,
+            aleatoric_only=self.aleatoric_only or other.aleatoric_only,
         )
 
     @property
@@ -59,7 +59,7 @@ class Request:
 
 
 #: A request for point predictions and nothing else.
-POINTS = Request(point=True)
+POINT_REQUEST = Request(point=True)
 
 
 @dataclass
@@ -82,15 +82,15 @@ class Estimates:
     #: Each row's error scale relative to that of the noisiest rows, from 0 to 1, if it is known.
     #: Lower limits on spreads and slopes are multiplied by this number, so that the limits do not
     #: inflate the intervals of rows with small errors.
-    sizes: Floats | None = None
+    relative_scales: Floats | None = None
     #: The predictive distribution that a prefit model reports for each row, if it reports one.
-    own: Curve | None = None
+    model_distribution: QuantileCurve | None = None
     #: Each row's epistemic uncertainty as a standard deviation, if the ensemble estimates it
     #: directly. With None, the spread of the members' estimates is used instead.
-    doubt: Floats | None = None
+    epistemic_std: Floats | None = None
     #: The location-scale adjustment that online updating applies to each row's interval, on the
     #: model's scale. None means that intervals are not adjusted.
-    move: Move | None = None
+    adjustment: Adjustment | None = None
 
     @property
     def points(self) -> Floats:
@@ -98,7 +98,7 @@ class Estimates:
         assert self.point is not None
         return self.point
 
-    def typical(self, quantile: float) -> Floats:
+    def baseline_or_mean(self, quantile: float) -> Floats:
         """Return the ensemble's estimate of a quantile, or the members' mean if there is none."""
         if quantile in self.baseline:
             return self.baseline[quantile]
@@ -108,15 +108,15 @@ class Estimates:
         """Return values on the model's scale, such as quantile estimates, in the units of y."""
         return values if self.link is None else self.link.inverse(values)
 
-    def on_scale(self, y: Floats) -> Floats:
+    def to_model_scale(self, y: Floats) -> Floats:
         """Return the targets on the model's scale: transformed, if the model transforms y."""
         return y if self.link is None else self.link.forward(y)
 
-    def is_wild(self, y: Floats) -> Bools:
+    def is_outlier(self, y: Floats) -> Bools:
         """Return whether the online adjustment treats each target as an outlier, and clips it."""
-        if self.move is None:
+        if self.adjustment is None:
             return np.zeros(len(y), dtype=bool)
-        return self.move.is_wild(self.on_scale(y))
+        return self.adjustment.is_outlier(self.to_model_scale(y))
 
     def quantile_arrays(self) -> Iterator[Floats]:
         """Yield the arrays in `baseline`, `curve` and `members`, for all quantile levels."""
@@ -141,7 +141,7 @@ class Estimates:
         return self
 
 
-def mean_of(estimates: Sequence[Estimates]) -> Estimates:
+def average_estimates(estimates: Sequence[Estimates]) -> Estimates:
     """Return the average of several models' quantile estimates for the same rows.
 
     If the models transform the target, all quantile estimates are first mapped to the first model's
@@ -154,10 +154,10 @@ def mean_of(estimates: Sequence[Estimates]) -> Estimates:
     def mean(pick: Callable[[Estimates], Floats]) -> Floats:
         if first.link is None:
             return np.mean([pick(e) for e in estimates], axis=0)
-        return np.mean([first.on_scale(e.in_units_of_y(pick(e))) for e in estimates], axis=0)
+        return np.mean([first.to_model_scale(e.in_units_of_y(pick(e))) for e in estimates], axis=0)
 
-    result = Estimates(link=first.link, sizes=first.sizes)
-    n_members = min((m.total for e in estimates for m in e.members.values()), default=0)
+    result = Estimates(link=first.link, relative_scales=first.relative_scales)
+    n_members = min((m.n_members for e in estimates for m in e.members.values()), default=0)
     for q in first.baseline:
         result.baseline[q] = mean(lambda e, q=q: e.baseline[q])  # type: ignore[misc]
     for q in first.curve:

@@ -13,7 +13,7 @@ from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Floats
 
 
-def quantile_of(quantiles: Floats, level: float) -> float:
+def look_up_quantile(quantiles: Floats, level: float) -> float:
     """Return the entry nearest to `level` in a table of quantiles at even levels from 0 to 1."""
     return float(quantiles[round(level * (len(quantiles) - 1))])
 
@@ -33,7 +33,7 @@ class OwnTails(NamedTuple):
     weight: float
 
     @classmethod
-    def of(
+    def from_distances(
         cls,
         levels: Ends[float],
         distances: Floats,
@@ -48,15 +48,15 @@ class OwnTails(NamedTuple):
         ends = Ends(np.minimum(distances[:, :1], 0), np.maximum(distances[:, 1:], 0))
         return cls(levels, ends, scale, marginal_quantiles, weight)
 
-    def at(self, level: float) -> Floats:
+    def weighted_offset(self, level: float) -> Floats:
         """Return `weight` * (the quantile at `level` - the point prediction): shape (n_rows, 1)."""
-        marginal = quantile_of(self.marginal_quantiles, level)
+        marginal = look_up_quantile(self.marginal_quantiles, level)
         result = self.scale * marginal
         for sign, tail_level, distance in (
             (-1, self.levels.lower, self.distances.lower),
             (1, self.levels.upper, self.distances.upper),
         ):
-            marginal_tail = quantile_of(self.marginal_quantiles, tail_level)
+            marginal_tail = look_up_quantile(self.marginal_quantiles, tail_level)
             if sign * level >= sign * tail_level:
                 fraction = 1.0
             else:

@@ -13,7 +13,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from mapie_uacqr.data.tables.validation import as_clusters, check_length, check_order, labelled
+from mapie_uacqr.data.tables.validation import (
+    as_clusters,
+    check_index_order,
+    check_length,
+    validate_X_y,
+)
 from mapie_uacqr.evaluation.drawing import (
     COLOURS,
     infer_confidence_level,
@@ -51,7 +56,7 @@ def _named_segments(segments: Any, X: Table) -> list[Segment]:
                 "for each row, such as {'old': X['age'] > 60}."
             )
         check_length(f"the segment {name!r}", len(rows), n_rows)
-        check_order(X, {f"segments[{name!r}]": rows})
+        check_index_order(X, {f"segments[{name!r}]": rows})
         named[str(name)] = np.asarray(rows, dtype=bool)
     return [Segment(name, rows, len(named)) for name, rows in named.items()]
 
@@ -153,12 +158,12 @@ def audit_coverage(
     >>> report.loc[0, "segment"]
     'town = Lyon'
     """
-    X, y = labelled(X, y)
+    X, y = validate_X_y(X, y)
     level = infer_confidence_level(models) if confidence_level is None else confidence_level
     alpha, *others = map(float, alphas_from_confidence(level))
     if others:
         raise ValueError("audit_coverage takes one confidence_level. Call it once for each.")
-    check_order(X, {"clusters": clusters, "groups": groups})
+    check_index_order(X, {"clusters": clusters, "groups": groups})
     cluster_ids, named = as_clusters(clusters, len(y)), _named_segments(segments, X)
     features, reports = conditions.bin_features(X), {}
     for name, intervals in intervals_by_name(models, X, level, groups).items():

@@ -9,19 +9,19 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import ParameterGrid
 
 from mapie_uacqr.conformal.thresholds.groups import factorize
-from mapie_uacqr.data.tables.validation import as_clusters, labelled
+from mapie_uacqr.data.tables.validation import as_clusters, validate_X_y
 from mapie_uacqr.evaluation import contenders, splits
 from mapie_uacqr.evaluation.contenders import Task
 from mapie_uacqr.evaluation.experiment import Experiment
 from mapie_uacqr.evaluation.metrics import validate_metrics
 from mapie_uacqr.evaluation.results import Comparison
 from mapie_uacqr.models.wrappers import has_frozen_model
-from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.scores.methods import as_method
 from mapie_uacqr.utils.aliases import Seed, Table
 from mapie_uacqr.utils.compat import is_prefit
 from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
 from mapie_uacqr.utils.settings import alphas_from_confidence, check_count
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 
 def _display_name(method: Any) -> str:
@@ -29,7 +29,7 @@ def _display_name(method: Any) -> str:
     if contenders.is_shortest(method):
         return method
     if not contenders.is_regressor(method):
-        resolved = as_rule(method)
+        resolved = as_method(method)
         return resolved.name if repr(resolved) == repr(type(resolved)()) else repr(method)
     name = type(method).__name__
     params = method.get_params(deep=False) if hasattr(method, "get_params") else {}
@@ -52,7 +52,7 @@ def _methods_by_label(methods: Any) -> dict[str, Any]:
         raise ValueError("methods is empty. Name at least one, such as ['cqr', 'uacqr-p'].")
     for method in named.values():
         if not (contenders.is_regressor(method) or contenders.is_shortest(method)):
-            as_rule(method)
+            as_method(method)
     return named
 
 
@@ -133,7 +133,7 @@ def compare_methods(
     >>> list(result.summary.index)
     ['cqr', 'uacqr-p']
     """
-    X, y = labelled(X, y)
+    X, y = validate_X_y(X, y)
     alpha, *others = alphas_from_confidence(confidence_level)
     if others:
         raise ValueError("compare_methods takes one confidence_level. Call it once for each.")
@@ -145,7 +145,7 @@ def compare_methods(
             "prefit=False, or pass your own split."
         )
     if user_splits is None and has_frozen_model(estimator):
-        tell(
+        warn_user(
             "A frozen model may have seen the calibration and test rows of a random split. Unwrap "
             "it from FrozenEstimator, or pass your own split."
         )

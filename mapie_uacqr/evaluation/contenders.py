@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.data.containers import take_rows
 from mapie_uacqr.data.tables.batch import Batch
@@ -165,8 +165,8 @@ class ConstantWidthRegressor:
 
     def conformalize(self, X: Table, y: Floats) -> None:
         """Set the intervals' half-width to the conformal quantile of the absolute residuals."""
-        fitted = FittedRule.of(self.ensemble, CQR(), (self.alpha,), span=1.0)
-        self._calibration, _ = SplitCalibration.of(fitted, Batch(X), y)
+        fitted = FittedMethod.from_span(self.ensemble, CQR(), (self.alpha,), span=1.0)
+        self._calibration, _ = SplitCalibration.calibrate(fitted, Batch(X), y)
 
     def predict_interval(self, X: Table) -> tuple[Floats, Floats]:
         """Return the point predictions and the constant-width intervals around them."""

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mapie_uacqr.conformal.fitted_method import needs_of
+from mapie_uacqr.conformal.fitted_method import ensemble_needs
 from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite
 from mapie_uacqr.data.containers import holds_numbers
-from mapie_uacqr.data.rows.serial_correlation import check_neighbours
+from mapie_uacqr.data.rows.serial_correlation import check_serial_correlation
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.features.table import reading_any_table
+from mapie_uacqr.ensembles.features.table import with_table_features
 from mapie_uacqr.ensembles.forests.ensemble import default_forest
 from mapie_uacqr.ensembles.recipe import PointModelError, Recipe
 from mapie_uacqr.ensembles.refits.bootstrap import BootstrapEnsemble
@@ -23,11 +23,11 @@ from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.trained import PointEnsemble
 from mapie_uacqr.evaluation import contenders, splits
 from mapie_uacqr.evaluation.contenders import Task
-from mapie_uacqr.evaluation.metrics import call_user_metric, measure
+from mapie_uacqr.evaluation.metrics import call_user_metric, compute_metrics
 from mapie_uacqr.models.cloning import set_seed, unfitted_copy
-from mapie_uacqr.models.wrappers import core_of, final_step, is_network, replace_final_step
+from mapie_uacqr.models.wrappers import final_step, innermost_model, is_network, replace_final_step
 from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor
-from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.scores.methods import as_method
 from mapie_uacqr.utils.aliases import Params
 
 
@@ -39,7 +39,7 @@ def _without_ensemble(estimator: Any) -> Any:
     """
     last = final_step(estimator)
     inner = last.estimator if isinstance(last, BootstrapEnsemble | ResidualEnsemble) else None
-    if inner is None or isinstance(inner, list | tuple) or is_network(core_of(inner)):
+    if inner is None or isinstance(inner, list | tuple) or is_network(innermost_model(inner)):
         return estimator
     if isinstance(last, BootstrapEnsemble):
         inner = PerQuantileModels(inner, quantile_param=last.quantile_param, as_in_mapie=True)
@@ -74,7 +74,7 @@ class Experiment:
 
     def _is_mapie_baseline(self, label: str) -> bool:
         """Return whether the method with this label is "quantile", which reproduces MAPIE."""
-        return as_rule(self.ensemble_methods[label]).follows_mapie
+        return as_method(self.ensemble_methods[label]).follows_mapie
 
     def _fit_ensemble(self, params: Params, labels: list[str], task: Task, seed: int) -> Any:
         """Return one ensemble, fitted on the training rows, for all the methods in `labels`."""
@@ -82,13 +82,15 @@ class Experiment:
         if params:
             estimator.set_params(**params)
         if self.estimator is None and not holds_numbers(task.X):
-            estimator = reading_any_table(estimator, task.X)
-        needs = needs_of([as_rule(self.ensemble_methods[label]) for label in labels], [self.alpha])
+            estimator = with_table_features(estimator, task.X)
+        needs = ensemble_needs(
+            [as_method(self.ensemble_methods[label]) for label in labels], [self.alpha]
+        )
         train = task.sample(task.train)
         if needs.as_in_mapie:
             estimator, train = _without_ensemble(estimator), replace(train, clusters=None)
         try:
-            return Recipe(estimator, needs, seed).fit(train).as_given
+            return Recipe(estimator, needs, seed).fit(train).unwrapped
         except PointModelError:  # For a point predictor, MAPIE's intervals have constant width.
             set_seed(estimator, seed)
             return PointEnsemble(estimator).fit(train.X, train.y)
@@ -107,13 +109,15 @@ class Experiment:
         seconds, test = time.perf_counter() - start, task.sample(task.test)
         if task.is_shuffled and np.isfinite(intervals).all():
             errors = test.y - intervals[:, :, 0].mean(axis=1)
-            check_neighbours(Sample(task.X, task.y, clusters=task.clusters), task.test, errors)
+            check_serial_correlation(
+                Sample(task.X, task.y, clusters=task.clusters), task.test, errors
+            )
         user_metrics = {
             name: call_user_metric(f, test.X, test.y, intervals, self.alpha)
             for name, f in self.metrics.items()
         }
         return {
-            **measure(
+            **compute_metrics(
                 test.X, test.y, intervals, self.alpha, task.group_labels(task.test), test.clusters
             ),
             **user_metrics,

@@ -46,7 +46,7 @@ def _coverage_by_width(y: Floats, intervals: Floats) -> tuple[float, float]:
     return correlation, compat.size_stratified_coverage(y * scale, intervals * scale, _WIDTH_BINS)
 
 
-def measure(
+def compute_metrics(
     X: Table,
     y: Floats,
     intervals: Floats,

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 from mapie_uacqr.conformal.thresholds.groups import factorize
 from mapie_uacqr.data.containers import as_table, iter_columns
-from mapie_uacqr.data.tables.validation import labelled
+from mapie_uacqr.data.tables.validation import validate_X_y
 from mapie_uacqr.evaluation.drawing import (
     COLOURS,
     infer_confidence_level,
@@ -25,7 +25,7 @@ from mapie_uacqr.evaluation.results import HEADINGS, Comparison, metric_columns
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
 from mapie_uacqr.utils.libraries import import_extra
 from mapie_uacqr.utils.settings import check_choice, check_count
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,10 +104,10 @@ def plot_bands(
     has_one_feature = not sparse.issparse(X) and sum(c.nunique() > 1 for c in iter_columns(X)) <= 1
     target = None
     if y is not None:
-        _, target = labelled(X, y)
+        _, target = validate_X_y(X, y)
     ax = new_axes(ax)
     if target is not None and n_bins is not None:
-        tell(
+        warn_user(
             "n_bins does nothing with y: averaged bounds would misplace the targets. Leave one out."
         )
         n_bins = None
@@ -172,7 +172,7 @@ def plot_coverage(
     >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
     >>> ax = plot_coverage(model, X[150:], y[150:], feature="bmi")
     """
-    X, y = labelled(X, y)
+    X, y = validate_X_y(X, y)
     if confidence_level is None:
         confidence_level = infer_confidence_level(models)
     bands = intervals_by_name(models, X, confidence_level, groups)
@@ -361,7 +361,7 @@ def plot_rolling(
             "current calibration."
         )
     x = np.arange(len(np.asarray(y))) if time is None else np.asarray(time)
-    x, target = labelled(x, y)
+    x, target = validate_X_y(x, y)
     bands = intervals_by_name(named, x, confidence_level, None)
     window = min(max(len(x) // 10, 1), 500) if window is None else check_count("window", window)
     if window > len(x):

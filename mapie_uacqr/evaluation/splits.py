@@ -31,7 +31,7 @@ def random_split(
         raise ValueError(
             f"split must be three positive fractions that add up to 1, got {fractions}."
         )
-    splitter = Splitter.of(len(rows), None if clusters is None else clusters[rows])
+    splitter = Splitter.from_clusters(len(rows), None if clusters is None else clusters[rows])
     train, calibration, test = (rows[part] for part in splitter.parts(fractions, seed))
     if not (len(train) and len(calibration) and len(test)):
         raise ValueError(

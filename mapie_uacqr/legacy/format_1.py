@@ -16,16 +16,16 @@ from mapie_uacqr.ensembles.forests.leaves import TreeTargets
 from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
 from mapie_uacqr.ensembles.refits.per_quantile import PerQuantileModels
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
-from mapie_uacqr.ensembles.residuals.user_models import GivenModels
+from mapie_uacqr.ensembles.residuals.user_models import UserModels
 from mapie_uacqr.evaluation.results import Comparison
 from mapie_uacqr.legacy.parts.draws import Format1Draws
 from mapie_uacqr.legacy.parts.encoding import Category, Date, Number, TableEncoder, Words
 from mapie_uacqr.legacy.parts.residuals import EncodedModels, PlainNoise, PointModel
-from mapie_uacqr.legacy.records import CentralModel, Method, Points, State
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.legacy.records import CentralModel, MethodRecord, PointsRecord, State
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.cqr import MapieCQR
 from mapie_uacqr.regressors.base import BaseRegressor
-from mapie_uacqr.regressors.checks import snapshot
+from mapie_uacqr.regressors.checks import snapshot_settings
 from mapie_uacqr.regressors.state import CrossState
 from mapie_uacqr.scores.base import IntervalScore
 from mapie_uacqr.scores.inside_mapie import CalibrationRows, ScoresWithRows
@@ -36,7 +36,7 @@ Attributes = dict[str, Any]
 class _MapieCQRScore(IntervalScore):
     """Lives only until the method that holds it is migrated."""
 
-    def rule(self) -> Rule:
+    def to_method(self) -> Method:
         return MapieCQR()
 
 
@@ -56,7 +56,7 @@ STAND_INS: dict[str, Any] = {
 
 
 def _method(state: Attributes) -> None:
-    state["rule"] = state.pop("score").rule()
+    state["rule"] = state.pop("score").to_method()
 
 
 def _points(state: Attributes) -> None:
@@ -86,7 +86,7 @@ def _out_of_bag(state: Attributes) -> None:
 
 def _calibration_rows(state: Attributes) -> None:
     score = state.pop("score")
-    state.update(name=type(score).__name__, rule=score.rule(), ensemble=score.ensemble)
+    state.update(name=type(score).__name__, rule=score.to_method(), ensemble=score.ensemble)
 
 
 def _fitted_state(state: Attributes) -> None:
@@ -94,7 +94,7 @@ def _fitted_state(state: Attributes) -> None:
     if "points" in state and isinstance(calibration := state["calibration"], FoldCalibration):
         points = state["points"]
         if points.losses is not None and isinstance(points.models[0], CentralModel):
-            calibration.centrals.extend(each.model for each in points.models)
+            calibration.central_models.extend(each.model for each in points.models)
         elif points.losses is not None:
             calibration.losses[:, -1] = points.losses
 
@@ -103,12 +103,12 @@ def _regressor(state: Attributes) -> None:
     state.setdefault("y_range", None)
     if state.get("_state") is not None:
         settings = {name: value for name, value in state.items() if name != "_state"}
-        state["_state"].settings.update(snapshot(settings))
+        state["_state"].settings.update(snapshot_settings(settings))
 
 
 def _residual(state: Attributes) -> None:
     if "estimators_" in state:
-        kind = EncodedModels if state.pop("_reads_encoded") else GivenModels
+        kind = EncodedModels if state.pop("_reads_encoded") else UserModels
         state["_models"] = [
             kind(list(each)) for each in zip(*state.pop("estimators_"), strict=True)
         ]
@@ -128,10 +128,10 @@ _STEPS: dict[type, Callable[[Attributes], None]] = {
     Columns: _gains(types=None, reader=None),
     Comparison: _gains(test_ratio=0.25),  # That of the default split.
     FoldCalibration: _folds,
-    Method: _method,
+    MethodRecord: _method,
     OutOfBag: _out_of_bag,
     PerQuantileModels: _gains(as_in_mapie=True),
-    Points: _points,
+    PointsRecord: _points,
     QuantileForestEnsemble: _gains(_features=None, _y_scaling=None),
     ResidualEnsemble: _residual,
     SplitCalibration: _split,

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mapie_uacqr.conformal.cross.calibration import FoldCalibration, OutOfBagCalibration, Points
-from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.cross.calibration import (
+    FoldCalibration,
+    OutOfBagCalibration,
+    PointAggregator,
+)
+from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.split import SplitCalibration
-from mapie_uacqr.conformal.thresholds.adaptive import Shift
+from mapie_uacqr.conformal.thresholds.adaptive import AlphaShift
 from mapie_uacqr.conformal.thresholds.groups import Groups
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.rows.overlap import SeenRows
@@ -24,14 +28,14 @@ from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
 from mapie_uacqr.ensembles.pipeline import PipelineEnsemble
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.trained import TrainedEnsemble
-from mapie_uacqr.ensembles.residuals.user_models import GivenModels
+from mapie_uacqr.ensembles.residuals.user_models import UserModels
 from mapie_uacqr.ensembles.transformed import TransformedEnsemble
-from mapie_uacqr.ensembles.user_defined import UserEnsemble, adapted
+from mapie_uacqr.ensembles.user_defined import UserEnsemble, as_ensemble
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.legacy import format_4, records
-from mapie_uacqr.legacy.parts.noise import Noise
+from mapie_uacqr.legacy import format_4, format_5, records
+from mapie_uacqr.legacy.parts.noise import LegacyNoise
 from mapie_uacqr.legacy.parts.thresholds import UngroupedRows
-from mapie_uacqr.regressors.split_service import SplitRegressor
+from mapie_uacqr.regressors.split import SplitRegressor
 from mapie_uacqr.regressors.state import CrossState, FitState, SplitState
 from mapie_uacqr.utils.aliases import Floats
 
@@ -43,25 +47,27 @@ def _scores_by_end(scores: Floats) -> Ends[Floats]:
     return Ends(lower=scores[:, 0].T.copy(), upper=scores[:, 1].T.copy())
 
 
-def _shifts_by_group(shifts: Floats | None) -> dict[int, list[Shift]]:
+def _shifts_by_group(shifts: Floats | None) -> dict[int, list[AlphaShift]]:
     """Shifts had shape (n_levels, 3, n_groups), in the order of the scores."""
     if shifts is None:
         return {}
     return {
-        group: [Shift(lower, upper, both) for lower, upper, both in shifts[..., group].tolist()]
+        group: [
+            AlphaShift(lower, upper, both) for lower, upper, both in shifts[..., group].tolist()
+        ]
         for group in range(shifts.shape[-1])
     }
 
 
-def _fitted_rule(method: records.Method) -> FittedRule:
+def _fitted_rule(method: records.MethodRecord) -> FittedMethod:
     state = {
         "rule": method.rule,
         "alphas": method.alphas,
-        "ensemble": adapted(method.reader.ensemble),
+        "ensemble": as_ensemble(method.reader.ensemble),
         "span": method.unit,
         "n_jobs": method.reader.n_jobs,
     }
-    return FittedRule(**format_4.fitted_rule(state))
+    return format_5.build(FittedMethod, format_4.fitted_rule(state))
 
 
 def _calibration(state: Attributes) -> None:
@@ -74,27 +80,27 @@ def _split(state: Attributes) -> None:
     rows = {name: state.pop(name) for name in ("groups", "codes", "ratios")} | format_4.SCORED_ROWS
     known = state.pop("standings")
     rows["normal_scores"] = None if known is None else Ends(known, known)
-    state.update(steps=Bins(**format_4.BINS), totals=None)
+    state.update(steps=format_5.build(Bins, format_4.BINS), totals=None)
     rows["alphas"] = state["fitted"].alphas
     rows["scores"] = _scores_by_end(state.pop("scores"))
     rows["shifts"] = _shifts_by_group(state.pop("shifts"))
     thresholds = state.pop("cutoffs")
     if rows["codes"] is None:
-        state["scored"] = UngroupedRows(stored=thresholds, **rows)
+        state["scored"] = format_5.build(UngroupedRows, rows | {"stored": thresholds})
     else:
-        state["scored"] = ScoredRows(**rows)
+        state["scored"] = format_5.build(ScoredRows, rows)
 
 
 def _cross(state: Attributes) -> None:
     _calibration(state)
     scores = _scores_by_end(state.pop("scores"))
-    groups, codes = Groups.of(None, len(scores.lower))
+    groups, codes = Groups.from_labels(None, len(scores.lower))
     state["scored"] = ScoredRows(
         alphas=state["fitted"].alphas,
         scores=scores,
         groups=groups,
         codes=codes,
-        **format_4.SCORED_ROWS,
+        **format_5.current_attributes(ScoredRows, format_4.SCORED_ROWS),
     )
     state["points"] = None  # The regressor's state had them: see `_cross_state`.
 
@@ -118,7 +124,9 @@ def _cross_state(state: Attributes) -> None:
     old, calibration = state.pop("points"), state["calibration"]
     centrals = [each.model for each in old.models if isinstance(each, records.CentralModel)]
     state["calibration"] = replace(
-        calibration, points=Points(centrals, old.losses), centrals=calibration.centrals or centrals
+        calibration,
+        points=PointAggregator(centrals, old.losses),
+        central_models=calibration.central_models or centrals,
     )
     for name in ("ensemble", "seen", "fit_offsets"):
         del state[name]
@@ -128,7 +136,7 @@ def _split_regressor(state: Attributes) -> None:
     """One class held the state both before and after calibration."""
     if (old := state.get("_state")) is None:
         return
-    ensemble = adapted(old.ensemble)
+    ensemble = as_ensemble(old.ensemble)
     if old.seen is not None:
         ensemble = UserEnsemble(old.ensemble, old.columns, old.seen)
     fit = FitState(
@@ -167,16 +175,16 @@ def _seen(state: Attributes) -> None:
 
 def _pipeline(state: Attributes) -> None:
     if "_last" in state:
-        state["_inner"] = adapted(state.pop("_last").ensemble)
+        state["_inner"] = as_ensemble(state.pop("_last").ensemble)
 
 
 def _transformed(state: Attributes) -> None:
     if "ensemble_" in state:
-        state["_inner"] = adapted(state["ensemble_"])
+        state["_inner"] = as_ensemble(state["ensemble_"])
 
 
 def _trained(state: Attributes) -> None:
-    state["estimator"] = adapted(state["estimator"])
+    state["estimator"] = as_ensemble(state["estimator"])
     _verbose(state)
 
 
@@ -203,11 +211,11 @@ def _noise(state: Attributes) -> None:
 #: An object takes every step whose class it is an instance of.
 _STEPS: dict[type, Callable[[Attributes], None]] = {
     BaseEnsemble: _ensemble,
-    GivenModels: _scaled,
+    UserModels: _scaled,
     Columns: _columns,
     CrossState: _cross_state,
     FoldCalibration: _folds,
-    Noise: _noise,
+    LegacyNoise: _noise,
     OutOfBag: _bags,
     OutOfBagCalibration: _out_of_bag,
     PipelineEnsemble: _pipeline,

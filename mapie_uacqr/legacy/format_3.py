@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from scipy import special
 
 from mapie_uacqr.conformal.base import Calibration
-from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.conformal.totals.calibration import TotalsCalibration
-from mapie_uacqr.data.column_types.categories import Labels
+from mapie_uacqr.data.column_types.categories import Categories
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.data.target.description import Target
@@ -28,7 +28,7 @@ from mapie_uacqr.ensembles.forests.ensemble import QuantileForestEnsemble
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
 from mapie_uacqr.ensembles.forests.trees import map_values
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.legacy.parts.noise import Noise
+from mapie_uacqr.legacy.parts.noise import LegacyNoise
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
@@ -38,8 +38,8 @@ Attributes = dict[str, Any]
 _RENAMED: dict[type, dict[str, str]] = {
     BaseEnsemble: {"_unit": "_span"},
     Bins: {"piles": "point_masses", "unit": "span"},
-    FittedRule: {"unit": "span"},
-    Noise: {"novelty": "doubt", "piles": "point_masses"},
+    FittedMethod: {"unit": "span"},
+    LegacyNoise: {"novelty": "doubt", "piles": "point_masses"},
     ScoredRows: {"standings": "normal_scores"},
     SeenTargets: {"piles": "point_masses", "unit": "span"},
     SplitCalibration: {"steps": "bins"},
@@ -66,7 +66,7 @@ class WideningOnly(PointMasses, stored_as="Format3PointMasses"):
     """In format 3, calibration could not narrow the intervals of an ensemble with point masses."""
 
     @property
-    def share_of_misses(self) -> Fraction:
+    def miscoverage_fraction(self) -> Fraction:
         return Fraction(0)
 
 
@@ -140,8 +140,8 @@ def _totals(state: Attributes) -> None:
 _STEPS: dict[type, Callable[[Attributes], None]] = {
     Bins: _bins,
     Calibration: _calibration,
-    Labels: _labels,
-    Noise: _noise,
+    Categories: _labels,
+    LegacyNoise: _noise,
     QuantileForestEnsemble: _forest,
     ScoredRows: _scored,
     Target: _target,

@@ -10,24 +10,25 @@ from typing import Any
 import numpy as np
 
 from mapie_uacqr.conformal.base import Calibration
-from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.split import SplitCalibration
-from mapie_uacqr.conformal.thresholds.adaptive import Adaptation, Shift
+from mapie_uacqr.conformal.thresholds.adaptive import AdaptiveSettings, AlphaShift
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
-from mapie_uacqr.conformal.thresholds.ties import Turnbull
-from mapie_uacqr.conformal.totals.calibration import TotalsCalibration, by_cluster
-from mapie_uacqr.conformal.totals.clusters import NONE_WAITING, Sizes
+from mapie_uacqr.conformal.thresholds.ties import TurnbullSettings
+from mapie_uacqr.conformal.totals.calibration import TotalsCalibration, store_cluster_scores
+from mapie_uacqr.conformal.totals.clusters import NO_PENDING_ROWS, ClusterSizes
 from mapie_uacqr.conformal.totals.shapes import ErrorPattern
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES, PointMasses
-from mapie_uacqr.ensembles.error_model.epistemic import Doubt
-from mapie_uacqr.ensembles.error_model.neighbours import Search
-from mapie_uacqr.ensembles.error_model.target_forest import DirectForest, Guide
-from mapie_uacqr.ensembles.features.table import Completion, TableFeatures
+from mapie_uacqr.ensembles.error_model.epistemic import EpistemicUncertainty
+from mapie_uacqr.ensembles.error_model.neighbours import SearchSettings
+from mapie_uacqr.ensembles.error_model.target_forest import RidgeFeatures, TargetForest
+from mapie_uacqr.ensembles.features.table import Imputation, TableFeatures
 from mapie_uacqr.ensembles.forests.leaves import LeafTable, TreeTargets
-from mapie_uacqr.ensembles.residuals.base import NoiseEnsemble
+from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.legacy.parts.noise import Noise
+from mapie_uacqr.legacy import format_5
+from mapie_uacqr.legacy.parts.noise import LegacyNoise
 from mapie_uacqr.methods.dcp import DCP
 from mapie_uacqr.methods.shortest import Shortest
 from mapie_uacqr.models.from_columns import FromColumns
@@ -44,29 +45,31 @@ SCORED_ROWS: Attributes = {
     "moved_normal_scores": None,
     "equal_tails": True,
     "records": {},
-    "adaptation": Adaptation(largest_step=0.3, lopsided=9, by_chance=1e-4, counts_ties=False),
-    "turnbull": Turnbull(rounds=60, even_share=0.1, n_cuts=0),
+    "adaptation": AdaptiveSettings(
+        max_batch_step=0.3, imbalance_ratio=9, imbalance_p_value=1e-4, counts_ties=False
+    ),
+    "turnbull": TurnbullSettings(n_iterations=60, uniform_fraction=0.1, n_cuts=0),
 }
 BINS: Attributes = {"per_share": 0.2, "past_an_end": 0.45, "fade": 3.0, "least_slope": 0.0}
 #: The attributes that each class has gained.
 _GAINED: dict[type, Attributes] = {
     Bins: BINS,
     Calibration: {"spans": False},
-    Completion: {"far_out": 1e6},
-    Doubt: {
+    Imputation: {"far_out": 1e6},
+    EpistemicUncertainty: {
         "most_bend": 1.5,
         "shares": (0.5, 3.5),
-        "search": Search(reach=3.0, n_neighbours=10, slack=2.0),
+        "search": SearchSettings(max_extrapolation=3.0, n_neighbours=10, eps=2.0),
     },
-    DirectForest: {"points": np.empty(0), "adjacent": None},
+    TargetForest: {"points": np.empty(0), "adjacent": None},
     ErrorPattern: {"most_skew": 0.8},
     FromColumns: {"quantiles": None, "std": None},
-    Guide: {"most_deviations": 4.0},
+    RidgeFeatures: {"most_deviations": 4.0},
     MultiOutputState: {"lifted": frozenset(), "is_given_the_band": None},
-    Noise: {"magnitudes": None},
+    LegacyNoise: {"magnitudes": None},
     ScoredRows: SCORED_ROWS,
     SplitCalibration: {"following": None},
-    TotalsCalibration: {"sizes": None, "following": None, "waiting": NONE_WAITING},
+    TotalsCalibration: {"sizes": None, "following": None, "waiting": NO_PENDING_ROWS},
 }
 
 
@@ -78,7 +81,7 @@ class Leaves(LeafTable, stored_as="Leaves"):
 
 
 def _least_slope(masses: PointMasses, span: float) -> float:
-    return span * max(2.0**-9, float(masses.shares @ masses.shares) / 2)
+    return span * max(2.0**-9, float(masses.fractions @ masses.fractions) / 2)
 
 
 def fitted_rule(state: Attributes) -> Attributes:
@@ -90,13 +93,13 @@ def fitted_rule(state: Attributes) -> Attributes:
         shortest = Shortest(
             masses,
             _least_slope(masses, span),
-            rough_quantiles=_CURVE_QUANTILES,
-            shares_below=(0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99),
-            more_knots=(0.5, 0.75, 1.35, 1.8),
-            own_tails=5.0,
-            nudge=1e-3,
+            coarse_quantiles=_CURVE_QUANTILES,
+            fractions_below=(0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99),
+            extra_knots=(0.5, 0.75, 1.35, 1.8),
+            max_tail_z=5.0,
+            tie_offset=1e-3,
         )
-    shares = ensemble.traits.point_masses.shares
+    shares = ensemble.traits.point_masses.fractions
     state["least_spread"] = span * max(2.0**-20, float(shares @ shares) / 32)
     state.update(shortest_rule=shortest, curve_quantiles=_CURVE_QUANTILES)
     return state
@@ -109,12 +112,18 @@ def _calibration(state: Attributes) -> None:
 
 def _split(state: Attributes) -> None:
     fitted, bins, totals = state["fitted"], state["bins"], state["totals"]
-    state["bins"] = replace(bins, least_slope=_least_slope(bins.point_masses, fitted.span))
+    state["bins"] = replace(bins, min_slope=_least_slope(bins.point_masses, fitted.span))
     if totals is not None:
-        scored = by_cluster(fitted.alphas, lower=totals.scored, upper=totals.scored)
+        scored = store_cluster_scores(fitted.alphas, lower=totals.scored, upper=totals.scored)
         clusters = state["scored"].clusters
-        sizes = Sizes.of(np.ones(1, int) if clusters is None else np.bincount(clusters))
-        state["totals"] = replace(totals, scored=replace(scored, **SCORED_ROWS), sizes=sizes)
+        sizes = ClusterSizes.from_sizes(
+            np.ones(1, int) if clusters is None else np.bincount(clusters)
+        )
+        state["totals"] = replace(
+            totals,
+            scored=replace(scored, **format_5.current_attributes(ScoredRows, SCORED_ROWS)),
+            sizes=sizes,
+        )
 
 
 def _totals(state: Attributes) -> None:
@@ -125,7 +134,7 @@ def _totals(state: Attributes) -> None:
 def _band(state: Attributes) -> None:
     """Each score stood for both ends."""
     state.update(scores=Ends(state["scores"], state["scores"]), normal_scores=None, ratios=None)
-    state["shifts"] = {g: [Shift(both=s) for s in each] for g, each in state["shifts"].items()}
+    state["shifts"] = {g: [AlphaShift(both=s) for s in each] for g, each in state["shifts"].items()}
 
 
 def _features(state: Attributes) -> None:
@@ -146,9 +155,9 @@ def _dcp(state: Attributes) -> None:
 _STEPS: dict[type, Callable[[Attributes], Any]] = {
     Calibration: _calibration,
     DCP: _dcp,
-    FittedRule: fitted_rule,
+    FittedMethod: fitted_rule,
     JointScores: _band,
-    NoiseEnsemble: _magnitudes,
+    ErrorModelEnsemble: _magnitudes,
     SplitCalibration: _split,
     TableFeatures: _features,
     TotalsCalibration: _totals,

@@ -8,7 +8,7 @@ from importlib.util import find_spec, module_from_spec
 from types import ModuleType
 from typing import Any
 
-from mapie_uacqr.legacy import format_1, format_2, format_3, format_4
+from mapie_uacqr.legacy import format_1, format_2, format_3, format_4, format_5
 from mapie_uacqr.storage.format import FORMAT_VERSION, add_migration, stored_class
 
 #: Each module of format 1, and the names that pickles look up in it. Unless `format_1` has a
@@ -77,3 +77,4 @@ def install() -> None:
     add_migration(format_2.migrate)
     add_migration(format_3.migrate)
     add_migration(format_4.migrate)
+    add_migration(format_5.migrate)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mapie_uacqr.storage.format import Stored, damaged
+from mapie_uacqr.storage.format import Stored, damaged_pickle_error
 
 
 class Record(Stored):
@@ -11,14 +11,14 @@ class Record(Stored):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        raise damaged(f"its {type(self).__name__} lacks {name!r}")
+        raise damaged_pickle_error(f"its {type(self).__name__} lacks {name!r}")
 
 
 class Reader(Record, stored_as="Reader"):
     """An ensemble, with the parameters and threads to predict with."""
 
 
-class Method(Record, stored_as="Method"):
+class MethodRecord(Record, stored_as="Method"):
     """A rule, its levels, a `Reader` and a unit."""
 
     def points(self) -> None:
@@ -32,8 +32,8 @@ class CentralModel(Record, stored_as="CentralModel"):
         self.model, self.params = model, params
 
 
-class Points(Record, stored_as="Points"):
-    """A `Method` or a `CentralModel` for each model that gives points, and their losses."""
+class PointsRecord(Record, stored_as="Points"):
+    """A `MethodRecord` or a `CentralModel` for each model that gives points, and their losses."""
 
 
 class State(Record, stored_as="State"):

@@ -12,10 +12,10 @@ from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.methods.sides import Family
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
-from mapie_uacqr.utils.settings import tails
+from mapie_uacqr.utils.settings import equal_tail_quantiles
 
 
-def uncrossed(lower: Floats, upper: Floats) -> Ends[Floats]:
+def isotonize(lower: Floats, upper: Floats) -> Ends[Floats]:
     """Isotonize a lower and an upper quantile: where they cross, both become their average."""
     crossed = lower > upper
     if not crossed.any():
@@ -25,7 +25,7 @@ def uncrossed(lower: Floats, upper: Floats) -> Ends[Floats]:
 
 
 @dataclass(frozen=True)
-class Rule(Stored, ABC):
+class Method(Stored, ABC):
     """A conformal method: the estimates that it needs, and the nested family that it builds."""
 
     #: The method's name in settings, tables and plots.
@@ -48,13 +48,13 @@ class Rule(Stored, ABC):
 
         `has_spread` says whether the ensemble supplies standard errors of its quantiles.
         """
-        return Request(baseline=tails(alpha))
+        return Request(baseline=equal_tail_quantiles(alpha))
 
     def neutral_index(self, alpha: Fraction, n_members: int) -> float:
         """Return the index t at which the family equals the ensemble's uncalibrated interval."""
         return 0.0
 
-    def for_unbounded_spread(self, span: float) -> "Rule":
+    def for_unbounded_spread(self, span: float) -> "Method":
         """Return the variant of the method for ensembles whose spread can grow without bound.
 
         A standard error is such a spread: it keeps growing with the distance from the training

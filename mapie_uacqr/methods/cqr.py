@@ -9,16 +9,16 @@ import numpy as np
 
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.requests import Estimates, Request
-from mapie_uacqr.methods.base import Rule, uncrossed
+from mapie_uacqr.methods.base import Method, isotonize
 from mapie_uacqr.methods.sides import Family, ScaledSide
 from mapie_uacqr.utils.aliases import Floats
-from mapie_uacqr.utils.settings import tails
+from mapie_uacqr.utils.settings import equal_tail_quantiles
 
 
-def baseline(estimates: Estimates, alpha: Fraction) -> Ends[Floats]:
+def baseline_interval(estimates: Estimates, alpha: Fraction) -> Ends[Floats]:
     """Return the baseline interval [q(x, a_lo), q(x, a_hi)] of each row, isotonized."""
-    low, high = tails(alpha)
-    return uncrossed(estimates.baseline[low], estimates.baseline[high])
+    low, high = equal_tail_quantiles(alpha)
+    return isotonize(estimates.baseline[low], estimates.baseline[high])
 
 
 def scaled_family(
@@ -39,7 +39,7 @@ def scaled_family(
     )
 
 
-class CQR(Rule, stored_as="CQR"):
+class CQR(Method, stored_as="CQR"):
     """CQR (Romano, Patterson and Candès, 2019): widen every baseline interval equally.
 
     q_lo(x, t) = q(x, a_lo) - t
@@ -50,7 +50,7 @@ class CQR(Rule, stored_as="CQR"):
     needs_span = False
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
-        return scaled_family(baseline(estimates, alpha))
+        return scaled_family(baseline_interval(estimates, alpha))
 
 
 class MapieCQR(CQR, stored_as="MapieCQR"):
@@ -60,11 +60,11 @@ class MapieCQR(CQR, stored_as="MapieCQR"):
     follows_mapie = True
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
-        low, high = tails(alpha)
+        low, high = equal_tail_quantiles(alpha)
         return scaled_family(Ends(estimates.baseline[low], estimates.baseline[high]))
 
 
-class CQRr(Rule, stored_as="CQRr"):
+class CQRr(Method, stored_as="CQRr"):
     """CQR-r (Sesia and Candès, 2020): widen in proportion to the baseline interval's width.
 
     q_lo(x, t) = q(x, a_lo) - t * w(x)
@@ -74,12 +74,12 @@ class CQRr(Rule, stored_as="CQRr"):
     name = "cqr-r"
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
-        base = baseline(estimates, alpha)
+        base = baseline_interval(estimates, alpha)
         width = base.upper - base.lower
         return scaled_family(base, lower_scale=width, upper_scale=width, min_scale=min_scale)
 
 
-class CQRm(Rule, stored_as="CQRm"):
+class CQRm(Method, stored_as="CQRm"):
     """CQR-m (Kivaranovic et al., 2020): scale each end's move by its distance from the median.
 
         q_lo(x, t) = q(x, a_lo) - t * (q(x, 0.5) - q(x, a_lo))
@@ -91,10 +91,10 @@ class CQRm(Rule, stored_as="CQRm"):
     name = "cqr-m"
 
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
-        return Request(baseline=(*tails(alpha), 0.5))
+        return Request(baseline=(*equal_tail_quantiles(alpha), 0.5))
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
-        base = baseline(estimates, alpha)
+        base = baseline_interval(estimates, alpha)
         median = np.clip(estimates.baseline[0.5], base.lower, base.upper)
         lower_scale, upper_scale = median - base.lower, base.upper - median
         return scaled_family(

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mapie_uacqr.estimates.curve import Curve
+from mapie_uacqr.estimates.curve import QuantileCurve
 from mapie_uacqr.estimates.requests import Estimates
 from mapie_uacqr.methods.sides import LinkedSide, Side
 from mapie_uacqr.utils.aliases import Floats, Ints
-from mapie_uacqr.utils.bisection import last_admitted
+from mapie_uacqr.utils.bisection import largest_accepted
 
 #: The quantile levels at the knots of the quantile curve, for ensembles that can estimate any
 #: quantile. Fewer levels miss the shape of the distribution. More levels take longer, and more
@@ -34,9 +34,9 @@ class CurveSide:
     #: Each row's estimated quantiles, ascending: shape (n_rows, n_knots).
     knots: Floats
     #: The normal score Phi^-1(a) of each knot's quantile level a: shape (n_knots,).
-    marks: Floats
+    normal_scores: Floats
     #: Each row's change in y per unit of z outside the outermost knots: shape (n_rows,).
-    slope: Floats
+    tail_slope: Floats
 
     def _segment(self, n_passed: Ints) -> tuple[Floats, Floats, Floats, Floats]:
         """Describe the linear piece of each row's curve that follows its first `n_passed` knots.
@@ -44,12 +44,17 @@ class CurveSide:
         Return the y and the z of the knot that anchors the piece, the slope dy/dz, and the largest
         z on the piece.
         """
-        rows, last = np.arange(len(n_passed)), len(self.marks) - 1
+        rows, last = np.arange(len(n_passed)), len(self.normal_scores) - 1
         left, right = np.maximum(n_passed - 1, 0), np.minimum(n_passed, last)
         start, inside = self.knots[rows, left], left < right
-        step = np.where(inside, self.marks[right] - self.marks[left], 1.0)
-        slope = np.where(inside, (self.knots[rows, right] - start) / step, self.slope)
-        return start, self.marks[left], slope, np.where(n_passed > last, np.inf, self.marks[right])
+        step = np.where(inside, self.normal_scores[right] - self.normal_scores[left], 1.0)
+        slope = np.where(inside, (self.knots[rows, right] - start) / step, self.tail_slope)
+        return (
+            start,
+            self.normal_scores[left],
+            slope,
+            np.where(n_passed > last, np.inf, self.normal_scores[right]),
+        )
 
     def score(self, y: Floats) -> Floats:
         start, start_z, slope, max_z = self._segment((self.knots <= y[:, None]).sum(axis=1))
@@ -57,14 +62,16 @@ class CurveSide:
             return np.fmin(start_z + (y - start) / slope, max_z)
 
     def bound(self, t: Floats) -> Floats:
-        start, start_z, slope, _ = self._segment(np.searchsorted(self.marks, t, side="right"))
+        start, start_z, slope, _ = self._segment(
+            np.searchsorted(self.normal_scores, t, side="right")
+        )
         with np.errstate(all="ignore"):
             guess = start + (t - start_z) * slope
             slack = 2.0**-49 * (np.abs(start) + (np.abs(t) + np.abs(start_z)) * slope) + 1e-320
-            return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
+            return largest_accepted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
 
 
-def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:
+def quantile_curve(estimates: Estimates, quantiles: Sequence[float]) -> QuantileCurve:
     """Return each row's quantile curve, with knots at the levels `quantiles`.
 
     If the estimates hold no curve, the knots are the baseline (or mean member) quantiles that they
@@ -72,11 +79,13 @@ def curve_of(estimates: Estimates, quantiles: Sequence[float]) -> Curve:
     """
     known = {q: values for q, values in estimates.curve.items() if q in quantiles}
     if not known:
-        known = {q: estimates.typical(q) for q in (*estimates.baseline, *estimates.members)}
+        known = {
+            q: estimates.baseline_or_mean(q) for q in (*estimates.baseline, *estimates.members)
+        }
         if estimates.point is not None:
-            known.setdefault(0.5, estimates.on_scale(estimates.point))
+            known.setdefault(0.5, estimates.to_model_scale(estimates.point))
     knots = np.sort(np.column_stack(list(known.values())), axis=1)
-    return Curve(knots, marks=special.ndtri(sorted(known)))
+    return QuantileCurve(knots, z_values=special.ndtri(sorted(known)))
 
 
 def curve_side(estimates: Estimates, quantiles: Sequence[float], min_slope: float) -> Side:
@@ -85,14 +94,16 @@ def curve_side(estimates: Estimates, quantiles: Sequence[float], min_slope: floa
     The side accounts for a transformation of the target and for a location-scale adjustment.
     `min_slope` bounds the slope of the curve's tails from below, in units of y per unit of z.
     """
-    curve = curve_of(estimates, quantiles)
-    side: Side = CurveSide(curve.knots, curve.marks, curve.slope(min_slope, estimates.sizes))
-    if estimates.move is not None:
-        side = LinkedSide(side, estimates.move.of_places())
+    curve = quantile_curve(estimates, quantiles)
+    side: Side = CurveSide(
+        curve.knots, curve.z_values, curve.tail_slope(min_slope, estimates.relative_scales)
+    )
+    if estimates.adjustment is not None:
+        side = LinkedSide(side, estimates.adjustment.without_point_masses())
     return side if estimates.link is None else LinkedSide(side, estimates.link)
 
 
-def quantile_at(side: Side, t: Floats, is_upper: bool) -> Floats:
+def invert_normal_score(side: Side, t: Floats, is_upper: bool) -> Floats:
     """Return, for each row, the y whose normal score is `t`.
 
     If several values have that score, return the largest for an upper quantile and the smallest for

@@ -8,8 +8,8 @@ import numpy as np
 
 from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import Estimates, Request
-from mapie_uacqr.methods.base import Rule
-from mapie_uacqr.methods.sides import Family, LadderSide
+from mapie_uacqr.methods.base import Method
+from mapie_uacqr.methods.sides import Family, OrderStatisticSide
 from mapie_uacqr.utils.settings import as_quantiles
 
 # The default lower quantile levels. The grid is dense in the tail, where thresholds usually fall. A
@@ -23,7 +23,7 @@ _DEFAULT_GRID = (
 
 
 @dataclass(frozen=True)
-class DCP(Rule, stored_as="DCP"):
+class DCP(Method, stored_as="DCP"):
     """DCP: calibrate which pair of quantiles [q(x, a), q(x, 1 - a)] to report.
 
     The paper indexes the family by the level a, so that the intervals shrink as the index grows.
@@ -61,7 +61,7 @@ class DCP(Rule, stored_as="DCP"):
         quantiles, n_pairs = self.request(alpha, False).baseline, len(self._lower_levels())
         grid = np.sort(np.column_stack([estimates.baseline[q] for q in quantiles]), axis=1)
         return Family(
-            LadderSide(RowMembers(-grid[:, :n_pairs]), min_scale),
-            LadderSide(RowMembers(grid[:, -n_pairs:]), min_scale),
+            OrderStatisticSide(RowMembers(-grid[:, :n_pairs]), min_scale),
+            OrderStatisticSide(RowMembers(grid[:, -n_pairs:]), min_scale),
             lambda: np.median(grid, axis=1),
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mapie_uacqr.estimates.members import SharedMembers
-from mapie_uacqr.methods.sides import LadderSide, Side
+from mapie_uacqr.methods.sides import OrderStatisticSide, Side
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 
@@ -80,7 +80,7 @@ class KthBound:
     def __call__(self, side: Side) -> float:
         if not self._is_bounded:
             return math.inf
-        is_shared = isinstance(side, LadderSide) and isinstance(side.members, SharedMembers)
+        is_shared = isinstance(side, OrderStatisticSide) and isinstance(side.members, SharedMembers)
         found = self._search(side) if is_shared and self._is_search_worthwhile else None
         return self._kth_smallest(side.bound(self._t)) if found is None else found
 
@@ -94,8 +94,8 @@ class KthBound:
     def _prepare_search(self, side: Any) -> None:
         """Tabulate, for each fold, the counts that the searches for all new rows share."""
         members = side.members
-        beyond = (self._t > members.total) & (side.floor is not None)
-        ranks = np.where(beyond, members.size + 1, side.rank_at(self._t))
+        beyond = (self._t > members.n_members) & (side.min_tail_scale is not None)
+        ranks = np.where(beyond, members.n_visible + 1, side.rank_at(self._t))
         rows = (members.folds == fold for fold in range(len(members.offsets)))
         for in_fold in rows:
             weights = None if self._weights is None else self._weights[in_fold]

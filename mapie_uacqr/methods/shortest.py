@@ -21,17 +21,17 @@ import numpy as np
 from scipy import special
 
 from mapie_uacqr.data.target.point_masses import PointMasses
-from mapie_uacqr.estimates.curve import Curve
+from mapie_uacqr.estimates.curve import QuantileCurve
 from mapie_uacqr.estimates.requests import Estimates, Request
-from mapie_uacqr.methods.base import Rule
-from mapie_uacqr.methods.curve import CURVE_QUANTILES, CurveSide, curve_of
+from mapie_uacqr.methods.base import Method
+from mapie_uacqr.methods.curve import CURVE_QUANTILES, CurveSide, quantile_curve
 from mapie_uacqr.methods.sides import Family, ScaledSide
 from mapie_uacqr.utils.aliases import Floats
 
 #: `PointMasses` stores half the distance from each point mass to the next training target. This
 #: factor gives the whole distance, less a margin so that rounding cannot put that target inside the
 #: gap.
-_GAP_FACTOR = 2 - 2.0**-20
+_HALF_GAPS_PER_GAP = 2 - 2.0**-20
 
 
 class _Gaps(NamedTuple):
@@ -74,14 +74,14 @@ class _EndOnCurve:
         return np.where(t < self.min_index, -np.inf, bounds)
 
 
-def _side_including_ties(curve: Curve, slope: Floats) -> CurveSide:
+def _side_including_ties(curve: QuantileCurve, slope: Floats) -> CurveSide:
     """Return a side for the curve on which tied knots get the smallest of their normal scores."""
     # `CurveSide` gives tied knots the largest of their scores. Raising the knots to the next float
     # gives their value the smallest, so a bound that reaches a point mass also covers it.
-    return CurveSide(np.nextafter(curve.knots, np.inf), curve.marks, slope)
+    return CurveSide(np.nextafter(curve.knots, np.inf), curve.z_values, slope)
 
 
-def limits_of(targets: Floats | None) -> tuple[float, float]:
+def estimate_target_limits(targets: Floats | None) -> tuple[float, float]:
     """Estimate the lower and upper limit of y from a forest's sorted training targets.
 
     Each limit lies beyond the most extreme target by the range of the four most extreme targets at
@@ -93,7 +93,7 @@ def limits_of(targets: Floats | None) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Shortest(Rule, stored_as="Shortest"):
+class Shortest(Method, stored_as="Shortest"):
     """The method behind `minimize_interval_width`: each row gets its own unequal tail levels."""
 
     name = "shortest"
@@ -102,40 +102,45 @@ class Shortest(Rule, stored_as="Shortest"):
     #: The point masses of the training targets.
     point_masses: PointMasses
     #: The minimum slope of the quantile curve beyond `max_tail_z`, in units of y per unit of z.
-    least_slope: float
+    min_slope: float
     #: The lower and upper limit of y, to which the extrapolated tails of the quantile curve are
     #: clipped as far out as `max_tail_z`.
     limits: tuple[float, float] = (-math.inf, math.inf)
     #: The quantile levels of the coarse curve on which each row chooses its shortest interval. With
     #: more levels, the choice follows estimation noise. With fewer, it misses the skewness.
-    rough_quantiles: tuple[float, ...] = CURVE_QUANTILES
+    coarse_quantiles: tuple[float, ...] = CURVE_QUANTILES
     #: The candidates for the fraction of alpha that lies below the interval. Among equally short
     #: intervals the first candidate wins, so equal tails come first. Fewer candidates give longer
     #: intervals on skewed targets, and more take longer to compare.
-    shares_below: tuple[float, ...] = (0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99)
+    fractions_below: tuple[float, ...] = (0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99)
     #: The quantile curve gets extra knots at these multiples of alpha in each tail, near the likely
     #: ends of the interval. With fewer, the ends rely on interpolation. Each costs two quantiles.
-    more_knots: tuple[float, ...] = (0.5, 0.75, 1.35, 1.8)
+    extra_knots: tuple[float, ...] = (0.5, 0.75, 1.35, 1.8)
     #: Up to this absolute normal score, each tail of the quantile curve continues its own outermost
     #: segment, so a tail that is flat on a point mass stays there. If too small, bounds leave point
     #: masses early. If too large, a target beyond a flat tail gets an extreme score.
-    own_tails: float = 5.0
+    max_tail_z: float = 5.0
     #: The largest offset, in units of z, that is added to break ties between the scores of
     #: different rows. At zero, ties cause over-coverage. A large value distorts the tail levels.
-    nudge: float = 1e-3
+    tie_offset: float = 1e-3
 
     def _quantiles(self, alpha: Fraction) -> tuple[float, ...]:
         """Return the quantile levels of the fine curve: the coarse levels and the extra knots."""
-        extra, min_level = np.multiply(self.more_knots, float(alpha)), special.ndtr(-self.own_tails)
+        extra, min_level = (
+            np.multiply(self.extra_knots, float(alpha)),
+            special.ndtr(-self.max_tail_z),
+        )
         extra = extra[(min_level < extra) & (extra < 1)]
-        return tuple(np.unique(np.round([*self.rough_quantiles, *extra, *(1 - extra)], 9)).tolist())
+        return tuple(
+            np.unique(np.round([*self.coarse_quantiles, *extra, *(1 - extra)], 9)).tolist()
+        )
 
-    def _with_tail_knots(self, curve: Curve, coarse: Curve) -> Curve:
+    def _with_tail_knots(self, curve: QuantileCurve, coarse: QuantileCurve) -> QuantileCurve:
         """Add knots at z = -`max_tail_z` and `max_tail_z`, extrapolated from the coarse curve."""
-        beyond = np.array([-self.own_tails, self.own_tails])
-        first, last = np.clip(coarse.at(beyond), *self.limits).T
+        beyond = np.array([-self.max_tail_z, self.max_tail_z])
+        first, last = np.clip(coarse.quantiles_at_z(beyond), *self.limits).T
         knots = np.sort(np.column_stack([first, curve.knots, last]), axis=1)
-        return Curve(knots, np.concatenate([beyond[:1], curve.marks, beyond[1:]]))
+        return QuantileCurve(knots, np.concatenate([beyond[:1], curve.z_values, beyond[1:]]))
 
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
         return Request(curve=self._quantiles(alpha))
@@ -144,12 +149,15 @@ class Shortest(Rule, stored_as="Shortest"):
         return -math.inf
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
-        coarse, fractions = curve_of(estimates, self.rough_quantiles), np.array(self.shares_below)
-        curve = self._with_tail_knots(curve_of(estimates, self._quantiles(alpha)), coarse)
+        coarse, fractions = (
+            quantile_curve(estimates, self.coarse_quantiles),
+            np.array(self.fractions_below),
+        )
+        curve = self._with_tail_knots(quantile_curve(estimates, self._quantiles(alpha)), coarse)
         lower_z = -special.ndtri(float(alpha) * fractions)
         upper_z = -special.ndtri(float(alpha) * (1 - fractions))
         lower, upper = estimates.in_units_of_y(
-            np.clip([coarse.at(-lower_z), coarse.at(upper_z)], *self.limits)
+            np.clip([coarse.quantiles_at_z(-lower_z), coarse.quantiles_at_z(upper_z)], *self.limits)
         )
         best = np.argmin(upper - lower, axis=1)
         # With whole-number targets, many rows would have the same score at a knot. The mean
@@ -159,23 +167,25 @@ class Shortest(Rule, stored_as="Shortest"):
             np.ptp(curve.knots, axis=1) + min_scale
         )
         masses = self.point_masses
-        values = estimates.on_scale(masses.values)
-        below = estimates.on_scale(masses.values - _GAP_FACTOR * masses.room_below)
-        above = estimates.on_scale(masses.values + _GAP_FACTOR * masses.room_above)
-        slope = curve.slope(self.least_slope, estimates.sizes)
-        mirrored = Curve(-curve.knots[:, ::-1], -curve.marks[::-1])
+        values = estimates.to_model_scale(masses.values)
+        below = estimates.to_model_scale(masses.values - _HALF_GAPS_PER_GAP * masses.half_gap_below)
+        above = estimates.to_model_scale(masses.values + _HALF_GAPS_PER_GAP * masses.half_gap_above)
+        slope = curve.tail_slope(self.min_slope, estimates.relative_scales)
+        mirrored = QuantileCurve(-curve.knots[:, ::-1], -curve.z_values[::-1])
         return Family(
             lower=_EndOnCurve(
                 _side_including_ties(mirrored, slope),
-                ScaledSide(lower_z[best] + self.nudge * (1 - tie_breaker), 1.0),
+                ScaledSide(lower_z[best] + self.tie_offset * (1 - tie_breaker), 1.0),
                 _Gaps(-values[::-1], -below[::-1]),
                 min_index=-lower_z[0],
             ),
             upper=_EndOnCurve(
                 _side_including_ties(curve, slope),
-                ScaledSide(upper_z[best] + self.nudge * tie_breaker, 1.0),
+                ScaledSide(upper_z[best] + self.tie_offset * tie_breaker, 1.0),
                 _Gaps(values, above),
                 min_index=-upper_z[0],
             ),
-            centre=lambda: curve.at((upper_z - lower_z) / 2)[np.arange(len(best)), best],
+            centre=lambda: curve.quantiles_at_z((upper_z - lower_z) / 2)[
+                np.arange(len(best)), best
+            ],
         )

@@ -19,12 +19,12 @@ from typing import Protocol
 
 import numpy as np
 
-from mapie_uacqr.estimates.adjustment import Move
+from mapie_uacqr.estimates.adjustment import Adjustment
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.link import Link
 from mapie_uacqr.estimates.members import Members
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
-from mapie_uacqr.utils.bisection import last_admitted
+from mapie_uacqr.utils.bisection import largest_accepted
 
 _EPSILON = np.finfo(np.float64).eps
 _TINY = np.finfo(np.float64).smallest_subnormal
@@ -61,11 +61,11 @@ class ScaledSide:
             guess = self.base + (t - self.start) * self.scale
             slack = 2 * _EPSILON * (np.abs(self.base) + np.abs(t) * self.scale)
             slack += 2 * _TINY * (1 + self.scale)
-            return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
+            return largest_accepted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
 
 
 @dataclass(frozen=True)
-class BentSide:
+class PiecewiseSide:
     """An upper bound that follows `inwards` for t < 0, and `outwards` for t >= 0.
 
     The two sides must give the same bound at t = 0.
@@ -83,7 +83,7 @@ class BentSide:
 
 
 @dataclass(frozen=True)
-class LadderSide:
+class OrderStatisticSide:
     """An upper bound that is the t-th smallest of the B members' estimates, as in UACQR-P.
 
     The bound is -inf for t < 1. For t > B it is the largest estimate plus (t - B) * s, where s is
@@ -96,26 +96,30 @@ class LadderSide:
     """
 
     members: Members
-    floor: float | None
+    min_tail_scale: float | None
 
     def _index_of_rank(self, rank: Ints) -> Floats:
         """Return the index t of each row's order statistic of the given rank."""
-        return rank * (self.members.total + 1) / (self.members.size + 1)
+        return rank * (self.members.n_members + 1) / (self.members.n_visible + 1)
 
     def _tail(self, rows: Ints, min_scale: float) -> ScaledSide:
         """Return the linear continuation of the bound past the largest member, for some rows."""
-        members = self.members.of_rows(rows)
+        members = self.members.take(rows)
         return ScaledSide(
-            members.smallest(members.size), np.maximum(members.std(), min_scale), members.total
+            members.order_statistic(members.n_visible),
+            np.maximum(members.std(), min_scale),
+            members.n_members,
         )
 
     def score(self, y: Floats) -> Floats:
         below = self.members.count_below(y)
         scores = self._index_of_rank(below + 1)
-        beyond = np.flatnonzero(below == self.members.size)
-        if self.floor is not None and len(beyond):
-            past_last = np.nextafter(float(self.members.total), np.inf)
-            scores[beyond] = np.maximum(self._tail(beyond, self.floor).score(y[beyond]), past_last)
+        beyond = np.flatnonzero(below == self.members.n_visible)
+        if self.min_tail_scale is not None and len(beyond):
+            past_last = np.nextafter(float(self.members.n_members), np.inf)
+            scores[beyond] = np.maximum(
+                self._tail(beyond, self.min_tail_scale).score(y[beyond]), past_last
+            )
         return scores
 
     def rank_at(self, t: Floats) -> Ints:
@@ -123,18 +127,18 @@ class LadderSide:
 
         The rank is 0 below the first member's index, and m + 1 for t >= B + 1.
         """
-        size, total = self.members.size, self.members.total
+        size, total = self.members.n_visible, self.members.n_members
         rank = np.rint(np.clip(t, 0, total + 1) * (size + 1) / (total + 1)).astype(np.intp)
         return rank - (self._index_of_rank(rank) > t)
 
     def bound(self, t: Floats) -> Floats:
-        size, total, rank = self.members.size, self.members.total, self.rank_at(t)
-        bounds = np.where(rank < 1, -np.inf, self.members.smallest(np.clip(rank, 1, size)))
-        if self.floor is None:
+        size, total, rank = self.members.n_visible, self.members.n_members, self.rank_at(t)
+        bounds = np.where(rank < 1, -np.inf, self.members.order_statistic(np.clip(rank, 1, size)))
+        if self.min_tail_scale is None:
             return np.where(rank > size, np.inf, bounds)
         beyond = np.flatnonzero(t > total)
         if len(beyond):
-            bounds[beyond] = self._tail(beyond, self.floor).bound(t[beyond])
+            bounds[beyond] = self._tail(beyond, self.min_tail_scale).bound(t[beyond])
         return bounds
 
 
@@ -147,7 +151,7 @@ class LinkedSide:
     """
 
     side: Side
-    link: Link | Move
+    link: Link | Adjustment
     #: 1 for an upper end. -1 for a lower end, whose side is written for -y while `link` expects y.
     sign: float = 1.0
 
@@ -158,7 +162,7 @@ class LinkedSide:
         guess = self.sign * self.link.inverse(self.sign * self.side.bound(t))
         with np.errstate(all="ignore"):
             slack = 64 * _EPSILON * np.abs(guess) + _TINY
-            return last_admitted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
+            return largest_accepted(lambda y: self.score(y) <= t, guess - slack, guess + slack)
 
 
 @dataclass(frozen=True)
@@ -172,7 +176,7 @@ class Family:
     #: a function so that the work is done only when some interval is empty.
     centre: Callable[[], Floats]
 
-    def through(self, link: Link | Move | None) -> "Family":
+    def mapped_through(self, link: Link | Adjustment | None) -> "Family":
         """Return the family with its bounds mapped by `link.inverse`, or unchanged for None.
 
         `link` is a transformation of the target, or a location-scale adjustment.

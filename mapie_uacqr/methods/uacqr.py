@@ -11,22 +11,22 @@ import numpy as np
 
 from mapie_uacqr.estimates.members import Members
 from mapie_uacqr.estimates.requests import Estimates, Request
-from mapie_uacqr.methods.base import Rule, uncrossed
-from mapie_uacqr.methods.cqr import baseline, scaled_family
-from mapie_uacqr.methods.sides import BentSide, Family, LadderSide
+from mapie_uacqr.methods.base import Method, isotonize
+from mapie_uacqr.methods.cqr import baseline_interval, scaled_family
+from mapie_uacqr.methods.sides import Family, OrderStatisticSide, PiecewiseSide
 from mapie_uacqr.utils.aliases import Floats
-from mapie_uacqr.utils.settings import check_choice, tails
+from mapie_uacqr.utils.settings import check_choice, equal_tail_quantiles
 
 
 def _isotonized_members(estimates: Estimates, alpha: Fraction) -> tuple[Members, Members]:
     """Return the members' estimates q^b(x, a_lo) and q^b(x, a_hi), isotonized member by member."""
-    lower, upper = (estimates.members[q] for q in tails(alpha))
-    values = uncrossed(lower.values, upper.values)
+    lower, upper = (estimates.members[q] for q in equal_tail_quantiles(alpha))
+    values = isotonize(lower.values, upper.values)
     return lower.with_values(values.lower), upper.with_values(values.upper)
 
 
 @dataclass(frozen=True)
-class UACQRS(Rule, stored_as="UACQRS"):
+class UACQRS(Method, stored_as="UACQRS"):
     """UACQR-S: move each end in proportion to the epistemic uncertainty about that end.
 
         q_lo(x, t) = q(x, a_lo) - t * g_lo(x)
@@ -47,30 +47,30 @@ class UACQRS(Rule, stored_as="UACQRS"):
 
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
         if has_spread and self.spread == "std":
-            return Request(baseline=tails(alpha), spread=tails(alpha))
-        return Request(baseline=tails(alpha), members=tails(alpha))
+            return Request(baseline=equal_tail_quantiles(alpha), spread=equal_tail_quantiles(alpha))
+        return Request(baseline=equal_tail_quantiles(alpha), members=equal_tail_quantiles(alpha))
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
         if estimates.spread:
-            lower_scale, upper_scale = (estimates.spread[q] for q in tails(alpha))
+            lower_scale, upper_scale = (estimates.spread[q] for q in equal_tail_quantiles(alpha))
         else:
             lower_scale, upper_scale = (
                 members.std() if self.spread == "std" else members.iqr()
                 for members in _isotonized_members(estimates, alpha)
             )
         return scaled_family(
-            baseline(estimates, alpha),
+            baseline_interval(estimates, alpha),
             lower_scale=lower_scale,
             upper_scale=upper_scale,
             min_scale=min_scale,
         )
 
-    def for_unbounded_spread(self, span: float) -> Rule:
-        return EvenlyNarrowing(self.spread, step=span / 32)
+    def for_unbounded_spread(self, span: float) -> Method:
+        return EvenlyNarrowingUACQRS(self.spread, step=span / 32)
 
 
 @dataclass(frozen=True)
-class EvenlyNarrowing(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
+class EvenlyNarrowingUACQRS(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
     """UACQR-S, except that a negative index t does not narrow by the epistemic uncertainty.
 
     With a negative threshold, the paper's family narrows most where g(x) is largest. If g is
@@ -85,18 +85,22 @@ class EvenlyNarrowing(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
         family = super().family(estimates, alpha, min_scale)
-        steps = self.step if estimates.sizes is None else self.step * estimates.sizes
-        base = baseline(estimates, alpha)
+        steps = (
+            self.step
+            if estimates.relative_scales is None
+            else self.step * estimates.relative_scales
+        )
+        base = baseline_interval(estimates, alpha)
         inwards = scaled_family(base, lower_scale=steps, upper_scale=steps)
         return replace(
             family,
-            lower=BentSide(inwards.lower, family.lower),
-            upper=BentSide(inwards.upper, family.upper),
+            lower=PiecewiseSide(inwards.lower, family.lower),
+            upper=PiecewiseSide(inwards.upper, family.upper),
         )
 
 
 @dataclass(frozen=True)
-class UACQRP(Rule, stored_as="UACQRP"):
+class UACQRP(Method, stored_as="UACQRP"):
     """UACQR-P: take each end from a calibrated order statistic of the members' estimates.
 
     With q^(1)(x, a) <= ... <= q^(B)(x, a) the sorted estimates of the B members,
@@ -123,7 +127,7 @@ class UACQRP(Rule, stored_as="UACQRP"):
         return self.beyond == "infinite"
 
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
-        return Request(members=tails(alpha))
+        return Request(members=equal_tail_quantiles(alpha))
 
     def neutral_index(self, alpha: Fraction, n_members: int) -> float:
         return (n_members + 1) // 2
@@ -135,8 +139,10 @@ class UACQRP(Rule, stored_as="UACQRP"):
         def centre() -> Floats:
             # Take the lower median of all 2B estimates: an order statistic, unlike a midpoint,
             # commutes with increasing transformations of y.
-            return np.sort(np.hstack([lower.values, upper.values]))[:, lower.total - 1]
+            return np.sort(np.hstack([lower.values, upper.values]))[:, lower.n_members - 1]
 
         return Family(
-            LadderSide(lower.negated(), min_tail_scale), LadderSide(upper, min_tail_scale), centre
+            OrderStatisticSide(lower.negated(), min_tail_scale),
+            OrderStatisticSide(upper, min_tail_scale),
+            centre,
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 from sklearn.base import clone
 
-from mapie_uacqr.models.wrappers import core_of, is_frozen, layers, parts_of
+from mapie_uacqr.models.wrappers import innermost_model, is_frozen, layers, nested_parts
 from mapie_uacqr.utils.aliases import Params
 from mapie_uacqr.utils.libraries import comes_from, seeded_torch
 
@@ -44,7 +44,7 @@ def unfitted_copy(estimator: Any) -> Any:
     fresh = _clone(estimator)
     if any(map(is_frozen, layers(fresh))):
         return fresh
-    model = core_of(fresh)
+    model = innermost_model(fresh)
     if comes_from(model, "lightgbm") and not {"verbose", "verbosity"} & set(model.get_params()):
         model.set_params(verbose=-1)
     if comes_from(model, "catboost"):
@@ -80,7 +80,7 @@ def seeded_networks(estimator: Any, seed: int | None) -> AbstractContextManager[
 
     A skorch network has no seed parameter, and draws from torch's global generator.
     """
-    nets = [part for part in parts_of(estimator) if comes_from(part, "skorch", "NeuralNet")]
+    nets = [part for part in nested_parts(estimator) if comes_from(part, "skorch", "NeuralNet")]
     if seed is None or not nets:
         return nullcontext()
     return seeded_torch(seed, nets[0].device)
@@ -106,7 +106,7 @@ def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
     for splitter in params.values():
         if hasattr(splitter, "get_n_splits") and getattr(splitter, "random_state", 0) is None:
             splitter.random_state = seed
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     # CatBoost's `get_params` omits unset parameters, so an unset seed is not found above.
     if comes_from(model, "catboost"):
         if isinstance(seed, int) and not set(_SEEDS) & set(model.get_params()):

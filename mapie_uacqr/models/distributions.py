@@ -14,25 +14,25 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.pipeline import Pipeline
 
 from mapie_uacqr.data.containers import as_floats
-from mapie_uacqr.estimates.curve import Curve
+from mapie_uacqr.estimates.curve import QuantileCurve
 from mapie_uacqr.models.fitting import transform
 from mapie_uacqr.models.from_columns import FromColumns, read_spread_columns
 from mapie_uacqr.models.outputs import predict_columns, predicts_variance
-from mapie_uacqr.models.wrappers import core_of, layers, target_transforms
+from mapie_uacqr.models.wrappers import innermost_model, layers, target_transforms
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 
 #: A function that returns each row's predictive quantile function. Its arguments are the model
 #: without its wrappers, the features after any Pipeline transformers, and parameters of `predict`.
-DistributionReader = Callable[[Any, Table, Params], Curve]
+DistributionReader = Callable[[Any, Table, Params], QuantileCurve]
 
 
-def _normal_curve(means: Floats, stds: Floats) -> Curve:
+def _normal_curve(means: Floats, stds: Floats) -> QuantileCurve:
     """Return the quantile functions of normal distributions, with knots at mean ± 1 std."""
-    return Curve(np.column_stack([means - stds, means + stds]), np.array([-1.0, 1.0]))
+    return QuantileCurve(np.column_stack([means - stds, means + stds]), np.array([-1.0, 1.0]))
 
 
-def _read_from_columns(model: FromColumns, X: Table, params: Params) -> Curve:
+def _read_from_columns(model: FromColumns, X: Table, params: Params) -> QuantileCurve:
     """Return the quantile functions given by the columns of X that a `FromColumns` names."""
     points, others = model.predict(X), read_spread_columns(model, X)
     if model.quantiles is None:
@@ -40,7 +40,7 @@ def _read_from_columns(model: FromColumns, X: Table, params: Params) -> Curve:
     by_quantile = {0.5: points} | dict(zip(map(float, model.quantiles), others.T, strict=True))
     # Sorting repairs quantiles that cross.
     knots = np.sort(np.column_stack(list(by_quantile.values())), axis=1)
-    return Curve(knots, special.ndtri(sorted(by_quantile)))
+    return QuantileCurve(knots, special.ndtri(sorted(by_quantile)))
 
 
 def _gaussian_process_noise(model: Any) -> float:
@@ -52,7 +52,7 @@ def _gaussian_process_noise(model: Any) -> float:
     return float(np.mean(model.alpha) * np.mean(getattr(model, "_y_train_std", 1.0)) ** 2)
 
 
-def _read_mean_and_std(model: Any, X: Table, params: Params) -> Curve:
+def _read_mean_and_std(model: Any, X: Table, params: Params) -> QuantileCurve:
     """Return normal quantile functions from a model whose `predict` takes `return_std`."""
     found = model.predict(X, return_std=True, **params)
     means, stds = (as_floats(each).reshape(X.shape[0]) for each in found)
@@ -61,24 +61,26 @@ def _read_mean_and_std(model: Any, X: Table, params: Params) -> Curve:
     return _normal_curve(means, stds)
 
 
-def _read_mean_and_variance(model: Any, X: Table, params: Params) -> Curve:
+def _read_mean_and_variance(model: Any, X: Table, params: Params) -> QuantileCurve:
     """Return normal quantile functions from a model that predicts a mean and a variance."""
     means, variances = predict_columns(model, X, params).T
     return _normal_curve(means, np.sqrt(variances))
 
 
-def _read_ngboost(model: Any, X: Table, params: Params) -> Curve:
+def _read_ngboost(model: Any, X: Table, params: Params) -> QuantileCurve:
     """Return quantile functions from `pred_dist`, with 13 knots at levels from Φ(-3) to Φ(3)."""
     distribution, z_values = model.pred_dist(X, **params), np.linspace(-3.0, 3.0, 13)
-    return Curve(np.column_stack([distribution.ppf(special.ndtr(z)) for z in z_values]), z_values)
+    return QuantileCurve(
+        np.column_stack([distribution.ppf(special.ndtr(z)) for z in z_values]), z_values
+    )
 
 
-def reader_of(estimator: Any) -> DistributionReader | None:
+def find_distribution_reader(estimator: Any) -> DistributionReader | None:
     """Return the function that reads this estimator's predictive distribution, or None.
 
     The result is None if the model reports no distribution, or was fitted on a transformed target.
     """
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     if target_transforms(estimator):
         return None
     if isinstance(model, FromColumns):
@@ -94,9 +96,9 @@ def reader_of(estimator: Any) -> DistributionReader | None:
     return _read_mean_and_std if "return_std" in parameters else None
 
 
-def curve_by(estimator: Any, X: Table, params: Params) -> Curve:
+def predict_distribution(estimator: Any, X: Table, params: Params) -> QuantileCurve:
     """Return each row's quantile function, from a trained model that reports a distribution."""
-    read, (*wrappers, model) = reader_of(estimator), layers(estimator)
+    read, (*wrappers, model) = find_distribution_reader(estimator), layers(estimator)
     assert read is not None
     for outer, inner in zip([None, *wrappers], wrappers, strict=False):
         # `transform` handles directly nested Pipelines, which must not be applied twice.

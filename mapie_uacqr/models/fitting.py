@@ -15,7 +15,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from mapie_uacqr.data.containers import as_floats, as_table, holds_numbers, is_frame
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import as_clusters, as_weights, check_order
+from mapie_uacqr.data.tables.validation import as_clusters, as_weights, check_index_order
 from mapie_uacqr.models.cloning import (
     seeded_networks,
     set_seed,
@@ -23,15 +23,15 @@ from mapie_uacqr.models.cloning import (
     with_copied_callbacks,
 )
 from mapie_uacqr.models.wrappers import (
-    core_of,
     final_step,
+    innermost_model,
     layers,
     sample_weight_key,
     with_last_step,
 )
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 
 def _is_routing_enabled() -> bool:
@@ -51,7 +51,7 @@ def cast_for_skorch(estimator: Any, values: Any) -> Any:
     The input of any other model is returned unchanged. So is a DataFrame that goes to a Pipeline,
     whose steps may select columns by name.
     """
-    if not comes_from(core_of(estimator), "skorch") or not holds_numbers(values):
+    if not comes_from(innermost_model(estimator), "skorch") or not holds_numbers(values):
         return values
     if any(isinstance(layer, Pipeline) for layer in layers(estimator)) and is_frame(values):
         return values
@@ -65,7 +65,7 @@ def _check_precision(model: Any, y: Floats) -> None:
     if not (in_float32 or comes_from(model, "sklearn", "QuantileRegressor")) or not np.ptp(y):
         return
     if y.std() < 1e-7 or (in_float32 and abs(y.mean()) > 1e6 * y.std()):
-        tell(
+        warn_user(
             f"y has an offset too large, or a unit too small, for {type(model).__name__}. "
             "Standardize it, as TransformedTargetRegressor(transformer=StandardScaler()) does."
         )
@@ -81,8 +81,8 @@ def fit_model(estimator: Any, sample: Sample) -> Any:
     X, y, weights, params = sample.X, sample.y, sample.weights, sample.params
     if sample.clusters is not None and has_fit_parameter(estimator, "clusters"):
         params = params | {"clusters": sample.clusters}
-    _check_precision(core_of(estimator), y)
-    if comes_from(core_of(estimator), "skorch"):
+    _check_precision(innermost_model(estimator), y)
+    if comes_from(innermost_model(estimator), "skorch"):
         X, y = cast_for_skorch(estimator, X), cast_for_skorch(estimator, y[:, None])
     if weights is None:
         estimator.fit(X, y, **params)
@@ -92,7 +92,7 @@ def fit_model(estimator: Any, sample: Sample) -> Any:
             with suppress(UnsetMetadataPassedError):
                 return estimator.fit(X, y, sample_weight=weights, **params)
         if isinstance(estimator, Pipeline):
-            fit_model(final_step(estimator), fit_front(estimator, sample))
+            fit_model(final_step(estimator), fit_transformers(estimator, sample))
             return estimator
         prefix = sample_weight_key(estimator).removesuffix("sample_weight")
         params = {prefix + name: value for name, value in params.items()}
@@ -111,7 +111,7 @@ def weighted_sample(
     The weights may be named `sample_weight` or, for a Pipeline, `<last step>__sample_weight`.
     """
     params = dict(fit_params)
-    check_order(X, params | {"clusters": clusters})
+    check_index_order(X, params | {"clusters": clusters})
     prefixed = params.pop(sample_weight_key(estimator), None)
     plain = params.pop("sample_weight", None)
     weights = as_weights(plain if prefixed is None else prefixed, len(y))
@@ -153,7 +153,7 @@ def _resampled_sample(sample: Sample, X: Table, y: Any) -> Sample:
     return Sample(as_table(X), as_floats(y).ravel())
 
 
-def fit_front(estimator: Any, sample: Sample, *, with_target: bool = True) -> Sample:
+def fit_transformers(estimator: Any, sample: Sample, *, with_target: bool = True) -> Sample:
     """Fit all steps of a Pipeline but the last, in place, and return the last step's training data.
 
     The returned sample holds the transformed X and the fit parameters addressed to the last step.

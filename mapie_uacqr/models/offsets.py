@@ -11,8 +11,14 @@ import numpy as np
 
 from mapie_uacqr.data.containers import as_floats
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import per_row
-from mapie_uacqr.models.wrappers import MetaEstimator, core_of, is_search, layers, target_transforms
+from mapie_uacqr.data.tables.validation import per_row_params
+from mapie_uacqr.models.wrappers import (
+    MetaEstimator,
+    innermost_model,
+    is_search,
+    layers,
+    target_transforms,
+)
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 
@@ -40,7 +46,7 @@ _RAW_OFFSETS = {
 
 def find_raw_offset(estimator: Any) -> _RawOffset | None:
     """Return how to add an offset to a LightGBM or CatBoost model's predictions, or else None."""
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     return next((raw for library, raw in _RAW_OFFSETS.items() if comes_from(model, library)), None)
 
 
@@ -77,9 +83,9 @@ class Offsets(NamedTuple):
     """
 
     #: The per-row fit parameters that the model's predictions accept too, with their values.
-    taken: Params
+    accepted: Params
     #: The names of offsets that were given to `fit` and cannot be applied in prediction.
-    lost: list[str]
+    unsupported: list[str]
 
 
 def _accepted_predict_params(estimator: Any) -> set[str]:
@@ -89,7 +95,7 @@ def _accepted_predict_params(estimator: Any) -> set[str]:
     """
     if isinstance(estimator, list | tuple) and estimator:
         return set.intersection(*map(_accepted_predict_params, estimator))
-    model, names = core_of(estimator), set[str]()
+    model, names = innermost_model(estimator), set[str]()
     if not _forwards_predict_params(estimator):
         return names
     if isinstance(model, MetaEstimator) and model.estimator is not None:
@@ -101,11 +107,12 @@ def _accepted_predict_params(estimator: Any) -> set[str]:
     return names
 
 
-def offsets_among(estimator: Any, sample: Sample) -> Offsets:
+def find_offsets(estimator: Any, sample: Sample) -> Offsets:
     """Return the sample's per-row fit parameters, divided by whether prediction accepts them."""
     given = {
-        name.rpartition("__")[2]: v for name, v in per_row(sample.params, sample.n_rows).items()
+        name.rpartition("__")[2]: v
+        for name, v in per_row_params(sample.params, sample.n_rows).items()
     }
     names = _accepted_predict_params(estimator) if given else set()
     taken = {name: value for name, value in given.items() if name in names}
-    return Offsets(taken, lost=sorted(_OFFSET_NAMES & set(given) - set(taken)))
+    return Offsets(taken, unsupported=sorted(_OFFSET_NAMES & set(given) - set(taken)))

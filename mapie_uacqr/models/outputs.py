@@ -12,14 +12,14 @@ from mapie_uacqr.data.tables.columns import Columns
 from mapie_uacqr.estimates.requests import Estimates
 from mapie_uacqr.models.fitting import cast_for_skorch, transform
 from mapie_uacqr.models.offsets import find_raw_offset, predict_with_raw_offset
-from mapie_uacqr.models.wrappers import core_of, final_step, layers, target_transforms
+from mapie_uacqr.models.wrappers import final_step, innermost_model, layers, target_transforms
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 
 #: A key in the parameters of `Output.predict`, under which a caller passes predictions that were
 #: already computed. A model with several outputs then runs once, and not once for each output.
-PREDICTED = "the predictions of this output"
+PRECOMPUTED_KEY = "the predictions of this output"
 
 
 def _predict_xgboost(booster: Any, X: Table, params: Params) -> Any:
@@ -103,8 +103,8 @@ class Output(Stored, stored_as="Output"):
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
         """Return the selected output column for the rows of X, of shape (n_rows,)."""
-        if PREDICTED in predict_params:
-            return predict_params[PREDICTED]
+        if PRECOMPUTED_KEY in predict_params:
+            return predict_params[PRECOMPUTED_KEY]
         return predict_columns(self.model, as_table(X), predict_params)[:, self.column]
 
 
@@ -119,7 +119,7 @@ class TargetOutput(Output, stored_as="TargetOutput"):
 
 
 @dataclass(frozen=True)
-class Between(Stored, stored_as="Between"):
+class InterpolatedQuantile(Stored, stored_as="Between"):
     """A trained model that predicts a quantile by interpolating two quantiles of another model."""
 
     model: Any
@@ -134,7 +134,7 @@ class Between(Stored, stored_as="Between"):
         return values @ [1 - self.weight, self.weight]
 
 
-def columns_of(model: Any, X: Table = None) -> Columns:
+def reported_columns(model: Any, X: Table = None) -> Columns:
     """Return the number and the names of the features that a model was fitted on, where known.
 
     Boosting libraries invent names for unnamed columns, convert names to strings, and replace
@@ -165,7 +165,7 @@ def columns_of(model: Any, X: Table = None) -> Columns:
 
 def predicts_variance(estimator: Any) -> bool:
     """Return whether the model's loss implies that its two outputs are a mean and a variance."""
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     if comes_from(model, "catboost"):
         return "RMSEWithUncertainty" in map(str, model.get_params().values())
     criterion: Any = getattr(model, "criterion_", None)
@@ -174,7 +174,7 @@ def predicts_variance(estimator: Any) -> bool:
     return any("gaussian" in name or "nll" in name for name in names)
 
 
-def transformers_of(model: Any) -> list[Any]:
+def fitted_target_transformers(model: Any) -> list[Any]:
     """Return the fitted transformers that a trained model applies to y, outermost first."""
     if isinstance(model, TargetOutput):
         return model.transformers

@@ -12,12 +12,12 @@ from sklearn.metrics import make_scorer, mean_pinball_loss
 from mapie_uacqr.models.cloning import unfitted_copy
 from mapie_uacqr.models.wrappers import (
     candidate_models,
-    core_of,
+    innermost_model,
     is_frozen,
     is_search,
     layers,
     search_grids,
-    searched,
+    searched_values,
 )
 from mapie_uacqr.utils.aliases import Params
 from mapie_uacqr.utils.libraries import comes_from
@@ -42,7 +42,7 @@ class QuantileSpec:
     default: float = 0.5
     #: Whether refits on bootstrap samples make good ensemble members. For tree models they do not,
     #: because their disagreement is a poor guide to where the model is wrong.
-    resampled: bool = False
+    suits_bootstrap: bool = False
 
     def _loss_params_in_use(self, params: Params) -> list[str]:
         """Return the names of the loss parameters set in `params`, or else the main name alone."""
@@ -99,7 +99,7 @@ class CatBoostQuantileSpec(QuantileSpec):
 
 _LIGHTGBM_LOSS_PARAMS = ("objective_type", "app", "application", "loss", "objective")
 QUANTILE_SPECS = (
-    QuantileSpec("sklearn", "QuantileRegressor", "quantile", resampled=True),
+    QuantileSpec("sklearn", "QuantileRegressor", "quantile", suits_bootstrap=True),
     QuantileSpec("sklearn", "GradientBoostingRegressor", "alpha", ("loss",)),
     QuantileSpec("sklearn", "HistGradientBoostingRegressor", "quantile", ("loss",)),
     QuantileSpec("lightgbm", "LGBMModel", "alpha", _LIGHTGBM_LOSS_PARAMS, default=0.9),
@@ -111,9 +111,9 @@ QUANTILE_SPECS = (
 )
 
 
-def kind_of(estimator: Any) -> QuantileSpec | None:
+def find_quantile_spec(estimator: Any) -> QuantileSpec | None:
     """Return how to set the quantile of the model inside all wrappers, or None if unknown."""
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     return next((k for k in QUANTILE_SPECS if comes_from(model, k.library, k.name)), None)
 
 
@@ -122,7 +122,7 @@ def declared_quantiles(estimator: Any) -> tuple[float, ...]:
 
     The classes in `QUANTILE_SPECS` and the native boosters of LightGBM and XGBoost are recognized.
     """
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     by_library = {spec.library: spec for spec in QUANTILE_SPECS}
     if comes_from(model, "lightgbm", "Booster"):
         return by_library["lightgbm"].quantiles(model.params)
@@ -133,7 +133,7 @@ def declared_quantiles(estimator: Any) -> tuple[float, ...]:
         loss = json.loads(model.save_config())["learner"]["objective"]
         params = {"objective": loss["name"], **loss.get("quantile_loss_param", {})}
         return by_library["xgboost"].quantiles(params)
-    spec = kind_of(model)
+    spec = find_quantile_spec(model)
     return () if spec is None else spec.quantiles(model.get_params())
 
 
@@ -143,18 +143,20 @@ def is_quantile_model(estimator: Any) -> bool:
     The model must be of a known class, not frozen, and set to the pinball loss, either by its own
     parameters or by a candidate of a parameter search around the model.
     """
-    spec = kind_of(estimator)
+    spec = find_quantile_spec(estimator)
     if spec is None or any(map(is_frozen, layers(estimator))):
         return False
-    losses = [loss for name in spec.loss_params for loss in searched(estimator).get(name, ())]
+    losses = [
+        loss for name in spec.loss_params for loss in searched_values(estimator).get(name, ())
+    ]
     if losses:
         return any(map(spec.is_quantile_loss, losses))
     return any(map(declared_quantiles, [estimator, *candidate_models(estimator)]))
 
 
-def cannot_give_quantiles(estimator: Any) -> str:
+def no_quantiles_message(estimator: Any) -> str:
     """Return an error message on why the estimator cannot fit quantiles, and what to change."""
-    name, spec = type(core_of(estimator)).__name__, kind_of(estimator)
+    name, spec = type(innermost_model(estimator)).__name__, find_quantile_spec(estimator)
     if spec is not None:
         return (
             "You need to set the loss/objective argument of your base model to `quantile`: "
@@ -173,7 +175,7 @@ def _clone_candidate_for_quantile(
 ) -> Any:
     """Return a clone of a parameter search's candidate model, set to fit one quantile."""
     try:
-        return model_for(candidate, quantile, quantile_param)
+        return clone_for_quantile(candidate, quantile, quantile_param)
     except ValueError as error:
         raise ValueError(
             f"A candidate of the search cannot be set to a quantile. {error}"
@@ -189,7 +191,7 @@ def _set_quantile_in_searches(
     change the level or the loss. Candidate models in the grids are set to the level too. A search
     without its own `scoring` is scored by the pinball loss.
     """
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     for search in filter(is_search, layers(estimator)):
         parts = search.estimator.get_params()
         for grid in search_grids(search):
@@ -206,13 +208,13 @@ def _set_quantile_in_searches(
             search.scoring = make_scorer(mean_pinball_loss, greater_is_better=False, alpha=quantile)
 
 
-def model_for(estimator: Any, quantile: float, quantile_param: str | None = None) -> Any:
+def clone_for_quantile(estimator: Any, quantile: float, quantile_param: str | None = None) -> Any:
     """Return an unfitted clone of the estimator, set to fit one quantile level.
 
     `quantile_param` names the parameter that holds the level, for classes that are not recognized.
     """
     copy = unfitted_copy(estimator)
-    model, spec = core_of(copy), kind_of(copy)
+    model, spec = innermost_model(copy), find_quantile_spec(copy)
     if any(map(is_frozen, layers(copy))):
         raise ValueError("A frozen model cannot be fitted for other quantiles. Use prefit=True.")
     if quantile_param is not None:
@@ -228,5 +230,5 @@ def model_for(estimator: Any, quantile: float, quantile_param: str | None = None
         spec.set_quantile(model, quantile)
         _set_quantile_in_searches(copy, [spec.quantile_param, *spec.loss_params], quantile)
     else:
-        raise ValueError(cannot_give_quantiles(estimator))
+        raise ValueError(no_quantiles_message(estimator))
     return copy

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.models.wrappers import core_of, is_search, layers
+from mapie_uacqr.models.wrappers import innermost_model, is_search, layers
 from mapie_uacqr.utils.aliases import Floats, Ints
-from mapie_uacqr.utils.user_warnings import noting_in_errors
+from mapie_uacqr.utils.user_warnings import append_to_errors
 
 #: The exceptions by which a model may reject a row, such as one with an unseen category.
 _PREDICT_ERRORS = (ValueError, KeyError, TypeError, IndexError)
@@ -66,20 +66,20 @@ def fit_on_rows(
 
 
 @contextmanager
-def inside_a_fold() -> Iterator[None]:
+def explaining_fold_errors() -> Iterator[None]:
     """Add a note to errors raised in the block, saying that the model got only a subset of rows.
 
     IndexError and KeyError, which typically come from a setting that refers to row positions, are
     raised as ValueError. Other errors keep their type.
     """
-    with noting_in_errors(_FOLD_NOTE):
+    with append_to_errors(_FOLD_NOTE):
         try:
             yield
         except (IndexError, KeyError) as error:
             raise ValueError(f"{type(error).__name__}: {error}") from error
 
 
-def holds_rows_out(estimator: Any, n_rows: int) -> bool:
+def uses_validation_split(estimator: Any, n_rows: int) -> bool:
     """Return whether fitting the estimator on `n_rows` rows sets some aside for validation.
 
     Parameter searches and early stopping do so. In a bootstrap sample, duplicates of a row would
@@ -87,7 +87,7 @@ def holds_rows_out(estimator: Any, n_rows: int) -> bool:
     """
     if any(map(is_search, layers(estimator))):
         return True
-    model = core_of(estimator)
+    model = innermost_model(estimator)
     params = model.get_params() if hasattr(model, "get_params") else {}
     if params.get("eval_fraction"):  # CatBoost's name for the validation fraction.
         return True

@@ -57,7 +57,7 @@ def layers(estimator: Any) -> list[Any]:
     return [estimator] if inner is None else [estimator, *layers(inner)]
 
 
-def core_of(estimator: Any) -> Any:
+def innermost_model(estimator: Any) -> Any:
     """Return the model inside all Pipelines, searches, target transforms and frozen wrappers."""
     return layers(estimator)[-1]
 
@@ -84,7 +84,7 @@ def search_grids(search: Any) -> list[Params]:
     return list(space) if isinstance(space, list | tuple) else [space]
 
 
-def searched(estimator: Any) -> dict[str, list[Any]]:
+def searched_values(estimator: Any) -> dict[str, list[Any]]:
     """Return the values that the searches around a model try for each parameter.
 
     The keys are parameter names without the prefixes of Pipeline steps. A parameter that is sampled
@@ -112,7 +112,7 @@ def candidate_models(estimator: Any) -> list[Any]:
     return found
 
 
-def parts_of(estimator: Any) -> list[Any]:
+def nested_parts(estimator: Any) -> list[Any]:
     """Return a list of the estimator and all of its parameter values, including nested ones."""
     has_parts = hasattr(estimator, "get_params") and not isinstance(estimator, type)
     return [estimator, *(estimator.get_params().values() if has_parts else ())]

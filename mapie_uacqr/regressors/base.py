@@ -13,22 +13,22 @@ from numpy.typing import ArrayLike
 from sklearn.linear_model import QuantileRegressor
 
 from mapie_uacqr.conformal.base import Prediction
-from mapie_uacqr.conformal.fitted_method import listed_quantiles, needs_of
+from mapie_uacqr.conformal.fitted_method import ensemble_needs, listed_quantiles
 from mapie_uacqr.conformal.interval_score import interval_score
 from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite, require_finite
 from mapie_uacqr.data.containers import as_table
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import as_weights, check_order, labelled
-from mapie_uacqr.ensembles.base import QuantileView, position_of
-from mapie_uacqr.ensembles.features.table import reading_any_table
+from mapie_uacqr.data.tables.validation import as_weights, check_index_order, validate_X_y
+from mapie_uacqr.ensembles.base import QuantileView, quantile_index
+from mapie_uacqr.ensembles.features.table import with_table_features
 from mapie_uacqr.ensembles.forests.ensemble import QuantileForestEnsemble
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.recipe import Recipe
 from mapie_uacqr.ensembles.refits.per_quantile import ModelGrid, PerQuantileModels
-from mapie_uacqr.methods.base import Rule
-from mapie_uacqr.models.offsets import offsets_among
-from mapie_uacqr.models.quantiles import kind_of
-from mapie_uacqr.models.wrappers import core_of
+from mapie_uacqr.methods.base import Method
+from mapie_uacqr.models.offsets import find_offsets
+from mapie_uacqr.models.quantiles import find_quantile_spec
+from mapie_uacqr.models.wrappers import innermost_model
 from mapie_uacqr.regressors.checks import validate_prediction_rows
 from mapie_uacqr.regressors.lifecycle import Lifecycle
 from mapie_uacqr.regressors.results.frames import frame_like, named_columns
@@ -36,7 +36,7 @@ from mapie_uacqr.regressors.state import CrossState, SplitState
 from mapie_uacqr.storage.format import Named
 from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds
-from mapie_uacqr.utils.user_warnings import keeping_notices, tell
+from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
 
 
 class _WidthParts(NamedTuple):
@@ -56,7 +56,7 @@ def warn_unused(**flags: Any) -> None:
     """Warn about each given argument that is set, but that MAPIE's CQR and ours both ignore."""
     for name, value in flags.items():
         if value is not None and value is not False:
-            tell(
+            warn_user(
                 f"{name} does nothing in conformalized quantile regression, here as in MAPIE. "
                 "Leave it out."
             )
@@ -83,10 +83,10 @@ def finalize_prediction(
     and widened to be nested across confidence levels unless the method is MAPIE's. Infinite bounds
     raise an error unless `allow_infinite` or the method's own settings allow them.
     """
-    intervals = state.calibration.nested(state.target.possible_intervals(prediction.intervals))
-    if not allow_infinite and not state.calibration.fitted.rule.may_be_infinite:
+    intervals = state.calibration.nest_levels(state.target.restrict_intervals(prediction.intervals))
+    if not allow_infinite and not state.calibration.fitted.method.may_be_infinite:
         require_finite(intervals)
-    return state.target.possible_points(prediction.points), intervals
+    return state.target.clip_predictions(prediction.points), intervals
 
 
 class BaseRegressor(Lifecycle):
@@ -108,7 +108,7 @@ class BaseRegressor(Lifecycle):
     y_range: Any = None
 
     @abstractmethod
-    def _method_and_alphas(self) -> tuple[Rule, tuple[Fraction, ...]]:
+    def _method_and_alphas(self) -> tuple[Method, tuple[Fraction, ...]]:
         """Validate the parameters, and return the conformal method and the miscoverage rates."""
 
     @abstractmethod
@@ -140,16 +140,16 @@ class BaseRegressor(Lifecycle):
             linear = PerQuantileModels(
                 QuantileRegressor(**self._mapie_default_params), as_in_mapie=True
             )
-            estimator = reading_any_table(linear, X)
+            estimator = with_table_features(linear, X)
         elif estimator is None:
             estimator = QuantileForestEnsemble()
-        declared = self.quantile_estimator_params.get(type(core_of(estimator)).__name__, {})
-        needs = needs_of(
-            [method], alphas, None if kind_of(estimator) else declared.get("alpha_name")
+        declared = self.quantile_estimator_params.get(type(innermost_model(estimator)).__name__, {})
+        needs = ensemble_needs(
+            [method], alphas, None if find_quantile_spec(estimator) else declared.get("alpha_name")
         )
         return Recipe(
             estimator,
-            replace(needs, bagged=bagged),
+            replace(needs, out_of_bag=bagged),
             seed=as_seed(self.random_state),
             n_jobs=n_jobs,
             verbose=verbose,
@@ -161,14 +161,14 @@ class BaseRegressor(Lifecycle):
         An offset is a per-row term of the prediction, such as an exposure or `base_margin`. Warn
         about offsets that the estimator is fitted with but cannot predict with.
         """
-        offsets = offsets_among(self.estimator, sample)
-        if offsets.lost:
-            tell(
-                f"The model's predict takes no {' or '.join(offsets.lost)}, so its predictions "
+        offsets = find_offsets(self.estimator, sample)
+        if offsets.unsupported:
+            warn_user(
+                f"The model's predict takes no {' or '.join(offsets.unsupported)}, so its predictions "
                 "lack that offset. Take it out of y instead, and put it back into the intervals: "
                 "divide by an exposure or under a log link, and otherwise subtract."
             )
-        return offsets.taken
+        return offsets.accepted
 
     @property
     def y_range_(self) -> tuple[float | None, float | None]:
@@ -230,8 +230,8 @@ class BaseRegressor(Lifecycle):
         """
         state = self._calibrated_state("score")
         alphas = state.calibration.fitted.alphas
-        X, y = labelled(X, y, state.target.time_unit)
-        check_order(X, {"sample_weight": sample_weight})
+        X, y = validate_X_y(X, y, state.target.time_unit)
+        check_index_order(X, {"sample_weight": sample_weight})
         weights = as_weights(sample_weight, len(y))
         with bounds_must_be_finite():
             _, intervals = self._predict_points_and_intervals(
@@ -281,9 +281,9 @@ class BaseRegressor(Lifecycle):
             )
         width = intervals[:, 1] - intervals[:, 0]
         # Suppress warnings, since predicting the intervals has already issued them.
-        with keeping_notices():
+        with collect_warnings():
             batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params)
-        noise = state.calibration.noise(batch, width)
+        noise = state.calibration.aleatoric_widths(batch, width)
         return WidthParts(noise, width - noise)
 
 
@@ -293,9 +293,11 @@ def quantile_models(fitted: Ensemble, alphas: Sequence[Fraction]) -> list[Any]:
     If the ensemble consists of one fitted model per quantile, those models are returned. Otherwise
     each predictor is a `QuantileView`, whose `predict` gives that quantile of the ensemble.
     """
-    ensemble, quantiles = fitted.as_given, listed_quantiles(alphas)
+    ensemble, quantiles = fitted.unwrapped, listed_quantiles(alphas)
     if isinstance(ensemble, ModelGrid) and len(ensemble.estimators_) == 1:
         # The lookup fails for a model that predicts only the two ends, and not the median.
         with suppress(ValueError):
-            return [ensemble.estimators_[0][position_of(q, ensemble.quantiles_)] for q in quantiles]
+            return [
+                ensemble.estimators_[0][quantile_index(q, ensemble.quantiles_)] for q in quantiles
+            ]
     return [QuantileView(ensemble, quantile) for quantile in quantiles]

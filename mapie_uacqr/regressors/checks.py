@@ -10,13 +10,13 @@ import pandas as pd
 
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import check_length, check_order, per_row
-from mapie_uacqr.methods.base import Rule
-from mapie_uacqr.models.outputs import PREDICTED
+from mapie_uacqr.data.tables.validation import check_index_order, check_length, per_row_params
+from mapie_uacqr.methods.base import Method
+from mapie_uacqr.models.outputs import PRECOMPUTED_KEY
 from mapie_uacqr.regressors.state import CrossState, FitState, SplitState
 from mapie_uacqr.scores.base import IntervalScore
 from mapie_uacqr.utils.aliases import Floats, Params, Table
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: The regressor parameters that affect no result, so that changing them needs no refit.
 _EXECUTION_SETTINGS = ("n_jobs", "verbose")
@@ -43,7 +43,7 @@ def _as_comparable(value: Any) -> Any:
     """
     if isinstance(value, IntervalScore):
         with suppress(ValueError):
-            return value.rule()
+            return value.to_method()
     if isinstance(value, list | tuple | pd.Series) or (
         isinstance(value, np.ndarray) and value.ndim
     ):
@@ -51,7 +51,7 @@ def _as_comparable(value: Any) -> Any:
     return value
 
 
-def snapshot(settings: Params) -> Params:
+def snapshot_settings(settings: Params) -> Params:
     """Return a record of a regressor's parameters, with which to detect later changes.
 
     Scores and sequences are recorded by value, and estimators by identity. `n_jobs` and `verbose`
@@ -66,7 +66,7 @@ def _is_same_setting(one: Any, other: Any) -> bool:
     """Return whether two recorded parameter values are equal. Estimators must be identical."""
     if isinstance(one, tuple) and isinstance(other, tuple):
         return len(one) == len(other) and all(map(_is_same_setting, one, other))
-    simple = str | Real | Rule | np.generic
+    simple = str | Real | Method | np.generic
     return one is other or (isinstance(one, simple) and isinstance(other, simple) and one == other)
 
 
@@ -80,7 +80,7 @@ def warn_if_settings_changed(
     """
     changed = [
         name
-        for name, value in snapshot(regressor.settings).items()
+        for name, value in snapshot_settings(regressor.settings).items()
         if not _is_same_setting(value, recorded.get(name))
     ]
     if not changed:
@@ -92,7 +92,7 @@ def warn_if_settings_changed(
         "prefit"
     )
     fit_first = "fit and " if has_separate_fit and need_refit.intersection(changed) else ""
-    tell(
+    warn_user(
         f"{' and '.join(changed)} changed after the model was fitted or calibrated, and the "
         f"change has no effect yet. Call {fit_first}{regressor.calibrating_step} again."
     )
@@ -100,7 +100,7 @@ def warn_if_settings_changed(
 
 def offset_names(params: Params, n_rows: int) -> tuple[str, ...]:
     """Return the names of the user's `predict` parameters that have one value per row."""
-    return tuple(name for name in per_row(params, n_rows) if name != PREDICTED)
+    return tuple(name for name in per_row_params(params, n_rows) if name != PRECOMPUTED_KEY)
 
 
 def _warn_if_training_rows(state: FitState, sample: Sample) -> None:
@@ -122,7 +122,7 @@ def _broadcast_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) ->
         elif value is not None:
             check_length(name, np.shape(value)[0], n_rows)
     if names := sorted(set(offset_names(params, n_rows)) ^ set(offsets)):
-        tell(
+        warn_user(
             f"Only one of calibration and this prediction has a {' and '.join(names)} for each "
             "row, so coverage is not guaranteed. Pass it to both, in predict_params."
         )
@@ -149,8 +149,8 @@ def validate_prediction_rows(
     warn_if_settings_changed(
         regressor, state.settings, supports_any_method=has_curve and not follows_mapie
     )
-    check_order(X, by_row | (params or {}))
-    batch = state.columns.checked(X, regressor.name)
+    check_index_order(X, by_row | (params or {}))
+    batch = state.columns.checked_batch(X, regressor.name)
     call_params = _broadcast_offsets(params or {}, state.offsets, batch.n_rows)
     return replace(
         batch,
@@ -182,17 +182,17 @@ def validate_calibration_rows(state: FitState, regressor: RegressorInfo, sample:
     The columns must match those of the fit. Warn if the rows overlap the training rows, or lack the
     cluster IDs or the offsets that the training rows had.
     """
-    batch = state.columns.checked(sample.X, regressor.name, dict(sample.params))
+    batch = state.columns.checked_batch(sample.X, regressor.name, dict(sample.params))
     _warn_if_training_rows(state, replace(sample, X=batch.X))
     seen = state.ensemble.seen_rows
     if seen is not None and seen.clusters is not None and sample.clusters is None:
-        tell(
+        warn_user(
             "The model was fitted with clusters, and the calibration rows have none, so each row "
             "counts as new. Call conformalize with these rows and their clusters."
         )
-    row_params = per_row(sample.params, batch.n_rows)
+    row_params = per_row_params(sample.params, batch.n_rows)
     if missing := [name for name in state.fit_offsets if name not in row_params]:
-        tell(
+        warn_user(
             f"The model was fitted with a {' and '.join(missing)} for each row, and the "
             "calibration rows have none. Pass theirs to conformalize, in predict_params."
         )

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 
 from mapie_uacqr.data.tables.validation import time_unit_of
 from mapie_uacqr.data.target.description import Target
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.models.fitting import weighted_sample
 from mapie_uacqr.regressors.base import finalize_prediction
 from mapie_uacqr.regressors.checks import validate_prediction_rows
 from mapie_uacqr.regressors.results.dask_frames import takes_dask
 from mapie_uacqr.regressors.split import SplitRegressor
 from mapie_uacqr.scores.base import IntervalScore
-from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.scores.methods import as_method
 from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table, YRange
 from mapie_uacqr.utils.settings import alphas_from_confidence
 
@@ -116,8 +116,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         self.verbose = verbose
         self.y_range = y_range
 
-    def _method_and_alphas(self) -> tuple[Rule, tuple[Fraction, ...]]:
-        return as_rule(self.method), alphas_from_confidence(self.confidence_level)
+    def _method_and_alphas(self) -> tuple[Method, tuple[Fraction, ...]]:
+        return as_method(self.method), alphas_from_confidence(self.confidence_level)
 
     @property
     def _is_prefit(self) -> bool:
@@ -155,8 +155,8 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
                 "The fit method must be skipped when the prefit parameter is set to True. "
                 "Call conformalize directly."
             )
-        target = Target.of(self.y_range, time_unit_of(y_train))
-        X, y = target.labelled(X_train, y_train)
+        target = Target.from_y_range(self.y_range, time_unit_of(y_train))
+        X, y = target.validate_X_y(X_train, y_train)
         sample = weighted_sample(self.estimator, X, y, fit_params or {}, clusters)
         self._state = self._fit_state(sample, target)
         return self
@@ -252,7 +252,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         state = self._calibrated_state("predict_interval")
         calibration = state.calibration
         if symmetric_correction is None:
-            symmetric_correction = not calibration.fitted.rule.follows_mapie
+            symmetric_correction = not calibration.fitted.method.follows_mapie
         if minimize_interval_width:
             calibration = calibration.shortest(
                 "minimize_interval_width", per_side=not symmetric_correction
@@ -284,7 +284,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         """
         state = self._calibrated_state("predict")
         batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params)
-        return state.target.possible_points(state.calibration.fitted.points(batch))
+        return state.target.clip_predictions(state.calibration.fitted.points(batch))
 
     @takes_dask
     def predict_frame(

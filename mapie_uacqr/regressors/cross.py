@@ -10,26 +10,26 @@ from numpy.typing import ArrayLike
 
 from mapie_uacqr.conformal.cross.calibration import CrossCalibration
 from mapie_uacqr.conformal.cross.fitting import CrossFit
-from mapie_uacqr.conformal.cross.folds import among, make_folds
-from mapie_uacqr.conformal.plausibility import Probe, check_rows_stand_alone
+from mapie_uacqr.conformal.cross.folds import make_folds, restrict_folds
+from mapie_uacqr.conformal.plausibility import Probe, check_batch_independence
 from mapie_uacqr.data.rows.splitter import Fold
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import check_order, take_params, time_unit_of
+from mapie_uacqr.data.tables.validation import check_index_order, take_params, time_unit_of
 from mapie_uacqr.data.target.description import Target
 from mapie_uacqr.data.target.limits import SeenTargets
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.models.fitting import weighted_sample
 from mapie_uacqr.models.wrappers import has_frozen_model
 from mapie_uacqr.regressors.base import BaseRegressor, finalize_prediction, quantile_models
-from mapie_uacqr.regressors.checks import offset_names, snapshot, validate_prediction_rows
+from mapie_uacqr.regressors.checks import offset_names, snapshot_settings, validate_prediction_rows
 from mapie_uacqr.regressors.results.dask_frames import takes_dask
 from mapie_uacqr.regressors.state import CrossState
-from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.scores.methods import as_method
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Seed, Table, YRange
 from mapie_uacqr.utils.compat import mapie_cqr_is_per_side
-from mapie_uacqr.utils.settings import alphas_from_confidence, tails
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.settings import alphas_from_confidence, equal_tail_quantiles
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: How many consecutive rows are predicted again after fitting, to check that a row's prediction
 #: does not depend on other rows of its batch. Too few can miss lagged features in a table of many
@@ -140,14 +140,14 @@ class CrossConformalizedQuantileRegressor(
         self.fit_central_estimator = fit_central_estimator
         self.y_range = y_range
 
-    def _method_and_alphas(self) -> tuple[Rule, tuple[Fraction, ...]]:
+    def _method_and_alphas(self) -> tuple[Method, tuple[Fraction, ...]]:
         if self.method not in ("plus", "minmax", "base"):
             raise ValueError(
                 f"Invalid method: {self.method!r}. Choose 'plus', 'minmax' or 'base'. In this "
                 "class, a method such as 'uacqr-p' goes in conformity_score."
             )
         from_mapie = mapie_cqr_is_per_side(self.conformity_score) is not None
-        conformal_method = as_rule("quantile" if from_mapie else self.conformity_score)
+        conformal_method = as_method("quantile" if from_mapie else self.conformity_score)
         return conformal_method, alphas_from_confidence(self.confidence_level)
 
     def fit_conformalize(
@@ -184,7 +184,7 @@ class CrossConformalizedQuantileRegressor(
         """
         state = self._new_state(X, y, groups, fit_params or {}, predict_params or {}, clusters)
         if self._state is not None:
-            tell(
+            warn_user(
                 "fit_conformalize was already called; conformity scores from the previous fit will "
                 "be discarded. Call reset() first to say that you mean it."
             )
@@ -206,22 +206,22 @@ class CrossConformalizedQuantileRegressor(
             return make_folds(self.cv, kept, kept_groups, self.random_state)
         # A user's splitter may list fixed row positions, so split the whole table first and then
         # drop the excluded rows.
-        return among(make_folds(self.cv, sample, groups, self.random_state), rows)
+        return restrict_folds(make_folds(self.cv, sample, groups, self.random_state), rows)
 
     def _new_state(
         self, X: Table, y: ArrayLike, groups: Any, fit_params: Params, params: Params, clusters: Any
     ) -> CrossState:
         """Fit and calibrate by folds or out-of-bag, and return the state without assigning it."""
         conformal_method, alphas = self._method_and_alphas()
-        target = Target.of(self.y_range, time_unit_of(y))
-        X, y = target.labelled(X, y)
+        target = Target.from_y_range(self.y_range, time_unit_of(y))
+        X, y = target.validate_X_y(X, y)
         if has_frozen_model(self.estimator):
-            tell(
+            warn_user(
                 "A frozen model is not refitted without each fold. If it has seen these rows, "
                 "the intervals will be too narrow. Unwrap it from FrozenEstimator, or calibrate it "
                 "on new rows with ConformalizedQuantileRegressor(prefit=True)."
             )
-        check_order(X, {"groups": groups} | params)
+        check_index_order(X, {"groups": groups} | params)
         sample = weighted_sample(self.estimator, X, y, fit_params, clusters)
         params = self._offset_params(sample) | params
         is_bagged = isinstance(self.cv, str) and self.cv == "oob"
@@ -245,7 +245,7 @@ class CrossConformalizedQuantileRegressor(
             sample=sample if len(rows) == len(y) else sample.take(rows),
             predict_params=take_params(params, rows, len(y)),
             recipe=recipe,
-            rule=conformal_method,
+            method=conformal_method,
             alphas=alphas,
             mode=self.method,
             central_estimator=self.central_estimator,
@@ -258,15 +258,19 @@ class CrossConformalizedQuantileRegressor(
         else:
             calibration = cross_fit.by_folds(self._make_folds(sample, groups, rows), self.verbose)
         ensemble = calibration.fitted.ensemble
-        seen = SeenTargets.of(cross_fit.sample.y, cross_fit.sample.clusters)
-        target = target.learning(seen, self.y_range, by_default=ensemble.traits.learns_range)
+        seen = SeenTargets.from_targets(cross_fit.sample.y, cross_fit.sample.clusters)
+        target = target.with_seen_targets(
+            seen, self.y_range, by_default=ensemble.traits.learns_range
+        )
         probe_batch = Batch(X, params).take(slice(_MAX_PROBE_ROWS))
-        probe = Probe.of(probe_batch, y[:_MAX_PROBE_ROWS], calibration.fitted.points(probe_batch))
-        check_rows_stand_alone(calibration.fitted.points, probe)
+        probe = Probe.from_batch(
+            probe_batch, y[:_MAX_PROBE_ROWS], calibration.fitted.points(probe_batch)
+        )
+        check_batch_independence(calibration.fitted.points, probe)
         return CrossState(
             columns=ensemble.fitted_columns,
             target=target.with_leeway(probe.y, probe.points),
-            settings=snapshot(self._regressor_info().settings),
+            settings=snapshot_settings(self._regressor_info().settings),
             calibration=calibration,
             offsets=offset_names(params, len(y)),
             symmetric=not mapie_cqr_is_per_side(self.conformity_score),
@@ -346,7 +350,7 @@ class CrossConformalizedQuantileRegressor(
         if symmetric_correction is None:
             symmetric_correction = state.symmetric
         calibration = state.calibration
-        as_in_mapie = minimize_interval_width and calibration.fitted.rule.follows_mapie
+        as_in_mapie = minimize_interval_width and calibration.fitted.method.follows_mapie
         if as_in_mapie and symmetric_correction:
             raise ValueError(
                 "As in MAPIE, minimize_interval_width cannot be used with a symmetrical conformity "
@@ -361,7 +365,7 @@ class CrossConformalizedQuantileRegressor(
             aggregate_point_predictions,
             per_side=not symmetric_correction,
             allow_infinite=allow_infinite_bounds,
-            least_sum=as_in_mapie,
+            minimize_width=as_in_mapie,
         )
         return finalize_prediction(state, prediction, allow_infinite=allow_infinite_bounds)
 
@@ -392,7 +396,7 @@ class CrossConformalizedQuantileRegressor(
         state = self._calibrated_state("predict")
         batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params)
         points = state.calibration.predict_points(batch, aggregate_point_predictions)
-        return state.target.possible_points(points)
+        return state.target.clip_predictions(points)
 
     @takes_dask
     def predict_frame(
@@ -478,7 +482,8 @@ class CrossConformalizedQuantileRegressor(
         """Each level's lower and upper quantile, and the median unless it has its own estimator."""
         median = [0.5] if self.central_estimator is None else []
         return {
-            key: np.array([*tails(alpha), *median]) for key, alpha in self._alphas_by_key().items()
+            key: np.array([*equal_tail_quantiles(alpha), *median])
+            for key, alpha in self._alphas_by_key().items()
         }
 
     @property
@@ -498,8 +503,8 @@ class CrossConformalizedQuantileRegressor(
     def central_estimators_(self) -> list[Any]:
         """Each fold's model of the median, or its `central_estimator`."""
         calibration = self._calibrated_state("central_estimators_").calibration
-        if calibration.centrals:
-            return list(calibration.centrals)
+        if calibration.central_models:
+            return list(calibration.central_models)
         return [quantile_models(fold.ensemble, fold.alphas)[-1] for fold in calibration.folds]
 
     @property
@@ -517,12 +522,12 @@ class CrossConformalizedQuantileRegressor(
         calibration = self._calibrated_state("ensemble_").calibration
         if calibration.points.losses is not None:
             raise AttributeError("This model has no single ensemble: see ensembles_.")
-        return calibration.fitted.ensemble.as_given
+        return calibration.fitted.ensemble.unwrapped
 
     @property
     def ensembles_(self) -> list[Any]:
         """The fitted ensemble of each fold, or the single one with `cv="oob"`."""
         return [
-            fold.ensemble.as_given
+            fold.ensemble.unwrapped
             for fold in self._calibrated_state("ensembles_").calibration.folds
         ]

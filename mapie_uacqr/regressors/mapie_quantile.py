@@ -9,23 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mapie_uacqr.data.containers import as_table
-from mapie_uacqr.data.rows.serial_correlation import check_neighbours
+from mapie_uacqr.data.rows.serial_correlation import check_serial_correlation
 from mapie_uacqr.data.rows.splitter import Splitter
-from mapie_uacqr.data.tables.validation import for_all_rows, per_row, time_unit_of
+from mapie_uacqr.data.tables.validation import per_row_params, row_independent_params, time_unit_of
 from mapie_uacqr.data.target.description import Target
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.registry import METHODS
 from mapie_uacqr.models.fitting import weighted_sample
-from mapie_uacqr.models.offsets import offsets_among
+from mapie_uacqr.models.offsets import find_offsets
 from mapie_uacqr.regressors.base import finalize_prediction, warn_unused
 from mapie_uacqr.regressors.checks import validate_prediction_rows
 from mapie_uacqr.regressors.results.dask_frames import flatten_predict_params, takes_dask
 from mapie_uacqr.regressors.split import SplitRegressor
 from mapie_uacqr.scores.base import IntervalScore
-from mapie_uacqr.scores.methods import as_rule
+from mapie_uacqr.scores.methods import as_method
 from mapie_uacqr.utils.aliases import Floats, Seed, Table, YRange
 from mapie_uacqr.utils.settings import alphas_from_alpha, check_choice
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 
 class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor"):
@@ -87,9 +87,9 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         self.verbose = verbose
         self.y_range = y_range
 
-    def _method_and_alphas(self) -> tuple[Rule, tuple[Fraction, ...]]:
+    def _method_and_alphas(self) -> tuple[Method, tuple[Fraction, ...]]:
         check_choice("cv", self.cv, (None, "split", "prefit"))
-        return as_rule(self.method), alphas_from_alpha(self.alpha)
+        return as_method(self.method), alphas_from_alpha(self.alpha)
 
     @property
     def _is_prefit(self) -> bool:
@@ -148,26 +148,26 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         """
         method, _ = self._method_and_alphas()
         if groups is not None:
-            tell(
+            warn_user(
                 "fit ignores groups, as in MAPIE: its split does not keep them together. For that, "
                 "pass them as clusters. For coverage per group, pass groups to conformalize."
             )
         if self._is_prefit:
             params, n_rows = flatten_predict_params(fit_params), as_table(X).shape[0]
             unused = {"X_calib": X_calib, "sample_weight": sample_weight}
-            unused |= for_all_rows(params, n_rows)
+            unused |= row_independent_params(params, n_rows)
             warn_unused(**{f"{name} with cv='prefit'": value for name, value in unused.items()})
-            return self.conformalize(X, y, clusters=clusters, **per_row(params, n_rows))
+            return self.conformalize(X, y, clusters=clusters, **per_row_params(params, n_rows))
         if (X_calib is None) != (y_calib is None):
             raise ValueError("Pass both X_calib and y_calib, or neither to have X and y split.")
-        target = Target.of(self.y_range, time_unit_of(y))
-        X, y = target.labelled(X, y)
+        target = Target.from_y_range(self.y_range, time_unit_of(y))
+        X, y = target.validate_X_y(X, y)
         sample = weighted_sample(
             self.estimator, X, y, fit_params | {"sample_weight": sample_weight}, clusters
         )
         if y_calib is not None:
             # Validate the calibration rows first, so that bad input does not waste a fit.
-            X_calib, y_calib = target.labelled(X_calib, y_calib)
+            X_calib, y_calib = target.validate_X_y(X_calib, y_calib)
             self._state = self._calibrate(self._fit_state(sample, target), X_calib, y_calib, {})
             return self
 
@@ -175,19 +175,21 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         if sample.weights is not None and not method.follows_mapie:
             rows = np.flatnonzero(sample.weights)
             stratify = None if stratify is None else np.asarray(stratify)[rows]
-        splitter = Splitter.of(
+        splitter = Splitter.from_clusters(
             len(rows), None if sample.clusters is None else sample.clusters[rows]
         )
         seed = self.random_state if random_state is None else random_state
         split = splitter.held_out(calib_size, seed, shuffle=shuffle, stratify=stratify)
-        offsets = offsets_among(self.estimator, sample).taken
+        offsets = find_offsets(self.estimator, sample).accepted
         held_out = replace(sample, weights=None, params=offsets).take(rows[split.test])
         fit_state = self._fit_state(sample.take(rows[split.train]), target)
         state = self._calibrate(
             fit_state, held_out.X, held_out.y, held_out.params, clusters=held_out.clusters
         )
         if shuffle:
-            check_neighbours(sample, rows[split.test], errors=state.calibration.scored.errors)
+            check_serial_correlation(
+                sample, rows[split.test], errors=state.calibration.scored.normal_residuals
+            )
         self._state = state
         return self
 

@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
 from mapie_uacqr.conformal.distribution import predict_cdf, predict_quantiles
-from mapie_uacqr.conformal.fitted_method import FittedRule, listed_quantiles
-from mapie_uacqr.conformal.online.updating import Arrivals, status_of
-from mapie_uacqr.conformal.plausibility import some_rows
+from mapie_uacqr.conformal.fitted_method import FittedMethod, listed_quantiles
+from mapie_uacqr.conformal.online.updating import UpdateOptions, stream_status_frame
+from mapie_uacqr.conformal.plausibility import probe_rows
 from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.conformal.thresholds.draws import Draws
 from mapie_uacqr.conformal.thresholds.groups import take_groups
@@ -28,17 +28,17 @@ from mapie_uacqr.conformal.totals.shapes import ErrorPattern
 from mapie_uacqr.conformal.trained import prepare_trained
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import as_clusters, check_order, time_unit_of
+from mapie_uacqr.data.tables.validation import as_clusters, check_index_order, time_unit_of
 from mapie_uacqr.data.target.description import Target
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.ensembles.interface import Ensemble
-from mapie_uacqr.ensembles.prefit import fitted_ensemble
-from mapie_uacqr.ensembles.recipe import has_members
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.ensembles.prefit import ensemble_from_prefit
+from mapie_uacqr.ensembles.recipe import always_has_members
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.regressors.base import BaseRegressor, quantile_models
 from mapie_uacqr.regressors.checks import (
     offset_names,
-    snapshot,
+    snapshot_settings,
     validate_calibration_rows,
     validate_prediction_rows,
     validate_update_rows,
@@ -47,9 +47,9 @@ from mapie_uacqr.regressors.results.dask_frames import takes_dask
 from mapie_uacqr.regressors.results.frames import are_missed, read_given_intervals, totals_frame
 from mapie_uacqr.regressors.state import FitState, SplitState
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
-from mapie_uacqr.utils.jobs import draw_seeds, lock_of
+from mapie_uacqr.utils.jobs import draw_seeds, get_update_lock
 from mapie_uacqr.utils.settings import exact_quantiles
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 _S = TypeVar("_S", bound="SplitRegressor")
 
@@ -75,7 +75,7 @@ def _check_learned_range(state: SplitState, batch: Batch) -> None:
     This check is for calls that do not otherwise compute point predictions, such as `predict_cdf`.
     """
     if state.target.learns_range and np.isfinite([state.target.lowest, state.target.highest]).any():
-        points = state.calibration.fitted.points(batch.take(some_rows(batch.n_rows)))
+        points = state.calibration.fitted.points(batch.take(probe_rows(batch.n_rows)))
         state.target.check_limits(points)
 
 
@@ -111,14 +111,14 @@ class SplitRegressor(BaseRegressor):
         recipe = self._make_recipe(sample.X, self.n_jobs, self.verbose)
         offsets = self._offset_params(sample)
         ensemble = recipe.fit(sample)
-        training = replace(sample, params=offsets).without_weightless()
+        training = replace(sample, params=offsets).without_zero_weights()
         return FitState(
             columns=ensemble.fitted_columns,
             target=target,
-            settings=snapshot(self._regressor_info().settings),
+            settings=snapshot_settings(self._regressor_info().settings),
             ensemble=ensemble,
             fit_offsets=tuple(offsets),
-            pattern=ErrorPattern.out_of_bag(ensemble, training),
+            pattern=ErrorPattern.from_out_of_bag(ensemble, training),
         )
 
     def _prefit_state(self, X: Table, params: Params, target: Target) -> FitState:
@@ -128,13 +128,13 @@ class SplitRegressor(BaseRegressor):
         """
         method, alphas = self._method_and_alphas()
         info, quantiles = self._regressor_info(), listed_quantiles(alphas)
-        trained = fitted_ensemble(
+        trained = ensemble_from_prefit(
             self.estimator, quantiles, X, params, info.name, as_in_mapie=method.follows_mapie
         )
         return FitState(
             columns=trained.fitted_columns,
             target=target,
-            settings=snapshot(info.settings),
+            settings=snapshot_settings(info.settings),
             ensemble=trained,
         )
 
@@ -155,11 +155,11 @@ class SplitRegressor(BaseRegressor):
         `params` go to the estimator's `predict`.
         """
         method, alphas = self._method_and_alphas()
-        target = Target.of(
+        target = Target.from_y_range(
             self.y_range, time_unit_of(y) if fit_state is None else fit_state.target.time_unit
         )
-        X, y = target.labelled(X, y)
-        check_order(
+        X, y = target.validate_X_y(X, y)
+        check_index_order(
             X,
             {"groups": groups, "likelihood_ratio": likelihood_ratio, "clusters": clusters} | params,
         )
@@ -172,17 +172,19 @@ class SplitRegressor(BaseRegressor):
         if fit_state is None:
             state, method, rows = self._fit_error_model(state, rows)
         elif (
-            method.follows_mapie and state.ensemble.member_count and not has_members(self.estimator)
+            method.follows_mapie
+            and state.ensemble.member_count
+            and not always_has_members(self.estimator)
         ):
-            tell(
+            warn_user(
                 "The model was fitted for another method, so 'quantile' will not give MAPIE's "
                 "numbers. Call fit again."
             )
 
         batch = replace(rows.batch, title=info.progress_title("Calibration"))
-        fitted = FittedRule.on(state.ensemble, method, alphas, batch, self.n_jobs)
+        fitted = FittedMethod.from_ensemble(state.ensemble, method, alphas, batch, self.n_jobs)
         target = self._learn_target_range(target, state.ensemble, rows)
-        calibration, probe = SplitCalibration.of(
+        calibration, probe = SplitCalibration.calibrate(
             fitted,
             batch,
             rows.sample.y,
@@ -199,7 +201,8 @@ class SplitRegressor(BaseRegressor):
             target=target.with_leeway(probe.y, probe.points),
             # Calibration does not apply a newly set estimator, so keep the record of the fitted
             # one.
-            settings=snapshot(info.settings) | {"estimator": state.settings.get("estimator")},
+            settings=snapshot_settings(info.settings)
+            | {"estimator": state.settings.get("estimator")},
             ensemble=state.ensemble,
             fit_offsets=state.fit_offsets,
             pattern=state.pattern,
@@ -209,7 +212,7 @@ class SplitRegressor(BaseRegressor):
 
     def _fit_error_model(
         self, state: FitState, rows: _CalibrationRows
-    ) -> tuple[FitState, Rule, _CalibrationRows]:
+    ) -> tuple[FitState, Method, _CalibrationRows]:
         """Fit an error model for a prefit estimator that lacks the estimates the method needs.
 
         The error model supplies quantiles and ensemble members, and is fitted on a part of the
@@ -228,10 +231,10 @@ class SplitRegressor(BaseRegressor):
             verbose=self.verbose,
         )
         if prepared.rows is None:
-            return state, prepared.rule, rows
+            return state, prepared.method, rows
         columns = replace(state.columns, reader=prepared.ensemble.fitted_columns.reader)
         state = replace(state, ensemble=prepared.ensemble, pattern=prepared.pattern)
-        return replace(state, columns=columns), prepared.rule, rows.take(prepared.rows)
+        return replace(state, columns=columns), prepared.method, rows.take(prepared.rows)
 
     def _learn_target_range(
         self, target: Target, ensemble: Ensemble, rows: _CalibrationRows
@@ -240,12 +243,14 @@ class SplitRegressor(BaseRegressor):
 
         Both are inferred from the training targets, if known, and from the calibration targets.
         """
-        seen = ensemble.seen_targets or SeenTargets.of(rows.sample.y, rows.sample.clusters)
-        seen = seen.after(rows.sample.y)
+        seen = ensemble.seen_targets or SeenTargets.from_targets(
+            rows.sample.y, rows.sample.clusters
+        )
+        seen = seen.updated_with(rows.sample.y)
         if rows.ratios is not None:
             # Under covariate shift, new targets may be negative even if none seen so far was.
             seen = replace(seen, none_negative=False)
-        return target.learning(
+        return target.with_seen_targets(
             seen,
             self.y_range,
             by_default=ensemble.traits.learns_range,
@@ -345,7 +350,7 @@ class SplitRegressor(BaseRegressor):
         batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params, **by_row)
         _check_learned_range(state, batch)
         target = state.target
-        y = target.thresholds(y, batch.n_rows)
+        y = target.validate_cdf_values(y, batch.n_rows)
         probabilities = predict_cdf(
             state.calibration, batch, y, groups=groups, ratios=likelihood_ratio
         )
@@ -402,7 +407,7 @@ class SplitRegressor(BaseRegressor):
         if index.nlevels == 1:
             index.name = getattr(clusters, "name", None)
         return totals_frame(
-            totals.possible(state.target), index, calibration.fitted.alphas, requested
+            totals.restricted_to(state.target), index, calibration.fitted.alphas, requested
         )
 
     def update(
@@ -457,9 +462,9 @@ class SplitRegressor(BaseRegressor):
         self : object
             The updated regressor.
         """
-        with lock_of(self):
+        with get_update_lock(self):
             state = self._calibrated_state("update")
-            X, y = state.target.labelled(X, y)
+            X, y = state.target.validate_X_y(X, y)
             by_row = {"groups": groups, "clusters": clusters}
             batch = validate_update_rows(
                 state, self._regressor_info(), X, y, predict_params, **by_row
@@ -469,14 +474,14 @@ class SplitRegressor(BaseRegressor):
                 missed = are_missed(
                     y, read_given_intervals(given, X, state.calibration.fitted.alphas)
                 )
-            arrivals = Arrivals(
+            arrivals = UpdateOptions(
                 groups=groups,
                 clusters=as_clusters(clusters, len(y)),
                 missed=missed,
                 window=window,
                 gamma=gamma,
             )
-            target = state.target.after(y)
+            target = state.target.updated_with(y)
             calibration = state.calibration.updated(batch, y, target.bins, arrivals)
             self._state = replace(state, target=target, calibration=calibration)
         return self
@@ -492,12 +497,12 @@ class SplitRegressor(BaseRegressor):
             falls after misses. `is_failing` holds from a warning of too many misses until they
             are at most twice alpha again.
         """
-        return status_of(self._calibrated_state("stream_status").calibration.scored)
+        return stream_status_frame(self._calibrated_state("stream_status").calibration.scored)
 
     @property
     def ensemble_(self) -> Any:
         """The fitted ensemble."""
-        return self._fitted_state("ensemble_").ensemble.as_given
+        return self._fitted_state("ensemble_").ensemble.unwrapped
 
     @property
     def estimators_(self) -> list[Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mapie.conformity_scores import BaseRegressionScore
 
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.scores.inside_mapie import predict_set, score_rows
 from mapie_uacqr.storage.format import StoredEstimator
 from mapie_uacqr.utils.aliases import Floats, Table
@@ -23,7 +23,7 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
         self.ensemble = ensemble
 
     @abstractmethod
-    def rule(self) -> Rule:
+    def to_method(self) -> Method:
         """Validate the score's current settings, and return the `Method` that they describe."""
 
     def get_conformity_scores(self, y: Floats, y_pred: Floats, **kwargs: Any) -> Floats:
@@ -34,7 +34,7 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
         scores : ndarray of shape (n_samples,)
         """
         return score_rows(
-            type(self).__name__, self.rule(), self.ensemble, kwargs.get("X"), y, y_pred
+            type(self).__name__, self.to_method(), self.ensemble, kwargs.get("X"), y, y_pred
         )
 
     def predict_set(

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from mapie_uacqr.conformal.fitted_method import FittedRule, listed_quantiles
+from mapie_uacqr.conformal.fitted_method import FittedMethod, listed_quantiles
 from mapie_uacqr.conformal.plausibility import Probe
 from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import labelled
+from mapie_uacqr.data.tables.validation import validate_X_y
 from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES
-from mapie_uacqr.ensembles.prefit import fitted_ensemble
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.ensembles.prefit import ensemble_from_prefit
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.models.wrappers import final_step
 from mapie_uacqr.storage.format import Named, Stored
 from mapie_uacqr.utils.aliases import Floats, Table
@@ -36,8 +36,14 @@ _REMEDY = (
 class CalibrationRows(Stored, stored_as="CalibrationRows"):
     """The calibration rows, with a cached calibration at the most recently requested levels."""
 
-    def __init__(self, name: str, method: Rule, ensemble: Any, X: Table, y: Floats) -> None:
-        self.name, self.rule, self.ensemble, self.X, self.y = name, method, ensemble, deepcopy(X), y
+    def __init__(self, name: str, method: Method, ensemble: Any, X: Table, y: Floats) -> None:
+        self.name, self.method, self.ensemble, self.X, self.y = (
+            name,
+            method,
+            ensemble,
+            deepcopy(X),
+            y,
+        )
         fitted = getattr(final_step(ensemble), "quantiles_", DEFAULT_QUANTILES)
         lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
         self.latest, probe = self._calibrate(alphas_from_alpha(2 * lowest))
@@ -50,11 +56,15 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         self.scores = np.maximum(scores.lower, scores.upper)[:, 0]
 
     def _calibrate(self, alphas: tuple[Fraction, ...]) -> tuple[SplitCalibration, Probe]:
-        ensemble = fitted_ensemble(self.ensemble, listed_quantiles(alphas), self.X, {}, self.name)
-        batch = ensemble.fitted_columns.checked(self.X, self.name)
-        return SplitCalibration.of(FittedRule.on(ensemble, self.rule, alphas, batch), batch, self.y)
+        ensemble = ensemble_from_prefit(
+            self.ensemble, listed_quantiles(alphas), self.X, {}, self.name
+        )
+        batch = ensemble.fitted_columns.checked_batch(self.X, self.name)
+        return SplitCalibration.calibrate(
+            FittedMethod.from_ensemble(ensemble, self.method, alphas, batch), batch, self.y
+        )
 
-    def at(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
+    def calibration_for(self, alphas: tuple[Fraction, ...]) -> SplitCalibration:
         """Return the calibration at the miscoverage rates `alphas`, recomputed if they changed."""
         calibration = self.latest
         if calibration.fitted.alphas != alphas:
@@ -83,7 +93,7 @@ class ScoresWithRows(Named, np.ndarray, stored_as="ScoresWithRows"):
 
 
 def score_rows(
-    name: str, method: Rule, ensemble: Any, X: Table, y: Floats, y_pred: Floats
+    name: str, method: Method, ensemble: Any, X: Table, y: Floats, y_pred: Floats
 ) -> Floats:
     """Return the conformity scores for MAPIE to store, with the calibration rows attached.
 
@@ -92,7 +102,7 @@ def score_rows(
     """
     if ensemble is None or X is None:
         raise ValueError(f"Inside MAPIE, the score needs X and {name}(ensemble=...). {_REMEDY}")
-    X, y = labelled(X, y)
+    X, y = validate_X_y(X, y)
     rows = CalibrationRows(name, method, ensemble, X, y)
     expected, y_pred = rows.latest.fitted.points(Batch(X)), np.ravel(y_pred)
     tolerance = 1e-6 * np.abs(expected).max()
@@ -139,8 +149,8 @@ def predict_set(
             "MAPIE does not hand predict_params to a score at calibration, so the guarantee would "
             "not hold. Use mapie_uacqr.ConformalizedQuantileRegressor."
         )
-    calibration = rows.at(alphas_from_alpha(alpha_np))
-    batch = calibration.fitted.ensemble.fitted_columns.completed_by(rows.X).checked(X, name)
+    calibration = rows.calibration_for(alphas_from_alpha(alpha_np))
+    batch = calibration.fitted.ensemble.fitted_columns.completed_by(rows.X).checked_batch(X, name)
     prediction = calibration.predict(batch, allow_infinite=allow_infinite_bounds)
-    intervals = calibration.nested(prediction.intervals)
+    intervals = calibration.nest_levels(prediction.intervals)
     return prediction.points, intervals[:, 0], intervals[:, 1]

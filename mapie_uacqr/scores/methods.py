@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mapie_uacqr.methods.base import Rule
+from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.cqr import CQR, CQRm, CQRr
 from mapie_uacqr.methods.dcp import DCP
 from mapie_uacqr.methods.registry import METHODS
@@ -30,7 +30,7 @@ class CQRScore(IntervalScore, stored_as="CQRScore"):
     (10, 2, 1)
     """
 
-    def rule(self) -> Rule:
+    def to_method(self) -> Method:
         return CQR()
 
 
@@ -53,7 +53,7 @@ class CQRrScore(IntervalScore, stored_as="CQRrScore"):
     (10, 2, 1)
     """
 
-    def rule(self) -> Rule:
+    def to_method(self) -> Method:
         return CQRr()
 
 
@@ -76,7 +76,7 @@ class CQRmScore(IntervalScore, stored_as="CQRmScore"):
     (10, 2, 1)
     """
 
-    def rule(self) -> Rule:
+    def to_method(self) -> Method:
         return CQRm()
 
 
@@ -110,7 +110,7 @@ class DCPScore(IntervalScore, stored_as="DCPScore"):
         super().__init__(ensemble=ensemble)
         self.grid = grid
 
-    def rule(self) -> Rule:
+    def to_method(self) -> Method:
         return DCP() if self.grid is None else DCP(self.grid)
 
 
@@ -140,7 +140,7 @@ class UACQRSScore(IntervalScore, stored_as="UACQRSScore"):
         super().__init__(ensemble=ensemble)
         self.spread = spread
 
-    def rule(self) -> Rule:
+    def to_method(self) -> Method:
         return UACQRS(self.spread)
 
 
@@ -171,11 +171,11 @@ class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
         super().__init__(ensemble=ensemble)
         self.beyond = beyond
 
-    def rule(self) -> Rule:
+    def to_method(self) -> Method:
         return UACQRP(self.beyond)
 
 
-def as_rule(method: Any) -> Rule:
+def as_method(method: Any) -> Method:
     """Return the validated `Method` for a method's name, a score instance or a score class."""
     if isinstance(method, str) and (name := method.lower().replace("_", "-")) in METHODS:
         return METHODS[name]()
@@ -186,4 +186,4 @@ def as_rule(method: Any) -> Rule:
             f"Invalid method: {method!r}. Choose one of {', '.join(map(repr, METHODS))}, "
             "or pass a score such as UACQRSScore(spread='iqr')."
         )
-    return method.rule()
+    return method.to_method()

@@ -33,7 +33,7 @@ class CompactTree(Stored, stored_as="CompactTree"):
     node_type: np.dtype[Any]
 
     @classmethod
-    def of(cls, estimator: Any) -> "CompactTree":
+    def from_estimator(cls, estimator: Any) -> "CompactTree":
         """Return the compact form of a fitted tree estimator, which is not modified."""
         kind, arguments, state = estimator.tree_.__reduce__()
         nodes, bare = state["nodes"], copy.copy(estimator)
@@ -43,7 +43,7 @@ class CompactTree(Stored, stored_as="CompactTree"):
         ]
         return cls(bare, kind, arguments, state | {"nodes": nodes.astype(fields)}, nodes.dtype)
 
-    def restored(self) -> Any:
+    def to_estimator(self) -> Any:
         """Return the tree estimator, with its `tree_` attribute rebuilt."""
         self.estimator.tree_ = self.kind(*self.arguments)
         nodes = self.state["nodes"].astype(self.node_type)

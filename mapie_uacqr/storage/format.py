@@ -16,7 +16,7 @@ from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _KEY = "_format_version"
 #: The only module of this package whose import path is written into pickles.
 _ENTRY_POINTS = "mapie_uacqr._storage"
@@ -35,7 +35,7 @@ class UnreadableError(pickle.UnpicklingError, ValueError):
     """A pickle is damaged, or was written by a newer release."""
 
 
-def damaged(reason: str) -> UnreadableError:
+def damaged_pickle_error(reason: str) -> UnreadableError:
     """Return the error to raise for a pickle whose contents are invalid, with `reason` in it."""
     return UnreadableError(
         f"This stored model is damaged: {reason}. Restore the file, or fit the model again."
@@ -54,7 +54,7 @@ def add_migration(migration: Migration) -> None:
 
 def _check_version(version: Any) -> None:
     if type(version) is not int or version < 1:
-        raise damaged(f"its format version is {version!r}")
+        raise damaged_pickle_error(f"its format version is {version!r}")
     if version > FORMAT_VERSION:
         raise UnreadableError(
             f"This model was stored in format version {version}, by a newer mapie-uacqr. This "
@@ -72,7 +72,7 @@ def stored_class(version: int, name: str) -> type:
     if name not in _classes and name in _loaders:
         _loaders[name]()
     if name not in _classes:
-        raise damaged(f"it names the unknown class {name!r}")
+        raise damaged_pickle_error(f"it names the unknown class {name!r}")
     return _classes[name]
 
 
@@ -123,18 +123,18 @@ class Stored(Named):
 
     #: Names of attributes to leave out of pickles. They hold a value for each training row, and are
     #: needed only during the call that fits the model.
-    _for_the_fit_alone: ClassVar[tuple[str, ...]] = ()
+    _not_pickled: ClassVar[tuple[str, ...]] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         inherited = getattr(super(), "__getstate__", lambda: vars(self))() or {}
         cls = type(self)
         kept = (n for n in inherited if not isinstance(getattr(cls, n, None), cached_property))
-        state = {name: inherited[name] for name in kept if name not in cls._for_the_fit_alone}
+        state = {name: inherited[name] for name in kept if name not in cls._not_pickled}
         return state | {_KEY: FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if not isinstance(state, dict):
-            raise damaged(f"the state of its {type(self).__name__} is not a dict")
+            raise damaged_pickle_error(f"the state of its {type(self).__name__} is not a dict")
         state = dict(state)
         if (version := state.pop(_KEY, None)) is not None:
             _check_version(version)
@@ -142,9 +142,9 @@ class Stored(Named):
             for migration in _migrations if version != FORMAT_VERSION else ():
                 state = migration(self, state, version)
         except KeyError as error:
-            raise damaged(f"its {type(self).__name__} lacks {error}") from error
+            raise damaged_pickle_error(f"its {type(self).__name__} lacks {error}") from error
         if missing := _required_attributes(type(self)) - set(state):
-            raise damaged(f"its {type(self).__name__} lacks {sorted(missing)}")
+            raise damaged_pickle_error(f"its {type(self).__name__} lacks {sorted(missing)}")
         getattr(super(), "__setstate__", vars(self).update)(state)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:

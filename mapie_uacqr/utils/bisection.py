@@ -26,7 +26,7 @@ def _from_ordinal(ordinals: NDArray[np.int64]) -> Floats:
     return np.copysign(np.abs(ordinals).view(np.float64), ordinals)
 
 
-def last_admitted(accepts: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
+def largest_accepted(accepts: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
     """Return, for each row, the largest float for which `accepts` is True, or -inf if none.
 
     `accepts` takes one value per row, and must be True for everything below a value that it

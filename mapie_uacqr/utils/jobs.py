@@ -17,7 +17,7 @@ from sklearn.utils import check_random_state
 from tqdm import tqdm
 
 from mapie_uacqr.utils.aliases import Params, Seed
-from mapie_uacqr.utils.user_warnings import keeping_filters, keeping_notices, tell
+from mapie_uacqr.utils.user_warnings import collect_warnings, preserve_warning_filters, warn_user
 
 T = TypeVar("T")
 
@@ -27,18 +27,18 @@ T = TypeVar("T")
 _MAX_CELLS = 2**21
 #: Maximum number of rows in a chunk. It bounds memory when the size of a row is underestimated. A
 #: smaller value adds overhead per chunk.
-_MOST_ROWS = 2**15
+_MAX_ROWS_PER_CHUNK = 2**15
 #: Minimum number of rows for each thread. With fewer, starting a thread costs more than it saves.
 #: With more, medium-sized batches leave cores idle.
 _MIN_ROWS_PER_THREAD = 512
 #: Seconds before a progress bar appears. A short delay clutters the output of quick calls, and a
 #: long one leaves slow calls silent.
-_SECONDS_UNSEEN = 1.0
+_PROGRESS_DELAY_SECONDS = 1.0
 #: One lock per model. Locks cannot be pickled, so they are kept here and not on the models.
 _locks: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
-def lock_of(model: Any) -> Any:
+def get_update_lock(model: Any) -> Any:
     """Return the lock that serializes concurrent updates of `model`, so that none is lost."""
     return _locks.setdefault(model, threading.Lock())
 
@@ -54,14 +54,18 @@ def _run_in_worker(job: Callable[..., T], config: Params, *arguments: Any) -> tu
 
     Return the job's result and the messages of this package's warnings, for the caller to issue.
     """
-    with sklearn.config_context(**config), keeping_filters(), keeping_notices() as messages:
+    with (
+        sklearn.config_context(**config),
+        preserve_warning_filters(),
+        collect_warnings() as messages,
+    ):
         return job(*arguments), messages
 
 
 def _warn_and_unpack(outcomes: list[tuple[T, list[str]]]) -> list[T]:
     """Issue each distinct warning that the jobs collected once, and return the jobs' results."""
     for message in dict.fromkeys(message for _, messages in outcomes for message in messages):
-        tell(message)
+        warn_user(message)
     return [result for result, _ in outcomes]
 
 
@@ -99,7 +103,11 @@ def count_threads(n_jobs: int | None) -> int:
 
 def with_progress(items: Iterable[T], title: str | None, total: int) -> Iterable[T]:
     """Wrap `items` in a progress bar that appears after a short delay, unless `title` is None."""
-    return items if title is None else tqdm(items, desc=title, total=total, delay=_SECONDS_UNSEEN)
+    return (
+        items
+        if title is None
+        else tqdm(items, desc=title, total=total, delay=_PROGRESS_DELAY_SECONDS)
+    )
 
 
 def map_threads(
@@ -141,7 +149,9 @@ def _plan_slices(chunks: Chunks) -> tuple[list[slice], int]:
     """Return the slices of rows, and the number of threads that is worth starting for them."""
     n_rows = chunks.n_rows
     n_threads = max(min(chunks.n_threads, n_rows // _MIN_ROWS_PER_THREAD), 1)
-    max_rows = min(max(_MAX_CELLS // (max(chunks.cells_per_row, 1) * n_threads), 1), _MOST_ROWS)
+    max_rows = min(
+        max(_MAX_CELLS // (max(chunks.cells_per_row, 1) * n_threads), 1), _MAX_ROWS_PER_CHUNK
+    )
     count = min(math.ceil(n_rows / (max_rows * n_threads)) * n_threads, n_rows)
     return [slice(n_rows * i // count, n_rows * (i + 1) // count) for i in range(count)], n_threads
 

@@ -57,7 +57,7 @@ def exact_quantiles(quantiles: Any) -> tuple[Fraction, ...]:
     return _as_fractions(quantiles, "quantiles")
 
 
-def tails(alpha: Fraction) -> tuple[float, float]:
+def equal_tail_quantiles(alpha: Fraction) -> tuple[float, float]:
     """Return the quantile levels alpha / 2 and 1 - alpha / 2, rounded as MAPIE rounds them."""
     return float(alpha) / 2, 1 - float(alpha) / 2
 

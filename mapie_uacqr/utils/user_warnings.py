@@ -26,7 +26,7 @@ class UACQRWarning(UserWarning):
     """
 
 
-def tell(message: str, category: type[UACQRWarning] = UACQRWarning) -> None:
+def warn_user(message: str, category: type[UACQRWarning] = UACQRWarning) -> None:
     """Issue a warning that points at the innermost line of the user's own code.
 
     Inside `collect_warnings`, the message is collected and no warning is issued.
@@ -41,7 +41,7 @@ def tell(message: str, category: type[UACQRWarning] = UACQRWarning) -> None:
 
 
 @contextmanager
-def keeping_notices() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[str]]:
     """Yield a list that collects the messages of `warn_user` in place of issuing them.
 
     The caller can discard the messages, or issue them later from the user's own thread.
@@ -54,7 +54,7 @@ def keeping_notices() -> Iterator[list[str]]:
 
 
 @contextmanager
-def noting_in_errors(note: str) -> Iterator[None]:
+def append_to_errors(note: str) -> Iterator[None]:
     """Append `note` to the message of any error raised in the block, keeping the error's type."""
     try:
         yield
@@ -77,7 +77,7 @@ class _OpenBlocks:
 
 
 @contextmanager
-def keeping_filters() -> Iterator[None]:
+def preserve_warning_filters() -> Iterator[None]:
     """Restore the warning filters after blocks that ran at the same time in several threads.
 
     Libraries use `warnings.catch_warnings`, which is not thread-safe: on exit it restores the

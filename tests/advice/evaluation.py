@@ -71,11 +71,11 @@ ADVICE = {
         lambda: compared(confidence_level=[0.8, 0.9]),
         lambda: [compared(confidence_level=level) for level in (0.8, 0.9)],
     ),
-    "split must be three positive shares": (
+    "split must be three positive fractions": (
         lambda: compared(split=(0.5, 0.5, 0.5)),
         lambda: compared(split=(0.5, 0.3, 0.2)),
     ),
-    "split must be three shares, or the positions": (
+    "split must be three fractions, or the positions": (
         lambda: compared(split=THIRDS[:2]),
         lambda: compared(split=THIRDS),
     ),

@@ -54,7 +54,7 @@ def with_predict_params(cv):
 
 
 def on_many_rows(method):
-    with patch.object(fitting, "_MOST_ROWS_TO_VISIT", 100):
+    with patch.object(fitting, "_MAX_ROWS_FOR_PLUS", 100):
         return cross(method=method)
 
 

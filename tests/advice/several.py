@@ -68,7 +68,7 @@ ADVICE = {
         lambda: several(Lasso()),
     ),
     "Pass X as a table with that column": (lambda: from_columns(3), lambda: from_columns(0)),
-    "does nothing without it. Leave it out": (lambda: updated(joint=True), updated),
+    "joint is ignored without given": (lambda: updated(joint=True), updated),
     "Give each target a name of its own": (
         lambda: framed(["a", "a"]),
         lambda: framed(["a", "b"]),

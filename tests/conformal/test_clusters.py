@@ -69,7 +69,7 @@ def test_the_weighted_threshold_equals_that_of_exact_arithmetic(n_clusters):
     for sizes in (10, 49, *rng.integers(1, 30, (10, n_clusters))):
         clusters = np.repeat(np.arange(n_clusters), sizes)
         for scores in (rng.normal(size=len(clusters)), clusters + rng.random(len(clusters))):
-            found = SortedScores.of(scores, Weights.of_clusters(clusters)).threshold(
+            found = SortedScores.from_scores(scores, Weights.from_clusters(clusters)).threshold(
                 Fraction(1, 10)
             )
             assert found == exact_threshold(scores, clusters, Fraction(1, 10))

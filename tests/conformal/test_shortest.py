@@ -103,7 +103,7 @@ def test_a_target_is_inside_exactly_when_its_score_is_at_most_the_index(step):
 
     centres, scales = rng.normal(1, 1, 400), rng.exponential(size=400) * (rng.random(400) < 0.9)
     y = shaped(centres + rng.normal(size=400))
-    method = Shortest(PointMasses.of(y), 1e-3)
+    method = Shortest(PointMasses.from_targets(y), 1e-3)
     quantiles = method.request(alpha, has_spread=False).curve
     curve = {q: shaped(centres + scales * stats.norm.ppf(q)) for q in quantiles}
     family = method.family(Estimates(curve=curve), alpha, 1e-3)
@@ -282,4 +282,4 @@ def test_each_fold_predicts_by_the_method_that_scored_its_rows():
     model = CrossConformalizedQuantileRegressor(forest(), 0.9, "uacqr-p", cv=3)
     calibration = model.fit(*AWKWARD["claims"][:2])._state.calibration
     folds = calibration.shortest("", per_side=False).folds
-    assert [id(fold.rule) for fold in folds] == [id(f.shortest_rule) for f in calibration.folds]
+    assert [id(fold.method) for fold in folds] == [id(f.shortest_method) for f in calibration.folds]

@@ -47,9 +47,10 @@ TABLE = pd.DataFrame(
 )
 #: Constants of mathematics, of floats and of the format, which no one can tune.
 DEFINITIONS = {
-    *("NORMAL", "_GOLDEN", "_NODES", "_NODE_WEIGHTS", "_ENDS", "_DAY", "_MAPIE_EPSILON"),
-    *("_EPSILON", "_TINY", "_PAST_INFINITY", "_ROUNDING", "_ROOMS_IN_A_GAP", "_PARTS_OF_A_RANK"),
-    *("WHOLE", "_WHOLE", "SHARE_BITS", "_SHARE", "FORMAT_VERSION"),
+    *("STD_PER_MEAN_ABS", "_GOLDEN", "_INVERSE_GOLDEN_RATIO", "_NODES", "_NODE_WEIGHTS", "_DAY"),
+    *("_INTERVAL_Z", "_MAPIE_EPSILON", "_EPSILON", "_TINY", "_PAST_INFINITY", "_ROUNDING_MARGIN"),
+    *("_HALF_GAPS_PER_GAP", "_STEPS_PER_RANK", "_CLUSTER_WEIGHT", "LEAF_MASS", "MASS_BITS"),
+    *("_MASS_MASK", "FORMAT_VERSION"),
 }
 TRAIN, CALIB, TEST = slice(120), slice(120, 240), slice(240, None)
 

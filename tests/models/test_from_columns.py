@@ -81,7 +81,7 @@ def test_only_a_series_absent_from_conformalize_is_reported_as_unseen():
     assert model.n_calib_samples < len(X)
     for _, rows in X.groupby("series"):
         model.predict_interval(rows)
-    with pytest.warns(UACQRWarning, match="mostly labels.*'series 60'"):
+    with pytest.warns(UACQRWarning, match="mostly categories.*'series 60'"):
         model.predict_interval(X[:12].assign(series="series 60"))
 
 

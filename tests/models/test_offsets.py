@@ -70,7 +70,7 @@ def assert_exposure_is_used(points, y_pis):
 )
 def test_offsets_work_prefit_or_not_and_across_chunks(name, prefit, monkeypatch):
     model = calibrated(name, prefit)
-    monkeypatch.setattr(jobs, "_MOST_ROWS", 250)
+    monkeypatch.setattr(jobs, "_MAX_ROWS_PER_CHUNK", 250)
     assert_exposure_is_used(*model.predict_interval(X[TEST], predict_params=params(name, TEST)))
 
 

@@ -153,7 +153,7 @@ def test_the_sklearn_configuration_reaches_workers_and_threads():
 @pytest.mark.parametrize("method", ["cqr", "uacqr-p"])
 @ignore_crossing  # Quantiles cross in the last call, which lacks the offset.
 def test_an_offset_follows_its_rows_through_splits_folds_and_chunks(method, monkeypatch):
-    monkeypatch.setattr(jobs, "_MOST_ROWS", 17)
+    monkeypatch.setattr(jobs, "_MAX_ROWS_PER_CHUNK", 17)
     data, rng = make_data(400), generator(0)
     offset, later = 50 * rng.normal(size=400), 50 * rng.normal(size=60)
     booster = XGBRegressor(objective="reg:quantileerror", n_estimators=20, max_depth=2, n_jobs=1)

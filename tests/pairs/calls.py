@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import mapie_uacqr as mu
-from mapie_uacqr.utils.user_warnings import keeping_notices
+from mapie_uacqr.utils.user_warnings import collect_warnings
 from tests.helpers import generator
 from tests.pairs.features import FEATURES, KIND_OF, TRAINED
 
@@ -77,7 +77,8 @@ class Call:
         X = X.to_pandas() if "pyarrow" in self.names else X
         if "trained forest" in self.names and "sparse" in self.names:  # It takes the length of X.
             X = training.X
-        estimator = self.model(X, training.y) if self.is_trained else self.model()
+        tails = [round(0.5 + side * self.levels[0] / 2, 9) for side in (-1, 1)]
+        estimator = self.model(X, training.y, tails) if self.is_trained else self.model()
         settings = {"y_range": self.range, "random_state": 0, "n_jobs": self.backend and 2}
         settings |= {"randomized": True} if self.threshold else {}
         if self.regressor == "MAPIE 0.9":
@@ -108,7 +109,7 @@ class Call:
             yield "fit", training, self.by_row(training, "clusters") | weights
         if not self.is_cross:
             quiet, rows = self.draw(N_CALIBRATION, 2, spread=0.3), self.draw(N_CALIBRATION, 3)
-            with keeping_notices():  # The model does not fit these rows.
+            with collect_warnings():  # The model does not fit these rows.
                 yield "conformalize", quiet, self.by_row(quiet, *everything)
             yield "conformalize", rows, self.by_row(rows, *everything)
         if self.update is not None:

@@ -24,7 +24,7 @@ from tests.helpers import METHODS, boosting, forest
 NAMES = ["forecast", "a", "b"]
 
 
-def line():
+def ridge():
     return Ridge(1e-9, solver="lsqr", tol=1e-12)
 
 
@@ -50,19 +50,19 @@ def quantile_forest():
     )
 
 
-class Lines:
+class RidgeEnsemble:
     """A user's own ensemble."""
 
     def fit(self, X, y, sample_weight=None):
-        self.lines = [line().fit(X[start::5], y[start::5]) for start in range(5)]
+        self.members = [ridge().fit(X[start::5], y[start::5]) for start in range(5)]
         self.errors = y - self.predict(X)
         return self
 
     def predict(self, X):
-        return self.lines[0].predict(X)
+        return self.members[0].predict(X)
 
     def predict_members(self, X, quantiles):
-        points = np.column_stack([each.predict(X) for each in self.lines])
+        points = np.column_stack([each.predict(X) for each in self.members])
         return points[:, None] + np.quantile(self.errors, quantiles)[:, None]
 
     def predict_quantiles(self, X, quantiles):
@@ -70,28 +70,30 @@ class Lines:
 
 
 def for_each_target(train):
-    return lambda X, y: train(X, y) if y.ndim == 1 else [train(X, each) for each in y.T]
+    return lambda X, y, tails: (
+        train(X, y, tails) if y.ndim == 1 else [train(X, each, tails) for each in y.T]
+    )
 
 
-#: Models for the regressor to fit, and functions that train one.
+#: Models for the regressor to fit, and functions that train one for a level's two quantiles.
 UNTRAINED = {
     "forest": lambda: forest(min_samples_leaf=12),
     "booster": boosting,
     "point model": lambda: ResidualEnsemble(Ridge(), n_folds=2, n_estimators=20),
     "linear ensemble": lambda: ParametricLinearEnsemble(n_members=15),
     "Pipeline": lambda: make_pipeline(StandardScaler(with_mean=False), forest(min_samples_leaf=12)),
-    "own ensemble": Lines,
+    "own ensemble": RidgeEnsemble,
     "target transform": lambda: rooted(forest(min_samples_leaf=12)),
 }
 TRAINED = {
-    "trained point model": lambda X, y: line().fit(X, y),
-    "trained transform": lambda X, y: rooted(line()).fit(X, y),
-    "trained forest": for_each_target(lambda X, y: quantile_forest().fit(X, y)),
+    "trained point model": lambda X, y, tails: ridge().fit(X, y),
+    "trained transform": lambda X, y, tails: rooted(ridge()).fit(X, y),
+    "trained forest": for_each_target(lambda X, y, tails: quantile_forest().fit(X, y)),
     "trained quantiles": for_each_target(
-        lambda X, y: [boosting(alpha=q).fit(X, y) for q in (0.1, 0.9, 0.5)]
+        lambda X, y, tails: [boosting(alpha=q).fit(X, y) for q in (*tails, 0.5)]
     ),
-    "trained distribution": for_each_target(lambda X, y: dense(BayesianRidge()).fit(X, y)),
-    "FromColumns": for_each_target(lambda X, y: FromColumns(0)),
+    "trained distribution": for_each_target(lambda X, y, tails: dense(BayesianRidge()).fit(X, y)),
+    "FromColumns": for_each_target(lambda X, y, tails: FromColumns(0)),
 }
 #: Each takes exactly one of its features. The first is the plainest.
 FEATURES = {
@@ -105,7 +107,12 @@ FEATURES = {
     },
     "errors": {"independent errors": False, "errors that jump along a column": True},
     "weights": {"no weights": False, "weights": True},
-    "levels": {"one level": [0.8], "several levels": [0.8, 0.5]},
+    "levels": {
+        "one level": [0.8],
+        "a level of 0.9": [0.9],
+        "a level of 0.95": [0.95],
+        "several levels": [0.8, 0.5],
+    },
     "groups": {"no groups": False, "groups": True},
     "clusters": {"no clusters": False, "clusters": True},
     "ratios": {"no ratios": False, "ratios": True},
@@ -141,7 +148,7 @@ REFUSED = {
         ("ignores groups|cannot keep groups", CROSS, ["groups"]),
     ],
     ("the cross-conformal class", "quantiles, totals, `update`"): [
-        ("has no attribute", CROSS, ["quantiles", "totals", *UPDATES]),
+        ("needs held-out calibration rows", CROSS, ["quantiles", "totals", *UPDATES]),
     ],
     ('`cv="oob"`', 'an ensemble without trees, or a booster under `"quantile"`'): [
         ("no out-of-bag members", ["oob"], ["linear ensemble", "own ensemble"]),

@@ -129,7 +129,7 @@ def test_a_call_keeps_the_rules(names):
 )
 def test_a_call_is_refused_with_the_reason(message, names):
     call = Call(names)
-    with pytest.raises((ValueError, TypeError, AttributeError, UACQRWarning), match=message):
+    with pytest.raises((ValueError, TypeError, UACQRWarning), match=message):
         call.predict(call.calibrated(), call.test)
 
 

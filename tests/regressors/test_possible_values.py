@@ -145,9 +145,11 @@ def test_the_training_targets_count_also_for_a_prefit_ensemble():
 # The warning is expected, because the targets are shifted on purpose.
 @pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")
 def test_no_interval_is_empty_and_levels_stay_nested():
-    target = Target().learning(SeenTargets.of(np.arange(9.0)), "auto", by_default=False)
+    target = Target().with_seen_targets(
+        SeenTargets.from_targets(np.arange(9.0)), "auto", by_default=False
+    )
     given = np.array([[2.2, 2.9], [2.2, 3], [-3, -1], [-np.inf, np.inf], [1.9, 4.1]])
-    found = target.possible_intervals(given[..., None])[..., 0]
+    found = target.restrict_intervals(given[..., None])[..., 0]
     assert found.tolist() == [[3, 3], [3, 3], [0, 0], [-np.inf, np.inf], [2, 4]]
     model = calibrated(small(), "cqr", COUNTS.map(target=lambda y: y + np.arange(len(y)) % 12))
     model.set_params(confidence_level=[0.02, 0.05, 0.1]).conformalize(*COUNTS[2:4])

@@ -152,7 +152,7 @@ def test_intervals_do_not_depend_on_batch_or_chunk_size(name, monkeypatch):
     _, whole = model.predict_interval(DATA.X_test)
     assert model.predict_interval(DATA.X_test[:0])[1].shape == (0, 2, 1)
     np.testing.assert_allclose(model.predict_interval(DATA.X_test[:1])[1], whole[:1], rtol=1e-10)
-    monkeypatch.setattr(jobs, "_MOST_ROWS", 17)
+    monkeypatch.setattr(jobs, "_MAX_ROWS_PER_CHUNK", 17)
     model.conformalize(DATA.X_calib, DATA.y_calib)
     np.testing.assert_allclose(model.predict_interval(DATA.X_test)[1], whole, rtol=1e-10)
 

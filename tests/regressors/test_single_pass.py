@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble, UACQRWarning
-from mapie_uacqr.data.column_types.categories import Labels
+from mapie_uacqr.data.column_types.categories import Categories
 from tests.helpers import DATA, ENSEMBLES, calibrated, forest, make_data, messy
 
 FRAMES = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
@@ -43,8 +43,8 @@ def test_a_column_of_text_is_parsed_once_in_a_call(kind, monkeypatch):
     else:
         estimator = ENSEMBLES["default residual"]() if kind == "residual" else None
         model = calibrated(estimator, "quantile" if kind == "linear" else "cqr", data)
-    parsed, read = [], Labels.read
-    monkeypatch.setattr(Labels, "read", lambda self, c: parsed.append(c.name) or read(self, c))
+    parsed, read = [], Categories.read
+    monkeypatch.setattr(Categories, "read", lambda self, c: parsed.append(c.name) or read(self, c))
     model.predict_interval(data.X_test)
     assert parsed == ["sign", "note", "size"]
 

@@ -162,7 +162,7 @@ def test_random_predictions_are_not_mistaken_for_dependence_on_other_rows():
 def test_a_shift_of_the_calibration_targets_warns_for_every_model(estimator):
     with pytest.warns(UACQRWarning) as caught:
         calibrated(estimator, data=DATA._replace(y_calib=DATA.y_calib + 4))
-    assert "above the model's points" in str(caught[0].message)
+    assert "above the model's point predictions" in str(caught[0].message)
 
 
 @needs_torch

@@ -30,11 +30,11 @@ from mapie_uacqr import (
     compare_methods,
 )
 from mapie_uacqr.data.column_types.vectors import Vector
-from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
-from mapie_uacqr.ensembles.error_model.scale import Line
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
+from mapie_uacqr.ensembles.error_model.scale import LinearFactor
 from mapie_uacqr.ensembles.point_models.packed_trees import PackedTrees
-from mapie_uacqr.ensembles.residuals.default_models import Lines
-from mapie_uacqr.models.outputs import Between
+from mapie_uacqr.ensembles.residuals.default_models import RidgeModels
+from mapie_uacqr.models.outputs import InterpolatedQuantile
 from mapie_uacqr.storage import format as storage
 from tests.ensembles.test_protocol import Own
 from tests.helpers import (
@@ -181,11 +181,11 @@ def everything(models):
         named[0].estimators_,
         calibrated(boosting()).ensemble_.estimators_[0],
         ENSEMBLES["default residual"]().fit(DATA.X, DATA.y).estimators_,
-        Lines(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
+        RidgeModels(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
         PackedTrees(*np.zeros((5, 1))),
         Vector(3),
-        Line(0, 0.0, 1.0, 1.0),
-        Adjacent(0, *np.zeros((3, 4), dtype=np.float32), reach=1.0, count=3),
+        LinearFactor(0, 0.0, 1.0, 1.0),
+        AdjacentRows(0, *np.zeros((3, 4), dtype=np.float32), radius=1.0, n_adjacent=3),
         MultiOutputConformalRegressor(forest())
         .fit(DATA.X, DATA.X)
         .conformalize(DATA.X_test, DATA.X_test),
@@ -194,7 +194,7 @@ def everything(models):
         ),
         FromColumns(0),
         calibrated(BayesianRidge().fit(DATA.X, DATA.y), "uacqr-s", prefit=True),
-        Between(None, [0, 1], 0.5),
+        InterpolatedQuantile(None, [0, 1], 0.5),
         losses(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],
@@ -243,7 +243,7 @@ class Overriding(QuantileForestEnsemble):
         (b"Groups", b"Grxups", "unknown class 'Grxups'"),
         (b"sizes", b"sxzes", r"Groups lacks \['sizes'\]"),
         (b"confidence_level", b"confidenxe_level", "lacks .*confidence_level"),
-        (b"K\x05\x8c", b"K\x00\x8c", "format version is 0"),
+        (b"K\x06\x8c", b"K\x00\x8c", "format version is 0"),
     ],
 )
 def test_a_damaged_pickle_says_so(good, bad, message):

@@ -9,7 +9,7 @@ import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor
 from mapie_uacqr.utils.jobs import map_threads, run_jobs
-from mapie_uacqr.utils.user_warnings import keeping_filters
+from mapie_uacqr.utils.user_warnings import preserve_warning_filters
 from tests.helpers import DATA, boosting, lightgbm
 
 
@@ -40,7 +40,7 @@ def on_joblibs_threads(job):
 
 def on_the_users_threads(job):
     def guarded(number):
-        with keeping_filters():
+        with preserve_warning_filters():
             job(number)
 
     threads = [threading.Thread(target=guarded, args=(number,)) for number in (0, 1)]
@@ -68,7 +68,7 @@ def test_a_filter_that_the_user_sets_while_another_thread_works_is_kept(n_thread
         assert is_set.wait(10)
 
     def work():
-        with keeping_filters():
+        with preserve_warning_filters():
             map_threads(job, [0, 1], n_threads)
 
     (thread := threading.Thread(target=work)).start()

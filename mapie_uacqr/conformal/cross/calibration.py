@@ -20,20 +20,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mapie_uacqr.conformal.base import Calibration, Prediction
-from mapie_uacqr.conformal.fitted_method import FittedRule
-from mapie_uacqr.conformal.thresholds.level import Level, Threshold
+from mapie_uacqr.conformal.fitted_method import FittedMethod
+from mapie_uacqr.conformal.thresholds.level import LevelScores, Threshold
 from mapie_uacqr.conformal.thresholds.quantile import SortedScores, Weights
 from mapie_uacqr.data.tables.batch import Batch
-from mapie_uacqr.ensembles.forests.base import bagged
+from mapie_uacqr.ensembles.forests.base import as_bagged
 from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.estimates.requests import POINTS, Request, mean_of
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Request, average_estimates
 from mapie_uacqr.methods.kth_bound import KthBound
 from mapie_uacqr.methods.sides import Family, Side
 from mapie_uacqr.models.outputs import predict_column
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
-from mapie_uacqr.utils.bisection import last_admitted
+from mapie_uacqr.utils.bisection import largest_accepted
 from mapie_uacqr.utils.jobs import Chunks, map_chunks
 from mapie_uacqr.utils.settings import check_choice
 
@@ -44,12 +44,12 @@ _MAPIE_EPSILON = 1e-8
 
 
 @dataclass(frozen=True)
-class Points(Stored, stored_as="CrossPoints"):
+class PointAggregator(Stored, stored_as="CrossPoints"):
     """Combines the point predictions of the folds' models, or of one model of all rows."""
 
     #: The fitted `central_estimator` models. If the list is empty, the ensembles predict the
     #: points.
-    centrals: list[Any]
+    central_models: list[Any]
     #: Each fold's held-out pinball loss at the median, whose inverse is the fold's weight. None if
     #: there is one model of all rows.
     losses: Floats | None = None
@@ -60,11 +60,11 @@ class Points(Stored, stored_as="CrossPoints"):
         name = "aggregate_point_predictions for this method and cv"
         check_choice(name, aggregate, ("auto", *choices))
 
-    def of_centrals(self, batch: Batch) -> list[Floats]:
+    def predict_central(self, batch: Batch) -> list[Floats]:
         """Return the point predictions of each fitted `central_estimator`."""
-        return [predict_column(model, batch.X, batch.params) for model in self.centrals]
+        return [predict_column(model, batch.X, batch.params) for model in self.central_models]
 
-    def combined(self, by_model: list[Floats], aggregate: str | None) -> Floats:
+    def combine(self, by_model: list[Floats], aggregate: str | None) -> Floats:
         """Return each row's mean, median or inverse-loss weighted mean over the models."""
         each = np.column_stack(by_model)
         if aggregate == "median":
@@ -93,7 +93,7 @@ class _CalibratedEnd:
 
     def sorted(self, rows: Ints) -> SortedScores:
         weights = None if self.weights is None else Weights(self.weights[rows], reference=1.0)
-        return SortedScores.of(self.scores[rows], weights)
+        return SortedScores.from_scores(self.scores[rows], weights)
 
     def side(self, families: Sequence[Family]) -> Side:
         return families[self.level].upper if self.is_upper else families[self.level].lower
@@ -119,22 +119,22 @@ class CrossCalibration(Calibration, ABC):
 
     #: "plus", "minmax" or "base": the argument `method` of MAPIE's cross-conformal regressor.
     mode: str
-    points: Points
+    points: PointAggregator
     #: The fitted method of each fold. With out-of-bag calibration, the list holds only `fitted`.
-    folds: list[FittedRule]
+    folds: list[FittedMethod]
     #: Each fold's fitted `central_estimator`. Empty if the user gave none.
-    centrals: list[Any]
+    central_models: list[Any]
     #: Each fold's held-out pinball loss at each level of `listed_quantiles`, or NaN for a quantile
     #: that the method does not estimate: shape (n_folds, n_quantiles). Empty for out-of-bag trees.
     losses: Floats
 
     @property
-    def models(self) -> list[FittedRule]:
+    def models(self) -> list[FittedMethod]:
         """The fitted methods whose ensembles are evaluated to predict a new row."""
         return [self.fitted] if self.mode == "base" else self.folds
 
-    def _under_shortest(self) -> dict[str, Any]:
-        return super()._under_shortest() | {"folds": [fold.shortest for fold in self.folds]}
+    def _shortest_fields(self) -> dict[str, Any]:
+        return super()._shortest_fields() | {"folds": [fold.shortest for fold in self.folds]}
 
     @abstractmethod
     def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
@@ -145,10 +145,10 @@ class CrossCalibration(Calibration, ABC):
     ) -> _CalibratedEnd:
         """Return the calibration of one end at one level, with any lower limit on t applied."""
         limit, weights = (
-            self.floors[level].under(threshold),
+            self.floors[level].minimum_for(threshold),
             self.scored.weights(self.scored.group_rows[0]),
         )
-        rank = threshold.scores.rank(threshold.share)
+        rank = threshold.scores.rank(threshold.alpha)
         return _CalibratedEnd(
             level,
             is_upper,
@@ -156,11 +156,11 @@ class CrossCalibration(Calibration, ABC):
             weights=None if weights is None else weights.values,
             rank=rank,
             is_bounded=rank <= threshold.scores.total,
-            threshold=max(float(threshold.scores.threshold(threshold.share)), limit),
+            threshold=max(float(threshold.scores.threshold(threshold.alpha)), limit),
         )
 
     def _calibrate_ends_separately(
-        self, pick_thresholds: Callable[[Level], Ends[Threshold]]
+        self, pick_thresholds: Callable[[LevelScores], Ends[Threshold]]
     ) -> list[Ends[_CalibratedEnd]]:
         """Calibrate each end on its own one-sided scores, for every confidence level."""
         return [
@@ -180,17 +180,19 @@ class CrossCalibration(Calibration, ABC):
         return self._calibrate_ends_separately(lambda level: level.per_side)
 
     @cached_property
-    def _least_sum(self) -> list[Ends[_CalibratedEnd]]:
-        return self._calibrate_ends_separately(lambda level: level.least_sum)
+    def _min_width(self) -> list[Ends[_CalibratedEnd]]:
+        return self._calibrate_ends_separately(lambda level: level.min_sum)
 
     @cached_property
     def _joint(self) -> list[Ends[_CalibratedEnd]]:
         return [
             Ends(
                 lower=self._calibrate_end(
-                    position, level.larger, level.joint.lower, is_upper=False
+                    position, level.two_sided_scores, level.joint.lower, is_upper=False
                 ),
-                upper=self._calibrate_end(position, level.larger, level.joint.upper, is_upper=True),
+                upper=self._calibrate_end(
+                    position, level.two_sided_scores, level.joint.upper, is_upper=True
+                ),
             )
             for position, level in enumerate(self.scored.levels(0))
         ]
@@ -205,12 +207,16 @@ class CrossCalibration(Calibration, ABC):
 
         def chunk_points(rows: slice) -> Floats:
             part = batch.take(rows)
-            by_model = self.points.of_centrals(part)
+            by_model = self.points.predict_central(part)
             if not by_model:
-                by_model = [each.ensemble.estimate(part, POINTS).points for each in self.models]
-            return self.points.combined(by_model, aggregate)
+                by_model = [
+                    each.ensemble.estimate(part, POINT_REQUEST).points for each in self.models
+                ]
+            return self.points.combine(by_model, aggregate)
 
-        return map_chunks(chunk_points, self._chunks(batch, POINTS), out=np.empty(batch.n_rows))
+        return map_chunks(
+            chunk_points, self._chunks(batch, POINT_REQUEST), out=np.empty(batch.n_rows)
+        )
 
     def predict(
         self,
@@ -219,7 +225,7 @@ class CrossCalibration(Calibration, ABC):
         *,
         per_side: bool,
         allow_infinite: bool,
-        least_sum: bool = False,
+        minimize_width: bool = False,
     ) -> Prediction:
         """Return the point predictions and the intervals, from one pass over each model.
 
@@ -230,14 +236,18 @@ class CrossCalibration(Calibration, ABC):
         self.points.check(aggregate)
         if not allow_infinite:
             self.scored.require_enough(0, min(self.fitted.alphas), per_side=per_side)
-        if least_sum:
-            levels = self._least_sum
+        if minimize_width:
+            levels = self._min_width
         elif per_side:
             levels = self._per_side
         else:
             levels = self._joint
         ends = [end for level in levels for end in (level.lower, level.upper)]
-        request = self.fitted.request if self.points.centrals else self.fitted.request | POINTS
+        request = (
+            self.fitted.request
+            if self.points.central_models
+            else self.fitted.request | POINT_REQUEST
+        )
 
         def predict_chunk(rows: slice) -> Prediction:
             part = batch.take(rows)
@@ -245,8 +255,12 @@ class CrossCalibration(Calibration, ABC):
             bounds = [
                 Ends(0.0 - found.by_end[level.lower], found.by_end[level.upper]) for level in levels
             ]
-            points = self.points.combined(found.points or self.points.of_centrals(part), aggregate)
-            return Prediction.of(points, bounds, found.families, swap_crossed=self.spans)
+            points = self.points.combine(
+                found.points or self.points.predict_central(part), aggregate
+            )
+            return Prediction.from_bounds(
+                points, bounds, found.families, swap_crossed=self.swap_crossed
+            )
 
         empty = Prediction.empty(batch.n_rows, len(levels))
         found = map_chunks(predict_chunk, self._chunks(batch, request), out=empty)
@@ -260,7 +274,7 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
 
     #: Each distinct set of folds that holds out some training row. That row is scored by the mean
     #: estimates of those folds' models. With K-fold splitting, every set has a single fold.
-    teams: list[tuple[int, ...]]
+    fold_sets: list[tuple[int, ...]]
     #: For each of `fold_sets`, the rows that it holds out, as positions among the scored rows.
     held_out: list[Ints]
 
@@ -272,9 +286,11 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
     def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
         models = self.models
         each = [model.ensemble.estimate(batch, request) for model in models]
-        fold_sets = self.teams if self.mode == "plus" else [(fold,) for fold in range(len(each))]
+        fold_sets = (
+            self.fold_sets if self.mode == "plus" else [(fold,) for fold in range(len(each))]
+        )
         families = [
-            models[min(fold_set)].families(mean_of([each[f] for f in fold_set]))
+            models[min(fold_set)].families(average_estimates([each[f] for f in fold_set]))
             for fold_set in fold_sets
         ]
         bounds = {}
@@ -307,7 +323,7 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
             pairs = zip(self._sorted_scores_by_fold_set[end], sides, strict=True)
             return np.sum([r.weight_below(side.score(y)) for r, side in pairs], axis=0) < end.rank
 
-        return last_admitted(admits, low, np.nextafter(high, np.inf))
+        return largest_accepted(admits, low, np.nextafter(high, np.inf))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -324,8 +340,8 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
 
     def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
         fitted = self.fitted
-        placement = bagged(fitted.ensemble).place(batch, with_point=request.point)
-        estimates = placement.estimates(request).checked(fitted.ensemble.as_given)
+        placement = as_bagged(fitted.ensemble).place(batch, with_point=request.point)
+        estimates = placement.estimates(request).checked(fitted.ensemble.unwrapped)
         whole, points = fitted.families(estimates), [estimates.points] if request.point else []
         if self.mode == "base":
             bounds = {
@@ -335,7 +351,7 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
 
         finders = {end: self._bound_finder(end, batch.n_rows) for end in ends}
         bounds = {end: np.empty(batch.n_rows) for end in ends}
-        for row, by_training_row in enumerate(self.bags.each(placement, request)):
+        for row, by_training_row in enumerate(self.bags.estimate_new_rows(placement, request)):
             families = fitted.families(by_training_row)
             for end, find in finders.items():
                 bounds[end][row] = find(end.side(families))

@@ -12,7 +12,7 @@ from mapie_uacqr.conformal.thresholds.groups import factorize
 from mapie_uacqr.data.rows.splitter import Fold, Splitter
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.utils.aliases import Ints, Seed
-from mapie_uacqr.utils.user_warnings import keeping_filters, tell
+from mapie_uacqr.utils.user_warnings import preserve_warning_filters, warn_user
 
 
 def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
@@ -25,15 +25,18 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
             f"Invalid cv: {cv!r}. Pass a number of folds (at least 2), -1 for leave-one-out, a "
             "scikit-learn splitter, or 'oob'."
         )
-    splitter, positions = Splitter.of(sample.n_rows, sample.clusters), np.arange(sample.n_rows)
+    splitter, positions = (
+        Splitter.from_clusters(sample.n_rows, sample.clusters),
+        np.arange(sample.n_rows),
+    )
     if cv is None or isinstance(cv, Integral):
-        numbers = splitter.one_by_one() if cv == -1 else splitter.folds(int(cv or 5), seed)
+        numbers = splitter.cluster_codes() if cv == -1 else splitter.folds(int(cv or 5), seed)
         splits = [(numbers != fold, numbers == fold) for fold in range(numbers.max() + 1)]
         name = str(cv)
     else:
         has_only_clusters = groups is None and sample.clusters is not None
-        labels = splitter.one_by_one() if has_only_clusters else groups
-        with keeping_filters(), warnings.catch_warnings():
+        labels = splitter.cluster_codes() if has_only_clusters else groups
+        with preserve_warning_filters(), warnings.catch_warnings():
             # This function has its own warning for ignored groups, which names the remedy.
             warnings.filterwarnings("ignore", "The groups parameter is ignored")
             splits = list(check_cv(cv).split(sample.X, sample.y, labels))
@@ -45,22 +48,22 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
         )
     held_out = np.concatenate([fold.test for fold in folds])
     if (np.bincount(held_out, minlength=sample.n_rows) != 1).any():
-        tell(
+        warn_user(
             f"cv={name} does not hold every row out exactly once. Each row is scored "
             "only by the models that held it out, but the proof of coverage does not cover such "
             "splits. For that, use KFold or GroupKFold."
         )
-    if any(map(splitter.cuts_through, folds)):
-        tell(
+    if any(map(splitter.splits_a_cluster, folds)):
+        warn_user(
             f"cv={name} puts rows of one of the clusters on both sides of a split, so the "
             "intervals will be too narrow for new clusters. Pass a number of folds, such as cv=5."
         )
     if groups is not None:
         labels = np.where(pd.isna(groups), "", np.asarray(groups, object))
         codes, _ = factorize(labels, sample.n_rows)
-        by_group = Splitter.of(sample.n_rows, codes)
-        if by_group.clusters is None or any(map(by_group.cuts_through, folds)):
-            tell(
+        by_group = Splitter.from_clusters(sample.n_rows, codes)
+        if by_group.clusters is None or any(map(by_group.splits_a_cluster, folds)):
+            warn_user(
                 f"cv={name} ignores groups, and keeps no rows together by them. Use "
                 "cv=GroupKFold(), or pass them as clusters. If they are weights, as the third "
                 "argument of MAPIE's fit is, pass them by name as sample_weight."
@@ -68,7 +71,7 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
     return folds
 
 
-def among(folds: list[Fold], rows: Ints) -> list[Fold]:
+def restrict_folds(folds: list[Fold], rows: Ints) -> list[Fold]:
     """Restrict the folds to the ascending positions `rows`, and renumber the rows from zero.
 
     A fold that is left without held-out rows is dropped.
@@ -81,7 +84,7 @@ def among(folds: list[Fold], rows: Ints) -> list[Fold]:
     return [fold for fold in smaller if len(fold.test)]
 
 
-def teams_of(folds: list[Fold]) -> dict[tuple[int, ...], Ints]:
+def rows_by_fold_set(folds: list[Fold]) -> dict[tuple[int, ...], Ints]:
     """Group the held-out rows by the set of folds that hold them out.
 
     Each key is a tuple of fold numbers, and its value the rows that exactly those folds hold out.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.online.tracker import Tracker
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.rows.splitter import positions_by_code
@@ -18,9 +18,9 @@ from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES
-from mapie_uacqr.estimates.adjustment import Move, Outline
-from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
-from mapie_uacqr.methods.curve import curve_of
+from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
+from mapie_uacqr.methods.curve import quantile_curve
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
@@ -32,22 +32,22 @@ _INTERVAL_Z = np.array([-1.645, 1.645])
 _MIN_GROUP_ROWS = 50
 
 
-def outline_of(fitted: FittedRule, estimates: Estimates) -> Outline:
+def uncalibrated_intervals(fitted: FittedMethod, estimates: Estimates) -> CentralIntervals:
     """Return each row's uncalibrated 90% interval and point prediction, on the model's scale."""
-    lower, upper = curve_of(estimates, fitted.curve_quantiles).at(_INTERVAL_Z).T
-    centre, point = (lower + upper) / 2, estimates.on_scale(estimates.points)
-    half_width = np.maximum((upper - lower) / 2, fitted.least_spread)
-    return Outline(centre, half_width, np.where(np.isfinite(point), point, centre))
+    lower, upper = quantile_curve(estimates, fitted.curve_quantiles).quantiles_at_z(_INTERVAL_Z).T
+    centre, point = (lower + upper) / 2, estimates.to_model_scale(estimates.points)
+    half_width = np.maximum((upper - lower) / 2, fitted.min_spread)
+    return CentralIntervals(centre, half_width, np.where(np.isfinite(point), point, centre))
 
 
 @dataclass(frozen=True)
-class Following(Stored, stored_as="Following"):
+class OnlineAdjustment(Stored, stored_as="Following"):
     """The state of the online location-scale adjustment: one tracker of residuals per group."""
 
     #: The trackers by group code. A group without an entry uses `initial_tracker`.
     trackers: dict[int, Tracker]
     #: The tracker initialized from all calibration rows, from which small and new groups start.
-    first: Tracker
+    initial_tracker: Tracker
     #: A point mass at the lower end of y's range, which the adjustment leaves fixed. It is -inf if
     #: there is none, or once a target has fallen below it.
     lowest: float = -math.inf
@@ -55,12 +55,12 @@ class Following(Stored, stored_as="Following"):
     #: there is none, or once a target has exceeded it.
     highest: float = math.inf
     #: Whether y is treated as integer-valued. It turns False once a target is not an integer.
-    is_whole: bool = False
+    is_integer: bool = False
 
     @classmethod
-    def of(
-        cls, intervals: Outline, y: Floats, scored: ScoredRows, bins: Bins
-    ) -> "Following | None":
+    def from_calibration(
+        cls, intervals: CentralIntervals, y: Floats, scored: ScoredRows, bins: Bins
+    ) -> "OnlineAdjustment | None":
         """Initialize the trackers from the calibration rows' uncalibrated intervals and targets.
 
         `intervals` and `y` are on the model's scale, and `bins` describes the point masses in the
@@ -78,19 +78,19 @@ class Following(Stored, stored_as="Following"):
             if len(rows) >= _MIN_GROUP_ROWS and not is_one_group
         }
         masses = bins.point_masses
-        lowest = masses.values[masses.room_below == 0].max(initial=-math.inf)
-        highest = masses.values[masses.room_above == 0].min(initial=math.inf)
+        lowest = masses.values[masses.half_gap_below == 0].max(initial=-math.inf)
+        highest = masses.values[masses.half_gap_above == 0].min(initial=math.inf)
         return cls(trackers, first, float(lowest), float(highest), bins.is_whole)
 
     def _tracker_for(self, group: int) -> Tracker:
-        return self.trackers.get(group, self.first)
+        return self.trackers.get(group, self.initial_tracker)
 
     @property
-    def moves(self) -> bool:
+    def is_active(self) -> bool:
         """Whether the intervals of any group are currently adjusted."""
-        return any(tracker.moves for tracker in self.trackers.values())
+        return any(tracker.is_active for tracker in self.trackers.values())
 
-    def decided(self, *, active: bool | None = None) -> "Following":
+    def all_or_nothing(self, *, active: bool | None = None) -> "OnlineAdjustment":
         """Return a copy in which each group's adjustment is either at full strength or off.
 
         `active` makes that choice for all groups. If it is None, a group is adjusted exactly when
@@ -103,9 +103,11 @@ class Following(Stored, stored_as="Following"):
             )
 
         trackers = {group: decide(tracker) for group, tracker in self.trackers.items()}
-        return replace(self, trackers=trackers, first=decide(self.first))
+        return replace(self, trackers=trackers, initial_tracker=decide(self.initial_tracker))
 
-    def move(self, intervals: Outline, codes: Ints, *, lagged: bool, clip_outliers: bool) -> Move:
+    def adjustment_for(
+        self, intervals: CentralIntervals, codes: Ints, *, lagged: bool, clip_outliers: bool
+    ) -> Adjustment:
         """Return the location-scale adjustment of rows with these intervals and group codes.
 
         `lagged` selects the trackers' lagged means, by which labelled rows are scored. With
@@ -116,12 +118,12 @@ class Following(Stored, stored_as="Following"):
         for group, rows in positions_by_code(codes).items():
             tracker, group_intervals = self._tracker_for(group), intervals.take(rows)
             blend = tracker.blend(group_intervals, lagged=lagged)
-            centre[rows], is_adjusted[rows] = blend.centre, tracker.moves
+            centre[rows], is_adjusted[rows] = blend.centre, tracker.is_active
             scale[rows] = blend.half_width / tracker.unadjusted(group_intervals).half_width
             if clip_outliers:
-                outlier_distance[rows] = tracker.farthest * blend.half_width
-                clip_distance[rows] = math.sqrt(tracker.farthest) * blend.half_width
-        return Move(
+                outlier_distance[rows] = tracker.outlier_threshold * blend.half_width
+                clip_distance[rows] = math.sqrt(tracker.outlier_threshold) * blend.half_width
+        return Adjustment(
             old_centre=intervals.centre,
             new_centre=centre,
             scale=scale,
@@ -130,25 +132,27 @@ class Following(Stored, stored_as="Following"):
             clip_distance=clip_distance,
             lowest=self.lowest,
             highest=self.highest,
-            is_whole=self.is_whole,
+            is_integer=self.is_integer,
         )
 
-    def within(self, y: Floats) -> "Following":
+    def without_violated_limits(self, y: Floats) -> "OnlineAdjustment":
         """Return a copy without the limits, or the integer constraint, that `y` violates."""
         limits = SeenTargets(
             lowest=self.lowest,
             highest=self.highest,
-            all_whole=self.is_whole,
+            all_whole=self.is_integer,
             # The adjustment does not use the remaining properties.
             none_negative=False,
             point_masses=NO_POINT_MASSES,
             span=1.0,
-        ).after(y)
+        ).updated_with(y)
         return replace(
-            self, lowest=limits.lowest, highest=limits.highest, is_whole=limits.all_whole
+            self, lowest=limits.lowest, highest=limits.highest, is_integer=limits.all_whole
         )
 
-    def after(self, intervals: Outline, y: Floats, codes: Ints, weights: Floats) -> "Following":
+    def updated(
+        self, intervals: CentralIntervals, y: Floats, codes: Ints, weights: Floats
+    ) -> "OnlineAdjustment":
         """Return a copy whose trackers have learned from new labelled rows, given in time order.
 
         `codes` are the rows' group codes. `weights` are 1 per row, or sum to 1 within each cluster.
@@ -161,47 +165,53 @@ class Following(Stored, stored_as="Following"):
 
 
 @dataclass(frozen=True)
-class Follower:
+class Adjuster:
     """Attaches the online location-scale adjustment to the ensemble's estimates for one batch."""
 
-    fitted: FittedRule
+    fitted: FittedMethod
     #: The trackers that supply the adjustment. None leaves the estimates unchanged.
-    following: Following | None = None
+    online_adjustment: OnlineAdjustment | None = None
     #: The group code of each row of the batch.
     codes: Ints | None = None
     #: Whether the batch holds labelled rows that `update` is to score. Such rows are adjusted by
     #: the trackers' lagged means, and also get the adjustment at full strength.
     is_labelled: bool = False
     #: Whether outlying targets are clipped before they are scored.
-    tames: bool = False
+    clips_outliers: bool = False
 
     @property
     def request(self) -> Request:
         """The estimates that the ensemble must supply for the adjustment to be computed."""
-        return Request() if self.following is None else self.fitted.curve_request | POINTS
+        return (
+            Request()
+            if self.online_adjustment is None
+            else self.fitted.curve_request | POINT_REQUEST
+        )
 
-    def moved(self, estimates: Estimates, rows: slice) -> Estimates:
+    def with_adjustment(self, estimates: Estimates, rows: slice) -> Estimates:
         """Return `estimates`, which belong to the slice `rows`, with their adjustment attached."""
-        if self.following is None or self.codes is None:
+        if self.online_adjustment is None or self.codes is None:
             return estimates
-        intervals = outline_of(self.fitted, estimates)
-        online, codes = self.following, self.codes[rows]
+        intervals = uncalibrated_intervals(self.fitted, estimates)
+        online, codes = self.online_adjustment, self.codes[rows]
         if estimates.link is not None:
             ends = np.array([online.lowest, online.highest])
-            lowest, highest = np.where(np.isinf(ends), ends, estimates.on_scale(ends))
-            online = replace(online, lowest=lowest, highest=highest, is_whole=False)
-        adjustment = online.move(
-            intervals, codes, lagged=self.is_labelled, clip_outliers=self.tames
+            lowest, highest = np.where(np.isinf(ends), ends, estimates.to_model_scale(ends))
+            online = replace(online, lowest=lowest, highest=highest, is_integer=False)
+        adjustment = online.adjustment_for(
+            intervals, codes, lagged=self.is_labelled, clip_outliers=self.clips_outliers
         )
         if self.is_labelled:
-            full_strength = online.decided(active=True)
+            full_strength = online.all_or_nothing(active=True)
             adjustment = replace(
                 adjustment,
-                in_full=full_strength.move(intervals, codes, lagged=True, clip_outliers=self.tames),
+                full_strength=full_strength.adjustment_for(
+                    intervals, codes, lagged=True, clip_outliers=self.clips_outliers
+                ),
             )
-        return replace(estimates, move=adjustment)
+        return replace(estimates, adjustment=adjustment)
 
     def estimate(self, batch: Batch, rows: slice, request: Request) -> Estimates:
         """Return the ensemble's estimates for a slice of the batch, with their adjustment."""
         found = self.fitted.ensemble.estimate(batch.take(rows), request | self.request)
-        return self.moved(found, rows)
+        return self.with_adjustment(found, rows)

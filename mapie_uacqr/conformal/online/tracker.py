@@ -20,8 +20,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mapie_uacqr.data.target.scale import winsorized, without_strays
-from mapie_uacqr.estimates.adjustment import Outline
+from mapie_uacqr.data.target.scale import clip_isolated_outliers, winsorized
+from mapie_uacqr.estimates.adjustment import CentralIntervals
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
@@ -47,7 +47,7 @@ _MAX_REPLAYED_ROWS = 300
 
 
 @dataclass(frozen=True)
-class Pace(Stored, stored_as="Pace"):
+class TrackerSettings(Stored, stored_as="Pace"):
     """The tuning constants of a `Tracker`.
 
     A smoothing span s is in rows, or clusters: each new one gets the weight 1 / s in an
@@ -56,17 +56,17 @@ class Pace(Stored, stored_as="Pace"):
 
     #: The smoothing spans of the residuals' moving means, one per candidate of each residual type.
     #: Short spans follow a drift quickly but are noisy, and long spans lag behind it.
-    of_means: tuple[float, ...] = (8.0, 25.0, 100.0)
+    mean_spans: tuple[float, ...] = (8.0, 25.0, 100.0)
     #: The smoothing spans of the residuals' moving scales, paired with `mean_spans`. Short spans
     #: give erratic widths, and long spans react late to a change in volatility.
-    of_sizes: tuple[float, ...] = (10.0, 20.0, 60.0)
+    scale_spans: tuple[float, ...] = (10.0, 20.0, 60.0)
     #: The smoothing span over which the candidates' regrets are accumulated. A short span makes
     #: their weights erratic, and a long one keeps favouring a candidate that no longer works.
-    of_regrets: float = 150.0
+    regret_span: float = 150.0
     #: The smoothing span by which the lagged means trail the moving means: about the lag in rows.
     #: Candidates are evaluated at this lag because forecasts seldom know the very latest residual.
     #: Too short a lag overrates short spans, and too long a lag underrates them.
-    of_earlier: float = 4.0
+    lag_span: float = 4.0
     #: The regret that divides a candidate's weight by e, in units of the tracker's
     #: `outlier_threshold`. A low value jumps between candidates, and a high one keeps weight on
     #: poor candidates.
@@ -78,20 +78,20 @@ class Pace(Stored, stored_as="Pace"):
     #: The fraction of the largest weight that is deducted from every candidate's weight, so that
     #: poor candidates get exactly zero. With too little, stationary streams are always slightly
     #: adjusted. With too much, only the best candidate counts.
-    negligible: float = 0.05
+    negligible_weight: float = 0.05
     #: Up to this many outliers in a batch are taken for bad data, such as a day of hourly readings
     #: from a broken meter, and more for a real change. Too low a count lets bad data move the
     #: intervals, and too high a count slows the response to a jump.
-    most_accidents: float = 24.0
+    max_outliers_per_batch: float = 24.0
     #: The lower limit of a moving scale, as a fraction of the calibration residuals' scale. Near
     #: zero, a run of constant targets collapses the intervals. A high limit stops them from
     #: narrowing when the noise falls.
-    least_size: float = 0.01
+    min_scale_fraction: float = 0.01
     #: The miscoverage rate in the interval score by which the candidates are compared.
-    missed: float = _CANDIDATE_ALPHA
+    alpha: float = _CANDIDATE_ALPHA
 
 
-def _origins_and_units(intervals: Outline, min_half_width: float) -> tuple[Floats, Floats]:
+def _origins_and_units(intervals: CentralIntervals, min_half_width: float) -> tuple[Floats, Floats]:
     """Return the origin and the unit of each row's two residuals, (y - origin) / unit.
 
     Both have shape (n_rows, 2, 1). On the second axis, the standardized residual (from the
@@ -125,28 +125,28 @@ class Tracker(Stored, stored_as="Tracker"):
 
     #: The lower limit on a row's uncalibrated half-width, which can be near zero where the model's
     #: quantiles cross. It is the 10% quantile of the calibration rows' half-widths.
-    least_unit: float
+    min_half_width: float
     #: The factor by which uncalibrated half-widths must be multiplied to cover 90% of the
     #: calibration rows.
-    reach: float
+    half_width_multiplier: float
     #: A target is an outlier if it lies more than this many half-widths from the centre of the
     #: blended interval. The value is large if the calibration residuals have heavy tails.
-    farthest: float
+    outlier_threshold: float
     #: The mean absolute deviation of the calibration residuals of each type. Shape (2, 1).
-    first_sizes: Floats
+    initial_scales: Floats
     #: The distance from the residuals' mean to a candidate interval's centre, in mean absolute
     #: deviations. It is zero unless the calibration residuals are skewed. Shape (2, 1).
-    offsets: Floats
+    skew_offsets: Floats
     #: A candidate interval's half-width, in mean absolute deviations. Shape (2, 1).
-    spreads: Floats
+    half_width_factors: Floats
     #: The moving means of the residuals. Shape (2, n_spans).
     means: Floats
     #: The moving means smoothed once more, so that they trail by a few rows. Labelled rows are
     #: evaluated against these. Shape (2, n_spans).
-    earlier: Floats
+    lagged_means: Floats
     #: The moving mean absolute deviations of the residuals from the lagged means. Shape
     #: (2, n_spans).
-    sizes: Floats
+    scales: Floats
     #: Each candidate's discounted sum of excess interval score over the best candidate, in
     #: half-widths of the blend. The unadjusted interval is first. Shape (1 + 2 * n_spans,).
     regrets: Floats
@@ -154,10 +154,12 @@ class Tracker(Stored, stored_as="Tracker"):
     #: order, they show which smoothing span works. The four columns are the centre, the half-width,
     #: the point prediction and y.
     history: Floats
-    pace: Pace = field(default_factory=Pace)
+    settings: TrackerSettings = field(default_factory=TrackerSettings)
 
     @classmethod
-    def from_calibration(cls, intervals: Outline, y: Floats, *, replay: bool) -> "Tracker | None":
+    def from_calibration(
+        cls, intervals: CentralIntervals, y: Floats, *, replay: bool
+    ) -> "Tracker | None":
         """Initialize a tracker from the calibration rows' uncalibrated intervals and targets.
 
         With `replay`, the last rows are kept so that the first update can initialize the regrets
@@ -168,7 +170,7 @@ class Tracker(Stored, stored_as="Tracker"):
         residuals = ((y[:, None, None] - origins) / units)[np.isfinite(y)]
         if len(residuals) < _MIN_ROWS:
             return None
-        distances, settings = np.abs(residuals[:, 0, 0]), Pace()
+        distances, settings = np.abs(residuals[:, 0, 0]), TrackerSettings()
         multiplier = float(np.quantile(distances, 1 - _CANDIDATE_ALPHA))
         low, high = np.quantile(residuals, [_CANDIDATE_ALPHA / 2, 1 - _CANDIDATE_ALPHA / 2], axis=0)
         if not multiplier or (low == high).any():
@@ -176,18 +178,20 @@ class Tracker(Stored, stored_as="Tracker"):
         residuals = np.apply_along_axis(winsorized, 0, residuals)
         means = residuals.mean(axis=0)
         scales = np.abs(residuals - means).mean(axis=0)
-        n_spans, skews = len(settings.of_means), ((low + high) / 2 - means) / scales
+        n_spans, skews = len(settings.mean_spans), ((low + high) / 2 - means) / scales
         history = np.column_stack([intervals.centre, intervals.half_width, intervals.point, y])
         return cls(
-            least_unit=min_half_width,
-            reach=multiplier,
-            farthest=max(_MIN_OUTLIER_THRESHOLD, without_strays(distances).max() / multiplier),
-            first_sizes=scales,
-            offsets=skews - np.clip(skews, -_SKEW_THRESHOLD, _SKEW_THRESHOLD),
-            spreads=np.maximum((high - low) / 2 / scales, _NORMAL_HALF_WIDTH),
+            min_half_width=min_half_width,
+            half_width_multiplier=multiplier,
+            outlier_threshold=max(
+                _MIN_OUTLIER_THRESHOLD, clip_isolated_outliers(distances).max() / multiplier
+            ),
+            initial_scales=scales,
+            skew_offsets=skews - np.clip(skews, -_SKEW_THRESHOLD, _SKEW_THRESHOLD),
+            half_width_factors=np.maximum((high - low) / 2 / scales, _NORMAL_HALF_WIDTH),
             means=means.repeat(n_spans, axis=1),
-            earlier=means.repeat(n_spans, axis=1),
-            sizes=scales.repeat(n_spans, axis=1),
+            lagged_means=means.repeat(n_spans, axis=1),
+            scales=scales.repeat(n_spans, axis=1),
             regrets=np.zeros(1 + 2 * n_spans),
             history=history[-_MAX_REPLAYED_ROWS:].copy() if replay else np.empty((0, 4)),
         )
@@ -196,14 +200,14 @@ class Tracker(Stored, stored_as="Tracker"):
     def _weights(self) -> Floats:
         """The candidates' weights, which sum to one. The unadjusted interval is first."""
         # Heavy-tailed residuals give noisier regrets, so more evidence is required of them.
-        regrets = self.regrets / self.farthest
-        regrets[0] -= self.pace.head_start
-        weights = np.exp((regrets.min() - regrets) / self.pace.temperature)
-        weights = np.maximum(weights - self.pace.negligible, 0)
+        regrets = self.regrets / self.outlier_threshold
+        regrets[0] -= self.settings.head_start
+        weights = np.exp((regrets.min() - regrets) / self.settings.temperature)
+        weights = np.maximum(weights - self.settings.negligible_weight, 0)
         return weights / weights.sum()
 
     @property
-    def moves(self) -> bool:
+    def is_active(self) -> bool:
         """Whether any candidate other than the unadjusted interval has positive weight."""
         return bool(self._weights[1:].any())
 
@@ -217,43 +221,45 @@ class Tracker(Stored, stored_as="Tracker"):
         first, others = (np.inf, self.regrets[1:]) if active else (0.0, self.regrets[1:] + np.inf)
         return replace(self, regrets=np.append(first, others))
 
-    def unadjusted(self, intervals: Outline) -> Outline:
+    def unadjusted(self, intervals: CentralIntervals) -> CentralIntervals:
         """Return the uncalibrated `intervals`, rescaled to cover 90% of the calibration rows.
 
         They approximate the 90% intervals that the rows would get without any online adjustment.
         """
-        half_width = self.reach * np.maximum(intervals.half_width, self.least_unit)
-        return Outline(intervals.centre, half_width, intervals.point)
+        half_width = self.half_width_multiplier * np.maximum(
+            intervals.half_width, self.min_half_width
+        )
+        return CentralIntervals(intervals.centre, half_width, intervals.point)
 
-    def _candidates(self, intervals: Outline, means: Floats) -> tuple[Floats, Floats]:
+    def _candidates(self, intervals: CentralIntervals, means: Floats) -> tuple[Floats, Floats]:
         """Return the centres and the half-widths of each row's candidate intervals.
 
         `means` are the current or the lagged moving means. Both results have shape
         (n_rows, n_candidates), with the unadjusted interval in the first column.
         """
-        origins, units = _origins_and_units(intervals, self.least_unit)
+        origins, units = _origins_and_units(intervals, self.min_half_width)
         shape = len(origins), means.size
-        centres = (origins + units * (means + self.offsets * self.sizes)).reshape(shape)
-        half_widths = (units * self.spreads * self.sizes).reshape(shape)
+        centres = (origins + units * (means + self.skew_offsets * self.scales)).reshape(shape)
+        half_widths = (units * self.half_width_factors * self.scales).reshape(shape)
         first = self.unadjusted(intervals)
         return (
             np.column_stack([first.centre, centres]),
             np.column_stack([first.half_width, half_widths]),
         )
 
-    def blend(self, intervals: Outline, *, lagged: bool = False) -> Outline:
+    def blend(self, intervals: CentralIntervals, *, lagged: bool = False) -> CentralIntervals:
         """Return the weighted average of the candidate intervals of each row.
 
         `intervals` are the rows' uncalibrated intervals. Predictions use the current moving means.
         Labelled rows are evaluated with `lagged=True`, as if they had been predicted a few rows
         earlier.
         """
-        candidates = self._candidates(intervals, self.earlier if lagged else self.means)
+        candidates = self._candidates(intervals, self.lagged_means if lagged else self.means)
         weights = self._weights
         centre, half_width = ((values * weights).sum(axis=1) for values in candidates)
-        return Outline(centre, half_width, intervals.point)
+        return CentralIntervals(centre, half_width, intervals.point)
 
-    def updated(self, intervals: Outline, y: Floats, weights: Floats) -> "Tracker":
+    def updated(self, intervals: CentralIntervals, y: Floats, weights: Floats) -> "Tracker":
         """Return the tracker after new labelled rows, which must be in time order.
 
         A row of weight w counts as w time steps. The first call replays the last calibration rows
@@ -270,49 +276,59 @@ class Tracker(Stored, stored_as="Tracker"):
         rows.
         """
         tracker = replayed = replace(self, history=self.history[:0].copy())
-        for start in range(0, len(self.history), step := round(self.pace.of_earlier)):
+        for start in range(0, len(self.history), step := round(self.settings.lag_span)):
             *columns, targets = self.history[start : start + step].T
-            replayed = replayed.updated(Outline(*columns), targets, np.ones(len(targets)))
+            replayed = replayed.updated(CentralIntervals(*columns), targets, np.ones(len(targets)))
         return replace(tracker, regrets=replayed.regrets)
 
-    def _updated_by_batch(self, intervals: Outline, y: Floats, weights: Floats) -> "Tracker":
+    def _updated_by_batch(
+        self, intervals: CentralIntervals, y: Floats, weights: Floats
+    ) -> "Tracker":
         """Return the tracker with its regrets, means and scales updated by one batch of rows."""
-        settings, blend = self.pace, self.blend(intervals, lagged=True)
-        distances = np.nan_to_num(np.abs(y - blend.centre) / blend.half_width, posinf=self.farthest)
+        settings, blend = self.settings, self.blend(intervals, lagged=True)
+        distances = np.nan_to_num(
+            np.abs(y - blend.centre) / blend.half_width, posinf=self.outlier_threshold
+        )
         # Outliers are clipped to sqrt(outlier_threshold) half-widths, so that bad data cannot
         # distort the averages. If more than `max_outliers_per_batch` rows lie further out, y has
         # really changed, and the clip distance rises to that of the next most extreme row.
         descending = np.argsort(-distances)
-        remaining = distances[descending][np.cumsum(weights[descending]) > settings.most_accidents]
-        clip_distance = remaining.max(initial=np.sqrt(self.farthest))
-        limit = np.where(distances > self.farthest, clip_distance, self.farthest) * blend.half_width
+        remaining = distances[descending][
+            np.cumsum(weights[descending]) > settings.max_outliers_per_batch
+        ]
+        clip_distance = remaining.max(initial=np.sqrt(self.outlier_threshold))
+        limit = (
+            np.where(distances > self.outlier_threshold, clip_distance, self.outlier_threshold)
+            * blend.half_width
+        )
         y = np.clip(y, blend.centre - limit, blend.centre + limit)
 
-        centres, half_widths = self._candidates(intervals, self.earlier)
+        centres, half_widths = self._candidates(intervals, self.lagged_means)
         # A candidate's loss is its interval score in half-widths of the blend, minus the best
         # candidate's. The loss is capped so that one row cannot decide the weights.
         beyond = np.maximum(np.abs(y[:, None] - centres) - half_widths, 0)
-        losses = (2 * half_widths + 2 / settings.missed * beyond) / blend.half_width[:, None]
-        losses = np.minimum(losses - losses.min(axis=1, keepdims=True), 2 / settings.missed)
+        losses = (2 * half_widths + 2 / settings.alpha * beyond) / blend.half_width[:, None]
+        losses = np.minimum(losses - losses.min(axis=1, keepdims=True), 2 / settings.alpha)
         # All candidates may miss an outlier equally, but only the moving averages can adapt to
         # it. So each outlier adds a penalty to the unadjusted interval.
-        losses[distances > self.farthest, 0] += 1
-        coefficients = _smoothing_coefficients(weights, (settings.of_regrets,))[:, 0]
-        new_regrets = settings.of_regrets * (coefficients * losses).sum(0)
+        losses[distances > self.outlier_threshold, 0] += 1
+        coefficients = _smoothing_coefficients(weights, (settings.regret_span,))[:, 0]
+        new_regrets = settings.regret_span * (coefficients * losses).sum(0)
         regrets = (1 - coefficients.sum()) * self.regrets + new_regrets
 
-        origins, units = _origins_and_units(intervals, self.least_unit)
+        origins, units = _origins_and_units(intervals, self.min_half_width)
         residuals = (y[:, None, None] - origins) / units
-        mean_coefficients = _smoothing_coefficients(weights, settings.of_means)
-        scale_coefficients = _smoothing_coefficients(weights, settings.of_sizes)
+        mean_coefficients = _smoothing_coefficients(weights, settings.mean_spans)
+        scale_coefficients = _smoothing_coefficients(weights, settings.scale_spans)
         means = self.means + (mean_coefficients * (residuals - self.means)).sum(axis=0)
-        changes = scale_coefficients * (np.abs(residuals - self.earlier) - self.sizes)
+        changes = scale_coefficients * (np.abs(residuals - self.lagged_means) - self.scales)
         return replace(
             self,
             means=means,
-            earlier=means + (self.earlier - means) * (1 - 1 / settings.of_earlier) ** weights.sum(),
-            sizes=np.maximum(
-                self.sizes + changes.sum(axis=0), settings.least_size * self.first_sizes
+            lagged_means=means
+            + (self.lagged_means - means) * (1 - 1 / settings.lag_span) ** weights.sum(),
+            scales=np.maximum(
+                self.scales + changes.sum(axis=0), settings.min_scale_fraction * self.initial_scales
             ),
             regrets=regrets,
         )

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.conformal.thresholds.adaptive import Shift, check_gamma, resolve_window
+from mapie_uacqr.conformal.thresholds.adaptive import AlphaShift, check_gamma, resolve_window
 from mapie_uacqr.conformal.thresholds.groups import Groups, take_groups
-from mapie_uacqr.conformal.thresholds.level import Level, Threshold
+from mapie_uacqr.conformal.thresholds.level import LevelScores, Threshold
 from mapie_uacqr.conformal.thresholds.monitor import NO_RECORD
 from mapie_uacqr.conformal.thresholds.quantile import rows_needed
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
@@ -22,7 +22,7 @@ from mapie_uacqr.data.rows.clusters import cluster_weights
 from mapie_uacqr.data.rows.splitter import positions_by_code
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 _S = TypeVar("_S", bound=ScoredRows)
 #: A score counts as extreme above this many times 1 + |q|, where q is the 1 - alpha quantile of its
@@ -32,7 +32,7 @@ _EXTREME_SCORE_FACTOR = 10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Arrivals:
+class UpdateOptions:
     """The arguments of one call of `update`, other than the features and the targets."""
 
     #: Each new row's group label, as the user passed it. None without groups.
@@ -59,7 +59,7 @@ class Arrivals:
             raise ValueError("The model was calibrated with clusters: pass clusters= here too.")
         check_gamma(self.gamma)
 
-    def take(self, rows: Ints) -> "Arrivals":
+    def take(self, rows: Ints) -> "UpdateOptions":
         """Return the arguments for the selected rows. `missed` must still be None."""
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self, groups=take_groups(self.groups, rows), clusters=clusters)
@@ -94,7 +94,7 @@ class _Misses(NamedTuple):
 
 
 def _current_misses(
-    level: Level, scores: Ends[Floats], draws: Floats | None, is_outlier: Bools
+    level: LevelScores, scores: Ends[Floats], draws: Floats | None, is_outlier: Bools
 ) -> _Misses:
     """Return the miscoverage indicators of new rows under the current thresholds of `level`.
 
@@ -123,7 +123,9 @@ def _means_by_id(values: Floats, unit_ids: Ints) -> Floats:
     return np.bincount(unit_ids, values) / np.bincount(unit_ids)
 
 
-def _next_shift(level: Level, misses: _Misses, unit_ids: Ints, options: Arrivals) -> Shift:
+def _next_shift(
+    level: LevelScores, misses: _Misses, unit_ids: Ints, options: UpdateOptions
+) -> AlphaShift:
     """Take one step of adaptive conformal inference, and return the level's new shifts.
 
     Rows that share an entry of `unit_ids` are averaged, and count as one observation.
@@ -141,8 +143,8 @@ def _next_shift(level: Level, misses: _Misses, unit_ids: Ints, options: Arrivals
             as_given=options.missed is not None,
         )
 
-    shift = level.shift or Shift()
-    return Shift(
+    shift = level.shift or AlphaShift()
+    return AlphaShift(
         lower=stepped(shift.lower, level.alpha / 2, misses.lower),
         upper=stepped(shift.upper, level.alpha / 2, misses.upper),
         both=stepped(shift.both, level.alpha, misses.both),
@@ -190,14 +192,14 @@ def _all_clusters(old: ScoredRows, new: Labels | None) -> Ints | None:
     return np.concatenate([earlier, int(earlier.max()) + 1 + pd.factorize(new)[0]])
 
 
-def updated(
+def update_scores(
     old: _S,
     scores: Ends[Floats],
-    arrivals: Arrivals,
+    options: UpdateOptions,
     *,
-    is_wild: Bools,
+    is_outlier: Bools,
     normal_scores: Ends[Floats] | None = None,
-    moved_normal_scores: Ends[Floats] | None = None,
+    adjusted_normal_scores: Ends[Floats] | None = None,
     draws: Floats | None = None,
     has_ties: bool = False,
 ) -> _S:
@@ -212,26 +214,26 @@ def updated(
     at any working miscoverage rate, which would grow without limit. So misses under the current
     thresholds are counted as well.
     """
-    known, codes = old.groups.extended(arrivals.groups, len(scores.lower))
+    known, codes = old.groups.extended(options.groups, len(scores.lower))
     arrived, shifts, records = positions_by_code(codes), dict(old.shifts), dict(old.records)
-    clusters, unit_ids = _all_clusters(old, arrivals.clusters), arrivals.unit_ids(codes)
-    rows, sizes = _slide_windows(old, arrived, clusters, arrivals.window)
+    clusters, unit_ids = _all_clusters(old, options.clusters), options.unit_ids(codes)
+    rows, sizes = _slide_windows(old, arrived, clusters, options.window)
     for group, new_rows in arrived.items():
-        shifts[group] = [Shift() for _ in old.alphas]
+        shifts[group] = [AlphaShift() for _ in old.alphas]
         records[group] = list(records.get(group, [NO_RECORD] * len(old.alphas)))
         group_units = pd.factorize(unit_ids[new_rows])[0]
         group_draws = None if draws is None else draws[new_rows]
         for column, level in enumerate(old.levels(group) if group in old.group_rows else ()):
             new = Ends(scores.lower[new_rows, column], scores.upper[new_rows, column])
-            misses = _current_misses(level, new, group_draws, is_wild[new_rows])
+            misses = _current_misses(level, new, group_draws, is_outlier[new_rows])
             missed = misses.both == 1
-            if arrivals.missed is not None:
+            if options.missed is not None:
                 # It is unknown whether the issued intervals had one threshold or one per end, so
                 # each end's own rate is charged half of every miss.
-                missed = arrivals.missed[new_rows, column]
+                missed = options.missed[new_rows, column]
                 both = np.maximum(missed, has_ties * misses.both)
                 misses = _Misses(lower=both / 2, upper=both / 2, both=both)
-            shifts[group][column] = _next_shift(level, misses, group_units, arrivals)
+            shifts[group][column] = _next_shift(level, misses, group_units, options)
             records[group][column] = records[group][column].updated(
                 _means_by_id(missed, group_units), level
             )
@@ -245,8 +247,8 @@ def updated(
         old,
         scores=_concatenate_and_select(old.scores, scores, rows),
         normal_scores=joined(old.normal_scores, normal_scores),
-        moved_normal_scores=joined(
-            old.moved_normal_scores or old.normal_scores, moved_normal_scores
+        adjusted_normal_scores=joined(
+            old.adjusted_normal_scores or old.normal_scores, adjusted_normal_scores
         ),
         groups=Groups(known.labels, sizes),
         codes=np.concatenate([old.codes, codes])[rows],
@@ -256,7 +258,7 @@ def updated(
     )
 
 
-def without_blown_up(scored: _S) -> _S:
+def clip_extreme_scores(scored: _S) -> _S:
     """Return the store with each extreme score lowered to the largest ordinary one of its group.
 
     A method that divides by a spread estimate gives huge scores to rows where that estimate is
@@ -276,7 +278,7 @@ def without_blown_up(scored: _S) -> _S:
     return replace(scored, scores=Ends(lower, upper))
 
 
-def check_misses(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> None:
+def warn_of_undercoverage(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> None:
     """Warn if the update from `old` to `new` has started an alarm for undercoverage.
 
     An alarm that was already active gives no further warning. `what` names the kind of prediction
@@ -286,10 +288,10 @@ def check_misses(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> N
         earlier = old.records.get(group, [NO_RECORD] * len(records))
         for alpha, before, record in zip(new.alphas, earlier, records, strict=True):
             if record.is_failing and not before.is_failing:
-                tell(
+                warn_user(
                     "Recent misses are far too many to be sampling variation: the "
                     f"{float(1 - alpha):g} {what} covered {record.coverage:.0%} of the last "
-                    f"{len(record.recent)} {new.unit_name}"
+                    f"{len(record.recent_misses)} {new.unit_name}"
                     f"{new.groups.message_suffix(group)}. Check those rows for mistakes. If y has "
                     "changed, fit and calibrate again on recent rows: updates catch up only "
                     "gradually."
@@ -297,18 +299,18 @@ def check_misses(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> N
                 return
 
 
-def status_of(scored: ScoredRows) -> pd.DataFrame:
+def stream_status_frame(scored: ScoredRows) -> pd.DataFrame:
     """Return the frame of `stream_status`: the recent coverage of each group at each level."""
     rows = []
     for group, label in enumerate(scored.groups.labels or [None]):
         records = scored.records.get(group, [NO_RECORD] * len(scored.alphas))
-        shifts = scored.shifts.get(group, [Shift()] * len(scored.alphas))
+        shifts = scored.shifts.get(group, [AlphaShift()] * len(scored.alphas))
         for alpha, record, shift in zip(scored.alphas, records, shifts, strict=True):
             rows.append(
                 {
                     "group": label,
                     "confidence_level": float(1 - alpha),
-                    "n_seen": record.count,
+                    "n_seen": record.n_seen,
                     "recent_coverage": record.coverage,
                     "aimed_miss_rate": float(np.clip(float(alpha) + shift.both, 0, 1)),
                     "is_failing": record.is_failing,

@@ -31,7 +31,7 @@ _STEPS_PER_RANK = 2**26
 
 
 @dataclass(frozen=True)
-class Shift(Stored, stored_as="Shift"):
+class AlphaShift(Stored, stored_as="Shift"):
     """The amounts that adaptive conformal inference has added to the nominal miscoverage rates."""
 
     #: Added to alpha / 2 for the lower end, when each end has a threshold of its own.
@@ -80,21 +80,21 @@ def needs_infinite_threshold(alpha: Fraction, shift: float, n_scores: int) -> bo
 
 
 @dataclass(frozen=True)
-class Adaptation(Stored, stored_as="Adaptation"):
+class AdaptiveSettings(Stored, stored_as="Adaptation"):
     """Settings and update formula of adaptive conformal inference."""
 
     #: The cap on a batch's total step size, gamma * n_rows. All rows of a batch were predicted at
     #: the same miscoverage rate, so a large cap lets one batch overshoot. A small cap slows the
     #: response to a drift.
-    largest_step: float = 0.3
+    max_batch_step: float = 0.3
     #: Misses count as imbalanced only if one end of the interval has more than this many times the
     #: misses of the other. A smaller ratio separates the two ends' thresholds for mere skewness,
     #: and a larger one widens both ends for longer after y has shifted.
-    lopsided: float = 9
+    imbalance_ratio: float = 9
     #: The significance level of the binomial test that both ends of the interval are missed equally
     #: often. A larger value separates the ends' thresholds on sampling variation alone. Zero never
     #: separates them.
-    by_chance: float = 1e-4
+    imbalance_p_value: float = 1e-4
     #: Whether a score that equals the threshold counts as a fractional miss. Tied scores make an
     #: interval overcover. If they count as covered, the threshold keeps falling until it misses all
     #: of them at once.
@@ -111,7 +111,7 @@ class Adaptation(Stored, stored_as="Adaptation"):
         lower limit is dropped so that every miss is compensated, however late its target arrives.
         """
         gamma = 0.05 * alpha if gamma is None else gamma
-        step = min(gamma * len(missed), max(gamma, self.largest_step))
+        step = min(gamma * len(missed), max(gamma, self.max_batch_step))
         min_shift = -math.inf if as_given else -1
         return float(np.clip(shift + step * (float(alpha) - missed.mean()), min_shift, 1))
 
@@ -123,5 +123,6 @@ class Adaptation(Stored, stored_as="Adaptation"):
         """
         fewer, more = sorted((n_misses.lower, n_misses.upper))
         return (
-            self.lopsided * fewer < more and special.bdtr(fewer, fewer + more, 0.5) < self.by_chance
+            self.imbalance_ratio * fewer < more
+            and special.bdtr(fewer, fewer + more, 0.5) < self.imbalance_p_value
         )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mapie_uacqr.data.tables.fingerprints import Words, row_keys, scramble
+from mapie_uacqr.data.tables.fingerprints import UInt64s, row_hashes, scramble
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Table
 
@@ -19,9 +19,9 @@ class Draws(Stored, stored_as="Draws"):
 
     seed: int
 
-    def _words(self, X: Table, salt: Words) -> Words:
+    def _words(self, X: Table, salt: UInt64s) -> UInt64s:
         """Return a 64-bit hash of each row of `X`, mixed with `salt`."""
-        return scramble(row_keys(X) ^ salt)
+        return scramble(row_hashes(X) ^ salt)
 
     def uniform(self, X: Table) -> Floats:
         """Return a pseudo-random number in [0, 1) for each row of `X`."""

@@ -63,7 +63,7 @@ class Groups(Stored, stored_as="Groups"):
     sizes: tuple[int, ...]
 
     @classmethod
-    def of(cls, groups: Any, n_rows: int) -> tuple["Groups", Ints]:
+    def from_labels(cls, groups: Any, n_rows: int) -> tuple["Groups", Ints]:
         """Return the groups found in the user's `groups` argument, and each row's group code."""
         if groups is None:
             return cls(None, (n_rows,)), np.zeros(n_rows, dtype=np.uint8)

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mapie_uacqr.conformal.thresholds.adaptive import (
-    Adaptation,
-    Shift,
+    AdaptiveSettings,
+    AlphaShift,
     needs_infinite_threshold,
     shifted_alpha,
 )
-from mapie_uacqr.conformal.thresholds.likelihood_ratios import require_weight
+from mapie_uacqr.conformal.thresholds.likelihood_ratios import require_enough_weight
 from mapie_uacqr.conformal.thresholds.quantile import SortedScores, Weights
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Bools, Floats
@@ -40,7 +40,7 @@ class Threshold:
 
     scores: SortedScores
     #: The miscoverage rate: the probability with which a new score may exceed the threshold.
-    share: Fraction
+    alpha: Fraction
     #: Whether adaptive conformal inference asks for an infinite threshold. The stored miscoverage
     #: rate is then clipped to the one that selects the largest score.
     wants_infinite: bool = False
@@ -55,10 +55,10 @@ class Threshold:
         if allow_infinite and self.wants_infinite:
             return np.array(np.inf)
         if ratios is None:
-            return self.scores.threshold(self.share, draws=draws)
+            return self.scores.threshold(self.alpha, draws=draws)
         if not allow_infinite:
-            require_weight(self.scores, self.share, ratios)
-        return self.scores.threshold(self.share, ratios, draws)
+            require_enough_weight(self.scores, self.alpha, ratios)
+        return self.scores.threshold(self.alpha, ratios, draws)
 
     def misses(self, scores: Floats, draws: Floats | None, *, with_ties: bool) -> Floats:
         """Return each row's miscoverage indicator: 1 if its score exceeds the threshold, else 0.
@@ -66,14 +66,14 @@ class Threshold:
         With `with_ties`, a score equal to a non-randomized threshold gets a fractional value: the
         proportion of the calibration scores tied there that lie beyond the conformal rank.
         """
-        threshold = self.scores.threshold(self.share, draws=draws)
+        threshold = self.scores.threshold(self.alpha, draws=draws)
         missed = exceeds(scores, threshold).astype(float)
         if with_ties and draws is None and scores.ndim == 1:
-            missed[scores == threshold] = self.scores.tie_miss_fraction(self.share)
+            missed[scores == threshold] = self.scores.tie_miss_fraction(self.alpha)
         return missed
 
 
-class Floor(NamedTuple):
+class ThresholdFloor(NamedTuple):
     """A lower limit on the threshold, for targets with point masses such as many zeros.
 
     An end of the interval that rests on a point mass at the edge of y's range cannot miss, so
@@ -83,22 +83,22 @@ class Floor(NamedTuple):
     """
 
     #: The index t at which the nested family gives the ensemble's uncalibrated interval.
-    neutral: float = -math.inf
+    neutral_index: float = -math.inf
     #: The fraction of the miscoverage rate that a threshold below `neutral_index` may use.
-    share_of_misses: Fraction = Fraction(0)
+    alpha_fraction: Fraction = Fraction(0)
 
-    def under(self, threshold: Threshold) -> float:
+    def minimum_for(self, threshold: Threshold) -> float:
         """Return the smallest value that `threshold` is allowed to take."""
-        if not self.share_of_misses:
-            return self.neutral
+        if not self.alpha_fraction:
+            return self.neutral_index
         conservative = threshold.scores.threshold(
-            threshold.share * self.share_of_misses, weights=0.0
+            threshold.alpha * self.alpha_fraction, weights=0.0
         )
-        return min(self.neutral, float(conservative))
+        return min(self.neutral_index, float(conservative))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Level:
+class LevelScores:
     """One group's calibration scores at one confidence level, and the thresholds that they give.
 
     The scores are sorted when a threshold first needs them, and the result is cached.
@@ -116,8 +116,8 @@ class Level:
     sort: Callable[[Floats], SortedScores]
     #: What adaptive conformal inference has added to the miscoverage rate. None before the group's
     #: first update.
-    shift: Shift | None
-    adaptation: Adaptation
+    shift: AlphaShift | None
+    adaptation: AdaptiveSettings
     #: Whether each end gets half of the miscoverage rate once imbalanced misses have separated the
     #: ends' thresholds. Otherwise the rate is divided in proportion to their misses.
     equal_tails: bool
@@ -134,13 +134,13 @@ class Level:
         )
 
     @property
-    def larger(self) -> Floats:
+    def two_sided_scores(self) -> Floats:
         """The larger of each row's lower and upper score, which is its two-sided score."""
         return np.maximum(self.scores.lower, self.scores.upper)
 
     @cached_property
     def _sorted_two_sided(self) -> SortedScores:
-        return self.sort(self.larger)
+        return self.sort(self.two_sided_scores)
 
     @property
     def nominal_threshold(self) -> Floats:
@@ -155,7 +155,7 @@ class Level:
     @cached_property
     def per_side(self) -> Ends[Threshold]:
         """A separate threshold for each end, each at half of the miscoverage rate."""
-        shift = self.shift or Shift()
+        shift = self.shift or AlphaShift()
         return Ends(
             lower=self._shifted_threshold(
                 self.sort(self.scores.lower), self.alpha / 2, shift.lower
@@ -166,7 +166,7 @@ class Level:
         )
 
     @cached_property
-    def least_sum(self) -> Ends[Threshold]:
+    def min_sum(self) -> Ends[Threshold]:
         """A separate threshold for each end, with alpha divided so as to minimize their sum.
 
         As in MAPIE's `optimize_beta`, the lower end gets the rate beta and the upper end alpha -
@@ -188,7 +188,7 @@ class Level:
         If the group has had updates and nearly all of its misses lie at one end, each end gets a
         separate threshold instead.
         """
-        shift, ends, n_scores = self.shift or Shift(), self.scores, self.n_clusters
+        shift, ends, n_scores = self.shift or AlphaShift(), self.scores, self.n_clusters
         both = self._shifted_threshold(self._sorted_two_sided, self.alpha, shift.both)
         if not shift.both:
             return Ends(lower=both, upper=both)
@@ -200,8 +200,8 @@ class Level:
         else:  # Divide the miscoverage rate in proportion to the misses observed at each end.
             min_rate = Fraction(1, n_scores + 1)
             lower_fraction = Fraction(misses.lower, misses.lower + misses.upper)
-            lower_rate = max(min(lower_fraction * both.share, both.share - min_rate), min_rate)
-            upper_rate = max(both.share - lower_rate, min_rate)
+            lower_rate = max(min(lower_fraction * both.alpha, both.alpha - min_rate), min_rate)
+            upper_rate = max(both.alpha - lower_rate, min_rate)
         return Ends(
             lower=Threshold(self.per_side.lower.scores, lower_rate, both.wants_infinite),
             upper=Threshold(self.per_side.upper.scores, upper_rate, both.wants_infinite),

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mapie_uacqr.conformal.thresholds.quantile import SortedScores, UnboundedError
 from mapie_uacqr.data.tables.validation import as_column
 from mapie_uacqr.utils.aliases import Floats
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 
 def as_ratios(ratios: ArrayLike, n_rows: int) -> Floats:
@@ -35,14 +35,14 @@ def check_effective_sample_size(ratios: Floats, alpha: Fraction, group_suffix: s
     relative = ratios / ratios.max()
     effective = relative.sum() ** 2 / (relative**2).sum()
     if effective < min(5 / alpha, 0.8 * len(ratios)):
-        tell(
+        warn_user(
             f"With this likelihood_ratio, the effective number of calibration rows{group_suffix} "
             f"is {effective:.0f} of {len(ratios)}, so bounds will be unstable or infinite. Add "
             "rows like the new population, or clip the ratios."
         )
 
 
-def require_weight(scores: SortedScores, alpha: Fraction, ratios: Floats | float) -> None:
+def require_enough_weight(scores: SortedScores, alpha: Fraction, ratios: Floats | float) -> None:
     """Raise if a new row's likelihood ratio is so large that its threshold is infinite.
 
     That happens when the calibration rows hold less than 1 - alpha of the total weight of

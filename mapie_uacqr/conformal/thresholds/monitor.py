@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from mapie_uacqr.conformal.thresholds.level import Level, exceeds
+from mapie_uacqr.conformal.thresholds.level import LevelScores, exceeds
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
@@ -34,14 +34,14 @@ _ALARM_P_VALUE = 5e-6
 _MAX_AUTOCORRELATION = 0.8
 
 
-def _design_effect(level: Level, n_left_out: int) -> float:
+def _design_effect(level: LevelScores, n_left_out: int) -> float:
     """Return the factor by which serial correlation inflates the variance of a count of misses.
 
     The factor is (1 + r) / (1 - r), where r is the lag-1 autocorrelation of the miscoverage
     indicators of the stored scores. The latest `n_left_out` rows are excluded, because they are the
     ones under test. With too few misses to estimate r, the factor is 1.
     """
-    missed = exceeds(level.larger, level.nominal_threshold)[: -n_left_out or None]
+    missed = exceeds(level.two_sided_scores, level.nominal_threshold)[: -n_left_out or None]
     if missed.sum() < _EXPECTED_MISSES or missed.all():
         return 1.0
     rate_after_a_miss = missed[1:][missed[:-1]].mean()
@@ -51,7 +51,7 @@ def _design_effect(level: Level, n_left_out: int) -> float:
     return float((1 + correlation) / (1 - correlation))
 
 
-def _shows_undercoverage(missed: Floats, level: Level, n_already_stored: int) -> bool:
+def _shows_undercoverage(missed: Floats, level: LevelScores, n_already_stored: int) -> bool:
     """Return whether the miscoverage indicators `missed` show significant undercoverage.
 
     `n_already_stored` is how many of these rows are already among the scores of `level`.
@@ -69,13 +69,13 @@ def _shows_undercoverage(missed: Floats, level: Level, n_already_stored: int) ->
 
 
 @dataclass(frozen=True)
-class Record(Stored, stored_as="StreamRecord"):
+class CoverageRecord(Stored, stored_as="StreamRecord"):
     """The recent coverage of one group at one confidence level, as observed by `update`."""
 
     #: The number of rows, or of clusters, that updates have brought so far.
-    count: int
+    n_seen: int
     #: The miscoverage indicator of each recent row, or its mean over each recent cluster.
-    recent: Floats
+    recent_misses: Floats
     #: Whether an alarm is active: undercoverage was significant, and the recent miscoverage rate
     #: has not yet fallen back to twice the nominal one.
     is_failing: bool
@@ -83,16 +83,16 @@ class Record(Stored, stored_as="StreamRecord"):
     @property
     def coverage(self) -> float:
         """The proportion of the recent rows that were covered. NaN before the first update."""
-        return 1 - float(self.recent.mean()) if self.count else math.nan
+        return 1 - float(self.recent_misses.mean()) if self.n_seen else math.nan
 
-    def updated(self, missed: Floats, level: Level) -> "Record":
+    def updated(self, missed: Floats, level: LevelScores) -> "CoverageRecord":
         """Return the record after a new batch with the miscoverage indicators `missed`.
 
         The batch is tested both alone and with the recent rows. `level` holds the calibration
         scores from before the batch.
         """
         size = max(_MIN_RECENT_ROWS, math.ceil(_EXPECTED_MISSES / level.alpha), len(missed))
-        recent = np.append(self.recent, missed)[-size:]
+        recent = np.append(self.recent_misses, missed)[-size:]
         if self.is_failing:
             is_failing = bool(recent.mean() > _ALARM_RATIO * level.alpha)
         else:
@@ -100,8 +100,8 @@ class Record(Stored, stored_as="StreamRecord"):
                 _shows_undercoverage(each, level, len(recent) - len(missed))
                 for each in (missed, recent)
             )
-        return Record(self.count + len(missed), recent, is_failing)
+        return CoverageRecord(self.n_seen + len(missed), recent, is_failing)
 
 
 #: The coverage record of a group that has had no update.
-NO_RECORD = Record(0, np.empty(0), False)
+NO_RECORD = CoverageRecord(0, np.empty(0), False)

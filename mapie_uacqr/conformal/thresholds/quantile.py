@@ -118,12 +118,12 @@ class Weights:
     tolerance: float = 0.0
 
     @classmethod
-    def of_ratios(cls, ratios: Floats) -> "Weights":
+    def from_ratios(cls, ratios: Floats) -> "Weights":
         """Return weights equal to the rows' likelihood ratios."""
         return cls(ratios, reference=ratios.max())
 
     @classmethod
-    def of_clusters(cls, clusters: Ints) -> "Weights":
+    def from_clusters(cls, clusters: Ints) -> "Weights":
         """Return the weight 1 / (size of its cluster) for each row, so each cluster counts once."""
         return cls(cluster_weights(clusters), reference=1.0, tolerance=1e-12 * len(clusters))
 
@@ -143,7 +143,7 @@ class SortedScores:
     tolerance: float = 0.0
 
     @classmethod
-    def of(cls, scores: Floats, weights: Weights | None = None) -> "SortedScores":
+    def from_scores(cls, scores: Floats, weights: Weights | None = None) -> "SortedScores":
         """Sort the scores and accumulate their weights. Without `weights`, each has weight 1."""
         if weights is None:
             ordered = np.concatenate([np.sort(scores), [np.inf]])
@@ -217,7 +217,7 @@ class SortedScores:
         """Return the weight of the calibration scores strictly below each of the given scores."""
         return self.cumulative[np.searchsorted(self.values[:-1], scores)]
 
-    def share_up_to(self, scores: Floats, weights: Floats | float = 1.0) -> Floats:
+    def cdf(self, scores: Floats, weights: Floats | float = 1.0) -> Floats:
         """Return the conformal CDF value of each new row's score.
 
         The value is the weight of the calibration scores at or below the row's score, divided by

@@ -17,14 +17,14 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mapie_uacqr.conformal.thresholds.adaptive import Adaptation, Shift
+from mapie_uacqr.conformal.thresholds.adaptive import AdaptiveSettings, AlphaShift
 from mapie_uacqr.conformal.thresholds.groups import Groups
-from mapie_uacqr.conformal.thresholds.level import Floor, Level
+from mapie_uacqr.conformal.thresholds.level import LevelScores, ThresholdFloor
 from mapie_uacqr.conformal.thresholds.likelihood_ratios import (
     as_ratios,
     check_effective_sample_size,
 )
-from mapie_uacqr.conformal.thresholds.monitor import Record
+from mapie_uacqr.conformal.thresholds.monitor import CoverageRecord
 from mapie_uacqr.conformal.thresholds.quantile import (
     SortedScores,
     UnboundedError,
@@ -32,12 +32,12 @@ from mapie_uacqr.conformal.thresholds.quantile import (
     require_rows,
     rows_needed,
 )
-from mapie_uacqr.conformal.thresholds.ties import Turnbull, impute_normal_scores
+from mapie_uacqr.conformal.thresholds.ties import TurnbullSettings, impute_normal_scores
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 _S = TypeVar("_S", bound="ScoredRows")
 
@@ -72,7 +72,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     normal_scores: Ends[Floats] | None = None
     #: The ranges of the rows' normal scores under the online location-scale adjustment at full
     #: strength, as it stood when each row arrived. None before the first update.
-    moved_normal_scores: Ends[Floats] | None = None
+    adjusted_normal_scores: Ends[Floats] | None = None
     groups: Groups
     #: Each row's group code, which is an index into `groups.labels`.
     codes: Ints
@@ -82,17 +82,17 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     clusters: Ints | None = None
     #: What adaptive conformal inference has added to each level's miscoverage rate, by group code.
     #: Only groups that have had an update appear.
-    shifts: dict[int, list[Shift]] = field(default_factory=dict)
+    shifts: dict[int, list[AlphaShift]] = field(default_factory=dict)
     #: The recent coverage at each level, by group code. Only groups that have had an update appear.
-    records: dict[int, list[Record]] = field(default_factory=dict)
+    records: dict[int, list[CoverageRecord]] = field(default_factory=dict)
     #: Whether each end gets half of the miscoverage rate once imbalanced misses have separated the
     #: ends' thresholds. Otherwise the rate is divided in proportion to their misses.
     equal_tails: bool = True
-    adaptation: Adaptation = field(default_factory=Adaptation)
-    turnbull: Turnbull = field(default_factory=Turnbull)
+    adaptation: AdaptiveSettings = field(default_factory=AdaptiveSettings)
+    turnbull: TurnbullSettings = field(default_factory=TurnbullSettings)
 
     @classmethod
-    def of(
+    def from_scores(
         cls: type[_S],
         alphas: tuple[Fraction, ...],
         scores: Ends[Floats],
@@ -101,8 +101,8 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         clusters: Labels | None = None,
     ) -> _S:
         """Store calibration scores with the user's group labels and cluster IDs for their rows."""
-        known, codes = Groups.of(groups, len(scores.lower))
-        numbered = Splitter.of(len(codes), clusters).clusters
+        known, codes = Groups.from_labels(groups, len(scores.lower))
+        numbered = Splitter.from_clusters(len(codes), clusters).clusters
         return cls(alphas=alphas, scores=scores, groups=known, codes=codes, clusters=numbered)
 
     @cached_property
@@ -111,7 +111,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return positions_by_code(self.codes)
 
     @cached_property
-    def _levels(self) -> dict[int, list[Level]]:
+    def _levels(self) -> dict[int, list[LevelScores]]:
         return {}
 
     @cached_property
@@ -136,7 +136,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return "rows" if self.clusters is None else "clusters"
 
     @property
-    def errors(self) -> Floats:
+    def normal_residuals(self) -> Floats:
         """Each row's residual on the normal scale: the midpoint of its normal score's range.
 
         Both ends of the range are first clipped to [-3, 3].
@@ -146,12 +146,12 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             np.clip(self.normal_scores.lower, -3, 3) + np.clip(self.normal_scores.upper, -3, 3)
         ) / 2
 
-    def with_moved(self, groups: list[int]) -> "ScoredRows":
+    def with_adjusted_normal_scores(self, groups: list[int]) -> "ScoredRows":
         """Return a copy in which the listed groups use their `adjusted_normal_scores`.
 
         The rows of other groups keep the normal scores computed without the online adjustment.
         """
-        unadjusted, adjusted = self.normal_scores, self.moved_normal_scores
+        unadjusted, adjusted = self.normal_scores, self.adjusted_normal_scores
         if unadjusted is None or adjusted is None:
             return self
         is_adjusted = np.isin(self.codes, groups)
@@ -159,31 +159,31 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         upper = np.where(is_adjusted, adjusted.upper, unadjusted.upper)
         return replace(self, normal_scores=Ends(lower, upper))
 
-    def of_shortest(self, scores: Ends[Floats]) -> "ScoredRows":
+    def for_shortest_intervals(self, scores: Ends[Floats]) -> "ScoredRows":
         """Return a store of the same rows that holds the scores of the shortest intervals.
 
         Imbalanced misses may separate the thresholds of these intervals' ends even when an online
         adjustment is in use. A shortest interval of a skewed distribution has one end where the
         density is steep, and noise in the adjustment causes misses mostly at that end.
         """
-        adaptation = replace(self.adaptation, by_chance=Adaptation.by_chance)
+        adaptation = replace(self.adaptation, imbalance_p_value=AdaptiveSettings.imbalance_p_value)
         return replace(
             self, scores=scores, normal_scores=None, equal_tails=False, adaptation=adaptation
         )
 
-    def for_following(self: _S) -> _S:
+    def for_online_adjustment(self: _S) -> _S:
         """Return a copy in which imbalanced misses never separate the two ends' thresholds.
 
         It is for use with the online adjustment, which already corrects a shift in location.
         Separate thresholds would correct the same shift a second time.
         """
-        return replace(self, adaptation=replace(self.adaptation, by_chance=0.0))
+        return replace(self, adaptation=replace(self.adaptation, imbalance_p_value=0.0))
 
     def check_groups(self) -> None:
         """Warn if most rows are in groups too small to calibrate, or if a few weights dominate."""
         alpha, sizes = min(self.alphas), np.array(self.groups.sizes)
         if len(sizes) > 1 and np.median(sizes[self.codes]) < rows_needed(max(self.alphas)):
-            tell(
+            warn_user(
                 f"groups has {len(sizes)} labels for {len(self.codes)} rows, so most groups are "
                 "too small for a finite threshold. Pass a few labels, such as the bins of "
                 "pandas.cut."
@@ -204,7 +204,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             self.groups.message_suffix(group),
         )
 
-    def require_enough_for(self, group: int, quantiles: Sequence[Fraction]) -> None:
+    def require_enough_for_quantiles(self, group: int, quantiles: Sequence[Fraction]) -> None:
         """Raise if a group has too few rows or clusters for the most extreme of `quantiles`."""
         quantile, count = min(quantiles, key=lambda q: min(q, 1 - q)), self.cluster_counts[group]
         if count < (needed := rows_needed(min(quantile, 1 - quantile))):
@@ -217,19 +217,19 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     def weights(self, rows: Ints) -> Weights | None:
         """Return the cluster weights or likelihood ratios of `rows`. None means equal weights."""
         if self.clusters is not None:
-            return Weights.of_clusters(self.clusters[rows])
-        return None if self.ratios is None else Weights.of_ratios(self.ratios[rows])
+            return Weights.from_clusters(self.clusters[rows])
+        return None if self.ratios is None else Weights.from_ratios(self.ratios[rows])
 
     def _sorted(self, rows: Ints, scores: Floats) -> Any:
         """Return the given scores of `rows` as a weighted distribution that yields thresholds."""
-        return SortedScores.of(scores, self.weights(rows))
+        return SortedScores.from_scores(scores, self.weights(rows))
 
-    def levels(self, group: int) -> list[Level]:
+    def levels(self, group: int) -> list[LevelScores]:
         """Return a group's scores and thresholds at each confidence level, in `alphas` order."""
         if group not in self._levels:
             rows, shifts = self.group_rows[group], self.shifts.get(group)
             self._levels[group] = [
-                Level(
+                LevelScores(
                     alpha=alpha,
                     scores=Ends(self.scores.lower[rows, level], self.scores.upper[rows, level]),
                     n_clusters=self.cluster_counts[group],
@@ -263,8 +263,8 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
                 ranges, None if weights is None else weights.values, self.turnbull
             )
             self._normal_scores[group] = Ends(
-                lower=SortedScores.of(-normal_scores, weights),
-                upper=SortedScores.of(normal_scores, weights),
+                lower=SortedScores.from_scores(-normal_scores, weights),
+                upper=SortedScores.from_scores(normal_scores, weights),
             )
         return self._normal_scores[group]
 
@@ -296,7 +296,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         groups: Any = None,
         ratios: ArrayLike | None = None,
         draws: Floats | None = None,
-        floors: Sequence[Floor] = (),
+        floors: Sequence[ThresholdFloor] = (),
         per_side: bool = False,
     ) -> Ends[Floats]:
         """Return the lower and the upper end's threshold for each of `n_rows` new rows.
@@ -318,7 +318,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
             for column, level in enumerate(self.levels(group)):
                 ends = level.per_side if per_side else level.joint
                 for thresholds, end in ((found.lower, ends.lower), (found.upper, ends.upper)):
-                    minimum = floors[column].under(end) if floors else -np.inf
+                    minimum = floors[column].minimum_for(end) if floors else -np.inf
                     thresholds[rows, column] = np.maximum(
                         end.for_rows(new.ratios_of(rows), group_draws, allow_infinite), minimum
                     )

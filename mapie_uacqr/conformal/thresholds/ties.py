@@ -23,16 +23,16 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
-class Turnbull(Stored, stored_as="Turnbull"):
+class TurnbullSettings(Stored, stored_as="Turnbull"):
     """Settings of Turnbull's estimator of a distribution from interval-censored observations."""
 
     #: The number of EM iterations, which start from the standard normal distribution. With too few
     #: the estimate stays at that start. With too many it concentrates on a few cells.
-    rounds: int = 60
+    n_iterations: int = 60
     #: The fraction of the starting distribution that is spread equally over the grid's cells, so
     #: that ranges far in the tails start with positive probability. A large fraction discards the
     #: standard normal start.
-    even_share: float = 0.1
+    uniform_fraction: float = 0.1
     #: The number of extra grid points on [-4, 4]. With too few, rows that share a range all get the
     #: same imputed value. More points only cost time.
     n_cuts: int = 99
@@ -49,7 +49,7 @@ def _cell_midpoints(edges: Floats) -> Floats:
 
 
 def impute_normal_scores(
-    ranges: Ends[Floats], weights: Floats | None, settings: Turnbull
+    ranges: Ends[Floats], weights: Floats | None, settings: TurnbullSettings
 ) -> Floats:
     """Return one normal score per row, imputed within the row's range where that has a width.
 
@@ -71,10 +71,10 @@ def impute_normal_scores(
     known = np.bincount(cells, weights[~is_tied], len(edges) + 1)[1:-1]
 
     normal = np.diff(special.ndtr(edges))
-    mass = (1 - settings.even_share) * normal + settings.even_share / len(normal)
+    mass = (1 - settings.uniform_fraction) * normal + settings.uniform_fraction / len(normal)
     # A minimum weight keeps the estimated probability of every range positive.
     tied_weights = np.maximum(weights[tied], 1 / len(weights))
-    for _ in range(settings.rounds):
+    for _ in range(settings.n_iterations):
         up_to = np.concatenate([[0.0], np.cumsum(mass)])
         weight_per_mass = tied_weights / (up_to[stop] - up_to[first])
         changes = np.bincount(first, weight_per_mass, len(edges)) - np.bincount(

@@ -17,18 +17,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.conformal.fitted_method import FittedRule
-from mapie_uacqr.conformal.online.adjustment import Following
-from mapie_uacqr.conformal.online.updating import Arrivals, updated
+from mapie_uacqr.conformal.fitted_method import FittedMethod
+from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
+from mapie_uacqr.conformal.online.updating import UpdateOptions, update_scores
 from mapie_uacqr.conformal.thresholds.quantile import is_upper, rows_needed
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
-from mapie_uacqr.conformal.totals.clusters import NONE_WAITING, Sizes, Waiting
-from mapie_uacqr.conformal.totals.shapes import ErrorPattern, Shapes
+from mapie_uacqr.conformal.totals.clusters import NO_PENDING_ROWS, ClusterSizes, PendingRows
+from mapie_uacqr.conformal.totals.shapes import DistributionSummaries, ErrorPattern
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.data.target.description import Target
-from mapie_uacqr.estimates.adjustment import Move, Outline
+from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
@@ -55,7 +55,7 @@ class Totals(NamedTuple):
     #: The calibrated quantiles of the totals. Shape (n_clusters, n_quantiles).
     quantiles: Floats
 
-    def possible(self, target: Target) -> "Totals":
+    def restricted_to(self, target: Target) -> "Totals":
         """Return the predictions restricted to the values that each total can take.
 
         A total of n rows lies within n times the range of y. If y is integer-valued, bounds and
@@ -63,9 +63,9 @@ class Totals(NamedTuple):
         """
         sizes = self.sizes[:, None, None]
         points = np.clip(self.points, self.sizes * target.lowest, self.sizes * target.highest)
-        quantiles = target.possible_intervals(np.stack([self.quantiles] * 2, axis=1), sizes)[:, 0]
+        quantiles = target.restrict_intervals(np.stack([self.quantiles] * 2, axis=1), sizes)[:, 0]
         return Totals(
-            self.sizes, points, target.possible_intervals(self.intervals, sizes), quantiles
+            self.sizes, points, target.restrict_intervals(self.intervals, sizes), quantiles
         )
 
 
@@ -74,12 +74,12 @@ def _observed_totals(y: Floats, clusters: Ints) -> Floats:
     return np.bincount(clusters, y).astype(float)
 
 
-def _central_intervals(sums: Shapes) -> Outline:
+def _central_intervals(sums: DistributionSummaries) -> CentralIntervals:
     """Return each total's uncalibrated 90% interval, with its mean as the point prediction."""
-    return Outline(sums.means + sums.skews, sums.half_widths, sums.means)
+    return CentralIntervals(sums.means + sums.skews, sums.half_widths, sums.means)
 
 
-def _scores(sums: Shapes, totals: Floats) -> Ends[Floats]:
+def _scores(sums: DistributionSummaries, totals: Floats) -> Ends[Floats]:
     """Return the conformity scores of observed totals, given their predicted distributions.
 
     Each end's score is the total's signed distance from the predicted mean towards that end,
@@ -91,13 +91,13 @@ def _scores(sums: Shapes, totals: Floats) -> Ends[Floats]:
     )
 
 
-def by_cluster(alphas: tuple[Fraction, ...], lower: Floats, upper: Floats) -> ScoredRows:
+def store_cluster_scores(alphas: tuple[Fraction, ...], lower: Floats, upper: Floats) -> ScoredRows:
     """Return a store with one row per cluster, holding its `lower` and `upper` score.
 
     The same scores are repeated for every confidence level.
     """
     scores = Ends(*(np.tile(each[:, None], len(alphas)) for each in (lower, upper)))
-    return replace(ScoredRows.of(alphas, scores), clusters=np.arange(len(lower)))
+    return replace(ScoredRows.from_scores(alphas, scores), clusters=np.arange(len(lower)))
 
 
 @dataclass(frozen=True)
@@ -113,19 +113,19 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     #: that set the threshold.
     bias: float
     #: The range of cluster sizes that calibration has seen.
-    sizes: Sizes
+    sizes: ClusterSizes
     #: The online location-scale adjustment of the totals. It is separate from that of single rows,
     #: because a bias accumulates in a sum while noise cancels. None if the totals' residuals are
     #: too few or too tied to give a scale.
-    following: Following | None
+    online_adjustment: OnlineAdjustment | None
     #: Labelled rows from `update` whose clusters are not complete yet.
-    waiting: Waiting = NONE_WAITING
+    pending: PendingRows = NO_PENDING_ROWS
 
     @classmethod
-    def of(
+    def calibrate(
         cls,
-        fitted: FittedRule,
-        summaries: Shapes,
+        fitted: FittedMethod,
+        summaries: DistributionSummaries,
         y: Floats,
         cluster_ids: Labels,
         pattern: ErrorPattern | None,
@@ -136,8 +136,8 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         None, it is fitted on a third of the clusters, which are then not scored. If the clusters
         are too few for that, default values are used.
         """
-        splitter = Splitter.of(len(y), cluster_ids)
-        clusters, scored = splitter.one_by_one(), np.arange(splitter.n_clusters)
+        splitter = Splitter.from_clusters(len(y), cluster_ids)
+        clusters, scored = splitter.cluster_codes(), np.arange(splitter.n_clusters)
         n_needed = _MIN_CLUSTER_SURPLUS * rows_needed(min(fitted.alphas))
         can_spare_clusters = 2 / 3 * splitter.n_clusters >= n_needed
         if pattern is None and can_spare_clusters:
@@ -151,63 +151,73 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         sums = pattern.sum_by_cluster(summaries, clusters)
         totals = _observed_totals(y, clusters)
         scores = _scores(sums, totals)
-        store = by_cluster(fitted.alphas, scores.lower[scored], scores.upper[scored])
-        online = Following.of(_central_intervals(sums).take(scored), totals[scored], store, Bins())
+        store = store_cluster_scores(fitted.alphas, scores.lower[scored], scores.upper[scored])
+        online = OnlineAdjustment.from_calibration(
+            _central_intervals(sums).take(scored), totals[scored], store, Bins()
+        )
         return cls(
             pattern=pattern,
-            scored=store.for_following() if online else store,
+            scored=store.for_online_adjustment() if online else store,
             bias=for_bias.bias,
-            sizes=Sizes.of(np.bincount(clusters)),
-            following=online,
+            sizes=ClusterSizes.from_sizes(np.bincount(clusters)),
+            online_adjustment=online,
         )
 
     def _adjustment(
-        self, sums: Shapes, *, lagged: bool = False, clip_outliers: bool = False
-    ) -> Move:
+        self, sums: DistributionSummaries, *, lagged: bool = False, clip_outliers: bool = False
+    ) -> Adjustment:
         """Return the totals' online location-scale adjustment, or the identity if there is none.
 
         `lagged` selects the tracker's lagged means, by which observed totals are scored. With
         `clip_outliers`, outlying totals are clipped before they are scored.
         """
         intervals, n_sums = _central_intervals(sums), len(sums.means)
-        if self.following is None:
-            return Move(intervals.centre, intervals.centre, np.ones(n_sums), np.zeros(n_sums, bool))
+        if self.online_adjustment is None:
+            return Adjustment(
+                intervals.centre, intervals.centre, np.ones(n_sums), np.zeros(n_sums, bool)
+            )
         one_group = np.zeros(n_sums, dtype=np.intp)
-        return self.following.move(intervals, one_group, lagged=lagged, clip_outliers=clip_outliers)
+        return self.online_adjustment.adjustment_for(
+            intervals, one_group, lagged=lagged, clip_outliers=clip_outliers
+        )
 
-    def updated(self, summaries: Shapes, y: Floats, options: Arrivals) -> "TotalsCalibration":
+    def updated(
+        self, summaries: DistributionSummaries, y: Floats, options: UpdateOptions
+    ) -> "TotalsCalibration":
         """Return the calibration after new labelled rows, given their predicted distributions.
 
         Clusters that are now complete are scored, and update the threshold and the online
         adjustment. The rows of the other clusters are kept for a later call.
         """
         assert options.clusters is not None
-        rows, pending = self.waiting.appended(summaries, y, options.clusters).split_complete(
-            self.sizes.whole
+        rows, pending = self.pending.appended(summaries, y, options.clusters).split_complete(
+            self.sizes.complete_size
         )
         if not len(rows.clusters):
-            return replace(self, waiting=pending)
+            return replace(self, pending=pending)
         clusters, (y, *columns) = pd.factorize(rows.clusters)[0], rows.values.T
-        sums = self.pattern.sum_by_cluster(Shapes(*columns), clusters)
+        sums = self.pattern.sum_by_cluster(DistributionSummaries(*columns), clusters)
         totals = _observed_totals(y, clusters)
-        online, adapts = self.following, options.gamma != 0
+        online, adapts = self.online_adjustment, options.gamma != 0
         adjustment = self._adjustment(sums, lagged=True, clip_outliers=adapts)
         if online is not None and adapts:
             one_group, weights = np.zeros(len(totals), dtype=np.intp), np.ones(len(totals))
-            online = online.after(_central_intervals(sums), totals, one_group, weights)
+            online = online.updated(_central_intervals(sums), totals, one_group, weights)
         scores = _scores(sums, adjustment.forward(totals))
-        new = by_cluster(self.scored.alphas, scores.lower, scores.upper)
-        cluster_options = Arrivals(
+        new = store_cluster_scores(self.scored.alphas, scores.lower, scores.upper)
+        cluster_options = UpdateOptions(
             clusters=new.clusters, window=options.window, gamma=options.gamma
         )
         return replace(
             self,
-            scored=updated(
-                self.scored, new.scores, cluster_options, is_wild=adjustment.is_wild(totals)
+            scored=update_scores(
+                self.scored, new.scores, cluster_options, is_outlier=adjustment.is_outlier(totals)
             ),
-            sizes=replace(self.sizes, most=max(self.sizes.most, int(np.bincount(clusters).max()))),
-            following=online,
-            waiting=pending,
+            sizes=replace(
+                self.sizes, largest=max(self.sizes.largest, int(np.bincount(clusters).max()))
+            ),
+            online_adjustment=online,
+            pending=pending,
         )
 
     def _one_sided_threshold(self, quantile: Fraction, *, allow_infinite: bool) -> Floats:
@@ -217,14 +227,14 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         lower end's.
         """
         if not allow_infinite:
-            self.scored.require_enough_for(0, [quantile])
+            self.scored.require_enough_for_quantiles(0, [quantile])
         ends = self.scored.levels(0)[0].per_side
         end = ends.upper if is_upper(quantile) else ends.lower
         return end.scores.threshold(min(quantile, 1 - quantile))
 
     def predict(
         self,
-        fitted: FittedRule,
+        fitted: FittedMethod,
         batch: Batch,
         clusters: Ints,
         quantiles: Sequence[Fraction],
@@ -237,7 +247,7 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         """
         self.sizes.check(sizes := np.bincount(clusters))
         thresholds = self.scored.thresholds(1, allow_infinite=allow_infinite)
-        summaries = Shapes.from_batch(fitted, batch)
+        summaries = DistributionSummaries.from_batch(fitted, batch)
         sums = self.pattern.sum_by_cluster(summaries, clusters)
         points = replace(self.pattern, bias=self.bias).sum_by_cluster(summaries, clusters).means
         adjustment = self._adjustment(sums)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.conformal.totals.shapes import Shapes
+from mapie_uacqr.conformal.totals.shapes import DistributionSummaries
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: A new cluster triggers a warning if it is smaller than the smallest calibration cluster, or
 #: larger than the largest, by more than this factor. A factor near 1 warns of harmless differences,
@@ -24,18 +24,18 @@ _MAX_PENDING_ROWS = 100_000
 
 
 @dataclass(frozen=True)
-class Sizes(Stored, stored_as="ClusterSizes"):
+class ClusterSizes(Stored, stored_as="ClusterSizes"):
     """A summary of the sizes, in rows, of the clusters used to calibrate totals."""
 
     #: The size of the smallest calibration cluster.
-    least: int
+    smallest: int
     #: The size of the largest cluster seen by calibration or by an update.
-    most: int
+    largest: int
     #: The number of rows at which `update` treats a cluster as complete, and scores its total.
-    whole: int
+    complete_size: int
 
     @classmethod
-    def of(cls, sizes: Ints) -> "Sizes":
+    def from_sizes(cls, sizes: Ints) -> "ClusterSizes":
         """Summarize the calibration clusters' sizes.
 
         If most clusters have the same size, as forecast windows do, a cluster is complete at that
@@ -49,18 +49,18 @@ class Sizes(Stored, stored_as="ClusterSizes"):
 
     def check(self, sizes: Ints) -> None:
         """Warn if any new cluster's size is far outside the range of the calibration clusters."""
-        too_small = _SIZE_WARNING_FACTOR * sizes < self.least
-        too_large = sizes > _SIZE_WARNING_FACTOR * self.most
+        too_small = _SIZE_WARNING_FACTOR * sizes < self.smallest
+        too_large = sizes > _SIZE_WARNING_FACTOR * self.largest
         if len(unusual := sizes[too_small | too_large]):
-            tell(
+            warn_user(
                 f"{len(unusual)} cluster(s) have a size that calibration lacked, such as "
-                f"{unusual[0]} rows where it had {self.least} to {self.most}, so their "
+                f"{unusual[0]} rows where it had {self.smallest} to {self.largest}, so their "
                 "totals may not be covered. Calibrate on clusters of that size too."
             )
 
 
 @dataclass(frozen=True)
-class Waiting(Stored, stored_as="WaitingRows"):
+class PendingRows(Stored, stored_as="WaitingRows"):
     """A buffer of labelled rows, held until their cluster is complete and its total is known."""
 
     #: The cluster ID of each buffered row.
@@ -69,13 +69,15 @@ class Waiting(Stored, stored_as="WaitingRows"):
     #: (n_rows, 4).
     values: Floats
 
-    def appended(self, summaries: Shapes, y: Floats, clusters: Labels) -> "Waiting":
+    def appended(
+        self, summaries: DistributionSummaries, y: Floats, clusters: Labels
+    ) -> "PendingRows":
         """Return the buffer extended by new rows' distributions, targets and cluster IDs."""
         values = np.column_stack([y, summaries.means, summaries.half_widths, summaries.skews])
         cluster_ids = np.concatenate([self.clusters, pd.Series(clusters).astype(object).to_numpy()])
-        return Waiting(cluster_ids, np.vstack([self.values, values]))
+        return PendingRows(cluster_ids, np.vstack([self.values, values]))
 
-    def split_complete(self, complete_size: int) -> tuple["Waiting", "Waiting"]:
+    def split_complete(self, complete_size: int) -> tuple["PendingRows", "PendingRows"]:
         """Split the buffer into the rows of complete clusters, and the rows that must still wait.
 
         A cluster is complete with at least `complete_size` rows. Only the latest
@@ -85,9 +87,9 @@ class Waiting(Stored, stored_as="WaitingRows"):
         is_complete = np.bincount(codes)[codes] >= complete_size
         others = np.flatnonzero(~is_complete)[-_MAX_PENDING_ROWS:]
         return (
-            Waiting(self.clusters[is_complete], self.values[is_complete]),
-            Waiting(self.clusters[others], self.values[others]),
+            PendingRows(self.clusters[is_complete], self.values[is_complete]),
+            PendingRows(self.clusters[others], self.values[others]),
         )
 
 
-NONE_WAITING = Waiting(np.empty(0, dtype=object), np.empty((0, 4)))
+NO_PENDING_ROWS = PendingRows(np.empty(0, dtype=object), np.empty((0, 4)))

@@ -15,16 +15,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from mapie_uacqr.conformal.fitted_method import FittedRule
+from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.data.rows.clusters import intraclass_correlation
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.target.scale import winsorized, without_strays
+from mapie_uacqr.data.target.scale import clip_isolated_outliers, winsorized
 from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.estimates.requests import Estimates, Request
-from mapie_uacqr.methods.curve import CURVE_QUANTILES, curve_of
+from mapie_uacqr.methods.curve import CURVE_QUANTILES, quantile_curve
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.jobs import join_chunks, map_chunks
@@ -47,7 +47,7 @@ _MAX_OUT_OF_BAG_ROWS = 20_000
 
 
 @dataclass(frozen=True)
-class Shapes:
+class DistributionSummaries:
     """The mean, half-width and skew of the predicted distribution of each row, or of each total.
 
     All three are in the units of y.
@@ -60,20 +60,26 @@ class Shapes:
     skews: Floats
 
     @classmethod
-    def of(cls, estimates: Estimates, quantiles: Sequence[float]) -> "Shapes":
+    def from_estimates(
+        cls, estimates: Estimates, quantiles: Sequence[float]
+    ) -> "DistributionSummaries":
         """Summarize each row's distribution, interpolated from its estimates of `quantiles`."""
-        curve = curve_of(estimates, quantiles)
-        means = estimates.in_units_of_y(curve.at(_NODES)) @ _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
-        lower, upper = estimates.in_units_of_y(curve.at(_INTERVAL_Z)).T
+        curve = quantile_curve(estimates, quantiles)
+        means = (
+            estimates.in_units_of_y(curve.quantiles_at_z(_NODES))
+            @ _NODE_WEIGHTS
+            / _NODE_WEIGHTS.sum()
+        )
+        lower, upper = estimates.in_units_of_y(curve.quantiles_at_z(_INTERVAL_Z)).T
         return cls(means, half_widths=(upper - lower) / 2, skews=(upper + lower) / 2 - means)
 
     @classmethod
-    def from_batch(cls, fitted: FittedRule, batch: Batch) -> "Shapes":
+    def from_batch(cls, fitted: FittedMethod, batch: Batch) -> "DistributionSummaries":
         """Run the fitted ensemble on `batch`, and summarize each row's predicted distribution."""
         request = fitted.curve_request
 
-        def summarize(rows: slice) -> Shapes:
-            return cls.of(
+        def summarize(rows: slice) -> DistributionSummaries:
+            return cls.from_estimates(
                 fitted.ensemble.estimate(batch.take(rows), request), fitted.curve_quantiles
             )
 
@@ -81,9 +87,9 @@ class Shapes:
             summarize, fitted.chunks(batch, request), out=cls(*np.empty((3, batch.n_rows)))
         )
 
-    def take(self, rows: Ints) -> "Shapes":
+    def take(self, rows: Ints) -> "DistributionSummaries":
         """Return the summaries of the selected rows."""
-        return Shapes(self.means[rows], self.half_widths[rows], self.skews[rows])
+        return DistributionSummaries(self.means[rows], self.half_widths[rows], self.skews[rows])
 
 
 def _significant_correlation(residuals: Floats, clusters: Ints) -> float:
@@ -110,10 +116,10 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
     correlation: float = _DEFAULT_CORRELATION
     #: The cap on a total's absolute skew, as a fraction of its half-width. Near 1, one end of the
     #: interval touches the mean and its scores explode. Near 0, intervals are symmetric.
-    most_skew: float = 0.8
+    max_skew: float = 0.8
 
     @classmethod
-    def without_residuals(cls, summaries: Shapes, span: float) -> "ErrorPattern":
+    def without_residuals(cls, summaries: DistributionSummaries, span: float) -> "ErrorPattern":
         """Return a pattern with no bias and the default correlation, for lack of residuals.
 
         `span` is the robust range of y. It stands in for the mean half-width if that is zero.
@@ -121,13 +127,18 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
         return cls(floor=_HALF_WIDTH_FLOOR_FRACTION * (float(summaries.half_widths.mean()) or span))
 
     @classmethod
-    def fit(cls, summaries: Shapes, y: Floats, clusters: Ints, span: float) -> "ErrorPattern":
+    def fit(
+        cls, summaries: DistributionSummaries, y: Floats, clusters: Ints, span: float
+    ) -> "ErrorPattern":
         """Estimate the bias and the correlation from rows that the model was not trained on.
 
         `span` is the robust range of y. It stands in for the mean half-width if that is zero.
         """
         floor = cls.without_residuals(summaries, span).floor
-        residuals, half_widths = without_strays(y - summaries.means), summaries.half_widths + floor
+        residuals, half_widths = (
+            clip_isolated_outliers(y - summaries.means),
+            summaries.half_widths + floor,
+        )
         return cls(
             floor=floor,
             bias=float(residuals.sum() / half_widths.sum()),
@@ -135,7 +146,7 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
         )
 
     @classmethod
-    def out_of_bag(cls, ensemble: Ensemble, training: Sample) -> "ErrorPattern | None":
+    def from_out_of_bag(cls, ensemble: Ensemble, training: Sample) -> "ErrorPattern | None":
         """Estimate the pattern from the out-of-bag predictions for the training rows.
 
         `training.params` must hold the parameters for `predict`, not those for `fit`. Return None
@@ -143,24 +154,26 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
         """
         if training.clusters is None or not ensemble.traits.has_bags:
             return None
-        splitter = Splitter.of(training.n_rows, training.clusters)
-        bags = OutOfBag.of(ensemble, training.n_rows)
-        bags = bags.of_rows(
-            np.flatnonzero(np.isin(bags.rows, splitter.at_most(_MAX_OUT_OF_BAG_ROWS, 0)))
+        splitter = Splitter.from_clusters(training.n_rows, training.clusters)
+        bags = OutOfBag.from_ensemble(ensemble, training.n_rows)
+        bags = bags.select_rows(
+            np.flatnonzero(np.isin(bags.rows, splitter.subsample(_MAX_OUT_OF_BAG_ROWS, 0)))
         )
         if not len(bags.rows):
             return None
         batch, request = Batch(training.X, training.params), Request(curve=CURVE_QUANTILES)
 
-        def summarize(rows: slice) -> Shapes:
-            return Shapes.of(bags.own(ensemble, batch, rows, request), CURVE_QUANTILES)
+        def summarize(rows: slice) -> DistributionSummaries:
+            return DistributionSummaries.from_estimates(
+                bags.estimate_training_rows(ensemble, batch, rows, request), CURVE_QUANTILES
+            )
 
         chunks = ensemble.chunks(batch, request)._replace(n_rows=len(bags.rows))
         summaries = join_chunks(summarize, chunks)
-        clusters = splitter.one_by_one()[bags.rows]
+        clusters = splitter.cluster_codes()[bags.rows]
         return cls.fit(summaries, training.y[bags.rows], clusters, ensemble.y_span or 1.0)
 
-    def sum_by_cluster(self, rows: Shapes, clusters: Ints) -> Shapes:
+    def sum_by_cluster(self, rows: DistributionSummaries, clusters: Ints) -> DistributionSummaries:
         """Return the mean, half-width and skew of each cluster's total, given those of its rows.
 
         Half-widths combine as standard deviations do. The summed skews are multiplied by the
@@ -177,8 +190,8 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
         skew = (
             np.bincount(clusters, rows.skews - self.bias * half_widths) * (half_width / summed) ** 2
         )
-        return Shapes(
+        return DistributionSummaries(
             means=np.bincount(clusters, rows.means) + self.bias * summed,
             half_widths=half_width,
-            skews=np.clip(skew, -self.most_skew * half_width, self.most_skew * half_width),
+            skews=np.clip(skew, -self.max_skew * half_width, self.max_skew * half_width),
         )

@@ -63,7 +63,7 @@ def _letters_only(category: str) -> str:
 
 
 @dataclass(frozen=True)
-class Labels(ColumnType, stored_as="LabelColumn"):
+class Categories(ColumnType, stored_as="LabelColumn"):
     """A categorical column with any number of categories.
 
     Each row gets a category code. Categories that are numbers also yield their numeric value, and
@@ -74,17 +74,17 @@ class Labels(ColumnType, stored_as="LabelColumn"):
     levels: tuple[str | None, ...]
     #: Estimated probability that a new row has an unseen category. It is about the fraction of
     #: training rows whose category occurs only once (the Good-Turing estimate).
-    novel: float
+    unseen_probability: float
     #: Whether the categories are numbers, such as store IDs, whose value is a feature too.
-    digits: bool
+    is_numeric: bool
     #: For free text, the words that get an indicator feature. Otherwise empty.
     words: tuple[str, ...]
     #: Categories seen only in the rows set aside for calibration. They are encoded as unknown, but
     #: cause no warning.
-    expected: frozenset[str | None] = frozenset()
+    calibration_levels: frozenset[str | None] = frozenset()
 
     @classmethod
-    def of(cls, cells: DistinctValues, digits: bool) -> "Labels":
+    def fit(cls, cells: DistinctValues, digits: bool) -> "Categories":
         """Learn the categories, and any common words, from a training column."""
         counts = Counter(cells.by_row([_as_category(cell) for cell in cells.values], None).tolist())
         singleton_fraction = sum(n == 1 for n in counts.values()) / len(cells.positions)
@@ -103,12 +103,12 @@ class Labels(ColumnType, stored_as="LabelColumn"):
         unseen_probability = min(singleton_fraction + 0.5 / len(cells.positions), 1.0)
         return cls(tuple(kept), unseen_probability, digits, tuple(common[:_MAX_WORDS]))
 
-    def expecting(self, column: pd.Series) -> "Labels":
+    def allowing_categories(self, column: pd.Series) -> "Categories":
         """Return a copy that parses identically but never warns about `column`'s categories."""
-        if self.novel >= _MAX_UNSEEN_PROBABILITY:
+        if self.unseen_probability >= _MAX_UNSEEN_PROBABILITY:
             return self
         categories = frozenset(map(_as_category, DistinctValues.from_column(column).values))
-        return replace(self, expected=categories.difference(self.levels))
+        return replace(self, calibration_levels=categories.difference(self.levels))
 
     @cached_property
     def _codes(self) -> dict[str | None, int]:
@@ -155,11 +155,13 @@ class Labels(ColumnType, stored_as="LabelColumn"):
         ][:1]
         filled = [category is not None for category in categories]
         unknown = [
-            category is not None and codes == [-1] and category not in self.expected
+            category is not None and codes == [-1] and category not in self.calibration_levels
             for category, codes in zip(categories, matches, strict=True)
         ]
         for category in (
-            map(str, compress(categories, unknown)) if self.novel < _MAX_UNSEEN_PROBABILITY else ()
+            map(str, compress(categories, unknown))
+            if self.unseen_probability < _MAX_UNSEEN_PROBABILITY
+            else ()
         ):
             if "\ufffd" in category or _letters_only(category) in self._by_letters:
                 warnings.append(
@@ -168,8 +170,13 @@ class Labels(ColumnType, stored_as="LabelColumn"):
                 )
                 break
         n_filled, n_unknown = (cells.by_row(flags, False).sum() for flags in (filled, unknown))
-        mostly_unknown = n_unknown > n_filled / 2 and self.novel < _MAX_UNSEEN_PROBABILITY
-        if mostly_unknown and stats.binom.sf(n_unknown - 1, n_filled, self.novel) < 0.01:
+        mostly_unknown = (
+            n_unknown > n_filled / 2 and self.unseen_probability < _MAX_UNSEEN_PROBABILITY
+        )
+        if (
+            mostly_unknown
+            and stats.binom.sf(n_unknown - 1, n_filled, self.unseen_probability) < 0.01
+        ):
             warnings.append(
                 "has mostly categories that fit did not see, such as "
                 f"{categories[unknown.index(True)]!r} where it saw {self.levels[0]!r}. "
@@ -182,15 +189,15 @@ class Labels(ColumnType, stored_as="LabelColumn"):
         categories = [_as_category(cell) for cell in cells.values]
         matches = [self._match(category) for category in categories]
         # Word indicators for the whole batch are in memory at once, so they are stored as booleans.
-        dtype = float if self.digits else bool
-        numbers = np.zeros((len(categories) + 1, self.digits + len(self.words)), dtype)
+        dtype = float if self.is_numeric else bool
+        numbers = np.zeros((len(categories) + 1, self.is_numeric + len(self.words)), dtype)
         texts = (
             [canonical_form(category or "") for category in (*categories, None)]
             if numbers.size
             else []
         )
         for row, text in enumerate(texts):
-            if self.digits:
+            if self.is_numeric:
                 numbers[row, 0] = float(text) if _PLAIN_NUMBER.fullmatch(text) else np.nan
             else:
                 words_in_text = set(_WORD.findall(text))

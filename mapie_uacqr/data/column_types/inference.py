@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from mapie_uacqr.data.column_types.base import ColumnType, DistinctValues, Empty, is_missing_marker
-from mapie_uacqr.data.column_types.categories import Labels
+from mapie_uacqr.data.column_types.categories import Categories
 from mapie_uacqr.data.column_types.numbers import BOOLEAN_VOCABULARIES, Number, parse_number
 from mapie_uacqr.data.column_types.times import Date, Duration, looks_like_date, looks_like_duration
 from mapie_uacqr.data.column_types.vectors import Vector
@@ -34,13 +34,13 @@ def _are_identifiers(cells: DistinctValues, values: list[Any], all_numbers: bool
     return not has_marker and len(values) <= len(cells.positions) / 2
 
 
-def kind_of_column(column: pd.Series) -> ColumnType:
+def infer_column_type(column: pd.Series) -> ColumnType:
     """Return the fitted column type that parses this training column and all later batches."""
     if column.isna().all():
         return Empty()
     if holds_numbers(column):
         return Number()
-    if not isinstance(column.dtype, pd.CategoricalDtype) and (vector := Vector.of(column)):
+    if not isinstance(column.dtype, pd.CategoricalDtype) and (vector := Vector.fit(column)):
         return vector
     cells = DistinctValues.from_column(column)
     values = [value for value in cells.values if not is_missing_marker(value)]
@@ -52,7 +52,7 @@ def kind_of_column(column: pd.Series) -> ColumnType:
             cells.present
         )
 
-    if nearly_all([looks_like_date(v) for v in cells.values]) and (date := Date.of(values)):
+    if nearly_all([looks_like_date(v) for v in cells.values]) and (date := Date.fit(values)):
         return date
     if nearly_all([looks_like_duration(value) for value in cells.values]):
         return Duration()
@@ -60,13 +60,13 @@ def kind_of_column(column: pd.Series) -> ColumnType:
     numbers = [value for value, each in zip(cells.values, interpretations, strict=True) if each]
     numeric = nearly_all([bool(each) for each in interpretations])
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return Labels.of(cells, numeric)
+        return Categories.fit(cells, numeric)
     spellings = {str(value).lower() for value in values}
     if any(spellings <= pair for pair in BOOLEAN_VOCABULARIES):
         return Number()
     if not numeric:
-        return Labels.of(cells, False)
+        return Categories.fit(cells, False)
     digits = all(isinstance(value, str) and _DIGITS.fullmatch(value) for value in numbers)
     if digits and _are_identifiers(cells, values, len(numbers) == len(values)):
-        return Labels.of(cells, True)
+        return Categories.fit(cells, True)
     return Number.fit([each for each in interpretations if each])

@@ -73,9 +73,9 @@ class Number(ColumnType, stored_as="NumberColumn"):
     """A column of numbers. Booleans are 0 and 1."""
 
     #: The decimal mark, "." or ",", or None if the training rows gave no evidence for either.
-    mark: str | None = None
+    decimal_mark: str | None = None
     #: Whether the decimal mark is only a guess, in which case ambiguous cells cause a warning.
-    guessed: bool = False
+    mark_is_guessed: bool = False
 
     @classmethod
     def fit(cls, parsed: list[dict[str, float]]) -> "Number":
@@ -91,10 +91,10 @@ class Number(ColumnType, stored_as="NumberColumn"):
         has_comma = abs(ambiguous[0]["."]) > abs(ambiguous[0][","])
         some_lack_separator = len(ambiguous) < len(parsed)
         if has_comma:
-            return cls(".", guessed=not some_lack_separator)
+            return cls(".", mark_is_guessed=not some_lack_separator)
         return cls(
             "," if some_lack_separator and len(ambiguous) >= 10 else ".",
-            guessed=some_lack_separator,
+            mark_is_guessed=some_lack_separator,
         )
 
     def _parse(self, cell: Any) -> tuple[float, str | None]:
@@ -103,9 +103,9 @@ class Number(ColumnType, stored_as="NumberColumn"):
             return BOOLEAN_WORDS[cell.lower()], None
         if not (parsed := parse_number(cell)):
             return np.nan, _UNREADABLE
-        value = parsed.get(self.mark or ".", next(iter(parsed.values())))
+        value = parsed.get(self.decimal_mark or ".", next(iter(parsed.values())))
         is_ambiguous = len(set(parsed.values())) > 1 and (
-            self.guessed or (not self.mark and "," in cell)
+            self.mark_is_guessed or (not self.decimal_mark and "," in cell)
         )
         return value, _AMBIGUOUS if is_ambiguous else None
 

@@ -108,10 +108,10 @@ class Date(ColumnType, stored_as="DateColumn"):
     zone: Any
     #: The earliest and latest of a sample of the training dates, in Unix seconds. They identify the
     #: unit when a later batch gives dates as plain numbers.
-    span: tuple[float, float]
+    training_range: tuple[float, float]
 
     @classmethod
-    def of(cls, cells: list[Any]) -> "Date | None":
+    def fit(cls, cells: list[Any]) -> "Date | None":
         """Learn the date format from the distinct training values.
 
         Return None if fewer than 90% of a sample of the values parse as dates.
@@ -140,7 +140,7 @@ class Date(ColumnType, stored_as="DateColumn"):
             options.append(
                 pd.Timestamp(dt.datetime.strptime(f"{number:.0f}", "%Y%m%d")).timestamp()
             )
-        first, last = self.span
+        first, last = self.training_range
         distance, seconds = min((max(first - s, s - last), s) for s in options)
         return (seconds, None) if distance < 15 * _YEAR else (np.nan, _UNREADABLE)
 

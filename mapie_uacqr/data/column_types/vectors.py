@@ -39,7 +39,7 @@ class Vector(ColumnType, stored_as="VectorColumn"):
     length: int
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Vector | None":
+    def fit(cls, column: pd.Series) -> "Vector | None":
         """Learn the vector length, or return None unless all non-missing cells share one length."""
         lengths = set()
         for cell in column.dropna():

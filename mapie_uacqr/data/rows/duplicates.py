@@ -25,10 +25,10 @@ from mapie_uacqr.data.containers import (
 )
 from mapie_uacqr.data.rows.splitter import Fold
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: Maximum number of probe rows. Fewer give the tests less power, and more enlarge the stored model
 #: and slow the search.
@@ -71,7 +71,7 @@ def _is_readable(X: Table) -> bool:
 
 
 @dataclass(frozen=True)
-class Probes(Stored, stored_as="Probes"):
+class ProbeRows(Stored, stored_as="Probes"):
     """A few rows from one side of a split, kept to search for duplicates on the other side."""
 
     #: The positions in X of the continuous columns that distances are computed from.
@@ -83,7 +83,7 @@ class Probes(Stored, stored_as="Probes"):
     y: Floats
 
     @classmethod
-    def of(cls, sample: Sample) -> "Probes | None":
+    def from_sample(cls, sample: Sample) -> "ProbeRows | None":
         """Take evenly spaced rows as probes, or return None if no column is nearly continuous."""
         if not _is_readable(sample.X):
             return None
@@ -97,7 +97,7 @@ class Probes(Stored, stored_as="Probes"):
         ]
         if not len(columns):
             return None
-        spreads = np.array([span_of(column) for column in values[:, columns].T])
+        spreads = np.array([robust_range(column) for column in values[:, columns].T])
         return cls(columns, spreads, values[:, columns] / spreads, sample.y[rows])
 
     def _have_duplicates_in(self, others: Sample) -> bool:
@@ -140,7 +140,7 @@ class Probes(Stored, stored_as="Probes"):
     def check(self, others: Sample) -> None:
         """Warn if the probe rows have near duplicates in `others`, the other side of the split."""
         if self._have_duplicates_in(others):
-            tell(
+            warn_user(
                 "Rows have copies or near copies on both sides of a split, as after oversampling "
                 "or with repeated measurements, so the intervals will be too narrow for new rows. "
                 "Pass clusters, with one label for a row and its copies, and keep them together "
@@ -148,8 +148,8 @@ class Probes(Stored, stored_as="Probes"):
             )
 
 
-def check_copies(sample: Sample, fold: Fold) -> None:
+def check_duplicates(sample: Sample, fold: Fold) -> None:
     """Warn if the test rows of `fold` have near duplicates among its training rows."""
     rows = Sample(sample.X, sample.y)
-    if (probes := Probes.of(rows.take(fold.test))) is not None:
+    if (probes := ProbeRows.from_sample(rows.take(fold.test))) is not None:
         probes.check(rows.take(fold.train))

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mapie_uacqr.data.rows.duplicates import Probes
-from mapie_uacqr.data.tables.fingerprints import Words, number_bits, row_keys, scramble
+from mapie_uacqr.data.rows.duplicates import ProbeRows
+from mapie_uacqr.data.tables.fingerprints import UInt64s, number_bits, row_hashes, scramble
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Labels
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: Maximum number of row hashes, and of cluster hashes, that are stored. The lowest hashes are kept,
 #: which amounts to a random sample. Fewer can miss a small overlap, and more enlarge the stored
@@ -21,9 +21,9 @@ from mapie_uacqr.utils.user_warnings import tell
 _MAX_STORED_HASHES = 2**16
 
 
-def _sample_hashes(sample: Sample) -> Words:
+def _sample_hashes(sample: Sample) -> UInt64s:
     """Return a hash of each row's features and target together."""
-    return scramble(scramble(row_keys(sample.X)) + number_bits(sample.y))
+    return scramble(scramble(row_hashes(sample.X)) + number_bits(sample.y))
 
 
 def _id_as_text(cluster_id: Any) -> str:
@@ -35,7 +35,7 @@ def _id_as_text(cluster_id: Any) -> str:
     return str(cluster_id)
 
 
-def _cluster_hashes(clusters: Labels) -> Words:
+def _cluster_hashes(clusters: Labels) -> UInt64s:
     """Return a hash of each distinct cluster ID."""
     distinct = pd.Series(clusters).drop_duplicates()
     return pd.util.hash_array(
@@ -43,7 +43,7 @@ def _cluster_hashes(clusters: Labels) -> Words:
     )
 
 
-def _lowest_hashes(hashes: Words) -> Words:
+def _lowest_hashes(hashes: UInt64s) -> UInt64s:
     return np.sort(hashes)[:_MAX_STORED_HASHES].copy()
 
 
@@ -52,21 +52,24 @@ class SeenRows(Stored, stored_as="SeenRows"):
     """A compact record of the training rows, for detecting their reuse in calibration."""
 
     #: The sorted hashes of the training rows' (X, y) pairs, or the lowest ones if there are many.
-    keys: Words
+    hashes: UInt64s
     n_rows: int
     #: The hashes of the training cluster IDs, or None if no clusters were given.
-    clusters: Words | None = None
+    clusters: UInt64s | None = None
     #: A few training rows for detecting near duplicates, or None if no column is continuous.
-    probes: Probes | None = None
+    probes: ProbeRows | None = None
 
     @classmethod
-    def of(cls, sample: Sample) -> "SeenRows":
+    def from_sample(cls, sample: Sample) -> "SeenRows":
         """Record the rows and clusters of a training sample."""
         clusters = (
             None if sample.clusters is None else _lowest_hashes(_cluster_hashes(sample.clusters))
         )
         return cls(
-            _lowest_hashes(_sample_hashes(sample)), sample.n_rows, clusters, Probes.of(sample)
+            _lowest_hashes(_sample_hashes(sample)),
+            sample.n_rows,
+            clusters,
+            ProbeRows.from_sample(sample),
         )
 
     def check(self, sample: Sample) -> None:
@@ -75,12 +78,12 @@ class SeenRows(Stored, stored_as="SeenRows"):
         Only the first problem found is reported.
         """
         if fraction := self._fraction_repeated(sample):
-            tell(
+            warn_user(
                 f"About {fraction:.0%} of the calibration rows were training rows, so the "
                 "intervals will be too narrow. Calibrate on rows that fit has not seen."
             )
         elif fraction := self._fraction_of_known_clusters(sample):
-            tell(
+            warn_user(
                 f"About {fraction:.1%} of the calibration clusters had training rows too, so the "
                 "intervals will be too narrow for new clusters. Split by cluster, as "
                 "GroupShuffleSplit does, and give different clusters different labels."
@@ -104,13 +107,13 @@ class SeenRows(Stored, stored_as="SeenRows"):
         repeats.
         """
         hashes = _sample_hashes(sample)
-        hashes = hashes[hashes <= self.keys[-1]]
-        matches = self.keys[self.keys.searchsorted(hashes)] == hashes
+        hashes = hashes[hashes <= self.hashes[-1]]
+        matches = self.hashes[self.hashes.searchsorted(hashes)] == hashes
         if not matches.any():
             return 0.0
-        distinct, counts = np.unique(np.concatenate([self.keys, hashes]), return_counts=True)
+        distinct, counts = np.unique(np.concatenate([self.hashes, hashes]), return_counts=True)
         pairs = distinct[counts == 2]
-        n_crossing = np.count_nonzero(np.isin(pairs, hashes) & np.isin(pairs, self.keys))
+        n_crossing = np.count_nonzero(np.isin(pairs, hashes) & np.isin(pairs, self.hashes))
         cross_probability = 2 * sample.n_rows * self.n_rows / (sample.n_rows + self.n_rows) ** 2
         # Any table may repeat a few records, and so few would hardly affect coverage.
         is_many = n_crossing >= max(3, 0.01 * len(hashes))

@@ -15,7 +15,7 @@ from scipy import sparse, stats
 from mapie_uacqr.data.containers import as_floats, holds_numbers, iter_columns
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: Maximum number of held-out rows tested. Fewer lose power, and more add time but little power.
 _MAX_ROWS = 5000
@@ -93,7 +93,7 @@ def _sorted_blocks(sample: Sample) -> Ints:
     return np.append(0, np.cumsum(starts))
 
 
-def check_neighbours(sample: Sample, rows: Ints, errors: Floats) -> None:
+def check_serial_correlation(sample: Sample, rows: Ints, errors: Floats) -> None:
     """Warn if held-out errors are serially correlated in the user's row order.
 
     `rows` gives the position in `sample` of each error. Nothing is tested if the sample has cluster
@@ -110,7 +110,7 @@ def check_neighbours(sample: Sample, rows: Ints, errors: Floats) -> None:
     blocks = _sorted_blocks(sample)[rows]
     within = ranks - pd.Series(ranks).groupby(blocks).transform("mean").to_numpy()
     if _are_autocorrelated(within, are_adjacent & (np.diff(blocks) == 0)):
-        tell(
+        warn_user(
             "The errors of neighbouring rows are correlated, as in a series or with repeated "
             "measurements. Shuffling put neighbours on both sides of a split, so the intervals "
             "can be too narrow for new clusters or later times. Pass clusters: a label for each "

@@ -38,7 +38,7 @@ class Splitter(Stored, stored_as="Splitter"):
     clusters: Ints | None = None
 
     @classmethod
-    def of(cls, n_rows: int, clusters: Labels | None) -> "Splitter":
+    def from_clusters(cls, n_rows: int, clusters: Labels | None) -> "Splitter":
         """Return a splitter for `n_rows` rows with the given cluster IDs, which may be None."""
         if clusters is None:
             return cls(n_rows, n_rows)
@@ -61,7 +61,7 @@ class Splitter(Stored, stored_as="Splitter"):
             return clusters
         return np.flatnonzero(np.isin(self.clusters, clusters))
 
-    def clusters_with(self, codes: Ints, n_codes: int) -> Ints:
+    def count_clusters_per_code(self, codes: Ints, n_codes: int) -> Ints:
         """Return the number of clusters in which each code from 0 to `n_codes` - 1 occurs.
 
         `codes` has one integer per row, such as its category code.
@@ -83,7 +83,7 @@ class Splitter(Stored, stored_as="Splitter"):
             folds[held_out] = fold
         return self._for_rows(folds)
 
-    def one_by_one(self) -> Ints:
+    def cluster_codes(self) -> Ints:
         """Return each row's cluster code, which is also its fold in leave-one-cluster-out."""
         return self._for_rows(np.arange(self.n_clusters))
 
@@ -124,7 +124,7 @@ class Splitter(Stored, stored_as="Splitter"):
         )
         return Fold(train=self._rows_of(train), test=self._rows_of(test))
 
-    def spare(self, fraction: float, groups: Ints, reserve: int, seed: int) -> Bools:
+    def set_aside(self, fraction: float, groups: Ints, reserve: int, seed: int) -> Bools:
         """Draw `fraction` of each group's clusters at random, and return a mask of their rows.
 
         Fewer are drawn where needed to leave `reserve` clusters in the group. `groups` has each
@@ -141,7 +141,7 @@ class Splitter(Stored, stored_as="Splitter"):
             is_drawn[rng.permutation(clusters)[:count]] = True
         return self._for_rows(is_drawn)
 
-    def at_most(self, n_rows: float, seed: int) -> Ints:
+    def subsample(self, n_rows: float, seed: int) -> Ints:
         """Return the sorted positions of a random subsample of about `n_rows` rows, or of all.
 
         Whole clusters are drawn if that gives at least `MANY_CLUSTERS` of them. Otherwise single
@@ -151,11 +151,13 @@ class Splitter(Stored, stored_as="Splitter"):
             return np.arange(self.n_rows)
         fraction = n_rows / self.n_rows
         splitter = (
-            self if fraction * self.n_clusters >= MANY_CLUSTERS else Splitter.of(self.n_rows, None)
+            self
+            if fraction * self.n_clusters >= MANY_CLUSTERS
+            else Splitter.from_clusters(self.n_rows, None)
         )
         return np.sort(splitter.parts([fraction, 1 - fraction], seed)[0])
 
-    def cuts_through(self, fold: Fold) -> bool:
+    def splits_a_cluster(self, fold: Fold) -> bool:
         """Return whether any cluster has rows in both the training and the test part of `fold`."""
         if self.clusters is None:
             return False

@@ -25,7 +25,7 @@ from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.reader import TableReader
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Params, Table
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: Number of leading rows from which a column's type is described. Too few may all be missing, and
 #: too many slow down every prediction.
@@ -57,20 +57,20 @@ class Columns(Stored, stored_as="Columns"):
     #: The parser of the columns, if this package converts X to numeric features itself.
     reader: TableReader | None = None
     #: The positions of the columns that had no missing values, or None if unknown.
-    full: tuple[int, ...] | None = None
+    complete_columns: tuple[int, ...] | None = None
 
     @classmethod
-    def of(cls, X: Table) -> "Columns":
+    def from_table(cls, X: Table) -> "Columns":
         """Record the number, names and types of the columns of `X`."""
         count = X.shape[1] if len(X.shape) > 1 else None
         return cls(count, tuple(X.columns) if is_frame(X) else None, _describe_types(X))
 
     @classmethod
-    def of_training(cls, X: Table) -> "Columns":
+    def from_training_table(cls, X: Table) -> "Columns":
         """Record the columns of `X`, including which of them have no missing values."""
-        return replace(cls.of(X), full=_complete_columns(X))
+        return replace(cls.from_table(X), complete_columns=_complete_columns(X))
 
-    def read_by(self, reader: TableReader) -> "Columns":
+    def with_reader(self, reader: TableReader) -> "Columns":
         """Return a copy that also checks later tables with `reader`.
 
         If no model of the user's reads X, the types are dropped, since `reader` handles a change of
@@ -87,14 +87,14 @@ class Columns(Stored, stored_as="Columns"):
 
     def completed_by(self, X: Table) -> "Columns":
         """Return a copy whose unknown attributes are filled in from the validated table `X`."""
-        seen = Columns.of(X)
+        seen = Columns.from_table(X)
         types = self.types if self.types or self.reader else seen.types
-        full = _complete_columns(X) if self.full is None else self.full
+        full = _complete_columns(X) if self.complete_columns is None else self.complete_columns
         return Columns(
             self.count or seen.count, self.labels or seen.labels, types, self.reader, full
         )
 
-    def checked(self, X: Table, name: str, params: Params | None = None) -> Batch:
+    def checked_batch(self, X: Table, name: str, params: Params | None = None) -> Batch:
         """Validate `X` against the recorded columns, and return it as a `Batch`.
 
         Raise if the number or names of the columns differ, and warn if their contents have changed
@@ -110,7 +110,7 @@ class Columns(Stored, stored_as="Columns"):
             # order.
             X = pd.DataFrame(list(X))
             X = X[list(self.labels)] if set(X.columns) == set(self.labels) else X
-        seen = Columns.of(X)
+        seen = Columns.from_table(X)
         if self.labels and seen.labels and self.labels != seen.labels:
             raise ValueError(_describe_mismatch(self.labels, seen.labels))
         if self.count is not None and seen.count is None:
@@ -124,7 +124,7 @@ class Columns(Stored, stored_as="Columns"):
                 "as input. Pass the columns that it was fitted on."
             )
         if seen.labels is None and self.names is not None:
-            tell(
+            warn_user(
                 f"X does not have valid feature names, but {name} was fitted with feature "
                 "names. Its columns are read by position."
             )
@@ -137,22 +137,26 @@ class Columns(Stored, stored_as="Columns"):
                     and before != now
                     and (before, now) != ("numbers", _NUMBERED_CATEGORIES)
                 ):
-                    tell(
+                    warn_user(
                         f"{column} held {before} at fit, and holds {now} now. The model gets it "
                         "as it is, and may misread it. Convert it back."
                     )
         self._check_empty(X, seen)
-        parsed = None if self.reader is None else self.reader.review(X)
+        parsed = None if self.reader is None else self.reader.parse_and_warn(X)
         return Batch(X, params or {}, parsed)
 
     def _check_empty(self, X: Table, seen: "Columns") -> None:
         """Warn of each column that had no missing values in training and is all missing in `X`."""
-        if not self.full or seen.types is None or set(seen.types) == {"numbers"}:
+        if not self.complete_columns or seen.types is None or set(seen.types) == {"numbers"}:
             return
         names = column_names(X, len(seen.types))
         for position, column in enumerate(iter_columns(X)):
-            if seen.types[position] != "numbers" and position in self.full and _is_empty(column):
-                tell(
+            if (
+                seen.types[position] != "numbers"
+                and position in self.complete_columns
+                and _is_empty(column)
+            ):
+                warn_user(
                     f"{names[position]} had no missing values at fit, and is empty now. The model "
                     "has not learned what to do without it, so coverage is not guaranteed. "
                     "Restore its values."

@@ -25,15 +25,15 @@ from mapie_uacqr.data.containers import (
 from mapie_uacqr.utils.aliases import Floats, Table
 from mapie_uacqr.utils.jobs import Chunks, map_chunks
 
-Words = NDArray[np.uint64]
+UInt64s = NDArray[np.uint64]
 
 
-def scramble(values: Words) -> Words:
+def scramble(values: UInt64s) -> UInt64s:
     """Hash each 64-bit integer to another, keeping the array's shape. Zero maps to zero."""
     return pd.util.hash_array(values.ravel()).reshape(values.shape)
 
 
-def number_bits(values: Floats) -> Words:
+def number_bits(values: Floats) -> UInt64s:
     """Return the float32 bit pattern of each value, as a 64-bit integer.
 
     Rounding to float32 gives a number the same bits whether it came as float32 or float64. All NaNs
@@ -44,7 +44,7 @@ def number_bits(values: Floats) -> Words:
     return narrow.view(np.uint32).astype(np.uint64)
 
 
-def _cell_hashes(bits: Words, columns: NDArray[np.integer]) -> Words:
+def _cell_hashes(bits: UInt64s, columns: NDArray[np.integer]) -> UInt64s:
     """Hash each cell's bits together with the position of its column.
 
     A zero cell hashes to zero, so the sparse and dense forms of a row have the same sum.
@@ -73,7 +73,7 @@ def _cell_bits(cell: Any) -> int:
     return int(number_bits(np.array([number]))[0])
 
 
-def _column_bits(column: pd.Series) -> Words:
+def _column_bits(column: pd.Series) -> UInt64s:
     if holds_numbers(column):
         return number_bits(as_floats(column))
     if column.dtype.kind == "M":
@@ -82,28 +82,28 @@ def _column_bits(column: pd.Series) -> Words:
     return np.array([*map(_cell_bits, [*cells.values, ""])], dtype=np.uint64)[cells.positions]
 
 
-def _sparse_row_hashes(X: Table) -> Words:
+def _sparse_row_hashes(X: Table) -> UInt64s:
     cells = _cell_hashes(number_bits(as_floats(X.data)), X.indices)
     return np.diff(np.concatenate([np.zeros(1, np.uint64), np.cumsum(cells)])[X.indptr])
 
 
-def keys_of_bits(bits: Words) -> Words:
+def hash_encoded_rows(bits: UInt64s) -> UInt64s:
     """Return one hash per row, from encoded cells of shape (n_rows, n_columns)."""
     return _cell_hashes(bits, np.arange(bits.shape[1])).sum(axis=1)
 
 
-def _chunk_hashes(X: Table) -> Words:
+def _chunk_hashes(X: Table) -> UInt64s:
     if sparse.issparse(X):
         return _sparse_row_hashes(X)
     if holds_numbers(X):
-        return keys_of_bits(number_bits(as_floats(X).reshape(X.shape[0], row_width(X))))
-    return keys_of_bits(np.column_stack([_column_bits(column) for column in iter_columns(X)]))
+        return hash_encoded_rows(number_bits(as_floats(X).reshape(X.shape[0], row_width(X))))
+    return hash_encoded_rows(np.column_stack([_column_bits(column) for column in iter_columns(X)]))
 
 
-def row_keys(X: Table) -> Words:
+def row_hashes(X: Table) -> UInt64s:
     """Return a 64-bit hash of each row of `X`, of shape (n_rows,)."""
 
-    def hash_chunk(rows: slice) -> Words:
+    def hash_chunk(rows: slice) -> UInt64s:
         return _chunk_hashes(take_rows(X, rows))
 
     chunks = Chunks(X.shape[0], cells_per_row=2 * row_width(X))

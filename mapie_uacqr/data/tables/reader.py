@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from mapie_uacqr.data.column_types.base import ColumnType, ColumnValues, Empty
-from mapie_uacqr.data.column_types.categories import Labels
-from mapie_uacqr.data.column_types.inference import kind_of_column
+from mapie_uacqr.data.column_types.categories import Categories
+from mapie_uacqr.data.column_types.inference import infer_column_type
 from mapie_uacqr.data.column_types.numbers import Number
 from mapie_uacqr.data.column_types.vectors import holds_a_number
 from mapie_uacqr.data.containers import (
@@ -21,7 +21,7 @@ from mapie_uacqr.data.containers import (
 )
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: Maximum number of columns of a sparse matrix that are read. They are converted to a dense array,
 #: so a large value costs memory, while a small one drops informative features.
@@ -32,43 +32,45 @@ _MAX_SPARSE_COLUMNS = 1000
 class TableReader(Stored, stored_as="TableReader"):
     """A parser for whole tables, which holds the type and format of each training column."""
 
-    kinds: tuple[ColumnType, ...]
+    column_types: tuple[ColumnType, ...]
     #: For a wide sparse matrix, the positions of the columns that are read: those with the most
     #: nonzero entries. None means all columns.
-    kept: Ints | None
+    kept_columns: Ints | None
     #: Whether this reader is the only consumer of X, and so must report unreadable cells and refuse
     #: infinity. If the user's model reads X too, that model decides which values are valid.
     strict: bool
 
     @classmethod
-    def of(cls, X: Table, strict: bool) -> "TableReader":
+    def fit(cls, X: Table, strict: bool) -> "TableReader":
         """Learn the type and format of each column from the training rows."""
         kept = None
         if sparse.issparse(X) and X.shape[1] > _MAX_SPARSE_COLUMNS:
             filled = np.bincount(X.indices, minlength=X.shape[1])
             kept = np.sort(np.argsort(-filled, kind="stable")[:_MAX_SPARSE_COLUMNS])
         if not holds_numbers(X):
-            column_types = tuple(map(kind_of_column, iter_columns(X)))
+            column_types = tuple(map(infer_column_type, iter_columns(X)))
             if strict:
                 _check_nested(X, column_types)
             return cls(column_types, kept, strict)
         empty: Any = np.isnan(_numbers(_dense(X, kept))).all(axis=0)
         return cls(tuple(Empty() if is_empty else Number() for is_empty in empty), kept, strict)
 
-    def expecting(self, X: Table) -> "TableReader":
+    def allowing_categories(self, X: Table) -> "TableReader":
         """Return a copy that parses identically but never warns about the categories in `X`."""
-        if not any(isinstance(column_type, Labels) for column_type in self.kinds):
+        if not any(isinstance(column_type, Categories) for column_type in self.column_types):
             return self
-        pairs = zip(self.kinds, iter_columns(X), strict=True)
-        column_types = (k.expecting(column) if isinstance(k, Labels) else k for k, column in pairs)
-        return replace(self, kinds=tuple(column_types))
+        pairs = zip(self.column_types, iter_columns(X), strict=True)
+        column_types = (
+            k.allowing_categories(column) if isinstance(k, Categories) else k for k, column in pairs
+        )
+        return replace(self, column_types=tuple(column_types))
 
     @cached_property
     def only_numbers(self) -> bool:
         """Whether every training column was numeric."""
-        return all(isinstance(column_type, Number) for column_type in self.kinds)
+        return all(isinstance(column_type, Number) for column_type in self.column_types)
 
-    def review(self, X: Table) -> "ParsedColumns | None":
+    def parse_and_warn(self, X: Table) -> "ParsedColumns | None":
         """Warn of ambiguous or unreadable values in a whole batch.
 
         Return the columns that were parsed for this check, so that `read` can reuse them, or None
@@ -76,31 +78,31 @@ class TableReader(Stored, stored_as="TableReader"):
         """
         if sparse.issparse(X) or (self.only_numbers and holds_numbers(X)):
             return None
-        names, parsed_columns = column_names(X, len(self.kinds)), {}
+        names, parsed_columns = column_names(X, len(self.column_types)), {}
         for position, (column_type, column) in enumerate(
-            zip(self.kinds, iter_columns(X), strict=False)
+            zip(self.column_types, iter_columns(X), strict=False)
         ):
             is_plain = isinstance(column_type, Number) and holds_numbers(column)
-            if isinstance(column_type, Labels) or (self.strict and not is_plain):
+            if isinstance(column_type, Categories) or (self.strict and not is_plain):
                 parsed_columns[position] = column_type.read(column)
                 for warning in parsed_columns[position].warnings:
-                    tell(f"{names[position]} {warning}")
+                    warn_user(f"{names[position]} {warning}")
         return ParsedColumns(self, parsed_columns)
 
     def _parse_columns(self, X: Table, parsed: "ParsedColumns | None") -> list[ColumnValues]:
         """Return the parsed values of each column, or a single block if all are numeric."""
-        X = _dense(X, self.kept)
+        X = _dense(X, self.kept_columns)
         if self.only_numbers and holds_numbers(X):
             return [ColumnValues(_numbers(X))]
         known = parsed.columns if parsed is not None and parsed.reader is self else {}
         return [
             known[position] if position in known else column_type.read(column)
             for position, (column_type, column) in enumerate(
-                zip(self.kinds, iter_columns(X), strict=True)
+                zip(self.column_types, iter_columns(X), strict=True)
             )
         ]
 
-    def read(self, X: Table, parsed: "ParsedColumns | None" = None) -> "Content":
+    def read(self, X: Table, parsed: "ParsedColumns | None" = None) -> "TableValues":
         """Return the numeric features and the category codes of `X`.
 
         No warning is given, because `X` may be one of many chunks of a batch: `parse_and_warn` does
@@ -116,23 +118,23 @@ class TableReader(Stored, stored_as="TableReader"):
                 source_columns = (
                     np.repeat(range(len(found)), widths) if len(found) > 1 else range(widths[0])
                 )
-                name = column_names(X, len(self.kinds))[
+                name = column_names(X, len(self.column_types))[
                     source_columns[infinite.any(axis=0).argmax()]
                 ]
                 raise ValueError(
                     f"{name} of X contains infinity. Replace it by a number, or by NaN if missing."
                 )
             numbers[infinite] = np.nan
-        return Content(numbers, [each.codes for each in found if each.codes is not None])
+        return TableValues(numbers, [each.codes for each in found if each.codes is not None])
 
 
-class Content(NamedTuple):
+class TableValues(NamedTuple):
     """The parsed contents of a table: numeric features and category codes."""
 
     #: The numeric features, of shape (n_rows, n_features), with NaN for missing values.
     numbers: Floats
     #: One array of category codes, of shape (n_rows,), for each categorical column.
-    labels: list[Ints]
+    category_codes: list[Ints]
 
 
 @dataclass(frozen=True)
@@ -153,8 +155,8 @@ def _check_nested(X: Table, column_types: tuple[ColumnType, ...]) -> None:
     """Warn of cells that hold dicts or ragged lists of numbers, which are read as categories."""
     columns = zip(column_names(X, len(column_types)), column_types, iter_columns(X), strict=True)
     for name, column_type, column in columns:
-        if isinstance(column_type, Labels) and any(map(holds_a_number, column.head(100))):
-            tell(
+        if isinstance(column_type, Categories) and any(map(holds_a_number, column.head(100))):
+            warn_user(
                 f"{name} holds records, or lists of unequal length, whose numbers go "
                 "unused. Give each number a column of its own, or summarize them."
             )

@@ -41,7 +41,7 @@ class Sample:
             clusters=None if self.clusters is None else self.clusters[rows],
         )
 
-    def without_weightless(self) -> "Sample":
+    def without_zero_weights(self) -> "Sample":
         """Return the sample without its rows of weight zero, which MAPIE also drops."""
         if self.weights is None or self.weights.all():
             return self
@@ -52,7 +52,7 @@ class Sample:
 
         If all remaining weights are equal, they are replaced by None.
         """
-        kept = self.without_weightless()
+        kept = self.without_zero_weights()
         weights = kept.weights
         if weights is None or np.ptp(weights) == 0:
             return replace(kept, weights=None)

@@ -15,10 +15,10 @@ from mapie_uacqr.data.containers import (
 )
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 
-def per_row(params: Params, n_rows: int) -> Params:
+def per_row_params(params: Params, n_rows: int) -> Params:
     """Return the keyword arguments in `params` whose values have one entry for each row."""
 
     def has_rows(value: Any) -> bool:
@@ -31,15 +31,17 @@ def per_row(params: Params, n_rows: int) -> Params:
     return {name: value for name, value in params.items() if has_rows(value)}
 
 
-def for_all_rows(params: Params, n_rows: int) -> Params:
+def row_independent_params(params: Params, n_rows: int) -> Params:
     """Return the keyword arguments that are not per-row, and so also apply to later batches."""
-    row_specific = per_row(params, n_rows)
+    row_specific = per_row_params(params, n_rows)
     return {name: value for name, value in params.items() if name not in row_specific}
 
 
 def take_params(params: Params, rows: slice | Ints, n_rows: int) -> Params:
     """Return `params` with each per-row argument reduced to the selected rows."""
-    taken = {name: take_rows(as_table(v), rows) for name, v in per_row(params, n_rows).items()}
+    taken = {
+        name: take_rows(as_table(v), rows) for name, v in per_row_params(params, n_rows).items()
+    }
     return params | taken
 
 
@@ -52,7 +54,7 @@ def check_length(name: str, length: int, n_rows: int) -> None:
         )
 
 
-def check_order(X: Table, by_row: Params) -> None:
+def check_index_order(X: Table, by_row: Params) -> None:
     """Warn if a pandas input has the same index as `X` but in a different order.
 
     Inputs are paired with X by position, so the rows would probably be mismatched. `by_row` maps
@@ -70,7 +72,7 @@ def check_order(X: Table, by_row: Params) -> None:
             and index.nlevels == X.index.nlevels
             and X.index.isin(index).all()
         ):
-            tell(
+            warn_user(
                 f"X and {name} have the same index in different orders, and are paired by "
                 f"position. To pair them by index, pass {name}.loc[X.index]. If the positions are "
                 f"right, pass {name}.to_numpy()."
@@ -114,7 +116,7 @@ def time_unit_factor(time_unit: str | None, y: ArrayLike) -> float:
     return float((own / wanted)[0])
 
 
-def labelled(X: Any, y: ArrayLike, time_unit: str | None = None) -> tuple[Table, Floats]:
+def validate_X_y(X: Any, y: ArrayLike, time_unit: str | None = None) -> tuple[Table, Floats]:
     """Validate X and a single finite target, and return X as a table and y as a float64 copy.
 
     Durations and dates are expressed in `time_unit`, the unit of the training targets.
@@ -124,7 +126,7 @@ def labelled(X: Any, y: ArrayLike, time_unit: str | None = None) -> tuple[Table,
     X = as_table(X)
     if X.shape[0] == 0:
         raise ValueError(f"Found array with 0 sample(s) (shape={X.shape}). Pass at least one row.")
-    check_order(X, {"y": y})
+    check_index_order(X, {"y": y})
     return X, as_column(y, "y", X.shape[0]) * time_unit_factor(time_unit, y)
 
 

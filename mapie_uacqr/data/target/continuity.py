@@ -55,22 +55,22 @@ class Bins(Stored, stored_as="Steps"):
     highest: float = math.inf
     #: Whether the minimum width of a point mass's bin is halved. That suffices for a model whose
     #: predicted quantiles are training targets, and so already fall exactly on the point masses.
-    is_halved: bool = False
+    halves_min_width: bool = False
     #: Minimum slope of the predicted quantile function in its tails, in units of y per z-score.
-    least_slope: float = 0.0
+    min_slope: float = 0.0
     #: A point mass that holds a fraction p of the targets has a bin of minimum half-width p * span
     #: times this factor. The default gives roughly the bin of probability p at the centre of a
     #: normal distribution. Narrower bins understate the probability of the point mass, and wider
     #: bins take probability from nearby values.
-    per_share: float = 0.2
+    half_width_factor: float = 0.2
     #: If the smallest or largest observed target is a point mass and y has no limit on that side,
     #: its bin extends outward by this multiple of `span`. A small value puts quantiles beyond the
     #: point mass, and a large one holds real extrapolation back at the point mass.
-    past_an_end: float = 0.45
+    open_end_width: float = 0.45
     #: The map returns to the identity at this multiple of the distance from an outermost point mass
     #: to its bin's outer edge. It must exceed 1. A value near 1 squeezes the neighbouring values
     #: together, and a large one distorts distant values.
-    fade: float = 3.0
+    transition_factor: float = 3.0
 
     @cached_property
     def _knots(self) -> _Knots | None:
@@ -82,11 +82,16 @@ class Bins(Stored, stored_as="Steps"):
         if not (masses := self.point_masses):
             return None
         values, integer_half_width = masses.values, 0.5 if self.is_whole else 0.0
-        min_half_width = self.per_share * self.span * masses.shares / (2 if self.is_halved else 1)
-        below, above = masses.room_below, masses.room_above
+        min_half_width = (
+            self.half_width_factor
+            * self.span
+            * masses.fractions
+            / (2 if self.halves_min_width else 1)
+        )
+        below, above = masses.half_gap_below, masses.half_gap_above
         is_open = np.isinf([[self.lowest], [self.highest]])
         outer_below, outer_above = np.where(
-            is_open, self.past_an_end * self.span, 2 * min_half_width
+            is_open, self.open_end_width * self.span, 2 * min_half_width
         )
         down = np.where(below > 0, np.maximum(below, min_half_width * (above > 0)), outer_below)
         up = np.where(above > 0, np.maximum(above, min_half_width * (below > 0)), outer_above)
@@ -94,8 +99,8 @@ class Bins(Stored, stored_as="Steps"):
         lower_edges = np.maximum(values - np.maximum(down, integer_half_width), halfway[:-1])
         upper_edges = np.minimum(values + np.maximum(up, integer_half_width), halfway[1:])
         before = values - integer_half_width if self.is_whole else np.nextafter(values, -np.inf)
-        first = min(values[0] - self.fade * (values[0] - lower_edges[0]), before[0])
-        last = values[-1] + self.fade * (upper_edges[-1] - values[-1])
+        first = min(values[0] - self.transition_factor * (values[0] - lower_edges[0]), before[0])
+        last = values[-1] + self.transition_factor * (upper_edges[-1] - values[-1])
         return _Knots(
             targets=np.concatenate(
                 [[first], np.column_stack([before, values + integer_half_width]).ravel(), [last]]
@@ -118,7 +123,7 @@ class Bins(Stored, stored_as="Steps"):
             return values
         return _interpolate(values, self._knots.targets, self._knots.latent)
 
-    def stop_of(self, y: Floats) -> Floats:
+    def upper_edge(self, y: Floats) -> Floats:
         """Return the latent value u for each `y` such that P(Y <= y) = F(u), for a latent CDF F.
 
         If `y` has a bin, u is the bin's upper edge.
@@ -126,7 +131,7 @@ class Bins(Stored, stored_as="Steps"):
         upper_edges = self._to_latent(np.floor(y) + 0.5 if self.is_whole else y)
         return np.where(y >= self.highest, np.inf, np.where(y < self.lowest, -np.inf, upper_edges))
 
-    def start_of(self, y: Floats) -> Floats:
+    def lower_edge(self, y: Floats) -> Floats:
         """Return the lower edge of each target's bin on the latent axis.
 
         For a target without a bin, the lower and upper edges coincide.
@@ -137,7 +142,7 @@ class Bins(Stored, stored_as="Steps"):
             below = np.where(np.isin(y, self.point_masses.values), np.nextafter(y, -np.inf), y)
         return np.where(y <= self.lowest, -np.inf, self._to_latent(below))
 
-    def value_at(self, latent: Floats) -> Floats:
+    def to_target_values(self, latent: Floats) -> Floats:
         """Map latent values back to values of y. Each bin includes its upper edge."""
         knots, values = self._knots, latent
         if knots is not None:

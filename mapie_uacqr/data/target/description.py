@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mapie_uacqr.data.tables.validation import as_column, labelled, time_unit_factor
+from mapie_uacqr.data.tables.validation import as_column, time_unit_factor, validate_X_y
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.data.target.scale import winsorized
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Table
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: The user is warned if more than this fraction of a batch's point predictions lie well past a
 #: learned limit. A smaller value warns of a few unusual rows, and a larger one lets a wrong limit
@@ -70,14 +70,14 @@ class Target(Stored, stored_as="Target"):
     leeway: tuple[float, float] = (math.inf, math.inf)
 
     @classmethod
-    def of(cls, y_range: Any, time_unit: str | None) -> "Target":
+    def from_y_range(cls, y_range: Any, time_unit: str | None) -> "Target":
         """Validate `y_range`, and return a description with nothing learned from targets yet."""
         if y_range is None or (isinstance(y_range, str) and y_range == "auto"):
             return cls(time_unit=time_unit)
         lower, upper = _given_range(y_range)
         return cls(lower=lower, upper=upper, time_unit=time_unit)
 
-    def learning(
+    def with_seen_targets(
         self, seen: SeenTargets, y_range: Any, *, by_default: bool, keeps_points: bool = False
     ) -> "Target":
         """Return a copy that holds the observed properties `seen`, and which of them to enforce.
@@ -96,9 +96,9 @@ class Target(Stored, stored_as="Target"):
             keeps_points=keeps_points,
         )
 
-    def after(self, y: Floats) -> "Target":
+    def updated_with(self, y: Floats) -> "Target":
         """Return a copy without the learned restrictions that the new targets `y` violate."""
-        return self if self.seen is None else replace(self, seen=self.seen.after(y))
+        return self if self.seen is None else replace(self, seen=self.seen.updated_with(y))
 
     def without(self, properties: Collection[str]) -> "Target":
         """Return a copy without the named restrictions, which are fields of `SeenTargets`."""
@@ -149,9 +149,9 @@ class Target(Stored, stored_as="Target"):
         """Return the two limits, rounded inward if y is restricted to integers."""
         return (np.ceil(lowest), np.floor(highest)) if self.is_whole else (lowest, highest)
 
-    def labelled(self, X: Any, y: ArrayLike) -> tuple[Table, Floats]:
+    def validate_X_y(self, X: Any, y: ArrayLike) -> tuple[Table, Floats]:
         """Validate and return X and y. Raise if a target is outside the user's `y_range`."""
-        X, y = labelled(X, y, self.time_unit)
+        X, y = validate_X_y(X, y, self.time_unit)
         if len(outside := np.flatnonzero((y < self.lower) | (y > self.upper))):
             raise ValueError(
                 f"y is outside y_range=({self.lower:g}, {self.upper:g}) in {len(outside)} row(s), "
@@ -160,7 +160,7 @@ class Target(Stored, stored_as="Target"):
             )
         return X, y
 
-    def thresholds(self, y: ArrayLike, n_rows: int) -> Floats:
+    def validate_cdf_values(self, y: ArrayLike, n_rows: int) -> Floats:
         """Validate the values of y at which a CDF is evaluated, and return shape (n_rows,).
 
         `y` is a scalar or has one value per row, and may be infinite.
@@ -180,7 +180,7 @@ class Target(Stored, stored_as="Target"):
             (self.highest, points > self.highest + above),
         ):
             if is_past.sum() > _MAX_FRACTION_PAST_LIMIT * len(points):
-                tell(
+                warn_user(
                     f"In {is_past.mean():.0%} of these rows the model predicts well past "
                     f"{limit:g}, a limit that was learned from the targets, and at which results "
                     "are cut off. If y can pass it, set y_range=(None, None) and calibrate again. "
@@ -198,7 +198,7 @@ class Target(Stored, stored_as="Target"):
         lower, upper = self._rounded(self.lower, self.upper)
         return np.clip(np.where(np.isinf(values), values, inside), n_rows * lower, n_rows * upper)
 
-    def possible_points(self, points: Floats) -> Floats:
+    def clip_predictions(self, points: Floats) -> Floats:
         """Clip point predictions to the range of y in place, and return them.
 
         They are means or medians, so they are not rounded to integers. The user is warned if many
@@ -209,7 +209,7 @@ class Target(Stored, stored_as="Target"):
             return np.clip(points, self.lower, self.upper, out=points)
         return np.clip(points, self.lowest, self.highest, out=points)
 
-    def possible_intervals(self, intervals: Floats, n_rows: Any = 1) -> Floats:
+    def restrict_intervals(self, intervals: Floats, n_rows: Any = 1) -> Floats:
         """Clip intervals for a sum of `n_rows` targets to its range, and round them if required.
 
         For an integer target, the bounds are rounded inward. An interval that contains no integer

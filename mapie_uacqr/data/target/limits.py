@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mapie_uacqr.data.target.point_masses import MIN_CLUSTERS, PointMasses, clusters_per_value
-from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
@@ -56,7 +56,7 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
     span: float
 
     @classmethod
-    def of(cls, y: Floats, clusters: Labels | None = None) -> "SeenTargets":
+    def from_targets(cls, y: Floats, clusters: Labels | None = None) -> "SeenTargets":
         """Learn the properties of `y`. Equal targets in one cluster count only once."""
         distinct, counts = np.unique(y), clusters_per_value(y, clusters)
         return cls(
@@ -64,11 +64,11 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
             all_whole=bool((distinct == np.round(distinct)).all()),
             lowest=float(distinct[0]) if _is_limit(counts) else -math.inf,
             highest=float(distinct[-1]) if _is_limit(counts[::-1]) else math.inf,
-            point_masses=PointMasses.of(y, clusters),
-            span=span_of(y),
+            point_masses=PointMasses.from_targets(y, clusters),
+            span=robust_range(y),
         )
 
-    def after(self, y: Floats) -> "SeenTargets":
+    def updated_with(self, y: Floats) -> "SeenTargets":
         """Return a copy without the restrictions that the new targets `y` violate."""
         return replace(
             self,
@@ -83,7 +83,7 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
         return replace(self, **{name: _UNRESTRICTED[name] for name in properties})
 
 
-def broken_once(y: Floats, clusters: Labels | None) -> set[str]:
+def restrictions_violated_once(y: Floats, clusters: Labels | None) -> set[str]:
     """Return the names of the `SeenTargets` restrictions that only one row or cluster prevents.
 
     These restrictions are not learned from all of `y`, but would be after leaving out the cluster
@@ -93,8 +93,8 @@ def broken_once(y: Floats, clusters: Labels | None) -> set[str]:
     suspects = {y.argmin(), y.argmax(), np.abs(y - np.round(y)).argmax()}
     parts = (codes != codes[row] for row in suspects)
     seen, others = (
-        SeenTargets.of(y, codes),
-        [SeenTargets.of(y[p], codes[p]) for p in parts if p.any()],
+        SeenTargets.from_targets(y, codes),
+        [SeenTargets.from_targets(y[p], codes[p]) for p in parts if p.any()],
     )
     return {
         name

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.data.target.windows import in_blocks
+from mapie_uacqr.data.target.windows import merge_overlapping_windows
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
@@ -41,7 +41,7 @@ def clusters_per_value(y: Floats, clusters: Labels | None) -> Ints:
 
     Without clusters, rows are counted. Overlapping backtest windows are first merged into blocks.
     """
-    if (clusters := in_blocks(y, clusters)) is not None:
+    if (clusters := merge_overlapping_windows(y, clusters)) is not None:
         y = y[~pd.MultiIndex.from_arrays([y, pd.factorize(clusters)[0]]).duplicated()]
     return np.unique(y, return_counts=True)[1]
 
@@ -53,14 +53,14 @@ class PointMasses(Stored, stored_as="Piles"):
     #: The locations of the point masses, in ascending order.
     values: Floats
     #: The fraction of the targets that equal each point mass.
-    shares: Floats
+    fractions: Floats
     #: Half the distance from each point mass to the next lower observed target, or 0 if none.
-    room_below: Floats
+    half_gap_below: Floats
     #: Half the distance from each point mass to the next higher observed target, or 0 if none.
-    room_above: Floats
+    half_gap_above: Floats
 
     @classmethod
-    def of(cls, y: Floats, clusters: Labels | None = None) -> "PointMasses":
+    def from_targets(cls, y: Floats, clusters: Labels | None = None) -> "PointMasses":
         """Find the values of `y` that are frequent enough, and occur in enough clusters."""
         distinct, counts = np.unique(y, return_counts=True)
         is_common = counts >= _MIN_FRACTION * len(y)
@@ -74,10 +74,10 @@ class PointMasses(Stored, stored_as="Piles"):
     @property
     def _tie_probability(self) -> float:
         """The probability that two independent targets fall on the same point mass."""
-        return float(self.shares @ self.shares)
+        return float(self.fractions @ self.fractions)
 
     @property
-    def share_of_misses(self) -> Fraction:
+    def miscoverage_fraction(self) -> Fraction:
         """The fraction of the miscoverage rate that calibration may use to narrow an interval.
 
         An interval endpoint that rests on a point mass may never be exceeded. Narrowing the model's
@@ -87,14 +87,14 @@ class PointMasses(Stored, stored_as="Piles"):
         """
         return Fraction((1 - math.sqrt(self._tie_probability)) ** 2).limit_denominator(1000)
 
-    def least_spread(self, span: float) -> float:
+    def min_spread(self, span: float) -> float:
         """Return the lower bound on a spread or width that a conformity score divides by.
 
         `span` is the robust range of y, and the result is in units of y.
         """
         return span * max(_MIN_SPREAD, _SPREAD_PER_TIE * self._tie_probability)
 
-    def least_slope(self, span: float) -> float:
+    def min_slope(self, span: float) -> float:
         """Return the lower bound on a quantile function's tail slope, in units of y per z-score.
 
         `span` is the robust range of y.
@@ -109,9 +109,13 @@ class PointMasses(Stored, stored_as="Piles"):
         """
         if not self:
             return estimates
-        index = np.maximum((self.values - self.room_below).searchsorted(estimates, "right") - 1, 0)
+        index = np.maximum(
+            (self.values - self.half_gap_below).searchsorted(estimates, "right") - 1, 0
+        )
         distance = estimates - self.values[index]
-        is_near = (-self.room_below[index] <= distance) & (distance <= self.room_above[index])
+        is_near = (-self.half_gap_below[index] <= distance) & (
+            distance <= self.half_gap_above[index]
+        )
         return np.where(is_near & (np.abs(distance) <= reach), self.values[index], estimates)
 
 

@@ -46,7 +46,7 @@ def _last_before_gap(ordered: Floats, count: int) -> float:
     return top[gaps[0]] if len(gaps) else top[-1]
 
 
-def without_strays(y: Floats) -> Floats:
+def clip_isolated_outliers(y: Floats) -> Floats:
     """Return `y` with isolated outliers, such as typos, clipped to the range of the other values.
 
     Only a few values beyond a very wide gap are clipped, so a heavy tail is left unchanged.
@@ -63,14 +63,14 @@ def winsorized(y: Floats) -> Floats:
     count = _max_outliers(y)
     low, high = np.sort(y)[[count, -count - 1]]
     if low == high:
-        return without_strays(y)
+        return clip_isolated_outliers(y)
     return np.clip(y, low - _FENCE_FACTOR * (high - low), high + _FENCE_FACTOR * (high - low))
 
 
-def span_of(y: Floats) -> float:
+def robust_range(y: Floats) -> float:
     """Return the range of `y` after clipping outliers, which is always positive.
 
     If that range is zero, return the absolute value of the constant, or 1 if the constant is zero.
     """
-    y = winsorized(without_strays(y))
+    y = winsorized(clip_isolated_outliers(y))
     return float(np.ptp(y) or abs(y[0]) or 1.0)

@@ -41,7 +41,7 @@ def _pairs_by_cluster(y: Floats, codes: Ints) -> sparse.csr_array | None:
     )
 
 
-def in_blocks(y: Floats, clusters: Labels | None) -> Labels | None:
+def merge_overlapping_windows(y: Floats, clusters: Labels | None) -> Labels | None:
     """Return cluster IDs in which overlapping windows are merged into blocks of successive ones.
 
     `clusters` is returned unchanged unless at least half of the clusters overlap with another.

@@ -18,7 +18,7 @@ from scipy import stats
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.scale import winsorized
-from mapie_uacqr.ensembles.features.targets import rounded, scaling_of
+from mapie_uacqr.ensembles.features.targets import robust_scaling, round_standardized
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
@@ -80,7 +80,7 @@ def _summarize_nearest(
 
 
 @dataclass(frozen=True)
-class Adjacent(Stored, stored_as="Adjacent"):
+class AdjacentRows(Stored, stored_as="Adjacent"):
     """The training rows sorted by one feature, for looking up the targets nearest to any row."""
 
     #: The position of the feature along which the residuals are autocorrelated.
@@ -91,25 +91,28 @@ class Adjacent(Stored, stored_as="Adjacent"):
     targets: Floats32
     #: Shape (n_training_rows, 4): the result of `look_up` for each training row, computed from the
     #: rows of the other folds.
-    held_out: Floats32
+    held_out_features: Floats32
     #: The distance along the selected feature beyond which a training row says little about
     #: another row's target.
-    reach: float
+    radius: float
     #: The number of nearest training rows whose targets are summarized.
-    count: int
+    n_adjacent: int
 
     @classmethod
-    def of(cls, numeric: Sample, errors: Floats, seed: int) -> "Adjacent | None":
+    def fit(cls, numeric: Sample, errors: Floats, seed: int) -> "AdjacentRows | None":
         """Select the column of `numeric.X` along which held-out `errors` are most autocorrelated.
 
         Return None if no column's autocorrelation is both significant and large enough to matter.
         """
-        splitter, n_columns = Splitter.of(numeric.n_rows, numeric.clusters), numeric.X.shape[1]
+        splitter, n_columns = (
+            Splitter.from_clusters(numeric.n_rows, numeric.clusters),
+            numeric.X.shape[1],
+        )
         if splitter.n_clusters < _N_FOLDS or not n_columns or not np.ptp(errors):
             return None
         # Shuffle, so that tied values do not inherit an autocorrelation from the table's row order.
         rows = np.random.default_rng(seed).permutation(numeric.n_rows)
-        errors, clusters = stats.zscore(errors[rows]), splitter.one_by_one()[rows]
+        errors, clusters = stats.zscore(errors[rows]), splitter.cluster_codes()[rows]
         correlations = [_autocorrelation(each[rows], errors, clusters) for each in numeric.X.T]
         critical = stats.norm.isf(_SIGNIFICANCE_LEVEL / n_columns) / math.sqrt(numeric.n_rows)
         if max(correlations) < max(_MIN_CORRELATION, critical):
@@ -118,8 +121,8 @@ class Adjacent(Stored, stored_as="Adjacent"):
         column = int(np.argmax(correlations))
         rows = rows[np.argsort(numeric.X[rows, column], kind="stable")]
         values = numeric.X[rows, column].astype(np.float32)
-        standardized = scaling_of(numeric.y).forward(winsorized(numeric.y))
-        targets = rounded(standardized[rows]).astype(np.float32)
+        standardized = robust_scaling(numeric.y).forward(winsorized(numeric.y))
+        targets = round_standardized(standardized[rows]).astype(np.float32)
         folds, held_out = splitter.folds(_N_FOLDS, seed)[rows], np.empty((len(rows), 4), np.float32)
         for fold, in_fold in positions_by_code(folds).items():
             others = folds != fold
@@ -137,10 +140,10 @@ class Adjacent(Stored, stored_as="Adjacent"):
         `training_rows`, get features from the other folds only.
         """
         if training_rows is not None:
-            return self.held_out[training_rows]
+            return self.held_out_features[training_rows]
         queries = features[:, self.column].astype(np.float32)
-        return _summarize_nearest(self.values, self.targets, queries, self.count)
+        return _summarize_nearest(self.values, self.targets, queries, self.n_adjacent)
 
     def relative_distances(self, looked_up: Floats32) -> Floats:
         """Return the nearest training row's distance over `radius`, given `look_up`'s result."""
-        return looked_up[:, -1].astype(float) / (self.reach + 1e-12)
+        return looked_up[:, -1].astype(float) / (self.radius + 1e-12)

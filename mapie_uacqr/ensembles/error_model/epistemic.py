@@ -29,14 +29,14 @@ from sklearn.linear_model import RidgeCV
 
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.error_model.neighbours import Neighbours, Search, estimate_slopes
-from mapie_uacqr.ensembles.features.targets import rounded
+from mapie_uacqr.ensembles.error_model.neighbours import Neighbours, SearchSettings, estimate_slopes
+from mapie_uacqr.ensembles.features.targets import round_standardized
 from mapie_uacqr.ensembles.forests.placement import Widening
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
 #: The standard deviation of a centred normal distribution over its mean absolute value.
-NORMAL = math.sqrt(math.pi / 2)
+STD_PER_MEAN_ABS = math.sqrt(math.pi / 2)
 #: The maximum number of training rows in the nearest-neighbour index, and in the linear fit to the
 #: predictions. With fewer, well-covered regions look sparse. More slow down every prediction.
 _MAX_REFERENCE_ROWS = 4096
@@ -80,8 +80,8 @@ def _maximize_posterior(
     coefficients have log-normal priors. A free factor on the noise variance is fitted too. The
     coefficients are returned relative to that factor, since calibration sets the overall width.
     """
-    noise_variances = (NORMAL * held_out.mean_abs_errors) ** 2
-    abs_errors = NORMAL * np.abs(held_out.errors)
+    noise_variances = (STD_PER_MEAN_ABS * held_out.mean_abs_errors) ** 2
+    abs_errors = STD_PER_MEAN_ABS * np.abs(held_out.errors)
 
     def loss_and_gradient(logs: Floats) -> tuple[float, Floats]:
         # logs[0] is the log factor on the noise. The others are log(coefficient / prior median).
@@ -112,7 +112,7 @@ def _fit_linear_approximation(X: Floats, points: Floats) -> tuple[Floats, float]
 
 
 @dataclass(frozen=True)
-class Doubt(Stored, stored_as="Doubt"):
+class EpistemicUncertainty(Stored, stored_as="Doubt"):
     """A fitted model of the point prediction's error as a function of distance from the data.
 
     Its methods take standardized features `X`, standardized point predictions `points`, and the
@@ -122,46 +122,46 @@ class Doubt(Stored, stored_as="Doubt"):
     """
 
     #: The positions of the features along which distances are measured.
-    features: Ints
+    feature_indices: Ints
     #: The root mean square slope of y along each of the features in `feature_indices`.
     slopes: Floats
     #: Whether the table has categorical features. The last column of X is then the standard
     #: deviation of the effect of a category that training lacked: see `TableFeatures`.
-    has_labels: bool
+    has_categories: bool
     #: The subsample of training rows to which distances are measured, in the selected features.
-    rows: Floats
+    reference_rows: Floats
     #: The positions of `reference_rows` among all training rows.
-    positions: Ints
+    reference_positions: Ints
     #: Each training row's fold. A training row's neighbours are sought in the other folds only.
     folds: Ints
     #: The coefficients of a linear regression of the point predictions on X, intercept last.
-    line: Floats
+    linear_fit: Floats
     #: The root mean square deviation of the point predictions from their linear approximation.
-    bend: float
+    nonlinearity: float
     #: The training rows' average of the mean absolute error that the residual forest predicts.
-    mean_size: float
+    average_abs_error: float
     #: The epistemic uncertainty is proportional to a row's mean absolute error up to this cap.
-    most_size: float
+    max_abs_error: float
     #: The training rows' median squared joint distance to their neighbours. Only the excess over it
     #: counts, since errors at ordinary distances are part of the residual forest's noise level.
-    usual: float = 0.0
+    median_squared_distance: float = 0.0
     #: The variance coefficients: one for each selected feature's distance, one for the joint
     #: distance, and one for unknown categories. None if all held-out errors are zero.
-    factors: Floats | None = None
+    coefficients: Floats | None = None
     #: The epistemic standard deviation saturates at about this multiple of the predictions'
     #: nonlinearity, and no ensemble member's exceeds this multiple of the saturation level. A lower
     #: multiple under-covers far from the data, and a higher one gives needlessly wide intervals.
-    most_bend: float = 1.5
+    saturation_factor: float = 1.5
     #: The range of the multiples of the widening that the ensemble members apply. The lower end is
     #: positive because calibration rows are seldom far from the data, and may select the narrowest
     #: member. A low upper end limits what calibration can add, and a high one makes steps coarse.
-    shares: tuple[float, float] = (0.5, 3.5)
-    search: Search = field(default_factory=Search)
+    multiplier_range: tuple[float, float] = (0.5, 3.5)
+    search: SearchSettings = field(default_factory=SearchSettings)
 
     @classmethod
     def fit(
         cls, sample: Sample, held_out: HeldOutErrors, *, has_categories: bool, seed: int
-    ) -> "Doubt":
+    ) -> "EpistemicUncertainty":
         """Select the features, index the training rows, and fit the coefficients to the errors.
 
         `sample` holds the standardized features of all training rows.
@@ -169,36 +169,36 @@ class Doubt(Stored, stored_as="Doubt"):
         rng = np.random.default_rng(seed)
         X = sample.X[held_out.rows]
         targets = np.column_stack([held_out.points, held_out.points + held_out.errors])
-        slopes = estimate_slopes(Sample(X, rounded(targets)), rng)
+        slopes = estimate_slopes(Sample(X, round_standardized(targets)), rng)
         if has_categories:
             slopes[-1] = 0.0  # The column for unknown categories has a variance term of its own.
         features = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, dtype=np.intp)
-        splitter = Splitter.of(sample.n_rows, sample.clusters)
+        splitter = Splitter.from_clusters(sample.n_rows, sample.clusters)
         if splitter.n_clusters == 1:
-            splitter = Splitter.of(sample.n_rows, None)
+            splitter = Splitter.from_clusters(sample.n_rows, None)
         positions = rng.permutation(sample.n_rows)[:_MAX_REFERENCE_ROWS].astype(np.int32)
         linear_fit, nonlinearity = _fit_linear_approximation(X, held_out.points)
         average_error = float(held_out.mean_abs_errors.mean())
         model = cls(
-            features=features,
+            feature_indices=features,
             slopes=slopes[features],
-            has_labels=has_categories,
-            rows=sample.X[np.ix_(positions, features)].astype(np.float32),
-            positions=positions,
+            has_categories=has_categories,
+            reference_rows=sample.X[np.ix_(positions, features)].astype(np.float32),
+            reference_positions=positions,
             folds=splitter.folds(min(5, splitter.n_clusters), seed),
-            line=linear_fit,
-            bend=nonlinearity,
-            mean_size=average_error,
-            most_size=_MAX_RELATIVE_NOISE * average_error,
+            linear_fit=linear_fit,
+            nonlinearity=nonlinearity,
+            average_abs_error=average_error,
+            max_abs_error=_MAX_RELATIVE_NOISE * average_error,
         )
-        return model._fitted(X, held_out) if average_error else model
+        return model._fit_coefficients(X, held_out) if average_error else model
 
-    def _fitted(self, X: Floats, held_out: HeldOutErrors) -> "Doubt":
+    def _fit_coefficients(self, X: Floats, held_out: HeldOutErrors) -> "EpistemicUncertainty":
         """Return a copy with the variance coefficients fitted to the held-out errors of rows X."""
         distances = self._squared_distances(X, held_out.rows)
         median = float(np.median(distances[:, -1]))
         # A predicted error of zero would make the likelihood degenerate.
-        floor = self.mean_size / 100 * held_out.scales / held_out.scales.mean()
+        floor = self.average_abs_error / 100 * held_out.scales / held_out.scales.mean()
         floored = np.maximum(held_out.mean_abs_errors, floor)
         coefficients = _maximize_posterior(
             self._variance_terms(X, distances, floored, median),
@@ -206,25 +206,27 @@ class Doubt(Stored, stored_as="Doubt"):
             self._saturation_levels(X, held_out.points, floored),
             prior_medians=np.array([*(_SLOPE_INFLATION * self.slopes), 1.0, 1.0]) ** 2,
         )
-        return replace(self, usual=median, factors=coefficients)
+        return replace(self, median_squared_distance=median, coefficients=coefficients)
 
     @cached_property
     def _neighbours(self) -> Neighbours:
-        return Neighbours(self.rows, self.slopes, self.search)
+        return Neighbours(self.reference_rows, self.slopes, self.search)
 
     def _squared_distances(self, X: Floats, training_rows: Ints | None) -> Floats:
         """Return squared distances from the training rows: in each feature, and last jointly."""
-        X = X[:, self.features]
+        X = X[:, self.feature_indices]
         if training_rows is None:
             return self._neighbours.squared_distances(X)
         squared = np.empty((len(X), X.shape[1] + 1))
         for fold, in_fold in positions_by_code(self.folds[training_rows]).items():
-            others = self.rows[self.folds[self.positions] != fold]
+            others = self.reference_rows[self.folds[self.reference_positions] != fold]
             # The other folds are sparser than all rows. Proportionally fewer neighbours keep a
             # training row's distances comparable to those of a new row.
-            count = max(round(self.search.n_neighbours * len(others) / len(self.rows)), 1)
+            count = max(round(self.search.n_neighbours * len(others) / len(self.reference_rows)), 1)
             search = replace(self.search, n_neighbours=count)
-            neighbours = Neighbours(others if len(others) else self.rows, self.slopes, search)
+            neighbours = Neighbours(
+                others if len(others) else self.reference_rows, self.slopes, search
+            )
             squared[in_fold] = neighbours.squared_distances(X[in_fold])
         return squared
 
@@ -238,8 +240,12 @@ class Doubt(Stored, stored_as="Doubt"):
         row's squared relative noise level, since y tends to change faster where it is noisier.
         """
         joint = np.maximum(distances[:, -1] - median, 0)
-        terms = np.column_stack([distances[:, :-1], joint, self.has_labels * X[:, -1] ** 2])
-        return terms * (np.minimum(mean_abs_errors, self.most_size)[:, None] / self.mean_size) ** 2
+        terms = np.column_stack([distances[:, :-1], joint, self.has_categories * X[:, -1] ** 2])
+        return (
+            terms
+            * (np.minimum(mean_abs_errors, self.max_abs_error)[:, None] / self.average_abs_error)
+            ** 2
+        )
 
     def _saturation_levels(self, X: Floats, points: Floats, mean_abs_errors: Floats) -> Floats:
         """Return each row's upper limit on the distance-based epistemic standard deviation.
@@ -249,20 +255,20 @@ class Doubt(Stored, stored_as="Doubt"):
         linear approximation, as when trees predict a constant where the trend continues. The limit
         is at least the row's noise level.
         """
-        deviations = points - X @ self.line[:-1] - self.line[-1]
-        nonlinearity = self.most_bend * np.hypot(self.bend, deviations)
-        return np.hypot(nonlinearity, NORMAL * mean_abs_errors) + 1e-12
+        deviations = points - X @ self.linear_fit[:-1] - self.linear_fit[-1]
+        nonlinearity = self.saturation_factor * np.hypot(self.nonlinearity, deviations)
+        return np.hypot(nonlinearity, STD_PER_MEAN_ABS * mean_abs_errors) + 1e-12
 
     def _epistemic_std(
         self, X: Floats, mean_abs_errors: Floats, saturation: Floats, training_rows: Ints | None
     ) -> Floats:
         """Return each row's epistemic standard deviation, given its level of `saturation`."""
-        if self.factors is None:
+        if self.coefficients is None:
             return np.zeros(len(X))
         distances = self._squared_distances(X, training_rows)
-        terms = self._variance_terms(X, distances, mean_abs_errors, self.usual)
-        from_distances = np.sqrt(terms[:, :-1] @ self.factors[:-1])
-        from_categories = np.sqrt(terms[:, -1] * self.factors[-1])
+        terms = self._variance_terms(X, distances, mean_abs_errors, self.median_squared_distance)
+        from_distances = np.sqrt(terms[:, :-1] @ self.coefficients[:-1])
+        from_categories = np.sqrt(terms[:, -1] * self.coefficients[-1])
         return np.hypot(saturation * np.tanh(from_distances / saturation), from_categories)
 
     def widening(
@@ -273,11 +279,15 @@ class Doubt(Stored, stored_as="Doubt"):
         The increase is sqrt(sigma**2 + e**2) - sigma, for noise level sigma and epistemic standard
         deviation e. The result also holds e itself, and a cap on the increase.
         """
-        noise_std = NORMAL * mean_abs_errors
+        noise_std = STD_PER_MEAN_ABS * mean_abs_errors
         saturation = self._saturation_levels(X, points, mean_abs_errors)
         std = self._epistemic_std(X, mean_abs_errors, saturation, training_rows)
         # Even if the features say nothing, the error is no larger than the prediction's distance
         # from a random training target, whose root mean square is hypot(1, points).
-        max_std = np.minimum(self.most_bend * np.maximum(saturation, std), np.hypot(1, points))
+        max_std = np.minimum(
+            self.saturation_factor * np.maximum(saturation, std), np.hypot(1, points)
+        )
         amounts, max_amounts = np.hypot(noise_std, [std, max_std]) - noise_std
-        return Widening(amounts[:, None], max_amounts[:, None], *self.shares, epistemic_std=std)
+        return Widening(
+            amounts[:, None], max_amounts[:, None], *self.multiplier_range, epistemic_std=std
+        )

@@ -12,8 +12,8 @@ import numpy as np
 
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.scale import winsorized
-from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
-from mapie_uacqr.ensembles.error_model.epistemic import Doubt, HeldOutErrors
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
+from mapie_uacqr.ensembles.error_model.epistemic import EpistemicUncertainty, HeldOutErrors
 from mapie_uacqr.ensembles.error_model.forest_settings import (
     ForestSettings,
     estimate_design_effect,
@@ -21,10 +21,10 @@ from mapie_uacqr.ensembles.error_model.forest_settings import (
     unexplained_fraction,
 )
 from mapie_uacqr.ensembles.error_model.mixture import ValidationRows
-from mapie_uacqr.ensembles.error_model.scale import Labelled, Scale
-from mapie_uacqr.ensembles.error_model.target_forest import DirectForest
-from mapie_uacqr.ensembles.features.outliers import without_unexplained
-from mapie_uacqr.ensembles.features.targets import Scaling, rounded
+from mapie_uacqr.ensembles.error_model.scale import CategoricalFeatures, ErrorScale
+from mapie_uacqr.ensembles.error_model.target_forest import TargetForest
+from mapie_uacqr.ensembles.features.outliers import clip_unexplained_outliers
+from mapie_uacqr.ensembles.features.targets import Scaling, round_standardized
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
@@ -51,7 +51,7 @@ class TrainingRows(NamedTuple):
     points: Floats
     #: The mean and standard deviation by which y is standardized.
     y_scaling: Scaling
-    categories: Labelled
+    categories: CategoricalFeatures
 
     @classmethod
     def from_parts(
@@ -60,7 +60,7 @@ class TrainingRows(NamedTuple):
         derived: Floats,
         points: Floats,
         y_scaling: Scaling,
-        categories: Labelled,
+        categories: CategoricalFeatures,
     ) -> "TrainingRows":
         """Bundle the training data, and join both kinds of features into the forests' input."""
         return cls(sample, derived, np.hstack([sample.X, derived]), points, y_scaling, categories)
@@ -69,7 +69,7 @@ class TrainingRows(NamedTuple):
 class ScaledResiduals(NamedTuple):
     """The fitted error scale, and the training rows' residuals after division by that scale."""
 
-    scale: Scale
+    scale: ErrorScale
     #: The error scale s(x) of each training row.
     row_scales: Floats
     #: The residuals over s(x), in the units of y. Outliers that no feature explains are clipped.
@@ -103,13 +103,13 @@ def fit_error_scale(training: TrainingRows) -> ScaledResiduals:
     """Estimate s(x), the relative size of each row's errors, and divide the residuals by it."""
     X, y_std = training.sample.X, training.y_scaling.spread
     residuals = training.sample.y - training.points
-    errors = without_unexplained(X, residuals) / y_std
-    scale = Scale.of(training.derived[:, :2], errors, training.categories)
+    errors = clip_unexplained_outliers(X, residuals) / y_std
+    scale = ErrorScale.fit(training.derived[:, :2], errors, training.categories)
     row_scales = scale.predict(training.derived, (), np.arange(len(residuals)))
-    scaled = without_unexplained(X, residuals / row_scales)
+    scaled = clip_unexplained_outliers(X, residuals / row_scales)
     standardized = winsorized(scaled) / y_std
     mean_abs = float(np.abs(standardized).mean())
-    normalized = rounded(standardized / (mean_abs or 1.0))
+    normalized = round_standardized(standardized / (mean_abs or 1.0))
     return ScaledResiduals(scale, row_scales, scaled, standardized, mean_abs, normalized)
 
 
@@ -144,7 +144,7 @@ def _predict_out_of_bag(forest: ResidualForest, inputs: Floats, rows: Ints) -> F
 
 def fit_epistemic_uncertainty(
     training: TrainingRows, residuals: ScaledResiduals, forest: ResidualForest, seed: int
-) -> Doubt:
+) -> EpistemicUncertainty:
     """Estimate how far errors exceed the residual forest's expectation where rows are scarce."""
     n_rows = training.sample.n_rows
     rows: Ints = np.arange(n_rows)[:: math.ceil(n_rows / _MAX_EPISTEMIC_ROWS)]
@@ -158,7 +158,9 @@ def fit_epistemic_uncertainty(
         scales=scales,
     )
     has_categories = bool(training.categories.codes)
-    return Doubt.fit(training.sample, held_out, has_categories=has_categories, seed=seed)
+    return EpistemicUncertainty.fit(
+        training.sample, held_out, has_categories=has_categories, seed=seed
+    )
 
 
 def fit_marginal_quantiles(training: TrainingRows, residuals: ScaledResiduals) -> Floats:
@@ -175,17 +177,19 @@ def fit_target_forest(
     forest: ResidualForest,
     n_numeric: int,
     seed: int,
-) -> DirectForest:
+) -> TargetForest:
     """Estimate T(q | x), the conditional quantiles of y itself, by a second forest.
 
     If the residuals are autocorrelated along one of the first `n_numeric` features, the targets
     of the adjacent rows along that feature become further inputs.
     """
     sample = training.sample
-    adjacent = Adjacent.of(replace(sample, X=sample.X[:, :n_numeric]), residuals.normalized, seed)
+    adjacent = AdjacentRows.fit(
+        replace(sample, X=sample.X[:, :n_numeric]), residuals.normalized, seed
+    )
     # Adjacent rows explain what the point predictions miss, so use the smallest leaves.
     unexplained = forest.unexplained if adjacent is None else 0.0
-    return DirectForest.fit(
+    return TargetForest.fit(
         make_target_forest(forest.trees, sample.n_rows, unexplained),
         replace(sample, X=training.forest_inputs),
         training.derived[:, 0],
@@ -208,6 +212,6 @@ def describe_validation_rows(
         weights = weights * sample.weights[rows]
     # Clustered rows whose error scale depends on a category are treated as a panel: each category
     # is a series, and each cluster is a time window of a series.
-    shares_period_effects = bool(residuals.scale.effects) and sample.clusters is not None
+    shares_period_effects = bool(residuals.scale.category_effects) and sample.clusters is not None
     clusters = training.categories.clusters[rows]
     return ValidationRows(sample.y[rows], weights, clusters, limits, shares_period_effects)

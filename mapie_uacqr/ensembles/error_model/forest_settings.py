@@ -61,13 +61,13 @@ class ForestSettings(NamedTuple):
     max_features: Any = "auto"
     #: The fraction of the features that each split tries if `max_features` is "auto". At least ten
     #: are tried where there are that many, and a smaller fraction of a wide table.
-    feature_share: float = 1.0
+    feature_fraction: float = 1.0
     max_samples: int | None = MAX_SAMPLES
     n_jobs: int | None = None
     verbose: int = 0
     #: Whether the prediction model predicts a whole distribution. That distribution is then used
     #: alone, unless mixing in the forests clearly lowers the out-of-bag pinball loss.
-    starts_from_tails: bool = False
+    has_own_distribution: bool = False
 
     def make_residual_forest(
         self, inputs: Floats, unexplained: float, design_effect: float, seed: int
@@ -84,7 +84,7 @@ class ForestSettings(NamedTuple):
             leaf_size = round(leaf_size * design_effect)
         max_features = self.max_features
         if max_features == "auto":
-            per_split = features_per_split(inputs, self.feature_share)
+            per_split = features_per_split(inputs, self.feature_fraction)
             max_features = max(min(inputs.shape[1], 10), per_split)
         return BaggedTrees(
             self.n_estimators,

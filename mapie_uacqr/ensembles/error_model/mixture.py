@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.estimates.loss import pinball
+from mapie_uacqr.estimates.loss import pinball_loss
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 #: The grid for the weight of the residual forest's leaf quantile against the marginal residual
@@ -24,7 +24,7 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 _LEAF_WEIGHTS = (1.0, 0.75, 0.5, 0.25)
 #: The grid for the weight of the target forest. One is left out so that the members keep some of
 #: the disagreement between the folds' point predictions.
-_DIRECT_WEIGHTS = tuple(np.arange(10) / 10)
+_TARGET_FOREST_WEIGHTS = tuple(np.arange(10) / 10)
 #: The grid for the weight of the prediction model's own quantiles. One is left out so that the
 #: members, which all share those quantiles, still differ.
 _OWN_WEIGHTS = tuple(np.arange(10) / 10)
@@ -161,13 +161,13 @@ def select_weights(
       forest, which can put the intervals of a large series far from its targets.
     """
     has_own = next(iter(components.values())).own is not None
-    grid = list(product(_OWN_WEIGHTS if has_own else [0.0], _DIRECT_WEIGHTS, _LEAF_WEIGHTS))
+    grid = list(product(_OWN_WEIGHTS if has_own else [0.0], _TARGET_FOREST_WEIGHTS, _LEAF_WEIGHTS))
     grid = [(1.0, 0.0, 1.0), *grid] if has_own_distribution else grid
     own, target, leaf = np.array(grid).T[..., None]
     by_row = np.zeros((len(grid), len(rows.y)))
     for level, each in components.items():
         estimates = np.clip(each.average(leaf, target, own), *rows.limits)
-        by_row += pinball(rows.y - estimates, level) * rows.weights
+        by_row += pinball_loss(rows.y - estimates, level) * rows.weights
     losses, without_target = by_row.sum(axis=1), target[:, 0] == 0
     if has_own_distribution or rows.shares_period_effects:
         default = 0 if has_own_distribution else _first_minimum(losses, among=without_target)

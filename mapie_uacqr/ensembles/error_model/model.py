@@ -39,19 +39,19 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.data.target.point_masses import PointMasses
 from mapie_uacqr.ensembles.error_model import fitting
-from mapie_uacqr.ensembles.error_model.epistemic import Doubt
+from mapie_uacqr.ensembles.error_model.epistemic import EpistemicUncertainty
 from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
 from mapie_uacqr.ensembles.error_model.mixture import Components, RowWeights, select_weights
-from mapie_uacqr.ensembles.error_model.scale import Labelled, Scale
-from mapie_uacqr.ensembles.error_model.target_forest import DirectForest
-from mapie_uacqr.ensembles.features.targets import Scaling, rounded, scaling_of
+from mapie_uacqr.ensembles.error_model.scale import CategoricalFeatures, ErrorScale
+from mapie_uacqr.ensembles.error_model.target_forest import TargetForest
+from mapie_uacqr.ensembles.features.targets import Scaling, robust_scaling, round_standardized
 from mapie_uacqr.ensembles.forests import trees
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
-from mapie_uacqr.ensembles.forests.placement import Mixed, Placement
-from mapie_uacqr.estimates.curve import Curve, z_scores
+from mapie_uacqr.ensembles.forests.placement import Placement, SecondForest
+from mapie_uacqr.estimates.curve import QuantileCurve, z_scores
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.link import Link
-from mapie_uacqr.estimates.tails import OwnTails, fit_spread_factor, quantile_of
+from mapie_uacqr.estimates.tails import OwnTails, fit_spread_factor, look_up_quantile
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
@@ -71,41 +71,41 @@ class Predictions(NamedTuple):
     point: Floats
     #: Shape (n_rows, n_folds): the prediction of each cross-validation fold's model, on the scale
     #: that the models were fitted on (for instance log y).
-    folds: Floats
+    by_fold: Floats
     #: Shape (n_rows, n_auxiliary): further predictions on the models' scale, such as those of each
     #: model in a blend, or a model's lower and upper quantile.
-    others: Floats
+    auxiliary: Floats
     #: The transform from y to the scale that the models were fitted on. None is the identity.
     link: Link | None = None
     #: The two quantile levels that the first two columns of `auxiliary` estimate. None if those
     #: columns are not quantiles.
-    tails: Ends[float] | None = None
+    tail_levels: Ends[float] | None = None
     #: The rows' category codes, one array for each categorical feature. Needed only for new rows,
     #: and only if the error scale depends on categories.
-    labels: Sequence[Ints] = ()
+    category_codes: Sequence[Ints] = ()
     #: The prediction model's own quantile function for each row, if it predicts a distribution.
-    curve: Curve | None = None
+    curve: QuantileCurve | None = None
 
     def take(self, rows: Ints) -> "Predictions":
         """Select rows. For training rows only: `category_codes` and `curve` are not subset."""
         return self._replace(
-            point=self.point[rows], folds=self.folds[rows], others=self.others[rows]
+            point=self.point[rows], by_fold=self.by_fold[rows], auxiliary=self.auxiliary[rows]
         )
 
 
-def summaries_of(predictions: Predictions, scaling: Scaling) -> Floats:
+def derive_features(predictions: Predictions, scaling: Scaling) -> Floats:
     """Return the features that are derived from the predictions, in standard deviations of y.
 
     Column 0 is the standardized point prediction. If there are several auxiliary predictions,
     column 1 is their standard deviation, and each further column is the difference between one
     auxiliary prediction and the point prediction.
     """
-    points = predictions.folds.mean(axis=1)
+    points = predictions.by_fold.mean(axis=1)
     columns = [scaling.forward(points)]
-    if predictions.others.shape[1] > 1:
-        differences = (predictions.others - points[:, None]) / scaling.spread
+    if predictions.auxiliary.shape[1] > 1:
+        differences = (predictions.auxiliary - points[:, None]) / scaling.spread
         columns += [differences.std(axis=1), differences]
-    return rounded(np.clip(np.column_stack(columns), -1e6, 1e6))
+    return round_standardized(np.clip(np.column_stack(columns), -1e6, 1e6))
 
 
 def _validation_rows(out_of_bag: Bools) -> Ints:
@@ -115,7 +115,7 @@ def _validation_rows(out_of_bag: Bools) -> Ints:
 
 
 @dataclass(frozen=True)
-class Noise(Stored, stored_as="ScaledNoise"):
+class ErrorModel(Stored, stored_as="ScaledNoise"):
     """The fitted error model: conditional quantiles of y, given features and point predictions.
 
     The symbols in the comments are those of the formula at the top of this module.
@@ -126,15 +126,15 @@ class Noise(Stored, stored_as="ScaledNoise"):
     #: The scaled residuals in each leaf of the residual forest, which give R(q | x).
     table: LeafTable
     #: The mean and standard deviation by which y and its predictions are standardized.
-    scaling: Scaling
+    y_scaling: Scaling
     #: The error scale s(x), by which residuals are divided.
-    scale: Scale
+    scale: ErrorScale
     #: The model of epistemic uncertainty, which gives the widening W(x).
-    doubt: Doubt
+    epistemic: EpistemicUncertainty
     #: The mean absolute scaled residual of the training rows, in standard deviations of y.
-    mean_shape: float
+    mean_abs_residual: float
     #: R(q): the quantiles of all scaled residuals, at evenly spaced levels from 0 to 1.
-    overall: Floats
+    marginal_quantiles: Floats
     #: The values that many training targets equal exactly, such as zero.
     point_masses: PointMasses
     #: The weight l of the residual forest's leaf quantile. The marginal residual distribution gets
@@ -143,47 +143,50 @@ class Noise(Stored, stored_as="ScaledNoise"):
     #: The value that `leaf_weight` takes for rows too far from the training rows to use the target
     #: forest. It is selected separately, because heavy shrinkage may be best only as long as the
     #: target forest supplies the dependence on x.
-    leaf_weight_alone: float = 1.0
+    fallback_leaf_weight: float = 1.0
     #: The quantile forest on y, which gives T(q | x). None if its mixture weight is zero.
-    direct: DirectForest | None = None
+    target_forest: TargetForest | None = None
     #: The mixture weight w of the target forest, for rows close to the training rows.
-    direct_weight: float = 0.0
+    target_forest_weight: float = 0.0
     #: The mixture weight t of the prediction model's own quantiles.
-    tail_weight: float = 0.0
+    own_quantile_weight: float = 0.0
     #: For a model that predicts a distribution: the factor by which that distribution is stretched
     #: around the point prediction, so that its 90% interval covers 90% of the held-out targets.
-    own_factor: float = 1.0
+    own_spread_factor: float = 1.0
     #: For a model that predicts a distribution: the range of the further factors by which the
     #: ensemble members stretch that distribution. A narrow range leaves UACQR-P little room to
     #: calibrate, and a wide one makes its steps coarse.
-    own_shares: tuple[float, float] = (0.6, 1.4)
+    own_multiplier_range: tuple[float, float] = (0.6, 1.4)
     #: The factor on the absolute residual in the residual forest's first output. It is stored so
     #: that it can be divided out of the forest's predictions.
-    size_weight: float = fitting.ABS_RESIDUAL_WEIGHT
+    abs_residual_weight: float = fitting.ABS_RESIDUAL_WEIGHT
     #: The distance, in multiples of a row's mean absolute error, over which training targets count
     #: as informative. It is the bandwidth with which the target forest's weight decays away from
     #: the training predictions, and the farthest that an estimate is moved onto a point mass. Too
     #: small a radius disables both, and too large a one pulls intervals towards past targets.
-    reach: float = 3.0
+    relative_radius: float = 3.0
 
     @classmethod
-    def of(
+    def fit(
         cls,
         features: Sample,
         held_out: Predictions,
         settings: ForestSettings,
-        categories: Labelled,
+        categories: CategoricalFeatures,
         seed: int,
         n_numeric: int,
-    ) -> "Noise":
+    ) -> "ErrorModel":
         """Fit the error model to the residuals of held-out predictions.
 
         `features` holds the standardized features and the targets. `held_out` holds predictions
         for the same rows, by models that were fitted without them. The first `n_numeric` features
         are the numeric and date columns of the user's table.
         """
-        scaling, seen = scaling_of(features.y), SeenTargets.of(features.y, features.clusters)
-        derived, points = summaries_of(held_out, scaling), held_out.folds.mean(axis=1)
+        scaling, seen = (
+            robust_scaling(features.y),
+            SeenTargets.from_targets(features.y, features.clusters),
+        )
+        derived, points = derive_features(held_out, scaling), held_out.by_fold.mean(axis=1)
         training = fitting.TrainingRows.from_parts(features, derived, points, scaling, categories)
 
         residuals = fitting.fit_error_scale(training)
@@ -191,11 +194,11 @@ class Noise(Stored, stored_as="ScaledNoise"):
         model = cls(
             forest=forest.trees,
             table=forest.table,
-            scaling=scaling,
+            y_scaling=scaling,
             scale=residuals.scale,
-            doubt=fitting.fit_epistemic_uncertainty(training, residuals, forest, seed),
-            mean_shape=residuals.mean_abs,
-            overall=fitting.fit_marginal_quantiles(training, residuals),
+            epistemic=fitting.fit_epistemic_uncertainty(training, residuals, forest, seed),
+            mean_abs_residual=residuals.mean_abs,
+            marginal_quantiles=fitting.fit_marginal_quantiles(training, residuals),
             point_masses=seen.point_masses,
         )
         target_forest = fitting.fit_target_forest(training, residuals, forest, n_numeric, seed)
@@ -206,7 +209,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
             target_forest,
             held_out,
             limits=(seen.lowest, seen.highest),
-            has_own_distribution=settings.starts_from_tails,
+            has_own_distribution=settings.has_own_distribution,
         )
 
     def fit_mixture(
@@ -214,12 +217,12 @@ class Noise(Stored, stored_as="ScaledNoise"):
         training: fitting.TrainingRows,
         residuals: fitting.ScaledResiduals,
         forest: fitting.ResidualForest,
-        target_forest: DirectForest,
+        target_forest: TargetForest,
         held_out: Predictions,
         *,
         limits: tuple[float, float],
         has_own_distribution: bool,
-    ) -> "Noise":
+    ) -> "ErrorModel":
         """Estimate the mixture weights on out-of-bag rows, and return a copy with those weights.
 
         `limits` are the lower and upper bound of y. If no row is out of bag, the residual forest
@@ -241,25 +244,25 @@ class Noise(Stored, stored_as="ScaledNoise"):
         return replace(
             model,
             leaf_weight=min(weights.leaf, max_leaf_weight),
-            leaf_weight_alone=min(weights.fallback_leaf, max_leaf_weight),
-            direct=target_forest if weights.target_forest else None,
-            direct_weight=weights.target_forest,
-            tail_weight=weights.own,
+            fallback_leaf_weight=min(weights.fallback_leaf, max_leaf_weight),
+            target_forest=target_forest if weights.target_forest else None,
+            target_forest_weight=weights.target_forest,
+            own_quantile_weight=weights.own,
         )
 
-    def _fit_own_spread(self, held_out: Predictions, y: Floats) -> tuple["Noise", Predictions]:
+    def _fit_own_spread(self, held_out: Predictions, y: Floats) -> tuple["ErrorModel", Predictions]:
         """Estimate how far the prediction model's own distribution must be stretched to fit `y`.
 
         Return the error model with that factor, and `held_out` with the quantile function through
         the prediction model's 5% and 95% quantiles.
         """
-        points, tails = held_out.folds, held_out.others[:, :2]
-        model = replace(self, own_factor=fit_spread_factor(y - points[:, 0], tails - points))
-        return model, held_out._replace(curve=Curve(tails, z_scores(_VALIDATION_LEVELS)))
+        points, tails = held_out.by_fold, held_out.auxiliary[:, :2]
+        model = replace(self, own_spread_factor=fit_spread_factor(y - points[:, 0], tails - points))
+        return model, held_out._replace(curve=QuantileCurve(tails, z_scores(_VALIDATION_LEVELS)))
 
     def out_of_bag_components(
         self,
-        target_forest: DirectForest,
+        target_forest: TargetForest,
         training: fitting.TrainingRows,
         residuals: fitting.ScaledResiduals,
         held_out: Predictions,
@@ -271,7 +274,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
         `rows` are the positions of those rows, and `held_out` their predictions. Each row uses
         only the trees that were grown without it.
         """
-        tails, points = held_out.tails, training.points[rows]
+        tails, points = held_out.tail_levels, training.points[rows]
         levels = sorted({*_VALIDATION_LEVELS, *((tails.lower, tails.upper) if tails else ())})
         inputs, scale = training.forest_inputs[rows], residuals.row_scales[rows]
         present = np.ascontiguousarray(out_of_bag[:, rows].T)
@@ -282,7 +285,7 @@ class Noise(Stored, stored_as="ScaledNoise"):
         return {
             level: Components(
                 residual_forest=points + scale * of_residuals[:, column],
-                marginal=points + scale * quantile_of(self.overall, level),
+                marginal=points + scale * look_up_quantile(self.marginal_quantiles, level),
                 target_forest=of_targets[:, column],
                 own=None if own is None else points + own(level)[:, 0],
             )
@@ -297,14 +300,18 @@ class Noise(Stored, stored_as="ScaledNoise"):
         The function's result has shape (n_rows, 1). Return None if the prediction model has no
         quantiles of its own, or if `weight` is zero.
         """
-        if predictions.tails is None or not weight:
+        if predictions.tail_levels is None or not weight:
             return None
         if (curve := predictions.curve) is not None:
             return lambda q: (
-                weight * self.own_factor * (curve.at(z_scores([q])) - predictions.folds)
+                weight
+                * self.own_spread_factor
+                * (curve.quantiles_at_z(z_scores([q])) - predictions.by_fold)
             )
-        distances = predictions.others[:, :2] - predictions.folds
-        return OwnTails.of(predictions.tails, distances, scale[:, None], self.overall, weight).at
+        distances = predictions.auxiliary[:, :2] - predictions.by_fold
+        return OwnTails.from_distances(
+            predictions.tail_levels, distances, scale[:, None], self.marginal_quantiles, weight
+        ).weighted_offset
 
     def place(
         self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
@@ -314,52 +321,62 @@ class Noise(Stored, stored_as="ScaledNoise"):
         For training rows, pass their positions as `training_rows`, so that the scale, the target
         forest's extra features and the distances are computed without the row itself.
         """
-        derived = summaries_of(predictions, self.scaling)
+        derived = derive_features(predictions, self.y_scaling)
         inputs, points = np.hstack([features, derived]), derived[:, 0]
-        scale = self.scale.predict(derived, predictions.labels, training_rows)
+        scale = self.scale.predict(derived, predictions.category_codes, training_rows)
         leaves = self.table.leaves(trees.apply(self.forest, inputs))
-        relative_errors = self.table.means(leaves, self.forest).mean(axis=1) / self.size_weight
-        mean_abs_errors = relative_errors * self.mean_shape * scale
+        relative_errors = (
+            self.table.means(leaves, self.forest).mean(axis=1) / self.abs_residual_weight
+        )
+        mean_abs_errors = relative_errors * self.mean_abs_residual * scale
         extrapolation = self.scale.extrapolation_factor(derived)
-        radii = self.reach * mean_abs_errors / extrapolation
+        radii = self.relative_radius * mean_abs_errors / extrapolation
 
         target_leaves, proximity = None, np.zeros(len(scale))
-        if self.direct is not None:
-            target_leaves, proximity = self.direct.locate(inputs, points, radii, training_rows)
+        if self.target_forest is not None:
+            target_leaves, proximity = self.target_forest.locate(
+                inputs, points, radii, training_rows
+            )
         weights = RowWeights.from_proximity(
             proximity,
             extrapolation,
             leaf=self.leaf_weight,
-            fallback_leaf=self.leaf_weight_alone,
-            target_forest=self.direct_weight,
-            own=self.tail_weight,
+            fallback_leaf=self.fallback_leaf_weight,
+            target_forest=self.target_forest_weight,
+            own=self.own_quantile_weight,
         )
-        offsets, second_forest = predictions.folds, None
-        if self.direct is not None and target_leaves is not None:
+        offsets, second_forest = predictions.by_fold, None
+        if self.target_forest is not None and target_leaves is not None:
             offsets = weights.point_term(offsets)
-            second_forest = Mixed(self.direct.table, target_leaves, weights.target_forest)
+            second_forest = SecondForest(
+                self.target_forest.table, target_leaves, weights.target_forest
+            )
 
-        widening = self.doubt.widening(features, points, mean_abs_errors, training_rows)
+        widening = self.epistemic.widening(features, points, mean_abs_errors, training_rows)
         # A model's own distribution is taken to include its epistemic uncertainty already, so its
         # part of the mixture is not widened.
         has_distribution = predictions.curve is not None
         # `Placement.by_training_row` calls the own and the marginal term for each row: cache both.
-        own_term = self._own_quantile_term(predictions, scale, self.tail_weight)
-        marginal_term = cache(lambda level: weights.marginal_term(quantile_of(self.overall, level)))
+        own_term = self._own_quantile_term(predictions, scale, self.own_quantile_weight)
+        marginal_term = cache(
+            lambda level: weights.marginal_term(look_up_quantile(self.marginal_quantiles, level))
+        )
         return Placement(
             self.table,
             leaves,
             point=predictions.point,
             offsets=offsets,
             scale=weights.leaf_coefficient(scale),
-            widening=widening.times(self.scaling.spread, 1 - has_distribution * self.tail_weight),
+            widening=widening.rescale(
+                self.y_scaling.spread, 1 - has_distribution * self.own_quantile_weight
+            ),
             link=predictions.link,
-            common=marginal_term,
-            mixed=second_forest,
-            own=None if own_term is None else cache(own_term),
-            own_multiplier_range=self.own_shares if has_distribution else None,
+            marginal_term=marginal_term,
+            second_forest=second_forest,
+            own_term=None if own_term is None else cache(own_term),
+            own_multiplier_range=self.own_multiplier_range if has_distribution else None,
             point_masses=self.point_masses,
-            max_snap_distance=self.scaling.spread * radii[:, None],
+            max_snap_distance=self.y_scaling.spread * radii[:, None],
             relative_scales=np.minimum(scale, 1),
-            folds=predictions.folds,
+            fold_predictions=predictions.by_fold,
         )

@@ -31,20 +31,20 @@ _NOISE_FLOOR = 0.04
 
 
 @dataclass(frozen=True)
-class Search(Stored, stored_as="Search"):
+class SearchSettings(Stored, stored_as="Search"):
     """The settings of the nearest-neighbour search, which are stored with a fitted model."""
 
     #: Features are clipped at this many standard deviations beyond their training range. With a
     #: high limit, a feature that hardly matters, such as a row counter, widens intervals as it
     #: grows. With a low one, far extrapolation is treated like mild extrapolation.
-    reach: float = 2.0
+    max_extrapolation: float = 2.0
     #: The number of nearest training values over which a feature's squared distance is averaged,
     #: about the size of a leaf. With fewer, a single row hides a sparse region. With more, dense
     #: regions look sparse too.
     n_neighbours: int = 10
     #: The `eps` of `KDTree.query`: the row that is found lies at most 1 + eps times as far away as
     #: the nearest row. A smaller value is slower, and a larger one overstates distances.
-    slack: float = 2.0
+    eps: float = 2.0
 
 
 def estimate_slopes(sample: Sample, rng: np.random.Generator) -> Floats:
@@ -84,11 +84,14 @@ def estimate_slopes(sample: Sample, rng: np.random.Generator) -> Floats:
 class Neighbours:
     """A nearest-neighbour index over reference rows of standardized features."""
 
-    def __init__(self, rows: Floats, slopes: Floats, search: Search) -> None:
-        self._slopes, self._tree, self._eps = slopes, KDTree(rows * slopes), search.slack
+    def __init__(self, rows: Floats, slopes: Floats, search: SearchSettings) -> None:
+        self._slopes, self._tree, self._eps = slopes, KDTree(rows * slopes), search.eps
         values = np.sort(np.ascontiguousarray(rows.T)).astype(float)
         count = min(search.n_neighbours, len(rows))
-        self._limits = values[:, 0] - search.reach, values[:, -1] + search.reach
+        self._limits = (
+            values[:, 0] - search.max_extrapolation,
+            values[:, -1] + search.max_extrapolation,
+        )
         # The k values nearest to any number are a window of the sorted values, so each window's
         # mean and variance give the mean squared distance. The window advances by one at the
         # midpoint between the value that it drops and the value that it gains.

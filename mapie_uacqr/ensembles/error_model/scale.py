@@ -59,7 +59,7 @@ def _laplace_loss(abs_errors: Floats, log_scales: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class Line(Stored, stored_as="SizeLine"):
+class LinearFactor(Stored, stored_as="SizeLine"):
     """A factor of the error scale that is linear in one covariate.
 
     The factor is (intercept + u) / (intercept + 1), where u runs from 0 at `start` to 1 at `stop`.
@@ -73,10 +73,10 @@ class Line(Stored, stored_as="SizeLine"):
     #: The end of the covariate's training range at which the errors are largest.
     stop: float
     #: The factor's value at `start`, in multiples of its rise from `start` to `stop`.
-    margin: float
+    intercept: float
 
     @classmethod
-    def of(cls, covariates: Floats, column: int, abs_errors: Floats) -> "Line | None":
+    def fit(cls, covariates: Floats, column: int, abs_errors: Floats) -> "LinearFactor | None":
         """Return the rising or falling factor of maximum likelihood, by a grid search.
 
         Return None if the covariate in `column` is constant.
@@ -100,7 +100,7 @@ class Line(Stored, stored_as="SizeLine"):
         Beyond `stop` the exponent is one, because the forest cannot extrapolate the remainder.
         """
         rises = np.maximum((covariates[:, self.column] - self.start) / (self.stop - self.start), 0)
-        logs = np.log((self.margin + rises) / (self.margin + 1))
+        logs = np.log((self.intercept + rises) / (self.intercept + 1))
         return np.where(logs > 0, logs, power * logs)
 
 
@@ -142,35 +142,37 @@ def _fit_category_effects(
     return min(grid, key=lambda effects: _laplace_loss(abs_errors, effects.held_out))
 
 
-class Labelled(NamedTuple):
+class CategoricalFeatures(NamedTuple):
     """The categorical features of the training rows, and the rows' clusters."""
 
     #: For each categorical feature, each row's category code. An unknown category has code -1.
     codes: list[Ints]
     #: For each categorical feature, the number of categories, plus one for unknown categories.
-    counts: list[int]
+    n_categories: list[int]
     #: Each row's cluster ID, counted from 0. Without clusters, each row has an ID of its own.
     clusters: Ints
 
 
 @dataclass(frozen=True)
-class Scale(Stored, stored_as="ErrorScale"):
+class ErrorScale(Stored, stored_as="ErrorScale"):
     """The fitted error scale: each row's error size relative to the noisiest training row's."""
 
     #: The factors that are linear in the point prediction or in the models' disagreement.
-    lines: list[Line]
+    linear_factors: list[LinearFactor]
     #: Each category's effect on the log scale, keyed by the position of the categorical feature.
     #: Features without a clear effect are absent. An array's last entry is for unknown categories.
-    effects: dict[int, Floats]
+    category_effects: dict[int, Floats]
     #: Each training row's sum of category effects, estimated without the row's own cluster.
-    held_out: Floats
+    held_out_effects: Floats
     #: The exponent, from 0.5 to 1, that damps the product of the factors.
     power: float = 1.0
     #: The constant subtracted from the log scale, so that the largest training row's scale is one.
-    level: float = 0.0
+    log_normalizer: float = 0.0
 
     @classmethod
-    def of(cls, covariates: Floats, errors: Floats, categories: Labelled) -> "Scale":
+    def fit(
+        cls, covariates: Floats, errors: Floats, categories: CategoricalFeatures
+    ) -> "ErrorScale":
         """Fit the scale to held-out errors, each factor to the errors over the earlier factors."""
         log_scales, held_out = np.zeros(len(errors)), np.zeros(len(errors))
         if not errors.any():
@@ -187,18 +189,18 @@ class Scale(Stored, stored_as="ErrorScale"):
 
         factors, effects = [], {}
         for column in range(covariates.shape[1]):
-            factor = Line.of(covariates, column, rescaled_errors())
+            factor = LinearFactor.fit(covariates, column, rescaled_errors())
             if factor is not None and improves_fit(logs := factor.log_factor(covariates)):
                 factors.append(factor)
                 log_scales += logs
-        features = zip(categories.codes, categories.counts, strict=True)
+        features = zip(categories.codes, categories.n_categories, strict=True)
         for column, (codes, n) in enumerate(features):
             found = _fit_category_effects(rescaled_errors(), codes % n, n, categories.clusters)
             if improves_fit(found.held_out):
                 effects[column] = found.by_category
                 log_scales += found.held_out
                 held_out += found.held_out
-        n_known = max((categories.counts[column] - 1 for column in effects), default=0)
+        n_known = max((categories.n_categories[column] - 1 for column in effects), default=0)
         max_power = 1 - _POWER_DISCOUNT * min(n_known / n_clusters, 1)
         power = float(min(np.interp(log_scales.std(), _LOG_STD_RANGE, _POWER_RANGE), max_power))
         return cls(factors, effects, held_out.astype(np.float32), power, power * log_scales.max())
@@ -208,7 +210,7 @@ class Scale(Stored, stored_as="ErrorScale"):
 
         The factor is one for rows within that range, and never less.
         """
-        logs = (np.maximum(factor.log_factor(covariates), 0) for factor in self.lines)
+        logs = (np.maximum(factor.log_factor(covariates), 0) for factor in self.linear_factors)
         return np.exp(sum(logs, np.zeros(len(covariates))))
 
     def predict(
@@ -220,11 +222,11 @@ class Scale(Stored, stored_as="ErrorScale"):
         `training_rows`, get category effects that were estimated without their own cluster.
         """
         if training_rows is None:
-            categorical = sum(each[codes[column]] for column, each in self.effects.items())
+            categorical = sum(each[codes[column]] for column, each in self.category_effects.items())
         else:
-            categorical = self.held_out[training_rows].astype(float)
+            categorical = self.held_out_effects[training_rows].astype(float)
         linear = sum(
-            (factor.log_factor(covariates, self.power) for factor in self.lines),
+            (factor.log_factor(covariates, self.power) for factor in self.linear_factors),
             np.zeros(len(covariates)),
         )
-        return np.exp(linear + self.power * categorical - self.level)
+        return np.exp(linear + self.power * categorical - self.log_normalizer)

@@ -18,8 +18,8 @@ from scipy import linalg, stats
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.scale import winsorized
-from mapie_uacqr.ensembles.error_model.adjacent import Adjacent, Floats32
-from mapie_uacqr.ensembles.features.targets import Scaling, rounded, scaling_of
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows, Floats32
+from mapie_uacqr.ensembles.features.targets import Scaling, robust_scaling, round_standardized
 from mapie_uacqr.ensembles.forests import trees
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
@@ -43,7 +43,9 @@ def _split_outputs(y: Floats) -> Floats:
     The rank separates zeros from small values, and y itself separates the values in a long tail.
     """
     ranks = stats.rankdata(y)
-    return rounded(np.column_stack([scaling_of(v).forward(winsorized(v)) for v in (y, ranks)]))
+    return round_standardized(
+        np.column_stack([robust_scaling(v).forward(winsorized(v)) for v in (y, ranks)])
+    )
 
 
 def _design_matrix(inputs: Floats, scaling: Scaling, max_abs_z: float) -> Floats:
@@ -55,7 +57,7 @@ def _design_matrix(inputs: Floats, scaling: Scaling, max_abs_z: float) -> Floats
 
 
 @dataclass(frozen=True)
-class Guide(Stored, stored_as="Guide"):
+class RidgeFeatures(Stored, stored_as="Guide"):
     """Ridge regressions of y and of its rank, whose predictions are inputs of the target forest.
 
     They capture sums of many weak additive effects, which trees with few, large leaves cannot.
@@ -67,12 +69,12 @@ class Guide(Stored, stored_as="Guide"):
     coefficients: Floats
     #: Shape (n_training_rows, n_outputs): each training row's leave-one-out ridge prediction. With
     #: clusters, it is the out-of-fold prediction from up to ten folds of whole clusters.
-    held_out: NDArray[np.float32]
+    held_out_predictions: NDArray[np.float32]
     #: Inputs are clipped at this many standard deviations from their mean.
-    most_deviations: float = _MAX_ABS_Z
+    max_abs_z: float = _MAX_ABS_Z
 
     @classmethod
-    def fit(cls, inputs: Floats, outputs: Floats, splitter: Splitter) -> "Guide":
+    def fit(cls, inputs: Floats, outputs: Floats, splitter: Splitter) -> "RidgeFeatures":
         """Fit a ridge regression without intercept to each column of the centred `outputs`."""
         spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
         scaling = Scaling(inputs.mean(axis=0), spread)
@@ -98,28 +100,28 @@ class Guide(Stored, stored_as="Guide"):
                 of_fold = linalg.solve(others.T @ others + penalty, others.T @ their_outputs)
                 held_out[rows] = design[rows] @ of_fold
         coefficients = coefficients if basis is None else basis @ coefficients
-        return cls(scaling, coefficients, rounded(held_out).astype(np.float32))
+        return cls(scaling, coefficients, round_standardized(held_out).astype(np.float32))
 
     def predict(self, inputs: Floats) -> Floats:
         """Return the ridge predictions for new rows: shape (n_rows, n_outputs)."""
-        design = _design_matrix(inputs, self.scaling, self.most_deviations)
-        return rounded(design @ self.coefficients)
+        design = _design_matrix(inputs, self.scaling, self.max_abs_z)
+        return round_standardized(design @ self.coefficients)
 
 
 @dataclass(frozen=True)
-class DirectForest(Stored, stored_as="DirectForest"):
+class TargetForest(Stored, stored_as="DirectForest"):
     """A fitted quantile regression forest whose leaves hold values of y, and not residuals."""
 
     forest: Any
     #: The training targets in each leaf.
     table: LeafTable
     #: The ridge regressions whose predictions are further inputs of the trees.
-    guide: Guide
+    ridge: RidgeFeatures
     #: A subsample of the training rows' standardized point predictions, ascending.
-    points: Floats
+    training_predictions: Floats
     #: The source of the adjacent rows' targets, which are further inputs of the trees. None if the
     #: residuals are not autocorrelated along any feature.
-    adjacent: Adjacent | None
+    adjacent: AdjacentRows | None
 
     @classmethod
     def fit(
@@ -128,18 +130,20 @@ class DirectForest(Stored, stored_as="DirectForest"):
         sample: Sample,
         points: Floats,
         abs_residuals: Floats,
-        adjacent: Adjacent | None,
-    ) -> "DirectForest":
+        adjacent: AdjacentRows | None,
+    ) -> "TargetForest":
         """Grow the unfitted `forest` on `sample`, and fill its leaves with the targets.
 
         `points` are the rows' standardized point predictions. On a large table, where each tree
         gets a subsample, rows with large `abs_residuals` are sampled more often.
         """
         if adjacent is not None:
-            sample = replace(sample, X=np.hstack([sample.X, adjacent.held_out]))
+            sample = replace(sample, X=np.hstack([sample.X, adjacent.held_out_features]))
         outputs = _split_outputs(sample.y)
-        ridge = Guide.fit(sample.X, outputs, Splitter.of(sample.n_rows, sample.clusters))
-        inputs = np.hstack([sample.X, ridge.held_out], dtype=np.float32)
+        ridge = RidgeFeatures.fit(
+            sample.X, outputs, Splitter.from_clusters(sample.n_rows, sample.clusters)
+        )
+        inputs = np.hstack([sample.X, ridge.held_out_predictions], dtype=np.float32)
         forest.grow(replace(sample, X=inputs, y=outputs), abs_residuals)
         levels = np.linspace(0, 1, _MAX_STORED_PREDICTIONS)
         stored = np.unique(np.quantile(points, levels, method="nearest"))
@@ -165,8 +169,8 @@ class DirectForest(Stored, stored_as="DirectForest"):
         training prediction, over the row's radius in `radii`. If the forest reads adjacent rows,
         the relative distance to the nearest one is added in quadrature.
         """
-        above = self.points.searchsorted(points)
-        nearest = self.points.take([above - 1, above], mode="clip")
+        above = self.training_predictions.searchsorted(points)
+        nearest = self.training_predictions.take([above - 1, above], mode="clip")
         distances, adjacent = np.abs(points - nearest).min(axis=0) / (radii + 1e-12), None
         if self.adjacent is not None:
             adjacent = self.adjacent.look_up(inputs, training_rows)
@@ -180,7 +184,7 @@ class DirectForest(Stored, stored_as="DirectForest"):
         if adjacent is not None:
             inputs = np.hstack([inputs, adjacent])
         if training_rows is None:
-            inputs = np.hstack([inputs, self.guide.predict(inputs)])
+            inputs = np.hstack([inputs, self.ridge.predict(inputs)])
         else:
-            inputs = np.hstack([inputs, self.guide.held_out[training_rows]])
+            inputs = np.hstack([inputs, self.ridge.held_out_predictions[training_rows]])
         return self.table.leaves(trees.apply(self.forest, inputs))

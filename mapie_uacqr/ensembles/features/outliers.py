@@ -10,9 +10,9 @@ import numpy as np
 
 from mapie_uacqr.data.tables.reader import TableReader
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.target.scale import without_strays
+from mapie_uacqr.data.target.scale import clip_isolated_outliers
 from mapie_uacqr.utils.aliases import Bools, Floats, Table
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: The significance level of the test that outlying rows are concentrated in a column of X. A
 #: smaller level clips more real subpopulations, and a larger one keeps more data errors.
@@ -27,30 +27,32 @@ def _are_concentrated(X: Table, is_outlier: Bools) -> bool:
     correction for the number of columns. Categories are ordered by their codes, and missing values
     come last.
     """
-    content, count = TableReader.of(X, strict=False).read(X), is_outlier.sum()
-    columns = [np.where(np.isnan(c), np.inf, c) for c in (*content.numbers.T, *content.labels)]
+    content, count = TableReader.fit(X, strict=False).read(X), is_outlier.sum()
+    columns = [
+        np.where(np.isnan(c), np.inf, c) for c in (*content.numbers.T, *content.category_codes)
+    ]
     fractions = [np.mean((c[is_outlier].min() <= c) & (c <= c[is_outlier].max())) for c in columns]
     return len(columns) * count * min(fractions, default=1.0) ** (count - 1) < _SIGNIFICANCE_LEVEL
 
 
-def without_unexplained(X: Table, values: Floats) -> Floats:
+def clip_unexplained_outliers(X: Table, values: Floats) -> Floats:
     """Return `values` with extreme outliers clipped, unless a column of X explains them.
 
     `values` are targets or residuals. The low and the high outliers are tested separately, and are
     clipped to the nearest value that is not an outlier.
     """
-    clipped = without_strays(values)
+    clipped = clip_isolated_outliers(values)
     for is_outlier in (values < clipped, values > clipped):
         if is_outlier.any() and not _are_concentrated(X, is_outlier):
             values = np.where(is_outlier, clipped, values)
     return values
 
 
-def without_mistakes(sample: Sample) -> Sample:
+def clip_target_outliers(sample: Sample) -> Sample:
     """Return the sample with the unexplained outliers of y clipped, and warn if there are any."""
-    y = without_unexplained(sample.X, sample.y)
+    y = clip_unexplained_outliers(sample.X, sample.y)
     if len(changed := np.flatnonzero(y != sample.y)):
-        tell(
+        warn_user(
             f"{len(changed)} target(s) are extreme outliers that no feature explains, first "
             f"{sample.y[changed[0]]:g}. The built-in models ignore them, or clip them to the "
             f"nearest other target, here {y[changed[0]]:g}. Correct or drop them if they are "

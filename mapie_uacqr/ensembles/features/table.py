@@ -14,14 +14,14 @@ from scipy import linalg, sparse
 from sklearn.base import TransformerMixin
 from sklearn.pipeline import make_pipeline
 
-from mapie_uacqr.data.column_types.categories import Labels
+from mapie_uacqr.data.column_types.categories import Categories
 from mapie_uacqr.data.containers import as_floats, as_table, holds_numbers, take_rows
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
-from mapie_uacqr.data.tables.reader import Content, TableReader
+from mapie_uacqr.data.tables.reader import TableReader, TableValues
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.scale import winsorized
-from mapie_uacqr.ensembles.features.targets import rounded, scaling_of
+from mapie_uacqr.ensembles.features.targets import robust_scaling, round_standardized
 from mapie_uacqr.storage.format import Stored, StoredEstimator
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.jobs import Chunks, map_chunks
@@ -86,21 +86,21 @@ def _column_scales(columns: Any) -> Floats:
 
 
 @dataclass(frozen=True)
-class Completion(Stored, stored_as="Completion"):
+class Imputation(Stored, stored_as="Completion"):
     """Median imputation of numeric features, with missing-value indicators and standardization."""
 
     #: The training median of each column, or 0 for a column without any observed value.
     medians: Floats
     #: The positions of the columns that had missing values in training. Each gets an indicator.
-    gappy: Ints
+    incomplete_columns: Ints
     centre: Floats | float = 0.0
     scale: Floats | float = 1.0
     #: Standardized values are clipped to plus or minus this bound. A much larger bound risks
     #: overflow in the models, and a small one would distort real values.
-    far_out: float = 1e6
+    max_abs_value: float = 1e6
 
     @classmethod
-    def of(cls, numbers: Floats) -> "Completion":
+    def fit(cls, numbers: Floats) -> "Imputation":
         """Estimate the medians, means and standard deviations of columns that may have NaNs.
 
         A few columns are processed at a time, which bounds the memory used on a long table.
@@ -122,11 +122,13 @@ class Completion(Stored, stored_as="Completion"):
         scale = np.concatenate([*scales, _column_scales(indicators)])
         return cls(np.concatenate(medians), incomplete, centre, scale)
 
-    def apply(self, numbers: Floats) -> Floats:
+    def transform(self, numbers: Floats) -> Floats:
         """Return the imputed columns, then the missing-value indicators, all standardized."""
         is_missing = np.isnan(numbers)
-        filled = np.hstack([np.where(is_missing, self.medians, numbers), is_missing[:, self.gappy]])
-        return np.clip((filled - self.centre) / self.scale, -self.far_out, self.far_out)
+        filled = np.hstack(
+            [np.where(is_missing, self.medians, numbers), is_missing[:, self.incomplete_columns]]
+        )
+        return np.clip((filled - self.centre) / self.scale, -self.max_abs_value, self.max_abs_value)
 
 
 class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"):
@@ -165,13 +167,13 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
 
     def fit(self, X: Table, y: Floats) -> "TableFeatures":
         """Learn the column types, the imputation and the category effects. Return self."""
-        return self.learn(Sample(X, y))
+        return self.fit_sample(Sample(X, y))
 
     def fit_transform(self, X: Table, y: Floats) -> Floats:
         """Fit, and return the training rows' features, with out-of-fold category effects."""
-        return self.fit(X, y).of_training(X, np.arange(len(y)))
+        return self.fit(X, y).transform_training(X, np.arange(len(y)))
 
-    def learn(self, sample: Sample, folds: Ints | None = None) -> "TableFeatures":
+    def fit_sample(self, sample: Sample, folds: Ints | None = None) -> "TableFeatures":
         """Fit to a sample that may have weights and clusters, and return self.
 
         `folds` gives each row's fold for the out-of-fold category effects. By default, up to five
@@ -183,21 +185,21 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
                 f"Found array with 0 feature(s) (shape={X.shape}) while a minimum of 1 is "
                 "required. Reshape your data to one row per sample and one column per feature."
             )
-        self.reader_ = TableReader.of(X, self.strict)
-        content = self.reader_.read(X, self.reader_.review(X))
-        numbers, categories = content.numbers, content.labels
-        self.completion_ = Completion.of(numbers) if self.complete or categories else None
+        self.reader_ = TableReader.fit(X, self.strict)
+        content = self.reader_.read(X, self.reader_.parse_and_warn(X))
+        numbers, categories = content.numbers, content.category_codes
+        self.imputation_ = Imputation.fit(numbers) if self.complete or categories else None
         #: For each categorical column, an array of shape (n_folds + 1, n_categories + 1, 2) with
         #: each category's effect and the variance of an unknown effect. See `_fit_effects`.
         self.effects_: list[Floats] = []
         #: For each categorical column, the codes of the categories that have an indicator column.
-        self.common_: list[Ints] = []
+        self.indicator_codes_: list[Ints] = []
         self.folds_, self.effect_weight_ = None, _EFFECT_WEIGHT
-        if self.completion_ is not None and categories:
-            splitter = Splitter.of(sample.n_rows, sample.clusters)
+        if self.imputation_ is not None and categories:
+            splitter = Splitter.from_clusters(sample.n_rows, sample.clusters)
             self.folds_ = splitter.folds(min(5, splitter.n_clusters), 0) if folds is None else folds
             self._fit_effects(
-                Sample(self.completion_.apply(numbers), sample.y, sample.weights),
+                Sample(self.imputation_.transform(numbers), sample.y, sample.weights),
                 categories,
                 self.folds_,
                 splitter,
@@ -214,9 +216,13 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         otherwise is the variance of the effects across their rows. Fold -1 uses all training rows,
         and code -1 stands for an unseen category.
         """
-        target = rounded(scaling_of(numbers.y).forward(winsorized(numbers.y)))
+        target = round_standardized(robust_scaling(numbers.y).forward(winsorized(numbers.y)))
         weights = np.ones(len(target)) if numbers.weights is None else numbers.weights
-        sizes = [len(kind.levels) + 1 for kind in self.reader_.kinds if isinstance(kind, Labels)]
+        sizes = [
+            len(kind.levels) + 1
+            for kind in self.reader_.column_types
+            if isinstance(kind, Categories)
+        ]
         categories = [codes % size for codes, size in zip(categories, sizes, strict=True)]
         tables: list[list[Floats]] = [[] for _ in categories]
         for rows in [*(folds != fold for fold in range(folds.max() + 1)), slice(None)]:
@@ -229,18 +235,22 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
                 table.append(np.column_stack([effect, unknown * effect[codes].var()]))
         self.effects_ = [np.array(table) for table in tables]
         for by_fold, codes in zip(self.effects_, categories, strict=True):
-            counts = splitter.clusters_with(codes, by_fold.shape[1])[:-1][:_MAX_INDICATORS]
+            counts = splitter.count_clusters_per_code(codes, by_fold.shape[1])[:-1][
+                :_MAX_INDICATORS
+            ]
             common = np.flatnonzero((counts >= _MIN_INDICATOR_COUNT) & self.indicators)
-            self.common_.append(common)
+            self.indicator_codes_.append(common)
             # A category with an indicator gets the same effect in all folds. Otherwise a model
             # could combine the indicator with the out-of-fold effect to recover the fold's own mean
             # of y.
             by_fold[:, common] = by_fold[-1, common]
 
-    def _assemble(self, content: Content, rows: Ints | None) -> Floats:
+    def _assemble(self, content: TableValues, rows: Ints | None) -> Floats:
         """Return the feature matrix. `rows` are positions in the training set, or None if new."""
-        numbers, categories = content.numbers, content.labels
-        parts = [self.completion_.apply(numbers) if self.complete and self.completion_ else numbers]
+        numbers, categories = content.numbers, content.category_codes
+        parts = [
+            self.imputation_.transform(numbers) if self.complete and self.imputation_ else numbers
+        ]
         fold: Any = -1
         if categories and self.folds_ is not None and rows is not None:
             fold = self.folds_[rows]
@@ -249,7 +259,9 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
             # independent of the other rows in the batch.
             fold = np.sum(categories, axis=0) % (len(self.effects_[0]) - 1)
         unseen_variance = np.zeros(len(numbers))
-        for codes, table, common in zip(categories, self.effects_, self.common_, strict=True):
+        for codes, table, common in zip(
+            categories, self.effects_, self.indicator_codes_, strict=True
+        ):
             effect, variance = table[fold, codes].T
             parts += [codes[:, None] == common, self.effect_weight_ * effect[:, None]]
             unseen_variance += variance
@@ -261,36 +273,38 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
     @property
     def n_numbers(self) -> int:
         """The number of numeric features, which precede all indicators and category effects."""
-        return 0 if self.completion_ is None else len(self.completion_.medians)
+        return 0 if self.imputation_ is None else len(self.imputation_.medians)
 
-    def labels_of(self, batch: Batch) -> list[Ints]:
+    def category_codes(self, batch: Batch) -> list[Ints]:
         """Return the rows' integer codes in each categorical column; -1 is an unseen category."""
-        return self.reader_.read(batch.X, batch.parsed).labels
+        return self.reader_.read(batch.X, batch.parsed).category_codes
 
-    def without_indicators(self, n_features: int) -> Ints:
+    def non_indicator_columns(self, n_features: int) -> Ints:
         """Return the positions of the output columns that are not indicators of a category."""
-        is_effect = [kept for common in self.common_ for kept in [False] * len(common) + [True]]
+        is_effect = [
+            kept for common in self.indicator_codes_ for kept in [False] * len(common) + [True]
+        ]
         kept = np.ones(n_features, dtype=bool)
         kept[n_features - 1 - len(is_effect) : -1] = is_effect
         return np.flatnonzero(kept)
 
     def transform(self, X: Table) -> Floats:
         """Return the feature matrix of new rows: shape (n_rows, n_features)."""
-        return self.of_batch(Batch(as_table(X)))
+        return self.transform_batch(Batch(as_table(X)))
 
-    def of_training(self, X: Table, rows: Ints) -> Floats:
+    def transform_training(self, X: Table, rows: Ints) -> Floats:
         """Return the feature matrix of training rows, with out-of-fold category effects.
 
         Row i of `X` is the row at position `rows[i]` of the training set.
         """
 
         def encode(part: slice) -> Floats:
-            return self.of_batch(Batch(take_rows(X, part)), rows[part])
+            return self.transform_batch(Batch(take_rows(X, part)), rows[part])
 
         width = encode(slice(1)).shape[1]
         return map_chunks(encode, Chunks(len(rows), width), out=np.empty((len(rows), width)))
 
-    def of_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
+    def transform_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
         """Return the feature matrix of a batch: shape (n_rows, n_features).
 
         If the batch holds training rows, `training_rows` gives their positions in the training set,
@@ -299,7 +313,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         return self._assemble(self.reader_.read(batch.X, batch.parsed), training_rows)
 
 
-def reading_any_table(model: Any, X: Table) -> Any:
+def with_table_features(model: Any, X: Table) -> Any:
     """Return `model` if X is sparse or numeric without NaNs, else a Pipeline that encodes X."""
     if sparse.issparse(X) or (holds_numbers(X) and not np.isnan(as_floats(X)).any()):
         return model

@@ -35,7 +35,7 @@ class Scaling(Stored, stored_as="Scaling"):
         return self.centre + self.spread * values
 
 
-def scaling_of(y: Floats) -> Scaling:
+def robust_scaling(y: Floats) -> Scaling:
     """Return the standardization by the mean and standard deviation of the winsorized values.
 
     The spread is always positive: for constant values it is their absolute value, or 1 for zeros.
@@ -52,12 +52,12 @@ def scaling_for_trees(y: Floats) -> Scaling:
     Tree libraries lose precision when the mean of y is huge relative to its standard deviation, or
     when the standard deviation is tiny or huge.
     """
-    scaling = scaling_of(y)
+    scaling = robust_scaling(y)
     is_usual = abs(scaling.centre) < 1e4 * scaling.spread and 1e-4 < scaling.spread < 1e12
     return Scaling() if is_usual else scaling
 
 
-def rounded(values: Floats) -> Floats:
+def round_standardized(values: Floats) -> Floats:
     """Round standardized values to multiples of 2^-16.
 
     Their last bits depend on the original units, and would break ties between a tree's candidate
@@ -98,21 +98,21 @@ class Warp(Stored, stored_as="Warp"):
         return cls(float(y.mean()), float(y.std())) if np.ptp(y) else cls(float(y[0]), 0.0)
 
     @classmethod
-    def symmetric(cls, y: Floats) -> "Warp":
+    def least_skewed(cls, y: Floats) -> "Warp":
         """Return the shifted logarithm whose shift, among `_MARGINS`, leaves y least skewed."""
         if not np.ptp(y):
             return cls.linear(y)
         origin, step = (
             (y.min(), y.std()) if _skewness((y - y[0]) / y.std()) >= 0 else (y.max(), -y.std())
         )
-        distance = rounded((y - origin) / step)
+        distance = round_standardized((y - origin) / step)
         margin = min(_MARGINS, key=lambda margin: abs(_skewness(np.log(distance + margin))))
         logs, ceiling = np.log(distance + margin), np.log(1.5 * distance.max() + margin)
         return cls(origin, step, margin, logs.mean(), logs.std(), ceiling)
 
     def forward(self, y: Floats) -> Floats:
         """Return the transformed training targets. Other values may be outside the log's domain."""
-        z = rounded((y - self.origin) / (self.step or 1.0))
+        z = round_standardized((y - self.origin) / (self.step or 1.0))
         return z if self.margin is None else (np.log(z + self.margin) - self.centre) / self.spread
 
     def inverse(self, z: Floats) -> Floats:

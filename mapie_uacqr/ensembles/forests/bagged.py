@@ -40,7 +40,7 @@ _LARGE_ERROR_FRACTION = 0.03
 _GRID_SIZE = 4096
 
 
-def rows_to_draw_from(max_samples: int | None) -> float:
+def max_forest_rows(max_samples: int | None) -> float:
     """Return the maximum number of rows to fit a forest on, given the subsample size per tree."""
     return math.inf if max_samples is None else _SUBSAMPLES_PER_FOREST * max_samples
 
@@ -87,14 +87,14 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if "estimators_" in state:
-            state["estimators_"] = [CompactTree.of(tree) for tree in self.estimators_]
+            state["estimators_"] = [CompactTree.from_estimator(tree) for tree in self.estimators_]
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for position, tree in enumerate(getattr(self, "estimators_", ())):
             if isinstance(tree, CompactTree):
-                self.estimators_[position] = tree.restored()
+                self.estimators_[position] = tree.to_estimator()
 
     def grow(self, sample: Sample, error_sizes: Floats | None = None) -> "BaggedTrees":
         """Fit the trees and return self. X must be finite, and y may have several columns.
@@ -104,13 +104,13 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
         """
         X = np.ascontiguousarray(sample.X, dtype=np.float32)
         self.n_features_in_ = X.shape[1]
-        self.splitter_ = Splitter.of(sample.n_rows, sample.clusters)
+        self.splitter_ = Splitter.from_clusters(sample.n_rows, sample.clusters)
         self.n_outputs_ = 1 if sample.y.ndim == 1 else sample.y.shape[1]
         self.seeds_ = draw_seeds(self.random_state, self.n_estimators)
-        self.telling_ = np.empty(0, dtype=np.int32)
+        self.large_error_rows_ = np.empty(0, dtype=np.int32)
         if self.is_subsampled and error_sizes is not None:
             has_large_error = error_sizes > np.quantile(error_sizes, 1 - _LARGE_ERROR_FRACTION)
-            self.telling_ = np.flatnonzero(has_large_error).astype(np.int32)
+            self.large_error_rows_ = np.flatnonzero(has_large_error).astype(np.int32)
 
         generators = _Generators()
 
@@ -159,7 +159,7 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
             return counts
         factor = n_rows // self.max_samples
         weights = np.full(n_rows, factor)
-        weights[self.telling_] = 1
+        weights[self.large_error_rows_] = 1
         probabilities = self.max_samples / weights / np.sum(1 / weights)
         draws = np.random.default_rng([self.seeds_[position], 1]).random(n_rows)
         sampled = counts * weights * (draws < probabilities)
@@ -193,7 +193,7 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
             weights = (
                 counts[rows] if sample.weights is None else counts[rows] * sample.weights[rows]
             )
-            return TreeTargets.of(
+            return TreeTargets.from_rows(
                 tree.node_count, tree.apply(X.take(rows, axis=0)), ranks[rows], weights
             )
 

@@ -36,7 +36,7 @@ class Bagged(Ensemble):
         """
 
     @abstractmethod
-    def read_as_held_out(self) -> None:
+    def use_out_of_fold_effects(self) -> None:
         """From now on, encode the categories of new rows by effects estimated without one fold.
 
         Out-of-bag calibration scores training rows, which have such out-of-fold effects. New rows
@@ -51,7 +51,7 @@ class Bagged(Ensemble):
         """
 
 
-def bagged(ensemble: Ensemble) -> Bagged:
+def as_bagged(ensemble: Ensemble) -> Bagged:
     """Return `ensemble` typed as `Bagged`. The caller must have checked that it has bags."""
     assert isinstance(ensemble, Bagged)
     return ensemble
@@ -89,7 +89,7 @@ class TreeEnsemble(BaseEnsemble, Bagged):
         """
         return np.zeros(n_rows, dtype=np.intp)
 
-    def read_as_held_out(self) -> None:
+    def use_out_of_fold_effects(self) -> None:
         if self._features is not None:
             self._features.by_fold_ = True
 

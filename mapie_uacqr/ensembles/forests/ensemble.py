@@ -14,25 +14,30 @@ from sklearn.utils.validation import check_is_fitted
 from mapie_uacqr.data.containers import as_floats
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import as_weights, labelled
-from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.data.tables.validation import as_weights, validate_X_y
+from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, refuse_params
-from mapie_uacqr.ensembles.features.outliers import without_mistakes
+from mapie_uacqr.ensembles.features.outliers import clip_target_outliers
 from mapie_uacqr.ensembles.features.table import TableFeatures
-from mapie_uacqr.ensembles.features.targets import Scaling, rounded, scaling_for_trees, scaling_of
+from mapie_uacqr.ensembles.features.targets import (
+    Scaling,
+    robust_scaling,
+    round_standardized,
+    scaling_for_trees,
+)
 from mapie_uacqr.ensembles.forests import trees
 from mapie_uacqr.ensembles.forests.base import TreeEnsemble, require_forest_memory
-from mapie_uacqr.ensembles.forests.growing import ClusterBags, grow
+from mapie_uacqr.ensembles.forests.growing import ClusterBags, fit_forest
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
 from mapie_uacqr.ensembles.forests.placement import Placement
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.models.cloning import set_seed, unfitted_copy
-from mapie_uacqr.models.fitting import fit_front, transform
-from mapie_uacqr.models.outputs import columns_of
+from mapie_uacqr.models.fitting import fit_transformers, transform
+from mapie_uacqr.models.outputs import reported_columns
 from mapie_uacqr.models.wrappers import final_step
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Seed, Table
 from mapie_uacqr.utils.compat import input_support
-from mapie_uacqr.utils.user_warnings import keeping_filters, tell
+from mapie_uacqr.utils.user_warnings import preserve_warning_filters, warn_user
 
 _QUANTILE_FORESTS = (RandomForestQuantileRegressor, ExtraTreesQuantileRegressor)
 FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
@@ -153,26 +158,26 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         check_is_fitted(self.forest_)
         if self.forest_.n_outputs_ != 1:
             raise ValueError("The forest has several targets. Fit one forest for each.")
-        columns = columns_of(estimator)
-        self._describe(columns)
+        columns = reported_columns(estimator)
+        self._record_columns(columns)
         if X is not None or y is not None:
-            X, y = labelled(X, y)  # type: ignore[arg-type]
-            columns.checked(X, type(self).__name__)
+            X, y = validate_X_y(X, y)  # type: ignore[arg-type]
+            columns.checked_batch(X, type(self).__name__)
             self._table = self._rebuilt_table(X, y, as_weights(sample_weight, len(y)))
-            self._remember(Sample(X, y))
+            self._record_training_data(Sample(X, y))
             return self
         if isinstance(self.forest_, _QUANTILE_FORESTS):
             self._table = trees.table_from_stored(self.forest_)
         else:
             self._table = trees.table_from_means(self.forest_)
-        self._span = span_of(self._table.values)
+        self._span = robust_range(self._table.values)
         return self
 
     def _rebuilt_table(self, X: Table, y: Floats, weights: Floats | None) -> LeafTable:
         """Return the leaf table of a prefit forest, rebuilt from its training rows."""
         steps = " and ".join(_cross_fitting_steps(self.estimator_))
         if steps:
-            tell(
+            warn_user(
                 f"The forest's training rows cannot be rebuilt: fit_transform of {steps} gave it "
                 "other values than transform does. Coverage holds, but intervals may be wider. Let "
                 "the regressor fit the Pipeline (prefit=False)."
@@ -205,22 +210,22 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         if self.forest_.n_jobs is None:
             self.forest_.set_params(n_jobs=self.n_jobs)
         if self.estimator is None:
-            sample = without_mistakes(sample)
+            sample = clip_target_outliers(sample)
         if self.estimator is None and not sparse.issparse(sample.X):
-            self._features = TableFeatures(complete=False).learn(sample)
+            self._features = TableFeatures(complete=False).fit_sample(sample)
             sample = replace(
-                sample, X=self._features.of_training(sample.X, np.arange(sample.n_rows))
+                sample, X=self._features.transform_training(sample.X, np.arange(sample.n_rows))
             )
-            self._columns = self._columns.read_by(self._features.reader_)
-        sample = fit_front(self.estimator_, sample)
+            self._columns = self._columns.with_reader(self._features.reader_)
+        sample = fit_transformers(self.estimator_, sample)
         if self.estimator is None:
             # The last bits of y depend on its units and break ties between splits, so round them.
-            scaling = scaling_of(sample.y)
-            target = rounded(scaling.forward(sample.y))
+            scaling = robust_scaling(sample.y)
+            target = round_standardized(scaling.forward(sample.y))
         else:
             scaling = _safe_scaling(self.forest_, sample.y)
             target = scaling.forward(sample.y)
-        self._bags = grow(self.forest_, replace(sample, y=target), self.verbose)
+        self._bags = fit_forest(self.forest_, replace(sample, y=target), self.verbose)
         if scaling != Scaling():
             trees.map_values(self.forest_, scaling.inverse)
         self._table = trees.table_from_rows(
@@ -237,7 +242,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         """
         if self._features is None:
             return transform(self.estimator_, batch.X)
-        return self._features.of_batch(batch, training_rows)
+        return self._features.transform_batch(batch, training_rows)
 
     def _find_leaves(self, X: Table) -> Placement:
         """Return each row's leaf in every tree, for rows already encoded as the forest's inputs."""
@@ -247,7 +252,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         """Return a quantile-forest model's own quantiles: shape (n_quantiles, n_rows)."""
         # quantile-forest's `predict` calls `len(X)`, which fails for a sparse matrix.
         rows = X.toarray() if sparse.issparse(X) else X
-        with keeping_filters():
+        with preserve_warning_filters():
             predictions = self.forest_.predict(rows, quantiles, **params)
         return as_floats(predictions).reshape(X.shape[0], len(quantiles)).T
 

@@ -13,7 +13,7 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Ints
 from mapie_uacqr.utils.jobs import count_threads, draw_seeds, map_threads, with_progress
-from mapie_uacqr.utils.user_warnings import keeping_filters
+from mapie_uacqr.utils.user_warnings import preserve_warning_filters
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def _only_grows_trees(forest: Any) -> bool:
     return isinstance(forest, RandomForestRegressor | ExtraTreesRegressor) and not forest.oob_score
 
 
-def takes_our_bags(forest: Any) -> bool:
+def supports_cluster_bootstrap(forest: Any) -> bool:
     """Return whether a cluster bootstrap, given as sample weights, can replace the forest's."""
     return _only_grows_trees(forest) and forest.bootstrap and forest.max_samples is None
 
@@ -49,7 +49,7 @@ def takes_our_bags(forest: Any) -> bool:
 def _fit(forest: Any, sample: Sample) -> Any:
     """Fit `forest` and return it. If X holds text, raise an error that names the remedy."""
     try:
-        with keeping_filters():
+        with preserve_warning_filters():
             return forest.fit(sample.X, sample.y, sample_weight=sample.weights, **sample.params)
     except ValueError as error:
         if "could not convert string" not in str(error):
@@ -97,13 +97,16 @@ def _fit_in_steps(forest: Any, sample: Sample, title: str) -> None:
     forest.set_params(**params)
 
 
-def grow(forest: Any, sample: Sample, verbose: int) -> ClusterBags | None:
+def fit_forest(forest: Any, sample: Sample, verbose: int) -> ClusterBags | None:
     """Fit `forest` in place, bootstrapping whole clusters if there are any and the forest allows.
 
     Return the cluster bootstrap samples, or None if the forest sampled the rows itself.
     """
-    splitter, title = Splitter.of(sample.n_rows, sample.clusters), "Trees" if verbose else None
-    if splitter.clusters is not None and takes_our_bags(forest):
+    splitter, title = (
+        Splitter.from_clusters(sample.n_rows, sample.clusters),
+        "Trees" if verbose else None,
+    )
+    if splitter.clusters is not None and supports_cluster_bootstrap(forest):
         bags = ClusterBags(splitter, draw_seeds(forest.random_state, forest.n_estimators))
         _fit_on_bags(forest, sample, bags, title)
         return bags

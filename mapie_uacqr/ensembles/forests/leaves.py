@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mapie_uacqr.ensembles.forests.pooling import (
-    SHARE_BITS,
-    WHOLE,
+    LEAF_MASS,
+    MASS_BITS,
     Entries,
-    Index,
+    RankIndex,
     needed_mass,
     pooled_ranks,
 )
@@ -44,7 +44,7 @@ class TreeTargets(NamedTuple):
     weights: Any
 
     @classmethod
-    def of(cls, n_nodes: int, nodes: Ints, ranks: Ints, weights: Any) -> "TreeTargets":
+    def from_rows(cls, n_nodes: int, nodes: Ints, ranks: Ints, weights: Any) -> "TreeTargets":
         """Group a tree's in-bag rows by leaf and target, summing the weights of tied targets.
 
         `nodes`, `ranks` and `weights` give each row's leaf node, the rank of its target, and its
@@ -60,7 +60,7 @@ class TreeTargets(NamedTuple):
             _to_smallest_dtype(totals) if are_integers else totals,
         )
 
-    def shares(self) -> Ints:
+    def fixed_point_masses(self) -> Ints:
         """Return the targets' probabilities as integers that sum to `LEAF_MASS` in each leaf.
 
         The cumulative probabilities are rounded up to this fixed-point grid. Later sums are then
@@ -71,9 +71,9 @@ class TreeTargets(NamedTuple):
         weights = self.weights.astype(np.float64)
         running = np.cumsum(weights / np.repeat(np.add.reduceat(weights, ends - sizes), sizes))
         before = np.repeat(np.concatenate([[0.0], running[ends[:-1] - 1]]), sizes)
-        within = np.minimum(np.ceil((running - before) * WHOLE), WHOLE).astype(np.int64)
-        within[ends - 1] = WHOLE
-        return np.diff(within + WHOLE * np.repeat(np.arange(len(sizes)), sizes), prepend=0)
+        within = np.minimum(np.ceil((running - before) * LEAF_MASS), LEAF_MASS).astype(np.int64)
+        within[ends - 1] = LEAF_MASS
+        return np.diff(within + LEAF_MASS * np.repeat(np.arange(len(sizes)), sizes), prepend=0)
 
 
 def _to_smallest_dtype(values: Any) -> Ints:
@@ -108,11 +108,11 @@ class LeafTable(Named, stored_as="LeafTargets"):
         mass = np.zeros(starts[-1] + 1, dtype=np.int64)
         end = 0
         for tree in trees:
-            start, end, weights = end, end + len(tree.ranks), tree.shares()
-            packed[start:end] = tree.ranks.astype(np.int64) << SHARE_BITS | weights
+            start, end, weights = end, end + len(tree.ranks), tree.fixed_point_masses()
+            packed[start:end] = tree.ranks.astype(np.int64) << MASS_BITS | weights
             mass[start + 1 : end + 1] = mass[start] + np.cumsum(weights)
         self._entries = Entries(packed, mass, starts, len(values))
-        self._index = Index.of(self._entries)
+        self._index = RankIndex.from_entries(self._entries)
         self._means: Floats | None = None
         self._cache: dict[float, Floats] = {}
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mapie_uacqr.data.tables.batch import Batch
-from mapie_uacqr.ensembles.forests.base import bagged
+from mapie_uacqr.ensembles.forests.base import as_bagged
 from mapie_uacqr.ensembles.forests.placement import Bags, Placement
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Ints
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: Warn if more than this fraction of the rows is in every tree's bag, and so has no conformity
 #: score. Ten trees leave about 1% of the rows unscored at random, which does no harm, so a much
@@ -37,39 +37,45 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
     folds: Ints
 
     @classmethod
-    def of(cls, ensemble: Ensemble, n_rows: int, *, for_scores: bool = False) -> "OutOfBag":
+    def from_ensemble(
+        cls, ensemble: Ensemble, n_rows: int, *, for_scores: bool = False
+    ) -> "OutOfBag":
         """Find the out-of-bag trees of each of a fitted ensemble's `n_rows` training rows.
 
         With `for_scores`, warn if too many rows have no out-of-bag tree, and so no conformity
         score.
         """
-        bags = bagged(ensemble).bags(n_rows)
+        bags = as_bagged(ensemble).bags(n_rows)
         if for_scores and (fraction := np.mean(~bags.unseen.any(axis=0))) > _MAX_UNSCORED_FRACTION:
-            tell(
+            warn_user(
                 f"{fraction:.0%} of the rows are in every tree's bag and have no score, so "
                 "coverage may be too low for rows like them. That happens with few trees, and to "
                 "rows of heavy sample_weight. Use folds, such as cv=5, or more trees and more even "
                 "weights."
             )
         rows = np.arange(n_rows) if bags.rows is None else bags.rows
-        return cls(rows, bags.unseen, bags.folds).of_rows(np.flatnonzero(bags.unseen.any(axis=0)))
+        return cls(rows, bags.unseen, bags.folds).select_rows(
+            np.flatnonzero(bags.unseen.any(axis=0))
+        )
 
-    def of_rows(self, positions: Ints) -> "OutOfBag":
+    def select_rows(self, positions: Ints) -> "OutOfBag":
         """Return a copy restricted to the training rows `self.rows[positions]`."""
         unseen = np.ascontiguousarray(self.unseen[:, positions])
         return OutOfBag(self.rows[positions], unseen, self.folds[positions])
 
-    def own(self, ensemble: Ensemble, training: Batch, part: slice, request: Request) -> Estimates:
+    def estimate_training_rows(
+        self, ensemble: Ensemble, training: Batch, part: slice, request: Request
+    ) -> Estimates:
         """Return estimates for the training rows `self.rows[part]`, each from its out-of-bag trees.
 
         `training` holds all the training rows.
         """
         rows = self.rows[part]
-        placement = bagged(ensemble).place_training(training.take(rows), rows)
+        placement = as_bagged(ensemble).place_training(training.take(rows), rows)
         present = np.ascontiguousarray(self.unseen[:, part].T)
-        return placement.estimates(request, present).checked(ensemble.as_given)
+        return placement.estimates(request, present).checked(ensemble.unwrapped)
 
-    def each(self, placement: Placement, request: Request) -> Iterator[Estimates]:
+    def estimate_new_rows(self, placement: Placement, request: Request) -> Iterator[Estimates]:
         """Yield, for each new row, one estimate per training row, from that row's out-of-bag trees.
 
         These are the leave-one-out estimates that jackknife+-after-bootstrap needs.

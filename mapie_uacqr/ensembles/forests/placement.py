@@ -55,7 +55,7 @@ class Widening(NamedTuple):
     #: Shape (n_rows,): the epistemic standard deviation from which `amounts` was derived.
     epistemic_std: Floats | None = None
 
-    def times(self, unit: float, weight: float = 1.0) -> "Widening":
+    def rescale(self, unit: float, weight: float = 1.0) -> "Widening":
         """Multiply all standard deviations by `unit`, and `amounts` alone by `weight` as well."""
         return self._replace(
             amounts=weight * unit * self.amounts,
@@ -84,7 +84,7 @@ class Bags(NamedTuple):
     rows: Ints | None = None
 
 
-class Mixed(NamedTuple):
+class SecondForest(NamedTuple):
     """Some rows' leaves in a second forest, whose weighted quantiles are added to the estimates."""
 
     #: The targets in each leaf of the second forest.
@@ -118,12 +118,12 @@ class Placement(NamedTuple):
     link: Link | None = None
     #: Maps a quantile level to the marginal residual distribution's contribution, which is added to
     #: the leaf quantile before `scale` applies. The result is a number or has shape (n_rows, 1).
-    common: Callable[[float], Floats | float] | None = None
+    marginal_term: Callable[[float], Floats | float] | None = None
     #: The target forest's leaves and mixture weight, if that forest is used.
-    mixed: Mixed | None = None
+    second_forest: SecondForest | None = None
     #: Maps a quantile level to the contribution of the prediction model's own quantile, which is
     #: added after `scale` applies. The result has shape (n_rows, 1).
-    own: Callable[[float], Floats] | None = None
+    own_term: Callable[[float], Floats] | None = None
     #: The range of the multiples of `own_term` that the ensemble members apply. With None, every
     #: member adds that term as it is.
     own_multiplier_range: tuple[float, float] | None = None
@@ -135,7 +135,7 @@ class Placement(NamedTuple):
     relative_scales: Floats | None = None
     #: Shape (n_rows, n_folds): each fold's unweighted point prediction. The spread across folds
     #: counts as epistemic uncertainty.
-    folds: Floats | None = None
+    fold_predictions: Floats | None = None
 
     def _combine_terms(
         self,
@@ -153,23 +153,23 @@ class Placement(NamedTuple):
         applies the members' mean multiplier to the widening.
         """
         first = look_up(self.table, self.leaves[rows])
-        if self.mixed is not None:
-            second = look_up(self.mixed.table, self.mixed.leaves[rows])
+        if self.second_forest is not None:
+            second = look_up(self.second_forest.table, self.second_forest.leaves[rows])
         results = {}
         for position, quantile in enumerate(quantiles):
             values = first[position]
-            if self.common is not None:
-                marginal = np.broadcast_to(self.common(quantile), (len(self.leaves), 1))
+            if self.marginal_term is not None:
+                marginal = np.broadcast_to(self.marginal_term(quantile), (len(self.leaves), 1))
                 values = values + marginal[rows]
             if self.scale is not None:
                 values = values * self.scale[rows]
-            if self.mixed is not None:
-                values = values + self.mixed.weight[rows] * second[position]
-            if self.own is not None:
+            if self.second_forest is not None:
+                values = values + self.second_forest.weight[rows] * second[position]
+            if self.own_term is not None:
                 multipliers: Any = 1
                 if for_members and self.own_multiplier_range is not None:
                     multipliers = _member_multipliers(values.shape[-1], *self.own_multiplier_range)
-                values = values + self.own(quantile)[rows] * multipliers
+                values = values + self.own_term(quantile)[rows] * multipliers
             if self.widening is not None:
                 (z,) = z_scores([quantile])
                 multipliers = self.widening.multipliers(values.shape[-1]) if for_members else 1
@@ -201,9 +201,9 @@ class Placement(NamedTuple):
 
     def _total_epistemic_std(self, widening: Widening) -> Floats | None:
         """Add the distance-based epistemic uncertainty and the folds' spread in quadrature."""
-        if widening.epistemic_std is None or self.folds is None:
+        if widening.epistemic_std is None or self.fold_predictions is None:
             return None
-        return np.hypot(widening.epistemic_std, self.folds.std(axis=1))
+        return np.hypot(widening.epistemic_std, self.fold_predictions.std(axis=1))
 
     def estimates(self, request: Request, present: Bools | None = None) -> Estimates:
         """Return the requested baseline quantiles, quantile curves and members' quantiles.
@@ -211,9 +211,9 @@ class Placement(NamedTuple):
         `present`, of shape (n_rows, n_trees), restricts each row to some trees, such as those for
         which the row is out of bag.
         """
-        if request.noise_only and self.widening is not None:
+        if request.aleatoric_only and self.widening is not None:
             found = self._replace(widening=None).estimates(request, present)
-            return replace(found, doubt=self._total_epistemic_std(self.widening))
+            return replace(found, epistemic_std=self._total_epistemic_std(self.widening))
 
         def pooled(table: LeafTable, leaves: Ints) -> list[Floats]:
             return list(table.pooled(leaves, request.baseline, present).T[..., None])
@@ -222,7 +222,9 @@ class Placement(NamedTuple):
             return list(table.curve(leaves, request.curve, present).T[..., None])
 
         estimates = Estimates(
-            self.point if request.point else None, link=self.link, sizes=self.relative_scales
+            self.point if request.point else None,
+            link=self.link,
+            relative_scales=self.relative_scales,
         )
         if request.baseline:
             for level, column in self._combine_terms(pooled, request.baseline).items():
@@ -266,7 +268,7 @@ class Placement(NamedTuple):
 
         for row in range(len(self.leaves)):
             scales = None if self.relative_scales is None else self.relative_scales[[row]]
-            estimates = Estimates(link=self.link, sizes=scales)
+            estimates = Estimates(link=self.link, relative_scales=scales)
             if request.baseline:
                 estimates.baseline = pooled(row, request.baseline, for_curve=False)
             if request.curve:

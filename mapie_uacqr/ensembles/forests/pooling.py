@@ -21,11 +21,11 @@ import numpy as np
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 #: The fixed-point integer that stands for probability 1, which is the total mass of one leaf.
-WHOLE = 2**32
+LEAF_MASS = 2**32
 #: The number of low bits of a packed entry that hold its mass. The bits above hold its rank.
-SHARE_BITS = 33
+MASS_BITS = 33
 #: The bit mask that extracts the mass from a packed entry.
-_MASS_MASK = 2**SHARE_BITS - 1
+_MASS_MASK = 2**MASS_BITS - 1
 
 #: A row's leaves are merged directly if they average at most this many entries per tree and
 #: requested quantile, or three times as many if there is no index. Only speed depends on it:
@@ -48,7 +48,7 @@ def needed_mass(quantile: float | Floats, n_leaves: Any) -> Any:
     One unit per leaf is subtracted to allow for rounding. The result is at least 1, so the
     0-quantile is the smallest target with positive weight.
     """
-    return np.maximum(np.ceil(quantile * WHOLE * n_leaves).astype(np.int64) - n_leaves, 1)
+    return np.maximum(np.ceil(quantile * LEAF_MASS * n_leaves).astype(np.int64) - n_leaves, 1)
 
 
 class Entries(NamedTuple):
@@ -66,8 +66,8 @@ class Entries(NamedTuple):
 
     def leaf_ranks(self, leaves: Ints, quantile: float | Floats) -> Ints:
         """Return the rank of the target that is the given quantile of each of `leaves`."""
-        after = np.searchsorted(self.mass, leaves * WHOLE + needed_mass(quantile, np.int64(1)))
-        return self.packed[after - 1] >> SHARE_BITS
+        after = np.searchsorted(self.mass, leaves * LEAF_MASS + needed_mass(quantile, np.int64(1)))
+        return self.packed[after - 1] >> MASS_BITS
 
     def gather(self, low: Ints, high: Ints) -> Ints:
         """Return the packed entries at positions [low, high) of every window, concatenated."""
@@ -83,13 +83,13 @@ class Entries(NamedTuple):
         """
         low, high = self.starts[leaves], self.starts[leaves + 1]
         entries = self.gather(low, high)
-        ranks, position = np.unique(entries >> SHARE_BITS, return_inverse=True)
+        ranks, position = np.unique(entries >> MASS_BITS, return_inverse=True)
         mass = np.zeros((len(ranks), len(leaves)))
         mass[position, np.repeat(np.arange(len(leaves)), high - low)] = entries & _MASS_MASK
         return ranks, np.cumsum(mass, axis=0)
 
 
-class Index(NamedTuple):
+class RankIndex(NamedTuple):
     """Each leaf's CDF on a grid of evenly spaced target ranks, for narrowing a quantile search.
 
     Both arrays have shape (n_leaves, n_steps + 1), or no columns if the leaves are too small for an
@@ -102,7 +102,7 @@ class Index(NamedTuple):
     mass: Ints
 
     @classmethod
-    def of(cls, entries: Entries) -> "Index":
+    def from_entries(cls, entries: Entries) -> "RankIndex":
         """Build the index, with no more grid steps than a leaf has entries on average.
 
         That keeps the size of the index close to the size of the entries.
@@ -116,7 +116,7 @@ class Index(NamedTuple):
         block = max(_MERGE_BLOCK // mean_size, 1)
         for first in range(0, n_leaves, block):
             starts = entries.starts[first : first + block + 1]
-            ranks, sizes = entries.packed[starts[0] : starts[-1]] >> SHARE_BITS, np.diff(starts)
+            ranks, sizes = entries.packed[starts[0] : starts[-1]] >> MASS_BITS, np.diff(starts)
             cells = np.repeat(np.arange(len(sizes)) * n_steps, sizes)
             cells += ranks * n_steps // entries.n_ranks
             counts = np.bincount(cells, minlength=len(sizes) * n_steps).reshape(-1, n_steps)
@@ -142,7 +142,11 @@ class Index(NamedTuple):
 
 
 def pooled_ranks(
-    entries: Entries, index: Index, leaves: Ints, quantiles: Sequence[float], present: Bools | None
+    entries: Entries,
+    index: RankIndex,
+    leaves: Ints,
+    quantiles: Sequence[float],
+    present: Bools | None,
 ) -> Ints:
     """Return the target rank at each quantile of each row's mixture: shape (n_rows, n_quantiles).
 
@@ -182,17 +186,17 @@ def _merge(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
     ranks = np.empty_like(needed)
     sizes = (high - low).sum(axis=1)
     rank_bits = entries.n_ranks.bit_length()
-    max_rows = 2 ** (63 - SHARE_BITS - rank_bits)
+    max_rows = 2 ** (63 - MASS_BITS - rank_bits)
     step = min(max(_MERGE_BLOCK // int(sizes.max(initial=1)), 1), max_rows)
     for rows in (slice(start, start + step) for start in range(0, len(sizes), step)):
         merged = entries.gather(low[rows], high[rows])
         # With the row number in the highest bits, a single sort orders the entries within each row.
-        merged |= np.repeat(np.arange(len(sizes[rows])) << (SHARE_BITS + rank_bits), sizes[rows])
+        merged |= np.repeat(np.arange(len(sizes[rows])) << (MASS_BITS + rank_bits), sizes[rows])
         merged.sort()
         mass = np.cumsum(merged & _MASS_MASK)
         before = np.concatenate([[0], mass[np.cumsum(sizes[rows])[:-1] - 1]])
         reached = merged[np.searchsorted(mass, before[:, None] + needed[rows])]
-        ranks[rows] = (reached >> SHARE_BITS) & (2**rank_bits - 1)
+        ranks[rows] = (reached >> MASS_BITS) & (2**rank_bits - 1)
     return ranks
 
 
@@ -202,7 +206,7 @@ def _split_at_pivot(entries: Entries, low: Ints, high: Ints, pivot: Ints) -> Int
     There is one pivot per row, and all windows are bisected at once. A window without such an entry
     gets `high`.
     """
-    limit = ((pivot + 1) << SHARE_BITS)[:, None]
+    limit = ((pivot + 1) << MASS_BITS)[:, None]
     last, end = low - 1, high - 1
     for power in reversed(range(int((high - low).max()).bit_length())):
         probe = np.minimum(last + 2**power, end)
@@ -222,11 +226,9 @@ def _search(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
     max_entries = _ENTRIES_AFTER_SEARCH * low.shape[1]
     if ((high - low).sum(axis=1) <= max_entries).all():
         return _merge(entries, low, high, needed[:, None])[:, 0]
-    filled, outside = high > low, entries.n_ranks << SHARE_BITS
-    first = (
-        entries.packed.take(low, mode="clip").min(1, where=filled, initial=outside) >> SHARE_BITS
-    )
-    last = entries.packed.take(high - 1).max(1, where=filled, initial=0) >> SHARE_BITS
+    filled, outside = high > low, entries.n_ranks << MASS_BITS
+    first = entries.packed.take(low, mode="clip").min(1, where=filled, initial=outside) >> MASS_BITS
+    last = entries.packed.take(high - 1).max(1, where=filled, initial=0) >> MASS_BITS
     for attempt in itertools.count():
         sizes = (high - low).sum(axis=1)
         rows = np.flatnonzero(sizes > max_entries)

@@ -11,7 +11,7 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.ensembles.forests.leaves import LeafTable, TreeTargets
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Table
 from mapie_uacqr.utils.jobs import count_threads, map_threads
-from mapie_uacqr.utils.user_warnings import keeping_filters, tell
+from mapie_uacqr.utils.user_warnings import preserve_warning_filters, warn_user
 
 _STILL_COVERS = "Coverage holds, but intervals may be wider."
 _PASS_ROWS = "pass its training rows: QuantileForestEnsemble.from_fitted(forest, X_train, y_train)."
@@ -48,7 +48,7 @@ def apply(forest: Any, X: Table) -> Ints:
     the traversal when there are few rows.
     """
     if _splits_on_categories(forest):
-        with keeping_filters():
+        with preserve_warning_filters():
             return forest.apply(X).T
     X = tree_input(forest, X)
     nodes = np.empty((len(forest.estimators_), X.shape[0]), dtype=np.intp)
@@ -156,7 +156,7 @@ def table_from_rows(
         if agreement < 1:
             nodes, kept = _fill_empty_leaves(tree, nodes)
             rows, in_bag = rows[kept], in_bag[kept]
-        return TreeTargets.of(tree.node_count, nodes, ranks[rows], in_bag), agreement
+        return TreeTargets.from_rows(tree.node_count, nodes, ranks[rows], in_bag), agreement
 
     filled = map_threads(
         targets, range(len(drawn)), count_threads(forest.n_jobs), "Leaves" if verbose else None
@@ -192,9 +192,9 @@ def table_from_stored(forest: Any) -> LeafTable:
         )
         complete &= agreement == 1
         kept = in_bag if agreement == 1 else counts
-        trees.append(TreeTargets.of(tree.node_count, nodes, ranks[rows], kept))
+        trees.append(TreeTargets.from_rows(tree.node_count, nodes, ranks[rows], kept))
     if not complete:
-        tell(
+        warn_user(
             f"The forest dropped some of its leaves' targets (max_samples_leaf="
             f"{forest.max_samples_leaf}), so its trees' quantiles are rough. {_STILL_COVERS} "
             f"Fit it with max_samples_leaf=None, or {_PASS_ROWS}",
@@ -229,12 +229,12 @@ def table_from_means(forest: Any) -> LeafTable:
     values = np.unique(np.concatenate(means))
     tolerance = 1e-12 * np.abs(values).max() ** 2
     if any((t.impurity[nodes] > tolerance).any() for t, nodes in zip(trees, leaves, strict=True)):
-        tell(
+        warn_user(
             "A fitted scikit-learn forest keeps only the mean of each leaf's targets, so its "
             f"trees' quantiles are rough. {_STILL_COVERS} Use prefit=False, or {_PASS_ROWS}",
         )
     targets = [
-        TreeTargets.of(tree.node_count, nodes, np.searchsorted(values, mean), None)
+        TreeTargets.from_rows(tree.node_count, nodes, np.searchsorted(values, mean), None)
         for tree, nodes, mean in zip(trees, leaves, means, strict=True)
     ]
     return LeafTable(values, targets)

@@ -27,7 +27,7 @@ from mapie_uacqr.ensembles.base import (
     BaseEnsemble,
     OneOutputError,
     central_quantiles,
-    position_of,
+    quantile_index,
 )
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.networks import training
@@ -35,12 +35,12 @@ from mapie_uacqr.ensembles.networks.modules import PinballLoss, QuantileMLP
 from mapie_uacqr.ensembles.networks.scaling import TrainingRun, fit_scaling, train_with_best_scaling
 from mapie_uacqr.ensembles.networks.snapshots import EpochSnapshots, cpu_state, find_snapshots
 from mapie_uacqr.estimates.members import RowMembers
-from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
 from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds
 from mapie_uacqr.utils.libraries import seeded_torch
 from mapie_uacqr.utils.settings import as_quantiles, check_choice, check_count
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: The training settings for a bare torch module, where the user gives none. Too few epochs or too
 #: low a learning rate underfit. More epochs cost time, and memory for their snapshots.
@@ -178,7 +178,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         if not net.initialized_:
             raise ValueError("The net is not fitted. Train it first, or use prefit=False.")
         self = cls(net, quantiles, scaling=None)
-        self._describe(Columns())
+        self._record_columns(Columns())
         self._x_scaling = self._y_scaling = Scaling()
         self._store_trained_net(net)
         return self
@@ -280,7 +280,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         """Train a copy of this ensemble with the given scaling, and predict the training rows."""
         trained = copy(self)
         trained._train(sample, scaling)  # noqa: SLF001
-        points = trained.estimate(Batch(sample.X, sample.params), POINTS).points
+        points = trained.estimate(Batch(sample.X, sample.params), POINT_REQUEST).points
         return TrainingRun(trained, points, trained.net_.module_)
 
     def _infer_output_order(self, sample: Sample) -> None:
@@ -312,7 +312,9 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         # Without a seed, use a new generator, so that NumPy's global random state is not advanced.
         source = np.random.RandomState() if self.random_state is None else self.random_state
         (seed,) = draw_seeds(source, 1)
-        training.validate_on_whole_clusters(net, Splitter.of(len(y), sample.clusters), seed)
+        training.validate_on_whole_clusters(
+            net, Splitter.from_clusters(len(y), sample.clusters), seed
+        )
         with seeded_torch(seed, net.device):
             net.initialize()
             if weights is not None:
@@ -340,7 +342,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         If the module cannot predict negative values, y is divided by max |y| and not centred.
         """
         if callable(net.predict_nonlinearity):
-            tell(
+            warn_user(
                 "The net is trained on y itself, so its predict_nonlinearity is not applied. For a "
                 "transformed target, wrap it in TransformedTargetRegressor, or pass it prefit."
             )
@@ -369,7 +371,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         self._snapshots = [] if callback is None else list(callback.snapshots_)
         self.epochs_ = [] if callback is None else list(callback.epochs_)
         if callback is not None and not self._snapshots:
-            tell(
+            warn_user(
                 "Training ended before the first snapshot was due, so the final network is the "
                 "only member. Lower burn_in or stride.",
             )
@@ -406,7 +408,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
         final = outputs()
         output_quantiles = self._output_quantiles(final.shape[1])
-        column = {q: position_of(q, output_quantiles) for q in request.quantiles}
+        column = {q: quantile_index(q, output_quantiles) for q in request.quantiles}
         estimates = Estimates(baseline={q: final[:, column[q]] for q in request.baseline})
         if request.point and final.shape[1] > len(output_quantiles):
             estimates.point = final[:, -1]

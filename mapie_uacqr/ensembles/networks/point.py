@@ -68,7 +68,7 @@ class TrainedModule(Stored, stored_as="TrainedModule"):
     module: torch.nn.Module
 
     @classmethod
-    def of(cls, module: torch.nn.Module) -> "TrainedModule":
+    def from_module(cls, module: torch.nn.Module) -> "TrainedModule":
         """Wrap a copy of the module in evaluation mode, leaving the user's module unchanged."""
         return cls(deepcopy(module).eval())
 

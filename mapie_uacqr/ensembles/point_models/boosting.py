@@ -11,7 +11,7 @@ from mapie_uacqr.ensembles.point_models.packed_trees import Nodes, boosting_node
 from mapie_uacqr.utils.aliases import Ints
 
 
-class Size(NamedTuple):
+class BoostingSize(NamedTuple):
     """The complexity of a boosting model: the maximum leaves per tree, and the number of trees."""
 
     leaves: int
@@ -36,7 +36,7 @@ _ROWS_PER_ROUND = 1500
 _MIN_RELATIVE_GAIN = 0.005
 
 
-def _fit_booster(sample: Sample, size: Size, seed: int) -> HistGradientBoostingRegressor:
+def _fit_booster(sample: Sample, size: BoostingSize, seed: int) -> HistGradientBoostingRegressor:
     """Return a boosting model of at most the given size. `sample.X` is rounded in place."""
     booster = HistGradientBoostingRegressor(
         learning_rate=0.18,
@@ -54,7 +54,7 @@ def _fit_booster(sample: Sample, size: Size, seed: int) -> HistGradientBoostingR
     return booster.fit(sample.X, sample.y, sample_weight=sample.weights)
 
 
-def best_size(sample: Sample, fold: Fold, seed: int) -> Size:
+def best_size(sample: Sample, fold: Fold, seed: int) -> BoostingSize:
     """Return the tree size and number of rounds with the lowest error on the fold's test rows.
 
     Tree sizes are tried in ascending order, until one fails to lower the root mean squared error by
@@ -62,8 +62,8 @@ def best_size(sample: Sample, fold: Fold, seed: int) -> Size:
     smallest size is returned without any fit.
     """
     rounds = int(np.clip(len(fold.train) // _ROWS_PER_ROUND, *_ROUNDS))
-    sizes = [Size(n, rounds) for n in _LEAVES if n * _ROWS_PER_LEAF <= len(fold.train)]
-    best, min_error = Size(_LEAVES[0], rounds), np.inf
+    sizes = [BoostingSize(n, rounds) for n in _LEAVES if n * _ROWS_PER_LEAF <= len(fold.train)]
+    best, min_error = BoostingSize(_LEAVES[0], rounds), np.inf
     if len(sizes) < 2:
         return best
     training, held_out = sample.take(fold.train), sample.take(fold.test)
@@ -74,11 +74,11 @@ def best_size(sample: Sample, fold: Fold, seed: int) -> Size:
         ]
         if min(errors) >= (1 - _MIN_RELATIVE_GAIN) * min_error:
             break
-        best, min_error = Size(size.leaves, 1 + int(np.argmin(errors))), min(errors)
+        best, min_error = BoostingSize(size.leaves, 1 + int(np.argmin(errors))), min(errors)
     return best
 
 
-def fit_boosting(sample: Sample, columns: Ints, size: Size, seed: int) -> list[Nodes]:
+def fit_boosting(sample: Sample, columns: Ints, size: BoostingSize, seed: int) -> list[Nodes]:
     """Fit a boosting model, and return the nodes of each of its trees.
 
     `sample.X` holds only the features at positions `columns` of the full feature matrix. The

@@ -61,7 +61,7 @@ def _kernel(A: Floats, B: Floats) -> Floats:
     return kernel
 
 
-def surprise(
+def negative_log_posterior(
     log_params: Floats, X: Floats, y: Floats, prior_precision: float
 ) -> tuple[float, Floats]:
     """Return the hyperparameters' negative log posterior, up to a constant, and its gradient.
@@ -111,7 +111,9 @@ def _tune_hyperparameters(X: Floats, y: Floats) -> tuple[Floats, float]:
         return values - np.append([0, 0], shrink * (values[2:] - values[2:].mean()))
 
     def objective(searched: Floats) -> tuple[float, Floats]:
-        value, gradient = surprise(shrink_length_scales(searched), X, y, prior_precision)
+        value, gradient = negative_log_posterior(
+            shrink_length_scales(searched), X, y, prior_precision
+        )
         return value, shrink_length_scales(gradient)
 
     optimum = optimize.minimize(
@@ -127,7 +129,7 @@ def _tune_hyperparameters(X: Floats, y: Floats) -> tuple[Floats, float]:
 
 
 @dataclass(frozen=True)
-class Process(Stored, stored_as="Process"):
+class GaussianProcess(Stored, stored_as="Process"):
     """The posterior means of all cross-fitting folds, with a shared kernel and inducing points."""
 
     #: The inverse length scale of each feature: shape (n_features,).
@@ -139,7 +141,9 @@ class Process(Stored, stored_as="Process"):
     coefficients: Floats
 
     @classmethod
-    def of(cls, X: Floats, y: Floats, weights: Floats, folds: Ints, seed: int) -> "Process":
+    def fit(
+        cls, X: Floats, y: Floats, weights: Floats, folds: Ints, seed: int
+    ) -> "GaussianProcess":
         """Fit the posterior mean once per fold, on the rows outside that fold.
 
         X and y must be standardized. `folds` gives each row's fold, and `weights` its sample

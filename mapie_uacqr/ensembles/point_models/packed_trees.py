@@ -81,7 +81,7 @@ class PackedTrees(Stored, stored_as="PackedTrees"):
     roots: Ints
 
     @classmethod
-    def of(cls, models: Sequence[list[Nodes]]) -> "PackedTrees":
+    def from_nodes(cls, models: Sequence[list[Nodes]]) -> "PackedTrees":
         """Pack several models, each given as a list of trees whose outputs are summed."""
         trees = [tree for model in models for tree in model]
         sizes = [len(tree.right) for tree in trees]

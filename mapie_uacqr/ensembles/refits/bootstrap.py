@@ -21,15 +21,15 @@ from mapie_uacqr.ensembles.refits.per_quantile import ModelGrid
 from mapie_uacqr.models.cloning import set_seed, unfitted_copy
 from mapie_uacqr.models.fitting import fit_model
 from mapie_uacqr.models.outputs import predict_column
-from mapie_uacqr.models.quantiles import model_for
-from mapie_uacqr.models.sampling import fit_on_rows, holds_rows_out, inside_a_fold
-from mapie_uacqr.models.wrappers import core_of, layers
+from mapie_uacqr.models.quantiles import clone_for_quantile
+from mapie_uacqr.models.sampling import explaining_fold_errors, fit_on_rows, uses_validation_split
+from mapie_uacqr.models.wrappers import innermost_model, layers
 from mapie_uacqr.utils.aliases import Floats, Ints, Seed
 from mapie_uacqr.utils.compat import input_support
 from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.settings import check_choice, check_count
-from mapie_uacqr.utils.user_warnings import tell
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: The size assumed for a fitted model that has not been measured, in the check that all members fit
 #: in memory. Too large a value refuses feasible fits, and too small a value misses infeasible ones.
@@ -43,19 +43,19 @@ def _fit_member(template: Any, seed: int | None, sample: Sample) -> Any:
     """
     if seed is None:
         return fit_model(template, sample)
-    with inside_a_fold():
+    with explaining_fold_errors():
         return _fit_resample(template, seed, sample)
 
 
 def _fit_resample(template: Any, seed: int, sample: Sample) -> Any:
     """Draw a bootstrap sample of rows or clusters, and return a model fitted to that sample."""
     n_rows = sample.n_rows
-    rows = np.sort(Splitter.of(n_rows, sample.clusters).bag(seed))
+    rows = np.sort(Splitter.from_clusters(n_rows, sample.clusters).bag(seed))
     # A model that validates internally would find copies of its training rows in its validation
     # set. Give it each drawn row once, weighted by the number of draws if it accepts weights.
-    if holds_rows_out(template, n_rows):
+    if uses_validation_split(template, n_rows):
         counts, rows = np.bincount(rows, minlength=n_rows), np.unique(rows)
-        if has_fit_parameter(core_of(template), "sample_weight"):
+        if has_fit_parameter(innermost_model(template), "sample_weight"):
             weights = 1.0 if sample.weights is None else sample.weights
             sample = replace(sample, weights=np.maximum(counts, 1) * weights)
     # A bare model on numeric features has no encoder that could reject an unseen category. Other
@@ -181,10 +181,10 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
 
     def _unfitted_member(self, seed: int, quantile: float) -> Any:
         """Return an unfitted copy of the estimator, set to this seed and quantile level."""
-        model = model_for(self._template, quantile, self.quantile_param)
+        model = clone_for_quantile(self._template, quantile, self.quantile_param)
         if not set_seed(model, seed, replace=True) and not self.resample:
             raise ValueError(
-                f"{type(core_of(model)).__name__} has no random_state, so with resample=False "
+                f"{type(innermost_model(model)).__name__} has no random_state, so with resample=False "
                 "all members would be the same. Use resample=True."
             )
         return model
@@ -214,7 +214,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
             rows = take_rows(sample.X, slice(200))
             first, second = (predict_column(row[0], rows, {}) for row in self.estimators_[:2])
             if np.array_equal(first, second):
-                tell(
+                warn_user(
                     "With resample=False the members are all the same: the estimator's fit "
                     "ignores its seed. Use resample=True, or let it subsample rows or features."
                 )

@@ -11,14 +11,14 @@ from mapie_uacqr.ensembles.base import (
     DEFAULT_QUANTILES,
     BaseEnsemble,
     central_quantiles,
-    position_of,
+    quantile_index,
 )
 from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.models.cloning import set_seed
 from mapie_uacqr.models.fitting import fit_model
-from mapie_uacqr.models.outputs import Output, columns_of, predict_column
-from mapie_uacqr.models.quantiles import model_for
+from mapie_uacqr.models.outputs import Output, predict_column, reported_columns
+from mapie_uacqr.models.quantiles import clone_for_quantile
 from mapie_uacqr.utils.aliases import Floats, Seed, Table
 from mapie_uacqr.utils.jobs import run_jobs
 
@@ -44,7 +44,7 @@ class ModelGrid(BaseEnsemble):
         point_quantiles = central_quantiles(self.quantiles_) if request.point else ()
         estimates, aggregated = Estimates(), {}
         for quantile in dict.fromkeys(request.quantiles + point_quantiles):
-            models = [row[position_of(quantile, self.quantiles_)] for row in self.estimators_]
+            models = [row[quantile_index(quantile, self.quantiles_)] for row in self.estimators_]
             values = np.column_stack(
                 [predict_column(model, batch.X, batch.params) for model in models]
             )
@@ -104,7 +104,9 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
             raise ValueError("Invalid estimator. Each model in a prefit list needs `predict`.")
         self = cls(models, quantiles)
         first = rows[0][0]
-        self._describe(columns_of(first.model if isinstance(first, Output) else first, X))
+        self._record_columns(
+            reported_columns(first.model if isinstance(first, Output) else first, X)
+        )
         self.estimators_ = rows
         return self
 
@@ -113,7 +115,9 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
         return self.as_in_mapie or self.quantile_param is not None
 
     def _fit(self, sample: Sample) -> None:
-        models = [model_for(self.estimator, q, self.quantile_param) for q in self.quantiles_]
+        models = [
+            clone_for_quantile(self.estimator, q, self.quantile_param) for q in self.quantiles_
+        ]
         for model in models:
             set_seed(model, self.random_state)
         jobs = [(model, sample) for model in models]

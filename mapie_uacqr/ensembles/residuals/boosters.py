@@ -13,9 +13,9 @@ from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES
 from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
 from mapie_uacqr.ensembles.features.targets import Scaling, scaling_for_trees
 from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldEnsemble, FoldPlan
-from mapie_uacqr.ensembles.residuals.user_models import fit_given, suits
+from mapie_uacqr.ensembles.residuals.user_models import fit_user_models, tolerates_scaling
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.models.quantiles import model_for
+from mapie_uacqr.models.quantiles import clone_for_quantile
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
 from mapie_uacqr.utils.compat import input_support
@@ -92,7 +92,7 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
 
     def _fit(self, sample: Sample) -> None:
         settings = ForestSettings(self.n_members, n_jobs=self.n_jobs, verbose=self.verbose)
-        n_clusters = Splitter.of(sample.n_rows, sample.clusters).n_clusters
+        n_clusters = Splitter.from_clusters(sample.n_rows, sample.clusters).n_clusters
         has_many_clusters = n_clusters * _N_HELD_OUT_ROWS / sample.n_rows >= MANY_CLUSTERS
         if sample.n_rows >= _MIN_ROWS_FOR_TAILS and has_many_clusters:
             # Of the requested pairs of quantiles, fit the pair closest to (0.05, 0.95) on the
@@ -113,7 +113,7 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         if self._tails is None:
             return splitter.folds(n_folds, seed)
         folds = np.full(splitter.n_rows, -1, dtype=np.int8)
-        folds[splitter.at_most(_N_HELD_OUT_ROWS, seed)] = 0
+        folds[splitter.subsample(_N_HELD_OUT_ROWS, seed)] = 0
         return folds
 
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
@@ -121,10 +121,10 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         # possible with fit parameters, which may hold y in its own units, as `eval_set` does.
         scaling = Scaling() if sample.params else scaling_for_trees(sample.y)
         quantiles = (0.5,) if self._tails is None else (self._tails.lower, self._tails.upper, 0.5)
-        models = [model_for(self.estimator, quantile) for quantile in quantiles]
-        if scaling != Scaling() and not suits(scaling, models[-1], sample, plan):
+        models = [clone_for_quantile(self.estimator, quantile) for quantile in quantiles]
+        if scaling != Scaling() and not tolerates_scaling(scaling, models[-1], sample, plan):
             scaling = Scaling()
-        return fit_given(models, sample, plan, scaling)
+        return fit_user_models(models, sample, plan, scaling)
 
     @property
     def boosters_(self) -> list[Any]:

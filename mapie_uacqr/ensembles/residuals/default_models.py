@@ -19,7 +19,7 @@ from mapie_uacqr.ensembles.features.table import TableFeatures
 from mapie_uacqr.ensembles.features.targets import Warp
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees, features_per_split
 from mapie_uacqr.ensembles.point_models.boosting import best_size, fit_boosting
-from mapie_uacqr.ensembles.point_models.gaussian_process import Process
+from mapie_uacqr.ensembles.point_models.gaussian_process import GaussianProcess
 from mapie_uacqr.ensembles.point_models.packed_trees import Nodes, PackedTrees, forest_nodes
 from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldPlan
 from mapie_uacqr.storage.format import Stored
@@ -63,7 +63,7 @@ def _fit_ridge(sample: Sample) -> Floats:
 
 
 @dataclass(frozen=True)
-class Lines(Stored, stored_as="Lines"):
+class RidgeModels(Stored, stored_as="Lines"):
     """The fitted ridge regressions of all cross-fitting folds."""
 
     #: Each fold's intercept, followed by its slopes: shape (n_folds, 1 + n_features).
@@ -96,7 +96,7 @@ class DefaultModels(Stored, stored_as="DefaultModels"):
     #: The type of model, such as "ridge", for display.
     name: str
     #: The fits of all folds, which predict the transformed target from the encoded features.
-    core: PackedTrees | Lines | Process
+    core: PackedTrees | RidgeModels | GaussianProcess
     #: The transformation of y that the models were fitted to.
     warp: Warp
     #: The encoder that turns X into the models' numeric features.
@@ -131,10 +131,10 @@ def _fit_on_subset(
     return fit(sample if rows is None else sample.take(rows), *arguments)
 
 
-def _fit_gaussian_process(sample: Sample, folds: Ints, seed: int) -> Process:
+def _fit_gaussian_process(sample: Sample, folds: Ints, seed: int) -> GaussianProcess:
     """Fit the Gaussian process for all folds at once."""
     weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
-    return Process.of(sample.X, sample.y, weights, folds, seed)
+    return GaussianProcess.fit(sample.X, sample.y, weights, folds, seed)
 
 
 def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> CrossFitted:
@@ -143,7 +143,7 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
     `features.X` is the training table as encoded by `table`.
     """
     y = features.y
-    warp, linear = Warp.symmetric(y), Warp.linear(y)
+    warp, linear = Warp.least_skewed(y), Warp.linear(y)
     warped, standardized = (
         replace(features, y=warp.forward(y)),
         replace(features, y=linear.forward(y)),
@@ -153,7 +153,7 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
     if len(y) > _ROWS_PER_TREE:
         # Deep trees can isolate a category by its target-encoded effect alone, and the indicator
         # columns make boosting four times slower.
-        columns = table.without_indicators(len(columns))
+        columns = table.non_indicator_columns(len(columns))
     for_boosting = (
         warped if len(columns) == warped.X.shape[1] else replace(warped, X=warped.X[:, columns])
     )
@@ -162,24 +162,24 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
     jobs: list[tuple[Any, ...]] = [(_fit_gaussian_process, warped, None, plan.folds, plan.seeds[0])]
     for fold, seed in enumerate(plan.seeds):
         rows = plan.training_rows(fold)
-        splitter = Splitter.of(len(rows), None)
+        splitter = Splitter.from_clusters(len(rows), None)
         jobs.append((fit_boosting, for_boosting, rows, columns, size, seed))
         jobs.append(
             (
                 _fit_extra_trees,
                 standardized,
-                rows[splitter.at_most(_MAX_FOREST_ROWS, seed)],
+                rows[splitter.subsample(_MAX_FOREST_ROWS, seed)],
                 seed,
                 n_trees,
             )
         )
-        jobs.append((_fit_ridge, standardized, rows[splitter.at_most(_MAX_RIDGE_ROWS, seed)]))
+        jobs.append((_fit_ridge, standardized, rows[splitter.subsample(_MAX_RIDGE_ROWS, seed)]))
     process, *by_fold = plan.run(_fit_on_subset, jobs)
     boosters, forests, ridges = by_fold[0::3], by_fold[1::3], by_fold[2::3]
     models = [
-        DefaultModels("boosting", PackedTrees.of(boosters), warp, table),
-        DefaultModels("extra trees", PackedTrees.of(forests), linear, table),
-        DefaultModels("ridge", Lines(np.array(ridges)), linear, table),
+        DefaultModels("boosting", PackedTrees.from_nodes(boosters), warp, table),
+        DefaultModels("extra trees", PackedTrees.from_nodes(forests), linear, table),
+        DefaultModels("ridge", RidgeModels(np.array(ridges)), linear, table),
         DefaultModels("Gaussian process", process, warp, table),
     ]
 

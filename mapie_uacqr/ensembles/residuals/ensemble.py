@@ -10,8 +10,8 @@ from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, refuse_params
 from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
 from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES
 from mapie_uacqr.ensembles.residuals.default_models import fit_defaults
-from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldEnsemble, FoldPlan, blend
-from mapie_uacqr.ensembles.residuals.user_models import as_point_model, fit_given
+from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldEnsemble, FoldPlan, fit_blend
+from mapie_uacqr.ensembles.residuals.user_models import as_point_model, fit_user_models
 from mapie_uacqr.utils.aliases import Seed
 from mapie_uacqr.utils.compat import input_support
 from mapie_uacqr.utils.settings import check_count
@@ -133,7 +133,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
             n_estimators=self.n_estimators,
             min_samples_leaf=self.min_samples_leaf,
             max_features=self.max_features,
-            feature_share=0.6 if has_little_structure else 1.0,
+            feature_fraction=0.6 if has_little_structure else 1.0,
             max_samples=self.max_samples,
             n_jobs=self.n_jobs,
             verbose=self.verbose,
@@ -142,13 +142,13 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
 
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
         if self.estimator is not None:
-            return fit_given(
+            return fit_user_models(
                 [as_point_model(model) for model in self._given_models()], sample, plan
             )
         refuse_params(sample.params, self)
-        features = self._features.of_training(sample.X, np.arange(sample.n_rows))
+        features = self._features.transform_training(sample.X, np.arange(sample.n_rows))
         fitted = fit_defaults(self._features, Sample(features, sample.y, sample.weights), plan)
-        weights = blend(Sample(fitted.out_of_fold, sample.y, sample.weights))[1:]
+        weights = fit_blend(Sample(fitted.out_of_fold, sample.y, sample.weights))[1:]
         kept = np.flatnonzero(weights >= min(_MIN_BLEND_WEIGHT, weights.max()))
         return CrossFitted(
             [fitted.models[kind] for kind in kept.tolist()], fitted.out_of_fold[:, kept]

@@ -17,14 +17,14 @@ from scipy.optimize import nnls
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import per_row
+from mapie_uacqr.data.tables.validation import per_row_params
 from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
 from mapie_uacqr.ensembles.error_model.model import Predictions
-from mapie_uacqr.ensembles.features.outliers import without_mistakes
-from mapie_uacqr.ensembles.features.targets import scaling_of
+from mapie_uacqr.ensembles.features.outliers import clip_target_outliers
+from mapie_uacqr.ensembles.features.targets import robust_scaling
 from mapie_uacqr.ensembles.forests.base import require_forest_memory
 from mapie_uacqr.ensembles.forests.placement import Placement
-from mapie_uacqr.ensembles.residuals.base import NoiseEnsemble
+from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
@@ -78,7 +78,7 @@ class FoldPlan:
         return run_jobs(job, arguments, self.n_jobs, self.verbose, "Point models")
 
 
-def blend(predictions: Sample) -> Floats:
+def fit_blend(predictions: Sample) -> Floats:
     """Return the stacking coefficients: an intercept, then a non-negative weight for each model.
 
     `predictions.X` has one column of predictions for each model. The weights come from non-negative
@@ -91,7 +91,7 @@ def blend(predictions: Sample) -> Floats:
     y = predictions.y
     weights = np.ones(n_rows) if predictions.weights is None else predictions.weights
     centre = np.average(y, weights=weights)
-    row_factors = np.sqrt(weights / weights.mean()) / scaling_of(y).spread
+    row_factors = np.sqrt(weights / weights.mean()) / robust_scaling(y).spread
     # A weak ridge penalty towards equal weights makes the solution unique when models are
     # collinear.
     design = np.vstack([(predictions.X - centre) * row_factors[:, None], 0.1 * np.eye(n_models)])
@@ -101,7 +101,7 @@ def blend(predictions: Sample) -> Floats:
     return np.append(centre * (1 - model_weights.sum()), model_weights)
 
 
-class FoldEnsemble(NoiseEnsemble):
+class FoldEnsemble(ErrorModelEnsemble):
     """An ensemble whose point prediction is a blend of cross-fitted models.
 
     A subclass fits the point models. This class draws the folds, fits a blend for each fold, and
@@ -115,7 +115,7 @@ class FoldEnsemble(NoiseEnsemble):
     #: The lower and upper quantile levels, if the three models estimate those two quantiles and the
     #: median. None if the models are point models to be blended.
     _tails: Ends[float] | None = None
-    _for_the_fit_alone = ("_forest_rows", "_folds", "_out_of_fold")
+    _not_pickled = ("_forest_rows", "_folds", "_out_of_fold")
 
     @abstractmethod
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
@@ -133,9 +133,9 @@ class FoldEnsemble(NoiseEnsemble):
         require_forest_memory(check_count("n_estimators", settings.n_estimators), n_rows)
         fold_seed, forest_seed, *model_seeds = draw_seeds(self.random_state, 2 + n_folds)
         self._folds = self._draw_folds(
-            Splitter.of(sample.n_rows, sample.clusters), n_folds, fold_seed
+            Splitter.from_clusters(sample.n_rows, sample.clusters), n_folds, fold_seed
         )
-        as_given, sample = sample, without_mistakes(sample)
+        as_given, sample = sample, clip_target_outliers(sample)
         # Even after clipping, an outlier lies far from the y of similar rows and would distort a
         # smooth model, so it also gets a negligible weight. The user's models get y unchanged.
         downweighted = sample
@@ -166,28 +166,33 @@ class FoldEnsemble(NoiseEnsemble):
         if self._tails is not None:
             return np.array([[0.0, 0.0, 0.0, 1.0]])
         others = (plan.training_rows(fold) for fold in range(len(plan.seeds)))
-        return np.array([blend(predictions.take(rows)) for rows in others])
+        return np.array([fit_blend(predictions.take(rows)) for rows in others])
 
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
         by_model = [models.predict(batch.X, features, batch.params) for models in self._models]
         stacked = np.stack(by_model, axis=2)
         folds = self.blend_[:, 0] + (self.blend_[:, 1:] * stacked).sum(axis=2)
         return Predictions(
-            folds.mean(axis=1), folds=folds, others=stacked.mean(axis=1), tails=self._tails
+            folds.mean(axis=1),
+            by_fold=folds,
+            auxiliary=stacked.mean(axis=1),
+            tail_levels=self._tails,
         )
 
     def _out_of_fold_predictions(self, rows: Ints) -> Predictions:
         """Return the out-of-fold predictions for the training rows at positions `rows`."""
         coefficients, by_model = self.blend_[self._folds[rows]], self._out_of_fold[rows]
         points = coefficients[:, 0] + (coefficients[:, 1:] * by_model).sum(axis=1)
-        return Predictions(points, folds=points[:, None], others=by_model, tails=self._tails)
+        return Predictions(
+            points, by_fold=points[:, None], auxiliary=by_model, tail_levels=self._tails
+        )
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
-        if set(batch.params) - set(per_row(batch.params, len(rows))):
+        if set(batch.params) - set(per_row_params(batch.params, len(rows))):
             raise ValueError(
                 "cv='oob' on a ResidualEnsemble cannot take predict_params. Use folds."
             )
-        features = self._features.of_batch(batch, rows)
+        features = self._features.transform_batch(batch, rows)
         return self._place_held_out(features, self._out_of_fold_predictions(rows), rows)
 
     def _training_folds(self, n_rows: int) -> Ints:

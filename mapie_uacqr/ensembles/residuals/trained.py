@@ -14,20 +14,20 @@ import numpy as np
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.columns import Columns
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.target.scale import span_of
+from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, BaseEnsemble, refuse_params
 from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
 from mapie_uacqr.ensembles.error_model.model import Predictions
-from mapie_uacqr.ensembles.features.outliers import without_mistakes
+from mapie_uacqr.ensembles.features.outliers import clip_target_outliers
 from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES
 from mapie_uacqr.ensembles.forests.placement import Placement
 from mapie_uacqr.ensembles.interface import Ensemble, Traits
-from mapie_uacqr.ensembles.residuals.base import NoiseEnsemble
+from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
 from mapie_uacqr.estimates.curve import z_scores
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.estimates.requests import POINTS, Estimates, Request
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
 from mapie_uacqr.models.cloning import unfitted_copy
-from mapie_uacqr.models.distributions import curve_by
+from mapie_uacqr.models.distributions import predict_distribution
 from mapie_uacqr.models.fitting import fit_model
 from mapie_uacqr.models.outputs import predict_columns
 from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
@@ -52,7 +52,7 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
     def from_fitted(cls, model: Any, columns: Columns) -> "PointEnsemble":
         """Wrap a fitted object with `predict`. If it predicts a mean and variance, use the mean."""
         self = cls(model)
-        self._describe(columns)
+        self._record_columns(columns)
         self.estimator_ = model
         return self
 
@@ -73,7 +73,7 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
         return Estimates(points if request.point else None, baseline).checked(self.estimator_)
 
 
-class OwnDistribution(PointEnsemble, stored_as="OwnDistribution"):
+class DistributionEnsemble(PointEnsemble, stored_as="OwnDistribution"):
     """A trained model that predicts a whole distribution for each row, and so any quantile."""
 
     @property
@@ -84,21 +84,21 @@ class OwnDistribution(PointEnsemble, stored_as="OwnDistribution"):
         points = (
             predict_columns(self.estimator_, batch.X, batch.params)[:, 0] if request.point else None
         )
-        if request == POINTS:
+        if request == POINT_REQUEST:
             return Estimates(points).checked(self.estimator_)
-        curve = curve_by(self.estimator_, batch.X, batch.params)
+        curve = predict_distribution(self.estimator_, batch.X, batch.params)
 
         def by_level(quantiles: tuple[float, ...]) -> dict[float, Floats]:
             """Return each row's predicted quantile, keyed by quantile level."""
-            return dict(zip(quantiles, curve.at(z_scores(quantiles)).T, strict=True))
+            return dict(zip(quantiles, curve.quantiles_at_z(z_scores(quantiles)).T, strict=True))
 
         # Each row has its own predicted tails. Relative error sizes of zero turn off the minimum
         # slope of the quantile curve, which is derived from the rows with the largest errors.
         sizes = np.zeros(batch.n_rows)
         estimates = Estimates(
-            points, by_level(request.baseline), curve=by_level(request.curve), sizes=sizes
+            points, by_level(request.baseline), curve=by_level(request.curve), relative_scales=sizes
         )
-        return replace(estimates, own=curve).checked(self.estimator_)
+        return replace(estimates, model_distribution=curve).checked(self.estimator_)
 
 
 @dataclass(frozen=True)
@@ -112,10 +112,12 @@ class _OnModelScale:
 
 def _predictions_on_model_scale(estimates: Estimates) -> Floats:
     """Return columns on the model's scale: the point prediction, then the baseline quantiles."""
-    return np.column_stack([estimates.on_scale(estimates.points), *estimates.baseline.values()])
+    return np.column_stack(
+        [estimates.to_model_scale(estimates.points), *estimates.baseline.values()]
+    )
 
 
-class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
+class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
     """An error model fitted to the residuals of a prefit model that has no ensemble members.
 
     The prefit model is not modified, and supplies the point predictions. If it predicts quantiles,
@@ -140,25 +142,25 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         self.random_state = random_state
         self.verbose = verbose
 
-    def learn(self, sample: Sample) -> Ints:
+    def fit_on_held_out(self, sample: Sample) -> Ints:
         """Fit the error model in place, and return the positions of the rows that were used.
 
         The prefit model must not have been trained on `sample`, and `sample.params` are passed to
         its `predict`. A row is left out if its y is outside the domain of the model's
         transformation.
         """
-        self._describe(Columns.of(sample.X))
-        self._remember(sample)
+        self._record_columns(Columns.from_table(sample.X))
+        self._record_training_data(sample)
         return self._fit_to_residuals(sample)
 
-    def expect(self, X: Table) -> None:
+    def expect_categories(self, X: Table) -> None:
         """Suppress later warnings about unseen categories for the categories that occur in X.
 
         X holds calibration rows, of which the error model was fitted on only a part. No estimate
         changes.
         """
-        self._features.reader_ = self._features.reader_.expecting(X)
-        self._columns = self._columns.read_by(self._features.reader_)
+        self._features.reader_ = self._features.reader_.allowing_categories(X)
+        self._columns = self._columns.with_reader(self._features.reader_)
 
     def _fit(self, sample: Sample) -> None:
         refuse_params(sample.params, self)
@@ -191,7 +193,7 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
         def predict(rows: slice) -> _OnModelScale:
             estimates = self.estimator.estimate(batch.take(rows), request)
             return _OnModelScale(
-                estimates.on_scale(y[rows]), _predictions_on_model_scale(estimates)
+                estimates.to_model_scale(y[rows]), _predictions_on_model_scale(estimates)
             )
 
         empty = _OnModelScale(np.empty(len(y)), np.empty((len(y), 1 + len(request.baseline))))
@@ -202,34 +204,34 @@ class TrainedEnsemble(NoiseEnsemble, stored_as="TrainedEnsemble"):
             replace(sample, y=on_scale.y, params={}).take(rows),
             on_scale.predictions[rows],
         )
-        sample = without_mistakes(sample)
-        self._span = span_of(sample.y)
+        sample = clip_target_outliers(sample)
+        self._span = robust_range(sample.y)
         self._fit_features(sample, strict=False)
         held_out = Predictions(
-            columns[:, 0], folds=columns[:, :1], others=columns[:, 1:], tails=self._tails
+            columns[:, 0], by_fold=columns[:, :1], auxiliary=columns[:, 1:], tail_levels=self._tails
         )
         (seed,) = draw_seeds(self.random_state, 1)
         n_trees = _N_TREES if sample.n_rows <= MAX_SAMPLES / 2 else _N_LARGE_TREES
         settings = ForestSettings(n_trees, n_jobs=self.n_jobs, verbose=self.verbose)
-        settings = settings._replace(starts_from_tails=self.estimator.traits.has_curve)
+        settings = settings._replace(has_own_distribution=self.estimator.traits.has_curve)
         self._fit_error_model(sample, np.arange(sample.n_rows), held_out, settings, seed)
         return rows
 
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
-        features = self._features.of_batch(batch, rows)
+        features = self._features.transform_batch(batch, rows)
         return self._place_held_out(features, self._predict(batch, features), rows)
 
     def _points(self, batch: Batch) -> Floats:
-        return self.estimator.estimate(batch, POINTS).points
+        return self.estimator.estimate(batch, POINT_REQUEST).points
 
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
         estimates = self.estimator.estimate(batch, self._request())
         columns = _predictions_on_model_scale(estimates)
         return Predictions(
             estimates.points,
-            folds=columns[:, :1],
-            others=columns[:, 1:],
+            by_fold=columns[:, :1],
+            auxiliary=columns[:, 1:],
             link=estimates.link,
-            tails=self._tails,
-            curve=estimates.own,
+            tail_levels=self._tails,
+            curve=estimates.model_distribution,
         )

@@ -11,10 +11,10 @@ from mapie_uacqr.data.tables.validation import take_params
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldPlan
 from mapie_uacqr.models.fitting import fit_seeded_copy
-from mapie_uacqr.models.offsets import offsets_among
+from mapie_uacqr.models.offsets import find_offsets
 from mapie_uacqr.models.outputs import predict_column
 from mapie_uacqr.models.quantiles import declared_quantiles
-from mapie_uacqr.models.sampling import HeldOutFit, fit_on_rows, inside_a_fold
+from mapie_uacqr.models.sampling import HeldOutFit, explaining_fold_errors, fit_on_rows
 from mapie_uacqr.models.wrappers import (
     final_step,
     is_network,
@@ -24,7 +24,7 @@ from mapie_uacqr.models.wrappers import (
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
 from mapie_uacqr.utils.libraries import import_extra
-from mapie_uacqr.utils.user_warnings import keeping_notices, tell
+from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
 
 #: The identity transformation, which leaves y in its own units.
 _NO_SCALING = Scaling()
@@ -35,7 +35,7 @@ _MAX_ERROR_RATIO = 1.05
 
 
 @dataclass(frozen=True)
-class GivenModels(Stored, stored_as="GivenModels"):
+class UserModels(Stored, stored_as="GivenModels"):
     """The per-fold fitted copies of one of the user's models. They read the raw, unencoded X."""
 
     models: list[Any]
@@ -54,7 +54,7 @@ class GivenModels(Stored, stored_as="GivenModels"):
 
 def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFit:
     """Fit a copy of `template` on `rows`. Return it with its predictions for the other rows."""
-    offsets = offsets_among(template, sample).taken
+    offsets = find_offsets(template, sample).accepted
 
     def fit(part: Sample) -> Any:
         return fit_seeded_copy(template, part, seed)
@@ -63,7 +63,7 @@ def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFi
         params = take_params(offsets, others, sample.n_rows)
         return predict_column(model, take_rows(sample.X, others), params)
 
-    with inside_a_fold():
+    with explaining_fold_errors():
         return fit_on_rows(fit, predict, sample, rows)
 
 
@@ -77,7 +77,7 @@ def as_point_model(model: Any) -> Any:
         if not is_regressor_like(final_step(model)):
             raise ValueError(f"estimator must have fit and predict methods, got {model!r}.")
         if (quantiles := declared_quantiles(model)) not in ((), (0.5,)):
-            tell(
+            warn_user(
                 f"The point model is set to the quantile {', '.join(map(str, quantiles))}, so the "
                 "point predictions are that quantile. Set it to 0.5 for the median."
             )
@@ -86,7 +86,7 @@ def as_point_model(model: Any) -> Any:
     return replace_final_step(model, point_net(final_step(model)))
 
 
-def suits(scaling: Scaling, template: Any, sample: Sample, plan: FoldPlan) -> bool:
+def tolerates_scaling(scaling: Scaling, template: Any, sample: Sample, plan: FoldPlan) -> bool:
     """Return whether `template` predicts about as well when y is standardized by `scaling`.
 
     Any hyperparameter may be in the units of y, so the model is fitted both ways, and the mean
@@ -100,7 +100,7 @@ def suits(scaling: Scaling, template: Any, sample: Sample, plan: FoldPlan) -> bo
         )
         return float(np.abs(y - candidate.inverse(fit.held_out)).mean())
 
-    with keeping_notices():
+    with collect_warnings():
         try:
             unscaled_error = error(_NO_SCALING)
         # Each library raises its own type of error for a y that it cannot represent.
@@ -109,7 +109,7 @@ def suits(scaling: Scaling, template: Any, sample: Sample, plan: FoldPlan) -> bo
         return error(scaling) <= _MAX_ERROR_RATIO * unscaled_error
 
 
-def fit_given(
+def fit_user_models(
     templates: list[Any], sample: Sample, plan: FoldPlan, scaling: Scaling = _NO_SCALING
 ) -> CrossFitted:
     """Cross-fit copies of each model in `templates` to y, standardized by `scaling`.
@@ -128,7 +128,7 @@ def fit_given(
     models, out_of_fold = [], np.empty((sample.n_rows, len(templates)))
     for column in range(len(templates)):
         fits = [next(results) for _ in plan.seeds]
-        models.append(GivenModels([fit.model for fit in fits], scaling))
+        models.append(UserModels([fit.model for fit in fits], scaling))
         for fold, fit in enumerate(fits):
             out_of_fold[plan.folds == fold, column] = scaling.inverse(fit.held_out)
     return CrossFitted(models, out_of_fold)

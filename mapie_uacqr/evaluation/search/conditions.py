@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mapie_uacqr.data.column_types.categories import Labels
-from mapie_uacqr.data.column_types.inference import kind_of_column
+from mapie_uacqr.data.column_types.categories import Categories
+from mapie_uacqr.data.column_types.inference import infer_column_type
 from mapie_uacqr.data.column_types.times import Date, Duration
 from mapie_uacqr.data.containers import is_frame, iter_columns
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Table
@@ -103,7 +103,7 @@ def bin_numbers(
     return BinnedColumn(bins, sets, text, n_coarse)
 
 
-def _bin_categories(name: str, kind: Labels, codes: Ints) -> BinnedColumn:
+def _bin_categories(name: str, kind: Categories, codes: Ints) -> BinnedColumn:
     """Bin a categorical column: one condition per frequent category, and one for all the others."""
     levels = kind.levels[:_MAX_CATEGORIES]
     texts = [f"{name} is missing" if each is None else f"{name} = {each}" for each in levels]
@@ -120,10 +120,10 @@ def _as_date(seconds: float) -> str:
 
 def _bin_column(name: str, column: pd.Series) -> Iterator[BinnedColumn]:
     """Yield the binned variables of one column, such as a date's time, weekday and hour."""
-    kind = kind_of_column(column)
+    kind = infer_column_type(column)
     reading = kind.read(column)
     numbers = reading.numbers.astype(float).T
-    if isinstance(kind, Labels) and reading.codes is not None:
+    if isinstance(kind, Categories) and reading.codes is not None:
         yield _bin_categories(name, kind, reading.codes)
         for word, has_word in zip(kind.words, numbers, strict=False):
             text = [f"{name} has the word {word}"].__getitem__

@@ -74,7 +74,7 @@ class Miscoverage:
 
     def __init__(self, missed: Bools, alpha: float, clusters: Labels | None) -> None:
         self.missed, self.alpha = missed.astype(float), alpha
-        self.clusters = Splitter.of(len(missed), clusters).one_by_one()
+        self.clusters = Splitter.from_clusters(len(missed), clusters).cluster_codes()
         self.weights = cluster_weights(self.clusters)
         self._correlation = _conservative_correlation(self.missed, self.clusters)
 

@@ -9,22 +9,22 @@ import pandas as pd
 from mapie_uacqr.conformal.thresholds.draws import Draws
 from mapie_uacqr.data.containers import as_floats, holds_numbers, iter_columns, row_width
 from mapie_uacqr.data.tables.fingerprints import (
-    Words,
-    keys_of_bits,
+    UInt64s,
+    hash_encoded_rows,
     number_bits,
-    row_keys,
+    row_hashes,
     scramble,
 )
 from mapie_uacqr.utils.aliases import Table
 
 
-def _bits(values: Any) -> Words:
+def _bits(values: Any) -> UInt64s:
     """Read a table or a column as numbers. A missing date was a number too."""
     array = np.asarray(values)
     return number_bits(array.astype(np.float64) if array.dtype.kind in "mM" else as_floats(values))
 
 
-def _column_bits(column: pd.Series) -> Words:
+def _column_bits(column: pd.Series) -> UInt64s:
     try:
         return _bits(column)
     except (TypeError, ValueError):
@@ -32,20 +32,22 @@ def _column_bits(column: pd.Series) -> Words:
         return pd.util.hash_array(text.astype(object))
 
 
-def _keys(X: Table) -> Words:
+def _keys(X: Table) -> UInt64s:
     if holds_numbers(X):
-        return row_keys(X)
+        return row_hashes(X)
     try:
-        return keys_of_bits(_bits(X).reshape(X.shape[0], row_width(X)))
+        return hash_encoded_rows(_bits(X).reshape(X.shape[0], row_width(X)))
     except (TypeError, ValueError):
-        return keys_of_bits(np.column_stack([_column_bits(column) for column in iter_columns(X)]))
+        return hash_encoded_rows(
+            np.column_stack([_column_bits(column) for column in iter_columns(X)])
+        )
 
 
 @dataclass(frozen=True)
 class Format1Draws(Draws, stored_as="Format1Draws"):
     """Text is hashed as it is written, and copies of a row within one call get a draw each."""
 
-    def _words(self, X: Table, salt: Words) -> Words:
+    def _words(self, X: Table, salt: UInt64s) -> UInt64s:
         keys = _keys(X)
         copies = pd.Series(keys).groupby(keys).cumcount().to_numpy(np.uint64)
         return scramble(keys ^ salt) + copies

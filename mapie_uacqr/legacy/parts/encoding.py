@@ -87,6 +87,6 @@ class TableEncoder(Stored, stored_as="Format1TableEncoder"):
             raise ValueError("X contains infinity. Replace it by a number, or by NaN if missing.")
         return np.ascontiguousarray(encoded)
 
-    def of_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
+    def transform_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
         """Training rows are encoded like any others."""
         return self.transform(batch.X)

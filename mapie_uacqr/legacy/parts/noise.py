@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from mapie_uacqr.data.target.point_masses import PointMasses
-from mapie_uacqr.ensembles.error_model.model import Predictions, summaries_of
-from mapie_uacqr.ensembles.error_model.target_forest import DirectForest
+from mapie_uacqr.ensembles.error_model.model import Predictions, derive_features
+from mapie_uacqr.ensembles.error_model.target_forest import TargetForest
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.forests import trees
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
-from mapie_uacqr.ensembles.forests.placement import Mixed, Placement
-from mapie_uacqr.estimates.tails import OwnTails, quantile_of
+from mapie_uacqr.ensembles.forests.placement import Placement, SecondForest
+from mapie_uacqr.estimates.tails import OwnTails, look_up_quantile
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
@@ -41,13 +41,13 @@ class Magnitudes(Stored, stored_as="Magnitudes"):
 
     def at(self, predictions: Predictions) -> Floats:
         """Return each row's factor."""
-        pairs = zip(self.effects, predictions.labels, strict=True)
-        along = np.interp(predictions.folds.mean(axis=1), self.points, self.logs)
+        pairs = zip(self.effects, predictions.category_codes, strict=True)
+        along = np.interp(predictions.by_fold.mean(axis=1), self.points, self.logs)
         return np.exp(along + sum(each[codes] for each, codes in pairs))
 
 
 @dataclass(frozen=True)
-class Noise(Stored, stored_as="Noise"):
+class LegacyNoise(Stored, stored_as="Noise"):
     """A forest on the residuals, one on y that moves along past its predictions, and the doubt."""
 
     forest: Any
@@ -60,32 +60,32 @@ class Noise(Stored, stored_as="Noise"):
     overall: Floats
     point_range: tuple[float, float]
     point_masses: PointMasses
-    direct: DirectForest | None
+    direct: TargetForest | None
     direct_weight: float
     tail_weight: float
     magnitudes: Magnitudes | None
 
     def _common(self, quantile: float) -> float:
-        return (1 / self.trust - 1) * quantile_of(self.overall, quantile)
+        return (1 / self.trust - 1) * look_up_quantile(self.overall, quantile)
 
     def place(
         self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
     ) -> Placement:
         """Walk rows through the forests, and widen by the doubt about them."""
-        summaries, weight = summaries_of(predictions, self.scaling), self.direct_weight
+        summaries, weight = derive_features(predictions, self.scaling), self.direct_weight
         inputs, curve = np.hstack([features, summaries]), self.scale.at(summaries)
         factors = 1.0 if self.magnitudes is None else self.magnitudes.at(predictions)
         scale = (curve * factors)[:, None]
         leaves, mixed, own = self.table.leaves(trees.apply(self.forest, inputs)), None, None
         if self.direct is not None:
             of_y = self.direct.leaves(inputs, training_rows)
-            mixed = Mixed(self.direct.table, of_y, np.full_like(scale, weight))
-        if self.tail_weight and predictions.tails is not None:
-            distances = predictions.others[:, :2] - predictions.folds
-            own = OwnTails.of(
-                predictions.tails, distances, scale, self.overall, self.tail_weight
-            ).at
-        points = predictions.folds.mean(axis=1, keepdims=True)
+            mixed = SecondForest(self.direct.table, of_y, np.full_like(scale, weight))
+        if self.tail_weight and predictions.tail_levels is not None:
+            distances = predictions.auxiliary[:, :2] - predictions.by_fold
+            own = OwnTails.from_distances(
+                predictions.tail_levels, distances, scale, self.overall, self.tail_weight
+            ).weighted_offset
+        points = predictions.by_fold.mean(axis=1, keepdims=True)
         beyond = points - np.clip(points, *self.point_range)
         shapes = self.table.means(leaves, self.forest).mean(axis=1) / 2
         sizes = shapes * self.mean_shape * curve * factors
@@ -94,13 +94,13 @@ class Noise(Stored, stored_as="Noise"):
             self.table,
             leaves,
             point=predictions.point,
-            offsets=(1 - weight) * predictions.folds + weight * beyond,
+            offsets=(1 - weight) * predictions.by_fold + weight * beyond,
             scale=(1 - weight - self.tail_weight) * self.trust * scale,
-            widening=widening.times(self.scaling.spread),
+            widening=widening.rescale(self.scaling.spread),
             link=predictions.link,
-            common=self._common,
-            mixed=mixed,
-            own=own,
+            marginal_term=self._common,
+            second_forest=mixed,
+            own_term=own,
             point_masses=self.point_masses,
-            folds=predictions.folds,
+            fold_predictions=predictions.by_fold,
         )

@@ -9,12 +9,12 @@ from scipy.spatial import KDTree
 
 from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES, PointMasses
 from mapie_uacqr.ensembles.base import refuse_params
-from mapie_uacqr.ensembles.error_model.epistemic import NORMAL
+from mapie_uacqr.ensembles.error_model.epistemic import STD_PER_MEAN_ABS
 from mapie_uacqr.ensembles.error_model.model import Predictions
 from mapie_uacqr.ensembles.forests import trees
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
 from mapie_uacqr.ensembles.forests.placement import Placement, Widening
-from mapie_uacqr.ensembles.residuals.user_models import GivenModels
+from mapie_uacqr.ensembles.residuals.user_models import UserModels
 from mapie_uacqr.storage.format import Stored, StoredEstimator
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Params, Table
 from mapie_uacqr.utils.jobs import Chunks, map_chunks
@@ -40,7 +40,7 @@ class PointModel(StoredEstimator, stored_as="Format1PointModel"):
 
 
 @dataclass(frozen=True)
-class EncodedModels(GivenModels, stored_as="Format1Models"):
+class EncodedModels(UserModels, stored_as="Format1Models"):
     """One of the default models, for all folds."""
 
     def predict(self, X: Table, features: Floats, params: Params) -> Floats:
@@ -62,7 +62,7 @@ class PlainNoise(Stored, stored_as="Format1Noise"):
         self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
     ) -> Placement:
         """Walk rows through the forest."""
-        offsets, others = predictions.folds, predictions.others
+        offsets, others = predictions.by_fold, predictions.auxiliary
         (centre, scale), points = self.scaling, offsets.mean(axis=1)
         columns = [features, (points - centre) / scale]
         if others.shape[1] > 1:
@@ -109,5 +109,5 @@ class Novelty(Stored, stored_as="Novelty"):
         if training_rows is None and self.mean_error:
             limits = np.hypot(1, points)
             doubt = limits * np.tanh(1.3 * self._distance(X) * sizes / self.mean_error / limits)
-            amounts = np.hypot(NORMAL * sizes, doubt) - NORMAL * sizes
+            amounts = np.hypot(STD_PER_MEAN_ABS * sizes, doubt) - STD_PER_MEAN_ABS * sizes
         return Widening(amounts[:, None], np.full((len(X), 1), np.inf), 0.5, 1.5)

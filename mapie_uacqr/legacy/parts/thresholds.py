@@ -35,7 +35,7 @@ class _GroupThreshold:
 
 @dataclass(frozen=True)
 class _GroupLevel:
-    """The interface of a `Level`."""
+    """The interface of a `LevelScores`."""
 
     per_side: Ends[_GroupThreshold]
     joint: Ends[_GroupThreshold]

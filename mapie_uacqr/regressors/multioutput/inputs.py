@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mapie_uacqr.data.containers import as_table, is_frame, iter_columns
-from mapie_uacqr.data.tables.validation import as_column, check_length, check_order
+from mapie_uacqr.data.tables.validation import as_column, check_index_order, check_length
 from mapie_uacqr.utils.aliases import Params, Table
 
 #: The parameters of `fit` and `predict` that, like Y, may have one column per target: validation
@@ -43,7 +43,7 @@ class TargetColumns(NamedTuple):
                 "target, use ConformalizedQuantileRegressor."
             )
         check_length("Y", table.shape[0], X.shape[0])
-        check_order(X, {"Y": Y})
+        check_index_order(X, {"Y": Y})
         names = tuple(table.columns) if is_frame(table) else None
         columns = [column.to_numpy() for column in iter_columns(table)]
         for name, column in zip(names or range(len(columns)), columns, strict=True):

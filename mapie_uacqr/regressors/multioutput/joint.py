@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from mapie_uacqr.conformal.base import Prediction, prediction_of
-from mapie_uacqr.conformal.fitted_method import FittedRule
-from mapie_uacqr.conformal.online.adjustment import Follower
-from mapie_uacqr.conformal.plausibility import some_rows
+from mapie_uacqr.conformal.base import Prediction, predict_rows
+from mapie_uacqr.conformal.fitted_method import FittedMethod
+from mapie_uacqr.conformal.online.adjustment import Adjuster
+from mapie_uacqr.conformal.plausibility import probe_rows
 from mapie_uacqr.conformal.scoring import score_rows
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.tables.batch import Batch
@@ -30,13 +30,13 @@ from mapie_uacqr.utils.jobs import map_chunks
 class JointTarget(Stored, stored_as="JointTarget"):
     """One target's nested family of intervals for the band, with unit-free conformity scores."""
 
-    fitted: FittedRule
+    fitted: FittedMethod
     #: The divisor that makes the conformity scores unit-free: a typical interval width, or 1 if the
     #: method's scores have no units already.
     unit: float
 
     @classmethod
-    def from_method(cls, fitted: FittedRule, batch: Batch, n_targets: int) -> "JointTarget":
+    def from_method(cls, fitted: FittedMethod, batch: Batch, n_targets: int) -> "JointTarget":
         """Build the band's family for one target from that target's own fitted method.
 
         If the ensemble can predict any quantile, the family starts from the Bonferroni rate alpha /
@@ -45,16 +45,16 @@ class JointTarget(Stored, stored_as="JointTarget"):
         """
         if fitted.ensemble.traits.has_curve:
             fitted = replace(fitted, alphas=tuple(alpha / n_targets for alpha in fitted.alphas))
-        if fitted.rule.needs_span:
+        if fitted.method.needs_span:
             return cls(fitted, unit=1.0)
-        width = fitted.noise(batch.take(some_rows(batch.n_rows))).mean()
+        width = fitted.aleatoric_widths(batch.take(probe_rows(batch.n_rows))).mean()
         return cls(fitted, unit=float(width) or fitted.span)
 
     @property
     def _scale(self) -> ScaledSide:
         return ScaledSide(np.zeros(1), self.unit)
 
-    def scores(self, follower: Follower, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
+    def scores(self, follower: Adjuster, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
         """Return the rows' unit-free conformity scores, and whether each y is an outlier.
 
         The scores of the lower and of the upper end each have shape (n_rows, n_levels). `follower`
@@ -65,12 +65,12 @@ class JointTarget(Stored, stored_as="JointTarget"):
             batch,
             y,
             estimate=partial(follower.estimate, batch),
-            read=Estimates.is_wild,
+            read=Estimates.is_outlier,
         )
-        (ends,) = scored.by_rule
-        return Ends(self._scale.score(ends.lower), self._scale.score(ends.upper)), scored.readings
+        (ends,) = scored.by_method
+        return Ends(self._scale.score(ends.lower), self._scale.score(ends.upper)), scored.extras
 
-    def predict(self, follower: Follower, batch: Batch, thresholds: Ends[Floats]) -> Prediction:
+    def predict(self, follower: Adjuster, batch: Batch, thresholds: Ends[Floats]) -> Prediction:
         """Return this target's point predictions and its intervals at the given thresholds.
 
         The thresholds are on the unit-free scale of `scores`, with shape (n_rows, n_levels).
@@ -79,7 +79,9 @@ class JointTarget(Stored, stored_as="JointTarget"):
             self._scale.bound(thresholds.lower), self._scale.bound(thresholds.upper)
         )
         return map_chunks(
-            partial(prediction_of, self.fitted, follower, batch, method_thresholds, spans=False),
+            partial(
+                predict_rows, self.fitted, follower, batch, method_thresholds, swap_crossed=False
+            ),
             self.fitted.chunks(batch, self.fitted.request),
             out=Prediction.empty(batch.n_rows, len(self.fitted.alphas)),
         )

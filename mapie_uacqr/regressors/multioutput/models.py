@@ -8,17 +8,23 @@ import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.multioutput import MultiOutputRegressor
 
-from mapie_uacqr.ensembles.prefit import check_is_central, tried
+from mapie_uacqr.ensembles.prefit import predict_or_explain, warn_if_not_median
 from mapie_uacqr.ensembles.recipe import import_networks
 from mapie_uacqr.models.from_columns import FromColumns
-from mapie_uacqr.models.outputs import TargetOutput, columns_of, transformers_of
-from mapie_uacqr.models.wrappers import core_of, final_step, is_network, layers, replace_final_step
+from mapie_uacqr.models.outputs import TargetOutput, fitted_target_transformers, reported_columns
+from mapie_uacqr.models.wrappers import (
+    final_step,
+    innermost_model,
+    is_network,
+    layers,
+    replace_final_step,
+)
 from mapie_uacqr.regressors.multioutput.inputs import one_per_target
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.compat import needs_several_targets
 from mapie_uacqr.utils.libraries import comes_from
-from mapie_uacqr.utils.user_warnings import keeping_notices, tell
+from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
 
 #: How many rows a trained model predicts so that its outputs can be counted and its target
 #: transformers tested. Too few could hide a transformer that mixes targets, and more only cost
@@ -61,12 +67,12 @@ def warn_if_outputs_are_ambiguous(
     The two readings can be confused if the numbers of `quantiles` and of targets differ by at most
     one. A network that uses this package's module or loss is known to predict quantiles.
     """
-    net = core_of(estimator)
+    net = innermost_model(estimator)
     if not is_network(net) or not quantiles or abs(n_targets - len(quantiles)) > 1:
         return
     parts = (getattr(net, name, net) for name in ("criterion", "module"))
     if not any(getattr(part, "__module__", "").startswith("mapie_uacqr") for part in parts):
-        tell(
+        warn_user(
             "Each target gets a copy of the net, whose outputs are trained as quantiles of that "
             "one target. If it has an output for each target, train it yourself and use "
             "prefit=True. Otherwise wrap it in EpochEnsemble."
@@ -81,7 +87,7 @@ class ColumnTransform(Stored, stored_as="ColumnTransform"):
     column: int
     #: One row of all targets, of shape (1, n_targets). It fills the other targets' columns, because
     #: the transformer expects all columns.
-    usual: Floats
+    reference_row: Floats
 
     def _fill_column(self, row: Floats, values: Floats) -> Floats:
         """Return one copy of `row` per value, with this target's column replaced by `values`."""
@@ -91,13 +97,13 @@ class ColumnTransform(Stored, stored_as="ColumnTransform"):
 
     def transform(self, y: Floats) -> Floats:
         """Transform this target's values, of shape (n_rows, 1)."""
-        return np.asarray(self.transformer.transform(self._fill_column(self.usual, y)))[
+        return np.asarray(self.transformer.transform(self._fill_column(self.reference_row, y)))[
             :, [self.column]
         ]
 
     def inverse_transform(self, z: Floats) -> Floats:
         """Map transformed values, of shape (n_rows, 1), back to this target's original scale."""
-        rows = self._fill_column(np.asarray(self.transformer.transform(self.usual)), z)
+        rows = self._fill_column(np.asarray(self.transformer.transform(self.reference_row)), z)
         return np.asarray(self.transformer.inverse_transform(rows))[:, [self.column]]
 
 
@@ -109,7 +115,7 @@ def _transformers_by_target(model: Any, outputs: Floats) -> list[list[Any]]:
     along with all later transformers.
     """
     by_target: list[list[Any]] = [[] for _ in outputs.T]
-    for transformer in transformers_of(model):
+    for transformer in fitted_target_transformers(model):
         views = [
             ColumnTransform(transformer, position, outputs[:1])
             for position in range(len(by_target))
@@ -136,20 +142,20 @@ def trained_models_per_target(
     elif isinstance(last, MultiOutputRegressor) and hasattr(last, "estimators_"):
         model = [replace_final_step(model, each) for each in last.estimators_]
     elif comes_from(model, "torch", "Module"):
-        model = import_networks("point").TrainedModule.of(model)
+        model = import_networks("point").TrainedModule.from_module(model)
     if isinstance(model, list | tuple):
         return one_per_target(model, n_targets, "estimator")
-    columns = columns_of(model, X)
+    columns = reported_columns(model, X)
     # Suppress warnings, since each target's regressor will issue the same ones.
-    with keeping_notices():
-        probe = columns.checked(X, name, params).take(slice(_N_PROBE_ROWS))
-    outputs = tried(model, probe.X, probe.params)
+    with collect_warnings():
+        probe = columns.checked_batch(X, name, params).take(slice(_N_PROBE_ROWS))
+    outputs = predict_or_explain(model, probe.X, probe.params)
     if outputs.shape[1] != n_targets:
         raise ValueError(
             f"The trained {type(model).__name__} has {outputs.shape[1]} output(s), and Y has "
             f"{n_targets} targets. Pass a model with an output for each, or a list of models."
         )
-    check_is_central(model)
+    warn_if_not_median(model)
     by_target = enumerate(_transformers_by_target(model, outputs))
     return [
         TargetOutput(model, position, columns, transformers) for position, transformers in by_target

@@ -57,8 +57,10 @@ class MaxRankScores:
         # Order the rows from the least to the most extreme.
         order = np.lexsort((tie_breakers, -min_depths))
         self._min_depths, self._tie_breakers = min_depths[order], tie_breakers[order]
-        cluster_weights = None if clusters is None else Weights.of_clusters(clusters[order])
-        self._positions = SortedScores.of(np.arange(len(order), dtype=float), cluster_weights)
+        cluster_weights = None if clusters is None else Weights.from_clusters(clusters[order])
+        self._positions = SortedScores.from_scores(
+            np.arange(len(order), dtype=float), cluster_weights
+        )
         self._thresholds: dict[Fraction, Floats] = {}
 
     def _target_threshold(self, column: Floats, position: int) -> float:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mapie_uacqr.conformal.online.updating import Arrivals, status_of
+from mapie_uacqr.conformal.online.updating import UpdateOptions, stream_status_frame
 from mapie_uacqr.conformal.thresholds.groups import Groups
 from mapie_uacqr.data.containers import as_table
-from mapie_uacqr.data.tables.validation import as_clusters, check_order
+from mapie_uacqr.data.tables.validation import as_clusters, check_index_order
 from mapie_uacqr.regressors.base import as_seed
-from mapie_uacqr.regressors.checks import snapshot, warn_if_settings_changed
+from mapie_uacqr.regressors.checks import snapshot_settings, warn_if_settings_changed
 from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor
 from mapie_uacqr.regressors.lifecycle import Lifecycle, state_of
 from mapie_uacqr.regressors.multioutput.inputs import (
@@ -32,8 +32,8 @@ from mapie_uacqr.regressors.results.dask_frames import takes_dask
 from mapie_uacqr.regressors.results.frames import frame_like, named_columns, read_given_intervals
 from mapie_uacqr.scores.base import IntervalScore
 from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table
-from mapie_uacqr.utils.jobs import draw_seeds, lock_of
-from mapie_uacqr.utils.user_warnings import keeping_notices, tell
+from mapie_uacqr.utils.jobs import draw_seeds, get_update_lock
+from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
 
 
 class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRegressor"):
@@ -129,7 +129,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
                 ConformalizedQuantileRegressor(**s) for s in self._settings_per_target(estimators)
             ],
             names=targets.names,
-            settings=snapshot(self._regressor_info().settings),
+            settings=snapshot_settings(self._regressor_info().settings),
         )
 
     def _calibrated_state(self, step: str) -> MultiOutputState:
@@ -203,7 +203,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         return MultiOutputState(
             regressors=[copy(r).set_params(**s) for r, s in zip(fit.regressors, each, strict=True)],
             names=fit.names or targets.names,
-            settings=snapshot(self._regressor_info().settings)
+            settings=snapshot_settings(self._regressor_info().settings)
             | {"estimator": fit.settings["estimator"]},
         )
 
@@ -285,7 +285,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
 
         if joint:
             if self.randomized:
-                tell("Joint intervals are not randomized, and cover at least the level.")
+                warn_user("Joint intervals are not randomized, and cover at least the level.")
             results = state.predict_band(
                 X, predict_params, groups, allow_infinite=allow_infinite_bounds
             )
@@ -442,23 +442,23 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         """
         X = as_table(X)
         targets = TargetColumns.from_table(X, Y, allow_missing=True)
-        Groups.of(groups, X.shape[0])
-        check_order(X, {"groups": groups, "clusters": clusters} | (predict_params or {}))
+        Groups.from_labels(groups, X.shape[0])
+        check_index_order(X, {"groups": groups, "clusters": clusters} | (predict_params or {}))
         cluster_ids = as_clusters(clusters, X.shape[0])
-        arrivals = Arrivals(groups=groups, clusters=cluster_ids, window=window, gamma=gamma)
-        with lock_of(self):
+        arrivals = UpdateOptions(groups=groups, clusters=cluster_ids, window=window, gamma=gamma)
+        with get_update_lock(self):
             state = self._calibrated_state("update")
             targets.check_same_targets(state.names, len(state.regressors))
             assert state.joint is not None
             intervals = None
             if given is not None:
                 intervals = read_given_intervals(given, X, state.joint.alphas, state.target_names)
-                joint = state.is_given_the_band if joint is None else joint
+                joint = state.given_is_band if joint is None else joint
                 if joint is None:
                     joint = self._is_closer_to_band(intervals, X, groups, predict_params)
-                state = replace(state, is_given_the_band=joint)
+                state = replace(state, given_is_band=joint)
             elif joint is not None:
-                tell(
+                warn_user(
                     "joint is ignored without given: it only says whether given holds the "
                     "simultaneous band. Leave it out."
                 )
@@ -475,7 +475,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         """
         distances = []
         for joint in (False, True):
-            with keeping_notices():
+            with collect_warnings():
                 _, current = self.predict_interval(
                     X, joint=joint, allow_infinite_bounds=True, groups=groups, predict_params=params
                 )
@@ -497,7 +497,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         """
         state = self._calibrated_state("stream_status")
         assert state.joint is not None
-        each = [*(r.stream_status() for r in state.regressors), status_of(state.joint)]
+        each = [*(r.stream_status() for r in state.regressors), stream_status_frame(state.joint)]
         status = pd.concat(each, keys=[*state.target_names, "band"], names=["target", None])
         return status.reset_index("target").reset_index(drop=True)
 

@@ -13,9 +13,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mapie_uacqr.conformal.online.adjustment import Follower
-from mapie_uacqr.conformal.online.updating import Arrivals, check_misses, updated
-from mapie_uacqr.conformal.plausibility import Probe, check_rows_stand_alone
+from mapie_uacqr.conformal.online.adjustment import Adjuster
+from mapie_uacqr.conformal.online.updating import (
+    UpdateOptions,
+    update_scores,
+    warn_of_undercoverage,
+)
+from mapie_uacqr.conformal.plausibility import Probe, check_batch_independence
 from mapie_uacqr.conformal.thresholds.groups import take_groups
 from mapie_uacqr.conformal.thresholds.quantile import UnboundedError
 from mapie_uacqr.conformal.trained import rows_to_learn, split_and_forest_seeds
@@ -23,11 +27,11 @@ from mapie_uacqr.data.containers import row_width, take_rows
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.columns import Columns
-from mapie_uacqr.data.tables.validation import as_clusters, check_order, take_params
-from mapie_uacqr.data.target.limits import broken_once
-from mapie_uacqr.data.target.windows import in_blocks
+from mapie_uacqr.data.tables.validation import as_clusters, check_index_order, take_params
+from mapie_uacqr.data.target.limits import restrictions_violated_once
+from mapie_uacqr.data.target.windows import merge_overlapping_windows
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.models.outputs import PREDICTED, Output, columns_of, predict_columns
+from mapie_uacqr.models.outputs import PRECOMPUTED_KEY, Output, predict_columns, reported_columns
 from mapie_uacqr.regressors.base import finalize_prediction
 from mapie_uacqr.regressors.checks import RegressorInfo, validate_prediction_rows
 from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor as Regressor
@@ -38,7 +42,7 @@ from mapie_uacqr.regressors.results.frames import are_missed
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Params, Table
 from mapie_uacqr.utils.jobs import Chunks, join_chunks
-from mapie_uacqr.utils.user_warnings import keeping_notices, noting_in_errors, tell
+from mapie_uacqr.utils.user_warnings import append_to_errors, collect_warnings, warn_user
 
 T = TypeVar("T")
 _NAME = "MultiOutputConformalRegressor"
@@ -47,7 +51,7 @@ _NAME = "MultiOutputConformalRegressor"
 def _validated_batch(regressor: Regressor, X: Table, params: Params | None) -> Batch:
     """Validate X as one target's `regressor` would, and return the rows as a batch."""
     if (state := state_of(regressor)) is None:
-        return columns_of(regressor.estimator).checked(X, _NAME, params)
+        return reported_columns(regressor.estimator).checked_batch(X, _NAME, params)
     return validate_prediction_rows(
         state, RegressorInfo(_NAME, state.settings, "conformalize"), X, params
     )
@@ -68,10 +72,10 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
     joint: JointScores | None = None
     #: The kinds of learned constraint on y, such as non-negativity, that are not applied to the
     #: band, because a single calibration row or cluster violated them for some target.
-    lifted: frozenset[str] = frozenset()
+    dropped_limits: frozenset[str] = frozenset()
     #: Whether the argument `given` of `update` holds the simultaneous band (True) or the marginal
     #: intervals (False). None until `update` has received `given`.
-    is_given_the_band: bool | None = None
+    given_is_band: bool | None = None
 
     @property
     def target_names(self) -> list[str]:
@@ -96,26 +100,26 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         names = map(repr, self.names or range(len(self.regressors)))
         for name, *job_arguments in zip(names, self.regressors, *arguments, strict=True):
             note = f"\nThis came from the regressor of one target, {name}."
-            with keeping_notices() as messages, noting_in_errors(note):
+            with collect_warnings() as messages, append_to_errors(note):
                 results.append(job(*job_arguments))
             for message in dict.fromkeys(messages):
                 targets_by_message.setdefault(message, []).append(name)
         for message, affected in targets_by_message.items():
             note = f"\nThis is about the target {', '.join(affected)}."
-            tell(message if len(affected) == len(results) else message + note)
+            warn_user(message if len(affected) == len(results) else message + note)
         return results
 
     def predict_params_per_target(self, X: Table, params: Params | None) -> list[Params]:
         """Return one dict of `predict` parameters for each target.
 
         If all targets are outputs of one trained model, that model predicts X once here, and each
-        dict carries its target's predictions under the key `PREDICTED`.
+        dict carries its target's predictions under the key `PRECOMPUTED_KEY`.
         """
         models = [regressor.estimator for regressor in self.regressors]
         if not all(isinstance(m, Output) and m.model is models[0].model for m in models):
             return params_per_target(params, len(models))
         # Suppress warnings, since each target's regressor will issue the same ones.
-        with keeping_notices():
+        with collect_warnings():
             batch = _validated_batch(self.regressors[0], X, params)
         if not batch.n_rows:
             return [params or {}] * len(models)
@@ -125,7 +129,9 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             return predict_columns(models[0].model, chunk.X, chunk.params)
 
         outputs = join_chunks(outputs_of, Chunks(batch.n_rows, row_width(batch.X) + len(models)))
-        return [(params or {}) | {PREDICTED: outputs[:, each.column].copy()} for each in models]
+        return [
+            (params or {}) | {PRECOMPUTED_KEY: outputs[:, each.column].copy()} for each in models
+        ]
 
     def compute_joint_scores(
         self,
@@ -133,7 +139,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         Y: TargetColumns,
         params: list[Params],
         rows: Ints,
-        arrivals: Arrivals | None = None,
+        arrivals: UpdateOptions | None = None,
     ) -> tuple[Ends[Floats], Bools]:
         """Return the band's conformity scores for the given `rows`, and which rows are outliers.
 
@@ -144,13 +150,13 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         def scores(regressor: Regressor, target: JointTarget, y: Any, target_params: Params) -> Any:
             state = state_of(regressor)
             batch = _validated_batch(regressor, X, target_params).take(rows)
-            follower = Follower(target.fitted)
+            follower = Adjuster(target.fitted)
             if arrivals is not None:
-                follower = state.calibration.follower(len(rows), arrivals.groups, arrivals)
-            return target.scores(follower, batch, state.target.labelled(batch.X, y[rows])[1])
+                follower = state.calibration.adjuster(len(rows), arrivals.groups, arrivals)
+            return target.scores(follower, batch, state.target.validate_X_y(batch.X, y[rows])[1])
 
         # Suppress warnings, since each target's regressor has already issued them.
-        with keeping_notices():
+        with collect_warnings():
             by_target, is_outlier = zip(
                 *self.for_each(scores, self.targets, Y.columns, params), strict=True
             )
@@ -185,7 +191,9 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             # calibration row alone violates it for some target. Otherwise only the new row among
             # the n + 1 can be such an exception, which keeps the total cost within 1 / (n + 1).
             if state.target.learns_whole:
-                dropped.update(broken_once(state.target.labelled(X, y)[1], cluster_ids))
+                dropped.update(
+                    restrictions_violated_once(state.target.validate_X_y(X, y)[1], cluster_ids)
+                )
             return JointTarget.from_method(
                 state.calibration.fitted,
                 _validated_batch(regressor, X, target_params),
@@ -194,27 +202,31 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
 
         state = replace(self, targets=self.for_each(calibrate_target, Y.columns, by_target))
         fitted = state_of(first).calibration.fitted
-        if (points := by_target[0].get(PREDICTED)) is not None:
-            y = state_of(first).target.labelled(X, Y.columns[0])[1]
-            check_rows_stand_alone(fitted.points, Probe.of(Batch(X, params or {}), y, points))
+        if (points := by_target[0].get(PRECOMPUTED_KEY)) is not None:
+            y = state_of(first).target.validate_X_y(X, Y.columns[0])[1]
+            check_batch_independence(
+                fitted.points, Probe.from_batch(Batch(X, params or {}), y, points)
+            )
         if any(regressor.n_calib_samples < n_rows for regressor in self.regressors):
             # Reconstruct which rows fitted an error model. All regressors have the same seed.
             seed, _ = split_and_forest_seeds(first.random_state)
             for regressor, y in zip(self.regressors, Y.columns, strict=True):
-                blocks = in_blocks(state_of(regressor).target.labelled(X, y)[1], cluster_ids)
+                blocks = merge_overlapping_windows(
+                    state_of(regressor).target.validate_X_y(X, y)[1], cluster_ids
+                )
                 fits_error_model = rows_to_learn(
-                    Splitter.of(n_rows, blocks), groups, min(fitted.alphas), seed
+                    Splitter.from_clusters(n_rows, blocks), groups, min(fitted.alphas), seed
                 )
                 rows = rows[~fits_error_model[rows]]
-        joint = JointScores.of(
+        joint = JointScores.from_scores(
             fitted.alphas,
             state.compute_joint_scores(X, Y, by_target, rows)[0],
             groups=take_groups(groups, rows),
             clusters=None if cluster_ids is None else cluster_ids[rows],
         )
-        if all(state_of(regressor).calibration.following for regressor in self.regressors):
-            joint = joint.for_following()
-        return replace(state, joint=joint, lifted=frozenset(dropped))
+        if all(state_of(regressor).calibration.online_adjustment for regressor in self.regressors):
+            joint = joint.for_online_adjustment()
+        return replace(state, joint=joint, dropped_limits=frozenset(dropped))
 
     def predict_band(
         self, X: Table, params: Params | None, groups: Any, *, allow_infinite: bool
@@ -225,7 +237,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         the target's marginal intervals.
         """
         assert self.joint is not None
-        check_order(X, {"groups": groups})
+        check_index_order(X, {"groups": groups})
         thresholds = self.joint.thresholds(X.shape[0], groups=groups, allow_infinite=allow_infinite)
 
         def predict_target(
@@ -233,17 +245,17 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         ) -> tuple[Floats, Floats]:
             state = state_of(regressor)
             ends = Ends(thresholds.lower[..., position], thresholds.upper[..., position])
-            follower = state.calibration.follower(X.shape[0], groups)
+            follower = state.calibration.adjuster(X.shape[0], groups)
             prediction = self.targets[position].predict(
                 follower, _validated_batch(regressor, X, target_params), ends
             )
-            band_state = replace(state, target=state.target.without(self.lifted))
+            band_state = replace(state, target=state.target.without(self.dropped_limits))
             points, band = finalize_prediction(
                 band_state, prediction, allow_infinite=allow_infinite
             )
             # Marginal intervals with a threshold per end can need more calibration rows than the
             # band. If they are unbounded for that reason, the band is returned as it is.
-            with keeping_notices(), suppress(UnboundedError):
+            with collect_warnings(), suppress(UnboundedError):
                 points, marginal = regressor.predict_interval(
                     X,
                     allow_infinite_bounds=allow_infinite,
@@ -264,7 +276,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         Y: TargetColumns,
         params: Params | None,
         given: Floats | None,
-        arrivals: Arrivals,
+        arrivals: UpdateOptions,
     ) -> "MultiOutputState":
         """Return the state after an online update with rows whose targets may be partly missing.
 
@@ -273,8 +285,8 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         these rows, if the user has passed them.
         """
         assert self.joint is not None
-        given_band = given if self.is_given_the_band else None
-        given_marginal = None if self.is_given_the_band else given
+        given_band = given if self.given_is_band else None
+        given_marginal = None if self.given_is_band else given
 
         def update(regressor: Regressor, position: int, known: Bools, params: Params) -> Regressor:
             if not len(rows := np.flatnonzero(known)):
@@ -293,7 +305,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
 
         def missed(regressor: Regressor, position: int) -> Bools:
             assert given_band is not None
-            _, y = state_of(regressor).target.labelled(
+            _, y = state_of(regressor).target.validate_X_y(
                 take_rows(X, complete_rows), Y.columns[position][complete_rows]
             )
             return are_missed(y, given_band[complete_rows, position])
@@ -308,6 +320,6 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         if given_band is not None:
             selected = replace(selected, missed=np.any(self.for_each(missed, positions), axis=0))
         scores, is_outlier = self.compute_joint_scores(X, Y, by_target, complete_rows, selected)
-        joint = updated(self.joint, scores, selected, is_wild=is_outlier)
-        check_misses(self.joint, joint, "band")
+        joint = update_scores(self.joint, scores, selected, is_outlier=is_outlier)
+        warn_of_undercoverage(self.joint, joint, "band")
         return replace(state, joint=joint)

@@ -16,7 +16,7 @@ import sklearn
 
 from mapie_uacqr.utils.aliases import Params
 from mapie_uacqr.utils.libraries import comes_from
-from mapie_uacqr.utils.user_warnings import keeping_filters
+from mapie_uacqr.utils.user_warnings import preserve_warning_filters
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 #: The arguments of the prediction methods that can have one value per row, and so must be
@@ -80,7 +80,7 @@ class _PartitionCall:
         """
         lazy_options = dict(zip(self.lazy_options, columns, strict=False))
         params = dict(zip(self.lazy_params, columns[len(lazy_options) :], strict=True))
-        with sklearn.config_context(**self.config), keeping_filters():
+        with sklearn.config_context(**self.config), preserve_warning_filters():
             return self.method(
                 self.regressor,
                 X,

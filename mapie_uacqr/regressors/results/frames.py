@@ -12,7 +12,7 @@ import pandas as pd
 
 from mapie_uacqr.conformal.totals.calibration import Totals
 from mapie_uacqr.data.containers import as_floats, is_frame
-from mapie_uacqr.data.tables.validation import check_order
+from mapie_uacqr.data.tables.validation import check_index_order
 from mapie_uacqr.utils.aliases import Bools, Floats, Table
 from mapie_uacqr.utils.libraries import comes_from
 
@@ -41,7 +41,7 @@ def read_given_intervals(
     shape (n_rows, 2, n_levels), or (n_rows, n_targets, 2, n_levels) if `targets` names several
     targets.
     """
-    check_order(X, {"given": given})
+    check_index_order(X, {"given": given})
     shape = X.shape[0], *([] if targets is None else [len(targets)]), 2, len(alphas)
     prefixes = [""] if targets is None else [f"{target}_" for target in targets]
     parts = product(prefixes, ("lower", "upper"), alphas)

@@ -13,7 +13,7 @@ from mapie_uacqr import (
     UACQRWarning,
 )
 from mapie_uacqr.conformal.online.tracker import Tracker
-from mapie_uacqr.estimates.adjustment import Move, Outline
+from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
 from mapie_uacqr.regressors.lifecycle import state_of
 from tests.helpers import (
     covers,
@@ -141,7 +141,7 @@ def test_a_quantile_does_not_count_a_shift_twice_when_the_adjustment_starts_late
         y = np.maximum(y - 22, 0)
         for rows in np.split(np.arange(2000), 50):
             model.update(X[rows], y[rows], window=200)
-            if state_of(model).calibration.following.trackers[0].is_mostly_adjusted:
+            if state_of(model).calibration.online_adjustment.trackers[0].is_mostly_adjusted:
                 break
         return np.mean(y[2000:] > model.predict_quantiles(X[2000:], [0.9])[:, 0])
 
@@ -247,19 +247,21 @@ def test_an_adjusted_bound_that_rests_on_zero_stays_there():
 
 def test_an_adjustment_never_reverses_the_order_of_targets():
     y, ones = np.linspace(-3, 12, 151).round(1), np.ones(151)
-    adjustment = Move(2 * ones, 4 * ones, 0.7 * ones, ones > 0, lowest=0, highest=9, is_whole=True)
+    adjustment = Adjustment(
+        2 * ones, 4 * ones, 0.7 * ones, ones > 0, lowest=0, highest=9, is_integer=True
+    )
     assert (np.diff(adjustment.forward(y)) >= 0).all()
     assert adjustment.forward(y)[np.isin(y, [0, 9])].tolist() == [0, 9]
 
 
 def test_moving_means_after_a_batch_equal_those_from_one_row_at_a_time():
     y = generator(0).normal(size=230)
-    intervals = Outline(0 * y, 0 * y + 1.645, 0 * y)
+    intervals = CentralIntervals(0 * y, 0 * y + 1.645, 0 * y)
     tracker = Tracker.from_calibration(intervals.take(np.arange(200)), y[:200], replay=False)
     rows = np.arange(200, 230)
     expected = np.repeat(y[:200].mean(), 3)
     for value in y[rows].clip(-2, 2):
-        expected += (value - expected) / tracker.pace.of_means
+        expected += (value - expected) / tracker.settings.mean_spans
     found = tracker.updated(intervals.take(rows), y[rows].clip(-2, 2), np.ones(30))
     np.testing.assert_allclose(found.means[1], expected)
 

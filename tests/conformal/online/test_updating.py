@@ -8,7 +8,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
-from mapie_uacqr.conformal.online.adjustment import Following
+from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
 from tests.conformance import paper
 from tests.helpers import (
     DATA,
@@ -39,7 +39,7 @@ def follow(model, X, y, batch, **options):
 
 def test_single_row_updates_match_gibbs_and_candes_on_a_window(monkeypatch):
     # Turn the online adjustment off, so that only the window and the miscoverage rate adapt.
-    monkeypatch.setattr(Following, "of", lambda *_: None)
+    monkeypatch.setattr(OnlineAdjustment, "from_calibration", lambda *_: None)
     model, (X, y) = calibrated(forest(), "cqr"), DATA[4:]
     low, high = model.ensemble_.predict_quantiles(X, [0.05, 0.95]).T
     scores, alpha, y = list(model.conformity_scores_[2]), 0.1, 1.3 * y

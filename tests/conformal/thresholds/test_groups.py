@@ -83,7 +83,7 @@ def test_dates_and_durations_match_as_group_labels_in_any_unit_and_container(tim
     nanoseconds, microseconds = times.astype(f"{kind}[ns]"), times.astype(f"{kind}[us]")
     forms = [nanoseconds, pd.Series(nanoseconds), pl.Series(microseconds), times.tolist()]
     for first in forms:
-        known, codes = Groups.of(first, 120)
+        known, codes = Groups.from_labels(first, 120)
         for later in forms:
             extended, again = known.extended(later, 120)
             assert len(extended.labels) == 3

@@ -42,7 +42,7 @@ def test_equal_weights_give_the_exact_rank_also_at_a_shifted_miscoverage_rate(we
     rng = generator(0)
     for n_scores in (*range(1, 60), 99, 199, 499, 9999):
         scores = rng.permutation(n_scores) + 1.0
-        found = SortedScores.of(scores, Weights.of_ratios(np.full(n_scores, weight)))
+        found = SortedScores.from_scores(scores, Weights.from_ratios(np.full(n_scores, weight)))
         for alpha in (Fraction(1, 10), Fraction(1, 3), Fraction(1, 20), Fraction(7, 1000)):
             rank = math.ceil((1 - alpha) * (n_scores + 1))
             assert found.threshold(alpha, weight) == (rank if rank <= n_scores else np.inf)
@@ -66,7 +66,7 @@ def test_randomized_thresholds_invert_the_smoothed_conformal_p_value(seed):
     rng = generator(seed)
     scores = rng.integers(1, 8, rng.integers(3, 30)).astype(float)
     alpha, draws = Fraction(int(rng.integers(1, 20)), 20), rng.random(200)
-    thresholds = SortedScores.of(scores).threshold(alpha, draws=draws)
+    thresholds = SortedScores.from_scores(scores).threshold(alpha, draws=draws)
     for score in np.arange(0.5, 9, 0.5):
         p_value = ((scores > score).sum() + draws * ((scores == score).sum() + 1)) / (
             len(scores) + 1

@@ -9,7 +9,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import FromColumns, ParametricLinearEnsemble, ResidualEnsemble
-from mapie_uacqr.conformal.thresholds.ties import Turnbull, impute_normal_scores
+from mapie_uacqr.conformal.thresholds.ties import TurnbullSettings, impute_normal_scores
 from mapie_uacqr.estimates.ends import Ends
 from tests.helpers import (
     AWKWARD,
@@ -114,12 +114,13 @@ def test_imputed_normal_scores_have_the_distribution_of_the_uncensored_ones():
     hidden, offsets = rng.normal(0.5, 0.7, 4000), rng.random(4000)
     lower = np.floor(hidden - offsets) + offsets
     ranges = Ends(lower, lower + 1)
-    found = impute_normal_scores(ranges, None, Turnbull())
+    found = impute_normal_scores(ranges, None, TurnbullSettings())
     assert ((ranges.lower < found) & (found < ranges.upper)).all()
     assert stats.ks_2samp(found, hidden).statistic < 0.04
     order = rng.permutation(4000)
     np.testing.assert_array_equal(
-        impute_normal_scores(Ends(lower[order], lower[order] + 1), None, Turnbull()), found[order]
+        impute_normal_scores(Ends(lower[order], lower[order] + 1), None, TurnbullSettings()),
+        found[order],
     )
 
 

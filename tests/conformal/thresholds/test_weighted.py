@@ -21,7 +21,7 @@ def test_a_threshold_admits_the_scores_whose_weighted_p_value_exceeds_alpha(seed
         3 * rng.exponential(size=40),
     )
     for draws in (None, rng.random(40)):
-        thresholds = SortedScores.of(scores, Weights.of_ratios(weights)).threshold(
+        thresholds = SortedScores.from_scores(scores, Weights.from_ratios(weights)).threshold(
             Fraction(1, 5), own, draws
         )
         for score in np.arange(-1, 9, 0.5):

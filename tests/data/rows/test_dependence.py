@@ -15,11 +15,11 @@ from mapie_uacqr import (
     UACQRWarning,
     compare_methods,
 )
-from mapie_uacqr.data.rows.duplicates import check_copies
-from mapie_uacqr.data.rows.serial_correlation import check_neighbours
+from mapie_uacqr.data.rows.duplicates import check_duplicates
+from mapie_uacqr.data.rows.serial_correlation import check_serial_correlation
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.utils.user_warnings import keeping_notices
+from mapie_uacqr.utils.user_warnings import collect_warnings
 from tests.helpers import Data, calibrated, forest, generator, patients
 
 N = 900
@@ -122,9 +122,10 @@ def test_independent_rows_do_not_warn_even_if_the_model_is_misspecified(features
         y = X[:, 0] ** 2 + 0.3 * rng.normal(size=N)
         rows = ORDERS[order](X, y)
         sample = Sample(X[rows], y[rows])
-        with keeping_notices() as messages:
-            check_neighbours(sample, np.arange(N), errors=sample.y - sample.X[:, 0])
-            check_copies(
-                sample, Splitter.of(N, None).held_out(0.3, seed, shuffle=True, stratify=None)
+        with collect_warnings() as messages:
+            check_serial_correlation(sample, np.arange(N), errors=sample.y - sample.X[:, 0])
+            check_duplicates(
+                sample,
+                Splitter.from_clusters(N, None).held_out(0.3, seed, shuffle=True, stratify=None),
             )
         assert not messages

@@ -11,7 +11,7 @@ from mapie_uacqr.data.tables.validation import as_clusters
 from tests.helpers import generator
 
 CLUSTERS = generator(0).integers(40, size=300)
-SPLITTER = Splitter.of(300, CLUSTERS)
+SPLITTER = Splitter.from_clusters(300, CLUSTERS)
 
 
 def is_constant_in_clusters(values):
@@ -25,12 +25,12 @@ def test_every_draw_keeps_clusters_whole():
         assert is_constant_in_clusters(np.bincount(rows, minlength=300))
     assert np.bincount(np.unique(CLUSTERS[split.test]) % 2).tolist() == [6, 6]
     assert is_constant_in_clusters(SPLITTER.folds(5, 0))
-    assert is_constant_in_clusters(SPLITTER.spare(0.5, np.arange(300) % 3, 5, 0))
-    assert not SPLITTER.cuts_through(split)
+    assert is_constant_in_clusters(SPLITTER.set_aside(0.5, np.arange(300) % 3, 5, 0))
+    assert not SPLITTER.splits_a_cluster(split)
 
 
 def test_clusters_of_one_row_are_drawn_as_scikit_learn_draws_rows():
-    splitter, rows = Splitter.of(50, np.arange(50)[::-1]), np.arange(50)
+    splitter, rows = Splitter.from_clusters(50, np.arange(50)[::-1]), np.arange(50)
     for fold, (_, test) in enumerate(KFold(4, shuffle=True, random_state=1).split(rows)):
         np.testing.assert_array_equal(np.flatnonzero(splitter.folds(4, 1) == fold), test)
     _, test = train_test_split(rows, test_size=0.3, random_state=1)
@@ -61,7 +61,7 @@ ID_FORMATS = {
 
 @pytest.mark.parametrize("id_format", ID_FORMATS)
 def test_cluster_ids_of_any_type_give_the_same_clusters(id_format):
-    splitter = Splitter.of(300, as_clusters(ID_FORMATS[id_format], 300))
+    splitter = Splitter.from_clusters(300, as_clusters(ID_FORMATS[id_format], 300))
     np.testing.assert_array_equal(splitter.clusters, SPLITTER.clusters)
 
 

@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from mapie_uacqr import UACQRWarning
-from mapie_uacqr.data.column_types.categories import Labels
-from mapie_uacqr.data.column_types.inference import kind_of_column
+from mapie_uacqr.data.column_types.categories import Categories
+from mapie_uacqr.data.column_types.inference import infer_column_type
 from mapie_uacqr.data.column_types.numbers import Number
 from mapie_uacqr.data.tables.reader import TableReader
 from tests.helpers import generator, no_warnings
@@ -30,8 +30,8 @@ TABLE = pd.DataFrame(
 
 
 def read(batch, fitted_on=TABLE):
-    reader = TableReader.of(fitted_on, strict=True)
-    reader.review(batch)
+    reader = TableReader.fit(fitted_on, strict=True)
+    reader.parse_and_warn(batch)
     numbers, codes = reader.read(batch)
     return np.column_stack([numbers, *codes])
 
@@ -91,7 +91,7 @@ def test_a_text_column_parses_like_the_typed_one_in_a_batch_or_row_by_row(name):
     text = TABLE.assign(**dict([FROM_THE_START[name]]))
     with no_warnings():
         np.testing.assert_allclose(read(text, text), read(TABLE), rtol=1e-14)
-        reader = TableReader.of(text, strict=True)
+        reader = TableReader.fit(text, strict=True)
         alone = [reader.read(text[row : row + 1])[0][0] for row in range(15)]
     np.testing.assert_array_equal(alone, reader.read(text)[0][:15])
 
@@ -171,7 +171,7 @@ def test_infinity_is_an_error_only_where_no_other_model_reads_the_table():
     infinite = TABLE.assign(area=np.inf)
     with pytest.raises(ValueError, match="'area' of X contains infinity"):
         read(infinite)
-    assert np.isnan(TableReader.of(TABLE, strict=False).read(infinite)[0]).any()
+    assert np.isnan(TableReader.fit(TABLE, strict=False).read(infinite)[0]).any()
 
 
 @pytest.mark.parametrize("category", ["Orleans", "Orl\ufffdans", "Lyon."])
@@ -181,7 +181,7 @@ def test_one_misspelled_category_among_correct_ones_warns(category):
 
 
 @pytest.mark.parametrize(
-    ("values", "column_type"), [("FN", Labels), ("TY", Labels), ("FT", Number)]
+    ("values", "column_type"), [("FN", Categories), ("TY", Categories), ("FT", Number)]
 )
 def test_only_a_pair_of_true_and_false_is_read_as_booleans(values, column_type):
-    assert type(kind_of_column(pd.Series(list(values) * 9))) is column_type
+    assert type(infer_column_type(pd.Series(list(values) * 9))) is column_type

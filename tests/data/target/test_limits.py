@@ -37,26 +37,32 @@ def small():
 )
 def test_a_limit_needs_counts_that_stop_abruptly(counts, highest):
     y = np.repeat(np.arange(len(counts), dtype=float), counts)
-    assert (SeenTargets.of(y).highest, SeenTargets.of(-y).lowest) == (highest, -highest)
+    assert (SeenTargets.from_targets(y).highest, SeenTargets.from_targets(-y).lowest) == (
+        highest,
+        -highest,
+    )
 
 
 def test_a_rare_count_is_seldom_taken_for_an_upper_limit():
     rng = generator(0)
-    tops = [SeenTargets.of(1.0 * rng.poisson(0.05, 1000)).highest for _ in range(300)]
+    tops = [SeenTargets.from_targets(1.0 * rng.poisson(0.05, 1000)).highest for _ in range(300)]
     assert np.isfinite(tops).mean() < 0.01
 
 
 @pytest.mark.parametrize(("n_clusters", "is_limit"), [(4, False), (5, True)])
 def test_a_cluster_counts_once_for_a_limit(n_clusters, is_limit):
     y = np.repeat(np.append(np.full(n_clusters, 9.0), np.linspace(-1, 1, 40)), 8)
-    seen = SeenTargets.of(y, np.arange(len(y)) // 8)
+    seen = SeenTargets.from_targets(y, np.arange(len(y)) // 8)
     assert (seen.highest == 9) == is_limit
     assert seen.point_masses.values.tolist() == [9] * is_limit
 
 
 @pytest.mark.parametrize(("count", "n_masses"), [(19, 0), (20, 1)])
 def test_a_point_mass_needs_two_percent_of_the_targets(count, n_masses):
-    assert len(PointMasses.of(np.append(np.zeros(count), 1 + np.arange(1000 - count)))) == n_masses
+    assert (
+        len(PointMasses.from_targets(np.append(np.zeros(count), 1 + np.arange(1000 - count))))
+        == n_masses
+    )
 
 
 def test_bounds_are_valid_ratings_even_if_the_top_rating_is_rare():
@@ -93,7 +99,9 @@ def test_point_predictions_past_a_learned_limit_warn(call, prefit):
 def test_the_limit_warning_needs_enough_predictions_far_enough_out(
     point, count, n_warnings, recwarn
 ):
-    target = Target().learning(SeenTargets.of(np.arange(9.0)), "auto", by_default=False)
+    target = Target().with_seen_targets(
+        SeenTargets.from_targets(np.arange(9.0)), "auto", by_default=False
+    )
     target = target.with_leeway(y=np.array([0.0, 3.0]), points=np.array([-2.0, 3.0]))
     target.check_limits(np.append(np.full(count, point), np.ones(100 - count)))
     assert len(recwarn) == n_warnings
@@ -134,7 +142,7 @@ def test_the_interval_of_a_count_contains_its_extrapolated_point_prediction():
         points, y_pis = model.predict_interval(np.outer([10, 30, 100], [1, 0.5, 0, 0]))
         assert points[-1] > 50
         assert covers(y_pis, points).all()
-        return model.ensemble_._noise.direct_weight
+        return model.ensemble_._error_model.target_forest_weight
 
     assert max(map(weight, range(4))) >= 0.3  # The target forest has weight for some seeds.
 

@@ -10,7 +10,7 @@ from mapie_uacqr import (
     CrossConformalizedQuantileRegressor,
     UACQRWarning,
 )
-from mapie_uacqr.data.target.scale import span_of, without_strays
+from mapie_uacqr.data.target.scale import clip_isolated_outliers, robust_range
 from tests.helpers import (
     ENSEMBLES,
     Data,
@@ -32,8 +32,8 @@ LARGE = make_data(300, 300, 300)
 def test_only_isolated_outliers_are_clipped(typos):
     y = np.append(typos, LARGE.y)
     expected = np.clip(y, LARGE.y.min(), LARGE.y.max())
-    np.testing.assert_array_equal(without_strays(y), expected)
-    assert span_of(y) == span_of(LARGE.y) == np.ptp(LARGE.y)
+    np.testing.assert_array_equal(clip_isolated_outliers(y), expected)
+    assert robust_range(y) == robust_range(LARGE.y) == np.ptp(LARGE.y)
 
 
 def test_a_heavy_tail_a_rare_value_and_a_small_population_are_not_clipped():
@@ -41,7 +41,7 @@ def test_a_heavy_tail_a_rare_value_and_a_small_population_are_not_clipped():
     rare = np.where(np.arange(500) < 3, 50.0, 0)
     population = rng.normal(size=500) + 1000 * (np.arange(500) < 10)
     for y in (rng.lognormal(0, 2, 500), rare, population):
-        np.testing.assert_array_equal(without_strays(y), y)
+        np.testing.assert_array_equal(clip_isolated_outliers(y), y)
 
 
 @pytest.mark.parametrize("typo", [999_999, -1e8])
@@ -66,12 +66,12 @@ def test_a_mistyped_target_widens_neither_intervals_nor_quantiles(estimator, met
 )
 def test_outliers_must_be_few_and_beyond_a_wide_gap(gap, count, is_outlier):
     y = np.append(np.repeat([0.0, 1.0], [200, 200 - count]), np.full(count, 1 + gap))
-    assert without_strays(y).max() == (1 if is_outlier else 1 + gap)
+    assert clip_isolated_outliers(y).max() == (1 if is_outlier else 1 + gap)
 
 
 def test_a_few_positive_values_among_zeros_are_not_clipped():
     y = np.append(np.zeros(994), [0.01, 5, 6, 7, 8, 9])
-    np.testing.assert_array_equal(without_strays(y), y)
+    np.testing.assert_array_equal(clip_isolated_outliers(y), y)
 
 
 @pytest.mark.parametrize("count", [10, 14, 17])

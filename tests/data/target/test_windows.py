@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
-from mapie_uacqr.data.target.windows import in_blocks
+from mapie_uacqr.data.target.windows import merge_overlapping_windows
 from tests.helpers import covers, generator
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
@@ -21,7 +21,7 @@ def backtest(series, n_steps, stride):
 
 def test_windows_that_overlap_join_into_blocks_of_one_series():
     rows = backtest(generator(0).normal(size=(5, 200)), n_steps=6, stride=1)
-    blocks = rows.assign(block=in_blocks(rows.y.to_numpy(), rows.window.to_numpy()))
+    blocks = rows.assign(block=merge_overlapping_windows(rows.y.to_numpy(), rows.window.to_numpy()))
     assert (blocks.groupby("block").series.nunique() == 1).all()
     assert blocks.groupby("y").block.nunique().mean() < 1.4
     assert blocks.block.nunique() >= 50
@@ -32,7 +32,9 @@ def test_windows_that_do_not_overlap_are_not_merged(target):
     rng = generator(0)
     series = rng.normal(size=(20, 120)) if target == "continuous" else rng.poisson(3, (20, 120))
     rows = backtest(series.astype(float), n_steps=6, stride=6)
-    np.testing.assert_array_equal(in_blocks(rows.y.to_numpy(), rows.window.to_numpy()), rows.window)
+    np.testing.assert_array_equal(
+        merge_overlapping_windows(rows.y.to_numpy(), rows.window.to_numpy()), rows.window
+    )
 
 
 def test_a_target_that_recurs_in_many_windows_is_not_a_limit():

@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.error_model.adjacent import Adjacent
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
 from tests.helpers import (
     Data,
     calibrated,
@@ -38,7 +38,7 @@ def small_ensemble():
 
 
 def fit_adjacent_rows(X, errors, clusters=None):
-    return Adjacent.of(Sample(X, errors, clusters=clusters), errors, seed=0)
+    return AdjacentRows.fit(Sample(X, errors, clusters=clusters), errors, seed=0)
 
 
 def test_a_row_gets_the_targets_of_the_three_nearest_rows():
@@ -73,7 +73,7 @@ def test_a_training_row_never_gets_a_target_of_its_own_cluster():
     found = fit_adjacent_rows(X, y, clusters=halves)
     own = np.empty(len(y), dtype=np.float32)
     own[np.argsort(y)] = np.sort(found.targets)
-    is_same = found.held_out[:, 2:3] == own
+    is_same = found.held_out_features[:, 2:3] == own
     assert is_same.any(axis=1).all()
     assert (is_same & (halves[:, None] != halves)).any(axis=1).all()
 
@@ -99,7 +99,7 @@ def test_a_new_place_gets_wide_intervals_and_not_the_effect_of_the_nearest_place
 def test_a_stored_model_gives_a_row_the_same_interval_in_any_batch():
     data = places(0)
     model = calibrated(small_ensemble(), data=data)
-    assert model.ensemble_._noise.direct.adjacent is not None
+    assert model.ensemble_._error_model.target_forest.adjacent is not None
     some = pickle.loads(pickle.dumps(model)).predict_interval(data.X_test[::7])[1]
     np.testing.assert_array_equal(some, model.predict_interval(data.X_test)[1][::7])
 
@@ -111,7 +111,7 @@ def test_out_of_bag_no_row_sees_its_own_target():
             small_ensemble(), 0.9, "uacqr-p", "base", "oob", random_state=seed
         )
         y_pis = model.fit_conformalize(data.X, data.y).predict_interval(data.X_test)[1]
-        assert model.ensemble_._noise.direct.adjacent.column == 1
+        assert model.ensemble_._error_model.target_forest.adjacent.column == 1
         return covers(y_pis, data.y_test).mean()
 
     assert mean_over_seeds(coverage, n_seeds=8) > 0.89

@@ -11,8 +11,8 @@ from sklearn.linear_model import LinearRegression, Ridge
 
 from mapie_uacqr import ResidualEnsemble
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.error_model.epistemic import Doubt, HeldOutErrors
-from mapie_uacqr.ensembles.error_model.neighbours import Neighbours, Search
+from mapie_uacqr.ensembles.error_model.epistemic import EpistemicUncertainty, HeldOutErrors
+from mapie_uacqr.ensembles.error_model.neighbours import Neighbours, SearchSettings
 from tests.helpers import (
     Data,
     calibrated,
@@ -108,7 +108,7 @@ def test_a_feature_that_does_not_matter_widens_little_however_far_it_goes():
 def test_a_features_distance_is_that_to_its_ten_nearest_values(n_rows):
     rng = generator(n_rows)
     rows, X = rng.uniform(0, 3, (n_rows, 3)).round(1), rng.uniform(0, 3, (50, 3))
-    found = Neighbours(rows, np.ones(3), Search(reach=3.0)).squared_distances(X)
+    found = Neighbours(rows, np.ones(3), SearchSettings(max_extrapolation=3.0)).squared_distances(X)
     expected = np.sort((X[:, None] - rows) ** 2, axis=1)[:, :10].mean(axis=1)
     np.testing.assert_allclose(found[:, :3], expected, atol=1e-12)
 
@@ -117,7 +117,7 @@ def fit_epistemic_model(X, errors, clusters=None):
     points, sizes = np.sin(3 * X[:, 0]), np.full(len(X), 0.08)
     held_out = HeldOutErrors(np.arange(len(X)), points, errors, sizes, np.ones(len(X)))
     sample = Sample(X, errors, clusters=clusters)
-    return Doubt.fit(sample, held_out, has_categories=False, seed=0), points, sizes
+    return EpistemicUncertainty.fit(sample, held_out, has_categories=False, seed=0), points, sizes
 
 
 def epistemic_std_of_scarce_rows(factor, rng):

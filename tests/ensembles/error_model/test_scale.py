@@ -14,7 +14,7 @@ from mapie_uacqr import (
     ResidualEnsemble,
 )
 from mapie_uacqr.ensembles.error_model import forest_settings
-from mapie_uacqr.ensembles.error_model.scale import Labelled, Scale
+from mapie_uacqr.ensembles.error_model.scale import CategoricalFeatures, ErrorScale
 from tests.helpers import Data, calibrated, covers, generator, mean_over_seeds, widths
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
@@ -61,7 +61,9 @@ def test_widths_match_each_shop_with_out_of_bag_calibration():
 
 
 def fit_scale(errors, codes, clusters):
-    return Scale.of(np.zeros((len(errors), 1)), errors, Labelled([codes], [101], clusters))
+    return ErrorScale.fit(
+        np.zeros((len(errors), 1)), errors, CategoricalFeatures([codes], [101], clusters)
+    )
 
 
 @pytest.mark.parametrize("spread", [0.3, 1, 2])
@@ -69,15 +71,15 @@ def test_a_categorys_effect_is_the_log_size_of_its_errors(spread):
     rng, codes = generator(0), np.arange(8000) % 20
     logs = spread * np.where(codes % 2, 1, -1)
     found = fit_scale(rng.laplace(size=8000) * np.exp(logs), codes, np.arange(8000))
-    assert np.std(found.held_out - logs) < 0.1
+    assert np.std(found.held_out_effects - logs) < 0.1
 
 
 def test_homoscedastic_errors_get_no_factor():
     def n_factors(seed):
         rng = generator(seed)
-        categories = Labelled([rng.integers(20, size=500)], [21], np.arange(500))
-        found = Scale.of(rng.normal(size=(500, 1)), rng.normal(size=500), categories)
-        return len(found.lines) + len(found.effects)
+        categories = CategoricalFeatures([rng.integers(20, size=500)], [21], np.arange(500))
+        found = ErrorScale.fit(rng.normal(size=(500, 1)), rng.normal(size=500), categories)
+        return len(found.linear_factors) + len(found.category_effects)
 
     assert np.mean([n_factors(seed) for seed in range(20)]) <= 0.1
 
@@ -85,8 +87,8 @@ def test_homoscedastic_errors_get_no_factor():
 def test_a_clusters_own_errors_do_not_set_its_scale():
     rng, clusters = generator(0), np.arange(2000) // 20
     errors = rng.lognormal(0, 2, 100)[clusters] * rng.normal(size=2000)
-    assert fit_scale(errors, clusters, np.arange(2000)).effects
-    assert not fit_scale(errors, clusters, clusters).effects
+    assert fit_scale(errors, clusters, np.arange(2000)).category_effects
+    assert not fit_scale(errors, clusters, clusters).category_effects
 
 
 def calibrated_on_forecasts(forecasts, seed):
@@ -169,7 +171,7 @@ def test_leaves_are_shrunk_only_where_series_share_period_effects(is_panel):
     model = ConformalizedQuantileRegressor(
         FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0
     )
-    fitted = model.conformalize(X, y, clusters=clusters).ensemble_._noise
-    weights = np.array([fitted.leaf_weight, fitted.leaf_weight_alone])
+    fitted = model.conformalize(X, y, clusters=clusters).ensemble_._error_model
+    weights = np.array([fitted.leaf_weight, fitted.fallback_leaf_weight])
     # The design effect is nearly 12, so the cap on the leaf weight is about 12**-0.5 = 0.29.
     assert (weights < 0.35).all() if is_panel else (weights >= 0.5).all()

@@ -20,8 +20,8 @@ from mapie_uacqr.ensembles.error_model.mixture import (
     ValidationRows,
     select_weights,
 )
-from mapie_uacqr.ensembles.error_model.target_forest import Guide
-from mapie_uacqr.ensembles.forests.placement import Mixed, Placement
+from mapie_uacqr.ensembles.error_model.target_forest import RidgeFeatures
+from mapie_uacqr.ensembles.forests.placement import Placement, SecondForest
 from mapie_uacqr.estimates.requests import Request
 from tests.conformance import paper
 from tests.helpers import (
@@ -57,9 +57,9 @@ def test_the_target_forest_has_weight_for_a_bimodal_target_but_not_for_a_linear_
     X = rng.normal(size=(600, 3))
     linear = X @ [5, 3, 1] + 0.1 * rng.normal(size=600)
     two_modes = 10 * (X[:, 0] + rng.logistic(size=600) > 0) + 0.3 * rng.normal(size=600)
-    assert small_ensemble().fit(X, linear)._noise.direct is None
+    assert small_ensemble().fit(X, linear)._error_model.target_forest is None
     ensemble = small_ensemble().fit(X, two_modes)
-    assert ensemble._noise.direct_weight > 0.6
+    assert ensemble._error_model.target_forest_weight > 0.6
     middle = X[np.abs(X[:, 0]) < 1]
     ends = ensemble.predict_members(middle, [0.05, 0.95]).mean(axis=2)
     assert np.abs(ends - [-0.4, 10.4]).mean() < 0.5
@@ -67,25 +67,27 @@ def test_the_target_forest_has_weight_for_a_bimodal_target_but_not_for_a_linear_
 
 @pytest.mark.parametrize("weights", [None, 1 + np.arange(800) % 3], ids=["equal", "weighted"])
 def test_both_forests_draw_the_same_rows(weights):
-    noise = small_ensemble().fit(*AWKWARD["ratings"][:2], weights)._noise
+    noise = small_ensemble().fit(*AWKWARD["ratings"][:2], weights)._error_model
     np.testing.assert_array_equal(
-        noise.forest.estimators_samples_, noise.direct.forest.estimators_samples_
+        noise.forest.estimators_samples_, noise.target_forest.forest.estimators_samples_
     )
 
 
 def test_a_training_rows_ridge_feature_is_its_leave_one_out_prediction():
     data = make_data(40)
-    ridge = Guide.fit(data.X, data.y[:, None], Splitter.of(len(data.y), None))
+    ridge = RidgeFeatures.fit(data.X, data.y[:, None], Splitter.from_clusters(len(data.y), None))
     design = (data.X - data.X.mean(axis=0)) / data.X.std(axis=0)
     for row in range(40):
         linear = Ridge(9, fit_intercept=False).fit(
             np.delete(design, row, 0), np.delete(data.y, row)
         )
-        assert ridge.held_out[row, 0] == pytest.approx(linear.predict(design[[row]])[0], abs=1e-4)
+        assert ridge.held_out_predictions[row, 0] == pytest.approx(
+            linear.predict(design[[row]])[0], abs=1e-4
+        )
 
 
 def test_an_estimate_moves_onto_a_point_mass_only_if_that_is_its_nearest_target():
-    point_masses = PointMasses.of(np.array([0.0] * 20 + [2.0] * 20 + [3.0, 3.5, 9.0]))
+    point_masses = PointMasses.from_targets(np.array([0.0] * 20 + [2.0] * 20 + [3.0, 3.5, 9.0]))
     estimates = np.array([-0.1, 0.9, 1.1, 2.4, 2.6, 8.0, 20.0])
     assert point_masses.snapped(estimates).tolist() == [-0.1, 0, 2, 2, 2.6, 8, 20]
 
@@ -200,9 +202,9 @@ def test_prediction_uses_the_same_mixture_as_the_search_for_its_weights():
         leaves,
         offsets=weights.point_term(point[:, None]),
         scale=weights.leaf_coefficient(scale),
-        common=lambda _: weights.marginal_term(marginal),
-        mixed=Mixed(table_of(target), leaves, weights.target_forest),
-        own=lambda _: own * (own_quantile - point)[:, None],
+        marginal_term=lambda _: weights.marginal_term(marginal),
+        second_forest=SecondForest(table_of(target), leaves, weights.target_forest),
+        own_term=lambda _: own * (own_quantile - point)[:, None],
     )
     found = placement.estimates(Request(baseline=(0.95,))).baseline[0.95]
     np.testing.assert_allclose(found, components.average(leaf, target_forest, own))

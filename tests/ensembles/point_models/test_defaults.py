@@ -30,12 +30,14 @@ def test_packed_trees_predict_what_the_model_does(model, nodes):
     for target in (data.y, np.zeros(150)):
         expected.append(model.fit(data.X, target).predict(rows))
         sums.append(nodes(model))
-    np.testing.assert_allclose(PackedTrees.of(sums).predict(rows).T, expected, atol=1e-5)
+    np.testing.assert_allclose(PackedTrees.from_nodes(sums).predict(rows).T, expected, atol=1e-5)
 
 
 def test_the_gradient_of_the_log_posterior_matches_finite_differences():
     def part(index):
-        return lambda logs: gaussian_process.surprise(logs, DATA.X[:40], DATA.y[:40], 2.0)[index]
+        return lambda logs: gaussian_process.negative_log_posterior(
+            logs, DATA.X[:40], DATA.y[:40], 2.0
+        )[index]
 
     logs = np.array([0.3, -1.0, -0.5, 0.2, -2.0])
     np.testing.assert_allclose(
@@ -45,7 +47,7 @@ def test_the_gradient_of_the_log_posterior_matches_finite_differences():
 
 def test_the_gaussian_process_without_a_fold_matches_scikit_learn_on_the_other_rows():
     y, folds = DATA.y / DATA.y.std(), np.arange(150) % 3
-    fitted = gaussian_process.Process.of(DATA.X, y, np.ones(150), folds, 0)
+    fitted = gaussian_process.GaussianProcess.fit(DATA.X, y, np.ones(150), folds, 0)
     lengths, noise = gaussian_process._tune_hyperparameters(DATA.X, y)
     theirs = GaussianProcessRegressor(
         Matern(np.sqrt(3) / lengths, nu=1.5), alpha=noise, optimizer=None

@@ -34,7 +34,7 @@ def limited(max_samples=500):
 def test_max_samples_bounds_the_pickle_size_and_none_lifts_the_bound():
     def size(n_rows, max_samples):
         fitted = limited(max_samples).fit(LARGE.X[:n_rows], LARGE.y[:n_rows])
-        return len(pickle.dumps(fitted)) - fitted.seen_rows.keys.nbytes
+        return len(pickle.dumps(fitted)) - fitted.seen_rows.hashes.nbytes
 
     assert size(12_000, 500) < 1.1 * size(6000, 500) < 0.3 * size(12_000, None)
     with pytest.raises(ValueError, match="max_samples"):
@@ -67,7 +67,7 @@ def test_rows_that_a_prefit_models_residual_forest_does_not_need_set_the_thresho
 
 
 def test_fit_warns_that_the_plus_method_is_slow_on_many_rows(monkeypatch):
-    monkeypatch.setattr(fitting, "_MOST_ROWS_TO_VISIT", 100)
+    monkeypatch.setattr(fitting, "_MAX_ROWS_FOR_PLUS", 100)
     model = CrossConformalizedQuantileRegressor(forest(), conformity_score="uacqr-p", cv="oob")
     with pytest.warns(UACQRWarning, match="will be slow.*method='base'"):
         model.fit(DATA.X, DATA.y)
@@ -82,7 +82,7 @@ def test_fit_warns_that_the_plus_method_is_slow_on_many_rows(monkeypatch):
 def test_every_long_phase_shows_progress_and_no_result_changes(
     estimator, first, monkeypatch, capsys
 ):
-    monkeypatch.setattr(jobs, "_SECONDS_UNSEEN", 0)
+    monkeypatch.setattr(jobs, "_PROGRESS_DELAY_SECONDS", 0)
     quiet = intervals(estimator)
     assert not capsys.readouterr().err
     np.testing.assert_array_equal(intervals(estimator, verbose=1), quiet)

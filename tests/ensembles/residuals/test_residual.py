@@ -48,7 +48,7 @@ def ratios_to_residual_quantiles(seed, *, noise_only):
     points = np.column_stack([model.predict(new) for model in models])
     np.testing.assert_allclose(ensemble.predict(new), points.mean(axis=1))
     quantiles = (0.1, 0.9)
-    request = Request(baseline=quantiles, members=quantiles, noise_only=noise_only)
+    request = Request(baseline=quantiles, members=quantiles, aleatoric_only=noise_only)
     estimates = ensemble.estimate(Batch(new), request)
     members = [np.mean(estimates.members[q].values - np.tile(points, 8)) for q in quantiles]
     pooled = [np.mean(estimates.baseline[q] - points.mean(axis=1)) for q in quantiles]

@@ -66,7 +66,11 @@ def test_the_boosters_tails_get_more_weight_when_their_held_out_loss_is_low():
         X = rng.uniform(size=(6000, 6))
         y = np.where(X[:, 0] > 0.97, 8, 1) * rng.normal(size=6000)
         booster = lightgbm(objective="quantile", num_leaves=num_leaves, learning_rate=0.5)
-        return boosters.BoosterEnsemble(booster, random_state=0).fit(X, y)._noise.tail_weight
+        return (
+            boosters.BoosterEnsemble(booster, random_state=0)
+            .fit(X, y)
+            ._error_model.own_quantile_weight
+        )
 
     stumps, deep = ([weight(num_leaves, seed) for seed in range(3)] for num_leaves in (2, 200))
     assert np.mean(stumps) > np.mean(deep) + 0.3
@@ -106,5 +110,5 @@ def test_other_quantiles_are_stretched_between_the_tails_and_shifted_past_them()
     tails = OwnTails(Ends(0.05, 0.95), distances, np.array([[2.0]]), overall, weight=0.5)
     z75, z95, z99 = stats.norm.ppf([0.75, 0.95, 0.99])
     expected = [-1 - 2 * (z99 - z95), -1, -z75 / z95, 0, 6 * z75 / z95, 6, 6 + 2 * (z99 - z95)]
-    found = [tails.at(q).item() for q in (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)]
+    found = [tails.weighted_offset(q).item() for q in (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)]
     np.testing.assert_allclose(found, 0.5 * np.array(expected), atol=1e-12)

@@ -159,7 +159,7 @@ def test_the_band_is_calibrated_on_rows_that_fitted_no_error_model():
     # target's own scores, but not equal to them.
     for at in (1, 2):
         own = model.regressors_[at].conformity_scores_[2]
-        assert np.corrcoef(model._state.joint.levels(0)[0].larger[:, at], own)[0, 1] > 0.4
+        assert np.corrcoef(model._state.joint.levels(0)[0].two_sided_scores[:, at], own)[0, 1] > 0.4
 
 
 @needs_torch

@@ -1,0 +1,190 @@
+"""Migrate objects from format 5 to format 6. Pickle restores an object's parts before it."""
+
+from typing import Any, TypeVar
+
+from mapie_uacqr.conformal.base import Calibration
+from mapie_uacqr.conformal.cross.calibration import (
+    CrossCalibration,
+    FoldCalibration,
+    PointAggregator,
+)
+from mapie_uacqr.conformal.fitted_method import FittedMethod
+from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
+from mapie_uacqr.conformal.online.tracker import Tracker, TrackerSettings
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.thresholds.adaptive import AdaptiveSettings
+from mapie_uacqr.conformal.thresholds.monitor import CoverageRecord
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.conformal.thresholds.ties import TurnbullSettings
+from mapie_uacqr.conformal.totals.calibration import TotalsCalibration
+from mapie_uacqr.conformal.totals.clusters import ClusterSizes
+from mapie_uacqr.conformal.totals.shapes import ErrorPattern
+from mapie_uacqr.data.column_types.categories import Categories
+from mapie_uacqr.data.column_types.numbers import Number
+from mapie_uacqr.data.column_types.times import Date
+from mapie_uacqr.data.rows.overlap import SeenRows
+from mapie_uacqr.data.tables.columns import Columns
+from mapie_uacqr.data.tables.reader import TableReader
+from mapie_uacqr.data.target.continuity import Bins
+from mapie_uacqr.data.target.point_masses import PointMasses
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
+from mapie_uacqr.ensembles.error_model.epistemic import EpistemicUncertainty
+from mapie_uacqr.ensembles.error_model.model import ErrorModel
+from mapie_uacqr.ensembles.error_model.neighbours import SearchSettings
+from mapie_uacqr.ensembles.error_model.scale import ErrorScale, LinearFactor
+from mapie_uacqr.ensembles.error_model.target_forest import RidgeFeatures, TargetForest
+from mapie_uacqr.ensembles.features.table import Imputation, TableFeatures
+from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
+from mapie_uacqr.ensembles.linear import ParametricLinearEnsemble
+from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
+from mapie_uacqr.ensembles.transformed import TransformedEnsemble
+from mapie_uacqr.methods.shortest import Shortest
+from mapie_uacqr.regressors.multioutput.models import ColumnTransform
+from mapie_uacqr.regressors.multioutput.state import MultiOutputState
+from mapie_uacqr.scores.inside_mapie import CalibrationRows
+
+Attributes = dict[str, Any]
+T = TypeVar("T")
+
+#: For each class, the attributes' names in format 5 and their names in format 6.
+_RENAMED: dict[type, dict[str, str]] = {
+    AdaptiveSettings: {
+        "by_chance": "imbalance_p_value",
+        "largest_step": "max_batch_step",
+        "lopsided": "imbalance_ratio",
+    },
+    AdjacentRows: {"count": "n_adjacent", "held_out": "held_out_features", "reach": "radius"},
+    BaggedTrees: {"telling_": "large_error_rows_"},
+    Bins: {
+        "fade": "transition_factor",
+        "is_halved": "halves_min_width",
+        "least_slope": "min_slope",
+        "past_an_end": "open_end_width",
+        "per_share": "half_width_factor",
+    },
+    Calibration: {"spans": "swap_crossed"},
+    CalibrationRows: {"rule": "method"},
+    Categories: {
+        "digits": "is_numeric",
+        "expected": "calibration_levels",
+        "novel": "unseen_probability",
+    },
+    ClusterSizes: {"least": "smallest", "most": "largest", "whole": "complete_size"},
+    ColumnTransform: {"usual": "reference_row"},
+    Columns: {"full": "complete_columns"},
+    CoverageRecord: {"count": "n_seen", "recent": "recent_misses"},
+    CrossCalibration: {"centrals": "central_models"},
+    Date: {"span": "training_range"},
+    EpistemicUncertainty: {
+        "bend": "nonlinearity",
+        "factors": "coefficients",
+        "features": "feature_indices",
+        "has_labels": "has_categories",
+        "line": "linear_fit",
+        "mean_size": "average_abs_error",
+        "most_bend": "saturation_factor",
+        "most_size": "max_abs_error",
+        "positions": "reference_positions",
+        "rows": "reference_rows",
+        "shares": "multiplier_range",
+        "usual": "median_squared_distance",
+    },
+    ErrorModel: {
+        "direct": "target_forest",
+        "direct_weight": "target_forest_weight",
+        "doubt": "epistemic",
+        "leaf_weight_alone": "fallback_leaf_weight",
+        "mean_shape": "mean_abs_residual",
+        "overall": "marginal_quantiles",
+        "own_factor": "own_spread_factor",
+        "own_shares": "own_multiplier_range",
+        "reach": "relative_radius",
+        "scaling": "y_scaling",
+        "size_weight": "abs_residual_weight",
+        "tail_weight": "own_quantile_weight",
+    },
+    ErrorModelEnsemble: {"_noise": "_error_model", "_reads_labels": "_scale_uses_categories"},
+    ErrorPattern: {"most_skew": "max_skew"},
+    ErrorScale: {
+        "effects": "category_effects",
+        "held_out": "held_out_effects",
+        "level": "log_normalizer",
+        "lines": "linear_factors",
+    },
+    FittedMethod: {
+        "least_spread": "min_spread",
+        "rule": "method",
+        "shortest_rule": "shortest_method",
+    },
+    FoldCalibration: {"teams": "fold_sets"},
+    Imputation: {"far_out": "max_abs_value", "gappy": "incomplete_columns"},
+    LinearFactor: {"margin": "intercept"},
+    MultiOutputState: {"is_given_the_band": "given_is_band", "lifted": "dropped_limits"},
+    Number: {"guessed": "mark_is_guessed", "mark": "decimal_mark"},
+    OnlineAdjustment: {"first": "initial_tracker", "is_whole": "is_integer"},
+    ParametricLinearEnsemble: {"_lines": "_coefficients", "_roots": "_covariance_roots"},
+    PointAggregator: {"centrals": "central_models"},
+    PointMasses: {
+        "room_above": "half_gap_above",
+        "room_below": "half_gap_below",
+        "shares": "fractions",
+    },
+    RidgeFeatures: {"held_out": "held_out_predictions", "most_deviations": "max_abs_z"},
+    ScoredRows: {"moved_normal_scores": "adjusted_normal_scores"},
+    SearchSettings: {"reach": "max_extrapolation", "slack": "eps"},
+    SeenRows: {"keys": "hashes"},
+    Shortest: {
+        "least_slope": "min_slope",
+        "more_knots": "extra_knots",
+        "nudge": "tie_offset",
+        "own_tails": "max_tail_z",
+        "rough_quantiles": "coarse_quantiles",
+        "shares_below": "fractions_below",
+    },
+    SplitCalibration: {"following": "online_adjustment"},
+    TableFeatures: {"common_": "indicator_codes_", "completion_": "imputation_"},
+    TableReader: {"kept": "kept_columns", "kinds": "column_types"},
+    TargetForest: {"guide": "ridge", "points": "training_predictions"},
+    TotalsCalibration: {"following": "online_adjustment", "waiting": "pending"},
+    Tracker: {
+        "earlier": "lagged_means",
+        "farthest": "outlier_threshold",
+        "first_sizes": "initial_scales",
+        "least_unit": "min_half_width",
+        "offsets": "skew_offsets",
+        "pace": "settings",
+        "reach": "half_width_multiplier",
+        "sizes": "scales",
+        "spreads": "half_width_factors",
+    },
+    TrackerSettings: {
+        "least_size": "min_scale_fraction",
+        "missed": "alpha",
+        "most_accidents": "max_outliers_per_batch",
+        "negligible": "negligible_weight",
+        "of_earlier": "lag_span",
+        "of_means": "mean_spans",
+        "of_regrets": "regret_span",
+        "of_sizes": "scale_spans",
+    },
+    TransformedEnsemble: {"_maps_back": "_inner_predicts_in_y_units"},
+    TurnbullSettings: {"even_share": "uniform_fraction", "rounds": "n_iterations"},
+}
+
+
+def current_attributes(cls: type, state: Attributes) -> Attributes:
+    """Return the attributes of format 6 for an instance of `cls`, given those of format 5."""
+    for owner, names in _RENAMED.items():
+        if issubclass(cls, owner):
+            state = {names.get(name, name): value for name, value in state.items()}
+    return state
+
+
+def build(cls: type[T], attributes: Attributes) -> T:
+    """Return a new instance of a dataclass, given its fields under their names in format 5."""
+    return cls(**current_attributes(cls, attributes))
+
+
+def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes:
+    """Return the state in format 6. An earlier state has been brought to format 5 already."""
+    return current_attributes(type(instance), state) if version in (None, 1, 2, 3, 4, 5) else state
