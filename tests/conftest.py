@@ -31,4 +31,4 @@ def small_defaults(monkeypatch):
     ensembles = "mapie_uacqr.ensembles"
     monkeypatch.setattr(f"{ensembles}.residuals.trained._N_TREES", 25)
     monkeypatch.setattr(f"{ensembles}.point_models.boosting._ROUNDS", (10, 10))
-    monkeypatch.setattr(f"{ensembles}.point_models.gaussian_process._EVALUATIONS", 2)
+    monkeypatch.setattr(f"{ensembles}.point_models.gaussian_process._MAX_EVALUATIONS", 2)
