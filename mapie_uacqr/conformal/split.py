@@ -37,6 +37,7 @@ from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates
+from mapie_uacqr.models.wrappers import is_plain_booster
 from mapie_uacqr.utils.aliases import Bools, Floats, Labels
 from mapie_uacqr.utils.jobs import map_chunks
 from mapie_uacqr.utils.settings import equal_tail_quantiles
@@ -184,7 +185,11 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         """Warn if the model's outputs are implausible for the calibration rows in `probe`."""
         fitted, ensemble = self.fitted, self.fitted.ensemble
         alpha, has_quantiles = min(fitted.alphas), bool(ensemble.traits.quantiles)
-        if not plausibility.check_batch_independence(fitted.points, probe):
+        # A plain booster predicts each row on its own, so testing that would only cost time.
+        if not (
+            is_plain_booster(ensemble.estimator)
+            or plausibility.check_batch_independence(fitted.points, probe)
+        ):
             return
         n_clusters = sum(self.scored.cluster_counts)
         if not plausibility.check_points(

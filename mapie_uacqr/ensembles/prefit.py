@@ -122,9 +122,9 @@ def warn_if_not_median(model: Any) -> None:
     """Warn if a prefit model used for point predictions targets a quantile other than 0.5."""
     if (declared := declared_quantiles(model)) not in ((), (0.5,)):
         warn_user(
-            f"The trained {type(innermost_model(model)).__name__} predicts the quantile {declared[0]:g}, "
-            "so the point predictions will be that quantile too. For central point predictions, "
-            "train it for 0.5, or pass [lower, upper, median]."
+            f"The trained {type(innermost_model(model)).__name__} predicts the quantile "
+            f"{declared[0]:g}, so the point predictions will be that quantile too. For central "
+            "point predictions, train it for 0.5, or pass [lower, upper, median]."
         )
 
 

@@ -8,8 +8,15 @@ from typing import Any
 
 from sklearn.base import clone
 
-from mapie_uacqr.models.wrappers import innermost_model, is_frozen, layers, nested_parts
+from mapie_uacqr.models.wrappers import (
+    has_frozen_model,
+    innermost_model,
+    is_frozen,
+    layers,
+    nested_parts,
+)
 from mapie_uacqr.utils.aliases import Params
+from mapie_uacqr.utils.jobs import cores_per_job
 from mapie_uacqr.utils.libraries import comes_from, seeded_torch
 
 #: CatBoost's parameters that control logging. If the user set any, logging is left as it is.
@@ -19,6 +26,13 @@ _CATBOOST_LOGGING = {"verbose", "silent", "logging_level", "verbose_eval"}
 _SEEDS = ("random_state", "random_seed", "seed")
 #: The names of fit parameters that hold callbacks, which may keep state during a fit.
 _CALLBACKS = ("callbacks", "callback", "monitor")
+#: For each library that takes all cores by default, the names of its setting for the number of
+#: threads. The first name is the one that is set, and the others are its aliases.
+_THREAD_PARAMS = {
+    "lightgbm": ("n_jobs", "num_threads", "num_thread", "nthread", "nthreads"),
+    "xgboost": ("n_jobs", "nthread"),
+    "catboost": ("thread_count",),
+}
 
 
 def _clone(value: Any) -> Any:
@@ -113,3 +127,19 @@ def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
             model.set_params(random_seed=seed)
         return True
     return bool(parts)
+
+
+def share_cores(estimator: Any) -> None:
+    """Limit the boosters in an unfitted copy to the current parallel job's share of the cores.
+
+    LightGBM and CatBoost ignore joblib's limit on a worker's threads. If several of them each take
+    all cores, they wait for each other's threads and become many times slower. A number of threads
+    that the user has set is kept.
+    """
+    if (n_threads := cores_per_job()) is None or has_frozen_model(estimator):
+        return
+    for part in nested_parts(estimator):
+        for library, names in _THREAD_PARAMS.items():
+            is_booster = comes_from(part, library) and hasattr(part, "fit")
+            if is_booster and all(part.get_params().get(name) is None for name in names):
+                part.set_params(**{names[0]: n_threads})

@@ -19,10 +19,12 @@ from mapie_uacqr.data.tables.validation import as_clusters, as_weights, check_in
 from mapie_uacqr.models.cloning import (
     seeded_networks,
     set_seed,
+    share_cores,
     unfitted_copy,
     with_copied_callbacks,
 )
 from mapie_uacqr.models.wrappers import (
+    MetaEstimator,
     final_step,
     innermost_model,
     layers,
@@ -77,6 +79,9 @@ def fit_model(estimator: Any, sample: Sample) -> Any:
     Sample weights go wherever scikit-learn's metadata routing sends them, or else to the final
     model. Cluster IDs are passed if `fit` has a parameter `clusters`.
     """
+    # An ensemble fits copies of its model, and each of those passes through here in turn.
+    if not isinstance(innermost_model(estimator), MetaEstimator):
+        share_cores(estimator)
     sample = replace(sample, params=with_copied_callbacks(sample.params))
     X, y, weights, params = sample.X, sample.y, sample.weights, sample.params
     if sample.clusters is not None and has_fit_parameter(estimator, "clusters"):

@@ -172,3 +172,8 @@ def is_regressor_like(model: Any) -> bool:
     The class is checked too, because a `StackingRegressor` may hide `predict` until it is fitted.
     """
     return hasattr(model, "fit") and (hasattr(model, "predict") or hasattr(type(model), "predict"))
+
+
+def is_plain_booster(model: Any) -> bool:
+    """Return whether the model is LightGBM's, XGBoost's or CatBoost's own, and no subclass."""
+    return type(model).__module__.partition(".")[0] in ("lightgbm", "xgboost", "catboost")

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import is_dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -12,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import sklearn
-from joblib import Parallel, cpu_count, delayed
+from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 from sklearn.utils import check_random_state
 from tqdm import tqdm
 
@@ -36,6 +37,8 @@ _MIN_ROWS_PER_THREAD = 512
 _PROGRESS_DELAY_SECONDS = 1.0
 #: One lock per model. Locks cannot be pickled, so they are kept here and not on the models.
 _locks: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+#: The number of parallel jobs among which the current job shares the machine's cores.
+_n_concurrent_jobs = ContextVar("n_concurrent_jobs", default=1)
 
 
 def get_update_lock(model: Any) -> Any:
@@ -49,17 +52,29 @@ def draw_seeds(random_state: Seed, count: int) -> list[int]:
     return [int(seed) for seed in seeds]
 
 
-def _run_in_worker(job: Callable[..., T], config: Params, *arguments: Any) -> tuple[T, list[str]]:
-    """Run `job` in a worker under the caller's scikit-learn configuration `config`.
+def cores_per_job() -> int | None:
+    """Return the current parallel job's share of the cores, or None if no job runs beside it."""
+    n_jobs = _n_concurrent_jobs.get()
+    return None if n_jobs == 1 else max(cpu_count(only_physical_cores=True) // n_jobs, 1)
+
+
+def _run_in_worker(
+    job: Callable[..., T], config: Params, n_concurrent: int, *arguments: Any
+) -> tuple[T, list[str]]:
+    """Run one of `n_concurrent` parallel jobs, under the caller's scikit-learn configuration.
 
     Return the job's result and the messages of this package's warnings, for the caller to issue.
     """
-    with (
-        sklearn.config_context(**config),
-        preserve_warning_filters(),
-        collect_warnings() as messages,
-    ):
-        return job(*arguments), messages
+    token = _n_concurrent_jobs.set(n_concurrent)
+    try:
+        with (
+            sklearn.config_context(**config),
+            preserve_warning_filters(),
+            collect_warnings() as messages,
+        ):
+            return job(*arguments), messages
+    finally:
+        _n_concurrent_jobs.reset(token)
 
 
 def _warn_and_unpack(outcomes: list[tuple[T, list[str]]]) -> list[T]:
@@ -81,7 +96,8 @@ def run_jobs(
     If `verbose`, show a progress bar with the given title.
     """
     config = sklearn.get_config()
-    calls = (delayed(_run_in_worker)(job, config, *each) for each in arguments)
+    n_concurrent = _n_concurrent_jobs.get() * min(effective_n_jobs(n_jobs), len(arguments))
+    calls = (delayed(_run_in_worker)(job, config, n_concurrent, *each) for each in arguments)
     parallel = Parallel(n_jobs=n_jobs)
     if verbose:
         with suppress(ValueError):  # Some joblib backends cannot return results one by one.
@@ -120,7 +136,8 @@ def map_threads(
     if n_threads == 1:
         return [job(item) for item in with_progress(items, title, len(items))]
     with ThreadPoolExecutor(n_threads) as pool:
-        running = pool.map(partial(_run_in_worker, job, sklearn.get_config()), items)
+        n_concurrent = _n_concurrent_jobs.get() * n_threads
+        running = pool.map(partial(_run_in_worker, job, sklearn.get_config(), n_concurrent), items)
         outcomes = list(with_progress(running, title, len(items)))
     return _warn_and_unpack(outcomes)
 

@@ -2,15 +2,17 @@
 
 import threading
 import warnings
+from functools import partial
 
 import joblib
 import lightgbm as lgb
 import pytest
+from xgboost import XGBRegressor
 
 from mapie_uacqr import ConformalizedQuantileRegressor
 from mapie_uacqr.utils.jobs import map_threads, run_jobs
 from mapie_uacqr.utils.user_warnings import preserve_warning_filters
-from tests.helpers import DATA, boosting, lightgbm
+from tests.helpers import DATA, boosting, catboost, lightgbm
 
 
 def overlapping_job():
@@ -106,3 +108,35 @@ def test_a_callback_still_logs_to_the_users_dict():
     params = {"eval_set": [DATA[4:]], "callbacks": [lgb.record_evaluation(log)]}
     ConformalizedQuantileRegressor(lightgbm(objective="quantile")).fit(DATA.X, DATA.y, params)
     assert len(log["valid_0"]["quantile"]) == 30
+
+
+def threads_of_the_copies(booster, name, n_jobs):
+    """Return the thread setting of each fold's booster, after a fit in parallel threads."""
+    model = ConformalizedQuantileRegressor(booster, method="uacqr-p", n_jobs=n_jobs)
+    with joblib.parallel_config("threading"):
+        model.fit(DATA.X, DATA.y)
+    return {each.get_params().get(name) for each in model.ensemble_.boosters_}
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (partial(lightgbm, objective="quantile"), "n_jobs"),
+        (partial(catboost, loss_function="Quantile", iterations=3), "thread_count"),
+        (
+            partial(
+                XGBRegressor, objective="reg:quantileerror", quantile_alpha=0.5, n_estimators=3
+            ),
+            "n_jobs",
+        ),
+    ],
+    ids=["LightGBM", "CatBoost", "XGBoost"],
+)
+def test_parallel_copies_share_the_cores_unless_the_user_has_set_threads(make, name, monkeypatch):
+    monkeypatch.setattr("mapie_uacqr.utils.jobs.cpu_count", lambda **_: 4)
+    booster = make(**{name: None})
+    assert threads_of_the_copies(booster, name, n_jobs=2) == {2}
+    assert threads_of_the_copies(booster, name, n_jobs=8) == {1}  # There are only three folds.
+    assert threads_of_the_copies(booster, name, n_jobs=None) == {None}
+    assert booster.get_params().get(name) is None
+    assert threads_of_the_copies(make(**{name: 3}), name, n_jobs=2) == {3}

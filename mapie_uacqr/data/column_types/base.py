@@ -90,8 +90,10 @@ class DistinctValues(NamedTuple):
     @classmethod
     def from_column(cls, column: pd.Series) -> "DistinctValues":
         """Find the distinct values of a column of any dtype."""
+        # A categorical's own array is factorized without building a new index of its categories.
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
         try:
-            positions, values = pd.factorize(column)
+            positions, values = pd.factorize(column.array if is_categorical else column)
         except TypeError:  # Lists and dicts cannot be hashed, so compare them as text.
             positions, values = pd.factorize(column.map(str, na_action="ignore"))
         cells = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values)

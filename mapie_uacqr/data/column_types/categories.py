@@ -6,7 +6,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import compress
 from typing import Any
 
@@ -38,6 +38,8 @@ def _as_category(cell: Any) -> str | None:
     return None if str(cell).lower() in CSV_MISSING_VALUES else str(cell)
 
 
+# Parsing and hashing ask for the same categories again in every batch.
+@lru_cache(maxsize=4096)
 def canonical_form(category: str) -> str:
     """Return a standard spelling of a category, so that variants of one value compare equal.
 

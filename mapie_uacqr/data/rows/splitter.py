@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,20 @@ from mapie_uacqr.utils.aliases import Bools, Ints, Labels, Seed
 #: value, subsamples rest on too few clusters. With a large one, more subsamples have to break
 #: clusters up or are not taken.
 MANY_CLUSTERS = 1000
+#: Bootstrap samples of up to this many clusters are cached. On small tables, creating the random
+#: generator takes longer than the draw. A higher limit would hold on to more memory.
+_MAX_CACHED_DRAW = 4096
+
+
+def _draw_with_replacement(seed: int, n_clusters: int) -> Ints:
+    """Return the cluster numbers of one bootstrap sample, as a read-only array."""
+    drawn = np.random.default_rng(seed).integers(n_clusters, size=n_clusters)
+    drawn.flags.writeable = False
+    return drawn
+
+
+# A fit needs each tree's sample five times: for two forests, their leaves, and the out-of-bag rows.
+_cached_draw = lru_cache(maxsize=128)(_draw_with_replacement)
 
 
 class Fold(NamedTuple):
@@ -89,7 +104,8 @@ class Splitter(Stored, stored_as="Splitter"):
 
     def bag(self, seed: int) -> Ints:
         """Resample the clusters with replacement, and return their row positions, with repeats."""
-        drawn = np.random.default_rng(seed).integers(self.n_clusters, size=self.n_clusters)
+        draw = _cached_draw if self.n_clusters <= _MAX_CACHED_DRAW else _draw_with_replacement
+        drawn = draw(seed, self.n_clusters)
         if self.clusters is None:
             return drawn
         counts = np.bincount(drawn, minlength=self.n_clusters)

@@ -87,8 +87,11 @@ class Columns(Stored, stored_as="Columns"):
 
     def completed_by(self, X: Table) -> "Columns":
         """Return a copy whose unknown attributes are filled in from the validated table `X`."""
+        has_names, has_types = self.labels or not is_frame(X), self.types or self.reader
+        if self.count and has_names and has_types and self.complete_columns is not None:
+            return self
         seen = Columns.from_table(X)
-        types = self.types if self.types or self.reader else seen.types
+        types = self.types if has_types else seen.types
         full = _complete_columns(X) if self.complete_columns is None else self.complete_columns
         return Columns(
             self.count or seen.count, self.labels or seen.labels, types, self.reader, full
@@ -176,7 +179,7 @@ def _complete_columns(X: Table) -> tuple[int, ...]:
 
     def is_complete(column: pd.Series) -> bool:
         return bool(
-            column.notna().all()
+            not pd.isna(column.array).any()
             if holds_numbers(column)
             else DistinctValues.from_column(column).has_no_missing
         )
@@ -190,11 +193,11 @@ def _describe_type(column: pd.Series) -> str | None:
     Dtypes that hold the same values, such as integers and floats, get the same description.
     """
     if column.dtype.kind in "biuf":
-        return "numbers" if column.notna().any() else None
+        return None if pd.isna(column.array).all() else "numbers"
     if column.dtype.kind in "mM":
         return str(column.dtype)
-    is_category = column.dtype == "category"
-    values = column.cat.categories if is_category else column.dropna()
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    values = column.dtype.categories if is_category else column.dropna()
     if not len(values):
         return None
     if isinstance(next(iter(values)), list | np.ndarray):

@@ -123,7 +123,7 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
             counts = self.counts(position)
             rows = np.flatnonzero(counts)
             weights = counts[rows] * (1.0 if sample.weights is None else sample.weights[rows])
-            with sklearn.config_context(skip_parameter_validation=position > 0):
+            with sklearn.config_context(skip_parameter_validation=position > 0, assume_finite=True):
                 tree.fit(X.take(rows, axis=0), sample.y[rows], weights, check_input=False)
             # Replace the shared generator by its seed, which is far smaller in a pickle.
             tree.random_state = self.seeds_[position]

@@ -184,8 +184,8 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
         model = clone_for_quantile(self._template, quantile, self.quantile_param)
         if not set_seed(model, seed, replace=True) and not self.resample:
             raise ValueError(
-                f"{type(innermost_model(model)).__name__} has no random_state, so with resample=False "
-                "all members would be the same. Use resample=True."
+                f"{type(innermost_model(model)).__name__} has no random_state, so with "
+                "resample=False all members would be the same. Use resample=True."
             )
         return model
 
