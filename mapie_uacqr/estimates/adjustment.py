@@ -36,54 +36,59 @@ class CentralIntervals:
 
 @dataclass(frozen=True)
 class Adjustment:
-    """A location-scale map for each row, which takes `old_centre` to `new_centre`.
+    """The shift and rescaling of each row's interval by which online updating follows drift.
 
-    Like a target transform, it has two directions. `inverse` maps a bound of the unadjusted
-    interval to the adjusted one, and `forward` maps a target back so that the unadjusted nested
-    family can score it.
+    `inverse` maps a bound b to new_centre + (b - old_centre) * scale. `forward` maps a target the
+    opposite way, so that its conformity score can be computed from the original estimates.
     """
 
     old_centre: Floats
     new_centre: Floats
-    #: The factor by which each row's distances from the centre are multiplied.
+    #: The factor by which online updating multiplies the width of each row's interval.
     scale: Floats
-    #: Whether the map applies to each row. For other rows it is exactly the identity.
+    #: Whether each row's interval is shifted and rescaled. The others are left exactly as they are.
     is_adjusted: Bools
-    #: A target further than this from `new_centre` is an outlier, and is scored as if it lay at
-    #: `clip_distance`. Its true score would give huge bounds whenever adaptive conformal inference
-    #: selects the largest score as the threshold.
+    #: A target further than this from the centre of its shifted interval is an outlier, and gets
+    #: the conformity score of a target at `clip_distance`. Its true score would give huge bounds
+    #: whenever adaptive conformal inference selects the largest score as the threshold.
     outlier_distance: Floats | float = math.inf
-    #: The distance from `new_centre` at which an outlier is scored. It is at most
-    #: `outlier_distance`.
+    #: An outlying target gets the conformity score of a target at this distance from the centre of
+    #: its shifted interval. It is at most `outlier_distance`.
     clip_distance: Floats | float = math.inf
-    #: A point mass at the lower end of y's range, or -inf. The map leaves that value fixed, so a
-    #: bound that rests on it stays there.
+    #: A point mass at the lower end of y's range, or -inf. An interval bound that rests on it stays
+    #: there when the interval is shifted and rescaled.
     lowest: float = -math.inf
-    #: A point mass at the upper end of y's range, or inf. The map leaves that value fixed.
+    #: A point mass at the upper end of y's range, or inf. An interval bound that rests on it stays
+    #: there when the interval is shifted and rescaled.
     highest: float = math.inf
-    #: Whether y takes only integer values, in which case `forward` rounds its results.
+    #: Whether y takes only integer values. Targets are then rounded after the shift and rescaling
+    #: of their intervals is undone on them.
     is_integer: bool = False
-    #: The adjustment at full strength, in which the unadjusted interval has no weight. It is set
-    #: only for labelled rows in `update`, and gives their adjusted normal scores.
+    #: The estimated shift and rescaling applied in full, and not blended with the original
+    #: interval. It is set only for the labelled rows passed to `update`, to locate each target
+    #: within its fully shifted and rescaled predictive distribution.
     full_strength: "Adjustment | None" = None
 
     def is_outlier(self, y: Floats) -> Bools:
-        """Return whether each target is finite and beyond `outlier_distance` from `new_centre`."""
+        """Return whether each y is finite and over `outlier_distance` from its interval's centre.
+
+        The centre is `new_centre`, the one after online updating has shifted the interval.
+        """
         return np.isfinite(y) & (np.abs(y - self.new_centre) > self.outlier_distance)
 
     def without_point_masses(self) -> "Adjustment":
-        """Return this adjustment without its fixed point masses and its rounding to integers.
+        """Return the plain shift and rescaling, with no special handling of tied values of y.
 
-        Quantiles and CDF values use this form, because their continuity correction already handles
-        tied targets.
+        The copy neither holds point masses at the ends of y's range fixed nor rounds to integers.
+        Predicted quantiles and CDF values use it, because they correct for ties themselves.
         """
         return replace(self, lowest=-math.inf, highest=math.inf, is_integer=False)
 
     def forward(self, y: Floats) -> Floats:
-        """Map targets to the unadjusted scale, on which their conformity scores are computed.
+        """Undo, on the targets, the shift and rescaling that online updating applies to intervals.
 
-        The adjusted interval contains `y` exactly when the unadjusted interval contains the result,
-        except that outliers are clipped first.
+        The shifted and rescaled interval contains `y` exactly when the original interval contains
+        the result, except that outliers are clipped first. Conformity scores use the result.
         """
         with np.errstate(over="ignore"):
             clipped = np.clip(
@@ -99,7 +104,7 @@ class Adjustment:
         return np.where(self.is_adjusted, unadjusted, y)
 
     def inverse(self, bounds: Floats) -> Floats:
-        """Map unadjusted bounds to adjusted ones, ignoring point masses and rounding."""
+        """Shift and rescale interval bounds: new_centre + (bounds - old_centre) * scale."""
         with np.errstate(over="ignore"):
             adjusted = self.new_centre + (bounds - self.old_centre) * self.scale
         return np.where(self.is_adjusted, adjusted, bounds)

@@ -14,7 +14,7 @@ from mapie_uacqr.utils.aliases import Floats
 
 
 def z_scores(quantiles: Sequence[float]) -> Floats:
-    """Return the standard normal quantile Φ⁻¹(q) of each level q.
+    """Return the standard normal quantile Φ⁻¹(q) of each quantile level q.
 
     Levels are clipped to [1e-6, 1 - 1e-6], so that 0 and 1 give finite values too.
     """
@@ -22,14 +22,14 @@ def z_scores(quantiles: Sequence[float]) -> Floats:
 
 
 class QuantileCurve(NamedTuple):
-    """Each row's quantile function, as a piecewise linear function of z = Φ⁻¹(level).
+    """Each row's quantile function Q(p), as a piecewise linear function of z = Φ⁻¹(p).
 
-    Values are on the model's scale, which is the transformed target if the model transforms y.
+    If the model was fitted on a transform of y, these are quantiles of the transformed y.
     """
 
     #: Each row's estimated quantiles in ascending order, of shape (n_rows, n_knots).
     knots: Floats
-    #: The standard normal quantile Φ⁻¹(q) of each knot's level q, of shape (n_knots,).
+    #: Φ⁻¹(q) for each quantile level q at which quantiles were estimated, in ascending order.
     z_values: Floats
 
     def quantiles_at_z(self, z: Floats) -> Floats:
@@ -45,12 +45,12 @@ class QuantileCurve(NamedTuple):
         return np.where(start == stop, start, (1 - fractions) * start + fractions * stop)
 
     def tail_slope(self, min_slope: float, relative_scales: Floats | None) -> Floats:
-        """Return the slope of each row's tails: the increase of the quantile per unit of z.
+        """Return the slope of each row's quantile function Q(p) in its tails, against Φ⁻¹(p).
 
-        The slope is that of the line from the first knot to the last, but at least `min_slope`
+        It is the slope from the lowest estimated quantile to the highest, but at least `min_slope`
         times the row's entry in `relative_scales` (its error scale relative to the noisiest rows,
         from 0 to 1). The full `min_slope` applies if there are no relative scales, and in rows with
-        tied knots, where a small estimated scale is not reliable.
+        tied quantiles, where a small estimated scale is not reliable.
         """
         has_no_ties = (np.diff(self.knots, axis=1) > 0).all(axis=1)
         floors = (

@@ -19,15 +19,14 @@ from mapie_uacqr.utils.aliases import Bools, Floats
 from mapie_uacqr.utils.bisection import largest_accepted
 from mapie_uacqr.utils.user_warnings import preserve_warning_filters
 
-#: How far beyond the observed targets a transformer is used, in multiples of the robust range of y
-#: (its range without outliers). Further out, the link is linear. Too small a value would replace
-#: the user's transform where bounds still fall, and too large a value risks overflow in the
-#: transformer.
+#: How far beyond the observed targets the user's transform of y is used, in multiples of y's range
+#: without outliers. Further out, it is continued linearly. Too small a value would replace the
+#: transform where interval bounds still fall, and too large a value risks overflow.
 _MAX_EXTRAPOLATION = 1000.0
-#: How far beyond the observed targets a transformer that levels off is used, in multiples of the
-#: robust range of y. With too large a value, the nearly flat transform would map a small error on
-#: the model's scale to a huge bound. With too small a value, the link would turn linear where the
-#: transform is still informative.
+#: How far beyond the observed targets a transform of y that levels off is used before it is
+#: continued linearly, in multiples of y's range without outliers. With too large a value, inverting
+#: the nearly flat transform would turn a small error into a huge interval bound. With too small a
+#: value, the transform would be replaced where it is still informative.
 _MAX_EXTRAPOLATION_IF_BOUNDED = 1.0
 
 
@@ -44,11 +43,11 @@ def _transform(transformers: Sequence[Any], values: Floats, inverse: bool = Fals
 def _find_edge(
     transformers: Sequence[Any], start: float, step: float, z_direction: float
 ) -> tuple[float, bool]:
-    """Return the furthest y at which to use the transformers, and whether they are defined beyond.
+    """Return the most extreme y at which to use y's transformers, and if they are defined beyond.
 
-    The search begins at `start`, the smallest or largest observed target. `step` is the robust
-    range of y, negative for a search downwards. The transformers count as defined where their value
-    is finite and has not moved against `z_direction` (+1 or -1) from its value at `start`.
+    The search begins at `start`, the smallest or largest observed target. `step` is y's range
+    without outliers, negated for a search downwards. The transformers count as defined where their
+    value is finite and has not moved against `z_direction` (+1 or -1) from its value at `start`.
     """
     origin, far, y_direction = (
         np.array([start]),
@@ -77,26 +76,30 @@ def _find_edge(
 
 @dataclass(frozen=True)
 class Link(Stored, stored_as="Link"):
-    """Fitted transformers of the target, made increasing and extended to every real number.
+    """An increasing map g(y) on all real numbers, built from the user's transformers of y.
 
-    Beyond the transformers' domain, as below zero for a logarithm, the link is infinite. Where a
-    transformer levels off, as a `QuantileTransformer` does, the link continues linearly.
+    Beyond the transformers' domain, as below zero for a logarithm, g is infinite. Where a
+    transformer levels off, as a `QuantileTransformer` does, g continues linearly.
     """
 
     transformers: tuple[Any, ...]
-    #: +1 if the transformers are increasing, and -1 if they are decreasing and must be negated.
+    #: +1 if the transformers of y are increasing, and -1 if they decrease and must be negated.
     sign: float
-    #: The lowest and the highest y at which the transformers are used.
+    #: The lowest and the highest y at which the user's transform of y is used. Beyond them, it is
+    #: continued linearly.
     edges: Floats
-    #: The values of the link at the two `edges`.
+    #: The transformed values of the lowest and the highest y at which y's transformers are used.
     images: Floats
-    #: The link's slope below the lower edge and above the upper edge. A slope is infinite if the
-    #: transformers' domain ends at that edge.
+    #: The slopes with which the transform of y is continued below and above the range in which it
+    #: is used. A slope is infinite if the transform's domain ends there, as at zero for a log.
     slopes: Floats
 
     @classmethod
     def from_transformers(cls, transformers: Sequence[Any], y: Floats) -> "Link":
-        """Return the link of fitted transformers, probing their domain outwards from `y`."""
+        """Extend fitted transformers of y to an increasing map on the whole real line.
+
+        Their domain is found by searching outwards from the observed targets `y`.
+        """
         with np.errstate(all="ignore"), preserve_warning_filters(), warnings.catch_warnings():
             # The transformers are evaluated outside their domain on purpose. Only the numerical
             # libraries are silenced, because the filter applies to other threads as well.
@@ -127,7 +130,7 @@ class Link(Stored, stored_as="Link"):
             return self.sign * _transform(self.transformers, inside) + beyond if y.size else y
 
     def inverse(self, z: Floats) -> Floats:
-        """Return g⁻¹(z): values on the model's scale mapped back to y, up to rounding error."""
+        """Map transformed targets `z`, as the model predicts them, back to the units of y."""
         inside = np.clip(z, *self.images)
         with np.errstate(all="ignore"):
             beyond = np.nan_to_num(

@@ -19,8 +19,8 @@ _M = TypeVar("_M", bound="Members")
 class Members(ABC):
     """Each ensemble member's estimate of one conditional quantile, for a set of rows.
 
-    Only some members may be visible to a row, such as the trees for which the row is out-of-bag.
-    Every statistic of a row is taken over its visible members.
+    A row's statistics use only its "visible" members: normally all of them, but for an out-of-bag
+    estimate only those that were fitted without the row.
     """
 
     #: The estimates of the quantile. The last axis runs over the ensemble members.
@@ -34,38 +34,53 @@ class Members(ABC):
     @property
     @abstractmethod
     def n_visible(self) -> Ints:
-        """The number of ensemble members that are visible to each row, of shape (n_rows,)."""
+        """The number of ensemble members used for each row: all, or its out-of-bag ones."""
 
     @abstractmethod
     def count_below(self, y: Floats) -> Ints:
-        """Return for each row how many visible members' estimates are strictly below its `y`."""
+        """Count, for each row, the ensemble members whose estimate is strictly below its `y`.
+
+        For an out-of-bag estimate, only the members fitted without the row are used.
+        """
 
     @abstractmethod
     def order_statistic(self, rank: Ints) -> Floats:
-        """Return each row's `rank`-th smallest estimate among its visible members, from rank 1."""
+        """Return each row's `rank`-th smallest estimate among the ensemble members, from rank 1.
+
+        For an out-of-bag estimate, only the members fitted without the row are used.
+        """
 
     @abstractmethod
     def std(self) -> Floats:
-        """Return each row's standard deviation of the visible members' estimates (ddof=0)."""
+        """Return each row's standard deviation (ddof=0) of the ensemble members' estimates.
+
+        For an out-of-bag estimate, only the members fitted without the row are used.
+        """
 
     @abstractmethod
     def take(self, rows: Ints) -> "Members":
         """Return the members' estimates for the rows at the given positions."""
 
     def with_values(self: _M, values: Floats) -> _M:
-        """Return a copy with the estimates replaced by `values`, and the same visible members."""
+        """Return a copy with the ensemble members' estimates replaced by `values`."""
         return replace(self, values=values)
 
     def negated(self: _M) -> _M:
-        """Return a copy with negated estimates, so that a lower end can be treated as an upper."""
+        """Return a copy with negated estimates, so that upper-bound code can serve lower bounds."""
         return self.with_values(-self.values)
 
     def iqr(self) -> Floats:
-        """Return each row's interquartile range of the visible members' estimates."""
+        """Return each row's interquartile range of the ensemble members' estimates.
+
+        For an out-of-bag estimate, only the members fitted without the row are used.
+        """
         return self._percentile(0.75) - self._percentile(0.25)
 
     def _percentile(self, fraction: float) -> Floats:
-        """Return each row's quantile of the visible estimates, interpolated as NumPy does."""
+        """Return each row's `fraction` quantile of the members' estimates, interpolated linearly.
+
+        For an out-of-bag estimate, only the ensemble members fitted without the row are used.
+        """
         position = fraction * (self.n_visible - 1)
         rank = position.astype(np.intp) + 1
         low, high = (
@@ -77,10 +92,10 @@ class Members(ABC):
 
 @dataclass(frozen=True)
 class RowMembers(Members):
-    """Members' estimates that differ by row: `values` has shape (n_rows, n_members)."""
+    """Each ensemble member's estimate of one quantile at each row, in shape (n_rows, n_members)."""
 
-    #: Whether each member is visible to each row, of shape (n_rows, n_members). None means that all
-    #: members are visible.
+    #: Whether each ensemble member counts for each row, of shape (n_rows, n_members). For an
+    #: out-of-bag estimate, only members fitted without the row count. None means all members.
     present: Bools | None = None
 
     @cached_property
@@ -91,7 +106,10 @@ class RowMembers(Members):
 
     @cached_property
     def _visible(self) -> Floats:
-        """The estimates, with infinity for members that are not visible, so that they sort last."""
+        """The members' estimates, set to infinity where a member was trained on the row.
+
+        Those members then sort last, and stay out of the row's order statistics.
+        """
         return self.values if self.present is None else np.where(self.present, self.values, np.inf)
 
     @cached_property
@@ -115,11 +133,11 @@ class RowMembers(Members):
 
 @dataclass(frozen=True)
 class SharedMembers(Members):
-    """Members' estimates at one test point, as seen by each training row's out-of-bag ensemble.
+    """Members' estimates at one test point, grouped into each training row's out-of-bag ensemble.
 
-    Here a "row" is a training row. All rows share one array `values` of shape (n_members,), and
-    differ in which members are visible to them. Sharing the array avoids copying and sorting it for
-    each row.
+    Each statistic has one value per training row, computed from the ensemble members fitted without
+    that row, as in the jackknife+-after-bootstrap. All rows share one array `values` of shape
+    (n_members,), which avoids copying and sorting it for each row.
     """
 
     #: Whether each member is out-of-bag for each training row, of shape (n_members, n_rows).
@@ -128,13 +146,18 @@ class SharedMembers(Members):
     counts: Ints
     #: The cross-validation fold of each training row, of shape (n_rows,).
     folds: Ints
-    #: For each fold, the amount added to every member's estimate, of shape (n_folds,). If the
-    #: members estimate residuals, this comes from the fold's point prediction at the test point.
+    #: For each cross-validation fold, the amount added to every ensemble member's estimate at the
+    #: test point. If the members estimate residuals, it comes from the point prediction of the
+    #: model that was fitted without that fold.
     offsets: Floats
 
     @property
     def row_offsets(self) -> Floats:
-        """The amount added to the members' estimates for each training row: its fold's offset."""
+        """For each training row, the amount added to the members' estimates at the test point.
+
+        If the members estimate residuals, it comes from the point prediction of the
+        cross-validation model that was fitted without that row.
+        """
         return self.offsets[self.folds]
 
     @property

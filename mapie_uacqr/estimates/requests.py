@@ -24,7 +24,7 @@ def _union(*groups: tuple[float, ...]) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Request:
-    """The estimates that an ensemble is asked for, each kind with its quantile levels."""
+    """A list of what an ensemble should compute: point predictions and quantile estimates."""
 
     #: Whether point predictions are wanted.
     point: bool = False
@@ -32,7 +32,7 @@ class Request:
     baseline: tuple[float, ...] = ()
     #: The quantile levels at which every ensemble member's estimate is wanted.
     members: tuple[float, ...] = ()
-    #: The quantile levels at which the ensemble's own standard error of its estimate is wanted.
+    #: The quantile levels at which the ensemble should report a standard error of its estimate.
     spread: tuple[float, ...] = ()
     #: The quantile levels at which an approximation of the whole ensemble's estimate is enough.
     #: Tree ensembles compute the approximation cheaply, so it suits a whole quantile function.
@@ -42,7 +42,7 @@ class Request:
     aleatoric_only: bool = False
 
     def __or__(self, other: "Request") -> "Request":
-        """Return one request for everything that either of the two requests asks for."""
+        """Return the union of two lists of estimates that an ensemble should compute."""
         return Request(
             point=self.point or other.point,
             baseline=_union(self.baseline, other.baseline),
@@ -54,17 +54,23 @@ class Request:
 
     @property
     def quantiles(self) -> tuple[float, ...]:
-        """The distinct quantile levels in `baseline`, `members` and `spread`, but not `curve`."""
+        """The distinct quantile levels at which exact estimates or standard errors are wanted.
+
+        Levels at which an approximation is enough, those in `curve`, are left out.
+        """
         return _union(self.baseline, self.members, self.spread)
 
 
-#: A request for point predictions and nothing else.
+#: Asks an ensemble for its point predictions, and for no quantile estimates.
 POINT_REQUEST = Request(point=True)
 
 
 @dataclass
 class Estimates:
-    """An ensemble's answer to a `Request`, for some rows. Each dict is keyed by quantile level."""
+    """An ensemble's point predictions and quantile estimates for some rows.
+
+    Only those that the caller asked for are filled in. Each dict is keyed by quantile level.
+    """
 
     #: The point predictions in the units of y, of shape (n_rows,), if they were requested.
     point: Floats | None = None
@@ -72,54 +78,54 @@ class Estimates:
     baseline: dict[float, Floats] = field(default_factory=dict)
     #: The individual ensemble members' estimates of each quantile.
     members: dict[float, Members] = field(default_factory=dict)
-    #: The ensemble's own standard error of each quantile estimate, of shape (n_rows,).
+    #: The standard error that the ensemble reports for each quantile estimate, of shape (n_rows,).
     spread: dict[float, Floats] = field(default_factory=dict)
     #: A cheap approximation of the whole ensemble's estimate of each quantile, of shape (n_rows,).
     curve: dict[float, Floats] = field(default_factory=dict)
-    #: The map from y to the model's scale, if the model was fitted on a transformed target. All
-    #: estimates except the point predictions are then on the model's scale.
+    #: The transform g, if the model was fitted on g(y). All estimates except the point predictions
+    #: then refer to g(y).
     link: Link | None = None
-    #: Each row's error scale relative to that of the noisiest rows, from 0 to 1, if it is known.
-    #: Lower limits on spreads and slopes are multiplied by this number, so that the limits do not
-    #: inflate the intervals of rows with small errors.
+    #: Each row's error scale relative to that of the noisiest rows, from 0 to 1, if it is known. It
+    #: multiplies the floors that keep a conformity score's denominator away from zero, so that
+    #: those floors do not inflate the intervals of rows with small errors.
     relative_scales: Floats | None = None
     #: The predictive distribution that a prefit model reports for each row, if it reports one.
     model_distribution: QuantileCurve | None = None
     #: Each row's epistemic uncertainty as a standard deviation, if the ensemble estimates it
     #: directly. With None, the spread of the members' estimates is used instead.
     epistemic_std: Floats | None = None
-    #: The location-scale adjustment that online updating applies to each row's interval, on the
-    #: model's scale. None means that intervals are not adjusted.
+    #: The shift and rescaling that `update` applies to each row's interval to follow drift, before
+    #: any transform of y is undone. None means that intervals are left as they are.
     adjustment: Adjustment | None = None
 
     @property
     def points(self) -> Floats:
-        """The point predictions, of shape (n_rows,). The request must have asked for them."""
+        """The point predictions, of shape (n_rows,). The ensemble must have been asked for them."""
         assert self.point is not None
         return self.point
 
     def baseline_or_mean(self, quantile: float) -> Floats:
-        """Return the ensemble's estimate of a quantile, or the members' mean if there is none."""
+        """Return the whole ensemble's estimate of a quantile, or else the mean of its members'."""
         if quantile in self.baseline:
             return self.baseline[quantile]
         return self.members[quantile].values.mean(axis=-1)
 
     def in_units_of_y(self, values: Floats) -> Floats:
-        """Return values on the model's scale, such as quantile estimates, in the units of y."""
+        """Undo the model's transform of y, if any, on `values` such as quantile estimates."""
         return values if self.link is None else self.link.inverse(values)
 
     def to_model_scale(self, y: Floats) -> Floats:
-        """Return the targets on the model's scale: transformed, if the model transforms y."""
+        """Return the targets transformed as they were to fit the model, if it transforms y."""
         return y if self.link is None else self.link.forward(y)
 
     def is_outlier(self, y: Floats) -> Bools:
-        """Return whether the online adjustment treats each target as an outlier, and clips it."""
+        """Return whether each y is so far from its interval that `update` clips it to score it."""
         if self.adjustment is None:
             return np.zeros(len(y), dtype=bool)
         return self.adjustment.is_outlier(self.to_model_scale(y))
 
     def quantile_arrays(self) -> Iterator[Floats]:
-        """Yield the arrays in `baseline`, `curve` and `members`, for all quantile levels."""
+        """Yield every array of quantile estimates: the whole ensemble's, then its members'."""
         yield from self.baseline.values()
         yield from self.curve.values()
         yield from (members.values for members in self.members.values())
@@ -144,8 +150,8 @@ class Estimates:
 def average_estimates(estimates: Sequence[Estimates]) -> Estimates:
     """Return the average of several models' quantile estimates for the same rows.
 
-    If the models transform the target, all quantile estimates are first mapped to the first model's
-    scale. The result has no point predictions.
+    If the models were fitted on transforms of y, all quantile estimates are first converted to the
+    first model's transform. The result has no point predictions.
     """
     first = estimates[0]
     if len(estimates) == 1:
@@ -165,8 +171,8 @@ def average_estimates(estimates: Sequence[Estimates]) -> Estimates:
     for q in first.spread:
         result.spread[q] = np.mean([e.spread[q] for e in estimates], axis=0)
     for q, members in first.members.items():
-        # Average the k-th smallest member of each model. Averaging members in arbitrary order would
-        # cancel their disagreement, which measures the epistemic uncertainty.
+        # Sort each ensemble's member estimates, and average the k-th smallest across ensembles. An
+        # arbitrary pairing would cancel their disagreement, which measures epistemic uncertainty.
         ranked = mean(lambda e, q=q: np.sort(e.members[q].values[:, :n_members]))  # type: ignore[misc]
         result.members[q] = members.with_values(ranked)
     return result

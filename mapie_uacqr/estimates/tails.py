@@ -14,22 +14,30 @@ from mapie_uacqr.utils.aliases import Floats
 
 
 def look_up_quantile(quantiles: Floats, level: float) -> float:
-    """Return the entry nearest to `level` in a table of quantiles at even levels from 0 to 1."""
+    """Look up the `level` quantile in a table of quantiles at evenly spaced levels from 0 to 1.
+
+    The nearest entry is returned, without interpolation.
+    """
     return float(quantiles[round(level * (len(quantiles) - 1))])
 
 
 class OwnTails(NamedTuple):
-    """A quantile function for each row that passes through a model's lower and upper quantile."""
+    """A quantile function for each row that passes through a model's lower and upper quantile.
+
+    Its shape elsewhere comes from the pooled distribution of the model's standardized residuals.
+    """
 
     #: The two quantile levels that the model estimates, such as 0.05 and 0.95.
     levels: Ends[float]
     #: The model's lower and upper quantile minus its point prediction, each of shape (n_rows, 1).
     distances: Ends[Floats]
-    #: Shape (n_rows, 1): each row's error scale, which turns scaled residuals into residuals.
+    #: The estimated size of each row's prediction error, of shape (n_rows, 1). Residuals are
+    #: standardized by dividing by it.
     scale: Floats
-    #: The quantiles of all scaled residuals, at evenly spaced levels from 0 to 1.
+    #: The quantiles, at evenly spaced levels from 0 to 1, of all rows' residuals after each is
+    #: divided by its row's estimated error scale.
     marginal_quantiles: Floats
-    #: The mixture weight by which every result is multiplied.
+    #: The weight of this quantile function in a weighted average with other quantile estimates.
     weight: float
 
     @classmethod
@@ -41,15 +49,21 @@ class OwnTails(NamedTuple):
         marginal_quantiles: Floats,
         weight: float,
     ) -> "OwnTails":
-        """Build from the model's two quantiles minus its point prediction: shape (n_rows, 2).
+        """Build each row's quantile function from a model's lower and upper quantile estimates.
 
-        A quantile on the wrong side of the point prediction is moved onto the point prediction.
+        `distances`, of shape (n_rows, 2), has those estimates minus the point prediction, and
+        `levels` their quantile levels. An estimate on the wrong side of the point prediction is
+        moved onto it. Other quantiles follow `marginal_quantiles`, the quantiles of the residuals
+        after division by each row's error `scale`. `weight` multiplies all results.
         """
         ends = Ends(np.minimum(distances[:, :1], 0), np.maximum(distances[:, 1:], 0))
         return cls(levels, ends, scale, marginal_quantiles, weight)
 
     def weighted_offset(self, level: float) -> Floats:
-        """Return `weight` * (the quantile at `level` - the point prediction): shape (n_rows, 1)."""
+        """Return each row's `level` quantile minus its point prediction, times `weight`.
+
+        The result, of shape (n_rows, 1), is one term of a weighted average of quantile estimates.
+        """
         marginal = look_up_quantile(self.marginal_quantiles, level)
         result = self.scale * marginal
         for sign, tail_level, distance in (

@@ -34,18 +34,21 @@ from mapie_uacqr.utils.settings import alphas_from_confidence
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The family-wise significance level below which a segment is flagged as falling short.
+#: The family-wise significance level at which a subset of test rows is flagged as undercovered.
 _SIGNIFICANCE = 0.05
-#: The search reports this many segments even if they are not significant, provided that it finds as
-#: many. Fewer would hide near misses, and more would fill the report with noise.
+#: A coverage audit lists this many undercovered subsets of the test rows, if it finds as many, even
+#: if they are not significant. Fewer would hide borderline cases, and more would add noise.
 _MIN_LISTED = 5
-#: The search stops after this many segments. A lower limit could omit significant segments, and
-#: each further one costs another search.
+#: A coverage audit lists at most this many undercovered subsets of the test rows. A lower limit
+#: could omit significant ones, and each further one costs another search.
 _MAX_LISTED = 20
 
 
 def _named_segments(segments: Any, X: Table) -> list[Segment]:
-    """Return the segment "all rows", followed by the user's `segments` after validating them."""
+    """Return the subsets of test rows to check for coverage: "all rows", then the user's own.
+
+    `segments` is None, or maps each subset's name to a boolean mask, and is validated here.
+    """
     n_rows, named = X.shape[0], {"all rows": np.ones(X.shape[0], dtype=bool)}
     if not (segments is None or isinstance(segments, Mapping | pd.DataFrame)):
         segments = {"segments": None}
@@ -64,11 +67,12 @@ def _named_segments(segments: Any, X: Table) -> list[Segment]:
 def _search_segments(
     columns: Sequence[conditions.BinnedColumn], misses: Miscoverage
 ) -> list[tuple[Segment, float]]:
-    """Return the worst-covered segments, each with the logarithm of its corrected p-value.
+    """Return the worst-covered subsets of test rows, each with its Bonferroni log p-value.
 
-    Each search uses only the rows outside all earlier segments, so that near duplicates of a
-    segment are not listed. A segment's p-value is the larger of two: one from all of its rows, and
-    one from its rows outside the earlier segments.
+    A subset is defined by conditions on one or two columns, such as "age > 60". Each search uses
+    only the rows outside all earlier subsets, so that near duplicates are not listed. A subset's
+    p-value is the larger of two: one from all of its rows, and one from its rows outside the
+    earlier subsets.
     """
     found: list[tuple[Segment, float]] = []
     remaining = np.ones(len(misses.missed), dtype=bool)
@@ -84,7 +88,7 @@ def _search_segments(
 def _report_row(
     segment: Segment, log_p_value: float, misses: Miscoverage, y: Floats, intervals: Floats
 ) -> Params:
-    """Return one segment's row of the audit report, as a dict from column name to value."""
+    """Return the coverage statistics of one subset of test rows, keyed by report column."""
     rows, count = segment.rows, misses.effective_sample_size(segment.rows)
     coverage = 1 - misses.weighted_fraction(misses.missed, rows)
     p_value = float(np.exp(min(log_p_value, 0)))
@@ -93,7 +97,8 @@ def _report_row(
         "segment": segment.text,
         "n_rows": int(rows.sum()),
         "coverage": coverage,
-        # The 95% Clopper-Pearson interval, based on the effective sample size.
+        # The 95% Clopper-Pearson interval for the coverage, with the row count reduced to allow for
+        # dependence within clusters.
         "coverage_low": special.betaincinv(n_hits, n_misses + 1, 0.025) if n_hits > 0 else 0.0,
         "coverage_high": special.betaincinv(n_hits + 1, n_misses, 0.975) if n_misses > 0 else 1.0,
         "missed_below": misses.weighted_fraction(y < intervals[:, 0, 0], rows),
@@ -113,7 +118,7 @@ def audit_coverage(
     segments: Mapping[str, ArrayLike] | pd.DataFrame | None = None,
     groups: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    """Search test rows for segments in which intervals cover less than their level.
+    """Search for segments (subsets of test rows) whose coverage is below the confidence level.
 
     The search tries ranges, categories and missing values of each feature, ranges of the intervals'
     midpoint and width, and pairs of these conditions. It never bins by y, because even oracle
@@ -183,7 +188,9 @@ def audit_coverage(
 
 
 def plot_audit(report: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw each segment's coverage with its confidence interval, and mark those that fall short.
+    """Draw the coverage of each audited subset of rows, with its 95% confidence interval.
+
+    Subsets whose coverage is significantly below the nominal level are marked.
 
     Parameters
     ----------

@@ -74,7 +74,7 @@ def compare_methods(
     metrics: Sequence[Callable[..., Any]] | Mapping[str, Callable[..., Any]] | None = None,
     clusters: ArrayLike | None = None,
 ) -> Comparison:
-    """Evaluate conformal methods on the same splits. In each repeat they share one ensemble.
+    """Compare conformal methods over repeated splits, fitting one shared ensemble per split.
 
     Parameters
     ----------

@@ -25,7 +25,7 @@ from mapie_uacqr.utils.compat import fixed_alphas, is_prefit
 
 @dataclass(frozen=True)
 class Task:
-    """The data of one repeat of a comparison, with the row positions of the split's three parts."""
+    """The data for comparing methods on one split, with its training, calibration and test rows."""
 
     X: Table
     y: Floats
@@ -52,7 +52,7 @@ def _has_parameter(method: Any, name: str) -> bool:
 
 
 def is_regressor(value: Any) -> bool:
-    """Return whether `value` is a conformal regressor, and not a name, a score or a plain model."""
+    """Return whether `value` is a conformal regressor, not a method name, score or plain model."""
     if isinstance(value, type):
         return False
     return hasattr(value, "predict_interval") or (
@@ -89,8 +89,8 @@ class ShortestIntervalRegressor:
 def copy_at_level(regressor: Any, alpha: Fraction, seed: int) -> Any:
     """Return a copy of the regressor at miscoverage rate `alpha`, with `seed` if it had none.
 
-    MAPIE 1.x's regressors cannot be reconfigured. They are copied as they are, and a different
-    level raises ValueError.
+    MAPIE 1.x's regressors cannot be reconfigured. They are copied as they are, and raise ValueError
+    here if they were built for another miscoverage rate.
     """
     if not hasattr(regressor, "get_params"):
         alphas = fixed_alphas(regressor)
@@ -109,10 +109,10 @@ def copy_at_level(regressor: Any, alpha: Fraction, seed: int) -> Any:
 
 
 def predict_intervals(regressor: Any, X: Table, alpha: float, groups: Any = None) -> Floats:
-    """Return a calibrated regressor's intervals, of shape (n_rows, 2, n_levels).
+    """Return a calibrated regressor's intervals, of shape (n_rows, 2, n_confidence_levels).
 
     `groups` is passed on only if the regressor was calibrated per group. The miscoverage rate
-    `alpha` is used only by regressors that take their level at prediction time.
+    `alpha` is used only by regressors whose `predict` takes it, as in MAPIE 0.9.
     """
     options = {"groups": groups} if getattr(regressor, "groups_", None) else {}
     if hasattr(regressor, "predict_interval"):

@@ -63,7 +63,7 @@ def intervals_by_name(models: Any, X: Table, level: float, groups: Any) -> dict[
     """Return a dict from each model's name to its intervals for X, of shape (n_rows, 2, 1).
 
     `models` is a calibrated regressor, an array of intervals, or a dict of those. The confidence
-    `level` is used only by regressors that take their level at prediction time.
+    `level` is used only by regressors whose `predict` takes a miscoverage rate, as in MAPIE 0.9.
     """
     if not isinstance(models, Mapping):
         method = getattr(models, "conformity_score", getattr(models, "method", None))
@@ -86,7 +86,7 @@ def intervals_by_name(models: Any, X: Table, level: float, groups: Any) -> dict[
 
 
 def quantile_bins(x: Floats, n_bins: int) -> tuple[list[Ints], Floats]:
-    """Return the row positions in each bin of `x`, and each bin's median.
+    """Cut `x` at its quantiles into bins, and return each bin's row positions and median.
 
     Bins hold about equally many rows, and tied values share a bin. Missing values are left out.
     """

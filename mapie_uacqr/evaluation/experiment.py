@@ -32,7 +32,7 @@ from mapie_uacqr.utils.aliases import Params
 
 
 def _without_ensemble(estimator: Any) -> Any:
-    """Return the estimator that a user would give to MAPIE, without this package's ensemble.
+    """Return the user's model from inside this package's ensemble, to run plain MAPIE on it.
 
     A `BootstrapEnsemble` or a `ResidualEnsemble` around a single model that is not a neural network
     is unwrapped. Any other estimator is returned unchanged.
@@ -48,7 +48,7 @@ def _without_ensemble(estimator: Any) -> Any:
 
 @dataclass(frozen=True)
 class Experiment:
-    """The settings that all repeats of a comparison share."""
+    """The settings of a comparison of conformal methods, which are the same for every split."""
 
     estimator: Any
     #: The method names, conformity scores and regressors to compare, by their label in the table.
@@ -62,9 +62,10 @@ class Experiment:
 
     @cached_property
     def ensemble_methods(self) -> dict[str, Any]:
-        """The methods that use `estimator`, by label: all but the stand-alone regressors.
+        """The compared methods that calibrate `estimator`, keyed by their label in the results.
 
-        Each value is a method name or a conformity score.
+        Each value is a method name or a conformity score. Complete conformal regressors, which
+        bring their own model, are left out.
         """
         return {
             label: "uacqr-p" if contenders.is_shortest(method) else method
@@ -73,11 +74,11 @@ class Experiment:
         }
 
     def _is_mapie_baseline(self, label: str) -> bool:
-        """Return whether the method with this label is "quantile", which reproduces MAPIE."""
+        """Return whether `label` refers to the method "quantile", which is MAPIE's own CQR."""
         return as_method(self.ensemble_methods[label]).follows_mapie
 
     def _fit_ensemble(self, params: Params, labels: list[str], task: Task, seed: int) -> Any:
-        """Return one ensemble, fitted on the training rows, for all the methods in `labels`."""
+        """Fit one ensemble on the training rows, for the methods named in `labels` to share."""
         estimator = default_forest() if self.estimator is None else unfitted_copy(self.estimator)
         if params:
             estimator.set_params(**params)
@@ -163,7 +164,7 @@ class Experiment:
     ) -> dict[str, Params]:
         """Return the metrics of the methods in `labels`, with the estimator set to `params`.
 
-        MAPIE's baseline gets a fit of its own, and all other methods share one ensemble.
+        The method "quantile" (MAPIE's own CQR) gets its own fit, and the rest share one ensemble.
         """
         baseline = [label for label in labels if self._is_mapie_baseline(label)]
         parts = baseline, [label for label in labels if label not in baseline]
@@ -173,7 +174,7 @@ class Experiment:
         return {label: record for each in results for label, record in each.items()}
 
     def _select_candidates(self, task: Task, seed: int) -> dict[str, int]:
-        """Return for each method the index of the parameter setting with the best interval score.
+        """Return each method's best `param_grid` setting by interval score, as a list position.
 
         The settings are evaluated on a further split of the training rows, so the calibration and
         test rows do not affect the choice.
@@ -194,7 +195,7 @@ class Experiment:
         }
 
     def repeat(self, number: int, task: Task, seed: int) -> list[Params]:
-        """Run repeat `number` on the task, and return one row of `Comparison.runs` per method."""
+        """Evaluate all methods on the `number`-th data split, and return a dict of results each."""
         choices, results = self._select_candidates(task, seed), dict[str, Params]()
         for choice in sorted(set(choices.values())):
             params = self.candidates[choice]

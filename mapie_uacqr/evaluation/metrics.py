@@ -19,7 +19,8 @@ from mapie_uacqr.evaluation.search.segments import Miscoverage, worst_segment_co
 from mapie_uacqr.utils import compat
 from mapie_uacqr.utils.aliases import Bools, Floats, Labels, Table
 
-#: The number of width bins for size-stratified coverage. The metric "worst_third" is named for it.
+#: The number of groups into which intervals are sorted by width, to report the lowest coverage
+#: among the groups. The name of that metric, "worst_third", assumes three.
 _WIDTH_BINS = 3
 
 
@@ -54,7 +55,7 @@ def compute_metrics(
     groups: Any = None,
     clusters: Labels | None = None,
 ) -> dict[str, float]:
-    """Return the built-in metrics of a comparison, by their column names in `Comparison.runs`.
+    """Return the intervals' coverage, width, interval score and other metrics, by name.
 
     `intervals` has shape (n_rows, 2, 1), and `alpha` is the nominal miscoverage rate. With
     `clusters`, each cluster gets the same total weight in coverage, width and interval score.

@@ -20,9 +20,9 @@ HEADINGS = {
     "worst_group": "worst group",
     "seconds": "seconds",
 }
-#: The columns of `Comparison.runs` that identify a run and are not metrics.
+#: The columns of a comparison's per-split results that say what was run, and are not metrics.
 NON_METRIC_COLUMNS = ("repeat", "method", "params")
-#: The p-value below which a difference in interval score is called significant.
+#: The p-value below which two methods' interval scores are said to differ significantly.
 _SIGNIFICANCE = 0.05
 
 
@@ -43,7 +43,7 @@ def _corrected_p_value(differences: pd.Series, test_ratio: float) -> float:
 
 
 def metric_columns(runs: pd.DataFrame) -> list[str]:
-    """Return the names of the columns of `Comparison.runs` that hold metrics."""
+    """Return the names of the metric columns in a comparison's table of per-split results."""
     return [name for name in runs.select_dtypes("number") if name not in NON_METRIC_COLUMNS]
 
 
@@ -139,7 +139,7 @@ class Comparison(Stored, stored_as="Comparison"):
         return f"{100 * self.confidence_level:g}% intervals: {runs}"
 
     def _verdict(self) -> str:
-        """Return a sentence that names the best method and says if its lead is significant."""
+        """Return a sentence on which method has the best interval score, and how clearly."""
         row, verdict = self.summary.loc[self.best], f"Lowest interval score: {self.best}."
         if np.isnan(row["p_value"]):
             return verdict

@@ -28,12 +28,12 @@ DistributionReader = Callable[[Any, Table, Params], QuantileCurve]
 
 
 def _normal_curve(means: Floats, stds: Floats) -> QuantileCurve:
-    """Return the quantile functions of normal distributions, with knots at mean ± 1 std."""
+    """Return normal quantile functions, each stored as its two quantiles at mean ± 1 std."""
     return QuantileCurve(np.column_stack([means - stds, means + stds]), np.array([-1.0, 1.0]))
 
 
 def _read_from_columns(model: FromColumns, X: Table, params: Params) -> QuantileCurve:
-    """Return the quantile functions given by the columns of X that a `FromColumns` names."""
+    """Return each row's quantile function, from quantiles or a std stored in columns of X."""
     points, others = model.predict(X), read_spread_columns(model, X)
     if model.quantiles is None:
         return _normal_curve(points, others[:, 0])
@@ -68,7 +68,7 @@ def _read_mean_and_variance(model: Any, X: Table, params: Params) -> QuantileCur
 
 
 def _read_ngboost(model: Any, X: Table, params: Params) -> QuantileCurve:
-    """Return quantile functions from `pred_dist`, with 13 knots at levels from Φ(-3) to Φ(3)."""
+    """Return an NGBoost model's quantile functions, from 13 quantiles from Φ(-3) to Φ(3)."""
     distribution, z_values = model.pred_dist(X, **params), np.linspace(-3.0, 3.0, 13)
     return QuantileCurve(
         np.column_stack([distribution.ppf(special.ndtr(z)) for z in z_values]), z_values
@@ -101,7 +101,8 @@ def predict_distribution(estimator: Any, X: Table, params: Params) -> QuantileCu
     read, (*wrappers, model) = find_distribution_reader(estimator), layers(estimator)
     assert read is not None
     for outer, inner in zip([None, *wrappers], wrappers, strict=False):
-        # `transform` handles directly nested Pipelines, which must not be applied twice.
+        # `transform` already applies the steps of a Pipeline that ends another Pipeline, so skip
+        # such an inner Pipeline, or its steps would be applied twice.
         if not isinstance(outer, Pipeline):
             X = transform(inner, X)
     return read(model, X, params)

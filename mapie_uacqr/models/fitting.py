@@ -62,7 +62,7 @@ def cast_for_skorch(estimator: Any, values: Any) -> Any:
 
 
 def _check_precision(model: Any, y: Floats) -> None:
-    """Warn if y varies too little for a booster's float32, or for a solver's absolute tolerance."""
+    """Warn if y varies too little for gradient boosting in float32, or a solver's tolerance."""
     in_float32 = any(comes_from(model, name) for name in ("lightgbm", "xgboost", "catboost"))
     if not (in_float32 or comes_from(model, "sklearn", "QuantileRegressor")) or not np.ptp(y):
         return

@@ -27,14 +27,14 @@ _OFFSET_NAMES = {"base_margin", "init_score", "baseline", "offset", "exposure"}
 
 
 class _RawOffset(NamedTuple):
-    """How to apply an offset that a library's `fit` accepts and its `predict` does not.
+    """How to apply a per-row offset, such as log(exposure), that `fit` takes but `predict` lacks.
 
-    The offset must be added to the raw prediction, which is the prediction on the link scale.
+    The offset must be added to the raw prediction: the one before the inverse link, as in a GLM.
     """
 
-    #: The name of the offset among the fit parameters.
+    #: The name under which `fit` takes the per-row offset, such as LightGBM's "init_score".
     name: str
-    #: The parameters that make `predict` return predictions on the link scale.
+    #: The arguments that make `predict` return raw predictions, before the inverse link function.
     raw_params: Params
 
 
@@ -45,21 +45,28 @@ _RAW_OFFSETS = {
 
 
 def find_raw_offset(estimator: Any) -> _RawOffset | None:
-    """Return how to add an offset to a LightGBM or CatBoost model's predictions, or else None."""
+    """Return how to add a per-row offset to LightGBM's or CatBoost's predictions, or else None.
+
+    An example is log(exposure) in a Poisson model. Their `fit` takes it, and `predict` does not.
+    """
     model = innermost_model(estimator)
     return next((raw for library, raw in _RAW_OFFSETS.items() if comes_from(model, library)), None)
 
 
 def _forwards_predict_params(estimator: Any) -> bool:
-    """Return whether the wrappers pass parameters of `predict` on. Parameter searches do not."""
+    """Return whether any Pipeline or other wrapper passes `predict` arguments on to the model.
+
+    Parameter searches such as `GridSearchCV` do not.
+    """
     return not any(map(is_search, layers(estimator)))
 
 
 def predict_with_raw_offset(model: Any, X: Table, params: Params, offset: _RawOffset) -> Floats:
-    """Return a booster's predictions, with the offset in `params` added on the link scale.
+    """Return a boosted model's predictions with a per-row offset, such as log(exposure), added.
 
-    The link is found by comparing ordinary with raw predictions. Raise ValueError unless the link
-    is the identity or the logarithm.
+    The offset, in `params`, is added before the inverse link, as in a GLM. The link is found by
+    comparing ordinary with raw predictions, and must be the identity or the log, or else ValueError
+    is raised.
     """
     params = dict(params)
     values = as_floats(params.pop(offset.name)).ravel()
@@ -77,14 +84,14 @@ def predict_with_raw_offset(model: Any, X: Table, params: Params, offset: _RawOf
 
 
 class Offsets(NamedTuple):
-    """The per-row fit parameters, divided by whether they can be used in prediction too.
+    """Per-row `fit` arguments, such as an exposure, sorted by whether `predict` takes them too.
 
     Parameter names are given without the prefixes of Pipeline steps.
     """
 
-    #: The per-row fit parameters that the model's predictions accept too, with their values.
+    #: The per-row `fit` arguments, such as an exposure, that `predict` takes too, by name.
     accepted: Params
-    #: The names of offsets that were given to `fit` and cannot be applied in prediction.
+    #: The names of per-row offsets, such as an exposure, that `fit` got and `predict` cannot apply.
     unsupported: list[str]
 
 
@@ -108,7 +115,7 @@ def _accepted_predict_params(estimator: Any) -> set[str]:
 
 
 def find_offsets(estimator: Any, sample: Sample) -> Offsets:
-    """Return the sample's per-row fit parameters, divided by whether prediction accepts them."""
+    """Sort per-row `fit` arguments, such as an exposure, by whether `predict` takes them too."""
     given = {
         name.rpartition("__")[2]: v
         for name, v in per_row_params(sample.params, sample.n_rows).items()

@@ -17,8 +17,8 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 
-#: A key in the parameters of `Output.predict`, under which a caller passes predictions that were
-#: already computed. A model with several outputs then runs once, and not once for each output.
+#: The name of a keyword argument by which a wrapper for one output of a multi-output model is
+#: handed its predictions ready-made. The model then runs once, and not once for each output.
 PRECOMPUTED_KEY = "the predictions of this output"
 
 
@@ -42,9 +42,9 @@ def _xgboost_booster_type(booster: Any) -> str:
 
 
 def _is_dart_with_margin(model: Any, params: Params) -> bool:
-    """Return whether the model is XGBoost's DART, and `params` holds a `base_margin`.
+    """Return whether the model is XGBoost's DART, and `params` has an offset (`base_margin`).
 
-    Up to XGBoost 3.2 at least, DART adds the margin correctly only when given a DMatrix.
+    Up to XGBoost 3.2 at least, DART adds that offset correctly only when given a DMatrix.
     """
     if params.get("base_margin") is None or not comes_from(model, "xgboost"):
         return False
@@ -102,7 +102,7 @@ class Output(Stored, stored_as="Output"):
     column: int
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Return the selected output column for the rows of X, of shape (n_rows,)."""
+        """Return one fixed column of a multi-output model's predictions, of shape (n_rows,)."""
         if PRECOMPUTED_KEY in predict_params:
             return predict_params[PRECOMPUTED_KEY]
         return predict_columns(self.model, as_table(X), predict_params)[:, self.column]
@@ -123,13 +123,13 @@ class InterpolatedQuantile(Stored, stored_as="Between"):
     """A trained model that predicts a quantile by interpolating two quantiles of another model."""
 
     model: Any
-    #: The positions of the two output columns whose levels enclose the wanted quantile level.
+    #: The positions of the model's two predicted quantiles just below and above the wanted one.
     columns: list[int]
-    #: The interpolation weight of the second output column. The first gets one minus this weight.
+    #: The interpolation weight of the second of two predicted quantiles. The first gets the rest.
     weight: float
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
-        """Return the interpolated quantile for the rows of X, of shape (n_rows,)."""
+        """Return a weighted average of the two predicted quantiles nearest to the wanted one."""
         values = predict_columns(self.model, as_table(X), predict_params)[:, self.columns]
         return values @ [1 - self.weight, self.weight]
 

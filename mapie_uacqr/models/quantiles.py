@@ -40,12 +40,15 @@ class QuantileSpec:
     loss: str = "quantile"
     #: The quantile level that the class fits if the user sets none.
     default: float = 0.5
-    #: Whether refits on bootstrap samples make good ensemble members. For tree models they do not,
-    #: because their disagreement is a poor guide to where the model is wrong.
+    #: Whether refitting this class on bootstrap samples gives a good ensemble for UACQR. For tree
+    #: models it does not, because the refits' disagreement is a poor guide to their errors.
     suits_bootstrap: bool = False
 
     def _loss_params_in_use(self, params: Params) -> list[str]:
-        """Return the names of the loss parameters set in `params`, or else the main name alone."""
+        """Return the names in `params` that select the loss, or else the standard name for that.
+
+        A library may accept several aliases for its loss parameter, as LightGBM does.
+        """
         given = [name for name in self.loss_params if params.get(name) is not None]
         return given or list(self.loss_params[-1:])
 
@@ -71,7 +74,7 @@ class QuantileSpec:
 
 
 class CatBoostQuantileSpec(QuantileSpec):
-    """The specification for CatBoost, whose loss string holds the level: "Quantile:alpha=0.9"."""
+    """How to set CatBoost's quantile level, which is part of its loss: "Quantile:alpha=0.9"."""
 
     def _options(self, loss: Any) -> dict[str, str]:
         """Return the options of a loss string such as "Quantile:delta=0;alpha=0.9", by name."""
@@ -173,7 +176,7 @@ def no_quantiles_message(estimator: Any) -> str:
 def _clone_candidate_for_quantile(
     candidate: Any, quantile: float, quantile_param: str | None
 ) -> Any:
-    """Return a clone of a parameter search's candidate model, set to fit one quantile."""
+    """Return a clone of a model listed in a parameter search's grid, set to fit one quantile."""
     try:
         return clone_for_quantile(candidate, quantile, quantile_param)
     except ValueError as error:

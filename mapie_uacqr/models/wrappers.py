@@ -101,7 +101,7 @@ def searched_values(estimator: Any) -> dict[str, list[Any]]:
 
 
 def candidate_models(estimator: Any) -> list[Any]:
-    """Return the estimators that the searches around a model try in place of that model."""
+    """Return the alternative models listed in the grid of any parameter search in `estimator`."""
     found = []
     for search in filter(is_search, layers(estimator)):
         parts, inner = search.estimator.get_params(), layers(search.estimator)
@@ -132,7 +132,8 @@ def without_target_transforms(estimator: Any) -> Any:
     model = final_step(estimator)
     if isinstance(model, TransformedTargetRegressor) and model.regressor is not None:
         return replace_final_step(estimator, without_target_transforms(model.regressor))
-    # A search's grid names parameters through these wrappers, so they stay, as identity transforms.
+    # A parameter search's grid may refer to parameters by paths through a
+    # `TransformedTargetRegressor`, so keep each one, and make its transform the identity.
     for wrapper in target_transforms(estimator):
         wrapper.set_params(transformer=None, func=None, inverse_func=None)
     return estimator
@@ -157,7 +158,7 @@ def is_network(model: Any) -> bool:
 
 
 def has_frozen_model(estimator: Any) -> bool:
-    """Return whether the estimator contains a frozen predictor, ignoring frozen transformers."""
+    """Return whether the estimator holds a predictor (not a transformer) in `FrozenEstimator`."""
     if isinstance(estimator, list | tuple):
         return any(map(has_frozen_model, estimator))
     if is_frozen(estimator):

@@ -63,10 +63,10 @@ def _check_version(version: Any) -> None:
 
 
 def stored_class(version: int, name: str) -> type:
-    """Return the class whose stable name is `name`.
+    """Return the class that pickles refer to as `name`, whatever its current import path.
 
-    The format version is checked first, so that a class from a newer release is reported as such
-    and not as damage.
+    The pickle's format `version` is checked first, so that a class from a newer release is reported
+    as such and not as damage.
     """
     _check_version(version)
     if name not in _classes and name in _loaders:
@@ -79,7 +79,8 @@ def stored_class(version: int, name: str) -> type:
 def blank(version: int, kind: str | type) -> Any:
     """Return an uninitialized instance for pickle to fill with attributes.
 
-    `kind` is a stable name, or the class itself if it has none, as for a user's subclass.
+    `kind` is the name that the class declared for use in pickles, or the class itself if it
+    declared none, as for a user's subclass.
     """
     _check_version(version)
     return object.__new__(kind if isinstance(kind, type) else stored_class(version, kind))
@@ -90,7 +91,7 @@ blank.__qualname__, stored_class.__qualname__ = "_blank", "_class"
 
 
 class _NamedClass(ABCMeta):
-    """The metaclass that lets a class itself be pickled under its stable name.
+    """A metaclass that pickles a class object by its declared name, and not by its import path.
 
     Some settings are classes and not instances, such as a skorch network's `criterion`. How pickle
     stores a class can only be customized through its metaclass.
@@ -105,7 +106,7 @@ copyreg.pickle(_NamedClass, _reduce_class)
 
 
 class Named(metaclass=_NamedClass):
-    """A base for classes that pickles refer to by the stable name given as `stored_as`."""
+    """A base for classes that pickles refer to by a fixed name, `stored_as`, not by import path."""
 
     __slots__ = ()
 
@@ -118,7 +119,7 @@ class Named(metaclass=_NamedClass):
 class Stored(Named):
     """A base for classes whose instances are pickled as their attributes and a format version.
 
-    Cached properties are not stored. Loading runs the migrations on a pickle of an earlier format.
+    Cached properties are not stored. Loading upgrades the attributes of an earlier format.
     """
 
     #: Names of attributes to leave out of pickles. They hold a value for each training row, and are

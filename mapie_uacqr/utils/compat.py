@@ -40,7 +40,7 @@ def winkler_score(y: Floats, intervals: Floats, alpha: Fraction) -> float:
 
 
 def size_stratified_coverage(y: Floats, intervals: Floats, n_bins: int) -> float:
-    """Return MAPIE's size-stratified coverage: the lowest among `n_bins` bins of interval width."""
+    """Return the lowest coverage among `n_bins` groups of intervals sorted by width, by MAPIE."""
     return float(metrics.regression_ssc_score(y, intervals, num_bins=n_bins)[0])
 
 

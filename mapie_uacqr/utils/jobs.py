@@ -22,12 +22,12 @@ from mapie_uacqr.utils.user_warnings import collect_warnings, preserve_warning_f
 
 T = TypeVar("T")
 
-#: Number of floats per intermediate array, summed over the chunks that are processed at the same
-#: time. Each chunk creates several such arrays. A larger value uses more memory, and a smaller one
-#: adds overhead per chunk.
+#: Rows are processed in chunks. This limits the floats in one intermediate array, summed over the
+#: chunks that run at the same time. Each chunk creates several such arrays. A larger value uses
+#: more memory, and a smaller one adds overhead per chunk.
 _MAX_CELLS = 2**21
-#: Maximum number of rows in a chunk. It bounds memory when the size of a row is underestimated. A
-#: smaller value adds overhead per chunk.
+#: Maximum number of rows that are processed at once. It bounds memory when the size of a row is
+#: underestimated. A smaller value adds overhead.
 _MAX_ROWS_PER_CHUNK = 2**15
 #: Minimum number of rows for each thread. With fewer, starting a thread costs more than it saves.
 #: With more, medium-sized batches leave cores idle.
@@ -146,7 +146,8 @@ class Chunks(NamedTuple):
     """Settings for processing rows in consecutive slices, small enough to bound memory use."""
 
     n_rows: int
-    #: The number of floats that one row takes up in the job's largest intermediate array.
+    #: The number of floats per row in the largest intermediate array of the computation. It
+    #: determines how many rows are processed at once.
     cells_per_row: int
     n_threads: int = 1
     #: The title of a progress bar, or None for no bar.
@@ -154,7 +155,7 @@ class Chunks(NamedTuple):
 
 
 def _write_chunk(result: Any, out: Any, rows: slice) -> None:
-    """Write one chunk's `result` into `rows` of `out`, an array or a dataclass of arrays."""
+    """Write the `result` for a slice of rows into `out`, an array or a dataclass of arrays."""
     if isinstance(out, np.ndarray):
         out[rows] = result
     else:
@@ -190,7 +191,7 @@ def map_chunks(job: Callable[[slice], T], chunks: Chunks, *, out: T) -> T:
 
 
 def _concatenate(parts: Sequence[Any]) -> Any:
-    """Concatenate the chunks' results along the rows, recursing into lists and dataclasses."""
+    """Concatenate results for successive slices of rows, recursing into lists and dataclasses."""
     if isinstance(first := parts[0], list):
         return [_concatenate(each) for each in zip(*parts, strict=True)]
     if is_dataclass(first):

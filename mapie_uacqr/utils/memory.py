@@ -1,4 +1,4 @@
-"""Refuse, before any work is done, a request that cannot fit in memory."""
+"""Raise an error, before any work is done, if a computation cannot fit in memory."""
 
 import math
 import os

@@ -66,19 +66,21 @@ def append_to_errors(note: str) -> Iterator[None]:
 
 
 class _OpenBlocks:
-    """Process-wide state of the `preserve_warning_filters` blocks that overlap in time."""
+    """Process-wide state for restoring the warning filters after threads change them at once."""
 
     lock = threading.Lock()
     n_open = 0
-    #: The IDs of the threads that have entered a block since the last time that none was open.
+    #: The IDs of the threads that have entered `with preserve_warning_filters()` since the last
+    #: time that no thread was inside it.
     threads: set[int]
-    #: The context that restores the warning filters from before the first block was entered.
+    #: The context that restores the warning filters to their state before the first thread entered
+    #: `with preserve_warning_filters()`.
     saved: warnings.catch_warnings
 
 
 @contextmanager
 def preserve_warning_filters() -> Iterator[None]:
-    """Restore the warning filters after blocks that ran at the same time in several threads.
+    """Undo changes to the warning filters if several threads were in this `with` block at once.
 
     Libraries use `warnings.catch_warnings`, which is not thread-safe: on exit it restores the
     filters that it saw on entry. If two threads overlap, the second can save the first one's
@@ -95,8 +97,9 @@ def preserve_warning_filters() -> Iterator[None]:
                 warnings.filters,
             )
             _OpenBlocks.saved.__enter__()
-            # `catch_warnings` installs a copy of the filters. Keep the original list in use, so
-            # that filters which the user adds meanwhile survive the restore.
+            # `catch_warnings` installs a copy of the warning filters. Keep the original list in
+            # use, so that filters which the user adds meanwhile are not lost when that context
+            # exits.
             warnings.filters = filters
         _OpenBlocks.n_open += 1
         _OpenBlocks.threads.add(threading.get_ident())

@@ -19,7 +19,7 @@ CSV_MISSING_VALUES = frozenset(
     {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
 )
 #: Lower-case strings that stand for a missing number or date, including spreadsheet error codes. In
-#: a categorical column, only `CSV_MISSING_VALUES` count as missing.
+#: a categorical column, only those that CSV readers recognize count as missing.
 MISSING_MARKERS = CSV_MISSING_VALUES | {
     *("?", "??", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "*", "\\n"),
     *("n.a.", "n.d.", "nil", "missing", "unknown"),
@@ -39,7 +39,7 @@ class ColumnValues(NamedTuple):
     codes: Ints | None = None
 
     def take(self, rows: slice | Ints) -> "ColumnValues":
-        """Return the values of the selected rows, without the warnings about the whole batch."""
+        """Return the values of the selected rows, without the column's parsing warnings."""
         return ColumnValues(
             self.numbers[rows], codes=None if self.codes is None else self.codes[rows]
         )
@@ -53,7 +53,7 @@ class ColumnType(Stored, ABC):
 
     @abstractmethod
     def read(self, column: pd.Series) -> ColumnValues:
-        """Parse one column of a batch into numeric features, category codes and warnings."""
+        """Parse a column into numeric features, integer codes of categories, and warnings."""
 
 
 @dataclass(frozen=True)
@@ -118,10 +118,10 @@ class DistinctValues(NamedTuple):
         return float(self.by_row(flags, False).sum() / max(len(self.positions), 1))
 
     def read(self, parse: Callable[[Any], tuple[float, str | None]]) -> tuple[Floats, list[str]]:
-        """Parse each distinct value, and return one number per row and a list of warnings.
+        """Parse each distinct value of a column, and return one number per row and any warnings.
 
-        `parse` returns a number, and a warning template or None. Each template is reported once,
-        with the first value that caused it in place of `{}`.
+        `parse` returns a number, and None or a warning message with the placeholder `{}`. Each
+        message is reported once, with the first value that caused it in place of `{}`.
         """
         results = [(np.nan, None) if is_missing_marker(v) else parse(v) for v in self.values]
         examples: dict[str, Any] = {}

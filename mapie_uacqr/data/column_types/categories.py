@@ -66,10 +66,10 @@ def _letters_only(category: str) -> str:
 
 @dataclass(frozen=True)
 class Categories(ColumnType, stored_as="LabelColumn"):
-    """A categorical column with any number of categories.
+    """A parser for a categorical column with any number of categories.
 
-    Each row gets a category code. Categories that are numbers also yield their numeric value, and
-    free text also yields an indicator for each of its most common words.
+    Each row gets an integer that identifies its category. Categories that are numbers also yield
+    their numeric value, and free text also yields an indicator for each of its most common words.
     """
 
     #: The training categories by descending frequency. None stands for a missing value.
@@ -106,7 +106,10 @@ class Categories(ColumnType, stored_as="LabelColumn"):
         return cls(tuple(kept), unseen_probability, digits, tuple(common[:_MAX_WORDS]))
 
     def allowing_categories(self, column: pd.Series) -> "Categories":
-        """Return a copy that parses identically but never warns about `column`'s categories."""
+        """Return a copy of this parser that does not warn of `column`'s categories as unseen.
+
+        They are still encoded as unknown if they did not occur in the training rows.
+        """
         if self.unseen_probability >= _MAX_UNSEEN_PROBABILITY:
             return self
         categories = frozenset(map(_as_category, DistinctValues.from_column(column).values))
@@ -118,7 +121,7 @@ class Categories(ColumnType, stored_as="LabelColumn"):
 
     @cached_property
     def _codes_by_canonical_form(self) -> dict[str, list[int]]:
-        """The codes of the training categories, grouped by their `canonical_form`."""
+        """The training categories' integer codes, keyed by normalized spelling ("007" as "7")."""
         groups: dict[str, list[int]] = {}
         for category, code in self._codes.items():
             if category is not None:
@@ -133,10 +136,10 @@ class Categories(ColumnType, stored_as="LabelColumn"):
         }
 
     def _match(self, category: str | None) -> list[int]:
-        """Return the codes of the training categories that match `category`, or [-1] if none.
+        """Return the integer codes of the training categories matching `category`, or [-1].
 
-        An exact match takes precedence. Otherwise all categories with the same `canonical_form`
-        match.
+        An exact match takes precedence. Otherwise all categories match that differ only in case or
+        formatting, as "007" and "7" do.
         """
         if category in self._codes or category is None:
             return [self._codes.get(category, -1)]
@@ -147,7 +150,8 @@ class Categories(ColumnType, stored_as="LabelColumn"):
     ) -> list[str]:
         """Return warnings about ambiguous, misspelled or unexpectedly many unseen categories.
 
-        `categories` has the text of each distinct value, and `matches` its matching training codes.
+        For each distinct value of the column, `categories` has its text, and `matches` has the
+        integer codes of the training categories that it matches.
         """
         warnings = [
             f"has the category {category!r}, which could be any of "

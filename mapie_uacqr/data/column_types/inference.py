@@ -23,19 +23,20 @@ def _are_identifiers(cells: DistinctValues, values: list[Any], all_numbers: bool
     """Return whether strings of digits are identifiers, such as store IDs, and not quantities.
 
     They are identifiers if one has a leading zero. Otherwise they must repeat, with at most one
-    distinct value per two rows, and no missing-value marker may explain why they are text. `values`
-    has the distinct non-missing values, and `all_numbers` says whether each parses as a number.
+    distinct value per two rows, and the column must not be text merely because of entries like
+    "n/a". `values` has the distinct non-missing values, and `all_numbers` says whether each is a
+    number.
     """
     if any(isinstance(v, str) and len(v) > 1 and v[0] == "0" and v.isdigit() for v in values):
         return True
-    # A marker such as "?" makes a CSV reader load a numeric column as text. Without a marker, the
-    # user probably chose text on purpose.
+    # A missing value written as "?" or the like makes a CSV reader load a numeric column as text.
+    # Without such entries, the user probably stored the digits as text on purpose.
     has_marker = all_numbers and len(values) < len(cells.values)
     return not has_marker and len(values) <= len(cells.positions) / 2
 
 
 def infer_column_type(column: pd.Series) -> ColumnType:
-    """Return the fitted column type that parses this training column and all later batches."""
+    """Infer whether a training column holds numbers, dates and so on, and return its parser."""
     if column.isna().all():
         return Empty()
     if holds_numbers(column):

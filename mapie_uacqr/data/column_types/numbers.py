@@ -70,7 +70,7 @@ def parse_number(cell: Any) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Number(ColumnType, stored_as="NumberColumn"):
-    """A column of numbers. Booleans are 0 and 1."""
+    """A parser for a column of numbers. Booleans are read as 0 and 1."""
 
     #: The decimal mark, "." or ",", or None if the training rows gave no evidence for either.
     decimal_mark: str | None = None
@@ -79,7 +79,10 @@ class Number(ColumnType, stored_as="NumberColumn"):
 
     @classmethod
     def fit(cls, parsed: list[dict[str, float]]) -> "Number":
-        """Learn the decimal mark from the result of `parse_number` for each training value."""
+        """Return a parser that uses the training column's decimal mark, "." or ",".
+
+        For each training value, `parsed` maps each mark that could apply to the resulting number.
+        """
         votes = Counter(mark for each in parsed if len(each) == 1 for mark in each)
         if votes:
             return cls(votes.most_common(1)[0][0])
@@ -98,7 +101,7 @@ class Number(ColumnType, stored_as="NumberColumn"):
         )
 
     def _parse(self, cell: Any) -> tuple[float, str | None]:
-        """Return a cell's value, or NaN if it is not a number, and a warning template or None."""
+        """Return a cell's number, or NaN if unreadable, and a warning message or None."""
         if isinstance(cell, str) and cell.lower() in BOOLEAN_WORDS:
             return BOOLEAN_WORDS[cell.lower()], None
         if not (parsed := parse_number(cell)):

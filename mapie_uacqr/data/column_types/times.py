@@ -60,7 +60,7 @@ def _day_comes_first(cell: Any) -> bool | None:
 
 
 def parse_timestamp(cell: Any, day_first: bool | None = None) -> tuple[Any, str | None]:
-    """Return a cell's Timestamp, or None if it is not a date, and a warning template or None.
+    """Return a cell's Timestamp, or None if it is not a date, and a warning message or None.
 
     `day_first` is the order of day and month in the training rows, if known. It decides ambiguous
     dates such as 03/02/2024. Without it, the day comes first only if the separator is a period.
@@ -127,10 +127,10 @@ class Date(ColumnType, stored_as="DateColumn"):
         return cls(day_first, timestamps[0].tz, (min(seconds), max(seconds)))
 
     def _from_number(self, number: float) -> tuple[float, str | None]:
-        """Convert a date stored as a number to Unix seconds, with a warning template or None.
+        """Convert a date stored as a number to Unix seconds, with a warning message or None.
 
-        Of all known encodings, including YYYYMMDD, use the one that gives the date closest to the
-        training dates. The result is NaN if even that date is 15 years or more away from them.
+        The number may be Unix time in any unit, a count of days, or YYYYMMDD. The reading closest
+        to the training dates is used, and the result is NaN if even that is 15 years or more away.
         """
         options = [
             round(number / units_per_second + origin, 3)
@@ -145,7 +145,7 @@ class Date(ColumnType, stored_as="DateColumn"):
         return (seconds, None) if distance < 15 * _YEAR else (np.nan, _UNREADABLE)
 
     def _parse(self, cell: Any) -> tuple[float, str | None]:
-        """Return a cell in Unix seconds, or NaN if unreadable, and a warning template or None."""
+        """Return a cell in Unix seconds, or NaN if unreadable, and a warning message or None."""
         if not looks_like_date(cell) and (found := parse_number(cell)):
             return self._from_number(next(iter(found.values())))
         timestamp, warning = parse_timestamp(cell, self.day_first)

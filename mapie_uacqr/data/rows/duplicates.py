@@ -30,24 +30,25 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: Maximum number of probe rows. Fewer give the tests less power, and more enlarge the stored model
-#: and slow the search.
+#: Maximum number of rows whose duplicates are searched for across a train/held-out split. Fewer
+#: give the search less power, and more enlarge the stored model and slow the search.
 _MAX_PROBES = 128
-#: Maximum number of columns in the neighbour search. With fewer, unrelated rows are often close by
-#: coincidence. With more, the k-d tree is slow.
+#: Maximum number of columns in the nearest-neighbour search for duplicate rows. With fewer,
+#: unrelated rows are often close by coincidence. With more, the k-d tree is slow.
 _MAX_COLUMNS = 6
-#: A column counts as continuous if its number of distinct values is at least this fraction of the
-#: number of distinct probe rows. A small value admits discrete columns, whose ties look like
+#: The search for duplicate rows uses a column only if, in a subsample, it has at least this many
+#: distinct values per distinct row. A small value admits discrete columns, whose ties look like
 #: duplicates. A large one rejects rounded measurements.
 _MIN_DISTINCT_FRACTION = 0.7
-#: Number of nearest neighbours examined per probe. A row with this many duplicates or more is not
-#: detected, and a larger value slows the search and skips more small tables.
+#: Number of nearest neighbours examined when searching for a row's duplicates. A row with this many
+#: duplicates or more is not detected. A larger value slows the search, and skips more small tables.
 _N_NEIGHBOURS = 40
-#: Neighbours are near duplicates if the next neighbour is more than this many times as far away.
-#: Smaller jumps are common among independent rows, and a larger factor misses noisy duplicates.
+#: A row's k nearest neighbours count as its near duplicates if neighbour k + 1 is more than this
+#: many times as far away as neighbour k. Smaller ratios are common among independent rows, and a
+#: larger factor misses noisy duplicates.
 _JUMP_FACTOR = 4.0
-#: Significance level of the tests for duplicates. A larger value gives more false alarms, and a
-#: smaller one misses more duplicates.
+#: Significance level of the tests for rows duplicated across a train/held-out split. A larger value
+#: gives more false alarms, and a smaller one misses more duplicates.
 _SIGNIFICANCE_LEVEL = 1e-3
 
 
@@ -72,19 +73,24 @@ def _is_readable(X: Table) -> bool:
 
 @dataclass(frozen=True)
 class ProbeRows(Stored, stored_as="Probes"):
-    """A few rows from one side of a split, kept to search for duplicates on the other side."""
+    """A few rows from one side of a train/held-out split, to find duplicates on the other side."""
 
-    #: The positions in X of the continuous columns that distances are computed from.
+    #: The positions in X of the continuous columns in which rows are compared to find duplicates.
     columns: Ints
-    #: The robust range of each chosen column, which is its unit in the distance.
+    #: Each compared column's range without outliers. Columns are divided by it before distances
+    #: between rows are computed.
     spreads: Floats
-    #: The probe rows' values divided by `spreads`, of shape (n_probes, n_columns).
+    #: The rows whose duplicates are searched for, of shape (n_rows, n_columns), with each column
+    #: divided by its range without outliers.
     rows: Floats
     y: Floats
 
     @classmethod
     def from_sample(cls, sample: Sample) -> "ProbeRows | None":
-        """Take evenly spaced rows as probes, or return None if no column is nearly continuous."""
+        """Keep evenly spaced rows of `sample`, to search other data for their duplicates.
+
+        Return None if no column is nearly continuous, because discrete rows often tie by chance.
+        """
         if not _is_readable(sample.X):
             return None
         rows = np.unique(np.linspace(0, sample.n_rows - 1, _MAX_PROBES).astype(np.intp))
@@ -101,7 +107,7 @@ class ProbeRows(Stored, stored_as="Probes"):
         return cls(columns, spreads, values[:, columns] / spreads, sample.y[rows])
 
     def _have_duplicates_in(self, others: Sample) -> bool:
-        """Return whether significantly many probes have a near duplicate in `others`."""
+        """Return whether more stored rows have near duplicates in `others` than by chance."""
         if others.n_rows < _N_NEIGHBOURS or not _is_readable(others.X):
             return False
         tree = KDTree(_numbers(others.X, self.columns) / self.spreads, balanced_tree=False)
@@ -110,10 +116,10 @@ class ProbeRows(Stored, stored_as="Probes"):
         if not len(copied := np.flatnonzero(jumps.any(axis=1))):
             return False
 
-        # Independent rows show such jumps too, especially in few dimensions. For locally uniform
-        # data in d dimensions, the probability of a jump by a factor J is at most 1 / (J**d - 1).
-        # Estimate d from how fast the distances grow, and compare the number of jumps with a
-        # binomial distribution.
+        # A jump by a factor J in a row's sorted neighbour distances suggests duplicates, but
+        # independent rows show jumps too. For locally uniform data in d dimensions, the probability
+        # of one is at most 1 / (J**d - 1). Estimate d from how fast the distances grow, and compare
+        # the number of rows that have a jump with a binomial distribution.
         with np.errstate(all="ignore"):
             growth = np.nanmedian(np.append(distances[:, -1] / distances[:, _N_NEIGHBOURS // 2], 1))
             dimensions = max(math.log(2) / np.log(growth), 1.0)
@@ -121,16 +127,16 @@ class ProbeRows(Stored, stored_as="Probes"):
         if special.bdtrc(len(copied) - 1, len(self.y), jump_probability) > _SIGNIFICANCE_LEVEL:
             return False
 
-        # Duplicates do harm only if their targets agree too. Compare each probe's target with that
-        # of its nearest neighbour, and with that of the first neighbour after the jump.
+        # Duplicates in X do harm only if their targets agree too. Compare each row's target with
+        # that of its apparent duplicate, and with that of its nearest non-duplicate neighbour.
         after_jump = neighbours[copied, jumps[copied].argmax(axis=1) + 1]
-        # Probes that duplicate each other find the same neighbours, and must count only once.
+        # Rows that duplicate each other have the same nearest neighbours, so count only one.
         after_jump, first = np.unique(after_jump, return_index=True)
         copied = copied[first]
         to_copy = np.abs(self.y[copied] - others.y[neighbours[copied, 0]])
         to_next = np.abs(self.y[copied] - others.y[after_jump])
-        # A single column may be the settings of an experiment, each measured many times
-        # independently. So only exactly equal targets count as evidence.
+        # If rows are compared in a single column, ties may just be the settings of an experiment,
+        # each measured many times independently. So only equal targets indicate duplicates.
         if len(self.columns) == 1:
             return bool(np.mean(to_copy == 0) - np.mean(to_next == 0) > 0.5)
         nearer, further = np.sum(to_copy < to_next), np.sum(to_copy > to_next)
@@ -138,7 +144,7 @@ class ProbeRows(Stored, stored_as="Probes"):
         return bool(is_significant and to_copy.mean() < 0.5 * to_next.mean())
 
     def check(self, others: Sample) -> None:
-        """Warn if the probe rows have near duplicates in `others`, the other side of the split."""
+        """Warn if rows stored from one side of a data split have near duplicates in `others`."""
         if self._have_duplicates_in(others):
             warn_user(
                 "Rows have copies or near copies on both sides of a split, as after oversampling "

@@ -92,7 +92,7 @@ class SeenRows(Stored, stored_as="SeenRows"):
             self.probes.check(sample)
 
     def _fraction_of_known_clusters(self, sample: Sample) -> float:
-        """Return the fraction of the sample's clusters that are recorded as training clusters."""
+        """Return the fraction of the sample's cluster IDs that also occurred in training."""
         if self.clusters is None or sample.clusters is None:
             return 0.0
         return float(np.isin(_cluster_hashes(sample.clusters), self.clusters).mean())
@@ -115,7 +115,8 @@ class SeenRows(Stored, stored_as="SeenRows"):
         pairs = distinct[counts == 2]
         n_crossing = np.count_nonzero(np.isin(pairs, hashes) & np.isin(pairs, self.hashes))
         cross_probability = 2 * sample.n_rows * self.n_rows / (sample.n_rows + self.n_rows) ** 2
-        # Any table may repeat a few records, and so few would hardly affect coverage.
+        # Any table may repeat a few records, and a few that are shared by the training and
+        # calibration sets hardly affect coverage.
         is_many = n_crossing >= max(3, 0.01 * len(hashes))
         no_other_repeats = is_many and n_crossing == np.count_nonzero(counts > 1)
         if no_other_repeats or stats.binom.sf(n_crossing - 1, len(pairs), cross_probability) < 1e-5:

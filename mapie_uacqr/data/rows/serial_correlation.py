@@ -17,20 +17,25 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: Maximum number of held-out rows tested. Fewer lose power, and more add time but little power.
+#: Maximum number of held-out rows whose errors are tested for serial correlation. Fewer lose power,
+#: and more add time but little power.
 _MAX_ROWS = 5000
-#: Two successive held-out rows count as adjacent if their positions in the table differ by at most
-#: this much. A smaller lag leaves few pairs, and a larger one dilutes the correlation.
+#: In the test for serially correlated errors, two held-out rows count as adjacent if their
+#: positions in the table differ by at most this much. A smaller lag leaves few pairs, and a larger
+#: one dilutes the correlation.
 _MAX_LAG = 2
-#: The autocorrelation must exceed this value to cause a warning. A smaller value warns of harmless
-#: dependence in large tables, and a larger one misses dependence that lowers coverage.
+#: The lag-one autocorrelation of held-out errors must exceed this value to cause a warning. A
+#: smaller value warns of harmless dependence in large tables, and a larger one misses dependence
+#: that lowers coverage.
 _MIN_CORRELATION = 0.2
-#: The autocorrelation must also exceed this many standard errors, each 1 / sqrt(number of pairs).
-#: Fewer give false alarms in small tables, and more lose power.
+#: The lag-one autocorrelation of held-out errors must exceed this many standard errors, each 1 /
+#: sqrt(number of pairs), to cause a warning. Fewer give false alarms in small tables, and more lose
+#: power.
 _MIN_STANDARD_ERRORS = 4.0
-#: A categorical column, or an integer column used as a second sort key, needs about this many rows
-#: per value to count as a sort key. Otherwise it is an ID or a counter, such as the hour. A small
-#: value lets counters hide serial correlation, and a large one overlooks real sort keys.
+#: Errors that are autocorrelated only because the table is sorted by a column cause no warning. A
+#: categorical column, or an integer one sorted within another, needs about this many rows per value
+#: to count as such a column, and not as an ID or a time counter such as the hour. A small value
+#: lets counters hide real serial correlation, and a large one overlooks real sorting.
 _MIN_RUN_LENGTH = 5
 
 
@@ -50,7 +55,8 @@ def _are_autocorrelated(errors: Floats, are_adjacent: Bools) -> bool:
 def _candidate_sort_keys(sample: Sample) -> Iterator[Floats]:
     """Yield, as numbers, y and each column of X that the table might be sorted by.
 
-    Dates, durations and row counters are left out, because sorting by them gives a time series.
+    Sorting by these can make independent errors look serially correlated. Dates, durations and row
+    counters are left out, because a table sorted by them is a real time series.
     """
     yield sample.y
     if sparse.issparse(sample.X):
@@ -72,10 +78,10 @@ def _candidate_sort_keys(sample: Sample) -> Iterator[Floats]:
 
 
 def _sorted_blocks(sample: Sample) -> Ints:
-    """Return a block number for each row. A block is a run of rows that tie on all sort keys.
+    """Number the runs of consecutive rows that tie in every column the table is sorted by.
 
-    A first sort key is monotone over the whole table, and a second one within the blocks found so
-    far.
+    Return each row's run number. A column counts as sorted if it is monotone over the whole table
+    or, as a secondary sort key, within each run of the other sorted columns.
     """
     starts = np.zeros(sample.n_rows - 1, dtype=bool)
     for is_second_key in (False, True):
@@ -85,8 +91,8 @@ def _sorted_blocks(sample: Sample) -> Ints:
             if (within > 0).any() and (within < 0).any():
                 continue
             changes = np.abs(steps) > 0
-            # A counter such as the hour also rises within each day, but it measures time and is not
-            # a sort key.
+            # An integer column such as the hour rises within each day without the table having been
+            # sorted by it. It measures time, so it must not excuse serial correlation.
             is_counter = (values == np.round(values)).all() and changes.mean() > 1 / _MIN_RUN_LENGTH
             if not (is_second_key and is_counter):
                 starts |= changes

@@ -12,9 +12,9 @@ from sklearn.model_selection import KFold, train_test_split
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Ints, Labels, Seed
 
-#: A subsample with this many clusters is considered representative of all of them. With a small
-#: value, subsamples rest on too few clusters. With a large one, more subsamples have to break
-#: clusters up or are not taken.
+#: A subsample draws whole clusters of dependent rows only if it gets at least this many of them.
+#: With a small value, subsamples rest on too few clusters. With a large one, more subsamples have
+#: to break clusters up or are not taken.
 MANY_CLUSTERS = 1000
 #: Bootstrap samples of up to this many clusters are cached. On small tables, creating the random
 #: generator takes longer than the draw. A higher limit would hold on to more memory.
@@ -41,7 +41,7 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True)
 class Splitter(Stored, stored_as="Splitter"):
-    """Draws random splits of the clusters, and returns them in terms of rows.
+    """Draws random splits of the rows that keep each cluster of dependent rows together.
 
     Without cluster IDs, each row is its own cluster.
     """
@@ -77,9 +77,9 @@ class Splitter(Stored, stored_as="Splitter"):
         return np.flatnonzero(np.isin(self.clusters, clusters))
 
     def count_clusters_per_code(self, codes: Ints, n_codes: int) -> Ints:
-        """Return the number of clusters in which each code from 0 to `n_codes` - 1 occurs.
+        """Return, for each category, the number of clusters of rows in which it occurs.
 
-        `codes` has one integer per row, such as its category code.
+        `codes` has each row's category, as an integer from 0 to `n_codes` - 1.
         """
         if self.clusters is not None:
             codes = np.unique(np.column_stack([codes, self.clusters]), axis=0)[:, 0]
@@ -99,7 +99,7 @@ class Splitter(Stored, stored_as="Splitter"):
         return self._for_rows(folds)
 
     def cluster_codes(self) -> Ints:
-        """Return each row's cluster code, which is also its fold in leave-one-cluster-out."""
+        """Return each row's cluster, numbered from 0. Without cluster IDs, each row is its own."""
         return self._for_rows(np.arange(self.n_clusters))
 
     def bag(self, seed: int) -> Ints:
@@ -141,11 +141,11 @@ class Splitter(Stored, stored_as="Splitter"):
         return Fold(train=self._rows_of(train), test=self._rows_of(test))
 
     def set_aside(self, fraction: float, groups: Ints, reserve: int, seed: int) -> Bools:
-        """Draw `fraction` of each group's clusters at random, and return a mask of their rows.
+        """Hold out a random `fraction` of the clusters in each group, and return a row mask.
 
-        Fewer are drawn where needed to leave `reserve` clusters in the group. `groups` has each
-        row's group code. A cluster that spans several groups counts in the group with the fewest
-        clusters.
+        Clusters are sets of dependent rows. Groups are strata, and `groups` has each row's as an
+        integer. Fewer clusters are drawn where needed to leave `reserve` of them in the group. A
+        cluster that spans several groups counts in the group with the fewest clusters.
         """
         if self.clusters is not None:
             pairs = np.unique(np.column_stack([self.clusters, groups]), axis=0)

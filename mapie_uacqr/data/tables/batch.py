@@ -14,7 +14,8 @@ class Batch:
 
     X: Table
     params: Params = field(default_factory=dict)
-    #: The columns that were already parsed during validation, kept to avoid parsing them twice.
+    #: The columns of X that were converted to numbers during validation, kept to avoid converting
+    #: them twice.
     parsed: ParsedColumns | None = None
     #: The title of a progress bar over these rows, or None for no bar.
     title: str | None = None

@@ -38,8 +38,9 @@ _TYPE_DESCRIPTIONS = {
     **dict.fromkeys(("date", "datetime"), "date objects"),
     "string": "text",
 }
-#: The description of a pandas categorical whose categories are numbers. It is a type of its own
-#: because a boosting library uses the category codes, and would mistake plain numbers for codes.
+#: How warnings describe a pandas categorical column whose categories are numbers. A change between
+#: this and plain numbers matters, because boosting libraries read a categorical column by its
+#: integer codes, and would mistake plain numbers for codes.
 _NUMBERED_CATEGORIES = "numbered categories"
 _LISTS = "lists"
 
@@ -71,10 +72,10 @@ class Columns(Stored, stored_as="Columns"):
         return replace(cls.from_table(X), complete_columns=_complete_columns(X))
 
     def with_reader(self, reader: TableReader) -> "Columns":
-        """Return a copy that also checks later tables with `reader`.
+        """Return a copy that also checks later tables with `reader`, this package's parser of X.
 
-        If no model of the user's reads X, the types are dropped, since `reader` handles a change of
-        type.
+        If X goes only to that parser, and not to a user's model, the recorded column types are
+        dropped: the parser copes with a change of type, so no warning is needed.
         """
         return replace(self, types=None if reader.strict else self.types, reader=reader)
 
@@ -86,7 +87,7 @@ class Columns(Stored, stored_as="Columns"):
         return np.array(self.labels, dtype=object)
 
     def completed_by(self, X: Table) -> "Columns":
-        """Return a copy whose unknown attributes are filled in from the validated table `X`."""
+        """Return a copy that takes any unknown column count, names or types from the table `X`."""
         has_names, has_types = self.labels or not is_frame(X), self.types or self.reader
         if self.count and has_names and has_types and self.complete_columns is not None:
             return self
@@ -98,7 +99,7 @@ class Columns(Stored, stored_as="Columns"):
         )
 
     def checked_batch(self, X: Table, name: str, params: Params | None = None) -> Batch:
-        """Validate `X` against the recorded columns, and return it as a `Batch`.
+        """Check `X` against the training columns, and bundle it with the `predict` arguments.
 
         Raise if the number or names of the columns differ, and warn if their contents have changed
         type or cannot be parsed. `name` is the model's name in messages, and `params` are the

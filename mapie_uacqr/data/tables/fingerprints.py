@@ -45,9 +45,9 @@ def number_bits(values: Floats) -> UInt64s:
 
 
 def _cell_hashes(bits: UInt64s, columns: NDArray[np.integer]) -> UInt64s:
-    """Hash each cell's bits together with the position of its column.
+    """Hash each table cell, given as a 64-bit integer, together with its column's position.
 
-    A zero cell hashes to zero, so the sparse and dense forms of a row have the same sum.
+    A zero cell hashes to zero, so a row's sum of hashes is the same in sparse and dense form.
     """
     return scramble(bits * (scramble(columns.astype(np.uint64) + np.uint64(1)) | np.uint64(1)))
 
@@ -88,7 +88,7 @@ def _sparse_row_hashes(X: Table) -> UInt64s:
 
 
 def hash_encoded_rows(bits: UInt64s) -> UInt64s:
-    """Return one hash per row, from encoded cells of shape (n_rows, n_columns)."""
+    """Return one hash per row of a table whose cells are given as 64-bit integers."""
     return _cell_hashes(bits, np.arange(bits.shape[1])).sum(axis=1)
 
 

@@ -36,7 +36,7 @@ class TableReader(Stored, stored_as="TableReader"):
     #: For a wide sparse matrix, the positions of the columns that are read: those with the most
     #: nonzero entries. None means all columns.
     kept_columns: Ints | None
-    #: Whether this reader is the only consumer of X, and so must report unreadable cells and refuse
+    #: Whether X goes only to this parser, which must then report unreadable cells and refuse
     #: infinity. If the user's model reads X too, that model decides which values are valid.
     strict: bool
 
@@ -56,7 +56,10 @@ class TableReader(Stored, stored_as="TableReader"):
         return cls(tuple(Empty() if is_empty else Number() for is_empty in empty), kept, strict)
 
     def allowing_categories(self, X: Table) -> "TableReader":
-        """Return a copy that parses identically but never warns about the categories in `X`."""
+        """Return a copy of this parser that does not warn of the categories in `X` as unseen.
+
+        They are still encoded as unknown if they did not occur in the training rows.
+        """
         if not any(isinstance(column_type, Categories) for column_type in self.column_types):
             return self
         pairs = zip(self.column_types, iter_columns(X), strict=True)
@@ -90,7 +93,10 @@ class TableReader(Stored, stored_as="TableReader"):
         return ParsedColumns(self, parsed_columns)
 
     def _parse_columns(self, X: Table, parsed: "ParsedColumns | None") -> list[ColumnValues]:
-        """Return the parsed values of each column, or a single block if all are numeric."""
+        """Convert each column of `X` to numbers, reusing any that are already in `parsed`.
+
+        The list has one entry per column, or a single entry for all columns if `X` is all numeric.
+        """
         X = _dense(X, self.kept_columns)
         if self.only_numbers and holds_numbers(X):
             return [ColumnValues(_numbers(X))]
@@ -103,10 +109,10 @@ class TableReader(Stored, stored_as="TableReader"):
         ]
 
     def read(self, X: Table, parsed: "ParsedColumns | None" = None) -> "TableValues":
-        """Return the numeric features and the category codes of `X`.
+        """Return the numeric features of `X`, and its categorical columns as integer codes.
 
-        No warning is given, because `X` may be one of many chunks of a batch: `parse_and_warn` does
-        that once. Columns in `parsed` are not parsed again.
+        Unreadable values cause no warning here, since `parse_and_warn` reports them once for the
+        whole table. Columns in `parsed` were converted earlier, and are reused.
         """
         found = self._parse_columns(X, parsed)
         parts = [each.numbers for each in found]
@@ -133,13 +139,13 @@ class TableValues(NamedTuple):
 
     #: The numeric features, of shape (n_rows, n_features), with NaN for missing values.
     numbers: Floats
-    #: One array of category codes, of shape (n_rows,), for each categorical column.
+    #: For each categorical column, an integer per row that identifies the row's category.
     category_codes: list[Ints]
 
 
 @dataclass(frozen=True)
 class ParsedColumns:
-    """The columns of a batch that `reader` has already parsed, keyed by column position."""
+    """Columns of X that were already converted to numbers, and the parser that converted them."""
 
     reader: TableReader
     columns: dict[int, ColumnValues]

@@ -56,8 +56,8 @@ class Sample:
         weights = kept.weights
         if weights is None or np.ptp(weights) == 0:
             return replace(kept, weights=None)
-        # Rounding error in a division depends on the unit of the weights, and could break ties
-        # between a tree's splits, so the last bits are dropped. The ratios and the normalizing
-        # constant are rounded separately, which keeps integer ratios between weights exact.
+        # Rescaled weights carry a rounding error that depends on their unit and could change which
+        # split a tree picks, so their last bits are dropped. The ratios between weights and the
+        # normalizing constant are rounded separately, which keeps integer ratios exact.
         ratios = _round_to_bits(weights / max(weights.min(), 1e-100 * weights.max()), 30)
         return replace(kept, weights=ratios * _round_to_bits(1 / ratios.mean(), 16))

@@ -23,9 +23,10 @@ from mapie_uacqr.utils.aliases import Floats
 
 
 class _Knots(NamedTuple):
-    """The knots of the piecewise linear map from target values to the latent axis.
+    """The knots of a piecewise linear map that stretches each point mass of y into an interval.
 
-    Outside the first and last knot, the map is the identity.
+    `targets` are values of y, and `latent` are their images, on which a continuous CDF can be
+    evaluated. Outside the first and last knot, the map is the identity.
     """
 
     targets: Floats
@@ -40,44 +41,50 @@ def _interpolate(values: Floats, old: Floats, new: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Bins(Stored, stored_as="Steps"):
-    """The map between target values and their bins on a continuous latent axis.
+    """A continuity correction, which lets a continuous distribution describe a y with ties.
 
-    With the default arguments there are no bins, and the map is the identity.
+    As in an ordered probit model, y is a coarsened version of a continuous latent variable. Each
+    tied value of y (a point mass or an integer) stands for an interval of that variable, its bin.
+    With the default arguments there are no bins, and the two variables are equal.
     """
 
     point_masses: PointMasses = NO_POINT_MASSES
-    #: The robust range of y, that is, its range without outliers. Bin widths are multiples of it.
+    #: The range of y without outliers. It sets the scale of the intervals into which the continuity
+    #: correction stretches y's point masses.
     span: float = 1.0
-    #: Whether y takes only integer values, each of which has a bin.
+    #: Whether y takes only integer values, so that k stands for the interval k ± 0.5.
     is_whole: bool = False
-    #: The lowest and highest possible values of y. Their bins extend to minus and plus infinity.
+    #: The lowest and highest possible values of y. Any predicted probability beyond one of them is
+    #: assigned to that value.
     lowest: float = -math.inf
     highest: float = math.inf
-    #: Whether the minimum width of a point mass's bin is halved. That suffices for a model whose
-    #: predicted quantiles are training targets, and so already fall exactly on the point masses.
+    #: Whether to halve the minimum width of the interval whose predicted probability is assigned to
+    #: a point mass of y. Half suffices for a model whose predicted quantiles are training targets,
+    #: and so already fall exactly on the point masses.
     halves_min_width: bool = False
     #: Minimum slope of the predicted quantile function in its tails, in units of y per z-score.
     min_slope: float = 0.0
-    #: A point mass that holds a fraction p of the targets has a bin of minimum half-width p * span
-    #: times this factor. The default gives roughly the bin of probability p at the centre of a
-    #: normal distribution. Narrower bins understate the probability of the point mass, and wider
-    #: bins take probability from nearby values.
+    #: A value that a fraction p of the targets equal is assigned the predicted probability of an
+    #: interval around it, of half-width at least this factor times p times y's range without
+    #: outliers. By default, that interval has probability about p at the centre of a normal
+    #: distribution. A narrower one understates the point mass, and a wider one overstates it.
     half_width_factor: float = 0.2
-    #: If the smallest or largest observed target is a point mass and y has no limit on that side,
-    #: its bin extends outward by this multiple of `span`. A small value puts quantiles beyond the
-    #: point mass, and a large one holds real extrapolation back at the point mass.
+    #: If the smallest or largest observed target is a point mass but not a hard limit of y,
+    #: predictions beyond it are mapped onto it up to this multiple of y's range without outliers. A
+    #: small value puts quantiles beyond the point mass, and a large one blocks real extrapolation.
     open_end_width: float = 0.45
-    #: The map returns to the identity at this multiple of the distance from an outermost point mass
-    #: to its bin's outer edge. It must exceed 1. A value near 1 squeezes the neighbouring values
-    #: together, and a large one distorts distant values.
+    #: Stretching a point mass of y into an interval displaces the values near it. Beyond the
+    #: outermost point mass, the displacement fades to zero at this multiple of the interval's
+    #: outward reach. It must exceed 1. A value near 1 squeezes the neighbouring values together,
+    #: and a large one distorts distant values.
     transition_factor: float = 3.0
 
     @cached_property
     def _knots(self) -> _Knots | None:
-        """The knots of the map to the latent axis, or None if there are no point masses.
+        """The knots of the piecewise linear map that stretches y's point masses into intervals.
 
-        They are the lower and upper edge of each point mass's bin, plus one fixed point at each
-        end.
+        They are the two ends of each interval, plus a point on either side beyond which the map is
+        the identity. None if y has no point masses.
         """
         if not (masses := self.point_masses):
             return None
@@ -111,30 +118,31 @@ class Bins(Stored, stored_as="Steps"):
         )
 
     def with_limits_of(self, other: "Bins") -> "Bins":
-        """Return these bins with the limits of `other`, and its restriction to integers if any.
+        """Return a copy that takes y's range, and whether y is an integer, from `other`.
 
-        This is needed when later targets have violated a learned limit.
+        This is needed when new targets fall outside the range inferred from earlier ones.
         """
         return replace(self, is_whole=other.is_whole, lowest=other.lowest, highest=other.highest)
 
     def _to_latent(self, values: Floats) -> Floats:
-        """Map values from the scale of y to the latent axis."""
+        """Map values of y to a continuous scale on which each point mass fills an interval."""
         if self._knots is None:
             return values
         return _interpolate(values, self._knots.targets, self._knots.latent)
 
     def upper_edge(self, y: Floats) -> Floats:
-        """Return the latent value u for each `y` such that P(Y <= y) = F(u), for a latent CDF F.
+        """Return, for each `y`, the u at which the model's continuous CDF F gives P(Y <= y).
 
-        If `y` has a bin, u is the bin's upper edge.
+        This is a continuity correction: for an integer target, u is typically y + 0.5.
         """
         upper_edges = self._to_latent(np.floor(y) + 0.5 if self.is_whole else y)
         return np.where(y >= self.highest, np.inf, np.where(y < self.lowest, -np.inf, upper_edges))
 
     def lower_edge(self, y: Floats) -> Floats:
-        """Return the lower edge of each target's bin on the latent axis.
+        """Return, for each `y`, the u at which the model's continuous CDF F gives P(Y < y).
 
-        For a target without a bin, the lower and upper edges coincide.
+        This is a continuity correction: for an integer target, u is typically y - 0.5. Where y has
+        no ties, the same u also gives P(Y <= y).
         """
         if self.is_whole:
             below = y - 0.5
@@ -143,15 +151,19 @@ class Bins(Stored, stored_as="Steps"):
         return np.where(y <= self.lowest, -np.inf, self._to_latent(below))
 
     def to_target_values(self, latent: Floats) -> Floats:
-        """Map latent values back to values of y. Each bin includes its upper edge."""
+        """Map quantiles of the model's continuous distribution to values that y can take.
+
+        This undoes the continuity correction: each point mass or integer of y stands for an
+        interval (a, b], and every value in that interval is mapped to it.
+        """
         knots, values = self._knots, latent
         if knots is not None:
             values = _interpolate(latent, knots.latent, knots.targets)
         if self.is_whole:
             values = np.ceil(values - 0.5) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
         if knots is not None:
-            # Lower and upper edges alternate, so a latent value is inside a bin exactly when an odd
-            # number of edges lie below it.
+            # Each point mass of y stands for an interval. The intervals are disjoint, so a value is
+            # inside one exactly when an odd number of their endpoints lie below it.
             mass, is_inside = np.divmod(knots.latent[1:-1].searchsorted(latent), 2)
             values = np.where(is_inside, self.point_masses.values.take(mass, mode="clip"), values)
         return np.where(np.isinf(latent), latent, np.clip(values, self.lowest, self.highest))

@@ -18,9 +18,9 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Table
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The user is warned if more than this fraction of a batch's point predictions lie well past a
-#: learned limit. A smaller value warns of a few unusual rows, and a larger one lets a wrong limit
-#: go unnoticed.
+#: The user is warned if more than this fraction of a batch's point predictions lie well outside the
+#: range of y inferred from the observed targets. A smaller value warns of a few unusual rows, and a
+#: larger one lets a wrongly inferred range go unnoticed.
 _MAX_FRACTION_PAST_LIMIT = 0.01
 
 
@@ -55,23 +55,24 @@ class Target(Stored, stored_as="Target"):
     upper: float = math.inf
     #: The dtype name of the training targets if they are durations or dates, otherwise None.
     time_unit: str | None = None
-    #: The properties of the observed targets. None before calibration, and in a model stored by an
-    #: earlier release.
+    #: The sign, integrality, limits, point masses and scale of the observed targets. None before
+    #: calibration, and in a model stored by an earlier release.
     seen: SeenTargets | None = None
-    #: Whether predictions are restricted to the limits learned from the observed targets.
+    #: Whether predictions are clipped to limits of y inferred from the observed targets, such as
+    #: zero if none was negative.
     learns_range: bool = False
-    #: Whether bounds are rounded to integers when all observed targets are integers.
+    #: Whether interval bounds are rounded to integers when all observed targets are integers.
     learns_whole: bool = False
-    #: Whether point predictions come from a prefit model. They are then clipped only to a range
-    #: that the user gave, and not to learned limits.
+    #: Whether point predictions come from a model that the user trained. They are then clipped only
+    #: to the user's `y_range`, and not to a range inferred from the observed targets.
     keeps_points: bool = False
-    #: How far a point prediction may lie below the lower and above the upper learned limit, in
-    #: units of y, before it counts as evidence against that limit.
+    #: How far a point prediction may lie below and above the range of y inferred from the observed
+    #: targets, in units of y, before it counts towards a warning that the range is wrong.
     leeway: tuple[float, float] = (math.inf, math.inf)
 
     @classmethod
     def from_y_range(cls, y_range: Any, time_unit: str | None) -> "Target":
-        """Validate `y_range`, and return a description with nothing learned from targets yet."""
+        """Return y's possible values from the user's `y_range` alone, before any y is seen."""
         if y_range is None or (isinstance(y_range, str) and y_range == "auto"):
             return cls(time_unit=time_unit)
         lower, upper = _given_range(y_range)
@@ -80,11 +81,12 @@ class Target(Stored, stored_as="Target"):
     def with_seen_targets(
         self, seen: SeenTargets, y_range: Any, *, by_default: bool, keeps_points: bool = False
     ) -> "Target":
-        """Return a copy that holds the observed properties `seen`, and which of them to enforce.
+        """Return a copy that records the range and integrality of the observed targets, `seen`.
 
-        Learned limits and integer rounding apply if `y_range` is "auto", or if it is None and
-        `by_default`, the ensemble's preference, is True. With a given range, only integer rounding
-        applies, and only if `by_default` is True.
+        Predictions are clipped to that range, and bounds rounded if y is an integer, when `y_range`
+        is "auto", or when it is None and `by_default` (the ensemble's default) is True. With an
+        explicit `y_range`, `by_default` enables only the rounding. `keeps_points` exempts point
+        predictions from clipping to the inferred range.
         """
         is_learned = isinstance(y_range, str) or (y_range is None and by_default)
         is_given = math.isfinite(self.lower) or math.isfinite(self.upper)
@@ -97,18 +99,26 @@ class Target(Stored, stored_as="Target"):
         )
 
     def updated_with(self, y: Floats) -> "Target":
-        """Return a copy without the learned restrictions that the new targets `y` violate."""
+        """Return a copy that drops each inferred property of y that the new targets `y` violate.
+
+        The properties are being non-negative, being an integer, and a lower or an upper limit.
+        """
         return self if self.seen is None else replace(self, seen=self.seen.updated_with(y))
 
     def without(self, properties: Collection[str]) -> "Target":
-        """Return a copy without the named restrictions, which are fields of `SeenTargets`."""
+        """Return a copy that no longer assumes the named properties of y.
+
+        The names are "none_negative", "all_whole" (integers), and the limits "lowest" and
+        "highest".
+        """
         return self if self.seen is None else replace(self, seen=self.seen.without(properties))
 
     def with_leeway(self, y: Floats, points: Floats) -> "Target":
-        """Return a copy with the tolerance for point predictions past the learned limits.
+        """Return a copy that records how far predictions may leave y's range without a warning.
 
-        `points` are point predictions for the calibration targets `y`. On each side, the tolerance
-        is twice their largest excess over the limit, plus their mean absolute winsorized error.
+        The range is the one inferred from the observed targets, and `points` are point predictions
+        for the calibration targets `y`. On each side, the tolerance is twice the predictions'
+        largest excess over the limit, plus their mean absolute winsorized error.
         """
         error = float(np.abs(winsorized(y - points)).mean())
         below, above = max(self.lowest - points.min(), 0), max(points.max() - self.highest, 0)
@@ -116,14 +126,14 @@ class Target(Stored, stored_as="Target"):
 
     @property
     def lowest(self) -> float:
-        """The lowest possible value of y, given or learned, or minus infinity."""
+        """The lowest possible y, from the user's `y_range` or inferred from the data, or -inf."""
         if self.seen is None or not self.learns_range:
             return self.lower
         return max(self.seen.lowest, 0.0 if self.seen.none_negative else -math.inf)
 
     @property
     def highest(self) -> float:
-        """The highest possible value of y, given or learned, or infinity."""
+        """The highest possible y, from the user's `y_range` or inferred from the data, or inf."""
         return self.seen.highest if self.seen is not None and self.learns_range else self.upper
 
     @property
@@ -133,7 +143,10 @@ class Target(Stored, stored_as="Target"):
 
     @property
     def bins(self) -> Bins:
-        """The continuity correction for ties in y. Point masses get bins whatever `y_range` is."""
+        """The continuity correction, which treats each tied value of y as an interval around it.
+
+        Values that many targets equal exactly are corrected whatever the user's `y_range` is.
+        """
         if self.seen is None:
             return Bins()
         lowest, highest = self._rounded(self.lowest, self.highest)
@@ -171,7 +184,7 @@ class Target(Stored, stored_as="Target"):
         )
 
     def check_limits(self, points: Floats) -> None:
-        """Warn if many point predictions lie well past a limit learned from the targets."""
+        """Warn if many point predictions lie well outside the range of y inferred from data."""
         if not self.learns_range:
             return
         below, above = self.leeway
@@ -191,7 +204,7 @@ class Target(Stored, stored_as="Target"):
         """Clip interval bounds or quantiles to the possible range of a sum of `n_rows` targets.
 
         An infinite bound signals too little calibration data. It is therefore clipped only to a
-        range that the user gave, and not to a learned limit.
+        `y_range` that the user gave, and not to a range inferred from the observed targets.
         """
         lowest, highest = self._rounded(self.lowest, self.highest)
         inside = np.clip(values, n_rows * lowest, n_rows * highest)
@@ -202,7 +215,7 @@ class Target(Stored, stored_as="Target"):
         """Clip point predictions to the range of y in place, and return them.
 
         They are means or medians, so they are not rounded to integers. The user is warned if many
-        lie well past a learned limit.
+        lie well outside a range that was inferred from the observed targets.
         """
         self.check_limits(points)
         if self.keeps_points:

@@ -17,7 +17,8 @@ from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
-#: For each restriction in `SeenTargets`, the value of its field that means "no restriction".
+#: For each property inferred from the targets (sign, integrality and the two limits), the value
+#: that means "y is not known to have this property".
 _UNRESTRICTED: dict[str, Any] = {
     "none_negative": False,
     "all_whole": False,
@@ -27,11 +28,12 @@ _UNRESTRICTED: dict[str, Any] = {
 
 
 def _is_limit(counts: Ints) -> bool:
-    """Return whether the most extreme observed value is a hard limit and not the end of a tail.
+    """Return whether y's most extreme observed value is a hard limit, and not just a tail's end.
 
-    `counts` has the number of clusters at each distinct value, starting from the extreme. If the
-    counts kept changing geometrically, the next value out would have counts[0]**2 / counts[1], yet
-    none was observed. Both that number and counts[0] must be at least `MIN_CLUSTERS`.
+    `counts` has the number of rows (or clusters of dependent rows) at each distinct value, from the
+    extreme inwards. If the counts kept changing geometrically, the next value out would have
+    counts[0]**2 / counts[1], yet none was observed. The extreme is a limit if both that number and
+    counts[0] are at least `MIN_CLUSTERS`.
     """
     at_the_end, next_to_it = np.append(counts, 1)[:2].astype(float)
     return bool(min(at_the_end, at_the_end**2 / next_to_it) >= MIN_CLUSTERS)
@@ -41,8 +43,8 @@ def _is_limit(counts: Ints) -> bool:
 class SeenTargets(Stored, stored_as="SeenTargets"):
     """Properties of the observed targets: sign, integrality, limits, point masses and scale.
 
-    They are learned from the first sample. A restriction that a later target violates is dropped
-    permanently.
+    They are inferred from the first targets seen. If a later target contradicts the sign, the
+    integrality or a limit, that property is dropped permanently.
     """
 
     none_negative: bool
@@ -57,7 +59,10 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
 
     @classmethod
     def from_targets(cls, y: Floats, clusters: Labels | None = None) -> "SeenTargets":
-        """Learn the properties of `y`. Equal targets in one cluster count only once."""
+        """Infer the sign, integrality, limits, point masses and scale of the targets `y`.
+
+        A value must recur in several clusters of dependent rows to be a point mass or a limit.
+        """
         distinct, counts = np.unique(y), clusters_per_value(y, clusters)
         return cls(
             none_negative=bool(distinct[0] >= 0),
@@ -69,7 +74,7 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
         )
 
     def updated_with(self, y: Floats) -> "SeenTargets":
-        """Return a copy without the restrictions that the new targets `y` violate."""
+        """Return a copy without any sign, integrality or limit that the new targets contradict."""
         return replace(
             self,
             none_negative=self.none_negative and bool(y.min() >= 0),
@@ -79,15 +84,16 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
         )
 
     def without(self, properties: Collection[str]) -> "SeenTargets":
-        """Return a copy in which the named fields impose no restriction."""
+        """Return a copy that no longer assumes the named properties of y, such as its sign."""
         return replace(self, **{name: _UNRESTRICTED[name] for name in properties})
 
 
 def restrictions_violated_once(y: Floats, clusters: Labels | None) -> set[str]:
-    """Return the names of the `SeenTargets` restrictions that only one row or cluster prevents.
+    """Return the properties of y, such as being non-negative, that only one row or cluster breaks.
 
-    These restrictions are not learned from all of `y`, but would be after leaving out the cluster
-    of the smallest target, of the largest, or of the one farthest from an integer.
+    The result holds field names of `SeenTargets`, for y's sign, integrality and two limits. A
+    property is listed if it is not inferred from all of `y`, but would be after leaving out the row
+    (or cluster) of the smallest target, of the largest, or of the one farthest from an integer.
     """
     codes = np.arange(len(y)) if clusters is None else pd.factorize(clusters)[0]
     suspects = {y.argmin(), y.argmax(), np.abs(y - np.round(y)).argmax()}

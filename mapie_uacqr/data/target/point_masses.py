@@ -11,35 +11,39 @@ from mapie_uacqr.data.target.windows import merge_overlapping_windows
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
-#: Number of different clusters (rows, without clusters) in which a value must occur to be a point
-#: mass or a limit. Fewer would accept coincidental ties, and more would miss real point masses in
-#: small samples.
+#: Number of different rows (or clusters of dependent rows) in which a value of y must occur to
+#: count as a point mass or as a hard limit of y. Fewer would accept coincidental ties, and more
+#: would miss real point masses in small samples.
 MIN_CLUSTERS = 5
 #: Fraction of the targets that must equal a value for it to be a point mass. A smaller value adds
 #: ties that hardly affect any probability, and a larger one leaves real point masses uncorrected.
 _MIN_FRACTION = 0.02
-#: Lower bound on the spread that a conformity score divides by, as a fraction of the robust range
-#: of y. It only prevents division by zero. A large value would override real small spreads.
+#: Floor for a conformity score's denominator, such as UACQR-S's ensemble spread, as a fraction of
+#: y's range without outliers. It only prevents division by zero. A large value would override real
+#: small spreads.
 _MIN_SPREAD = 2.0**-20
-#: Lower bound on the slope of a predicted quantile function in its tails, in robust ranges of y per
-#: z-score. With a smaller bound, a row whose quantiles all coincide gets so high a score that the
-#: extreme quantiles of all other rows explode. A larger bound widens sharp distributions.
+#: Floor for the tail slope of a predicted quantile function Q(p) against Φ⁻¹(p), as a fraction of
+#: y's range without outliers. With a smaller floor, a calibration row whose quantiles all coincide
+#: gets so high a conformity score that the calibrated extreme quantiles of all other rows explode.
+#: A larger floor widens sharp distributions.
 _MIN_SLOPE = 2.0**-9
-#: With point masses, the lower bound on the spread rises to this factor times the probability that
-#: two targets tie, in robust ranges of y. Predictions that all sit on a point mass have zero
-#: spread, which says nothing about how far away other values are. A small factor lets such rows
-#: inflate the threshold, and a large one makes the intervals less adaptive.
+#: A conformity score's denominator, such as UACQR-S's ensemble spread, is at least this factor
+#: times the probability that two targets tie times y's range without outliers. Estimates that all
+#: sit on a point mass of y have zero spread, however far away y's other values are. A small factor
+#: lets such rows inflate the conformal threshold, and a large one makes intervals less adaptive.
 _SPREAD_PER_TIE = 1 / 32
-#: With point masses, the lower bound on the tail slope rises to this factor times the probability
-#: that two targets tie, in robust ranges of y per z-score. A small factor lets rows predicted at a
-#: point mass inflate all extreme quantiles, and a large one makes the tails too wide.
+#: The tail slope of a predicted quantile function Q(p) against Φ⁻¹(p) is at least this factor times
+#: the probability that two targets tie times y's range without outliers. A small factor lets
+#: calibration rows predicted at a point mass of y inflate all extreme quantiles, and a large one
+#: makes the tails too wide.
 _SLOPE_PER_TIE = 1 / 2
 
 
 def clusters_per_value(y: Floats, clusters: Labels | None) -> Ints:
     """Return the number of clusters in which each distinct target occurs, by ascending value.
 
-    Without clusters, rows are counted. Overlapping backtest windows are first merged into blocks.
+    Without clusters, rows are counted. Clusters that are overlapping windows of one time series
+    repeat each other's targets, so runs of successive windows count as one cluster.
     """
     if (clusters := merge_overlapping_windows(y, clusters)) is not None:
         y = y[~pd.MultiIndex.from_arrays([y, pd.factorize(clusters)[0]]).duplicated()]
@@ -61,7 +65,7 @@ class PointMasses(Stored, stored_as="Piles"):
 
     @classmethod
     def from_targets(cls, y: Floats, clusters: Labels | None = None) -> "PointMasses":
-        """Find the values of `y` that are frequent enough, and occur in enough clusters."""
+        """Find the point masses of `y`: values that many rows, from several clusters, equal."""
         distinct, counts = np.unique(y, return_counts=True)
         is_common = counts >= _MIN_FRACTION * len(y)
         index = np.flatnonzero(is_common & (clusters_per_value(y, clusters) >= MIN_CLUSTERS))
@@ -78,26 +82,28 @@ class PointMasses(Stored, stored_as="Piles"):
 
     @property
     def miscoverage_fraction(self) -> Fraction:
-        """The fraction of the miscoverage rate that calibration may use to narrow an interval.
+        """The fraction of alpha that calibration may spend on shrinking a model's interval.
 
-        An interval endpoint that rests on a point mass may never be exceeded. Narrowing the model's
-        interval to use the full miscoverage rate would then put all misses at the other endpoint.
-        The fraction is (1 - sqrt(p))**2, where p is the probability that two targets tie. This is
-        roughly the probability that neither endpoint is on a point mass.
+        If an endpoint rests on a point mass of y, such as zero, no target may ever fall beyond it.
+        Shrinking the interval until it misses a fraction alpha would then put all misses at the
+        other endpoint. The result is (1 - sqrt(p))**2, where p is the probability that two targets
+        tie. This is roughly the probability that neither endpoint is on a point mass.
         """
         return Fraction((1 - math.sqrt(self._tie_probability)) ** 2).limit_denominator(1000)
 
     def min_spread(self, span: float) -> float:
-        """Return the lower bound on a spread or width that a conformity score divides by.
+        """Return a floor for a conformity score's denominator, such as UACQR-S's ensemble spread.
 
-        `span` is the robust range of y, and the result is in units of y.
+        The floor is in units of y, and is higher if y has many ties. `span` is y's range without
+        outliers.
         """
         return span * max(_MIN_SPREAD, _SPREAD_PER_TIE * self._tie_probability)
 
     def min_slope(self, span: float) -> float:
-        """Return the lower bound on a quantile function's tail slope, in units of y per z-score.
+        """Return a floor for the tail slope of a predicted quantile function Q(p), against Φ⁻¹(p).
 
-        `span` is the robust range of y.
+        The floor is in units of y, and is higher if y has many ties. `span` is y's range without
+        outliers.
         """
         return span * max(_MIN_SLOPE, _SLOPE_PER_TIE * self._tie_probability)
 

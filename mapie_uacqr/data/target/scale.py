@@ -10,15 +10,16 @@ import numpy as np
 
 from mapie_uacqr.utils.aliases import Floats
 
-#: Fraction of the values in each tail that may be treated as outliers. With a small value, a
-#: handful of typos sets the scale. With a large one, a real subpopulation is clipped.
+#: Fraction of the values in each tail of y that may be clipped as outliers when measuring y's
+#: scale. With a small value, a handful of typos sets the scale. With a large one, a real
+#: subpopulation is clipped.
 _OUTLIER_FRACTION = 0.015
-#: In a small sample, this many values in each tail may be treated as outliers, even if that exceeds
-#: `_OUTLIER_FRACTION`. A smaller number lets a few typos through. A larger one turns clipping off
-#: for more samples, since at least ten times as many rows are required.
+#: When measuring the scale of y in a small sample, this many values in each tail may be clipped as
+#: outliers, even if that exceeds `_OUTLIER_FRACTION`. A smaller number lets a few typos through. A
+#: larger one turns clipping off for more samples, since it needs ten times as many rows.
 _MIN_OUTLIER_ALLOWANCE = 4
-#: A value is an isolated outlier if the gap before it exceeds this multiple of the range of the
-#: other values. A small factor clips real heavy tails, and a large one misses typos.
+#: An extreme value of y is clipped as an outlier if its gap to the other values exceeds this
+#: multiple of their range. A small factor clips real heavy tails, and a large one misses typos.
 _GAP_FACTOR = 10.0
 #: Winsorizing clips values that lie outside the trimmed range by more than this multiple of that
 #: range. A small factor understates the scale of skewed data, and a large one lets outliers inflate

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
-#: The number of windows per block, as a multiple of the mean number of windows that contain the
-#: same pair of successive targets. With short blocks, many targets lie in two blocks. With long
-#: blocks, few blocks remain.
+#: Clusters that are overlapping windows of a time series are merged into blocks. A block has this
+#: many times as many windows as typically cover one time step. With short blocks, many targets lie
+#: in two blocks. With long blocks, few blocks remain.
 _BLOCK_LENGTH_FACTOR = 3
 
 
@@ -22,11 +22,14 @@ def _pairs_by_cluster(y: Floats, codes: Ints) -> sparse.csr_array | None:
 
     The shape is (n_clusters, n_pairs), and pairs that occur in very many clusters are left out.
     `codes` has each row's cluster code. Return None if the targets are sorted within clusters.
+
+    Clusters that share many such pairs are likely to be overlapping windows of one time series.
     """
     order = np.argsort(codes, kind="stable")
     y, codes = y[order], codes[order]
     positions = np.flatnonzero((codes[:-1] == codes[1:]) & (y[:-1] != y[1:]))
-    # If the targets are sorted within clusters, even independent clusters have pairs in common.
+    # Shared pairs of successive targets indicate that clusters are overlapping time windows, but
+    # not if each cluster is sorted by y: independent clusters then share pairs too.
     if len(np.unique(y[positions] < y[positions + 1])) < 2:
         return None
     pairs, _ = pd.factorize(y[positions] + 1j * y[positions + 1])
@@ -34,17 +37,19 @@ def _pairs_by_cluster(y: Floats, codes: Ints) -> sparse.csr_array | None:
     incidence = (
         sparse.csr_array((np.ones(len(positions)), (codes[positions], pairs)), shape=shape) > 0
     )
-    # Overlap cannot put a pair in more windows than a window has rows, so a more frequent pair is
-    # just a common value.
+    # Overlapping time windows can repeat a pair of successive targets at most as often as a window
+    # has rows. A more frequent pair consists of common values, and is no sign of overlap.
     return incidence[:, np.flatnonzero(incidence.sum(axis=0) <= np.bincount(codes).max())].astype(
         np.int32
     )
 
 
 def merge_overlapping_windows(y: Floats, clusters: Labels | None) -> Labels | None:
-    """Return cluster IDs in which overlapping windows are merged into blocks of successive ones.
+    """Merge clusters that are overlapping windows of a time series, and return the new IDs.
 
-    `clusters` is returned unchanged unless at least half of the clusters overlap with another.
+    Such windows, as in a backtest, repeat each other's targets. Each run of successive windows
+    becomes one cluster. Nothing is merged unless at least half of the clusters overlap with
+    another.
     """
     if clusters is None:
         return None

@@ -1,1 +1,1 @@
-"""The search for segments of the test rows in which intervals cover less than they should."""
+"""The search for subsets of the test rows in which intervals cover less than they should."""

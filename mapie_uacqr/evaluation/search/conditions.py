@@ -17,36 +17,40 @@ from mapie_uacqr.data.column_types.times import Date, Duration
 from mapie_uacqr.data.containers import is_frame, iter_columns
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Table
 
-#: The number of quantile bins of a numeric column. With fewer bins, a narrow range of poor coverage
-#: is diluted. With more, the number of ranges grows quadratically, and the Bonferroni correction
-#: costs power.
+#: The number of quantile bins into which a coverage audit cuts a numeric column. Every run of
+#: adjacent bins is tested. With fewer bins, a narrow range of poor coverage is diluted. With more,
+#: the number of tests grows quadratically, and the Bonferroni correction costs power.
 _N_BINS = 20
-#: The number of most frequent categories that are tested one by one. Rarer categories are pooled,
-#: so a small limit can hide one with poor coverage. The limit must stay below 256, because bins are
-#: stored as uint8.
+#: The number of a column's most frequent categories whose coverage is tested one by one. Rarer ones
+#: are pooled, so a small limit can hide one with poor coverage. The limit must stay below 256,
+#: because each row's category is stored as uint8.
 _MAX_CATEGORIES = 200
-#: The number of most frequent categories of a column that are combined with conditions on a second
-#: column. Too few would miss interactions, and too many would cost time and, through the Bonferroni
-#: correction, power.
+#: The number of a column's most frequent categories whose coverage is also tested jointly with a
+#: second column, as in "town = Lyon and age > 60". Too few would miss interactions, and too many
+#: would cost time and, through the Bonferroni correction, power.
 _MAX_CATEGORIES_IN_PAIRS = 20
 
 
 class BinnedColumn(NamedTuple):
-    """One column cut into bins, with the conditions (sets of bins) that an audit tests on it."""
+    """One column cut into bins, with conditions such as "age > 60" under which to test coverage.
 
-    #: The index of each row's bin, of shape (n_rows,).
+    A bin is a range of values or a category, and a condition is a union of bins.
+    """
+
+    #: The number of the bin (range of values, or category) that each row falls in.
     bins: Ints
-    #: Whether each bin satisfies each condition, of shape (n_conditions, n_bins).
+    #: Whether each bin (range of values, or category) satisfies each condition, such as "age > 60".
+    #: The shape is (n_conditions, n_bins).
     sets: Bools
     #: A function from a condition's index to its description, such as "age > 60".
     text: Callable[[int], str]
-    #: The number of coarse conditions, which are listed first. Only these are also combined with
-    #: conditions on a second column.
+    #: How many of the first conditions on this column, such as "age > 60", are also tested for
+    #: coverage jointly with conditions on a second column.
     n_coarse: int
 
 
 def _rounded_edges(values: Floats) -> Floats:
-    """Return quantile bin edges, rounded so that a condition's description can state them exactly.
+    """Return quantiles of `values` as cut points, rounded to print exactly, as in "age > 60".
 
     Each edge is rounded at the second significant digit of the distance to its nearest neighbour.
     """
@@ -63,10 +67,11 @@ def _rounded_edges(values: Floats) -> Floats:
 def bin_numbers(
     name: str, values: Floats, format_value: Callable[[float], str] = "{:.12g}".format
 ) -> BinnedColumn:
-    """Bin a numeric column, with a condition for each range of adjacent bins.
+    """Cut a numeric column into ranges, and list conditions under which to test coverage.
 
-    Missing and infinite values form one more condition. The coarse conditions, which are also used
-    in pairs, are that one and the one-sided ranges (at every second edge, if there are many bins).
+    Each run of adjacent ranges is a condition, such as "30 < age ≤ 45", and so is being missing or
+    infinite. Only the latter and the one-sided conditions (at every second cut point, if there are
+    many) are also combined with conditions on a second column.
     """
     is_known = np.isfinite(values)
     distinct = np.unique(values[is_known])
@@ -79,7 +84,8 @@ def bin_numbers(
         cut = stop if start == 0 else start if stop == n_bins else None
         return cut is not None and (n_bins <= _N_BINS // 2 or cut % 2 == 0)
 
-    # A run (start, stop) is the bins from start to stop - 1. Missing values have the last bin.
+    # Each range of values is a pair (start, stop), for the bins from start to stop - 1. Missing
+    # values have an extra bin at the end.
     runs = [run for run in combinations(range(n_bins + 1), 2) if run != (0, n_bins)]
     runs.sort(key=is_coarse, reverse=True)
     missing = [] if is_known.all() else [(n_bins, n_bins + 1)]
@@ -104,7 +110,7 @@ def bin_numbers(
 
 
 def _bin_categories(name: str, kind: Categories, codes: Ints) -> BinnedColumn:
-    """Bin a categorical column: one condition per frequent category, and one for all the others."""
+    """List conditions under which to test coverage: each frequent category, and all the rest."""
     levels = kind.levels[:_MAX_CATEGORIES]
     texts = [f"{name} is missing" if each is None else f"{name} = {each}" for each in levels]
     texts.append(f"{name} is a rare label")
@@ -119,7 +125,10 @@ def _as_date(seconds: float) -> str:
 
 
 def _bin_column(name: str, column: pd.Series) -> Iterator[BinnedColumn]:
-    """Yield the binned variables of one column, such as a date's time, weekday and hour."""
+    """Yield the variables of one column, cut into ranges or categories for testing coverage.
+
+    A column may give several variables, such as a date's time, weekday and hour.
+    """
     kind = infer_column_type(column)
     reading = kind.read(column)
     numbers = reading.numbers.astype(float).T
@@ -145,7 +154,7 @@ def _bin_column(name: str, column: pd.Series) -> Iterator[BinnedColumn]:
 
 
 def bin_features(X: Table) -> list[BinnedColumn]:
-    """Return the binned variables of all columns of X, with types inferred as in the default model.
+    """Cut each feature of X into ranges or categories, within which coverage can be tested.
 
     Unnamed columns are called "feature 0", "feature 1" and so on.
     """
@@ -166,7 +175,10 @@ def bin_features(X: Table) -> list[BinnedColumn]:
 
 
 def bin_intervals(intervals: Floats) -> list[BinnedColumn]:
-    """Return the binned midpoints and, unless constant, widths of intervals (n_rows, 2, 1)."""
+    """Cut the intervals' midpoints and widths into ranges, within which to test coverage.
+
+    `intervals` has shape (n_rows, 2, 1). The widths are left out if they are constant.
+    """
     lower, upper = intervals[:, :, 0].T
     with np.errstate(invalid="ignore"):  # An infinite interval has no midpoint.
         middles, widths = (lower + upper) / 2, upper - lower

@@ -1,4 +1,4 @@
-"""Search conditions on one or two columns for the segment with the most significant undercoverage.
+"""Search for the segment (subset of test rows) with the most significant undercoverage.
 
 A segment with miscoverage rate r and effective sample size n has the one-sided p-value
 P(Binomial(n, alpha) ≥ r n), where alpha is the nominal miscoverage rate. Segments come in three
@@ -19,25 +19,28 @@ from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.evaluation.search.conditions import BinnedColumn
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
 
-#: The number of families of tests in the Bonferroni correction: single conditions, pairs of
-#: conditions, and segments named in advance.
+#: A coverage audit divides its significance level equally among this many families of subsets of
+#: the test rows: those defined by one column, by two columns, and by the user in advance.
 _N_FAMILIES = 3
-#: The search skips segments with fewer rows than this. A lower limit would list segments too small
-#: to act on, and a higher limit would miss small segments with very poor coverage.
+#: The search for undercovered subsets of the test rows skips those with fewer rows than this. A
+#: lower limit would list subsets too small to act on, and a higher one would miss small subsets
+#: with very poor coverage.
 _MIN_SEGMENT_ROWS = 10
-#: Pairs of conditions are searched among this many columns: those with the most significant single
-#: conditions. Fewer columns would miss interactions, and the time grows quadratically with more.
+#: The search for undercovered subsets of rows tries pairs of columns only among this many: those
+#: that show the most significant undercoverage alone. Fewer columns would miss interactions, and
+#: the time grows quadratically with more.
 _MAX_COLUMNS_IN_PAIRS = 10
 
 
 class Segment(NamedTuple):
     """A subset of the test rows whose coverage is tested."""
 
-    #: The description of the segment, such as "town = Lyon and rooms ≤ 2".
+    #: The description of this subset of the test rows, such as "town = Lyon and rooms ≤ 2".
     text: str
-    #: Whether each test row belongs to the segment.
+    #: Whether each test row belongs to this subset.
     rows: Bools
-    #: The number of possible segments in this segment's family, for the Bonferroni correction.
+    #: The number of subsets of rows of the same kind (defined by one column, by two, or by the
+    #: user) that could have been tested, for the Bonferroni correction.
     n_tried: float
 
 
@@ -45,7 +48,7 @@ def _log_binomial_tail(rates: Floats, counts: Floats, alpha: float) -> Floats:
     """Return log P(Binomial(count, alpha) ≥ rate * count) for each miscoverage rate and count.
 
     The incomplete beta function allows fractional counts. Where the probability underflows,
-    Chernoff's bound is used instead, so that segments can still be ranked.
+    Chernoff's bound is used instead, so that tiny p-values can still be ranked.
     """
     rates = np.clip(rates, 1e-12, 1)
     probabilities = special.betainc(rates * counts, (1 - rates) * counts + 1, alpha)
@@ -67,7 +70,7 @@ def _conservative_correlation(missed: Floats, clusters: Ints) -> float:
 
 
 class Miscoverage:
-    """The test rows' miscoverage indicators, with tests of segments against the nominal `alpha`.
+    """Which test rows their intervals missed, with tests for undercoverage in subsets of rows.
 
     Each row is weighted by one over the size of its cluster, so that all clusters weigh the same.
     """
@@ -94,10 +97,10 @@ class Miscoverage:
         return float(weights.sum() ** 2 / variance) if rows.any() else 0.0
 
     def log_p_value(self, segment: Segment, among: Bools | None = None) -> float:
-        """Return the logarithm of the segment's Bonferroni-corrected p-value for undercoverage.
+        """Return the Bonferroni-corrected log p-value for undercoverage in a subset of rows.
 
-        With the mask `among`, only the segment's rows within that mask are used. The result is not
-        capped at log(1) = 0.
+        The subset is `segment`, intersected with the mask `among` if that is given. The result is
+        not capped at log(1) = 0.
         """
         rows = segment.rows if among is None else segment.rows & among
         if not rows.any():
@@ -110,11 +113,12 @@ class Miscoverage:
         )
 
     def _screening_log_p_values(self, among: Bools, *columns: BinnedColumn) -> Floats:
-        """Return approximate log p-values by which to rank conditions, on the rows in `among`.
+        """Return rough log p-values for undercoverage, to rank conditions such as "age > 60".
 
-        One column gives shape (n_conditions,). Two columns give a matrix over all pairs of their
-        coarse conditions. The values ignore the design effect and multiple testing. They are
-        infinite for segments that are too small or whose coverage is not below the nominal level.
+        Only the rows in the mask `among` are used. One column gives a value per condition, and two
+        give a matrix over pairs of their first `n_coarse` conditions. The values ignore dependence
+        between rows and multiple testing. They are infinite where too few rows qualify, or where
+        coverage is not below the nominal level.
         """
         shape = [column.sets.shape[1] for column in columns]
         cells = np.ravel_multi_index([column.bins for column in columns], shape)
@@ -138,9 +142,10 @@ class Miscoverage:
         return log_p_values
 
     def worst_segment(self, columns: Sequence[BinnedColumn], among: Bools) -> Segment | None:
-        """Return the segment with the most significant undercoverage on the rows in `among`.
+        """Return the subset of rows, such as "age > 60", with the most significant undercoverage.
 
-        Return None if no segment with enough rows has coverage below the nominal level.
+        Subsets are defined by one or two of `columns`, and tested on the rows in the mask `among`.
+        Return None if no subset with enough rows has coverage below the nominal level.
         """
         columns = [column for column in columns if len(column.sets)]
         n_singles = sum(len(column.sets) for column in columns)
@@ -173,10 +178,11 @@ class Miscoverage:
 
 
 def worst_segment_coverage(columns: Sequence[BinnedColumn], misses: Miscoverage) -> float:
-    """Return the coverage of the worst segment, estimated without selection bias.
+    """Return the coverage of the worst-covered subset of rows, without selection bias.
 
-    The clusters (or rows) are split into two halves. The worst segment is found on each half and
-    its coverage is measured on the other half, and the two results are pooled.
+    Subsets are defined by conditions on one or two columns, such as "age > 60". The clusters (or
+    rows) are split into two halves. The worst subset is found on each half and its coverage is
+    measured on the other half, and the two results are pooled.
     """
     is_first = (
         np.random.default_rng(0).permutation(misses.clusters.max() + 1)[misses.clusters] % 2 == 0
