@@ -80,7 +80,7 @@ def refuse_params(params: Params, owner: object) -> None:
 
 
 class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
-    """Base class that gives the built-in ensembles their scikit-learn interface.
+    """Base class that gives this package's ensembles their scikit-learn interface.
 
     A subclass implements `_fit`, `estimate` and `member_count`. It inherits the public methods
     `fit`, `predict`, `predict_quantiles` and `predict_members`.
@@ -160,10 +160,10 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         self._fit(sample)
 
     def _record_training_data(self, sample: Sample) -> None:
-        """Store the summaries of the training sample that calibration needs later.
+        """Store what calibration later needs to know about the training sample.
 
-        The summaries are hashes of the rows (to detect their reuse for calibration), the values
-        that y can take, and the robust range of y.
+        That is hashes of the rows (to detect their reuse for calibration), the values that y can
+        take, and the range of y after clipping outliers.
         """
         self._seen, self._targets = (
             SeenRows.from_sample(sample),
@@ -172,9 +172,10 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         self._span = robust_range(sample.y)
 
     def _record_columns(self, columns: Columns) -> None:
-        """Store the quantile levels and the columns of X, and clear the training summaries.
+        """Store the quantile levels and X's columns, and forget any earlier training rows.
 
-        The summaries stay None for a prefit model, whose training rows are unknown.
+        The hashes of the training rows, and the possible values and range of y, are reset to None.
+        They stay None for a prefit model, whose training rows are unknown.
         """
         self.quantiles_ = as_quantiles(self.quantiles)
         self._columns = columns
@@ -251,11 +252,11 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
         return self._predict_request(X, request, predict_params)
 
     def _predict_request(self, X: Table, request: Request, params: Params) -> Floats:
-        """Validate X and return the requested predictions as one array, computed in chunks.
+        """Validate X and return one kind of prediction as an array, computed in chunks of rows.
 
-        `request` must ask for one kind of estimate only. The result has shape (n_samples, 1) for
-        point predictions, (n_samples, n_quantiles) for baseline quantiles or standard errors, and
-        (n_samples, n_quantiles, n_members) for the members' quantiles.
+        `request` names the kind, and its quantile levels. The result has shape (n_samples, 1) for
+        point predictions, (n_samples, n_quantiles) for the whole ensemble's quantiles or their
+        standard errors, and (n_samples, n_quantiles, n_members) for each member's quantiles.
         """
         check_is_fitted(self)
         batch = self._columns.checked_batch(X, type(self).__name__, params)
@@ -286,7 +287,7 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
 
 @dataclass(frozen=True)
 class QuantileView(Stored, stored_as="QuantileView"):
-    """A regressor whose `predict` returns one baseline quantile of a fitted ensemble."""
+    """A regressor whose `predict` returns one uncalibrated quantile of a fitted ensemble."""
 
     ensemble: Any
     quantile: float

@@ -11,18 +11,18 @@ from mapie_uacqr.utils.aliases import Ints
 class ForwardingEnsemble(BaseEnsemble, Bagged):
     """A wrapper that delegates to a fitted inner ensemble, after transforming X or y.
 
-    The number of members, the traits, the thread count and the out-of-bag information are all those
+    The number of members, the capabilities, the thread count and the out-of-bag trees are all those
     of the inner ensemble. Subclasses override the two `_transform_*` methods.
     """
 
     _inner: Ensemble
 
     def _transform_batch(self, batch: Batch) -> Batch:
-        """Return the rows in the form that the inner ensemble expects: by default, unchanged."""
+        """Return the rows as the wrapped ensemble expects them: by default, unchanged."""
         return batch
 
     def _transform_placement(self, placement: Placement) -> Placement:
-        """Return the inner ensemble's leaf assignments, adapted to this wrapper's scale of y.
+        """Adapt the wrapped forest's leaves and predictions for some rows to a transformed y.
 
         By default, y is not transformed and `placement` is returned unchanged.
         """

@@ -24,18 +24,18 @@ class Traits(NamedTuple):
     #: by these instead of by the spread of the members.
     has_spread: bool = False
     #: Whether the scale used by UACQR-S can grow without bound far from the training rows, as a
-    #: standard error or the error model's epistemic uncertainty can.
+    #: standard error can, or an epistemic uncertainty estimated from the distance to those rows.
     has_unbounded_spread: bool = False
     #: Whether the ensemble can cheaply predict each row's whole quantile function, on any grid of
     #: levels (`Request.curve`).
     has_curve: bool = False
     #: Whether the members are bagged trees, so that the training rows have out-of-bag quantiles.
     has_bags: bool = False
-    #: Whether, by default, a regressor restricts this ensemble's predictions to the possible values
-    #: of y that it learned from the targets, such as non-negative or whole numbers.
+    #: Whether a conformal regressor by default restricts this ensemble's predictions to the kind of
+    #: values seen in the training y, such as non-negative or whole numbers.
     learns_range: bool = False
-    #: Whether the point predictions come from a model that the user trained, and so must not be
-    #: clipped to a learned range of y.
+    #: Whether the point predictions come from a model that the user trained, and so are reported
+    #: unchanged even outside bounds on y inferred from the data, such as non-negativity.
     keeps_points: bool = False
     #: The point masses of y. The ensemble moves nearby quantile estimates onto these values.
     point_masses: PointMasses = NO_POINT_MASSES
@@ -58,15 +58,16 @@ class Ensemble(MetaEstimator, ABC):
 
     @abstractmethod
     def estimate(self, batch: Batch, request: Request) -> Estimates:
-        """Return all requested estimates for one chunk of validated rows, computed in one pass.
+        """Return the point predictions and quantiles that `request` lists, for validated rows.
 
-        An implementation must raise an error rather than return NaN or infinity.
+        All are computed in one pass. An implementation must raise an error rather than return NaN
+        or infinity.
         """
 
     @property
     @abstractmethod
     def member_count(self) -> int:
-        """The number of ensemble members, or zero for a single model that has only a baseline."""
+        """The number of ensemble members, or zero for a single model without any."""
 
     @property
     def fitted_columns(self) -> Columns:
@@ -93,7 +94,10 @@ class Ensemble(MetaEstimator, ABC):
 
     @property
     def seen_targets(self) -> SeenTargets | None:
-        """A summary of the training y (limits, integrality, point masses), or None if unknown."""
+        """What is known of the values of y from training, or None if the targets are unknown.
+
+        That is its bounds, whether it is always a whole number, and its point masses.
+        """
         return self._targets
 
     @abstractmethod
@@ -102,16 +106,18 @@ class Ensemble(MetaEstimator, ABC):
 
     @property
     def unwrapped(self) -> Any:
-        """The object to show to the user: the wrapped model of an adapter, and otherwise `self`."""
+        """The object to show to the user: their own ensemble if this wraps one, or else `self`."""
         return self
 
     def chunks(self, batch: Batch, request: Request, n_jobs: int | None = None) -> Chunks:
-        """Return a division of the rows into chunks that bounds the memory used for `request`.
+        """Divide the rows into chunks that are small enough to predict within a memory budget.
 
-        The chunk size follows from an estimate of the number of floats needed per row.
+        The chunk size follows from the number of floats per row, estimated from the width of X, the
+        number of members, and the quantile levels listed in `request`.
         """
-        # Count the members even if none are requested: a baseline quantile or a point prediction
-        # may be computed from all members, one quantile level at a time.
+        # Budget memory for all ensemble members even if their quantiles are not asked for: the
+        # ensemble's own quantile or point prediction may be computed from theirs, one quantile
+        # level at a time.
         floats_per_row = (
             row_width(batch.X)
             + len(request.baseline + request.curve)

@@ -50,7 +50,8 @@ def _density_at_quantile(y: Floats, residuals: Floats, quantile: float, weights:
     z = stats.norm.ppf(quantile)
     normal_factor = 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1)
     level_bandwidth = (stats.norm.ppf(0.975) ** 2 * normal_factor / len(y)) ** (1 / 3)
-    # With few rows, quantile +/- level_bandwidth could otherwise leave the interval (0, 1).
+    # Limit the bandwidth, which is large with few rows, so that the quantile level plus or minus
+    # the bandwidth stays inside (0, 1).
     level_bandwidth = min(level_bandwidth, 0.99 * quantile, 0.99 * (1 - quantile))
     spread = min(y.std(), stats.iqr(residuals) / 1.34) or residuals.std()
     if spread == 0:
@@ -67,7 +68,8 @@ def _covariance_root(
 ) -> Floats:
     """Return the symmetric square root of the coefficients' sandwich covariance matrix.
 
-    The result has shape (n_coefficients, n_coefficients). The module docstring has the formula.
+    The coefficients are those of a linear quantile regression. The result has shape
+    (n_coefficients, n_coefficients).
     """
     residuals = y - design @ coefficients
     residuals[np.abs(residuals) < _ZERO_RESIDUAL_TOLERANCE] = 0

@@ -54,7 +54,7 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
 
     def _transform_batch(self, batch: Batch) -> Batch:
         pipeline, X = self.estimator_, batch.X
-        # `TableFeatures` can reuse the columns that input validation has already parsed.
+        # This package's table encoder can reuse the columns that input validation has parsed.
         if isinstance(pipeline[0], TableFeatures):
             pipeline, X = pipeline[1:], pipeline[0].transform_batch(batch)
         return Batch(transform(pipeline, X), batch.params)

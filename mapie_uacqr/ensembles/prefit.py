@@ -60,7 +60,8 @@ def _warn_if_out_of_order(ensemble: PerQuantileModels, X: Table, params: Params)
     for models in ensemble.estimators_:
         values = np.column_stack([predict_column(model, X, params) for model in models])[:, order]
         ends, middle = values[:, [0, -1]], values[:, 1:-1]
-        # Adjacent quantiles often cross in a correct list, so compare only with the outer two.
+        # Predictions at adjacent quantile levels often cross even if the models are in the right
+        # order, so compare each model only with the lowest and highest quantile's.
         crosses = (ends[:, :1] > ends[:, 1:]) | (middle < ends[:, :1]) | (middle > ends[:, 1:])
         if crosses.any(axis=1).mean() > 0.5:
             warn_user(

@@ -5,8 +5,8 @@
 - A forest gives a member for each tree (`QuantileForestEnsemble`).
 - A quantile regressor is fitted once per quantile level if no members are needed
   (`PerQuantileModels`). Otherwise it is refitted on bootstrap samples (`BootstrapEnsemble`), or,
-  for boosted trees and hyperparameter searches, given an error model (`BoosterEnsemble`).
-- Any other regressor supplies the point predictions of a `ResidualEnsemble`.
+  for boosted trees and hyperparameter searches, gets a forest on its residuals (`BoosterEnsemble`).
+- Any other regressor gives point predictions, with a forest on its residuals (`ResidualEnsemble`).
 """
 
 from collections.abc import Callable
@@ -87,15 +87,17 @@ def _per_quantile_ensemble(estimator: Any, needs: Needs) -> BaseEnsemble:
 
 
 def _needs_booster_ensemble(estimator: Any, needs: Needs) -> bool:
-    """Return whether a quantile regressor should get its members from a `BoosterEnsemble`.
+    """Return whether a quantile regressor's ensemble members should come from its residuals.
 
-    That is the case if members are needed and bootstrap refits are unsuitable: refits of boosted
-    trees measure epistemic uncertainty poorly, and refits of a hyperparameter search are slow.
+    `BoosterEnsemble` then uses the trees of a forest on the residuals as members. It is chosen if
+    members are needed and bootstrap refits are unsuitable: refits of boosted trees measure
+    epistemic uncertainty poorly, and refits of a hyperparameter search are slow.
     """
     kind = find_quantile_spec(estimator)
     if kind is None or needs.as_in_mapie or not is_quantile_model(estimator):
         return False
-    # By default, bootstrapping would run a search 60 times: 20 members at 3 quantile levels.
+    # Do not bootstrap a hyperparameter search: by default that would run it 60 times, for 20
+    # ensemble members at 3 quantile levels.
     can_bootstrap = kind.suits_bootstrap and not any(map(is_search, layers(estimator)))
     return not can_bootstrap and (needs.members or needs.out_of_bag)
 
@@ -125,14 +127,14 @@ _ENSEMBLE_CHOICES: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs
         lambda est, needs: is_quantile_model(est) or needs.quantile_param is not None,
         _per_quantile_ensemble,
     ),
-    # A network reaches this table only when it is used for point predictions.
+    # A neural network gets here only if it is used for point predictions, not for quantiles.
     (lambda est, _: is_network(final_step(est)), _residual_ensemble),
     (lambda est, _: is_regressor_like(final_step(est)), _residual_ensemble),
 ]
 
 
 def always_has_members(estimator: Any) -> bool:
-    """Return whether the estimator's ensemble has members whichever method it is fitted for.
+    """Return whether fitting the estimator gives ensemble members even for a method like CQR.
 
     This holds for forests, neural networks, and estimators that are already ensembles.
     """
@@ -234,7 +236,7 @@ class Recipe:
         return _configure(ensemble, self.needs, self.seed, n_jobs=self.n_jobs, verbose=self.verbose)
 
     def _wrap(self, estimator: Any, net_has_quantiles: bool) -> Any:
-        """Return the unfitted ensemble that suits an estimator, disregarding target transforms.
+        """Return the unfitted ensemble that suits an estimator, ignoring any transformation of y.
 
         `net_has_quantiles` says whether to treat a neural network as having an output per quantile,
         rather than as a model for point predictions.
@@ -262,8 +264,9 @@ class Recipe:
     def _build_unfitted(self, net_has_quantiles: bool) -> Any:
         """Validate and copy the estimator, and return the unfitted ensemble around the copy.
 
-        A target transform is moved outside the ensemble, so that intervals are built on the
-        transformed scale. It stays inside if a search tunes it or the model is frozen.
+        A transformation of y is moved from the estimator to around the whole ensemble, so that
+        intervals are built on the transformed scale. It stays in the estimator if a hyperparameter
+        search tunes it, or if the model is frozen against refitting.
         """
         if isinstance(final_step(self.estimator), list | tuple | np.ndarray):
             raise ValueError(

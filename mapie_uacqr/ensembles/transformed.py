@@ -94,7 +94,7 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
         self._columns = self._inner.fitted_columns
 
     def __getattr__(self, name: str) -> Any:
-        """Return a fitted attribute of the inner ensemble, which is on the transformed scale."""
+        """Return a fitted attribute of the wrapped ensemble, which models the transformed y."""
         is_fitted_attribute = name == "n_members" or (name.endswith("_") and name[0] != "_")
         if is_fitted_attribute and "ensemble_" in vars(self):
             return getattr(self.ensemble_, name)

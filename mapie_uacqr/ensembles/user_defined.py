@@ -32,7 +32,7 @@ _ASSUMED_MEMBER_COUNT = 512
 
 
 def follows_protocol(model: Any) -> bool:
-    """Return whether a model follows the ensemble protocol, by having `predict_quantiles`.
+    """Return whether a model counts as an ensemble, which it does by having `predict_quantiles`.
 
     Conformal regressors have that method too, but do not count as ensembles.
     """
@@ -119,10 +119,10 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
 
 
 class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
-    """An adapter for a user's subclass of a built-in ensemble, with overridden predictions.
+    """An adapter for a user's subclass of a built-in ensemble that overrides prediction methods.
 
-    Predictions go through the public methods, so that the overrides take effect. The summaries of
-    the training data and the out-of-bag information come from the built-in base class.
+    Predictions go through the public methods, so that the overrides take effect. The hashes of the
+    training rows, the possible values of y and the out-of-bag trees come from the built-in class.
     """
 
     estimator: BaseEnsemble
@@ -159,7 +159,7 @@ class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
 
 
 def _overrides_protocol(ensemble: BaseEnsemble) -> bool:
-    """Return whether a class from outside this package defines one of the prediction methods."""
+    """Return whether the ensemble is a user's subclass that overrides a prediction method."""
     package = __name__.partition(".")[0]
     return any(
         cls.__module__.partition(".")[0] != package
@@ -171,8 +171,9 @@ def _overrides_protocol(ensemble: BaseEnsemble) -> bool:
 def as_ensemble(model: Any, fitted_on: Sample | None = None) -> Ensemble:
     """Return a fitted ensemble as an `Ensemble`, wrapped in an adapter if the user wrote it.
 
-    A built-in ensemble is returned unchanged. `fitted_on` is the training sample, if it is known,
-    and supplies the columns and the summaries of the training data that a user's object lacks.
+    A built-in ensemble is returned unchanged. `fitted_on` is the training sample, if it is known.
+    It supplies what a user's object does not record: the columns of X, hashes of the training rows,
+    and the values that y can take.
     """
     if isinstance(model, BaseEnsemble):
         return UserSubclass(model) if _overrides_protocol(model) else model

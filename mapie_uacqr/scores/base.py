@@ -24,7 +24,7 @@ class IntervalScore(StoredEstimator, BaseRegressionScore):
 
     @abstractmethod
     def to_method(self) -> Method:
-        """Validate the score's current settings, and return the `Method` that they describe."""
+        """Validate the settings, and return the internal object that runs this conformal method."""
 
     def get_conformity_scores(self, y: Floats, y_pred: Floats, **kwargs: Any) -> Floats:
         """Return the calibration rows' conformity scores. MAPIE passes their features as `X`.

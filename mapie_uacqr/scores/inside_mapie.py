@@ -34,7 +34,7 @@ _REMEDY = (
 
 
 class CalibrationRows(Stored, stored_as="CalibrationRows"):
-    """The calibration rows, with a cached calibration at the most recently requested levels."""
+    """The calibration rows, and a cached calibration for the last confidence levels asked for."""
 
     def __init__(self, name: str, method: Method, ensemble: Any, X: Table, y: Floats) -> None:
         self.name, self.method, self.ensemble, self.X, self.y = (
@@ -97,8 +97,9 @@ def score_rows(
 ) -> Floats:
     """Return the conformity scores for MAPIE to store, with the calibration rows attached.
 
-    `name` is the score's class name, for messages. Raise an error unless MAPIE's point predictions
-    `y_pred` are those of `ensemble`, since MAPIE would then be using another model.
+    The rows allow recalibration at whichever confidence level MAPIE asks for later. `name` is the
+    score's class name, for messages. Raise an error unless MAPIE's point predictions `y_pred` are
+    those of `ensemble`, since MAPIE would then be using another model.
     """
     if ensemble is None or X is None:
         raise ValueError(f"Inside MAPIE, the score needs X and {name}(ensemble=...). {_REMEDY}")
@@ -127,7 +128,7 @@ def predict_set(
     allow_infinite_bounds: bool = False,
     **predict_params: Any,
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the point predictions, and the lower and upper bounds of shape (n_rows, n_levels).
+    """Return the point predictions, and lower and upper bounds with a column for each alpha.
 
     `name` is the score's class name, for messages. The other arguments are those that MAPIE passes
     to a score. Raise an error for MAPIE settings under which the coverage guarantee would fail.

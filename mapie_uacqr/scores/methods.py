@@ -81,11 +81,12 @@ class CQRmScore(IntervalScore, stored_as="CQRmScore"):
 
 
 class DCPScore(IntervalScore, stored_as="DCPScore"):
-    """DCP: calibrate which pair of quantiles to report.
+    """DCP (distributional conformal prediction): calibrate which pair of quantiles to report.
 
-    Index t = 1 is the innermost pair of the grid, and each whole step moves one pair
-    outwards. Past the outermost pair, each end moves on by the standard deviation of
-    its half of the grid's estimates.
+    The nested intervals have a parameter t, which calibration chooses. At t = 1 the interval is the
+    innermost pair of quantiles in `grid`, and each unit of t moves one pair outwards. Past the
+    outermost pair, each unit moves an end by the standard deviation of the row's estimates of the
+    lower quantiles (for the lower end) or of the upper quantiles (for the upper end).
 
     Parameters
     ----------
@@ -115,7 +116,7 @@ class DCPScore(IntervalScore, stored_as="DCPScore"):
 
 
 class UACQRSScore(IntervalScore, stored_as="UACQRSScore"):
-    """UACQR-S: move each end in proportion to the members' disagreement about it.
+    """UACQR-S: move each interval end in proportion to the ensemble members' spread at that end.
 
     Parameters
     ----------
@@ -176,7 +177,7 @@ class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
 
 
 def as_method(method: Any) -> Method:
-    """Return the validated `Method` for a method's name, a score instance or a score class."""
+    """Return the object that runs a conformal method, given its name, score class or score."""
     if isinstance(method, str) and (name := method.lower().replace("_", "-")) in METHODS:
         return METHODS[name]()
     if isinstance(method, type) and issubclass(method, IntervalScore):

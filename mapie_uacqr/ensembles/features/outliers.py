@@ -14,7 +14,8 @@ from mapie_uacqr.data.target.scale import clip_isolated_outliers
 from mapie_uacqr.utils.aliases import Bools, Floats, Table
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The significance level of the test that outlying rows are concentrated in a column of X. A
+#: The significance level of the test that the rows with an outlying y are concentrated in a column
+#: of X. If they are, they count as a real subpopulation, and otherwise their y is clipped. A
 #: smaller level clips more real subpopulations, and a larger one keeps more data errors.
 _SIGNIFICANCE_LEVEL = 0.01
 
@@ -38,7 +39,8 @@ def _are_concentrated(X: Table, is_outlier: Bools) -> bool:
 def clip_unexplained_outliers(X: Table, values: Floats) -> Floats:
     """Return `values` with extreme outliers clipped, unless a column of X explains them.
 
-    `values` are targets or residuals. The low and the high outliers are tested separately, and are
+    `values` are targets or residuals. A column explains the outliers if their rows are
+    significantly concentrated in it. The low and the high outliers are tested separately, and are
     clipped to the nearest value that is not an outlier.
     """
     clipped = clip_isolated_outliers(values)
@@ -49,7 +51,10 @@ def clip_unexplained_outliers(X: Table, values: Floats) -> Floats:
 
 
 def clip_target_outliers(sample: Sample) -> Sample:
-    """Return the sample with the unexplained outliers of y clipped, and warn if there are any."""
+    """Return the sample with extreme outliers of y clipped, and warn if any are.
+
+    Outliers whose rows are concentrated in some column of X are kept, as a real subpopulation.
+    """
     y = clip_unexplained_outliers(sample.X, sample.y)
     if len(changed := np.flatnonzero(y != sample.y)):
         warn_user(

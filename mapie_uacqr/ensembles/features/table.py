@@ -26,19 +26,21 @@ from mapie_uacqr.storage.format import Stored, StoredEstimator
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.jobs import Chunks, map_chunks
 
-#: Up to this many of a column's most frequent categories also get a 0/1 indicator column. More make
-#: the matrix wide and the fits slow, and fewer make interactions with a category harder to learn.
+#: Besides being target-encoded, up to this many of a column's most frequent categories get a 0/1
+#: indicator column. More make the matrix wide and the fits slow, and fewer make interactions with a
+#: category harder to learn.
 _MAX_INDICATORS = 16
 #: A category gets an indicator column only if it occurs in at least this many rows, or clusters if
 #: there are clusters. A lower limit lets models overfit rare categories, and a higher one leaves
 #: common categories with only their target encoding.
 _MIN_INDICATOR_COUNT = 20
-#: The factor on a category's effect, which is in standard deviations of y, that gives it a spread
-#: like that of a standardized numeric feature. If the factor is too small, ridge and distance-based
-#: models ignore the categories, and if it is too large the categories dominate distances.
+#: A category is encoded by its estimated effect on y, in standard deviations of y, times this
+#: factor, which gives it a spread like that of a standardized numeric feature. If the factor is too
+#: small, ridge and distance-based models ignore the categories, and if it is too large the
+#: categories dominate distances.
 _EFFECT_WEIGHT = 3
-#: The number of backfitting iterations. Too few leave the effects of correlated columns
-#: unconverged, and more cost time.
+#: The number of backfitting iterations in estimating each category's effect on y. Too few leave the
+#: effects of correlated columns unconverged, and more cost time.
 _BACKFITTING_ITERATIONS = 8
 
 
@@ -156,8 +158,8 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         out. That suits an unpenalized linear model.
     """
 
-    #: Whether new rows, like training rows, get category effects that were estimated without one
-    #: fold. Otherwise they get the effects estimated from all training rows.
+    #: Whether the categories of new rows are target-encoded with one fold of the training rows left
+    #: out, as those of training rows are. Otherwise the encoding uses all training rows.
     by_fold_ = False
 
     def __init__(self, complete: bool = True, strict: bool = True, indicators: bool = True) -> None:
@@ -166,18 +168,18 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         self.indicators = indicators
 
     def fit(self, X: Table, y: Floats) -> "TableFeatures":
-        """Learn the column types, the imputation and the category effects. Return self."""
+        """Learn the column types, the imputation and each category's effect on y. Return self."""
         return self.fit_sample(Sample(X, y))
 
     def fit_transform(self, X: Table, y: Floats) -> Floats:
-        """Fit, and return the training rows' features, with out-of-fold category effects."""
+        """Fit, and return X as a numeric matrix, with its categories target-encoded out-of-fold."""
         return self.fit(X, y).transform_training(X, np.arange(len(y)))
 
     def fit_sample(self, sample: Sample, folds: Ints | None = None) -> "TableFeatures":
         """Fit to a sample that may have weights and clusters, and return self.
 
-        `folds` gives each row's fold for the out-of-fold category effects. By default, up to five
-        folds of whole clusters are drawn.
+        `folds` gives each row's fold: a training row's categories are target-encoded from the other
+        folds. By default, up to five folds of whole clusters are drawn.
         """
         X = sample.X
         if self.strict and (len(X.shape) != 2 or X.shape[1] == 0):
@@ -189,8 +191,9 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         content = self.reader_.read(X, self.reader_.parse_and_warn(X))
         numbers, categories = content.numbers, content.category_codes
         self.imputation_ = Imputation.fit(numbers) if self.complete or categories else None
-        #: For each categorical column, an array of shape (n_folds + 1, n_categories + 1, 2) with
-        #: each category's effect and the variance of an unknown effect. See `_fit_effects`.
+        #: For each categorical column, an array of shape (n_folds + 1, n_categories + 1, 2). It
+        #: holds each category's effect on y, estimated without each fold and then from all rows,
+        #: and a variance that is zero unless the category is absent from the rows used.
         self.effects_: list[Floats] = []
         #: For each categorical column, the codes of the categories that have an indicator column.
         self.indicator_codes_: list[Ints] = []
@@ -209,7 +212,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
     def _fit_effects(
         self, numbers: Sample, categories: list[Ints], folds: Ints, splitter: Splitter
     ) -> None:
-        """Estimate the category effects, and choose the categories that get indicator columns.
+        """Estimate each category's effect on y, and choose the categories that get a 0/1 column.
 
         `effects_[column][fold, code]` holds two numbers estimated without that fold: the category's
         effect, and a variance. The variance is zero if the category occurs in the other folds, and
@@ -240,13 +243,17 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
             ]
             common = np.flatnonzero((counts >= _MIN_INDICATOR_COUNT) & self.indicators)
             self.indicator_codes_.append(common)
-            # A category with an indicator gets the same effect in all folds. Otherwise a model
-            # could combine the indicator with the out-of-fold effect to recover the fold's own mean
-            # of y.
+            # A category that has a 0/1 indicator column gets the same target encoding in all folds.
+            # Otherwise a model could combine the indicator with the out-of-fold encoding to recover
+            # the fold's own mean of y.
             by_fold[:, common] = by_fold[-1, common]
 
     def _assemble(self, content: TableValues, rows: Ints | None) -> Floats:
-        """Return the feature matrix. `rows` are positions in the training set, or None if new."""
+        """Return the numeric matrix for a table's parsed numbers and category codes.
+
+        For training rows, `rows` gives their positions in the training set, so that their
+        categories are target-encoded out-of-fold. For new rows it is None.
+        """
         numbers, categories = content.numbers, content.category_codes
         parts = [
             self.imputation_.transform(numbers) if self.complete and self.imputation_ else numbers
@@ -255,8 +262,9 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         if categories and self.folds_ is not None and rows is not None:
             fold = self.folds_[rows]
         elif categories and self.by_fold_:
-            # Any fold is valid for a new row. Deriving it from the row's own codes keeps the result
-            # independent of the other rows in the batch.
+            # A new row is in no training fold, so it may use the target encoding that leaves out
+            # any one of them. Picking that fold from the row's own category codes keeps the result
+            # independent of the other rows being predicted.
             fold = np.sum(categories, axis=0) % (len(self.effects_[0]) - 1)
         unseen_variance = np.zeros(len(numbers))
         for codes, table, common in zip(
@@ -272,7 +280,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
 
     @property
     def n_numbers(self) -> int:
-        """The number of numeric features, which precede all indicators and category effects."""
+        """The number of leading output columns that hold numeric features, without indicators."""
         return 0 if self.imputation_ is None else len(self.imputation_.medians)
 
     def category_codes(self, batch: Batch) -> list[Ints]:
@@ -293,7 +301,7 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         return self.transform_batch(Batch(as_table(X)))
 
     def transform_training(self, X: Table, rows: Ints) -> Floats:
-        """Return the feature matrix of training rows, with out-of-fold category effects.
+        """Return training rows as a numeric matrix, with categories target-encoded out-of-fold.
 
         Row i of `X` is the row at position `rows[i]` of the training set.
         """
@@ -305,10 +313,10 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         return map_chunks(encode, Chunks(len(rows), width), out=np.empty((len(rows), width)))
 
     def transform_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
-        """Return the feature matrix of a batch: shape (n_rows, n_features).
+        """Return the rows of `batch` as a numeric matrix: shape (n_rows, n_features).
 
-        If the batch holds training rows, `training_rows` gives their positions in the training set,
-        and they get out-of-fold category effects.
+        If they are training rows, `training_rows` gives their positions in the training set, and
+        their categories are target-encoded out-of-fold.
         """
         return self._assemble(self.reader_.read(batch.X, batch.parsed), training_rows)
 

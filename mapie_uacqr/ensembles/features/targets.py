@@ -47,7 +47,7 @@ def robust_scaling(y: Floats) -> Scaling:
 
 
 def scaling_for_trees(y: Floats) -> Scaling:
-    """Return the identity, or a standardization if y's offset or unit is too extreme for trees.
+    """Return the identity, or a standardization if y's location or scale is extreme.
 
     Tree libraries lose precision when the mean of y is huge relative to its standard deviation, or
     when the standard deviation is tiny or huge.
@@ -80,11 +80,13 @@ class Warp(Stored, stored_as="Warp"):
     itself if `margin` is None. The transformed values do not depend on the units of y.
     """
 
-    #: The end of y's short tail, or the mean of y if there is no logarithm.
+    #: The value subtracted from y first. Before a logarithm it is the minimum of a right-skewed y
+    #: or the maximum of a left-skewed y. Without a logarithm it is the mean.
     origin: float
-    #: The standard deviation of y, negated if the logarithm is to shorten the lower tail.
+    #: The divisor of y - origin: the standard deviation of y, negated if a logarithm is to be taken
+    #: of a left-skewed y.
     step: float
-    #: The shift inside the logarithm, in standard deviations of y. None means no logarithm.
+    #: The shift c in log((y - origin) / step + c). None means that no logarithm is taken.
     margin: float | None = None
     centre: float = 0.0
     spread: float = 1.0
@@ -99,7 +101,7 @@ class Warp(Stored, stored_as="Warp"):
 
     @classmethod
     def least_skewed(cls, y: Floats) -> "Warp":
-        """Return the shifted logarithm whose shift, among `_MARGINS`, leaves y least skewed."""
+        """Return the shifted logarithm, from a fixed grid of shifts, that leaves y least skewed."""
         if not np.ptp(y):
             return cls.linear(y)
         origin, step = (
@@ -111,7 +113,10 @@ class Warp(Stored, stored_as="Warp"):
         return cls(origin, step, margin, logs.mean(), logs.std(), ceiling)
 
     def forward(self, y: Floats) -> Floats:
-        """Return the transformed training targets. Other values may be outside the log's domain."""
+        """Return y standardized, after a shifted logarithm if this transformation has one.
+
+        Meant for the training targets: other values may be outside the logarithm's domain.
+        """
         z = round_standardized((y - self.origin) / (self.step or 1.0))
         return z if self.margin is None else (np.log(z + self.margin) - self.centre) / self.spread
 

@@ -31,17 +31,19 @@ MAX_SAMPLES = 20_000
 #: A forest draws its subsamples from at most this many times `max_samples` rows. A smaller factor
 #: makes the trees more alike, and a larger one spends time on rows that few trees use.
 _SUBSAMPLES_PER_FOREST = 10
-#: The fraction of rows, those with the largest absolute residuals, that subsamples favour. If it is
-#: too small, rare noisy regions are missed. If it is too large, these rows crowd out the others.
+#: On a large table each tree is grown on a subsample. This fraction of the rows, those with the
+#: largest absolute residuals, is sampled with a higher probability. If it is too small, rare noisy
+#: regions are missed. If it is too large, these rows crowd out the others.
 _LARGE_ERROR_FRACTION = 0.03
-#: A subsampled forest rounds y to this many of the lowest values, as many of the highest, and as
-#: many evenly spaced order statistics. Fewer make the quantiles coarse. Three times this number
-#: must stay below 2^16, for a rank to fit in two bytes.
+#: On a large table, the y stored in a forest's leaves is rounded to a grid: this many of the lowest
+#: values, as many of the highest, and as many evenly spaced order statistics. Fewer make the
+#: quantiles coarse. Three times this number must stay below 2^16, for a position in the grid to fit
+#: in two bytes.
 _GRID_SIZE = 4096
 
 
 def max_forest_rows(max_samples: int | None) -> float:
-    """Return the maximum number of rows to fit a forest on, given the subsample size per tree."""
+    """Return the most rows to fit a forest on, if each tree subsamples `max_samples` of them."""
     return math.inf if max_samples is None else _SUBSAMPLES_PER_FOREST * max_samples
 
 
@@ -125,7 +127,7 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
             weights = counts[rows] * (1.0 if sample.weights is None else sample.weights[rows])
             with sklearn.config_context(skip_parameter_validation=position > 0, assume_finite=True):
                 tree.fit(X.take(rows, axis=0), sample.y[rows], weights, check_input=False)
-            # Replace the shared generator by its seed, which is far smaller in a pickle.
+            # The tree holds a reused random generator. Store its seed, which pickles far smaller.
             tree.random_state = self.seeds_[position]
             return tree
 
@@ -137,11 +139,11 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
 
     @property
     def is_subsampled(self) -> bool:
-        """Whether the rows exceed `max_samples`, so that each tree gets a subsample of its bag."""
+        """Whether the rows exceed `max_samples`, so each tree subsamples its bootstrap sample."""
         return self.max_samples is not None and self.splitter_.n_rows > self.max_samples
 
     def _bag(self, position: int) -> Ints:
-        """Return the rows in the bag of tree `position`, with repeats, before subsampling."""
+        """Return the rows in tree number `position`'s full bootstrap sample, with repeats."""
         if not self.bootstrap:
             return np.arange(self.splitter_.n_rows)
         return self.splitter_.bag(self.seeds_[position])
@@ -149,9 +151,9 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
     def counts(self, position: int) -> Ints:
         """Return each training row's integer weight in tree number `position`: shape (n_rows,).
 
-        The weight is the row's bootstrap count. With subsampling, it is zero for rows that are left
-        out, and is multiplied by a factor inversely proportional to the sampling probability for
-        the others. Sample weights are not included.
+        The weight is the row's bootstrap count. On a large table each tree uses only a subsample:
+        rows left out of it get zero, and the others' counts are multiplied by a factor inversely
+        proportional to their sampling probability. Sample weights are not included.
         """
         n_rows = self.splitter_.n_rows
         counts = np.bincount(self._bag(position), minlength=n_rows)
@@ -167,7 +169,7 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
 
     @property
     def estimators_samples_(self) -> list[Ints]:
-        """The row positions in each tree's bag, with repeats, before any subsampling."""
+        """The row positions in each tree's full bootstrap sample, with repeats."""
         return [self._bag(position) for position in range(self.n_estimators)]
 
     def unseen(self) -> Bools:

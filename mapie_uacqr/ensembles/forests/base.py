@@ -22,7 +22,7 @@ class Bagged(Ensemble):
 
     @abstractmethod
     def place(self, batch: Batch, *, with_point: bool) -> Placement:
-        """Return each new row's leaf in every tree, with what turns leaves into quantile estimates.
+        """Return each new row's leaf in every tree, and all else needed to estimate its quantiles.
 
         The point predictions may be left out unless `with_point` is True.
         """
@@ -31,28 +31,29 @@ class Bagged(Ensemble):
     def place_training(self, batch: Batch, rows: Ints) -> Placement:
         """Return the leaves of training rows in every tree, for out-of-bag estimates.
 
-        `batch` holds the rows at positions `rows` of the training set. Cross-fitted point
-        predictions and category effects come from the fit without each row's fold.
+        `batch` holds the rows at positions `rows` of the training set. Where the ensemble
+        cross-fits its point predictions or its target encoding of categories, each row gets those
+        fitted without its fold.
         """
 
     @abstractmethod
     def use_out_of_fold_effects(self) -> None:
-        """From now on, encode the categories of new rows by effects estimated without one fold.
+        """From now on, target-encode new rows' categories with one training fold left out.
 
-        Out-of-bag calibration scores training rows, which have such out-of-fold effects. New rows
-        must be encoded in the same way for their scores to be comparable.
+        Out-of-bag calibration scores training rows, whose categories are target-encoded
+        out-of-fold. New rows must be encoded in the same way for their scores to be comparable.
         """
 
     @abstractmethod
     def bags(self, n_rows: int) -> Bags:
-        """Return the out-of-bag trees and the fold of each of the `n_rows` training rows.
+        """Return each training row's out-of-bag trees, and the cross-fitting fold that holds it.
 
-        A forest that was fitted on a subset of the rows reports only that subset.
+        A forest that was fitted on a subset of the `n_rows` training rows reports only that subset.
         """
 
 
 def as_bagged(ensemble: Ensemble) -> Bagged:
-    """Return `ensemble` typed as `Bagged`. The caller must have checked that it has bags."""
+    """Return `ensemble` unchanged, typed as `Bagged`. Its members must be bagged trees."""
     assert isinstance(ensemble, Bagged)
     return ensemble
 
@@ -85,7 +86,7 @@ class TreeEnsemble(BaseEnsemble, Bagged):
     def _training_folds(self, n_rows: int) -> Ints:
         """Return each training row's cross-fitting fold, or all zeros without cross-fitting.
 
-        The fold is the column of `Placement.offsets` whose point model was fitted without that row.
+        A row's out-of-bag estimates use the point prediction of the model fitted without its fold.
         """
         return np.zeros(n_rows, dtype=np.intp)
 

@@ -49,7 +49,7 @@ def default_forest() -> RandomForestRegressor:
 
 
 def _safe_scaling(forest: Any, y: Floats) -> Scaling:
-    """Return the standardization of y from `scaling_for_trees`, as far as the forest permits.
+    """Return a standardization of y if its location or scale is extreme and the forest allows it.
 
     The Poisson criterion needs y unchanged. `ccp_alpha` and `min_impurity_decrease` depend on the
     unit of y, so with either of them y is only centred.
@@ -174,7 +174,7 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         return self
 
     def _rebuilt_table(self, X: Table, y: Floats, weights: Floats | None) -> LeafTable:
-        """Return the leaf table of a prefit forest, rebuilt from its training rows."""
+        """Return the targets in each leaf of a prefit forest, recovered from its training rows."""
         steps = " and ".join(_cross_fitting_steps(self.estimator_))
         if steps:
             warn_user(
@@ -219,7 +219,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             self._columns = self._columns.with_reader(self._features.reader_)
         sample = fit_transformers(self.estimator_, sample)
         if self.estimator is None:
-            # The last bits of y depend on its units and break ties between splits, so round them.
+            # The last bits of standardized y depend on its original units, and would break ties
+            # between a tree's splits. Round them away.
             scaling = robust_scaling(sample.y)
             target = round_standardized(scaling.forward(sample.y))
         else:

@@ -42,7 +42,7 @@ def _only_grows_trees(forest: Any) -> bool:
 
 
 def supports_cluster_bootstrap(forest: Any) -> bool:
-    """Return whether a cluster bootstrap, given as sample weights, can replace the forest's."""
+    """Return whether the forest's bootstrap of rows can be replaced by one of whole clusters."""
     return _only_grows_trees(forest) and forest.bootstrap and forest.max_samples is None
 
 

@@ -47,8 +47,8 @@ class TreeTargets(NamedTuple):
     def from_rows(cls, n_nodes: int, nodes: Ints, ranks: Ints, weights: Any) -> "TreeTargets":
         """Group a tree's in-bag rows by leaf and target, summing the weights of tied targets.
 
-        `nodes`, `ranks` and `weights` give each row's leaf node, the rank of its target, and its
-        weight. `weights=None` counts each row once.
+        `nodes`, `ranks` and `weights` give each row's leaf, the position of its y among the
+        forest's sorted distinct targets, and its weight. `weights=None` counts each row once.
         """
         stride = int(ranks.max()) + 1
         keys, entry = np.unique(nodes.astype(np.int64) * stride + ranks, return_inverse=True)
@@ -61,10 +61,10 @@ class TreeTargets(NamedTuple):
         )
 
     def fixed_point_masses(self) -> Ints:
-        """Return the targets' probabilities as integers that sum to `LEAF_MASS` in each leaf.
+        """Return each target's probability within its leaf, as an integer multiple of 2^-32.
 
-        The cumulative probabilities are rounded up to this fixed-point grid. Later sums are then
-        exact, and do not depend on the order of summation.
+        The cumulative probabilities are rounded up to such multiples, and each leaf's integers sum
+        to 2^32 (`LEAF_MASS`). Later sums are then exact, whatever the order of summation.
         """
         sizes = self.sizes[self.sizes > 0].astype(np.intp)
         ends = np.cumsum(sizes)
@@ -93,9 +93,9 @@ class LeafTable(Named, stored_as="LeafTargets"):
     def __init__(
         self, values: Floats, trees: Sequence[TreeTargets], n_draws: int = 256, n_trees: int = 64
     ) -> None:
-        #: `curve` approximates a row's pooled distribution by about `n_draws` targets from the
-        #: first `n_trees` trees. Smaller values make the approximation coarser, and larger ones
-        #: slower.
+        #: For quick approximate quantiles (`curve`), the targets in a row's leaves are represented
+        #: by about `n_draws` of them, from the first `n_trees` trees. Smaller values make the
+        #: approximation coarser, and larger ones slower.
         self._n_draws, self._n_trees = n_draws, n_trees
         #: The distinct training targets, in ascending order.
         self.values = values
@@ -146,11 +146,11 @@ class LeafTable(Named, stored_as="LeafTargets"):
 
     @cached_property
     def _stratified_ranks(self) -> Ints:
-        """A stratified sample of target ranks from each leaf: shape (n_leaves, draws_per_leaf).
+        """A stratified sample of each leaf's targets: shape (n_leaves, draws_per_leaf).
 
-        Only the first `_n_trees` trees are sampled. A leaf's draws are its quantiles at evenly
-        spaced levels. The levels are offset from tree to tree, so that together they cover (0, 1)
-        evenly.
+        Targets are given as positions among the forest's sorted distinct targets, and only the
+        first `_n_trees` trees are sampled. A leaf's draws are its quantiles at evenly spaced
+        levels, which are shifted from tree to tree so that together they cover (0, 1) evenly.
         """
         trees = self.trees[: self._n_trees]
         per_leaf = math.ceil(self._n_draws / len(trees))
@@ -161,11 +161,11 @@ class LeafTable(Named, stored_as="LeafTargets"):
     def curve(
         self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None
     ) -> Floats:
-        """Return approximate pooled quantiles for each row: shape (n_rows, n_quantiles).
+        """Return approximate quantiles of the whole forest: shape (n_rows, n_quantiles).
 
-        They are the quantiles of a stratified sample from the row's leaves, so the cost does not
-        depend on the size of the leaves. With a mask `present` of the trees to use for each row,
-        the exact result of `pooled` is returned instead.
+        They are the quantiles of a stratified sample of the targets in each row's leaves, so the
+        cost does not depend on the size of the leaves. With a mask `present` of the trees to use
+        for each row, the exact quantiles of those trees' pooled leaves are returned instead.
         """
         if present is not None:
             return self.pooled(leaves, quantiles, present)
@@ -178,20 +178,21 @@ class LeafTable(Named, stored_as="LeafTargets"):
     def pooled(
         self, leaves: Ints, quantiles: Sequence[float], present: Bools | None = None
     ) -> Floats:
-        """Return the quantiles of each row's mixture of leaves: shape (n_rows, n_quantiles).
+        """Return the quantiles of the targets in each row's leaves: shape (n_rows, n_quantiles).
 
-        Every tree has the same weight. `leaves` and the optional mask `present`, which selects the
-        trees to use for each row, have shape (n_rows, n_trees).
+        The leaves' empirical distributions are mixed with equal weight for every tree. `leaves` and
+        the optional mask `present`, which selects the trees to use for each row, have shape
+        (n_rows, n_trees).
         """
         return self.values[pooled_ranks(self._entries, self._index, leaves, quantiles, present)]
 
     def pooled_by_subset(
         self, leaves: Ints, quantiles: Sequence[float], subsets: Floats, sizes: Ints
     ) -> Floats:
-        """Return one row's pooled quantiles for many subsets of trees: (n_subsets, n_quantiles).
+        """Return one row's quantiles from each of many sub-forests: (n_subsets, n_quantiles).
 
         `leaves` holds the row's leaf in each tree. `subsets` is a 0/1 matrix of shape (n_subsets,
-        n_trees), and `sizes` holds the number of trees in each subset.
+        n_trees) that marks each sub-forest's trees, and `sizes` holds their number.
         """
         ranks, mass = self._entries.cumulative(leaves)
         found = [_first_reaching(mass, subsets, needed_mass(q, sizes)) for q in quantiles]
@@ -199,11 +200,11 @@ class LeafTable(Named, stored_as="LeafTargets"):
 
 
 def _first_reaching(mass: Floats, subsets: Floats, needed: Ints) -> Ints:
-    """Return, for each subset of trees, the first row of `mass` whose sum reaches `needed`.
+    """Return, for each subset of trees, the first position where their summed CDFs reach `needed`.
 
-    `mass` has shape (n_ranks, n_trees), with each tree's cumulative mass in a column, and the sum
-    runs over the subset's columns. Each step of the search splits the rows into up to 32 ranges,
-    and evaluates all subsets in one matrix product.
+    Each column of `mass` is the CDF of one tree's leaf, scaled to integers, at ascending values of
+    y. `subsets` is a 0/1 matrix of shape (n_subsets, n_trees). Each step of the search splits the
+    positions into up to 32 ranges, and evaluates all subsets in one matrix product.
     """
     step = -(-len(mass) // 32)
     n_below = np.count_nonzero(mass[step - 1 :: step] @ subsets.T < needed, axis=0)

@@ -22,10 +22,10 @@ _MAX_UNSCORED_FRACTION = 0.03
 
 @dataclass(frozen=True)
 class OutOfBag(Stored, stored_as="OutOfBag"):
-    """The out-of-bag trees of each training row of a bagged ensemble.
+    """For each training row of a forest, the trees that were fitted without that row.
 
-    Out-of-bag baseline quantiles are always computed from the `LeafTable`, even for a
-    quantile-forest model, whose baseline otherwise comes from its own `predict`.
+    Out-of-bag quantiles are always computed here from the targets in the leaves, even for a model
+    from the quantile-forest package, whose own `predict` is used otherwise.
     """
 
     #: The positions of the training rows that have at least one out-of-bag tree. Rows are missing
@@ -33,7 +33,8 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
     rows: Ints
     #: Whether each of `rows` is out-of-bag for each tree: shape (n_trees, len(rows)).
     unseen: Bools
-    #: The cross-fitting fold of each of `rows`, or all zeros without cross-fitting.
+    #: For each of `rows`, the fold in which the cross-fitted point models held it out. All zeros if
+    #: the ensemble has no such models.
     folds: Ints
 
     @classmethod
@@ -59,16 +60,17 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
         )
 
     def select_rows(self, positions: Ints) -> "OutOfBag":
-        """Return a copy restricted to the training rows `self.rows[positions]`."""
+        """Return a copy that keeps only some of its training rows, `self.rows[positions]`."""
         unseen = np.ascontiguousarray(self.unseen[:, positions])
         return OutOfBag(self.rows[positions], unseen, self.folds[positions])
 
     def estimate_training_rows(
         self, ensemble: Ensemble, training: Batch, part: slice, request: Request
     ) -> Estimates:
-        """Return estimates for the training rows `self.rows[part]`, each from its out-of-bag trees.
+        """Return quantile estimates for some training rows, each from its out-of-bag trees.
 
-        `training` holds all the training rows.
+        `training` holds all the training rows, and those at `self.rows[part]` are predicted.
+        `request` says which estimates to compute, and at which quantile levels.
         """
         rows = self.rows[part]
         placement = as_bagged(ensemble).place_training(training.take(rows), rows)
@@ -76,8 +78,9 @@ class OutOfBag(Stored, stored_as="OutOfBag"):
         return placement.estimates(request, present).checked(ensemble.unwrapped)
 
     def estimate_new_rows(self, placement: Placement, request: Request) -> Iterator[Estimates]:
-        """Yield, for each new row, one estimate per training row, from that row's out-of-bag trees.
+        """Yield, for each new row, its quantile estimates with each training row left out in turn.
 
-        These are the leave-one-out estimates that jackknife+-after-bootstrap needs.
+        Estimate i uses only the trees fitted without training row i, as jackknife+-after-bootstrap
+        needs. `placement` holds the new rows' leaves, and `request` names the estimates to compute.
         """
         return placement.by_training_row(Bags(self.unseen, self.folds), request)

@@ -1,13 +1,16 @@
 """Compute quantile estimates, pooled or tree by tree, from the leaves that rows fall into.
 
-For a plain quantile regression forest, the estimate is a quantile of the targets in the leaves. The
-error model, whose leaves hold scaled residuals, supplies further terms, each of them optional::
+For a plain quantile regression forest, the estimate is a quantile of the targets in the leaves. If
+the leaves hold the scaled residuals of a prediction model, there are further, optional terms::
 
     estimate(q) = offset + scale * (leaf quantile(q) + marginal_term(q))
                   + weight * second forest's leaf quantile(q) + own_term(q) + z(q) * widening
 
-Here z(q) is the standard normal quantile. This module only adds the terms up. Their coefficients
-are derived from the mixture weights in `error_model/mixture.py`.
+The offset is the weighted point prediction, and the second forest is a quantile forest on y. The
+marginal term comes from the quantile of all residuals, and the own term from the prediction model's
+own quantile. z(q) is the standard normal quantile, and the widening is the increase in the error's
+standard deviation due to epistemic uncertainty. This module only adds the terms up. Their weights
+come from `error_model/mixture.py`.
 """
 
 import math
@@ -32,7 +35,8 @@ _ALL_ROWS = slice(None)
 def _member_multipliers(n_members: int, low: float, high: float) -> Floats:
     """Return a multiplier for each ensemble member, spread evenly between `low` and `high`.
 
-    The golden-ratio sequence also spreads the multipliers of the members that share a fold.
+    They follow the golden-ratio sequence, so that those of every k-th member, such as the members
+    that share one cross-fitted point model, also spread over the range.
     """
     return low + (high - low) * ((0.5 + _INVERSE_GOLDEN_RATIO * np.arange(n_members)) % 1)
 
@@ -44,19 +48,28 @@ class Widening(NamedTuple):
     baseline estimate uses the increase as it is, and each ensemble member uses a multiple of it.
     """
 
-    #: Shape (n_rows, 1): the increase in the standard deviation for the baseline estimate.
+    #: Shape (n_rows, 1): how much epistemic uncertainty adds to the error's standard deviation, in
+    #: the whole ensemble's quantile estimate.
     amounts: Floats
-    #: Shape (n_rows, 1): the cap on the increase, for the baseline and for every ensemble member.
+    #: Shape (n_rows, 1): the most that epistemic uncertainty may add to the error's standard
+    #: deviation, in the whole ensemble's estimate and in every member's.
     max_amounts: Floats
-    #: The smallest multiple of `amounts` that an ensemble member applies.
+    #: Each ensemble member multiplies the epistemic increase in the error's standard deviation by
+    #: its own factor. This is the smallest factor.
     min_multiplier: float
-    #: The largest multiple of `amounts` that an ensemble member applies.
+    #: The largest factor by which a member multiplies the epistemic increase in the error's
+    #: standard deviation.
     max_multiplier: float
-    #: Shape (n_rows,): the epistemic standard deviation from which `amounts` was derived.
+    #: Shape (n_rows,): the epistemic standard deviation. Adding it in quadrature to the noise's
+    #: standard deviation raises the latter by `amounts`.
     epistemic_std: Floats | None = None
 
     def rescale(self, unit: float, weight: float = 1.0) -> "Widening":
-        """Multiply all standard deviations by `unit`, and `amounts` alone by `weight` as well."""
+        """Return this epistemic increase in the error's standard deviation, multiplied by `unit`.
+
+        The increase itself (`amounts`) is also multiplied by `weight`. Its cap and the epistemic
+        standard deviation are multiplied by `unit` only.
+        """
         return self._replace(
             amounts=weight * unit * self.amounts,
             max_amounts=unit * self.max_amounts,
@@ -65,76 +78,86 @@ class Widening(NamedTuple):
 
     @property
     def mean_multiplier(self) -> float:
-        """The members' average multiplier, which a quantile curve uses in place of members."""
+        """The average factor by which ensemble members multiply the epistemic widening.
+
+        It is applied when a row's whole quantile function is predicted, without separate members.
+        """
         return (self.min_multiplier + self.max_multiplier) / 2
 
     def multipliers(self, n_members: int) -> Floats:
-        """Return the multiple of `amounts` that each ensemble member applies: (n_members,)."""
+        """Return each ensemble member's factor on the epistemic widening: shape (n_members,)."""
         return _member_multipliers(n_members, self.min_multiplier, self.max_multiplier)
 
 
 class Bags(NamedTuple):
-    """For each training row, the trees and the fold's point model that were fitted without it."""
+    """For each training row, its out-of-bag trees and the cross-fitting fold that holds it out."""
 
     #: Shape (n_trees, n_rows): whether each row is out of bag for each tree.
     unseen: Bools
-    #: The fold that holds each row out, as a column index into `Placement.offsets`.
+    #: Each training row's cross-fitting fold, which identifies the point model fitted without it.
     folds: Ints
-    #: The positions of the rows described here among all training rows. None means all rows.
+    #: The training-set positions of the rows that the forest was fitted on. None means all rows.
     rows: Ints | None = None
 
 
 class SecondForest(NamedTuple):
-    """Some rows' leaves in a second forest, whose weighted quantiles are added to the estimates."""
+    """Some rows' leaves in a quantile forest on y, to be mixed with a forest on the residuals."""
 
-    #: The targets in each leaf of the second forest.
+    #: The training targets in each leaf of the quantile forest on y.
     table: LeafTable
-    #: Shape (n_rows, n_trees): each row's leaf in each tree of the second forest.
+    #: Shape (n_rows, n_trees): each row's leaf in each tree of the quantile forest on y.
     leaves: Ints
-    #: Shape (n_rows, 1): the factor on the second forest's quantiles.
+    #: Shape (n_rows, 1): the weight of the quantile forest on y in each row's quantile estimate.
     weight: Floats
 
 
 class Placement(NamedTuple):
-    """The leaves that some rows fall into, and all else needed to estimate their quantiles.
+    """The leaves of a forest that some rows fall into, and all else needed for their quantiles.
 
-    The trees are traversed once to build a placement, which then serves any quantile level.
+    The trees are traversed once to build this object, which then serves any quantile level.
     """
 
-    #: The values in each leaf: targets for a plain forest, scaled residuals for the error model.
+    #: The training values in each leaf of the forest: y, or a prediction model's scaled residuals.
     table: LeafTable
     #: Shape (n_rows, n_trees): each row's leaf in each tree.
     leaves: Ints
     #: The point predictions. They may be None if the caller did not ask for them.
     point: Floats | None = None
-    #: Shape (n_rows, n_folds): each fold's weighted point prediction, which is added to quantiles
-    #: of residuals. Member b uses column b modulo n_folds, and pooled estimates use the mean.
+    #: Shape (n_rows, n_folds): the point prediction of the model fitted without each fold, times
+    #: its weight in the estimate. It is added to quantiles of residuals. Ensemble member b uses
+    #: column b modulo n_folds, and the whole ensemble's estimate uses the mean of the columns.
     offsets: Floats | None = None
-    #: Shape (n_rows, 1): the factor on the leaf quantiles.
+    #: Shape (n_rows, 1): the factor on a leaf's quantile of scaled residuals. It is the row's
+    #: predicted error size times the weight of that quantile in the estimate.
     scale: Floats | None = None
     #: How far quantiles move outwards for epistemic uncertainty.
     widening: Widening | None = None
-    #: The transform from y to the scale of the quantile estimates. None is the identity.
+    #: The transformation of y, such as log, on whose scale the quantiles are estimated, if any.
     link: Link | None = None
-    #: Maps a quantile level to the marginal residual distribution's contribution, which is added to
-    #: the leaf quantile before `scale` applies. The result is a number or has shape (n_rows, 1).
+    #: Maps a quantile level to a multiple of that quantile of all scaled training residuals. Adding
+    #: it to a leaf's quantile, before multiplying by `scale`, shrinks the estimate towards the
+    #: marginal distribution. The result is a number or has shape (n_rows, 1).
     marginal_term: Callable[[float], Floats | float] | None = None
-    #: The target forest's leaves and mixture weight, if that forest is used.
+    #: The rows' leaves in a quantile forest on y, and its weight, if its quantiles are mixed with
+    #: those of the forest on the residuals.
     second_forest: SecondForest | None = None
-    #: Maps a quantile level to the contribution of the prediction model's own quantile, which is
-    #: added after `scale` applies. The result has shape (n_rows, 1).
+    #: For a prediction model that predicts quantiles itself: maps a quantile level to that model's
+    #: weighted distance from point prediction to quantile, of shape (n_rows, 1). It is added to the
+    #: estimate without being multiplied by `scale`.
     own_term: Callable[[float], Floats] | None = None
-    #: The range of the multiples of `own_term` that the ensemble members apply. With None, every
-    #: member adds that term as it is.
+    #: Each ensemble member multiplies the term from the prediction model's own quantiles
+    #: (`own_term`) by a factor in this range, so that the members differ. None means a factor of 1.
     own_multiplier_range: tuple[float, float] | None = None
-    #: The point masses of y. As the last step, an estimate next to one is moved onto it.
+    #: The values that y takes with positive probability. As the last step, a quantile estimate near
+    #: one of them is rounded to it.
     point_masses: PointMasses = NO_POINT_MASSES
-    #: Shape (n_rows, 1): the farthest that an estimate is moved onto a point mass. None: no limit.
+    #: Shape (n_rows, 1): the farthest that a quantile estimate may move when it is rounded to a
+    #: point mass of y. None means no limit.
     max_snap_distance: Floats | None = None
-    #: Shape (n_rows,): each row's error scale relative to the noisiest training row's, at most 1.
+    #: Shape (n_rows,): each row's predicted error size over the noisiest training row's, at most 1.
     relative_scales: Floats | None = None
-    #: Shape (n_rows, n_folds): each fold's unweighted point prediction. The spread across folds
-    #: counts as epistemic uncertainty.
+    #: Shape (n_rows, n_folds): the point prediction of the model fitted without each fold. The
+    #: spread across these models counts as epistemic uncertainty.
     fold_predictions: Floats | None = None
 
     def _combine_terms(
@@ -146,11 +169,13 @@ class Placement(NamedTuple):
         for_members: bool = False,
         for_curve: bool = False,
     ) -> dict[float, Floats]:
-        """Return, by quantile level, the sum of all terms of the estimate except the offsets.
+        """Return the quantile estimates of y, by quantile level, before adding point predictions.
 
-        `look_up(table, leaves)` gives a forest's leaf quantiles, one array for each level.
-        `for_members` applies each member's multipliers along the last axis, and `for_curve`
-        applies the members' mean multiplier to the widening.
+        They are the weighted sum of the leaf quantiles, the quantile of all residuals, the
+        prediction model's own quantile and the epistemic widening, where these exist.
+        `look_up(table, leaves)` gives a forest's leaf quantiles, one array per quantile level.
+        `for_members` multiplies the last two terms by each member's own factor, along the last
+        axis. `for_curve` multiplies the widening by the members' mean factor.
         """
         first = look_up(self.table, self.leaves[rows])
         if self.second_forest is not None:
@@ -181,7 +206,10 @@ class Placement(NamedTuple):
         return results
 
     def _member_quantiles(self, quantiles: Sequence[float]) -> dict[float, Floats]:
-        """Return, by level, each member's estimates without the offsets: (n_rows, n_trees)."""
+        """Return each tree's estimates, by quantile level, before adding point predictions.
+
+        Each array has shape (n_rows, n_trees).
+        """
 
         def look_up(table: LeafTable, leaves: Ints) -> list[Floats]:
             return [table.quantiles(leaves, quantile) for quantile in quantiles]
@@ -189,24 +217,33 @@ class Placement(NamedTuple):
         return self._combine_terms(look_up, quantiles, for_members=True)
 
     def _snap_to_point_masses(self, estimates: Floats, rows: Any = _ALL_ROWS) -> Floats:
-        """Move each estimate next to a point mass onto it, by at most `max_snap_distance`."""
+        """Round quantile estimates to a nearby point mass of y, if within `max_snap_distance`."""
         limit = math.inf if self.max_snap_distance is None else self.max_snap_distance[rows]
         return self.point_masses.snapped(estimates, limit)
 
     def _add_mean_offset(self, column: Floats) -> Floats:
-        """Return pooled estimates plus the folds' mean offset, moved onto nearby point masses."""
+        """Turn the whole forest's residual quantiles, shape (n_rows, 1), into quantiles of y.
+
+        The weighted point prediction, averaged over the cross-fitted models, is added. Results near
+        a point mass of y are then rounded to it. Without such a prediction the values are
+        unchanged.
+        """
         if self.offsets is None:
             return column[:, 0]
         return self._snap_to_point_masses(column + self.offsets.mean(axis=1, keepdims=True))[:, 0]
 
     def _total_epistemic_std(self, widening: Widening) -> Floats | None:
-        """Add the distance-based epistemic uncertainty and the folds' spread in quadrature."""
+        """Return each row's epistemic standard deviation, or None if a component is unknown.
+
+        Its square is the sum of two variances: one estimated from the row's distance to the
+        training rows, and the variance of the point predictions across the cross-fitted models.
+        """
         if widening.epistemic_std is None or self.fold_predictions is None:
             return None
         return np.hypot(widening.epistemic_std, self.fold_predictions.std(axis=1))
 
     def estimates(self, request: Request, present: Bools | None = None) -> Estimates:
-        """Return the requested baseline quantiles, quantile curves and members' quantiles.
+        """Return the quantiles of y that `request` lists, for the whole forest and for each tree.
 
         `present`, of shape (n_rows, n_trees), restricts each row to some trees, such as those for
         which the row is out of bag.
@@ -240,9 +277,9 @@ class Placement(NamedTuple):
         return estimates
 
     def by_training_row(self, bags: Bags, request: Request) -> Iterator[Estimates]:
-        """Yield, for each placed row, its estimates under every training row's out-of-bag trees.
+        """Yield, for each new row, its quantile estimates with each training row left out in turn.
 
-        Entry i of each yielded estimate uses only the trees and the fold's point model that were
+        Element i of each estimate uses only the trees, and the cross-fitted point model, that were
         fitted without training row i, as the jackknife+-after-bootstrap requires.
         """
         counts, members = bags.unseen.sum(axis=0), self._member_quantiles(request.members)
@@ -251,8 +288,9 @@ class Placement(NamedTuple):
         offsets = np.zeros((len(self.leaves), 1)) if self.offsets is None else self.offsets
         member_offsets = offsets
         if self.point_masses:
-            # A member's value is shared by the training rows of all folds, so it can be moved onto
-            # a point mass only once. That is done at the folds' mean offset.
+            # Each tree's estimate is stored once for all left-out training rows, whatever their
+            # fold, so it can be rounded to a point mass of y only once. It therefore uses the mean
+            # point prediction of the cross-fitted models, not that of the left-out row's fold.
             mean = offsets.mean(axis=1, keepdims=True)
             members = {q: self._snap_to_point_masses(each + mean) for q, each in members.items()}
             member_offsets = np.zeros_like(offsets)

@@ -20,66 +20,77 @@ import numpy as np
 
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
-#: The fixed-point integer that stands for probability 1, which is the total mass of one leaf.
+#: Probabilities within a leaf are stored as integers, so that sums are exact. This stands for 1.
 LEAF_MASS = 2**32
-#: The number of low bits of a packed entry that hold its mass. The bits above hold its rank.
+#: Each distinct target in a leaf is stored as one integer. This many low bits hold its probability
+#: in the leaf, and the bits above hold its rank among the forest's distinct targets.
 MASS_BITS = 33
-#: The bit mask that extracts the mass from a packed entry.
+#: The bit mask that extracts the probability from an integer that packs a target's rank together
+#: with its probability in a leaf.
 _MASS_MASK = 2**MASS_BITS - 1
 
-#: A row's leaves are merged directly if they average at most this many entries per tree and
-#: requested quantile, or three times as many if there is no index. Only speed depends on it:
-#: narrowing is slower than sorting for small leaves, and faster for large ones.
+#: A row's forest quantiles are found by sorting all the targets in its leaves if a leaf averages at
+#: most this many distinct targets per quantile level, or three times as many if the leaves' CDFs
+#: are not tabulated. Larger leaves are first narrowed to the targets near the quantile. Only speed
+#: depends on this number.
 _MAX_ENTRIES_TO_MERGE = 8
-#: The bracketing search stops, and the remaining entries are sorted, once a row has at most this
-#: many entries per tree. A smaller value takes more search steps, and a larger one longer sorts.
+#: The search for a row's forest quantile narrows its leaves' targets until at most this many per
+#: tree remain, and then sorts those. A smaller value takes more search steps, and a larger one
+#: longer sorts.
 _ENTRIES_AFTER_SEARCH = 12
-#: The number of entries that are sorted or indexed at once. Smaller blocks add overhead, and larger
-#: ones no longer fit in the processor's cache.
-_MERGE_BLOCK = 2**16
-#: The number of (row, tree) pairs that are searched at once. Smaller blocks add overhead, and
+#: The number of leaf targets that are sorted or tabulated at once. Smaller blocks add overhead, and
 #: larger ones no longer fit in the processor's cache.
+_MERGE_BLOCK = 2**16
+#: The number of (row, tree) pairs handled at once in the search for a forest's quantiles. Smaller
+#: blocks add overhead, and larger ones no longer fit in the processor's cache.
 _SEARCH_BLOCK = 2**15
 
 
 def needed_mass(quantile: float | Floats, n_leaves: Any) -> Any:
-    """Return the cumulative fixed-point mass at which a mixture of `n_leaves` reaches `quantile`.
+    """Return the value that the sum of `n_leaves` leaves' CDFs must reach at level `quantile`.
 
-    One unit per leaf is subtracted to allow for rounding. The result is at least 1, so the
-    0-quantile is the smallest target with positive weight.
+    Probabilities are integers, with `LEAF_MASS` standing for 1. One unit per leaf is subtracted to
+    allow for rounding. The result is at least 1, so the 0-quantile is the smallest target with
+    positive weight.
     """
     return np.maximum(np.ceil(quantile * LEAF_MASS * n_leaves).astype(np.int64) - n_leaves, 1)
 
 
 class Entries(NamedTuple):
-    """The distinct targets of all leaves and their masses, sorted by leaf and then by rank."""
+    """The empirical distribution of y in every leaf of a forest, in flat arrays.
 
-    #: One integer per target in a leaf: the target's rank in the high bits, and its fixed-point
-    #: probability within the leaf in the low `MASS_BITS` bits.
+    An entry is one distinct value of y in one leaf, with its probability. Entries are sorted by
+    leaf and then by value.
+    """
+
+    #: One integer per distinct target in each leaf. The high bits hold its rank among the forest's
+    #: distinct targets, and the low `MASS_BITS` bits its probability in the leaf times `LEAF_MASS`.
     packed: Ints
-    #: The cumulative mass before each entry, over all leaves, followed by the total mass.
+    #: The running sum, from 0, of the within-leaf probabilities of all leaves' targets, leaf after
+    #: leaf. Probabilities are integers, and each leaf adds `LEAF_MASS`.
     mass: Ints
-    #: The position of each leaf's first entry, followed by the total number of entries.
+    #: The position in `packed` at which each leaf's targets start, followed by `len(packed)`.
     starts: Ints
     #: The number of distinct targets in the forest.
     n_ranks: int
 
     def leaf_ranks(self, leaves: Ints, quantile: float | Floats) -> Ints:
-        """Return the rank of the target that is the given quantile of each of `leaves`."""
+        """Return each leaf's quantile, as a position among the forest's sorted distinct targets."""
         after = np.searchsorted(self.mass, leaves * LEAF_MASS + needed_mass(quantile, np.int64(1)))
         return self.packed[after - 1] >> MASS_BITS
 
     def gather(self, low: Ints, high: Ints) -> Ints:
-        """Return the packed entries at positions [low, high) of every window, concatenated."""
+        """Return `packed[low:high]`, part of a leaf's targets, for all such pairs, concatenated."""
         sizes = (high - low).ravel()
         index = np.repeat(high.ravel() - np.cumsum(sizes), sizes)
         index += np.arange(len(index))
         return self.packed.take(index)
 
     def cumulative(self, leaves: Ints) -> tuple[Ints, Floats]:
-        """Return the distinct target ranks in `leaves`, and each leaf's cumulative mass at them.
+        """Return the distinct targets in `leaves`, and each leaf's CDF at those targets.
 
-        The ranks are ascending, and the masses have shape (len(ranks), len(leaves)).
+        The targets are ascending positions among the forest's sorted distinct targets. The CDFs are
+        scaled so that `LEAF_MASS` stands for 1, and have shape (n_targets, len(leaves)).
         """
         low, high = self.starts[leaves], self.starts[leaves + 1]
         entries = self.gather(low, high)
@@ -90,22 +101,25 @@ class Entries(NamedTuple):
 
 
 class RankIndex(NamedTuple):
-    """Each leaf's CDF on a grid of evenly spaced target ranks, for narrowing a quantile search.
+    """Each leaf's CDF on a coarse grid of y, which speeds up the search for a forest's quantile.
 
-    Both arrays have shape (n_leaves, n_steps + 1), or no columns if the leaves are too small for an
-    index to save time.
+    The grid is evenly spaced among the forest's sorted distinct targets. Both arrays have shape
+    (n_leaves, n_steps + 1), or no columns if the leaves are too small for the grid to save time.
     """
 
-    #: For each leaf and grid point, the position of the leaf's first entry at or above that rank.
+    #: For each leaf and each point of a coarse grid of y, the position in `Entries.packed` of the
+    #: leaf's first target at or above that point.
     position: Ints
-    #: For each leaf and grid point, the mass of the leaf's entries below that rank.
+    #: For each leaf and each point of a coarse grid of y, the leaf's probability of a target below
+    #: that point, times `LEAF_MASS`.
     mass: Ints
 
     @classmethod
     def from_entries(cls, entries: Entries) -> "RankIndex":
-        """Build the index, with no more grid steps than a leaf has entries on average.
+        """Tabulate each leaf's CDF on a grid of y that all leaves share.
 
-        That keeps the size of the index close to the size of the entries.
+        The grid has no more steps than a leaf has distinct targets on average, so the table takes
+        about as much memory as the leaves' targets.
         """
         n_leaves = len(entries.starts) - 1
         mean_size = len(entries.packed) // n_leaves
@@ -124,11 +138,12 @@ class RankIndex(NamedTuple):
         return cls(position, entries.mass[position] - entries.mass[position[:, :1]])
 
     def narrow(self, leaves: Ints, present: Any, needed: Ints) -> tuple[Ints, Ints, Ints]:
-        """Find by bisection the grid step that contains each row's pooled quantile.
+        """Find by bisection the step of a coarse grid of y that holds each row's forest quantile.
 
-        `needed` is the cumulative mass that defines each row's quantile, and `present` masks the
-        trees to use. Return the start and the end of each leaf's entries in that step, with shape
-        (n_rows, n_trees), and the mass that each row still needs from those entries.
+        The quantile is where the CDFs of the row's `leaves`, scaled to integers and summed over the
+        trees marked in `present`, reach `needed`. Return the start and end positions of each leaf's
+        targets within that step, of shape (n_rows, n_trees), and what remains of `needed` at the
+        start of the step.
         """
         width = self.mass.shape[1]
         cells, below = leaves * width, np.zeros_like(needed)
@@ -148,10 +163,11 @@ def pooled_ranks(
     quantiles: Sequence[float],
     present: Bools | None,
 ) -> Ints:
-    """Return the target rank at each quantile of each row's mixture: shape (n_rows, n_quantiles).
+    """Return the quantiles of the equal mixture of each row's leaves: shape (n_rows, n_quantiles).
 
-    `leaves` has shape (n_rows, n_trees). The mask `present`, of the same shape, selects the trees
-    to mix for each row, and None selects all.
+    Each is given as a position among the forest's sorted distinct targets. `leaves` has shape
+    (n_rows, n_trees). The mask `present`, of the same shape, selects the trees to mix for each row,
+    and None selects all.
     """
     n_rows, n_trees = leaves.shape
     ranks = np.empty((n_rows, len(quantiles)), dtype=np.int64)
@@ -178,10 +194,12 @@ def pooled_ranks(
 
 
 def _merge(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
-    """Sort each row's entries, and return the ranks at which the cumulative mass reaches `needed`.
+    """Return each row's quantiles, by sorting the targets of all its leaves together.
 
-    `low` and `high` delimit a row's entries in each tree, and have shape (n_rows, n_trees).
-    `needed` and the result have shape (n_rows, n_quantiles).
+    `low` and `high`, of shape (n_rows, n_trees), delimit the targets to take from each leaf. A
+    quantile is the target at which their cumulative probability, scaled to integers, reaches
+    `needed`, and is returned as its rank among the forest's distinct targets. `needed` and the
+    result have shape (n_rows, n_quantiles).
     """
     ranks = np.empty_like(needed)
     sizes = (high - low).sum(axis=1)
@@ -190,7 +208,8 @@ def _merge(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
     step = min(max(_MERGE_BLOCK // int(sizes.max(initial=1)), 1), max_rows)
     for rows in (slice(start, start + step) for start in range(0, len(sizes), step)):
         merged = entries.gather(low[rows], high[rows])
-        # With the row number in the highest bits, a single sort orders the entries within each row.
+        # With the row number in the highest bits, one sort orders the targets of every row's
+        # leaves.
         merged |= np.repeat(np.arange(len(sizes[rows])) << (MASS_BITS + rank_bits), sizes[rows])
         merged.sort()
         mass = np.cumsum(merged & _MASS_MASK)
@@ -201,10 +220,10 @@ def _merge(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
 
 
 def _split_at_pivot(entries: Entries, low: Ints, high: Ints, pivot: Ints) -> Ints:
-    """Return, for each window [low, high), the position of its first entry with a rank above pivot.
+    """Return, in each range [low, high) of a leaf's sorted targets, the first one above `pivot`.
 
-    There is one pivot per row, and all windows are bisected at once. A window without such an entry
-    gets `high`.
+    `pivot` is one rank per row, among the forest's distinct targets. The result is a position, and
+    is `high` if no target is above the pivot. All ranges are bisected at once.
     """
     limit = ((pivot + 1) << MASS_BITS)[:, None]
     last, end = low - 1, high - 1
@@ -215,13 +234,14 @@ def _split_at_pivot(entries: Entries, low: Ints, high: Ints, pivot: Ints) -> Int
 
 
 def _search(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
-    """Return the rank at which each row's cumulative mass reaches `needed`: shape (n_rows,).
+    """Return one quantile of each row's pooled leaves, by a bracketing search: shape (n_rows,).
 
-    The windows [low, high) are narrowed around that rank until they are small enough to sort, which
-    overwrites `low`, `high` and `needed`. Each pivot is interpolated linearly between the ranks
-    that bracket the quantile, and is moved slightly towards the side with more mass, so that both
-    ends of the bracket converge. Every third pivot bisects the bracket, which bounds the worst
-    case.
+    The quantile is the target at which the cumulative probability, scaled to integers, reaches
+    `needed`. It is returned as its rank among the forest's distinct targets. The ranges [low, high)
+    of each leaf's sorted targets are narrowed until they are small enough to sort, which overwrites
+    `low`, `high` and `needed`. Each trial rank is interpolated linearly within the bracket, and
+    moved slightly towards the side with more probability, so that both ends converge. Every third
+    trial bisects the bracket, which bounds the worst case.
     """
     max_entries = _ENTRIES_AFTER_SEARCH * low.shape[1]
     if ((high - low).sum(axis=1) <= max_entries).all():

@@ -69,7 +69,8 @@ class _InBag(NamedTuple):
     """Reconstructed weights of a tree's in-bag rows, and how well they match the fitted tree."""
 
     weights: Any
-    #: The fraction of leaves in which these weights sum to the total that the tree recorded.
+    #: The fraction of a tree's leaves in which the rows' reconstructed weights sum to the total
+    #: weight that the tree recorded when it was fitted.
     agreement: float
 
 
@@ -137,7 +138,7 @@ def table_from_rows(
         "fit_transform than in transform, they cannot be rebuilt: use prefit=False."
     )
 
-    # Read the property only once, because each access regenerates all the bootstrap samples.
+    # Read the forest's bootstrap samples only once, because each access regenerates them all.
     drawn = drawn or forest.estimators_samples_
 
     def targets(position: int) -> tuple[TreeTargets, float]:
@@ -208,7 +209,7 @@ def map_values(forest: Any, convert: Callable[[Floats], Floats]) -> None:
         tree.tree_.value[:] = convert(tree.tree_.value)
     if hasattr(forest, "oob_prediction_"):
         forest.oob_prediction_ = convert(forest.oob_prediction_)
-    # A quantile-forest model also stores targets, in the attributes that `table_from_stored` reads.
+    # A model from the quantile-forest package also stores its training targets.
     if (stored := getattr(forest, "forest_", None)) is not None:
         forest.forest_ = type(stored)(
             convert(np.asarray(stored.y_train)),

@@ -42,8 +42,9 @@ from mapie_uacqr.utils.libraries import seeded_torch
 from mapie_uacqr.utils.settings import as_quantiles, check_choice, check_count
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The training settings for a bare torch module, where the user gives none. Too few epochs or too
-#: low a learning rate underfit. More epochs cost time, and memory for their snapshots.
+#: The training settings for a torch module that is not in a skorch net, where the user gives none.
+#: Too few epochs or too low a learning rate underfit. More epochs cost time, and memory for each
+#: epoch's saved weights.
 _TRAINING_DEFAULTS = {"max_epochs": 100, "batch_size": 64, "lr": 0.003}
 #: The number of rows sent through the network at once for prediction. More rows need more memory
 #: for the activations, and fewer rows add overhead.
@@ -191,7 +192,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         return len(self._snapshots)
 
     def _build_net(self, row_shape: tuple[int, ...]) -> NeuralNet:
-        """Return an untrained skorch net with this ensemble's settings and a snapshot callback.
+        """Return an untrained skorch net with these settings, which saves each epoch's weights.
 
         `row_shape` is the shape of one row of X, from which a module class gets its `n_features`.
         """
@@ -233,7 +234,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         return net
 
     def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
-        """Replace the net's `MSELoss` or `PinballLoss` by the pinball loss at the needed levels.
+        """Replace the net's `MSELoss` or `PinballLoss` by the pinball loss at its quantile levels.
 
         Any other criterion is the user's choice and is kept. Raise an error if the module has too
         few outputs, or if the rows are `weighted` and the criterion cannot take weights.
@@ -277,16 +278,17 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         self._infer_output_order(sample)
 
     def _trained_copy(self, sample: Sample, scaling: str | None) -> TrainingRun:
-        """Train a copy of this ensemble with the given scaling, and predict the training rows."""
+        """Train a copy, with X and y scaled as `scaling` says, and predict the training rows."""
         trained = copy(self)
         trained._train(sample, scaling)  # noqa: SLF001
         points = trained.estimate(Batch(sample.X, sample.params), POINT_REQUEST).points
         return TrainingRun(trained, points, trained.net_.module_)
 
     def _infer_output_order(self, sample: Sample) -> None:
-        """Reorder `quantiles_` to match the outputs, if the loss does not declare their levels.
+        """Match the quantile levels to the net's outputs, if its loss does not declare the order.
 
-        The output with the k-th smallest mean on the training rows gets the k-th smallest level.
+        `quantiles_` is reordered so that the output with the k-th smallest mean on the training
+        rows gets the k-th smallest level.
         """
         if hasattr(self.net_.criterion_, "quantiles") or not self._has_members:
             return
@@ -297,7 +299,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             self.quantiles_ = tuple(np.sort(self.quantiles_)[ranks].tolist())
 
     def _train(self, sample: Sample, scaling_method: str | None) -> None:
-        """Scale X and y by `scaling_method`, train a new net, and store it with its snapshots."""
+        """Scale X and y by `scaling_method`, train a new net, and keep its epochs' weights."""
         X, y, weights = sample.X, sample.y, sample.weights
         self._x_scaling = fit_scaling(X, scaling_method)
         net = self._build_net(X.shape[1:])
@@ -331,7 +333,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             set_criterion = partial(self._set_criterion, net, features[order], weights is not None)
             training.train(net, features[order], targets[order], sample.params, set_criterion)
         self._store_trained_net(net)
-        # Drop the snapshots of barely trained epochs, but always keep the last two.
+        # Do not use barely trained early epochs as ensemble members, but always keep the last two.
         warm_up = 0 if self.burn_in else training.count_warm_up_epochs(net)
         n_warm_up_members = sum(epoch <= warm_up for epoch in self.epochs_[:-2])
         del self._snapshots[:n_warm_up_members], self.epochs_[:n_warm_up_members]
@@ -363,7 +365,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         return transform if callable(transform) and self.estimator is self.net_ else None
 
     def _store_trained_net(self, net: NeuralNet) -> None:
-        """Store a trained net, its quantile levels, its snapshots and a CPU copy of its module."""
+        """Store a trained net, its quantile levels, its epochs' weights and a CPU copy of it."""
         self.net_ = net
         self.quantiles_ = as_quantiles(self._trained_quantiles(net))
         self._module = deepcopy(net.module_).cpu().eval()
@@ -386,11 +388,11 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         X, params = batch.X, batch.params
-        # Load the snapshots into a copy of the module, so that prediction never changes the stored
-        # network and threads do not interfere with each other.
+        # Load each epoch's saved weights into a copy of the module, so that prediction never
+        # changes the stored network and threads do not interfere with each other.
         module = deepcopy(self._module).to(self.net_.device)
         if type(module) is QuantileMLP and torch.device(self.net_.device).type == "cpu":
-            # In float32, rounding would make a row's prediction depend on the rest of its batch.
+            # Predict in float64: float32 rounding would make a row's result depend on its batch.
             module.double()
         batches = self._scaled_inputs(X, module).to(self.net_.device).split(_ROWS_PER_FORWARD_PASS)
         transform = self._output_transform() or (lambda output: output)

@@ -29,7 +29,8 @@ _RESIDUAL_LOSSES = (torch.nn.MSELoss, torch.nn.L1Loss, torch.nn.SmoothL1Loss, to
 class PointNet(EpochEnsemble, stored_as="PointNet"):
     """A regressor that trains a network with one output, or with a mean and a variance.
 
-    Scaling, seeding and training are those of `EpochEnsemble`, but no epoch snapshots are added.
+    It scales the data, seeds and trains as `EpochEnsemble` does for a quantile network, but does
+    not save the weights after each epoch.
     """
 
     _has_members = False

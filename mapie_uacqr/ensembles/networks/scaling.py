@@ -17,12 +17,13 @@ from mapie_uacqr.ensembles.base import OneOutputError
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.utils.aliases import Floats
 
-#: One mean absolute error counts as clearly larger than another if their ratio exceeds this value.
-#: Two short training runs of a sound network can differ by a quarter, so a smaller ratio would
-#: react to noise. A larger ratio would miss real harm from scaling.
+#: In deciding whether scaling X and y harms a network, one mean absolute error counts as clearly
+#: larger than another if their ratio exceeds this value. Two short training runs of a sound network
+#: can differ by a quarter, so a smaller ratio would react to noise. A larger ratio would miss real
+#: harm.
 _CLEAR_ERROR_RATIO = 1.3
-#: The maximum number of rows in the linear model that a network is compared with. Fewer rows make
-#: the comparison noisier, and more rows make it slower.
+#: The maximum number of rows in the least-squares fit whose error is the benchmark for whether a
+#: network has trained well. Fewer rows make the comparison noisier, and more make it slower.
 _MAX_LINEAR_FIT_ROWS = 5000
 #: The exceptions that a module may raise when its input is on a scale that it cannot handle.
 _TRAINING_ERRORS = (IndexError, RuntimeError, ValueError)
@@ -47,7 +48,7 @@ def fit_scaling(values: Floats, scaling_method: str | None) -> Scaling:
 
 
 class TrainingRun(NamedTuple):
-    """The result of training a network once, either with or without scaling."""
+    """The result of training a network once, on either rescaled or raw X and y."""
 
     #: The trained `EpochEnsemble`.
     ensemble: Any
@@ -110,7 +111,8 @@ def train_with_best_scaling(
         return scaled.ensemble
     unscaled_error = unscaled.mean_absolute_error(sample.y)
     if unscaled_error > _CLEAR_ERROR_RATIO * poor_fit_error:
-        # The unscaled run fits poorly too, so the cause is not scaling but, say, too few epochs.
+        # The network fits poorly on raw X and y too, so scaling them is not the cause. It may be,
+        # say, too few epochs.
         return scaled.ensemble
     is_clearly_better = _CLEAR_ERROR_RATIO * unscaled_error < scaled_error
     return unscaled.ensemble if is_clearly_better else scaled.ensemble

@@ -110,23 +110,26 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
         self._snapshot_if_due(net, len(net.history))
 
     def on_train_end(self, net: Any, X: Any = None, y: Any = None, **kwargs: Any) -> None:
-        """Drop snapshots later than a restored best epoch, and add the last epoch's if missed."""
+        """Discard weights saved after a restored best epoch, and save the last epoch if missed."""
         restored = _restored_epoch(net)
         last = len(net.history) if restored is None else restored
         kept = sum(epoch <= last for epoch in self.epochs_)
         del self.snapshots_[kept:], self.epochs_[kept:]
         # `EarlyStopping` interrupts training before the callbacks listed after it see the last
-        # epoch, so that epoch may be complete and still have no snapshot.
+        # epoch, so that epoch may be complete without its weights having been saved.
         finished = last > 0 and "train_batch_count" in net.history[-1]
         if finished and last == len(net.history) and last not in self.epochs_:
             self._snapshot_if_due(net, last)
 
     def _is_due(self, epoch: int) -> bool:
-        """Return whether the epoch, counted from one, is past the burn-in and on the stride."""
+        """Return whether to save this epoch (from 1): every `stride_`-th one after `burn_in`."""
         return epoch > self.burn_in and (epoch - self.burn_in) % self.stride_ == 0
 
     def _snapshot_if_due(self, net: Any, epoch: int) -> None:
-        """Save the weights if the epoch is due, then thin the snapshots to `max_snapshots`."""
+        """Save the weights if `burn_in` and the stride select this epoch.
+
+        If more than `max_snapshots` epochs are then saved, drop every other one.
+        """
         if not self._is_due(epoch):
             return
         self.snapshots_.append(cpu_state(net.module_))

@@ -207,7 +207,7 @@ class _WithoutWeights(Stored, stored_as="WithoutWeights"):
 
 
 def hide_weights_from_scoring(net: NeuralNet) -> None:
-    """Make an initialized net's scoring callbacks ignore the target's column of weights."""
+    """Make a net's scoring callbacks ignore the sample weights stored beside y in its target."""
     for _, callback in net.callbacks_:
         if isinstance(callback, EpochScoring | BatchScoring):
             callback.target_extractor = _WithoutWeights(callback.target_extractor)
@@ -264,7 +264,7 @@ def train(
     net. `EarlyStopping` raises `KeyboardInterrupt` too, and only that one is caught.
     """
     net.notify("on_train_begin", X=X, y=y)
-    # This must follow `on_train_begin`, in which a callback may rebuild the module.
+    # Call `before_first_epoch` after `on_train_begin`, in which a callback may rebuild the module.
     before_first_epoch()
     try:
         net.fit_loop(X, y, **params)
@@ -280,7 +280,7 @@ def count_warm_up_epochs(net: NeuralNet) -> int:
     """Return the number of epochs before the validation loss comes within 10% of its minimum.
 
     The result is zero unless the user gave a validation set through `predefined_split`. Such a set
-    usually stops training early, so that most snapshots would be of a barely trained network.
+    usually stops training early, so most epochs would give barely trained ensemble members.
     """
     if _validation_set(net) is None:
         return 0

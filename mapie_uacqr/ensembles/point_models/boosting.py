@@ -27,8 +27,8 @@ _ROWS_PER_LEAF = 360
 #: The lower and upper limits on the number of boosting rounds to try. Too few rounds underfit, and
 #: too many cost time, and overfit on a table too small for the size to be tuned.
 _ROUNDS = (90, 300)
-#: Within the limits of `_ROUNDS`, one boosting round is tried for every this many training rows. A
-#: larger value underfits large tables, and a smaller one costs time.
+#: The number of boosting rounds to try is the number of training rows divided by this value,
+#: clipped to `_ROUNDS`. A larger value underfits large tables, and a smaller one costs time.
 _ROWS_PER_ROUND = 1500
 #: A larger tree size is accepted only if it lowers the held-out root mean squared error by this
 #: fraction. A smaller value accepts slower models for gains that are only noise, and a larger one
@@ -48,8 +48,9 @@ def _fit_booster(sample: Sample, size: BoostingSize, seed: int) -> HistGradientB
         early_stopping=False,
         random_state=seed,
     )
-    # `PackedTrees` predicts from float32 features, so the splits must be learned on the same
-    # values. The callers pass a copy of the rows, so rounding in place is safe and saves memory.
+    # The fitted trees are later evaluated on float32 features, so the splits must be learned on the
+    # same values. The callers pass a copy of the rows, so rounding in place is safe and saves
+    # memory.
     sample.X[:] = sample.X.astype(np.float32)
     return booster.fit(sample.X, sample.y, sample_weight=sample.weights)
 

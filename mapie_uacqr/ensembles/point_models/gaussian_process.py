@@ -23,21 +23,22 @@ from scipy import linalg, optimize
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: The number of rows on which the hyperparameters are tuned. Fewer give noisy length scales, and
-#: the time grows with the cube of this number.
+#: The number of rows on which the Gaussian process's hyperparameters are tuned. Fewer give noisy
+#: length scales, and the time grows with the cube of this number.
 _TUNING_ROWS = 600
 #: The maximum number of inducing points. Fewer oversmooth, and more slow down both fitting and
 #: prediction.
 _MAX_INDUCING_POINTS = 1200
-#: The maximum number of rows from which the coefficients are estimated. Fewer give noisier
-#: coefficients, and more cost time and memory.
+#: The maximum number of rows from which the Gaussian process's posterior mean is estimated. Fewer
+#: make it noisier, and more cost time and memory.
 _MAX_ROWS = 20_000
-#: The limit on the optimizer's iterations and function evaluations. Fewer leave the hyperparameters
-#: near their starting values, and each one costs a Cholesky factorization.
+#: The limit on iterations and function evaluations in tuning the Gaussian process's kernel. Fewer
+#: leave the hyperparameters near their starting values, and each costs a Cholesky factorization.
 _MAX_EVALUATIONS = 25
-#: The largest prior precision that the optimizer faces: a stronger prior is reparametrized down to
-#: this value. If it is too large the prior's curvature stalls the search, and if it is too small
-#: the length scales hardly move apart in the steps allowed.
+#: A Gaussian prior shrinks the kernel's log length scales towards their mean. If its precision
+#: exceeds this value, they are reparametrized so that the optimizer faces only this precision. If
+#: it is too large the prior's curvature stalls the search, and if it is too small the length scales
+#: hardly move apart in the steps allowed.
 _MAX_PRIOR_CURVATURE = 64
 #: The number of rows of a kernel matrix that are computed at once. Smaller blocks add overhead, and
 #: larger ones no longer fit in the processor's cache.
@@ -130,7 +131,7 @@ def _tune_hyperparameters(X: Floats, y: Floats) -> tuple[Floats, float]:
 
 @dataclass(frozen=True)
 class GaussianProcess(Stored, stored_as="Process"):
-    """The posterior means of all cross-fitting folds, with a shared kernel and inducing points."""
+    """Gaussian process regressions, each without one fold, sharing a kernel and inducing points."""
 
     #: The inverse length scale of each feature: shape (n_features,).
     inverse_lengths: Floats
@@ -158,7 +159,10 @@ class GaussianProcess(Stored, stored_as="Process"):
         centres, used = X[order[:_MAX_INDUCING_POINTS]] * inverse_lengths, order[:_MAX_ROWS]
 
         def normal_equation_terms(fold: int) -> tuple[Floats, Floats]:
-            """Return one fold's terms k(Z, X) W k(X, Z) and k(Z, X) W y of the normal equations."""
+            """Return one fold's terms k(Z, X) W k(X, Z) and k(Z, X) W y of the normal equations.
+
+            k is the kernel, Z the inducing points, and X, y and W the fold's rows and weights.
+            """
             rows = used[folds[used] == fold]
             root = np.sqrt(weights[rows])
             basis = _kernel(X[rows] * inverse_lengths, centres) * root[:, None]
@@ -178,6 +182,6 @@ class GaussianProcess(Stored, stored_as="Process"):
         return cls(inverse_lengths, centres, np.column_stack(solved))
 
     def predict(self, X: Floats) -> Floats:
-        """Return each fold's posterior mean for each row: shape (n_rows, n_folds)."""
+        """Return the posterior mean of the fit without each fold: shape (n_rows, n_folds)."""
         blocks = np.array_split(X * self.inverse_lengths, -(-len(X) // _ROWS_PER_BLOCK))
         return np.vstack([_kernel(block, self.centres) @ self.coefficients for block in blocks])

@@ -88,7 +88,8 @@ class PackedTrees(Stored, stored_as="PackedTrees"):
         roots = np.cumsum([0, *sizes[:-1]])
         feature, exact, right, value = map(np.concatenate, zip(*trees, strict=True))
         is_leaf, threshold = right < 0, exact.astype(np.float32)
-        # Round the thresholds down, so that every float32 value goes to the same side as before.
+        # Round the split thresholds down to float32, so that every float32 feature value goes to
+        # the same side as in the original tree.
         threshold = np.where(
             threshold > exact, np.nextafter(threshold, np.float32(-np.inf)), threshold
         )

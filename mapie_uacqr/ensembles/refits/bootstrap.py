@@ -58,8 +58,9 @@ def _fit_resample(template: Any, seed: int, sample: Sample) -> Any:
         if has_fit_parameter(innermost_model(template), "sample_weight"):
             weights = 1.0 if sample.weights is None else sample.weights
             sample = replace(sample, weights=np.maximum(counts, 1) * weights)
-    # A bare model on numeric features has no encoder that could reject an unseen category. Other
-    # models go through `fit_on_rows`, which handles categories missing from the bootstrap sample.
+    # A model outside a Pipeline, on numeric features, has no encoder that could reject an unseen
+    # category. Other models go through `fit_on_rows`, which handles categories missing from the
+    # bootstrap sample.
     if len(layers(template)) == 1 and holds_numbers(sample.X):
         return fit_model(template, sample.take(rows))
 

@@ -27,7 +27,7 @@ class ModelGrid(BaseEnsemble):
     """Base class for ensembles with one fitted model per ensemble member and quantile level.
 
     `estimators_[b][j]` is the model of member b for `quantiles_[j]`. If there is only one list of
-    models, it is the baseline, and the ensemble counts as having no members.
+    models, it gives the quantile estimates directly, and the ensemble counts as having no members.
     """
 
     estimators_: list[list[Any]]
@@ -37,7 +37,7 @@ class ModelGrid(BaseEnsemble):
         return len(self.estimators_) if len(self.estimators_) > 1 else 0
 
     def _aggregate(self, values: Floats) -> Floats:
-        """Return the baseline, shape (n_samples,), from predictions (n_samples, n_members)."""
+        """Combine the members' predictions (n_samples, n_members) into one estimate per row."""
         return values.mean(axis=1)
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:

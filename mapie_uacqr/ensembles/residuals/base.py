@@ -1,8 +1,8 @@
-"""The base class of ensembles that combine point predictions with an error model.
+"""The base class of ensembles that add residual quantiles to point predictions.
 
 A conditional quantile of y is estimated as a point prediction plus a conditional quantile of the
-residual. The error model (`ensembles.error_model`) estimates the second term from held-out
-residuals, which come from models that were not fitted on the rows that they predict.
+residual. `ensembles.error_model` estimates the second term with a forest on held-out residuals,
+which come from models that were not fitted on the rows that they predict.
 """
 
 from abc import abstractmethod
@@ -27,31 +27,31 @@ from mapie_uacqr.utils.aliases import Floats, Ints
 
 
 class ErrorModelEnsemble(TreeEnsemble):
-    """An ensemble with one member for each tree of an error model's residual forest.
+    """An ensemble whose members are the trees of a forest on a point model's residuals.
 
-    A subclass supplies the point predictions. This class encodes the features, fits the error model
-    to held-out residuals, and answers requests for quantiles.
+    A subclass supplies the point predictions. This class encodes the features, fits the conditional
+    distribution of held-out residuals, and adds its quantiles to those predictions.
     """
 
-    #: Encodes X as the numeric matrix that the error model reads.
+    #: Encodes X as the numeric matrix from which the distribution of the residuals is predicted.
     _features: TableFeatures
     #: The fitted conditional distribution of the residuals.
     _error_model: ErrorModel
-    #: The positions of the training rows that the error model was fitted on, or None for all rows.
+    #: The positions of the training rows whose residuals the forest was fitted on. None means all.
     _forest_rows: Ints | None = None
-    #: Whether the fitted scale of the residuals depends on categorical features.
+    #: Whether the predicted size of a row's residual depends on its categorical features.
     _scale_uses_categories: bool = False
     _not_pickled: ClassVar[tuple[str, ...]] = ("_forest_rows",)
 
     @abstractmethod
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
-        """Return the point models' predictions for a batch, whose encoded X is `features`."""
+        """Return the predictions to which residual quantiles are added. `features` encodes X."""
 
     @property
     def traits(self) -> Traits:
         return Traits(
-            # Pickles of earlier formats hold a simpler error model, whose spread does not grow far
-            # from the training rows. They keep the paper's behaviour.
+            # Models loaded from pickles of earlier formats have members whose spread does not grow
+            # far from the training rows. For them UACQR-S stays as in the paper.
             has_unbounded_spread=isinstance(self._error_model, ErrorModel),
             has_curve=True,
             has_bags=True,
@@ -60,22 +60,25 @@ class ErrorModelEnsemble(TreeEnsemble):
         )
 
     def _points(self, batch: Batch) -> Floats:
-        """Return the point prediction for each row, without evaluating the error model."""
+        """Return the point prediction for each row, without computing any residual quantiles."""
         return self._predict(batch, self._features.transform_batch(batch)).point
 
     def _fit_features(self, sample: Sample, *, strict: bool, folds: Ints | None = None) -> None:
-        """Fit the feature encoder. `strict` means that no model of the user's validates X."""
+        """Fit the encoder of X as a numeric matrix. With `strict`, it rejects malformed X.
+
+        Use `strict=False` if a model of the user's also reads X, and so decides what X may hold.
+        """
         self._features = TableFeatures(strict=strict).fit_sample(sample, folds)
         self._columns = self._columns.with_reader(self._features.reader_)
 
     def _fit_error_model(
         self, sample: Sample, rows: Ints, held_out: Predictions, settings: ForestSettings, seed: int
     ) -> None:
-        """Fit the error model to the held-out residuals of some training rows.
+        """Fit the conditional distribution of the residuals, from held-out predictions.
 
         `held_out` has the predictions for the rows of `sample` at positions `rows`, made by models
-        that were not fitted on those rows. If there are more rows than the forests can use under
-        `settings.max_samples`, a random subset is taken.
+        that were not fitted on those rows. If there are far more rows than one tree may use
+        (`settings.max_samples`), a random subset is taken.
         """
         clusters = None if sample.clusters is None else sample.clusters[rows]
         kept = Splitter.from_clusters(len(rows), clusters).subsample(
@@ -85,8 +88,8 @@ class ErrorModelEnsemble(TreeEnsemble):
         if len(rows) < sample.n_rows:
             self._forest_rows, sample, held_out = rows, sample.take(rows), held_out.take(kept)
         effects = self._features.effects_
-        # A categorical feature is summarized by one column of target-encoded effects. A split that
-        # sampled only some of the features would often miss that column.
+        # A categorical feature is target-encoded in a single column. Let the trees try every
+        # feature at each split, because a random subset would often miss that column.
         if effects:
             settings = settings._replace(feature_fraction=1.0)
         features = replace(sample, X=self._features.transform_training(sample.X, rows), params={})
@@ -102,9 +105,10 @@ class ErrorModelEnsemble(TreeEnsemble):
         self.forest_, self._table = self._error_model.forest, self._error_model.table
 
     def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:
-        """Find the leaves of the training rows at positions `rows`, for out-of-bag estimates.
+        """Find some training rows' leaves in the forest on the residuals, for out-of-bag use.
 
-        All of the rows must be among those that the error model was fitted on.
+        `rows` are their positions in the training set, and the forest must have been fitted on all
+        of them. `held_out` has their predictions by models that were not fitted on them.
         """
         if self._forest_rows is not None:
             rows = self._forest_rows.searchsorted(rows)
@@ -115,7 +119,7 @@ class ErrorModelEnsemble(TreeEnsemble):
         return Bags(self.forest_.unseen(), self._training_folds(n_rows)[rows], self._forest_rows)
 
     def _place(self, batch: Batch, features: Floats, predictions: Predictions) -> Placement:
-        """Find the leaves of new rows, given their encoded features and point predictions."""
+        """Find new rows' leaves in the forest on the residuals, given their point predictions."""
         category_codes = self._features.category_codes(batch) if self._scale_uses_categories else ()
         return self._error_model.place(
             features, predictions._replace(category_codes=category_codes)

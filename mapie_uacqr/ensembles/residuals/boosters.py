@@ -20,18 +20,20 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
 from mapie_uacqr.utils.compat import input_support
 
-#: The number of cross-fitting folds. Three cost as many fits as MAPIE's own CQR makes. Fewer leave
-#: each booster too few rows, and a fourth gains only about one percent.
+#: The number of folds for cross-fitting a boosting model's median. Three cost as many fits as
+#: MAPIE's own CQR makes. Fewer leave each fit too few rows, and a fourth gains only about one
+#: percent.
 _N_FOLDS = 3
-#: From this many training rows on, the booster is also fitted for a lower and an upper quantile,
-#: and one held-out set replaces cross-fitting. A lower limit would rely on tail quantiles that are
-#: still noisy, and a higher one would spend time on folds that gain nothing.
+#: From this many training rows on, the user's boosting model is fitted for a lower and an upper
+#: quantile as well as the median, and one held-out set replaces cross-fitting. A lower limit would
+#: rely on tail quantiles that are still noisy, and a higher one would spend time on folds that gain
+#: nothing.
 _MIN_ROWS_FOR_TAILS = 100_000
-#: The number of rows of a large table that are held out to fit the error model. Fewer make the
-#: residual quantiles noisy, and more take training rows from the booster.
+#: The number of rows of a large table that are held out from the boosting model, to estimate the
+#: quantiles of its residuals. Fewer make those quantiles noisy, and more cost it training rows.
 _N_HELD_OUT_ROWS = 15_000
-#: The residual forest's `min_samples_leaf` on a large table. Smaller leaves give noisier quantiles,
-#: and larger ones adapt less to X.
+#: On a large table, the `min_samples_leaf` of the forest on a boosting model's residuals. Smaller
+#: leaves give noisier quantiles, and larger ones adapt less to X.
 _LARGE_TABLE_LEAF_SIZE = 20
 
 
@@ -50,7 +52,7 @@ class MemberView(Stored, stored_as="MemberView"):
 
 
 class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
-    """The user's quantile booster, fitted for the median, plus an error model for its residuals.
+    """The user's quantile boosting model, fitted for the median, plus a forest on its residuals.
 
     A booster estimates a median far better than a tail quantile. Its bootstrap refits would make
     poor ensemble members, because they disagree where y is noisy, not where the model is wrong. So
@@ -58,8 +60,8 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
     residuals.
 
     On a large table, one small held-out set replaces the folds, and the booster is also fitted for
-    a lower and an upper quantile. The error model uses those two predictions as features and as
-    candidate estimates, as it does with the quantiles of a prefit model.
+    a lower and an upper quantile. Those two predictions are features of the forest, and are
+    averaged with its quantiles if that lowers the pinball loss.
 
     Attributes
     ----------
@@ -95,9 +97,9 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         n_clusters = Splitter.from_clusters(sample.n_rows, sample.clusters).n_clusters
         has_many_clusters = n_clusters * _N_HELD_OUT_ROWS / sample.n_rows >= MANY_CLUSTERS
         if sample.n_rows >= _MIN_ROWS_FOR_TAILS and has_many_clusters:
-            # Of the requested pairs of quantiles, fit the pair closest to (0.05, 0.95) on the
-            # normal scale. A booster estimates more extreme quantiles badly, and they carry little
-            # information about the other confidence levels.
+            # Each confidence level has a lower and an upper quantile level. Fit only the pair
+            # closest to (0.05, 0.95) in standard normal quantiles. Boosting estimates more extreme
+            # quantiles badly, and they carry little information about the other confidence levels.
             tail_quantiles = sorted(self.quantiles_[: self.quantiles_.index(0.5)])
             closest = int(
                 np.abs(special.ndtri(tail_quantiles) - special.ndtri(DEFAULT_QUANTILES[0])).argmin()
@@ -109,7 +111,10 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
             self._fit_folds(sample, _N_FOLDS, settings)
 
     def _draw_folds(self, splitter: Splitter, n_folds: int, seed: int) -> Ints:
-        """Return each row's fold. On a large table, held-out rows get 0 and all others get -1."""
+        """Return the cross-fitting fold in which each row is held out, or -1 if it never is.
+
+        A large table has only one small held-out set, which is fold 0.
+        """
         if self._tails is None:
             return splitter.folds(n_folds, seed)
         folds = np.full(splitter.n_rows, -1, dtype=np.int8)
@@ -117,8 +122,9 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         return folds
 
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
-        # Boosters store y in float32, so an extreme offset or unit needs standardizing. That is not
-        # possible with fit parameters, which may hold y in its own units, as `eval_set` does.
+        # Boosting libraries store y in float32, so a y of extreme location or scale needs
+        # standardizing. That is not possible with fit parameters, which may hold y in its own
+        # units, as `eval_set` does.
         scaling = Scaling() if sample.params else scaling_for_trees(sample.y)
         quantiles = (0.5,) if self._tails is None else (self._tails.lower, self._tails.upper, 0.5)
         models = [clone_for_quantile(self.estimator, quantile) for quantile in quantiles]
@@ -128,7 +134,7 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
 
     @property
     def boosters_(self) -> list[Any]:
-        """Each fold's fitted copy of `estimator`, set to the median."""
+        """The copies of the user's boosting model fitted for the median, one without each fold."""
         return [self._models[-1].model_for_fold(fold) for fold in range(len(self.blend_))]
 
     @property

@@ -30,8 +30,8 @@ from mapie_uacqr.utils.jobs import count_threads, map_threads
 #: boosting also drops the indicator columns of categories. A smaller value loses accuracy on large
 #: tables, and a larger one costs time.
 _ROWS_PER_TREE = 30_000
-#: The maximum number of rows from which a fold's extra trees draw their subsamples. A smaller value
-#: makes the trees more alike, and a larger one costs memory.
+#: The maximum number of rows in the pool from which each tree of the extra-trees point model draws
+#: its subsample. A smaller value makes the trees more alike, and a larger one costs memory.
 _MAX_FOREST_ROWS = 300_000
 #: The maximum number of rows for a fold's ridge regression. A smaller value makes the coefficients
 #: noisier, and a larger one costs time and memory.
@@ -55,7 +55,7 @@ def _fit_extra_trees(sample: Sample, seed: int, n_trees: int) -> list[Nodes]:
 
 
 def _fit_ridge(sample: Sample) -> Floats:
-    """Fit ridge regression with a leave-one-out penalty. Return the intercept, then the slopes."""
+    """Fit ridge, tuned by leave-one-out cross-validation. Return the intercept, then the slopes."""
     if sample.n_rows < 2:
         return np.append(sample.y, np.zeros(sample.X.shape[1]))
     ridge = RidgeCV(np.logspace(-3, 4, 15)).fit(sample.X, sample.y, sample_weight=sample.weights)
@@ -66,17 +66,17 @@ def _fit_ridge(sample: Sample) -> Floats:
 class RidgeModels(Stored, stored_as="Lines"):
     """The fitted ridge regressions of all cross-fitting folds."""
 
-    #: Each fold's intercept, followed by its slopes: shape (n_folds, 1 + n_features).
+    #: For the fit without each fold, the intercept and then the slopes: (n_folds, 1 + n_features).
     coefficients: Floats
 
     def predict(self, X: Floats) -> Floats:
-        """Return each fold's prediction for each row: shape (n_rows, n_folds)."""
+        """Return the predictions of the model fitted without each fold: shape (n_rows, n_folds)."""
         return self.coefficients[:, 0] + X @ self.coefficients[:, 1:].T
 
 
 @dataclass(frozen=True, repr=False)
 class FoldView(Stored, stored_as="FoldView"):
-    """A model whose `predict` evaluates the default point model fitted without one fold."""
+    """One built-in point model (such as ridge), as fitted without one cross-validation fold."""
 
     models: "DefaultModels"
     fold: int
@@ -91,25 +91,25 @@ class FoldView(Stored, stored_as="FoldView"):
 
 @dataclass(frozen=True)
 class DefaultModels(Stored, stored_as="DefaultModels"):
-    """One type of default point model, with its fits for all folds. Implements `FoldModels`."""
+    """One built-in type of point model (such as ridge), fitted once without each fold."""
 
     #: The type of model, such as "ridge", for display.
     name: str
-    #: The fits of all folds, which predict the transformed target from the encoded features.
+    #: The models fitted without each fold. They predict standardized (or log) y from encoded X.
     core: PackedTrees | RidgeModels | GaussianProcess
-    #: The transformation of y that the models were fitted to.
+    #: The standardization or shifted logarithm of y that the models were fitted to.
     warp: Warp
     #: The encoder that turns X into the models' numeric features.
     features: TableFeatures
 
     def predict(self, X: Table, features: Floats, params: Params) -> Floats:
-        """Return each fold's prediction in the units of y: shape (n_rows, n_folds)."""
+        """Return the predictions of y by the model fitted without each fold: (n_rows, n_folds)."""
         refuse_params(params, self)
         return self.warp.inverse(self.core.predict(features))
 
     def predict_fold(self, features: Floats, fold: int) -> Floats:
         """Return the predictions, in the units of y, of the model fitted without `fold`."""
-        # Evaluate only this fold's trees, which saves most of the time.
+        # Evaluate only the trees of the model fitted without this fold, to save time.
         if isinstance(self.core, PackedTrees):
             values = replace(self.core, roots=self.core.roots[[fold]]).predict(features)[:, 0]
         else:
@@ -132,15 +132,16 @@ def _fit_on_subset(
 
 
 def _fit_gaussian_process(sample: Sample, folds: Ints, seed: int) -> GaussianProcess:
-    """Fit the Gaussian process for all folds at once."""
+    """Fit a Gaussian process regression without each fold in turn, sharing the computation."""
     weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
     return GaussianProcess.fit(sample.X, sample.y, weights, folds, seed)
 
 
 def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> CrossFitted:
-    """Cross-fit the four default models, and return them with their out-of-fold predictions.
+    """Cross-fit boosting, extra trees, ridge and a Gaussian process as point models for y.
 
-    `features.X` is the training table as encoded by `table`.
+    Return the models and their out-of-fold predictions. `features.X` is the training table as
+    encoded by `table`.
     """
     y = features.y
     warp, linear = Warp.least_skewed(y), Warp.linear(y)
@@ -151,8 +152,8 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
     n_trees = int(np.clip(110_000 // len(y), 14, 40))
     columns = np.arange(features.X.shape[1])
     if len(y) > _ROWS_PER_TREE:
-        # Deep trees can isolate a category by its target-encoded effect alone, and the indicator
-        # columns make boosting four times slower.
+        # Drop the categories' 0/1 indicator columns, which make boosting four times slower. Deep
+        # trees can isolate a category by its target encoding alone.
         columns = table.non_indicator_columns(len(columns))
     for_boosting = (
         warped if len(columns) == warped.X.shape[1] else replace(warped, X=warped.X[:, columns])
@@ -194,7 +195,8 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
         return predictions
 
     title = "Held-out points" if plan.verbose else None
-    # The blocks do not depend on the number of threads, so floating-point rounding does not either.
+    # Predict in blocks of rows of a fixed size, so that floating-point rounding does not depend on
+    # the number of threads.
     blocks = [slice(start, start + _ROWS_PER_JOB) for start in range(0, len(y), _ROWS_PER_JOB)]
     out_of_fold = map_threads(predict_out_of_fold, blocks, count_threads(plan.n_jobs), title)
     return CrossFitted(models, np.vstack(out_of_fold))

@@ -16,8 +16,9 @@ from mapie_uacqr.utils.aliases import Seed
 from mapie_uacqr.utils.compat import input_support
 from mapie_uacqr.utils.settings import check_count
 
-#: A default point model is dropped if its weight in the blend is below this value. A lower limit
-#: spends prediction time on models that add nothing, and a higher one drops useful models.
+#: The built-in point models (boosting, extra trees, ridge, Gaussian process) are stacked, and one
+#: whose stacking weight is below this value is dropped. A lower limit spends prediction time on
+#: models that add nothing, and a higher one drops useful models.
 _MIN_BLEND_WEIGHT = 0.03
 
 
@@ -126,8 +127,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         return {name: all(tags.get(name) for tags in supports) for name in ("allow_nan", "sparse")}
 
     def _fit(self, sample: Sample) -> None:
-        # On a small table the default point models leave little structure in the residuals, so the
-        # residual forest need not try every feature at each split.
+        # On a small table the built-in point models leave little structure in the residuals, so the
+        # forest fitted to those residuals need not try every feature at each split.
         has_little_structure = self.estimator is None and sample.n_rows <= MAX_SAMPLES
         settings = ForestSettings(
             n_estimators=self.n_estimators,
@@ -156,7 +157,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
 
     @property
     def estimators_(self) -> list[list[Any]]:
-        """Each fold's point models."""
+        """For each cross-fitting fold, the point models that were fitted without its rows."""
         return [
             [models.model_for_fold(fold) for models in self._models]
             for fold in range(len(self.blend_))

@@ -2,8 +2,8 @@
 
 Each point model is fitted once per fold, on the rows outside that fold, which gives every training
 row an out-of-fold prediction. Several types of model are blended by non-negative least squares on
-those predictions (stacked regression; Breiman, 1996). The error model is then fitted to the blend's
-out-of-fold residuals.
+those predictions (stacked regression; Breiman, 1996). The conditional distribution of the blend's
+out-of-fold residuals is then estimated with a forest.
 """
 
 from abc import abstractmethod
@@ -31,9 +31,9 @@ from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
 from mapie_uacqr.utils.settings import check_count
 
 T = TypeVar("T")
-#: The factor on the sample weight of a row whose y is an unexplained outlier, in the models that
-#: this package supplies. It is negligible so that the row cannot distort a fit, and positive
-#: because some fits divide by the weights.
+#: In this package's own models, the factor on the sample weight of a row whose y is an extreme
+#: outlier that no feature explains. It is negligible so that the row cannot distort a fit, and
+#: positive because some fits divide by the weights.
 _OUTLIER_WEIGHT = 1e-6
 
 
@@ -41,9 +41,9 @@ class FoldModels(Protocol):
     """One type of point model, fitted once for each fold on the rows outside that fold."""
 
     def predict(self, X: Table, features: Floats, params: Params) -> Floats:
-        """Return each fold's prediction for each row: shape (n_rows, n_folds).
+        """Return the predictions of the model fitted without each fold: shape (n_rows, n_folds).
 
-        A user's model reads the raw table `X`, and a default model reads the encoded `features`.
+        A user's model reads the raw table `X`. A built-in one reads `features`, X's numeric form.
         """
 
     def model_for_fold(self, fold: int) -> Any:
@@ -102,18 +102,18 @@ def fit_blend(predictions: Sample) -> Floats:
 
 
 class FoldEnsemble(ErrorModelEnsemble):
-    """An ensemble whose point prediction is a blend of cross-fitted models.
+    """An ensemble whose point prediction is a stacked combination of cross-fitted models.
 
-    A subclass fits the point models. This class draws the folds, fits a blend for each fold, and
-    fits the error model to the out-of-fold residuals.
+    A subclass fits the point models. This class draws the folds, fits the stacking weights for each
+    fold, and fits a forest to the out-of-fold residuals. Its trees are the ensemble members.
     """
 
     estimator: Any
     n_jobs: int | None
     random_state: Seed
     verbose: int
-    #: The lower and upper quantile levels, if the three models estimate those two quantiles and the
-    #: median. None if the models are point models to be blended.
+    #: If the cross-fitted models predict a lower quantile, an upper quantile and the median, the
+    #: levels of the first two. None if they are point models to be stacked.
     _tails: Ends[float] | None = None
     _not_pickled = ("_forest_rows", "_folds", "_out_of_fold")
 
@@ -126,7 +126,7 @@ class FoldEnsemble(ErrorModelEnsemble):
         return splitter.folds(n_folds, seed)
 
     def _fit_folds(self, sample: Sample, n_folds: int, settings: ForestSettings) -> None:
-        """Fit the feature encoder, the point models, their blends and the error model, in turn."""
+        """Encode X, cross-fit and stack the point models, then fit a forest to their residuals."""
         n_rows = sample.n_rows
         if settings.max_samples is not None:
             n_rows = min(n_rows, check_count("max_samples", settings.max_samples, 10))
@@ -136,8 +136,8 @@ class FoldEnsemble(ErrorModelEnsemble):
             Splitter.from_clusters(sample.n_rows, sample.clusters), n_folds, fold_seed
         )
         as_given, sample = sample, clip_target_outliers(sample)
-        # Even after clipping, an outlier lies far from the y of similar rows and would distort a
-        # smooth model, so it also gets a negligible weight. The user's models get y unchanged.
+        # Even after clipping, an outlying y lies far from that of similar rows and would distort a
+        # smooth model, so its row also gets a negligible weight. The user's models get y unchanged.
         downweighted = sample
         if (is_outlier := sample.y != as_given.y).any():
             weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
@@ -157,11 +157,11 @@ class FoldEnsemble(ErrorModelEnsemble):
         )
 
     def _fit_blends(self, predictions: Sample, plan: FoldPlan) -> Floats:
-        """Return each fold's intercept and model weights: shape (n_folds, 1 + n_models).
+        """Return each fold's stacking intercept and weights: shape (n_folds, 1 + n_models).
 
-        A fold's blend is fitted on the rows of the other folds, so that a row's own y does not
-        enter the least-squares fit that weights its prediction. With quantile models, the median
-        gets all the weight.
+        A fold's coefficients are fitted on the rows of the other folds, so that a row's own y does
+        not enter the least-squares fit that weights its prediction. If the models predict a lower
+        quantile, an upper quantile and the median, the median gets all the weight.
         """
         if self._tails is not None:
             return np.array([[0.0, 0.0, 0.0, 1.0]])

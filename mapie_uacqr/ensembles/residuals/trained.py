@@ -1,8 +1,8 @@
 """Quantiles and ensemble members for a prefit model, which is never refitted.
 
 `PointEnsemble` and `DistributionEnsemble` give a trained model the interface of an ensemble without
-members. `TrainedEnsemble` adds members, by fitting an error model to the trained model's residuals
-on rows that were not used to train it.
+members. `TrainedEnsemble` adds members: the trees of a forest fitted to the trained model's
+residuals on rows that were not used to train it.
 """
 
 from collections.abc import Sequence
@@ -33,11 +33,13 @@ from mapie_uacqr.models.outputs import predict_columns
 from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds, map_chunks
 
-#: The number of trees, and so of members, in a prefit model's residual forest. Fewer make the
-#: quantiles and the members' spread noisier, and more cost time and memory.
+#: The number of trees, and so of ensemble members, in the forest fitted to a prefit model's
+#: residuals. Fewer make the quantiles and the members' spread noisier, and more cost time and
+#: memory.
 _N_TREES = 100
-#: The number of trees in a prefit model's residual forest when it has more than `MAX_SAMPLES / 2`
-#: rows. Such trees vary less and are larger, so more of them would mostly cost time and memory.
+#: The number of trees in the forest fitted to a prefit model's residuals, if there are more than
+#: `MAX_SAMPLES / 2` of them. Such trees vary less and are larger, so more of them would mostly cost
+#: time and memory.
 _N_LARGE_TREES = 48
 
 
@@ -92,8 +94,9 @@ class DistributionEnsemble(PointEnsemble, stored_as="OwnDistribution"):
             """Return each row's predicted quantile, keyed by quantile level."""
             return dict(zip(quantiles, curve.quantiles_at_z(z_scores(quantiles)).T, strict=True))
 
-        # Each row has its own predicted tails. Relative error sizes of zero turn off the minimum
-        # slope of the quantile curve, which is derived from the rows with the largest errors.
+        # Quantile functions are normally extrapolated into the tails with a minimum slope, set by
+        # the noisiest rows and multiplied by each row's relative error size. This model predicts
+        # each row's tails itself, so report sizes of zero to turn that minimum off.
         sizes = np.zeros(batch.n_rows)
         estimates = Estimates(
             points, by_level(request.baseline), curve=by_level(request.curve), relative_scales=sizes
@@ -103,7 +106,7 @@ class DistributionEnsemble(PointEnsemble, stored_as="OwnDistribution"):
 
 @dataclass(frozen=True)
 class _OnModelScale:
-    """Targets and predictions on the model's scale, that is, after any transformation of y."""
+    """Targets and a prefit model's predictions, after any transformation of y that it uses."""
 
     y: Floats
     #: The point prediction, followed by any predicted quantiles: shape (n_rows, 1 + n_quantiles).
@@ -111,18 +114,22 @@ class _OnModelScale:
 
 
 def _predictions_on_model_scale(estimates: Estimates) -> Floats:
-    """Return columns on the model's scale: the point prediction, then the baseline quantiles."""
+    """Return columns of the point prediction and then the quantile estimates.
+
+    All are on the scale that the model was fitted on, such as log y if it transforms its target.
+    """
     return np.column_stack(
         [estimates.to_model_scale(estimates.points), *estimates.baseline.values()]
     )
 
 
 class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
-    """An error model fitted to the residuals of a prefit model that has no ensemble members.
+    """A prefit model without ensemble members, plus a forest on its residuals to supply them.
 
     The prefit model is not modified, and supplies the point predictions. If it predicts quantiles,
-    the error model uses them as features and as candidate estimates. If it predicts a whole
-    distribution, that distribution is used unless the forests improve on it.
+    they are features of the forest, and are averaged with the forest's quantiles if that lowers the
+    pinball loss. If it predicts a whole distribution, that is used unless such an average is
+    clearly better.
     """
 
     estimator: Ensemble
@@ -143,11 +150,11 @@ class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
         self.verbose = verbose
 
     def fit_on_held_out(self, sample: Sample) -> Ints:
-        """Fit the error model in place, and return the positions of the rows that were used.
+        """Fit a forest to the prefit model's residuals, and return the positions of the rows used.
 
         The prefit model must not have been trained on `sample`, and `sample.params` are passed to
-        its `predict`. A row is left out if its y is outside the domain of the model's
-        transformation.
+        its `predict`. If the model transforms y, say by log, rows outside the domain of that
+        transformation are left out.
         """
         self._record_columns(Columns.from_table(sample.X))
         self._record_training_data(sample)
@@ -156,8 +163,8 @@ class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
     def expect_categories(self, X: Table) -> None:
         """Suppress later warnings about unseen categories for the categories that occur in X.
 
-        X holds calibration rows, of which the error model was fitted on only a part. No estimate
-        changes.
+        X holds the calibration rows, only some of which were used to fit the forest on the prefit
+        model's residuals. No estimate changes.
         """
         self._features.reader_ = self._features.reader_.allowing_categories(X)
         self._columns = self._columns.with_reader(self._features.reader_)
@@ -175,19 +182,20 @@ class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
         """The lower and upper quantile levels to ask the prefit model for; None if it has none."""
         quantiles = self.estimator.traits.quantiles
         if self.estimator.traits.has_curve:
-            # These two quantiles are features of the residual forest at every confidence level.
+            # The forest on the residuals uses the model's 5% and 95% quantiles as features,
+            # whatever the confidence level.
             return Ends(0.05, 0.95)
         if quantiles is None:
             quantiles = self.quantiles_
         return Ends(min(quantiles), max(quantiles)) if quantiles else None
 
     def _request(self) -> Request:
-        """Return the request for the prefit model's point prediction and its tail quantiles."""
+        """Return what to ask of the prefit model: a point prediction, and any outer quantiles."""
         tails = self._tails
         return Request(point=True, baseline=(tails.lower, tails.upper) if tails else ())
 
     def _fit_to_residuals(self, sample: Sample) -> Ints:
-        """Fit the error model to the prefit model's residuals. Return the used rows' positions."""
+        """Fit a forest to the prefit model's residuals. Return the positions of the rows used."""
         request, batch, y = self._request(), Batch(sample.X, sample.params), sample.y
 
         def predict(rows: slice) -> _OnModelScale:
@@ -198,7 +206,7 @@ class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
 
         empty = _OnModelScale(np.empty(len(y)), np.empty((len(y), 1 + len(request.baseline))))
         on_scale = map_chunks(predict, self.estimator.chunks(batch, request, n_jobs=1), out=empty)
-        # A target outside the domain of the model's transform has no residual.
+        # If the model transforms y, say by log, a target outside the domain has no residual.
         rows = np.flatnonzero(np.isfinite(on_scale.y))
         sample, columns = (
             replace(sample, y=on_scale.y, params={}).take(rows),

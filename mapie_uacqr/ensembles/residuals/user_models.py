@@ -28,22 +28,22 @@ from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
 
 #: The identity transformation, which leaves y in its own units.
 _NO_SCALING = Scaling()
-#: Standardizing y is accepted if it multiplies the held-out mean absolute error by at most this
-#: factor. A value nearer to 1 would reject it because of random variation between fits, and a
-#: larger one would accept a real loss of accuracy.
+#: A user's model is fitted to standardized y only if that multiplies its held-out mean absolute
+#: error by at most this factor. A value nearer to 1 would reject standardizing because of random
+#: variation between fits, and a larger one would accept a real loss of accuracy.
 _MAX_ERROR_RATIO = 1.05
 
 
 @dataclass(frozen=True)
 class UserModels(Stored, stored_as="GivenModels"):
-    """The per-fold fitted copies of one of the user's models. They read the raw, unencoded X."""
+    """Copies of a user's model, each fitted without one fold. They read the raw, unencoded X."""
 
     models: list[Any]
     #: The standardization that was applied to y before the models were fitted.
     scaling: Scaling = _NO_SCALING
 
     def predict(self, X: Table, features: Floats, params: Params) -> Floats:
-        """Return each fold's prediction in the units of y: shape (n_rows, n_folds)."""
+        """Return the predictions of y by the model fitted without each fold: (n_rows, n_folds)."""
         values = np.column_stack([predict_column(model, X, params) for model in self.models])
         return self.scaling.inverse(values)
 
