@@ -1,5 +1,5 @@
 site_name: mapie-uacqr
-site_description: Prediction intervals for MAPIE that widen where the model is unsure
+site_description: Prediction intervals for MAPIE that widen where the model is uncertain
 docs_dir: build/pages # docs/scripts/gather.py fills it.
 site_dir: build/site
 
@@ -13,7 +13,7 @@ nav:
       - Compare and audit: comparing.md
       - Clusters and series: rows.md
       - Forecasts and several targets: forecasting.md
-      - Use a model in service: service.md
+      - Use a model in production: service.md
       - Your own ensemble: extending.md
   - Explanation:
       - How it works: how-it-works.md
@@ -68,7 +68,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            # Only these members are for users. The others are called by the engine.
+            # Only these members are for users. The others are internal.
             filters: ["^(fit|fit_conformalize|conformalize|predict|predict_(interval|frame|quantiles|cdf|totals|members|spread)|update|stream_status|score|decompose_width|reset|set_params|from_fitted|forward|summary|best)$"]
             inherited_members: true
             members_order: alphabetical

@@ -33,7 +33,7 @@ forecaster = MLForecast(
 backtest = forecaster.cross_validation(past, n_windows=N_WINDOWS, h=N_STEPS, refit=False)
 backtest["step"] = backtest["ds"] - backtest["cutoff"]
 
-# Each step is calibrated alone. The steps of one window err together, so it is a cluster.
+# Each step is calibrated separately. Errors within a window are correlated, so it is a cluster.
 columns = ["forecast", "step", "unique_id"]
 model = ConformalizedQuantileRegressor(
     FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=0

@@ -9,7 +9,7 @@ from mapie_uacqr import MapieQuantileRegressor, UACQRWarning
 
 
 def visits(n_patients: int, seed: int) -> pd.DataFrame:
-    """Six visits of each patient, who has a level of cost that age and weight do not explain."""
+    """Return six visits per patient, with a random patient effect on the cost."""
     rng = np.random.default_rng(seed)
     patients = pd.DataFrame(
         {
@@ -32,11 +32,11 @@ def coverage() -> float:
     return new["cost"].between(y_pis[:, 0, 0], y_pis[:, 1, 0]).mean()
 
 
-with warnings.catch_warnings(record=True) as told:
+with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always", UACQRWarning)
     model.fit(known[features], known["cost"])
 print(f"Without clusters, 90% intervals cover {coverage():.0%} of new patients' visits.")
-print(f"You are warned: {told[0].message}\n")
+print(f"You are warned: {caught[0].message}\n")
 
 model.fit(known[features], known["cost"], clusters=known["patient"])
 print(f"With clusters, they cover {coverage():.0%}.\n")

@@ -15,7 +15,7 @@ train, calibration, test = slice(0, 600), slice(600, 1200), slice(1200, None)
 ours = ConformalizedQuantileRegressor(EpochEnsemble(), method="uacqr-p", random_state=0)
 ours.fit(X[train], y[train])
 
-# A net that you train yourself. It needs EpochSnapshots, and an output for each quantile.
+# A network that you train yourself. It needs EpochSnapshots, and an output for each quantile.
 torch.manual_seed(0)
 net = NeuralNetRegressor(
     torch.nn.Sequential(torch.nn.Linear(10, 64), torch.nn.ReLU(), torch.nn.Linear(64, 2)),

@@ -30,7 +30,7 @@ def forecast(day: int) -> pd.DataFrame:
 days = N_DAYS - N_STEPS * np.arange(N_WINDOWS + 1, 0, -1)
 backtest, future = pd.concat(map(forecast, days[:-1]), ignore_index=True), forecast(days[-1])
 
-# The model gives only deciles. Its distribution is continued past them to 95%.
+# The model gives only deciles. Its tails are extrapolated for the 95% interval.
 columns = [*DECILES.values(), "step"]
 model = ConformalizedQuantileRegressor(
     FromColumns("p50", quantiles=DECILES), [0.8, 0.95], True, "uacqr-p", random_state=0

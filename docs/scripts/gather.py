@@ -20,7 +20,7 @@ def main() -> None:
     for page, source in PAGES.items():
         text = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
         (OUT / page).write_text(text, "utf-8")
-    for path in OUT.rglob("*.md"):  # Lead each link to an example to its page.
+    for path in OUT.rglob("*.md"):  # Point links to example scripts at their generated pages.
         link = r"\]\(((?:\.\./)?)\.\./examples/(\w+)\.py\)"
         path.write_text(re.sub(link, r"](\1examples/\2.md)", path.read_text("utf-8")), "utf-8")
     (OUT / "examples").mkdir()

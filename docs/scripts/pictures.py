@@ -1,4 +1,7 @@
-"""The simulated pictures. In "How it works", the rows of one feature thin out to the right."""
+"""Draw the manual's simulated figures.
+
+The example of "How it works" has one feature, and few training rows in the right half of its range.
+"""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +21,8 @@ METHODS = {"CQR": "cqr", "UACQR-S": "uacqr-s", "UACQR-P": "uacqr-p"}
 COLOURS = {"CQR": "#D55E00", "UACQR-S": "#009E73", "UACQR-P": "#0072B2"}
 ENDS = [0.05, 0.95]
 GRID = np.linspace(0, 10, 201)[:, None]
-#: Beyond this x lies this share of the rows.
-SCARCE_FROM, SCARCE_SHARE = 5.0, 0.15
+#: The fraction `SCARCE_FRACTION` of the rows has an x above `SCARCE_FROM`.
+SCARCE_FROM, SCARCE_FRACTION = 5.0, 0.15
 N_TRAINING, N_CALIBRATION, N_MEMBERS, N_TRIALS = 80, 199, 20, 30
 
 
@@ -30,14 +33,14 @@ class Trial(NamedTuple):
     models: dict[str, ConformalizedQuantileRegressor]
 
 
-def law_of_y(X: np.ndarray) -> Any:
+def distribution_of_y(X: np.ndarray) -> Any:
     return stats.norm(np.sin(X[:, 0]), 0.4)
 
 
 def draw_rows(n_rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    is_scarce = rng.random((n_rows, 1)) < SCARCE_SHARE
+    is_scarce = rng.random((n_rows, 1)) < SCARCE_FRACTION
     X = rng.uniform(0, SCARCE_FROM, (n_rows, 1)) + SCARCE_FROM * is_scarce
-    return X, law_of_y(X).rvs(random_state=rng)
+    return X, distribution_of_y(X).rvs(random_state=rng)
 
 
 def run_trial(seed: int) -> Trial:
@@ -92,7 +95,7 @@ def draw_members(trial: Trial, path: Path) -> None:
 
 
 def draw_families(trial: Trial, path: Path) -> None:
-    """Draw three steps of each method, from the definitions."""
+    """Draw each method's nested family at three values of the index t, from its definition."""
     baseline = trial.ensemble.predict_quantiles(GRID, ENDS)
     members, outwards = trial.ensemble.predict_members(GRID, ENDS), np.array([-1, 1])
     ranked = outwards[:, None] * np.sort(outwards[:, None] * members, axis=2)
@@ -132,10 +135,10 @@ def draw_calibration(trial: Trial, path: Path) -> None:
 
 
 def coverages(trials: list[Trial], label: str) -> tuple[float, float]:
-    """Return the exact coverage where rows are many and where they are few, over the trials."""
-    law, is_scarce = law_of_y(GRID), GRID[:, 0] > SCARCE_FROM
+    """Return the exact coverage in the dense half and in the scarce half, averaged over trials."""
+    truth, is_scarce = distribution_of_y(GRID), GRID[:, 0] > SCARCE_FROM
     bands = [band(trial, label) for trial in trials]
-    along_x = np.mean([law.cdf(ends[:, 1]) - law.cdf(ends[:, 0]) for ends in bands], axis=0)
+    along_x = np.mean([truth.cdf(ends[:, 1]) - truth.cdf(ends[:, 0]) for ends in bands], axis=0)
     return along_x[~is_scarce].mean(), along_x[is_scarce].mean()
 
 
@@ -154,7 +157,7 @@ def draw_results(trials: list[Trial], path: Path) -> None:
 
 
 def draw_kinds(path: Path) -> None:
-    """Three kinds of 90% bounds on a count, from one model."""
+    """Draw equal-tailed, shortest and one-sided 90% bounds on a count, all from one model."""
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (12_000, 1))
     y = rng.negative_binomial(2, 2 / (2 + np.exp(0.3 * X[:, 0])))
