@@ -296,6 +296,29 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             online_adjustment=adjustment,
         )
 
+    def thresholds(
+        self,
+        batch: Batch,
+        *,
+        groups: Any,
+        ratios: ArrayLike | None = None,
+        per_side: bool,
+        allow_infinite: bool,
+    ) -> Ends[Floats]:
+        """Return the new rows' thresholds, of shape (n_rows, n_levels) at each end.
+
+        With `per_side`, each end has its own threshold, for the miscoverage rate alpha / 2.
+        """
+        return self.scored.thresholds(
+            batch.n_rows,
+            allow_infinite=allow_infinite,
+            groups=groups,
+            ratios=ratios,
+            draws=None if self.draws is None else self.draws.uniform(batch.X),
+            floors=self.floors,
+            per_side=per_side,
+        )
+
     def predict(
         self,
         batch: Batch,
@@ -310,14 +333,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         With `per_side`, each end has its own threshold, for the miscoverage rate alpha / 2.
         """
         fitted, empty = self.fitted, Prediction.empty(batch.n_rows, len(self.fitted.alphas))
-        thresholds = self.scored.thresholds(
-            batch.n_rows,
-            allow_infinite=allow_infinite,
-            groups=groups,
-            ratios=ratios,
-            draws=None if self.draws is None else self.draws.uniform(batch.X),
-            floors=self.floors,
-            per_side=per_side,
+        thresholds = self.thresholds(
+            batch, groups=groups, ratios=ratios, per_side=per_side, allow_infinite=allow_infinite
         )
         adjuster = self.adjuster(batch.n_rows, groups)
         job = partial(

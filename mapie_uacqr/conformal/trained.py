@@ -65,7 +65,7 @@ def _is_sufficient(trained: Ensemble, request: Request) -> bool:
     return not request.members and not lacking
 
 
-def rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
+def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
     """Return a random mask of the calibration rows that are to fit the error model.
 
     It marks half of each group, but no more rows than the forest can use, and keeps clusters whole.
@@ -80,11 +80,6 @@ def rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -
     if splitter.n_clusters < 2 * reserve:
         return np.zeros(splitter.n_rows, dtype=bool)
     return splitter.set_aside(fraction, codes, reserve, seed)
-
-
-def split_and_forest_seeds(seed: Seed) -> list[int]:
-    """Return two seeds: one for `rows_to_learn`, and one for the error model's forest."""
-    return draw_seeds(seed, 2)
 
 
 def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None:
@@ -127,11 +122,11 @@ def prepare_trained(
             "iterable of three fitted models (lower, upper, median). Or choose another method, "
             "such as 'uacqr-p', or use prefit=False."
         )
-    split_seed, forest_seed = split_and_forest_seeds(seed)
+    split_seed, forest_seed = draw_seeds(seed, 2)
     n_given = Splitter.from_clusters(sample.n_rows, sample.clusters).n_clusters
     blocks = replace(sample, clusters=merge_overlapping_windows(sample.y, sample.clusters))
     splitter = Splitter.from_clusters(sample.n_rows, blocks.clusters)
-    is_for_learning = rows_to_learn(splitter, groups, min(alphas), split_seed)
+    is_for_learning = _rows_to_learn(splitter, groups, min(alphas), split_seed)
     if is_for_learning.sum() < _MIN_ROWS_TO_LEARN and trained.traits.has_curve:
         # Fall back on CQR-m, which rescales the model's own quantiles and needs no members.
         return Prepared(trained, CQRm() if request.members else method)

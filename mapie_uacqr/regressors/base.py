@@ -164,9 +164,9 @@ class BaseRegressor(Lifecycle):
         offsets = find_offsets(self.estimator, sample)
         if offsets.unsupported:
             warn_user(
-                f"The model's predict takes no {' or '.join(offsets.unsupported)}, so its predictions "
-                "lack that offset. Take it out of y instead, and put it back into the intervals: "
-                "divide by an exposure or under a log link, and otherwise subtract."
+                f"The model's predict takes no {' or '.join(offsets.unsupported)}, so its "
+                "predictions lack that offset. Take it out of y instead, and put it back into the "
+                "intervals: divide by an exposure or under a log link, and otherwise subtract."
             )
         return offsets.accepted
 

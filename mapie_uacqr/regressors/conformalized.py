@@ -197,11 +197,10 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         self : object
             The calibrated regressor.
         """
-        self._state = self._calibrate(
-            self._state_to_calibrate(),
+        self._conformalize(
             X_conformalize,
             y_conformalize,
-            predict_params or {},
+            predict_params,
             groups=groups,
             likelihood_ratio=likelihood_ratio,
             clusters=clusters,

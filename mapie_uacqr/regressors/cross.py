@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from fractions import Fraction
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,18 @@ from mapie_uacqr.utils.user_warnings import warn_user
 #: does not depend on other rows of its batch. Too few can miss lagged features in a table of many
 #: interleaved series, and too many slow down the fit.
 _MAX_PROBE_ROWS = 20_000
+#: The calls of the split regressor that the cross-conformal regressor refuses, with the reason.
+_SPLIT_ONLY_CALLS = (
+    "predict_quantiles",
+    "predict_cdf",
+    "predict_totals",
+    "update",
+    "stream_status",
+)
+
+
+class _SplitOnlyError(ValueError, AttributeError):
+    """A call needs the split regressor. Being an `AttributeError`, this keeps `hasattr` False."""
 
 
 class CrossConformalizedQuantileRegressor(
@@ -139,6 +151,19 @@ class CrossConformalizedQuantileRegressor(
         self.central_estimator = central_estimator
         self.fit_central_estimator = fit_central_estimator
         self.y_range = y_range
+
+    # Type checkers would accept any attribute of a class that has `__getattr__`.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _SPLIT_ONLY_CALLS:
+                raise _SplitOnlyError(
+                    f"{name} needs held-out calibration rows, and {type(self).__name__} fits on "
+                    "all its rows. Use the split regressor, ConformalizedQuantileRegressor."
+                )
+            # Python also comes here when a property raises `NotFittedError`. Repeating the lookup
+            # keeps that error.
+            return super().__getattribute__(name)
 
     def _method_and_alphas(self) -> tuple[Method, tuple[Fraction, ...]]:
         if self.method not in ("plus", "minmax", "base"):

@@ -168,7 +168,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         if y_calib is not None:
             # Validate the calibration rows first, so that bad input does not waste a fit.
             X_calib, y_calib = target.validate_X_y(X_calib, y_calib)
-            self._state = self._calibrate(self._fit_state(sample, target), X_calib, y_calib, {})
+            self._state, _ = self._calibrate(self._fit_state(sample, target), X_calib, y_calib, {})
             return self
 
         rows = np.arange(len(y))
@@ -183,7 +183,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         offsets = find_offsets(self.estimator, sample).accepted
         held_out = replace(sample, weights=None, params=offsets).take(rows[split.test])
         fit_state = self._fit_state(sample.take(rows[split.train]), target)
-        state = self._calibrate(
+        state, _ = self._calibrate(
             fit_state, held_out.X, held_out.y, held_out.params, clusters=held_out.clusters
         )
         if shuffle:
@@ -230,8 +230,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
             The calibrated regressor.
         """
         warn_unused(sample_weight=sample_weight)
-        self._state = self._calibrate(
-            self._state_to_calibrate(),
+        self._conformalize(
             X,
             y,
             flatten_predict_params(kwargs),

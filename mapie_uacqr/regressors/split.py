@@ -61,12 +61,24 @@ class _CalibrationRows(NamedTuple):
     sample: Sample
     groups: Any
     ratios: Floats | None
+    #: Each row's position in the table that the user passed.
+    positions: Ints
 
     def take(self, rows: Ints) -> "_CalibrationRows":
         """Return the calibration rows at the given positions."""
         groups = take_groups(self.groups, rows)
         ratios = None if self.ratios is None else self.ratios[rows]
-        return _CalibrationRows(self.batch.take(rows), self.sample.take(rows), groups, ratios)
+        return _CalibrationRows(
+            self.batch.take(rows), self.sample.take(rows), groups, ratios, self.positions[rows]
+        )
+
+
+class _Calibrated(NamedTuple):
+    """The calibrated state, and which of the calibration rows have set its thresholds."""
+
+    state: SplitState
+    #: The positions of the rows that were scored: all but those that fitted an error model.
+    scored_rows: Ints
 
 
 def _check_learned_range(state: SplitState, batch: Batch) -> None:
@@ -82,8 +94,8 @@ def _check_learned_range(state: SplitState, batch: Batch) -> None:
 class SplitRegressor(BaseRegressor):
     """The base class of the two split conformal regressors.
 
-    The private fitting and calibration steps return a new state and leave the regressor unchanged.
-    The public call assigns that state last, so a failure keeps the previous model.
+    `_fit_state` and `_calibrate` return a new state and leave the regressor unchanged. Their
+    callers assign that state last, so a failure keeps the previous model.
     """
 
     randomized: bool
@@ -148,8 +160,8 @@ class SplitRegressor(BaseRegressor):
         groups: Any = None,
         likelihood_ratio: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
-    ) -> SplitState:
-        """Compute the conformity scores of the calibration rows, and return the calibrated state.
+    ) -> _Calibrated:
+        """Score the calibration rows, and return the calibrated state and the scored rows.
 
         `fit_state` is the result of fitting, or None to calibrate the user's prefit estimator.
         `params` go to the estimator's `predict`.
@@ -167,7 +179,9 @@ class SplitRegressor(BaseRegressor):
         state, info = fit_state or self._prefit_state(X, params, target), self._regressor_info()
         sample = Sample(X, y, params=params, clusters=as_clusters(clusters, len(y)))
         batch = validate_calibration_rows(state, info, sample)
-        rows = _CalibrationRows(batch, replace(sample, X=batch.X), groups, ratios)
+        rows = _CalibrationRows(
+            batch, replace(sample, X=batch.X), groups, ratios, np.arange(len(y))
+        )
         state = replace(state, columns=state.columns.completed_by(rows.batch.X))
         if fit_state is None:
             state, method, rows = self._fit_error_model(state, rows)
@@ -196,11 +210,10 @@ class SplitRegressor(BaseRegressor):
             draws=Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None,
         )
         calibration.check_outputs(probe, is_prefit=fit_state is None)
-        return SplitState(
+        calibrated = SplitState(
             columns=state.columns,
             target=target.with_leeway(probe.y, probe.points),
-            # Calibration does not apply a newly set estimator, so keep the record of the fitted
-            # one.
+            # Calibration does not apply a newly set estimator, so the fitted one stays on record.
             settings=snapshot_settings(info.settings)
             | {"estimator": state.settings.get("estimator")},
             ensemble=state.ensemble,
@@ -209,6 +222,17 @@ class SplitRegressor(BaseRegressor):
             calibration=calibration,
             offsets=offset_names(params, len(y)),
         )
+        return _Calibrated(calibrated, rows.positions)
+
+    def _conformalize(self, X: Table, y: ArrayLike, params: Params | None, **by_row: Any) -> Ints:
+        """Calibrate in place, and return the positions of the rows that set the thresholds.
+
+        `by_row` holds the per-row arguments of `conformalize`, such as `groups`.
+        """
+        self._state, rows = self._calibrate(
+            self._state_to_calibrate(), X, y, params or {}, **by_row
+        )
+        return rows
 
     def _fit_error_model(
         self, state: FitState, rows: _CalibrationRows

@@ -135,6 +135,25 @@ def test_calls_out_of_order_raise():
         MapieQuantileRegressor(cv=5).fit(X, y)
 
 
+@pytest.mark.parametrize(
+    "name", ["update", "predict_quantiles", "predict_cdf", "predict_totals", "stream_status"]
+)
+def test_the_cross_conformal_regressor_refuses_the_calls_of_the_split_regressor(name):
+    model = CrossConformalizedQuantileRegressor()
+    assert not hasattr(model, name)
+    message = f"{name} needs held-out calibration rows.*split regressor, ConformalizedQuantile"
+    with pytest.raises(ValueError, match=message):
+        getattr(model, name)
+
+
+def test_other_missing_attributes_of_the_cross_conformal_regressor_keep_their_errors():
+    model = CrossConformalizedQuantileRegressor()
+    with pytest.raises(NotFittedError, match="call fit_conformalize before calling ensembles_"):
+        _ = model.ensembles_
+    with pytest.raises(AttributeError, match="has no attribute 'updat'"):
+        _ = model.updat
+
+
 @pytest.mark.parametrize("kind", [MapieQuantileRegressor, CrossConformalizedQuantileRegressor])
 @pytest.mark.parametrize("step", ["fit", "predict"])
 def test_an_interrupt_leaves_the_earlier_model(kind, step, monkeypatch):

@@ -5,7 +5,12 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import Ridge
 
-from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble, UACQRWarning
+from mapie_uacqr import (
+    CrossConformalizedQuantileRegressor,
+    MultiOutputConformalRegressor,
+    ResidualEnsemble,
+    UACQRWarning,
+)
 from mapie_uacqr.data.column_types.categories import Categories
 from tests.helpers import DATA, ENSEMBLES, calibrated, forest, make_data, messy
 
@@ -57,3 +62,27 @@ def test_the_cross_conformal_regressor_runs_each_point_model_once(cv, n_models, 
     monkeypatch.setattr(Ridge, "predict", lambda self, X: calls.append(self) or predict(self, X))
     np.testing.assert_array_equal(model.predict_interval(DATA.X_test)[0], expected)
     assert len(calls) == len(set(calls)) == n_models
+
+
+def two_targets():
+    ensemble = ResidualEnsemble(Ridge(), n_folds=2, n_estimators=20, random_state=0)
+    model = MultiOutputConformalRegressor(ensemble, method="uacqr-p", y_range=(None, None))
+    model.fit(DATA.X, np.outer(DATA.y, [1, -2]))
+    return model.conformalize(DATA.X_calib, np.outer(DATA.y_calib, [1, -2]))
+
+
+def test_the_band_runs_each_point_model_once(monkeypatch):
+    model, calls, predict = two_targets(), [], Ridge.predict
+    monkeypatch.setattr(Ridge, "predict", lambda self, X: calls.append(self) or predict(self, X))
+    model.predict_interval(DATA.X_test, joint=True)
+    assert len(calls) == len(set(calls)) == 4
+
+
+def test_the_band_keeps_its_ensemble_when_one_regressor_is_refitted():
+    model = two_targets()
+    _, before = model.predict_interval(DATA.X_test, joint=True)
+    refitted = model.regressors_[0].fit(DATA.X, DATA.y + 100)
+    refitted.conformalize(DATA.X_calib, DATA.y_calib + 100)
+    _, band = model.predict_interval(DATA.X_test, joint=True)
+    np.testing.assert_array_equal(band[:, 0, 1], refitted.predict_interval(DATA.X_test)[1][:, 1])
+    assert (band[:, 0, 0] < before[:, 0, 1]).all()

@@ -5,12 +5,15 @@ contributes a nested family of intervals (`JointTarget`). The calibration rows' 
 these families (`JointScores`) set one threshold per target, by the max-rank method of `ranks.py`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import or_
+from typing import NamedTuple
 
 import numpy as np
 
-from mapie_uacqr.conformal.base import Prediction, predict_rows
+from mapie_uacqr.conformal.base import Prediction
 from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.online.adjustment import Adjuster
 from mapie_uacqr.conformal.plausibility import probe_rows
@@ -18,12 +21,59 @@ from mapie_uacqr.conformal.scoring import score_rows
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.estimates.ends import Ends
-from mapie_uacqr.estimates.requests import Estimates
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates
 from mapie_uacqr.methods.sides import ScaledSide
 from mapie_uacqr.regressors.multioutput.ranks import MaxRankScores
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
-from mapie_uacqr.utils.jobs import map_chunks
+from mapie_uacqr.utils.jobs import join_chunks
+
+
+class CalibratedMethod(NamedTuple):
+    """A fitted method with the thresholds of a batch, which together determine its intervals."""
+
+    fitted: FittedMethod
+    #: Each row's thresholds, of shape (n_rows, n_levels) at each end.
+    thresholds: Ends[Floats]
+    #: Whether crossed bounds are swapped. Otherwise their interval becomes a single point.
+    swap_crossed: bool
+
+    def predict(self, estimates: Estimates, rows: slice) -> Prediction:
+        """Return the prediction for the slice `rows` of the batch, given those rows' estimates."""
+        families, ends = self.fitted.families(estimates), self.thresholds
+        bounds = [
+            family.bounds(ends.lower[rows, level], ends.upper[rows, level])
+            for level, family in enumerate(families)
+        ]
+        return Prediction.from_bounds(
+            estimates.points, bounds, families, swap_crossed=self.swap_crossed
+        )
+
+
+def predict_together(
+    methods: Sequence[CalibratedMethod], adjuster: Adjuster, batch: Batch
+) -> list[Prediction]:
+    """Return each method's prediction for a batch, from one pass over their common ensemble.
+
+    `adjuster` applies the online location-scale adjustment, if there is one.
+    """
+    first = methods[0].fitted
+    if any(method.fitted.ensemble is not first.ensemble for method in methods):
+        # The user has refitted one of `regressors_`. The band keeps the ensemble that it was
+        # calibrated with.
+        return [predict_together([method], adjuster, batch)[0] for method in methods]
+    # Allocating the results first also refuses a batch whose intervals would not fit in memory.
+    empty = [Prediction.empty(batch.n_rows, len(method.fitted.alphas)) for method in methods]
+    request = reduce(or_, (m.fitted.request for m in methods), adjuster.request | POINT_REQUEST)
+
+    def predict_chunk(rows: slice) -> list[Prediction]:
+        estimates = adjuster.with_adjustment(
+            first.ensemble.estimate(batch.take(rows), request), rows
+        )
+        return [method.predict(estimates, rows) for method in methods]
+
+    # Use the chunks of a single method, because a model's rounding can depend on the chunk size.
+    return join_chunks(predict_chunk, first.chunks(batch, first.request)) if batch.n_rows else empty
 
 
 @dataclass(frozen=True)
@@ -54,37 +104,29 @@ class JointTarget(Stored, stored_as="JointTarget"):
     def _scale(self) -> ScaledSide:
         return ScaledSide(np.zeros(1), self.unit)
 
-    def scores(self, follower: Adjuster, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
+    def scores(self, adjuster: Adjuster, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
         """Return the rows' unit-free conformity scores, and whether each y is an outlier.
 
-        The scores of the lower and of the upper end each have shape (n_rows, n_levels). `follower`
+        The scores of the lower and of the upper end each have shape (n_rows, n_levels). `adjuster`
         applies the online location-scale adjustment, if there is one, and defines the outliers.
         """
         scored = score_rows(
             [self.fitted],
             batch,
             y,
-            estimate=partial(follower.estimate, batch),
+            estimate=partial(adjuster.estimate, batch),
             read=Estimates.is_outlier,
         )
         (ends,) = scored.by_method
         return Ends(self._scale.score(ends.lower), self._scale.score(ends.upper)), scored.extras
 
-    def predict(self, follower: Adjuster, batch: Batch, thresholds: Ends[Floats]) -> Prediction:
-        """Return this target's point predictions and its intervals at the given thresholds.
+    def with_thresholds(self, thresholds: Ends[Floats]) -> CalibratedMethod:
+        """Return the method that gives this target's intervals in the band.
 
         The thresholds are on the unit-free scale of `scores`, with shape (n_rows, n_levels).
         """
-        method_thresholds = Ends(
-            self._scale.bound(thresholds.lower), self._scale.bound(thresholds.upper)
-        )
-        return map_chunks(
-            partial(
-                predict_rows, self.fitted, follower, batch, method_thresholds, swap_crossed=False
-            ),
-            self.fitted.chunks(batch, self.fitted.request),
-            out=Prediction.empty(batch.n_rows, len(self.fitted.alphas)),
-        )
+        rescaled = Ends(self._scale.bound(thresholds.lower), self._scale.bound(thresholds.upper))
+        return CalibratedMethod(self.fitted, rescaled, swap_crossed=False)
 
 
 class JointScores(ScoredRows, stored_as="JointScores"):

@@ -112,7 +112,8 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         """Return the constructor parameters of each target's regressor, given its estimator.
 
         All regressors get the same integer seed, so that with prefit models they split the
-        calibration rows identically between fitting the error model and setting the threshold.
+        calibration rows alike. That leaves the most rows for the band, which can use only those
+        that fitted no target's error model.
         """
         seed = as_seed(self.random_state)
         shared = self._regressor_info().settings

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,14 +23,11 @@ from mapie_uacqr.conformal.online.updating import (
 from mapie_uacqr.conformal.plausibility import Probe, check_batch_independence
 from mapie_uacqr.conformal.thresholds.groups import take_groups
 from mapie_uacqr.conformal.thresholds.quantile import UnboundedError
-from mapie_uacqr.conformal.trained import rows_to_learn, split_and_forest_seeds
 from mapie_uacqr.data.containers import row_width, take_rows
-from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.columns import Columns
 from mapie_uacqr.data.tables.validation import as_clusters, check_index_order, take_params
 from mapie_uacqr.data.target.limits import restrictions_violated_once
-from mapie_uacqr.data.target.windows import merge_overlapping_windows
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.models.outputs import PRECOMPUTED_KEY, Output, predict_columns, reported_columns
 from mapie_uacqr.regressors.base import finalize_prediction
@@ -37,7 +35,12 @@ from mapie_uacqr.regressors.checks import RegressorInfo, validate_prediction_row
 from mapie_uacqr.regressors.conformalized import ConformalizedQuantileRegressor as Regressor
 from mapie_uacqr.regressors.lifecycle import state_of
 from mapie_uacqr.regressors.multioutput.inputs import TargetColumns, params_per_target
-from mapie_uacqr.regressors.multioutput.joint import JointScores, JointTarget
+from mapie_uacqr.regressors.multioutput.joint import (
+    CalibratedMethod,
+    JointScores,
+    JointTarget,
+    predict_together,
+)
 from mapie_uacqr.regressors.results.frames import are_missed
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Params, Table
@@ -150,10 +153,10 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         def scores(regressor: Regressor, target: JointTarget, y: Any, target_params: Params) -> Any:
             state = state_of(regressor)
             batch = _validated_batch(regressor, X, target_params).take(rows)
-            follower = Adjuster(target.fitted)
+            adjuster = Adjuster(target.fitted)
             if arrivals is not None:
-                follower = state.calibration.adjuster(len(rows), arrivals.groups, arrivals)
-            return target.scores(follower, batch, state.target.validate_X_y(batch.X, y[rows])[1])
+                adjuster = state.calibration.adjuster(len(rows), arrivals.groups, arrivals)
+            return target.scores(adjuster, batch, state.target.validate_X_y(batch.X, y[rows])[1])
 
         # Suppress warnings, since each target's regressor has already issued them.
         with collect_warnings():
@@ -180,12 +183,15 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         n_rows = X.shape[0]
         first = self.regressors[0]
         by_target = self.predict_params_per_target(X, params)
-        rows, cluster_ids, dropped = np.arange(n_rows), as_clusters(clusters, n_rows), set[str]()
+        cluster_ids, dropped = as_clusters(clusters, n_rows), set[str]()
 
-        def calibrate_target(regressor: Regressor, y: Any, target_params: Params) -> JointTarget:
-            state = state_of(
-                regressor.conformalize(X, y, target_params, groups=groups, clusters=clusters)
+        def calibrate_target(
+            regressor: Regressor, y: Any, target_params: Params
+        ) -> tuple[JointTarget, Ints]:
+            scored_rows = regressor._conformalize(  # noqa: SLF001
+                X, y, target_params, groups=groups, clusters=clusters
             )
+            state = state_of(regressor)
             # A learned limit on y costs up to 1 / (n + 1) of coverage, and for the band these costs
             # could add up over the targets. So a kind of limit is dropped for all targets if one
             # calibration row alone violates it for some target. Otherwise only the new row among
@@ -194,30 +200,20 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
                 dropped.update(
                     restrictions_violated_once(state.target.validate_X_y(X, y)[1], cluster_ids)
                 )
-            return JointTarget.from_method(
-                state.calibration.fitted,
-                _validated_batch(regressor, X, target_params),
-                len(by_target),
-            )
+            batch = _validated_batch(regressor, X, target_params)
+            target = JointTarget.from_method(state.calibration.fitted, batch, len(by_target))
+            return target, scored_rows
 
-        state = replace(self, targets=self.for_each(calibrate_target, Y.columns, by_target))
+        targets, scored_rows = zip(
+            *self.for_each(calibrate_target, Y.columns, by_target), strict=True
+        )
+        state, rows = replace(self, targets=list(targets)), reduce(np.intersect1d, scored_rows)
         fitted = state_of(first).calibration.fitted
         if (points := by_target[0].get(PRECOMPUTED_KEY)) is not None:
             y = state_of(first).target.validate_X_y(X, Y.columns[0])[1]
             check_batch_independence(
                 fitted.points, Probe.from_batch(Batch(X, params or {}), y, points)
             )
-        if any(regressor.n_calib_samples < n_rows for regressor in self.regressors):
-            # Reconstruct which rows fitted an error model. All regressors have the same seed.
-            seed, _ = split_and_forest_seeds(first.random_state)
-            for regressor, y in zip(self.regressors, Y.columns, strict=True):
-                blocks = merge_overlapping_windows(
-                    state_of(regressor).target.validate_X_y(X, y)[1], cluster_ids
-                )
-                fits_error_model = rows_to_learn(
-                    Splitter.from_clusters(n_rows, blocks), groups, min(fitted.alphas), seed
-                )
-                rows = rows[~fits_error_model[rows]]
         joint = JointScores.from_scores(
             fitted.alphas,
             state.compute_joint_scores(X, Y, by_target, rows)[0],
@@ -243,27 +239,30 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         def predict_target(
             regressor: Regressor, position: int, target_params: Params
         ) -> tuple[Floats, Floats]:
-            state = state_of(regressor)
+            state, batch = state_of(regressor), _validated_batch(regressor, X, target_params)
+            own = state.calibration
             ends = Ends(thresholds.lower[..., position], thresholds.upper[..., position])
-            follower = state.calibration.adjuster(X.shape[0], groups)
-            prediction = self.targets[position].predict(
-                follower, _validated_batch(regressor, X, target_params), ends
-            )
-            band_state = replace(state, target=state.target.without(self.dropped_limits))
-            points, band = finalize_prediction(
-                band_state, prediction, allow_infinite=allow_infinite
-            )
+            methods = [self.targets[position].with_thresholds(ends)]
             # Marginal intervals with a threshold per end can need more calibration rows than the
             # band. If they are unbounded for that reason, the band is returned as it is.
             with collect_warnings(), suppress(UnboundedError):
-                points, marginal = regressor.predict_interval(
-                    X,
-                    allow_infinite_bounds=allow_infinite,
+                own_ends = own.thresholds(
+                    batch,
                     groups=groups,
-                    predict_params=target_params,
+                    per_side=own.fitted.method.follows_mapie,
+                    allow_infinite=allow_infinite,
                 )
-                band[:, 0] = np.minimum(band[:, 0], marginal[:, 0])
-                band[:, 1] = np.maximum(band[:, 1], marginal[:, 1])
+                methods.append(CalibratedMethod(own.fitted, own_ends, own.swap_crossed))
+            joint, *marginal = predict_together(methods, own.adjuster(batch.n_rows, groups), batch)
+            band_state = replace(state, target=state.target.without(self.dropped_limits))
+            points, band = finalize_prediction(band_state, joint, allow_infinite=allow_infinite)
+            if marginal:
+                with collect_warnings(), suppress(UnboundedError):
+                    points, intervals = finalize_prediction(
+                        state, marginal[0], allow_infinite=allow_infinite
+                    )
+                    band[:, 0] = np.minimum(band[:, 0], intervals[:, 0])
+                    band[:, 1] = np.maximum(band[:, 1], intervals[:, 1])
             return points, band
 
         return self.for_each(
