@@ -20,9 +20,10 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Params
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: A threshold of at least this many spreads suggests that calibration rows with a spread near zero
-#: have set it, and the intervals are then checked for excessive width. If too small, a model that
-#: merely underestimates its spread is reported. If too large, inflated intervals go unreported.
+#: If the threshold t exceeds about this value, calibration rows whose score divides by a near-zero
+#: spread may have set it, so the intervals are checked for excessive width. If too small, a model
+#: that merely underestimates its spread is reported. If too large, inflated intervals go
+#: unreported.
 _SUSPICIOUS_THRESHOLD = 500.0
 
 _C = TypeVar("_C", bound="Calibration")
@@ -82,7 +83,7 @@ def predict_rows(
     """Return the point predictions and the intervals for the slice `rows` of a batch.
 
     `thresholds` has shape (n_rows, n_levels) at each end, and covers the whole batch. `adjuster`
-    applies the location-scale adjustment from online updates, if there is one.
+    shifts and rescales the intervals to match recent residuals, if `update` has found a drift.
     """
     estimates = fitted.ensemble.estimate(
         batch.take(rows), fitted.request | adjuster.request | POINT_REQUEST
@@ -98,7 +99,8 @@ def predict_rows(
 def score_fields(scored: ScoredRows, by_method: Sequence[Ends[Floats]]) -> dict[str, Any]:
     """Return the fields `scored` and `shortest_scored` of a `Calibration`, as keyword arguments.
 
-    `by_method` holds the conformity scores of each method in `FittedMethod.with_shortest`.
+    `by_method` holds the calibration rows' conformity scores under the user's method and then, if
+    available, under the method that gives each row its shortest interval.
     """
     shortest = scored.for_shortest_intervals(by_method[1]) if len(by_method) > 1 else None
     return {"scored": scored, "shortest_scored": shortest}
@@ -113,15 +115,16 @@ class Calibration(Stored):
     #: The keyword arguments for the model's `predict` that were given at calibration and are not
     #: per-row values, and so apply to every later prediction too.
     params: Params
-    #: The calibration rows' conformity scores for the shortest intervals. None if the ensemble has
-    #: no such intervals, or if the model was stored by a release without them.
+    #: The calibration rows' conformity scores for the shortest intervals, which allow unequal
+    #: tails. None if the ensemble has no such intervals, or if the model was stored by a release
+    #: without them.
     shortest_scored: ScoredRows | None = None
     #: Whether an interval whose bounds cross is reported with the bounds swapped. Otherwise it is
     #: reported as a single point.
     swap_crossed: bool
 
     def _shortest_fields(self) -> dict[str, Any]:
-        """Return the field values that differ in the calibration of the shortest intervals."""
+        """Return the fields to replace so as to get shortest, not equal-tailed, intervals."""
         return {"fitted": self.fitted.shortest, "scored": self.shortest_scored}
 
     @cached_property
@@ -129,7 +132,7 @@ class Calibration(Stored):
         return replace(self, **self._shortest_fields())
 
     def shortest(self: _C, flag: str, *, per_side: bool) -> _C:
-        """Return the calibration of the shortest intervals.
+        """Return the calibration that gives each row its shortest interval, with unequal tails.
 
         `flag` is the name of the argument by which the user asked for them, for messages. If the
         method or the model has no shortest intervals, warn and return this calibration unchanged.
@@ -162,15 +165,18 @@ class Calibration(Stored):
 
     @property
     def floors(self) -> list[ThresholdFloor]:
-        """For each confidence level, the lower limit on the threshold, if y has point masses."""
+        """The lower limit on the threshold t at each confidence level.
+
+        It applies only if y has point masses, where calibration could narrow an interval too far.
+        """
         return self.fitted.floors
 
     @property
     def floored_scores(self) -> Floats:
-        """The calibration rows' conformity scores, raised to the lower limit on the threshold.
+        """The calibration rows' conformity scores, clipped from below as the threshold t is.
 
-        The shape is (3, n_rows, n_levels): the lower end's scores, the upper end's, and the larger
-        of the two.
+        The clipping applies only if y has point masses. The shape is (3, n_rows, n_levels): the
+        lower end's scores, the upper end's, and the larger of the two.
         """
         ends = self.scored.scores
         scores = np.stack([ends.lower, ends.upper, np.maximum(ends.lower, ends.upper)])
@@ -192,7 +198,8 @@ class Calibration(Stored):
 
         The rest of each width is attributed to epistemic uncertainty.
         """
-        # Without members, only the width that calibration adds to the baseline is epistemic.
+        # A single model has no ensemble disagreement to measure, so only the width that calibration
+        # adds to its own quantiles counts as epistemic.
         if not self.fitted.ensemble.member_count:
             return np.minimum(
                 np.mean([m.aleatoric_widths(batch) for m in self.models], axis=0), widths
@@ -212,13 +219,14 @@ class Calibration(Stored):
         return intervals
 
     def _check_inflated_threshold(self, intervals: Floats, largest_threshold: float) -> None:
-        """Warn if calibration rows with almost no spread have inflated the threshold.
+        """Warn if calibration rows with a near-zero estimated spread inflated the threshold.
 
-        Such rows get huge conformity scores, and the resulting threshold makes the intervals of
-        other rows far wider than the range of y.
+        Their conformity scores divide by that spread and are huge. The resulting threshold makes
+        the intervals of other rows far wider than the range of y.
         """
         fitted = self.fitted
-        # UACQR-P's index counts the members first, and only then multiples of their spread.
+        # In UACQR-P, t up to B picks an order statistic of the B ensemble members. Only the excess
+        # over B widens the interval by multiples of their spread.
         in_spreads = largest_threshold - fitted.ensemble.member_count
         if not fitted.method.needs_span or in_spreads < _SUSPICIOUS_THRESHOLD:
             return

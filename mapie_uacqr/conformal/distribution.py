@@ -1,7 +1,7 @@
 """Calibrated quantiles and CDF values: a split conformal predictive system.
 
-The conformity score is the normal score s(x, y) of y on the row's estimated quantile curve, which
-is nondecreasing in y. With n equally weighted calibration rows,
+The conformity score is s(x, y) = Phi^-1(G(y | x)), where G is the model's uncalibrated estimate of
+the conditional CDF. With n equally weighted calibration rows,
 
     F(y | x) = #{i : s(X_i, Y_i) <= s(x, y)} / (n + 1),
 
@@ -36,10 +36,11 @@ from mapie_uacqr.utils.user_warnings import warn_user
 def _calibrated_normal_scores(
     scored: ScoredRows, new: NewRows, quantiles: Sequence[Fraction], allow_infinite: bool
 ) -> Floats:
-    """Return the calibrated normal score of each quantile: shape (n_rows, n_quantiles).
+    """Return the conformal threshold on z = Phi^-1(F(y | x)) for each row and quantile level.
 
-    Each quantile is a one-sided conformal bound within the row's group: an upper bound for levels
-    from the median up, and a lower bound otherwise.
+    F is the row's predicted CDF. Each quantile is a one-sided conformal bound within the row's
+    group: an upper bound from the median up, and a lower bound otherwise. The shape is (n_rows,
+    n_quantiles).
     """
     normal_scores = np.empty((new.n_rows, len(quantiles)))
     normal_scores[:] = [np.inf if is_upper(quantile) else -np.inf for quantile in quantiles]

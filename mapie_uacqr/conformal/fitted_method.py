@@ -26,9 +26,9 @@ from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.jobs import Chunks, join_chunks, map_chunks
 from mapie_uacqr.utils.settings import equal_tail_quantiles
 
-#: If the training targets are unknown and the method's score does not use the span (the robust
-#: range of y), the span is estimated from this many calibration rows. Fewer rows make the estimate
-#: noisy, and more cost time for a value that only bounds the slope of the quantile curve's tails.
+#: If the training targets are unknown and the conformity score does not need the range of y, that
+#: range is estimated from the predictions for this many calibration rows. Fewer rows make it noisy,
+#: and more cost time for a value that only bounds the slope of the quantile function's tails.
 _N_ROWS_FOR_ROUGH_SPAN = 200
 
 
@@ -40,7 +40,7 @@ def listed_quantiles(alphas: Sequence[Fraction]) -> tuple[float, ...]:
 def combined_request(
     methods: Sequence[Method], alphas: Sequence[Fraction], has_spread: bool
 ) -> Request:
-    """Return one request for all the estimates that these methods need at these `alphas`."""
+    """List the quantile estimates that an ensemble must compute for `methods` at `alphas`."""
     return reduce(
         or_, (method.request(alpha, has_spread) for method in methods for alpha in alphas)
     )
@@ -49,7 +49,7 @@ def combined_request(
 def ensemble_needs(
     methods: Sequence[Method], alphas: Sequence[Fraction], quantile_param: str | None = None
 ) -> Needs:
-    """Return the quantiles and members that one ensemble must provide to serve all `methods`."""
+    """Return what `methods` need of a model: which quantiles, and whether ensemble members."""
     request = combined_request(methods, alphas, has_spread=False)
     distinct: dict[float, float] = {}
     for quantile in (*listed_quantiles(alphas), *request.quantiles):
@@ -66,10 +66,10 @@ def ensemble_needs(
 def _span_of_estimates(
     ensemble: Ensemble, batch: Batch, request: Request, n_jobs: int | None
 ) -> float:
-    """Return the robust range of the ensemble's quantile estimates for a batch.
+    """Return the range, without outliers, of the ensemble's quantile estimates for a batch.
 
-    It replaces the robust range of y when the training targets are unknown. The calibration targets
-    cannot be used, because the nested family must not depend on them.
+    It stands in for the range of y when the training targets are unknown. The calibration targets
+    cannot be used, because the score function must not depend on them.
     """
 
     def chunk_extremes(rows: slice) -> Floats:
@@ -83,22 +83,25 @@ def _span_of_estimates(
 
 @dataclass(frozen=True, kw_only=True)
 class FittedMethod(Stored, stored_as="FittedRule"):
-    """A method with its fitted ensemble: gives any row its nested family at each `alpha`."""
+    """A conformal method, such as UACQR-P, with a fitted ensemble but no threshold yet.
+
+    It gives any row its nested family of intervals at each miscoverage rate in `alphas`.
+    """
 
     method: Method
     alphas: tuple[Fraction, ...]
     ensemble: Ensemble
-    #: The robust range of y: the range of the training targets without their outliers. Minimum
-    #: spreads and slopes are multiples of it, so that they follow the units of y.
+    #: The range of the training targets without their outliers. Small constants that guard against
+    #: division by zero are multiples of it, so that they follow the units of y.
     span: float
     #: The number of threads to predict with. None uses the ensemble's own setting.
     n_jobs: int | None
     #: The smallest spread or width that a conformity score may divide by, in the units of y.
     min_spread: float
-    #: The method for the shortest intervals. None if the ensemble cannot estimate a whole quantile
-    #: curve, or if the method is MAPIE's "quantile".
+    #: The method that gives each row its shortest interval, with unequal tails. None if the
+    #: ensemble cannot estimate a whole quantile function, or if the method is MAPIE's "quantile".
     shortest_method: Shortest | None
-    #: The quantile levels at the knots of each row's quantile curve.
+    #: The quantile levels between which each row's quantile function is interpolated.
     curve_quantiles: tuple[float, ...] = CURVE_QUANTILES
 
     def __post_init__(self) -> None:
@@ -119,9 +122,9 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         span: float,
         n_jobs: int | None = None,
     ) -> "FittedMethod":
-        """Bind a method to an ensemble, given the robust range of y as `span`.
+        """Pair a conformal method with a fitted ensemble, given the range of y as `span`.
 
-        The minimum spread and the method for the shortest intervals are derived from `span`.
+        `span` excludes outliers. It scales the smallest spread that a score may divide by.
         """
         seen, shortest = ensemble.seen_targets, None
         if ensemble.traits.has_curve and not method.follows_mapie:
@@ -149,7 +152,7 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         batch: Batch,
         n_jobs: int | None = None,
     ) -> "FittedMethod":
-        """Bind a method to an ensemble, taking the robust range of y from the ensemble.
+        """Pair a conformal method with a fitted ensemble, which supplies the range of y.
 
         If the ensemble does not know its training targets, the range is taken from its quantile
         estimates for the calibration rows in `batch`.
@@ -165,15 +168,15 @@ class FittedMethod(Stored, stored_as="FittedRule"):
 
     @cached_property
     def request(self) -> Request:
-        """The request for the estimates that the method needs at all its confidence levels."""
+        """The quantile estimates that the ensemble must compute for all the confidence levels."""
         return combined_request([self.method], self.alphas, self.ensemble.traits.has_spread)
 
     @property
     def curve_request(self) -> Request:
-        """The request for the estimates from which each row's quantile curve is built.
+        """The estimates that the ensemble must compute to give each row a quantile function.
 
-        An ensemble without a quantile curve is asked only for the method's own quantiles and the
-        point prediction.
+        An ensemble that cannot estimate arbitrary quantiles is asked only for those that the
+        intervals use, and for the point prediction.
         """
         if self.ensemble.traits.has_curve:
             return Request(curve=self.curve_quantiles)
@@ -197,8 +200,8 @@ class FittedMethod(Stored, stored_as="FittedRule"):
     def has_noncrossing_quantiles(self) -> bool:
         """Whether crossed bounds can come only from calibration, and not from the ensemble.
 
-        This holds for ensembles with a quantile curve. It is False for the method "quantile", which
-        treats every model as MAPIE does.
+        This holds for ensembles that estimate a whole, monotone quantile function. It is False for
+        the method "quantile", which treats every model as MAPIE does.
         """
         return self.ensemble.traits.has_curve and not self.method.follows_mapie
 
@@ -209,7 +212,7 @@ class FittedMethod(Stored, stored_as="FittedRule"):
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the rows' nested family at each confidence level, in the units of y.
 
-        The families include any location-scale adjustment that `estimates` carries.
+        They include any shift and rescaling that `update` has learned from recent residuals.
         """
         each = (self.method.family(estimates, alpha, self.min_spread) for alpha in self.alphas)
         return [
@@ -218,18 +221,18 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         ]
 
     def curve(self, estimates: Estimates, bins: Bins) -> Side:
-        """Return the side that maps y to its normal score on each row's quantile curve."""
+        """Return the invertible map from y to Phi^-1(F(y | x)), for each row's predicted CDF F."""
         return curve_side(estimates, self.curve_quantiles, bins.min_slope)
 
     @cached_property
     def shortest(self) -> "FittedMethod | None":
-        """The shortest-interval method on the same ensemble, or None if it is not available."""
+        """A copy that gives shortest, not equal-tailed, intervals. None if that is unavailable."""
         method = self.shortest_method
         return None if method is None else replace(self, method=method, shortest_method=None)
 
     @property
     def with_shortest(self) -> list["FittedMethod"]:
-        """The methods to calibrate: this one, followed by `shortest` if that is available."""
+        """This method and, if available, its counterpart for shortest (unequal-tail) intervals."""
         return [self] if self.shortest is None else [self, self.shortest]
 
     def points(self, batch: Batch) -> Floats:
@@ -245,8 +248,8 @@ class FittedMethod(Stored, stored_as="FittedRule"):
     def aleatoric_widths(self, batch: Batch) -> Floats:
         """Return the uncalibrated width due to aleatoric noise: shape (n_rows, n_levels).
 
-        This is the mean width of the members' intervals, or without members the baseline's width.
-        It leaves out any widening that the ensemble adds where training rows are scarce.
+        This is the mean width of the ensemble members' intervals, or a single model's own width. It
+        leaves out any widening that the ensemble adds where training rows are scarce.
         """
         ends = listed_quantiles(self.alphas)[:-1]
         if self.ensemble.member_count:

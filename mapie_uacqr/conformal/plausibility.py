@@ -19,12 +19,12 @@ from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The checks against the targets need this many rows, and the check of batch independence predicts
-#: this many again. If too small, sampling variation raises false warnings. If too large, small
-#: calibration sets go unchecked.
+#: Model outputs are compared with held-out targets only if there are this many rows. As many are
+#: predicted again, to test that a prediction does not depend on other rows. If too small, sampling
+#: variation raises false warnings. If too large, small calibration sets go unchecked.
 _MIN_ROWS = 30
-#: The largest number of rows on which a model is probed. Fewer rows hide real faults, and more make
-#: calibration slower.
+#: At most this many held-out rows are used to check that a model's outputs are plausible. Fewer
+#: rows hide real faults, and more make calibration slower.
 _MAX_PROBE_ROWS = 500
 #: Point predictions are reported as biased if more than the first fraction of the targets lies on
 #: one side of them, and that side has more than the second fraction of the total absolute residual.
@@ -43,9 +43,9 @@ _MAX_SLOPE_FACTOR = 3.0
 #: beyond it. A lower value warns of merely overfitted quantiles. From 0.5 on, a point prediction
 #: would pass for a quantile.
 _MAX_FRACTION_BEYOND = 0.42
-#: A target on a point mass counts as predicted exactly by an output within this many standard
-#: deviations of y. If too small, predictions just above a mass at zero look biased. If too large,
-#: real bias goes unnoticed.
+#: In the checks for bias, the residual of a target on a point mass counts as zero if it is within
+#: this many standard deviations of y. If too small, predictions just above a mass at zero look
+#: biased. If too large, real bias goes unnoticed.
 _POINT_MASS_TOLERANCE = 0.5
 #: Predictions that change between batches by less than this fraction of the mean absolute residual
 #: count as unchanged. If too small, rounding raises false warnings. If too large, a real dependence
@@ -62,7 +62,7 @@ class Probe(NamedTuple):
 
     @classmethod
     def from_batch(cls, batch: Batch, y: Floats, points: Floats) -> "Probe":
-        """Take evenly spaced rows of a batch, whose `points` were predicted with all its rows."""
+        """Subsample evenly spaced rows, with the point predictions made on the whole batch."""
         rows = probe_rows(len(y))
         return cls(batch.take(rows), y[rows], points[rows])
 
@@ -138,8 +138,8 @@ def check_points(
     y: Floats, points: Floats, *, is_median: bool, n_clusters: float = math.inf
 ) -> bool:
     """Warn, and return False, if the point predictions are biased or in other units than y."""
-    # The residuals within a cluster are correlated, so clusters count as the observations. This
-    # fraction lies four binomial standard errors above one half.
+    # `majority` is the largest fraction of targets on one side of the predictions that chance
+    # explains: one half plus four binomial standard errors. Each cluster counts as one observation.
     majority = 0.5 + 2 / math.sqrt(min(len(y), n_clusters))
     if not _check_bias(y, points, is_median=is_median, majority=majority):
         return False
@@ -149,7 +149,7 @@ def check_points(
 def check_batch_independence(predict: Callable[[Batch], Floats], probe: Probe) -> bool:
     """Warn, and return False, if a row's prediction depends on the other rows of its batch.
 
-    Some of the probe's rows are predicted again without the rows that were adjacent to them.
+    Some of the rows in `probe` are predicted again without the rows that were adjacent to them.
     """
     batch, y, points = probe
     rows = np.arange(1, len(y), 2)[-_MIN_ROWS:]

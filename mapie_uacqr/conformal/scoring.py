@@ -22,7 +22,7 @@ class Scores:
 
     #: For each method, the one-sided conformity scores at each end: shape (n_rows, n_levels).
     by_method: list[Ends[Floats]]
-    #: The results of the callback `read` of `score_rows`, joined over all rows. None without it.
+    #: Further per-row values, computed by the `read` argument of `score_rows`. None without it.
     extras: Any
 
 
@@ -47,7 +47,7 @@ def score_rows(
     """Return the rows' conformity scores under each method, from one pass over the ensemble.
 
     All `methods` must share one ensemble. If `estimate` is given, it replaces that ensemble: it is
-    called with a slice of the rows of `y` and a request, and returns those rows' estimates.
+    called with a slice of the rows of `y` and the quantiles needed, and returns their estimates.
     `read(estimates, y)` can compute further per-row values from the same estimates, and
     `extra_request` names any additional estimates that it needs.
     """

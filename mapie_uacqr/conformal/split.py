@@ -48,27 +48,31 @@ from mapie_uacqr.utils.user_warnings import collect_warnings
 class _RowDetails:
     """Per-row values that are computed from the same estimates as the conformity scores."""
 
-    #: Each target's normal score on its row's quantile curve, without any location-scale
-    #: adjustment. The two ends differ for a tied target, which the continuity correction spreads
-    #: over a bin.
+    #: Phi^-1(F(y | x)) for each target, where F is the row's predicted CDF before any online drift
+    #: correction. It is a range, whose ends differ if y is discrete or on a point mass.
     normal_scores: Ends[Floats]
-    #: Each target's normal score after the location-scale adjustment is applied at full strength.
+    #: Phi^-1(F(y | x)) for each target, after the predicted CDF F is shifted and rescaled fully to
+    #: match recent residuals.
     adjusted_normal_scores: Ends[Floats]
     points: Floats
-    #: The summary of each row's distribution that cluster totals need. None without clusters.
+    #: The mean, half-width and skew of each row's predicted distribution, from which the sum of y
+    #: over a cluster is predicted. None without clusters.
     shapes: DistributionSummaries | None
-    #: Each row's uncalibrated 90% interval and point prediction, on the model's scale.
+    #: Each row's uncalibrated 90% interval and point prediction, after any transformation of y.
     outline: CentralIntervals
     #: The targets on the model's scale, that is, after any transformation of y.
     targets: Floats
-    #: Whether each target is an outlier that the location-scale adjustment clips before scoring.
+    #: Whether each target lay so far from its interval that `update` clipped it before scoring.
     is_outlier: Bools
 
 
 def _score_with_details(
     adjuster: Adjuster, batch: Batch, y: Floats, bins: Bins, *, shapes: bool
 ) -> Scores:
-    """Return labelled rows' conformity scores, with their `_RowDetails` in `Scores.extras`."""
+    """Return labelled rows' conformity scores, with other per-row values in `Scores.extras`.
+
+    Those values, a `_RowDetails`, serve quantiles, cluster totals and online updates.
+    """
     fitted = adjuster.fitted
 
     def read(estimates: Estimates, y: Floats) -> _RowDetails:
@@ -103,14 +107,14 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
 
     #: The source of the uniform draws for randomized thresholds. None if they are not randomized.
     draws: Draws | None
-    #: The continuity correction, which spreads each tied value of y over a bin of a continuous
-    #: axis.
+    #: The continuity correction, which treats each discrete or heavily tied value of y as a short
+    #: interval around that value.
     bins: Bins
     #: The calibration of intervals for the totals of clusters. None without clusters.
     totals: TotalsCalibration | None = None
-    #: The location-scale adjustment that online updates maintain. None if the calibration residuals
-    #: are too few or have no spread, or if the model was stored by a release without the
-    #: adjustment. Updates then change only the scores and the working miscoverage rate.
+    #: The shift and rescaling by which `update` makes the intervals follow recent residuals. None
+    #: if the calibration residuals are too few or have no spread, or if the model was stored by a
+    #: release without it. Updates then change only the scores and the adaptive miscoverage rate.
     online_adjustment: OnlineAdjustment | None = None
 
     @property
@@ -215,11 +219,11 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
 
     @cached_property
     def for_quantiles(self) -> "SplitCalibration":
-        """The calibration for quantiles and the CDF, with each group's adjustment on or off.
+        """The calibration for quantiles and the CDF, with drift corrected fully or not at all.
 
-        Intervals blend adjusted and unadjusted estimates, with weights that have changed since the
-        stored scores were computed. That mismatch only makes an interval conservative, but in a
-        quantile it would count the shift twice.
+        `update` corrects drift by shifting and rescaling each group's predictions. Intervals apply
+        that correction in part, to a degree that has changed since the stored scores were computed.
+        The mismatch only makes an interval conservative, but a quantile would be shifted twice.
         """
         if self.online_adjustment is None:
             return self
@@ -234,10 +238,11 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         )
 
     def adjuster(self, n_rows: int, groups: Any, arrivals: UpdateOptions | None = None) -> Adjuster:
-        """Return the object that applies the location-scale adjustment to a batch's estimates.
+        """Return the object that shifts and rescales a batch's estimates to follow drift.
 
-        Without `arrivals`, the batch is to be predicted. With `arrivals`, it holds labelled rows of
-        an update: they are adjusted with a lag, and outliers are clipped unless gamma is zero.
+        Without `arrivals`, the batch is to be predicted. With `arrivals`, it holds labelled rows
+        passed to `update`. They get the shift as it stood a few rows earlier, as a real forecast
+        would, and outlying targets are clipped unless the step size `gamma` is zero.
         """
         adjustment, clips_outliers = (
             self.online_adjustment,

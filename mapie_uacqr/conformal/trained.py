@@ -1,7 +1,7 @@
-"""Give a prefit model the members or quantiles that a method needs and the model lacks.
+"""Give a prefit model the ensemble members or quantiles that a method needs and it lacks.
 
-The calibration rows are split in two. One part fits an error model to the prefit model's residuals,
-and the other part sets the threshold.
+The calibration rows are split in two. One part fits an error model, a quantile forest on the prefit
+model's residuals, and the other part sets the threshold.
 """
 
 from dataclasses import replace
@@ -30,8 +30,8 @@ from mapie_uacqr.utils.aliases import Bools, Ints, Seed
 from mapie_uacqr.utils.jobs import draw_seeds
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The fewest rows from which an error model is fitted. From fewer, its forest learns mostly noise.
-#: A larger value would send more small calibration sets to a simpler method.
+#: The fewest rows on which a quantile forest is fitted to a prefit model's residuals. From fewer,
+#: it learns mostly noise. A larger value makes more small calibration sets fall back on CQR.
 _MIN_ROWS_TO_LEARN = 50
 #: The number of leading rows that are predicted again, to test whether adjacent rows have
 #: correlated residuals. Fewer rows weaken the test, and more cost prediction time.
@@ -39,22 +39,26 @@ _N_ROWS_FOR_SERIAL_CHECK = 600
 
 
 class Prepared(NamedTuple):
-    """The ensemble and the method to calibrate, in place of the prefit model and chosen method."""
+    """What to calibrate for a prefit model: its ensemble, the method, and the rows to use.
+
+    The ensemble may add a forest on the model's residuals. With too few rows for that, the method
+    may be simpler than the user's choice.
+    """
 
     ensemble: Ensemble
     method: Method
     #: The positions of the calibration rows that are left to set the threshold. None means all.
     rows: Ints | None = None
     #: The residuals' bias and within-cluster correlation, for the intervals of cluster totals. None
-    #: if no error model was fitted.
+    #: if no forest was fitted to the prefit model's residuals.
     pattern: ErrorPattern | None = None
 
 
 def _is_sufficient(trained: Ensemble, request: Request) -> bool:
-    """Return whether a prefit ensemble can be calibrated as it is, without an error model.
+    """Return whether a prefit model can be calibrated without a forest on its residuals.
 
-    That is so if it has members. Otherwise it must have the requested quantiles, and no members may
-    be requested. A model with a quantile curve but no members always gets an error model.
+    That is so if it has ensemble members. Otherwise it must have the quantiles in `request`, which
+    must not ask for members. A single model of the whole distribution always gets the forest.
     """
     if trained.member_count or trained.traits.has_curve:
         return bool(trained.member_count)
@@ -66,7 +70,7 @@ def _is_sufficient(trained: Ensemble, request: Request) -> bool:
 
 
 def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) -> Bools:
-    """Return a random mask of the calibration rows that are to fit the error model.
+    """Randomly mark the calibration rows on which a forest learns a prefit model's residuals.
 
     It marks half of each group, but no more rows than the forest can use, and keeps clusters whole.
     It leaves each group enough rows or clusters for a finite threshold at each end separately.
@@ -74,7 +78,8 @@ def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) 
     _, codes = Groups.from_labels(groups, splitter.n_rows)
     reserve = rows_needed(alpha / 2)
     fraction = min(0.5, max_forest_rows(MAX_SAMPLES) / splitter.n_rows)
-    # Single rows are seldom scarce, so keep twice the minimum for a less variable threshold.
+    # Without clusters, observations are seldom scarce, so reserve twice as many rows as a finite
+    # threshold needs, which makes it less variable.
     if splitter.clusters is None:
         return splitter.set_aside(fraction, codes, 2 * reserve, seed)
     if splitter.n_clusters < 2 * reserve:
@@ -83,7 +88,10 @@ def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) 
 
 
 def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None:
-    """Warn if adjacent rows have correlated residuals, or if the two halves share duplicates."""
+    """Warn of serially correlated residuals, or of duplicates across a split of the rows.
+
+    `halves` divides the calibration rows between learning the residuals and setting the threshold.
+    """
     if sample.clusters is None:
         rows = np.arange(min(sample.n_rows, _N_ROWS_FOR_SERIAL_CHECK))
         points = trained.estimate(Batch(sample.X, sample.params).take(rows), POINT_REQUEST).points
@@ -102,12 +110,12 @@ def prepare_trained(
     n_jobs: int | None,
     verbose: int,
 ) -> Prepared:
-    """Fit an error model on part of the calibration rows, if the method needs one.
+    """Fit a quantile forest to a prefit model's residuals, if the method needs its estimates.
 
-    The rows that fit the error model and those that set the threshold are disjoint and drawn at
-    random. So the nested family is fixed before the latter are seen, and the coverage guarantee
-    holds. The split reads y only to join clusters that look like overlapping windows. With too few
-    rows for an error model, a simpler method is returned.
+    The calibration rows are split at random between fitting the forest and setting the threshold.
+    So the nested family is fixed before the latter are seen, and the coverage guarantee holds. The
+    split reads y only to join clusters that look like overlapping time windows. With too few rows
+    for a forest, a simpler method is returned.
     """
     if _is_sufficient(
         trained, request := combined_request([method], alphas, trained.traits.has_spread)

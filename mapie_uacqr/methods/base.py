@@ -31,8 +31,8 @@ class Method(Stored, ABC):
     #: The method's name in settings, tables and plots.
     name: ClassVar[str]
     #: Whether the conformity score divides by a width or a spread that can be zero. Such a score
-    #: has no units, and its divisor gets a minimum that is derived from the span (the robust range
-    #: of y).
+    #: has no units, and its divisor is kept above a minimum that is derived from the span, a robust
+    #: estimate of the range of y.
     needs_span: ClassVar[bool] = True
     #: Whether the method reproduces MAPIE's CQR, with MAPIE's defaults: linear quantile regression,
     #: and in the MAPIE 1.x interface a separate threshold for each end.
@@ -44,14 +44,14 @@ class Method(Stored, ABC):
         return False
 
     def request(self, alpha: Fraction, has_spread: bool) -> Request:
-        """Return which estimates the method needs at the miscoverage rate `alpha`.
+        """Return which quantile estimates the method needs at the miscoverage rate `alpha`.
 
         `has_spread` says whether the ensemble supplies standard errors of its quantiles.
         """
         return Request(baseline=equal_tail_quantiles(alpha))
 
     def neutral_index(self, alpha: Fraction, n_members: int) -> float:
-        """Return the index t at which the family equals the ensemble's uncalibrated interval."""
+        """Return the t at which the nested interval C_t(x) is the ensemble's uncalibrated one."""
         return 0.0
 
     def for_unbounded_spread(self, span: float) -> "Method":

@@ -18,31 +18,33 @@ from mapie_uacqr.methods.sides import LinkedSide, Side
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.bisection import largest_accepted
 
-#: The quantile levels at the knots of the quantile curve, for ensembles that can estimate any
-#: quantile. Fewer levels miss the shape of the distribution. More levels take longer, and more
-#: extreme ones are estimated less reliably.
+#: The quantile levels between which each row's quantile function is interpolated, for ensembles
+#: that can estimate any quantile. Fewer levels miss the shape of the distribution. More levels take
+#: longer, and more extreme ones are estimated less reliably.
 CURVE_QUANTILES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 
 
 @dataclass(frozen=True)
 class CurveSide:
-    """A side whose bound at t is the row's quantile curve at the normal score z = t.
+    """An interval end whose bound at t is the row's estimated quantile at the level Phi(t).
 
-    The curve is linear between its knots, and has the slope `tail_slope` outside them.
+    Phi is the standard normal CDF. As a function of t, the bound interpolates the estimated
+    quantiles `knots` linearly, and has the slope `tail_slope` outside them.
     """
 
     #: Each row's estimated quantiles, ascending: shape (n_rows, n_knots).
     knots: Floats
     #: The normal score Phi^-1(a) of each knot's quantile level a: shape (n_knots,).
     normal_scores: Floats
-    #: Each row's change in y per unit of z outside the outermost knots: shape (n_rows,).
+    #: The slope dy/dz of each row's quantile function beyond its outermost estimated quantiles,
+    #: where z = Phi^-1(quantile level): shape (n_rows,).
     tail_slope: Floats
 
     def _segment(self, n_passed: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        """Describe the linear piece of each row's curve that follows its first `n_passed` knots.
+        """Describe the linear piece of each row's quantile function after `n_passed` knots.
 
-        Return the y and the z of the knot that anchors the piece, the slope dy/dz, and the largest
-        z on the piece.
+        The function gives y in terms of z = Phi^-1(quantile level). Return the y and the z of the
+        knot that anchors the piece, the slope dy/dz, and the largest z on the piece.
         """
         rows, last = np.arange(len(n_passed)), len(self.normal_scores) - 1
         left, right = np.maximum(n_passed - 1, 0), np.minimum(n_passed, last)
@@ -72,10 +74,10 @@ class CurveSide:
 
 
 def quantile_curve(estimates: Estimates, quantiles: Sequence[float]) -> QuantileCurve:
-    """Return each row's quantile curve, with knots at the levels `quantiles`.
+    """Return each row's quantile function, interpolated between the levels `quantiles`.
 
-    If the estimates hold no curve, the knots are the baseline (or mean member) quantiles that they
-    do hold, with the point prediction standing in for a missing median.
+    If `estimates.curve` has none of those levels, it interpolates the available baseline quantiles
+    (or the ensemble members' mean), with the point prediction standing in for a missing median.
     """
     known = {q: values for q, values in estimates.curve.items() if q in quantiles}
     if not known:
@@ -89,10 +91,11 @@ def quantile_curve(estimates: Estimates, quantiles: Sequence[float]) -> Quantile
 
 
 def curve_side(estimates: Estimates, quantiles: Sequence[float], min_slope: float) -> Side:
-    """Return the side that maps a value of y to its normal score on each row's quantile curve.
+    """Return the interval end whose conformity score is Phi^-1 of each row's estimated CDF at y.
 
-    The side accounts for a transformation of the target and for a location-scale adjustment.
-    `min_slope` bounds the slope of the curve's tails from below, in units of y per unit of z.
+    It accounts for a transformation of the target, and for the shift and rescaling that `update`
+    applies. `min_slope` is the smallest slope of the quantile function's tails, in units of y per
+    unit of z = Phi^-1(quantile level).
     """
     curve = quantile_curve(estimates, quantiles)
     side: Side = CurveSide(
@@ -104,7 +107,7 @@ def curve_side(estimates: Estimates, quantiles: Sequence[float], min_slope: floa
 
 
 def invert_normal_score(side: Side, t: Floats, is_upper: bool) -> Floats:
-    """Return, for each row, the y whose normal score is `t`.
+    """Return, for each row, the y whose normal score, Phi^-1(estimated CDF at y), is `t`.
 
     If several values have that score, return the largest for an upper quantile and the smallest for
     a lower one. If the score jumps over `t`, return the y at the jump.

@@ -12,9 +12,9 @@ from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.sides import Family, OrderStatisticSide
 from mapie_uacqr.utils.settings import as_quantiles
 
-# The default lower quantile levels. The grid is dense in the tail, where thresholds usually fall. A
-# coarser grid over-covers, because the interval grows in whole grid steps. A finer one is slower,
-# because some models need one fit per quantile.
+# The default levels a of the intervals [q(x, a), q(x, 1 - a)] among which DCP chooses. The grid is
+# dense in the tail, where thresholds usually fall. A coarser grid over-covers, because the interval
+# grows in whole grid steps. A finer one is slower, because some models need one fit per quantile.
 _DEFAULT_GRID = (
     0.0025,
     0.005,
@@ -26,14 +26,14 @@ _DEFAULT_GRID = (
 class DCP(Method, stored_as="DCP"):
     """DCP: calibrate which pair of quantiles [q(x, a), q(x, 1 - a)] to report.
 
-    The paper indexes the family by the level a, so that the intervals shrink as the index grows.
-    Here the index counts outwards along a grid of levels 0.5 >= a_1 > a_2 > ... > a_m:
+    The paper indexes the family by the level a, so that the intervals shrink as a grows. Here the
+    parameter t counts outwards along a grid of levels 0.5 >= a_1 > a_2 > ... > a_m:
 
         q_lo(x, t) = q(x, a_t)
         q_hi(x, t) = q(x, 1 - a_t),   for t = 1, ..., m
 
-    Each row's estimates are sorted first, so they cannot cross. For t > m, each end moves on by (t
-    - m) times the standard deviation of the m estimates on its side.
+    Each row's estimates are sorted first, so they cannot cross. For t > m, each end moves on by the
+    standard deviation of the m estimates on its side per unit of t.
     """
 
     name = "dcp"

@@ -20,12 +20,13 @@ def _total_weight(rows: Bools, weights: Floats | None) -> float:
 
 
 class _FoldCounter:
-    """Counts how many training rows of one fold have their bound among a given set of members.
+    """Counts one fold's training rows whose jackknife+ bound is at most a given value.
 
-    `present`, of shape (n_members, n_rows), marks each row's out-of-bag members. A row's bound is
-    the `ranks`-th smallest of its out-of-bag members' estimates, or -inf for the rank 0. `beyond`
-    marks the rows whose bound lies past their largest member: their rank is one more than their
-    number of members.
+    `present`, of shape (n_members, n_rows), marks the ensemble members that were fitted without
+    each training row. The row's bound for a new point is the `ranks`-th smallest of those members'
+    estimates, or -inf for the rank 0. So the count depends only on which members' estimates are at
+    most the value. `beyond` marks the rows whose bound exceeds all their members' estimates: their
+    rank is one more than their number of members.
     """
 
     def __init__(self, present: Bools, ranks: Ints, beyond: Bools, weights: Floats | None) -> None:
@@ -34,18 +35,19 @@ class _FoldCounter:
         self.count_dtype = np.min_scalar_type(len(present) + 1)
         self._totals = self.present.sum(axis=0, dtype=self.count_dtype)
         self.ranks = ranks.astype(self.count_dtype)
-        #: The positions of the rows whose bound lies past their largest out-of-bag member.
+        #: The positions of the training rows whose jackknife+ bound exceeds the estimates of all
+        #: the ensemble members that were fitted without them.
         self.beyond = np.flatnonzero(beyond)
-        #: The number of out-of-bag members of each row in `beyond`.
+        #: For each training row in `beyond`, the number of ensemble members fitted without it.
         self.sizes = self.ranks[self.beyond] - 1
         reached = np.cumsum(self.present, axis=0, dtype=self.count_dtype) >= self.ranks
-        #: Entry j is the weight of the rows whose bound would be member j, if the members'
-        #: estimates were ascending in their stored order. It approximates that weight for any other
-        #: order.
+        #: Entry j is the total weight of the training rows whose jackknife+ bound would be ensemble
+        #: member j's estimate, if the estimates increased with j. For any other order, it
+        #: approximates the weight at the j-th smallest estimate.
         self.increments = np.diff([_total_weight(rows, weights) for rows in (ranks == 0, *reached)])
 
     def count_members(self, order: Ints, count: int) -> Any:
-        """Return, for each row, how many of the members `order[:count]` are out of bag for it."""
+        """Count, for each training row, the members in `order[:count]` fitted without it."""
         if 2 * count > len(order):
             return self._totals - self.count_members(order[::-1], len(order) - count)
         return np.add.reduce(
@@ -53,22 +55,27 @@ class _FoldCounter:
         )
 
     def weight_reached(self, counts: Any) -> float:
-        """Return the weight of the rows whose entry in `counts` has reached their rank."""
+        """Return the weight of the training rows whose jackknife+ bound is at most some value.
+
+        `counts` holds, for each row, how many of its out-of-bag members' estimates are at most that
+        value. The bound is the `ranks`-th smallest of those estimates.
+        """
         return _total_weight(counts >= self.ranks, self.weights)
 
 
 class KthBound:
-    """A callable that returns the k-th smallest of the n out-of-bag bounds for one new row.
+    """A callable that returns the k-th smallest of the n jackknife+ bounds for one new row.
 
-    `t` holds the index at which each training row's bound is taken, and is the same for all new
-    rows. With `weights`, the result is the smallest bound at which the cumulative weight reaches
-    `k`. `n_calls` is the number of new rows to come: for a few, preparing the search does not pay.
+    Training row i gives the bound q_hi(x, t[i]) from the ensemble members that were fitted without
+    it, and `t` is the same for all new rows. With `weights`, the result is the smallest bound at
+    which the cumulative weight reaches `k`. `n_calls` is the number of new rows to come: for a few,
+    preparing the search does not pay.
 
-    For an `OrderStatisticSide`, every bound is one member's estimate plus one fold's offset, so
-    there are only n_members * n_folds candidates. The number of bounds up to the j-th smallest
-    candidate hardly depends on the order of the members. So it is tabulated once, for one order,
-    and gives a starting candidate from which a short exact search finds the result. For any other
-    side, all n bounds are computed.
+    For an `OrderStatisticSide`, as in UACQR-P, every bound is one member's estimate plus the point
+    prediction of one cross-validation fold, so there are only n_members * n_folds possible values.
+    The number of bounds up to the j-th smallest value hardly depends on the order of the members.
+    So it is tabulated once, for one order, and gives a starting value from which a short exact
+    search finds the result. For other methods, all n bounds are computed.
     """
 
     def __init__(self, t: Floats, k: float, n_calls: int, weights: Floats | None = None) -> None:
@@ -92,7 +99,10 @@ class KthBound:
         return float(bounds[order[np.cumsum(self._weights[order]).searchsorted(self._k)]])
 
     def _prepare_search(self, side: Any) -> None:
-        """Tabulate, for each fold, the counts that the searches for all new rows share."""
+        """Tabulate, by fold, how many jackknife+ bounds to expect at each member's estimate.
+
+        The table is computed once, and tells the search for every new row where to start.
+        """
         members = side.members
         beyond = (self._t > members.n_members) & (side.min_tail_scale is not None)
         ranks = np.where(beyond, members.n_visible + 1, side.rank_at(self._t))
@@ -106,10 +116,11 @@ class KthBound:
         self._finite_weight_needed = self._k - _total_weight(ranks == 0, self._weights)
 
     def _search(self, side: Any) -> float | None:
-        """Find the k-th smallest bound by stepping through the sorted candidates.
+        """Find the k-th smallest jackknife+ bound by stepping through its sorted possible values.
 
-        Return None if the result could be infinite, or a bound past some row's largest member. The
-        caller must then compute all bounds.
+        Each value is an ensemble member's estimate plus a cross-validation fold's point prediction.
+        Return None if the result could be infinite, or could exceed all the out-of-bag estimates of
+        some training row. The caller must then compute all bounds.
         """
         if not self._folds:
             self._prepare_search(side)

@@ -1,9 +1,10 @@
 """A nested family that starts from the shortest interval of each row's estimated distribution.
 
 This is optimal distributional conformal prediction (Chernozhukov, Wüthrich and Zhu, 2021), with the
-index t on the scale of normal scores. Let Q(x, z) be the row's quantile curve (see
-`mapie_uacqr.methods.curve`). Each row chooses, from a few candidates, the fraction f of the
-miscoverage rate alpha below the interval that makes the interval at t = 0 shortest. Then
+family's parameter t on the scale of normal scores. Let Q(x, z) be the row's estimated quantile at
+the level Phi(z) (see `mapie_uacqr.methods.curve`). Each row chooses, from a few candidates, the
+fraction f of the miscoverage rate alpha below the interval that makes the interval at t = 0
+shortest. Then
 
     q_lo(x, t) = Q(x, Phi^-1(f * alpha) - t)
     q_hi(x, t) = Q(x, Phi^-1(1 - (1 - f) * alpha) + t)
@@ -28,20 +29,20 @@ from mapie_uacqr.methods.curve import CURVE_QUANTILES, CurveSide, quantile_curve
 from mapie_uacqr.methods.sides import Family, ScaledSide
 from mapie_uacqr.utils.aliases import Floats
 
-#: `PointMasses` stores half the distance from each point mass to the next training target. This
-#: factor gives the whole distance, less a margin so that rounding cannot put that target inside the
-#: gap.
+#: `PointMasses` stores half the distance from each point mass of y to the next training target.
+#: This factor gives the whole distance, less a margin so that rounding cannot put that target
+#: inside the gap.
 _HALF_GAPS_PER_GAP = 2 - 2.0**-20
 
 
 class _Gaps(NamedTuple):
-    """The open ranges between each point mass and the next training target above it, ascending."""
+    """The open ranges between each point mass of y and the next larger training target, sorted."""
 
     starts: Floats
     stops: Floats
 
     def snap(self, values: Floats, edges: Floats) -> Floats:
-        """Replace each value that lies inside a gap by that gap's entry in `edges`."""
+        """Replace each value strictly between `starts[i]` and `stops[i]` by `edges[i]`."""
         if not len(edges):
             return values
         gap = np.maximum(self.starts.searchsorted(values) - 1, 0)
@@ -52,17 +53,18 @@ class _Gaps(NamedTuple):
 
 @dataclass(frozen=True)
 class _EndOnCurve:
-    """An upper bound that is the quantile curve at a normal score that grows with the index t.
+    """The upper end of a nested interval C_t(x): the estimated quantile at a level rising with t.
 
-    A bound that would lie inside one of the `gaps` is moved down onto that gap's point mass.
+    A bound that would lie between a point mass of y and the next larger training target (in one of
+    the `gaps`) is moved down onto the point mass.
     """
 
     curve: CurveSide
-    #: Maps the index t to the normal score at which the quantile curve is evaluated.
+    #: Maps the nested family's parameter t to Phi^-1 of the quantile level of the bound.
     normal_score: ScaledSide
     gaps: _Gaps
-    #: The smallest index t with a nonempty interval. Below it the two ends could cross, so the
-    #: bound is -inf.
+    #: The smallest t for which the nested interval C_t(x) is not empty. Below it the two ends could
+    #: cross, so the bound is -inf.
     min_index: float
 
     def score(self, y: Floats) -> Floats:
@@ -75,9 +77,13 @@ class _EndOnCurve:
 
 
 def _side_including_ties(curve: QuantileCurve, slope: Floats) -> CurveSide:
-    """Return a side for the curve on which tied knots get the smallest of their normal scores."""
-    # `CurveSide` gives tied knots the largest of their scores. Raising the knots to the next float
-    # gives their value the smallest, so a bound that reaches a point mass also covers it.
+    """Return an interval end on the quantile function `curve` that covers its point masses.
+
+    Where quantiles at several levels are equal, their value is scored by the lowest of the levels.
+    """
+    # If several estimated quantiles are equal, `CurveSide` scores their value by the highest level.
+    # Raising them to the next float selects the lowest, so a bound that reaches a point mass also
+    # covers it.
     return CurveSide(np.nextafter(curve.knots, np.inf), curve.z_values, slope)
 
 
@@ -94,38 +100,43 @@ def estimate_target_limits(targets: Floats | None) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Shortest(Method, stored_as="Shortest"):
-    """The method behind `minimize_interval_width`: each row gets its own unequal tail levels."""
+    """The method behind `minimize_interval_width`: each row splits alpha between its two tails."""
 
     name = "shortest"
     needs_span = False
 
     #: The point masses of the training targets.
     point_masses: PointMasses
-    #: The minimum slope of the quantile curve beyond `max_tail_z`, in units of y per unit of z.
+    #: The minimum slope dy/dz of a row's quantile function beyond `max_tail_z`, where
+    #: z = Phi^-1(quantile level).
     min_slope: float
-    #: The lower and upper limit of y, to which the extrapolated tails of the quantile curve are
-    #: clipped as far out as `max_tail_z`.
+    #: The lower and upper limit of y. Extrapolated quantiles are clipped to them, for levels from
+    #: Phi(-`max_tail_z`) to Phi(`max_tail_z`).
     limits: tuple[float, float] = (-math.inf, math.inf)
-    #: The quantile levels of the coarse curve on which each row chooses its shortest interval. With
-    #: more levels, the choice follows estimation noise. With fewer, it misses the skewness.
+    #: The levels of the quantile estimates that are interpolated to find each row's shortest
+    #: interval. With more levels, the choice follows estimation noise. With fewer, it misses the
+    #: skewness.
     coarse_quantiles: tuple[float, ...] = CURVE_QUANTILES
     #: The candidates for the fraction of alpha that lies below the interval. Among equally short
     #: intervals the first candidate wins, so equal tails come first. Fewer candidates give longer
     #: intervals on skewed targets, and more take longer to compare.
     fractions_below: tuple[float, ...] = (0.5, 0.35, 0.65, 0.2, 0.8, 0.1, 0.9, 0.01, 0.99)
-    #: The quantile curve gets extra knots at these multiples of alpha in each tail, near the likely
-    #: ends of the interval. With fewer, the ends rely on interpolation. Each costs two quantiles.
+    #: Further quantiles are estimated at tail probabilities of these multiples of alpha, near the
+    #: likely ends of the interval. With fewer, the ends rely on interpolation. Each multiple costs
+    #: two quantile estimates.
     extra_knots: tuple[float, ...] = (0.5, 0.75, 1.35, 1.8)
-    #: Up to this absolute normal score, each tail of the quantile curve continues its own outermost
-    #: segment, so a tail that is flat on a point mass stays there. If too small, bounds leave point
-    #: masses early. If too large, a target beyond a flat tail gets an extreme score.
+    #: Up to this value of abs(Phi^-1(quantile level)), each tail of a row's quantile function
+    #: extends the line through its two outermost estimated quantiles, so a tail that is flat on a
+    #: point mass stays there. If too small, bounds leave point masses early. If too large, a target
+    #: beyond a flat tail gets an extreme conformity score.
     max_tail_z: float = 5.0
-    #: The largest offset, in units of z, that is added to break ties between the scores of
-    #: different rows. At zero, ties cause over-coverage. A large value distorts the tail levels.
+    #: The largest offset, in units of Phi^-1(quantile level), that is added to break ties between
+    #: the conformity scores of different rows. At zero, ties cause over-coverage. A large value
+    #: distorts the tail probabilities.
     tie_offset: float = 1e-3
 
     def _quantiles(self, alpha: Fraction) -> tuple[float, ...]:
-        """Return the quantile levels of the fine curve: the coarse levels and the extra knots."""
+        """Return the quantile levels to estimate: `coarse_quantiles`, and more in the tails."""
         extra, min_level = (
             np.multiply(self.extra_knots, float(alpha)),
             special.ndtr(-self.max_tail_z),
@@ -136,7 +147,10 @@ class Shortest(Method, stored_as="Shortest"):
         )
 
     def _with_tail_knots(self, curve: QuantileCurve, coarse: QuantileCurve) -> QuantileCurve:
-        """Add knots at z = -`max_tail_z` and `max_tail_z`, extrapolated from the coarse curve."""
+        """Extend the quantile function `curve` into both far tails, by extrapolating `coarse`.
+
+        The two added quantiles have the levels Phi(-`max_tail_z`) and Phi(`max_tail_z`).
+        """
         beyond = np.array([-self.max_tail_z, self.max_tail_z])
         first, last = np.clip(coarse.quantiles_at_z(beyond), *self.limits).T
         knots = np.sort(np.column_stack([first, curve.knots, last]), axis=1)
@@ -160,9 +174,9 @@ class Shortest(Method, stored_as="Shortest"):
             np.clip([coarse.quantiles_at_z(-lower_z), coarse.quantiles_at_z(upper_z)], *self.limits)
         )
         best = np.argmin(upper - lower, axis=1)
-        # With whole-number targets, many rows would have the same score at a knot. The mean
-        # relative position of a row's knots, from 0 to 1, differs between rows and breaks these
-        # ties.
+        # With whole-number targets, many rows have y equal to an estimated quantile, and so the
+        # same conformity score. The mean position of a row's quantiles within their range, from 0
+        # to 1, differs between rows and breaks these ties.
         tie_breaker = np.mean(curve.knots - curve.knots[:, :1], axis=1) / (
             np.ptp(curve.knots, axis=1) + min_scale
         )

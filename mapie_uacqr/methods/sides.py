@@ -1,8 +1,8 @@
 """Nested families of intervals, built from one `Side` for each end.
 
-A side maps an index t to an upper bound, and a target y to its one-sided conformity score. Every
-side is written as an upper bound: the lower end of an interval for y is minus the upper bound for
--y. A row's conformity score in the paper is the larger of its two one-sided scores.
+A side maps the family's parameter t to an upper bound, and a target y to its one-sided conformity
+score. Every side is written as an upper bound: the lower end of an interval for y is minus the
+upper bound for -y. A row's conformity score in the paper is the larger of its two one-sided scores.
 
 Every side satisfies, exactly in floating point,
 
@@ -31,18 +31,18 @@ _TINY = np.finfo(np.float64).smallest_subnormal
 
 
 class Side(Protocol):
-    """One end of a nested family: for each row, an upper bound that is nondecreasing in t."""
+    """One end of the nested intervals C_t(x): for each row, an upper bound nondecreasing in t."""
 
     def score(self, y: Floats) -> Floats:
         """Return each row's one-sided conformity score: the smallest t with y <= bound(t)."""
 
     def bound(self, t: Floats) -> Floats:
-        """Return each row's bound at its index `t`: the largest y with score(y) <= t."""
+        """Return each row's end of the nested interval C_t(x): the largest y with score(y) <= t."""
 
 
 @dataclass(frozen=True)
 class ScaledSide:
-    """An upper bound that is linear in the index t: base + (t - start) * scale, with scale > 0."""
+    """The upper end base + (t - start) * scale of the nested intervals C_t(x), with scale > 0."""
 
     base: Floats
     scale: Floats | float
@@ -66,9 +66,9 @@ class ScaledSide:
 
 @dataclass(frozen=True)
 class PiecewiseSide:
-    """An upper bound that follows `inwards` for t < 0, and `outwards` for t >= 0.
+    """An end of the nested intervals C_t(x) that is `inwards` for t < 0, and else `outwards`.
 
-    The two sides must give the same bound at t = 0.
+    The two must give the same bound at t = 0.
     """
 
     inwards: Side
@@ -90,20 +90,24 @@ class OrderStatisticSide:
     the members' standard deviation, but at least `min_tail_scale`. With `min_tail_scale=None` the
     bound instead jumps to infinity at t = B + 1, as in the paper.
 
-    Out of bag, a row has only m of the B members. Its j-th smallest estimate then gets the index t
-    = j (B + 1) / (m + 1), the expected rank of that estimate among all B. This makes the scores of
-    rows with different m comparable, so that one threshold serves all rows.
+    Out of bag, only m of the B members were fitted without a given row. The j-th smallest of their
+    estimates is then the bound at t = j (B + 1) / (m + 1), the expected rank of that estimate among
+    all B. This makes the scores of rows with different m comparable, so that one threshold serves
+    all rows.
     """
 
     members: Members
     min_tail_scale: float | None
 
     def _index_of_rank(self, rank: Ints) -> Floats:
-        """Return the index t of each row's order statistic of the given rank."""
+        """Return the UACQR-P parameter t at which the bound is the `rank`-th smallest estimate.
+
+        It equals `rank` unless a row has only some of the ensemble members, as it does out of bag.
+        """
         return rank * (self.members.n_members + 1) / (self.members.n_visible + 1)
 
     def _tail(self, rows: Ints, min_scale: float) -> ScaledSide:
-        """Return the linear continuation of the bound past the largest member, for some rows."""
+        """Return some rows' bound as a linear extension past the largest member's estimate."""
         members = self.members.take(rows)
         return ScaledSide(
             members.order_statistic(members.n_visible),
@@ -123,9 +127,10 @@ class OrderStatisticSide:
         return scores
 
     def rank_at(self, t: Floats) -> Ints:
-        """Return the rank of the order statistic that is each row's bound at the index `t`.
+        """Return which of each row's sorted member estimates is its UACQR-P bound at parameter `t`.
 
-        The rank is 0 below the first member's index, and m + 1 for t >= B + 1.
+        Ranks run from 1 to m, the number of the B ensemble members that the row may use. Rank 0
+        stands for a bound below all estimates, and m + 1, for t >= B + 1, for one above all.
         """
         size, total = self.members.n_visible, self.members.n_members
         rank = np.rint(np.clip(t, 0, total + 1) * (size + 1) / (total + 1)).astype(np.intp)
@@ -144,15 +149,16 @@ class OrderStatisticSide:
 
 @dataclass(frozen=True)
 class LinkedSide:
-    """A side composed with a monotone map: y is mapped by `link.forward` before it is scored.
+    """An interval end on a transformed scale: y is mapped by `link.forward` before it is scored.
 
-    The map is either a transformation of the target, such as a logarithm, or the location-scale
-    adjustment from online updates.
+    The map is either a transformation of the target, such as a logarithm, or the shift and
+    rescaling that `update` applies to follow drift.
     """
 
     side: Side
     link: Link | Adjustment
-    #: 1 for an upper end. -1 for a lower end, whose side is written for -y while `link` expects y.
+    #: 1 for an upper end. -1 for a lower end, which is stored as an upper bound for -y, while
+    #: `link` expects y.
     sign: float = 1.0
 
     def score(self, y: Floats) -> Floats:
@@ -167,7 +173,7 @@ class LinkedSide:
 
 @dataclass(frozen=True)
 class Family:
-    """For each row, the nested family of intervals [q_lo(x, t), q_hi(x, t)] over the index t."""
+    """For each row, the nested family of intervals [q_lo(x, t), q_hi(x, t)], growing with t."""
 
     #: The lower end of the intervals, written as an upper bound for -y.
     lower: Side
@@ -179,7 +185,7 @@ class Family:
     def mapped_through(self, link: Link | Adjustment | None) -> "Family":
         """Return the family with its bounds mapped by `link.inverse`, or unchanged for None.
 
-        `link` is a transformation of the target, or a location-scale adjustment.
+        `link` is a transformation of the target, or the shift and rescaling that `update` applies.
         """
         if link is None:
             return self

@@ -71,16 +71,18 @@ class UACQRS(Method, stored_as="UACQRS"):
 
 @dataclass(frozen=True)
 class EvenlyNarrowingUACQRS(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
-    """UACQR-S, except that a negative index t does not narrow by the epistemic uncertainty.
+    """UACQR-S, except that a negative t does not narrow by the epistemic uncertainty g(x).
 
     With a negative threshold, the paper's family narrows most where g(x) is largest. If g is
     unbounded, intervals far from the training rows would collapse. So for t < 0, both g_lo(x) and
-    g_hi(x) are replaced by `step` times the row's relative error scale (from 0 to 1), or by `step`
-    alone if the ensemble has no error scale. For t >= 0 the family is the paper's.
+    g_hi(x) are replaced by `step` times the row's error size relative to the noisiest training
+    row's, or by `step` alone if the ensemble does not model error sizes. For t >= 0 the family is
+    the paper's.
     """
 
-    #: How far the ends move inwards per unit of t, in the rows with the largest error scale. The
-    #: value only sets the units of negative conformity scores: the threshold compensates for it.
+    #: How far a negative threshold t moves the ends of the noisiest rows' intervals inwards, per
+    #: unit of t. The value only sets the units of negative conformity scores: the threshold
+    #: compensates for it.
     step: float = 1.0
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:

@@ -128,7 +128,7 @@ class BaseRegressor(Lifecycle):
     def _make_recipe(
         self, X: Table, n_jobs: int | None, verbose: int, *, bagged: bool = False
     ) -> Recipe:
-        """Return the specification of the ensemble to fit for this estimator, method and levels.
+        """Return the specification of the ensemble that the estimator and the method call for.
 
         Without an estimator, the default is MAPIE's linear quantile regression for the method
         "quantile", and a quantile forest otherwise. `bagged` asks for an ensemble that has
@@ -186,7 +186,8 @@ class BaseRegressor(Lifecycle):
     def conformity_scores_(self) -> Floats:
         """The calibration rows' conformity scores: lower end, upper end, and their maximum.
 
-        The shape is (3, n_samples), as in MAPIE, or (3, n_samples, n_levels) for several levels.
+        The shape is (3, n_samples), as in MAPIE, or (3, n_samples, n_levels) for several confidence
+        levels.
         """
         scores = self._calibrated_state("conformity_scores_").calibration.floored_scores
         return scores[..., 0] if scores.shape[-1] == 1 else scores
@@ -288,7 +289,7 @@ class BaseRegressor(Lifecycle):
 
 
 def quantile_models(fitted: Ensemble, alphas: Sequence[Fraction]) -> list[Any]:
-    """Return one predictor per quantile: each level's lower and upper one, then the median.
+    """Return predictors of each confidence level's lower and upper quantile, then of the median.
 
     If the ensemble consists of one fitted model per quantile, those models are returned. Otherwise
     each predictor is a `QuantileView`, whose `predict` gives that quantile of the ensemble.

@@ -39,7 +39,8 @@ class RegressorInfo(NamedTuple):
 def _as_comparable(value: Any) -> Any:
     """Return a parameter value in a form that can be compared with a later value.
 
-    A conformity score object becomes its immutable method, and a list or array becomes a tuple.
+    A conformity score object becomes the immutable `Method` that it describes, and a list or array
+    becomes a tuple.
     """
     if isinstance(value, IntervalScore):
         with suppress(ValueError):
@@ -54,8 +55,8 @@ def _as_comparable(value: Any) -> Any:
 def snapshot_settings(settings: Params) -> Params:
     """Return a record of a regressor's parameters, with which to detect later changes.
 
-    Scores and sequences are recorded by value, and estimators by identity. `n_jobs` and `verbose`
-    are left out.
+    Conformity score objects and sequences are recorded by value, and estimators by identity.
+    `n_jobs` and `verbose` are left out.
     """
     return {
         name: _as_comparable(v) for name, v in settings.items() if name not in _EXECUTION_SETTINGS
@@ -112,8 +113,8 @@ def _warn_if_training_rows(state: FitState, sample: Sample) -> None:
 def _broadcast_offsets(params: Params, offsets: tuple[str, ...], n_rows: int) -> Params:
     """Return the `predict` parameters, with each scalar offset repeated for `n_rows` rows.
 
-    `offsets` names the parameters that had one value per row at calibration. Warn if a per-row
-    parameter is given only at calibration or only now.
+    `offsets` names the parameters, such as an exposure, that had one value per row at calibration.
+    Warn if a per-row parameter is given only at calibration or only now.
     """
     params = dict(params)
     for name in offsets:
@@ -138,9 +139,9 @@ def validate_prediction_rows(
 ) -> Batch:
     """Validate the rows to predict, and return them with the estimator's `predict` parameters.
 
-    The regressor's settings, the columns of X and the offsets in `params` are compared with those
-    at calibration. `by_row` holds other per-row arguments, such as `groups`, whose index must be in
-    the same order as that of X.
+    The regressor's settings, the columns of X and the per-row entries of `params`, such as
+    exposures, are compared with those at calibration. `by_row` holds other per-row arguments, such
+    as `groups`, whose index must be in the same order as that of X.
     """
     # Switching to the method "quantile" needs a new fit, because an ensemble that was fitted for
     # another method may not reproduce MAPIE's results.
@@ -180,7 +181,7 @@ def validate_calibration_rows(state: FitState, regressor: RegressorInfo, sample:
     """Validate the calibration rows, and return them as a batch.
 
     The columns must match those of the fit. Warn if the rows overlap the training rows, or lack the
-    cluster IDs or the offsets that the training rows had.
+    cluster IDs or the per-row offsets, such as exposures, that the training rows had.
     """
     batch = state.columns.checked_batch(sample.X, regressor.name, dict(sample.params))
     _warn_if_training_rows(state, replace(sample, X=batch.X))

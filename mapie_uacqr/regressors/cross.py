@@ -490,7 +490,7 @@ class CrossConformalizedQuantileRegressor(
     is_fitted = is_conformalized = is_fitted_and_conformalized
 
     def _alphas_by_key(self) -> dict[str, Fraction]:
-        """Return each level's miscoverage rate, keyed by its text form as in MAPIE's dicts."""
+        """Return the miscoverage rates, each keyed by its text form as in MAPIE's dicts."""
         if self._state is None:
             _, alphas = self._method_and_alphas()
         else:
@@ -499,12 +499,15 @@ class CrossConformalizedQuantileRegressor(
 
     @property
     def alpha(self) -> list[float]:
-        """Each level's miscoverage rate. As strings, these rates are the keys of MAPIE's dicts."""
+        """One minus each confidence level. As strings, these are the keys of MAPIE's dicts."""
         return [float(alpha) for alpha in self._alphas_by_key().values()]
 
     @property
     def quantiles(self) -> dict[str, Floats]:
-        """Each level's lower and upper quantile, and the median unless it has its own estimator."""
+        """For each confidence level, the quantile levels that are fitted.
+
+        They are the lower and the upper one, and 0.5 unless there is a `central_estimator`.
+        """
         median = [0.5] if self.central_estimator is None else []
         return {
             key: np.array([*equal_tail_quantiles(alpha), *median])
@@ -513,7 +516,7 @@ class CrossConformalizedQuantileRegressor(
 
     @property
     def estimators_(self) -> dict[str, dict[str, list[Any]]]:
-        """For each level, the folds' models of its "lower" and its "upper" quantile."""
+        """For each confidence level, the folds' models of its "lower" and its "upper" quantile."""
         folds, by_level = self._calibrated_state("estimators_").calibration.folds, {}
         for key, alpha in self._alphas_by_key().items():
             models: dict[str, list[Any]] = {"lower": [], "upper": []}
@@ -534,7 +537,10 @@ class CrossConformalizedQuantileRegressor(
 
     @property
     def pinball_losses(self) -> dict[str, list[Floats]]:
-        """For each level, each fold's pinball loss at `quantiles`. `cv="oob"` has no folds."""
+        """For each confidence level, each fold's pinball loss at `quantiles`.
+
+        `cv="oob"` has no folds.
+        """
         losses = self._calibrated_state("pinball_losses").calibration.losses
         return {
             key: [fold[[2 * level, 2 * level + 1, -1][: len(quantiles)]] for fold in losses]

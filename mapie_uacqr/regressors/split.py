@@ -82,7 +82,7 @@ class _Calibrated(NamedTuple):
 
 
 def _check_learned_range(state: SplitState, batch: Batch) -> None:
-    """Warn if the point predictions of a subsample lie far outside the learned range of y.
+    """Warn if a subsample's point predictions lie far outside the limits inferred for y.
 
     This check is for calls that do not otherwise compute point predictions, such as `predict_cdf`.
     """
@@ -237,11 +237,11 @@ class SplitRegressor(BaseRegressor):
     def _fit_error_model(
         self, state: FitState, rows: _CalibrationRows
     ) -> tuple[FitState, Method, _CalibrationRows]:
-        """Fit an error model for a prefit estimator that lacks the estimates the method needs.
+        """Learn the quantiles or ensemble members that the method needs and a prefit model lacks.
 
-        The error model supplies quantiles and ensemble members, and is fitted on a part of the
+        They come from a model of the estimator's errors, which is fitted on a part of the
         calibration rows. Return the new state, the method to calibrate (a simpler one if the rows
-        are too few for an error model), and the rows that remain for setting the threshold.
+        are too few for that model), and the rows that remain for setting the threshold.
         """
         method, alphas = self._method_and_alphas()
         prepared = prepare_trained(
@@ -392,7 +392,8 @@ class SplitRegressor(BaseRegressor):
         """Predict the sum of y over each new cluster. `conformalize` must have had clusters.
 
         Coverage is guaranteed for new clusters that are exchangeable with the calibration clusters,
-        and so have similar sizes. It is marginal over groups.
+        and so have similar sizes. It does not hold separately for each of the `groups` passed to
+        `conformalize`.
 
         Parameters
         ----------
@@ -448,11 +449,12 @@ class SplitRegressor(BaseRegressor):
     ) -> _S:
         """Adapt the intervals to drift with newly observed targets, without refitting.
 
-        Intervals and quantiles get a location-scale adjustment from the recent residuals, while the
+        Intervals and quantiles are shifted and rescaled to match the recent residuals, while the
         point predictions stay unchanged. The rows' conformity scores join a sliding window, and the
-        level is tuned by adaptive conformal inference: up after a miss, and down a little after a
-        covered target. Pass the rows in time order, after predicting them. A warning is issued if
-        the recent miscoverage rate is far too high. Other threads may predict meanwhile.
+        confidence level is tuned by adaptive conformal inference: up after a miss, and down a
+        little after a covered target. Pass the rows in time order, after predicting them. A warning
+        is issued if the recent miscoverage rate is far too high. Other threads may predict
+        meanwhile.
 
         Parameters
         ----------
@@ -532,9 +534,9 @@ class SplitRegressor(BaseRegressor):
     def estimators_(self) -> list[Any]:
         """The models of the lower quantile, the upper quantile and the median, as in MAPIE.
 
-        With several levels, the list holds each level's lower and upper model, and then the median.
-        If the ensemble has no separate model per quantile, each entry is an object whose `predict`
-        gives the ensemble's estimate of that quantile.
+        With several confidence levels, the list holds each level's lower and upper model, and then
+        the median. If the ensemble has no separate model per quantile, each entry is an object
+        whose `predict` gives the ensemble's estimate of that quantile.
         """
         state = self._fitted_state("estimators_")
         if isinstance(state, SplitState):

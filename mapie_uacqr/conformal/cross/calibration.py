@@ -47,8 +47,8 @@ _MAPIE_EPSILON = 1e-8
 class PointAggregator(Stored, stored_as="CrossPoints"):
     """Combines the point predictions of the folds' models, or of one model of all rows."""
 
-    #: The fitted `central_estimator` models. If the list is empty, the ensembles predict the
-    #: points.
+    #: The fitted copies of `central_estimator`, the user's separate model for point predictions. If
+    #: the list is empty, the quantile models predict the points.
     central_models: list[Any]
     #: Each fold's held-out pinball loss at the median, whose inverse is the fold's weight. None if
     #: there is one model of all rows.
@@ -61,7 +61,7 @@ class PointAggregator(Stored, stored_as="CrossPoints"):
         check_choice(name, aggregate, ("auto", *choices))
 
     def predict_central(self, batch: Batch) -> list[Floats]:
-        """Return the point predictions of each fitted `central_estimator`."""
+        """Return the predictions of each fitted copy of the user's separate point model."""
         return [predict_column(model, batch.X, batch.params) for model in self.central_models]
 
     def combine(self, by_model: list[Floats], aggregate: str | None) -> Floats:
@@ -76,7 +76,7 @@ class PointAggregator(Stored, stored_as="CrossPoints"):
 
 @dataclass(frozen=True, eq=False)
 class _CalibratedEnd:
-    """The scores and the threshold that calibrate one end of the interval at one level."""
+    """The scores and the threshold for one end of the interval at one confidence level."""
 
     #: The position of the confidence level in `FittedMethod.alphas`.
     level: int
@@ -104,7 +104,8 @@ class _Bounds(NamedTuple):
 
     #: The rows' bounds for each end and confidence level. Lower bounds are negated.
     by_end: dict[_CalibratedEnd, Floats]
-    #: One model's nested family at each level, whose centres replace empty intervals.
+    #: One model's nested family at each confidence level. An empty interval is replaced by the
+    #: family's centre.
     families: list[Family]
     #: Each model's point predictions. Empty if they were not requested.
     points: list[Floats]
@@ -120,12 +121,14 @@ class CrossCalibration(Calibration, ABC):
     #: "plus", "minmax" or "base": the argument `method` of MAPIE's cross-conformal regressor.
     mode: str
     points: PointAggregator
-    #: The fitted method of each fold. With out-of-bag calibration, the list holds only `fitted`.
+    #: Each fold's fitted ensemble with its conformal method. With out-of-bag calibration, the list
+    #: holds only the model of all rows.
     folds: list[FittedMethod]
-    #: Each fold's fitted `central_estimator`. Empty if the user gave none.
+    #: Each fold's fitted copy of the user's separate point model. Empty if the user gave none.
     central_models: list[Any]
-    #: Each fold's held-out pinball loss at each level of `listed_quantiles`, or NaN for a quantile
-    #: that the method does not estimate: shape (n_folds, n_quantiles). Empty for out-of-bag trees.
+    #: Each fold's held-out pinball loss at each interval's two quantiles and then the median, or
+    #: NaN for a quantile that the method does not estimate: shape (n_folds, n_quantiles). Empty for
+    #: out-of-bag trees.
     losses: Floats
 
     @property
@@ -143,7 +146,10 @@ class CrossCalibration(Calibration, ABC):
     def _calibrate_end(
         self, level: int, scores: Floats, threshold: Threshold, *, is_upper: bool
     ) -> _CalibratedEnd:
-        """Return the calibration of one end at one level, with any lower limit on t applied."""
+        """Return the scores and threshold for one end of the interval at one confidence level.
+
+        If y has point masses, both are clipped from below, which limits how far intervals narrow.
+        """
         limit, weights = (
             self.floors[level].minimum_for(threshold),
             self.scored.weights(self.scored.group_rows[0]),
@@ -275,12 +281,13 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
     #: Each distinct set of folds that holds out some training row. That row is scored by the mean
     #: estimates of those folds' models. With K-fold splitting, every set has a single fold.
     fold_sets: list[tuple[int, ...]]
-    #: For each of `fold_sets`, the rows that it holds out, as positions among the scored rows.
+    #: For each set of folds in `fold_sets`, the rows that exactly those folds hold out, as
+    #: positions in the array of conformity scores.
     held_out: list[Ints]
 
     @cached_property
     def _sorted_scores_by_fold_set(self) -> dict[_CalibratedEnd, list[SortedScores]]:
-        """A cache, for each end, of the sorted scores of the rows that each fold set holds out."""
+        """A cache of each interval end's sorted scores, split by the folds that held rows out."""
         return {}
 
     def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
@@ -333,7 +340,10 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
     bags: OutOfBag
 
     def _bound_finder(self, end: _CalibratedEnd, n_rows: int) -> KthBound:
-        """Return the callable that gives a new row's "plus" or "minmax" bound at one end."""
+        """Return a function that reduces the training rows' out-of-bag bounds for a new row to one.
+
+        It takes the k-th smallest in the mode "plus" (jackknife+), and the largest in "minmax".
+        """
         if self.mode == "plus":
             return KthBound(end.scores, end.rank, n_calls=n_rows, weights=end.weights)
         return KthBound(np.full(len(end.scores), end.threshold), len(end.scores), n_calls=n_rows)

@@ -44,9 +44,10 @@ from mapie_uacqr.utils.user_warnings import warn_user
 #: folds. Only shuffled folds are checked for serial correlation. A value near 0 would also check
 #: contiguous blocks, and one of 0.5 or more would miss two shuffled folds.
 _MIN_SHUFFLED_FRACTION = 0.4
-#: With more out-of-bag rows than this, "plus" and "minmax" warn that prediction will be slow. Up to
-#: here, with UACQR-P, they take about ten times as long as "base". A lower value warns of waits
-#: that hardly matter, and a higher one leaves long waits unexplained.
+#: With more out-of-bag rows than this, the methods "plus" (jackknife+) and "minmax" warn that
+#: prediction will be slow. Up to here, with UACQR-P, they take about ten times as long as "base",
+#: which uses one threshold and one model. A lower value warns of waits that hardly matter, and a
+#: higher one leaves long waits unexplained.
 _MAX_ROWS_FOR_PLUS = 20_000
 
 
@@ -54,14 +55,15 @@ class _Models(NamedTuple):
     """The models that are fitted on one training set: a fold's, or all rows."""
 
     fitted: FittedMethod
-    #: The fitted `central_estimator` in a list of one, or an empty list if the user gave none.
+    #: The user's separate point model, fitted, in a list of one. Empty if the user gave none.
     central_models: list[Any]
 
 
 def _residuals(estimates: Estimates, y: Floats) -> Floats:
-    """Return y minus the mean of the row's estimated quantiles, on the model's scale.
+    """Return y minus the mean of the row's estimated quantiles, after any transformation of y.
 
-    The mean is over the baseline quantiles and, for each quantile with members, the median member.
+    The mean is over the whole model's estimates and, for each quantile that the ensemble members
+    estimate separately, their median.
     """
     medians = [
         members.order_statistic(1 + members.n_visible // 2)
@@ -75,7 +77,7 @@ class _FittedFold(NamedTuple):
 
     models: _Models
     held_out: Scores
-    #: The mean held-out pinball loss at each level of `listed_quantiles`.
+    #: The mean held-out pinball loss at each interval's two quantiles, and last at the median.
     losses: Floats
     #: The held-out rows' residuals: each target minus its point prediction.
     residuals: Floats
@@ -117,8 +119,8 @@ class CrossFit:
     def _points(self, models: _Models, rows: Ints) -> Floats:
         """Return the ensemble's point predictions for the training rows at the positions `rows`."""
         if self.fit_central:
-            # The result is unused: `fit_on_rows` must also learn of rows that the central estimator
-            # refuses.
+            # The result is unused. The call only lets the user's point model raise on rows that it
+            # cannot predict, so that the caller, `fit_on_rows`, can handle the error.
             for central in models.central_models:
                 predict_column(central, take_rows(self.sample.X, rows), self._later_params)
         return models.fitted.points(self._batch.take(rows))
@@ -133,7 +135,7 @@ class CrossFit:
             )
 
         def quantiles(estimates: Estimates, y: Floats) -> Floats:
-            """Return each level's lower and upper quantile: NaN if the method does not use it."""
+            """Return the two quantile estimates of each interval, or NaN where unused."""
             found = np.full((len(y), 2 * len(self.alphas)), np.nan)
             for column, quantile in enumerate(listed_quantiles(self.alphas)[:-1]):
                 if quantile in first.request.quantiles:
@@ -181,7 +183,10 @@ class CrossFit:
         return Fold(train, test)
 
     def by_folds(self, folds: list[Fold], verbose: int) -> FoldCalibration:
-        """Fit and calibrate a model for each fold, and for the mode "base" one on all rows."""
+        """Fit a model for each fold, and calibrate on the scores of the held-out rows.
+
+        In the mode "base", one more model is fitted on all rows, and it alone predicts new rows.
+        """
         jobs = [(fold,) for fold in folds]
         results = run_jobs(self._fit_fold, jobs, self.n_jobs, verbose, "Folds")
         self._check_held_out(folds, results)
@@ -205,7 +210,7 @@ class CrossFit:
             whole = self._fit(self.sample)
             fitted, points = whole.fitted, PointAggregator(whole.central_models)
         else:
-            # As in MAPIE, the folds' central estimators get equal weights.
+            # As in MAPIE, the folds' copies of the user's point model get equal weights.
             fitted = by_fold[0]
             points = PointAggregator(centrals, np.ones(len(folds)) if centrals else losses[:, -1])
         return FoldCalibration(

@@ -1,8 +1,9 @@
 """Shift and rescale each row's intervals to match the recent residuals of its group.
 
-Each group has a `Tracker`, which proposes a 90% interval for every row. The row's `Adjustment` is
-the location-scale map from its unadjusted 90% interval to the proposed one. The map is applied to
-the whole nested family of intervals, and so serves every confidence level.
+Each group has a `Tracker`, which proposes a 90% interval for every row from moving averages of the
+residuals. The row's `Adjustment` is the location-scale map from its unadjusted 90% interval to the
+proposed one. The map is applied to the whole nested family of intervals, and so serves every
+confidence level.
 """
 
 import math
@@ -26,14 +27,14 @@ from mapie_uacqr.utils.aliases import Floats, Ints
 
 #: The standard normal quantiles at 0.05 and 0.95, which delimit a central 90% interval.
 _INTERVAL_Z = np.array([-1.645, 1.645])
-#: A group needs this many calibration rows to initialize a tracker from its own residuals, and
-#: otherwise starts from the pooled residuals. A lower minimum gives noisy initial scales, and a
-#: higher one ignores real differences between groups.
+#: A group needs this many calibration rows to start the moving averages of its residuals from its
+#: own rows, and otherwise starts from all groups' rows. A lower minimum gives noisy initial scales,
+#: and a higher one ignores real differences between groups.
 _MIN_GROUP_ROWS = 50
 
 
 def uncalibrated_intervals(fitted: FittedMethod, estimates: Estimates) -> CentralIntervals:
-    """Return each row's uncalibrated 90% interval and point prediction, on the model's scale."""
+    """Return each row's uncalibrated 90% interval and point prediction, after any transform."""
     lower, upper = quantile_curve(estimates, fitted.curve_quantiles).quantiles_at_z(_INTERVAL_Z).T
     centre, point = (lower + upper) / 2, estimates.to_model_scale(estimates.points)
     half_width = np.maximum((upper - lower) / 2, fitted.min_spread)
@@ -42,17 +43,18 @@ def uncalibrated_intervals(fitted: FittedMethod, estimates: Estimates) -> Centra
 
 @dataclass(frozen=True)
 class OnlineAdjustment(Stored, stored_as="Following"):
-    """The state of the online location-scale adjustment: one tracker of residuals per group."""
+    """Each group's moving averages of residuals, by which `update` shifts and scales intervals."""
 
-    #: The trackers by group code. A group without an entry uses `initial_tracker`.
+    #: The moving averages of each group's residuals. A group not listed uses `initial_tracker`.
     trackers: dict[int, Tracker]
-    #: The tracker initialized from all calibration rows, from which small and new groups start.
+    #: The residuals' mean and scale over all calibration rows, from which the moving averages of
+    #: small and new groups start.
     initial_tracker: Tracker
-    #: A point mass at the lower end of y's range, which the adjustment leaves fixed. It is -inf if
-    #: there is none, or once a target has fallen below it.
+    #: A point mass at the lower end of y's range, which stays fixed when intervals are shifted and
+    #: rescaled. It is -inf if there is none, or once a target has fallen below it.
     lowest: float = -math.inf
-    #: A point mass at the upper end of y's range, which the adjustment leaves fixed. It is inf if
-    #: there is none, or once a target has exceeded it.
+    #: A point mass at the upper end of y's range, which stays fixed when intervals are shifted and
+    #: rescaled. It is inf if there is none, or once a target has exceeded it.
     highest: float = math.inf
     #: Whether y is treated as integer-valued. It turns False once a target is not an integer.
     is_integer: bool = False
@@ -61,12 +63,14 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     def from_calibration(
         cls, intervals: CentralIntervals, y: Floats, scored: ScoredRows, bins: Bins
     ) -> "OnlineAdjustment | None":
-        """Initialize the trackers from the calibration rows' uncalibrated intervals and targets.
+        """Start each group's moving mean and scale of residuals from the calibration rows.
 
-        `intervals` and `y` are on the model's scale, and `bins` describes the point masses in the
-        original units of y. Return None if the residuals are too few or too tied to give a scale.
+        The uncalibrated `intervals` and `y` are after any transformation of y, and `bins` describes
+        the point masses in the original units. Return None if the residuals are too few or too tied
+        to give a scale.
         """
-        # Replaying the calibration rows assumes time order, which clustered rows seldom have.
+        # Running through the calibration rows as a stream, to compare smoothing speeds, assumes
+        # time order, which clustered rows seldom have.
         replay = scored.clusters is None
         is_one_group = len(scored.groups.sizes) == 1
         first = Tracker.from_calibration(intervals, y, replay=replay and is_one_group)
@@ -87,14 +91,15 @@ class OnlineAdjustment(Stored, stored_as="Following"):
 
     @property
     def is_active(self) -> bool:
-        """Whether the intervals of any group are currently adjusted."""
+        """Whether any group's intervals are currently shifted or rescaled to follow a drift."""
         return any(tracker.is_active for tracker in self.trackers.values())
 
     def all_or_nothing(self, *, active: bool | None = None) -> "OnlineAdjustment":
-        """Return a copy in which each group's adjustment is either at full strength or off.
+        """Return a copy that corrects each group's drift either fully or not at all.
 
-        `active` makes that choice for all groups. If it is None, a group is adjusted exactly when
-        its tracker gives the unadjusted interval less than half of the weight.
+        Normally the drift-corrected and the uncorrected intervals are averaged. `active` makes the
+        choice for all groups. If it is None, a group is corrected exactly when its uncorrected
+        interval has less than half of the weight in that average.
         """
 
         def decide(tracker: Tracker) -> Tracker:
@@ -108,10 +113,10 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     def adjustment_for(
         self, intervals: CentralIntervals, codes: Ints, *, lagged: bool, clip_outliers: bool
     ) -> Adjustment:
-        """Return the location-scale adjustment of rows with these intervals and group codes.
+        """Return the shift and scale that match each row's interval to its group's recent errors.
 
-        `lagged` selects the trackers' lagged means, by which labelled rows are scored. With
-        `clip_outliers`, the adjustment clips outlying targets before they are scored.
+        `lagged` uses the mean residual as it stood a few rows earlier, which is how labelled rows
+        are scored. With `clip_outliers`, outlying targets are clipped before they are scored.
         """
         centre, scale, outlier_distance, clip_distance = np.full((4, len(codes)), np.inf)
         is_adjusted = np.empty(len(codes), dtype=bool)
@@ -136,12 +141,12 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         )
 
     def without_violated_limits(self, y: Floats) -> "OnlineAdjustment":
-        """Return a copy without the limits, or the integer constraint, that `y` violates."""
+        """Return a copy that drops any assumed bound on y, or integrality, that `y` violates."""
         limits = SeenTargets(
             lowest=self.lowest,
             highest=self.highest,
             all_whole=self.is_integer,
-            # The adjustment does not use the remaining properties.
+            # Placeholders: only the bounds and integrality are read from the result.
             none_negative=False,
             point_masses=NO_POINT_MASSES,
             span=1.0,
@@ -153,7 +158,7 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     def updated(
         self, intervals: CentralIntervals, y: Floats, codes: Ints, weights: Floats
     ) -> "OnlineAdjustment":
-        """Return a copy whose trackers have learned from new labelled rows, given in time order.
+        """Return a copy whose moving averages of residuals include new rows, given in time order.
 
         `codes` are the rows' group codes. `weights` are 1 per row, or sum to 1 within each cluster.
         """
@@ -166,22 +171,23 @@ class OnlineAdjustment(Stored, stored_as="Following"):
 
 @dataclass(frozen=True)
 class Adjuster:
-    """Attaches the online location-scale adjustment to the ensemble's estimates for one batch."""
+    """Attaches to one batch's estimates the shift and rescaling that follow recent residuals."""
 
     fitted: FittedMethod
-    #: The trackers that supply the adjustment. None leaves the estimates unchanged.
+    #: The moving averages of residuals that set the shift and scale. None changes no estimates.
     online_adjustment: OnlineAdjustment | None = None
     #: The group code of each row of the batch.
     codes: Ints | None = None
-    #: Whether the batch holds labelled rows that `update` is to score. Such rows are adjusted by
-    #: the trackers' lagged means, and also get the adjustment at full strength.
+    #: Whether the batch holds labelled rows that `update` is to score. Such rows are shifted by the
+    #: mean residual as it stood a few rows earlier. They also get a second, full drift correction,
+    #: not averaged with the uncorrected interval, which calibrates quantiles.
     is_labelled: bool = False
     #: Whether outlying targets are clipped before they are scored.
     clips_outliers: bool = False
 
     @property
     def request(self) -> Request:
-        """The estimates that the ensemble must supply for the adjustment to be computed."""
+        """The quantile and point estimates from which each row's drift correction is computed."""
         return (
             Request()
             if self.online_adjustment is None
@@ -189,7 +195,7 @@ class Adjuster:
         )
 
     def with_adjustment(self, estimates: Estimates, rows: slice) -> Estimates:
-        """Return `estimates`, which belong to the slice `rows`, with their adjustment attached."""
+        """Return the `estimates` of the slice `rows`, with their shift and rescaling for drift."""
         if self.online_adjustment is None or self.codes is None:
             return estimates
         intervals = uncalibrated_intervals(self.fitted, estimates)
@@ -212,6 +218,6 @@ class Adjuster:
         return replace(estimates, adjustment=adjustment)
 
     def estimate(self, batch: Batch, rows: slice, request: Request) -> Estimates:
-        """Return the ensemble's estimates for a slice of the batch, with their adjustment."""
+        """Run the ensemble on a slice of the batch, and attach the shift and scale for drift."""
         found = self.fitted.ensemble.estimate(batch.take(rows), request | self.request)
         return self.with_adjustment(found, rows)

@@ -25,59 +25,63 @@ from mapie_uacqr.estimates.adjustment import CentralIntervals
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: The miscoverage rate of the tracker's candidate intervals, whatever the user's confidence level.
-#: A smaller rate rests on fewer tail residuals, and a larger one ignores the tails.
+#: Drift is tracked by intervals with this miscoverage rate, whatever the user's confidence level. A
+#: smaller rate rests on fewer tail residuals, and a larger one ignores the tails.
 _CANDIDATE_ALPHA = 0.1
-#: A tracker needs this many calibration residuals. With fewer, their 5% and 95% quantiles are mere
-#: extremes. A higher minimum leaves small calibration sets without an online adjustment.
+#: Tracking drift needs this many calibration residuals. With fewer, their 5% and 95% quantiles are
+#: mere extremes. With a higher minimum, `update` could not shift or rescale the intervals of small
+#: calibration sets.
 _MIN_ROWS = 20
-#: A target is never an outlier within this many half-widths of the tracked interval's centre. A
-#: smaller value clips ordinary residuals, and a larger one lets spikes distort the moving averages.
+#: A target is never an outlier within this many half-widths of the centre of its drift-corrected
+#: 90% interval. A smaller value clips ordinary residuals, and a larger one lets spikes distort the
+#: moving averages of the residuals.
 _MIN_OUTLIER_THRESHOLD = 2.0
 #: The half-width of a normal distribution's central 90% interval in mean absolute deviations, 1.645
-#: / sqrt(2 / pi). No candidate interval uses a smaller multiple of its scale.
+#: / sqrt(2 / pi). An interval built from the residuals' moving scale is never narrower.
 _NORMAL_HALF_WIDTH = 2.06
 #: The distance from the residuals' mean to the midpoint of their 90% interval is soft-thresholded
 #: by this many mean absolute deviations. A smaller value takes sampling variation for skewness, and
-#: a larger one centres the candidates wrongly on skewed residuals.
+#: a larger one centres the drift-corrected intervals wrongly on skewed residuals.
 _SKEW_THRESHOLD = 0.4
-#: At most this many of the last calibration rows are replayed as a stream, to initialize the
-#: candidates' regrets. Fewer rows give less evidence, and more slow down the first update.
+#: At most this many of the last calibration rows are run through as a stream, to learn which speed
+#: of moving average predicts their residuals best. Fewer rows give less evidence, and more slow
+#: down the first update.
 _MAX_REPLAYED_ROWS = 300
 
 
 @dataclass(frozen=True)
 class TrackerSettings(Stored, stored_as="Pace"):
-    """The tuning constants of a `Tracker`.
+    """The tuning constants for following drift by moving averages of the residuals.
 
     A smoothing span s is in rows, or clusters: each new one gets the weight 1 / s in an
     exponentially weighted moving average.
     """
 
-    #: The smoothing spans of the residuals' moving means, one per candidate of each residual type.
-    #: Short spans follow a drift quickly but are noisy, and long spans lag behind it.
+    #: The spans, in rows, of the exponentially weighted moving means of the residuals. Short spans
+    #: follow a drift quickly but are noisy, and long spans lag behind it.
     mean_spans: tuple[float, ...] = (8.0, 25.0, 100.0)
     #: The smoothing spans of the residuals' moving scales, paired with `mean_spans`. Short spans
     #: give erratic widths, and long spans react late to a change in volatility.
     scale_spans: tuple[float, ...] = (10.0, 20.0, 60.0)
-    #: The smoothing span over which the candidates' regrets are accumulated. A short span makes
-    #: their weights erratic, and a long one keeps favouring a candidate that no longer works.
+    #: The memory, in rows, of the past losses by which competing drift corrections are weighted. A
+    #: short one makes the weights erratic, and a long one keeps favouring a correction that no
+    #: longer works.
     regret_span: float = 150.0
-    #: The smoothing span by which the lagged means trail the moving means: about the lag in rows.
-    #: Candidates are evaluated at this lag because forecasts seldom know the very latest residual.
-    #: Too short a lag overrates short spans, and too long a lag underrates them.
+    #: Moving means of the residuals are judged as they stood about this many rows earlier, because
+    #: forecasts seldom know the very latest residual. Too short a lag overrates fast-moving means,
+    #: and too long a lag underrates them.
     lag_span: float = 4.0
-    #: The regret that divides a candidate's weight by e, in units of the tracker's
-    #: `outlier_threshold`. A low value jumps between candidates, and a high one keeps weight on
-    #: poor candidates.
+    #: Competing drift corrections are weighted by exp(-regret / temperature), where the regret is
+    #: their recent excess interval score divided by `Tracker.outlier_threshold`. A low value jumps
+    #: between corrections, and a high one keeps weight on poor ones.
     temperature: float = 2.5
-    #: The amount deducted from the unadjusted interval's regret, in units of the tracker's
-    #: `outlier_threshold`. Too little adjusts stationary streams needlessly, and too much delays
-    #: the response to a drift.
+    #: The advantage, in recent excess interval score, that the uncorrected interval is given over
+    #: the drift-corrected ones, in units of `Tracker.outlier_threshold`. Too little corrects
+    #: stationary streams needlessly, and too much delays the response to a drift.
     head_start: float = 10.0
-    #: The fraction of the largest weight that is deducted from every candidate's weight, so that
-    #: poor candidates get exactly zero. With too little, stationary streams are always slightly
-    #: adjusted. With too much, only the best candidate counts.
+    #: When intervals with different drift corrections are averaged, this fraction of the largest
+    #: weight is deducted from every weight, so that poor ones get exactly zero. With too little,
+    #: stationary streams are always slightly corrected. With too much, only the best one counts.
     negligible_weight: float = 0.05
     #: Up to this many outliers in a batch are taken for bad data, such as a day of hourly readings
     #: from a broken meter, and more for a real change. Too low a count lets bad data move the
@@ -87,7 +91,7 @@ class TrackerSettings(Stored, stored_as="Pace"):
     #: zero, a run of constant targets collapses the intervals. A high limit stops them from
     #: narrowing when the noise falls.
     min_scale_fraction: float = 0.01
-    #: The miscoverage rate in the interval score by which the candidates are compared.
+    #: The miscoverage rate in the interval score by which drift corrections are compared.
     alpha: float = _CANDIDATE_ALPHA
 
 
@@ -118,9 +122,11 @@ def _smoothing_coefficients(weights: Floats, spans: tuple[float, ...]) -> Floats
 
 @dataclass(frozen=True, kw_only=True)
 class Tracker(Stored, stored_as="Tracker"):
-    """Moving averages of one group's residuals, and the regrets of the intervals built on them.
+    """Moving averages of one group's residuals, which correct its intervals for drift.
 
-    An axis of length 2 runs over the residual types: standardized, and then raw.
+    Each moving mean and scale gives a candidate 90% interval. These and the uncorrected interval
+    are averaged, with weights that fall with their recent interval scores. An array axis of length
+    2 runs over the residual types: divided by the row's half-width, and in units of y.
     """
 
     #: The lower limit on a row's uncalibrated half-width, which can be near zero where the model's
@@ -129,30 +135,35 @@ class Tracker(Stored, stored_as="Tracker"):
     #: The factor by which uncalibrated half-widths must be multiplied to cover 90% of the
     #: calibration rows.
     half_width_multiplier: float
-    #: A target is an outlier if it lies more than this many half-widths from the centre of the
-    #: blended interval. The value is large if the calibration residuals have heavy tails.
+    #: A target is an outlier if it lies more than this many half-widths from the centre of its
+    #: drift-corrected 90% interval. The value is large if the calibration residuals have heavy
+    #: tails.
     outlier_threshold: float
-    #: The mean absolute deviation of the calibration residuals of each type. Shape (2, 1).
+    #: The mean absolute deviation of the calibration residuals, standardized and raw. Shape (2, 1).
     initial_scales: Floats
-    #: The distance from the residuals' mean to a candidate interval's centre, in mean absolute
-    #: deviations. It is zero unless the calibration residuals are skewed. Shape (2, 1).
+    #: The distance from the residuals' moving mean to the centre of the interval built on it, in
+    #: mean absolute deviations. It is zero unless the calibration residuals are skewed. Shape (2,
+    #: 1), for standardized and raw residuals.
     skew_offsets: Floats
-    #: A candidate interval's half-width, in mean absolute deviations. Shape (2, 1).
+    #: The factor that turns the residuals' mean absolute deviation into the half-width of a 90%
+    #: interval. Shape (2, 1), for standardized and raw residuals.
     half_width_factors: Floats
-    #: The moving means of the residuals. Shape (2, n_spans).
-    means: Floats
-    #: The moving means smoothed once more, so that they trail by a few rows. Labelled rows are
-    #: evaluated against these. Shape (2, n_spans).
-    lagged_means: Floats
-    #: The moving mean absolute deviations of the residuals from the lagged means. Shape
+    #: The moving means of the standardized and the raw residuals, at each smoothing speed. Shape
     #: (2, n_spans).
+    means: Floats
+    #: The residuals' moving means smoothed once more, so that they trail by a few rows. Labelled
+    #: rows are scored against these, as a forecast made earlier would be. Shape (2, n_spans).
+    lagged_means: Floats
+    #: The moving mean absolute deviations of the standardized and the raw residuals, around their
+    #: moving means of a few rows earlier. Shape (2, n_spans).
     scales: Floats
-    #: Each candidate's discounted sum of excess interval score over the best candidate, in
-    #: half-widths of the blend. The unadjusted interval is first. Shape (1 + 2 * n_spans,).
+    #: For the uncorrected interval and then each drift-corrected one, the discounted sum of its
+    #: excess interval score over the best of them on each row. The unit is the half-width of their
+    #: weighted average. Shape (1 + 2 * n_spans,).
     regrets: Floats
-    #: The last calibration rows, kept until the first update replays them. If they are in time
-    #: order, they show which smoothing span works. The four columns are the centre, the half-width,
-    #: the point prediction and y.
+    #: The last calibration rows, which the first update runs through to learn which speed of moving
+    #: average works. The four columns are the centre and the half-width of the uncalibrated
+    #: interval, the point prediction and y.
     history: Floats
     settings: TrackerSettings = field(default_factory=TrackerSettings)
 
@@ -160,10 +171,10 @@ class Tracker(Stored, stored_as="Tracker"):
     def from_calibration(
         cls, intervals: CentralIntervals, y: Floats, *, replay: bool
     ) -> "Tracker | None":
-        """Initialize a tracker from the calibration rows' uncalibrated intervals and targets.
+        """Start the residuals' moving means and scales from the calibration rows.
 
-        With `replay`, the last rows are kept so that the first update can initialize the regrets
-        from them. Return None if the residuals are too few or too tied to give a scale.
+        With `replay`, the last rows are kept so that the first update can compare smoothing speeds
+        on them. Return None if the residuals are too few or too tied to give a scale.
         """
         min_half_width = float(np.quantile(intervals.half_width, 0.1))
         origins, units = _origins_and_units(intervals, min_half_width)
@@ -198,8 +209,9 @@ class Tracker(Stored, stored_as="Tracker"):
 
     @property
     def _weights(self) -> Floats:
-        """The candidates' weights, which sum to one. The unadjusted interval is first."""
-        # Heavy-tailed residuals give noisier regrets, so more evidence is required of them.
+        """The averaging weights of the uncorrected interval, then of each drift-corrected one."""
+        # Heavy-tailed residuals give noisier interval scores, so a larger difference in them is
+        # needed to move the weights.
         regrets = self.regrets / self.outlier_threshold
         regrets[0] -= self.settings.head_start
         weights = np.exp((regrets.min() - regrets) / self.settings.temperature)
@@ -208,23 +220,23 @@ class Tracker(Stored, stored_as="Tracker"):
 
     @property
     def is_active(self) -> bool:
-        """Whether any candidate other than the unadjusted interval has positive weight."""
+        """Whether the moving averages of residuals currently shift or rescale intervals at all."""
         return bool(self._weights[1:].any())
 
     @property
     def is_mostly_adjusted(self) -> bool:
-        """Whether the unadjusted interval has less than half of the candidates' total weight."""
+        """Whether drift-corrected intervals outweigh the uncorrected one in their average."""
         return bool(self._weights[0] < 0.5)
 
     def all_or_nothing(self, *, active: bool) -> "Tracker":
-        """Return a copy that gives the unadjusted interval no weight if `active`, or else all."""
+        """Return a copy that corrects drift fully if `active`, and otherwise not at all."""
         first, others = (np.inf, self.regrets[1:]) if active else (0.0, self.regrets[1:] + np.inf)
         return replace(self, regrets=np.append(first, others))
 
     def unadjusted(self, intervals: CentralIntervals) -> CentralIntervals:
         """Return the uncalibrated `intervals`, rescaled to cover 90% of the calibration rows.
 
-        They approximate the 90% intervals that the rows would get without any online adjustment.
+        They approximate the 90% intervals that the rows would get without any correction for drift.
         """
         half_width = self.half_width_multiplier * np.maximum(
             intervals.half_width, self.min_half_width
@@ -232,10 +244,10 @@ class Tracker(Stored, stored_as="Tracker"):
         return CentralIntervals(intervals.centre, half_width, intervals.point)
 
     def _candidates(self, intervals: CentralIntervals, means: Floats) -> tuple[Floats, Floats]:
-        """Return the centres and the half-widths of each row's candidate intervals.
+        """Return the centres and half-widths of each row's interval under each drift correction.
 
-        `means` are the current or the lagged moving means. Both results have shape
-        (n_rows, n_candidates), with the unadjusted interval in the first column.
+        Each correction uses one of the residuals' moving `means`, with its moving scale. Both
+        results have one column per correction, after a first for the uncorrected interval.
         """
         origins, units = _origins_and_units(intervals, self.min_half_width)
         shape = len(origins), means.size
@@ -248,11 +260,11 @@ class Tracker(Stored, stored_as="Tracker"):
         )
 
     def blend(self, intervals: CentralIntervals, *, lagged: bool = False) -> CentralIntervals:
-        """Return the weighted average of the candidate intervals of each row.
+        """Return each row's 90% interval, corrected for drift.
 
-        `intervals` are the rows' uncalibrated intervals. Predictions use the current moving means.
-        Labelled rows are evaluated with `lagged=True`, as if they had been predicted a few rows
-        earlier.
+        It is a weighted average of the uncorrected interval and of those built on each moving
+        average of the residuals. `intervals` are the rows' uncalibrated intervals. Labelled rows
+        are evaluated with `lagged=True`, as if they had been predicted a few rows earlier.
         """
         candidates = self._candidates(intervals, self.lagged_means if lagged else self.means)
         weights = self._weights
@@ -260,20 +272,20 @@ class Tracker(Stored, stored_as="Tracker"):
         return CentralIntervals(centre, half_width, intervals.point)
 
     def updated(self, intervals: CentralIntervals, y: Floats, weights: Floats) -> "Tracker":
-        """Return the tracker after new labelled rows, which must be in time order.
+        """Return a copy whose moving averages of residuals include new rows, given in time order.
 
-        A row of weight w counts as w time steps. The first call replays the last calibration rows
-        before it takes in the new ones.
+        A row of weight w counts as w time steps. The first call begins by running through the last
+        calibration rows, to learn which speed of moving average works.
         """
         tracker = self._with_replayed_regrets() if len(self.history) else self
         return Tracker._updated_by_batch(tracker, intervals, y, weights)
 
     def _with_replayed_regrets(self) -> "Tracker":
-        """Return the tracker with the regrets from replaying the last calibration rows.
+        """Return a copy that weights its moving averages by their losses on past calibration rows.
 
-        The moving averages from the replay are discarded, because the rows may be sorted by
-        something other than time, such as site, and their end would then say nothing about the next
-        rows.
+        The last calibration rows are run through as a stream. The moving averages so reached are
+        discarded, because the rows may be sorted by something other than time, such as site, and
+        their end would then say nothing about the next rows.
         """
         tracker = replayed = replace(self, history=self.history[:0].copy())
         for start in range(0, len(self.history), step := round(self.settings.lag_span)):
@@ -284,7 +296,7 @@ class Tracker(Stored, stored_as="Tracker"):
     def _updated_by_batch(
         self, intervals: CentralIntervals, y: Floats, weights: Floats
     ) -> "Tracker":
-        """Return the tracker with its regrets, means and scales updated by one batch of rows."""
+        """Return a copy with a batch added to the moving averages and to their past losses."""
         settings, blend = self.settings, self.blend(intervals, lagged=True)
         distances = np.nan_to_num(
             np.abs(y - blend.centre) / blend.half_width, posinf=self.outlier_threshold
@@ -304,13 +316,13 @@ class Tracker(Stored, stored_as="Tracker"):
         y = np.clip(y, blend.centre - limit, blend.centre + limit)
 
         centres, half_widths = self._candidates(intervals, self.lagged_means)
-        # A candidate's loss is its interval score in half-widths of the blend, minus the best
-        # candidate's. The loss is capped so that one row cannot decide the weights.
+        # Each competing interval's loss is its interval score minus the best one's, in half-widths
+        # of their weighted average. The loss is capped so that one row cannot decide the weights.
         beyond = np.maximum(np.abs(y[:, None] - centres) - half_widths, 0)
         losses = (2 * half_widths + 2 / settings.alpha * beyond) / blend.half_width[:, None]
         losses = np.minimum(losses - losses.min(axis=1, keepdims=True), 2 / settings.alpha)
-        # All candidates may miss an outlier equally, but only the moving averages can adapt to
-        # it. So each outlier adds a penalty to the unadjusted interval.
+        # All competing intervals may miss an outlier equally, but only those built on moving
+        # averages can adapt to it. So each outlier adds a penalty to the uncorrected interval.
         losses[distances > self.outlier_threshold, 0] += 1
         coefficients = _smoothing_coefficients(weights, (settings.regret_span,))[:, 0]
         new_regrets = settings.regret_span * (coefficients * losses).sum(0)

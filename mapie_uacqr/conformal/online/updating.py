@@ -60,7 +60,7 @@ class UpdateOptions:
         check_gamma(self.gamma)
 
     def take(self, rows: Ints) -> "UpdateOptions":
-        """Return the arguments for the selected rows. `missed` must still be None."""
+        """Return `update`'s arguments for the selected rows. The field `missed` must be None."""
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self, groups=take_groups(self.groups, rows), clusters=clusters)
 
@@ -96,7 +96,7 @@ class _Misses(NamedTuple):
 def _current_misses(
     level: LevelScores, scores: Ends[Floats], draws: Floats | None, is_outlier: Bools
 ) -> _Misses:
-    """Return the miscoverage indicators of new rows under the current thresholds of `level`.
+    """Return whether the current thresholds, at one confidence level, miss each new row.
 
     An outlier always counts as a miss, because its score was clipped and may lie below the
     threshold. `draws` are the rows' uniform random numbers if thresholds are randomized.
@@ -126,9 +126,10 @@ def _means_by_id(values: Floats, unit_ids: Ints) -> Floats:
 def _next_shift(
     level: LevelScores, misses: _Misses, unit_ids: Ints, options: UpdateOptions
 ) -> AlphaShift:
-    """Take one step of adaptive conformal inference, and return the level's new shifts.
+    """Take one step of adaptive conformal inference at one confidence level.
 
-    Rows that share an entry of `unit_ids` are averaged, and count as one observation.
+    Return the new amounts to add to the nominal miscoverage rates. Rows that share an entry of
+    `unit_ids`, such as a cluster's, are averaged and count as one observation.
     """
 
     def stepped(shift: float, alpha: Fraction, missed: Floats) -> float:
@@ -162,7 +163,7 @@ def _concatenate_and_select(old: Ends[Floats], new: Ends[Floats], rows: Ints) ->
 def _slide_windows(
     old: ScoredRows, new: dict[int, Ints], clusters: Ints | None, window: int | None
 ) -> tuple[Ints, tuple[int, ...]]:
-    """Slide each group's window, and return the rows to keep and the new size of each group.
+    """Keep only each group's latest rows: return their positions, and each group's new size.
 
     `new` holds the positions of the new rows by group code. The returned positions, like
     `clusters`, refer to the old rows followed by the new ones. With clusters, the window counts
@@ -173,8 +174,8 @@ def _slide_windows(
         recent = np.concatenate([kept.get(group, rows[:0]), len(old.codes) + rows])
         order = np.arange(len(recent)) if clusters is None else pd.factorize(clusters[recent])[0]
         count, n_new = order.max() + 1, len(np.unique(order[-len(rows) :]))
-        # The calibration rows need not be in time order, so the default window does not drop its
-        # surplus at once: two old rows leave for each new one.
+        # The calibration rows need not be in time order, so by default those beyond the window's
+        # size are not dropped at once: two old rows leave for each new one.
         size = max(window_size, count - 2 * n_new) if window is None else window_size
         kept[group] = recent[order >= count - size]
     return np.sort(np.concatenate(list(kept.values()))), tuple(map(len, kept.values()))
@@ -203,12 +204,13 @@ def update_scores(
     draws: Floats | None = None,
     has_ties: bool = False,
 ) -> _S:
-    """Return the store `old` after new labelled rows with these conformity scores.
+    """Return the calibration scores `old`, updated with the scores of new labelled rows.
 
     In each group with new rows, the miscoverage rates take a step of adaptive conformal inference,
-    the coverage record is extended, and the window slides. `is_outlier` marks the rows whose
-    targets were clipped before scoring, and `draws` are the uniform random numbers of randomized
-    thresholds. The rows' normal scores, with and without adjustment, are kept for quantiles.
+    the recent coverage is recorded, and the oldest scores leave a sliding window. `is_outlier`
+    marks the rows whose targets were clipped before scoring, and `draws` are the uniform random
+    numbers of randomized thresholds. The normal scores, Phi^-1(F(y | x)) without and with
+    correction for drift, are kept to calibrate quantiles.
 
     `has_ties` says that y has point masses. The intervals that the user issued can then overcover
     at any working miscoverage rate, which would grow without limit. So misses under the current
@@ -228,8 +230,8 @@ def update_scores(
             misses = _current_misses(level, new, group_draws, is_outlier[new_rows])
             missed = misses.both == 1
             if options.missed is not None:
-                # It is unknown whether the issued intervals had one threshold or one per end, so
-                # each end's own rate is charged half of every miss.
+                # The intervals that the user issued may have had one threshold or one per end, so
+                # each end's own miscoverage rate is charged half of every miss.
                 missed = options.missed[new_rows, column]
                 both = np.maximum(missed, has_ties * misses.both)
                 misses = _Misses(lower=both / 2, upper=both / 2, both=both)
@@ -259,7 +261,7 @@ def update_scores(
 
 
 def clip_extreme_scores(scored: _S) -> _S:
-    """Return the store with each extreme score lowered to the largest ordinary one of its group.
+    """Return a copy with each extreme score lowered to the largest ordinary one of its group.
 
     A method that divides by a spread estimate gives huge scores to rows where that estimate is
     nearly zero. Those scores hardly affect the nominal threshold, but adaptive conformal inference
@@ -300,7 +302,7 @@ def warn_of_undercoverage(old: ScoredRows, new: ScoredRows, what: str = "interva
 
 
 def stream_status_frame(scored: ScoredRows) -> pd.DataFrame:
-    """Return the frame of `stream_status`: the recent coverage of each group at each level."""
+    """Return the table of `stream_status`: recent coverage by group and confidence level."""
     rows = []
     for group, label in enumerate(scored.groups.labels or [None]):
         records = scored.records.get(group, [NO_RECORD] * len(scored.alphas))

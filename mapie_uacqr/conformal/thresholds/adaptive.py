@@ -24,9 +24,9 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.settings import check_count
 
-#: The working miscoverage rate for n scores is rounded down to a multiple of 1 / ((n + 1) * this
-#: number). With a much finer grid, the integer arithmetic that finds the rank would no longer be
-#: exact in floats.
+#: With n scores, the miscoverage rate that adaptive conformal inference sets is rounded down to a
+#: multiple of 1 / ((n + 1) * this number). With a much finer grid, the integer arithmetic that
+#: finds the rank would no longer be exact in floats.
 _STEPS_PER_RANK = 2**26
 
 
@@ -61,7 +61,7 @@ def check_gamma(gamma: Any) -> None:
 
 
 def shifted_alpha(alpha: Fraction, shift: float, n_scores: int) -> Fraction:
-    """Return the working miscoverage rate alpha + shift, clipped to give a finite threshold.
+    """Return the adaptive miscoverage rate alpha + shift, clipped to give a finite threshold.
 
     The result lies in [1 / (n + 1), n / (n + 1)], where the threshold is one of the n scores.
     `alpha` is returned unchanged if the shift is zero, or if the scores are too few for a finite
@@ -87,13 +87,13 @@ class AdaptiveSettings(Stored, stored_as="Adaptation"):
     #: the same miscoverage rate, so a large cap lets one batch overshoot. A small cap slows the
     #: response to a drift.
     max_batch_step: float = 0.3
-    #: Misses count as imbalanced only if one end of the interval has more than this many times the
-    #: misses of the other. A smaller ratio separates the two ends' thresholds for mere skewness,
-    #: and a larger one widens both ends for longer after y has shifted.
+    #: After an update, the interval's two ends get separate thresholds only if one has more than
+    #: this many times the misses of the other. A smaller ratio reacts to mere skewness, and a
+    #: larger one widens both ends for longer after y has shifted.
     imbalance_ratio: float = 9
     #: The significance level of the binomial test that both ends of the interval are missed equally
-    #: often. A larger value separates the ends' thresholds on sampling variation alone. Zero never
-    #: separates them.
+    #: often. Only if it rejects can each end get its own threshold. A larger value reacts to
+    #: sampling variation, and zero always keeps one shared threshold.
     imbalance_p_value: float = 1e-4
     #: Whether a score that equals the threshold counts as a fractional miss. Tied scores make an
     #: interval overcover. If they count as covered, the threshold keeps falling until it misses all

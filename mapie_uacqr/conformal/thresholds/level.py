@@ -64,7 +64,7 @@ class Threshold:
         """Return each row's miscoverage indicator: 1 if its score exceeds the threshold, else 0.
 
         With `with_ties`, a score equal to a non-randomized threshold gets a fractional value: the
-        proportion of the calibration scores tied there that lie beyond the conformal rank.
+        proportion of the calibration scores tied there that rank above ceil((1 - alpha)(n + 1)).
         """
         threshold = self.scores.threshold(self.alpha, draws=draws)
         missed = exceeds(scores, threshold).astype(float)
@@ -77,14 +77,14 @@ class ThresholdFloor(NamedTuple):
     """A lower limit on the threshold, for targets with point masses such as many zeros.
 
     An end of the interval that rests on a point mass at the edge of y's range cannot miss, so
-    calibration would narrow the interval until the other end had all the allowed misses. The floor
-    lets calibration narrow the uncalibrated interval only as far as a smaller miscoverage rate
-    allows. The default values impose no limit.
+    calibration would narrow the interval until the other end had all the allowed misses. With this
+    limit, it may narrow the uncalibrated interval only to the threshold for the smaller miscoverage
+    rate `alpha_fraction` * alpha. The default values impose no limit.
     """
 
-    #: The index t at which the nested family gives the ensemble's uncalibrated interval.
+    #: The value of t at which the nested family of intervals gives the uncalibrated interval.
     neutral_index: float = -math.inf
-    #: The fraction of the miscoverage rate that a threshold below `neutral_index` may use.
+    #: Calibration may narrow the uncalibrated interval only until this fraction of alpha is missed.
     alpha_fraction: Fraction = Fraction(0)
 
     def minimum_for(self, threshold: Threshold) -> float:
@@ -118,12 +118,12 @@ class LevelScores:
     #: first update.
     shift: AlphaShift | None
     adaptation: AdaptiveSettings
-    #: Whether each end gets half of the miscoverage rate once imbalanced misses have separated the
-    #: ends' thresholds. Otherwise the rate is divided in proportion to their misses.
+    #: How alpha is divided when, after updates, nearly all misses lie at one end and each end gets
+    #: its own threshold: equally if True, and otherwise in proportion to the ends' misses.
     equal_tails: bool
 
     def _shifted_threshold(self, scores: SortedScores, alpha: Fraction, shift: float) -> Threshold:
-        """Return the threshold at the rate `alpha`, plus `shift` if the group has had an update."""
+        """Return the threshold at `alpha`, plus any `shift` from adaptive conformal inference."""
         if self.shift is None:
             return Threshold(scores, alpha)
         n_scores = self.n_clusters
@@ -144,11 +144,11 @@ class LevelScores:
 
     @property
     def nominal_threshold(self) -> Floats:
-        """The threshold shared by both ends at the nominal miscoverage rate, ignoring any shift."""
+        """The threshold shared by both ends at the user's alpha, without online adaptation."""
         return self._sorted_two_sided.threshold(self.alpha)
 
     def _count_misses(self, scores: Floats) -> int:
-        """Return the weighted number of `scores` above the nominal threshold, rounded."""
+        """Return the rounded total weight of `scores` above the threshold at the user's alpha."""
         missed = exceeds(scores, self.nominal_threshold)
         return round(float(missed.sum() if self.weights is None else self.weights.values @ missed))
 
@@ -183,7 +183,7 @@ class LevelScores:
 
     @cached_property
     def joint(self) -> Ends[Threshold]:
-        """The default thresholds: the conformal quantile of the two-sided scores, for both ends.
+        """The default: one threshold for both ends, from the larger of each row's two scores.
 
         If the group has had updates and nearly all of its misses lie at one end, each end gets a
         separate threshold instead.

@@ -16,21 +16,23 @@ from mapie_uacqr.conformal.thresholds.level import LevelScores, exceeds
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: The monitor keeps enough recent rows to expect this many misses, and needs this many to estimate
-#: their autocorrelation. Fewer give noisy estimates, and more delay an alarm.
+#: The test for undercoverage in a stream keeps enough recent rows to expect this many misses, and
+#: needs this many to estimate their autocorrelation. Fewer give noisy estimates, and more delay a
+#: warning.
 _EXPECTED_MISSES = 10
-#: The monitor keeps at least this many recent rows. Fewer make the reported coverage noisy, and
-#: more make it slow to show a change.
+#: A stream's coverage is measured on at least this many recent rows. Fewer make it noisy, and more
+#: make it slow to show a change.
 _MIN_RECENT_ROWS = 100
-#: An alarm needs the recent miscoverage rate to exceed this multiple of alpha, and ends when it no
-#: longer does. A smaller multiple reports mild undercoverage that updates correct by themselves,
-#: and a larger one overlooks real failures.
+#: An alarm for undercoverage needs the recent miscoverage rate to exceed this multiple of alpha,
+#: and ends when it no longer does. A smaller multiple reports mild undercoverage that updates
+#: correct by themselves, and a larger one overlooks real failures.
 _ALARM_RATIO = 2.0
 #: The significance level of the test for undercoverage. It is tiny because a long stream is tested
 #: thousands of times: a larger level gives false alarms, and a smaller one late alarms.
 _ALARM_P_VALUE = 5e-6
-#: The cap on the estimated lag-1 autocorrelation of misses. Near 1, an earlier run of misses could
-#: suppress every alarm. A low cap gives false alarms on overlapping forecasts.
+#: The cap on the estimated lag-1 autocorrelation of misses, which the test for undercoverage allows
+#: for. Near 1, an earlier run of misses could suppress every warning. A low cap gives false
+#: warnings on overlapping forecasts.
 _MAX_AUTOCORRELATION = 0.8
 
 
@@ -54,7 +56,8 @@ def _design_effect(level: LevelScores, n_left_out: int) -> float:
 def _shows_undercoverage(missed: Floats, level: LevelScores, n_already_stored: int) -> bool:
     """Return whether the miscoverage indicators `missed` show significant undercoverage.
 
-    `n_already_stored` is how many of these rows are already among the scores of `level`.
+    `level` holds the calibration scores at one confidence level. `n_already_stored` is how many of
+    the tested rows are already among them.
     """
     alpha = float(level.alpha)
     if missed.mean() <= _ALARM_RATIO * alpha:
@@ -88,8 +91,8 @@ class CoverageRecord(Stored, stored_as="StreamRecord"):
     def updated(self, missed: Floats, level: LevelScores) -> "CoverageRecord":
         """Return the record after a new batch with the miscoverage indicators `missed`.
 
-        The batch is tested both alone and with the recent rows. `level` holds the calibration
-        scores from before the batch.
+        The batch is tested for undercoverage both alone and with the recent rows. `level` holds the
+        calibration scores from before the batch.
         """
         size = max(_MIN_RECENT_ROWS, math.ceil(_EXPECTED_MISSES / level.alpha), len(missed))
         recent = np.append(self.recent_misses, missed)[-size:]

@@ -114,7 +114,7 @@ class Weights:
     values: Floats
     #: All weights are divided by this value, so that equal weights become 1 and sum exactly.
     reference: float
-    #: The rounding error allowed in a sum of weights, after division by `reference`.
+    #: The rounding error allowed in a sum of weights, on the scale where equal weights are 1 each.
     tolerance: float = 0.0
 
     @classmethod
@@ -158,7 +158,7 @@ class SortedScores:
 
     @property
     def total(self) -> float:
-        """The total weight of the scores, after division by `reference`."""
+        """The total weight of the scores, on the scale where equal weights are 1 each."""
         return self.cumulative[-1]
 
     def rank(self, alpha: Fraction) -> float:
@@ -205,10 +205,10 @@ class SortedScores:
         return np.where(needed > 0, thresholds, -np.inf)
 
     def tie_miss_fraction(self, alpha: Fraction) -> float:
-        """Return the fraction of the weight tied at the threshold that lies beyond the rank.
+        """Return the fraction of the scores tied at the threshold that rank above the k-th.
 
-        Counting each tied score as this fraction of a miss removes the overcoverage that ties
-        cause.
+        Here k = ceil((1 - alpha)(n + 1)), and scores count by their weights. Counting each tied
+        score as this fraction of a miss removes the overcoverage that ties cause.
         """
         before, up_to = self.cumulative[self.values.searchsorted(self.threshold(alpha)) :][:2]
         return max(up_to - self.rank(alpha), 0) / (up_to - before or 1)

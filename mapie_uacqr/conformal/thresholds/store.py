@@ -64,14 +64,14 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     #: The nominal miscoverage rate of each confidence level.
     alphas: tuple[Fraction, ...]
     #: The conformity scores of the lower and the upper end. Each has shape (n_rows, n_levels), or
-    #: (n_rows, n_levels, n_targets) for the simultaneous band.
+    #: (n_rows, n_levels, n_targets) if several targets are to be covered simultaneously.
     scores: Ends[Floats]
     #: The range of each row's normal score, Phi^-1(F(y | x)). The two ends are equal unless y lies
     #: on a point mass or is discrete. None for a calibration that gives no quantiles, and in models
     #: stored by release 0.1.0.
     normal_scores: Ends[Floats] | None = None
-    #: The ranges of the rows' normal scores under the online location-scale adjustment at full
-    #: strength, as it stood when each row arrived. None before the first update.
+    #: The range of each row's Phi^-1(F(y | x)), with its predicted CDF F fully shifted and rescaled
+    #: to match the residuals that were recent when the row arrived. None before the first update.
     adjusted_normal_scores: Ends[Floats] | None = None
     groups: Groups
     #: Each row's group code, which is an index into `groups.labels`.
@@ -80,13 +80,13 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     ratios: Floats | None = None
     #: Each row's cluster, numbered from zero. None if the rows are not clustered.
     clusters: Ints | None = None
-    #: What adaptive conformal inference has added to each level's miscoverage rate, by group code.
-    #: Only groups that have had an update appear.
+    #: What adaptive conformal inference has added to each confidence level's miscoverage rate, by
+    #: group code. Only groups that have had an update appear.
     shifts: dict[int, list[AlphaShift]] = field(default_factory=dict)
-    #: The recent coverage at each level, by group code. Only groups that have had an update appear.
+    #: The recent coverage at each confidence level, for each group that has had an update.
     records: dict[int, list[CoverageRecord]] = field(default_factory=dict)
-    #: Whether each end gets half of the miscoverage rate once imbalanced misses have separated the
-    #: ends' thresholds. Otherwise the rate is divided in proportion to their misses.
+    #: How alpha is divided when, after updates, nearly all misses lie at one end and each end gets
+    #: its own threshold: equally if True, and otherwise in proportion to the ends' misses.
     equal_tails: bool = True
     adaptation: AdaptiveSettings = field(default_factory=AdaptiveSettings)
     turnbull: TurnbullSettings = field(default_factory=TurnbullSettings)
@@ -137,9 +137,9 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
 
     @property
     def normal_residuals(self) -> Floats:
-        """Each row's residual on the normal scale: the midpoint of its normal score's range.
+        """Each row's quantile residual, Phi^-1(F(y | x)) for its predicted CDF F.
 
-        Both ends of the range are first clipped to [-3, 3].
+        Where F jumps at y, it is the midpoint of the range. Values are first clipped to [-3, 3].
         """
         assert self.normal_scores is not None
         return (
@@ -147,9 +147,10 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         ) / 2
 
     def with_adjusted_normal_scores(self, groups: list[int]) -> "ScoredRows":
-        """Return a copy in which the listed groups use their `adjusted_normal_scores`.
+        """Return a copy in which the listed groups calibrate quantiles on drift-corrected scores.
 
-        The rows of other groups keep the normal scores computed without the online adjustment.
+        These are Phi^-1(F(y | x)) after `update` has shifted and rescaled the predicted CDF F. The
+        rows of other groups keep the uncorrected values.
         """
         unadjusted, adjusted = self.normal_scores, self.adjusted_normal_scores
         if unadjusted is None or adjusted is None:
@@ -160,11 +161,11 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return replace(self, normal_scores=Ends(lower, upper))
 
     def for_shortest_intervals(self, scores: Ends[Floats]) -> "ScoredRows":
-        """Return a store of the same rows that holds the scores of the shortest intervals.
+        """Return a copy that holds these rows' `scores` for shortest (unequal-tail) intervals.
 
-        Imbalanced misses may separate the thresholds of these intervals' ends even when an online
-        adjustment is in use. A shortest interval of a skewed distribution has one end where the
-        density is steep, and noise in the adjustment causes misses mostly at that end.
+        If nearly all misses lie at one end, each end gets its own threshold, even when `update`
+        already shifts the intervals to follow drift. A shortest interval of a skewed distribution
+        has one end where the density is steep, and noise in that shift causes misses mostly there.
         """
         adaptation = replace(self.adaptation, imbalance_p_value=AdaptiveSettings.imbalance_p_value)
         return replace(
@@ -172,10 +173,10 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         )
 
     def for_online_adjustment(self: _S) -> _S:
-        """Return a copy in which imbalanced misses never separate the two ends' thresholds.
+        """Return a copy that keeps one threshold for both ends even if most misses lie at one.
 
-        It is for use with the online adjustment, which already corrects a shift in location.
-        Separate thresholds would correct the same shift a second time.
+        It is used when `update` already shifts the intervals to follow recent residuals. Separate
+        thresholds would correct the same drift a second time.
         """
         return replace(self, adaptation=replace(self.adaptation, imbalance_p_value=0.0))
 
@@ -244,11 +245,10 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return self._levels[group]
 
     def sorted_normal_scores(self, group: int) -> Ends[SortedScores]:
-        """Return the distribution of a group's normal scores, for calibrating quantiles.
+        """Return a group's sorted scores z = Phi^-1(F(y | x)), which calibrate quantiles.
 
-        `upper` holds the normal scores, and gives upper bounds. `lower` holds their negatives, and
-        gives lower bounds. Rows whose normal score is only known to lie in a range get an imputed
-        value first.
+        F is the row's predicted CDF. `upper` holds z, and gives upper bounds. `lower` holds -z, and
+        gives lower bounds. Where F jumps at y, z is first imputed within its range.
         """
         if self.normal_scores is None:
             raise ValueError(
@@ -301,11 +301,11 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     ) -> Ends[Floats]:
         """Return the lower and the upper end's threshold for each of `n_rows` new rows.
 
-        Each has shape (n_rows, n_levels), with a last axis of targets for the simultaneous band.
-        `draws` are uniform random numbers that randomize the thresholds, and `floors` are lower
-        limits, one per level. With `per_side`, each end is calibrated separately at alpha / 2. A
-        row of an unseen or too small group gets infinity if `allow_infinite` is set, and otherwise
-        raises an error.
+        Each has shape (n_rows, n_levels), and a last axis of targets if several are covered
+        jointly. `draws` are uniform random numbers that randomize the thresholds, and `floors` are
+        lower limits, one per confidence level. With `per_side`, each end is calibrated separately
+        at alpha / 2. A row of an unseen or too small group gets infinity if `allow_infinite` is
+        set, and otherwise raises an error.
         """
         new = self.new_rows(n_rows, groups, ratios, allow_unseen=allow_infinite)
         shape = n_rows, *self.scores.lower.shape[1:]

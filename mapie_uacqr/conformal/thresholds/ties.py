@@ -26,15 +26,17 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class TurnbullSettings(Stored, stored_as="Turnbull"):
     """Settings of Turnbull's estimator of a distribution from interval-censored observations."""
 
-    #: The number of EM iterations, which start from the standard normal distribution. With too few
-    #: the estimate stays at that start. With too many it concentrates on a few cells.
+    #: The number of EM iterations for the distribution of interval-censored scores, starting from
+    #: the standard normal. With too few the estimate stays at that start. With too many it
+    #: concentrates on a few points.
     n_iterations: int = 60
-    #: The fraction of the starting distribution that is spread equally over the grid's cells, so
-    #: that ranges far in the tails start with positive probability. A large fraction discards the
-    #: standard normal start.
+    #: The EM algorithm starts from a standard normal on a grid, mixed with this fraction of a
+    #: uniform so that censoring intervals far in the tails have positive probability. A large
+    #: fraction discards the normal start.
     uniform_fraction: float = 0.1
-    #: The number of extra grid points on [-4, 4]. With too few, rows that share a range all get the
-    #: same imputed value. More points only cost time.
+    #: The distribution is estimated on a grid of the censoring intervals' ends, plus this many
+    #: points on [-4, 4]. With too few, rows that share an interval all get the same imputed value.
+    #: More points only cost time.
     n_cuts: int = 99
 
 
@@ -51,10 +53,11 @@ def _cell_midpoints(edges: Floats) -> Floats:
 def impute_normal_scores(
     ranges: Ends[Floats], weights: Floats | None, settings: TurnbullSettings
 ) -> Floats:
-    """Return one normal score per row, imputed within the row's range where that has a width.
+    """Return one score Phi^-1(F(y | x)) per row, imputed where it is interval-censored.
 
-    `weights` are the rows' weights, or None for equal weights. The result is deterministic, and
-    reordering the rows only exchanges the values of rows with equal ranges and weights.
+    `ranges` holds each score's limits, which differ where the predicted CDF F jumps at y. `weights`
+    are the rows' weights, or None for equal weights. The result is deterministic, and reordering
+    the rows only exchanges the values of rows with equal ranges and weights.
     """
     is_tied = ranges.lower < ranges.upper
     if not is_tied.any():
@@ -66,13 +69,13 @@ def impute_normal_scores(
     cuts = np.linspace(-4, 4, settings.n_cuts)
     edges = np.union1d(edges, cuts[(edges[0] < cuts) & (cuts < edges[-1])])
     first, stop = edges.searchsorted(ranges.lower[tied]), edges.searchsorted(ranges.upper[tied])
-    # Uncensored rows have exact normal scores, which add their weight to the cell they fall in.
+    # A row whose score is known exactly adds its weight to the grid cell that the score falls in.
     cells = edges.searchsorted(ranges.upper[~is_tied])
     known = np.bincount(cells, weights[~is_tied], len(edges) + 1)[1:-1]
 
     normal = np.diff(special.ndtr(edges))
     mass = (1 - settings.uniform_fraction) * normal + settings.uniform_fraction / len(normal)
-    # A minimum weight keeps the estimated probability of every range positive.
+    # A minimum row weight keeps the estimated probability of every censoring interval positive.
     tied_weights = np.maximum(weights[tied], 1 / len(weights))
     for _ in range(settings.n_iterations):
         up_to = np.concatenate([[0.0], np.cumsum(mass)])

@@ -34,9 +34,9 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
 #: If no out-of-bag residuals are available, a third of the calibration clusters are set aside to
-#: fit the `ErrorPattern`, provided the rest are at least this many times the minimum for a finite
-#: threshold. A smaller factor makes the threshold noisy, and a larger one more often leaves the
-#: within-cluster correlation at its default.
+#: estimate the residuals' bias and within-cluster correlation, provided the rest are at least this
+#: many times the minimum for a finite threshold. A smaller factor makes the threshold noisy, and a
+#: larger one more often leaves the correlation at its default.
 _MIN_CLUSTER_SURPLUS = 4
 #: Thresholds are loosened by this factor, so that floating-point rounding cannot exclude a total
 #: whose score equals the threshold.
@@ -92,7 +92,7 @@ def _scores(sums: DistributionSummaries, totals: Floats) -> Ends[Floats]:
 
 
 def store_cluster_scores(alphas: tuple[Fraction, ...], lower: Floats, upper: Floats) -> ScoredRows:
-    """Return a store with one row per cluster, holding its `lower` and `upper` score.
+    """Return a calibration set with one row per cluster, from its `lower` and `upper` score.
 
     The same scores are repeated for every confidence level.
     """
@@ -102,21 +102,21 @@ def store_cluster_scores(alphas: tuple[Fraction, ...], lower: Floats, upper: Flo
 
 @dataclass(frozen=True)
 class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
-    """The calibration of cluster totals: how rows add up, and one score per cluster."""
+    """The calibration of intervals for the sum of y over a cluster, from one score per cluster."""
 
     #: The model by which the rows' distributions are combined into that of their total.
     pattern: ErrorPattern
     #: The conformity scores of the totals, with one stored row per cluster.
     scored: ScoredRows
-    #: The mean residual of a row in half-widths, which corrects the totals' point predictions. It
-    #: does not affect the intervals, so unlike `pattern.bias` it may be estimated from the clusters
-    #: that set the threshold.
+    #: A row's mean residual, in half-widths of its 90% interval, which corrects the totals' point
+    #: predictions. It does not affect the intervals, so unlike `pattern.bias` it may be estimated
+    #: from the clusters that set the threshold.
     bias: float
     #: The range of cluster sizes that calibration has seen.
     sizes: ClusterSizes
-    #: The online location-scale adjustment of the totals. It is separate from that of single rows,
-    #: because a bias accumulates in a sum while noise cancels. None if the totals' residuals are
-    #: too few or too tied to give a scale.
+    #: The shift and rescaling by which `update` makes the totals' intervals follow their recent
+    #: residuals. It is separate from that of single rows, because a bias accumulates in a sum while
+    #: noise cancels. None if the totals' residuals are too few or too tied to give a scale.
     online_adjustment: OnlineAdjustment | None
     #: Labelled rows from `update` whose clusters are not complete yet.
     pending: PendingRows = NO_PENDING_ROWS
@@ -132,9 +132,9 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     ) -> "TotalsCalibration":
         """Calibrate the totals, given each calibration row's distribution, target and cluster ID.
 
-        The `ErrorPattern` must not depend on the totals that set the threshold. If `pattern` is
-        None, it is fitted on a third of the clusters, which are then not scored. If the clusters
-        are too few for that, default values are used.
+        `pattern`, the residuals' bias and within-cluster correlation, must not depend on the totals
+        that set the threshold. If None, it is fitted on a third of the clusters, which are then not
+        scored. If the clusters are too few for that, default values are used.
         """
         splitter = Splitter.from_clusters(len(y), cluster_ids)
         clusters, scored = splitter.cluster_codes(), np.arange(splitter.n_clusters)
@@ -166,10 +166,10 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     def _adjustment(
         self, sums: DistributionSummaries, *, lagged: bool = False, clip_outliers: bool = False
     ) -> Adjustment:
-        """Return the totals' online location-scale adjustment, or the identity if there is none.
+        """Return the shift and scale that match the totals to their recent residuals, if any.
 
-        `lagged` selects the tracker's lagged means, by which observed totals are scored. With
-        `clip_outliers`, outlying totals are clipped before they are scored.
+        `lagged` uses the mean residual as it stood a few clusters earlier, which is how observed
+        totals are scored. With `clip_outliers`, outlying totals are clipped before they are scored.
         """
         intervals, n_sums = _central_intervals(sums), len(sums.means)
         if self.online_adjustment is None:
@@ -186,8 +186,8 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     ) -> "TotalsCalibration":
         """Return the calibration after new labelled rows, given their predicted distributions.
 
-        Clusters that are now complete are scored, and update the threshold and the online
-        adjustment. The rows of the other clusters are kept for a later call.
+        Clusters whose rows have all arrived are scored, and update the totals' threshold and their
+        correction for drift. The rows of the other clusters are kept for a later call.
         """
         assert options.clusters is not None
         rows, pending = self.pending.appended(summaries, y, options.clusters).split_complete(

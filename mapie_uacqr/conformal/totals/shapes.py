@@ -33,16 +33,16 @@ from mapie_uacqr.utils.jobs import join_chunks, map_chunks
 _INTERVAL_Z = np.array([-1.645, 1.645])
 #: Gauss-Hermite nodes and weights, for integrating a row's quantile function to get its mean.
 _NODES, _NODE_WEIGHTS = hermegauss(7)
-#: This fraction of the mean half-width is added to every row's half-width. With too little,
-#: clusters of near-zero predicted width get huge scores. With too much, all rows get similar
-#: widths.
+#: Before rows are summed into cluster totals, this fraction of the mean half-width of their 90%
+#: intervals is added to each half-width. With too little, clusters of near-zero predicted width get
+#: huge scores. With too much, all rows get similar widths.
 _HALF_WIDTH_FLOOR_FRACTION = 0.05
-#: The within-cluster correlation that is assumed when it cannot be estimated. It only divides the
-#: width between cluster sizes: too low a value undercovers large clusters, and too high a value
-#: small ones.
+#: The within-cluster correlation of residuals that is assumed when it cannot be estimated. It sets
+#: how fast the interval for a cluster's total widens with its size: too low a value undercovers
+#: large clusters, and too high a value small ones.
 _DEFAULT_CORRELATION = 0.1
-#: About this many training rows at most are used to fit an `ErrorPattern` out of bag. More rows
-#: slow down `fit`, and fewer give noisier estimates.
+#: About this many training rows at most are used to estimate the bias and the within-cluster
+#: correlation of out-of-bag residuals. More rows slow down `fit`, and fewer give noisier estimates.
 _MAX_OUT_OF_BAG_ROWS = 20_000
 
 
@@ -88,7 +88,7 @@ class DistributionSummaries:
         )
 
     def take(self, rows: Ints) -> "DistributionSummaries":
-        """Return the summaries of the selected rows."""
+        """Return the means, half-widths and skews of the selected rows."""
         return DistributionSummaries(self.means[rows], self.half_widths[rows], self.skews[rows])
 
 
@@ -105,22 +105,25 @@ def _significant_correlation(residuals: Floats, clusters: Ints) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorPattern(Stored, stored_as="ErrorPattern"):
-    """The bias and within-cluster correlation of residuals, which govern how rows add up."""
+    """The bias and within-cluster correlation of residuals, for predicting a cluster's sum of y."""
 
-    #: The amount added to every row's half-width so that none is zero, in the units of y.
+    #: The amount added to the half-width of every row's 90% interval so that none is zero, in the
+    #: units of y.
     floor: float
-    #: The mean residual of a row, in half-widths. It matters for totals, because a bias grows in
-    #: proportion to the number of rows while independent noise partly cancels.
+    #: A row's mean residual, in half-widths of its 90% interval. It matters for cluster totals,
+    #: because a bias grows in proportion to the number of rows while independent noise partly
+    #: cancels.
     bias: float = 0.0
     #: The correlation between the standardized residuals of any two rows of the same cluster.
     correlation: float = _DEFAULT_CORRELATION
-    #: The cap on a total's absolute skew, as a fraction of its half-width. Near 1, one end of the
-    #: interval touches the mean and its scores explode. Near 0, intervals are symmetric.
+    #: The cap on the distance from a cluster total's mean to its interval's midpoint, in
+    #: half-widths. Near 1, one end of the interval touches the mean and its scores explode. Near 0,
+    #: intervals are symmetric.
     max_skew: float = 0.8
 
     @classmethod
     def without_residuals(cls, summaries: DistributionSummaries, span: float) -> "ErrorPattern":
-        """Return a pattern with no bias and the default correlation, for lack of residuals.
+        """Assume zero bias and the default within-cluster correlation, for lack of residuals.
 
         `span` is the robust range of y. It stands in for the mean half-width if that is zero.
         """
@@ -130,7 +133,7 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
     def fit(
         cls, summaries: DistributionSummaries, y: Floats, clusters: Ints, span: float
     ) -> "ErrorPattern":
-        """Estimate the bias and the correlation from rows that the model was not trained on.
+        """Estimate the residuals' bias and within-cluster correlation from held-out rows.
 
         `span` is the robust range of y. It stands in for the mean half-width if that is zero.
         """
@@ -147,7 +150,7 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
 
     @classmethod
     def from_out_of_bag(cls, ensemble: Ensemble, training: Sample) -> "ErrorPattern | None":
-        """Estimate the pattern from the out-of-bag predictions for the training rows.
+        """Estimate the bias and within-cluster correlation of the out-of-bag residuals.
 
         `training.params` must hold the parameters for `predict`, not those for `fit`. Return None
         if the rows have no clusters, or the ensemble has no out-of-bag predictions.

@@ -2,7 +2,8 @@
 
 Such a column is often a numeric identifier of a person, a place or a day. The target jumps from one
 value to the next, and a prediction model learns only some of the jumps. The targets of the adjacent
-rows, the training rows nearest in that column, show the target forest where a jump was missed.
+rows, the training rows nearest in that column, show the quantile forest on y where a jump was
+missed.
 
 The column is found by sorting the rows by each column in turn, and testing the lag-one
 autocorrelation of the residuals, with a Bonferroni correction for the number of columns.
@@ -22,26 +23,28 @@ from mapie_uacqr.ensembles.features.targets import robust_scaling, round_standar
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: The number of nearest training rows whose targets are summarized. Fewer give noisy features, and
-#: more reach across the jumps of the target.
+#: How many neighbouring training rows, along an identifier-like column, have their targets turned
+#: into features of a row. Fewer give noisy features, and more mix unrelated identifiers.
 _N_ADJACENT = 3
-#: The number of folds for the training rows' own features, which come from the other folds. With
-#: few folds, a training row's adjacent rows lie farther away than a new row's. Many cost time, and
-#: need as many clusters.
+#: A training row's nearest-neighbour features come from the other folds, out of this many, so that
+#: they exclude its own target. With few folds, its neighbours lie farther away than a new row's.
+#: Many cost time, and need as many clusters.
 _N_FOLDS = 10
-#: The minimum number of distinct values in the column. A forest can learn a column with fewer by
-#: itself, and a higher minimum would overlook identifiers.
+#: A column needs this many distinct values to be used for nearest-neighbour features. A forest can
+#: learn a column with fewer by itself, and a higher minimum would overlook identifiers.
 _MIN_DISTINCT_VALUES = 20
-#: The minimum autocorrelation of the residuals along the column. A lower minimum lets large tables
-#: select a column for a negligible gain, and a higher one misses useful columns.
+#: A column is used for nearest-neighbour features only if the residuals, sorted by it, have at
+#: least this lag-one autocorrelation. A lower minimum lets large tables select a column for a
+#: negligible gain, and a higher one misses useful columns.
 _MIN_CORRELATION = 0.05
-#: The familywise significance level of the one-sided test for autocorrelation. A larger level
-#: selects spurious columns, and a smaller one misses real ones in small tables.
+#: The familywise significance level of the one-sided test that the residuals, sorted by a column,
+#: are autocorrelated. A larger level selects spurious columns, and a smaller one misses real ones
+#: in small tables.
 _SIGNIFICANCE_LEVEL = 0.01
-#: The radius within which adjacent rows count as informative is `_RADIUS_FACTOR` times the
-#: `_RADIUS_QUANTILE` quantile of the training rows' distances to their nearest row. Too small a
-#: radius down-weights the target forest for ordinary rows. With too large a one, a new identifier
-#: borrows the targets of unrelated rows.
+#: A row's neighbours along one column count as informative within a radius of `_RADIUS_FACTOR`
+#: times the `_RADIUS_QUANTILE` quantile of the training rows' nearest-neighbour distances. Too
+#: small a radius down-weights, even for ordinary rows, the forest that uses the neighbours'
+#: targets. With too large a one, a new identifier borrows the targets of unrelated rows.
 _RADIUS_FACTOR = 3.0
 _RADIUS_QUANTILE = 0.99
 
@@ -63,7 +66,7 @@ def _autocorrelation(column: Floats, errors: Floats, clusters: Ints) -> float:
 def _summarize_nearest(
     values: Floats32, targets: Floats32, queries: Floats32, count: int
 ) -> Floats32:
-    """Summarize the `targets` of the `count` ascending `values` nearest to each query.
+    """For each query, summarize the `targets` at the `count` nearest of the sorted `values`.
 
     The four columns of the result are the lowest target, the highest target, the target of the
     nearest value, and the distance to the nearest value.
@@ -85,15 +88,16 @@ class AdjacentRows(Stored, stored_as="Adjacent"):
 
     #: The position of the feature along which the residuals are autocorrelated.
     column: int
-    #: The training rows' values of the selected feature, ascending.
+    #: The training rows' values of the feature along which residuals are autocorrelated, ascending.
     values: Floats32
-    #: The training rows' standardized targets, in the order of `values`.
+    #: The training rows' standardized targets, sorted by the feature at position `column`.
     targets: Floats32
-    #: Shape (n_training_rows, 4): the result of `look_up` for each training row, computed from the
-    #: rows of the other folds.
+    #: Shape (n_training_rows, 4): for each training row, the lowest, highest and nearest target
+    #: among its neighbours in feature `column`, and the distance to the nearest. The neighbours
+    #: come from other cross-validation folds.
     held_out_features: Floats32
-    #: The distance along the selected feature beyond which a training row says little about
-    #: another row's target.
+    #: The distance in feature `column` beyond which a training row says little about another row's
+    #: target.
     radius: float
     #: The number of nearest training rows whose targets are summarized.
     n_adjacent: int
@@ -133,11 +137,11 @@ class AdjacentRows(Stored, stored_as="Adjacent"):
         return cls(column, values, targets, held_out, radius, _N_ADJACENT)
 
     def look_up(self, features: Floats, training_rows: Ints | None) -> Floats32:
-        """Return four features of each row's adjacent training rows: shape (n_rows, 4).
+        """Summarize each row's nearest training rows in feature `column`: shape (n_rows, 4).
 
-        The columns are their lowest target, their highest target, the nearest row's target, and
-        the distance to the nearest row. Training rows, whose positions are passed as
-        `training_rows`, get features from the other folds only.
+        The columns are their lowest target, their highest target, the nearest row's target, and the
+        distance to the nearest row. Training rows, whose positions are passed as `training_rows`,
+        get neighbours from other cross-validation folds only.
         """
         if training_rows is not None:
             return self.held_out_features[training_rows]
@@ -145,5 +149,8 @@ class AdjacentRows(Stored, stored_as="Adjacent"):
         return _summarize_nearest(self.values, self.targets, queries, self.n_adjacent)
 
     def relative_distances(self, looked_up: Floats32) -> Floats:
-        """Return the nearest training row's distance over `radius`, given `look_up`'s result."""
+        """Return each row's distance to the nearest training row, in multiples of `radius`.
+
+        `looked_up` is the result of `look_up`, whose last column holds that distance.
+        """
         return looked_up[:, -1].astype(float) / (self.radius + 1e-12)

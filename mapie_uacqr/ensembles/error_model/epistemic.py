@@ -1,7 +1,7 @@
 """Epistemic uncertainty: how wrong the point prediction may be where training rows are scarce.
 
 The variance of a row's error is modelled as sigma(x)**2 + e(x)**2. The noise level sigma(x) comes
-from the residual forest, and the epistemic standard deviation e(x) is given by::
+from a forest fitted to held-out residuals, and the epistemic standard deviation e(x) is given by::
 
     e(x)**2 = (L(x) * tanh(D(x) / L(x)))**2 + r(x)**2 * c_new * v(x)
     D(x)**2 = r(x)**2 * (sum_j c_j * d_j(x)**2 + c_joint * max(d(x)**2 - median(d**2), 0))
@@ -37,22 +37,26 @@ from mapie_uacqr.utils.aliases import Floats, Ints
 
 #: The standard deviation of a centred normal distribution over its mean absolute value.
 STD_PER_MEAN_ABS = math.sqrt(math.pi / 2)
-#: The maximum number of training rows in the nearest-neighbour index, and in the linear fit to the
-#: predictions. With fewer, well-covered regions look sparse. More slow down every prediction.
+#: The maximum number of training rows used to measure a row's distance from the data, and to test
+#: how linear the predictions are. With fewer, well-covered regions look sparse. More slow down
+#: every prediction.
 _MAX_REFERENCE_ROWS = 4096
-#: The standard deviation of the normal prior on the logarithm of each variance coefficient. A tight
-#: prior overrules the held-out errors, and a loose one lets a few errors decide a coefficient.
+#: The standard deviation of the normal prior on the logarithm of each coefficient that turns a
+#: squared distance from the training rows into error variance. A tight prior overrules the held-out
+#: errors, and a loose one lets a few errors decide a coefficient.
 _PRIOR_LOG_STD = 3.0
 #: The epistemic uncertainty is proportional to a row's noise level, up to this multiple of the
 #: average noise level. A lower cap under-covers noisy rows far from the data, and a higher one
 #: inflates intervals that are wide already.
 _MAX_RELATIVE_NOISE = 2.5
-#: The ridge penalties tried in the linear fit to the point predictions. Without the smallest, an
-#: exactly linear model would look nonlinear. Without the largest, wide tables would be overfitted.
+#: The ridge penalties tried when the point predictions are regressed on the features, to measure
+#: how linear the model is. Without the smallest, an exactly linear model would look nonlinear.
+#: Without the largest, wide tables would be overfitted.
 _RIDGE_PENALTIES = (1e-6, 1e-3, 1.0, 100.0)
-#: A priori, the error at some distance along a feature is this factor times the feature's slope
-#: times the distance. The factor exceeds one because forests underestimate slopes. Too small a
-#: factor under-covers gaps that no held-out row lies in, and too large a one over-widens them.
+#: The prior guess of the prediction error at some distance from the training rows is this factor
+#: times the slope of y along the feature times the distance. The factor exceeds one because the
+#: slopes come from forests, which underestimate them. Too small a factor under-covers in gaps of
+#: the data that no held-out row lies in, and too large a one over-widens intervals there.
 _SLOPE_INFLATION = 2.0
 
 
@@ -65,9 +69,10 @@ class HeldOutErrors(NamedTuple):
     points: Floats
     #: The signed errors: the target minus the point prediction.
     errors: Floats
-    #: The mean absolute error that the residual forest predicts for each row, out of bag.
+    #: Each row's expected absolute error, predicted out of bag by a forest fitted to the residuals.
     mean_abs_errors: Floats
-    #: Each row's error scale s(x), which has no unit and is already a factor of `mean_abs_errors`.
+    #: Each row's unitless relative error size, by which residuals are divided before a forest is
+    #: fitted to them. `mean_abs_errors` already includes this factor.
     scales: Floats
 
 
@@ -76,15 +81,18 @@ def _maximize_posterior(
 ) -> Floats:
     """Return the maximum a posteriori coefficient of each column of `terms` in the error variance.
 
-    The errors are modelled as Laplace with the variance in this module's formula, and the
-    coefficients have log-normal priors. A free factor on the noise variance is fitted too. The
-    coefficients are returned relative to that factor, since calibration sets the overall width.
+    The errors are modelled as Laplace with variance noise + epistemic. The epistemic part is linear
+    in `terms`, except that the standard deviation from all but the last column levels off at
+    `saturation`. The coefficients have log-normal priors. A free factor on the noise variance is
+    fitted too. The coefficients are returned relative to that factor, since calibration sets the
+    overall width.
     """
     noise_variances = (STD_PER_MEAN_ABS * held_out.mean_abs_errors) ** 2
     abs_errors = STD_PER_MEAN_ABS * np.abs(held_out.errors)
 
     def loss_and_gradient(logs: Floats) -> tuple[float, Floats]:
-        # logs[0] is the log factor on the noise. The others are log(coefficient / prior median).
+        # logs[0] is the log of a free factor on the noise variance. The other entries are
+        # log(coefficient / its prior median).
         parts = terms * (prior_medians * np.exp(logs[1:] - logs[0]))
         unsaturated = np.sqrt(parts[:, :-1].sum(axis=1)) / saturation + 1e-12
         saturated = np.tanh(unsaturated)
@@ -116,19 +124,21 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     """A fitted model of the point prediction's error as a function of distance from the data.
 
     Its methods take standardized features `X`, standardized point predictions `points`, and the
-    `mean_abs_errors` that the residual forest predicts. For training rows they also take the
-    positions `training_rows`, and then measure distances to the rows of other folds only. Errors
-    and results are in standard deviations of y.
+    `mean_abs_errors` that a forest fitted to the residuals predicts. For training rows they also
+    take the positions `training_rows`, and then measure distances to the rows of other folds only.
+    Errors and results are in standard deviations of y.
     """
 
-    #: The positions of the features along which distances are measured.
+    #: The positions of the features along which distances from the training rows are measured.
     feature_indices: Ints
     #: The root mean square slope of y along each of the features in `feature_indices`.
     slopes: Floats
-    #: Whether the table has categorical features. The last column of X is then the standard
-    #: deviation of the effect of a category that training lacked: see `TableFeatures`.
+    #: Whether the table has categorical features. The last column of X is then 0 for known
+    #: categories, and for a category unseen in training the standard deviation of the category
+    #: effects: see `TableFeatures`.
     has_categories: bool
-    #: The subsample of training rows to which distances are measured, in the selected features.
+    #: The training rows to which distances are measured: a subsample, with only the columns in
+    #: `feature_indices`.
     reference_rows: Floats
     #: The positions of `reference_rows` among all training rows.
     reference_positions: Ints
@@ -138,23 +148,27 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     linear_fit: Floats
     #: The root mean square deviation of the point predictions from their linear approximation.
     nonlinearity: float
-    #: The training rows' average of the mean absolute error that the residual forest predicts.
+    #: The average noise level: the expected absolute error, averaged over the training rows.
     average_abs_error: float
     #: The epistemic uncertainty is proportional to a row's mean absolute error up to this cap.
     max_abs_error: float
-    #: The training rows' median squared joint distance to their neighbours. Only the excess over it
-    #: counts, since errors at ordinary distances are part of the residual forest's noise level.
+    #: The training rows' median squared distance to their nearest neighbour, in all features at
+    #: once. Only a row's excess over it adds epistemic uncertainty, since errors at ordinary
+    #: distances already count as noise.
     median_squared_distance: float = 0.0
-    #: The variance coefficients: one for each selected feature's distance, one for the joint
-    #: distance, and one for unknown categories. None if all held-out errors are zero.
+    #: The coefficients of the epistemic variance: one for the squared distance from the training
+    #: rows in each feature, one for that in all features at once, and one for categories unseen in
+    #: training. None if all held-out errors are zero.
     coefficients: Floats | None = None
-    #: The epistemic standard deviation saturates at about this multiple of the predictions'
-    #: nonlinearity, and no ensemble member's exceeds this multiple of the saturation level. A lower
-    #: multiple under-covers far from the data, and a higher one gives needlessly wide intervals.
+    #: Far from the data, the epistemic standard deviation levels off at about this multiple of the
+    #: predictions' deviation from a linear fit. No ensemble member's exceeds this multiple of that
+    #: plateau. A lower multiple under-covers far from the data, and a higher one gives needlessly
+    #: wide intervals.
     saturation_factor: float = 1.5
-    #: The range of the multiples of the widening that the ensemble members apply. The lower end is
-    #: positive because calibration rows are seldom far from the data, and may select the narrowest
-    #: member. A low upper end limits what calibration can add, and a high one makes steps coarse.
+    #: Each ensemble member widens its interval for epistemic uncertainty by its own multiple, from
+    #: this range, of a common amount. The minimum is positive because calibration rows are seldom
+    #: far from the data, so UACQR-P may select the narrowest member. A low maximum limits what
+    #: calibration can add, and a high one leaves large gaps between members.
     multiplier_range: tuple[float, float] = (0.5, 3.5)
     search: SearchSettings = field(default_factory=SearchSettings)
 
@@ -162,7 +176,7 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     def fit(
         cls, sample: Sample, held_out: HeldOutErrors, *, has_categories: bool, seed: int
     ) -> "EpistemicUncertainty":
-        """Select the features, index the training rows, and fit the coefficients to the errors.
+        """Fit how the held-out errors grow with the distance from the other training rows.
 
         `sample` holds the standardized features of all training rows.
         """
@@ -171,7 +185,7 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         targets = np.column_stack([held_out.points, held_out.points + held_out.errors])
         slopes = estimate_slopes(Sample(X, round_standardized(targets)), rng)
         if has_categories:
-            slopes[-1] = 0.0  # The column for unknown categories has a variance term of its own.
+            slopes[-1] = 0.0  # The last column marks unseen categories, and is no distance.
         features = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, dtype=np.intp)
         splitter = Splitter.from_clusters(sample.n_rows, sample.clusters)
         if splitter.n_clusters == 1:
@@ -194,7 +208,10 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         return model._fit_coefficients(X, held_out) if average_error else model
 
     def _fit_coefficients(self, X: Floats, held_out: HeldOutErrors) -> "EpistemicUncertainty":
-        """Return a copy with the variance coefficients fitted to the held-out errors of rows X."""
+        """Return a copy that has learned how the error variance grows with distance from the data.
+
+        `X` holds the features of the rows in `held_out`.
+        """
         distances = self._squared_distances(X, held_out.rows)
         median = float(np.median(distances[:, -1]))
         # A predicted error of zero would make the likelihood degenerate.
@@ -213,7 +230,12 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         return Neighbours(self.reference_rows, self.slopes, self.search)
 
     def _squared_distances(self, X: Floats, training_rows: Ints | None) -> Floats:
-        """Return squared distances from the training rows: in each feature, and last jointly."""
+        """Return each row's squared distances to the nearest training rows.
+
+        There is one column for each feature in `feature_indices`, and a last column for the
+        distance in all of them at once. Training rows, whose positions are passed as
+        `training_rows`, are compared with other cross-validation folds only.
+        """
         X = X[:, self.feature_indices]
         if training_rows is None:
             return self._neighbours.squared_distances(X)
@@ -233,11 +255,12 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     def _variance_terms(
         self, X: Floats, distances: Floats, mean_abs_errors: Floats, median: float
     ) -> Floats:
-        """Return the terms that the variance coefficients multiply: (n_rows, n_coefficients).
+        """Return the terms whose weighted sum is the epistemic variance: (n_rows, n_terms).
 
-        The terms are each feature's squared distance, the excess of the squared joint distance
-        over `median`, and the variance of an unknown category's effect. All are multiplied by the
-        row's squared relative noise level, since y tends to change faster where it is noisier.
+        The terms are the squared distance from the training rows in each feature, the excess over
+        `median` of that in all features at once, and the variance of an unseen category's effect.
+        All are multiplied by the square of the row's noise level relative to the average, since y
+        tends to change faster where it is noisier.
         """
         joint = np.maximum(distances[:, -1] - median, 0)
         terms = np.column_stack([distances[:, :-1], joint, self.has_categories * X[:, -1] ** 2])
@@ -248,7 +271,7 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         )
 
     def _saturation_levels(self, X: Floats, points: Floats, mean_abs_errors: Floats) -> Floats:
-        """Return each row's upper limit on the distance-based epistemic standard deviation.
+        """Return the plateau of each row's epistemic standard deviation far from the data.
 
         A prediction model that is linear on the training rows is trusted to extrapolate. The limit
         grows with the model's overall nonlinearity, and with the row's own deviation from the
@@ -262,7 +285,10 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     def _epistemic_std(
         self, X: Floats, mean_abs_errors: Floats, saturation: Floats, training_rows: Ints | None
     ) -> Floats:
-        """Return each row's epistemic standard deviation, given its level of `saturation`."""
+        """Return each row's epistemic standard deviation.
+
+        The part that grows with the distance from the training rows levels off at `saturation`.
+        """
         if self.coefficients is None:
             return np.zeros(len(X))
         distances = self._squared_distances(X, training_rows)

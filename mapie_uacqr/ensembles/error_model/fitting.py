@@ -1,4 +1,4 @@
-"""The stages of fitting the error model, in the order in which `ErrorModel.fit` runs them.
+"""The stages of fitting the distribution of y around a point prediction (`ErrorModel.fit`).
 
 Each stage estimates one term of the formula in `model.py`. The last stage, which estimates the
 mixture weights, needs the assembled model and is a method of `ErrorModel`.
@@ -29,9 +29,9 @@ from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
-#: The residual forest splits on two outputs: the absolute residual times this factor, and the
-#: signed residual. With a small factor the splits miss heteroscedasticity, and with a large one
-#: they miss local bias.
+#: The quantile forest on the residuals splits on two outputs: the absolute residual times this
+#: factor, and the signed residual. With a small factor the splits miss heteroscedasticity, and with
+#: a large one they miss local bias.
 ABS_RESIDUAL_WEIGHT = 2
 #: The maximum number of rows to which the epistemic uncertainty is fitted. A smaller subsample has
 #: too few rows from sparse regions, and a larger one costs time.
@@ -39,13 +39,14 @@ _MAX_EPISTEMIC_ROWS = 20_000
 
 
 class TrainingRows(NamedTuple):
-    """The rows that the error model is fitted to, with their held-out point predictions."""
+    """The rows from which the errors' distribution is learned, with held-out point predictions."""
 
     #: The standardized features, with the targets, sample weights and cluster IDs.
     sample: Sample
     #: The features derived from the predictions. Column 0 is the standardized point prediction.
     derived: Floats
-    #: The input of the forests: the standardized features, followed by the derived features.
+    #: The input of the forests: the standardized features, followed by features computed from the
+    #: models' predictions.
     forest_inputs: Floats
     #: The held-out point predictions, on the same scale as the targets.
     points: Floats
@@ -62,19 +63,21 @@ class TrainingRows(NamedTuple):
         y_scaling: Scaling,
         categories: CategoricalFeatures,
     ) -> "TrainingRows":
-        """Bundle the training data, and join both kinds of features into the forests' input."""
+        """Bundle the training data, and append the prediction-based features `derived` to X."""
         return cls(sample, derived, np.hstack([sample.X, derived]), points, y_scaling, categories)
 
 
 class ScaledResiduals(NamedTuple):
-    """The fitted error scale, and the training rows' residuals after division by that scale."""
+    """A fitted model of each row's relative error size, and the residuals divided by that size."""
 
     scale: ErrorScale
-    #: The error scale s(x) of each training row.
+    #: The relative size s(x) of each training row's errors.
     row_scales: Floats
-    #: The residuals over s(x), in the units of y. Outliers that no feature explains are clipped.
+    #: The residuals divided by each row's relative error size, in the units of y. Outliers that no
+    #: feature explains are clipped.
     values: Floats
-    #: The residuals over s(x), winsorized, in standard deviations of y.
+    #: The residuals divided by each row's relative error size, winsorized, in standard deviations
+    #: of y.
     standardized: Floats
     #: The mean absolute value of `standardized`.
     mean_abs: float
@@ -83,17 +86,17 @@ class ScaledResiduals(NamedTuple):
 
 
 class ResidualForest(NamedTuple):
-    """The fitted residual forest, with the by-products that later stages of the fit need."""
+    """The quantile forest fitted to held-out residuals, and by-products that later stages need."""
 
     trees: BaggedTrees
-    #: The scaled residuals in each leaf.
+    #: The training residuals in each leaf, each divided by its row's relative error size.
     table: LeafTable
     #: Shape (n_rows, 2): the outputs that the trees were grown on, which are the weighted absolute
     #: residual and the signed residual.
     outputs: Floats
     #: Shape (n_trees, n_rows): whether each tree was grown without each row.
     out_of_bag: Bools
-    #: The point predictions' mean absolute error over that of the median of y.
+    #: The point predictions' mean absolute error, divided by that of always predicting the median.
     unexplained: float
     #: The design effect of the clusters on the mean residual. It is 1 for independent rows.
     design_effect: float
@@ -116,7 +119,7 @@ def fit_error_scale(training: TrainingRows) -> ScaledResiduals:
 def fit_residual_forest(
     training: TrainingRows, residuals: ScaledResiduals, settings: ForestSettings, seed: int
 ) -> ResidualForest:
-    """Estimate R(q | x), the conditional quantiles of the scaled residuals, by a forest."""
+    """Fit a quantile forest to the residuals, each divided by its row's relative error size."""
     sample, inputs = training.sample, training.forest_inputs
     # Residuals average about zero everywhere, so splits on their mean alone would find little. The
     # absolute residual is a second output, and the leaves then store the signed residuals.
@@ -131,9 +134,10 @@ def fit_residual_forest(
 
 
 def _predict_out_of_bag(forest: ResidualForest, inputs: Floats, rows: Ints) -> Floats:
-    """Return the residual forest's out-of-bag predictions for training rows: (len(rows), 2).
+    """Predict training rows' absolute and signed residual out of bag: shape (len(rows), 2).
 
-    `inputs` holds all training rows. A row that is in every tree's bag gets the mean output.
+    The units are those of `forest.outputs`. `inputs` holds all training rows. A row that is in
+    every tree's bag gets the mean output.
     """
     out_of_bag, mean = forest.out_of_bag[:, rows], forest.outputs[rows].mean(axis=0)
     X, total = inputs[rows].astype(np.float32), np.zeros((len(rows), len(mean)))
@@ -145,7 +149,7 @@ def _predict_out_of_bag(forest: ResidualForest, inputs: Floats, rows: Ints) -> F
 def fit_epistemic_uncertainty(
     training: TrainingRows, residuals: ScaledResiduals, forest: ResidualForest, seed: int
 ) -> EpistemicUncertainty:
-    """Estimate how far errors exceed the residual forest's expectation where rows are scarce."""
+    """Estimate how far errors exceed the size that `forest` predicts, where rows are scarce."""
     n_rows = training.sample.n_rows
     rows: Ints = np.arange(n_rows)[:: math.ceil(n_rows / _MAX_EPISTEMIC_ROWS)]
     scales = residuals.row_scales[rows]
@@ -164,7 +168,7 @@ def fit_epistemic_uncertainty(
 
 
 def fit_marginal_quantiles(training: TrainingRows, residuals: ScaledResiduals) -> Floats:
-    """Estimate R(q), the weighted quantiles of all scaled residuals, at q = 0, 0.001, ..., 1."""
+    """Return the weighted quantiles of `residuals.values`, at levels 0, 0.001, ..., 1."""
     values, weights = residuals.values, training.sample.weights
     order = np.argsort(values)
     mass = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
@@ -178,16 +182,17 @@ def fit_target_forest(
     n_numeric: int,
     seed: int,
 ) -> TargetForest:
-    """Estimate T(q | x), the conditional quantiles of y itself, by a second forest.
+    """Fit a quantile forest to y itself, to complement the `forest` fitted to the residuals.
 
-    If the residuals are autocorrelated along one of the first `n_numeric` features, the targets
-    of the adjacent rows along that feature become further inputs.
+    If the residuals are autocorrelated along one of the first `n_numeric` features, the targets of
+    each row's nearest training rows along that feature become further inputs.
     """
     sample = training.sample
     adjacent = AdjacentRows.fit(
         replace(sample, X=sample.X[:, :n_numeric]), residuals.normalized, seed
     )
-    # Adjacent rows explain what the point predictions miss, so use the smallest leaves.
+    # If nearest neighbours' targets are inputs, they explain what the point predictions miss. So
+    # treat y as fully explained, which gives the smallest leaves.
     unexplained = forest.unexplained if adjacent is None else 0.0
     return TargetForest.fit(
         make_target_forest(forest.trees, sample.n_rows, unexplained),
@@ -201,17 +206,18 @@ def fit_target_forest(
 def describe_validation_rows(
     training: TrainingRows, residuals: ScaledResiduals, rows: Ints, limits: tuple[float, float]
 ) -> ValidationRows:
-    """Return the targets, loss weights and clusters of the rows that select the mixture weights.
+    """Return the targets, loss weights and clusters of some out-of-bag training rows.
 
+    The pinball loss on these rows decides how the quantile estimates are weighted in their average.
     `rows` are positions among the training rows, and `limits` the lower and upper bound of y.
     """
     sample = training.sample
-    # Down-weight rows with a large error scale, so that they do not dominate the loss.
+    # Down-weight rows whose errors are expected to be large, so that they do not dominate the loss.
     weights = residuals.row_scales[rows] ** -0.5
     if sample.weights is not None:
         weights = weights * sample.weights[rows]
-    # Clustered rows whose error scale depends on a category are treated as a panel: each category
-    # is a series, and each cluster is a time window of a series.
+    # Clustered rows whose error size depends on a category are treated as a panel: each category is
+    # a series, and each cluster is a time window of a series.
     shares_period_effects = bool(residuals.scale.category_effects) and sample.clusters is not None
     clusters = training.categories.clusters[rows]
     return ValidationRows(sample.y[rows], weights, clusters, limits, shares_period_effects)

@@ -1,4 +1,4 @@
-"""The hyperparameters of the residual forest and the target forest, chiefly their leaf sizes.
+"""The leaf sizes and other settings of two quantile forests: on the residuals, and on y.
 
 Where the point predictions explain little of y, the residuals are mostly noise, and only large
 leaves give stable tail quantiles. Where they explain nearly everything, the residuals are a few
@@ -16,21 +16,25 @@ from mapie_uacqr.data.target.scale import winsorized
 from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES, BaggedTrees, features_per_split
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: Leaf sizes rise linearly from their smallest to their largest value as the unexplained fraction
-#: of y runs through this range. A lower range blurs local biases, and a higher one fits noise.
+#: Leaf sizes rise linearly from their smallest to their largest value as the model's mean absolute
+#: error, relative to that of always predicting the median, runs through this range. A lower range
+#: blurs local biases, and a higher one fits noise.
 _UNEXPLAINED_RANGE = (0.3, 0.8)
-#: The residual forest's `min_samples_leaf` at the two ends of `_UNEXPLAINED_RANGE`. Smaller leaves
-#: give noisy quantiles, and larger ones smooth over heteroscedasticity.
+#: The `min_samples_leaf` of the quantile forest on the residuals, when the point predictions
+#: explain most of y and when they explain little. Smaller leaves give noisy quantiles, and larger
+#: ones smooth over heteroscedasticity.
 _RESIDUAL_LEAF_SIZES = (3, 6)
-#: The target forest's base leaf size is this number, or sqrt(n_rows / 3) if that is larger. Its
-#: leaf quantiles are not shrunk as the residual forest's are, so smaller leaves give noisy tails.
-#: Larger ones mix rows with different distributions.
+#: The base leaf size of the quantile forest on y is this number, or sqrt(n_rows / 3) if that is
+#: larger. Its leaf quantiles are not shrunk towards the marginal quantiles, so smaller leaves give
+#: noisy tails. Larger ones mix rows with different distributions.
 _MIN_TARGET_LEAF_SIZE = 20
-#: The factors on the target forest's base leaf size at the two ends of `_UNEXPLAINED_RANGE`.
-#: Smaller factors give noisy quantiles, and larger ones blur a strong signal.
+#: The factors on the leaf size of the quantile forest on y, when the point predictions explain most
+#: of y and when they explain little. Smaller factors give noisy quantiles, and larger ones blur a
+#: strong signal.
 _TARGET_LEAF_FACTORS = (0.35, 1.0)
-#: The cap on the design effect, by which leaves are enlarged. With a lower cap, a leaf holds too
-#: few clusters. A higher one leaves few splits, and a large cluster spans several leaves anyway.
+#: With clustered rows, leaves are enlarged by the design effect (the number of rows that are as
+#: informative as one independent row), up to this cap. With a lower cap, a leaf holds too few
+#: clusters. A higher one leaves few splits, and a large cluster spans several leaves anyway.
 _MAX_DESIGN_EFFECT = 24
 
 
@@ -52,11 +56,12 @@ def estimate_design_effect(errors: Floats, clusters: Ints) -> float:
 
 
 class ForestSettings(NamedTuple):
-    """The hyperparameters of the residual forest. The target forest's are derived from them."""
+    """The hyperparameters of the quantile forest on the residuals. The forest on y reuses them."""
 
     n_estimators: int
-    #: The minimum leaf size. "auto" derives it from the unexplained fraction of y and the design
-    #: effect. An integer is multiplied by the design effect, and a float is a fraction of the rows.
+    #: The minimum leaf size. "auto" derives it from how much of y the point predictions leave
+    #: unexplained, and from the clusters' design effect. An integer is multiplied by the design
+    #: effect, and a float is a fraction of the rows.
     min_samples_leaf: Any = "auto"
     max_features: Any = "auto"
     #: The fraction of the features that each split tries if `max_features` is "auto". At least ten
@@ -72,11 +77,15 @@ class ForestSettings(NamedTuple):
     def make_residual_forest(
         self, inputs: Floats, unexplained: float, design_effect: float, seed: int
     ) -> BaggedTrees:
-        """Return the unfitted residual forest, given the result of `unexplained_fraction`."""
+        """Return the unfitted quantile forest for the residuals.
+
+        Its leaves grow with `unexplained`, the model's mean absolute error relative to that of
+        always predicting the median, and with the clusters' `design_effect`.
+        """
         leaf_size = self.min_samples_leaf
         if leaf_size == "auto":
-            # A cluster's common error is noise however much the model explains, so the extra rows
-            # for clustering are always counted at the largest leaf size.
+            # Clustering adds rows to each leaf. A cluster's common error is noise however much the
+            # model explains, so the addition is based on the leaf size for pure noise.
             extra = _RESIDUAL_LEAF_SIZES[-1] * (design_effect - 1)
             base = np.interp(unexplained, _UNEXPLAINED_RANGE, _RESIDUAL_LEAF_SIZES)
             leaf_size = round(base + extra)
@@ -101,9 +110,9 @@ class ForestSettings(NamedTuple):
 def make_target_forest(
     residual_forest: BaggedTrees, n_rows: int, unexplained: float
 ) -> BaggedTrees:
-    """Return the unfitted target forest: a clone of the residual forest with its own leaf size.
+    """Return the unfitted quantile forest for y: `residual_forest` with another leaf size.
 
-    The clone has the same seed and so draws the same bootstrap samples. A row that is out of bag
+    Both forests have the same seed and so draw the same bootstrap samples. A row that is out of bag
     for an ensemble member's tree in one forest is therefore out of bag in the other forest too.
     """
     rows_per_tree = min(n_rows, residual_forest.max_samples or n_rows)

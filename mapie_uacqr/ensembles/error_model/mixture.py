@@ -1,7 +1,7 @@
-"""The weights with which the error model averages four estimates of the same quantile of y.
+"""The weights with which four estimates of the same conditional quantile of y are averaged.
 
-The estimates come from the residual forest (F), the marginal residual distribution (M), the target
-forest (T) and the prediction model's own quantiles (O). Their average is::
+The estimates come from a quantile forest on the residuals (F), the marginal residual distribution
+(M), a quantile forest on y (T) and the prediction model's own quantiles (O). Their average is::
 
     (1 - t) * [(1 - d) * (l * F + (1 - l) * M) + d * T] + t * O
 
@@ -18,18 +18,20 @@ import pandas as pd
 from mapie_uacqr.estimates.loss import pinball_loss
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
-#: The grid for the weight of the residual forest's leaf quantile against the marginal residual
-#: distribution. Zero is left out so that the ensemble members differ even if the noise is
+#: The weights tried for a forest leaf's residual quantile, in its average with the quantile of all
+#: residuals. Zero is left out so that the ensemble members differ even if the noise is
 #: homoscedastic. A finer grid costs time and memory.
 _LEAF_WEIGHTS = (1.0, 0.75, 0.5, 0.25)
-#: The grid for the weight of the target forest. One is left out so that the members keep some of
-#: the disagreement between the folds' point predictions.
+#: The weights tried for the quantile forest on y, in its average with the residual-based estimates.
+#: The weight 1 is left out so that the ensemble members keep some of the disagreement between the
+#: cross-validation folds' point predictions.
 _TARGET_FOREST_WEIGHTS = tuple(np.arange(10) / 10)
-#: The grid for the weight of the prediction model's own quantiles. One is left out so that the
-#: members, which all share those quantiles, still differ.
+#: The weights tried for the prediction model's own quantiles, in their average with the forests'
+#: estimates. The weight 1 is left out so that the ensemble members, which all share those
+#: quantiles, still differ.
 _OWN_WEIGHTS = tuple(np.arange(10) / 10)
-#: Where a mixture must clearly beat a default mixture, this many standard errors of their
-#: difference in loss are added to its loss. With fewer, sampling variation overturns the default.
+#: To replace a default weighting of the quantile estimates, another weighting must lower the
+#: pinball loss by this many standard errors. With fewer, sampling variation overturns the default.
 #: With more, real gains are missed.
 _PENALTY_STANDARD_ERRORS = 1.0
 
@@ -37,19 +39,21 @@ _PENALTY_STANDARD_ERRORS = 1.0
 class Components(NamedTuple):
     """Four estimates of the same conditional quantile of y. Each has shape (n_rows,)."""
 
-    #: The point prediction plus the rescaled quantile of the residuals in the row's leaves.
+    #: The point prediction plus the quantile of the residuals in the row's forest leaves, rescaled
+    #: to the row's error size.
     residual_forest: Floats
-    #: The point prediction plus the rescaled quantile of all residuals.
+    #: The point prediction plus the quantile of all residuals, rescaled to the row's error size.
     marginal: Floats
-    #: The quantile of the targets in the row's leaves of the target forest.
+    #: The estimate of a quantile forest that is fitted to y itself.
     target_forest: Floats
     #: The prediction model's own quantile. None if the model predicts no quantiles.
     own: Floats | None
 
     def average(self, leaf: Floats, target_forest: Floats, own: Floats) -> Floats:
-        """Return the weighted average for each set of weights: shape (n_sets, n_rows).
+        """Return the four estimates' average under each set of weights: shape (n_sets, n_rows).
 
-        The arguments are l, d and t of this module's formula, each of shape (n_sets, 1).
+        Each argument has shape (n_sets, 1). `leaf` weights `residual_forest` against `marginal`.
+        `target_forest` weights that estimate against their average, and `own` against all three.
         """
         mixed = (1 - target_forest) * (leaf * self.residual_forest + (1 - leaf) * self.marginal)
         mixed += target_forest * self.target_forest
@@ -57,36 +61,39 @@ class Components(NamedTuple):
 
 
 class MixtureWeights(NamedTuple):
-    """The selected weights of the four quantile estimates that the error model averages."""
+    """The weights with which four estimates of a conditional quantile of y are averaged."""
 
-    #: The overall weight t of the prediction model's own quantiles.
+    #: The weight of the prediction model's own quantile in the averaged quantile estimate.
     own: float
-    #: The overall weight w of the target forest. The two residual-based estimates share 1 - w - t.
+    #: The overall weight of the quantile forest on y. The two residual-based estimates share what
+    #: this weight and `own` leave.
     target_forest: float
-    #: The fraction l of the residual-based weight that goes to the residual forest. The marginal
-    #: residual distribution gets the remainder.
+    #: The weight of the residual quantile in a row's forest leaves, in its average with the
+    #: quantile of all residuals.
     leaf: float
-    #: The value of `leaf` in the best mixture without the target forest. It applies to rows that
-    #: lie too far from the training rows to use the target forest.
+    #: The best value of `leaf` if the quantile forest on y gets no weight. It applies to rows far
+    #: from the training rows, since that forest cannot extrapolate.
     fallback_leaf: float
 
 
 class RowWeights(NamedTuple):
-    """The mixture weights of each row to be predicted, and the coefficients that follow.
+    """Each row's weights for averaging several estimates of a quantile of y.
 
-    With point prediction mu, error scale s, and leaf and marginal residual quantiles R_x and R,
-    the residual-based part of the mixture and the point prediction's part of O add up to::
+    Let mu be the point prediction, s the row's relative error size, R_x the residual quantile in a
+    forest leaf, and R that of all residuals. Apart from the forest on y, and from the distance of
+    the model's own quantile from mu, the average is::
 
         point_term(mu) + leaf_coefficient(s) * (R_x + marginal_term(R))
 
     In this form the leaf quantiles, of which there is one per row and tree, are multiplied once.
     """
 
-    #: Shape (n_rows, 1): the weight l of the leaf quantile against the marginal residual quantile.
+    #: Shape (n_rows, 1): the weight of a forest leaf's residual quantile, in its average with the
+    #: quantile of all residuals.
     leaf: Floats
-    #: Shape (n_rows, 1): the overall weight w of the target forest.
+    #: Shape (n_rows, 1): the weight of the quantile forest on y in the averaged quantile estimate.
     target_forest: Floats
-    #: The overall weight t of the prediction model's own quantiles.
+    #: The weight of the prediction model's own quantile in the averaged quantile estimate.
     own: float
 
     @classmethod
@@ -100,33 +107,41 @@ class RowWeights(NamedTuple):
         target_forest: float,
         own: float,
     ) -> "RowWeights":
-        """Adapt the selected `MixtureWeights` to rows that may be unlike the training rows.
+        """Adapt the weights of the averaged quantile estimates to rows unlike the training rows.
 
-        As a row's `proximity` to the training rows falls from 1 to 0, the target forest's weight
-        falls to zero and the leaf weight moves from `leaf` to `fallback_leaf`. `extrapolation` is
-        the factor, at least 1, by which the row's error scale was extrapolated.
+        As a row's `proximity` to the training rows falls from 1 to 0, the weight of the quantile
+        forest on y falls from `target_forest` to zero, and that of a leaf's residual quantile moves
+        from `leaf` to `fallback_leaf`. `extrapolation`, at least 1, is the factor by which the
+        row's predicted error size is extrapolated beyond the training range.
         """
-        # Dividing by `extrapolation` lets only the marginal distribution grow with an extrapolated
-        # scale. A leaf's bias would grow too, and move the interval off its point prediction.
+        # When the error size is extrapolated, only the quantile of all residuals should grow with
+        # it. A leaf's quantile includes a local bias, whose growth would move the interval off its
+        # point prediction. So the leaf's weight is divided by `extrapolation`.
         leaf_weights = fallback_leaf / extrapolation[:, None]
         leaf_weights += ((leaf - fallback_leaf) * proximity / extrapolation)[:, None]
         return cls(leaf_weights, target_forest * proximity[:, None], own)
 
     def point_term(self, points: Floats) -> Floats:
-        """Return (1 - w) times the point predictions, which all but the target forest include."""
+        """Return the point predictions' contribution to the averaged quantile estimate.
+
+        Every estimate but that of the quantile forest on y is the point prediction plus an offset.
+        """
         return (1 - self.target_forest) * points
 
     def leaf_coefficient(self, scale: Floats) -> Floats:
-        """Return the factor on a leaf's residual quantile, (1 - w - t) * l * scale: (n_rows, 1)."""
+        """Return the factor on a leaf's residual quantile in the averaged estimate: (n_rows, 1).
+
+        It is that quantile's overall weight, times the row's relative error size `scale`.
+        """
         return (1 - self.target_forest - self.own) * self.leaf * scale[:, None]
 
     def marginal_term(self, marginal_quantile: float) -> Floats:
-        """Return (1 - l) / l times the marginal residual quantile, to add to a leaf's quantile."""
+        """Return the quantile of all residuals, times its weight relative to a leaf quantile's."""
         return (1 / self.leaf - 1) * marginal_quantile
 
 
 class ValidationRows(NamedTuple):
-    """The out-of-bag rows on whose pinball loss the mixture weights are selected."""
+    """The out-of-bag rows whose pinball loss decides how the quantile estimates are weighted."""
 
     y: Floats
     #: Each row's weight in the loss.
@@ -150,15 +165,16 @@ def _first_minimum(losses: Floats, among: Bools) -> int:
 def select_weights(
     components: dict[float, Components], rows: ValidationRows, *, has_own_distribution: bool
 ) -> MixtureWeights:
-    """Return the weights with the smallest pinball loss, summed over the levels in `components`.
+    """Return the weights for averaging the quantile estimates that minimize the pinball loss.
 
-    Ties go to the mixture that relies most on the residual forest. In two cases there is a default
-    mixture, which another must beat by a cluster-robust standard error:
+    The loss is summed over the quantile levels that key `components`. Ties go to the weighting that
+    relies most on the quantile forest on the residuals. In two cases there is a default weighting,
+    which another must beat by a cluster-robust standard error:
 
     - If the prediction model has a whole distribution, the default is that distribution alone. It
       also wins ties.
-    - Otherwise, if series share period effects, the default is the best mixture without the target
-      forest, which can put the intervals of a large series far from its targets.
+    - Otherwise, if series share period effects, the default is the best weighting without the
+      quantile forest on y, which can put the intervals of a large series far from its targets.
     """
     has_own = next(iter(components.values())).own is not None
     grid = list(product(_OWN_WEIGHTS if has_own else [0.0], _TARGET_FOREST_WEIGHTS, _LEAF_WEIGHTS))

@@ -55,17 +55,17 @@ from mapie_uacqr.estimates.tails import OwnTails, fit_spread_factor, look_up_qua
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
-#: The quantile levels at which the mixture weights minimize the pinball loss, besides any levels
-#: that the prediction model estimates itself. More extreme levels make the loss noisy, and more
-#: central ones say little about the ends of an interval.
+#: The quantile levels whose pinball loss decides how the quantile estimates are weighted in their
+#: average, besides any levels that the prediction model estimates itself. More extreme levels make
+#: the loss noisy, and more central ones say little about the ends of an interval.
 _VALIDATION_LEVELS = (0.05, 0.95)
-#: The maximum number of out-of-bag rows on which the mixture weights are selected. Fewer rows make
-#: the selection noisier, and more cost time and memory.
+#: The maximum number of out-of-bag rows used to choose the weights with which the quantile
+#: estimates are averaged. Fewer rows make the selection noisier, and more cost time and memory.
 _MAX_VALIDATION_ROWS = 4000
 
 
 class Predictions(NamedTuple):
-    """The outputs of the prediction models for some rows, as the error model reads them."""
+    """The prediction models' outputs for some rows, from which quantiles of y are estimated."""
 
     #: Shape (n_rows,): the point predictions, in the units of y.
     point: Floats
@@ -81,7 +81,7 @@ class Predictions(NamedTuple):
     #: columns are not quantiles.
     tail_levels: Ends[float] | None = None
     #: The rows' category codes, one array for each categorical feature. Needed only for new rows,
-    #: and only if the error scale depends on categories.
+    #: and only if the size of the errors depends on categories.
     category_codes: Sequence[Ints] = ()
     #: The prediction model's own quantile function for each row, if it predicts a distribution.
     curve: QuantileCurve | None = None
@@ -96,9 +96,9 @@ class Predictions(NamedTuple):
 def derive_features(predictions: Predictions, scaling: Scaling) -> Floats:
     """Return the features that are derived from the predictions, in standard deviations of y.
 
-    Column 0 is the standardized point prediction. If there are several auxiliary predictions,
-    column 1 is their standard deviation, and each further column is the difference between one
-    auxiliary prediction and the point prediction.
+    Column 0 is the standardized point prediction. If `predictions.auxiliary` holds several further
+    predictions, such as those of the models in a blend, column 1 is their standard deviation, and
+    each further column is the difference between one auxiliary prediction and the point prediction.
     """
     points = predictions.by_fold.mean(axis=1)
     columns = [scaling.forward(points)]
@@ -121,49 +121,54 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
     The symbols in the comments are those of the formula at the top of this module.
     """
 
-    #: The residual forest, whose trees group rows with similar scaled residuals.
+    #: The quantile forest on the residuals, each divided by its row's relative error size.
     forest: Any
-    #: The scaled residuals in each leaf of the residual forest, which give R(q | x).
+    #: The training residuals in each leaf of `forest`, each divided by its row's relative error
+    #: size. They give the conditional residual quantiles R(q | x).
     table: LeafTable
     #: The mean and standard deviation by which y and its predictions are standardized.
     y_scaling: Scaling
-    #: The error scale s(x), by which residuals are divided.
+    #: The model of each row's relative error size s(x), by which residuals are divided.
     scale: ErrorScale
-    #: The model of epistemic uncertainty, which gives the widening W(x).
+    #: The model of epistemic uncertainty, which widens intervals where training rows are scarce.
     epistemic: EpistemicUncertainty
-    #: The mean absolute scaled residual of the training rows, in standard deviations of y.
+    #: The training rows' mean of abs(residual) / relative error size, in standard deviations of y.
     mean_abs_residual: float
-    #: R(q): the quantiles of all scaled residuals, at evenly spaced levels from 0 to 1.
+    #: R(q): the quantiles of all residuals, each divided by its row's relative error size, at
+    #: evenly spaced levels from 0 to 1.
     marginal_quantiles: Floats
     #: The values that many training targets equal exactly, such as zero.
     point_masses: PointMasses
-    #: The weight l of the residual forest's leaf quantile. The marginal residual distribution gets
-    #: 1 - l, so a smaller weight shrinks noisy leaf quantiles more.
+    #: The weight l of the residual quantile in a row's forest leaves. The quantile of all residuals
+    #: gets 1 - l, so a smaller weight shrinks noisy leaf quantiles more.
     leaf_weight: float = 1.0
-    #: The value that `leaf_weight` takes for rows too far from the training rows to use the target
-    #: forest. It is selected separately, because heavy shrinkage may be best only as long as the
-    #: target forest supplies the dependence on x.
+    #: The value that `leaf_weight` takes far from the training rows, where the quantile forest on y
+    #: gets no weight. It is selected separately, because heavy shrinkage towards the quantile of
+    #: all residuals may be best only while that forest supplies the dependence on x.
     fallback_leaf_weight: float = 1.0
-    #: The quantile forest on y, which gives T(q | x). None if its mixture weight is zero.
+    #: The quantile forest on y, which gives T(q | x). None if it gets no weight in the averaged
+    #: quantile estimate.
     target_forest: TargetForest | None = None
-    #: The mixture weight w of the target forest, for rows close to the training rows.
+    #: The weight w of the quantile forest on y in the averaged quantile estimate, for rows close to
+    #: the training rows.
     target_forest_weight: float = 0.0
-    #: The mixture weight t of the prediction model's own quantiles.
+    #: The weight t of the prediction model's own quantile in the averaged quantile estimate.
     own_quantile_weight: float = 0.0
     #: For a model that predicts a distribution: the factor by which that distribution is stretched
     #: around the point prediction, so that its 90% interval covers 90% of the held-out targets.
     own_spread_factor: float = 1.0
     #: For a model that predicts a distribution: the range of the further factors by which the
     #: ensemble members stretch that distribution. A narrow range leaves UACQR-P little room to
-    #: calibrate, and a wide one makes its steps coarse.
+    #: calibrate, and a wide one leaves large gaps between members.
     own_multiplier_range: tuple[float, float] = (0.6, 1.4)
-    #: The factor on the absolute residual in the residual forest's first output. It is stored so
-    #: that it can be divided out of the forest's predictions.
+    #: `forest` predicts the absolute residual times this factor, and the signed residual. The
+    #: factor is stored so that it can be divided out of the forest's predictions.
     abs_residual_weight: float = fitting.ABS_RESIDUAL_WEIGHT
     #: The distance, in multiples of a row's mean absolute error, over which training targets count
-    #: as informative. It is the bandwidth with which the target forest's weight decays away from
-    #: the training predictions, and the farthest that an estimate is moved onto a point mass. Too
-    #: small a radius disables both, and too large a one pulls intervals towards past targets.
+    #: as informative. It is the bandwidth with which the weight of the quantile forest on y decays
+    #: as a point prediction leaves those seen in training, and the farthest that a quantile
+    #: estimate is moved onto a point mass of y. Too small a radius disables both, and too large a
+    #: one pulls intervals towards past targets.
     relative_radius: float = 3.0
 
     @classmethod
@@ -176,7 +181,7 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
         seed: int,
         n_numeric: int,
     ) -> "ErrorModel":
-        """Fit the error model to the residuals of held-out predictions.
+        """Learn the distribution of y around the point prediction from held-out residuals.
 
         `features` holds the standardized features and the targets. `held_out` holds predictions
         for the same rows, by models that were fitted without them. The first `n_numeric` features
@@ -223,10 +228,10 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
         limits: tuple[float, float],
         has_own_distribution: bool,
     ) -> "ErrorModel":
-        """Estimate the mixture weights on out-of-bag rows, and return a copy with those weights.
+        """Return a copy with the weights for averaging the quantile estimates, chosen out of bag.
 
-        `limits` are the lower and upper bound of y. If no row is out of bag, the residual forest
-        keeps all the weight.
+        `limits` are the lower and upper bound of y. If no row is out of bag, the quantile forest on
+        the residuals keeps all the weight.
         """
         if not len(rows := _validation_rows(forest.out_of_bag)):
             return self
@@ -239,7 +244,8 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
         )
         weights = select_weights(components, validation, has_own_distribution=has_own_distribution)
         # If series share period effects, the out-of-bag loss rewards leaves that have learned the
-        # effect of a past period, which will not recur. So the leaf weight is capped.
+        # effect of a past period, which will not recur. So the weight of a leaf's quantile against
+        # the quantile of all residuals is capped.
         max_leaf_weight = forest.design_effect**-0.5 if validation.shares_period_effects else 1.0
         return replace(
             model,
@@ -253,8 +259,8 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
     def _fit_own_spread(self, held_out: Predictions, y: Floats) -> tuple["ErrorModel", Predictions]:
         """Estimate how far the prediction model's own distribution must be stretched to fit `y`.
 
-        Return the error model with that factor, and `held_out` with the quantile function through
-        the prediction model's 5% and 95% quantiles.
+        Return a copy with that factor, and `held_out` with a quantile function added that passes
+        through the prediction model's 5% and 95% quantiles.
         """
         points, tails = held_out.by_fold, held_out.auxiliary[:, :2]
         model = replace(self, own_spread_factor=fit_spread_factor(y - points[:, 0], tails - points))
@@ -269,7 +275,7 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
         rows: Ints,
         out_of_bag: Bools,
     ) -> dict[float, Components]:
-        """Return, by quantile level, each mixture component's estimate for some training rows.
+        """Return, by quantile level, the estimates to be averaged, for some training rows.
 
         `rows` are the positions of those rows, and `held_out` their predictions. Each row uses
         only the trees that were grown without it.
@@ -295,10 +301,11 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
     def _own_quantile_term(
         self, predictions: Predictions, scale: Floats, weight: float
     ) -> Callable[[float], Floats] | None:
-        """Return a function from a level to `weight` * (own quantile - point prediction).
+        """Return a function from a quantile level to the model's own quantile's weighted offset.
 
-        The function's result has shape (n_rows, 1). Return None if the prediction model has no
-        quantiles of its own, or if `weight` is zero.
+        The offset is `weight` * (the prediction model's quantile - its point prediction), with
+        shape (n_rows, 1). Return None if the prediction model has no quantiles of its own, or if
+        `weight` is zero.
         """
         if predictions.tail_levels is None or not weight:
             return None
@@ -316,10 +323,12 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
     def place(
         self, features: Floats, predictions: Predictions, *, training_rows: Ints | None = None
     ) -> Placement:
-        """Find each row's leaves, scale, weights and widening, from which any quantile follows.
+        """Precompute, for each row, everything that is needed to estimate any quantile of y.
 
-        For training rows, pass their positions as `training_rows`, so that the scale, the target
-        forest's extra features and the distances are computed without the row itself.
+        That is the row's forest leaves, its relative error size, the weights of the averaged
+        estimates, and the widening for epistemic uncertainty. For training rows, pass their
+        positions as `training_rows`, so that error sizes, nearest-neighbour and ridge features, and
+        distances are computed without the row itself.
         """
         derived = derive_features(predictions, self.y_scaling)
         inputs, points = np.hstack([features, derived]), derived[:, 0]
@@ -353,10 +362,10 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
             )
 
         widening = self.epistemic.widening(features, points, mean_abs_errors, training_rows)
-        # A model's own distribution is taken to include its epistemic uncertainty already, so its
-        # part of the mixture is not widened.
+        # A model's own distribution is taken to include its epistemic uncertainty already, so the
+        # widening for that uncertainty is reduced by the distribution's weight in the average.
         has_distribution = predictions.curve is not None
-        # `Placement.by_training_row` calls the own and the marginal term for each row: cache both.
+        # The out-of-bag jackknife+ evaluates both functions below again for every row: cache them.
         own_term = self._own_quantile_term(predictions, scale, self.own_quantile_weight)
         marginal_term = cache(
             lambda level: weights.marginal_term(look_up_quantile(self.marginal_quantiles, level))

@@ -15,18 +15,22 @@ from mapie_uacqr.ensembles.forests.bagged import BaggedTrees, features_per_split
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: The maximum number of features along which distances are measured. With fewer, gaps in other
-#: features go unnoticed. With more, the nearest-neighbour search becomes slow.
+#: The maximum number of features along which a row's distance from the training rows is measured.
+#: With fewer, gaps in the training data along other features go unnoticed. With more, the
+#: nearest-neighbour search becomes slow.
 _MAX_FEATURES = 16
-#: The step of the finite difference that estimates a slope, in standard deviations of the feature.
-#: A smaller step crosses few splits of the trees and is noisy. A larger one averages out curvature.
+#: The step of the finite difference that estimates the slope of y along a feature, in standard
+#: deviations of the feature. A smaller step crosses few splits of the trees and is noisy. A larger
+#: one averages out curvature.
 _STEP = 0.3
-#: This fraction of a slope estimate's noise variance is subtracted from the squared slope. With
-#: less, irrelevant features widen the intervals. With more, weak features are ignored.
+#: Distances from the training rows weight each feature by the slope of y along it. This fraction of
+#: the slope estimate's variance is subtracted from the squared slope. With less, irrelevant
+#: features widen the intervals. With more, weak features are ignored.
 _NOISE_DISCOUNT = 0.3
-#: A squared slope is at least this fraction of its estimate's noise variance. At zero, held-out
-#: errors could never show that the feature matters after all. A high floor lets irrelevant
-#: features widen the intervals.
+#: The squared slope of y along a feature, which weights that feature in distances from the training
+#: rows, is at least this fraction of the slope estimate's variance. At zero, held-out errors could
+#: never show that the feature matters after all. A high floor lets irrelevant features widen the
+#: intervals.
 _NOISE_FLOOR = 0.04
 
 
@@ -34,9 +38,10 @@ _NOISE_FLOOR = 0.04
 class SearchSettings(Stored, stored_as="Search"):
     """The settings of the nearest-neighbour search, which are stored with a fitted model."""
 
-    #: Features are clipped at this many standard deviations beyond their training range. With a
-    #: high limit, a feature that hardly matters, such as a row counter, widens intervals as it
-    #: grows. With a low one, far extrapolation is treated like mild extrapolation.
+    #: Before distances from the training rows are measured, features are clipped at this many
+    #: standard deviations beyond their training range. With a high limit, a feature that hardly
+    #: matters, such as a row counter, widens intervals as it grows. With a low one, far
+    #: extrapolation is treated like mild extrapolation.
     max_extrapolation: float = 2.0
     #: The number of nearest training values over which a feature's squared distance is averaged,
     #: about the size of a leaf. With fewer, a single row hides a sparse region. With more, dense
@@ -82,7 +87,7 @@ def estimate_slopes(sample: Sample, rng: np.random.Generator) -> Floats:
 
 
 class Neighbours:
-    """A nearest-neighbour index over reference rows of standardized features."""
+    """A nearest-neighbour search among some training rows, in standardized features."""
 
     def __init__(self, rows: Floats, slopes: Floats, search: SearchSettings) -> None:
         self._slopes, self._tree, self._eps = slopes, KDTree(rows * slopes), search.eps
@@ -100,11 +105,11 @@ class Neighbours:
         self._midpoints = (values[:, :-count] + values[:, count:]) / 2
 
     def squared_distances(self, X: Floats) -> Floats:
-        """Return squared distances from the reference rows: shape (n_rows, n_features + 1).
+        """Return squared distances from the stored training rows: (n_rows, n_features + 1).
 
-        Column j is the mean squared distance to the nearest reference values of feature j. The
-        last column is the squared Euclidean distance to an approximately nearest reference row,
-        after each feature is multiplied by its slope.
+        Column j is the mean squared distance to the nearest stored values of feature j. The last
+        column is the squared Euclidean distance to an approximately nearest stored row, after each
+        feature is multiplied by the slope of y along it.
         """
         X, squared = np.clip(X, *self._limits), np.empty((len(X), X.shape[1] + 1))
         for feature, column in enumerate(X.T):

@@ -1,7 +1,7 @@
 """The error scale s(x): a multiplicative model of the size of each row's residual.
 
-Residuals are divided by s(x) before the residual forest is fitted, so that rows whose errors differ
-by orders of magnitude can share a leaf. Up to a constant::
+Residuals are divided by s(x) before a quantile forest is fitted to them, so that rows whose errors
+differ by orders of magnitude can share a leaf. Up to a constant::
 
     s(x) = [f(point prediction) * g(models' disagreement) * prod_j exp(b_j[category j of x])] ** p
 
@@ -11,7 +11,8 @@ if it clearly raises the likelihood. The power p, from 0.5 to 1, damps the facto
 remaining heteroscedasticity to the forest.
 
 The "covariates" of this module are the point prediction (column 0) and the standard deviation of
-the auxiliary predictions (column 1, if there are several), both in standard deviations of y.
+further predictions, such as those of a blend's models (column 1, if there are several), both in
+standard deviations of y.
 """
 
 from collections.abc import Sequence
@@ -25,28 +26,30 @@ from mapie_uacqr.data.rows.clusters import cluster_weights
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: A factor of the scale is kept only if it raises the mean log-likelihood, times the number of
-#: clusters, by this much. A lower minimum admits spurious factors, and a higher one misses real
-#: ones in small samples.
+#: The size of a row's errors is modelled as a product of factors. A factor is kept only if it
+#: raises the mean log-likelihood, times the number of clusters, by this much. A lower minimum
+#: admits spurious factors, and a higher one misses real ones in small samples.
 _MIN_LOG_LIKELIHOOD_GAIN = 3.0
-#: The number of points in the geometric grid for a linear factor's intercept. A coarser grid fits
-#: worse, and a finer one costs time.
+#: How many intercepts are tried, on a geometric grid, when the size of the errors is fitted as a
+#: linear function of a covariate. A coarser grid fits worse, and a finer one costs time.
 _N_INTERCEPTS = 12
-#: The largest intercept tried for a linear factor, in multiples of the factor's rise over the
-#: training range. A lower limit cannot fit a mild trend, and a higher one spends grid points on
-#: factors that are nearly constant.
+#: The largest intercept tried when the size of the errors is fitted as a linear function of a
+#: covariate, in multiples of the line's rise over the training range. A lower limit cannot fit a
+#: mild trend, and a higher one spends grid points on lines that are nearly flat.
 _MAX_INTERCEPT = 4.0
-#: The grid for the shrinkage constant k. The log effect of a category with n clusters is multiplied
-#: by n / (n + k). A small k overfits rare categories, and a large k erases real differences.
+#: The grid for the shrinkage constant k. A category's effect on the log error size, if estimated
+#: from n clusters, is multiplied by n / (n + k). A small k overfits rare categories, and a large k
+#: erases real differences.
 _SHRINKAGE_CONSTANTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-#: The power of the scale rises linearly through `_POWER_RANGE` as the standard deviation of the log
-#: scale runs through `_LOG_STD_RANGE`. Too low a power leaves the forest differences in size that
-#: are too large to learn. Too high a power imposes the multiplicative form where it fits badly.
+#: Residuals are divided by a power of their fitted size before a forest learns them. The power
+#: rises linearly through `_POWER_RANGE` as the standard deviation of the log sizes runs through
+#: `_LOG_STD_RANGE`. Too low a power leaves differences in size too large for the forest to learn.
+#: Too high a power imposes the multiplicative model of size where it fits badly.
 _POWER_RANGE = (0.5, 1.0)
 _LOG_STD_RANGE = (1.5, 2.2)
-#: Category effects that rest on few clusters are overdispersed, so the power of the scale is at
-#: most 1 minus this number over the mean number of clusters per category. A smaller number trusts
-#: noisy effects, and a larger one damps real ones.
+#: A category's effect on the error size is noisy if it rests on few clusters. So the fitted size is
+#: damped by an exponent of at most 1 - this number / (mean number of clusters per category). A
+#: smaller number trusts noisy effects, and a larger one damps real ones.
 _POWER_DISCOUNT = 0.5
 
 
@@ -60,13 +63,14 @@ def _laplace_loss(abs_errors: Floats, log_scales: Floats) -> float:
 
 @dataclass(frozen=True)
 class LinearFactor(Stored, stored_as="SizeLine"):
-    """A factor of the error scale that is linear in one covariate.
+    """One factor in a multiplicative model of a row's error size, linear in one covariate.
 
     The factor is (intercept + u) / (intercept + 1), where u runs from 0 at `start` to 1 at `stop`.
     It is constant before `start`, and keeps rising beyond `stop`.
     """
 
-    #: The covariate: 0 for the point prediction, 1 for the models' disagreement.
+    #: The covariate: 0 for the point prediction, 1 for the standard deviation of several models'
+    #: predictions.
     column: int
     #: The end of the covariate's training range at which the errors are smallest.
     start: float
@@ -77,7 +81,7 @@ class LinearFactor(Stored, stored_as="SizeLine"):
 
     @classmethod
     def fit(cls, covariates: Floats, column: int, abs_errors: Floats) -> "LinearFactor | None":
-        """Return the rising or falling factor of maximum likelihood, by a grid search.
+        """Fit the errors' size as a rising or falling line in one covariate, by maximum likelihood.
 
         Return None if the covariate in `column` is constant.
         """
@@ -95,9 +99,10 @@ class LinearFactor(Stored, stored_as="SizeLine"):
         )
 
     def log_factor(self, covariates: Floats, power: float = 1.0) -> Floats:
-        """Return the logarithm of each row's factor, raised to `power` within the training range.
+        """Return the logarithm of this factor of each row's error size, damped by `power`.
 
-        Beyond `stop` the exponent is one, because the forest cannot extrapolate the remainder.
+        Within the training range, the exponent `power` leaves part of the trend for a forest to
+        learn. Beyond `stop` the exponent is one, because forests cannot extrapolate.
         """
         rises = np.maximum((covariates[:, self.column] - self.start) / (self.stop - self.start), 0)
         logs = np.log((self.intercept + rises) / (self.intercept + 1))
@@ -105,7 +110,7 @@ class LinearFactor(Stored, stored_as="SizeLine"):
 
 
 class _CategoryEffects(NamedTuple):
-    """The effects of one categorical feature on the logarithm of the error scale."""
+    """The effects of one categorical feature on the logarithm of a row's error size."""
 
     #: Shape (n_categories,): each category's effect, estimated from all training rows.
     by_category: Floats
@@ -157,23 +162,31 @@ class CategoricalFeatures(NamedTuple):
 class ErrorScale(Stored, stored_as="ErrorScale"):
     """The fitted error scale: each row's error size relative to the noisiest training row's."""
 
-    #: The factors that are linear in the point prediction or in the models' disagreement.
+    #: The factors of the error size that are linear in the point prediction, or in the standard
+    #: deviation of several models' predictions.
     linear_factors: list[LinearFactor]
-    #: Each category's effect on the log scale, keyed by the position of the categorical feature.
-    #: Features without a clear effect are absent. An array's last entry is for unknown categories.
+    #: Each category's effect on the log error size, keyed by the position of the categorical
+    #: feature. Features without a clear effect are absent. An array's last entry is for unknown
+    #: categories.
     category_effects: dict[int, Floats]
-    #: Each training row's sum of category effects, estimated without the row's own cluster.
+    #: Each training row's sum of category effects on the log error size, estimated without the
+    #: row's own cluster.
     held_out_effects: Floats
-    #: The exponent, from 0.5 to 1, that damps the product of the factors.
+    #: The exponent, from 0.5 to 1, that damps the fitted error size, leaving the remaining
+    #: heteroscedasticity for a forest to learn.
     power: float = 1.0
-    #: The constant subtracted from the log scale, so that the largest training row's scale is one.
+    #: The constant subtracted from the log error size, so that the noisiest training row has size
+    #: 1.
     log_normalizer: float = 0.0
 
     @classmethod
     def fit(
         cls, covariates: Floats, errors: Floats, categories: CategoricalFeatures
     ) -> "ErrorScale":
-        """Fit the scale to held-out errors, each factor to the errors over the earlier factors."""
+        """Model the size of held-out errors as a product of factors, fitted one after another.
+
+        Each factor is fitted to the errors divided by the earlier factors.
+        """
         log_scales, held_out = np.zeros(len(errors)), np.zeros(len(errors))
         if not errors.any():
             return cls([], {}, held_out.astype(np.float32))
@@ -206,9 +219,9 @@ class ErrorScale(Stored, stored_as="ErrorScale"):
         return cls(factors, effects, held_out.astype(np.float32), power, power * log_scales.max())
 
     def extrapolation_factor(self, covariates: Floats) -> Floats:
-        """Return the factor by which each row's scale grows beyond the covariates' training range.
+        """Return the factor by which each row's error size is extrapolated past the training range.
 
-        The factor is one for rows within that range, and never less.
+        The factor is one for rows whose `covariates` lie within that range, and never less.
         """
         logs = (np.maximum(factor.log_factor(covariates), 0) for factor in self.linear_factors)
         return np.exp(sum(logs, np.zeros(len(covariates))))
@@ -216,7 +229,7 @@ class ErrorScale(Stored, stored_as="ErrorScale"):
     def predict(
         self, covariates: Floats, codes: Sequence[Ints], training_rows: Ints | None
     ) -> Floats:
-        """Return the error scale of each row: shape (n_rows,).
+        """Return each row's error size relative to the noisiest training row's: (n_rows,).
 
         New rows need their category `codes`. Training rows, whose positions are passed as
         `training_rows`, get category effects that were estimated without their own cluster.

@@ -4,8 +4,9 @@ It serves targets that are not a point prediction plus a residual. A point mass 
 rating or a second mode stays in place when the prediction moves. Residuals smear such features of
 the distribution, whereas the targets of similar rows preserve them.
 
-The forest reads the same inputs as the residual forest, plus ridge regression predictions and, if
-they are informative, the targets of adjacent rows (`adjacent.py`).
+The forest reads the same inputs as the quantile forest on the residuals, plus ridge regression
+predictions and, if they are informative, the targets of the nearest training rows along one feature
+(`adjacent.py`).
 """
 
 from dataclasses import dataclass, replace
@@ -26,11 +27,13 @@ from mapie_uacqr.ensembles.forests.leaves import LeafTable
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: The ridge regression clips its inputs at this many standard deviations from their mean. A lower
-#: limit flattens real effects, and a higher one gives outliers much leverage.
+#: The ridge regression whose predictions feed the quantile forest on y clips its inputs at this
+#: many standard deviations from their mean. A lower limit flattens real effects, and a higher one
+#: gives outliers much leverage.
 _MAX_ABS_Z = 4.0
-#: The ridge penalty is this number times the number of inputs. A smaller penalty overfits wide
-#: tables, and a larger one underfits correlated inputs.
+#: The penalty of the ridge regression whose predictions feed the quantile forest on y is this
+#: number times the number of inputs. A smaller penalty overfits wide tables, and a larger one
+#: underfits correlated inputs.
 _PENALTY_PER_INPUT = 3.0
 #: The number of quantiles of the training predictions that are stored, to measure how far a new
 #: prediction lies from all of them. Fewer leave artificial gaps, and more enlarge the model.
@@ -58,7 +61,7 @@ def _design_matrix(inputs: Floats, scaling: Scaling, max_abs_z: float) -> Floats
 
 @dataclass(frozen=True)
 class RidgeFeatures(Stored, stored_as="Guide"):
-    """Ridge regressions of y and of its rank, whose predictions are inputs of the target forest.
+    """Ridge regressions of y and of its rank, whose predictions feed a quantile forest on y.
 
     They capture sums of many weak additive effects, which trees with few, large leaves cannot.
     """
@@ -119,8 +122,8 @@ class TargetForest(Stored, stored_as="DirectForest"):
     ridge: RidgeFeatures
     #: A subsample of the training rows' standardized point predictions, ascending.
     training_predictions: Floats
-    #: The source of the adjacent rows' targets, which are further inputs of the trees. None if the
-    #: residuals are not autocorrelated along any feature.
+    #: Looks up the targets of the nearest training rows along the feature in which the residuals
+    #: are autocorrelated. They are further inputs of the trees. None if there is no such feature.
     adjacent: AdjacentRows | None
 
     @classmethod
@@ -153,7 +156,7 @@ class TargetForest(Stored, stored_as="DirectForest"):
         """Return each row's leaf in each tree: shape (n_rows, n_trees).
 
         Training rows, whose positions are passed as `training_rows`, get ridge predictions and
-        adjacent targets that were computed without their own target.
+        nearest-neighbour features that were computed without their own target.
         """
         adjacent = None if self.adjacent is None else self.adjacent.look_up(inputs, training_rows)
         return self._find_leaves(inputs, adjacent, training_rows)
@@ -163,11 +166,12 @@ class TargetForest(Stored, stored_as="DirectForest"):
     ) -> tuple[Ints, Floats]:
         """Return each row's leaves, as `leaves` does, and its proximity to the training rows.
 
-        The proximity multiplies this forest's mixture weight, because the targets in the leaves
-        cannot extrapolate. It is exp(-d**2), from 1 near the training rows to 0 far from them.
-        Here d is the distance from the row's standardized prediction in `points` to the nearest
-        training prediction, over the row's radius in `radii`. If the forest reads adjacent rows,
-        the relative distance to the nearest one is added in quadrature.
+        The proximity multiplies this forest's weight in the averaged quantile estimate, because the
+        targets in the leaves cannot extrapolate. It is exp(-d**2), from 1 near the training rows to
+        0 far from them. Here d is the distance from the row's standardized prediction in `points`
+        to the nearest training prediction, over the row's radius in `radii`. If the forest reads
+        the targets of the nearest training rows along one feature, the relative distance to the
+        nearest one is added in quadrature.
         """
         above = self.training_predictions.searchsorted(points)
         nearest = self.training_predictions.take([above - 1, above], mode="clip")
@@ -180,7 +184,7 @@ class TargetForest(Stored, stored_as="DirectForest"):
     def _find_leaves(
         self, inputs: Floats, adjacent: Floats32 | None, training_rows: Ints | None
     ) -> Ints:
-        """Append the adjacent rows' features and the ridge predictions, and return the leaves."""
+        """Append the nearest-neighbour features and ridge predictions, and return the leaves."""
         if adjacent is not None:
             inputs = np.hstack([inputs, adjacent])
         if training_rows is None:

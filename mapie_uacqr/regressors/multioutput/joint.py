@@ -78,7 +78,10 @@ def predict_together(
 
 @dataclass(frozen=True)
 class JointTarget(Stored, stored_as="JointTarget"):
-    """One target's nested family of intervals for the band, with unit-free conformity scores."""
+    """One target's nested intervals in the band that covers all targets at once.
+
+    Its conformity scores are made unit-free, so that those of different targets are comparable.
+    """
 
     fitted: FittedMethod
     #: The divisor that makes the conformity scores unit-free: a typical interval width, or 1 if the
@@ -87,11 +90,12 @@ class JointTarget(Stored, stored_as="JointTarget"):
 
     @classmethod
     def from_method(cls, fitted: FittedMethod, batch: Batch, n_targets: int) -> "JointTarget":
-        """Build the band's family for one target from that target's own fitted method.
+        """Build one target's nested intervals for the band that covers all targets at once.
 
-        If the ensemble can predict any quantile, the family starts from the Bonferroni rate alpha /
-        n_targets. Scores in the units of y, such as those of CQR, are divided by the mean
-        uncalibrated interval width on a subsample of `batch`, so that targets are comparable.
+        If the ensemble can predict any quantile, the uncalibrated intervals use the Bonferroni
+        miscoverage rate alpha / n_targets. Scores in the units of y, such as those of CQR, are
+        divided by the mean uncalibrated interval width on a subsample of `batch`, so that targets
+        are comparable.
         """
         if fitted.ensemble.traits.has_curve:
             fitted = replace(fitted, alphas=tuple(alpha / n_targets for alpha in fitted.alphas))
@@ -132,7 +136,8 @@ class JointTarget(Stored, stored_as="JointTarget"):
 class JointScores(ScoredRows, stored_as="JointScores"):
     """The conformity scores of the rows in which every target is known, one per target.
 
-    Thresholds come from the max-rank method, in place of the quantile of a single score.
+    They set one threshold per target, so that all targets are covered at once. The max-rank method
+    does this by ordering the rows by their most extreme rank over the targets.
     """
 
     def _sorted(self, rows: Ints, scores: Floats) -> MaxRankScores:

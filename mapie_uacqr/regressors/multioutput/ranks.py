@@ -22,13 +22,13 @@ from mapie_uacqr.conformal.thresholds.quantile import SortedScores, Weights
 from mapie_uacqr.utils.aliases import Floats, Ints
 
 #: The total weight of one cluster. Row weights are the integers `_CLUSTER_WEIGHT // size`, so that
-#: depths compare exactly. A much smaller value would round the weights coarsely, and a much larger
-#: one could overflow their 64-bit sum.
+#: sums of weights compare exactly. A much smaller value would round the weights coarsely, and a
+#: much larger one could overflow their 64-bit sum.
 _CLUSTER_WEIGHT = 2**32
 
 
 def _depths(scores: Floats, weights: Ints, clusters: Ints | None) -> Ints:
-    """Return each row's depth: the total weight of other rows that score at least as high.
+    """Return, for each row, the total weight of the other rows that score at least as high.
 
     `scores` holds one target's conformity scores. Rows of the same cluster are not counted.
     """
@@ -41,10 +41,11 @@ def _depths(scores: Floats, weights: Ints, clusters: Ints | None) -> Ints:
 
 
 class MaxRankScores:
-    """The calibration rows in max-rank order, from scores of shape (n_rows, n_targets).
+    """The calibration rows, ordered by their most extreme score rank over all targets.
 
-    Like `SortedScores`, this class has `threshold`, which here returns one value per target. With
-    `clusters`, every cluster has the same total weight.
+    `scores` has shape (n_rows, n_targets). `threshold` returns one value per target, such that all
+    of a new row's targets are covered at once. With `clusters`, every cluster has the same total
+    weight.
     """
 
     def __init__(self, scores: Floats, clusters: Ints | None) -> None:
@@ -54,7 +55,7 @@ class MaxRankScores:
         depths = np.column_stack([_depths(column, self._weights, clusters) for column in scores.T])
         min_depths = depths.min(axis=1)
         tie_breakers = np.where(depths == min_depths[:, None], scores, -np.inf).max(axis=1)
-        # Order the rows from the least to the most extreme.
+        # Order the rows by their most extreme score rank over the targets, least extreme first.
         order = np.lexsort((tie_breakers, -min_depths))
         self._min_depths, self._tie_breakers = min_depths[order], tie_breakers[order]
         cluster_weights = None if clusters is None else Weights.from_clusters(clusters[order])
@@ -64,11 +65,12 @@ class MaxRankScores:
         self._thresholds: dict[Fraction, Floats] = {}
 
     def _target_threshold(self, column: Floats, position: int) -> float:
-        """Return one target's threshold, given the `position` of the row at the conformal rank.
+        """Return one target's threshold, from that target's calibration scores `column`.
 
-        `column` holds that target's calibration scores. The threshold admits any new score whose
-        depth exceeds that row's minimum depth. At equal depth, it admits scores up to that row's
-        tie-breaking score.
+        Rows are ordered by their most extreme rank over the targets, and `position` is that of the
+        row at the conformal quantile. A new score is admitted if its rank in `column` is less
+        extreme than that row's most extreme rank. At equal rank, it must not exceed the score with
+        which that row attains the rank.
         """
         descending = np.argsort(-column)
         values = np.append(np.inf, column[descending])
@@ -84,7 +86,8 @@ class MaxRankScores:
     def threshold(self, alpha: Fraction, draws: Any = None) -> Floats:
         """Return each target's threshold at miscoverage rate `alpha`, with shape (n_targets,).
 
-        All are infinite if the rows are too few. `draws` is ignored: the band is never randomized.
+        All are infinite if the rows are too few. `draws` is ignored: thresholds that cover all
+        targets at once are never randomized.
         """
         if np.isinf(position := self._positions.threshold(alpha)):
             return np.full(self._scores.shape[1], np.inf)

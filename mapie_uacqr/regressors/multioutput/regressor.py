@@ -373,7 +373,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         groups: ArrayLike | None = None,
         predict_params: Params | None = None,
     ) -> float:
-        """Return minus the mean interval score of the marginal intervals on test rows.
+        """Return minus the mean interval score of each target's own intervals on test rows.
 
         Parameters
         ----------
@@ -488,7 +488,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         return bool(np.sum(distances[1] < distances[0]) > np.sum(distances[0] < distances[1]))
 
     def stream_status(self) -> pd.DataFrame:
-        """Report the coverage of each target's intervals and of the band in `update`.
+        """Report the coverage in `update` of each target's intervals and of the simultaneous band.
 
         Returns
         -------

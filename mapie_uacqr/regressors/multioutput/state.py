@@ -69,12 +69,15 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
     names: tuple[Any, ...] | None
     #: The multi-output regressor's parameters when this state was built, from `snapshot_settings`.
     settings: Params
-    #: Each target's nested family of intervals for the band. Empty before `conformalize`.
+    #: Each target's nested family of intervals for the band that covers all targets at once. Empty
+    #: before `conformalize`.
     targets: Sequence[JointTarget] = ()
-    #: The conformity scores that set the band's thresholds. None before `conformalize`.
+    #: The conformity scores that set the thresholds of the band that covers all targets at once.
+    #: None before `conformalize`.
     joint: JointScores | None = None
-    #: The kinds of learned constraint on y, such as non-negativity, that are not applied to the
-    #: band, because a single calibration row or cluster violated them for some target.
+    #: The kinds of constraint inferred for y, such as non-negativity, that are not applied to the
+    #: band that covers all targets at once. A kind is listed if exactly one calibration row or
+    #: cluster violated it for some target.
     dropped_limits: frozenset[str] = frozenset()
     #: Whether the argument `given` of `update` holds the simultaneous band (True) or the marginal
     #: intervals (False). None until `update` has received `given`.
@@ -144,10 +147,11 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         rows: Ints,
         arrivals: UpdateOptions | None = None,
     ) -> tuple[Ends[Floats], Bools]:
-        """Return the band's conformity scores for the given `rows`, and which rows are outliers.
+        """Return all targets' conformity scores in the given `rows`, and which rows are outliers.
 
-        The scores of each end have shape (n_rows, n_levels, n_targets). A row is an outlier if any
-        of its targets is. `arrivals` is given during `update`, to apply the online adjustment.
+        The scores calibrate the band that covers all targets at once. Those of each interval end
+        have shape (n_rows, n_levels, n_targets). A row is an outlier if any of its targets is.
+        `arrivals` is given during `update`, to apply the shift and rescaling that follow drift.
         """
 
         def scores(regressor: Regressor, target: JointTarget, y: Any, target_params: Params) -> Any:
@@ -175,10 +179,11 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         groups: Any,
         clusters: ArrayLike | None,
     ) -> "MultiOutputState":
-        """Calibrate each target's regressor in place, and return the state with the band added.
+        """Calibrate each target's regressor in place, and return the state with a joint band.
 
-        The regressors must be fresh copies. The band is calibrated only on rows that no target's
-        regressor has used to fit an error model.
+        The regressors must be fresh copies. The band, which covers all targets at once, is
+        calibrated only on rows that no regressor has used to learn a prefit model's error
+        distribution.
         """
         n_rows = X.shape[0]
         first = self.regressors[0]
@@ -192,10 +197,11 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
                 X, y, target_params, groups=groups, clusters=clusters
             )
             state = state_of(regressor)
-            # A learned limit on y costs up to 1 / (n + 1) of coverage, and for the band these costs
-            # could add up over the targets. So a kind of limit is dropped for all targets if one
-            # calibration row alone violates it for some target. Otherwise only the new row among
-            # the n + 1 can be such an exception, which keeps the total cost within 1 / (n + 1).
+            # Imposing a constraint inferred for y, such as non-negativity, costs up to 1 / (n + 1)
+            # of coverage, and when all targets must be covered at once these costs could add up. So
+            # a kind of constraint is dropped for all targets if one calibration row alone violates
+            # it for some target. Otherwise only the new row among the n + 1 can be such an
+            # exception, which keeps the total cost within 1 / (n + 1).
             if state.target.learns_whole:
                 dropped.update(
                     restrictions_violated_once(state.target.validate_X_y(X, y)[1], cluster_ids)
@@ -227,7 +233,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
     def predict_band(
         self, X: Table, params: Params | None, groups: Any, *, allow_infinite: bool
     ) -> list[tuple[Floats, Floats]]:
-        """Return, for each target, the point predictions and its intervals in the band.
+        """Return each target's point predictions, and intervals that cover all targets at once.
 
         The intervals have shape (n_rows, 2, n_levels). They are widened where necessary to contain
         the target's marginal intervals.
@@ -243,8 +249,9 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             own = state.calibration
             ends = Ends(thresholds.lower[..., position], thresholds.upper[..., position])
             methods = [self.targets[position].with_thresholds(ends)]
-            # Marginal intervals with a threshold per end can need more calibration rows than the
-            # band. If they are unbounded for that reason, the band is returned as it is.
+            # A single target's intervals, if each end has its own threshold, can need more
+            # calibration rows than the band that covers all targets. If they are unbounded for that
+            # reason, the band is returned as it is.
             with collect_warnings(), suppress(UnboundedError):
                 own_ends = own.thresholds(
                     batch,
@@ -279,9 +286,9 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
     ) -> "MultiOutputState":
         """Return the state after an online update with rows whose targets may be partly missing.
 
-        Each target's regressor gets the rows in which that target is known, and the band gets the
-        rows in which all targets are known. `given` holds the intervals that were predicted for
-        these rows, if the user has passed them.
+        Each target's regressor gets the rows in which that target is known, and the band that
+        covers all targets at once gets the rows in which all targets are known. `given` holds the
+        intervals that were predicted for these rows, if the user has passed them.
         """
         assert self.joint is not None
         given_band = given if self.given_is_band else None

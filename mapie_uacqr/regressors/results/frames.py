@@ -20,7 +20,7 @@ from mapie_uacqr.utils.libraries import comes_from
 def named_columns(
     points: Floats, intervals: Floats, alphas: Sequence[Fraction]
 ) -> dict[str, Floats]:
-    """Return columns by name: `prediction`, then `lower_0.9` and `upper_0.9` for each level.
+    """Return named columns: `prediction`, then `lower_0.9` and `upper_0.9` per confidence level.
 
     `intervals` has shape (n_rows, 2, n_levels), and `alphas` holds the levels' miscoverage rates.
     """
@@ -79,7 +79,7 @@ def frame_like(X: Any, columns: dict[str, Floats]) -> Any:
 def totals_frame(
     totals: Totals, clusters: pd.Index, alphas: Sequence[Fraction], quantiles: Sequence[Fraction]
 ) -> pd.DataFrame:
-    """Return the predicted totals as a frame with one row per cluster, sorted by cluster ID."""
+    """Return the predicted sums of y as a frame with one row per cluster, sorted by cluster ID."""
     columns = {"n_rows": totals.sizes, **named_columns(totals.points, totals.intervals, alphas)}
     for quantile, bounds in zip(quantiles, totals.quantiles.T, strict=True):
         columns[f"quantile_{float(quantile)}"] = bounds
