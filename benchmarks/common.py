@@ -19,6 +19,7 @@ from tqdm import tqdm
 from .datasets import DATASETS
 
 Record = dict[str, Any]
+#: Column names for the coverage within each third of the test rows, ordered by interval width.
 THIRDS = ["narrow third", "middle third", "wide third"]
 
 
@@ -39,11 +40,20 @@ def table_options(
     runs: int,
     others: Iterable[str] = (*DATASETS, "cbc"),
 ) -> argparse.ArgumentParser:
-    """Return a parser for a benchmark that repeats runs on `sets`, or else on `others`."""
+    """Return a parser for a benchmark that repeats runs on several tables.
+
+    `sets` is the default of `--sets`, `others` holds all of its choices, and `runs` is the default
+    of `--runs`.
+    """
     parser = options(description)
     parser.add_argument("--sets", nargs="+", choices=list(others), default=list(sets))
     parser.add_argument("--runs", type=int, default=runs)
-    parser.add_argument("--first-seed", type=int, default=0, help="settings were chosen on 100 up")
+    parser.add_argument(
+        "--first-seed",
+        type=int,
+        default=0,
+        help="the defaults were tuned on seeds from 100 upwards",
+    )
     return parser
 
 
@@ -54,7 +64,7 @@ def seeds(args: argparse.Namespace) -> range:
 
 @contextmanager
 def quietly_on_one_thread() -> Iterator[None]:
-    """Limit native thread pools, and silence MAPIE's log and the notices of crossed quantiles."""
+    """Use one native thread, and silence MAPIE's log and the warnings of crossing quantiles."""
     logging.disable(logging.INFO)
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The quantiles cross|X does not have valid feature")
@@ -81,7 +91,11 @@ def measures(y: np.ndarray, y_pis: np.ndarray) -> Record:
 
 
 def shortest_measures(regressor: Any, X: Any, y: np.ndarray) -> Record:
-    """Measure the shortest intervals, and the width and the score of those with equal tails."""
+    """Return the width, coverage and interval score of a regressor's shortest 90% intervals.
+
+    The record also has the coverage in each third of the rows by width, and the width and interval
+    score of the equal-tailed intervals.
+    """
     equal_tails = regressor.predict_interval(X)[1]
     y_pis = regressor.predict_interval(X, minimize_interval_width=True)[1]
     rows, widths = row_measures(y, *y_pis[:, :, 0].T), np.ptp(y_pis, axis=1)[:, 0]
@@ -99,7 +113,10 @@ def shortest_measures(regressor: Any, X: Any, y: np.ndarray) -> Record:
 
 
 def shortest_table(runs: pd.DataFrame) -> pd.DataFrame:
-    """Summarize one model's `shortest_measures`, with a row for each set."""
+    """Summarize one model's `shortest_measures`, with a row for each data set.
+
+    Width and interval score are relative to those of the equal-tailed intervals.
+    """
     means = runs.groupby("set", sort=False).mean(numeric_only=True)
     table = means[["coverage", *THIRDS]].assign(
         width=means["width"] / means["width of equal tails"],
@@ -109,18 +126,19 @@ def shortest_table(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def geometric_mean(values: Any) -> Any:
-    """Average each column's ratios."""
+    """Return the geometric mean of each column."""
     return np.exp(np.log(values).mean(axis=0))
 
 
 def _run_once(job: Callable[..., list[Record]], path: Path, key: tuple[Any, ...]) -> None:
+    """Write the records of `job(*key)` to `path`, which appears only once they are complete."""
     partial = path.with_suffix(".partial")
     with quietly_on_one_thread():
         partial.write_text(json.dumps(job(*key)))
     partial.replace(path)
 
 
-def resume(
+def run_or_resume(
     job: Callable[..., list[Record]], keys: list[tuple[Any, ...]], folder: Path, n_jobs: int
 ) -> pd.DataFrame:
     """Call `job(*key)` for each key that has no file in `folder` yet. Return all records."""
@@ -132,12 +150,14 @@ def resume(
 
 
 def pivot(runs: pd.DataFrame, measure: str, statistic: str = "mean") -> pd.DataFrame:
-    """Summarize a measure, with a row for each set and a column for each method."""
+    """Aggregate a measure over runs, with a row for each data set and a column for each method."""
     return runs.pivot_table(measure, "set", "method", statistic, sort=False, dropna=False)
 
 
-def cells(runs: pd.DataFrame, measure: str, paper: pd.DataFrame | None = None) -> pd.DataFrame:
-    """Format "mean ± standard error", followed by the paper's figure where there is one."""
+def format_means(
+    runs: pd.DataFrame, measure: str, paper: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Return a table of "mean ± standard error", with the paper's figure in brackets if known."""
     text = pivot(runs, measure).map("{:.3f}".format)
     text += pivot(runs, measure, "sem").map(" ± {:.3f}".format)
     if paper is not None:

@@ -1,6 +1,7 @@
-"""The cost of `ResidualEnsemble()` with UACQR-P on all of homes, on one thread of an idle machine.
+"""The cost of `ResidualEnsemble()` with UACQR-P on the whole table "homes", on one thread.
 
-The peer is MAPIE's CQR on LightGBM. Each time is the best of several interleaved repeats.
+The baseline is MAPIE's CQR on LightGBM. Each time is the best of several interleaved repeats. Run
+this benchmark on an idle machine.
 """
 
 import pickle
@@ -16,17 +17,17 @@ from mapie_uacqr import (
 )
 
 from .common import lightgbm, options, quietly_on_one_thread, show
-from .datasets import at_most, paper_split
+from .datasets import paper_split, subsample
 from .speed import ratios
 
 
 def main() -> None:
-    X, y = at_most("homes", options(__doc__).parse_args().data_dir, 0, 10**6)
+    X, y = subsample("homes", options(__doc__).parse_args().data_dir, 0, 10**6)
     train, calibration, test = paper_split(len(y))
     models = {}
 
     def job(name: str) -> None:
-        if name == "peer":
+        if name == "baseline":
             model = mapie.regression.ConformalizedQuantileRegressor(
                 lightgbm(0, objective="quantile", alpha=0.5)
             )
@@ -37,11 +38,11 @@ def main() -> None:
         models[name] = model.fit(X[train], y[train]).conformalize(X[calibration], y[calibration])
         model.predict_interval(X[test])
 
-    (whole,) = ratios(partial(job, "peer"), partial(job, "ours"))
+    (whole,) = ratios(partial(job, "baseline"), partial(job, "ours"))
     (one_row,) = ratios(
         *(partial(m.predict_interval, X[test[:1]]) for m in models.values()), repeats=100
     )
-    peer_size, size = (len(pickle.dumps(model)) for model in models.values())
+    baseline_size, size = (len(pickle.dumps(model)) for model in models.values())
     bagged = [
         CrossConformalizedQuantileRegressor(
             ResidualEnsemble(), 0.9, "uacqr-p", mode, "oob", random_state=0
@@ -50,9 +51,9 @@ def main() -> None:
     ]
     (plus,) = ratios(*(partial(model.predict_interval, X[test[:2000]]) for model in bagged))
     rows = {
-        "time of the whole job / the peer's": (whole, "10"),
-        "time for one row's interval / the peer's": (one_row, "6"),
-        "size of the pickle / the peer's": (size / peer_size, "35"),
+        "time of the whole job / the baseline's": (whole, "10"),
+        "time for one row's interval / the baseline's": (one_row, "6"),
+        "size of the pickle / the baseline's": (size / baseline_size, "35"),
         'out of bag, 2,000 new rows: time of "plus" / "base"': (plus, "5"),
     }
     show("Cost", pd.DataFrame(rows, index=["measured", "target"]).T)

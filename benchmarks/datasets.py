@@ -1,4 +1,4 @@
-"""The paper's six tables and its image set "cbc", and its way of splitting them."""
+"""Load the paper's six tables and its image set "cbc", and split them as the paper does."""
 
 import hashlib
 import lzma
@@ -60,11 +60,13 @@ def _star(path: Path) -> Frame:
 
 
 class Dataset(NamedTuple):
+    """One of the paper's tables: its file, its reader, and the expected shape of X."""
+
     file: str
     read: Callable[[Path], Frame]
     shape: tuple[int, int]
-    #: The share of the rows that one run draws.
-    share: float
+    #: The fraction of the rows that one run draws.
+    fraction: float
     sha256: str
 
 
@@ -115,7 +117,11 @@ DATASETS = {
 
 
 def fetch(url: str, sha256: str, data_dir: Path | None, file: str | None = None) -> Path:
-    """Return a checked file in `data_dir`, where it may be compressed, or else download it once."""
+    """Return the path of a data file, after verifying its checksum.
+
+    The file is read from `data_dir`, where it may be compressed as `.xz`. If `data_dir` is None,
+    the file is downloaded on first use.
+    """
     path = (data_dir or DOWNLOADS) / (file or url.rpartition("/")[2])
     must_download = data_dir is None and not path.exists()
     if must_download:
@@ -134,7 +140,7 @@ def fetch(url: str, sha256: str, data_dir: Path | None, file: str | None = None)
 
 
 def load(name: str, data_dir: Path | None) -> tuple[np.ndarray, np.ndarray]:
-    """Read a data set from `data_dir`, or download it once if that is None."""
+    """Return X and y of a data set in `data_dir`. If that is None, download it on first use."""
     if name == "cbc":
         features = cached_features(data_dir)
         return features["X"].astype(float), features["y"]
@@ -148,23 +154,27 @@ def load(name: str, data_dir: Path | None) -> tuple[np.ndarray, np.ndarray]:
 def draw(
     name: str, data_dir: Path | None, seed: int, log_target: bool = False
 ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-    """Return X, the rescaled y, and one run's training, calibration and test rows."""
+    """Return X, the transformed y, and the positions of the training, calibration and test rows.
+
+    The target is divided by its mean absolute value in the training rows, or with `log_target`
+    replaced by log(1 + y).
+    """
     X, y = load(name, data_dir)
-    n_rows = int(len(y) * DATASETS[name].share) if name in DATASETS else len(y)
+    n_rows = int(len(y) * DATASETS[name].fraction) if name in DATASETS else len(y)
     rows = np.random.default_rng(seed).permutation(len(y))[:n_rows]
     split = tuple(rows[part] for part in paper_split(n_rows))
     return X, np.log1p(y) if log_target else y / np.abs(y[split[0]]).mean(), split
 
 
-def at_most(
+def subsample(
     name: str, data_dir: Path | None, seed: int, n_rows: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a shuffled sample of a data set."""
+    """Return X and y of at most `n_rows` rows of a data set, in random order."""
     X, y = load(name, data_dir)
     rows = np.random.default_rng(seed).permutation(len(y))[:n_rows]
     return X[rows], y[rows]
 
 
 def paper_split(n_rows: int) -> list[np.ndarray]:
-    """Cut shuffled rows 40/40/20."""
+    """Return row positions for training, calibration and test: consecutive parts of 40/40/20%."""
     return np.split(np.arange(n_rows), [int(0.4 * n_rows), int(0.8 * n_rows)])

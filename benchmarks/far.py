@@ -1,8 +1,8 @@
-"""Coverage where the data ran out: on a gap or the tails of the most important feature.
+"""Coverage far from the training rows: in a gap or the tails of the most important feature.
 
-Each run takes at most 3,000 rows. Of the features with more than six values, it finds the one that
-a random forest ranks highest, and holds out its middle third or its outer tenths. The other rows
-are split 65/35 into training and calibration. The peer is MAPIE's CQR on LightGBM.
+Each run takes at most 3,000 rows. Among the features with more than six values, it finds the one
+that a random forest ranks highest, and holds out its middle third or its outer tenths. The other
+rows are split 65/35 into training and calibration. The baseline is MAPIE's CQR on LightGBM.
 """
 
 from functools import partial
@@ -21,17 +21,17 @@ from .common import (
     lightgbm,
     measures,
     pivot,
-    resume,
+    run_or_resume,
     seeds,
     show,
     table_options,
 )
-from .datasets import DATASETS, at_most
+from .datasets import DATASETS, subsample
 
-PEER = "MAPIE's CQR on LightGBM"
+BASELINE = "MAPIE's CQR on LightGBM"
 
 
-def strongest_feature(X: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
+def most_important_feature(X: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
     """Return the column with more than six values that a random forest ranks highest."""
     forest = RandomForestRegressor(30, min_samples_leaf=5, random_state=seed).fit(X, y)
     varied = [len(np.unique(column)) > 6 for column in X.T]
@@ -39,14 +39,14 @@ def strongest_feature(X: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
 
 
 def far_rows(X: np.ndarray, y: np.ndarray, kind: str, seed: int) -> np.ndarray:
-    """Mark the rows to hold out."""
-    x = strongest_feature(X, y, seed)
+    """Return a mask of the test rows: the middle third for "gap", or else the outer tenths."""
+    x = most_important_feature(X, y, seed)
     low, high = np.quantile(x, [1 / 3, 2 / 3] if kind == "gap" else [0.1, 0.9])
     return ((low <= x) & (x <= high)) == (kind == "gap")
 
 
 def run(data_dir: Path | None, name: str, kind: str, seed: int) -> list[Record]:
-    X, y = at_most(name, data_dir, seed, 3000)
+    X, y = subsample(name, data_dir, seed, 3000)
     far = far_rows(X, y, kind, seed)
     near = np.flatnonzero(~far)
     train, calibration = ((X[rows], y[rows]) for rows in np.split(near, [int(0.65 * len(near))]))
@@ -56,7 +56,7 @@ def run(data_dir: Path | None, name: str, kind: str, seed: int) -> list[Record]:
     )
     ensemble = ResidualEnsemble(random_state=seed).fit(*train)
     models = {
-        PEER: mapie.regression.ConformalizedQuantileRegressor(booster).fit(*train),
+        BASELINE: mapie.regression.ConformalizedQuantileRegressor(booster).fit(*train),
         **{
             f"ResidualEnsemble(), {m}": ours(ensemble, prefit=True, method=m)
             for m in ("uacqr-p", "uacqr-s", "cqr")
@@ -79,18 +79,18 @@ def run(data_dir: Path | None, name: str, kind: str, seed: int) -> list[Record]:
 def main() -> None:
     args = table_options(__doc__, DATASETS, runs=5).parse_args()
     keys = [(n, kind, seed) for seed in seeds(args) for n in args.sets for kind in ("gap", "tails")]
-    runs = resume(partial(run, args.data_dir), keys, args.out / "far", args.n_jobs)
+    runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "far", args.n_jobs)
     coverage, scores = pivot(runs, "coverage"), pivot(runs, "interval_score")
-    scores = scores.div(scores[PEER], axis=0)
+    scores = scores.div(scores[BASELINE], axis=0)
     summary = {
         "mean coverage": coverage.mean(),
         "worst case": coverage.min(),
-        "interval score / the peer's": geometric_mean(scores),
-        "the same, arithmetic mean": scores.mean(),
+        "interval score / the baseline's": geometric_mean(scores),
+        "arithmetic mean of that ratio": scores.mean(),
     }
-    show("Far rows", pd.DataFrame(summary))
+    show("Rows far from the training rows", pd.DataFrame(summary))
     show("Coverage by case", coverage)
-    show("Interval score over the peer's, by case", scores)
+    show("Interval score relative to the baseline's, by case", scores)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the swap gives on counts, zeros, marks and shares, beside MAPIE's CQR on LightGBM.
+"""UACQR-P against MAPIE's CQR on LightGBM, for counts, zero-inflated and bounded targets.
 
 Each run takes at most 8,000 rows, split 40/40/20, on one thread.
 """
@@ -20,7 +20,7 @@ from .common import (
     lightgbm,
     measures,
     pivot,
-    resume,
+    run_or_resume,
     seeds,
     shortest_measures,
     shortest_table,
@@ -29,11 +29,13 @@ from .common import (
 )
 from .field_tables import SOURCES, load, split_rows
 
-WITH_MASSES = ["visits", "claims", "exams", "tobacco", "spending"]
-MODELS = ["the swap", "ResidualEnsemble()", "a trained LightGBM"]
+#: The tables whose target has point masses.
+WITH_POINT_MASSES = ["visits", "claims", "exams", "tobacco", "spending"]
+MODELS = ["quantile LightGBM", "ResidualEnsemble()", "a trained LightGBM"]
 
 
 def run(data_dir: Path | None, name: str, seed: int) -> list[Record]:
+    """Return the measures of MAPIE's CQR and of each of `MODELS`, on one split of a table."""
     train, calibration, test = split_rows(load(name, data_dir), seed)
     records = []
 
@@ -61,17 +63,20 @@ def run(data_dir: Path | None, name: str, seed: int) -> list[Record]:
         )
         found = shortest_measures(fitted, test.X, test.y)
         records.append({"set": name, "method": f"{model}, shortest", **found})
-        # With the same seed, a trained model learns the same ensemble from the same half.
+        # With the same seed, a prefit model gets the same error model, so only the method differs.
         same = estimator if is_trained else fitted.ensemble_
         measure(f"{model}, CQR", ours(same, "cqr", prefit=True), must_fit=False)
     return records
 
 
-def over_mapie(runs: pd.DataFrame, measure: str) -> pd.DataFrame:
-    """Return each table's mean over MAPIE's, and a summary of the tables with point masses."""
+def ratios_to_mapie(runs: pd.DataFrame, measure: str) -> pd.DataFrame:
+    """Return each table's mean of `measure` divided by MAPIE's.
+
+    Two further rows summarize the tables whose target has point masses.
+    """
     means = pivot(runs, measure)
     ratios = means.div(means.pop("MAPIE"), axis=0)
-    with_masses = ratios[ratios.index.isin(WITH_MASSES)]
+    with_masses = ratios[ratios.index.isin(WITH_POINT_MASSES)]
     ratios.loc["geometric mean, with point masses"] = geometric_mean(with_masses)
     ratios.loc["worst, with point masses"] = with_masses.max()
     return ratios
@@ -79,18 +84,18 @@ def over_mapie(runs: pd.DataFrame, measure: str) -> pd.DataFrame:
 
 def main() -> None:
     args = table_options(
-        __doc__, [*WITH_MASSES, "beer", "salaries"], runs=10, others=SOURCES
+        __doc__, [*WITH_POINT_MASSES, "beer", "salaries"], runs=10, others=SOURCES
     ).parse_args()
     keys = [(name, seed) for seed in seeds(args) for name in args.sets]
-    runs = resume(partial(run, args.data_dir), keys, args.out / "field", args.n_jobs)
+    runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "field", args.n_jobs)
     for model in MODELS:
         shortest = shortest_table(runs[runs["method"] == f"{model}, shortest"])
-        show(f"The shortest intervals of {model}: width and score are over equal tails'", shortest)
+        show(f"Shortest intervals of {model}: width and score relative to equal tails", shortest)
     runs = runs[~runs["method"].str.endswith("shortest")]
-    show("Interval score over MAPIE's", over_mapie(runs, "interval_score"))
+    show("Interval score relative to MAPIE's", ratios_to_mapie(runs, "interval_score"))
     show("Coverage", pivot(runs, "coverage")[["MAPIE", *MODELS]])
     show("Intervals that leave the possible range", pivot(runs, "impossible")[["MAPIE", *MODELS]])
-    show("Time over MAPIE's", over_mapie(runs, "seconds")[MODELS])
+    show("Time relative to MAPIE's", ratios_to_mapie(runs, "seconds")[MODELS])
 
 
 if __name__ == "__main__":

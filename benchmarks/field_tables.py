@@ -1,4 +1,7 @@
-"""Eight public tables with counts, zeros, marks and clusters. docs/results.md credits them."""
+"""Eight public tables with counts, zero-inflated or bounded targets, and clusters.
+
+Their sources are credited in docs/results.md.
+"""
 
 import warnings
 import zipfile
@@ -14,20 +17,23 @@ from .datasets import fetch, paper_split
 
 GITHUB = "https://raw.githubusercontent.com/"
 RDATASETS = f"{GITHUB}vincentarelbundock/Rdatasets/1dcc2bf5f955cc1224a3e1307256e1fe86b68dae/csv/"
-MOST_ROWS = 8000
+MAX_ROWS = 8000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
+    """Where to download a table, and the roles of its columns."""
+
     url: str
     sha256: str
     target: str
-    #: Row numbers, and columns that give the target away.
+    #: The columns to drop: row numbers, and columns that leak the target.
     dropped: tuple[str, ...]
+    #: The column of cluster IDs, or None if the table has no clusters.
     cluster: str | None = None
-    #: Whether the cluster's label is a feature too.
-    shows_cluster: bool = False
-    #: The highest possible target. The lowest is zero in all of them.
+    #: Whether the cluster ID is also kept as a feature.
+    cluster_is_feature: bool = False
+    #: The highest possible value of the target. The lowest is zero in every table.
     highest: float = np.inf
 
 
@@ -74,7 +80,7 @@ SOURCES = {
         target="volume",
         dropped=("timeseries", "date"),
         cluster="agency",
-        shows_cluster=True,
+        cluster_is_feature=True,
     ),
     "salaries": Source(
         url=f"{GITHUB}skrub-data/skrub-data-files/c2d705ca6983cbcd99f20478aad120137107390b/"
@@ -94,6 +100,8 @@ SOURCES = {
 
 
 class Rows(NamedTuple):
+    """The features, targets and cluster IDs of some rows."""
+
     X: pd.DataFrame
     y: np.ndarray
     clusters: np.ndarray
@@ -120,28 +128,28 @@ def _read(path: Path) -> pd.DataFrame:
 
 @cache
 def load(name: str, data_dir: Path | None) -> Rows:
-    """Read a table. Its text becomes categories, which LightGBM takes."""
+    """Read a table, with text columns as categories, which LightGBM accepts."""
     source = SOURCES[name]
     X = _read(fetch(source.url, source.sha256, data_dir)).drop(columns=list(source.dropped))
     y, clusters = X.pop(source.target).to_numpy(dtype=float), np.arange(len(X))
     if source.cluster is not None:
         clusters, _ = pd.factorize(X[source.cluster])
-        if not source.shows_cluster:
+        if not source.cluster_is_feature:
             del X[source.cluster]
     numeric = X.select_dtypes(["number", "bool"]).columns
     return Rows(X.astype({c: float if c in numeric else "category" for c in X}), y, clusters)
 
 
-def split_rows(table: Rows, seed: int, most_rows: int = MOST_ROWS) -> list[Rows]:
-    """Draw rows, and cut them 40/40/20 for training, calibration and test."""
-    rows = np.random.default_rng(seed).permutation(len(table.y))[:most_rows]
+def split_rows(table: Rows, seed: int, max_rows: int = MAX_ROWS) -> list[Rows]:
+    """Draw at most `max_rows` rows, and split them 40/40/20 into training, calibration and test."""
+    rows = np.random.default_rng(seed).permutation(len(table.y))[:max_rows]
     return [table.take(rows[part]) for part in paper_split(len(rows))]
 
 
-def split_clusters(table: Rows, seed: int, most_rows: int = MOST_ROWS) -> list[Rows]:
-    """Draw rows, and cut them about 40/40/20 into whole clusters."""
+def split_clusters(table: Rows, seed: int, max_rows: int = MAX_ROWS) -> list[Rows]:
+    """Draw at most `max_rows` rows, and split them about 40/40/20, keeping clusters together."""
     rng = np.random.default_rng(seed)
-    rows = rng.permutation(len(table.y))[:most_rows]
-    places = rng.permutation(table.clusters.max() + 1)[table.clusters[rows]]
-    parts = np.digitize(places, np.quantile(places, [0.4, 0.8], method="lower"))
+    rows = rng.permutation(len(table.y))[:max_rows]
+    cluster_ranks = rng.permutation(table.clusters.max() + 1)[table.clusters[rows]]
+    parts = np.digitize(cluster_ranks, np.quantile(cluster_ranks, [0.4, 0.8], method="lower"))
     return [table.take(np.sort(rows[parts == part])) for part in range(3)]

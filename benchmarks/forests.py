@@ -9,7 +9,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from mapie_uacqr import compare_methods
 
 from . import paper
-from .common import Record, cells, pivot, resume, seeds, show, table_options
+from .common import Record, format_means, pivot, run_or_resume, seeds, show, table_options
 from .datasets import DATASETS, draw
 
 VARIANTS = {
@@ -45,16 +45,19 @@ def main() -> None:
     args = parser.parse_args()
     for variant in args.variants:
         keys = [(variant, name, seed) for seed in seeds(args) for name in args.sets]
-        runs = resume(partial(run, args.data_dir), keys, args.out / "forests", args.n_jobs)
-        show(f"Interval score, {variant}", cells(runs, "interval_score", VARIANTS[variant]))
+        runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "forests", args.n_jobs)
+        show(f"Interval score, {variant}", format_means(runs, "interval_score", VARIANTS[variant]))
         gap = (pivot(runs, "interval_score") / VARIANTS[variant] - 1).stack().dropna()
         coverage = pivot(runs, "coverage").stack()
-        print(f"\nFrom the paper's: {gap.min():+.1%} to {gap.max():+.1%}.")
+        print(f"\nDifference from the paper's scores: {gap.min():+.1%} to {gap.max():+.1%}.")
         print(f"Mean coverage: {coverage.min():.3f} to {coverage.max():.3f}.")
         if variant == "main":
-            show("Coverage", cells(runs, "coverage", paper.COVERAGE))
-            show("Width", cells(runs, "width", paper.WIDTH))
-            show("Correlation of width and coverage", cells(runs, "correlation", paper.CORRELATION))
+            show("Coverage", format_means(runs, "coverage", paper.COVERAGE))
+            show("Width", format_means(runs, "width", paper.WIDTH))
+            show(
+                "Correlation of width and coverage",
+                format_means(runs, "correlation", paper.CORRELATION),
+            )
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ N_IMAGES = 360
 
 
 def read_archive(path: Path) -> list[tuple[bytes, int]]:
-    """Return each image of the folders Training and Testing, and its number of cells."""
+    """Return each JPEG in the folders Training and Testing, with its number of annotated cells."""
     files = {}
     with tarfile.open(path) as archive:
         for member in archive:
@@ -44,7 +44,10 @@ def read_archive(path: Path) -> list[tuple[bytes, int]]:
 
 
 def pooled_features(weights: dict[str, Any], images: Any) -> Any:
-    """Run a ResNet-18 in evaluation mode. timm would need torchvision, a far larger install."""
+    """Return the 512 pooled features of each image, from a ResNet-18 in evaluation mode.
+
+    The network is written out here because timm would need torchvision, a far larger install.
+    """
     from torch.nn import functional
 
     def layer(x: Any, convolution: str, norm: str, stride: int = 1) -> Any:
@@ -55,16 +58,16 @@ def pooled_features(weights: dict[str, Any], images: Any) -> Any:
 
     x = functional.max_pool2d(layer(images, "conv1", "bn1", 2).relu(), 3, 2, 1)
     for block in (f"layer{stage}.{position}" for stage in range(1, 5) for position in range(2)):
-        halves = f"{block}.downsample.0.weight" in weights
-        inner = layer(x, f"{block}.conv1", f"{block}.bn1", 1 + halves).relu()
-        if halves:
+        downsamples = f"{block}.downsample.0.weight" in weights
+        inner = layer(x, f"{block}.conv1", f"{block}.bn1", 1 + downsamples).relu()
+        if downsamples:
             x = layer(x, f"{block}.downsample.0", f"{block}.downsample.1", 2)
         x = (x + layer(inner, f"{block}.conv2", f"{block}.bn2")).relu()
     return x.mean(dim=(2, 3))
 
 
 def make_features(archive: Path, weights: str) -> dict[str, np.ndarray]:
-    """Return `X`, `y`, and the `image` that a row shares with its flips."""
+    """Return the features `X`, the cell counts `y`, and each row's source `image` number."""
     import torch
     from huggingface_hub import hf_hub_download
     from PIL import Image
@@ -98,7 +101,10 @@ def make_features(archive: Path, weights: str) -> dict[str, np.ndarray]:
 
 
 def cached_features(data_dir: Path | None, weights: str = WEIGHTS) -> dict[str, np.ndarray]:
-    """Make the features once for these weights: a name on Hugging Face, or a folder."""
+    """Return the arrays of `make_features`, which are computed once and then read from disk.
+
+    `weights` is a model name on Hugging Face, or a local folder.
+    """
     cache = DOWNLOADS / f"cbc-{Path(weights).name}.npz"
     if not cache.exists():
         DOWNLOADS.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,7 @@
-"""Score, time, size and memory on large tables, over those of MAPIE's CQR on LightGBM.
+"""Interval score, time, size and memory on large tables, against MAPIE's CQR on LightGBM.
 
 Each job fits, calibrates and predicts in a process of its own. The simulated tables have 20
-features and uneven noise. Run it on an idle machine.
+features and heteroscedastic noise. Run this benchmark on an idle machine.
 """
 
 import pickle
@@ -27,14 +27,15 @@ from .common import (
     measures,
     options,
     quietly_on_one_thread,
-    resume,
+    run_or_resume,
     show,
 )
 from .field_tables import Rows
 from .large_tables import RARE, split
 
+#: The settings of the larger LightGBM.
 LARGER = {"n_estimators": 400, "num_leaves": 63, "learning_rate": 0.08, "min_child_samples": 50}
-#: Each of our models, and the run of MAPIE that it is divided by.
+#: For each of our models, the MAPIE model by whose figures its own are divided.
 BASELINES = {
     "LightGBM": "MAPIE",
     "a trained LightGBM": "MAPIE",
@@ -47,21 +48,23 @@ SIZES = [5_000, 20_000, 50_000, 99_999, 100_000, 200_000]
 
 class Case(NamedTuple):
     table: str
-    #: The training rows. None is 70% of a real table.
+    #: The number of training rows. None means 70% of a real table.
     n_rows: int | None
     model: str
 
 
 REAL = [("claims", None), ("flights", None), ("flights with dep_delay", None)]
 SECTIONS = {
-    "tables": [Case(*table, model) for table in [*REAL, ("uneven", 200_000)] for model in MAIN],
+    "tables": [
+        Case(*table, model) for table in [*REAL, ("heteroscedastic", 200_000)] for model in MAIN
+    ],
     "sizes": [
         Case(table, n_rows, "LightGBM")
-        for table in ("uneven", "flights with dep_delay")
+        for table in ("heteroscedastic", "flights with dep_delay")
         for n_rows in SIZES
     ],
     "million": [
-        Case("uneven", 1_000_000, model)
+        Case("heteroscedastic", 1_000_000, model)
         for model in ("LightGBM", "ResidualEnsemble()", "a trained LightGBM")
     ],
     "rare": [Case(table, 200_000, "LightGBM") for table in RARE],
@@ -82,6 +85,7 @@ def regressor(model: str, train: Rows, seed: int) -> Any:
 
 
 def job(data_dir: Path | None, table: str, n_rows: int | None, model: str, seed: int) -> Record:
+    """Fit, calibrate and predict, and return the time, peak memory, pickle size and measures."""
     train, calibration, test = split(table, n_rows, seed, data_dir)
     with quietly_on_one_thread():
         fitted, start = regressor(model, train, seed), time.perf_counter()
@@ -94,16 +98,18 @@ def job(data_dir: Path | None, table: str, n_rows: int | None, model: str, seed:
         "MB": len(pickle.dumps(fitted)) / 1e6,
         **measures(test.y, y_pis),
     }
-    get_reusable_executor().shutdown()  # Idle workers would keep this process for minutes.
+    # Idle joblib workers would keep this process alive for minutes.
+    get_reusable_executor().shutdown()
     if table in RARE:
-        of_rare = measures(test.y[test.clusters], y_pis[test.clusters])
-        record |= {f"{name}, rare rows": value for name, value in of_rare.items()}
+        on_rare_rows = measures(test.y[test.clusters], y_pis[test.clusters])
+        record |= {f"{name}, rare rows": value for name, value in on_rare_rows.items()}
     return record
 
 
 def run(
     data_dir: Path | None, table: str, n_rows: int | None, model: str, seed: int
 ) -> list[Record]:
+    """Run `job` in a fresh process, so that its peak memory is not that of an earlier job."""
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
         found = process.submit(job, data_dir, table, n_rows, model, seed).result()
     return [{"case": str(Case(table, n_rows, model)), **found}]
@@ -113,7 +119,7 @@ def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument(
-        "--seeds", nargs="+", type=int, default=[0], help="settings were chosen on 100"
+        "--seeds", nargs="+", type=int, default=[0], help="the defaults were tuned on seed 100"
     )
     args = parser.parse_args()
     for section in args.sections:
@@ -121,16 +127,16 @@ def main() -> None:
         theirs = [case._replace(model=BASELINES[case.model]) for case in cases]
         keys = [(*case, seed) for case in dict.fromkeys(theirs + cases) for seed in args.seeds]
         with joblib.parallel_config("threading"):  # Each run starts a process of its own.
-            runs = resume(partial(run, args.data_dir), keys, args.out / "large", args.n_jobs)
+            runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "large", args.n_jobs)
         means = runs.groupby("case").mean()
         figures = means.loc[list(map(str, cases))]
         relative = [name for name in figures if name.startswith(("time", "memory", "interval"))]
         figures[relative] /= means.loc[list(map(str, theirs)), relative].to_numpy()
         figures.index = pd.Index([", ".join(str(part) for part in case if part) for case in cases])
-        show(f"{section}: time, peak memory and score are over MAPIE's", figures)
+        show(f"{section}: time, peak memory and score are relative to MAPIE's", figures)
         if section == "tables":
             by_model = figures[relative].groupby([case.model for case in cases], sort=False)
-            show("Their geometric means", by_model.apply(geometric_mean))
+            show("Geometric means over the tables", by_model.apply(geometric_mean))
 
 
 if __name__ == "__main__":

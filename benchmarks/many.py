@@ -1,7 +1,8 @@
-"""The swap on eighty real tables: how often it gains, and how much it can lose.
+"""UACQR-P against baselines on eighty real tables: how often it gains, and how much it can lose.
 
-Each run takes at most 3,000 rows, split 35/35/30, on one thread. Some targets are odd, and some
-follow exactly from other columns, so this reports medians and counts.
+Each run takes at most 3,000 rows, split 35/35/30, on one thread. Some targets have unusual
+distributions, and some are exact functions of other columns. Means over tables would be dominated
+by those, so this benchmark reports medians and counts.
 """
 
 import time
@@ -26,10 +27,11 @@ from mapie_uacqr import (
 )
 from mapie_uacqr.evaluation.metrics import compute_metrics
 
-from .common import Record, lightgbm, measures, pivot, resume, seeds, show, table_options
+from .common import Record, lightgbm, measures, pivot, run_or_resume, seeds, show, table_options
 from .many_tables import NAMES, Rows, split
 
-#: Trains what needs it, and returns a regressor that is ready to be calibrated.
+#: A function of the training rows and a seed. It fits a model, and returns a regressor that is
+#: ready for `conformalize`.
 Builder = Callable[[Rows, int], Any]
 
 
@@ -47,7 +49,7 @@ def _forest(method: str, max_features: Any, train: Rows, seed: int) -> Any:
 
 
 class _Frozen:
-    """A trained model whose forest learns from all calibration rows, and scores them out of bag."""
+    """A prefit LightGBM whose error model uses all calibration rows, each scored out of bag."""
 
     def __init__(self, train: Rows, seed: int) -> None:
         frozen = FrozenEstimator(lightgbm(seed).fit(*train))
@@ -57,7 +59,8 @@ class _Frozen:
 
     def conformalize(self, X: pd.DataFrame, y: np.ndarray) -> Any:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "A frozen model")  # It has not seen these rows.
+            # The warning does not apply: the frozen model was trained on other rows.
+            warnings.filterwarnings("ignore", "A frozen model")
             return self.regressor.fit_conformalize(X, y)
 
 
@@ -79,8 +82,8 @@ BUILDERS: dict[str, Builder] = {
     "sqrt forest, CQR": partial(_forest, "cqr", "sqrt"),
     "sqrt forest": partial(_forest, "uacqr-p", "sqrt"),
 }
-#: Each model with UACQR-P, and what it is divided by.
-PEERS = {
+#: For each model with UACQR-P, the baseline by whose figures its own are divided.
+BASELINES = {
     "quantile LightGBM": "MAPIE's CQR",
     "trained LightGBM": "a constant width",
     "ResidualEnsemble()": "MAPIE's CQR",
@@ -91,12 +94,15 @@ PEERS = {
 
 
 def _as_numbers(X: pd.DataFrame) -> pd.DataFrame:
-    """Give scikit-learn's forests the codes of labels."""
+    """Replace categorical columns by their integer codes, for scikit-learn's forests."""
     return X.apply(lambda column: column.cat.codes if column.dtype == "category" else column)
 
 
 def worst_segment(X: pd.DataFrame, y: np.ndarray, y_pis: np.ndarray) -> float:
-    """Return what `compare_methods` reports: picked on half of the rows, measured on the others."""
+    """Return the coverage of the worst segment of rows, as `compare_methods` reports it.
+
+    The segment is selected on half of the rows, and its coverage is measured on the other half.
+    """
     return compute_metrics(X, y, y_pis, Fraction(1, 10))["worst_segment"]
 
 
@@ -120,39 +126,43 @@ def run(data_dir: Path | None, method: str, name: str, seed: int) -> list[Record
     return [{"set": name, "method": method, **found, **measures(y, y_pis)}]
 
 
-def over_peers(runs: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Divide each table's mean by that of the peer. Two that are both exact are equal."""
+def ratios_to_baselines(runs: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Return each table's mean of measure `name` divided by the baseline's. 0 / 0 counts as 1."""
     means = pivot(runs, name)
-    models = [model for model, peer in PEERS.items() if {model, peer} <= set(means)]
-    return (means[models] / means[[PEERS[model] for model in models]].to_numpy()).fillna(1.0)
+    models = [model for model, baseline in BASELINES.items() if {model, baseline} <= set(means)]
+    return (means[models] / means[[BASELINES[model] for model in models]].to_numpy()).fillna(1.0)
 
 
 def summary(runs: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for each model."""
-    ratios = over_peers(runs, "interval_score")
+    """Summarize the interval scores, coverage, warnings and time, with a row for each model."""
+    ratios = ratios_to_baselines(runs, "interval_score")
     columns = {
         "median score": ratios.median(),
-        "share that gain": (ratios < 1).mean(),
+        "fraction that gain": (ratios < 1).mean(),
         "worst": ratios.max(),
         "tables over 1.05": (ratios > 1.05).sum(),
         "tables over 1.1": (ratios > 1.1).sum(),
         "coverage": pivot(runs, "coverage").median(),
         "tables with crossing": (pivot(runs, "crossed") > 0).sum(),
         "with any warning": (pivot(runs, "warned") > 0).sum(),
-        "time": over_peers(runs, "seconds").median(),
+        "time": ratios_to_baselines(runs, "seconds").median(),
     }
     return pd.DataFrame(columns).loc[ratios.columns]
 
 
-def over_default_forest(runs: pd.DataFrame) -> pd.DataFrame:
-    """Tell a better interval from a worse baseline."""
+def ratios_to_default_forest(runs: pd.DataFrame) -> pd.DataFrame:
+    """Compare the interval scores of all forests with that of the default forest with UACQR-P.
+
+    A common denominator shows whether a gain over CQR comes from a better interval or only from a
+    worse baseline.
+    """
     scores = pivot(runs, "interval_score").filter(like="forest")
     ratios = scores.div(scores["forest"], axis=0).fillna(1.0)
     return pd.DataFrame({"median score": ratios.median(), "tables over 1.1": (ratios > 1.1).sum()})
 
 
 def draw(ratios: pd.DataFrame, path: Path) -> None:
-    """Show each table as a dot, in a line for each model."""
+    """Plot the ratios of interval scores, with a row for each model and a dot for each table."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 0.8 + 0.6 * ratios.shape[1]), layout="constrained")
@@ -163,9 +173,9 @@ def draw(ratios: pd.DataFrame, path: Path) -> None:
         axes.scatter(values.clip(ticks[0], ticks[-1]), heights, s=12, c=colours, alpha=0.7)
         axes.vlines(values.median(), line - 0.4, line + 0.4, color="black")
     axes.axvline(1, color="grey", linewidth=0.8)
-    axes.set(xscale="log", xlabel="UACQR-P's interval score / the other's (bar: median)")
+    axes.set(xscale="log", xlabel="UACQR-P's interval score / the baseline's (bar: median)")
     axes.set_xticks(ticks, [f"≤ {ticks[0]}", *map(str, ticks[1:-1]), f"≥ {ticks[-1]}"])
-    axes.set_yticks(range(ratios.shape[1]), [f"{m}\n/ {PEERS[m]}" for m in ratios])
+    axes.set_yticks(range(ratios.shape[1]), [f"{m}\n/ {BASELINES[m]}" for m in ratios])
     axes.minorticks_off()
     axes.invert_yaxis()
     figure.savefig(path, dpi=110)
@@ -173,19 +183,22 @@ def draw(ratios: pd.DataFrame, path: Path) -> None:
 
 def main() -> None:
     parser = table_options(__doc__, NAMES, runs=3, others=NAMES)
-    parser.add_argument("--models", nargs="+", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--models", nargs="+", choices=BASELINES, default=list(BASELINES))
     parser.add_argument("--figures", type=Path, help="a folder for the picture")
     args = parser.parse_args()
-    methods = dict.fromkeys(each for model in args.models for each in (PEERS[model], model))
+    methods = dict.fromkeys(each for model in args.models for each in (BASELINES[model], model))
     keys = [(m, name, seed) for seed in seeds(args) for name in args.sets for m in methods]
-    runs = resume(partial(run, args.data_dir), keys, args.out / "many", args.n_jobs)
-    ratios = over_peers(runs, "interval_score")
-    show("Interval score and time over the peer's", summary(runs))
+    runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "many", args.n_jobs)
+    ratios = ratios_to_baselines(runs, "interval_score")
+    show("Interval score and time relative to the baseline's", summary(runs))
     segments = pivot(runs, "worst segment")
     show("Coverage of the worst segment", segments.agg(["mean", "median", "min"]).T)
     show("The worst tables", ratios.loc[ratios.max(axis=1).nlargest(10).index])
     if {"forest", "sqrt forest"} <= set(args.models):
-        show("The forests over the default one with UACQR-P", over_default_forest(runs))
+        show(
+            "The forests relative to the default forest with UACQR-P",
+            ratios_to_default_forest(runs),
+        )
     if args.figures:
         draw(ratios, args.figures / "many.png")
 

@@ -1,8 +1,8 @@
-"""Eighty tables of R packages, from Vincent Arel-Bundock's Rdatasets. A rule picked them.
+"""Eighty tables of R packages, from Vincent Arel-Bundock's Rdatasets, selected mechanically.
 
-They have 600 to 60,000 rows and 5 to 60 columns, and were taken in the order of a hash of their
-names. The same hash picked each target among the numeric columns with over 20 values. A name is
-`package/table`, and the credit is that package's and its sources'.
+The tables have 600 to 60,000 rows and 5 to 60 columns, and were taken in the order of a hash of
+their names. The same hash picked each target among the numeric columns with over 20 values. A name
+is `package/table`, and the credit belongs to that package and its sources.
 """
 
 from pathlib import Path
@@ -14,19 +14,22 @@ from .datasets import fetch
 from .field_tables import RDATASETS
 
 TABLES = pd.read_csv(Path(__file__).with_suffix(".csv"), index_col="name")
-#: As in the names of files.
+#: The tables' names as in file names and on the command line: `package--table`.
 NAMES = [name.replace("/", "--") for name in TABLES.index]
-MOST_ROWS = 3000
+MAX_ROWS = 3000
 Rows = tuple[pd.DataFrame, np.ndarray]
 
 
 def split(name: str, data_dir: Path | None, seed: int) -> list[Rows]:
-    """Draw rows, and cut them 35/35/30. Text becomes categories, which LightGBM reads too."""
+    """Draw at most `MAX_ROWS` rows, and split them 35/35/30 into training, calibration and test.
+
+    Text columns become categories, which LightGBM accepts.
+    """
     source = TABLES.loc[name.replace("--", "/")]
     path = fetch(f"{RDATASETS}{source.name}.csv", source["sha256"], data_dir, f"{name}.csv")
     table = pd.read_csv(path, low_memory=False)
     table = table[table[source["target"]].notna()]
-    table = table.sample(min(len(table), MOST_ROWS), random_state=seed, ignore_index=True)
+    table = table.sample(min(len(table), MAX_ROWS), random_state=seed, ignore_index=True)
     y, features = table[source["target"]].to_numpy(dtype=float), {}
     for column in table.columns.drop(["rownames", source["target"]], errors="ignore"):
         values = table[column]

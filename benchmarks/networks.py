@@ -6,7 +6,7 @@ from pathlib import Path
 from mapie_uacqr import EpochEnsemble, compare_methods
 
 from . import paper
-from .common import Record, cells, resume, seeds, show, table_options
+from .common import Record, format_means, run_or_resume, seeds, show, table_options
 from .datasets import draw
 
 GRID = {"lr": [0.001, 0.01], "module_params": [{"dropout": 0.0}, {"dropout": 0.2}]}
@@ -31,9 +31,9 @@ def run(data_dir: Path | None, name: str, seed: int) -> list[Record]:
 def main() -> None:
     args = table_options(__doc__, ["bike", "concrete", "star"], runs=20).parse_args()
     keys = [(name, seed) for seed in seeds(args) for name in args.sets]
-    runs = resume(partial(run, args.data_dir), keys, args.out / "networks", args.n_jobs)
-    show("Interval score", cells(runs, "interval_score", paper.NETWORK))
-    show("Coverage", cells(runs, "coverage"))
+    runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "networks", args.n_jobs)
+    show("Interval score", format_means(runs, "interval_score", paper.NETWORK))
+    show("Coverage", format_means(runs, "coverage"))
 
 
 if __name__ == "__main__":

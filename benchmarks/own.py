@@ -1,7 +1,9 @@
-"""Models that know their own uncertainty, and what `decompose_width` says that a model does not.
+"""Models that predict their own uncertainty, and the epistemic part of `decompose_width`.
 
-Each score is divided by that of the model's own intervals: as they are for Chronos-2, and under
-one calibrated factor on the standard deviation for the others.
+Each interval score is divided by that of the model's own intervals. Those of Chronos-2 are used as
+they are. For the other models, they are the mean plus or minus the predicted standard deviation
+times one conformally calibrated factor. The section "parts" checks on simulations whether the
+epistemic part of the width follows the true error of the point predictions.
 """
 
 import math
@@ -28,12 +30,12 @@ from .common import (
     lightgbm,
     measures,
     pivot,
-    resume,
+    run_or_resume,
     seeds,
     show,
     table_options,
 )
-from .datasets import DATASETS, at_most
+from .datasets import DATASETS, subsample
 from .pretrained import QUANTILES, forecasts
 from .series_tables import PANELS
 
@@ -51,14 +53,15 @@ MODELS = {
     ),
     "Bayesian ridge": BayesianRidge,
 }
-#: The truth, the noise's standard deviation, and the features, of which some values are rare.
-LAWS = {
-    "a thin tail": (
+#: For each simulation, three functions: the conditional mean of y, the standard deviation of the
+#: noise, and a sampler of X that leaves some region with few rows.
+SIMULATIONS = {
+    "a sparse tail": (
         lambda X: 2 * np.sin(2 * X[:, 0]) + X[:, 1],
         lambda X: 0.3 * np.exp(0.5 * X[:, 2].clip(-2, 2)),
         lambda rng, n: rng.normal(size=(n, 3)),
     ),
-    "a thin half": (
+    "a sparse half": (
         lambda X: 2 * np.sin(3 * X[:, 0]) * np.cos(X[:, 1]),
         lambda X: 0.1 + 0.2 * np.abs(X[:, 1]),
         lambda rng, n: rng.uniform(-3, 0, (n, 3)) + (rng.random((n, 1)) < 0.05) * [3, 0, 0],
@@ -78,7 +81,11 @@ def _ours(estimator: Any, seed: int, prefit: bool = True) -> Any:
 
 
 def run_chronos(data_dir: Path | None, name: str, back: int, seed: int) -> list[Record]:
-    """All but the last three blocks' worth of earlier blocks calibrate."""
+    """Measure Chronos-2's own intervals and the calibrated ones on one block of a panel.
+
+    `back` counts the test block from the end, starting at 0. The blocks just before it, three fewer
+    than the panel has, are the calibration set.
+    """
     table, columns = forecasts(name, data_dir), [*map(str, QUANTILES), "step", "unique_id"]
     past = table[table["back"].between(back + 1, back + table["back"].max() - 2)]
     test = table[table["back"] == back]
@@ -101,13 +108,14 @@ def _mean_and_deviation(model: Any, X: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def run_tables(data_dir: Path | None, kind: str, name: str, seed: int) -> list[Record]:
-    X, y = at_most(name, data_dir, seed, N_TRAIN + max(N_CALIBRATION) + N_TEST)
+    """Measure a model's own intervals and UACQR-P's, for each size of calibration set."""
+    X, y = subsample(name, data_dir, seed, N_TRAIN + max(N_CALIBRATION) + N_TEST)
     X, test, records = StandardScaler().fit(X[:N_TRAIN]).transform(X), slice(700, None), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         model = MODELS[kind]().fit(X[:N_TRAIN], y[:N_TRAIN])
     means, deviations = _mean_and_deviation(model, X)
-    least_sure = deviations[test] >= np.quantile(deviations[test], 0.8)
+    most_uncertain = deviations[test] >= np.quantile(deviations[test], 0.8)
     for n_rows in N_CALIBRATION:
         rows = slice(N_TRAIN, N_TRAIN + n_rows)
         factor = np.sort((np.abs(y - means) / deviations)[rows])[math.ceil(0.9 * (n_rows + 1)) - 1]
@@ -116,15 +124,19 @@ def run_tables(data_dir: Path | None, kind: str, name: str, seed: int) -> list[R
             "ours": _ours(model, seed).conformalize(X[rows], y[rows]).predict_interval(X[test])[1],
         }
         for method, y_pis in intervals.items():
-            unsure = measures(y[test][least_sure], y_pis[least_sure])["coverage"]
+            coverage = measures(y[test][most_uncertain], y_pis[most_uncertain])["coverage"]
             case = {"model": f"{kind}, {n_rows} rows", "set": name, "method": method}
-            records.append(case | measures(y[test], y_pis) | {"least sure fifth": unsure})
+            records.append(case | measures(y[test], y_pis) | {"most uncertain fifth": coverage})
     return records
 
 
-def run_parts(law: str, kind: str, seed: int) -> list[Record]:
-    """The test rows are spread evenly over the range of the training rows."""
-    (truth, deviation, draw), rng = LAWS[law], np.random.default_rng(seed)
+def run_parts(simulation: str, kind: str, seed: int) -> list[Record]:
+    """Rank-correlate the width's epistemic part with the true error and the noise.
+
+    The test rows are uniform over the range of the training rows, so that many lie where training
+    rows are scarce.
+    """
+    (truth, deviation, draw), rng = SIMULATIONS[simulation], np.random.default_rng(seed)
     X = draw(rng, 1000)
     y = rng.normal(truth(X), deviation(X))
     booster = lightgbm(seed, objective="quantile", alpha=0.5)
@@ -136,10 +148,17 @@ def run_parts(law: str, kind: str, seed: int) -> list[Record]:
         "with the true error": stats.spearmanr(part, errors).statistic,
         "with the noise": stats.spearmanr(part, deviation(new)).statistic,
     }
-    return [{"model": kind, "law": law, **correlations, "share of zeros": np.mean(part == 0)}]
+    return [
+        {
+            "model": kind,
+            "simulation": simulation,
+            **correlations,
+            "fraction of zeros": np.mean(part == 0),
+        }
+    ]
 
 
-def _over_own(runs: pd.DataFrame) -> pd.Series:
+def _ratios_to_own(runs: pd.DataFrame) -> pd.Series:
     scores = pivot(runs, "interval_score")
     return scores["ours"] / scores["own"]
 
@@ -150,27 +169,40 @@ def main() -> None:
     args = parser.parse_args()
     if "chronos" in args.sections:
         keys = [(name, back, seed) for seed in seeds(args) for name in PANELS for back in range(3)]
-        runs = resume(partial(run_chronos, args.data_dir), keys, args.out / "chronos", args.n_jobs)
+        runs = run_or_resume(
+            partial(run_chronos, args.data_dir), keys, args.out / "chronos", args.n_jobs
+        )
         show(
-            "Chronos-2: coverage, and score", pivot(runs, "coverage").assign(score=_over_own(runs))
+            "Chronos-2: coverage, and score",
+            pivot(runs, "coverage").assign(score=_ratios_to_own(runs)),
         )
     if "tables" in args.sections:
         keys = [(kind, name, seed) for seed in seeds(args) for kind in MODELS for name in args.sets]
-        runs = resume(partial(run_tables, args.data_dir), keys, args.out / "own", args.n_jobs)
+        runs = run_or_resume(
+            partial(run_tables, args.data_dir), keys, args.out / "own", args.n_jobs
+        )
         rows = {
             model: {
-                "score": geometric_mean(_over_own(own)),
-                "worst table": _over_own(own).max(),
-                **pivot(own, "least sure fifth").mean().add_prefix("least sure fifth, "),
+                "score": geometric_mean(_ratios_to_own(own)),
+                "worst table": _ratios_to_own(own).max(),
+                **pivot(own, "most uncertain fifth").mean().add_prefix("most uncertain fifth, "),
             }
             for model, own in runs.groupby("model")
         }
         show("Models with a standard deviation", pd.DataFrame(rows).T)
     if "parts" in args.sections:
         kinds = "booster", "ResidualEnsemble()"
-        keys = [(law, kind, seed) for seed in seeds(args) for law in LAWS for kind in kinds]
-        runs = resume(run_parts, keys, args.out / "parts", args.n_jobs)
-        show("Rank correlations of the model's part", runs.groupby(["model", "law"]).mean())
+        keys = [
+            (simulation, kind, seed)
+            for seed in seeds(args)
+            for simulation in SIMULATIONS
+            for kind in kinds
+        ]
+        runs = run_or_resume(run_parts, keys, args.out / "parts", args.n_jobs)
+        show(
+            "Rank correlations of the width's epistemic part",
+            runs.groupby(["model", "simulation"]).mean(),
+        )
 
 
 if __name__ == "__main__":

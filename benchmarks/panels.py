@@ -1,4 +1,4 @@
-"""Many series at once: our intervals on mlforecast's backtest, beside its own conformal ones."""
+"""Panels of many series: UACQR-P on mlforecast's backtest, against its own conformal intervals."""
 
 from functools import cache
 from pathlib import Path
@@ -16,14 +16,15 @@ FEATURES = ["forecast", "step", "unique_id"]
 
 
 class Forecasts(NamedTuple):
-    #: The windows before the test, and the test with mlforecast's own bounds.
+    #: The forecasts and actual values of the backtest windows, which precede the test block.
     backtest: pd.DataFrame
+    #: The forecasts and actual values of the test block, with mlforecast's own 90% bounds.
     test: pd.DataFrame
 
 
 @cache
 def forecasts(data_dir: Path | None, name: str, block: int) -> Forecasts:
-    """Forecast one of the last blocks of each series, from all values before it."""
+    """Forecast one block of steps of each series from all earlier values. Block 0 is the last."""
     from mlforecast import MLForecast
     from mlforecast.target_transforms import LocalStandardScaler
     from mlforecast.utils import PredictionIntervals
@@ -47,6 +48,7 @@ def forecasts(data_dir: Path | None, name: str, block: int) -> Forecasts:
 
 
 def our_intervals(backtest: pd.DataFrame, test: pd.DataFrame, seed: int) -> np.ndarray:
+    """Calibrate on the backtest, with a group for each step, and return the test's intervals."""
     model = ConformalizedQuantileRegressor(
         FromColumns("forecast"), prefit=True, method="uacqr-p", random_state=seed
     )

@@ -1,6 +1,6 @@
-"""Measure the residual ensemble, with a split and across rows, against the paper's best.
+"""`ResidualEnsemble` with split and cross-conformal calibration, against the paper's best score.
 
-The split also gets two measures of conditional coverage, which need covmetrics.
+Split calibration also gets two measures of conditional coverage, which need covmetrics.
 """
 
 from functools import partial
@@ -22,10 +22,11 @@ from mapie_uacqr import (
 )
 
 from . import paper
-from .common import Record, geometric_mean, pivot, resume, seeds, show, table_options
+from .common import Record, geometric_mean, pivot, run_or_resume, seeds, show, table_options
 from .datasets import DATASETS, draw
 
-#: Each setup's rows: a cross-conformal mode (None is a split) and a score.
+#: For each setup, the regressors to compare, as pairs of a cross-conformal method (None for split
+#: calibration) and a conformity score.
 SETUPS = {
     "split": [(None, "uacqr-p"), (None, "uacqr-s"), (None, "cqr")],
     "oob": [("plus", "uacqr-p"), ("base", "uacqr-p"), ("base", "cqr")],
@@ -34,7 +35,7 @@ SETUPS = {
 
 
 class FittedOnce(ResidualEnsemble):
-    """Reuses its fit when it is given the same rows and seed again, to save the benchmark time."""
+    """An ensemble that reuses an earlier fit to the same rows and settings, to save time."""
 
     fits: ClassVar[dict[str, Any]] = {}
 
@@ -47,14 +48,14 @@ class FittedOnce(ResidualEnsemble):
 
 
 def worst_slab(x: np.ndarray, y: np.ndarray, y_intervals: np.ndarray) -> float:
-    """The lowest coverage among slabs of a fifth of the rows."""
+    """Return the worst-slab coverage, over slabs that hold at least a fifth of the rows."""
     return conditional.worst_slab_coverage(
         scale(x), y, y_intervals=y_intervals, delta=0.2, n_directions=50
     )
 
 
 def excess_risk(x: np.ndarray, y: np.ndarray, y_intervals: np.ndarray) -> float:
-    """How much better than the level a classifier foretells which rows are covered."""
+    """Return how much better a classifier predicts which rows are covered than the constant 0.9."""
     settings = {"n_estimators": 20, "min_samples_leaf": 20, "random_state": 0}
     return conditional.excess_risk_target_coverage(
         x, y, 0.9, y_intervals=y_intervals, model_cls=ExtraTreesClassifier, model_kwargs=settings
@@ -85,11 +86,11 @@ def main() -> None:
     parser.add_argument("--setups", nargs="+", choices=SETUPS, default=list(SETUPS))
     args = parser.parse_args()
     keys = [(s, name, seed) for seed in seeds(args) for s in args.setups for name in args.sets]
-    runs = resume(partial(run, args.data_dir), keys, args.out / "residual", args.n_jobs)
+    runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "residual", args.n_jobs)
 
     ratios = pivot(runs, "interval_score").div(paper.INTERVAL_SCORE.min(axis=1)[args.sets], axis=0)
     ratios.loc["geometric mean"] = geometric_mean(ratios)
-    show("Interval score over the paper's best", ratios.T)
+    show("Interval score relative to the paper's best", ratios.T)
     coverage = pivot(runs, "coverage")
     extremes = {"lowest set": coverage.min(), "highest set": coverage.max()}
     show("Coverage", pd.DataFrame({"mean": coverage.mean(), **extremes}))

@@ -1,8 +1,8 @@
-"""Coverage where rows are scarce: in a thin half of a table, and for rare labels.
+"""Coverage where training rows are scarce: in an undersampled half, and for rare categories.
 
-A table is split at the median of its strongest feature. Each run draws up to 500 training and 500
-calibration rows, of which 6% come from one half, and tests on the other rows of each half. Each
-half is the scarce one in turn. The peer is MAPIE's CQR on LightGBM.
+A table is split at the median of its most important feature. Each run draws up to 500 training and
+500 calibration rows, of which 6% come from one half, and tests on the remaining rows of each half.
+Each half is the scarce one in turn. The baseline is MAPIE's CQR on LightGBM.
 """
 
 from functools import partial
@@ -15,45 +15,57 @@ import pandas as pd
 
 from mapie_uacqr import ConformalizedQuantileRegressor, ResidualEnsemble
 
-from .common import Record, lightgbm, measures, pivot, resume, seeds, show, table_options
-from .datasets import DATASETS, at_most
-from .far import PEER, strongest_feature
+from .common import Record, lightgbm, measures, pivot, run_or_resume, seeds, show, table_options
+from .datasets import DATASETS, subsample
+from .far import BASELINE, most_important_feature
 
-N_ROWS, SCARCE_SHARE = 500, 0.06
-LABELS = "rare labels"
+N_ROWS, SCARCE_FRACTION = 500, 0.06
+#: The value of `--sets` that selects the simulation with rare categories.
+RARE_CATEGORIES = "rare labels"
 Rows = tuple[Any, np.ndarray]
 
 
-def thin_half(data_dir: Path | None, name: str, half: str, seed: int) -> list[Rows]:
-    """Return the training and the calibration rows, and scarce and other test rows."""
-    X, y = at_most(name, data_dir, seed, 4000)
-    x = strongest_feature(X, y, seed)
+def split_with_scarce_half(data_dir: Path | None, name: str, half: str, seed: int) -> list[Rows]:
+    """Return the training rows, the calibration rows, and the test rows of each half.
+
+    `half` is "lower" or "upper": the side of the most important feature's median that is
+    undersampled. Its test rows come before those of the other half.
+    """
+    X, y = subsample(name, data_dir, seed, 4000)
+    x = most_important_feature(X, y, seed)
     is_scarce = (x > np.median(x)) == (half == "upper")
     scarce, others = np.flatnonzero(is_scarce), np.flatnonzero(~is_scarce)
-    n_rows = min(2 * N_ROWS, int(0.8 * len(others) / (1 - SCARCE_SHARE)))
-    n_scarce = round(SCARCE_SHARE * n_rows)
+    n_rows = min(2 * N_ROWS, int(0.8 * len(others) / (1 - SCARCE_FRACTION)))
+    n_scarce = round(SCARCE_FRACTION * n_rows)
     drawn = np.append(scarce[:n_scarce], others[: n_rows - n_scarce])
     train, calibration = np.array_split(np.random.default_rng(seed).permutation(drawn), 2)
     parts = train, calibration, scarce[n_scarce:][:600], others[n_rows - n_scarce :][:600]
     return [(X[rows], y[rows]) for rows in parts]
 
 
-def rare_labels(seed: int) -> list[Rows]:
-    """Simulate shops of unequal frequency. A label is scarce with at most two training rows."""
-    rng, n_labels = np.random.default_rng(seed), 300
-    chances = 1 / np.arange(1, n_labels + 1)
-    shop = rng.choice(n_labels, 6000, p=chances / chances.sum())
+def simulate_rare_categories(seed: int) -> list[Rows]:
+    """Simulate shops of unequal frequency, in the four parts of `split_with_scarce_half`.
+
+    A test row counts as scarce if its shop has at most two training rows.
+    """
+    rng, n_shops = np.random.default_rng(seed), 300
+    frequencies = 1 / np.arange(1, n_shops + 1)
+    shop = rng.choice(n_shops, 6000, p=frequencies / frequencies.sum())
     X = pd.DataFrame(rng.normal(size=(6000, 3))).add_prefix("x")
-    y = X["x0"].to_numpy() + 2 * rng.normal(size=n_labels)[shop] + rng.normal(size=6000)
+    y = X["x0"].to_numpy() + 2 * rng.normal(size=n_shops)[shop] + rng.normal(size=6000)
     X["shop"] = pd.Categorical([f"shop {code}" for code in shop])
     test = np.arange(2000, 6000)
-    is_scarce = np.bincount(shop[:1000], minlength=n_labels)[shop[test]] <= 2
+    is_scarce = np.bincount(shop[:1000], minlength=n_shops)[shop[test]] <= 2
     parts = np.arange(1000), np.arange(1000, 2000), test[is_scarce], test[~is_scarce]
     return [(X.iloc[rows], y[rows]) for rows in parts]
 
 
 def run(data_dir: Path | None, name: str, half: str, seed: int) -> list[Record]:
-    parts = rare_labels(seed) if name == LABELS else thin_half(data_dir, name, half, seed)
+    parts = (
+        simulate_rare_categories(seed)
+        if name == RARE_CATEGORIES
+        else split_with_scarce_half(data_dir, name, half, seed)
+    )
     train, calibration, scarce, others = parts
     booster = lightgbm(seed, objective="quantile", alpha=0.5)
     ours = partial(ConformalizedQuantileRegressor, random_state=seed, prefit=True)
@@ -62,7 +74,7 @@ def run(data_dir: Path | None, name: str, half: str, seed: int) -> list[Record]:
         "ResidualEnsemble()": ResidualEnsemble(random_state=seed).fit(*train),
         "trained LightGBM": lightgbm(seed).fit(*train),
     }
-    models = {PEER: mapie.regression.ConformalizedQuantileRegressor(booster).fit(*train)}
+    models = {BASELINE: mapie.regression.ConformalizedQuantileRegressor(booster).fit(*train)}
     for label, estimator in fitted.items():
         models |= {f"{label}, {m}": ours(estimator, method=m) for m in ("uacqr-p", "cqr")}
     records = []
@@ -71,30 +83,32 @@ def run(data_dir: Path | None, name: str, half: str, seed: int) -> list[Record]:
     }
     shortest = partial(predictors["quantile LightGBM, uacqr-p"], minimize_interval_width=True)
     for label, predict in (predictors | {"quantile LightGBM, shortest": shortest}).items():
-        thin, dense = (measures(y, predict(X)[1]) for X, y in (scarce, others))
-        records.append({"set": name, "method": label, **thin, "others": dense["coverage"]})
+        on_scarce, on_others = (measures(y, predict(X)[1]) for X, y in (scarce, others))
+        records.append({"set": name, "method": label, **on_scarce, "others": on_others["coverage"]})
     return records
 
 
 def main() -> None:
-    sets = [*DATASETS, LABELS]
+    sets = [*DATASETS, RARE_CATEGORIES]
     args = table_options(__doc__, sets, runs=10, others=sets).parse_args()
     keys = [
         (name, half, seed)
         for seed in seeds(args)
         for name in args.sets
-        for half in (["labels"] if name == LABELS else ["lower", "upper"])
+        for half in (["labels"] if name == RARE_CATEGORIES else ["lower", "upper"])
     ]
-    runs = resume(partial(run, args.data_dir), keys, args.out / "scarce", args.n_jobs)
+    runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "scarce", args.n_jobs)
     scores = pivot(runs, "interval_score")
     tables = {
         "Coverage of the scarce rows": pivot(runs, "coverage"),
         "Coverage of the other rows": pivot(runs, "others"),
-        "Interval score on the scarce rows, over the peer's": scores.div(scores[PEER], axis=0),
+        "Interval score on the scarce rows, relative to the baseline's": scores.div(
+            scores[BASELINE], axis=0
+        ),
     }
     for title, table in tables.items():
-        table.loc["mean of the tables"] = table.drop(index=LABELS, errors="ignore").mean()
-        show(title, table.T)
+        table.loc["mean of the tables"] = table.drop(index=RARE_CATEGORIES, errors="ignore").mean()
+        show(title, table.rename(index={RARE_CATEGORIES: "rare categories"}).T)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Calibrated quantiles against crepes, and `update` on streams that drift or do not."""
+"""Calibrated quantiles against those of crepes, and `update` on streams with and without drift."""
 
 from functools import partial
 from pathlib import Path
@@ -10,11 +10,21 @@ from sklearn.ensemble import RandomForestRegressor
 
 from mapie_uacqr import ConformalizedQuantileRegressor, ResidualEnsemble, plot_rolling
 
-from .common import Record, geometric_mean, measures, pivot, resume, seeds, show, table_options
+from .common import (
+    Record,
+    geometric_mean,
+    measures,
+    pivot,
+    run_or_resume,
+    seeds,
+    show,
+    table_options,
+)
 from .datasets import DATASETS, DOWNLOADS, draw, load
 
 QUANTILES = np.arange(1, 20) / 20
-#: The shift of the target and the factor on its noise, as time runs from 0 to 1.
+#: For each kind of drift, a function from time, between 0 and 1, to the shift of the target and the
+#: factor on its noise.
 DRIFTS = {
     "none": lambda time: (0 * time, 1),
     "abrupt": lambda time: (3.0 * (time > 0.3), 1 + (time > 0.3)),
@@ -23,13 +33,17 @@ DRIFTS = {
 
 
 def recommended(seed: int) -> ConformalizedQuantileRegressor:
+    """Return the recommended regressor: UACQR-P on a `ResidualEnsemble`."""
     return ConformalizedQuantileRegressor(ResidualEnsemble(), method="uacqr-p", random_state=seed)
 
 
 def crepes_quantiles(
     train: Any, calibration: Any, X: np.ndarray, seed: int
 ) -> dict[str, np.ndarray]:
-    """A conformal predictive system on a random forest, with each of two difficulty estimators."""
+    """Return the `QUANTILES` from crepes, for each of two difficulty estimators.
+
+    They come from a conformal predictive system around a random forest.
+    """
     from crepes import ConformalPredictiveSystem
     from crepes.extras import DifficultyEstimator
 
@@ -50,6 +64,7 @@ def crepes_quantiles(
 
 
 def quantiles(data_dir: Path | None, name: str, seed: int) -> list[Record]:
+    """Return each method's pinball loss, and the fraction of targets at or below each quantile."""
     X, y, split = draw(name, data_dir, seed)
     train, calibration, (X, y) = ((X[rows], y[rows]) for rows in split)
     model = recommended(seed).fit(*train).conformalize(*calibration)
@@ -70,17 +85,17 @@ def quantiles(data_dir: Path | None, name: str, seed: int) -> list[Record]:
     ]
 
 
-def follow(model: Any, X: np.ndarray, y: np.ndarray, batch: int) -> dict[str, np.ndarray]:
-    """Return a stream's intervals without updates, and with one after each batch."""
-    still, updated = model.predict_interval(X)[1], []
+def predict_stream(model: Any, X: np.ndarray, y: np.ndarray, batch: int) -> dict[str, np.ndarray]:
+    """Return a stream's intervals without updates, and with an update after each batch."""
+    without_updates, updated = model.predict_interval(X)[1], []
     for start in range(0, len(y), batch):
         updated.append(model.predict_interval(X[start : start + batch])[1])
         model.update(X[start : start + batch], y[start : start + batch])
-    return {"no updates": still, "update": np.vstack(updated)}
+    return {"no updates": without_updates, "update": np.vstack(updated)}
 
 
 def simulated(drift: str, batch: int, seed: int) -> list[Record]:
-    """Fit on 1,000 rows, calibrate on 1,000, and follow 4,000 that drift."""
+    """Fit on 1,000 rows, calibrate on 1,000, and measure the intervals of 4,000 drifting rows."""
     rng = np.random.default_rng(seed)
     X = rng.uniform(-2, 2, (6000, 3))
     shift, factor = DRIFTS[drift](np.clip(np.arange(-2000, 4000) / 4000, 0, 1))
@@ -94,16 +109,19 @@ def simulated(drift: str, batch: int, seed: int) -> list[Record]:
             "width": np.ptp(y_pis, axis=1).mean(),
             **measures(y[2000:], y_pis),
         }
-        for method, y_pis in follow(model, X[2000:], y[2000:], batch).items()
+        for method, y_pis in predict_stream(model, X[2000:], y[2000:], batch).items()
     ]
 
 
 def bike(data_dir: Path | None, folder: Path) -> None:
-    """Fit on the first 30% of the hours, calibrate on the next 15%, and follow a day at a time."""
+    """Report and plot the coverage on the bike table in time order, with an update every 24 rows.
+
+    The model is fitted on the first 30% of the hours, and calibrated on the next 15%.
+    """
     X, y = load("bike", data_dir)
     first, start = int(0.3 * len(y)), int(0.45 * len(y))
     model = recommended(0).fit(X[:first], y[:first]).conformalize(X[first:start], y[first:start])
-    found, y = follow(model, X[start:], y[start:], 24), y[start:]
+    found, y = predict_stream(model, X[start:], y[start:], 24), y[start:]
     show("Bike", pd.DataFrame({method: measures(y, y_pis) for method, y_pis in found.items()}).T)
     hours = pd.read_csv((data_dir or DOWNLOADS) / DATASETS["bike"].file, parse_dates=["datetime"])[
         "datetime"
@@ -122,14 +140,19 @@ def main() -> None:
     args = parser.parse_args()
     if "quantiles" in args.parts:
         keys = [(name, seed) for seed in seeds(args) for name in args.sets]
-        runs = resume(partial(quantiles, args.data_dir), keys, args.out / "quantiles", args.n_jobs)
+        runs = run_or_resume(
+            partial(quantiles, args.data_dir), keys, args.out / "quantiles", args.n_jobs
+        )
         losses = pivot(runs, "pinball")
-        for peer in losses.filter(like="crepes"):
-            ratios = losses.div(losses[peer], axis=0)
+        for baseline in losses.filter(like="crepes"):
+            ratios = losses.div(losses[baseline], axis=0)
             ratios.loc["geometric mean"] = geometric_mean(ratios)
-            show(f"Pinball loss over that of {peer}", ratios.T)
+            show(f"Pinball loss relative to {baseline}", ratios.T)
         below = {m: np.mean(list(own["below"]), axis=0) for m, own in runs.groupby("method")}
-        show("Share of the targets below", pd.DataFrame(below, index=QUANTILES).T)
+        show(
+            "Fraction of the targets at or below each quantile",
+            pd.DataFrame(below, index=QUANTILES).T,
+        )
     if "streams" in args.parts:
         keys = [
             (drift, batch, seed)
@@ -137,7 +160,7 @@ def main() -> None:
             for drift in DRIFTS
             for batch in (1, 24, 500)
         ]
-        runs = resume(simulated, keys, args.out / "streams", args.n_jobs)
+        runs = run_or_resume(simulated, keys, args.out / "streams", args.n_jobs)
         runs["stream"] = runs["drift"] + ", " + runs["batch"].astype(str) + " at a time"
         runs.loc[runs["method"] == "no updates", "stream"] = runs["drift"] + ", no updates"
         show(

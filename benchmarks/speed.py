@@ -1,7 +1,8 @@
 """Speed and memory, as ratios within one run. Use an otherwise idle machine.
 
-The floor is scikit-learn's forest, fitting 18,000 rows of bio and predicting 18,000
-calibration and 9,000 test rows. Each time is the best of several interleaved repeats.
+The baseline is scikit-learn's random forest alone, fitting 18,000 rows of the table "bio" and
+predicting 18,000 calibration and 9,000 test rows. Each time is the best of several interleaved
+repeats.
 """
 
 import multiprocessing
@@ -29,11 +30,13 @@ from .datasets import load
 QUANTILES = [0.05, 0.95, 0.5]
 TREES = {"n_estimators": 100, "min_samples_leaf": 5, "max_features": "sqrt", "random_state": 0}
 
-#: What was measured, the figure, and its target.
+#: A row of a printed table: what was measured, the measured figure, and the figure aimed for.
 Row = tuple[str, str, str]
 
 
 class Job(NamedTuple):
+    """The training, calibration and test rows that are timed, and the number of threads."""
+
     X: np.ndarray
     y: np.ndarray
     X_calib: np.ndarray
@@ -42,33 +45,38 @@ class Job(NamedTuple):
     n_jobs: int
 
     @classmethod
-    def of(cls, X: np.ndarray, y: np.ndarray, n_rows: int, n_jobs: int) -> "Job":
+    def from_table(cls, X: np.ndarray, y: np.ndarray, n_rows: int, n_jobs: int) -> "Job":
+        """Take `n_rows` rows each for training and calibration, and half as many for the test."""
         train, calib, test = np.split(np.arange(n_rows * 5 // 2), [n_rows, 2 * n_rows])
         return cls(X[train], y[train], X[calib], y[calib], X[test], n_jobs)
 
     def forest(self, kind: type = RandomForestRegressor, **settings: Any) -> Any:
         return kind(**TREES | settings, n_jobs=self.n_jobs)
 
-    def bare(self, model: Any, **predict_params: Any) -> Any:
+    def run_plain(self, model: Any, **predict_params: Any) -> Any:
+        """Fit a copy of `model`, predict the calibration and test rows, and return the copy."""
         model = clone(model).fit(self.X, self.y)
         for X in (self.X_calib, self.X_test):
             model.predict(X, **predict_params)
         return model
 
-    def conformal(self, model: Any) -> Any:
+    def run_conformal(self, model: Any) -> Any:
+        """Fit and calibrate a conformal regressor, predict the test intervals, and return it."""
         model.fit(self.X, self.y).conformalize(self.X_calib, self.y_calib)
         model.predict_interval(self.X_test)
         return model
 
-    def ours(self, estimator: Any, method: str) -> Any:
-        return self.conformal(ConformalizedQuantileRegressor(estimator, method=method))
+    def run_ours(self, estimator: Any, method: str) -> Any:
+        return self.run_conformal(ConformalizedQuantileRegressor(estimator, method=method))
 
 
-def ratios(floor: Callable[[], Any], *others: Callable[[], Any], repeats: int = 3) -> list[float]:
-    """Return each call's best time over the best time of `floor`."""
+def ratios(
+    baseline: Callable[[], Any], *others: Callable[[], Any], repeats: int = 3
+) -> list[float]:
+    """Return the best time of each call in `others`, divided by the best time of `baseline`."""
     best = np.full(1 + len(others), np.inf)
     for _ in range(repeats):
-        for position, call in enumerate((floor, *others)):
+        for position, call in enumerate((baseline, *others)):
             start = time.perf_counter()
             call()
             best[position] = min(best[position], time.perf_counter() - start)
@@ -85,26 +93,26 @@ def forests(job: Job) -> Iterator[Row]:
         "cqr-m": "1.6",
         "dcp": "",
     }
-    calls = [partial(job.ours, forest, method) for method in targets]
-    for method, ratio in zip(targets, ratios(partial(job.bare, forest), *calls), strict=True):
-        yield f"{method} / floor", f"{ratio:.2f}", targets[method]
+    calls = [partial(job.run_ours, forest, method) for method in targets]
+    for method, ratio in zip(targets, ratios(partial(job.run_plain, forest), *calls), strict=True):
+        yield f"{method} / baseline", f"{ratio:.2f}", targets[method]
 
-    bare, row = job.bare(forest).set_params(n_jobs=None), job.X_test[:1]
+    plain, row = job.run_plain(forest).set_params(n_jobs=None), job.X_test[:1]
     for method in ("uacqr-p", "uacqr-s"):
-        model = job.ours(forest, method)
+        model = job.run_ours(forest, method)
         (ratio,) = ratios(
-            partial(bare.predict, row), partial(model.predict_interval, row), repeats=100
+            partial(plain.predict, row), partial(model.predict_interval, row), repeats=100
         )
         yield f"one row, {method} / the forest's `predict`", f"{ratio:.2f}", "1"
     yield (
         "pickle / the forest's",
-        f"{len(pickle.dumps(model)) / len(pickle.dumps(bare)):.2f}",
+        f"{len(pickle.dumps(model)) / len(pickle.dumps(plain)):.2f}",
         "1.6",
     )
 
 
 class OneQuantile(NamedTuple):
-    """A quantile of a fitted quantile forest, as MAPIE's prefit list needs it."""
+    """One quantile of a fitted quantile forest, as a model for MAPIE's list of prefit models."""
 
     forest: Any
     quantile: float
@@ -130,16 +138,18 @@ def quantile_forests(job: Job) -> Iterator[Row]:
     for kept in (1, None):
         forest = job.forest(RandomForestQuantileRegressor, max_samples_leaf=kept)
         own, ours, mapie = ratios(
-            partial(job.bare, job.forest()),
-            partial(job.bare, forest, quantiles=QUANTILES),
-            partial(job.ours, forest, "uacqr-p"),
+            partial(job.run_plain, job.forest()),
+            partial(job.run_plain, forest, quantiles=QUANTILES),
+            partial(job.run_ours, forest, "uacqr-p"),
             partial(with_mapie, forest),
             repeats=2,
         )
         name = f"quantile-forest (`max_samples_leaf={kept}`)"
         yield f"uacqr-p on {name} / that model", f"{ours / own:.2f}", "1.25"
-        yield f"MAPIE + {name} / floor", f"{mapie:.2f}", ""
-        size = len(pickle.dumps(with_mapie(forest))) / len(pickle.dumps(job.bare(job.forest())))
+        yield f"MAPIE + {name} / baseline", f"{mapie:.2f}", ""
+        size = len(pickle.dumps(with_mapie(forest))) / len(
+            pickle.dumps(job.run_plain(job.forest()))
+        )
         yield f"pickle of MAPIE + {name} / the forest's", f"{size:.2f}", ""
 
 
@@ -156,19 +166,23 @@ def scaling(job: Job) -> Iterator[Row]:
     for name, (target, settings) in cases.items():
         found = []
         for n_rows in (len(job.y) // 10, len(job.y)):
-            sized, forest = Job.of(X, target, n_rows, job.n_jobs), job.forest(**settings)
-            calls = [partial(sized.ours, forest, method) for method in methods]
-            found.append(ratios(partial(sized.bare, forest), *calls, repeats=5))
+            sized, forest = Job.from_table(X, target, n_rows, job.n_jobs), job.forest(**settings)
+            calls = [partial(sized.run_ours, forest, method) for method in methods]
+            found.append(ratios(partial(sized.run_plain, forest), *calls, repeats=5))
         for method, few, many in zip(methods, *found, strict=True):
             yield (
-                f"{method} / floor at 1× → 10× the rows, {name}",
+                f"{method} / baseline at 1× → 10× the rows, {name}",
                 f"{few:.2f} → {many:.2f}",
                 "no growth",
             )
 
 
 def _peak_and_time(stored: bytes, X: np.ndarray) -> tuple[float, float]:
-    """In a fresh process: the MB used for a million rows, and their time over a tenth's."""
+    """Measure a pickled model's intervals for a million rows. Call this in a fresh process.
+
+    Return the peak memory in MB beyond the model, input and output, and the time relative to that
+    for 100,000 rows.
+    """
     model, process, done = pickle.loads(stored), psutil.Process(), threading.Event()
     X = np.resize(X, (1_000_000, X.shape[1]))
     model.predict_interval(X[:10])
@@ -197,7 +211,7 @@ def memory(job: Job) -> Iterator[Row]:
         mapie_uacqr.EpochEnsemble(max_epochs=20),
     ]
     for ensemble in ensembles:
-        stored = pickle.dumps(job.ours(ensemble, "uacqr-s"))
+        stored = pickle.dumps(job.run_ours(ensemble, "uacqr-s"))
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             megabytes, ratio = pool.apply(_peak_and_time, (stored, job.X_test))
         name = f"1,000,000 rows, `{type(ensemble).__name__}`"
@@ -230,7 +244,9 @@ def networks(job: Job) -> Iterator[Row]:
 def against_mapie(job: Job) -> Iterator[Row]:
     model = HistGradientBoostingRegressor(loss="quantile", random_state=0)
     (ratio,) = ratios(
-        lambda: job.conformal(MapieCQR(model)), partial(job.ours, model, "quantile"), repeats=7
+        lambda: job.run_conformal(MapieCQR(model)),
+        partial(job.run_ours, model, "quantile"),
+        repeats=7,
     )
     yield '`method="quantile"` / MAPIE, on histogram boosting', f"{ratio:.2f}", "1.05"
 
@@ -247,7 +263,7 @@ def main() -> None:
     args = parser.parse_args()
     X, y = load("bio", args.data_dir)
     order = np.random.default_rng(0).permutation(len(y))
-    job = Job.of(X[order], y[order], 18_000, args.n_jobs)
+    job = Job.from_table(X[order], y[order], 18_000, args.n_jobs)
     for name in args.sections:
         table = pd.DataFrame(SECTIONS[name](job), columns=["what", "measured", "target"])
         show(f"{name}, n_jobs={args.n_jobs}", table.set_index("what"))

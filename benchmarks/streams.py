@@ -1,4 +1,4 @@
-"""`update` as a planner uses it: each target is known only when its time has come."""
+"""`update` with delayed feedback: each target becomes known only once its time has passed."""
 
 import warnings
 from pathlib import Path
@@ -14,16 +14,17 @@ from .pretrained import forecasts
 from .series_tables import load, ridge, split_in_time
 
 FEATURES = ["0.5", "step", "unique_id"]
+#: The number of blocks of forecasts in a calibration set.
 N_BLOCKS = 5
 
 
-def recent_errors(errors: np.ndarray, delay: int) -> np.ndarray:
-    """Return the quantiles 0.045 and 0.955 of the last 100 errors that each row could know."""
+def rolling_error_quantiles(errors: np.ndarray, delay: int) -> np.ndarray:
+    """Return for each row the 0.045 and 0.955 quantiles of the last 100 errors known by then."""
     last = pd.Series(errors).rolling(100)
     return np.column_stack([last.quantile(q).shift(delay) for q in (0.045, 0.955)])
 
 
-def follow(model: Any, X: np.ndarray, y: np.ndarray, delay: int) -> np.ndarray:
+def predict_stream(model: Any, X: np.ndarray, y: np.ndarray, delay: int) -> np.ndarray:
     """Predict row by row, and update with each row once `delay` rows have been predicted."""
     given = []
     for row in range(len(y)):
@@ -34,24 +35,26 @@ def follow(model: Any, X: np.ndarray, y: np.ndarray, delay: int) -> np.ndarray:
 
 
 def run_series(data_dir: Path | None, name: str, step: str, seed: int) -> list[Record]:
+    """Compare `update` with rolling error quantiles, for a series' first or last forecast step."""
     X, Y = (table.to_numpy() for table in load(name, data_dir))
     train, calibration, test = split_in_time(*Y.shape)
     delay = 1 if step == "first" else Y.shape[1]
     y = Y[:, delay - 1]
     model = ConformalizedQuantileRegressor(ridge(), method="uacqr-p", random_state=seed)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UACQRWarning)  # They are right: these series drift.
+        # The warnings are correct, and expected: these series drift.
+        warnings.simplefilter("ignore", UACQRWarning)
         model.fit(X[train], y[train]).conformalize(X[calibration], y[calibration])
         points = model.predict(X)
-        baseline = (points[:, None] + recent_errors(y - points, delay))[test, :, None]
-        intervals = {"baseline": baseline, "update": follow(model, X[test], y[test], delay)}
+        baseline = (points[:, None] + rolling_error_quantiles(y - points, delay))[test, :, None]
+        intervals = {"baseline": baseline, "update": predict_stream(model, X[test], y[test], delay)}
     return [
         {"set": f"{name}, {step}", "method": label, **measures(y[test], y_pis)}
         for label, y_pis in intervals.items()
     ]
 
 
-def _by_row(rows: pd.DataFrame) -> dict[str, Any]:
+def _groups_and_clusters(rows: pd.DataFrame) -> dict[str, Any]:
     return {"groups": rows["step"], "clusters": rows[["unique_id", "back"]]}
 
 
@@ -59,11 +62,15 @@ def _calibrated(rows: pd.DataFrame, seed: int) -> Any:
     model = ConformalizedQuantileRegressor(
         FromColumns("0.5"), prefit=True, method="uacqr-p", random_state=seed
     )
-    return model.conformalize(rows[FEATURES], rows["y"], **_by_row(rows))
+    return model.conformalize(rows[FEATURES], rows["y"], **_groups_and_clusters(rows))
 
 
 def run_panel(data_dir: Path | None, name: str, seed: int) -> list[Record]:
-    """The oldest blocks calibrate. Each later one is predicted, and then known."""
+    """Compare `update` with recalibration on the latest blocks, for a panel of series.
+
+    The oldest blocks are the first calibration set. Each later block is predicted, and then its
+    targets become known.
+    """
     table, records = forecasts(name, data_dir), []
     oldest = table["back"].max()
     with warnings.catch_warnings():
@@ -72,11 +79,17 @@ def run_panel(data_dir: Path | None, name: str, seed: int) -> list[Record]:
         for back in range(oldest - N_BLOCKS, -1, -1):
             block = table[table["back"] == back]
             X, y, sums = block[FEATURES], block["y"], block.groupby("unique_id")["y"].sum()
-            anew = _calibrated(table[table["back"].between(back + 1, back + N_BLOCKS)], seed)
-            for label, model in {"anew": anew, "update": updated}.items():
+            recalibrated = _calibrated(
+                table[table["back"].between(back + 1, back + N_BLOCKS)], seed
+            )
+            for label, model in {"recalibrated": recalibrated, "update": updated}.items():
                 _, y_pis = model.predict_interval(X, groups=block["step"])
-                stock = model.predict_totals(X, block["unique_id"], quantiles=0.95)["quantile_0.95"]
-                found = measures(y.to_numpy(), y_pis) | {"stock is enough": (sums <= stock).mean()}
+                upper_bound = model.predict_totals(X, block["unique_id"], quantiles=0.95)[
+                    "quantile_0.95"
+                ]
+                found = measures(y.to_numpy(), y_pis) | {
+                    "total within its 95% bound": (sums <= upper_bound).mean()
+                }
                 records.append({"set": name, "method": label, **found})
-            updated.update(X, y, given=y_pis, **_by_row(block))
+            updated.update(X, y, given=y_pis, **_groups_and_clusters(block))
     return records

@@ -1,6 +1,7 @@
-"""What the swap gives on the user's own model: a quantile booster, or a trained point model.
+"""The effect of swapping MAPIE's regressor for ours, on a quantile booster or a prefit model.
 
-Each run takes at most 6,000 rows, split 40/40/20, on one thread. The peer is MAPIE's own regressor.
+Each run takes at most 6,000 rows, split 40/40/20, on one thread. The baseline is MAPIE's own
+regressor on the same model.
 """
 
 import time
@@ -22,14 +23,14 @@ from .common import (
     lightgbm,
     measures,
     pivot,
-    resume,
+    run_or_resume,
     seeds,
     shortest_measures,
     shortest_table,
     show,
     table_options,
 )
-from .datasets import DATASETS, at_most, paper_split
+from .datasets import DATASETS, paper_split, subsample
 
 QUANTILES = (0.05, 0.95, 0.5)
 BOOSTERS = {
@@ -51,11 +52,13 @@ BOOSTERS = {
         allow_writing_files=False,
     ),
 }
+#: The choices of `--models`. "trained" is a prefit LightGBM for the mean, and "trained-three" a
+#: list of three prefit LightGBM quantile models.
 MODELS = [*BOOSTERS, "trained", "trained-three"]
 
 
 def run(data_dir: Path | None, model: str, name: str, seed: int) -> list[Record]:
-    X, y = at_most(name, data_dir, seed, 6000)
+    X, y = subsample(name, data_dir, seed, 6000)
     train, calibration, test = ((X[rows], y[rows]) for rows in paper_split(len(y)))
     records = []
 
@@ -75,11 +78,11 @@ def run(data_dir: Path | None, model: str, name: str, seed: int) -> list[Record]
         )
         return regressor
 
-    def three(booster: str) -> list[Any]:
+    def fit_quantile_models(booster: str) -> list[Any]:
         return [BOOSTERS[booster](q, seed).fit(*train) for q in QUANTILES]
 
-    def theirs(models: list[Any]) -> Any:
-        # As a prefit list, because MAPIE fits neither XGBoost nor CatBoost. The fits are the same.
+    def mapie_cqr(models: list[Any]) -> Any:
+        # MAPIE fits neither XGBoost nor CatBoost, so it gets the three quantile models prefit.
         return mapie.regression.ConformalizedQuantileRegressor(models, prefit=True)
 
     def ours(estimator: Any, method: str, prefit: bool = True) -> Any:
@@ -89,7 +92,7 @@ def run(data_dir: Path | None, model: str, name: str, seed: int) -> list[Record]
         return regressor if prefit else regressor.fit(*train)
 
     if model in BOOSTERS:
-        measure("MAPIE", lambda: theirs(three(model)))
+        measure("MAPIE", lambda: mapie_cqr(fit_quantile_models(model)))
         fitted = measure("uacqr-p", partial(ours, BOOSTERS[model](0.5, seed), "uacqr-p", False))
         found = shortest_measures(fitted, *test)
         records.append({"model": model, "set": name, "method": "shortest", **found})
@@ -100,8 +103,8 @@ def run(data_dir: Path | None, model: str, name: str, seed: int) -> list[Record]
         trained = lightgbm(seed).fit(*train)
         measure("MAPIE", partial(mapie.regression.SplitConformalRegressor, trained))
     else:
-        trained = three("lightgbm")
-        measure("MAPIE", partial(theirs, trained))
+        trained = fit_quantile_models("lightgbm")
+        measure("MAPIE", partial(mapie_cqr, trained))
     for method in ("uacqr-p", "uacqr-s", "cqr"):
         measure(method, partial(ours, trained, method))
     return records
@@ -114,9 +117,9 @@ def main() -> None:
     keys = [
         (model, name, seed) for seed in seeds(args) for model in args.models for name in args.sets
     ]
-    runs = resume(partial(run, args.data_dir), keys, args.out / "swap", args.n_jobs)
+    runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "swap", args.n_jobs)
     for model, own in runs[runs["method"] == "shortest"].groupby("model", sort=False):
-        show(f"The shortest intervals of {model}, over equal tails", shortest_table(own))
+        show(f"The shortest intervals of {model}, relative to equal tails", shortest_table(own))
     runs, summary, by_set = runs[runs["method"] != "shortest"], {}, {}
     for model, own in runs.groupby("model", sort=False):
         scores, times = (pivot(own, measure) for measure in ("interval_score", "seconds"))
@@ -131,8 +134,8 @@ def main() -> None:
             "time": geometric_mean(times["uacqr-p"]),
             "time, worst set": times["uacqr-p"].max(),
         }
-    show("Interval score and time over MAPIE's", pd.DataFrame(summary).T)
-    show("UACQR-P's interval score over MAPIE's, by set", pd.DataFrame(by_set).T)
+    show("Interval score and time relative to MAPIE's", pd.DataFrame(summary).T)
+    show("UACQR-P's interval score relative to MAPIE's, by set", pd.DataFrame(by_set).T)
 
 
 if __name__ == "__main__":

@@ -37,20 +37,20 @@ needs_torch = pytest.mark.skipif(not HAS_TORCH, reason="needs the torch extra")
 
 
 def generator(seed):
-    """Return the random numbers of a test. `pytest --seed N` gives every test others."""
+    """Return a test's random generator. `pytest --seed N` changes the stream of every generator."""
     other = int(os.environ.get("UACQR_TEST_SEED", 0))
     return np.random.default_rng([seed, other] if other else seed)
 
 
 def mostly_slow(values, *quick):
-    """Return parameters, of which the README's command runs only the quick ones."""
+    """Return `values` as pytest parameters, all marked `slow` except those in `quick`."""
     return [
         each if each in quick else pytest.param(each, marks=pytest.mark.slow) for each in values
     ]
 
 
 def mean_over_seeds(measure, n_seeds=4):
-    """Return the mean of what `measure(seed)` returns: a number, or several numbers."""
+    """Return the mean of `measure(seed)` over seeds, elementwise if it returns several numbers."""
     return np.mean([measure(seed) for seed in range(n_seeds)], axis=0, dtype=float)
 
 
@@ -60,6 +60,8 @@ def coverage_error(level, n_calibration, n_test):
 
 
 class Data(NamedTuple):
+    """The training, calibration and test rows of one data set."""
+
     X: np.ndarray
     y: np.ndarray
     X_calib: np.ndarray
@@ -68,11 +70,12 @@ class Data(NamedTuple):
     y_test: np.ndarray
 
     def map(self, features=lambda X: X, target=lambda y: y):
+        """Return a copy with `features` applied to each X, and `target` to each y."""
         return Data(*(f(part) for f, part in zip([features, target] * 3, self, strict=True)))
 
 
 def make_data(n_train=150, n_calib=120, n_test=60, seed=0):
-    """Three features. The noise grows with the second, and the third is irrelevant."""
+    """Simulate data with three features: the mean depends on the first, the noise on the second."""
     rng, parts = generator(seed), []
     for n in (n_train, n_calib, n_test):
         X = rng.uniform(-2, 2, (n, 3))
@@ -84,7 +87,10 @@ DATA = make_data()
 
 
 def awkward(target, seed=0):
-    """Four features, and a target that is drawn from their signal."""
+    """Simulate data with four features and a target such as counts or ratings.
+
+    `target(signal, rng)` draws y, given a linear signal in the first two features.
+    """
     rng, parts = generator(seed), []
     for n in (800, 800, 2000):
         X = rng.normal(size=(n, 4))
@@ -92,6 +98,7 @@ def awkward(target, seed=0):
     return Data(*parts)
 
 
+#: Samplers of discrete, zero-inflated or bounded targets, for `awkward`.
 TARGETS = {
     "counts": lambda s, rng: rng.negative_binomial(2, 2 / (2 + np.exp(0.6 * s))),
     "claims": lambda s, rng: (rng.logistic(2 - s / 2) < 0) * rng.lognormal(1, 0.7, len(s)),
@@ -132,6 +139,7 @@ if HAS_TORCH:
 
 
 def calibrated(estimator=None, method="uacqr-p", data=DATA, **settings):
+    """Return a split regressor that is fitted, unless prefit, and calibrated on `data`."""
     model = ConformalizedQuantileRegressor(
         estimator, method=method, **{"random_state": 0} | settings
     )
@@ -142,15 +150,16 @@ def calibrated(estimator=None, method="uacqr-p", data=DATA, **settings):
 
 @cache
 def fitted_once(name):
-    """One of `ENSEMBLES` on `DATA`, for the tests that only read it."""
+    """Return one of `ENSEMBLES`, fitted on `DATA`. Tests share the fit, and must not modify it."""
     return ENSEMBLES[name]().fit(DATA.X, DATA.y)
 
 
 def intervals(estimator=None, method="uacqr-p", data=DATA, **settings):
+    """Calibrate a split regressor, and return its test intervals: shape (n_rows, 2, n_levels)."""
     return calibrated(estimator, method, data, **settings).predict_interval(data.X_test)[1]
 
 
-#: For tests whose rows or members are awkward on purpose.
+#: Marks that silence one expected warning each, for tests with deliberately degenerate data.
 ignore_crossing = pytest.mark.filterwarnings("ignore:The quantiles cross")
 ignore_means = pytest.mark.filterwarnings("ignore:Most targets are one value")
 ignore_misses = pytest.mark.filterwarnings("ignore:Recent misses are far too many")
@@ -158,13 +167,15 @@ ignore_floors = pytest.mark.filterwarnings("ignore:Intervals are up to")
 
 
 def covers(y_pis, y):
+    """Return whether each target lies in its interval at the first confidence level."""
     return (y_pis[:, 0, 0] <= y) & (y <= y_pis[:, 1, 0])
 
 
 class Tabulated:
-    """A user's own ensemble that looks its answers up. The only feature is the row's number.
+    """A user-defined ensemble that looks its estimates up in arrays, by the row number in X.
 
-    A quantile q is `centre + z(q) * scale`, rounded to a multiple of `step` if there is one.
+    A member's q-quantile is `centre + z(q) * scale`, where z is the standard normal quantile
+    function. It is rounded to a multiple of `step`, if given, and passed through `transform`.
     """
 
     def __init__(self, centres, scales, step=None, transform=lambda values: values):
@@ -172,7 +183,7 @@ class Tabulated:
 
     @classmethod
     def awkward(cls, n_rows, seed, n_members=6, **options):
-        """With crossed members, members that all agree, and intervals of no width."""
+        """Return an ensemble whose rows include crossed quantiles, ties and zero widths."""
         rng = generator(seed)
         centres = rng.normal(size=(n_rows, 1)) + 0.7 * rng.normal(size=(n_rows, n_members))
         scales = rng.normal(0.8, 0.6, (n_rows, n_members))
@@ -198,6 +209,7 @@ class Tabulated:
 
 
 def row_numbers(start, stop):
+    """Return an X for `Tabulated`: one column with the row numbers from `start` to `stop` - 1."""
     return np.arange(start, stop)[:, None]
 
 
@@ -211,7 +223,7 @@ def run_python(*arguments, cwd=ROOT):
 
 
 def messy(X):
-    """The signal is spread over a category, a date and free text."""
+    """Recode the features of `make_data` as categories, dates, text and missing values."""
     rng = generator(len(X))
     return pd.DataFrame(
         {
@@ -229,6 +241,7 @@ def messy(X):
 
 @contextmanager
 def no_warnings():
+    """Turn every `UACQRWarning` into an error."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", mapie_uacqr.UACQRWarning)
         yield
@@ -256,7 +269,10 @@ def catboost(**settings):
 
 
 def swap_over_mapie(data):
-    """Return a booster's interval score with UACQR-P over MAPIE's, and the former's coverage."""
+    """Return UACQR-P's interval score divided by that of MAPIE's CQR, and UACQR-P's coverage.
+
+    Both methods use the same quantile LightGBM.
+    """
     booster = lightgbm(objective="quantile")
     ours, theirs = (calibrated(booster, method, data) for method in ("uacqr-p", "quantile"))
     coverage = covers(ours.predict_interval(data.X_test)[1], data.y_test).mean()
@@ -274,7 +290,7 @@ class Visits(NamedTuple):
 
 
 def patients(n_patients, n_visits, seed, jitter=0.02):
-    """A patient's visits share their features, nearly, and most of their noise."""
+    """Simulate clustered rows: a patient's visits have similar features and share most noise."""
     rng = generator(seed)
     who = np.repeat(np.arange(n_patients), n_visits)
     X = rng.normal(size=(n_patients, 4))[who] + jitter * rng.normal(size=(len(who), 4))

@@ -1,4 +1,4 @@
-"""The benchmarks' downloads and resuming, on local files."""
+"""Test the benchmarks' downloading, resuming and reading of data, on local files."""
 
 import hashlib
 import tarfile
@@ -12,7 +12,7 @@ from mapie_uacqr.utils.compat import MAPIE_0
 from tests.helpers import AWKWARD, ENSEMBLES
 
 
-def test_a_download_is_checked_and_kept(tmp_path, monkeypatch):
+def test_a_download_is_verified_and_cached(tmp_path, monkeypatch):
     (source := tmp_path / "small.csv").write_bytes(content := b"x,y\n1,2\n3,4\n")
     small = datasets.DATASETS["concrete"]._replace(file=source.name, shape=(2, 1))
     monkeypatch.setattr(datasets, "SOURCE", f"{tmp_path.as_uri()}/")
@@ -36,8 +36,12 @@ def test_finished_runs_are_not_repeated(tmp_path):
         calls.append(seed)
         return [{"seed": seed}]
 
-    common.resume(job, [(0,), (1,)], tmp_path, 1)
-    assert common.resume(job, [(0,), (1,), (2,)], tmp_path, 1).seed.tolist() == calls == [0, 1, 2]
+    common.run_or_resume(job, [(0,), (1,)], tmp_path, 1)
+    assert (
+        common.run_or_resume(job, [(0,), (1,), (2,)], tmp_path, 1).seed.tolist()
+        == calls
+        == [0, 1, 2]
+    )
 
 
 def test_the_image_archive_is_read_with_or_without_a_top_folder(tmp_path):
@@ -56,7 +60,7 @@ def test_the_image_archive_is_read_with_or_without_a_top_folder(tmp_path):
 
 
 @pytest.mark.skipif(MAPIE_0, reason="the benchmarks need MAPIE 1.x")
-def test_the_field_benchmark_on_a_small_table(tmp_path, monkeypatch):
+def test_the_field_benchmark_runs_on_a_small_table(tmp_path, monkeypatch):
     data = AWKWARD["counts"]
     frame = pd.DataFrame(data.X_test, columns=list("abcd")).assign(docvis=data.y_test)
     frame.assign(rownames=0, hospvis=0, id=0).to_csv(path := tmp_path / "rwm5yr.csv", index=False)
@@ -72,4 +76,4 @@ def test_the_field_benchmark_on_a_small_table(tmp_path, monkeypatch):
     runs = runs[~is_shortest]
     assert len(runs) == 7
     assert runs[runs.method != "MAPIE"].impossible.max() == 0
-    assert field.over_mapie(runs, "interval_score").max(axis=None) < 1.2
+    assert field.ratios_to_mapie(runs, "interval_score").max(axis=None) < 1.2

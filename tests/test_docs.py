@@ -13,9 +13,11 @@ from mapie_uacqr.utils.compat import MAPIE_0
 from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, mostly_slow, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-#: docs/scripts/redraw.py runs this page, in CI too. Its table comes with the docs extra.
+#: The tutorial is not run here, because its data come with the docs extra. CI runs it through
+#: docs/scripts/redraw.py.
 TUTORIAL = ROOT / "docs" / "tutorial.md"
-#: A snippet with one of these words needs what this environment lacks. CI has one of each kind.
+#: Snippets that contain one of these words are skipped, because they need a library or a MAPIE
+#: version that this environment lacks. Each of them runs in some CI environment.
 UNAVAILABLE = ["SplitConformalRegressor" if MAPIE_0 else "MapieRegressor"]
 UNAVAILABLE += [] if HAS_TORCH else ["Epoch"]
 UNAVAILABLE += [] if find_spec("shap") else ["shap."]
@@ -38,7 +40,7 @@ print(*served.metadata.get_output_schema().input_names())
 """
 
 
-@pytest.mark.filterwarnings("ignore:::mlflow", "ignore::DeprecationWarning")  # Its imports warn.
+@pytest.mark.filterwarnings("ignore:::mlflow", "ignore::DeprecationWarning")  # From imports.
 @pytest.mark.slow
 def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -56,7 +58,7 @@ def test_mlflow_serves_the_intervals_in_a_fresh_process(tmp_path, monkeypatch):
     ),
     ids=lambda path: path.name,
 )
-def test_example(script, tmp_path, capsys, monkeypatch):
+def test_each_example_runs_and_prints_a_number(script, tmp_path, capsys, monkeypatch):
     if "import torch" in script.read_text("utf-8") and not HAS_TORCH:
         pytest.skip("needs the torch extra")
     if "from mlforecast" in script.read_text("utf-8") and not find_spec("mlforecast"):
@@ -73,7 +75,7 @@ def test_example(script, tmp_path, capsys, monkeypatch):
     [page for page in PAGES if snippets(page) and page != TUTORIAL],
     ids=lambda path: path.name,
 )
-def test_snippets(page, tmp_path, capsys, monkeypatch):
+def test_the_snippets_of_a_page_run(page, tmp_path, capsys, monkeypatch):
     """The snippets of a page run in order, as one program."""
     code = "\n".join(s for s in snippets(page) if not any(word in s for word in UNAVAILABLE))
     monkeypatch.chdir(tmp_path)
@@ -84,7 +86,7 @@ def test_snippets(page, tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("side", ["+"] if MAPIE_0 else ["-", "+"])
-def test_both_sides_of_the_swap_in_the_readme(side):
+def test_the_code_before_and_after_the_readme_diff_runs(side):
     (swap,) = snippets(ROOT / "README.md", "diff")
     names = dict(zip(["X_train", "y_train", "X_calib", "y_calib", "X_test"], DATA, strict=False))
     names["estimator"] = boosting()

@@ -1,4 +1,4 @@
-"""The reference is built from docstrings, so each must be whole, and its example must run."""
+"""The API reference is built from docstrings, so each must be complete and its example must run."""
 
 import doctest
 import inspect
@@ -18,11 +18,13 @@ PUBLIC = {
     for name in ALL_NAMES
     if HAS_TORCH or name in mapie_uacqr.__all__
 }
-#: What our engine, MAPIE, skorch or torch calls, and no user.
+#: A pattern of the names in the interface of ensembles, which only this package calls.
 INTERFACE = "|".join([*vars(Ensemble), *vars(Bagged)])
+#: Methods that need no reference entry: this package, MAPIE, skorch or torch call them, not users.
 HOOKS = re.compile(
     rf"_.*|get_.*|on_.*|predict_set|to_method|train|initialize|end_epoch|{INTERFACE}"
 )
+#: The pattern of the method names that the API reference shows.
 SHOWN = re.search(r'filters: \["(.*)"\]', (ROOT / "mkdocs.yml").read_text("utf-8")).group(1)
 
 
@@ -34,7 +36,7 @@ def methods(cls):
 
 
 def described(value, section):
-    """Return the names under a heading of a docstring that have a type and a description."""
+    """Return the names that a section of a docstring lists with a type and a description."""
     body = re.search(rf"{section}\n-+\n(.*?)(\n\n|$)", inspect.getdoc(value), re.DOTALL)
     entries = re.findall(r"^([\w*, ]+) : .+\n    \S", body.group(1) if body else "", re.MULTILINE)
     return {name.strip(" *") for entry in entries for name in entry.split(",")}
@@ -48,7 +50,7 @@ def test_each_public_name_has_one_entry():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_parameter_and_result_is_described(name):
     value = PUBLIC[name]
-    if name not in ("Comparison", "UACQRWarning"):  # No user builds these.
+    if name not in ("Comparison", "UACQRWarning"):  # Users never construct these classes.
         assert described(value, "Parameters") == set(inspect.signature(value).parameters)
     for call in methods(value) if inspect.isclass(value) else [value]:
         assert call is value or re.search(SHOWN, call.__name__)
@@ -71,7 +73,7 @@ def test_each_attribute_of_an_ensemble_is_described(name):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_the_example_runs_as_it_stands(name):
+def test_each_docstring_example_passes_as_a_doctest(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
     result = doctest.DocTestRunner().run(example)
     pyplot.close("all")

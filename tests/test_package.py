@@ -1,3 +1,5 @@
+"""Test what importing the package loads, and the limits on its folder layout."""
+
 from collections import Counter
 
 from tests.helpers import ROOT, run_python

@@ -1,3 +1,5 @@
+"""Test `register` and `unregister`, which add and remove our regressors in MAPIE's namespace."""
+
 import pickle
 
 import mapie.regression
@@ -9,13 +11,15 @@ from tests.helpers import DATA, forest, intervals, run_python
 
 
 @pytest.fixture
-def before():
+def original_namespace():
     yield dict(vars(mapie.regression))
     mapie_uacqr.unregister()
 
 
-def test_register_is_explicit_idempotent_and_undone(before):
-    assert not any(getattr(v, "__module__", "").startswith("mapie_uacqr") for v in before.values())
+def test_registration_is_explicit_idempotent_and_reversible(original_namespace):
+    assert not any(
+        getattr(v, "__module__", "").startswith("mapie_uacqr") for v in original_namespace.values()
+    )
     mapie_uacqr.register()
     mapie_uacqr.register()
     from mapie.regression import ConformalizedQuantileRegressor
@@ -25,11 +29,14 @@ def test_register_is_explicit_idempotent_and_undone(before):
     np.testing.assert_array_equal(y_pis, intervals(forest()))
     mapie_uacqr.unregister()
     mapie_uacqr.unregister()
-    assert vars(mapie.regression) == before
+    assert vars(mapie.regression) == original_namespace
 
 
-def test_pickles_do_not_depend_on_it(before, tmp_path):
-    original = before.get("MapieQuantileRegressor") or before["ConformalizedQuantileRegressor"]
+def test_pickles_do_not_depend_on_registration(original_namespace, tmp_path):
+    original = (
+        original_namespace.get("MapieQuantileRegressor")
+        or original_namespace["ConformalizedQuantileRegressor"]
+    )
     mapie_uacqr.register()
     assert type(pickle.loads(pickle.dumps(original()))) is original
     model = mapie.regression.MapieQuantileRegressor(forest(), "uacqr-p").fit(DATA.X, DATA.y)

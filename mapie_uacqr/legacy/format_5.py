@@ -1,4 +1,4 @@
-"""Migrate objects from format 5 to format 6. Pickle restores an object's parts before it."""
+"""Migrate objects from format 5 (release 0.5.0) to format 6, which only renames attributes."""
 
 from typing import Any, TypeVar
 

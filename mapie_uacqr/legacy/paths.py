@@ -1,4 +1,4 @@
-"""Answer to the import paths by which format 1 named its classes."""
+"""Keep importable the module paths by which pickles of format 1 refer to their classes."""
 
 import sys
 from functools import partial
@@ -11,8 +11,8 @@ from typing import Any
 from mapie_uacqr.legacy import format_1, format_2, format_3, format_4, format_5
 from mapie_uacqr.storage.format import FORMAT_VERSION, add_migration, stored_class
 
-#: Each module of format 1, and the names that pickles look up in it. Unless `format_1` has a
-#: stand-in, a name is also the stable name of today's class.
+#: For each module of release 0.1.0, the names that pickles look up in it. A name resolves to its
+#: entry in `format_1.STAND_INS`, or else to the class with that stable name (`stored_as`).
 _PATHS = {
     "_columns": "Columns",
     "calibration.cutoffs": "Cutoffs",
@@ -50,6 +50,7 @@ _PATHS = {
 
 
 def _look_up(path: str, names: list[str], name: str) -> Any:
+    """Return the class that format 1 called `name`. This is the `__getattr__` of module `path`."""
     if name not in names:
         raise AttributeError(f"module {path!r} has no attribute {name!r}")
     return format_1.STAND_INS.get(name) or stored_class(FORMAT_VERSION, name)
@@ -69,7 +70,10 @@ def _module_or_stub(path: str) -> ModuleType:
 
 
 def install() -> None:
-    """Let plain `pickle.load` find every old path. A class is imported only when asked for."""
+    """Make the module paths of format 1 importable by `pickle.load`, and register the migrations.
+
+    Each class is looked up only when a pickle asks for it.
+    """
     for module, names in _PATHS.items():
         path = f"mapie_uacqr.{module}"
         vars(_module_or_stub(path))["__getattr__"] = partial(_look_up, path, names.split())

@@ -1,4 +1,4 @@
-"""Remedies for settings, the order of calls, and the calibration rows."""
+"""Messages and remedies for settings, the order of calls, and the calibration rows."""
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,12 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRSScore,
 )
-from tests.advice.calls import GROUPS, X, Y, older, small
+from tests.advice.calls import GROUPS, X, Y, mapie_quantile_intervals, small_ensemble
 from tests.helpers import DATA, boosting, calibrated, forest, intervals, make_data, patients
 
 CALIBRATION = DATA[2:4]
 FEW = make_data(n_calib=5)
-SHIFTED, EVEN = np.exp(4 * DATA.X_calib[:, 2]), np.ones(120)
+EXTREME_RATIOS, UNIT_RATIOS = np.exp(4 * DATA.X_calib[:, 2]), np.ones(120)
 HALVES, PAIRS = np.arange(120) % 2, np.arange(120) // 2
 VISITS = patients(90, 3, 0, jitter=1)
 FAR_OUT = DATA._replace(X_test=np.array([[0, -30.0, 0]]))
@@ -29,12 +29,12 @@ def by_groups(label):
     return model.predict_interval(DATA.X_test, groups=label(DATA.X_test[:, 0]))[1]
 
 
-def switched(then):
+def switch_to_quantile(then):
     model = then(calibrated(boosting()).set_params(method="quantile"))
     return model.conformalize(*CALIBRATION).predict_interval(DATA.X_test)[1]
 
 
-def changed(first, steps, **settings):
+def change_settings(first, steps, **settings):
     model = calibrated(first, "cqr").set_params(**settings)
     if "fit" in steps:
         model.fit(X, Y)
@@ -43,7 +43,7 @@ def changed(first, steps, **settings):
     return model.predict_interval(DATA.X_test)[1]
 
 
-def in_steps(*steps):
+def call_in_order(*steps):
     model = ConformalizedQuantileRegressor(forest())
     for step in steps:
         getattr(model, step)(*(DATA[:2] if step == "fit" else CALIBRATION))
@@ -76,16 +76,16 @@ def with_ratios(ratios, new=1.0, **settings):
     return one_row(recalibrated(likelihood_ratio=ratios, **settings), likelihood_ratio=[new])
 
 
-def with_rows_like_it(ratio):
+def with_similar_rows(ratio):
     rows = make_data(n_calib=240)[2:4]
     return with_ratios(np.repeat([1, ratio], 120), ratio, rows=rows)
 
 
-def by_cluster(train, calibration, clusters=VISITS.clusters, calibration_has_them=True):
+def by_cluster(train, calibration, clusters=VISITS.clusters, calibrate_with_clusters=True):
     model = ConformalizedQuantileRegressor(forest(), method="cqr")
     model.fit(VISITS.X[train], VISITS.y[train], clusters=clusters[train])
-    labels = clusters[calibration] if calibration_has_them else None
-    model.conformalize(VISITS.X[calibration], VISITS.y[calibration], clusters=labels)
+    cluster_ids = clusters[calibration] if calibrate_with_clusters else None
+    model.conformalize(VISITS.X[calibration], VISITS.y[calibration], clusters=cluster_ids)
     return model.predict_interval(VISITS.X)[1]
 
 
@@ -93,7 +93,7 @@ def totals(model):
     return model.predict_totals(DATA.X_test, clusters=np.arange(60) // 2)
 
 
-def crossed():
+def cross_regressor():
     return CrossConformalizedQuantileRegressor(forest(), cv=2).fit_conformalize(X, Y)
 
 
@@ -105,28 +105,28 @@ ADVICE = {
         lambda: by_groups(lambda x: pd.cut(x, [-2, 0, 2])),
     ),
     "will not give MAPIE's numbers. Call fit again": (
-        lambda: switched(lambda model: model),
-        lambda: switched(lambda model: model.fit(*DATA[:2])),
+        lambda: switch_to_quantile(lambda model: model),
+        lambda: switch_to_quantile(lambda model: model.fit(*DATA[:2])),
     ),
     "changed after the model was fitted or calibrated.*Call .* again": (
-        lambda: changed(forest(), [], method="uacqr-p"),
-        lambda: changed(forest(), ["conformalize"], method="uacqr-p"),
+        lambda: change_settings(forest(), [], method="uacqr-p"),
+        lambda: change_settings(forest(), ["conformalize"], method="uacqr-p"),
     ),
     "estimator changed.*Call fit and conformalize": (
-        lambda: changed(forest(), ["conformalize"], estimator=small(Ridge())),
-        lambda: changed(forest(), BOTH, estimator=small(Ridge())),
+        lambda: change_settings(forest(), ["conformalize"], estimator=small_ensemble(Ridge())),
+        lambda: change_settings(forest(), BOTH, estimator=small_ensemble(Ridge())),
     ),
     "confidence_level changed.*Call fit and conformalize": (
-        lambda: changed(boosting(), [], confidence_level=0.8),
-        lambda: changed(boosting(), BOTH, confidence_level=0.8),
+        lambda: change_settings(boosting(), [], confidence_level=0.8),
+        lambda: change_settings(boosting(), BOTH, confidence_level=0.8),
     ),
     "Fit again after changing the method.*trained model as prefit": (
-        lambda: changed(boosting(), ["conformalize"], method="uacqr-p"),
-        lambda: changed(boosting(), BOTH, method="uacqr-p"),
+        lambda: change_settings(boosting(), ["conformalize"], method="uacqr-p"),
+        lambda: change_settings(boosting(), BOTH, method="uacqr-p"),
         lambda: intervals(calibrated(boosting(), "cqr").estimators_, prefit=True),
     ),
-    "call fit before": (lambda: in_steps("conformalize"), lambda: in_steps(*BOTH)),
-    "call .* before calling": (lambda: in_steps("fit"), lambda: in_steps(*BOTH)),
+    "call fit before": (lambda: call_in_order("conformalize"), lambda: call_in_order(*BOTH)),
+    "call .* before calling": (lambda: call_in_order("fit"), lambda: call_in_order(*BOTH)),
     "Choose one of .*or pass a score": (
         lambda: intervals(forest(), "uacqr"),
         lambda: intervals(forest(), "uacqr-s"),
@@ -161,7 +161,7 @@ ADVICE = {
     ),
     "does nothing in conformalized.*Leave it out": (
         lambda: MapieQuantileRegressor(forest()).fit(X, Y).predict(X, ensemble=True),
-        lambda: older(forest()),
+        lambda: mapie_quantile_intervals(forest()),
     ),
     "does nothing with the method 'quantile'.*Use 'uacqr-p'": (
         lambda: shortest(forest(), "quantile"),
@@ -184,9 +184,9 @@ ADVICE = {
         lambda: shortest_over_folds("uacqr-p"),
     ),
     "Pass both X_calib and y_calib, or neither": (
-        lambda: older(forest(), X_calib=DATA.X_calib),
-        lambda: older(forest(), X_calib=DATA.X_calib, y_calib=DATA.y_calib),
-        lambda: older(forest()),
+        lambda: mapie_quantile_intervals(forest(), X_calib=DATA.X_calib),
+        lambda: mapie_quantile_intervals(forest(), X_calib=DATA.X_calib, y_calib=DATA.y_calib),
+        lambda: mapie_quantile_intervals(forest()),
     ),
     "Add calibration .*or lower the level": (
         lambda: intervals(forest(), data=FEW),
@@ -240,8 +240,8 @@ ADVICE = {
         lambda: one_row(recalibrated(groups=np.where(HALVES, "other", "main")), groups=["other"]),
     ),
     "fit ignores groups.*as clusters.*pass groups to conformalize": (
-        lambda: older(forest(), groups=GROUPS),
-        lambda: older(forest(), clusters=GROUPS),
+        lambda: mapie_quantile_intervals(forest(), groups=GROUPS),
+        lambda: mapie_quantile_intervals(forest(), clusters=GROUPS),
         lambda: (
             MapieQuantileRegressor(forest(), "cqr")
             .fit(X, Y)
@@ -250,31 +250,31 @@ ADVICE = {
         ),
     ),
     "needs ConformalizedQuantileRegressor": (
-        lambda: crossed().decompose_width(X[:1], groups=[1]),
+        lambda: cross_regressor().decompose_width(X[:1], groups=[1]),
         lambda: recalibrated(groups=HALVES).decompose_width(X[:1], groups=[1]),
     ),
     "Add rows like the new population, or clip the ratios": (
-        lambda: with_ratios(SHIFTED),
-        lambda: with_rows_like_it(SHIFTED.max()),
-        lambda: with_ratios(SHIFTED.clip(0.5, 2)),
+        lambda: with_ratios(EXTREME_RATIOS),
+        lambda: with_similar_rows(EXTREME_RATIOS.max()),
+        lambda: with_ratios(EXTREME_RATIOS.clip(0.5, 2)),
     ),
     "Add calibration rows like it, clip the ratios, or ask for a lower level": (
-        lambda: with_ratios(EVEN, 20),
-        lambda: with_rows_like_it(20),
-        lambda: with_ratios(EVEN, 2),
-        lambda: with_ratios(EVEN, 20, level=0.8),
+        lambda: with_ratios(UNIT_RATIOS, 20),
+        lambda: with_similar_rows(20),
+        lambda: with_ratios(UNIT_RATIOS, 2),
+        lambda: with_ratios(UNIT_RATIOS, 20, level=0.8),
     ),
     "pass the new rows' too": (
-        lambda: one_row(recalibrated(likelihood_ratio=EVEN)),
-        lambda: with_ratios(EVEN),
+        lambda: one_row(recalibrated(likelihood_ratio=UNIT_RATIOS)),
+        lambda: with_ratios(UNIT_RATIOS),
     ),
     "pass one there too": (
         lambda: one_row(recalibrated(), likelihood_ratio=[1]),
-        lambda: with_ratios(EVEN),
+        lambda: with_ratios(UNIT_RATIOS),
     ),
     "Call conformalize without them": (
-        lambda: updated(recalibrated(likelihood_ratio=EVEN)),
-        lambda: updated(recalibrated(likelihood_ratio=EVEN).conformalize(*CALIBRATION)),
+        lambda: updated(recalibrated(likelihood_ratio=UNIT_RATIOS)),
+        lambda: updated(recalibrated(likelihood_ratio=UNIT_RATIOS).conformalize(*CALIBRATION)),
     ),
     "gamma must be a number from 0 to 1, such as 0.005": (
         lambda: updated(recalibrated(), gamma=5),
@@ -299,9 +299,9 @@ ADVICE = {
         ),
     ),
     "Pass one of them": (
-        lambda: recalibrated(clusters=PAIRS, likelihood_ratio=EVEN),
+        lambda: recalibrated(clusters=PAIRS, likelihood_ratio=UNIT_RATIOS),
         lambda: one_row(recalibrated(clusters=PAIRS)),
-        lambda: with_ratios(EVEN),
+        lambda: with_ratios(UNIT_RATIOS),
     ),
     "clusters must hold one label for each row": (
         lambda: recalibrated(clusters="patient"),
@@ -316,13 +316,13 @@ ADVICE = {
         lambda: by_cluster(*WHOLE_CLUSTERS),
     ),
     "Call conformalize with these rows and their clusters": (
-        lambda: by_cluster(*WHOLE_CLUSTERS, calibration_has_them=False),
+        lambda: by_cluster(*WHOLE_CLUSTERS, calibrate_with_clusters=False),
         lambda: by_cluster(*WHOLE_CLUSTERS),
     ),
     "Give all rows of a cluster the same value, or leave stratify out": (
-        lambda: older(forest(), clusters=GROUPS, stratify=np.arange(150) % 2),
-        lambda: older(forest(), clusters=GROUPS, stratify=GROUPS % 2),
-        lambda: older(forest(), clusters=GROUPS),
+        lambda: mapie_quantile_intervals(forest(), clusters=GROUPS, stratify=np.arange(150) % 2),
+        lambda: mapie_quantile_intervals(forest(), clusters=GROUPS, stratify=GROUPS % 2),
+        lambda: mapie_quantile_intervals(forest(), clusters=GROUPS),
     ),
     "Totals need clusters": (
         lambda: totals(recalibrated()),

@@ -1,4 +1,4 @@
-"""Remedies for comparisons and plots."""
+"""Messages and remedies for comparisons, audits and plots."""
 
 import mapie.regression
 import numpy as np
@@ -37,7 +37,7 @@ def regressor(prefit):
 
 
 def without_parameters(level):
-    """As MAPIE 1.x's regressors, which have no `get_params`."""
+    """Return a list of one regressor of MAPIE 1.x, which has no `get_params`."""
     return [mapie.regression.SplitConformalRegressor(Ridge(), level, prefit=False)]
 
 
@@ -45,7 +45,7 @@ def mean_width(y, y_pis):
     return np.ptp(y_pis, axis=1).mean()
 
 
-def drawn(axes):
+def y_limits(axes):
     return np.ravel(axes)[0].get_ylim()
 
 
@@ -99,29 +99,29 @@ ADVICE = {
     ),
     "Pass a position or one of": (
         lambda: plot_bands(ONE_LEVEL, TABLE, feature="z"),
-        lambda: drawn(plot_bands(ONE_LEVEL, TABLE, feature=0)),
-        lambda: drawn(plot_bands(ONE_LEVEL, TABLE, feature="x")),
+        lambda: y_limits(plot_bands(ONE_LEVEL, TABLE, feature=0)),
+        lambda: y_limits(plot_bands(ONE_LEVEL, TABLE, feature="x")),
     ),
     "For categories, use plot_coverage": (
         lambda: plot_bands(ONE_LEVEL, TABLE, feature="sign"),
-        lambda: drawn(plot_coverage(ONE_LEVEL, TABLE, Y, groups=TABLE["sign"])),
+        lambda: y_limits(plot_coverage(ONE_LEVEL, TABLE, Y, groups=TABLE["sign"])),
     ),
     "Plot one level at a time": (
         lambda: plot_bands(TWO_LEVELS, X),
-        lambda: drawn(plot_bands(TWO_LEVELS[:, :, 1], X)),
+        lambda: y_limits(plot_bands(TWO_LEVELS[:, :, 1], X)),
     ),
     "n_bins does nothing with y.*Leave one out": (
         lambda: plot_bands(ONE_LEVEL, X, Y, n_bins=5),
-        lambda: drawn(plot_bands(ONE_LEVEL, X, Y)),
-        lambda: drawn(plot_bands(ONE_LEVEL, X, n_bins=5)),
+        lambda: y_limits(plot_bands(ONE_LEVEL, X, Y)),
+        lambda: y_limits(plot_bands(ONE_LEVEL, X, n_bins=5)),
     ),
     "Pass the intervals as they were given": (
         lambda: plot_rolling(calibrated(forest()), Y),
-        lambda: drawn(plot_rolling(ONE_LEVEL, Y)),
+        lambda: y_limits(plot_rolling(ONE_LEVEL, Y)),
     ),
     "Pass a smaller one": (
         lambda: plot_rolling(ONE_LEVEL, Y, window=151),
-        lambda: drawn(plot_rolling(ONE_LEVEL, Y, window=150)),
+        lambda: y_limits(plot_rolling(ONE_LEVEL, Y, window=150)),
     ),
 }
 

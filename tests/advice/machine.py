@@ -1,4 +1,4 @@
-"""Remedies for too little memory, a missing package and a damaged file."""
+"""Messages and remedies for too little memory, a missing package and a damaged file."""
 
 import pickle
 import sys

@@ -1,4 +1,4 @@
-"""Remedies for a model that we are to fit."""
+"""Messages and remedies for models that the regressor fits itself."""
 
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
@@ -13,7 +13,7 @@ from mapie_uacqr import (
     ParametricLinearEnsemble,
     QuantileForestEnsemble,
 )
-from tests.advice.calls import POSITIVE, TEXT, X, Y, older, small
+from tests.advice.calls import POSITIVE, TEXT, X, Y, mapie_quantile_intervals, small_ensemble
 from tests.helpers import DATA, awkward, boosting, calibrated, forest, intervals, lightgbm
 
 ZEROS = POSITIVE.map(target=lambda y: y * (np.arange(len(y)) % 5 > 0))
@@ -24,7 +24,7 @@ OFFSET = 3 * X[:, 2]
 
 
 class OwnQuantile(Ridge):
-    """A class that we do not know, with a parameter for its quantile."""
+    """A user-defined quantile regressor, whose parameter `tau` the package does not recognize."""
 
     def __init__(self, tau=0.5):
         super().__init__()
@@ -49,7 +49,7 @@ def refits(model, **settings):
 
 
 def with_offsets(*calls):
-    """Hand an offset to the named ones of the calls that follow `fit`."""
+    """Fit with an offset, and pass one to the later `calls`: "conformalize", "new" (predict)."""
     given = {call: {"init_score": np.ones(n)} for call, n in [("conformalize", 120), ("new", 60)]}
     given = {call: given[call] for call in calls}
     model = ConformalizedQuantileRegressor(lightgbm(objective="quantile", n_estimators=5))
@@ -93,7 +93,7 @@ ADVICE = {
     "Use BootstrapEnsemble or ResidualEnsemble": (
         lambda: intervals(QuantileForestEnsemble(boosting(alpha=0.5))),
         lambda: refits(boosting(alpha=0.5)),
-        lambda: intervals(small(boosting(alpha=0.5))),
+        lambda: intervals(small_ensemble(boosting(alpha=0.5))),
     ),
     "Use BootstrapEnsemble to get some": (
         lambda: members(calibrated(boosting(), "cqr").ensemble_),
@@ -109,8 +109,8 @@ ADVICE = {
         lambda: refits(boosting(max_depth=1, subsample=0.7), resample=False),
     ),
     "Set it to 0.5": (
-        lambda: intervals(small(boosting(alpha=0.6))),
-        lambda: intervals(small(boosting(alpha=0.5))),
+        lambda: intervals(small_ensemble(boosting(alpha=0.6))),
+        lambda: intervals(small_ensemble(boosting(alpha=0.5))),
     ),
     "For medians, which lie inside, use a booster with a quantile loss": (
         lambda: intervals(data=CLAIMS),
@@ -119,7 +119,7 @@ ADVICE = {
     "Encode text.*or use ResidualEnsemble": (
         lambda: intervals(forest(), data=TEXT),
         lambda: intervals(make_pipeline(OrdinalEncoder(), forest()), data=TEXT),
-        lambda: intervals(small(), data=TEXT),
+        lambda: intervals(small_ensemble(), data=TEXT),
     ),
     "Standardize it": (
         lambda: intervals(lightgbm(objective="quantile"), "cqr", FAR),
@@ -144,12 +144,12 @@ ADVICE = {
         lambda: intervals(transformed(np.arcsinh, np.sinh)),
     ),
     "has no use for the parameters.*Remove them": (
-        lambda: older(ParametricLinearEnsemble(n_members=2), verbose=True),
-        lambda: older(ParametricLinearEnsemble(n_members=2)),
+        lambda: mapie_quantile_intervals(ParametricLinearEnsemble(n_members=2), verbose=True),
+        lambda: mapie_quantile_intervals(ParametricLinearEnsemble(n_members=2)),
     ),
     "predict takes no .*otherwise subtract": (
-        lambda: older(search(), X, Y + OFFSET, init_score=OFFSET),
-        lambda: older(search(), X, Y) + OFFSET[:, None, None],
+        lambda: mapie_quantile_intervals(search(), X, Y + OFFSET, init_score=OFFSET),
+        lambda: mapie_quantile_intervals(search(), X, Y) + OFFSET[:, None, None],
     ),
     "Pass theirs to conformalize, in predict_params": (
         with_offsets,

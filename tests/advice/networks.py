@@ -1,4 +1,4 @@
-"""Remedies for networks."""
+"""Messages and remedies for neural networks."""
 
 import numpy as np
 import torch
@@ -8,9 +8,9 @@ from skorch import NeuralNetRegressor
 from torch import nn
 
 from mapie_uacqr import EpochEnsemble, EpochSnapshots, PinballLoss
-from tests.advice.calls import POSITIVE, X, Y, older, small
+from tests.advice.calls import POSITIVE, X, Y, mapie_quantile_intervals, small_ensemble
 from tests.advice.machine import small_machine
-from tests.advice.several import TWO, several
+from tests.advice.several import TWO_TARGETS, multioutput_intervals
 from tests.helpers import intervals
 
 QUANTILES = [0.05, 0.95, 0.5]
@@ -22,11 +22,11 @@ def module(n_outputs=3, width=16):
         return nn.Sequential(nn.Linear(3, width), nn.ReLU(), nn.Linear(width, n_outputs))
 
 
-def of_both_targets():
-    line = LinearRegression().fit(*TWO[:2])
+def trained_two_output_module():
+    linear = LinearRegression().fit(*TWO_TARGETS[:2])
     trained = nn.Linear(3, 2)
     trained.load_state_dict(
-        {"weight": torch.tensor(line.coef_), "bias": torch.tensor(line.intercept_)}
+        {"weight": torch.tensor(linear.coef_), "bias": torch.tensor(linear.intercept_)}
     )
     return trained
 
@@ -47,19 +47,19 @@ def members(estimator=None, n_rows=150, **settings):
 
 
 @small_machine()
-def of_a_wide_net(**settings):
+def wide_net_members(**settings):
     return members(module(width=1500), **settings)
 
 
 def weighted(estimator):
-    return older(estimator, sample_weight=np.arange(150) % 2 + 1)
+    return mapie_quantile_intervals(estimator, sample_weight=np.arange(150) % 2 + 1)
 
 
 ADVICE = {
     "train it yourself and use prefit=True. Otherwise wrap it in EpochEnsemble": (
-        lambda: several(module(2)),
-        lambda: several(of_both_targets(), prefit=True),
-        lambda: several(EpochEnsemble(net(), max_epochs=5), random_state=0),
+        lambda: multioutput_intervals(module(2)),
+        lambda: multioutput_intervals(trained_two_output_module(), prefit=True),
+        lambda: multioutput_intervals(EpochEnsemble(net(), max_epochs=5), random_state=0),
     ),
     "Train it first, or use prefit=False": (
         lambda: intervals(net(), prefit=True),
@@ -70,7 +70,7 @@ ADVICE = {
     "Or use it as the point model of a ResidualEnsemble": (
         lambda: members(module(1)),
         lambda: members(module(3)),
-        lambda: intervals(small(net(1))),
+        lambda: intervals(small_ensemble(net(1))),
     ),
     "It may omit a final median, or add a mean": (
         lambda: members(module(5)),
@@ -86,10 +86,10 @@ ADVICE = {
         lambda: members(burn_in=3, stride=1),
     ),
     "Set max_snapshots, or raise stride or burn_in": (
-        of_a_wide_net,
-        lambda: of_a_wide_net(max_snapshots=2),
-        lambda: of_a_wide_net(stride=2),
-        lambda: of_a_wide_net(burn_in=2),
+        wide_net_members,
+        lambda: wide_net_members(max_snapshots=2),
+        lambda: wide_net_members(stride=2),
+        lambda: wide_net_members(burn_in=2),
     ),
     "wrap it in TransformedTargetRegressor, or pass it prefit": (
         lambda: intervals(net(predict_nonlinearity=torch.exp), data=POSITIVE),
@@ -108,7 +108,7 @@ ADVICE = {
         lambda: weighted(net()),
     ),
     "sample_weight needs the criterion MSELoss": (
-        lambda: weighted(small(net(1, criterion=nn.PoissonNLLLoss))),
-        lambda: weighted(small(net(1, criterion=nn.HuberLoss))),
+        lambda: weighted(small_ensemble(net(1, criterion=nn.PoissonNLLLoss))),
+        lambda: weighted(small_ensemble(net(1, criterion=nn.HuberLoss))),
     ),
 }

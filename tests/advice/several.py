@@ -1,4 +1,4 @@
-"""Remedies for several targets, and for predictions that exist already."""
+"""Messages and remedies for several targets, and for precomputed predictions (`FromColumns`)."""
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,8 @@ from mapie_uacqr import FromColumns, MultiOutputConformalRegressor
 from tests.advice.calls import X, Y
 from tests.helpers import DATA, forest, intervals
 
-TWO = DATA.map(target=lambda y: np.column_stack([y, y + np.arange(len(y)) % 3]))
-MADE = DATA.map(lambda X: 2 * X[:, :1] + [0, -2, 2])
+TWO_TARGETS = DATA.map(target=lambda y: np.column_stack([y, y + np.arange(len(y)) % 3]))
+PRECOMPUTED = DATA.map(lambda X: 2 * X[:, :1] + [0, -2, 2])
 DEVIATIONS = DATA.map(lambda X: np.column_stack([2 * X[:, 0], 1.2 + 0.5 * X[:, 1]]))
 LOG_VARIANCES = DEVIATIONS.map(lambda X: np.column_stack([X[:, 0], 2 * np.log(X[:, 1])]))
 
@@ -19,7 +19,7 @@ class Outputs:
         return X
 
 
-def several(estimator=None, data=TWO, **settings):
+def multioutput_intervals(estimator=None, data=TWO_TARGETS, **settings):
     model = MultiOutputConformalRegressor(
         forest() if estimator is None else estimator, method="cqr", **settings
     )
@@ -30,42 +30,53 @@ def several(estimator=None, data=TWO, **settings):
 
 def framed(names):
     model = MultiOutputConformalRegressor(forest(), method="cqr")
-    model.fit(TWO.X, pd.DataFrame(TWO.y, columns=names)).conformalize(*TWO[2:4])
-    return model.predict_frame(TWO.X_test).to_numpy()
+    model.fit(TWO_TARGETS.X, pd.DataFrame(TWO_TARGETS.y, columns=names)).conformalize(
+        *TWO_TARGETS[2:4]
+    )
+    return model.predict_frame(TWO_TARGETS.X_test).to_numpy()
 
 
 def updated(**options):
-    model = MultiOutputConformalRegressor(forest(), method="cqr").fit(*TWO[:2])
-    return model.conformalize(*TWO[2:4]).update(*TWO[4:], **options).predict(TWO.X_test)
+    model = MultiOutputConformalRegressor(forest(), method="cqr").fit(*TWO_TARGETS[:2])
+    return (
+        model.conformalize(*TWO_TARGETS[2:4])
+        .update(*TWO_TARGETS[4:], **options)
+        .predict(TWO_TARGETS.X_test)
+    )
 
 
 def from_columns(*point, prefit=True, **ends):
-    return intervals(FromColumns(*point, **ends), "cqr", MADE, prefit=prefit)
+    return intervals(FromColumns(*point, **ends), "cqr", PRECOMPUTED, prefit=prefit)
 
 
 ADVICE = {
     "For several targets, use MultiOutputConformalRegressor": (
-        lambda: intervals(forest(), data=TWO),
-        several,
+        lambda: intervals(forest(), data=TWO_TARGETS),
+        multioutput_intervals,
     ),
     "For a single target, use ConformalizedQuantileRegressor": (
-        lambda: several(data=DATA),
+        lambda: multioutput_intervals(data=DATA),
         lambda: intervals(forest()),
     ),
     "Pass the same targets, in the same order": (
-        lambda: several(data=TWO._replace(y_calib=TWO.y_calib[:, :1])),
-        several,
+        lambda: multioutput_intervals(
+            data=TWO_TARGETS._replace(y_calib=TWO_TARGETS.y_calib[:, :1])
+        ),
+        multioutput_intervals,
     ),
-    "Pass a list with one for each": (lambda: several([forest()]), lambda: several([forest()] * 2)),
+    "Pass a list with one for each": (
+        lambda: multioutput_intervals([forest()]),
+        lambda: multioutput_intervals([forest()] * 2),
+    ),
     "Pass a model with an output for each, or a list of models": (
-        lambda: several(Ridge().fit(X, Y), prefit=True),
-        lambda: several(Ridge().fit(*TWO[:2]), prefit=True),
-        lambda: several([Ridge().fit(X, y) for y in TWO.y.T], prefit=True),
+        lambda: multioutput_intervals(Ridge().fit(X, Y), prefit=True),
+        lambda: multioutput_intervals(Ridge().fit(*TWO_TARGETS[:2]), prefit=True),
+        lambda: multioutput_intervals([Ridge().fit(X, y) for y in TWO_TARGETS.y.T], prefit=True),
     ),
     "Fit it yourself and use prefit=True, or pass a model of one target": (
-        lambda: several(MultiTaskLasso()),
-        lambda: several(MultiTaskLasso().fit(*TWO[:2]), prefit=True),
-        lambda: several(Lasso()),
+        lambda: multioutput_intervals(MultiTaskLasso()),
+        lambda: multioutput_intervals(MultiTaskLasso().fit(*TWO_TARGETS[:2]), prefit=True),
+        lambda: multioutput_intervals(Lasso()),
     ),
     "Pass X as a table with that column": (lambda: from_columns(3), lambda: from_columns(0)),
     "joint is ignored without given": (lambda: updated(joint=True), updated),

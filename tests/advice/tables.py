@@ -1,4 +1,4 @@
-"""Remedies for the cells and the shapes of X and y."""
+"""Messages and remedies for the values and the shapes of X and y."""
 
 import io
 
@@ -10,7 +10,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import ConformalizedQuantileRegressor
-from tests.advice.calls import POSITIVE, X, Y, older, small
+from tests.advice.calls import POSITIVE, X, Y, mapie_quantile_intervals, small_ensemble
 from tests.helpers import DATA, calibrated, forest, intervals
 
 DAYS = pd.Series(pd.Timestamp("2023-01-01") + pd.to_timedelta(np.arange(150), "D"))
@@ -20,21 +20,24 @@ FRAMES = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
 GAPS = np.where(np.arange(150) < 3, np.nan, Y)
 
 
-def read(at_fit, later):
-    """Fit the default model on a column beside one of text, and predict for other cells of it."""
+def fit_and_predict_column(at_fit, later):
+    """Fit the default model with a column of values `at_fit`, and predict for the values `later`.
+
+    The table also has a text column of cities.
+    """
     model = ConformalizedQuantileRegressor().fit(
         pd.DataFrame({"city": CITIES, "column": at_fit}), Y
     )
     return model.ensemble_.predict(pd.DataFrame({"city": "Lyon", "column": later}))
 
 
-def points(rows, data=DATA):
+def intervals_for(rows, data=DATA):
     return calibrated(forest(), data=data).predict_interval(rows)[1]
 
 
 def in_another_order(fix):
     frame = pd.DataFrame(X).sort_values(2)
-    return older(forest(), frame, fix(pd.Series(Y), frame))
+    return mapie_quantile_intervals(forest(), frame, fix(pd.Series(Y), frame))
 
 
 def lazy(rows):
@@ -52,8 +55,10 @@ def with_outlier(estimator, y):
     return intervals(estimator, data=POSITIVE._replace(y=y))
 
 
-def in_winter(y_range):
-    model = calibrated(small(Ridge()), data=DATA.map(target=lambda y: y + 12), y_range=y_range)
+def predict_below_zero(y_range):
+    model = calibrated(
+        small_ensemble(Ridge()), data=DATA.map(target=lambda y: y + 12), y_range=y_range
+    )
     return model.predict_interval(DATA.X_test - [8, 0, 0])[1]
 
 
@@ -63,33 +68,33 @@ ADVICE = {
         lambda: with_outlier(None, OUTLIER),
         lambda: with_outlier(None, POSITIVE.y),
         lambda: with_outlier(
-            TransformedTargetRegressor(small(), func=np.log, inverse_func=np.exp), OUTLIER
+            TransformedTargetRegressor(small_ensemble(), func=np.log, inverse_func=np.exp), OUTLIER
         ),
     ),
     "predicts well past.*set y_range.*pass that limit": (
-        lambda: in_winter(None),
-        lambda: in_winter((None, None)),
-        lambda: in_winter((0, None)),
+        lambda: predict_below_zero(None),
+        lambda: predict_below_zero((None, None)),
+        lambda: predict_below_zero((0, None)),
     ),
     "Pass vectors of that length": (
-        lambda: read(list(X), [[1.0, 2.0]]),
-        lambda: read(list(X), [[1.0, 2.0, 3.0]]),
+        lambda: fit_and_predict_column(list(X), [[1.0, 2.0]]),
+        lambda: fit_and_predict_column(list(X), [[1.0, 2.0, 3.0]]),
     ),
     "holds records.*Give each number a column of its own, or summarize": (
-        lambda: read([[1.0] * (1 + row % 3) for row in range(150)], [[1.0]]),
-        lambda: read([1 + row % 3 for row in range(150)], [1]),
+        lambda: fit_and_predict_column([[1.0] * (1 + row % 3) for row in range(150)], [[1.0]]),
+        lambda: fit_and_predict_column([1 + row % 3 for row in range(150)], [1]),
     ),
     "Pass one entry of .* for each row": (
-        lambda: older(forest(), X, Y[:-1]),
-        lambda: older(forest(), X, Y),
+        lambda: mapie_quantile_intervals(forest(), X, Y[:-1]),
+        lambda: mapie_quantile_intervals(forest(), X, Y),
     ),
     "Pass at least one row": (
         lambda: calibrated(forest()).fit(X[:0], Y[:0]),
         lambda: calibrated(forest()).fit(X[:1], Y[:1]).ensemble_.predict(X),
     ),
     "Drop those rows": (
-        lambda: older(forest(), X, GAPS),
-        lambda: older(forest(), X[3:], GAPS[3:]),
+        lambda: mapie_quantile_intervals(forest(), X, GAPS),
+        lambda: mapie_quantile_intervals(forest(), X[3:], GAPS[3:]),
     ),
     r"pass .*loc\[X.index\].*to_numpy": (
         lambda: in_another_order(lambda y, X: y),
@@ -97,79 +102,89 @@ ADVICE = {
         lambda: in_another_order(lambda y, X: y.to_numpy()),
     ),
     "Reshape your data to one row per sample": (
-        lambda: intervals(small(), data=DATA.map(lambda X: X[:, :0])),
-        lambda: intervals(small(), data=DATA.map(lambda X: X[:, :1])),
+        lambda: intervals(small_ensemble(), data=DATA.map(lambda X: X[:, :0])),
+        lambda: intervals(small_ensemble(), data=DATA.map(lambda X: X[:, :1])),
     ),
     "Reshape your data: .*for one row": (
-        lambda: points(X[0]),
-        lambda: points(X[0].reshape(1, -1)),
+        lambda: intervals_for(X[0]),
+        lambda: intervals_for(X[0].reshape(1, -1)),
     ),
     "features as input. Pass the columns that it was fitted on": (
-        lambda: points(X[:, :2]),
-        lambda: points(X),
+        lambda: intervals_for(X[:, :2]),
+        lambda: intervals_for(X),
     ),
     "Pass the training columns, with the same names and in the same order": (
-        lambda: points(FRAMES.X_test[list("cba")], FRAMES),
-        lambda: points(FRAMES.X_test[list("abc")], FRAMES),
+        lambda: intervals_for(FRAMES.X_test[list("cba")], FRAMES),
+        lambda: intervals_for(FRAMES.X_test[list("abc")], FRAMES),
     ),
     "Restore its values": (
-        lambda: points(FRAMES.X_test.assign(a=np.nan), FRAMES),
-        lambda: points(FRAMES.X_test, FRAMES),
+        lambda: intervals_for(FRAMES.X_test.assign(a=np.nan), FRAMES),
+        lambda: intervals_for(FRAMES.X_test, FRAMES),
     ),
     "Convert it back": (
-        lambda: points(FRAMES.X_test.astype(str), FRAMES),
-        lambda: points(FRAMES.X_test.astype(str).astype(float), FRAMES),
+        lambda: intervals_for(FRAMES.X_test.astype(str), FRAMES),
+        lambda: intervals_for(FRAMES.X_test.astype(str).astype(float), FRAMES),
     ),
     r"needs it in memory: X.compute\(\)": (
-        lambda: older(forest(), lazy(FRAMES.X)),
-        lambda: older(forest(), lazy(FRAMES.X).compute()),
+        lambda: mapie_quantile_intervals(forest(), lazy(FRAMES.X)),
+        lambda: mapie_quantile_intervals(forest(), lazy(FRAMES.X).compute()),
     ),
     "X can only be a DataFrame. Convert it": (
-        lambda: points(dask.array.from_array(X)),
-        lambda: points(dask.array.from_array(X).to_dask_dataframe()).compute(),
+        lambda: intervals_for(dask.array.from_array(X)),
+        lambda: intervals_for(dask.array.from_array(X).to_dask_dataframe()).compute(),
     ),
     "must be a Series partitioned like X": (
         lambda: lazily_by_group(np.array),
         lambda: lazily_by_group(lazy),
     ),
     "contains infinity. Replace it by a number, or by NaN": (
-        lambda: read(Y, [np.inf]),
-        lambda: read(Y, [1e9, 0]),
-        lambda: read(GAPS, [np.nan]),
+        lambda: fit_and_predict_column(Y, [np.inf]),
+        lambda: fit_and_predict_column(Y, [1e9, 0]),
+        lambda: fit_and_predict_column(GAPS, [np.nan]),
     ),
-    "Correct it, or pass NaN": (lambda: read(Y, ["one", 2]), lambda: read(Y, [1, np.nan])),
+    "Correct it, or pass NaN": (
+        lambda: fit_and_predict_column(Y, ["one", 2]),
+        lambda: fit_and_predict_column(Y, [1, np.nan]),
+    ),
     r"as with read_csv\(decimal=": (
-        lambda: read(Y, ["1,234"]),
-        lambda: read(Y, pd.read_csv(io.StringIO("a\n1,234"), sep=";", decimal=",")["a"]),
+        lambda: fit_and_predict_column(Y, ["1,234"]),
+        lambda: fit_and_predict_column(
+            Y, pd.read_csv(io.StringIO("a\n1,234"), sep=";", decimal=",")["a"]
+        ),
     ),
     "is not one, so it counts as missing. Use pandas.to_datetime": (
-        lambda: read(DAYS, ["2023 day 45"]),
-        lambda: read(DAYS, pd.to_datetime(["2023 day 45"], format="%Y day %j")),
+        lambda: fit_and_predict_column(DAYS, ["2023 day 45"]),
+        lambda: fit_and_predict_column(DAYS, pd.to_datetime(["2023 day 45"], format="%Y day %j")),
     ),
     r"Convert the column with pandas.to_datetime\(format=": (
-        lambda: read(DAYS, ["03/02/2023"]),
-        lambda: read(DAYS, pd.to_datetime(["03/02/2023"], format="%d/%m/%Y")),
+        lambda: fit_and_predict_column(DAYS, ["03/02/2023"]),
+        lambda: fit_and_predict_column(DAYS, pd.to_datetime(["03/02/2023"], format="%d/%m/%Y")),
     ),
     "Use tz_localize": (
-        lambda: read(DAYS.dt.tz_localize("Asia/Tokyo"), DAYS),
-        lambda: read(DAYS.dt.tz_localize("Asia/Tokyo"), DAYS.dt.tz_localize("Asia/Tokyo")),
+        lambda: fit_and_predict_column(DAYS.dt.tz_localize("Asia/Tokyo"), DAYS),
+        lambda: fit_and_predict_column(
+            DAYS.dt.tz_localize("Asia/Tokyo"), DAYS.dt.tz_localize("Asia/Tokyo")
+        ),
     ),
     r"pandas.to_timedelta\(unit=": (
-        lambda: read(DAYS - DAYS[0], [3]),
-        lambda: read(DAYS - DAYS[0], pd.to_timedelta([3], unit="D")),
+        lambda: fit_and_predict_column(DAYS - DAYS[0], [3]),
+        lambda: fit_and_predict_column(DAYS - DAYS[0], pd.to_timedelta([3], unit="D")),
     ),
     "could be any of.*Spell it as at fit": (
-        lambda: read(SIZES, ["BIG"]),
-        lambda: read(SIZES, ["Big"]),
+        lambda: fit_and_predict_column(SIZES, ["BIG"]),
+        lambda: fit_and_predict_column(SIZES, ["Big"]),
     ),
     "looks misspelled.*Spell it as at fit": (
-        lambda: read(CITIES, ["Lyon", "Lyon", "Orleans"]),
-        lambda: read(CITIES, ["Lyon", "Lyon", "Orléans"]),
+        lambda: fit_and_predict_column(CITIES, ["Lyon", "Lyon", "Orleans"]),
+        lambda: fit_and_predict_column(CITIES, ["Lyon", "Lyon", "Orléans"]),
     ),
     "Spell them as at fit, or fit again with them": (
-        lambda: read(CITIES, ["69", "45"] * 5),
-        lambda: read(CITIES, CITIES),
-        lambda: read(np.resize(["Lyon", "69", "45"], 150), ["69", "45"] * 5),
+        lambda: fit_and_predict_column(CITIES, ["69", "45"] * 5),
+        lambda: fit_and_predict_column(CITIES, CITIES),
+        lambda: fit_and_predict_column(np.resize(["Lyon", "69", "45"], 150), ["69", "45"] * 5),
     ),
-    "Fit again on rows that have some": (lambda: read(np.nan, Y), lambda: read(GAPS, Y)),
+    "Fit again on rows that have some": (
+        lambda: fit_and_predict_column(np.nan, Y),
+        lambda: fit_and_predict_column(GAPS, Y),
+    ),
 }

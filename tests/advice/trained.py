@@ -1,4 +1,4 @@
-"""Remedies for a model that comes trained, in our regressors and in MAPIE's."""
+"""Messages and remedies for prefit models, in our regressors and in MAPIE's."""
 
 from importlib.util import find_spec
 from types import SimpleNamespace
@@ -22,13 +22,13 @@ from mapie_uacqr import (
     compare_methods,
 )
 from mapie_uacqr.utils.compat import MAPIE_0
-from tests.advice.calls import POSITIVE, X, Y, cross, trained
+from tests.advice.calls import POSITIVE, X, Y, cross_intervals, trained
 from tests.helpers import DATA, boosting, calibrated, forest, intervals, lightgbm, make_data
 
-LINE = Ridge().fit(X, Y)
+LINEAR_MODEL = Ridge().fit(X, Y)
 TREES = forest().fit(X, Y)
 ENSEMBLE = QuantileForestEnsemble(forest()).fit(X, Y)
-LABELS = DATA.map(lambda X: pd.DataFrame({"kind": (np.arange(len(X)) % 20).astype(str)}))
+CATEGORICAL = DATA.map(lambda X: pd.DataFrame({"kind": (np.arange(len(X)) % 20).astype(str)}))
 OFFSET = {"init_score": np.full(120, 0.1)}
 
 
@@ -36,7 +36,7 @@ def prefit(model, method="cqr", **settings):
     return intervals(model, method, prefit=True, **settings)
 
 
-def three(*quantiles):
+def quantile_models(*quantiles):
     return [boosting(alpha=q).fit(X, Y) for q in quantiles]
 
 
@@ -54,8 +54,8 @@ def quantile_forest(kept):
     )
 
 
-def emptied(model):
-    """A quantile forest whose leaves have lost their targets."""
+def with_empty_leaves(model):
+    """Fit a quantile forest, erase the targets stored in its leaves, and return it."""
     stored = model.fit(X, Y).forest_
     leaves = 0 * np.asarray(stored.y_train_leaves)
     model.forest_ = SimpleNamespace(y_train=stored.y_train, y_train_leaves=leaves)
@@ -92,8 +92,8 @@ def own_ensemble(spread=1.0):
     )
 
 
-def failing_on_gaps():
-    return SimpleNamespace(predict=lambda X: X @ LINE.coef_)
+def failing_on_nan():
+    return SimpleNamespace(predict=lambda X: X @ LINEAR_MODEL.coef_)
 
 
 def in_mapie(model=ENSEMBLE, known=ENSEMBLE, params=None, narrowest=False, edit=False):
@@ -126,8 +126,8 @@ def compared(model, **settings):
 
 ADVICE = {
     "Call conformalize directly": (
-        lambda: ConformalizedQuantileRegressor(LINE, prefit=True).fit(X, Y),
-        lambda: prefit(LINE),
+        lambda: ConformalizedQuantileRegressor(LINEAR_MODEL, prefit=True).fit(X, Y),
+        lambda: prefit(LINEAR_MODEL),
     ),
     "Fit it first, or let a regressor": (
         lambda: prefit(forest()),
@@ -144,29 +144,29 @@ ADVICE = {
     ),
     "Check X for values that it cannot handle": (
         lambda: prefit(
-            failing_on_gaps(), data=DATA._replace(X_test=np.array([[0, 0, np.nan], [0, 0, 0]]))
+            failing_on_nan(), data=DATA._replace(X_test=np.array([[0, 0, np.nan], [0, 0, 0]]))
         ),
-        lambda: prefit(failing_on_gaps()),
+        lambda: prefit(failing_on_nan()),
     ),
     "must be fitted already: use prefit=True": (
-        lambda: intervals(three(0.05, 0.95, 0.5)),
-        lambda: prefit(three(0.05, 0.95, 0.5)),
+        lambda: intervals(quantile_models(0.05, 0.95, 0.5)),
+        lambda: prefit(quantile_models(0.05, 0.95, 0.5)),
     ),
     "three fitted models.*choose another method.*prefit=False": (
         lambda: prefit(boosting(alpha=0.5).fit(X, Y), "quantile"),
-        lambda: prefit(three(0.05, 0.95, 0.5), "quantile"),
+        lambda: prefit(quantile_models(0.05, 0.95, 0.5), "quantile"),
         lambda: prefit(boosting(alpha=0.5).fit(X, Y), "uacqr-p"),
         lambda: intervals(boosting(alpha=0.5), "quantile"),
     ),
     r"Pass \[lower, upper, median\], with a pair for each level": (
-        lambda: prefit(three(0.95, 0.05, 0.5)),
-        lambda: prefit(three(0.05, 0.95, 0.5)),
-        lambda: prefit(three(0.05, 0.95, 0.1, 0.9, 0.5), confidence_level=[0.9, 0.8]),
+        lambda: prefit(quantile_models(0.95, 0.05, 0.5)),
+        lambda: prefit(quantile_models(0.05, 0.95, 0.5)),
+        lambda: prefit(quantile_models(0.05, 0.95, 0.1, 0.9, 0.5), confidence_level=[0.9, 0.8]),
     ),
     r"train it for 0.5, or pass \[lower": (
         lambda: trained(boosting(alpha=0.6)),
         lambda: trained(boosting(alpha=0.5)),
-        lambda: prefit(three(0.05, 0.95, 0.5)),
+        lambda: prefit(quantile_models(0.05, 0.95, 0.5)),
     ),
     "Fit it for this level and method": (
         lambda: calibrated(boosting(), "cqr").ensemble_.predict_quantiles(X, [0.1]),
@@ -175,8 +175,8 @@ ADVICE = {
         ),
     ),
     "too few to learn where the trained model errs.*Pass more": (
-        lambda: prefit(LINE, "uacqr-p", data=make_data(n_calib=99)),
-        lambda: prefit(LINE, "uacqr-p", data=make_data(n_calib=100)),
+        lambda: prefit(LINEAR_MODEL, "uacqr-p", data=make_data(n_calib=99)),
+        lambda: prefit(LINEAR_MODEL, "uacqr-p", data=make_data(n_calib=100)),
     ),
     "for log y, use TransformedTargetRegressor": (
         lambda: prefit(Ridge().fit(X, np.log(POSITIVE.y)), data=POSITIVE),
@@ -186,7 +186,7 @@ ADVICE = {
     ),
     "trained on y in these units": (
         lambda: prefit(Ridge().fit(X, 100 * Y)),
-        lambda: prefit(LINE),
+        lambda: prefit(LINEAR_MODEL),
         lambda: trained(TransformedTargetRegressor(Ridge(), transformer=StandardScaler()), DATA),
     ),
     "several steps or targets, pass a model of one of them": (
@@ -216,8 +216,8 @@ ADVICE = {
         lambda: prefit(QuantileForestEnsemble.from_fitted(quantile_forest(1).fit(X, Y), X, Y)),
     ),
     "stored no target in some leaves. Use prefit=False": (
-        lambda: prefit(emptied(quantile_forest(1))),
-        lambda: intervals(emptied(quantile_forest(1))),
+        lambda: prefit(with_empty_leaves(quantile_forest(1))),
+        lambda: intervals(with_empty_leaves(quantile_forest(1))),
     ),
     "The forest has several targets. Fit one forest for each": (
         lambda: prefit(forest().fit(X, X)),
@@ -232,14 +232,16 @@ ADVICE = {
         lambda: rebuilt(TREES, X, Y),
     ),
     "Let the regressor fit the Pipeline": (
-        lambda: rebuilt(make_pipeline(TargetEncoder(), forest()).fit(*LABELS[:2]), *LABELS[:2]),
-        lambda: intervals(make_pipeline(TargetEncoder(), forest()), data=LABELS),
+        lambda: rebuilt(
+            make_pipeline(TargetEncoder(), forest()).fit(*CATEGORICAL[:2]), *CATEGORICAL[:2]
+        ),
+        lambda: intervals(make_pipeline(TargetEncoder(), forest()), data=CATEGORICAL),
     ),
     "the score needs X and": (lambda: in_mapie(known=None), in_mapie),
     "with the fitted ensemble that the score has. For cross-validation, use": (
-        lambda: in_mapie(LINE),
+        lambda: in_mapie(LINEAR_MODEL),
         in_mapie,
-        lambda: cross(cv=2, score=CQRScore()),
+        lambda: cross_intervals(cv=2, score=CQRScore()),
     ),
     "calibrated once on rows": (lambda: in_mapie(edit=True), in_mapie),
     "leave minimize_interval_width off": (lambda: in_mapie(narrowest=True), in_mapie),
@@ -259,15 +261,15 @@ if not MAPIE_0:
 if find_spec("sklearn.frozen"):
     from sklearn.frozen import FrozenEstimator
 
-    FROZEN = FrozenEstimator(LINE)
+    FROZEN = FrozenEstimator(LINEAR_MODEL)
     ADVICE |= {
         "A frozen model cannot be fitted for other quantiles. Use prefit=True": (
-            lambda: intervals(BootstrapEnsemble(FrozenEstimator(*three(0.5)))),
-            lambda: prefit(FrozenEstimator(*three(0.5)), "uacqr-p"),
+            lambda: intervals(BootstrapEnsemble(FrozenEstimator(*quantile_models(0.5)))),
+            lambda: prefit(FrozenEstimator(*quantile_models(0.5)), "uacqr-p"),
         ),
         "not refitted without each fold.*Unwrap it.*or calibrate it on new rows": (
-            lambda: cross(FROZEN, 2),
-            lambda: cross(FROZEN.estimator, 2),
+            lambda: cross_intervals(FROZEN, 2),
+            lambda: cross_intervals(FROZEN.estimator, 2),
             lambda: prefit(FROZEN),
         ),
         "Unwrap it from FrozenEstimator, or pass your own split": (

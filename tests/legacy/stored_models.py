@@ -1,7 +1,7 @@
 """Store one model of every kind, or check the stored ones.
 
 python stored_models.py store FOLDER    # with an earlier release on the path
-python stored_models.py check FOLDER    # with today's code
+python stored_models.py check FOLDER    # with the current code
 """
 
 import gc
@@ -45,8 +45,9 @@ TABLE = pd.DataFrame(
         "text": [f"case {i} is {'loud' if x > 0 else 'quiet'}" for i, x in enumerate(X[:, 0])],
     }
 )
-#: Constants of mathematics, of floats and of the format, which no one can tune.
-DEFINITIONS = {
+#: Mathematical, floating-point and format constants, which `perturb_constants` leaves alone because
+#: they are not tuning parameters.
+FIXED_CONSTANTS = {
     *("STD_PER_MEAN_ABS", "_GOLDEN", "_INVERSE_GOLDEN_RATIO", "_NODES", "_NODE_WEIGHTS", "_DAY"),
     *("_INTERVAL_Z", "_MAPIE_EPSILON", "_EPSILON", "_TINY", "_PAST_INFINITY", "_ROUNDING_MARGIN"),
     *("_HALF_GAPS_PER_GAP", "_STEPS_PER_RANK", "_CLUSTER_WEIGHT", "LEAF_MASS", "MASS_BITS"),
@@ -56,6 +57,10 @@ TRAIN, CALIB, TEST = slice(120), slice(120, 240), slice(240, None)
 
 
 def split_models(mu):
+    """Yield (name, model, X) for the split-conformal models that every release can store.
+
+    `mu` is the package `mapie_uacqr` of that release, here and in the generators below.
+    """
     forest = RandomForestRegressor(8, min_samples_leaf=5, random_state=0)
     booster = LGBMRegressor(objective="quantile", n_estimators=3, n_jobs=1, verbose=-1)
     linear = mu.ParametricLinearEnsemble(n_members=9)
@@ -119,6 +124,7 @@ def split_models(mu):
 
 
 def cross_models(mu):
+    """Yield (name, model, X) for the cross-conformal models that every release can store."""
     forest = RandomForestRegressor(12, min_samples_leaf=5)
     estimators = {
         "plus": (mu.ResidualEnsemble(n_folds=2, n_estimators=12), "uacqr-p", None),
@@ -134,17 +140,17 @@ def cross_models(mu):
 
 
 class Own:
-    """A user's own ensemble."""
+    """A user-defined ensemble of three ridge regressions."""
 
     def fit(self, X, y):
-        self.lines = [Ridge().fit(X[start::3], y[start::3]) for start in range(3)]
+        self.members = [Ridge().fit(X[start::3], y[start::3]) for start in range(3)]
         return self
 
     def predict(self, X):
-        return self.lines[0].predict(X)
+        return self.members[0].predict(X)
 
     def predict_members(self, X, quantiles):
-        points = np.column_stack([line.predict(X) for line in self.lines])
+        points = np.column_stack([member.predict(X) for member in self.members])
         return points[:, None] + 4 * (np.array(quantiles)[:, None] - 0.5)
 
     def predict_quantiles(self, X, quantiles):
@@ -152,11 +158,15 @@ class Own:
 
 
 class Shifted(Ridge):
+    """A ridge regression whose `predict` takes a parameter."""
+
     def predict(self, X, shift=0):
         return super().predict(X) + shift
 
 
 def models_of_format_2(mu):
+    """Yield (name, model, X) for the features that were new in format 2."""
+
     def calibrated(estimator, prefit=False, params=None, groups=None, **settings):
         model = mu.ConformalizedQuantileRegressor(
             estimator, [0.9, 0.7], prefit, "uacqr-p", random_state=0, **settings
@@ -184,7 +194,7 @@ def models_of_format_2(mu):
             model.update(X[:60] + 1e-3, Y[:60] + 2, groups=GROUPS[:60]),
             X,
         )
-    yield "lopsided", calibrated(forest).update(X + 1e-3, Y + 3), X
+    yield "imbalanced misses", calibrated(forest).update(X + 1e-3, Y + 3), X
     weighted = calibrated(forest, randomized=True)
     yield "ratios", weighted.conformalize(X[CALIB], Y[CALIB], likelihood_ratio=RATIOS[CALIB]), X
     tiny = mu.MapieQuantileRegressor(forest, "cqr", random_state=0)
@@ -202,6 +212,8 @@ def models_of_format_2(mu):
 
 
 def models_of_format_3(mu):
+    """Yield (name, model, X) for the features that were new in format 3."""
+
     def calibrated(estimator, y, method="uacqr-p", **settings):
         model = mu.ConformalizedQuantileRegressor(
             estimator, method=method, random_state=0, **settings
@@ -224,12 +236,16 @@ def models_of_format_3(mu):
     split, scored = (
         sys.modules[f"mapie_uacqr.{m}"] for m in ("conformal.split", "calibration.scored")
     )
-    split.MANY_ROWS = scored.MANY_ROWS = 100  # Of more rows, scores were rounded and compressed.
+    # Release 0.3.0 rounded and compressed the scores of calibration sets larger than this.
+    split.MANY_ROWS = scored.MANY_ROWS = 100
     yield "many rows", calibrated(residual, Y), X
 
 
 def shops():
-    """Labels whose errors differ by orders of magnitude. The last rows are far from all others."""
+    """Return X and y for shops whose errors differ by orders of magnitude, and an X to predict.
+
+    The rows to predict include extrapolated features and an unseen shop.
+    """
     rng, shop = np.random.default_rng(1), np.arange(900) % 12
     rows = pd.DataFrame({"forecast": np.logspace(0, 4, 12)[shop], "shop": shop.astype(str)})
     rows["wave"] = rng.uniform(-3, 3, 900)
@@ -239,6 +255,8 @@ def shops():
 
 
 def models_of_format_4(mu):
+    """Yield (name, model, X) for the features that were new in format 4."""
+
     def calibrated(estimator, rows, y, method="uacqr-p", prefit=False, **options):
         model = mu.ConformalizedQuantileRegressor(estimator, [0.9, 0.7], prefit, method)
         model.set_params(random_state=0)
@@ -276,6 +294,8 @@ def models_of_format_4(mu):
 
 
 def models_of_format_5(mu):
+    """Yield (name, model, X) for the features that were new in format 5."""
+
     def trained(estimator, rows, y, method="uacqr-p", **options):
         model = mu.ConformalizedQuantileRegressor(estimator, [0.9, 0.7], True, method)
         return model.set_params(random_state=0).conformalize(rows, y, **options)
@@ -309,18 +329,19 @@ def models_of_format_5(mu):
         yield f"stream of {name} in progress", stream, rows[:260]
 
 
-def of_several_targets(model):
+def multioutput_intervals(model):
+    """Return predictions, intervals and simultaneous bands, before and after an update."""
     later = deepcopy(model).update(X[TEST], STEPS[TEST])
     calls = [(each, joint) for each in (model, later) for joint in (False, True)]
     return [part for each, joint in calls for part in each.predict_interval(X[TEST], joint=joint)]
 
 
-def of_format_4(model, rows, options):
-    """Return the totals and the shortest intervals, of a model that has them."""
+def totals_and_shortest(model, rows, options):
+    """Return a model's intervals for totals and its shortest intervals, where it has them."""
     found = []
     with suppress(ValueError, AttributeError):
         found += [model.predict_totals(rows[TEST], np.arange(20) // 2).to_numpy()]
-    # Over folds, the shortest intervals have been corrected.
+    # The shortest intervals over folds were corrected in 0.5.0, so they are not compared.
     is_bagged = getattr(model, "cv", 2) == "oob" and model.conformity_score != "quantile"
     if is_bagged or isinstance(getattr(model, "prefit", None), bool):
         found += model.predict_interval(rows[TEST], minimize_interval_width=True, **options)
@@ -328,8 +349,9 @@ def of_format_4(model, rows, options):
 
 
 def outputs(model, rows, name="", version="0.1.0"):
+    """Return the arrays that a model stored by release `version` must reproduce after loading."""
     if name.startswith("several"):
-        return of_several_targets(model)
+        return multioutput_intervals(model)
     options = {"groups": GROUPS[TEST]} if getattr(model, "groups_", None) else {}
     if name == "ratios":
         options["likelihood_ratio"] = RATIOS[TEST]
@@ -338,7 +360,7 @@ def outputs(model, rows, name="", version="0.1.0"):
     found = getattr(model, "predict_interval", model.predict)(rows[TEST], **options)
     found = list(found) if isinstance(found, tuple) else [found]
     if hasattr(model, "decompose_width") and name != "ratios":
-        # How the width is split has been corrected.
+        # Only the sum of the parts is compared, because later releases corrected the decomposition.
         found += [sum(model.decompose_width(rows[TEST], **options)), model.conformity_scores_]
     if hasattr(model, "predict_cdf") and version != "0.1.0":
         found += [model.predict_quantiles(rows[TEST], [0.2, 0.8], **options)]
@@ -346,25 +368,27 @@ def outputs(model, rows, name="", version="0.1.0"):
     if hasattr(model, "pinball_losses") and version != "0.1.0":
         found += [*model.pinball_losses.values(), model.central_estimators_[0].predict(rows[TEST])]
     if version >= "0.4.0":
-        found += of_format_4(model, rows, options)
+        found += totals_and_shortest(model, rows, options)
     if name.startswith("stream"):
         found += [model.stream_status().select_dtypes("number").to_numpy(float)]
-    if name.startswith(("updated", "lopsided", "stream of rows")):
+    if name.startswith(("updated", "imbalanced misses", "stream of rows")):
         later = deepcopy(model).update(X[TEST], Y[TEST], **options)
         found += later.predict_interval(X[TEST], symmetric_correction=False, **options)
     return found
 
 
-def recalibrated(model, rows):
-    """Return the outputs after calibrating a copy on other rows."""
+def recalibrated_outputs(model, rows):
+    """Return the outputs of a copy of the model that is calibrated again on other rows."""
     if not hasattr(model, "conformalize") or not hasattr(model, "decompose_width"):
         return []
     copy = pickle.loads(pickle.dumps(model))
-    copy.randomized &= not isinstance(rows, pd.DataFrame)  # Text is hashed anew.
+    # A new calibration hashes text differently from format 1, which would change the draws.
+    copy.randomized &= not isinstance(rows, pd.DataFrame)
     return outputs(copy.conformalize(rows[180:], Y[180:]), rows)
 
 
 def store(folder):
+    """Pickle the models and their outputs into `folder`, and print the error for a newer pickle."""
     import mapie_uacqr as mu
 
     assert Path(mu.__file__).is_relative_to(folder)
@@ -378,7 +402,7 @@ def store(folder):
     if version >= "0.5.0":
         models |= {name: pair for name, *pair in models_of_format_5(mu)}
     expected = {
-        name: outputs(model, rows, name, version) + recalibrated(model, rows)
+        name: outputs(model, rows, name, version) + recalibrated_outputs(model, rows)
         for name, (model, rows) in models.items()
     }
     comparison = mu.compare_methods(X, Y, RandomForestRegressor(5), n_repeats=3, verbose=0)
@@ -404,8 +428,8 @@ def store(folder):
         print(error)
 
 
-def in_service(models):
-    """What a stored model lacks for the newer calls, it asks for."""
+def check_newer_calls_on_format_1(models):
+    """Check that calls added after 0.1.0 work on its models, or ask for a new calibration."""
     plain, grouped = (deepcopy(models[name][0]) for name in ("uacqr-p", "groups and levels"))
     with pytest.raises(ValueError, match="conformalize again"):
         plain.predict_quantiles(X[TEST], [0.5])
@@ -421,19 +445,20 @@ def in_service(models):
     assert models["plus 2"][0].pinball_losses["0.1"][0][2] > 0
 
 
-def shortest_needs_its_scores(model):
+def check_shortest_needs_recalibration(model):
+    """Check that a model from before 0.4.0 gives shortest intervals only after recalibration."""
     with pytest.raises(ValueError, match=r"stored model.*Call conformalize again"):
         model.update(X[TEST], Y[TEST]).predict_interval(X[TEST], minimize_interval_width=True)
     model.conformalize(X[CALIB], Y[CALIB])
     assert np.isfinite(model.predict_interval(X[TEST], minimize_interval_width=True)[1]).all()
 
 
-def retune():
-    """Change every number that the package has as a constant, but for those that define things."""
+def perturb_constants():
+    """Change the package's numeric constants, except for `FIXED_CONSTANTS` and those in legacy/."""
     for path, module in list(sys.modules.items()):
         is_live = path.startswith("mapie_uacqr.") and ".legacy." not in path
         for name, value in list(vars(module).items()) if is_live else ():
-            if not name.isupper() or name in DEFINITIONS or isinstance(value, bool | str):
+            if not name.isupper() or name in FIXED_CONSTANTS or isinstance(value, bool | str):
                 continue
             if isinstance(value, int):
                 setattr(module, name, value + max(value // 2, 1))
@@ -444,6 +469,7 @@ def retune():
 
 
 def check(folder):
+    """Check that the stored models reproduce their outputs, also with perturbed constants."""
     assert "mapie_uacqr" not in sys.modules
     pickle.loads((folder / "forest.pickle").read_bytes()).predict_interval(X[TEST])
     assert "torch" not in sys.modules
@@ -453,22 +479,22 @@ def check(folder):
     for everything in (loaded, pickle.loads(again), joblib.load(folder / "models.joblib")):
         version, models, expected, comparison, best, parts, unfitted, only_fitted = everything
         for name, (model, rows) in models.items():
-            found = outputs(model, rows, name, version) + recalibrated(model, rows)
+            found = outputs(model, rows, name, version) + recalibrated_outputs(model, rows)
             for one, other in zip(found, expected[name], strict=True):
                 np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-12, err_msg=name)
             assert type(model).__name__ in repr(model)
         if version < "0.4.0":
-            shortest_needs_its_scores(deepcopy(models["uacqr-p"][0]))
+            check_shortest_needs_recalibration(deepcopy(models["uacqr-p"][0]))
         assert f"Lowest interval score: {best}" in str(comparison)
         if version == "0.1.0":
-            in_service(models)
+            check_newer_calls_on_format_1(models)
         else:
             with pytest.warns(UserWarning, match="were training rows"):
                 only_fitted.conformalize(X[TRAIN], Y[TRAIN])
-        assert only_fitted.conformalize(X[CALIB], Y[CALIB]).ensemble_.lines
+        assert only_fitted.conformalize(X[CALIB], Y[CALIB]).ensemble_.members
         assert parts.noise.shape == (len(X), 1)
         unfitted.fit(X[TRAIN], Y[TRAIN]).conformalize(X[CALIB], Y[CALIB]).predict(X[TEST])
-    retune()
+    perturb_constants()
     for stored in ((folder / "models.pickle").read_bytes(), again):
         for name, (model, rows) in pickle.loads(stored)[1].items():
             for one, other in zip(

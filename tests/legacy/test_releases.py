@@ -1,4 +1,4 @@
-"""Real pickles, written by the code of each earlier release."""
+"""Test that pickles written by the code of each earlier release load and predict as they did."""
 
 import os
 import pickle
@@ -10,14 +10,14 @@ import pytest
 
 from tests.helpers import ROOT, calibrated, forest, run_python
 
-#: Each release's commit, and the fewest models that it stores.
+#: For the commit of each release, the minimum number of models that the script must store.
 RELEASES = {"1e4caf7": 29, "fa5251e": 45, "436ca46": 51, "12e6684": 63, "5aa16c4": 69}
 SCRIPT = Path(__file__).with_name("stored_models.py")
 
 
 @pytest.fixture
 def release(commit, tmp_path):
-    """A folder with the released package. A script in it imports that one."""
+    """Return a folder with the package as released, which a script in that folder will import."""
     command = ["git", "archive", "-o", tmp_path / "old.zip", commit, "mapie_uacqr"]
     if not shutil.which("git") or subprocess.run(command, cwd=ROOT).returncode:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the commit {commit}")
@@ -27,7 +27,7 @@ def release(commit, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("commit", RELEASES)
-def test_models_load_whole_in_a_fresh_process_and_newer_ones_ask_for_an_upgrade(commit, release):
+def test_old_pickles_load_and_old_releases_refuse_newer_pickles(commit, release):
     (release / "newer.pickle").write_bytes(pickle.dumps(calibrated(forest())))
     assert "Upgrade mapie-uacqr" in run_python(
         shutil.copy(SCRIPT, release), "store", release, cwd=release

@@ -56,8 +56,9 @@ from tests.scores.test_inside_mapie import FITTED, split
 
 LAYOUT = Path(__file__).with_name(f"format_{storage.FORMAT_VERSION}.json")
 NOT_OURS = {"_format_version", *(vars(import_module("torch").nn.Module()) if HAS_TORCH else ())}
-#: What a class inherits from a library, which may add to it.
+#: Attributes that a class inherits from a library. They vary with its version, so are not pinned.
 INHERITED = {"BaggedTrees": set(vars(ExtraTreesRegressor()))}
+#: The stable names of the classes that need torch.
 NETWORKS = {
     *mapie_uacqr._NETWORKS,
     "Batches",
@@ -77,7 +78,7 @@ pickle.dump(results, open(sys.argv[1], "wb"))
 
 @pytest.fixture(scope="module")
 def models():
-    """Every regressor and ensemble, each with rows to predict."""
+    """Return pairs of a calibrated model and rows to predict, for every regressor and ensemble."""
     found = [calibrated(make(), randomized=True) for make in ENSEMBLES.values()]
     found += [MapieQuantileRegressor(forest(), method).fit(DATA.X, DATA.y) for method in METHODS]
     found += [
@@ -105,11 +106,11 @@ def models():
     found += [calibrated(boosting()).update(*DATA[4:]), calibrated(logged, y_range=(-20, 20))]
     found += [calibrated(model, prefit=True) for model in trained]
     if HAS_TORCH:
-        line = import_module("torch").nn.Linear(3, 1)
-        net = import_module("skorch").NeuralNetRegressor(line, max_epochs=1)
+        linear = import_module("torch").nn.Linear(3, 1)
+        net = import_module("skorch").NeuralNetRegressor(linear, max_epochs=1)
         found += [
             calibrated(ResidualEnsemble(net, n_folds=2, n_estimators=5)),
-            calibrated(line, prefit=True),
+            calibrated(linear, prefit=True),
         ]
     table = make_data().map(lambda X: messy(X).assign(wait=pd.to_timedelta(X[:, 1], "h")))
     return [
@@ -120,7 +121,7 @@ def models():
 
 
 @pytest.mark.slow
-def test_identical_intervals_in_a_fresh_process(models, tmp_path):
+def test_a_fresh_process_gives_identical_intervals(models, tmp_path):
     expected = [getattr(model, "predict_interval", model.predict)(X)[1] for model, X in models]
     (path := tmp_path / "models").write_bytes(pickle.dumps(models))
     run_python("-c", PREDICT, path)
@@ -136,7 +137,7 @@ def test_a_newer_format_is_refused_before_its_parts_are_read(monkeypatch):
 
 
 def layout_of(value):
-    """Return the stable name of each of our classes in a pickle, with the attributes stored."""
+    """Return the stored attribute names of each of our classes in `value`, by its stable name."""
     layout = {}
 
     class Recorder(pickle.Pickler):
@@ -146,7 +147,8 @@ def layout_of(value):
             if owner.__module__.startswith("mapie_uacqr"):
                 fields = layout.setdefault(storage._names[owner], set())
                 if isinstance(part, storage.Stored) and not hasattr(part, "module_"):
-                    fields |= set(part.__getstate__()) - NOT_OURS  # skorch's state is its own.
+                    # skorch networks are skipped, because skorch defines their state.
+                    fields |= set(part.__getstate__()) - NOT_OURS
                     fields -= INHERITED.get(storage._names[owner], set())
             return NotImplemented
 
@@ -154,8 +156,11 @@ def layout_of(value):
     return {name: sorted(fields) for name, fields in sorted(layout.items())}
 
 
-def losses():
-    """skorch pickles a net's criterion and callbacks apart, out of sight of `layout_of`."""
+def network_parts():
+    """Return a network's criterion and callback, for `layout_of` to inspect.
+
+    skorch pickles them separately, so `layout_of` does not find them inside a network.
+    """
     if not HAS_TORCH:
         return None
     modules, training = (
@@ -166,6 +171,7 @@ def losses():
 
 @pytest.fixture(scope="module")
 def everything(models):
+    """Return objects that together contain an instance of every class that can be stored."""
     frames = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
     estimators = [
         *(make() for make in ENSEMBLES.values()),
@@ -181,7 +187,8 @@ def everything(models):
         named[0].estimators_,
         calibrated(boosting()).ensemble_.estimators_[0],
         ENSEMBLES["default residual"]().fit(DATA.X, DATA.y).estimators_,
-        RidgeModels(np.zeros((2, 2))),  # A blend keeps these two only where they have weight.
+        # A blend keeps the next two kinds of model only if they get a positive weight.
+        RidgeModels(np.zeros((2, 2))),
         PackedTrees(*np.zeros((5, 1))),
         Vector(3),
         LinearFactor(0, 0.0, 1.0, 1.0),
@@ -195,7 +202,7 @@ def everything(models):
         FromColumns(0),
         calibrated(BayesianRidge().fit(DATA.X, DATA.y), "uacqr-s", prefit=True),
         InterpolatedQuantile(None, [0, 1], 0.5),
-        losses(),
+        network_parts(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],
         named,
@@ -206,7 +213,7 @@ def everything(models):
     )
 
 
-def test_the_layout_is_that_of_the_format_version(everything):
+def test_the_stored_attributes_match_the_pinned_layout(everything):
     """If this fails, pickles that users hold may no longer load: see docs/contributing.md."""
     found, pinned = layout_of(everything), json.loads(LAYOUT.read_text())
     assert found == {name: pinned.get(name) for name in found}
@@ -215,13 +222,13 @@ def test_the_layout_is_that_of_the_format_version(everything):
     assert set(pinned) - set(found) <= (set() if HAS_TORCH else NETWORKS)
 
 
-def test_the_only_import_path_is_that_of_the_entry_points(everything):
+def test_pickles_name_only_the_entry_point_module(everything):
     stored = pickle.dumps(everything)
     assert set(re.findall(rb"mapie_uacqr[a-z_.]*", stored)) == {b"mapie_uacqr._storage"}
 
 
 @pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
-def test_a_score_class_and_a_users_subclass_in_every_protocol(protocol):
+def test_a_score_class_and_a_users_subclass_load_in_every_protocol(protocol):
     model = calibrated(Subclass(forest()), UACQRPScore)
     loaded = pickle.loads(pickle.dumps(model, protocol))
     assert (loaded.method, type(loaded.ensemble_)) == (UACQRPScore, Subclass)
@@ -246,7 +253,7 @@ class Overriding(QuantileForestEnsemble):
         (b"K\x06\x8c", b"K\x00\x8c", "format version is 0"),
     ],
 )
-def test_a_damaged_pickle_says_so(good, bad, message):
+def test_a_damaged_pickle_is_reported_as_damaged(good, bad, message):
     stored = pickle.dumps(calibrated(forest()))
     with pytest.raises(ValueError, match=f"damaged.*{message}"):
         pickle.loads(stored.replace(good, bad, 1))

@@ -1,1 +1,1 @@
-"""Classes that only stored models of earlier formats still have."""
+"""Former classes, kept so that models stored in earlier formats still give the same intervals."""

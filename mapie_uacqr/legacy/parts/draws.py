@@ -1,4 +1,4 @@
-"""The draws of format 1, so that a stored randomized model gives the intervals that it gave."""
+"""Format 1's random draws, kept so that a stored randomized model gives the same intervals."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,25 +18,30 @@ from mapie_uacqr.data.tables.fingerprints import (
 from mapie_uacqr.utils.aliases import Table
 
 
-def _bits(values: Any) -> UInt64s:
-    """Read a table or a column as numbers. A missing date was a number too."""
+def _numeric_bits(values: Any) -> UInt64s:
+    """Return the bit patterns of a table's or column's values, read as floats.
+
+    Dates and durations are read as their integer counts, even where they are missing.
+    """
     array = np.asarray(values)
     return number_bits(array.astype(np.float64) if array.dtype.kind in "mM" else as_floats(values))
 
 
 def _column_bits(column: pd.Series) -> UInt64s:
+    """Return 64 bits for each value of a column: its bits if numeric, else a hash of its text."""
     try:
-        return _bits(column)
+        return _numeric_bits(column)
     except (TypeError, ValueError):
         text = np.where(column.isna(), "", column.astype(object).map(str))
         return pd.util.hash_array(text.astype(object))
 
 
-def _keys(X: Table) -> UInt64s:
+def _hash_rows(X: Table) -> UInt64s:
+    """Return the 64-bit hash that format 1 computed for each row of `X`."""
     if holds_numbers(X):
         return row_hashes(X)
     try:
-        return hash_encoded_rows(_bits(X).reshape(X.shape[0], row_width(X)))
+        return hash_encoded_rows(_numeric_bits(X).reshape(X.shape[0], row_width(X)))
     except (TypeError, ValueError):
         return hash_encoded_rows(
             np.column_stack([_column_bits(column) for column in iter_columns(X)])
@@ -45,9 +50,13 @@ def _keys(X: Table) -> UInt64s:
 
 @dataclass(frozen=True)
 class Format1Draws(Draws, stored_as="Format1Draws"):
-    """Text is hashed as it is written, and copies of a row within one call get a draw each."""
+    """Uniform random numbers for randomized thresholds, from format 1's hash of each row.
+
+    Unlike in `Draws`, text is hashed exactly as written, and identical rows within one call get
+    different numbers.
+    """
 
     def _words(self, X: Table, salt: UInt64s) -> UInt64s:
-        keys = _keys(X)
-        copies = pd.Series(keys).groupby(keys).cumcount().to_numpy(np.uint64)
-        return scramble(keys ^ salt) + copies
+        hashes = _hash_rows(X)
+        n_earlier_copies = pd.Series(hashes).groupby(hashes).cumcount().to_numpy(np.uint64)
+        return scramble(hashes ^ salt) + n_earlier_copies

@@ -1,4 +1,4 @@
-"""How a `ResidualEnsemble` of format 1 reads tables. Its trees were grown on these numbers."""
+"""Format 1's encoding of tables as numbers, on which its residual forests were grown."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -15,8 +15,11 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 
 
-def _keys(column: pd.Series) -> tuple[Any, list[Any]]:
-    """Return each row's position among the distinct values, which are -1 if missing."""
+def _factorize(column: pd.Series) -> tuple[Any, list[Any]]:
+    """Return each row's index among the column's distinct values, and those values.
+
+    The index is -1 for a missing value. Each distinct value is returned as a float or a string.
+    """
     values = column.to_numpy(dtype=object)
     try:
         codes, distinct = pd.factorize(values)
@@ -27,12 +30,16 @@ def _keys(column: pd.Series) -> tuple[Any, list[Any]]:
 
 @dataclass(frozen=True)
 class Number(Stored, stored_as="Format1Number"):
+    """The encoder of a numeric column, which gives one column of floats."""
+
     def encode(self, column: pd.Series) -> Floats:
         return as_floats(column)[:, None]
 
 
 @dataclass(frozen=True)
 class Date(Stored, stored_as="Format1Date"):
+    """The encoder of a date column: seconds since 1970, day of year, weekday and hour, in UTC."""
+
     def encode(self, column: pd.Series) -> Floats:
         when = pd.to_datetime(column, utc=True)
         seconds = (when - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
@@ -42,23 +49,26 @@ class Date(Stored, stored_as="Format1Date"):
 
 @dataclass(frozen=True)
 class Category(Stored, stored_as="Format1Category"):
-    """Codes in order of frequency. A value that is missing or was never seen is NaN."""
+    """The encoder of a categorical column, which numbers the categories in order of frequency.
+
+    A missing value or an unseen category becomes NaN.
+    """
 
     codes: dict[Any, int]
 
     def encode(self, column: pd.Series) -> Floats:
-        positions, keys = _keys(column)
+        positions, keys = _factorize(column)
         return np.array([*(self.codes.get(key, np.nan) for key in keys), np.nan])[positions, None]
 
 
 @dataclass(frozen=True)
 class Words(Stored, stored_as="Format1Words"):
-    """Whether free text holds each of its commonest words."""
+    """The encoder of a free-text column: one indicator for each of its most frequent words."""
 
     vocabulary: tuple[str, ...]
 
     def encode(self, column: pd.Series) -> Floats:
-        positions, keys = _keys(column)
+        positions, keys = _factorize(column)
         counter = CountVectorizer(vocabulary=self.vocabulary, binary=True, dtype=np.float64)
         return counter.transform([*map(str, keys), ""])[positions].toarray()
 
@@ -71,12 +81,13 @@ class TableEncoder(Stored, stored_as="Format1TableEncoder"):
     width: int
 
     def _dense(self, X: Table) -> Table:
+        """Return the columns of `X` that were kept at fit, as a dense table."""
         if sparse.issparse(X):
             return X[:, self._kept].toarray()
         return X if isinstance(self._kept, slice) else np.asarray(X)[:, self._kept]
 
     def transform(self, X: Table) -> Floats:
-        """Return the encoded rows."""
+        """Return the encoded rows: shape (n_rows, width)."""
         X = self._dense(X)
         if all(isinstance(encoder, Number) for encoder in self._encoders):
             encoded = as_floats(X).reshape(X.shape[0], self.width)
@@ -88,5 +99,5 @@ class TableEncoder(Stored, stored_as="Format1TableEncoder"):
         return np.ascontiguousarray(encoded)
 
     def transform_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
-        """Training rows are encoded like any others."""
+        """Return the batch's encoded rows. Training rows are encoded like new rows."""
         return self.transform(batch.X)

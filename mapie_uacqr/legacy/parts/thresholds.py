@@ -1,4 +1,4 @@
-"""Thresholds as formats 1 and 2 stored them. Today's are derived from the scores."""
+"""Thresholds as formats 1 and 2 stored them. Later formats derive them from conformity scores."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +13,15 @@ from mapie_uacqr.utils.aliases import Floats, Ints
 
 @dataclass(frozen=True)
 class Thresholds(Stored, stored_as="Cutoffs"):
-    """The thresholds of each group of scores. The last of a group's values is the plain one."""
+    """Each group's four candidate thresholds, among which a randomized model draws.
 
-    #: Shape (n_groups, 4), ascending.
+    Without randomization, the last candidate is used.
+    """
+
+    #: Shape (n_groups, 4): each group's candidate thresholds, ascending.
     values: Floats
-    #: Shape (n_groups, 3): a uniform draw at or above step j moves on to value j + 1.
+    #: Shape (n_groups, 3): cumulative probabilities. A uniform draw selects the candidate whose
+    #: index is the number of steps at or below the draw.
     steps: Floats
 
 
@@ -35,7 +39,7 @@ class _GroupThreshold:
 
 @dataclass(frozen=True)
 class _GroupLevel:
-    """The interface of a `LevelScores`."""
+    """One group's stored thresholds at one confidence level, in the form of `LevelScores`."""
 
     per_side: Ends[_GroupThreshold]
     joint: Ends[_GroupThreshold]
@@ -43,14 +47,18 @@ class _GroupLevel:
 
 @dataclass(frozen=True, kw_only=True)
 class UngroupedRows(ScoredRows, stored_as="Format1ScoredRows"):
-    """Format 1 did not keep each row's group, so its groups keep the thresholds that it stored."""
+    """The calibration rows of a grouped model of format 1, which did not store each row's group.
 
-    #: For each level: those of the lower end, of the upper end, and of both at once.
+    The groups' thresholds cannot be derived from the scores, so the stored ones are used.
+    """
+
+    #: For each confidence level, three `Thresholds`: for the lower end, for the upper end, and for
+    #: both ends together.
     stored: list[list[Thresholds]]
 
     @property
     def group_rows(self) -> dict[int, Ints]:
-        """Refuse what needs the rows of a group."""
+        """Raise an error, because the rows of each group are unknown."""
         raise ValueError(
             "This stored model lacks its calibration rows' groups. Call conformalize again."
         )
