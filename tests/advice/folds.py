@@ -73,6 +73,10 @@ def totals_of_five(size):
 
 
 ADVICE = {
+    "needs held-out calibration rows.*Use the split regressor": (
+        lambda: CrossConformalizedQuantileRegressor().predict_quantiles(X, [0.5]),
+        lambda: calibrated(forest()).predict_quantiles(DATA.X_test, [0.5]),
+    ),
     "size that calibration lacked.*Calibrate on clusters of that size": (
         lambda: totals_of_five(10),
         lambda: totals_of_five(5),

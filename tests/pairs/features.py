@@ -1,6 +1,6 @@
 """The table of features, what is refused with what, and calls that cover every other pair.
 
-A feature is one line. Its name is how the docs and the tests' ids speak of it.
+A feature is one line. The docs and the tests' ids refer to it by its name.
 """
 
 import random
