@@ -245,6 +245,15 @@ def test_an_adjusted_bound_that_rests_on_zero_stays_there():
     assert y_pis[:, 1, 0].mean() == pytest.approx(3 * 1.5 * stats.gamma(4).ppf(1 - 0.05 / 0.6), 0.3)
 
 
+def test_only_the_point_masses_at_the_ends_of_the_range_are_held_fixed():
+    """Ratings from 1 to 5 have five point masses, of which the middle three may be shifted."""
+    rng = generator(0)
+    X = rng.uniform(2, 4, (N_CALIBRATION + 1, 1))
+    model, X, y = calibrated(X, np.clip(np.round(rng.normal(X[:, 0])), 1, 5))
+    adjustment = state_of(model.update(X, y)).calibration.online_adjustment
+    assert (adjustment.lowest, adjustment.highest) == (1, 5)
+
+
 def test_an_adjustment_never_reverses_the_order_of_targets():
     y, ones = np.linspace(-3, 12, 151).round(1), np.ones(151)
     adjustment = Adjustment(

@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -9,6 +10,9 @@ from sklearn.linear_model import Ridge
 
 from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
 from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
+from mapie_uacqr.conformal.online.updating import UpdateOptions, update_scores
+from mapie_uacqr.conformal.thresholds.store import ScoredRows
+from mapie_uacqr.estimates.ends import Ends
 from tests.conformance import paper
 from tests.helpers import (
     DATA,
@@ -48,6 +52,17 @@ def test_single_row_updates_match_gibbs_and_candes_on_a_window(monkeypatch):
         np.testing.assert_allclose(found[:, 0], [low[row] - threshold, high[row] + threshold])
         scores = [*scores, max(low[row] - y[row], y[row] - high[row])][-100:]
         alpha += 0.0137 * (0.1 - (scores[-1] > threshold))
+
+
+@pytest.mark.parametrize("is_above", [True, False])
+def test_a_clipped_outlier_counts_as_a_miss_only_at_the_end_where_it_lies(is_above):
+    """Each rate moves by gamma * (nominal rate - miss), though the clipped score is covered."""
+    errors, clipped = np.linspace(-5, 5, 99)[:, None], np.array([[1.0 if is_above else -1.0]])
+    old = ScoredRows.from_scores((Fraction(1, 10),), Ends(lower=-errors, upper=errors))
+    scores, options = Ends(lower=-clipped, upper=clipped), UpdateOptions(gamma=0.01)
+    (shift,) = update_scores(old, scores, options, is_outlier=np.array([True])).shifts[0]
+    expected = 0.01 * (np.array([0.05, 0.05, 0.1]) - [not is_above, is_above, True])
+    np.testing.assert_allclose([shift.lower, shift.upper, shift.both], expected)
 
 
 @pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")  # y is shifted on purpose.

@@ -51,6 +51,14 @@ def test_a_small_or_unseen_group_is_named_or_gets_infinite_bounds(name, message)
     assert y_pis[1, :, 0].tolist() == [-np.inf, np.inf]
 
 
+def test_a_group_must_be_large_enough_for_the_highest_confidence_level():
+    """Five rows are enough for 50%, whereas 90% needs nine."""
+    model = calibrated(forest(), confidence_level=[0.5, 0.9])
+    model.conformalize(DATA.X_calib, DATA.y_calib, groups=["rare"] * 5 + ["common"] * 115)
+    with pytest.raises(ValueError, match=r"group 'rare'.* 0\.9 needs at least 9, and there are 5"):
+        model.predict_interval(DATA.X_test[:1], groups=["rare"])
+
+
 def test_invalid_or_inconsistent_groups_are_rejected():
     with pytest.raises(ValueError, match="conformalized per group"):
         grouped(label(DATA.X_calib)).predict_interval(DATA.X_test)

@@ -120,6 +120,20 @@ def fit_epistemic_model(X, errors, clusters=None):
     return EpistemicUncertainty.fit(sample, held_out, has_categories=False, seed=0), points, sizes
 
 
+def test_the_floor_on_predicted_errors_ignores_a_common_factor_on_the_error_scales():
+    """The scale s(x) is defined only up to a constant. Every tenth row is predicted no error."""
+    rng, rows = generator(0), np.arange(300)
+    X, scales = rng.normal(size=(300, 1)), rng.uniform(0.5, 2, 300)
+    errors, sizes = rng.normal(0, 0.1 * scales), 0.08 * scales * (rows % 10 > 0)
+
+    def coefficients(factor):
+        held_out = HeldOutErrors(rows, np.sin(3 * X[:, 0]), errors, sizes, factor * scales)
+        sample = Sample(X, errors)
+        return EpistemicUncertainty.fit(sample, held_out, has_categories=False, seed=0).coefficients
+
+    np.testing.assert_allclose(coefficients(16), coefficients(1))
+
+
 def epistemic_std_of_scarce_rows(factor, rng):
     """Return the mean epistemic std in a sparse region whose errors are `factor` times larger."""
     X = np.append(rng.uniform(-1, 0, 950), rng.uniform(0, 5, 50))[:, None]

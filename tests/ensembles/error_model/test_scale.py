@@ -14,7 +14,7 @@ from mapie_uacqr import (
     ResidualEnsemble,
 )
 from mapie_uacqr.ensembles.error_model import forest_settings
-from mapie_uacqr.ensembles.error_model.scale import CategoricalFeatures, ErrorScale
+from mapie_uacqr.ensembles.error_model.scale import CategoricalFeatures, ErrorScale, LinearFactor
 from tests.helpers import Data, calibrated, covers, generator, mean_over_seeds, widths
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
@@ -72,6 +72,14 @@ def test_a_categorys_effect_is_the_log_size_of_its_errors(spread):
     logs = spread * np.where(codes % 2, 1, -1)
     found = fit_scale(rng.laplace(size=8000) * np.exp(logs), codes, np.arange(8000))
     assert np.std(found.held_out_effects - logs) < 0.1
+
+
+@pytest.mark.parametrize(("start", "stop"), [(2.0, 6.0), (3.0, -1.0)])
+def test_a_linear_factor_is_constant_before_its_start_and_one_at_its_stop(start, stop):
+    """With an intercept of 1, the factor is (1 + u) / 2 at the fraction u >= 0 of the way."""
+    covariates = start + (stop - start) * np.array([[-1], [0], [0.5], [1], [2]])
+    log_factors = LinearFactor(0, start, stop, intercept=1.0).log_factor(covariates)
+    np.testing.assert_allclose(np.exp(log_factors), [0.5, 0.5, 0.75, 1, 1.5])
 
 
 def test_homoscedastic_errors_get_no_factor():
@@ -154,6 +162,18 @@ def test_leaves_grow_only_where_errors_are_correlated_within_clusters(shared, sm
     )
     model.conformalize(X, y, clusters=clusters)
     assert smallest <= model.ensemble_.forest_.min_samples_leaf <= largest
+
+
+@pytest.mark.parametrize(("noise", "leaf_size"), [(0.1, 3), (10, 6)])
+def test_leaves_are_smallest_for_accurate_forecasts_and_largest_for_useless_ones(noise, leaf_size):
+    """The forecasts leave about 10% or 99% of y unexplained, beyond either end of the range."""
+    rng = generator(0)
+    X = rng.normal(size=(400, 1))
+    model = ConformalizedQuantileRegressor(
+        FromColumns(0), prefit=True, method="uacqr-p", random_state=0
+    )
+    model.conformalize(X, rng.normal(X[:, 0], noise))
+    assert model.ensemble_.forest_.min_samples_leaf == leaf_size
 
 
 @pytest.mark.parametrize("is_panel", [True, False])
