@@ -20,10 +20,10 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Params
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: If the threshold t exceeds about this value, calibration rows whose score divides by a near-zero
-#: spread may have set it, so the intervals are checked for excessive width. If too small, a model
-#: that merely underestimates its spread is reported. If too large, inflated intervals go
-#: unreported.
+#: The user is warned if intervals are far wider than the range of y and the threshold t exceeds
+#: about this value, a sign that calibration scores were divided by a near-zero spread. Too small a
+#: value also warns of models that merely underestimate their spread, and too large a value misses
+#: inflated intervals.
 _SUSPICIOUS_THRESHOLD = 500.0
 
 _C = TypeVar("_C", bound="Calibration")
@@ -225,8 +225,9 @@ class Calibration(Stored):
         the intervals of other rows far wider than the range of y.
         """
         fitted = self.fitted
-        # In UACQR-P, t up to B picks an order statistic of the B ensemble members. Only the excess
-        # over B widens the interval by multiples of their spread.
+        # Find by how many multiples of the members' spread the threshold t widens an interval,
+        # since a huge number calls for the warning. In UACQR-P that is t - B, because t up to B
+        # only picks an order statistic of the B ensemble members.
         in_spreads = largest_threshold - fitted.ensemble.member_count
         if not fitted.method.needs_span or in_spreads < _SUSPICIOUS_THRESHOLD:
             return
@@ -240,7 +241,11 @@ class Calibration(Stored):
             )
 
     def _checked(self, prediction: Prediction, largest_threshold: float) -> Prediction:
-        """Return `prediction` unchanged, after warning of inflated or empty intervals."""
+        """Return `prediction`, after warning if its quantiles cross or its intervals are huge.
+
+        Huge intervals are reported only if `largest_threshold` suggests that some calibration
+        scores were divided by a near-zero spread.
+        """
         self._check_inflated_threshold(prediction.intervals, largest_threshold)
         if (collapsed := prediction.is_crossed).any() and not self.fitted.has_noncrossing_quantiles:
             warn_user(

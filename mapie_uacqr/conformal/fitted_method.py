@@ -26,9 +26,9 @@ from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.jobs import Chunks, join_chunks, map_chunks
 from mapie_uacqr.utils.settings import equal_tail_quantiles
 
-#: If the training targets are unknown and the conformity score does not need the range of y, that
-#: range is estimated from the predictions for this many calibration rows. Fewer rows make it noisy,
-#: and more cost time for a value that only bounds the slope of the quantile function's tails.
+#: If the training targets are unknown, the range of y is estimated from the predictions for
+#: calibration rows. Only this many are used if the conformity score does not depend on that range,
+#: since a rough value then suffices. Fewer rows make it noisy, and more cost time.
 _N_ROWS_FOR_ROUGH_SPAN = 200
 
 
@@ -124,7 +124,8 @@ class FittedMethod(Stored, stored_as="FittedRule"):
     ) -> "FittedMethod":
         """Pair a conformal method with a fitted ensemble, given the range of y as `span`.
 
-        `span` excludes outliers. It scales the smallest spread that a score may divide by.
+        `span` excludes outliers. Spread estimates are kept above a small fraction of it, so that no
+        conformity score divides by zero.
         """
         seen, shortest = ensemble.seen_targets, None
         if ensemble.traits.has_curve and not method.follows_mapie:

@@ -19,9 +19,9 @@ from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: Model outputs are compared with held-out targets only if there are this many rows. As many are
-#: predicted again, to test that a prediction does not depend on other rows. If too small, sampling
-#: variation raises false warnings. If too large, small calibration sets go unchecked.
+#: A model's outputs are checked against held-out targets, for a warning, only if there are this
+#: many rows. The test that a prediction does not depend on other rows also predicts this many
+#: again. If too small, chance raises false warnings. If too large, small sets go unchecked.
 _MIN_ROWS = 30
 #: At most this many held-out rows are used to check that a model's outputs are plausible. Fewer
 #: rows hide real faults, and more make calibration slower.
@@ -31,9 +31,9 @@ _MAX_PROBE_ROWS = 500
 #: Both are required: the mean of a skewed target balances only the residuals, and its median only
 #: the counts. Lower values warn of sound models, and higher ones miss biased models.
 _BIAS_LIMITS = (0.85, 0.9)
-#: The limits of `_BIAS_LIMITS` (fraction of targets on one side, fraction of the total absolute
-#: residual) for a model whose point prediction is a median. They are stricter, because a median
-#: should split the targets evenly.
+#: A model that predicts the median is reported as biased if more than the first fraction of the
+#: targets lies on one side of its predictions, with more than the second fraction of the total
+#: absolute residual. These are lower than `_BIAS_LIMITS`, as a median splits the targets evenly.
 _MEDIAN_BIAS_LIMITS = (0.7, 0.78)
 #: Point predictions are suspected of being in other units if the slope of y regressed on them is
 #: outside (1 / this factor, this factor). A factor near 1 would flag models that merely shrink
@@ -161,7 +161,8 @@ def check_batch_independence(predict: Callable[[Batch], Floats], probe: Probe) -
         np.abs(y - points).mean(), _NEGLIGIBLE_CHANGE * np.ptp(points)
     ):
         return True
-    # A model with random predictions changes as much when the same batch is repeated.
+    # Do not warn if predicting the very same rows twice changes the result about as much as
+    # removing their neighbours did: the model is then random, not dependent on other rows.
     if change < 2 * np.abs(apart - predict(batch.take(rows))).mean():
         return True
     warn_user(

@@ -176,7 +176,9 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             fitted=fitted,
             **score_fields(scored, scores.by_method),
             params=row_independent_params(batch.params, len(y)),
-            # Swapping crossed bounds adds coverage, which randomized thresholds must keep exact.
+            # If the quantiles themselves cannot cross, bounds that calibration has crossed are
+            # swapped, not collapsed to a point. Randomized thresholds forgo this, because it adds
+            # coverage and theirs is meant to be exactly 1 - alpha.
             swap_crossed=fitted.has_noncrossing_quantiles and draws is None,
             draws=draws,
             bins=bins,
@@ -189,7 +191,9 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         """Warn if the model's outputs are implausible for the calibration rows in `probe`."""
         fitted, ensemble = self.fitted, self.fitted.ensemble
         alpha, has_quantiles = min(fitted.alphas), bool(ensemble.traits.quantiles)
-        # A plain booster predicts each row on its own, so testing that would only cost time.
+        # Warn, and skip the other checks, if a row's prediction depends on the other rows of its
+        # batch. A bare LightGBM, XGBoost or CatBoost model predicts each row alone, so it is not
+        # tested.
         if not (
             is_plain_booster(ensemble.estimator)
             or plausibility.check_batch_independence(fitted.points, probe)
@@ -221,9 +225,10 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     def for_quantiles(self) -> "SplitCalibration":
         """The calibration for quantiles and the CDF, with drift corrected fully or not at all.
 
-        `update` corrects drift by shifting and rescaling each group's predictions. Intervals apply
-        that correction in part, to a degree that has changed since the stored scores were computed.
-        The mismatch only makes an interval conservative, but a quantile would be shifted twice.
+        `update` corrects drift by shifting and rescaling each group's predictions. For intervals
+        the strength of that correction varies over time, so stored scores may reflect a weaker one
+        than new rows get. That only makes an interval conservative, but would bias a quantile: the
+        threshold would correct the same drift again.
         """
         if self.online_adjustment is None:
             return self

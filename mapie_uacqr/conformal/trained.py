@@ -78,8 +78,8 @@ def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) 
     _, codes = Groups.from_labels(groups, splitter.n_rows)
     reserve = rows_needed(alpha / 2)
     fraction = min(0.5, max_forest_rows(MAX_SAMPLES) / splitter.n_rows)
-    # Without clusters, observations are seldom scarce, so reserve twice as many rows as a finite
-    # threshold needs, which makes it less variable.
+    # Keep enough rows out of the forest on the residuals to set a finite threshold. Unclustered
+    # rows are seldom scarce, so keep twice that minimum, which makes the threshold less variable.
     if splitter.clusters is None:
         return splitter.set_aside(fraction, codes, 2 * reserve, seed)
     if splitter.n_clusters < 2 * reserve:
@@ -123,7 +123,8 @@ def prepare_trained(
         return Prepared(trained, method)
     if method.follows_mapie:
         if trained.traits.quantiles != ():
-            # The ensemble will raise an error of its own, which names the missing quantile.
+            # The prefit model lacks a quantile that the method "quantile" needs. Return it anyway:
+            # it raises an error when asked for that quantile, and the message names it.
             return Prepared(trained, method)
         raise ValueError(
             "A prefit point model cannot give quantiles. For method='quantile' it must be an "
@@ -136,7 +137,8 @@ def prepare_trained(
     splitter = Splitter.from_clusters(sample.n_rows, blocks.clusters)
     is_for_learning = _rows_to_learn(splitter, groups, min(alphas), split_seed)
     if is_for_learning.sum() < _MIN_ROWS_TO_LEARN and trained.traits.has_curve:
-        # Fall back on CQR-m, which rescales the model's own quantiles and needs no members.
+        # Too few rows are available to fit a forest on the residuals. If the method needs that
+        # forest's ensemble members, use CQR-m instead, which rescales the model's own quantiles.
         return Prepared(trained, CQRm() if request.members else method)
     if is_for_learning.sum() < _MIN_ROWS_TO_LEARN:
         result = "All intervals get a constant width"

@@ -40,12 +40,13 @@ def as_table(X: Any) -> Table:
         raise ValueError("X is a Dask collection, but this step needs it in memory: X.compute().")
     try:
         array = np.asarray(X)
-    except ValueError:  # The rows differ in length.
+    except ValueError:
+        # NumPy refuses rows of unequal length, so store each row as one object.
         return one_cell_per_row(X)
     if array.ndim == 0:
         raise ValueError(f"X must be a table with one row per sample, got {X!r}.")
-    # If a list mixes numbers and text, NumPy converts the numbers to text. The object dtype avoids
-    # that.
+    # NumPy converts a list that mixes numbers and text entirely to text, so use the object dtype in
+    # that case, which keeps the numbers as numbers.
     return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
 
 

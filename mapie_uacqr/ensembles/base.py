@@ -146,7 +146,8 @@ class BaseEnsemble(InputTags, RegressorMixin, StoredEstimator, Ensemble):
             sample = sample.without_zero_weights()
         else:
             sample = sample.with_relative_weights()
-        # Fit an unfitted copy and take over its attributes only once the fit has succeeded.
+        # Fit an unfitted copy of this ensemble, and take over its attributes only afterwards, so
+        # that a failed or interrupted fit leaves the previous fit intact.
         fresh = object.__new__(type(self))
         fresh.__dict__ = {name: v for name, v in vars(self).items() if not name.endswith("_")}
         fresh._fit_in_place(sample)

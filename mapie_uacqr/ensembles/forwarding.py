@@ -12,7 +12,8 @@ class ForwardingEnsemble(BaseEnsemble, Bagged):
     """A wrapper that delegates to a fitted inner ensemble, after transforming X or y.
 
     The number of members, the capabilities, the thread count and the out-of-bag trees are all those
-    of the inner ensemble. Subclasses override the two `_transform_*` methods.
+    of the inner ensemble. A subclass overrides `_transform_batch` to transform X, or
+    `_transform_placement` to map an inner forest's predictions back from a transformed y.
     """
 
     _inner: Ensemble
@@ -22,9 +23,10 @@ class ForwardingEnsemble(BaseEnsemble, Bagged):
         return batch
 
     def _transform_placement(self, placement: Placement) -> Placement:
-        """Adapt the wrapped forest's leaves and predictions for some rows to a transformed y.
+        """Return the wrapped forest's results for some rows, mapped back from a transformed y.
 
-        By default, y is not transformed and `placement` is returned unchanged.
+        `placement` holds each row's leaf in each tree, and its point prediction. By default y is
+        not transformed, so it is returned unchanged.
         """
         return placement
 

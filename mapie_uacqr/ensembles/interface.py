@@ -23,8 +23,9 @@ class Traits(NamedTuple):
     #: Whether the ensemble supplies standard errors of its quantile estimates. UACQR-S then scales
     #: by these instead of by the spread of the members.
     has_spread: bool = False
-    #: Whether the scale used by UACQR-S can grow without bound far from the training rows, as a
-    #: standard error can, or an epistemic uncertainty estimated from the distance to those rows.
+    #: Whether the epistemic uncertainty g(x) can grow without bound far from the training rows, as
+    #: a standard error can. If so, UACQR-S does not multiply a negative threshold t by g(x),
+    #: because that would collapse the intervals of distant rows.
     has_unbounded_spread: bool = False
     #: Whether the ensemble can cheaply predict each row's whole quantile function, on any grid of
     #: levels (`Request.curve`).
@@ -37,7 +38,8 @@ class Traits(NamedTuple):
     #: Whether the point predictions come from a model that the user trained, and so are reported
     #: unchanged even outside bounds on y inferred from the data, such as non-negativity.
     keeps_points: bool = False
-    #: The point masses of y. The ensemble moves nearby quantile estimates onto these values.
+    #: The point masses of y: single values, such as zero, that many rows take exactly. A quantile
+    #: estimate close to such a value is moved onto it.
     point_masses: PointMasses = NO_POINT_MASSES
     #: The sorted training targets, if every predicted quantile is one of them, as in a quantile
     #: regression forest. Otherwise None.
@@ -115,9 +117,9 @@ class Ensemble(MetaEstimator, ABC):
         The chunk size follows from the number of floats per row, estimated from the width of X, the
         number of members, and the quantile levels listed in `request`.
         """
-        # Budget memory for all ensemble members even if their quantiles are not asked for: the
-        # ensemble's own quantile or point prediction may be computed from theirs, one quantile
-        # level at a time.
+        # In choosing how many rows to predict at once, count memory for every ensemble member even
+        # if only the whole ensemble's predictions are asked for, since those may be computed by
+        # combining the members' predictions.
         floats_per_row = (
             row_width(batch.X)
             + len(request.baseline + request.curve)

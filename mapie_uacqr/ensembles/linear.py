@@ -35,9 +35,10 @@ from mapie_uacqr.utils.aliases import Floats, Seed, Table
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.settings import as_quantiles, check_count
 
-#: Residuals below this many standard deviations of y count as exactly zero: a quantile regression
-#: interpolates some rows. If the tolerance is too small, rounding error decides the signs of those
-#: residuals. If it is too large, real residuals lose their signs.
+#: A linear quantile regression passes exactly through some rows, so residuals below this many
+#: standard deviations of y count as zero in the coefficients' covariance, which depends on the
+#: residuals' signs. With too small a value rounding error decides the signs, and with too large a
+#: value real residuals lose theirs.
 _ZERO_RESIDUAL_TOLERANCE = 1e-7
 
 
@@ -50,8 +51,9 @@ def _density_at_quantile(y: Floats, residuals: Floats, quantile: float, weights:
     z = stats.norm.ppf(quantile)
     normal_factor = 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1)
     level_bandwidth = (stats.norm.ppf(0.975) ** 2 * normal_factor / len(y)) ** (1 / 3)
-    # Limit the bandwidth, which is large with few rows, so that the quantile level plus or minus
-    # the bandwidth stays inside (0, 1).
+    # The Hall-Sheather bandwidth h is on the probability scale, and is large with few rows. Cap it
+    # so that `quantile` - h and `quantile` + h stay inside (0, 1), where normal quantiles are
+    # finite.
     level_bandwidth = min(level_bandwidth, 0.99 * quantile, 0.99 * (1 - quantile))
     spread = min(y.std(), stats.iqr(residuals) / 1.34) or residuals.std()
     if spread == 0:
@@ -73,7 +75,8 @@ def _covariance_root(
     """
     residuals = y - design @ coefficients
     residuals[np.abs(residuals) < _ZERO_RESIDUAL_TOLERANCE] = 0
-    # A row with a zero residual counts as half above the fitted quantile and half below it.
+    # In the sandwich covariance at quantile level q, a row contributes q^2 if it lies above the
+    # fitted quantile and (1 - q)^2 if below. A row exactly on the fit gets the mean of the two.
     is_above = (np.sign(residuals) + 1) / 2
     gradient = np.sqrt(is_above * quantile**2 + (1 - is_above) * (1 - quantile) ** 2)
     bread = np.linalg.pinv(design.T @ (design * weights[:, None]), 1e-12, hermitian=True)
@@ -94,7 +97,7 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
     Parameters
     ----------
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
-        The quantiles to fit. Set by the regressor. The median is always fitted.
+        The quantile levels to fit, besides the median. A conformal regressor sets them itself.
     n_members : int, default=100
         The number of ensemble members, each of which is one draw of the coefficients.
     random_state : int or RandomState, default=None
@@ -156,7 +159,8 @@ class ParametricLinearEnsemble(BaseEnsemble, stored_as="ParametricLinearEnsemble
         if 0.5 not in self.quantiles_:
             self.quantiles_ += (0.5,)
 
-        # Standardize X and y, because the linear programming solver has absolute tolerances.
+        # Standardize X and y, because quantile regression is solved as a linear program with
+        # absolute tolerances, which would make its accuracy depend on the units of the data.
         scaler = StandardScaler().fit(X)
         self._x_mean, self._x_scale = scaler.mean_, scaler.scale_
         y_mean, y_scale = y.mean(), y.std() or 1.0

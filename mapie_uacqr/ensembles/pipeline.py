@@ -54,7 +54,8 @@ class PipelineEnsemble(ForwardingEnsemble, stored_as="PipelineEnsemble"):
 
     def _transform_batch(self, batch: Batch) -> Batch:
         pipeline, X = self.estimator_, batch.X
-        # This package's table encoder can reuse the columns that input validation has parsed.
+        # If the Pipeline starts with this package's encoder of X, give it the columns that input
+        # validation has already parsed, so that they are not parsed twice.
         if isinstance(pipeline[0], TableFeatures):
             pipeline, X = pipeline[1:], pipeline[0].transform_batch(batch)
         return Batch(transform(pipeline, X), batch.params)

@@ -60,8 +60,8 @@ def _warn_if_out_of_order(ensemble: PerQuantileModels, X: Table, params: Params)
     for models in ensemble.estimators_:
         values = np.column_stack([predict_column(model, X, params) for model in models])[:, order]
         ends, middle = values[:, [0, -1]], values[:, 1:-1]
-        # Predictions at adjacent quantile levels often cross even if the models are in the right
-        # order, so compare each model only with the lowest and highest quantile's.
+        # To detect a list of models in the wrong order, compare each model only with those for the
+        # lowest and highest quantile levels. Adjacent levels often cross even in the right order.
         crosses = (ends[:, :1] > ends[:, 1:]) | (middle < ends[:, :1]) | (middle > ends[:, 1:])
         if crosses.any(axis=1).mean() > 0.5:
             warn_user(
@@ -88,7 +88,9 @@ def predict_or_explain(model: Any, X: Table, params: Params) -> Floats:
         return predict_columns(model, X, params)
     except (ValueError, TypeError, LookupError, AttributeError, InvalidIndexError) as error:
         if isinstance(error, NotFittedError) or isinstance(final_step(model), FromColumns):
-            raise  # These errors already explain their cause.
+            # Re-raise without adding advice on `predict` if the model is unfitted, or if it only
+            # reads stored predictions from columns of X: those errors already name their cause.
+            raise
         raise ValueError(
             f"The trained {type(model).__name__} could not predict these rows: {error}\nIts "
             "predict must take X, and return a number for each row. Wrap a model that works "
@@ -202,7 +204,9 @@ def _is_quantile_net(estimator: Any, X: Table, params: Params) -> bool:
     if not comes_from(net, "skorch") or predicts_variance(net):
         return False
     if not net.initialized_:
-        return True  # `EpochEnsemble.from_fitted` then reports that the net is not fitted.
+        # An untrained net has no outputs to inspect. Treat it as a quantile network, so that the
+        # attempt to wrap it as one raises a clear error that the net is not fitted.
+        return True
     rows = transform(estimator, X)
     values = import_networks("point").TrainedModule.from_module(net.module_).predict(rows, **params)
     values = values.reshape(rows.shape[0], -1)
@@ -246,7 +250,8 @@ def ensemble_from_prefit(
     first_model = estimator
     while isinstance(first_model, list | tuple | np.ndarray) and len(first_model):
         first_model = first_model[0]
-    # Suppress warnings about these few rows, because the caller validates all of X.
+    # X has been cut to its first rows, which serve only to inspect the model's outputs. Silence
+    # validation warnings about them, which would be repeated when the caller validates all of X.
     with collect_warnings():
         X = reported_columns(first_model, X).checked_batch(X, name).X
     if isinstance(estimator, list | tuple | np.ndarray):

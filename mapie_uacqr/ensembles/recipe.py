@@ -89,15 +89,16 @@ def _per_quantile_ensemble(estimator: Any, needs: Needs) -> BaseEnsemble:
 def _needs_booster_ensemble(estimator: Any, needs: Needs) -> bool:
     """Return whether a quantile regressor's ensemble members should come from its residuals.
 
-    `BoosterEnsemble` then uses the trees of a forest on the residuals as members. It is chosen if
-    members are needed and bootstrap refits are unsuitable: refits of boosted trees measure
-    epistemic uncertainty poorly, and refits of a hyperparameter search are slow.
+    If so, the regressor is fitted for the median, and the members are the trees of a forest on its
+    held-out residuals. This is chosen if members are needed and bootstrap refits are unsuitable:
+    refits of boosted trees measure epistemic uncertainty poorly, and refits of a hyperparameter
+    search are slow.
     """
     kind = find_quantile_spec(estimator)
     if kind is None or needs.as_in_mapie or not is_quantile_model(estimator):
         return False
-    # Do not bootstrap a hyperparameter search: by default that would run it 60 times, for 20
-    # ensemble members at 3 quantile levels.
+    # If the estimator includes a hyperparameter search, take the ensemble members from a forest on
+    # its residuals. Bootstrap refits would run the search 60 times (20 members, 3 quantile levels).
     can_bootstrap = kind.suits_bootstrap and not any(map(is_search, layers(estimator)))
     return not can_bootstrap and (needs.members or needs.out_of_bag)
 
@@ -127,7 +128,8 @@ _ENSEMBLE_CHOICES: list[tuple[Callable[[Any, Needs], bool], Callable[[Any, Needs
         lambda est, needs: is_quantile_model(est) or needs.quantile_param is not None,
         _per_quantile_ensemble,
     ),
-    # A neural network gets here only if it is used for point predictions, not for quantiles.
+    # A neural network that is used for point predictions gets its quantiles from a forest on its
+    # residuals. One with an output per quantile is handled before this list is consulted.
     (lambda est, _: is_network(final_step(est)), _residual_ensemble),
     (lambda est, _: is_regressor_like(final_step(est)), _residual_ensemble),
 ]

@@ -110,9 +110,10 @@ class TransformedEnsemble(ForwardingEnsemble, stored_as="TransformedEnsemble"):
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
         estimates, link = self._inner.estimate(batch, request), self._link
-        # Quantiles must end up on the transformed scale, and point predictions in the units of y.
-        # Prefit models return both in the units of y, and an ensemble fitted here returns both on
-        # the transformed scale.
+        # Intervals are built on the scale of the transformed y (such as log y), but point
+        # predictions are reported in the units of y. So transform the quantiles of a prefit model,
+        # which predicts in the units of y, and back-transform the point predictions of an ensemble
+        # that was fitted here to the transformed y.
         if self._inner_predicts_in_y_units:
             estimates.baseline = {q: link.forward(v) for q, v in estimates.baseline.items()}
             estimates.members = {

@@ -25,9 +25,9 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
 _PROTOCOL_METHODS = ("predict", "predict_quantiles", "predict_members", "predict_spread")
-#: The number of members assumed for a user's ensemble until `predict_members` has been called. It
-#: sets the number of rows per chunk: too low a guess risks running out of memory, and too high a
-#: guess gives needlessly small chunks.
+#: The number of members assumed for a user's ensemble until `predict_members` reveals the true
+#: number. It determines how many rows are predicted at once: too low a guess risks running out of
+#: memory, and too high a guess makes prediction needlessly slow.
 _ASSUMED_MEMBER_COUNT = 512
 
 
@@ -121,8 +121,9 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
 class UserSubclass(UserEnsemble, Bagged, stored_as="UserSubclass"):
     """An adapter for a user's subclass of a built-in ensemble that overrides prediction methods.
 
-    Predictions go through the public methods, so that the overrides take effect. The hashes of the
-    training rows, the possible values of y and the out-of-bag trees come from the built-in class.
+    Predictions go through the subclass's public methods, so that the overrides take effect. What
+    the built-in class recorded in training is still used: which rows it saw, which values y can
+    take, and which trees each row is out-of-bag for.
     """
 
     estimator: BaseEnsemble

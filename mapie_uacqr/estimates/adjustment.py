@@ -64,9 +64,10 @@ class Adjustment:
     #: Whether y takes only integer values. Targets are then rounded after the shift and rescaling
     #: of their intervals is undone on them.
     is_integer: bool = False
-    #: The estimated shift and rescaling applied in full, and not blended with the original
-    #: interval. It is set only for the labelled rows passed to `update`, to locate each target
-    #: within its fully shifted and rescaled predictive distribution.
+    #: Online updating normally averages a drift-corrected interval with the uncorrected one. This
+    #: is the shift and rescaling of the corrected interval alone. It is set only for the labelled
+    #: rows passed to `update`, to locate each target in its fully corrected predictive
+    #: distribution.
     full_strength: "Adjustment | None" = None
 
     def is_outlier(self, y: Floats) -> Bools:

@@ -67,7 +67,9 @@ def _find_edge(
             lambda v: defined(y_direction * v), y_direction * origin, y_direction * far
         )[0], False
     further = _transform(transformers, 2 * _transform(transformers, far) - first, inverse=True)
-    # The transform levels off, so inverting it far from the data would give huge bounds.
+    # If a value beyond the transform of `far` does not invert to a y beyond `far`, the transform
+    # has levelled off. Then use it only close to the observed targets, since inverting a nearly
+    # flat transform would give huge interval bounds.
     if not y_direction * (further - far)[0] > 0:
         far = origin + _MAX_EXTRAPOLATION_IF_BOUNDED * step
     round_trip = _transform(transformers, _transform(transformers, far), inverse=True)
@@ -101,8 +103,9 @@ class Link(Stored, stored_as="Link"):
         Their domain is found by searching outwards from the observed targets `y`.
         """
         with np.errstate(all="ignore"), preserve_warning_filters(), warnings.catch_warnings():
-            # The transformers are evaluated outside their domain on purpose. Only the numerical
-            # libraries are silenced, because the filter applies to other threads as well.
+            # Silence warnings, since finding the transformers' domain means evaluating them outside
+            # it. Silence only those of the numerical libraries, because Python's warning filters
+            # also apply to other threads.
             warnings.filterwarnings("ignore", module="sklearn|scipy|numpy")
             z = _transform(transformers, np.unique(y))
             sign = -1.0 if z[-1] < z[0] else 1.0

@@ -85,9 +85,10 @@ class Estimates:
     #: The transform g, if the model was fitted on g(y). All estimates except the point predictions
     #: then refer to g(y).
     link: Link | None = None
-    #: Each row's error scale relative to that of the noisiest rows, from 0 to 1, if it is known. It
-    #: multiplies the floors that keep a conformity score's denominator away from zero, so that
-    #: those floors do not inflate the intervals of rows with small errors.
+    #: Each row's expected error size relative to the noisiest training row's, from 0 to 1, if it is
+    #: known. Some methods widen or narrow intervals at a minimum or fixed rate per unit of the
+    #: conformal threshold. They multiply that rate by this number, so that it suits rows with small
+    #: errors too.
     relative_scales: Floats | None = None
     #: The predictive distribution that a prefit model reports for each row, if it reports one.
     model_distribution: QuantileCurve | None = None
@@ -119,7 +120,11 @@ class Estimates:
         return y if self.link is None else self.link.forward(y)
 
     def is_outlier(self, y: Floats) -> Bools:
-        """Return whether each y is so far from its interval that `update` clips it to score it."""
+        """Return whether each y is an outlier, far from its interval after correction for drift.
+
+        Online updating clips such a y before computing its conformity score. Without a correction
+        for drift, no y is an outlier.
+        """
         if self.adjustment is None:
             return np.zeros(len(y), dtype=bool)
         return self.adjustment.is_outlier(self.to_model_scale(y))

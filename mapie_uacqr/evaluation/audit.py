@@ -97,8 +97,8 @@ def _report_row(
         "segment": segment.text,
         "n_rows": int(rows.sum()),
         "coverage": coverage,
-        # The 95% Clopper-Pearson interval for the coverage, with the row count reduced to allow for
-        # dependence within clusters.
+        # `coverage_low` and `coverage_high` are a 95% Clopper-Pearson interval for the subset's
+        # coverage. It uses the effective sample size, since rows of a cluster are dependent.
         "coverage_low": special.betaincinv(n_hits, n_misses + 1, 0.025) if n_hits > 0 else 0.0,
         "coverage_high": special.betaincinv(n_hits + 1, n_misses, 0.975) if n_misses > 0 else 1.0,
         "missed_below": misses.weighted_fraction(y < intervals[:, 0, 0], rows),

@@ -35,7 +35,8 @@ class Task:
     calibration: Ints
     test: Ints
     clusters: Labels | None = None
-    #: Whether the split was drawn at random, and not given by the user.
+    #: Whether the rows were split at random, and not by the user. Only random splits are checked
+    #: for serially correlated errors, since shuffling a series makes coverage look too good.
     is_shuffled: bool = False
 
     def sample(self, rows: Ints) -> Sample:
@@ -118,7 +119,8 @@ def predict_intervals(regressor: Any, X: Table, alpha: float, groups: Any = None
     if hasattr(regressor, "predict_interval"):
         _, intervals = regressor.predict_interval(X, **options)
         return np.asarray(intervals)
-    # MAPIE 0.9's MapieRegressor takes its miscoverage rate as an argument of `predict`.
+    # A regressor without an `alpha` attribute, such as MAPIE 0.9's MapieRegressor, takes the
+    # miscoverage rate in `predict`, so pass it there.
     if not hasattr(regressor, "alpha"):
         options["alpha"] = alpha
     _, intervals = regressor.predict(X, **options)

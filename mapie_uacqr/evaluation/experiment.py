@@ -92,7 +92,9 @@ class Experiment:
             estimator, train = _without_ensemble(estimator), replace(train, clusters=None)
         try:
             return Recipe(estimator, needs, seed).fit(train).unwrapped
-        except PointModelError:  # For a point predictor, MAPIE's intervals have constant width.
+        except PointModelError:
+            # The estimator cannot predict quantiles. Fit it as a point predictor instead, to get
+            # the constant-width intervals that MAPIE gives for such a model.
             set_seed(estimator, seed)
             return PointEnsemble(estimator).fit(train.X, train.y)
 

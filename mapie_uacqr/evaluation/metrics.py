@@ -39,8 +39,9 @@ def _coverage_by_width(y: Floats, intervals: Floats) -> tuple[float, float]:
     if np.ptp(width) <= 1e-12 * np.abs(intervals).max():
         return 0.0, float(hit.mean())
     correlation = 0.0 if hit.all() or not hit.any() else abs(np.corrcoef(hit, width)[0, 1])
-    # MAPIE rounds widths to five decimals, so rescale them to make the result independent of the
-    # units of y. Multiplying by a power of two is exact, so no y crosses a bound through rounding.
+    # MAPIE's coverage-by-width metric rounds widths to five decimals, so rescale y and the
+    # intervals first to make it independent of the units of y. The factor is a power of two, which
+    # multiplies exactly, so no y crosses a bound through rounding.
     scale = 2.0 ** np.round(np.log2(1024 / np.ptp(width)))
     if len(np.unique((width * scale).round(5))) <= _WIDTH_BINS:
         return correlation, float(pd.Series(hit).groupby((width * scale).round(5)).mean().min())

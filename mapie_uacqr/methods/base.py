@@ -57,8 +57,10 @@ class Method(Stored, ABC):
     def for_unbounded_spread(self, span: float) -> "Method":
         """Return the variant of the method for ensembles whose spread can grow without bound.
 
-        A standard error is such a spread: it keeps growing with the distance from the training
-        rows. `span` is the robust range of y. Only UACQR-S has a variant.
+        The spread is the epistemic uncertainty g(x) by which UACQR-S scales. A standard error, for
+        example, keeps growing with the distance from the training rows, so a negative threshold
+        would collapse distant intervals. Other methods are returned unchanged. `span` is a robust
+        estimate of the range of y.
         """
         return self
 

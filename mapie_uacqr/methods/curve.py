@@ -34,7 +34,8 @@ class CurveSide:
 
     #: Each row's estimated quantiles, ascending: shape (n_rows, n_knots).
     knots: Floats
-    #: The normal score Phi^-1(a) of each knot's quantile level a: shape (n_knots,).
+    #: Phi^-1(a), with Phi the standard normal CDF, for the level a of each estimated quantile in
+    #: `knots`: shape (n_knots,).
     normal_scores: Floats
     #: The slope dy/dz of each row's quantile function beyond its outermost estimated quantiles,
     #: where z = Phi^-1(quantile level): shape (n_rows,).
@@ -43,8 +44,9 @@ class CurveSide:
     def _segment(self, n_passed: Ints) -> tuple[Floats, Floats, Floats, Floats]:
         """Describe the linear piece of each row's quantile function after `n_passed` knots.
 
-        The function gives y in terms of z = Phi^-1(quantile level). Return the y and the z of the
-        knot that anchors the piece, the slope dy/dz, and the largest z on the piece.
+        The knots are the estimated quantiles, between which y is linear in z = Phi^-1(quantile
+        level). Return the y and the z of the knot that anchors the piece, the slope dy/dz, and the
+        largest z on the piece.
         """
         rows, last = np.arange(len(n_passed)), len(self.normal_scores) - 1
         left, right = np.maximum(n_passed - 1, 0), np.minimum(n_passed, last)
@@ -76,8 +78,9 @@ class CurveSide:
 def quantile_curve(estimates: Estimates, quantiles: Sequence[float]) -> QuantileCurve:
     """Return each row's quantile function, interpolated between the levels `quantiles`.
 
-    If `estimates.curve` has none of those levels, it interpolates the available baseline quantiles
-    (or the ensemble members' mean), with the point prediction standing in for a missing median.
+    If the ensemble estimated none of those levels for this purpose (in `estimates.curve`), its
+    other quantile estimates, such as the baseline interval's ends, are interpolated instead. The
+    point prediction then stands in for a missing median.
     """
     known = {q: values for q, values in estimates.curve.items() if q in quantiles}
     if not known:
@@ -112,7 +115,8 @@ def invert_normal_score(side: Side, t: Floats, is_upper: bool) -> Floats:
     If several values have that score, return the largest for an upper quantile and the smallest for
     a lower one. If the score jumps over `t`, return the y at the jump.
     """
-    # Stepping from an infinite or extreme t can overflow. Infinite t is handled on return.
+    # Find the smallest y whose score reaches t: one float above the largest y that scores below t.
+    # These one-float steps can overflow at extreme t, which is harmless, so silence the warning.
     with np.errstate(over="ignore"):
         first = np.nextafter(side.bound(np.nextafter(t, -np.inf)), np.inf)
     return np.where(np.isinf(t), t, np.maximum(first, side.bound(t)) if is_upper else first)

@@ -38,16 +38,17 @@ class _FoldCounter:
         #: The positions of the training rows whose jackknife+ bound exceeds the estimates of all
         #: the ensemble members that were fitted without them.
         self.beyond = np.flatnonzero(beyond)
-        #: For each training row in `beyond`, the number of ensemble members fitted without it.
+        #: For each training row whose jackknife+ bound exceeds the estimates of all the ensemble
+        #: members fitted without it, the number of those members.
         self.sizes = self.ranks[self.beyond] - 1
         reached = np.cumsum(self.present, axis=0, dtype=self.count_dtype) >= self.ranks
-        #: Entry j is the total weight of the training rows whose jackknife+ bound would be ensemble
-        #: member j's estimate, if the estimates increased with j. For any other order, it
-        #: approximates the weight at the j-th smallest estimate.
+        #: Entry j approximates the total weight of the training rows whose jackknife+ bound is the
+        #: j-th smallest of the ensemble members' estimates. It only serves as a starting guess in
+        #: the search for the k-th smallest bound, so it assumes the estimates are in member order.
         self.increments = np.diff([_total_weight(rows, weights) for rows in (ranks == 0, *reached)])
 
     def count_members(self, order: Ints, count: int) -> Any:
-        """Count, for each training row, the members in `order[:count]` fitted without it."""
+        """Return how many of the ensemble members `order[:count]` left out each training row."""
         if 2 * count > len(order):
             return self._totals - self.count_members(order[::-1], len(order) - count)
         return np.add.reduce(
@@ -57,8 +58,9 @@ class _FoldCounter:
     def weight_reached(self, counts: Any) -> float:
         """Return the weight of the training rows whose jackknife+ bound is at most some value.
 
-        `counts` holds, for each row, how many of its out-of-bag members' estimates are at most that
-        value. The bound is the `ranks`-th smallest of those estimates.
+        A row's bound is a fixed order statistic of the estimates of the ensemble members fitted
+        without it. `counts` holds, for each row, how many of those estimates are at most the value.
+        Without row weights, the result is the number of rows.
         """
         return _total_weight(counts >= self.ranks, self.weights)
 
@@ -99,9 +101,11 @@ class KthBound:
         return float(bounds[order[np.cumsum(self._weights[order]).searchsorted(self._k)]])
 
     def _prepare_search(self, side: Any) -> None:
-        """Tabulate, by fold, how many jackknife+ bounds to expect at each member's estimate.
+        """Tabulate a starting guess for the search for the k-th smallest jackknife+ bound.
 
-        The table is computed once, and tells the search for every new row where to start.
+        Each training row's bound comes from one ensemble member's estimate. For each
+        cross-validation fold and each j, the table holds about how many rows take the j-th smallest
+        estimate. It hardly depends on the new row, so it is computed only once.
         """
         members = side.members
         beyond = (self._t > members.n_members) & (side.min_tail_scale is not None)

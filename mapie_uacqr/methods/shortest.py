@@ -29,9 +29,9 @@ from mapie_uacqr.methods.curve import CURVE_QUANTILES, CurveSide, quantile_curve
 from mapie_uacqr.methods.sides import Family, ScaledSide
 from mapie_uacqr.utils.aliases import Floats
 
-#: `PointMasses` stores half the distance from each point mass of y to the next training target.
-#: This factor gives the whole distance, less a margin so that rounding cannot put that target
-#: inside the gap.
+#: A bound between a point mass of y and the nearest other training target is moved onto the point
+#: mass. Only half the width of that gap is stored, and this factor restores the whole. It is just
+#: under 2, so that rounding cannot put that other target inside the gap.
 _HALF_GAPS_PER_GAP = 2 - 2.0**-20
 
 
@@ -42,7 +42,10 @@ class _Gaps(NamedTuple):
     stops: Floats
 
     def snap(self, values: Floats, edges: Floats) -> Floats:
-        """Replace each value strictly between `starts[i]` and `stops[i]` by `edges[i]`."""
+        """Move each value that lies in a gap to that gap's entry of `edges`, and keep the rest.
+
+        A gap is the open range from a point mass of y to the next larger training target.
+        """
         if not len(edges):
             return values
         gap = np.maximum(self.starts.searchsorted(values) - 1, 0)
@@ -77,13 +80,14 @@ class _EndOnCurve:
 
 
 def _side_including_ties(curve: QuantileCurve, slope: Floats) -> CurveSide:
-    """Return an interval end on the quantile function `curve` that covers its point masses.
+    """Return the interval end that follows the quantile function `curve`, point masses included.
 
-    Where quantiles at several levels are equal, their value is scored by the lowest of the levels.
+    If the estimated quantiles at several levels are equal, a y with that value gets the conformity
+    score of the lowest of those levels, so it is covered as soon as the bound reaches it.
     """
-    # If several estimated quantiles are equal, `CurveSide` scores their value by the highest level.
-    # Raising them to the next float selects the lowest, so a bound that reaches a point mass also
-    # covers it.
+    # Raise each estimated quantile to the next float. A y equal to several tied quantiles then gets
+    # the conformity score of their lowest level, not their highest, so a bound that reaches a point
+    # mass also covers it.
     return CurveSide(np.nextafter(curve.knots, np.inf), curve.z_values, slope)
 
 
@@ -107,8 +111,8 @@ class Shortest(Method, stored_as="Shortest"):
 
     #: The point masses of the training targets.
     point_masses: PointMasses
-    #: The minimum slope dy/dz of a row's quantile function beyond `max_tail_z`, where
-    #: z = Phi^-1(quantile level).
+    #: The minimum slope dy/dz of a row's quantile function in its far tails, where z =
+    #: Phi^-1(quantile level) exceeds `max_tail_z` in size. It keeps every conformity score finite.
     min_slope: float
     #: The lower and upper limit of y. Extrapolated quantiles are clipped to them, for levels from
     #: Phi(-`max_tail_z`) to Phi(`max_tail_z`).
@@ -136,7 +140,11 @@ class Shortest(Method, stored_as="Shortest"):
     tie_offset: float = 1e-3
 
     def _quantiles(self, alpha: Fraction) -> tuple[float, ...]:
-        """Return the quantile levels to estimate: `coarse_quantiles`, and more in the tails."""
+        """Return the quantile levels from which each row's shortest interval is built.
+
+        They are a fixed grid, plus levels near `alpha` and 1 - `alpha`, where the ends are likely
+        to fall.
+        """
         extra, min_level = (
             np.multiply(self.extra_knots, float(alpha)),
             special.ndtr(-self.max_tail_z),
@@ -147,9 +155,10 @@ class Shortest(Method, stored_as="Shortest"):
         )
 
     def _with_tail_knots(self, curve: QuantileCurve, coarse: QuantileCurve) -> QuantileCurve:
-        """Extend the quantile function `curve` into both far tails, by extrapolating `coarse`.
+        """Return the quantile function `curve` with one more quantile far out in each tail.
 
-        The two added quantiles have the levels Phi(-`max_tail_z`) and Phi(`max_tail_z`).
+        The two are extrapolated from `coarse`, the same rows' quantile function on fewer levels, to
+        the levels Phi(-`max_tail_z`) and Phi(`max_tail_z`), with Phi the standard normal CDF.
         """
         beyond = np.array([-self.max_tail_z, self.max_tail_z])
         first, last = np.clip(coarse.quantiles_at_z(beyond), *self.limits).T
@@ -175,8 +184,9 @@ class Shortest(Method, stored_as="Shortest"):
         )
         best = np.argmin(upper - lower, axis=1)
         # With whole-number targets, many rows have y equal to an estimated quantile, and so the
-        # same conformity score. The mean position of a row's quantiles within their range, from 0
-        # to 1, differs between rows and breaks these ties.
+        # same conformity score, which causes over-coverage. To break these ties, offset each row's
+        # score slightly by a number that differs between rows: the mean of its estimated quantiles
+        # after rescaling them to run from 0 to 1.
         tie_breaker = np.mean(curve.knots - curve.knots[:, :1], axis=1) / (
             np.ptp(curve.knots, axis=1) + min_scale
         )

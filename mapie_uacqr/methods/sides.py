@@ -52,8 +52,9 @@ class ScaledSide:
         excess = y - self.base
         with np.errstate(over="ignore", under="ignore"):
             steps = excess / self.scale
-        # If the division underflows to zero, keep the sign of the excess: otherwise a y just above
-        # the base would score the same as the base.
+        # The score grows with (y - base) / scale. If that ratio underflows to zero, use a tiny
+        # number of the same sign, so that a y just above `base` does not count as covered by a
+        # bound at `base`.
         return self.start + np.where(steps == 0, np.sign(excess) * _TINY, steps)
 
     def bound(self, t: Floats) -> Floats:
@@ -107,7 +108,11 @@ class OrderStatisticSide:
         return rank * (self.members.n_members + 1) / (self.members.n_visible + 1)
 
     def _tail(self, rows: Ints, min_scale: float) -> ScaledSide:
-        """Return some rows' bound as a linear extension past the largest member's estimate."""
+        """Return the UACQR-P bound of `rows` for t beyond the number of ensemble members.
+
+        It starts at the largest of the members' estimates, and grows per unit of t by their
+        standard deviation, or by `min_scale` if that is larger.
+        """
         members = self.members.take(rows)
         return ScaledSide(
             members.order_statistic(members.n_visible),

@@ -139,8 +139,9 @@ class UACQRP(Method, stored_as="UACQRP"):
         min_tail_scale = min_scale if self.beyond == "extend" else None
 
         def centre() -> Floats:
-            # Take the lower median of all 2B estimates: an order statistic, unlike a midpoint,
-            # commutes with increasing transformations of y.
+            # An empty interval is reported as one point: the lower median of the B members' 2B
+            # estimates of both ends. Unlike a midpoint, it commutes with increasing transformations
+            # of y.
             return np.sort(np.hstack([lower.values, upper.values]))[:, lower.n_members - 1]
 
         return Family(

@@ -19,7 +19,8 @@ from mapie_uacqr.utils.aliases import Params
 from mapie_uacqr.utils.jobs import cores_per_job
 from mapie_uacqr.utils.libraries import comes_from, seeded_torch
 
-#: CatBoost's parameters that control logging. If the user set any, logging is left as it is.
+#: CatBoost's parameters that control logging. Copies of a CatBoost model are silenced, unless the
+#: user has set one of these.
 _CATBOOST_LOGGING = {"verbose", "silent", "logging_level", "verbose_eval"}
 #: The names that libraries give to a model's main random seed. LightGBM has further seeds, whose
 #: names end in "_seed".
@@ -47,7 +48,9 @@ def _clone(value: Any) -> Any:
     try:
         return clone(value, safe=False)
     except (RuntimeError, TypeError):
-        # `clone` fails if a constructor alters its arguments or does not match `get_params`.
+        # scikit-learn's `clone` fails if a constructor alters its arguments or does not match
+        # `get_params`. Deep-copy such a model, and rebuild a wrapper such as a Pipeline from copies
+        # of its parts.
         if len(layers(value)) == 1:
             return deepcopy(value)
         return type(value)(**{k: _clone(v) for k, v in value.get_params(deep=False).items()})
@@ -82,7 +85,8 @@ def with_copied_callbacks(params: Params) -> Params:
             return type(value)(map(copied, value))
         try:
             return copy(value) if is_main else deepcopy(value)
-        except TypeError:  # A callback that holds a file or a lock cannot be deep-copied.
+        except TypeError:
+            # A callback that holds a file or a lock cannot be deep-copied, so make a shallow copy.
             return copy(value)
 
     names = [name for name in params if name.rpartition("__")[2] in _CALLBACKS]
@@ -121,7 +125,8 @@ def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:
         if hasattr(splitter, "get_n_splits") and getattr(splitter, "random_state", 0) is None:
             splitter.random_state = seed
     model = innermost_model(estimator)
-    # CatBoost's `get_params` omits unset parameters, so an unset seed is not found above.
+    # Seed CatBoost separately, because its `get_params` omits unset parameters, so a search of the
+    # parameter names does not find its seed.
     if comes_from(model, "catboost"):
         if isinstance(seed, int) and not set(_SEEDS) & set(model.get_params()):
             model.set_params(random_seed=seed)

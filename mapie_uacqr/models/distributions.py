@@ -38,7 +38,8 @@ def _read_from_columns(model: FromColumns, X: Table, params: Params) -> Quantile
     if model.quantiles is None:
         return _normal_curve(points, others[:, 0])
     by_quantile = {0.5: points} | dict(zip(map(float, model.quantiles), others.T, strict=True))
-    # Sorting repairs quantiles that cross.
+    # Sort each row's quantiles, because the user's columns may cross and a quantile function must
+    # not decrease.
     knots = np.sort(np.column_stack(list(by_quantile.values())), axis=1)
     return QuantileCurve(knots, special.ndtri(sorted(by_quantile)))
 
@@ -48,7 +49,8 @@ def _gaussian_process_noise(model: Any) -> float:
 
     The standard deviation from `predict(return_std=True)` does not include this noise.
     """
-    # No public attribute holds the standard deviation by which `normalize_y=True` divides y.
+    # With `normalize_y=True`, the noise variance refers to standardized y. Convert it back with the
+    # private `_y_train_std`, since no public attribute holds y's standard deviation.
     return float(np.mean(model.alpha) * np.mean(getattr(model, "_y_train_std", 1.0)) ** 2)
 
 
@@ -91,7 +93,8 @@ def find_distribution_reader(estimator: Any) -> DistributionReader | None:
         return _read_ngboost
     try:
         parameters = inspect.signature(model.predict).parameters
-    except (AttributeError, TypeError, ValueError):  # A compiled `predict` may have no signature.
+    except (AttributeError, TypeError, ValueError):
+        # A compiled `predict` may have no signature, so assume that it does not take `return_std`.
         return None
     return _read_mean_and_std if "return_std" in parameters else None
 
@@ -101,8 +104,8 @@ def predict_distribution(estimator: Any, X: Table, params: Params) -> QuantileCu
     read, (*wrappers, model) = find_distribution_reader(estimator), layers(estimator)
     assert read is not None
     for outer, inner in zip([None, *wrappers], wrappers, strict=False):
-        # `transform` already applies the steps of a Pipeline that ends another Pipeline, so skip
-        # such an inner Pipeline, or its steps would be applied twice.
+        # Apply each Pipeline's preprocessing to X once. Skip a Pipeline that is the last step of
+        # another, because transforming by the outer one has already applied its steps.
         if not isinstance(outer, Pipeline):
             X = transform(inner, X)
     return read(model, X, params)

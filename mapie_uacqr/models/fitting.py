@@ -62,7 +62,11 @@ def cast_for_skorch(estimator: Any, values: Any) -> Any:
 
 
 def _check_precision(model: Any, y: Floats) -> None:
-    """Warn if y varies too little for gradient boosting in float32, or a solver's tolerance."""
+    """Warn if y varies so little that the model's numerical precision would spoil the fit.
+
+    This concerns the boosting libraries, which work in float32, and scikit-learn's
+    `QuantileRegressor`, whose solver has a fixed tolerance.
+    """
     in_float32 = any(comes_from(model, name) for name in ("lightgbm", "xgboost", "catboost"))
     if not (in_float32 or comes_from(model, "sklearn", "QuantileRegressor")) or not np.ptp(y):
         return
@@ -79,7 +83,8 @@ def fit_model(estimator: Any, sample: Sample) -> Any:
     Sample weights go wherever scikit-learn's metadata routing sends them, or else to the final
     model. Cluster IDs are passed if `fit` has a parameter `clusters`.
     """
-    # An ensemble fits copies of its model, and each of those passes through here in turn.
+    # Limit the model's threads to this parallel job's share of the cores. Skip this package's
+    # ensembles, because each of their members is limited when it is fitted by this function.
     if not isinstance(innermost_model(estimator), MetaEstimator):
         share_cores(estimator)
     sample = replace(sample, params=with_copied_callbacks(sample.params))

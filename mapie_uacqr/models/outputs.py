@@ -125,7 +125,8 @@ class InterpolatedQuantile(Stored, stored_as="Between"):
     model: Any
     #: The positions of the model's two predicted quantiles just below and above the wanted one.
     columns: list[int]
-    #: The interpolation weight of the second of two predicted quantiles. The first gets the rest.
+    #: The weight w in (1 - w) * q1 + w * q2, where q1 and q2 are the model's predicted quantiles
+    #: just below and above the wanted one.
     weight: float
 
     def predict(self, X: Table, **predict_params: Any) -> Floats:
@@ -144,11 +145,14 @@ def reported_columns(model: Any, X: Table = None) -> Columns:
     if isinstance(model, TargetOutput):
         return model.columns
     if X is not None and len(X.shape) == 1 and X.shape[0] and np.ndim(next(iter(X))):
-        # Each row is a list, and a transformer may report that list's length as `n_features_in_`.
+        # Each row of X is a single list, such as of tokens. Report the columns as unknown, because
+        # a transformer's `n_features_in_` may then be just the length of one list.
         return Columns()
-    count = getattr(model, "n_features_in_", None) or None  # CatBoost reports 0 after unpickling.
+    # CatBoost reports 0 features after unpickling, so treat a count of 0 as unknown.
+    count = getattr(model, "n_features_in_", None) or None
     names = getattr(model, "feature_names_in_", None)
-    # LightGBM matches columns by position, so only its stored names can reveal a changed order.
+    # LightGBM matches columns by position and does not check their names. Read the names that it
+    # stored, so that columns in a different order can be detected.
     if names is None and comes_from(model, "lightgbm"):
         is_native = comes_from(model, "lightgbm", "Booster")
         names = model.feature_name() if is_native else getattr(model, "feature_name_", None)

@@ -63,7 +63,8 @@ class QuantileSpec:
         ):
             return ()
         value = params.get(self.quantile_param)
-        if isinstance(value, str):  # XGBoost and CatBoost may give the levels as text.
+        if isinstance(value, str):
+            # XGBoost and CatBoost may give the quantile levels as text, so extract the numbers.
             value = re.findall(r"[\d.]+(?:[eE]-?\d+)?", value) or None
         return tuple(map(float, np.ravel(self.default if value is None else value)))
 
@@ -130,7 +131,8 @@ def declared_quantiles(estimator: Any) -> tuple[float, ...]:
     if comes_from(model, "lightgbm", "Booster"):
         return by_library["lightgbm"].quantiles(model.params)
     if comes_from(model, "xgboost", "XGBModel") and model.__sklearn_is_fitted__():
-        # After `load_model`, only the native booster still records the quantile levels.
+        # Read XGBoost's quantile levels from its native booster, because the scikit-learn wrapper
+        # no longer has them after `load_model`.
         model = model.get_booster()
     if comes_from(model, "xgboost", "Booster"):
         loss = json.loads(model.save_config())["learner"]["objective"]

@@ -89,8 +89,10 @@ def uses_validation_split(estimator: Any, n_rows: int) -> bool:
         return True
     model = innermost_model(estimator)
     params = model.get_params() if hasattr(model, "get_params") else {}
-    if params.get("eval_fraction"):  # CatBoost's name for the validation fraction.
+    if params.get("eval_fraction"):
+        # CatBoost sets rows aside for validation if `eval_fraction` is set.
         return True
     stops = params.get("early_stopping", params.get("n_iter_no_change"))
-    # With "auto", scikit-learn's histogram boosting stops early if there are over 10,000 rows.
+    # With `early_stopping="auto"`, scikit-learn's histogram boosting sets rows aside for validation
+    # only if there are over 10,000 rows.
     return n_rows > 10_000 if stops == "auto" else bool(stops and "validation_fraction" in params)

@@ -132,8 +132,9 @@ def without_target_transforms(estimator: Any) -> Any:
     model = final_step(estimator)
     if isinstance(model, TransformedTargetRegressor) and model.regressor is not None:
         return replace_final_step(estimator, without_target_transforms(model.regressor))
-    # A parameter search's grid may refer to parameters by paths through a
-    # `TransformedTargetRegressor`, so keep each one, and make its transform the identity.
+    # Keep any `TransformedTargetRegressor` inside another wrapper, and only make its transform the
+    # identity. Removing it would break the parameter names in a search's grid, such as
+    # "regressor__alpha".
     for wrapper in target_transforms(estimator):
         wrapper.set_params(transformer=None, func=None, inverse_func=None)
     return estimator

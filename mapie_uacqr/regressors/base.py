@@ -281,7 +281,8 @@ class BaseRegressor(Lifecycle):
                 X, groups=groups, likelihood_ratio=likelihood_ratio, predict_params=predict_params
             )
         width = intervals[:, 1] - intervals[:, 0]
-        # Suppress warnings, since predicting the intervals has already issued them.
+        # X was already validated when its intervals were predicted. Silence this second validation,
+        # so that the user does not get each warning twice.
         with collect_warnings():
             batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params)
         noise = state.calibration.aleatoric_widths(batch, width)
@@ -296,7 +297,8 @@ def quantile_models(fitted: Ensemble, alphas: Sequence[Fraction]) -> list[Any]:
     """
     ensemble, quantiles = fitted.unwrapped, listed_quantiles(alphas)
     if isinstance(ensemble, ModelGrid) and len(ensemble.estimators_) == 1:
-        # The lookup fails for a model that predicts only the two ends, and not the median.
+        # If some quantile, such as the median, has no fitted model of its own, the lookup raises
+        # ValueError. Then fall back on wrappers that ask the ensemble for each quantile.
         with suppress(ValueError):
             return [
                 ensemble.estimators_[0][quantile_index(q, ensemble.quantiles_)] for q in quantiles

@@ -35,7 +35,8 @@ from mapie_uacqr.utils.user_warnings import warn_user
 #: does not depend on other rows of its batch. Too few can miss lagged features in a table of many
 #: interleaved series, and too many slow down the fit.
 _MAX_PROBE_ROWS = 20_000
-#: The calls of the split regressor that the cross-conformal regressor refuses, with the reason.
+#: The calls that need held-out calibration rows. The cross-conformal regressor has none, so it
+#: raises an error for these that points the user to the split conformal regressor.
 _SPLIT_ONLY_CALLS = (
     "predict_quantiles",
     "predict_cdf",
@@ -46,7 +47,10 @@ _SPLIT_ONLY_CALLS = (
 
 
 class _SplitOnlyError(ValueError, AttributeError):
-    """A call needs the split regressor. Being an `AttributeError`, this keeps `hasattr` False."""
+    """Raised when a cross-conformal regressor is asked for a call that needs held-out rows.
+
+    An example is `predict_cdf`. It is also an `AttributeError`, so that `hasattr` returns False.
+    """
 
 
 class CrossConformalizedQuantileRegressor(
@@ -152,7 +156,8 @@ class CrossConformalizedQuantileRegressor(
         self.fit_central_estimator = fit_central_estimator
         self.y_range = y_range
 
-    # Type checkers would accept any attribute of a class that has `__getattr__`.
+    # Hide `__getattr__` from type checkers, which would otherwise accept any misspelled attribute
+    # of this class.
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
@@ -161,8 +166,8 @@ class CrossConformalizedQuantileRegressor(
                     f"{name} needs held-out calibration rows, and {type(self).__name__} fits on "
                     "all its rows. Use the split regressor, ConformalizedQuantileRegressor."
                 )
-            # Python also comes here when a property raises `NotFittedError`. Repeating the lookup
-            # keeps that error.
+            # Python also calls `__getattr__` when a property raises `NotFittedError`, which is an
+            # `AttributeError`. Repeat the normal lookup, so that the user sees that original error.
             return super().__getattribute__(name)
 
     def _method_and_alphas(self) -> tuple[Method, tuple[Fraction, ...]]:
@@ -229,8 +234,8 @@ class CrossConformalizedQuantileRegressor(
                 None if groups is None else np.asarray(groups)[rows],
             )
             return make_folds(self.cv, kept, kept_groups, self.random_state)
-        # A user's splitter may list fixed row positions, so split the whole table first and then
-        # drop the excluded rows.
+        # A user's splitter may list fixed row positions, so split the whole table first, and only
+        # then drop from each fold the rows of weight zero.
         return restrict_folds(make_folds(self.cv, sample, groups, self.random_state), rows)
 
     def _new_state(
@@ -257,8 +262,8 @@ class CrossConformalizedQuantileRegressor(
             )
 
         rows = np.arange(len(y))
-        # Rows of weight zero are dropped, except for MAPIE's method with folds, because MAPIE
-        # calibrates on such rows too.
+        # Drop the rows of sample weight zero, so that they affect neither fit nor calibration. The
+        # score "quantile" with folds keeps them, to match MAPIE, which calibrates on them.
         if sample.weights is not None and (is_bagged or not conformal_method.follows_mapie):
             rows = np.flatnonzero(sample.weights)
         if is_bagged:
@@ -490,7 +495,7 @@ class CrossConformalizedQuantileRegressor(
     is_fitted = is_conformalized = is_fitted_and_conformalized
 
     def _alphas_by_key(self) -> dict[str, Fraction]:
-        """Return the miscoverage rates, each keyed by its text form as in MAPIE's dicts."""
+        """Return the miscoverage rates, keyed as in MAPIE by strings such as "0.1"."""
         if self._state is None:
             _, alphas = self._method_and_alphas()
         else:
@@ -499,7 +504,11 @@ class CrossConformalizedQuantileRegressor(
 
     @property
     def alpha(self) -> list[float]:
-        """One minus each confidence level. As strings, these are the keys of MAPIE's dicts."""
+        """The miscoverage rates: one minus each confidence level.
+
+        As strings, such as "0.1", they are the keys of `quantiles`, `estimators_` and
+        `pinball_losses`.
+        """
         return [float(alpha) for alpha in self._alphas_by_key().values()]
 
     @property
@@ -537,9 +546,10 @@ class CrossConformalizedQuantileRegressor(
 
     @property
     def pinball_losses(self) -> dict[str, list[Floats]]:
-        """For each confidence level, each fold's pinball loss at `quantiles`.
+        """For each confidence level, each fold's pinball losses on its held-out rows.
 
-        `cv="oob"` has no folds.
+        There is one loss for each fitted quantile level, as listed in `quantiles`. With `cv="oob"`
+        there are no folds, so the lists are empty.
         """
         losses = self._calibrated_state("pinball_losses").calibration.losses
         return {

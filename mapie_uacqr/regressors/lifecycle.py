@@ -14,8 +14,9 @@ from mapie_uacqr.storage.format import StoredEstimator
 from mapie_uacqr.utils.compat import InputTags, input_support
 
 _R = TypeVar("_R", bound="Lifecycle")
-#: The regressor parameters that can hold a conformity score object. `snapshot_settings` compares
-#: scores by value, so `set_params` need not flag changes to their nested parameters.
+#: The regressor parameters that can hold a conformity score object. A fitted regressor warns if its
+#: parameters change. It compares score objects by value, so for these, unlike for estimators,
+#: `set_params` need not record a nested change such as `method__spread`.
 _SCORE_PARAMETERS = ("method", "conformity_score")
 
 
@@ -58,7 +59,7 @@ class Lifecycle(InputTags, RegressorMixin, StoredEstimator):
         return RegressorInfo(type(self).__name__, settings, self._calibrating_step)
 
     def set_params(self: _R, **params: Any) -> _R:
-        """Set parameters. A fitted model warns until it is refitted or recalibrated.
+        """Set parameters. A fitted regressor warns of the change until refitted or recalibrated.
 
         Parameters
         ----------
@@ -71,8 +72,9 @@ class Lifecycle(InputTags, RegressorMixin, StoredEstimator):
             The regressor.
         """
         super().set_params(**params)
-        # Estimators are compared by identity, so a change such as `estimator__max_depth` would go
-        # unnoticed. Overwrite the recorded value to make the later comparison fail.
+        # A fitted regressor warns if its parameters differ from those recorded at the fit.
+        # Estimators are compared by identity, which misses a change such as `estimator__max_depth`,
+        # so replace their record by "changed" to trigger that warning.
         changed = {name.partition("__")[0] for name in params if "__" in name} - set(
             _SCORE_PARAMETERS
         )

@@ -77,7 +77,8 @@ class _Calibrated(NamedTuple):
     """The calibrated state, and which of the calibration rows have set its thresholds."""
 
     state: SplitState
-    #: The positions of the rows that were scored: all but those that fitted an error model.
+    #: The positions of the calibration rows whose conformity scores set the thresholds. This
+    #: excludes any rows that were set aside to learn a prefit model's error distribution.
     scored_rows: Ints
 
 
@@ -213,7 +214,8 @@ class SplitRegressor(BaseRegressor):
         calibrated = SplitState(
             columns=state.columns,
             target=target.with_leeway(probe.y, probe.points),
-            # Calibration does not apply a newly set estimator, so the fitted one stays on record.
+            # Record the estimator that was fitted, even if the user has since set another.
+            # Calibration does not fit the new one, so predictions must still warn of the change.
             settings=snapshot_settings(info.settings)
             | {"estimator": state.settings.get("estimator")},
             ensemble=state.ensemble,
@@ -272,7 +274,8 @@ class SplitRegressor(BaseRegressor):
         )
         seen = seen.updated_with(rows.sample.y)
         if rows.ratios is not None:
-            # Under covariate shift, new targets may be negative even if none seen so far was.
+            # Likelihood ratios signal covariate shift, under which new targets may be negative even
+            # if none seen so far was. So do not infer a lower limit of zero for y.
             seen = replace(seen, none_negative=False)
         return target.with_seen_targets(
             seen,
@@ -518,10 +521,12 @@ class SplitRegressor(BaseRegressor):
         Returns
         -------
         status : DataFrame with a row for each `group` and `confidence_level`
-            `n_seen` counts the rows, or clusters. `recent_coverage` is that of the last 100, or
-            10 / alpha or the last batch if those are more. `aimed_miss_rate` starts at alpha and
-            falls after misses. `is_failing` holds from a warning of too many misses until they
-            are at most twice alpha again.
+            `n_seen` counts the rows, or clusters. `recent_coverage` is the coverage of the last
+            max(100, 10 / alpha, size of the last update) of them, where alpha is the nominal
+            miscoverage rate. `aimed_miss_rate` is the rate at which thresholds are now set: it
+            starts at alpha, and falls after misses to widen the intervals. `is_failing` turns True
+            when coverage is significantly too low, and False once the recent miscoverage rate is at
+            most 2 alpha.
         """
         return stream_status_frame(self._calibrated_state("stream_status").calibration.scored)
 

@@ -35,8 +35,9 @@ class FitState(BaseState, stored_as="FitState"):
     #: The names of the offsets, such as an exposure: the per-row parameters that the estimator's
     #: `fit` received and that its `predict` takes too.
     fit_offsets: tuple[str, ...] = ()
-    #: The bias and within-cluster correlation of the out-of-bag residuals, for intervals on cluster
-    #: totals. None without clusters or without out-of-bag predictions.
+    #: The bias and within-cluster correlation of the training rows' out-of-bag residuals, used to
+    #: predict intervals for the sum of y over a cluster. None without clusters or without
+    #: out-of-bag predictions.
     pattern: ErrorPattern | None = None
 
 

@@ -51,8 +51,9 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
             seen.check(Sample(X, y))
         self.latest.check_outputs(probe, is_prefit=True)
         scores = self.latest.scored.scores
-        #: The conformity scores that MAPIE stores: those at the highest confidence level whose
-        #: quantiles the ensemble was fitted for.
+        #: The conformity scores that MAPIE stores. They depend on the confidence level, which MAPIE
+        #: gives only later, so these use the highest level that the ensemble's quantiles were
+        #: fitted for.
         self.scores = np.maximum(scores.lower, scores.upper)[:, 0]
 
     def _calibrate(self, alphas: tuple[Fraction, ...]) -> tuple[SplitCalibration, Probe]:

@@ -18,7 +18,8 @@ from sklearn.base import BaseEstimator
 
 FORMAT_VERSION = 6
 _KEY = "_format_version"
-#: The only module of this package whose import path is written into pickles.
+#: The module in which pickles look up the functions that rebuild this package's objects. It is the
+#: only import path of this package in a pickle, so all other modules can be renamed.
 _ENTRY_POINTS = "mapie_uacqr._storage"
 
 #: A function that upgrades pickled attributes from an earlier format. It takes the empty object,

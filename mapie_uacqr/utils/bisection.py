@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from mapie_uacqr.utils.aliases import Bools, Floats
 
-#: The integer that follows +inf when floats are numbered in order. It bounds every search.
+#: The integer that follows +inf when floats are numbered in order. Bisection over the floats uses
+#: it as an exclusive upper bound, so that +inf itself can be the result.
 _PAST_INFINITY = np.float64(np.inf).view(np.int64) + 1
 
 
@@ -37,7 +38,8 @@ def largest_accepted(accepts: Callable[[Floats], Bools], low: Floats, high: Floa
         below = _to_ordinal(np.where(accepts(low) & ~np.isnan(low), low, -np.inf))
         above = np.where(accepts(high) | np.isnan(high), _PAST_INFINITY, _to_ordinal(high))
         while True:
-            # This is floor((below + above) / 2), computed without overflow.
+            # Take the midpoint of the two integer bounds by halving each first, since their sum
+            # could overflow.
             middle = (below >> 1) + (above >> 1) + (below & above & 1)
             if (middle == below).all():
                 return _from_ordinal(below)

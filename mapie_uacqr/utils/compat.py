@@ -103,7 +103,8 @@ def input_support(estimator: Any) -> dict[str, bool]:
     if isinstance(estimator, Pipeline):
         steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
         each = [input_support(step) for step in steps]
-        # An imputer removes NaN for the later steps, and a ColumnTransformer may contain one.
+        # Assume that a Pipeline accepts NaN if it has an imputer, or a ColumnTransformer that may
+        # contain one, because the later steps then get no NaN.
         may_impute = any(_may_impute(step) for step in steps)
         return {
             "allow_nan": may_impute or all(tags.get("allow_nan") for tags in each),

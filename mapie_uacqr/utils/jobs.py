@@ -22,9 +22,9 @@ from mapie_uacqr.utils.user_warnings import collect_warnings, preserve_warning_f
 
 T = TypeVar("T")
 
-#: Rows are processed in chunks. This limits the floats in one intermediate array, summed over the
-#: chunks that run at the same time. Each chunk creates several such arrays. A larger value uses
-#: more memory, and a smaller one adds overhead per chunk.
+#: Rows are processed in chunks to bound memory. This is the maximum number of floats in an
+#: intermediate array, summed over the chunks that run at the same time. A chunk creates several
+#: such arrays. A larger value uses more memory, and a smaller one adds overhead per chunk.
 _MAX_CELLS = 2**21
 #: Maximum number of rows that are processed at once. It bounds memory when the size of a row is
 #: underestimated. A smaller value adds overhead.
@@ -35,7 +35,8 @@ _MIN_ROWS_PER_THREAD = 512
 #: Seconds before a progress bar appears. A short delay clutters the output of quick calls, and a
 #: long one leaves slow calls silent.
 _PROGRESS_DELAY_SECONDS = 1.0
-#: One lock per model. Locks cannot be pickled, so they are kept here and not on the models.
+#: One lock per model, so that concurrent calls of its `update` run one at a time. Locks cannot be
+#: pickled, so they are kept here and not on the models.
 _locks: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 #: The number of parallel jobs among which the current job shares the machine's cores.
 _n_concurrent_jobs = ContextVar("n_concurrent_jobs", default=1)
@@ -100,7 +101,9 @@ def run_jobs(
     calls = (delayed(_run_in_worker)(job, config, n_concurrent, *each) for each in arguments)
     parallel = Parallel(n_jobs=n_jobs)
     if verbose:
-        with suppress(ValueError):  # Some joblib backends cannot return results one by one.
+        # A progress bar needs the results one by one. If the joblib backend cannot return them that
+        # way, wait for all of them at once.
+        with suppress(ValueError):
             parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     outcomes = parallel(calls)
     return _warn_and_unpack(

@@ -47,7 +47,8 @@ def as_quantiles(quantiles: Any, *, ends: bool = False) -> tuple[float, ...]:
     """Validate quantile levels and return them as floats. With `ends`, 0 and 1 are allowed."""
     plain = isinstance(quantiles, tuple | list) and {type(q) for q in quantiles} == {float}
     if plain and all(0 < q < 1 for q in quantiles):
-        # Do not round the quantile levels, since a model's fit can depend on their last digit.
+        # Return valid quantile levels that are plain floats unchanged, without rounding them to
+        # simple fractions, since a model's fit can depend on their last digit.
         return tuple(quantiles)
     return tuple(map(float, _as_fractions(quantiles, "quantiles", ends=ends)))
 

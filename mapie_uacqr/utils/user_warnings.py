@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-#: Packages whose stack frames are skipped when looking for the user's line of code.
+#: A warning is attributed to the innermost line of the user's own code, so stack frames from these
+#: packages are skipped.
 _LIBRARIES = {"mapie_uacqr", "mapie", "sklearn", "joblib", "tqdm", "contextlib"}
 #: The list that collects warning messages inside `collect_warnings`, and None outside it.
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
@@ -86,7 +87,9 @@ def preserve_warning_filters() -> Iterator[None]:
     filters that it saw on entry. If two threads overlap, the second can save the first one's
     temporary "ignore" filter, and then restore that filter for the whole process.
     """
-    if getattr(sys.flags, "context_aware_warnings", False):  # Each thread has its own filters.
+    if getattr(sys.flags, "context_aware_warnings", False):
+        # With Python's context-aware warnings, threads do not overwrite each other's warning
+        # filters, so there is nothing to restore.
         yield
         return
     with _OpenBlocks.lock:
@@ -97,9 +100,9 @@ def preserve_warning_filters() -> Iterator[None]:
                 warnings.filters,
             )
             _OpenBlocks.saved.__enter__()
-            # `catch_warnings` installs a copy of the warning filters. Keep the original list in
-            # use, so that filters which the user adds meanwhile are not lost when that context
-            # exits.
+            # Entering `catch_warnings` replaces the list of warning filters by a copy that it
+            # discards on exit. Put the original list back, so that filters which the user adds
+            # meanwhile are not lost.
             warnings.filters = filters
         _OpenBlocks.n_open += 1
         _OpenBlocks.threads.add(threading.get_ident())

@@ -38,8 +38,8 @@ from mapie_uacqr.utils.jobs import Chunks, map_chunks
 from mapie_uacqr.utils.settings import check_choice
 
 _AGGREGATES = ("mean", "median", "pinball_weighted_mean")
-#: Added to each fold's loss before it is inverted to a weight, in case the loss is zero. The value
-#: is MAPIE's, so that the point predictions equal MAPIE's.
+#: Point predictions can be averaged over the folds with the weights 1 / (held-out loss + this
+#: constant), which stay finite at zero loss. The value is MAPIE's, so that the results agree.
 _MAPIE_EPSILON = 1e-8
 
 
@@ -50,8 +50,8 @@ class PointAggregator(Stored, stored_as="CrossPoints"):
     #: The fitted copies of `central_estimator`, the user's separate model for point predictions. If
     #: the list is empty, the quantile models predict the points.
     central_models: list[Any]
-    #: Each fold's held-out pinball loss at the median, whose inverse is the fold's weight. None if
-    #: there is one model of all rows.
+    #: Each fold's held-out pinball loss at the median. A weighted mean of the folds' point
+    #: predictions uses 1 / loss as the weights. None if there is one model of all rows.
     losses: Floats | None = None
 
     def check(self, aggregate: str | None) -> None:
@@ -85,9 +85,11 @@ class _CalibratedEnd:
     scores: Floats
     #: The weight of each scored training row. None gives every row the weight one.
     weights: Floats | None
-    #: The total weight that must lie at or below the threshold: with equal weights, the rank k.
+    #: The conformal rank k = ceil((1 - alpha)(n + 1)) of the threshold among the n scores. For
+    #: weighted scores, it is the total weight that must lie at or below the threshold.
     rank: float
-    #: Whether the scores' total weight reaches `rank`. Otherwise the bound is infinite.
+    #: Whether there are enough scores for a finite bound at this confidence level, that is, whether
+    #: their number (or total weight) reaches the conformal rank.
     is_bounded: bool
     threshold: float
 
@@ -104,8 +106,8 @@ class _Bounds(NamedTuple):
 
     #: The rows' bounds for each end and confidence level. Lower bounds are negated.
     by_end: dict[_CalibratedEnd, Floats]
-    #: One model's nested family at each confidence level. An empty interval is replaced by the
-    #: family's centre.
+    #: One model's nested family of intervals at each confidence level. It is kept so that a row
+    #: whose calibrated bounds cross can be given the family's centre as a one-point interval.
     families: list[Family]
     #: Each model's point predictions. Empty if they were not requested.
     points: list[Floats]

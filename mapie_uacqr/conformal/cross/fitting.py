@@ -40,9 +40,9 @@ from mapie_uacqr.utils.aliases import Floats, Ints, Params
 from mapie_uacqr.utils.jobs import run_jobs
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: Folds count as shuffled if more than this fraction of the pairs of adjacent rows lie in different
-#: folds. Only shuffled folds are checked for serial correlation. A value near 0 would also check
-#: contiguous blocks, and one of 0.5 or more would miss two shuffled folds.
+#: Residuals are tested for serial correlation only if the folds are shuffled, meaning that more
+#: than this fraction of the pairs of adjacent rows lie in different folds. A value near 0 would
+#: also test contiguous blocks, and one of 0.5 or more would miss two shuffled folds.
 _MIN_SHUFFLED_FRACTION = 0.4
 #: With more out-of-bag rows than this, the methods "plus" (jackknife+) and "minmax" warn that
 #: prediction will be slow. Up to here, with UACQR-P, they take about ten times as long as "base",
@@ -62,8 +62,8 @@ class _Models(NamedTuple):
 def _residuals(estimates: Estimates, y: Floats) -> Floats:
     """Return y minus the mean of the row's estimated quantiles, after any transformation of y.
 
-    The mean is over the whole model's estimates and, for each quantile that the ensemble members
-    estimate separately, their median.
+    The mean includes the whole ensemble's quantile estimates and, for each quantile that the
+    ensemble members estimate, the median of their estimates.
     """
     medians = [
         members.order_statistic(1 + members.n_visible // 2)
@@ -119,8 +119,8 @@ class CrossFit:
     def _points(self, models: _Models, rows: Ints) -> Floats:
         """Return the ensemble's point predictions for the training rows at the positions `rows`."""
         if self.fit_central:
-            # The result is unused. The call only lets the user's point model raise on rows that it
-            # cannot predict, so that the caller, `fit_on_rows`, can handle the error.
+            # Also run the user's separate point model, and discard the result. If it rejects a
+            # category unseen in training, it then raises here, where the caller can still refit it.
             for central in models.central_models:
                 predict_column(central, take_rows(self.sample.X, rows), self._later_params)
         return models.fitted.points(self._batch.take(rows))
@@ -210,7 +210,8 @@ class CrossFit:
             whole = self._fit(self.sample)
             fitted, points = whole.fitted, PointAggregator(whole.central_models)
         else:
-            # As in MAPIE, the folds' copies of the user's point model get equal weights.
+            # A weighted mean of the folds' point predictions uses 1 / (held-out pinball loss) as
+            # the weights. If the user gave a separate point model, they are equal, as in MAPIE.
             fitted = by_fold[0]
             points = PointAggregator(centrals, np.ones(len(folds)) if centrals else losses[:, -1])
         return FoldCalibration(

@@ -37,7 +37,8 @@ def make_folds(cv: Any, sample: Sample, groups: Any, seed: Seed) -> list[Fold]:
         has_only_clusters = groups is None and sample.clusters is not None
         labels = splitter.cluster_codes() if has_only_clusters else groups
         with preserve_warning_filters(), warnings.catch_warnings():
-            # Silence scikit-learn: the warning below about ignored `groups` also names the remedy.
+            # Silence scikit-learn's warning that the splitter ignores `groups`, because this
+            # function gives its own warning of that, which also names the remedy.
             warnings.filterwarnings("ignore", "The groups parameter is ignored")
             splits = list(check_cv(cv).split(sample.X, sample.y, labels))
         name = type(cv).__name__

@@ -50,11 +50,13 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     #: The residuals' mean and scale over all calibration rows, from which the moving averages of
     #: small and new groups start.
     initial_tracker: Tracker
-    #: A point mass at the lower end of y's range, which stays fixed when intervals are shifted and
-    #: rescaled. It is -inf if there is none, or once a target has fallen below it.
+    #: The smallest value of y, if many targets equal it (such as zero). Shifting and rescaling
+    #: intervals for drift leaves this value in place. It is -inf if there is no such value, or once
+    #: a target has fallen below it.
     lowest: float = -math.inf
-    #: A point mass at the upper end of y's range, which stays fixed when intervals are shifted and
-    #: rescaled. It is inf if there is none, or once a target has exceeded it.
+    #: The largest value of y, if many targets equal it (such as a cap). Shifting and rescaling
+    #: intervals for drift leaves this value in place. It is inf if there is no such value, or once
+    #: a target has exceeded it.
     highest: float = math.inf
     #: Whether y is treated as integer-valued. It turns False once a target is not an integer.
     is_integer: bool = False
@@ -69,8 +71,9 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         the point masses in the original units. Return None if the residuals are too few or too tied
         to give a scale.
         """
-        # Running through the calibration rows as a stream, to compare smoothing speeds, assumes
-        # time order, which clustered rows seldom have.
+        # Drift is followed by several moving averages of the residuals, from fast to slow. The
+        # calibration rows are reused as a time series to learn which average predicts best, unless
+        # they are clustered, because clustered rows are seldom in time order.
         replay = scored.clusters is None
         is_one_group = len(scored.groups.sizes) == 1
         first = Tracker.from_calibration(intervals, y, replay=replay and is_one_group)
@@ -97,9 +100,9 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     def all_or_nothing(self, *, active: bool | None = None) -> "OnlineAdjustment":
         """Return a copy that corrects each group's drift either fully or not at all.
 
-        Normally the drift-corrected and the uncorrected intervals are averaged. `active` makes the
-        choice for all groups. If it is None, a group is corrected exactly when its uncorrected
-        interval has less than half of the weight in that average.
+        Normally an interval is a weighted average of its drift-corrected and uncorrected versions.
+        `active` makes the choice for all groups. If it is None, a group is corrected exactly when
+        its uncorrected version has less than half of the weight.
         """
 
         def decide(tracker: Tracker) -> Tracker:
@@ -113,10 +116,11 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     def adjustment_for(
         self, intervals: CentralIntervals, codes: Ints, *, lagged: bool, clip_outliers: bool
     ) -> Adjustment:
-        """Return the shift and scale that match each row's interval to its group's recent errors.
+        """Return the shift and scale that fit each row's interval to its group's recent errors.
 
-        `lagged` uses the mean residual as it stood a few rows earlier, which is how labelled rows
-        are scored. With `clip_outliers`, outlying targets are clipped before they are scored.
+        `lagged` uses the mean residual as it stood a few rows earlier, so that labelled rows are
+        scored as real forecasts would be. With `clip_outliers`, the result also says how far from
+        each interval's centre a target is an outlier, and where to clip it.
         """
         centre, scale, outlier_distance, clip_distance = np.full((4, len(codes)), np.inf)
         is_adjusted = np.empty(len(codes), dtype=bool)
@@ -146,7 +150,8 @@ class OnlineAdjustment(Stored, stored_as="Following"):
             lowest=self.lowest,
             highest=self.highest,
             all_whole=self.is_integer,
-            # Placeholders: only the bounds and integrality are read from the result.
+            # `SeenTargets` is built only to test the new y against the assumed bounds and
+            # integrality, so its other required fields get arbitrary values.
             none_negative=False,
             point_masses=NO_POINT_MASSES,
             span=1.0,
@@ -176,13 +181,16 @@ class Adjuster:
     fitted: FittedMethod
     #: The moving averages of residuals that set the shift and scale. None changes no estimates.
     online_adjustment: OnlineAdjustment | None = None
-    #: The group code of each row of the batch.
+    #: The number of each row's group, which selects the recent residuals by which that row's
+    #: interval is shifted and rescaled.
     codes: Ints | None = None
-    #: Whether the batch holds labelled rows that `update` is to score. Such rows are shifted by the
-    #: mean residual as it stood a few rows earlier. They also get a second, full drift correction,
-    #: not averaged with the uncorrected interval, which calibrates quantiles.
+    #: Whether the batch holds labelled rows that `update` is to score. They are corrected for drift
+    #: by the mean residual as it stood a few rows earlier, as real forecasts would be. Intervals
+    #: may apply only part of that correction, so the full one is attached too, to calibrate
+    #: quantiles.
     is_labelled: bool = False
-    #: Whether outlying targets are clipped before they are scored.
+    #: Whether targets far outside their intervals are clipped before their conformity scores are
+    #: computed, so that bad data cannot inflate the threshold.
     clips_outliers: bool = False
 
     @property

@@ -37,15 +37,16 @@ _MIN_ROWS = 20
 #: moving averages of the residuals.
 _MIN_OUTLIER_THRESHOLD = 2.0
 #: The half-width of a normal distribution's central 90% interval in mean absolute deviations, 1.645
-#: / sqrt(2 / pi). An interval built from the residuals' moving scale is never narrower.
+#: / sqrt(2 / pi). A drift-corrected 90% interval has a half-width of at least this many times the
+#: residuals' recent mean absolute deviation.
 _NORMAL_HALF_WIDTH = 2.06
-#: The distance from the residuals' mean to the midpoint of their 90% interval is soft-thresholded
-#: by this many mean absolute deviations. A smaller value takes sampling variation for skewness, and
-#: a larger one centres the drift-corrected intervals wrongly on skewed residuals.
+#: A drift-corrected 90% interval is centred away from the mean residual if the residuals are
+#: skewed. That offset is shrunk towards zero by this many mean absolute deviations. A smaller value
+#: takes sampling variation for skewness, and a larger one ignores real skewness.
 _SKEW_THRESHOLD = 0.4
-#: At most this many of the last calibration rows are run through as a stream, to learn which speed
-#: of moving average predicts their residuals best. Fewer rows give less evidence, and more slow
-#: down the first update.
+#: Drift is followed by fast and slow moving averages of the residuals. To learn which predicts
+#: best, they are first tried on at most this many of the last calibration rows. Fewer rows give
+#: less evidence, and more slow down the first update.
 _MAX_REPLAYED_ROWS = 300
 
 
@@ -60,24 +61,27 @@ class TrackerSettings(Stored, stored_as="Pace"):
     #: The spans, in rows, of the exponentially weighted moving means of the residuals. Short spans
     #: follow a drift quickly but are noisy, and long spans lag behind it.
     mean_spans: tuple[float, ...] = (8.0, 25.0, 100.0)
-    #: The smoothing spans of the residuals' moving scales, paired with `mean_spans`. Short spans
-    #: give erratic widths, and long spans react late to a change in volatility.
+    #: The spans, in rows, of the moving averages of the residuals' absolute deviations, one for
+    #: each of `mean_spans`. They set the width of a drift-corrected interval: short spans give
+    #: erratic widths, and long spans react late to a change in volatility.
     scale_spans: tuple[float, ...] = (10.0, 20.0, 60.0)
-    #: The memory, in rows, of the past losses by which competing drift corrections are weighted. A
-    #: short one makes the weights erratic, and a long one keeps favouring a correction that no
-    #: longer works.
+    #: Intervals built on fast and slow moving averages of the residuals are averaged, with weights
+    #: set by their interval scores over about this many recent rows. A short memory makes the
+    #: weights erratic, and a long one keeps favouring an average that no longer works.
     regret_span: float = 150.0
     #: Moving means of the residuals are judged as they stood about this many rows earlier, because
     #: forecasts seldom know the very latest residual. Too short a lag overrates fast-moving means,
     #: and too long a lag underrates them.
     lag_span: float = 4.0
-    #: Competing drift corrections are weighted by exp(-regret / temperature), where the regret is
-    #: their recent excess interval score divided by `Tracker.outlier_threshold`. A low value jumps
-    #: between corrections, and a high one keeps weight on poor ones.
+    #: Intervals with different corrections for drift are averaged with the weights
+    #: exp(-regret / temperature), where the regret is a scaled sum of an interval's recent losses
+    #: relative to the best. A low value jumps between corrections, and a high one keeps weight on
+    #: poor ones.
     temperature: float = 2.5
-    #: The advantage, in recent excess interval score, that the uncorrected interval is given over
-    #: the drift-corrected ones, in units of `Tracker.outlier_threshold`. Too little corrects
-    #: stationary streams needlessly, and too much delays the response to a drift.
+    #: Intervals with and without correction for drift are averaged, with weights that fall with
+    #: their recent losses. This amount is deducted from the uncorrected interval's loss, in units
+    #: of `Tracker.outlier_threshold`. Too little corrects stationary streams needlessly, and too
+    #: much delays the response to a drift.
     head_start: float = 10.0
     #: When intervals with different drift corrections are averaged, this fraction of the largest
     #: weight is deducted from every weight, so that poor ones get exactly zero. With too little,
@@ -87,11 +91,12 @@ class TrackerSettings(Stored, stored_as="Pace"):
     #: from a broken meter, and more for a real change. Too low a count lets bad data move the
     #: intervals, and too high a count slows the response to a jump.
     max_outliers_per_batch: float = 24.0
-    #: The lower limit of a moving scale, as a fraction of the calibration residuals' scale. Near
-    #: zero, a run of constant targets collapses the intervals. A high limit stops them from
-    #: narrowing when the noise falls.
+    #: The residuals' recent mean absolute deviation sets the width of a drift-corrected interval,
+    #: and is kept above this fraction of its value at calibration. Near zero, a run of constant
+    #: targets collapses the intervals. A high limit stops them from narrowing when the noise falls.
     min_scale_fraction: float = 0.01
-    #: The miscoverage rate in the interval score by which drift corrections are compared.
+    #: The miscoverage rate in the interval (Winkler) score, the loss by which intervals with
+    #: different corrections for drift are compared.
     alpha: float = _CANDIDATE_ALPHA
 
 
@@ -129,8 +134,9 @@ class Tracker(Stored, stored_as="Tracker"):
     2 runs over the residual types: divided by the row's half-width, and in units of y.
     """
 
-    #: The lower limit on a row's uncalibrated half-width, which can be near zero where the model's
-    #: quantiles cross. It is the 10% quantile of the calibration rows' half-widths.
+    #: Residuals are standardized by the half-width of the row's uncalibrated 90% interval, but by
+    #: no less than this, because that half-width can be near zero where the quantiles cross. It is
+    #: the 10% quantile of the calibration rows' half-widths.
     min_half_width: float
     #: The factor by which uncalibrated half-widths must be multiplied to cover 90% of the
     #: calibration rows.
@@ -139,31 +145,34 @@ class Tracker(Stored, stored_as="Tracker"):
     #: drift-corrected 90% interval. The value is large if the calibration residuals have heavy
     #: tails.
     outlier_threshold: float
-    #: The mean absolute deviation of the calibration residuals, standardized and raw. Shape (2, 1).
+    #: The mean absolute deviation of the calibration residuals: first divided by their rows'
+    #: interval half-widths, then in units of y. Shape (2, 1).
     initial_scales: Floats
-    #: The distance from the residuals' moving mean to the centre of the interval built on it, in
-    #: mean absolute deviations. It is zero unless the calibration residuals are skewed. Shape (2,
-    #: 1), for standardized and raw residuals.
+    #: How far a drift-corrected interval is centred from the residuals' moving mean, in mean
+    #: absolute deviations. It is zero unless the calibration residuals are skewed. Shape (2, 1):
+    #: for residuals divided by their rows' interval half-widths, and for those in units of y.
     skew_offsets: Floats
     #: The factor that turns the residuals' mean absolute deviation into the half-width of a 90%
-    #: interval. Shape (2, 1), for standardized and raw residuals.
+    #: interval. Shape (2, 1): for residuals divided by their rows' interval half-widths, and for
+    #: those in units of y.
     half_width_factors: Floats
-    #: The moving means of the standardized and the raw residuals, at each smoothing speed. Shape
-    #: (2, n_spans).
+    #: Exponentially weighted moving means of the residuals, with one column per length of memory.
+    #: The two rows are for residuals divided by their intervals' half-widths, and in units of y.
     means: Floats
-    #: The residuals' moving means smoothed once more, so that they trail by a few rows. Labelled
-    #: rows are scored against these, as a forecast made earlier would be. Shape (2, n_spans).
+    #: The residuals' moving means, smoothed once more so that they trail by a few rows. Labelled
+    #: rows are judged against these, because a real forecast seldom knows the latest residuals. The
+    #: shape is that of `means`.
     lagged_means: Floats
-    #: The moving mean absolute deviations of the standardized and the raw residuals, around their
-    #: moving means of a few rows earlier. Shape (2, n_spans).
+    #: Moving averages of the residuals' absolute deviations from `lagged_means` (their moving means
+    #: of a few rows earlier), in the same shape. They set the widths of drift-corrected intervals.
     scales: Floats
-    #: For the uncorrected interval and then each drift-corrected one, the discounted sum of its
-    #: excess interval score over the best of them on each row. The unit is the half-width of their
-    #: weighted average. Shape (1 + 2 * n_spans,).
+    #: The recent loss of the uncorrected interval and then of each drift-corrected one, which sets
+    #: its weight when they are averaged. It is a discounted sum over rows of its interval score
+    #: minus the best one's, in half-widths of the averaged interval. Shape (1 + 2 * n_spans,).
     regrets: Floats
-    #: The last calibration rows, which the first update runs through to learn which speed of moving
-    #: average works. The four columns are the centre and the half-width of the uncalibrated
-    #: interval, the point prediction and y.
+    #: The last calibration rows, on which the first update tries fast and slow moving averages of
+    #: the residuals to learn which predicts best. The four columns are the centre and the
+    #: half-width of the uncalibrated interval, the point prediction and y.
     history: Floats
     settings: TrackerSettings = field(default_factory=TrackerSettings)
 
@@ -173,8 +182,9 @@ class Tracker(Stored, stored_as="Tracker"):
     ) -> "Tracker | None":
         """Start the residuals' moving means and scales from the calibration rows.
 
-        With `replay`, the last rows are kept so that the first update can compare smoothing speeds
-        on them. Return None if the residuals are too few or too tied to give a scale.
+        With `replay`, the last rows are kept, so that the first update can test on them whether
+        fast or slow moving averages predict the residuals better. Return None if the residuals are
+        too few or too tied to give a scale.
         """
         min_half_width = float(np.quantile(intervals.half_width, 0.1))
         origins, units = _origins_and_units(intervals, min_half_width)
@@ -209,9 +219,13 @@ class Tracker(Stored, stored_as="Tracker"):
 
     @property
     def _weights(self) -> Floats:
-        """The averaging weights of the uncorrected interval, then of each drift-corrected one."""
-        # Heavy-tailed residuals give noisier interval scores, so a larger difference in them is
-        # needed to move the weights.
+        """The weights by which a row's intervals with and without drift correction are averaged.
+
+        The uncorrected interval comes first, then one for each moving average of the residuals. A
+        weight falls exponentially with that interval's recent loss.
+        """
+        # Heavy-tailed residuals make the intervals' recent losses (`regrets`) noisy. Divide them by
+        # `outlier_threshold`, which grows with the tails, so that noise does not move the weights.
         regrets = self.regrets / self.outlier_threshold
         regrets[0] -= self.settings.head_start
         weights = np.exp((regrets.min() - regrets) / self.settings.temperature)
@@ -225,7 +239,11 @@ class Tracker(Stored, stored_as="Tracker"):
 
     @property
     def is_mostly_adjusted(self) -> bool:
-        """Whether drift-corrected intervals outweigh the uncorrected one in their average."""
+        """Whether the correction for drift is applied at more than half strength.
+
+        Each interval is a weighted average of drift-corrected versions and an uncorrected one, so
+        this means that the uncorrected one has less than half of the weight.
+        """
         return bool(self._weights[0] < 0.5)
 
     def all_or_nothing(self, *, active: bool) -> "Tracker":
@@ -274,8 +292,8 @@ class Tracker(Stored, stored_as="Tracker"):
     def updated(self, intervals: CentralIntervals, y: Floats, weights: Floats) -> "Tracker":
         """Return a copy whose moving averages of residuals include new rows, given in time order.
 
-        A row of weight w counts as w time steps. The first call begins by running through the last
-        calibration rows, to learn which speed of moving average works.
+        A row of weight w counts as w time steps. The first call also tries the fast and the slow
+        moving averages on the last calibration rows, to learn which predicts best.
         """
         tracker = self._with_replayed_regrets() if len(self.history) else self
         return Tracker._updated_by_batch(tracker, intervals, y, weights)
@@ -301,9 +319,10 @@ class Tracker(Stored, stored_as="Tracker"):
         distances = np.nan_to_num(
             np.abs(y - blend.centre) / blend.half_width, posinf=self.outlier_threshold
         )
-        # Outliers are clipped to sqrt(outlier_threshold) half-widths, so that bad data cannot
-        # distort the averages. If more than `max_outliers_per_batch` rows lie further out, y has
-        # really changed, and the clip distance rises to that of the next most extreme row.
+        # Clip outlying targets to sqrt(outlier_threshold) half-widths from their interval's centre,
+        # so that bad data cannot distort the residuals' moving averages. If more than
+        # `max_outliers_per_batch` rows lie further out, y has really changed, so clip only at the
+        # distance of the most extreme row after that many.
         descending = np.argsort(-distances)
         remaining = distances[descending][
             np.cumsum(weights[descending]) > settings.max_outliers_per_batch
@@ -316,13 +335,14 @@ class Tracker(Stored, stored_as="Tracker"):
         y = np.clip(y, blend.centre - limit, blend.centre + limit)
 
         centres, half_widths = self._candidates(intervals, self.lagged_means)
-        # Each competing interval's loss is its interval score minus the best one's, in half-widths
-        # of their weighted average. The loss is capped so that one row cannot decide the weights.
+        # The uncorrected and the drift-corrected intervals are averaged with weights set by their
+        # losses. A loss is the interval score minus the best one's, in half-widths of the averaged
+        # interval. It is capped so that one row cannot decide the weights.
         beyond = np.maximum(np.abs(y[:, None] - centres) - half_widths, 0)
         losses = (2 * half_widths + 2 / settings.alpha * beyond) / blend.half_width[:, None]
         losses = np.minimum(losses - losses.min(axis=1, keepdims=True), 2 / settings.alpha)
-        # All competing intervals may miss an outlier equally, but only those built on moving
-        # averages can adapt to it. So each outlier adds a penalty to the uncorrected interval.
+        # Add a loss to the interval without drift correction for each outlier, to move weight to
+        # the corrected ones. All may miss the outlier equally, but only they can follow a jump.
         losses[distances > self.outlier_threshold, 0] += 1
         coefficients = _smoothing_coefficients(weights, (settings.regret_span,))[:, 0]
         new_regrets = settings.regret_span * (coefficients * losses).sum(0)

@@ -25,9 +25,9 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
 from mapie_uacqr.utils.user_warnings import warn_user
 
 _S = TypeVar("_S", bound=ScoredRows)
-#: A score counts as extreme above this many times 1 + |q|, where q is the 1 - alpha quantile of its
-#: group's scores. A smaller factor clips a genuine heavy tail. A larger one lets rows with a
-#: near-zero spread estimate inflate the intervals.
+#: After an update, conformity scores above this many times 1 + |q| are clipped, where q is the
+#: 1 - alpha quantile of their group's scores. A smaller factor clips a genuine heavy tail. A larger
+#: one lets rows with a near-zero spread estimate inflate the intervals.
 _EXTREME_SCORE_FACTOR = 10
 
 
@@ -44,8 +44,8 @@ class UpdateOptions:
     missed: Bools | None = None
     #: How many of the latest rows, or clusters, each group keeps. None selects the default.
     window: int | None = None
-    #: The step size of adaptive conformal inference. None is alpha / 20. With 0, only the window
-    #: slides.
+    #: The step size by which adaptive conformal inference changes the miscoverage rate. None means
+    #: alpha / 20. With 0, nothing adapts, and new scores only replace the oldest ones.
     gamma: float | None = None
 
     def check(self, old: ScoredRows) -> None:
@@ -60,7 +60,10 @@ class UpdateOptions:
         check_gamma(self.gamma)
 
     def take(self, rows: Ints) -> "UpdateOptions":
-        """Return `update`'s arguments for the selected rows. The field `missed` must be None."""
+        """Return a copy with the group labels and cluster IDs of the selected rows only.
+
+        The per-row field `missed` is not subset, so it must be None.
+        """
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self, groups=take_groups(self.groups, rows), clusters=clusters)
 
@@ -133,7 +136,8 @@ def _next_shift(
     """
 
     def stepped(shift: float, alpha: Fraction, missed: Floats) -> float:
-        # With too few scores the bound was infinite, so its coverage says nothing about the rate.
+        # Leave the miscoverage rate unadapted if the scores are too few for a finite bound: an
+        # infinite bound always covers, which is no evidence that the rate should rise.
         if level.n_clusters < rows_needed(alpha):
             return shift
         return level.adaptation.next_shift(
@@ -174,8 +178,9 @@ def _slide_windows(
         recent = np.concatenate([kept.get(group, rows[:0]), len(old.codes) + rows])
         order = np.arange(len(recent)) if clusters is None else pd.factorize(clusters[recent])[0]
         count, n_new = order.max() + 1, len(np.unique(order[-len(rows) :]))
-        # The calibration rows need not be in time order, so by default those beyond the window's
-        # size are not dropped at once: two old rows leave for each new one.
+        # Unless the user set `window`, a calibration set larger than the default window shrinks
+        # gradually, by two old rows for each new one. Its rows need not be in time order, so
+        # cutting it to its last rows at once could leave an unrepresentative sample.
         size = max(window_size, count - 2 * n_new) if window is None else window_size
         kept[group] = recent[order >= count - size]
     return np.sort(np.concatenate(list(kept.values()))), tuple(map(len, kept.values()))
@@ -230,8 +235,9 @@ def update_scores(
             misses = _current_misses(level, new, group_draws, is_outlier[new_rows])
             missed = misses.both == 1
             if options.missed is not None:
-                # The intervals that the user issued may have had one threshold or one per end, so
-                # each end's own miscoverage rate is charged half of every miss.
+                # The user passed the intervals actually issued, so adapt the miscoverage rates to
+                # their misses. It is unknown whether they had one threshold or one per end, so a
+                # miss counts fully for the two-sided rate and half for each end's rate.
                 missed = options.missed[new_rows, column]
                 both = np.maximum(missed, has_ties * misses.both)
                 misses = _Misses(lower=both / 2, upper=both / 2, both=both)

@@ -34,11 +34,14 @@ _STEPS_PER_RANK = 2**26
 class AlphaShift(Stored, stored_as="Shift"):
     """The amounts that adaptive conformal inference has added to the nominal miscoverage rates."""
 
-    #: Added to alpha / 2 for the lower end, when each end has a threshold of its own.
+    #: What adaptive conformal inference has added to the lower end's miscoverage rate alpha / 2. It
+    #: applies when each end has a threshold of its own.
     lower: float = 0.0
-    #: Added to alpha / 2 for the upper end, when each end has a threshold of its own.
+    #: What adaptive conformal inference has added to the upper end's miscoverage rate alpha / 2. It
+    #: applies when each end has a threshold of its own.
     upper: float = 0.0
-    #: Added to alpha, when the two ends share one threshold.
+    #: What adaptive conformal inference has added to the miscoverage rate alpha. It applies when
+    #: the two ends share one threshold.
     both: float = 0.0
 
 

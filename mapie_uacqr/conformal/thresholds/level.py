@@ -41,8 +41,9 @@ class Threshold:
     scores: SortedScores
     #: The miscoverage rate: the probability with which a new score may exceed the threshold.
     alpha: Fraction
-    #: Whether adaptive conformal inference asks for an infinite threshold. The stored miscoverage
-    #: rate is then clipped to the one that selects the largest score.
+    #: Whether adaptive conformal inference has lowered the miscoverage rate below 1 / (n + 1),
+    #: where the threshold of n scores is infinite. The field `alpha` then holds 1 / (n + 1), so
+    #: that the largest score is used if infinite bounds are not allowed.
     wants_infinite: bool = False
 
     def for_rows(self, ratios: Floats | None, draws: Floats | None, allow_infinite: bool) -> Floats:
@@ -84,7 +85,8 @@ class ThresholdFloor(NamedTuple):
 
     #: The value of t at which the nested family of intervals gives the uncalibrated interval.
     neutral_index: float = -math.inf
-    #: Calibration may narrow the uncalibrated interval only until this fraction of alpha is missed.
+    #: If y has point masses, calibration may narrow the uncalibrated interval only until it misses
+    #: this fraction of alpha, so that one end does not take all the misses.
     alpha_fraction: Fraction = Fraction(0)
 
     def minimum_for(self, threshold: Threshold) -> float:
@@ -197,7 +199,9 @@ class LevelScores:
             return Ends(lower=both, upper=both)
         if self.equal_tails:
             lower_rate = upper_rate = shifted_alpha(self.alpha / 2, shift.both / 2, n_scores)
-        else:  # Divide the miscoverage rate in proportion to the misses observed at each end.
+        else:
+            # Give each end its own threshold, with a part of the miscoverage rate proportional to
+            # its misses so far, because these intervals are not meant to have equal tails.
             min_rate = Fraction(1, n_scores + 1)
             lower_fraction = Fraction(misses.lower, misses.lower + misses.upper)
             lower_rate = max(min(lower_fraction * both.alpha, both.alpha - min_rate), min_rate)

@@ -137,9 +137,11 @@ class SortedScores:
     #: Entry i is the weight of the scores before `values[i]`. One extra entry at the end repeats
     #: the total weight.
     cumulative: Floats
-    #: The value by which the weights were divided. A new row's weight is divided by it too.
+    #: The calibration rows' weights were divided by this value, so that equal weights are 1 each. A
+    #: new row's weight is divided by it too, to be on the same scale.
     reference: float = 1.0
-    #: The rounding error allowed when a cumulative weight is compared with the required weight.
+    #: The rounding error allowed when testing whether the scores' cumulative weight reaches
+    #: 1 - alpha of the total, so that an inexact sum does not raise the threshold by one score.
     tolerance: float = 0.0
 
     @classmethod
@@ -186,7 +188,9 @@ class SortedScores:
         """
         new_weight = weights / self.reference
         left_out = 0.0 if draws is None else 1 - draws
-        # Multiplying through by alpha's denominator makes the comparison exact for integer weights.
+        # The threshold is the first score whose cumulative weight reaches 1 - alpha of the total.
+        # Multiply both sides by alpha's denominator, so that with integer weights no rounding error
+        # can select a neighbouring score.
         denominator = float(alpha.denominator)
         level, cumulative = (
             float(alpha.denominator - alpha.numerator),

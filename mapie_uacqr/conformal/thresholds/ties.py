@@ -18,7 +18,8 @@ from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: Multiples of the golden ratio, modulo 1, form a low-discrepancy sequence in [0, 1).
+#: Multiples of this number, modulo 1, spread evenly over [0, 1). They replace random draws when
+#: interval-censored scores are imputed, so that the result is deterministic.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -69,13 +70,15 @@ def impute_normal_scores(
     cuts = np.linspace(-4, 4, settings.n_cuts)
     edges = np.union1d(edges, cuts[(edges[0] < cuts) & (cuts < edges[-1])])
     first, stop = edges.searchsorted(ranges.lower[tied]), edges.searchsorted(ranges.upper[tied])
-    # A row whose score is known exactly adds its weight to the grid cell that the score falls in.
+    # The scores' distribution is estimated on a grid by EM. Exactly known scores add the same
+    # weight to their grid cells in every iteration, so sum those weights once.
     cells = edges.searchsorted(ranges.upper[~is_tied])
     known = np.bincount(cells, weights[~is_tied], len(edges) + 1)[1:-1]
 
     normal = np.diff(special.ndtr(edges))
     mass = (1 - settings.uniform_fraction) * normal + settings.uniform_fraction / len(normal)
-    # A minimum row weight keeps the estimated probability of every censoring interval positive.
+    # Give every interval-censored row a positive weight. Otherwise the EM iterations could assign
+    # zero probability to its range, and then divide by that probability.
     tied_weights = np.maximum(weights[tied], 1 / len(weights))
     for _ in range(settings.n_iterations):
         up_to = np.concatenate([[0.0], np.cumsum(mass)])
@@ -85,8 +88,9 @@ def impute_normal_scores(
         )
         mass = mass * np.maximum(np.cumsum(changes)[:-1], 0) + known
 
-    # Censored rows are sorted by range, so a low-discrepancy sequence of quantile levels spreads
-    # rows with similar ranges evenly over their conditional distribution.
+    # Impute each censored score as a quantile of the estimated distribution within its range. The
+    # rows are sorted by range and the quantile levels form a low-discrepancy sequence, so rows with
+    # similar ranges get evenly spread values without random draws.
     fractions = (0.5 + _GOLDEN * np.arange(len(tied))) % 1
     up_to = np.concatenate([[0.0], np.cumsum(mass)])
     wanted = up_to[first] + fractions * (up_to[stop] - up_to[first])

@@ -104,7 +104,8 @@ def store_cluster_scores(alphas: tuple[Fraction, ...], lower: Floats, upper: Flo
 class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     """The calibration of intervals for the sum of y over a cluster, from one score per cluster."""
 
-    #: The model by which the rows' distributions are combined into that of their total.
+    #: The residuals' bias and within-cluster correlation, by which the rows' predicted
+    #: distributions are combined into that of their cluster's sum of y.
     pattern: ErrorPattern
     #: The conformity scores of the totals, with one stored row per cluster.
     scored: ScoredRows
@@ -168,8 +169,9 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     ) -> Adjustment:
         """Return the shift and scale that match the totals to their recent residuals, if any.
 
-        `lagged` uses the mean residual as it stood a few clusters earlier, which is how observed
-        totals are scored. With `clip_outliers`, outlying totals are clipped before they are scored.
+        `lagged` uses the mean residual as it stood a few clusters earlier, so that observed totals
+        are scored as real forecasts would be. With `clip_outliers`, the result also clips totals
+        that lie far outside their intervals.
         """
         intervals, n_sums = _central_intervals(sums), len(sums.means)
         if self.online_adjustment is None:

@@ -116,9 +116,9 @@ class ErrorPattern(Stored, stored_as="ErrorPattern"):
     bias: float = 0.0
     #: The correlation between the standardized residuals of any two rows of the same cluster.
     correlation: float = _DEFAULT_CORRELATION
-    #: The cap on the distance from a cluster total's mean to its interval's midpoint, in
-    #: half-widths. Near 1, one end of the interval touches the mean and its scores explode. Near 0,
-    #: intervals are symmetric.
+    #: The interval for a cluster's sum of y may be asymmetric, with its midpoint at most this many
+    #: half-widths from the predicted mean. Near 1, one end can touch the mean, and the conformity
+    #: scores, which divide by that distance, explode. Near 0, intervals are symmetric.
     max_skew: float = 0.8
 
     @classmethod

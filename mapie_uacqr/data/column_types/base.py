@@ -18,8 +18,9 @@ from mapie_uacqr.utils.aliases import Floats, Ints
 CSV_MISSING_VALUES = frozenset(
     {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
 )
-#: Lower-case strings that stand for a missing number or date, including spreadsheet error codes. In
-#: a categorical column, only those that CSV readers recognize count as missing.
+#: Lower-case strings that count as missing in a column of numbers or dates, including spreadsheet
+#: error codes. In a categorical column, only those also in `CSV_MISSING_VALUES` count as missing,
+#: since the others may be real categories.
 MISSING_MARKERS = CSV_MISSING_VALUES | {
     *("?", "??", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "*", "\\n"),
     *("n.a.", "n.d.", "nil", "missing", "unknown"),
@@ -90,7 +91,8 @@ class DistinctValues(NamedTuple):
     @classmethod
     def from_column(cls, column: pd.Series) -> "DistinctValues":
         """Find the distinct values of a column of any dtype."""
-        # A categorical's own array is factorized without building a new index of its categories.
+        # For a categorical column, factorize the underlying array and not the Series, which saves
+        # the time of building a new pandas index of its categories.
         is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
         try:
             positions, values = pd.factorize(column.array if is_categorical else column)

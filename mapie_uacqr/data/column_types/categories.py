@@ -25,9 +25,10 @@ from mapie_uacqr.data.column_types.base import (
 #: Maximum number of words in a free-text column that get an indicator feature. A small value loses
 #: informative words, and a large one slows the fit with rare words.
 _MAX_WORDS = 100
-#: If a new row has an unseen category with at least this probability, unseen categories are normal
-#: for the column and cause no warning. A small value hides misspellings, and a large one warns
-#: about columns of identifiers.
+#: The user is warned of categories unseen in training if they look misspelled or fill most of a
+#: batch, unless training suggests that a new row has an unseen category with at least this
+#: probability, as in a column of identifiers. A small value hides misspellings, and a large one
+#: gives false alarms.
 _MAX_UNSEEN_PROBABILITY = 0.25
 _WORD = re.compile(r"\w\w+")
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?")
@@ -38,7 +39,7 @@ def _as_category(cell: Any) -> str | None:
     return None if str(cell).lower() in CSV_MISSING_VALUES else str(cell)
 
 
-# Parsing and hashing ask for the same categories again in every batch.
+# Cache the standardized spellings of categories, because the same ones recur in every batch.
 @lru_cache(maxsize=4096)
 def canonical_form(category: str) -> str:
     """Return a standard spelling of a category, so that variants of one value compare equal.
@@ -81,8 +82,8 @@ class Categories(ColumnType, stored_as="LabelColumn"):
     is_numeric: bool
     #: For free text, the words that get an indicator feature. Otherwise empty.
     words: tuple[str, ...]
-    #: Categories seen only in the rows set aside for calibration. They are encoded as unknown, but
-    #: cause no warning.
+    #: Categories that occur in the calibration rows but not in the training rows. They are encoded
+    #: as unknown, but are exempt from the warning about unseen categories.
     calibration_levels: frozenset[str | None] = frozenset()
 
     @classmethod
@@ -96,8 +97,8 @@ class Categories(ColumnType, stored_as="LabelColumn"):
                 w for text in counts for w in set(_WORD.findall(canonical_form(text or "")))
             )
         common = sorted((w for w in words if words[w] >= 5), key=lambda w: (-words[w], w))
-        # If nearly every row has its own category, as with identifiers, a category that occurs once
-        # is unlikely to recur and is not worth storing.
+        # If nearly every row has its own category, as with identifiers, do not store the categories
+        # that occur only once, since they are unlikely to recur.
         kept = [category for category, n in counts.items() if n > 1 or singleton_fraction < 0.9]
         kept.sort(
             key=lambda category: (-counts[category], canonical_form(category or ""), category or "")
@@ -194,7 +195,8 @@ class Categories(ColumnType, stored_as="LabelColumn"):
         cells = DistinctValues.from_column(column)
         categories = [_as_category(cell) for cell in cells.values]
         matches = [self._match(category) for category in categories]
-        # Word indicators for the whole batch are in memory at once, so they are stored as booleans.
+        # Store the features that indicate a word's presence in free text as booleans, to save
+        # memory. Floats are needed only if the categories are numbers, whose value is a feature.
         dtype = float if self.is_numeric else bool
         numbers = np.zeros((len(categories) + 1, self.is_numeric + len(self.words)), dtype)
         texts = (

@@ -29,8 +29,9 @@ def _are_identifiers(cells: DistinctValues, values: list[Any], all_numbers: bool
     """
     if any(isinstance(v, str) and len(v) > 1 and v[0] == "0" and v.isdigit() for v in values):
         return True
-    # A missing value written as "?" or the like makes a CSV reader load a numeric column as text.
-    # Without such entries, the user probably stored the digits as text on purpose.
+    # Digits stored as text suggest identifiers, unless the column has a missing value written as
+    # "?" or the like. That alone makes a CSV reader load quantities as text, so such a column is
+    # not taken for identifiers.
     has_marker = all_numbers and len(values) < len(cells.values)
     return not has_marker and len(values) <= len(cells.positions) / 2
 

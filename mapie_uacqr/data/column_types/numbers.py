@@ -74,7 +74,8 @@ class Number(ColumnType, stored_as="NumberColumn"):
 
     #: The decimal mark, "." or ",", or None if the training rows gave no evidence for either.
     decimal_mark: str | None = None
-    #: Whether the decimal mark is only a guess, in which case ambiguous cells cause a warning.
+    #: Whether the training rows left it open if "." or "," marks decimals. If so, a cell that can
+    #: be read both ways, such as "1,234", causes a warning.
     mark_is_guessed: bool = False
 
     @classmethod

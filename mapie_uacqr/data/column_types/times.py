@@ -89,7 +89,8 @@ def in_seconds(column: pd.Series) -> Floats:
     """
     if column.dtype.kind == "M" and column.dt.tz is not None:
         column = column.dt.tz_convert("UTC").dt.tz_localize(None)
-    # A pyarrow-backed column gives its NumPy equivalent as `numpy_dtype`.
+    # Convert a pyarrow-backed column to its equivalent NumPy dtype, `numpy_dtype`, so that NumPy
+    # can cast the times to microseconds.
     values = column.to_numpy(dtype=getattr(column.dtype, "numpy_dtype", None))
     return as_floats(values.astype(f"{column.dtype.kind}8[us]")) / 1e6
 

@@ -107,7 +107,7 @@ class ProbeRows(Stored, stored_as="Probes"):
         return cls(columns, spreads, values[:, columns] / spreads, sample.y[rows])
 
     def _have_duplicates_in(self, others: Sample) -> bool:
-        """Return whether more stored rows have near duplicates in `others` than by chance."""
+        """Return whether `others` has near duplicates of more of these rows than chance allows."""
         if others.n_rows < _N_NEIGHBOURS or not _is_readable(others.X):
             return False
         tree = KDTree(_numbers(others.X, self.columns) / self.spreads, balanced_tree=False)
@@ -130,13 +130,16 @@ class ProbeRows(Stored, stored_as="Probes"):
         # Duplicates in X do harm only if their targets agree too. Compare each row's target with
         # that of its apparent duplicate, and with that of its nearest non-duplicate neighbour.
         after_jump = neighbours[copied, jumps[copied].argmax(axis=1) + 1]
-        # Rows that duplicate each other have the same nearest neighbours, so count only one.
+        # If several of the rows being checked duplicate each other, they share their nearest
+        # neighbours. Keep only one of them, so that the test does not count the same evidence
+        # twice.
         after_jump, first = np.unique(after_jump, return_index=True)
         copied = copied[first]
         to_copy = np.abs(self.y[copied] - others.y[neighbours[copied, 0]])
         to_next = np.abs(self.y[copied] - others.y[after_jump])
-        # If rows are compared in a single column, ties may just be the settings of an experiment,
-        # each measured many times independently. So only equal targets indicate duplicates.
+        # If X is compared in a single column, equal values may be one setting of an experiment,
+        # measured many times independently. So report duplicates only if their targets are exactly
+        # equal too.
         if len(self.columns) == 1:
             return bool(np.mean(to_copy == 0) - np.mean(to_next == 0) > 0.5)
         nearer, further = np.sum(to_copy < to_next), np.sum(to_copy > to_next)

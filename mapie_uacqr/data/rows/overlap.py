@@ -15,9 +15,9 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Labels
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: Maximum number of row hashes, and of cluster hashes, that are stored. The lowest hashes are kept,
-#: which amounts to a random sample. Fewer can miss a small overlap, and more enlarge the stored
-#: model.
+#: Maximum number of hashes of training rows, and of training cluster IDs, that are stored to detect
+#: their reuse in calibration. The lowest hashes are kept, which amounts to a random sample. Fewer
+#: can miss a small overlap, and more enlarge the stored model.
 _MAX_STORED_HASHES = 2**16
 
 
@@ -56,7 +56,8 @@ class SeenRows(Stored, stored_as="SeenRows"):
     n_rows: int
     #: The hashes of the training cluster IDs, or None if no clusters were given.
     clusters: UInt64s | None = None
-    #: A few training rows for detecting near duplicates, or None if no column is continuous.
+    #: A few training rows, kept to warn if the calibration rows have near duplicates of them. None
+    #: if no column is continuous, because discrete rows often tie by chance.
     probes: ProbeRows | None = None
 
     @classmethod
@@ -115,8 +116,9 @@ class SeenRows(Stored, stored_as="SeenRows"):
         pairs = distinct[counts == 2]
         n_crossing = np.count_nonzero(np.isin(pairs, hashes) & np.isin(pairs, self.hashes))
         cross_probability = 2 * sample.n_rows * self.n_rows / (sample.n_rows + self.n_rows) ** 2
-        # Any table may repeat a few records, and a few that are shared by the training and
-        # calibration sets hardly affect coverage.
+        # Any table may repeat a few records, which hardly affects coverage. So unless a
+        # significance test finds an excess, report rows shared by the training and calibration sets
+        # only if there are at least 3, and at least 1% of the calibration rows compared.
         is_many = n_crossing >= max(3, 0.01 * len(hashes))
         no_other_repeats = is_many and n_crossing == np.count_nonzero(counts > 1)
         if no_other_repeats or stats.binom.sf(n_crossing - 1, len(pairs), cross_probability) < 1e-5:

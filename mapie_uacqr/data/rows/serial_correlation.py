@@ -32,10 +32,11 @@ _MIN_CORRELATION = 0.2
 #: sqrt(number of pairs), to cause a warning. Fewer give false alarms in small tables, and more lose
 #: power.
 _MIN_STANDARD_ERRORS = 4.0
-#: Errors that are autocorrelated only because the table is sorted by a column cause no warning. A
-#: categorical column, or an integer one sorted within another, needs about this many rows per value
-#: to count as such a column, and not as an ID or a time counter such as the hour. A small value
-#: lets counters hide real serial correlation, and a large one overlooks real sorting.
+#: The warning about serially correlated errors ignores correlation that comes from the table being
+#: sorted by a column. A categorical column, or an integer one sorted within another, counts as a
+#: sort key only with about this many rows per value or more, which rules out IDs and time counters
+#: such as the hour. A small value hides real serial correlation, and a large one gives false alarms
+#: on sorted tables.
 _MIN_RUN_LENGTH = 5
 
 
@@ -91,8 +92,10 @@ def _sorted_blocks(sample: Sample) -> Ints:
             if (within > 0).any() and (within < 0).any():
                 continue
             changes = np.abs(steps) > 0
-            # An integer column such as the hour rises within each day without the table having been
-            # sorted by it. It measures time, so it must not excuse serial correlation.
+            # Do not treat an integer column that changes every few rows, such as the hour within
+            # each day, as a secondary sort key. It probably measures time, and correlation between
+            # errors that a sort key explains is not reported, so a real time series would go
+            # unnoticed.
             is_counter = (values == np.round(values)).all() and changes.mean() > 1 / _MIN_RUN_LENGTH
             if not (is_second_key and is_counter):
                 starts |= changes

@@ -12,9 +12,9 @@ from sklearn.model_selection import KFold, train_test_split
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Ints, Labels, Seed
 
-#: A subsample draws whole clusters of dependent rows only if it gets at least this many of them.
-#: With a small value, subsamples rest on too few clusters. With a large one, more subsamples have
-#: to break clusters up or are not taken.
+#: A subsample of the rows draws whole clusters of dependent rows only if it gets at least this many
+#: clusters, and otherwise draws single rows. With a small value, subsamples rest on too few
+#: clusters. With a large one, more subsamples break clusters up, or are not taken.
 MANY_CLUSTERS = 1000
 #: Bootstrap samples of up to this many clusters are cached. On small tables, creating the random
 #: generator takes longer than the draw. A higher limit would hold on to more memory.
@@ -28,7 +28,8 @@ def _draw_with_replacement(seed: int, n_clusters: int) -> Ints:
     return drawn
 
 
-# A fit needs each tree's sample five times: for two forests, their leaves, and the out-of-bag rows.
+# Cache bootstrap samples by their seed, because fitting random forests needs each tree's sample
+# several times: to grow the tree, to fill its leaves, and to find its out-of-bag rows.
 _cached_draw = lru_cache(maxsize=128)(_draw_with_replacement)
 
 
@@ -141,11 +142,11 @@ class Splitter(Stored, stored_as="Splitter"):
         return Fold(train=self._rows_of(train), test=self._rows_of(test))
 
     def set_aside(self, fraction: float, groups: Ints, reserve: int, seed: int) -> Bools:
-        """Hold out a random `fraction` of the clusters in each group, and return a row mask.
+        """Hold out a random `fraction` of the clusters in each stratum, and return a row mask.
 
-        Clusters are sets of dependent rows. Groups are strata, and `groups` has each row's as an
-        integer. Fewer clusters are drawn where needed to leave `reserve` of them in the group. A
-        cluster that spans several groups counts in the group with the fewest clusters.
+        Clusters are sets of dependent rows, and `groups` has each row's stratum as an integer.
+        Fewer clusters are held out where needed to leave `reserve` of them in the stratum. A
+        cluster that spans several strata counts in the one with the fewest clusters.
         """
         if self.clusters is not None:
             pairs = np.unique(np.column_stack([self.clusters, groups]), axis=0)

@@ -27,8 +27,9 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Params, Table
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: Number of leading rows from which a column's type is described. Too few may all be missing, and
-#: too many slow down every prediction.
+#: Number of leading rows that are inspected to tell whether a column holds numbers, text and so on,
+#: in order to warn if that changes after training. Too few may all be missing, and too many slow
+#: down every prediction.
 _ROWS_FOR_TYPE_CHECK = 1000
 #: How warnings describe each type that `pandas.api.types.infer_dtype` reports.
 _TYPE_DESCRIPTIONS = {
@@ -38,9 +39,9 @@ _TYPE_DESCRIPTIONS = {
     **dict.fromkeys(("date", "datetime"), "date objects"),
     "string": "text",
 }
-#: How warnings describe a pandas categorical column whose categories are numbers. A change between
-#: this and plain numbers matters, because boosting libraries read a categorical column by its
-#: integer codes, and would mistake plain numbers for codes.
+#: The name that warnings give to a pandas categorical column whose categories are numbers. It
+#: differs from the name for plain numbers, so that the user is warned if such a column later
+#: arrives as plain numbers, which a boosting library would mistake for category codes.
 _NUMBERED_CATEGORIES = "numbered categories"
 _LISTS = "lists"
 
@@ -57,7 +58,8 @@ class Columns(Stored, stored_as="Columns"):
     types: tuple[str | None, ...] | None = None
     #: The parser of the columns, if this package converts X to numeric features itself.
     reader: TableReader | None = None
-    #: The positions of the columns that had no missing values, or None if unknown.
+    #: The positions of the columns with no missing values in training, or None if unknown. They are
+    #: kept to warn if such a column is entirely missing in a later table.
     complete_columns: tuple[int, ...] | None = None
 
     @classmethod
@@ -72,10 +74,11 @@ class Columns(Stored, stored_as="Columns"):
         return replace(cls.from_table(X), complete_columns=_complete_columns(X))
 
     def with_reader(self, reader: TableReader) -> "Columns":
-        """Return a copy that also checks later tables with `reader`, this package's parser of X.
+        """Return a copy that also checks later tables with `reader`, which converts X to numbers.
 
-        If X goes only to that parser, and not to a user's model, the recorded column types are
-        dropped: the parser copes with a change of type, so no warning is needed.
+        Normally a column whose type differs from training, such as text in place of numbers, causes
+        a warning. That check is turned off if no model of the user's reads the raw X, because
+        `reader` handles such changes itself.
         """
         return replace(self, types=None if reader.strict else self.types, reader=reader)
 
@@ -106,12 +109,13 @@ class Columns(Stored, stored_as="Columns"):
         keyword arguments for `predict`.
         """
         if self.count is None and self.types == (_LISTS,) and isinstance(X, list | np.ndarray):
-            # If this batch's lists all have the same length, NumPy would turn them into columns.
+            # In training, each row of X was a single list, such as of tokens. Keep one list per row
+            # here too, because NumPy would turn lists of equal length into columns.
             X = one_cell_per_row(X)
         X = as_table(X)
         if self.labels and len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X):
-            # The rows are dicts, as from JSON. Their key order is arbitrary, so use the training
-            # order.
+            # The rows are dicts, as from JSON, whose key order is arbitrary. Convert them to a data
+            # frame with the columns in the training order.
             X = pd.DataFrame(list(X))
             X = X[list(self.labels)] if set(X.columns) == set(self.labels) else X
         seen = Columns.from_table(X)

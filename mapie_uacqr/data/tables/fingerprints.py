@@ -54,8 +54,8 @@ def _cell_hashes(bits: UInt64s, columns: NDArray[np.integer]) -> UInt64s:
 
 def _cell_bits(cell: Any) -> int:
     """Encode a cell as an integer: as a number if it is a number or a date, else as hashed text."""
-    # Text is parsed as a date only if it starts with the year. In other formats, the order of day
-    # and month is ambiguous.
+    # Parse text as a date only if it starts with the year, because in other formats the order of
+    # day and month is ambiguous.
     timestamp = None
     if not isinstance(cell, str) or cell[:4].isdigit():
         timestamp, _ = parse_timestamp(cell)

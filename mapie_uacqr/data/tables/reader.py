@@ -36,8 +36,9 @@ class TableReader(Stored, stored_as="TableReader"):
     #: For a wide sparse matrix, the positions of the columns that are read: those with the most
     #: nonzero entries. None means all columns.
     kept_columns: Ints | None
-    #: Whether X goes only to this parser, which must then report unreadable cells and refuse
-    #: infinity. If the user's model reads X too, that model decides which values are valid.
+    #: Whether no model of the user's reads the raw X. If True, this parser warns of unreadable
+    #: cells and refuses infinity. If False, it leaves the user's model to decide which values are
+    #: valid.
     strict: bool
 
     @classmethod

@@ -56,8 +56,9 @@ class Sample:
         weights = kept.weights
         if weights is None or np.ptp(weights) == 0:
             return replace(kept, weights=None)
-        # Rescaled weights carry a rounding error that depends on their unit and could change which
-        # split a tree picks, so their last bits are dropped. The ratios between weights and the
-        # normalizing constant are rounded separately, which keeps integer ratios exact.
+        # Round the rescaled weights, so that multiplying all weights by a constant gives the same
+        # fit: a difference in their last bits could change which split a tree picks. The ratios to
+        # the smallest weight and the normalizing constant are rounded separately, which keeps
+        # integer ratios exact.
         ratios = _round_to_bits(weights / max(weights.min(), 1e-100 * weights.max()), 30)
         return replace(kept, weights=ratios * _round_to_bits(1 / ratios.mean(), 16))

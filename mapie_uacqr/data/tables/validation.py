@@ -24,7 +24,8 @@ def per_row_params(params: Params, n_rows: int) -> Params:
     def has_rows(value: Any) -> bool:
         if isinstance(value, list):
             return len(value) == n_rows and all(map(np.isscalar, value[:1]))
-        if comes_from(value, "pyarrow"):  # A pyarrow array has no `shape` attribute.
+        if comes_from(value, "pyarrow"):
+            # A pyarrow array has no `shape` attribute, so count its rows with `len`.
             return hasattr(value, "__len__") and len(value) == n_rows
         return getattr(value, "shape", ())[:1] == (n_rows,)
 
@@ -148,7 +149,9 @@ def as_clusters(clusters: Any, n_rows: int) -> Labels | None:
         return None
     if is_frame(clusters):
         clusters = list(zip(*iter_columns(clusters), strict=True))
-    elif not isinstance(clusters, list | tuple):  # NumPy would turn a mixed list into text.
+    elif not isinstance(clusters, list | tuple):
+        # Lists and tuples of IDs bypass NumPy, which would turn a mix of numbers and text into
+        # text.
         clusters = np.asarray(clusters)
         if clusters.ndim == 0:
             raise ValueError(

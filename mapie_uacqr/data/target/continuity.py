@@ -58,25 +58,28 @@ class Bins(Stored, stored_as="Steps"):
     #: assigned to that value.
     lowest: float = -math.inf
     highest: float = math.inf
-    #: Whether to halve the minimum width of the interval whose predicted probability is assigned to
-    #: a point mass of y. Half suffices for a model whose predicted quantiles are training targets,
-    #: and so already fall exactly on the point masses.
+    #: A point mass of y gets the probability that the model's continuous distribution gives to an
+    #: interval around it. If True, that interval's minimum width is halved. This suits a model
+    #: whose quantiles are training targets, and so already fall exactly on the point masses.
     halves_min_width: bool = False
-    #: Minimum slope of the predicted quantile function in its tails, in units of y per z-score.
+    #: Lower limit on the slope of a predicted quantile function Q(p) against Φ⁻¹(p) in its tails,
+    #: in units of y. It keeps the tails from being flat when a row's predicted quantiles coincide.
     min_slope: float = 0.0
-    #: A value that a fraction p of the targets equal is assigned the predicted probability of an
-    #: interval around it, of half-width at least this factor times p times y's range without
-    #: outliers. By default, that interval has probability about p at the centre of a normal
-    #: distribution. A narrower one understates the point mass, and a wider one overstates it.
+    #: A point mass of y gets the probability that the model's continuous distribution gives to an
+    #: interval around it. The interval's half-width is at least this factor * p * (y's range
+    #: without outliers), where p is the fraction of targets at the point mass. The default gives a
+    #: probability of about p at the centre of a normal distribution. A smaller factor understates
+    #: the point mass, and a larger one overstates it.
     half_width_factor: float = 0.2
-    #: If the smallest or largest observed target is a point mass but not a hard limit of y,
-    #: predictions beyond it are mapped onto it up to this multiple of y's range without outliers. A
-    #: small value puts quantiles beyond the point mass, and a large one blocks real extrapolation.
+    #: If the smallest or largest observed target is a point mass but y could lie beyond it,
+    #: predicted quantiles that pass it by up to this multiple of y's range without outliers are set
+    #: equal to it. A small value puts quantiles where no target was seen, and a large one blocks
+    #: real extrapolation.
     open_end_width: float = 0.45
-    #: Stretching a point mass of y into an interval displaces the values near it. Beyond the
-    #: outermost point mass, the displacement fades to zero at this multiple of the interval's
-    #: outward reach. It must exceed 1. A value near 1 squeezes the neighbouring values together,
-    #: and a large one distorts distant values.
+    #: The continuity correction stretches each point mass of y into an interval, which shifts the
+    #: nearby values of y too. Beyond the outermost point mass, the shift fades to zero at this
+    #: multiple of the distance from the point mass to its interval's outer end. It must exceed 1. A
+    #: value near 1 squeezes the nearby values together, and a large one distorts distant values.
     transition_factor: float = 3.0
 
     @cached_property
@@ -160,10 +163,12 @@ class Bins(Stored, stored_as="Steps"):
         if knots is not None:
             values = _interpolate(latent, knots.latent, knots.targets)
         if self.is_whole:
-            values = np.ceil(values - 0.5) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+            # Round to integers, and add 0.0 so that a result of -0.0 becomes 0.0.
+            values = np.ceil(values - 0.5) + 0.0
         if knots is not None:
-            # Each point mass of y stands for an interval. The intervals are disjoint, so a value is
-            # inside one exactly when an odd number of their endpoints lie below it.
+            # Each point mass of y stands for an interval, and values inside it are set exactly to
+            # the point mass. The intervals are disjoint, so a value is inside one when an odd
+            # number of their endpoints lie below it.
             mass, is_inside = np.divmod(knots.latent[1:-1].searchsorted(latent), 2)
             values = np.where(is_inside, self.point_masses.values.take(mass, mode="clip"), values)
         return np.where(np.isinf(latent), latent, np.clip(values, self.lowest, self.highest))

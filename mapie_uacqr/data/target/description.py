@@ -83,9 +83,9 @@ class Target(Stored, stored_as="Target"):
     ) -> "Target":
         """Return a copy that records the range and integrality of the observed targets, `seen`.
 
-        Predictions are clipped to that range, and bounds rounded if y is an integer, when `y_range`
-        is "auto", or when it is None and `by_default` (the ensemble's default) is True. With an
-        explicit `y_range`, `by_default` enables only the rounding. `keeps_points` exempts point
+        With `y_range="auto"`, predictions are then clipped to the inferred range, and interval
+        bounds are rounded if all targets are integers. `by_default` makes `y_range=None` act as
+        "auto", and turns on the rounding for an explicit `y_range`. `keeps_points` exempts point
         predictions from clipping to the inferred range.
         """
         is_learned = isinstance(y_range, str) or (y_range is None and by_default)
@@ -234,6 +234,6 @@ class Target(Stored, stored_as="Target"):
             empty = lower > upper
             middle = (intervals[:, 0][empty] + intervals[:, 1][empty]) / 2
             lower[empty] = upper[empty] = np.round(middle)
-            # Adding 0.0 turns -0.0 into 0.0.
+            # Add 0.0 so that an interval bound that was rounded to -0.0 is shown as 0.0.
             intervals[:, 0], intervals[:, 1] = lower + 0.0, upper + 0.0
         return intervals

@@ -49,8 +49,8 @@ class SeenTargets(Stored, stored_as="SeenTargets"):
 
     none_negative: bool
     all_whole: bool
-    #: The lower and upper limits at which targets pile up. Infinite on a side with an ordinary
-    #: tail.
+    #: The smallest and largest observed targets, if many targets equal them, as at the ends of a
+    #: rating scale. They then count as hard limits of y. Otherwise -inf and inf.
     lowest: float
     highest: float
     point_masses: PointMasses

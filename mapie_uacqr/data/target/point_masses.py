@@ -15,8 +15,9 @@ from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 #: count as a point mass or as a hard limit of y. Fewer would accept coincidental ties, and more
 #: would miss real point masses in small samples.
 MIN_CLUSTERS = 5
-#: Fraction of the targets that must equal a value for it to be a point mass. A smaller value adds
-#: ties that hardly affect any probability, and a larger one leaves real point masses uncorrected.
+#: Fraction of the targets that must equal a value for it to be a point mass, which gets a positive
+#: probability in predictive distributions. A smaller value adds ties that hardly matter, and a
+#: larger one treats real point masses as continuous.
 _MIN_FRACTION = 0.02
 #: Floor for a conformity score's denominator, such as UACQR-S's ensemble spread, as a fraction of
 #: y's range without outliers. It only prevents division by zero. A large value would override real
@@ -27,15 +28,17 @@ _MIN_SPREAD = 2.0**-20
 #: gets so high a conformity score that the calibrated extreme quantiles of all other rows explode.
 #: A larger floor widens sharp distributions.
 _MIN_SLOPE = 2.0**-9
-#: A conformity score's denominator, such as UACQR-S's ensemble spread, is at least this factor
-#: times the probability that two targets tie times y's range without outliers. Estimates that all
-#: sit on a point mass of y have zero spread, however far away y's other values are. A small factor
-#: lets such rows inflate the conformal threshold, and a large one makes intervals less adaptive.
+#: A conformity score's denominator, such as UACQR-S's ensemble spread, is at least this factor *
+#: P(two targets tie) * (y's range without outliers). Without that minimum, a row whose ensemble
+#: estimates all equal a point mass of y has almost no spread, and can get a huge score. A small
+#: factor lets such rows inflate the conformal threshold, and a large one makes intervals less
+#: adaptive.
 _SPREAD_PER_TIE = 1 / 32
-#: The tail slope of a predicted quantile function Q(p) against Φ⁻¹(p) is at least this factor times
-#: the probability that two targets tie times y's range without outliers. A small factor lets
-#: calibration rows predicted at a point mass of y inflate all extreme quantiles, and a large one
-#: makes the tails too wide.
+#: The tail slope of a predicted quantile function Q(p) against Φ⁻¹(p) is at least this factor *
+#: P(two targets tie) * (y's range without outliers). Without that minimum, a row whose quantiles
+#: all equal a point mass of y has almost flat tails, and can get a huge conformity score. A small
+#: factor lets such rows inflate all calibrated extreme quantiles, and a large one makes the tails
+#: too wide.
 _SLOPE_PER_TIE = 1 / 2
 
 
@@ -82,12 +85,12 @@ class PointMasses(Stored, stored_as="Piles"):
 
     @property
     def miscoverage_fraction(self) -> Fraction:
-        """The fraction of alpha that calibration may spend on shrinking a model's interval.
+        """The factor f such that calibration may narrow intervals only to miscoverage f * alpha.
 
         If an endpoint rests on a point mass of y, such as zero, no target may ever fall beyond it.
-        Shrinking the interval until it misses a fraction alpha would then put all misses at the
-        other endpoint. The result is (1 - sqrt(p))**2, where p is the probability that two targets
-        tie. This is roughly the probability that neither endpoint is on a point mass.
+        Narrowing the interval up to miscoverage alpha would then put all misses at the other
+        endpoint. Here f = (1 - sqrt(p))**2, where p is the probability that two targets tie. This
+        is roughly the probability that neither endpoint is on a point mass.
         """
         return Fraction((1 - math.sqrt(self._tie_probability)) ** 2).limit_denominator(1000)
 

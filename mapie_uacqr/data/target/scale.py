@@ -15,15 +15,16 @@ from mapie_uacqr.utils.aliases import Floats
 #: subpopulation is clipped.
 _OUTLIER_FRACTION = 0.015
 #: When measuring the scale of y in a small sample, this many values in each tail may be clipped as
-#: outliers, even if that exceeds `_OUTLIER_FRACTION`. A smaller number lets a few typos through. A
-#: larger one turns clipping off for more samples, since it needs ten times as many rows.
+#: outliers, even if that exceeds the usual fraction, `_OUTLIER_FRACTION`. Nothing is clipped in a
+#: sample with fewer than ten times this many rows. A smaller number lets a few typos set the scale,
+#: and a larger one leaves more samples unclipped.
 _MIN_OUTLIER_ALLOWANCE = 4
 #: An extreme value of y is clipped as an outlier if its gap to the other values exceeds this
 #: multiple of their range. A small factor clips real heavy tails, and a large one misses typos.
 _GAP_FACTOR = 10.0
-#: Winsorizing clips values that lie outside the trimmed range by more than this multiple of that
-#: range. A small factor understates the scale of skewed data, and a large one lets outliers inflate
-#: it.
+#: When measuring the scale of y, take its range without the few most extreme values in each tail,
+#: and clip values that lie outside it by more than this multiple of its length. A small factor
+#: understates the scale of skewed data, and a large one lets outliers inflate it.
 _FENCE_FACTOR = 1.5
 
 
@@ -39,8 +40,9 @@ def _last_before_gap(ordered: Floats, count: int) -> float:
     Only the top `count` values can be outliers, and only if a wide gap separates them from the
     rest.
     """
-    # If most values are tied, say at zero, their range is zero and any step would look like a wide
-    # gap. So the first `count` values above the tie are never outliers.
+    # An outlier lies beyond a gap that is wide relative to the range of the other values. If those
+    # are mostly tied, say at zero, any gap would qualify. So never treat the first `count` values
+    # above the tie as outliers.
     start = max(len(ordered) - count - 1, ordered.searchsorted(ordered[count], "right") + count)
     top = ordered[min(start, len(ordered) - 1) :]
     gaps = np.flatnonzero(np.diff(top) > _GAP_FACTOR * (top[:-1] - ordered[count]))
@@ -57,7 +59,7 @@ def clip_isolated_outliers(y: Floats) -> Floats:
 
 
 def winsorized(y: Floats) -> Floats:
-    """Return `y` with the few values far outside its trimmed range clipped.
+    """Return `y` with the few values that lie far outside the range of the others clipped.
 
     This also shortens a real heavy tail, so use the result to estimate a scale, and not as targets.
     """

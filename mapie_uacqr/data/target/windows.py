@@ -11,9 +11,10 @@ from scipy.sparse.csgraph import connected_components
 
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
-#: Clusters that are overlapping windows of a time series are merged into blocks. A block has this
-#: many times as many windows as typically cover one time step. With short blocks, many targets lie
-#: in two blocks. With long blocks, few blocks remain.
+#: Clusters that are overlapping windows of a time series repeat each other's targets, so successive
+#: windows are merged into blocks that each count as one cluster. A block has this many times as
+#: many windows as typically cover one time step. With short blocks, many targets are counted in two
+#: blocks. With long blocks, few blocks remain.
 _BLOCK_LENGTH_FACTOR = 3
 
 
@@ -28,8 +29,8 @@ def _pairs_by_cluster(y: Floats, codes: Ints) -> sparse.csr_array | None:
     order = np.argsort(codes, kind="stable")
     y, codes = y[order], codes[order]
     positions = np.flatnonzero((codes[:-1] == codes[1:]) & (y[:-1] != y[1:]))
-    # Shared pairs of successive targets indicate that clusters are overlapping time windows, but
-    # not if each cluster is sorted by y: independent clusters then share pairs too.
+    # Shared pairs of successive targets indicate that clusters are overlapping time windows. Give
+    # up if each cluster is sorted by y, because independent clusters then share pairs too.
     if len(np.unique(y[positions] < y[positions + 1])) < 2:
         return None
     pairs, _ = pd.factorize(y[positions] + 1j * y[positions + 1])
@@ -37,8 +38,9 @@ def _pairs_by_cluster(y: Floats, codes: Ints) -> sparse.csr_array | None:
     incidence = (
         sparse.csr_array((np.ones(len(positions)), (codes[positions], pairs)), shape=shape) > 0
     )
-    # Overlapping time windows can repeat a pair of successive targets at most as often as a window
-    # has rows. A more frequent pair consists of common values, and is no sign of overlap.
+    # Drop pairs of successive targets that occur in more clusters than the largest cluster has
+    # rows. Overlapping time windows cannot repeat a pair that often, so it merely consists of
+    # common values.
     return incidence[:, np.flatnonzero(incidence.sum(axis=0) <= np.bincount(codes).max())].astype(
         np.int32
     )

@@ -23,12 +23,14 @@ from mapie_uacqr.ensembles.features.targets import robust_scaling, round_standar
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: How many neighbouring training rows, along an identifier-like column, have their targets turned
-#: into features of a row. Fewer give noisy features, and more mix unrelated identifiers.
+#: A row's features include a summary of the targets of this many training rows: those nearest to it
+#: in the column along which residuals are autocorrelated. Fewer give noisy features, and more mix
+#: in unrelated rows.
 _N_ADJACENT = 3
-#: A training row's nearest-neighbour features come from the other folds, out of this many, so that
-#: they exclude its own target. With few folds, its neighbours lie farther away than a new row's.
-#: Many cost time, and need as many clusters.
+#: The targets of a row's nearest neighbours serve as its features. The training rows are split into
+#: this many folds, and take neighbours from other folds only, so that their own target does not
+#: leak. With few folds, those neighbours lie farther away than a new row's. Many folds cost time,
+#: and need as many clusters.
 _N_FOLDS = 10
 #: A column needs this many distinct values to be used for nearest-neighbour features. A forest can
 #: learn a column with fewer by itself, and a higher minimum would overlook identifiers.
@@ -41,10 +43,11 @@ _MIN_CORRELATION = 0.05
 #: are autocorrelated. A larger level selects spurious columns, and a smaller one misses real ones
 #: in small tables.
 _SIGNIFICANCE_LEVEL = 0.01
-#: A row's neighbours along one column count as informative within a radius of `_RADIUS_FACTOR`
-#: times the `_RADIUS_QUANTILE` quantile of the training rows' nearest-neighbour distances. Too
-#: small a radius down-weights, even for ordinary rows, the forest that uses the neighbours'
-#: targets. With too large a one, a new identifier borrows the targets of unrelated rows.
+#: One forest takes as features the targets of a row's nearest training rows along one column, such
+#: as an ID. It loses its weight for a row whose nearest neighbour is beyond a radius:
+#: `_RADIUS_FACTOR` times the `_RADIUS_QUANTILE` quantile of that distance among training rows. Too
+#: small a radius affects ordinary rows too. With too large a one, a new ID borrows the targets of
+#: unrelated rows.
 _RADIUS_FACTOR = 3.0
 _RADIUS_QUANTILE = 0.99
 
@@ -114,7 +117,9 @@ class AdjacentRows(Stored, stored_as="Adjacent"):
         )
         if splitter.n_clusters < _N_FOLDS or not n_columns or not np.ptp(errors):
             return None
-        # Shuffle, so that tied values do not inherit an autocorrelation from the table's row order.
+        # Each column is tested by sorting the errors by it. Shuffle the rows first, or rows with
+        # tied values would keep the table's order, and any autocorrelation in it would be credited
+        # to the column.
         rows = np.random.default_rng(seed).permutation(numeric.n_rows)
         errors, clusters = stats.zscore(errors[rows]), splitter.cluster_codes()[rows]
         correlations = [_autocorrelation(each[rows], errors, clusters) for each in numeric.X.T]
@@ -149,8 +154,9 @@ class AdjacentRows(Stored, stored_as="Adjacent"):
         return _summarize_nearest(self.values, self.targets, queries, self.n_adjacent)
 
     def relative_distances(self, looked_up: Floats32) -> Floats:
-        """Return each row's distance to the nearest training row, in multiples of `radius`.
+        """Return each row's distance to the nearest training row along one feature, over `radius`.
 
-        `looked_up` is the result of `look_up`, whose last column holds that distance.
+        Above 1, that training row is too far away to say much about the row's target. `looked_up`
+        is the result of `look_up`, whose last column holds the distance.
         """
         return looked_up[:, -1].astype(float) / (self.radius + 1e-12)

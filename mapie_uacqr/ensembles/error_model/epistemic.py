@@ -142,11 +142,13 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     reference_rows: Floats
     #: The positions of `reference_rows` among all training rows.
     reference_positions: Ints
-    #: Each training row's fold. A training row's neighbours are sought in the other folds only.
+    #: Each training row's cross-validation fold. Its distance from the data is measured to the
+    #: other folds only, since it would otherwise be its own nearest neighbour.
     folds: Ints
     #: The coefficients of a linear regression of the point predictions on X, intercept last.
     linear_fit: Floats
-    #: The root mean square deviation of the point predictions from their linear approximation.
+    #: The root mean square deviation of the point predictions from a linear fit on the features.
+    #: The less linear the model, the more epistemic uncertainty it can get far from the data.
     nonlinearity: float
     #: The average noise level: the expected absolute error, averaged over the training rows.
     average_abs_error: float
@@ -161,14 +163,14 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     #: training. None if all held-out errors are zero.
     coefficients: Floats | None = None
     #: Far from the data, the epistemic standard deviation levels off at about this multiple of the
-    #: predictions' deviation from a linear fit. No ensemble member's exceeds this multiple of that
-    #: plateau. A lower multiple under-covers far from the data, and a higher one gives needlessly
-    #: wide intervals.
+    #: predictions' deviation from a linear fit. Ensemble members scale it up by varying amounts, to
+    #: at most this same multiple of the level reached. A lower multiple under-covers far from the
+    #: data, and a higher one gives needlessly wide intervals.
     saturation_factor: float = 1.5
-    #: Each ensemble member widens its interval for epistemic uncertainty by its own multiple, from
-    #: this range, of a common amount. The minimum is positive because calibration rows are seldom
-    #: far from the data, so UACQR-P may select the narrowest member. A low maximum limits what
-    #: calibration can add, and a high one leaves large gaps between members.
+    #: Each ensemble member widens its interval by the epistemic uncertainty times its own factor
+    #: from this range. The minimum is positive so that intervals widen far from the data even if
+    #: UACQR-P selects the narrowest member, as it may when no calibration row lies there. A low
+    #: maximum limits what calibration can add, and a high one leaves large gaps between members.
     multiplier_range: tuple[float, float] = (0.5, 3.5)
     search: SearchSettings = field(default_factory=SearchSettings)
 
@@ -185,7 +187,9 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         targets = np.column_stack([held_out.points, held_out.points + held_out.errors])
         slopes = estimate_slopes(Sample(X, round_standardized(targets)), rng)
         if has_categories:
-            slopes[-1] = 0.0  # The last column marks unseen categories, and is no distance.
+            # The last column flags categories unseen in training, and has its own variance term.
+            # Give it zero weight in the distance from the training rows.
+            slopes[-1] = 0.0
         features = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, dtype=np.intp)
         splitter = Splitter.from_clusters(sample.n_rows, sample.clusters)
         if splitter.n_clusters == 1:
@@ -214,7 +218,8 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         """
         distances = self._squared_distances(X, held_out.rows)
         median = float(np.median(distances[:, -1]))
-        # A predicted error of zero would make the likelihood degenerate.
+        # Raise each row's expected absolute error to a small positive minimum, because an error
+        # variance of zero would make the likelihood that is maximized here degenerate.
         floor = self.average_abs_error / 100 * held_out.scales / held_out.scales.mean()
         floored = np.maximum(held_out.mean_abs_errors, floor)
         coefficients = _maximize_posterior(
@@ -242,8 +247,9 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         squared = np.empty((len(X), X.shape[1] + 1))
         for fold, in_fold in positions_by_code(self.folds[training_rows]).items():
             others = self.reference_rows[self.folds[self.reference_positions] != fold]
-            # The other folds are sparser than all rows. Proportionally fewer neighbours keep a
-            # training row's distances comparable to those of a new row.
+            # A training row's distances are averaged over neighbours from the other folds only,
+            # which are sparser than all rows. Use proportionally fewer neighbours, so that these
+            # distances are comparable to those of a new row.
             count = max(round(self.search.n_neighbours * len(others) / len(self.reference_rows)), 1)
             search = replace(self.search, n_neighbours=count)
             neighbours = Neighbours(
@@ -271,12 +277,12 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         )
 
     def _saturation_levels(self, X: Floats, points: Floats, mean_abs_errors: Floats) -> Floats:
-        """Return the plateau of each row's epistemic standard deviation far from the data.
+        """Return the limit that each row's epistemic standard deviation approaches far from data.
 
-        A prediction model that is linear on the training rows is trusted to extrapolate. The limit
-        grows with the model's overall nonlinearity, and with the row's own deviation from the
-        linear approximation, as when trees predict a constant where the trend continues. The limit
-        is at least the row's noise level.
+        A prediction model that is linear on the training rows is trusted to extrapolate. So the
+        limit grows with the predictions' overall deviation from a linear fit, and with the row's
+        own deviation, as when trees predict a constant where the trend continues. It is at least
+        the standard deviation of the row's noise.
         """
         deviations = points - X @ self.linear_fit[:-1] - self.linear_fit[-1]
         nonlinearity = self.saturation_factor * np.hypot(self.nonlinearity, deviations)
@@ -308,8 +314,9 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         noise_std = STD_PER_MEAN_ABS * mean_abs_errors
         saturation = self._saturation_levels(X, points, mean_abs_errors)
         std = self._epistemic_std(X, mean_abs_errors, saturation, training_rows)
-        # Even if the features say nothing, the error is no larger than the prediction's distance
-        # from a random training target, whose root mean square is hypot(1, points).
+        # Cap the epistemic standard deviation at the error expected if the features said nothing:
+        # the root mean square distance from the prediction to a random training target. As y is
+        # standardized, that is hypot(1, points).
         max_std = np.minimum(
             self.saturation_factor * np.maximum(saturation, std), np.hypot(1, points)
         )

@@ -43,7 +43,8 @@ class TrainingRows(NamedTuple):
 
     #: The standardized features, with the targets, sample weights and cluster IDs.
     sample: Sample
-    #: The features derived from the predictions. Column 0 is the standardized point prediction.
+    #: Further features for the forests: the standardized point prediction in column 0, then
+    #: measures of how much several models' predictions disagree, if there are several.
     derived: Floats
     #: The input of the forests: the standardized features, followed by features computed from the
     #: models' predictions.
@@ -91,8 +92,8 @@ class ResidualForest(NamedTuple):
     trees: BaggedTrees
     #: The training residuals in each leaf, each divided by its row's relative error size.
     table: LeafTable
-    #: Shape (n_rows, 2): the outputs that the trees were grown on, which are the weighted absolute
-    #: residual and the signed residual.
+    #: Shape (n_rows, 2): the two outputs that the trees were grown on. They are the absolute
+    #: residual times `ABS_RESIDUAL_WEIGHT`, and the signed residual, both rescaled.
     outputs: Floats
     #: Shape (n_trees, n_rows): whether each tree was grown without each row.
     out_of_bag: Bools
@@ -121,8 +122,9 @@ def fit_residual_forest(
 ) -> ResidualForest:
     """Fit a quantile forest to the residuals, each divided by its row's relative error size."""
     sample, inputs = training.sample, training.forest_inputs
-    # Residuals average about zero everywhere, so splits on their mean alone would find little. The
-    # absolute residual is a second output, and the leaves then store the signed residuals.
+    # Grow the trees on the absolute residual as well as the signed one. Residuals average about
+    # zero everywhere, so splits on their mean alone would miss changes in their spread. The leaves
+    # then store only the signed residuals, whose quantiles are wanted.
     abs_residuals = np.abs(residuals.normalized)
     outputs = np.column_stack([ABS_RESIDUAL_WEIGHT * abs_residuals, residuals.normalized])
     unexplained = unexplained_fraction(sample.y, sample.y - training.points)
@@ -191,8 +193,9 @@ def fit_target_forest(
     adjacent = AdjacentRows.fit(
         replace(sample, X=sample.X[:, :n_numeric]), residuals.normalized, seed
     )
-    # If nearest neighbours' targets are inputs, they explain what the point predictions miss. So
-    # treat y as fully explained, which gives the smallest leaves.
+    # The forest's leaves are larger the more of y is left unexplained. If the targets of nearby
+    # training rows are inputs, they explain what the point predictions miss, so set the unexplained
+    # fraction to zero to get the smallest leaves.
     unexplained = forest.unexplained if adjacent is None else 0.0
     return TargetForest.fit(
         make_target_forest(forest.trees, sample.n_rows, unexplained),
@@ -212,12 +215,14 @@ def describe_validation_rows(
     `rows` are positions among the training rows, and `limits` the lower and upper bound of y.
     """
     sample = training.sample
-    # Down-weight rows whose errors are expected to be large, so that they do not dominate the loss.
+    # Weight each row's pinball loss by 1 / sqrt(its expected error size), so that the noisiest rows
+    # do not dominate the loss.
     weights = residuals.row_scales[rows] ** -0.5
     if sample.weights is not None:
         weights = weights * sample.weights[rows]
-    # Clustered rows whose error size depends on a category are treated as a panel: each category is
-    # a series, and each cluster is a time window of a series.
+    # If the rows are clustered and their error size depends on a category, assume panel data: a
+    # time series per category, and a time window per cluster. Effects common to a period then make
+    # the out-of-bag loss optimistic, so flag this to have the forests trusted less.
     shares_period_effects = bool(residuals.scale.category_effects) and sample.clusters is not None
     clusters = training.categories.clusters[rows]
     return ValidationRows(sample.y[rows], weights, clusters, limits, shares_period_effects)

@@ -24,9 +24,9 @@ _UNEXPLAINED_RANGE = (0.3, 0.8)
 #: explain most of y and when they explain little. Smaller leaves give noisy quantiles, and larger
 #: ones smooth over heteroscedasticity.
 _RESIDUAL_LEAF_SIZES = (3, 6)
-#: The base leaf size of the quantile forest on y is this number, or sqrt(n_rows / 3) if that is
-#: larger. Its leaf quantiles are not shrunk towards the marginal quantiles, so smaller leaves give
-#: noisy tails. Larger ones mix rows with different distributions.
+#: The quantile forest on y has a minimum leaf size of this number or sqrt(n_rows / 3), whichever is
+#: larger, before a reduction for well-predicted targets. Smaller leaves give noisy tail quantiles,
+#: and larger ones mix rows with different distributions.
 _MIN_TARGET_LEAF_SIZE = 20
 #: The factors on the leaf size of the quantile forest on y, when the point predictions explain most
 #: of y and when they explain little. Smaller factors give noisy quantiles, and larger ones blur a
@@ -84,8 +84,9 @@ class ForestSettings(NamedTuple):
         """
         leaf_size = self.min_samples_leaf
         if leaf_size == "auto":
-            # Clustering adds rows to each leaf. A cluster's common error is noise however much the
-            # model explains, so the addition is based on the leaf size for pure noise.
+            # Enlarge the leaves for clustered rows, which carry less information each. An error
+            # shared by a cluster is noise however well the model predicts, so each unit of design
+            # effect above 1 adds the leaf size that suits pure noise.
             extra = _RESIDUAL_LEAF_SIZES[-1] * (design_effect - 1)
             base = np.interp(unexplained, _UNEXPLAINED_RANGE, _RESIDUAL_LEAF_SIZES)
             leaf_size = round(base + extra)

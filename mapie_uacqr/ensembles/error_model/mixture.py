@@ -30,9 +30,10 @@ _TARGET_FOREST_WEIGHTS = tuple(np.arange(10) / 10)
 #: estimates. The weight 1 is left out so that the ensemble members, which all share those
 #: quantiles, still differ.
 _OWN_WEIGHTS = tuple(np.arange(10) / 10)
-#: To replace a default weighting of the quantile estimates, another weighting must lower the
-#: pinball loss by this many standard errors. With fewer, sampling variation overturns the default.
-#: With more, real gains are missed.
+#: Where a simple weighting of the quantile estimates is the default, such as using only the
+#: prediction model's own distribution, another must lower the pinball loss by this many standard
+#: errors to replace it. With fewer, sampling variation overturns the default. With more, real gains
+#: are missed.
 _PENALTY_STANDARD_ERRORS = 1.0
 
 
@@ -50,10 +51,12 @@ class Components(NamedTuple):
     own: Floats | None
 
     def average(self, leaf: Floats, target_forest: Floats, own: Floats) -> Floats:
-        """Return the four estimates' average under each set of weights: shape (n_sets, n_rows).
+        """Return weighted averages of four estimates of a quantile: shape (n_sets, n_rows).
 
-        Each argument has shape (n_sets, 1). `leaf` weights `residual_forest` against `marginal`.
-        `target_forest` weights that estimate against their average, and `own` against all three.
+        Each argument holds one weight per candidate set, in shape (n_sets, 1). The average is taken
+        in three steps. The estimate from a forest on the residuals gets weight `leaf` against that
+        from all residuals. The forest on y gets weight `target_forest` against the result, and the
+        prediction model's own quantile gets weight `own` against that result in turn.
         """
         mixed = (1 - target_forest) * (leaf * self.residual_forest + (1 - leaf) * self.marginal)
         mixed += target_forest * self.target_forest
@@ -71,8 +74,9 @@ class MixtureWeights(NamedTuple):
     #: The weight of the residual quantile in a row's forest leaves, in its average with the
     #: quantile of all residuals.
     leaf: float
-    #: The best value of `leaf` if the quantile forest on y gets no weight. It applies to rows far
-    #: from the training rows, since that forest cannot extrapolate.
+    #: For rows far from the training rows: the weight of the residual quantile in a row's forest
+    #: leaves, in its average with the quantile of all residuals. It is selected with the quantile
+    #: forest on y left out, because that forest cannot extrapolate and is not used for such rows.
     fallback_leaf: float
 
 
@@ -114,29 +118,37 @@ class RowWeights(NamedTuple):
         from `leaf` to `fallback_leaf`. `extrapolation`, at least 1, is the factor by which the
         row's predicted error size is extrapolated beyond the training range.
         """
-        # When the error size is extrapolated, only the quantile of all residuals should grow with
-        # it. A leaf's quantile includes a local bias, whose growth would move the interval off its
-        # point prediction. So the leaf's weight is divided by `extrapolation`.
+        # Both residual quantiles, the leaf's and that of all residuals, are later multiplied by the
+        # row's predicted error size. The leaf's includes a local bias, which an extrapolated size
+        # would magnify until the interval left its point prediction. Dividing the leaf's weight by
+        # `extrapolation` cancels that growth.
         leaf_weights = fallback_leaf / extrapolation[:, None]
         leaf_weights += ((leaf - fallback_leaf) * proximity / extrapolation)[:, None]
         return cls(leaf_weights, target_forest * proximity[:, None], own)
 
     def point_term(self, points: Floats) -> Floats:
-        """Return the point predictions' contribution to the averaged quantile estimate.
+        """Return the point predictions times their weight in an average of quantile estimates.
 
-        Every estimate but that of the quantile forest on y is the point prediction plus an offset.
+        The weight is 1 minus that of the quantile forest on y, because every other estimate in the
+        average has the form point prediction + offset.
         """
         return (1 - self.target_forest) * points
 
     def leaf_coefficient(self, scale: Floats) -> Floats:
-        """Return the factor on a leaf's residual quantile in the averaged estimate: (n_rows, 1).
+        """Return what a leaf's residual quantile is multiplied by to estimate a quantile of y.
 
-        It is that quantile's overall weight, times the row's relative error size `scale`.
+        That estimate is a weighted average of several. The factor, of shape (n_rows, 1), is the
+        leaf's weight in the average, times the row's relative error size `scale`, by which the
+        residuals were divided.
         """
         return (1 - self.target_forest - self.own) * self.leaf * scale[:, None]
 
     def marginal_term(self, marginal_quantile: float) -> Floats:
-        """Return the quantile of all residuals, times its weight relative to a leaf quantile's."""
+        """Return the amount to add to a leaf's residual quantile to mix in that of all residuals.
+
+        It is (1 - l) / l * `marginal_quantile`, where l is the leaf's weight. The sum, times l, is
+        then the weighted average of the two quantiles.
+        """
         return (1 / self.leaf - 1) * marginal_quantile
 
 
@@ -144,16 +156,16 @@ class ValidationRows(NamedTuple):
     """The out-of-bag rows whose pinball loss decides how the quantile estimates are weighted."""
 
     y: Floats
-    #: Each row's weight in the loss.
+    #: Each row's weight in the pinball loss: its sample weight, reduced for noisy rows.
     weights: Floats
     #: Each row's cluster ID. Standard errors treat the clusters as independent.
     clusters: Ints
     #: The lower and upper bound of y, infinite if there is none. Estimates are clipped to these
     #: bounds before the loss is computed, as the intervals that users get are.
     limits: tuple[float, float]
-    #: Whether the rows are taken to be a panel of series with common period effects. Then the
-    #: out-of-bag loss flatters the forests, because a tree that has not seen a cluster has seen
-    #: the same period in other series.
+    #: Whether the rows are taken to be several time series with effects common to each period. The
+    #: out-of-bag loss is then optimistic, because a tree has seen a held-out period in other
+    #: series, so the forests' quantile estimates are given less weight.
     shares_period_effects: bool = False
 
 

@@ -116,9 +116,11 @@ def _validation_rows(out_of_bag: Bools) -> Ints:
 
 @dataclass(frozen=True)
 class ErrorModel(Stored, stored_as="ScaledNoise"):
-    """The fitted error model: conditional quantiles of y, given features and point predictions.
+    """A fitted model of the conditional quantiles of y, given features and point predictions.
 
-    The symbols in the comments are those of the formula at the top of this module.
+    It averages quantile estimates from a forest on held-out residuals, from all those residuals,
+    from a forest on y, and from the prediction model itself if that has any. It moves the result
+    outwards where training rows are scarce. The module's docstring has the formula and its symbols.
     """
 
     #: The quantile forest on the residuals, each divided by its row's relative error size.
@@ -142,9 +144,10 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
     #: The weight l of the residual quantile in a row's forest leaves. The quantile of all residuals
     #: gets 1 - l, so a smaller weight shrinks noisy leaf quantiles more.
     leaf_weight: float = 1.0
-    #: The value that `leaf_weight` takes far from the training rows, where the quantile forest on y
-    #: gets no weight. It is selected separately, because heavy shrinkage towards the quantile of
-    #: all residuals may be best only while that forest supplies the dependence on x.
+    #: For rows far from the training rows: the weight of the residual quantile in a row's forest
+    #: leaves, in its average with the quantile of all residuals. It is selected separately because
+    #: the quantile forest on y is not used for such rows, so the leaves alone must supply the
+    #: dependence on x.
     fallback_leaf_weight: float = 1.0
     #: The quantile forest on y, which gives T(q | x). None if it gets no weight in the averaged
     #: quantile estimate.
@@ -164,10 +167,10 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
     #: `forest` predicts the absolute residual times this factor, and the signed residual. The
     #: factor is stored so that it can be divided out of the forest's predictions.
     abs_residual_weight: float = fitting.ABS_RESIDUAL_WEIGHT
-    #: The distance, in multiples of a row's mean absolute error, over which training targets count
-    #: as informative. It is the bandwidth with which the weight of the quantile forest on y decays
-    #: as a point prediction leaves those seen in training, and the farthest that a quantile
-    #: estimate is moved onto a point mass of y. Too small a radius disables both, and too large a
+    #: A distance in y, in multiples of a row's expected absolute error, with two uses. The quantile
+    #: forest on y, which cannot extrapolate, fades out once a point prediction is this far from all
+    #: training predictions. And a quantile estimate is rounded to a point mass of y only within
+    #: this distance. Too small a value disables both the forest and the rounding, and too large a
     #: one pulls intervals towards past targets.
     relative_radius: float = 3.0
 
@@ -243,9 +246,9 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
             target_forest, training, residuals, held_out, rows, forest.out_of_bag
         )
         weights = select_weights(components, validation, has_own_distribution=has_own_distribution)
-        # If series share period effects, the out-of-bag loss rewards leaves that have learned the
-        # effect of a past period, which will not recur. So the weight of a leaf's quantile against
-        # the quantile of all residuals is capped.
+        # With several time series that share an effect in each period, the out-of-bag loss rewards
+        # forest leaves that have learned a past period's effect, which will not recur. So cap the
+        # weight of a leaf's residual quantile, in favour of the quantile of all residuals.
         max_leaf_weight = forest.design_effect**-0.5 if validation.shares_period_effects else 1.0
         return replace(
             model,
@@ -275,10 +278,11 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
         rows: Ints,
         out_of_bag: Bools,
     ) -> dict[float, Components]:
-        """Return, by quantile level, the estimates to be averaged, for some training rows.
+        """Return, by quantile level, up to four out-of-bag estimates of that quantile of y.
 
-        `rows` are the positions of those rows, and `held_out` their predictions. Each row uses
-        only the trees that were grown without it.
+        They come from the forest on the residuals, all residuals, the forest on y, and the
+        prediction model itself, and serve to choose the weights of their average. `rows` are the
+        positions of the training rows to estimate, and `held_out` their predictions.
         """
         tails, points = held_out.tail_levels, training.points[rows]
         levels = sorted({*_VALIDATION_LEVELS, *((tails.lower, tails.upper) if tails else ())})
@@ -301,10 +305,10 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
     def _own_quantile_term(
         self, predictions: Predictions, scale: Floats, weight: float
     ) -> Callable[[float], Floats] | None:
-        """Return a function from a quantile level to the model's own quantile's weighted offset.
+        """Return the function q -> `weight` * (the model's q-quantile - its point prediction).
 
-        The offset is `weight` * (the prediction model's quantile - its point prediction), with
-        shape (n_rows, 1). Return None if the prediction model has no quantiles of its own, or if
+        The model is the prediction model, and the values have shape (n_rows, 1). They are its share
+        of a weighted average of quantile estimates. Return None if it predicts no quantiles, or if
         `weight` is zero.
         """
         if predictions.tail_levels is None or not weight:
@@ -362,10 +366,13 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
             )
 
         widening = self.epistemic.widening(features, points, mean_abs_errors, training_rows)
-        # A model's own distribution is taken to include its epistemic uncertainty already, so the
-        # widening for that uncertainty is reduced by the distribution's weight in the average.
+        # If the prediction model predicts a whole distribution, assume that this already includes
+        # epistemic uncertainty. To avoid counting it twice, intervals are then widened for it only
+        # in proportion to the weight that the other quantile estimates get.
         has_distribution = predictions.curve is not None
-        # The out-of-bag jackknife+ evaluates both functions below again for every row: cache them.
+        # Cache the two functions of the quantile level that give the prediction model's own
+        # quantile and the quantile of all residuals. The jackknife+-after-bootstrap calls them once
+        # per new row, and each call computes the values of all rows.
         own_term = self._own_quantile_term(predictions, scale, self.own_quantile_weight)
         marginal_term = cache(
             lambda level: weights.marginal_term(look_up_quantile(self.marginal_quantiles, level))

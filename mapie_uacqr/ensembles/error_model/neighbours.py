@@ -97,9 +97,10 @@ class Neighbours:
             values[:, 0] - search.max_extrapolation,
             values[:, -1] + search.max_extrapolation,
         )
-        # The k values nearest to any number are a window of the sorted values, so each window's
-        # mean and variance give the mean squared distance. The window advances by one at the
-        # midpoint between the value that it drops and the value that it gains.
+        # Precompute what gives the mean squared distance from any x to its k nearest training
+        # values. These are k consecutive sorted values, so the result is (x - their mean)**2 +
+        # their variance. The run of k values moves up by one when x passes the midpoint between the
+        # value that it drops and the value that it gains.
         windows = np.stack([values[:, k : len(rows) - count + 1 + k] for k in range(count)])
         self._means, self._variances = windows.mean(axis=0), windows.var(axis=0)
         self._midpoints = (values[:, :-count] + values[:, count:]) / 2

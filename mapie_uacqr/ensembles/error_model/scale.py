@@ -72,11 +72,13 @@ class LinearFactor(Stored, stored_as="SizeLine"):
     #: The covariate: 0 for the point prediction, 1 for the standard deviation of several models'
     #: predictions.
     column: int
-    #: The end of the covariate's training range at which the errors are smallest.
+    #: The error size is modelled as linear in one covariate. This is the end of that covariate's
+    #: training range at which the errors are smallest.
     start: float
     #: The end of the covariate's training range at which the errors are largest.
     stop: float
-    #: The factor's value at `start`, in multiples of its rise from `start` to `stop`.
+    #: The fitted error size at the least noisy end of the covariate's training range, in multiples
+    #: of its rise from there to the other end.
     intercept: float
 
     @classmethod
@@ -99,10 +101,10 @@ class LinearFactor(Stored, stored_as="SizeLine"):
         )
 
     def log_factor(self, covariates: Floats, power: float = 1.0) -> Floats:
-        """Return the logarithm of this factor of each row's error size, damped by `power`.
+        """Return the log of this linear factor in each row's error size, raised to `power`.
 
-        Within the training range, the exponent `power` leaves part of the trend for a forest to
-        learn. Beyond `stop` the exponent is one, because forests cannot extrapolate.
+        A power below 1 leaves part of the trend for a forest on the residuals to learn. It is not
+        applied past the noisier end of the training range, because forests cannot extrapolate.
         """
         rises = np.maximum((covariates[:, self.column] - self.start) / (self.stop - self.start), 0)
         logs = np.log((self.intercept + rises) / (self.intercept + 1))
@@ -127,7 +129,9 @@ def _fit_category_effects(
     Laplace likelihood.
     """
     cells, _ = pd.factorize(clusters.astype(np.int64) * n_categories + codes)
-    weights = cluster_weights(cells)  # A cluster counts as one observation of each category in it.
+    # Errors within a cluster are correlated, so weight the rows such that a cluster counts as one
+    # observation of each category in it.
+    weights = cluster_weights(cells)
     counts = np.round(np.bincount(codes, weights, n_categories))
     weighted = weights * abs_errors
     totals, own = np.bincount(codes, weighted, n_categories), np.bincount(cells, weighted)

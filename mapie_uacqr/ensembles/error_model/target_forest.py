@@ -53,7 +53,8 @@ def _split_outputs(y: Floats) -> Floats:
 
 def _design_matrix(inputs: Floats, scaling: Scaling, max_abs_z: float) -> Floats:
     """Return the inputs standardized, and clipped at `max_abs_z` standard deviations."""
-    # Work in a single copy, because this is where the memory use of a large fit peaks.
+    # Standardize and clip in place, in a single copy of the inputs, because this is where the
+    # memory use of a large fit peaks.
     design = inputs - scaling.centre
     design /= scaling.spread
     return np.clip(design, -max_abs_z, max_abs_z, out=design)
@@ -91,7 +92,8 @@ class RidgeFeatures(Stored, stored_as="Guide"):
         inverse = linalg.inv(design.T @ design + penalty)
         coefficients = inverse @ (design.T @ outputs)
         if splitter.clusters is None:
-            # Leave-one-out predictions follow from the leverages. Blocks of rows bound the memory.
+            # Get the leave-one-out predictions from the leverages, without refitting. Compute the
+            # leverages in blocks of rows, to limit the memory used.
             blocks = np.array_split(design, 1 + design.size // 2**21)
             leverage = np.vstack([np.einsum("ij,ij->i", b @ inverse, b)[:, None] for b in blocks])
             held_out = (design @ coefficients - leverage * outputs) / (1 - leverage)
@@ -184,7 +186,11 @@ class TargetForest(Stored, stored_as="DirectForest"):
     def _find_leaves(
         self, inputs: Floats, adjacent: Floats32 | None, training_rows: Ints | None
     ) -> Ints:
-        """Append the nearest-neighbour features and ridge predictions, and return the leaves."""
+        """Return each row's leaf in each tree of the quantile forest on y: (n_rows, n_trees).
+
+        The trees read `inputs`, then the summary `adjacent` of nearby training rows' targets if
+        there is one, then ridge predictions of y. Training rows get held-out ridge predictions.
+        """
         if adjacent is not None:
             inputs = np.hstack([inputs, adjacent])
         if training_rows is None:

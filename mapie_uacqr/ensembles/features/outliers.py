@@ -23,10 +23,10 @@ _SIGNIFICANCE_LEVEL = 0.01
 def _are_concentrated(X: Table, is_outlier: Bools) -> bool:
     """Return whether the outlying rows lie closer together in some column of X than random rows.
 
-    If k outlying rows span an interval of a column that holds a fraction f of all rows, then k f^(k
-    - 1) bounds the probability that k random rows are as close. That p-value gets a Bonferroni
-    correction for the number of columns. Categories are ordered by their codes, and missing values
-    come last.
+    If k outlying rows span an interval of a column that holds a fraction f of all rows, then
+    k * f**(k - 1) bounds the probability that k random rows are as close. That p-value gets a
+    Bonferroni correction for the number of columns. Categories are ordered by their codes, and
+    missing values come last.
     """
     content, count = TableReader.fit(X, strict=False).read(X), is_outlier.sum()
     columns = [

@@ -262,9 +262,10 @@ class TableFeatures(TransformerMixin, StoredEstimator, stored_as="TableFeatures"
         if categories and self.folds_ is not None and rows is not None:
             fold = self.folds_[rows]
         elif categories and self.by_fold_:
-            # A new row is in no training fold, so it may use the target encoding that leaves out
-            # any one of them. Picking that fold from the row's own category codes keeps the result
-            # independent of the other rows being predicted.
+            # Encode a new row's categories by their effects on y estimated without one training
+            # fold, as training rows are encoded, so that the two are comparable. Any fold will do.
+            # Deriving it from the row's category codes keeps the result independent of the other
+            # rows being predicted.
             fold = np.sum(categories, axis=0) % (len(self.effects_[0]) - 1)
         unseen_variance = np.zeros(len(numbers))
         for codes, table, common in zip(

@@ -90,8 +90,8 @@ class Warp(Stored, stored_as="Warp"):
     margin: float | None = None
     centre: float = 0.0
     spread: float = 1.0
-    #: The upper limit on a predicted logarithm, which keeps its exponential from overshooting far
-    #: beyond the training targets.
+    #: A model's prediction of the log-transformed y is capped at this value before it is
+    #: transformed back, so that its exponential cannot land far beyond the training targets.
     ceiling: float = math.inf
 
     @classmethod

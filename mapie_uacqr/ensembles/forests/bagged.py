@@ -25,11 +25,13 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 from mapie_uacqr.utils.jobs import count_threads, draw_seeds, map_threads
 
-#: The default for `max_samples`, the size of one tree's subsample. A smaller value gives coarser
-#: trees on large tables, and a larger one costs time and memory.
+#: The default for `max_samples`: on a table with more rows than this, each tree is grown on a
+#: subsample of about this size. A smaller value gives coarser trees, and a larger one costs time
+#: and memory.
 MAX_SAMPLES = 20_000
-#: A forest draws its subsamples from at most this many times `max_samples` rows. A smaller factor
-#: makes the trees more alike, and a larger one spends time on rows that few trees use.
+#: On a large table each tree is grown on about `max_samples` rows, and the whole forest uses at
+#: most this many times as many. A smaller factor makes the trees more alike, and a larger one
+#: spends time on rows that few trees use.
 _SUBSAMPLES_PER_FOREST = 10
 #: On a large table each tree is grown on a subsample. This fraction of the rows, those with the
 #: largest absolute residuals, is sampled with a higher probability. If it is too small, rare noisy
@@ -127,7 +129,8 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
             weights = counts[rows] * (1.0 if sample.weights is None else sample.weights[rows])
             with sklearn.config_context(skip_parameter_validation=position > 0, assume_finite=True):
                 tree.fit(X.take(rows, axis=0), sample.y[rows], weights, check_input=False)
-            # The tree holds a reused random generator. Store its seed, which pickles far smaller.
+            # Replace the tree's random generator by its seed: the generator is reused for other
+            # trees, and takes far more space in a pickle.
             tree.random_state = self.seeds_[position]
             return tree
 

@@ -219,8 +219,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             self._columns = self._columns.with_reader(self._features.reader_)
         sample = fit_transformers(self.estimator_, sample)
         if self.estimator is None:
-            # The last bits of standardized y depend on its original units, and would break ties
-            # between a tree's splits. Round them away.
+            # Standardize y and round it slightly, so that the forest does not depend on y's units.
+            # Floating-point error varies with the units, and would decide between tied splits.
             scaling = robust_scaling(sample.y)
             target = round_standardized(scaling.forward(sample.y))
         else:
@@ -251,7 +251,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
 
     def _predict_quantile_forest(self, X: Table, quantiles: list[float], params: Params) -> Floats:
         """Return a quantile-forest model's own quantiles: shape (n_quantiles, n_rows)."""
-        # quantile-forest's `predict` calls `len(X)`, which fails for a sparse matrix.
+        # Make a sparse X dense, because the quantile-forest package's `predict` calls `len(X)`,
+        # which fails for a sparse matrix.
         rows = X.toarray() if sparse.issparse(X) else X
         with preserve_warning_filters():
             predictions = self.forest_.predict(rows, quantiles, **params)

@@ -77,7 +77,8 @@ def _fit_on_bags(forest: Any, sample: Sample, bags: ClusterBags, title: str | No
     def fit_tree_on_clone(seed: int) -> Any:
         return fit_tree(clone(template), seed)
 
-    # Fitting the first tree through `forest` itself sets the forest's other fitted attributes.
+    # Fit the first tree through `forest` itself, and only the others on clones, so that `forest`
+    # gets the fitted attributes, such as `n_features_in_`, that it needs to predict.
     first = fit_tree(forest, bags.seeds[0])
     others = map_threads(fit_tree_on_clone, bags.seeds[1:], count_threads(params["n_jobs"]), title)
     forest.set_params(**params).estimators_ = [first, *others]
@@ -116,7 +117,9 @@ def fit_forest(forest: Any, sample: Sample, verbose: int) -> ClusterBags | None:
     if title and can_warm_start and isinstance(forest.random_state, int | None):
         _fit_in_steps(forest, sample, title)
         return None
-    state = random.getstate()  # quantile-forest reseeds Python's global generator.
+    # Fitting a model from the quantile-forest package reseeds Python's global random generator.
+    # Save its state and restore it afterwards, so that the user's random numbers are unaffected.
+    state = random.getstate()
     try:
         _fit(forest, sample)
     finally:

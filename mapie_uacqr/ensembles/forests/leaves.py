@@ -139,7 +139,8 @@ class LeafTable(Named, stored_as="LeafTargets"):
         if table is None:
             every_leaf = np.arange(len(self._entries.starts) - 1)
             table = self.values[self._entries.leaf_ranks(every_leaf, quantile)]
-            # Replace the cache instead of mutating it, because other threads may be reading it.
+            # Cache all leaves' quantiles at this level, dropping the oldest level if the cache is
+            # full. Build a new dict, because other threads may be reading the old one.
             kept = list(self._cache.items())[1 - _CACHED_QUANTILES :]
             self._cache = dict([*kept, (quantile, table)])
         return table.take(leaves)

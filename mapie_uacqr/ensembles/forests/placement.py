@@ -33,10 +33,11 @@ _ALL_ROWS = slice(None)
 
 
 def _member_multipliers(n_members: int, low: float, high: float) -> Floats:
-    """Return a multiplier for each ensemble member, spread evenly between `low` and `high`.
+    """Return one factor per ensemble member, spread evenly between `low` and `high`.
 
-    They follow the golden-ratio sequence, so that those of every k-th member, such as the members
-    that share one cross-fitted point model, also spread over the range.
+    Each member scales part of its interval's width by its factor, so that UACQR-P has a range of
+    widths to choose from. The factors follow the golden-ratio sequence, so that those of every k-th
+    member, which may share a point prediction, also spread over the range.
     """
     return low + (high - low) * ((0.5 + _INVERSE_GOLDEN_RATIO * np.arange(n_members)) % 1)
 
@@ -65,10 +66,10 @@ class Widening(NamedTuple):
     epistemic_std: Floats | None = None
 
     def rescale(self, unit: float, weight: float = 1.0) -> "Widening":
-        """Return this epistemic increase in the error's standard deviation, multiplied by `unit`.
+        """Return a copy of this widening of intervals for epistemic uncertainty, in other units.
 
-        The increase itself (`amounts`) is also multiplied by `weight`. Its cap and the epistemic
-        standard deviation are multiplied by `unit` only.
+        The widening, its upper limit and the epistemic standard deviation are multiplied by `unit`.
+        The widening alone is also multiplied by `weight`, to apply only a fraction of it.
         """
         return self._replace(
             amounts=weight * unit * self.amounts,
@@ -123,12 +124,14 @@ class Placement(NamedTuple):
     leaves: Ints
     #: The point predictions. They may be None if the caller did not ask for them.
     point: Floats | None = None
-    #: Shape (n_rows, n_folds): the point prediction of the model fitted without each fold, times
-    #: its weight in the estimate. It is added to quantiles of residuals. Ensemble member b uses
-    #: column b modulo n_folds, and the whole ensemble's estimate uses the mean of the columns.
+    #: Shape (n_rows, n_folds): what is added to quantiles of residuals to get quantiles of y. It is
+    #: the point prediction of the model fitted without each fold, times 1 - w if a quantile forest
+    #: on y is averaged in with weight w. Ensemble member b uses column b modulo n_folds, and the
+    #: whole ensemble's estimate uses the mean of the columns.
     offsets: Floats | None = None
-    #: Shape (n_rows, 1): the factor on a leaf's quantile of scaled residuals. It is the row's
-    #: predicted error size times the weight of that quantile in the estimate.
+    #: Shape (n_rows, 1): what a leaf's residual quantile is multiplied by. It is the row's
+    #: predicted error size, since the leaves hold residuals divided by that size. If other quantile
+    #: estimates are averaged in, it also includes the leaf's weight in that average.
     scale: Floats | None = None
     #: How far quantiles move outwards for epistemic uncertainty.
     widening: Widening | None = None
@@ -141,12 +144,13 @@ class Placement(NamedTuple):
     #: The rows' leaves in a quantile forest on y, and its weight, if its quantiles are mixed with
     #: those of the forest on the residuals.
     second_forest: SecondForest | None = None
-    #: For a prediction model that predicts quantiles itself: maps a quantile level to that model's
-    #: weighted distance from point prediction to quantile, of shape (n_rows, 1). It is added to the
-    #: estimate without being multiplied by `scale`.
+    #: If the prediction model predicts quantiles itself, they are averaged with the forests'. This
+    #: maps a quantile level to their share: their weight in that average times (the model's
+    #: quantile - its point prediction), of shape (n_rows, 1). `scale` does not apply to it.
     own_term: Callable[[float], Floats] | None = None
-    #: Each ensemble member multiplies the term from the prediction model's own quantiles
-    #: (`own_term`) by a factor in this range, so that the members differ. None means a factor of 1.
+    #: If the prediction model predicts a distribution, each ensemble member stretches it around the
+    #: point prediction by its own factor from this range, so that the members differ. None means no
+    #: stretching.
     own_multiplier_range: tuple[float, float] | None = None
     #: The values that y takes with positive probability. As the last step, a quantile estimate near
     #: one of them is rounded to it.
@@ -222,11 +226,11 @@ class Placement(NamedTuple):
         return self.point_masses.snapped(estimates, limit)
 
     def _add_mean_offset(self, column: Floats) -> Floats:
-        """Turn the whole forest's residual quantiles, shape (n_rows, 1), into quantiles of y.
+        """Add the point prediction to the whole forest's residual quantiles, to get quantiles of y.
 
-        The weighted point prediction, averaged over the cross-fitted models, is added. Results near
-        a point mass of y are then rounded to it. Without such a prediction the values are
-        unchanged.
+        `column` has shape (n_rows, 1). The amount added is the mean of `offsets` over the
+        cross-validation folds, and results near a point mass of y are then rounded to it. A forest
+        fitted to y itself has no offsets, and its quantiles are returned unchanged.
         """
         if self.offsets is None:
             return column[:, 0]
@@ -288,9 +292,10 @@ class Placement(NamedTuple):
         offsets = np.zeros((len(self.leaves), 1)) if self.offsets is None else self.offsets
         member_offsets = offsets
         if self.point_masses:
-            # Each tree's estimate is stored once for all left-out training rows, whatever their
-            # fold, so it can be rounded to a point mass of y only once. It therefore uses the mean
-            # point prediction of the cross-fitted models, not that of the left-out row's fold.
+            # To round each tree's estimate to a nearby point mass of y, the point prediction must
+            # be added first. Add its mean over the cross-validation folds, and not that of the
+            # left-out training row's fold, because all left-out rows share one array of the trees'
+            # estimates.
             mean = offsets.mean(axis=1, keepdims=True)
             members = {q: self._snap_to_point_masses(each + mean) for q, each in members.items()}
             member_offsets = np.zeros_like(offsets)

@@ -80,7 +80,11 @@ class Entries(NamedTuple):
         return self.packed[after - 1] >> MASS_BITS
 
     def gather(self, low: Ints, high: Ints) -> Ints:
-        """Return `packed[low:high]`, part of a leaf's targets, for all such pairs, concatenated."""
+        """Return the slices `packed[low:high]` for all pairs of `low` and `high`, concatenated.
+
+        Each slice is a run of one leaf's sorted targets. Each of its integers encodes a target's
+        rank and its probability in the leaf.
+        """
         sizes = (high - low).ravel()
         index = np.repeat(high.ravel() - np.cumsum(sizes), sizes)
         index += np.arange(len(index))
@@ -208,8 +212,8 @@ def _merge(entries: Entries, low: Ints, high: Ints, needed: Ints) -> Ints:
     step = min(max(_MERGE_BLOCK // int(sizes.max(initial=1)), 1), max_rows)
     for rows in (slice(start, start + step) for start in range(0, len(sizes), step)):
         merged = entries.gather(low[rows], high[rows])
-        # With the row number in the highest bits, one sort orders the targets of every row's
-        # leaves.
+        # Put the row number in the highest bits of the integers that encode the leaves' targets, so
+        # that a single sort orders the targets of each row separately.
         merged |= np.repeat(np.arange(len(sizes[rows])) << (MASS_BITS + rank_bits), sizes[rows])
         merged.sort()
         mass = np.cumsum(merged & _MASS_MASK)

@@ -31,7 +31,8 @@ def tree_input(forest: Any, X: Table) -> Table:
         else:
             X = np.ascontiguousarray(as_floats(X), dtype=np.float32)
     if not np.isfinite(X.data if sparse.issparse(X) else X).all():
-        # Let scikit-learn raise its own error, unless these are NaNs that the trees support.
+        # X has NaN or infinity. Pass it through one tree with scikit-learn's validation on, which
+        # raises the usual error unless the values are NaNs that the trees support.
         forest.estimators_[0].apply(X)
     return X
 
@@ -209,7 +210,8 @@ def map_values(forest: Any, convert: Callable[[Floats], Floats]) -> None:
         tree.tree_.value[:] = convert(tree.tree_.value)
     if hasattr(forest, "oob_prediction_"):
         forest.oob_prediction_ = convert(forest.oob_prediction_)
-    # A model from the quantile-forest package also stores its training targets.
+    # A model from the quantile-forest package computes quantiles from its own copy of the training
+    # targets, so convert that copy too.
     if (stored := getattr(forest, "forest_", None)) is not None:
         forest.forest_ = type(stored)(
             convert(np.asarray(stored.y_train)),

@@ -42,7 +42,7 @@ from mapie_uacqr.utils.libraries import seeded_torch
 from mapie_uacqr.utils.settings import as_quantiles, check_choice, check_count
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The training settings for a torch module that is not in a skorch net, where the user gives none.
+#: The default training settings when the user passes a plain torch module rather than a skorch net.
 #: Too few epochs or too low a learning rate underfit. More epochs cost time, and memory for each
 #: epoch's saved weights.
 _TRAINING_DEFAULTS = {"max_epochs": 100, "batch_size": 64, "lr": 0.003}
@@ -58,10 +58,10 @@ def _as_tensor(values: Floats, module: torch.nn.Module) -> torch.Tensor:
 class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     """A neural network ensemble: each member is the network as it was after some epoch.
 
-    The baseline is the final network. Its outputs are read in the order of `quantiles`,
-    which a regressor sets to (lower, upper, median). The median may be left out, and one
-    more output is a mean head. The point prediction is that head, or else the median, or
-    else the middle of the outer quantiles.
+    The baseline quantiles are those of the final network. Its outputs are read in the order of
+    `quantiles`, which the conformal regressor sets to (lower, upper, median). The network may omit
+    the median, or have one extra, last output for the mean. The point prediction is that mean, or
+    else the median, or else the midpoint of the lowest and highest quantiles.
 
     Parameters
     ----------
@@ -70,7 +70,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         `n_features` and `n_quantiles` if it takes them. A net keeps its optimizer and
         callbacks, and its criterion unless that is `MSELoss`.
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
-        The quantile levels of the outputs, in order. Set by the regressor.
+        The quantile levels of the outputs, in order. A conformal regressor sets them itself.
     module_params : dict, default=None
         Arguments of the module class, such as `{"hidden_size": 200, "dropout": 0.2}`.
     max_epochs, batch_size : int, default=None
@@ -166,7 +166,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         Parameters
         ----------
         net : trained skorch net
-            It needs an `EpochSnapshots` callback for UACQR. It gets X unscaled.
+            For UACQR, it must have been trained with the `EpochSnapshots` callback, which saves
+            each epoch's weights as an ensemble member. X is passed to the net without scaling.
         quantiles : sequence of float, default=(0.05, 0.95, 0.5)
             The quantile levels of the net's outputs, in order. If the net's criterion has an
             attribute `quantiles`, that attribute is used instead.
@@ -293,7 +294,9 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         if hasattr(self.net_.criterion_, "quantiles") or not self._has_members:
             return
         batch = Batch(sample.X, sample.params).take(slice(_ROWS_PER_FORWARD_PASS))
-        with suppress(ValueError):  # Raised if some quantile level has no output.
+        # If the net has no output for some quantile level, predicting raises a `ValueError`. The
+        # outputs then cannot be ranked to match them to the levels, so keep the given order.
+        with suppress(ValueError):
             outputs = self.estimate(batch, Request(baseline=self.quantiles_)).baseline
             ranks = np.argsort(np.argsort([values.mean() for values in outputs.values()]))
             self.quantiles_ = tuple(np.sort(self.quantiles_)[ranks].tolist())
@@ -305,13 +308,15 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         net = self._build_net(X.shape[1:])
         self._y_scaling = scaling = self._target_scaling(net, y, scaling_method)
         target = scaling.forward(y[:, None])
-        # For a constant y, a scale of zero makes every prediction equal that constant exactly.
+        # The network's outputs are mapped back to y as centre + scale * output. If y is constant,
+        # set the scale to zero, so that every prediction equals that constant exactly.
         if np.ptp(y) == 0:
             self._y_scaling = Scaling(centre=y[0], spread=0.0)
         if weights is not None:
             target = np.column_stack([target, weights])
 
-        # Without a seed, use a new generator, so that NumPy's global random state is not advanced.
+        # If `random_state` is None, draw the training seed from a new generator, so that fitting
+        # does not advance NumPy's global random state.
         source = np.random.RandomState() if self.random_state is None else self.random_state
         (seed,) = draw_seeds(source, 1)
         training.validate_on_whole_clusters(
@@ -333,7 +338,9 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
             set_criterion = partial(self._set_criterion, net, features[order], weights is not None)
             training.train(net, features[order], targets[order], sample.params, set_criterion)
         self._store_trained_net(net)
-        # Do not use barely trained early epochs as ensemble members, but always keep the last two.
+        # Each saved epoch is an ensemble member. If the user gave a validation set and no
+        # `burn_in`, drop the epochs before the validation loss nears its minimum, since they are
+        # barely trained. Always keep the last two, so that the members have a spread.
         warm_up = 0 if self.burn_in else training.count_warm_up_epochs(net)
         n_warm_up_members = sum(epoch <= warm_up for epoch in self.epochs_[:-2])
         del self._snapshots[:n_warm_up_members], self.epochs_[:n_warm_up_members]
@@ -357,9 +364,10 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         return training.as_input(module, self._x_scaling.forward(dense_floats(X, allow_nd=True)))
 
     def _output_transform(self) -> Callable[[Any], Any] | None:
-        """Return the `predict_nonlinearity` of a prefit net, to apply to the module's outputs.
+        """Return the function that a prefit skorch net applies to its raw outputs in `predict`.
 
-        Return None if there is no such function, or if the net was trained by this ensemble.
+        That is its `predict_nonlinearity`. Return None if there is no such function, or if the net
+        was trained by this ensemble.
         """
         transform = self.net_.predict_nonlinearity
         return transform if callable(transform) and self.estimator is self.net_ else None

@@ -140,8 +140,9 @@ class PinballLoss(Stored, nn.Module, stored_as="PinballLoss"):
                 f"of the quantiles {self.quantiles}, and may have one more for the mean."
             )
         errors = target[:, :1] - output
-        # Both losses are the error times a slope. The slope is q - 1{error < 0} for the pinball
-        # loss at level q, and is the error itself for the squared loss.
+        # Compute all outputs' losses in one product, as (y - output) times a factor. For the
+        # pinball loss at quantile level q the factor is q - 1{y < output}. For the squared loss of
+        # the optional mean output it is y - output again.
         slopes = self._levels - (errors[:, :n_quantiles] < 0).to(errors.dtype)
         losses = errors * torch.cat([slopes, errors[:, n_quantiles:]], dim=1)
         if target.shape[1] == 2:

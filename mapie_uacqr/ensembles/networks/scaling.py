@@ -25,7 +25,8 @@ _CLEAR_ERROR_RATIO = 1.3
 #: The maximum number of rows in the least-squares fit whose error is the benchmark for whether a
 #: network has trained well. Fewer rows make the comparison noisier, and more make it slower.
 _MAX_LINEAR_FIT_ROWS = 5000
-#: The exceptions that a module may raise when its input is on a scale that it cannot handle.
+#: The exceptions that a torch module may raise on inputs whose scale it cannot handle, such as
+#: standardized category codes. If training on scaled data raises one, it is retried on raw data.
 _TRAINING_ERRORS = (IndexError, RuntimeError, ValueError)
 
 
@@ -50,7 +51,7 @@ def fit_scaling(values: Floats, scaling_method: str | None) -> Scaling:
 class TrainingRun(NamedTuple):
     """The result of training a network once, on either rescaled or raw X and y."""
 
-    #: The trained `EpochEnsemble`.
+    #: The ensemble that this run produced: the network, with its weights saved after each epoch.
     ensemble: Any
     #: The point predictions for the training rows, in the units of y.
     points: Floats
@@ -66,7 +67,8 @@ def _linear_model_error(sample: Sample) -> float:
     """Return the in-sample mean absolute error of least squares, as a benchmark for a network."""
     rows = slice(None, None, 1 + sample.n_rows // _MAX_LINEAR_FIT_ROWS)
     X, y = sample.X.reshape(sample.n_rows, -1)[rows], sample.y[rows]
-    # With fewer than five rows per feature, least squares would overfit: use the intercept alone.
+    # With fewer than five rows per feature, least squares would overfit, and its training error
+    # would be too low a benchmark for a neural network. Fit only an intercept in that case.
     if 5 * X.shape[1] > len(y):
         X = X[:, :0]
     design = np.column_stack([np.ones(len(y)), X])
@@ -111,8 +113,8 @@ def train_with_best_scaling(
         return scaled.ensemble
     unscaled_error = unscaled.mean_absolute_error(sample.y)
     if unscaled_error > _CLEAR_ERROR_RATIO * poor_fit_error:
-        # The network fits poorly on raw X and y too, so scaling them is not the cause. It may be,
-        # say, too few epochs.
+        # Even on raw X and y the network fits far worse than a linear model, so scaling did not
+        # cause its poor fit (too few epochs might have). Keep the network trained on scaled data.
         return scaled.ensemble
     is_clearly_better = _CLEAR_ERROR_RATIO * unscaled_error < scaled_error
     return unscaled.ensemble if is_clearly_better else scaled.ensemble

@@ -104,19 +104,24 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
         )
 
     def on_epoch_end(self, net: Any, *args: Any, **kwargs: Any) -> None:
-        """Save the network's weights, if `burn_in` and the stride select this epoch."""
+        """Save the network's weights if this is a `stride_`-th epoch after the first `burn_in`."""
         if isinstance(net.module_, QuantileMLP):
             net.module_.end_epoch()
         self._snapshot_if_due(net, len(net.history))
 
     def on_train_end(self, net: Any, X: Any = None, y: Any = None, **kwargs: Any) -> None:
-        """Discard weights saved after a restored best epoch, and save the last epoch if missed."""
+        """Make the saved epochs end where the final network's training does.
+
+        If a callback restores the weights of the best epoch, discard those saved after it. If early
+        stopping ended training before the last epoch could be saved, save it now if `burn_in` and
+        `stride` select it.
+        """
         restored = _restored_epoch(net)
         last = len(net.history) if restored is None else restored
         kept = sum(epoch <= last for epoch in self.epochs_)
         del self.snapshots_[kept:], self.epochs_[kept:]
-        # `EarlyStopping` interrupts training before the callbacks listed after it see the last
-        # epoch, so that epoch may be complete without its weights having been saved.
+        # `EarlyStopping` can interrupt training before this callback sees the last epoch. If that
+        # epoch was completed, handle it now, so that it is not lost as an ensemble member.
         finished = last > 0 and "train_batch_count" in net.history[-1]
         if finished and last == len(net.history) and last not in self.epochs_:
             self._snapshot_if_due(net, last)
@@ -126,7 +131,7 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
         return epoch > self.burn_in and (epoch - self.burn_in) % self.stride_ == 0
 
     def _snapshot_if_due(self, net: Any, epoch: int) -> None:
-        """Save the weights if `burn_in` and the stride select this epoch.
+        """Save the network's weights if this is a `stride_`-th epoch after the first `burn_in`.
 
         If more than `max_snapshots` epochs are then saved, drop every other one.
         """

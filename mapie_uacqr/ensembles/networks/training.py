@@ -264,7 +264,8 @@ def train(
     net. `EarlyStopping` raises `KeyboardInterrupt` too, and only that one is caught.
     """
     net.notify("on_train_begin", X=X, y=y)
-    # Call `before_first_epoch` after `on_train_begin`, in which a callback may rebuild the module.
+    # Call `before_first_epoch` only after skorch's `on_train_begin` callbacks, because one of them
+    # may rebuild the module, and `before_first_epoch` must see the module that will be trained.
     before_first_epoch()
     try:
         net.fit_loop(X, y, **params)
@@ -279,8 +280,9 @@ def train(
 def count_warm_up_epochs(net: NeuralNet) -> int:
     """Return the number of epochs before the validation loss comes within 10% of its minimum.
 
-    The result is zero unless the user gave a validation set through `predefined_split`. Such a set
-    usually stops training early, so most epochs would give barely trained ensemble members.
+    These barely trained epochs are not used as ensemble members. The result is zero unless the user
+    gave a validation set through skorch's `predefined_split`. Such a set usually serves to stop
+    training early, and barely trained epochs would then be a large part of the ensemble.
     """
     if _validation_set(net) is None:
         return 0

@@ -1,1 +1,4 @@
-"""The default point models of `ResidualEnsemble`, which read the output of `TableFeatures`."""
+"""The built-in models for point predictions, whose residuals `ResidualEnsemble` then models.
+
+They take X already encoded as a numeric matrix.
+"""

@@ -24,8 +24,9 @@ _LEAVES = (24, 72, 216)
 #: A candidate tree size is tried only if there are at least this many training rows per leaf. A
 #: smaller value spends fits on sizes that overfit, and a larger one skips sizes that would help.
 _ROWS_PER_LEAF = 360
-#: The lower and upper limits on the number of boosting rounds to try. Too few rounds underfit, and
-#: too many cost time, and overfit on a table too small for the size to be tuned.
+#: The lower and upper limits on the number of boosting rounds, which grows with the number of
+#: training rows. Too few rounds underfit. Too many cost time, and overfit on small tables, where
+#: the number of rounds is not tuned on held-out rows.
 _ROUNDS = (90, 300)
 #: The number of boosting rounds to try is the number of training rows divided by this value,
 #: clipped to `_ROUNDS`. A larger value underfits large tables, and a smaller one costs time.
@@ -48,9 +49,9 @@ def _fit_booster(sample: Sample, size: BoostingSize, seed: int) -> HistGradientB
         early_stopping=False,
         random_state=seed,
     )
-    # The fitted trees are later evaluated on float32 features, so the splits must be learned on the
-    # same values. The callers pass a copy of the rows, so rounding in place is safe and saves
-    # memory.
+    # Round X to float32 before fitting, because prediction uses float32 features and the splits
+    # must be learned on the same values. The callers pass a copy of the rows, so rounding in place
+    # is safe and saves memory.
     sample.X[:] = sample.X.astype(np.float32)
     return booster.fit(sample.X, sample.y, sample_weight=sample.weights)
 

@@ -26,8 +26,8 @@ from mapie_uacqr.utils.aliases import Floats, Ints
 #: The number of rows on which the Gaussian process's hyperparameters are tuned. Fewer give noisy
 #: length scales, and the time grows with the cube of this number.
 _TUNING_ROWS = 600
-#: The maximum number of inducing points. Fewer oversmooth, and more slow down both fitting and
-#: prediction.
+#: The maximum number of inducing points: the training rows on which the approximate Gaussian
+#: process centres its kernel functions. Fewer oversmooth, and more slow fitting and prediction.
 _MAX_INDUCING_POINTS = 1200
 #: The maximum number of rows from which the Gaussian process's posterior mean is estimated. Fewer
 #: make it noisier, and more cost time and memory.
@@ -35,10 +35,10 @@ _MAX_ROWS = 20_000
 #: The limit on iterations and function evaluations in tuning the Gaussian process's kernel. Fewer
 #: leave the hyperparameters near their starting values, and each costs a Cholesky factorization.
 _MAX_EVALUATIONS = 25
-#: A Gaussian prior shrinks the kernel's log length scales towards their mean. If its precision
-#: exceeds this value, they are reparametrized so that the optimizer faces only this precision. If
-#: it is too large the prior's curvature stalls the search, and if it is too small the length scales
-#: hardly move apart in the steps allowed.
+#: The largest precision that the optimizer faces from the Gaussian prior that shrinks the kernel's
+#: log length scales towards their mean. A stronger prior is kept, but the parameters are rescaled
+#: to bring its curvature down to this value. Too large a value stalls the optimizer, and with too
+#: small a value the length scales hardly move apart in the steps allowed.
 _MAX_PRIOR_CURVATURE = 64
 #: The number of rows of a kernel matrix that are computed at once. Smaller blocks add overhead, and
 #: larger ones no longer fit in the processor's cache.
@@ -95,19 +95,21 @@ def _tune_hyperparameters(X: Floats, y: Floats) -> tuple[Floats, float]:
     """Return MAP estimates of the inverse length scales and noise-to-signal variance ratio."""
     n_rows, n_features = X.shape
     start = np.array([0.5, -2.0, *[-0.5 - np.log(n_features) / 2] * n_features])
-    # All folds share the length scales, which are tuned on rows of every fold. With few rows per
-    # feature, unregularized length scales would overfit and make the out-of-fold errors too small.
+    # Shrink the kernel's log length scales towards their mean with a Gaussian prior, more strongly
+    # when there are few rows per feature. They are tuned on rows of all cross-validation folds, so
+    # if they overfitted, the out-of-fold errors would be too small.
     prior_precision = max(1.0, 50 * n_features / n_rows) ** 2
-    # A prior with far more curvature than the likelihood would stall L-BFGS. So the optimizer works
-    # on parameters in which the differences between log length scales are magnified, which caps the
-    # prior's curvature at `_MAX_PRIOR_CURVATURE`.
+    # A strong prior on the differences between the kernel's log length scales would make the
+    # problem ill-conditioned and stall L-BFGS. So the optimizer works on magnified differences, in
+    # which the prior's curvature is at most `_MAX_PRIOR_CURVATURE`.
     shrink = 1 - min(1.0, math.sqrt(_MAX_PRIOR_CURVATURE / prior_precision))
 
     def shrink_length_scales(values: Floats) -> Floats:
-        """Shrink the length-scale entries towards their mean, leaving the two variances alone.
+        """Map the optimizer's parameters to the Gaussian process's log hyperparameters.
 
-        This maps the optimizer's parameters to the log hyperparameters. The map is linear and
-        symmetric, so it also maps the gradient back.
+        The optimizer works on magnified differences between the log length scales, so those entries
+        are shrunk towards their mean. The first two, the log signal and noise variances, are
+        unchanged. The map is linear and symmetric, so it also maps the gradient back.
         """
         return values - np.append([0, 0], shrink * (values[2:] - values[2:].mean()))
 
@@ -131,14 +133,18 @@ def _tune_hyperparameters(X: Floats, y: Floats) -> tuple[Floats, float]:
 
 @dataclass(frozen=True)
 class GaussianProcess(Stored, stored_as="Process"):
-    """Gaussian process regressions, each without one fold, sharing a kernel and inducing points."""
+    """Approximate Gaussian process regressions, one for each cross-validation fold.
+
+    Each is fitted on the rows outside its fold. All share one kernel and one set of inducing
+    points, the training rows on which the kernel functions are centred.
+    """
 
     #: The inverse length scale of each feature: shape (n_features,).
     inverse_lengths: Floats
     #: The inducing points, multiplied by the inverse length scales: shape (n_centres, n_features).
     centres: Floats
-    #: The coefficient of each inducing point in the fit without each fold: shape (n_centres,
-    #: n_folds).
+    #: Shape (n_centres, n_folds). The model fitted without fold k predicts the sum, over inducing
+    #: points z, of kernel(x, z) times z's coefficient in column k.
     coefficients: Floats
 
     @classmethod
@@ -150,8 +156,9 @@ class GaussianProcess(Stored, stored_as="Process"):
         X and y must be standardized. `folds` gives each row's fold, and `weights` its sample
         weight.
         """
-        # Sorting by exponential variates divided by the weights makes the first k rows a weighted
-        # sample without replacement, for every k.
+        # Tuning, the inducing points and the final fit each use a random subsample of limited size.
+        # Sort the rows by exponential variates divided by their weights, so that the first k rows
+        # are a weighted sample without replacement for every k, and one order serves all three.
         order = np.argsort(np.random.default_rng(seed).exponential(size=len(y)) / weights)
         inverse_lengths, noise_ratio = _tune_hyperparameters(
             X[order[:_TUNING_ROWS]], y[order[:_TUNING_ROWS]]

@@ -51,7 +51,8 @@ def boosting_nodes(booster: Any) -> list[Nodes]:
     The model must have been fitted without categorical features or missing values. Its intercept is
     spread over the trees, so the trees' outputs sum to its prediction.
     """
-    # scikit-learn has no public access to these trees. A test compares the result with `predict`.
+    # Read the trees from private attributes, because scikit-learn offers no public access. These
+    # may change between versions, so a test checks that the trees reproduce `booster.predict`.
     predictors, start = booster._predictors, booster._baseline_prediction.item()  # noqa: SLF001
     return [
         Nodes(

@@ -51,16 +51,17 @@ def _fit_resample(template: Any, seed: int, sample: Sample) -> Any:
     """Draw a bootstrap sample of rows or clusters, and return a model fitted to that sample."""
     n_rows = sample.n_rows
     rows = np.sort(Splitter.from_clusters(n_rows, sample.clusters).bag(seed))
-    # A model that validates internally would find copies of its training rows in its validation
-    # set. Give it each drawn row once, weighted by the number of draws if it accepts weights.
+    # A bootstrap sample repeats rows, so a model that splits off its own validation set would
+    # validate on copies of its training rows. Give such a model each drawn row once, weighted by
+    # the number of draws if it accepts weights.
     if uses_validation_split(template, n_rows):
         counts, rows = np.bincount(rows, minlength=n_rows), np.unique(rows)
         if has_fit_parameter(innermost_model(template), "sample_weight"):
             weights = 1.0 if sample.weights is None else sample.weights
             sample = replace(sample, weights=np.maximum(counts, 1) * weights)
-    # A model outside a Pipeline, on numeric features, has no encoder that could reject an unseen
-    # category. Other models go through `fit_on_rows`, which handles categories missing from the
-    # bootstrap sample.
+    # A bootstrap sample can miss a category, which the model's encoder would then reject in
+    # prediction, so `fit_on_rows` checks for that and refits. A bare model on numeric features has
+    # no encoder, so it is fitted directly, without the cost of that check.
     if len(layers(template)) == 1 and holds_numbers(sample.X):
         return fit_model(template, sample.take(rows))
 
@@ -77,15 +78,17 @@ def _pickled_size(model: Any) -> int:
     """Return the size of the pickled model in bytes, or a lower bound if pickling fails."""
     try:
         return len(pickle.dumps(model))
-    except (pickle.PicklingError, AttributeError, TypeError):  # Lambdas cannot be pickled.
+    except (pickle.PicklingError, AttributeError, TypeError):
+        # Some valid models cannot be pickled, such as those holding a lambda. The size serves only
+        # to check that the ensemble fits in memory, so assume a small one rather than fail.
         return _MIN_MODEL_BYTES
 
 
 class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
     """Refit a quantile regressor on bootstrap samples, or on all rows with different seeds.
 
-    Each member is one model per quantile, so a fit costs `n_members` times as much as
-    MAPIE's. The point prediction is the baseline's median.
+    Each ensemble member is one model per quantile level, so fitting costs `n_members` times as much
+    as for plain CQR. The point prediction is the members' combined estimate of the median.
 
     Parameters
     ----------
@@ -94,7 +97,7 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
         (the default), a LightGBM, XGBoost or CatBoost regressor, or a subclass. Its loss is
         set to the quantile loss. For any other class, give `quantile_param`.
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
-        The quantiles to fit. Set by the regressor.
+        The quantile levels to fit. A conformal regressor sets them itself.
     n_members : int, default=20
         The number of refits for each quantile.
     resample : bool, default=True
@@ -166,7 +169,9 @@ class BootstrapEnsemble(ModelGrid, stored_as="BootstrapEnsemble"):
 
     @property
     def _keeps_weight_scale(self) -> bool:
-        # For an unknown estimator class, rescaling the weights might change the fit.
+        # A user who names the estimator's quantile parameter may have a class unknown to this
+        # package. Rescaling the sample weights to mean one might change its fit, so keep them as
+        # is.
         return self.quantile_param is not None
 
     def _aggregate(self, values: Floats) -> Floats:

@@ -62,8 +62,8 @@ class ModelGrid(BaseEnsemble):
 class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
     """One model for each quantile level, fitted on all training rows, as in MAPIE's CQR.
 
-    With `as_in_mapie`, sample weights are passed on without being rescaled to mean one. Their scale
-    matters to a penalized model, where it changes the effective strength of the penalty.
+    Sample weights are normally rescaled to mean one. With `as_in_mapie` they are passed on
+    unchanged, to reproduce MAPIE: their scale changes the effective strength of a model's penalty.
     """
 
     def __init__(

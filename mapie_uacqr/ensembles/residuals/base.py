@@ -37,7 +37,8 @@ class ErrorModelEnsemble(TreeEnsemble):
     _features: TableFeatures
     #: The fitted conditional distribution of the residuals.
     _error_model: ErrorModel
-    #: The positions of the training rows whose residuals the forest was fitted on. None means all.
+    #: The positions of the training rows whose residuals were used to fit the quantile forest on
+    #: the residuals, if it got only a subset. None means that it got all rows.
     _forest_rows: Ints | None = None
     #: Whether the predicted size of a row's residual depends on its categorical features.
     _scale_uses_categories: bool = False
@@ -45,13 +46,17 @@ class ErrorModelEnsemble(TreeEnsemble):
 
     @abstractmethod
     def _predict(self, batch: Batch, features: Floats) -> Predictions:
-        """Return the predictions to which residual quantiles are added. `features` encodes X."""
+        """Return the underlying model's point predictions, to which residual quantiles are added.
+
+        `features` holds the rows of `batch`, encoded as a numeric matrix.
+        """
 
     @property
     def traits(self) -> Traits:
         return Traits(
-            # Models loaded from pickles of earlier formats have members whose spread does not grow
-            # far from the training rows. For them UACQR-S stays as in the paper.
+            # Declare that the members' spread can grow without bound far from the training rows, so
+            # that UACQR-S does not narrow intervals in proportion to it, which could collapse them.
+            # Models saved by earlier versions have a bounded spread, and keep the paper's UACQR-S.
             has_unbounded_spread=isinstance(self._error_model, ErrorModel),
             has_curve=True,
             has_bags=True,
@@ -64,9 +69,10 @@ class ErrorModelEnsemble(TreeEnsemble):
         return self._predict(batch, self._features.transform_batch(batch)).point
 
     def _fit_features(self, sample: Sample, *, strict: bool, folds: Ints | None = None) -> None:
-        """Fit the encoder of X as a numeric matrix. With `strict`, it rejects malformed X.
+        """Fit the encoder that turns X into a numeric matrix.
 
-        Use `strict=False` if a model of the user's also reads X, and so decides what X may hold.
+        With `strict`, the encoder raises an error for malformed X. Use `strict=False` if the user's
+        own model also reads X, because that model then decides which inputs are valid.
         """
         self._features = TableFeatures(strict=strict).fit_sample(sample, folds)
         self._columns = self._columns.with_reader(self._features.reader_)
@@ -88,8 +94,9 @@ class ErrorModelEnsemble(TreeEnsemble):
         if len(rows) < sample.n_rows:
             self._forest_rows, sample, held_out = rows, sample.take(rows), held_out.take(kept)
         effects = self._features.effects_
-        # A categorical feature is target-encoded in a single column. Let the trees try every
-        # feature at each split, because a random subset would often miss that column.
+        # If X has categorical features, let the forest on the residuals try every feature at each
+        # split. Each such feature is target-encoded in a single column, which a random subset of
+        # the features would often miss.
         if effects:
             settings = settings._replace(feature_fraction=1.0)
         features = replace(sample, X=self._features.transform_training(sample.X, rows), params={})
@@ -105,10 +112,11 @@ class ErrorModelEnsemble(TreeEnsemble):
         self.forest_, self._table = self._error_model.forest, self._error_model.table
 
     def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:
-        """Find some training rows' leaves in the forest on the residuals, for out-of-bag use.
+        """Return the leaves that some training rows fall into in the forest on the residuals.
 
-        `rows` are their positions in the training set, and the forest must have been fitted on all
-        of them. `held_out` has their predictions by models that were not fitted on them.
+        The leaves give these rows' out-of-bag quantiles. `rows` are their positions in the training
+        set, and the forest must have been fitted on all of them. `held_out` has their predictions
+        by models that were not fitted on them.
         """
         if self._forest_rows is not None:
             rows = self._forest_rows.searchsorted(rows)

@@ -20,9 +20,9 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Seed, Table
 from mapie_uacqr.utils.compat import input_support
 
-#: The number of folds for cross-fitting a boosting model's median. Three cost as many fits as
-#: MAPIE's own CQR makes. Fewer leave each fit too few rows, and a fourth gains only about one
-#: percent.
+#: The number of folds for cross-fitting a boosting model's median. Three folds cost as many fits as
+#: MAPIE's CQR (lower, upper, median). Fewer leave each fit too few rows, and a fourth improves the
+#: results by only about one percent.
 _N_FOLDS = 3
 #: From this many training rows on, the user's boosting model is fitted for a lower and an upper
 #: quantile as well as the median, and one held-out set replaces cross-fitting. A lower limit would
@@ -97,9 +97,10 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         n_clusters = Splitter.from_clusters(sample.n_rows, sample.clusters).n_clusters
         has_many_clusters = n_clusters * _N_HELD_OUT_ROWS / sample.n_rows >= MANY_CLUSTERS
         if sample.n_rows >= _MIN_ROWS_FOR_TAILS and has_many_clusters:
-            # Each confidence level has a lower and an upper quantile level. Fit only the pair
-            # closest to (0.05, 0.95) in standard normal quantiles. Boosting estimates more extreme
-            # quantiles badly, and they carry little information about the other confidence levels.
+            # On a large table, fit the boosting model for one pair of tail quantiles besides the
+            # median. If several confidence levels each ask for a pair, take the one nearest to
+            # (0.05, 0.95) on the normal quantile scale, because boosting estimates more extreme
+            # quantiles badly.
             tail_quantiles = sorted(self.quantiles_[: self.quantiles_.index(0.5)])
             closest = int(
                 np.abs(special.ndtri(tail_quantiles) - special.ndtri(DEFAULT_QUANTILES[0])).argmin()
@@ -122,9 +123,9 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
         return folds
 
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
-        # Boosting libraries store y in float32, so a y of extreme location or scale needs
-        # standardizing. That is not possible with fit parameters, which may hold y in its own
-        # units, as `eval_set` does.
+        # Standardize y if its location or scale is extreme, because boosting libraries store it in
+        # float32 and would lose precision. Leave y alone if the user passed fit parameters: those
+        # may hold targets in the original units, as `eval_set` does.
         scaling = Scaling() if sample.params else scaling_for_trees(sample.y)
         quantiles = (0.5,) if self._tails is None else (self._tails.lower, self._tails.upper, 0.5)
         models = [clone_for_quantile(self.estimator, quantile) for quantile in quantiles]
@@ -139,5 +140,5 @@ class BoosterEnsemble(FoldEnsemble, stored_as="BoosterEnsemble"):
 
     @property
     def estimators_(self) -> list[list[Any]]:
-        """For each member, its model for each of `quantiles_`."""
+        """For each ensemble member, one predictor per quantile level in `quantiles_`."""
         return [[MemberView(self, m, q) for q in self.quantiles_] for m in range(self.member_count)]

@@ -26,9 +26,9 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
 from mapie_uacqr.utils.jobs import count_threads, map_threads
 
-#: The maximum number of rows that one extra tree is grown on. Above this many training rows,
-#: boosting also drops the indicator columns of categories. A smaller value loses accuracy on large
-#: tables, and a larger one costs time.
+#: The maximum number of rows for one tree of the built-in extra-trees model. On larger tables the
+#: built-in boosting model also omits the categories' 0/1 indicator columns, for speed. A smaller
+#: value loses accuracy on large tables, and a larger one costs time.
 _ROWS_PER_TREE = 30_000
 #: The maximum number of rows in the pool from which each tree of the extra-trees point model draws
 #: its subsample. A smaller value makes the trees more alike, and a larger one costs memory.
@@ -45,7 +45,8 @@ def _fit_extra_trees(sample: Sample, seed: int, n_trees: int) -> list[Nodes]:
     """Fit `n_trees` extremely randomized trees, and return the nodes of each tree."""
     trees = BaggedTrees(
         n_trees,
-        # Leaves grow with the number of rows, which bounds the number of nodes in a tree.
+        # Raise the minimum leaf size in proportion to the number of rows, so that a tree has at
+        # most a few thousand leaves and its memory stays bounded.
         min_samples_leaf=max(2, min(sample.n_rows, _ROWS_PER_TREE) // 3000),
         max_features=max(round(0.6 * features_per_split(sample.X)), 1),
         max_samples=_ROWS_PER_TREE,
@@ -64,7 +65,7 @@ def _fit_ridge(sample: Sample) -> Floats:
 
 @dataclass(frozen=True)
 class RidgeModels(Stored, stored_as="Lines"):
-    """The fitted ridge regressions of all cross-fitting folds."""
+    """Ridge regressions, one for each cross-validation fold, fitted on the rows outside it."""
 
     #: For the fit without each fold, the intercept and then the slopes: (n_folds, 1 + n_features).
     coefficients: Floats
@@ -109,7 +110,8 @@ class DefaultModels(Stored, stored_as="DefaultModels"):
 
     def predict_fold(self, features: Floats, fold: int) -> Floats:
         """Return the predictions, in the units of y, of the model fitted without `fold`."""
-        # Evaluate only the trees of the model fitted without this fold, to save time.
+        # The tree models of all cross-validation folds are stored together. To save time, evaluate
+        # only the trees of the model that was fitted without `fold`.
         if isinstance(self.core, PackedTrees):
             values = replace(self.core, roots=self.core.roots[[fold]]).predict(features)[:, 0]
         else:
@@ -126,7 +128,8 @@ def _fit_on_subset(
 ) -> Any:
     """Call `fit` on the given rows of `sample`, or on all rows if `rows` is None.
 
-    The rows are copied here, inside the job, so that queued jobs hold no copies.
+    This function runs as a parallel job. It copies the rows only when it starts, so that jobs that
+    are still waiting take no memory for their subsets.
     """
     return fit(sample if rows is None else sample.take(rows), *arguments)
 
@@ -152,8 +155,9 @@ def fit_defaults(table: TableFeatures, features: Sample, plan: FoldPlan) -> Cros
     n_trees = int(np.clip(110_000 // len(y), 14, 40))
     columns = np.arange(features.X.shape[1])
     if len(y) > _ROWS_PER_TREE:
-        # Drop the categories' 0/1 indicator columns, which make boosting four times slower. Deep
-        # trees can isolate a category by its target encoding alone.
+        # On a large table, fit the boosting model without the categories' 0/1 indicator columns,
+        # which make it four times slower. Each categorical feature also has a target-encoded
+        # column, from which deep trees can isolate a category.
         columns = table.non_indicator_columns(len(columns))
     for_boosting = (
         warped if len(columns) == warped.X.shape[1] else replace(warped, X=warped.X[:, columns])

@@ -43,7 +43,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         histogram boosting, extra trees, ridge and a Gaussian process, drops those without weight,
         and takes missing values and columns of categories, dates or text.
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
-        Set by the regressor. Other quantiles can be asked for without a new fit.
+        The quantile levels, which a conformal regressor sets itself. Others need no new fit.
     n_folds : int, default=5
         More folds give each point model more rows, and take longer.
     n_estimators : int, default=120
@@ -115,7 +115,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         self.max_samples = max_samples
 
     def _given_models(self) -> list[Any]:
-        """Return `estimator` as a list of models."""
+        """Return the user's `estimator`, which may be one point model or several, as a list."""
         return (
             list(self.estimator) if isinstance(self.estimator, list | tuple) else [self.estimator]
         )
@@ -127,8 +127,8 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         return {name: all(tags.get(name) for tags in supports) for name in ("allow_nan", "sparse")}
 
     def _fit(self, sample: Sample) -> None:
-        # On a small table the built-in point models leave little structure in the residuals, so the
-        # forest fitted to those residuals need not try every feature at each split.
+        # On a small table, the residuals of the built-in point models depend little on X. So by
+        # default the forest fitted to those residuals tries only 60% of the features at each split.
         has_little_structure = self.estimator is None and sample.n_rows <= MAX_SAMPLES
         settings = ForestSettings(
             n_estimators=self.n_estimators,

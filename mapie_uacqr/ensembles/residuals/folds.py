@@ -31,9 +31,9 @@ from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
 from mapie_uacqr.utils.settings import check_count
 
 T = TypeVar("T")
-#: In this package's own models, the factor on the sample weight of a row whose y is an extreme
-#: outlier that no feature explains. It is negligible so that the row cannot distort a fit, and
-#: positive because some fits divide by the weights.
+#: The factor on the sample weight of a row whose y is an extreme outlier that no feature explains,
+#: when this package's built-in models are fitted. It is tiny so that the row cannot distort a fit,
+#: but not zero because some fits divide by the weights.
 _OUTLIER_WEIGHT = 1e-6
 
 
@@ -92,8 +92,8 @@ def fit_blend(predictions: Sample) -> Floats:
     weights = np.ones(n_rows) if predictions.weights is None else predictions.weights
     centre = np.average(y, weights=weights)
     row_factors = np.sqrt(weights / weights.mean()) / robust_scaling(y).spread
-    # A weak ridge penalty towards equal weights makes the solution unique when models are
-    # collinear.
+    # Append rows to the least-squares problem that act as a weak ridge penalty towards equal model
+    # weights. This makes the solution unique when the models' predictions are collinear.
     design = np.vstack([(predictions.X - centre) * row_factors[:, None], 0.1 * np.eye(n_models)])
     model_weights, _ = nnls(
         design, np.append((y - centre) * row_factors, np.full(n_models, 0.1 / n_models))
@@ -112,8 +112,8 @@ class FoldEnsemble(ErrorModelEnsemble):
     n_jobs: int | None
     random_state: Seed
     verbose: int
-    #: If the cross-fitted models predict a lower quantile, an upper quantile and the median, the
-    #: levels of the first two. None if they are point models to be stacked.
+    #: The lower and upper quantile levels, if the user's model is fitted for these two besides the
+    #: median, as a boosting model is on a large table. None if only point predictions are fitted.
     _tails: Ends[float] | None = None
     _not_pickled = ("_forest_rows", "_folds", "_out_of_fold")
 
@@ -136,8 +136,9 @@ class FoldEnsemble(ErrorModelEnsemble):
             Splitter.from_clusters(sample.n_rows, sample.clusters), n_folds, fold_seed
         )
         as_given, sample = sample, clip_target_outliers(sample)
-        # Even after clipping, an outlying y lies far from that of similar rows and would distort a
-        # smooth model, so its row also gets a negligible weight. The user's models get y unchanged.
+        # Extreme outliers of y have been clipped, but would still distort a smooth model, so their
+        # rows also get a negligible weight in this package's built-in models. A model supplied by
+        # the user is fitted to the original y and weights.
         downweighted = sample
         if (is_outlier := sample.y != as_given.y).any():
             weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
@@ -157,11 +158,12 @@ class FoldEnsemble(ErrorModelEnsemble):
         )
 
     def _fit_blends(self, predictions: Sample, plan: FoldPlan) -> Floats:
-        """Return each fold's stacking intercept and weights: shape (n_folds, 1 + n_models).
+        """Return each fold's intercept and weights for combining the point models' predictions.
 
-        A fold's coefficients are fitted on the rows of the other folds, so that a row's own y does
-        not enter the least-squares fit that weights its prediction. If the models predict a lower
-        quantile, an upper quantile and the median, the median gets all the weight.
+        The shape is (n_folds, 1 + n_models). A fold's coefficients are fitted by non-negative least
+        squares on the rows of the other folds, so that a row's own y does not enter that fit. If
+        the models are instead fits of a lower quantile, an upper quantile and the median, the
+        median gets all the weight.
         """
         if self._tails is not None:
             return np.array([[0.0, 0.0, 0.0, 1.0]])

@@ -37,9 +37,9 @@ from mapie_uacqr.utils.jobs import draw_seeds, map_chunks
 #: residuals. Fewer make the quantiles and the members' spread noisier, and more cost time and
 #: memory.
 _N_TREES = 100
-#: The number of trees in the forest fitted to a prefit model's residuals, if there are more than
-#: `MAX_SAMPLES / 2` of them. Such trees vary less and are larger, so more of them would mostly cost
-#: time and memory.
+#: The number of trees in the forest fitted to a prefit model's residuals, when there are more than
+#: `MAX_SAMPLES / 2` (10,000) rows. Trees grown on so many rows are large and vary little, so more
+#: trees would mostly cost time and memory.
 _N_LARGE_TREES = 48
 
 
@@ -94,9 +94,10 @@ class DistributionEnsemble(PointEnsemble, stored_as="OwnDistribution"):
             """Return each row's predicted quantile, keyed by quantile level."""
             return dict(zip(quantiles, curve.quantiles_at_z(z_scores(quantiles)).T, strict=True))
 
-        # Quantile functions are normally extrapolated into the tails with a minimum slope, set by
-        # the noisiest rows and multiplied by each row's relative error size. This model predicts
-        # each row's tails itself, so report sizes of zero to turn that minimum off.
+        # Conformal methods keep a predicted distribution's tails from being too narrow, by a
+        # minimum width proportional to each row's entry in `relative_scales`. This model predicts
+        # its own tails, so set those entries to zero, which turns the minimum off unless quantiles
+        # tie.
         sizes = np.zeros(batch.n_rows)
         estimates = Estimates(
             points, by_level(request.baseline), curve=by_level(request.curve), relative_scales=sizes
@@ -161,10 +162,10 @@ class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
         return self._fit_to_residuals(sample)
 
     def expect_categories(self, X: Table) -> None:
-        """Suppress later warnings about unseen categories for the categories that occur in X.
+        """Register the categories in X as known, so that they raise no unseen-category warning.
 
-        X holds the calibration rows, only some of which were used to fit the forest on the prefit
-        model's residuals. No estimate changes.
+        X holds all the calibration rows. The forest on the prefit model's residuals was fitted on
+        only some of them, and so may have missed a category. No estimate changes.
         """
         self._features.reader_ = self._features.reader_.allowing_categories(X)
         self._columns = self._columns.with_reader(self._features.reader_)
@@ -179,18 +180,26 @@ class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
 
     @property
     def _tails(self) -> Ends[float] | None:
-        """The lower and upper quantile levels to ask the prefit model for; None if it has none."""
+        """The lower and upper quantile levels at which the prefit model is asked to predict.
+
+        Those predictions are features of the forest on its residuals. The value is None if the
+        model gives only point predictions.
+        """
         quantiles = self.estimator.traits.quantiles
         if self.estimator.traits.has_curve:
-            # The forest on the residuals uses the model's 5% and 95% quantiles as features,
-            # whatever the confidence level.
+            # A prefit model that predicts a whole distribution could supply any quantile. Take its
+            # 5% and 95% quantiles as features for the forest on its residuals, so that the forest
+            # does not depend on the confidence level.
             return Ends(0.05, 0.95)
         if quantiles is None:
             quantiles = self.quantiles_
         return Ends(min(quantiles), max(quantiles)) if quantiles else None
 
     def _request(self) -> Request:
-        """Return what to ask of the prefit model: a point prediction, and any outer quantiles."""
+        """Return the list of outputs needed from the prefit model to model its residuals.
+
+        They are its point prediction and, if it predicts quantiles, a lower and an upper one.
+        """
         tails = self._tails
         return Request(point=True, baseline=(tails.lower, tails.upper) if tails else ())
 
@@ -206,7 +215,8 @@ class TrainedEnsemble(ErrorModelEnsemble, stored_as="TrainedEnsemble"):
 
         empty = _OnModelScale(np.empty(len(y)), np.empty((len(y), 1 + len(request.baseline))))
         on_scale = map_chunks(predict, self.estimator.chunks(batch, request, n_jobs=1), out=empty)
-        # If the model transforms y, say by log, a target outside the domain has no residual.
+        # Drop rows whose y lies outside the domain of the model's transformation of y, such as a
+        # negative y under a logarithm, because they have no residual on the transformed scale.
         rows = np.flatnonzero(np.isfinite(on_scale.y))
         sample, columns = (
             replace(sample, y=on_scale.y, params={}).take(rows),

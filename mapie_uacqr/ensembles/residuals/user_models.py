@@ -103,7 +103,8 @@ def tolerates_scaling(scaling: Scaling, template: Any, sample: Sample, plan: Fol
     with collect_warnings():
         try:
             unscaled_error = error(_NO_SCALING)
-        # Each library raises its own type of error for a y that it cannot represent.
+        # If the fit to unscaled y fails, standardizing y is the only option, so accept it. Catch
+        # any exception, since each library raises its own type for a y that it cannot represent.
         except Exception:
             return True
         return error(scaling) <= _MAX_ERROR_RATIO * unscaled_error

@@ -44,8 +44,9 @@ class BinnedColumn(NamedTuple):
     sets: Bools
     #: A function from a condition's index to its description, such as "age > 60".
     text: Callable[[int], str]
-    #: How many of the first conditions on this column, such as "age > 60", are also tested for
-    #: coverage jointly with conditions on a second column.
+    #: Conditions on this column, such as "age > 60", are listed in order. The first `n_coarse` are
+    #: also tested for coverage in pairs with conditions on a second column, and the rest only
+    #: alone, to limit the number of tests.
     n_coarse: int
 
 
@@ -84,8 +85,9 @@ def bin_numbers(
         cut = stop if start == 0 else start if stop == n_bins else None
         return cut is not None and (n_bins <= _N_BINS // 2 or cut % 2 == 0)
 
-    # Each range of values is a pair (start, stop), for the bins from start to stop - 1. Missing
-    # values have an extra bin at the end.
+    # Store each condition, such as "30 < age ≤ 45", as a pair (start, stop): the column's quantile
+    # bins from start to stop - 1. Missing values get an extra last bin, so "is missing" is such a
+    # pair too.
     runs = [run for run in combinations(range(n_bins + 1), 2) if run != (0, n_bins)]
     runs.sort(key=is_coarse, reverse=True)
     missing = [] if is_known.all() else [(n_bins, n_bins + 1)]
@@ -180,7 +182,9 @@ def bin_intervals(intervals: Floats) -> list[BinnedColumn]:
     `intervals` has shape (n_rows, 2, 1). The widths are left out if they are constant.
     """
     lower, upper = intervals[:, :, 0].T
-    with np.errstate(invalid="ignore"):  # An infinite interval has no midpoint.
+    # An interval that is infinite at both ends has the midpoint NaN. Silence NumPy's warning about
+    # it, since such rows are simply grouped as having a missing midpoint.
+    with np.errstate(invalid="ignore"):
         middles, widths = (lower + upper) / 2, upper - lower
         is_constant = np.ptp(widths) <= 1e-12 * np.abs(intervals).max() < np.inf
     found = [bin_numbers("predicted middle", middles)]

@@ -34,7 +34,8 @@ class TargetColumns(NamedTuple):
     def from_table(cls, X: Table, Y: Any, *, allow_missing: bool = False) -> "TargetColumns":
         """Validate Y and split it into columns. Each keeps its dtype, such as that of durations."""
         table: Any = as_table(Y) if hasattr(Y, "columns") else np.asarray(Y)
-        # Forecasting networks often use the shape (n_rows, n_steps, 1).
+        # Accept the shape (n_rows, n_steps, 1), common with forecasting networks, by dropping its
+        # last axis: each step is one target.
         if table.shape[2:] == (1,):
             table = table[..., 0]
         if len(table.shape) != 2 or not table.shape[1]:

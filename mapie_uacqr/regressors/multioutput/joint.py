@@ -30,7 +30,7 @@ from mapie_uacqr.utils.jobs import join_chunks
 
 
 class CalibratedMethod(NamedTuple):
-    """A fitted method with the thresholds of a batch, which together determine its intervals."""
+    """A conformal method on a fitted ensemble, with a threshold for each row to be predicted."""
 
     fitted: FittedMethod
     #: Each row's thresholds, of shape (n_rows, n_levels) at each end.
@@ -39,7 +39,7 @@ class CalibratedMethod(NamedTuple):
     swap_crossed: bool
 
     def predict(self, estimates: Estimates, rows: slice) -> Prediction:
-        """Return the prediction for the slice `rows` of the batch, given those rows' estimates."""
+        """Return the point predictions and intervals of `rows`, from their quantile estimates."""
         families, ends = self.fitted.families(estimates), self.thresholds
         bounds = [
             family.bounds(ends.lower[rows, level], ends.upper[rows, level])
@@ -53,16 +53,18 @@ class CalibratedMethod(NamedTuple):
 def predict_together(
     methods: Sequence[CalibratedMethod], adjuster: Adjuster, batch: Batch
 ) -> list[Prediction]:
-    """Return each method's prediction for a batch, from one pass over their common ensemble.
+    """Return each method's points and intervals, running their common ensemble only once.
 
-    `adjuster` applies the online location-scale adjustment, if there is one.
+    `adjuster` applies the shift and rescaling by which `update` follows drift, if there are any.
     """
     first = methods[0].fitted
     if any(method.fitted.ensemble is not first.ensemble for method in methods):
-        # The user has refitted one of `regressors_`. The band keeps the ensemble that it was
-        # calibrated with.
+        # The ensembles differ if the user has refitted one target's regressor, because the
+        # intervals that cover all targets at once keep the ensemble that they were calibrated with.
+        # The methods cannot share estimates then, so predict with each separately.
         return [predict_together([method], adjuster, batch)[0] for method in methods]
-    # Allocating the results first also refuses a batch whose intervals would not fit in memory.
+    # Allocate arrays of the results' size before predicting, so that a batch whose intervals would
+    # not fit in memory fails at once. They are also the result for an empty batch.
     empty = [Prediction.empty(batch.n_rows, len(method.fitted.alphas)) for method in methods]
     request = reduce(or_, (m.fitted.request for m in methods), adjuster.request | POINT_REQUEST)
 
@@ -72,7 +74,8 @@ def predict_together(
         )
         return [method.predict(estimates, rows) for method in methods]
 
-    # Use the chunks of a single method, because a model's rounding can depend on the chunk size.
+    # Split the rows into the same chunks as when predicting with the first method alone, so that
+    # the results match exactly: a model's rounding can depend on the chunk size.
     return join_chunks(predict_chunk, first.chunks(batch, first.request)) if batch.n_rows else empty
 
 
@@ -111,8 +114,9 @@ class JointTarget(Stored, stored_as="JointTarget"):
     def scores(self, adjuster: Adjuster, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
         """Return the rows' unit-free conformity scores, and whether each y is an outlier.
 
-        The scores of the lower and of the upper end each have shape (n_rows, n_levels). `adjuster`
-        applies the online location-scale adjustment, if there is one, and defines the outliers.
+        The scores of the lower and of the upper end each have shape (n_rows, n_confidence_levels).
+        `adjuster` applies the shift and rescaling by which `update` follows drift, if there are
+        any. An outlier is a y so far from its interval that `update` clips it before scoring.
         """
         scored = score_rows(
             [self.fitted],
@@ -125,9 +129,10 @@ class JointTarget(Stored, stored_as="JointTarget"):
         return Ends(self._scale.score(ends.lower), self._scale.score(ends.upper)), scored.extras
 
     def with_thresholds(self, thresholds: Ends[Floats]) -> CalibratedMethod:
-        """Return the method that gives this target's intervals in the band.
+        """Attach thresholds to this target's part of the band that covers all targets at once.
 
-        The thresholds are on the unit-free scale of `scores`, with shape (n_rows, n_levels).
+        `thresholds` has shape (n_rows, n_confidence_levels) at each end. It refers to conformity
+        scores that were made unit-free to compare targets, and is converted back here.
         """
         rescaled = Ends(self._scale.bound(thresholds.lower), self._scale.bound(thresholds.upper))
         return CalibratedMethod(self.fitted, rescaled, swap_crossed=False)

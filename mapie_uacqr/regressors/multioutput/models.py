@@ -136,7 +136,8 @@ def trained_models_per_target(
     A multi-output model is run on a few rows of X, with the `predict` parameters `params`, to count
     its outputs. `name` is the regressor's class name, for error messages.
     """
-    # The columns of a `FromColumns` describe a single target, and are not one output per target.
+    # A `FromColumns` model reads one target's prediction and quantiles from columns of X. Treat it
+    # as a list of one model, so that those columns are not mistaken for several targets.
     if isinstance(last := final_step(model), FromColumns):
         model = [model]
     elif isinstance(last, MultiOutputRegressor) and hasattr(last, "estimators_"):
@@ -146,7 +147,8 @@ def trained_models_per_target(
     if isinstance(model, list | tuple):
         return one_per_target(model, n_targets, "estimator")
     columns = reported_columns(model, X)
-    # Suppress warnings, since each target's regressor will issue the same ones.
+    # Silence warnings about X here: each target's regressor validates X again later, and the user
+    # would get them twice.
     with collect_warnings():
         probe = columns.checked_batch(X, name, params).take(slice(_N_PROBE_ROWS))
     outputs = predict_or_explain(model, probe.X, probe.params)

@@ -55,7 +55,8 @@ class MaxRankScores:
         depths = np.column_stack([_depths(column, self._weights, clusters) for column in scores.T])
         min_depths = depths.min(axis=1)
         tie_breakers = np.where(depths == min_depths[:, None], scores, -np.inf).max(axis=1)
-        # Order the rows by their most extreme score rank over the targets, least extreme first.
+        # Order the rows by their most extreme score rank over the targets, least extreme first, so
+        # that the row at the conformal quantile of this order can set every target's threshold.
         order = np.lexsort((tie_breakers, -min_depths))
         self._min_depths, self._tie_breakers = min_depths[order], tie_breakers[order]
         cluster_weights = None if clusters is None else Weights.from_clusters(clusters[order])
@@ -67,10 +68,10 @@ class MaxRankScores:
     def _target_threshold(self, column: Floats, position: int) -> float:
         """Return one target's threshold, from that target's calibration scores `column`.
 
-        Rows are ordered by their most extreme rank over the targets, and `position` is that of the
-        row at the conformal quantile. A new score is admitted if its rank in `column` is less
-        extreme than that row's most extreme rank. At equal rank, it must not exceed the score with
-        which that row attains the rank.
+        The targets must all be covered at once, so the calibration rows are ordered by their most
+        extreme score rank over the targets. `position` picks the row at the conformal quantile of
+        that order. The threshold admits a new score whose rank in `column` is less extreme than
+        that row's most extreme rank, or is equally extreme with a score no larger than that row's.
         """
         descending = np.argsort(-column)
         values = np.append(np.inf, column[descending])

@@ -111,9 +111,10 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
     def _settings_per_target(self, estimators: list[Any]) -> list[Params]:
         """Return the constructor parameters of each target's regressor, given its estimator.
 
-        All regressors get the same integer seed, so that with prefit models they split the
-        calibration rows alike. That leaves the most rows for the band, which can use only those
-        that fitted no target's error model.
+        All regressors get the same integer seed, so that with prefit models they set aside the same
+        calibration rows to learn the models' error distributions. That leaves the most rows for
+        calibrating the band that covers all targets at once, which can use only rows that no target
+        has set aside.
         """
         seed = as_seed(self.random_state)
         shared = self._regressor_info().settings
@@ -469,10 +470,10 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
     def _is_closer_to_band(
         self, given: Floats, X: Table, groups: Any, params: Params | None
     ) -> bool:
-        """Return whether `given` is closer to the simultaneous band than to marginal intervals.
+        """Guess whether the intervals `given` cover all targets at once, or each one separately.
 
-        Both kinds are predicted for X, and the kind that is closer in more of the bounds wins. This
-        guess is made only the first time that `update` receives `given`.
+        Both kinds are predicted for X. Return True if the first kind is the closer one to `given`
+        in more of the bounds. `update` guesses only the first time that it receives `given`.
         """
         distances = []
         for joint in (False, True):
@@ -494,7 +495,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         -------
         status : DataFrame
             As in `ConformalizedQuantileRegressor.stream_status`, after a column `target`, which
-            is "band" for the band.
+            is "band" for the band that covers all targets at once.
         """
         state = self._calibrated_state("stream_status")
         assert state.joint is not None

@@ -77,10 +77,12 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
     joint: JointScores | None = None
     #: The kinds of constraint inferred for y, such as non-negativity, that are not applied to the
     #: band that covers all targets at once. A kind is listed if exactly one calibration row or
-    #: cluster violated it for some target.
+    #: cluster violated it for some target. Otherwise the targets' losses of coverage from wrongly
+    #: inferred constraints could add up.
     dropped_limits: frozenset[str] = frozenset()
-    #: Whether the argument `given` of `update` holds the simultaneous band (True) or the marginal
-    #: intervals (False). None until `update` has received `given`.
+    #: Whether the earlier predictions that the user passes to `update` as `given` are the band that
+    #: covers all targets at once (True) or each target's own intervals (False). None until `update`
+    #: has received `given`.
     given_is_band: bool | None = None
 
     @property
@@ -124,7 +126,8 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         models = [regressor.estimator for regressor in self.regressors]
         if not all(isinstance(m, Output) and m.model is models[0].model for m in models):
             return params_per_target(params, len(models))
-        # Suppress warnings, since each target's regressor will issue the same ones.
+        # Silence warnings about X here: each target's regressor validates X again later, and the
+        # user would get them twice.
         with collect_warnings():
             batch = _validated_batch(self.regressors[0], X, params)
         if not batch.n_rows:
@@ -150,8 +153,9 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         """Return all targets' conformity scores in the given `rows`, and which rows are outliers.
 
         The scores calibrate the band that covers all targets at once. Those of each interval end
-        have shape (n_rows, n_levels, n_targets). A row is an outlier if any of its targets is.
-        `arrivals` is given during `update`, to apply the shift and rescaling that follow drift.
+        have shape (n_rows, n_confidence_levels, n_targets). `arrivals` is given during `update`, to
+        apply the shift and rescaling that follow drift. A row is an outlier if any of its targets
+        is so far from its interval that `update` clips it before scoring.
         """
 
         def scores(regressor: Regressor, target: JointTarget, y: Any, target_params: Params) -> Any:
@@ -162,7 +166,8 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
                 adjuster = state.calibration.adjuster(len(rows), arrivals.groups, arrivals)
             return target.scores(adjuster, batch, state.target.validate_X_y(batch.X, y[rows])[1])
 
-        # Suppress warnings, since each target's regressor has already issued them.
+        # Each target's regressor has already validated and scored these rows. Silence this second
+        # scoring, so that the user does not get each warning twice.
         with collect_warnings():
             by_target, is_outlier = zip(
                 *self.for_each(scores, self.targets, Y.columns, params), strict=True
@@ -249,9 +254,9 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             own = state.calibration
             ends = Ends(thresholds.lower[..., position], thresholds.upper[..., position])
             methods = [self.targets[position].with_thresholds(ends)]
-            # A single target's intervals, if each end has its own threshold, can need more
-            # calibration rows than the band that covers all targets. If they are unbounded for that
-            # reason, the band is returned as it is.
+            # The band that covers all targets at once is widened to contain this target's own
+            # intervals, so get their thresholds too. With a threshold for each end, they can need
+            # more calibration rows than the band. If that raises an error, skip the widening.
             with collect_warnings(), suppress(UnboundedError):
                 own_ends = own.thresholds(
                     batch,

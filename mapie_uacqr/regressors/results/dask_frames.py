@@ -112,7 +112,9 @@ def _partitioned_like(X: Any, column: Any) -> Any:
     """Return a per-row Dask Series with the partitions of X, or raise if that is impossible."""
     if _is_lazy(column) and hasattr(column, "divisions"):
         if X.known_divisions and column.known_divisions and column.divisions != X.divisions:
-            with suppress(ValueError):  # Raised if the two indexes span different ranges.
+            # Repartitioning raises ValueError if the indexes of `column` and X span different
+            # ranges. Then fall back on requiring only the same number of partitions.
+            with suppress(ValueError):
                 return column.repartition(divisions=X.divisions)
         if column.npartitions == X.npartitions:
             return column

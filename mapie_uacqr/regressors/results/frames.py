@@ -86,5 +86,6 @@ def totals_frame(
     frame = pd.DataFrame(columns, index=clusters)
     try:
         return frame.sort_index()
-    except TypeError:  # Cluster IDs of mixed types cannot be sorted.
+    except TypeError:
+        # Cluster IDs of mixed types cannot be sorted, so return the rows unsorted.
         return frame
