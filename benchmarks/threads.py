@@ -1,6 +1,7 @@
 """What `n_jobs=2` does to the time, when every library keeps its default number of threads.
 
 Each figure is the best time with `n_jobs=2` over the best time without it, in interleaved repeats.
+Starting the workers, which each import the libraries once, is therefore not counted.
 Use an otherwise idle machine. The other benchmarks run each library on one thread.
 """
 

@@ -86,7 +86,11 @@ _ADDED: dict[type, Attributes] = {
 
 
 class Format4LeafTable(LeafTable, stored_as="Leaves"):
-    """A leaf table of format 4, whose pickle lacks the numbers of draws and trees per curve."""
+    """The training targets in a forest's leaves, as release 0.4.0 stored them.
+
+    That release approximated a row's quantile function from 256 targets drawn from 64 trees, and
+    did not store those two numbers.
+    """
 
     def __init__(self, values: Floats, trees: Sequence[TreeTargets], *sizes: int) -> None:
         super().__init__(values, trees, n_draws=256, n_trees=64)

@@ -74,10 +74,10 @@ class EvenlyNarrowingUACQRS(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
     """UACQR-S, except that a negative t does not narrow by the epistemic uncertainty g(x).
 
     With a negative threshold, the paper's family narrows most where g(x) is largest. If g is
-    unbounded, intervals far from the training rows would collapse. So for t < 0, both g_lo(x) and
-    g_hi(x) are replaced by `step` times the row's error size relative to the noisiest training
-    row's, or by `step` alone if the ensemble does not model error sizes. For t >= 0 the family is
-    the paper's.
+    unbounded, intervals far from the training rows would collapse. So for t < 0, each end moves
+    inwards by |t| * `step` * r(x). Here `step` is a constant in the units of y. r(x) is the row's
+    predicted absolute residual over the largest such prediction in training, for an ensemble that
+    is built on a point model's residuals, and otherwise 1. For t >= 0 the family is the paper's.
     """
 
     #: How far a negative threshold t moves the ends of the noisiest rows' intervals inwards, per

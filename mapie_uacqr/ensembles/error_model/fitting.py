@@ -1,7 +1,9 @@
 """The stages of fitting the distribution of y around a point prediction (`ErrorModel.fit`).
 
-Each stage estimates one term of the formula in `model.py`. The last stage, which estimates the
-mixture weights, needs the assembled model and is a method of `ErrorModel`.
+In turn they estimate: how the residuals' size varies between rows; the conditional quantiles of
+the rescaled residuals; the extra error where training rows are scarce; the marginal quantiles of
+the rescaled residuals; and the conditional quantiles of y itself. `ErrorModel` then chooses the
+weights with which these quantile estimates are averaged.
 """
 
 import math

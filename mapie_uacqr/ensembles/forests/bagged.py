@@ -126,7 +126,9 @@ class BaggedTrees(Stored, ExtraTreesRegressor, stored_as="BaggedTrees"):
             )
             counts = self.counts(position)
             rows = np.flatnonzero(counts)
-            weights = counts[rows] * (1.0 if sample.weights is None else sample.weights[rows])
+            weights: Any = counts[rows] * (1.0 if sample.weights is None else sample.weights[rows])
+            if not self.bootstrap and (weights == 1).all():
+                weights = None  # Validating unit weights takes longer than growing a small tree.
             with sklearn.config_context(skip_parameter_validation=position > 0, assume_finite=True):
                 tree.fit(X.take(rows, axis=0), sample.y[rows], weights, check_input=False)
             # Replace the tree's random generator by its seed: the generator is reused for other
