@@ -20,8 +20,8 @@ MAX_ROWS = 3000
 Rows = tuple[pd.DataFrame, np.ndarray]
 
 
-def split(name: str, data_dir: Path | None, seed: int) -> list[Rows]:
-    """Draw at most `MAX_ROWS` rows, and split them 35/35/30 into training, calibration and test.
+def load(name: str, data_dir: Path | None, seed: int) -> Rows:
+    """Draw at most `MAX_ROWS` rows in random order. The index is their position in the file.
 
     Text columns become categories, which LightGBM accepts.
     """
@@ -29,7 +29,7 @@ def split(name: str, data_dir: Path | None, seed: int) -> list[Rows]:
     path = fetch(f"{RDATASETS}{source.name}.csv", source["sha256"], data_dir, f"{name}.csv")
     table = pd.read_csv(path, low_memory=False)
     table = table[table[source["target"]].notna()]
-    table = table.sample(min(len(table), MAX_ROWS), random_state=seed, ignore_index=True)
+    table = table.sample(min(len(table), MAX_ROWS), random_state=seed)
     y, features = table[source["target"]].to_numpy(dtype=float), {}
     for column in table.columns.drop(["rownames", source["target"]], errors="ignore"):
         values = table[column]
@@ -37,5 +37,15 @@ def split(name: str, data_dir: Path | None, seed: int) -> list[Rows]:
             features[f"x{len(features)}"] = values.astype(float).where(np.isfinite(values))
         else:
             features[f"x{len(features)}"] = values.astype("category")
-    X, cuts = pd.DataFrame(features), [int(0.35 * len(y)), int(0.7 * len(y))]
-    return [(X.iloc[rows], y[rows]) for rows in np.split(np.arange(len(y)), cuts)]
+    return pd.DataFrame(features), y
+
+
+def cut(X: pd.DataFrame, y: np.ndarray) -> list[Rows]:
+    """Split shuffled rows 35/35/30 into training, calibration and test rows."""
+    parts = np.split(np.arange(len(y)), [int(0.35 * len(y)), int(0.7 * len(y))])
+    return [(X.iloc[rows], y[rows]) for rows in parts]
+
+
+def split(name: str, data_dir: Path | None, seed: int) -> list[Rows]:
+    """Return the training, calibration and test rows of one shuffled split of a table."""
+    return cut(*load(name, data_dir, seed))

@@ -163,6 +163,7 @@ def intervals(estimator=None, method="uacqr-p", data=DATA, **settings):
 ignore_crossing = pytest.mark.filterwarnings("ignore:The quantiles cross")
 ignore_means = pytest.mark.filterwarnings("ignore:Most targets are one value")
 ignore_misses = pytest.mark.filterwarnings("ignore:Recent misses are far too many")
+ignore_gaps = pytest.mark.filterwarnings("ignore:.*have missing values in columns")
 ignore_floors = pytest.mark.filterwarnings("ignore:Intervals are up to")
 
 

@@ -85,9 +85,7 @@ def predict_rows(
     `thresholds` has shape (n_rows, n_levels) at each end, and covers the whole batch. `adjuster`
     shifts and rescales the intervals to match recent residuals, if `update` has found a drift.
     """
-    estimates = fitted.ensemble.estimate(
-        batch.take(rows), fitted.request | adjuster.request | POINT_REQUEST
-    )
+    estimates = fitted.estimate(batch.take(rows), fitted.request | adjuster.request | POINT_REQUEST)
     families = fitted.families(adjuster.with_adjustment(estimates, rows))
     bounds = [
         family.bounds(thresholds.lower[rows, level], thresholds.upper[rows, level])

@@ -16,11 +16,13 @@ from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.recipe import Needs
 from mapie_uacqr.estimates.curve import z_scores
+from mapie_uacqr.estimates.missing import estimate_with_gaps
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
 from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.curve import CURVE_QUANTILES, curve_side
 from mapie_uacqr.methods.shortest import Shortest, estimate_target_limits
 from mapie_uacqr.methods.sides import Family, Side
+from mapie_uacqr.models.outputs import PRECOMPUTED_KEY
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.jobs import Chunks, join_chunks, map_chunks
@@ -103,6 +105,10 @@ class FittedMethod(Stored, stored_as="FittedRule"):
     shortest_method: Shortest | None
     #: The quantile levels between which each row's quantile function is interpolated.
     curve_quantiles: tuple[float, ...] = CURVE_QUANTILES
+    #: The factor by which the estimated quantile functions are too wide on the calibration rows.
+    #: Calibration divides by it. The spread due to a missing feature needs no such correction, so
+    #: it is multiplied by this factor beforehand.
+    curve_gain: float = 1.0
 
     def __post_init__(self) -> None:
         if self.request.members and not self.ensemble.member_count:
@@ -210,6 +216,16 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         """Return how to divide the batch into chunks of rows whose estimates fit in memory."""
         return self.ensemble.chunks(batch, request, self.n_jobs)
 
+    def estimate(self, batch: Batch, request: Request) -> Estimates:
+        """Return the ensemble's quantile estimates, widened for rows with missing features."""
+        return estimate_with_gaps(
+            self.ensemble.estimate,
+            batch,
+            request,
+            stale_param=PRECOMPUTED_KEY,
+            curve_gain=self.curve_gain,
+        )
+
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the rows' nested family at each confidence level, in the units of y.
 
@@ -259,7 +275,7 @@ class FittedMethod(Stored, stored_as="FittedRule"):
             request = Request(baseline=ends, aleatoric_only=True)
 
         def chunk_widths(rows: slice) -> Floats:
-            estimates = self.ensemble.estimate(batch.take(rows), request)
+            estimates = self.estimate(batch.take(rows), request)
             arrays = {q: values[:, None] for q, values in estimates.baseline.items()}
             arrays |= {q: members.values for q, members in estimates.members.items()}
             arrays = {q: estimates.in_units_of_y(values) for q, values in arrays.items()}
@@ -282,7 +298,7 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         request = Request(members=ends, aleatoric_only=True)
 
         def chunk_fractions(rows: slice) -> Floats:
-            estimates, fractions = self.ensemble.estimate(batch.take(rows), request), []
+            estimates, fractions = self.estimate(batch.take(rows), request), []
             for low, high in map(equal_tail_quantiles, self.alphas):
                 lower, upper = estimates.members[low].values, estimates.members[high].values
                 noise_std = np.maximum(upper - lower, 0).mean(axis=1) / np.ptp(
@@ -291,6 +307,8 @@ class FittedMethod(Stored, stored_as="FittedRule"):
                 epistemic_std = estimates.epistemic_std
                 if epistemic_std is None:
                     epistemic_std = ((lower + upper) / 2).std(axis=1)
+                if estimates.missing_std is not None:
+                    epistemic_std = np.hypot(epistemic_std, estimates.missing_std)
                 total = noise_std + epistemic_std
                 fractions.append(
                     np.divide(epistemic_std, total, out=np.zeros(len(total)), where=total > 0)

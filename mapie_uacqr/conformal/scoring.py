@@ -55,7 +55,7 @@ def score_rows(
 
     def score_chunk(rows: slice) -> Scores:
         if estimate is None:
-            estimates = methods[0].ensemble.estimate(batch.take(rows), request)
+            estimates = methods[0].estimate(batch.take(rows), request)
         else:
             estimates = estimate(rows, request)
         by_method = [_scores_by_level(method, estimates, y[rows]) for method in methods]

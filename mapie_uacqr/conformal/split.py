@@ -35,6 +35,7 @@ from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.validation import row_independent_params
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
+from mapie_uacqr.estimates.curve import z_scores
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates
 from mapie_uacqr.models.wrappers import is_plain_booster
@@ -101,6 +102,18 @@ def _score_with_details(
     )
 
 
+def _excess_spread(normal_scores: Ends[Floats]) -> float:
+    """Return the factor by which estimated distributions are too wide, given targets' z-scores.
+
+    The z-score is Phi^-1 of the estimated CDF at the target, and would be standard normal if the
+    estimates were right. The factor compares the ranges between the 5th and 95th percentiles.
+    """
+    low = np.quantile(normal_scores.lower, 0.05, method="lower")
+    high = np.quantile(normal_scores.upper, 0.95, method="higher")
+    is_usable = np.isfinite([low, high]).all() and low < high
+    return float(np.ptp(z_scores([0.05, 0.95])) / (high - low)) if is_usable else 1.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     """A calibration on held-out rows. It is immutable: `updated` returns a new one."""
@@ -160,6 +173,10 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         )
         scores = _score_with_details(Adjuster(fitted), batch, y, bins, shapes=clusters is not None)
         details = scores.extras
+        # The factor changes only rows with missing features. If any were scored, it must stay 1,
+        # so that new rows are treated as those were.
+        if batch.gaps is None:
+            fitted = replace(fitted, curve_gain=_excess_spread(details.normal_scores))
         scored = ScoredRows.from_scores(
             fitted.alphas, scores.by_method[0], groups=groups, clusters=clusters
         )

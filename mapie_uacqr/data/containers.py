@@ -1,7 +1,7 @@
 """Accept arrays, sparse matrices and data frames as X, and select or convert their contents."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,12 @@ def as_table(X: Any) -> Table:
         return X.to_pandas(date_as_object=False)
     if comes_from(X, "dask"):
         raise ValueError("X is a Dask collection, but this step needs it in memory: X.compute().")
+    if isinstance(X, Mapping) and all(map(pd.api.types.is_scalar, X.values())):
+        return one_cell_per_row([X])  # A dict of single values is one row.
+    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+        # A masked cell is missing. Converting to a plain array would expose the value under it.
+        dtype = X.dtype if X.dtype.kind == "f" else float if holds_numbers(X) else object
+        return np.ma.filled(X.astype(dtype), np.nan)
     try:
         array = np.asarray(X)
     except ValueError:

@@ -95,6 +95,9 @@ class Estimates:
     #: Each row's epistemic uncertainty as a standard deviation, if the ensemble estimates it
     #: directly. With None, the spread of the members' estimates is used instead.
     epistemic_std: Floats | None = None
+    #: For each row, the standard deviation of its prediction over the values tried for its missing
+    #: features, or zero if it lacks none. None if no row lacks a feature.
+    missing_std: Floats | None = None
     #: The shift and rescaling that `update` applies to each row's interval to follow drift, before
     #: any transform of y is undone. None means that intervals are left as they are.
     adjustment: Adjustment | None = None

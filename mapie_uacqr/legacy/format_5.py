@@ -170,6 +170,11 @@ _RENAMED: dict[type, dict[str, str]] = {
     TransformedEnsemble: {"_maps_back": "_inner_predicts_in_y_units"},
     TurnbullSettings: {"even_share": "uniform_fraction", "rounds": "n_iterations"},
 }
+#: The attributes that each class gained in format 6, with the values that keep its earlier results.
+_GAINED: dict[type, Attributes] = {
+    Columns: {"substitutes": None, "dtypes": None},
+    FittedMethod: {"curve_gain": 1.0},
+}
 
 
 def current_attributes(cls: type, state: Attributes) -> Attributes:
@@ -177,6 +182,9 @@ def current_attributes(cls: type, state: Attributes) -> Attributes:
     for owner, names in _RENAMED.items():
         if issubclass(cls, owner):
             state = {names.get(name, name): value for name, value in state.items()}
+    for owner, attributes in _GAINED.items():
+        if issubclass(cls, owner):
+            state = attributes | state
     return state
 
 

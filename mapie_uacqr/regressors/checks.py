@@ -151,7 +151,8 @@ def validate_prediction_rows(
         regressor, state.settings, supports_any_method=has_curve and not follows_mapie
     )
     check_index_order(X, by_row | (params or {}))
-    batch = state.columns.checked_batch(X, regressor.name)
+    widens = not state.calibration.fitted.method.follows_mapie
+    batch = state.columns.checked_batch(X, regressor.name, widens=widens)
     call_params = _broadcast_offsets(params or {}, state.offsets, batch.n_rows)
     return replace(
         batch,
@@ -177,13 +178,17 @@ def validate_update_rows(
     return batch
 
 
-def validate_calibration_rows(state: FitState, regressor: RegressorInfo, sample: Sample) -> Batch:
+def validate_calibration_rows(
+    state: FitState, regressor: RegressorInfo, sample: Sample, method: Method
+) -> Batch:
     """Validate the calibration rows, and return them as a batch.
 
     The columns must match those of the fit. Warn if the rows overlap the training rows, or lack the
     cluster IDs or the per-row offsets, such as exposures, that the training rows had.
     """
-    batch = state.columns.checked_batch(sample.X, regressor.name, dict(sample.params))
+    batch = state.columns.checked_batch(
+        sample.X, regressor.name, dict(sample.params), widens=not method.follows_mapie
+    )
     _warn_if_training_rows(state, replace(sample, X=batch.X))
     seen = state.ensemble.seen_rows
     if seen is not None and seen.clusters is not None and sample.clusters is None:

@@ -161,6 +161,11 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         self._state = self._fit_state(sample, target)
         return self
 
+    @property
+    def _mapie_quantile_regressor(self) -> "ConformalizedQuantileRegressor":
+        """This regressor, under the name by which code for MAPIE 1.x reaches `estimators_`."""
+        return self
+
     def conformalize(
         self,
         X_conformalize: Table,

@@ -179,7 +179,7 @@ class SplitRegressor(BaseRegressor):
         ratios = None if likelihood_ratio is None else as_ratios(likelihood_ratio, len(y))
         state, info = fit_state or self._prefit_state(X, params, target), self._regressor_info()
         sample = Sample(X, y, params=params, clusters=as_clusters(clusters, len(y)))
-        batch = validate_calibration_rows(state, info, sample)
+        batch = validate_calibration_rows(state, info, sample, method)
         rows = _CalibrationRows(
             batch, replace(sample, X=batch.X), groups, ratios, np.arange(len(y))
         )

@@ -60,7 +60,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         ensemble = ensemble_from_prefit(
             self.ensemble, listed_quantiles(alphas), self.X, {}, self.name
         )
-        batch = ensemble.fitted_columns.checked_batch(self.X, self.name)
+        batch = ensemble.fitted_columns.checked_batch(self.X, self.name, widens=True)
         return SplitCalibration.calibrate(
             FittedMethod.from_ensemble(ensemble, self.method, alphas, batch), batch, self.y
         )
@@ -152,7 +152,8 @@ def predict_set(
             "not hold. Use mapie_uacqr.ConformalizedQuantileRegressor."
         )
     calibration = rows.calibration_for(alphas_from_alpha(alpha_np))
-    batch = calibration.fitted.ensemble.fitted_columns.completed_by(rows.X).checked_batch(X, name)
+    columns = calibration.fitted.ensemble.fitted_columns.completed_by(rows.X)
+    batch = columns.checked_batch(X, name, widens=True)
     prediction = calibration.predict(batch, allow_infinite=allow_infinite_bounds)
     intervals = calibration.nest_levels(prediction.intervals)
     return prediction.points, intervals[:, 0], intervals[:, 1]

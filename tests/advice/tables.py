@@ -117,8 +117,9 @@ ADVICE = {
         lambda: intervals_for(FRAMES.X_test[list("cba")], FRAMES),
         lambda: intervals_for(FRAMES.X_test[list("abc")], FRAMES),
     ),
-    "Restore its values": (
+    "Restore the values, or fit on rows that lack them too": (
         lambda: intervals_for(FRAMES.X_test.assign(a=np.nan), FRAMES),
+        lambda: intervals(forest(), data=FRAMES.map(lambda X: X.assign(a=X["a"].mask(X["b"] > 1)))),
         lambda: intervals_for(FRAMES.X_test, FRAMES),
     ),
     "Convert it back": (

@@ -176,7 +176,5 @@ def test_an_empty_column_causes_a_warning_only_if_it_was_complete_at_fit(estimat
     data = NAMED.map(lambda X: X.assign(d=X["d"].where(X["d"] > 0)))
     model = calibrated(estimator, data=data)
     model.predict(data.X_test.assign(d=empty))
-    with pytest.warns(
-        UACQRWarning, match="Column 'c' had no missing values at fit, and is empty now"
-    ):
+    with pytest.warns(UACQRWarning, match="missing values in columns that had none at fit: 'c'"):
         model.predict(data.X_test.assign(c=empty))

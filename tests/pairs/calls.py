@@ -44,6 +44,8 @@ class Call:
         self.is_cross, self.is_trained = self.regressor in ("folds", "oob"), names & set(TRAINED)
         n_test = N_TEST // 4 if self.regressor == "oob" else N_TEST  # Each visits all scored rows.
         self.test = self.draw(n_test, seed=9, shift=0.5 * self.ratios, jump=self.update or 0)
+        if self.gaps:
+            self.test.X[::10, 1] = np.nan
 
     def draw(self, n_rows, seed, shift=0.0, jump=0, spread=1.0):
         """The noise is skewed, grows with a feature, and is larger in one of two hidden groups."""

@@ -106,6 +106,7 @@ FEATURES = {
         "zeros": lambda signal, noise: np.where(noise < -0.6, 0, signal + noise),
     },
     "errors": {"independent errors": False, "errors that jump along a column": True},
+    "gaps": {"complete rows": False, "a missing feature": True},
     "weights": {"no weights": False, "weights": True},
     "levels": {
         "one level": [0.8],
@@ -138,6 +139,10 @@ KIND_OF = {name: kind for kind, features in FEATURES.items() for name in feature
 
 CROSS, UPDATES = ["folds", "oob"], ["update", "update after a jump"]
 POINT_MODELS = ["trained point model", "trained transform", "FromColumns"]
+NEED_COMPLETE_ROWS = [
+    *("booster", "point model", "linear ensemble", "own ensemble", "trained point model"),
+    *("trained transform", "trained quantiles", "trained distribution"),
+]
 NOT_BAGGED = ["split", "MAPIE 0.9", "folds", "several"]
 NO_MEMBERS = ["cqr", "cqr-r", "cqr-m", "dcp"]
 #: The first two cells of each row of the table in the docs. Then the message, and the features: a
@@ -174,6 +179,9 @@ REFUSED = {
     ],
     ("a list of trained quantile models", "a level that it lacks"): [
         ("provided 5 different estimators", ["trained quantiles"], ["several levels"]),
+    ],
+    ("a missing feature", "a model that does not accept missing values"): [
+        ("NaN", ["a missing feature"], [*NEED_COMPLETE_ROWS, "sparse"]),
     ],
     ('`"quantile"`', "a trained point model"): [
         ("cannot give quantiles", ["quantile"], POINT_MODELS),

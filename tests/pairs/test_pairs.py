@@ -8,11 +8,16 @@ import numpy as np
 import pytest
 
 from mapie_uacqr import UACQRWarning
-from tests.helpers import ROOT, ignore_crossing, ignore_misses
+from tests.helpers import ROOT, ignore_crossing, ignore_gaps, ignore_misses
 from tests.pairs import features
 from tests.pairs.calls import CLUSTER, N_CALIBRATION, WINDOW, Call
 
-pytestmark = [pytest.mark.usefixtures("small_defaults"), ignore_crossing, ignore_misses]
+pytestmark = [
+    pytest.mark.usefixtures("small_defaults"),
+    ignore_crossing,
+    ignore_gaps,
+    ignore_misses,
+]
 
 CALLS = features.covering_calls() + features.calls_after_a_jump()
 #: The README's command runs the first calls that start no process, which have the most pairs.

@@ -294,7 +294,7 @@ class FoldCalibration(CrossCalibration, stored_as="FoldCalibration"):
 
     def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
         models = self.models
-        each = [model.ensemble.estimate(batch, request) for model in models]
+        each = [model.estimate(batch, request) for model in models]
         fold_sets = (
             self.fold_sets if self.mode == "plus" else [(fold,) for fold in range(len(each))]
         )
@@ -352,19 +352,24 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
 
     def _bounds(self, batch: Batch, ends: list[_CalibratedEnd], request: Request) -> _Bounds:
         fitted = self.fitted
-        placement = as_bagged(fitted.ensemble).place(batch, with_point=request.point)
-        estimates = placement.estimates(request).checked(fitted.ensemble.unwrapped)
+        placement = None
+        if self.mode != "base":
+            placement = as_bagged(fitted.ensemble).place(batch, with_point=request.point)
+        if placement is None or batch.gaps is not None:
+            estimates = fitted.estimate(batch, request)
+        else:
+            estimates = placement.estimates(request).checked(fitted.ensemble.unwrapped)
         whole, points = fitted.families(estimates), [estimates.points] if request.point else []
-        if self.mode == "base":
-            bounds = {
-                end: end.side(whole).bound(np.full(batch.n_rows, end.threshold)) for end in ends
-            }
+        bounds = {end: end.side(whole).bound(np.full(batch.n_rows, end.threshold)) for end in ends}
+        if placement is None:
             return _Bounds(bounds, whole, points)
-
+        # A row with a missing feature keeps the bounds of all trees, because only those are widened
+        # for the missing value.
+        widened = set() if batch.gaps is None else set(batch.gaps.rows.tolist())
         finders = {end: self._bound_finder(end, batch.n_rows) for end in ends}
-        bounds = {end: np.empty(batch.n_rows) for end in ends}
         for row, by_training_row in enumerate(self.bags.estimate_new_rows(placement, request)):
-            families = fitted.families(by_training_row)
-            for end, find in finders.items():
-                bounds[end][row] = find(end.side(families))
+            if row not in widened:
+                families = fitted.families(by_training_row)
+                for end, find in finders.items():
+                    bounds[end][row] = find(end.side(families))
         return _Bounds(bounds, whole, points)

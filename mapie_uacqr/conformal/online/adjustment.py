@@ -227,5 +227,5 @@ class Adjuster:
 
     def estimate(self, batch: Batch, rows: slice, request: Request) -> Estimates:
         """Run the ensemble on a slice of the batch, and attach the shift and scale for drift."""
-        found = self.fitted.ensemble.estimate(batch.take(rows), request | self.request)
+        found = self.fitted.estimate(batch.take(rows), request | self.request)
         return self.with_adjustment(found, rows)

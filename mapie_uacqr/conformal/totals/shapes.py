@@ -80,7 +80,7 @@ class DistributionSummaries:
 
         def summarize(rows: slice) -> DistributionSummaries:
             return cls.from_estimates(
-                fitted.ensemble.estimate(batch.take(rows), request), fitted.curve_quantiles
+                fitted.estimate(batch.take(rows), request), fitted.curve_quantiles
             )
 
         return map_chunks(

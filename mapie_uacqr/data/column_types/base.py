@@ -106,11 +106,6 @@ class DistinctValues(NamedTuple):
         """For each distinct value, whether it is real data and not a marker such as "n/a"."""
         return [not is_missing_marker(value) for value in self.values]
 
-    @property
-    def has_no_missing(self) -> bool:
-        """Whether no row is missing, either as NaN or as a marker such as "n/a"."""
-        return bool((self.positions >= 0).all()) and all(self.present)
-
     def by_row(self, results: Sequence[Any], missing: Any = np.nan) -> Any:
         """Expand one result per distinct value to one per row. NaN cells get `missing`."""
         return np.array([*results, missing])[self.positions]

@@ -17,6 +17,10 @@ _DIGITS = re.compile(r"\d+")
 #: get that type. The other cells count as missing. A small value discards real categories, and at 1
 #: a single typo makes a numeric column categorical.
 _MIN_PARSED_FRACTION = 0.9
+#: A text column keeps the numeric values of its cells, beside their categories, if it has this many
+#: distinct numbers and few other values, such as "<0.4". A lower count would give an order to mere
+#: codes, and a higher one would discard the measurements of a small table.
+_MIN_DISTINCT_NUMBERS = 20
 
 
 def _are_identifiers(cells: DistinctValues, values: list[Any], all_numbers: bool) -> bool:
@@ -61,13 +65,16 @@ def infer_column_type(column: pd.Series) -> ColumnType:
     interpretations = [parse_number(value) for value in cells.values]
     numbers = [value for value, each in zip(cells.values, interpretations, strict=True) if each]
     numeric = nearly_all([bool(each) for each in interpretations])
+    has_measurements = len(numbers) >= max(
+        _MIN_DISTINCT_NUMBERS, _MIN_PARSED_FRACTION * len(values)
+    )
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return Categories.fit(cells, numeric)
+        return Categories.fit(cells, numeric or has_measurements)
     spellings = {str(value).lower() for value in values}
     if any(spellings <= pair for pair in BOOLEAN_VOCABULARIES):
         return Number()
     if not numeric:
-        return Categories.fit(cells, False)
+        return Categories.fit(cells, has_measurements)
     digits = all(isinstance(value, str) and _DIGITS.fullmatch(value) for value in numbers)
     if digits and _are_identifiers(cells, values, len(numbers) == len(values)):
         return Categories.fit(cells, True)

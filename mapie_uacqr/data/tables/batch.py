@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from mapie_uacqr.data.containers import take_rows
+from mapie_uacqr.data.tables.missing import Gaps
 from mapie_uacqr.data.tables.reader import ParsedColumns
 from mapie_uacqr.data.tables.validation import take_params
 from mapie_uacqr.utils.aliases import Ints, Params, Table
@@ -19,6 +20,9 @@ class Batch:
     parsed: ParsedColumns | None = None
     #: The title of a progress bar over these rows, or None for no bar.
     title: str | None = None
+    #: The missing values in columns that were complete in training, if the intervals of their rows
+    #: are to be widened. Otherwise None.
+    gaps: Gaps | None = None
 
     @property
     def n_rows(self) -> int:
@@ -31,4 +35,5 @@ class Batch:
             X=take_rows(self.X, rows),
             params=take_params(self.params, rows, self.n_rows),
             parsed=None if self.parsed is None else self.parsed.take(rows),
+            gaps=None if self.gaps is None else self.gaps.take(rows),
         )

@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mapie_uacqr.data.column_types.base import DistinctValues, is_missing_marker
 from mapie_uacqr.data.containers import (
     as_floats,
     as_table,
@@ -22,7 +21,9 @@ from mapie_uacqr.data.containers import (
     take_rows,
 )
 from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.missing import Gaps, choose_substitutes, find_missing
 from mapie_uacqr.data.tables.reader import TableReader
+from mapie_uacqr.data.tables.records import is_one_row, records_as_frame, restore_types
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Params, Table
 from mapie_uacqr.utils.user_warnings import warn_user
@@ -58,9 +59,14 @@ class Columns(Stored, stored_as="Columns"):
     types: tuple[str | None, ...] | None = None
     #: The parser of the columns, if this package converts X to numeric features itself.
     reader: TableReader | None = None
-    #: The positions of the columns with no missing values in training, or None if unknown. They are
-    #: kept to warn if such a column is entirely missing in a later table.
+    #: The positions of the columns with no missing values in training, or None if unknown. A
+    #: missing value in such a column later causes a warning, and a wider interval.
     complete_columns: tuple[int, ...] | None = None
+    #: Training values to try in place of a missing value, with one column for each of
+    #: `complete_columns`. None if unknown.
+    substitutes: NDArray[Any] | None = None
+    #: The dtype of each column, if the training table was a pandas frame.
+    dtypes: tuple[Any, ...] | None = None
 
     @classmethod
     def from_table(cls, X: Table) -> "Columns":
@@ -70,8 +76,14 @@ class Columns(Stored, stored_as="Columns"):
 
     @classmethod
     def from_training_table(cls, X: Table) -> "Columns":
-        """Record the columns of `X`, including which of them have no missing values."""
-        return replace(cls.from_table(X), complete_columns=_complete_columns(X))
+        """Record the columns of `X`, their dtypes, and values to try if some go missing."""
+        complete = tuple(np.flatnonzero(~find_missing(X).any(axis=0)).tolist())
+        return replace(
+            cls.from_table(X),
+            complete_columns=complete,
+            substitutes=choose_substitutes(X, complete),
+            dtypes=tuple(X.dtypes) if isinstance(X, pd.DataFrame) else None,
+        )
 
     def with_reader(self, reader: TableReader) -> "Columns":
         """Return a copy that also checks later tables with `reader`, which converts X to numbers.
@@ -80,7 +92,9 @@ class Columns(Stored, stored_as="Columns"):
         a warning. That check is turned off if no model of the user's reads the raw X, because
         `reader` handles such changes itself.
         """
-        return replace(self, types=None if reader.strict else self.types, reader=reader)
+        if reader.strict:
+            return replace(self, types=None, dtypes=None, reader=reader)
+        return replace(self, reader=reader)
 
     @property
     def names(self) -> NDArray[np.object_] | None:
@@ -94,31 +108,52 @@ class Columns(Stored, stored_as="Columns"):
         has_names, has_types = self.labels or not is_frame(X), self.types or self.reader
         if self.count and has_names and has_types and self.complete_columns is not None:
             return self
-        seen = Columns.from_table(X)
-        types = self.types if has_types else seen.types
-        full = _complete_columns(X) if self.complete_columns is None else self.complete_columns
-        return Columns(
-            self.count or seen.count, self.labels or seen.labels, types, self.reader, full
+        seen = Columns.from_training_table(X)
+        return replace(
+            seen if self.complete_columns is None else self,
+            count=self.count or seen.count,
+            labels=self.labels or seen.labels,
+            types=self.types if has_types else seen.types,
+            reader=self.reader,
         )
 
-    def checked_batch(self, X: Table, name: str, params: Params | None = None) -> Batch:
+    def checked_batch(
+        self, X: Table, name: str, params: Params | None = None, *, widens: bool = False
+    ) -> Batch:
         """Check `X` against the training columns, and bundle it with the `predict` arguments.
 
         Raise if the number or names of the columns differ, and warn if their contents have changed
         type or cannot be parsed. `name` is the model's name in messages, and `params` are the
-        keyword arguments for `predict`.
+        keyword arguments for `predict`. `widens` says that the caller will widen the intervals of
+        rows that lack a feature which training always had. Such rows cause a warning either way.
         """
+        X = self._as_table(X)
+        seen = Columns.from_table(X)
+        self._check_shape(seen, name)
+        self._check_types(X, seen)
+        if (gaps := self._find_gaps(X)) is not None:
+            gaps.warn(X, are_widened=widens)
+        parsed = None if self.reader is None else self.reader.parse_and_warn(X)
+        return Batch(
+            X, params or {}, parsed, gaps=gaps if widens and self.substitutes is not None else None
+        )
+
+    def _as_table(self, X: Any) -> Table:
+        """Return `X` as a table. Records become a frame, and columns regain lost dtypes."""
         if self.count is None and self.types == (_LISTS,) and isinstance(X, list | np.ndarray):
             # In training, each row of X was a single list, such as of tokens. Keep one list per row
             # here too, because NumPy would turn lists of equal length into columns.
             X = one_cell_per_row(X)
-        X = as_table(X)
-        if self.labels and len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X):
-            # The rows are dicts, as from JSON, whose key order is arbitrary. Convert them to a data
-            # frame with the columns in the training order.
-            X = pd.DataFrame(list(X))
-            X = X[list(self.labels)] if set(X.columns) == set(self.labels) else X
-        seen = Columns.from_table(X)
+        X = as_table([dict(X)] if is_one_row(X, self.labels) else X)
+        are_records = len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X)
+        if self.labels and are_records:
+            X = records_as_frame(X, self.labels)
+        if self.dtypes and isinstance(X, pd.DataFrame) and tuple(X.columns) == self.labels:
+            return restore_types(X, self.dtypes, from_records=are_records)
+        return X
+
+    def _check_shape(self, seen: "Columns", name: str) -> None:
+        """Raise if the `seen` columns differ from the training columns in number or in names."""
         if self.labels and seen.labels and self.labels != seen.labels:
             raise ValueError(_describe_mismatch(self.labels, seen.labels))
         if self.count is not None and seen.count is None:
@@ -136,6 +171,9 @@ class Columns(Stored, stored_as="Columns"):
                 f"X does not have valid feature names, but {name} was fitted with feature "
                 "names. Its columns are read by position."
             )
+
+    def _check_types(self, X: Table, seen: "Columns") -> None:
+        """Warn of each column of `X` that holds another kind of value than in training."""
         if self.types and seen.types and self.types != seen.types:
             names = column_names(X, len(self.types))
             for column, before, now in zip(names, self.types, seen.types, strict=False):
@@ -149,47 +187,20 @@ class Columns(Stored, stored_as="Columns"):
                         f"{column} held {before} at fit, and holds {now} now. The model gets it "
                         "as it is, and may misread it. Convert it back."
                     )
-        self._check_empty(X, seen)
-        parsed = None if self.reader is None else self.reader.parse_and_warn(X)
-        return Batch(X, params or {}, parsed)
 
-    def _check_empty(self, X: Table, seen: "Columns") -> None:
-        """Warn of each column that had no missing values in training and is all missing in `X`."""
-        if not self.complete_columns or seen.types is None or set(seen.types) == {"numbers"}:
-            return
-        names = column_names(X, len(seen.types))
-        for position, column in enumerate(iter_columns(X)):
-            if (
-                seen.types[position] != "numbers"
-                and position in self.complete_columns
-                and _is_empty(column)
-            ):
-                warn_user(
-                    f"{names[position]} had no missing values at fit, and is empty now. The model "
-                    "has not learned what to do without it, so coverage is not guaranteed. "
-                    "Restore its values."
-                )
-
-
-def _is_empty(column: pd.Series) -> bool:
-    return all(pd.isna(cell) is True or is_missing_marker(cell) for cell in column)
-
-
-def _complete_columns(X: Table) -> tuple[int, ...]:
-    """Return the positions of the columns with no missing values, for a dense 2-D table."""
-    if sparse.issparse(X) or len(X.shape) != 2:
-        return ()
-    if isinstance(X, np.ndarray) and holds_numbers(X):
-        return tuple(np.flatnonzero(~np.isnan(X).any(axis=0)).tolist())
-
-    def is_complete(column: pd.Series) -> bool:
-        return bool(
-            not pd.isna(column.array).any()
-            if holds_numbers(column)
-            else DistinctValues.from_column(column).has_no_missing
+    def _find_gaps(self, X: Table) -> Gaps | None:
+        """Return the missing cells in the columns that were complete in training, if any."""
+        if not self.complete_columns or not (is_missing := find_missing(X)).any():
+            return None
+        is_missing = is_missing[:, self.complete_columns]
+        if not len(affected := np.flatnonzero(is_missing.any(axis=0))):
+            return None
+        return Gaps(
+            columns=np.take(self.complete_columns, affected),
+            is_missing=is_missing[:, affected],
+            substitutes=None if self.substitutes is None else self.substitutes[:, affected],
+            dtypes=self.dtypes,
         )
-
-    return tuple(position for position, column in enumerate(iter_columns(X)) if is_complete(column))
 
 
 def _describe_type(column: pd.Series) -> str | None:

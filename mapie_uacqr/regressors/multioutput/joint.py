@@ -69,9 +69,7 @@ def predict_together(
     request = reduce(or_, (m.fitted.request for m in methods), adjuster.request | POINT_REQUEST)
 
     def predict_chunk(rows: slice) -> list[Prediction]:
-        estimates = adjuster.with_adjustment(
-            first.ensemble.estimate(batch.take(rows), request), rows
-        )
+        estimates = adjuster.with_adjustment(first.estimate(batch.take(rows), request), rows)
         return [method.predict(estimates, rows) for method in methods]
 
     # Split the rows into the same chunks as when predicting with the first method alone, so that

@@ -73,7 +73,11 @@ def frame_like(X: Any, columns: dict[str, Floats]) -> Any:
     """
     if comes_from(X, "polars"):
         return import_module("polars").DataFrame(columns)
-    return pd.DataFrame(columns, index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None)
+    frame = pd.DataFrame(columns)
+    if isinstance(X, pd.DataFrame | pd.Series):
+        # A Series that holds one row is indexed by the features, and its name is the row's label.
+        frame.index = X.index if len(X) == len(frame) else pd.Index([X.name])
+    return frame
 
 
 def totals_frame(

@@ -1,0 +1,157 @@
+"""Find missing values in columns that were complete in training, and substitute values for them.
+
+A model has not learned what such a missing value means. Each affected row is therefore predicted
+several times, with values that represent the training distribution of the missing features, as in
+multiple imputation. `estimates/missing.py` combines those predictions.
+
+The substitutes form a Latin hypercube. In each column they are evenly spaced quantiles. Across
+columns they are ordered like a few real training rows (Iman and Conover, 1982), which keeps the
+correlation between features. Their number does not depend on how many features are missing.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from mapie_uacqr.data.column_types.base import DistinctValues
+from mapie_uacqr.data.column_types.numbers import Number, parse_number
+from mapie_uacqr.data.containers import (
+    as_floats,
+    holds_numbers,
+    is_frame,
+    iter_columns,
+    take_rows,
+)
+from mapie_uacqr.data.tables.records import with_type
+from mapie_uacqr.utils.aliases import Bools, Ints, Table
+from mapie_uacqr.utils.user_warnings import warn_user
+
+#: The number of values that are tried for a missing feature. Ten reach from its 5th to its 95th
+#: percentile. Fewer miss the tails of its distribution, and each further one costs a prediction.
+_N_SUBSTITUTES = 10
+#: The quantiles that stand in for a missing feature are computed from at most about this many
+#: training rows. Fewer make them noisy, and more slow down the fit of a wide table.
+_MAX_ROWS = 2000
+
+
+def _is_missing(column: pd.Series) -> Bools:
+    """Return whether each cell is missing: NaN, None, or in a column of text a marker like "?"."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return np.asarray(pd.isna(column.array))
+    cells = DistinctValues.from_column(column)
+    return ~cells.by_row(cells.present, False)
+
+
+def find_missing(X: Table) -> Bools:
+    """Return the mask of the missing cells of `X`. It has no columns unless X is dense and 2-D."""
+    if sparse.issparse(X) or len(X.shape) != 2 or not X.shape[1]:
+        return np.zeros((X.shape[0], 0), dtype=bool)
+    if isinstance(X, np.ndarray) and holds_numbers(X):
+        return np.isnan(X)
+    if isinstance(X, pd.DataFrame) and holds_numbers(X):
+        return X.isna().to_numpy()
+    return np.column_stack([_is_missing(column) for column in iter_columns(X)])
+
+
+def choose_substitutes(X: Table, complete: tuple[int, ...]) -> NDArray[Any]:
+    """Return the values to try in the columns at the positions `complete`, which have no gaps.
+
+    The shape is (n_substitutes, len(complete)). Every value is a cell of the training table `X`.
+    Categories are represented in proportion to their frequency.
+    """
+    if not complete:
+        return np.empty((_N_SUBSTITUTES, 0))
+    X = take_rows(X, slice(None, None, -(-X.shape[0] // _MAX_ROWS)))
+    if holds_numbers(X):
+        cells = keys = as_floats(X)[:, complete]
+    else:
+        columns = list(iter_columns(X))
+        cells = np.column_stack([columns[j].to_numpy(dtype=object) for j in complete])
+        keys = np.column_stack([_sort_keys(columns[j]) for j in complete])
+    evenly_spaced = ((np.arange(_N_SUBSTITUTES) + 0.5) / _N_SUBSTITUTES * len(keys)).astype(int)
+    quantile_rows = np.argsort(keys, axis=0, kind="stable")[evenly_spaced]
+    ranks = np.argsort(np.argsort(keys[evenly_spaced], axis=0, kind="stable"), axis=0)
+    return np.take_along_axis(cells, np.take_along_axis(quantile_rows, ranks, axis=0), axis=0)
+
+
+def _sort_keys(column: pd.Series) -> NDArray[Any]:
+    """Return numbers that order a column's cells: by value, or for text by first appearance."""
+    if column.dtype.kind == "O":
+        cells = DistinctValues.from_column(column)
+        numbers = [parse_number(cell).get(".", np.nan) for cell in cells.values[:_N_SUBSTITUTES]]
+        if np.isnan(numbers).any():
+            return cells.positions
+        return Number().read(column).numbers[:, 0]
+    return as_floats(column) if holds_numbers(column) else column.rank().to_numpy(float)
+
+
+def _fill_column(column: pd.Series, is_gap: Bools, values: NDArray[Any], dtype: Any) -> pd.Series:
+    """Return a pandas column with `values` in its gaps. `dtype` is its training type, if known."""
+    cells = pd.Series(np.where(is_gap, values, column.to_numpy(dtype=object)), index=column.index)
+    # An empty column has lost its type, and a categorical one may lack some training categories.
+    use_training_type = dtype is not None and (
+        is_gap.all() or isinstance(dtype, pd.CategoricalDtype)
+    )
+    return with_type(cells, dtype if use_training_type else column.dtype)
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The missing cells of some rows, in those columns that had no missing values in training."""
+
+    #: The positions in X of the affected columns.
+    columns: Ints
+    #: Whether each cell of those columns is missing: shape (n_rows, len(columns)).
+    is_missing: Bools
+    #: The values to try in those columns: shape (n_substitutes, len(columns)). None for a model
+    #: that was stored by a release without them.
+    substitutes: NDArray[Any] | None
+    #: The pandas dtype of every column of the training table, or None if it was no pandas frame.
+    dtypes: tuple[Any, ...] | None
+
+    @property
+    def rows(self) -> Ints:
+        """The positions of the rows that have at least one of these missing cells."""
+        return np.flatnonzero(self.is_missing.any(axis=1))
+
+    def take(self, rows: slice | Ints) -> "Gaps | None":
+        """Return the missing cells of the selected rows, or None if those rows have none."""
+        is_missing = self.is_missing[rows]
+        return replace(self, is_missing=is_missing) if is_missing.any() else None
+
+    def fill(self, X: Table, choices: Ints) -> Table:
+        """Return a copy of `X` in which row i's missing cells hold substitute number choices[i]."""
+        assert self.substitutes is not None
+        values = self.substitutes[choices]
+        if not is_frame(X):
+            filled = np.array(X, dtype=object if values.dtype == object else None)
+            filled[:, self.columns] = np.where(self.is_missing, values, filled[:, self.columns])
+            return filled
+        filled = X.copy() if isinstance(X, pd.DataFrame) else X.clone()
+        for j, is_gap, own in zip(self.columns.tolist(), self.is_missing.T, values.T, strict=True):
+            if isinstance(X, pd.DataFrame):
+                dtype = None if self.dtypes is None else self.dtypes[j]
+                filled.isetitem(j, _fill_column(X.iloc[:, j], is_gap, own, dtype))
+            else:
+                column = X.to_series(j)
+                cells = np.where(is_gap, own, np.array(column.to_list(), dtype=object)).tolist()
+                dtype = None if is_gap.all() else column.dtype
+                filled.replace_column(j, type(column)(column.name, cells, dtype, strict=False))
+        return filled
+
+    def warn(self, X: Table, *, are_widened: bool) -> None:
+        """Issue one warning that names all affected columns of `X`."""
+        names = ", ".join(repr(X.columns[j] if is_frame(X) else j) for j in self.columns.tolist())
+        rows = f"{len(self.rows)} of {len(self.is_missing)} rows"
+        if are_widened and self.substitutes is not None:
+            effect = "Their intervals are widened to allow for the values seen in training, and"
+        else:
+            effect = "The model has not learned what to do without them, so"
+        warn_user(
+            f"{rows} have missing values in columns that had none at fit: {names}. {effect} their "
+            "coverage is not guaranteed. Restore the values, or fit on rows that lack them too."
+        )

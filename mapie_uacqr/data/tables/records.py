@@ -1,0 +1,70 @@
+"""Turn records into a data frame, and restore the column types that the model was fitted on.
+
+A service receives rows as dicts or as one pandas Series. Both lose the types of the training table:
+categories and dates become text, and a missing number becomes None.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+from mapie_uacqr.utils.aliases import Table
+
+
+def is_one_row(X: Any, labels: tuple[Any, ...] | None) -> bool:
+    """Return whether `X` is a pandas Series whose index holds the column names `labels`."""
+    if not labels or not isinstance(X, pd.Series):
+        return False
+    return len(X) == len(labels) and set(X.index) == set(labels)
+
+
+def records_as_frame(rows: Table, labels: tuple[Any, ...]) -> pd.DataFrame:
+    """Return dicts as a frame. Their keys may come in any order, so `labels` orders the columns."""
+    frame = pd.DataFrame(list(rows))
+    return frame[list(labels)] if set(frame.columns) == set(labels) else frame
+
+
+def as_categorical(column: pd.Series, dtype: pd.CategoricalDtype) -> pd.Series:
+    """Convert a column to the categories of `dtype`, followed by any other values that it has."""
+    values = pd.Index(column.dropna().unique()).infer_objects()
+    new = values[~values.isin(dtype.categories)]
+    if len(new):
+        dtype = pd.CategoricalDtype(dtype.categories.append(new), dtype.ordered)
+    return column.astype(object).astype(dtype)
+
+
+def with_type(column: pd.Series, dtype: Any) -> pd.Series:
+    """Convert a column to its training `dtype` if that changes no value, and else infer a type."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        return as_categorical(column, dtype)
+    column = column.infer_objects()
+    with suppress(ValueError, TypeError):
+        if dtype.kind == "M" and column.dtype.kind == "O":
+            # Only ISO 8601 is parsed, since other formats leave the order of day and month open.
+            column = pd.to_datetime(column, format="ISO8601")
+        if dtype.kind in "mM" and (column.dtype.kind == dtype.kind or column.isna().all()):
+            return column.astype(dtype)
+        if dtype.kind in "biuf" and not any(isinstance(cell, str) for cell in column):
+            numbers = pd.to_numeric(column.where(column.notna())).astype(float)
+            with suppress(ValueError, TypeError):
+                if dtype.kind == "f" or (numbers.astype(dtype) == numbers).all():
+                    return column.astype(dtype)
+            return numbers
+    return column
+
+
+def restore_types(X: pd.DataFrame, dtypes: tuple[Any, ...], *, from_records: bool) -> pd.DataFrame:
+    """Return `X` with the training `dtypes` in the columns that have no type of their own.
+
+    Those are all columns if `X` was built from records, and otherwise the columns of Python objects
+    or text. The user's frame is not modified.
+    """
+    restored = X
+    for position, (now, before) in enumerate(zip(X.dtypes, dtypes, strict=True)):
+        is_untyped = from_records or (now.kind == "O" and not isinstance(now, pd.CategoricalDtype))
+        was_typed = before.kind != "O" or isinstance(before, pd.CategoricalDtype)
+        if is_untyped and was_typed and now != before:
+            restored = X.copy(deep=False) if restored is X else restored
+            restored.isetitem(position, with_type(X.iloc[:, position], before))
+    return restored
