@@ -15,7 +15,11 @@ from scipy import stats
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.target.point_masses import PointMasses
 from mapie_uacqr.data.target.scale import winsorized
+from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.ensembles.residuals.trained import TrainedEnsemble
 from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.requests import Request
+from mapie_uacqr.models.from_columns import HOW_TO_DECLARE
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.user_warnings import warn_user
 
@@ -51,6 +55,11 @@ _POINT_MASS_TOLERANCE = 0.5
 #: count as unchanged. If too small, rounding raises false warnings. If too large, a real dependence
 #: on other rows is missed.
 _NEGLIGIBLE_CHANGE = 0.01
+#: The end of each warning about a prefit model whose outputs are read as quantiles.
+_NOT_QUANTILES = (
+    " The model's outputs are read as quantiles, and these targets contradict that. If they are a "
+    f"mean and a spread or variance, the point predictions are wrong too. {HOW_TO_DECLARE}"
+)
 
 
 class Probe(NamedTuple):
@@ -83,7 +92,7 @@ def _residuals(y: Floats, outputs: Floats) -> Floats:
     return np.where(np.isin(y, PointMasses.from_targets(y).values) & is_near, 0.0, y - outputs)
 
 
-def _check_bias(y: Floats, points: Floats, *, is_median: bool, majority: float) -> bool:
+def _check_bias(y: Floats, points: Floats, *, is_median: bool, majority: float, note: str) -> bool:
     """Warn, and return False, if the point predictions lie mostly to one side of the targets.
 
     `majority` is the largest fraction of rows on one side that sampling variation can explain.
@@ -102,13 +111,13 @@ def _check_bias(y: Floats, points: Floats, *, is_median: bool, majority: float) 
                 "rows, or on the changes of y. Otherwise check that X is prepared as at fit, that "
                 "the model was trained on this target and scale (for log y, use "
                 "TransformedTargetRegressor), and that several outputs are quantiles in the order "
-                "lower, upper, median."
+                "lower, upper, median." + note
             )
             return False
     return True
 
 
-def _check_scale(y: Floats, points: Floats, *, majority: float) -> bool:
+def _check_scale(y: Floats, points: Floats, *, majority: float, note: str) -> bool:
     """Warn, and return False, if the point predictions appear to be in other units than y.
 
     The evidence is a regression slope far from 1, whose correction halves the residual in more than
@@ -129,21 +138,24 @@ def _check_scale(y: Floats, points: Floats, *, majority: float) -> bool:
         "The model's point predictions would be far nearer to the held-out targets if they were "
         f"multiplied by {regression.slope:.2g} and shifted, so they may lie outside their "
         "intervals. Check that the model was trained on y in these units (for a rescaled y, use "
-        "TransformedTargetRegressor)."
+        "TransformedTargetRegressor)." + note
     )
     return False
 
 
 def check_points(
-    y: Floats, points: Floats, *, is_median: bool, n_clusters: float = math.inf
+    y: Floats, points: Floats, *, is_median: bool, n_clusters: float = math.inf, note: str = ""
 ) -> bool:
-    """Warn, and return False, if the point predictions are biased or in other units than y."""
+    """Warn, and return False, if the point predictions are biased or in other units than y.
+
+    `note` is appended to the warning.
+    """
     # `majority` is the largest fraction of targets on one side of the predictions that chance
     # explains: one half plus four binomial standard errors. Each cluster counts as one observation.
     majority = 0.5 + 2 / math.sqrt(min(len(y), n_clusters))
-    if not _check_bias(y, points, is_median=is_median, majority=majority):
+    if not _check_bias(y, points, is_median=is_median, majority=majority, note=note):
         return False
-    return _check_scale(y, points, majority=majority)
+    return _check_scale(y, points, majority=majority, note=note)
 
 
 def check_batch_independence(predict: Callable[[Batch], Floats], probe: Probe) -> bool:
@@ -174,10 +186,10 @@ def check_batch_independence(predict: Callable[[Batch], Floats], probe: Probe) -
     return False
 
 
-def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
-    """Warn if far too many targets lie beyond an output that is read as a tail quantile."""
+def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> bool:
+    """Warn, and return False, if far too many targets lie beyond a supposed tail quantile."""
     if _is_uninformative(y):
-        return
+        return True
     beyond = {
         "below the lower": np.mean(_residuals(y, ends.lower) < 0),
         "above the upper": np.mean(_residuals(y, ends.upper) > 0),
@@ -188,10 +200,32 @@ def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> None:
                 f"{fraction:.0%} of the held-out targets lie {side} output, which is read as "
                 "a quantile. Coverage holds, but the intervals may be wide. If the outputs are "
                 "several steps or targets, pass a model of one of them. If they are quantiles, "
-                "check their order, and that the model does not overfit. If they are a mean and a "
-                "log-variance, pass the mean and the deviation in X, with FromColumns(std=...)."
+                "check their order, and that the model does not overfit." + _NOT_QUANTILES
             )
-            return
+            return False
+    return True
+
+
+def check_against_targets(
+    ensemble: Ensemble, probe: Probe, *, is_prefit: bool, n_clusters: float
+) -> bool:
+    """Warn, and return False, if the targets contradict the point predictions or prefit quantiles.
+
+    The quantiles are the model's own, and not those of a forest that was fitted to its residuals.
+    """
+    model = ensemble.estimator if isinstance(ensemble, TrainedEnsemble) else ensemble
+    levels = model.traits.quantiles if is_prefit else None
+    is_median, note = bool(ensemble.traits.quantiles), _NOT_QUANTILES if levels else ""
+    if not check_points(
+        probe.y, probe.points, is_median=is_median, n_clusters=n_clusters, note=note
+    ):
+        return False
+    if not levels:
+        return True
+    tails = (min(levels), max(levels))
+    estimates = model.estimate(probe.batch, Request(baseline=tails))
+    lower, upper = (estimates.in_units_of_y(estimates.baseline[q]) for q in tails)
+    return check_ends(probe.y, Ends(lower, upper), 2 * max(tails[0], 1 - tails[1]))
 
 
 def check_points_inside_intervals(points: Floats, intervals: Floats, span: float) -> None:

@@ -2,14 +2,13 @@
 
 The model may be a list of quantile models, a forest, an ensemble, a neural network, a model with an
 output for each quantile, or a model that gives point predictions only. Its type decides how it is
-wrapped, and where that is not enough, its predictions for a few rows do.
+wrapped, and where that is not enough, `read_outputs` says what its outputs mean.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pandas.errors import InvalidIndexError
 from scipy import special
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
@@ -27,21 +26,19 @@ from mapie_uacqr.ensembles.residuals.trained import DistributionEnsemble, PointE
 from mapie_uacqr.ensembles.transformed import TransformedEnsemble
 from mapie_uacqr.ensembles.user_defined import as_ensemble, follows_protocol
 from mapie_uacqr.estimates.requests import POINT_REQUEST
-from mapie_uacqr.models.distributions import find_distribution_reader
-from mapie_uacqr.models.fitting import transform
-from mapie_uacqr.models.from_columns import FromColumns
+from mapie_uacqr.models.distributions import read_outputs, warn_if_pair_crosses
+from mapie_uacqr.models.fitting import takes_columns_by_name, transform
+from mapie_uacqr.models.from_columns import HOW_TO_DECLARE, FromColumns
 from mapie_uacqr.models.outputs import (
     InterpolatedQuantile,
     Output,
     fitted_target_transformers,
     predict_column,
-    predict_columns,
     predicts_variance,
     reported_columns,
 )
-from mapie_uacqr.models.quantiles import declared_quantiles
-from mapie_uacqr.models.wrappers import final_step, innermost_model
-from mapie_uacqr.utils.aliases import Floats, Params, Table
+from mapie_uacqr.models.wrappers import final_step
+from mapie_uacqr.utils.aliases import Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
 
@@ -78,26 +75,6 @@ def _ensemble_from_list(models: Any, quantiles: Sequence[float], X: Table, param
     return ensemble
 
 
-def predict_or_explain(model: Any, X: Table, params: Params) -> Floats:
-    """Return a prefit model's predictions, with shape (n_samples, n_outputs).
-
-    If prediction fails, raise a `ValueError` that names the model and says what its `predict` must
-    do.
-    """
-    try:
-        return predict_columns(model, X, params)
-    except (ValueError, TypeError, LookupError, AttributeError, InvalidIndexError) as error:
-        if isinstance(error, NotFittedError) or isinstance(final_step(model), FromColumns):
-            # Re-raise without adding advice on `predict` if the model is unfitted, or if it only
-            # reads stored predictions from columns of X: those errors already name their cause.
-            raise
-        raise ValueError(
-            f"The trained {type(model).__name__} could not predict these rows: {error}\nIts "
-            "predict must take X, and return a number for each row. Wrap a model that works "
-            "otherwise, such as a forecaster, in a class whose predict does that."
-        ) from error
-
-
 def _output_for_quantile(
     model: Any, output_quantiles: Sequence[float], quantile: float
 ) -> Output | InterpolatedQuantile:
@@ -121,70 +98,19 @@ def _output_for_quantile(
     return Output(model, int(np.argmin(np.abs(np.subtract(output_quantiles, quantile)))))
 
 
-def warn_if_not_median(model: Any) -> None:
-    """Warn if a prefit model used for point predictions targets a quantile other than 0.5."""
-    if (declared := declared_quantiles(model)) not in ((), (0.5,)):
-        warn_user(
-            f"The trained {type(innermost_model(model)).__name__} predicts the quantile "
-            f"{declared[0]:g}, so the point predictions will be that quantile too. For central "
-            "point predictions, train it for 0.5, or pass [lower, upper, median]."
-        )
-
-
-def _look_like_mean_and_spread(values: Floats) -> bool:
-    """Return whether predictions look like a mean and a spread, rather than two quantiles.
-
-    `values` has shape (n_samples, n_outputs), and the answer is False unless there are two outputs.
-    They are taken for quantiles if the first is at most the second on over 99% of rows. Otherwise
-    they are taken for a mean and a spread if the second is never negative, or if their difference
-    has a larger standard deviation than one of the outputs has.
-    """
-    if values.shape[1] != 2 or np.mean(values[:, 0] <= values[:, 1]) > 0.99:
-        return False
-    first, second = values.T
-    return bool((second >= 0).all() or np.std(first - second) > min(first.std(), second.std()))
-
-
 def _ensemble_from_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
-    """Return an ensemble for a prefit model, according to what the model's outputs mean.
-
-    A single output, or a mean with a variance, is used as the point prediction. Several outputs are
-    used as quantiles. If the model does not declare their levels, the outputs are matched to
-    `quantiles` in the order of their means on X.
-    """
-    values, declared = predict_or_explain(model, X, params), declared_quantiles(model)
-    if isinstance(final_step(model), FromColumns) and values.shape[1] > 1:
-        declared = (min(quantiles), max(quantiles), 0.5)
-        return _ensemble_from_list(
-            [_output_for_quantile(model, declared, q) for q in quantiles], quantiles, X, params
-        )
-    n_outputs, name = values.shape[1], type(innermost_model(model)).__name__
-    if n_outputs == 1 or predicts_variance(model):
-        warn_if_not_median(model)
-        ensemble_class = (
-            PointEnsemble if find_distribution_reader(model) is None else DistributionEnsemble
-        )
-        return ensemble_class.from_fitted(model, reported_columns(model, X))
-    if len(declared) != n_outputs:
-        if _look_like_mean_and_spread(values):
-            warn_user(
-                f"{name} has two outputs, which are read as a mean and its variance or spread. "
-                "Only the mean is used. To use both, pass them in X, with FromColumns(std=...)."
-            )
-            return PointEnsemble.from_fitted(model, reported_columns(model, X))
-        order = np.argsort(values.mean(axis=0))
-        in_order = np.mean(np.diff(values[:, order]) >= 0) > 0.8
-        if len(quantiles) - n_outputs not in (0, 1) or not in_order:
-            raise ValueError(
-                f"The trained {name} has {n_outputs} outputs, which are not the quantiles "
-                f"{[round(q, 9) for q in quantiles]}. For several targets, use "
-                "MultiOutputConformalRegressor."
-            )
-        declared = tuple(np.sort(quantiles[:n_outputs])[np.argsort(order)])
-    wanted = quantiles if n_outputs > 2 else quantiles[:-1]
-    return PerQuantileModels.from_fitted(
-        [_output_for_quantile(model, declared, q) for q in wanted], wanted, X
-    )
+    """Return an ensemble for a prefit model, according to what the model's outputs mean."""
+    model, levels, convention = read_outputs(model, quantiles, X, params)
+    if convention is not None:
+        ensemble = DistributionEnsemble.from_fitted(model, reported_columns(model, X))
+        return ensemble.set_params(convention=convention)
+    if not levels:
+        return PointEnsemble.from_fitted(model, reported_columns(model, X))
+    wanted = quantiles if len(levels) > 2 else quantiles[:-1]
+    outputs = [_output_for_quantile(model, levels, q) for q in wanted]
+    if isinstance(final_step(model), FromColumns):
+        return _ensemble_from_list(outputs, wanted, X, params)
+    return PerQuantileModels.from_fitted(outputs, wanted, X)
 
 
 def _check_is_fitted(model: Any) -> None:
@@ -198,8 +124,12 @@ def _check_is_fitted(model: Any) -> None:
         ) from error
 
 
-def _is_quantile_net(estimator: Any, X: Table, params: Params) -> bool:
-    """Return whether the estimator ends in a skorch net whose outputs are several quantiles."""
+def _is_quantile_net(estimator: Any, quantiles: Sequence[float], X: Table, params: Params) -> bool:
+    """Return whether the estimator ends in a skorch net that `EpochEnsemble` can run.
+
+    Such a net takes one array. Its criterion declares its quantile levels, or else it has an output
+    for each of `quantiles`, where it may omit the median or add a mean.
+    """
     net = final_step(estimator)
     if not comes_from(net, "skorch") or predicts_variance(net):
         return False
@@ -208,10 +138,15 @@ def _is_quantile_net(estimator: Any, X: Table, params: Params) -> bool:
         # attempt to wrap it as one raises a clear error that the net is not fitted.
         return True
     rows = transform(estimator, X)
+    if takes_columns_by_name(net, rows):
+        return False
     values = import_networks("point").TrainedModule.from_module(net.module_).predict(rows, **params)
-    values = values.reshape(rows.shape[0], -1)
-    has_builtin_loss = comes_from(net.criterion_, "mapie_uacqr")
-    return values.shape[1] > 1 and (has_builtin_loss or not _look_like_mean_and_spread(values))
+    n_outputs = values.size // rows.shape[0]
+    if hasattr(net.criterion_, "quantiles"):
+        return n_outputs > 1
+    if n_outputs == 2:
+        warn_if_pair_crosses(type(net).__name__, values.reshape(-1, 2))
+    return n_outputs > 1 and abs(n_outputs - len(quantiles)) <= 1
 
 
 def ensemble_from_prefit(
@@ -262,7 +197,7 @@ def ensemble_from_prefit(
             _check_is_fitted(model)
         if isinstance(model, FORESTS):
             return QuantileForestEnsemble.from_fitted(estimator)
-        if follows_protocol(model) or _is_quantile_net(estimator, X, params):
+        if follows_protocol(model) or _is_quantile_net(estimator, quantiles, X, params):
             final_ensemble = model
             if not follows_protocol(model):
                 final_ensemble = import_networks("ensemble").EpochEnsemble.from_fitted(
@@ -276,7 +211,7 @@ def ensemble_from_prefit(
         if not hasattr(estimator, "predict"):
             raise ValueError(
                 f"Invalid estimator: {model!r}. A prefit estimator needs `predict`, or must be an "
-                "iterable of three fitted models (lower, upper, median)."
+                f"iterable of three fitted models (lower, upper, median). {HOW_TO_DECLARE}"
             )
         ensemble = _ensemble_from_outputs(estimator, quantiles, X, params)
     if as_in_mapie or not (transformers := fitted_target_transformers(first_model)):

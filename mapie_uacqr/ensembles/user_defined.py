@@ -4,6 +4,9 @@ The user's object follows the public ensemble protocol: it has `predict` and `pr
 and optionally `predict_members` and `predict_spread`.
 """
 
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,7 @@ from mapie_uacqr.ensembles.forests.placement import Bags, Placement
 from mapie_uacqr.ensembles.interface import Ensemble, Traits
 from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
+from mapie_uacqr.models.from_columns import HOW_TO_DECLARE
 from mapie_uacqr.models.outputs import reported_columns
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
@@ -38,6 +42,15 @@ def follows_protocol(model: Any) -> bool:
     """
     is_conformal = hasattr(model, "predict_cdf") and hasattr(model, "conformalize")
     return hasattr(model, "predict_quantiles") and not is_conformal
+
+
+def _takes_quantiles_by_keyword(method: Callable[..., Any]) -> bool:
+    """Return whether the method has a parameter `quantiles` that is not the one right after X."""
+    with suppress(TypeError, ValueError):
+        parameters = inspect.signature(method).parameters
+        if (found := parameters.get("quantiles")) is not None:
+            return found.kind == found.KEYWORD_ONLY or list(parameters).index("quantiles") > 1
+    return False
 
 
 class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
@@ -99,9 +112,11 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
 
         Each array has shape (n_samples,), or (n_samples, n_members) for `predict_members`.
         """
-        values = as_floats(
-            getattr(self.estimator, method_name)(batch.X, list(quantiles), **batch.params)
-        )
+        method = getattr(self.estimator, method_name)
+        if _takes_quantiles_by_keyword(method):
+            values = as_floats(method(batch.X, quantiles=list(quantiles), **batch.params))
+        else:
+            values = as_floats(method(batch.X, list(quantiles), **batch.params))
         expected: tuple[int | str, ...] = (batch.n_rows, len(quantiles))
         if method_name == "predict_members":
             expected += (values.shape[-1] if values.ndim == 3 and values.size else "n_members",)
@@ -114,7 +129,7 @@ class UserEnsemble(Stored, Ensemble, stored_as="UserEnsemble"):
         if values.shape != expected:
             raise ValueError(
                 f"{type(self.estimator).__name__}.{method_name} returned shape {values.shape}. The "
-                f"ensemble protocol requires ({', '.join(map(str, expected))})."
+                f"ensemble protocol requires ({', '.join(map(str, expected))}). {HOW_TO_DECLARE}"
             )
 
 

@@ -1,30 +1,73 @@
-"""Read a trained model's predictive distribution of y, in the way that its library offers.
+"""Say what a trained model's outputs mean: points, quantiles or a predictive distribution.
 
-The sources are the columns named in `FromColumns`, `predict(return_std=True)` as in scikit-learn,
-CatBoost's predicted variance, and `pred_dist` as in NGBoost.
+`read_outputs` is the one place that decides. It goes by what the model declares, in these
+conventions. The values may lead to a warning or a refusal, and never to another convention.
+
+    the model                                       is read as
+    ----------------------------------------------  -----------------------------------------------
+    FromColumns                                     what its arguments name
+    CatBoost with RMSEWithUncertainty, any class    a normal distribution
+    pred_dist(X).ppf, as in NGBoost                 that distribution
+    predict(X, return_std=True)                     a normal distribution, also for several targets
+    predict(X, output_type="quantiles")             a distribution, as in TabPFN and TabICL
+    a frame with "loc", "scale" or "mean", "std"    a normal distribution
+    one output, or a tuple that starts with one     point predictions
+    a skorch net with a Gaussian likelihood loss    point predictions, from the first output
+    a quantile loss, or `quantiles_`                quantiles at those levels
+    any other outputs, one for each needed level    quantiles, sorted within each row
+
+A distribution is used only if it can be read, and is centred on what `predict` returns.
 """
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import pandas as pd
+from pandas.errors import InvalidIndexError
+from scipy import special, stats
+from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.pipeline import Pipeline
 
-from mapie_uacqr.data.containers import as_floats
+from mapie_uacqr.data.containers import as_floats, is_frame
 from mapie_uacqr.estimates.curve import QuantileCurve
 from mapie_uacqr.models.fitting import transform
-from mapie_uacqr.models.from_columns import FromColumns, read_spread_columns
-from mapie_uacqr.models.outputs import predict_columns, predicts_variance
-from mapie_uacqr.models.wrappers import innermost_model, layers, target_transforms
+from mapie_uacqr.models.from_columns import HOW_TO_DECLARE, FromColumns, read_spread_columns
+from mapie_uacqr.models.outputs import (
+    PRECOMPUTED_KEY,
+    Output,
+    SortedOutputs,
+    TargetOutput,
+    call_predict,
+    predict_columns,
+    predicts_variance,
+)
+from mapie_uacqr.models.quantiles import declared_quantiles
+from mapie_uacqr.models.wrappers import final_step, innermost_model, layers, target_transforms
 from mapie_uacqr.utils.aliases import Floats, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: A function that returns each row's predictive quantile function. Its arguments are the model
 #: without its wrappers, the features after any Pipeline transformers, and parameters of `predict`.
 DistributionReader = Callable[[Any, Table, Params], QuantileCurve]
+
+#: A model that can give any quantile is asked for those at the levels Φ(z), for these values of z.
+_Z_VALUES = np.linspace(-3.0, 3.0, 13)
+#: The pairs of column names by which a predicted frame declares a mean and a standard deviation.
+_MEAN_AND_STD_NAMES = (("loc", "scale"), ("mean", "std"))
+#: A point prediction agrees with a symmetric distribution if it is within this many standard
+#: deviations of the median. If too small, a model that predicts by sampling loses its distribution.
+#: If too large, a distribution on another scale is taken for one of y.
+_CENTRE_TOLERANCE = 0.5
+#: Two undeclared outputs get a warning if they change places in more than this fraction of the
+#: rows. If too small, true quantiles get it. If too large, a mean and a spread pass for quantiles.
+_MAX_PAIR_CROSSING = 0.05
+#: Three or more undeclared outputs are refused if adjacent ones cross more often than this. If too
+#: small, quantiles at close levels are refused. If too large, several targets pass for quantiles.
+_MAX_CROSSING = 0.2
 
 
 def _normal_curve(means: Floats, stds: Floats) -> QuantileCurve:
@@ -44,23 +87,41 @@ def _read_from_columns(model: FromColumns, X: Table, params: Params) -> Quantile
     return QuantileCurve(knots, special.ndtri(sorted(by_quantile)))
 
 
-def _gaussian_process_noise(model: Any) -> float:
-    """Return a Gaussian process's noise variance `alpha`, in squared units of y.
+def _gaussian_process_noise(model: Any) -> Floats:
+    """Return a Gaussian process's noise variance `alpha` for each target, in squared units of y.
 
     The standard deviation from `predict(return_std=True)` does not include this noise.
     """
     # With `normalize_y=True`, the noise variance refers to standardized y. Convert it back with the
     # private `_y_train_std`, since no public attribute holds y's standard deviation.
-    return float(np.mean(model.alpha) * np.mean(getattr(model, "_y_train_std", 1.0)) ** 2)
+    return np.mean(model.alpha) * np.ravel(getattr(model, "_y_train_std", 1.0)) ** 2
+
+
+def _predict_means_and_stds(model: Any, X: Table, params: Params) -> tuple[Floats, Floats]:
+    """Return the results of `predict(return_std=True)`, each of shape (n_rows, n_targets)."""
+    if is_frame(X) and comes_from(model, "sklearn", "LinearModel"):
+        # scikit-learn's Bayesian linear models compute the standard deviation on X without
+        # converting it, which fails for a polars frame.
+        X = pd.DataFrame(as_floats(X), columns=X.columns)
+    found = model.predict(X, return_std=True, **params)
+    means, stds = (as_floats(each).reshape(X.shape[0], -1) for each in found)
+    if isinstance(model, GaussianProcessRegressor):
+        stds = np.sqrt(stds**2 + _gaussian_process_noise(model))
+    return means, np.broadcast_to(stds, means.shape)
 
 
 def _read_mean_and_std(model: Any, X: Table, params: Params) -> QuantileCurve:
     """Return normal quantile functions from a model whose `predict` takes `return_std`."""
-    found = model.predict(X, return_std=True, **params)
-    means, stds = (as_floats(each).reshape(X.shape[0]) for each in found)
-    if isinstance(model, GaussianProcessRegressor):
-        stds = np.sqrt(stds**2 + _gaussian_process_noise(model))
-    return _normal_curve(means, stds)
+    means, stds = _predict_means_and_stds(model, X, params)
+    return _normal_curve(means[:, 0], stds[:, 0])
+
+
+def _read_one_target(view: TargetOutput, X: Table, params: Params) -> QuantileCurve:
+    """Return normal quantile functions for one target of a model that predicts several."""
+    params = {name: value for name, value in params.items() if name != PRECOMPUTED_KEY}
+    model, X = innermost_model(view.model), _preprocess(view.model, X)
+    means, stds = _predict_means_and_stds(model, X, params)
+    return _normal_curve(means[:, view.column], stds[:, view.column])
 
 
 def _read_mean_and_variance(model: Any, X: Table, params: Params) -> QuantileCurve:
@@ -69,12 +130,95 @@ def _read_mean_and_variance(model: Any, X: Table, params: Params) -> QuantileCur
     return _normal_curve(means, np.sqrt(variances))
 
 
+def _read_catboost(model: Any, X: Table, params: Params) -> QuantileCurve:
+    """Return normal quantile functions from CatBoost, by asking explicitly for the variance.
+
+    By default `CatBoostRegressor` predicts the variance, and `CatBoost` the log standard deviation.
+    """
+    return _read_mean_and_variance(model, X, params | {"prediction_type": "RMSEWithUncertainty"})
+
+
+def _read_named_columns(view: Output, X: Table, params: Params) -> QuantileCurve:
+    """Return normal quantile functions from a predicted frame. `view` selects the frame's mean."""
+    frame = call_predict(view.model, X, params)
+    mean = frame.columns[view.column]
+    return _normal_curve(as_floats(frame[mean]), as_floats(frame[dict(_MEAN_AND_STD_NAMES)[mean]]))
+
+
 def _read_ngboost(model: Any, X: Table, params: Params) -> QuantileCurve:
-    """Return an NGBoost model's quantile functions, from 13 quantiles from Φ(-3) to Φ(3)."""
-    distribution, z_values = model.pred_dist(X, **params), np.linspace(-3.0, 3.0, 13)
-    return QuantileCurve(
-        np.column_stack([distribution.ppf(special.ndtr(z)) for z in z_values]), z_values
-    )
+    """Return an NGBoost model's quantile functions, from the `ppf` of its distribution."""
+    distribution = model.pred_dist(X, **params)
+    knots = np.column_stack([distribution.ppf(special.ndtr(z)) for z in _Z_VALUES])
+    return QuantileCurve(knots, _Z_VALUES)
+
+
+def _read_quantile_output(model: Any, X: Table, params: Params) -> QuantileCurve:
+    """Return quantile functions from a model whose `predict` takes `output_type="quantiles"`.
+
+    TabPFN takes the levels as `quantiles`, and returns a list with an array for each level. TabICL
+    takes them as `alphas`, and returns an array with a column for each level.
+    """
+    keyword = "alphas" if "alphas" in _predict_parameters(model) else "quantiles"
+    options = {"output_type": "quantiles", keyword: special.ndtr(_Z_VALUES).tolist()}
+    found = model.predict(X, **params | options)
+    knots = as_floats(found).T if isinstance(found, list | tuple) else as_floats(found)
+    if knots.shape != (X.shape[0], len(_Z_VALUES)):
+        raise ValueError(f"{len(_Z_VALUES)} quantiles of {X.shape[0]} rows came as {knots.shape}")
+    return QuantileCurve(np.sort(knots, axis=1), _Z_VALUES)
+
+
+def _predict_parameters(model: Any) -> Collection[str]:
+    """Return the parameter names of the model's `predict`, or none if it has no signature."""
+    try:
+        return inspect.signature(model.predict).parameters
+    except (AttributeError, TypeError, ValueError):
+        return ()
+
+
+class _Convention(NamedTuple):
+    """One way in which models offer a predictive distribution."""
+
+    read: DistributionReader
+    #: Whether a model, without its wrappers, follows this convention. The default is for
+    #: conventions that cannot be recognized without calling the model.
+    applies_to: Callable[[Any], bool] = lambda _: False
+
+
+#: The conventions for a predictive distribution. The first that applies is used. Pickles store the
+#: keys, so a key must keep its meaning.
+_CONVENTIONS = {
+    "FromColumns": _Convention(
+        _read_from_columns,
+        lambda m: isinstance(m, FromColumns) and (m.quantiles is not None or m.std is not None),
+    ),
+    "RMSEWithUncertainty": _Convention(
+        _read_catboost, lambda m: comes_from(m, "catboost") and predicts_variance(m)
+    ),
+    "pred_dist": _Convention(_read_ngboost, lambda m: hasattr(m, "pred_dist")),
+    "return_std": _Convention(_read_mean_and_std, lambda m: "return_std" in _predict_parameters(m)),
+    "return_std of several targets": _Convention(
+        _read_one_target,
+        lambda m: isinstance(m, TargetOutput) and _find_convention(m.model) == "return_std",
+    ),
+    "output_type": _Convention(
+        _read_quantile_output,
+        lambda m: any(
+            {"output_type", levels} <= set(_predict_parameters(m))
+            for levels in ("quantiles", "alphas")
+        ),
+    ),
+    "named columns": _Convention(_read_named_columns),
+    # Pickles of format 5 were calibrated with this reading of CatBoost, whatever its class.
+    "mean and variance": _Convention(_read_mean_and_variance),
+}
+
+
+def _find_convention(estimator: Any) -> str | None:
+    """Return the key in `_CONVENTIONS` by which the estimator offers a distribution of y."""
+    if target_transforms(estimator):
+        return None
+    model = innermost_model(estimator)
+    return next((key for key, each in _CONVENTIONS.items() if each.applies_to(model)), None)
 
 
 def find_distribution_reader(estimator: Any) -> DistributionReader | None:
@@ -82,30 +226,169 @@ def find_distribution_reader(estimator: Any) -> DistributionReader | None:
 
     The result is None if the model reports no distribution, or was fitted on a transformed target.
     """
-    model = innermost_model(estimator)
-    if target_transforms(estimator):
-        return None
-    if isinstance(model, FromColumns):
-        return None if model.quantiles is None and model.std is None else _read_from_columns
-    if comes_from(model, "catboost"):
-        return _read_mean_and_variance if predicts_variance(model) else None
-    if hasattr(model, "pred_dist"):
-        return _read_ngboost
-    try:
-        parameters = inspect.signature(model.predict).parameters
-    except (AttributeError, TypeError, ValueError):
-        # A compiled `predict` may have no signature, so assume that it does not take `return_std`.
-        return None
-    return _read_mean_and_std if "return_std" in parameters else None
+    convention = _find_convention(estimator)
+    return None if convention is None else _CONVENTIONS[convention].read
 
 
-def predict_distribution(estimator: Any, X: Table, params: Params) -> QuantileCurve:
-    """Return each row's quantile function, from a trained model that reports a distribution."""
-    read, (*wrappers, model) = find_distribution_reader(estimator), layers(estimator)
-    assert read is not None
+def _preprocess(estimator: Any, X: Table) -> Table:
+    """Return X as it reaches the model inside all of the estimator's wrappers."""
+    wrappers = layers(estimator)[:-1]
     for outer, inner in zip([None, *wrappers], wrappers, strict=False):
         # Apply each Pipeline's preprocessing to X once. Skip a Pipeline that is the last step of
         # another, because transforming by the outer one has already applied its steps.
         if not isinstance(outer, Pipeline):
             X = transform(inner, X)
-    return read(model, X, params)
+    return X
+
+
+def predict_distribution(
+    estimator: Any, X: Table, params: Params, convention: str | None = None
+) -> QuantileCurve:
+    """Return each row's quantile function, from a trained model that reports a distribution.
+
+    `convention` comes from `read_outputs`. If it is None, it is looked up from the estimator.
+    """
+    read = _CONVENTIONS[convention].read if convention else find_distribution_reader(estimator)
+    assert read is not None
+    return read(innermost_model(estimator), _preprocess(estimator, X), params)
+
+
+def _is_off_centre(curve: QuantileCurve, points: Floats) -> bool:
+    """Return whether most point predictions are neither the median nor the mean of their row."""
+    z = np.linspace(-4.0, 4.0, 33)
+    means = np.average(curve.quantiles_at_z(z), axis=1, weights=stats.norm.pdf(z))
+    lower, medians, upper = curve.quantiles_at_z(np.array([-1.0, 0.0, 1.0])).T
+    # Allow twice the distance from the median to the mean, because interpolated quantiles
+    # understate the mean of a heavy tail. The last term allows for rounding in float32.
+    tolerances = _CENTRE_TOLERANCE * (upper - lower) / 2 + 2 * np.abs(means - medians)
+    is_far = np.abs(points - medians) > tolerances + 1e-6 * np.abs(medians)
+    return bool(np.mean(is_far & np.isfinite(points)) > 0.5)
+
+
+def _find_distribution_fault(model: Any, convention: str, X: Table, params: Params) -> str | None:
+    """Return why the model's distribution cannot be used on these rows, or None if it can."""
+    try:
+        curve = predict_distribution(model, X, params, convention)
+    except Exception as error:  # The library may fail in any way, and `predict` is known to work.
+        return f"reading it failed ({type(error).__name__}: {error})"
+    if not np.isfinite(curve.knots).all() or (curve.knots[:, 0] > curve.knots[:, -1]).any():
+        return "it has a negative spread, or quantiles that are not finite"
+    if _is_off_centre(curve, predict_columns(model, X, params)[:, 0]):
+        return "its centre disagrees with predict, as when predict undoes a transform of y"
+    return None
+
+
+class Reading(NamedTuple):
+    """What a trained model's outputs mean."""
+
+    #: The user's model, or a view of it that selects or sorts its outputs.
+    model: Any
+    #: The quantile level of each output. If it is empty, the first output is the point prediction.
+    levels: tuple[float, ...] = ()
+    #: The convention by which `predict_distribution` reads the model's distribution, if it has one.
+    convention: str | None = None
+
+
+def predict_or_explain(model: Any, X: Table, params: Params) -> Floats:
+    """Return a prefit model's predictions, with shape (n_samples, n_outputs).
+
+    If prediction fails, raise a `ValueError` that names the model and says what its `predict` must
+    do.
+    """
+    try:
+        return predict_columns(model, X, params)
+    except (ValueError, TypeError, LookupError, AttributeError, InvalidIndexError) as error:
+        if isinstance(error, NotFittedError) or isinstance(final_step(model), FromColumns):
+            # Re-raise without adding advice on `predict` if the model is unfitted, or if it only
+            # reads stored predictions from columns of X: those errors already name their cause.
+            raise
+        raise ValueError(
+            f"The trained {type(model).__name__} could not predict these rows: {error}\nIts "
+            "predict must take X, and return a number for each row. Wrap a model that works "
+            f"otherwise, such as a forecaster, in a class whose predict does that. {HOW_TO_DECLARE}"
+        ) from error
+
+
+def warn_if_not_median(model: Any) -> None:
+    """Warn if a prefit model used for point predictions targets a quantile other than 0.5."""
+    if (declared := declared_quantiles(model)) not in ((), (0.5,)):
+        warn_user(
+            f"The trained {type(innermost_model(model)).__name__} predicts the quantile "
+            f"{declared[0]:g}, so the point predictions will be that quantile too. For central "
+            "point predictions, train it for 0.5, or pass [lower, upper, median]."
+        )
+
+
+def _declared_levels(estimator: Any, n_outputs: int) -> tuple[float, ...]:
+    """Return the quantile level that the model declares for each of its outputs, or else ()."""
+    model = innermost_model(estimator)
+    for declared in (
+        declared_quantiles(model),
+        getattr(model, "quantiles_", ()),
+        getattr(getattr(model, "criterion_", None), "quantiles", ()),
+    ):
+        levels = np.ravel(declared)
+        is_complete = len(levels) == n_outputs and levels.dtype.kind == "f"
+        if is_complete and ((levels > 0) & (levels < 1)).all():
+            return tuple(levels.tolist())
+    return ()
+
+
+def _crossing_rate(values: Floats) -> float:
+    """Return how often adjacent outputs of a row are not in the order of their overall means."""
+    return float(np.mean(np.diff(values[:, np.argsort(values.mean(axis=0))]) < 0))
+
+
+def warn_if_pair_crosses(name: str, values: Floats) -> None:
+    """Warn if two undeclared outputs of the model `name` cross too often to be quantiles."""
+    if (rate := _crossing_rate(values)) > _MAX_PAIR_CROSSING:
+        warn_user(
+            f"The two outputs of {name} are read as quantiles, but they cross on {rate:.0%} of the "
+            "calibration rows. If they are a mean and a spread or variance, the point predictions "
+            f"are wrong and the intervals wide. {HOW_TO_DECLARE}"
+        )
+
+
+def _check_undeclared_outputs(name: str, values: Floats, quantiles: Sequence[float]) -> None:
+    """Raise or warn if the outputs `values` of the model `name` cannot be these quantiles."""
+    n_outputs = values.shape[1]
+    fits_the_levels = len(quantiles) - n_outputs in (0, 1)
+    if fits_the_levels and n_outputs == 2:
+        warn_if_pair_crosses(name, values)
+    elif not fits_the_levels or _crossing_rate(values) > _MAX_CROSSING:
+        raise ValueError(
+            f"The trained {name} has {n_outputs} outputs, which are not the quantiles "
+            f"{[round(q, 9) for q in quantiles]}. For several targets, use "
+            f"MultiOutputConformalRegressor. {HOW_TO_DECLARE}"
+        )
+
+
+def read_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Reading:
+    """Return what a trained model's outputs mean, by the table at the top of this module.
+
+    `quantiles` are the levels that the caller needs, with the median last. The model is run on the
+    rows X with the `predict` parameters `params`, to count its outputs and to check the reading.
+    """
+    values, convention = predict_or_explain(model, X, params), _find_convention(model)
+    n_outputs, inner = values.shape[1], innermost_model(model)
+    if isinstance(inner, FromColumns):
+        ends_and_median = (min(quantiles), max(quantiles), 0.5)
+        return Reading(model, ends_and_median if n_outputs > 1 else (), convention)
+    name = type(innermost_model(inner.model) if isinstance(inner, Output) else inner).__name__
+    if n_outputs > 1 and not predicts_variance(model):
+        if levels := _declared_levels(model, n_outputs):
+            return Reading(model, levels)
+        columns = list(getattr(call_predict(model, X, params), "columns", ()))
+        means = [mean for mean, std in _MEAN_AND_STD_NAMES if mean in columns and std in columns]
+        if not means:
+            _check_undeclared_outputs(name, values, quantiles)
+            return Reading(SortedOutputs(model), tuple(sorted(quantiles[:n_outputs])))
+        model, convention = Output(model, columns.index(means[0])), "named columns"
+    warn_if_not_median(model)
+    if convention and (fault := _find_distribution_fault(model, convention, X, params)):
+        warn_user(
+            f"Only the point predictions of {name} are used, and not its own distribution "
+            f"({convention}), because {fault}. {HOW_TO_DECLARE}"
+        )
+        return Reading(model)
+    return Reading(model, convention=convention)

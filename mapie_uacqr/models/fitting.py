@@ -1,10 +1,12 @@
 """Fit the user's estimators, and fit or apply the Pipeline steps before the final model."""
 
+import inspect
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sklearn
 from scipy import sparse
 from sklearn.base import BaseEstimator
@@ -47,16 +49,32 @@ def _requested_params(estimator: Any, params: Params) -> Params:
     return {name: params[name] for name in names}
 
 
+def takes_columns_by_name(net: Any, X: Table) -> bool:
+    """Return whether a trained skorch net's `forward` takes the columns of X as keywords."""
+    if not is_frame(X) or not hasattr(net, "module_"):
+        return False
+    signature = inspect.signature(net.module_.forward)
+    try:
+        signature.bind(**dict.fromkeys(X.columns))
+    except TypeError:
+        return False
+    # A wrapper's `forward(*args, **kwargs)` accepts anything, and says nothing of the module in it.
+    return all(each.kind != each.VAR_POSITIONAL for each in signature.parameters.values())
+
+
 def cast_for_skorch(estimator: Any, values: Any) -> Any:
     """Return numeric `values` as a dense array, with float32 for float64, for a skorch network.
 
     The input of any other model is returned unchanged. So is a DataFrame that goes to a Pipeline,
-    whose steps may select columns by name.
+    whose steps may select columns by name. A net that takes columns by name gets a pandas frame.
     """
     if not comes_from(innermost_model(estimator), "skorch") or not holds_numbers(values):
         return values
     if any(isinstance(layer, Pipeline) for layer in layers(estimator)) and is_frame(values):
         return values
+    if takes_columns_by_name(innermost_model(estimator), values):
+        frame = pd.DataFrame({name: values[name].to_numpy() for name in values.columns})
+        return frame.astype(dict.fromkeys(frame.select_dtypes(np.float64), np.float32))
     array = values.toarray() if sparse.issparse(values) else np.asarray(values)
     return array.astype(np.float32) if array.dtype == np.float64 or is_frame(values) else array
 

@@ -11,6 +11,13 @@ from mapie_uacqr.data.tables.validation import as_column
 from mapie_uacqr.storage.format import StoredEstimator
 from mapie_uacqr.utils.aliases import Floats, Table
 from mapie_uacqr.utils.settings import as_quantiles
+from mapie_uacqr.utils.user_warnings import warn_user
+
+#: The end of every message that refuses a trained model or questions the meaning of its outputs.
+HOW_TO_DECLARE = (
+    "To declare what a model's outputs mean, put them in columns of X, and pass "
+    "FromColumns('mean', std='sd') or FromColumns('median', quantiles={0.1: 'p10', 0.9: 'p90'})."
+)
 
 
 def _read_column(X: Table, column: Any) -> Floats:
@@ -28,6 +35,12 @@ def _read_column(X: Table, column: Any) -> Floats:
             "Pass X as a table with that column."
         )
     position = names.index(column) if column in names else column
+    if isinstance(column, Integral) and position != column and 0 <= int(column) < width:
+        warn_user(
+            f"FromColumns reads the column named {column}, at position {position}. In the same "
+            f"table without names, it would read the column {names[int(column)]!r}. Give the "
+            "columns names that are strings."
+        )
     values = X.iloc[:, position] if hasattr(X, "iloc") else X[:, position]
     dense = values.toarray() if hasattr(values, "toarray") else values
     return as_column(dense, f"The column {column!r} of X", X.shape[0])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mapie_uacqr.data.containers import as_floats, as_table
+from mapie_uacqr.data.containers import as_floats, as_table, is_frame
 from mapie_uacqr.data.tables.columns import Columns
 from mapie_uacqr.estimates.requests import Estimates
 from mapie_uacqr.models.fitting import cast_for_skorch, transform
@@ -52,22 +52,29 @@ def _is_dart_with_margin(model: Any, params: Params) -> bool:
     return _xgboost_booster_type(booster) == "dart"
 
 
+def call_predict(model: Any, X: Table, params: Params) -> Any:
+    """Return a fitted model's predictions, in the container in which its library returns them."""
+    if params and (offset := find_raw_offset(model)) and offset.name in params:
+        return predict_with_raw_offset(model, X, params, offset)
+    if comes_from(model, "xgboost", "Booster"):
+        return _predict_xgboost(model, X, params)
+    if _is_dart_with_margin(last := final_step(model), params):
+        rounds = (0, getattr(last, "best_iteration", -1) + 1)
+        model_params = {"missing": last.missing, "iteration_range": rounds}
+        return _predict_xgboost(last.get_booster(), transform(model, X), model_params | params)
+    return model.predict(cast_for_skorch(model, X), **params)
+
+
 def predict_columns(model: Any, X: Table, params: Params) -> Floats:
     """Return a fitted model's predictions as floats, of shape (n_rows, n_outputs).
 
     If `predict` returns a tuple, such as means and variances, only the first element is used.
     """
-    if params and (offset := find_raw_offset(model)) and offset.name in params:
-        values = predict_with_raw_offset(model, X, params, offset)
-    elif comes_from(model, "xgboost", "Booster"):
-        values = _predict_xgboost(model, X, params)
-    elif _is_dart_with_margin(last := final_step(model), params):
-        rounds = (0, getattr(last, "best_iteration", -1) + 1)
-        model_params = {"missing": last.missing, "iteration_range": rounds}
-        values = _predict_xgboost(last.get_booster(), transform(model, X), model_params | params)
-    else:
-        values = model.predict(cast_for_skorch(model, X), **params)
+    values = call_predict(model, X, params)
     values = as_floats(values[0] if isinstance(values, tuple) else values)
+    # A model that squeezes its output loses the axis of the rows when there is only one row.
+    if X.shape[0] == 1 and values.ndim < 2:
+        values = values.reshape(1, -1)
     # Drop an axis of length one, as in a sequence model's shape (n_rows, n_steps, 1).
     if values.ndim == 3 and 1 in values.shape[1:]:
         values = values.reshape(len(values), -1)
@@ -119,6 +126,22 @@ class TargetOutput(Output, stored_as="TargetOutput"):
 
 
 @dataclass(frozen=True)
+class SortedOutputs(Stored, stored_as="SortedOutputs"):
+    """A trained model of several quantiles, with each row's outputs in ascending order.
+
+    This is the monotone rearrangement of quantiles. It makes the order of the outputs irrelevant.
+    """
+
+    model: Any
+
+    def predict(self, X: Table, **predict_params: Any) -> Floats:
+        """Return each row's sorted outputs, of shape (n_rows, n_outputs)."""
+        values = predict_columns(self.model, as_table(X), predict_params)
+        # Sorting moves NaN to the end, where it would shift the other outputs to wrong levels.
+        return np.where(np.isnan(values).any(axis=1, keepdims=True), np.nan, np.sort(values))
+
+
+@dataclass(frozen=True)
 class InterpolatedQuantile(Stored, stored_as="Between"):
     """A trained model that predicts a quantile by interpolating two quantiles of another model."""
 
@@ -135,6 +158,18 @@ class InterpolatedQuantile(Stored, stored_as="Between"):
         return values @ [1 - self.weight, self.weight]
 
 
+def _statsmodels_names(results: Any) -> list[Any] | None:
+    """Return the columns of the frame that a statsmodels regression was fitted on, or else None.
+
+    Such a model reads X by position, unless it has a formula. A time series model does not read X.
+    """
+    model: Any = results.model if comes_from(results, "statsmodels", "ResultsWrapper") else None
+    if hasattr(model, "formula") or comes_from(model, "statsmodels", "TimeSeriesModel"):
+        return None
+    table: Any = getattr(getattr(model, "data", None), "orig_exog", None)
+    return list(table.columns) if is_frame(table) else None
+
+
 def reported_columns(model: Any, X: Table = None) -> Columns:
     """Return the number and the names of the features that a model was fitted on, where known.
 
@@ -144,6 +179,8 @@ def reported_columns(model: Any, X: Table = None) -> Columns:
     """
     if isinstance(model, TargetOutput):
         return model.columns
+    if isinstance(model, Output | SortedOutputs | InterpolatedQuantile):
+        return reported_columns(model.model, X)
     if X is not None and len(X.shape) == 1 and X.shape[0] and np.ndim(next(iter(X))):
         # Each row of X is a single list, such as of tokens. Report the columns as unknown, because
         # a transformer's `n_features_in_` may then be just the length of one list.
@@ -157,6 +194,8 @@ def reported_columns(model: Any, X: Table = None) -> Columns:
         is_native = comes_from(model, "lightgbm", "Booster")
         names = model.feature_name() if is_native else getattr(model, "feature_name_", None)
         count = count or (None if names is None else len(names))
+    if names is None and (names := _statsmodels_names(model)) is not None:
+        count = len(names)
     if names is None or list(names) == [f"Column_{j}" for j in range(len(names))]:
         return Columns(count)
     if not any(

@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, UACQRWarning
+from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
 from tests.helpers import (
     DATA,
     Data,
@@ -24,7 +24,6 @@ from tests.helpers import (
     generator,
     make_data,
     mean_over_seeds,
-    needs_torch,
     widths,
 )
 
@@ -131,21 +130,3 @@ def test_the_residual_forest_departs_from_the_given_distribution_only_if_that_he
         return -model.score(*data[4:]) / np.mean(2 * half + 20 * np.maximum(errors[1] - half, 0))
 
     assert mean_over_seeds(score_ratio) < max_ratio
-
-
-@needs_torch
-@pytest.mark.parametrize("in_skorch", [False, True])
-def test_a_network_of_a_mean_and_a_log_variance_keeps_its_point_predictions(in_skorch):
-    import skorch
-    import torch
-
-    net = torch.nn.Linear(3, 2)
-    net.weight.data, net.bias.data = (
-        torch.tensor([[2.0, 0, 0], [0, 0.5, 0]]),
-        torch.tensor([50.0, 0]),
-    )
-    trained = skorch.NeuralNet(net, torch.nn.MSELoss).initialize() if in_skorch else net
-    data = DATA.map(np.float32, lambda y: y + 50)
-    with pytest.warns(UACQRWarning, match=r"read as a mean.*FromColumns\(std="):
-        model = calibrated(trained, data=data, prefit=True)
-    np.testing.assert_allclose(model.predict(data.X_test), 50 + 2 * data.X_test[:, 0], rtol=1e-5)

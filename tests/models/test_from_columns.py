@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, UACQRWarning
-from tests.helpers import DATA, boosting, calibrated, generator, intervals
+from tests.helpers import DATA, boosting, calibrated, generator, intervals, no_warnings
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 QUANTILE_MODELS = [boosting(alpha=q).fit(DATA.X, DATA.y) for q in (0.05, 0.95, 0.5)]
@@ -100,3 +100,11 @@ def test_from_columns_can_be_the_last_step_of_a_pipeline():
     pipeline = make_pipeline(FunctionTransformer(add_predictions), reader).fit(DATA.X)
     expected = intervals(reader, "cqr", DATA.map(add_predictions), prefit=True)
     np.testing.assert_array_equal(intervals(pipeline, "cqr", prefit=True), expected)
+
+
+def test_an_integer_name_that_is_another_columns_position_causes_a_warning():
+    steps = pd.DataFrame(DATA.X, columns=[1, 2, 3])
+    with pytest.warns(UACQRWarning, match="named 2, at position 1.*would read the column 3"):
+        np.testing.assert_array_equal(FromColumns(2).predict(steps), DATA.X[:, 1])
+    with no_warnings():
+        FromColumns(2).predict(pd.DataFrame(DATA.X))

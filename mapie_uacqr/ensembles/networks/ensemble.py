@@ -405,15 +405,16 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         batches = self._scaled_inputs(X, module).to(self.net_.device).split(_ROWS_PER_FORWARD_PASS)
         transform = self._output_transform() or (lambda output: output)
 
+        def forward(rows: torch.Tensor) -> torch.Tensor:
+            output = training.first_output(module(rows, **params))
+            # A module that squeezes its output loses the axis of the rows for a single row.
+            if len(rows) == 1 and output.ndim < 2:
+                output = output.reshape(1, -1)
+            return torch.as_tensor(transform(output)).reshape(len(rows), -1)
+
         def outputs() -> Floats:
             with torch.no_grad():
-                result = torch.cat(
-                    [
-                        torch.as_tensor(transform(training.first_output(module(b, **params))))
-                        for b in batches
-                    ]
-                )
-            values = result.cpu().double().numpy().reshape(X.shape[0], -1)
+                values = torch.cat([forward(rows) for rows in batches]).cpu().double().numpy()
             return self._y_scaling.inverse(values)
 
         final = outputs()

@@ -17,7 +17,8 @@ from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.models.cloning import set_seed
 from mapie_uacqr.models.fitting import fit_model
-from mapie_uacqr.models.outputs import Output, predict_column, reported_columns
+from mapie_uacqr.models.from_columns import HOW_TO_DECLARE
+from mapie_uacqr.models.outputs import predict_column, reported_columns
 from mapie_uacqr.models.quantiles import clone_for_quantile
 from mapie_uacqr.utils.aliases import Floats, Seed, Table
 from mapie_uacqr.utils.jobs import run_jobs
@@ -98,15 +99,16 @@ class PerQuantileModels(ModelGrid, stored_as="PerQuantileModels"):
             raise ValueError(
                 f"You need to have provided {len(quantiles)} different estimators, fitted for the "
                 f"quantiles {[round(q, 9) for q in quantiles]} in that order: the lower and upper "
-                "quantile of each level, and then the median."
+                "quantile of each level, and then the median. If the models are the members of a "
+                "deep ensemble, their mean and standard deviation are the outputs to calibrate. "
+                f"{HOW_TO_DECLARE}"
             )
         if not all(hasattr(model, "predict") for row in rows for model in row):
-            raise ValueError("Invalid estimator. Each model in a prefit list needs `predict`.")
+            raise ValueError(
+                f"Invalid estimator. Each model in a prefit list needs `predict`. {HOW_TO_DECLARE}"
+            )
         self = cls(models, quantiles)
-        first = rows[0][0]
-        self._record_columns(
-            reported_columns(first.model if isinstance(first, Output) else first, X)
-        )
+        self._record_columns(reported_columns(rows[0][0], X))
         self.estimators_ = rows
         return self
 

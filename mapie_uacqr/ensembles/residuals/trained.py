@@ -76,7 +76,19 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
 
 
 class DistributionEnsemble(PointEnsemble, stored_as="OwnDistribution"):
-    """A trained model that predicts a whole distribution for each row, and so any quantile."""
+    """A trained model that predicts a whole distribution for each row, and so any quantile.
+
+    `convention` names the way in which the model offers it. None looks that up from the model.
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        quantiles: Sequence[float] = DEFAULT_QUANTILES,
+        convention: str | None = None,
+    ) -> None:
+        super().__init__(estimator, quantiles)
+        self.convention = convention
 
     @property
     def traits(self) -> Traits:
@@ -86,9 +98,12 @@ class DistributionEnsemble(PointEnsemble, stored_as="OwnDistribution"):
         points = (
             predict_columns(self.estimator_, batch.X, batch.params)[:, 0] if request.point else None
         )
-        if request == POINT_REQUEST:
-            return Estimates(points).checked(self.estimator_)
-        curve = predict_distribution(self.estimator_, batch.X, batch.params)
+        if request == POINT_REQUEST and points is not None and np.isfinite(points).all():
+            return Estimates(points)
+        curve = predict_distribution(self.estimator_, batch.X, batch.params, self.convention)
+        if points is not None:
+            # Use the median in rows whose distribution has no mean, such as a Cauchy distribution.
+            points = np.where(np.isfinite(points), points, curve.quantiles_at_z(np.zeros(1))[:, 0])
 
         def by_level(quantiles: tuple[float, ...]) -> dict[float, Floats]:
             """Return each row's predicted quantile, keyed by quantile level."""

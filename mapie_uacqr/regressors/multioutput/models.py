@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.multioutput import MultiOutputRegressor
 
-from mapie_uacqr.ensembles.prefit import predict_or_explain, warn_if_not_median
 from mapie_uacqr.ensembles.recipe import import_networks
-from mapie_uacqr.models.from_columns import FromColumns
+from mapie_uacqr.models.distributions import predict_or_explain, warn_if_not_median
+from mapie_uacqr.models.from_columns import HOW_TO_DECLARE, FromColumns
 from mapie_uacqr.models.outputs import TargetOutput, fitted_target_transformers, reported_columns
 from mapie_uacqr.models.wrappers import (
     final_step,
@@ -155,7 +155,8 @@ def trained_models_per_target(
     if outputs.shape[1] != n_targets:
         raise ValueError(
             f"The trained {type(model).__name__} has {outputs.shape[1]} output(s), and Y has "
-            f"{n_targets} targets. Pass a model with an output for each, or a list of models."
+            f"{n_targets} targets. Pass a model with an output for each, or a list of models. "
+            f"{HOW_TO_DECLARE}"
         )
     warn_if_not_median(model)
     by_target = enumerate(_transformers_by_target(model, outputs))
