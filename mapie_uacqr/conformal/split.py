@@ -41,7 +41,6 @@ from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates
 from mapie_uacqr.models.wrappers import is_plain_booster
 from mapie_uacqr.utils.aliases import Bools, Floats, Labels
 from mapie_uacqr.utils.jobs import map_chunks
-from mapie_uacqr.utils.settings import equal_tail_quantiles
 from mapie_uacqr.utils.user_warnings import collect_warnings
 
 
@@ -207,7 +206,6 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
     def check_outputs(self, probe: plausibility.Probe, *, is_prefit: bool) -> None:
         """Warn if the model's outputs are implausible for the calibration rows in `probe`."""
         fitted, ensemble = self.fitted, self.fitted.ensemble
-        alpha, has_quantiles = min(fitted.alphas), bool(ensemble.traits.quantiles)
         # Warn, and skip the other checks, if a row's prediction depends on the other rows of its
         # batch. A bare LightGBM, XGBoost or CatBoost model predicts each row alone, so it is not
         # tested.
@@ -217,21 +215,10 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         ):
             return
         n_clusters = sum(self.scored.cluster_counts)
-        if not plausibility.check_points(
-            probe.y, probe.points, is_median=has_quantiles, n_clusters=n_clusters
+        if not plausibility.check_against_targets(
+            ensemble, probe, is_prefit=is_prefit, n_clusters=n_clusters
         ):
             return
-        if (
-            is_prefit
-            and has_quantiles
-            and set(equal_tail_quantiles(alpha)) <= set(fitted.request.quantiles)
-        ):
-            estimates = ensemble.estimate(probe.batch, fitted.request)
-            lower, upper = (
-                estimates.in_units_of_y(estimates.baseline_or_mean(q))
-                for q in equal_tail_quantiles(alpha)
-            )
-            plausibility.check_ends(probe.y, Ends(lower, upper), float(alpha))
         if (self.bins.point_masses.fractions > 0.5).any() and self.scored.is_plain:
             with collect_warnings():
                 found = self.predict(probe.batch, allow_infinite=True)

@@ -26,6 +26,7 @@ from mapie_uacqr.ensembles.residuals.trained import TrainedEnsemble
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Request
 from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.cqr import CQR, CQRm
+from mapie_uacqr.models.from_columns import HOW_TO_DECLARE
 from mapie_uacqr.utils.aliases import Bools, Ints, Seed
 from mapie_uacqr.utils.jobs import draw_seeds
 from mapie_uacqr.utils.user_warnings import warn_user
@@ -129,7 +130,8 @@ def prepare_trained(
         raise ValueError(
             "A prefit point model cannot give quantiles. For method='quantile' it must be an "
             "iterable of three fitted models (lower, upper, median). Or choose another method, "
-            "such as 'uacqr-p', or use prefit=False."
+            "such as 'uacqr-p', or use prefit=False. "
+            f"{HOW_TO_DECLARE}"
         )
     split_seed, forest_seed = draw_seeds(seed, 2)
     n_given = Splitter.from_clusters(sample.n_rows, sample.clusters).n_clusters

@@ -37,8 +37,10 @@ from mapie_uacqr.ensembles.features.table import Imputation, TableFeatures
 from mapie_uacqr.ensembles.forests.bagged import BaggedTrees
 from mapie_uacqr.ensembles.linear import ParametricLinearEnsemble
 from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
+from mapie_uacqr.ensembles.residuals.trained import DistributionEnsemble
 from mapie_uacqr.ensembles.transformed import TransformedEnsemble
 from mapie_uacqr.methods.shortest import Shortest
+from mapie_uacqr.models.outputs import predicts_variance
 from mapie_uacqr.regressors.multioutput.models import ColumnTransform
 from mapie_uacqr.regressors.multioutput.state import MultiOutputState
 from mapie_uacqr.scores.inside_mapie import CalibrationRows
@@ -195,4 +197,8 @@ def build(cls: type[T], attributes: Attributes) -> T:
 
 def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes:
     """Return the state in format 6. An earlier state has been brought to format 5 already."""
+    if isinstance(instance, DistributionEnsemble) and "convention" not in state:
+        # Format 5 took CatBoost's second output for a variance, whatever the model's class.
+        is_catboost = predicts_variance(state["estimator"])
+        state = state | {"convention": "mean and variance" if is_catboost else None}
     return current_attributes(type(instance), state) if version in (None, 1, 2, 3, 4, 5) else state

@@ -18,6 +18,7 @@ from mapie_uacqr import (
     BootstrapEnsemble,
     ConformalizedQuantileRegressor,
     CQRScore,
+    FromColumns,
     QuantileForestEnsemble,
     compare_methods,
 )
@@ -124,7 +125,34 @@ def compared(model, **settings):
     return result.runs["interval_score"]
 
 
+def mean_and_spread(X):
+    return np.column_stack([LINEAR_MODEL.predict(X) + 50, np.ones(len(X))])
+
+
+def from_columns(columns, **declared):
+    """Calibrate a mean, a standard deviation and two quantiles, given under these names."""
+
+    def table(X):
+        means = LINEAR_MODEL.predict(X)
+        values = np.column_stack([means, np.ones(len(X)), means - 2, means + 2])
+        return pd.DataFrame(values, columns=columns)
+
+    return prefit(FromColumns(**declared), data=DATA.map(table))
+
+
+NAMES = ["mean", "sd", "p10", "p90"]
 ADVICE = {
+    "To declare what a model's outputs mean": (
+        lambda: prefit(
+            SimpleNamespace(predict=mean_and_spread), data=DATA.map(target=lambda y: y + 50)
+        ),
+        lambda: from_columns(NAMES, point="mean", std="sd"),
+        lambda: from_columns(NAMES, point="mean", quantiles={0.1: "p10", 0.9: "p90"}),
+    ),
+    "Give the columns names that are strings": (
+        lambda: from_columns([1, 2, 3, 4], point=1),
+        lambda: from_columns(["1", "2", "3", "4"], point="1"),
+    ),
     "Call conformalize directly": (
         lambda: ConformalizedQuantileRegressor(LINEAR_MODEL, prefit=True).fit(X, Y),
         lambda: prefit(LINEAR_MODEL),

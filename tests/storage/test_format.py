@@ -34,7 +34,7 @@ from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
 from mapie_uacqr.ensembles.error_model.scale import LinearFactor
 from mapie_uacqr.ensembles.point_models.packed_trees import PackedTrees
 from mapie_uacqr.ensembles.residuals.default_models import RidgeModels
-from mapie_uacqr.models.outputs import InterpolatedQuantile
+from mapie_uacqr.models.outputs import InterpolatedQuantile, SortedOutputs
 from mapie_uacqr.storage import format as storage
 from tests.ensembles.test_protocol import Own
 from tests.helpers import (
@@ -201,7 +201,7 @@ def everything(models):
         ),
         FromColumns(0),
         calibrated(BayesianRidge().fit(DATA.X, DATA.y), "uacqr-s", prefit=True),
-        InterpolatedQuantile(None, [0, 1], 0.5),
+        InterpolatedQuantile(SortedOutputs(None), [0, 1], 0.5),
         network_parts(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],
