@@ -20,11 +20,11 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Params
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The user is warned if intervals are far wider than the range of y and the threshold t exceeds
-#: about this value, a sign that calibration scores were divided by a near-zero spread. Too small a
-#: value also warns of models that merely underestimate their spread, and too large a value misses
-#: inflated intervals.
-_SUSPICIOUS_THRESHOLD = 500.0
+#: The user is warned if intervals are far wider than the range of y and calibration has moved
+#: their ends by this many times the estimated spread, a sign that this spread was nearly zero in
+#: some calibration rows. Too small a value also warns of models that merely underestimate their
+#: spread, and too large a value misses inflated intervals.
+_SUSPICIOUS_THRESHOLD = 20.0
 
 _C = TypeVar("_C", bound="Calibration")
 
@@ -225,8 +225,10 @@ class Calibration(Stored):
         fitted = self.fitted
         # Find by how many multiples of the members' spread the threshold t widens an interval,
         # since a huge number calls for the warning. In UACQR-P that is t - B, because t up to B
-        # only picks an order statistic of the B ensemble members.
-        in_spreads = largest_threshold - fitted.ensemble.member_count
+        # only picks an order statistic of the B ensemble members. B is twice the t of the
+        # uncalibrated interval, and that t is zero for the methods that scale from the start.
+        neutral = fitted.method.neutral_index(min(fitted.alphas), fitted.ensemble.member_count)
+        in_spreads = largest_threshold - 2 * neutral
         if not fitted.method.needs_span or in_spreads < _SUSPICIOUS_THRESHOLD:
             return
         widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)
@@ -234,8 +236,8 @@ class Calibration(Stored):
             warn_user(
                 f"Intervals are up to {widest:.3g} wide, because {fitted.method.name!r} scales by "
                 "a width or a disagreement that is nearly zero in too many calibration rows. That "
-                "happens where y was constant in training and varies now. Use the method 'cqr', "
-                "or fit again on rows like these."
+                "happens where y was capped or constant in training and varies now. Use the method "
+                "'cqr', or fit again on rows like these."
             )
 
     def _checked(self, prediction: Prediction, largest_threshold: float) -> Prediction:

@@ -7,6 +7,9 @@ missed.
 
 The column is found by sorting the rows by each column in turn, and testing the lag-one
 autocorrelation of the residuals, with a Bonferroni correction for the number of columns.
+
+The autocorrelation may come from rows with equal values alone, such as those of one customer. A
+value that training lacked is then like an unseen category: see `UnseenValues`.
 """
 
 import math
@@ -21,7 +24,7 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.scale import winsorized
 from mapie_uacqr.ensembles.features.targets import robust_scaling, round_standardized
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Floats, Ints
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 #: A row's features include a summary of the targets of this many training rows: those nearest to it
 #: in the column along which residuals are autocorrelated. Fewer give noisy features, and more mix
@@ -160,3 +163,69 @@ class AdjacentRows(Stored, stored_as="Adjacent"):
         is the result of `look_up`, whose last column holds the distance.
         """
         return looked_up[:, -1].astype(float) / (self.radius + 1e-12)
+
+
+@dataclass(frozen=True)
+class UnseenValues(Stored, stored_as="UnseenValues"):
+    """How little is known about a row whose value of a numeric identifier training lacked."""
+
+    #: The position of the feature along which the residuals are autocorrelated.
+    column: int
+    #: The training rows' distinct values of that feature.
+    values: Floats32
+    #: For each training row, whether its value is absent from the other cross-validation folds.
+    held_out_is_unseen: Bools
+    #: From 0 to 1: the lag-one autocorrelation of the residuals between unequal values of the
+    #: feature, over that between all adjacent rows. It is 0 if only equal values are informative.
+    relative_correlation: float
+    #: The variance of a value's random effect on standardized y, as far as near values do not
+    #: predict that effect.
+    effect_variance: float
+
+    @classmethod
+    def fit(
+        cls, adjacent: AdjacentRows, sample: Sample, errors: Floats, deviations: Floats, seed: int
+    ) -> "UnseenValues | None":
+        """Compare training rows with equal values of the feature to those with near values.
+
+        `errors` are the held-out residuals, and `deviations` those of standardized y from a linear
+        model, which cannot have learned the effect of each value. Return None if near values are as
+        informative as equal ones.
+        """
+        column = sample.X[:, adjacent.column].astype(np.float32)
+        values, codes, counts = np.unique(column, return_inverse=True, return_counts=True)
+        rows = np.random.default_rng(seed).permutation(sample.n_rows)
+        rows = rows[np.argsort(codes[rows], kind="stable")]
+        errors, is_step = stats.zscore(errors), np.diff(codes[rows]) != 0
+        clusters = Splitter.from_clusters(sample.n_rows, sample.clusters).cluster_codes()
+        across_clusters = np.diff(clusters[rows]) != 0
+        if is_step.all() or not is_step.any():
+            return None
+        # Between two unequal values, multiply their mean errors. That has the same expectation as
+        # the product of one error from each, and less variance.
+        means = np.bincount(codes, errors) / counts
+        products = errors[rows[1:]] * errors[rows[:-1]]
+        products[is_step] = means[1:] * means[:-1]
+        products *= across_clusters
+        between, overall = products[is_step].mean(), products.mean()
+        if between >= overall:
+            return None
+        relative = round(float(max(between, 0) / overall), 6) if overall > 0 else 0.0
+        # The analysis-of-variance estimate: the total variance less that within values.
+        within = deviations - (np.bincount(codes, deviations) / counts)[codes]
+        variance = max(deviations.var() - within @ within / (len(codes) - len(values)), 0.0)
+        is_unseen = adjacent.held_out_features[:, -1] > 0
+        return cls(
+            adjacent.column, values, is_unseen, relative, round((1 - relative) * variance, 9)
+        )
+
+    def is_unseen(self, features: Floats, training_rows: Ints | None) -> Bools:
+        """Return whether each row's value is absent from the training rows.
+
+        Training rows, whose positions are passed as `training_rows`, are compared with other
+        cross-validation folds only.
+        """
+        if training_rows is not None:
+            return self.held_out_is_unseen[training_rows]
+        queries = features[:, self.column].astype(np.float32)
+        return self.values.take(self.values.searchsorted(queries), mode="clip") != queries

@@ -8,7 +8,8 @@ from a forest fitted to held-out residuals, and the epistemic standard deviation
 
 ======  =====================================================================================
 d_j, d  The distance from the training rows in feature j, and jointly (`neighbours.py`).
-v       The variance of the category effects, for a category that training lacked, and else 0.
+v       The variance of the random effects, for a category or a numeric identifier that training
+        lacked, and else 0.
 r       The row's noise level relative to the average, up to a cap.
 L       The level at which the distance-based part saturates. It is low if the point
         predictions are nearly linear in the features.
@@ -29,6 +30,7 @@ from sklearn.linear_model import RidgeCV
 
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.ensembles.error_model.adjacent import UnseenValues
 from mapie_uacqr.ensembles.error_model.neighbours import Neighbours, SearchSettings, estimate_slopes
 from mapie_uacqr.ensembles.features.targets import round_standardized
 from mapie_uacqr.ensembles.forests.placement import Widening
@@ -45,6 +47,20 @@ _MAX_REFERENCE_ROWS = 4096
 #: squared distance from the training rows into error variance. A tight prior overrules the held-out
 #: errors, and a loose one lets a few errors decide a coefficient.
 _PRIOR_LOG_STD = 3.0
+#: The prior correlation between the logarithms of those coefficients. It lets a model that proves
+#: accurate along some features be trusted more along those in which no held-out row is far from the
+#: rest. At zero, such features give a nearly exact model very wide intervals. With a high value,
+#: gaps in those features are under-covered.
+_PRIOR_CORRELATION = 0.3
+#: The shape parameter of the Lomax distribution that models the absolute held-out errors. One error
+#: can pull on the coefficients as much as about this many ordinary ones. With a large value, a few
+#: gross errors widen every interval. With a small one, the errors of scarce rows count as outliers.
+_TAIL_INDEX = 20.0
+#: The forest's out-of-bag estimate of the noise variance may be scaled down to this fraction, to
+#: leave room for the epistemic variance. Near zero, the distances can replace the noise altogether,
+#: and their coefficients, which are relative to it, explode. Near one, rows far from the training
+#: data are under-covered.
+_MIN_NOISE_FACTOR = 0.4
 #: The epistemic uncertainty is proportional to a row's noise level, up to this multiple of the
 #: average noise level. A lower cap under-covers noisy rows far from the data, and a higher one
 #: inflates intervals that are wide already.
@@ -81,35 +97,42 @@ def _maximize_posterior(
 ) -> Floats:
     """Return the maximum a posteriori coefficient of each column of `terms` in the error variance.
 
-    The errors are modelled as Laplace with variance noise + epistemic. The epistemic part is linear
-    in `terms`, except that the standard deviation from all but the last column levels off at
-    `saturation`. The coefficients have log-normal priors. A free factor on the noise variance is
-    fitted too. The coefficients are returned relative to that factor, since calibration sets the
-    overall width.
+    The absolute errors are modelled as Lomax, a heavy-tailed version of the exponential
+    distribution, with a squared scale proportional to noise + epistemic variance. The epistemic
+    part is linear in `terms`, except that the standard deviation from all but the last column
+    levels off at `saturation`. The coefficients have log-normal priors, which are correlated except
+    for the last. A factor on the noise variance is fitted too. The coefficients are returned
+    relative to that factor, since calibration sets the overall width.
     """
     noise_variances = (STD_PER_MEAN_ABS * held_out.mean_abs_errors) ** 2
     abs_errors = STD_PER_MEAN_ABS * np.abs(held_out.errors)
+    correlations = np.eye(1 + len(prior_medians))
+    correlations[1:-1, 1:-1] += _PRIOR_CORRELATION * (1 - correlations[1:-1, 1:-1])
+    precision = np.linalg.inv(_PRIOR_LOG_STD**2 * correlations)
 
     def loss_and_gradient(logs: Floats) -> tuple[float, Floats]:
-        # logs[0] is the log of a free factor on the noise variance. The other entries are
+        # logs[0] is the log of the factor on the noise variance. The other entries are
         # log(coefficient / its prior median).
         parts = terms * (prior_medians * np.exp(logs[1:] - logs[0]))
         unsaturated = np.sqrt(parts[:, :-1].sum(axis=1)) / saturation + 1e-12
         saturated = np.tanh(unsaturated)
         variances = noise_variances + (saturation * saturated) ** 2 + parts[:, -1]
         ratios = abs_errors / np.sqrt(np.exp(logs[0]) * variances)
-        loss = np.sum(ratios + (logs[0] + np.log(variances)) / 2)
+        log_tails = (_TAIL_INDEX + 1) * np.log1p(ratios / _TAIL_INDEX)
+        loss = np.sum(log_tails + (logs[0] + np.log(variances)) / 2)
+        influences = 1 - (_TAIL_INDEX + 1) * ratios / (_TAIL_INDEX + ratios)
         parts[:, :-1] *= (saturated * (1 - saturated**2) / unsaturated)[:, None]
-        derivatives = (1 - ratios) / (2 * variances) @ parts
-        gradient = np.append(np.sum(1 - ratios) / 2 - derivatives.sum(), derivatives)
-        return loss + logs @ logs / (2 * _PRIOR_LOG_STD**2), gradient + logs / _PRIOR_LOG_STD**2
+        derivatives = influences / (2 * variances) @ parts
+        gradient = np.append(influences.sum() / 2 - derivatives.sum(), derivatives)
+        return loss + logs @ precision @ logs / 2, gradient + precision @ logs
 
-    start, bounds = np.zeros(1 + len(prior_medians)), optimize.Bounds(-20, 20)
+    start = np.zeros(1 + len(prior_medians))
+    bounds = [(math.log(_MIN_NOISE_FACTOR), 20)] + [(-20, 20)] * len(prior_medians)
     logs = optimize.minimize(loss_and_gradient, start, jac=True, bounds=bounds).x
     return prior_medians * np.exp(np.round(logs[1:] - logs[0], 2))
 
 
-def _fit_linear_approximation(X: Floats, points: Floats) -> tuple[Floats, float]:
+def fit_linear_approximation(X: Floats, points: Floats) -> tuple[Floats, float]:
     """Regress the point predictions on the features by ridge regression.
 
     Return the coefficients with the intercept last, and the root mean square leave-one-out error.
@@ -173,10 +196,19 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     #: maximum limits what calibration can add, and a high one leaves large gaps between members.
     multiplier_range: tuple[float, float] = (0.5, 3.5)
     search: SearchSettings = field(default_factory=SearchSettings)
+    #: Recognizes a new value of a numeric identifier, which counts as an unseen category. None if
+    #: no feature behaves like an identifier.
+    unseen_values: UnseenValues | None = None
 
     @classmethod
     def fit(
-        cls, sample: Sample, held_out: HeldOutErrors, *, has_categories: bool, seed: int
+        cls,
+        sample: Sample,
+        held_out: HeldOutErrors,
+        *,
+        has_categories: bool,
+        seed: int,
+        unseen_values: UnseenValues | None = None,
     ) -> "EpistemicUncertainty":
         """Fit how the held-out errors grow with the distance from the other training rows.
 
@@ -195,7 +227,7 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         if splitter.n_clusters == 1:
             splitter = Splitter.from_clusters(sample.n_rows, None)
         positions = rng.permutation(sample.n_rows)[:_MAX_REFERENCE_ROWS].astype(np.int32)
-        linear_fit, nonlinearity = _fit_linear_approximation(X, held_out.points)
+        linear_fit, nonlinearity = fit_linear_approximation(X, held_out.points)
         average_error = float(held_out.mean_abs_errors.mean())
         model = cls(
             feature_indices=features,
@@ -208,6 +240,7 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
             nonlinearity=nonlinearity,
             average_abs_error=average_error,
             max_abs_error=_MAX_RELATIVE_NOISE * average_error,
+            unseen_values=unseen_values,
         )
         return model._fit_coefficients(X, held_out) if average_error else model
 
@@ -223,7 +256,7 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         floor = self.average_abs_error / 100 * held_out.scales / held_out.scales.mean()
         floored = np.maximum(held_out.mean_abs_errors, floor)
         coefficients = _maximize_posterior(
-            self._variance_terms(X, distances, floored, median),
+            self._variance_terms(X, distances, floored, median, held_out.rows),
             held_out._replace(mean_abs_errors=floored),
             self._saturation_levels(X, held_out.points, floored),
             prior_medians=np.array([*(_SLOPE_INFLATION * self.slopes), 1.0, 1.0]) ** 2,
@@ -259,17 +292,25 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         return squared
 
     def _variance_terms(
-        self, X: Floats, distances: Floats, mean_abs_errors: Floats, median: float
+        self,
+        X: Floats,
+        distances: Floats,
+        mean_abs_errors: Floats,
+        median: float,
+        training_rows: Ints | None,
     ) -> Floats:
         """Return the terms whose weighted sum is the epistemic variance: (n_rows, n_terms).
 
         The terms are the squared distance from the training rows in each feature, the excess over
-        `median` of that in all features at once, and the variance of an unseen category's effect.
-        All are multiplied by the square of the row's noise level relative to the average, since y
-        tends to change faster where it is noisier.
+        `median` of that in all features at once, and the variance of the effects of unseen
+        categories and identifiers. All are multiplied by the square of the row's noise level
+        relative to the average, since y tends to change faster where it is noisier.
         """
         joint = np.maximum(distances[:, -1] - median, 0)
-        terms = np.column_stack([distances[:, :-1], joint, self.has_categories * X[:, -1] ** 2])
+        of_effects = self.has_categories * X[:, -1] ** 2
+        if (unseen := self.unseen_values) is not None:
+            of_effects = of_effects + unseen.effect_variance * unseen.is_unseen(X, training_rows)
+        terms = np.column_stack([distances[:, :-1], joint, of_effects])
         return (
             terms
             * (np.minimum(mean_abs_errors, self.max_abs_error)[:, None] / self.average_abs_error)
@@ -298,7 +339,9 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
         if self.coefficients is None:
             return np.zeros(len(X))
         distances = self._squared_distances(X, training_rows)
-        terms = self._variance_terms(X, distances, mean_abs_errors, self.median_squared_distance)
+        terms = self._variance_terms(
+            X, distances, mean_abs_errors, self.median_squared_distance, training_rows
+        )
         from_distances = np.sqrt(terms[:, :-1] @ self.coefficients[:-1])
         from_categories = np.sqrt(terms[:, -1] * self.coefficients[-1])
         return np.hypot(saturation * np.tanh(from_distances / saturation), from_categories)

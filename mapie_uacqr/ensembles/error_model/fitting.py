@@ -14,8 +14,12 @@ import numpy as np
 
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.target.scale import winsorized
-from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
-from mapie_uacqr.ensembles.error_model.epistemic import EpistemicUncertainty, HeldOutErrors
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows, UnseenValues
+from mapie_uacqr.ensembles.error_model.epistemic import (
+    EpistemicUncertainty,
+    HeldOutErrors,
+    fit_linear_approximation,
+)
 from mapie_uacqr.ensembles.error_model.forest_settings import (
     ForestSettings,
     estimate_design_effect,
@@ -150,8 +154,29 @@ def _predict_out_of_bag(forest: ResidualForest, inputs: Floats, rows: Ints) -> F
     return mean + total / np.maximum(out_of_bag.sum(axis=0), 1)[:, None]
 
 
+def fit_adjacent_rows(
+    training: TrainingRows, residuals: ScaledResiduals, n_numeric: int, seed: int
+) -> tuple[AdjacentRows | None, UnseenValues | None]:
+    """Find the one of the first `n_numeric` features along which the residuals are autocorrelated.
+
+    Return the training rows sorted by it, and what is known about a value that they lack.
+    """
+    sample, errors = training.sample, residuals.normalized
+    adjacent = AdjacentRows.fit(replace(sample, X=sample.X[:, :n_numeric]), errors, seed)
+    if adjacent is None:
+        return None, None
+    y = round_standardized(training.y_scaling.forward(winsorized(sample.y)))
+    linear_fit, _ = fit_linear_approximation(sample.X, y)
+    deviations = winsorized(y - sample.X @ linear_fit[:-1])
+    return adjacent, UnseenValues.fit(adjacent, sample, errors, deviations, seed)
+
+
 def fit_epistemic_uncertainty(
-    training: TrainingRows, residuals: ScaledResiduals, forest: ResidualForest, seed: int
+    training: TrainingRows,
+    residuals: ScaledResiduals,
+    forest: ResidualForest,
+    unseen_values: UnseenValues | None,
+    seed: int,
 ) -> EpistemicUncertainty:
     """Estimate how far errors exceed the size that `forest` predicts, where rows are scarce."""
     n_rows = training.sample.n_rows
@@ -167,7 +192,11 @@ def fit_epistemic_uncertainty(
     )
     has_categories = bool(training.categories.codes)
     return EpistemicUncertainty.fit(
-        training.sample, held_out, has_categories=has_categories, seed=seed
+        training.sample,
+        held_out,
+        has_categories=has_categories,
+        seed=seed,
+        unseen_values=unseen_values,
     )
 
 
@@ -183,18 +212,14 @@ def fit_target_forest(
     training: TrainingRows,
     residuals: ScaledResiduals,
     forest: ResidualForest,
-    n_numeric: int,
-    seed: int,
+    adjacent: AdjacentRows | None,
 ) -> TargetForest:
     """Fit a quantile forest to y itself, to complement the `forest` fitted to the residuals.
 
-    If the residuals are autocorrelated along one of the first `n_numeric` features, the targets of
-    each row's nearest training rows along that feature become further inputs.
+    With `adjacent`, the targets of each row's nearest training rows along one feature become
+    further inputs.
     """
     sample = training.sample
-    adjacent = AdjacentRows.fit(
-        replace(sample, X=sample.X[:, :n_numeric]), residuals.normalized, seed
-    )
     # The forest's leaves are larger the more of y is left unexplained. If the targets of nearby
     # training rows are inputs, they explain what the point predictions miss, so set the unexplained
     # fraction to zero to get the smallest leaves.

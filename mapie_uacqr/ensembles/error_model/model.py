@@ -199,17 +199,18 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
 
         residuals = fitting.fit_error_scale(training)
         forest = fitting.fit_residual_forest(training, residuals, settings, seed)
+        adjacent, unseen = fitting.fit_adjacent_rows(training, residuals, n_numeric, seed)
         model = cls(
             forest=forest.trees,
             table=forest.table,
             y_scaling=scaling,
             scale=residuals.scale,
-            epistemic=fitting.fit_epistemic_uncertainty(training, residuals, forest, seed),
+            epistemic=fitting.fit_epistemic_uncertainty(training, residuals, forest, unseen, seed),
             mean_abs_residual=residuals.mean_abs,
             marginal_quantiles=fitting.fit_marginal_quantiles(training, residuals),
             point_masses=seen.point_masses,
         )
-        target_forest = fitting.fit_target_forest(training, residuals, forest, n_numeric, seed)
+        target_forest = fitting.fit_target_forest(training, residuals, forest, adjacent)
         return model.fit_mixture(
             training,
             residuals,
@@ -350,6 +351,10 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
             target_leaves, proximity = self.target_forest.locate(
                 inputs, points, radii, training_rows
             )
+        # The forest on y reads the targets at the nearest values of an identifier. For a new value,
+        # trust it only as far as the residuals at unequal values are correlated.
+        if (unseen := self.epistemic.unseen_values) is not None:
+            proximity[unseen.is_unseen(features, training_rows)] *= unseen.relative_correlation
         weights = RowWeights.from_proximity(
             proximity,
             extrapolation,

@@ -4,11 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import signal
 from sklearn.linear_model import Ridge
 
 from mapie_uacqr import CrossConformalizedQuantileRegressor, ResidualEnsemble
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows, UnseenValues
 from tests.helpers import (
     Data,
     calibrated,
@@ -94,6 +95,49 @@ def test_a_new_place_gets_wide_intervals_and_not_the_effect_of_the_nearest_place
     wider, coverage = mean_over_seeds(measure)
     assert wider > 2.5
     assert coverage > 0.7
+
+
+def fit_unseen_values(effects, rng):
+    """Fit to eight rows for each even number, which has one of the `effects`, plus unit noise."""
+    codes = rng.permutation(np.repeat(np.arange(len(effects)), 8))
+    X, y = 2.0 * codes[:, None], effects[codes] + rng.normal(size=len(codes))
+    return UnseenValues.fit(fit_adjacent_rows(X, y), Sample(X, y), y, y, seed=0)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6])
+def test_near_values_count_as_far_as_their_effects_are_correlated(correlation):
+    """The effects are a first-order autoregression with variance 4."""
+    rng = generator(0)
+    shocks = 2 * np.sqrt(1 - correlation**2) * rng.normal(size=3000)
+    found = fit_unseen_values(signal.lfilter([1], [1, -correlation], shocks), rng)
+    expected = correlation / (7 / 8 + correlation / 8)  # One adjacent pair in eight is unequal.
+    assert found.relative_correlation == pytest.approx(expected, abs=0.07)
+    assert found.effect_variance == pytest.approx(4 * (1 - expected), rel=0.2)
+    queries = np.array([[-1.0], [0], [1], [5998], [5999]])
+    assert found.is_unseen(queries, None).tolist() == [True, False, True, False, True]
+
+
+def test_a_column_without_ties_is_no_identifier():
+    X = generator(0).uniform(0, 9, (200, 1))
+    y = np.sin(5 * X[:, 0])
+    assert UnseenValues.fit(fit_adjacent_rows(X, y), Sample(X, y), y, y, seed=0) is None
+
+
+def test_new_places_between_the_known_ones_are_covered():
+    """Known places have even numbers, and some are so rare that held-out rows lack them."""
+
+    def coverage(seed):
+        rng, parts = generator(seed), []
+        levels = 3 * rng.normal(size=2 * N_PLACES)
+        for n_rows, is_new in ((500, 0), (500, 0), (800, 1)):
+            place = 2 * rng.integers(N_PLACES, size=n_rows) + is_new
+            X = np.column_stack([rng.normal(size=n_rows), place])
+            parts += [X, X[:, 0] + levels[place] + 0.3 * rng.normal(size=n_rows)]
+        data = Data(*parts)
+        y_pis = calibrated(small_ensemble(), data=data).predict_interval(data.X_test)[1]
+        return covers(y_pis, data.y_test).mean()
+
+    assert mean_over_seeds(coverage) > 0.85
 
 
 def test_a_stored_model_gives_a_row_the_same_interval_in_any_batch():

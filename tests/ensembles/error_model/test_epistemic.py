@@ -11,7 +11,11 @@ from sklearn.linear_model import LinearRegression, Ridge
 
 from mapie_uacqr import ResidualEnsemble
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.ensembles.error_model.epistemic import EpistemicUncertainty, HeldOutErrors
+from mapie_uacqr.ensembles.error_model.epistemic import (
+    EpistemicUncertainty,
+    HeldOutErrors,
+    _maximize_posterior,
+)
 from mapie_uacqr.ensembles.error_model.neighbours import Neighbours, SearchSettings
 from tests.helpers import (
     Data,
@@ -151,6 +155,25 @@ def test_held_out_errors_set_the_size_of_the_epistemic_uncertainty():
     )
     assert small.mean() < 0.1  # Less than the noise.
     assert large.mean() == pytest.approx(np.sqrt(0.5**2 - 0.1**2), abs=4 * stats.sem(large))
+
+
+def test_one_gross_error_does_not_widen_the_other_rows():
+    """The error is 10,000 times the noise, and lies in the most remote row."""
+    rng = generator(0)
+    X, errors = rng.normal(size=(400, 3)), 0.1 * rng.normal(size=400)
+    errors[np.linalg.norm(X, axis=1).argmax()] = 1000
+    model, points, sizes = fit_epistemic_model(X, errors)
+    assert np.median(model.widening(X, points, sizes, np.arange(400)).amounts) < 0.03
+
+
+def test_small_errors_along_some_features_lower_the_coefficient_of_an_untested_one():
+    """The last distance is zero in every held-out row, and its prior median is one."""
+    rng, ones = generator(0), np.ones(400)
+    terms = np.column_stack([rng.exponential(size=(400, 6)), np.zeros((400, 2))])
+    held_out = HeldOutErrors(np.arange(400), ones, rng.laplace(0, 1e-3, 400), 1e-3 * ones, ones)
+    *_, untested, of_categories = _maximize_posterior(terms, held_out, ones, np.ones(8))
+    assert untested < 0.01
+    assert of_categories > 0.3
 
 
 def test_a_training_row_is_no_neighbour_of_itself_or_of_its_cluster():
