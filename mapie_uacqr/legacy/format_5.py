@@ -201,4 +201,7 @@ def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes
         # Format 5 took CatBoost's second output for a variance, whatever the model's class.
         is_catboost = predicts_variance(state["estimator"])
         state = state | {"convention": "mean and variance" if is_catboost else None}
+    if isinstance(instance, EpistemicUncertainty):
+        # Format 5 treated a new value of a numeric identifier like any other number.
+        state = {"unseen_values": None} | state
     return current_attributes(type(instance), state) if version in (None, 1, 2, 3, 4, 5) else state

@@ -30,7 +30,7 @@ from mapie_uacqr import (
     compare_methods,
 )
 from mapie_uacqr.data.column_types.vectors import Vector
-from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows
+from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows, UnseenValues
 from mapie_uacqr.ensembles.error_model.scale import LinearFactor
 from mapie_uacqr.ensembles.point_models.packed_trees import PackedTrees
 from mapie_uacqr.ensembles.residuals.default_models import RidgeModels
@@ -193,6 +193,7 @@ def everything(models):
         Vector(3),
         LinearFactor(0, 0.0, 1.0, 1.0),
         AdjacentRows(0, *np.zeros((3, 4), dtype=np.float32), radius=1.0, n_adjacent=3),
+        UnseenValues(0, np.zeros(4, dtype=np.float32), np.zeros(4, dtype=bool), 0.0, 1.0),
         MultiOutputConformalRegressor(forest())
         .fit(DATA.X, DATA.X)
         .conformalize(DATA.X_test, DATA.X_test),

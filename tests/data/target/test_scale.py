@@ -123,6 +123,16 @@ def test_a_threshold_driven_by_near_zero_spreads_warns_and_the_advice_works(meth
     assert widths(model.predict_interval(data.X_test)[1]).mean() < 25
 
 
+@pytest.mark.parametrize("method", ["uacqr-p", "uacqr-s"])
+def test_a_target_that_was_capped_in_training_alone_warns(method):
+    rng = generator(0)
+    X = rng.uniform(-1, 1, (1200, 2))
+    y = 2 * X[:, 0] + 0.3 * rng.normal(size=1200)
+    data = Data(X[:400], y[:400].clip(max=0), X[400:800], y[400:800], X[800:], y[800:])
+    with pytest.warns(UACQRWarning, match="capped or constant in training"):
+        calibrated(forest(), method, data).predict_interval(data.X_test)
+
+
 def test_near_zero_spreads_warn_in_cross_conformal_too():
     """Nonzero targets are isolated among zeros, so members trained without one all predict zero."""
     half = np.arange(300) % 2

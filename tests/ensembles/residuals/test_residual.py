@@ -62,11 +62,6 @@ def test_members_are_the_folds_predictions_plus_quantiles_of_held_out_residuals(
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=False,
-    reason="The mean ratio is about 1.22: in a fifth of the fits, the widening for epistemic "
-    "uncertainty roughly doubles the width on rows from the training distribution.",
-)
 def test_epistemic_uncertainty_adds_little_width_on_rows_like_the_training_rows():
     ratios = mean_over_seeds(partial(ratios_to_residual_quantiles, noise_only=False), 40)
     np.testing.assert_allclose(ratios, 1, atol=0.2)
