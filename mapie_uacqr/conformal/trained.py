@@ -4,7 +4,6 @@ The calibration rows are split in two. One part fits an error model, a quantile 
 model's residuals, and the other part sets the threshold.
 """
 
-from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -19,9 +18,14 @@ from mapie_uacqr.data.rows.serial_correlation import check_serial_correlation
 from mapie_uacqr.data.rows.splitter import Fold, Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.target.windows import merge_overlapping_windows
 from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES, max_forest_rows
 from mapie_uacqr.ensembles.interface import Ensemble
+from mapie_uacqr.ensembles.residuals.shrinkage import (
+    ShrunkDistribution,
+    are_nearly_constant,
+    select_weight,
+    stds_and_errors,
+)
 from mapie_uacqr.ensembles.residuals.trained import TrainedEnsemble
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Request
 from mapie_uacqr.methods.base import Method
@@ -34,6 +38,13 @@ from mapie_uacqr.utils.user_warnings import warn_user
 #: The fewest rows on which a quantile forest is fitted to a prefit model's residuals. From fewer,
 #: it learns mostly noise. A larger value makes more small calibration sets fall back on CQR.
 _MIN_ROWS_TO_LEARN = 50
+#: With too few rows for a forest, this fraction of them chooses how far a prefit model's own
+#: distribution is shrunk towards a constant width. A smaller fraction makes that choice noisy, and
+#: a larger one the threshold.
+_FRACTION_FOR_SHRINKAGE = 1 / 3
+#: The fewest rows that are set aside for that choice. From fewer, it is worse than a fixed
+#: compromise. A larger value applies the compromise where the rows could have done better.
+_MIN_ROWS_FOR_SHRINKAGE = 8
 #: The number of leading rows that are predicted again, to test whether adjacent rows have
 #: correlated residuals. Fewer rows weaken the test, and more cost prediction time.
 _N_ROWS_FOR_SERIAL_CHECK = 600
@@ -88,6 +99,54 @@ def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) 
     return splitter.set_aside(fraction, codes, reserve, seed)
 
 
+def _shrink_distribution(
+    trained: Ensemble, method: Method, sample: Sample, groups: Any, alpha: Fraction, seed: int
+) -> Prepared:
+    """Guard a few calibration rows against a poor standard deviation of the prefit model.
+
+    The model's distribution is shrunk towards a constant width. Only the targets of a random part
+    of the rows choose how far, and those rows do not set the threshold.
+    """
+    stds, errors = stds_and_errors(trained, Batch(sample.X, sample.params), sample.y)
+    if are_nearly_constant(stds):
+        return Prepared(trained, method)
+    if not stds.any():
+        # The model predicts no spread at all, and CQR then gives a constant width.
+        shrunk = ShrunkDistribution(trained, weight=1.0, std=0.0)
+        return Prepared(shrunk, CQR(), rows=np.arange(sample.n_rows))
+    _, codes = Groups.from_labels(groups, sample.n_rows)
+    is_for_learning = Splitter.from_clusters(sample.n_rows, sample.clusters).set_aside(
+        _FRACTION_FOR_SHRINKAGE, codes, rows_needed(alpha / 2), seed
+    )
+    is_for_learning &= is_for_learning.sum() >= _MIN_ROWS_FOR_SHRINKAGE
+    weight = select_weight(stds[is_for_learning] / stds.mean(), errors[is_for_learning])
+    shrunk = ShrunkDistribution(trained, weight, float(stds.mean()))
+    return Prepared(shrunk, method, rows=np.flatnonzero(~is_for_learning))
+
+
+def _warn_of_too_few_rows(
+    trained: Ensemble, method: Method, splitter: Splitter, *, due_to_groups: bool
+) -> None:
+    """Warn that plain CQR replaces `method`, because no forest can be fitted to the residuals."""
+    result = "All intervals get a constant width"
+    if trained.traits.quantiles != ():
+        result = "Its quantiles are calibrated by plain CQR"
+    if due_to_groups:
+        warn_user(
+            f"The groups are so small that they need nearly all their {splitter.noun} for their "
+            f"own thresholds, which leaves too few to learn where the trained model errs. {result} "
+            f"within each group, in place of {method.name!r}. Use fewer groups, or pass more "
+            f"{splitter.noun}."
+        )
+    else:
+        warn_user(
+            f"{splitter.n_clusters} calibration {splitter.noun} are too few to learn where the "
+            f"trained model errs. {result}, in place of {method.name!r}. "
+            f"Pass more {splitter.noun}: half of them must calibrate, and leave at least "
+            f"{_MIN_ROWS_TO_LEARN} rows to learn from."
+        )
+
+
 def _check_independence(trained: Ensemble, sample: Sample, halves: Fold) -> None:
     """Warn of serially correlated residuals, or of duplicates across a split of the rows.
 
@@ -115,8 +174,7 @@ def prepare_trained(
 
     The calibration rows are split at random between fitting the forest and setting the threshold.
     So the nested family is fixed before the latter are seen, and the coverage guarantee holds. The
-    split reads y only to join clusters that look like overlapping time windows. With too few rows
-    for a forest, a simpler method is returned.
+    split does not depend on y. With too few rows for a forest, a simpler method is returned.
     """
     if _is_sufficient(
         trained, request := combined_request([method], alphas, trained.traits.has_spread)
@@ -134,33 +192,24 @@ def prepare_trained(
             f"{HOW_TO_DECLARE}"
         )
     split_seed, forest_seed = draw_seeds(seed, 2)
-    n_given = Splitter.from_clusters(sample.n_rows, sample.clusters).n_clusters
-    blocks = replace(sample, clusters=merge_overlapping_windows(sample.y, sample.clusters))
-    splitter = Splitter.from_clusters(sample.n_rows, blocks.clusters)
-    is_for_learning = _rows_to_learn(splitter, groups, min(alphas), split_seed)
+    splitter, alpha = Splitter.from_clusters(sample.n_rows, sample.clusters), min(alphas)
+    is_for_learning = _rows_to_learn(splitter, groups, alpha, split_seed)
     if is_for_learning.sum() < _MIN_ROWS_TO_LEARN and trained.traits.has_curve:
         # Too few rows are available to fit a forest on the residuals. If the method needs that
         # forest's ensemble members, use CQR-m instead, which rescales the model's own quantiles.
-        return Prepared(trained, CQRm() if request.members else method)
+        method = CQRm() if request.members else method
+        return _shrink_distribution(trained, method, sample, groups, alpha, split_seed)
     if is_for_learning.sum() < _MIN_ROWS_TO_LEARN:
-        result = "All intervals get a constant width"
-        if trained.traits.quantiles != ():
-            result = "Its quantiles are calibrated by plain CQR"
-        given = f"{n_given} calibration {splitter.noun}"
-        if splitter.n_clusters < n_given:
-            given += f" that overlap, and so count as {splitter.n_clusters},"
-        warn_user(
-            f"{given} are too few to learn where the "
-            f"trained model errs. {result}, in place of {method.name!r}. "
-            f"Pass more {splitter.noun}: half of them must calibrate, and leave at least "
-            f"{_MIN_ROWS_TO_LEARN} rows to learn from."
+        n_ungrouped = _rows_to_learn(splitter, None, alpha, split_seed).sum()
+        _warn_of_too_few_rows(
+            trained, method, splitter, due_to_groups=n_ungrouped >= _MIN_ROWS_TO_LEARN
         )
         return Prepared(trained, CQR())
     ensemble = TrainedEnsemble(
         trained, listed_quantiles(alphas), n_jobs=n_jobs, random_state=forest_seed, verbose=verbose
     )
     halves = Fold(train=np.flatnonzero(is_for_learning), test=np.flatnonzero(~is_for_learning))
-    learned = sample.take(halves.train[ensemble.fit_on_held_out(blocks.take(halves.train))])
+    learned = sample.take(halves.train[ensemble.fit_on_held_out(sample.take(halves.train))])
     ensemble.expect_categories(sample.X)
     _check_independence(trained, sample, halves)
     return Prepared(

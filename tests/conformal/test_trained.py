@@ -153,3 +153,9 @@ def test_unsuitable_trained_models_give_a_warning_or_an_error():
         calibrated([models[0], models[2], boosting()], "quantile", prefit=True)
     with pytest.raises(ValueError, match="several targets, use MultiOutputConformalRegressor"):
         calibrated(Ridge().fit(DATA.X, DATA.X), prefit=True)
+
+
+def test_the_warning_names_the_groups_if_they_leave_no_rows_to_learn_from():
+    model = calibrated(Formula(), data=LARGE, prefit=True)
+    with pytest.warns(UACQRWarning, match="groups are so small.*within each group"):
+        model.conformalize(*LARGE[2:4], groups=np.arange(800) % 25)

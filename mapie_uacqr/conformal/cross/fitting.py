@@ -26,6 +26,7 @@ from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.tables.validation import row_independent_params
 from mapie_uacqr.data.target.scale import robust_range
+from mapie_uacqr.data.target.windows import check_overlapping_windows
 from mapie_uacqr.ensembles.forests.base import as_bagged
 from mapie_uacqr.ensembles.forests.out_of_bag import OutOfBag
 from mapie_uacqr.ensembles.recipe import Recipe
@@ -162,7 +163,7 @@ class CrossFit:
         )
 
     def _check_held_out(self, folds: list[Fold], results: list[_FittedFold]) -> None:
-        """Warn of serially correlated residuals, implausible predictions and duplicated rows."""
+        """Warn of serially correlated residuals, implausible predictions and repeated rows."""
         numbers, errors = np.full(self.sample.n_rows, -1), np.zeros(self.sample.n_rows)
         for number, (fold, result) in enumerate(zip(folds, results, strict=True)):
             numbers[fold.test], errors[fold.test] = number, result.residuals
@@ -175,6 +176,7 @@ class CrossFit:
         )
         check_points(y, y - errors[rows], is_median=False, n_clusters=splitter.n_clusters)
         check_duplicates(self.sample, folds[0] if len(folds[0].test) > 1 else self._any_fold())
+        check_overlapping_windows(self.sample)
 
     def _any_fold(self) -> Fold:
         """Return a fixed random 75/25 split of the rows, on which to check for duplicates."""
@@ -249,6 +251,7 @@ class CrossFit:
         )
         check_serial_correlation(self.sample, bags.rows, errors=found.extras)
         check_duplicates(self.sample, self._any_fold())
+        check_overlapping_windows(self.sample)
         return OutOfBagCalibration(
             fitted=fitted,
             **self._stores(found.by_method, bags.rows),

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
-from mapie_uacqr.data.target.windows import merge_overlapping_windows
+from mapie_uacqr.data.target.windows import are_overlapping_windows
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
 
@@ -45,12 +45,16 @@ _SLOPE_PER_TIE = 1 / 2
 def clusters_per_value(y: Floats, clusters: Labels | None) -> Ints:
     """Return the number of clusters in which each distinct target occurs, by ascending value.
 
-    Without clusters, rows are counted. Clusters that are overlapping windows of one time series
-    repeat each other's targets, so runs of successive windows count as one cluster.
+    Without clusters, rows are counted. Overlapping windows of a time series repeat one observation
+    at each position, so for them only the occurrences at one position are counted: the commonest.
     """
-    if (clusters := merge_overlapping_windows(y, clusters)) is not None:
-        y = y[~pd.MultiIndex.from_arrays([y, pd.factorize(clusters)[0]]).duplicated()]
-    return np.unique(y, return_counts=True)[1]
+    if clusters is None:
+        return np.unique(y, return_counts=True)[1]
+    rows = pd.DataFrame({"y": y, "cluster": pd.factorize(clusters)[0]})
+    if not are_overlapping_windows(y, rows["cluster"].to_numpy()):
+        return rows.drop_duplicates().groupby("y").size().to_numpy()
+    positions = rows.groupby("cluster").cumcount()
+    return rows.groupby(["y", positions]).size().groupby("y").max().to_numpy()
 
 
 @dataclass(frozen=True)

@@ -1,72 +1,91 @@
-"""Detect clusters that are overlapping windows of one time series, as in a backtest.
+"""Warn of clusters that are overlapping windows of a time series, as in a backtest.
 
-Such windows repeat each other's targets, so they are not independent. Two clusters are taken to
-overlap if they have many pairs of successive target values in common.
+Such windows repeat each other's targets, at different positions within the windows. Among
+independent and identically distributed clusters, the Cauchy-Schwarz inequality makes a repeat at
+different positions no more likely than one at the same position, however often the targets tie. So
+repeats at the same position bound how many are expected by chance.
 """
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from mapie_uacqr.utils.aliases import Floats, Ints, Labels
+from mapie_uacqr.data.tables.sample import Sample
+from mapie_uacqr.utils.aliases import Floats, Ints
+from mapie_uacqr.utils.user_warnings import warn_user
 
-#: Clusters that are overlapping windows of a time series repeat each other's targets, so successive
-#: windows are merged into blocks that each count as one cluster. A block has this many times as
-#: many windows as typically cover one time step. With short blocks, many targets are counted in two
-#: blocks. With long blocks, few blocks remain.
-_BLOCK_LENGTH_FACTOR = 3
+#: Overlap is reported if it accounts for more than this fraction of the targets. A smaller value
+#: also reports long blocks of windows, which overlap only at their edges. A larger one misses
+#: windows that share half of their targets.
+_MIN_FRACTION = 1 / 3
+#: The repeats must exceed those expected by chance by this many standard errors. Fewer give false
+#: alarms on a handful of clusters, and more miss short backtests.
+_MIN_STANDARD_ERRORS = 4.0
+#: Runs of up to this many successive targets are compared, because single counts or ratings tie too
+#: often to show an overlap. Shorter runs miss it in small counts, and longer ones cost time.
+_MAX_RUN_LENGTH = 6
 
 
-def _pairs_by_cluster(y: Floats, codes: Ints) -> sparse.csr_array | None:
-    """Return a 0/1 matrix of which clusters contain which pairs of successive, unequal targets.
+def _ties_within(values: Ints, strata: Ints) -> Ints:
+    """Return, for each row, the number of other rows with the same value in the same stratum."""
+    cells, _ = pd.factorize(values * (strata.max() + 1) + strata)
+    return np.bincount(cells)[cells] - 1
 
-    The shape is (n_clusters, n_pairs), and pairs that occur in very many clusters are left out.
-    `codes` has each row's cluster code. Return None if the targets are sorted within clusters.
 
-    Clusters that share many such pairs are likely to be overlapping windows of one time series.
+def _repeat_beyond_chance(values: Ints, clusters: Ints, positions: Ints) -> bool:
+    """Return whether many values recur in other clusters at other positions, beyond chance."""
+    n_at_position = np.bincount(positions)[positions]
+    # A position that only one cluster reaches says nothing about the rate of ties by chance.
+    is_shared = n_at_position > 1
+    if not is_shared.any():
+        return False
+    values, clusters, positions = values[is_shared], clusters[is_shared], positions[is_shared]
+    n_at_position = n_at_position[is_shared]
+    ties, at_same_position = np.bincount(values)[values] - 1, _ties_within(values, positions)
+    elsewhere = ties - at_same_position - _ties_within(values, clusters)
+    # This ratio compares the numbers of other rows at other positions and at a row's own position.
+    odds = (len(values) - n_at_position) / (n_at_position - 1)
+    # Dividing by a row's ties counts each repeated row once, so common values cannot dominate.
+    weights = (ties > 0) / np.maximum(ties, 1)
+    excess = float(weights @ (elsewhere - odds * at_same_position))
+    standard_error = float(np.sqrt(2 * weights @ odds))
+    return excess > max(_MIN_FRACTION * len(values), _MIN_STANDARD_ERRORS * standard_error)
+
+
+def are_overlapping_windows(y: Floats, clusters: Ints) -> bool:
+    """Return whether the clusters repeat each other's targets at shifted positions.
+
+    `clusters` has each row's cluster, numbered from 0. A cluster's rows must be in time order.
     """
-    order = np.argsort(codes, kind="stable")
-    y, codes = y[order], codes[order]
-    positions = np.flatnonzero((codes[:-1] == codes[1:]) & (y[:-1] != y[1:]))
-    # Shared pairs of successive targets indicate that clusters are overlapping time windows. Give
-    # up if each cluster is sorted by y, because independent clusters then share pairs too.
-    if len(np.unique(y[positions] < y[positions + 1])) < 2:
-        return None
-    pairs, _ = pd.factorize(y[positions] + 1j * y[positions + 1])
-    shape = codes[-1] + 1, pairs.max() + 1
-    incidence = (
-        sparse.csr_array((np.ones(len(positions)), (codes[positions], pairs)), shape=shape) > 0
-    )
-    # Drop pairs of successive targets that occur in more clusters than the largest cluster has
-    # rows. Overlapping time windows cannot repeat a pair that often, so it merely consists of
-    # common values.
-    return incidence[:, np.flatnonzero(incidence.sum(axis=0) <= np.bincount(codes).max())].astype(
-        np.int32
-    )
+    order = np.argsort(clusters, kind="stable")
+    y, clusters = y[order], clusters[order]
+    steps = np.diff(y)[np.diff(clusters) == 0]
+    # Independent countdowns, such as the remaining lives of machines, are shifted copies of each
+    # other too. So clusters whose targets only rise or only fall are not tested.
+    if (steps >= 0).all() or (steps <= 0).all():
+        return False
+    positions = np.arange(len(y)) - clusters.searchsorted(clusters)
+    # `runs` numbers the distinct sequences of `length` successive targets that end at `rows`.
+    runs = values = pd.factorize(y)[0]
+    rows = np.arange(len(y))
+    for length in range(1, _MAX_RUN_LENGTH + 1):
+        if not len(runs) or runs.max() + 1 == len(runs):
+            break
+        if _repeat_beyond_chance(runs, clusters[rows], positions[rows]):
+            return True
+        can_grow = positions[rows] >= length
+        rows = rows[can_grow]
+        runs, _ = pd.factorize(runs[can_grow] * len(y) + values[rows - length])
+    return False
 
 
-def merge_overlapping_windows(y: Floats, clusters: Labels | None) -> Labels | None:
-    """Merge clusters that are overlapping windows of a time series, and return the new IDs.
-
-    Such windows, as in a backtest, repeat each other's targets. Each run of successive windows
-    becomes one cluster. Nothing is merged unless at least half of the clusters overlap with
-    another.
-    """
-    if clusters is None:
-        return None
-    codes, _ = pd.factorize(clusters)
-    if (incidence := _pairs_by_cluster(y, codes)) is None:
-        return clusters
-    shared, sizes = (incidence @ incidence.T).tocoo(), np.bincount(codes)
-    first, second = shared.row, shared.col
-    overlap = (first != second) & (shared.data >= np.maximum(sizes[first] / 4, 2))
-    if len(np.unique(first[overlap])) < len(sizes) / 2:
-        return clusters
-    links = sparse.coo_array(
-        (shared.data[overlap], (first[overlap], second[overlap])), shared.shape
-    )
-    _, series = connected_components(links)
-    length = round(_BLOCK_LENGTH_FACTOR * incidence.sum() / incidence.shape[1])
-    blocks = pd.Series(series).groupby(series).cumcount().to_numpy() // length
-    return (series.astype(np.int64) * len(sizes) + blocks)[codes]
+def check_overlapping_windows(sample: Sample) -> None:
+    """Warn if the sample's clusters look like overlapping windows of a time series."""
+    if sample.clusters is not None and are_overlapping_windows(
+        sample.y, pd.factorize(sample.clusters)[0]
+    ):
+        warn_user(
+            "The clusters repeat each other's targets, as overlapping windows of a backtest do. "
+            "They are then not independent, so the intervals may be too narrow. Pass blocks of "
+            "successive windows as clusters, each at least three times as long as the forecast "
+            "horizon, or use windows that do not overlap."
+        )

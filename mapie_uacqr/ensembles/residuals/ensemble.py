@@ -1,18 +1,30 @@
 """`ResidualEnsemble`: cross-fitted point models, plus a forest's quantiles of their residuals."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.ensembles.base import DEFAULT_QUANTILES, refuse_params
 from mapie_uacqr.ensembles.error_model.forest_settings import ForestSettings
+from mapie_uacqr.ensembles.error_model.model import Predictions
 from mapie_uacqr.ensembles.forests.bagged import MAX_SAMPLES
 from mapie_uacqr.ensembles.residuals.default_models import fit_defaults
 from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldEnsemble, FoldPlan, fit_blend
-from mapie_uacqr.ensembles.residuals.user_models import as_point_model, fit_user_models
-from mapie_uacqr.utils.aliases import Seed
+from mapie_uacqr.ensembles.residuals.user_models import (
+    DistributionModels,
+    as_point_model,
+    fit_user_models,
+    out_of_fold_curve,
+)
+from mapie_uacqr.estimates.curve import QuantileCurve, z_scores
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.models.fitting import fit_seeded_copy
+from mapie_uacqr.models.outputs import predict_column
+from mapie_uacqr.utils.aliases import Floats, Ints, Seed
 from mapie_uacqr.utils.compat import input_support
 from mapie_uacqr.utils.settings import check_count
 
@@ -20,6 +32,12 @@ from mapie_uacqr.utils.settings import check_count
 #: whose stacking weight is below this value is dropped. A lower limit spends prediction time on
 #: models that add nothing, and a higher one drops useful models.
 _MIN_BLEND_WEIGHT = 0.03
+
+
+def _with_distribution(predictions: Predictions, curve: QuantileCurve) -> Predictions:
+    """Add the point model's own distribution, and its 5% and 95% quantiles as features."""
+    tails = curve.quantiles_at_z(z_scores([0.05, 0.95]))
+    return predictions._replace(auxiliary=tails, tail_levels=Ends(0.05, 0.95), curve=curve)
 
 
 class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
@@ -31,6 +49,11 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
     prediction is the mean over the folds, and the baseline quantile is the point prediction plus
     the whole forest's quantile. A second quantile forest is fitted to y itself, and is mixed in
     if that lowers the out-of-bag pinball loss.
+
+    A single point model that predicts its own distribution, as a Gaussian process does, is fitted
+    once more on all rows. That fit gives the point predictions, and its distribution, rescaled to
+    match the out-of-fold residuals, gives the quantiles. The forests are mixed in only if that
+    clearly lowers the loss.
 
     Where training rows are scarce, the quantiles move outwards and the members spread apart, by
     an amount estimated from held-out errors. This has been observed to maintain coverage in such
@@ -142,10 +165,16 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         self._fit_folds(sample, check_count("n_folds", self.n_folds, 2), settings)
 
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
+        self._out_of_fold_curve = None
         if self.estimator is not None:
-            return fit_user_models(
-                [as_point_model(model) for model in self._given_models()], sample, plan
-            )
+            templates = [as_point_model(model) for model in self._given_models()]
+            fitted = fit_user_models(templates, sample, plan)
+            self._out_of_fold_curve = out_of_fold_curve(fitted, sample, plan)
+            if self._out_of_fold_curve is None:
+                return fitted
+            models = [fitted.models[0].model_for_fold(fold) for fold in range(len(plan.seeds))]
+            full_model = fit_seeded_copy(templates[0], sample, plan.seeds[0])
+            return fitted._replace(models=[DistributionModels(models, full_model=full_model)])
         refuse_params(sample.params, self)
         features = self._features.transform_training(sample.X, np.arange(sample.n_rows))
         fitted = fit_defaults(self._features, Sample(features, sample.y, sample.weights), plan)
@@ -154,6 +183,34 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
         return CrossFitted(
             [fitted.models[kind] for kind in kept.tolist()], fitted.out_of_fold[:, kept]
         )
+
+    def use_out_of_fold_effects(self) -> None:
+        super().use_out_of_fold_effects()
+        if isinstance(models := self._models[0], DistributionModels):
+            self._models = [replace(models, full_model=None)]
+
+    def _predict_points(self, batch: Batch, features: Floats) -> Predictions:
+        """Return the point models' predictions without their distribution, which can be slow."""
+        models = self._models[0]
+        if not isinstance(models, DistributionModels) or models.full_model is None:
+            return super()._predict(batch, features)
+        points = predict_column(models.full_model, batch.X, batch.params)
+        return Predictions(points, by_fold=points[:, None], auxiliary=points[:, None])
+
+    def _points(self, batch: Batch) -> Floats:
+        return self._predict_points(batch, self._features.transform_batch(batch)).point
+
+    def _predict(self, batch: Batch, features: Floats) -> Predictions:
+        predictions, models = self._predict_points(batch, features), self._models[0]
+        if not isinstance(models, DistributionModels):
+            return predictions
+        return _with_distribution(predictions, models.predict_curve(batch.X, batch.params))
+
+    def _out_of_fold_predictions(self, rows: Ints) -> Predictions:
+        predictions, curve = super()._out_of_fold_predictions(rows), self._out_of_fold_curve
+        if curve is None:
+            return predictions
+        return _with_distribution(predictions, curve._replace(knots=curve.knots[rows]))
 
     @property
     def estimators_(self) -> list[list[Any]]:

@@ -25,6 +25,7 @@ from mapie_uacqr.ensembles.features.targets import robust_scaling
 from mapie_uacqr.ensembles.forests.base import require_forest_memory
 from mapie_uacqr.ensembles.forests.placement import Placement
 from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
+from mapie_uacqr.estimates.curve import QuantileCurve
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
@@ -115,7 +116,9 @@ class FoldEnsemble(ErrorModelEnsemble):
     #: The lower and upper quantile levels, if the user's model is fitted for these two besides the
     #: median, as a boosting model is on a large table. None if only point predictions are fitted.
     _tails: Ends[float] | None = None
-    _not_pickled = ("_forest_rows", "_folds", "_out_of_fold")
+    #: The training rows' out-of-fold quantile functions, if the point model predicts them.
+    _out_of_fold_curve: QuantileCurve | None = None
+    _not_pickled = ("_forest_rows", "_folds", "_out_of_fold", "_out_of_fold_curve")
 
     @abstractmethod
     def _fit_models(self, sample: Sample, plan: FoldPlan) -> CrossFitted:
@@ -153,9 +156,9 @@ class FoldEnsemble(ErrorModelEnsemble):
             Sample(self._out_of_fold, sample.y, downweighted.weights), plan
         )
         rows = np.flatnonzero(self._folds >= 0)
-        self._fit_error_model(
-            downweighted, rows, self._out_of_fold_predictions(rows), settings, forest_seed
-        )
+        held_out = self._out_of_fold_predictions(rows)
+        settings = settings._replace(has_own_distribution=held_out.curve is not None)
+        self._fit_error_model(downweighted, rows, held_out, settings, forest_seed)
 
     def _fit_blends(self, predictions: Sample, plan: FoldPlan) -> Floats:
         """Return each fold's intercept and weights for combining the point models' predictions.

@@ -10,6 +10,8 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.tables.validation import take_params
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.residuals.folds import CrossFitted, FoldPlan
+from mapie_uacqr.estimates.curve import QuantileCurve
+from mapie_uacqr.models.distributions import find_distribution_reader, predict_distribution
 from mapie_uacqr.models.fitting import fit_seeded_copy
 from mapie_uacqr.models.offsets import find_offsets
 from mapie_uacqr.models.outputs import predict_column
@@ -50,6 +52,54 @@ class UserModels(Stored, stored_as="GivenModels"):
     def model_for_fold(self, fold: int) -> Any:
         """Return the model that was fitted without the rows of `fold`."""
         return self.models[fold]
+
+
+@dataclass(frozen=True)
+class DistributionModels(UserModels, stored_as="DistributionModels"):
+    """Cross-fitted copies of a user's model that also predict a distribution for each row."""
+
+    #: A further copy, fitted on all rows, which alone predicts new rows. A mean over the folds is
+    #: less accurate, and their distributions do not describe its errors. None with out-of-bag
+    #: calibration, where new rows must be predicted by the models that scored the training rows.
+    full_model: Any = None
+
+    def predict_curve(self, X: Table, params: Params) -> QuantileCurve:
+        """Return each row's quantile function, by `full_model` or else averaged over the folds."""
+        models = self.models if self.full_model is None else [self.full_model]
+        curves = [predict_distribution(model, X, params) for model in models]
+        return curves[0]._replace(knots=np.mean([curve.knots for curve in curves], axis=0))
+
+
+def out_of_fold_curve(fitted: CrossFitted, sample: Sample, plan: FoldPlan) -> QuantileCurve | None:
+    """Return each training row's quantile function, by the model fitted without the row's fold.
+
+    Return None unless `fitted` holds one model of the user's, which predicts a distribution. Warn
+    if that distribution cannot be read, or does not surround the model's point predictions.
+    """
+    models = [fitted.models[0].model_for_fold(fold) for fold in range(len(plan.seeds))]
+    if len(fitted.models) > 1 or any(find_distribution_reader(model) is None for model in models):
+        return None
+    offsets = find_offsets(models[0], sample).accepted
+    rows = [np.flatnonzero(plan.folds == fold) for fold in range(len(models))]
+    try:
+        curves = [
+            predict_distribution(
+                model, take_rows(sample.X, each), take_params(offsets, each, sample.n_rows)
+            )
+            for model, each in zip(models, rows, strict=True)
+        ]
+    # Catch any exception, since each library raises its own type for an output that it lacks.
+    except Exception as error:
+        reason = f"reading it raised {error!r}"
+    else:
+        knots = np.vstack([curve.knots for curve in curves])[np.argsort(np.concatenate(rows))]
+        points = fitted.out_of_fold[:, 0]
+        is_outside = (points < knots[:, 0]) | (points > knots[:, -1])
+        if np.isfinite(knots).all() and is_outside.mean() < 0.5:
+            return curves[0]._replace(knots=knots)
+        reason = "it is not finite, or lies away from the point predictions"
+    warn_user(f"The model's own distribution is ignored, because {reason}.")
+    return None
 
 
 def _fit_fold(template: Any, seed: int, sample: Sample, rows: Ints) -> HeldOutFit:
