@@ -11,6 +11,7 @@ import pandas as pd
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.tables.validation import check_index_order, check_length, per_row_params
+from mapie_uacqr.data.target.windows import check_overlapping_windows
 from mapie_uacqr.methods.base import Method
 from mapie_uacqr.models.outputs import PRECOMPUTED_KEY
 from mapie_uacqr.regressors.state import CrossState, FitState, SplitState
@@ -190,6 +191,7 @@ def validate_calibration_rows(
         sample.X, regressor.name, dict(sample.params), widens=not method.follows_mapie
     )
     _warn_if_training_rows(state, replace(sample, X=batch.X))
+    check_overlapping_windows(sample)
     seen = state.ensemble.seen_rows
     if seen is not None and seen.clusters is not None and sample.clusters is None:
         warn_user(

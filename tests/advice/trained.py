@@ -141,6 +141,25 @@ def from_columns(columns, **declared):
 
 
 NAMES = ["mean", "sd", "p10", "p90"]
+
+
+def in_groups(n_rows, n_groups):
+    data, groups = make_data(n_calib=n_rows), np.arange(n_rows) % n_groups
+    model = ConformalizedQuantileRegressor(LINEAR_MODEL, 0.9, True, "uacqr-p", random_state=0)
+    model.conformalize(*data[2:4], groups=groups)
+    return model.predict_interval(data.X_calib, groups=groups)[1]
+
+
+def from_backtest(stride, block):
+    """Calibrate on windows of four steps that start every `stride` rows, `block` to a cluster."""
+    data, starts = make_data(n_calib=600), np.arange(0, 596, stride).repeat(4)
+    rows = starts + np.arange(len(starts)) % 4
+    model = ConformalizedQuantileRegressor(LINEAR_MODEL, 0.9, True, "uacqr-p", random_state=0)
+    features = data.X_calib[rows] + np.random.default_rng(0).normal(0, 0.5, (len(rows), 3))
+    model.conformalize(features, data.y_calib[rows], clusters=starts // block)
+    return model.predict_interval(data.X_test)[1]
+
+
 ADVICE = {
     "To declare what a model's outputs mean": (
         lambda: prefit(
@@ -205,6 +224,16 @@ ADVICE = {
     "too few to learn where the trained model errs.*Pass more": (
         lambda: prefit(LINEAR_MODEL, "uacqr-p", data=make_data(n_calib=99)),
         lambda: prefit(LINEAR_MODEL, "uacqr-p", data=make_data(n_calib=100)),
+    ),
+    "groups are so small.*Use fewer groups": (
+        lambda: in_groups(n_rows=300, n_groups=10),
+        lambda: in_groups(n_rows=300, n_groups=2),
+        lambda: in_groups(n_rows=800, n_groups=10),
+    ),
+    "Pass blocks of successive windows as clusters": (
+        lambda: from_backtest(stride=1, block=1),
+        lambda: from_backtest(stride=1, block=12),
+        lambda: from_backtest(stride=4, block=1),
     ),
     "for log y, use TransformedTargetRegressor": (
         lambda: prefit(Ridge().fit(X, np.log(POSITIVE.y)), data=POSITIVE),

@@ -64,7 +64,19 @@ def like_ngboost():
     return LikeNGBoost(), lambda X: (2 * X[:, 0], 1.2 + 0.5 * X[:, 1])
 
 
-@pytest.mark.parametrize("make", [in_wrappers, gaussian_process, booster, like_ngboost])
+@pytest.mark.parametrize("make", [booster, like_ngboost])
+def test_with_few_rows_the_widths_are_linear_in_a_std_that_varies(make):
+    trained, mean_and_std = make()
+    points, y_pis = calibrated(trained, data=FEW, prefit=True).predict_interval(FEW.X_test)
+    means, deviations = mean_and_std(FEW.X_test)
+    np.testing.assert_allclose(points, means)
+    np.testing.assert_allclose(y_pis.mean(axis=1)[:, 0], means)
+    slope, intercept = np.polyfit(deviations, widths(y_pis), 1)
+    assert slope > -1e-9
+    np.testing.assert_allclose(widths(y_pis), intercept + slope * deviations)
+
+
+@pytest.mark.parametrize("make", [in_wrappers, gaussian_process])
 def test_few_rows_calibrate_one_factor_on_the_std_without_a_warning(make):
     trained, mean_and_std = make()
     means, deviations = mean_and_std(FEW.X_calib)

@@ -80,6 +80,7 @@ UNTRAINED = {
     "forest": lambda: forest(min_samples_leaf=12),
     "booster": boosting,
     "point model": lambda: ResidualEnsemble(Ridge(), n_folds=2, n_estimators=20),
+    "distribution": lambda: ResidualEnsemble(dense(BayesianRidge()), n_folds=2, n_estimators=20),
     "linear ensemble": lambda: ParametricLinearEnsemble(n_members=15),
     "Pipeline": lambda: make_pipeline(StandardScaler(with_mean=False), forest(min_samples_leaf=12)),
     "own ensemble": RidgeEnsemble,
@@ -141,7 +142,7 @@ CROSS, UPDATES = ["folds", "oob"], ["update", "update after a jump"]
 POINT_MODELS = ["trained point model", "trained transform", "FromColumns"]
 NEED_COMPLETE_ROWS = [
     *("booster", "point model", "linear ensemble", "own ensemble", "trained point model"),
-    *("trained transform", "trained quantiles", "trained distribution"),
+    *("trained transform", "trained quantiles", "trained distribution", "distribution"),
 ]
 NOT_BAGGED = ["split", "MAPIE 0.9", "folds", "several"]
 NO_MEMBERS = ["cqr", "cqr-r", "cqr-m", "dcp"]

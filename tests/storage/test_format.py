@@ -202,6 +202,10 @@ def everything(models):
         ),
         FromColumns(0),
         calibrated(BayesianRidge().fit(DATA.X, DATA.y), "uacqr-s", prefit=True),
+        calibrated(ResidualEnsemble(BayesianRidge(), n_folds=2, n_estimators=5)),
+        ConformalizedQuantileRegressor(FromColumns(0, std=1), 0.9, True, "cqr").conformalize(
+            DATA.X[:40] ** 2, DATA.y[:40]
+        ),
         InterpolatedQuantile(SortedOutputs(None), [0, 1], 0.5),
         network_parts(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),

@@ -315,10 +315,9 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
         if predictions.tail_levels is None or not weight:
             return None
         if (curve := predictions.curve) is not None:
+            points = predictions.by_fold.mean(axis=1, keepdims=True)
             return lambda q: (
-                weight
-                * self.own_spread_factor
-                * (curve.quantiles_at_z(z_scores([q])) - predictions.by_fold)
+                weight * self.own_spread_factor * (curve.quantiles_at_z(z_scores([q])) - points)
             )
         distances = predictions.auxiliary[:, :2] - predictions.by_fold
         return OwnTails.from_distances(
