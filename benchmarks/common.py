@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from joblib import Parallel, delayed
 from lightgbm import LGBMRegressor
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
+
+from mapie_uacqr.evaluation.metrics import compute_metrics
 
 from .datasets import DATASETS
 
@@ -88,6 +91,14 @@ def measures(y: np.ndarray, y_pis: np.ndarray) -> Record:
     """Return the coverage and the interval score of 90% intervals."""
     lower, upper = y_pis[:, :, 0].T
     return row_measures(y, lower, upper).mean(skipna=False).to_dict()
+
+
+def worst_segment(X: pd.DataFrame, y: np.ndarray, y_pis: np.ndarray) -> float:
+    """Return the coverage of the worst segment of rows, as `compare_methods` reports it.
+
+    The segment is selected on half of the rows, and its coverage is measured on the other half.
+    """
+    return compute_metrics(X, y, y_pis, Fraction(1, 10))["worst_segment"]
 
 
 def shortest_measures(regressor: Any, X: Any, y: np.ndarray) -> Record:

@@ -5,10 +5,10 @@ distributions, and some are exact functions of other columns. Means over tables 
 by those, so this benchmark reports medians and counts.
 """
 
+import argparse
 import time
 import warnings
 from collections.abc import Callable
-from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,6 @@ from typing import Any
 import mapie.regression
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import RandomForestRegressor
 from sklearn.frozen import FrozenEstimator
 
 from mapie_uacqr import (
@@ -25,9 +24,19 @@ from mapie_uacqr import (
     ResidualEnsemble,
     UACQRWarning,
 )
-from mapie_uacqr.evaluation.metrics import compute_metrics
 
-from .common import Record, lightgbm, measures, pivot, run_or_resume, seeds, show, table_options
+from . import many_ensembles
+from .common import (
+    Record,
+    lightgbm,
+    measures,
+    pivot,
+    run_or_resume,
+    seeds,
+    show,
+    table_options,
+    worst_segment,
+)
 from .many_tables import NAMES, Rows, split
 
 #: A function of the training rows and a seed. It fits a model, and returns a regressor that is
@@ -39,13 +48,10 @@ def _booster(seed: int) -> Any:
     return lightgbm(seed, objective="quantile", alpha=0.5)
 
 
-def _ours(estimator: Any, train: Rows, seed: int, method: str = "uacqr-p") -> Any:
-    return ConformalizedQuantileRegressor(estimator, method=method, random_state=seed).fit(*train)
-
-
-def _forest(method: str, max_features: Any, train: Rows, seed: int) -> Any:
-    forest = RandomForestRegressor(min_samples_leaf=5, max_features=max_features, random_state=seed)
-    return _ours(forest, train, seed, method)
+def _ours(estimator: Any, train: Rows, seed: int) -> Any:
+    return ConformalizedQuantileRegressor(estimator, method="uacqr-p", random_state=seed).fit(
+        *train
+    )
 
 
 class _Frozen:
@@ -77,10 +83,6 @@ BUILDERS: dict[str, Builder] = {
         lightgbm(seed).fit(*train), prefit=True, method="uacqr-p", random_state=seed
     ),
     "frozen, out of bag": _Frozen,
-    "forest, CQR": partial(_forest, "cqr", 1.0),
-    "forest": partial(_forest, "uacqr-p", 1.0),
-    "sqrt forest, CQR": partial(_forest, "cqr", "sqrt"),
-    "sqrt forest": partial(_forest, "uacqr-p", "sqrt"),
 }
 #: For each model with UACQR-P, the baseline by whose figures its own are divided.
 BASELINES = {
@@ -88,29 +90,11 @@ BASELINES = {
     "trained LightGBM": "a constant width",
     "ResidualEnsemble()": "MAPIE's CQR",
     "frozen, out of bag": "trained LightGBM",
-    "forest": "forest, CQR",
-    "sqrt forest": "sqrt forest, CQR",
 }
 
 
-def _as_numbers(X: pd.DataFrame) -> pd.DataFrame:
-    """Replace categorical columns by their integer codes, for scikit-learn's forests."""
-    return X.apply(lambda column: column.cat.codes if column.dtype == "category" else column)
-
-
-def worst_segment(X: pd.DataFrame, y: np.ndarray, y_pis: np.ndarray) -> float:
-    """Return the coverage of the worst segment of rows, as `compare_methods` reports it.
-
-    The segment is selected on half of the rows, and its coverage is measured on the other half.
-    """
-    return compute_metrics(X, y, y_pis, Fraction(1, 10))["worst_segment"]
-
-
 def run(data_dir: Path | None, method: str, name: str, seed: int) -> list[Record]:
-    parts = split(name, data_dir, seed)
-    if "forest" in method:
-        parts = [(_as_numbers(X), y) for X, y in parts]
-    train, calibration, (X, y) = parts
+    train, calibration, (X, y) = split(name, data_dir, seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UACQRWarning)
         start = time.perf_counter()
@@ -150,24 +134,14 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).loc[ratios.columns]
 
 
-def ratios_to_default_forest(runs: pd.DataFrame) -> pd.DataFrame:
-    """Compare the interval scores of all forests with that of the default forest with UACQR-P.
-
-    A common denominator shows whether a gain over CQR comes from a better interval or only from a
-    worse baseline.
-    """
-    scores = pivot(runs, "interval_score").filter(like="forest")
-    ratios = scores.div(scores["forest"], axis=0).fillna(1.0)
-    return pd.DataFrame({"median score": ratios.median(), "tables over 1.1": (ratios > 1.1).sum()})
-
-
 def draw(ratios: pd.DataFrame, path: Path) -> None:
     """Plot the ratios of interval scores, with a row for each model and a dot for each table."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 0.8 + 0.6 * ratios.shape[1]), layout="constrained")
     axes, ticks = figure.subplots(), [0.125, 0.25, 0.5, 0.75, 1, 1.5, 2]
-    for line, (_, values) in enumerate(ratios.items()):
+    for line, name in enumerate(ratios):
+        values = ratios[name].dropna()
         heights = line + np.random.default_rng(0).uniform(-0.25, 0.25, len(values))
         colours = np.where(values < 1, "#0072B2", "#D55E00")
         axes.scatter(values.clip(ticks[0], ticks[-1]), heights, s=12, c=colours, alpha=0.7)
@@ -175,17 +149,17 @@ def draw(ratios: pd.DataFrame, path: Path) -> None:
     axes.axvline(1, color="grey", linewidth=0.8)
     axes.set(xscale="log", xlabel="UACQR-P's interval score / the baseline's (bar: median)")
     axes.set_xticks(ticks, [f"≤ {ticks[0]}", *map(str, ticks[1:-1]), f"≥ {ticks[-1]}"])
-    axes.set_yticks(range(ratios.shape[1]), [f"{m}\n/ {BASELINES[m]}" for m in ratios])
+    axes.set_yticks(
+        range(ratios.shape[1]),
+        [f"{m}\n/ {BASELINES.get(m, 'CQR on the same fit')}" for m in ratios],
+    )
     axes.minorticks_off()
     axes.invert_yaxis()
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
-    parser = table_options(__doc__, NAMES, runs=3, others=NAMES)
-    parser.add_argument("--models", nargs="+", choices=BASELINES, default=list(BASELINES))
-    parser.add_argument("--figures", type=Path, help="a folder for the picture")
-    args = parser.parse_args()
+def compare_with_mapie(args: argparse.Namespace) -> pd.DataFrame:
+    """Run and show the models that replace MAPIE code. Return their ratios of interval scores."""
     methods = dict.fromkeys(each for model in args.models for each in (BASELINES[model], model))
     keys = [(m, name, seed) for seed in seeds(args) for name in args.sets for m in methods]
     runs = run_or_resume(partial(run, args.data_dir), keys, args.out / "many", args.n_jobs)
@@ -194,13 +168,40 @@ def main() -> None:
     segments = pivot(runs, "worst segment")
     show("Coverage of the worst segment", segments.agg(["mean", "median", "min"]).T)
     show("The worst tables", ratios.loc[ratios.max(axis=1).nlargest(10).index])
-    if {"forest", "sqrt forest"} <= set(args.models):
-        show(
-            "The forests relative to the default forest with UACQR-P",
-            ratios_to_default_forest(runs),
-        )
+    return ratios
+
+
+def compare_with_cqr(args: argparse.Namespace) -> pd.DataFrame:
+    """Run and show the forests and networks. Return UACQR-P's ratios of interval scores."""
+    keys = [
+        (ensemble, name, seed)
+        for seed in seeds(args)
+        for ensemble in args.ensembles
+        for name in many_ensembles.tables_for(ensemble, args.sets)
+    ]
+    job = partial(many_ensembles.run, args.data_dir)
+    runs = run_or_resume(job, keys, args.out / "many ensembles", args.n_jobs)
+    for method in many_ensembles.METHODS[1:]:
+        ratios = many_ensembles.ratios_to_cqr(runs, method)
+        show(f"Interval score of {method} over CQR's", many_ensembles.describe(ratios))
+    medians = {name: pivot(runs, name).median() for name in ("coverage", "worst segment")}
+    show("Median coverage", pd.DataFrame(medians))
+    if {"default forest", "random forest"} <= set(args.ensembles):
+        show("The default over a random forest", many_ensembles.against_earlier_default(runs))
+    return many_ensembles.ratios_to_cqr(runs, "uacqr-p")
+
+
+def main() -> None:
+    parser = table_options(__doc__, NAMES, runs=3, others=NAMES)
+    parser.add_argument("--models", nargs="*", choices=BASELINES, default=list(BASELINES))
+    ensembles = list(many_ensembles.ENSEMBLES)
+    parser.add_argument("--ensembles", nargs="*", choices=ensembles, default=ensembles)
+    parser.add_argument("--figures", type=Path, help="a folder for the picture")
+    args = parser.parse_args()
+    ratios = [compare_with_mapie(args)] if args.models else []
+    ratios += [compare_with_cqr(args)] if args.ensembles else []
     if args.figures:
-        draw(ratios, args.figures / "many.png")
+        draw(pd.concat(ratios, axis=1), args.figures / "many.png")
 
 
 if __name__ == "__main__":

@@ -251,9 +251,39 @@ def against_mapie(job: Job) -> Iterator[Row]:
     yield '`method="quantile"` / MAPIE, on histogram boosting', f"{ratio:.2f}", "1.05"
 
 
+def default_forest(job: Job) -> Iterator[Row]:
+    """Compare the default forest with a random forest on 20,000 rows, and time `method="auto"`."""
+    X, y = np.vstack([job.X, job.X_calib]), np.append(job.y, job.y_calib)
+    large = job._replace(X=X[:20_000], y=y[:20_000], X_calib=X[20_000:], y_calib=y[20_000:])
+    models = {}
+
+    def run(name: str, estimator: Any) -> None:
+        models[name] = large.run_ours(estimator, "uacqr-p")
+
+    earlier = partial(run, "earlier", RandomForestRegressor(min_samples_leaf=5))
+    (ratio,) = ratios(earlier, partial(run, "default", None), repeats=1)
+    yield "the default forest's time / a random forest's", f"{ratio:.2f}", "1"
+    sizes = [len(pickle.dumps(model)) for model in models.values()]
+    yield "its pickle / a random forest's", f"{sizes[1] / sizes[0]:.2f}", "1.5"
+    errors = [np.std(model.predict(large.X_calib) - large.y_calib) for model in models.values()]
+    yield "its prediction error / a random forest's", f"{errors[1] / errors[0]:.2f}", "1"
+    small = Job.from_table(X, y, 1000, job.n_jobs)
+    for each in (small, large):
+        (ratio,) = ratios(*(partial(each.run_ours, None, m) for m in ("uacqr-p", "auto")))
+        yield f'"auto" / "uacqr-p", on {len(each.y)} rows', f"{ratio:.2f}", "1.25"
+
+
 SECTIONS = {
     section.__name__: section
-    for section in (forests, quantile_forests, scaling, memory, networks, against_mapie)
+    for section in (
+        forests,
+        quantile_forests,
+        scaling,
+        memory,
+        networks,
+        against_mapie,
+        default_forest,
+    )
 }
 
 

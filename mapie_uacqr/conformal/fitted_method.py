@@ -138,10 +138,10 @@ class FittedMethod(Stored, stored_as="FittedRule"):
             masses = NO_POINT_MASSES if seen is None else seen.point_masses
             limits = estimate_target_limits(ensemble.traits.targets)
             shortest = Shortest(masses, masses.min_slope(span), limits)
+        if ensemble.traits.has_unbounded_spread:
+            method = method.for_unbounded_spread(span)
         return cls(
-            method=method.for_unbounded_spread(span)
-            if ensemble.traits.has_unbounded_spread
-            else method,
+            method=method.with_even_narrowing(ensemble.traits.narrow_evenly_below, span),
             alphas=alphas,
             ensemble=ensemble,
             span=span,

@@ -26,7 +26,7 @@ class Scores:
     extras: Any
 
 
-def _scores_by_level(fitted: FittedMethod, estimates: Estimates, y: Floats) -> Ends[Floats]:
+def scores_by_level(fitted: FittedMethod, estimates: Estimates, y: Floats) -> Ends[Floats]:
     """Return the one-sided conformity scores at each end: shape (n_rows, n_levels)."""
     each = [family.scores(y) for family in fitted.families(estimates)]
     return Ends(
@@ -58,7 +58,7 @@ def score_rows(
             estimates = methods[0].estimate(batch.take(rows), request)
         else:
             estimates = estimate(rows, request)
-        by_method = [_scores_by_level(method, estimates, y[rows]) for method in methods]
+        by_method = [scores_by_level(method, estimates, y[rows]) for method in methods]
         return Scores(by_method, extras=None if read is None else read(estimates, y[rows]))
 
     return join_chunks(score_chunk, methods[0].chunks(batch, request)._replace(n_rows=len(y)))

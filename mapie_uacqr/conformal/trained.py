@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mapie_uacqr.conformal.fitted_method import combined_request, listed_quantiles
+from mapie_uacqr.conformal.selection import Selection, select_out_of_bag
 from mapie_uacqr.conformal.thresholds.groups import Groups
 from mapie_uacqr.conformal.thresholds.quantile import rows_needed
 from mapie_uacqr.conformal.totals.shapes import ErrorPattern
@@ -64,6 +65,8 @@ class Prepared(NamedTuple):
     #: The residuals' bias and within-cluster correlation, for the intervals of cluster totals. None
     #: if no forest was fitted to the prefit model's residuals.
     pattern: ErrorPattern | None = None
+    #: With the method "auto", the candidates' interval scores on the forest's out-of-bag rows.
+    selection: Selection | None = None
 
 
 def _is_sufficient(trained: Ensemble, request: Request) -> bool:
@@ -213,5 +216,9 @@ def prepare_trained(
     ensemble.expect_categories(sample.X)
     _check_independence(trained, sample, halves)
     return Prepared(
-        ensemble, method, rows=halves.test, pattern=ErrorPattern.from_out_of_bag(ensemble, learned)
+        ensemble,
+        method,
+        rows=halves.test,
+        pattern=ErrorPattern.from_out_of_bag(ensemble, learned),
+        selection=select_out_of_bag(ensemble, method, alphas, learned),
     )

@@ -44,6 +44,9 @@ class Traits(NamedTuple):
     #: The sorted training targets, if every predicted quantile is one of them, as in a quantile
     #: regression forest. Otherwise None.
     targets: Floats | None = None
+    #: The quantile of the members below which UACQR-P by default narrows all intervals by the same
+    #: amount. Zero keeps the paper's rule.
+    narrow_evenly_below: float = 0.0
 
 
 class Ensemble(MetaEstimator, ABC):

@@ -60,7 +60,7 @@ def compare_methods(
     X: Table,
     y: ArrayLike,
     estimator: Any = None,
-    methods: Sequence[Any] | Mapping[str, Any] = ("cqr", "cqr-r", "uacqr-s", "uacqr-p"),
+    methods: Sequence[Any] | Mapping[str, Any] = ("cqr", "cqr-r", "uacqr-s", "uacqr-p", "quantile"),
     confidence_level: float = 0.9,
     n_repeats: int | None = None,
     param_grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
@@ -84,7 +84,8 @@ def compare_methods(
         Their targets.
     estimator : regressor, Pipeline or ensemble, default=None
         The model that the named methods share. The default is a `QuantileForestEnsemble`.
-    methods : list, or dict from label to method, default=("cqr", "cqr-r", "uacqr-s", "uacqr-p")
+    methods : list, or dict from label to method, optional
+        The default is "cqr", "cqr-r", "uacqr-s", "uacqr-p" and, as the baseline, "quantile".
         Methods given by name or as conformity scores share the ensemble, except "quantile", which
         is what MAPIE gives for the estimator, fitted on its own. A conformal regressor, from MAPIE
         or this package, is fitted on its own too. A regressor that cross-validates gets both the

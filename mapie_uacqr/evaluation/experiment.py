@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from mapie_uacqr.conformal.fitted_method import ensemble_needs
+from mapie_uacqr.conformal.selection import select_out_of_bag
 from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite
-from mapie_uacqr.data.containers import holds_numbers
 from mapie_uacqr.data.rows.serial_correlation import check_serial_correlation
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.ensembles.features.table import with_table_features
-from mapie_uacqr.ensembles.forests.ensemble import default_forest
+from mapie_uacqr.ensembles.forests.ensemble import QuantileForestEnsemble, default_forest
 from mapie_uacqr.ensembles.recipe import PointModelError, Recipe
 from mapie_uacqr.ensembles.refits.bootstrap import BootstrapEnsemble
 from mapie_uacqr.ensembles.refits.per_quantile import PerQuantileModels
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 from mapie_uacqr.ensembles.residuals.trained import PointEnsemble
+from mapie_uacqr.ensembles.user_defined import as_ensemble
 from mapie_uacqr.evaluation import contenders, splits
 from mapie_uacqr.evaluation.contenders import Task
 from mapie_uacqr.evaluation.metrics import call_user_metric, compute_metrics
@@ -79,11 +80,15 @@ class Experiment:
 
     def _fit_ensemble(self, params: Params, labels: list[str], task: Task, seed: int) -> Any:
         """Fit one ensemble on the training rows, for the methods named in `labels` to share."""
-        estimator = default_forest() if self.estimator is None else unfitted_copy(self.estimator)
-        if params:
-            estimator.set_params(**params)
-        if self.estimator is None and not holds_numbers(task.X):
-            estimator = with_table_features(estimator, task.X)
+        if self.estimator is not None:
+            estimator = unfitted_copy(self.estimator)
+            if params:
+                estimator.set_params(**params)
+        elif params:
+            forest = default_forest(len(task.train)).set_params(**params)
+            estimator = with_table_features(forest, task.X)
+        else:
+            estimator = QuantileForestEnsemble()
         needs = ensemble_needs(
             [as_method(self.ensemble_methods[label]) for label in labels], [self.alpha]
         )
@@ -137,13 +142,21 @@ class Experiment:
         start = time.perf_counter()
         ensemble = self._fit_ensemble(params, labels, task, seed)
         fit_seconds, results = time.perf_counter() - start, {}
+        train = task.sample(task.train)
         for label in labels:
             is_ours = not self._is_mapie_baseline(label)
+            start, method = time.perf_counter() - fit_seconds, self.ensemble_methods[label]
+            # The regressor below gets the ensemble without its training rows, so let "auto" choose
+            # on the out-of-bag rows here, as it would in a regressor that fits its own ensemble.
+            if selection := select_out_of_bag(
+                as_ensemble(ensemble), as_method(method), (self.alpha,), train
+            ):
+                method = selection.winner.name
             regressor: Any = ConformalizedQuantileRegressor(
                 ensemble,
                 confidence_level=float(1 - self.alpha),
                 prefit=True,
-                method=self.ensemble_methods[label],
+                method=method,
                 randomized=self.randomized and is_ours,
                 random_state=seed,
             )
@@ -151,7 +164,6 @@ class Experiment:
                 regressor = contenders.ConstantWidthRegressor(ensemble, self.alpha)
             elif contenders.is_shortest(self.methods[label]):
                 regressor = contenders.ShortestIntervalRegressor(regressor)
-            start = time.perf_counter() - fit_seconds
             results[label] = self._evaluate_regressor(
                 regressor,
                 task,

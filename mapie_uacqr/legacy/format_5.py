@@ -40,10 +40,13 @@ from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
 from mapie_uacqr.ensembles.residuals.trained import DistributionEnsemble
 from mapie_uacqr.ensembles.transformed import TransformedEnsemble
 from mapie_uacqr.methods.shortest import Shortest
+from mapie_uacqr.methods.uacqr import UACQRP
 from mapie_uacqr.models.outputs import predicts_variance
 from mapie_uacqr.regressors.multioutput.models import ColumnTransform
 from mapie_uacqr.regressors.multioutput.state import MultiOutputState
+from mapie_uacqr.regressors.state import FitState, SplitState
 from mapie_uacqr.scores.inside_mapie import CalibrationRows
+from mapie_uacqr.scores.methods import UACQRPScore
 
 Attributes = dict[str, Any]
 T = TypeVar("T")
@@ -175,7 +178,11 @@ _RENAMED: dict[type, dict[str, str]] = {
 #: The attributes that each class gained in format 6, with the values that keep its earlier results.
 _GAINED: dict[type, Attributes] = {
     Columns: {"substitutes": None, "dtypes": None},
+    FitState: {"out_of_bag_selection": None},
     FittedMethod: {"curve_gain": 1.0},
+    SplitState: {"selection": None},
+    UACQRP: {"narrow_evenly_below": None},
+    UACQRPScore: {"narrow_evenly_below": None},
 }
 
 

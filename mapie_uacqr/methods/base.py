@@ -64,6 +64,14 @@ class Method(Stored, ABC):
         """
         return self
 
+    def with_even_narrowing(self, default: float, span: float) -> "Method":
+        """Return the variant of the method that narrows all intervals by the same amount, if any.
+
+        `default` is the quantile of the ensemble members below which the ensemble asks for that, or
+        zero. `span` is the robust range of y. Only UACQR-P has such a variant.
+        """
+        return self
+
     @abstractmethod
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
         """Return each row's nested family of intervals for the miscoverage rate `alpha`.

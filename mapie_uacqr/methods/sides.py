@@ -67,20 +67,22 @@ class ScaledSide:
 
 @dataclass(frozen=True)
 class PiecewiseSide:
-    """An end of the nested intervals C_t(x) that is `inwards` for t < 0, and else `outwards`.
+    """An end of the nested intervals C_t(x) that is `inwards` for t < `start`, and else `outwards`.
 
-    The two must give the same bound at t = 0.
+    The two must give the same bound at t = `start`.
     """
 
     inwards: Side
     outwards: Side
+    start: float = 0.0
 
     def score(self, y: Floats) -> Floats:
         scores = self.outwards.score(y)
-        return np.where(scores < 0, self.inwards.score(y), scores)
+        # A y at or below the bound at `start` has a score of at most `start` on both pieces.
+        return np.where(scores <= self.start, np.minimum(self.inwards.score(y), self.start), scores)
 
     def bound(self, t: Floats) -> Floats:
-        return np.where(t < 0, self.inwards.bound(t), self.outwards.bound(t))
+        return np.where(t < self.start, self.inwards.bound(t), self.outwards.bound(t))
 
 
 @dataclass(frozen=True)

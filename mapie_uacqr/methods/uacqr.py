@@ -4,8 +4,10 @@ Both methods widen an interval most where the epistemic uncertainty is largest, 
 disagreement of the ensemble members. The notation is that of `mapie_uacqr.methods`.
 """
 
+import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from numbers import Real
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from mapie_uacqr.estimates.members import Members
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.methods.base import Method, isotonize
 from mapie_uacqr.methods.cqr import baseline_interval, scaled_family
-from mapie_uacqr.methods.sides import Family, OrderStatisticSide, PiecewiseSide
+from mapie_uacqr.methods.sides import Family, OrderStatisticSide, PiecewiseSide, ScaledSide, Side
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.settings import check_choice, equal_tail_quantiles
 
@@ -120,9 +122,21 @@ class UACQRP(Method, stored_as="UACQRP"):
     name = "uacqr-p"
 
     beyond: str = "extend"
+    #: The user's setting for `EvenlyNarrowingUACQRP`: a quantile of the members, zero for the
+    #: paper's family, or None to follow the ensemble.
+    narrow_evenly_below: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("beyond", self.beyond, ("extend", "infinite"))
+        below = self.narrow_evenly_below
+        if below is not None and (
+            isinstance(below, bool) or not isinstance(below, Real) or not 0 <= float(below) <= 1
+        ):
+            raise ValueError(f"narrow_evenly_below must be None or from 0 to 1, got {below!r}.")
+
+    def with_even_narrowing(self, default: float, span: float) -> Method:
+        below = default if self.narrow_evenly_below is None else self.narrow_evenly_below
+        return EvenlyNarrowingUACQRP(self.beyond, below, step=span / 32) if below else self
 
     @property
     def may_be_infinite(self) -> bool:
@@ -148,4 +162,38 @@ class UACQRP(Method, stored_as="UACQRP"):
             OrderStatisticSide(lower.negated(), min_tail_scale),
             OrderStatisticSide(upper, min_tail_scale),
             centre,
+        )
+
+
+@dataclass(frozen=True)
+class EvenlyNarrowingUACQRP(UACQRP, stored_as="EvenlyNarrowingUACQRP"):
+    """UACQR-P, except that below one order statistic all intervals narrow by the same amount.
+
+    If the members over-cover, calibration picks a low order statistic, and the paper's family then
+    narrows most where the members disagree most. With s = ceil(`narrow_evenly_below` * B), this
+    family is the paper's for t >= s, and for real t < s it is
+
+        q_lo(x, t) = q_lo(x, s) + (s - t) * step
+        q_hi(x, t) = q_hi(x, s) - (s - t) * step
+    """
+
+    #: How far each end moves per unit of t, in the units of y. It only sets the units of the
+    #: conformity scores, since the threshold compensates for it.
+    step: float = 1.0
+
+    def _narrowing(self, side: Side) -> Side:
+        """Return one end of the paper's family, with its part below t = s replaced."""
+        assert isinstance(side, OrderStatisticSide)
+        members = side.members
+        start = math.ceil(round((self.narrow_evenly_below or 0) * members.n_members, 9))
+        # Out of bag, a row with few members may have no finite bound at t = s. Its even narrowing
+        # then starts from its lowest member.
+        rank = np.maximum(side.rank_at(np.full(len(members.n_visible), float(start))), 1)
+        inwards = ScaledSide(members.order_statistic(rank), self.step, start)
+        return PiecewiseSide(inwards, side, start)
+
+    def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
+        family = super().family(estimates, alpha, min_scale)
+        return replace(
+            family, lower=self._narrowing(family.lower), upper=self._narrowing(family.upper)
         )

@@ -19,6 +19,7 @@ from mapie_uacqr.data.tables.validation import check_index_order, take_params, t
 from mapie_uacqr.data.target.description import Target
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.methods.base import Method
+from mapie_uacqr.methods.registry import Auto
 from mapie_uacqr.models.fitting import weighted_sample
 from mapie_uacqr.models.wrappers import has_frozen_model
 from mapie_uacqr.regressors.base import BaseRegressor, finalize_prediction, quantile_models
@@ -178,6 +179,11 @@ class CrossConformalizedQuantileRegressor(
             )
         from_mapie = mapie_cqr_is_per_side(self.conformity_score) is not None
         conformal_method = as_method("quantile" if from_mapie else self.conformity_score)
+        if isinstance(conformal_method, Auto):
+            raise ValueError(
+                "'auto' needs rows that choose the method and do not set its threshold, and here "
+                "every row sets it. Use 'uacqr-p', or ConformalizedQuantileRegressor."
+            )
         return conformal_method, alphas_from_confidence(self.confidence_level)
 
     def fit_conformalize(

@@ -19,6 +19,7 @@ from mapie_uacqr.conformal.distribution import predict_cdf, predict_quantiles
 from mapie_uacqr.conformal.fitted_method import FittedMethod, listed_quantiles
 from mapie_uacqr.conformal.online.updating import UpdateOptions, stream_status_frame
 from mapie_uacqr.conformal.plausibility import probe_rows
+from mapie_uacqr.conformal.selection import Selection, select_on_calibration_rows, select_out_of_bag
 from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.conformal.thresholds.draws import Draws
 from mapie_uacqr.conformal.thresholds.groups import take_groups
@@ -35,6 +36,7 @@ from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.prefit import ensemble_from_prefit
 from mapie_uacqr.ensembles.recipe import always_has_members
 from mapie_uacqr.methods.base import Method
+from mapie_uacqr.methods.registry import Auto
 from mapie_uacqr.regressors.base import BaseRegressor, quantile_models
 from mapie_uacqr.regressors.checks import (
     offset_names,
@@ -122,6 +124,7 @@ class SplitRegressor(BaseRegressor):
     def _fit_state(self, sample: Sample, target: Target) -> FitState:
         """Fit the ensemble on validated training rows, and return the uncalibrated state."""
         recipe = self._make_recipe(sample.X, self.n_jobs, self.verbose)
+        method, alphas = self._method_and_alphas()
         offsets = self._offset_params(sample)
         ensemble = recipe.fit(sample)
         training = replace(sample, params=offsets).without_zero_weights()
@@ -132,6 +135,7 @@ class SplitRegressor(BaseRegressor):
             ensemble=ensemble,
             fit_offsets=tuple(offsets),
             pattern=ErrorPattern.from_out_of_bag(ensemble, training),
+            out_of_bag_selection=select_out_of_bag(ensemble, method, alphas, training),
         )
 
     def _prefit_state(self, X: Table, params: Params, target: Target) -> FitState:
@@ -196,6 +200,10 @@ class SplitRegressor(BaseRegressor):
                 "numbers. Call fit again."
             )
 
+        selection = None
+        if isinstance(method, Auto):
+            selection, rows = self._select_method(state, rows)
+            method = method.candidates[0] if selection is None else selection.winner
         batch = replace(rows.batch, title=info.progress_title("Calibration"))
         fitted = FittedMethod.from_ensemble(state.ensemble, method, alphas, batch, self.n_jobs)
         target = self._learn_target_range(target, state.ensemble, rows)
@@ -221,6 +229,8 @@ class SplitRegressor(BaseRegressor):
             ensemble=state.ensemble,
             fit_offsets=state.fit_offsets,
             pattern=state.pattern,
+            out_of_bag_selection=state.out_of_bag_selection,
+            selection=selection,
             calibration=calibration,
             offsets=offset_names(params, len(y)),
         )
@@ -259,8 +269,30 @@ class SplitRegressor(BaseRegressor):
         if prepared.rows is None:
             return state, prepared.method, rows
         columns = replace(state.columns, reader=prepared.ensemble.fitted_columns.reader)
-        state = replace(state, ensemble=prepared.ensemble, pattern=prepared.pattern)
+        state = replace(
+            state,
+            ensemble=prepared.ensemble,
+            pattern=prepared.pattern,
+            out_of_bag_selection=prepared.selection,
+        )
         return replace(state, columns=columns), prepared.method, rows.take(prepared.rows)
+
+    def _select_method(
+        self, state: FitState, rows: _CalibrationRows
+    ) -> tuple[Selection | None, _CalibrationRows]:
+        """Score the candidates of "auto", and return the rows that remain to set the threshold.
+
+        Calibration rows are used only if out-of-bag rows have not chosen for the current levels.
+        """
+        method, alphas = self._method_and_alphas()
+        if (known := state.out_of_bag_selection) is not None and known.alphas == alphas:
+            return known, rows
+        auto = FittedMethod.from_ensemble(state.ensemble, method, alphas, rows.batch, self.n_jobs)
+        (seed,) = draw_seeds(self.random_state, 1)
+        selection, others = select_on_calibration_rows(
+            auto, rows.batch, rows.sample, rows.groups, seed
+        )
+        return selection, rows.take(others)
 
     def _learn_target_range(
         self, target: Target, ensemble: Ensemble, rows: _CalibrationRows
@@ -529,6 +561,27 @@ class SplitRegressor(BaseRegressor):
             most 2 alpha.
         """
         return stream_status_frame(self._calibrated_state("stream_status").calibration.scored)
+
+    @property
+    def method_(self) -> str:
+        """The name of the method that was calibrated. With `method="auto"`, the winner."""
+        return self._calibrated_state("method_").calibration.fitted.method.name
+
+    @property
+    def method_scores_(self) -> pd.DataFrame:
+        """With `method="auto"`, each candidate's `interval_score` on `n_rows` held-out rows.
+
+        The table is indexed by method, and is empty if no choice was made.
+        """
+        found, rows = self._calibrated_state("method_scores_").selection, []
+        if found is not None:
+            rows = [
+                (m.name, score, found.n_rows)
+                for m, score in zip(found.methods, found.scores, strict=True)
+            ]
+        return pd.DataFrame(rows, columns=["method", "interval_score", "n_rows"]).set_index(
+            "method"
+        )
 
     @property
     def ensemble_(self) -> Any:

@@ -7,6 +7,7 @@ that fails therefore leaves the previous model intact.
 from dataclasses import dataclass
 
 from mapie_uacqr.conformal.cross.calibration import CrossCalibration
+from mapie_uacqr.conformal.selection import Selection
 from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.conformal.totals.shapes import ErrorPattern
 from mapie_uacqr.data.tables.columns import Columns
@@ -39,6 +40,9 @@ class FitState(BaseState, stored_as="FitState"):
     #: predict intervals for the sum of y over a cluster. None without clusters or without
     #: out-of-bag predictions.
     pattern: ErrorPattern | None = None
+    #: With the method "auto", the candidates' interval scores on out-of-bag rows, which choose the
+    #: method without using calibration rows. None if there are no such rows.
+    out_of_bag_selection: Selection | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +53,8 @@ class SplitState(FitState, stored_as="SplitState"):
     #: The names of the per-row parameters, such as an exposure, that the estimator's `predict`
     #: received at calibration. Later predictions need them too.
     offsets: tuple[str, ...]
+    #: The held-out interval scores that chose the calibrated method. None if no choice was made.
+    selection: Selection | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

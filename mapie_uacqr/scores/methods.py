@@ -156,6 +156,10 @@ class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
         follows the paper, and gives infinite bounds. Otherwise the two agree.
     ensemble : fitted ensemble, default=None
         Needed only when the score is given to one of MAPIE's own regressors.
+    narrow_evenly_below : float from 0 to 1, default=None
+        If calibration needs less than this quantile of the members, all intervals narrow from it
+        by the same amount, instead of most where the members disagree most. Zero is the paper's
+        rule. None is 0.75 for the default estimator, and zero for any other.
 
     Examples
     --------
@@ -168,12 +172,19 @@ class UACQRPScore(IntervalScore, stored_as="UACQRPScore"):
     (10, 2, 1)
     """
 
-    def __init__(self, beyond: str = "extend", *, ensemble: Any = None) -> None:
+    def __init__(
+        self,
+        beyond: str = "extend",
+        *,
+        ensemble: Any = None,
+        narrow_evenly_below: float | None = None,
+    ) -> None:
         super().__init__(ensemble=ensemble)
         self.beyond = beyond
+        self.narrow_evenly_below = narrow_evenly_below
 
     def to_method(self) -> Method:
-        return UACQRP(self.beyond)
+        return UACQRP(self.beyond, self.narrow_evenly_below)
 
 
 def as_method(method: Any) -> Method:

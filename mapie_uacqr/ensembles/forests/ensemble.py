@@ -30,6 +30,7 @@ from mapie_uacqr.ensembles.forests.base import TreeEnsemble, require_forest_memo
 from mapie_uacqr.ensembles.forests.growing import ClusterBags, fit_forest
 from mapie_uacqr.ensembles.forests.leaves import LeafTable
 from mapie_uacqr.ensembles.forests.placement import Placement
+from mapie_uacqr.ensembles.interface import Traits
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.models.cloning import set_seed, unfitted_copy
 from mapie_uacqr.models.fitting import fit_transformers, transform
@@ -41,11 +42,23 @@ from mapie_uacqr.utils.user_warnings import preserve_warning_filters, warn_user
 
 _QUANTILE_FORESTS = (RandomForestQuantileRegressor, ExtraTreesQuantileRegressor)
 FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
+#: On the default forest, UACQR-P narrows all intervals by the same amount below this quantile of
+#: the trees. With a low value it narrows most where the trees disagree. A high one makes it CQR.
+_NARROW_EVENLY_BELOW = 0.75
+#: The default forest's leaves hold at least 2 rows, and one more from each of these numbers of
+#: training rows on. Smaller leaves make a large forest slow and heavy, and larger ones blur the
+#: quantiles of a small table.
+_ROWS_FOR_LARGER_LEAVES = (4_000, 12_000, 40_000)
 
 
-def default_forest() -> RandomForestRegressor:
-    """Return an unfitted random forest whose leaves are large enough to estimate quantiles."""
-    return RandomForestRegressor(min_samples_leaf=5)
+def default_forest(n_rows: int) -> ExtraTreesRegressor:
+    """Return the unfitted default forest for this number of training rows: bagged extra trees.
+
+    Their random splits make the trees disagree where training rows are scarce, which is the signal
+    that UACQR needs. A random forest's trees mostly split alike.
+    """
+    leaf_size = 2 + sum(n_rows >= limit for limit in _ROWS_FOR_LARGER_LEAVES)
+    return ExtraTreesRegressor(min_samples_leaf=leaf_size, bootstrap=True)
 
 
 def _safe_scaling(forest: Any, y: Floats) -> Scaling:
@@ -81,7 +94,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
     ----------
     estimator : forest, or Pipeline that ends in one, default=None
         A random forest or extra trees, from scikit-learn or quantile-forest. The default
-        is `RandomForestRegressor(min_samples_leaf=5)`, and takes categories, dates and text.
+        is `ExtraTreesRegressor(bootstrap=True)` with leaves of 2 to 5 rows, by the table's size.
+        It takes categories, dates, text and missing values.
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
         Set by the regressor. Other quantiles can be asked for without a new fit.
     n_jobs : int, default=None
@@ -114,6 +128,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
 
     #: The trees' cluster bootstrap samples, or None if the forest sampled the rows itself.
     _bags: ClusterBags | None = None
+    #: The quantile of the trees below which UACQR-P narrows evenly. Zero for the user's own forest.
+    _narrow_evenly_below = 0.0
 
     def __init__(
         self,
@@ -203,7 +219,9 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
 
     def _fit(self, sample: Sample) -> None:
         self._set_estimator(
-            default_forest() if self.estimator is None else unfitted_copy(self.estimator)
+            default_forest(sample.n_rows)
+            if self.estimator is None
+            else unfitted_copy(self.estimator)
         )
         require_forest_memory(self.forest_.n_estimators, sample.n_rows)
         set_seed(self.estimator_, self.random_state)
@@ -211,8 +229,9 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
             self.forest_.set_params(n_jobs=self.n_jobs)
         if self.estimator is None:
             sample = clip_target_outliers(sample)
+        self._narrow_evenly_below = _NARROW_EVENLY_BELOW if self.estimator is None else 0.0
         if self.estimator is None and not sparse.issparse(sample.X):
-            self._features = TableFeatures(complete=False).fit_sample(sample)
+            self._features = TableFeatures().fit_sample(sample)
             sample = replace(
                 sample, X=self._features.transform_training(sample.X, np.arange(sample.n_rows))
             )
@@ -232,6 +251,10 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
         self._table = trees.table_from_rows(
             self.forest_, sample, drawn=self._in_bag_rows(), verbose=self.verbose
         )
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(narrow_evenly_below=self._narrow_evenly_below)
 
     def _in_bag_rows(self) -> list[Ints]:
         return super()._in_bag_rows() if self._bags is None else self._bags.drawn

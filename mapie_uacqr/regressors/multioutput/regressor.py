@@ -504,6 +504,11 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         return status.reset_index("target").reset_index(drop=True)
 
     @property
+    def method_(self) -> list[str]:
+        """The name of each target's calibrated method. With `method="auto"`, its winner."""
+        return [each.method_ for each in self.regressors_]
+
+    @property
     def regressors_(self) -> list[ConformalizedQuantileRegressor]:
         """Each target's own regressor."""
         return list(self._fitted_state("regressors_").regressors)
