@@ -10,6 +10,7 @@ nav:
   - How-to:
       - Migrate from MAPIE: migrating.md
       - Choose a method and a model: choosing.md
+      - Neural networks: networks.md
       - Compare and audit: comparing.md
       - Clusters and series: rows.md
       - Forecasts and several targets: forecasting.md

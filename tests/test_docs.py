@@ -77,6 +77,8 @@ def test_each_example_runs_and_prints_a_number(script, tmp_path, capsys, monkeyp
 )
 def test_the_snippets_of_a_page_run(page, tmp_path, capsys, monkeypatch):
     """The snippets of a page run in order, as one program."""
+    if page.name == "networks.md" and not HAS_TORCH:
+        pytest.skip("needs the torch extra")
     code = "\n".join(s for s in snippets(page) if not any(word in s for word in UNAVAILABLE))
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings():  # A snippet may change the filters.

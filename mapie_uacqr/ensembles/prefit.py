@@ -27,7 +27,11 @@ from mapie_uacqr.ensembles.transformed import TransformedEnsemble
 from mapie_uacqr.ensembles.user_defined import as_ensemble, follows_protocol
 from mapie_uacqr.estimates.requests import POINT_REQUEST
 from mapie_uacqr.models.distributions import read_outputs, warn_if_pair_crosses
-from mapie_uacqr.models.fitting import takes_columns_by_name, transform
+from mapie_uacqr.models.fitting import (
+    takes_columns_by_name,
+    transform,
+    warn_if_snapshots_are_unused,
+)
 from mapie_uacqr.models.from_columns import HOW_TO_DECLARE, FromColumns
 from mapie_uacqr.models.outputs import (
     InterpolatedQuantile,
@@ -37,7 +41,7 @@ from mapie_uacqr.models.outputs import (
     predicts_variance,
     reported_columns,
 )
-from mapie_uacqr.models.wrappers import final_step
+from mapie_uacqr.models.wrappers import final_step, innermost_model
 from mapie_uacqr.utils.aliases import Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
@@ -124,29 +128,39 @@ def _check_is_fitted(model: Any) -> None:
         ) from error
 
 
-def _is_quantile_net(estimator: Any, quantiles: Sequence[float], X: Table, params: Params) -> bool:
-    """Return whether the estimator ends in a skorch net that `EpochEnsemble` can run.
+def _why_not_epoch_ensemble(
+    estimator: Any, quantiles: Sequence[float], X: Table, params: Params
+) -> str | None:
+    """Return why `EpochEnsemble` cannot run the estimator's skorch net, or None if it can.
 
-    Such a net takes one array. Its criterion declares its quantile levels, or else it has an output
-    for each of `quantiles`, where it may omit the median or add a mean.
+    It can run a net that takes one array, and whose predictions are its module's outputs. The net's
+    criterion declares its quantile levels, or else it has an output for each of `quantiles`, where
+    it may omit the median or add a mean.
     """
     net = final_step(estimator)
-    if not comes_from(net, "skorch") or predicts_variance(net):
-        return False
+    if not comes_from(net, "skorch"):
+        return "it is inside another estimator"
+    if predicts_variance(net):
+        return "it predicts a mean and a variance"
     if not net.initialized_:
         # An untrained net has no outputs to inspect. Treat it as a quantile network, so that the
         # attempt to wrap it as one raises a clear error that the net is not fitted.
-        return True
+        return None
     rows = transform(estimator, X)
     if takes_columns_by_name(net, rows):
-        return False
-    values = import_networks("point").TrainedModule.from_module(net.module_).predict(rows, **params)
+        return "it takes its columns by name"
+    point = import_networks("point")
+    if point.alters_outputs(net, rows, params):
+        return "its class overrides how it predicts"
+    values = point.TrainedModule.from_module(net.module_).predict(rows, **params)
     n_outputs = values.size // rows.shape[0]
+    if n_outputs == 1:
+        return "it has one output"
     if hasattr(net.criterion_, "quantiles"):
-        return n_outputs > 1
+        return None
     if n_outputs == 2:
         warn_if_pair_crosses(type(net).__name__, values.reshape(-1, 2))
-    return n_outputs > 1 and abs(n_outputs - len(quantiles)) <= 1
+    return None if abs(n_outputs - len(quantiles)) <= 1 else f"it has {n_outputs} outputs"
 
 
 def ensemble_from_prefit(
@@ -197,15 +211,16 @@ def ensemble_from_prefit(
             _check_is_fitted(model)
         if isinstance(model, FORESTS):
             return QuantileForestEnsemble.from_fitted(estimator)
-        if follows_protocol(model) or _is_quantile_net(estimator, quantiles, X, params):
+        if follows_protocol(model) or not (
+            reason := _why_not_epoch_ensemble(estimator, quantiles, X, params)
+        ):
             final_ensemble = model
             if not follows_protocol(model):
-                final_ensemble = import_networks("ensemble").EpochEnsemble.from_fitted(
-                    model, quantiles
-                )
+                final_ensemble = import_networks("ensemble").wrap_checked_net(model, quantiles)
             if model is estimator:
                 return as_ensemble(final_ensemble)
             return PipelineEnsemble.from_fitted(estimator, final_ensemble)
+        warn_if_snapshots_are_unused(innermost_model(model), reason)
         if comes_from(model, "torch", "Module"):
             estimator = import_networks("point").TrainedModule.from_module(model)
         if not hasattr(estimator, "predict"):

@@ -1,9 +1,14 @@
 """Make unfitted copies of the user's estimators, and set the copies' random seeds."""
 
 import inspect
+import shutil
+import tempfile
 import threading
+import weakref
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy, deepcopy
+from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 from sklearn.base import clone
@@ -15,9 +20,11 @@ from mapie_uacqr.models.wrappers import (
     layers,
     nested_parts,
 )
+from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Params
 from mapie_uacqr.utils.jobs import cores_per_job
 from mapie_uacqr.utils.libraries import comes_from, seeded_torch
+from mapie_uacqr.utils.user_warnings import warn_user
 
 #: CatBoost's parameters that control logging. Copies of a CatBoost model are silenced, unless the
 #: user has set one of these.
@@ -56,11 +63,93 @@ def _clone(value: Any) -> Any:
         return type(value)(**{k: _clone(v) for k, v in value.get_params(deep=False).items()})
 
 
+def _skorch_nets(estimator: Any) -> list[Any]:
+    """Return the skorch nets in the estimator, however deeply they are nested."""
+    return [part for part in nested_parts(estimator) if comes_from(part, "skorch", "NeuralNet")]
+
+
+def net_device(net: Any) -> Any:
+    """Return the device of a skorch net. With `device=None`, that is where its weights are."""
+    if net.device is not None:
+        return net.device
+    module = getattr(net, "module_", net.module)
+    weights = module.parameters() if comes_from(module, "torch", "Module") else ()
+    return next((each.device for each in weights), "cpu")
+
+
+class _PrivateDirectory(Stored, stored_as="PrivateDirectory"):
+    """The path of a temporary directory, which is created on first use and deleted with the object.
+
+    A copy or a pickle of the object gets a directory of its own, so that the clones of a network,
+    such as those of a parameter search, never read each other's files.
+    """
+
+    @cached_property
+    def _path(self) -> str:
+        path = tempfile.mkdtemp(prefix="checkpoint-")
+        weakref.finalize(self, shutil.rmtree, path, ignore_errors=True)
+        return path
+
+    def __fspath__(self) -> str:
+        return self._path
+
+
+def _isolate_from_files(net: Any) -> None:
+    """Keep the clone of a skorch net from reading or overwriting the user's checkpoint files.
+
+    With shared files, one fold would resume from the weights of another, which was trained on its
+    held-out rows. A `Checkpoint` that restores the best epoch gets a temporary directory. The other
+    callbacks that save or load weights are removed, with a warning.
+    """
+    skorch = import_module("skorch.callbacks")
+    with_files = (skorch.Checkpoint, skorch.TrainEndCheckpoint, skorch.LoadInitState)
+    kept, removed = [], []
+    for item in net.callbacks:
+        name, callback = item if isinstance(item, tuple | list) else (None, item)
+        kind = callback if isinstance(callback, type) else type(callback)
+        if not issubclass(kind, with_files):
+            kept.append(item)
+            continue
+        # A callback's settings may also be given to the net, as `callbacks__<name>__<setting>`.
+        prefix = f"callbacks__{name or kind.__name__}"
+        overrides = net.get_params_for(prefix)
+        for setting in overrides:
+            delattr(net, f"{prefix}__{setting}")
+        settings = vars(callback) | overrides
+        if settings.get("load_best"):
+            rule = {key: settings[key] for key in ("monitor", "event_name") if key in settings}
+            private = skorch.Checkpoint(dirname=_PrivateDirectory(), load_best=True, **rule)
+            kept.append(private if name is None else (name, private))
+        else:
+            removed.append(kind.__name__)
+    net.callbacks = kept
+    if removed:
+        warn_user(
+            f"The net is trained without its {' and '.join(removed)}, so that each fit starts "
+            "afresh and your checkpoint files stay as they are. Remove such callbacks, or train "
+            "the net yourself and use prefit=True."
+        )
+
+
 def unfitted_copy(estimator: Any) -> Any:
-    """Return a clone of an estimator. LightGBM and CatBoost are silenced unless set to log."""
+    """Return a clone of an estimator, which is safe to fit many times.
+
+    LightGBM and CatBoost are silenced unless set to log. A skorch net shares no checkpoint files.
+    """
     fresh = _clone(estimator)
     if any(map(is_frozen, layers(fresh))):
         return fresh
+    for original, net in zip(_skorch_nets(estimator), _skorch_nets(fresh), strict=True):
+        if net is original:  # A `FrozenEstimator` keeps the user's own net, and never refits it.
+            continue
+        if original.history and comes_from(net.module, "torch", "Module"):
+            warn_user(
+                "The net is trained already, and each fit starts from its module's weights. If "
+                "they were trained on rows that calibrate, the intervals will cover too little. "
+                "Use prefit=True, or pass an untrained net."
+            )
+        if isinstance(net.callbacks, list | tuple):
+            _isolate_from_files(net)
     model = innermost_model(fresh)
     if comes_from(model, "lightgbm") and not {"verbose", "verbosity"} & set(model.get_params()):
         model.set_params(verbose=-1)
@@ -98,10 +187,9 @@ def seeded_networks(estimator: Any, seed: int | None) -> AbstractContextManager[
 
     A skorch network has no seed parameter, and draws from torch's global generator.
     """
-    nets = [part for part in nested_parts(estimator) if comes_from(part, "skorch", "NeuralNet")]
-    if seed is None or not nets:
+    if seed is None or not (nets := _skorch_nets(estimator)):
         return nullcontext()
-    return seeded_torch(seed, nets[0].device)
+    return seeded_torch(seed, net_device(nets[0]))
 
 
 def set_seed(estimator: Any, seed: Any, *, replace: bool = False) -> bool:

@@ -62,6 +62,18 @@ def takes_columns_by_name(net: Any, X: Table) -> bool:
     return all(each.kind != each.VAR_POSITIONAL for each in signature.parameters.values())
 
 
+def warn_if_snapshots_are_unused(model: Any, reason: str) -> None:
+    """Warn if the model is a skorch net with `EpochSnapshots`, which `reason` makes useless."""
+    callbacks = getattr(model, "callbacks", None) if comes_from(model, "skorch") else None
+    unnamed = (item[1] if isinstance(item, tuple | list) else item for item in callbacks or ())
+    if any(comes_from(callback, "mapie_uacqr", "EpochSnapshots") for callback in unnamed):
+        warn_user(
+            f"The net's EpochSnapshots are not used, because {reason}. Its epistemic uncertainty "
+            "is learned from its residuals instead. Remove the callback, or pass a plain skorch "
+            "net with an output for each quantile."
+        )
+
+
 def cast_for_skorch(estimator: Any, values: Any) -> Any:
     """Return numeric `values` as a dense array, with float32 for float64, for a skorch network.
 
@@ -111,6 +123,7 @@ def fit_model(estimator: Any, sample: Sample) -> Any:
         params = params | {"clusters": sample.clusters}
     _check_precision(innermost_model(estimator), y)
     if comes_from(innermost_model(estimator), "skorch"):
+        warn_if_snapshots_are_unused(innermost_model(estimator), "it is inside another estimator")
         X, y = cast_for_skorch(estimator, X), cast_for_skorch(estimator, y[:, None])
     if weights is None:
         estimator.fit(X, y, **params)

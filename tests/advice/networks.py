@@ -1,10 +1,13 @@
 """Messages and remedies for neural networks."""
 
+import pickle
+
 import numpy as np
 import torch
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import LinearRegression
 from skorch import NeuralNetRegressor
+from skorch.callbacks import LoadInitState, TrainEndCheckpoint
 from torch import nn
 
 from mapie_uacqr import EpochEnsemble, EpochSnapshots, PinballLoss
@@ -55,7 +58,52 @@ def weighted(estimator):
     return mapie_quantile_intervals(estimator, sample_weight=np.arange(150) % 2 + 1)
 
 
+def reloaded_net(**settings):
+    loaded = net(criterion=PinballLoss(QUANTILES), **settings).initialize()
+    loaded.module_.load_state_dict(trained_net().module_.state_dict())
+    return loaded
+
+
+class Shifted(NeuralNetRegressor):
+    def predict(self, X):
+        return super().predict(X) + 0.1
+
+
+def shifted_net():
+    settings = net(criterion=PinballLoss(QUANTILES)).get_params(deep=False)
+    return Shifted(**settings).fit(np.float32(X), np.float32(Y)[:, None])
+
+
 ADVICE = {
+    "Use prefit=True, or pass an untrained net": (
+        lambda: intervals(trained_net()),
+        lambda: intervals(trained_net(), prefit=True),
+        lambda: intervals(net()),
+    ),
+    "Remove such callbacks, or train the net yourself": (
+        lambda: intervals(net(callbacks=[LoadInitState(TrainEndCheckpoint())])),
+        lambda: intervals(net()),
+        lambda: intervals(trained_net(), prefit=True),
+    ),
+    "Remove the callback, or pass a plain skorch net": (
+        lambda: intervals(small_ensemble(net(1, callbacks=[EpochSnapshots()]))),
+        lambda: intervals(small_ensemble(net(1))),
+        lambda: intervals(net(3, callbacks=[EpochSnapshots()])),
+    ),
+    "Store the whole net with pickle, or remove the callback": (
+        lambda: intervals(reloaded_net(callbacks=[EpochSnapshots()]), prefit=True),
+        lambda: intervals(pickle.loads(pickle.dumps(trained_net())), prefit=True),
+        lambda: intervals(reloaded_net(), prefit=True),
+    ),
+    "Pass the net itself with prefit=True, or set its predict_nonlinearity": (
+        lambda: EpochEnsemble.from_fitted(shifted_net()),
+        lambda: intervals(shifted_net(), prefit=True),
+        lambda: EpochEnsemble.from_fitted(trained_net(predict_nonlinearity=torch.exp)).predict(X),
+    ),
+    "Set lr_decay=1 for a constant rate": (
+        lambda: members(lr_decay=0),
+        lambda: members(lr_decay=1),
+    ),
     "train it yourself and use prefit=True. Otherwise wrap it in EpochEnsemble": (
         lambda: multioutput_intervals(module(2)),
         lambda: multioutput_intervals(trained_two_output_module(), prefit=True),

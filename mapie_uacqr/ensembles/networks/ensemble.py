@@ -31,11 +31,12 @@ from mapie_uacqr.ensembles.base import (
 )
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.networks import training
-from mapie_uacqr.ensembles.networks.modules import PinballLoss, QuantileMLP
+from mapie_uacqr.ensembles.networks.modules import PinballLoss, QuantileMLP, uncompiled
 from mapie_uacqr.ensembles.networks.scaling import TrainingRun, fit_scaling, train_with_best_scaling
-from mapie_uacqr.ensembles.networks.snapshots import EpochSnapshots, cpu_state, find_snapshots
+from mapie_uacqr.ensembles.networks.snapshots import EpochSnapshots, find_snapshots, select_members
 from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
+from mapie_uacqr.models.cloning import net_device
 from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds
 from mapie_uacqr.utils.libraries import seeded_torch
@@ -68,7 +69,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     estimator : torch module, module class or skorch net, default=None
         The default is `QuantileMLP`. It is copied, never trained in place. A class gets
         `n_features` and `n_quantiles` if it takes them. A net keeps its optimizer and
-        callbacks, and its criterion unless that is `MSELoss`.
+        callbacks, and its criterion unless that is `MSELoss`. Your checkpoint files are neither
+        read nor written.
     quantiles : sequence of float, default=(0.05, 0.95, 0.5)
         The quantile levels of the outputs, in order. A conformal regressor sets them itself.
     module_params : dict, default=None
@@ -79,7 +81,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         The learning rate. None is a skorch net's own, and otherwise 0.003.
     weight_decay, lr_decay : float, default=None
         Adam's penalty (None is 0), and the factor on the learning rate every ten epochs
-        (None is 0.8). Not for a skorch net, which has its own optimizer.
+        (None is 0.8, and 1 is no decay). Not for a skorch net, which has its own optimizer.
     scaling : {"standard", "minmax", None}, default="standard"
         How X and y are scaled for the network. Predictions are in the units of y. If your own
         module fails or fits poorly on scaled data, it is also trained without scaling, and the
@@ -177,6 +179,17 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         ensemble : EpochEnsemble
             Fitted, for use with `prefit=True`.
         """
+        if training.overrides_prediction(net):
+            warn_user(
+                f"{type(net).__name__} overrides how a skorch net predicts, but EpochEnsemble "
+                "calls its module directly. Pass the net itself with prefit=True, or set its "
+                "predict_nonlinearity instead."
+            )
+        return cls._from_checked_net(net, quantiles)
+
+    @classmethod
+    def _from_checked_net(cls, net: NeuralNet, quantiles: Sequence[float]) -> "EpochEnsemble":
+        """Wrap a trained skorch net whose predictions are known to be its module's outputs."""
         if not net.initialized_:
             raise ValueError("The net is not fitted. Train it first, or use prefit=False.")
         self = cls(net, quantiles, scaling=None)
@@ -211,7 +224,13 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
                 raise ValueError(
                     f"estimator must be a torch module or a skorch net, got {module!r}."
                 )
-            net = training.net_for_module(module, self.weight_decay or 0.0, self.lr_decay or 0.8)
+            lr_decay = 0.8 if self.lr_decay is None else self.lr_decay
+            if not lr_decay > 0:
+                raise ValueError(
+                    f"lr_decay multiplies the learning rate, so it must be positive, got "
+                    f"{lr_decay!r}. Set lr_decay=1 for a constant rate."
+                )
+            net = training.net_for_module(module, self.weight_decay or 0.0, lr_decay)
             settings = _TRAINING_DEFAULTS | settings
         net = training.prepared_copy(net)
 
@@ -247,7 +266,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
                 f"{[round(q, 9) for q in self.quantiles_]}. Or use it as the point model of a "
                 "ResidualEnsemble."
             )
-        if isinstance(net.criterion_, torch.nn.MSELoss | PinballLoss):
+        if isinstance(uncompiled(net.criterion_), torch.nn.MSELoss | PinballLoss):
             net.criterion_ = PinballLoss(self._output_quantiles(n_outputs)).to(net.device)
         elif weighted:
             raise ValueError("sample_weight needs the criterion PinballLoss, or none at all.")
@@ -377,15 +396,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         self.net_ = net
         self.quantiles_ = as_quantiles(self._trained_quantiles(net))
         self._module = deepcopy(net.module_).cpu().eval()
-        callback = find_snapshots(net.callbacks_)
-        self._snapshots = [] if callback is None else list(callback.snapshots_)
-        self.epochs_ = [] if callback is None else list(callback.epochs_)
-        if callback is not None and not self._snapshots:
-            warn_user(
-                "Training ended before the first snapshot was due, so the final network is the "
-                "only member. Lower burn_in or stride.",
-            )
-            self._snapshots, self.epochs_ = [cpu_state(self._module)], [len(net.history)]
+        callback = find_snapshots(net.callbacks_) if self._has_members else None
+        self._snapshots, self.epochs_ = select_members(callback, net) if callback else ([], [])
 
     def _trained_quantiles(self, net: NeuralNet) -> Any:
         """Return the quantile levels that the net's criterion declares, or else `quantiles_`."""
@@ -398,11 +410,12 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
         X, params = batch.X, batch.params
         # Load each epoch's saved weights into a copy of the module, so that prediction never
         # changes the stored network and threads do not interfere with each other.
-        module = deepcopy(self._module).to(self.net_.device)
-        if type(module) is QuantileMLP and torch.device(self.net_.device).type == "cpu":
+        device = net_device(self.net_)
+        module = deepcopy(self._module).to(device)
+        if type(module) is QuantileMLP and torch.device(device).type == "cpu":
             # Predict in float64: float32 rounding would make a row's result depend on its batch.
             module.double()
-        batches = self._scaled_inputs(X, module).to(self.net_.device).split(_ROWS_PER_FORWARD_PASS)
+        batches = self._scaled_inputs(X, module).to(device).split(_ROWS_PER_FORWARD_PASS)
         transform = self._output_transform() or (lambda output: output)
 
         def forward(rows: torch.Tensor) -> torch.Tensor:
@@ -435,3 +448,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
                 array[:, member] = values[:, column[quantile]]
         estimates.members = {q: RowMembers(array) for q, array in members.items()}
         return estimates.checked(self)
+
+
+def wrap_checked_net(net: NeuralNet, quantiles: Sequence[float]) -> EpochEnsemble:
+    """Return `EpochEnsemble.from_fitted(net)`, without its warning about a subclass's `predict`."""
+    return EpochEnsemble._from_checked_net(net, quantiles)  # noqa: SLF001

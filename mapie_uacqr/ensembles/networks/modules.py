@@ -1,13 +1,23 @@
 """The paper's quantile regression network, and the loss functions used to train networks."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mapie_uacqr.storage.format import Stored
+from mapie_uacqr.utils.libraries import comes_from
 from mapie_uacqr.utils.settings import as_quantiles
+
+
+def uncompiled(module: Any) -> Any:
+    """Return the module that `torch.compile` has wrapped, or any other module as it is.
+
+    With `compile=True`, skorch wraps both a net's module and its criterion, hiding their classes.
+    """
+    return next(module.children()) if comes_from(module, "torch", "OptimizedModule") else module
 
 
 class QuantileMLP(Stored, nn.Module, stored_as="QuantileMLP"):
@@ -168,7 +178,7 @@ class PointLoss(Stored, nn.Module, stored_as="PointLoss"):
             return self.criterion(output, y)
         if target.shape[1] == 1:
             return self.criterion(output, y.reshape(output.shape))
-        self.criterion.reduction = "none"  # type: ignore[assignment]
-        losses = self.criterion(output.reshape(y.shape), y)
-        self.criterion.reduction = "mean"  # type: ignore[assignment]
-        return (losses * target[:, 1:]).mean()
+        per_row: Any = copy(self.criterion)
+        per_row.reduction = "none"
+        losses = per_row(output.reshape(y.shape), y) * target[:, 1:]
+        return losses.sum() if self.criterion.reduction == "sum" else losses.mean()

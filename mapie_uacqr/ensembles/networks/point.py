@@ -5,21 +5,25 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from skorch import NeuralNet
 
 from mapie_uacqr.data.containers import dense_floats
 from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.networks.ensemble import EpochEnsemble
-from mapie_uacqr.ensembles.networks.modules import PointLoss
+from mapie_uacqr.ensembles.networks.modules import PointLoss, uncompiled
 from mapie_uacqr.ensembles.networks.training import (
     as_input,
     count_outputs,
     first_output,
     input_like,
+    overrides_prediction,
 )
+from mapie_uacqr.models.fitting import warn_if_snapshots_are_unused
+from mapie_uacqr.models.outputs import call_predict
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Floats, Table
+from mapie_uacqr.utils.aliases import Floats, Params, Table
 
 #: The torch losses that depend only on the residual, y minus the prediction. Only under these is
 #: the target standardized for training: another loss may need y to be positive, for example.
@@ -46,10 +50,12 @@ class PointNet(EpochEnsemble, stored_as="PointNet"):
     def _set_criterion(self, net: NeuralNet, X: torch.Tensor, weighted: bool) -> None:
         if (n_outputs := count_outputs(net, X)) != 1:
             raise ValueError(f"A point model needs one output, and the module has {n_outputs}.")
-        if weighted and not isinstance(net.criterion_, _RESIDUAL_LOSSES):
+        warn_if_snapshots_are_unused(net, "it gives point predictions only")
+        criterion = uncompiled(net.criterion_)
+        if weighted and not isinstance(criterion, _RESIDUAL_LOSSES):
             raise ValueError("sample_weight needs the criterion MSELoss, L1Loss or HuberLoss.")
-        if type(net).get_loss is NeuralNet.get_loss or isinstance(net.criterion_, _RESIDUAL_LOSSES):
-            net.criterion_ = PointLoss(net.criterion_)
+        if type(net).get_loss is NeuralNet.get_loss or isinstance(criterion, _RESIDUAL_LOSSES):
+            net.criterion_ = PointLoss(criterion)
 
     def _output_transform(self) -> Callable[[Any], Any]:
         criterion = getattr(self.net_.criterion_, "criterion", self.net_.criterion_)
@@ -79,3 +85,19 @@ class TrainedModule(Stored, stored_as="TrainedModule"):
         rows = rows.to(input_like(self.module).device)
         with torch.no_grad():
             return first_output(self.module(rows, **predict_params)).cpu().double().numpy()
+
+
+def alters_outputs(net: NeuralNet, X: Table, params: Params) -> bool:
+    """Return whether a subclass of a trained skorch net predicts values that its module does not.
+
+    A change of unit is an example. Selecting or sorting the outputs of a row does not count.
+    """
+    if not overrides_prediction(net):
+        return False
+    predicted = np.asarray(call_predict(net, X, params), dtype=float).reshape(X.shape[0], -1, 1)
+    outputs = TrainedModule.from_module(net.module_).predict(X, **params)
+    if callable(net.predict_nonlinearity):
+        outputs = np.asarray(net.predict_nonlinearity(torch.tensor(outputs)))
+    distances = np.abs(predicted - outputs.reshape(X.shape[0], 1, -1)).min(axis=2)
+    # Allow for float32 rounding, which depends on the size of the batches.
+    return bool(distances.max() > 1e-5 * np.abs(outputs).max())

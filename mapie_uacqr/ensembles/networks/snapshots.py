@@ -7,10 +7,11 @@ from typing import Any
 from skorch.callbacks import Callback, Checkpoint, EarlyStopping
 from torch import Tensor, nn
 
-from mapie_uacqr.ensembles.networks.modules import QuantileMLP
+from mapie_uacqr.ensembles.networks.modules import QuantileMLP, uncompiled
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.memory import require_memory
 from mapie_uacqr.utils.settings import check_count
+from mapie_uacqr.utils.user_warnings import warn_user
 
 
 def cpu_state(module: nn.Module) -> dict[str, Any]:
@@ -19,6 +20,13 @@ def cpu_state(module: nn.Module) -> dict[str, Any]:
         name: value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else deepcopy(value)
         for name, value in module.state_dict().items()
     }
+
+
+def _same_weights(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    """Return whether two state dicts hold exactly the same tensors."""
+    return first.keys() == second.keys() and all(
+        value.equal(second[name]) for name, value in first.items() if isinstance(value, Tensor)
+    )
 
 
 def _restored_epoch(net: Any) -> int | None:
@@ -30,7 +38,7 @@ def _restored_epoch(net: Any) -> int | None:
     epoch = None
     for _, callback in net.callbacks_:
         if isinstance(callback, EarlyStopping) and callback.load_best:
-            epoch = callback.best_epoch_ or epoch
+            epoch = getattr(callback, "best_epoch_", None) or epoch
         elif isinstance(callback, Checkpoint) and callback.load_best:
             saved = (row["epoch"] for row in net.history if row.get(callback.event_name))
             epoch = max(saved, default=epoch)
@@ -105,8 +113,10 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
 
     def on_epoch_end(self, net: Any, *args: Any, **kwargs: Any) -> None:
         """Save the network's weights if this is a `stride_`-th epoch after the first `burn_in`."""
-        if isinstance(net.module_, QuantileMLP):
-            net.module_.end_epoch()
+        if isinstance(module := uncompiled(net.module_), QuantileMLP):
+            module.end_epoch()
+        # Training may have resumed from an earlier checkpoint, and then repeats some epochs.
+        self._discard_after(len(net.history) - 1)
         self._snapshot_if_due(net, len(net.history))
 
     def on_train_end(self, net: Any, X: Any = None, y: Any = None, **kwargs: Any) -> None:
@@ -118,13 +128,17 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
         """
         restored = _restored_epoch(net)
         last = len(net.history) if restored is None else restored
-        kept = sum(epoch <= last for epoch in self.epochs_)
-        del self.snapshots_[kept:], self.epochs_[kept:]
+        self._discard_after(last)
         # `EarlyStopping` can interrupt training before this callback sees the last epoch. If that
         # epoch was completed, handle it now, so that it is not lost as an ensemble member.
         finished = last > 0 and "train_batch_count" in net.history[-1]
         if finished and last == len(net.history) and last not in self.epochs_:
             self._snapshot_if_due(net, last)
+
+    def _discard_after(self, last_epoch: int) -> None:
+        """Discard the snapshots of all epochs after `last_epoch`."""
+        kept = sum(epoch <= last_epoch for epoch in self.epochs_)
+        del self.snapshots_[kept:], self.epochs_[kept:]
 
     def _is_due(self, epoch: int) -> bool:
         """Return whether to save this epoch (from 1): every `stride_`-th one after `burn_in`."""
@@ -157,3 +171,28 @@ def find_snapshots(callbacks: Any) -> EpochSnapshots | None:
     """
     unnamed = (item[1] if isinstance(item, tuple | list) else item for item in callbacks or ())
     return next((callback for callback in unnamed if isinstance(callback, EpochSnapshots)), None)
+
+
+def select_members(callback: EpochSnapshots, net: Any) -> tuple[list[dict[str, Any]], list[int]]:
+    """Return the snapshots that led to the trained net's present weights, and their epochs.
+
+    `load_params` may have taken the net back to an earlier epoch. That shows in its history,
+    or else in weights that equal a snapshot's. Warn if there is no snapshot.
+    """
+    final, last = cpu_state(net.module_), _restored_epoch(net) or len(net.history)
+    saved = zip(callback.epochs_[::-1], callback.snapshots_[::-1], strict=True)
+    last = next((epoch for epoch, state in saved if _same_weights(state, final)), last)
+    if kept := sum(epoch <= last for epoch in callback.epochs_):
+        return callback.snapshots_[:kept], callback.epochs_[:kept]
+    if 0 < last < callback.burn_in + callback.stride_:
+        warn_user(
+            "Training ended before the first snapshot was due, so the final network is the "
+            "only member. Lower burn_in or stride.",
+        )
+        return [final], [last]
+    warn_user(
+        "The net's EpochSnapshots is empty, so its epochs cannot be ensemble members. The "
+        "files of save_params and load_params hold no snapshots. Store the whole net with "
+        "pickle, or remove the callback."
+    )
+    return [], []

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
 from sklearn.model_selection import PredefinedSplit
 from skorch import NeuralNet
 from skorch.callbacks import BatchScoring, EarlyStopping, EpochScoring, LRScheduler
@@ -19,6 +18,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
 from mapie_uacqr.data.rows.splitter import Splitter
+from mapie_uacqr.models.cloning import net_device, unfitted_copy
 from mapie_uacqr.models.outputs import predicts_variance
 from mapie_uacqr.storage.format import Named, Stored
 from mapie_uacqr.utils.aliases import Floats, Params
@@ -105,7 +105,8 @@ def prepared_copy(net: NeuralNet) -> NeuralNet:
     - Training batches are shuffled, unless the user has set shuffling, a sampler or a loader.
     - `TensorBatches` replaces the default `DataLoader` where no other loader option is set.
     """
-    net = clone(net)
+    net = unfitted_copy(net)
+    net.set_params(device=net_device(net))
     net.callbacks = list(net.callbacks) if isinstance(net.callbacks, list | tuple) else []
     callbacks = [item[1] if isinstance(item, tuple | list) else item for item in net.callbacks]
     validates = any(
@@ -172,6 +173,12 @@ def as_input(module: torch.nn.Module, values: Floats) -> Tensor:
 def first_output(output: Any) -> Tensor:
     """Return a module's output, or the first element if it is a tuple or list, as skorch does."""
     return output[0] if isinstance(output, tuple | list) else output
+
+
+def overrides_prediction(net: NeuralNet) -> bool:
+    """Return whether the net's class replaces a skorch method between `predict` and the module."""
+    steps = ("predict", "predict_proba", "forward_iter", "evaluation_step", "infer")
+    return any(not getattr(net, step).__module__.startswith("skorch.") for step in steps)
 
 
 def count_outputs(net: NeuralNet, X: Tensor) -> int:
