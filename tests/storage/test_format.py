@@ -34,6 +34,7 @@ from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows, UnseenValue
 from mapie_uacqr.ensembles.error_model.scale import LinearFactor
 from mapie_uacqr.ensembles.point_models.packed_trees import PackedTrees
 from mapie_uacqr.ensembles.residuals.default_models import RidgeModels
+from mapie_uacqr.models.cloning import _PrivateDirectory
 from mapie_uacqr.models.outputs import InterpolatedQuantile, SortedOutputs
 from mapie_uacqr.storage import format as storage
 from tests.ensembles.test_protocol import Own
@@ -208,6 +209,7 @@ def everything(models):
         ),
         InterpolatedQuantile(SortedOutputs(None), [0, 1], 0.5),
         network_parts(),
+        _PrivateDirectory(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],
         named,
