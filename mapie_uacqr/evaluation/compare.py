@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import ParameterGrid
 
 from mapie_uacqr.conformal.thresholds.groups import factorize
+from mapie_uacqr.conformal.thresholds.quantile import rows_needed
 from mapie_uacqr.data.tables.validation import as_clusters, validate_X_y
 from mapie_uacqr.evaluation import contenders, splits
 from mapie_uacqr.evaluation.contenders import Task
@@ -22,6 +23,8 @@ from mapie_uacqr.utils.compat import is_prefit
 from mapie_uacqr.utils.jobs import draw_seeds, run_jobs
 from mapie_uacqr.utils.settings import alphas_from_confidence, check_count
 from mapie_uacqr.utils.user_warnings import warn_user
+
+_DEFAULT_METHODS = ("cqr", "cqr-r", "uacqr-s", "uacqr-p", "quantile")
 
 
 def _display_name(method: Any) -> str:
@@ -60,7 +63,7 @@ def compare_methods(
     X: Table,
     y: ArrayLike,
     estimator: Any = None,
-    methods: Sequence[Any] | Mapping[str, Any] = ("cqr", "cqr-r", "uacqr-s", "uacqr-p", "quantile"),
+    methods: Sequence[Any] | Mapping[str, Any] = _DEFAULT_METHODS,
     confidence_level: float = 0.9,
     n_repeats: int | None = None,
     param_grid: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
@@ -85,7 +88,8 @@ def compare_methods(
     estimator : regressor, Pipeline or ensemble, default=None
         The model that the named methods share. The default is a `QuantileForestEnsemble`.
     methods : list, or dict from label to method, optional
-        The default is "cqr", "cqr-r", "uacqr-s", "uacqr-p" and, as the baseline, "quantile".
+        The default is "cqr", "cqr-r", "uacqr-s", "uacqr-p" and, if there are enough calibration
+        rows for it, "quantile" as the baseline.
         Methods given by name or as conformity scores share the ensemble, except "quantile", which
         is what MAPIE gives for the estimator, fitted on its own. A conformal regressor, from MAPIE
         or this package, is fitted on its own too. A regressor that cross-validates gets both the
@@ -158,14 +162,6 @@ def compare_methods(
             f"n_repeats is {count}, but split has {len(user_splits)}. Leave n_repeats out."
         )
 
-    experiment = Experiment(
-        estimator,
-        named,
-        alpha,
-        list(ParameterGrid(param_grid or {})),
-        randomized,
-        validate_metrics(metrics),
-    )
     group_labels = None
     if groups is not None:
         codes, distinct = factorize(groups, len(y))
@@ -187,6 +183,19 @@ def compare_methods(
             is_shuffled=user_splits is None,
         )
         jobs.append((number, task, seed))
+    # MAPIE's baseline calibrates each end separately, which needs twice as many rows. It must not
+    # stop a comparison that did not ask for it.
+    n_calibration = min(len(task.calibration) for _, task, _ in jobs)
+    if methods is _DEFAULT_METHODS and n_calibration < rows_needed(alpha / 2):
+        del named["quantile"]
+    experiment = Experiment(
+        estimator,
+        named,
+        alpha,
+        list(ParameterGrid(param_grid or {})),
+        randomized,
+        validate_metrics(metrics),
+    )
     records = run_jobs(experiment.repeat, jobs, n_jobs, verbose, "Repeats")
     ratio = np.mean([len(t.test) / (len(t.train) + len(t.calibration)) for _, t, _ in jobs])
     runs = pd.DataFrame([row for rows in records for row in rows])

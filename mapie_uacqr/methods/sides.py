@@ -46,7 +46,7 @@ class ScaledSide:
 
     base: Floats
     scale: Floats | float
-    start: float = 0.0
+    start: Floats | float = 0.0
 
     def score(self, y: Floats) -> Floats:
         excess = y - self.base
@@ -74,7 +74,7 @@ class PiecewiseSide:
 
     inwards: Side
     outwards: Side
-    start: float = 0.0
+    start: Floats | float = 0.0
 
     def score(self, y: Floats) -> Floats:
         scores = self.outwards.score(y)

@@ -185,11 +185,11 @@ class EvenlyNarrowingUACQRP(UACQRP, stored_as="EvenlyNarrowingUACQRP"):
         """Return one end of the paper's family, with its part below t = s replaced."""
         assert isinstance(side, OrderStatisticSide)
         members = side.members
-        start = math.ceil(round((self.narrow_evenly_below or 0) * members.n_members, 9))
+        rank = math.ceil(round((self.narrow_evenly_below or 0) * members.n_members, 9))
         # Out of bag, a row with few members may have no finite bound at t = s. Its even narrowing
-        # then starts from its lowest member.
-        rank = np.maximum(side.rank_at(np.full(len(members.n_visible), float(start))), 1)
-        inwards = ScaledSide(members.order_statistic(rank), self.step, start)
+        # then starts at the first t that has one.
+        start = np.maximum(rank, (members.n_members + 1) / (members.n_visible + 1))
+        inwards = ScaledSide(members.order_statistic(side.rank_at(start)), self.step, start)
         return PiecewiseSide(inwards, side, start)
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:

@@ -38,6 +38,7 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         rows, and the other half sets the threshold.
     method : str or score, default="quantile"
         "quantile" (MAPIE's CQR), "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s" or "uacqr-p".
+        "auto" lets held-out rows choose among "uacqr-p", "uacqr-s" and "cqr".
     randomized : bool, default=False
         Draw each row's threshold so that coverage is exactly the level, not at least the level.
     n_jobs : int, default=None
@@ -68,6 +69,11 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
         The models of the lower quantile, the upper quantile and the median, as in MAPIE.
     single_estimator_ : regressor
         The model of the median.
+    method_ : str
+        The name of the method that was calibrated. With `method="auto"`, the winner.
+    method_scores_ : DataFrame
+        With `method="auto"`, each candidate's `interval_score` on the `n_rows` held-out rows that
+        chose the method. It is empty if no choice was made.
     groups_ : tuple or None
         The labels of the groups that were calibrated separately.
     conformity_scores_, conformity_scores : ndarray of shape (3, n_samples)

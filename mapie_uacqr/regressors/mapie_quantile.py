@@ -37,6 +37,7 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         As in `ConformalizedQuantileRegressor`.
     method : str or score, default="quantile"
         "quantile" (MAPIE's CQR), "cqr", "cqr-r", "cqr-m", "dcp", "uacqr-s" or "uacqr-p".
+        "auto" lets held-out rows choose among "uacqr-p", "uacqr-s" and "cqr".
     cv : {None, "split", "prefit"}, default=None
         With "prefit", the estimator is fitted already and `fit` only calibrates.
     alpha : float or list of float, default=0.1
@@ -48,6 +49,8 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
     ----------
     estimators_, single_estimator_, conformity_scores_, conformity_scores, n_calib_samples : fitted
         As in MAPIE, and as in `ConformalizedQuantileRegressor`.
+    method_, method_scores_ : str, and DataFrame
+        As in `ConformalizedQuantileRegressor`.
     ensemble_, groups_, y_range_, whole_numbers_, n_features_in_, feature_names_in_ : fitted
         As in `ConformalizedQuantileRegressor`.
 

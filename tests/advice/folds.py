@@ -73,6 +73,11 @@ def totals_of_five(size):
 
 
 ADVICE = {
+    "every row sets it. Use 'uacqr-p', or ConformalizedQuantileRegressor": (
+        lambda: CrossConformalizedQuantileRegressor(forest(), 0.9, "auto").fit(X, Y),
+        lambda: CrossConformalizedQuantileRegressor(forest(), 0.9, "uacqr-p").fit(X, Y).predict(X),
+        lambda: intervals(forest(), "auto"),
+    ),
     "needs held-out calibration rows.*Use the split regressor": (
         lambda: CrossConformalizedQuantileRegressor().predict_quantiles(X, [0.5]),
         lambda: calibrated(forest()).predict_quantiles(DATA.X_test, [0.5]),

@@ -59,7 +59,7 @@ def test_the_summary_matches_the_runs_and_the_corrected_t_test():
         result.summary,
         result.runs.pivot(index="repeat", columns="method", values="interval_score"),
     )
-    assert list(summary.index) == ["cqr", "cqr-r", "uacqr-s", "uacqr-p"]
+    assert list(summary.index) == ["cqr", "cqr-r", "uacqr-s", "uacqr-p", "quantile"]
     assert result.best == scores.mean().idxmin()
     p_values = {
         # Nadeau and Bengio: the mean of 6 runs has (1/6 + test/train) times one run's variance.
@@ -90,13 +90,19 @@ def test_each_repeat_fits_one_ensemble_and_tunes_inside_the_training_rows(monkey
     monkeypatch.setattr(
         RandomForestRegressor, "fit", lambda self, X, y, **k: seen.append(y) or fit(self, X, y, **k)
     )
-    compare(n_repeats=3)
+    shared = ["cqr", "cqr-r", "uacqr-s", "uacqr-p"]
+    compare(None, shared, n_repeats=3)
     assert [len(rows) for rows in seen] == [132] * 3
     seen.clear()
-    runs = compare(param_grid={"min_samples_leaf": [500, 8]}, split=SPLIT).runs
+    runs = compare(None, shared, param_grid={"min_samples_leaf": [500, 8]}, split=SPLIT).runs
     assert list(runs.params) == [{"min_samples_leaf": 8}] * 4
     assert [len(rows) for rows in seen] == [60, 60, 150]
     assert np.isin(np.concatenate(seen), DATA.y).all()
+
+
+def test_the_default_leaves_out_the_baseline_where_it_cannot_be_calibrated():
+    runs = compare(confidence_level=0.99, n_repeats=1).runs
+    assert list(runs.method) == ["cqr", "cqr-r", "uacqr-s", "uacqr-p"]
 
 
 def test_any_conformal_regressor_can_be_compared():

@@ -18,7 +18,7 @@ from sklearn.linear_model import BayesianRidge, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-from mapie_uacqr import FromColumns, ParametricLinearEnsemble, ResidualEnsemble
+from mapie_uacqr import FromColumns, ParametricLinearEnsemble, ResidualEnsemble, UACQRPScore
 from tests.helpers import METHODS, boosting, forest
 
 NAMES = ["forecast", "a", "b"]
@@ -99,7 +99,8 @@ TRAINED = {
 #: Each takes exactly one of its features. The first is the plainest.
 FEATURES = {
     "regressor": {"split": None, "MAPIE 0.9": None, "folds": None, "oob": None, "several": None},
-    "method": {name: name for name in reversed(METHODS)},
+    "method": {name: name for name in (*reversed(METHODS), "auto")}
+    | {"even narrowing": UACQRPScore(narrow_evenly_below=0.75)},
     "model": UNTRAINED | TRAINED,
     "target": {
         "real": lambda signal, noise: np.maximum(signal + noise, 0.01),
@@ -156,6 +157,7 @@ REFUSED = {
     ("the cross-conformal class", "quantiles, totals, `update`"): [
         ("needs held-out calibration rows", CROSS, ["quantiles", "totals", *UPDATES]),
     ],
+    ("the cross-conformal class", '`"auto"`'): [("every row sets it", CROSS, ["auto"])],
     ('`cv="oob"`', 'an ensemble without trees, or a booster under `"quantile"`'): [
         ("no out-of-bag members", ["oob"], ["linear ensemble", "own ensemble"]),
         ("no out-of-bag members", ["oob"], ["booster"], ["quantile"]),

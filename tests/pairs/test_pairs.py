@@ -38,7 +38,11 @@ def check_level(call, bounds):
     inside = (bounds[:, :, 0] <= y) & (y <= bounds[:, :, 1])
     inside = inside.all(axis=1, keepdims=True) if call.result == "band" else inside
     labels = np.unique(groups) if call.groups and call.result != "totals" else [None]
-    n_scores = N_CALIBRATION / len(labels) / (2 if call.is_trained else 1)
+    n_scores = (
+        N_CALIBRATION
+        / len(labels)
+        / (2 if call.is_trained else 1.5 if call.method == "auto" else 1)
+    )
     n_scores /= CLUSTER * 1.5 if call.result == "totals" else CLUSTER if call.clusters else 1
     n_scores = WINDOW if call.update is not None else n_scores / (1.5 if call.ratios else 1)
     levels = np.array(call.levels)

@@ -34,6 +34,7 @@ from mapie_uacqr.ensembles.error_model.adjacent import AdjacentRows, UnseenValue
 from mapie_uacqr.ensembles.error_model.scale import LinearFactor
 from mapie_uacqr.ensembles.point_models.packed_trees import PackedTrees
 from mapie_uacqr.ensembles.residuals.default_models import RidgeModels
+from mapie_uacqr.methods.registry import Auto
 from mapie_uacqr.models.cloning import _PrivateDirectory
 from mapie_uacqr.models.outputs import InterpolatedQuantile, SortedOutputs
 from mapie_uacqr.storage import format as storage
@@ -202,6 +203,9 @@ def everything(models):
             *[DATA.X] * 2
         ),
         FromColumns(0),
+        calibrated(None, "auto"),
+        calibrated(),
+        Auto(),
         calibrated(BayesianRidge().fit(DATA.X, DATA.y), "uacqr-s", prefit=True),
         calibrated(ResidualEnsemble(BayesianRidge(), n_folds=2, n_estimators=5)),
         ConformalizedQuantileRegressor(FromColumns(0, std=1), 0.9, True, "cqr").conformalize(

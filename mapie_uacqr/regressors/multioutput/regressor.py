@@ -66,6 +66,8 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
 
     Attributes
     ----------
+    method_ : list of str
+        The name of each target's calibrated method. With `method="auto"`, its winner.
     regressors_ : list of ConformalizedQuantileRegressor
         Each target's own regressor, which also gives its quantiles and its shortest intervals.
     n_features_in_, feature_names_in_ : int, and ndarray of str
