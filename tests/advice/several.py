@@ -102,7 +102,7 @@ ADVICE = {
         lambda: intervals(FromColumns(0, std=1), data=LOG_VARIANCES, prefit=True),
         lambda: intervals(FromColumns(0, std=1), data=DEVIATIONS, prefit=True),
     ),
-    "To use both, pass them in X, with FromColumns": (
+    "but they cross on.*To declare what a model's outputs mean": (
         lambda: intervals(Outputs(), data=LOG_VARIANCES, prefit=True),
         lambda: intervals(FromColumns(0, std=1), data=DEVIATIONS, prefit=True),
     ),

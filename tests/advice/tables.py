@@ -144,8 +144,9 @@ ADVICE = {
         lambda: fit_and_predict_column(GAPS, [np.nan]),
     ),
     "Correct it, or pass NaN": (
-        lambda: fit_and_predict_column(Y, ["one", 2]),
-        lambda: fit_and_predict_column(Y, [1, np.nan]),
+        lambda: fit_and_predict_column(GAPS, ["one", 2]),
+        lambda: fit_and_predict_column(GAPS, [1, 2]),
+        lambda: fit_and_predict_column(GAPS, [np.nan, 2]),
     ),
     r"as with read_csv\(decimal=": (
         lambda: fit_and_predict_column(Y, ["1,234"]),

@@ -93,8 +93,9 @@ def own_ensemble(spread=1.0):
     )
 
 
-def failing_on_nan():
-    return SimpleNamespace(predict=lambda X: X @ LINEAR_MODEL.coef_)
+def failing_below(limit):
+    """Return a model that predicts NaN if a feature is below `limit`, as a logarithm would."""
+    return SimpleNamespace(predict=lambda X: np.where(limit > X, np.nan, X) @ LINEAR_MODEL.coef_)
 
 
 def in_mapie(model=ENSEMBLE, known=ENSEMBLE, params=None, narrowest=False, edit=False):
@@ -190,10 +191,8 @@ ADVICE = {
         lambda: prefit(own_ensemble(), "uacqr-s"),
     ),
     "Check X for values that it cannot handle": (
-        lambda: prefit(
-            failing_on_nan(), data=DATA._replace(X_test=np.array([[0, 0, np.nan], [0, 0, 0]]))
-        ),
-        lambda: prefit(failing_on_nan()),
+        lambda: prefit(failing_below(-3), data=DATA._replace(X_test=np.array([[0, 0, -4.0]]))),
+        lambda: prefit(failing_below(-3)),
     ),
     "must be fitted already: use prefit=True": (
         lambda: intervals(quantile_models(0.05, 0.95, 0.5)),

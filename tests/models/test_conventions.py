@@ -20,6 +20,8 @@ from tests.helpers import DATA, calibrated, catboost, intervals, make_data, need
 
 pytestmark = pytest.mark.usefixtures("small_defaults")
 FEW = make_data(n_calib=80)
+#: Too few rows to spare any from the threshold, so the intervals have the closed form `rescaled`.
+FEWEST = FEW._replace(X_calib=FEW.X_calib[:24], y_calib=FEW.y_calib[:24])
 
 
 def mean(X):
@@ -38,10 +40,17 @@ def model_of(predict, **attributes):
     return SimpleNamespace(predict=predict, **attributes)
 
 
-def rescaled(mean, std, data=FEW):
-    """Return the intervals mean ± t std, where t is the conformal quantile at 90%."""
-    scores = np.sort(np.abs(data.y_calib - mean(data.X_calib)) / std(data.X_calib))
-    half = scores[math.ceil(0.9 * (len(scores) + 1)) - 1] * std(data.X_test)
+def rescaled(mean, std, data=FEWEST):
+    """Return the intervals mean ± t s, where t is the conformal quantile at 90%.
+
+    The scale s lies halfway between `std` and its average over the calibration rows.
+    """
+
+    def scale(X):
+        return (std(X) + std(data.X_calib).mean()) / 2
+
+    scores = np.sort(np.abs(data.y_calib - mean(data.X_calib)) / scale(data.X_calib))
+    half = scores[math.ceil(0.9 * (len(scores) + 1)) - 1] * scale(data.X_test)
     return np.column_stack([mean(data.X_test) - half, mean(data.X_test) + half])
 
 
@@ -71,7 +80,8 @@ class WithoutSomeMeans:
 @pytest.mark.parametrize("kind", [LikeTabPFN, LikeTabICL, NamedColumns, WithoutSomeMeans])
 def test_each_convention_gives_the_models_own_distribution(kind):
     with no_warnings():
-        model = pickle.loads(pickle.dumps(calibrated(kind(), data=FEW, prefit=True)))
+        calibrated(kind(), data=FEW, prefit=True)
+        model = pickle.loads(pickle.dumps(calibrated(kind(), data=FEWEST, prefit=True)))
     np.testing.assert_allclose(model.predict(FEW.X_test), mean(FEW.X_test))
     expected = rescaled(mean, std)
     for n_rows in (1, 13, 60):
@@ -82,7 +92,7 @@ def test_each_convention_gives_the_models_own_distribution(kind):
 def test_plain_catboost_is_read_as_a_log_std_and_old_pickles_keep_their_reading():
     regressor = catboost(loss_function="RMSEWithUncertainty").fit(DATA.X, 100 * DATA.y)
     plain = type(regressor).__base__(regressor.get_params()).fit(DATA.X, 100 * DATA.y)
-    data = FEW.map(target=lambda y: 100 * y)
+    data = FEWEST.map(target=lambda y: 100 * y)
     model = calibrated(plain, data=data, prefit=True)
     expected = rescaled(
         lambda X: plain.predict(X)[:, 0], lambda X: np.exp(plain.predict(X)[:, 1]), data

@@ -61,7 +61,10 @@ def test_several_levels_work_and_swapped_columns_cause_a_warning():
 
 def test_a_missing_column_or_value_is_named():
     model = calibrated(QUANTILES, "cqr", PREDICTIONS, prefit=True)
-    with pytest.raises(ValueError, match="'p95' of X contains NaN"):
+    with (
+        pytest.warns(UACQRWarning, match="1 of 60 rows have missing values.*'p95'"),
+        pytest.raises(ValueError, match="'p95' of X contains NaN"),
+    ):
         model.predict_interval(
             PREDICTIONS.X_test.assign(p95=np.where(np.arange(60) == 7, np.nan, 9.0))
         )

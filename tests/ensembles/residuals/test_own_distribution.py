@@ -68,9 +68,9 @@ def test_the_rows_that_set_the_threshold_do_not_choose_the_shape_of_the_widths()
     assert len(rows) == 60
     changed = y.copy()
     changed[rows] = X[rows, 0] + 100 * X[rows, 1] * (y - X[:, 0])[rows]
-    ratios = widths(calibrate(X, changed).predict_interval(X)[1]) / widths(
-        model.predict_interval(X)[1]
-    )
+    with pytest.warns(UACQRWarning, match="Intervals are up to"):
+        inflated = calibrate(X, changed).predict_interval(X)[1]
+    ratios = widths(inflated) / widths(model.predict_interval(X)[1])
     np.testing.assert_allclose(ratios, ratios[0])
 
 
@@ -100,13 +100,20 @@ def test_a_gaussian_process_keeps_its_mean_and_std_when_it_is_fitted():
 
 @pytest.mark.parametrize("cv", [3, "oob"])
 def test_a_gaussian_process_keeps_its_std_in_cross_conformal_calibration(cv):
-    (X, y), found = smooth(300, 2), []
+    (X, y), found, losses = smooth(300, 2), [], []
     for estimator in (process(), process(HiddenStd)):
         model = CrossConformalizedQuantileRegressor(estimator, 0.9, "uacqr-p", cv=cv)
         model.set_params(random_state=0).fit_conformalize(*smooth(150, 0))
         found.append(model.predict_interval(X)[1])
+        losses.append(-model.score(X, y))
     assert covers(found[0], y).mean() > 0.82
-    assert widths(found[0]).mean() < 0.8 * widths(found[1]).mean()
+    stds = process().fit(*smooth(150, 0)).predict(X, return_std=True)[1]
+    with_std, without_std = (stats.spearmanr(widths(each), stds).statistic for each in found)
+    assert with_std > without_std + 0.1
+    assert losses[0] < losses[1]
+    # Out of bag, the ratio of the mean widths varies from 0.7 to 1.1 between samples.
+    if cv != "oob":
+        assert widths(found[0]).mean() < 0.8 * widths(found[1]).mean()
 
 
 class WithoutStd(LinearRegression):
