@@ -32,7 +32,11 @@ NEED_NEWER_LIBRARIES = (
     ["A frozen model", "another level", "not hand predict_params"] if MAPIE_0 else []
 )
 #: Messages that cannot be triggered without torch, although their source is outside networks/.
-NEED_TORCH = [] if HAS_TORCH else ["Each target gets a copy of the net"]
+NEED_TORCH = (
+    []
+    if HAS_TORCH
+    else ["Each target gets a copy of the net", "The net is trained", "EpochSnapshots are not used"]
+)
 
 #: The verbs by which a message is recognized as suggesting a remedy.
 VERBS = (

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mapie_uacqr import UACQRWarning
-from tests.helpers import ROOT, ignore_crossing, ignore_gaps, ignore_misses
+from tests.helpers import ROOT, ignore_crossing, ignore_floors, ignore_gaps, ignore_misses
 from tests.pairs import features
 from tests.pairs.calls import CLUSTER, N_CALIBRATION, WINDOW, Call
 
@@ -28,6 +28,13 @@ QUICK_WAYS = [tuple(each[0] for each in lists) for _, *lists in features.REFUSAL
 def title(names):
     unusual = names - set(features.PLAINEST.values())
     return ", ".join(name for name in features.KIND_OF if name in unusual)
+
+
+def marks_for(names):
+    marks = [] if names in QUICK else [pytest.mark.slow]
+    # This ensemble's five linear models agree almost exactly on some rows, so UACQR-S rightly warns
+    # that it divides by a spread near zero.
+    return [*marks, ignore_floors] if {"own ensemble", "uacqr-s"} <= names else marks
 
 
 def check_level(call, bounds):
@@ -87,7 +94,7 @@ def check_band_after_late_targets(call, model):
 
 @pytest.mark.parametrize(
     "names",
-    [pytest.param(n, id=title(n), marks=() if n in QUICK else pytest.mark.slow) for n in CALLS],
+    [pytest.param(names, id=title(names), marks=marks_for(names)) for names in CALLS],
 )
 def test_a_call_keeps_the_rules(names):
     call = Call(names)
