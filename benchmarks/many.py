@@ -186,8 +186,8 @@ def compare_with_cqr(args: argparse.Namespace) -> pd.DataFrame:
         show(f"Interval score of {method} over CQR's", many_ensembles.describe(ratios))
     medians = {name: pivot(runs, name).median() for name in ("coverage", "worst segment")}
     show("Median coverage", pd.DataFrame(medians))
-    if {"default forest", "random forest"} <= set(args.ensembles):
-        show("The default over a random forest", many_ensembles.against_earlier_default(runs))
+    if {"default forest", "earlier default"} <= set(args.ensembles):
+        show("The default over the earlier one", many_ensembles.against_earlier_default(runs))
     return many_ensembles.ratios_to_cqr(runs, "uacqr-p")
 
 

@@ -14,6 +14,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 
 import mapie_uacqr as mu
+from mapie_uacqr.ensembles.features.table import TableFeatures
 
 from .common import Record, measures, pivot, worst_segment
 from .many_tables import NAMES, split
@@ -32,6 +33,9 @@ def _network(hidden_size: int, lr: float, max_epochs: int) -> Any:
 
 ENSEMBLES: dict[str, Callable[[], Any]] = {
     "default forest": lambda: None,
+    "earlier default": lambda: make_pipeline(
+        TableFeatures(complete=False), RandomForestRegressor(min_samples_leaf=5)
+    ),
     "random forest": lambda: RandomForestRegressor(min_samples_leaf=5),
     "sqrt forest": lambda: RandomForestRegressor(min_samples_leaf=5, max_features="sqrt"),
     "improving network": lambda: _network(64, 0.001, 100),
@@ -52,15 +56,17 @@ def as_numbers(X: pd.DataFrame) -> pd.DataFrame:
 def run(data_dir: Path | None, ensemble: str, name: str, seed: int) -> list[Record]:
     """Fit one ensemble, and calibrate each method on it."""
     parts, estimator = split(name, data_dir, seed), ENSEMBLES[ensemble]()
-    if estimator is not None:
+    # The earlier default is only a reference for today's. Both encode the categories themselves.
+    methods = ["uacqr-p"] if ensemble == "earlier default" else METHODS
+    if "default" not in ensemble:
         parts = [(as_numbers(X), y) for X, y in parts]
     train, calibration, (X, y) = parts
     records = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mu.UACQRWarning)
-        model = mu.ConformalizedQuantileRegressor(estimator, method="auto", random_state=seed)
+        model = mu.ConformalizedQuantileRegressor(estimator, method=methods[-1], random_state=seed)
         model.fit(*train)
-        for method in METHODS:
+        for method in methods:
             model.set_params(method=method).conformalize(*calibration)
             points, y_pis = model.predict_interval(X)
             found = {"worst segment": worst_segment(X, y, y_pis), **measures(y, y_pis)}
@@ -92,9 +98,11 @@ def describe(ratios: pd.DataFrame) -> pd.DataFrame:
 
 
 def against_earlier_default(runs: pd.DataFrame) -> pd.DataFrame:
-    """Compare the default forest with a random forest, both under UACQR-P."""
+    """Compare the default forest with that of release 0.5.0, both under UACQR-P."""
     ratios = {}
     for measure in ("interval_score", "squared error"):
         means = pivot(runs, measure)
-        ratios[measure] = _ratios(means["default forest, uacqr-p"], means["random forest, uacqr-p"])
+        ratios[measure] = _ratios(
+            means["default forest, uacqr-p"], means["earlier default, uacqr-p"]
+        )
     return describe(pd.DataFrame(ratios))
