@@ -377,14 +377,18 @@ def outputs(model, rows, name="", version="0.1.0"):
     return found
 
 
-def recalibrated_outputs(model, rows):
+def recalibrated_outputs(model, rows, name):
     """Return the outputs of a copy of the model that is calibrated again on other rows."""
     if not hasattr(model, "conformalize") or not hasattr(model, "decompose_width"):
         return []
     copy = pickle.loads(pickle.dumps(model))
     # A new calibration hashes text differently from format 1, which would change the draws.
     copy.randomized &= not isinstance(rows, pd.DataFrame)
-    return outputs(copy.conformalize(rows[180:], Y[180:]), rows)
+    # On fewer than 100 rows, a new calibration shrinks a model's own distribution, unlike format 5.
+    new = slice(
+        60 if name in ("own deviation", "own deviation of few rows", "own quantiles") else 180, None
+    )
+    return outputs(copy.conformalize(rows[new], Y[new]), rows)
 
 
 def store(folder):
@@ -402,7 +406,7 @@ def store(folder):
     if version >= "0.5.0":
         models |= {name: pair for name, *pair in models_of_format_5(mu)}
     expected = {
-        name: outputs(model, rows, name, version) + recalibrated_outputs(model, rows)
+        name: outputs(model, rows, name, version) + recalibrated_outputs(model, rows, name)
         for name, (model, rows) in models.items()
     }
     comparison = mu.compare_methods(X, Y, RandomForestRegressor(5), n_repeats=3, verbose=0)
@@ -479,7 +483,7 @@ def check(folder):
     for everything in (loaded, pickle.loads(again), joblib.load(folder / "models.joblib")):
         version, models, expected, comparison, best, parts, unfitted, only_fitted = everything
         for name, (model, rows) in models.items():
-            found = outputs(model, rows, name, version) + recalibrated_outputs(model, rows)
+            found = outputs(model, rows, name, version) + recalibrated_outputs(model, rows, name)
             for one, other in zip(found, expected[name], strict=True):
                 np.testing.assert_allclose(one, other, rtol=1e-12, atol=1e-12, err_msg=name)
             assert type(model).__name__ in repr(model)

@@ -221,6 +221,8 @@ def named(X):
     return pd.DataFrame(X, columns=["a", "b", "c"])
 
 
+# The model itself warns in scikit-learn 1.5, which cannot read the column names of polars 2.
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names, but BayesianRidge")
 def test_a_bayesian_ridge_keeps_its_std_on_a_polars_frame():
     trained = BayesianRidge().fit(named(DATA.X), DATA.y)
     in_polars = FEW.map(lambda X: pl.DataFrame(named(X).to_dict("list")))

@@ -28,6 +28,12 @@ def ridge():
     return Ridge(1e-9, solver="lsqr", tol=1e-12)
 
 
+def bayesian_ridge():
+    """The default priors, start and stopping rule depend on the unit of y, and these do not."""
+    priors = dict.fromkeys(["alpha_1", "alpha_2", "lambda_1", "lambda_2"], 0)
+    return BayesianRidge(max_iter=30, tol=1e-30, lambda_init=1e-30, **priors)
+
+
 def rooted(model):
     return TransformedTargetRegressor(model, func=np.sqrt, inverse_func=np.square)
 
@@ -80,7 +86,7 @@ UNTRAINED = {
     "forest": lambda: forest(min_samples_leaf=12),
     "booster": boosting,
     "point model": lambda: ResidualEnsemble(Ridge(), n_folds=2, n_estimators=20),
-    "distribution": lambda: ResidualEnsemble(dense(BayesianRidge()), n_folds=2, n_estimators=20),
+    "distribution": lambda: ResidualEnsemble(dense(bayesian_ridge()), n_folds=2, n_estimators=20),
     "linear ensemble": lambda: ParametricLinearEnsemble(n_members=15),
     "Pipeline": lambda: make_pipeline(StandardScaler(with_mean=False), forest(min_samples_leaf=12)),
     "own ensemble": RidgeEnsemble,
@@ -93,7 +99,7 @@ TRAINED = {
     "trained quantiles": for_each_target(
         lambda X, y, tails: [boosting(alpha=q).fit(X, y) for q in (*tails, 0.5)]
     ),
-    "trained distribution": for_each_target(lambda X, y, tails: dense(BayesianRidge()).fit(X, y)),
+    "trained distribution": for_each_target(lambda X, y, tails: dense(bayesian_ridge()).fit(X, y)),
     "FromColumns": for_each_target(lambda X, y, tails: FromColumns(0)),
 }
 #: Each takes exactly one of its features. The first is the plainest.

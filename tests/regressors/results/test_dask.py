@@ -21,8 +21,13 @@ FRAMES = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
 
 @pytest.fixture(scope="module")
 def client():
+    # Each test worker starts a cluster, so the scheduler's web server must take a free port.
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     )
     with cluster, Client(cluster) as client:
         yield client
