@@ -384,11 +384,11 @@ def recalibrated_outputs(model, rows, name):
     copy = pickle.loads(pickle.dumps(model))
     # A new calibration hashes text differently from format 1, which would change the draws.
     copy.randomized &= not isinstance(rows, pd.DataFrame)
-    # On fewer than 100 rows, a new calibration shrinks a model's own distribution, unlike format 5.
-    new = slice(
-        60 if name in ("own deviation", "own deviation of few rows", "own quantiles") else 180, None
-    )
-    return outputs(copy.conformalize(rows[new], Y[new]), rows)
+    # On these 80 rows, UACQR now shrinks a model's own distribution, which format 5 did not do.
+    # MAPIE's method takes the stored distribution as it is.
+    if name in ("own deviation", "own deviation of few rows", "own quantiles"):
+        copy.set_params(method="quantile")
+    return outputs(copy.conformalize(rows[180:], Y[180:]), rows)
 
 
 def store(folder):
