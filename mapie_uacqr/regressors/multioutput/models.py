@@ -10,6 +10,7 @@ from sklearn.multioutput import MultiOutputRegressor
 
 from mapie_uacqr.ensembles.recipe import import_networks
 from mapie_uacqr.models.distributions import predict_or_explain, warn_if_not_median
+from mapie_uacqr.models.fitting import warn_if_snapshots_are_unused
 from mapie_uacqr.models.from_columns import HOW_TO_DECLARE, FromColumns
 from mapie_uacqr.models.outputs import TargetOutput, fitted_target_transformers, reported_columns
 from mapie_uacqr.models.wrappers import (
@@ -159,6 +160,7 @@ def trained_models_per_target(
             f"{HOW_TO_DECLARE}"
         )
     warn_if_not_median(model)
+    warn_if_snapshots_are_unused(innermost_model(model), "it has one output for each target")
     by_target = enumerate(_transformers_by_target(model, outputs))
     return [
         TargetOutput(model, position, columns, transformers) for position, transformers in by_target

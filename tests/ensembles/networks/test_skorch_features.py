@@ -13,7 +13,14 @@ from skorch import NeuralNetRegressor
 from skorch.callbacks import Checkpoint, LoadInitState, TrainEndCheckpoint
 from torch import nn
 
-from mapie_uacqr import EpochEnsemble, EpochSnapshots, PinballLoss, ResidualEnsemble, UACQRWarning
+from mapie_uacqr import (
+    EpochEnsemble,
+    EpochSnapshots,
+    MultiOutputConformalRegressor,
+    PinballLoss,
+    ResidualEnsemble,
+    UACQRWarning,
+)
 from mapie_uacqr.ensembles.networks.modules import PointLoss
 from mapie_uacqr.ensembles.networks.point import PointNet
 from tests.helpers import DATA, calibrated, intervals
@@ -127,6 +134,13 @@ def test_snapshots_of_a_net_with_one_output_give_a_warning(prefit):
     model = model.fit(X, Y) if prefit else model
     with pytest.warns(UACQRWarning, match="EpochSnapshots are not used"):
         calibrated(model, prefit=prefit)
+
+
+def test_snapshots_of_a_net_with_an_output_for_each_target_give_a_warning():
+    trained = net(EpochSnapshots(), n_outputs=2).fit(X, np.hstack([Y, -Y]))
+    model = MultiOutputConformalRegressor(trained, method="uacqr-p", prefit=True)
+    with pytest.warns(UACQRWarning, match="not used, because it has one output for each target"):
+        model.conformalize(DATA.X_calib, np.column_stack([DATA.y_calib, -DATA.y_calib]))
 
 
 def test_snapshots_of_a_wrapped_net_give_a_warning():
