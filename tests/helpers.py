@@ -6,6 +6,7 @@ import sys
 import warnings
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -135,6 +136,8 @@ ENSEMBLES = {
     "default residual": lambda: ResidualEnsemble(n_folds=2, n_estimators=15, random_state=0),
 }
 if HAS_TORCH:
+    # torch issues some warnings once in a process, so that a test's result would depend on others.
+    import_module("torch").set_warn_always(True)
     ENSEMBLES["epoch"] = lambda: mapie_uacqr.EpochEnsemble(max_epochs=15, random_state=0)
 
 

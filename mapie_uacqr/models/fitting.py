@@ -3,10 +3,10 @@
 import inspect
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import sklearn
 from scipy import sparse
 from sklearn.base import BaseEstimator
@@ -74,21 +74,26 @@ def warn_if_snapshots_are_unused(model: Any, reason: str) -> None:
         )
 
 
+def _for_torch(array: np.ndarray) -> np.ndarray:
+    """Return the array with float32 for float64, and writable, since torch warns otherwise."""
+    return np.require(array, np.float32 if array.dtype == np.float64 else None, ["WRITEABLE"])
+
+
 def cast_for_skorch(estimator: Any, values: Any) -> Any:
     """Return numeric `values` as a dense array, with float32 for float64, for a skorch network.
 
     The input of any other model is returned unchanged. So is a DataFrame that goes to a Pipeline,
-    whose steps may select columns by name. A net that takes columns by name gets a pandas frame.
+    whose steps may select columns by name. A net that takes columns by name gets them by name.
     """
     if not comes_from(innermost_model(estimator), "skorch") or not holds_numbers(values):
         return values
     if any(isinstance(layer, Pipeline) for layer in layers(estimator)) and is_frame(values):
         return values
     if takes_columns_by_name(innermost_model(estimator), values):
-        frame = pd.DataFrame({name: values[name].to_numpy() for name in values.columns})
-        return frame.astype(dict.fromkeys(frame.select_dtypes(np.float64), np.float32))
+        columns = {name: _for_torch(values[name].to_numpy()[:, None]) for name in values.columns}
+        return import_module("skorch.helper").SliceDict(**columns)
     array = values.toarray() if sparse.issparse(values) else np.asarray(values)
-    return array.astype(np.float32) if array.dtype == np.float64 or is_frame(values) else array
+    return array.astype(np.float32) if is_frame(values) else _for_torch(array)
 
 
 def _check_precision(model: Any, y: Floats) -> None:
