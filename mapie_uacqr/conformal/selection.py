@@ -31,7 +31,7 @@ from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.registry import Auto
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Ints
+from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.user_warnings import collect_warnings
 
 #: The fraction of the calibration rows that choose the method, if there are no out-of-bag rows. A
@@ -64,7 +64,9 @@ class Selection(Stored, stored_as="Selection"):
         return self.methods[int(np.argmax(np.isclose(self.scores, min(self.scores), 1e-9, 0)))]
 
 
-def _held_out_score(fitted: FittedMethod, estimates: Estimates, held_out: Sample) -> float:
+def _held_out_score(
+    fitted: FittedMethod, estimates: Estimates, held_out: Sample, weights: Floats
+) -> float:
     """Calibrate one method on the held-out rows, and return its mean interval score on them."""
     families, y = fitted.families(estimates), held_out.y
     scored = ScoredRows.from_scores(
@@ -75,7 +77,6 @@ def _held_out_score(fitted: FittedMethod, estimates: Estimates, held_out: Sample
     intervals = Prediction.from_bounds(
         y, bounds, families, swap_crossed=fitted.has_noncrossing_quantiles
     ).intervals
-    weights = cluster_weights(Splitter.from_clusters(len(y), held_out.clusters).cluster_codes())
     by_level = [
         interval_score(y, intervals[..., [j]], a, weights) for j, a in enumerate(fitted.alphas)
     ]
@@ -89,12 +90,13 @@ def _select(
 
     `estimate` returns the ensemble's quantile estimates for those rows, and is called once.
     """
-    n_clusters = Splitter.from_clusters(held_out.n_rows, held_out.clusters).n_clusters
-    if n_clusters < max(_MIN_ROWS, rows_needed(min(auto.alphas))):
+    splitter = Splitter.from_clusters(held_out.n_rows, held_out.clusters)
+    if splitter.n_clusters < max(_MIN_ROWS, rows_needed(min(auto.alphas))):
         return None
     estimates, methods = estimate(auto.request), Auto().candidates
     fitted = (FittedMethod.from_span(auto.ensemble, m, auto.alphas, auto.span) for m in methods)
-    scores = tuple(_held_out_score(each, estimates, held_out) for each in fitted)
+    weights = cluster_weights(splitter.cluster_codes())
+    scores = tuple(_held_out_score(each, estimates, held_out, weights) for each in fitted)
     return Selection(auto.alphas, methods, scores, held_out.n_rows)
 
 

@@ -4,9 +4,10 @@ The threshold is the ceil((1 - alpha) (n + 1))-th smallest conformity score of n
 the corresponding weighted quantile if there are clusters or likelihood ratios.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,7 +68,13 @@ class _RowDetails:
 
 
 def _score_with_details(
-    adjuster: Adjuster, batch: Batch, y: Floats, bins: Bins, *, shapes: bool
+    adjuster: Adjuster,
+    batch: Batch,
+    y: Floats,
+    bins: Bins,
+    *,
+    shapes: bool,
+    others: Sequence[FittedMethod] = (),
 ) -> Scores:
     """Return labelled rows' conformity scores, with other per-row values in `Scores.extras`.
 
@@ -97,7 +104,12 @@ def _score_with_details(
 
     estimate, extra = partial(adjuster.estimate, batch), fitted.curve_request | POINT_REQUEST
     return score_rows(
-        fitted.with_shortest, batch, y, estimate=estimate, read=read, extra_request=extra
+        [*fitted.with_shortest, *others],
+        batch,
+        y,
+        estimate=estimate,
+        read=read,
+        extra_request=extra,
     )
 
 
@@ -154,11 +166,12 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         clusters: Labels | None = None,
         pattern: ErrorPattern | None = None,
         draws: Draws | None = None,
-    ) -> tuple["SplitCalibration", plausibility.Probe]:
+        also_score: Sequence[FittedMethod] = (),
+    ) -> "Calibrated":
         """Calibrate on held-out rows, separately within each group if there are `groups`.
 
-        Return the calibration, and a subsample of the rows with their point predictions for
-        `check_outputs`. `ratios` are the rows' likelihood ratios under a covariate shift.
+        `ratios` are the rows' likelihood ratios under a covariate shift. The methods in
+        `also_score` must share the ensemble, and are scored from the same estimates.
         """
         if ratios is not None and clusters is not None:
             raise ValueError(
@@ -170,8 +183,10 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         bins = replace(
             bins, halves_min_width=fitted.ensemble.traits.targets is not None, min_slope=least_slope
         )
-        scores = _score_with_details(Adjuster(fitted), batch, y, bins, shapes=clusters is not None)
-        details = scores.extras
+        scores = _score_with_details(
+            Adjuster(fitted), batch, y, bins, shapes=clusters is not None, others=also_score
+        )
+        details, n_own = scores.extras, len(fitted.with_shortest)
         # The factor changes only rows with missing features. If any were scored, it must stay 1,
         # so that new rows are treated as those were.
         if batch.gaps is None:
@@ -190,7 +205,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             totals = TotalsCalibration.calibrate(fitted, details.shapes, y, clusters, pattern)
         calibration = cls(
             fitted=fitted,
-            **score_fields(scored, scores.by_method),
+            **score_fields(scored, scores.by_method[:n_own]),
             params=row_independent_params(batch.params, len(y)),
             # If the quantiles themselves cannot cross, bounds that calibration has crossed are
             # swapped, not collapsed to a point. Randomized thresholds forgo this, because it adds
@@ -201,7 +216,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             totals=totals,
             online_adjustment=adjustment,
         )
-        return calibration, plausibility.Probe.from_batch(batch, y, details.points)
+        probe = plausibility.Probe.from_batch(batch, y, details.points)
+        return Calibrated(calibration, probe, scores.by_method[n_own:])
 
     def check_outputs(self, probe: plausibility.Probe, *, is_prefit: bool) -> None:
         """Warn if the model's outputs are implausible for the calibration rows in `probe`."""
@@ -359,3 +375,13 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             t.max(initial=0.0, where=np.isfinite(t)) for t in (thresholds.lower, thresholds.upper)
         )
         return self._checked(prediction, largest)
+
+
+class Calibrated(NamedTuple):
+    """A new calibration, with other results of its pass over the calibration rows."""
+
+    calibration: SplitCalibration
+    #: A subsample of the rows with their point predictions, for `check_outputs`.
+    probe: plausibility.Probe
+    #: The rows' conformity scores under each further method that the caller asked for.
+    other_scores: list[Ends[Floats]]

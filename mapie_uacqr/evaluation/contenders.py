@@ -168,7 +168,7 @@ class ConstantWidthRegressor:
     def conformalize(self, X: Table, y: Floats) -> None:
         """Set the intervals' half-width to the conformal quantile of the absolute residuals."""
         fitted = FittedMethod.from_span(self.ensemble, CQR(), (self.alpha,), span=1.0)
-        self._calibration, _ = SplitCalibration.calibrate(fitted, Batch(X), y)
+        self._calibration = SplitCalibration.calibrate(fitted, Batch(X), y).calibration
 
     def predict_interval(self, X: Table) -> tuple[Floats, Floats]:
         """Return the point predictions and the constant-width intervals around them."""

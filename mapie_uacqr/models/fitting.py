@@ -62,11 +62,20 @@ def takes_columns_by_name(net: Any, X: Table) -> bool:
     return all(each.kind != each.VAR_POSITIONAL for each in signature.parameters.values())
 
 
+def find_snapshots(callbacks: Any) -> Any:
+    """Return the `EpochSnapshots` in a list of skorch callbacks, or None if there is none.
+
+    Each item of the list is a callback or a (name, callback) pair.
+    """
+    unnamed = (item[1] if isinstance(item, tuple | list) else item for item in callbacks or ())
+    return next(
+        (each for each in unnamed if comes_from(each, "mapie_uacqr", "EpochSnapshots")), None
+    )
+
+
 def warn_if_snapshots_are_unused(model: Any, reason: str) -> None:
     """Warn if the model is a skorch net with `EpochSnapshots`, which `reason` makes useless."""
-    callbacks = getattr(model, "callbacks", None) if comes_from(model, "skorch") else None
-    unnamed = (item[1] if isinstance(item, tuple | list) else item for item in callbacks or ())
-    if any(comes_from(callback, "mapie_uacqr", "EpochSnapshots") for callback in unnamed):
+    if comes_from(model, "skorch") and find_snapshots(getattr(model, "callbacks", None)):
         warn_user(
             f"The net's EpochSnapshots are not used, because {reason}. Its epistemic uncertainty "
             "is learned from its residuals instead. Remove the callback, or pass a plain skorch "

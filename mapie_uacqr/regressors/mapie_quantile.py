@@ -171,7 +171,9 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         if y_calib is not None:
             # Validate the calibration rows first, so that bad input does not waste a fit.
             X_calib, y_calib = target.validate_X_y(X_calib, y_calib)
-            self._state, _ = self._calibrate(self._fit_state(sample, target), X_calib, y_calib, {})
+            self._state = self._calibrate(
+                self._fit_state(sample, target), X_calib, y_calib, {}
+            ).state
             return self
 
         rows = np.arange(len(y))
@@ -186,9 +188,9 @@ class MapieQuantileRegressor(SplitRegressor, stored_as="MapieQuantileRegressor")
         offsets = find_offsets(self.estimator, sample).accepted
         held_out = replace(sample, weights=None, params=offsets).take(rows[split.test])
         fit_state = self._fit_state(sample.take(rows[split.train]), target)
-        state, _ = self._calibrate(
+        state = self._calibrate(
             fit_state, held_out.X, held_out.y, held_out.params, clusters=held_out.clusters
-        )
+        ).state
         if shuffle:
             check_serial_correlation(
                 sample, rows[split.test], errors=state.calibration.scored.normal_residuals

@@ -6,7 +6,7 @@ and online updates. The two subclasses add the signatures of MAPIE 1.x and MAPIE
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -35,6 +35,7 @@ from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.prefit import ensemble_from_prefit
 from mapie_uacqr.ensembles.recipe import always_has_members
+from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.methods.base import Method
 from mapie_uacqr.methods.registry import Auto
 from mapie_uacqr.regressors.base import BaseRegressor, quantile_models
@@ -75,13 +76,15 @@ class _CalibrationRows(NamedTuple):
         )
 
 
-class _Calibrated(NamedTuple):
+class CalibratedState(NamedTuple):
     """The calibrated state, and which of the calibration rows have set its thresholds."""
 
     state: SplitState
     #: The positions of the calibration rows whose conformity scores set the thresholds. This
     #: excludes any rows that were set aside to learn a prefit model's error distribution.
     scored_rows: Ints
+    #: Those rows' conformity scores under each further method that the caller asked for.
+    other_scores: list[Ends[Floats]]
 
 
 def _check_learned_range(state: SplitState, batch: Batch) -> None:
@@ -165,11 +168,13 @@ class SplitRegressor(BaseRegressor):
         groups: Any = None,
         likelihood_ratio: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
-    ) -> _Calibrated:
+        also_score: Sequence[Callable[[FittedMethod], FittedMethod]] = (),
+    ) -> CalibratedState:
         """Score the calibration rows, and return the calibrated state and the scored rows.
 
         `fit_state` is the result of fitting, or None to calibrate the user's prefit estimator.
-        `params` go to the estimator's `predict`.
+        `params` go to the estimator's `predict`. Each function in `also_score` derives a further
+        method from the calibrated one, which is scored without another pass over the ensemble.
         """
         method, alphas = self._method_and_alphas()
         target = Target.from_y_range(
@@ -207,7 +212,7 @@ class SplitRegressor(BaseRegressor):
         batch = replace(rows.batch, title=info.progress_title("Calibration"))
         fitted = FittedMethod.from_ensemble(state.ensemble, method, alphas, batch, self.n_jobs)
         target = self._learn_target_range(target, state.ensemble, rows)
-        calibration, probe = SplitCalibration.calibrate(
+        calibration, probe, other_scores = SplitCalibration.calibrate(
             fitted,
             batch,
             rows.sample.y,
@@ -217,6 +222,7 @@ class SplitRegressor(BaseRegressor):
             clusters=rows.sample.clusters,
             pattern=state.pattern,
             draws=Draws(draw_seeds(self.random_state, 1)[0]) if self.randomized else None,
+            also_score=[derive(fitted) for derive in also_score],
         )
         calibration.check_outputs(probe, is_prefit=fit_state is None)
         calibrated = SplitState(
@@ -234,17 +240,15 @@ class SplitRegressor(BaseRegressor):
             calibration=calibration,
             offsets=offset_names(params, len(y)),
         )
-        return _Calibrated(calibrated, rows.positions)
+        return CalibratedState(calibrated, rows.positions, other_scores)
 
-    def _conformalize(self, X: Table, y: ArrayLike, params: Params | None, **by_row: Any) -> Ints:
-        """Calibrate in place, and return the positions of the rows that set the thresholds.
-
-        `by_row` holds the per-row arguments of `conformalize`, such as `groups`.
-        """
-        self._state, rows = self._calibrate(
-            self._state_to_calibrate(), X, y, params or {}, **by_row
-        )
-        return rows
+    def _conformalize(
+        self, X: Table, y: ArrayLike, params: Params | None, **options: Any
+    ) -> CalibratedState:
+        """Calibrate in place. `options` are the keyword arguments of `_calibrate`."""
+        found = self._calibrate(self._state_to_calibrate(), X, y, params or {}, **options)
+        self._state = found.state
+        return found
 
     def _fit_error_model(
         self, state: FitState, rows: _CalibrationRows

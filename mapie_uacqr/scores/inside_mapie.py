@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from mapie_uacqr.conformal.fitted_method import FittedMethod, listed_quantiles
-from mapie_uacqr.conformal.plausibility import Probe
-from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.split import Calibrated, SplitCalibration
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.tables.validation import validate_X_y
@@ -46,7 +45,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         )
         fitted = getattr(final_step(ensemble), "quantiles_", DEFAULT_QUANTILES)
         lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
-        self.latest, probe = self._calibrate(alphas_from_alpha(2 * lowest))
+        self.latest, probe, _ = self._calibrate(alphas_from_alpha(2 * lowest))
         if (seen := self.latest.fitted.ensemble.seen_rows) is not None:
             seen.check(Sample(X, y))
         self.latest.check_outputs(probe, is_prefit=True)
@@ -56,7 +55,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         #: fitted for.
         self.scores = np.maximum(scores.lower, scores.upper)[:, 0]
 
-    def _calibrate(self, alphas: tuple[Fraction, ...]) -> tuple[SplitCalibration, Probe]:
+    def _calibrate(self, alphas: tuple[Fraction, ...]) -> Calibrated:
         ensemble = ensemble_from_prefit(
             self.ensemble, listed_quantiles(alphas), self.X, {}, self.name
         )
@@ -69,7 +68,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         """Return the calibration at the miscoverage rates `alphas`, recomputed if they changed."""
         calibration = self.latest
         if calibration.fitted.alphas != alphas:
-            calibration = self.latest = self._calibrate(alphas)[0]
+            calibration = self.latest = self._calibrate(alphas).calibration
         return calibration
 
 

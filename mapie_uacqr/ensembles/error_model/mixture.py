@@ -5,8 +5,8 @@ The estimates come from a quantile forest on the residuals (F), the marginal res
 
     (1 - t) * [(1 - d) * (l * F + (1 - l) * M) + d * T] + t * O
 
-`select_weights` finds l, d and t by a grid search on the out-of-bag pinball loss. `RowWeights`
-multiplies the same formula out for prediction, with w = (1 - t) * d as the overall weight of T.
+`RowWeights` holds this formula, multiplied out, with w = (1 - t) * d as the overall weight of T.
+`select_weights` finds l, d and t by a grid search on the out-of-bag pinball loss.
 """
 
 from itertools import product
@@ -50,18 +50,6 @@ class Components(NamedTuple):
     #: The prediction model's own quantile. None if the model predicts no quantiles.
     own: Floats | None
 
-    def average(self, leaf: Floats, target_forest: Floats, own: Floats) -> Floats:
-        """Return weighted averages of four estimates of a quantile: shape (n_sets, n_rows).
-
-        Each argument holds one weight per candidate set, in shape (n_sets, 1). The average is taken
-        in three steps. The estimate from a forest on the residuals gets weight `leaf` against that
-        from all residuals. The forest on y gets weight `target_forest` against the result, and the
-        prediction model's own quantile gets weight `own` against that result in turn.
-        """
-        mixed = (1 - target_forest) * (leaf * self.residual_forest + (1 - leaf) * self.marginal)
-        mixed += target_forest * self.target_forest
-        return mixed if self.own is None else (1 - own) * mixed + own * self.own
-
 
 class MixtureWeights(NamedTuple):
     """The weights with which four estimates of a conditional quantile of y are averaged."""
@@ -98,7 +86,7 @@ class RowWeights(NamedTuple):
     #: Shape (n_rows, 1): the weight of the quantile forest on y in the averaged quantile estimate.
     target_forest: Floats
     #: The weight of the prediction model's own quantile in the averaged quantile estimate.
-    own: float
+    own: float | Floats
 
     @classmethod
     def from_proximity(
@@ -134,22 +122,29 @@ class RowWeights(NamedTuple):
         """
         return (1 - self.target_forest) * points
 
-    def leaf_coefficient(self, scale: Floats) -> Floats:
+    def leaf_coefficient(self, scale: Floats | float) -> Floats:
         """Return what a leaf's residual quantile is multiplied by to estimate a quantile of y.
 
         That estimate is a weighted average of several. The factor, of shape (n_rows, 1), is the
         leaf's weight in the average, times the row's relative error size `scale`, by which the
         residuals were divided.
         """
-        return (1 - self.target_forest - self.own) * self.leaf * scale[:, None]
+        return (1 - self.target_forest - self.own) * self.leaf * scale
 
-    def marginal_term(self, marginal_quantile: float) -> Floats:
+    def marginal_term(self, marginal_quantile: Floats | float) -> Floats:
         """Return the amount to add to a leaf's residual quantile to mix in that of all residuals.
 
         It is (1 - l) / l * `marginal_quantile`, where l is the leaf's weight. The sum, times l, is
         then the weighted average of the two quantiles.
         """
         return (1 / self.leaf - 1) * marginal_quantile
+
+    def average(self, estimates: Components) -> Floats:
+        """Return the weighted average of estimates that already include the point prediction."""
+        of_residuals = estimates.residual_forest + self.marginal_term(estimates.marginal)
+        mixed = self.leaf_coefficient(1.0) * of_residuals
+        mixed += self.target_forest * estimates.target_forest
+        return mixed if estimates.own is None else mixed + self.own * estimates.own
 
 
 class ValidationRows(NamedTuple):
@@ -192,9 +187,10 @@ def select_weights(
     grid = list(product(_OWN_WEIGHTS if has_own else [0.0], _TARGET_FOREST_WEIGHTS, _LEAF_WEIGHTS))
     grid = [(1.0, 0.0, 1.0), *grid] if has_own_distribution else grid
     own, target, leaf = np.array(grid).T[..., None]
+    candidates = RowWeights(leaf, target * (1 - own), own)
     by_row = np.zeros((len(grid), len(rows.y)))
     for level, each in components.items():
-        estimates = np.clip(each.average(leaf, target, own), *rows.limits)
+        estimates = np.clip(candidates.average(each), *rows.limits)
         by_row += pinball_loss(rows.y - estimates, level) * rows.weights
     losses, without_target = by_row.sum(axis=1), target[:, 0] == 0
     if has_own_distribution or rows.shares_period_effects:
@@ -205,7 +201,7 @@ def select_weights(
     fallback = _first_minimum(losses, among=without_target & (own[:, 0] == own[best]))
     return MixtureWeights(
         own=own[best].item(),
-        target_forest=target[best].item() * (1 - own[best].item()),
+        target_forest=candidates.target_forest[best].item(),
         leaf=leaf[best].item(),
         fallback_leaf=leaf[fallback].item(),
     )

@@ -386,7 +386,7 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
             leaves,
             point=predictions.point,
             offsets=offsets,
-            scale=weights.leaf_coefficient(scale),
+            scale=weights.leaf_coefficient(scale[:, None]),
             widening=widening.rescale(
                 self.y_scaling.spread, 1 - has_distribution * self.own_quantile_weight
             ),

@@ -128,7 +128,8 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
 
     #: The trees' cluster bootstrap samples, or None if the forest sampled the rows itself.
     _bags: ClusterBags | None = None
-    #: The quantile of the trees below which UACQR-P narrows evenly. Zero for the user's own forest.
+    #: If calibration picks an order statistic of the trees' bounds below this quantile of them,
+    #: UACQR-P narrows all rows' intervals by the same amount instead. Zero turns that off.
     _narrow_evenly_below = 0.0
 
     def __init__(

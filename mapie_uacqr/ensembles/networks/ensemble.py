@@ -33,10 +33,11 @@ from mapie_uacqr.ensembles.features.targets import Scaling
 from mapie_uacqr.ensembles.networks import training
 from mapie_uacqr.ensembles.networks.modules import PinballLoss, QuantileMLP, uncompiled
 from mapie_uacqr.ensembles.networks.scaling import TrainingRun, fit_scaling, train_with_best_scaling
-from mapie_uacqr.ensembles.networks.snapshots import EpochSnapshots, find_snapshots, select_members
+from mapie_uacqr.ensembles.networks.snapshots import EpochSnapshots, select_members
 from mapie_uacqr.estimates.members import RowMembers
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
 from mapie_uacqr.models.cloning import net_device
+from mapie_uacqr.models.fitting import find_snapshots
 from mapie_uacqr.utils.aliases import Floats, Params, Seed, Table
 from mapie_uacqr.utils.jobs import draw_seeds
 from mapie_uacqr.utils.libraries import seeded_torch

@@ -164,15 +164,6 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
             self.epochs_ = [self.epochs_[position] for position in kept]
 
 
-def find_snapshots(callbacks: Any) -> EpochSnapshots | None:
-    """Return the `EpochSnapshots` in a list of skorch callbacks, or None if there is none.
-
-    Each item of the list is a callback or a (name, callback) pair.
-    """
-    unnamed = (item[1] if isinstance(item, tuple | list) else item for item in callbacks or ())
-    return next((callback for callback in unnamed if isinstance(callback, EpochSnapshots)), None)
-
-
 def select_members(callback: EpochSnapshots, net: Any) -> tuple[list[dict[str, Any]], list[int]]:
     """Return the snapshots that led to the trained net's present weights, and their epochs.
 

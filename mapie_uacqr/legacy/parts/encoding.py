@@ -99,5 +99,5 @@ class TableEncoder(Stored, stored_as="Format1TableEncoder"):
         return np.ascontiguousarray(encoded)
 
     def transform_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
-        """Return the batch's encoded rows. Training rows are encoded like new rows."""
+        """Return the batch's features as numbers, without leaving a training row's target out."""
         return self.transform(batch.X)

@@ -77,6 +77,17 @@ def predict_together(
     return join_chunks(predict_chunk, first.chunks(batch, first.request)) if batch.n_rows else empty
 
 
+def method_for_band(fitted: FittedMethod, n_targets: int) -> FittedMethod:
+    """Return one target's method for the band that covers all targets at once.
+
+    If the ensemble can predict any quantile, the uncalibrated intervals use the Bonferroni
+    miscoverage rate alpha / n_targets.
+    """
+    if not fitted.ensemble.traits.has_curve:
+        return fitted
+    return replace(fitted, alphas=tuple(alpha / n_targets for alpha in fitted.alphas))
+
+
 @dataclass(frozen=True)
 class JointTarget(Stored, stored_as="JointTarget"):
     """One target's nested intervals in the band that covers all targets at once.
@@ -90,16 +101,12 @@ class JointTarget(Stored, stored_as="JointTarget"):
     unit: float
 
     @classmethod
-    def from_method(cls, fitted: FittedMethod, batch: Batch, n_targets: int) -> "JointTarget":
-        """Build one target's nested intervals for the band that covers all targets at once.
+    def from_method(cls, fitted: FittedMethod, batch: Batch) -> "JointTarget":
+        """Find the unit of one target's conformity scores, so that the targets are comparable.
 
-        If the ensemble can predict any quantile, the uncalibrated intervals use the Bonferroni
-        miscoverage rate alpha / n_targets. Scores in the units of y, such as those of CQR, are
-        divided by the mean uncalibrated interval width on a subsample of `batch`, so that targets
-        are comparable.
+        Scores in the units of y, such as those of CQR, are divided by the mean uncalibrated
+        interval width on a subsample of `batch`.
         """
-        if fitted.ensemble.traits.has_curve:
-            fitted = replace(fitted, alphas=tuple(alpha / n_targets for alpha in fitted.alphas))
         if fitted.method.needs_span:
             return cls(fitted, unit=1.0)
         width = fitted.aleatoric_widths(batch.take(probe_rows(batch.n_rows))).mean()
@@ -124,7 +131,11 @@ class JointTarget(Stored, stored_as="JointTarget"):
             read=Estimates.is_outlier,
         )
         (ends,) = scored.by_method
-        return Ends(self._scale.score(ends.lower), self._scale.score(ends.upper)), scored.extras
+        return self.without_units(ends), scored.extras
+
+    def without_units(self, scores: Ends[Floats]) -> Ends[Floats]:
+        """Return this target's conformity scores on the scale that all targets share."""
+        return Ends(self._scale.score(scores.lower), self._scale.score(scores.upper))
 
     def with_thresholds(self, thresholds: Ends[Floats]) -> CalibratedMethod:
         """Attach thresholds to this target's part of the band that covers all targets at once.

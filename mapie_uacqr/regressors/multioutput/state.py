@@ -7,14 +7,13 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mapie_uacqr.conformal.online.adjustment import Adjuster
 from mapie_uacqr.conformal.online.updating import (
     UpdateOptions,
     update_scores,
@@ -39,6 +38,7 @@ from mapie_uacqr.regressors.multioutput.joint import (
     CalibratedMethod,
     JointScores,
     JointTarget,
+    method_for_band,
     predict_together,
 )
 from mapie_uacqr.regressors.results.frames import are_missed
@@ -57,6 +57,13 @@ def _validated_batch(regressor: Regressor, X: Table, params: Params | None) -> B
         return reported_columns(regressor.estimator).checked_batch(X, _NAME, params)
     return validate_prediction_rows(
         state, RegressorInfo(_NAME, state.settings, "conformalize"), X, params
+    )
+
+
+def _stack_targets(scores: Sequence[Ends[Floats]]) -> Ends[Floats]:
+    """Join the targets' conformity scores, to shape (n_rows, n_levels, n_targets) at each end."""
+    return Ends(
+        np.dstack([each.lower for each in scores]), np.dstack([each.upper for each in scores])
     )
 
 
@@ -148,22 +155,20 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         Y: TargetColumns,
         params: list[Params],
         rows: Ints,
-        arrivals: UpdateOptions | None = None,
+        arrivals: UpdateOptions,
     ) -> tuple[Ends[Floats], Bools]:
         """Return all targets' conformity scores in the given `rows`, and which rows are outliers.
 
         The scores calibrate the band that covers all targets at once. Those of each interval end
-        have shape (n_rows, n_confidence_levels, n_targets). `arrivals` is given during `update`, to
-        apply the shift and rescaling that follow drift. A row is an outlier if any of its targets
+        have shape (n_rows, n_confidence_levels, n_targets). `arrivals` comes from `update`, which
+        applies the shift and rescaling that follow drift. A row is an outlier if any of its targets
         is so far from its interval that `update` clips it before scoring.
         """
 
         def scores(regressor: Regressor, target: JointTarget, y: Any, target_params: Params) -> Any:
             state = state_of(regressor)
             batch = _validated_batch(regressor, X, target_params).take(rows)
-            adjuster = Adjuster(target.fitted)
-            if arrivals is not None:
-                adjuster = state.calibration.adjuster(len(rows), arrivals.groups, arrivals)
+            adjuster = state.calibration.adjuster(len(rows), arrivals.groups, arrivals)
             return target.scores(adjuster, batch, state.target.validate_X_y(batch.X, y[rows])[1])
 
         # Each target's regressor has already validated and scored these rows. Silence this second
@@ -172,9 +177,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             by_target, is_outlier = zip(
                 *self.for_each(scores, self.targets, Y.columns, params), strict=True
             )
-        lower = np.dstack([ends.lower for ends in by_target])
-        upper = np.dstack([ends.upper for ends in by_target])
-        return Ends(lower, upper), np.any(is_outlier, axis=0)
+        return _stack_targets(by_target), np.any(is_outlier, axis=0)
 
     def calibrate(
         self,
@@ -194,14 +197,14 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         first = self.regressors[0]
         by_target = self.predict_params_per_target(X, params)
         cluster_ids, dropped = as_clusters(clusters, n_rows), set[str]()
+        for_band = partial(method_for_band, n_targets=len(by_target))
 
         def calibrate_target(
             regressor: Regressor, y: Any, target_params: Params
-        ) -> tuple[JointTarget, Ints]:
-            scored_rows = regressor._conformalize(  # noqa: SLF001
-                X, y, target_params, groups=groups, clusters=clusters
+        ) -> tuple[JointTarget, Ints, Ends[Floats]]:
+            state, scored_rows, (scores,) = regressor._conformalize(  # noqa: SLF001
+                X, y, target_params, groups=groups, clusters=clusters, also_score=[for_band]
             )
-            state = state_of(regressor)
             # Imposing a constraint inferred for y, such as non-negativity, costs up to 1 / (n + 1)
             # of coverage, and when all targets must be covered at once these costs could add up. So
             # a kind of constraint is dropped for all targets if one calibration row alone violates
@@ -212,10 +215,10 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
                     restrictions_violated_once(state.target.validate_X_y(X, y)[1], cluster_ids)
                 )
             batch = _validated_batch(regressor, X, target_params)
-            target = JointTarget.from_method(state.calibration.fitted, batch, len(by_target))
-            return target, scored_rows
+            target = JointTarget.from_method(for_band(state.calibration.fitted), batch)
+            return target, scored_rows, target.without_units(scores)
 
-        targets, scored_rows = zip(
+        targets, scored_rows, scores = zip(
             *self.for_each(calibrate_target, Y.columns, by_target), strict=True
         )
         state, rows = replace(self, targets=list(targets)), reduce(np.intersect1d, scored_rows)
@@ -225,9 +228,12 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             check_batch_independence(
                 fitted.points, Probe.from_batch(Batch(X, params or {}), y, points)
             )
+        shared = [np.intersect1d(own, rows, return_indices=True)[1] for own in scored_rows]
         joint = JointScores.from_scores(
             fitted.alphas,
-            state.compute_joint_scores(X, Y, by_target, rows)[0],
+            _stack_targets(
+                [Ends(each.lower[k], each.upper[k]) for each, k in zip(scores, shared, strict=True)]
+            ),
             groups=take_groups(groups, rows),
             clusters=None if cluster_ids is None else cluster_ids[rows],
         )

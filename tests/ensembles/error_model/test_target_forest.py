@@ -201,10 +201,13 @@ def test_prediction_uses_the_same_mixture_as_the_search_for_its_weights():
         table_of(in_leaf),
         leaves,
         offsets=weights.point_term(point[:, None]),
-        scale=weights.leaf_coefficient(scale),
+        scale=weights.leaf_coefficient(scale[:, None]),
         marginal_term=lambda _: weights.marginal_term(marginal),
         second_forest=SecondForest(table_of(target), leaves, weights.target_forest),
         own_term=lambda _: own * (own_quantile - point)[:, None],
     )
     found = placement.estimates(Request(baseline=(0.95,))).baseline[0.95]
-    np.testing.assert_allclose(found, components.average(leaf, target_forest, own))
+    of_residuals = leaf * components.residual_forest + (1 - leaf) * components.marginal
+    expected = (1 - own) * ((1 - target_forest) * of_residuals + target_forest * target)
+    np.testing.assert_allclose(found, expected + own * own_quantile)
+    np.testing.assert_allclose(np.diag(weights.average(components)), found)

@@ -64,7 +64,7 @@ def test_with_few_rows_the_score_is_near_or_below_that_of_a_constant_width(kind,
 def test_the_rows_that_set_the_threshold_do_not_choose_the_shape_of_the_widths():
     X, y, _ = forecasts("noise", 90, 0)
     model = calibrate(X, y)
-    rows = model._conformalize(X, y, None)
+    rows = model._conformalize(X, y, None).scored_rows
     assert len(rows) == 60
     changed = y.copy()
     changed[rows] = X[rows, 0] + 100 * X[rows, 1] * (y - X[:, 0])[rows]
