@@ -60,6 +60,7 @@ def test_the_image_archive_is_read_with_or_without_a_top_folder(tmp_path):
 
 
 @pytest.mark.skipif(MAPIE_0, reason="the benchmarks need MAPIE 1.x")
+@pytest.mark.slow
 def test_the_field_benchmark_runs_on_a_small_table(tmp_path, monkeypatch):
     data = AWKWARD["counts"]
     frame = pd.DataFrame(data.X_test, columns=list("abcd")).assign(docvis=data.y_test)

@@ -75,6 +75,7 @@ def test_each_example_runs_and_prints_a_number(script, tmp_path, capsys, monkeyp
     [page for page in PAGES if snippets(page) and page != TUTORIAL],
     ids=lambda path: path.name,
 )
+@pytest.mark.slow
 def test_the_snippets_of_a_page_run(page, tmp_path, capsys, monkeypatch):
     """The snippets of a page run in order, as one program."""
     if page.name == "networks.md" and not HAS_TORCH:

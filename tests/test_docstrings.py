@@ -73,6 +73,7 @@ def test_each_attribute_of_an_ensemble_is_described(name):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
 def test_each_docstring_example_passes_as_a_doctest(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
     result = doctest.DocTestRunner().run(example)

@@ -32,6 +32,7 @@ def test_registration_is_explicit_idempotent_and_reversible(original_namespace):
     assert vars(mapie.regression) == original_namespace
 
 
+@pytest.mark.slow
 def test_pickles_do_not_depend_on_registration(original_namespace, tmp_path):
     original = (
         original_namespace.get("MapieQuantileRegressor")

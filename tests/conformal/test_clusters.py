@@ -77,6 +77,7 @@ def test_the_weighted_threshold_equals_that_of_exact_arithmetic(n_clusters):
 
 # When the clusters are not passed, their shared errors can look like a biased model.
 @pytest.mark.filterwarnings("ignore:.* of the held-out targets")
+@pytest.mark.slow
 def test_a_new_cluster_is_covered_when_noisy_clusters_are_small():
     rng = generator(0)
 
@@ -122,6 +123,7 @@ SETUPS = {
 
 
 @pytest.mark.parametrize("setup", mostly_slow(SETUPS, "split", "0.9"))
+@pytest.mark.slow
 def test_every_kind_of_calibration_covers_new_patients(setup):
     def measure(seed):
         sizes = enumerate([(100, 6), (400, 3), (150, 6)])
@@ -158,6 +160,7 @@ def test_no_fold_or_bag_cuts_through_a_cluster():
             assert tree.tree_.n_node_samples[0] == np.count_nonzero(~unseen) < 500
 
 
+@pytest.mark.slow
 def test_a_cluster_id_among_the_features_does_not_leak_the_targets():
     def with_cluster_id(rows):
         return rows._replace(X=pd.DataFrame(rows.X).assign(who=[f"p{c}" for c in rows.clusters]))
@@ -250,6 +253,7 @@ def test_misused_clusters_give_a_warning_or_an_error():
         cross(RandomForestQuantileRegressor(5), "oob")
 
 
+@pytest.mark.slow
 def test_a_comparison_splits_by_cluster_and_counts_each_once():
     rows = patients(200, np.where(np.arange(200) % 10, 1, 30), 9)
     methods = ["quantile", "uacqr-p", MapieQuantileRegressor(forest(), "cqr")]

@@ -39,6 +39,7 @@ def test_uacqr_wins_exactly_where_the_disagreement_predicts_the_errors(is_inform
     assert (table["n_rows"].iloc[0], model.n_calib_samples) == (500, 1000)
 
 
+@pytest.mark.slow
 def test_no_row_both_chooses_the_method_and_sets_the_threshold():
     rng, X = generator(2), row_numbers(0, 150)
     ensemble, y = tabulated(150, rng.uniform(0.2, 2, 150)), rng.normal(size=150)

@@ -134,6 +134,7 @@ def test_coverage_with_19_calibration_rows_is_at_least_the_level(table, kind):
 
 
 @pytest.mark.parametrize("table", AWKWARD)
+@pytest.mark.slow
 def test_on_tied_targets_intervals_are_shorter_and_cover_near_the_level(table):
     data = TABLES[table]
     model = prefit_regressor(table).conformalize(*data[2:4])
@@ -150,6 +151,7 @@ def test_on_tied_targets_intervals_are_shorter_and_cover_near_the_level(table):
 
 
 @pytest.mark.parametrize("prefit", [False, True])
+@pytest.mark.slow
 def test_the_width_is_near_the_shortest_of_the_true_distribution(prefit):
     def width(seed):
         data = awkward(skewed, seed)
@@ -231,6 +233,7 @@ def test_frames_dask_and_the_mapie_0_interface_give_the_same_intervals():
 
 @pytest.mark.parametrize("cv", mostly_slow([3, "oob"], "oob"))
 @pytest.mark.parametrize("method", mostly_slow(["base", "plus", "minmax"], "base"))
+@pytest.mark.slow
 def test_cross_conformal_intervals_are_shorter_and_cover(cv, method):
     def measure(seed):
         data = awkward(skewed, seed)
@@ -248,6 +251,7 @@ def test_cross_conformal_intervals_are_shorter_and_cover(cv, method):
     assert ratio < 0.95
 
 
+@pytest.mark.slow
 def test_in_a_comparison_shortest_wins_on_width_and_equal_tails_on_interval_score():
     X, y = TABLES["counts"][4:]
     methods, groups = ["uacqr-p", "shortest"], X[:, 2] > 0
@@ -268,6 +272,7 @@ def test_a_forests_intervals_stop_where_its_targets_do(origin, sign):
 
 @pytest.mark.parametrize("jump", [0, 8])
 @ignore_misses
+@pytest.mark.slow
 def test_intervals_stay_short_under_updates(jump):
     data = awkward(lambda s, rng: 20 + s + rng.exponential(size=len(s)))
     model, X, y = calibrated(Ridge(), data=data), data.X_test, data.y_test + jump

@@ -67,6 +67,7 @@ def test_every_method_but_quantile_covers_in_the_mapie_0_interface(method):
 
 
 @pytest.mark.usefixtures("small_defaults")
+@pytest.mark.slow
 def test_a_model_that_memorized_its_rows_still_covers():
     """On pure noise, coverage would fall if the error model's rows also set the threshold."""
     coverages, mean_widths = [], []
@@ -82,6 +83,7 @@ def test_a_model_that_memorized_its_rows_still_covers():
     assert np.mean(mean_widths) < 6
 
 
+@pytest.mark.slow
 def test_the_split_follows_the_seed_and_leaves_each_group_enough_rows():
     first, again, other = (intervals(Formula(), prefit=True, random_state=s) for s in (0, 0, 1))
     np.testing.assert_array_equal(first, again)

@@ -156,6 +156,7 @@ def test_several_models_are_audited_at_their_level_and_plotted():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_worst_segment_coverage_has_no_selection_bias():
     def coverages(seed):
         X, noise = table(seed, 2000)

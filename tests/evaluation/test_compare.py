@@ -53,6 +53,7 @@ def test_a_run_measures_what_the_regressor_predicts():
     ) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_summary_matches_the_runs_and_the_corrected_t_test():
     result = compare(n_repeats=6)
     summary, scores = (
@@ -85,6 +86,7 @@ def test_the_summary_matches_the_runs_and_the_corrected_t_test():
         )
 
 
+@pytest.mark.slow
 def test_each_repeat_fits_one_ensemble_and_tunes_inside_the_training_rows(monkeypatch):
     seen, fit = [], RandomForestRegressor.fit
     monkeypatch.setattr(
@@ -105,6 +107,7 @@ def test_the_default_leaves_out_the_baseline_where_it_cannot_be_calibrated():
     assert list(runs.method) == ["cqr", "cqr-r", "uacqr-s", "uacqr-p"]
 
 
+@pytest.mark.slow
 def test_any_conformal_regressor_can_be_compared():
     if MAPIE_0:
         theirs = [
@@ -198,6 +201,7 @@ def test_invalid_arguments_are_refused(options, message):
 
 
 @pytest.mark.skipif(MAPIE_0, reason="needs MAPIE 1.x's classes")
+@pytest.mark.slow
 def test_the_quantile_method_matches_mapie():
     booster, point = (
         mapie.regression.ConformalizedQuantileRegressor(boosting()),

@@ -130,6 +130,7 @@ def test_crossed_quantiles_are_sorted():
 
 
 @pytest.mark.parametrize(("hidden", "max_ratio"), [(0, 1.02), (4, 0.9)])
+@pytest.mark.slow
 def test_the_residual_forest_departs_from_the_given_distribution_only_if_that_helps(
     hidden, max_ratio
 ):

@@ -96,6 +96,7 @@ def test_every_prediction_method_takes_offsets():
     )
 
 
+@pytest.mark.slow
 def test_the_mapie_0_9_and_cross_conformal_interfaces_take_offsets():
     older = MapieQuantileRegressor(
         calibrated("exposure", True).estimator, "uacqr-p", "prefit", random_state=0
@@ -138,6 +139,7 @@ def test_an_offset_may_be_a_pyarrow_column():
     assert_exposure_is_used(*model.predict_interval(X[TEST], predict_params=column(TEST)))
 
 
+@pytest.mark.slow
 def test_an_offset_reaches_each_model_of_a_blend():
     blend = ResidualEnsemble([BOOSTERS["init_score"]()] * 2, n_folds=3, n_estimators=20)
     model = CrossConformalizedQuantileRegressor(blend, 0.9, "uacqr-p", "base", 2, random_state=0)

@@ -47,6 +47,7 @@ WEIGHTS = generator(0).uniform(0.2, 2, 150)
 
 
 @pytest.mark.parametrize("encoder", [OneHotEncoder(), OrdinalEncoder()], ids=["one-hot", "ordinal"])
+@pytest.mark.slow
 def test_a_category_with_one_training_row_does_not_break_folds_or_resamples(encoder):
     front = make_column_transformer((encoder, ["town"]), remainder="passthrough")
     booster = make_pipeline(front, boosting())
@@ -112,6 +113,7 @@ def test_rows_of_weight_zero_have_no_effect_in_regressors_that_split_the_rows(cv
 
 
 @pytest.mark.parametrize("last", [Ridge, forest, boosting])
+@pytest.mark.slow
 def test_weights_act_the_same_under_either_name_and_with_metadata_routing(last):
     pipeline = make_pipeline(StandardScaler(), last())
     expected = weighted(pipeline, DATA.X, DATA.y, WEIGHTS)

@@ -103,6 +103,7 @@ def test_a_target_is_covered_exactly_when_its_score_is_within_the_threshold(sett
     assert np.isfinite(y_pis).all()
 
 
+@pytest.mark.slow
 def test_a_log_target_has_positive_bounds_when_trained_or_cross_validated():
     trained = logged(Ridge()).fit(*POSITIVE[:2])
     model = calibrated(trained, data=POSITIVE, prefit=True)

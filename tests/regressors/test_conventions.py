@@ -65,6 +65,7 @@ EXPECTED = {
 
 @pytest.mark.skipif(sklearn.__version__.startswith("1.5."), reason="the checks changed in 1.6")
 @pytest.mark.parametrize("regressor", EXPECTED, ids=lambda each: type(each).__name__)
+@pytest.mark.slow
 def test_scikit_learns_estimator_checks_pass(regressor):
     reasons = SHARED | EXPECTED[regressor]
     expected = {f"check_{name}": why for why, names in reasons.items() for name in names}

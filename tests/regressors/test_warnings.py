@@ -87,6 +87,7 @@ def test_groups_that_the_split_ignores_warn():
         MapieQuantileRegressor(forest()).fit(DATA.X, DATA.y, groups=np.arange(150) % 5)
 
 
+@pytest.mark.slow
 def test_crossing_linear_quantiles_warn_once_even_with_threads():
     model = calibrated(QuantileRegressor(alpha=0), "quantile", n_jobs=2)
     with pytest.warns(UACQRWarning, match="cross in 2000 of 2000 rows") as caught:
@@ -130,6 +131,7 @@ def test_three_repeated_records_in_a_large_table_do_not_warn():
         calibrated(forest(n_estimators=2), data=data).conformalize(X, y)
 
 
+@pytest.mark.slow
 def test_out_of_bag_category_encoding_excludes_the_rows_own_target():
     """With about three rows per category and a pure-noise y, leakage would lower the coverage."""
     coverages, mean_widths = [], []

@@ -52,6 +52,7 @@ def fitted(estimator, score="uacqr-p", data=DATA, level=0.9, **settings):
 @pytest.mark.parametrize(
     ("method", "score"), [("plus", "uacqr-p"), ("minmax", "cqr"), ("base", "uacqr-s")]
 )
+@pytest.mark.slow
 def test_models_that_memorize_still_cover_pure_noise(estimator, cv, method, score):
     """Both models memorize, so coverage would fall if a row's own model had seen that row."""
     coverages, mean_widths = [], []
@@ -157,6 +158,7 @@ def test_ignored_groups_and_a_second_fit_give_warnings():
         model.reset().fit_conformalize(DATA.X, DATA.y, groups)
 
 
+@pytest.mark.slow
 def test_a_frozen_model_gives_a_warning():
     frozen = pytest.importorskip("sklearn.frozen").FrozenEstimator(forest().fit(DATA.X, DATA.y))
     for estimator in (
@@ -170,6 +172,7 @@ def test_a_frozen_model_gives_a_warning():
         compare_methods(DATA.X, DATA.y, frozen, "cqr", n_repeats=1, verbose=0)
 
 
+@pytest.mark.slow
 def test_a_booster_calibrates_out_of_bag():
     def measure(seed):
         data = make_data(seed=seed)

@@ -60,6 +60,7 @@ def accelerating(n_rows):
 
 
 @pytest.mark.parametrize("per_side", mostly_slow([False, True], False))
+@pytest.mark.slow
 def test_passing_the_issued_intervals_keeps_coverage_when_targets_are_delayed(per_side):
     X, y = stream(4000)
     model, X, y = calibrated(X, y + accelerating(4000), "cqr")
@@ -133,6 +134,7 @@ def test_intervals_quantiles_and_cdf_follow_a_drift_but_point_predictions_do_not
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_quantile_does_not_count_a_shift_twice_when_the_adjustment_starts_late(limit):
     def fraction_above(seed):
         X, y = stream(3000, seed)
@@ -148,6 +150,7 @@ def test_a_quantile_does_not_count_a_shift_twice_when_the_adjustment_starts_late
     assert mean_over_seeds(fraction_above, n_seeds=8) < limit
 
 
+@pytest.mark.slow
 def test_the_simultaneous_band_follows_each_targets_shift():
     X, y = stream(1000)
     Y = y[:, None] + generator(1).normal(size=(len(y), 2))
@@ -160,6 +163,7 @@ def test_the_simultaneous_band_follows_each_targets_shift():
     np.testing.assert_allclose(moved, [[10, 10], [-10, -10]], atol=2)
 
 
+@pytest.mark.slow
 def test_without_a_drift_the_interval_score_is_at_most_one_percent_worse():
     def ratio(seed):
         model, X, y = calibrated(*stream(1500, seed), "cqr")

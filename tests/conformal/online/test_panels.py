@@ -88,6 +88,7 @@ def test_totals_follow_a_shift_and_keep_their_point_prediction():
     assert above["quantile_0.95"] == pytest.approx(stats.norm(12, 3**0.5).ppf(0.95), abs=1.3)
 
 
+@pytest.mark.slow
 def test_quantiles_of_totals_are_calibrated():
     def fractions_below(seed):
         new = windows(1500, seed + 100)

@@ -79,6 +79,7 @@ def test_gamma_zero_equals_recalibrating_on_the_window(method):
 @ignore_crossing
 @pytest.mark.parametrize("batch", [12, 100])
 @pytest.mark.parametrize("shift", [6 * (TIME > 0.2), 6 * TIME], ids=["abrupt", "slow"])
+@pytest.mark.slow
 def test_the_defaults_follow_a_drift_and_widen_only_the_end_that_misses(batch, shift):
     model, X, y = calibrated(forest(), "uacqr-s"), STREAM[0], STREAM[1] + shift
     before = model.predict_interval(X)[1]
@@ -91,6 +92,7 @@ def test_the_defaults_follow_a_drift_and_widen_only_the_end_that_misses(batch, s
     assert model.n_calib_samples == 500
 
 
+@pytest.mark.slow
 def test_without_a_drift_updates_widen_intervals_by_under_five_percent():
     data = make_data(n_calib=2000)
     model = calibrated(Ridge().fit(data.X, data.y), data=data, prefit=True)
@@ -138,6 +140,7 @@ def test_a_pickled_model_continues_identically_and_a_failed_update_changes_nothi
     )
 
 
+@pytest.mark.slow
 def test_threads_may_predict_and_update_at_once():
     model, (X, y) = calibrated(forest()), STREAM
 

@@ -133,6 +133,7 @@ def test_imputation_is_the_same_within_a_group_and_with_equal_ratios():
     np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_structural_zeros_do_not_distort_the_quantiles_of_other_rows():
     """A shop is closed on half of the days."""
 

@@ -53,6 +53,7 @@ def test_equal_ratios_give_the_unweighted_intervals_exactly(method, randomized):
         np.testing.assert_array_equal(weighted, plain)
 
 
+@pytest.mark.slow
 def test_ratios_restore_coverage_under_covariate_shift():
     """The noise grows with x, the model ignores x, and the new rows have larger x."""
 

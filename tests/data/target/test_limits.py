@@ -135,6 +135,7 @@ def test_quantiles_and_cdf_ignore_a_learned_limit_if_y_range_is_given(y_range):
     assert model.predict_cdf(X, 3.5)[0] < 0.5
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_count_contains_its_extrapolated_point_prediction():
     def weight(seed):
         data = awkward(lambda s, rng: rng.poisson(np.maximum(2 + s / 2, 0)), seed)

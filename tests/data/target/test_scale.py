@@ -90,6 +90,7 @@ def test_a_small_segment_that_a_feature_explains_is_learned(estimator, marked_by
     assert model.ensemble_.predict(X[:count]).mean() > 350
 
 
+@pytest.mark.slow
 def test_a_segment_that_a_trained_model_has_missed_is_covered():
     def add(X, y):
         return np.column_stack([X, np.arange(len(y)) % 72 == 0]), y + 500 * (

@@ -96,6 +96,7 @@ def test_the_split_of_the_calibration_rows_does_not_depend_on_y():
     assert model.n_calib_samples == other.n_calib_samples == len(rows) / 2
 
 
+@pytest.mark.slow
 def test_a_target_that_recurs_in_many_windows_is_not_a_limit():
     rng, sizes = generator(0), np.geomspace(20, 900, 60)
     rows = backtest(sizes[:, None] * rng.normal(1, 0.05, (60, 30)), range(10))

@@ -79,6 +79,7 @@ def test_a_training_row_never_gets_a_target_of_its_own_cluster():
     assert (is_same & (halves[:, None] != halves)).any(axis=1).all()
 
 
+@pytest.mark.slow
 def test_uacqr_p_clearly_beats_mapies_cqr_where_a_booster_misses_some_jumps():
     ratio, coverage = mean_over_seeds(lambda seed: swap_over_mapie(places(seed)))
     assert ratio < 0.5
@@ -148,6 +149,7 @@ def test_a_stored_model_gives_a_row_the_same_interval_in_any_batch():
     np.testing.assert_array_equal(some, model.predict_interval(data.X_test)[1][::7])
 
 
+@pytest.mark.slow
 def test_out_of_bag_no_row_sees_its_own_target():
     def coverage(seed):
         data = places(seed)

@@ -58,6 +58,7 @@ def fitted_around_a_gap(name, seed):
 @pytest.mark.usefixtures("small_defaults")
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("method", ["uacqr-p", "uacqr-s"])
+@pytest.mark.slow
 def test_a_gap_and_a_tail_are_covered_and_count_as_epistemic_uncertainty(name, method):
     def measure(seed, x):
         fitted, data = fitted_around_a_gap(name, seed)
@@ -82,6 +83,7 @@ def test_a_gap_and_a_tail_are_covered_and_count_as_epistemic_uncertainty(name, m
 
 
 @pytest.mark.usefixtures("small_defaults")
+@pytest.mark.slow
 def test_an_unusual_combination_of_values_and_an_unknown_category_widen_the_interval():
     """The target is nonlinear, because a linear prediction model is trusted to extrapolate."""
 
@@ -148,6 +150,7 @@ def epistemic_std_of_scarce_rows(factor, rng):
     return model.widening(new, np.sin(3 * new[:, 0]), np.full(200, 0.08), None).epistemic_std.mean()
 
 
+@pytest.mark.slow
 def test_held_out_errors_set_the_size_of_the_epistemic_uncertainty():
     rng = generator(0)
     small, large = (
@@ -191,6 +194,7 @@ def with_a_sparse_half(n_rows, fraction, rng):
 
 
 @pytest.mark.parametrize("prefit", [False, True])
+@pytest.mark.slow
 def test_a_sparse_half_is_covered_and_has_more_epistemic_uncertainty(prefit):
     """Without the epistemic widening, the sparse half's coverage is 0.4 to 0.8."""
 
@@ -218,6 +222,7 @@ def linear_trend(seed):
 
 @pytest.mark.filterwarnings("ignore::mapie_uacqr.UACQRWarning")  # These rows are a time series.
 @pytest.mark.parametrize("prefit", [False, True])
+@pytest.mark.slow
 def test_a_linear_model_that_extrapolates_well_is_about_as_narrow_as_in_mapie(prefit):
     def measure(seed):
         data = linear_trend(seed)
@@ -273,6 +278,7 @@ def test_columns_that_only_count_time_widen_later_rows_little():
     assert mean_over_seeds(widening) < 1.15
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_square_of_the_columns():
     X = generator(0).normal(size=(240, 3000))
     data = Data(X[:100], X[:100, 0], X[100:], X[100:, 0], X, X[:, 0])

@@ -45,6 +45,7 @@ def small_ensemble():
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_uacqr_p_matches_or_beats_mapies_cqr_on_targets_with_point_masses(name):
     ratio, coverage = mean_over_seeds(lambda seed: swap_over_mapie(awkward(TARGETS[name], seed)))
     # On claims the gain is only about 1.5%, which four seeds cannot resolve.

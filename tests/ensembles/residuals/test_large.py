@@ -31,6 +31,7 @@ def limited(max_samples=500):
     )
 
 
+@pytest.mark.slow
 def test_max_samples_bounds_the_pickle_size_and_none_lifts_the_bound():
     def size(n_rows, max_samples):
         fitted = limited(max_samples).fit(LARGE.X[:n_rows], LARGE.y[:n_rows])

@@ -99,6 +99,7 @@ def test_a_gaussian_process_keeps_its_mean_and_std_when_it_is_fitted():
 
 
 @pytest.mark.parametrize("cv", [3, "oob"])
+@pytest.mark.slow
 def test_a_gaussian_process_keeps_its_std_in_cross_conformal_calibration(cv):
     (X, y), found, losses = smooth(300, 2), [], []
     for estimator in (process(), process(HiddenStd)):

@@ -86,6 +86,7 @@ def test_a_list_is_blended_towards_the_better_model():
 @pytest.mark.parametrize(
     "model", [LinearRegression(), XGBRegressor(n_estimators=5)], ids=["linear", "xgboost"]
 )
+@pytest.mark.slow
 def test_plain_models_are_wrapped_for_every_method_but_quantile(model):
     for method in ("cqr", "dcp", "uacqr-p"):
         assert isinstance(calibrated(model, method).ensemble_, ResidualEnsemble)
@@ -93,6 +94,7 @@ def test_plain_models_are_wrapped_for_every_method_but_quantile(model):
         calibrated(model, "quantile")
 
 
+@pytest.mark.slow
 def test_the_default_reads_a_messy_table_without_a_warning():
     clean = make_data(400, 300, 500)
     data = clean.map(messy)
@@ -106,6 +108,7 @@ def test_the_default_reads_a_messy_table_without_a_warning():
     assert widths(y_pis).mean() < 6
 
 
+@pytest.mark.slow
 def test_text_columns_are_read_alike_from_any_container():
     def rows(X):
         return [["up" if a > 0 else "down", b if c > -1 else None] for a, b, c in X]
@@ -157,6 +160,7 @@ def test_the_default_is_equivariant_to_the_units_of_a_skewed_target(factor, offs
 @pytest.mark.parametrize(
     "estimator", [ENSEMBLES["default residual"](), None], ids=["residual", "default"]
 )
+@pytest.mark.slow
 def test_a_column_of_many_categories_is_learned(n_categories, estimator):
     rng, store = generator(0), np.arange(2000) % n_categories
     X = pd.DataFrame({"store": store.astype(str), "x": rng.normal(size=2000)})

@@ -23,6 +23,7 @@ def low_limits(monkeypatch):
     monkeypatch.setattr(boosters, "_N_HELD_OUT_ROWS", 1000)
 
 
+@pytest.mark.slow
 def test_switching_from_folds_to_fitted_tails_barely_changes_the_interval_score():
     fewer = LARGE._replace(X=LARGE.X[1:], y=LARGE.y[1:])
     folds, tails = (calibrated(BOOSTER, data=data) for data in (fewer, LARGE))
@@ -30,6 +31,7 @@ def test_switching_from_folds_to_fitted_tails_barely_changes_the_interval_score(
     assert tails.score(*LARGE[4:]) == pytest.approx(folds.score(*LARGE[4:]), rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_documented_attributes_and_levels_requested_after_the_fit_work():
     model = pickle.loads(pickle.dumps(calibrated(BOOSTER, data=LARGE)))
     ensemble, X = model.ensemble_, LARGE.X_test
@@ -49,6 +51,7 @@ def test_the_documented_attributes_and_levels_requested_after_the_fit_work():
 
 
 @pytest.mark.parametrize("method", ["base", "plus"])
+@pytest.mark.slow
 def test_out_of_bag_calibrates_on_the_held_out_rows(method):
     cross = CrossConformalizedQuantileRegressor(
         BOOSTER, 0.9, "uacqr-p", method, "oob", random_state=0
@@ -58,6 +61,7 @@ def test_out_of_bag_calibrates_on_the_held_out_rows(method):
     assert 0.87 < covers(y_pis, LARGE.y_test[:1500]).mean() < 0.94
 
 
+@pytest.mark.slow
 def test_the_boosters_tails_get_more_weight_when_their_held_out_loss_is_low():
     """Stumps find a thin noisy region where the forest has few rows, while deep trees overfit."""
 

@@ -43,6 +43,7 @@ def test_reordered_columns_are_refused(model):
 
 
 @pytest.mark.parametrize("transformer", [FunctionTransformer(np.log, np.exp), PowerTransformer()])
+@pytest.mark.slow
 def test_one_transform_of_all_targets_matches_a_transform_per_target(transformer):
     def trained(y):
         return TransformedTargetRegressor(Ridge(), transformer=transformer).fit(STEPS.X, y)
@@ -58,6 +59,7 @@ def test_a_transform_that_mixes_the_targets_is_left_out():
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_trained_model_sees_each_row_once_however_many_targets_it_has():
     class Counted(Ridge):
         n_rows = 0
@@ -89,6 +91,7 @@ def test_a_trained_model_whose_predictions_depend_on_other_rows_warns():
         several(make_pipeline(lagged, Ridge()).fit(*data[:2]), data=data, prefit=True)
 
 
+@pytest.mark.slow
 def test_the_quantile_loss_and_the_offset_of_trained_boosters_are_recognized():
     upper = MultiOutputRegressor(lightgbm(objective="quantile")).fit(*STEPS[:2])
     with pytest.warns(UACQRWarning) as caught:
@@ -102,6 +105,7 @@ def test_the_quantile_loss_and_the_offset_of_trained_boosters_are_recognized():
     np.testing.assert_allclose(found, trained.predict(NEW) + offsets)
 
 
+@pytest.mark.slow
 def test_each_target_is_validated_on_its_own_column():
     def fitted(Y, validation):
         booster = XGBRegressor(n_estimators=20, max_depth=2, early_stopping_rounds=2, n_jobs=1)

@@ -80,6 +80,7 @@ def test_each_target_gets_what_its_own_regressor_gives(method):
 
 
 @pytest.mark.parametrize(("estimator", "method"), [(forest(), "uacqr-p"), (boosting(), "quantile")])
+@pytest.mark.slow
 def test_the_band_covers_with_19_calibration_rows(estimator, method):
     """Each group is one trial with 19 rows. Bonferroni's correction would need 29 rows."""
     rng, trials = generator(1), np.arange(7600) // 19
@@ -89,6 +90,7 @@ def test_the_band_covers_with_19_calibration_rows(estimator, method):
     assert 0.9 - 4 * per_trial.std() / 20 <= per_trial.mean() < 0.95
 
 
+@pytest.mark.slow
 def test_the_band_lies_inside_bonferronis():
     def ratio(seed):
         calibration, model = draw(400, generator(1 + seed)), copy(forest_model())
@@ -101,6 +103,7 @@ def test_the_band_lies_inside_bonferronis():
     assert mean_over_seeds(ratio, n_seeds=16) < 0.95
 
 
+@pytest.mark.slow
 def test_the_band_holds_each_targets_own_intervals():
     counts = STEPS.map(target=lambda Y: np.round(np.exp(Y / 2)))
     model = several(Ridge(), "uacqr-s", counts)
@@ -133,6 +136,7 @@ def test_the_units_of_one_target_change_only_its_own_band(method):
     np.testing.assert_allclose(scaled / units[:, None, None], plain)
 
 
+@pytest.mark.slow
 def test_trained_models_of_every_shape_agree():
     X, Y = STEPS[:2]
     each = [Ridge().fit(X, y) for y in Y.T]
@@ -214,6 +218,7 @@ def test_update_gives_each_target_its_known_rows():
 
 
 @ignore_misses
+@pytest.mark.slow
 def test_updates_restore_the_bands_coverage_after_a_drift():
     model, X, Y = copy(forest_model()), STEPS.X_test, STEPS.y_test * [1, 1, 2]
     assert inside(band(model, X), Y).all(axis=1).mean() < 0.75
@@ -250,6 +255,7 @@ def test_the_quantiles_of_one_forecast_are_not_read_as_three_targets():
         several(FromColumns(0, lower=1, upper=2), data=made, prefit=True)
 
 
+@pytest.mark.slow
 def test_learned_floors_of_many_targets_do_not_erode_the_bands_coverage():
     """Each of 30 targets is negative in 1% of rows. A floor on each would give coverage 0.7."""
     rng, coverages = generator(3), []
@@ -270,6 +276,7 @@ def test_the_band_keeps_the_limits_of_counts_beside_a_target_without_any():
 
 
 @ignore_misses
+@pytest.mark.slow
 def test_after_a_jump_the_band_widens_at_that_end_alone():
     model, X, Y = copy(forest_model()), STEPS.X_test, STEPS.y_test + 12
     for rows in np.split(np.arange(1000), 20):

@@ -59,6 +59,7 @@ def test_repeats_run_on_the_workers(client):
     pd.testing.assert_frame_equal(found, compare(None))
 
 
+@pytest.mark.slow
 def test_a_dask_frame_is_scored_by_partition(client):
     model = calibrated(forest(), data=FRAMES, randomized=True)
     model.conformalize(FRAMES.X_calib, FRAMES.y_calib, groups=FRAMES.X_calib.b > 0)
@@ -129,6 +130,7 @@ def test_a_column_subset_of_a_parquet_folder_matches_pandas(tmp_path):
         np.testing.assert_array_equal(call(lazy).compute(scheduler="sync"), call(FRAMES.X_test))
 
 
+@pytest.mark.slow
 def test_the_configuration_reaches_the_partitions():
     selector = make_column_transformer(("passthrough", ["a"]))
     with sklearn.config_context(transform_output="pandas"):
