@@ -141,7 +141,7 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         if ensemble.traits.has_unbounded_spread:
             method = method.for_unbounded_spread(span)
         return cls(
-            method=method.with_even_narrowing(ensemble.traits.narrow_evenly_below, span),
+            method=method.for_ensemble(ensemble.traits.narrow_evenly_below, span),
             alphas=alphas,
             ensemble=ensemble,
             span=span,

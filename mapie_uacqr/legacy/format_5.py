@@ -1,5 +1,6 @@
-"""Migrate objects from format 5 (release 0.5.0) to format 6, which only renames attributes."""
+"""Migrate objects from format 5 (release 0.5.0) to format 6."""
 
+import math
 from typing import Any, TypeVar
 
 from mapie_uacqr.conformal.base import Calibration
@@ -40,7 +41,7 @@ from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
 from mapie_uacqr.ensembles.residuals.trained import DistributionEnsemble
 from mapie_uacqr.ensembles.transformed import TransformedEnsemble
 from mapie_uacqr.methods.shortest import Shortest
-from mapie_uacqr.methods.uacqr import UACQRP
+from mapie_uacqr.methods.uacqr import UACQRP, EvenlyNarrowingUACQRS
 from mapie_uacqr.models.outputs import predicts_variance
 from mapie_uacqr.regressors.multioutput.models import ColumnTransform
 from mapie_uacqr.regressors.multioutput.state import MultiOutputState
@@ -181,7 +182,8 @@ _GAINED: dict[type, Attributes] = {
     FitState: {"out_of_bag_selection": None},
     FittedMethod: {"curve_gain": 1.0},
     SplitState: {"selection": None},
-    UACQRP: {"narrow_evenly_below": None},
+    EvenlyNarrowingUACQRS: {"reach": math.inf},
+    UACQRP: {"narrow_evenly_below": None, "reach": math.inf},
     UACQRPScore: {"narrow_evenly_below": None},
 }
 

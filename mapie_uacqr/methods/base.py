@@ -64,11 +64,11 @@ class Method(Stored, ABC):
         """
         return self
 
-    def with_even_narrowing(self, default: float, span: float) -> "Method":
-        """Return the variant of the method that narrows all intervals by the same amount, if any.
+    def for_ensemble(self, default: float, span: float) -> "Method":
+        """Return the method with the settings that depend on the ensemble or on the size of y.
 
-        `default` is the quantile of the ensemble members below which the ensemble asks for that, or
-        zero. `span` is the robust range of y. Only UACQR-P has such a variant.
+        `default` is the quantile of the members below which the ensemble asks for even narrowing,
+        or zero. `span` is the robust range of y. Only UACQR-P has such settings.
         """
         return self
 

@@ -28,6 +28,10 @@ from mapie_uacqr.utils.bisection import largest_accepted
 
 _EPSILON = np.finfo(np.float64).eps
 _TINY = np.finfo(np.float64).smallest_subnormal
+#: An end of an interval may always move by this many times its row's epistemic uncertainty. With
+#: fewer, rows far from the training rows lose coverage. With more, calibration rows on which the
+#: members agree inflate the other rows' intervals.
+_MIN_SCALES_OF_REACH = 8.0
 
 
 class Side(Protocol):
@@ -66,6 +70,36 @@ class ScaledSide:
 
 
 @dataclass(frozen=True)
+class LimitedSide:
+    """A `ScaledSide` that stops growing in proportion to its scale once it has moved far.
+
+    Calibration rows whose scale is nearly zero can need a huge t, which would multiply the other
+    rows' scales too. So the bound is the smaller of `scaled` and a ceiling that grows at the same
+    rate for all rows.
+    """
+
+    scaled: ScaledSide
+    ceiling: ScaledSide
+
+    @classmethod
+    def from_scaled(cls, side: ScaledSide, reach: float, min_scale: float) -> "LimitedSide":
+        """Let `side` move by `reach`, or a few times its scale, and then at a common rate."""
+        distance = np.maximum(reach, _MIN_SCALES_OF_REACH * side.scale)
+        return cls(side, ScaledSide(side.base + distance, min_scale, side.start))
+
+    def score(self, y: Floats) -> Floats:
+        return np.maximum(self.scaled.score(y), self.ceiling.score(y))
+
+    def bound(self, t: Floats) -> Floats:
+        return np.minimum(self.scaled.bound(t), self.ceiling.bound(t))
+
+
+def limited(side: ScaledSide, reach: float, min_scale: float) -> Side:
+    """Return `side` as a `LimitedSide`, or unchanged if `reach` is infinite."""
+    return side if np.isinf(reach) else LimitedSide.from_scaled(side, reach, min_scale)
+
+
+@dataclass(frozen=True)
 class PiecewiseSide:
     """An end of the nested intervals C_t(x) that is `inwards` for t < `start`, and else `outwards`.
 
@@ -101,6 +135,8 @@ class OrderStatisticSide:
 
     members: Members
     min_tail_scale: float | None
+    #: How far past the largest estimate the bound grows in proportion to s. See `LimitedSide`.
+    reach: float = np.inf
 
     def _index_of_rank(self, rank: Ints) -> Floats:
         """Return the UACQR-P parameter t at which the bound is the `rank`-th smallest estimate.
@@ -109,18 +145,19 @@ class OrderStatisticSide:
         """
         return rank * (self.members.n_members + 1) / (self.members.n_visible + 1)
 
-    def _tail(self, rows: Ints, min_scale: float) -> ScaledSide:
+    def _tail(self, rows: Ints, min_scale: float) -> Side:
         """Return the UACQR-P bound of `rows` for t beyond the number of ensemble members.
 
         It starts at the largest of the members' estimates, and grows per unit of t by their
         standard deviation, or by `min_scale` if that is larger.
         """
         members = self.members.take(rows)
-        return ScaledSide(
+        side = ScaledSide(
             members.order_statistic(members.n_visible),
             np.maximum(members.std(), min_scale),
             members.n_members,
         )
+        return limited(side, self.reach, min_scale)
 
     def score(self, y: Floats) -> Floats:
         below = self.members.count_below(y)

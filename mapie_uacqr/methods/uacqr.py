@@ -15,9 +15,21 @@ from mapie_uacqr.estimates.members import Members
 from mapie_uacqr.estimates.requests import Estimates, Request
 from mapie_uacqr.methods.base import Method, isotonize
 from mapie_uacqr.methods.cqr import baseline_interval, scaled_family
-from mapie_uacqr.methods.sides import Family, OrderStatisticSide, PiecewiseSide, ScaledSide, Side
+from mapie_uacqr.methods.sides import (
+    Family,
+    OrderStatisticSide,
+    PiecewiseSide,
+    ScaledSide,
+    Side,
+    limited,
+)
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.settings import check_choice, equal_tail_quantiles
+
+#: An end of an interval moves in proportion to the members' disagreement by up to this fraction of
+#: the range of y, and beyond that by the same amount in all rows. A smaller fraction blunts UACQR
+#: on heavy tails. A larger one lets calibration rows on which the members agree inflate the rest.
+_REACH_FRACTION = 0.5
 
 
 def _isotonized_members(estimates: Estimates, alpha: Fraction) -> tuple[Members, Members]:
@@ -68,7 +80,7 @@ class UACQRS(Method, stored_as="UACQRS"):
         )
 
     def for_unbounded_spread(self, span: float) -> Method:
-        return EvenlyNarrowingUACQRS(self.spread, step=span / 32)
+        return EvenlyNarrowingUACQRS(self.spread, step=span / 32, reach=_REACH_FRACTION * span)
 
 
 @dataclass(frozen=True)
@@ -79,13 +91,16 @@ class EvenlyNarrowingUACQRS(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
     unbounded, intervals far from the training rows would collapse. So for t < 0, each end moves
     inwards by |t| * `step` * r(x). Here `step` is a constant in the units of y. r(x) is the row's
     predicted absolute residual over the largest such prediction in training, for an ensemble that
-    is built on a point model's residuals, and otherwise 1. For t >= 0 the family is the paper's.
+    is built on a point model's residuals, and otherwise 1. For t >= 0 the family is the paper's,
+    until an end has moved by `reach`.
     """
 
     #: How far a negative threshold t moves the ends of the noisiest rows' intervals inwards, per
     #: unit of t. The value only sets the units of negative conformity scores: the threshold
     #: compensates for it.
     step: float = 1.0
+    #: How far an end moves in proportion to g(x), in the units of y. See `LimitedSide`.
+    reach: float = math.inf
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
         family = super().family(estimates, alpha, min_scale)
@@ -96,10 +111,12 @@ class EvenlyNarrowingUACQRS(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
         )
         base = baseline_interval(estimates, alpha)
         inwards = scaled_family(base, lower_scale=steps, upper_scale=steps)
+        assert isinstance(family.lower, ScaledSide)
+        assert isinstance(family.upper, ScaledSide)
         return replace(
             family,
-            lower=PiecewiseSide(inwards.lower, family.lower),
-            upper=PiecewiseSide(inwards.upper, family.upper),
+            lower=PiecewiseSide(inwards.lower, limited(family.lower, self.reach, min_scale)),
+            upper=PiecewiseSide(inwards.upper, limited(family.upper, self.reach, min_scale)),
         )
 
 
@@ -125,6 +142,9 @@ class UACQRP(Method, stored_as="UACQRP"):
     #: The user's setting for `EvenlyNarrowingUACQRP`: a quantile of the members, zero for the
     #: paper's family, or None to follow the ensemble.
     narrow_evenly_below: float | None = None
+    #: How far past the outermost member an end moves in proportion to g(x), in the units of y. See
+    #: `LimitedSide`.
+    reach: float = math.inf
 
     def __post_init__(self) -> None:
         check_choice("beyond", self.beyond, ("extend", "infinite"))
@@ -134,9 +154,12 @@ class UACQRP(Method, stored_as="UACQRP"):
         ):
             raise ValueError(f"narrow_evenly_below must be None or from 0 to 1, got {below!r}.")
 
-    def with_even_narrowing(self, default: float, span: float) -> Method:
+    def for_ensemble(self, default: float, span: float) -> Method:
         below = default if self.narrow_evenly_below is None else self.narrow_evenly_below
-        return EvenlyNarrowingUACQRP(self.beyond, below, step=span / 32) if below else self
+        reach = _REACH_FRACTION * span
+        if not below:
+            return replace(self, reach=reach)
+        return EvenlyNarrowingUACQRP(self.beyond, below, reach, step=span / 32)
 
     @property
     def may_be_infinite(self) -> bool:
@@ -159,8 +182,8 @@ class UACQRP(Method, stored_as="UACQRP"):
             return np.sort(np.hstack([lower.values, upper.values]))[:, lower.n_members - 1]
 
         return Family(
-            OrderStatisticSide(lower.negated(), min_tail_scale),
-            OrderStatisticSide(upper, min_tail_scale),
+            OrderStatisticSide(lower.negated(), min_tail_scale, self.reach),
+            OrderStatisticSide(upper, min_tail_scale, self.reach),
             centre,
         )
 

@@ -17,11 +17,12 @@ def isotonize(low, high):
     return (low, high) if low <= high else ((low + high) / 2,) * 2
 
 
-def order_statistic(estimates, t, min_scale):
+def order_statistic(estimates, t, min_scale, reach):
     """Return the t-th smallest estimate, continued linearly past the largest one.
 
     The slope is the estimates' standard deviation, but at least `min_scale`. With None, the bound
-    is infinite from one step past the largest estimate, as in the paper.
+    is infinite from one step past the largest estimate, as in the paper. After `reach`, and eight
+    standard deviations, the slope is `min_scale` alone.
     """
     estimates = sorted(estimates)
     if t < 1:
@@ -30,10 +31,11 @@ def order_statistic(estimates, t, min_scale):
         return estimates[math.floor(t) - 1]
     if min_scale is None:
         return estimates[-1] if t < len(estimates) + 1 else math.inf
-    return estimates[-1] + (t - len(estimates)) * max(np.std(estimates), min_scale)
+    steps, slope = t - len(estimates), max(np.std(estimates), min_scale)
+    return estimates[-1] + min(steps * slope, max(reach, 8 * slope) + steps * min_scale)
 
 
-def nested_sets(name, ensemble, x, alpha, min_scale):
+def nested_sets(name, ensemble, x, alpha, min_scale, span=math.inf):
     """Return the functions t -> q_lo(x, t) and t -> q_hi(x, t) of one row, for a method."""
     x, ends = x[None], [alpha / 2, 1 - alpha / 2]
     low, high, median = ensemble.predict_quantiles(x, [*ends, 0.5])[0]
@@ -48,8 +50,9 @@ def nested_sets(name, ensemble, x, alpha, min_scale):
         lows, highs = grid[: len(DCP_GRID)], grid[-len(DCP_GRID) :]
     if name in ("dcp", "uacqr-p", "paper's uacqr-p"):
         min_scale = None if name == "paper's uacqr-p" else min_scale
-        return (lambda t: -order_statistic(-lows, t, min_scale)), (
-            lambda t: order_statistic(highs, t, min_scale)
+        reach = span / 2 if name == "uacqr-p" else math.inf
+        return (lambda t: -order_statistic(-lows, t, min_scale, reach)), (
+            lambda t: order_statistic(highs, t, min_scale, reach)
         )
 
     median = min(max(median, low), high)

@@ -105,7 +105,9 @@ def test_plus_and_minmax_follow_their_definitions(name, cv):
             if cv == "oob"
             else plus.ensembles_[row // 10]
         )
-        found = paper.nested_sets(name, own, np.array(x), 0.2, 2.0**-20 * np.ptp(trained))
+        found = paper.nested_sets(
+            name, own, np.array(x), 0.2, 2.0**-20 * np.ptp(trained), np.ptp(trained)
+        )
         return rescaled(found, len(own.trees), 30) if (cv, name) == ("oob", "uacqr-p") else found
 
     scores = plus.conformity_scores_[2]

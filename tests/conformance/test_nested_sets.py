@@ -40,8 +40,11 @@ def calibrate(name, step, noise, level):
 @pytest.mark.parametrize(("noise", "alpha"), [(1.0, 0.2), (4.0, 0.1), (0.1, 0.5)])
 def test_scores_and_intervals_follow_the_definition(name, step, noise, alpha):
     ensemble, y, model = calibrate(name, step, noise, 1 - alpha)
-    min_scale = 2.0**-20 * model._state.calibration.fitted.span
-    sets = [paper.nested_sets(name, ensemble, x, alpha, min_scale) for x in row_numbers(0, len(y))]
+    span = model._state.calibration.fitted.span
+    sets = [
+        paper.nested_sets(name, ensemble, x, alpha, 2.0**-20 * span, span)
+        for x in row_numbers(0, len(y))
+    ]
     lower, upper = np.transpose([paper.scores(sets[i], y[i]) for i in range(N_CALIB)])
     expected = [lower, upper, np.maximum(lower, upper)]
     np.testing.assert_allclose(model.conformity_scores_, expected, rtol=1e-9, atol=1e-9)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.linear_model import Ridge
 from sklearn.multioutput import MultiOutputRegressor
 
@@ -187,3 +187,23 @@ def test_a_missing_category_or_date_widens_too(kind):
     assert covers(y_pis, data.y_test)[IS_GAP].mean() > 0.8
     alone = model.predict_interval(data.X_test[1:2].assign(a=None))[1]
     np.testing.assert_allclose(alone, y_pis[1:2], rtol=1e-9)
+
+
+def test_a_gap_in_a_sparse_matrix_is_treated_like_one_in_a_dense_one():
+    dense, compressed = (
+        calibrated(lightgbm().fit(DATA.X.to_numpy(), DATA.y), "cqr", DATA.map(read), prefit=True)
+        for read in (np.asarray, sparse.csr_matrix)
+    )
+    with pytest.warns(UACQRWarning, match="400 of 600 rows .* at fit: 0. .*widened"):
+        found = compressed.predict_interval(sparse.csr_matrix(GAPPY))[1]
+    with pytest.warns(UACQRWarning):
+        np.testing.assert_allclose(found, dense.predict_interval(GAPPY.to_numpy())[1])
+
+
+def test_text_that_is_no_number_is_treated_like_a_gap():
+    model = calibrated(None, data=DATA)
+    with pytest.warns(UACQRWarning) as caught:
+        found = model.predict_interval(GAPPY.astype(object).fillna("sensor down"))[1]
+    assert any("400 of 600 rows" in str(each.message) for each in caught)
+    with pytest.warns(UACQRWarning):
+        np.testing.assert_allclose(found, model.predict_interval(GAPPY)[1])

@@ -21,8 +21,13 @@ from mapie_uacqr.data.containers import (
     take_rows,
 )
 from mapie_uacqr.data.tables.batch import Batch
-from mapie_uacqr.data.tables.missing import Gaps, choose_substitutes, find_missing
-from mapie_uacqr.data.tables.reader import TableReader
+from mapie_uacqr.data.tables.missing import (
+    Gaps,
+    choose_substitutes,
+    find_complete_columns,
+    find_missing_in,
+)
+from mapie_uacqr.data.tables.reader import ParsedColumns, TableReader
 from mapie_uacqr.data.tables.records import is_one_row, records_as_frame, restore_types
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Params, Table
@@ -77,7 +82,7 @@ class Columns(Stored, stored_as="Columns"):
     @classmethod
     def from_training_table(cls, X: Table) -> "Columns":
         """Record the columns of `X`, their dtypes, and values to try if some go missing."""
-        complete = tuple(np.flatnonzero(~find_missing(X).any(axis=0)).tolist())
+        complete = find_complete_columns(X)
         return replace(
             cls.from_table(X),
             complete_columns=complete,
@@ -131,9 +136,9 @@ class Columns(Stored, stored_as="Columns"):
         seen = Columns.from_table(X)
         self._check_shape(seen, name)
         self._check_types(X, seen)
-        if (gaps := self._find_gaps(X)) is not None:
-            gaps.warn(X, are_widened=widens)
         parsed = None if self.reader is None else self.reader.parse_and_warn(X)
+        if (gaps := self._find_gaps(X, parsed)) is not None:
+            gaps.warn(X, are_widened=widens)
         return Batch(
             X, params or {}, parsed, gaps=gaps if widens and self.substitutes is not None else None
         )
@@ -188,11 +193,12 @@ class Columns(Stored, stored_as="Columns"):
                         "as it is, and may misread it. Convert it back."
                     )
 
-    def _find_gaps(self, X: Table) -> Gaps | None:
+    def _find_gaps(self, X: Table, parsed: ParsedColumns | None) -> Gaps | None:
         """Return the missing cells in the columns that were complete in training, if any."""
-        if not self.complete_columns or not (is_missing := find_missing(X)).any():
+        if not self.complete_columns:
             return None
-        is_missing = is_missing[:, self.complete_columns]
+        unreadable = {} if parsed is None else parsed.unreadable_cells()
+        is_missing = find_missing_in(X, self.complete_columns, unreadable)
         if not len(affected := np.flatnonzero(is_missing.any(axis=0))):
             return None
         return Gaps(

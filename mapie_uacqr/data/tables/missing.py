@@ -36,6 +36,9 @@ _N_SUBSTITUTES = 10
 #: The quantiles that stand in for a missing feature are computed from at most about this many
 #: training rows. Fewer make them noisy, and more slow down the fit of a wide table.
 _MAX_ROWS = 2000
+#: Only this many columns of a sparse matrix are checked for missing values: those with the most
+#: nonzero entries. More cost memory, and fewer overlook features that matter.
+_MAX_SPARSE_COLUMNS = 1000
 
 
 def _is_missing(column: pd.Series) -> Bools:
@@ -47,14 +50,38 @@ def _is_missing(column: pd.Series) -> Bools:
 
 
 def find_missing(X: Table) -> Bools:
-    """Return the mask of the missing cells of `X`. It has no columns unless X is dense and 2-D."""
-    if sparse.issparse(X) or len(X.shape) != 2 or not X.shape[1]:
+    """Return the mask of the missing cells of a dense `X`. It has no columns unless X is 2-D."""
+    if len(X.shape) != 2 or not X.shape[1]:
         return np.zeros((X.shape[0], 0), dtype=bool)
     if isinstance(X, np.ndarray) and holds_numbers(X):
         return np.isnan(X)
     if isinstance(X, pd.DataFrame) and holds_numbers(X):
         return X.isna().to_numpy()
     return np.column_stack([_is_missing(column) for column in iter_columns(X)])
+
+
+def find_complete_columns(X: Table) -> tuple[int, ...]:
+    """Return the positions of the columns that have no missing values."""
+    if not sparse.issparse(X):
+        return tuple(np.flatnonzero(~find_missing(X).any(axis=0)).tolist())
+    columns, counts = np.unique(X.indices, return_counts=True)
+    densest = columns[np.argsort(-counts, kind="stable")[:_MAX_SPARSE_COLUMNS]]
+    return tuple(np.setdiff1d(densest, X.indices[np.isnan(X.data)]).tolist())
+
+
+def find_missing_in(X: Table, columns: tuple[int, ...], unreadable: dict[int, Bools]) -> Bools:
+    """Return whether each cell of the given columns is missing: shape (n_rows, len(columns)).
+
+    `unreadable` marks further cells that count as missing, by the position of their column.
+    """
+    if sparse.issparse(X):
+        if not (is_nan := np.isnan(X.data)).any():
+            return np.broadcast_to(False, (X.shape[0], len(columns)))
+        return sparse.csr_array((is_nan, X.indices, X.indptr), X.shape)[:, columns].toarray()
+    is_missing = np.array(find_missing(X))
+    for position, cells in unreadable.items():
+        is_missing[:, position] |= cells
+    return is_missing[:, columns]
 
 
 def choose_substitutes(X: Table, complete: tuple[int, ...]) -> NDArray[Any]:
@@ -66,7 +93,9 @@ def choose_substitutes(X: Table, complete: tuple[int, ...]) -> NDArray[Any]:
     if not complete:
         return np.empty((_N_SUBSTITUTES, 0))
     X = take_rows(X, slice(None, None, -(-X.shape[0] // _MAX_ROWS)))
-    if holds_numbers(X):
+    if sparse.issparse(X):
+        cells = keys = X[:, complete].toarray().astype(float)
+    elif holds_numbers(X):
         cells = keys = as_floats(X)[:, complete]
     else:
         columns = list(iter_columns(X))
@@ -127,6 +156,10 @@ class Gaps:
         """Return a copy of `X` in which row i's missing cells hold substitute number choices[i]."""
         assert self.substitutes is not None
         values = self.substitutes[choices]
+        if sparse.issparse(X):
+            filled, (rows, columns) = X.copy(), np.nonzero(self.is_missing)
+            filled[rows, self.columns[columns]] = values[rows, columns]
+            return filled
         if not is_frame(X):
             filled = np.array(X, dtype=object if values.dtype == object else None)
             filled[:, self.columns] = np.where(self.is_missing, values, filled[:, self.columns])
@@ -148,7 +181,7 @@ class Gaps:
         names = ", ".join(repr(X.columns[j] if is_frame(X) else j) for j in self.columns.tolist())
         rows = f"{len(self.rows)} of {len(self.is_missing)} rows"
         if are_widened and self.substitutes is not None:
-            effect = "Their intervals are widened to allow for the values seen in training, and"
+            effect = "If the model accepts them, their intervals are widened for that, and"
         else:
             effect = "The model has not learned what to do without them, so"
         warn_user(

@@ -20,7 +20,7 @@ from mapie_uacqr.data.containers import (
     row_width,
 )
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Floats, Ints, Table
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Table
 from mapie_uacqr.utils.user_warnings import warn_user
 
 #: Maximum number of columns of a sparse matrix that are read. They are converted to a dense array,
@@ -150,6 +150,14 @@ class ParsedColumns:
 
     reader: TableReader
     columns: dict[int, ColumnValues]
+
+    def unreadable_cells(self) -> dict[int, Bools]:
+        """Return, by column position, which cells of a number or time column gave no value."""
+        return {
+            position: np.asarray(np.isnan(each.numbers).all(axis=1))
+            for position, each in self.columns.items()
+            if each.codes is None and each.numbers.shape[1]
+        }
 
     def take(self, rows: slice | Ints) -> "ParsedColumns":
         """Return the parsed values of the selected rows."""

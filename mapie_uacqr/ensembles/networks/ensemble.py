@@ -63,7 +63,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
     The baseline quantiles are those of the final network. Its outputs are read in the order of
     `quantiles`, which the conformal regressor sets to (lower, upper, median). The network may omit
     the median, or have one extra, last output for the mean. The point prediction is that mean, or
-    else the median, or else the midpoint of the lowest and highest quantiles.
+    else the median, or else the midpoint of the lowest and highest quantiles. If the net's
+    loss does not declare its quantile levels, the outputs are matched to them by their means.
 
     Parameters
     ----------
