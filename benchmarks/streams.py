@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, UACQRWarning
 
@@ -51,6 +52,40 @@ def run_series(data_dir: Path | None, name: str, step: str, seed: int) -> list[R
     return [
         {"set": f"{name}, {step}", "method": label, **measures(y[test], y_pis)}
         for label, y_pis in intervals.items()
+    ]
+
+
+#: For each kind of simulated error, a function from standard normal noise and the hour to errors.
+ERRORS = {
+    "independent": lambda noise, hours: noise,
+    "a cycle of 120 rows": lambda noise, hours: noise + 3 * np.sin(2 * np.pi * hours / 120),
+    "AR(1), with 0.95": lambda noise, hours: signal.lfilter([1], [1, -0.95], noise),
+    "a lasting shift of six standard deviations": lambda noise, hours: noise + 6 * (hours >= 0),
+}
+
+
+def run_simulated(errors: str, delay: int, seed: int) -> list[Record]:
+    """Compare `update` with no updates on 240 days of hourly rows, whose targets come late.
+
+    The 60 days before them are the calibration rows. `delay` is in rows, and each batch is a day.
+    """
+    rng, hours = np.random.default_rng(seed), np.arange(-1440, 5760)
+    X = rng.uniform(50, 150, (len(hours), 1))
+    y = X[:, 0] + ERRORS[errors](rng.normal(size=len(hours)), hours)
+    model = ConformalizedQuantileRegressor(
+        FromColumns(0), prefit=True, method="uacqr-p", random_state=seed
+    )
+    days, given = np.flatnonzero(hours >= 0).reshape(-1, 24), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UACQRWarning)
+        left_alone = model.conformalize(X[hours < 0], y[hours < 0]).predict_interval(X[hours >= 0])
+        for today, rows in enumerate(days):
+            given.append(model.predict_interval(X[rows])[1])
+            if (known := today - delay // 24) >= 0:
+                model.update(X[days[known]], y[days[known]], given=given[known])
+    return [
+        {"set": errors, "delay": delay, "method": label, **measures(y[hours >= 0], y_pis)}
+        for label, y_pis in {"no updates": left_alone[1], "update": np.vstack(given)}.items()
     ]
 
 

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mapie_uacqr.conformal.fitted_method import FittedMethod
-from mapie_uacqr.conformal.online.adjustment import Adjuster
 from mapie_uacqr.conformal.thresholds.level import ThresholdFloor
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.tables.batch import Batch
@@ -73,7 +72,6 @@ class Prediction:
 
 def predict_rows(
     fitted: FittedMethod,
-    adjuster: Adjuster,
     batch: Batch,
     thresholds: Ends[Floats],
     rows: slice,
@@ -82,11 +80,10 @@ def predict_rows(
 ) -> Prediction:
     """Return the point predictions and the intervals for the slice `rows` of a batch.
 
-    `thresholds` has shape (n_rows, n_levels) at each end, and covers the whole batch. `adjuster`
-    shifts and rescales the intervals to match recent residuals, if `update` has found a drift.
+    `thresholds` has shape (n_rows, n_levels) at each end, and covers the whole batch.
     """
-    estimates = fitted.estimate(batch.take(rows), fitted.request | adjuster.request | POINT_REQUEST)
-    families = fitted.families(adjuster.with_adjustment(estimates, rows))
+    estimates = fitted.estimate(batch.take(rows), fitted.request | POINT_REQUEST)
+    families = fitted.families(estimates)
     bounds = [
         family.bounds(thresholds.lower[rows, level], thresholds.upper[rows, level])
         for level, family in enumerate(families)

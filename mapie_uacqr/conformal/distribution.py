@@ -68,7 +68,6 @@ def predict_quantiles(
     allow_infinite: bool,
 ) -> Floats:
     """Return each row's calibrated quantiles: shape (n_rows, n_quantiles)."""
-    calibration = calibration.for_quantiles
     fitted, bins = calibration.fitted, calibration.bins
     request = fitted.curve_request
     new = calibration.scored.new_rows(batch.n_rows, groups, ratios, allow_unseen=allow_infinite)
@@ -76,10 +75,10 @@ def predict_quantiles(
         16.0 * batch.n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
     )
     normal_scores = _calibrated_normal_scores(calibration.scored, new, quantiles, allow_infinite)
-    adjuster = calibration.adjuster(batch.n_rows, groups)
+    batch = calibration.adjusted(batch, groups, for_quantiles=True)
 
     def predict_chunk(rows: slice) -> Floats:
-        side = fitted.curve(adjuster.estimate(batch, rows, request), bins)
+        side = fitted.curve(fitted.estimate(batch.take(rows), request), bins)
         columns = zip(normal_scores[rows].T, quantiles, strict=True)
         continuous = [invert_normal_score(side, t, is_upper(quantile)) for t, quantile in columns]
         return bins.to_target_values(np.column_stack(continuous))
@@ -98,15 +97,14 @@ def predict_cdf(
     by the total weight of the calibration rows and the new row. It is 1 from the largest possible
     value of the target on.
     """
-    calibration = calibration.for_quantiles
     fitted, scored, bins = calibration.fitted, calibration.scored, calibration.bins
     request = fitted.curve_request
     with bounds_must_be_finite():
         new = scored.new_rows(len(y), groups, ratios, allow_unseen=False)
-    adjuster = calibration.adjuster(len(y), groups)
+    batch = calibration.adjusted(batch, groups, for_quantiles=True)
 
     def score_chunk(rows: slice) -> Floats:
-        estimates = adjuster.estimate(batch, rows, request)
+        estimates = fitted.estimate(batch.take(rows), request)
         return fitted.curve(estimates, bins).score(bins.upper_edge(y[rows]))
 
     normal_scores = map_chunks(score_chunk, fitted.chunks(batch, request), out=np.empty(len(y)))

@@ -15,11 +15,12 @@ from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES
 from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.recipe import Needs
+from mapie_uacqr.estimates.adjustment import CentralIntervals
 from mapie_uacqr.estimates.curve import z_scores
 from mapie_uacqr.estimates.missing import estimate_with_gaps
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
 from mapie_uacqr.methods.base import Method
-from mapie_uacqr.methods.curve import CURVE_QUANTILES, curve_side
+from mapie_uacqr.methods.curve import CURVE_QUANTILES, curve_side, quantile_curve
 from mapie_uacqr.methods.shortest import Shortest, estimate_target_limits
 from mapie_uacqr.methods.sides import Family, Side
 from mapie_uacqr.models.outputs import PRECOMPUTED_KEY
@@ -217,14 +218,29 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         return self.ensemble.chunks(batch, request, self.n_jobs)
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
-        """Return the ensemble's quantile estimates, widened for rows with missing features."""
-        return estimate_with_gaps(
+        """Return the ensemble's estimates, allowing for missing features and for drift."""
+        if batch.adjuster is not None:
+            request |= self.curve_request | POINT_REQUEST
+        found = estimate_with_gaps(
             self.ensemble.estimate,
             batch,
             request,
             stale_param=PRECOMPUTED_KEY,
             curve_gain=self.curve_gain,
         )
+        return (
+            found
+            if batch.adjuster is None
+            else batch.adjuster.attach(found, self.central_intervals(found))
+        )
+
+    def central_intervals(self, estimates: Estimates) -> CentralIntervals:
+        """Return each row's uncalibrated 90% interval and point prediction on the model's scale."""
+        curve = quantile_curve(estimates, self.curve_quantiles)
+        lower, upper = curve.quantiles_at_z(np.array([-1.645, 1.645])).T
+        centre, point = (lower + upper) / 2, estimates.to_model_scale(estimates.points)
+        half_width = np.maximum((upper - lower) / 2, self.min_spread)
+        return CentralIntervals(centre, half_width, np.where(np.isfinite(point), point, centre))
 
     def families(self, estimates: Estimates) -> list[Family]:
         """Return the rows' nested family at each confidence level, in the units of y.

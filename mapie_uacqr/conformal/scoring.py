@@ -41,14 +41,14 @@ def score_rows(
     y: Floats,
     *,
     estimate: Callable[[slice, Request], Estimates] | None = None,
-    read: Callable[[Estimates, Floats], Any] | None = None,
+    read: Callable[[Estimates, slice], Any] | None = None,
     extra_request: Request | None = None,
 ) -> Scores:
     """Return the rows' conformity scores under each method, from one pass over the ensemble.
 
     All `methods` must share one ensemble. If `estimate` is given, it replaces that ensemble: it is
     called with a slice of the rows of `y` and the quantiles needed, and returns their estimates.
-    `read(estimates, y)` can compute further per-row values from the same estimates, and
+    `read(estimates, rows)` can compute further per-row values from the same estimates, and
     `extra_request` names any additional estimates that it needs.
     """
     request = reduce(or_, (method.request for method in methods), extra_request or Request())
@@ -59,6 +59,6 @@ def score_rows(
         else:
             estimates = estimate(rows, request)
         by_method = [scores_by_level(method, estimates, y[rows]) for method in methods]
-        return Scores(by_method, extras=None if read is None else read(estimates, y[rows]))
+        return Scores(by_method, extras=None if read is None else read(estimates, rows))
 
     return join_chunks(score_chunk, methods[0].chunks(batch, request)._replace(n_rows=len(y)))

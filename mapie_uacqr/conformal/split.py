@@ -6,7 +6,7 @@ the corresponding weighted quantile if there are clusters or likelihood ratios.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +18,13 @@ from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.online.adjustment import (
     Adjuster,
     OnlineAdjustment,
-    uncalibrated_intervals,
 )
 from mapie_uacqr.conformal.online.updating import (
     UpdateOptions,
-    clip_extreme_scores,
+    mark_extreme_scores,
     update_scores,
     warn_of_undercoverage,
+    working_rates,
 )
 from mapie_uacqr.conformal.scoring import Scores, score_rows
 from mapie_uacqr.conformal.thresholds.draws import Draws
@@ -35,7 +35,7 @@ from mapie_uacqr.conformal.totals.shapes import DistributionSummaries, ErrorPatt
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.validation import row_independent_params
 from mapie_uacqr.data.target.continuity import Bins
-from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
+from mapie_uacqr.estimates.adjustment import CentralIntervals
 from mapie_uacqr.estimates.curve import z_scores
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates
@@ -49,12 +49,9 @@ from mapie_uacqr.utils.user_warnings import collect_warnings
 class _RowDetails:
     """Per-row values that are computed from the same estimates as the conformity scores."""
 
-    #: Phi^-1(F(y | x)) for each target, where F is the row's predicted CDF before any online drift
-    #: correction. It is a range, whose ends differ if y is discrete or on a point mass.
+    #: Phi^-1(F(y | x)) for each target, where F is the row's predicted CDF. It is a range, whose
+    #: ends differ if y is discrete or on a point mass.
     normal_scores: Ends[Floats]
-    #: Phi^-1(F(y | x)) for each target, after the predicted CDF F is shifted and rescaled fully to
-    #: match recent residuals.
-    adjusted_normal_scores: Ends[Floats]
     points: Floats
     #: The mean, half-width and skew of each row's predicted distribution, from which the sum of y
     #: over a cluster is predicted. None without clusters.
@@ -63,54 +60,45 @@ class _RowDetails:
     outline: CentralIntervals
     #: The targets on the model's scale, that is, after any transformation of y.
     targets: Floats
-    #: Whether each target lay so far from its interval that `update` clipped it before scoring.
+    #: The intervals that were issued, on the model's scale. None if they are unknown.
+    issued: Floats | None
+    #: Whether each target is an outlier under the correction for drift.
     is_outlier: Bools
 
 
 def _score_with_details(
-    adjuster: Adjuster,
+    fitted: FittedMethod,
     batch: Batch,
     y: Floats,
     bins: Bins,
     *,
     shapes: bool,
     others: Sequence[FittedMethod] = (),
+    issued: Floats | None = None,
 ) -> Scores:
     """Return labelled rows' conformity scores, with other per-row values in `Scores.extras`.
 
     Those values, a `_RowDetails`, serve quantiles, cluster totals and online updates.
     """
-    fitted = adjuster.fitted
 
-    def read(estimates: Estimates, y: Floats) -> _RowDetails:
-        def normal_scores(adjustment: Adjustment | None) -> Ends[Floats]:
-            curve = fitted.curve(replace(estimates, adjustment=adjustment), bins)
-            return Ends(curve.score(bins.lower_edge(y)), curve.score(bins.upper_edge(y)))
-
-        unadjusted = normal_scores(None)
+    def read(estimates: Estimates, rows: slice) -> _RowDetails:
+        curve, own = fitted.curve(estimates, bins), y[rows]
         return _RowDetails(
-            unadjusted,
-            unadjusted
-            if estimates.adjustment is None
-            else normal_scores(estimates.adjustment.full_strength),
-            estimates.points,
-            DistributionSummaries.from_estimates(estimates, fitted.curve_quantiles)
+            normal_scores=Ends(
+                curve.score(bins.lower_edge(own)), curve.score(bins.upper_edge(own))
+            ),
+            points=estimates.points,
+            shapes=DistributionSummaries.from_estimates(estimates, fitted.curve_quantiles)
             if shapes
             else None,
-            uncalibrated_intervals(fitted, estimates),
-            estimates.to_model_scale(y),
-            estimates.is_outlier(y),
+            outline=fitted.central_intervals(estimates),
+            targets=estimates.to_model_scale(own),
+            issued=None if issued is None else estimates.to_model_scale(issued[rows]),
+            is_outlier=estimates.is_outlier(own),
         )
 
-    estimate, extra = partial(adjuster.estimate, batch), fitted.curve_request | POINT_REQUEST
-    return score_rows(
-        [*fitted.with_shortest, *others],
-        batch,
-        y,
-        estimate=estimate,
-        read=read,
-        extra_request=extra,
-    )
+    methods, extra = [*fitted.with_shortest, *others], fitted.curve_request | POINT_REQUEST
+    return score_rows(methods, batch, y, read=read, extra_request=extra)
 
 
 def _excess_spread(normal_scores: Ends[Floats]) -> float:
@@ -184,7 +172,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             bins, halves_min_width=fitted.ensemble.traits.targets is not None, min_slope=least_slope
         )
         scores = _score_with_details(
-            Adjuster(fitted), batch, y, bins, shapes=clusters is not None, others=also_score
+            fitted, batch, y, bins, shapes=clusters is not None, others=also_score
         )
         details, n_own = scores.extras, len(fitted.with_shortest)
         # The factor changes only rows with missing features. If any were scored, it must stay 1,
@@ -241,89 +229,70 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             points = np.clip(found.points, self.bins.lowest, self.bins.highest)
             plausibility.check_points_inside_intervals(points, found.intervals, fitted.span)
 
-    @cached_property
-    def for_quantiles(self) -> "SplitCalibration":
-        """The calibration for quantiles and the CDF, with drift corrected fully or not at all.
+    def adjusted(self, batch: Batch, groups: Any, *, for_quantiles: bool = False) -> Batch:
+        """Return the rows to predict, with the correction for drift that their estimates get."""
+        online = self.online_adjustment
+        if online is not None and for_quantiles:
+            online = online.for_quantiles or online
+        if online is None or not online.is_active:
+            return batch
+        _, codes = self.scored.groups.extended(groups, batch.n_rows)
+        return replace(batch, adjuster=Adjuster(online, codes, as_issued=False))
 
-        `update` corrects drift by shifting and rescaling each group's predictions. For intervals
-        the strength of that correction varies over time, so stored scores may reflect a weaker one
-        than new rows get. That only makes an interval conservative, but would bias a quantile: the
-        threshold would correct the same drift again.
-        """
-        if self.online_adjustment is None:
-            return self
-        adjustment = self.online_adjustment.all_or_nothing()
-        adjusted_groups = [
-            group for group, tracker in adjustment.trackers.items() if tracker.is_active
-        ]
-        return replace(
-            self,
-            online_adjustment=adjustment,
-            scored=self.scored.with_adjusted_normal_scores(adjusted_groups),
-        )
-
-    def adjuster(self, n_rows: int, groups: Any, arrivals: UpdateOptions | None = None) -> Adjuster:
-        """Return the object that shifts and rescales a batch's estimates to follow drift.
-
-        Without `arrivals`, the batch is to be predicted. With `arrivals`, it holds labelled rows
-        passed to `update`. They get the shift as it stood a few rows earlier, as a real forecast
-        would, and outlying targets are clipped unless the step size `gamma` is zero.
-        """
-        adjustment, clips_outliers = (
-            self.online_adjustment,
-            arrivals is not None and arrivals.gamma != 0,
-        )
-        if adjustment is None or not (adjustment.is_active or clips_outliers):
-            return Adjuster(self.fitted)
-        _, codes = self.scored.groups.extended(groups, n_rows)
-        is_lagged = arrivals is not None
-        return Adjuster(self.fitted, adjustment, codes, is_lagged, clips_outliers)
+    def as_issued(self, batch: Batch, y: Floats, options: UpdateOptions) -> Batch:
+        """Return labelled rows, with the correction for drift from when they were predicted."""
+        if (online := self.online_adjustment) is None:
+            return batch
+        _, codes = self.scored.groups.extended(options.groups, batch.n_rows)
+        adjuster = Adjuster(online.without_violated_limits(y), codes, as_issued=options.adapts)
+        return replace(batch, adjuster=adjuster)
 
     def updated(
-        self, batch: Batch, y: Floats, bins: Bins, arrivals: UpdateOptions
+        self, batch: Batch, y: Floats, bins: Bins, options: UpdateOptions
     ) -> "SplitCalibration":
         """Return a new calibration that also includes these newly labelled rows."""
-        arrivals.check(self.scored)
-        bins, adjustment, totals = (
-            self.bins.with_limits_of(bins),
-            self.online_adjustment,
-            self.totals,
+        options.check(self.scored)
+        bins, totals = self.bins.with_limits_of(bins), self.totals
+        batch = self.as_issued(batch, y, options)
+        scores = _score_with_details(
+            self.fitted, batch, y, bins, shapes=totals is not None, issued=options.issued
         )
-        adjustment = adjustment and adjustment.without_violated_limits(y)
-        adjuster = replace(self, online_adjustment=adjustment).adjuster(
-            len(y), arrivals.groups, arrivals
-        )
-        scores = _score_with_details(adjuster, batch, y, bins, shapes=totals is not None)
-        details, codes = scores.extras, adjuster.codes
-        if adjustment is not None and codes is not None and adjuster.clips_outliers:
-            weights = arrivals.weights(codes)
-            adjustment = adjustment.updated(details.outline, details.targets, codes, weights)
-        if totals is not None and arrivals.clusters is not None:
-            totals = totals.updated(details.shapes, y, arrivals)
-        update_store = partial(
-            update_scores,
-            options=arrivals,
-            is_outlier=details.is_outlier,
-            draws=None if self.draws is None else self.draws.uniform(batch.X),
-            has_ties=bool(bins.point_masses),
-        )
-        scored = update_store(
-            self.scored,
-            scores.by_method[0],
-            normal_scores=details.normal_scores,
-            adjusted_normal_scores=details.adjusted_normal_scores,
-        )
+        details, online = scores.extras, batch.adjuster and batch.adjuster.online
+        if online is not None and options.adapts:
+            rates = (
+                working_rates(self.scored, options.groups, len(y))
+                if options.rates is None
+                else options.rates
+            )
+            on_model_scale = replace(options, issued=details.issued, rates=rates)
+            online = online.updated(
+                details.outline, details.targets, batch.adjuster.codes, on_model_scale
+            )
+            options = replace(options, delay=online.delay)
+        if totals is not None and options.clusters is not None:
+            totals = totals.updated(details.shapes, y, options)
+
+        def update_store(old: ScoredRows, new: Ends[Floats], **more: Any) -> ScoredRows:
+            return update_scores(
+                old,
+                new,
+                options,
+                is_outlier=None if online is None else details.is_outlier,
+                draws=None if self.draws is None else self.draws.uniform(batch.X),
+                has_ties=bool(bins.point_masses),
+                **more,
+            )
+
+        scored = update_store(self.scored, scores.by_method[0], normal_scores=details.normal_scores)
         warn_of_undercoverage(self.scored, scored)
-        if adjuster.clips_outliers and self.fitted.method.needs_span:
-            scored = clip_extreme_scores(scored)
         return replace(
             self,
-            scored=scored,
+            scored=mark_extreme_scores(scored) if self.fitted.method.needs_span else scored,
             shortest_scored=self.shortest_scored
             and update_store(self.shortest_scored, scores.by_method[1]),
             bins=bins,
             totals=totals,
-            online_adjustment=adjustment,
+            online_adjustment=online,
         )
 
     def thresholds(
@@ -366,10 +335,8 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         thresholds = self.thresholds(
             batch, groups=groups, ratios=ratios, per_side=per_side, allow_infinite=allow_infinite
         )
-        adjuster = self.adjuster(batch.n_rows, groups)
-        job = partial(
-            predict_rows, fitted, adjuster, batch, thresholds, swap_crossed=self.swap_crossed
-        )
+        batch = self.adjusted(batch, groups)
+        job = partial(predict_rows, fitted, batch, thresholds, swap_crossed=self.swap_crossed)
         prediction = map_chunks(job, fitted.chunks(batch, fitted.request), out=empty)
         largest = max(
             t.max(initial=0.0, where=np.isfinite(t)) for t in (thresholds.lower, thresholds.upper)

@@ -48,13 +48,8 @@ class Adjustment:
     scale: Floats
     #: Whether each row's interval is shifted and rescaled. The others are left exactly as they are.
     is_adjusted: Bools
-    #: A target further than this from the centre of its shifted interval is an outlier, and gets
-    #: the conformity score of a target at `clip_distance`. Its true score would give huge bounds
-    #: whenever adaptive conformal inference selects the largest score as the threshold.
+    #: A target further than this from `new_centre` is an outlier.
     outlier_distance: Floats | float = math.inf
-    #: An outlying target gets the conformity score of a target at this distance from the centre of
-    #: its shifted interval. It is at most `outlier_distance`.
-    clip_distance: Floats | float = math.inf
     #: A point mass at the lower end of y's range, or -inf. An interval bound that rests on it stays
     #: there when the interval is shifted and rescaled.
     lowest: float = -math.inf
@@ -64,11 +59,6 @@ class Adjustment:
     #: Whether y takes only integer values. Targets are then rounded after the shift and rescaling
     #: of their intervals is undone on them.
     is_integer: bool = False
-    #: Online updating normally averages a drift-corrected interval with the uncorrected one. This
-    #: is the shift and rescaling of the corrected interval alone. It is set only for the labelled
-    #: rows passed to `update`, to locate each target in its fully corrected predictive
-    #: distribution.
-    full_strength: "Adjustment | None" = None
 
     def is_outlier(self, y: Floats) -> Bools:
         """Return whether each y is finite and over `outlier_distance` from its interval's centre.
@@ -89,13 +79,9 @@ class Adjustment:
         """Undo, on the targets, the shift and rescaling that online updating applies to intervals.
 
         The shifted and rescaled interval contains `y` exactly when the original interval contains
-        the result, except that outliers are clipped first. Conformity scores use the result.
+        the result. Conformity scores use the result.
         """
         with np.errstate(over="ignore"):
-            clipped = np.clip(
-                y, self.new_centre - self.clip_distance, self.new_centre + self.clip_distance
-            )
-            y = np.where(self.is_outlier(y), clipped, y)
             unadjusted = self.old_centre + (y - self.new_centre) / self.scale
         if self.is_integer:
             unadjusted = np.round(unadjusted)

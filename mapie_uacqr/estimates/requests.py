@@ -125,8 +125,7 @@ class Estimates:
     def is_outlier(self, y: Floats) -> Bools:
         """Return whether each y is an outlier, far from its interval after correction for drift.
 
-        Online updating clips such a y before computing its conformity score. Without a correction
-        for drift, no y is an outlier.
+        Without a correction for drift, no y is an outlier.
         """
         if self.adjustment is None:
             return np.zeros(len(y), dtype=bool)

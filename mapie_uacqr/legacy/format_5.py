@@ -11,14 +11,14 @@ from mapie_uacqr.conformal.cross.calibration import (
 )
 from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
-from mapie_uacqr.conformal.online.tracker import Tracker, TrackerSettings
+from mapie_uacqr.conformal.online.tracker import Tracker
 from mapie_uacqr.conformal.split import SplitCalibration
-from mapie_uacqr.conformal.thresholds.adaptive import AdaptiveSettings
+from mapie_uacqr.conformal.thresholds.adaptive import AdaptiveSettings, AlphaShift
 from mapie_uacqr.conformal.thresholds.monitor import CoverageRecord
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.conformal.thresholds.ties import TurnbullSettings
 from mapie_uacqr.conformal.totals.calibration import TotalsCalibration
-from mapie_uacqr.conformal.totals.clusters import ClusterSizes
+from mapie_uacqr.conformal.totals.clusters import ClusterSizes, PendingRows
 from mapie_uacqr.conformal.totals.shapes import ErrorPattern
 from mapie_uacqr.data.column_types.categories import Categories
 from mapie_uacqr.data.column_types.numbers import Number
@@ -40,6 +40,7 @@ from mapie_uacqr.ensembles.linear import ParametricLinearEnsemble
 from mapie_uacqr.ensembles.residuals.base import ErrorModelEnsemble
 from mapie_uacqr.ensembles.residuals.trained import DistributionEnsemble
 from mapie_uacqr.ensembles.transformed import TransformedEnsemble
+from mapie_uacqr.legacy.parts import streams
 from mapie_uacqr.methods.shortest import Shortest
 from mapie_uacqr.methods.uacqr import UACQRP, EvenlyNarrowingUACQRS
 from mapie_uacqr.models.outputs import predicts_variance
@@ -136,7 +137,6 @@ _RENAMED: dict[type, dict[str, str]] = {
         "shares": "fractions",
     },
     RidgeFeatures: {"held_out": "held_out_predictions", "most_deviations": "max_abs_z"},
-    ScoredRows: {"moved_normal_scores": "adjusted_normal_scores"},
     SearchSettings: {"reach": "max_extrapolation", "slack": "eps"},
     SeenRows: {"keys": "hashes"},
     Shortest: {
@@ -152,32 +152,15 @@ _RENAMED: dict[type, dict[str, str]] = {
     TableReader: {"kept": "kept_columns", "kinds": "column_types"},
     TargetForest: {"guide": "ridge", "points": "training_predictions"},
     TotalsCalibration: {"following": "online_adjustment", "waiting": "pending"},
-    Tracker: {
-        "earlier": "lagged_means",
-        "farthest": "outlier_threshold",
-        "first_sizes": "initial_scales",
-        "least_unit": "min_half_width",
-        "offsets": "skew_offsets",
-        "pace": "settings",
-        "reach": "half_width_multiplier",
-        "sizes": "scales",
-        "spreads": "half_width_factors",
-    },
-    TrackerSettings: {
-        "least_size": "min_scale_fraction",
-        "missed": "alpha",
-        "most_accidents": "max_outliers_per_batch",
-        "negligible": "negligible_weight",
-        "of_earlier": "lag_span",
-        "of_means": "mean_spans",
-        "of_regrets": "regret_span",
-        "of_sizes": "scale_spans",
-    },
     TransformedEnsemble: {"_maps_back": "_inner_predicts_in_y_units"},
     TurnbullSettings: {"even_share": "uniform_fraction", "rounds": "n_iterations"},
 }
 #: The attributes that each class gained in format 6, with the values that keep its earlier results.
 _GAINED: dict[type, Attributes] = {
+    AlphaShift: {"damping": 1.0},
+    OnlineAdjustment: {"for_quantiles": None},
+    PendingRows: {"assumed_complete": (), "has_split_cluster": False},
+    ScoredRows: {"is_outlier": None},
     Columns: {"substitutes": None, "dtypes": None},
     FitState: {"out_of_bag_selection": None},
     FittedMethod: {"curve_gain": 1.0},
@@ -196,6 +179,8 @@ def current_attributes(cls: type, state: Attributes) -> Attributes:
     for owner, attributes in _GAINED.items():
         if issubclass(cls, owner):
             state = attributes | state
+    if issubclass(cls, ScoredRows) and state.get("moved_normal_scores") is None:
+        state.pop("moved_normal_scores", None)
     return state
 
 
@@ -213,4 +198,11 @@ def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes
     if isinstance(instance, EpistemicUncertainty):
         # Format 5 treated a new value of a numeric identifier like any other number.
         state = {"unseen_values": None} | state
-    return current_attributes(type(instance), state) if version in (None, 1, 2, 3, 4, 5) else state
+    if isinstance(instance, Tracker):
+        return streams.migrate_tracker(state)
+    state = current_attributes(type(instance), state)
+    if isinstance(instance, ClusterSizes):
+        streams.migrate_cluster_sizes(state)
+    if isinstance(instance, SplitCalibration):
+        streams.migrate_quantiles(state)
+    return state

@@ -163,18 +163,13 @@ def validate_prediction_rows(
 
 
 def validate_update_rows(
-    state: SplitState,
-    regressor: RegressorInfo,
-    X: Table,
-    y: Floats,
-    params: Params | None,
-    **by_row: Any,
+    state: SplitState, regressor: RegressorInfo, X: Table, y: Floats, params: Params | None
 ) -> Batch:
     """Validate the rows passed to `update` as for a prediction, and return them as a batch.
 
     These rows will join the calibration set, so also warn if they were training rows.
     """
-    batch = validate_prediction_rows(state, regressor, X, params, **by_row)
+    batch = validate_prediction_rows(state, regressor, X, params)
     _warn_if_training_rows(state, Sample(batch.X, y))
     return batch
 

@@ -17,7 +17,7 @@ from sklearn.exceptions import NotFittedError
 
 from mapie_uacqr.conformal.distribution import predict_cdf, predict_quantiles
 from mapie_uacqr.conformal.fitted_method import FittedMethod, listed_quantiles
-from mapie_uacqr.conformal.online.updating import UpdateOptions, stream_status_frame
+from mapie_uacqr.conformal.online.updating import UpdateOptions, are_missed, stream_status_frame
 from mapie_uacqr.conformal.plausibility import probe_rows
 from mapie_uacqr.conformal.selection import Selection, select_on_calibration_rows, select_out_of_bag
 from mapie_uacqr.conformal.split import SplitCalibration
@@ -27,9 +27,10 @@ from mapie_uacqr.conformal.thresholds.likelihood_ratios import as_ratios
 from mapie_uacqr.conformal.thresholds.quantile import require_finite
 from mapie_uacqr.conformal.totals.shapes import ErrorPattern
 from mapie_uacqr.conformal.trained import prepare_trained
+from mapie_uacqr.data.containers import as_table
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.tables.sample import Sample
-from mapie_uacqr.data.tables.validation import as_clusters, check_index_order, time_unit_of
+from mapie_uacqr.data.tables.validation import as_clusters, as_mask, check_index_order, time_unit_of
 from mapie_uacqr.data.target.description import Target
 from mapie_uacqr.data.target.limits import SeenTargets
 from mapie_uacqr.ensembles.interface import Ensemble
@@ -47,7 +48,11 @@ from mapie_uacqr.regressors.checks import (
     validate_update_rows,
 )
 from mapie_uacqr.regressors.results.dask_frames import takes_dask
-from mapie_uacqr.regressors.results.frames import are_missed, read_given_intervals, totals_frame
+from mapie_uacqr.regressors.results.frames import (
+    read_given_intervals,
+    read_given_totals,
+    totals_frame,
+)
 from mapie_uacqr.regressors.state import FitState, SplitState
 from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
 from mapie_uacqr.utils.jobs import draw_seeds, get_update_lock
@@ -485,6 +490,8 @@ class SplitRegressor(BaseRegressor):
         window: int | None = None,
         gamma: float | None = None,
         predict_params: Params | None = None,
+        given_totals: pd.DataFrame | None = None,
+        complete: bool | ArrayLike | None = None,
     ) -> _S:
         """Adapt the intervals to drift with newly observed targets, without refitting.
 
@@ -503,15 +510,14 @@ class SplitRegressor(BaseRegressor):
             Their targets.
         given : array-like of shape (n_samples, 2, n_levels), or DataFrame, default=None
             The intervals that were predicted for these rows, or their `predict_frame`. Pass them if
-            targets arrive with a delay. With None, misses are counted against the model's current
-            intervals.
+            targets arrive with a delay, which is found from them. With None, the rows are taken to
+            have been predicted just before this call.
         groups : array-like of shape (n_samples,), default=None
             Each row's group label, if `conformalize` had groups. Each group has its own window and
             level.
         clusters : array-like of shape (n_samples,), default=None
             Each row's cluster ID, if `conformalize` had clusters. A cluster counts once in a call.
-            The intervals for totals use a cluster once it is complete, which may take several
-            calls.
+            The intervals for totals use a cluster once it is complete.
         window : int, default=None
             How many of the latest rows, or clusters, to keep. None is 500, or 50 / alpha if that is
             more. A larger calibration set shrinks to that size gradually: two old rows leave for
@@ -521,6 +527,13 @@ class SplitRegressor(BaseRegressor):
             With 0, only the window slides.
         predict_params : dict, default=None
             For the estimator's `predict`, such as these rows' exposures or offsets.
+        given_totals : DataFrame, default=None
+            What `predict_totals` returned for these clusters, under the same cluster IDs. It does
+            for the totals what `given` does for the rows.
+        complete : bool, or array-like of shape (n_samples,), default=None
+            Whether each row's cluster is complete with this call. Other rows wait for the rest of
+            their cluster. With None, windows of one size are complete at that size, and clusters of
+            unequal sizes must be passed whole.
 
         Returns
         -------
@@ -528,27 +541,46 @@ class SplitRegressor(BaseRegressor):
             The updated regressor.
         """
         with get_update_lock(self):
-            state = self._calibrated_state("update")
-            X, y = state.target.validate_X_y(X, y)
-            by_row = {"groups": groups, "clusters": clusters}
-            batch = validate_update_rows(
-                state, self._regressor_info(), X, y, predict_params, **by_row
-            )
-            missed = None
-            if given is not None:
-                missed = are_missed(
-                    y, read_given_intervals(given, X, state.calibration.fitted.alphas)
+            calibration, X = self._calibrated_state("update").calibration, as_table(X)
+            if X.shape[0] == 0 and np.size(y) == 0:
+                return self
+            if calibration.totals is None and not (given_totals is None and complete is None):
+                raise ValueError(
+                    "given_totals and complete are for totals, which need clusters in conformalize."
                 )
-            arrivals = UpdateOptions(
+            by_row = {"groups": groups, "clusters": clusters, "complete": complete}
+            check_index_order(X, by_row)
+            alphas, cluster_ids = calibration.fitted.alphas, as_clusters(clusters, X.shape[0])
+            options = UpdateOptions(
                 groups=groups,
-                clusters=as_clusters(clusters, len(y)),
-                missed=missed,
+                clusters=cluster_ids,
                 window=window,
                 gamma=gamma,
+                complete=as_mask(complete, "complete", X.shape[0]),
+                issued_totals=None
+                if given_totals is None
+                else read_given_totals(given_totals, cluster_ids, alphas),
             )
-            target = state.target.updated_with(y)
-            calibration = state.calibration.updated(batch, y, target.bins, arrivals)
-            self._state = replace(state, target=target, calibration=calibration)
+            intervals = None if given is None else read_given_intervals(given, X, alphas)
+            return self._update(X, y, intervals, options, predict_params)
+
+    def _update(
+        self: _S,
+        X: Table,
+        y: ArrayLike,
+        given: Floats | None,
+        options: UpdateOptions,
+        params: Params | None,
+    ) -> _S:
+        """Update in place. `given` holds the intervals issued for the rows, if they are known."""
+        state = self._calibrated_state("update")
+        X, y = state.target.validate_X_y(X, y)
+        batch = validate_update_rows(state, self._regressor_info(), X, y, params)
+        if given is not None:
+            options = replace(options, missed=are_missed(y, given), issued=given[..., 0])
+        target = state.target.updated_with(y)
+        calibration = state.calibration.updated(batch, y, target.bins, options)
+        self._state = replace(state, target=target, calibration=calibration)
         return self
 
     def stream_status(self) -> pd.DataFrame:
@@ -562,9 +594,17 @@ class SplitRegressor(BaseRegressor):
             miscoverage rate. `aimed_miss_rate` is the rate at which thresholds are now set: it
             starts at alpha, and falls after misses to widen the intervals. `is_failing` turns True
             when coverage is significantly too low, and False once the recent miscoverage rate is at
-            most 2 alpha.
+            most 2 alpha. Once `update` has scored the total of a cluster, the totals follow, as the
+            group "totals".
         """
-        return stream_status_frame(self._calibrated_state("stream_status").calibration.scored)
+        calibration = self._calibrated_state("stream_status").calibration
+        status = stream_status_frame(calibration.scored)
+        if calibration.totals is None or not calibration.totals.scored.records:
+            return status
+        totals = stream_status_frame(calibration.totals.scored).assign(group="totals")
+        return pd.concat(
+            [status.astype({"group": object}), totals.astype({"group": object})], ignore_index=True
+        )
 
     @property
     def method_(self) -> str:

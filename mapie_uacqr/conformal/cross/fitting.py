@@ -135,9 +135,9 @@ class CrossFit:
                 [each.ensemble.estimate(batch.take(part), request) for each in models]
             )
 
-        def quantiles(estimates: Estimates, y: Floats) -> Floats:
+        def quantiles(estimates: Estimates, part: slice) -> Floats:
             """Return the two quantile estimates of each interval, or NaN where unused."""
-            found = np.full((len(y), 2 * len(self.alphas)), np.nan)
+            found = np.full((len(rows[part]), 2 * len(self.alphas)), np.nan)
             for column, quantile in enumerate(listed_quantiles(self.alphas)[:-1]):
                 if quantile in first.request.quantiles:
                     found[:, column] = estimates.in_units_of_y(estimates.baseline_or_mean(quantile))
@@ -242,12 +242,13 @@ class CrossFit:
                 "for each new row, so predictions will be slow. On this many rows, method='base' "
                 "gives nearly the same intervals, as fast as a split."
             )
+        y = self.sample.y[bags.rows]
         found = score_rows(
             fitted.with_shortest,
             replace(batch, title="Calibration" if self.recipe.verbose else None),
-            self.sample.y[bags.rows],
+            y,
             estimate=partial(bags.estimate_training_rows, fitted.ensemble, batch),
-            read=_residuals,
+            read=lambda estimates, rows: _residuals(estimates, y[rows]),
         )
         check_serial_correlation(self.sample, bags.rows, errors=found.extras)
         check_duplicates(self.sample, self._any_fold())

@@ -2,5 +2,6 @@
 
 - `updating` slides a window over the scores, and runs adaptive conformal inference.
 - `tracker` estimates the current location and scale of one group's residuals.
-- `adjustment` applies the trackers' estimates to the intervals of new rows.
+- `delay` finds how late the targets arrive.
+- `adjustment` attaches the trackers' shift and scale to an ensemble's estimates.
 """

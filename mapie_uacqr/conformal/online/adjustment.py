@@ -1,9 +1,9 @@
-"""Shift and rescale each row's intervals to match the recent residuals of its group.
+"""Shift and rescale each row's estimates to match the recent residuals of its group.
 
 Each group has a `Tracker`, which proposes a 90% interval for every row from moving averages of the
 residuals. The row's `Adjustment` is the location-scale map from its unadjusted 90% interval to the
-proposed one. The map is applied to the whole nested family of intervals, and so serves every
-confidence level.
+proposed one. It is attached to the ensemble's estimates, and so applies alike to intervals at every
+confidence level, to quantiles, to the CDF and to the simultaneous band.
 """
 
 import math
@@ -11,34 +11,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.online.tracker import Tracker
+from mapie_uacqr.conformal.online.updating import UpdateOptions
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.rows.splitter import positions_by_code
-from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.target.continuity import Bins
-from mapie_uacqr.data.target.limits import SeenTargets
-from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES
 from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
-from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
-from mapie_uacqr.methods.curve import quantile_curve
+from mapie_uacqr.estimates.requests import Estimates
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 
-#: The standard normal quantiles at 0.05 and 0.95, which delimit a central 90% interval.
-_INTERVAL_Z = np.array([-1.645, 1.645])
 #: A group needs this many calibration rows to start the moving averages of its residuals from its
 #: own rows, and otherwise starts from all groups' rows. A lower minimum gives noisy initial scales,
 #: and a higher one ignores real differences between groups.
 _MIN_GROUP_ROWS = 50
-
-
-def uncalibrated_intervals(fitted: FittedMethod, estimates: Estimates) -> CentralIntervals:
-    """Return each row's uncalibrated 90% interval and point prediction, after any transform."""
-    lower, upper = quantile_curve(estimates, fitted.curve_quantiles).quantiles_at_z(_INTERVAL_Z).T
-    centre, point = (lower + upper) / 2, estimates.to_model_scale(estimates.points)
-    half_width = np.maximum((upper - lower) / 2, fitted.min_spread)
-    return CentralIntervals(centre, half_width, np.where(np.isfinite(point), point, centre))
 
 
 @dataclass(frozen=True)
@@ -54,12 +40,13 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     #: intervals for drift leaves this value in place. It is -inf if there is no such value, or once
     #: a target has fallen below it.
     lowest: float = -math.inf
-    #: The largest value of y, if many targets equal it (such as a cap). Shifting and rescaling
-    #: intervals for drift leaves this value in place. It is inf if there is no such value, or once
-    #: a target has exceeded it.
+    #: The largest value of y, if many targets equal it (such as a cap), and otherwise inf.
     highest: float = math.inf
     #: Whether y is treated as integer-valued. It turns False once a target is not an integer.
     is_integer: bool = False
+    #: Release 0.5.0 adjusted quantiles differently from intervals. A model that it stored in
+    #: mid-stream keeps that adjustment here until its next update.
+    for_quantiles: "OnlineAdjustment | None" = None
 
     @classmethod
     def from_calibration(
@@ -71,18 +58,12 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         the point masses in the original units. Return None if the residuals are too few or too tied
         to give a scale.
         """
-        # Drift is followed by several moving averages of the residuals, from fast to slow. The
-        # calibration rows are reused as a time series to learn which average predicts best, unless
-        # they are clustered, because clustered rows are seldom in time order.
-        replay = scored.clusters is None
-        is_one_group = len(scored.groups.sizes) == 1
-        first = Tracker.from_calibration(intervals, y, replay=replay and is_one_group)
-        if first is None:
+        if (first := Tracker.from_calibration(intervals, y)) is None:
             return None
         trackers = {
-            group: Tracker.from_calibration(intervals.take(rows), y[rows], replay=replay) or first
+            group: Tracker.from_calibration(intervals.take(rows), y[rows]) or first
             for group, rows in scored.group_rows.items()
-            if len(rows) >= _MIN_GROUP_ROWS and not is_one_group
+            if _MIN_GROUP_ROWS <= len(rows) < len(y)
         }
         masses = bins.point_masses
         lowest = masses.values[masses.half_gap_below == 0].max(initial=-math.inf)
@@ -97,48 +78,41 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         """Whether any group's intervals are currently shifted or rescaled to follow a drift."""
         return any(tracker.is_active for tracker in self.trackers.values())
 
-    def all_or_nothing(self, *, active: bool | None = None) -> "OnlineAdjustment":
-        """Return a copy that corrects each group's drift either fully or not at all.
+    @property
+    def delay(self) -> int:
+        """The targets' delay in calls of `update`: the median over the groups that have had one."""
+        delays = [each.delay.n_calls for each in self.trackers.values() if len(each.states) > 1]
+        return math.ceil(np.median(delays or [0]))
 
-        Normally an interval is a weighted average of its drift-corrected and uncorrected versions.
-        `active` makes the choice for all groups. If it is None, a group is corrected exactly when
-        its uncorrected version has less than half of the weight.
-        """
-
-        def decide(tracker: Tracker) -> Tracker:
-            return tracker.all_or_nothing(
-                active=tracker.is_mostly_adjusted if active is None else active
-            )
-
-        trackers = {group: decide(tracker) for group, tracker in self.trackers.items()}
-        return replace(self, trackers=trackers, initial_tracker=decide(self.initial_tracker))
+    def with_delay(self, n_calls: int) -> "OnlineAdjustment":
+        """Return a copy that takes the targets to arrive `n_calls` calls of `update` late."""
+        trackers = {
+            group: replace(tracker, delay=replace(tracker.delay, n_calls=n_calls))
+            for group, tracker in self.trackers.items()
+        }
+        return replace(self, trackers=trackers)
 
     def adjustment_for(
-        self, intervals: CentralIntervals, codes: Ints, *, lagged: bool, clip_outliers: bool
+        self, intervals: CentralIntervals, codes: Ints, *, as_issued: bool
     ) -> Adjustment:
         """Return the shift and scale that fit each row's interval to its group's recent errors.
 
-        `lagged` uses the mean residual as it stood a few rows earlier, so that labelled rows are
-        scored as real forecasts would be. With `clip_outliers`, the result also says how far from
-        each interval's centre a target is an outlier, and where to clip it.
+        `as_issued` is for labelled rows. It uses the moving averages from when they were predicted.
         """
-        centre, scale, outlier_distance, clip_distance = np.full((4, len(codes)), np.inf)
+        centre, scale, outlier_distance = np.empty((3, len(codes)))
         is_adjusted = np.empty(len(codes), dtype=bool)
         for group, rows in positions_by_code(codes).items():
-            tracker, group_intervals = self._tracker_for(group), intervals.take(rows)
-            blend = tracker.blend(group_intervals, lagged=lagged)
-            centre[rows], is_adjusted[rows] = blend.centre, tracker.is_active
-            scale[rows] = blend.half_width / tracker.unadjusted(group_intervals).half_width
-            if clip_outliers:
-                outlier_distance[rows] = tracker.outlier_threshold * blend.half_width
-                clip_distance[rows] = math.sqrt(tracker.outlier_threshold) * blend.half_width
+            tracker = self._tracker_for(group)
+            centres, half_widths = tracker.candidates(intervals.take(rows), as_issued=as_issued)
+            centre[rows], half_width = tracker.average(centres), tracker.average(half_widths)
+            scale[rows], is_adjusted[rows] = half_width / half_widths[:, 0], tracker.is_active
+            outlier_distance[rows] = tracker.outlier_threshold * half_width
         return Adjustment(
             old_centre=intervals.centre,
             new_centre=centre,
             scale=scale,
             is_adjusted=is_adjusted,
             outlier_distance=outlier_distance,
-            clip_distance=clip_distance,
             lowest=self.lowest,
             highest=self.highest,
             is_integer=self.is_integer,
@@ -146,86 +120,50 @@ class OnlineAdjustment(Stored, stored_as="Following"):
 
     def without_violated_limits(self, y: Floats) -> "OnlineAdjustment":
         """Return a copy that drops any assumed bound on y, or integrality, that `y` violates."""
-        limits = SeenTargets(
-            lowest=self.lowest,
-            highest=self.highest,
-            all_whole=self.is_integer,
-            # `SeenTargets` is built only to test the new y against the assumed bounds and
-            # integrality, so its other required fields get arbitrary values.
-            none_negative=False,
-            point_masses=NO_POINT_MASSES,
-            span=1.0,
-        ).updated_with(y)
         return replace(
-            self, lowest=limits.lowest, highest=limits.highest, is_integer=limits.all_whole
+            self,
+            lowest=self.lowest if y.min() >= self.lowest else -math.inf,
+            highest=self.highest if y.max() <= self.highest else math.inf,
+            is_integer=self.is_integer and bool((y == np.round(y)).all()),
         )
 
     def updated(
-        self, intervals: CentralIntervals, y: Floats, codes: Ints, weights: Floats
+        self, intervals: CentralIntervals, y: Floats, codes: Ints, options: UpdateOptions
     ) -> "OnlineAdjustment":
         """Return a copy whose moving averages of residuals include new rows, given in time order.
 
-        `codes` are the rows' group codes. `weights` are 1 per row, or sum to 1 within each cluster.
+        `codes` are the rows' group codes. `y` and `options.issued` are on the model's scale.
         """
-        updated = {
-            group: self._tracker_for(group).updated(intervals.take(rows), y[rows], weights[rows])
-            for group, rows in positions_by_code(codes).items()
-        }
-        return replace(self, trackers=self.trackers | updated)
+        trackers, weights = dict(self.trackers), options.weights(codes)
+        for group, rows in positions_by_code(codes).items():
+            own = intervals.take(rows)
+            issued = np.empty((0, 2)) if options.issued is None else options.issued[rows]
+            rate = math.nan if options.rates is None else float(options.rates[rows[0]])
+            tracker = self._tracker_for(group).with_issued(own, issued, rate)
+            trackers[group] = tracker.updated(own, y[rows], weights[rows])
+        return replace(self, trackers=trackers, for_quantiles=None)
 
 
 @dataclass(frozen=True)
 class Adjuster:
-    """Attaches to one batch's estimates the shift and rescaling that follow recent residuals."""
+    """Travels with a batch of rows, and attaches the correction for drift to their estimates."""
 
-    fitted: FittedMethod
-    #: The moving averages of residuals that set the shift and scale. None changes no estimates.
-    online_adjustment: OnlineAdjustment | None = None
-    #: The number of each row's group, which selects the recent residuals by which that row's
-    #: interval is shifted and rescaled.
-    codes: Ints | None = None
-    #: Whether the batch holds labelled rows that `update` is to score. They are corrected for drift
-    #: by the mean residual as it stood a few rows earlier, as real forecasts would be. Intervals
-    #: may apply only part of that correction, so the full one is attached too, to calibrate
-    #: quantiles.
-    is_labelled: bool = False
-    #: Whether targets far outside their intervals are clipped before their conformity scores are
-    #: computed, so that bad data cannot inflate the threshold.
-    clips_outliers: bool = False
+    online: OnlineAdjustment
+    #: Each row's group code.
+    codes: Ints
+    #: Whether the rows are labelled, and so get the correction from when they were predicted.
+    as_issued: bool
 
-    @property
-    def request(self) -> Request:
-        """The quantile and point estimates from which each row's drift correction is computed."""
-        return (
-            Request()
-            if self.online_adjustment is None
-            else self.fitted.curve_request | POINT_REQUEST
-        )
+    def take(self, rows: slice | Ints) -> "Adjuster":
+        """Return the adjuster of the selected rows."""
+        return replace(self, codes=self.codes[rows])
 
-    def with_adjustment(self, estimates: Estimates, rows: slice) -> Estimates:
-        """Return the `estimates` of the slice `rows`, with their shift and rescaling for drift."""
-        if self.online_adjustment is None or self.codes is None:
-            return estimates
-        intervals = uncalibrated_intervals(self.fitted, estimates)
-        online, codes = self.online_adjustment, self.codes[rows]
+    def attach(self, estimates: Estimates, intervals: CentralIntervals) -> Estimates:
+        """Return the estimates with their adjustment, given the rows' uncalibrated intervals."""
+        online = self.online
         if estimates.link is not None:
             ends = np.array([online.lowest, online.highest])
             lowest, highest = np.where(np.isinf(ends), ends, estimates.to_model_scale(ends))
             online = replace(online, lowest=lowest, highest=highest, is_integer=False)
-        adjustment = online.adjustment_for(
-            intervals, codes, lagged=self.is_labelled, clip_outliers=self.clips_outliers
-        )
-        if self.is_labelled:
-            full_strength = online.all_or_nothing(active=True)
-            adjustment = replace(
-                adjustment,
-                full_strength=full_strength.adjustment_for(
-                    intervals, codes, lagged=True, clip_outliers=self.clips_outliers
-                ),
-            )
+        adjustment = online.adjustment_for(intervals, self.codes, as_issued=self.as_issued)
         return replace(estimates, adjustment=adjustment)
-
-    def estimate(self, batch: Batch, rows: slice, request: Request) -> Estimates:
-        """Run the ensemble on a slice of the batch, and attach the shift and scale for drift."""
-        found = self.fitted.estimate(batch.take(rows), request | self.request)
-        return self.with_adjustment(found, rows)

@@ -5,8 +5,10 @@ And adaptive conformal inference (Gibbs and Candès, 2021) lowers the working mi
 a miss, and raises it slightly after a covered row.
 """
 
+import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -25,9 +27,9 @@ from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
 from mapie_uacqr.utils.user_warnings import warn_user
 
 _S = TypeVar("_S", bound=ScoredRows)
-#: After an update, conformity scores above this many times 1 + |q| are clipped, where q is the
-#: 1 - alpha quantile of their group's scores. A smaller factor clips a genuine heavy tail. A larger
-#: one lets rows with a near-zero spread estimate inflate the intervals.
+#: A conformity score is an outlier above this many times 1 + |q|, where q is the 1 - alpha quantile
+#: of its group's scores. A smaller factor keeps adaptive conformal inference out of a genuine heavy
+#: tail. A larger one lets rows with a near-zero spread estimate inflate the intervals.
 _EXTREME_SCORE_FACTOR = 10
 
 
@@ -47,6 +49,24 @@ class UpdateOptions:
     #: The step size by which adaptive conformal inference changes the miscoverage rate. None means
     #: alpha / 20. With 0, nothing adapts, and new scores only replace the oldest ones.
     gamma: float | None = None
+    #: The issued intervals at the first confidence level, from which the delay is found: shape
+    #: (n_rows, 2). None if the user did not pass them.
+    issued: Floats | None = None
+    #: Each row's current working miscoverage rate for the kind of interval that was issued. None
+    #: means the rates of the calibration that is being updated.
+    rates: Floats | None = None
+    #: How many calls of `update` late the targets arrive.
+    delay: int = 0
+    #: Whether each row's cluster is now complete, as the user declared. None if not declared.
+    complete: Bools | None = None
+    #: The intervals that were issued for the total of each row's cluster, with shape (n_rows, 2,
+    #: n_levels). None if the user did not pass them.
+    issued_totals: Floats | None = None
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the update does more than slide the window of scores."""
+        return self.gamma != 0
 
     def check(self, old: ScoredRows) -> None:
         """Raise if `gamma` is invalid, or if these arguments do not fit the calibration `old`."""
@@ -62,7 +82,7 @@ class UpdateOptions:
     def take(self, rows: Ints) -> "UpdateOptions":
         """Return a copy with the group labels and cluster IDs of the selected rows only.
 
-        The per-row field `missed` is not subset, so it must be None.
+        The other per-row fields are not subset, so they must be None.
         """
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self, groups=take_groups(self.groups, rows), clusters=clusters)
@@ -96,13 +116,10 @@ class _Misses(NamedTuple):
     both: Floats
 
 
-def _current_misses(
-    level: LevelScores, scores: Ends[Floats], draws: Floats | None, is_outlier: Bools
-) -> _Misses:
+def _current_misses(level: LevelScores, scores: Ends[Floats], draws: Floats | None) -> _Misses:
     """Return whether the current thresholds, at one confidence level, miss each new row.
 
-    An outlier always counts as a miss, because its score was clipped and may lie below the
-    threshold. `draws` are the rows' uniform random numbers if thresholds are randomized.
+    `draws` are the rows' uniform random numbers if thresholds are randomized.
     """
 
     def missed(thresholds: Ends[Threshold]) -> Ends[Floats]:
@@ -113,12 +130,7 @@ def _current_misses(
         )
 
     per_side, joint = missed(level.per_side), missed(level.joint)
-    is_below = (scores.lower > scores.upper).reshape(len(is_outlier), -1)[:, 0]
-    return _Misses(
-        lower=np.maximum(per_side.lower, is_outlier & is_below),
-        upper=np.maximum(per_side.upper, is_outlier & ~is_below),
-        both=np.maximum.reduce([joint.lower, joint.upper, is_outlier]),
-    )
+    return _Misses(per_side.lower, per_side.upper, both=np.maximum(joint.lower, joint.upper))
 
 
 def _means_by_id(values: Floats, unit_ids: Ints) -> Floats:
@@ -135,25 +147,39 @@ def _next_shift(
     `unit_ids`, such as a cluster's, are averaged and count as one observation.
     """
 
+    old, n_units = level.shift or AlphaShift(), int(unit_ids.max()) + 1
+    step = partial(level.adaptation.batch_step, n_rows=n_units, gamma=options.gamma)
+    damping = old.damping
+    if options.adapts:
+        damping = step(level.alpha, delay=options.delay) / step(level.alpha, delay=0)
+    # With the issued intervals, the shift has no lower limit, so that every miss is compensated,
+    # however late its target arrives.
+    min_shift = -1 if options.missed is None else -math.inf
+
     def stepped(shift: float, alpha: Fraction, missed: Floats) -> float:
         # Leave the miscoverage rate unadapted if the scores are too few for a finite bound: an
         # infinite bound always covers, which is no evidence that the rate should rise.
         if level.n_clusters < rows_needed(alpha):
             return shift
-        return level.adaptation.next_shift(
-            shift,
-            alpha,
-            _means_by_id(missed, unit_ids),
-            options.gamma,
-            as_given=options.missed is not None,
-        )
+        # When the delay changes the step size, the earlier steps are rescaled too. The shift then
+        # stays proportional to the total excess of misses, on which the guarantee rests.
+        shift *= damping / old.damping
+        error = float(alpha) - _means_by_id(missed, unit_ids).mean()
+        return float(np.clip(shift + step(alpha, delay=options.delay) * error, min_shift, 1))
 
-    shift = level.shift or AlphaShift()
     return AlphaShift(
-        lower=stepped(shift.lower, level.alpha / 2, misses.lower),
-        upper=stepped(shift.upper, level.alpha / 2, misses.upper),
-        both=stepped(shift.both, level.alpha, misses.both),
+        lower=stepped(old.lower, level.alpha / 2, misses.lower),
+        upper=stepped(old.upper, level.alpha / 2, misses.upper),
+        both=stepped(old.both, level.alpha, misses.both),
+        damping=damping,
     )
+
+
+def working_rates(scored: ScoredRows, groups: Any, n_rows: int) -> Floats:
+    """Return each new row's working miscoverage rate, at the first confidence level."""
+    known, codes = scored.groups.extended(groups, n_rows)
+    shifts = [scored.shifts.get(group, [AlphaShift()])[0].both for group in range(len(known.sizes))]
+    return float(scored.alphas[0]) + np.array(shifts)[codes]
 
 
 def _concatenate_and_select(old: Ends[Floats], new: Ends[Floats], rows: Ints) -> Ends[Floats]:
@@ -203,9 +229,8 @@ def update_scores(
     scores: Ends[Floats],
     options: UpdateOptions,
     *,
-    is_outlier: Bools,
+    is_outlier: Bools | None = None,
     normal_scores: Ends[Floats] | None = None,
-    adjusted_normal_scores: Ends[Floats] | None = None,
     draws: Floats | None = None,
     has_ties: bool = False,
 ) -> _S:
@@ -213,9 +238,8 @@ def update_scores(
 
     In each group with new rows, the miscoverage rates take a step of adaptive conformal inference,
     the recent coverage is recorded, and the oldest scores leave a sliding window. `is_outlier`
-    marks the rows whose targets were clipped before scoring, and `draws` are the uniform random
-    numbers of randomized thresholds. The normal scores, Phi^-1(F(y | x)) without and with
-    correction for drift, are kept to calibrate quantiles.
+    marks the rows whose scores must not become the threshold, and `draws` are the uniform random
+    numbers of randomized thresholds. The normal scores, Phi^-1(F(y | x)), calibrate quantiles.
 
     `has_ties` says that y has point masses. The intervals that the user issued can then overcover
     at any working miscoverage rate, which would grow without limit. So misses under the current
@@ -232,7 +256,7 @@ def update_scores(
         group_draws = None if draws is None else draws[new_rows]
         for column, level in enumerate(old.levels(group) if group in old.group_rows else ()):
             new = Ends(scores.lower[new_rows, column], scores.upper[new_rows, column])
-            misses = _current_misses(level, new, group_draws, is_outlier[new_rows])
+            misses = _current_misses(level, new, group_draws)
             missed = misses.both == 1
             if options.missed is not None:
                 # The user passed the intervals actually issued, so adapt the miscoverage rates to
@@ -246,18 +270,18 @@ def update_scores(
                 _means_by_id(missed, group_units), level
             )
 
-    def joined(earlier: Ends[Floats] | None, later: Ends[Floats] | None) -> Ends[Floats] | None:
-        if earlier is None or later is None:
-            return None
-        return _concatenate_and_select(earlier, later, rows)
-
+    if old.normal_scores is None or normal_scores is None:
+        normal_scores = None
+    else:
+        normal_scores = _concatenate_and_select(old.normal_scores, normal_scores, rows)
+    if is_outlier is not None:
+        earlier = np.zeros(len(old.codes), bool) if old.is_outlier is None else old.is_outlier
+        is_outlier = np.append(earlier, is_outlier)[rows]
     return replace(
         old,
         scores=_concatenate_and_select(old.scores, scores, rows),
-        normal_scores=joined(old.normal_scores, normal_scores),
-        adjusted_normal_scores=joined(
-            old.adjusted_normal_scores or old.normal_scores, adjusted_normal_scores
-        ),
+        normal_scores=normal_scores,
+        is_outlier=is_outlier,
         groups=Groups(known.labels, sizes),
         codes=np.concatenate([old.codes, codes])[rows],
         clusters=None if clusters is None else pd.factorize(clusters[rows])[0],
@@ -266,24 +290,23 @@ def update_scores(
     )
 
 
-def clip_extreme_scores(scored: _S) -> _S:
-    """Return a copy with each extreme score lowered to the largest ordinary one of its group.
+def mark_extreme_scores(scored: _S) -> _S:
+    """Return a copy in which rows with an extreme conformity score count as outliers too.
 
     A method that divides by a spread estimate gives huge scores to rows where that estimate is
-    nearly zero. Those scores hardly affect the nominal threshold, but adaptive conformal inference
-    can select the largest score as the threshold.
+    nearly zero, even if their targets are ordinary.
     """
-    lower, upper = scored.scores.lower.copy(), scored.scores.upper.copy()
+    if scored.is_outlier is None:
+        return scored
+    is_outlier, scores = (
+        scored.is_outlier.copy(),
+        np.maximum(scored.scores.lower, scored.scores.upper),
+    )
     for rows in scored.group_rows.values():
-        for column, alpha in enumerate(scored.alphas):
-            two_sided = np.maximum(lower[rows, column], upper[rows, column])
-            threshold = np.quantile(two_sided, 1 - float(alpha), method="higher")
-            is_ordinary = two_sided <= _EXTREME_SCORE_FACTOR * (1 + abs(threshold))
-            for scores in (lower, upper):
-                scores[rows, column] = np.minimum(
-                    scores[rows, column], two_sided[is_ordinary].max()
-                )
-    return replace(scored, scores=Ends(lower, upper))
+        for own, alpha in zip(scores[rows].T, scored.alphas, strict=True):
+            threshold = np.quantile(own, 1 - float(alpha), method="higher")
+            is_outlier[rows] |= own > _EXTREME_SCORE_FACTOR * (1 + abs(threshold))
+    return replace(scored, is_outlier=is_outlier)
 
 
 def warn_of_undercoverage(old: ScoredRows, new: ScoredRows, what: str = "intervals") -> None:
@@ -325,3 +348,8 @@ def stream_status_frame(scored: ScoredRows) -> pd.DataFrame:
                 }
             )
     return pd.DataFrame(rows)
+
+
+def are_missed(y: Floats, intervals: Floats) -> Bools:
+    """Return whether each y lies outside its interval, with shape (n_rows, n_levels)."""
+    return (y[:, None] < intervals[:, 0]) | (y[:, None] > intervals[:, 1])

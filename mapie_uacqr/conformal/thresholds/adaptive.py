@@ -15,13 +15,11 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from scipy import special
 
 from mapie_uacqr.conformal.thresholds.quantile import rows_needed
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.settings import check_count
 
 #: With n scores, the miscoverage rate that adaptive conformal inference sets is rounded down to a
@@ -43,6 +41,8 @@ class AlphaShift(Stored, stored_as="Shift"):
     #: What adaptive conformal inference has added to the miscoverage rate alpha. It applies when
     #: the two ends share one threshold.
     both: float = 0.0
+    #: The factor by which the targets' delay has reduced the step size.
+    damping: float = 1.0
 
 
 def resolve_window(window: int | None, alpha: Fraction) -> int:
@@ -86,10 +86,10 @@ def needs_infinite_threshold(alpha: Fraction, shift: float, n_scores: int) -> bo
 class AdaptiveSettings(Stored, stored_as="Adaptation"):
     """Settings and update formula of adaptive conformal inference."""
 
-    #: The cap on a batch's total step size, gamma * n_rows. All rows of a batch were predicted at
-    #: the same miscoverage rate, so a large cap lets one batch overshoot. A small cap slows the
-    #: response to a drift.
-    max_batch_step: float = 0.3
+    #: The cap on the step size gamma times the number of rows whose targets are outstanding. Those
+    #: rows' misses cannot answer a change of the miscoverage rate, so a large cap lets the rate
+    #: overshoot and swing. A small cap slows the response to a drift.
+    max_batch_step: float = 0.1
     #: After an update, the interval's two ends get separate thresholds only if one has more than
     #: this many times the misses of the other. A smaller ratio reacts to mere skewness, and a
     #: larger one widens both ends for longer after y has shifted.
@@ -103,20 +103,13 @@ class AdaptiveSettings(Stored, stored_as="Adaptation"):
     #: of them at once.
     counts_ties: bool = True
 
-    def next_shift(
-        self, shift: float, alpha: Fraction, missed: Floats, gamma: float | None, *, as_given: bool
-    ) -> float:
-        """Return the new amount to add to the nominal miscoverage rate, after a batch of rows.
+    def batch_step(self, alpha: Fraction, n_rows: int, gamma: float | None, delay: int) -> float:
+        """Return the total step size of a batch whose targets are `delay` such batches late.
 
-        `shift` is the amount so far, and `missed` holds each row's miscoverage indicator. `gamma`
-        is the step size per row, by default alpha / 20. The result is clipped to [-1, 1]. With
-        `as_given`, the indicators refer to the intervals that the user actually issued, and the
-        lower limit is dropped so that every miss is compensated, however late its target arrives.
+        `gamma` is the step size per row, by default alpha / 20.
         """
         gamma = 0.05 * alpha if gamma is None else gamma
-        step = min(gamma * len(missed), max(gamma, self.max_batch_step))
-        min_shift = -math.inf if as_given else -1
-        return float(np.clip(shift + step * (float(alpha) - missed.mean()), min_shift, 1))
+        return min(gamma * n_rows, max(gamma, self.max_batch_step) / (1 + delay))
 
     def are_imbalanced(self, n_misses: Ends[int]) -> bool:
         """Return whether significantly more targets were missed at one end than at the other.

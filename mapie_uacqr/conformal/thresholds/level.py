@@ -116,6 +116,8 @@ class LevelScores:
     weights: Weights | None
     #: A function that takes one score per row, and returns them sorted with the rows' weights.
     sort: Callable[[Floats], SortedScores]
+    #: Whether each row is an outlier, or None if updates have marked no rows.
+    is_outlier: Bools | None
     #: What adaptive conformal inference has added to the miscoverage rate. None before the group's
     #: first update.
     shift: AlphaShift | None
@@ -129,11 +131,15 @@ class LevelScores:
         if self.shift is None:
             return Threshold(scores, alpha)
         n_scores = self.n_clusters
-        return Threshold(
-            scores,
-            shifted_alpha(alpha, shift, n_scores),
-            needs_infinite_threshold(alpha, shift, n_scores),
-        )
+        rate = shifted_alpha(alpha, shift, n_scores)
+        if self.is_outlier is not None:
+            # One spike must not become the threshold. So the rate falls only until the outliers
+            # alone are missed, and if they are more frequent than alpha, it stays at alpha.
+            weights = 1 if self.weights is None else self.weights.values
+            n_outliers = math.ceil(np.sum(weights * self.is_outlier))
+            if n_outliers:
+                rate = max(rate, min(alpha, Fraction(n_outliers + 1, n_scores + 1)))
+        return Threshold(scores, rate, needs_infinite_threshold(alpha, shift, n_scores))
 
     @property
     def two_sided_scores(self) -> Floats:

@@ -36,7 +36,7 @@ from mapie_uacqr.conformal.thresholds.ties import TurnbullSettings, impute_norma
 from mapie_uacqr.data.rows.splitter import Splitter, positions_by_code
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Floats, Ints, Labels
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
 from mapie_uacqr.utils.user_warnings import warn_user
 
 _S = TypeVar("_S", bound="ScoredRows")
@@ -70,9 +70,9 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     #: on a point mass or is discrete. None for a calibration that gives no quantiles, and in models
     #: stored by release 0.1.0.
     normal_scores: Ends[Floats] | None = None
-    #: The range of each row's Phi^-1(F(y | x)), with its predicted CDF F fully shifted and rescaled
-    #: to match the residuals that were recent when the row arrived. None before the first update.
-    adjusted_normal_scores: Ends[Floats] | None = None
+    #: Whether each row is an outlier, whose score adaptive conformal inference must not select as
+    #: the threshold. None if updates have marked no rows.
+    is_outlier: Bools | None = None
     groups: Groups
     #: Each row's group code, which is an index into `groups.labels`.
     codes: Ints
@@ -145,20 +145,6 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         return (
             np.clip(self.normal_scores.lower, -3, 3) + np.clip(self.normal_scores.upper, -3, 3)
         ) / 2
-
-    def with_adjusted_normal_scores(self, groups: list[int]) -> "ScoredRows":
-        """Return a copy in which the listed groups calibrate quantiles on drift-corrected scores.
-
-        These are Phi^-1(F(y | x)) after `update` has shifted and rescaled the predicted CDF F. The
-        rows of other groups keep the uncorrected values.
-        """
-        unadjusted, adjusted = self.normal_scores, self.adjusted_normal_scores
-        if unadjusted is None or adjusted is None:
-            return self
-        is_adjusted = np.isin(self.codes, groups)
-        lower = np.where(is_adjusted, adjusted.lower, unadjusted.lower)
-        upper = np.where(is_adjusted, adjusted.upper, unadjusted.upper)
-        return replace(self, normal_scores=Ends(lower, upper))
 
     def for_shortest_intervals(self, scores: Ends[Floats]) -> "ScoredRows":
         """Return a copy that holds these rows' `scores` for shortest (unequal-tail) intervals.
@@ -236,6 +222,7 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
                     n_clusters=self.cluster_counts[group],
                     weights=self.weights(rows),
                     sort=partial(self._sorted, rows),
+                    is_outlier=None if self.is_outlier is None else self.is_outlier[rows],
                     shift=None if shifts is None else shifts[level],
                     adaptation=self.adaptation,
                     equal_tails=self.equal_tails,

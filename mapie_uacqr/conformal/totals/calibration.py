@@ -19,7 +19,12 @@ import pandas as pd
 
 from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
-from mapie_uacqr.conformal.online.updating import UpdateOptions, update_scores
+from mapie_uacqr.conformal.online.updating import (
+    UpdateOptions,
+    are_missed,
+    update_scores,
+    warn_of_undercoverage,
+)
 from mapie_uacqr.conformal.thresholds.quantile import is_upper, rows_needed
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.conformal.totals.clusters import NO_PENDING_ROWS, ClusterSizes, PendingRows
@@ -164,24 +169,15 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
             online_adjustment=online,
         )
 
-    def _adjustment(
-        self, sums: DistributionSummaries, *, lagged: bool = False, clip_outliers: bool = False
-    ) -> Adjustment:
-        """Return the shift and scale that match the totals to their recent residuals, if any.
-
-        `lagged` uses the mean residual as it stood a few clusters earlier, so that observed totals
-        are scored as real forecasts would be. With `clip_outliers`, the result also clips totals
-        that lie far outside their intervals.
-        """
+    def _adjustment(self, sums: DistributionSummaries, *, as_issued: bool = False) -> Adjustment:
+        """Return the shift and scale that match the totals to their recent residuals, if any."""
         intervals, n_sums = _central_intervals(sums), len(sums.means)
         if self.online_adjustment is None:
             return Adjustment(
                 intervals.centre, intervals.centre, np.ones(n_sums), np.zeros(n_sums, bool)
             )
         one_group = np.zeros(n_sums, dtype=np.intp)
-        return self.online_adjustment.adjustment_for(
-            intervals, one_group, lagged=lagged, clip_outliers=clip_outliers
-        )
+        return self.online_adjustment.adjustment_for(intervals, one_group, as_issued=as_issued)
 
     def updated(
         self, summaries: DistributionSummaries, y: Floats, options: UpdateOptions
@@ -193,33 +189,40 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         """
         assert options.clusters is not None
         rows, pending = self.pending.appended(summaries, y, options.clusters).split_complete(
-            self.sizes.complete_size
+            options.clusters, options.complete, self.sizes.complete_size
         )
+        online = self.online_adjustment and self.online_adjustment.with_delay(options.delay)
+        new = replace(self, pending=pending, online_adjustment=online)
         if not len(rows.clusters):
-            return replace(self, pending=pending)
-        clusters, (y, *columns) = pd.factorize(rows.clusters)[0], rows.values.T
+            return new
+        (clusters, ids), (y, *columns) = pd.factorize(rows.clusters), rows.values.T
         sums = self.pattern.sum_by_cluster(DistributionSummaries(*columns), clusters)
-        totals = _observed_totals(y, clusters)
-        online, adapts = self.online_adjustment, options.gamma != 0
-        adjustment = self._adjustment(sums, lagged=True, clip_outliers=adapts)
-        if online is not None and adapts:
-            one_group, weights = np.zeros(len(totals), dtype=np.intp), np.ones(len(totals))
-            online = online.updated(_central_intervals(sums), totals, one_group, weights)
-        scores = _scores(sums, adjustment.forward(totals))
-        new = store_cluster_scores(self.scored.alphas, scores.lower, scores.upper)
-        cluster_options = UpdateOptions(
-            clusters=new.clusters, window=options.window, gamma=options.gamma
+        totals, missed = _observed_totals(y, clusters), None
+        if options.issued_totals is not None:
+            issued = dict(zip(pd.Series(options.clusters), options.issued_totals, strict=True))
+            missed = are_missed(totals, np.array([issued[cluster] for cluster in ids]))
+        by_cluster = UpdateOptions(
+            clusters=np.arange(len(totals)),
+            missed=missed,
+            window=options.window,
+            gamma=options.gamma,
+            delay=options.delay,
         )
+        adjustment = TotalsCalibration._adjustment(new, sums, as_issued=options.adapts)
+        if online is not None and options.adapts:
+            one_group = np.zeros(len(totals), dtype=np.intp)
+            online = online.updated(_central_intervals(sums), totals, one_group, by_cluster)
+        scores = _scores(sums, adjustment.forward(totals))
+        scored = update_scores(
+            self.scored,
+            store_cluster_scores(self.scored.alphas, scores.lower, scores.upper).scores,
+            by_cluster,
+            is_outlier=None if online is None else adjustment.is_outlier(totals),
+        )
+        warn_of_undercoverage(self.scored, scored, "intervals for totals")
+        largest = max(self.sizes.largest, int(np.bincount(clusters).max()))
         return replace(
-            self,
-            scored=update_scores(
-                self.scored, new.scores, cluster_options, is_outlier=adjustment.is_outlier(totals)
-            ),
-            sizes=replace(
-                self.sizes, largest=max(self.sizes.largest, int(np.bincount(clusters).max()))
-            ),
-            online_adjustment=online,
-            pending=pending,
+            new, scored=scored, sizes=replace(self.sizes, largest=largest), online_adjustment=online
         )
 
     def _one_sided_threshold(self, quantile: Fraction, *, allow_infinite: bool) -> Floats:
@@ -248,6 +251,7 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         `clusters` gives the cluster of each row of `batch`, numbered from zero.
         """
         self.sizes.check(sizes := np.bincount(clusters))
+        self.pending.warn_of_parts()
         thresholds = self.scored.thresholds(1, allow_infinite=allow_infinite)
         summaries = DistributionSummaries.from_batch(fitted, batch)
         sums = self.pattern.sum_by_cluster(summaries, clusters)

@@ -1,26 +1,30 @@
 """The cluster sizes seen in calibration, and a buffer for clusters that arrive in parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mapie_uacqr.conformal.totals.shapes import DistributionSummaries
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Floats, Ints, Labels
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels
 from mapie_uacqr.utils.user_warnings import warn_user
 
 #: A new cluster triggers a warning if it is smaller than the smallest calibration cluster, or
 #: larger than the largest, by more than this factor. A factor near 1 warns of harmless differences,
 #: and a large one hides extrapolation to sizes whose totals may be undercovered.
 _SIZE_WARNING_FACTOR = 1.5
-#: If at least this fraction of the calibration clusters have the same size, that is the size of a
-#: complete cluster, and smaller ones are taken for truncated. Too low a fraction makes `update`
-#: wait for rows that never come, and too high a fraction makes it score partial totals.
+#: If at least this fraction of the calibration clusters have the largest size, they are windows of
+#: one size, and smaller ones are truncated. Too low a fraction makes `update` wait for rows that
+#: never come, and too high a fraction makes it score partial totals.
 _MIN_COMMON_SIZE_FRACTION = 0.75
 #: At most this many rows of incomplete clusters are buffered, and the oldest are dropped first. A
 #: higher limit costs memory, and a lower one loses clusters that complete slowly.
 _MAX_PENDING_ROWS = 100_000
+#: The IDs of this many clusters are remembered, to notice one that comes in parts. More cost time
+#: in each update, and fewer overlook parts that come far apart.
+_MAX_REMEMBERED_CLUSTERS = 10_000
 
 
 @dataclass(frozen=True)
@@ -31,21 +35,15 @@ class ClusterSizes(Stored, stored_as="ClusterSizes"):
     smallest: int
     #: The size of the largest cluster seen by calibration or by an update.
     largest: int
-    #: The number of rows at which `update` treats a cluster as complete, and scores its total.
-    complete_size: int
+    #: The number of rows of a complete cluster, or None if the clusters differ in size.
+    complete_size: int | None
 
     @classmethod
     def from_sizes(cls, sizes: Ints) -> "ClusterSizes":
-        """Summarize the calibration clusters' sizes.
-
-        If most clusters have the same size, as forecast windows do, a cluster is complete at that
-        size. Otherwise it is complete at the smallest size seen.
-        """
-        usual = int(np.median(sizes))
-        complete_size = (
-            usual if np.mean(sizes == usual) >= _MIN_COMMON_SIZE_FRACTION else int(sizes.min())
-        )
-        return cls(int(sizes.min()), int(sizes.max()), complete_size)
+        """Summarize the calibration clusters' sizes."""
+        largest = int(sizes.max())
+        has_one_size = np.mean(sizes == largest) >= _MIN_COMMON_SIZE_FRACTION
+        return cls(int(sizes.min()), largest, largest if has_one_size else None)
 
     def check(self, sizes: Ints) -> None:
         """Warn if any new cluster's size is far outside the range of the calibration clusters."""
@@ -68,6 +66,10 @@ class PendingRows(Stored, stored_as="WaitingRows"):
     #: Each buffered row's y, and the mean, half-width and skew of its predicted distribution. Shape
     #: (n_rows, 4).
     values: Floats
+    #: The latest clusters that were taken to be complete only because nothing said otherwise.
+    assumed_complete: tuple[Any, ...] = ()
+    #: Whether more rows have come for such a cluster, so that a part may have been scored as whole.
+    has_split_cluster: bool = False
 
     def appended(
         self, summaries: DistributionSummaries, y: Floats, clusters: Labels
@@ -75,21 +77,43 @@ class PendingRows(Stored, stored_as="WaitingRows"):
         """Return the buffer extended by new rows' distributions, targets and cluster IDs."""
         values = np.column_stack([y, summaries.means, summaries.half_widths, summaries.skews])
         cluster_ids = np.concatenate([self.clusters, pd.Series(clusters).astype(object).to_numpy()])
-        return PendingRows(cluster_ids, np.vstack([self.values, values]))
+        return replace(self, clusters=cluster_ids, values=np.vstack([self.values, values]))
 
-    def split_complete(self, complete_size: int) -> tuple["PendingRows", "PendingRows"]:
+    def split_complete(
+        self, arrived: Labels, declared: Bools | None, complete_size: int | None
+    ) -> tuple["PendingRows", "PendingRows"]:
         """Split the buffer into the rows of complete clusters, and the rows that must still wait.
 
-        A cluster is complete with at least `complete_size` rows. Only the latest
-        `_MAX_PENDING_ROWS` of the waiting rows are kept.
+        Only the clusters of the last rows, `arrived`, can become complete. That is as the user has
+        `declared` for those rows, or else at `complete_size` rows. With neither, they all are.
         """
-        codes, _ = pd.factorize(self.clusters)
-        is_complete = np.bincount(codes)[codes] >= complete_size
+        codes, ids = pd.factorize(self.clusters)
+        new_codes, waiting = codes[len(codes) - len(arrived) :], self
+        is_complete = np.isin(codes, new_codes if declared is None else new_codes[declared])
+        if declared is None and complete_size is not None:
+            is_complete &= np.bincount(codes)[codes] >= complete_size
+        elif declared is None:
+            assumed = tuple(ids[np.unique(new_codes)])
+            waiting = replace(
+                self,
+                assumed_complete=(self.assumed_complete + assumed)[-_MAX_REMEMBERED_CLUSTERS:],
+                has_split_cluster=self.has_split_cluster
+                or not set(assumed).isdisjoint(self.assumed_complete),
+            )
         others = np.flatnonzero(~is_complete)[-_MAX_PENDING_ROWS:]
         return (
             PendingRows(self.clusters[is_complete], self.values[is_complete]),
-            PendingRows(self.clusters[others], self.values[others]),
+            replace(waiting, clusters=self.clusters[others], values=self.values[others]),
         )
+
+    def warn_of_parts(self) -> None:
+        """Warn if `update` may have scored a part of a cluster as a whole one."""
+        if self.has_split_cluster:
+            warn_user(
+                "update has had the same cluster in several calls, and scored each part as a whole "
+                "cluster, so the totals may not be covered. Call conformalize again. Then pass "
+                "whole clusters to update, or tell it which are complete, with complete=."
+            )
 
 
 NO_PENDING_ROWS = PendingRows(np.empty(0, dtype=object), np.empty((0, 4)))

@@ -1,6 +1,7 @@
 """A batch of rows to predict, with everything that a model's `predict` needs for them."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from mapie_uacqr.data.containers import take_rows
 from mapie_uacqr.data.tables.missing import Gaps
@@ -23,6 +24,8 @@ class Batch:
     #: The missing values in columns that were complete in training, if the intervals of their rows
     #: are to be widened. Otherwise None.
     gaps: Gaps | None = None
+    #: The `Adjuster` that corrects these rows' estimates for drift, if `update` has found one.
+    adjuster: Any = None
 
     @property
     def n_rows(self) -> int:
@@ -36,4 +39,5 @@ class Batch:
             params=take_params(self.params, rows, self.n_rows),
             parsed=None if self.parsed is None else self.parsed.take(rows),
             gaps=None if self.gaps is None else self.gaps.take(rows),
+            adjuster=None if self.adjuster is None else self.adjuster.take(rows),
         )

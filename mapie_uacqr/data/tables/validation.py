@@ -13,7 +13,7 @@ from mapie_uacqr.data.containers import (
     iter_columns,
     take_rows,
 )
-from mapie_uacqr.utils.aliases import Floats, Ints, Labels, Params, Table
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Labels, Params, Table
 from mapie_uacqr.utils.libraries import comes_from
 from mapie_uacqr.utils.user_warnings import warn_user
 
@@ -141,6 +141,16 @@ def as_weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats | None:
     if (weights < 0).any() or not weights.any():
         raise ValueError("sample_weight must be non-negative, and the weights not all zero.")
     return weights
+
+
+def as_mask(values: Any, name: str, n_rows: int) -> Bools | None:
+    """Return one True or False for each row, or None. A single value applies to every row."""
+    if values is None:
+        return None
+    mask = as_column(np.full(n_rows, values) if np.isscalar(values) else values, name, n_rows)
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"{name} must hold True or False for each row.")
+    return mask == 1
 
 
 def as_clusters(clusters: Any, n_rows: int) -> Labels | None:

@@ -7,7 +7,7 @@ these families (`JointScores`) set one threshold per target, by the max-rank met
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ import numpy as np
 
 from mapie_uacqr.conformal.base import Prediction
 from mapie_uacqr.conformal.fitted_method import FittedMethod
-from mapie_uacqr.conformal.online.adjustment import Adjuster
 from mapie_uacqr.conformal.plausibility import probe_rows
 from mapie_uacqr.conformal.scoring import score_rows
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
@@ -50,26 +49,21 @@ class CalibratedMethod(NamedTuple):
         )
 
 
-def predict_together(
-    methods: Sequence[CalibratedMethod], adjuster: Adjuster, batch: Batch
-) -> list[Prediction]:
-    """Return each method's points and intervals, running their common ensemble only once.
-
-    `adjuster` applies the shift and rescaling by which `update` follows drift, if there are any.
-    """
+def predict_together(methods: Sequence[CalibratedMethod], batch: Batch) -> list[Prediction]:
+    """Return each method's points and intervals, running their common ensemble only once."""
     first = methods[0].fitted
     if any(method.fitted.ensemble is not first.ensemble for method in methods):
         # The ensembles differ if the user has refitted one target's regressor, because the
         # intervals that cover all targets at once keep the ensemble that they were calibrated with.
         # The methods cannot share estimates then, so predict with each separately.
-        return [predict_together([method], adjuster, batch)[0] for method in methods]
+        return [predict_together([method], batch)[0] for method in methods]
     # Allocate arrays of the results' size before predicting, so that a batch whose intervals would
     # not fit in memory fails at once. They are also the result for an empty batch.
     empty = [Prediction.empty(batch.n_rows, len(method.fitted.alphas)) for method in methods]
-    request = reduce(or_, (m.fitted.request for m in methods), adjuster.request | POINT_REQUEST)
+    request = reduce(or_, (m.fitted.request for m in methods), POINT_REQUEST)
 
     def predict_chunk(rows: slice) -> list[Prediction]:
-        estimates = adjuster.with_adjustment(first.estimate(batch.take(rows), request), rows)
+        estimates = first.estimate(batch.take(rows), request)
         return [method.predict(estimates, rows) for method in methods]
 
     # Split the rows into the same chunks as when predicting with the first method alone, so that
@@ -116,19 +110,13 @@ class JointTarget(Stored, stored_as="JointTarget"):
     def _scale(self) -> ScaledSide:
         return ScaledSide(np.zeros(1), self.unit)
 
-    def scores(self, adjuster: Adjuster, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
+    def scores(self, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
         """Return the rows' unit-free conformity scores, and whether each y is an outlier.
 
         The scores of the lower and of the upper end each have shape (n_rows, n_confidence_levels).
-        `adjuster` applies the shift and rescaling by which `update` follows drift, if there are
-        any. An outlier is a y so far from its interval that `update` clips it before scoring.
         """
         scored = score_rows(
-            [self.fitted],
-            batch,
-            y,
-            estimate=partial(adjuster.estimate, batch),
-            read=Estimates.is_outlier,
+            [self.fitted], batch, y, read=lambda found, rows: found.is_outlier(y[rows])
         )
         (ends,) = scored.by_method
         return self.without_units(ends), scored.extras

@@ -444,7 +444,9 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
         self : object
             The updated regressor.
         """
-        X = as_table(X)
+        if (X := as_table(X)).shape[0] == 0 and np.size(Y) == 0:
+            self._calibrated_state("update")
+            return self
         targets = TargetColumns.from_table(X, Y, allow_missing=True)
         Groups.from_labels(groups, X.shape[0])
         check_index_order(X, {"groups": groups, "clusters": clusters} | (predict_params or {}))

@@ -16,8 +16,10 @@ from numpy.typing import ArrayLike
 
 from mapie_uacqr.conformal.online.updating import (
     UpdateOptions,
+    are_missed,
     update_scores,
     warn_of_undercoverage,
+    working_rates,
 )
 from mapie_uacqr.conformal.plausibility import Probe, check_batch_independence
 from mapie_uacqr.conformal.thresholds.groups import take_groups
@@ -41,7 +43,6 @@ from mapie_uacqr.regressors.multioutput.joint import (
     method_for_band,
     predict_together,
 )
-from mapie_uacqr.regressors.results.frames import are_missed
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Params, Table
 from mapie_uacqr.utils.jobs import Chunks, join_chunks
@@ -160,16 +161,15 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         """Return all targets' conformity scores in the given `rows`, and which rows are outliers.
 
         The scores calibrate the band that covers all targets at once. Those of each interval end
-        have shape (n_rows, n_confidence_levels, n_targets). `arrivals` comes from `update`, which
-        applies the shift and rescaling that follow drift. A row is an outlier if any of its targets
-        is so far from its interval that `update` clips it before scoring.
+        have shape (n_rows, n_confidence_levels, n_targets). The rows get the correction for drift
+        from when they were predicted. A row is an outlier if any of its targets is.
         """
 
         def scores(regressor: Regressor, target: JointTarget, y: Any, target_params: Params) -> Any:
             state = state_of(regressor)
             batch = _validated_batch(regressor, X, target_params).take(rows)
-            adjuster = state.calibration.adjuster(len(rows), arrivals.groups, arrivals)
-            return target.scores(adjuster, batch, state.target.validate_X_y(batch.X, y[rows])[1])
+            _, own = state.target.validate_X_y(batch.X, y[rows])
+            return target.scores(state.calibration.as_issued(batch, own, arrivals), own)
 
         # Each target's regressor has already validated and scored these rows. Silence this second
         # scoring, so that the user does not get each warning twice.
@@ -271,7 +271,7 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
                     allow_infinite=allow_infinite,
                 )
                 methods.append(CalibratedMethod(own.fitted, own_ends, own.swap_crossed))
-            joint, *marginal = predict_together(methods, own.adjuster(batch.n_rows, groups), batch)
+            joint, *marginal = predict_together(methods, own.adjusted(batch, groups))
             band_state = replace(state, target=state.target.without(self.dropped_limits))
             points, band = finalize_prediction(band_state, joint, allow_infinite=allow_infinite)
             if marginal:
@@ -302,22 +302,23 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         intervals that were predicted for these rows, if the user has passed them.
         """
         assert self.joint is not None
-        given_band = given if self.given_is_band else None
+        band, given_band = self.joint, given if self.given_is_band else None
         given_marginal = None if self.given_is_band else given
 
         def update(regressor: Regressor, position: int, known: Bools, params: Params) -> Regressor:
             if not len(rows := np.flatnonzero(known)):
                 return regressor
             selected = arrivals.take(rows)
-            return copy(regressor).update(
+            if given_band is not None:
+                # The band does not judge this target's own intervals, but it shows their delay.
+                rates = working_rates(band, selected.groups, len(rows))
+                selected = replace(selected, issued=given_band[rows, position, :, 0], rates=rates)
+            return copy(regressor)._update(  # noqa: SLF001
                 take_rows(X, rows),
                 Y.columns[position][rows],
-                given=None if given_marginal is None else given_marginal[rows, position],
-                groups=selected.groups,
-                clusters=selected.clusters,
-                window=selected.window,
-                gamma=selected.gamma,
-                predict_params=take_params(params, rows, len(known)),
+                None if given_marginal is None else given_marginal[rows, position],
+                selected,
+                take_params(params, rows, len(known)),
             )
 
         def missed(regressor: Regressor, position: int) -> Bools:
@@ -333,10 +334,14 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         state = replace(self, regressors=self.for_each(update, positions, is_known, by_target))
         if not len(complete_rows):
             return state
-        selected = arrivals.take(complete_rows)
+        trackers = [state_of(each).calibration.online_adjustment for each in state.regressors]
+        delay = max((each.delay for each in trackers if each), default=0)
+        selected = replace(arrivals.take(complete_rows), delay=delay)
         if given_band is not None:
             selected = replace(selected, missed=np.any(self.for_each(missed, positions), axis=0))
         scores, is_outlier = self.compute_joint_scores(X, Y, by_target, complete_rows, selected)
-        joint = update_scores(self.joint, scores, selected, is_outlier=is_outlier)
+        joint = update_scores(
+            self.joint, scores, selected, is_outlier=is_outlier if any(trackers) else None
+        )
         warn_of_undercoverage(self.joint, joint, "band")
         return replace(state, joint=joint)

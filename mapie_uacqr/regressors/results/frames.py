@@ -13,7 +13,7 @@ import pandas as pd
 from mapie_uacqr.conformal.totals.calibration import Totals
 from mapie_uacqr.data.containers import as_floats, is_frame
 from mapie_uacqr.data.tables.validation import check_index_order
-from mapie_uacqr.utils.aliases import Bools, Floats, Table
+from mapie_uacqr.utils.aliases import Floats, Labels, Table
 from mapie_uacqr.utils.libraries import comes_from
 
 
@@ -61,9 +61,28 @@ def read_given_intervals(
     return intervals
 
 
-def are_missed(y: Floats, intervals: Floats) -> Bools:
-    """Return whether each y lies outside its interval, with shape (n_rows, n_levels)."""
-    return (y[:, None] < intervals[:, 0]) | (y[:, None] > intervals[:, 1])
+def read_given_totals(given: Any, clusters: Labels | None, alphas: Sequence[Fraction]) -> Floats:
+    """Return the interval issued for the total of each row's cluster: shape (n_rows, 2, n_levels).
+
+    `given` is the frame that `predict_totals` returned.
+    """
+    names = [f"{end}_{float(1 - alpha)}" for end, alpha in product(("lower", "upper"), alphas)]
+    if not (
+        isinstance(given, pd.DataFrame)
+        and set(names) <= set(given.columns)
+        and given.index.is_unique
+    ):
+        raise ValueError(
+            "given_totals must be a frame from predict_totals, with one row for each cluster."
+        )
+    positions = {cluster: position for position, cluster in enumerate(given.index)}
+    if clusters is None or not all(cluster in positions for cluster in pd.Series(clusters)):
+        raise ValueError(
+            "given_totals lacks some of these clusters. Pass the same cluster IDs to update as to "
+            "predict_totals."
+        )
+    rows = [positions[cluster] for cluster in pd.Series(clusters)]
+    return as_floats(given[names])[rows].reshape(len(rows), 2, len(alphas))
 
 
 def frame_like(X: Any, columns: dict[str, Floats]) -> Any:

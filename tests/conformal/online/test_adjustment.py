@@ -117,37 +117,23 @@ def test_intervals_quantiles_and_cdf_follow_a_drift_but_point_predictions_do_not
     assert model.predict_cdf(X, points + shift).mean() == pytest.approx(0.5, abs=0.2)
 
 
-@pytest.mark.parametrize(
-    "limit",
-    [
-        0.3,  # If the shift is counted twice, about 0.45 of the targets lie above the quantile.
-        pytest.param(
-            0.1,
-            marks=[
-                pytest.mark.slow,
-                pytest.mark.xfail(
-                    strict=False,
-                    reason="Just after the adjustment starts, 0.13 of the targets lie above the "
-                    "0.9 quantile (mean of 80 seeds, standard error 0.013).",
-                ),
-            ],
-        ),
-    ],
-)
 @pytest.mark.slow
-def test_a_quantile_does_not_count_a_shift_twice_when_the_adjustment_starts_late(limit):
+def test_a_quantile_does_not_count_a_shift_twice_while_the_adjustment_takes_over():
+    """If the shift is counted twice, about 0.45 of the targets lie above the 0.9 quantile."""
+
     def fraction_above(seed):
         X, y = stream(3000, seed)
         is_sold = generator(seed + 100).random(len(y)) < 0.7  # The zeros make the intervals wide.
         model, X, y = calibrated(X, y * is_sold)
-        y = np.maximum(y - 22, 0)
-        for rows in np.split(np.arange(2000), 50):
+        y, above = np.maximum(y - 22, 0), []
+        for rows in np.split(np.arange(1000), 25):
             model.update(X[rows], y[rows], window=200)
-            if state_of(model).calibration.online_adjustment.trackers[0].is_mostly_adjusted:
-                break
-        return np.mean(y[2000:] > model.predict_quantiles(X[2000:], [0.9])[:, 0])
+            above.append(np.mean(y[2000:] > model.predict_quantiles(X[2000:], [0.9])[:, 0]))
+        return above
 
-    assert mean_over_seeds(fraction_above, n_seeds=8) < limit
+    by_batch = mean_over_seeds(fraction_above, n_seeds=8)
+    assert by_batch.max() < 0.3
+    assert by_batch.mean() < 0.12
 
 
 @pytest.mark.slow
@@ -167,11 +153,8 @@ def test_the_simultaneous_band_follows_each_targets_shift():
 def test_without_a_drift_the_interval_score_is_at_most_one_percent_worse():
     def ratio(seed):
         model, X, y = calibrated(*stream(1500, seed), "cqr")
-        scores = []
-        for y_pis in (model.predict_interval(X)[1], follow(model, X, y, 50)):
-            beyond = np.maximum(y_pis[:, 0, 0] - y, 0) + np.maximum(y - y_pis[:, 1, 0], 0)
-            scores.append(np.mean(widths(y_pis) + 20 * beyond))
-        return scores[1] / scores[0]
+        left_alone = interval_score(model.predict_interval(X)[1], y)
+        return interval_score(follow(model, X, y, 50), y) / left_alone
 
     assert mean_over_seeds(ratio, n_seeds=8) < 1.01
 
@@ -204,30 +187,69 @@ def test_sorted_calibration_rows_are_not_taken_for_a_drift(key):
     assert covers(model.update(X[:1], y[:1]).predict_interval(X)[1], y).mean() > 0.84
 
 
-@pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")  # They drift on purpose.
-def test_a_drift_among_the_calibration_rows_makes_the_adjustment_start_sooner():
-    """The first update replays the calibration rows, and learns that moving averages pay."""
-    X, y = stream(12)
-    y[:N_CALIBRATION] += 6 * np.sin(np.arange(N_CALIBRATION) * 2 * np.pi / 200)
-    y[N_CALIBRATION:] += 4  # This is within the range of the calibration residuals.
-
-    def shift_of_the_centre(order):
-        rows = np.append(order, np.arange(N_CALIBRATION, len(y)))
-        model, X_new, y_new = calibrated(X[rows], y[rows], "cqr")
-        y_pis = model.update(X_new, y_new).predict_interval(X_new)[1]
-        return y_pis.mean() - X_new[:, 0].mean()
-
-    assert shift_of_the_centre(np.arange(N_CALIBRATION)) > 2
-    assert abs(shift_of_the_centre(generator(1).permutation(N_CALIBRATION))) < 1
+def interval_score(y_pis, y):
+    beyond = np.maximum(y_pis[:, 0, 0] - y, 0) + np.maximum(y - y_pis[:, 1, 0], 0)
+    return np.mean(widths(y_pis) + 20 * beyond)
 
 
-def test_labelled_rows_are_scored_against_the_lagged_means():
-    """Under a rising trend, the centre of the current interval lies above the lagged centre."""
-    model, X, y = calibrated(*stream(201), "cqr")
-    follow(model, X[:200], y[:200] + 0.1 * np.arange(200), 4)
-    centre = model.predict_interval(X[200:])[1].mean()
-    lower_score, upper_score, _ = model.update(X[200:], [centre]).conformity_scores_[:, -1]
-    assert upper_score > lower_score + 0.01  # Without the lag, the two would be equal.
+@pytest.mark.parametrize("per_side", mostly_slow([False, True], False))
+@pytest.mark.parametrize("delay", [0, 2, 9])
+def test_the_delay_is_found_from_the_issued_intervals(delay, per_side):
+    model, X, y = calibrated(*stream(1200), "cqr")
+    y += 4 * np.sin(np.arange(1200) / 150) ** 2
+    follow(model, X, y, 30, delay=delay, symmetric_correction=not per_side)
+    assert state_of(model).calibration.online_adjustment.delay == pytest.approx(
+        delay, abs=delay / 4
+    )
+
+
+def test_the_band_shows_each_target_its_delay():
+    X, y = stream(900)
+    Y = y[:, None] + generator(1).normal(size=(len(y), 2))
+    model = MultiOutputConformalRegressor([FromColumns(0, lower=1, upper=2)] * 2, 0.9, True, "cqr")
+    model.conformalize(X[:600], Y[:600])
+    follow(model, X[600:], Y[600:] + np.arange(900)[:, None] ** 2 / 3e4, 45, delay=4, joint=True)
+    delays = [state_of(each).calibration.online_adjustment.delay for each in model.regressors_]
+    assert delays == pytest.approx([4, 4], abs=1)
+
+
+@pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")
+@pytest.mark.parametrize(("delay", "limit"), [(0, 0.9), (12, 1.1)])
+def test_a_cycle_is_followed_only_if_the_targets_come_in_time(delay, limit):
+    X, y = stream(1200)
+    model, X, y = calibrated(X, y + 5 * np.sin(2 * np.pi * np.arange(1800) / 300), "cqr")
+    left_alone = interval_score(model.predict_interval(X)[1], y)
+    assert interval_score(follow(model, X, y, 12, delay=delay), y) < limit * left_alone
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("batch", "delay"), [(100, 7), (25, 28)])
+def test_coverage_does_not_swing_when_targets_come_a_week_late(batch, delay):
+    def lowest_coverage(seed):
+        model, X, y = calibrated(*stream(8000, seed), "cqr")
+        covered = covers(follow(model, X, y, batch, delay=delay), y)
+        return np.convolve(covered, np.ones(500) / 500, "valid").min()
+
+    # With a step that ignores the delay, it is about 0.74.
+    assert mean_over_seeds(lowest_coverage, n_seeds=3) > 0.82
+
+
+def test_a_lasting_change_in_a_minority_of_targets_reaches_intervals_and_quantiles():
+    model, X, y = calibrated(*stream(4000), "cqr")
+    rng = generator(1)
+    y += (rng.random(4000) < 0.15) * rng.normal(30, 2, 4000)
+    assert covers(follow(model, X, y, 100), y)[2000:].mean() > 0.88
+    assert np.mean(y <= model.predict_quantiles(X, [0.99])[:, 0]) > 0.97
+
+
+def test_a_growth_by_a_factor_shifts_large_forecasts_more_than_small_ones():
+    rng = generator(0)
+    X = rng.uniform(1, 20, (1600, 1)) ** 2 + [0, -20, 20]
+    model, X, _ = calibrated(X, rng.normal(X[:, 0], 12), "cqr")
+    follow(model, X, rng.normal(1.5 * X[:, 0], 12), 50)
+    X = np.array([[50.0], [350.0]]) + [0, -20, 20]
+    small, large = model.predict_interval(X)[1].mean(axis=(1, 2)) - X[:, 0]
+    assert large > 2 * small > 0
 
 
 def test_updates_are_equivariant_to_the_units_of_y():
@@ -270,13 +292,13 @@ def test_an_adjustment_never_reverses_the_order_of_targets():
 def test_moving_means_after_a_batch_equal_those_from_one_row_at_a_time():
     y = generator(0).normal(size=230)
     intervals = CentralIntervals(0 * y, 0 * y + 1.645, 0 * y)
-    tracker = Tracker.from_calibration(intervals.take(np.arange(200)), y[:200], replay=False)
+    tracker = Tracker.from_calibration(intervals.take(np.arange(200)), y[:200])
     rows = np.arange(200, 230)
     expected = np.repeat(y[:200].mean(), 3)
     for value in y[rows].clip(-2, 2):
-        expected += (value - expected) / tracker.settings.mean_spans
+        expected += (value - expected) / np.array([10, 30, 100])
     found = tracker.updated(intervals.take(rows), y[rows].clip(-2, 2), np.ones(30))
-    np.testing.assert_allclose(found.means[1], expected)
+    np.testing.assert_allclose(found.states[0, 0, 4:7], expected)
 
 
 def test_undercoverage_warns_once_per_alarm_and_shows_in_the_status():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
+from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, UACQRWarning
 from tests.helpers import generator, ignore_misses, mean_over_seeds
 
 pytestmark = [pytest.mark.usefixtures("small_defaults"), ignore_misses]
@@ -108,3 +108,72 @@ def test_a_quantile_needs_enough_clusters():
         totals(model, rows, quantiles=0.99)
     found = totals(model, rows, quantiles=[0.01, 0.99], allow_infinite_bounds=True)
     assert found.iloc[0, -2:].tolist() == [-np.inf, np.inf]
+
+
+def orders(n_orders, seed):
+    """Draw clusters of one to eight rows, which share an error. `step` numbers their rows."""
+    rng = generator(seed)
+    order = np.repeat(np.arange(n_orders), rng.integers(1, 9, n_orders))
+    rows = pd.DataFrame(
+        {"window": order + 1000 * seed, "forecast": rng.uniform(40, 60, len(order))}
+    )
+    y = rng.normal(rows["forecast"] + rng.normal(size=n_orders)[order])
+    return rows.assign(y=y, step=rows.groupby("window").cumcount())
+
+
+def test_clusters_of_unequal_sizes_come_whole_or_are_declared_complete():
+    model, rows = calibrated(orders(150, 0), by_step=False), orders(40, 1)
+    rows["is_last"] = ~rows["window"].duplicated(keep="last")
+    rows = rows.sort_values(["is_last", "window"])
+    whole, declared, undeclared = (
+        update(copy(model), rows.sort_index(), gamma=0),
+        copy(model),
+        copy(model),
+    )
+    for _, part in rows.groupby("is_last"):
+        update(declared, part, complete=part["is_last"], gamma=0)
+        update(undeclared, part, gamma=0)
+    pd.testing.assert_frame_equal(totals(declared, rows), totals(whole, rows))
+    assert declared.stream_status().iloc[-1][["group", "n_seen"]].tolist() == ["totals", 40]
+    with pytest.warns(UACQRWarning, match="same cluster in several calls.*complete="):
+        totals(undeclared, rows)
+
+
+def test_totals_are_judged_by_the_bounds_that_were_issued():
+    model, rows = calibrated(windows(200, 0)), windows(60, 1)
+    assert "totals" not in model.stream_status()["group"].tolist()
+    issued = totals(model, rows)
+    assert (
+        update(copy(model), rows, given_totals=issued).stream_status()["recent_coverage"].iloc[-1]
+        > 0.7
+    )
+    with pytest.warns(UACQRWarning, match="intervals for totals covered 0%"):
+        status = update(model, rows, given_totals=issued + 50).stream_status().iloc[-1]
+    assert (status.group, status.recent_coverage, status.is_failing) == ("totals", 0, True)
+
+
+def test_bad_arguments_for_totals_are_refused():
+    model, rows = calibrated(windows(100, 0)), windows(4, 1)
+    for options, message in [
+        ({"given_totals": totals(model, rows)[1:]}, "given_totals lacks"),
+        ({"given_totals": totals(model, rows).to_numpy()}, "a frame from predict_totals"),
+        ({"complete": rows["step"]}, "True or False"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            update(model, rows, **options)
+    model.conformalize(rows[["forecast"]], rows["y"])
+    with pytest.raises(ValueError, match="need clusters in conformalize"):
+        update(model, rows, complete=True)
+
+
+@pytest.mark.slow
+def test_totals_of_a_growing_panel_keep_their_level_when_targets_are_late():
+    model, issued, covered = calibrated(windows(300, 0), by_step=False), [], []
+    weeks = [windows(30, week, shift=0.2 * week) for week in range(1, 41)]
+    for week, rows in enumerate(weeks):
+        found, sums = totals(model, rows), rows.groupby("window")["y"].sum()
+        issued.append({"given": model.predict_frame(rows[["forecast"]]), "given_totals": found})
+        covered.append(sums.between(found["lower_0.9"], found["upper_0.9"]).mean())
+        if week >= 2:
+            update(model, weeks[week - 2], **issued[week - 2])
+    assert np.mean(covered[10:]) > 0.87

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns
+from mapie_uacqr import ConformalizedQuantileRegressor, FromColumns, MultiOutputConformalRegressor
 from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
 from mapie_uacqr.conformal.online.updating import UpdateOptions, update_scores
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
@@ -54,15 +54,15 @@ def test_single_row_updates_match_gibbs_and_candes_on_a_window(monkeypatch):
         alpha += 0.0137 * (0.1 - (scores[-1] > threshold))
 
 
-@pytest.mark.parametrize("is_above", [True, False])
-def test_a_clipped_outlier_counts_as_a_miss_only_at_the_end_where_it_lies(is_above):
-    """Each rate moves by gamma * (nominal rate - miss), though the clipped score is covered."""
-    errors, clipped = np.linspace(-5, 5, 99)[:, None], np.array([[1.0 if is_above else -1.0]])
-    old = ScoredRows.from_scores((Fraction(1, 10),), Ends(lower=-errors, upper=errors))
-    scores, options = Ends(lower=-clipped, upper=clipped), UpdateOptions(gamma=0.01)
-    (shift,) = update_scores(old, scores, options, is_outlier=np.array([True])).shifts[0]
-    expected = 0.01 * (np.array([0.05, 0.05, 0.1]) - [not is_above, is_above, True])
-    np.testing.assert_allclose([shift.lower, shift.upper, shift.both], expected)
+@pytest.mark.parametrize(("n_outliers", "expected"), [(0, 99), (3, 96), (15, 90)])
+def test_the_working_rate_falls_only_until_the_outliers_alone_are_missed(n_outliers, expected):
+    """The scores are 1 to 99. After 99 misses, the working rate is below zero."""
+    scores = Ends(*np.tile(np.arange(1.0, 100)[:, None], (2, 1, 1)))
+    old = ScoredRows.from_scores((Fraction(1, 10),), scores)
+    options = UpdateOptions(missed=np.ones((99, 1), bool), window=99, gamma=0.5)
+    new = update_scores(old, scores, options, is_outlier=np.arange(99) >= 99 - n_outliers)
+    assert new.thresholds(1, allow_infinite=False).upper == expected
+    assert new.thresholds(1, allow_infinite=True).upper == np.inf
 
 
 @pytest.mark.filterwarnings("ignore:.* of the held-out targets lie")  # y is shifted on purpose.
@@ -171,3 +171,13 @@ def test_updates_never_push_the_lower_bound_past_a_point_mass_at_zero():
     model = ConformalizedQuantileRegressor(FromColumns(2, lower=0, upper=1), prefit=True)
     model.conformalize(X, draw())
     assert all(model.update(X, draw()).predict_interval(X[:1])[1][0, 0] <= 0 for _ in range(40))
+
+
+def test_an_empty_batch_changes_nothing():
+    model = calibrated(forest())
+    before = pickle.dumps(model)
+    model.update(DATA.X_test[:0], DATA.y_test[:0], given=np.empty((0, 2, 1)))
+    assert pickle.dumps(model) == before
+    several = MultiOutputConformalRegressor(Ridge(), method="cqr").fit(DATA.X, DATA.X)
+    several.conformalize(DATA.X_calib, DATA.X_calib).update(DATA.X[:0], DATA.X[:0])
+    assert not several.stream_status()["n_seen"].any()
