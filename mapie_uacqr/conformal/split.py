@@ -6,7 +6,7 @@ the corresponding weighted quantile if there are clusters or likelihood ratios.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,8 @@ class _RowDetails:
     #: Phi^-1(F(y | x)) for each target, where F is the row's predicted CDF. It is a range, whose
     #: ends differ if y is discrete or on a point mass.
     normal_scores: Ends[Floats]
+    #: The same under the full correction for drift. None if the rows are not corrected.
+    adjusted_normal_scores: Ends[Floats] | None
     points: Floats
     #: The mean, half-width and skew of each row's predicted distribution, from which the sum of y
     #: over a cluster is predicted. None without clusters.
@@ -82,16 +84,21 @@ def _score_with_details(
     """
 
     def read(estimates: Estimates, rows: slice) -> _RowDetails:
-        curve, own = fitted.curve(estimates, bins), y[rows]
+        own, outline = y[rows], fitted.central_intervals(estimates)
+
+        def normal_scores(found: Estimates) -> Ends[Floats]:
+            curve = fitted.curve(found, bins)
+            return Ends(curve.score(bins.lower_edge(own)), curve.score(bins.upper_edge(own)))
+
+        full = batch.adjuster and batch.adjuster.take(rows).at_full_strength()
         return _RowDetails(
-            normal_scores=Ends(
-                curve.score(bins.lower_edge(own)), curve.score(bins.upper_edge(own))
-            ),
+            normal_scores=normal_scores(replace(estimates, adjustment=None)),
+            adjusted_normal_scores=full and normal_scores(full.attach(estimates, outline)),
             points=estimates.points,
             shapes=DistributionSummaries.from_estimates(estimates, fitted.curve_quantiles)
             if shapes
             else None,
-            outline=fitted.central_intervals(estimates),
+            outline=outline,
             targets=estimates.to_model_scale(own),
             issued=None if issued is None else estimates.to_model_scale(issued[rows]),
             is_outlier=estimates.is_outlier(own),
@@ -229,11 +236,17 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             points = np.clip(found.points, self.bins.lowest, self.bins.highest)
             plausibility.check_points_inside_intervals(points, found.intervals, fitted.span)
 
-    def adjusted(self, batch: Batch, groups: Any, *, for_quantiles: bool = False) -> Batch:
+    @cached_property
+    def for_quantiles(self) -> "SplitCalibration":
+        """The calibration with its normal scores under the present correction for drift."""
+        if self.online_adjustment is None:
+            return self
+        online = self.online_adjustment.for_quantiles or self.online_adjustment
+        return replace(self, online_adjustment=online, scored=online.for_stored_rows(self.scored))
+
+    def adjusted(self, batch: Batch, groups: Any) -> Batch:
         """Return the rows to predict, with the correction for drift that their estimates get."""
         online = self.online_adjustment
-        if online is not None and for_quantiles:
-            online = online.for_quantiles or online
         if online is None or not online.is_active:
             return batch
         _, codes = self.scored.groups.extended(groups, batch.n_rows)
@@ -283,7 +296,12 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
                 **more,
             )
 
-        scored = update_store(self.scored, scores.by_method[0], normal_scores=details.normal_scores)
+        scored = update_store(
+            self.scored,
+            scores.by_method[0],
+            normal_scores=details.normal_scores,
+            adjusted_normal_scores=details.adjusted_normal_scores,
+        )
         warn_of_undercoverage(self.scored, scored)
         return replace(
             self,

@@ -137,6 +137,7 @@ _RENAMED: dict[type, dict[str, str]] = {
         "shares": "fractions",
     },
     RidgeFeatures: {"held_out": "held_out_predictions", "most_deviations": "max_abs_z"},
+    ScoredRows: {"moved_normal_scores": "adjusted_normal_scores"},
     SearchSettings: {"reach": "max_extrapolation", "slack": "eps"},
     SeenRows: {"keys": "hashes"},
     Shortest: {
@@ -179,8 +180,6 @@ def current_attributes(cls: type, state: Attributes) -> Attributes:
     for owner, attributes in _GAINED.items():
         if issubclass(cls, owner):
             state = attributes | state
-    if issubclass(cls, ScoredRows) and state.get("moved_normal_scores") is None:
-        state.pop("moved_normal_scores", None)
     return state
 
 
@@ -203,6 +202,6 @@ def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes
     state = current_attributes(type(instance), state)
     if isinstance(instance, ClusterSizes):
         streams.migrate_cluster_sizes(state)
-    if isinstance(instance, SplitCalibration):
-        streams.migrate_quantiles(state)
+    if isinstance(instance, OnlineAdjustment):
+        streams.keep_quantiles(state)
     return state

@@ -486,6 +486,8 @@ def check(folder):
     assert "mapie_uacqr" not in sys.modules
     pickle.loads((folder / "forest.pickle").read_bytes()).predict_interval(X[TEST])
     assert "torch" not in sys.modules
+    # A new calibration limits how far the members' spread is scaled, which format 5 did not do.
+    sys.modules["mapie_uacqr.methods.uacqr"]._REACH_FRACTION = np.inf
     loaded = pickle.loads((folder / "models.pickle").read_bytes())
     again = pickle.dumps(loaded)
     assert again.count(b"mapie_uacqr.") == again.count(b"mapie_uacqr._storage")

@@ -17,6 +17,7 @@ from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.rows.splitter import positions_by_code
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
+from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.requests import Estimates
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
@@ -92,6 +93,29 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         }
         return replace(self, trackers=trackers)
 
+    def for_stored_rows(self, scored: ScoredRows) -> ScoredRows:
+        """Return `scored` with each row's normal score at its group's present strength.
+
+        If the scores kept the strength at which they arrived, a quantile would correct a drift
+        twice when the strength rises: by the stored scores, and by the adjustment.
+        """
+        none, full = scored.normal_scores, scored.adjusted_normal_scores
+        if none is None or full is None:
+            return scored
+        groups = range(len(scored.groups.sizes))
+        strength = np.array([self._tracker_for(group).strength for group in groups])[scored.codes]
+
+        def between(first: Floats, second: Floats) -> Floats:
+            nearer, is_finite = (
+                np.where(strength > 0.5, second, first),
+                np.isfinite(first) & np.isfinite(second),
+            )
+            with np.errstate(invalid="ignore"):
+                return np.where(is_finite, (1 - strength) * first + strength * second, nearer)
+
+        lower, upper = between(none.lower, full.lower), between(none.upper, full.upper)
+        return replace(scored, normal_scores=Ends(np.minimum(lower, upper), upper))
+
     def adjustment_for(
         self, intervals: CentralIntervals, codes: Ints, *, as_issued: bool
     ) -> Adjustment:
@@ -157,6 +181,11 @@ class Adjuster:
     def take(self, rows: slice | Ints) -> "Adjuster":
         """Return the adjuster of the selected rows."""
         return replace(self, codes=self.codes[rows])
+
+    def at_full_strength(self) -> "Adjuster":
+        """Return an adjuster that gives the unadjusted intervals no weight."""
+        trackers = {group: each.at_full_strength() for group, each in self.online.trackers.items()}
+        return replace(self, online=replace(self.online, trackers=trackers))
 
     def attach(self, estimates: Estimates, intervals: CentralIntervals) -> Estimates:
         """Return the estimates with their adjustment, given the rows' uncalibrated intervals."""

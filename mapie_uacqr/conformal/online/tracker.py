@@ -3,11 +3,11 @@
 The tracker keeps ten candidate 90% intervals for each row, and averages them with exponential
 weights, as in prediction with expert advice.
 
-1. A residual is measured in three ways: in half-widths of the row's uncalibrated 90% interval, in
-   the units of y, and relative to the square root of the point prediction, as suits counts.
+1. A drift is described in three ways: as a shift in half-widths of the row's uncalibrated 90%
+   interval, as a shift in the units of y, and as a growth of the point prediction by a factor.
 2. For each of these and each of three smoothing spans, exponentially weighted moving averages give
-   the residuals' mean and mean absolute deviation, and so a candidate interval. One further
-   candidate, the first, is the unadjusted interval.
+   the size of the drift and the mean absolute deviation from it, and so a candidate interval. One
+   further candidate, the first, is the unadjusted interval.
 3. A candidate's weight falls exponentially with its recent interval score. It is scored as it stood
    when the row was predicted, so a moving average that is stale by then gets no weight.
 
@@ -17,6 +17,7 @@ intervals, whose threshold is still set by conformal calibration.
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,11 +32,14 @@ from mapie_uacqr.utils.aliases import Floats
 _ALPHA = 0.1
 #: The half-width of a normal distribution's central 90% interval, in mean absolute deviations.
 _NORMAL_HALF_WIDTH = 2.06
-#: For each candidate interval, which of the three kinds of residual it follows.
+#: For each candidate interval, which of the three kinds of drift it follows.
 _KINDS = np.array([0, 0, 0, 0, 1, 1, 1, 2, 2, 2])
 #: For each candidate, the span s of its moving averages: a new row gets the weight 1 / s. Short
 #: spans follow a drift quickly but are noisy, and long ones lag behind it.
 _SPANS = np.array([math.inf, *[10.0, 30.0, 100.0] * 3])
+#: The span over which outliers are counted. With a short span, a day of bad readings moves the
+#: intervals far. With a long one, the response to a large jump comes late.
+_OUTLIER_SPAN = 30.0
 #: The candidates are weighted by their interval scores over about this many recent rows. A short
 #: span makes the weights erratic, and a long one keeps favouring a candidate that no longer works.
 _LOSS_SPAN = 500.0
@@ -60,11 +64,12 @@ _MIN_WIDTH_FRACTION = 0.01
 def _smoothing_coefficients(weights: Floats, spans: Floats) -> Floats:
     """Return each row's coefficient in exponentially weighted moving averages with these spans.
 
-    The rows are in time order, and a row of weight w counts as w time steps. The result has shape
-    (n_rows, n_spans). Its sum over the rows is one minus the coefficient of the previous average.
+    The rows are in time order, and a row of weight w counts as w time steps. `weights` has one
+    column, or one for each span. The result has shape (n_rows, n_spans). Its sum over the rows is
+    one minus the coefficient of the previous average.
     """
-    decay, steps_after = 1 - 1 / spans, weights.sum() - np.cumsum(weights)
-    return decay ** steps_after[:, None] * (1 - decay ** weights[:, None])
+    decay, steps_after = 1 - 1 / spans, weights.sum(axis=0) - weights.cumsum(axis=0)
+    return decay**steps_after * (1 - decay**weights)
 
 
 def _weights_from_losses(losses: Floats) -> Floats:
@@ -75,25 +80,59 @@ def _weights_from_losses(losses: Floats) -> Floats:
     return weights / weights.sum()
 
 
+class Terms(NamedTuple):
+    """The terms of the candidate intervals, origin + shift_unit * mean ± width_unit * half_width.
+
+    Each has shape (n_rows, n_candidates).
+    """
+
+    origins: Floats
+    shift_units: Floats
+    width_units: Floats
+
+    def intervals(self, means: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
+        """Return the candidates' centres and half-widths in the units of y."""
+        return self.origins + self.shift_units * means, self.width_units * half_widths
+
+    @property
+    def precisions(self) -> Floats:
+        """Each row's weight in the mean drift. Growth by a factor gets a ratio estimator."""
+        return np.where(_KINDS == 2, self.shift_units, 1.0)
+
+
 @dataclass(frozen=True)
 class ResidualUnits(Stored, stored_as="ResidualUnits"):
-    """The origin and the unit of each row's three kinds of residual, (y - origin) / unit."""
+    """The constants by which the candidates' `Terms` follow from a row's uncalibrated interval."""
 
     #: The lower limit on a half-width, which can be near zero where the quantiles cross.
     min_half_width: float
-    #: Point predictions are measured from this value, the smallest calibration target, so that
-    #: adding a constant to y changes nothing.
+    #: A row's level is its point prediction's distance from this value, the smallest calibration
+    #: target, so that adding a constant to y changes nothing.
     lowest_target: float
-    #: The lower limit on a point prediction's distance from `lowest_target`.
+    #: The lower limit on a level.
     min_level: float
+    #: The mean level of the calibration rows.
+    mean_level: float
 
-    def for_rows(self, intervals: CentralIntervals) -> tuple[Floats, Floats]:
-        """Return the origins and the units, each of shape (n_rows, n_candidates)."""
+    @classmethod
+    def fit(cls, intervals: CentralIntervals, y: Floats) -> "ResidualUnits":
+        """Set each lower limit to the 10% quantile over the calibration rows."""
+        min_half_width, lowest = np.quantile(intervals.half_width, 0.1), winsorized(y).min()
+        min_level = max(np.quantile(intervals.point - lowest, 0.1), min_half_width)
+        mean_level = np.maximum(intervals.point - lowest, min_level).mean()
+        return cls(*map(float, (min_half_width, lowest, min_level, mean_level)))
+
+    def terms(self, intervals: CentralIntervals) -> Terms:
+        """Return the terms of the candidates for rows with these uncalibrated `intervals`."""
         half_widths = np.maximum(intervals.half_width, self.min_half_width)
-        levels = np.maximum(intervals.point - self.lowest_target, self.min_level)
-        origins = np.column_stack([intervals.centre, intervals.point, intervals.point])
-        units = np.column_stack([half_widths, np.ones(len(levels)), np.sqrt(levels)])
-        return origins[:, _KINDS], units[:, _KINDS]
+        levels = np.maximum(intervals.point - self.lowest_target, self.min_level) / self.mean_level
+        ones = np.ones(len(levels))
+        by_kind = [
+            (intervals.centre, half_widths, half_widths),
+            (intervals.point, ones, ones),
+            (intervals.point, levels, half_widths),
+        ]
+        return Terms(*np.array(by_kind)[_KINDS].transpose(1, 2, 0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,15 +143,15 @@ class Tracker(Stored, stored_as="Tracker"):
     #: A target is an outlier if it lies more than this many half-widths from the centre of its
     #: adjusted 90% interval. The value is large if the calibration residuals have heavy tails.
     outlier_threshold: float
-    #: The lower limit on each candidate's half-width, in the unit of its residuals.
+    #: The lower limit on each candidate's half-width, in its own unit.
     min_half_widths: Floats
-    #: The candidates' mean residuals, half-widths and weights, with the current ones first: shape
+    #: The candidates' mean drifts, half-widths and weights, with the current ones first: shape
     #: (n_states, 3, n_candidates). Entry k holds them as they stood k calls of `update` ago.
     states: Floats
     #: Each candidate's discounted sum of interval scores, which sets its weight.
     losses: Floats
-    #: The recent fraction of gross outliers, which lie beyond twice the outlier threshold.
-    gross_fraction: float
+    #: The recent fraction of outliers.
+    outlier_fraction: float
     delay: Delay
 
     @classmethod
@@ -121,28 +160,29 @@ class Tracker(Stored, stored_as="Tracker"):
         intervals, y = intervals.take(np.flatnonzero(np.isfinite(y))), y[np.isfinite(y)]
         if len(y) < _MIN_ROWS:
             return None
-        min_half_width, lowest = float(np.quantile(intervals.half_width, 0.1)), winsorized(y).min()
-        min_level = max(float(np.quantile(intervals.point - lowest, 0.1)), min_half_width)
-        residual_units = ResidualUnits(min_half_width, float(lowest), min_level)
-        origins, units = residual_units.for_rows(intervals)
-        residuals = (y[:, None] - origins) / units
-        distances = np.abs(residuals[:, 0])
+        units = ResidualUnits.fit(intervals, y)
+        terms = units.terms(intervals)
+        residuals = y[:, None] - terms.origins
+        distances = np.abs(residuals[:, 0]) / terms.width_units[:, 0]
         unadjusted = float(np.quantile(distances, 1 - _ALPHA))
         low, high = np.quantile(residuals, [_ALPHA / 2, 1 - _ALPHA / 2], axis=0)
         if not unadjusted or (low == high).any():
             return None
-        residuals = np.apply_along_axis(winsorized, 0, residuals)
-        means, losses = residuals.mean(axis=0), np.zeros(len(_KINDS))
-        half_widths = _NORMAL_HALF_WIDTH * np.abs(residuals - means).mean(axis=0)
+        residuals = (
+            np.apply_along_axis(winsorized, 0, residuals / terms.width_units) * terms.width_units
+        )
+        means = np.average(residuals / terms.shift_units, axis=0, weights=terms.precisions)
+        deviations = np.abs(residuals - terms.shift_units * means) / terms.width_units
+        half_widths, losses = _NORMAL_HALF_WIDTH * deviations.mean(axis=0), np.zeros(len(_KINDS))
         means[0], half_widths[0] = 0, unadjusted
         largest = clip_isolated_outliers(distances).max() / unadjusted
         return cls(
-            units=residual_units,
+            units=units,
             outlier_threshold=max(_MIN_OUTLIER_THRESHOLD, largest),
             min_half_widths=_MIN_WIDTH_FRACTION * half_widths,
             states=np.array([[means, half_widths, _weights_from_losses(losses)]]),
             losses=losses,
-            gross_fraction=0.0,
+            outlier_fraction=0.0,
             delay=Delay.unknown(),
         )
 
@@ -151,16 +191,26 @@ class Tracker(Stored, stored_as="Tracker"):
         """Whether any candidate but the unadjusted one has weight."""
         return bool(self.states[0, 2, 1:].any())
 
+    @property
+    def strength(self) -> float:
+        """The total weight of the adjusted candidates."""
+        return float(1 - self.states[0, 2, 0])
+
+    def at_full_strength(self) -> "Tracker":
+        """Return a copy that gives the unadjusted interval no weight."""
+        states = self.states[: self.delay.n_calls + 1].copy()
+        states[0, 2] = _weights_from_losses(np.append(np.inf, self.losses[1:]))
+        return replace(self, states=states)
+
     def candidates(self, intervals: CentralIntervals, *, as_issued: bool) -> tuple[Floats, Floats]:
         """Return the candidates' centres and half-widths, each of shape (n_rows, n_candidates).
 
         `intervals` are the rows' uncalibrated ones. With `as_issued`, the candidates are those from
         the time at which the rows now arriving were predicted.
         """
-        origins, units = self.units.for_rows(intervals)
         lag = min(self.delay.n_calls, len(self.states) - 1) if as_issued else 0
         means, half_widths, _ = self.states[lag]
-        return origins + units * means, units * half_widths
+        return self.units.terms(intervals).intervals(means, half_widths)
 
     def average(self, candidates: Floats) -> Floats:
         """Return each row's weighted average of the candidates' centres, or of their widths."""
@@ -174,58 +224,65 @@ class Tracker(Stored, stored_as="Tracker"):
         """
         if not len(rows := np.flatnonzero(np.isfinite(issued).all(axis=1))):
             return replace(self, delay=self.delay.updated(rate))
-        origins, units = self.units.for_rows(intervals.take(rows))
-        centre, unit = origins[:, :1], units[:, :1]
+        terms = self.units.terms(intervals.take(rows))
+        centre, unit = terms.origins[:, :1], terms.width_units[:, :1]
         lower, upper = ((issued[rows] - centre) / unit).mean(axis=0)
-        # The intervals are linear in the origins and units, so the mean row stands for the batch.
-        mean_origins, mean_units = ((origins - centre) / unit).mean(0), (units / unit).mean(0)
+        # The intervals are linear in their terms, so the mean row stands for the batch.
+        centred = terms._replace(origins=terms.origins - centre)
+        mean_row = Terms(*((each / unit).mean(axis=0) for each in centred))
         means, half_widths, weights = self.states.transpose(1, 0, 2)
-        centres = (weights * (mean_origins + mean_units * means)).sum(axis=1)
-        widths = 2 * (weights * mean_units * half_widths).sum(axis=1)
+        centres, widths = (weights * mean_row.intervals(means, 2 * half_widths)).sum(axis=2)
         delay = self.delay.updated(rate, (lower + upper) / 2 - centres, (upper - lower) / widths)
         return replace(self, delay=delay)
 
     def updated(self, intervals: CentralIntervals, y: Floats, weights: Floats) -> "Tracker":
         """Return a copy that includes new rows, in time order. Weight w counts as w time steps."""
-        current = self.candidates(intervals, as_issued=False)
-        issued = self.candidates(intervals, as_issued=True)
-        issued_centre, issued_half_width = map(self.average, issued)
-        # An outlier may mean that y has jumped. The candidates as issued would all miss it alike,
-        # so they are judged as they stand now. Otherwise the response would take twice the delay.
-        is_outlier = np.abs(y - issued_centre) > self.outlier_threshold * issued_half_width
-        centres, half_widths = np.where(is_outlier[:, None], current, issued)
+        terms, (means, half_widths, _) = self.units.terms(intervals), self.states[0]
+        centre, half_width = map(self.average, terms.intervals(means, half_widths))
+        distances, limit = np.abs(y - centre), self.outlier_threshold * half_width
 
-        # Outliers must not distort the moving averages. Gross ones are left out while they are a
-        # minority of the recent rows, and the others are clipped.
-        centre, half_width = map(self.average, current)
-        reach = self.outlier_threshold * half_width
-        is_gross, memory = np.abs(y - centre) > 2 * reach, (1 - 1 / _SPANS.min()) ** weights.sum()
-        gross_fraction = memory * self.gross_fraction + (1 - memory) * np.average(
-            is_gross, weights=weights
+        # Bad data must not distort the moving averages. While outliers are a minority, they are
+        # clipped, and the gross ones are left out. As they become the rule, y has really changed,
+        # and the clipping recedes.
+        memory = (1 - 1 / _OUTLIER_SPAN) ** weights.sum()
+        fraction = memory * self.outlier_fraction + (1 - memory) * np.average(
+            distances > limit, weights=weights
         )
-        if gross_fraction < 0.5:
-            weights = weights * ~is_gross
-        y = np.clip(y, centre - reach, centre + reach)[:, None]
+        steps = (weights * ((distances <= 2 * limit) | (fraction >= 0.5)))[:, None]
+        limit = limit / max(1 - fraction, 1e-9)
+        clipped = np.clip(y, centre - limit, centre + limit)[:, None]
 
-        # Heavy tails make the interval scores noisy, so they are divided by the outlier threshold.
-        scores = 2 * half_widths + 2 / _ALPHA * np.maximum(np.abs(y - centres) - half_widths, 0)
-        scores /= self.outlier_threshold * issued_half_width[:, None]
-        coefficients = _smoothing_coefficients(weights, np.array([_LOSS_SPAN]))
+        errors = clipped - terms.origins - terms.shift_units * means
+        coefficients = _smoothing_coefficients(steps * terms.precisions, _SPANS)
+        means = means + (coefficients * errors / terms.shift_units).sum(axis=0)
+        changes = _NORMAL_HALF_WIDTH * np.abs(errors) / terms.width_units - half_widths
+        half_widths = half_widths + (_smoothing_coefficients(steps, _SPANS) * changes).sum(axis=0)
+        half_widths = np.maximum(half_widths, self.min_half_widths)
+
+        scores = self._interval_scores(intervals, y, clipped, terms.intervals(means, half_widths))
+        coefficients = _smoothing_coefficients(steps, np.array([_LOSS_SPAN]))
         losses = self.losses + (coefficients * (_LOSS_SPAN * scores - self.losses)).sum(axis=0)
-
-        origins, units = self.units.for_rows(intervals)
-        means, widths, _ = self.states[0]
-        deviations = (y - origins) / units - means
-        coefficients = _smoothing_coefficients(weights, _SPANS)
-        widths = widths + (coefficients * (_NORMAL_HALF_WIDTH * np.abs(deviations) - widths)).sum(0)
-        state = [
-            means + (coefficients * deviations).sum(axis=0),
-            np.maximum(widths, self.min_half_widths),
-            _weights_from_losses(losses),
-        ]
+        state = np.array([[means, half_widths, _weights_from_losses(losses)]])
         return replace(
             self,
-            states=np.vstack([[state], self.states[:MAX_DELAY]]),
+            states=np.vstack([state, self.states[:MAX_DELAY]]),
             losses=losses,
-            gross_fraction=float(gross_fraction),
+            outlier_fraction=float(fraction),
         )
+
+    def _interval_scores(
+        self, intervals: CentralIntervals, y: Floats, clipped: Floats, newest: tuple[Floats, Floats]
+    ) -> Floats:
+        """Return each candidate's interval score on the `clipped` targets, as it was issued.
+
+        A target that is an outlier for every candidate says nothing about which was best, but may
+        mean that y has jumped. There the `newest` candidates are scored instead. Otherwise the
+        response to a jump would take twice the delay.
+        """
+        centres, half_widths = issued = self.candidates(intervals, as_issued=True)
+        # Heavy tails make the interval scores noisy, so their unit grows with the tails.
+        units = self.outlier_threshold * self.average(half_widths)[:, None]
+        is_outlier = np.abs(y[:, None] - centres) > self.outlier_threshold * half_widths
+        centres, half_widths = np.where(is_outlier.all(axis=1, keepdims=True), newest, issued)
+        beyond = np.maximum(np.abs(clipped - centres) - half_widths, 0)
+        return (2 * half_widths + 2 / _ALPHA * beyond) / units

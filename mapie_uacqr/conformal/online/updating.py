@@ -231,6 +231,7 @@ def update_scores(
     *,
     is_outlier: Bools | None = None,
     normal_scores: Ends[Floats] | None = None,
+    adjusted_normal_scores: Ends[Floats] | None = None,
     draws: Floats | None = None,
     has_ties: bool = False,
 ) -> _S:
@@ -270,17 +271,21 @@ def update_scores(
                 _means_by_id(missed, group_units), level
             )
 
-    if old.normal_scores is None or normal_scores is None:
-        normal_scores = None
-    else:
-        normal_scores = _concatenate_and_select(old.normal_scores, normal_scores, rows)
+    def joined(earlier: Ends[Floats] | None, later: Ends[Floats] | None) -> Ends[Floats] | None:
+        if earlier is None or later is None:
+            return None
+        return _concatenate_and_select(earlier, later, rows)
+
     if is_outlier is not None:
         earlier = np.zeros(len(old.codes), bool) if old.is_outlier is None else old.is_outlier
         is_outlier = np.append(earlier, is_outlier)[rows]
     return replace(
         old,
         scores=_concatenate_and_select(old.scores, scores, rows),
-        normal_scores=normal_scores,
+        normal_scores=joined(old.normal_scores, normal_scores),
+        adjusted_normal_scores=joined(
+            old.adjusted_normal_scores or old.normal_scores, adjusted_normal_scores
+        ),
         is_outlier=is_outlier,
         groups=Groups(known.labels, sizes),
         codes=np.concatenate([old.codes, codes])[rows],

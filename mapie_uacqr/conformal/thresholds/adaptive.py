@@ -26,6 +26,10 @@ from mapie_uacqr.utils.settings import check_count
 #: multiple of 1 / ((n + 1) * this number). With a much finer grid, the integer arithmetic that
 #: finds the rank would no longer be exact in floats.
 _STEPS_PER_RANK = 2**26
+#: If targets come D rows late, the step size is divided by sqrt(1 + D / this number), because a
+#: late correction answers a run of misses that is already over. A larger number lets the level
+#: swing, and a smaller one slows the response to a drift.
+_DELAY_SCALE = 5
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ class AdaptiveSettings(Stored, stored_as="Adaptation"):
     #: The cap on the step size gamma times the number of rows whose targets are outstanding. Those
     #: rows' misses cannot answer a change of the miscoverage rate, so a large cap lets the rate
     #: overshoot and swing. A small cap slows the response to a drift.
-    max_batch_step: float = 0.1
+    max_batch_step: float = 0.3
     #: After an update, the interval's two ends get separate thresholds only if one has more than
     #: this many times the misses of the other. A smaller ratio reacts to mere skewness, and a
     #: larger one widens both ends for longer after y has shifted.
@@ -109,7 +113,8 @@ class AdaptiveSettings(Stored, stored_as="Adaptation"):
         `gamma` is the step size per row, by default alpha / 20.
         """
         gamma = 0.05 * alpha if gamma is None else gamma
-        return min(gamma * n_rows, max(gamma, self.max_batch_step) / (1 + delay))
+        step = gamma * n_rows / math.sqrt(1 + delay * n_rows / _DELAY_SCALE)
+        return min(step, max(gamma, self.max_batch_step) / (1 + delay))
 
     def are_imbalanced(self, n_misses: Ends[int]) -> bool:
         """Return whether significantly more targets were missed at one end than at the other.

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
 from mapie_uacqr.conformal.online.delay import Delay
 from mapie_uacqr.conformal.online.tracker import ResidualUnits, Tracker
-from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.legacy.records import Record
 from mapie_uacqr.utils.aliases import Floats
 
 Attributes = dict[str, Any]
 
-#: Format 5 had the first seven of today's candidate intervals. The last three start as copies of
-#: the three before them.
-_CANDIDATES = [0, 1, 2, 3, 4, 5, 6, 4, 5, 6]
+#: Format 5 had the first seven of today's candidate intervals. The last three start with the
+#: shifts and the losses of the three before them, and the half-widths of the three before those.
+_SHIFTS, _WIDTHS = [0, 1, 2, 3, 4, 5, 6, 4, 5, 6], [0, 1, 2, 3, 4, 5, 6, 1, 2, 3]
 
 
 class TrackerSettings(Record, stored_as="Pace"):
@@ -34,19 +34,21 @@ def migrate_tracker(state: Attributes) -> Attributes:
     """Return the attributes of a tracker that proposes the same intervals as before."""
 
     def by_candidate(unadjusted: float, others: Floats) -> Floats:
-        return np.append(unadjusted, np.broadcast_to(others, (2, 3)))[_CANDIDATES]
+        return np.append(unadjusted, np.broadcast_to(others, (2, 3)))
 
-    means = by_candidate(0, state["means"] + state["offsets"] * state["sizes"])
-    half_widths = by_candidate(state["reach"], state["spreads"] * state["sizes"])
-    losses = 2 * state["regrets"][_CANDIDATES] / state["farthest"]
+    means = by_candidate(0, state["means"] + state["offsets"] * state["sizes"])[_SHIFTS]
+    half_widths = by_candidate(state["reach"], state["spreads"] * state["sizes"])[_WIDTHS]
+    losses = 2 * state["regrets"][_SHIFTS] / state["farthest"]
     return {
-        # Format 5 did not store the smallest target. These values make the third unit a constant.
-        "units": ResidualUnits(state["least_unit"], lowest_target=math.inf, min_level=1.0),
+        # Format 5 did not store the smallest target. These values give every row the same level.
+        "units": ResidualUnits(
+            state["least_unit"], lowest_target=math.inf, min_level=1.0, mean_level=1.0
+        ),
         "outlier_threshold": state["farthest"],
-        "min_half_widths": by_candidate(0, 0.01 * state["spreads"] * state["first_sizes"]),
+        "min_half_widths": by_candidate(0, 0.01 * state["spreads"] * state["first_sizes"])[_WIDTHS],
         "states": np.array([[means, half_widths, _weights(losses)]]),
         "losses": losses,
-        "gross_fraction": 0.0,
+        "outlier_fraction": 0.0,
         "delay": Delay.unknown(),
     }
 
@@ -61,18 +63,10 @@ def _all_or_nothing(tracker: Tracker) -> Tracker:
     )
 
 
-def migrate_quantiles(state: Attributes) -> None:
-    """Keep the quantiles of a split calibration, which format 5 adjusted fully or not at all."""
-    online, scored = state["online_adjustment"], state["scored"]
-    adjusted = scored.__dict__.pop("moved_normal_scores", None)
-    if online is None or adjusted is None:
-        return
-    trackers = {group: _all_or_nothing(tracker) for group, tracker in online.trackers.items()}
-    state["online_adjustment"] = replace(online, for_quantiles=replace(online, trackers=trackers))
-    is_adjusted = np.isin(scored.codes, [group for group in trackers if trackers[group].is_active])
-    lower = np.where(is_adjusted, adjusted.lower, scored.normal_scores.lower)
-    upper = np.where(is_adjusted, adjusted.upper, scored.normal_scores.upper)
-    state["scored"] = replace(scored, normal_scores=Ends(lower, upper))
+def keep_quantiles(state: Attributes) -> None:
+    """Store the adjustment of quantiles, which format 5 applied either in full or not at all."""
+    trackers = {group: _all_or_nothing(tracker) for group, tracker in state["trackers"].items()}
+    state["for_quantiles"] = replace(OnlineAdjustment(**state), trackers=trackers)
 
 
 def migrate_cluster_sizes(state: Attributes) -> None:

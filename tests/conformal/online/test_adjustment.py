@@ -118,22 +118,21 @@ def test_intervals_quantiles_and_cdf_follow_a_drift_but_point_predictions_do_not
 
 
 @pytest.mark.slow
-def test_a_quantile_does_not_count_a_shift_twice_while_the_adjustment_takes_over():
+def test_a_quantile_does_not_count_a_shift_twice_when_the_adjustment_starts_late():
     """If the shift is counted twice, about 0.45 of the targets lie above the 0.9 quantile."""
 
     def fraction_above(seed):
         X, y = stream(3000, seed)
         is_sold = generator(seed + 100).random(len(y)) < 0.7  # The zeros make the intervals wide.
         model, X, y = calibrated(X, y * is_sold)
-        y, above = np.maximum(y - 22, 0), []
-        for rows in np.split(np.arange(1000), 25):
+        y = np.maximum(y - 22, 0)
+        for rows in np.split(np.arange(2000), 50):
             model.update(X[rows], y[rows], window=200)
-            above.append(np.mean(y[2000:] > model.predict_quantiles(X[2000:], [0.9])[:, 0]))
-        return above
+            if state_of(model).calibration.online_adjustment.trackers[0].strength > 0.5:
+                break
+        return np.mean(y[2000:] > model.predict_quantiles(X[2000:], [0.9])[:, 0])
 
-    by_batch = mean_over_seeds(fraction_above, n_seeds=8)
-    assert by_batch.max() < 0.3
-    assert by_batch.mean() < 0.12
+    assert mean_over_seeds(fraction_above, n_seeds=8) < 0.2
 
 
 @pytest.mark.slow
@@ -247,7 +246,7 @@ def test_a_growth_by_a_factor_shifts_large_forecasts_more_than_small_ones():
     X = rng.uniform(1, 20, (1600, 1)) ** 2 + [0, -20, 20]
     model, X, _ = calibrated(X, rng.normal(X[:, 0], 12), "cqr")
     follow(model, X, rng.normal(1.5 * X[:, 0], 12), 50)
-    X = np.array([[50.0], [350.0]]) + [0, -20, 20]
+    X = np.add.outer([50.0, 350.0], [0, -20, 20])
     small, large = model.predict_interval(X)[1].mean(axis=(1, 2)) - X[:, 0]
     assert large > 2 * small > 0
 

@@ -161,6 +161,7 @@ def test_bad_arguments_for_totals_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             update(model, rows, **options)
+    rows = windows(100, 2)
     model.conformalize(rows[["forecast"]], rows["y"])
     with pytest.raises(ValueError, match="need clusters in conformalize"):
         update(model, rows, complete=True)
