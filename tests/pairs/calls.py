@@ -126,6 +126,9 @@ class Call:
             for method, rows, options in self.steps(training):
                 if method == "update" and self.given:
                     options["given"] = self.issued(model, rows)
+                    if self.result == "totals":
+                        issued = model.predict_totals(self.table(rows.X), rows.clusters)
+                        options |= {"given_totals": issued, "complete": True}
                 getattr(model, method)(self.table(rows.X), rows.y, **options)
                 model = pickle.loads(pickle.dumps(model)) if self.pickle else model
         return model

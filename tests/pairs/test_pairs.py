@@ -26,12 +26,8 @@ QUICK_WAYS = [tuple(each[0] for each in lists) for _, *lists in features.REFUSAL
 #: Calls that are known to break a rule, each with what was measured.
 KNOWN_FAULTS = {
     frozenset(["booster", "zeros", "groups", "shortest", "update after a jump"]): (
-        "At a level of 0.8, the shortest intervals are 1.4 times as wide as equal-tailed ones "
+        "At a level of 0.8, the shortest intervals are 1.5 times as wide as equal-tailed ones "
         "after the jump, and 1.2 times without it."
-    ),
-    frozenset(["FromColumns", "band", "update after a jump"]): (
-        "When the noise grows fourfold, update widens the intervals eightfold, and a warning "
-        "then blames the calibration rows."
     ),
 }
 
