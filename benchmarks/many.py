@@ -37,7 +37,7 @@ from .common import (
     table_options,
     worst_segment,
 )
-from .many_tables import NAMES, Rows, split
+from .many_tables import FRESH_NAMES, NAMES, Rows, split
 
 #: A function of the training rows and a seed. It fits a model, and returns a regressor that is
 #: ready for `conformalize`.
@@ -75,6 +75,7 @@ BUILDERS: dict[str, Builder] = {
         _booster(seed)
     ).fit(*train),
     "quantile LightGBM": lambda train, seed: _ours(_booster(seed), train, seed),
+    "the default forest": lambda train, seed: _ours(None, train, seed),
     "ResidualEnsemble()": lambda train, seed: _ours(ResidualEnsemble(), train, seed),
     "a constant width": lambda train, seed: mapie.regression.SplitConformalRegressor(
         lightgbm(seed).fit(*train)
@@ -89,6 +90,7 @@ BASELINES = {
     "quantile LightGBM": "MAPIE's CQR",
     "trained LightGBM": "a constant width",
     "ResidualEnsemble()": "MAPIE's CQR",
+    "the default forest": "MAPIE's CQR",
     "frozen, out of bag": "trained LightGBM",
 }
 
@@ -97,9 +99,9 @@ def run(data_dir: Path | None, method: str, name: str, seed: int) -> list[Record
     train, calibration, (X, y) = split(name, data_dir, seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UACQRWarning)
-        start = time.perf_counter()
+        start = time.process_time()
         y_pis = BUILDERS[method](train, seed).conformalize(*calibration).predict_interval(X)[1]
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     ours = [str(each.message) for each in caught if each.category is UACQRWarning]
     found = {
         "seconds": seconds,
@@ -197,11 +199,13 @@ def main() -> None:
     ensembles = list(many_ensembles.ENSEMBLES)
     parser.add_argument("--ensembles", nargs="*", choices=ensembles, default=ensembles)
     parser.add_argument("--figures", type=Path, help="a folder for the picture")
+    parser.add_argument("--fresh", action="store_true", help="use the tables never tuned on")
     args = parser.parse_args()
+    args.sets = FRESH_NAMES if args.fresh else args.sets
     ratios = [compare_with_mapie(args)] if args.models else []
     ratios += [compare_with_cqr(args)] if args.ensembles else []
     if args.figures:
-        draw(pd.concat(ratios, axis=1), args.figures / "many.png")
+        draw(pd.concat(ratios, axis=1), args.figures / ("fresh.png" if args.fresh else "many.png"))
 
 
 if __name__ == "__main__":

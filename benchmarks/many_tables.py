@@ -3,6 +3,9 @@
 The tables have 600 to 60,000 rows and 5 to 60 columns, and were taken in the order of a hash of
 their names. The same hash picked each target among the numeric columns with over 20 values. A name
 is `package/table`, and the credit belongs to that package and its sources.
+
+The defaults were tuned on the tables of `many_tables.csv`. The eighty of `fresh_tables.csv` were
+selected in the same way, and are for reporting only: tune nothing on them.
 """
 
 from pathlib import Path
@@ -13,9 +16,13 @@ import pandas as pd
 from .datasets import fetch
 from .field_tables import RDATASETS
 
-TABLES = pd.read_csv(Path(__file__).with_suffix(".csv"), index_col="name")
+_TUNED, _FRESH = (
+    pd.read_csv(Path(__file__).with_name(f"{kind}_tables.csv"), index_col="name")
+    for kind in ("many", "fresh")
+)
+TABLES = pd.concat([_TUNED, _FRESH])
 #: The tables' names as in file names and on the command line: `package--table`.
-NAMES = [name.replace("/", "--") for name in TABLES.index]
+NAMES, FRESH_NAMES = ([name.replace("/", "--") for name in each.index] for each in (_TUNED, _FRESH))
 MAX_ROWS = 3000
 Rows = tuple[pd.DataFrame, np.ndarray]
 
@@ -31,6 +38,8 @@ def load(name: str, data_dir: Path | None, seed: int) -> Rows:
     table = table[table[source["target"]].notna()]
     table = table.sample(min(len(table), MAX_ROWS), random_state=seed)
     y, features = table[source["target"]].to_numpy(dtype=float), {}
+    if np.abs(y).max() > 1e10:
+        y = y / 1e6  # MAPIE's check of its own rounding fails on larger targets.
     for column in table.columns.drop(["rownames", source["target"]], errors="ignore"):
         values = table[column]
         if values.dtype.kind in "iuf":
