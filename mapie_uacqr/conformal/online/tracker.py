@@ -33,7 +33,7 @@ _ALPHA = 0.1
 #: The half-width of a normal distribution's central 90% interval, in mean absolute deviations.
 _NORMAL_HALF_WIDTH = 2.06
 #: For each candidate interval, which of the three kinds of drift it follows.
-_KINDS = np.array([0, 0, 0, 0, 1, 1, 1, 2, 2, 2])
+_KINDS = [0, 0, 0, 0, 1, 1, 1, 2, 2, 2]
 #: For each candidate, the span s of its moving averages: a new row gets the weight 1 / s. Short
 #: spans follow a drift quickly but are noisy, and long ones lag behind it.
 _SPANS = np.array([math.inf, *[10.0, 30.0, 100.0] * 3])
@@ -97,7 +97,7 @@ class Terms(NamedTuple):
     @property
     def precisions(self) -> Floats:
         """Each row's weight in the mean drift. Growth by a factor gets a ratio estimator."""
-        return np.where(_KINDS == 2, self.shift_units, 1.0)
+        return np.where(np.equal(_KINDS, 2), self.shift_units, 1.0)
 
 
 @dataclass(frozen=True)
