@@ -13,13 +13,14 @@ from mapie_uacqr.ensembles.refits.bootstrap import BootstrapEnsemble
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 from mapie_uacqr.evaluation.audit import audit_coverage, plot_audit
 from mapie_uacqr.evaluation.compare import compare_methods
-from mapie_uacqr.evaluation.plots import (
+from mapie_uacqr.evaluation.plots.intervals import (
     plot_bands,
     plot_comparison,
     plot_coverage,
     plot_rolling,
     plot_width_parts,
 )
+from mapie_uacqr.evaluation.report.page import IntervalReport, interval_report
 from mapie_uacqr.evaluation.results import Comparison
 from mapie_uacqr.legacy.paths import install as _install_legacy
 from mapie_uacqr.models.from_columns import FromColumns
@@ -67,6 +68,7 @@ __all__ = [
     "CrossConformalizedQuantileRegressor",
     "DCPScore",
     "FromColumns",
+    "IntervalReport",
     "MapieQuantileRegressor",
     "MultiOutputConformalRegressor",
     "ParametricLinearEnsemble",
@@ -77,6 +79,7 @@ __all__ = [
     "UACQRWarning",
     "audit_coverage",
     "compare_methods",
+    "interval_report",
     "plot_audit",
     "plot_bands",
     "plot_comparison",

@@ -50,7 +50,11 @@ def test_each_public_name_has_one_entry():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_parameter_and_result_is_described(name):
     value = PUBLIC[name]
-    if name not in ("Comparison", "UACQRWarning"):  # Users never construct these classes.
+    if name not in (
+        "Comparison",
+        "IntervalReport",
+        "UACQRWarning",
+    ):  # Users never construct these classes.
         assert described(value, "Parameters") == set(inspect.signature(value).parameters)
     for call in methods(value) if inspect.isclass(value) else [value]:
         assert call is value or re.search(SHOWN, call.__name__)

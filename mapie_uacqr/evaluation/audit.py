@@ -1,8 +1,9 @@
 """Audit conditional coverage: find segments of the test rows where intervals cover too little.
 
-A segment is a set of rows defined by conditions on one or two columns. Its miscoverage rate is
-tested against the nominal rate with a one-sided binomial test, Bonferroni-corrected for the search
-(see `evaluation.search.segments`).
+A segment is a set of rows defined by conditions on one or two columns. It falls short if its
+coverage is significantly below the confidence level, after a Bonferroni correction for the search
+(see `evaluation.search.segments`). A segment that the search finds must fall short of the other
+rows too, so that a shortfall of all rows is one finding.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,31 +12,40 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
+from mapie_uacqr.conformal.interval_score import row_interval_scores
 from mapie_uacqr.data.tables.validation import (
     as_clusters,
     check_index_order,
     check_length,
-    validate_X_y,
+    require_targets,
 )
-from mapie_uacqr.evaluation.drawing import (
+from mapie_uacqr.evaluation.inputs import Evaluated, calibrated_state, evaluate
+from mapie_uacqr.evaluation.metrics import covered
+from mapie_uacqr.evaluation.plots.drawing import (
+    ABOVE,
     COLOURS,
-    infer_confidence_level,
-    intervals_by_name,
+    add_legend,
+    draw_level,
     new_axes,
 )
-from mapie_uacqr.evaluation.metrics import covered
 from mapie_uacqr.evaluation.search import conditions
+from mapie_uacqr.evaluation.search.rules import Rule
 from mapie_uacqr.evaluation.search.segments import Miscoverage, Segment
-from mapie_uacqr.utils.aliases import Floats, Params, Table
-from mapie_uacqr.utils.settings import alphas_from_confidence
+from mapie_uacqr.utils.aliases import Labels, Params, Table
+from mapie_uacqr.utils.compat import mapies_calibration_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The family-wise significance level at which a subset of test rows is flagged as undercovered.
 _SIGNIFICANCE = 0.05
+#: A segment is cleared only if its confidence interval rules out a shortfall of alpha, or of this
+#: size if that is less, and its coverage is within half of that of the level. A smaller tolerance
+#: leaves more segments undecided, and a larger one clears poor ones.
+_TOLERANCE = 0.1
+#: The three verdicts on a segment.
+FALLS_SHORT, NO_SHORTFALL, TOO_FEW = "falls short", "no shortfall found", "too few rows to tell"
 #: A coverage audit lists this many undercovered subsets of the test rows, if it finds as many, even
 #: if they are not significant. Fewer would hide borderline cases, and more would add noise.
 _MIN_LISTED = 5
@@ -49,7 +59,7 @@ def _named_segments(segments: Any, X: Table) -> list[Segment]:
 
     `segments` is None, or maps each subset's name to a boolean mask, and is validated here.
     """
-    n_rows, named = X.shape[0], {"all rows": np.ones(X.shape[0], dtype=bool)}
+    n_rows, named = X.shape[0], {}
     if not (segments is None or isinstance(segments, Mapping | pd.DataFrame)):
         segments = {"segments": None}
     for name, rows in {} if segments is None else segments.items():
@@ -61,51 +71,108 @@ def _named_segments(segments: Any, X: Table) -> list[Segment]:
         check_length(f"the segment {name!r}", len(rows), n_rows)
         check_index_order(X, {f"segments[{name!r}]": rows})
         named[str(name)] = np.asarray(rows, dtype=bool)
-    return [Segment(name, rows, len(named)) for name, rows in named.items()]
+    if "all rows" in named:
+        raise ValueError("The segment 'all rows' is always audited. Give yours another name.")
+    everything = Segment("all rows", np.ones(n_rows, bool), len(named) + 1, Rule("all rows", ()))
+    return [everything, *(Segment(name, rows, len(named) + 1) for name, rows in named.items())]
+
+
+def calibration_sizes(model: Any) -> Sequence[float]:
+    """Return how many rows or clusters set each group's threshold, or infinity if unknown."""
+    if (state := calibrated_state(model)) is not None:
+        return state.calibration.scored.cluster_counts
+    return [mapies_calibration_size(model) or np.inf]
 
 
 def _search_segments(
-    columns: Sequence[conditions.BinnedColumn], misses: Miscoverage
+    columns: Sequence[conditions.BinnedColumn], misses: Miscoverage, n_calibration: float
 ) -> list[tuple[Segment, float]]:
     """Return the worst-covered subsets of test rows, each with its Bonferroni log p-value.
 
-    A subset is defined by conditions on one or two columns, such as "age > 60". Each search uses
-    only the rows outside all earlier subsets, so that near duplicates are not listed. A subset's
-    p-value is the larger of two: one from all of its rows, and one from its rows outside the
-    earlier subsets.
+    Each search uses only the rows outside the earlier subsets. A subset is a new finding if it
+    falls short of the level and of the other such rows, both with and without the rows that it
+    shares with earlier subsets. Otherwise, if it falls short of the level, it only repeats an
+    earlier finding or a shortfall of all rows, and is left out.
     """
     found: list[tuple[Segment, float]] = []
-    remaining = np.ones(len(misses.missed), dtype=bool)
-    while len(found) < _MAX_LISTED and (segment := misses.worst_segment(columns, remaining)):
-        log_p_value = max(misses.log_p_value(segment), misses.log_p_value(segment, remaining))
-        if log_p_value >= np.log(_SIGNIFICANCE) and len(found) >= _MIN_LISTED:
+    remaining, is_new = np.ones(len(misses.missed), dtype=bool), True
+    for n_searches in range(_MAX_LISTED):
+        if not is_new and n_searches >= _MIN_LISTED:
             break
-        found.append((segment, log_p_value))
-        remaining &= ~segment.rows
+        if (segment := misses.worst_segment(columns, remaining, against_others=True)) is None:
+            break
+        others, limit = remaining & ~segment.rows, np.log(_SIGNIFICANCE) - segment.log_correction
+        whole, alone = (
+            (
+                misses.log_p_against_level(rows, n_calibration),
+                misses.log_p_against_others(rows, others),
+            )
+            for rows in (segment.rows, segment.rows & remaining)
+        )
+        # The earlier subsets were the worst. After one that is no finding, leaving them out would
+        # flatter the other rows, so no later subset can be a finding.
+        is_new = is_new and max(*whole, *alone) < limit
+        if is_new or whole[0] >= limit:
+            found.append((segment, max(whole) + segment.log_correction))
+        remaining = others
     return found
 
 
+def _verdict(p_value: float, coverage: float, coverage_low: float, alpha: float) -> str:
+    """Return the verdict on a segment, given its coverage and its lower confidence limit."""
+    if p_value < _SIGNIFICANCE:
+        return FALLS_SHORT
+    tolerance = min(alpha, _TOLERANCE)
+    is_cleared = min(coverage_low + tolerance, coverage + tolerance / 2) >= 1 - alpha
+    return NO_SHORTFALL if is_cleared else TOO_FEW
+
+
 def _report_row(
-    segment: Segment, log_p_value: float, misses: Miscoverage, y: Floats, intervals: Floats
+    segment: Segment, log_p_value: float, misses: Miscoverage, found: Evaluated, name: str
 ) -> Params:
-    """Return the coverage statistics of one subset of test rows, keyed by report column."""
-    rows, count = segment.rows, misses.effective_sample_size(segment.rows)
-    coverage = 1 - misses.weighted_fraction(misses.missed, rows)
+    """Return the statistics of one subset of test rows under one model, keyed by report column."""
+    rows, y, intervals = segment.rows, found.y, found.intervals[name]
+    coverage, low, high = misses.coverage(rows)
     p_value = float(np.exp(min(log_p_value, 0)))
-    n_hits, n_misses = count * coverage, count * (1 - coverage)
     return {
         "segment": segment.text,
         "n_rows": int(rows.sum()),
         "coverage": coverage,
-        # `coverage_low` and `coverage_high` are a 95% Clopper-Pearson interval for the subset's
-        # coverage. It uses the effective sample size, since rows of a cluster are dependent.
-        "coverage_low": special.betaincinv(n_hits, n_misses + 1, 0.025) if n_hits > 0 else 0.0,
-        "coverage_high": special.betaincinv(n_hits + 1, n_misses, 0.975) if n_misses > 0 else 1.0,
-        "missed_below": misses.weighted_fraction(y < intervals[:, 0, 0], rows),
-        "missed_above": misses.weighted_fraction(y > intervals[:, 1, 0], rows),
+        "coverage_low": low,
+        "coverage_high": high,
+        "missed_below": misses.weighted_mean(y < intervals[:, 0, 0], rows),
+        "missed_above": misses.weighted_mean(y > intervals[:, 1, 0], rows),
         "p_value": p_value,
         "falls_short": p_value < _SIGNIFICANCE,
+        "verdict": _verdict(p_value, coverage, low, misses.alpha),
+        "width": misses.weighted_mean(intervals[:, 1, 0] - intervals[:, 0, 0], rows),
+        "interval_score": misses.weighted_mean(
+            row_interval_scores(y, intervals, found.alpha), rows
+        ),
+        "rule": segment.rule,
     }
+
+
+def audit_models(found: Evaluated, clusters: Labels | None, segments: Any) -> pd.DataFrame:
+    """Audit each model, and return the table of `audit_coverage`, with the column `model`."""
+    everything, *named = _named_segments(segments, found.X)
+    features, reports = conditions.bin_features(found.X), []
+    for name, intervals in found.intervals.items():
+        misses = Miscoverage(~covered(found.y, intervals), float(found.alpha), clusters)
+        # A segment may lie within the smallest group, whose threshold varies the most.
+        sizes = calibration_sizes(found.models[name])
+        tested = _search_segments(
+            [*features, *conditions.bin_intervals(intervals)], misses, min(sizes)
+        )
+        for segment, size in ((everything, sum(sizes)), *((each, min(sizes)) for each in named)):
+            tested.append(
+                (segment, misses.log_p_against_level(segment.rows, size) + segment.log_correction)
+            )
+        tested.sort(key=lambda each: each[1])
+        reports += [{"model": name} | _report_row(*each, misses, found, name) for each in tested]
+    report = pd.DataFrame(reports)
+    report.attrs["confidence_level"] = found.level
+    return report
 
 
 def audit_coverage(
@@ -123,22 +190,23 @@ def audit_coverage(
     The search tries ranges, categories and missing values of each feature, ranges of the intervals'
     midpoint and width, and pairs of these conditions. It never bins by y, because even oracle
     intervals miss the extreme targets. If coverage holds in every segment, at most 5% of audits
-    flag anything.
+    flag anything. Given a regressor, the tests allow for the sampling variation of its calibration.
 
     Parameters
     ----------
     models : regressor, array or dict
-        A calibrated regressor or its intervals, or a dict of those by name, each audited alone.
+        A calibrated regressor, its intervals or its `predict_frame`, or a dict of those by name.
     X : table of shape (n_samples, n_features)
         The features of rows that were used neither to fit nor to calibrate.
     y : array-like of shape (n_samples,)
         Their targets.
     confidence_level : float, default=None
-        The nominal coverage to test against. None is the first model's level if known, or else 0.9.
+        The level to audit. None is the first model's level if known, or else 0.9.
     clusters : array-like of shape (n_samples,), default=None
         Cluster IDs, equal for dependent rows. Each cluster gets the same total weight.
     segments : dict or DataFrame, default=None
-        Your own segments by name, each a boolean for each row. They may overlap.
+        Your own segments by name, each a boolean for each row. They may overlap, and are tested
+        against the level alone.
     groups : array-like of shape (n_samples,), default=None
         Each row's group label, for models that were calibrated per group.
 
@@ -148,8 +216,10 @@ def audit_coverage(
         A row for each `segment`, the one with the clearest shortfall first: `n_rows`, `coverage`
         with a 95% interval from `coverage_low` to `coverage_high`, the fractions of targets below
         and above their intervals (`missed_below`, `missed_above`), `p_value`, and `falls_short` if
-        that is below 0.05. Only `p_value` is corrected for multiple testing. For a dict of models,
-        the first column is `model`.
+        that is below 0.05. Only `p_value` is corrected for multiple testing. `verdict` is "falls
+        short", "no shortfall found" or "too few rows to tell". `width` and `interval_score` are
+        means. `rule(X)` gives the segment's mask on any rows, and is None unless the features
+        alone define the segment. For a dict of models, the first column is `model`.
 
     Examples
     --------
@@ -163,34 +233,16 @@ def audit_coverage(
     >>> report.loc[0, "segment"]
     'town = Lyon'
     """
-    X, y = validate_X_y(X, y)
-    level = infer_confidence_level(models) if confidence_level is None else confidence_level
-    alpha, *others = map(float, alphas_from_confidence(level))
-    if others:
-        raise ValueError("audit_coverage takes one confidence_level. Call it once for each.")
-    check_index_order(X, {"clusters": clusters, "groups": groups})
-    cluster_ids, named = as_clusters(clusters, len(y)), _named_segments(segments, X)
-    features, reports = conditions.bin_features(X), {}
-    for name, intervals in intervals_by_name(models, X, level, groups).items():
-        if np.isnan(intervals).any():
-            raise ValueError(f"The intervals of {name!r} contain NaN. Drop those rows.")
-        misses = Miscoverage(~covered(y, intervals), alpha, cluster_ids)
-        found = _search_segments([*features, *conditions.bin_intervals(intervals)], misses)
-        found += [(segment, misses.log_p_value(segment)) for segment in named]
-        found.sort(key=lambda each: each[1])
-        reports[name] = pd.DataFrame([_report_row(*each, misses, y, intervals) for each in found])
-    report = pd.concat(reports, names=["model", None])
-    if isinstance(models, Mapping):
-        report = report.reset_index("model")
-    report = report.reset_index(drop=True)
-    report.attrs["confidence_level"] = 1 - alpha
-    return report
+    found = evaluate(models, X, require_targets(y), confidence_level, groups)
+    check_index_order(found.X, {"clusters": clusters})
+    report = audit_models(found, as_clusters(clusters, len(found.y)), segments)
+    return report if isinstance(models, Mapping) else report.drop(columns="model")
 
 
 def plot_audit(report: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the coverage of each audited subset of rows, with its 95% confidence interval.
 
-    Subsets whose coverage is significantly below the nominal level are marked.
+    Each subset's marker shows its verdict.
 
     Parameters
     ----------
@@ -213,9 +265,17 @@ def plot_audit(report: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = plot_audit(audit_coverage(np.tile([-2, 2], (1000, 1)), X, y))
     """
     ax, positions = new_axes(ax), np.arange(len(report))
-    kinds = [(True, "falls short", COLOURS[1], "D"), (False, "not significant", COLOURS[0], "o")]
-    for falls_short, label, colour, marker in kinds:
-        if (selected := (report["falls_short"] == falls_short).to_numpy()).any():
+    # A table that was saved by an earlier release has no verdicts.
+    verdicts = report.get(
+        "verdict", report["falls_short"].map({True: FALLS_SHORT, False: NO_SHORTFALL})
+    )
+    kinds = [
+        (FALLS_SHORT, COLOURS[1], "D"),
+        (TOO_FEW, "0.45", "s"),
+        (NO_SHORTFALL, COLOURS[0], "o"),
+    ]
+    for label, colour, marker in kinds:
+        if (selected := (verdicts == label).to_numpy()).any():
             rows = report[selected]
             ax.hlines(
                 positions[selected], rows["coverage_low"], rows["coverage_high"], color=colour
@@ -224,11 +284,11 @@ def plot_audit(report: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
                 rows["coverage"], positions[selected], color=colour, marker=marker, label=label
             )
     if (level := report.attrs.get("confidence_level")) is not None:
-        ax.axvline(
-            level, color="0.3", linewidth=1, linestyle=":", label=f"target ({100 * level:g}%)"
-        )
+        draw_level(ax.axvline, level)
     names = report["segment"] + " (n = " + report["n_rows"].astype(str) + ")"
-    ax.set_yticks(positions, report["model"] + ": " + names if "model" in report else names)
-    ax.set(xlabel="coverage", ylim=(len(report), -1))
-    ax.legend()
+    ax.set_yticks(
+        positions, report["model"] + ": " + names if "model" in report else names, parse_math=False
+    )
+    ax.set(xlabel="coverage", ylim=(len(report) - 0.5, -0.5))
+    add_legend(ax, **ABOVE)
     return ax

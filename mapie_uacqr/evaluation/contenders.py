@@ -57,7 +57,8 @@ def is_regressor(value: Any) -> bool:
     if isinstance(value, type):
         return False
     return hasattr(value, "predict_interval") or (
-        hasattr(value, "predict") and _has_parameter(value.predict, "alpha")
+        hasattr(value, "predict")
+        and any(_has_parameter(value.predict, name) for name in ("alpha", "confidence_level"))
     )
 
 
@@ -121,7 +122,9 @@ def predict_intervals(regressor: Any, X: Table, alpha: float, groups: Any = None
         return np.asarray(intervals)
     # A regressor without an `alpha` attribute, such as MAPIE 0.9's MapieRegressor, takes the
     # miscoverage rate in `predict`, so pass it there.
-    if not hasattr(regressor, "alpha"):
+    if _has_parameter(regressor.predict, "confidence_level"):
+        options["confidence_level"] = 1 - alpha
+    elif not hasattr(regressor, "alpha"):
         options["alpha"] = alpha
     _, intervals = regressor.predict(X, **options)
     return np.asarray(intervals)

@@ -55,6 +55,19 @@ def fixed_alphas(regressor: Any) -> list[float] | None:
     return None
 
 
+def mapies_calibration_size(regressor: Any) -> int | None:
+    """Return the number of conformity scores of one of MAPIE's regressors, or None if unknown.
+
+    MAPIE 1.x keeps them in a private, inner regressor.
+    """
+    names = ("_mapie_regressor", "_mapie_quantile_regressor")
+    inner = next(
+        (getattr(regressor, name) for name in names if hasattr(regressor, name)), regressor
+    )
+    scores = getattr(inner, "conformity_scores_", getattr(inner, "conformity_scores", None))
+    return None if scores is None else max(np.shape(scores), default=None)
+
+
 def is_prefit(regressor: Any) -> bool:
     """Return whether a regressor, from MAPIE or this package, wraps an already trained model."""
     flags = (getattr(regressor, name, False) for name in ("prefit", "_prefit"))

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 #: The packages that each optional extra of mapie-uacqr installs.
-_PACKAGES = {"torch": ("torch", "skorch"), "plot": ("matplotlib",)}
+_PACKAGES = {"torch": ("torch", "skorch"), "plot": ("matplotlib", "jinja2")}
 #: torch has one random generator per process, so seeded fits in threads must run one at a time.
 _GENERATOR_LOCK = threading.RLock()
 

@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 
 from mapie_uacqr import (
+    audit_coverage,
     compare_methods,
+    plot_audit,
     plot_bands,
     plot_comparison,
     plot_coverage,
@@ -103,3 +105,32 @@ def test_rolling_coverage_and_width_are_moving_averages():
     plt.close(top.figure)
     with pytest.raises(ValueError, match="as they were given"):
         plot_rolling(MODEL, DATA.y_test)
+
+
+def test_users_text_is_not_read_as_a_formula():
+    name, y = r"$\oops$", DATA.y_test
+    X, labels = pd.DataFrame({name: DATA.X_test[:, 0]}), np.where(y > 0, "$$", name)
+    for ax in (
+        plot_bands({name: Y_PIS}, X, pd.Series(y, name=name)),
+        plot_coverage({name: Y_PIS}, X, y, groups=pd.Series(labels, name=name)),
+        plot_audit(audit_coverage({name: Y_PIS}, X, y, segments={"$$": y > 0})),
+        plot_rolling({name: Y_PIS}, y, time=X[name])[0],
+    ):
+        ax.figure.canvas.draw()
+        assert any(name in text.get_text() for text in ax.figure.findobj(plt.Text))
+        plt.close(ax.figure)
+
+
+def test_each_plot_takes_one_level_of_several():
+    model, X, y = calibrated(forest(), confidence_level=[0.5, 0.8]), DATA.X_test, DATA.y_test
+    y_pis, frame = model.predict_interval(X)[1][..., 1:], model.predict_frame(X)
+    bars = plot_bands(model, X, y, confidence_level=0.8).collections[0].get_segments()
+    np.testing.assert_array_equal(np.array(bars)[..., 1], y_pis[..., 0])
+    points = plot_coverage(frame, X, y, n_bins=1, confidence_level=0.8).containers[0][0]
+    assert points.get_ydata()[0] == pytest.approx(covers(y_pis, y).mean())
+    rolled = plot_rolling(frame, y, window=len(y), confidence_level=0.8)[1].lines[0].get_ydata()
+    parts = plot_width_parts(model, X, n_bins=1, confidence_level=0.8).collections[1].get_paths()
+    assert [rolled[-1], parts[0].vertices[:, 1].max()] == pytest.approx(
+        [np.ptp(y_pis, axis=1).mean()] * 2
+    )
+    plt.close("all")

@@ -27,6 +27,7 @@ from mapie_uacqr import (
     QuantileForestEnsemble,
     ResidualEnsemble,
     UACQRPScore,
+    audit_coverage,
     compare_methods,
 )
 from mapie_uacqr.data.column_types.vectors import Vector
@@ -214,6 +215,9 @@ def everything(models):
         InterpolatedQuantile(SortedOutputs(None), [0, 1], 0.5),
         network_parts(),
         _PrivateDirectory(),
+        audit_coverage(np.tile([-1, 1], (150, 1)), DATA.X, 9 * DATA.X[:, 0].clip(0))[
+            "rule"
+        ].tolist(),
         compare_methods(DATA.X, DATA.y, forest(), n_repeats=1, verbose=0),
         [getattr(mapie_uacqr, name)() for name in mapie_uacqr.__all__ if name.endswith("Score")],
         named,

@@ -78,7 +78,7 @@ class SeenRows(Stored, stored_as="SeenRows"):
 
         Only the first problem found is reported.
         """
-        if fraction := self._fraction_repeated(sample):
+        if fraction := self.fraction_repeated(sample):
             warn_user(
                 f"About {fraction:.0%} of the calibration rows were training rows, so the "
                 "intervals will be too narrow. Calibrate on rows that fit has not seen."
@@ -98,7 +98,7 @@ class SeenRows(Stored, stored_as="SeenRows"):
             return 0.0
         return float(np.isin(_cluster_hashes(sample.clusters), self.clusters).mean())
 
-    def _fraction_repeated(self, sample: Sample) -> float:
+    def fraction_repeated(self, sample: Sample) -> float:
         """Return the fraction of the sample that repeats training rows, or 0 if not significant.
 
         Discrete data repeat rows even in a proper split, so the test uses the rows that occur

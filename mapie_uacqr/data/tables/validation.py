@@ -117,14 +117,19 @@ def time_unit_factor(time_unit: str | None, y: ArrayLike) -> float:
     return float((own / wanted)[0])
 
 
+def require_targets(y: ArrayLike | None) -> ArrayLike:
+    """Return `y`, or raise scikit-learn's error if it is None."""
+    if y is None:
+        raise ValueError("This step requires y to be passed, but the target y is None.")
+    return y
+
+
 def validate_X_y(X: Any, y: ArrayLike, time_unit: str | None = None) -> tuple[Table, Floats]:
     """Validate X and a single finite target, and return X as a table and y as a float64 copy.
 
     Durations and dates are expressed in `time_unit`, the unit of the training targets.
     """
-    if y is None:
-        raise ValueError("This step requires y to be passed, but the target y is None.")
-    X = as_table(X)
+    y, X = require_targets(y), as_table(X)
     if X.shape[0] == 0:
         raise ValueError(f"Found array with 0 sample(s) (shape={X.shape}). Pass at least one row.")
     check_index_order(X, {"y": y})

@@ -3,7 +3,8 @@
 A condition is a set of bins, such as "30 < age ≤ 45", "town = Lyon" or "income is missing".
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -11,16 +12,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from mapie_uacqr.data.column_types.base import ColumnType
 from mapie_uacqr.data.column_types.categories import Categories
 from mapie_uacqr.data.column_types.inference import infer_column_type
 from mapie_uacqr.data.column_types.times import Date, Duration
 from mapie_uacqr.data.containers import is_frame, iter_columns
+from mapie_uacqr.evaluation.search.rules import Condition, Feature
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Table
+from mapie_uacqr.utils.user_warnings import collect_warnings
 
 #: The number of quantile bins into which a coverage audit cuts a numeric column. Every run of
 #: adjacent bins is tested. With fewer bins, a narrow range of poor coverage is diluted. With more,
 #: the number of tests grows quadratically, and the Bonferroni correction costs power.
 _N_BINS = 20
+#: A column with at most this many distinct values, such as the hour, gets a bin for each.
+_MAX_DISTINCT = 24
 #: The number of a column's most frequent categories whose coverage is tested one by one. Rarer ones
 #: are pooled, so a small limit can hide one with poor coverage. The limit must stay below 256,
 #: because each row's category is stored as uint8.
@@ -48,14 +54,26 @@ class BinnedColumn(NamedTuple):
     #: also tested for coverage in pairs with conditions on a second column, and the rest only
     #: alone, to limit the number of tests.
     n_coarse: int
+    #: Each condition's `low` and `high`, as in a `Condition`.
+    limits: Sequence[tuple[float, float]]
+    #: The feature, and which of its variables is binned. None for the intervals' own properties.
+    source: tuple[Feature, int] | None = None
+
+    def condition(self, index: int) -> Condition | None:
+        """Return a condition in a form that applies to other rows, if it is on a feature."""
+        return self.source and Condition(*self.source, *map(float, self.limits[index]))
 
 
 def _rounded_edges(values: Floats) -> Floats:
     """Return quantiles of `values` as cut points, rounded to print exactly, as in "age > 60".
 
-    Each edge is rounded at the second significant digit of the distance to its nearest neighbour.
+    A value that many rows share gets a bin of its own. Each edge is rounded at the second
+    significant digit of the distance to its nearest neighbour.
     """
-    edges = np.unique(np.quantile(values, np.linspace(0, 1, _N_BINS + 1), method="lower"))
+    quantiles = np.quantile(values, np.linspace(0, 1, _N_BINS + 1), method="lower")
+    edges, counts = np.unique(quantiles, return_counts=True)
+    distinct = np.unique(values)
+    edges = np.union1d(edges, distinct[np.maximum(distinct.searchsorted(edges[counts > 1]) - 1, 0)])
     if len(edges) < 2:
         return edges[:0]
     gaps = np.minimum(np.diff(edges), np.diff(edges[:-1], prepend=-np.inf))
@@ -76,7 +94,7 @@ def bin_numbers(
     """
     is_known = np.isfinite(values)
     distinct = np.unique(values[is_known])
-    has_few = len(distinct) <= _N_BINS
+    has_few = len(distinct) <= _MAX_DISTINCT
     edges = distinct[:-1] if has_few else _rounded_edges(values[is_known])
     n_bins = len(edges) + 1
 
@@ -108,17 +126,27 @@ def bin_numbers(
     starts, stops = np.array(runs, dtype=int).reshape(-1, 2).T[..., None]
     sets = (starts <= np.arange(n_bins + 1)) & (np.arange(n_bins + 1) < stops)
     bins = np.where(is_known, edges.searchsorted(values), n_bins).astype(np.uint8)
-    return BinnedColumn(bins, sets, text, n_coarse)
+    cuts = [-np.inf, *edges, np.inf, np.nan]
+    limits = [
+        (distinct[start],) * 2
+        if has_few and stop == start + 1 <= n_bins
+        else (cuts[start], cuts[stop])
+        for start, stop in runs
+    ]
+    return BinnedColumn(bins, sets, text, n_coarse, limits)
 
 
-def _bin_categories(name: str, kind: Categories, codes: Ints) -> BinnedColumn:
+def _bin_categories(name: str, kind: Categories, codes: Floats) -> BinnedColumn:
     """List conditions under which to test coverage: each frequent category, and all the rest."""
-    levels = kind.levels[:_MAX_CATEGORIES]
+    levels = kind.levels
     texts = [f"{name} is missing" if each is None else f"{name} = {each}" for each in levels]
-    texts.append(f"{name} is a rare label")
-    bins = np.where((codes >= 0) & (codes < len(levels)), codes, len(levels)).astype(np.uint8)
+    texts.append(f"{name} is a rare category")
+    bins = np.where(codes >= 0, codes, len(levels)).astype(np.uint8)
     sets = np.eye(len(texts), dtype=bool)[: bins.max() + 1]
-    return BinnedColumn(bins, sets, texts.__getitem__, min(len(sets), _MAX_CATEGORIES_IN_PAIRS))
+    limits = [*((code, code) for code in range(len(levels))), (-1, -1)]
+    return BinnedColumn(
+        bins, sets, texts.__getitem__, min(len(sets), _MAX_CATEGORIES_IN_PAIRS), limits
+    )
 
 
 def _as_date(seconds: float) -> str:
@@ -126,25 +154,19 @@ def _as_date(seconds: float) -> str:
     return str(pd.Timestamp(round(seconds), unit="s")).removesuffix(" 00:00:00")
 
 
-def _bin_column(name: str, column: pd.Series) -> Iterator[BinnedColumn]:
-    """Yield the variables of one column, cut into ranges or categories for testing coverage.
-
-    A column may give several variables, such as a date's time, weekday and hour.
-    """
-    kind = infer_column_type(column)
-    reading = kind.read(column)
-    numbers = reading.numbers.astype(float).T
-    if isinstance(kind, Categories) and reading.codes is not None:
-        yield _bin_categories(name, kind, reading.codes)
-        for word, has_word in zip(kind.words, numbers, strict=False):
+def _bin_variables(name: str, kind: ColumnType, numbers: list[Floats]) -> Iterator[BinnedColumn]:
+    """Yield each of a feature's variables, cut into ranges or categories for testing coverage."""
+    if isinstance(kind, Categories):
+        yield _bin_categories(name, kind, numbers[0])
+        for word, has_word in zip(kind.words, numbers[1:], strict=True):
             text = [f"{name} has the word {word}"].__getitem__
             yield BinnedColumn(
-                has_word.astype(np.uint8), np.array([[False, True]]), text, n_coarse=1
+                has_word.astype(np.uint8), np.array([[False, True]]), text, 1, [(1, 1)]
             )
     elif isinstance(kind, Date):
         yield bin_numbers(name, numbers[0], _as_date)
-        yield bin_numbers(f"the weekday of {name} (Monday is 0)", numbers[2])
-        yield bin_numbers(f"the hour of {name}", numbers[3])
+        yield bin_numbers(f"the weekday of {name} (Monday is 0)", numbers[1])
+        yield bin_numbers(f"the hour of {name}", numbers[2])
     elif isinstance(kind, Duration):
         yield bin_numbers(name, numbers[0], lambda seconds: str(pd.Timedelta(seconds=seconds)))
     elif len(numbers) == 1:
@@ -170,9 +192,15 @@ def bin_features(X: Table) -> list[BinnedColumn]:
         columns = iter_columns(X)
     found: list[BinnedColumn] = []
     for position, column in enumerate(columns):
-        found += _bin_column(
-            str(X.columns[position]) if is_frame(X) else f"feature {position}", column
-        )
+        kind = infer_column_type(column)
+        if isinstance(kind, Categories):
+            kind = replace(kind, levels=kind.levels[:_MAX_CATEGORIES])
+        feature = Feature(position, X.columns[position] if is_frame(X) else None, kind)
+        name = str(feature.name) if is_frame(X) else f"feature {position}"
+        with collect_warnings():  # A cell that cannot be read simply counts as missing here.
+            variables = feature.variables(column)
+        binned = _bin_variables(name, kind, variables)
+        found += [each._replace(source=(feature, index)) for index, each in enumerate(binned)]
     return found
 
 

@@ -1,6 +1,6 @@
-"""Helpers of the plots and the audit: styles, and extracting features and intervals."""
+"""Helpers of the plots: axes, styles, labels, and the feature on the horizontal axis."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from itertools import cycle, islice
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -8,12 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite
 from mapie_uacqr.data.containers import as_floats, is_frame, iter_columns
-from mapie_uacqr.data.tables.validation import check_length
-from mapie_uacqr.evaluation.contenders import predict_intervals
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
-from mapie_uacqr.utils.compat import fixed_alphas
 from mapie_uacqr.utils.libraries import import_extra
 from mapie_uacqr.utils.settings import check_count
 
@@ -24,6 +20,13 @@ if TYPE_CHECKING:
 # that no plot relies on colour alone.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
+#: The options that put a legend above its axes, where it covers no data.
+ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "ncols": 4,
+    "frameon": False,
+}
 _MARKERS = "osD^vPX"
 
 
@@ -59,30 +62,15 @@ def select_feature(X: Table, feature: int | str) -> tuple[Floats, str]:
         ) from error
 
 
-def intervals_by_name(models: Any, X: Table, level: float, groups: Any) -> dict[str, Floats]:
-    """Return a dict from each model's name to its intervals for X, of shape (n_rows, 2, 1).
+def add_legend(ax: "Axes", **options: Any) -> None:
+    """Add a legend, and keep it and the axes' labels from being read as formulas."""
+    for text in (*ax.legend(**options).get_texts(), ax.xaxis.label, ax.yaxis.label):
+        text.set_parse_math(False)
 
-    `models` is a calibrated regressor, an array of intervals, or a dict of those. The confidence
-    `level` is used only by regressors whose `predict` takes a miscoverage rate, as in MAPIE 0.9.
-    """
-    if not isinstance(models, Mapping):
-        method = getattr(models, "conformity_score", getattr(models, "method", None))
-        models = {str(method or "interval"): models}
-    result = {}
-    for label, model in models.items():
-        given = not hasattr(model, "predict")
-        with bounds_must_be_finite():
-            intervals = np.atleast_3d(
-                model if given else predict_intervals(model, X, 1 - level, groups)
-            )
-        if intervals.shape[1:] != (2, 1):
-            raise ValueError(
-                f"{label!r} has intervals of shape {intervals.shape}. Plot one level at a time: "
-                "pass y_pis[:, :, j]."
-            )
-        check_length(f"the intervals of {label!r}", len(intervals), X.shape[0])
-        result[str(label)] = intervals
-    return result
+
+def draw_level(line: Callable[..., Any], level: float) -> None:
+    """Mark the confidence level with `line`, which is an axes' `axhline` or `axvline`."""
+    line(level, color="0.3", linewidth=1, linestyle=":", label=f"target ({100 * level:g}%)")
 
 
 def quantile_bins(x: Floats, n_bins: int) -> tuple[list[Ints], Floats]:
@@ -96,13 +84,3 @@ def quantile_bins(x: Floats, n_bins: int) -> tuple[list[Ints], Floats]:
     codes = x[known] if few else np.searchsorted(edges, x[known])
     rows: list[Ints] = [known[codes == code] for code in np.unique(codes)]
     return rows, np.array([np.median(x[each]) for each in rows])
-
-
-def infer_confidence_level(model: Any) -> float:
-    """Return the first confidence level of a model (or a dict's first model), by default 0.9."""
-    if isinstance(model, Mapping):
-        model = next(iter(model.values()))
-    level = getattr(model, "confidence_level", None)
-    if level is not None:
-        return float(np.ravel(level)[0])
-    return 1 - (fixed_alphas(model) or [0.1])[0]

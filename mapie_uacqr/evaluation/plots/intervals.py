@@ -6,23 +6,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse, stats
+from scipy import sparse
 
 from mapie_uacqr.conformal.thresholds.groups import factorize
 from mapie_uacqr.data.containers import as_table, iter_columns
-from mapie_uacqr.data.tables.validation import validate_X_y
-from mapie_uacqr.evaluation.drawing import (
+from mapie_uacqr.data.tables.validation import require_targets
+from mapie_uacqr.evaluation.inputs import Evaluated, evaluate, levels_of, position_of_level
+from mapie_uacqr.evaluation.metrics import covered
+from mapie_uacqr.evaluation.plots.drawing import (
     COLOURS,
-    infer_confidence_level,
-    intervals_by_name,
+    add_legend,
+    draw_level,
     new_axes,
     quantile_bins,
     select_feature,
     styles,
 )
-from mapie_uacqr.evaluation.metrics import covered
 from mapie_uacqr.evaluation.results import HEADINGS, Comparison, metric_columns
-from mapie_uacqr.utils.aliases import Floats, Ints, Params, Table
+from mapie_uacqr.evaluation.search.segments import Miscoverage
+from mapie_uacqr.utils.aliases import Floats, Ints, Labels, Params, Table
 from mapie_uacqr.utils.libraries import import_extra
 from mapie_uacqr.utils.settings import check_choice, check_count
 from mapie_uacqr.utils.user_warnings import warn_user
@@ -59,6 +61,7 @@ def plot_bands(
     *,
     n_bins: int | None = None,
     groups: ArrayLike | None = None,
+    confidence_level: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each method's intervals along one feature.
@@ -70,7 +73,7 @@ def plot_bands(
     Parameters
     ----------
     models : regressor, array or dict
-        A calibrated regressor or its intervals, or a dict of those by name.
+        A calibrated regressor, its intervals or its `predict_frame`, or a dict of those by name.
     X : table of shape (n_samples, n_features)
         The rows to draw.
     y : array-like, default=None
@@ -82,6 +85,8 @@ def plot_bands(
         vary. With `y`, nothing is averaged.
     groups : array-like, default=None
         Each row's group label, for models that were calibrated per group.
+    confidence_level : float, default=None
+        Which of several levels to draw. None is the first.
     ax : matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
@@ -98,24 +103,20 @@ def plot_bands(
     >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
     >>> ax = plot_bands(model, X[150:250], y[150:250], feature="bmi")
     """
-    X = as_table(X)
+    X, target, _, _, bands = evaluate(models, X, y, confidence_level, groups)
     x, name = select_feature(X, feature)
-    bands = intervals_by_name(models, X, 0.9, groups)
     has_one_feature = not sparse.issparse(X) and sum(c.nunique() > 1 for c in iter_columns(X)) <= 1
-    target = None
-    if y is not None:
-        _, target = validate_X_y(X, y)
     ax = new_axes(ax)
-    if target is not None and n_bins is not None:
+    if y is not None and n_bins is not None:
         warn_user(
             "n_bins does nothing with y: averaged bounds would misplace the targets. Leave one out."
         )
         n_bins = None
-    if target is not None and not has_one_feature:
+    if y is not None and not has_one_feature:
         _draw_rows(ax, x, target, bands)
     else:
         rows, centres = quantile_bins(x, n_bins or (len(x) if has_one_feature else 25))
-        if target is not None:
+        if y is not None:
             ax.scatter(x, target, s=9, color="0.45", alpha=0.6, linewidths=0, label="data")
         for (label, band), (colour, dash, _) in zip(bands.items(), styles(), strict=False):
             lower, upper = np.array([band[each, :, 0].mean(axis=0) for each in rows]).T
@@ -123,8 +124,36 @@ def plot_bands(
             ax.plot(centres, lower, color=colour, linestyle=dash, label=label)
             ax.plot(centres, upper, color=colour, linestyle=dash)
     ax.set(xlabel=name, ylabel=str(getattr(y, "name", None) or "target"))
-    ax.legend()
+    add_legend(
+        ax,
+    )
     return ax
+
+
+def draw_coverage(
+    ax: "Axes",
+    found: Evaluated,
+    bins: list[Ints],
+    centres: Floats,
+    *,
+    joined: bool = True,
+    clusters: Labels | None = None,
+) -> None:
+    """Draw each model's coverage in each of the `bins` of rows, with its confidence interval."""
+    n_models, positions = len(found.intervals), np.arange(len(found.y))
+    nudges = 0.02 * (np.ptp(centres) or 1.0) * (np.arange(n_models) - (n_models - 1) / 2)
+    for (label, band), nudge, (colour, dash, marker) in zip(
+        found.intervals.items(), nudges, styles(), strict=False
+    ):
+        misses = Miscoverage(~covered(found.y, band), float(found.alpha), clusters)
+        coverage, low, high = np.array(
+            [misses.coverage(np.isin(positions, rows)) for rows in bins]
+        ).T
+        errors = np.abs([coverage - low, high - coverage])
+        style: Params = {"color": colour, "marker": marker, "linestyle": dash if joined else "none"}
+        ax.errorbar(centres + nudge, coverage, errors, capsize=3, label=label, **style)
+    draw_level(ax.axhline, found.level)
+    ax.set_ylabel("coverage")
 
 
 def plot_coverage(
@@ -138,12 +167,12 @@ def plot_coverage(
     confidence_level: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw each method's coverage along a feature or by group, with 95% Wilson error bars.
+    """Draw each method's coverage along a feature or by group, with exact 95% error bars.
 
     Parameters
     ----------
     models : regressor, array or dict
-        A calibrated regressor or its intervals, or a dict of those by name.
+        A calibrated regressor, its intervals or its `predict_frame`, or a dict of those by name.
     X : table of shape (n_samples, n_features)
         The features of the test rows.
     y : array-like of shape (n_samples,)
@@ -155,7 +184,7 @@ def plot_coverage(
     n_bins : int, default=6
         The number of bins along the feature.
     confidence_level : float, default=None
-        Where to draw the target line. None is the first model's level if known, or else 0.9.
+        The level to draw. None is the first model's level if known, or else 0.9.
     ax : matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
@@ -172,40 +201,27 @@ def plot_coverage(
     >>> model = MapieQuantileRegressor(method="uacqr-p").fit(X[:150], y[:150])
     >>> ax = plot_coverage(model, X[150:], y[150:], feature="bmi")
     """
-    X, y = validate_X_y(X, y)
-    if confidence_level is None:
-        confidence_level = infer_confidence_level(models)
-    bands = intervals_by_name(models, X, confidence_level, groups)
+    found = evaluate(models, X, require_targets(y), confidence_level, groups)
     ax = new_axes(ax)
     if feature is None and groups is not None:
-        codes, labels = factorize(groups, len(y))
+        codes, labels = factorize(groups, len(found.y))
         order = pd.Series(labels).sort_values(
             key=lambda s: s.astype(str) if s.dtype == object else s
         )
         rows: list[Ints] = [np.flatnonzero(codes == code) for code in order.index]
         centres = np.arange(len(rows), dtype=float)
-        ax.set_xticks(centres, [f"{g}\nn = {len(r)}" for g, r in zip(order, rows, strict=True)])
+        ax.set_xticks(
+            centres,
+            [f"{g}\nn = {len(r)}" for g, r in zip(order, rows, strict=True)],
+            parse_math=False,
+        )
         ax.set(xlabel=str(getattr(groups, "name", None) or "group"), xlim=(-0.5, len(rows) - 0.5))
     else:
-        x, name = select_feature(X, feature or 0)
+        x, name = select_feature(found.X, feature or 0)
         rows, centres = quantile_bins(x, n_bins)
         ax.set_xlabel(name)
-    nudge = 0.02 * (np.ptp(centres) or 1.0) * (np.arange(len(bands)) - (len(bands) - 1) / 2)
-    joined = feature is not None or groups is None
-    for (label, band), shift, (colour, dash, marker) in zip(
-        bands.items(), nudge, styles(), strict=False
-    ):
-        hit = covered(y, band)
-        tests = [stats.binomtest(int(hit[each].sum()), len(each)) for each in rows]
-        coverage = np.array([test.statistic for test in tests])
-        low, high = np.array([test.proportion_ci(method="wilson") for test in tests]).T
-        errors = np.abs([coverage - low, high - coverage])
-        style: Params = {"color": colour, "marker": marker, "linestyle": dash if joined else "none"}
-        ax.errorbar(centres + shift, coverage, errors, capsize=3, label=label, **style)
-    target = f"target ({100 * confidence_level:g}%)"
-    ax.axhline(confidence_level, color="0.3", linewidth=1, linestyle=":", label=target)
-    ax.set_ylabel("coverage")
-    ax.legend()
+    draw_coverage(ax, found, rows, centres, joined=feature is not None or groups is None)
+    add_legend(ax)
     return ax
 
 
@@ -251,11 +267,11 @@ def plot_comparison(
     ticks = [
         f"{name}\ncovers {100 * coverage:.1f}%" for name, coverage in summary["coverage"].items()
     ]
-    ax.set_yticks(positions, ticks)
+    ax.set_yticks(positions, ticks, parse_math=False)
     ax.set_ylim(len(summary) - 0.5, -1)
     hint = " (lower is better)" if metric in HEADINGS and not is_coverage else ""
     ax.set_xlabel(HEADINGS.get(metric, metric) + hint)
-    ax.legend(loc="upper center", ncols=3, frameon=False)
+    add_legend(ax, loc="upper center", ncols=3, frameon=False)
     return ax
 
 
@@ -266,6 +282,7 @@ def plot_width_parts(
     *,
     n_bins: int = 25,
     groups: ArrayLike | None = None,
+    confidence_level: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the interval width along a feature, split into noise and model (epistemic) uncertainty.
@@ -273,7 +290,7 @@ def plot_width_parts(
     Parameters
     ----------
     model : regressor
-        A calibrated regressor of this package. Its first level is drawn.
+        A calibrated regressor of this package.
     X : table of shape (n_samples, n_features)
         The rows to draw.
     feature : int or str, default=0
@@ -282,6 +299,8 @@ def plot_width_parts(
         The parts are averaged within this many bins.
     groups : array-like, default=None
         Each row's group label, if the model was calibrated per group.
+    confidence_level : float, default=None
+        Which of several levels to draw. None is the first.
     ax : matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
@@ -301,8 +320,14 @@ def plot_width_parts(
     X = as_table(X)
     x, name = select_feature(X, feature)
     rows, centres = quantile_bins(x, n_bins)
+    level = (
+        0
+        if confidence_level is None
+        else position_of_level("model", levels_of(model), confidence_level)
+    )
     parts = [
-        [part[each, 0].mean() for each in rows] for part in model.decompose_width(X, groups=groups)
+        [part[each, level].mean() for each in rows]
+        for part in model.decompose_width(X, groups=groups)
     ]
     ax = new_axes(ax)
     labels = ["noise", "model uncertainty"]
@@ -310,7 +335,7 @@ def plot_width_parts(
     top.set(hatch="//", edgecolor="white")
     ax.set(xlabel=name, ylabel="interval width", ylim=(0, 1.25 * ax.get_ylim()[1]))
     ax.margins(x=0)
-    ax.legend(loc="upper center", ncols=2, frameon=False)
+    add_legend(ax, loc="upper center", ncols=2, frameon=False)
     return ax
 
 
@@ -320,14 +345,14 @@ def plot_rolling(
     *,
     window: int | None = None,
     time: ArrayLike | None = None,
-    confidence_level: float = 0.9,
+    confidence_level: float | None = None,
     axes: "Sequence[Axes] | None" = None,
 ) -> "tuple[Axes, Axes]":
     """Draw the rolling coverage and width over a stream, one above the other.
 
     Parameters
     ----------
-    intervals : array of intervals, or a dict of them by name
+    intervals : array of intervals or `predict_frame`, or a dict of them by name
         Each row's interval as it was predicted at the time, before its target was known.
     y : array-like of shape (n_samples,)
         The targets, in the order of time.
@@ -335,8 +360,8 @@ def plot_rolling(
         The number of rows in the moving average. None is a tenth of all rows, and at most 500.
     time : array-like, default=None
         Each row's time. None numbers the rows.
-    confidence_level : float, default=0.9
-        Where to draw the target line.
+    confidence_level : float, default=None
+        The level to draw. None is the first level of a `predict_frame`, or else 0.9.
     axes : two matplotlib Axes, default=None
         Where to draw. None makes a new figure.
 
@@ -355,14 +380,13 @@ def plot_rolling(
     >>> top, bottom = plot_rolling(np.tile([-1.64, 1.64], (500, 1)), y, window=100)
     """
     named = intervals if isinstance(intervals, Mapping) else {"interval": intervals}
-    if any(hasattr(each, "predict") for each in named.values()):
+    if any(callable(getattr(each, "predict", None)) for each in named.values()):
         raise ValueError(
             "Pass the intervals as they were given at the time: a model can only predict with its "
             "current calibration."
         )
     x = np.arange(len(np.asarray(y))) if time is None else np.asarray(time)
-    x, target = validate_X_y(x, y)
-    bands = intervals_by_name(named, x, confidence_level, None)
+    x, target, alpha, _, bands = evaluate(named, x, y, confidence_level)
     window = min(max(len(x) // 10, 1), 500) if window is None else check_count("window", window)
     if window > len(x):
         raise ValueError(f"window is {window}, but there are {len(x)} rows. Pass a smaller one.")
@@ -374,10 +398,10 @@ def plot_rolling(
         for ax, values in ((top, covered(target, band)), (bottom, band[:, 1, 0] - band[:, 0, 0])):
             rolled = pd.Series(values, dtype=float).rolling(window).mean()
             ax.plot(x, rolled, color=colour, linestyle=dash, label=label)
-    label = f"target ({100 * confidence_level:g}%)"
-    top.axhline(confidence_level, color="0.3", linewidth=1, linestyle=":", label=label)
+    draw_level(top.axhline, float(1 - alpha))
     top.set_ylabel(f"coverage of the last {window} rows")
     bottom.set(ylabel="their mean width", xlabel=str(getattr(time, "name", None) or "row"))
     bottom.set_ylim(bottom=0)
-    top.legend()
+    add_legend(top)
+    bottom.xaxis.label.set_parse_math(False)
     return top, bottom

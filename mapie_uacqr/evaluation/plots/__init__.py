@@ -1,0 +1,1 @@
+"""The plots of intervals and of comparisons, and the helpers that they share."""

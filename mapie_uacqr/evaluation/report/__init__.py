@@ -1,0 +1,1 @@
+"""The side-by-side report on several models: its checks, its statements, and its page."""
