@@ -70,7 +70,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             # Only these members are for users. The others are internal.
-            filters: ["^(fit|fit_conformalize|conformalize|predict|predict_(interval|frame|quantiles|cdf|totals|members|spread)|update|stream_status|score|decompose_width|reset|set_params|from_fitted|forward|summary|best)$"]
+            filters: ["^(fit|fit_conformalize|conformalize|predict|predict_(interval|frame|quantiles|cdf|totals|members|spread)|update|stream_status|save|score|decompose_width|reset|set_params|from_fitted|forward|summary|best)$"]
             inherited_members: true
             members_order: alphabetical
             merge_init_into_class: true

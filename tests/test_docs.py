@@ -9,6 +9,7 @@ from importlib.util import find_spec
 import pytest
 from matplotlib import pyplot
 
+import mapie_uacqr
 from mapie_uacqr.utils.compat import MAPIE_0
 from tests.helpers import DATA, HAS_TORCH, ROOT, boosting, mostly_slow, run_python
 
@@ -108,3 +109,18 @@ def test_links_lead_to_files_and_headings(page):
         target = page.parent / file if file else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+def test_the_readmes_table_of_results_is_that_of_the_results_page():
+    readme, results = (
+        re.search(r"^\| your model \|.*?\n\n", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)[0]
+        for page in (ROOT / "README.md", ROOT / "docs" / "results.md")
+    )
+    assert readme == results
+
+
+def test_the_workflow_runs_the_readmes_commands_and_the_citation_has_the_version():
+    workflow = (ROOT / ".github" / "workflows" / "tests.yml").read_text("utf-8")
+    commands = snippets(ROOT / "README.md", "sh")
+    assert [f"- run: {command}" in workflow for command in commands] == [True, True]
+    assert f"version: {mapie_uacqr.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mapie_uacqr.conformal.thresholds.quantile import bounds_must_be_finite
 from mapie_uacqr.data.containers import as_floats, as_table, is_frame
+from mapie_uacqr.data.tables.records import with_named_columns
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.tables.validation import check_index_order, check_length, validate_X_y
 from mapie_uacqr.evaluation.contenders import is_regressor, predict_intervals
@@ -102,6 +103,8 @@ def _warn_of_training_rows(name: str, model: Any, X: Table, y: Floats) -> None:
     """Warn if a regressor of this package was fitted on some of these rows."""
     state = calibrated_state(model)
     seen = state and state.calibration.fitted.ensemble.seen_rows
+    if state and state.columns.labels:
+        X = with_named_columns(X)
     if seen and (fraction := seen.fraction_repeated(Sample(X, y))):
         warn_user(
             f"About {fraction:.0%} of these rows were training rows of {name!r}, so its coverage "
@@ -145,4 +148,4 @@ def evaluate(
             _warn_of_training_rows(name, model, X, targets)
     check_index_order(X, {"groups": groups})
     intervals = {name: _intervals(name, model, X, alpha, groups) for name, model in named.items()}
-    return Evaluated(X, targets, alpha, named, intervals)
+    return Evaluated(with_named_columns(X), targets, alpha, named, intervals)

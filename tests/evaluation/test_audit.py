@@ -324,3 +324,11 @@ def test_training_rows_and_unequal_levels_give_a_warning():
         audit_coverage(
             {"a": calibrated(forest()), "b": calibrated(forest(), confidence_level=0.8)}, *DATA[4:]
         )
+
+
+def test_records_are_audited_like_their_frame():
+    X, noise = table(0)
+    y, records = noise * np.where(X["town"] == "Pau", 4, 1), X.to_dict("records")
+    report = audit(records, y)
+    assert report["segment"].tolist() == audit(X, y)["segment"].tolist()
+    np.testing.assert_array_equal(report["rule"][0](records), X["town"] == "Pau")

@@ -47,7 +47,8 @@ def text_of(report):
 def test_each_fault_fails_its_own_check_and_the_others_pass(intervals, failed):
     results = interval_report(intervals, X, Y).checks.set_index("check")["result"]
     assert set(results.index[results == "failed"]) == failed
-    assert (results.drop(list(failed)) == "passed").all()
+    undecided = {"segments"} if "overall coverage" in failed else set()
+    assert set(results.index[results == "inconclusive"]) == undecided
 
 
 def test_too_few_rows_or_clusters_are_inconclusive():
@@ -74,7 +75,7 @@ def test_differences_have_the_paired_t_interval_of_the_clusters_means(size):
 
 
 def test_the_page_is_one_file_in_which_users_text_stays_text(tmp_path):
-    name = "<script>$$ é</script>"
+    name = "<script>$$ é 東京</script>"
     table = X.replace("Lyon", name).set_axis([name], axis=1)
     y = pd.Series(Y * np.where(X["town"] == "Lyon", 4, 1), name=name)
     figures = pyplot.get_fignums()
@@ -83,7 +84,7 @@ def test_the_page_is_one_file_in_which_users_text_stays_text(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in page
     assert f"{name} = {name}" in html.unescape(page)
-    assert set(re.findall(r'(?:src|href)="(.{14})', page)) == {"data:image/png"}
+    assert set(re.findall(r'(?:src|href)="(.{14})', page)) == {"data:image/svg"}
     assert pyplot.get_fignums() == figures
 
 

@@ -4,6 +4,7 @@ A service receives rows as dicts or as one pandas Series. Both lose the types of
 categories and dates become text, and a missing number becomes None.
 """
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -68,3 +69,9 @@ def restore_types(X: pd.DataFrame, dtypes: tuple[Any, ...], *, from_records: boo
             restored = X.copy(deep=False) if restored is X else restored
             restored.isetitem(position, with_type(X.iloc[:, position], before))
     return restored
+
+
+def with_named_columns(X: Table) -> Table:
+    """Return a column of records as a frame with a column for each key, and other tables as is."""
+    are_records = len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X)
+    return pd.DataFrame(list(X)) if are_records and X.shape[0] else X

@@ -54,8 +54,9 @@ def _check_end(
     return PASSED, f"{found}, which is not far above {even}."
 
 
-def _check_segments(segments: pd.DataFrame, own_names: set[str], n_expected: float) -> Outcome:
+def _check_segments(audit: pd.DataFrame, own_names: set[str], n_expected: float) -> Outcome:
     """Judge the audit's segments. `n_expected` is the nominal number of independent misses."""
+    segments = audit[audit["segment"] != "all rows"]
     if len(short := segments[segments["falls_short"]]):
         worst, count = short.loc[short["coverage"].idxmin()], len(short)
         return FAILED, (
@@ -63,6 +64,8 @@ def _check_segments(segments: pd.DataFrame, own_names: set[str], n_expected: flo
             f"coverage is {worst['coverage']:.1%}, in the {worst['n_rows']:,} rows of "
             f"“{worst['segment']}”."
         )
+    if audit["falls_short"].any():
+        return INCONCLUSIVE, "All rows together fall short, and no segment is clearly the cause."
     undecided = segments[segments["segment"].isin(own_names) & (segments["verdict"] == TOO_FEW)]
     if len(undecided):
         return (
@@ -71,7 +74,7 @@ def _check_segments(segments: pd.DataFrame, own_names: set[str], n_expected: flo
         )
     if n_expected < _MIN_EXPECTED_MISSES:
         return INCONCLUSIVE, "No segment was found to fall short, but the rows are too few to tell."
-    return PASSED, "No segment was found to fall short of the level and of the other rows."
+    return PASSED, "No segment was found to fall short."
 
 
 def _check_bounds(y: Floats, intervals: Floats) -> Outcome:
@@ -105,7 +108,7 @@ def run_checks(
             "overall coverage": _check_coverage(own[is_overall].iloc[0], found.level),
             "misses below": _check_end(y < intervals[:, 0, 0], "below", alpha, clusters, size),
             "misses above": _check_end(y > intervals[:, 1, 0], "above", alpha, clusters, size),
-            "segments": _check_segments(own[~is_overall], own_names, round(n_expected)),
+            "segments": _check_segments(own, own_names, round(n_expected)),
             "infinite or empty intervals": _check_bounds(y, intervals),
         }
         rows += [(name, check, *outcome) for check, outcome in outcomes.items()]

@@ -3,6 +3,7 @@
 import base64
 import io
 import platform
+import warnings
 from collections.abc import Mapping
 from importlib import import_module, resources
 from os import PathLike
@@ -22,7 +23,7 @@ from mapie_uacqr.evaluation.report.checks import compare_models, run_checks
 from mapie_uacqr.evaluation.report.guarantees import describe
 from mapie_uacqr.utils.aliases import Labels, Table
 from mapie_uacqr.utils.libraries import import_extra
-from mapie_uacqr.utils.user_warnings import collect_warnings, warn_user
+from mapie_uacqr.utils.user_warnings import collect_warnings, preserve_warning_filters, warn_user
 
 #: The libraries whose versions the page records.
 _LIBRARIES = ("mapie_uacqr", "mapie", "sklearn", "numpy", "scipy", "pandas")
@@ -37,9 +38,13 @@ def _new_figure(height: float) -> Any:
 
 
 def _as_data_url(figure: Any) -> str:
-    """Return the figure as a PNG image within a URL."""
-    figure.savefig(image := io.BytesIO(), format="png", dpi=140, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    """Return the figure as an SVG image within a URL."""
+    # The browser draws the text with its own fonts, so matplotlib's need not have every script.
+    settings = import_extra("matplotlib", "plot").rc_context({"svg.fonttype": "none"})
+    with settings, preserve_warning_filters(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image := io.BytesIO(), format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def _draw_segments(segments: pd.DataFrame) -> str:
@@ -169,7 +174,7 @@ def interval_report(
         check_index_order(found.X, {"clusters": clusters})
         cluster_ids = as_clusters(clusters, len(found.y))
         audit = audit_models(found, cluster_ids, segments)
-    for message in (warnings := dict.fromkeys(messages)):
+    for message in dict.fromkeys(messages):
         warn_user(message)
     own_names = set() if segments is None else set(map(str, segments))
     checks = run_checks(found, audit, cluster_ids, own_names)
@@ -194,7 +199,7 @@ def interval_report(
         target=getattr(y, "name", None),
         n_rows=len(found.y),
         n_clusters=None if cluster_ids is None else pd.Series(cluster_ids).nunique(),
-        warnings=warnings,
+        warnings=dict.fromkeys(messages),
         along_predictions=_draw_along_predictions(found, cluster_ids),
         versions={"Python": platform.python_version()}
         | {name: import_module(name).__version__ for name in _LIBRARIES},

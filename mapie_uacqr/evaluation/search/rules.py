@@ -12,6 +12,7 @@ from mapie_uacqr.data.column_types.base import ColumnType
 from mapie_uacqr.data.column_types.categories import Categories
 from mapie_uacqr.data.column_types.times import Date
 from mapie_uacqr.data.containers import as_table, is_frame, iter_columns
+from mapie_uacqr.data.tables.records import with_named_columns
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Table
 from mapie_uacqr.utils.user_warnings import warn_user
@@ -91,7 +92,7 @@ class Rule(Stored, stored_as="SegmentRule"):
     conditions: tuple[Condition, ...]
 
     def __call__(self, X: Table) -> Bools:
-        X = as_table(X)
+        X = with_named_columns(as_table(X))
         return np.all(
             [np.ones(X.shape[0], bool), *(each.holds(X) for each in self.conditions)], axis=0
         )

@@ -87,7 +87,7 @@ def _conservative_correlation(missed: Floats, clusters: Ints) -> float:
     correlation implies. The result is therefore the square root of an upper confidence bound (the
     estimate plus two standard errors), or 1 if the correlation cannot be estimated.
     """
-    if (found := intraclass_correlation(missed, clusters)) is None:
+    if (found := intraclass_correlation(missed, clusters)) is None or not clusters.any():
         return 1.0
     bound = max(found.estimate, 0) + 2 * found.standard_error
     return float(np.sqrt(min(bound, 1)))
