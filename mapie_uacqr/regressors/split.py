@@ -29,6 +29,7 @@ from mapie_uacqr.conformal.totals.shapes import ErrorPattern
 from mapie_uacqr.conformal.trained import prepare_trained
 from mapie_uacqr.data.containers import as_table
 from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.tables.records import is_one_row
 from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.tables.validation import as_clusters, as_mask, check_index_order, time_unit_of
 from mapie_uacqr.data.target.description import Target
@@ -541,7 +542,9 @@ class SplitRegressor(BaseRegressor):
             The updated regressor.
         """
         with get_update_lock(self):
-            calibration, X = self._calibrated_state("update").calibration, as_table(X)
+            state = self._calibrated_state("update")
+            X = as_table([dict(X)] if is_one_row(X, state.columns.labels) else X)
+            calibration = state.calibration
             if X.shape[0] == 0 and np.size(y) == 0:
                 return self
             if calibration.totals is None and not (given_totals is None and complete is None):

@@ -2,9 +2,11 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import Ridge
 
@@ -181,3 +183,13 @@ def test_an_empty_batch_changes_nothing():
     several = MultiOutputConformalRegressor(Ridge(), method="cqr").fit(DATA.X, DATA.X)
     several.conformalize(DATA.X_calib, DATA.X_calib).update(DATA.X[:0], DATA.X[:0])
     assert not several.stream_status()["n_seen"].any()
+
+
+def test_one_row_can_be_a_series_or_a_dict():
+    data = DATA.map(lambda X: pd.DataFrame(X, columns=list("abc")))
+    model, row = calibrated(forest(), data=data), data.X_test.iloc[0]
+    scores = [
+        copy(model).update(each, data.y_test[:1]).conformity_scores_
+        for each in (data.X_test[:1], row, dict(row))
+    ]
+    np.testing.assert_array_equal(scores[1:], [scores[0]] * 2)
