@@ -53,12 +53,50 @@ def audited(y_pis=ONE_LEVEL, rows=slice(None), **options):
     return audit_coverage(y_pis[rows], X[rows], Y[rows], **options)["coverage"]
 
 
+def audited_models(models, X_test=DATA.X_test, y_test=DATA.y_test, **options):
+    return audit_coverage(models, X_test, y_test, **options)["coverage"]
+
+
+def at_levels(*levels):
+    return {k: calibrated(forest(), confidence_level=level) for k, level in enumerate(levels)}
+
+
+def first_rule():
+    return audit_coverage(ONE_LEVEL, TABLE, Y + 9 * (TABLE["sign"] == "up"))["rule"][0]
+
+
 ADVICE = {
+    "were training rows of .*Use rows that neither": (
+        lambda: audited_models(calibrated(forest()), DATA.X, DATA.y),
+        lambda: audited_models(calibrated(forest())),
+    ),
+    "is judged at the first model's level": (
+        lambda: audited_models(at_levels(0.8, 0.9)),
+        lambda: audited_models(at_levels(0.8, 0.8)),
+        lambda: audited_models(at_levels(0.8, 0.9), confidence_level=0.8),
+    ),
+    "Pass one of them as confidence_level": (
+        lambda: audited_models(at_levels([0.5, 0.8]), confidence_level=0.9),
+        lambda: audited_models(at_levels([0.5, 0.8]), confidence_level=0.8),
+    ),
+    "Pass at least one model": (
+        lambda: audited_models({1: ONE_LEVEL, "1": ONE_LEVEL}, X, Y),
+        lambda: audited_models({1: ONE_LEVEL, "2": ONE_LEVEL}, X, Y),
+    ),
+    "pass the second of its two results": (
+        lambda: audited_models((Y, TWO_LEVELS[..., :1]), X, Y),
+        lambda: audited_models(TWO_LEVELS[..., :1], X, Y),
+    ),
+    "'all rows' is always audited": (
+        lambda: audited(segments={"all rows": Y > 0}),
+        lambda: audited(segments={"mine": Y > 0}),
+    ),
+    "X lacks the column": (lambda: first_rule()(TABLE[["x"]]), lambda: first_rule()(TABLE)),
     "Pass a dict from each name to one boolean": (
         lambda: audited(segments=[Y > 0]),
         lambda: audited(segments={"right": X[:, 0] > 0}),
     ),
-    "audit_coverage takes one confidence_level": (
+    "Pass one confidence_level. For several": (
         lambda: audited(confidence_level=[0.8, 0.9]),
         lambda: [audited(confidence_level=level) for level in (0.8, 0.9)],
     ),
@@ -106,7 +144,7 @@ ADVICE = {
         lambda: plot_bands(ONE_LEVEL, TABLE, feature="sign"),
         lambda: y_limits(plot_coverage(ONE_LEVEL, TABLE, Y, groups=TABLE["sign"])),
     ),
-    "Plot one level at a time": (
+    "for one target and one level at a time": (
         lambda: plot_bands(TWO_LEVELS, X),
         lambda: y_limits(plot_bands(TWO_LEVELS[:, :, 1], X)),
     ),

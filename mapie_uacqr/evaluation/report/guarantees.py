@@ -71,7 +71,7 @@ def describe(model: Any, level: float) -> Guarantee:
             "The intervals were passed as numbers, so their method is unknown.",
             "The numbers of training and calibration rows are unknown.",
             "No guarantee can be stated from the intervals alone.",
-            "Ask for the method and the calibration rows that produced them.",
+            "It depends on the method and on the calibration rows that produced them.",
         )
     levels, name = levels_of(model), type(model).__name__
     level = levels[0] if len(levels) == 1 else level
