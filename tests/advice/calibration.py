@@ -99,7 +99,32 @@ def cross_regressor():
 
 WHOLE_CLUSTERS = next(GroupShuffleSplit(1, test_size=0.5, random_state=0).split(*VISITS))
 BOTH = ["fit", "conformalize"]
+
+
+def updated_totals(parts=(slice(None),), issued_for=0, declares=False):
+    """Update with clusters of four rows, after a calibration on clusters of unequal sizes."""
+    model = recalibrated(clusters=np.sqrt(8 * np.arange(120)).astype(int))
+    rows, clusters = (DATA.X_test, DATA.y_test), np.arange(60) // 4
+    issued = model.predict_totals(DATA.X_test, clusters + issued_for)
+    for count, part in enumerate(parts, 1):
+        declared = {"complete": count == len(parts)} if declares else {}
+        own = (each[part] for each in rows)
+        model.update(*own, clusters=clusters[part], given_totals=issued, **declared)
+    return model.predict_totals(DATA.X_test, clusters)
+
+
+IN_TWO_PARTS = slice(0, None, 2), slice(1, None, 2)
+
 ADVICE = {
+    "given_totals lacks some of these clusters": (
+        lambda: updated_totals(issued_for=1),
+        updated_totals,
+    ),
+    "same cluster in several calls": (
+        lambda: updated_totals(IN_TWO_PARTS),
+        updated_totals,
+        lambda: updated_totals(IN_TWO_PARTS, declares=True),
+    ),
     "Pass a few labels, such as the bins of pandas.cut": (
         lambda: by_groups(lambda x: x),
         lambda: by_groups(lambda x: pd.cut(x, [-2, 0, 2])),
