@@ -40,6 +40,9 @@ _SPANS = np.array([math.inf, *[10.0, 30.0, 100.0] * 3])
 #: The span over which outliers are counted. With a short span, a day of bad readings moves the
 #: intervals far. With a long one, the response to a large jump comes late.
 _OUTLIER_SPAN = 30.0
+#: Gross outliers count as a change of y once outliers are this fraction of the recent rows, which
+#: takes 28 in a row. A lower value follows a broken meter for a day, and a higher one is slow.
+_CHANGE_FRACTION = 0.6
 #: The candidates are weighted by their interval scores over about this many recent rows. A short
 #: span makes the weights erratic, and a long one keeps favouring a candidate that no longer works.
 _LOSS_SPAN = 500.0
@@ -241,14 +244,14 @@ class Tracker(Stored, stored_as="Tracker"):
         centre, half_width = map(self.average, terms.intervals(means, half_widths))
         distances, limit = np.abs(y - centre), self.outlier_threshold * half_width
 
-        # Bad data must not distort the moving averages. While outliers are a minority, they are
-        # clipped, and the gross ones are left out. As they become the rule, y has really changed,
+        # Bad data must not distort the moving averages. Outliers are clipped, and the gross ones
+        # are left out at first. As they become the rule, y has really changed,
         # and the clipping recedes.
         memory = (1 - 1 / _OUTLIER_SPAN) ** weights.sum()
         fraction = memory * self.outlier_fraction + (1 - memory) * np.average(
             distances > limit, weights=weights
         )
-        steps = (weights * ((distances <= 2 * limit) | (fraction >= 0.5)))[:, None]
+        steps = (weights * ((distances <= 2 * limit) | (fraction >= _CHANGE_FRACTION)))[:, None]
         limit = limit / max(1 - fraction, 1e-9)
         clipped = np.clip(y, centre - limit, centre + limit)[:, None]
 

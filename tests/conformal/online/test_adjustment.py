@@ -328,3 +328,9 @@ def test_at_most_one_stationary_stream_in_twenty_raises_a_false_alarm(n_steps):
 
     # At a false alarm rate of 0.05, more than 4 of 20 streams warn with probability 1 / 400.
     assert sum(map(is_warned, range(20))) <= 4
+
+
+def test_a_day_of_zeros_does_not_move_the_intervals():
+    model, X, y = calibrated(*stream(480))
+    y[120:144] = 0
+    assert np.abs(follow(model, X, y, 24)[..., 0] - X[:, :1]).max() < 8
