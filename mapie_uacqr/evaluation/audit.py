@@ -40,9 +40,9 @@ if TYPE_CHECKING:
 
 #: The family-wise significance level at which a subset of test rows is flagged as undercovered.
 _SIGNIFICANCE = 0.05
-#: A segment is cleared only if its confidence interval rules out a shortfall of alpha, or of this
-#: size if that is less, and its coverage is within half of that of the level. A smaller tolerance
-#: leaves more segments undecided, and a larger one clears poor ones.
+#: Let d be the smaller of alpha and this number. A segment gets the verdict "no shortfall found"
+#: only if its coverage is at least 1 - alpha - d / 2, with a lower confidence limit of at least
+#: 1 - alpha - d. A smaller number leaves more segments undecided, and a larger passes poor ones.
 _TOLERANCE = 0.1
 #: The three verdicts on a segment.
 FALLS_SHORT, NO_SHORTFALL, TOO_FEW = "falls short", "no shortfall found", "too few rows to tell"

@@ -170,7 +170,7 @@ class OnlineAdjustment(Stored, stored_as="Following"):
 
 @dataclass(frozen=True)
 class Adjuster:
-    """Travels with a batch of rows, and attaches the correction for drift to their estimates."""
+    """Gives each row of one batch the shift and scale that follow its group's recent errors."""
 
     online: OnlineAdjustment
     #: Each row's group code.

@@ -40,8 +40,9 @@ _SPANS = np.array([math.inf, *[10.0, 30.0, 100.0] * 3])
 #: The span over which outliers are counted. With a short span, a day of bad readings moves the
 #: intervals far. With a long one, the response to a large jump comes late.
 _OUTLIER_SPAN = 30.0
-#: Gross outliers count as a change of y once outliers are this fraction of the recent rows, which
-#: takes 28 in a row. A lower value follows a broken meter for a day, and a higher one is slow.
+#: Targets beyond twice the outlier threshold are left out of the moving averages until outliers
+#: make up this fraction of the recent rows, which takes 28 in succession. With a lower fraction, a
+#: day of faulty hourly readings moves the intervals. A higher one delays the response to a jump.
 _CHANGE_FRACTION = 0.6
 #: The candidates are weighted by their interval scores over about this many recent rows. A short
 #: span makes the weights erratic, and a long one keeps favouring a candidate that no longer works.

@@ -45,7 +45,8 @@ class AlphaShift(Stored, stored_as="Shift"):
     #: What adaptive conformal inference has added to the miscoverage rate alpha. It applies when
     #: the two ends share one threshold.
     both: float = 0.0
-    #: The factor by which the targets' delay has reduced the step size.
+    #: The step size of adaptive conformal inference at the last update, divided by the step size
+    #: that it would have had if the targets had arrived without delay.
     damping: float = 1.0
 
 

@@ -66,7 +66,8 @@ class PendingRows(Stored, stored_as="WaitingRows"):
     #: Each buffered row's y, and the mean, half-width and skew of its predicted distribution. Shape
     #: (n_rows, 4).
     values: Floats
-    #: The latest clusters that were taken to be complete only because nothing said otherwise.
+    #: The IDs of recent clusters whose totals were scored on the assumption that all their rows
+    #: came in one call, since neither the user nor a common cluster size showed them complete.
     assumed_complete: tuple[Any, ...] = ()
     #: Whether more rows have come for such a cluster, so that a part may have been scored as whole.
     has_split_cluster: bool = False

@@ -1,6 +1,5 @@
 """Record the training columns, to reject later tables with other columns and warn of changes."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,7 +27,12 @@ from mapie_uacqr.data.tables.missing import (
     find_missing_in,
 )
 from mapie_uacqr.data.tables.reader import ParsedColumns, TableReader
-from mapie_uacqr.data.tables.records import is_one_row, records_as_frame, restore_types
+from mapie_uacqr.data.tables.records import (
+    holds_records,
+    is_one_row,
+    records_as_frame,
+    restore_types,
+)
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Params, Table
 from mapie_uacqr.utils.user_warnings import warn_user
@@ -150,7 +154,7 @@ class Columns(Stored, stored_as="Columns"):
             # here too, because NumPy would turn lists of equal length into columns.
             X = one_cell_per_row(X)
         X = as_table([dict(X)] if is_one_row(X, self.labels) else X)
-        are_records = len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X)
+        are_records = holds_records(X)
         if self.labels and are_records:
             X = records_as_frame(X, self.labels)
         if self.dtypes and isinstance(X, pd.DataFrame) and tuple(X.columns) == self.labels:

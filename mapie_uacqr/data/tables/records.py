@@ -20,6 +20,11 @@ def is_one_row(X: Any, labels: tuple[Any, ...] | None) -> bool:
     return len(X) == len(labels) and set(X.index) == set(labels)
 
 
+def holds_records(X: Table) -> bool:
+    """Return whether each row of `X` is a dict."""
+    return len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X)
+
+
 def records_as_frame(rows: Table, labels: tuple[Any, ...]) -> pd.DataFrame:
     """Return dicts as a frame. Their keys may come in any order, so `labels` orders the columns."""
     frame = pd.DataFrame(list(rows))
@@ -73,5 +78,4 @@ def restore_types(X: pd.DataFrame, dtypes: tuple[Any, ...], *, from_records: boo
 
 def with_named_columns(X: Table) -> Table:
     """Return a column of records as a frame with a column for each key, and other tables as is."""
-    are_records = len(X.shape) == 1 and all(isinstance(row, Mapping) for row in X)
-    return pd.DataFrame(list(X)) if are_records and X.shape[0] else X
+    return pd.DataFrame(list(X)) if holds_records(X) and X.shape[0] else X
