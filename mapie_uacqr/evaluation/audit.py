@@ -71,10 +71,11 @@ def _named_segments(segments: Any, X: Table) -> list[Segment]:
         check_length(f"the segment {name!r}", len(rows), n_rows)
         check_index_order(X, {f"segments[{name!r}]": rows})
         named[str(name)] = np.asarray(rows, dtype=bool)
-    if "all rows" in named:
-        raise ValueError("The segment 'all rows' is always audited. Give yours another name.")
-    everything = Segment("all rows", np.ones(n_rows, bool), len(named) + 1, Rule("all rows", ()))
-    return [everything, *(Segment(name, rows, len(named) + 1) for name, rows in named.items())]
+    # A user's segment of the same name takes the place of "all rows".
+    everything = named.pop("all rows", np.ones(n_rows, dtype=bool))
+    rule, n_tried = Rule("all rows", ()) if everything.all() else None, len(named) + 1
+    own = (Segment(name, rows, n_tried) for name, rows in named.items())
+    return [Segment("all rows", everything, n_tried, rule), *own]
 
 
 def calibration_sizes(model: Any) -> Sequence[float]:

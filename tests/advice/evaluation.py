@@ -87,10 +87,6 @@ ADVICE = {
         lambda: audited_models((Y, TWO_LEVELS[..., :1]), X, Y),
         lambda: audited_models(TWO_LEVELS[..., :1], X, Y),
     ),
-    "'all rows' is always audited": (
-        lambda: audited(segments={"all rows": Y > 0}),
-        lambda: audited(segments={"mine": Y > 0}),
-    ),
     "X lacks the column": (lambda: first_rule()(TABLE[["x"]]), lambda: first_rule()(TABLE)),
     "Pass a dict from each name to one boolean": (
         lambda: audited(segments=[Y > 0]),

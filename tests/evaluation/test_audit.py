@@ -332,3 +332,9 @@ def test_records_are_audited_like_their_frame():
     report = audit(records, y)
     assert report["segment"].tolist() == audit(X, y)["segment"].tolist()
     np.testing.assert_array_equal(report["rule"][0](records), X["town"] == "Pau")
+
+
+def test_a_users_segment_may_be_called_all_rows():
+    X, y = table(0, 500)
+    report = audit(X, y, segments={"all rows": X["age"] > 40})
+    assert report.query("segment == 'all rows'")["n_rows"].tolist() == [(X["age"] > 40).sum()]
