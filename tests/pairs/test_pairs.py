@@ -26,8 +26,9 @@ QUICK_WAYS = [tuple(each[0] for each in lists) for _, *lists in features.REFUSAL
 #: Calls that are known to break a rule, each with what was measured.
 KNOWN_FAULTS = {
     frozenset(["booster", "zeros", "groups", "shortest", "update after a jump"]): (
-        "At a level of 0.8, the shortest intervals are 1.5 times as wide as equal-tailed ones "
-        "after the jump, and 1.2 times without it."
+        "The shortest intervals are 1.5 times as wide as equal-tailed ones. The jump moves one of "
+        "two modes, which no shift and rescaling can follow, so the 50% interval stays on the old "
+        "mode. The 80% interval is then widened to contain it."
     ),
 }
 
