@@ -15,16 +15,12 @@ from numpy.typing import ArrayLike
 from mapie_uacqr.conformal import plausibility
 from mapie_uacqr.conformal.base import Calibration, Prediction, predict_rows, score_fields
 from mapie_uacqr.conformal.fitted_method import FittedMethod
-from mapie_uacqr.conformal.online.adjustment import (
-    Adjuster,
-    OnlineAdjustment,
-)
+from mapie_uacqr.conformal.online.adjustment import Adjuster, OnlineAdjustment
 from mapie_uacqr.conformal.online.updating import (
     UpdateOptions,
     mark_extreme_scores,
     update_scores,
     warn_of_undercoverage,
-    working_rates,
 )
 from mapie_uacqr.conformal.scoring import Scores, score_rows
 from mapie_uacqr.conformal.thresholds.draws import Draws
@@ -59,7 +55,7 @@ class _RowDetails:
     #: over a cluster is predicted. None without clusters.
     shapes: DistributionSummaries | None
     #: Each row's uncalibrated 90% interval and point prediction, after any transformation of y.
-    outline: CentralIntervals
+    intervals: CentralIntervals
     #: The targets on the model's scale, that is, after any transformation of y.
     targets: Floats
     #: The intervals that were issued, on the model's scale. None if they are unknown.
@@ -84,7 +80,7 @@ def _score_with_details(
     """
 
     def read(estimates: Estimates, rows: slice) -> _RowDetails:
-        own, outline = y[rows], fitted.central_intervals(estimates)
+        own, intervals = y[rows], fitted.central_intervals(estimates)
 
         def normal_scores(found: Estimates) -> Ends[Floats]:
             curve = fitted.curve(found, bins)
@@ -93,12 +89,12 @@ def _score_with_details(
         full = batch.adjuster and batch.adjuster.take(rows).at_full_strength()
         return _RowDetails(
             normal_scores=normal_scores(replace(estimates, adjustment=None)),
-            adjusted_normal_scores=full and normal_scores(full.attach(estimates, outline)),
+            adjusted_normal_scores=full and normal_scores(full.attach(estimates, intervals)),
             points=estimates.points,
             shapes=DistributionSummaries.from_estimates(estimates, fitted.curve_quantiles)
             if shapes
             else None,
-            outline=outline,
+            intervals=intervals,
             targets=estimates.to_model_scale(own),
             issued=None if issued is None else estimates.to_model_scale(issued[rows]),
             is_outlier=estimates.is_outlier(own),
@@ -192,7 +188,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         scored = replace(scored, normal_scores=details.normal_scores, ratios=ratios)
         scored.check_groups()
         if adjustment := OnlineAdjustment.from_calibration(
-            details.outline, details.targets, scored, bins
+            details.intervals, details.targets, scored, bins
         ):
             scored = scored.for_online_adjustment()
         totals = None
@@ -270,18 +266,11 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         scores = _score_with_details(
             self.fitted, batch, y, bins, shapes=totals is not None, issued=options.issued
         )
-        details, online = scores.extras, batch.adjuster and batch.adjuster.online
-        if online is not None and options.adapts:
-            rates = (
-                working_rates(self.scored, options.groups, len(y))
-                if options.rates is None
-                else options.rates
+        details, online = scores.extras, None
+        if batch.adjuster is not None:
+            online, options = batch.adjuster.tracked(
+                details.intervals, details.targets, details.issued, self.scored, options
             )
-            on_model_scale = replace(options, issued=details.issued, rates=rates)
-            online = online.updated(
-                details.outline, details.targets, batch.adjuster.codes, on_model_scale
-            )
-            options = replace(options, delay=online.delay)
         if totals is not None and options.clusters is not None:
             totals = totals.updated(details.shapes, y, options)
 

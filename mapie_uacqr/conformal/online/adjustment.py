@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mapie_uacqr.conformal.online.tracker import Tracker
-from mapie_uacqr.conformal.online.updating import UpdateOptions
+from mapie_uacqr.conformal.online.updating import UpdateOptions, working_rates
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.rows.splitter import positions_by_code
 from mapie_uacqr.data.target.continuity import Bins
@@ -196,3 +196,25 @@ class Adjuster:
             online = replace(online, lowest=lowest, highest=highest, is_integer=False)
         adjustment = online.adjustment_for(intervals, self.codes, as_issued=self.as_issued)
         return replace(estimates, adjustment=adjustment)
+
+    def tracked(
+        self,
+        intervals: CentralIntervals,
+        y: Floats,
+        issued: Floats | None,
+        scored: ScoredRows,
+        options: UpdateOptions,
+    ) -> tuple[OnlineAdjustment, UpdateOptions]:
+        """Return the moving averages after this batch, and `options` with the delay that it shows.
+
+        The uncalibrated `intervals`, the targets `y` and the `issued` intervals are on the model's
+        scale. `scored` holds the conformity scores from before the batch.
+        """
+        if not options.adapts:
+            return self.online, options
+        rates = options.rates
+        if rates is None:
+            rates = working_rates(scored, options.groups, len(y))
+        on_model_scale = replace(options, issued=issued, rates=rates)
+        online = self.online.updated(intervals, y, self.codes, on_model_scale)
+        return online, replace(options, delay=online.delay)
