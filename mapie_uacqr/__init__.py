@@ -13,13 +13,9 @@ from mapie_uacqr.ensembles.refits.bootstrap import BootstrapEnsemble
 from mapie_uacqr.ensembles.residuals.ensemble import ResidualEnsemble
 from mapie_uacqr.evaluation.audit import audit_coverage, plot_audit
 from mapie_uacqr.evaluation.compare import compare_methods
-from mapie_uacqr.evaluation.plots.intervals import (
-    plot_bands,
-    plot_comparison,
-    plot_coverage,
-    plot_rolling,
-    plot_width_parts,
-)
+from mapie_uacqr.evaluation.plots.comparison import plot_comparison
+from mapie_uacqr.evaluation.plots.coverage import plot_coverage, plot_rolling
+from mapie_uacqr.evaluation.plots.intervals import plot_bands, plot_width_parts
 from mapie_uacqr.evaluation.report.page import IntervalReport, interval_report
 from mapie_uacqr.evaluation.results import Comparison
 from mapie_uacqr.legacy.paths import install as _install_legacy

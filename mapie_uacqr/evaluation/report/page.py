@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 from mapie_uacqr.data.tables.validation import as_clusters, check_index_order, require_targets
 from mapie_uacqr.evaluation.audit import audit_models, plot_audit
 from mapie_uacqr.evaluation.inputs import Evaluated, evaluate
+from mapie_uacqr.evaluation.plots.coverage import draw_coverage
 from mapie_uacqr.evaluation.plots.drawing import ABOVE, add_legend, new_axes, quantile_bins, styles
-from mapie_uacqr.evaluation.plots.intervals import draw_coverage
 from mapie_uacqr.evaluation.report.checks import compare_models, run_checks
 from mapie_uacqr.evaluation.report.guarantees import describe
 from mapie_uacqr.utils.aliases import Labels, Table
