@@ -236,8 +236,7 @@ class FittedMethod(Stored, stored_as="FittedRule"):
 
     def central_intervals(self, estimates: Estimates) -> CentralIntervals:
         """Return each row's uncalibrated 90% interval and point prediction on the model's scale."""
-        curve = quantile_curve(estimates, self.curve_quantiles)
-        lower, upper = curve.quantiles_at_z(np.array([-1.645, 1.645])).T
+        lower, upper = quantile_curve(estimates, self.curve_quantiles).central_interval().T
         centre, point = (lower + upper) / 2, estimates.to_model_scale(estimates.points)
         half_width = np.maximum((upper - lower) / 2, self.min_spread)
         return CentralIntervals(centre, half_width, np.where(np.isfinite(point), point, centre))

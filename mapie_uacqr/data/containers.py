@@ -12,6 +12,11 @@ from sklearn.utils import check_array
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.libraries import comes_from
 
+#: Of a sparse matrix, we read only this many columns ourselves: those with the most nonzero
+#: entries. They are converted to a dense array, so more cost memory, and fewer overlook features
+#: that matter.
+_MAX_SPARSE_COLUMNS = 1000
+
 
 def is_frame(X: Any) -> bool:
     """Return whether `X` is a pandas or polars DataFrame."""
@@ -62,6 +67,12 @@ def row_width(X: Table) -> int:
     Sparse rows count as dense, up to 8192 columns, because some models convert them.
     """
     return min(X.shape[1], 2**13) if sparse.issparse(X) else math.prod(X.shape[1:])
+
+
+def densest_columns(X: Table) -> Ints:
+    """Return the sorted positions of the columns of a CSR matrix with the most nonzero entries."""
+    counts = np.bincount(X.indices, minlength=X.shape[1])
+    return np.sort(np.argsort(-counts, kind="stable")[:_MAX_SPARSE_COLUMNS])
 
 
 def take_rows(X: Table, rows: slice | Ints) -> Table:

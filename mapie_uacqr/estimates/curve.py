@@ -12,6 +12,9 @@ from scipy import special
 
 from mapie_uacqr.utils.aliases import Floats
 
+#: The standard normal quantiles at 0.05 and 0.95, which delimit a central 90% interval.
+_INTERVAL_Z = np.array([-1.645, 1.645])
+
 
 def z_scores(quantiles: Sequence[float]) -> Floats:
     """Return the standard normal quantile Φ⁻¹(q) of each quantile level q.
@@ -43,6 +46,10 @@ class QuantileCurve(NamedTuple):
         fractions = (z - self.z_values[right - 1]) / np.diff(self.z_values)[right - 1]
         start, stop = self.knots[:, right - 1], self.knots[:, right]
         return np.where(start == stop, start, (1 - fractions) * start + fractions * stop)
+
+    def central_interval(self) -> Floats:
+        """Return each row's 0.05 and 0.95 quantiles, of shape (n_rows, 2)."""
+        return self.quantiles_at_z(_INTERVAL_Z)
 
     def tail_slope(self, min_slope: float, relative_scales: Floats | None) -> Floats:
         """Return the slope of each row's quantile function Q(p) in its tails, against Φ⁻¹(p).

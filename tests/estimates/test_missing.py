@@ -200,6 +200,16 @@ def test_a_gap_in_a_sparse_matrix_is_treated_like_one_in_a_dense_one():
         np.testing.assert_allclose(found, dense.predict_interval(GAPPY.to_numpy())[1])
 
 
+@pytest.mark.parametrize("read", [np.asarray, sparse.csr_matrix])
+def test_a_gap_in_a_column_of_zeros_is_reported(read):
+    data = DATA.map(lambda X: np.column_stack([X, np.zeros(len(X))]))
+    model = calibrated(lightgbm().fit(data.X, data.y), "cqr", data.map(read), prefit=True)
+    rows = data.X_test[:5].copy()
+    rows[0, -1] = np.nan
+    with pytest.warns(UACQRWarning, match=f"1 of 5 rows .* at fit: {rows.shape[1] - 1}\\."):
+        model.predict_interval(read(rows))
+
+
 def test_text_that_is_no_number_is_treated_like_a_gap():
     model = calibrated(None, data=DATA)
     with pytest.warns(UACQRWarning) as caught:

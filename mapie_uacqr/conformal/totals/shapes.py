@@ -29,8 +29,6 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.jobs import join_chunks, map_chunks
 
-#: The standard normal quantiles at 0.05 and 0.95, which delimit a central 90% interval.
-_INTERVAL_Z = np.array([-1.645, 1.645])
 #: Gauss-Hermite nodes and weights, for integrating a row's quantile function to get its mean.
 _NODES, _NODE_WEIGHTS = hermegauss(7)
 #: Before rows are summed into cluster totals, this fraction of the mean half-width of their 90%
@@ -70,7 +68,7 @@ class DistributionSummaries:
             @ _NODE_WEIGHTS
             / _NODE_WEIGHTS.sum()
         )
-        lower, upper = estimates.in_units_of_y(curve.quantiles_at_z(_INTERVAL_Z)).T
+        lower, upper = estimates.in_units_of_y(curve.central_interval()).T
         return cls(means, half_widths=(upper - lower) / 2, skews=(upper + lower) / 2 - means)
 
     @classmethod

@@ -21,6 +21,7 @@ from mapie_uacqr.data.column_types.base import DistinctValues
 from mapie_uacqr.data.column_types.numbers import Number, parse_number
 from mapie_uacqr.data.containers import (
     as_floats,
+    densest_columns,
     holds_numbers,
     is_frame,
     iter_columns,
@@ -36,9 +37,6 @@ _N_SUBSTITUTES = 10
 #: The quantiles that stand in for a missing feature are computed from at most about this many
 #: training rows. Fewer make them noisy, and more slow down the fit of a wide table.
 _MAX_ROWS = 2000
-#: Only this many columns of a sparse matrix are checked for missing values: those with the most
-#: nonzero entries. More cost memory, and fewer overlook features that matter.
-_MAX_SPARSE_COLUMNS = 1000
 
 
 def _is_missing(column: pd.Series) -> Bools:
@@ -64,9 +62,7 @@ def find_complete_columns(X: Table) -> tuple[int, ...]:
     """Return the positions of the columns that have no missing values."""
     if not sparse.issparse(X):
         return tuple(np.flatnonzero(~find_missing(X).any(axis=0)).tolist())
-    columns, counts = np.unique(X.indices, return_counts=True)
-    densest = columns[np.argsort(-counts, kind="stable")[:_MAX_SPARSE_COLUMNS]]
-    return tuple(np.setdiff1d(densest, X.indices[np.isnan(X.data)]).tolist())
+    return tuple(np.setdiff1d(densest_columns(X), X.indices[np.isnan(X.data)]).tolist())
 
 
 def find_missing_in(X: Table, columns: tuple[int, ...], unreadable: dict[int, Bools]) -> Bools:

@@ -15,6 +15,7 @@ from mapie_uacqr.data.column_types.vectors import holds_a_number
 from mapie_uacqr.data.containers import (
     as_floats,
     column_names,
+    densest_columns,
     holds_numbers,
     iter_columns,
     row_width,
@@ -22,10 +23,6 @@ from mapie_uacqr.data.containers import (
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Bools, Floats, Ints, Table
 from mapie_uacqr.utils.user_warnings import warn_user
-
-#: Maximum number of columns of a sparse matrix that are read. They are converted to a dense array,
-#: so a large value costs memory, while a small one drops informative features.
-_MAX_SPARSE_COLUMNS = 1000
 
 
 @dataclass(frozen=True)
@@ -45,9 +42,8 @@ class TableReader(Stored, stored_as="TableReader"):
     def fit(cls, X: Table, strict: bool) -> "TableReader":
         """Learn the type and format of each column from the training rows."""
         kept = None
-        if sparse.issparse(X) and X.shape[1] > _MAX_SPARSE_COLUMNS:
-            filled = np.bincount(X.indices, minlength=X.shape[1])
-            kept = np.sort(np.argsort(-filled, kind="stable")[:_MAX_SPARSE_COLUMNS])
+        if sparse.issparse(X) and len(densest := densest_columns(X)) < X.shape[1]:
+            kept = densest
         if not holds_numbers(X):
             column_types = tuple(map(infer_column_type, iter_columns(X)))
             if strict:
