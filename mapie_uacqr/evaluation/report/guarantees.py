@@ -27,7 +27,7 @@ class Guarantee(NamedTuple):
     condition: str
 
 
-def _of_split(state: SplitState, level: float) -> tuple[str, str]:
+def _split_guarantee(state: SplitState, level: float) -> tuple[str, str]:
     """Return the promise and its condition for a split regressor of this package."""
     scored = state.calibration.scored
     if scored.shifts:
@@ -47,7 +47,7 @@ def _of_split(state: SplitState, level: float) -> tuple[str, str]:
     return promise, condition
 
 
-def _of_cross(state: CrossState, model: Any, level: float) -> tuple[str, str]:
+def _cross_guarantee(state: CrossState, model: Any, level: float) -> tuple[str, str]:
     """Return the promise and its condition for the cross-conformal regressor of this package."""
     calibration = state.calibration
     has_plain_folds = isinstance(model.cv, int) and calibration.scored.clusters is None
@@ -100,5 +100,5 @@ def describe(model: Any, level: float) -> Guarantee:
         rows += f" The ensemble was fitted on {seen.n_rows:,} rows."
     method = f"{name} of mapie-uacqr, with the method “{fitted.method.name}”."
     if isinstance(state, CrossState):
-        return Guarantee(method, rows, *_of_cross(state, model, level))
-    return Guarantee(method, rows, *_of_split(state, level))
+        return Guarantee(method, rows, *_cross_guarantee(state, model, level))
+    return Guarantee(method, rows, *_split_guarantee(state, level))
