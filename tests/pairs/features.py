@@ -156,7 +156,7 @@ NO_MEMBERS = ["cqr", "cqr-r", "cqr-m", "dcp"]
 #: The first two cells of each row of the table in the docs. Then the message, and the features: a
 #: call that has one of each list is refused, or warned of.
 REFUSED = {
-    ("the cross-conformal class", "a trained model, `groups`, ratios, `randomized`"): [
+    ("the cross-conformal class", "a trained model, calibration per group, ratios, `randomized`"): [
         ("unexpected keyword", CROSS, [*TRAINED, "ratios", "randomized"]),
         ("ignores groups|cannot keep groups", CROSS, ["groups"]),
     ],
