@@ -226,7 +226,8 @@ class Calibration(Stored):
         # uncalibrated interval, and that t is zero for the methods that scale from the start.
         neutral = fitted.method.neutral_index(min(fitted.alphas), fitted.ensemble.member_count)
         in_spreads = largest_threshold - 2 * neutral
-        # After an update, a large threshold reflects a drift, of which `update` has warned.
+        # After an update, a drift can also explain a large threshold, so the warning could name the
+        # wrong cause. `update` has its own warning for undercoverage.
         if not fitted.method.needs_span or self.scored.shifts or in_spreads < _SUSPICIOUS_THRESHOLD:
             return
         widths = np.ptp(intervals[np.isfinite(intervals).all(axis=(1, 2))], axis=1)

@@ -106,9 +106,9 @@ class FittedMethod(Stored, stored_as="FittedRule"):
     shortest_method: Shortest | None
     #: The quantile levels between which each row's quantile function is interpolated.
     curve_quantiles: tuple[float, ...] = CURVE_QUANTILES
-    #: The factor by which the estimated quantile functions are too wide on the calibration rows.
-    #: Calibration divides by it. The spread due to a missing feature needs no such correction, so
-    #: it is multiplied by this factor beforehand.
+    #: The factor by which the estimated quantile functions are too wide on the calibration rows,
+    #: and so by which calibration in effect narrows them. The spread that missing features add to a
+    #: row is multiplied by this factor first, because it should not be narrowed.
     curve_gain: float = 1.0
 
     def __post_init__(self) -> None:
@@ -235,7 +235,10 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         )
 
     def central_intervals(self, estimates: Estimates) -> CentralIntervals:
-        """Return each row's uncalibrated 90% interval and point prediction on the model's scale."""
+        """Return each row's uncalibrated 90% interval and point prediction.
+
+        Both are on the scale of the transformed target, if y is transformed.
+        """
         lower, upper = quantile_curve(estimates, self.curve_quantiles).central_interval().T
         centre, point = (lower + upper) / 2, estimates.to_model_scale(estimates.points)
         half_width = np.maximum((upper - lower) / 2, self.min_spread)

@@ -209,9 +209,10 @@ def check_ends(y: Floats, ends: Ends[Floats], alpha: float) -> bool:
 def check_against_targets(
     ensemble: Ensemble, probe: Probe, *, is_prefit: bool, n_clusters: float
 ) -> bool:
-    """Warn, and return False, if the targets contradict the point predictions or prefit quantiles.
+    """Warn, and return False, if held-out targets make the model's predictions implausible.
 
-    The quantiles are the model's own, and not those of a forest that was fitted to its residuals.
+    The point predictions are always checked. So are the outermost quantiles of a prefit model, if
+    it predicts quantiles itself.
     """
     model = ensemble.estimator if isinstance(ensemble, TrainedEnsemble) else ensemble
     levels = model.traits.quantiles if is_prefit else None

@@ -34,14 +34,16 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.user_warnings import collect_warnings
 
-#: The fraction of the calibration rows that choose the method, if there are no out-of-bag rows. A
-#: smaller fraction makes the choice noisy, and a larger one the threshold.
+#: The fraction of the calibration rows that is set aside to choose the conformal method, if there
+#: are no out-of-bag rows. A smaller fraction makes the choice noisy, and a larger one leaves fewer
+#: rows to set the threshold.
 _FRACTION = 1 / 3
-#: With fewer held-out rows or clusters than this, no choice is made. A lower minimum lets a few
-#: misses decide, and a higher one leaves more tables with a method that may not suit them.
+#: With fewer held-out rows or clusters than this, `method="auto"` uses UACQR-P without comparing
+#: methods. A lower minimum lets a few misses decide, and a higher one leaves more data sets with a
+#: method that may not suit them.
 _MIN_ROWS = 50
-#: The largest number of rows that choose the method. Fewer make the choice noisier, and more cost
-#: time and calibration rows for a negligible gain.
+#: At most this many rows are used to choose the conformal method. Fewer make the choice noisier,
+#: and more cost time and calibration rows for a negligible gain.
 _MAX_ROWS = 2000
 
 
@@ -51,16 +53,16 @@ class Selection(Stored, stored_as="Selection"):
 
     #: The miscoverage rates over which the interval scores are averaged.
     alphas: tuple[Fraction, ...]
-    #: The candidates, with the one that wins a tie first.
+    #: The conformal methods that were compared. A tie goes to the earlier one.
     methods: tuple[Method, ...]
-    #: Each candidate's mean interval score.
+    #: The mean interval score of each of `methods`. Lower is better.
     scores: tuple[float, ...]
     #: The number of held-out rows.
     n_rows: int
 
     @property
     def winner(self) -> Method:
-        """The first candidate whose interval score is the lowest, up to rounding error."""
+        """The first of the methods whose interval score is the lowest, up to rounding error."""
         return self.methods[int(np.argmax(np.isclose(self.scores, min(self.scores), 1e-9, 0)))]
 
 
@@ -86,9 +88,10 @@ def _held_out_score(
 def _select(
     auto: FittedMethod, estimate: Callable[[Request], Estimates], held_out: Sample
 ) -> Selection | None:
-    """Score each candidate of `auto` on the held-out rows, or return None if they are too few.
+    """Compare the methods that "auto" chooses from, by their interval scores on held-out rows.
 
-    `estimate` returns the ensemble's quantile estimates for those rows, and is called once.
+    Return None if the rows are too few. `estimate` returns the ensemble's quantile estimates for
+    those rows, and is called once.
     """
     splitter = Splitter.from_clusters(held_out.n_rows, held_out.clusters)
     if splitter.n_clusters < max(_MIN_ROWS, rows_needed(min(auto.alphas))):

@@ -48,7 +48,8 @@ class _RowDetails:
     #: Phi^-1(F(y | x)) for each target, where F is the row's predicted CDF. It is a range, whose
     #: ends differ if y is discrete or on a point mass.
     normal_scores: Ends[Floats]
-    #: The same under the full correction for drift. None if the rows are not corrected.
+    #: The range of Phi^-1(F(y | x)) when the predicted CDF F is shifted and rescaled for drift in
+    #: full, with no weight on the unadjusted prediction. None if drift is not tracked.
     adjusted_normal_scores: Ends[Floats] | None
     points: Floats
     #: The mean, half-width and skew of each row's predicted distribution, from which the sum of y
@@ -58,9 +59,11 @@ class _RowDetails:
     intervals: CentralIntervals
     #: The targets on the model's scale, that is, after any transformation of y.
     targets: Floats
-    #: The intervals that were issued, on the model's scale. None if they are unknown.
+    #: The intervals that the user was given for these rows, after any transformation of y. None if
+    #: they are unknown.
     issued: Floats | None
-    #: Whether each target is an outlier under the correction for drift.
+    #: Whether each target is an outlier, judged by its distance from the centre of its row's
+    #: drift-adjusted 90% interval.
     is_outlier: Bools
 
 
@@ -178,8 +181,9 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
             fitted, batch, y, bins, shapes=clusters is not None, others=also_score
         )
         details, n_own = scores.extras, len(fitted.with_shortest)
-        # The factor changes only rows with missing features. If any were scored, it must stay 1,
-        # so that new rows are treated as those were.
+        # `curve_gain` rescales the spread that missing features add to a predicted distribution. If
+        # a calibration row has missing features, it was scored with a gain of 1. New rows must then
+        # get the same gain, or their scores would not be exchangeable with its score.
         if batch.gaps is None:
             fitted = replace(fitted, curve_gain=_excess_spread(details.normal_scores))
         scored = ScoredRows.from_scores(
@@ -234,14 +238,14 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
 
     @cached_property
     def for_quantiles(self) -> "SplitCalibration":
-        """The calibration with its normal scores under the present correction for drift."""
+        """The calibration for quantiles: its scores Phi^-1(F(y | x)) allow for current drift."""
         if self.online_adjustment is None:
             return self
         online = self.online_adjustment.for_quantiles or self.online_adjustment
         return replace(self, online_adjustment=online, scored=online.for_stored_rows(self.scored))
 
     def adjusted(self, batch: Batch, groups: Any) -> Batch:
-        """Return the rows to predict, with the correction for drift that their estimates get."""
+        """Return `batch`, set up so that its estimates are shifted and rescaled for drift."""
         online = self.online_adjustment
         if online is None or not online.is_active:
             return batch
@@ -249,7 +253,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
         return replace(batch, adjuster=Adjuster(online, codes, as_issued=False))
 
     def as_issued(self, batch: Batch, y: Floats, options: UpdateOptions) -> Batch:
-        """Return labelled rows, with the correction for drift from when they were predicted."""
+        """Return `batch`, set up to be adjusted for drift as estimated when it was predicted."""
         if (online := self.online_adjustment) is None:
             return batch
         _, codes = self.scored.groups.extended(options.groups, batch.n_rows)
@@ -352,7 +356,7 @@ class SplitCalibration(Calibration, stored_as="SplitCalibration"):
 
 
 class Calibrated(NamedTuple):
-    """A new calibration, with other results of its pass over the calibration rows."""
+    """A new calibration, with by-products that save predicting the calibration rows again."""
 
     calibration: SplitCalibration
     #: A subsample of the rows with their point predictions, for `check_outputs`.

@@ -39,12 +39,13 @@ from mapie_uacqr.utils.user_warnings import warn_user
 #: The fewest rows on which a quantile forest is fitted to a prefit model's residuals. From fewer,
 #: it learns mostly noise. A larger value makes more small calibration sets fall back on CQR.
 _MIN_ROWS_TO_LEARN = 50
-#: With too few rows for a forest, this fraction of them chooses how far a prefit model's own
-#: distribution is shrunk towards a constant width. A smaller fraction makes that choice noisy, and
-#: a larger one the threshold.
+#: If the calibration rows are too few to fit a forest to a prefit model's residuals, this fraction
+#: of them chooses how far its predicted distribution is shrunk towards one of constant width. A
+#: smaller fraction makes that choice noisy, and a larger one leaves fewer rows for the threshold.
 _FRACTION_FOR_SHRINKAGE = 1 / 3
-#: The fewest rows that are set aside for that choice. From fewer, it is worse than a fixed
-#: compromise. A larger value applies the compromise where the rows could have done better.
+#: The fewest calibration rows from which to estimate how far a prefit model's distribution is
+#: shrunk towards one of constant width. With fewer, a fixed default does better. A larger minimum
+#: uses that default where an estimate would do better.
 _MIN_ROWS_FOR_SHRINKAGE = 8
 #: The number of leading rows that are predicted again, to test whether adjacent rows have
 #: correlated residuals. Fewer rows weaken the test, and more cost prediction time.
@@ -105,10 +106,11 @@ def _rows_to_learn(splitter: Splitter, groups: Any, alpha: Fraction, seed: int) 
 def _shrink_distribution(
     trained: Ensemble, method: Method, sample: Sample, groups: Any, alpha: Fraction, seed: int
 ) -> Prepared:
-    """Guard a few calibration rows against a poor standard deviation of the prefit model.
+    """Shrink a prefit model's predicted distribution towards one of constant width.
 
-    The model's distribution is shrunk towards a constant width. Only the targets of a random part
-    of the rows choose how far, and those rows do not set the threshold.
+    This guards against poor predicted standard deviations when the calibration rows are too few to
+    fit a forest to the residuals. The amount of shrinkage is chosen on the targets of a random part
+    of the rows, which then do not set the threshold.
     """
     stds, errors = stds_and_errors(trained, Batch(sample.X, sample.params), sample.y)
     if are_nearly_constant(stds):

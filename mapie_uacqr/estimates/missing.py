@@ -24,17 +24,18 @@ from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.user_warnings import collect_warnings
 
-#: The smallest number of incomplete rows whose copies are predicted in one call. A lower number
-#: makes small batches slow, and a higher one takes more memory than the batch itself does.
+#: Rows with missing features are predicted once per substitute value, in chunks. This is the lower
+#: limit on the chunk size, in original rows. A lower one makes small batches slow, and a higher one
+#: takes more memory than the batch itself does.
 _MIN_ROWS_PER_CALL = 128
 
 
 def mixture_quantile(values: Floats, centres: Floats, level: float, gain: float = 1.0) -> Floats:
-    """Return a quantile of y for rows with missing features, from its estimate for each substitute.
+    """Return the `level` quantile of y, mixing over values substituted for missing features.
 
-    `values` has shape (n_substitutes, n_rows), or (n_substitutes, n_rows, n_members), and estimates
-    the quantile at `level`. `centres` holds the point predictions: shape (n_substitutes, n_rows).
-    `gain` multiplies the part of the spread that is due to the missing features.
+    `values` estimates that quantile given each substitute: shape (n_substitutes, n_rows), or
+    (n_substitutes, n_rows, n_members). `centres` holds the point predictions: shape
+    (n_substitutes, n_rows). `gain` multiplies the spread that is due to the missing features.
     """
     distances = values.T - centres.T
     noise = np.abs(np.where(np.isfinite(distances), distances, 0).mean(axis=-1)).T
@@ -54,9 +55,11 @@ def _with_rows(values: Floats, rows: Ints, new: Floats) -> Floats:
 def _mixed(
     found: Estimates, copies: Estimates, rows: Ints, request: Request, curve_gain: float
 ) -> Estimates:
-    """Return `found` with the estimates of `rows` replaced by the mixture over their `copies`.
+    """Return `found`, with `rows` re-estimated as mixtures over their missing features' values.
 
-    `copies` estimates all of these rows with the first substitute, then with the second, and so on.
+    `copies` holds the estimates for all of `rows` with the first substitute for the missing values,
+    then with the second, and so on. `curve_gain` multiplies the spread that the missing features
+    add to whole quantile functions.
     """
 
     def by_substitute(values: Floats) -> Floats:
@@ -65,7 +68,8 @@ def _mixed(
     centres = by_substitute(copies.to_model_scale(copies.points))
 
     def mix(own: Floats, of_copies: Floats, level: float, gain: float = 1.0) -> Floats:
-        # The missing features count as epistemic uncertainty, so they add nothing to the noise.
+        # Missing features count as epistemic uncertainty. A request for aleatoric noise alone thus
+        # gets the median of the estimates over the substituted values, with no widening.
         level = 0.5 if request.aleatoric_only else level
         return _with_rows(
             own, rows, mixture_quantile(by_substitute(of_copies), centres, level, gain)
@@ -99,12 +103,12 @@ def estimate_with_gaps(
     stale_param: str,
     curve_gain: float,
 ) -> Estimates:
-    """Call an ensemble's `estimate`, and widen its quantiles for the rows in `batch.gaps`.
+    """Call an ensemble's `estimate`, and widen its quantiles for rows with missing features.
 
     The point predictions stay those of the rows as they were given, and so a model that does not
     accept missing values raises its own error. `stale_param` names a parameter of `predict` that
-    holds ready-made predictions for the given rows, and is left out for their filled-in copies.
-    `curve_gain` multiplies the missing features' part of the spread in whole quantile functions.
+    holds ready-made predictions for the given rows, and is left out for their imputed copies.
+    `curve_gain` multiplies the spread that the missing features add to whole quantile functions.
     """
     if (gaps := batch.gaps) is None or request == POINT_REQUEST:
         return estimate(batch, request)
@@ -112,7 +116,8 @@ def estimate_with_gaps(
     n_substitutes = len(gaps.substitutes)
     step = max(batch.n_rows // n_substitutes, _MIN_ROWS_PER_CALL)
     params = {name: value for name, value in batch.params.items() if name != stale_param}
-    # The caller has already warned of these rows. An ensemble inside the user's would repeat that.
+    # The caller has already warned of the missing features. Warnings are suppressed, because a
+    # model of this package nested in the user's model would warn of them again.
     with collect_warnings():
         found = estimate(batch, request | POINT_REQUEST)
         for rows in np.split(gaps.rows, range(step, len(gaps.rows), step)):

@@ -191,11 +191,13 @@ def build(cls: type[T], attributes: Attributes) -> T:
 def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes:
     """Return the state in format 6. An earlier state has been brought to format 5 already."""
     if isinstance(instance, DistributionEnsemble) and "convention" not in state:
-        # Format 5 took CatBoost's second output for a variance, whatever the model's class.
+        # Format 5 did not store what a model's two outputs mean. It read them as a mean and a
+        # variance whenever the model's loss implied that, as CatBoost's RMSEWithUncertainty does.
         is_catboost = predicts_variance(state["estimator"])
         state = state | {"convention": "mean and variance" if is_catboost else None}
     if isinstance(instance, EpistemicUncertainty):
-        # Format 5 treated a new value of a numeric identifier like any other number.
+        # Format 5 did not count a new value of a numeric ID column as an unseen category. None
+        # keeps that behaviour, and so the stored model's intervals.
         state = {"unseen_values": None} | state
     if isinstance(instance, Tracker):
         return streams.migrate_tracker(state)

@@ -65,10 +65,12 @@ class Method(Stored, ABC):
         return self
 
     def for_ensemble(self, default: float, span: float) -> "Method":
-        """Return the method with the settings that depend on the ensemble or on the size of y.
+        """Return the method with the settings that depend on the ensemble or on the scale of y.
 
-        `default` is the quantile of the members below which the ensemble asks for even narrowing,
-        or zero. `span` is the robust range of y. Only UACQR-P has such settings.
+        Only UACQR-P has such settings. `default` is the ensemble's value for `narrow_evenly_below`:
+        the fraction of the B members such that, for t below that fraction of B, all rows' intervals
+        narrow by the same amount. Zero keeps the paper's family. `span` is the range of y without
+        outliers.
         """
         return self
 

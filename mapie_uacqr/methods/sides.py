@@ -28,9 +28,10 @@ from mapie_uacqr.utils.bisection import largest_accepted
 
 _EPSILON = np.finfo(np.float64).eps
 _TINY = np.finfo(np.float64).smallest_subnormal
-#: An end of an interval may always move by this many times its row's epistemic uncertainty. With
-#: fewer, rows far from the training rows lose coverage. With more, calibration rows on which the
-#: members agree inflate the other rows' intervals.
+#: An end of an interval may always move outwards by this many times its row's epistemic uncertainty
+#: g(x), before `LimitedSide` slows its growth. With fewer, rows far from the training rows lose
+#: coverage. With more, calibration rows on which the ensemble members agree inflate the other rows'
+#: intervals.
 _MIN_SCALES_OF_REACH = 8.0
 
 
@@ -71,11 +72,10 @@ class ScaledSide:
 
 @dataclass(frozen=True)
 class LimitedSide:
-    """A `ScaledSide` that stops growing in proportion to its scale once it has moved far.
+    """An upper bound base + t * scale(x), capped by a ceiling that grows equally for all rows.
 
-    Calibration rows whose scale is nearly zero can need a huge t, which would multiply the other
-    rows' scales too. So the bound is the smaller of `scaled` and a ceiling that grows at the same
-    rate for all rows.
+    Calibration rows whose scale is nearly zero can need a huge threshold t. Without the ceiling,
+    that t would multiply the other rows' larger scales and inflate their intervals.
     """
 
     scaled: ScaledSide
@@ -83,7 +83,10 @@ class LimitedSide:
 
     @classmethod
     def from_scaled(cls, side: ScaledSide, reach: float, min_scale: float) -> "LimitedSide":
-        """Let `side` move by `reach`, or a few times its scale, and then at a common rate."""
+        """Cap `side` at `reach` above its base, or at a fixed multiple of its scale if more.
+
+        `reach` is in the units of y. The cap itself rises by `min_scale` per unit of t.
+        """
         distance = np.maximum(reach, _MIN_SCALES_OF_REACH * side.scale)
         return cls(side, ScaledSide(side.base + distance, min_scale, side.start))
 
@@ -95,7 +98,11 @@ class LimitedSide:
 
 
 def limited(side: ScaledSide, reach: float, min_scale: float) -> Side:
-    """Return `side` as a `LimitedSide`, or unchanged if `reach` is infinite."""
+    """Return `side` with slower growth once it is far above its base, if `reach` is finite.
+
+    `reach` is the least distance, in the units of y, at which growth can slow to `min_scale` per
+    unit of t.
+    """
     return side if np.isinf(reach) else LimitedSide.from_scaled(side, reach, min_scale)
 
 
@@ -135,7 +142,8 @@ class OrderStatisticSide:
 
     members: Members
     min_tail_scale: float | None
-    #: How far past the largest estimate the bound grows in proportion to s. See `LimitedSide`.
+    #: The distance past the largest estimate, in the units of y, up to which the bound is sure to
+    #: grow in proportion to the members' standard deviation. Further out, `LimitedSide` caps it.
     reach: float = np.inf
 
     def _index_of_rank(self, rank: Ints) -> Floats:

@@ -26,9 +26,10 @@ from mapie_uacqr.methods.sides import (
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.settings import check_choice, equal_tail_quantiles
 
-#: An end of an interval moves in proportion to the members' disagreement by up to this fraction of
-#: the range of y, and beyond that by the same amount in all rows. A smaller fraction blunts UACQR
-#: on heavy tails. A larger one lets calibration rows on which the members agree inflate the rest.
+#: Once an end of an interval has moved outwards by this fraction of the range of y, and by several
+#: times the members' disagreement g(x), it moves at one slow rate in all rows. A smaller fraction
+#: makes UACQR less adaptive under heavy tails. A larger one lets calibration rows with g(x) near
+#: zero inflate the other rows' intervals.
 _REACH_FRACTION = 0.5
 
 
@@ -99,7 +100,8 @@ class EvenlyNarrowingUACQRS(UACQRS, stored_as="EvenlyNarrowingUACQRS"):
     #: unit of t. The value only sets the units of negative conformity scores: the threshold
     #: compensates for it.
     step: float = 1.0
-    #: How far an end moves in proportion to g(x), in the units of y. See `LimitedSide`.
+    #: The distance, in the units of y, up to which an end is sure to move outwards in proportion to
+    #: the epistemic uncertainty g(x). Further out, `LimitedSide` caps it.
     reach: float = math.inf
 
     def family(self, estimates: Estimates, alpha: Fraction, min_scale: float) -> Family:
@@ -139,11 +141,12 @@ class UACQRP(Method, stored_as="UACQRP"):
     name = "uacqr-p"
 
     beyond: str = "extend"
-    #: The user's setting for `EvenlyNarrowingUACQRP`: a quantile of the members, zero for the
-    #: paper's family, or None to follow the ensemble.
+    #: For t below this fraction of the number of members B, all rows' intervals narrow by the same
+    #: amount (see `EvenlyNarrowingUACQRP`). Zero keeps the paper's family, and None uses the
+    #: ensemble's default.
     narrow_evenly_below: float | None = None
-    #: How far past the outermost member an end moves in proportion to g(x), in the units of y. See
-    #: `LimitedSide`.
+    #: The distance past the outermost member, in the units of y, up to which an end is sure to move
+    #: in proportion to the epistemic uncertainty g(x). Further out, `LimitedSide` caps it.
     reach: float = math.inf
 
     def __post_init__(self) -> None:
@@ -205,12 +208,12 @@ class EvenlyNarrowingUACQRP(UACQRP, stored_as="EvenlyNarrowingUACQRP"):
     step: float = 1.0
 
     def _narrowing(self, side: Side) -> Side:
-        """Return one end of the paper's family, with its part below t = s replaced."""
+        """Return `side`, made linear in t below the rank s = ceil(`narrow_evenly_below` * B)."""
         assert isinstance(side, OrderStatisticSide)
         members = side.members
         rank = math.ceil(round((self.narrow_evenly_below or 0) * members.n_members, 9))
-        # Out of bag, a row with few members may have no finite bound at t = s. Its even narrowing
-        # then starts at the first t that has one.
+        # Out of bag, a row has only the members that were fitted without it, and so its bound may
+        # be infinite at t = `rank`. The linear part then starts at the first t with a finite bound.
         start = np.maximum(rank, (members.n_members + 1) / (members.n_visible + 1))
         inwards = ScaledSide(members.order_statistic(side.rank_at(start)), self.step, start)
         return PiecewiseSide(inwards, side, start)

@@ -363,8 +363,8 @@ class OutOfBagCalibration(CrossCalibration, stored_as="OutOfBagCalibration"):
         bounds = {end: end.side(whole).bound(np.full(batch.n_rows, end.threshold)) for end in ends}
         if placement is None:
             return _Bounds(bounds, whole, points)
-        # A row with a missing feature keeps the bounds of all trees, because only those are widened
-        # for the missing value.
+        # A row with a missing feature keeps the bounds from the whole forest, because the estimates
+        # from out-of-bag trees are not widened for missing values.
         widened = set() if batch.gaps is None else set(batch.gaps.rows.tolist())
         finders = {end: self._bound_finder(end, batch.n_rows) for end in ends}
         for row, by_training_row in enumerate(self.bags.estimate_new_rows(placement, request)):

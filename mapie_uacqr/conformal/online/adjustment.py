@@ -45,8 +45,8 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     highest: float = math.inf
     #: Whether y is treated as integer-valued. It turns False once a target is not an integer.
     is_integer: bool = False
-    #: Release 0.5.0 adjusted quantiles differently from intervals. A model that it stored in
-    #: mid-stream keeps that adjustment here until its next update.
+    #: A separate adjustment for predicted quantiles, so that a model stored by release 0.5.0 keeps
+    #: its predictions until its next update. None in all other models.
     for_quantiles: "OnlineAdjustment | None" = None
 
     @classmethod
@@ -81,7 +81,7 @@ class OnlineAdjustment(Stored, stored_as="Following"):
 
     @property
     def delay(self) -> int:
-        """The targets' delay in calls of `update`: the median over the groups that have had one."""
+        """How many calls of `update` late the targets arrive: the median over updated groups."""
         delays = [each.delay.n_calls for each in self.trackers.values() if len(each.states) > 1]
         return math.ceil(np.median(delays or [0]))
 
@@ -94,10 +94,12 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         return replace(self, trackers=trackers)
 
     def for_stored_rows(self, scored: ScoredRows) -> ScoredRows:
-        """Return `scored` with each row's normal score at its group's present strength.
+        """Return `scored` with its normal scores, Phi^-1(F(y | x)), adjusted for drift as of now.
 
-        If the scores kept the strength at which they arrived, a quantile would correct a drift
-        twice when the strength rises: by the stored scores, and by the adjustment.
+        Each is interpolated between its unadjusted and fully adjusted values, by the weight that
+        its group now gives to the adjustment. If the scores kept the weight from when they arrived,
+        a rise in that weight would correct quantiles twice: by the stored scores, and by the
+        adjustment.
         """
         none, full = scored.normal_scores, scored.adjusted_normal_scores
         if none is None or full is None:
@@ -175,7 +177,8 @@ class Adjuster:
     online: OnlineAdjustment
     #: Each row's group code.
     codes: Ints
-    #: Whether the rows are labelled, and so get the correction from when they were predicted.
+    #: Whether to use the moving averages of residuals from when the rows were predicted, and not
+    #: the latest ones. This is for scoring rows whose targets have now arrived.
     as_issued: bool
 
     def take(self, rows: slice | Ints) -> "Adjuster":
@@ -183,12 +186,15 @@ class Adjuster:
         return replace(self, codes=self.codes[rows])
 
     def at_full_strength(self) -> "Adjuster":
-        """Return an adjuster that gives the unadjusted intervals no weight."""
+        """Return a copy that adjusts for drift in full, with no weight on unadjusted intervals."""
         trackers = {group: each.at_full_strength() for group, each in self.online.trackers.items()}
         return replace(self, online=replace(self.online, trackers=trackers))
 
     def attach(self, estimates: Estimates, intervals: CentralIntervals) -> Estimates:
-        """Return the estimates with their adjustment, given the rows' uncalibrated intervals."""
+        """Return `estimates` with each row's shift and scale for drift attached.
+
+        `intervals` are the rows' uncalibrated 90% intervals.
+        """
         online = self.online
         if estimates.link is not None:
             ends = np.array([online.lowest, online.highest])
@@ -205,10 +211,11 @@ class Adjuster:
         scored: ScoredRows,
         options: UpdateOptions,
     ) -> tuple[OnlineAdjustment, UpdateOptions]:
-        """Return the moving averages after this batch, and `options` with the delay that it shows.
+        """Return the updated moving averages of residuals, and `options` with the targets' delay.
 
-        The uncalibrated `intervals`, the targets `y` and the `issued` intervals are on the model's
-        scale. `scored` holds the conformity scores from before the batch.
+        `intervals` are the rows' uncalibrated 90% intervals, and `issued` are those that the user
+        was given. Both, like `y`, are after any transformation of the target. `scored` holds the
+        conformity scores from before these rows.
         """
         if not options.adapts:
             return self.online, options

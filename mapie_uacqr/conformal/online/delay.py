@@ -17,13 +17,16 @@ from scipy import special
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: The longest delay that can be found, in calls of `update`, and the number of calls over which
-#: the comparison is averaged. Each call adds about 300 bytes per group to the model.
+#: The longest detectable delay of the targets, in calls of `update`. The delay is also estimated
+#: from about this many recent calls. Each call up to this number adds about 300 bytes per group to
+#: the model.
 MAX_DELAY = 1000
-#: The shortest delay is chosen whose product of the two variances is within this factor of the
-#: smallest. Near 1, sampling variation suggests long delays. A large factor overlooks real ones.
+#: A delay k has a small misfit if the issued intervals differ by a nearly constant shift and scale
+#: from those of k calls of `update` ago. The shortest delay within this factor of the least misfit
+#: is chosen. Near 1, noise suggests long delays, and a large factor overlooks real ones.
 _TOLERANCE = 1.5
-#: This is added to both variances, so that differences of under a percent decide nothing.
+#: This is added to the variances of the midpoint differences and log width ratios between issued
+#: and earlier intervals, so that variations of under a percent do not decide the estimated delay.
 _MIN_VARIANCE = 1e-4
 
 
@@ -34,15 +37,18 @@ def _normal_width(rates: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Delay(Stored, stored_as="Delay"):
-    """The delay of one group's targets, and the evidence for each possible delay k."""
+    """An estimate of how many calls of `update` after prediction one group's targets arrive."""
 
     #: The delay, in calls of `update`.
     n_calls: int
-    #: The working miscoverage rate of adaptive conformal inference, k calls ago.
+    #: Entry k is the miscoverage rate that adaptive conformal inference used k calls ago.
     rates: Floats
-    #: For each k, the running means of the two discrepancies and of their squares: shape (n, 2, 2).
+    #: For each possible delay k, the running first and second moments (axis 1) of the midpoint
+    #: difference and log width ratio (axis 2) between the intervals that the user was issued and
+    #: those of k calls ago: shape (n_delays, 2, 2).
     moments: Floats
-    #: The number of calls that have had issued intervals, up to `MAX_DELAY`.
+    #: The number of calls of `update` in which the user passed the intervals that were issued,
+    #: capped at `MAX_DELAY`.
     n_compared: int
 
     @classmethod
@@ -53,13 +59,16 @@ class Delay(Stored, stored_as="Delay"):
     def updated(
         self, rate: float, shifts: Floats | None = None, width_ratios: Floats | None = None
     ) -> "Delay":
-        """Return the state after one more call, which starts at the working miscoverage `rate`.
+        """Return the estimate of the delay after one more call of `update`.
 
-        Entry k of `shifts` and `width_ratios` compares the issued intervals with the adjusted 90%
-        intervals of k calls ago. They are None if the user has not passed the issued intervals.
+        `rate` is the miscoverage rate of adaptive conformal inference before this call. Entry k of
+        `shifts` and of `width_ratios` is the difference in midpoints and the ratio of widths
+        between the intervals that the user was issued and the drift-adjusted 90% intervals of k
+        calls ago. Both are None if the user did not pass the issued intervals.
         """
         rates = np.append(rate, self.rates[:MAX_DELAY])
-        # A delay longer than the stream so far points to the first calibration, as the longest did.
+        # Each call makes one longer delay possible. It inherits the moments of the longest so far,
+        # because in all earlier calls both would have referred to the initial calibration.
         moments = self.moments[np.minimum(np.arange(len(rates)), len(self.moments) - 1)]
         if shifts is None or width_ratios is None or not width_ratios[0] > 0:
             return Delay(self.n_calls, rates, moments, self.n_compared)

@@ -27,41 +27,47 @@ from mapie_uacqr.estimates.adjustment import CentralIntervals
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 
-#: The miscoverage rate of the candidate intervals, whatever the user's confidence level. A smaller
-#: rate rests on fewer tail residuals, and a larger one ignores the tails.
+#: Drift is tracked with intervals of this miscoverage rate, whatever the user's confidence level. A
+#: smaller rate rests on fewer tail residuals, and a larger one ignores the tails.
 _ALPHA = 0.1
 #: The half-width of a normal distribution's central 90% interval, in mean absolute deviations.
 _NORMAL_HALF_WIDTH = 2.06
-#: For each candidate interval, which of the three kinds of drift it follows.
+#: The model of drift behind each candidate interval: y has shifted by a multiple of the row's
+#: uncalibrated half-width (0), by a constant (1), or in proportion to its point prediction (2).
 _KINDS = [0, 0, 0, 0, 1, 1, 1, 2, 2, 2]
-#: For each candidate, the span s of its moving averages: a new row gets the weight 1 / s. Short
-#: spans follow a drift quickly but are noisy, and long ones lag behind it.
+#: The smoothing span s of each candidate interval's moving averages of residuals: a new row gets
+#: the weight 1 / s. Short spans follow a drift quickly but are noisy, and long ones lag behind it.
 _SPANS = np.array([math.inf, *[10.0, 30.0, 100.0] * 3])
-#: The span over which outliers are counted. With a short span, a day of bad readings moves the
-#: intervals far. With a long one, the response to a large jump comes late.
+#: The smoothing span, in rows, of the moving fraction of targets that are outliers. With a short
+#: span, a day of bad readings moves the intervals far. With a long one, the response to a large
+#: jump comes late.
 _OUTLIER_SPAN = 30.0
 #: Targets beyond twice the outlier threshold are left out of the moving averages until outliers
 #: make up this fraction of the recent rows, which takes 28 in succession. With a lower fraction, a
 #: day of faulty hourly readings moves the intervals. A higher one delays the response to a jump.
 _CHANGE_FRACTION = 0.6
-#: The candidates are weighted by their interval scores over about this many recent rows. A short
-#: span makes the weights erratic, and a long one keeps favouring a candidate that no longer works.
+#: The candidate intervals are weighted by their interval scores over about this many recent rows. A
+#: short span makes the weights erratic, and a long one keeps favouring an outdated candidate.
 _LOSS_SPAN = 500.0
-#: A candidate's weight falls by a factor of e when its summed loss is this much higher. A low value
-#: jumps between candidates, and a high one keeps weight on poor ones.
+#: In the average of the candidate intervals, each has a weight proportional to exp(-loss / this),
+#: where its loss is a discounted sum of interval scores. A low value makes the weights erratic, and
+#: a high one keeps weight on poor candidates.
 _TEMPERATURE = 5.0
-#: This fraction of the largest weight is deducted from every weight, so that poor candidates get
-#: exactly zero. The adjusted candidates start at just that level. With too small a fraction the
-#: response to a drift comes late, and with too large a one stationary streams are adjusted.
+#: This fraction of the largest weight is deducted from each candidate interval's weight, so that
+#: poor candidates get exactly zero. It is also the prior weight of each drift-adjusted candidate
+#: relative to the unadjusted one. Too small a fraction delays the response to a drift, and too
+#: large a one adjusts stationary streams.
 _NEGLIGIBLE_WEIGHT = 0.1
-#: Tracking needs this many calibration residuals. With fewer, their 90% quantile is a mere extreme.
-#: With a higher minimum, `update` could not adjust the intervals of small calibration sets.
+#: Drift is tracked only with at least this many calibration rows. With fewer, the 90% quantile of
+#: their absolute residuals is little more than the maximum. With a higher minimum, `update` could
+#: not adjust the intervals of small calibration sets.
 _MIN_ROWS = 20
 #: A target is never an outlier within this many half-widths of the centre of its 90% interval. A
 #: smaller value clips ordinary residuals, and a larger one lets spikes distort the moving averages.
 _MIN_OUTLIER_THRESHOLD = 2.0
-#: A candidate's half-width stays above this fraction of its value at calibration. Near zero, a run
-#: of constant targets collapses the intervals. A high limit keeps them wide when the noise falls.
+#: A drift-adjusted half-width stays above this fraction of its value at calibration. With a limit
+#: near zero, a run of constant targets collapses the intervals. A high limit keeps them wide when
+#: the noise falls.
 _MIN_WIDTH_FRACTION = 0.01
 
 
@@ -77,7 +83,11 @@ def _smoothing_coefficients(weights: Floats, spans: Floats) -> Floats:
 
 
 def _weights_from_losses(losses: Floats) -> Floats:
-    """Return the candidates' weights, given their summed losses. Equal losses adjust nothing."""
+    """Return the weights for averaging the candidate intervals, which fall exponentially in loss.
+
+    `losses` are discounted sums of interval scores. The first candidate is the interval without
+    adjustment for drift. It gets all the weight unless another has a lower loss.
+    """
     weights = np.exp((losses.min() - losses) / _TEMPERATURE)
     weights[1:] *= _NEGLIGIBLE_WEIGHT
     weights = np.maximum(weights - _NEGLIGIBLE_WEIGHT * weights.max(), 0)
@@ -85,9 +95,10 @@ def _weights_from_losses(losses: Floats) -> Floats:
 
 
 class Terms(NamedTuple):
-    """The terms of the candidate intervals, origin + shift_unit * mean ± width_unit * half_width.
+    """The per-row coefficients that turn estimates of drift into candidate 90% intervals.
 
-    Each has shape (n_rows, n_candidates).
+    Given a moving mean m and a moving half-width h of the residuals, a candidate interval is
+    origin + shift_unit * m ± width_unit * h. Each field has shape (n_rows, n_candidates).
     """
 
     origins: Floats
@@ -95,39 +106,53 @@ class Terms(NamedTuple):
     width_units: Floats
 
     def intervals(self, means: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
-        """Return the candidates' centres and half-widths in the units of y."""
+        """Return interval centres and half-widths in y's units, given those of scaled residuals."""
         return self.origins + self.shift_units * means, self.width_units * half_widths
 
     @property
     def precisions(self) -> Floats:
-        """Each row's weight in the mean drift. Growth by a factor gets a ratio estimator."""
+        """Each row's weight in the moving mean of residuals, for each candidate interval.
+
+        Rows count equally, unless the drift is modelled as proportional to the point prediction.
+        They are then weighted by `shift_units`, which gives a ratio estimator: small predictions
+        would dominate a plain mean of ratios.
+        """
         return np.where(np.equal(_KINDS, 2), self.shift_units, 1.0)
 
 
 @dataclass(frozen=True)
 class ResidualUnits(Stored, stored_as="ResidualUnits"):
-    """The constants by which the candidates' `Terms` follow from a row's uncalibrated interval."""
+    """Constants for expressing a residual relative to its row's half-width or point prediction."""
 
-    #: The lower limit on a half-width, which can be near zero where the quantiles cross.
+    #: The lower limit on the uncalibrated half-width by which a residual is divided. That
+    #: half-width can be near zero where the estimated quantiles cross.
     min_half_width: float
-    #: A row's level is its point prediction's distance from this value, the smallest calibration
-    #: target, so that adding a constant to y changes nothing.
+    #: The smallest calibration target, after winsorizing. Proportional drift is measured on the
+    #: point prediction minus this value, so that adding a constant to y changes nothing.
     lowest_target: float
-    #: The lower limit on a level.
+    #: The lower limit on a point prediction minus `lowest_target`, since residuals are divided by
+    #: that difference.
     min_level: float
-    #: The mean level of the calibration rows.
+    #: The calibration rows' mean of max(point prediction - `lowest_target`, `min_level`). Dividing
+    #: by it puts a proportional drift in the units of y.
     mean_level: float
 
     @classmethod
     def fit(cls, intervals: CentralIntervals, y: Floats) -> "ResidualUnits":
-        """Set each lower limit to the 10% quantile over the calibration rows."""
+        """Estimate the constants from the calibration rows' uncalibrated intervals and targets.
+
+        The lower limits are 10% quantiles, and `min_level` is at least `min_half_width`.
+        """
         min_half_width, lowest = np.quantile(intervals.half_width, 0.1), winsorized(y).min()
         min_level = max(np.quantile(intervals.point - lowest, 0.1), min_half_width)
         mean_level = np.maximum(intervals.point - lowest, min_level).mean()
         return cls(*map(float, (min_half_width, lowest, min_level, mean_level)))
 
     def terms(self, intervals: CentralIntervals) -> Terms:
-        """Return the terms of the candidates for rows with these uncalibrated `intervals`."""
+        """Return the origin and units of each row's residual, for each candidate model of drift.
+
+        `intervals` are the rows' uncalibrated 90% intervals.
+        """
         half_widths = np.maximum(intervals.half_width, self.min_half_width)
         levels = np.maximum(intervals.point - self.lowest_target, self.min_level) / self.mean_level
         ones = np.ones(len(levels))
@@ -141,26 +166,31 @@ class ResidualUnits(Stored, stored_as="ResidualUnits"):
 
 @dataclass(frozen=True, kw_only=True)
 class Tracker(Stored, stored_as="Tracker"):
-    """The candidate intervals of one group, now and after each earlier call of `update`."""
+    """Moving averages of one group's residuals, which adjust its 90% intervals for drift.
+
+    Each model of drift and each smoothing span gives a candidate interval, and the candidates are
+    averaged with weights that favour low interval scores. Earlier states are kept, because targets
+    may arrive several calls of `update` after their rows were predicted.
+    """
 
     units: ResidualUnits
     #: A target is an outlier if it lies more than this many half-widths from the centre of its
     #: adjusted 90% interval. The value is large if the calibration residuals have heavy tails.
     outlier_threshold: float
-    #: The lower limit on each candidate's half-width, in its own unit.
+    #: The lower limit on each candidate interval's half-width, in multiples of `Terms.width_units`.
     min_half_widths: Floats
-    #: The candidates' mean drifts, half-widths and weights, with the current ones first: shape
-    #: (n_states, 3, n_candidates). Entry k holds them as they stood k calls of `update` ago.
+    #: For each candidate interval, the moving mean and half-width of its scaled residuals, and its
+    #: weight: shape (n_states, 3, n_candidates). Entry k is from k calls of `update` ago.
     states: Floats
-    #: Each candidate's discounted sum of interval scores, which sets its weight.
+    #: Each candidate interval's discounted sum of interval scores. A lower sum earns more weight.
     losses: Floats
-    #: The recent fraction of outliers.
+    #: The exponentially weighted fraction of recent targets that were outliers.
     outlier_fraction: float
     delay: Delay
 
     @classmethod
     def from_calibration(cls, intervals: CentralIntervals, y: Floats) -> "Tracker | None":
-        """Start from the calibration rows, or return None if they are too few or too tied."""
+        """Start the moving averages from calibration residuals. Return None if too few or tied."""
         intervals, y = intervals.take(np.flatnonzero(np.isfinite(y))), y[np.isfinite(y)]
         if len(y) < _MIN_ROWS:
             return None
@@ -192,46 +222,50 @@ class Tracker(Stored, stored_as="Tracker"):
 
     @property
     def is_active(self) -> bool:
-        """Whether any candidate but the unadjusted one has weight."""
+        """Whether the intervals are currently shifted or rescaled for drift at all."""
         return bool(self.states[0, 2, 1:].any())
 
     @property
     def strength(self) -> float:
-        """The total weight of the adjusted candidates."""
+        """The weight, from 0 to 1, of the drift-adjusted intervals against the unadjusted one."""
         return float(1 - self.states[0, 2, 0])
 
     def at_full_strength(self) -> "Tracker":
-        """Return a copy that gives the unadjusted interval no weight."""
+        """Return a copy that adjusts for drift in full, with no weight on unadjusted intervals."""
         states = self.states[: self.delay.n_calls + 1].copy()
         states[0, 2] = _weights_from_losses(np.append(np.inf, self.losses[1:]))
         return replace(self, states=states)
 
     def candidates(self, intervals: CentralIntervals, *, as_issued: bool) -> tuple[Floats, Floats]:
-        """Return the candidates' centres and half-widths, each of shape (n_rows, n_candidates).
+        """Return the centre and half-width of each row's 90% interval under each estimate of drift.
 
-        `intervals` are the rows' uncalibrated ones. With `as_issued`, the candidates are those from
-        the time at which the rows now arriving were predicted.
+        Both have shape (n_rows, n_candidates). `intervals` are the rows' uncalibrated ones. With
+        `as_issued`, the moving averages are not the latest, but those from the estimated time at
+        which the rows were predicted.
         """
         lag = min(self.delay.n_calls, len(self.states) - 1) if as_issued else 0
         means, half_widths, _ = self.states[lag]
         return self.units.terms(intervals).intervals(means, half_widths)
 
     def average(self, candidates: Floats) -> Floats:
-        """Return each row's weighted average of the candidates' centres, or of their widths."""
+        """Average the centres or widths of each row's candidate intervals, with current weights."""
         return (candidates * self.states[0, 2]).sum(axis=1)
 
     def with_issued(self, intervals: CentralIntervals, issued: Floats, rate: float) -> "Tracker":
-        """Return a copy whose delay takes into account the intervals that some rows were issued.
+        """Return a copy with a new estimate of how many calls of `update` late the targets arrive.
 
-        `issued` has shape (n_rows, 2), and is NaN if unknown. `rate` is the working miscoverage
-        rate at which such intervals would be issued now.
+        `issued` holds the intervals that the user was given when these rows were predicted: shape
+        (n_rows, 2), NaN if unknown. The delay is found by matching them to the intervals that each
+        earlier state would make of the uncalibrated `intervals`. `rate` is the miscoverage rate
+        that adaptive conformal inference currently uses for the kind of interval in `issued`.
         """
         if not len(rows := np.flatnonzero(np.isfinite(issued).all(axis=1))):
             return replace(self, delay=self.delay.updated(rate))
         terms = self.units.terms(intervals.take(rows))
         centre, unit = terms.origins[:, :1], terms.width_units[:, :1]
         lower, upper = ((issued[rows] - centre) / unit).mean(axis=0)
-        # The intervals are linear in their terms, so the mean row stands for the batch.
+        # An interval's centre and width are linear in the row's `Terms`. Averaging those first
+        # gives the batch's mean interval under every earlier state, without a pass over the rows.
         centred = terms._replace(origins=terms.origins - centre)
         mean_row = Terms(*((each / unit).mean(axis=0) for each in centred))
         means, half_widths, weights = self.states.transpose(1, 0, 2)
@@ -240,14 +274,17 @@ class Tracker(Stored, stored_as="Tracker"):
         return replace(self, delay=delay)
 
     def updated(self, intervals: CentralIntervals, y: Floats, weights: Floats) -> "Tracker":
-        """Return a copy that includes new rows, in time order. Weight w counts as w time steps."""
+        """Return a copy whose moving averages include these labelled rows, given in time order.
+
+        `intervals` are the rows' uncalibrated ones. A row of weight w counts as w time steps.
+        """
         terms, (means, half_widths, _) = self.units.terms(intervals), self.states[0]
         centre, half_width = map(self.average, terms.intervals(means, half_widths))
         distances, limit = np.abs(y - centre), self.outlier_threshold * half_width
 
-        # Bad data must not distort the moving averages. Outliers are clipped, and the gross ones
-        # are left out at first. As they become the rule, y has really changed,
-        # and the clipping recedes.
+        # Outliers are clipped, and those beyond twice the limit are left out, so that faulty data
+        # do not distort the moving averages. Frequent outliers mean that y has really changed, so
+        # both precautions are relaxed as their fraction grows.
         memory = (1 - 1 / _OUTLIER_SPAN) ** weights.sum()
         fraction = memory * self.outlier_fraction + (1 - memory) * np.average(
             distances > limit, weights=weights
@@ -277,14 +314,16 @@ class Tracker(Stored, stored_as="Tracker"):
     def _interval_scores(
         self, intervals: CentralIntervals, y: Floats, clipped: Floats, newest: tuple[Floats, Floats]
     ) -> Floats:
-        """Return each candidate's interval score on the `clipped` targets, as it was issued.
+        """Return the interval score of each row's candidate intervals from when it was predicted.
 
-        A target that is an outlier for every candidate says nothing about which was best, but may
-        mean that y has jumped. There the `newest` candidates are scored instead. Otherwise the
-        response to a jump would take twice the delay.
+        `clipped` is `y` with its outliers clipped. A target that is an outlier for every candidate
+        says nothing about which was best, but may mean that y has jumped. For such a row, the
+        `newest` centres and half-widths are scored instead. Otherwise the response to a jump would
+        take twice as long as the targets take to arrive.
         """
         centres, half_widths = issued = self.candidates(intervals, as_issued=True)
-        # Heavy tails make the interval scores noisy, so their unit grows with the tails.
+        # Heavy tails make interval scores noisy. Dividing the scores by the distance at which a
+        # target is an outlier, which grows with the tails, keeps the weights from being erratic.
         units = self.outlier_threshold * self.average(half_widths)[:, None]
         is_outlier = np.abs(y[:, None] - centres) > self.outlier_threshold * half_widths
         centres, half_widths = np.where(is_outlier.all(axis=1, keepdims=True), newest, issued)

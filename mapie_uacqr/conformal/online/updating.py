@@ -49,15 +49,16 @@ class UpdateOptions:
     #: The step size by which adaptive conformal inference changes the miscoverage rate. None means
     #: alpha / 20. With 0, nothing adapts, and new scores only replace the oldest ones.
     gamma: float | None = None
-    #: The issued intervals at the first confidence level, from which the delay is found: shape
-    #: (n_rows, 2). None if the user did not pass them.
+    #: The intervals that the user was given for these rows, at the first confidence level: shape
+    #: (n_rows, 2). They reveal how late the targets arrive. None if the user did not pass them.
     issued: Floats | None = None
-    #: Each row's current working miscoverage rate for the kind of interval that was issued. None
-    #: means the rates of the calibration that is being updated.
+    #: Each row's current miscoverage rate under adaptive conformal inference, if `issued` came from
+    #: another calibration, such as that of a band over several targets. None means the rates of the
+    #: calibration that is being updated.
     rates: Floats | None = None
     #: How many calls of `update` late the targets arrive.
     delay: int = 0
-    #: Whether each row's cluster is now complete, as the user declared. None if not declared.
+    #: Whether all rows of each row's cluster have now arrived. None if the user did not say.
     complete: Bools | None = None
     #: The intervals that were issued for the total of each row's cluster, with shape (n_rows, 2,
     #: n_levels). None if the user did not pass them.
@@ -65,7 +66,7 @@ class UpdateOptions:
 
     @property
     def adapts(self) -> bool:
-        """Whether the update does more than slide the window of scores."""
+        """Whether the update adapts the miscoverage rate and follows drift, or only adds scores."""
         return self.gamma != 0
 
     def check(self, old: ScoredRows) -> None:
@@ -152,8 +153,9 @@ def _next_shift(
     damping = old.damping
     if options.adapts:
         damping = step(level.alpha, delay=options.delay) / step(level.alpha, delay=0)
-    # With the issued intervals, the shift has no lower limit, so that every miss is compensated,
-    # however late its target arrives.
+    # If the user reports which intervals missed, the adaptive miscoverage rate may fall without
+    # limit. Late targets can bring misses long after the rate has reached zero, and each must still
+    # lower it for the long-run miscoverage to equal alpha.
     min_shift = -1 if options.missed is None else -math.inf
 
     def stepped(shift: float, alpha: Fraction, missed: Floats) -> float:
@@ -161,8 +163,9 @@ def _next_shift(
         # infinite bound always covers, which is no evidence that the rate should rise.
         if level.n_clusters < rows_needed(alpha):
             return shift
-        # When the delay changes the step size, the earlier steps are rescaled too. The shift then
-        # stays proportional to the total excess of misses, on which the guarantee rests.
+        # The long-run coverage guarantee needs alpha_t - alpha to stay proportional to the sum of
+        # (alpha - miss) over all rows. So when a new estimate of the targets' delay changes the
+        # step size, the earlier steps are rescaled too.
         shift *= damping / old.damping
         error = float(alpha) - _means_by_id(missed, unit_ids).mean()
         return float(np.clip(shift + step(alpha, delay=options.delay) * error, min_shift, 1))
@@ -176,7 +179,10 @@ def _next_shift(
 
 
 def working_rates(scored: ScoredRows, groups: Any, n_rows: int) -> Floats:
-    """Return each new row's working miscoverage rate, at the first confidence level."""
+    """Return each row's miscoverage rate alpha_t under adaptive conformal inference.
+
+    It is the current rate of the row's group, for the first of the confidence levels.
+    """
     known, codes = scored.groups.extended(groups, n_rows)
     shifts = [scored.shifts.get(group, [AlphaShift()])[0].both for group in range(len(known.sizes))]
     return float(scored.alphas[0]) + np.array(shifts)[codes]

@@ -26,9 +26,9 @@ from mapie_uacqr.utils.settings import check_count
 #: multiple of 1 / ((n + 1) * this number). With a much finer grid, the integer arithmetic that
 #: finds the rank would no longer be exact in floats.
 _STEPS_PER_RANK = 2**26
-#: If targets come D rows late, the step size is divided by sqrt(1 + D / this number), because a
-#: late correction answers a run of misses that is already over. A larger number lets the level
-#: swing, and a smaller one slows the response to a drift.
+#: If targets come D rows late, the step size gamma is divided by sqrt(1 + D / this number), because
+#: a late correction responds to a run of misses that is already over. A larger number lets the
+#: miscoverage rate oscillate, and a smaller one slows the response to a drift.
 _DELAY_SCALE = 5
 
 
@@ -91,9 +91,9 @@ def needs_infinite_threshold(alpha: Fraction, shift: float, n_scores: int) -> bo
 class AdaptiveSettings(Stored, stored_as="Adaptation"):
     """Settings and update formula of adaptive conformal inference."""
 
-    #: The cap on the step size gamma times the number of rows whose targets are outstanding. Those
-    #: rows' misses cannot answer a change of the miscoverage rate, so a large cap lets the rate
-    #: overshoot and swing. A small cap slows the response to a drift.
+    #: The cap on the step size gamma times the number of rows that have been predicted but not yet
+    #: scored. Their intervals cannot respond to a change of the miscoverage rate, so a large cap
+    #: lets the rate overshoot and oscillate. A small cap slows the response to a drift.
     max_batch_step: float = 0.3
     #: After an update, the interval's two ends get separate thresholds only if one has more than
     #: this many times the misses of the other. A smaller ratio reacts to mere skewness, and a
@@ -109,9 +109,10 @@ class AdaptiveSettings(Stored, stored_as="Adaptation"):
     counts_ties: bool = True
 
     def batch_step(self, alpha: Fraction, n_rows: int, gamma: float | None, delay: int) -> float:
-        """Return the total step size of a batch whose targets are `delay` such batches late.
+        """Return the step size of adaptive conformal inference for `n_rows` rows taken together.
 
-        `gamma` is the step size per row, by default alpha / 20.
+        `gamma` is the step size per row, by default alpha / 20. The result is smaller if the
+        targets arrive late, by `delay` batches of this size.
         """
         gamma = 0.05 * alpha if gamma is None else gamma
         step = gamma * n_rows / math.sqrt(1 + delay * n_rows / _DELAY_SCALE)

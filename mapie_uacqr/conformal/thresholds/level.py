@@ -116,7 +116,8 @@ class LevelScores:
     weights: Weights | None
     #: A function that takes one score per row, and returns them sorted with the rows' weights.
     sort: Callable[[Floats], SortedScores]
-    #: Whether each row is an outlier, or None if updates have marked no rows.
+    #: Whether each row is an outlier, whose score adaptive conformal inference must not select as
+    #: the threshold. None if updates have marked no rows.
     is_outlier: Bools | None
     #: What adaptive conformal inference has added to the miscoverage rate. None before the group's
     #: first update.
@@ -133,8 +134,9 @@ class LevelScores:
         n_scores = self.n_clusters
         rate = shifted_alpha(alpha, shift, n_scores)
         if self.is_outlier is not None:
-            # One spike must not become the threshold. So the rate falls only until the outliers
-            # alone are missed, and if they are more frequent than alpha, it stays at alpha.
+            # An outlier's score must not become the threshold. So the adaptive miscoverage rate may
+            # fall only to where the threshold is the largest of the other scores. If outliers are
+            # more frequent than alpha, the rate may not fall below alpha.
             weights = 1 if self.weights is None else self.weights.values
             n_outliers = math.ceil(np.sum(weights * self.is_outlier))
             if n_outliers:

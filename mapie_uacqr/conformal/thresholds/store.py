@@ -70,8 +70,8 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     #: on a point mass or is discrete. None for a calibration that gives no quantiles, and in models
     #: stored by release 0.1.0.
     normal_scores: Ends[Floats] | None = None
-    #: The normal scores under the full correction for drift, while `normal_scores` are under none.
-    #: None before the first update.
+    #: Each row's Phi^-1(F(y | x)) when the predicted CDF F is shifted and rescaled for drift in
+    #: full. `normal_scores` have no such adjustment. None before the first update.
     adjusted_normal_scores: Ends[Floats] | None = None
     #: Whether each row is an outlier, whose score adaptive conformal inference must not select as
     #: the threshold. None if updates have marked no rows.

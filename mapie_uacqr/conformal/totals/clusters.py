@@ -15,15 +15,15 @@ from mapie_uacqr.utils.user_warnings import warn_user
 #: larger than the largest, by more than this factor. A factor near 1 warns of harmless differences,
 #: and a large one hides extrapolation to sizes whose totals may be undercovered.
 _SIZE_WARNING_FACTOR = 1.5
-#: If at least this fraction of the calibration clusters have the largest size, they are windows of
-#: one size, and smaller ones are truncated. Too low a fraction makes `update` wait for rows that
-#: never come, and too high a fraction makes it score partial totals.
+#: If at least this fraction of the calibration clusters have the largest size, `update` takes a
+#: cluster to be complete only at that size, as with weeks of seven daily rows. Too low a fraction
+#: makes it wait for rows that never come, and too high a fraction makes it score partial totals.
 _MIN_COMMON_SIZE_FRACTION = 0.75
 #: At most this many rows of incomplete clusters are buffered, and the oldest are dropped first. A
 #: higher limit costs memory, and a lower one loses clusters that complete slowly.
 _MAX_PENDING_ROWS = 100_000
-#: The IDs of this many clusters are remembered, to notice one that comes in parts. More cost time
-#: in each update, and fewer overlook parts that come far apart.
+#: `update` remembers the IDs of this many scored clusters, so that it can warn if more rows arrive
+#: for one of them. More IDs cost time in each update, and fewer overlook rows that come much later.
 _MAX_REMEMBERED_CLUSTERS = 10_000
 
 
@@ -35,7 +35,8 @@ class ClusterSizes(Stored, stored_as="ClusterSizes"):
     smallest: int
     #: The size of the largest cluster seen by calibration or by an update.
     largest: int
-    #: The number of rows of a complete cluster, or None if the clusters differ in size.
+    #: The number of rows of a complete cluster, or None if the calibration clusters vary too much
+    #: in size to tell.
     complete_size: int | None
 
     @classmethod
@@ -69,7 +70,8 @@ class PendingRows(Stored, stored_as="WaitingRows"):
     #: The IDs of recent clusters whose totals were scored on the assumption that all their rows
     #: came in one call, since neither the user nor a common cluster size showed them complete.
     assumed_complete: tuple[Any, ...] = ()
-    #: Whether more rows have come for such a cluster, so that a part may have been scored as whole.
+    #: Whether more rows have arrived for a cluster in `assumed_complete`, which means that a
+    #: partial total may have been scored as a whole one.
     has_split_cluster: bool = False
 
     def appended(

@@ -99,5 +99,5 @@ class TableEncoder(Stored, stored_as="Format1TableEncoder"):
         return np.ascontiguousarray(encoded)
 
     def transform_batch(self, batch: Batch, training_rows: Ints | None = None) -> Floats:
-        """Return the batch's features as numbers, without leaving a training row's target out."""
+        """Return the features as numbers. `training_rows` is unused: nothing is target-encoded."""
         return self.transform(batch.X)

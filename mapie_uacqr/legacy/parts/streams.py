@@ -14,24 +14,30 @@ from mapie_uacqr.utils.aliases import Floats
 
 Attributes = dict[str, Any]
 
-#: Format 5 had the first seven of today's candidate intervals. The last three start with the
-#: shifts and the losses of the three before them, and the half-widths of the three before those.
+#: For each of the ten candidate intervals that track drift, the index of the format 5 candidate
+#: from which it takes its mean residual and loss (`_SHIFTS`), and its half-width (`_WIDTHS`).
+#: Format 5 lacked candidates 7 to 9, for proportional drift. They copy candidates with matching
+#: units: 4 to 6 for the mean, and 1 to 3 for the half-width.
 _SHIFTS, _WIDTHS = [0, 1, 2, 3, 4, 5, 6, 4, 5, 6], [0, 1, 2, 3, 4, 5, 6, 1, 2, 3]
 
 
 class TrackerSettings(Record, stored_as="Pace"):
-    """The constants of a tracker in format 5, which were the same in every model."""
+    """Format 5's settings for tracking drift. They never varied, so they are read and dropped."""
 
 
 def _weights(losses: Floats) -> Floats:
-    """Return the candidates' weights by the rule of format 5, whose losses were half of today's."""
+    """Return the weights with which format 5 averaged its candidate intervals for drift.
+
+    `losses` are discounted sums of interval scores in the units of format 6, twice those of format
+    5. The three candidates that format 5 lacked get zero weight.
+    """
     regrets = losses[:7] / 2 - 10.0 * (np.arange(7) == 0)
     weights = np.maximum(np.exp((regrets.min() - regrets) / 2.5) - 0.05, 0)
     return np.append(weights / weights.sum(), np.zeros(3))
 
 
 def migrate_tracker(state: Attributes) -> Attributes:
-    """Return the attributes of a tracker that proposes the same intervals as before."""
+    """Convert format 5's moving averages of residuals to a `Tracker`'s, keeping the intervals."""
 
     def by_candidate(unadjusted: float, others: Floats) -> Floats:
         return np.append(unadjusted, np.broadcast_to(others, (2, 3)))
@@ -40,7 +46,8 @@ def migrate_tracker(state: Attributes) -> Attributes:
     half_widths = by_candidate(state["reach"], state["spreads"] * state["sizes"])[_WIDTHS]
     losses = 2 * state["regrets"][_SHIFTS] / state["farthest"]
     return {
-        # Format 5 did not store the smallest target. These values give every row the same level.
+        # Format 5 did not store the smallest target, from which proportional drift is measured.
+        # With these values, that drift is the same shift for every row.
         "units": ResidualUnits(
             state["least_unit"], lowest_target=math.inf, min_level=1.0, mean_level=1.0
         ),
@@ -54,7 +61,10 @@ def migrate_tracker(state: Attributes) -> Attributes:
 
 
 def _all_or_nothing(tracker: Tracker) -> Tracker:
-    """Return a copy that adjusts in full if the unadjusted interval has under half the weight."""
+    """Return a copy that adjusts for drift either in full or not at all.
+
+    It adjusts in full if `tracker` gives the unadjusted interval less than half the weight.
+    """
     means, half_widths, weights = tracker.states[0]
     is_first = np.arange(len(weights)) == 0
     full = _weights(np.where(is_first, np.inf, tracker.losses))
@@ -64,12 +74,15 @@ def _all_or_nothing(tracker: Tracker) -> Tracker:
 
 
 def keep_quantiles(state: Attributes) -> None:
-    """Store the adjustment of quantiles, which format 5 applied either in full or not at all."""
+    """Add to `state` the drift adjustment for quantiles, which in format 5 was all or nothing."""
     trackers = {group: _all_or_nothing(tracker) for group, tracker in state["trackers"].items()}
     state["for_quantiles"] = replace(OnlineAdjustment(**state), trackers=trackers)
 
 
 def migrate_cluster_sizes(state: Attributes) -> None:
-    """Drop the guess of format 5 that clusters of unequal sizes are complete at the smallest."""
+    """Unset `complete_size` if cluster sizes vary and it is merely the smallest of them.
+
+    Otherwise `update` would score a larger cluster's total before all its rows had arrived.
+    """
     if state["complete_size"] == state["smallest"] < state["largest"]:
         state["complete_size"] = None
