@@ -193,8 +193,8 @@ def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes
     if isinstance(instance, DistributionEnsemble) and "convention" not in state:
         # Format 5 did not store what a model's two outputs mean. It read them as a mean and a
         # variance whenever the model's loss implied that, as CatBoost's RMSEWithUncertainty does.
-        is_catboost = predicts_variance(state["estimator"])
-        state = state | {"convention": "mean and variance" if is_catboost else None}
+        has_variance = predicts_variance(state["estimator"])
+        state = state | {"convention": "mean and variance" if has_variance else None}
     if isinstance(instance, EpistemicUncertainty):
         # Format 5 did not count a new value of a numeric ID column as an unseen category. None
         # keeps that behaviour, and so the stored model's intervals.
