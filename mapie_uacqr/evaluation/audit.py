@@ -40,9 +40,10 @@ if TYPE_CHECKING:
 
 #: The family-wise significance level at which a subset of test rows is flagged as undercovered.
 _SIGNIFICANCE = 0.05
-#: Let d be the smaller of alpha and this number. A segment gets the verdict "no shortfall found"
-#: only if its coverage is at least 1 - alpha - d / 2, with a lower confidence limit of at least
-#: 1 - alpha - d. A smaller number leaves more segments undecided, and a larger passes poor ones.
+#: The largest undercoverage that the audit treats as negligible is d = min(alpha, this number). A
+#: segment gets the verdict "no shortfall found" only if its coverage is at least 1 - alpha - d / 2,
+#: and its lower confidence limit is at least 1 - alpha - d. A smaller number leaves more segments
+#: undecided, and a larger one passes poorly covered segments.
 _TOLERANCE = 0.1
 #: The three verdicts on a segment.
 FALLS_SHORT, NO_SHORTFALL, TOO_FEW = "falls short", "no shortfall found", "too few rows to tell"
@@ -71,7 +72,7 @@ def _named_segments(segments: Any, X: Table) -> list[Segment]:
         check_length(f"the segment {name!r}", len(rows), n_rows)
         check_index_order(X, {f"segments[{name!r}]": rows})
         named[str(name)] = np.asarray(rows, dtype=bool)
-    # A user's segment of the same name takes the place of "all rows".
+    # The user may name a segment "all rows". It then replaces the default, to keep names unique.
     everything = named.pop("all rows", np.ones(n_rows, dtype=bool))
     rule, n_tried = Rule("all rows", ()) if everything.all() else None, len(named) + 1
     own = (Segment(name, rows, n_tried) for name, rows in named.items())
@@ -79,7 +80,10 @@ def _named_segments(segments: Any, X: Table) -> list[Segment]:
 
 
 def calibration_sizes(model: Any) -> Sequence[float]:
-    """Return how many rows or clusters set each group's threshold, or infinity if unknown."""
+    """Return the number of calibration rows, or clusters, in each separately calibrated group.
+
+    A model without groups has one entry, which is infinity if its calibration size is unknown.
+    """
     if (state := calibrated_state(model)) is not None:
         return state.calibration.scored.cluster_counts
     return [mapies_calibration_size(model) or np.inf]
@@ -110,8 +114,8 @@ def _search_segments(
             )
             for rows in (segment.rows, segment.rows & remaining)
         )
-        # The earlier subsets were the worst. After one that is no finding, leaving them out would
-        # flatter the other rows, so no later subset can be a finding.
+        # Subsets are removed worst first. Removing one that is not significant biases the coverage
+        # of the remaining rows upwards, so later subsets cannot count as significant against them.
         is_new = is_new and max(*whole, *alone) < limit
         if is_new or whole[0] >= limit:
             found.append((segment, max(whole) + segment.log_correction))
@@ -120,7 +124,11 @@ def _search_segments(
 
 
 def _verdict(p_value: float, coverage: float, coverage_low: float, alpha: float) -> str:
-    """Return the verdict on a segment, given its coverage and its lower confidence limit."""
+    """Return whether a segment is undercovered, is adequately covered, or has too few rows to tell.
+
+    `p_value` is the Bonferroni-corrected p-value for undercoverage, and `coverage_low` is the lower
+    confidence limit of the segment's coverage.
+    """
     if p_value < _SIGNIFICANCE:
         return FALLS_SHORT
     tolerance = min(alpha, _TOLERANCE)
@@ -131,7 +139,10 @@ def _verdict(p_value: float, coverage: float, coverage_low: float, alpha: float)
 def _report_row(
     segment: Segment, log_p_value: float, misses: Miscoverage, found: Evaluated, name: str
 ) -> Params:
-    """Return the statistics of one subset of test rows under one model, keyed by report column."""
+    """Return one row of the audit's table: the statistics of a segment under the model `name`.
+
+    `log_p_value` is the segment's Bonferroni-corrected log p-value for undercoverage.
+    """
     rows, y, intervals = segment.rows, found.y, found.intervals[name]
     coverage, low, high = misses.coverage(rows)
     p_value = float(np.exp(min(log_p_value, 0)))
@@ -155,12 +166,16 @@ def _report_row(
 
 
 def audit_models(found: Evaluated, clusters: Labels | None, segments: Any) -> pd.DataFrame:
-    """Audit each model, and return the table of `audit_coverage`, with the column `model`."""
+    """Test each model's intervals for undercoverage in segments (subsets) of the test rows.
+
+    `segments` and the result are as in `audit_coverage`, but the column `model` is always present.
+    """
     everything, *named = _named_segments(segments, found.X)
     features, reports = conditions.bin_features(found.X), []
     for name, intervals in found.intervals.items():
         misses = Miscoverage(~covered(found.y, intervals), float(found.alpha), clusters)
-        # A segment may lie within the smallest group, whose threshold varies the most.
+        # The tests allow for the sampling variation of the calibrated threshold. With a threshold
+        # per group, a segment may lie within the smallest group, so its test uses that size.
         sizes = calibration_sizes(found.models[name])
         tested = _search_segments(
             [*features, *conditions.bin_intervals(intervals)], misses, min(sizes)
@@ -266,7 +281,7 @@ def plot_audit(report: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     >>> ax = plot_audit(audit_coverage(np.tile([-2, 2], (1000, 1)), X, y))
     """
     ax, positions = new_axes(ax), np.arange(len(report))
-    # A table that was saved by an earlier release has no verdicts.
+    # The table may lack the column `verdict`, for example if it was loaded from an old file.
     verdicts = report.get(
         "verdict", report["falls_short"].map({True: FALLS_SHORT, False: NO_SHORTFALL})
     )

@@ -183,8 +183,8 @@ def compare_methods(
             is_shuffled=user_splits is None,
         )
         jobs.append((number, task, seed))
-    # MAPIE's baseline calibrates each end separately, which needs twice as many rows. It must not
-    # stop a comparison that did not ask for it.
+    # The method "quantile" (MAPIE's CQR) calibrates each end at alpha / 2, so it needs about twice
+    # as many calibration rows. If they are too few, drop it from the defaults instead of failing.
     n_calibration = min(len(task.calibration) for _, task, _ in jobs)
     if methods is _DEFAULT_METHODS and n_calibration < rows_needed(alpha / 2):
         del named["quantile"]

@@ -146,8 +146,8 @@ class Experiment:
         for label in labels:
             is_ours = not self._is_mapie_baseline(label)
             start, method = time.perf_counter() - fit_seconds, self.ensemble_methods[label]
-            # The regressor below gets the ensemble without its training rows, so let "auto" choose
-            # on the out-of-bag rows here, as it would in a regressor that fits its own ensemble.
+            # `method="auto"` chooses a method on out-of-bag training rows where it can. The prefit
+            # regressor below never sees the training rows, so make that choice for it here.
             if selection := select_out_of_bag(
                 as_ensemble(ensemble), as_method(method), (self.alpha,), train
             ):

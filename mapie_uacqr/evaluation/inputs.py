@@ -22,7 +22,7 @@ from mapie_uacqr.utils.user_warnings import warn_user
 
 
 class Evaluated(NamedTuple):
-    """Some rows, and each model's intervals for them at one confidence level."""
+    """The test rows, and each model's prediction intervals for them at one confidence level."""
 
     X: Table
     #: The targets, which are NaN if the caller has none.
@@ -40,7 +40,7 @@ class Evaluated(NamedTuple):
 
 
 def calibrated_state(model: Any) -> SplitState | CrossState | None:
-    """Return the state of a calibrated regressor of this package, and None for anything else."""
+    """Return what a calibrated regressor of this package has learned, or None for other objects."""
     state = state_of(model) if isinstance(model, Lifecycle) else None
     return state if isinstance(state, SplitState | CrossState) else None
 
@@ -60,7 +60,10 @@ def levels_of(model: Any) -> list[float]:
 
 
 def position_of_level(name: str, levels: list[float], level: float) -> int:
-    """Return which of the model's `levels` is `level`. A model of one level has only that one."""
+    """Return the index of `level` among `levels`, the confidence levels of the model `name`.
+
+    If it is not among them, raise an error if there are several levels, and otherwise return 0.
+    """
     matches = np.flatnonzero(np.isclose(levels, level, rtol=0, atol=1e-9))
     if len(levels) > 1 and not len(matches):
         listed = ", ".join(f"{each:g}" for each in levels)
@@ -115,10 +118,11 @@ def _warn_of_training_rows(name: str, model: Any, X: Table, y: Floats) -> None:
 def evaluate(
     models: Any, X: Table, y: ArrayLike | None, confidence_level: float | None, groups: Any = None
 ) -> Evaluated:
-    """Validate the rows, and return each model's intervals for them.
+    """Validate the test rows, and return them with each model's prediction intervals.
 
-    `models` is a calibrated regressor, its intervals or its `predict_frame`, or a dict of those.
-    Without a `confidence_level`, the first level that a model declares is used, or else 0.9.
+    `models` is a calibrated regressor, an array of intervals, a frame from `predict_frame`, or a
+    dict of those by name. `confidence_level` defaults to the first level of the first model whose
+    levels are known, or else to 0.9.
     """
     if not isinstance(models, Mapping):
         state = calibrated_state(models)

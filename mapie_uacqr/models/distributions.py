@@ -54,19 +54,23 @@ from mapie_uacqr.utils.user_warnings import warn_user
 #: without its wrappers, the features after any Pipeline transformers, and parameters of `predict`.
 DistributionReader = Callable[[Any, Table, Params], QuantileCurve]
 
-#: A model that can give any quantile is asked for those at the levels Φ(z), for these values of z.
+#: A model that can predict any quantile is evaluated at the quantile levels Φ(z) for these values
+#: of z, where Φ is the standard normal CDF.
 _Z_VALUES = np.linspace(-3.0, 3.0, 13)
 #: The pairs of column names by which a predicted frame declares a mean and a standard deviation.
 _MEAN_AND_STD_NAMES = (("loc", "scale"), ("mean", "std"))
-#: A point prediction agrees with a symmetric distribution if it is within this many standard
-#: deviations of the median. If too small, a model that predicts by sampling loses its distribution.
-#: If too large, a distribution on another scale is taken for one of y.
+#: A model's predictive distribution is used only if it is centred on the point predictions. If it
+#: is symmetric, they may be this many standard deviations from its median. A smaller value rejects
+#: models whose predictions have Monte Carlo noise. A larger one accepts the distribution of a
+#: transformed target as that of y.
 _CENTRE_TOLERANCE = 0.5
-#: Two undeclared outputs get a warning if they change places in more than this fraction of the
-#: rows. If too small, true quantiles get it. If too large, a mean and a spread pass for quantiles.
+#: If a trained model has two outputs and does not say what they are, they are read as quantiles,
+#: with a warning if they cross in more than this fraction of the rows. A smaller value warns of
+#: true quantiles, and a larger one lets a mean and a standard deviation pass for quantiles.
 _MAX_PAIR_CROSSING = 0.05
-#: Three or more undeclared outputs are refused if adjacent ones cross more often than this. If too
-#: small, quantiles at close levels are refused. If too large, several targets pass for quantiles.
+#: If a trained model has three or more outputs and does not say what they are, they are read as
+#: quantiles, unless adjacent ones cross at a higher rate than this, which is an error. A smaller
+#: value rejects quantiles at close levels, and a larger one lets several targets pass for them.
 _MAX_CROSSING = 0.2
 
 
@@ -139,7 +143,10 @@ def _read_catboost(model: Any, X: Table, params: Params) -> QuantileCurve:
 
 
 def _read_named_columns(view: Output, X: Table, params: Params) -> QuantileCurve:
-    """Return normal quantile functions from a predicted frame. `view` selects the frame's mean."""
+    """Return normal quantile functions from a model that predicts a data frame of means and stds.
+
+    `view` holds the model and the position of the column of means.
+    """
     frame = call_predict(view.model, X, params)
     mean = frame.columns[view.column]
     return _normal_curve(as_floats(frame[mean]), as_floats(frame[dict(_MEAN_AND_STD_NAMES)[mean]]))
@@ -176,16 +183,16 @@ def _predict_parameters(model: Any) -> Collection[str]:
 
 
 class _Convention(NamedTuple):
-    """One way in which models offer a predictive distribution."""
+    """An interface by which models report a predictive distribution, such as `return_std=True`."""
 
     read: DistributionReader
-    #: Whether a model, without its wrappers, follows this convention. The default is for
-    #: conventions that cannot be recognized without calling the model.
+    #: Whether a model, taken out of any Pipeline or other wrapper, has this interface. The default,
+    #: always False, is for interfaces that cannot be recognized without calling the model.
     applies_to: Callable[[Any], bool] = lambda _: False
 
 
-#: The conventions for a predictive distribution. The first that applies is used. Pickles store the
-#: keys, so a key must keep its meaning.
+#: The interfaces by which models report a predictive distribution. The first that a model has is
+#: used. Pickled regressors store these keys, so a key must keep its meaning.
 _CONVENTIONS = {
     "FromColumns": _Convention(
         _read_from_columns,
@@ -208,13 +215,18 @@ _CONVENTIONS = {
         ),
     ),
     "named columns": _Convention(_read_named_columns),
-    # Pickles of format 5 were calibrated with this reading of CatBoost, whatever its class.
+    # Only regressors pickled in storage format 5 use this key. Their thresholds were calibrated
+    # with CatBoost's second output read as a variance, even if it is a log standard deviation.
     "mean and variance": _Convention(_read_mean_and_variance),
 }
 
 
 def _find_convention(estimator: Any) -> str | None:
-    """Return the key in `_CONVENTIONS` by which the estimator offers a distribution of y."""
+    """Return the name of the interface by which the estimator reports a distribution of y.
+
+    The name is a key of `_CONVENTIONS`. Return None if no interface is recognized, or if the
+    estimator was fitted on a transformed target.
+    """
     if target_transforms(estimator):
         return None
     model = innermost_model(estimator)
@@ -246,7 +258,8 @@ def predict_distribution(
 ) -> QuantileCurve:
     """Return each row's quantile function, from a trained model that reports a distribution.
 
-    `convention` comes from `read_outputs`. If it is None, it is looked up from the estimator.
+    `convention` names the interface by which it does so, such as "return_std" or "pred_dist". If it
+    is None, the interface is detected from the estimator.
     """
     read = _CONVENTIONS[convention].read if convention else find_distribution_reader(estimator)
     assert read is not None
@@ -254,7 +267,10 @@ def predict_distribution(
 
 
 def _is_off_centre(curve: QuantileCurve, points: Floats) -> bool:
-    """Return whether most point predictions are neither the median nor the mean of their row."""
+    """Return whether most point predictions are far from their predictive distribution's median.
+
+    `curve` holds each row's quantile function. The tolerance is wide enough to include the mean.
+    """
     z = np.linspace(-4.0, 4.0, 33)
     means = np.average(curve.quantiles_at_z(z), axis=1, weights=stats.norm.pdf(z))
     lower, medians, upper = curve.quantiles_at_z(np.array([-1.0, 0.0, 1.0])).T
@@ -279,13 +295,14 @@ def _find_distribution_fault(model: Any, convention: str, X: Table, params: Para
 
 
 class Reading(NamedTuple):
-    """What a trained model's outputs mean."""
+    """What a trained model's outputs are: point predictions, quantiles or a distribution."""
 
-    #: The user's model, or a view of it that selects or sorts its outputs.
+    #: The user's model, or a wrapper around it that selects one output or sorts the outputs.
     model: Any
     #: The quantile level of each output. If it is empty, the first output is the point prediction.
     levels: tuple[float, ...] = ()
-    #: The convention by which `predict_distribution` reads the model's distribution, if it has one.
+    #: The name of the interface by which the model reports a predictive distribution, such as
+    #: "return_std". None if it reports no usable distribution.
     convention: str | None = None
 
 
@@ -320,7 +337,10 @@ def warn_if_not_median(model: Any) -> None:
 
 
 def _declared_levels(estimator: Any, n_outputs: int) -> tuple[float, ...]:
-    """Return the quantile level that the model declares for each of its outputs, or else ()."""
+    """Return each output's quantile level, from the model's loss or its attribute `quantiles_`.
+
+    Return () unless these give one level for each output.
+    """
     model = innermost_model(estimator)
     for declared in (
         declared_quantiles(model),
@@ -335,12 +355,18 @@ def _declared_levels(estimator: Any, n_outputs: int) -> tuple[float, ...]:
 
 
 def _crossing_rate(values: Floats) -> float:
-    """Return how often adjacent outputs of a row are not in the order of their overall means."""
+    """Return the rate of quantile crossing in `values`, of shape (n_rows, n_outputs).
+
+    The columns are ordered by their means, and the rate is over all rows and adjacent columns.
+    """
     return float(np.mean(np.diff(values[:, np.argsort(values.mean(axis=0))]) < 0))
 
 
 def warn_if_pair_crosses(name: str, values: Floats) -> None:
-    """Warn if two undeclared outputs of the model `name` cross too often to be quantiles."""
+    """Warn if a model's two outputs, which are assumed to be quantiles, cross in too many rows.
+
+    `values` holds the outputs, of shape (n_rows, 2), and `name` names the model in the warning.
+    """
     if (rate := _crossing_rate(values)) > _MAX_PAIR_CROSSING:
         warn_user(
             f"The two outputs of {name} are read as quantiles, but they cross on {rate:.0%} of the "
@@ -350,7 +376,11 @@ def warn_if_pair_crosses(name: str, values: Floats) -> None:
 
 
 def _check_undeclared_outputs(name: str, values: Floats, quantiles: Sequence[float]) -> None:
-    """Raise or warn if the outputs `values` of the model `name` cannot be these quantiles."""
+    """Check that a model's outputs `values`, whose meaning it does not state, can be quantiles.
+
+    Raise unless there is one output for each level in `quantiles`, of which the last (the median)
+    is optional. Frequent crossing gives a warning for two outputs, and an error for more.
+    """
     n_outputs = values.shape[1]
     fits_the_levels = len(quantiles) - n_outputs in (0, 1)
     if fits_the_levels and n_outputs == 2:
@@ -364,10 +394,11 @@ def _check_undeclared_outputs(name: str, values: Floats, quantiles: Sequence[flo
 
 
 def read_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Reading:
-    """Return what a trained model's outputs mean, by the table at the top of this module.
+    """Determine whether a trained model gives point predictions, quantiles or a distribution.
 
-    `quantiles` are the levels that the caller needs, with the median last. The model is run on the
-    rows X with the `predict` parameters `params`, to count its outputs and to check the reading.
+    The module's docstring lists the rules. `quantiles` are the levels that the caller needs, with
+    the median last. The model is run on X with the `predict` parameters `params`, to count its
+    outputs and to check that their values fit the interpretation.
     """
     values, convention = predict_or_explain(model, X, params), _find_convention(model)
     n_outputs, inner = values.shape[1], innermost_model(model)

@@ -58,7 +58,8 @@ def takes_columns_by_name(net: Any, X: Table) -> bool:
         signature.bind(**dict.fromkeys(X.columns))
     except TypeError:
         return False
-    # A wrapper's `forward(*args, **kwargs)` accepts anything, and says nothing of the module in it.
+    # A wrapper module's `forward(*args, **kwargs)` accepts any names, even if the module that it
+    # wraps does not, so such a signature does not count.
     return all(each.kind != each.VAR_POSITIONAL for each in signature.parameters.values())
 
 
@@ -74,7 +75,10 @@ def find_snapshots(callbacks: Any) -> Any:
 
 
 def warn_if_snapshots_are_unused(model: Any, reason: str) -> None:
-    """Warn if the model is a skorch net with `EpochSnapshots`, which `reason` makes useless."""
+    """Warn if the model is a skorch net with the callback `EpochSnapshots`, which will be ignored.
+
+    `reason` completes the warning's sentence "The net's EpochSnapshots are not used, because ...".
+    """
     if comes_from(model, "skorch") and find_snapshots(getattr(model, "callbacks", None)):
         warn_user(
             f"The net's EpochSnapshots are not used, because {reason}. Its epistemic uncertainty "
@@ -84,7 +88,7 @@ def warn_if_snapshots_are_unused(model: Any, reason: str) -> None:
 
 
 def _for_torch(array: np.ndarray) -> np.ndarray:
-    """Return the array with float32 for float64, and writable, since torch warns otherwise."""
+    """Cast float64 to float32, and copy a read-only array, because torch warns about those."""
     return np.require(array, np.float32 if array.dtype == np.float64 else None, ["WRITEABLE"])
 
 

@@ -13,7 +13,7 @@ from mapie_uacqr.utils.aliases import Floats, Table
 from mapie_uacqr.utils.settings import as_quantiles
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The end of every message that refuses a trained model or questions the meaning of its outputs.
+#: Advice that is appended to errors and warnings about how a trained model's outputs are read.
 HOW_TO_DECLARE = (
     "To declare what a model's outputs mean, put them in columns of X, and pass "
     "FromColumns('mean', std='sd') or FromColumns('median', quantiles={0.1: 'p10', 0.9: 'p90'})."

@@ -169,7 +169,10 @@ class ConformalizedQuantileRegressor(SplitRegressor, stored_as="ConformalizedQua
 
     @property
     def _mapie_quantile_regressor(self) -> "ConformalizedQuantileRegressor":
-        """This regressor, under the name by which code for MAPIE 1.x reaches `estimators_`."""
+        """This regressor, so that MAPIE 1.x code can read `_mapie_quantile_regressor.estimators_`.
+
+        MAPIE keeps its fitted models in an inner regressor of that name.
+        """
         return self
 
     def conformalize(

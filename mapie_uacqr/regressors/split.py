@@ -89,7 +89,8 @@ class CalibratedState(NamedTuple):
     #: The positions of the calibration rows whose conformity scores set the thresholds. This
     #: excludes any rows that were set aside to learn a prefit model's error distribution.
     scored_rows: Ints
-    #: Those rows' conformity scores under each further method that the caller asked for.
+    #: The conformity scores of the rows in `scored_rows` under each additional method requested of
+    #: `_calibrate`, such as the method of a simultaneous band for several targets.
     other_scores: list[Ends[Floats]]
 
 
@@ -290,9 +291,11 @@ class SplitRegressor(BaseRegressor):
     def _select_method(
         self, state: FitState, rows: _CalibrationRows
     ) -> tuple[Selection | None, _CalibrationRows]:
-        """Score the candidates of "auto", and return the rows that remain to set the threshold.
+        """Compare the methods that `method="auto"` chooses among, by held-out interval score.
 
-        Calibration rows are used only if out-of-bag rows have not chosen for the current levels.
+        Return the comparison (None if the rows are too few), and the calibration rows that remain
+        to set the threshold. A comparison on out-of-bag training rows at the same confidence levels
+        is reused. Otherwise, some of the calibration rows are set aside for it.
         """
         method, alphas = self._method_and_alphas()
         if (known := state.out_of_bag_selection) is not None and known.alphas == alphas:
@@ -575,7 +578,10 @@ class SplitRegressor(BaseRegressor):
         options: UpdateOptions,
         params: Params | None,
     ) -> _S:
-        """Update in place. `given` holds the intervals issued for the rows, if they are known."""
+        """Adapt the calibration to newly observed targets, in place, and return this regressor.
+
+        `given` holds the intervals that were predicted for these rows, or is None if unknown.
+        """
         state = self._calibrated_state("update")
         X, y = state.target.validate_X_y(X, y)
         batch = validate_update_rows(state, self._regressor_info(), X, y, params)
@@ -611,7 +617,7 @@ class SplitRegressor(BaseRegressor):
 
     @property
     def method_(self) -> str:
-        """The name of the method that was calibrated. With `method="auto"`, the winner."""
+        """The name of the calibrated conformal method. With `method="auto"`, the selected one."""
         return self._calibrated_state("method_").calibration.fitted.method.name
 
     @property

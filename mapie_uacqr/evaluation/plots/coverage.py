@@ -37,7 +37,11 @@ def draw_coverage(
     joined: bool = True,
     clusters: Labels | None = None,
 ) -> None:
-    """Draw each model's coverage in each of the `bins` of rows, with its confidence interval."""
+    """Draw each model's coverage in each bin of test rows, with its 95% confidence interval.
+
+    `bins` holds each bin's row indices, and `centres` its position on the horizontal axis. With
+    `joined`, a line connects each model's markers.
+    """
     n_models, positions = len(found.intervals), np.arange(len(found.y))
     nudges = 0.02 * (np.ptp(centres) or 1.0) * (np.arange(n_models) - (n_models - 1) / 2)
     for (label, band), nudge, (colour, dash, marker) in zip(

@@ -63,7 +63,7 @@ def select_feature(X: Table, feature: int | str) -> tuple[Floats, str]:
 
 
 def add_legend(ax: "Axes", **options: Any) -> None:
-    """Add a legend, and keep it and the axes' labels from being read as formulas."""
+    """Add a legend, and stop matplotlib from reading "$" as math in it and in the axis labels."""
     for text in (*ax.legend(**options).get_texts(), ax.xaxis.label, ax.yaxis.label):
         text.set_parse_math(False)
 

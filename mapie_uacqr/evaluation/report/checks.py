@@ -14,18 +14,20 @@ from mapie_uacqr.evaluation.search.segments import Miscoverage
 from mapie_uacqr.utils.aliases import Bools, Floats, Labels
 
 PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
-#: One end fails if significantly more than this fraction of the allowed misses lie there. At a
-#: half, a large test set fails harmless skewness. Near 1, wholly one-sided misses pass.
+#: The check of one tail fails if the rate of targets below (or above) their intervals significantly
+#: exceeds this fraction of alpha. At 1/2, a large test set would fail for harmless skewness. Near
+#: 1, intervals that miss on one side only would pass.
 _MAX_FRACTION_AT_ONE_END = 2 / 3
-#: The search for segments can pass only on enough test rows to expect this many misses. With fewer,
-#: it would overlook a fifth of the rows that is missed three times too often.
+#: The check that no segment (subset of test rows) is undercovered can pass only if the expected
+#: number of misses, alpha times the effective sample size, is at least this. With fewer, the tests
+#: lack the power to detect a miscoverage rate of 3 alpha in a segment with a fifth of the rows.
 _MIN_EXPECTED_MISSES = 50
 #: A check's result, and the sentence that gives its reason.
 Outcome = tuple[str, str]
 
 
 def _check_coverage(overall: pd.Series, level: float) -> Outcome:
-    """Judge the audit's row for all rows."""
+    """Check the marginal coverage, given the line "all rows" of the `audit_coverage` table."""
     result, judgement = {
         FALLS_SHORT: (FAILED, "That is clearly below"),
         NO_SHORTFALL: (PASSED, "No shortfall was found against"),
@@ -41,7 +43,11 @@ def _check_coverage(overall: pd.Series, level: float) -> Outcome:
 def _check_end(
     is_missed: Bools, side: str, alpha: float, clusters: Labels | None, n_calibration: float
 ) -> Outcome:
-    """Judge whether too many of the allowed misses lie on one `side` of the intervals."""
+    """Check that the miscoverage rate in one tail is not far above alpha / 2.
+
+    `side` is "below" or "above", and `is_missed` marks the targets on that side of their intervals.
+    `n_calibration` is the number of calibration rows or clusters, or infinity if unknown.
+    """
     misses = Miscoverage(is_missed, _MAX_FRACTION_AT_ONE_END * alpha, clusters)
     everything = np.ones(len(is_missed), dtype=bool)
     not_missed, low, _ = misses.coverage(everything)
@@ -55,7 +61,11 @@ def _check_end(
 
 
 def _check_segments(audit: pd.DataFrame, own_names: set[str], n_expected: float) -> Outcome:
-    """Judge the audit's segments. `n_expected` is the nominal number of independent misses."""
+    """Check that no segment (subset of test rows) is undercovered in one model's audit table.
+
+    `own_names` holds the names of the segments that the user defined. `n_expected` is the expected
+    number of misses at nominal coverage: alpha times the effective sample size of the test rows.
+    """
     segments = audit[audit["segment"] != "all rows"]
     if len(short := segments[segments["falls_short"]]):
         worst, count = short.loc[short["coverage"].idxmin()], len(short)
@@ -80,8 +90,9 @@ def _check_segments(audit: pd.DataFrame, own_names: set[str], n_expected: float)
 def _check_bounds(y: Floats, intervals: Floats) -> Outcome:
     """Judge whether any interval is infinite or empty."""
     lower, upper = intervals[:, :, 0].T
-    # The regressors report an empty interval as one point. But one point is the right interval for
-    # a target that is nearly always zero, so such intervals count as empty only if most miss.
+    # This package's regressors report an empty interval as lower == upper. That can also be a valid
+    # interval, as for a target that is nearly always zero, so zero-width intervals count as empty
+    # only if most of them miss their targets.
     is_point = lower == upper
     are_empty = np.sum(is_point & (y == lower)) < is_point.sum() / 2
     n_infinite = np.count_nonzero(~np.isfinite(intervals).all(axis=(1, 2)))
@@ -97,7 +108,11 @@ def _check_bounds(y: Floats, intervals: Floats) -> Outcome:
 def run_checks(
     found: Evaluated, audit: pd.DataFrame, clusters: Labels | None, own_names: set[str]
 ) -> pd.DataFrame:
-    """Return a row for each model and check. `own_names` names the user's own segments."""
+    """Return a table with the result of each check of each model's intervals, and its reason.
+
+    `audit` is the table of `audit_coverage` for these models, and `own_names` holds the names of
+    the segments (subsets of test rows) that the user defined.
+    """
     y, alpha, rows = found.y, float(found.alpha), list[tuple[str, ...]]()
     for name, intervals in found.intervals.items():
         own, size = audit[audit["model"] == name], sum(calibration_sizes(found.models[name]))
@@ -116,7 +131,10 @@ def run_checks(
 
 
 def _cluster_means(found: Evaluated, clusters: Labels | None) -> Iterator[pd.DataFrame]:
-    """Yield each model's mean coverage, width and interval score in each cluster, or row."""
+    """Yield a table for each model, with the mean coverage, width and interval score by cluster.
+
+    Without clusters, each test row is its own cluster.
+    """
     codes = np.arange(len(found.y)) if clusters is None else pd.factorize(clusters)[0]
     for intervals in found.intervals.values():
         by_row = {
@@ -130,7 +148,10 @@ def _cluster_means(found: Evaluated, clusters: Labels | None) -> Iterator[pd.Dat
 
 
 def compare_models(found: Evaluated, clusters: Labels | None) -> pd.DataFrame:
-    """Return each model's measures, with a paired t interval on each difference from the first."""
+    """Return each model's mean coverage, width and interval score on the test rows.
+
+    Each difference from the first model has a 95% t interval, paired by cluster or else by row.
+    """
     means, rows = list(_cluster_means(found, clusters)), []
     for name, own in zip(found.intervals, means, strict=True):
         for measure, values in own.items():

@@ -19,7 +19,7 @@ _ON_AVERAGE = (
 
 
 class Guarantee(NamedTuple):
-    """The four statements that the report makes about one model."""
+    """The report's text on a model: its method, sample sizes, guarantee and assumptions."""
 
     method: str
     rows: str
@@ -28,7 +28,7 @@ class Guarantee(NamedTuple):
 
 
 def _split_guarantee(state: SplitState, level: float) -> tuple[str, str]:
-    """Return the promise and its condition for a split regressor of this package."""
+    """Return a split conformal regressor's coverage guarantee and its assumptions, as text."""
     scored = state.calibration.scored
     if scored.shifts:
         return (
@@ -48,7 +48,7 @@ def _split_guarantee(state: SplitState, level: float) -> tuple[str, str]:
 
 
 def _cross_guarantee(state: CrossState, model: Any, level: float) -> tuple[str, str]:
-    """Return the promise and its condition for the cross-conformal regressor of this package."""
+    """Return a cross-conformal regressor's coverage guarantee and its assumptions, as text."""
     calibration = state.calibration
     has_plain_folds = isinstance(model.cv, int) and calibration.scored.clusters is None
     if calibration.mode == "base" or not has_plain_folds:
@@ -65,7 +65,11 @@ def _cross_guarantee(state: CrossState, model: Any, level: float) -> tuple[str, 
 
 
 def describe(model: Any, level: float) -> Guarantee:
-    """Return what is known about a model. `level` is the confidence level that is reported on."""
+    """Describe a model's method, sample sizes, coverage guarantee and assumptions in sentences.
+
+    The guarantee is stated at the confidence level `level`, or at the model's own if it has only
+    one.
+    """
     if not is_regressor(model):
         return Guarantee(
             "The intervals were passed as numbers, so their method is unknown.",

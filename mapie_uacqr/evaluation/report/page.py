@@ -39,7 +39,7 @@ def _new_figure(height: float) -> Any:
 
 def _as_data_url(figure: Any) -> str:
     """Return the figure as an SVG image within a URL."""
-    # The browser draws the text with its own fonts, so matplotlib's need not have every script.
+    # Leave the text for the browser to draw, since matplotlib's fonts lack some writing systems.
     settings = import_extra("matplotlib", "plot").rc_context({"svg.fonttype": "none"})
     with settings, preserve_warning_filters(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -56,7 +56,10 @@ def _draw_segments(segments: pd.DataFrame) -> str:
 
 
 def _draw_along_predictions(found: Evaluated, clusters: Labels | None) -> str | None:
-    """Draw coverage and width by tenth of the first model's midpoints, unless those are equal."""
+    """Plot each model's coverage and mean width by decile of the first model's interval midpoints.
+
+    Return the image as a data URL, or None if the finite midpoints are all equal.
+    """
     lower, upper = next(iter(found.intervals.values()))[:, :, 0].T
     is_finite = np.isfinite(lower) & np.isfinite(upper)
     middles = np.add(lower, upper, out=np.full(len(lower), np.nan), where=is_finite) / 2
@@ -77,14 +80,14 @@ def _draw_along_predictions(found: Evaluated, clusters: Labels | None) -> str | 
 
 
 def _format_number(value: float, sign: str = "") -> str:
-    """Return a number with four significant digits, or with all its digits before the point."""
+    """Format a number to four significant digits, or as an integer from 1,000 up to 10^12."""
     if not np.isfinite(value):
         return "not defined" if np.isnan(value) else "infinite"
     return f"{value:{sign},.0f}" if 1000 <= abs(value) < 1e12 else f"{value:{sign}.4g}"
 
 
 class IntervalReport:
-    """What `interval_report` found. It shows itself in a notebook.
+    """The result of `interval_report`, which a notebook displays as an HTML page.
 
     Attributes
     ----------

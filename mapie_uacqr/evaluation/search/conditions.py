@@ -54,13 +54,18 @@ class BinnedColumn(NamedTuple):
     #: also tested for coverage in pairs with conditions on a second column, and the rest only
     #: alone, to limit the number of tests.
     n_coarse: int
-    #: Each condition's `low` and `high`, as in a `Condition`.
+    #: The limits (low, high) of each condition low < value ≤ high. Equal limits stand for equality
+    #: with that value, and a `high` of NaN for a missing or infinite value.
     limits: Sequence[tuple[float, float]]
-    #: The feature, and which of its variables is binned. None for the intervals' own properties.
+    #: The column of X that was binned, and an index into the numeric variables derived from it (a
+    #: date gives its time, weekday and hour). None if the intervals' midpoint or width was binned.
     source: tuple[Feature, int] | None = None
 
     def condition(self, index: int) -> Condition | None:
-        """Return a condition in a form that applies to other rows, if it is on a feature."""
+        """Return the condition at `index`, such as "age > 60", as an object to apply to new rows.
+
+        Return None if it is on the intervals' midpoint or width, which X alone does not determine.
+        """
         return self.source and Condition(*self.source, *map(float, self.limits[index]))
 
 
@@ -155,7 +160,11 @@ def _as_date(seconds: float) -> str:
 
 
 def _bin_variables(name: str, kind: ColumnType, numbers: list[Floats]) -> Iterator[BinnedColumn]:
-    """Yield each of a feature's variables, cut into ranges or categories for testing coverage."""
+    """Cut each numeric variable that is derived from the column `name` into bins, and yield it.
+
+    `numbers` holds these variables, such as a date's time, weekday and hour. The bins are the
+    ranges or categories within which coverage is tested.
+    """
     if isinstance(kind, Categories):
         yield _bin_categories(name, kind, numbers[0])
         for word, has_word in zip(kind.words, numbers[1:], strict=True):

@@ -20,7 +20,7 @@ from mapie_uacqr.utils.user_warnings import warn_user
 
 @dataclass(frozen=True)
 class Feature(Stored, stored_as="AuditedFeature"):
-    """A column of the audited table, with the way in which its cells are read."""
+    """A column of X in a coverage audit, with its type, such as numeric, categorical or date."""
 
     position: int
     #: The column's name, or None if the table was no data frame.
@@ -28,10 +28,11 @@ class Feature(Stored, stored_as="AuditedFeature"):
     kind: ColumnType
 
     def variables(self, column: pd.Series) -> list[Floats]:
-        """Return the column's numeric variables, on which conditions can be set.
+        """Convert the column to one or more numeric variables, whose ranges can define segments.
 
-        Categories give their code, which is -1 if unknown, and then an indicator of each common
-        word. Dates give the time, the weekday and the hour, all on the clock of their own zone.
+        A numeric column gives itself. A categorical column gives its category code (-1 for a rare
+        or unseen category) and, if it is free text, an indicator of each common word. A date gives
+        its time in seconds, its weekday and its hour, all in the audited column's time zone.
         """
         reading = self.kind.read(column)
         numbers = list(reading.numbers.astype(float).T)
@@ -48,7 +49,10 @@ class Feature(Stored, stored_as="AuditedFeature"):
         return numbers
 
     def column_of(self, X: Table) -> pd.Series:
-        """Return this column of `X`: by name if both tables have names, and else by position."""
+        """Return this feature's column of `X`.
+
+        It is found by name if `X` and the audited table are both data frames, and else by position.
+        """
         position, width = self.position, X.shape[1] if len(X.shape) > 1 else 1
         if self.name is not None and is_frame(X):
             position = list(X.columns).index(self.name) if self.name in list(X.columns) else width
@@ -64,13 +68,16 @@ class Feature(Stored, stored_as="AuditedFeature"):
 
 @dataclass(frozen=True)
 class Condition(Stored, stored_as="SegmentCondition"):
-    """The condition low < v ≤ high on one variable v of a feature.
+    """A condition low < value ≤ high on one column of X, such as "30 < age ≤ 45".
 
-    Equal limits stand for v = high, and NaN for v being missing or infinite.
+    The value is a number derived from the row's cell: the cell itself, its category code, or the
+    hour of a date, for example. If low == high, the condition is value == high. If `high` is NaN,
+    the condition is that the value is missing or infinite.
     """
 
     feature: Feature
-    #: The position of v among the feature's variables.
+    #: Which of the numbers derived from the column is compared with the limits, as an index into
+    #: the result of `Feature.variables`. For a date, 0 is the time, 1 the weekday and 2 the hour.
     variable: int
     low: float
     high: float

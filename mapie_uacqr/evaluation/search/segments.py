@@ -34,9 +34,10 @@ _MIN_SEGMENT_ROWS = 10
 #: that show the most significant undercoverage alone. Fewer columns would miss interactions, and
 #: the time grows quadratically with more.
 _MAX_COLUMNS_IN_PAIRS = 10
-#: When the audit ranks segments, the log p-value of a pair of conditions is multiplied by this.
-#: Near 1, a second condition trims a bad segment by sampling variation, and a remedy then misses
-#: the trimmed rows. With a small factor, real interactions are reported as one broad condition.
+#: When the audit ranks segments, it multiplies the log p-value of one defined by two conditions by
+#: this factor, to favour single conditions. Near 1, noise adds a spurious second condition, so the
+#: reported segment omits some undercovered rows. With a small factor, real interactions are
+#: reported as one broad condition.
 _PAIR_DISCOUNT = 0.85
 
 
@@ -132,7 +133,11 @@ class Miscoverage:
         return coverage, float(low), float(high)
 
     def _log_p_value(self, rows: Bools, rate: float, count: float) -> float:
-        """Test the rows against a miscoverage `rate` that is itself known from `count` rows."""
+        """Return the log p-value for the miscoverage rate in the mask `rows` exceeding a null rate.
+
+        The null rate is Beta(rate * count, (1 - rate) * count), which reflects its estimation from
+        about `count` rows. If `count` is infinite, it is exactly `rate`.
+        """
         if not rows.any():
             return np.inf
         own = self.weighted_mean(self.missed, rows), self.effective_sample_size(rows)
@@ -141,14 +146,19 @@ class Miscoverage:
         return _log_beta_binomial_tail(*own, rate * count, max((1 - rate) * count, 1e-9))
 
     def log_p_against_level(self, rows: Bools, n_calibration: float) -> float:
-        """Return the uncorrected log p-value of the rows' shortfall from the confidence level.
+        """Return the log p-value for coverage in the mask `rows` being below 1 - alpha.
 
-        `n_calibration` is the number of scores that set the threshold, or infinity if unknown.
+        The test allows for the sampling variation of a threshold set by `n_calibration` conformity
+        scores (infinity if unknown). It is not corrected for multiple testing.
         """
         return self._log_p_value(rows, self.alpha, n_calibration + 1)
 
     def log_p_against_others(self, rows: Bools, others: Bools) -> float:
-        """Return the uncorrected log p-value of the rows' shortfall from the `others`' coverage."""
+        """Return the log p-value for coverage being lower in the mask `rows` than in `others`.
+
+        This is Fisher's one-sided exact test on effective sample sizes. It is not corrected for
+        multiple testing.
+        """
         if not others.any():
             return 0.0
         count = self.effective_sample_size(others)
@@ -158,10 +168,11 @@ class Miscoverage:
     def _rough_log_p_values(
         self, rates: Floats, counts: Floats, totals: Floats, others_of: Bools | None
     ) -> Floats:
-        """Return log p-values that are quick to compute, for ranking many subsets of rows.
+        """Return approximate log p-values for undercoverage, to rank many subsets of rows quickly.
 
-        Each subset has a miscoverage rate, a number of rows and a total weight. It is tested
-        against the level, and against the rest of the rows in the mask `others_of` if given.
+        `rates`, `counts` and `totals` hold each subset's miscoverage rate, sample size and total
+        weight. Each rate is tested against alpha. If the mask `others_of` is given, it is also
+        tested against the rate of that mask's other rows, and the larger p-value is returned.
         """
         found = _log_binomial_tail(rates, counts, self.alpha)
         if others_of is None:
@@ -169,7 +180,8 @@ class Miscoverage:
         weights = self.weights * others_of
         rest = np.maximum(weights.sum() - totals, 1e-9)
         other_rates = np.clip((weights @ self.missed - rates * totals) / rest, 1e-9, 1 - 1e-9)
-        # A difference of two rates is as uncertain as one rate of n m / (n + m) rows.
+        # Approximate the two-sample test by a binomial test: the difference of two proportions from
+        # n and m rows has the variance of one proportion from n m / (n + m) rows.
         against_others = _log_binomial_tail(rates, counts * rest / weights.sum(), other_rates)
         return np.maximum(found, np.where(rates > other_rates, against_others, 0))
 

@@ -50,7 +50,7 @@ class CalibratedMethod(NamedTuple):
 
 
 def predict_together(methods: Sequence[CalibratedMethod], batch: Batch) -> list[Prediction]:
-    """Return each method's points and intervals, running their common ensemble only once."""
+    """Return each method's point predictions and intervals, running a shared ensemble only once."""
     first = methods[0].fitted
     if any(method.fitted.ensemble is not first.ensemble for method in methods):
         # The ensembles differ if the user has refitted one target's regressor, because the
@@ -72,10 +72,10 @@ def predict_together(methods: Sequence[CalibratedMethod], batch: Batch) -> list[
 
 
 def method_for_band(fitted: FittedMethod, n_targets: int) -> FittedMethod:
-    """Return one target's method for the band that covers all targets at once.
+    """Adapt one target's conformal method for use in the band that covers all targets at once.
 
     If the ensemble can predict any quantile, the uncalibrated intervals use the Bonferroni
-    miscoverage rate alpha / n_targets.
+    miscoverage rate alpha / n_targets. Otherwise the method is returned unchanged.
     """
     if not fitted.ensemble.traits.has_curve:
         return fitted
@@ -96,10 +96,10 @@ class JointTarget(Stored, stored_as="JointTarget"):
 
     @classmethod
     def from_method(cls, fitted: FittedMethod, batch: Batch) -> "JointTarget":
-        """Find the unit of one target's conformity scores, so that the targets are comparable.
+        """Pair one target's method with a divisor that makes its scores comparable across targets.
 
-        Scores in the units of y, such as those of CQR, are divided by the mean uncalibrated
-        interval width on a subsample of `batch`.
+        For conformity scores in the units of y, such as those of CQR, the divisor is the mean
+        uncalibrated interval width on a subsample of `batch`. For unit-free scores, it is 1.
         """
         if fitted.method.needs_span:
             return cls(fitted, unit=1.0)

@@ -509,7 +509,7 @@ class MultiOutputConformalRegressor(Lifecycle, stored_as="MultiOutputConformalRe
 
     @property
     def method_(self) -> list[str]:
-        """The name of each target's calibrated method. With `method="auto"`, its winner."""
+        """The name of each target's conformal method. With `method="auto"`, the selected one."""
         return [each.method_ for each in self.regressors_]
 
     @property

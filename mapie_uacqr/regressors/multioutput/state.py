@@ -310,7 +310,8 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
                 return regressor
             selected = arrivals.take(rows)
             if given_band is not None:
-                # The band does not judge this target's own intervals, but it shows their delay.
+                # The user passed the issued simultaneous band. Its misses are not those of this
+                # target's marginal intervals, so use it only to estimate how late targets arrive.
                 rates = working_rates(band, selected.groups, len(rows))
                 selected = replace(selected, issued=given_band[rows, position, :, 0], rates=rates)
             return copy(regressor)._update(  # noqa: SLF001

@@ -62,9 +62,9 @@ def read_given_intervals(
 
 
 def read_given_totals(given: Any, clusters: Labels | None, alphas: Sequence[Fraction]) -> Floats:
-    """Return the interval issued for the total of each row's cluster: shape (n_rows, 2, n_levels).
+    """Return, for each row, the interval that was predicted for the sum of y over its cluster.
 
-    `given` is the frame that `predict_totals` returned.
+    `given` is the frame that `predict_totals` returned. The shape is (n_rows, 2, n_levels).
     """
     names = [f"{end}_{float(1 - alpha)}" for end, alpha in product(("lower", "upper"), alphas)]
     if not (
