@@ -12,9 +12,9 @@ from sklearn.utils import check_array
 from mapie_uacqr.utils.aliases import Floats, Ints, Table
 from mapie_uacqr.utils.libraries import comes_from
 
-#: Of a sparse matrix, we read only this many columns ourselves: those with the most nonzero
-#: entries. They are converted to a dense array, so more cost memory, and fewer overlook features
-#: that matter.
+#: The package's own feature encoding and missing-value checks use at most this many columns of a
+#: sparse X: those with the most nonzero entries. They are converted to a dense array, so a higher
+#: limit costs memory. A lower one drops informative features.
 _MAX_SPARSE_COLUMNS = 1000
 
 

@@ -44,8 +44,9 @@ class Traits(NamedTuple):
     #: The sorted training targets, if every predicted quantile is one of them, as in a quantile
     #: regression forest. Otherwise None.
     targets: Floats | None = None
-    #: The quantile of the members below which UACQR-P by default narrows all intervals by the same
-    #: amount. Zero keeps the paper's rule.
+    #: The default for UACQR-P's parameter of this name. If calibration needs narrower intervals
+    #: than this quantile of the members' bounds gives, the same amount is subtracted from every
+    #: interval instead of taking a lower order statistic. Zero keeps the paper's rule.
     narrow_evenly_below: float = 0.0
 
 

@@ -103,7 +103,7 @@ def _output_for_quantile(
 
 
 def _ensemble_from_outputs(model: Any, quantiles: Sequence[float], X: Table, params: Params) -> Any:
-    """Return an ensemble for a prefit model, according to what the model's outputs mean."""
+    """Wrap a prefit model according to whether it predicts a distribution, a point or quantiles."""
     model, levels, convention = read_outputs(model, quantiles, X, params)
     if convention is not None:
         ensemble = DistributionEnsemble.from_fitted(model, reported_columns(model, X))
@@ -133,9 +133,9 @@ def _why_not_epoch_ensemble(
 ) -> str | None:
     """Return why `EpochEnsemble` cannot run the estimator's skorch net, or None if it can.
 
-    It can run a net that takes one array, and whose predictions are its module's outputs. The net's
-    criterion declares its quantile levels, or else it has an output for each of `quantiles`, where
-    it may omit the median or add a mean.
+    The net must take a single input array, and predict several quantiles that are the unchanged
+    outputs of its PyTorch module. Unless its loss function declares the quantile levels, the number
+    of outputs must be within one of len(`quantiles`), to allow for no median or for an extra mean.
     """
     net = final_step(estimator)
     if not comes_from(net, "skorch"):

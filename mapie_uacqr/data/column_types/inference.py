@@ -17,9 +17,9 @@ _DIGITS = re.compile(r"\d+")
 #: get that type. The other cells count as missing. A small value discards real categories, and at 1
 #: a single typo makes a numeric column categorical.
 _MIN_PARSED_FRACTION = 0.9
-#: A text column keeps the numeric values of its cells, beside their categories, if it has this many
-#: distinct numbers and few other values, such as "<0.4". A lower count would give an order to mere
-#: codes, and a higher one would discard the measurements of a small table.
+#: A categorical or text column also yields a numeric feature if at least this many of its distinct
+#: values are numbers, and few are other text, such as "<0.4". A lower minimum would treat category
+#: codes as ordered, and a higher one would treat a small table's measurements as mere categories.
 _MIN_DISTINCT_NUMBERS = 20
 
 

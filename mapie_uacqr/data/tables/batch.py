@@ -21,10 +21,11 @@ class Batch:
     parsed: ParsedColumns | None = None
     #: The title of a progress bar over these rows, or None for no bar.
     title: str | None = None
-    #: The missing values in columns that were complete in training, if the intervals of their rows
-    #: are to be widened. Otherwise None.
+    #: The missing cells in columns that had none in training. The intervals of their rows are
+    #: widened by multiple imputation. None if there are no such cells, or no widening is wanted.
     gaps: Gaps | None = None
-    #: The `Adjuster` that corrects these rows' estimates for drift, if `update` has found one.
+    #: The `Adjuster` that shifts and rescales these rows' estimates to follow the recent residuals
+    #: passed to the regressor's `update`. None if no such adjustment for drift applies.
     adjuster: Any = None
 
     @property

@@ -71,8 +71,8 @@ class Columns(Stored, stored_as="Columns"):
     #: The positions of the columns with no missing values in training, or None if unknown. A
     #: missing value in such a column later causes a warning, and a wider interval.
     complete_columns: tuple[int, ...] | None = None
-    #: Training values to try in place of a missing value, with one column for each of
-    #: `complete_columns`. None if unknown.
+    #: The training values that are imputed in turn for a missing cell, or None if unknown. The
+    #: shape is (n_imputations, len(complete_columns)).
     substitutes: NDArray[Any] | None = None
     #: The dtype of each column, if the training table was a pandas frame.
     dtypes: tuple[Any, ...] | None = None
@@ -85,7 +85,7 @@ class Columns(Stored, stored_as="Columns"):
 
     @classmethod
     def from_training_table(cls, X: Table) -> "Columns":
-        """Record the columns of `X`, their dtypes, and values to try if some go missing."""
+        """Record the columns of `X`, their dtypes, and values to impute if cells go missing."""
         complete = find_complete_columns(X)
         return replace(
             cls.from_table(X),
@@ -148,7 +148,7 @@ class Columns(Stored, stored_as="Columns"):
         )
 
     def _as_table(self, X: Any) -> Table:
-        """Return `X` as a table. Records become a frame, and columns regain lost dtypes."""
+        """Return `X` as a table, turning dicts into a frame and restoring the training dtypes."""
         if self.count is None and self.types == (_LISTS,) and isinstance(X, list | np.ndarray):
             # In training, each row of X was a single list, such as of tokens. Keep one list per row
             # here too, because NumPy would turn lists of equal length into columns.
@@ -162,7 +162,10 @@ class Columns(Stored, stored_as="Columns"):
         return X
 
     def _check_shape(self, seen: "Columns", name: str) -> None:
-        """Raise if the `seen` columns differ from the training columns in number or in names."""
+        """Raise if a new table's columns, `seen`, differ from training in number or in names.
+
+        Warn if only the training columns had names. `name` is the model's name in messages.
+        """
         if self.labels and seen.labels and self.labels != seen.labels:
             raise ValueError(_describe_mismatch(self.labels, seen.labels))
         if self.count is not None and seen.count is None:

@@ -31,8 +31,8 @@ from mapie_uacqr.data.tables.records import with_type
 from mapie_uacqr.utils.aliases import Bools, Ints, Table
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: The number of values that are tried for a missing feature. Ten reach from its 5th to its 95th
-#: percentile. Fewer miss the tails of its distribution, and each further one costs a prediction.
+#: The number of imputations for a missing feature. They are evenly spaced training quantiles, so
+#: ten span the 5th to the 95th percentile. Fewer miss the tails, and each one costs a prediction.
 _N_SUBSTITUTES = 10
 #: The quantiles that stand in for a missing feature are computed from at most about this many
 #: training rows. Fewer make them noisy, and more slow down the fit of a wide table.
@@ -59,7 +59,10 @@ def find_missing(X: Table) -> Bools:
 
 
 def find_complete_columns(X: Table) -> tuple[int, ...]:
-    """Return the positions of the columns that have no missing values."""
+    """Return the positions of the columns that have no missing values.
+
+    In a sparse matrix, only the columns with the most nonzero entries are considered.
+    """
     if not sparse.issparse(X):
         return tuple(np.flatnonzero(~find_missing(X).any(axis=0)).tolist())
     return tuple(np.setdiff1d(densest_columns(X), X.indices[np.isnan(X.data)]).tolist())
@@ -68,7 +71,8 @@ def find_complete_columns(X: Table) -> tuple[int, ...]:
 def find_missing_in(X: Table, columns: tuple[int, ...], unreadable: dict[int, Bools]) -> Bools:
     """Return whether each cell of the given columns is missing: shape (n_rows, len(columns)).
 
-    `unreadable` marks further cells that count as missing, by the position of their column.
+    `unreadable` maps a column's position to a mask of the cells that could not be parsed. Those
+    cells count as missing too.
     """
     if sparse.issparse(X):
         if not (is_nan := np.isnan(X.data)).any():
@@ -81,10 +85,11 @@ def find_missing_in(X: Table, columns: tuple[int, ...], unreadable: dict[int, Bo
 
 
 def choose_substitutes(X: Table, complete: tuple[int, ...]) -> NDArray[Any]:
-    """Return the values to try in the columns at the positions `complete`, which have no gaps.
+    """Return the values to impute if cells are later missing from the columns `complete`.
 
-    The shape is (n_substitutes, len(complete)). Every value is a cell of the training table `X`.
-    Categories are represented in proportion to their frequency.
+    `complete` holds the positions of the columns of the training table `X` that have no missing
+    values. The result has shape (n_imputations, len(complete)), and holds evenly spaced empirical
+    quantiles of each column. Categories appear roughly in proportion to their frequency.
     """
     if not complete:
         return np.empty((_N_SUBSTITUTES, 0))
@@ -104,7 +109,7 @@ def choose_substitutes(X: Table, complete: tuple[int, ...]) -> NDArray[Any]:
 
 
 def _sort_keys(column: pd.Series) -> NDArray[Any]:
-    """Return numbers that order a column's cells: by value, or for text by first appearance."""
+    """Return numeric sort keys for the cells. Non-numeric text is ordered by first appearance."""
     if column.dtype.kind == "O":
         cells = DistinctValues.from_column(column)
         numbers = [parse_number(cell).get(".", np.nan) for cell in cells.values[:_N_SUBSTITUTES]]
@@ -115,9 +120,10 @@ def _sort_keys(column: pd.Series) -> NDArray[Any]:
 
 
 def _fill_column(column: pd.Series, is_gap: Bools, values: NDArray[Any], dtype: Any) -> pd.Series:
-    """Return a pandas column with `values` in its gaps. `dtype` is its training type, if known."""
+    """Return `column` with `values` imputed where `is_gap`. `dtype` is its training dtype."""
     cells = pd.Series(np.where(is_gap, values, column.to_numpy(dtype=object)), index=column.index)
-    # An empty column has lost its type, and a categorical one may lack some training categories.
+    # Prefer the training dtype where the current one may not hold the imputed values: an entirely
+    # missing column has an arbitrary dtype, and a categorical one may lack training categories.
     use_training_type = dtype is not None and (
         is_gap.all() or isinstance(dtype, pd.CategoricalDtype)
     )
@@ -132,8 +138,8 @@ class Gaps:
     columns: Ints
     #: Whether each cell of those columns is missing: shape (n_rows, len(columns)).
     is_missing: Bools
-    #: The values to try in those columns: shape (n_substitutes, len(columns)). None for a model
-    #: that was stored by a release without them.
+    #: The values to impute for the missing cells: shape (n_imputations, len(columns)). None if the
+    #: model was loaded from a file that does not store them.
     substitutes: NDArray[Any] | None
     #: The pandas dtype of every column of the training table, or None if it was no pandas frame.
     dtypes: tuple[Any, ...] | None
@@ -149,7 +155,7 @@ class Gaps:
         return replace(self, is_missing=is_missing) if is_missing.any() else None
 
     def fill(self, X: Table, choices: Ints) -> Table:
-        """Return a copy of `X` in which row i's missing cells hold substitute number choices[i]."""
+        """Return a copy of `X` with row i's missing cells taken from `substitutes[choices[i]]`."""
         assert self.substitutes is not None
         values = self.substitutes[choices]
         if sparse.issparse(X):
@@ -173,7 +179,10 @@ class Gaps:
         return filled
 
     def warn(self, X: Table, *, are_widened: bool) -> None:
-        """Issue one warning that names all affected columns of `X`."""
+        """Issue one warning that names the columns of `X` with unexpected missing values.
+
+        `are_widened` says whether the caller will widen the intervals of the incomplete rows.
+        """
         names = ", ".join(repr(X.columns[j] if is_frame(X) else j) for j in self.columns.tolist())
         rows = f"{len(self.rows)} of {len(self.is_missing)} rows"
         if are_widened and self.substitutes is not None:

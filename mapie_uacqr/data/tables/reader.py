@@ -148,7 +148,7 @@ class ParsedColumns:
     columns: dict[int, ColumnValues]
 
     def unreadable_cells(self) -> dict[int, Bools]:
-        """Return, by column position, which cells of a number or time column gave no value."""
+        """Map each numeric or time column's position to a mask of its missing or unparsed cells."""
         return {
             position: np.asarray(np.isnan(each.numbers).all(axis=1))
             for position, each in self.columns.items()

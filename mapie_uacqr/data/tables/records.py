@@ -32,7 +32,7 @@ def records_as_frame(rows: Table, labels: tuple[Any, ...]) -> pd.DataFrame:
 
 
 def as_categorical(column: pd.Series, dtype: pd.CategoricalDtype) -> pd.Series:
-    """Convert a column to the categories of `dtype`, followed by any other values that it has."""
+    """Make a column categorical, with the categories of `dtype` first and new values after them."""
     values = pd.Index(column.dropna().unique()).infer_objects()
     new = values[~values.isin(dtype.categories)]
     if len(new):
@@ -41,7 +41,10 @@ def as_categorical(column: pd.Series, dtype: pd.CategoricalDtype) -> pd.Series:
 
 
 def with_type(column: pd.Series, dtype: Any) -> pd.Series:
-    """Convert a column to its training `dtype` if that changes no value, and else infer a type."""
+    """Convert a column to its training `dtype` if that can hold the values, or else infer a dtype.
+
+    Values may be rounded to the precision of a floating-point or time `dtype`.
+    """
     if isinstance(dtype, pd.CategoricalDtype):
         return as_categorical(column, dtype)
     column = column.infer_objects()
@@ -61,10 +64,10 @@ def with_type(column: pd.Series, dtype: Any) -> pd.Series:
 
 
 def restore_types(X: pd.DataFrame, dtypes: tuple[Any, ...], *, from_records: bool) -> pd.DataFrame:
-    """Return `X` with the training `dtypes` in the columns that have no type of their own.
+    """Return `X` with its columns converted back to the training `dtypes` where possible.
 
-    Those are all columns if `X` was built from records, and otherwise the columns of Python objects
-    or text. The user's frame is not modified.
+    If `X` was built from dicts (`from_records`), pandas has guessed its dtypes, so any column may
+    be converted. Otherwise only object and text columns are. The user's frame is not modified.
     """
     restored = X
     for position, (now, before) in enumerate(zip(X.dtypes, dtypes, strict=True)):
@@ -77,5 +80,5 @@ def restore_types(X: pd.DataFrame, dtypes: tuple[Any, ...], *, from_records: boo
 
 
 def with_named_columns(X: Table) -> Table:
-    """Return a column of records as a frame with a column for each key, and other tables as is."""
+    """Convert a 1-D array of dicts to a frame with a column per key. Return other tables as is."""
     return pd.DataFrame(list(X)) if holds_records(X) and X.shape[0] else X

@@ -13,15 +13,18 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.user_warnings import warn_user
 
-#: Overlap is reported if it accounts for more than this fraction of the targets. A smaller value
-#: also reports long blocks of windows, which overlap only at their edges. A larger one misses
-#: windows that share half of their targets.
+#: The warning about overlapping windows requires that more than this fraction of the targets recur
+#: in other windows, beyond those expected by chance. A lower value also flags clusters that are
+#: long blocks of windows and overlap only at their edges. A higher one misses windows that share
+#: half of their targets.
 _MIN_FRACTION = 1 / 3
-#: The repeats must exceed those expected by chance by this many standard errors. Fewer give false
+#: The warning about overlapping windows requires that the number of targets that recur in other
+#: windows exceed its expectation under independence by this many standard errors. Fewer give false
 #: alarms on a handful of clusters, and more miss short backtests.
 _MIN_STANDARD_ERRORS = 4.0
-#: Runs of up to this many successive targets are compared, because single counts or ratings tie too
-#: often to show an overlap. Shorter runs miss it in small counts, and longer ones cost time.
+#: To detect overlapping windows, sequences of up to this many successive targets are compared,
+#: because single values of a discrete target often tie by chance. A lower limit misses the overlap
+#: if the target has few distinct values, and a higher one costs time.
 _MAX_RUN_LENGTH = 6
 
 
@@ -32,9 +35,15 @@ def _ties_within(values: Ints, strata: Ints) -> Ints:
 
 
 def _repeat_beyond_chance(values: Ints, clusters: Ints, positions: Ints) -> bool:
-    """Return whether many values recur in other clusters at other positions, beyond chance."""
+    """Return whether values recur at shifted positions more than they would in i.i.d. clusters.
+
+    `positions` holds each row's index within its cluster. Ties between different clusters at
+    different positions are tested against the rate of ties at equal positions. Their excess must be
+    both significant and a large fraction of the rows.
+    """
     n_at_position = np.bincount(positions)[positions]
-    # A position that only one cluster reaches says nothing about the rate of ties by chance.
+    # The rate of chance ties is estimated from rows with the same position in different clusters,
+    # so drop the positions that occur in only one cluster.
     is_shared = n_at_position > 1
     if not is_shared.any():
         return False
@@ -42,9 +51,10 @@ def _repeat_beyond_chance(values: Ints, clusters: Ints, positions: Ints) -> bool
     n_at_position = n_at_position[is_shared]
     ties, at_same_position = np.bincount(values)[values] - 1, _ties_within(values, positions)
     elsewhere = ties - at_same_position - _ties_within(values, clusters)
-    # This ratio compares the numbers of other rows at other positions and at a row's own position.
+    # A row can tie with `odds` times as many rows at other within-cluster positions as at its own.
+    # So `odds * at_same_position` estimates how many ties at other positions are due to chance.
     odds = (len(values) - n_at_position) / (n_at_position - 1)
-    # Dividing by a row's ties counts each repeated row once, so common values cannot dominate.
+    # Weight each row by the inverse of its number of ties, so that frequent values do not dominate.
     weights = (ties > 0) / np.maximum(ties, 1)
     excess = float(weights @ (elsewhere - odds * at_same_position))
     standard_error = float(np.sqrt(2 * weights @ odds))
@@ -52,19 +62,20 @@ def _repeat_beyond_chance(values: Ints, clusters: Ints, positions: Ints) -> bool
 
 
 def are_overlapping_windows(y: Floats, clusters: Ints) -> bool:
-    """Return whether the clusters repeat each other's targets at shifted positions.
+    """Return whether the clusters share targets at a lag, as overlapping windows of a series do.
 
     `clusters` has each row's cluster, numbered from 0. A cluster's rows must be in time order.
     """
     order = np.argsort(clusters, kind="stable")
     y, clusters = y[order], clusters[order]
     steps = np.diff(y)[np.diff(clusters) == 0]
-    # Independent countdowns, such as the remaining lives of machines, are shifted copies of each
-    # other too. So clusters whose targets only rise or only fall are not tested.
+    # Independent countdowns, such as the remaining lifetimes of machines, are also shifted copies
+    # of each other. So skip the test if y is monotone, in the same direction, within every cluster.
     if (steps >= 0).all() or (steps <= 0).all():
         return False
     positions = np.arange(len(y)) - clusters.searchsorted(clusters)
-    # `runs` numbers the distinct sequences of `length` successive targets that end at `rows`.
+    # `runs[i]` is an integer code for the `length` successive targets that end at row `rows[i]`.
+    # Equal sequences get equal codes.
     runs = values = pd.factorize(y)[0]
     rows = np.arange(len(y))
     for length in range(1, _MAX_RUN_LENGTH + 1):

@@ -167,30 +167,39 @@ class AdjacentRows(Stored, stored_as="Adjacent"):
 
 @dataclass(frozen=True)
 class UnseenValues(Stored, stored_as="UnseenValues"):
-    """How little is known about a row whose value of a numeric identifier training lacked."""
+    """A random-effects model of a numeric identifier, used for values not seen in training.
+
+    The identifier, such as a customer number, is the feature along which the residuals are
+    autocorrelated. If mainly rows with equal values are correlated, neighbouring values say little
+    about a new value, which is then treated like an unseen category.
+    """
 
     #: The position of the feature along which the residuals are autocorrelated.
     column: int
-    #: The training rows' distinct values of that feature.
+    #: The sorted distinct values of the identifier in the training rows.
     values: Floats32
-    #: For each training row, whether its value is absent from the other cross-validation folds.
+    #: For each training row, whether its identifier occurs in no other cross-validation fold.
     held_out_is_unseen: Bools
-    #: From 0 to 1: the lag-one autocorrelation of the residuals between unequal values of the
-    #: feature, over that between all adjacent rows. It is 0 if only equal values are informative.
+    #: With the rows sorted by the identifier, the correlation of successive residuals whose
+    #: identifiers differ, divided by that of all successive residuals. It is 0 if only rows with
+    #: the same identifier are correlated, and near 1 if neighbouring identifiers are as correlated.
     relative_correlation: float
-    #: The variance of a value's random effect on standardized y, as far as near values do not
-    #: predict that effect.
+    #: The variance of the identifier's random effect on standardized y, times
+    #: 1 - `relative_correlation` to leave out the part that neighbouring identifiers predict.
     effect_variance: float
 
     @classmethod
     def fit(
         cls, adjacent: AdjacentRows, sample: Sample, errors: Floats, deviations: Floats, seed: int
     ) -> "UnseenValues | None":
-        """Compare training rows with equal values of the feature to those with near values.
+        """Estimate the random effects of an identifier: the feature at position `adjacent.column`.
 
-        `errors` are the held-out residuals, and `deviations` those of standardized y from a linear
-        model, which cannot have learned the effect of each value. Return None if near values are as
-        informative as equal ones.
+        `errors` are the held-out residuals, from which the correlation between neighbouring
+        identifiers is estimated. The variance of the effects is estimated from `deviations`, the
+        residuals of a linear model of standardized y, which cannot have absorbed those effects.
+
+        Return None if the identifier is constant or never repeats, or if residuals are at least as
+        correlated between neighbouring identifiers as within one.
         """
         column = sample.X[:, adjacent.column].astype(np.float32)
         values, codes, counts = np.unique(column, return_inverse=True, return_counts=True)
@@ -201,8 +210,8 @@ class UnseenValues(Stored, stored_as="UnseenValues"):
         across_clusters = np.diff(clusters[rows]) != 0
         if is_step.all() or not is_step.any():
             return None
-        # Between two unequal values, multiply their mean errors. That has the same expectation as
-        # the product of one error from each, and less variance.
+        # Where successive rows have different identifiers, multiply the two identifiers' mean
+        # residuals. That has the same expectation as the rows' own product, and less variance.
         means = np.bincount(codes, errors) / counts
         products = errors[rows[1:]] * errors[rows[:-1]]
         products[is_step] = means[1:] * means[:-1]
@@ -211,7 +220,8 @@ class UnseenValues(Stored, stored_as="UnseenValues"):
         if between >= overall:
             return None
         relative = round(float(max(between, 0) / overall), 6) if overall > 0 else 0.0
-        # The analysis-of-variance estimate: the total variance less that within values.
+        # Estimate the variance of the random effects as in a one-way analysis of variance: the
+        # total variance minus the pooled variance among rows with the same identifier.
         within = deviations - (np.bincount(codes, deviations) / counts)[codes]
         variance = max(deviations.var() - within @ within / (len(codes) - len(values)), 0.0)
         is_unseen = adjacent.held_out_features[:, -1] > 0
@@ -220,7 +230,7 @@ class UnseenValues(Stored, stored_as="UnseenValues"):
         )
 
     def is_unseen(self, features: Floats, training_rows: Ints | None) -> Bools:
-        """Return whether each row's value is absent from the training rows.
+        """Return whether each row's identifier is absent from the training rows.
 
         Training rows, whose positions are passed as `training_rows`, are compared with other
         cross-validation folds only.

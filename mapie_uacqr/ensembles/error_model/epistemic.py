@@ -47,19 +47,21 @@ _MAX_REFERENCE_ROWS = 4096
 #: squared distance from the training rows into error variance. A tight prior overrules the held-out
 #: errors, and a loose one lets a few errors decide a coefficient.
 _PRIOR_LOG_STD = 3.0
-#: The prior correlation between the logarithms of those coefficients. It lets a model that proves
-#: accurate along some features be trusted more along those in which no held-out row is far from the
-#: rest. At zero, such features give a nearly exact model very wide intervals. With a high value,
-#: gaps in those features are under-covered.
+#: The epistemic variance has one coefficient per feature, for the squared distance from the
+#: training rows in that feature. This is the prior correlation between their logarithms. It lets a
+#: coefficient borrow strength from the others if no held-out row is isolated in its feature. At
+#: zero, such a coefficient stays at its prior median, and even a nearly exact model gets very wide
+#: intervals. With a high value, intervals under-cover in gaps of the data along such a feature.
 _PRIOR_CORRELATION = 0.3
-#: The shape parameter of the Lomax distribution that models the absolute held-out errors. One error
-#: can pull on the coefficients as much as about this many ordinary ones. With a large value, a few
-#: gross errors widen every interval. With a small one, the errors of scarce rows count as outliers.
+#: The shape parameter of the Lomax likelihood of the absolute held-out errors, by which the
+#: epistemic variance is fitted. It bounds an outlier's influence at about this many times that of a
+#: typical error. With a large value, a few gross errors widen every interval. With a small one, the
+#: large errors in sparse regions, which the fit is meant to capture, are discounted as outliers.
 _TAIL_INDEX = 20.0
-#: The forest's out-of-bag estimate of the noise variance may be scaled down to this fraction, to
-#: leave room for the epistemic variance. Near zero, the distances can replace the noise altogether,
-#: and their coefficients, which are relative to it, explode. Near one, rows far from the training
-#: data are under-covered.
+#: The error variance is fitted as f * noise variance + epistemic variance, and this is the lower
+#: bound on f. It is below one because the noise variance is estimated from residuals, which include
+#: epistemic error. The epistemic variance is afterwards divided by f, so a bound near zero lets it
+#: explode. A bound near one leaves it too small, and intervals under-cover far from the data.
 _MIN_NOISE_FACTOR = 0.4
 #: The epistemic uncertainty is proportional to a row's noise level, up to this multiple of the
 #: average noise level. A lower cap under-covers noisy rows far from the data, and a higher one
@@ -111,8 +113,8 @@ def _maximize_posterior(
     precision = np.linalg.inv(_PRIOR_LOG_STD**2 * correlations)
 
     def loss_and_gradient(logs: Floats) -> tuple[float, Floats]:
-        # logs[0] is the log of the factor on the noise variance. The other entries are
-        # log(coefficient / its prior median).
+        # logs[0] is the log of the factor that multiplies the noise variance. logs[1:] holds, for
+        # each column of `terms`, the log of the ratio of its coefficient to the prior median.
         parts = terms * (prior_medians * np.exp(logs[1:] - logs[0]))
         unsaturated = np.sqrt(parts[:, :-1].sum(axis=1)) / saturation + 1e-12
         saturated = np.tanh(unsaturated)
@@ -196,8 +198,8 @@ class EpistemicUncertainty(Stored, stored_as="Doubt"):
     #: maximum limits what calibration can add, and a high one leaves large gaps between members.
     multiplier_range: tuple[float, float] = (0.5, 3.5)
     search: SearchSettings = field(default_factory=SearchSettings)
-    #: Recognizes a new value of a numeric identifier, which counts as an unseen category. None if
-    #: no feature behaves like an identifier.
+    #: The random-effects model of a numeric identifier, such as a customer number. It adds variance
+    #: for rows whose identifier was not seen in training. None if no feature behaves like one.
     unseen_values: UnseenValues | None = None
 
     @classmethod

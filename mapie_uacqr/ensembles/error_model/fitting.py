@@ -157,9 +157,11 @@ def _predict_out_of_bag(forest: ResidualForest, inputs: Floats, rows: Ints) -> F
 def fit_adjacent_rows(
     training: TrainingRows, residuals: ScaledResiduals, n_numeric: int, seed: int
 ) -> tuple[AdjacentRows | None, UnseenValues | None]:
-    """Find the one of the first `n_numeric` features along which the residuals are autocorrelated.
+    """Find the feature, among the first `n_numeric`, along which residuals are most autocorrelated.
 
-    Return the training rows sorted by it, and what is known about a value that they lack.
+    Such a feature is often a numeric identifier. Return the training rows sorted by it, and a
+    random-effects model for its values not seen in training. Both are None if no feature qualifies.
+    The second is also None if no value repeats, or neighbouring values are as informative as ties.
     """
     sample, errors = training.sample, residuals.normalized
     adjacent = AdjacentRows.fit(replace(sample, X=sample.X[:, :n_numeric]), errors, seed)

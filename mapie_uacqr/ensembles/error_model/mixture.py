@@ -140,7 +140,7 @@ class RowWeights(NamedTuple):
         return (1 / self.leaf - 1) * marginal_quantile
 
     def average(self, estimates: Components) -> Floats:
-        """Return the weighted average of estimates that already include the point prediction."""
+        """Return each row's weighted average of the `estimates` of one quantile of y."""
         of_residuals = estimates.residual_forest + self.marginal_term(estimates.marginal)
         mixed = self.leaf_coefficient(1.0) * of_residuals
         mixed += self.target_forest * estimates.target_forest

@@ -350,8 +350,10 @@ class ErrorModel(Stored, stored_as="ScaledNoise"):
             target_leaves, proximity = self.target_forest.locate(
                 inputs, points, radii, training_rows
             )
-        # The forest on y reads the targets at the nearest values of an identifier. For a new value,
-        # trust it only as far as the residuals at unequal values are correlated.
+        # The quantile forest on the target uses, as features, the targets of the training rows with
+        # the nearest values of a numeric identifier. For an identifier not seen in training, those
+        # rows belong to other identifiers. So reduce that forest's weight according to how weakly
+        # the residuals of neighbouring identifiers are correlated.
         if (unseen := self.epistemic.unseen_values) is not None:
             proximity[unseen.is_unseen(features, training_rows)] *= unseen.relative_correlation
         weights = RowWeights.from_proximity(

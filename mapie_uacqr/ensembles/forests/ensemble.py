@@ -42,12 +42,14 @@ from mapie_uacqr.utils.user_warnings import preserve_warning_filters, warn_user
 
 _QUANTILE_FORESTS = (RandomForestQuantileRegressor, ExtraTreesQuantileRegressor)
 FORESTS = (RandomForestRegressor, ExtraTreesRegressor, *_QUANTILE_FORESTS)
-#: On the default forest, UACQR-P narrows all intervals by the same amount below this quantile of
-#: the trees. With a low value it narrows most where the trees disagree. A high one makes it CQR.
+#: If calibration needs narrower intervals than this quantile of the default forest's per-tree
+#: bounds gives, UACQR-P subtracts the same amount from every interval instead of taking a lower
+#: order statistic. With a low value, intervals narrow most where the trees disagree, which is where
+#: they should stay wide. With a high one, calibration is nearly always a constant shift, as in CQR.
 _NARROW_EVENLY_BELOW = 0.75
-#: The default forest's leaves hold at least 2 rows, and one more from each of these numbers of
-#: training rows on. Smaller leaves make a large forest slow and heavy, and larger ones blur the
-#: quantiles of a small table.
+#: The default forest's minimum leaf size starts at 2, and increases by one when the number of
+#: training rows reaches each of these values. Small leaves cost time and memory on a large table,
+#: and large leaves oversmooth the conditional quantiles of a small one.
 _ROWS_FOR_LARGER_LEAVES = (4_000, 12_000, 40_000)
 
 
@@ -128,8 +130,9 @@ class QuantileForestEnsemble(TreeEnsemble, stored_as="QuantileForestEnsemble"):
 
     #: The trees' cluster bootstrap samples, or None if the forest sampled the rows itself.
     _bags: ClusterBags | None = None
-    #: If calibration picks an order statistic of the trees' bounds below this quantile of them,
-    #: UACQR-P narrows all rows' intervals by the same amount instead. Zero turns that off.
+    #: If calibration needs narrower intervals than this quantile of the trees' bounds gives,
+    #: UACQR-P subtracts the same amount from every interval instead of taking a lower order
+    #: statistic. Zero keeps the paper's rule.
     _narrow_evenly_below = 0.0
 
     def __init__(

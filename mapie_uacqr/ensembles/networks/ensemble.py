@@ -191,7 +191,7 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
     @classmethod
     def _from_checked_net(cls, net: NeuralNet, quantiles: Sequence[float]) -> "EpochEnsemble":
-        """Wrap a trained skorch net whose predictions are known to be its module's outputs."""
+        """Wrap a trained skorch net, assuming that its `predict` agrees with its PyTorch module."""
         if not net.initialized_:
             raise ValueError("The net is not fitted. Train it first, or use prefit=False.")
         self = cls(net, quantiles, scaling=None)
@@ -453,5 +453,8 @@ class EpochEnsemble(BaseEnsemble, stored_as="EpochEnsemble"):
 
 
 def wrap_checked_net(net: NeuralNet, quantiles: Sequence[float]) -> EpochEnsemble:
-    """Return `EpochEnsemble.from_fitted(net)`, without its warning about a subclass's `predict`."""
+    """Wrap a trained skorch net whose `predict` is known to agree with its PyTorch module.
+
+    Unlike `EpochEnsemble.from_fitted`, this does not warn if the net's class overrides `predict`.
+    """
     return EpochEnsemble._from_checked_net(net, quantiles)  # noqa: SLF001

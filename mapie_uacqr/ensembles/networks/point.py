@@ -88,9 +88,10 @@ class TrainedModule(Stored, stored_as="TrainedModule"):
 
 
 def alters_outputs(net: NeuralNet, X: Table, params: Params) -> bool:
-    """Return whether a subclass of a trained skorch net predicts values that its module does not.
+    """Return whether a trained skorch net's `predict` changes its PyTorch module's outputs on `X`.
 
-    A change of unit is an example. Selecting or sorting the outputs of a row does not count.
+    A subclass may override `predict`, for instance to rescale the outputs. Selecting or reordering
+    a row's outputs does not count as a change, and neither does `predict_nonlinearity`.
     """
     if not overrides_prediction(net):
         return False

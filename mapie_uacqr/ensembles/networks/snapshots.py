@@ -165,10 +165,11 @@ class EpochSnapshots(Stored, Callback, stored_as="EpochSnapshots"):
 
 
 def select_members(callback: EpochSnapshots, net: Any) -> tuple[list[dict[str, Any]], list[int]]:
-    """Return the snapshots that led to the trained net's present weights, and their epochs.
+    """Return the snapshots up to the epoch of the net's current weights, and their epoch numbers.
 
-    `load_params` may have taken the net back to an earlier epoch. That shows in its history,
-    or else in weights that equal a snapshot's. Warn if there is no snapshot.
+    Later snapshots exist if early stopping or `load_params` restored an earlier epoch. That epoch
+    is found by matching the weights to a snapshot, or else from the net's callbacks and history.
+    Warn if no snapshot remains.
     """
     final, last = cpu_state(net.module_), _restored_epoch(net) or len(net.history)
     saved = zip(callback.epochs_[::-1], callback.snapshots_[::-1], strict=True)

@@ -176,7 +176,7 @@ def first_output(output: Any) -> Tensor:
 
 
 def overrides_prediction(net: NeuralNet) -> bool:
-    """Return whether the net's class replaces a skorch method between `predict` and the module."""
+    """Return whether the net's class overrides skorch's `predict`, or a method that it calls."""
     steps = ("predict", "predict_proba", "forward_iter", "evaluation_step", "infer")
     return any(not getattr(net, step).__module__.startswith("skorch.") for step in steps)
 

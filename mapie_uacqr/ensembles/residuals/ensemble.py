@@ -35,7 +35,10 @@ _MIN_BLEND_WEIGHT = 0.03
 
 
 def _with_distribution(predictions: Predictions, curve: QuantileCurve) -> Predictions:
-    """Add the point model's own distribution, and its 5% and 95% quantiles as features."""
+    """Return `predictions` with the point model's quantile functions, `curve`, attached.
+
+    Their 5% and 95% quantiles become the auxiliary predictions, which the forests use as features.
+    """
     tails = curve.quantiles_at_z(z_scores([0.05, 0.95]))
     return predictions._replace(auxiliary=tails, tail_levels=Ends(0.05, 0.95), curve=curve)
 
@@ -190,7 +193,7 @@ class ResidualEnsemble(FoldEnsemble, stored_as="ResidualEnsemble"):
             self._models = [replace(models, full_model=None)]
 
     def _predict_points(self, batch: Batch, features: Floats) -> Predictions:
-        """Return the point models' predictions without their distribution, which can be slow."""
+        """Return the point predictions only, since predicting a whole distribution can be slow."""
         models = self._models[0]
         if not isinstance(models, DistributionModels) or models.full_model is None:
             return super()._predict(batch, features)

@@ -18,15 +18,19 @@ from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats
 from mapie_uacqr.utils.jobs import join_chunks
 
-#: The weights tried for the constant width. Zero is left out, because a standard deviation of zero
-#: may occur only among the rows that set the threshold. A larger minimum blunts a good model.
+#: The candidate weights for shrinking the predicted standard deviations towards a constant. Zero is
+#: left out because a conformity score divides by the result, and a calibration row may have a
+#: predicted standard deviation of zero even if no row used to choose the weight does. A larger
+#: minimum makes the intervals of a good model less adaptive.
 _WEIGHTS = np.array([0.05, 0.15, 0.3, 0.5, 0.75, 0.9, 1.0])
-#: The weight of the constant width if no rows can be spared to choose it. A smaller value trusts a
-#: poor standard deviation too much, and a larger one wastes a good one.
+#: The weight for shrinking the predicted standard deviations towards a constant, if too few
+#: calibration rows can be set aside to estimate it. A smaller value relies too much on poor
+#: standard deviations, and a larger one discards the information in good ones.
 _DEFAULT_WEIGHT = 0.5
-#: Standard deviations are used as they are if, even when they are pure noise, they widen the mean
-#: interval by less than about this factor. A smaller value spends calibration rows on a choice that
-#: hardly matters, and a larger one accepts more harm.
+#: A model's predicted standard deviations are not shrunk if they are nearly constant: so nearly
+#: that, if the errors were homoscedastic, scaling the intervals by them would multiply the mean
+#: width by less than this factor. A smaller value sets calibration rows aside to estimate a
+#: shrinkage weight that gains little, and a larger one tolerates wider intervals.
 _MAX_HARMLESS_INFLATION = 1.1
 
 
@@ -48,10 +52,10 @@ def stds_and_errors(trained: Ensemble, batch: Batch, y: Floats) -> tuple[Floats,
 
 
 def are_nearly_constant(stds: Floats) -> bool:
-    """Return whether the standard deviations vary too little to do harm, even if they are wrong.
+    """Return whether the predicted standard deviations s vary too little to need shrinkage.
 
-    If errors are in truth of one size, the threshold grows about as the root mean square of 1 / s,
-    and the mean width as that times the mean of s.
+    If the errors are in fact homoscedastic, intervals proportional to s are on average wider than
+    constant ones by a factor of about mean(s) * sqrt(mean(1 / s**2)). That factor must be near one.
     """
     if stds.min() * len(stds) <= stds.mean():
         return False
@@ -59,10 +63,11 @@ def are_nearly_constant(stds: Floats) -> bool:
 
 
 def select_weight(relative_stds: Floats, errors: Floats) -> float:
-    """Return the weight of the constant width that best explains some rows' absolute errors.
+    """Return the weight w for shrinking the predicted standard deviations towards a constant.
 
-    `relative_stds` are their predicted standard deviations, divided by the constant one. The weight
-    maximizes a Laplace likelihood with a free scale factor, which tolerates heavy tails.
+    `relative_stds` are those standard deviations divided by the constant, and `errors` are the same
+    rows' absolute errors. The weight maximizes a Laplace likelihood, which tolerates heavy tails,
+    with a scale proportional to (1 - w) * `relative_stds` + w.
     """
     is_finite = np.isfinite(errors)
     if not errors[is_finite].any():

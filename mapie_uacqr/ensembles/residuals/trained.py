@@ -78,7 +78,8 @@ class PointEnsemble(BaseEnsemble, stored_as="PointEnsemble"):
 class DistributionEnsemble(PointEnsemble, stored_as="OwnDistribution"):
     """A trained model that predicts a whole distribution for each row, and so any quantile.
 
-    `convention` names the way in which the model offers it. None looks that up from the model.
+    `convention` names the interface through which the model reports its distribution, such as
+    "return_std" or "pred_dist". If it is None, the interface is detected from the model.
     """
 
     def __init__(

@@ -58,13 +58,14 @@ class UserModels(Stored, stored_as="GivenModels"):
 class DistributionModels(UserModels, stored_as="DistributionModels"):
     """Cross-fitted copies of a user's model that also predict a distribution for each row."""
 
-    #: A further copy, fitted on all rows, which alone predicts new rows. A mean over the folds is
-    #: less accurate, and their distributions do not describe its errors. None with out-of-bag
-    #: calibration, where new rows must be predicted by the models that scored the training rows.
+    #: A copy of the model fitted on all training rows, which predicts new rows in place of the fold
+    #: models. Their average prediction is less accurate, and their predictive distributions do not
+    #: describe the errors of that average. None with out-of-bag calibration, where new rows must be
+    #: predicted by the same models that gave the conformity scores.
     full_model: Any = None
 
     def predict_curve(self, X: Table, params: Params) -> QuantileCurve:
-        """Return each row's quantile function, by `full_model` or else averaged over the folds."""
+        """Return each row's quantile function from `full_model`, or else the fold models' mean."""
         models = self.models if self.full_model is None else [self.full_model]
         curves = [predict_distribution(model, X, params) for model in models]
         return curves[0]._replace(knots=np.mean([curve.knots for curve in curves], axis=0))
@@ -73,8 +74,9 @@ class DistributionModels(UserModels, stored_as="DistributionModels"):
 def out_of_fold_curve(fitted: CrossFitted, sample: Sample, plan: FoldPlan) -> QuantileCurve | None:
     """Return each training row's quantile function, by the model fitted without the row's fold.
 
-    Return None unless `fitted` holds one model of the user's, which predicts a distribution. Warn
-    if that distribution cannot be read, or does not surround the model's point predictions.
+    Return None unless the user gave a single model, and it predicts a distribution. Warn and return
+    None if predicting the distribution fails, if its quantiles are not finite, or if at least half
+    of the point predictions lie outside the range of their row's quantiles.
     """
     models = [fitted.models[0].model_for_fold(fold) for fold in range(len(plan.seeds))]
     if len(fitted.models) > 1 or any(find_distribution_reader(model) is None for model in models):
