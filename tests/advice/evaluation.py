@@ -9,6 +9,7 @@ from mapie_uacqr import (
     ConformalizedQuantileRegressor,
     audit_coverage,
     compare_methods,
+    interval_report,
     plot_bands,
     plot_coverage,
     plot_rolling,
@@ -91,6 +92,10 @@ ADVICE = {
     "Pass a dict from each name to one boolean": (
         lambda: audited(segments=[Y > 0]),
         lambda: audited(segments={"right": X[:, 0] > 0}),
+    ),
+    "Give your segment another name": (
+        lambda: interval_report(ONE_LEVEL, X, Y, segments={"all rows": X[:, 0] > 0}),
+        lambda: interval_report(ONE_LEVEL, X, Y, segments={"right": X[:, 0] > 0}).summary["value"],
     ),
     "Pass one confidence_level. For several": (
         lambda: audited(confidence_level=[0.8, 0.9]),

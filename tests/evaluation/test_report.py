@@ -125,3 +125,14 @@ def test_the_page_states_each_models_guarantee_and_repeats_warnings():
         assert all(phrase in text for phrase in phrases)
     with pytest.warns(UACQRWarning, match="were training rows"):
         assert "were training rows" in text_of(interval_report(cases[1][0], DATA.X, DATA.y))
+
+
+@pytest.mark.parametrize(
+    ("y_range", "expected"),
+    [("auto", ["at least 0 and a whole number"]), ((0, None), []), (None, [])],
+)
+def test_the_guarantee_names_the_limits_that_were_learned(y_range, expected):
+    names = "y", "y_calib", "y_test"
+    counts = DATA._replace(**{name: np.round(np.abs(getattr(DATA, name))) for name in names})
+    report = interval_report(calibrated(forest(), data=counts, y_range=y_range), *counts[4:])
+    assert re.findall(r"assume that the target is (.*?),", text_of(report)) == expected

@@ -1,7 +1,9 @@
 """State in plain sentences how a model was calibrated, and what that guarantees."""
 
+import math
 from typing import Any, NamedTuple
 
+from mapie_uacqr.data.target.description import Target
 from mapie_uacqr.evaluation.contenders import is_regressor
 from mapie_uacqr.evaluation.inputs import calibrated_state, levels_of
 from mapie_uacqr.regressors.state import CrossState, SplitState
@@ -27,6 +29,19 @@ class Guarantee(NamedTuple):
     condition: str
 
 
+def _cost_of_learned_limits(target: Target) -> str:
+    """Return a sentence on the restrictions of y that were inferred from the targets, if any."""
+    limits = {"at least": target.lowest, "at most": target.highest} if target.learns_range else {}
+    learned = [f"{name} {value:g}" for name, value in limits.items() if math.isfinite(value)]
+    learned += ["a whole number"] if target.is_whole else []
+    if not learned:
+        return ""
+    return (
+        f" The intervals assume that the target is {' and '.join(learned)}, like the n targets "
+        "seen so far. Each such assumption can lower the probability by up to 1 / (n + 1)."
+    )
+
+
 def _split_guarantee(state: SplitState, level: float) -> tuple[str, str]:
     """Return a split conformal regressor's coverage guarantee and its assumptions, as text."""
     scored = state.calibration.scored
@@ -44,7 +59,7 @@ def _split_guarantee(state: SplitState, level: float) -> tuple[str, str]:
         )
     if scored.clusters is not None:
         promise += " It is for a row of a new cluster, with each cluster counting once."
-    return promise, condition
+    return promise + _cost_of_learned_limits(state.target), condition
 
 
 def _cross_guarantee(state: CrossState, model: Any, level: float) -> tuple[str, str]:
@@ -58,7 +73,9 @@ def _cross_guarantee(state: CrossState, model: Any, level: float) -> tuple[str, 
         )
     bound = max(2 * level - 1 - (2 / len(calibration.scored.codes)) ** 0.5, 0)
     return (
-        _ON_AVERAGE.format(int(100 * bound)) + f" About {100 * level:g}% is usual, but not proved.",
+        _ON_AVERAGE.format(int(100 * bound))
+        + _cost_of_learned_limits(state.target)
+        + f" About {100 * level:g}% is usual, but not proved.",
         "The new rows and the training rows must be exchangeable, and the fit must not depend on "
         "the order of the rows.",
     )

@@ -180,6 +180,11 @@ def interval_report(
     for message in dict.fromkeys(messages):
         warn_user(message)
     own_names = set() if segments is None else set(map(str, segments))
+    if "all rows" in own_names:
+        raise ValueError(
+            "The report checks the overall coverage under the name 'all rows'. Give your segment "
+            "another name."
+        )
     checks = run_checks(found, audit, cluster_ids, own_names)
     summary = compare_models(found, cluster_ids)
     sections = [
