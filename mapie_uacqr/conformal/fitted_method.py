@@ -106,9 +106,9 @@ class FittedMethod(Stored, stored_as="FittedRule"):
     shortest_method: Shortest | None
     #: The quantile levels between which each row's quantile function is interpolated.
     curve_quantiles: tuple[float, ...] = CURVE_QUANTILES
-    #: The factor by which the estimated quantile functions are too wide on the calibration rows,
-    #: and so by which calibration in effect narrows them. The spread that missing features add to a
-    #: row is multiplied by this factor first, because it should not be narrowed.
+    #: The factor by which the estimated quantile functions are too wide on the calibration rows.
+    #: Calibration in effect divides all widths by it. A row with a NaN feature gets extra width,
+    #: which is right as it is, so that extra width is multiplied by this factor to compensate.
     curve_gain: float = 1.0
 
     def __post_init__(self) -> None:

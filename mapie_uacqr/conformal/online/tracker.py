@@ -177,7 +177,8 @@ class Tracker(Stored, stored_as="Tracker"):
     #: A target is an outlier if it lies more than this many half-widths from the centre of its
     #: adjusted 90% interval. The value is large if the calibration residuals have heavy tails.
     outlier_threshold: float
-    #: The lower limit on each candidate interval's half-width, in multiples of `Terms.width_units`.
+    #: For each of the competing drift-adjusted 90% intervals, a lower limit on the moving average
+    #: that sets its width, so that a run of constant targets cannot collapse it.
     min_half_widths: Floats
     #: For each candidate interval, the moving mean and half-width of its scaled residuals, and its
     #: weight: shape (n_states, 3, n_candidates). Entry k is from k calls of `update` ago.

@@ -47,7 +47,7 @@ _MIN_CORRELATION = 0.05
 #: in small tables.
 _SIGNIFICANCE_LEVEL = 0.01
 #: One forest takes as features the targets of a row's nearest training rows along one column, such
-#: as an ID. It loses its weight for a row whose nearest neighbour is beyond a radius:
+#: as an ID. That forest's estimates are ignored where the nearest such row is beyond a radius:
 #: `_RADIUS_FACTOR` times the `_RADIUS_QUANTILE` quantile of that distance among training rows. Too
 #: small a radius affects ordinary rows too. With too large a one, a new ID borrows the targets of
 #: unrelated rows.

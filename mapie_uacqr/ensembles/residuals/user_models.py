@@ -65,7 +65,10 @@ class DistributionModels(UserModels, stored_as="DistributionModels"):
     full_model: Any = None
 
     def predict_curve(self, X: Table, params: Params) -> QuantileCurve:
-        """Return each row's quantile function from `full_model`, or else the fold models' mean."""
+        """Return each row's quantile function from the model that was fitted on all rows.
+
+        If there is no such model, average the quantile functions of the folds' models.
+        """
         models = self.models if self.full_model is None else [self.full_model]
         curves = [predict_distribution(model, X, params) for model in models]
         return curves[0]._replace(knots=np.mean([curve.knots for curve in curves], axis=0))
