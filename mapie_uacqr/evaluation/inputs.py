@@ -14,6 +14,7 @@ from mapie_uacqr.data.tables.sample import Sample
 from mapie_uacqr.data.tables.validation import check_index_order, check_length, validate_X_y
 from mapie_uacqr.evaluation.contenders import is_regressor, predict_intervals
 from mapie_uacqr.regressors.lifecycle import Lifecycle, state_of
+from mapie_uacqr.regressors.multioutput.regressor import MultiOutputConformalRegressor
 from mapie_uacqr.regressors.state import CrossState, SplitState
 from mapie_uacqr.utils.aliases import Floats, Table
 from mapie_uacqr.utils.compat import fixed_alphas
@@ -130,6 +131,11 @@ def evaluate(
     named = {str(name): model for name, model in models.items()}
     if not named or len(named) < len(models):
         raise ValueError("Pass at least one model, and give each a name of its own.")
+    if any(isinstance(model, MultiOutputConformalRegressor) for model in named.values()):
+        raise ValueError(
+            "Audits, reports and plots take one target at a time. Pass the intervals of one "
+            "target, y_pis[:, j], with that column of y."
+        )
     declared = {name: levels for name, model in named.items() if (levels := levels_of(model))}
     level = (
         next(iter(declared.values()), [0.9])[0] if confidence_level is None else confidence_level

@@ -7,6 +7,7 @@ from sklearn.linear_model import Ridge
 
 from mapie_uacqr import (
     ConformalizedQuantileRegressor,
+    MultiOutputConformalRegressor,
     audit_coverage,
     compare_methods,
     interval_report,
@@ -62,6 +63,12 @@ def at_levels(*levels):
     return {k: calibrated(forest(), confidence_level=level) for k, level in enumerate(levels)}
 
 
+def with_two_targets():
+    train, calibration = (np.column_stack([y, -y]) for y in (DATA.y, DATA.y_calib))
+    model = MultiOutputConformalRegressor(forest(), method="cqr").fit(DATA.X, train)
+    return model.conformalize(DATA.X_calib, calibration)
+
+
 def first_rule():
     return audit_coverage(ONE_LEVEL, TABLE, Y + 9 * (TABLE["sign"] == "up"))["rule"][0]
 
@@ -92,6 +99,10 @@ ADVICE = {
     "Pass a dict from each name to one boolean": (
         lambda: audited(segments=[Y > 0]),
         lambda: audited(segments={"right": X[:, 0] > 0}),
+    ),
+    "take one target at a time": (
+        lambda: audited_models(with_two_targets()),
+        lambda: audited_models(with_two_targets().predict_interval(DATA.X_test)[1][:, 0]),
     ),
     "Give your segment another name": (
         lambda: interval_report(ONE_LEVEL, X, Y, segments={"all rows": X[:, 0] > 0}),
