@@ -80,10 +80,11 @@ class Entries(NamedTuple):
         return self.packed[after - 1] >> MASS_BITS
 
     def gather(self, low: Ints, high: Ints) -> Ints:
-        """Return the slices `packed[low:high]` for all pairs of `low` and `high`, concatenated.
+        """Return several runs of the leaves' sorted training targets, joined into one array.
 
-        Each slice is a run of one leaf's sorted targets. Each of its integers encodes a target's
-        rank and its probability in the leaf.
+        The targets of all leaves are stored end to end. Each run lies within one leaf, and goes
+        from a position in `low` up to, but not including, the matching position in `high`. Each
+        returned integer encodes a target's rank and its probability in the leaf.
         """
         sizes = (high - low).ravel()
         index = np.repeat(high.ravel() - np.cumsum(sizes), sizes)

@@ -112,11 +112,11 @@ class ErrorModelEnsemble(TreeEnsemble):
         self.forest_, self._table = self._error_model.forest, self._error_model.table
 
     def _place_held_out(self, features: Floats, held_out: Predictions, rows: Ints) -> Placement:
-        """Return the leaves that some training rows fall into in the forest on the residuals.
+        """Find the leaves of some training rows, in order to estimate their out-of-bag quantiles.
 
-        The leaves give these rows' out-of-bag quantiles. `rows` are their positions in the training
-        set, and the forest must have been fitted on all of them. `held_out` has their predictions
-        by models that were not fitted on them.
+        The leaves belong to the quantile regression forest that was fitted to the residuals. `rows`
+        are positions in the training set, and each must be among that forest's training rows.
+        `held_out` has each row's point predictions from models that were fitted without it.
         """
         if self._forest_rows is not None:
             rows = self._forest_rows.searchsorted(rows)
