@@ -113,19 +113,24 @@ def simulated(drift: str, batch: int, seed: int) -> list[Record]:
     ]
 
 
-def bike(data_dir: Path | None, folder: Path) -> None:
-    """Report and plot the coverage on the bike table in time order, with an update every 24 rows.
+def bike_stream(data_dir: Path | None) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return the intervals and targets of the bike table's later hours, updating every 24 rows.
 
     The model is fitted on the first 30% of the hours, and calibrated on the next 15%.
     """
     X, y = load("bike", data_dir)
     first, start = int(0.3 * len(y)), int(0.45 * len(y))
     model = recommended(0).fit(X[:first], y[:first]).conformalize(X[first:start], y[first:start])
-    found, y = predict_stream(model, X[start:], y[start:], 24), y[start:]
+    return predict_stream(model, X[start:], y[start:], 24), y[start:]
+
+
+def bike(data_dir: Path | None, folder: Path) -> None:
+    """Report and plot the coverage on the bike table in time order."""
+    found, y = bike_stream(data_dir)
     show("Bike", pd.DataFrame({method: measures(y, y_pis) for method, y_pis in found.items()}).T)
     hours = pd.read_csv((data_dir or DOWNLOADS) / DATASETS["bike"].file, parse_dates=["datetime"])[
         "datetime"
-    ][start:]
+    ][-len(y) :]
     hits = pd.DataFrame({m: (p[:, 0, 0] <= y) & (y <= p[:, 1, 0]) for m, p in found.items()})
     show("Coverage by month", hits.groupby(hours.dt.strftime("%Y-%m").to_numpy()).mean().T)
     top, _ = plot_rolling(found, y, window=336, time=hours.rename("hour"))

@@ -68,7 +68,6 @@ def predict_quantiles(
     allow_infinite: bool,
 ) -> Floats:
     """Return each row's calibrated quantiles: shape (n_rows, n_quantiles)."""
-    calibration = calibration.for_quantiles
     fitted, bins = calibration.fitted, calibration.bins
     request = fitted.curve_request
     new = calibration.scored.new_rows(batch.n_rows, groups, ratios, allow_unseen=allow_infinite)
@@ -76,7 +75,6 @@ def predict_quantiles(
         16.0 * batch.n_rows * len(quantiles), "The quantiles", "Ask for fewer rows or quantiles."
     )
     normal_scores = _calibrated_normal_scores(calibration.scored, new, quantiles, allow_infinite)
-    batch = calibration.adjusted(batch, groups)
 
     def predict_chunk(rows: slice) -> Floats:
         side = fitted.curve(fitted.estimate(batch.take(rows), request), bins)
@@ -98,12 +96,10 @@ def predict_cdf(
     by the total weight of the calibration rows and the new row. It is 1 from the largest possible
     value of the target on.
     """
-    calibration = calibration.for_quantiles
     fitted, scored, bins = calibration.fitted, calibration.scored, calibration.bins
     request = fitted.curve_request
     with bounds_must_be_finite():
         new = scored.new_rows(len(y), groups, ratios, allow_unseen=False)
-    batch = calibration.adjusted(batch, groups)
 
     def score_chunk(rows: slice) -> Floats:
         estimates = fitted.estimate(batch.take(rows), request)

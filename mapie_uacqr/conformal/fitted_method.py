@@ -15,12 +15,12 @@ from mapie_uacqr.data.target.point_masses import NO_POINT_MASSES
 from mapie_uacqr.data.target.scale import robust_range
 from mapie_uacqr.ensembles.interface import Ensemble
 from mapie_uacqr.ensembles.recipe import Needs
-from mapie_uacqr.estimates.adjustment import CentralIntervals
 from mapie_uacqr.estimates.curve import z_scores
+from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.estimates.missing import estimate_with_gaps
 from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates, Request
 from mapie_uacqr.methods.base import Method
-from mapie_uacqr.methods.curve import CURVE_QUANTILES, curve_side, quantile_curve
+from mapie_uacqr.methods.curve import CURVE_QUANTILES, curve_side
 from mapie_uacqr.methods.shortest import Shortest, estimate_target_limits
 from mapie_uacqr.methods.sides import Family, Side
 from mapie_uacqr.models.outputs import PRECOMPUTED_KEY
@@ -218,37 +218,19 @@ class FittedMethod(Stored, stored_as="FittedRule"):
         return self.ensemble.chunks(batch, request, self.n_jobs)
 
     def estimate(self, batch: Batch, request: Request) -> Estimates:
-        """Return the ensemble's estimates, allowing for missing features and for drift."""
+        """Return the ensemble's estimates for a batch, allowing for missing features."""
         if batch.adjuster is not None:
-            request |= self.curve_request | POINT_REQUEST
-        found = estimate_with_gaps(
+            return batch.adjuster.estimate(self, replace(batch, adjuster=None), request)
+        return estimate_with_gaps(
             self.ensemble.estimate,
             batch,
             request,
             stale_param=PRECOMPUTED_KEY,
             curve_gain=self.curve_gain,
         )
-        return (
-            found
-            if batch.adjuster is None
-            else batch.adjuster.attach(found, self.central_intervals(found))
-        )
-
-    def central_intervals(self, estimates: Estimates) -> CentralIntervals:
-        """Return each row's uncalibrated 90% interval and point prediction.
-
-        Both are on the scale of the transformed target, if y is transformed.
-        """
-        lower, upper = quantile_curve(estimates, self.curve_quantiles).central_interval().T
-        centre, point = (lower + upper) / 2, estimates.to_model_scale(estimates.points)
-        half_width = np.maximum((upper - lower) / 2, self.min_spread)
-        return CentralIntervals(centre, half_width, np.where(np.isfinite(point), point, centre))
 
     def families(self, estimates: Estimates) -> list[Family]:
-        """Return the rows' nested family at each confidence level, in the units of y.
-
-        They include any shift and rescaling that `update` has learned from recent residuals.
-        """
+        """Return the rows' nested family at each confidence level, in the units of y."""
         each = (self.method.family(estimates, alpha, self.min_spread) for alpha in self.alphas)
         return [
             family.mapped_through(estimates.adjustment).mapped_through(estimates.link)
@@ -258,6 +240,11 @@ class FittedMethod(Stored, stored_as="FittedRule"):
     def curve(self, estimates: Estimates, bins: Bins) -> Side:
         """Return the invertible map from y to Phi^-1(F(y | x)), for each row's predicted CDF F."""
         return curve_side(estimates, self.curve_quantiles, bins.min_slope)
+
+    def normal_scores(self, estimates: Estimates, y: Floats, bins: Bins) -> Ends[Floats]:
+        """Return the range of Phi^-1(F(y | x)) for each target, where F is its predicted CDF."""
+        curve = self.curve(estimates, bins)
+        return Ends(curve.score(bins.lower_edge(y)), curve.score(bins.upper_edge(y)))
 
     @cached_property
     def shortest(self) -> "FittedMethod | None":

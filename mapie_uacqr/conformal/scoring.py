@@ -46,19 +46,26 @@ def score_rows(
 ) -> Scores:
     """Return the rows' conformity scores under each method, from one pass over the ensemble.
 
-    All `methods` must share one ensemble. If `estimate` is given, it replaces that ensemble: it is
-    called with a slice of the rows of `y` and the quantiles needed, and returns their estimates.
-    `read(estimates, rows)` can compute further per-row values from the same estimates, and
-    `extra_request` names any additional estimates that it needs.
+    That is the first method's ensemble, and a method that has another is run separately. If
+    `estimate` is given, it replaces the first ensemble: it is called with a slice of the rows of
+    `y` and the quantiles needed, and returns their estimates. `read(estimates, rows)` can compute
+    further per-row values from the same estimates, and `extra_request` names any additional
+    estimates that it needs.
     """
-    request = reduce(or_, (method.request for method in methods), extra_request or Request())
+    ensemble = methods[0].ensemble
+    requests = (method.request for method in methods if method.ensemble is ensemble)
+    request = reduce(or_, requests, extra_request or Request())
 
     def score_chunk(rows: slice) -> Scores:
         if estimate is None:
-            estimates = methods[0].estimate(batch.take(rows), request)
+            shared = methods[0].estimate(batch.take(rows), request)
         else:
-            estimates = estimate(rows, request)
-        by_method = [scores_by_level(method, estimates, y[rows]) for method in methods]
-        return Scores(by_method, extras=None if read is None else read(estimates, rows))
+            shared = estimate(rows, request)
+        by_method = []
+        for method in methods:
+            is_shared = method.ensemble is ensemble
+            estimates = shared if is_shared else method.estimate(batch.take(rows), method.request)
+            by_method.append(scores_by_level(method, estimates, y[rows]))
+        return Scores(by_method, extras=None if read is None else read(shared, rows))
 
     return join_chunks(score_chunk, methods[0].chunks(batch, request)._replace(n_rows=len(y)))

@@ -12,26 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mapie_uacqr.utils.aliases import Bools, Floats, Ints
-
-
-@dataclass(frozen=True)
-class CentralIntervals:
-    """A central 90% interval and a point prediction for each row.
-
-    All arrays have shape (n_rows,), and are on the model's scale: that of the transformed target,
-    if there is a target transform.
-    """
-
-    #: The midpoint of each interval.
-    centre: Floats
-    half_width: Floats
-    #: The point prediction, which differs from the midpoint if the distribution is skewed.
-    point: Floats
-
-    def take(self, rows: Ints) -> "CentralIntervals":
-        """Return the intervals and point predictions of the selected rows."""
-        return CentralIntervals(self.centre[rows], self.half_width[rows], self.point[rows])
+from mapie_uacqr.utils.aliases import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -48,8 +29,6 @@ class Adjustment:
     scale: Floats
     #: Whether each row's interval is shifted and rescaled. The others are left exactly as they are.
     is_adjusted: Bools
-    #: A target further than this from `new_centre` is an outlier.
-    outlier_distance: Floats | float = math.inf
     #: A point mass at the lower end of y's range, or -inf. An interval bound that rests on it stays
     #: there when the interval is shifted and rescaled.
     lowest: float = -math.inf
@@ -59,13 +38,6 @@ class Adjustment:
     #: Whether y takes only integer values. Targets are then rounded after the shift and rescaling
     #: of their intervals is undone on them.
     is_integer: bool = False
-
-    def is_outlier(self, y: Floats) -> Bools:
-        """Return whether each y is finite and over `outlier_distance` from its interval's centre.
-
-        The centre is `new_centre`, the one after online updating has shifted the interval.
-        """
-        return np.isfinite(y) & (np.abs(y - self.new_centre) > self.outlier_distance)
 
     def without_point_masses(self) -> "Adjustment":
         """Return the plain shift and rescaling, with no special handling of tied values of y.

@@ -14,7 +14,7 @@ from mapie_uacqr.estimates.adjustment import Adjustment
 from mapie_uacqr.estimates.curve import QuantileCurve
 from mapie_uacqr.estimates.link import Link
 from mapie_uacqr.estimates.members import Members
-from mapie_uacqr.utils.aliases import Bools, Floats
+from mapie_uacqr.utils.aliases import Floats
 
 
 def _union(*groups: tuple[float, ...]) -> tuple[float, ...]:
@@ -121,15 +121,6 @@ class Estimates:
     def to_model_scale(self, y: Floats) -> Floats:
         """Return the targets transformed as they were to fit the model, if it transforms y."""
         return y if self.link is None else self.link.forward(y)
-
-    def is_outlier(self, y: Floats) -> Bools:
-        """Return whether each y is an outlier, far from its interval after correction for drift.
-
-        Without a correction for drift, no y is an outlier.
-        """
-        if self.adjustment is None:
-            return np.zeros(len(y), dtype=bool)
-        return self.adjustment.is_outlier(self.to_model_scale(y))
 
     def quantile_arrays(self) -> Iterator[Floats]:
         """Yield every array of quantile estimates: the whole ensemble's, then its members'."""

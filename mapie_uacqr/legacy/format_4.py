@@ -51,7 +51,6 @@ _DCP_PERCENTS = (*range(1, 10), *range(10, 20, 2), *range(20, 51, 5))
 _DCP_GRID = (0.0025, 0.005, *(percent / 100 for percent in _DCP_PERCENTS))
 #: The attributes that `ScoredRows` gained in format 5, with values that keep the earlier behaviour.
 SCORED_ROWS_DEFAULTS: Attributes = {
-    "moved_normal_scores": None,
     "equal_tails": True,
     "records": {},
     "adaptation": AdaptiveSettings(

@@ -137,7 +137,6 @@ _RENAMED: dict[type, dict[str, str]] = {
         "shares": "fractions",
     },
     RidgeFeatures: {"held_out": "held_out_predictions", "most_deviations": "max_abs_z"},
-    ScoredRows: {"moved_normal_scores": "adjusted_normal_scores"},
     SearchSettings: {"reach": "max_extrapolation", "slack": "eps"},
     SeenRows: {"keys": "hashes"},
     Shortest: {
@@ -159,12 +158,12 @@ _RENAMED: dict[type, dict[str, str]] = {
 #: The attributes that each class gained in format 6, with the values that keep its earlier results.
 _GAINED: dict[type, Attributes] = {
     AlphaShift: {"damping": 1.0},
-    OnlineAdjustment: {"for_quantiles": None},
     PendingRows: {"assumed_complete": (), "has_split_cluster": False},
     ScoredRows: {"is_outlier": None},
     Columns: {"substitutes": None, "dtypes": None},
     FitState: {"out_of_bag_selection": None},
     FittedMethod: {"curve_gain": 1.0},
+    SplitCalibration: {"normal_score_pairs": None},
     SplitState: {"selection": None},
     EvenlyNarrowingUACQRS: {"reach": math.inf},
     UACQRP: {"narrow_evenly_below": None, "reach": math.inf},
@@ -204,6 +203,8 @@ def migrate(instance: Any, state: Attributes, version: int | None) -> Attributes
     state = current_attributes(type(instance), state)
     if isinstance(instance, ClusterSizes):
         streams.migrate_cluster_sizes(state)
-    if isinstance(instance, OnlineAdjustment):
-        streams.keep_quantiles(state)
+    if isinstance(instance, ScoredRows) and state.get("moved_normal_scores") is None:
+        state.pop("moved_normal_scores", None)
+    if isinstance(instance, SplitCalibration):
+        streams.keep_quantiles(instance, state)
     return state

@@ -15,12 +15,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
-from mapie_uacqr.conformal.distribution import predict_cdf, predict_quantiles
 from mapie_uacqr.conformal.fitted_method import FittedMethod, listed_quantiles
+from mapie_uacqr.conformal.online.calibration import OnlineCalibration, Updated
 from mapie_uacqr.conformal.online.updating import UpdateOptions, are_missed, stream_status_frame
 from mapie_uacqr.conformal.plausibility import probe_rows
 from mapie_uacqr.conformal.selection import Selection, select_on_calibration_rows, select_out_of_bag
-from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.conformal.thresholds.draws import Draws
 from mapie_uacqr.conformal.thresholds.groups import take_groups
 from mapie_uacqr.conformal.thresholds.likelihood_ratios import as_ratios
@@ -219,7 +218,7 @@ class SplitRegressor(BaseRegressor):
         batch = replace(rows.batch, title=info.progress_title("Calibration"))
         fitted = FittedMethod.from_ensemble(state.ensemble, method, alphas, batch, self.n_jobs)
         target = self._learn_target_range(target, state.ensemble, rows)
-        calibration, probe, other_scores = SplitCalibration.calibrate(
+        calibration, probe, other_scores = OnlineCalibration.start(
             fitted,
             batch,
             rows.sample.y,
@@ -373,8 +372,7 @@ class SplitRegressor(BaseRegressor):
         state = self._calibrated_state("predict_quantiles")
         batch = validate_prediction_rows(state, self._regressor_info(), X, predict_params, **by_row)
         _check_learned_range(state, batch)
-        y_quantiles = predict_quantiles(
-            state.calibration,
+        y_quantiles = state.calibration.predict_quantiles(
             batch,
             requested,
             groups=groups,
@@ -423,8 +421,8 @@ class SplitRegressor(BaseRegressor):
         _check_learned_range(state, batch)
         target = state.target
         y = target.validate_cdf_values(y, batch.n_rows)
-        probabilities = predict_cdf(
-            state.calibration, batch, y, groups=groups, ratios=likelihood_ratio
+        probabilities = state.calibration.predict_cdf(
+            batch, y, groups=groups, ratios=likelihood_ratio
         )
         return np.where(y >= target.highest, 1.0, np.where(y < target.lowest, 0.0, probabilities))
 
@@ -568,19 +566,22 @@ class SplitRegressor(BaseRegressor):
                 else read_given_totals(given_totals, cluster_ids, alphas),
             )
             intervals = None if given is None else read_given_intervals(given, X, alphas)
-            return self._update(X, y, intervals, options, predict_params)
+            self._update(X, y, intervals, options, predict_params)
+        return self
 
     def _update(
-        self: _S,
+        self,
         X: Table,
         y: ArrayLike,
         given: Floats | None,
         options: UpdateOptions,
         params: Params | None,
-    ) -> _S:
-        """Adapt the calibration to newly observed targets, in place, and return this regressor.
+        also_score: Sequence[FittedMethod] = (),
+    ) -> Updated:
+        """Adapt the calibration to newly observed targets, in place.
 
-        `given` holds the intervals that were predicted for these rows, or is None if unknown.
+        `given` holds the intervals that were predicted for these rows, or is None if unknown. The
+        result has the rows' conformity scores under the methods in `also_score`.
         """
         state = self._calibrated_state("update")
         X, y = state.target.validate_X_y(X, y)
@@ -588,9 +589,9 @@ class SplitRegressor(BaseRegressor):
         if given is not None:
             options = replace(options, missed=are_missed(y, given), issued=given[..., 0])
         target = state.target.updated_with(y)
-        calibration = state.calibration.updated(batch, y, target.bins, options)
-        self._state = replace(state, target=target, calibration=calibration)
-        return self
+        updated = state.calibration.updated(batch, y, target.bins, options, also_score)
+        self._state = replace(state, target=target, calibration=updated.calibration)
+        return updated
 
     def stream_status(self) -> pd.DataFrame:
         """Report the coverage of the rows passed to `update` since the last `conformalize`.

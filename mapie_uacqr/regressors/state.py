@@ -7,8 +7,8 @@ that fails therefore leaves the previous model intact.
 from dataclasses import dataclass
 
 from mapie_uacqr.conformal.cross.calibration import CrossCalibration
+from mapie_uacqr.conformal.online.calibration import OnlineCalibration
 from mapie_uacqr.conformal.selection import Selection
-from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.conformal.totals.shapes import ErrorPattern
 from mapie_uacqr.data.tables.columns import Columns
 from mapie_uacqr.data.target.description import Target
@@ -49,7 +49,7 @@ class FitState(BaseState, stored_as="FitState"):
 class SplitState(FitState, stored_as="SplitState"):
     """The state of a split conformal regressor after `conformalize`."""
 
-    calibration: SplitCalibration
+    calibration: OnlineCalibration
     #: The names of the per-row parameters, such as an exposure, that the estimator's `predict`
     #: received at calibration. Later predictions need them too.
     offsets: tuple[str, ...]

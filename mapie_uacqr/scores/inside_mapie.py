@@ -45,7 +45,7 @@ class CalibrationRows(Stored, stored_as="CalibrationRows"):
         )
         fitted = getattr(final_step(ensemble), "quantiles_", DEFAULT_QUANTILES)
         lowest = min(fitted) if min(fitted) < 0.5 else DEFAULT_QUANTILES[0]
-        self.latest, probe, _ = self._calibrate(alphas_from_alpha(2 * lowest))
+        self.latest, probe, *_ = self._calibrate(alphas_from_alpha(2 * lowest))
         if (seen := self.latest.fitted.ensemble.seen_rows) is not None:
             seen.check(Sample(X, y))
         self.latest.check_outputs(probe, is_prefit=True)

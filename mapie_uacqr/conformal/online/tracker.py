@@ -21,17 +21,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.online.delay import MAX_DELAY, Delay
 from mapie_uacqr.data.target.scale import clip_isolated_outliers, winsorized
-from mapie_uacqr.estimates.adjustment import CentralIntervals
+from mapie_uacqr.estimates.requests import Estimates
+from mapie_uacqr.methods.curve import quantile_curve
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Floats
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints
 
 #: Drift is tracked with intervals of this miscoverage rate, whatever the user's confidence level. A
 #: smaller rate rests on fewer tail residuals, and a larger one ignores the tails.
 _ALPHA = 0.1
-#: The half-width of a normal distribution's central 90% interval, in mean absolute deviations.
-_NORMAL_HALF_WIDTH = 2.06
 #: The model of drift behind each candidate interval: y has shifted by a multiple of the row's
 #: uncalibrated half-width (0), by a constant (1), or in proportion to its point prediction (2).
 _KINDS = [0, 0, 0, 0, 1, 1, 1, 2, 2, 2]
@@ -58,9 +58,9 @@ _TEMPERATURE = 5.0
 #: relative to the unadjusted one. Too small a fraction delays the response to a drift, and too
 #: large a one adjusts stationary streams.
 _NEGLIGIBLE_WEIGHT = 0.1
-#: Drift is tracked only with at least this many calibration rows. With fewer, the 90% quantile of
-#: their absolute residuals is little more than the maximum. With a higher minimum, `update` could
-#: not adjust the intervals of small calibration sets.
+#: A tracker needs at least this many calibration rows. With fewer, the 90% quantile of their
+#: absolute residuals is little more than the maximum. With a higher minimum, `update` could not
+#: adjust the intervals of small calibration sets.
 _MIN_ROWS = 20
 #: A target is never an outlier within this many half-widths of the centre of its 90% interval. A
 #: smaller value clips ordinary residuals, and a larger one lets spikes distort the moving averages.
@@ -94,6 +94,28 @@ def _weights_from_losses(losses: Floats) -> Floats:
     return weights / weights.sum()
 
 
+@dataclass(frozen=True)
+class CentralIntervals:
+    """Each row's uncalibrated 90% interval and point prediction, after any transformation of y."""
+
+    centre: Floats
+    half_width: Floats
+    #: The point prediction, which differs from the centre if the distribution is skewed.
+    point: Floats
+
+    @classmethod
+    def from_estimates(cls, fitted: FittedMethod, estimates: Estimates) -> "CentralIntervals":
+        """Read the intervals from the ensemble's estimates of quantiles."""
+        lower, upper = quantile_curve(estimates, fitted.curve_quantiles).central_interval().T
+        centre, point = (lower + upper) / 2, estimates.to_model_scale(estimates.points)
+        half_width = np.maximum((upper - lower) / 2, fitted.min_spread)
+        return cls(centre, half_width, np.where(np.isfinite(point), point, centre))
+
+    def take(self, rows: Ints) -> "CentralIntervals":
+        """Return the intervals and point predictions of the selected rows."""
+        return CentralIntervals(self.centre[rows], self.half_width[rows], self.point[rows])
+
+
 class Terms(NamedTuple):
     """The per-row coefficients that turn estimates of drift into candidate 90% intervals.
 
@@ -118,6 +140,15 @@ class Terms(NamedTuple):
         would dominate a plain mean of ratios.
         """
         return np.where(np.equal(_KINDS, 2), self.shift_units, 1.0)
+
+    def means_and_deviations(self, residuals: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return each candidate's weighted mean residual, and each row's distance from that mean.
+
+        Both are scaled. The mean is zero for the first candidate, which is the unadjusted interval.
+        """
+        means = np.average(residuals / self.shift_units, axis=0, weights=weights * self.precisions)
+        means[0] = 0
+        return means, np.abs(residuals - self.shift_units * means) / self.width_units
 
 
 @dataclass(frozen=True)
@@ -177,6 +208,9 @@ class Tracker(Stored, stored_as="Tracker"):
     #: A target is an outlier if it lies more than this many half-widths from the centre of its
     #: adjusted 90% interval. The value is large if the calibration residuals have heavy tails.
     outlier_threshold: float
+    #: For each candidate interval, the ratio of its half-width to the mean absolute deviation of
+    #: its residuals. It is taken from the calibration rows, and so suits their distribution.
+    width_factors: Floats
     #: For each of the competing drift-adjusted 90% intervals, a lower limit on the moving average
     #: that sets its width, so that a run of constant targets cannot collapse it.
     min_half_widths: Floats
@@ -198,59 +232,66 @@ class Tracker(Stored, stored_as="Tracker"):
         units = ResidualUnits.fit(intervals, y)
         terms = units.terms(intervals)
         residuals = y[:, None] - terms.origins
-        distances = np.abs(residuals[:, 0]) / terms.width_units[:, 0]
-        unadjusted = float(np.quantile(distances, 1 - _ALPHA))
         low, high = np.quantile(residuals, [_ALPHA / 2, 1 - _ALPHA / 2], axis=0)
-        if not unadjusted or (low == high).any():
+        scaled = residuals / terms.width_units
+        residuals = np.apply_along_axis(winsorized, 0, scaled) * terms.width_units
+        _, deviations = terms.means_and_deviations(residuals, weights=np.ones(1))
+        half_widths = np.quantile(deviations, 1 - _ALPHA, axis=0)
+        if (low == high).any() or not half_widths.all():
             return None
-        residuals = (
-            np.apply_along_axis(winsorized, 0, residuals / terms.width_units) * terms.width_units
-        )
-        means = np.average(residuals / terms.shift_units, axis=0, weights=terms.precisions)
-        deviations = np.abs(residuals - terms.shift_units * means) / terms.width_units
-        half_widths, losses = _NORMAL_HALF_WIDTH * deviations.mean(axis=0), np.zeros(len(_KINDS))
-        means[0], half_widths[0] = 0, unadjusted
-        largest = clip_isolated_outliers(distances).max() / unadjusted
-        return cls(
+        largest = clip_isolated_outliers(np.abs(scaled[:, 0])).max() / half_widths[0]
+        factors, floors = half_widths / deviations.mean(axis=0), _MIN_WIDTH_FRACTION * half_widths
+        # The last calibration rows usually come just before the stream, so they count most.
+        recency = (1 - 1 / _SPANS) ** np.arange(len(y))[::-1, None]
+        means, deviations = terms.means_and_deviations(residuals, recency)
+        half_widths = np.maximum(factors * np.average(deviations, axis=0, weights=recency), floors)
+        start = cls(
             units=units,
             outlier_threshold=max(_MIN_OUTLIER_THRESHOLD, largest),
-            min_half_widths=_MIN_WIDTH_FRACTION * half_widths,
-            states=np.array([[means, half_widths, _weights_from_losses(losses)]]),
-            losses=losses,
+            width_factors=factors,
+            min_half_widths=floors,
+            states=np.array([[means, half_widths, np.isinf(_SPANS)]]),
+            losses=np.zeros(len(_SPANS)),
             outlier_fraction=0.0,
             delay=Delay.unknown(),
         )
+        # The rows may instead be sorted, say by y. So each candidate starts behind the unadjusted
+        # interval by the most that it could gain on one row, and must earn its weight on several.
+        newest = start.candidates(intervals)
+        scores = start.interval_scores(intervals, y, terms.origins + residuals, newest)
+        return replace(start, losses=(scores[:, :1] - scores).max(axis=0, initial=0))
 
     @property
-    def is_active(self) -> bool:
-        """Whether the intervals are currently shifted or rescaled for drift at all."""
-        return bool(self.states[0, 2, 1:].any())
-
-    @property
-    def strength(self) -> float:
+    def weight(self) -> float:
         """The weight, from 0 to 1, of the drift-adjusted intervals against the unadjusted one."""
-        return float(1 - self.states[0, 2, 0])
+        return float(self.states[0, 2, 1:].sum())
 
-    def at_full_strength(self) -> "Tracker":
-        """Return a copy that adjusts for drift in full, with no weight on unadjusted intervals."""
-        states = self.states[: self.delay.n_calls + 1].copy()
-        states[0, 2] = _weights_from_losses(np.append(np.inf, self.losses[1:]))
-        return replace(self, states=states)
+    def as_issued(self, *, in_full: bool = False) -> "Tracker":
+        """Return a copy with the moving averages from when the rows now arriving were predicted.
 
-    def candidates(self, intervals: CentralIntervals, *, as_issued: bool) -> tuple[Floats, Floats]:
+        It has the latest weights, or with `in_full` no weight on the unadjusted interval.
+        """
+        means, half_widths, _ = self.states[min(self.delay.n_calls, len(self.states) - 1)]
+        full = _weights_from_losses(np.append(np.inf, self.losses[1:]))
+        return replace(
+            self, states=np.array([[means, half_widths, full if in_full else self.states[0, 2]]])
+        )
+
+    def candidates(self, intervals: CentralIntervals) -> tuple[Floats, Floats]:
         """Return the centre and half-width of each row's 90% interval under each estimate of drift.
 
-        Both have shape (n_rows, n_candidates). `intervals` are the rows' uncalibrated ones. With
-        `as_issued`, the moving averages are not the latest, but those from the estimated time at
-        which the rows were predicted.
+        Both have shape (n_rows, n_candidates). `intervals` are the rows' uncalibrated ones.
         """
-        lag = min(self.delay.n_calls, len(self.states) - 1) if as_issued else 0
-        means, half_widths, _ = self.states[lag]
-        return self.units.terms(intervals).intervals(means, half_widths)
+        return self.units.terms(intervals).intervals(*self.states[0, :2])
 
     def average(self, candidates: Floats) -> Floats:
         """Average the centres or widths of each row's candidate intervals, with current weights."""
         return (candidates * self.states[0, 2]).sum(axis=1)
+
+    def are_outliers(self, intervals: CentralIntervals, y: Floats) -> Bools:
+        """Return whether each target is finite, and far outside its row's adjusted 90% interval."""
+        centre, half_width = map(self.average, self.candidates(intervals))
+        return np.isfinite(y) & (np.abs(y - centre) > self.outlier_threshold * half_width)
 
     def with_issued(self, intervals: CentralIntervals, issued: Floats, rate: float) -> "Tracker":
         """Return a copy with a new estimate of how many calls of `update` late the targets arrive.
@@ -297,11 +338,11 @@ class Tracker(Stored, stored_as="Tracker"):
         errors = clipped - terms.origins - terms.shift_units * means
         coefficients = _smoothing_coefficients(steps * terms.precisions, _SPANS)
         means = means + (coefficients * errors / terms.shift_units).sum(axis=0)
-        changes = _NORMAL_HALF_WIDTH * np.abs(errors) / terms.width_units - half_widths
+        changes = self.width_factors * np.abs(errors) / terms.width_units - half_widths
         half_widths = half_widths + (_smoothing_coefficients(steps, _SPANS) * changes).sum(axis=0)
         half_widths = np.maximum(half_widths, self.min_half_widths)
 
-        scores = self._interval_scores(intervals, y, clipped, terms.intervals(means, half_widths))
+        scores = self.interval_scores(intervals, y, clipped, terms.intervals(means, half_widths))
         coefficients = _smoothing_coefficients(steps, np.array([_LOSS_SPAN]))
         losses = self.losses + (coefficients * (_LOSS_SPAN * scores - self.losses)).sum(axis=0)
         state = np.array([[means, half_widths, _weights_from_losses(losses)]])
@@ -312,7 +353,7 @@ class Tracker(Stored, stored_as="Tracker"):
             outlier_fraction=float(fraction),
         )
 
-    def _interval_scores(
+    def interval_scores(
         self, intervals: CentralIntervals, y: Floats, clipped: Floats, newest: tuple[Floats, Floats]
     ) -> Floats:
         """Return the interval score of each row's candidate intervals from when it was predicted.
@@ -322,7 +363,7 @@ class Tracker(Stored, stored_as="Tracker"):
         `newest` centres and half-widths are scored instead. Otherwise the response to a jump would
         take twice as long as the targets take to arrive.
         """
-        centres, half_widths = issued = self.candidates(intervals, as_issued=True)
+        centres, half_widths = issued = self.as_issued().candidates(intervals)
         # Heavy tails make interval scores noisy. Dividing the scores by the distance at which a
         # target is an outlier, which grows with the tails, keeps the weights from being erratic.
         units = self.outlier_threshold * self.average(half_widths)[:, None]

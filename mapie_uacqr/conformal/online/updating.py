@@ -100,8 +100,7 @@ class UpdateOptions:
 
     def weights(self, codes: Ints) -> Floats:
         """Return row weights that sum to 1 in each (cluster, group) pair, or 1 without clusters."""
-        unit_ids = self.unit_ids(codes)
-        return cluster_weights(unit_ids)
+        return cluster_weights(self.unit_ids(codes))
 
 
 class _Misses(NamedTuple):
@@ -147,7 +146,6 @@ def _next_shift(
     Return the new amounts to add to the nominal miscoverage rates. Rows that share an entry of
     `unit_ids`, such as a cluster's, are averaged and count as one observation.
     """
-
     old, n_units = level.shift or AlphaShift(), int(unit_ids.max()) + 1
     step = partial(level.adaptation.batch_step, n_rows=n_units, gamma=options.gamma)
     damping = old.damping
@@ -178,35 +176,22 @@ def _next_shift(
     )
 
 
-def working_rates(scored: ScoredRows, groups: Any, n_rows: int) -> Floats:
-    """Return each row's miscoverage rate alpha_t under adaptive conformal inference.
-
-    It is the current rate of the row's group, for the first of the confidence levels.
-    """
-    known, codes = scored.groups.extended(groups, n_rows)
-    shifts = [scored.shifts.get(group, [AlphaShift()])[0].both for group in range(len(known.sizes))]
+def working_rates(scored: ScoredRows, codes: Ints) -> Floats:
+    """Return the adaptive miscoverage rate alpha_t of each row's group, at the first level."""
+    shifts = [
+        scored.shifts.get(group, [AlphaShift()])[0].both for group in range(int(codes.max()) + 1)
+    ]
     return float(scored.alphas[0]) + np.array(shifts)[codes]
 
 
-def _concatenate_and_select(old: Ends[Floats], new: Ends[Floats], rows: Ints) -> Ends[Floats]:
-    """Concatenate the old and the new scores at each end, and select `rows` from the result."""
-    return Ends(
-        lower=np.concatenate([old.lower, new.lower])[rows],
-        upper=np.concatenate([old.upper, new.upper])[rows],
-    )
+def kept_rows(old: ScoredRows, codes: Ints, options: UpdateOptions) -> Ints:
+    """Slide each group's window: return the positions that stay, among the old and the new rows.
 
-
-def _slide_windows(
-    old: ScoredRows, new: dict[int, Ints], clusters: Ints | None, window: int | None
-) -> tuple[Ints, tuple[int, ...]]:
-    """Keep only each group's latest rows: return their positions, and each group's new size.
-
-    `new` holds the positions of the new rows by group code. The returned positions, like
-    `clusters`, refer to the old rows followed by the new ones. With clusters, the window counts
-    clusters.
+    `codes` are the new rows' group codes. With clusters, the window counts clusters.
     """
+    clusters, window = _all_clusters(old, options.clusters), options.window
     kept, window_size = dict(old.group_rows), resolve_window(window, min(old.alphas))
-    for group, rows in new.items():
+    for group, rows in positions_by_code(codes).items():
         recent = np.concatenate([kept.get(group, rows[:0]), len(old.codes) + rows])
         order = np.arange(len(recent)) if clusters is None else pd.factorize(clusters[recent])[0]
         count, n_new = order.max() + 1, len(np.unique(order[-len(rows) :]))
@@ -215,7 +200,7 @@ def _slide_windows(
         # cutting it to its last rows at once could leave an unrepresentative sample.
         size = max(window_size, count - 2 * n_new) if window is None else window_size
         kept[group] = recent[order >= count - size]
-    return np.sort(np.concatenate(list(kept.values()))), tuple(map(len, kept.values()))
+    return np.sort(np.concatenate(list(kept.values())))
 
 
 def _all_clusters(old: ScoredRows, new: Labels | None) -> Ints | None:
@@ -236,8 +221,6 @@ def update_scores(
     options: UpdateOptions,
     *,
     is_outlier: Bools | None = None,
-    normal_scores: Ends[Floats] | None = None,
-    adjusted_normal_scores: Ends[Floats] | None = None,
     draws: Floats | None = None,
     has_ties: bool = False,
 ) -> _S:
@@ -245,18 +228,17 @@ def update_scores(
 
     In each group with new rows, the miscoverage rates take a step of adaptive conformal inference,
     the recent coverage is recorded, and the oldest scores leave a sliding window. `is_outlier`
-    marks the rows whose scores must not become the threshold, and `draws` are the uniform random
-    numbers of randomized thresholds. The normal scores, Phi^-1(F(y | x)), calibrate quantiles.
+    marks the rows whose scores must not become the threshold, and is None unless a tracker adjusts
+    the estimates. `draws` are the uniform random numbers of randomized thresholds.
 
     `has_ties` says that y has point masses. The intervals that the user issued can then overcover
     at any working miscoverage rate, which would grow without limit. So misses under the current
     thresholds are counted as well.
     """
     known, codes = old.groups.extended(options.groups, len(scores.lower))
-    arrived, shifts, records = positions_by_code(codes), dict(old.shifts), dict(old.records)
+    shifts, records = dict(old.shifts), dict(old.records)
     clusters, unit_ids = _all_clusters(old, options.clusters), options.unit_ids(codes)
-    rows, sizes = _slide_windows(old, arrived, clusters, options.window)
-    for group, new_rows in arrived.items():
+    for group, new_rows in positions_by_code(codes).items():
         shifts[group] = [AlphaShift() for _ in old.alphas]
         records[group] = list(records.get(group, [NO_RECORD] * len(old.alphas)))
         group_units = pd.factorize(unit_ids[new_rows])[0]
@@ -277,24 +259,25 @@ def update_scores(
                 _means_by_id(missed, group_units), level
             )
 
-    def joined(earlier: Ends[Floats] | None, later: Ends[Floats] | None) -> Ends[Floats] | None:
-        if earlier is None or later is None:
-            return None
-        return _concatenate_and_select(earlier, later, rows)
-
+    rows, adaptation = kept_rows(old, codes, options), old.adaptation
+    codes = np.concatenate([old.codes, codes])[rows]
     if is_outlier is not None:
         earlier = np.zeros(len(old.codes), bool) if old.is_outlier is None else old.is_outlier
         is_outlier = np.append(earlier, is_outlier)[rows]
+        # The estimates follow a drift already, which a threshold for each end would correct twice.
+        # Shortest intervals still need one: an end where the density is steep takes most misses.
+        if old.equal_tails:
+            adaptation = replace(adaptation, imbalance_p_value=0.0)
     return replace(
         old,
-        scores=_concatenate_and_select(old.scores, scores, rows),
-        normal_scores=joined(old.normal_scores, normal_scores),
-        adjusted_normal_scores=joined(
-            old.adjusted_normal_scores or old.normal_scores, adjusted_normal_scores
+        scores=Ends(
+            np.concatenate([old.scores.lower, scores.lower])[rows],
+            np.concatenate([old.scores.upper, scores.upper])[rows],
         ),
+        adaptation=adaptation,
         is_outlier=is_outlier,
-        groups=Groups(known.labels, sizes),
-        codes=np.concatenate([old.codes, codes])[rows],
+        groups=Groups(known.labels, tuple(np.bincount(codes).tolist())),
+        codes=codes,
         clusters=None if clusters is None else pd.factorize(clusters[rows])[0],
         shifts=shifts,
         records=records,

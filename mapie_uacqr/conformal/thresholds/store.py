@@ -70,9 +70,6 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
     #: on a point mass or is discrete. None for a calibration that gives no quantiles, and in models
     #: stored by release 0.1.0.
     normal_scores: Ends[Floats] | None = None
-    #: Each row's Phi^-1(F(y | x)) when the predicted CDF F is shifted and rescaled for drift in
-    #: full. `normal_scores` have no such adjustment. None before the first update.
-    adjusted_normal_scores: Ends[Floats] | None = None
     #: Whether each row is an outlier, whose score adaptive conformal inference must not select as
     #: the threshold. None if updates have marked no rows.
     is_outlier: Bools | None = None
@@ -150,24 +147,8 @@ class ScoredRows(Stored, stored_as="ScoredRows"):
         ) / 2
 
     def for_shortest_intervals(self, scores: Ends[Floats]) -> "ScoredRows":
-        """Return a copy that holds these rows' `scores` for shortest (unequal-tail) intervals.
-
-        If nearly all misses lie at one end, each end gets its own threshold, even when `update`
-        already shifts the intervals to follow drift. A shortest interval of a skewed distribution
-        has one end where the density is steep, and noise in that shift causes misses mostly there.
-        """
-        adaptation = replace(self.adaptation, imbalance_p_value=AdaptiveSettings.imbalance_p_value)
-        return replace(
-            self, scores=scores, normal_scores=None, equal_tails=False, adaptation=adaptation
-        )
-
-    def for_online_adjustment(self: _S) -> _S:
-        """Return a copy that keeps one threshold for both ends even if most misses lie at one.
-
-        It is used when `update` already shifts the intervals to follow recent residuals. Separate
-        thresholds would correct the same drift a second time.
-        """
-        return replace(self, adaptation=replace(self.adaptation, imbalance_p_value=0.0))
+        """Return a copy that holds these rows' `scores` for shortest (unequal-tail) intervals."""
+        return replace(self, scores=scores, normal_scores=None, equal_tails=False)
 
     def check_groups(self) -> None:
         """Warn if most rows are in groups too small to calibrate, or if a few weights dominate."""

@@ -15,25 +15,15 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mapie_uacqr.conformal.fitted_method import FittedMethod
-from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
-from mapie_uacqr.conformal.online.updating import (
-    UpdateOptions,
-    are_missed,
-    update_scores,
-    warn_of_undercoverage,
-)
 from mapie_uacqr.conformal.thresholds.quantile import is_upper, rows_needed
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
-from mapie_uacqr.conformal.totals.clusters import NO_PENDING_ROWS, ClusterSizes, PendingRows
+from mapie_uacqr.conformal.totals.clusters import ClusterSizes
 from mapie_uacqr.conformal.totals.shapes import DistributionSummaries, ErrorPattern
 from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
-from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.data.target.description import Target
-from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
 from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.storage.format import Stored
 from mapie_uacqr.utils.aliases import Floats, Ints, Labels
@@ -74,17 +64,7 @@ class Totals(NamedTuple):
         )
 
 
-def _observed_totals(y: Floats, clusters: Ints) -> Floats:
-    """Return the sum of `y` over each cluster. The clusters are numbered from zero."""
-    return np.bincount(clusters, y).astype(float)
-
-
-def _central_intervals(sums: DistributionSummaries) -> CentralIntervals:
-    """Return each total's uncalibrated 90% interval, with its mean as the point prediction."""
-    return CentralIntervals(sums.means + sums.skews, sums.half_widths, sums.means)
-
-
-def _scores(sums: DistributionSummaries, totals: Floats) -> Ends[Floats]:
+def scores_of_totals(sums: DistributionSummaries, totals: Floats) -> Ends[Floats]:
     """Return the conformity scores of observed totals, given their predicted distributions.
 
     Each end's score is the total's signed distance from the predicted mean towards that end,
@@ -106,7 +86,7 @@ def store_cluster_scores(alphas: tuple[Fraction, ...], lower: Floats, upper: Flo
 
 
 @dataclass(frozen=True)
-class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
+class TotalsCalibration(Stored):
     """The calibration of intervals for the sum of y over a cluster, from one score per cluster."""
 
     #: The residuals' bias and within-cluster correlation, by which the rows' predicted
@@ -120,12 +100,6 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
     bias: float
     #: The range of cluster sizes that calibration has seen.
     sizes: ClusterSizes
-    #: The shift and rescaling by which `update` makes the totals' intervals follow their recent
-    #: residuals. It is separate from that of single rows, because a bias accumulates in a sum while
-    #: noise cancels. None if the totals' residuals are too few or too tied to give a scale.
-    online_adjustment: OnlineAdjustment | None
-    #: Labelled rows from `update` whose clusters are not complete yet.
-    pending: PendingRows = NO_PENDING_ROWS
 
     @classmethod
     def calibrate(
@@ -155,75 +129,17 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         for_bias = pattern or ErrorPattern.fit(summaries, y, clusters, fitted.span)
         pattern = pattern or ErrorPattern.without_residuals(summaries, fitted.span)
         sums = pattern.sum_by_cluster(summaries, clusters)
-        totals = _observed_totals(y, clusters)
-        scores = _scores(sums, totals)
-        store = store_cluster_scores(fitted.alphas, scores.lower[scored], scores.upper[scored])
-        online = OnlineAdjustment.from_calibration(
-            _central_intervals(sums).take(scored), totals[scored], store, Bins()
-        )
+        scores = scores_of_totals(sums, np.bincount(clusters, y).astype(float))
         return cls(
             pattern=pattern,
-            scored=store.for_online_adjustment() if online else store,
+            scored=store_cluster_scores(fitted.alphas, scores.lower[scored], scores.upper[scored]),
             bias=for_bias.bias,
             sizes=ClusterSizes.from_sizes(np.bincount(clusters)),
-            online_adjustment=online,
         )
 
-    def _adjustment(self, sums: DistributionSummaries, *, as_issued: bool = False) -> Adjustment:
-        """Return the shift and scale that match the totals to their recent residuals, if any."""
-        intervals, n_sums = _central_intervals(sums), len(sums.means)
-        if self.online_adjustment is None:
-            return Adjustment(
-                intervals.centre, intervals.centre, np.ones(n_sums), np.zeros(n_sums, bool)
-            )
-        one_group = np.zeros(n_sums, dtype=np.intp)
-        return self.online_adjustment.adjustment_for(intervals, one_group, as_issued=as_issued)
-
-    def updated(
-        self, summaries: DistributionSummaries, y: Floats, options: UpdateOptions
-    ) -> "TotalsCalibration":
-        """Return the calibration after new labelled rows, given their predicted distributions.
-
-        Clusters whose rows have all arrived are scored, and update the totals' threshold and their
-        correction for drift. The rows of the other clusters are kept for a later call.
-        """
-        assert options.clusters is not None
-        rows, pending = self.pending.appended(summaries, y, options.clusters).split_complete(
-            options.clusters, options.complete, self.sizes.complete_size
-        )
-        online = self.online_adjustment and self.online_adjustment.with_delay(options.delay)
-        new = replace(self, pending=pending, online_adjustment=online)
-        if not len(rows.clusters):
-            return new
-        (clusters, ids), (y, *columns) = pd.factorize(rows.clusters), rows.values.T
-        sums = self.pattern.sum_by_cluster(DistributionSummaries(*columns), clusters)
-        totals, missed = _observed_totals(y, clusters), None
-        if options.issued_totals is not None:
-            issued = dict(zip(pd.Series(options.clusters), options.issued_totals, strict=True))
-            missed = are_missed(totals, np.array([issued[cluster] for cluster in ids]))
-        by_cluster = UpdateOptions(
-            clusters=np.arange(len(totals)),
-            missed=missed,
-            window=options.window,
-            gamma=options.gamma,
-            delay=options.delay,
-        )
-        adjustment = TotalsCalibration._adjustment(new, sums, as_issued=options.adapts)
-        if online is not None and options.adapts:
-            one_group = np.zeros(len(totals), dtype=np.intp)
-            online = online.updated(_central_intervals(sums), totals, one_group, by_cluster)
-        scores = _scores(sums, adjustment.forward(totals))
-        scored = update_scores(
-            self.scored,
-            store_cluster_scores(self.scored.alphas, scores.lower, scores.upper).scores,
-            by_cluster,
-            is_outlier=None if online is None else adjustment.is_outlier(totals),
-        )
-        warn_of_undercoverage(self.scored, scored, "intervals for totals")
-        largest = max(self.sizes.largest, int(np.bincount(clusters).max()))
-        return replace(
-            new, scored=scored, sizes=replace(self.sizes, largest=largest), online_adjustment=online
-        )
+    def _estimate(self, summaries: DistributionSummaries, clusters: Ints) -> DistributionSummaries:
+        """Return the uncalibrated distribution of each cluster's total, given those of its rows."""
+        return self.pattern.sum_by_cluster(summaries, clusters)
 
     def _one_sided_threshold(self, quantile: Fraction, *, allow_infinite: bool) -> Floats:
         """Return the one-sided threshold that calibrates a quantile of the totals.
@@ -251,18 +167,14 @@ class TotalsCalibration(Stored, stored_as="TotalsCalibration"):
         `clusters` gives the cluster of each row of `batch`, numbered from zero.
         """
         self.sizes.check(sizes := np.bincount(clusters))
-        self.pending.warn_of_parts()
         thresholds = self.scored.thresholds(1, allow_infinite=allow_infinite)
         summaries = DistributionSummaries.from_batch(fitted, batch)
-        sums = self.pattern.sum_by_cluster(summaries, clusters)
+        sums = self._estimate(summaries, clusters)
         points = replace(self.pattern, bias=self.bias).sum_by_cluster(summaries, clusters).means
-        adjustment = self._adjustment(sums)
 
         def bounds(threshold: Floats, *, upper: bool) -> Floats:
             sign, threshold = 1 if upper else -1, threshold * _ROUNDING_MARGIN ** np.sign(threshold)
-            return adjustment.inverse(
-                sums.means + (sign * sums.half_widths + sums.skews) * threshold
-            )
+            return sums.means + (sign * sums.half_widths + sums.skews) * threshold
 
         intervals = np.array(
             [

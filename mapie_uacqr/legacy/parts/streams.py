@@ -1,14 +1,17 @@
 """Convert the online state of format 5, so that a stream keeps its intervals and can go on."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
+from mapie_uacqr.conformal.online.calibration import OnlineCalibration, Updated
 from mapie_uacqr.conformal.online.delay import Delay
+from mapie_uacqr.conformal.online.normal_scores import as_pairs
 from mapie_uacqr.conformal.online.tracker import ResidualUnits, Tracker
+from mapie_uacqr.estimates.ends import Ends
 from mapie_uacqr.legacy.records import Record
 from mapie_uacqr.utils.aliases import Floats
 
@@ -52,6 +55,7 @@ def migrate_tracker(state: Attributes) -> Attributes:
             state["least_unit"], lowest_target=math.inf, min_level=1.0, mean_level=1.0
         ),
         "outlier_threshold": state["farthest"],
+        "width_factors": by_candidate(1, state["spreads"])[_WIDTHS],
         "min_half_widths": by_candidate(0, 0.01 * state["spreads"] * state["first_sizes"])[_WIDTHS],
         "states": np.array([[means, half_widths, _weights(losses)]]),
         "losses": losses,
@@ -73,10 +77,48 @@ def _all_or_nothing(tracker: Tracker) -> Tracker:
     )
 
 
-def keep_quantiles(state: Attributes) -> None:
-    """Add to `state` the drift adjustment for quantiles, which in format 5 was all or nothing."""
-    trackers = {group: _all_or_nothing(tracker) for group, tracker in state["trackers"].items()}
-    state["for_quantiles"] = replace(OnlineAdjustment(**state), trackers=trackers)
+@dataclass(frozen=True, kw_only=True)
+class Format5Stream(OnlineCalibration, stored_as="Format5Stream"):
+    """A calibration stored in mid-stream, which keeps format 5's quantiles until it is updated.
+
+    Format 5 adjusted each group's quantiles and CDF values either in full or not at all.
+    """
+
+    all_or_nothing: OnlineAdjustment
+
+    def _current(self, online: OnlineAdjustment | None) -> OnlineCalibration:
+        shared = {each.name: getattr(self, each.name) for each in fields(OnlineCalibration)}
+        return replace(OnlineCalibration(**shared), online_adjustment=online)
+
+    def predict_quantiles(self, *arguments: Any, **options: Any) -> Floats:
+        return self._current(self.all_or_nothing).predict_quantiles(*arguments, **options)
+
+    def predict_cdf(self, *arguments: Any, **options: Any) -> Floats:
+        return self._current(self.all_or_nothing).predict_cdf(*arguments, **options)
+
+    def updated(self, *arguments: Any, **options: Any) -> Updated:
+        return self._current(self.online_adjustment).updated(*arguments, **options)
+
+
+def keep_quantiles(instance: Any, state: Attributes) -> None:
+    """Make `instance` a `Format5Stream` if updates have adjusted its estimates.
+
+    Format 5 stored each row's normal score both with and without the adjustment. The one that
+    calibrated its group's quantiles goes on doing so.
+    """
+    online, scored = state["online_adjustment"], state["scored"]
+    if (adjusted := getattr(scored, "moved_normal_scores", None)) is None or online is None:
+        return
+    trackers = {group: _all_or_nothing(tracker) for group, tracker in online.trackers.items()}
+    is_adjusted = np.isin(scored.codes, [g for g, each in trackers.items() if each.weight])
+    normal_scores = Ends(
+        np.where(is_adjusted, adjusted.lower, scored.normal_scores.lower),
+        np.where(is_adjusted, adjusted.upper, scored.normal_scores.upper),
+    )
+    state["scored"] = replace(scored, normal_scores=normal_scores)
+    state["normal_score_pairs"] = as_pairs(scored.normal_scores, adjusted)
+    state["all_or_nothing"] = replace(online, trackers=trackers)
+    object.__setattr__(instance, "__class__", Format5Stream)
 
 
 def migrate_cluster_sizes(state: Attributes) -> None:

@@ -16,7 +16,6 @@ import numpy as np
 from mapie_uacqr.conformal.base import Prediction
 from mapie_uacqr.conformal.fitted_method import FittedMethod
 from mapie_uacqr.conformal.plausibility import probe_rows
-from mapie_uacqr.conformal.scoring import score_rows
 from mapie_uacqr.conformal.thresholds.store import ScoredRows
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.estimates.ends import Ends
@@ -24,7 +23,7 @@ from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates
 from mapie_uacqr.methods.sides import ScaledSide
 from mapie_uacqr.regressors.multioutput.ranks import MaxRankScores
 from mapie_uacqr.storage.format import Stored
-from mapie_uacqr.utils.aliases import Bools, Floats, Ints
+from mapie_uacqr.utils.aliases import Floats, Ints
 from mapie_uacqr.utils.jobs import join_chunks
 
 
@@ -109,17 +108,6 @@ class JointTarget(Stored, stored_as="JointTarget"):
     @property
     def _scale(self) -> ScaledSide:
         return ScaledSide(np.zeros(1), self.unit)
-
-    def scores(self, batch: Batch, y: Floats) -> tuple[Ends[Floats], Bools]:
-        """Return the rows' unit-free conformity scores, and whether each y is an outlier.
-
-        The scores of the lower and of the upper end each have shape (n_rows, n_confidence_levels).
-        """
-        scored = score_rows(
-            [self.fitted], batch, y, read=lambda found, rows: found.is_outlier(y[rows])
-        )
-        (ends,) = scored.by_method
-        return self.without_units(ends), scored.extras
 
     def without_units(self, scores: Ends[Floats]) -> Ends[Floats]:
         """Return this target's conformity scores on the scale that all targets share."""

@@ -150,35 +150,6 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             (params or {}) | {PRECOMPUTED_KEY: outputs[:, each.column].copy()} for each in models
         ]
 
-    def compute_joint_scores(
-        self,
-        X: Table,
-        Y: TargetColumns,
-        params: list[Params],
-        rows: Ints,
-        arrivals: UpdateOptions,
-    ) -> tuple[Ends[Floats], Bools]:
-        """Return all targets' conformity scores in the given `rows`, and which rows are outliers.
-
-        The scores calibrate the band that covers all targets at once. Those of each interval end
-        have shape (n_rows, n_confidence_levels, n_targets). The rows get the correction for drift
-        from when they were predicted. A row is an outlier if any of its targets is.
-        """
-
-        def scores(regressor: Regressor, target: JointTarget, y: Any, target_params: Params) -> Any:
-            state = state_of(regressor)
-            batch = _validated_batch(regressor, X, target_params).take(rows)
-            _, own = state.target.validate_X_y(batch.X, y[rows])
-            return target.scores(state.calibration.as_issued(batch, own, arrivals), own)
-
-        # Each target's regressor has already validated and scored these rows. Silence this second
-        # scoring, so that the user does not get each warning twice.
-        with collect_warnings():
-            by_target, is_outlier = zip(
-                *self.for_each(scores, self.targets, Y.columns, params), strict=True
-            )
-        return _stack_targets(by_target), np.any(is_outlier, axis=0)
-
     def calibrate(
         self,
         X: Table,
@@ -237,8 +208,6 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
             groups=take_groups(groups, rows),
             clusters=None if cluster_ids is None else cluster_ids[rows],
         )
-        if all(state_of(regressor).calibration.online_adjustment for regressor in self.regressors):
-            joint = joint.for_online_adjustment()
         return replace(state, joint=joint, dropped_limits=frozenset(dropped))
 
     def predict_band(
@@ -305,21 +274,22 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
         band, given_band = self.joint, given if self.given_is_band else None
         given_marginal = None if self.given_is_band else given
 
-        def update(regressor: Regressor, position: int, known: Bools, params: Params) -> Regressor:
+        def update(regressor: Regressor, position: int, known: Bools, params: Params) -> Any:
             if not len(rows := np.flatnonzero(known)):
-                return regressor
+                return None
             selected = arrivals.take(rows)
             if given_band is not None:
                 # The user passed the issued simultaneous band. Its misses are not those of this
                 # target's marginal intervals, so use it only to estimate how late targets arrive.
-                rates = working_rates(band, selected.groups, len(rows))
+                rates = working_rates(band, band.groups.extended(selected.groups, len(rows))[1])
                 selected = replace(selected, issued=given_band[rows, position, :, 0], rates=rates)
-            return copy(regressor)._update(  # noqa: SLF001
+            return regressor._update(  # noqa: SLF001
                 take_rows(X, rows),
                 Y.columns[position][rows],
                 None if given_marginal is None else given_marginal[rows, position],
                 selected,
                 take_params(params, rows, len(known)),
+                also_score=[self.targets[position].fitted],
             )
 
         def missed(regressor: Regressor, position: int) -> Bools:
@@ -331,18 +301,21 @@ class MultiOutputState(Stored, stored_as="MultiOutputState"):
 
         is_known = [~pd.isna(y) for y in Y.columns]
         by_target = self.predict_params_per_target(X, params)
-        positions, complete_rows = range(len(is_known)), np.flatnonzero(np.all(is_known, axis=0))
-        state = replace(self, regressors=self.for_each(update, positions, is_known, by_target))
-        if not len(complete_rows):
+        positions, is_complete = range(len(is_known)), np.all(is_known, axis=0)
+        state = replace(self, regressors=[copy(regressor) for regressor in self.regressors])
+        results = state.for_each(update, positions, is_known, by_target)
+        if not len(complete_rows := np.flatnonzero(is_complete)):
             return state
-        trackers = [state_of(each).calibration.online_adjustment for each in state.regressors]
-        delay = max((each.delay for each in trackers if each), default=0)
+        delay = max(result.calibration.delay for result in results)
         selected = replace(arrivals.take(complete_rows), delay=delay)
         if given_band is not None:
             selected = replace(selected, missed=np.any(self.for_each(missed, positions), axis=0))
-        scores, is_outlier = self.compute_joint_scores(X, Y, by_target, complete_rows, selected)
-        joint = update_scores(
-            self.joint, scores, selected, is_outlier=is_outlier if any(trackers) else None
-        )
+        scores, outliers = [], []
+        for target, known, result in zip(self.targets, is_known, results, strict=True):
+            rows, (ends,) = is_complete[known], result.other_scores
+            scores.append(target.without_units(Ends(ends.lower[rows], ends.upper[rows])))
+            outliers += [] if result.is_outlier is None else [result.is_outlier[rows]]
+        any_outlier = np.any(outliers, axis=0) if outliers else None
+        joint = update_scores(self.joint, _stack_targets(scores), selected, is_outlier=any_outlier)
         warn_of_undercoverage(self.joint, joint, "band")
         return replace(state, joint=joint)

@@ -3,6 +3,7 @@
 from copy import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -12,8 +13,8 @@ from mapie_uacqr import (
     MultiOutputConformalRegressor,
     UACQRWarning,
 )
-from mapie_uacqr.conformal.online.tracker import Tracker
-from mapie_uacqr.estimates.adjustment import Adjustment, CentralIntervals
+from mapie_uacqr.conformal.online.tracker import CentralIntervals, Tracker
+from mapie_uacqr.estimates.adjustment import Adjustment
 from mapie_uacqr.regressors.lifecycle import state_of
 from tests.helpers import (
     covers,
@@ -128,7 +129,7 @@ def test_a_quantile_does_not_count_a_shift_twice_when_the_adjustment_starts_late
         y = np.maximum(y - 22, 0)
         for rows in np.split(np.arange(2000), 50):
             model.update(X[rows], y[rows], window=200)
-            if state_of(model).calibration.online_adjustment.trackers[0].strength > 0.5:
+            if state_of(model).calibration.online_adjustment.trackers[0].weight > 0.5:
                 break
         return np.mean(y[2000:] > model.predict_quantiles(X[2000:], [0.9])[:, 0])
 
@@ -183,7 +184,9 @@ def test_sorted_calibration_rows_are_not_taken_for_a_drift(key):
     order = np.argsort(key((y - X[:, 0])[:N_CALIBRATION]))
     X[:N_CALIBRATION], y[:N_CALIBRATION] = X[order], y[order]
     model, X, y = calibrated(X, y, "cqr")
-    assert covers(model.update(X[:1], y[:1]).predict_interval(X)[1], y).mean() > 0.84
+    for row in (0, (y - X[:, 0]).argmax(), np.abs(y - X[:, 0]).argmin()):
+        y_pis = copy(model).update(X[[row]], y[[row]]).predict_interval(X)[1]
+        assert covers(y_pis, y).mean() > 0.84
 
 
 def interval_score(y_pis, y):
@@ -292,10 +295,10 @@ def test_moving_means_after_a_batch_equal_those_from_one_row_at_a_time():
     y = generator(0).normal(size=230)
     intervals = CentralIntervals(0 * y, 0 * y + 1.645, 0 * y)
     tracker = Tracker.from_calibration(intervals.take(np.arange(200)), y[:200])
-    rows = np.arange(200, 230)
-    expected = np.repeat(y[:200].mean(), 3)
+    rows, spans = np.arange(200, 230), np.array([10, 30, 100])
+    expected = np.array([pd.Series(y[:200]).ewm(alpha=1 / span).mean()[199] for span in spans])
     for value in y[rows].clip(-2, 2):
-        expected += (value - expected) / np.array([10, 30, 100])
+        expected += (value - expected) / spans
     found = tracker.updated(intervals.take(rows), y[rows].clip(-2, 2), np.ones(30))
     np.testing.assert_allclose(found.states[0, 0, 4:7], expected)
 

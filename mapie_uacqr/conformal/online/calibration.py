@@ -1,0 +1,182 @@
+"""A split conformal calibration that `update` adapts to newly labelled rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mapie_uacqr.conformal import distribution
+from mapie_uacqr.conformal.base import Prediction
+from mapie_uacqr.conformal.fitted_method import FittedMethod
+from mapie_uacqr.conformal.online.adjustment import Adjuster, OnlineAdjustment
+from mapie_uacqr.conformal.online.normal_scores import as_pairs, interpolate
+from mapie_uacqr.conformal.online.totals import OnlineTotals
+from mapie_uacqr.conformal.online.tracker import CentralIntervals
+from mapie_uacqr.conformal.online.updating import (
+    UpdateOptions,
+    kept_rows,
+    mark_extreme_scores,
+    update_scores,
+    warn_of_undercoverage,
+    working_rates,
+)
+from mapie_uacqr.conformal.plausibility import Probe
+from mapie_uacqr.conformal.scoring import Scores, score_rows
+from mapie_uacqr.conformal.split import SplitCalibration
+from mapie_uacqr.conformal.totals.shapes import DistributionSummaries
+from mapie_uacqr.data.tables.batch import Batch
+from mapie_uacqr.data.target.continuity import Bins
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.estimates.requests import POINT_REQUEST, Estimates
+from mapie_uacqr.utils.aliases import Bools, Floats, Ints
+
+Methods = Sequence[FittedMethod]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
+    """A split calibration that predicts from estimates which follow the recent residuals."""
+
+    totals: OnlineTotals | None = None
+    #: The shift and rescaling of the estimates. None if the calibration residuals are too few or
+    #: too tied, or if the model was stored by a release without it.
+    online_adjustment: OnlineAdjustment | None = None
+    #: The stored rows' normal scores without the adjustment and with all of it, as `as_pairs` gives
+    #: them. None before the first update.
+    normal_score_pairs: Floats | None = None
+
+    @classmethod
+    def start(
+        cls, fitted: FittedMethod, batch: Batch, y: Floats, **options: Any
+    ) -> tuple["OnlineCalibration", Probe, list[Ends[Floats]]]:
+        """Calibrate as `SplitCalibration.calibrate` does, and start tracking the residuals."""
+
+        def read(estimates: Estimates, rows: slice) -> list[Any]:
+            intervals = CentralIntervals.from_estimates(fitted, estimates)
+            return [intervals, estimates.to_model_scale(y[rows])]
+
+        fixed, probe, other_scores, details = SplitCalibration.calibrate(
+            fitted, batch, y, read=read, **options
+        )
+        (intervals, targets), group_rows = details.extras, fixed.scored.group_rows
+        online = OnlineAdjustment.from_calibration(intervals, targets, group_rows, fixed.bins)
+        fields: dict[str, Any] = vars(fixed) | {"online_adjustment": online}
+        if fixed.totals and details.shapes and (clusters := fixed.scored.clusters) is not None:
+            fields["totals"] = OnlineTotals.start(fixed.totals, details.shapes, y, clusters)
+        return cls(**fields), probe, other_scores
+
+    @property
+    def delay(self) -> int:
+        """How many calls of `update` late the targets arrive."""
+        return self.online_adjustment.delay if self.online_adjustment else 0
+
+    def adjusted(self, batch: Batch, groups: Any) -> Batch:
+        """Return `batch`, set up so that its estimates are shifted and rescaled for drift."""
+        if (online := self.online_adjustment) is None or not online.is_active:
+            return batch
+        _, codes = self.scored.groups.extended(groups, batch.n_rows)
+        return replace(batch, adjuster=Adjuster(online, codes))
+
+    def predict(self, batch: Batch, *, groups: Any = None, **options: Any) -> Prediction:
+        """Return the point predictions, and the intervals from the adjusted estimates."""
+        return super().predict(self.adjusted(batch, groups), groups=groups, **options)
+
+    def predict_quantiles(
+        self, batch: Batch, quantiles: Any, groups: Any, **options: Any
+    ) -> Floats:
+        """Return the calibrated quantiles from the adjusted estimates."""
+        batch = self.adjusted(batch, groups)
+        return distribution.predict_quantiles(self, batch, quantiles, groups=groups, **options)
+
+    def predict_cdf(self, batch: Batch, y: Floats, groups: Any, **options: Any) -> Floats:
+        """Return the calibrated P(Y <= y | x) from the adjusted estimates."""
+        batch = self.adjusted(batch, groups)
+        return distribution.predict_cdf(self, batch, y, groups=groups, **options)
+
+    def updated(
+        self, batch: Batch, y: Floats, bins: Bins, options: UpdateOptions, also_score: Methods = ()
+    ) -> "Updated":
+        """Return a new calibration that also includes these newly labelled rows.
+
+        The rows are scored under this calibration's method, and under those in `also_score`.
+        """
+        options.check(self.scored)
+        online, is_outlier = self.online_adjustment, None
+        if online is not None:
+            # Without adaptation the moving averages stand still, so a delay makes no difference.
+            online = (online if options.adapts else online.with_delay(0)).without_violated_limits(y)
+        new = replace(self, bins=self.bins.with_limits_of(bins), online_adjustment=online)
+        _, codes = self.scored.groups.extended(options.groups, len(y))
+        scores = new.score_as_issued(batch, y, codes, options.issued, also_score)
+        intervals, targets, issued, pairs, shapes = scores.extras
+        if online is not None:
+            rates = working_rates(self.scored, codes) if options.rates is None else options.rates
+            options = replace(options, issued=issued, rates=rates)
+            online, is_outlier = online.updated(intervals, targets, codes, options)
+            options = replace(options, delay=online.delay)
+        if self.totals is not None and options.clusters is not None:
+            new = replace(new, totals=self.totals.updated(shapes, y, options))
+        update = partial(
+            update_scores,
+            options=options,
+            is_outlier=is_outlier,
+            draws=None if self.draws is None else self.draws.uniform(batch.X),
+            has_ties=bool(new.bins.point_masses),
+        )
+        scored = update(self.scored, scores.by_method[0])
+        warn_of_undercoverage(self.scored, scored)
+        if self.fitted.method.needs_span:
+            scored = mark_extreme_scores(scored)
+        if (stored := self.scored.normal_scores) is not None:
+            old = (
+                as_pairs(stored, stored)
+                if self.normal_score_pairs is None
+                else self.normal_score_pairs
+            )
+            pairs = np.concatenate([old, pairs])[kept_rows(self.scored, codes, options)]
+            weights = online.weights(scored.codes) if online else np.zeros(len(pairs))
+            scored = replace(scored, normal_scores=interpolate(pairs, weights))
+            new = replace(new, normal_score_pairs=pairs)
+        shortest = self.shortest_scored and update(self.shortest_scored, scores.by_method[1])
+        new = replace(new, scored=scored, shortest_scored=shortest, online_adjustment=online)
+        return Updated(new, scores.by_method[len(self.fitted.with_shortest) :], is_outlier)
+
+    def score_as_issued(
+        self, batch: Batch, y: Floats, codes: Ints, issued: Floats | None, also_score: Methods
+    ) -> Scores:
+        """Score labelled rows from estimates that are adjusted as they were at prediction.
+
+        `Scores.extras` lists the rows' uncalibrated 90% intervals, their targets and `issued`
+        intervals after any transformation of y, their normal scores, and what their totals need.
+        """
+        fitted, online = self.fitted, self.online_adjustment
+        batch = replace(batch, adjuster=online and Adjuster(online.as_issued(), codes))
+        in_full = online and Adjuster(online.as_issued(in_full=True), codes)
+        given = np.full((len(y), 2), np.nan) if issued is None else issued
+
+        def read(estimates: Estimates, rows: slice) -> list[Any]:
+            none = replace(estimates, adjustment=None)
+            full = in_full.take(rows).attach(fitted, none) if in_full else none
+            return [
+                CentralIntervals.from_estimates(fitted, none),
+                *(none.to_model_scale(each[rows]) for each in (y, given)),
+                as_pairs(
+                    *(fitted.normal_scores(each, y[rows], self.bins) for each in (none, full))
+                ),
+                self.totals and DistributionSummaries.from_estimates(none, fitted.curve_quantiles),
+            ]
+
+        methods, extra = [*fitted.with_shortest, *also_score], fitted.curve_request | POINT_REQUEST
+        return score_rows(methods, batch, y, read=read, extra_request=extra)
+
+
+class Updated(NamedTuple):
+    """An updated calibration, with by-products that save predicting the new rows again."""
+
+    calibration: OnlineCalibration
+    #: The rows' conformity scores under each further method that the caller asked for.
+    other_scores: list[Ends[Floats]]
+    #: Whether each row's target is an outlier. None if the residuals are not tracked.
+    is_outlier: Bools | None

@@ -1,0 +1,24 @@
+"""Keep the stored normal scores, Phi^-1(F(y | x)), in step with the adjustment for drift.
+
+While the adjustment has little weight, the scores in the window absorb a drift themselves. If they
+stayed as they are when that weight rises, the quantiles would be corrected twice. So each row is
+scored without the adjustment and with all of it, and is interpolated at the current weight.
+"""
+
+import numpy as np
+
+from mapie_uacqr.estimates.ends import Ends
+from mapie_uacqr.utils.aliases import Floats
+
+
+def as_pairs(unadjusted: Ends[Floats], adjusted: Ends[Floats]) -> Floats:
+    """Return the ranges of normal scores as one array, of shape (n_rows, 2 adjustments, 2 ends)."""
+    return np.stack([np.c_[each.lower, each.upper] for each in (unadjusted, adjusted)], axis=1)
+
+
+def interpolate(pairs: Floats, weights: Floats) -> Ends[Floats]:
+    """Return the rows' normal scores when the adjustment has these `weights`, from 0 to 1."""
+    unadjusted, adjusted = pairs.swapaxes(0, 1)
+    with np.errstate(invalid="ignore"):
+        between = unadjusted + weights[:, None] * (adjusted - unadjusted)
+    return Ends(*np.where(np.isfinite(between), between, unadjusted).T)
