@@ -1,8 +1,4 @@
-"""The location-scale adjustment by which `update` shifts and rescales each row's intervals.
-
-A bound b of a row becomes
-
-    new_centre + (b - old_centre) * scale.
+"""The location-scale adjustment by which `update` shifts and rescales each row's estimates.
 
 The package `conformal.online` estimates the new centre and the scale from recent residuals.
 """
@@ -29,11 +25,9 @@ class Adjustment:
     scale: Floats
     #: Whether each row's interval is shifted and rescaled. The others are left exactly as they are.
     is_adjusted: Bools
-    #: A point mass at the lower end of y's range, or -inf. An interval bound that rests on it stays
-    #: there when the interval is shifted and rescaled.
+    #: The point masses at the two ends of y's range, or -inf and inf. An interval bound that rests
+    #: on one of them stays there when the interval is shifted and rescaled.
     lowest: float = -math.inf
-    #: A point mass at the upper end of y's range, or inf. An interval bound that rests on it stays
-    #: there when the interval is shifted and rescaled.
     highest: float = math.inf
     #: Whether y takes only integer values. Targets are then rounded after the shift and rescaling
     #: of their intervals is undone on them.

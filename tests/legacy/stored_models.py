@@ -377,9 +377,11 @@ def outputs(model, rows, name="", version="0.1.0"):
     if name.startswith("stream of rows"):
         # The tracker was corrected, so the stream must go on, but need not repeat its intervals.
         later, y = deepcopy(model), 1.5 * rows[:, 0] + 4
-        before = later.predict_interval(rows)[1]
+        before, quantiles = later.predict_interval(rows)[1], later.predict_quantiles(rows, [0.8])
         after = later.update(rows[:5], y[:5], given=before[:5]).predict_interval(rows)[1]
         assert np.abs(after - before).mean() < 0.2 * np.ptp(before, axis=1).mean()
+        change = np.abs(later.predict_quantiles(rows, [0.8]) - quantiles).mean()
+        assert change < 0.2 * np.ptp(before, axis=1).mean()
     if name.startswith(("updated", "imbalanced misses")) and version < "0.5.0":
         later = deepcopy(model).update(X[TEST], Y[TEST], **options)
         found += later.predict_interval(X[TEST], symmetric_correction=False, **options)

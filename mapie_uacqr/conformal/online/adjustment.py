@@ -32,11 +32,9 @@ class OnlineAdjustment(Stored, stored_as="Following"):
     #: The residuals' mean and scale over all calibration rows, from which the moving averages of
     #: small and new groups start.
     initial_tracker: Tracker
-    #: The smallest value of y, if many targets equal it (such as zero). Shifting and rescaling
-    #: intervals for drift leaves this value in place. It is -inf if there is no such value, or once
-    #: a target has fallen below it.
+    #: The smallest and the largest value of y, if many targets equal them (such as zero or a cap).
+    #: They are left in place. Each is infinite otherwise, or once a target has passed it.
     lowest: float = -math.inf
-    #: The largest value of y, if many targets equal it (such as a cap), and otherwise inf.
     highest: float = math.inf
     #: Whether y is treated as integer-valued. It turns False once a target is not an integer.
     is_integer: bool = False

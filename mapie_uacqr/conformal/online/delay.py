@@ -51,11 +51,6 @@ class Delay(Stored, stored_as="Delay"):
     #: capped at `MAX_DELAY`.
     n_compared: int
 
-    @classmethod
-    def unknown(cls) -> "Delay":
-        """Return the state before the first call, with a delay of zero."""
-        return cls(0, np.empty(0), np.zeros((1, 2, 2)), 0)
-
     def updated(
         self, rate: float, shifts: Floats | None = None, width_ratios: Floats | None = None
     ) -> "Delay":
@@ -77,6 +72,9 @@ class Delay(Stored, stored_as="Delay"):
         moments = moments + (np.stack([found, found**2], axis=1) - moments) / n_compared
         variances = np.maximum(moments[:, 1] - moments[:, 0] ** 2, 0) + _MIN_VARIANCE
         misfit = variances.prod(axis=1)
-        return Delay(
-            int(np.argmax(misfit <= _TOLERANCE * misfit.min())), rates, moments, n_compared
-        )
+        n_calls = int(np.argmax(misfit <= _TOLERANCE * misfit.min()))
+        return Delay(n_calls, rates, moments, n_compared)
+
+
+#: The estimate before the first call of `update`.
+NO_DELAY = Delay(n_calls=0, rates=np.empty(0), moments=np.zeros((1, 2, 2)), n_compared=0)

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mapie_uacqr.conformal.fitted_method import FittedMethod
-from mapie_uacqr.conformal.online.delay import MAX_DELAY, Delay
+from mapie_uacqr.conformal.online.delay import MAX_DELAY, NO_DELAY, Delay
 from mapie_uacqr.data.target.scale import clip_isolated_outliers, winsorized
 from mapie_uacqr.estimates.requests import Estimates
 from mapie_uacqr.methods.curve import quantile_curve
@@ -199,9 +199,7 @@ class ResidualUnits(Stored, stored_as="ResidualUnits"):
 class Tracker(Stored, stored_as="Tracker"):
     """Moving averages of one group's residuals, which adjust its 90% intervals for drift.
 
-    Each model of drift and each smoothing span gives a candidate interval, and the candidates are
-    averaged with weights that favour low interval scores. Earlier states are kept, because targets
-    may arrive several calls of `update` after their rows were predicted.
+    Earlier states are kept, because targets may arrive several calls of `update` late.
     """
 
     units: ResidualUnits
@@ -220,8 +218,8 @@ class Tracker(Stored, stored_as="Tracker"):
     #: Each candidate interval's discounted sum of interval scores. A lower sum earns more weight.
     losses: Floats
     #: The exponentially weighted fraction of recent targets that were outliers.
-    outlier_fraction: float
-    delay: Delay
+    outlier_fraction: float = 0.0
+    delay: Delay = NO_DELAY
 
     @classmethod
     def from_calibration(cls, intervals: CentralIntervals, y: Floats) -> "Tracker | None":
@@ -229,6 +227,8 @@ class Tracker(Stored, stored_as="Tracker"):
         intervals, y = intervals.take(np.flatnonzero(np.isfinite(y))), y[np.isfinite(y)]
         if len(y) < _MIN_ROWS:
             return None
+
+        # All the rows describe the residuals' distribution: its 90% range and its tails.
         units = ResidualUnits.fit(intervals, y)
         terms = units.terms(intervals)
         residuals = y[:, None] - terms.origins
@@ -241,7 +241,8 @@ class Tracker(Stored, stored_as="Tracker"):
             return None
         largest = clip_isolated_outliers(np.abs(scaled[:, 0])).max() / half_widths[0]
         factors, floors = half_widths / deviations.mean(axis=0), _MIN_WIDTH_FRACTION * half_widths
-        # The last calibration rows usually come just before the stream, so they count most.
+
+        # The moving averages start from the last rows, which usually come just before the stream.
         recency = (1 - 1 / _SPANS) ** np.arange(len(y))[::-1, None]
         means, deviations = terms.means_and_deviations(residuals, recency)
         half_widths = np.maximum(factors * np.average(deviations, axis=0, weights=recency), floors)
@@ -252,9 +253,8 @@ class Tracker(Stored, stored_as="Tracker"):
             min_half_widths=floors,
             states=np.array([[means, half_widths, np.isinf(_SPANS)]]),
             losses=np.zeros(len(_SPANS)),
-            outlier_fraction=0.0,
-            delay=Delay.unknown(),
         )
+
         # The rows may instead be sorted, say by y. So each candidate starts behind the unadjusted
         # interval by the most that it could gain on one row, and must earn its weight on several.
         newest = start.candidates(intervals)
@@ -272,10 +272,10 @@ class Tracker(Stored, stored_as="Tracker"):
         It has the latest weights, or with `in_full` no weight on the unadjusted interval.
         """
         means, half_widths, _ = self.states[min(self.delay.n_calls, len(self.states) - 1)]
-        full = _weights_from_losses(np.append(np.inf, self.losses[1:]))
-        return replace(
-            self, states=np.array([[means, half_widths, full if in_full else self.states[0, 2]]])
-        )
+        weights = self.states[0, 2]
+        if in_full:
+            weights = _weights_from_losses(np.append(np.inf, self.losses[1:]))
+        return replace(self, states=np.array([[means, half_widths, weights]]))
 
     def candidates(self, intervals: CentralIntervals) -> tuple[Floats, Floats]:
         """Return the centre and half-width of each row's 90% interval under each estimate of drift.
@@ -328,9 +328,8 @@ class Tracker(Stored, stored_as="Tracker"):
         # do not distort the moving averages. Frequent outliers mean that y has really changed, so
         # both precautions are relaxed as their fraction grows.
         memory = (1 - 1 / _OUTLIER_SPAN) ** weights.sum()
-        fraction = memory * self.outlier_fraction + (1 - memory) * np.average(
-            distances > limit, weights=weights
-        )
+        in_batch = np.average(distances > limit, weights=weights)
+        fraction = float(memory * self.outlier_fraction + (1 - memory) * in_batch)
         steps = (weights * ((distances <= 2 * limit) | (fraction >= _CHANGE_FRACTION)))[:, None]
         limit = limit / max(1 - fraction, 1e-9)
         clipped = np.clip(y, centre - limit, centre + limit)[:, None]
@@ -346,12 +345,8 @@ class Tracker(Stored, stored_as="Tracker"):
         coefficients = _smoothing_coefficients(steps, np.array([_LOSS_SPAN]))
         losses = self.losses + (coefficients * (_LOSS_SPAN * scores - self.losses)).sum(axis=0)
         state = np.array([[means, half_widths, _weights_from_losses(losses)]])
-        return replace(
-            self,
-            states=np.vstack([state, self.states[:MAX_DELAY]]),
-            losses=losses,
-            outlier_fraction=float(fraction),
-        )
+        states = np.vstack([state, self.states[:MAX_DELAY]])
+        return replace(self, states=states, losses=losses, outlier_fraction=fraction)
 
     def interval_scores(
         self, intervals: CentralIntervals, y: Floats, clipped: Floats, newest: tuple[Floats, Floats]

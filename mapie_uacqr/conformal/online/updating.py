@@ -178,10 +178,8 @@ def _next_shift(
 
 def working_rates(scored: ScoredRows, codes: Ints) -> Floats:
     """Return the adaptive miscoverage rate alpha_t of each row's group, at the first level."""
-    shifts = [
-        scored.shifts.get(group, [AlphaShift()])[0].both for group in range(int(codes.max()) + 1)
-    ]
-    return float(scored.alphas[0]) + np.array(shifts)[codes]
+    shifts = {group: levels[0].both for group, levels in scored.shifts.items()}
+    return float(scored.alphas[0]) + np.array([shifts.get(code, 0.0) for code in codes.tolist()])
 
 
 def kept_rows(old: ScoredRows, codes: Ints, options: UpdateOptions) -> Ints:
@@ -229,7 +227,8 @@ def update_scores(
     In each group with new rows, the miscoverage rates take a step of adaptive conformal inference,
     the recent coverage is recorded, and the oldest scores leave a sliding window. `is_outlier`
     marks the rows whose scores must not become the threshold, and is None unless a tracker adjusts
-    the estimates. `draws` are the uniform random numbers of randomized thresholds.
+    the estimates. `draws` are the uniform random numbers of randomized thresholds. The result has
+    no normal scores, which are the caller's to update.
 
     `has_ties` says that y has point masses. The intervals that the user issued can then overcover
     at any working miscoverage rate, which would grow without limit. So misses under the current
@@ -274,6 +273,7 @@ def update_scores(
             np.concatenate([old.scores.lower, scores.lower])[rows],
             np.concatenate([old.scores.upper, scores.upper])[rows],
         ),
+        normal_scores=None,
         adaptation=adaptation,
         is_outlier=is_outlier,
         groups=Groups(known.labels, tuple(np.bincount(codes).tolist())),
@@ -292,12 +292,10 @@ def mark_extreme_scores(scored: _S) -> _S:
     """
     if scored.is_outlier is None:
         return scored
-    is_outlier, scores = (
-        scored.is_outlier.copy(),
-        np.maximum(scored.scores.lower, scored.scores.upper),
-    )
+    is_outlier, ends = scored.is_outlier.copy(), scored.scores
     for rows in scored.group_rows.values():
-        for own, alpha in zip(scores[rows].T, scored.alphas, strict=True):
+        two_sided = np.maximum(ends.lower[rows], ends.upper[rows])
+        for own, alpha in zip(two_sided.T, scored.alphas, strict=True):
             threshold = np.quantile(own, 1 - float(alpha), method="higher")
             is_outlier[rows] |= own > _EXTREME_SCORE_FACTOR * (1 + abs(threshold))
     return replace(scored, is_outlier=is_outlier)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mapie_uacqr.conformal.online.adjustment import OnlineAdjustment
 from mapie_uacqr.conformal.online.calibration import OnlineCalibration, Updated
-from mapie_uacqr.conformal.online.delay import Delay
+from mapie_uacqr.conformal.online.delay import NO_DELAY
 from mapie_uacqr.conformal.online.normal_scores import as_pairs
 from mapie_uacqr.conformal.online.tracker import ResidualUnits, Tracker
 from mapie_uacqr.estimates.ends import Ends
@@ -60,7 +60,7 @@ def migrate_tracker(state: Attributes) -> Attributes:
         "states": np.array([[means, half_widths, _weights(losses)]]),
         "losses": losses,
         "outlier_fraction": 0.0,
-        "delay": Delay.unknown(),
+        "delay": NO_DELAY,
     }
 
 

@@ -303,6 +303,17 @@ def test_moving_means_after_a_batch_equal_those_from_one_row_at_a_time():
     np.testing.assert_allclose(found.states[0, 0, 4:7], expected)
 
 
+@pytest.mark.parametrize("noise", [stats.uniform(-1, 2), stats.norm(), stats.laplace()])
+def test_a_candidate_of_the_right_scale_covers_90_percent_whatever_the_residuals_shape(noise):
+    y, rows = noise.rvs(8000, random_state=generator(0)), np.arange(4000)
+    intervals = CentralIntervals(0 * y, 0 * y + 1, 0 * y).take(rows)
+    tracker, half_widths = Tracker.from_calibration(intervals, y[rows]), []
+    for batch in np.split(rows, 40):
+        tracker = tracker.updated(intervals.take(batch), 1.5 * y[4000 + batch], np.ones(100))
+        half_widths.append(tracker.states[0, 1, 6])
+    assert np.mean(half_widths[5:]) == pytest.approx(1.5 * noise.ppf(0.95), rel=0.07)
+
+
 def test_undercoverage_warns_once_per_alarm_and_shows_in_the_status():
     model, X, y = calibrated(*stream(400), "cqr")
     assert model.stream_status().iloc[0, 1:].fillna(-1).tolist() == [0.9, 0, -1, 0.1, False]

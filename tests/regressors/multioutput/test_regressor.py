@@ -1,7 +1,7 @@
 """The multi-output regressor's marginal intervals and its simultaneous band."""
 
 import pickle
-from copy import copy
+from copy import copy, deepcopy
 from functools import cache
 
 import dask.dataframe as dd
@@ -21,6 +21,7 @@ from mapie_uacqr import (
     QuantileForestEnsemble,
     UACQRWarning,
 )
+from mapie_uacqr.regressors.lifecycle import state_of
 from tests.helpers import (
     Data,
     boosting,
@@ -215,6 +216,21 @@ def test_update_gives_each_target_its_known_rows():
     np.testing.assert_array_equal(band(model)[:, 2], band(forest_model())[:, 2])
     unadjusted = copy(forest_model()).update(X, Y, gamma=0)
     np.testing.assert_array_equal(band(unadjusted), band(forest_model()))
+
+
+@ignore_misses
+@pytest.mark.parametrize("is_refitted", [False, True])
+def test_the_band_is_updated_with_the_complete_rows_and_its_own_ensembles(is_refitted):
+    X, Y = STEPS.X_test[:90], 1.3 * STEPS.y_test[:90]
+    Y[::3, 0], Y[::5, 1] = np.nan, np.nan
+    is_complete, model = ~np.isnan(Y).any(axis=1), deepcopy(forest_model())
+    expected = state_of(copy(model).update(X[is_complete], Y[is_complete], gamma=0)).joint.scores
+    if is_refitted:
+        model.regressors_[2].fit(STEPS.X[:50], STEPS.y[:50, 2])
+        model.regressors_[2].conformalize(STEPS.X_calib, STEPS.y_calib[:, 2])
+    found = state_of(model.update(X, Y, gamma=0)).joint.scores
+    assert len(found.upper) == 400 + is_complete.sum()
+    np.testing.assert_allclose([found.lower, found.upper], [expected.lower, expected.upper])
 
 
 @ignore_misses
