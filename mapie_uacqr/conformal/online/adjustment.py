@@ -83,10 +83,10 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         }
         return replace(self, trackers=trackers)
 
-    def as_issued(self, *, in_full: bool = False) -> "OnlineAdjustment":
-        """Return the adjustment as of the time when the rows now arriving were predicted."""
-        trackers = {group: each.as_issued(in_full=in_full) for group, each in self.trackers.items()}
-        return replace(self, trackers=trackers)
+    def as_issued(self, codes: Ints, *, in_full: bool = False) -> "Adjuster":
+        """Return the adjuster of newly labelled rows, as of the time when they were predicted."""
+        issued = {g: self._tracker_for(g).as_issued(in_full=in_full) for g in set(codes.tolist())}
+        return Adjuster(replace(self, trackers=issued), codes)
 
     def weights(self, codes: Ints) -> Floats:
         """Return the weight, from 0 to 1, that each row's group gives to the adjustment."""

@@ -152,8 +152,8 @@ class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
         intervals after any transformation of y, their normal scores, and what their totals need.
         """
         fitted, online = self.fitted, self.online_adjustment
-        batch = replace(batch, adjuster=online and Adjuster(online.as_issued(), codes))
-        in_full = online and Adjuster(online.as_issued(in_full=True), codes)
+        batch = replace(batch, adjuster=online and online.as_issued(codes))
+        in_full = online and online.as_issued(codes, in_full=True)
         given = np.full((len(y), 2), np.nan) if issued is None else issued
 
         def read(estimates: Estimates, rows: slice) -> list[Any]:

@@ -90,7 +90,7 @@ class OnlineTotals(TotalsCalibration, stored_as="TotalsCalibration"):
         )
         if (online := self.online_adjustment) is not None:
             online, intervals = online.with_delay(options.delay), _central_intervals(sums)
-            sums = _adjusted(sums, online.as_issued())
+            sums = _adjusted(sums, online.as_issued(one_group).online)
             online, is_outlier = online.updated(intervals, totals, one_group, options)
         scores = scores_of_totals(sums, totals)
         new = store_cluster_scores(self.scored.alphas, scores.lower, scores.upper)

@@ -62,6 +62,8 @@ _NEGLIGIBLE_WEIGHT = 0.1
 #: absolute residuals is little more than the maximum. With a higher minimum, `update` could not
 #: adjust the intervals of small calibration sets.
 _MIN_ROWS = 20
+#: A larger calibration set is thinned evenly to start a tracker, which saves time and memory.
+_MAX_ROWS = 10_000
 #: A target is never an outlier within this many half-widths of the centre of its 90% interval. A
 #: smaller value clips ordinary residuals, and a larger one lets spikes distort the moving averages.
 _MIN_OUTLIER_THRESHOLD = 2.0
@@ -224,9 +226,10 @@ class Tracker(Stored, stored_as="Tracker"):
     @classmethod
     def from_calibration(cls, intervals: CentralIntervals, y: Floats) -> "Tracker | None":
         """Start the moving averages from calibration residuals. Return None if too few or tied."""
-        intervals, y = intervals.take(np.flatnonzero(np.isfinite(y))), y[np.isfinite(y)]
-        if len(y) < _MIN_ROWS:
+        if len(rows := np.flatnonzero(np.isfinite(y))) < _MIN_ROWS:
             return None
+        rows = rows[:: math.ceil(len(rows) / _MAX_ROWS)]
+        intervals, y = intervals.take(rows), y[rows]
 
         # All the rows describe the residuals' distribution: its 90% range and its tails.
         units = ResidualUnits.fit(intervals, y)
