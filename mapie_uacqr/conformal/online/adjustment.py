@@ -84,7 +84,7 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         return replace(self, trackers=trackers)
 
     def as_issued(self, codes: Ints, *, in_full: bool = False) -> "Adjuster":
-        """Return the adjuster of newly labelled rows, as of the time when they were predicted."""
+        """Return labelled rows' adjuster, with the moving averages from their time of prediction."""
         issued = {g: self._tracker_for(g).as_issued(in_full=in_full) for g in set(codes.tolist())}
         return Adjuster(replace(self, trackers=issued), codes)
 
@@ -120,6 +120,7 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         """Add rows, given in time order, to the moving averages. Also return which are outliers.
 
         `codes` are the rows' group codes. `y` and `options.issued` are on the model's scale.
+        With `gamma=0`, the moving averages stay as they are.
         """
         trackers, weights = dict(self.trackers), options.weights(codes)
         is_outlier = np.empty(len(y), dtype=bool)

@@ -26,6 +26,7 @@ from mapie_uacqr.conformal.plausibility import Probe
 from mapie_uacqr.conformal.scoring import Scores, score_rows
 from mapie_uacqr.conformal.split import SplitCalibration
 from mapie_uacqr.conformal.totals.shapes import DistributionSummaries
+from mapie_uacqr.data.rows.splitter import Splitter
 from mapie_uacqr.data.tables.batch import Batch
 from mapie_uacqr.data.target.continuity import Bins
 from mapie_uacqr.estimates.ends import Ends
@@ -63,7 +64,8 @@ class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
         (intervals, targets), group_rows = details.extras, fixed.scored.group_rows
         online = OnlineAdjustment.from_calibration(intervals, targets, group_rows, fixed.bins)
         fields: dict[str, Any] = vars(fixed) | {"online_adjustment": online}
-        if fixed.totals and details.shapes and (clusters := fixed.scored.clusters) is not None:
+        if fixed.totals and details.shapes:
+            clusters = Splitter.from_clusters(len(y), options["clusters"]).cluster_codes()
             fields["totals"] = OnlineTotals.start(fixed.totals, details.shapes, y, clusters)
         return cls(**fields), probe, other_scores
 
@@ -103,14 +105,11 @@ class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
         The rows are scored under this calibration's method, and under those in `also_score`.
         """
         options.check(self.scored)
-        online, is_outlier = self.online_adjustment, None
-        if online is not None:
-            # Without adaptation the moving averages stand still, so a delay makes no difference.
-            online = (online if options.adapts else online.with_delay(0)).without_violated_limits(y)
+        online = self.online_adjustment and self.online_adjustment.without_violated_limits(y)
         new = replace(self, bins=self.bins.with_limits_of(bins), online_adjustment=online)
         _, codes = self.scored.groups.extended(options.groups, len(y))
-        scores = new.score_as_issued(batch, y, codes, options.issued, also_score)
-        intervals, targets, issued, pairs, shapes = scores.extras
+        scores = new.score_as_issued(batch, y, codes, options, also_score)
+        (intervals, targets, issued, pairs, shapes), is_outlier = scores.extras, None
         if online is not None:
             rates = working_rates(self.scored, codes) if options.rates is None else options.rates
             options = replace(options, issued=issued, rates=rates)
@@ -144,17 +143,20 @@ class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
         return Updated(new, scores.by_method[len(self.fitted.with_shortest) :], is_outlier)
 
     def score_as_issued(
-        self, batch: Batch, y: Floats, codes: Ints, issued: Floats | None, also_score: Methods
+        self, batch: Batch, y: Floats, codes: Ints, options: UpdateOptions, also_score: Methods
     ) -> Scores:
-        """Score labelled rows from estimates that are adjusted as they were at prediction.
+        """Score labelled rows, adjusted by the moving averages from when they were predicted.
 
-        `Scores.extras` lists the rows' uncalibrated 90% intervals, their targets and `issued`
-        intervals after any transformation of y, their normal scores, and what their totals need.
+        `Scores.extras` lists the rows' uncalibrated 90% intervals, their targets and issued
+        intervals after any transformation of y, their normal scores without and with the
+        adjustment, and, if there are totals, the summaries of their predicted distributions.
         """
         fitted, online = self.fitted, self.online_adjustment
+        if online is not None and not options.adapts:
+            online = online.with_delay(0)  # The moving averages have been standing still.
         batch = replace(batch, adjuster=online and online.as_issued(codes))
         in_full = online and online.as_issued(codes, in_full=True)
-        given = np.full((len(y), 2), np.nan) if issued is None else issued
+        given = np.full((len(y), 2), np.nan) if options.issued is None else options.issued
 
         def read(estimates: Estimates, rows: slice) -> list[Any]:
             none = replace(estimates, adjustment=None)

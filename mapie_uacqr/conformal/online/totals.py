@@ -89,7 +89,8 @@ class OnlineTotals(TotalsCalibration, stored_as="TotalsCalibration"):
             options, groups=None, clusters=each_alone, missed=missed, issued=None, rates=None
         )
         if (online := self.online_adjustment) is not None:
-            online, intervals = online.with_delay(options.delay), _central_intervals(sums)
+            online = online.with_delay(options.delay if options.adapts else 0)
+            intervals = _central_intervals(sums)
             sums = _adjusted(sums, online.as_issued(one_group).online)
             online, is_outlier = online.updated(intervals, totals, one_group, options)
         scores = scores_of_totals(sums, totals)

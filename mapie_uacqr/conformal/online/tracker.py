@@ -62,7 +62,7 @@ _NEGLIGIBLE_WEIGHT = 0.1
 #: absolute residuals is little more than the maximum. With a higher minimum, `update` could not
 #: adjust the intervals of small calibration sets.
 _MIN_ROWS = 20
-#: A larger calibration set is thinned evenly to start a tracker, which saves time and memory.
+#: A tracker starts from a random sample of at most this many rows, to save time and memory.
 _MAX_ROWS = 10_000
 #: A target is never an outlier within this many half-widths of the centre of its 90% interval. A
 #: smaller value clips ordinary residuals, and a larger one lets spikes distort the moving averages.
@@ -228,10 +228,10 @@ class Tracker(Stored, stored_as="Tracker"):
         """Start the moving averages from calibration residuals. Return None if too few or tied."""
         if len(rows := np.flatnonzero(np.isfinite(y))) < _MIN_ROWS:
             return None
-        rows = rows[:: math.ceil(len(rows) / _MAX_ROWS)]
+        rows = np.sort(np.random.default_rng(0).permutation(rows)[:_MAX_ROWS])
         intervals, y = intervals.take(rows), y[rows]
 
-        # All the rows describe the residuals' distribution: its 90% range and its tails.
+        # The whole sample describes the residuals' distribution: its 90% range and its tails.
         units = ResidualUnits.fit(intervals, y)
         terms = units.terms(intervals)
         residuals = y[:, None] - terms.origins
@@ -245,7 +245,7 @@ class Tracker(Stored, stored_as="Tracker"):
         largest = clip_isolated_outliers(np.abs(scaled[:, 0])).max() / half_widths[0]
         factors, floors = half_widths / deviations.mean(axis=0), _MIN_WIDTH_FRACTION * half_widths
 
-        # The moving averages start from the last rows, which usually come just before the stream.
+        # The moving averages start from its last rows, which usually come just before the stream.
         recency = (1 - 1 / _SPANS) ** np.arange(len(y))[::-1, None]
         means, deviations = terms.means_and_deviations(residuals, recency)
         half_widths = np.maximum(factors * np.average(deviations, axis=0, weights=recency), floors)

@@ -200,9 +200,9 @@ def test_the_delay_is_found_from_the_issued_intervals(delay, per_side):
     model, X, y = calibrated(*stream(1200), "cqr")
     y += 4 * np.sin(np.arange(1200) / 150) ** 2
     follow(model, X, y, 30, delay=delay, symmetric_correction=not per_side)
-    assert state_of(model).calibration.online_adjustment.delay == pytest.approx(
-        delay, abs=delay / 4
-    )
+    found = state_of(model).calibration.delay
+    assert found == pytest.approx(delay, abs=delay / 4)
+    assert state_of(model.update(X[:30], y[:30], gamma=0)).calibration.delay == found
 
 
 def test_the_band_shows_each_target_its_delay():
@@ -312,6 +312,12 @@ def test_a_candidate_of_the_right_scale_covers_90_percent_whatever_the_residuals
         tracker = tracker.updated(intervals.take(batch), 1.5 * y[4000 + batch], np.ones(100))
         half_widths.append(tracker.states[0, 1, 6])
     assert np.mean(half_widths[5:]) == pytest.approx(1.5 * noise.ppf(0.95), rel=0.07)
+
+
+def test_a_large_calibration_set_with_periodic_noise_is_sampled_fairly():
+    y = generator(0).normal(size=20_000) * np.tile([1, 5], 10_000)
+    tracker = Tracker.from_calibration(CentralIntervals(0 * y, 0 * y + 1, 0 * y), y)
+    assert tracker.states[0, 1, 0] == pytest.approx(np.quantile(np.abs(y), 0.9), rel=0.05)
 
 
 def test_undercoverage_warns_once_per_alarm_and_shows_in_the_status():

@@ -75,6 +75,15 @@ def test_totals_wait_until_a_window_is_complete():
     assert (at_once["upper_0.9"] > before["upper_0.9"]).all()
 
 
+def test_clusters_of_one_row_each_update_their_totals():
+    def single_rows(n_rows, seed, shift=0.0):
+        return windows(n_rows, seed, shift).query("step == 1")
+
+    model, rows = calibrated(single_rows(200, 0), by_step=False), single_rows(80, 1, shift=3)
+    before = totals(model, rows)
+    assert (totals(update(model, rows), rows)["upper_0.9"] > before["upper_0.9"] + 1).all()
+
+
 def test_totals_follow_a_shift_and_keep_their_point_prediction():
     model, new = calibrated(windows(200, 0)), windows(100, 99, shift=4)
     before = totals(model, new)
