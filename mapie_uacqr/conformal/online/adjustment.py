@@ -127,11 +127,13 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         for group, rows in positions_by_code(codes).items():
             own, tracker = intervals.take(rows), self._tracker_for(group)
             is_outlier[rows] = tracker.as_issued().are_outliers(own, y[rows])
+            if not options.adapts:
+                continue
             issued = np.empty((0, 2)) if options.issued is None else options.issued[rows]
             rate = math.nan if options.rates is None else float(options.rates[rows[0]])
             tracker = tracker.with_issued(own, issued, rate)
             trackers[group] = tracker.updated(own, y[rows], weights[rows])
-        return replace(self, trackers=trackers) if options.adapts else self, is_outlier
+        return replace(self, trackers=trackers), is_outlier
 
 
 @dataclass(frozen=True)
@@ -148,12 +150,12 @@ class Adjuster:
 
     def estimate(self, fitted: FittedMethod, batch: Batch, request: Request) -> Estimates:
         """Return the ensemble's estimates for `batch`, adjusted for drift."""
-        request |= fitted.curve_request | POINT_REQUEST
-        return self.attach(fitted, fitted.estimate(batch, request))
+        estimates = fitted.estimate(batch, request | fitted.curve_request | POINT_REQUEST)
+        return self.attach(estimates, CentralIntervals.from_estimates(fitted, estimates))
 
-    def attach(self, fitted: FittedMethod, estimates: Estimates) -> Estimates:
-        """Return `estimates` with each row's shift and scale, in place of any that they have."""
-        intervals, online = CentralIntervals.from_estimates(fitted, estimates), self.online
+    def attach(self, estimates: Estimates, intervals: CentralIntervals) -> Estimates:
+        """Add a shift and a scale to the `estimates` of rows with these uncalibrated intervals."""
+        online = self.online
         if estimates.link is not None:
             ends = np.array([online.lowest, online.highest])
             lowest, highest = np.where(np.isinf(ends), ends, estimates.to_model_scale(ends))

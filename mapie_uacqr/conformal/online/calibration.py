@@ -160,9 +160,10 @@ class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
 
         def read(estimates: Estimates, rows: slice) -> list[Any]:
             none = replace(estimates, adjustment=None)
-            full = in_full.take(rows).attach(fitted, none) if in_full else none
+            intervals = CentralIntervals.from_estimates(fitted, none)
+            full = in_full.take(rows).attach(none, intervals) if in_full else none
             return [
-                CentralIntervals.from_estimates(fitted, none),
+                intervals,
                 *(none.to_model_scale(each[rows]) for each in (y, given)),
                 as_pairs(
                     *(fitted.normal_scores(each, y[rows], self.bins) for each in (none, full))

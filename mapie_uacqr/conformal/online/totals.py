@@ -15,6 +15,7 @@ from mapie_uacqr.conformal.online.updating import (
 )
 from mapie_uacqr.conformal.totals.calibration import (
     TotalsCalibration,
+    observed_totals,
     scores_of_totals,
     store_cluster_scores,
 )
@@ -56,7 +57,7 @@ class OnlineTotals(TotalsCalibration, stored_as="TotalsCalibration"):
     ) -> "OnlineTotals":
         """Start tracking the totals' residuals, from the rows on which `fixed` was calibrated."""
         intervals = _central_intervals(fixed.pattern.sum_by_cluster(summaries, clusters))
-        totals = np.bincount(clusters, y).astype(float)
+        totals = observed_totals(y, clusters)
         online = OnlineAdjustment.from_calibration(intervals, totals, {}, Bins())
         return cls(**vars(fixed), online_adjustment=online)
 
@@ -80,7 +81,7 @@ class OnlineTotals(TotalsCalibration, stored_as="TotalsCalibration"):
             return replace(self, pending=pending)
         (clusters, ids), (y, *columns) = pd.factorize(rows.clusters), rows.values.T
         sums = self.pattern.sum_by_cluster(DistributionSummaries(*columns), clusters)
-        totals, missed, is_outlier = np.bincount(clusters, y).astype(float), None, None
+        totals, missed, is_outlier = observed_totals(y, clusters), None, None
         if options.issued_totals is not None:
             issued = dict(zip(pd.Series(options.clusters), options.issued_totals, strict=True))
             missed = are_missed(totals, np.array([issued[cluster] for cluster in ids]))

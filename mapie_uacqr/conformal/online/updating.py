@@ -178,8 +178,9 @@ def _next_shift(
 
 def working_rates(scored: ScoredRows, codes: Ints) -> Floats:
     """Return the adaptive miscoverage rate alpha_t of each row's group, at the first level."""
-    shifts = {group: levels[0].both for group, levels in scored.shifts.items()}
-    return float(scored.alphas[0]) + np.array([shifts.get(code, 0.0) for code in codes.tolist()])
+    groups = range(int(codes.max()) + 1)
+    shifts = [scored.shifts.get(group, [AlphaShift()])[0].both for group in groups]
+    return float(scored.alphas[0]) + np.array(shifts)[codes]
 
 
 def kept_rows(old: ScoredRows, codes: Ints, options: UpdateOptions) -> Ints:

@@ -64,6 +64,11 @@ class Totals(NamedTuple):
         )
 
 
+def observed_totals(y: Floats, clusters: Ints) -> Floats:
+    """Return the sum of `y` over each cluster. The clusters are numbered from zero."""
+    return np.bincount(clusters, y).astype(float)
+
+
 def scores_of_totals(sums: DistributionSummaries, totals: Floats) -> Ends[Floats]:
     """Return the conformity scores of observed totals, given their predicted distributions.
 
@@ -129,7 +134,7 @@ class TotalsCalibration(Stored):
         for_bias = pattern or ErrorPattern.fit(summaries, y, clusters, fitted.span)
         pattern = pattern or ErrorPattern.without_residuals(summaries, fitted.span)
         sums = pattern.sum_by_cluster(summaries, clusters)
-        scores = scores_of_totals(sums, np.bincount(clusters, y).astype(float))
+        scores = scores_of_totals(sums, observed_totals(y, clusters))
         return cls(
             pattern=pattern,
             scored=store_cluster_scores(fitted.alphas, scores.lower[scored], scores.upper[scored]),
