@@ -46,7 +46,7 @@ def score_rows(
 ) -> Scores:
     """Return the rows' conformity scores under each method, from one pass over the ensemble.
 
-    That is the first method's ensemble, and a method that has another is run separately. If
+    The first method's ensemble serves all methods that share it. Any other is run separately. If
     `estimate` is given, it replaces the first ensemble: it is called with a slice of the rows of
     `y` and the quantiles needed, and returns their estimates. `read(estimates, rows)` can compute
     further per-row values from the same estimates, and `extra_request` names any additional

@@ -233,4 +233,5 @@ class Calibrated(NamedTuple):
     probe: plausibility.Probe
     #: The rows' conformity scores under each further method that the caller asked for.
     other_scores: list[Ends[Floats]]
+    #: The calibration rows' point predictions, and summaries of their predicted distributions.
     details: RowDetails

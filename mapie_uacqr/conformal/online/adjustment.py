@@ -84,7 +84,7 @@ class OnlineAdjustment(Stored, stored_as="Following"):
         return replace(self, trackers=trackers)
 
     def as_issued(self, codes: Ints, *, in_full: bool = False) -> "Adjuster":
-        """Return labelled rows' adjuster, with the moving averages as of their prediction."""
+        """Adjust new labelled rows by the drift that was estimated when they were predicted."""
         issued = {g: self._tracker_for(g).as_issued(in_full=in_full) for g in set(codes.tolist())}
         return Adjuster(replace(self, trackers=issued), codes)
 

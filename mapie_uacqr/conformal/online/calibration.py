@@ -44,8 +44,8 @@ class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
     #: The shift and rescaling of the estimates. None if the calibration residuals are too few or
     #: too tied, or if the model was stored by a release without it.
     online_adjustment: OnlineAdjustment | None = None
-    #: The stored rows' normal scores without the adjustment and with all of it, as `as_pairs` gives
-    #: them. None before the first update.
+    #: Each stored row's Phi^-1(F(y | x)), for its predicted CDF F both without and with the full
+    #: correction for drift. None before the first update.
     normal_score_pairs: Floats | None = None
 
     @classmethod
@@ -153,7 +153,8 @@ class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
         """
         fitted, online = self.fitted, self.online_adjustment
         if online is not None and not options.adapts:
-            online = online.with_delay(0)  # The moving averages have been standing still.
+            # With gamma=0 the drift is not re-estimated, so the latest estimate of it applies.
+            online = online.with_delay(0)
         batch = replace(batch, adjuster=online and online.as_issued(codes))
         in_full = online and online.as_issued(codes, in_full=True)
         given = np.full((len(y), 2), np.nan) if options.issued is None else options.issued

@@ -76,5 +76,5 @@ class Delay(Stored, stored_as="Delay"):
         return Delay(n_calls, rates, moments, n_compared)
 
 
-#: The estimate before the first call of `update`.
+#: Until `update` has been called, the targets are assumed to arrive without delay.
 NO_DELAY = Delay(n_calls=0, rates=np.empty(0), moments=np.zeros((1, 2, 2)), n_compared=0)

@@ -1,8 +1,9 @@
 """Keep the stored normal scores, Phi^-1(F(y | x)), in step with the adjustment for drift.
 
-While the adjustment has little weight, the scores in the window absorb a drift themselves. If they
-stayed as they are when that weight rises, the quantiles would be corrected twice. So each row is
-scored without the adjustment and with all of it, and is interpolated at the current weight.
+The location-scale adjustment is applied with a weight from 0 to 1. While that weight is low, a
+drift shifts the stored scores, and so the calibrated quantiles. If the scores stayed fixed while
+the weight rose, the drift would be corrected twice. So each row is scored at the weights 0 and 1,
+and its score is interpolated linearly at the current weight.
 """
 
 import numpy as np

@@ -55,7 +55,7 @@ class OnlineTotals(TotalsCalibration, stored_as="TotalsCalibration"):
     def start(
         cls, fixed: TotalsCalibration, summaries: DistributionSummaries, y: Floats, clusters: Ints
     ) -> "OnlineTotals":
-        """Start tracking the totals' residuals, from the rows on which `fixed` was calibrated."""
+        """Start the moving averages of the totals' residuals from the calibration clusters."""
         intervals = _central_intervals(fixed.pattern.sum_by_cluster(summaries, clusters))
         totals = observed_totals(y, clusters)
         online = OnlineAdjustment.from_calibration(intervals, totals, {}, Bins())

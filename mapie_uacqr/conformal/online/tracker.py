@@ -144,9 +144,9 @@ class Terms(NamedTuple):
         return np.where(np.equal(_KINDS, 2), self.shift_units, 1.0)
 
     def means_and_deviations(self, residuals: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Return each candidate's weighted mean residual, and each row's distance from that mean.
+        """Estimate the drift as a weighted mean residual, and return the deviations from it too.
 
-        Both are scaled. The mean is zero for the first candidate, which is the unadjusted interval.
+        Each model of drift has its own units. The first assumes no drift, so its mean is zero.
         """
         means = np.average(residuals / self.shift_units, axis=0, weights=weights * self.precisions)
         means[0] = 0
@@ -258,8 +258,9 @@ class Tracker(Stored, stored_as="Tracker"):
             losses=np.zeros(len(_SPANS)),
         )
 
-        # The rows may instead be sorted, say by y. So each candidate starts behind the unadjusted
-        # interval by the most that it could gain on one row, and must earn its weight on several.
+        # If the rows are sorted, say by y, the last ones suggest a drift that is not there. So each
+        # drift-adjusted interval starts with a loss equal to its largest advantage in interval
+        # score on any one row. A single new row then cannot give it much weight.
         newest = start.candidates(intervals)
         scores = start.interval_scores(intervals, y, terms.origins + residuals, newest)
         return replace(start, losses=(scores[:, :1] - scores).max(axis=0, initial=0))

@@ -264,8 +264,8 @@ def update_scores(
     if is_outlier is not None:
         earlier = np.zeros(len(old.codes), bool) if old.is_outlier is None else old.is_outlier
         is_outlier = np.append(earlier, is_outlier)[rows]
-        # The estimates follow a drift already, which a threshold for each end would correct twice.
-        # Shortest intervals still need one: an end where the density is steep takes most misses.
+        # The intervals are already shifted for drift, so separate thresholds for their two ends
+        # would correct it twice. Shortest intervals keep them, as they miss mostly at one end.
         if old.equal_tails:
             adaptation = replace(adaptation, imbalance_p_value=0.0)
     return replace(
