@@ -101,7 +101,8 @@ def test_a_warning_from_a_worker_reaches_the_users_line():
     )
     with pytest.warns(UACQRWarning, match="all the same") as caught:
         model.fit_conformalize(DATA.X, DATA.y)
-    assert [warning.filename for warning in caught] == [__file__]
+    # joblib may add a warning that it replaced a worker. `pytest.warns` fails on any other.
+    assert [each.filename for each in caught if each.category is UACQRWarning] == [__file__]
 
 
 def test_the_users_model_gets_x_as_given_and_a_changed_column_type_warns():
