@@ -44,7 +44,8 @@ class RowDetails:
     #: The mean, half-width and skew of each row's predicted distribution, from which the sum of y
     #: over a cluster is predicted. None without clusters.
     shapes: DistributionSummaries | None
-    #: The result of the `read` argument of `SplitCalibration.calibrate`, or None without it.
+    #: Any further values that the caller of `calibrate` computes from the calibration rows'
+    #: quantile estimates, such as their uncalibrated intervals. None if it computes none.
     extras: Any
 
 

@@ -41,8 +41,9 @@ class OnlineCalibration(SplitCalibration, stored_as="SplitCalibration"):
     """A split calibration that predicts from estimates which follow the recent residuals."""
 
     totals: OnlineTotals | None = None
-    #: The shift and rescaling of the estimates. None if the calibration residuals are too few or
-    #: too tied, or if the model was stored by a release without it.
+    #: The location-scale map by which the quantile estimates follow the recent residuals. None if
+    #: the calibration residuals are too few or too often equal to estimate their scale, or if the
+    #: model was stored by a release that did not adjust for drift.
     online_adjustment: OnlineAdjustment | None = None
     #: Each stored row's Phi^-1(F(y | x)), for its predicted CDF F both without and with the full
     #: correction for drift. None before the first update.

@@ -18,7 +18,10 @@ def as_pairs(unadjusted: Ends[Floats], adjusted: Ends[Floats]) -> Floats:
 
 
 def interpolate(pairs: Floats, weights: Floats) -> Ends[Floats]:
-    """Return the rows' normal scores when the adjustment has these `weights`, from 0 to 1."""
+    """Interpolate each row's Phi^-1(F(y | x)) between no correction for drift and the full one.
+
+    A row's weight is 0 for no correction of its predicted CDF F, and 1 for the full correction.
+    """
     unadjusted, adjusted = pairs.swapaxes(0, 1)
     with np.errstate(invalid="ignore"):
         between = unadjusted + weights[:, None] * (adjusted - unadjusted)

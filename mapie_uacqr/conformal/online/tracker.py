@@ -208,8 +208,9 @@ class Tracker(Stored, stored_as="Tracker"):
     #: A target is an outlier if it lies more than this many half-widths from the centre of its
     #: adjusted 90% interval. The value is large if the calibration residuals have heavy tails.
     outlier_threshold: float
-    #: For each candidate interval, the ratio of its half-width to the mean absolute deviation of
-    #: its residuals. It is taken from the calibration rows, and so suits their distribution.
+    #: For each estimate of drift, the factor that turns the residuals' mean absolute deviation into
+    #: the half-width of a 90% interval. It is estimated from the calibration rows, so the residuals
+    #: need not be normal.
     width_factors: Floats
     #: For each of the competing drift-adjusted 90% intervals, a lower limit on the moving average
     #: that sets its width, so that a run of constant targets cannot collapse it.
@@ -231,7 +232,8 @@ class Tracker(Stored, stored_as="Tracker"):
         rows = np.sort(np.random.default_rng(0).permutation(rows)[:_MAX_ROWS])
         intervals, y = intervals.take(rows), y[rows]
 
-        # The whole sample describes the residuals' distribution: its 90% range and its tails.
+        # The central 90% range of the residuals and the weight of their tails are estimated with
+        # all these calibration rows counting equally, whatever their place in time.
         units = ResidualUnits.fit(intervals, y)
         terms = units.terms(intervals)
         residuals = y[:, None] - terms.origins
@@ -245,7 +247,7 @@ class Tracker(Stored, stored_as="Tracker"):
         largest = clip_isolated_outliers(np.abs(scaled[:, 0])).max() / half_widths[0]
         factors, floors = half_widths / deviations.mean(axis=0), _MIN_WIDTH_FRACTION * half_widths
 
-        # The moving averages start from its last rows, which usually come just before the stream.
+        # The moving averages start from the last calibration rows, which are usually the latest.
         recency = (1 - 1 / _SPANS) ** np.arange(len(y))[::-1, None]
         means, deviations = terms.means_and_deviations(residuals, recency)
         half_widths = np.maximum(factors * np.average(deviations, axis=0, weights=recency), floors)
